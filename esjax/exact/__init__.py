@@ -1,0 +1,1 @@
+"""The optimum, the exact cost of a policy, and a lower bound."""

@@ -1,0 +1,1 @@
+"""The system: arrivals, conversion, action sets and the slot equations."""

@@ -1,0 +1,75 @@
+"""Walker's alias method: a draw from any law for one random word and one table read."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.model.indexing import lookup
+from esjax.model.pytree import Pytree
+
+# Tables are never narrower, so ordinary rates share one shape and one compiled program.
+MIN_COLUMNS = 1024
+
+
+def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
+    """One row of a table, at least `columns` wide. Probabilities become multiples of 2^-32."""
+    columns = max(columns, 1 << (len(probabilities) - 1).bit_length())
+    # Rounding the tail sums, not the terms, keeps the total and the mean.
+    tail = np.cumsum(probabilities[::-1])[::-1]
+    tail = np.rint(tail / tail[0] * 2.0**32).astype(np.int64)
+    mass = -np.diff(np.pad(tail, (0, columns + 1 - len(tail))))
+
+    height = 2**32 // columns
+    light, heavy = np.flatnonzero(mass < height), np.flatnonzero(mass > height)
+    keep, alias = np.zeros(columns, np.int64), np.arange(columns)
+    if len(heavy):
+        # Heavy columns fill the light ones in order; one that gives too much is filled by the next.
+        lack = height - mass[light]
+        asked, offered = np.cumsum(lack), np.cumsum(mass[heavy] - height)
+        keep[light] = mass[light]
+        alias[light] = heavy[np.searchsorted(offered, asked - lack, side="right")]
+        overdrawn = asked[np.searchsorted(asked, offered)] - offered
+        (short,) = np.nonzero(overdrawn)
+        keep[heavy[short]] = height - overdrawn[short]
+        alias[heavy[short]] = heavy[short + 1]
+    return (keep * columns + alias).astype(np.uint32)
+
+
+def unpack(row: Any) -> np.ndarray:
+    """The probabilities that a row draws with, exactly."""
+    columns = len(row)
+    keep, alias = np.divmod(np.asarray(row).astype(np.int64), columns)
+    mass = keep + np.bincount(alias, 2**32 // columns - keep, columns)
+    return np.trim_zeros(mass, "b") / 2.0**32
+
+
+class AliasTable(Pytree):
+    """Several laws on 0, 1, 2, ..., one in each row.
+
+    The low bits of a word pick a column. An entry holds the column's alias in those bits, and in
+    the others the threshold under which the column keeps its own value.
+    """
+
+    entries: Array  # (rows, columns) uint32; columns is a power of two
+
+    @classmethod
+    def of(cls, rows: list[Any], columns: int = MIN_COLUMNS) -> "AliasTable":
+        """Joins packed rows, widening those narrower than the widest or than `columns`."""
+        columns = max(columns, *map(len, rows))
+        rows = [row if len(row) == columns else pack(unpack(row), columns) for row in rows]
+        on_host = all(isinstance(row, np.ndarray) for row in rows)
+        return cls(jnp.asarray(np.stack(rows)) if on_host else jnp.stack(rows))
+
+    def sample(self, row: Array, word: Array) -> Array:
+        """A draw from each given row."""
+        columns = self.entries.shape[-1]
+        low = jnp.uint32(columns - 1)
+        column = (word & low).astype(jnp.int32)
+        entry = lookup(self.entries, row * columns + column)
+        return jnp.where((word | low) < entry, column, (entry & low).astype(jnp.int32))
+
+    def probabilities(self) -> list[np.ndarray]:
+        """The law of each row."""
+        return [unpack(row) for row in np.asarray(self.entries)]

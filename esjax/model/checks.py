@@ -1,0 +1,128 @@
+"""Checks of user input. Each error is one line that starts with the name of the field."""
+
+import contextlib
+import difflib
+import math
+import numbers
+import os
+import reprlib
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from esjax.model.pytree import is_traced
+
+# Buffers and single arrivals stay below this, so that 1024 slots of them add up in int32.
+MAX_UNITS = 2**20
+
+
+class InputError(ValueError):
+    """Input that esjax cannot use. The message names the field and the remedy."""
+
+
+@contextlib.contextmanager
+def inside(path: str) -> Iterator[None]:
+    """Puts `path` before the field name of any `InputError` raised in the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}.{error}") from None
+
+
+def refuse(name: str, wanted: str, value: Any) -> InputError:
+    """The error for a field that does not hold what it must."""
+    return InputError(f"{name}: must be {wanted}, not {' '.join(reprlib.repr(value).split())}")
+
+
+def suggest(word: str, known: Collection[str]) -> str:
+    """The remedy for a word that is not among the known ones."""
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
+
+
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    """One of the known words. Case, spaces and hyphens are forgiven."""
+    if not isinstance(value, str):
+        raise refuse(name, f"one of {', '.join(known)}", value)
+    word = value.strip().lower().replace("-", "_").replace(" ", "_")
+    if word not in known:
+        raise InputError(f"{name}: {reprlib.repr(value)} is unknown; {suggest(word, known)}")
+    return word
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise refuse(name, "true or false", value)
+    return bool(value)
+
+
+def count(name: str, value: Any, low: int = 1, high: float = 1e15) -> int:
+    """A whole number in [low, high]. A float such as 1e7 will do."""
+    if getattr(value, "shape", None) == () and not is_traced(value):
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and low <= value <= high and value == int(value)):
+        raise refuse(name, f"a whole number from {low} to {high:.10g}", value)
+    return int(value)
+
+
+def reals(
+    name: str,
+    value: Any,
+    low: float = 0.0,
+    high: float = 1e18,
+    *,
+    ndim: int | None = None,
+    above: bool = False,
+) -> Any:
+    """Finite numbers in [low, high], or (low, high] if `above`. Traced values pass unread."""
+    if is_traced(value):
+        return value
+    form = {1: "a list of numbers, each", 2: "a matrix of numbers, each"}.get(ndim or 0, "a number")
+    wanted = f"{form} {'above' if above else 'at least'} {low:g} and at most {high:g}"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise refuse(name, wanted, value) from None
+    shaped = array.dtype.kind in "iuf" and array.size > 0 and ndim in (None, array.ndim)
+    if not (shaped and np.all(((array > low) if above else (array >= low)) & (array <= high))):
+        raise refuse(name, wanted, value)
+    return array.astype(np.float64) if array.ndim else float(array)
+
+
+def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
+    """Probabilities that add up to 1 along the last axis."""
+    value = reals(name, value, high=1.0, ndim=ndim)
+    if not is_traced(value) and np.any(np.abs(value.sum(-1) - 1) > 1e-5):
+        raise InputError(f"{name}: must add up to 1, not to {value.sum(-1).round(6).tolist()}")
+    return value
+
+
+def memory_limit() -> int:
+    """Bytes that one computation may plan on: half of the machine's, or ESJAX_MEMORY_GB."""
+    if setting := os.environ.get("ESJAX_MEMORY_GB"):
+        try:
+            return int(float(setting) * 1e9)
+        except (ValueError, OverflowError):
+            raise refuse("ESJAX_MEMORY_GB", "a number of gigabytes", setting) from None
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    except (AttributeError, ValueError):  # Windows
+        return 4 * 10**9
+
+
+def magnitude(number: int) -> str:
+    """Three digits of a whole number, which may be too large for a float."""
+    return f"{number:.3g}" if number < 1e300 else f"1e+{int(math.log10(number))}"
+
+
+def fits(name: str, what: str, size: int, remedy: str) -> None:
+    """Refuses work that needs more bytes than `memory_limit`."""
+    if size > (limit := memory_limit()):
+        need = f"{size / 1e9:.3g}" if size < 1e300 else magnitude(size // 10**9)
+        raise InputError(
+            f"{name}: {what} would need {need} GB of memory, and the limit is "
+            f"{limit / 1e9:.3g} GB; {remedy}"
+        )

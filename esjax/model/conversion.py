@@ -1,0 +1,138 @@
+"""Conversion functions g: the bits that some energy can send, before rounding."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from esjax.model import checks
+from esjax.model.pytree import Pytree, static
+
+_SEARCH_LIMIT = 2**62
+
+
+class Conversion(Pytree, abc.ABC):
+    """A non-decreasing function with g(0) = 0. It fixes the action sets, so it is static."""
+
+    @abc.abstractmethod
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        """g, for an array of whole amounts of energy."""
+
+    def log_need(self, bits: np.ndarray) -> np.ndarray:
+        """The logarithm of ceil(g^-1(bits)), for positive bits.
+
+        If g never gets there, it is the least energy at which g stops growing.
+        """
+        low, high = np.zeros(len(bits), np.int64), np.ones(len(bits), np.int64)
+        bits = np.minimum(bits, self.guarded(np.array([_SEARCH_LIMIT])))
+        while np.any(short := (self.guarded(high) < bits) & (high < _SEARCH_LIMIT)):
+            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+        while np.any(high - low > 1):
+            middle = low + (high - low + 1) // 2
+            enough = self.guarded(middle) >= bits
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return np.log(high)
+
+    def guarded(self, energy: np.ndarray) -> np.ndarray:
+        """g in float64, with values within float error of a whole or a half made exact."""
+        with np.errstate(all="ignore"):
+            bits = np.asarray(self(energy.astype(np.float64)))
+            return _snap(bits.astype(np.float64), 5e-7 if bits.dtype == np.float32 else 1e-12)
+
+
+def _snap(values: np.ndarray, tolerance: float) -> np.ndarray:
+    halves = np.rint(2 * values) / 2
+    return np.where(np.abs(values - halves) <= tolerance * np.abs(halves), halves, values)
+
+
+def _log_ceil_expm1(exponent: np.ndarray, gain: float) -> np.ndarray:
+    """log(ceil((e^x - 1) / gain)), which stays finite where e^x does not."""
+    need = np.ceil(_snap(np.expm1(np.minimum(exponent, 100)) / gain, 1e-12))
+    return np.log(need) + np.maximum(exponent - 100, 0)
+
+
+def _positive(name: str, value: Any, low: float = 0.0) -> float:
+    if isinstance(value, jax.core.Tracer):
+        raise checks.InputError(f"{name}: cannot be traced, since it fixes the action sets")
+    return checks.reals(name, value, low, ndim=0, above=True)
+
+
+class Log(Conversion):
+    """g(x) = scale * log_base(1 + gain * x). Shannon's capacity is a case of it."""
+
+    scale: float = static(default=1.0)
+    base: float = static(default=math.e)
+    gain: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        self._set(scale=_positive("scale", self.scale), gain=_positive("gain", self.gain))
+        self._set(base=_positive("base", self.base, 1.0))
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        return self.scale * np.log1p(self.gain * energy) / math.log(self.base)
+
+    def log_need(self, bits: np.ndarray) -> np.ndarray:
+        return _log_ceil_expm1(bits / self.scale * math.log(self.base), self.gain)
+
+
+class SqrtLog(Conversion):
+    """g(x) = sqrt(scale * log_base(1 + x))."""
+
+    scale: float = static(default=1.0)
+    base: float = static(default=math.e)
+
+    def __post_init__(self) -> None:
+        self._set(scale=_positive("scale", self.scale), base=_positive("base", self.base, 1.0))
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.scale * np.log1p(energy) / math.log(self.base))
+
+    def log_need(self, bits: np.ndarray) -> np.ndarray:
+        return _log_ceil_expm1(bits**2 / self.scale * math.log(self.base), 1.0)
+
+
+class Linear(Conversion):
+    """g(x) = scale * x."""
+
+    scale: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        self._set(scale=_positive("scale", self.scale))
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        return self.scale * energy
+
+
+class Tabulated(Conversion):
+    """g(x) = bits[x], and the last entry for any x past the end."""
+
+    bits: Sequence[float] = static()
+
+    def __post_init__(self) -> None:
+        bits = checks.reals("bits", self.bits, ndim=1)
+        if bits[0] != 0 or np.any(np.diff(bits) < 0):
+            raise checks.refuse("bits", "a list that starts at 0 and never falls", self.bits)
+        self._set(bits=tuple(bits.tolist()))
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        return np.asarray(self.bits)[np.minimum(energy, len(self.bits) - 1).astype(int)]
+
+
+class Function(Conversion):
+    """A user's function of one number, written with `math`, NumPy or JAX."""
+
+    function: Callable[[Any], Any] = static()
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.array([self._value(int(x)) for x in energy])
+
+    def _value(self, energy: int) -> Any:
+        # The search for g^-1 goes far past the battery, where a function may be undefined.
+        try:
+            return np.asarray(self.function(float(energy)))
+        except (OverflowError, IndexError):
+            return np.float32(np.inf)

@@ -1,0 +1,72 @@
+"""What every arrival process offers to the simulator and to the exact solver."""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.model.pytree import Pytree
+
+
+class Outcomes(NamedTuple):
+    """The law of one slot's arrivals, as a list of everything that can happen in each context."""
+
+    num_contexts: int
+    context: np.ndarray  # (outcomes,)
+    next_context: np.ndarray  # (outcomes,)
+    amounts: np.ndarray  # (outcomes, buffers)
+    probability: np.ndarray  # (outcomes,) given the context
+
+
+class Process(Pytree, abc.ABC):
+    """Arrivals at one or more buffers.
+
+    A process has a memory, which is part of the state. Its context is that memory as one small
+    number, fit to index a table. It starts in context 0.
+    """
+
+    @property
+    def width(self) -> int:
+        """How many buffers it feeds."""
+        return 1
+
+    @property
+    def num_words(self) -> int:
+        """How many random words a slot takes."""
+        return self.width
+
+    @property
+    def num_contexts(self) -> int:
+        """How many values `context` can take."""
+        return 1
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The widths of its mutually independent parts. Only a lone part has contexts."""
+        return (self.width,)
+
+    def init(self, key: Array) -> Array:
+        """The memory at the start."""
+        return jnp.int32(0)
+
+    def context(self, memory: Array) -> Array:
+        """The memory as a number in [0, num_contexts)."""
+        return memory
+
+    @abc.abstractmethod
+    def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
+        """The next memory, and this slot's whole units: (width,) int32."""
+
+    @abc.abstractmethod
+    def outcomes(self) -> list[Outcomes]:
+        """The exact law of `sample`, for each of `blocks`."""
+
+
+class Arrivals(Pytree, abc.ABC):
+    """A user's description of arrivals, which `make_env` turns into a process."""
+
+    @abc.abstractmethod
+    def process(self, buffer: int) -> Process:
+        """The process that feeds buffers of this size."""

@@ -1,0 +1,52 @@
+"""Batches of environments, policies and learners."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from esjax.model import checks
+from esjax.model.alias import AliasTable
+from esjax.model.pytree import is_traced
+
+T = TypeVar("T")
+
+
+def stack(items: Sequence[T]) -> T:
+    """Joins environments, policies or learners that differ only in numbers along a new first axis.
+
+    `evaluate` and `train` take the result as it is, and so does `jax.vmap`.
+    """
+    if len({signature(item) for item in items}) != 1:
+        raise checks.InputError(
+            "items: must be one or more that differ only in rates, weights and other numbers; "
+            "sizes, kinds and conversions cannot vary within a batch"
+        )
+    return jax.tree.map(_join, *items, is_leaf=_is_table)
+
+
+def signature(item: Any) -> Any:
+    """A hashable value that is equal for items that can be stacked."""
+    leaves, structure = jax.tree.flatten(item, is_leaf=_is_table)
+    shapes = (leaf.entries.shape[:-1] if _is_table(leaf) else jnp.shape(leaf) for leaf in leaves)
+    return structure, tuple(shapes)
+
+
+def _is_table(node: Any) -> bool:
+    return isinstance(node, AliasTable)
+
+
+def _join(*leaves: Any) -> Any:
+    if not _is_table(leaves[0]):
+        return jnp.stack(leaves) if is_traced(leaves) else jnp.asarray(np.stack(leaves))
+    columns = max(table.entries.shape[-1] for table in leaves)
+    return AliasTable(_join(*(_widen(table.entries, columns) for table in leaves)))
+
+
+def _widen(entries: Any, columns: int) -> Any:
+    if entries.shape[-1] == columns:
+        return entries
+    rows = list(np.asarray(entries).reshape(-1, entries.shape[-1]))
+    return AliasTable.of(rows, columns).entries.reshape(*entries.shape[:-1], columns)

@@ -1,0 +1,1 @@
+"""Rules that split the battery among the nodes, and their files."""

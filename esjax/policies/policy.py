@@ -1,0 +1,114 @@
+"""What the built-in policies have in common."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+from jax import Array
+
+from esjax.model import checks
+from esjax.model import words as random_words
+from esjax.model.environment import Env, State
+from esjax.model.pytree import Pytree, static
+
+PolicyFunction = Callable[[Env, State, Array], Any]
+
+
+class System(NamedTuple):
+    """The sizes that a learned policy was made for."""
+
+    nodes: int
+    data_buffer: int
+    energy_buffer: int
+    contexts: int  # 1 if the policy does not see the arrival memory
+
+    @classmethod
+    def of(cls, env: Env, memory: bool = False) -> "System":
+        """The sizes of `env`, with its contexts if `memory`."""
+        contexts = env.num_contexts if memory else 1
+        return cls(env.num_nodes, env.data_buffer, env.energy_buffer, contexts)
+
+    def check(self, env: Env) -> None:
+        """Refuses an environment of other sizes. Its rates are free to differ."""
+        for name, made, found in zip(self._fields, self, System.of(env, self.contexts > 1)):
+            if made != found:
+                raise checks.InputError(
+                    f"policy: was made for a system with {name} = {made}, and this one has "
+                    f"{name} = {found}; use a policy made for this system"
+                )
+
+    def context(self, env: Env, state: State) -> Array | int:
+        """The arrival memory, as far as the policy sees it."""
+        return env.context(state) if self.contexts > 1 else 0
+
+
+class Policy(Pytree, abc.ABC):
+    """An immutable rule, called as `policy(env, state, key)` to give an action."""
+
+    # Whether `act` keeps to the operations that `simulate.batching.one_kernel` can compile.
+    fusable: ClassVar[bool] = True
+
+    def __call__(self, env: Env, state: State, key: Array) -> Array:
+        self.check(env)
+        if self.batch_shape:
+            raise checks.InputError(
+                f"policy: is a batch of shape {self.batch_shape}; pick one, as in policy[0]"
+            )
+        return self.act(env, state, random_words.draw(key, (self.num_words(env),)))
+
+    def __getitem__(self, index: Any) -> Any:
+        """One policy out of a batch, such as one seed's."""
+        if not self.batch_shape or (isinstance(index, int) and index >= self.batch_shape[0]):
+            raise IndexError(f"no policy {index} in a batch of shape {self.batch_shape}")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of policies; () for a single one."""
+        return ()
+
+    def check(self, env: Env) -> None:
+        """Refuses an environment that the policy does not suit."""
+
+    def num_words(self, env: Env) -> int:
+        """How many random words `act` takes."""
+        return 0
+
+    @abc.abstractmethod
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        """The energy for each node: (nodes,) int32."""
+
+
+class LearnedPolicy(Policy):
+    """A policy whose arrays fit systems of one size only."""
+
+    system: System = static()
+
+    def check(self, env: Env) -> None:
+        self.system.check(env)
+
+
+class FunctionPolicy(Policy):
+    """A user's `(env, state, key) -> action`."""
+
+    fusable: ClassVar[bool] = False
+
+    function: Any
+
+    def num_words(self, env: Env) -> int:
+        return 2
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        return self.function(env, state, jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+
+def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
+    """A built-in policy or a plain function, checked against the environment."""
+    if not isinstance(env, Env):
+        raise checks.refuse("env", "an environment from esjax.make_env", env)
+    if not callable(policy) or isinstance(policy, type):
+        raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
+    policy = policy if isinstance(policy, Policy) else FunctionPolicy(policy)
+    policy.check(env)
+    return policy

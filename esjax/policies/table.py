@@ -1,0 +1,81 @@
+"""Policies that read their action from a table over states."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.model.environment import Env, State
+from esjax.model.indexing import each_node, lookup, node_ids, ravel, total
+from esjax.model.pytree import static
+from esjax.policies import splitting
+from esjax.policies.greedy import or_greedy
+from esjax.policies.policy import LearnedPolicy, System
+
+UNVISITED = -1
+
+
+def entry_dtype(largest: int) -> Any:
+    """The narrowest type that holds entries up to `largest`, and UNVISITED."""
+    return np.min_scalar_type(-largest - 1)
+
+
+def state_shape(system: System) -> tuple[int, ...]:
+    """The axes of a table over states: context, each queue, battery."""
+    return (system.contexts, *[system.data_buffer + 1] * system.nodes, system.energy_buffer + 1)
+
+
+def state_index(system: System, env: Env, state: State) -> Array:
+    """The position of a state in such a table."""
+    return ravel([system.context(env, state), *state.queues, state.energy], state_shape(system))
+
+
+def combined_shape(system: System) -> tuple[int, ...]:
+    """The axes of a table over combined states: context, sum of the queues, battery."""
+    return system.contexts, system.nodes * system.data_buffer + 1, system.energy_buffer + 1
+
+
+def combined_index(system: System, env: Env, state: State) -> Array:
+    """The position of a state in such a table."""
+    digits = system.context(env, state), total(state.queues), state.energy
+    return ravel(digits, combined_shape(system))
+
+
+class TablePolicy(LearnedPolicy):
+    """The energy for each node in each state. Where it holds -1, greedy by queue acts."""
+
+    actions: Array  # (contexts, queue 1, ..., queue n, battery, nodes)
+    complete: bool = static(default=False)  # no entry is -1, which spares computing greedy
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.actions.shape[: -self.system.nodes - 3]
+
+    def num_words(self, env: Env) -> int:
+        return 0 if self.complete else splitting.split_words(env.num_nodes)
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        row = state_index(self.system, env, state) * env.num_nodes
+        action = each_node(
+            lambda node: lookup(self.actions, row + node).astype(jnp.int32), node_ids(env.num_nodes)
+        )
+        return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
+
+
+class CombinedPolicy(LearnedPolicy):
+    """The total to spend for each (sum of the queues, battery), split at random by queue."""
+
+    totals: Array  # (contexts, sum of the queues, battery); -1 stands for greedy
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.totals.shape[:-3]
+
+    def num_words(self, env: Env) -> int:
+        return splitting.split_words(env.num_nodes)
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        spend = lookup(self.totals, combined_index(self.system, env, state)).astype(jnp.int32)
+        action = splitting.split(words, jnp.maximum(spend, 0), state.queues, env.energy_buffer)
+        return or_greedy(spend >= 0, action, env, state, words)

@@ -1,0 +1,1 @@
+"""Rollouts, their metrics, and the spreading of a batch over devices."""

@@ -1,0 +1,129 @@
+"""The one place that decides how a batch of independent runs meets the hardware.
+
+A batch is sharded over all devices. Within a device, a CPU takes one run at a time, so that its
+tables stay in cache and its loop compiles to one kernel. An accelerator takes as many at once as
+fit in memory.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.sharding import Mesh, PartitionSpec
+
+from esjax.model import checks
+
+# Both are part of jit's cache key. `with force_vectorized(True)` gives a CPU the strategy of an
+# accelerator, which is how that strategy is tested.
+force_vectorized = jax.make_user_context(False)
+_sharded = jax.make_user_context(False)
+
+_CPU_LANES = 128
+_ACCELERATOR_BYTES = 2**31  # for one piece of a batch; well within any current GPU
+
+
+def vectorized() -> bool:
+    """Whether the runs on a device go side by side."""
+    return force_vectorized.value or jax.default_backend() != "cpu"
+
+
+def lanes(count: int) -> tuple[int, int]:
+    """Cuts `count` simulations into (groups, lanes); the lanes of a group step together."""
+    groups = math.ceil(count / _CPU_LANES)
+    return groups, math.ceil(count / groups)
+
+
+def batch_map(
+    function: Callable[[Any, Any], Any],
+    items: Any,
+    shared: Any,
+    *,
+    item_bytes: int,
+    spread: bool = True,
+) -> Any:
+    """`function(item, shared)` for each item along the first axis of `items`.
+
+    Args:
+      function: the work for one item.
+      items: arrays with a common first axis, of any length.
+      shared: arrays that every item may read.
+      item_bytes: about how much memory one call takes.
+      spread: false leaves the devices to a `batch_map` inside `function`.
+    """
+    spread = spread and not _sharded.value and jax.device_count() > 1
+
+    def local(items: Any, shared: Any) -> Any:
+        count = len(jax.tree.leaves(items)[0])
+        at_once = min(count, max(1, _ACCELERATOR_BYTES // item_bytes)) if vectorized() else None
+        with _sharded(_sharded.value or spread):
+            return lax.map(lambda item: function(item, shared), items, batch_size=at_once)
+
+    if not spread:
+        return local(items, shared)
+    count = len(jax.tree.leaves(items)[0])
+    if missing := -count % jax.device_count():
+        padded = np.minimum(np.arange(count + missing), count - 1)
+        items = jax.tree.map(lambda leaf: leaf[padded], items)
+    results = jax.shard_map(
+        local,
+        mesh=Mesh(np.array(jax.devices()), ("batch",)),
+        in_specs=(PartitionSpec("batch"), PartitionSpec()),
+        out_specs=PartitionSpec("batch"),
+        check_vma=False,
+    )(items, shared)
+    return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, compiles `loop` to one function, not to a kernel call for each operation.
+
+    That is several times faster for a loop over small arrays. XLA does it unasked only for tiny
+    loops, and cannot do it for scatters, sorts or callbacks, so `loop` must have none. It must
+    take every array as an argument. Under `vmap` it runs once for each element.
+    """
+    if vectorized():
+        return loop
+
+    @jax.custom_batching.sequential_vmap
+    def call(*args: Any) -> Any:
+        results = jax.jit(loop)(*args)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return call
+
+
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch shape of arguments whose batch axes line up from the left."""
+    longest = max(shapes.values(), key=len)
+    for name, shape in shapes.items():
+        if shape != longest[: len(shape)]:
+            raise checks.InputError(
+                f"{name}: has batch shape {shape}, which does not line up with {longest}; "
+                "stack the same number of each"
+            )
+    return longest
+
+
+def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array) -> Any:
+    """The part of `tree`, of batch shape `own`, for a flat index into the whole batch."""
+    if not own:
+        return tree
+    index = index // math.prod(batch[len(own) :])
+    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[len(own) :]))[index], tree)
+
+
+def to_host(tree: Any) -> Any:
+    """The same tree in NumPy arrays, gathered from every process that holds a part."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)

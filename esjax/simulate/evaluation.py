@@ -1,0 +1,119 @@
+"""Scoring a policy by simulation, and recording what it does."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from esjax.model import checks
+from esjax.model.environment import Env, Info, State
+from esjax.policies.policy import Policy, PolicyFunction, as_policy
+from esjax.simulate import batching
+from esjax.simulate.metrics import Metrics
+from esjax.simulate.rollout import Runner, Span, rollout
+
+MAX_STEPS = 1e12
+
+
+class Trajectory(NamedTuple):
+    """One run, slot by slot. Every array has the slot as its first axis."""
+
+    state: State  # at the start of each slot
+    action: Array  # (steps, nodes), as the policy asked for it
+    info: Info
+
+
+def evaluate(
+    env: Env,
+    policy: Policy | PolicyFunction,
+    key: Array,
+    *,
+    num_envs: int = 256,
+    steps: int = 10_000,
+    warmup: int = 1000,
+) -> Metrics:
+    """Simulates a policy from the empty system, in memory that does not grow with the steps.
+
+    Environment i sees arrivals that depend on `key` and i alone: not on the policy, on `num_envs`
+    or on the devices.
+
+    Args:
+      env: an environment, or a stack of them.
+      policy: a policy, a batch of them, or a function `(env, state, key) -> action`. Batch axes
+        of `env` and `policy` line up from the left.
+      key: a JAX random key.
+      num_envs: how many independent runs to make.
+      steps: the slots counted in each run.
+      warmup: the slots run before those, and left out.
+
+    Returns:
+      Metrics of shape (*batch, num_envs).
+    """
+    policy = as_policy(policy, env)
+    num_envs = checks.count("num_envs", num_envs)
+    counted = Span.of(checks.count("steps", steps, high=MAX_STEPS))
+    left_out = Span.of(checks.count("warmup", warmup, low=0, high=MAX_STEPS))
+    batch = batching.common_batch(env=env.batch_shape, policy=policy.batch_shape)
+    size = math.prod(batch) * num_envs * (env.num_nodes + 2) * 64
+    checks.fits("num_envs", "the metrics", size, "use fewer environments and more steps")
+    return score(env, policy, key, left_out, counted, num_envs=num_envs)
+
+
+@functools.partial(jax.jit, static_argnames=("num_envs", "key_shape"))
+def score(
+    env: Env,
+    policy: Policy,
+    key: Array,
+    warmup: Span,
+    counted: Span,
+    *,
+    num_envs: int,
+    key_shape: tuple[int, ...] = (),
+) -> Metrics:
+    """`evaluate` without its checks. The key may be a batch too, of shape `key_shape`."""
+    shapes = env.batch_shape, policy.batch_shape, key_shape
+    batch = max(shapes, key=len)
+    groups, lanes = batching.lanes(num_envs)
+
+    def run(item: Array, shared: Any) -> Metrics:
+        *batched, warmup, counted = shared
+        member, group = jnp.divmod(item, groups)
+        env, policy, key = (batching.pick(*pair, batch, member) for pair in zip(batched, shapes))
+        numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+        return rollout(env, policy, keys, warmup, counted)
+
+    items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
+    tables = sum(leaf.nbytes for leaf in jax.tree.leaves((env, policy))) // math.prod(batch)
+    size = lanes * 256 * (env.num_words + policy.num_words(env)) + tables * bool(batch)
+    metrics = batching.batch_map(run, items, (env, policy, key, warmup, counted), item_bytes=size)
+
+    def unbatch(leaf: Array) -> Array:
+        leaf = leaf.reshape(*batch, groups * lanes, *leaf.shape[2:])
+        return lax.slice_in_dim(leaf, 0, num_envs, axis=len(batch))
+
+    return jax.tree.map(unbatch, metrics)
+
+
+def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:
+    """Every slot of one run from the empty system: the first run of `evaluate` under this key."""
+    policy = as_policy(policy, env)
+    if env.batch_shape or policy.batch_shape:
+        raise checks.InputError("env, policy: must be single; record a batch under jax.vmap")
+    steps = checks.count("steps", steps)
+    size = steps * 4 * (7 * env.num_nodes + 6)
+    checks.fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
+    return _record(env, policy, key, steps)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
+    def slot(runner: Runner, _: None) -> tuple[Runner, Trajectory]:
+        after, action, info = runner.step(env, policy.act)
+        return after, Trajectory(runner.state, jnp.asarray(action), info)
+
+    start = Runner.start(env, policy.num_words(env), jax.random.fold_in(key, 0))
+    return lax.scan(slot, start, length=steps)[1]

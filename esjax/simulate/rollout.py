@@ -1,0 +1,118 @@
+"""The inner loop: many environments stepped side by side under one policy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.model.environment import Env, Info, State
+from esjax.model.indexing import FEW_NODES
+from esjax.model.words import Stream
+from esjax.policies.policy import Policy
+from esjax.simulate import batching
+from esjax.simulate.metrics import Flows, Metrics, Totals, WideSum, summarize
+
+BLOCK = 1024  # slots whose totals are sure to fit in int32
+
+
+class Runner(NamedTuple):
+    """One environment under way.
+
+    Arrivals have generators of their own, so all policies see the same ones under one key.
+    """
+
+    state: State
+    env_stream: Stream  # (env.num_words,)
+    policy_stream: Stream  # (policy.num_words,)
+
+    @classmethod
+    def start(cls, env: Env, policy_words: int, key: Array) -> "Runner":
+        """The empty system, with its generators seeded."""
+        reset_key, env_key, policy_key = jax.random.split(key, 3)
+        env_stream = Stream.seed(env_key, (env.num_words,))
+        return cls(env.reset(reset_key), env_stream, Stream.seed(policy_key, (policy_words,)))
+
+    def step(
+        self, env: Env, act: Callable[[Env, State, Array], Array]
+    ) -> tuple["Runner", Array, Info]:
+        """One slot: the runner after it, the action asked for, and what happened."""
+        policy_stream, words = self.policy_stream.next()
+        action = act(env, self.state, words)
+        env_stream, words = self.env_stream.next()
+        state, info = env.advance(self.state, action, words)
+        return Runner(state, env_stream, policy_stream), action, info
+
+
+class Span(NamedTuple):
+    """A number of slots as whole blocks and a rest. It is traced, and may pass 2^31."""
+
+    blocks: Any
+    rest: Any
+
+    @classmethod
+    def of(cls, slots: int) -> "Span":
+        """`slots` = blocks * BLOCK + rest."""
+        return cls(*np.int32(divmod(slots, BLOCK)))  # type: ignore[misc]
+
+
+def rollout(
+    env: Env, policy: Policy, keys: Array, warmup: Span, counted: Span, *, own_policy: bool = False
+) -> Metrics:
+    """Runs an environment for each key. With `own_policy`, the policy has a leading axis too."""
+    words = policy.num_words(env)
+    # Lanes go on the last axis, where XLA's vector instructions are.
+    runners = jax.vmap(lambda key: Runner.start(env, words, key), out_axes=-1)(keys)
+    if own_policy:
+        policy = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), policy)
+
+    def block(env: Env, policy: Policy, runners: Runner, slots: Array) -> tuple[Runner, Flows]:
+        return _run_block(env, policy, runners, slots, -1 if own_policy else None)
+
+    if policy.fusable and env.num_nodes <= FEW_NODES:
+        block = batching.one_kernel(block)
+    zeros = jax.eval_shape(block, env, policy, runners, jnp.int32(0))[1]
+
+    def add_block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
+        runners, sums = carry
+        is_counted = i > warmup.blocks
+        slots = jnp.where(i == warmup.blocks, warmup.rest, BLOCK)
+        slots = jnp.where(i == warmup.blocks + 1, counted.rest, slots)
+        runners, flows = block(env, policy, runners, slots)
+        return runners, sums.add(jax.tree.map(lambda leaf: leaf * is_counted, flows))
+
+    blocks = warmup.blocks + counted.blocks + 2
+    _, sums = lax.fori_loop(0, blocks, add_block, (runners, WideSum.zeros_like(zeros)))
+    slots = jnp.float32(counted.blocks) * BLOCK + jnp.float32(counted.rest)
+    return jax.vmap(lambda sums: summarize(env, sums, slots), -1)(sums.value())
+
+
+def _run_block(
+    env: Env, policy: Policy, runners: Runner, slots: Array, policy_axis: int | None
+) -> tuple[Runner, Flows]:
+    def slot(policy: Policy, runner: Runner) -> tuple[Runner, Totals]:
+        after, _, info = runner.step(env, policy.act)
+        return after, Totals.of_slot(runner.state, info)
+
+    def body(_: Array, carry: tuple[Runner, Totals]) -> tuple[Runner, Totals]:
+        runners, totals = carry
+        runners, terms = jax.vmap(slot, (policy_axis, -1), -1)(policy, _join_rows(runners))
+        return _split_rows(runners), jax.tree.map(jnp.add, totals, _split_rows(terms))
+
+    zeros = jax.vmap(lambda _: Totals.zeros(env.num_nodes), out_axes=-1)(runners.state.energy)
+    after, totals = _join_rows(lax.fori_loop(0, slots, body, _split_rows((runners, zeros))))
+    return after, Flows.of(totals, runners.state, after.state)
+
+
+def _split_rows(tree: Any) -> Any:
+    """Carries each short (rows, lanes) array as a list of rows, which spares restacking it."""
+    return jax.tree.map(lambda x: list(x) if x.ndim == 2 and 0 < len(x) <= FEW_NODES else x, tree)
+
+
+def _join_rows(tree: Any) -> Any:
+    def is_rows(node: Any) -> bool:
+        return isinstance(node, list)
+
+    return jax.tree.map(lambda x: jnp.stack(x) if is_rows(x) else x, tree, is_leaf=is_rows)
