@@ -27,7 +27,7 @@ class Greedy(Policy):
         self._set(split=checks.choice("split", self.split, ("queue", "requirement")))
 
     def num_words(self, env: Env) -> int:
-        return splitting.split_words(env.num_nodes)
+        return splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         need = total(each_node(lambda queue: lookup(env.link.need, queue), state.queues))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esjax.model import words as random_words
+from esjax.model.environment import Env
 from esjax.model.indexing import FEW_NODES, total
-
-_UNROLL = 32
 
 
 def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
@@ -39,40 +38,38 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
         one = jnp.ones_like(odds)
         start = one, one, jnp.zeros_like(odds, jnp.int32)
-        unroll = True if width <= _UNROLL else 8
-        return lax.fori_loop(0, width, term, start, unroll=unroll)[1:]
+        return lax.fori_loop(0, width, term, start)[1:]
 
-    whole, _ = walk(jnp.float32(0))
+    whole = walk(jnp.float32(0))[0] if width < most else jnp.exp(tries * jnp.log1p(odds))
     _, passed = walk(random_words.uniform(word) * whole)
     count = jnp.minimum(first.astype(jnp.int32) + passed, trials)
     return jnp.where(flip, trials - count, count)
 
 
-def split_words(nodes: int) -> int:
-    """How many random words `split` takes."""
-    return nodes - 1 if nodes <= FEW_NODES else (1 << (nodes - 1).bit_length()) - 1
+def split_words(env: Env) -> int:
+    """How many random words `split` takes for this system."""
+    return env.num_nodes - 1 if env.num_nodes <= FEW_NODES else env.energy_buffer
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     """Gives each of `units` <= `most` to node i with a chance proportional to `weights[i]`.
 
-    The nodes are halved again and again, with one binomial draw for each cut. If every weight
-    is 0, nothing is given.
+    A few nodes are halved again and again, with one binomial draw for each cut. For many, it is
+    faster to draw each unit. If every weight is 0, nothing is given.
     """
     weights = weights.astype(jnp.float32)
     units = jnp.where(total(weights) > 0, units, 0)
-    nodes = len(weights)
-    if nodes <= FEW_NODES:
+    if len(weights) <= FEW_NODES:
         return jnp.stack(_halve(list(words), units, list(weights), most))
+    # A parallel sum may round an end past the one before it, even across a weight of 0.
+    ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    points = jnp.where(jnp.arange(most) < units, random_words.uniform(words) * ends[-1], jnp.inf)
 
-    weights = jnp.pad(weights, (0, len(words) + 1 - nodes))
-    shares = units[None]
-    while (groups := len(shares)) < len(weights):
-        halves = weights.reshape(groups, 2, -1).sum(-1)
-        cuts = words[groups - 1 : 2 * groups - 1]
-        left = binomial(cuts, shares, halves[:, 0], halves[:, 1], most)
-        shares = jnp.stack([left, shares - left], -1).ravel()
-    return shares[:nodes]
+    def tally(below: Array, point: Array) -> tuple[Array, None]:
+        return below + (point < ends), None
+
+    below, _ = lax.scan(tally, jnp.zeros(len(ends), jnp.int32), points, unroll=16)
+    return jnp.diff(below, prepend=jnp.int32(0))
 
 
 def _halve(words: list[Array], units: Array, weights: list[Array], most: int) -> list[Array]:

@@ -53,7 +53,7 @@ class TablePolicy(LearnedPolicy):
         return self.actions.shape[: -self.system.nodes - 3]
 
     def num_words(self, env: Env) -> int:
-        return 0 if self.complete else splitting.split_words(env.num_nodes)
+        return 0 if self.complete else splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         row = state_index(self.system, env, state) * env.num_nodes
@@ -73,7 +73,7 @@ class CombinedPolicy(LearnedPolicy):
         return self.totals.shape[:-3]
 
     def num_words(self, env: Env) -> int:
-        return splitting.split_words(env.num_nodes)
+        return splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         spend = lookup(self.totals, combined_index(self.system, env, state)).astype(jnp.int32)

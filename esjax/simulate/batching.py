@@ -92,8 +92,16 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_batching.sequential_vmap
     def call(*args: Any) -> Any:
-        results = jax.jit(loop)(*args)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        leaves, structure = jax.tree.flatten(args)
+
+        # XLA 0.10 aborts on such a function if an argument goes unread, so each is read once.
+        def reading_all(filled: list[Array]) -> Any:
+            given = iter(filled)
+            every = [next(given) if x.size else jnp.zeros_like(x) for x in leaves]
+            return loop(*structure.unflatten(every)), [x.ravel()[0] == 0 for x in filled]
+
+        results = jax.jit(reading_all)([leaf for leaf in leaves if leaf.size])
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
     return call
 
