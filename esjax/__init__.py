@@ -8,3 +8,8 @@ from esjax.model.modulated import MarkovModulated
 from esjax.model.stacking import stack
 from esjax.policies.greedy import Greedy
 from esjax.simulate.evaluation import evaluate, record
+from esjax.exact.optimum import solve, Solution
+from esjax.exact.policy_cost import exact_cost
+from esjax.exact.bound import lower_bound
+from esjax.learn.q_learning import QLearning, CombinedQLearning, AggregatedQLearning
+from esjax.learn.training import train

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 # Up to this many nodes, code is written out for each one: XLA then vectorises across
 # environments, which is twice as fast as across a short node axis. Beyond it, compiling is slow.
 FEW_NODES = 8
+VECTOR = 16  # rows are padded to a multiple of this
 
 
 def lookup(table: Any, index: Array) -> Array:
@@ -46,3 +47,31 @@ def total(values: Array | Sequence[Array]) -> Array:
         values = jnp.asarray(values)
         return jnp.sum(values, dtype=values.dtype)
     return functools.reduce(jnp.add, values)
+
+
+def window(flat: Array, start: Array, length: int) -> Array:
+    """`flat[start : start + length]`, for a start that is not negative."""
+    return lax.dynamic_slice(flat, [start], [length], allow_negative_indices=False)
+
+
+def overwrite(flat: Array, start: Array, values: Array) -> Array:
+    """`flat` with one value, or several, written from `start`."""
+    return lax.dynamic_update_slice(flat, jnp.ravel(values), [start], allow_negative_indices=False)
+
+
+def padded(count: int) -> int:
+    """The length of a row that holds `count` entries and suits `first_least`."""
+    return -(-count // VECTOR) * VECTOR
+
+
+def first_least(row: Array) -> Array:
+    """`argmin` of a padded float32 row with no NaN, several times faster than XLA's own."""
+
+    def least(keys: Array) -> Array:
+        if len(keys) <= 16 * VECTOR:
+            keys = functools.reduce(jnp.minimum, jnp.split(keys, len(keys) // VECTOR))
+        return keys.min()
+
+    bits = lax.bitcast_convert_type(row, jnp.int32)
+    keys = bits ^ ((bits >> 31) & 0x7FFFFFFF)  # whole numbers in the order of the floats
+    return least(jnp.where(keys == least(keys), jnp.arange(len(row), dtype=jnp.int32), len(row)))

@@ -19,6 +19,21 @@ class Outcomes(NamedTuple):
     amounts: np.ndarray  # (outcomes, buffers)
     probability: np.ndarray  # (outcomes,) given the context
 
+    def means(self, most: float = np.inf) -> np.ndarray:
+        """The mean in each context, summed over the buffers, with each amount cut at `most`."""
+        amounts = np.minimum(self.amounts, most).sum(1)
+        return np.bincount(self.context, self.probability * amounts, self.num_contexts)
+
+    def shares(self) -> np.ndarray:
+        """The long-run share of each context, from context 0."""
+        count = self.num_contexts
+        moves = np.bincount(self.context * count + self.next_context, self.probability, count**2)
+        moves = moves.reshape(count, count) + np.eye(count)  # lingering averages out any cycle
+        for _ in range(60):
+            moves = moves @ moves
+            moves /= moves.sum(1, keepdims=True)
+        return moves[0]
+
 
 class Process(Pytree, abc.ABC):
     """Arrivals at one or more buffers.
@@ -54,6 +69,13 @@ class Process(Pytree, abc.ABC):
     def context(self, memory: Array) -> Array:
         """The memory as a number in [0, num_contexts)."""
         return memory
+
+    def mean(self, most: float = np.inf) -> float:
+        """The long-run mean of a slot, summed over the buffers, with each amount cut at `most`."""
+        return float(sum(law.shares() @ law.means(most) for law in self.outcomes()))
+
+    def check_markov(self) -> None:
+        """Refuses if the context does not tell all about the future, as exact methods need."""
 
     @abc.abstractmethod
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:

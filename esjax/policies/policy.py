@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -46,9 +46,6 @@ class System(NamedTuple):
 class Policy(Pytree, abc.ABC):
     """An immutable rule, called as `policy(env, state, key)` to give an action."""
 
-    # Whether `act` keeps to the operations that `simulate.batching.one_kernel` can compile.
-    fusable: ClassVar[bool] = True
-
     def __call__(self, env: Env, state: State, key: Array) -> Array:
         self.check(env)
         if self.batch_shape:
@@ -68,8 +65,17 @@ class Policy(Pytree, abc.ABC):
         """The leading axes of a batch of policies; () for a single one."""
         return ()
 
+    @property
+    def fusable(self) -> bool:
+        """Whether `act` keeps to the operations that `one_kernel` can compile."""
+        return True
+
     def check(self, env: Env) -> None:
         """Refuses an environment that the policy does not suit."""
+
+    def prepared(self) -> "Policy":
+        """The same rule, with the work that no slot changes already done."""
+        return self
 
     def num_words(self, env: Env) -> int:
         """How many random words `act` takes."""
@@ -92,9 +98,11 @@ class LearnedPolicy(Policy):
 class FunctionPolicy(Policy):
     """A user's `(env, state, key) -> action`."""
 
-    fusable: ClassVar[bool] = False
-
     function: Any
+
+    @property
+    def fusable(self) -> bool:
+        return False
 
     def num_words(self, env: Env) -> int:
         return 2

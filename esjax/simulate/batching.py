@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, PartitionSpec
 
 from esjax.model import checks
+from esjax.model.indexing import FEW_NODES
 
 # Both are part of jit's cache key. `with force_vectorized(True)` gives a CPU the strategy of an
 # accelerator, which is how that strategy is tested.
@@ -81,11 +82,12 @@ def batch_map(
 
 
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """On a CPU, compiles `loop` to one function, not to a kernel call for each operation.
+    """On a CPU, compiles `loop(carry, *others)` to one function, not to a call for each operation.
 
     That is several times faster for a loop over small arrays. XLA does it unasked only for tiny
     loops, and cannot do it for scatters, sorts or callbacks, so `loop` must have none. It must
-    take every array as an argument. Under `vmap` it runs once for each element.
+    take every array as an argument, and use all of `carry`. Under `vmap` it runs once for each
+    element.
     """
     if vectorized():
         return loop
@@ -93,17 +95,34 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     @jax.custom_batching.sequential_vmap
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
+        carried = sum(leaf.size > 0 for leaf in jax.tree.leaves(args[0]))
 
-        # XLA 0.10 aborts on such a function if an argument goes unread, so each is read once.
-        def reading_all(filled: list[Array]) -> Any:
-            given = iter(filled)
-            every = [next(given) if x.size else jnp.zeros_like(x) for x in leaves]
-            return loop(*structure.unflatten(every)), [x.ravel()[0] == 0 for x in filled]
+        def kernel(flat: list[Array]) -> Any:
+            given = iter(flat)
+            every = [next(given).reshape(x.shape) if x.size else jnp.zeros_like(x) for x in leaves]
+            # XLA 0.10 aborts on such a function if an argument goes unread, so each is read.
+            return loop(*structure.unflatten(every)), [x[0] == 0 for x in flat[carried:]]
 
-        results = jax.jit(reading_all)([leaf for leaf in leaves if leaf.size])
+        # Tables go in flat, or each read would divide its index back into coordinates.
+        results = jax.jit(kernel)([leaf.ravel() for leaf in leaves if leaf.size])
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
     return call
+
+
+def by_rows(body: Callable[[Array, Any], Any], count: Any, carry: Any, ndim: int) -> Any:
+    """`fori_loop` that carries each short array of `ndim` axes as rows, to spare restacking it."""
+    leaves, structure = jax.tree.flatten(carry)
+    short = [leaf.ndim == ndim and 0 < len(leaf) <= FEW_NODES for leaf in leaves]
+
+    def split(tree: Any) -> list[Any]:
+        return [list(x) if cut else x for x, cut in zip(jax.tree.leaves(tree), short)]
+
+    def join(rows: list[Any]) -> Any:
+        return structure.unflatten(jnp.stack(x) if cut else x for x, cut in zip(rows, short))
+
+    bounds = jnp.int32(0), jnp.int32(count)
+    return join(lax.fori_loop(*bounds, lambda i, rows: split(body(i, join(rows))), split(carry)))
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -135,3 +154,10 @@ def to_host(tree: Any) -> Any:
         return np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)
+
+
+def agreed(value: Any) -> Any:
+    """The first process's value, so that every process takes the same branch."""
+    if jax.process_count() == 1:
+        return value
+    return multihost_utils.broadcast_one_to_all(np.asarray(value)).tolist()

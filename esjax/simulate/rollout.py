@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.model.environment import Env, Info, State
-from esjax.model.indexing import FEW_NODES
+from esjax.model.indexing import FEW_NODES, each_node
 from esjax.model.words import Stream
 from esjax.policies.policy import Policy
 from esjax.simulate import batching
@@ -39,11 +39,17 @@ class Runner(NamedTuple):
         self, env: Env, act: Callable[[Env, State, Array], Array]
     ) -> tuple["Runner", Array, Info]:
         """One slot: the runner after it, the action asked for, and what happened."""
-        policy_stream, words = self.policy_stream.next()
+        policy_stream, words = _next(self.policy_stream)
         action = act(env, self.state, words)
-        env_stream, words = self.env_stream.next()
+        env_stream, words = _next(self.env_stream)
         state, info = env.advance(self.state, action, words)
         return Runner(state, env_stream, policy_stream), action, info
+
+
+def _next(stream: Stream) -> tuple[Stream, Array]:
+    if not len(stream.a):
+        return stream.next()
+    return each_node(lambda *row: Stream(*row).next(), *stream)
 
 
 class Span(NamedTuple):
@@ -66,53 +72,49 @@ def rollout(
     # Lanes go on the last axis, where XLA's vector instructions are.
     runners = jax.vmap(lambda key: Runner.start(env, words, key), out_axes=-1)(keys)
     if own_policy:
-        policy = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), policy)
+        policy = jax.vmap(lambda member: member.prepared(), out_axes=-1)(policy)
+    else:
+        policy = policy.prepared()
 
-    def block(env: Env, policy: Policy, runners: Runner, slots: Array) -> tuple[Runner, Flows]:
+    def block(runners: Runner, env: Env, policy: Policy, slots: Array) -> tuple[Runner, Flows]:
         return _run_block(env, policy, runners, slots, -1 if own_policy else None)
 
     if policy.fusable and env.num_nodes <= FEW_NODES:
         block = batching.one_kernel(block)
-    zeros = jax.eval_shape(block, env, policy, runners, jnp.int32(0))[1]
+    zeros = _no_totals(env, runners)
 
     def add_block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
         runners, sums = carry
         is_counted = i > warmup.blocks
         slots = jnp.where(i == warmup.blocks, warmup.rest, BLOCK)
         slots = jnp.where(i == warmup.blocks + 1, counted.rest, slots)
-        runners, flows = block(env, policy, runners, slots)
+        runners, flows = block(runners, env, policy, slots)
         return runners, sums.add(jax.tree.map(lambda leaf: leaf * is_counted, flows))
 
-    blocks = warmup.blocks + counted.blocks + 2
-    _, sums = lax.fori_loop(0, blocks, add_block, (runners, WideSum.zeros_like(zeros)))
+    start = runners, WideSum.zeros_like(Flows.of(zeros, runners.state, runners.state))
+    _, sums = lax.fori_loop(0, warmup.blocks + counted.blocks + 2, add_block, start)
     slots = jnp.float32(counted.blocks) * BLOCK + jnp.float32(counted.rest)
     return jax.vmap(lambda sums: summarize(env, sums, slots), -1)(sums.value())
+
+
+def _no_totals(env: Env, runners: Runner) -> Totals:
+    return jax.vmap(lambda _: Totals.zeros(env.num_nodes), out_axes=-1)(runners.state.energy)
 
 
 def _run_block(
     env: Env, policy: Policy, runners: Runner, slots: Array, policy_axis: int | None
 ) -> tuple[Runner, Flows]:
-    def slot(policy: Policy, runner: Runner) -> tuple[Runner, Totals]:
+    def slot(policy: Policy, runner: Runner, totals: Totals) -> tuple[Runner, Totals]:
         after, _, info = runner.step(env, policy.act)
-        return after, Totals.of_slot(runner.state, info)
+        terms = Totals.of_slot(runner.state, info)
+        return after, jax.tree.map(_add, totals, terms)
 
     def body(_: Array, carry: tuple[Runner, Totals]) -> tuple[Runner, Totals]:
-        runners, totals = carry
-        runners, terms = jax.vmap(slot, (policy_axis, -1), -1)(policy, _join_rows(runners))
-        return _split_rows(runners), jax.tree.map(jnp.add, totals, _split_rows(terms))
+        return jax.vmap(slot, (policy_axis, -1, -1), -1)(policy, *carry)
 
-    zeros = jax.vmap(lambda _: Totals.zeros(env.num_nodes), out_axes=-1)(runners.state.energy)
-    after, totals = _join_rows(lax.fori_loop(0, slots, body, _split_rows((runners, zeros))))
+    after, totals = batching.by_rows(body, slots, (runners, _no_totals(env, runners)), ndim=2)
     return after, Flows.of(totals, runners.state, after.state)
 
 
-def _split_rows(tree: Any) -> Any:
-    """Carries each short (rows, lanes) array as a list of rows, which spares restacking it."""
-    return jax.tree.map(lambda x: list(x) if x.ndim == 2 and 0 < len(x) <= FEW_NODES else x, tree)
-
-
-def _join_rows(tree: Any) -> Any:
-    def is_rows(node: Any) -> bool:
-        return isinstance(node, list)
-
-    return jax.tree.map(lambda x: jnp.stack(x) if is_rows(x) else x, tree, is_leaf=is_rows)
+def _add(total: Array, term: Array) -> Array:
+    return each_node(jnp.add, total, term) if total.ndim else total + term

@@ -1,0 +1,112 @@
+"""Relative value iteration, damped so that periodic chains converge, and extrapolated.
+
+For any values V, the long-run cost lies between the least and the greatest entry of the residual
+T V - V. So the bounds hold whatever the extrapolation does; it only makes them close sooner.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_DAMPING = 0.9
+_SAMPLE = 20_000  # states on which an extrapolation is fitted
+_SHORT, _LONG = 5, 24  # sweeps between extrapolations
+_HISTORY_BYTES = 5e8
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An exact computation stopped before its bounds met. They still hold."""
+
+
+class Iterate(NamedTuple):
+    """Values, and the range of their residual. `values` is good until the next iterate."""
+
+    values: Any
+    low: float
+    high: float
+    first: bool  # just after an extrapolation: a run resumed from here goes on the same way
+    last: bool  # just before one, when its disturbance has died down most
+
+
+def iterate(
+    residual: Callable[[Any, Any], Any],
+    values: Any,
+    states: np.ndarray | None = None,
+    done: int = 0,
+) -> Iterator[Iterate]:
+    """Improves `values` without end.
+
+    Args:
+      residual: `T values - values`, from the values and an array that it may overwrite.
+      values: a flat NumPy or JAX array, which is used up.
+      states: a mask of the states that count, closed under T. None counts them all.
+      done: the sweeps made before this call.
+    """
+    move = _device_move if isinstance(values, jax.Array) else _move
+    pool = len(values) if states is None else np.flatnonzero(states)
+    sample = np.random.default_rng(0).choice(pool, _SAMPLE) if len(values) > _SAMPLE else pool
+    sample = np.arange(sample) if isinstance(sample, int) else np.sort(sample)
+    history: list[Any] = []
+    while True:
+        # Short windows follow a changing policy best; long ones catch cycles and slow modes.
+        window = _LONG if done >= 100 and values.nbytes * _LONG < _HISTORY_BYTES else _SHORT
+        history += [None] * (window - len(history))
+        done += window
+        rows, spans = [], []
+        for k in range(window):
+            history[k] = residual(values, history[k])
+            low, high = span(history[k], states)
+            yield Iterate(values, low, high, first=k == 0, last=k == window - 1)
+            rows.append(np.asarray(history[k][sample], np.float64))
+            spans.append((low + high) / 2)
+            values = move(values, [history[k]], [_DAMPING], _DAMPING * spans[-1])
+        steps = _DAMPING * _extrapolation(np.array(rows))
+        # While the policy still changes, a long leap overshoots and takes long to undo.
+        steps *= min(1.0, 1.5 * done / (abs(steps.sum()) + 1e-300))
+        values = move(values, history, steps.tolist(), float(steps @ spans))
+
+
+def _extrapolation(residuals: np.ndarray) -> np.ndarray:
+    """How much more of each past residual to add: reduced rank extrapolation.
+
+    It finds the mix of the past iterates whose residual is closest to a constant.
+    """
+    residuals = residuals - residuals.mean(1, keepdims=True)
+    changes = np.diff(residuals, axis=0)
+    gram = changes @ changes.T
+    ridge = 1e-13 * np.trace(gram) + 1e-12 * residuals[-1] @ residuals[-1] + 1e-300
+    weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ residuals[-1])
+    return np.concatenate([[0.0], weights])
+
+
+def span(array: Any, states: np.ndarray | None = None) -> tuple[float, float]:
+    """The least and the greatest entry among the given states."""
+    low, high = (_device_span if isinstance(array, jax.Array) else _span)(array, states)
+    return float(low), float(high)
+
+
+def _span(residual: Any, states: Any, xp: Any = np) -> tuple[Any, Any]:
+    if states is None:
+        return residual.min(), residual.max()
+    return xp.where(states, residual, np.inf).min(), xp.where(states, residual, -np.inf).max()
+
+
+def _move(values: Any, residuals: Sequence[Any], steps: Sequence[float], offset: float) -> Any:
+    return values + (sum(step * residual for step, residual in zip(steps, residuals)) - offset)
+
+
+_device_span = jax.jit(functools.partial(_span, xp=jnp))
+_device_move = jax.jit(_move, donate_argnums=0)
+
+
+def slack(values: Any, cost: float, sources: int) -> float:
+    """How far rounding can have moved a bound that was computed in float64.
+
+    Each law is held to 2^-32 and each weight to float32; both dwarf the error of the sums.
+    """
+    low, high = span(values)
+    return 2.0**-32 * sources * (high - low) + 2.0**-23 * abs(cost) + 1e-12

@@ -1,0 +1,181 @@
+"""The optimal policy and its cost."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from esjax.exact import problem
+from esjax.exact.iteration import ConvergenceWarning, iterate, slack, span
+from esjax.exact.policy_cost import Chain
+from esjax.exact.problem import Layout
+from esjax.exact.sweeps import Sweep
+from esjax.model import checks
+from esjax.model.actions import count_splits
+from esjax.model.environment import Env
+from esjax.policies.policy import System
+from esjax.policies.table import TablePolicy
+
+_LARGE = 2_000_000  # states; past this, most sweeps are in float32 and the defaults are looser
+_REMEDY = "use esjax.lower_bound for the cost and the decomposed learner for a policy"
+
+
+class Solution(NamedTuple):
+    """What `solve` found. The optimum and the cost of `policy` both lie in [lower, upper]."""
+
+    cost: float  # the middle of the bounds
+    lower: float
+    upper: float
+    policy: TablePolicy
+    values: np.ndarray  # (contexts, queue 1, ..., queue n, battery); 0 for the empty system
+    converged: bool
+    sweeps: int
+
+
+class Snapshot(NamedTuple):
+    """A point from which a solve goes on exactly as it would have."""
+
+    values: Any
+    sweeps: Any
+
+
+class Target(NamedTuple):
+    """When to stop."""
+
+    rtol: float
+    atol: float
+    max_sweeps: int
+
+    @classmethod
+    def of(cls, layout: Layout, rtol: Any, atol: Any, max_sweeps: Any) -> "Target":
+        """The given settings, with defaults to suit the number of states."""
+        large = layout.size > _LARGE
+        affordable = int(np.clip(2e9 // layout.size, 2000, 100_000))
+        return cls(
+            checks.reals("rtol", (1e-3 if large else 1e-6) if rtol is None else rtol, ndim=0),
+            checks.reals("atol", (5e-3 if large else 1e-6) if atol is None else atol, ndim=0),
+            checks.count("max_sweeps", affordable if max_sweeps is None else max_sweeps),
+        )
+
+    def width(self, lower: float) -> float:
+        """How far apart the bounds may be."""
+        return max(self.atol, self.rtol * lower)
+
+
+def solve(
+    env: Env,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_sweeps: int | None = None,
+    start: Solution | None = None,
+    progress: Callable[[int, float, float], None] | None = None,
+) -> Solution:
+    """The least long-run cost from the empty system, by relative value iteration.
+
+    Args:
+      env: a single environment.
+      rtol: stop once `upper - lower` is at most this share of the cost, or at most `atol`.
+      atol: both default to 1e-6, and above two million states to 1e-3 and 0.005.
+      max_sweeps: give up after this many, with a `ConvergenceWarning` and the bounds so far.
+      start: the solution of a similar system of the same sizes, to start from its values.
+      progress: called after each sweep with its number and the current bounds.
+    """
+    layout = check(env)
+    target = Target.of(layout, rtol, atol, max_sweeps)
+    if start is not None and not isinstance(start, Solution):
+        raise checks.refuse("start", "a result of esjax.solve", start)
+    if start is not None:
+        start.policy.check(env)
+    resume = first_snapshot(layout, None if start is None else start.values)
+    return solve_from(env, target, resume, lambda *now: progress and progress(*now[:3]))
+
+
+def check(env: Env) -> Layout:
+    """Refuses a system that is too large to solve."""
+    layout = problem.checked_layout(env, 96, _REMEDY)
+    if env.link.is_random:
+        actions = count_splits(env.link.levels, env.num_nodes, env.energy_buffer)
+        if actions * layout.size > 1e10:
+            raise checks.InputError(
+                f"rounding: stochastic rounding makes each sweep try {checks.magnitude(actions)} "
+                f"actions in {checks.magnitude(layout.size)} states; round another way, or {_REMEDY}"
+            )
+    return layout
+
+
+def first_snapshot(layout: Layout, values: np.ndarray | None) -> Snapshot:
+    """The start of a solve, from the values of another solution or from none."""
+    dtype = np.float32 if layout.size > _LARGE else np.float64
+    if values is None or values.size != layout.size:
+        return Snapshot(np.zeros(layout.size, dtype), 0)
+    flat = layout.from_table(values).astype(dtype)
+    flat -= flat.max() / 2  # smaller numbers round less
+    return Snapshot(flat, 0)
+
+
+def solve_from(
+    env: Env,
+    target: Target,
+    snapshot: Snapshot,
+    report: Callable[[int, float, float, Snapshot | None], Any],
+) -> Solution:
+    """`solve`, which also reports a snapshot every few sweeps. It must be copied to be kept."""
+    layout, outcomes = Layout.of(env), problem.all_outcomes(env)
+    sources = problem.sources(env, outcomes)
+    sweep = Sweep(env.link, layout, sources)
+    states = problem.possible_states(layout, outcomes)
+    values, sweeps = snapshot.values, int(snapshot.sweeps)
+    del snapshot
+
+    def on_path(values: Any, lower: float) -> float:
+        """The upper bound over just the states that the policy reaches, if that meets the target.
+
+        With constant arrivals, a queue that is once long may stay so, at a cost of its own.
+        """
+        residual, actions = sweep.greedy(values)
+        chain = Chain(env, TablePolicy(System.of(env, True), actions, True), layout, sources)
+        upper = span(residual, chain.reached())[1]
+        return upper if upper - lower <= target.width(lower) else math.inf
+
+    upper = math.inf
+    with jax.enable_x64(True):
+        for dtype in (np.float32, np.float64)[int(values.dtype == np.float64) :]:
+            values = jnp.array(values, dtype) if sweep.on_device else values
+            noise, next_look = 0.0, 64
+            for current in iterate(sweep, values, states, sweeps):
+                values, low, high, first, last = current
+                report(sweeps, low, high, Snapshot(values, sweeps) if first else None)
+                sweeps += 1
+                if first and dtype is np.float32:
+                    noise = 2.0**-20 * max(map(abs, span(values)))
+                # The margin leaves room for the slack that is added below.
+                if high - low <= max(0.9 * target.width(low), noise) or sweeps >= target.max_sweeps:
+                    break
+                if last and sweeps > next_look and not sweep.on_device:
+                    next_look *= 4
+                    if (upper := on_path(values, low)) < math.inf:
+                        break
+        residual, actions = sweep.greedy(values)
+        lower, highest = span(residual, states)
+        del residual
+        upper = min(upper, highest)
+        margin = slack(values, upper, len(sources))
+        values = layout.to_table(np.asarray(values))
+
+    converged = upper - lower <= target.width(lower)
+    lower, upper = max(lower - margin, 0.0), upper + margin
+    if not converged:
+        warnings.warn(
+            f"solve did not converge in {sweeps} sweeps; the optimum is in "
+            f"[{lower:.6g}, {upper:.6g}]. Raise max_sweeps, or loosen rtol and atol.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    policy = TablePolicy(System.of(env, memory=True), jnp.asarray(actions), complete=True)
+    values = values - values.flat[0]
+    return Solution((lower + upper) / 2, lower, upper, policy, values, converged, sweeps)

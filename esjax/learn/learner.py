@@ -1,0 +1,102 @@
+"""What every learner offers."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.model import checks
+from esjax.model.environment import Env
+from esjax.model.pytree import Pytree, is_traced
+from esjax.policies.policy import Policy
+
+Schedule = ArrayLike | Callable[[Any], Any]
+
+
+class Online(NamedTuple):
+    """What an update saw."""
+
+    cost: Array  # the mean over its slots, exploration included
+
+
+class Learner(Pytree, abc.ABC):
+    """Settings and three pure functions. All that changes is in the state that they pass on.
+
+    A numeric setting may be an array, which makes the learner a batch for `train`.
+    """
+
+    default_steps: ClassVar[int]  # the slots of training in a scenario that names none
+
+    @abc.abstractmethod
+    def init(self, env: Env, key: Array) -> Any:
+        """The state before any learning. It carries the randomness of all later updates."""
+
+    @abc.abstractmethod
+    def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+        """Learns from `slots_per_update` more slots: the new state, and diagnostics."""
+
+    @abc.abstractmethod
+    def policy(self, env: Env, state: Any) -> Policy:
+        """What has been learned so far, with exploration off."""
+
+    @property
+    @abc.abstractmethod
+    def slots_per_update(self) -> int:
+        """How many slots an update sees, over all the environments that it runs."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of learners; () for a single one."""
+        return next(map(jnp.shape, jax.tree.leaves(self)), ())
+
+    def check(self, env: Env) -> None:
+        """Refuses a system that the learner does not suit."""
+
+    def shards_itself(self) -> bool:
+        """Whether an update can keep several devices busy."""
+        return False
+
+    def _numbers(self, **highs: float) -> None:
+        """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
+        numbers = {
+            name: checks.reals(name, getattr(self, name), high=high)
+            for name, high in highs.items()
+            if not (callable(getattr(self, name)) and name in self._schedules())
+        }
+        xp = jnp if is_traced(numbers) else np
+        try:
+            arrays = xp.broadcast_arrays(*(xp.asarray(x, np.float32) for x in numbers.values()))
+        except ValueError:
+            shapes = {name: np.shape(x) for name, x in numbers.items() if np.ndim(x)}
+            raise checks.refuse(", ".join(shapes), "batches of one shape", shapes) from None
+        self._set(**dict(zip(numbers, arrays)))
+
+    def _schedules(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self) if "schedule" in field.metadata]
+
+
+def schedule(default: Any) -> Any:
+    """A setting that may also be an optax schedule, which is given the slots seen so far."""
+    return dataclasses.field(default=default, metadata={"schedule": True})
+
+
+def now(setting: Any, slots: Array) -> Array:
+    """The value of a number or a schedule."""
+    return jnp.asarray(setting(slots) if callable(setting) else setting, jnp.float32)
+
+
+def raw_key(key: Array) -> Array:
+    """A key as plain words, which a state can carry and a file can hold."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def next_keys(words: Array, count: int) -> tuple[Array, Array]:
+    """The next `raw_key`, and `count` keys to use now."""
+    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), count + 1)
+    return jax.random.key_data(keys[0]), keys[1:]

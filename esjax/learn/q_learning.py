@@ -1,0 +1,188 @@
+"""The paper's three Q-learners: on the full state, on aggregate states, and on combined nodes."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.learn import q_update
+from esjax.learn.learner import Learner, Online, Schedule, now, schedule
+from esjax.learn.q_update import QState, Rule
+from esjax.learn.views import AggregatedView, CombinedView, FullView, View
+from esjax.model import checks
+from esjax.model.actions import count_splits, energy_levels, splits
+from esjax.model.environment import Env
+from esjax.model.indexing import padded
+from esjax.model.pytree import static
+from esjax.policies import aggregation, table
+from esjax.policies.aggregation import Partitions
+from esjax.policies.policy import Policy, System
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "tuned": {"epsilon": 0.1, "beta": 10.0, "step_size": 1.0, "decay": 0.6, "offset": "average"},
+    "paper": {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"},
+}
+
+
+class TabularLearner(Learner):
+    """The settings that the Q-learners share. One left at None takes its value from `preset`."""
+
+    default_steps: ClassVar[int] = 10_000_000
+
+    exploration: str = static(default="epsilon_greedy")
+    preset: str = static(default="tuned")
+    epsilon: Schedule | None = schedule(None)
+    beta: Schedule | None = schedule(None)
+    step_size: Schedule | None = schedule(None)
+    decay: ArrayLike | None = None
+    offset: str | None = static(default=None)
+    offset_step: ArrayLike = 1e-4
+    memory: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        self._set(preset=checks.choice("preset", self.preset, _PRESETS))
+        preset = _PRESETS[self.preset]
+        self._set(**{name: value for name, value in preset.items() if getattr(self, name) is None})
+        self._set(
+            exploration=checks.choice("exploration", self.exploration, ("epsilon_greedy", "ucb")),
+            offset=checks.choice("offset", self.offset, ("average", "reference")),
+            memory=checks.flag("memory", self.memory),
+        )
+        self._numbers(epsilon=1.0, beta=1e9, step_size=1.0, decay=1.0, offset_step=1.0)
+
+    @abc.abstractmethod
+    def view(self, env: Env) -> View:
+        """How the table sees the system."""
+
+    @property
+    def slots_per_update(self) -> int:
+        return q_update.BLOCK
+
+    def init(self, env: Env, key: Array) -> Any:
+        self.check(env)
+        return q_update.init(env, self.view(env), key)
+
+    def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+        state, cost = q_update.update(env, self.view(env), self.rule(state), state)
+        return state, Online(cost)
+
+    def policy(self, env: Env, state: Any) -> Policy:
+        view = self.view(env)
+        return view.policy(q_update.best_actions(view, state.tables))
+
+    def rule(self, state: QState) -> Rule:
+        """The settings for the next block."""
+        slots = state.updates.astype(jnp.float32) * q_update.BLOCK
+        numbers = self.epsilon, self.beta, self.step_size, self.decay, self.offset_step
+        kinds = {"ucb": self.exploration == "ucb", "by_reference": self.offset == "reference"}
+        return Rule(*(now(number, slots) for number in numbers), **kinds)  # type: ignore[misc]
+
+
+def _check_table(name: str, shape: tuple[int, ...], actions: int, remedy: str) -> None:
+    states, entries = math.prod(shape), math.prod(shape) * padded(actions)
+    what = f"a table of {checks.magnitude(states)} states by {checks.magnitude(actions)} actions"
+    checks.fits(name, what, 24 * entries, remedy)
+    if entries >= 2**31:
+        raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
+
+
+class QLearning(TabularLearner):
+    """Relative-value Q-learning over every state.
+
+    Attributes:
+      exploration: "epsilon_greedy" or "ucb".
+      preset: "tuned", or "paper" for step size 0.1, beta 1, a reference state and all actions.
+      epsilon: the chance of drawing an action at random.
+      beta: the weight of UCB's bonus.
+      step_size: the n-th update of an entry takes a step of `step_size * n**-decay`.
+      decay: see `step_size`.
+      offset: what keeps the values bounded: a running "average" cost, or the value of a
+        "reference" state, which is one that the run keeps visiting.
+      offset_step: the step of that running average.
+      memory: whether the table also sees what Markov arrivals remember, or the time of day.
+      pruned: whether to try only energy that buys a bit. That takes knowledge of g.
+    """
+
+    memory: bool = static(default=True)
+    pruned: bool | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        pruned = self.preset != "paper" if self.pruned is None else self.pruned
+        self._set(pruned=checks.flag("pruned", pruned))
+
+    def check(self, env: Env) -> None:
+        levels = energy_levels(env, bool(self.pruned))
+        _check_table(
+            "kind",
+            table.state_shape(System.of(env, self.memory)),
+            count_splits(levels, env.num_nodes, env.energy_buffer),
+            "use aggregated_q_learning or decomposed, or smaller buffers",
+        )
+
+    def view(self, env: Env) -> View:
+        return FullView.of(env, self.memory, bool(self.pruned))
+
+
+class CombinedQLearning(TabularLearner):
+    """Q-learning on (sum of the queues, battery). It picks a total, split at random by queue.
+
+    It takes the settings of `QLearning`, but for `pruned`.
+    """
+
+    def check(self, env: Env) -> None:
+        shape = table.combined_shape(System.of(env, self.memory))
+        _check_table("kind", shape, env.energy_buffer + 1, "use decomposed, or smaller buffers")
+
+    def view(self, env: Env) -> View:
+        return CombinedView.of(env, self.memory)
+
+
+class AggregatedQLearning(TabularLearner):
+    """Q-learning with state aggregation (QL-SA).
+
+    It takes the settings of `QLearning`, but for `pruned`, and these.
+
+    Attributes:
+      partitions: for both buffers, a count of near-equal partitions or a list of their lower
+        limits. The default is 6, or one for each level of a smaller buffer.
+      data_partitions: the same, for the queues alone.
+      energy_partitions: the same, for the battery and the actions.
+    """
+
+    partitions: Partitions = static(default=None)
+    data_partitions: Partitions = static(default=None)
+    energy_partitions: Partitions = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("partitions", "data_partitions", "energy_partitions"):
+            self._set(**{name: aggregation.check_partitions(name, getattr(self, name))})
+
+    def limits(self, env: Env) -> tuple[np.ndarray, np.ndarray]:
+        """The lower limits of the data partitions and of the energy partitions."""
+
+        def of(name: str, buffer: int) -> np.ndarray:
+            name = "partitions" if getattr(self, name) is None else name
+            return aggregation.lower_limits(name, getattr(self, name), buffer)
+
+        return of("data_partitions", env.data_buffer), of("energy_partitions", env.energy_buffer)
+
+    def check(self, env: Env) -> None:
+        data, energy = self.limits(env)
+        _check_table(
+            "partitions",
+            aggregation.aggregate_shape(System.of(env, self.memory), len(data), len(energy)),
+            count_splits(energy, env.num_nodes, energy[-1]),
+            "use fewer partitions, or cross_entropy or decomposed",
+        )
+
+    def view(self, env: Env) -> AggregatedView:
+        data, energy = self.limits(env)
+        actions = splits(energy, env.num_nodes, energy[-1])
+        spare = aggregation.most_spare(energy, env.num_nodes, env.energy_buffer)
+        return AggregatedView.of(System.of(env, self.memory), data, energy, actions, spare)

@@ -1,0 +1,197 @@
+"""The three ways in which a Q-table sees states and actions.
+
+Actions are numbered cheapest first, so those that the battery can pay for are a prefix.
+"""
+
+import abc
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.model.actions import action_set
+from esjax.model.environment import Env, State
+from esjax.model.indexing import each_node, lookup, node_ids
+from esjax.model.pytree import Pytree, static
+from esjax.policies import aggregation, splitting, table
+from esjax.policies.aggregation import AggregatedPolicy
+from esjax.policies.policy import Policy, System
+from esjax.policies.table import UNVISITED, CombinedPolicy, TablePolicy, entry_dtype
+
+
+class View(Pytree, abc.ABC):
+    """Numbers for the states and actions of a system. The battery is the last axis of a state."""
+
+    system: System = static()
+    affordable: Array  # (battery levels,) how many actions each can pay for
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The axes of the states."""
+
+    @property
+    @abc.abstractmethod
+    def num_actions(self) -> int:
+        """How many actions there are."""
+
+    @abc.abstractmethod
+    def index(self, env: Env, state: State) -> Array:
+        """The number of a state."""
+
+    @abc.abstractmethod
+    def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
+        """The energy for each node under a numbered action."""
+
+    @abc.abstractmethod
+    def policy(self, best: Array) -> Policy:
+        """The policy that takes these numbered actions, (states,), and is greedy where -1."""
+
+    def num_words(self, env: Env) -> int:
+        """How many random words `act` takes."""
+        return 0
+
+    def level(self, state: State) -> Array:
+        """The battery as an index of `affordable`."""
+        return state.energy
+
+    def mask(self) -> Array:
+        """The allowed actions, to broadcast to (*shape, actions)."""
+        return jnp.arange(self.num_actions) < self.affordable[:, None]
+
+    def _rows(self, rows: Array, best: Array) -> Array:
+        dtype = entry_dtype(self.system.energy_buffer)
+        chosen = jnp.where(best[:, None] < 0, UNVISITED, rows.astype(dtype)[best])
+        return chosen.reshape(*self.shape, -1)
+
+
+def _row(rows: Array, number: Array) -> Array:
+    nodes = rows.shape[1]
+    return each_node(lambda node: lookup(rows, number * nodes + node), node_ids(nodes))
+
+
+def _affordable(totals: Array, budgets: Array) -> Array:
+    return jnp.searchsorted(totals, budgets, side="right").astype(jnp.int32)
+
+
+class FullView(View):
+    """Every state, and every split in an action set."""
+
+    actions: Array  # (actions, nodes)
+    least_queues: Array  # (actions, nodes)
+
+    @classmethod
+    def of(cls, env: Env, memory: bool, pruned: bool) -> "FullView":
+        """The view of `env`."""
+        listed = action_set(env, pruned=pruned)
+        affordable = _affordable(listed.actions.sum(1), jnp.arange(env.energy_buffer + 1))
+        return cls(System.of(env, memory), affordable, listed.actions, listed.least_queues)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return table.state_shape(self.system)
+
+    @property
+    def num_actions(self) -> int:
+        return len(self.actions)
+
+    def index(self, env: Env, state: State) -> Array:
+        return table.state_index(self.system, env, state)
+
+    def mask(self) -> Array:
+        allowed = super().mask()
+        queues = jnp.indices(self.shape[1:], sparse=True)[:-1]
+        for queue, least in zip(queues, self.least_queues.T):
+            allowed &= queue[..., None] >= least
+        return allowed
+
+    def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
+        return _row(self.actions, action)
+
+    def policy(self, best: Array) -> Policy:
+        return TablePolicy(self.system, self._rows(self.actions, best))
+
+
+class CombinedView(View):
+    """The sum of the queues, and the total to spend."""
+
+    @classmethod
+    def of(cls, env: Env, memory: bool) -> "CombinedView":
+        """The view of `env`."""
+        return cls(System.of(env, memory), jnp.arange(1, env.energy_buffer + 2, dtype=jnp.int32))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return table.combined_shape(self.system)
+
+    @property
+    def num_actions(self) -> int:
+        return self.system.energy_buffer + 1
+
+    def num_words(self, env: Env) -> int:
+        return splitting.split_words(env)
+
+    def index(self, env: Env, state: State) -> Array:
+        return table.combined_index(self.system, env, state)
+
+    def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
+        return splitting.split(words, action, state.queues, env.energy_buffer)
+
+    def policy(self, best: Array) -> Policy:
+        dtype = entry_dtype(self.system.energy_buffer)
+        return CombinedPolicy(self.system, best.astype(dtype).reshape(self.shape))
+
+
+class AggregatedView(View):
+    """The partition of each buffer, and an energy partition for each node."""
+
+    data_limits: Array  # (data partitions,)
+    energy_limits: Array  # (energy partitions,)
+    partitions: Array  # (actions, nodes)
+    spare: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        data_limits: Array | np.ndarray,
+        energy_limits: Array | np.ndarray,
+        partitions: Array | np.ndarray,
+        spare: int,
+    ) -> "AggregatedView":
+        """The view with these limits and actions, which must be in order of their cost."""
+        data, energy, rows = map(jnp.asarray, (data_limits, energy_limits, partitions))
+        return cls(system, _affordable(energy[rows].sum(1), energy), data, energy, rows, spare)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        counts = len(self.data_limits), len(self.energy_limits)
+        return aggregation.aggregate_shape(self.system, *counts)
+
+    @property
+    def num_actions(self) -> int:
+        return len(self.partitions)
+
+    def num_words(self, env: Env) -> int:
+        return self.spare
+
+    def index(self, env: Env, state: State) -> Array:
+        limits = self.data_limits, self.energy_limits
+        return aggregation.aggregate_index(self.system, *limits, env, state)
+
+    def level(self, state: State) -> Array:
+        return aggregation.partition_of(self.energy_limits, state.energy)
+
+    def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
+        named = _row(self.partitions, action)
+        return aggregation.spend(self.energy_limits, named, env, state, words)
+
+    def policy(self, best: Array) -> Policy:
+        limits = self.data_limits, self.energy_limits
+        return AggregatedPolicy(self.system, *limits, self._rows(self.partitions, best), self.spare)
+
+
+def num_states(view: View) -> int:
+    """How many states a view tells apart."""
+    return math.prod(view.shape)

@@ -1,0 +1,118 @@
+"""State aggregation: buffers cut into contiguous partitions, and actions that name partitions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.model import checks
+from esjax.model.environment import Env, State
+from esjax.model.indexing import each_node, lookup, node_ids, ravel, total
+from esjax.model.pytree import static
+from esjax.policies import splitting
+from esjax.policies.greedy import or_greedy
+from esjax.policies.policy import LearnedPolicy, System
+
+Partitions = int | Sequence[int] | None
+
+_DEFAULT_COUNT = 6
+_FEW_PARTITIONS = 12  # up to here, a comparison is written out for each
+
+
+def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
+    """A count of partitions, or their lower limits. The first limit, 0, may be left out."""
+    if value is None:
+        return None
+    if not isinstance(value, Sequence) and not getattr(value, "ndim", 0):
+        return checks.count(name, value, high=checks.MAX_UNITS)
+    limits = checks.reals(name, value, high=checks.MAX_UNITS, ndim=1)
+    if np.any(limits % 1) or np.any(np.diff(limits) <= 0):
+        raise checks.refuse(name, "a count, or a rising list of whole lower limits", value)
+    return tuple(np.union1d([0], limits).astype(int).tolist())
+
+
+def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
+    """The lower limit of each partition of 0..buffer. If they cannot be equal, the first are wider."""
+    if partitions is None:
+        partitions = min(_DEFAULT_COUNT, buffer + 1)
+    if isinstance(partitions, int):
+        if partitions > buffer + 1:
+            raise checks.refuse(name, f"at most {buffer + 1}, one for each level", partitions)
+        partitions = [part[0] for part in np.array_split(np.arange(buffer + 1), partitions)]
+    if partitions[-1] > buffer:
+        raise checks.refuse(name, f"limits within the buffer of {buffer}", list(partitions))
+    return np.asarray(partitions, np.int32)
+
+
+def most_spare(limits: np.ndarray, nodes: int, battery: int) -> int:
+    """The most units that `spend` can have to hand out at random."""
+    return min(battery, nodes * int(np.diff(limits, append=battery + 1).max() - 1))
+
+
+def partition_of(limits: Array, amount: Array) -> Array:
+    """The partition that holds an amount."""
+    if len(limits) > _FEW_PARTITIONS:
+        return jnp.sum(amount[..., None] >= limits[1:], -1, dtype=jnp.int32)
+    return sum((amount >= limit for limit in limits[1:]), jnp.zeros_like(amount))
+
+
+def aggregate_shape(system: System, data: int, energy: int) -> tuple[int, ...]:
+    """The axes of a table over aggregate states: context, each queue, battery."""
+    return (system.contexts, *[data] * system.nodes, energy)
+
+
+def aggregate_index(
+    system: System, data_limits: Array, energy_limits: Array, env: Env, state: State
+) -> Array:
+    """The position of a state in such a table."""
+    queues = each_node(lambda queue: partition_of(data_limits, queue), state.queues)
+    digits = system.context(env, state), *queues, partition_of(energy_limits, state.energy)
+    return ravel(digits, aggregate_shape(system, len(data_limits), len(energy_limits)))
+
+
+def spend(limits: Array, partitions: Array, env: Env, state: State, words: Array) -> Array:
+    """Turns an energy partition for each node into units.
+
+    Each node gets its partition's lower limit. The rest of the battery goes at random by queue,
+    never past a node's upper limit. What nobody can take stays in the battery.
+    """
+
+    def bounds(partition: Array) -> tuple[Array, Array]:
+        above = lookup(limits, jnp.minimum(partition + 1, len(limits) - 1))
+        above = jnp.where(partition + 1 < len(limits), above, env.energy_buffer + 1)
+        low = lookup(limits, partition)
+        return low, above - 1 - low
+
+    lows, room = each_node(bounds, partitions)
+    if not len(words):
+        return lows
+    extra = splitting.split_within(words, state.energy - total(lows), state.queues, room)
+    return each_node(jnp.add, lows, extra)
+
+
+class AggregatedPolicy(LearnedPolicy):
+    """An energy partition for each node in each aggregate state. Where it holds -1, greedy acts."""
+
+    data_limits: Array  # (data partitions,) the lower limits
+    energy_limits: Array  # (energy partitions,)
+    partitions: Array  # (contexts, partition of queue 1, ..., of queue n, of the battery, nodes)
+    spare: int = static()  # the most units that are handed out at random
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.data_limits.shape[:-1]
+
+    def num_words(self, env: Env) -> int:
+        return max(self.spare, splitting.split_words(env))
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        row = aggregate_index(self.system, self.data_limits, self.energy_limits, env, state)
+        chosen = each_node(
+            lambda node: lookup(self.partitions, row * env.num_nodes + node).astype(jnp.int32),
+            node_ids(env.num_nodes),
+        )
+        named = each_node(lambda partition: jnp.maximum(partition, 0), chosen)
+        action = spend(self.energy_limits, named, env, state, words[: self.spare])
+        return or_greedy(chosen[0] >= 0, action, env, state, words)
