@@ -13,3 +13,9 @@ from esjax.exact.policy_cost import exact_cost
 from esjax.exact.bound import lower_bound
 from esjax.learn.q_learning import QLearning, CombinedQLearning, AggregatedQLearning
 from esjax.learn.training import train
+from esjax.learn.cross_entropy import CrossEntropy
+from esjax.learn.decomposed import Decomposed
+from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.learn.model_based import ModelBased
+from esjax.learn.actor_critic import ActorCritic
+from esjax.learn.threshold_tuning import ThresholdTuning

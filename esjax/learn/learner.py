@@ -62,6 +62,12 @@ class Learner(Pytree, abc.ABC):
         """Whether an update can keep several devices busy."""
         return False
 
+    def _apply_preset(self, presets: dict[str, dict[str, Any]]) -> None:
+        """Fills the settings that are None from the preset that the field `preset` names."""
+        preset = checks.choice("preset", vars(self)["preset"], presets)
+        unset = {name: x for name, x in presets[preset].items() if getattr(self, name) is None}
+        self._set(preset=preset, **unset)
+
     def _numbers(self, **highs: float) -> None:
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
         numbers = {

@@ -44,9 +44,7 @@ class TabularLearner(Learner):
     memory: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        self._set(preset=checks.choice("preset", self.preset, _PRESETS))
-        preset = _PRESETS[self.preset]
-        self._set(**{name: value for name, value in preset.items() if getattr(self, name) is None})
+        self._apply_preset(_PRESETS)
         self._set(
             exploration=checks.choice("exploration", self.exploration, ("epsilon_greedy", "ucb")),
             offset=checks.choice("offset", self.offset, ("average", "reference")),
@@ -77,9 +75,14 @@ class TabularLearner(Learner):
     def rule(self, state: QState) -> Rule:
         """The settings for the next block."""
         slots = state.updates.astype(jnp.float32) * q_update.BLOCK
-        numbers = self.epsilon, self.beta, self.step_size, self.decay, self.offset_step
-        kinds = {"ucb": self.exploration == "ucb", "by_reference": self.offset == "reference"}
-        return Rule(*(now(number, slots) for number in numbers), **kinds)  # type: ignore[misc]
+        return Rule(
+            epsilon=now(self.epsilon, slots),
+            beta=now(self.beta, slots),
+            steps=q_update.step_sizes(now(self.step_size, slots), now(self.decay, slots)),
+            offset_step=now(self.offset_step, slots),
+            ucb=self.exploration == "ucb",
+            by_reference=self.offset == "reference",
+        )
 
 
 def _check_table(name: str, shape: tuple[int, ...], actions: int, remedy: str) -> None:

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from esjax.learn.views import View, num_states
 from esjax.model import words as random_words
 from esjax.model.environment import Env, State
-from esjax.model.indexing import first_least, lookup, overwrite, padded, window
+from esjax.model.indexing import lookup, near_least, overwrite, padded, window
 from esjax.model.pytree import Pytree, static
 from esjax.model.words import Stream
 from esjax.policies.table import UNVISITED
@@ -24,8 +25,7 @@ class Rule(Pytree):
 
     epsilon: Array
     beta: Array
-    step_size: Array
-    decay: Array
+    steps: Array  # from `step_sizes`
     offset_step: Array
     ucb: bool = static()
     by_reference: bool = static()
@@ -37,6 +37,7 @@ class Tables(NamedTuple):
     q: Array  # (states * row,) float32
     tries: Array  # (states * row,) int32
     best: Array  # (states,) int32, the argmin of each row of q
+    rival: Array  # (states,) float32, a value that no other action of the row is below
     visits: Array  # (states,) int32, kept up only where UCB or the reference state needs it
     average: Array  # () float32, the running estimate of the long-run cost
     reference: Array  # () int32, a state that is visited at least half as often as any
@@ -63,6 +64,8 @@ class _Write(NamedTuple):
     q: Array
     tries: Array
     visits: Array
+    best: Array  # -1 if the row must be scanned
+    rival: Array
 
 
 def td_step(q: Any, step: Any, cost: Any, next_least: Any, offset: Any) -> Any:
@@ -70,10 +73,20 @@ def td_step(q: Any, step: Any, cost: Any, next_least: Any, offset: Any) -> Any:
     return q + step * (cost + next_least - offset - q)
 
 
+def step_sizes(step_size: Array, decay: Array) -> Array:
+    """`step_size * n**-decay` for every n of six significant bits, as a power in each slot is slow."""
+    octave, fraction = np.divmod(np.arange(32 * 32), 32)
+    return step_size * jnp.exp(-decay * np.log((1 + fraction / 32) * 2.0**octave, dtype=np.float32))
+
+
+def _step_index(tries: Array) -> Array:
+    return (lax.bitcast_convert_type(tries.astype(jnp.float32), jnp.int32) >> 18) - (127 << 5)
+
+
 def ucb_scores(q: Array, tries: Array, visits: Array, beta: Array) -> Array:
     """Q - beta * sqrt(ln N(s) / N(s, a)), with an untried action before all others."""
     width = beta * jnp.sqrt(jnp.log(jnp.maximum(visits, 1).astype(jnp.float32)))
-    scores = q - width * jax.lax.rsqrt(jnp.maximum(tries, 1).astype(jnp.float32))
+    scores = q - width * lax.rsqrt(jnp.maximum(tries, 1).astype(jnp.float32))
     return jnp.where((tries == 0) & (q < jnp.inf), -jnp.inf, scores)
 
 
@@ -85,7 +98,8 @@ def init(env: Env, view: View, key: Array) -> QState:
     q = jnp.where(allowed, jnp.float32(0), jnp.inf)
     q = jnp.broadcast_to(q, (*view.shape, padded(actions))).ravel()
     each = jnp.zeros(states, jnp.int32)
-    tables = Tables(q, jnp.zeros(len(q), jnp.int32), each, each, jnp.float32(0), jnp.int32(0))
+    tries, rival = jnp.zeros(len(q), jnp.int32), jnp.zeros(states, jnp.float32)
+    tables = Tables(q, tries, each, rival, each, jnp.float32(0), jnp.int32(0))
     reset_key, stream_key = jax.random.split(key)
     stream = Stream.seed(stream_key, (BLOCK * _num_words(env, view),))
     return QState(tables, env.reset(reset_key), stream, jnp.int32(0))
@@ -115,22 +129,34 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
     def store(tables: Tables, write: _Write) -> Tables:
         q = overwrite(tables.q, write.state * row + write.action, write.q)
         tries = overwrite(tables.tries, write.state * row + write.action, write.tries)
-        best = overwrite(tables.best, write.state, first_least(window(q, write.state * row, row)))
+
+        def scan_row() -> tuple[Array, Array]:
+            values = window(q, write.state * row, row)
+            gaps = values - write.rival
+            best = near_least(gaps)
+            second = near_least(jnp.where(jnp.arange(row) == best, jnp.inf, gaps))
+            return best, lookup(q, write.state * row + second)
+
+        # Most updates leave the best action clearly the best, and need no look at the row.
+        best, rival = lax.cond(write.best < 0, scan_row, lambda: (write.best, write.rival))
+        best = overwrite(tables.best, write.state, best)
+        tables = tables._replace(rival=overwrite(tables.rival, write.state, rival))
         if counts_visits:
             tables = tables._replace(visits=overwrite(tables.visits, write.state, write.visits))
         return tables._replace(q=q, tries=tries, best=best)
 
-    def least(tables: Tables, index: Array) -> Array:
+    def value(tables: Tables, index: Array) -> Array:
         return lookup(tables.q, index * row + lookup(tables.best, index))
 
     def choose(tables: Tables, state: State, index: Array, words: Array) -> Array:
         if rule.ucb:
             q, tries = (window(table, index * row, row) for table in (tables.q, tables.tries))
-            return first_least(ucb_scores(q, tries, lookup(tables.visits, index), rule.beta))
+            gaps = q - value(tables, index)
+            return near_least(ucb_scores(gaps, tries, lookup(tables.visits, index), rule.beta))
         drawn = random_words.below(words[1], lookup(view.affordable, view.level(state)))
-        explore = random_words.uniform(words[0]) < rule.epsilon
-        explore &= lookup(tables.q, index * row + drawn) < jnp.inf
-        return jnp.where(explore, drawn, lookup(tables.best, index))
+        best = lookup(tables.best, index)
+        drawn = jnp.where(random_words.uniform(words[0]) < rule.epsilon, drawn, best)
+        return jnp.where(lookup(tables.q, index * row + drawn) < jnp.inf, drawn, best)
 
     def slot(t: Array, carry: Any) -> Any:
         tables, write, state, index, costs = carry
@@ -141,24 +167,28 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
         state, info = env.advance(state, energy, words[2 : 2 + env.num_words])
         following = view.index(env, state)
 
-        q, next_least = lookup(tables.q, index * row + action), least(tables, following)
+        q, next_least = lookup(tables.q, index * row + action), value(tables, following)
         tries = _one_more(lookup(tables.tries, index * row + action))
         visits = _one_more(lookup(tables.visits, index)) if counts_visits else write.visits
-        step = rule.step_size * jnp.exp(-rule.decay * jnp.log(tries.astype(jnp.float32)))
+        best, rival = lookup(tables.best, index), lookup(tables.rival, index)
+        step = lookup(rule.steps, _step_index(tries))
         if rule.by_reference:
-            offset = least(tables, tables.reference)
+            offset = value(tables, tables.reference)
             overtaken = visits // 2 > lookup(tables.visits, tables.reference)
             tables = tables._replace(reference=jnp.where(overtaken, index, tables.reference))
         else:
             offset = tables.average
             error = info.cost + next_least - q - offset
-            is_greedy = action == lookup(tables.best, index)
-            tables = tables._replace(average=offset + rule.offset_step * error * is_greedy)
-        write = _Write(index, action, td_step(q, step, info.cost, next_least, offset), tries, visits)
+            tables = tables._replace(average=offset + rule.offset_step * error * (action == best))
+        q = td_step(q, step, info.cost, next_least, offset)
+        rival = jnp.where((action != best) & (q < rival), q, rival)
+        leads = jnp.where(action == best, q, value(tables, index)) < rival
+        write = _Write(index, action, q, tries, visits, jnp.where(leads, best, -1), rival)
         return tables, write, state, following, costs + info.cost
 
     tables, zero = learning.tables, jnp.int32(0)
-    nothing = _Write(zero, zero, tables.q[0], tables.tries[0], tables.visits[0])
+    firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
+    nothing = _Write(zero, zero, *firsts)
     start = tables, nothing, learning.system, view.index(env, learning.system), jnp.float32(0)
     tables, write, state, _, costs = batching.by_rows(slot, BLOCK, start, ndim=1)
     return QState(store(tables, write), state, stream, _one_more(learning.updates)), costs / BLOCK

@@ -17,7 +17,8 @@ VECTOR = 16  # rows are padded to a multiple of this
 def lookup(table: Any, index: Array) -> Array:
     """`table.ravel()[index]`, for an index known to be in range."""
     flat = jnp.asarray(table).ravel()
-    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # XLA clamps every index, and an unsigned one on one side only.
+    return flat.at[jnp.asarray(index).astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
 def ravel(digits: Iterable[Any], sizes: Iterable[int]) -> Array:
@@ -60,18 +61,20 @@ def overwrite(flat: Array, start: Array, values: Array) -> Array:
 
 
 def padded(count: int) -> int:
-    """The length of a row that holds `count` entries and suits `first_least`."""
+    """The length of a row that holds `count` entries and suits `near_least`."""
     return -(-count // VECTOR) * VECTOR
 
 
-def first_least(row: Array) -> Array:
-    """`argmin` of a padded float32 row with no NaN, several times faster than XLA's own."""
+def near_least(row: Array) -> Array:
+    """`argmin` of a padded float32 row with no NaN, in one pass that XLA vectorises.
 
-    def least(keys: Array) -> Array:
-        if len(keys) <= 16 * VECTOR:
-            keys = functools.reduce(jnp.minimum, jnp.split(keys, len(keys) // VECTOR))
-        return keys.min()
-
+    The position takes the place of each entry's last bits, so entries that differ by less than
+    `len(row) / 2^22` of themselves may count as tied. Measure them from a value near the least.
+    """
+    low = (1 << (len(row) - 1).bit_length()) - 1
     bits = lax.bitcast_convert_type(row, jnp.int32)
     keys = bits ^ ((bits >> 31) & 0x7FFFFFFF)  # whole numbers in the order of the floats
-    return least(jnp.where(keys == least(keys), jnp.arange(len(row), dtype=jnp.int32), len(row)))
+    keys = (keys & ~low) | jnp.arange(len(row), dtype=jnp.int32)
+    if len(row) <= 32 * VECTOR:
+        keys = functools.reduce(jnp.minimum, jnp.split(keys, len(row) // VECTOR))
+    return keys.min() & low

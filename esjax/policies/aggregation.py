@@ -51,7 +51,7 @@ def most_spare(limits: np.ndarray, nodes: int, battery: int) -> int:
     return min(battery, nodes * int(np.diff(limits, append=battery + 1).max() - 1))
 
 
-def partition_of(limits: Array, amount: Array) -> Array:
+def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
     """The partition that holds an amount."""
     if len(limits) > _FEW_PARTITIONS:
         return jnp.sum(amount[..., None] >= limits[1:], -1, dtype=jnp.int32)
@@ -72,7 +72,7 @@ def aggregate_index(
     return ravel(digits, aggregate_shape(system, len(data_limits), len(energy_limits)))
 
 
-def spend(limits: Array, partitions: Array, env: Env, state: State, words: Array) -> Array:
+def spend(limits: Array | np.ndarray, partitions: Array, env: Env, state: State, words: Array) -> Array:
     """Turns an energy partition for each node into units.
 
     Each node gets its partition's lower limit. The rest of the battery goes at random by queue,

@@ -1,0 +1,146 @@
+"""Average-cost policy gradient over many environments at once."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from esjax.learn.learner import Learner, Online, Schedule, now, schedule
+from esjax.model import checks
+from esjax.model.environment import Env, Info, State
+from esjax.model.pytree import static
+from esjax.policies.network import Network, NetworkPolicy, allowed_levels
+from esjax.policies.policy import System
+from esjax.simulate.rollout import Runner
+
+_OPTIMIZER = optax.scale_by_adam()
+
+
+class Networks(NamedTuple):
+    """The actor, and two critics whose values are sums over the nodes."""
+
+    actor: Network
+    before: Network  # the value of a state
+    after: Network  # the value of what is left after sending
+
+
+class ActorCriticState(NamedTuple):
+    """An actor-critic under way."""
+
+    runners: Runner  # one for each environment
+    networks: Networks
+    optimizer: Any
+    updates: Array
+
+
+class ActorCritic(Learner):
+    """Trains a `NetworkPolicy`, whose cost is linear in the nodes. It needs g, to prune.
+
+    An action's advantage is its cost plus the value of what it leaves, less the value of the state.
+    The next arrivals play no part in that, so their noise stays out of the gradient.
+
+    Attributes:
+      num_envs: the environments that run side by side.
+      horizon: the slots that each runs in an update.
+      hidden: the width of the networks.
+      learning_rate: Adam's, for actor and critics. A number is halved by the 1000th update and
+        goes on falling; a schedule is used as it is.
+      trace_decay: the lambda of the critics' returns.
+      entropy: the weight of a bonus for keeping options open.
+    """
+
+    default_steps: ClassVar[int] = 4_000_000
+
+    num_envs: int = static(default=64)
+    horizon: int = static(default=16)
+    hidden: int = static(default=32)
+    learning_rate: Schedule = schedule(0.01)
+    trace_decay: ArrayLike = 0.8
+    entropy: ArrayLike = 0.01
+
+    def __post_init__(self) -> None:
+        self._set(
+            num_envs=checks.count("num_envs", self.num_envs, high=1e6),
+            horizon=checks.count("horizon", self.horizon, low=2, high=1e5),
+            hidden=checks.count("hidden", self.hidden, high=4096),
+        )
+        self._numbers(learning_rate=10.0, trace_decay=1.0, entropy=1e3)
+
+    @property
+    def slots_per_update(self) -> int:
+        return self.num_envs * self.horizon
+
+    def check(self, env: Env) -> None:
+        size = 64 * self.slots_per_update * env.num_nodes * (self.hidden + len(env.link.levels))
+        checks.fits("num_envs", "one update", size, "use fewer, or a shorter horizon")
+
+    def init(self, env: Env, key: Array) -> ActorCriticState:
+        self.check(env)
+        run_key, *keys = jax.random.split(key, 4)
+        outputs = len(env.link.levels), 1, 1
+        networks = Networks(
+            *(Network.init(k, env.num_nodes, self.hidden, n) for k, n in zip(keys, outputs))
+        )
+        words = NetworkPolicy(System.of(env), networks.actor).num_words(env)
+        keys = jax.random.split(run_key, self.num_envs)
+        runners = jax.vmap(lambda key: Runner.start(env, words, key))(keys)
+        return ActorCriticState(runners, networks, _OPTIMIZER.init(networks), jnp.int32(0))
+
+    def update(self, env: Env, state: ActorCriticState) -> tuple[ActorCriticState, Online]:
+        policy = self.policy(env, state)
+
+        def slot(runner: Runner) -> tuple[Runner, tuple[State, Info]]:
+            after, _, info = runner.step(env, policy.act)
+            return after, (runner.state, info)
+
+        runners, (states, info) = lax.scan(
+            lambda runners, _: jax.vmap(slot)(runners), state.runners, length=self.horizon
+        )
+        gradients = jax.grad(self._loss)(state.networks, env, states, info)
+        steps, optimizer = _OPTIMIZER.update(gradients, state.optimizer)
+        updates = state.updates.astype(jnp.float32)
+        rate = now(self.learning_rate, updates * self.slots_per_update)
+        rate = rate if callable(self.learning_rate) else rate / (1 + updates / 1000)
+        networks = optax.apply_updates(state.networks, optax.tree.scale(-rate, steps))
+        count = optax.safe_increment(state.updates)
+        return ActorCriticState(runners, networks, optimizer, count), Online(info.cost.mean())
+
+    def policy(self, env: Env, state: ActorCriticState) -> NetworkPolicy:
+        return NetworkPolicy(System.of(env), state.networks.actor)
+
+    def _loss(self, networks: Networks, env: Env, states: State, info: Info) -> Array:
+        """Arrays are (horizon, environments, ...)."""
+
+        def outputs(network: Network, queues: Array, energy: Array) -> Array:
+            return jax.vmap(jax.vmap(lambda *state: network.apply(env, *state)))(queues, energy)
+
+        scale = (env.backlog_weight + env.energy_weight + 1e-6) * env.data_buffer + env.drop_weight
+        spent = jnp.cumsum(info.used, -1, dtype=jnp.int32)
+        left = states.queues - info.sent, states.energy - spent[..., -1]
+        before = outputs(networks.before, states.queues, states.energy).sum((-2, -1))
+        after = outputs(networks.after, *left).sum((-2, -1))
+
+        # Dropping happens after the action, so its cost belongs to the value of what is left.
+        loss_cost = env.drop_weight * info.dropped.sum(-1) / scale
+        action_cost = info.cost / scale - loss_cost
+        estimate = lax.stop_gradient(action_cost + after)
+        errors = loss_cost[:-1] + estimate[1:] - lax.stop_gradient(after[:-1])
+        errors -= errors.mean()  # the mean error is the average cost
+
+        def backwards(ahead: Array, error: Array) -> tuple[Array, Array]:
+            return (error + self.trace_decay * ahead,) * 2
+
+        _, traces = lax.scan(backwards, jnp.zeros_like(errors[0]), errors, reverse=True)
+        critics = jnp.mean((before - estimate) ** 2) - jnp.mean(traces * after[:-1])
+
+        advantage = estimate - lax.stop_gradient(before)
+        advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+        allowed = allowed_levels(env, states.queues, states.energy[..., None] - spent + info.used)
+        logits = outputs(networks.actor, states.queues, states.energy)
+        logs = jax.nn.log_softmax(jnp.where(allowed, logits, -1e9))
+        taken = jnp.sum(logs * (info.used[..., None] == env.link.levels), (-2, -1))
+        entropy = -jnp.sum(jnp.exp(logs) * logs, (-2, -1)) / env.num_nodes**0.5
+        return critics + jnp.mean(advantage * taken - self.entropy * entropy)

@@ -1,0 +1,206 @@
+"""A learner for many nodes: a value function for each node, and a price on energy."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.exact import problem
+from esjax.learn import population
+from esjax.learn.learner import Learner, Online, next_keys, raw_key
+from esjax.model import checks
+from esjax.model.environment import Env
+from esjax.model.pytree import static
+from esjax.model.replay import Replay
+from esjax.policies.policy import System
+from esjax.policies.separable import SeparablePolicy
+from esjax.simulate.rollout import Runner
+
+_RECORD = 2**15  # the latest slots, which are replayed to try candidates
+_PRICES = np.geomspace(1e-4, 10, 16).astype(np.float32)  # as shares of `_price_scale`
+_SWEEPS = 200  # for each node and price in an update, from the values of the last
+_ELITE_FRACTION = 0.2
+# The logarithms of: the nodes' price over the scale; the battery's price over the nodes';
+# the congestion over the bits that a unit buys; the decay.
+_MEAN = np.array([-3.0, -0.5, -3.0, 0.0], np.float32)
+_VARIANCE = np.array([2.0, 1.0, 2.0, 1.0], np.float32)
+_VARIANCE_FLOOR = 0.03
+
+
+class DecomposedState(NamedTuple):
+    """The record of arrivals, and what has been worked out from it."""
+
+    runner: Runner
+    record: Array  # (_RECORD, nodes + 1) the arrivals at each node, then the harvest
+    counts: Array  # (nodes, data_buffer + 1) how often each amount arrived
+    values: Array  # (prices, nodes, data_buffer + 1) of each queue, at each price
+    backlog_values: Array  # the same, just after sending
+    mean: Array  # (4,)
+    variance: Array  # (4,)
+    updates: Array
+    key: Array
+
+
+class Decomposed(Learner):
+    """Plans for each node alone, against a price on energy. Its cost is linear in the nodes.
+
+    An update acts for `block` slots and counts each node's arrivals. It solves each node's own
+    problem on a grid of prices. It then takes one cross-entropy step on four numbers (that price,
+    and three for the worth of stored energy) by replaying the arrivals it has seen. It knows g,
+    and ignores the arrival memory.
+
+    Attributes:
+      block: the real slots in an update.
+      population: the candidates in a step.
+      horizon: the replayed slots for each of them.
+    """
+
+    default_steps: ClassVar[int] = 100_000
+
+    block: int = static(default=2500)
+    population: int = static(default=32)
+    horizon: int = static(default=4000)
+
+    def __post_init__(self) -> None:
+        self._set(
+            block=checks.count("block", self.block, high=_RECORD),
+            population=checks.count("population", self.population, low=2, high=1e4),
+            horizon=checks.count("horizon", self.horizon, high=1e9),
+        )
+
+    @property
+    def slots_per_update(self) -> int:
+        return self.block
+
+    def check(self, env: Env) -> None:
+        size = 32 * env.num_nodes * (env.data_buffer + 1) ** 2
+        checks.fits("kind", "the nodes' matrices", size, "use coarser units of data")
+
+    def init(self, env: Env, key: Array) -> DecomposedState:
+        self.check(env)
+        run_key, key = jax.random.split(key)
+        nodes, queues = env.num_nodes, env.data_buffer + 1
+        values = jnp.zeros((len(_PRICES), nodes, queues), jnp.float32)
+        return DecomposedState(
+            runner=Runner.start(env, 0, run_key),
+            record=jnp.zeros((_RECORD, nodes + 1), jnp.float32),
+            counts=jnp.zeros((nodes, queues), jnp.float32),
+            values=values,
+            # Until there is a plan, a bit is worth sending at any price.
+            backlog_values=values + jnp.arange(queues, dtype=jnp.float32) ** 2 * _bit_cost(env),
+            mean=jnp.asarray(_MEAN),
+            variance=jnp.asarray(_VARIANCE),
+            updates=jnp.int32(0),
+            key=raw_key(key),
+        )
+
+    def update(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Online]:
+        state, cost = self._act(env, state)
+        values, backlog_values = _solve_nodes(env, state.counts, state.values)
+        state = state._replace(values=values, backlog_values=backlog_values)
+        return self._search(env, state), Online(cost)
+
+    def policy(self, env: Env, state: DecomposedState) -> SeparablePolicy:
+        return _policy((env, state.backlog_values), state.mean)
+
+    def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
+        policy = self.policy(env, state)
+
+        def slot(runner: Runner, _: None) -> tuple[Runner, tuple[Array, Array]]:
+            runner, _, info = runner.step(env, policy.act)
+            return runner, (jnp.append(info.arrived, info.harvested), info.cost)
+
+        runner, (seen, costs) = lax.scan(slot, state.runner, length=self.block)
+        record = jnp.concatenate([state.record[self.block :], seen.astype(jnp.float32)])
+        cells = np.arange(env.num_nodes), jnp.minimum(seen[:, :-1], env.data_buffer)
+        counts = state.counts + jnp.zeros_like(state.counts).at[cells].add(1)
+        state = state._replace(runner=runner, record=record, counts=counts)
+        return state._replace(updates=state.updates + 1), costs.mean()
+
+    def _search(self, env: Env, state: DecomposedState) -> DecomposedState:
+        key, (sample_key, run_key, start_key) = next_keys(state.key, 3)
+        length = jnp.minimum(jnp.minimum(state.updates, _RECORD) * self.block, _RECORD)
+        # The replay starts at the oldest slot, and one shift keeps data and harvest together.
+        shift = jax.random.randint(start_key, (), 0, length, jnp.int32)
+        record = state.record[_RECORD - length + (jnp.arange(_RECORD) + shift) % length]
+        processes = tuple(_FromStart(part, length) for part in (record[:, :-1], record[:, -1:]))
+        replayed = dataclasses.replace(env, processes=processes)
+
+        noise = jax.random.normal(sample_key, (self.population, len(_MEAN)), jnp.float32)
+        candidates = state.mean + jnp.sqrt(state.variance) * noise
+        keys = jnp.broadcast_to(run_key, (self.population,))
+        shared = replayed, state.backlog_values
+        spans = self.horizon // 8, self.horizon
+        costs = population.costs(replayed, _policy, shared, candidates, keys, *spans)
+        weights = population.elite_weights(costs, jnp.float32(_ELITE_FRACTION))
+        step = jnp.clip(8 / state.updates.astype(jnp.float32), 0.05, 0.6)
+        mean, variance = population.refit(
+            state.mean, state.variance, candidates, weights, step, _VARIANCE_FLOOR
+        )
+        return state._replace(mean=mean, variance=variance, key=key)
+
+
+class _FromStart(Replay):
+    def init(self, key: Array) -> Array:
+        return jnp.int32(0)
+
+
+def _bit_cost(env: Env) -> Array:
+    """The most that one more bit in a queue can cost, to within its time there."""
+    return env.backlog_weight * env.data_buffer + env.drop_weight + 1e-6
+
+
+def _best_yield(env: Env) -> float:
+    """The most bits that a unit of energy buys."""
+    return max(float(np.max(env.link.mean_bits[1:] / np.arange(1, env.energy_buffer + 1))), 1e-6)
+
+
+def _price_scale(env: Env) -> Array:
+    return _bit_cost(env) * _best_yield(env)
+
+
+def _policy(shared: tuple[Env, Array], numbers: Array) -> SeparablePolicy:
+    env, grid = shared
+    logs = np.log(_PRICES)
+    numbers = jnp.clip(numbers, -12, 6)
+    log_price = jnp.clip(numbers[0], logs[0], logs[-1])
+    nearness = jnp.maximum(1 - jnp.abs(logs - log_price) / (logs[1] - logs[0]), 0)
+    return SeparablePolicy(
+        System.of(env),
+        values=jnp.sum(nearness[:, None, None] * grid, 0),
+        price=_price_scale(env) * jnp.exp(log_price + numbers[1]),
+        congestion=_best_yield(env) * jnp.exp(numbers[2]),
+        decay=jnp.exp(numbers[3]),
+    )
+
+
+def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
+    """More value iteration for each node at each price: the values before and after sending."""
+    levels = env.link.levels
+    whole, part = np.divmod(env.link.mean_bits[levels, None], 1)
+    queues, part = np.arange(env.data_buffer + 1), part.astype(np.float32)
+    low, high = (np.maximum(queues - whole.astype(int) - more, 0) for more in (0, 1))
+    prices = env.energy_weight + _price_scale(env) * _PRICES
+    charge = prices[:, None, None] * levels.astype(np.float32)[:, None]
+
+    def solve(counts: Array, values: Array) -> Any:
+        law = (counts / counts.sum())[None, None]
+        mean = jnp.sum(law[0] * queues.astype(np.float32), 1)
+        source = problem.data_source(law, mean, env.backlog_weight, env.drop_weight, jnp)
+
+        def after_sending(values: Array) -> Array:
+            means = jnp.matmul(values, source.kernel.T, precision="highest") + source.cost
+            return means - means[:, :1]
+
+        def sweep(_: Array, values: Array) -> Array:
+            means = after_sending(values)
+            least = ((1 - part) * means[:, low] + part * means[:, high] + charge).min(1)
+            return values + 0.9 * (least - values)
+
+        values = lax.fori_loop(0, _SWEEPS, sweep, values)
+        return values, after_sending(values)
+
+    return jax.vmap(solve, (0, 1), 1)(counts, values)

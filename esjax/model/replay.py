@@ -1,0 +1,95 @@
+"""Arrivals that replay a record: a measured trace, or what a learner has seen."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.model import checks
+from esjax.model import words as random_words
+from esjax.model.indexing import each_node, lookup, node_ids
+from esjax.model.process import Arrivals, Outcomes, Process
+from esjax.model.pytree import static
+
+MAX_SLOTS = 2**24
+
+
+class Trace(Arrivals):
+    """A series of amounts, replayed in a loop from a random start.
+
+    Each amount is rounded up or down at random, which keeps the mean.
+
+    Attributes:
+      amounts: the units that arrive in each slot.
+      period: the slots in a day. With more than 1, the series starts at midnight and holds whole
+        days, each run starts at a midnight, and policies can see the time of day.
+      phases: into how many parts the day is cut for them: by default `period`, or 24 if fewer.
+    """
+
+    amounts: ArrayLike
+    period: int = static(default=1)
+    phases: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        amounts = checks.reals("amounts", self.amounts, high=checks.MAX_UNITS - 1, ndim=1)
+        period = checks.count("period", self.period, high=86_400)
+        if len(amounts) % period or len(amounts) > MAX_SLOTS:
+            wanted = f"whole days of {period} slots, and at most {MAX_SLOTS} slots"
+            raise checks.InputError(f"amounts: must hold {wanted}, not {len(amounts)}")
+        phases = min(period, 24) if self.phases is None else self.phases
+        phases = checks.count("phases", phases, high=min(period, 1440))
+        self._set(amounts=amounts, period=period, phases=phases)
+
+    def process(self, buffer: int) -> Process:
+        amounts = jnp.asarray(self.amounts, jnp.float32)[:, None]
+        return Replay(amounts, jnp.int32(len(amounts)), self.period, self.phases or 1)
+
+
+class Replay(Process):
+    """The memory is the position in the record, and the context is the part of the day."""
+
+    amounts: Array  # (slots, buffers) float32
+    length: Array  # () int32, the slots in use
+    period: int = static(default=1)
+    phases: int = static(default=1)
+
+    @property
+    def width(self) -> int:
+        return self.amounts.shape[-1]
+
+    @property
+    def num_contexts(self) -> int:
+        return self.phases
+
+    def init(self, key: Array) -> Array:
+        return jax.random.randint(key, (), 0, self.length // self.period, jnp.int32) * self.period
+
+    def context(self, memory: Array) -> Array:
+        return memory % self.period * self.phases // self.period
+
+    def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
+        def arrive(buffer: Array, word: Array) -> Array:
+            amount = lookup(self.amounts, memory * self.width + buffer)
+            whole = amount.astype(jnp.int32)
+            return whole + (random_words.uniform(word) < amount - whole.astype(jnp.float32))
+
+        following = jnp.where(memory + 1 < self.length, memory + 1, 0)
+        return following, each_node(arrive, node_ids(self.width), words)
+
+    def mean(self, most: float = np.inf) -> float:
+        amounts = np.asarray(self.amounts, np.float64)[: int(self.length)]
+        return float(np.minimum(amounts, most).sum(1).mean())
+
+    def check_markov(self) -> None:
+        raise _no_law()
+
+    def outcomes(self) -> list[Outcomes]:
+        raise _no_law()
+
+
+def _no_law() -> checks.InputError:
+    return checks.InputError(
+        "system: a replayed trace has no law for exact methods; "
+        "fit a Markov chain to it, with `modes` in a scenario or esjax.traces.fit_markov"
+    )

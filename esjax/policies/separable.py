@@ -1,0 +1,43 @@
+"""Acting on a value function with one term for each node and one for the battery."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from esjax.model.environment import Env, State
+from esjax.model.indexing import each_node, lookup, node_ids, total
+from esjax.policies.allocation import allocate
+from esjax.policies.policy import LearnedPolicy
+
+
+class SeparablePolicy(LearnedPolicy):
+    """Leaves the least `sum of values[i, backlog i] - worth of the energy left`.
+
+    The last unit left in the battery is worth `(price + congestion * pressure) * exp(-decay *
+    battery / capacity)`, where the pressure is the mean value of the last bit in a queue.
+    """
+
+    values: Array  # (nodes, data_buffer + 1)
+    price: Array  # ()
+    congestion: Array  # ()
+    decay: Array  # ()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.price.shape
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        def value(node: Array, backlog: Array) -> Array:
+            return lookup(self.values, node * (env.data_buffer + 1) + backlog)
+
+        def last_bit(node: Array, queue: Array) -> Array:
+            return value(node, queue) - value(node, jnp.maximum(queue - 1, 0))
+
+        pressure = total(each_node(last_bit, node_ids(env.num_nodes), state.queues)) / env.num_nodes
+        worth = self.price + self.congestion * jnp.maximum(pressure, 0)
+        rate = self.decay / env.energy_buffer
+
+        def leftover_cost(energy: Array) -> Array:
+            energy = energy.astype(jnp.float32)
+            return worth * jnp.expm1(-rate * energy) / rate - env.energy_weight * energy
+
+        return allocate(env, state, state.energy, value, leftover_cost)
