@@ -1,21 +1,93 @@
-from esjax.model.actions import ActionSet, action_set
+"""Energy sharing for energy-harvesting sensor nodes: a JAX simulator, exact solver and learners.
+
+The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax` and
+`esjax.adapters.gymnasium`. Every other module is internal.
+"""
+
+from esjax import traces
+from esjax.adapters.c_header import export_c
+from esjax.exact.bound import lower_bound
+from esjax.exact.iteration import ConvergenceWarning
+from esjax.exact.optimum import Solution, solve
+from esjax.exact.policy_cost import exact_cost
+from esjax.learn.actor_critic import ActorCritic
+from esjax.learn.cross_entropy import CrossEntropy
+from esjax.learn.decomposed import Decomposed
+from esjax.learn.model_based import ModelBased
+from esjax.learn.q_learning import AggregatedQLearning, CombinedQLearning, QLearning
+from esjax.learn.threshold_tuning import ThresholdTuning
+from esjax.learn.training import train
+from esjax.model.actions import action_set
 from esjax.model.autoregressive import Autoregressive
 from esjax.model.checks import InputError
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
 from esjax.model.environment import Env, Info, State, make_env
-from esjax.model.laws import Bernoulli, Categorical, Constant, Exponential, Hyperexponential, Law, Poisson
+from esjax.model.laws import (
+    Bernoulli,
+    Categorical,
+    Constant,
+    Exponential,
+    Hyperexponential,
+    Law,
+    Poisson,
+)
 from esjax.model.modulated import MarkovModulated
+from esjax.model.replay import Trace
 from esjax.model.stacking import stack
-from esjax.policies.greedy import Greedy
-from esjax.simulate.evaluation import evaluate, record
-from esjax.exact.optimum import solve, Solution
-from esjax.exact.policy_cost import exact_cost
-from esjax.exact.bound import lower_bound
-from esjax.learn.q_learning import QLearning, CombinedQLearning, AggregatedQLearning
-from esjax.learn.training import train
-from esjax.learn.cross_entropy import CrossEntropy
-from esjax.learn.decomposed import Decomposed
 from esjax.policies.baselines import MaxWeight, MeanHarvest
-from esjax.learn.model_based import ModelBased
-from esjax.learn.actor_critic import ActorCritic
-from esjax.learn.threshold_tuning import ThresholdTuning
+from esjax.policies.greedy import Greedy
+from esjax.policies.storage import load_policy, save_policy
+from esjax.simulate.evaluation import evaluate, record
+from esjax.simulate.metrics import Metrics
+from esjax.study.plots import plot_policy
+from esjax.version import __version__
+
+__all__ = [
+    "ActorCritic",
+    "AggregatedQLearning",
+    "Autoregressive",
+    "Bernoulli",
+    "Categorical",
+    "CombinedQLearning",
+    "Constant",
+    "ConvergenceWarning",
+    "CrossEntropy",
+    "Decomposed",
+    "Env",
+    "Exponential",
+    "Greedy",
+    "Hyperexponential",
+    "Info",
+    "InputError",
+    "Law",
+    "Linear",
+    "Log",
+    "MarkovModulated",
+    "MaxWeight",
+    "MeanHarvest",
+    "Metrics",
+    "ModelBased",
+    "Poisson",
+    "QLearning",
+    "Solution",
+    "SqrtLog",
+    "State",
+    "Tabulated",
+    "ThresholdTuning",
+    "Trace",
+    "__version__",
+    "action_set",
+    "evaluate",
+    "exact_cost",
+    "export_c",
+    "load_policy",
+    "lower_bound",
+    "make_env",
+    "plot_policy",
+    "record",
+    "save_policy",
+    "solve",
+    "stack",
+    "traces",
+    "train",
+]

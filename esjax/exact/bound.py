@@ -65,7 +65,9 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
 class _Part:
     """A lower bound on a part's least cost at any price. Each price starts from the last."""
 
-    def __init__(self, at: Callable[[float], Residual], size: int, states: Any, copies: int) -> None:
+    def __init__(
+        self, at: Callable[[float], Residual], size: int, states: Any, copies: int
+    ) -> None:
         self.at, self.values, self.states, self.copies = at, np.zeros(size), states, copies
 
     def __call__(self, price: float) -> float:
@@ -110,7 +112,9 @@ def _group(env: Env, harvest: Outcomes, laws: Sequence[Outcomes]) -> _Part:
     room = np.indices(layout.sources[0])[1].ravel()
 
     def at(price: float) -> Residual:
-        return Sweep(env.link, layout, [Source(battery.kernel, battery.cost + price * room), *nodes])
+        return Sweep(
+            env.link, layout, [Source(battery.kernel, battery.cost + price * room), *nodes]
+        )
 
     return _Part(at, layout.size, problem.possible_states(layout, [harvest, *laws]), 1)
 

@@ -97,7 +97,9 @@ def _choices(env: Env, policy: Policy, shape: tuple[int, ...]) -> Iterator[Choic
     spend = np.minimum(energy, sum(env.link.need[queue] for queue in queues))
     if isinstance(policy, CombinedPolicy):
         totals = np.asarray(policy.totals)
-        totals = totals[np.arange(len(totals)).reshape(-1, *[1] * (len(shape) - 1)), sum(queues), energy]
+        totals = totals[
+            np.arange(len(totals)).reshape(-1, *[1] * (len(shape) - 1)), sum(queues), energy
+        ]
         spend = np.where(totals < 0, spend, totals * (sum(queues) > 0))
     spend = np.broadcast_to(spend, shape).ravel()[states]
     with np.errstate(divide="ignore"):

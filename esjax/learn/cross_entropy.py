@@ -77,7 +77,7 @@ class CrossEntropy(Learner):
     smoothing: ArrayLike | None = None
     variance_floor: ArrayLike | None = None
     common_random_numbers: bool | None = static(default=None)
-    initial_std: ArrayLike = 30.0
+    initial_std: ArrayLike = 10.0
     tolerance: ArrayLike = 1e-4
     adapt_basis: bool = static(default=False)
     basis_step: ArrayLike = 0.5
@@ -95,7 +95,9 @@ class CrossEntropy(Learner):
         if self.features is not None and not callable(self.features):
             raise checks.refuse("features", "a Python function", self.features)
         if self.features is not None and self.adapt_basis:
-            raise checks.InputError("adapt_basis: tunes the built-in features; leave out one of them")
+            raise checks.InputError(
+                "adapt_basis: tunes the built-in features; leave out one of them"
+            )
         checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
         self._numbers(
             elite_fraction=1.0,
@@ -147,7 +149,9 @@ class CrossEntropy(Learner):
         candidates = state.mean + jnp.sqrt(state.variance) * noise
         runs = np.arange(self.population, dtype=np.int32) * (not self.common_random_numbers)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(run_key, runs)
-        costs = population.costs(env, self._policy, env, candidates, keys, self.warmup, self.horizon)
+        costs = population.costs(
+            env, self._policy, env, candidates, keys, self.warmup, self.horizon
+        )
 
         weights = population.elite_weights(costs, jnp.asarray(self.elite_fraction))
         is_weight = np.arange(len(state.mean)) < len(state.mean) - _BASIS

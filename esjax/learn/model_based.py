@@ -102,7 +102,9 @@ class ModelBased(Learner):
 
         def act(env: Env, now: State, words: Array) -> Array:
             node = random_words.below(words[1], jnp.int32(env.num_nodes))
-            trial = (jnp.arange(env.num_nodes) == node) * random_words.below(words[2], now.energy + 1)
+            trial = (jnp.arange(env.num_nodes) == node) * random_words.below(
+                words[2], now.energy + 1
+            )
             planned = state.policy.act(env, now, words)
             return jnp.where(random_words.uniform(words[0]) < chance, trial, planned)
 

@@ -22,16 +22,15 @@ from esjax.policies import aggregation, table
 from esjax.policies.aggregation import Partitions
 from esjax.policies.policy import Policy, System
 
-_PRESETS: dict[str, dict[str, Any]] = {
-    "tuned": {"epsilon": 0.1, "beta": 10.0, "step_size": 1.0, "decay": 0.6, "offset": "average"},
-    "paper": {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"},
-}
+_TUNED = {"epsilon": 0.3, "step_size": 1.0, "decay": 0.65, "offset": "average"}
+_PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"}
 
 
 class TabularLearner(Learner):
     """The settings that the Q-learners share. One left at None takes its value from `preset`."""
 
     default_steps: ClassVar[int] = 10_000_000
+    _tuned_beta: ClassVar[float] = 100.0
 
     exploration: str = static(default="epsilon_greedy")
     preset: str = static(default="tuned")
@@ -44,7 +43,7 @@ class TabularLearner(Learner):
     memory: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        self._apply_preset(_PRESETS)
+        self._apply_preset({"tuned": _TUNED | {"beta": self._tuned_beta}, "paper": _PAPER})
         self._set(
             exploration=checks.choice("exploration", self.exploration, ("epsilon_greedy", "ucb")),
             offset=checks.choice("offset", self.offset, ("average", "reference")),
@@ -109,6 +108,8 @@ class QLearning(TabularLearner):
       memory: whether the table also sees what Markov arrivals remember, or the time of day.
       pruned: whether to try only energy that buys a bit. That takes knowledge of g.
     """
+
+    _tuned_beta: ClassVar[float] = 1000.0
 
     memory: bool = static(default=True)
     pruned: bool | None = static(default=None)

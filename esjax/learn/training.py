@@ -15,7 +15,7 @@ from esjax.learn.learner import Learner
 from esjax.model import checks
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
-from esjax.simulate import batching
+from esjax.simulate import batching, hosts
 from esjax.simulate.evaluation import score
 from esjax.simulate.rollout import Span
 
@@ -194,7 +194,7 @@ class Trainer:
             stop = min(done + stretch, *(m for m in (*plan.marks, plan.updates) if m > done))
             began = time.perf_counter()
             state, history = advance(stop)
-            took = batching.agreed(time.perf_counter() - began)
+            took = hosts.from_first(lambda began=began: time.perf_counter() - began)  # type: ignore[misc]
             stretch = max(1, int((stop - done) * min(goal / took, 1000)))
             seconds[-1], done = seconds[-1] + took, stop
             if done in plan.marks:

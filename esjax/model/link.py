@@ -30,7 +30,9 @@ class Link:
       is_random: whether any amount of energy is rounded at random.
     """
 
-    def __init__(self, conversion: Any, rounding: str, data_buffer: int, energy_buffer: int) -> None:
+    def __init__(
+        self, conversion: Any, rounding: str, data_buffer: int, energy_buffer: int
+    ) -> None:
         rounding = checks.choice("rounding", rounding, _ROUNDINGS)
         if not callable(conversion) or isinstance(conversion, type):
             raise checks.refuse("conversion", "a function, such as esjax.Log()", conversion)

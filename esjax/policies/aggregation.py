@@ -72,7 +72,9 @@ def aggregate_index(
     return ravel(digits, aggregate_shape(system, len(data_limits), len(energy_limits)))
 
 
-def spend(limits: Array | np.ndarray, partitions: Array, env: Env, state: State, words: Array) -> Array:
+def spend(
+    limits: Array | np.ndarray, partitions: Array, env: Env, state: State, words: Array
+) -> Array:
     """Turns an energy partition for each node into units.
 
     Each node gets its partition's lower limit. The rest of the battery goes at random by queue,

@@ -64,7 +64,9 @@ def _try_all(
     # A trace of a price breaks ties toward less energy.
     totals += jnp.abs(totals) * (spent * np.float32(1e-3 / env.energy_buffer))
     best = near_least(jnp.where(spent <= budget, totals, jnp.inf))
-    return each_node(lambda node: lookup(actions, best * env.num_nodes + node), node_ids(len(rows.T)))
+    return each_node(
+        lambda node: lookup(actions, best * env.num_nodes + node), node_ids(len(rows.T))
+    )
 
 
 def _by_marginal_gain(

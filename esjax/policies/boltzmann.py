@@ -77,7 +77,9 @@ class BoltzmannPolicy(LearnedPolicy):
 
     def num_words(self, env: Env) -> int:
         draws = 1 if self.features or self._is_listed else env.num_nodes
-        return draws + aggregation.most_spare(np.array(self.limits), env.num_nodes, env.energy_buffer)
+        return draws + aggregation.most_spare(
+            np.array(self.limits), env.num_nodes, env.energy_buffer
+        )
 
     def prepared(self) -> Policy:
         if not self.fusable:
@@ -132,17 +134,18 @@ class _Listed(LearnedPolicy):
         inputs = [battery, *queues]
 
         # Each loop runs over the actions, so that a batch fills the vector lanes.
-        def score(top: Array, row: Any) -> tuple[Array, Array]:
-            cost, constant, *slopes = row
+        def score(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Array]:
+            (top, last), (cost, constant, *slopes) = carry, row
             value = constant + total([slope * x for slope, x in zip(slopes, inputs)])
             value = jnp.where(cost <= budget, value, -1e30)
-            return jnp.where(value > top, value, top), value
+            return (jnp.where(last > top, last, top), value), value
 
         def accumulate(running: Array, value: Array) -> tuple[Array, Array]:
             running += jnp.exp(jnp.maximum(value - top, -60)) * (value > -1e30)
             return running, running
 
-        top, scores = lax.scan(score, jnp.float32(-1e30), (costs, *self.columns))
+        tops, scores = lax.scan(score, (jnp.float32(-1e30),) * 2, (costs, *self.columns))
+        top = jnp.maximum(*tops)
         whole, ends = lax.scan(accumulate, jnp.float32(0), scores)
         point = random_words.uniform(words[0]) * whole
         chosen, _ = lax.scan(lambda count, end: (count + (end <= point), None), jnp.int32(0), ends)

@@ -77,7 +77,9 @@ class NetworkPolicy(LearnedPolicy):
 
         def serve(left: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             scores, queue = row
-            units = levels[jnp.argmax(jnp.where(allowed_levels(env, queue, left), scores, -jnp.inf))]
+            units = levels[
+                jnp.argmax(jnp.where(allowed_levels(env, queue, left), scores, -jnp.inf))
+            ]
             return left - units, units
 
         scores = logits + gumbel.reshape(logits.shape)

@@ -22,16 +22,18 @@ class System(NamedTuple):
     data_buffer: int
     energy_buffer: int
     contexts: int  # 1 if the policy does not see the arrival memory
+    need: tuple[int, ...]  # greedy's need for each queue, so that an export can stand alone
 
     @classmethod
     def of(cls, env: Env, memory: bool = False) -> "System":
         """The sizes of `env`, with its contexts if `memory`."""
         contexts = env.num_contexts if memory else 1
-        return cls(env.num_nodes, env.data_buffer, env.energy_buffer, contexts)
+        need = tuple(env.link.need.tolist())
+        return cls(env.num_nodes, env.data_buffer, env.energy_buffer, contexts, need)
 
     def check(self, env: Env) -> None:
         """Refuses an environment of other sizes. Its rates are free to differ."""
-        for name, made, found in zip(self._fields, self, System.of(env, self.contexts > 1)):
+        for name, made, found in zip(self._fields[:4], self, System.of(env, self.contexts > 1)):
             if made != found:
                 raise checks.InputError(
                     f"policy: was made for a system with {name} = {made}, and this one has "

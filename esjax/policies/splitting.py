@@ -1,5 +1,6 @@
 """Handing out units of energy at random, in loops of fixed length."""
 
+import itertools
 import math
 from typing import Any
 
@@ -89,21 +90,26 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     Each goes to such a node with a chance proportional to its whole-number weight. Units that no
     node of positive weight has room for are kept back.
     """
-    few = len(weights) <= FEW_NODES
+    few, nodes = len(weights) <= FEW_NODES, len(weights)
 
-    def give(carry: tuple[Array, Any], word: Array) -> tuple[tuple[Array, Any], None]:
-        left, room = carry
+    def served(room: Any, node: Array) -> Any:
         if few:
-            open_weights = [w * (r > 0) for w, r in zip(weights, room)]
-            ends = [total(open_weights[: i + 1]) for i in range(len(room))]
-            point = jnp.where(left > 0, random_words.below(word, ends[-1]), -1)
-            room = [r - ((e - w <= point) & (point < e)) for r, w, e in zip(room, open_weights, ends)]
-        else:
-            shares = weights * (room > 0)
-            limits = jnp.cumsum(shares, dtype=jnp.int32)
-            point = jnp.where(left > 0, random_words.below(word, limits[-1]), -1)
-            room -= (limits - shares <= point) & (point < limits)
-        return (left - 1, room), None
+            return [left - (node == i) for i, left in enumerate(room)]
+        return room - (node == jnp.arange(nodes))
 
-    (_, unfilled), _ = lax.scan(give, (units, list(room) if few else room), words)
-    return room - jnp.asarray(unfilled)
+    # The node drawn is carried to the next round, so that XLA works it out only once.
+    def give(carry: tuple[Any, Array], row: tuple[Array, Array]) -> tuple[tuple[Any, Array], None]:
+        room, (number, word) = served(*carry), row
+        ends: Any
+        if few:  # the weight if there is room, in a form that a scalar loop cannot branch on
+            ends = list(itertools.accumulate(w & (-r >> 31) for w, r in zip(weights, room)))
+        else:
+            ends = jnp.cumsum(jnp.where(room > 0, weights, 0), dtype=jnp.int32)
+        point = random_words.below(word, ends[-1])
+        passed = [(end <= point).astype(jnp.int32) for end in ends] if few else ends <= point
+        node = total(passed) if few else jnp.sum(passed, dtype=jnp.int32)
+        return (room, jnp.where(number < units, node, nodes)), None
+
+    start = list(room) if few else room, jnp.int32(nodes)
+    last, _ = lax.scan(give, start, (jnp.arange(len(words), dtype=jnp.int32), words))
+    return room - jnp.asarray(served(*last))

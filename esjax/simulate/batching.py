@@ -18,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, PartitionSpec
 
 from esjax.model import checks
-from esjax.model.indexing import FEW_NODES
+from esjax.model.indexing import FEW_NODES, VECTOR, padded
 
 # Both are part of jit's cache key. `with force_vectorized(True)` gives a CPU the strategy of an
 # accelerator, which is how that strategy is tested.
@@ -37,7 +37,8 @@ def vectorized() -> bool:
 def lanes(count: int) -> tuple[int, int]:
     """Cuts `count` simulations into (groups, lanes); the lanes of a group step together."""
     groups = math.ceil(count / _CPU_LANES)
-    return groups, math.ceil(count / groups)
+    width = math.ceil(count / groups)
+    return groups, padded(width) if width > VECTOR // 2 else width  # odd lanes run one by one
 
 
 def batch_map(
@@ -154,10 +155,3 @@ def to_host(tree: Any) -> Any:
         return np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)
-
-
-def agreed(value: Any) -> Any:
-    """The first process's value, so that every process takes the same branch."""
-    if jax.process_count() == 1:
-        return value
-    return multihost_utils.broadcast_one_to_all(np.asarray(value)).tolist()

@@ -70,7 +70,10 @@ def rollouts(sys: System, table: np.ndarray, envs: int, steps: int) -> np.ndarra
         q1 = q2 = energy = backlog = spilled = infeasible = 0
         held1 = held2 = in1 = in2 = lost1 = lost2 = used1 = used2 = 0
         for _ in range(steps):
-            ask1, ask2 = table[U64(q1), U64(q2), U64(energy), 0], table[U64(q1), U64(q2), U64(energy), 1]
+            ask1, ask2 = (
+                table[U64(q1), U64(q2), U64(energy), 0],
+                table[U64(q1), U64(q2), U64(energy), 1],
+            )
             t1 = min(max(ask1, 0), energy)
             t2 = min(max(ask2, 0), energy - t1)
             rng, w1 = word(rng)
@@ -136,7 +139,11 @@ def q_learning(
         for _ in range(steps):
             options = affordable[energy]
             if ucb:
-                width, low, a = np.float32(beta) * np.sqrt(np.log(np.float32(max(visits[s], 1)))), np.inf, 0
+                width, low, a = (
+                    np.float32(beta) * np.sqrt(np.log(np.float32(max(visits[s], 1)))),
+                    np.inf,
+                    0,
+                )
                 for k in range(options):
                     if q[s, k] < np.inf:
                         if tries[s, k] == 0:

@@ -1,0 +1,1 @@
+"""esjax in other code: gymnax, Gymnasium and C."""

@@ -1,0 +1,167 @@
+"""The `esjax` command: arguments and printing."""
+
+import argparse
+import json
+import os
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+from tqdm import tqdm
+
+from esjax.adapters import c_header
+from esjax.extras import MissingExtraError
+from esjax.model.checks import InputError
+from esjax.policies.storage import atomic, load_policy
+from esjax.study import process, scenario, study, tables
+from esjax.traces import reading
+from esjax.version import __version__
+
+
+class ProgressBar:
+    """A bar with the time left on a terminal, and a line every half minute in a log."""
+
+    def __init__(self) -> None:
+        self.silent, self.bar, self.logged = jax.process_index() > 0, None, time.monotonic()
+
+    def advance(self, share: float, doing: str) -> None:
+        if self.bar is None:
+            on_terminal = sys.stderr.isatty() and not self.silent
+            self.bar = tqdm(
+                total=1000,
+                initial=int(1000 * share),
+                smoothing=0,
+                miniters=0,
+                leave=False,
+                file=sys.stderr if on_terminal else open(os.devnull, "w"),  # noqa: SIM115
+                bar_format="{percentage:3.0f}% {bar:20} {elapsed} so far, {remaining} left  {desc}",
+            )
+        self.bar.set_description_str(doing, refresh=False)
+        self.bar.update(max(min(int(1000 * share), 1000) - self.bar.n, 0))
+        if not sys.stderr.isatty() and time.monotonic() - self.logged > 30:
+            self.logged = time.monotonic()
+            self.note(str(self.bar))
+
+    def note(self, message: str) -> None:
+        if not self.silent:
+            tqdm.write(f"esjax: {message}", file=sys.stderr)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"esjax: {message}; see `{self.prog} --help`\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="esjax", description="Share harvested energy among sensor nodes.")
+    parser.add_argument("--version", action="version", version=f"esjax {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND")
+
+    def command(name: str, action: Any, purpose: str) -> Any:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub.set_defaults(action=action)
+        return sub.add_argument
+
+    add = command("run", _run, "learn and compare the policies of a scenario, or resume doing so")
+    add("scenario", nargs="?", type=Path, help="a TOML file (default: the built-in example)")
+    add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
+    add("--overwrite", action="store_true", help="discard the results already in that folder")
+    add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
+    add("--coordinator", metavar="HOST:PORT", help="with several hosts: where process 0 listens")
+    add("--processes", type=int, metavar="N", help="with several hosts: how many processes")
+    add("--process-id", type=int, metavar="I", help="with several hosts: this one, from 0")
+
+    command("example", _example, "print the built-in scenario")
+
+    add = command("trace", _trace, "show how a measured file is read")
+    add("file", type=Path)
+    add("--column", help="a name, or a position from 0 (default: the obvious one, if any)")
+    add("--decimal", choices=".,", help="the decimal mark, if the file leaves it open")
+    add("--json", action="store_true", help="print JSON")
+
+    add = command("export", _export, "turn a saved table or aggregated policy into source code")
+    add("policy", type=Path, help="a .npz file from a result folder")
+    add("--c", action="store_true", required=True, help="write a C99 header")
+    add("--out", type=Path, metavar="FILE", help="where to write it (default: standard output)")
+    add("--name", help="the prefix of its identifiers (default: esjax_policy)")
+    return parser
+
+
+def _run(args: argparse.Namespace) -> None:
+    path = args.scenario
+    source = scenario.read(path) if path else scenario.parse(scenario.example(), "example")
+    process.configure(args.devices, args.coordinator, args.processes, args.process_id)
+    checked = scenario.check(source, path.parent if path else Path())
+    out = args.out or Path("results", path.stem if path else "example")
+    progress = ProgressBar()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    try:
+        summary = study.run(checked, out, progress, args.overwrite)
+    finally:
+        progress.close()
+    if not progress.silent:
+        print(f"{tables.as_text(checked, summary)}\nResults are in {out}")
+
+
+def _stop(number: int, frame: Any) -> None:
+    # Files are only ever whole, so there is nothing to unwind, and XLA's threads cannot be.
+    os.write(2, b"\nesjax: stopped; give the same command to continue\n")
+    os._exit(128 + number)
+
+
+def _example(args: argparse.Namespace) -> None:
+    print(scenario.example(), end="")
+
+
+def _trace(args: argparse.Namespace) -> None:
+    trace = reading.read(args.file, args.column, decimal=args.decimal)
+    print(json.dumps(trace.facts(), indent=2) if args.json else trace.describe())
+
+
+def _export(args: argparse.Namespace) -> None:
+    header = c_header.export_c(load_policy(args.policy), name=args.name or "esjax_policy")
+    if args.out:
+        if args.out.resolve() == args.policy.resolve():
+            raise InputError(f"--out: {args.out} is the policy itself; choose another file")
+        with atomic(args.out) as file:
+            file.write(header.text.encode())
+    else:
+        print(header.text, end="")
+    print(f"esjax: the tables take {header.size} bytes", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command. The status is 0 for success, 2 for bad input and 1 for a failed write."""
+    parser = _parser()
+    args = parser.parse_args(arguments)
+    if "action" not in args:
+        parser.print_help()
+        return 0
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        args.action(args)
+    except (InputError, MissingExtraError) as error:
+        line = "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(error))
+        print(f"esjax: {line}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        kept = "; finished work is kept, so fix that and give the same command to continue"
+        reason = f"cannot write {error.filename or 'the output'}: {error.strerror}"
+        print(f"esjax: {reason}{kept * (args.action is _run)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

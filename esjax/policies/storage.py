@@ -1,0 +1,129 @@
+"""Policies as `.npz` files: plain arrays and a JSON header, with a format version."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from esjax.model import checks
+from esjax.model.environment import Env
+from esjax.policies.aggregation import AggregatedPolicy
+from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.policies.boltzmann import BoltzmannPolicy
+from esjax.policies.greedy import Greedy
+from esjax.policies.network import Network, NetworkPolicy
+from esjax.policies.policy import Policy, System
+from esjax.policies.separable import SeparablePolicy
+from esjax.policies.table import CombinedPolicy, TablePolicy
+
+FORMAT = 1
+DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+
+# These names, and the fields of these classes, are the format.
+_KINDS: dict[str, type[Policy]] = {
+    "greedy": Greedy,
+    "max_weight": MaxWeight,
+    "mean_harvest": MeanHarvest,
+    "table": TablePolicy,
+    "combined": CombinedPolicy,
+    "aggregated": AggregatedPolicy,
+    "boltzmann": BoltzmannPolicy,
+    "network": NetworkPolicy,
+    "separable": SeparablePolicy,
+}
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """Writes a file that takes the place of `path` only once it is whole and on the disk."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def check_version(path: Path, what: str, found: Any, known: int) -> None:
+    """Refuses a file from a later release."""
+    if found > known:
+        raise checks.InputError(
+            f"{path}: has {what} format {found}, and this esjax reads up to {known}; upgrade esjax"
+        )
+
+
+def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
+    """Writes a built-in policy, or a batch of them."""
+    kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)
+    if kind is None or getattr(policy, "features", None):
+        raise checks.InputError(
+            "policy: holds a Python function or is not built in, so cannot be saved"
+        )
+    settings, arrays = {}, {}
+    for field in dataclasses.fields(policy):
+        value = getattr(policy, field.name)
+        if field.metadata.get("static"):
+            settings[field.name] = value
+        elif isinstance(value, Network):
+            arrays |= {f"{field.name}.{name}": part for name, part in value._asdict().items()}
+        else:
+            arrays[field.name] = value
+    header = json.dumps({"kind": kind, "settings": settings})
+    with atomic(Path(path)) as file:
+        np.savez_compressed(file, format=FORMAT, header=header, **jax.device_get(arrays))
+
+
+def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:
+    """Reads a policy. Given an environment, it refuses a policy made for other sizes."""
+    path = Path(path)
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+            check_version(path, "policy", int(stored["format"]), FORMAT)
+            size = sum(member.file_size for member in stored.zip.infolist())
+            checks.fits(str(path), "the policy", size, "load it on a larger machine")
+            policy = _build(json.loads(str(stored["header"])), stored)
+    except checks.InputError:
+        raise
+    except OSError as error:
+        raise checks.InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+    except DAMAGE:
+        raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
+    if env is not None:
+        policy.check(env)
+    return policy
+
+
+def _system(nodes: int, data: int, energy: int, contexts: int, need: list[int]) -> System:
+    return System(int(nodes), int(data), int(energy), int(contexts), tuple(map(int, need)))
+
+
+def _build(header: dict[str, Any], stored: Any) -> Policy:
+    cls, values = _KINDS[header["kind"]], {}
+    for field in dataclasses.fields(cls):
+        if field.metadata.get("static"):
+            value = header["settings"][field.name]
+            value = tuple(value) if isinstance(value, list) else value
+            values[field.name] = _system(*value) if field.name == "system" else value
+        elif field.type is Network:
+            parts = (jnp.asarray(stored[f"{field.name}.{name}"]) for name in Network._fields)
+            values[field.name] = Network(*parts)
+        else:
+            values[field.name] = jnp.asarray(stored[field.name])
+    policy = object.__new__(cls)  # a batch would not pass the checks that are meant for one
+    policy._set(**values)
+    return policy

@@ -1,0 +1,207 @@
+"""The result folder: whose it is, what is finished, and the checkpoint of what is not."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import platform
+import re
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from esjax.model import checks
+from esjax.policies.policy import Policy
+from esjax.policies.storage import DAMAGE, atomic, check_version, save_policy
+from esjax.study.scenario import Job, Scenario
+from esjax.version import __version__
+
+FORMAT = 1  # of run.json, the tables, the records and the checkpoints
+_OWNED = ("records", "checkpoints", "policies", "results.csv", "summary.csv", "nodes.csv")
+_OWNED += ("curves.csv", "cost.png", "learning.png", "policy.png", "run.json")
+
+Record = dict[str, Any]
+
+
+class Folder:
+    """Every write is atomic, and a run's record is written last, so a kill loses no finished work.
+
+    With several processes, all call the same methods and only the first touches the disk.
+    """
+
+    def __init__(self, path: Path, scenario: Scenario, note: Callable[[str], None]) -> None:
+        self.path, self.scenario, self.note = path, scenario, note
+        self.writes = jax.process_index() == 0
+
+    @contextlib.contextmanager
+    def claimed(self, overwrite: bool) -> Iterator[None]:
+        """Holds the folder for this scenario alone."""
+        if not self.writes:
+            yield
+            return
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = open(self.path / ".lock", "ab")  # noqa: SIM115
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            message = (
+                f"{self.path}: cannot be a result folder ({error.strerror}); pass another --out"
+            )
+            raise checks.InputError(message) from None
+        with lock:
+            if not _lock(lock):
+                raise checks.InputError(
+                    f"{self.path}: another run is using it; wait for that, or pass another --out"
+                )
+            self._take(overwrite)
+            yield
+
+    def _take(self, overwrite: bool) -> None:
+        present = [self.path / name for name in _OWNED if (self.path / name).exists()]
+        remedy = "pass another --out, or --overwrite to replace them"
+        if overwrite:
+            for entry in present:
+                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        elif present:
+            try:
+                stored = json.loads((self.path / "run.json").read_bytes())
+                check_version(self.path, "result folder", stored["format"], FORMAT)
+                same = _identity(stored) == _identity(self._description())
+            except checks.InputError:
+                raise
+            except (FileNotFoundError, AttributeError, *DAMAGE):
+                message = f"{self.path}: holds {present[0].name} but no readable run.json; {remedy}"
+                raise checks.InputError(message) from None
+            if not same:
+                raise checks.InputError(f"{self.path}: holds another scenario's results; {remedy}")
+            return
+        self.write("run.json", json.dumps(self._description(), indent=2) + "\n")
+
+    def _description(self) -> dict[str, Any]:
+        versions = {"esjax": __version__, "jax": jax.__version__, "numpy": np.__version__}
+        return {
+            "format": FORMAT,
+            "scenario": self.scenario.source,
+            "traces": self.scenario.files.digests,
+            "versions": versions | {"python": platform.python_version()},
+            "devices": [f"{device.platform}: {device.device_kind}" for device in jax.devices()],
+        }
+
+    def write(self, name: str, text: str) -> None:
+        """Writes a text file."""
+        with self.writing(name) as file:
+            file.write(text.encode())
+
+    def writing(self, name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+        """Opens a file that appears only once it is whole."""
+        (self.path / name).parent.mkdir(exist_ok=True)
+        return atomic(self.path / name)
+
+    def policy_name(self, job: Job, seed: int | None) -> str:
+        """Where a policy is kept. The optimum, which all seeds share, has no seed."""
+        stem = _slugs(self.scenario.names)[job.policy]
+        point = f"_point{job.point}" if self.scenario.sweep else ""
+        return f"policies/{stem}{point}{'' if seed is None else f'_seed{seed}'}.npz"
+
+    def save_policy(self, name: str, policy: Policy) -> None:
+        """Writes a policy under its `policy_name`."""
+        if self.writes:
+            (self.path / "policies").mkdir(exist_ok=True)
+            save_policy(policy, self.path / name)
+
+    def record(self, job: Job, seed: int) -> Record | None:
+        """The results of a finished run."""
+        path = self.path / _record_name(job, seed)
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["sha256"] != _digest(stored["record"]):
+                raise ValueError
+        except FileNotFoundError:
+            return None
+        except DAMAGE:
+            self.note(f"{path} is damaged, so that run is done again")
+            return None
+        kept = stored["record"]["file"]
+        return stored["record"] if not kept or (self.path / kept).exists() else None
+
+    def finish(self, job: Job, seed: int, record: Record) -> None:
+        """Marks a run as finished."""
+        if self.writes:
+            stored = {"format": FORMAT, "sha256": _digest(record), "record": record}
+            self.write(_record_name(job, seed), json.dumps(stored))
+
+    def save_checkpoint(self, name: str, arrays: Sequence[Any]) -> None:
+        """Keeps arrays under a name, in place of the last ones."""
+        if self.writes:
+            with self.writing(f"checkpoints/{name}.npz") as file:
+                np.savez(file, *arrays, format=FORMAT, count=len(arrays))
+
+    def checkpoint(self, name: str, fits: Callable[[list[np.ndarray]], bool]) -> Any:
+        """The arrays kept under a name, or None."""
+        path = self.path / "checkpoints" / f"{name}.npz"
+        try:
+            with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+                check_version(path, "checkpoint", int(stored["format"]), FORMAT)
+                arrays = [stored[f"arr_{i}"] for i in range(int(stored["count"]))]
+            if fits(arrays):
+                return arrays
+        except FileNotFoundError:
+            return None
+        except checks.InputError:
+            raise
+        except (OSError, *DAMAGE):
+            pass
+        self.note(f"{path} is damaged, so that run starts again; finished runs are kept")
+        return None
+
+    def drop_checkpoint(self, name: str) -> None:
+        """Removes a checkpoint whose work is finished."""
+        if self.writes:
+            (self.path / "checkpoints" / f"{name}.npz").unlink(missing_ok=True)
+
+    def drop_checkpoints(self) -> None:
+        """Removes them all, once every run is finished."""
+        shutil.rmtree(self.path / "checkpoints", ignore_errors=True)
+
+
+def _record_name(job: Job, seed: int) -> str:
+    return f"records/{job.policy}_{job.point}_{seed}.json"
+
+
+def _digest(record: Record) -> str:
+    return hashlib.sha256(json.dumps(record).encode()).hexdigest()
+
+
+def _identity(description: dict[str, Any]) -> Any:
+    """What decides the results. The order of swept keys does: it numbers the points."""
+    scenario = dict(description["scenario"])
+    run = {key: x for key, x in scenario.pop("run", {}).items() if key != "checkpoint_seconds"}
+    return scenario, run, list(scenario.get("sweep", {})), description["traces"]
+
+
+def _slugs(names: list[str]) -> list[str]:
+    """File names that are safe on any system, and distinct even if case is ignored."""
+    slugs = [re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60] or "policy" for name in names]
+    return [slug if slugs.count(slug) == 1 else f"{slug}-{i}" for i, slug in enumerate(slugs)]
+
+
+def _lock(file: IO[bytes]) -> bool:
+    """Takes a lock that the system drops when the process ends, however it ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True

@@ -1,0 +1,83 @@
+"""Arrivals of `kind = "trace"` in a scenario."""
+
+import dataclasses
+import hashlib
+import inspect
+from pathlib import Path
+from typing import Any
+
+from esjax import traces
+from esjax.model import checks
+from esjax.model.process import Arrivals
+
+
+class TraceFiles:
+    """The files that a scenario names, each read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._read: dict[str, traces.Measurements] = {}
+        self._rules: dict[str, str] = {}
+
+    def read(self, entry: "Measured") -> traces.Measurements:
+        """The column that an entry names."""
+        label = entry.file if entry.column is None else f"{entry.file} ({entry.column})"
+        options = {"decimal": entry.decimal, "missing_values": entry.missing_values}
+        label += f" {options}" * bool(entry.decimal or entry.missing_values)
+        if label not in self._read:
+            path = self.folder / Path(entry.file.replace("\\", "/"))
+            try:
+                self._read[label] = traces.read(path, entry.column, **options)
+            except checks.InputError as error:
+                raise checks.InputError(f"file: {error}") from None
+            self._rules[label] = f"missing: {entry.missing}, negative: {entry.negative}"
+        return self._read[label]
+
+    @property
+    def digests(self) -> dict[str, Any]:
+        """What was read from each file, so that a changed file makes another scenario."""
+        return {
+            label: found.facts() | {"sha256": hashlib.sha256(found.values.tobytes()).hexdigest()}
+            for label, found in self._read.items()
+        }
+
+    def notes(self) -> list[str]:
+        """A line for each file, with its flaws and the rules for them."""
+        form = (
+            "{rows} rows of {column!r}; {missing} missing, {gap_rows} in gaps, {negative} negative"
+        )
+        return [
+            f"{label}: {form.format(**found.facts())} ({self._rules[label]})"
+            for label, found in self._read.items()
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    """The arguments of `traces.read` and `to_trace`, and how the trace is then used."""
+
+    file: str
+    column: Any = None
+    decimal: Any = None
+    missing_values: Any = ()
+    mean: Any = None
+    scale: Any = None
+    slot: Any = None
+    step: Any = None
+    missing: Any = "interpolate"
+    negative: Any = "zero"
+    phases: Any = None
+    holdout: Any = True
+    modes: Any = None
+
+    def arrivals(self, files: TraceFiles) -> tuple[Arrivals, Arrivals]:
+        """The arrivals for training and for scoring."""
+        if not isinstance(self.file, str):
+            raise checks.refuse("file", "a path", self.file)
+        found = files.read(self)
+        rules = {name: getattr(self, name) for name in inspect.signature(found.to_trace).parameters}
+        trace = found.to_trace(**rules)
+        if self.modes is not None:
+            fitted = traces.fit_markov(trace, self.modes)
+            return fitted, fitted
+        return traces.split(trace) if checks.flag("holdout", self.holdout) else (trace, trace)

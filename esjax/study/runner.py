@@ -1,0 +1,234 @@
+"""Running a scenario's jobs, a piece at a time, from wherever the last try stopped."""
+
+import collections
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from esjax.exact import optimum
+from esjax.exact.iteration import ConvergenceWarning
+from esjax.exact.optimum import Target
+from esjax.exact.problem import Layout
+from esjax.learn.training import Snapshot, Trainer, state_bytes
+from esjax.model import checks
+from esjax.model.stacking import signature, stack
+from esjax.policies.policy import Policy
+from esjax.simulate import batching, hosts
+from esjax.simulate.evaluation import score
+from esjax.simulate.rollout import Span
+from esjax.study.folder import Folder, Record
+from esjax.study.scenario import Job, Scenario
+
+Run = tuple[Job, int]  # a job and a seed
+Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
+
+_ACCELERATOR_BYTES = 2**31  # of learners' states on one device
+
+
+class Progress(Protocol):
+    """Where a run reports to."""
+
+    def advance(self, share: float, doing: str) -> None:
+        """Says what share of the work is done."""
+
+    def note(self, message: str) -> None:
+        """Says something that the user should know."""
+
+
+class Runner:
+    """Fills a folder with the record of every run.
+
+    A run depends on the scenario and its seed alone, so it does not matter how runs are cut into
+    pieces. Pieces of one policy have one shape, so they compile once.
+    """
+
+    def __init__(self, scenario: Scenario, folder: Folder, progress: Progress) -> None:
+        self.scenario, self.folder, self.progress = scenario, folder, progress
+        self.seeds = range(scenario.run.seeds)
+        root = np.array([0, scenario.run.seed], np.uint32)
+        self.train_key, self.score_key = np.asarray(jax.random.split(root))
+        self.records: Records = {}
+        self.total = sum(map(self._work, scenario.jobs)) * len(self.seeds)
+        self.done, self.saved_at = 0.0, time.monotonic()
+
+    def run(self) -> Records:
+        """Does what is left. A policy whose settings a sweep leaves alone is run only once."""
+        self.records = hosts.from_first(self._finished)
+        firsts: dict[tuple[int, int, int], Job] = {}
+        groups = collections.defaultdict(list)
+        for job in self.scenario.jobs:
+            self.done += self._work(job) * sum(self._has(job, seed) for seed in self.seeds)
+            if firsts.setdefault((job.policy, id(job.system), id(job.method)), job) is job:
+                method = None if isinstance(job.method, Target) else signature(job.method)
+                groups[job.policy, signature(job.system), method, job.plan].append(job)
+        self.progress.advance(self.done / self.total, "starting")
+        for _, jobs in sorted(groups.items(), key=lambda group: group[0][0]):
+            self._solve(jobs) if isinstance(jobs[0].method, Target) else self._simulate(jobs)
+        for job in self.scenario.jobs:
+            first = firsts[job.policy, id(job.system), id(job.method)]
+            for seed in self.seeds:
+                if not self._has(job, seed):
+                    self._finish(job, seed, self.records[first.policy, first.point, seed])
+        return self.records
+
+    def _finished(self) -> Records:
+        runs = ((job, seed) for job in self.scenario.jobs for seed in self.seeds)
+        found = {(job.policy, job.point, seed): self.folder.record(job, seed) for job, seed in runs}
+        return {key: record for key, record in found.items() if record}
+
+    def _has(self, job: Job, seed: int) -> bool:
+        return (job.policy, job.point, seed) in self.records
+
+    def _work(self, job: Job) -> float:
+        """A guess at the time for one run, in units of about a slot of training."""
+        run, env = self.scenario.run, job.system.scoring
+        work = 1e6 + run.eval_envs * (run.eval_steps + run.warmup) / 4
+        if isinstance(job.method, Target):
+            return work + 20 * Layout.of(env).size / run.seeds
+        return work + (job.plan.updates * job.method.slots_per_update if job.plan else 0)
+
+    def _report(self, job: Job, work: float, doing: str) -> None:
+        share = (self.done + work) / self.total
+        self.progress.advance(share, f"{self.scenario.names[job.policy]}: {doing}")
+
+    def _checkpoint_due(self) -> bool:
+        return hosts.from_first(
+            lambda: time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds
+        )
+
+    def _finish(self, job: Job, seed: int, record: Record) -> None:
+        self.folder.finish(job, seed, record)
+        self.records[job.policy, job.point, seed] = record
+        self.done += self._work(job)
+
+    def _simulate(self, jobs: list[Job]) -> None:
+        job = jobs[0]
+        size = state_bytes(job.system.training, job.method) if job.plan else 2**20
+        runs = [(job, seed) for job in jobs for seed in self.seeds]
+        for piece in self._pieces(runs, size):
+            self._report(job, 0, "training" if job.plan else "scoring")
+            methods, extras = stack([job.method for job, _ in piece]), [{} for _ in piece]
+            policies = self._train(piece, methods, extras) if job.plan else methods
+            self._score(piece, stack([job.system.scoring for job, _ in piece]), policies, extras)
+            for run in piece:
+                self.folder.drop_checkpoint(_checkpoint_name(*run))
+
+    def _pieces(self, runs: list[Run], size: int) -> Iterator[list[Run]]:
+        """The pieces that have work left. The last is filled up with repeats."""
+        most = max(1, checks.memory_limit() // (3 * size)) * jax.process_count()
+        each = max(1, _ACCELERATOR_BYTES // size) if batching.vectorized() else 1
+        width = hosts.from_first(lambda: min(len(runs), most, each * jax.device_count()))
+        width = math.ceil(len(runs) / math.ceil(len(runs) / width))
+        for start in range(0, len(runs), width):
+            piece = runs[start : start + width]
+            if not all(self._has(*run) for run in piece):
+                yield piece + piece[-1:] * (width - len(piece))
+
+    def _train(self, piece: list[Run], learners: Any, extras: list[Record]) -> Policy:
+        job = piece[0][0]
+        assert job.plan
+        plan, members = job.plan, np.arange(len(piece), dtype=np.int32)
+        envs = stack([job.system.training for job, _ in piece])
+        seeds = np.array([seed for _, seed in piece], np.int32)
+        trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
+        name = _checkpoint_name(*piece[0])
+
+        def report(snapshot: Snapshot) -> None:
+            self._report(
+                job, len(piece) * self._work(job) * snapshot.done / plan.updates, "training"
+            )
+            if snapshot.done < plan.updates and self._checkpoint_due():
+                self.folder.save_checkpoint(name, jax.tree.leaves(batching.to_host(snapshot)))
+                self.saved_at = time.monotonic()
+
+        snapshot = trainer.run(self._resumed(name, trainer.start()), report)
+        slots = job.method.slots_per_update
+        policies = batching.to_host(trainer.policy(snapshot))
+        for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
+            extra["file"], extra["steps"] = self.folder.policy_name(job, seed), plan.updates * slots
+            extra["curve_steps"] = [mark * slots for mark in plan.marks]
+            extra["curve_cost"] = snapshot.costs[number].tolist()
+            if not self._has(job, seed):
+                self.folder.save_policy(extra["file"], policies[number])
+        return policies
+
+    def _resumed(self, name: str, start: Snapshot) -> Snapshot:
+        leaves, structure = jax.tree.flatten(start)
+
+        def fits(arrays: list[np.ndarray]) -> bool:
+            return [array.shape for array in arrays] == [np.shape(leaf) for leaf in leaves]
+
+        arrays = hosts.from_first(lambda: self.folder.checkpoint(name, fits))
+        if arrays is None:
+            return start
+        self.progress.note("continuing training from a checkpoint")
+        return structure.unflatten(arrays)
+
+    def _score(self, piece: list[Run], envs: Any, policies: Policy, extras: list[Record]) -> None:
+        run, seeds = self.scenario.run, np.array([seed for _, seed in piece], np.uint32)
+        keys = np.asarray(jax.vmap(jax.random.fold_in, (None, 0))(self.score_key, seeds))
+        spans = Span.of(run.warmup), Span.of(run.eval_steps)
+        arguments = (*jax.device_get((envs, policies)), keys, *spans)
+        metrics = score(*arguments, num_envs=run.eval_envs, key_shape=(len(piece),))
+        means = jax.tree.map(lambda x: x.mean(1, np.float64), batching.to_host(metrics))
+        for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
+            own = jax.tree.map(lambda leaf, number=number: leaf[number].tolist(), means)
+            if not self._has(job, seed):
+                record = own._asdict() | {"nodes": own.nodes._asdict(), "file": ""}
+                self._finish(job, seed, record | extra)
+
+    def _solve(self, jobs: list[Job]) -> None:
+        """Solves each point from the last one's values, which the checkpoint carries over."""
+        name, layout = _checkpoint_name(jobs[0], 0), Layout.of(jobs[0].system.training)
+        left = [job for job in jobs if not all(self._has(job, seed) for seed in self.seeds)]
+        if not left:
+            return
+
+        def fits(arrays: list[np.ndarray]) -> bool:
+            return [array.shape for array in arrays] == [(), (layout.size,), ()]
+
+        kept = hosts.from_first(lambda: self.folder.checkpoint(name, fits))
+        points = [job.point for job in jobs]
+        first, snapshot = 0, optimum.first_snapshot(layout, None)
+        if kept and int(kept[0]) in points[: points.index(left[0].point) + 1]:
+            first, snapshot = points.index(int(kept[0])), optimum.Snapshot(*kept[1:])
+            self.progress.note("continuing a solve from a checkpoint")
+        del kept
+        for job, following in zip(jobs[first:], [*jobs[first + 1 :], None]):
+            solution = self._solve_one(job, snapshot, name)
+            file = self.folder.policy_name(job, None)
+            self.folder.save_policy(file, solution.policy)
+            extra = {"file": file, "lower": solution.lower, "upper": solution.upper}
+            for piece in self._pieces([(job, seed) for seed in self.seeds], 2**20):
+                self._score(piece, job.system.scoring, solution.policy, [extra] * len(piece))
+            snapshot = optimum.first_snapshot(layout, solution.values)
+            del solution
+            if following:
+                self.folder.save_checkpoint(name, [following.point, *snapshot])
+        self.folder.drop_checkpoint(name)
+
+    def _solve_one(self, job: Job, start: optimum.Snapshot, name: str) -> optimum.Solution:
+        def report(sweeps: int, low: float, high: float, snapshot: Any) -> None:
+            self._report(job, 0, f"sweep {sweeps}, cost in [{max(low, 0):.4g}, {high:.4g}]")
+            due = time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds
+            if snapshot and due:
+                self.folder.save_checkpoint(name, [job.point, *snapshot])
+                self.saved_at = time.monotonic()
+
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solution = optimum.solve_from(job.system.training, job.method, start, report)
+        if not solution.converged:
+            self.progress.note(
+                f"the solve at point {job.point} did not converge; the optimum is in "
+                f"[{solution.lower:.6g}, {solution.upper:.6g}]. Raise max_sweeps to narrow it"
+            )
+        return solution
+
+
+def _checkpoint_name(job: Job, seed: int) -> str:
+    return f"{job.policy}_{job.point}_{seed}"

@@ -1,0 +1,302 @@
+"""Scenario files: from text to checked systems and policies at each point of a sweep."""
+
+import copy
+import dataclasses
+import importlib.resources
+import inspect
+import itertools
+import math
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from esjax.exact import optimum
+from esjax.exact.problem import Layout
+from esjax.learn.learner import Learner
+from esjax.learn.training import Plan
+from esjax.model import checks
+from esjax.model.environment import MAX_NODES, Env, make_env
+from esjax.policies.baselines import MeanHarvest
+from esjax.policies.storage import check_version
+from esjax.simulate.evaluation import MAX_STEPS
+from esjax.study import kinds
+from esjax.study.kinds import Optimal
+from esjax.study.measured import Measured, TraceFiles
+from esjax.traces.text import read_text
+
+FORMAT = 1
+MAX_BYTES = 2**20
+MAX_DEPTH = 16
+MAX_POINTS = 2000
+MAX_POLICIES = 100
+MAX_RUNS = 1_000_000
+_MAX_LAWS = 100_000  # over all points, since each is tabulated before the run starts
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSettings:
+    """The `[run]` table."""
+
+    seed: int = 0
+    seeds: int = 8
+    eval_steps: int = 100_000
+    eval_envs: int = 16
+    warmup: int = 1000
+    curve_points: int = 10
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        limits = {
+            "seed": (0, 2**32 - 1),
+            "seeds": (1, 100_000),
+            "eval_steps": (1, MAX_STEPS),
+            "eval_envs": (1, 65_536),
+            "warmup": (0, MAX_STEPS),
+            "curve_points": (0, 1000),
+        }
+        for name, (low, high) in limits.items():
+            vars(self)[name] = checks.count(name, getattr(self, name), low, high)
+        checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
+
+
+class System(NamedTuple):
+    """One system. The two environments differ only where a trace is cut in two."""
+
+    training: Env
+    scoring: Env
+
+
+class Job(NamedTuple):
+    """One policy at one point of the sweep."""
+
+    policy: int  # its place among the [[policy]] tables
+    point: int
+    system: System
+    method: Any  # a Policy, a Learner, or the Target of a solve
+    plan: Plan | None  # for a learner
+
+
+class Scenario(NamedTuple):
+    """A checked scenario."""
+
+    source: dict[str, Any]  # the tables as written
+    run: RunSettings
+    names: list[str]
+    sweep: list[str]  # the swept keys
+    points: list[tuple[Any, ...]]  # their values
+    jobs: list[Job]
+    files: TraceFiles
+
+
+def example() -> str:
+    """The text of the built-in scenario."""
+    return importlib.resources.files(__package__).joinpath("example.toml").read_text("utf-8")
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a scenario file."""
+    return parse(read_text(Path(path), MAX_BYTES), str(path))
+
+
+def parse(text: str, name: str) -> dict[str, Any]:
+    """The tables of a scenario's text."""
+    too_deep = checks.InputError(f"{name}: is nested too deeply; the limit is {MAX_DEPTH} levels")
+    if re.search(rf"""(\.[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*){{{8 * MAX_DEPTH}}}""", text):
+        raise too_deep  # the parser's time and memory grow with the square of a dotted key
+    try:
+        source = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise checks.InputError(f"{name}: is not valid TOML: {error}") from None
+    level: list[Any] = [source]
+    for _ in range(MAX_DEPTH):
+        nested = (x.values() if isinstance(x, dict) else x for x in level)
+        level = [x for x in itertools.chain(*nested) if isinstance(x, dict | list)]
+    if level:
+        raise too_deep
+    return source
+
+
+def check(source: dict[str, Any], folder: Path) -> Scenario:
+    """Builds everything that the scenario names. Trace files are found from `folder`."""
+    check_version(
+        Path("format"), "scenario", checks.count("format", source.get("format", 1)), FORMAT
+    )
+    kinds.check_keys("", source, ("system", "run", "sweep", "policy", "format"))
+    for key, form in (("system", "[system]"), ("policy", "[[policy]]")):
+        if not source.get(key):
+            raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
+    run = kinds.call("run", RunSettings, kinds.table("run", source.get("run", {})))
+    policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
+    base = {
+        "system": kinds.table("system", source["system"]),
+        "policy": [kinds.table(f"policy.{i}", entry) for i, entry in enumerate(policies)],
+    }
+    names = _names(base["policy"])
+    sweep = dict(_flat(kinds.table("sweep", source.get("sweep", {}))))
+    _check_size(sweep, base, run)
+    points = list(itertools.product(*sweep.values()))
+
+    files, jobs = TraceFiles(folder), []
+    systems: dict[str, System] = {}
+    methods: dict[tuple[str, str], tuple[Any, Plan | None]] = {}
+    for point, values in enumerate(points):
+        tables = copy.deepcopy(base)
+        for key, value in zip(sweep, values):
+            _assign(tables, names, key, value)
+        if (text := repr(tables["system"])) not in systems:
+            systems[text] = _system(tables["system"], files)
+            size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text])) * len(points)
+            checks.fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
+        for number, settings in enumerate(tables["policy"]):
+            if (pair := (text, repr(settings))) not in methods:
+                methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
+            jobs.append(Job(number, point, systems[text], *methods[pair]))
+    return Scenario(source, run, names, list(sweep), points, jobs, files)
+
+
+def _flat(sweep: dict[str, Any], prefix: str = "") -> list[tuple[str, list[Any]]]:
+    """The swept keys, whether or not their dots were written inside quotes."""
+    keys = []
+    for key, values in sweep.items():
+        if isinstance(values, dict):
+            keys += _flat(values, f"{prefix}{key}.")
+        elif isinstance(values, list) and values:
+            if len(set(map(repr, values))) < len(values):
+                raise checks.refuse(f"sweep.{prefix}{key}", "a list without repeats", values)
+            keys.append((prefix + key, values))
+        else:
+            raise checks.refuse(f"sweep.{prefix}{key}", "a list of one or more values", values)
+    return keys
+
+
+def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
+    points, data = math.prod(map(len, sweep.values())), base["system"].get("data")
+    nodes = min(len(data), MAX_NODES) if isinstance(data, list) else 1
+    for what, count, limit in (
+        ("points", points, MAX_POINTS),
+        ("points times nodes", points * nodes, _MAX_LAWS),
+        ("runs", points * len(base["policy"]) * run.seeds, MAX_RUNS),
+    ):
+        if count > limit:
+            raise checks.InputError(
+                f"sweep: makes {checks.magnitude(count)} {what}, and the limit is {limit}; "
+                "split it into several scenarios"
+            )
+
+
+def _names(policies: list[dict[str, Any]]) -> list[str]:
+    """Each policy's name. Unnamed ones take their kind, numbered if it comes again."""
+    if len(policies) > MAX_POLICIES:
+        raise checks.InputError(
+            f"policy: there are {len(policies)}, and the limit is {MAX_POLICIES}"
+        )
+    given = [settings.get("name") for settings in policies]
+    names: list[str] = []
+    for number, (name, settings) in enumerate(zip(given, policies)):
+        kind = kinds.kind_of(f"policy.{number}", dict(settings), kinds.POLICIES)
+        if name is None:
+            options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
+            name = next(option for option in options if option not in names + given)
+        if not (isinstance(name, str) and name.strip() and len(name) <= 100 and name.isprintable()):
+            raise checks.refuse(f"policy.{number}.name", "one line of up to 100 characters", name)
+        if name in names:
+            raise checks.InputError(f"policy.{number}.name: {name!r} is used twice; rename one")
+        names.append(name)
+    return names
+
+
+def _assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> None:
+    """Sets a swept key: a path in [system], or `policy.<name or number>.<setting>`."""
+    where, parts = f"sweep.{key}", key.removeprefix("system.").split(".")
+    node: Any = tables["system"]
+    if parts[0] == "policy" or (len(parts) > 1 and ".".join(parts[:-1]) in names):
+        name = ".".join(parts[parts[0] == "policy" : -1])
+        if name not in names and name not in map(str, range(len(names))):
+            raise checks.InputError(f"{where}: names no policy; {checks.suggest(name, names)}")
+        if parts[-1] in ("name", "kind"):
+            raise checks.InputError(f"{where}: cannot be swept; add another [[policy]] table")
+        node, parts = (
+            tables["policy"][names.index(name) if name in names else int(name)],
+            parts[-1:],
+        )
+    else:
+        kinds.check_keys("sweep", parts[:1], [*inspect.signature(make_env).parameters, "policy"])
+        if parts[0] == "conversion":
+            node.setdefault("conversion", {"kind": "log"})
+    for depth, part in enumerate(parts, 1):
+        place: Any = part
+        if isinstance(node, list):
+            if part not in map(str, range(len(node))):
+                raise checks.InputError(f"{where}: {part!r} must be from 0 to {len(node) - 1}")
+            place = int(part)
+        elif not isinstance(node, dict) or (depth < len(parts) and part not in node):
+            hint = checks.suggest(part, node) if isinstance(node, dict) else "shorten the key"
+            raise checks.InputError(f"{where}: the system has no {part!r} there; {hint}")
+        if depth == len(parts):
+            node[place] = copy.deepcopy(value)
+        node = node[place]
+
+
+def _system(table: dict[str, Any], files: TraceFiles) -> System:
+    settings = dict(table)
+    if "data" in settings:
+        settings["data"] = kinds.build_each("system.data", settings["data"], kinds.ARRIVALS)
+    if "energy" in settings:
+        settings["energy"] = kinds.build("system.energy", settings["energy"], kinds.ARRIVALS)
+    if "conversion" in settings:
+        given = settings["conversion"]
+        given = {"kind": given} if isinstance(given, str) else given
+        settings["conversion"] = kinds.build("system.conversion", given, kinds.CONVERSIONS)
+    if not any(
+        isinstance(x, Measured) for x in [*settings.get("data", []), settings.get("energy")]
+    ):
+        env = kinds.call("system", make_env, settings)
+        return System(env, env)
+
+    def env_of(part: int) -> Env:
+        def arrivals(path: str, entry: Any) -> Any:
+            with checks.inside(path):
+                return entry.arrivals(files)[part] if isinstance(entry, Measured) else entry
+
+        parts = dict(settings)
+        if "data" in parts:
+            parts["data"] = [arrivals(f"system.data.{i}", x) for i, x in enumerate(parts["data"])]
+        if "energy" in parts:
+            parts["energy"] = arrivals("system.energy", parts["energy"])
+        return kinds.call("system", make_env, parts)
+
+    return System(env_of(0), env_of(1))
+
+
+def _method(
+    path: str, table: dict[str, Any], env: Env, run: RunSettings
+) -> tuple[Any, Plan | None]:
+    settings = dict(table)
+    make = kinds.POLICIES[kinds.kind_of(path, settings, kinds.POLICIES)]
+    learns = issubclass(make, Learner)
+    if make is MeanHarvest:
+        settings.setdefault("budget", MeanHarvest.of(env).budget)
+    method = kinds.call(path, make, settings, also=("name", "steps")[: 1 + learns])
+    with checks.inside(path):
+        if isinstance(method, Optimal):
+            return optimum.Target.of(_solvable(env), *dataclasses.astuple(method)), None
+        if not learns:
+            return method, None
+        if method.batch_shape:
+            lists = [key for key, value in table.items() if isinstance(value, list)]
+            raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
+        method.check(env)
+        return method, Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
+
+
+def _solvable(env: Env) -> Layout:
+    try:
+        return optimum.check(env)
+    except checks.InputError as error:
+        raise checks.InputError(f"kind: optimal cannot be had for this {error}") from None

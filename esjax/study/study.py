@@ -1,0 +1,66 @@
+"""From a checked scenario to a finished result folder."""
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from esjax.extras import MissingExtraError
+from esjax.policies.storage import load_policy
+from esjax.policies.table import TablePolicy
+from esjax.simulate import hosts
+from esjax.study import plots, tables
+from esjax.study.folder import Folder
+from esjax.study.runner import Progress, Records, Runner
+from esjax.study.scenario import Scenario
+from esjax.study.tables import Row
+
+
+def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = False) -> list[Row]:
+    """Runs what is not yet in `out`, writes the tables and plots, and gives the summary."""
+    folder = Folder(out, scenario, progress.note)
+    with contextlib.ExitStack() as held:
+        hosts.from_first(lambda: held.enter_context(folder.claimed(overwrite)))
+        for line in scenario.files.notes():
+            progress.note(line)
+        records = Runner(scenario, folder, progress).run()
+        summary = tables.summary(scenario, records)
+        if folder.writes:
+            progress.advance(1.0, "writing")
+            _write(folder, records, summary, progress)
+            folder.drop_checkpoints()
+    return summary
+
+
+def _write(folder: Folder, records: Records, summary: list[Row], progress: Progress) -> None:
+    scenario = folder.scenario
+    curves = tables.curves(scenario, records)
+    for name, rows in (
+        ("results", tables.results(scenario, records)),
+        ("summary", summary),
+        ("nodes", tables.nodes(scenario, records)),
+        ("curves", curves),
+    ):
+        if rows:
+            folder.write(f"{name}.csv", tables.as_csv(rows))
+
+    def save(name: str, figure: Any) -> None:
+        # A name in a script that the font lacks is drawn as boxes; the tables have it whole.
+        with folder.writing(name) as file, warnings.catch_warnings(action="ignore"):
+            figure.savefig(file, format="png")
+
+    try:
+        save("cost.png", plots.cost_figure(summary, scenario.sweep))
+    except MissingExtraError as error:
+        progress.note(f"no plots: {error}, then give this command again")
+        return
+    if curves:
+        save("learning.png", plots.learning_figure(curves, scenario.sweep, summary))
+    middle = len(scenario.points) // 2
+    shown = [records[number, middle, 0] for number in range(len(scenario.names))]
+    for record in sorted(shown, key=lambda record: "lower" not in record):
+        policy = record["file"] and load_policy(folder.path / record["file"])
+        if isinstance(policy, TablePolicy):
+            figure = plots.plot_policy(policy)
+            figure.suptitle(record["file"], fontsize="medium")
+            return save("policy.png", figure)

@@ -1,0 +1,75 @@
+"""What the text of a cell means: a number, a time, or a reading that is missing."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from esjax.extras import require
+from esjax.model.checks import InputError
+
+VALUES = ("number", "time")
+MISSING_MARKS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9900.0, -9999.0, -9999.9, -99999.0)
+
+_BLANKS = {"", "-", "--", "---", "?", "na", "n/a", "#n/a", "#na", "nan", "null", "none", "missing"}
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u2019\s]{0,40}|[.,]\d{1,40})([eE][-+]?\d{1,3})?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = re.compile(
+    r"([a-z]{3,9},? )?(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([ T,_]|$)|\d{1,2}:\d\d|\d{8}[:T ]\d{4}|"
+    rf"\d{{1,2}}[- ]{_MONTH}[-, ]+\d|{_MONTH} \d{{1,2}},? \d)",
+    re.IGNORECASE,
+)
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or says that its reading is missing."""
+    return cell.lower() in _BLANKS
+
+
+def kind(cell: str) -> str:
+    """Which of "blank", "time", "number" and "text" a cell is."""
+    if is_blank(cell):
+        return "blank"
+    if _TIME.match(cell):
+        return "time"
+    return "number" if _NUMBER.fullmatch(cell) else "text"
+
+
+def numbers(column: Any, decimal: str | None, separator: str) -> np.ndarray:
+    """The values of a column of cells, with NaN for the blank ones."""
+    pandas = require("pandas", "traces")
+    blank = column.map(is_blank).astype(bool)
+    text = column[~blank].str.replace("\u2212", "-")
+    text = text.str.replace(r"(?<=\d)['\u2019\s](?=\d{3}(?!\d))", "", regex=True)
+    decimal = decimal or _decimal_mark(text, separator)
+    group = "," if decimal == "." else "."
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?")
+    stray = text.str.contains(group, regex=False) & ~grouped
+    text = text.str.replace(group, "", regex=False).str.replace(",", ".", regex=False)
+    values = pandas.to_numeric(text.where(~stray, "x"), errors="coerce").astype(float)
+    if (bad := ~(values.abs() < 1e30)).any():
+        line = bad.idxmax()
+        raise InputError(
+            f"line {line} has {column[line][:40]!r}, which is not a number with the decimal mark "
+            f"{decimal!r}; correct it, or leave the cell blank"
+        )
+    return values.reindex(column.index).to_numpy(copy=True) + 0.0
+
+
+def _decimal_mark(text: Any, separator: str) -> str:
+    def holding(mark: str) -> tuple[Any, bool]:
+        """The cells that have a mark, and whether it could separate thousands in all of them."""
+        having = text[text.str.contains(mark, regex=False)]
+        pattern = rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?"
+        return having, bool(having.str.fullmatch(pattern).all())
+
+    (dots, dots_group), (commas, commas_group) = holding("."), holding(",")
+    if not dots_group or not commas_group:
+        return "," if len(commas) > len(dots) * (not dots_group) and not commas_group else "."
+    if len(commas) or (len(dots) and separator == ";"):
+        unclear = commas if len(commas) else dots
+        raise InputError(
+            f"line {unclear.index[0]} has {unclear.iloc[0]!r}, whose mark may be for decimals or "
+            "for thousands; set decimal to '.' or ','"
+        )
+    return "."
