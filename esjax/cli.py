@@ -26,7 +26,8 @@ class ProgressBar:
     """A bar with the time left on a terminal, and a line every half minute in a log."""
 
     def __init__(self) -> None:
-        self.silent, self.bar, self.logged = jax.process_index() > 0, None, time.monotonic()
+        self.silent, self.logged = jax.process_index() > 0, time.monotonic()
+        self.bar: Any = None
 
     def advance(self, share: float, doing: str) -> None:
         if self.bar is None:
@@ -102,12 +103,13 @@ def _run(args: argparse.Namespace) -> None:
     checked = scenario.check(source, path.parent if path else Path())
     out = args.out or Path("results", path.stem if path else "example")
     progress = ProgressBar()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         summary = study.run(checked, out, progress, args.overwrite)
     finally:
         progress.close()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
     if not progress.silent:
         print(f"{tables.as_text(checked, summary)}\nResults are in {out}")
 

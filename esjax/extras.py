@@ -14,5 +14,5 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f'{error.name} is not installed; in the esjax source folder, run: pip install ".[{extra}]"'
+            f'{error.name} is not installed; in the esjax folder, run: pip install ".[{extra}]"'
         ) from None

@@ -108,7 +108,7 @@ def export_c(policy: TablePolicy | AggregatedPolicy, name: str = "esjax_policy")
     """A header whose identifiers start with `name`, less any characters that C does not allow."""
     if not isinstance(policy, TablePolicy | AggregatedPolicy):
         raise checks.InputError(
-            f"policy: is a {type(policy).__name__}; only table and aggregated policies can be exported"
+            f"policy: is a {type(policy).__name__}; export a table or an aggregated policy"
         )
     if policy.batch_shape:
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
@@ -125,10 +125,11 @@ def export_c(policy: TablePolicy | AggregatedPolicy, name: str = "esjax_policy")
     digits = {"queue_digit": "queues[i]", "energy_digit": "energy"}
     if isinstance(policy, AggregatedPolicy):
         parts |= {"partition": _PARTITION, "act": _AGGREGATED_ACT}
-        tables["data_limits"] = np.uint32([*policy.data_limits.tolist(), system.data_buffer + 1])
-        tables["energy_limits"] = np.uint32(
-            [*policy.energy_limits.tolist(), system.energy_buffer + 1]
-        )
+        for label, limits, top in (
+            ("data_limits", policy.data_limits, system.data_buffer),
+            ("energy_limits", policy.energy_limits, system.energy_buffer),
+        ):
+            tables[label] = np.append(limits, top + 1).astype(np.uint32)
         digits["queue_digit"] = f"{name}_partition({name}_data_limits, queues[i])"
         digits["energy_digit"] = f"{name}_partition({name}_energy_limits, energy)"
 

@@ -96,7 +96,7 @@ def serve_jointly(
     """
     values = values.reshape(layout.shape)
 
-    def along(axis: int, vector: Array) -> Array:
+    def along(axis: int, vector: Any) -> Array:
         return vector.reshape(-1, *[1] * (values.ndim - axis - 1))
 
     def consider(row: Array, best: Best) -> Best:

@@ -103,7 +103,7 @@ def check(env: Env) -> Layout:
         if actions * layout.size > 1e10:
             raise checks.InputError(
                 f"rounding: stochastic rounding makes each sweep try {checks.magnitude(actions)} "
-                f"actions in {checks.magnitude(layout.size)} states; round another way, or {_REMEDY}"
+                f"actions in each state; round another way, or {_REMEDY}"
             )
     return layout
 
@@ -138,7 +138,9 @@ def solve_from(
         With constant arrivals, a queue that is once long may stay so, at a cost of its own.
         """
         residual, actions = sweep.greedy(values)
-        chain = Chain(env, TablePolicy(System.of(env, True), actions, True), layout, sources)
+        chain = Chain(
+            env, TablePolicy(System.of(env, True), jnp.asarray(actions), True), layout, sources
+        )
         upper = span(residual, chain.reached())[1]
         return upper if upper - lower <= target.width(lower) else math.inf
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.model import checks
-from esjax.model.environment import Env
+from esjax.model.environment import Env, check_single
 from esjax.model.process import Outcomes
 
 Shape = tuple[int, ...]
@@ -82,8 +82,7 @@ class Layout(NamedTuple):
 
 def check_markov(env: Env) -> None:
     """Refuses anything but a single environment whose arrivals have a known law."""
-    if not isinstance(env, Env) or env.batch_shape:
-        raise checks.refuse("env", "a single environment from esjax.make_env", env)
+    check_single(env)
     for process in env.processes:
         process.check_markov()
 

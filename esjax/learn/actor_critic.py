@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.model import checks
+from esjax.model.actions import allowed_levels
 from esjax.model.environment import Env, Info, State
 from esjax.model.pytree import static
-from esjax.policies.network import Network, NetworkPolicy, allowed_levels
+from esjax.policies.network import Network, NetworkPolicy
 from esjax.policies.policy import System
 from esjax.simulate.rollout import Runner
 
@@ -85,8 +86,8 @@ class ActorCritic(Learner):
             *(Network.init(k, env.num_nodes, self.hidden, n) for k, n in zip(keys, outputs))
         )
         words = NetworkPolicy(System.of(env), networks.actor).num_words(env)
-        keys = jax.random.split(run_key, self.num_envs)
-        runners = jax.vmap(lambda key: Runner.start(env, words, key))(keys)
+        run_keys = jax.random.split(run_key, self.num_envs)
+        runners = jax.vmap(lambda key: Runner.start(env, words, key))(run_keys)
         return ActorCriticState(runners, networks, _OPTIMIZER.init(networks), jnp.int32(0))
 
     def update(self, env: Env, state: ActorCriticState) -> tuple[ActorCriticState, Online]:

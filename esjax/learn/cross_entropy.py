@@ -179,7 +179,7 @@ class CrossEntropy(Learner):
             env = jax.tree.map(lambda leaf: leaf[(0,) * len(env.batch_shape)], env)
             return features(env, env.reset(jax.random.key(0)), jnp.zeros(env.num_nodes, jnp.int32))
 
-        shape = getattr(jax.eval_shape(vector, env), "shape", ())
+        shape: Any = getattr(jax.eval_shape(vector, env), "shape", ())
         if len(shape) != 1:
             raise checks.refuse("features", "a function that gives a vector", shape)
         return shape[0]

@@ -109,7 +109,7 @@ class Decomposed(Learner):
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
         policy = self.policy(env, state)
 
-        def slot(runner: Runner, _: None) -> tuple[Runner, tuple[Array, Array]]:
+        def slot(runner: Runner, _: Any) -> tuple[Runner, tuple[Array, Array]]:
             runner, _, info = runner.step(env, policy.act)
             return runner, (jnp.append(info.arrived, info.harvested), info.cost)
 

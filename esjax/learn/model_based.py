@@ -108,7 +108,7 @@ class ModelBased(Learner):
             planned = state.policy.act(env, now, words)
             return jnp.where(random_words.uniform(words[0]) < chance, trial, planned)
 
-        def slot(runner: Runner, _: None) -> tuple[Runner, tuple[State, State, Info]]:
+        def slot(runner: Runner, _: Any) -> tuple[Runner, tuple[State, State, Info]]:
             after, _, info = runner.step(env, act)
             return after, (runner.state, after.state, info)
 
@@ -151,7 +151,7 @@ class ModelBased(Learner):
         useful = lookup(jnp.diff(bits, prepend=-1) > 0, actions).all(1)
         actions = actions[jnp.argsort(~useful, stable=True)]
 
-        def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def sweep(carry: Any) -> Any:
             done, values, *_ = carry
             means = backup.expect(values, sources, jnp)
             least, choice = backup.serve_jointly(means, layout, actions, useful.sum(), bits)

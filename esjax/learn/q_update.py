@@ -74,7 +74,7 @@ def td_step(q: Any, step: Any, cost: Any, next_least: Any, offset: Any) -> Any:
 
 
 def step_sizes(step_size: Array, decay: Array) -> Array:
-    """`step_size * n**-decay` for every n of six significant bits, as a power in each slot is slow."""
+    """`step_size * n**-decay` for each n of six significant bits; a power in a slot is slow."""
     octave, fraction = np.divmod(np.arange(32 * 32), 32)
     return step_size * jnp.exp(-decay * np.log((1 + fraction / 32) * 2.0**octave, dtype=np.float32))
 

@@ -68,8 +68,8 @@ class ThresholdTuning(AggregatedQLearning):
         super().check(env)
         if len(self.limits(env)[1]) ** env.num_nodes > _MOST_TUPLES:
             raise checks.InputError(
-                f"partitions: tuning ranks every tuple of energy partitions, up to {_MOST_TUPLES:,}; "
-                "use fewer"
+                f"partitions: tuning ranks every tuple of energy partitions, up to "
+                f"{_MOST_TUPLES:,}; use fewer"
             )
 
     def init(self, env: Env, key: Array) -> TuningState:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from esjax.learn.learner import Learner
 from esjax.model import checks
-from esjax.model.environment import Env
+from esjax.model.environment import Env, check_env
 from esjax.policies.policy import Policy
 from esjax.simulate import batching, hosts
 from esjax.simulate.evaluation import score
@@ -91,8 +91,8 @@ def train(
       curve_points: at most how many times to score the policy on the way.
       progress: called every few seconds with the slots that one seed has seen.
     """
-    if not isinstance(env, Env):
-        raise checks.refuse("env", "an environment from esjax.make_env", env)
+    check_env(env)
+    checks.random_key(key)
     if not isinstance(learner, Learner):
         raise checks.refuse("learner", "a learner, such as esjax.QLearning()", learner)
     plan = Plan.of(learner, learner.default_steps if steps is None else steps, curve_points)

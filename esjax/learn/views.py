@@ -187,7 +187,7 @@ class AggregatedView(View):
         named = _row(self.partitions, action)
         return aggregation.spend(self.energy_limits, named, env, state, words)
 
-    def policy(self, best: Array) -> Policy:
+    def policy(self, best: Array) -> AggregatedPolicy:
         limits = self.data_limits, self.energy_limits
         return AggregatedPolicy(self.system, *limits, self._rows(self.partitions, best), self.spare)
 

@@ -49,6 +49,12 @@ def least_queue(env: Env, pruned: bool) -> np.ndarray:
     return least
 
 
+def allowed_levels(env: Env, queues: Array, left: Array) -> Array:
+    """Which of the link's levels the energy left can pay for, and the queue does not waste."""
+    levels = env.link.levels.astype(np.int32)
+    return (left[..., None] >= levels) & (queues[..., None] >= least_queue(env, True)[levels])
+
+
 class ActionSet(Pytree):
     """A numbered list of actions, as built by `action_set`."""
 

@@ -9,6 +9,7 @@ import reprlib
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from esjax.model.pytree import is_traced
@@ -98,6 +99,16 @@ def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
     if not is_traced(value) and np.any(np.abs(value.sum(-1) - 1) > 1e-5):
         raise InputError(f"{name}: must add up to 1, not to {value.sum(-1).round(6).tolist()}")
     return value
+
+
+def random_key(value: Any) -> None:
+    """Refuses anything but one key, typed or legacy."""
+    try:
+        single = jax.random.key_data(value).ndim == 1
+    except TypeError:
+        single = False
+    if not single:
+        raise refuse("key", "one JAX key, such as jax.random.key(0)", value)
 
 
 def memory_limit() -> int:

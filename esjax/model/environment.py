@@ -147,6 +147,19 @@ class Env(Pytree):
         return memory, jnp.concatenate(amounts[:-1]), amounts[-1][0]
 
 
+def check_env(env: Any) -> None:
+    """Refuses anything but an environment or a stack of them."""
+    if not isinstance(env, Env):
+        raise checks.refuse("env", "an environment from esjax.make_env", env)
+
+
+def check_single(env: Any) -> None:
+    """Refuses anything but one environment."""
+    check_env(env)
+    if env.batch_shape:
+        raise checks.InputError("env: is a stack of environments; pass one at a time")
+
+
 def _serve(asked: Array, energy: Array) -> Array:
     """Grants requests in node order while the battery lasts."""
     if len(asked) > FEW_NODES:
@@ -202,7 +215,7 @@ def make_env(
 
 
 def _data_processes(data: Any, buffer: int) -> list[Process]:
-    entries = [data] if isinstance(data, Arrivals) else data
+    entries: Any = [data] if isinstance(data, Arrivals) else data
     listed = isinstance(entries, Sequence) and 0 < len(entries) <= MAX_NODES
     if not (listed and all(isinstance(entry, Arrivals) for entry in entries)):
         raise checks.refuse("data", f"a list of arrivals for 1 to {MAX_NODES} nodes", data)

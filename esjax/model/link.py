@@ -10,7 +10,7 @@ from esjax.model import checks, words
 from esjax.model.conversion import Conversion, Function
 from esjax.model.indexing import lookup
 
-_ROUNDINGS = {
+_ROUNDINGS: dict[str, Any] = {
     "floor": np.floor,
     "nearest": lambda bits: np.floor(bits + 0.5),
     "ceil": np.ceil,

@@ -27,8 +27,8 @@ class Outcomes(NamedTuple):
     def shares(self) -> np.ndarray:
         """The long-run share of each context, from context 0."""
         count = self.num_contexts
-        moves = np.bincount(self.context * count + self.next_context, self.probability, count**2)
-        moves = moves.reshape(count, count) + np.eye(count)  # lingering averages out any cycle
+        moves = np.eye(count)  # lingering averages out any cycle
+        np.add.at(moves, (self.context, self.next_context), self.probability)
         for _ in range(60):
             moves = moves @ moves
             moves /= moves.sum(1, keepdims=True)

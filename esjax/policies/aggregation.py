@@ -34,7 +34,7 @@ def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
 
 
 def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
-    """The lower limit of each partition of 0..buffer. If they cannot be equal, the first are wider."""
+    """The lower limit of each partition of 0..buffer. Of unequal ones, the first are wider."""
     if partitions is None:
         partitions = min(_DEFAULT_COUNT, buffer + 1)
     if isinstance(partitions, int):

@@ -1,17 +1,21 @@
 """Splitting energy when each node's cost depends on its own share alone."""
 
+import collections
+import functools
+import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
-from esjax.model.indexing import FEW_NODES, each_node, lookup, near_least, node_ids, padded
+from esjax.model.indexing import FEW_NODES, each_node, lookup, node_ids
 
-_FEW_SPLITS = 512  # up to here, every split is tried
+_FEW_STEPS = 200  # of a knapsack that is written out
 _HALVINGS = 12  # of a range of prices that spans a factor of 2^20
+
+_Split = tuple[Array, Array]  # its cost, and a digit for the level of each node
 
 
 def allocate(
@@ -21,10 +25,10 @@ def allocate(
     backlog_cost: Callable[[Array, Array], Array],
     leftover_cost: Callable[[Array], Array],
 ) -> Array:
-    """The action that makes `sum of backlog_cost(node, backlog) + leftover_cost(energy left)` least.
+    """The action with the least `sum of backlog_cost(node, backlog) + leftover_cost(left)`.
 
-    It spends at most `budget`. Few splits are all tried. With many, energy goes to the purchases
-    of the highest marginal gain, which takes `leftover_cost` to be convex.
+    It spends at most `budget`. A small case is solved exactly. Otherwise energy goes to the
+    purchases of the highest marginal gain, which takes `leftover_cost` to be convex.
     """
     levels, nodes = env.link.levels.astype(np.int32), env.num_nodes
     whole, part = np.divmod(env.link.mean_bits[levels], 1)
@@ -40,8 +44,8 @@ def allocate(
         return [option - costs[0] for option in costs]
 
     costs = each_node(options, node_ids(nodes), state.queues)
-    if nodes <= FEW_NODES and count_splits(levels, nodes, env.energy_buffer) <= _FEW_SPLITS:
-        return _try_all(env, costs, budget, lambda spent: leftover_cost(state.energy - spent))
+    if _is_small(levels.tolist(), nodes, env.energy_buffer):
+        return _exactly(env, costs, budget, lambda spent: leftover_cost(state.energy - spent))
 
     def is_within(spent: Array, price: Array) -> Array:
         left = state.energy - spent
@@ -50,22 +54,45 @@ def allocate(
     return _by_marginal_gain(levels, costs, budget, is_within)
 
 
-def _try_all(
+def _is_small(levels: list[int], nodes: int, battery: int) -> bool:
+    totals, steps = {0}, 0
+    for _ in range(nodes):
+        sums = [x + level for x in totals for level in levels if x + level <= battery]
+        totals, steps = set(sums), steps + len(sums)
+        if steps > _FEW_STEPS:
+            return False
+    return nodes <= FEW_NODES
+
+
+def _exactly(
     env: Env, costs: list[Array], budget: Array, spending_cost: Callable[[Array], Array]
 ) -> Array:
-    rows = splits(env.link.levels, env.num_nodes, env.energy_buffer)
-    rows = np.pad(rows, [(0, padded(len(rows)) - len(rows)), (0, 0)])
-    actions = env.link.levels[rows].astype(np.int32)
-    spent = actions.sum(1, dtype=np.int32)
-    totals = spending_cost(jnp.minimum(spent, budget)) - spending_cost(jnp.int32(0))
-    for level, cost in enumerate(costs[1:], 1):
-        for node in range(env.num_nodes):
-            totals += cost[node] * (rows[:, node] == level).astype(np.float32)
-    # A trace of a price breaks ties toward less energy.
-    totals += jnp.abs(totals) * (spent * np.float32(1e-3 / env.energy_buffer))
-    best = near_least(jnp.where(spent <= budget, totals, jnp.inf))
-    return each_node(
-        lambda node: lookup(actions, best * env.num_nodes + node), node_ids(len(rows.T))
+    """A knapsack, written out: the cheapest way to spend each total, one node at a time."""
+    levels = env.link.levels.tolist()
+
+    def lesser(first: _Split, second: _Split) -> _Split:
+        better = second[0] < first[0]
+        return jnp.where(better, second[0], first[0]), jnp.where(better, second[1], first[1])
+
+    best: dict[int, _Split] = {0: (jnp.float32(0), jnp.int32(0))}
+    for node in range(env.num_nodes):
+        ways = collections.defaultdict(list)
+        for (spent, (cost, digits)), (digit, level) in itertools.product(
+            best.items(), enumerate(levels)
+        ):
+            if spent + level <= env.energy_buffer:
+                ways[spent + level].append(
+                    (cost + costs[digit][node], digits * len(levels) + digit)
+                )
+        best = {spent: functools.reduce(lesser, ways[spent]) for spent in sorted(ways)}
+    finals = (
+        (jnp.where(spent <= budget, cost + spending_cost(jnp.int32(spent)), jnp.inf), digits)
+        for spent, (cost, digits) in best.items()
+    )
+    digits = functools.reduce(lesser, finals)[1]
+    places = [len(levels) ** power for power in reversed(range(env.num_nodes))]
+    return jnp.stack(
+        [lookup(np.array(levels, np.int32), digits // x % len(levels)) for x in places]
     )
 
 
@@ -75,7 +102,7 @@ def _by_marginal_gain(
     budget: Array,
     is_within: Callable[[Array, Array], Array],
 ) -> Array:
-    """Finds the lowest price at which demand is met, then serves the nodes at the margin in turn."""
+    """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
 
     def demand(price: Array) -> Array:
         least, units = costs[0], jnp.zeros(len(costs[0]), jnp.int32)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from esjax.model import checks
 from esjax.model import words as random_words
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env, State, check_single
 from esjax.model.indexing import lookup
 from esjax.policies.allocation import allocate
 from esjax.policies.policy import Policy
@@ -60,8 +60,7 @@ class MeanHarvest(Policy):
     @classmethod
     def of(cls, env: Env) -> "MeanHarvest":
         """The policy whose budget is the true mean harvest of a single environment."""
-        if not isinstance(env, Env) or env.batch_shape:
-            raise checks.refuse("env", "a single environment from esjax.make_env", env)
+        check_single(env)
         return cls(env.processes[-1].mean())
 
     @property

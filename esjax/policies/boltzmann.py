@@ -101,7 +101,7 @@ class BoltzmannPolicy(LearnedPolicy):
             named = _draw_by_node(self._node_scores(env, state), limits, budget, words)
             return aggregation.spend(limits, named, env, state, words[env.num_nodes :])
         actions, costs = _actions(self.limits, env.num_nodes)
-        features = jax.vmap(self.features, (None, None, 0))(env, state, actions)
+        features = jax.vmap(self.features, (None, None, 0))(env, state, jnp.asarray(actions))
         scores = jnp.where(costs <= budget, jnp.sum(features * self.weights, 1), -jnp.inf)
         named = jnp.asarray(actions)[_draw(scores, words[0])]
         return aggregation.spend(limits, named, env, state, words[1:])

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from esjax.model import checks
 from esjax.model import words as random_words
-from esjax.model.actions import least_queue
+from esjax.model.actions import allowed_levels
 from esjax.model.environment import Env, State
 from esjax.policies.policy import LearnedPolicy
 
@@ -37,16 +37,10 @@ class Network(NamedTuple):
         share, short = queues / env.data_buffer, 2 / (2 + queues)
         log = jnp.log1p(queues) / float(np.log1p(env.data_buffer))
         battery = energy.astype(jnp.float32) / env.energy_buffer
-        inputs = jnp.broadcast_arrays(share, short, log, battery, share.mean(), short.mean())
-        inputs = jnp.stack([*(2 * x - 1 for x in inputs), jnp.ones_like(share)], -1)
+        parts = jnp.broadcast_arrays(share, short, log, battery, share.mean(), short.mean())
+        inputs = jnp.stack([*(2 * x - 1 for x in parts), jnp.ones_like(share)], -1)
         hidden = jax.nn.relu(inputs @ self.inner + self.node_bias)
         return hidden @ self.outer + self.outer_bias
-
-
-def allowed_levels(env: Env, queues: Array, left: Array) -> Array:
-    """Which of the link's levels the energy left can pay for, and the queue does not waste."""
-    levels = env.link.levels.astype(np.int32)
-    return (levels <= left[..., None]) & (least_queue(env, True)[levels] <= queues[..., None])
 
 
 class NetworkPolicy(LearnedPolicy):

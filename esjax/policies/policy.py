@@ -9,7 +9,7 @@ from jax import Array
 
 from esjax.model import checks
 from esjax.model import words as random_words
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env, State, check_env
 from esjax.model.pytree import Pytree, static
 
 PolicyFunction = Callable[[Env, State, Array], Any]
@@ -115,8 +115,7 @@ class FunctionPolicy(Policy):
 
 def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
     """A built-in policy or a plain function, checked against the environment."""
-    if not isinstance(env, Env):
-        raise checks.refuse("env", "an environment from esjax.make_env", env)
+    check_env(env)
     if not callable(policy) or isinstance(policy, type):
         raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
     policy = policy if isinstance(policy, Policy) else FunctionPolicy(policy)

@@ -106,8 +106,8 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
         else:
             ends = jnp.cumsum(jnp.where(room > 0, weights, 0), dtype=jnp.int32)
         point = random_words.below(word, ends[-1])
-        passed = [(end <= point).astype(jnp.int32) for end in ends] if few else ends <= point
-        node = total(passed) if few else jnp.sum(passed, dtype=jnp.int32)
+        passed = [jnp.int32(end <= point) for end in ends] if few else jnp.int32(ends <= point)
+        node = total(passed)
         return (room, jnp.where(number < units, node, nodes)), None
 
     start = list(room) if few else room, jnp.int32(nodes)

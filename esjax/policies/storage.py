@@ -74,7 +74,8 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
         raise checks.InputError(
             "policy: holds a Python function or is not built in, so cannot be saved"
         )
-    settings, arrays = {}, {}
+    settings = {}
+    arrays: dict[str, Any] = {}
     for field in dataclasses.fields(policy):
         value = getattr(policy, field.name)
         if field.metadata.get("static"):

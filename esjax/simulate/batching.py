@@ -102,7 +102,7 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
             given = iter(flat)
             every = [next(given).reshape(x.shape) if x.size else jnp.zeros_like(x) for x in leaves]
             # XLA 0.10 aborts on such a function if an argument goes unread, so each is read.
-            return loop(*structure.unflatten(every)), [x[0] == 0 for x in flat[carried:]]
+            return loop(*jax.tree.unflatten(structure, every)), [x[0] == 0 for x in flat[carried:]]
 
         # Tables go in flat, or each read would divide its index back into coordinates.
         results = jax.jit(kernel)([leaf.ravel() for leaf in leaves if leaf.size])
@@ -120,7 +120,9 @@ def by_rows(body: Callable[[Array, Any], Any], count: Any, carry: Any, ndim: int
         return [list(x) if cut else x for x, cut in zip(jax.tree.leaves(tree), short)]
 
     def join(rows: list[Any]) -> Any:
-        return structure.unflatten(jnp.stack(x) if cut else x for x, cut in zip(rows, short))
+        return jax.tree.unflatten(
+            structure, [jnp.stack(x) if cut else x for x, cut in zip(rows, short)]
+        )
 
     bounds = jnp.int32(0), jnp.int32(count)
     return join(lax.fori_loop(*bounds, lambda i, rows: split(body(i, join(rows))), split(carry)))
@@ -138,7 +140,7 @@ def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     return longest
 
 
-def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array) -> Any:
+def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> Any:
     """The part of `tree`, of batch shape `own`, for a flat index into the whole batch."""
     if not own:
         return tree

@@ -53,6 +53,7 @@ def evaluate(
       Metrics of shape (*batch, num_envs).
     """
     policy = as_policy(policy, env)
+    checks.random_key(key)
     num_envs = checks.count("num_envs", num_envs)
     counted = Span.of(checks.count("steps", steps, high=MAX_STEPS))
     left_out = Span.of(checks.count("warmup", warmup, low=0, high=MAX_STEPS))
@@ -101,6 +102,7 @@ def score(
 def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:
     """Every slot of one run from the empty system: the first run of `evaluate` under this key."""
     policy = as_policy(policy, env)
+    checks.random_key(key)
     if env.batch_shape or policy.batch_shape:
         raise checks.InputError("env, policy: must be single; record a batch under jax.vmap")
     steps = checks.count("steps", steps)

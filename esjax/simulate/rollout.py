@@ -61,7 +61,7 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, slots: int) -> "Span":
         """`slots` = blocks * BLOCK + rest."""
-        return cls(*np.int32(divmod(slots, BLOCK)))  # type: ignore[misc]
+        return cls(np.int32(slots // BLOCK), np.int32(slots % BLOCK))
 
 
 def rollout(

@@ -22,8 +22,19 @@ from esjax.study.scenario import Job, Scenario
 from esjax.version import __version__
 
 FORMAT = 1  # of run.json, the tables, the records and the checkpoints
-_OWNED = ("records", "checkpoints", "policies", "results.csv", "summary.csv", "nodes.csv")
-_OWNED += ("curves.csv", "cost.png", "learning.png", "policy.png", "run.json")
+_OWNED = (
+    "records",
+    "checkpoints",
+    "policies",
+    "results.csv",
+    "summary.csv",
+    "nodes.csv",
+    "curves.csv",
+    "cost.png",
+    "learning.png",
+    "policy.png",
+    "run.json",
+)
 
 Record = dict[str, Any]
 

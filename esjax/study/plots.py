@@ -49,24 +49,32 @@ def plot_policy(policy: TablePolicy, *, energy: int | None = None, context: int 
 
     Args:
       policy: a table, such as `solve(env).policy`. Any other queues are taken to be empty.
-      energy: the battery level; by default, full. With one node, all levels are shown.
+      energy: a battery level. By default there are three; with one node, all are shown.
       context: what the arrivals remember, or the part of the day.
     """
     if not isinstance(policy, TablePolicy) or policy.batch_shape:
         raise checks.InputError("policy: must be a single table, as from solve or Q-learning")
     nodes, _, battery, contexts, _ = policy.system
-    energy = checks.count("energy", battery if energy is None else energy, 0, battery)
     table = np.asarray(policy.actions[checks.count("context", context, 0, contexts - 1)])
-    labels = ("queue of node 0", "queue of node 1" if nodes > 1 else "battery")
-    table = table[(slice(None),) * 2 + (0,) * (nodes - 2) + (energy,) * (nodes > 1)]
-    figure, panels = _panels(min(nodes, 2))
-    for node, axes in enumerate(panels):
-        units = np.ma.masked_less(table[..., node].T, 0)
-        image = axes.imshow(units, origin="lower", vmin=0, vmax=max(table.max(), 1), aspect="auto")
-        title = f"energy to node {node}" + f", battery at {energy}" * (nodes > 1)
-        axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
+    levels = [battery // 2, battery * 5 // 6, battery]
+    if energy is not None:
+        levels = [checks.count("energy", energy, 0, battery)]
+    images = {"energy to node 0": table[..., 0]}
+    if nodes > 1:
+        table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]
+        images = {
+            f"energy to node {node}, battery at {level}": table[:, :, level, node]
+            for node in (0, 1)
+            for level in levels
+        }
+    amounts = np.unique([*images.values()])
+    figure, panels = _panels(len(images))
+    for axes, (title, units) in zip(panels, images.items()):
+        units = np.ma.masked_less(units.T, 0)  # blank where greedy stands in
+        image = axes.imshow(units, origin="lower", vmin=0, vmax=max(amounts[-1], 1), aspect="auto")
+        other = "queue of node 1" if nodes > 1 else "battery"
+        axes.set(xlabel="queue of node 0", ylabel=other, title=title)
         axes.locator_params(integer=True)
-    amounts = np.unique(table[table >= 0])
     figure.colorbar(image, ax=panels, label="units", ticks=amounts if len(amounts) < 12 else None)
     return figure
 
@@ -101,7 +109,7 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
             (handles[name],) = axes.plot(places, costs, color=f"C{number}", **style)
             band = np.maximum(costs - halves, costs.min() / 2), costs + halves
             axes.fill_between(places, *band, color=f"C{number}", alpha=0.2, linewidth=0)
-        costs = [row["cost"] for row in shown]
+        costs, _ = _columns(shown, "cost")
         scale = "log" if max(costs) > 10 * min(costs) > 0 else "linear"
         axes.set(ylabel="cost per slot", yscale=scale)
         axes.set_title(_text(heading), fontsize="medium", wrap=True)

@@ -27,12 +27,14 @@ def configure(
         if not str(coordinator).rpartition(":")[2].isdecimal():
             raise checks.refuse("--coordinator", "HOST:PORT", coordinator)
 
-    preset = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    preset = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
     if devices is not None:
         jax.config.update("jax_num_cpu_devices", checks.count("--devices", devices, high=1024))
     elif not preset:
         jax.config.update("jax_num_cpu_devices", _cores())
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         _use_cache()
     if not missing:
         jax.distributed.initialize(coordinator, processes, process_id)

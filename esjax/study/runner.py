@@ -112,7 +112,8 @@ class Runner:
         runs = [(job, seed) for job in jobs for seed in self.seeds]
         for piece in self._pieces(runs, size):
             self._report(job, 0, "training" if job.plan else "scoring")
-            methods, extras = stack([job.method for job, _ in piece]), [{} for _ in piece]
+            methods = stack([job.method for job, _ in piece])
+            extras: list[Record] = [{} for _ in piece]
             policies = self._train(piece, methods, extras) if job.plan else methods
             self._score(piece, stack([job.system.scoring for job, _ in piece]), policies, extras)
             for run in piece:
@@ -167,7 +168,7 @@ class Runner:
         if arrays is None:
             return start
         self.progress.note("continuing training from a checkpoint")
-        return structure.unflatten(arrays)
+        return jax.tree.unflatten(structure, arrays)
 
     def _score(self, piece: list[Run], envs: Any, policies: Policy, extras: list[Record]) -> None:
         run, seeds = self.scenario.run, np.array([seed for _, seed in piece], np.uint32)

@@ -133,7 +133,7 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
             raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
     run = kinds.call("run", RunSettings, kinds.table("run", source.get("run", {})))
     policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
-    base = {
+    base: dict[str, Any] = {
         "system": kinds.table("system", source["system"]),
         "policy": [kinds.table(f"policy.{i}", entry) for i, entry in enumerate(policies)],
     }

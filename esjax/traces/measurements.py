@@ -51,16 +51,17 @@ class Measurements:
         step = "unknown: no time column was understood, so gaps cannot be seen"
         if times:
             order = ", read from the bottom up" * times.newest_first
-            step = f"{times.step:g} s, from {times.start // 3600:02.0f}:{times.start % 3600 // 60:02.0f}{order}"
+            hour, minute = divmod(int(times.start // 60), 60)
+            step = f"{times.step:g} s, from {hour:02}:{minute:02}{order}"
         lines = {
             "format": facts["format"],
             "column": f"{self._position} {self._name!r}",
             "rows": f"{facts['rows']} ({self._skipped} other lines skipped)",
             "step": step,
-            "missing": f"{facts['missing']} blank or marked; interpolated, unless `missing` says otherwise",
+            "missing": f"{facts['missing']} blank or marked; by default, interpolated",
             "gaps": f"{facts['gap_rows']} rows absent; treated as missing",
-            "irregular": f"{facts['irregular_rows']} rows off the step or out of order; kept in place",
-            "negative": f"{facts['negative']}; set to 0, unless `negative` says otherwise",
+            "irregular": f"{facts['irregular_rows']} rows uneven or out of order; left in place",
+            "negative": f"{facts['negative']}; by default, set to 0",
             "as read": "min {min:.7g}, max {max:.7g}, mean {mean:.7g}".format(**facts),
         }
         if facts["max"] in _SUSPECT_MAXIMA:

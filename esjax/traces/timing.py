@@ -60,10 +60,10 @@ def _readings(rows: Any, names: list[str], columns: list[int]) -> list[Any]:
         return []
     epoch = pandas.Timestamp("1970-01-01")
     if [names[i].lower() for i in columns[:4]] == list(CALENDAR[:4]):
-        year, month, day, *clock = (numeric(i).where(lambda x: x.abs() < 1e4) for i in columns)
+        year, month, day, *parts = (numeric(i).where(lambda x: x.abs() < 1e4) for i in columns)
         text = (year * 10_000 + month * 100 + day).map("{:.0f}".format)
         days = pandas.to_datetime(text, format="%Y%m%d", errors="coerce")
-        return [after(days, sum(part * unit for part, unit in zip(clock, (3600, 60, 1))))]
+        return [after(days, sum(part * unit for part, unit in zip(parts, (3600, 60, 1))))]
     if (number := numeric(columns[0])).notna().mean() > 0.5:
         middle = number.median()
         if 2e4 < middle < 8e4 and (number % 1).any():  # a spreadsheet's days since 1899
@@ -71,10 +71,9 @@ def _readings(rows: Any, names: list[str], columns: list[int]) -> list[Any]:
         return [after(epoch, number / (1000 if middle > 1e11 else 1))] if middle > 1e8 else []
 
     clocks = {i: _clock(rows[i]) for i in columns}
-    clock = next((x for x in clocks.values() if x.notna().mean() > 0.5), None)
+    clock: Any = next((x for x in clocks.values() if x.notna().mean() > 0.5), None)
     dates = [i for i in columns if clocks[i].notna().mean() <= 0.5]
     if not dates:
-        assert clock is not None
         return [after(epoch, clock + DAY * (clock.diff() < -DAY / 2).cumsum())]
     text = rows[dates[0]].str.replace(r"^(\d{8}):", r"\1 ", regex=True)
     midnight = text.str.contains(r"[ T]24:00")

@@ -1,0 +1,48 @@
+"""The system as a reinforcement-learning task, which both adapters wrap."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from esjax.model import checks
+from esjax.model.actions import ActionSet, action_set, allowed_levels
+from esjax.model.autoregressive import AutoregressiveProcess
+from esjax.model.environment import Env, State, check_single
+from esjax.model.pytree import Pytree
+
+
+class Task(Pytree):
+    """Observations in [0, 1], one of two forms of action, and minus the cost as the reward."""
+
+    listed: ActionSet | None  # None if an action is a level for each node
+
+    @classmethod
+    def of(cls, env: Env, actions: str) -> "Task":
+        """The task with "joint" or "per_node" actions."""
+        check_single(env)
+        joint = checks.choice("actions", actions, ("joint", "per_node")) == "joint"
+        return cls(action_set(env) if joint else None)
+
+    def observe(self, env: Env, state: State) -> Array:
+        """The queues, the battery, and what each Markov process remembers."""
+        parts = [state.queues / env.data_buffer, state.energy / env.energy_buffer]
+        for process, memory in zip(env.processes, state.memory):
+            if isinstance(process, AutoregressiveProcess):
+                parts.append(memory / process.cap)
+            elif process.num_contexts > 1:
+                parts.append(process.context(memory) / (process.num_contexts - 1))
+        return jnp.minimum(jnp.hstack(parts), 1).astype(jnp.float32)
+
+    def mask(self, env: Env, state: State) -> Array:
+        """(actions,) or (nodes, levels): what the battery can pay for and the queues can use."""
+        if self.listed is None:
+            return allowed_levels(env, state.queues, state.energy)
+        return self.listed.mask(state)
+
+    def step(self, env: Env, state: State, action: Any, key: Array) -> tuple[State, Array, Any]:
+        """The next state, the reward, and the slot's `Info` as a dict with the next mask."""
+        menu = jnp.asarray(env.link.levels if self.listed is None else self.listed.actions)
+        energy = jnp.take(menu, jnp.asarray(action).astype(jnp.int32), axis=0, mode="clip")
+        state, info = env.step(state, energy, key)
+        return state, -info.cost, info._asdict() | {"action_mask": self.mask(env, state)}

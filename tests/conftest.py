@@ -1,0 +1,19 @@
+import os
+
+import hypothesis
+import jax
+import pytest
+
+# Three devices, so that most batches do not divide evenly.
+jax.config.update("jax_num_cpu_devices", 3)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compilation_cache(tmp_path_factory):
+    """One cache for the workers and the commands that they start, and not the user's own."""
+    base = tmp_path_factory.getbasetemp()
+    home = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["XDG_CACHE_HOME"] = str(home)
+    jax.config.update("jax_compilation_cache_dir", str(home / "esjax"))

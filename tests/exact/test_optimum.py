@@ -1,0 +1,140 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import esjax
+from esjax.exact import optimum, sweeps
+from esjax.policies.policy import System
+from esjax.policies.table import CombinedPolicy, TablePolicy
+from tests import reference
+from tests.systems import KEY, assert_mean, markov, poisson, reference_rows
+
+
+def test_every_reference_cost_is_matched():
+    for env, row in reference_rows():
+        best = esjax.solve(env)
+        assert best.lower - 1e-6 <= row["optimal"] <= best.upper + 1e-6
+        assert best.cost == pytest.approx(row["optimal"], rel=1e-5, abs=1e-5)
+        for split in ("queue", "requirement"):
+            if expected := row.get(f"greedy_{split}"):
+                cost = esjax.exact_cost(env, esjax.Greedy(split))
+                assert cost == pytest.approx(expected, rel=1e-5, abs=1e-5)
+
+
+laws = st.lists(st.integers(1, 9), min_size=2, max_size=4).map(lambda x: np.divide(x, sum(x)))
+
+
+def check_against_linear_program(data, harvest, mean_bits, buffer, weights):
+    env = esjax.make_env(
+        data=[esjax.Categorical(law) for law in data],
+        energy=esjax.Categorical(harvest),
+        data_buffer=buffer,
+        energy_buffer=len(mean_bits) - 1,
+        conversion=esjax.Tabulated(mean_bits),
+        rounding="stochastic",
+        **dict(zip(("backlog_weight", "energy_weight", "drop_weight"), weights)),
+    )
+    expected, best = reference.optimum(data, harvest, mean_bits, buffer, weights), esjax.solve(env)
+    assert best.converged
+    assert best.lower - 1e-7 <= expected <= best.upper + 1e-7
+    assert esjax.exact_cost(env, best.policy) == pytest.approx(expected, rel=1e-5, abs=1e-5)
+    assert esjax.lower_bound(env, group_size=1) <= expected + 1e-7
+
+
+@settings(max_examples=25)
+@given(
+    data=st.lists(laws, min_size=1, max_size=2),
+    harvest=laws,
+    gains=st.lists(st.integers(0, 2), min_size=1, max_size=4),
+    buffer=st.integers(1, 3),
+    weights=st.tuples(*[st.sampled_from([0.0, 0.25, 1.0, 3.0])] * 3),
+)
+def test_random_systems_match_a_linear_program(data, harvest, gains, buffer, weights):
+    check_against_linear_program(data, harvest, np.cumsum([0, *gains]), buffer, weights)
+
+
+@settings(max_examples=6)
+@given(
+    st.lists(laws, min_size=2, max_size=2),
+    laws,
+    st.lists(st.sampled_from([0.25, 0.75]), min_size=3, max_size=3),
+)
+def test_stochastic_rounding_matches_a_linear_program(data, harvest, gains):
+    check_against_linear_program(data, harvest, np.cumsum([0, *gains]), 2, (1.0, 0.25, 1.0))
+
+
+def test_simulation_gives_the_exact_costs():
+    env = markov(energy_weight=0.1, drop_weight=1.0, rounding="stochastic")
+    best, rng = esjax.solve(env), np.random.default_rng(0)
+    assert_mean(esjax.evaluate(env, best.policy, KEY).cost, best.cost)
+    patchy = np.where(rng.random((5, 5, 9, 1)) < 0.5, -1, rng.integers(5, size=(1, 5, 5, 9, 2)))
+    totals = np.minimum(rng.integers(-1, 9, size=(1, 9, 9)), np.arange(9))
+    for policy in (TablePolicy(System.of(env), patchy), CombinedPolicy(System.of(env), totals)):
+        assert_mean(esjax.evaluate(env, policy, KEY).cost, esjax.exact_cost(env, policy))
+
+
+def test_values_are_monotone_as_proposition_1_says():
+    values = esjax.solve(poisson()).values[0]
+    assert values[0, 0, 0] == 0
+    assert min(np.diff(values, axis=0).min(), np.diff(values, axis=1).min()) > 0
+    assert np.diff(values, axis=2).max() < 1e-4
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_path_for_large_systems_agrees_and_leaves_x64_alone(monkeypatch, x64):
+    env = markov(conversion=esjax.Log(2), rounding="ceil", energy_weight=0.2)
+    expected = esjax.solve(env)
+    monkeypatch.setattr(sweeps, "NUMPY_STATES", 0)
+    monkeypatch.setattr(optimum, "_LARGE", 0)
+    with jax.enable_x64(x64):
+        found = esjax.solve(env, rtol=1e-7, atol=0)
+        assert jax.config.jax_enable_x64 == x64
+    assert found.converged
+    assert expected.lower <= found.cost <= expected.upper
+    assert esjax.exact_cost(env, found.policy) == pytest.approx(found.cost, rel=1e-5)
+
+
+def constant(data, energy, **options):
+    sizes = {"data_buffer": 4, "energy_buffer": 2} | options
+    return esjax.make_env(data=data, energy=energy, conversion=esjax.Linear(), **sizes)
+
+
+CYCLE = esjax.MarkovModulated(np.roll(np.eye(3), 1, 1), [esjax.Constant(x) for x in (3, 0, 0)])
+SLOW = esjax.MarkovModulated([[0.9999, 1e-4], [1e-4, 0.9999]], [esjax.Constant(x) for x in (0, 2)])
+
+
+@pytest.mark.parametrize(
+    ("env", "cost"),
+    [
+        (constant(CYCLE, esjax.Constant(1), energy_buffer=1), 1.0),  # backlogs of 2, 1 and 0
+        (constant(esjax.Constant(1), esjax.Constant(1)), 0.0),  # any longer queue would stay so
+        (constant(esjax.Poisson(0), esjax.Poisson(0)), 0.0),
+        (constant([esjax.Poisson(0), esjax.Poisson(1)], esjax.Poisson(0)), 4.0),
+        (constant(esjax.Poisson(500), esjax.Constant(1), data_buffer=1, drop_weight=1), 499.0),
+        (constant(SLOW, esjax.Constant(1), energy_buffer=1), 1.4997),
+    ],
+)
+def test_periodic_slow_and_edge_systems(env, cost):
+    best = esjax.solve(env)
+    assert best.converged
+    assert best.cost == pytest.approx(cost, abs=6e-4)
+    assert esjax.exact_cost(env, best.policy) == pytest.approx(cost, abs=6e-4)
+
+
+def test_an_unfinished_solve_says_so_and_its_bounds_hold():
+    with pytest.warns(esjax.ConvergenceWarning, match="the optimum is in"):
+        rough = esjax.solve(poisson(), max_sweeps=7)
+    assert not rough.converged
+    assert rough.lower < esjax.solve(poisson()).cost < rough.upper
+
+
+def test_a_warm_start_saves_sweeps():
+    start = esjax.solve(poisson([1.49, 1]))
+    assert esjax.solve(poisson(), start=start).sweeps < esjax.solve(poisson()).sweeps
+
+
+def test_a_system_too_large_is_refused_with_its_memory():
+    with pytest.raises(esjax.InputError, match=r"would need .* GB .* lower_bound"):
+        esjax.solve(poisson([1] * 64))

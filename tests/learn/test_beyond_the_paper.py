@@ -1,0 +1,69 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import esjax
+from esjax.learn.model_based import Counts, estimated_bits
+from tests.systems import KEY, markov, poisson, reference_rows
+
+
+def trained(env, learner, steps, seeds=1):
+    return esjax.train(env, learner, KEY, steps=steps, num_seeds=seeds, curve_points=0)
+
+
+def scored(env, policy):
+    return esjax.evaluate(env, policy, KEY, num_envs=16, steps=4000)
+
+
+def test_model_based_is_within_one_percent_after_ten_thousand_slots():
+    for env, row in reference_rows():
+        if row["rounding"] == "floor":
+            policies = trained(env, esjax.ModelBased(), 10_000, seeds=3).policy
+            assert max(esjax.exact_cost(env, policy) for policy in policies) < 1.01 * row["optimal"]
+
+
+def test_model_based_learns_markov_arrivals_and_a_stochastic_rounding():
+    env = markov(rounding="stochastic", drop_weight=1.0)
+    result = trained(env, esjax.ModelBased(), 50_000)
+    assert esjax.exact_cost(env, result.policy[0]) < 1.02 * esjax.solve(env).cost
+    np.testing.assert_allclose(result.state.planned_bits[0, 1:3], np.log([2, 3]), atol=0.03)
+
+
+def test_unknown_energy_is_taken_to_send_as_much_as_it_might():
+    # One unit sent nothing. Three sent one bit, and a second half the time. Four is untried.
+    tested = jnp.array([[0, 0, 0], [5, 0, 0], [0, 0, 0], [4, 4, 2], [0, 0, 0]], float)
+    passed = jnp.array([[0, 0, 0], [0, 0, 0], [0, 0, 0], [4, 2, 0], [0, 0, 0]], float)
+    assert estimated_bits(Counts((), tested, passed)).tolist() == [0, 0, 1.5, 1.5, 3]
+
+
+def test_decomposed_is_close_to_the_optimum():
+    env = poisson([2, 1, 1], 19, 14, 23)
+    policy = trained(env, esjax.Decomposed(), 30_000).policy
+    assert scored(env, policy).cost.mean() < 1.05 * scored(env, esjax.solve(env).policy).cost.mean()
+
+
+@pytest.mark.parametrize(
+    ("learner", "steps"), [(esjax.Decomposed(), 20_000), (esjax.ActorCritic(), 500_000)]
+)
+def test_scalable_learners_beat_max_weight_on_many_nodes(learner, steps):
+    env = poisson(np.linspace(0.4, 1.9, 10), 33, 20, 60)
+    metrics = scored(env, trained(env, learner, steps).policy)
+    assert metrics.cost.mean() < scored(env, esjax.MaxWeight()).cost.mean()
+    assert not metrics.infeasible.any()
+
+
+def test_tuned_limits_beat_equal_ones_in_a_table_of_the_same_size():
+    result = trained(poisson(), esjax.ThresholdTuning(partitions=3), 1e7)
+    assert result.history.best_cost[0, -1] < 0.8 * result.history.cost[0, 0]
+    assert result.policy.partitions.shape == (1, 1, 3, 3, 3, 2)
+    assert np.all(np.diff(result.policy.data_limits) > 0)
+
+
+def test_the_basis_moves_only_if_it_adapts_and_more_slowly():
+    learner = esjax.CrossEntropy(
+        population=32, partitions=3, adapt_basis=True, basis_step=[0, 0.1, 1]
+    )
+    still, slow, fast = trained(poisson(), learner, 1).policy.basis[:, 0]
+    assert not still.any()
+    assert fast.all()
+    np.testing.assert_allclose(slow, 0.1 * fast, rtol=1e-4)

@@ -1,0 +1,121 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import esjax
+from esjax.policies import aggregation, boltzmann, splitting
+from esjax.policies.boltzmann import BoltzmannPolicy
+from esjax.policies.policy import System
+from tests import reference
+from tests.systems import KEY, assert_law, poisson
+
+
+def draws(function, words):
+    return np.asarray(jax.jit(jax.vmap(function))(jax.random.bits(KEY, (40_000, words))))
+
+
+def at(env, queues, energy):
+    return env.reset(KEY)._replace(queues=jnp.array(queues), energy=jnp.int32(energy))
+
+
+def actions(env, policy, queues, energy):
+    return draws(
+        lambda words: policy.act(env, at(env, queues, energy), words), policy.num_words(env)
+    )
+
+
+@pytest.mark.parametrize(
+    ("split", "queues", "energy", "units", "weights"),
+    [
+        ("queue", [1, 2], 14, 9, [1, 2]),
+        ("queue", [3, 0, 1, 2, 4], 5, 5, [3, 0, 1, 2, 4]),
+        ("queue", [1, 0, 2] * 3, 3, 3, [1, 0, 2] * 3),
+        ("queue", [0, 0], 9, 0, [0, 0]),
+        ("requirement", [1, 2, 3], 6, 6, [2, 7, 20]),
+        ("requirement", [100, 99], 8, 8, [np.e, 1]),
+    ],
+)
+def test_greedy_splits_multinomially(split, queues, energy, units, weights):
+    env = poisson([1] * len(queues), data_buffer=100)
+    law = reference.capped_split(units, weights, [units] * len(queues))
+    assert_law(actions(env, esjax.Greedy(split), queues, energy), law)
+
+
+def test_a_large_battery_is_split_by_the_binomial_law():
+    found = draws(lambda w: splitting.split(w, jnp.int32(900), jnp.array([3, 1]), 1000)[0], 1)
+    assert_law(found, dict(enumerate(stats.binom(900, 0.75).pmf(range(901)))))
+
+
+@pytest.mark.parametrize(
+    ("queues", "named", "energy"),
+    [([5, 1, 0, 2], [0, 1, 0, 0], 10), ([1, 1], [0, 1], 10), ([2, 0, 1] * 3, [0] * 8 + [2], 10)],
+)
+def test_aggregate_actions_are_spent_by_the_stated_law(queues, named, energy):
+    env, limits = poisson([1] * len(queues), energy_buffer=10), aggregation.lower_limits("", 3, 10)
+    assert limits.tolist() == [0, 4, 8]
+    lows, highs = limits[named], np.array([3, 7, 10])[named]
+    state, spare = at(env, queues, energy), aggregation.most_spare(limits, len(queues), 10)
+    found = draws(lambda w: aggregation.spend(limits, jnp.array(named), env, state, w), spare)
+    assert_law(found - lows, reference.capped_split(energy - lows.sum(), queues, highs - lows))
+
+
+@pytest.mark.parametrize("nodes", [3, 9])
+def test_boltzmann_draws_by_its_documented_scores(nodes):
+    env, rng = poisson([1] * nodes, data_buffer=8, energy_buffer=3), np.random.default_rng(0)
+    weights = rng.normal(size=boltzmann.num_weights(nodes, 4)).astype(np.float32)
+    queues = rng.integers(9, size=nodes)
+    rows = np.pad(weights.reshape(-1, 3), [(0, 0), (1, 0)])
+    x, battery = special.expit(4 * queues / 8 - 2), special.expit(4 * 2 / 3 - 2)
+    others = (x.sum() - x) / (nodes - 1)
+    terms = (
+        rows[:nodes] + rows[nodes:-2] * x[:, None] + rows[-2] * battery + np.outer(others, rows[-1])
+    )
+    options = [a for a in itertools.product(range(3), repeat=nodes) if sum(a) <= 2]
+    law = special.softmax([terms[range(nodes), a].sum() for a in options])
+    policy = BoltzmannPolicy(System.of(env), jnp.asarray(weights), jnp.zeros(4), (0, 1, 2, 3))
+    assert_law(actions(env, policy, queues, 2), dict(zip(options, law)))
+
+
+def test_boltzmann_takes_a_users_features():
+    env = poisson([1], energy_buffer=3)
+    policy = BoltzmannPolicy(
+        System.of(env), jnp.array([0.5]), jnp.zeros(4), (0, 1, 2, 3), lambda _, s, a: s.queues * a
+    )
+    assert_law(actions(env, policy, [2], 2), dict(enumerate(special.softmax([0, 1, 2]))))
+
+
+def test_max_weight_is_the_best_split_by_brute_force():
+    env, rng = poisson([1] * 3, energy_buffer=30), np.random.default_rng(0)
+    queues, energies = rng.integers(6, size=(200, 3)), rng.integers(31, size=200)
+    found = jax.jit(jax.vmap(lambda q, e: esjax.MaxWeight()(env, at(env, q, e), KEY)))(
+        queues, energies
+    )
+    options = np.array(list(itertools.product([0, 2, 7, 20], repeat=3)))
+    for queue, energy, action in zip(queues, energies, np.asarray(found)):
+        listed = np.vstack([action, options[options.sum(1) <= energy]])
+        gains = np.minimum(np.floor(np.log1p(listed)), queue) @ queue
+        assert gains[0] == gains[1:].max()
+        assert action.sum() == listed[1:][gains[1:] == gains[0]].sum(1).min()
+
+
+def test_many_nodes_are_served_by_marginal_gain():
+    env, queues = poisson([1] * 10, energy=9.0, energy_buffer=40), [9, 1, 0, 2, 2, 0, 0, 3, 0, 0]
+    # Gains for each unit: 4.5, then 1.8 for node 0's second bit, 1.5, 1, 1, and only then 0.69.
+    assert esjax.MaxWeight()(env, at(env, queues, 13), KEY).tolist() == [
+        7,
+        0,
+        0,
+        2,
+        2,
+        0,
+        0,
+        2,
+        0,
+        0,
+    ]
+    spent = esjax.MeanHarvest.of(env)(env, at(env, queues, 40), KEY)
+    assert spent.tolist() == [7, 0, 0, 0, 0, 0, 0, 2, 0, 0]

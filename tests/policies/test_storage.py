@@ -1,0 +1,44 @@
+import json
+
+import numpy as np
+import pytest
+
+import esjax
+from tests.systems import KEY, SAMPLES, assert_same, poisson
+
+# Written by the release that brought format 1. Never rewrite them.
+STORED = SAMPLES / "policies_1"
+ENV = poisson([1, 1], 4, 3, 4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "actions"), json.loads((STORED / "actions.json").read_text()).items()
+)
+def test_stored_policies_open_act_and_save_again(kind, actions, tmp_path):
+    policy = esjax.load_policy(STORED / f"{kind}.npz", ENV)
+    state = ENV.reset(KEY)._replace(queues=np.array([3, 0], np.int32), energy=np.int32(4))
+    assert policy(ENV, state, KEY).tolist() in actions
+    esjax.save_policy(policy, tmp_path / "again.npz")
+    assert_same(esjax.load_policy(tmp_path / "again.npz"), policy)
+
+
+def test_a_policy_for_another_system_is_refused_by_name():
+    with pytest.raises(
+        esjax.InputError, match="data_buffer = 3, and this one has data_buffer = 14"
+    ):
+        esjax.load_policy(STORED / "table.npz", poisson())
+    with pytest.raises(esjax.InputError, match="nodes = 2"):
+        esjax.evaluate(poisson([1], 4, 3, 4), esjax.load_policy(STORED / "table.npz"), KEY)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    np.savez(tmp_path / "new.npz", format=2)
+    with pytest.raises(esjax.InputError, match="policy format 2.*upgrade"):
+        esjax.load_policy(tmp_path / "new.npz")
+
+
+@pytest.mark.parametrize("kept", [0, 10, 500])
+def test_a_damaged_file_is_refused(kept, tmp_path):
+    (tmp_path / "cut.npz").write_bytes((STORED / "table.npz").read_bytes()[:kept])
+    with pytest.raises(esjax.InputError, match="damaged"):
+        esjax.load_policy(tmp_path / "cut.npz")

@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import esjax
+from esjax.simulate import batching
+from esjax.simulate.metrics import WideSum
+from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
+
+
+@pytest.mark.parametrize("split", ["queue", "requirement"])
+def test_greedy_matches_the_reference_costs(split):
+    for env, row in reference_rows():
+        if f"greedy_{split}" in row:
+            metrics = esjax.evaluate(env, esjax.Greedy(split), KEY)
+            assert_mean(metrics.cost, row[f"greedy_{split}"])
+
+
+def test_metrics_are_the_means_of_the_trajectory_and_lemma_1_holds():
+    env = markov(energy_weight=0.5, drop_weight=3.0)
+    metrics = jax.tree.map(
+        lambda x: x[0],
+        esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=5000, warmup=1100),
+    )
+    run = esjax.record(env, esjax.Greedy(), KEY, steps=6100)
+    state, _, info = jax.tree.map(lambda x: np.asarray(x[1100:], float), run)
+    queue, admitted = state.queues.mean(0), (info.arrived - info.dropped).mean(0)
+    expected = {
+        "cost": info.cost.mean(),
+        "normalized_cost": info.cost.mean() / 4,
+        "queue": queue.sum(),
+        "delay": queue.sum() / admitted.sum(),
+        "sent": info.sent.mean(0).sum(),
+        "dropped": info.dropped.mean(0).sum(),
+        "energy_used": info.used.mean(0).sum(),
+        "spilled": info.spilled.mean(),
+    }
+    assert {name: float(getattr(metrics, name)) for name in expected} == pytest.approx(
+        expected, 1e-5
+    )
+    np.testing.assert_allclose(metrics.nodes.delay, queue / admitted, 1e-5)
+    np.testing.assert_allclose(queue, (state.queues - info.sent).mean(0) + admitted, atol=1e-3)
+
+
+def test_policies_and_batches_see_the_same_arrivals():
+    def idle(env, state, key):
+        return jnp.zeros(2, int)
+
+    envs = [poisson([mean, 1.0]) for mean in (0.5, 1.5)]
+    greedy = esjax.evaluate(envs[1], esjax.Greedy(), KEY, steps=300)
+    batch = esjax.evaluate(esjax.stack(envs), idle, KEY, num_envs=5, steps=300)
+    assert batch.cost.tolist() == [[28.0] * 5] * 2
+    assert_same(batch.nodes.arrived[1], greedy.nodes.arrived[:5])
+
+
+def test_the_accelerator_strategy_gives_the_same_metrics():
+    expected = esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300)
+    with batching.force_vectorized(True):
+        assert_same(esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300), expected, 1e-6)
+
+
+def test_totals_stay_exact_far_past_32_bits():
+    sums = WideSum.zeros_like(jnp.int32(0))
+    sums = jax.lax.fori_loop(0, 1_000_000, lambda _, sums: sums.add(jnp.int32(2**30 + 1)), sums)
+    assert (int(sums.high) << 32) + int(sums.low) == 1_000_000 * (2**30 + 1)
+
+
+def test_a_mean_far_above_the_buffer_is_counted_over_a_long_run():
+    env = esjax.make_env(
+        data=esjax.Constant(1e6), energy=esjax.Poisson(0), data_buffer=1, energy_buffer=1
+    )
+    metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=2e7)
+    assert metrics.cost.tolist() == [1.0]  # a float32 sum would stall at 2^24
+    assert metrics.dropped[0] == pytest.approx(1e6, rel=1e-6)

@@ -1,0 +1,145 @@
+import copy
+import tomllib
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import esjax
+from esjax import cli
+from esjax.study import kinds, scenario
+from tests.systems import ROOT, assert_same
+
+EXAMPLE = scenario.example()
+
+
+def checked(path, content):
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return scenario.check(scenario.read(path), path.parent)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        EXAMPLE.encode("utf-8-sig"),
+        EXAMPLE.replace("\n", "\r\n").encode("utf-16"),
+        ("# caf\u00e9\n" + EXAMPLE).encode("cp1252"),
+        EXAMPLE.replace("5_000_000", "5e6").replace("14", "14.0"),
+        EXAMPLE.replace('"poisson"', '"Poisson"').replace("q_learning", "Q-Learning"),
+        EXAMPLE.replace('"data.0.mean"', "system.data.0.mean"),
+    ],
+)
+def test_ordinary_variants_are_the_clean_scenario(content, tmp_path):
+    clean, other = (checked(tmp_path / "s.toml", x) for x in (EXAMPLE, content))
+    assert (clean.names, clean.run) == (other.names, other.run)
+    assert_same(clean.jobs, other.jobs)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (
+            "data_buffer",
+            "data_bufer",
+            "system.data_bufer: is not a known key; did you mean 'data_buffer'",
+        ),
+        ("[run]", "[runn]", "runn: is not a known key; did you mean 'run'"),
+        (
+            "steps = 5_000_000",
+            "step = 5",
+            "policy.1.step: is not a known key; did you mean 'steps'",
+        ),
+        ('"greedy"', '"gredy"', "policy.0.kind: 'gredy' is unknown; did you mean 'greedy'"),
+        ("mean = 13", "mean = -13", "system.energy.mean: must be a number at least 0"),
+        ("mean = 13", "mean = nan", "system.energy.mean: must be"),
+        (", mean = 13", "", "system.energy.mean: is missing"),
+        ("seeds = 4", "seeds = 0", "run.seeds: must be"),
+        (
+            'kind = "poisson", mean = 13',
+            'kind = "autoregressive", matrix = 1.5, noise = { kind = "poisson", mean = 1 }',
+            "system.energy.matrix: is unstable",
+        ),
+        ("data_buffer = 14", "data_buffer = 100000", "policy.1.kind: a table of 1.5e+11 states"),
+        ('"data.0.mean"', '"data.2.mean"', "sweep.data.2.mean: '2' must be from 0 to 1"),
+        ('"data.0.mean"', '"policy.ucb.beta"', "sweep.policy.ucb.beta: names no policy"),
+        ("[0.5, 1.0, 1.5, 2.0]", "[]", "sweep.data.0.mean: must be a list of one or more"),
+        ("[0.5, 1.0, 1.5, 2.0]", str(list(range(3000))), "sweep: makes 3e+03 points"),
+        ("steps = 5_000_000", "epsilon = [0.1, 0.2]", "policy.1.epsilon: must be one number"),
+        (
+            'kind = "poisson", mean = 13',
+            'kind = "trace", file = "absent.csv"',
+            "system.energy.file:",
+        ),
+        ("[system]", "format = 2\n[system]", "has scenario format 2"),
+        ("seed = 0", "seed = ", "is not valid TOML"),
+        ("seed = 0", "seed = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
+        ("seed = 0", "a" + ".a" * 50_000 + " = 1", "nested too deeply"),
+        ("seed = 0", "#" * 2**20, "larger than the limit"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_bad_input_gets_one_line_and_status_2(old, new, message, tmp_path, capsys):
+    (tmp_path / "s.toml").write_text(EXAMPLE.replace(old, new))
+    assert cli.main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_grid_over_system_and_policy_settings(tmp_path):
+    text = EXAMPLE.replace("[sweep]", '[sweep]\n"policy.q_learning.epsilon" = [0.25, 0.5]')
+    found = checked(tmp_path / "s.toml", text)
+    assert found.points[5] == (0.5, 1.0)
+    assert [job.method.epsilon for job in found.jobs if job.policy == 1] == [0.25] * 4 + [0.5] * 4
+
+
+def test_a_trace_is_scored_on_the_part_held_out(tmp_path):
+    (tmp_path / "sun.csv").write_text("GHI\n" + "1\n3\n" * 8)
+    energy = 'kind = "trace", file = "sun.csv", mean = 4'
+    found = checked(
+        tmp_path / "s.toml",
+        EXAMPLE.replace('kind = "poisson", mean = 13', energy).replace(
+            '"optimal"', '"mean_harvest"'
+        ),
+    )
+    assert [env.processes[-1].mean() for env in found.jobs[0].system] == [2, 6]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/**/*.toml")), ids=lambda path: path.name
+)
+def test_the_experiments_scenarios_are_valid(path):
+    assert scenario.check(scenario.read(path), path.parent).jobs
+
+
+WORDS = [*kinds.POLICIES, *kinds.ARRIVALS, "kind", "mean", "steps", "noise", "partitions", "file"]
+WORDS += ["data", "energy", "name", "data.0", "policy.0.split", "conversion.scale", "", "\n"]
+VALUES = st.recursive(
+    st.sampled_from([*WORDS, 0, 1, -1, 2.5, 1e300, 10**400, float("inf"), True]),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(WORDS), inner, max_size=3)
+    ),
+    max_leaves=4,
+)
+
+
+def containers(node):
+    yield node
+    for child in node.values() if isinstance(node, dict) else node:
+        if isinstance(child, dict | list):
+            yield from containers(child)
+
+
+@settings(max_examples=600)
+@given(st.data())
+def test_any_change_is_accepted_or_refused(data):
+    source = tomllib.loads(EXAMPLE.replace("0.5, 1.0, 1.5, 2.0", "1.0"))
+    for _ in range(data.draw(st.integers(1, 2))):
+        node = data.draw(st.sampled_from([x for x in containers(source) if x]))
+        keys = st.sampled_from(range(len(node)) if isinstance(node, list) else [*node] * 9 + WORDS)
+        node[data.draw(keys)] = copy.deepcopy(data.draw(VALUES))
+    try:
+        assert scenario.check(source, Path("absent")).jobs
+    except esjax.InputError as error:
+        assert ": " in str(error)  # noqa: PT017

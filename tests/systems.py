@@ -1,0 +1,81 @@
+"""Systems and files that several test modules use."""
+
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import esjax
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "tests" / "samples"
+KEY = jax.random.PRNGKey(0)
+
+
+def poisson(data=(1.5, 1.0), energy=13.0, data_buffer=14, energy_buffer=14, **options):
+    """By default, the system of figure 4a."""
+    return esjax.make_env(
+        data=[esjax.Poisson(mean) for mean in data],
+        energy=esjax.Poisson(energy),
+        data_buffer=data_buffer,
+        energy_buffer=energy_buffer,
+        **options,
+    )
+
+
+def markov(**options):
+    """A small system with both kinds of memory."""
+    return esjax.make_env(
+        data=esjax.Autoregressive([[0.2, 0.3], [0.3, 0.2]], [esjax.Poisson(0.7)] * 2),
+        energy=esjax.MarkovModulated(
+            [[0.9, 0.1], [0.2, 0.8]], [esjax.Poisson(6.0), esjax.Poisson(0.5)]
+        ),
+        data_buffer=4,
+        energy_buffer=8,
+        **options,
+    )
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"../shared/{name} is absent")
+    return path
+
+
+def reference_rows():
+    """(environment, costs) for each row of the reference table."""
+    for row in csv.DictReader(shared("reference_costs.csv").read_text().splitlines()):
+        rounding = row.pop("rounding")
+        row = {name: float(value) for name, value in row.items() if value}
+        means = row["mean_data_1"], row["mean_data_2"]
+        sizes = row["mean_energy"], row["data_buffer"], row["energy_buffer"]
+        weights = {name: row[name] for name in ("backlog_weight", "energy_weight")}
+        yield poisson(means, *sizes, rounding=rounding, **weights), row | {"rounding": rounding}
+
+
+def assert_mean(samples, expected):
+    samples = np.asarray(samples, np.float64)
+    assert abs(samples.mean() - expected) <= 4.5 * stats.sem(samples) + 1e-6
+
+
+def assert_law(draws, law):
+    """A chi-square test of rows of draws against {outcome: probability}."""
+    outcomes, counts = np.unique(np.reshape(draws, (len(draws), -1)), axis=0, return_counts=True)
+    seen = dict(zip(map(tuple, outcomes.tolist()), counts))
+    law = {tuple(np.atleast_1d(key).tolist()): p for key, p in law.items() if p > 0}
+    assert set(seen) <= set(law)
+    common = [key for key, p in law.items() if p * len(draws) > 10]
+    observed = np.array([seen.get(key, 0) for key in common])
+    expected = np.array([law[key] for key in common]) * len(draws)
+    rest = len(draws) - observed.sum(), max(len(draws) - expected.sum(), 1.0)
+    statistic = np.sum((observed - expected) ** 2 / expected) + (rest[0] - rest[1]) ** 2 / rest[1]
+    assert stats.chi2.sf(statistic, len(common)) > 1e-5
+
+
+def assert_same(first, second, rtol=0.0):
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_allclose(np.asarray(a, float), np.asarray(b, float), rtol, rtol)

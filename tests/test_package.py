@@ -1,0 +1,50 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import esjax
+from esjax import cli
+from esjax.study import scenario
+from tests.systems import SAMPLES
+
+
+def test_import_changes_no_setting_and_loads_nothing_heavy():
+    code = """
+import os, sys, jax
+settings, variables, loaded = dict(jax.config.values), dict(os.environ), set(sys.modules)
+import esjax
+assert all(jax.config.values[name] == value for name, value in settings.items())
+assert dict(os.environ) == variables
+assert not {"matplotlib", "pandas", "tqdm", "gymnasium", "esjax.cli"} & (set(sys.modules) - loaded)
+jax.config.update("jax_num_cpu_devices", 5)  # fails if a backend has started
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert cli.main(["trace", "sun.csv"]) == 2
+    assert 'pip install ".[traces]"' in capsys.readouterr().err
+
+
+def test_version_and_example(capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["--version"])
+    assert cli.main(["example"]) == 0
+    assert capsys.readouterr().out == f"esjax {esjax.__version__}\n{scenario.example()}"
+
+
+def test_trace_command(tmp_path, capsys):
+    (tmp_path / "log.csv").write_text("a,b\n1,2\n1,\n1,6\n")
+    assert cli.main(["trace", str(tmp_path / "log.csv"), "--column", "1", "--json"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert [facts[name] for name in ("rows", "missing", "min", "max", "mean")] == [3, 1, 2, 6, 4]
+
+
+def test_export_command(capsys):
+    assert cli.main(["export", str(SAMPLES / "policies_1" / "table.npz"), "--c"]) == 0
+    printed = capsys.readouterr()
+    assert f"#define ESJAX_POLICY_BYTES {printed.err.split()[-2]}\n" in printed.out
+    assert cli.main(["export", str(SAMPLES / "policies_1" / "network.npz"), "--c"]) == 2

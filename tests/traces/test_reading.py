@@ -1,0 +1,178 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import esjax
+from esjax import traces
+from tests.systems import shared
+
+VALUES = [0.5, 12.25, 1013.0, 7.0, 3.5, 0.0]
+ROWS = [f"2024-03-01 0{hour}:00,{value}" for hour, value in enumerate(VALUES)]
+CLEAN = "time,lux\n" + "\n".join(ROWS) + "\n"
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("traces") / "log.csv"
+
+    def read(content, *arguments, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return traces.read(path, *arguments, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "step", "rows", "figures", "flaws"),
+    [
+        ("tmy3_greensboro.csv", 4, 3600, 8760, (0, 1013, 178.7903), (0, 0)),
+        ("nsrdb_psm3_2017.csv", 6, 1800, 17520, (0, 1058, 199.6406), (0, 0)),
+        ("pvgis_tmy.csv", 3, 3600, 8760, (0, 971, 163.9111), (0, 0)),
+        ("pvgis_tmy.epw", 13, 3600, 8760, (0, 971, 163.9111), (0, 0)),
+        ("surfrad_alamosa.dat", 8, 60, 1440, (-4.4, 580.3, 140.3685), (822, 0)),
+        ("midc_20181014.txt", 2, 60, 1440, (-9.22753, 885.436, 125.1884), (790, 0)),
+        ("elb_request_count.csv", 1, 300, 4032, (1, 656, 61.8371), (0, 8)),
+    ],
+)
+def test_real_files_give_their_published_figures(name, column, step, rows, figures, flaws):
+    facts = traces.read(shared(f"traces/{name}")).facts()
+    assert (facts["position"], facts["step_seconds"], facts["rows"]) == (column, step, rows)
+    assert (facts["min"], facts["max"], facts["mean"]) == pytest.approx(figures, abs=1e-4)
+    assert (facts["negative"], facts["gap_rows"]) == flaws
+
+
+def test_epw_marks_and_hours():
+    epw, table = shared("traces/pvgis_tmy.epw"), shared("traces/pvgis_tmy.csv")
+    with pytest.raises(esjax.InputError, match="no readings"):
+        traces.read(epw, "etr")
+    np.testing.assert_allclose(*(traces.read(path).to_trace().amounts for path in (epw, table)))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        ("Relev\u00e9 du capteur\n\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t").upper(),
+        CLEAN.replace(",", " | "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";").replace(".", ",").replace("1013", "1.013"),
+        CLEAN.replace("1013.0", '"1,013.0"'),
+        CLEAN.replace("\n", ",,\n,,,\n\n"),
+        "Logger 7,serial,12\n" + CLEAN + "Total,1036.25\nExported in 2024\n",
+        CLEAN.replace("lux\n", "lux\nUTC,lx\n"),
+        CLEAN.replace(ROWS[3], "# restart\ntime,lux\n" + ROWS[3]),
+        "time,lux\n" + "\n".join(reversed(ROWS)),
+        CLEAN.replace("2024-03-01", "01.03.2024"),
+        CLEAN.replace("time", "date,time").replace("01 ", "01,"),
+        ",time,lux\n" + "\n".join(f"{i},{row}" for i, row in enumerate(ROWS)),
+        "time,lux\n" + "\n".join(f'"r{i}",{row}' for i, row in enumerate(ROWS)),
+        "unix,lux\n" + "\n".join(f"{1709251200 + 3600 * i},{x}" for i, x in enumerate(VALUES)),
+    ],
+)
+def test_untidy_files_read_as_the_clean_one(read, content):
+    for column in ("Lux", None):
+        found = read(content, column)
+        assert found.values.tolist() == VALUES
+        assert (found.facts()["step_seconds"], found.facts()["gap_rows"]) == (3600, 0)
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["\n".join(ROWS), "0.5\n12.25\n1013\n7\n3.5\n0", "Light (lux)\n0,5\n12,25\n1013\n7\n3,5\n0\n"],
+)
+def test_files_without_a_header_or_a_time(read, content):
+    assert read(content).values.tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "cause"),
+    [
+        ("", None, "no rows"),
+        ("just words\n", None, "no rows"),
+        (b"PK\x03\x04", None, "workbook"),
+        (CLEAN, "luxx", "did you mean 'lux'"),
+        (CLEAN, 5, "no column 5"),
+        ("a,b\n5,2\n3,4\n", None, "0 a, 1 b"),
+        ("1,5\n2,5\n3,5\n", None, "one number or two columns"),
+        ("t;x\n1;1,013\n2;512\n", "x", "line 2 .* decimals or for thousands"),
+        (CLEAN.replace("7.0", "ERR"), None, "line 5 has 'ERR'"),
+        (CLEAN.replace("0.5", "ERR"), None, "line 2 has 'ERR'"),
+        (CLEAN.replace("7.0", "inf"), None, "line 5 has 'inf'"),
+        (CLEAN.replace("7.0", "7,5"), None, "line 5 has more than 2 cells"),
+        (CLEAN.replace("7.0", '"7.0'), None, "quotation mark"),
+        ("x" + ",1" * 3000, None, "limits"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_its_cause(read, content, column, cause):
+    with pytest.raises(esjax.InputError, match=cause):
+        read(content, column)
+
+
+def test_flaws_are_counted_and_handled_by_the_chosen_rule(read):
+    cells = {
+        0: "2",
+        1: "",
+        2: "4",
+        3: "-9999",
+        4: "6",
+        6: "8",
+        7: "-1",
+        8: "777",
+        9: "NaN",
+        10: "3",
+    }
+    found = read("t,x\n" + "".join(f"{h}:00,{x}\n" for h, x in cells.items()), missing_values=[777])
+    assert [found.facts()[name] for name in ("missing", "gap_rows", "negative")] == [4, 1, 1]
+    assert found.to_trace().amounts.tolist() == [2, 3, 4, 5, 6, 7, 8, 0, 1, 2, 3]
+    assert found.to_trace(missing="zero").amounts.tolist() == [2, 0, 4, 0, 6, 0, 8, 0, 0, 0, 3]
+    assert found.to_trace(negative="missing").amounts[7] == 6.75
+    for rule in ("missing", "negative"):
+        with pytest.raises(esjax.InputError, match=f"^{rule}"):
+            found.to_trace(**{rule: "error"})
+
+
+def test_resampling_keeps_totals_and_scaling_reaches_the_mean(read):
+    found = read(CLEAN)
+    assert found.to_trace(slot="2h").amounts.tolist() == [12.75, 1020, 3.5]
+    assert found.to_trace(slot=1800, scale=2).amounts.tolist() == np.repeat(VALUES, 2).tolist()
+    assert found.to_trace(slot="25min").amounts.sum() == pytest.approx(sum(VALUES))
+    assert found.to_trace(mean=13).amounts.mean() == pytest.approx(13)
+
+
+def test_days_start_at_midnight(read):
+    rows = (f"2024-03-{1 + hour // 24:02} {hour % 24:02}:00,{hour % 24}" for hour in range(17, 80))
+    trace = read("\n".join(rows)).to_trace()
+    assert (trace.period, trace.amounts.tolist()) == (24, list(range(24)) * 2)
+
+
+PIECES = [
+    *',;\t \n"#-.:0e',
+    "\n\n",
+    "9" * 30,
+    "1e999",
+    "24:00",
+    "99/99/9999",
+    "Total",
+    "\x00",
+    "NA",
+]
+
+
+@settings(max_examples=300)
+@given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 40), st.sampled_from(PIECES))))
+def test_damaged_files_are_read_or_refused(read, edits):
+    text = CLEAN
+    for start, length, piece in edits:
+        text = text[:start] + piece + text[start + length :]
+    try:
+        found = read(text)
+        assert "as read" in found.describe()
+        assert np.all(found.to_trace(mean=3).amounts >= 0)
+    except esjax.InputError:
+        pass
