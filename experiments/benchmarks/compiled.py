@@ -112,12 +112,14 @@ def q_learning(
     steps: int,
     textbook: bool,
     ucb: bool,
+    epsilon: float,
     beta: float,
+    decay: float,
 ) -> np.ndarray:
     """Two nodes. Gives each seed's best action in each state, or -1 where it tried none.
 
     The textbook learner has step size 0.1, a fixed reference state, and scans a row for each
-    minimum. The other is esjax's: step size n^-0.6, a running average, and a cached best action.
+    minimum. The other is esjax's: step size n^-decay, a running average, and a cached best action.
     """
     keep, alias, bits, buffer, battery = sys
     side, levels, count = buffer + 1, battery + 1, len(actions)
@@ -156,7 +158,7 @@ def q_learning(
             else:
                 rng, w = word(rng)
                 drawn = ((w & 0xFFFFFFFF) * options) >> 32
-                if (w >> 32) < 0.1 * 2**31 and q[s, drawn] < np.inf:
+                if (w >> 32) < epsilon * 2**31 and q[s, drawn] < np.inf:
                     a = drawn
                 else:
                     a = argmin(q[s], options) if textbook else best[s]
@@ -176,7 +178,7 @@ def q_learning(
                 q[s, a] += np.float32(0.1) * (cost + ahead - offset - q[s, a])
             else:
                 error = cost + q[after, best[after]] - average - q[s, a]
-                q[s, a] += np.float32(tries[s, a]) ** np.float32(-0.6) * error
+                q[s, a] += np.float32(tries[s, a]) ** np.float32(-decay) * error
                 if a == best[s]:
                     average += np.float32(1e-4) * error
                 else:
@@ -191,6 +193,75 @@ def q_learning(
             if tries[s].any():
                 policies[seed, s] = np.argmin(np.where(tries[s] > 0, q[s], np.inf))
     return policies
+
+
+@njit(parallel=True, fastmath=True)
+def generation(
+    sys: System, limits: np.ndarray, actions: np.ndarray, weights: np.ndarray, warmup: int, steps: int
+) -> np.ndarray:
+    """The cost of each Boltzmann policy, with `weights` of shape (candidates, 2n + 2, partitions)."""
+    keep, alias, bits, buffer, battery = sys
+    count, nodes = actions.shape
+    tops = np.append(limits[1:], battery + 1) - 1
+    spends = np.array([limits[action].sum() for action in actions])
+    lows = limits[np.searchsorted(limits, np.arange(battery + 1), side="right") - 1]
+    affordable = np.searchsorted(spends, lows, side="right")
+    queue_scale = (1 / (1 + np.exp(2 - 4 * np.arange(buffer + 1) / buffer))).astype(np.float32)
+    battery_scale = (1 / (1 + np.exp(2 - 4 * np.arange(battery + 1) / battery))).astype(np.float32)
+    costs = np.zeros(len(weights))
+    for candidate in prange(len(weights)):
+        w, columns = weights[candidate], np.zeros((nodes + 2, count), np.float32)
+        for a in range(count):
+            for i in range(nodes):
+                k = actions[a, i]
+                columns[nodes, a] += w[i, k]
+                columns[nodes + 1, a] += w[2 * nodes, k]
+                for j in range(nodes):
+                    columns[j, a] += w[nodes + i, k] if i == j else w[-1, k] / (nodes - 1)
+        queues, given = np.zeros(nodes, np.int64), np.zeros(nodes, np.int64)
+        shares, scores = np.zeros(nodes, np.int64), np.zeros(count, np.float32)
+        rng, energy, total = start(candidate), 0, 0
+        for t in range(warmup + steps):
+            options, x = affordable[energy], battery_scale[energy]
+            for a in range(options):
+                scores[a] = columns[nodes, a] + columns[nodes + 1, a] * x
+            for i in range(nodes):
+                x = queue_scale[queues[i]]
+                for a in range(options):
+                    scores[a] += columns[i, a] * x
+            top, whole = scores[:options].max(), np.float32(0)
+            for a in range(options):
+                whole += np.exp(max(scores[a] - top, np.float32(-60)))
+                scores[a] = whole
+            rng, r = word(rng)
+            point, a, open_weight = r * 2.0**-63 * whole, 0, 0
+            while a < options - 1 and scores[a] <= point:
+                a += 1
+            for i in range(nodes):
+                given[i] = limits[actions[a, i]]
+                shares[i] = queues[i] * (given[i] < tops[actions[a, i]])
+                open_weight += shares[i]
+            energy -= spends[a]
+            while energy and open_weight:
+                rng, r = word(rng)
+                pick, i = ((r & 0xFFFFFFFF) * open_weight) >> 32, 0
+                while pick >= shares[i]:
+                    pick -= shares[i]
+                    i += 1
+                given[i] += 1
+                energy -= 1
+                if given[i] == tops[actions[a, i]]:
+                    open_weight -= shares[i]
+                    shares[i] = 0
+            for i in range(nodes):
+                backlog = max(queues[i] - bits[given[i]], 0)
+                total += backlog * (t >= warmup)
+                rng, r = word(rng)
+                queues[i] = min(backlog + draw(keep, alias, i, r), buffer)
+            rng, r = word(rng)
+            energy = min(energy + draw(keep, alias, nodes, r), battery)
+        costs[candidate] = total / steps
+    return costs
 
 
 def threads(count: int | None) -> None:

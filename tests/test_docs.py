@@ -1,0 +1,51 @@
+"""The code in the manual and the examples runs, and the manual's links lead somewhere."""
+
+import re
+import runpy
+
+import pytest
+
+from esjax.study import scenario
+from tests.systems import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NEEDS = {"python.md": ("gymnax", "gymnasium"), "traces.md": ("pvlib",)}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch):
+    for module in NEEDS.get(page.name, ()):
+        pytest.importorskip(module)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    runpy.run_path("page.py")
+    (tmp_path / "sun.csv").write_text("time,GHI\n" + "".join(f"{h}:00,{h}\n" for h in range(24)))
+    for text in blocks(page, "toml"):
+        assert scenario.check(scenario.parse(text, page.name), tmp_path).jobs
+    for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
+        assert (page.parent / link).exists()
+
+
+def example(name):
+    return runpy.run_path(ROOT / "experiments" / "examples" / f"{name}.py")
+
+
+def test_own_scan():
+    found = example("own_scan")
+    assert found["own"] == pytest.approx(found["built_in"], rel=0.05)
+
+
+def test_own_law():
+    found = example("own_law")
+    assert found["metrics"].cost.mean() == pytest.approx(found["best"].cost, rel=0.02)
+    assert found["metrics"].nodes.arrived.mean(0) == pytest.approx([1, 1], rel=0.01)
+
+
+def test_evosax_beats_greedy():
+    pytest.importorskip("evosax")
+    found = example("evolve_with_evosax")
+    assert found["evolved"] < found["greedy"]
