@@ -64,23 +64,29 @@ def iterate(
             rows.append(np.asarray(history[k][sample], np.float64))
             spans.append((low + high) / 2)
             values = move(values, [history[k]], [_DAMPING], _DAMPING * spans[-1])
-        steps = _DAMPING * _extrapolation(np.array(rows))
-        # While the policy still changes, a long leap overshoots and takes long to undo.
-        steps *= min(1.0, 1.5 * done / (abs(steps.sum()) + 1e-300))
+        steps = _extrapolation(np.array(rows), done)
         values = move(values, history, steps.tolist(), float(steps @ spans))
 
 
-def _extrapolation(residuals: np.ndarray) -> np.ndarray:
+def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
     """How much more of each past residual to add: reduced rank extrapolation.
 
     It finds the mix of the past iterates whose residual is closest to a constant.
     """
     residuals = residuals - residuals.mean(1, keepdims=True)
-    changes = np.diff(residuals, axis=0)
+    first, last, changes = residuals[0], residuals[-1], np.diff(residuals, axis=0)
     gram = changes @ changes.T
-    ridge = 1e-13 * np.trace(gram) + 1e-12 * residuals[-1] @ residuals[-1] + 1e-300
-    weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ residuals[-1])
-    return np.concatenate([[0.0], weights])
+    ridge = 1e-13 * np.trace(gram) + 1e-12 * last @ last + 1e-300
+    weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ last)
+    # While the policy still changes, a long leap overshoots and takes long to undo.
+    weights *= min(1.0, 1.5 * done / (_DAMPING * abs(weights.sum()) + 1e-300))
+    steps = _DAMPING * np.concatenate([[0.0], weights])
+    # In overload, values drift at a steady pace until the policy flips. No mix removes that
+    # residual, so go along it.
+    steady = np.linalg.norm(last - first) < 0.4 * np.linalg.norm(last)
+    if steady and len(residuals) == _SHORT and done < 1000:
+        steps += done / 4 * np.diff([0.0, *-weights, 1.0])
+    return steps
 
 
 def span(array: Any, states: np.ndarray | None = None) -> tuple[float, float]:

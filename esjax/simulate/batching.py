@@ -105,7 +105,9 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
             return loop(*jax.tree.unflatten(structure, every)), [x[0] == 0 for x in flat[carried:]]
 
         # Tables go in flat, or each read would divide its index back into coordinates.
-        results = jax.jit(kernel)([leaf.ravel() for leaf in leaves if leaf.size])
+        # The barrier keeps constants from being folded in, which would leave them unread too.
+        flat = lax.optimization_barrier([leaf.ravel() for leaf in leaves if leaf.size])
+        results = jax.jit(kernel)(flat)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
     return call
