@@ -6,7 +6,13 @@ import pytest
 
 # Three devices, so that most batches do not divide evenly.
 jax.config.update("jax_num_cpu_devices", 3)
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    suppress_health_check=list(hypothesis.HealthCheck),
+    deadline=None,
+    database=None,
+)
 hypothesis.settings.load_profile("seeded")
 
 

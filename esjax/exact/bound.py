@@ -52,6 +52,8 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
 
     budget = env.processes[-1].mean(env.energy_buffer) * (1 + 1e-8)
     bound = _best_price(alone, budget)
+    if any(max(process.blocks) > 1 for process in env.processes):
+        group_size = min(group_size, 1)  # a group takes its nodes' arrivals to be independent
     if env.num_nodes <= FEW_NODES and not env.link.is_random:
         for size in range(min(group_size, env.num_nodes), 0, -1):
             groups = [laws[start : start + size] for start in range(0, len(laws), size)]

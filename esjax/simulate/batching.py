@@ -61,25 +61,37 @@ def batch_map(
     spread = spread and not _sharded.value and jax.device_count() > 1
 
     def local(items: Any, shared: Any) -> Any:
-        count = len(jax.tree.leaves(items)[0])
-        at_once = min(count, max(1, _ACCELERATOR_BYTES // item_bytes)) if vectorized() else None
         with _sharded(_sharded.value or spread):
-            return lax.map(lambda item: function(item, shared), items, batch_size=at_once)
+            if not vectorized():
+                return lax.map(lambda item: function(item, shared), items)
+            count = _length(items)
+            pieces = math.ceil(count / max(1, _ACCELERATOR_BYTES // item_bytes))
+            shape = pieces, math.ceil(count / pieces)
+            cut = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), _filled(items, pieces))
+            results = lax.map(lambda piece: jax.vmap(function, (0, None))(piece, shared), cut)
+        return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:])[:count], results)
 
     if not spread:
         return local(items, shared)
-    count = len(jax.tree.leaves(items)[0])
-    if missing := -count % jax.device_count():
-        padded = np.minimum(np.arange(count + missing), count - 1)
-        items = jax.tree.map(lambda leaf: leaf[padded], items)
     results = jax.shard_map(
         local,
         mesh=Mesh(np.array(jax.devices()), ("batch",)),
         in_specs=(PartitionSpec("batch"), PartitionSpec()),
         out_specs=PartitionSpec("batch"),
         check_vma=False,
-    )(items, shared)
-    return jax.tree.map(lambda leaf: leaf[:count], results)
+    )(_filled(items, jax.device_count()), shared)
+    return jax.tree.map(lambda leaf: leaf[: _length(items)], results)
+
+
+def _length(items: Any) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def _filled(items: Any, multiple: int) -> Any:
+    """Repeats the last item until their number is a multiple."""
+    count = _length(items)
+    places = np.minimum(np.arange(count + -count % multiple), count - 1)
+    return jax.tree.map(lambda leaf: leaf[places], items) if len(places) > count else items
 
 
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:

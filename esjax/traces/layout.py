@@ -13,6 +13,7 @@ MAX_COLUMNS = 2000
 _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
 _SPACES = r"\s+"
+_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|avg|min|max|count)\b", re.IGNORECASE)
 
 
@@ -51,7 +52,8 @@ def find_table(text: str, decimal: str | None) -> Table:
         raise InputError("has a quotation mark that is not closed on its line; remove it")
 
     headers = _headers(above, pattern.width)
-    keep = ~rows[0].str.startswith("#") | rows[0].map(cells.is_blank)
+    remarks = rows[0].str.startswith("#") & ~rows[0].str.fullmatch(_BROKEN)
+    keep = ~remarks | rows[0].map(cells.is_blank)
     for header in headers:  # loggers repeat their header when they restart
         keep &= (rows.iloc[:, : len(header)] != header).any(axis=1)
     rows = rows[keep]
@@ -162,7 +164,9 @@ class _Pattern:
         return not wrong and 2 * len(_trimmed(row)) >= self.width
 
     def is_gap(self, row: list[str]) -> bool:
-        """Whether a row next to the data is a reading that is missing."""
+        """Whether a row next to the data is a reading that is missing or broken."""
+        if self.kinds[self.key] == "number" and any(map(_BROKEN.fullmatch, row)):
+            return True
         others = (cells.kind(x) in ("blank", kind) for x, kind in zip(row, self.kinds))
         marked = cells.is_blank(row[self.key]) and self.kinds[self.key] == "number"
         full = len(_trimmed(row)) == self.width or self.kinds[0] == "text"
@@ -177,6 +181,10 @@ def _headers(above: list[list[str]], width: int) -> list[list[str]]:
     headers: list[list[str]] = []
     for row in map(_trimmed, above[::-1][:4]):
         texts = sum(cells.kind(x) == "text" for x in row)
+        blanks = sum(map(cells.is_blank, row[:width])) + max(width - len(row), 0)
+        has_values = any(cells.kind(x) in cells.VALUES for x in row)
+        if not headers and not has_values and 2 * blanks > width and len(row) > 1:
+            continue  # a row of units, most of them left out
         if not headers and len(row) == width - 1 and row[0] and texts > 1:
             row = ["", *row]  # R leaves out the name of the row labels
         if len(row) < width or not texts or (headers and len(row) != len(headers[0])):

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -139,7 +140,7 @@ def _column(rows: Any, headers: list[list[str]], when: list[int], wanted: str | 
 
 
 def _plain(name: str) -> str:
-    return " ".join(name.casefold().split()).lstrip("# ")
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("# ")
 
 
 def _without_unit(name: str) -> str:

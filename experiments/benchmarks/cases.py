@@ -54,7 +54,9 @@ def four_nodes() -> esjax.Env:
     return system([2.0, 1.0, 1.0, 1.0], 25, 30)
 
 
-def timed(name: str, work: float, run: Callable[[], Any], cost: Any = float, **options: Any) -> Timing:
+def timed(
+    name: str, work: float, run: Callable[[], Any], cost: Any = float, **options: Any
+) -> Timing:
     """Times `run`. What its first call takes beyond the median is counted as compiling."""
     seconds = []
     for _ in range(1 + options.get("repeats", REPEATS)):
@@ -73,7 +75,9 @@ def timed(name: str, work: float, run: Callable[[], Any], cost: Any = float, **o
 
 
 def evaluation(env: esjax.Env, policy: Any, envs: int, steps: int) -> Callable[[], Array]:
-    return lambda: esjax.evaluate(env, policy, key(), num_envs=envs, steps=steps, warmup=0).cost.mean()
+    return lambda: esjax.evaluate(
+        env, policy, key(), num_envs=envs, steps=steps, warmup=0
+    ).cost.mean()
 
 
 def training(env: esjax.Env, learner: Any, steps: int, seeds: int) -> Callable[[], Any]:
@@ -84,7 +88,9 @@ def table_cost(actions: Any) -> float:
     """The mean exact cost of the first few of these tables."""
     env = system()
     tables = np.asarray(actions)[:6].reshape(-1, 1, 15, 15, 15, 2)
-    return np.mean([esjax.exact_cost(env, TablePolicy(System.of(env), x), rtol=1e-3) for x in tables])
+    return np.mean(
+        [esjax.exact_cost(env, TablePolicy(System.of(env), x), rtol=1e-3) for x in tables]
+    )
 
 
 @case
@@ -92,7 +98,12 @@ def rollouts() -> Iterator[Timing]:
     policy = esjax.solve(system()).policy
     yield timed("rollouts", ENVS * 10_000, evaluation(system(), policy, ENVS, 10_000))
     yield timed("10x steps", ENVS * 100_000, evaluation(system(), policy, ENVS, 100_000), repeats=1)
-    yield timed("10x environments", ENVS * 100_000, evaluation(system(), policy, 10 * ENVS, 10_000), repeats=1)
+    yield timed(
+        "10x environments",
+        ENVS * 100_000,
+        evaluation(system(), policy, 10 * ENVS, 10_000),
+        repeats=1,
+    )
     envs = esjax.stack([system([mean, 1.0]) for mean in np.linspace(0, 3, 13)])
     before = esjax.simulate.evaluation.score._cache_size()
     sweep = timed("13 rates", 13 * ENVS * 1000, evaluation(envs, policy, ENVS, 1000), repeats=1)
@@ -103,7 +114,9 @@ def rollouts() -> Iterator[Timing]:
 def nodes() -> Iterator[Timing]:
     for count in (16, 160):
         env = system([1.0] * count, 3.0 * count, 30, 6 * count)
-        yield timed(f"{count} nodes", 256_000, evaluation(env, esjax.MaxWeight(), 256, 1000), repeats=2)
+        yield timed(
+            f"{count} nodes", 256_000, evaluation(env, esjax.MaxWeight(), 256, 1000), repeats=2
+        )
 
 
 def scan_of(reset: Any, step: Any, steps: int) -> Callable[[], Array]:
@@ -178,7 +191,12 @@ def numba() -> Iterator[Timing]:
     table = np.array(esjax.solve(env).policy.actions[0])
     limits = np.array([0, 6, 11, 16, 21, 26])
     weights = np.random.default_rng(0).normal(0, 10, (1000, 10, 6)) * (limits > 0)
-    four = compiled.system([2.0, 1.0, 1.0, 1.0, 25.0], 30, 30), limits, splits(limits, 4, 26), weights
+    four = (
+        compiled.system([2.0, 1.0, 1.0, 1.0, 25.0], 30, 30),
+        limits,
+        splits(limits, 4, 26),
+        weights,
+    )
 
     def learner(name: str, textbook: bool, pruned: bool = True, exploration: str = "") -> Timing:
         listed, default = esjax.action_set(env, pruned=pruned), esjax.QLearning()

@@ -197,7 +197,12 @@ def q_learning(
 
 @njit(parallel=True, fastmath=True)
 def generation(
-    sys: System, limits: np.ndarray, actions: np.ndarray, weights: np.ndarray, warmup: int, steps: int
+    sys: System,
+    limits: np.ndarray,
+    actions: np.ndarray,
+    weights: np.ndarray,
+    warmup: int,
+    steps: int,
 ) -> np.ndarray:
     """The cost of each Boltzmann policy, with `weights` of shape (candidates, 2n + 2, partitions)."""
     keep, alias, bits, buffer, battery = sys

@@ -33,7 +33,9 @@ def capped_poisson(mean: float, top: int) -> np.ndarray:
 
 def kernels(means: list[float], top: int) -> list[Array]:
     """For each buffer, the chances of its next level."""
-    rows = [[np.pad(capped_poisson(mean, top - k), (k, 0)) for k in range(top + 1)] for mean in means]
+    rows = [
+        [np.pad(capped_poisson(mean, top - k), (k, 0)) for k in range(top + 1)] for mean in means
+    ]
     return list(jnp.array(rows, jnp.float32))
 
 

@@ -72,23 +72,37 @@ def comparisons(found: dict[str, Timing]) -> list[str]:
             costs = f"{ours['cost']:.4g}, {theirs['cost']:.4g}"
             if abs(ours["cost"] / theirs["cost"] - 1) > tolerance:
                 sys.exit(f"{work}: esjax and {side} reach different costs: {costs}")
-        wide = found.get(their_name.replace("one core", "all cores")) if "core" in their_name else None
-        cells = [work, speed(ours), f"{ours['compile']:.0f} s", f"{ours['memory'] / 1e9:.1f} GB", side]
+        wide = (
+            found.get(their_name.replace("one core", "all cores")) if "core" in their_name else None
+        )
+        cells = [
+            work,
+            speed(ours),
+            f"{ours['compile']:.0f} s",
+            f"{ours['memory'] / 1e9:.1f} GB",
+            side,
+        ]
         missed = ", missed" * (ratio(ours, theirs) < target)
         cells += [speed(theirs), f"**{ratio(ours, theirs):.3g}x**", f"{target}x{missed}"]
-        lines.append("| " + " | ".join([*cells, f"{ratio(ours, wide):.2g}x" if wide else "", costs]) + " |")
+        lines.append(
+            "| " + " | ".join([*cells, f"{ratio(ours, wide):.2g}x" if wide else "", costs]) + " |"
+        )
     return lines
 
 
 def findings(found: dict[str, Timing]) -> list[str]:
     lines = []
-    growth = [f"{what} {median(found[b]) / median(found[a]):.1f}" for what, a, b in SCALING if b in found]
+    growth = [
+        f"{what} {median(found[b]) / median(found[a]):.1f}" for what, a, b in SCALING if b in found
+    ]
     if growth:
         lines.append(f"- Growth of the time at ten times the size: {', '.join(growth)}.")
     if "13 rates" in found:
         more = (found["10x steps"]["memory"] - found["rollouts"]["memory"]) / 1e6
         lines.append(f"- Growth of the peak memory at ten times the steps: {more:.0f} MB.")
-        lines.append(f"- Compilations for a sweep of 13 rates: {found['13 rates']['compilations']}.")
+        lines.append(
+            f"- Compilations for a sweep of 13 rates: {found['13 rates']['compilations']}."
+        )
     if solve := found.get("large solve"):
         low, high = solve["bounds"]
         lines.append(
@@ -108,7 +122,9 @@ def example_runs() -> str:
             variables = os.environ | {"XDG_CACHE_HOME": home}
             subprocess.run(command, cwd=home, env=variables, check=True, capture_output=True)
             seconds.append(time.perf_counter() - began)
-    return "- The built-in example: {:.0f} s, and {:.0f} s once its programs are cached.".format(*seconds)
+    return "- The built-in example: {:.0f} s, and {:.0f} s once its programs are cached.".format(
+        *seconds
+    )
 
 
 def hardware() -> str:
@@ -133,12 +149,23 @@ def main() -> None:
             found[timing["name"]] = timing
             print(f"{timing['name']}: {speed(timing)}, cost {timing['cost']}", file=sys.stderr)
 
-    label = f"Python {'.'.join(platform.python_version_tuple()[:2])}, {jax.default_backend().upper()}"
-    lines = [f"### {label}", "", f"JAX {jax.__version__} on {hardware()}.", "", *comparisons(found), ""]
+    label = (
+        f"Python {'.'.join(platform.python_version_tuple()[:2])}, {jax.default_backend().upper()}"
+    )
+    lines = [
+        f"### {label}",
+        "",
+        f"JAX {jax.__version__} on {hardware()}.",
+        "",
+        *comparisons(found),
+        "",
+    ]
     lines += findings(found) + ([] if "example" in args.skip else [example_runs()])
     print(section := "\n".join(lines) + "\n\n")
     page = PAGE.read_text()
-    old = re.search(rf"### {label}\n.*?(?=^##)|(?=^## Reading the tables)", page, re.DOTALL | re.MULTILINE)
+    old = re.search(
+        rf"### {label}\n.*?(?=^##)|(?=^## Reading the tables)", page, re.DOTALL | re.MULTILINE
+    )
     PAGE.write_text(page[: old.start()] + section + page[old.end() :])
 
 

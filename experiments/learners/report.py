@@ -18,10 +18,16 @@ LEVELS = {
 
 def draw(results: dict[str, Any]) -> None:
     figure = Figure((11, 2.5 * len(results)), dpi=90, layout="constrained")
-    names = list(dict.fromkeys(n for found in results.values() for n in found if "curve" in found[n]))
+    names = list(
+        dict.fromkeys(n for found in results.values() for n in found if "curve" in found[n])
+    )
     colors = [f"C{i}" for i in range(10)] + ["navy"]
-    for panels, (system, found) in zip(figure.subplots(len(results), 2, sharey="row"), results.items()):
-        for axes, x, label in zip(panels, ("steps", "seconds"), ("slots seen", "seconds of training")):
+    for panels, (system, found) in zip(
+        figure.subplots(len(results), 2, sharey="row"), results.items()
+    ):
+        for axes, x, label in zip(
+            panels, ("steps", "seconds"), ("slots seen", "seconds of training")
+        ):
             for name, entry in found.items():
                 if name in LEVELS:
                     color, line = LEVELS[name]
@@ -63,7 +69,11 @@ def table(results: dict[str, Any]) -> str:
                 cells[2] += f" ± {float(format(entry['ci95'], '.2g')):g}"
                 cells[4] = f"{sum(dropped):.2g}, {max(dropped):.2g}"
             if curve:
-                cells[5:] = f"{curve['steps'][-1]:.2g}", f"{curve['seconds'][-1]:.1f} s", f"{entry['wall']:.0f} s"
+                cells[5:] = (
+                    f"{curve['steps'][-1]:.2g}",
+                    f"{curve['seconds'][-1]:.1f} s",
+                    f"{entry['wall']:.0f} s",
+                )
             lines.append("| " + " | ".join(cells) + " |")
             system = ""
     return "\n".join(lines)

@@ -71,7 +71,9 @@ def scored(env: esjax.Env, policy: Any) -> dict[str, Any]:
 
 def learned(env: esjax.Env, learner: Any, steps: float) -> dict[str, Any]:
     began = time.perf_counter()
-    result = esjax.train(env, learner, jax.random.key(0), steps=steps, num_seeds=SEEDS, curve_points=8)
+    result = esjax.train(
+        env, learner, jax.random.key(0), steps=steps, num_seeds=SEEDS, curve_points=8
+    )
     wall = time.perf_counter() - began
     curve = {name: np.asarray(x).tolist() for name, x in result.curve._asdict().items()}
     return scored(env, result.policy) | {"curve": curve, "wall": wall}

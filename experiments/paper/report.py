@@ -90,7 +90,10 @@ def floor(folder: Path, figure: str, x: np.ndarray) -> Curves:
     path = folder / f"{figure}_lower_bound.csv"
     if not path.exists():
         source = scenario.read(HERE / f"figure_{figure}.toml")
-        source |= {"policy": [{"kind": "greedy"}], "sweep": dict.fromkeys(source["sweep"], x.tolist())}
+        source |= {
+            "policy": [{"kind": "greedy"}],
+            "sweep": dict.fromkeys(source["sweep"], x.tolist()),
+        }
         envs = [job.system.scoring for job in scenario.check(source, HERE).jobs]
         lines = (f"{at:g},{esjax.lower_bound(e) / e.data_buffer:.6g}\n" for at, e in zip(x, envs))
         path.write_text("x,normalized_cost\n" + "".join(lines))
@@ -135,8 +138,13 @@ def compare(label: str, pairs: list[tuple[Curve, Curve]]) -> str:
 
 
 def claims(folder: Path) -> str:
-    found = {figure: ours(folder, figure) for figure in FIGURES if (folder / f"{figure}.csv").exists()}
-    lines = ["| First, second (figures) | Lower | Tied | Higher | Median ratio (range) |", "|---" * 5 + "|"]
+    found = {
+        figure: ours(folder, figure) for figure in FIGURES if (folder / f"{figure}.csv").exists()
+    }
+    lines = [
+        "| First, second (figures) | Lower | Tied | Higher | Median ratio (range) |",
+        "|---" * 5 + "|",
+    ]
     for figures, first, second in COMPARISONS:
         pairs = [(found[x][first], found[x][second]) for x in figures if second in found.get(x, ())]
         if pairs:

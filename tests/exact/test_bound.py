@@ -9,8 +9,15 @@ def test_the_bound_is_below_each_reference_optimum_and_close_to_it():
         assert 0.8 * row["optimal"] < esjax.lower_bound(env, group_size=0) <= row["optimal"] + 1e-6
 
 
-@pytest.mark.parametrize("env", [markov(drop_weight=1.0), poisson([1.5, 1, 1], 10, 6, 12)])
-def test_larger_groups_tighten_it_up_to_the_optimum(env):
+def test_it_holds_for_markov_arrivals():
+    env = markov(drop_weight=1.0)
+    assert (
+        0 < esjax.lower_bound(env, group_size=0) < esjax.lower_bound(env) < esjax.solve(env).lower
+    )
+
+
+def test_larger_groups_tighten_it_up_to_the_optimum():
+    env = poisson([1.5, 1, 1], 10, 6, 12)
     price, pairs, whole = (esjax.lower_bound(env, group_size=size) for size in (0, 2, 3))
     assert 0 < price <= pairs <= whole + 1e-4
     assert whole == pytest.approx(esjax.solve(env).cost, rel=1e-3)

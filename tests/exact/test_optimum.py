@@ -136,5 +136,5 @@ def test_a_warm_start_saves_sweeps():
 
 
 def test_a_system_too_large_is_refused_with_its_memory():
-    with pytest.raises(esjax.InputError, match=r"would need .* GB .* lower_bound"):
+    with pytest.raises(esjax.InputError, match=r"would need .* GB .*lower_bound"):
         esjax.solve(poisson([1] * 64))

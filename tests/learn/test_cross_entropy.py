@@ -7,7 +7,7 @@ from esjax.learn import population
 from esjax.simulate import batching
 from tests.systems import KEY, assert_same, poisson
 
-TINY = poisson([0.8], 3.0, 4, 7)
+TINY = poisson([0.6], 1.5, 3, 3)
 
 
 def test_update_worked_out_on_paper():
@@ -22,13 +22,13 @@ def test_update_worked_out_on_paper():
 
 
 def test_it_finds_the_best_policy_of_a_tiny_system_however_it_is_batched():
-    learner = esjax.CrossEntropy(population=300, horizon=500, partitions=8, tolerance=[1e-4, 1e3])
+    learner = esjax.CrossEntropy(population=300, horizon=500, partitions=4, tolerance=[1e-4, 1e3])
     result = esjax.train(TINY, learner, KEY, steps=40 * learner.slots_per_update, curve_points=0)
     policies = esjax.stack([result.policy[0, 0]])
     cost, best = (
         esjax.evaluate(TINY, x, KEY).cost.mean() for x in (policies, esjax.solve(TINY).policy)
     )
-    assert cost < 1.03 * best
+    assert cost < 1.01 * best
     history = jax.tree.map(lambda x: x[:, 0], result.history)
     assert history.cost[0, -1] < history.cost[0, 0]
     assert history.stopped[1].tolist() == [False] + [True] * 39
@@ -43,7 +43,7 @@ def test_users_features_and_the_plain_update():
     def wasted(env, state, units):
         return jnp.stack([jnp.abs(units - 2 * (state.queues > 0)).sum()]).astype(float)
 
-    learner = esjax.CrossEntropy(population=30, partitions=8, features=wasted, preset="paper")
+    learner = esjax.CrossEntropy(population=30, partitions=4, features=wasted, preset="paper")
     result = esjax.train(TINY, learner, KEY, steps=60_000, curve_points=0)
     assert result.policy.weights.shape == (1, 1)
     assert result.policy.weights[0, 0] < -1
