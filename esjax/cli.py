@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("run", _run, "learn and compare the policies of a scenario, or resume doing so")
     add("scenario", nargs="?", type=Path, help="a TOML file (default: the built-in example)")
     add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
-    add("--overwrite", action="store_true", help="discard the results already in that folder")
+    add("--overwrite", action="store_true", help="discard another scenario's results there")
     add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
     add("--coordinator", metavar="HOST:PORT", help="with several hosts: where process 0 listens")
     add("--processes", type=int, metavar="N", help="with several hosts: how many processes")

@@ -86,6 +86,17 @@ def serve_node(
     return Best(values, choice)
 
 
+def serve_alone(means: Any, link: Link, price: Any) -> Any:
+    """The least over one node's purchases when energy has a price and no battery limits it.
+
+    `means` is (rows, queue) just after sending, and `price` is a number or (rows, 1, 1).
+    """
+    whole, part = np.divmod(link.mean_bits[link.levels, None], 1)
+    queues, part = np.arange(means.shape[1]), part.astype(means.dtype)
+    low, high = (means[:, np.maximum(queues - whole.astype(int) - more, 0)] for more in (0, 1))
+    return (low + part * (high - low) + price * link.levels[:, None].astype(means.dtype)).min(1)
+
+
 def serve_jointly(
     values: Array, layout: Layout, actions: Array, count: Any, mean_bits: Array
 ) -> Best:

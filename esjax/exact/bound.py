@@ -9,6 +9,7 @@ A part is one node with no battery or, where that is small enough to solve, a fe
 whole battery to themselves.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from esjax.exact import problem
+from esjax.exact import backup, problem
 from esjax.exact.iteration import iterate, slack
 from esjax.exact.problem import Layout, Source
 from esjax.exact.sweeps import NUMPY_STATES, Sweep
@@ -27,6 +28,7 @@ from esjax.model.indexing import FEW_NODES
 from esjax.model.laws import Independent
 from esjax.model.process import Outcomes, Process
 
+_WEIGHTS = ("backlog_weight", "energy_weight", "drop_weight")
 _NODE_STATES = 4096  # of one node with its arrival memory
 _SWEEPS = 400  # for one part at one price; stopping early only loosens the bound
 
@@ -42,6 +44,14 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
         battery, which is tighter and slower. 0 uses the price alone.
     """
     problem.check_markov(env)
+    # With weights that add up to 1, the prices and tolerances below suit any system.
+    weights = {name: float(getattr(env, name)) for name in _WEIGHTS}
+    scale = sum(weights.values()) or 1.0
+    unit = dataclasses.replace(env, **{name: weight / scale for name, weight in weights.items()})  # type: ignore[arg-type]
+    return scale * _bound(unit, group_size)
+
+
+def _bound(env: Env, group_size: int) -> float:
     group_size = checks.count("group_size", group_size, low=0, high=1024)
     size = 32 * (env.data_buffer + 1) ** 2 * env.num_nodes
     checks.fits("data_buffer", "the nodes' matrices", size, "use coarser units of data")
@@ -84,22 +94,17 @@ class _Part:
 
 
 def _node(env: Env, law: Outcomes, copies: int) -> _Part:
-    source, levels = problem.node_source(env, law), env.link.levels
-    queues = np.arange(env.data_buffer + 1)
-    whole, part = np.divmod(env.link.mean_bits[levels, None], 1)
-    low, high = (np.maximum(queues - whole.astype(int) - more, 0) for more in (0, 1))
+    source, shape = problem.node_source(env, law), (law.num_contexts, env.data_buffer + 1)
 
     def at(price: float) -> Residual:
-        charge = (float(env.energy_weight) + price) * levels[:, None]
-
         def residual(values: np.ndarray, spare: Any) -> np.ndarray:
-            means = (source.kernel @ values + source.cost).reshape(-1, len(queues))
-            options = (1 - part) * means[:, low] + part * means[:, high] + charge
-            return options.min(1).ravel() - values
+            means = (source.kernel @ values + source.cost).reshape(shape)
+            least = backup.serve_alone(means, env.link, float(env.energy_weight) + price)
+            return least.ravel() - values
 
         return residual
 
-    states = problem.closed_states((law.num_contexts, len(queues)), law).ravel()
+    states = problem.closed_states(shape, law).ravel()
     return _Part(at, len(states), None if states.all() else states, copies)
 
 

@@ -13,7 +13,7 @@ from esjax.exact import problem
 from esjax.exact.iteration import ConvergenceWarning, iterate, slack, span
 from esjax.exact.policy_cost import Chain
 from esjax.exact.problem import Layout
-from esjax.exact.sweeps import Sweep
+from esjax.exact.sweeps import NUMPY_STATES, Sweep
 from esjax.model import checks
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
@@ -158,7 +158,7 @@ def solve_from(
                 # The margin leaves room for the slack that is added below.
                 if high - low <= max(0.9 * target.width(low), noise) or sweeps >= target.max_sweeps:
                     break
-                if last and sweeps > next_look and not sweep.on_device:
+                if last and sweeps > next_look and layout.size <= NUMPY_STATES:
                     next_look *= 4
                     if (upper := on_path(values, low)) < math.inf:
                         break

@@ -100,7 +100,7 @@ def _choices(env: Env, policy: Policy, shape: tuple[int, ...]) -> Iterator[Choic
         totals = totals[
             np.arange(len(totals)).reshape(-1, *[1] * (len(shape) - 1)), sum(queues), energy
         ]
-        spend = np.where(totals < 0, spend, totals * (sum(queues) > 0))
+        spend = np.where(totals < 0, spend, totals * ((sum(queues) > 0) | (len(queues) == 1)))
     spend = np.broadcast_to(spend, shape).ravel()[states]
     with np.errstate(divide="ignore"):
         by_need = isinstance(policy, Greedy) and policy.split == "requirement"

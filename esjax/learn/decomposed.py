@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.exact import problem
+from esjax.exact import backup, problem
 from esjax.learn import population
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
 from esjax.model import checks
@@ -179,12 +179,8 @@ def _policy(shared: tuple[Env, Array], numbers: Array) -> SeparablePolicy:
 
 def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
     """More value iteration for each node at each price: the values before and after sending."""
-    levels = env.link.levels
-    whole, part = np.divmod(env.link.mean_bits[levels, None], 1)
-    queues, part = np.arange(env.data_buffer + 1), part.astype(np.float32)
-    low, high = (np.maximum(queues - whole.astype(int) - more, 0) for more in (0, 1))
-    prices = env.energy_weight + _price_scale(env) * _PRICES
-    charge = prices[:, None, None] * levels.astype(np.float32)[:, None]
+    queues = np.arange(env.data_buffer + 1)
+    prices = (env.energy_weight + _price_scale(env) * _PRICES)[:, None, None]
 
     def solve(counts: Array, values: Array) -> Any:
         law = (counts / counts.sum())[None, None]
@@ -196,8 +192,7 @@ def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
             return means - means[:, :1]
 
         def sweep(_: Array, values: Array) -> Array:
-            means = after_sending(values)
-            least = ((1 - part) * means[:, low] + part * means[:, high] + charge).min(1)
+            least = backup.serve_alone(after_sending(values), env.link, prices)
             return values + 0.9 * (least - values)
 
         values = lax.fori_loop(0, _SWEEPS, sweep, values)

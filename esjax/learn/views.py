@@ -12,7 +12,7 @@ from jax import Array
 
 from esjax.model.actions import action_set
 from esjax.model.environment import Env, State
-from esjax.model.indexing import each_node, lookup, node_ids
+from esjax.model.indexing import node_row
 from esjax.model.pytree import Pytree, static
 from esjax.policies import aggregation, splitting, table
 from esjax.policies.aggregation import AggregatedPolicy
@@ -66,11 +66,6 @@ class View(Pytree, abc.ABC):
         return chosen.reshape(*self.shape, -1)
 
 
-def _row(rows: Array, number: Array) -> Array:
-    nodes = rows.shape[1]
-    return each_node(lambda node: lookup(rows, number * nodes + node), node_ids(nodes))
-
-
 def _affordable(totals: Array, budgets: Array) -> Array:
     return jnp.searchsorted(totals, budgets, side="right").astype(jnp.int32)
 
@@ -107,7 +102,7 @@ class FullView(View):
         return allowed
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        return _row(self.actions, action)
+        return node_row(self.actions, action, env.num_nodes)
 
     def policy(self, best: Array) -> Policy:
         return TablePolicy(self.system, self._rows(self.actions, best))
@@ -184,7 +179,7 @@ class AggregatedView(View):
         return aggregation.partition_of(self.energy_limits, state.energy)
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        named = _row(self.partitions, action)
+        named = node_row(self.partitions, action, env.num_nodes)
         return aggregation.spend(self.energy_limits, named, env, state, words)
 
     def policy(self, best: Array) -> AggregatedPolicy:

@@ -60,7 +60,7 @@ def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
     else:
         product = xp.stack([sum(w * x for w, x in zip(row, amounts)) for row in weights])
     # The factor lifts 0.1 * 30 = 2.9999998 back to 3.
-    return xp.minimum(product * np.float32(1 + 1e-6), cap).astype(np.int32)
+    return xp.minimum(product * np.float32(1 + 2**-21), cap).astype(np.int32)
 
 
 def _exact(xp: Any) -> dict[str, str]:

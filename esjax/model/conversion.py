@@ -11,8 +11,6 @@ import numpy as np
 from esjax.model import checks
 from esjax.model.pytree import Pytree, static
 
-_SEARCH_LIMIT = 2**62
-
 
 class Conversion(Pytree, abc.ABC):
     """A non-decreasing function with g(0) = 0. It fixes the action sets, so it is static."""
@@ -27,8 +25,13 @@ class Conversion(Pytree, abc.ABC):
         If g never gets there, it is the least energy at which g stops growing.
         """
         low, high = np.zeros(len(bits), np.int64), np.ones(len(bits), np.int64)
-        bits = np.minimum(bits, self.guarded(np.array([_SEARCH_LIMIT])))
-        while np.any(short := (self.guarded(high) < bits) & (high < _SEARCH_LIMIT)):
+        # A function need only be sound over the battery, so look no further than it stays so.
+        powers = 2 ** np.arange(63)
+        values = self.guarded(powers)
+        sound = np.logical_and.accumulate(values >= np.concatenate([[0], values[:-1]]))
+        last = max(int(sound.sum()) - 1, 0)
+        bits = np.minimum(bits, values[last])
+        while np.any(short := (self.guarded(high) < bits) & (high < powers[last])):
             low, high = np.where(short, high, low), np.where(short, 2 * high, high)
         while np.any(high - low > 1):
             middle = low + (high - low + 1) // 2
@@ -57,7 +60,13 @@ def _log_ceil_expm1(exponent: np.ndarray, gain: float) -> np.ndarray:
 def _positive(name: str, value: Any, low: float = 0.0) -> float:
     if isinstance(value, jax.core.Tracer):
         raise checks.InputError(f"{name}: cannot be traced, since it fixes the action sets")
-    return checks.reals(name, value, low, ndim=0, above=True)
+    return checks.reals(name, _as_typed(value), low, ndim=0, above=True)
+
+
+def _as_typed(value: Any) -> Any:
+    """The decimal that a float32 stands for: 0.1, and not 0.10000000149."""
+    is_narrow = getattr(value, "dtype", None) == np.float32
+    return np.asarray(value).astype(str).astype(float) if is_narrow else value
 
 
 class Log(Conversion):
@@ -112,7 +121,7 @@ class Tabulated(Conversion):
     bits: Sequence[float] = static()
 
     def __post_init__(self) -> None:
-        bits = checks.reals("bits", self.bits, ndim=1)
+        bits = checks.reals("bits", _as_typed(self.bits), ndim=1)
         if bits[0] != 0 or np.any(np.diff(bits) < 0):
             raise checks.refuse("bits", "a list that starts at 0 and never falls", self.bits)
         self._set(bits=tuple(bits.tolist()))
@@ -136,3 +145,5 @@ class Function(Conversion):
             return np.asarray(self.function(float(energy)))
         except (OverflowError, IndexError):
             return np.float32(np.inf)
+        except (ValueError, ZeroDivisionError):
+            return np.float32(np.nan)

@@ -76,6 +76,8 @@ class Env(Pytree):
 
     def context(self, state: State) -> Array:
         """What the arrival processes remember, as one number that can index a table."""
+        if self.num_contexts >= 2**31:
+            raise checks.InputError("data: remembers too much for one number; read state.memory")
         digits = [p.context(m) for p, m in zip(self.processes, state.memory) if p.num_contexts > 1]
         return ravel(digits, [p.num_contexts for p in self.processes if p.num_contexts > 1])
 

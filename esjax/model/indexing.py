@@ -42,6 +42,11 @@ def node_ids(nodes: int) -> Array:
     return jnp.arange(nodes, dtype=jnp.int32)
 
 
+def node_row(table: Any, row: Array, nodes: int) -> Array:
+    """One row of a table whose last axis is the node, as int32."""
+    return each_node(lambda i: lookup(table, row * nodes + i).astype(jnp.int32), node_ids(nodes))
+
+
 def total(values: Array | Sequence[Array]) -> Array:
     """The sum over nodes, in the dtype of the values."""
     if len(values) > FEW_NODES:

@@ -9,7 +9,7 @@ from jax import Array
 
 from esjax.model import checks
 from esjax.model.environment import Env, State
-from esjax.model.indexing import each_node, lookup, node_ids, ravel, total
+from esjax.model.indexing import each_node, lookup, node_row, ravel, total
 from esjax.model.pytree import static
 from esjax.policies import splitting
 from esjax.policies.greedy import or_greedy
@@ -111,10 +111,7 @@ class AggregatedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         row = aggregate_index(self.system, self.data_limits, self.energy_limits, env, state)
-        chosen = each_node(
-            lambda node: lookup(self.partitions, row * env.num_nodes + node).astype(jnp.int32),
-            node_ids(env.num_nodes),
-        )
+        chosen = node_row(self.partitions, row, env.num_nodes)
         named = each_node(lambda partition: jnp.maximum(partition, 0), chosen)
         action = spend(self.energy_limits, named, env, state, words[: self.spare])
         return or_greedy(chosen[0] >= 0, action, env, state, words)

@@ -13,6 +13,7 @@ from esjax.model.environment import Env, State
 from esjax.model.indexing import FEW_NODES, each_node, lookup, node_ids
 
 _FEW_STEPS = 200  # of a knapsack that is written out
+_TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
 _HALVINGS = 12  # of a range of prices that spans a factor of 2^20
 
 _Split = tuple[Array, Array]  # its cost, and a digit for the level of each node
@@ -51,7 +52,23 @@ def allocate(
         left = state.energy - spent
         return (spent <= budget) & (leftover_cost(left) - leftover_cost(left + 1) <= price)
 
-    return _by_marginal_gain(levels, costs, budget, is_within)
+    def top_up(_: Array, units: Array) -> Array:
+        """Makes the one further purchase that gains most, among those that still fit."""
+        spent = units.sum(dtype=jnp.int32)
+        left = state.energy - spent
+        price = leftover_cost(left) - leftover_cost(left + 1)
+        now = sum(jnp.where(units == level, cost, 0) for level, cost in zip(levels, costs))
+        gains, targets = jnp.zeros(nodes, jnp.float32), units
+        for level, cost in zip(levels[1:], costs[1:]):
+            gain = now - cost - price * (level - units)
+            better = (gain > gains) & (units < level) & (spent + level - units <= budget)
+            gains, targets = jnp.where(better, gain, gains), jnp.where(better, level, targets)
+        more = jnp.where(node_ids(nodes) == jnp.argmax(gains), targets - units, 0)
+        extra = more.sum(dtype=jnp.int32)
+        pays = gains.max() + price * extra > leftover_cost(left - extra) - leftover_cost(left)
+        return units + more * pays
+
+    return lax.fori_loop(0, _TOP_UPS, top_up, _by_marginal_gain(levels, costs, budget, is_within))
 
 
 def _is_small(levels: list[int], nodes: int, battery: int) -> bool:

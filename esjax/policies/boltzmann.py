@@ -12,7 +12,7 @@ from jax import Array, lax
 from esjax.model import words as random_words
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
-from esjax.model.indexing import FEW_NODES, each_node, lookup, node_ids, total
+from esjax.model.indexing import FEW_NODES, each_node, lookup, node_row, total
 from esjax.model.pytree import static
 from esjax.policies import aggregation
 from esjax.policies.policy import LearnedPolicy, Policy
@@ -149,7 +149,7 @@ class _Listed(LearnedPolicy):
         whole, ends = lax.scan(accumulate, jnp.float32(0), scores)
         point = random_words.uniform(words[0]) * whole
         chosen, _ = lax.scan(lambda count, end: (count + (end <= point), None), jnp.int32(0), ends)
-        named = each_node(lambda node: lookup(actions, chosen * nodes + node), node_ids(nodes))
+        named = node_row(actions, chosen, nodes)
         return aggregation.spend(limits, named, env, state, words[1:])
 
 

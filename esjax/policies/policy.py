@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from esjax.model import checks
 from esjax.model import words as random_words
 from esjax.model.environment import Env, State, check_env
-from esjax.model.pytree import Pytree, static
+from esjax.model.pytree import Pytree, is_traced, static
 
 PolicyFunction = Callable[[Env, State, Array], Any]
 
@@ -58,8 +59,8 @@ class Policy(Pytree, abc.ABC):
 
     def __getitem__(self, index: Any) -> Any:
         """One policy out of a batch, such as one seed's."""
-        if not self.batch_shape or (isinstance(index, int) and index >= self.batch_shape[0]):
-            raise IndexError(f"no policy {index} in a batch of shape {self.batch_shape}")
+        if not is_traced(index):  # JAX would clamp an index that is out of range
+            np.empty(self.batch_shape, bool)[index]
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     @property

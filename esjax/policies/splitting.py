@@ -56,8 +56,10 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     """Gives each of `units` <= `most` to node i with a chance proportional to `weights[i]`.
 
     A few nodes are halved again and again, with one binomial draw for each cut. For many, it is
-    faster to draw each unit. If every weight is 0, nothing is given.
+    faster to draw each unit. If there are several and every weight is 0, nothing is given.
     """
+    if len(weights) == 1:
+        return jnp.expand_dims(units, 0)
     weights = weights.astype(jnp.float32)
     units = jnp.where(total(weights) > 0, units, 0)
     if len(weights) <= FEW_NODES:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from esjax.model.environment import Env, State
-from esjax.model.indexing import each_node, lookup, node_ids, ravel, total
+from esjax.model.indexing import lookup, node_row, ravel, total
 from esjax.model.pytree import static
 from esjax.policies import splitting
 from esjax.policies.greedy import or_greedy
@@ -56,10 +56,7 @@ class TablePolicy(LearnedPolicy):
         return 0 if self.complete else splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        row = state_index(self.system, env, state) * env.num_nodes
-        action = each_node(
-            lambda node: lookup(self.actions, row + node).astype(jnp.int32), node_ids(env.num_nodes)
-        )
+        action = node_row(self.actions, state_index(self.system, env, state), env.num_nodes)
         return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
 
 

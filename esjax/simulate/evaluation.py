@@ -58,9 +58,14 @@ def evaluate(
     counted = Span.of(checks.count("steps", steps, high=MAX_STEPS))
     left_out = Span.of(checks.count("warmup", warmup, low=0, high=MAX_STEPS))
     batch = batching.common_batch(env=env.batch_shape, policy=policy.batch_shape)
-    size = math.prod(batch) * num_envs * (env.num_nodes + 2) * 64
-    checks.fits("num_envs", "the metrics", size, "use fewer environments and more steps")
+    check_metrics("num_envs", env, math.prod(batch) * num_envs)
     return score(env, policy, key, left_out, counted, num_envs=num_envs)
+
+
+def check_metrics(name: str, env: Env, runs: int) -> None:
+    """Refuses more runs than there is memory for the metrics of."""
+    size = runs * (env.num_nodes + 2) * 64
+    checks.fits(name, "the metrics", size, "use fewer environments and more steps")
 
 
 @functools.partial(jax.jit, static_argnames=("num_envs", "key_shape"))

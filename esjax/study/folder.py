@@ -6,8 +6,8 @@ import hashlib
 import json
 import platform
 import re
-import shutil
 import sys
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -22,18 +22,14 @@ from esjax.study.scenario import Job, Scenario
 from esjax.version import __version__
 
 FORMAT = 1  # of run.json, the tables, the records and the checkpoints
+_CHECKPOINTS = "checkpoints/[0-9]*_[0-9]*_[0-9]*.npz"
 _OWNED = (
-    "records",
-    "checkpoints",
-    "policies",
-    "results.csv",
-    "summary.csv",
-    "nodes.csv",
-    "curves.csv",
-    "cost.png",
-    "learning.png",
-    "policy.png",
-    "run.json",
+    "records/[0-9]*_[0-9]*_[0-9]*.json",
+    _CHECKPOINTS,
+    "policies/*.npz",
+    *(f"{name}.csv" for name in ("results", "summary", "nodes", "curves")),
+    *(f"{name}.png" for name in ("cost", "learning", "policy")),
+    "run.json",  # last, so that a folder half cleared is still known as another scenario's
 )
 
 Record = dict[str, Any]
@@ -74,25 +70,32 @@ class Folder:
             yield
 
     def _take(self, overwrite: bool) -> None:
-        present = [self.path / name for name in _OWNED if (self.path / name).exists()]
-        remedy = "pass another --out, or --overwrite to replace them"
-        if overwrite:
-            for entry in present:
-                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-        elif present:
-            try:
-                stored = json.loads((self.path / "run.json").read_bytes())
-                check_version(self.path, "result folder", stored["format"], FORMAT)
-                same = _identity(stored) == _identity(self._description())
-            except checks.InputError:
-                raise
-            except (FileNotFoundError, AttributeError, *DAMAGE):
-                message = f"{self.path}: holds {present[0].name} but no readable run.json; {remedy}"
-                raise checks.InputError(message) from None
-            if not same:
-                raise checks.InputError(f"{self.path}: holds another scenario's results; {remedy}")
-            return
-        self.write("run.json", json.dumps(self._description(), indent=2) + "\n")
+        present = [path for pattern in _OWNED for path in self.path.glob(pattern)]
+        obstacle = present and self._obstacle(present[-1].name)
+        if obstacle and not overwrite:
+            remedy = "pass another --out, or --overwrite to replace them"
+            raise checks.InputError(f"{self.path}: holds {obstacle}; {remedy}")
+        if obstacle or not present:
+            for path in present:
+                path.unlink()
+            self.write("run.json", json.dumps(self._description(), indent=2) + "\n")
+
+    def _obstacle(self, found: str) -> str | None:
+        """Why the files in the folder are not this scenario's to go on with."""
+        try:
+            stored = json.loads((self.path / "run.json").read_bytes())
+            check_version(self.path, "result folder", stored["format"], FORMAT)
+            if _identity(stored) != _identity(self._description()):
+                return "another scenario's results"
+            if stored["versions"]["esjax"] != __version__:
+                self.note(
+                    f"runs finished by esjax {stored['versions']['esjax']} are kept as they are"
+                )
+        except checks.InputError:
+            raise
+        except (FileNotFoundError, AttributeError, *DAMAGE):
+            return f"results ({found}) but no readable run.json"
+        return None
 
     def _description(self) -> dict[str, Any]:
         versions = {"esjax": __version__, "jax": jax.__version__, "numpy": np.__version__}
@@ -139,7 +142,10 @@ class Folder:
             self.note(f"{path} is damaged, so that run is done again")
             return None
         kept = stored["record"]["file"]
-        return stored["record"] if not kept or (self.path / kept).exists() else None
+        if kept and not zipfile.is_zipfile(self.path / kept):
+            self.note(f"{self.path / kept} is missing or damaged, so that run is done again")
+            return None
+        return stored["record"]
 
     def finish(self, job: Job, seed: int, record: Record) -> None:
         """Marks a run as finished."""
@@ -162,13 +168,14 @@ class Folder:
                 arrays = [stored[f"arr_{i}"] for i in range(int(stored["count"]))]
             if fits(arrays):
                 return arrays
+            cause = "was made for another number of devices"
         except FileNotFoundError:
             return None
         except checks.InputError:
             raise
         except (OSError, *DAMAGE):
-            pass
-        self.note(f"{path} is damaged, so that run starts again; finished runs are kept")
+            cause = "is damaged"
+        self.note(f"{path} {cause}, so that run starts again; finished runs are kept")
         return None
 
     def drop_checkpoint(self, name: str) -> None:
@@ -178,7 +185,10 @@ class Folder:
 
     def drop_checkpoints(self) -> None:
         """Removes them all, once every run is finished."""
-        shutil.rmtree(self.path / "checkpoints", ignore_errors=True)
+        for path in self.path.glob(_CHECKPOINTS):
+            path.unlink()
+        with contextlib.suppress(OSError):  # absent, or it holds files of the user's
+            (self.path / "checkpoints").rmdir()
 
 
 def _record_name(job: Job, seed: int) -> str:

@@ -1,7 +1,6 @@
 """Arrivals of `kind = "trace"` in a scenario."""
 
 import dataclasses
-import hashlib
 import inspect
 from pathlib import Path
 from typing import Any
@@ -37,7 +36,7 @@ class TraceFiles:
     def digests(self) -> dict[str, Any]:
         """What was read from each file, so that a changed file makes another scenario."""
         return {
-            label: found.facts() | {"sha256": hashlib.sha256(found.values.tobytes()).hexdigest()}
+            label: found.facts() | {"sha256": found._digest()}
             for label, found in self._read.items()
         }
 
@@ -74,10 +73,10 @@ class Measured:
         """The arrivals for training and for scoring."""
         if not isinstance(self.file, str):
             raise checks.refuse("file", "a path", self.file)
-        found = files.read(self)
+        holdout, found = checks.flag("holdout", self.holdout), files.read(self)
         rules = {name: getattr(self, name) for name in inspect.signature(found.to_trace).parameters}
         trace = found.to_trace(**rules)
         if self.modes is not None:
             fitted = traces.fit_markov(trace, self.modes)
             return fitted, fitted
-        return traces.split(trace) if checks.flag("holdout", self.holdout) else (trace, trace)
+        return traces.split(trace) if holdout else (trace, trace)

@@ -195,6 +195,7 @@ class Runner:
 
         kept = hosts.from_first(lambda: self.folder.checkpoint(name, fits))
         points = [job.point for job in jobs]
+        jobs = jobs[: points.index(left[-1].point) + 1]
         first, snapshot = 0, optimum.first_snapshot(layout, None)
         if kept and int(kept[0]) in points[: points.index(left[0].point) + 1]:
             first, snapshot = points.index(int(kept[0])), optimum.Snapshot(*kept[1:])

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import importlib.resources
-import inspect
 import itertools
 import math
 import os
@@ -22,8 +21,9 @@ from esjax.model import checks
 from esjax.model.environment import MAX_NODES, Env, make_env
 from esjax.policies.baselines import MeanHarvest
 from esjax.policies.storage import check_version
+from esjax.simulate import evaluation
 from esjax.simulate.evaluation import MAX_STEPS
-from esjax.study import kinds
+from esjax.study import kinds, sweeping
 from esjax.study.kinds import Optimal
 from esjax.study.measured import Measured, TraceFiles
 from esjax.traces.text import read_text
@@ -138,7 +138,9 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
         "policy": [kinds.table(f"policy.{i}", entry) for i, entry in enumerate(policies)],
     }
     names = _names(base["policy"])
-    sweep = dict(_flat(kinds.table("sweep", source.get("sweep", {}))))
+    swept = sweeping.flatten(kinds.table("sweep", source.get("sweep", {})))
+    sweeping.check_overlap([key for key, _ in swept], names)
+    sweep = dict(swept)
     _check_size(sweep, base, run)
     points = list(itertools.product(*sweep.values()))
 
@@ -148,31 +150,19 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
     for point, values in enumerate(points):
         tables = copy.deepcopy(base)
         for key, value in zip(sweep, values):
-            _assign(tables, names, key, value)
+            sweeping.assign(tables, names, key, value)
         if (text := repr(tables["system"])) not in systems:
             systems[text] = _system(tables["system"], files)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text])) * len(points)
+            evaluation.check_metrics(
+                "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
+            )
             checks.fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
         for number, settings in enumerate(tables["policy"]):
             if (pair := (text, repr(settings))) not in methods:
                 methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
             jobs.append(Job(number, point, systems[text], *methods[pair]))
     return Scenario(source, run, names, list(sweep), points, jobs, files)
-
-
-def _flat(sweep: dict[str, Any], prefix: str = "") -> list[tuple[str, list[Any]]]:
-    """The swept keys, whether or not their dots were written inside quotes."""
-    keys = []
-    for key, values in sweep.items():
-        if isinstance(values, dict):
-            keys += _flat(values, f"{prefix}{key}.")
-        elif isinstance(values, list) and values:
-            if len(set(map(repr, values))) < len(values):
-                raise checks.refuse(f"sweep.{prefix}{key}", "a list without repeats", values)
-            keys.append((prefix + key, values))
-        else:
-            raise checks.refuse(f"sweep.{prefix}{key}", "a list of one or more values", values)
-    return keys
 
 
 def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
@@ -209,38 +199,6 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
             raise checks.InputError(f"policy.{number}.name: {name!r} is used twice; rename one")
         names.append(name)
     return names
-
-
-def _assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> None:
-    """Sets a swept key: a path in [system], or `policy.<name or number>.<setting>`."""
-    where, parts = f"sweep.{key}", key.removeprefix("system.").split(".")
-    node: Any = tables["system"]
-    if parts[0] == "policy" or (len(parts) > 1 and ".".join(parts[:-1]) in names):
-        name = ".".join(parts[parts[0] == "policy" : -1])
-        if name not in names and name not in map(str, range(len(names))):
-            raise checks.InputError(f"{where}: names no policy; {checks.suggest(name, names)}")
-        if parts[-1] in ("name", "kind"):
-            raise checks.InputError(f"{where}: cannot be swept; add another [[policy]] table")
-        node, parts = (
-            tables["policy"][names.index(name) if name in names else int(name)],
-            parts[-1:],
-        )
-    else:
-        kinds.check_keys("sweep", parts[:1], [*inspect.signature(make_env).parameters, "policy"])
-        if parts[0] == "conversion":
-            node.setdefault("conversion", {"kind": "log"})
-    for depth, part in enumerate(parts, 1):
-        place: Any = part
-        if isinstance(node, list):
-            if part not in map(str, range(len(node))):
-                raise checks.InputError(f"{where}: {part!r} must be from 0 to {len(node) - 1}")
-            place = int(part)
-        elif not isinstance(node, dict) or (depth < len(parts) and part not in node):
-            hint = checks.suggest(part, node) if isinstance(node, dict) else "shorten the key"
-            raise checks.InputError(f"{where}: the system has no {part!r} there; {hint}")
-        if depth == len(parts):
-            node[place] = copy.deepcopy(value)
-        node = node[place]
 
 
 def _system(table: dict[str, Any], files: TraceFiles) -> System:

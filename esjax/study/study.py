@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from esjax.extras import MissingExtraError
+from esjax.model.checks import InputError
 from esjax.policies.storage import load_policy
 from esjax.policies.table import TablePolicy
 from esjax.simulate import hosts
@@ -59,7 +60,11 @@ def _write(folder: Folder, records: Records, summary: list[Row], progress: Progr
     middle = len(scenario.points) // 2
     shown = [records[number, middle, 0] for number in range(len(scenario.names))]
     for record in sorted(shown, key=lambda record: "lower" not in record):
-        policy = record["file"] and load_policy(folder.path / record["file"])
+        try:
+            policy = record["file"] and load_policy(folder.path / record["file"])
+        except InputError as error:
+            progress.note(f"{error}; delete it to have it made again")
+            continue
         if isinstance(policy, TablePolicy):
             figure = plots.plot_policy(policy)
             figure.suptitle(record["file"], fontsize="medium")

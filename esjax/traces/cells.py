@@ -66,7 +66,9 @@ def _decimal_mark(text: Any, separator: str) -> str:
     (dots, dots_group), (commas, commas_group) = holding("."), holding(",")
     if not dots_group or not commas_group:
         return "," if len(commas) > len(dots) * (not dots_group) and not commas_group else "."
-    if len(commas) or (len(dots) and separator == ";"):
+    # Beside whole numbers, 1.013 may be a thousand, unless commas separate the cells.
+    doubtful = separator == ";" or (separator != "," and text.str.fullmatch(r"[1-9]\d*").any())
+    if len(commas) or (len(dots) and doubtful):
         unclear = commas if len(commas) else dots
         raise InputError(
             f"line {unclear.index[0]} has {unclear.iloc[0]!r}, whose mark may be for decimals or "

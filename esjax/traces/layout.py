@@ -14,7 +14,8 @@ _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
 _SPACES = r"\s+"
 _BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|avg|min|max|count)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(total[es]?|sum|summe|somme|gesamt|mean|average)\b", re.IGNORECASE)
+_STATISTIC = re.compile(r"(avg|min|max|minimum|maximum|median|std|count)\b", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -43,15 +44,18 @@ def find_table(text: str, decimal: str | None) -> Table:
         raise InputError(f"has no rows of numbers within {_MAX_SKIPPED} lines of its start and end")
 
     first, last = first_data(range(len(grid))), first_data(range(len(grid))[::-1])
-    while first and pattern.is_gap(grid.iloc[first - 1].tolist()):
+    while first and pattern.continues(grid.iloc[first - 1].tolist()):
         first -= 1
-    while last + 1 < len(grid) and pattern.is_gap(grid.iloc[last + 1].tolist()):
+    while last + 1 < len(grid) and pattern.continues(grid.iloc[last + 1].tolist()):
         last += 1
     rows, above = grid.iloc[first : last + 1], grid.iloc[:first].to_numpy().tolist()
     if rows.apply(lambda column: column.str.contains("\n.*\n|\n.*[0-9]")).to_numpy().any():
         raise InputError("has a quotation mark that is not closed on its line; remove it")
 
-    headers = _headers(above, pattern.width)
+    # R leaves the name of its row labels out of the header, and spaces cut a time stamp in two.
+    unnamed_first = pattern.kinds[0] == "text" or pattern.kinds[:2] == ["time", "time"]
+    unnamed_first |= lines[rows.index[0] - 1].startswith('"') and pattern.kinds[0] == "number"
+    headers = _headers(above, pattern.width, unnamed_first, separator == _SPACES)
     remarks = rows[0].str.startswith("#") & ~rows[0].str.fullmatch(_BROKEN)
     keep = ~remarks | rows[0].map(cells.is_blank)
     for header in headers:  # loggers repeat their header when they restart
@@ -87,7 +91,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         if common(re.escape(separator)):
             return separator
     spaced = common(r"\d +[-+]?\d") and not common(r",\s|[^\d],|,[^\d]|[:/]\d+,|\d-\d+,|\.\d+,")
-    if spaced or not common(","):
+    named = any("," in x and not re.search(r"\d", x) for x in lines[:100])
+    if (spaced and not named) or not common(","):
         return _SPACES if common(r"\S\s+\S") else "\t"
     # Lines such as 12,5 are one number if the header has one name.
     if any(re.match(r"[-+.\d]", x) and not re.fullmatch(r"[-+]?[\d.]+(,\d+)?", x) for x in sample):
@@ -143,7 +148,7 @@ class _Pattern:
         self.width = max(w for w, count in widths.items() if 4 * count >= max(widths.values()))
         if len(sample) < 12:  # too few for a stray line to be rare
             self.width = max(widths, key=lambda w: (widths[w], w))
-        self.kinds = []
+        self.kinds, self.is_long = [], len(sample) >= 12
         for column in zip(*sample):
             kinds = collections.Counter(cells.kind(x) for x in column if not cells.is_blank(x))
             self.kinds.append(max(kinds, key=lambda k: (kinds[k], k != "text"), default="blank"))
@@ -154,40 +159,58 @@ class _Pattern:
         self.key = next((i for i in valued if self.kinds[i] == "time"), valued[0])
 
     def fits(self, row: list[str]) -> bool:
-        """Whether a row is data."""
+        """Whether a row is data beyond doubt."""
         found = [cells.kind(x) for x in row]
-        if _TOTAL.match(row[0]) or found[self.key] != self.kinds[self.key]:
+        if self._is_total(row) or found[self.key] != self.kinds[self.key]:
             return False
         if found[self.key] == "time":
-            return len(_trimmed(row)) > 1 or self.width <= 2
+            return len(_trimmed(row)) > 1
         wrong = any(a == "text" and b == "number" for a, b in zip(found, self.kinds))
         return not wrong and 2 * len(_trimmed(row)) >= self.width
 
-    def is_gap(self, row: list[str]) -> bool:
-        """Whether a row next to the data is a reading that is missing or broken."""
-        if self.kinds[self.key] == "number" and any(map(_BROKEN.fullmatch, row)):
+    def continues(self, row: list[str]) -> bool:
+        """Whether a row next to the data is data too, with cells that are missing or broken."""
+        pairs = [(cells.kind(x), kind) for x, kind in zip(row, self.kinds) if kind in cells.VALUES]
+        right = [kind for found, kind in pairs if found == kind]
+        wrong = [found not in (kind, "blank") for found, kind in pairs]
+        is_full = len(_trimmed(row)) == self.width
+        if self._is_total(row) or (self.kinds[self.key] == "time" and "time" not in right):
+            return False
+        if any(map(_BROKEN.fullmatch, row)):
             return True
-        others = (cells.kind(x) in ("blank", kind) for x, kind in zip(row, self.kinds))
-        marked = cells.is_blank(row[self.key]) and self.kinds[self.key] == "number"
-        full = len(_trimmed(row)) == self.width or self.kinds[0] == "text"
-        return marked and all(others) and not _TOTAL.match(row[0]) and full and row[self.key] != ""
+        if any(wrong):
+            return is_full and not wrong[0] and sum(wrong) <= len(right)
+        if right:
+            return self.kinds[self.key] == "time" or 2 * len(_trimmed(row)) >= self.width
+        return is_full and all(row[: self.width])
+
+    def _is_total(self, row: list[str]) -> bool:
+        """Where rows have labels of their own, a footer shows only in its words."""
+        is_unlike = self.is_long and _STATISTIC.fullmatch(row[0].rstrip(":."))
+        return bool(_TOTAL.match(row[0]) or is_unlike)
 
 
 def _trimmed(row: list[str]) -> list[str]:
     return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
 
 
-def _headers(above: list[list[str]], width: int) -> list[list[str]]:
+def _headers(
+    above: list[list[str]], width: int, unnamed_first: bool, spaced: bool
+) -> list[list[str]]:
     headers: list[list[str]] = []
     for row in map(_trimmed, above[::-1][:4]):
+        row = row[1:] if spaced and row[0] == "#" else row
         texts = sum(cells.kind(x) == "text" for x in row)
         blanks = sum(map(cells.is_blank, row[:width])) + max(width - len(row), 0)
         has_values = any(cells.kind(x) in cells.VALUES for x in row)
         if not headers and not has_values and 2 * blanks > width and len(row) > 1:
             continue  # a row of units, most of them left out
-        if not headers and len(row) == width - 1 and row[0] and texts > 1:
-            row = ["", *row]  # R leaves out the name of the row labels
-        if len(row) < width or not texts or (headers and len(row) != len(headers[0])):
+        one_short = not headers and len(row) == width - 1 and texts == len(row) > 1
+        if one_short and unnamed_first:
+            row = ["", *row]
+        # Names with spaces in them cannot be matched to columns that spaces separate.
+        fits = len(row) == width if spaced else len(row) >= width or one_short
+        if not (fits and texts) or (headers and len(row) != len(headers[0])):
             break
         headers.append(row)
     return headers

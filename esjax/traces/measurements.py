@@ -1,6 +1,7 @@
 """A column of readings, and the rules that turn it into arrivals."""
 
 import dataclasses
+import hashlib
 import re
 from typing import Any
 
@@ -44,6 +45,11 @@ class Measurements:
             "max": float(np.nanmax(values)),
             "mean": float(np.nanmean(values)),
         }
+
+    def _digest(self) -> str:
+        """A fingerprint of the readings and their times."""
+        parts = [self.values, *(self._timing or ())]
+        return hashlib.sha256(b"".join(np.float64(part).tobytes() for part in parts)).hexdigest()
 
     def describe(self) -> str:
         """`facts` as text, with the rule that applies to each flaw."""
@@ -147,6 +153,8 @@ class Measurements:
 def _seconds(name: str, value: Any) -> float:
     if isinstance(value, str) and re.search(r"[a-zA-Z]", value):
         try:
+            if re.search(r"\d ?M$", value):  # minutes to pandas, and months to most people
+                raise ValueError
             value = (
                 require("pandas", "traces")
                 .Timedelta(value.lower().replace("d", "D"))
@@ -154,7 +162,7 @@ def _seconds(name: str, value: Any) -> float:
             )
         except (ValueError, OverflowError):
             raise checks.refuse(name, "seconds, or a time such as '15min' or '1h'", value) from None
-    return checks.reals(name, value, high=1e9, ndim=0, above=True)
+    return checks.reals(name, value, low=1e-6, high=1e9, ndim=0)
 
 
 def _resampled(

@@ -11,7 +11,8 @@ from esjax.traces import cells
 
 DAY = 86_400
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-_TIME_NAME = re.compile(r"time|date|stamp|epoch|unix", re.IGNORECASE)
+_TIME_NAME = re.compile(r"(?<![a-z])(date|time|stamp|epoch|unix)+(?![a-z])", re.IGNORECASE)
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _CLOCK = r"^(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?$"
 
 
@@ -32,6 +33,8 @@ def time_columns(rows: Any, names: list[str]) -> list[int]:
         return [lower.index(part) for part in CALENDAR if part in lower]
     sample = rows.iloc[:: max(1, len(rows) // 50)]
     stamped = [i for i in rows if (sample[i].map(cells.kind) == "time").mean() > 0.5]
+    if len(stamped) == 1 and "hour" in lower and lower.index("hour") not in stamped:
+        return stamped + [lower.index(part) for part in CALENDAR[3:] if part in lower]
     return stamped or [i for i, name in enumerate(names) if _TIME_NAME.search(name)][:1]
 
 
@@ -65,7 +68,11 @@ def _readings(rows: Any, names: list[str], columns: list[int]) -> list[Any]:
         days = pandas.to_datetime(text, format="%Y%m%d", errors="coerce")
         return [after(days, sum(part * unit for part, unit in zip(parts, (3600, 60, 1))))]
     if (number := numeric(columns[0])).notna().mean() > 0.5:
-        middle = number.median()
+        middle, digits = number.median(), rows[columns[0]]
+        if form := _COMPACT.get(len(digits.iloc[0])):
+            stamps = pandas.to_datetime(digits, format=form, errors="coerce")
+            if stamps.dt.year.between(1900, 2099).mean() > 0.9:
+                return [stamps]
         if 2e4 < middle < 8e4 and (number % 1).any():  # a spreadsheet's days since 1899
             return [after(epoch, ((number - 25_569) * DAY).round())]
         return [after(epoch, number / (1000 if middle > 1e11 else 1))] if middle > 1e8 else []
@@ -73,6 +80,8 @@ def _readings(rows: Any, names: list[str], columns: list[int]) -> list[Any]:
     clocks = {i: _clock(rows[i]) for i in columns}
     clock: Any = next((x for x in clocks.values() if x.notna().mean() > 0.5), None)
     dates = [i for i in columns if clocks[i].notna().mean() <= 0.5]
+    if clock is None and len(columns) > 1 and names[columns[1]].lower() == "hour":
+        clock = sum(numeric(i) * unit for i, unit in zip(columns[1:], (3600, 60, 1)))
     if not dates:
         return [after(epoch, clock + DAY * (clock.diff() < -DAY / 2).cumsum())]
     text = rows[dates[0]].str.replace(r"^(\d{8}):", r"\1 ", regex=True)
@@ -95,7 +104,7 @@ def _clock(column: Any) -> Any:
 def _dates(text: Any) -> list[Any]:
     pandas = require("pandas", "traces")
     example = text.iloc[len(text) // 2][:64]
-    first = re.match(r"(\d\d):(\d\d)$", (text.iloc[0][-6:]).lstrip("+-")) if len(text) else None
+    zone = re.search(r":\d\d(?:\.\d+)? ?([-+])(\d\d):?(\d\d)?$", text.iloc[0][-40:])
     readings = []
     for day_first in (False, True)[: 1 if re.match(r"\d{4}", example) else 2]:
         options = {"errors": "coerce", "utc": True, "dayfirst": day_first}
@@ -108,10 +117,9 @@ def _dates(text: Any) -> list[Any]:
             stamps = stamps.where(stamps.dt.year.between(1900, 2200)).dt.tz_localize(None)
         except (ValueError, OverflowError, TypeError):
             continue
-        if first and (sign := text.iloc[0][-6]) in "+-":  # keep the first row's local time
-            stamps += pandas.Timedelta(
-                minutes=int(f"{sign}1") * (int(first[1]) * 60 + int(first[2]))
-            )
+        if zone:  # keep the first row's local time
+            minutes = int(zone[2]) * 60 + int(zone[3] or 0)
+            stamps += pandas.Timedelta(minutes=int(f"{zone[1]}{minutes}"))
         readings.append(stamps)
     return readings
 
@@ -135,7 +143,10 @@ def _timing(stamps: Any) -> Timing | None:
     lapses[np.isnan(lapses) | (spliced & (lapses % DAY == step % DAY))] = step
     counts = np.maximum(np.rint(lapses / step), 1)
     irregular = int(np.sum(np.abs(lapses / step - counts) > 0.25))
-    places = np.concatenate([[0], np.cumsum(counts)])
+    # Only a jump that lasts is a gap. One that is undone is a wrong stamp, or a clock change.
+    rank = np.arange(len(stamps))
+    ahead = np.rint(np.concatenate([[0], np.cumsum(lapses)]) / step) - rank
+    places = rank + np.maximum(np.minimum.accumulate(ahead[::-1])[::-1], 0)
     known = int(stamps.notna().to_numpy().argmax())
     since_midnight = (stamps.iloc[known] - stamps.iloc[known].normalize()).total_seconds()
     return Timing(step, (since_midnight - known * step) % DAY, places, irregular, newest_first)

@@ -204,7 +204,7 @@ def generation(
     warmup: int,
     steps: int,
 ) -> np.ndarray:
-    """The cost of each Boltzmann policy, with `weights` of shape (candidates, 2n + 2, partitions)."""
+    """The cost of each Boltzmann policy. `weights` is (candidates, 2n + 2, partitions)."""
     keep, alias, bits, buffer, battery = sys
     count, nodes = actions.shape
     tops = np.append(limits[1:], battery + 1) - 1

@@ -60,8 +60,8 @@ def ratio(ours: Timing, theirs: Timing) -> float:
 
 def comparisons(found: dict[str, Timing]) -> list[str]:
     lines = [
-        "| Work | esjax | Compile | Peak | Against | Its speed | Ratio | Target | Ratio to all cores "
-        "| Costs |",
+        "| Work | esjax | Compile | Peak | Against | Its speed | Ratio | Target "
+        "| Ratio to all cores | Costs |",
         "|---" * 10 + "|",
     ]
     for work, our_name, side, their_name, target, tolerance in PAIRS:
@@ -107,7 +107,8 @@ def findings(found: dict[str, Timing]) -> list[str]:
         low, high = solve["bounds"]
         lines.append(
             f"- Figure 7a with node 1's mean at 2, from nothing: [{low:.4f}, {high:.4f}] after "
-            f"{solve['sweeps']} sweeps, in {median(solve):.0f} s and {solve['memory'] / 1e9:.1f} GB."
+            f"{solve['sweeps']} sweeps, in {median(solve):.0f} s "
+            f"and {solve['memory'] / 1e9:.1f} GB."
         )
     return lines
 

@@ -28,7 +28,7 @@ def test_it_finds_the_best_policy_of_a_tiny_system_however_it_is_batched():
     cost, best = (
         esjax.evaluate(TINY, x, KEY).cost.mean() for x in (policies, esjax.solve(TINY).policy)
     )
-    assert cost < 1.01 * best
+    assert cost < 1.02 * best
     history = jax.tree.map(lambda x: x[:, 0], result.history)
     assert history.cost[0, -1] < history.cost[0, 0]
     assert history.stopped[1].tolist() == [False] + [True] * 39

@@ -98,6 +98,8 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
     env, options = poisson(data_buffer=4), {"steps": 30_000, "curve_points": 0}
     batch = esjax.train(env, esjax.QLearning(epsilon=[0.9, 0.3]), KEY, num_seeds=4, **options)
     assert batch.policy.batch_shape == (2, 4)
+    with pytest.raises(IndexError):
+        batch.policy[0, 4]
     assert batch.history.cost[0].mean() > batch.history.cost[1].mean()
     monkeypatch.setattr(training, "_STRETCH_SECONDS", 0)
     with batching.force_vectorized(True):

@@ -16,6 +16,7 @@ from tests.systems import KEY, poisson
         (esjax.Log(base=2), 7),
         (esjax.Log(base=10, gain=111), 9),
         (esjax.Linear(0.1), 30),
+        (esjax.Linear(np.float32(0.1)), 30),
         (esjax.SqrtLog(3, base=2), 7),
         (esjax.Tabulated([0, 1, 3]), 5),
         (lambda x: jnp.log2(1 + x), 7),
@@ -33,6 +34,11 @@ def test_need_uses_the_unrounded_conversion_and_does_not_overflow():
     link = poisson(data_buffer=1000, energy_buffer=30).link
     assert link.need[:6].tolist() == [0, 2, 7, 20, 30, 30]
     assert link.log_need[1000] == pytest.approx(1000)
+
+
+def test_a_conversion_may_be_undefined_past_the_battery():
+    link = poisson(conversion=lambda x: math.sqrt(x * (100 - x)) / 4).link
+    assert link.need[:7].tolist() == [0, 1, 1, 2, 3, 5, 7]
 
 
 def test_action_sets():

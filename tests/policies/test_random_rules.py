@@ -102,6 +102,11 @@ def test_max_weight_is_the_best_split_by_brute_force():
         assert action.sum() == listed[1:][gains[1:] == gains[0]].sum(1).min()
 
 
+def test_what_is_left_at_the_margin_is_spent():
+    env = poisson(data_buffer=30, energy_buffer=30, conversion=esjax.Linear())
+    assert esjax.MaxWeight()(env, at(env, [20, 15], 30), KEY).tolist() == [20, 10]
+
+
 def test_many_nodes_are_served_by_marginal_gain():
     env, queues = poisson([1] * 10, energy=9.0, energy_buffer=40), [9, 1, 0, 2, 2, 0, 0, 3, 0, 0]
     # Gains for each unit: 4.5, then 1.8 for node 0's second bit, 1.5, 1, 1, and only then 0.69.

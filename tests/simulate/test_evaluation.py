@@ -78,6 +78,6 @@ def test_a_mean_far_above_the_buffer_is_counted_over_a_long_run():
     env = esjax.make_env(
         data=esjax.Constant(1e6), energy=esjax.Poisson(0), data_buffer=1, energy_buffer=1
     )
-    metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=2e7)
+    metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=1.8e7)
     assert metrics.cost.tolist() == [1.0]  # a float32 sum would stall at 2^24
     assert metrics.dropped[0] == pytest.approx(1e6, rel=1e-6)

@@ -120,6 +120,7 @@ def test_a_run_survives_every_kind_of_stop(home):
     assert_whole(home, out)
 
 
+@pytest.mark.filterwarnings("ignore:os.fork")  # the child only sets a limit and calls exec
 def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
     out = home / "troubled"
     run = start(home, out)
@@ -203,10 +204,10 @@ def test_another_folder_is_left_alone(stored, name, old, new, message, tmp_path,
 def test_overwriting_spares_the_users_own_files(stored, tmp_path):
     text = (tmp_path / "scenario.toml").read_text()
     (tmp_path / "scenario.toml").write_text(text[: text.rindex("[[policy]]")])
-    (tmp_path / "stopped" / "notes.txt").write_text("mine")
+    (tmp_path / "stopped" / "checkpoints" / "notes.txt").write_text("mine")
     assert cli.main([*stored, "--overwrite"]) == 0
     assert [row["policy"] for row in rows(tmp_path / "stopped" / "results.csv")] == ["greedy"]
-    assert (tmp_path / "stopped" / "notes.txt").read_text() == "mine"
+    assert (tmp_path / "stopped" / "checkpoints" / "notes.txt").read_text() == "mine"
 
 
 def test_an_interval_worked_out_on_paper():

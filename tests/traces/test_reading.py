@@ -1,3 +1,5 @@
+from datetime import datetime, timedelta
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -108,12 +110,42 @@ def test_files_without_a_header_or_a_time(read, content):
         (CLEAN.replace("7.0", "inf"), None, "line 5 has 'inf'"),
         (CLEAN.replace("7.0", "7,5"), None, "line 5 has more than 2 cells"),
         (CLEAN.replace("7.0", '"7.0'), None, "quotation mark"),
+        ("id,power\n1,2,5\n2,5,25\n3,8,75\n", "power", "line 2 has more than 2 cells"),
+        ("Wind speed Power Temp\n1 2 3\n4 5 6\n", "Power", "give a position"),
+        ("t\tx\n1\t1.013\n2\t998\n", "x", "decimals or for thousands"),
         ("x" + ",1" * 3000, None, "limits"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_its_cause(read, content, column, cause):
     with pytest.raises(esjax.InputError, match=cause):
         read(content, column)
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("# t x temp\n0 10 20\n1 11 21\n", [10, 11]),
+        ("a,x\n,5\n2,6\n3,7\n4,8\n,9\n", [5, 6, 7, 8, 9]),
+        ("x,b\n1,1\n2,2\n3,3\n4,off\n", [1, 2, 3, 4]),
+        ("t,x,y\n0:00,,\n1:00,1,1\n2:00,2,2\n3:00,3,3\n4:00,,\n", [np.nan, 1, 2, 3, np.nan]),
+        ("name,x\nMax,1\nBob,2\nMin,3\nSumme,6\n", [1, 2, 3]),
+        ("t,x\nSat Jun 01 00:00:00 2024,7\nSat Jun 01 01:00:00 2024,8\n", [7, 8]),
+    ],
+)
+def test_rows_at_the_ends_are_kept_and_names_stay_with_their_columns(read, content, values):
+    np.testing.assert_array_equal(read(content, "x").values, values)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y%m%d%H", "%Y-%m-%dT%H:%M:%S-0700", "%Y-%m-%d %H:%M+02", "%m/%d/%Y %I:%M %p", "%Y-%m-%d,%H"],
+)
+def test_local_days_survive_a_wrong_stamp(read, form):
+    hours = [datetime(2024, 6, 1) + timedelta(hours=hour) for hour in range(5, 96)]
+    hours[40] += timedelta(days=10)
+    header = "date,hour,x\n" if "," in form else "time,x\n"
+    trace = read(header + "".join(f"{hour:{form}},{hour.hour}\n" for hour in hours)).to_trace()
+    assert (trace.period, trace.amounts.tolist()) == (24, list(range(24)) * 3)
 
 
 def test_flaws_are_counted_and_handled_by_the_chosen_rule(read):
@@ -145,12 +177,6 @@ def test_resampling_keeps_totals_and_scaling_reaches_the_mean(read):
     assert found.to_trace(slot=1800, scale=2).amounts.tolist() == np.repeat(VALUES, 2).tolist()
     assert found.to_trace(slot="25min").amounts.sum() == pytest.approx(sum(VALUES))
     assert found.to_trace(mean=13).amounts.mean() == pytest.approx(13)
-
-
-def test_days_start_at_midnight(read):
-    rows = (f"2024-03-{1 + hour // 24:02} {hour % 24:02}:00,{hour % 24}" for hour in range(17, 80))
-    trace = read("\n".join(rows)).to_trace()
-    assert (trace.period, trace.amounts.tolist()) == (24, list(range(24)) * 2)
 
 
 PIECES = [
