@@ -9,7 +9,7 @@ run: $(VENV)/.run
 	$(BIN)/esjax run
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

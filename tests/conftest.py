@@ -4,6 +4,8 @@ import hypothesis
 import jax
 import pytest
 
+# Most of the suite's time goes to compiling, and this setting nearly halves it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # Three devices, so that most batches do not divide evenly.
 jax.config.update("jax_num_cpu_devices", 3)
 hypothesis.settings.register_profile(

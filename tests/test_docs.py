@@ -31,12 +31,12 @@ def test_a_page(page, tmp_path, monkeypatch):
 
 
 def example(name):
-    return runpy.run_path(ROOT / "experiments" / "examples" / f"{name}.py")
+    return runpy.run_path(f"{ROOT}/experiments/examples/{name}.py")
 
 
 def test_own_scan():
     found = example("own_scan")
-    assert found["own"] == pytest.approx(found["built_in"], rel=0.05)
+    assert found["own"] == pytest.approx(float(found["built_in"]), rel=0.05)
 
 
 def test_own_law():

@@ -23,7 +23,7 @@ def costs(
     horizon: int,
 ) -> Array:
     """The simulated cost of `build(shared, candidate)` for each row of `candidates` and key."""
-    groups, lanes = batching.lanes(len(candidates))
+    groups, lanes = batching.lanes(len(candidates), env.num_nodes)
     members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
 
     def run(group: tuple[Array, Array], common: tuple[Env, Any]) -> Array:

@@ -68,7 +68,11 @@ class BoltzmannPolicy(LearnedPolicy):
 
     @property
     def fusable(self) -> bool:
-        return self.features is None and self._is_listed
+        return self._is_listed and not self.foreign
+
+    @property
+    def foreign(self) -> bool:
+        return self.features is not None
 
     @property
     def _is_listed(self) -> bool:

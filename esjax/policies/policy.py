@@ -71,7 +71,12 @@ class Policy(Pytree, abc.ABC):
     @property
     def fusable(self) -> bool:
         """Whether `act` keeps to the operations that `one_kernel` can compile."""
-        return True
+        return not self.foreign
+
+    @property
+    def foreign(self) -> bool:
+        """Whether `act` runs a user's code."""
+        return False
 
     def check(self, env: Env) -> None:
         """Refuses an environment that the policy does not suit."""
@@ -104,8 +109,8 @@ class FunctionPolicy(Policy):
     function: Any
 
     @property
-    def fusable(self) -> bool:
-        return False
+    def foreign(self) -> bool:
+        return True
 
     def num_words(self, env: Env) -> int:
         return 2

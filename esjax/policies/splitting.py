@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from esjax.model import words as random_words
 from esjax.model.environment import Env
-from esjax.model.indexing import FEW_NODES, total
+from esjax.model.indexing import FEW_NODES, lookup, total
 
 
 def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
@@ -49,14 +49,15 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
 def split_words(env: Env) -> int:
     """How many random words `split` takes for this system."""
-    return env.num_nodes - 1 if env.num_nodes <= FEW_NODES else env.energy_buffer
+    return env.num_nodes - 1 if env.num_nodes <= FEW_NODES else env.energy_buffer + 1
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     """Gives each of `units` <= `most` to node i with a chance proportional to `weights[i]`.
 
     A few nodes are halved again and again, with one binomial draw for each cut. For many, it is
-    faster to draw each unit. If there are several and every weight is 0, nothing is given.
+    faster to draw a point for each unit, and count those in each node's stretch. If there are
+    several nodes and every weight is 0, nothing is given.
     """
     if len(weights) == 1:
         return jnp.expand_dims(units, 0)
@@ -66,12 +67,14 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
         return jnp.stack(_halve(list(words), units, list(weights), most))
     # A parallel sum may round an end past the one before it, even across a weight of 0.
     ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    points = jnp.where(jnp.arange(most) < units, random_words.uniform(words) * ends[-1], jnp.inf)
-
-    def tally(below: Array, point: Array) -> tuple[Array, None]:
-        return below + (point < ends), None
-
-    below, _ = lax.scan(tally, jnp.zeros(len(ends), jnp.int32), points, unroll=16)
+    # Sums of exponential gaps, over one more such sum, are uniform points in rising order.
+    points = jnp.cumsum(-jnp.log(random_words.uniform(words) + 2.0**-25))
+    limits = ends * (lookup(points, units) / jnp.maximum(ends[-1], 1e-30))
+    below = jnp.zeros(len(ends), jnp.int32)
+    for bit in reversed(range(most.bit_length())):
+        more = jnp.minimum(below + (1 << bit), units)
+        below = jnp.where(lookup(points, jnp.maximum(more - 1, 0)) < limits, more, below)
+    below = jnp.where(ends == ends[-1], units, below)
     return jnp.diff(below, prepend=jnp.int32(0))
 
 

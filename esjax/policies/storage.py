@@ -70,7 +70,7 @@ def check_version(path: Path, what: str, found: Any, known: int) -> None:
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """Writes a built-in policy, or a batch of them."""
     kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)
-    if kind is None or getattr(policy, "features", None):
+    if kind is None or policy.foreign:
         raise checks.InputError(
             "policy: holds a Python function or is not built in, so cannot be saved"
         )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from esjax.model import checks
 from esjax.model.indexing import FEW_NODES, VECTOR, padded
@@ -26,6 +26,7 @@ force_vectorized = jax.make_user_context(False)
 _sharded = jax.make_user_context(False)
 
 _CPU_LANES = 128
+_CPU_QUEUES = 2048  # in a group, so that it stays in cache
 _ACCELERATOR_BYTES = 2**31  # for one piece of a batch; well within any current GPU
 
 
@@ -34,9 +35,9 @@ def vectorized() -> bool:
     return force_vectorized.value or jax.default_backend() != "cpu"
 
 
-def lanes(count: int) -> tuple[int, int]:
+def lanes(count: int, nodes: int) -> tuple[int, int]:
     """Cuts `count` simulations into (groups, lanes); the lanes of a group step together."""
-    groups = math.ceil(count / _CPU_LANES)
+    groups = math.ceil(count / min(_CPU_LANES, max(VECTOR, _CPU_QUEUES // nodes)))
     width = math.ceil(count / groups)
     return groups, padded(width) if width > VECTOR // 2 else width  # odd lanes run one by one
 
@@ -48,6 +49,7 @@ def batch_map(
     *,
     item_bytes: int,
     spread: bool = True,
+    foreign: bool = False,
 ) -> Any:
     """`function(item, shared)` for each item along the first axis of `items`.
 
@@ -57,8 +59,13 @@ def batch_map(
       shared: arrays that every item may read.
       item_bytes: about how much memory one call takes.
       spread: false leaves the devices to a `batch_map` inside `function`.
+      foreign: whether `function` runs a user's code, which may close over arrays that
+        `shard_map` would refuse. The compiler then parts the work.
     """
-    spread = spread and not _sharded.value and jax.device_count() > 1
+    mesh = Mesh(np.array(jax.devices()), ("batch",))
+    by_device, whole = PartitionSpec("batch"), PartitionSpec()
+    has_devices = jax.device_count() > 1 and not _sharded.value
+    spread = spread and has_devices
 
     def local(items: Any, shared: Any) -> Any:
         with _sharded(_sharded.value or spread):
@@ -71,15 +78,22 @@ def batch_map(
             results = lax.map(lambda piece: jax.vmap(function, (0, None))(piece, shared), cut)
         return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:])[:count], results)
 
-    if not spread:
+    if not has_devices:
         return local(items, shared)
-    results = jax.shard_map(
-        local,
-        mesh=Mesh(np.array(jax.devices()), ("batch",)),
-        in_specs=(PartitionSpec("batch"), PartitionSpec()),
-        out_specs=PartitionSpec("batch"),
-        check_vma=False,
-    )(_filled(items, jax.device_count()), shared)
+    if not spread:  # on every device, as results that are fed back must be, or it compiles again
+        return lax.with_sharding_constraint(local(items, shared), NamedSharding(mesh, whole))
+    filled = _filled(items, mesh.size)
+    if foreign:
+        parts = jax.tree.map(
+            lambda x: x.reshape(mesh.size, len(x) // mesh.size, *x.shape[1:]), filled
+        )
+        parts = lax.with_sharding_constraint(parts, NamedSharding(mesh, by_device))
+        results = jax.tree.map(
+            lambda x: lax.collapse(x, 0, 2), jax.vmap(local, (0, None))(parts, shared)
+        )
+    else:
+        specs: Any = {"in_specs": (by_device, whole), "out_specs": by_device}
+        results = jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(filled, shared)
     return jax.tree.map(lambda leaf: leaf[: _length(items)], results)
 
 

@@ -82,7 +82,7 @@ def score(
     """`evaluate` without its checks. The key may be a batch too, of shape `key_shape`."""
     shapes = env.batch_shape, policy.batch_shape, key_shape
     batch = max(shapes, key=len)
-    groups, lanes = batching.lanes(num_envs)
+    groups, lanes = batching.lanes(num_envs, env.num_nodes)
 
     def run(item: Array, shared: Any) -> Metrics:
         *batched, warmup, counted = shared
@@ -95,7 +95,9 @@ def score(
     items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
     tables = sum(leaf.nbytes for leaf in jax.tree.leaves((env, policy))) // math.prod(batch)
     size = lanes * 256 * (env.num_words + policy.num_words(env)) + tables * bool(batch)
-    metrics = batching.batch_map(run, items, (env, policy, key, warmup, counted), item_bytes=size)
+    metrics = batching.batch_map(
+        run, items, (env, policy, key, warmup, counted), item_bytes=size, foreign=policy.foreign
+    )
 
     def unbatch(leaf: Array) -> Array:
         leaf = leaf.reshape(*batch, groups * lanes, *leaf.shape[2:])

@@ -168,7 +168,14 @@ class Runner:
         if arrays is None:
             return start
         self.progress.note("continuing training from a checkpoint")
-        return jax.tree.unflatten(structure, arrays)
+        # Placed as the fresh arrays are, they need no compilation of their own.
+        placed = [
+            jax.make_array_from_callback(x.shape, leaf.sharding, x.__getitem__)
+            if isinstance(leaf, jax.Array)
+            else x
+            for x, leaf in zip(arrays, leaves)
+        ]
+        return jax.tree.unflatten(structure, placed)
 
     def _score(self, piece: list[Run], envs: Any, policies: Policy, extras: list[Record]) -> None:
         run, seeds = self.scenario.run, np.array([seed for _, seed in piece], np.uint32)

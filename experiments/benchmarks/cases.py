@@ -1,6 +1,7 @@
 """What is timed. Each case runs in a process of its own: `python cases.py NAME` prints JSON."""
 
 import functools
+import itertools
 import json
 import os
 import resource
@@ -112,11 +113,9 @@ def rollouts() -> Iterator[Timing]:
 
 @case
 def nodes() -> Iterator[Timing]:
-    for count in (16, 160):
-        env = system([1.0] * count, 3.0 * count, 30, 6 * count)
-        yield timed(
-            f"{count} nodes", 256_000, evaluation(env, esjax.MaxWeight(), 256, 1000), repeats=2
-        )
+    for count, policy in itertools.product((16, 160), (esjax.Greedy(), esjax.MaxWeight())):
+        run = evaluation(system([1.0] * count, 3.0 * count, 30, 6 * count), policy, 256, 500)
+        yield timed(f"{type(policy).__name__}, {count} nodes", 128_000, run, repeats=2)
 
 
 def scan_of(reset: Any, step: Any, steps: int) -> Callable[[], Array]:

@@ -36,7 +36,7 @@ SCALING = [
     ("steps", "rollouts", "10x steps"),
     ("environments", "rollouts", "10x environments"),
     ("population", "generation", "10x population"),
-    ("nodes", "16 nodes", "160 nodes"),
+    *((f"nodes under {x}", f"{x}, 16 nodes", f"{x}, 160 nodes") for x in ("Greedy", "MaxWeight")),
 ]
 
 
