@@ -15,7 +15,13 @@ print("|---" * 7 + "|")
 for means, energy, *buffers in SYSTEMS:
     env = system(means, energy, *buffers)
     best = esjax.solve(env).cost
-    cells = [means, energy, buffers[0], f"{best:.4f}", f"{esjax.lower_bound(env) / best - 1:+.1%}"]
+    cells = [
+        means,
+        energy,
+        buffers[0],
+        f"{best:.4f}",
+        f"{esjax.lower_bound(env, group_size=0) / best - 1:+.1%}",
+    ]
     for learner, steps in ((esjax.ModelBased(), 1e4), (esjax.QLearning(), 2e7)):
         result = esjax.train(
             env, learner, jax.random.key(0), steps=steps, num_seeds=8, curve_points=0
