@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from esjax.model import checks
@@ -92,7 +92,9 @@ class Env(Pytree):
         An infeasible action is cut down: negative entries count as 0, nodes are served in order
         until the battery is empty, and `info.feasible` is false.
         """
-        return self.advance(state, action, random_words.draw(key, (self.num_words,)))
+        state, info = self.advance(state, action, random_words.draw(key, self.num_words))
+        # Or a user's mean of the costs takes in their terms, each in a loop of its own.
+        return state, info._replace(cost=lax.optimization_barrier(info.cost))
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
         """`step`, with its randomness given as (num_words,) uint32. These are the equations."""

@@ -11,10 +11,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from esjax.model.indexing import lookup
 
-def draw(key: Array, shape: tuple[int, ...]) -> Array:
-    """Words from a typed or legacy key."""
-    return jax.random.bits(key, shape, jnp.uint32)
+
+def draw(key: Array, count: int) -> Array:
+    """`jax.random.bits(key, (count,), uint32)`, for a typed or legacy key.
+
+    For the default kind of key the hash is written out here. JAX makes a loop of it on a CPU,
+    which takes as long as all the rest of a step.
+    """
+    data = jax.random.key_data(key)
+    if jax.random.key_impl(key) != "threefry2x32" or data.ndim != 1:
+        return jax.random.bits(key, (count,), jnp.uint32)
+    places = jnp.arange(count, dtype=jnp.int32)
+    words = jnp.bitwise_xor(*threefry(*data, 0, places))
+    # XLA would hash again for each use of a word. A barrier stops that, or in 0.10 a gather.
+    if jax.__version_info__ < (0, 11):
+        words = lookup(words, places)
+    return lax.optimization_barrier(words)
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw)."""
+    keys = key0, key1, key0 ^ key1 ^ 0x1BD11BDA
+    x, y = key0 + jnp.uint32(count0), key1 + jnp.uint32(count1)
+    for group in range(1, 6):
+        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x += y
+            y = _rotate(y, bits) ^ x
+        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + group
+    return x, y
 
 
 def uniform(words: Array) -> Array:
@@ -42,7 +69,7 @@ class Stream(NamedTuple):
     @classmethod
     def seed(cls, key: Array, shape: tuple[int, ...]) -> "Stream":
         """Generators that give words of this shape."""
-        return cls(*draw(key, (4, *shape)))
+        return cls(*jax.random.bits(key, (4, *shape), jnp.uint32))
 
     def next(self) -> tuple["Stream", Array]:
         """The advanced generators, and a word from each."""

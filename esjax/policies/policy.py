@@ -55,7 +55,7 @@ class Policy(Pytree, abc.ABC):
             raise checks.InputError(
                 f"policy: is a batch of shape {self.batch_shape}; pick one, as in policy[0]"
             )
-        return self.act(env, state, random_words.draw(key, (self.num_words(env),)))
+        return self.act(env, state, random_words.draw(key, self.num_words(env)))
 
     def __getitem__(self, index: Any) -> Any:
         """One policy out of a batch, such as one seed's."""

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import esjax
-from esjax.model.words import Stream
+from esjax.model.words import Stream, draw, threefry
 from tests.systems import KEY, assert_law, assert_mean, markov
 
 
@@ -85,3 +85,18 @@ def test_the_generator_matches_the_published_xoshiro128pp_vector():
         stream, word = stream.next()
         words.append(int(word))
     assert words == [641, 1573767, 3222811527, 3517856514, 836907274, 4247214768]
+
+
+def test_the_hash_matches_the_published_threefry_vector():
+    key, count = (0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3)
+    assert [int(x) for x in threefry(*np.uint32([*key, *count]))] == [0xC4923A9C, 0x483DF7A0]
+
+
+@pytest.mark.parametrize("count", [0, 1, 70])
+@pytest.mark.parametrize(
+    "make", [jax.random.key, jax.random.PRNGKey, lambda seed: jax.random.key(seed, impl="rbg")]
+)
+def test_a_step_draws_the_bits_that_jax_would(make, count):
+    np.testing.assert_array_equal(
+        draw(make(7), count), jax.random.bits(make(7), (count,), "uint32")
+    )
