@@ -158,8 +158,8 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
         drawn = jnp.where(random_words.uniform(words[0]) < rule.epsilon, drawn, best)
         return jnp.where(lookup(tables.q, index * row + drawn) < jnp.inf, drawn, best)
 
-    def slot(t: Array, carry: Any) -> Any:
-        tables, write, state, index, costs = carry
+    def slot(t: Array, rows: Any) -> Any:
+        tables, write, state, index, costs = join(rows)
         tables = store(tables, write)
         words = window(all_words, t * count, count)
         action = choose(tables, state, index, words)
@@ -184,13 +184,15 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
         rival = jnp.where((action != best) & (q < rival), q, rival)
         leads = jnp.where(action == best, q, value(tables, index)) < rival
         write = _Write(index, action, q, tries, visits, jnp.where(leads, best, -1), rival)
-        return tables, write, state, following, costs + info.cost
+        return split((tables, write, state, following, costs + info.cost))
 
     tables, zero = learning.tables, jnp.int32(0)
     firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
     nothing = _Write(zero, zero, *firsts)
     start = tables, nothing, learning.system, view.index(env, learning.system), jnp.float32(0)
-    tables, write, state, _, costs = batching.by_rows(slot, BLOCK, start, ndim=1)
+    split, join = batching.by_rows(start, ndim=1)
+    rows = lax.fori_loop(zero, jnp.int32(BLOCK), slot, split(start))
+    tables, write, state, _, costs = join(rows)
     return QState(store(tables, write), state, stream, _one_more(learning.updates)), costs / BLOCK
 
 

@@ -139,8 +139,11 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def by_rows(body: Callable[[Array, Any], Any], count: Any, carry: Any, ndim: int) -> Any:
-    """`fori_loop` that carries each short array of `ndim` axes as rows, to spare restacking it."""
+def by_rows(carry: Any, ndim: int) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Functions that split each short array of `ndim` axes into its rows, and join them again.
+
+    A loop that carries the rows does not restack them in every round.
+    """
     leaves, structure = jax.tree.flatten(carry)
     short = [leaf.ndim == ndim and 0 < len(leaf) <= FEW_NODES for leaf in leaves]
 
@@ -152,8 +155,7 @@ def by_rows(body: Callable[[Array, Any], Any], count: Any, carry: Any, ndim: int
             structure, [jnp.stack(x) if cut else x for x, cut in zip(rows, short)]
         )
 
-    bounds = jnp.int32(0), jnp.int32(count)
-    return join(lax.fori_loop(*bounds, lambda i, rows: split(body(i, join(rows))), split(carry)))
+    return split, join
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:

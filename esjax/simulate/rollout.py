@@ -104,15 +104,19 @@ def _no_totals(env: Env, runners: Runner) -> Totals:
 def _run_block(
     env: Env, policy: Policy, runners: Runner, slots: Array, policy_axis: int | None
 ) -> tuple[Runner, Flows]:
-    def slot(policy: Policy, runner: Runner, totals: Totals) -> tuple[Runner, Totals]:
+    start = runners, _no_totals(env, runners)
+    split, join = batching.by_rows(start, ndim=2)
+
+    # Joined and split within the vmap, where XLA sees that the two cancel.
+    def slot(policy: Policy, rows: Any) -> Any:
+        runner, totals = join(rows)
         after, _, info = runner.step(env, policy.act)
-        terms = Totals.of_slot(runner.state, info)
-        return after, jax.tree.map(_add, totals, terms)
+        return split((after, jax.tree.map(_add, totals, Totals.of_slot(runner.state, info))))
 
-    def body(_: Array, carry: tuple[Runner, Totals]) -> tuple[Runner, Totals]:
-        return jax.vmap(slot, (policy_axis, -1, -1), -1)(policy, *carry)
+    def body(_: Array, rows: Any) -> Any:
+        return jax.vmap(slot, (policy_axis, -1), -1)(policy, rows)
 
-    after, totals = batching.by_rows(body, slots, (runners, _no_totals(env, runners)), ndim=2)
+    after, totals = join(lax.fori_loop(jnp.int32(0), jnp.int32(slots), body, split(start)))
     return after, Flows.of(totals, runners.state, after.state)
 
 
