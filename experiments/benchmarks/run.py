@@ -2,7 +2,6 @@
 
 import argparse
 import importlib.util
-import json
 import os
 import platform
 import re
@@ -14,10 +13,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from cases import CASES, Q_LEARNERS, Timing
+from cases import CASES, Q_LEARNERS
+from timing import Timing, measure
 
-HERE = Path(__file__).parent
-PAGE = HERE.parents[1] / "docs" / "performance.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 NEEDS = {"cartpole": "gymnax", "numba": "numba", "mdpax": "mdpax"}
 
 # The work, ours, the other side, theirs, the target, and how far the two costs may differ.
@@ -78,7 +77,7 @@ def comparisons(found: dict[str, Timing]) -> list[str]:
         cells = [
             work,
             speed(ours),
-            f"{ours['compile']:.0f} s",
+            "" if ours["cold"] else f"{max(ours['first'] - median(ours), 0):.0f} s",
             f"{ours['memory'] / 1e9:.1f} GB",
             side,
         ]
@@ -138,17 +137,12 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example"])
+    parser.add_argument("--rounds", type=int, default=9, help="how often to time each job")
     args = parser.parse_args()
-    found: dict[str, Timing] = {}
-    for name in CASES:
-        if name in args.skip or not importlib.util.find_spec(NEEDS.get(name, "jax")):
-            print(f"{name}: skipped, as asked or for want of its library", file=sys.stderr)
-            continue
-        command = [sys.executable, HERE / "cases.py", name]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        for timing in json.loads(output.splitlines()[-1]):
-            found[timing["name"]] = timing
-            print(f"{timing['name']}: {speed(timing)}, cost {timing['cost']}", file=sys.stderr)
+    absent = [name for name, library in NEEDS.items() if not importlib.util.find_spec(library)]
+    for name in absent:
+        print(f"Skipping {name}: {NEEDS[name]} is not installed", file=sys.stderr)
+    found = measure([name for name in CASES if name not in args.skip + absent], args.rounds)
 
     label = (
         f"Python {'.'.join(platform.python_version_tuple()[:2])}, {jax.default_backend().upper()}"
