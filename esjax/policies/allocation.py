@@ -63,7 +63,9 @@ def allocate(
             gain = now - cost - price * (level - units)
             better = (gain > gains) & (units < level) & (spent + level - units <= budget)
             gains, targets = jnp.where(better, gain, gains), jnp.where(better, level, targets)
-        more = jnp.where(node_ids(nodes) == jnp.argmax(gains), targets - units, 0)
+        ids = node_ids(nodes)
+        chosen = jnp.where(gains == gains.max(), ids, nodes).min()  # argmax is not vectorised
+        more = jnp.where(ids == chosen, targets - units, 0)
         extra = more.sum(dtype=jnp.int32)
         pays = gains.max() + price * extra > leftover_cost(left - extra) - leftover_cost(left)
         return units + more * pays

@@ -70,10 +70,13 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     # Sums of exponential gaps, over one more such sum, are uniform points in rising order.
     points = jnp.cumsum(-jnp.log(random_words.uniform(words) + 2.0**-25))
     limits = ends * (lookup(points, units) / jnp.maximum(ends[-1], 1e-30))
-    below = jnp.zeros(len(ends), jnp.int32)
-    for bit in reversed(range(most.bit_length())):
-        more = jnp.minimum(below + (1 << bit), units)
-        below = jnp.where(lookup(points, jnp.maximum(more - 1, 0)) < limits, more, below)
+
+    def narrow(below: Array, stride: Array) -> tuple[Array, None]:
+        more = jnp.minimum(below + stride, units)
+        return jnp.where(lookup(points, jnp.maximum(more - 1, 0)) < limits, more, below), None
+
+    strides = 1 << jnp.arange(most.bit_length(), dtype=jnp.int32)
+    below, _ = lax.scan(narrow, jnp.zeros(len(ends), jnp.int32), strides, reverse=True)
     below = jnp.where(ends == ends[-1], units, below)
     return jnp.diff(below, prepend=jnp.int32(0))
 
