@@ -135,7 +135,8 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
             gaps = values - write.rival
             best = near_least(gaps)
             second = near_least(jnp.where(jnp.arange(row) == best, jnp.inf, gaps))
-            return best, lookup(q, write.state * row + second)
+            alone = second == best  # no other action is allowed, so the row needs no more scans
+            return best, jnp.where(alone, jnp.inf, lookup(q, write.state * row + second))
 
         # Most updates leave the best action clearly the best, and need no look at the row.
         best, rival = lax.cond(write.best < 0, scan_row, lambda: (write.best, write.rival))
