@@ -27,7 +27,7 @@ _sharded = jax.make_user_context(False)
 
 _CPU_LANES = 128
 _CPU_QUEUES = 2048  # in a group, so that it stays in cache
-_ACCELERATOR_BYTES = 2**31  # for one piece of a batch; well within any current GPU
+ACCELERATOR_BYTES = 2**31  # for one piece of a batch; well within any current GPU
 
 
 def vectorized() -> bool:
@@ -72,7 +72,7 @@ def batch_map(
             if not vectorized():
                 return lax.map(lambda item: function(item, shared), items)
             count = _length(items)
-            pieces = math.ceil(count / max(1, _ACCELERATOR_BYTES // item_bytes))
+            pieces = math.ceil(count / max(1, ACCELERATOR_BYTES // item_bytes))
             shape = pieces, math.ceil(count / pieces)
             cut = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), _filled(items, pieces))
             results = lax.map(lambda piece: jax.vmap(function, (0, None))(piece, shared), cut)

@@ -27,8 +27,6 @@ from esjax.study.scenario import Job, Scenario
 Run = tuple[Job, int]  # a job and a seed
 Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
 
-_ACCELERATOR_BYTES = 2**31  # of learners' states on one device
-
 
 class Progress(Protocol):
     """Where a run reports to."""
@@ -122,7 +120,7 @@ class Runner:
     def _pieces(self, runs: list[Run], size: int) -> Iterator[list[Run]]:
         """The pieces that have work left. The last is filled up with repeats."""
         most = max(1, checks.memory_limit() // (3 * size)) * jax.process_count()
-        each = max(1, _ACCELERATOR_BYTES // size) if batching.vectorized() else 1
+        each = max(1, batching.ACCELERATOR_BYTES // size) if batching.vectorized() else 1
         width = hosts.from_first(lambda: min(len(runs), most, each * jax.device_count()))
         width = math.ceil(len(runs) / math.ceil(len(runs) / width))
         for start in range(0, len(runs), width):

@@ -64,7 +64,7 @@ def table(results: dict[str, Any]) -> str:
         floor = found.get("optimal", found["lower bound"])["costs"][0]
         for name, entry in found.items():
             cost, curve = np.mean(entry["costs"]), entry.get("curve")
-            cells = [system, name, f"{cost:.4g}", f"{100 * (cost / floor - 1):.1f}%"] + [""] * 4
+            cells = [system, name, f"{cost:.4g}", f"{100 * (cost / floor - 1):z.1f}%"] + [""] * 4
             if dropped := entry.get("dropped"):
                 cells[2] += f" ± {float(format(entry['ci95'], '.2g')):g}"
                 cells[4] = f"{sum(dropped):.2g}, {max(dropped):.2g}"
