@@ -148,7 +148,8 @@ class Env(Pytree):
             for process, remembered, end in zip(self.processes, memory, ends)
         ]
         memory, amounts = zip(*draws)
-        return memory, jnp.concatenate(amounts[:-1]), amounts[-1][0]
+        once = lax.optimization_barrier  # or XLA draws an amount again for each of its uses
+        return memory, each_node(once, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
 
 
 def check_env(env: Any) -> None:
