@@ -120,13 +120,14 @@ def train(
 def state_bytes(env: Env, learner: Learner) -> int:
     """The memory that one run holds. It also refuses a system that the learner does not suit."""
     learner.check(env)
+    return _size(_first_state.eval_shape(env, learner))
+
+
+@jax.jit  # so that it is traced once for each shape
+def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
-
-    def init(env: Env, learner: Learner) -> Any:
-        env, learner = (batching.pick(x, x.batch_shape, batch, 0) for x in (env, learner))
-        return learner.init(env, jax.random.key(0))
-
-    return _size(jax.eval_shape(init, env, learner))
+    env, learner = (batching.pick(x, x.batch_shape, batch, 0) for x in (env, learner))
+    return learner.init(env, jax.random.key(0))
 
 
 def _size(tree: Any) -> int:
