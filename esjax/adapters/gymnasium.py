@@ -30,13 +30,25 @@ class EnergySharingVectorEnv(vector.VectorEnv):
       actions: "joint" numbers the pruned splits. "per_node" takes a level for each node, and stays
         usable with many nodes.
       max_steps: the time limit.
+      max_episode_steps: the same, as `gymnasium.make_vec` passes it.
+      render_mode: None; nothing is drawn.
     """
 
     metadata: ClassVar[Any] = {"autoreset_mode": vector.AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
     def __init__(
-        self, env: Env, num_envs: int, *, actions: str = "joint", max_steps: int = 1000
+        self,
+        env: Env,
+        num_envs: int,
+        *,
+        actions: str = "joint",
+        max_steps: int = 1000,
+        max_episode_steps: int | None = None,
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:
+            raise checks.refuse("render_mode", "None", render_mode)
+        max_steps = max_steps if max_episode_steps is None else max_episode_steps
         self._env, self._task = env, Task.of(env, actions)
         self._max_steps, self._time = checks.count("max_steps", max_steps), 0
         self._carried: tuple[State, Array] | None = None
@@ -77,16 +89,20 @@ class EnergySharingVectorEnv(vector.VectorEnv):
 
     def _info(self, entries: dict[str, Array]) -> dict[str, np.ndarray]:
         info = {name: np.array(value) for name, value in entries.items()}
-        info["action_mask"] = info["action_mask"].astype(np.int8)  # as `Space.sample` takes it
+        info["action_mask"] = info["action_mask"].astype(np.int8)  # for `Space.sample`
         return info | {f"_{name}": np.ones(self.num_envs, bool) for name in entries}
 
 
 class EnergySharingEnv(gymnasium.Env):
-    """One copy of `EnergySharingVectorEnv`, with the same arguments. It does not reset itself."""
+    """One copy of `EnergySharingVectorEnv`, whose arguments it shares. It does not reset itself."""
 
-    def __init__(self, env: Env, *, actions: str = "joint", max_steps: int = 1000) -> None:
+    def __init__(
+        self, env: Env, *, actions: str = "joint", max_steps: int = 1000, render_mode: None = None
+    ) -> None:
         self._max_steps, self._time = checks.count("max_steps", max_steps), 0
-        self._copies = EnergySharingVectorEnv(env, 1, actions=actions, max_steps=10**15)
+        self._copies = EnergySharingVectorEnv(
+            env, 1, actions=actions, max_steps=10**15, render_mode=render_mode
+        )
         self._mask = np.zeros(0, bool)
         self.observation_space = self._copies.single_observation_space
         self.action_space = self._copies.single_action_space

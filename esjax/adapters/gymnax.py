@@ -57,6 +57,11 @@ class EnergySharing(environment.Environment):
         return self._params.env.num_nodes if listed is None else len(listed)
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
+        if _sizes(params.env) != _sizes(self._params.env):
+            raise checks.InputError(
+                "params.env: has other nodes, buffers or conversion, and so other actions; "
+                "make an EnergySharing for it"
+            )
         state = EnvState(jnp.int32(0), params.env.reset(key))
         return self.get_obs(state, params), state
 
@@ -88,3 +93,7 @@ class EnergySharing(environment.Environment):
     def observation_space(self, params: Any = None) -> Any:
         observation, _ = jax.eval_shape(self.reset_env, jax.random.key(0), self._params)
         return spaces.Box(0, 1, observation.shape)
+
+
+def _sizes(env: Env) -> tuple[Any, ...]:
+    return env.num_nodes, env.data_buffer, env.energy_buffer, env.link

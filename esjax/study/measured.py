@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,17 @@ class TraceFiles:
             self._rules[label] = f"missing: {entry.missing}, negative: {entry.negative}"
         return self._read[label]
 
+    def check_slots(self, entries: dict[str, "Measured"]) -> None:
+        """Refuses traces of one system whose slots differ in length."""
+        slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
+        known = [pair for pair in slots.items() if pair[1]]
+        for (other, theirs), (path, own) in itertools.pairwise(known):
+            if not math.isclose(own, theirs):
+                raise checks.InputError(
+                    f"{path}.slot: is {own:g} s, and that of {other} is {theirs:g} s; "
+                    "give every trace the same slot"
+                )
+
     @property
     def digests(self) -> dict[str, Any]:
         """What was read from each file, so that a changed file makes another scenario."""
@@ -43,7 +56,8 @@ class TraceFiles:
     def notes(self) -> list[str]:
         """A line for each file, with its flaws and the rules for them."""
         form = (
-            "{rows} rows of {column!r}; {missing} missing, {gap_rows} in gaps, {negative} negative"
+            "{rows} rows of {column!r}; {missing} missing, {gap_rows} in gaps, "
+            "{irregular_rows} uneven, {negative} negative"
         )
         return [
             f"{label}: {form.format(**found.facts())} ({self._rules[label]})"

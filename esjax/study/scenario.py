@@ -211,9 +211,10 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
         given = settings["conversion"]
         given = {"kind": given} if isinstance(given, str) else given
         settings["conversion"] = kinds.build("system.conversion", given, kinds.CONVERSIONS)
-    if not any(
-        isinstance(x, Measured) for x in [*settings.get("data", []), settings.get("energy")]
-    ):
+    entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
+    entries["system.energy"] = settings.get("energy")
+    measured = {path: x for path, x in entries.items() if isinstance(x, Measured)}
+    if not measured:
         env = kinds.call("system", make_env, settings)
         return System(env, env)
 
@@ -229,7 +230,9 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
             parts["energy"] = arrivals("system.energy", parts["energy"])
         return kinds.call("system", make_env, parts)
 
-    return System(env_of(0), env_of(1))
+    system = System(env_of(0), env_of(1))
+    files.check_slots(measured)
+    return system
 
 
 def _method(

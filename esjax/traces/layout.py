@@ -13,6 +13,7 @@ MAX_COLUMNS = 2000
 _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
 _SPACES = r"\s+"
+_ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
 _BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(total[es]?|sum|summe|somme|gesamt|mean|average)\b", re.IGNORECASE)
 _STATISTIC = re.compile(r"(avg|min|max|minimum|maximum|median|std|count)\b", re.IGNORECASE)
@@ -31,7 +32,7 @@ class Table(NamedTuple):
 def find_table(text: str, decimal: str | None) -> Table:
     """The largest regular table in the text."""
     lines = text.rstrip("\n").split("\n", _MAX_CELLS // 2)
-    separator = _separator(lines, decimal)
+    lines, separator = _separated(lines, decimal)
     grid = _grid(lines, separator)
     if grid.empty:
         raise InputError("has no rows of numbers")
@@ -58,7 +59,8 @@ def find_table(text: str, decimal: str | None) -> Table:
     headers = _headers(above, pattern.width, unnamed_first, separator == _SPACES)
     remarks = rows[0].str.startswith("#") & ~rows[0].str.fullmatch(_BROKEN)
     keep = ~remarks | rows[0].map(cells.is_blank)
-    for header in headers:  # loggers repeat their header when they restart
+    titles = [_trimmed(row) for row in above[-4:] if "text" in map(cells.kind, row)]
+    for header in (*headers, *titles):  # loggers repeat these when they restart
         keep &= (rows.iloc[:, : len(header)] != header).any(axis=1)
     rows = rows[keep]
     width = len(headers[0]) if headers else pattern.width
@@ -75,6 +77,19 @@ def find_table(text: str, decimal: str | None) -> Table:
         )
     skipped = len(lines) - len(rows) - bool(headers)
     return Table(rows.iloc[:, :width], headers, above, separator, skipped)
+
+
+def _separated(lines: list[str], decimal: str | None) -> tuple[list[str], str]:
+    """The lines and their separator, which also replaces the arrow of a serial monitor."""
+    if not _ARROW.match(lines[len(lines) // 2]):
+        return lines, _separator(lines, decimal)
+    separator = _separator([_ARROW.sub("", line) for line in lines], decimal)
+
+    def cell(stamp: re.Match[str]) -> str:
+        is_data = re.search(r"\b(\d|(nan|ovf|inf)\b)", stamp.string[stamp.end() :])
+        return (stamp[1] if is_data else "time") + separator.replace(_SPACES, " ")
+
+    return [_ARROW.sub(cell, line) for line in lines], separator
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
@@ -174,8 +189,11 @@ class _Pattern:
         right = [kind for found, kind in pairs if found == kind]
         wrong = [found not in (kind, "blank") for found, kind in pairs]
         is_full = len(_trimmed(row)) == self.width
-        if self._is_total(row) or (self.kinds[self.key] == "time" and "time" not in right):
+        if self._is_total(row):
             return False
+        if self.kinds[self.key] == "time" and "time" not in right:
+            # It may be a stamp that is not understood, such as one with a foreign month.
+            return is_full and row[self.key][:1].isdigit() and bool(right) and sum(wrong) == 1
         if any(map(_BROKEN.fullmatch, row)):
             return True
         if any(wrong):

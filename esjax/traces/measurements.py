@@ -6,14 +6,17 @@ import re
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from esjax.extras import require
 from esjax.model import checks
 from esjax.model.checks import InputError
 from esjax.model.replay import MAX_SLOTS, Trace
-from esjax.traces.timing import DAY, Timing
+from esjax.traces.stamps import DAY
+from esjax.traces.timing import Timing
 
 _SUSPECT_MAXIMA = (9999, 9999.9, 99_999, 999_999, 65_535)
+_LONG_GAP = 3 * 3600  # seconds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Measurements:
             "skipped_lines": self._skipped,
             "step_seconds": times and times.step,
             "missing": int(np.isnan(values).sum()),
-            "gap_rows": int(times.places[-1]) + 1 - len(values) if times else 0,
+            "gap_rows": times.gaps if times else 0,
             "irregular_rows": times.irregular if times else 0,
             "negative": int((values < 0).sum()),
             "min": float(np.nanmin(values)),
@@ -66,10 +69,14 @@ class Measurements:
             "step": step,
             "missing": f"{facts['missing']} blank or marked; by default, interpolated",
             "gaps": f"{facts['gap_rows']} rows absent; treated as missing",
-            "irregular": f"{facts['irregular_rows']} rows uneven or out of order; left in place",
+            "irregular": f"{facts['irregular_rows']} rows uneven or out of order",
             "negative": f"{facts['negative']}; by default, set to 0",
             "as read": "min {min:.7g}, max {max:.7g}, mean {mean:.7g}".format(**facts),
         }
+        if times and times.places.min() < 0:
+            lines["irregular"] += f"; {_goes_back(times)}"
+        elif times and np.any(np.diff(times.places) < 1):
+            lines["irregular"] += "; those that share a step are averaged"
         if facts["max"] in _SUSPECT_MAXIMA:
             lines["check"] = (
                 f"if {facts['max']:g} marks a missing reading, list it in `missing_values`"
@@ -89,13 +96,14 @@ class Measurements:
     ) -> Trace:
         """Cleans, resamples and scales the readings. Each is taken as the amount for its step.
 
-        With two days or more, and slots that divide a day, it is cut to whole days from midnight.
+        If slots divide a day and it holds two whole days, it is cut to those from midnight.
 
         Args:
           mean: the units in an average slot.
           scale: or else a factor from readings to units.
           slot: its length, in seconds or as in "15min". Totals are kept. By default, the step.
-          step: the time between rows, which are then taken to be evenly spaced.
+          step: the time between rows, which are then taken to be evenly spaced. Without time
+            stamps, the first row is taken to be at midnight.
           missing: for missing readings and gaps: "interpolate", "zero" or "error".
           negative: for negative readings: "zero", "missing" or "error".
           phases: see `esjax.Trace`.
@@ -103,12 +111,9 @@ class Measurements:
         if mean is not None and scale is not None:
             raise InputError("mean: cannot be given together with scale; leave one out")
         times = self._timing
-        seconds = _seconds("step", step) if step is not None else times and times.step
-        if slot is not None and not seconds:
-            raise InputError("slot: needs the time between rows, which the file lacks; set step")
-        amounts, period = self._cleaned(missing, negative, even=step is not None), 1
+        seconds, length = self._durations(step, slot)
+        amounts, period = self._cleaned(missing, negative, seconds, even=step is not None), 1
         if seconds:
-            length = seconds if slot is None else _seconds("slot", slot)
             amounts, period = _resampled(amounts, seconds, length, times.start if times else 0.0)
         if mean is not None:
             mean = checks.reals("mean", mean, high=1e6, ndim=0)
@@ -123,7 +128,15 @@ class Measurements:
             )
         return Trace(amounts, period, phases)
 
-    def _cleaned(self, missing: str, negative: str, even: bool) -> np.ndarray:
+    def _durations(self, step: Any, slot: Any) -> tuple[float, float]:
+        """The seconds in a step and in a slot, or zeros if they are unknown."""
+        seconds = self._timing.step if self._timing else 0.0
+        seconds = seconds if step is None else _seconds("step", step)
+        if slot is not None and not seconds:
+            raise InputError("slot: needs the time between rows, which the file lacks; set step")
+        return seconds, seconds if slot is None else _seconds("slot", slot)
+
+    def _cleaned(self, missing: str, negative: str, step: float, even: bool) -> np.ndarray:
         missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
         negative = checks.choice("negative", negative, ("zero", "missing", "error"))
         values, times = self.values.copy(), None if even else self._timing
@@ -131,23 +144,50 @@ class Measurements:
             raise InputError(f"negative: {(values < 0).sum()} readings are; set it to 'zero'")
         values[values < 0] = 0 if negative == "zero" else np.nan
         if times:
-            if times.irregular > len(values) / 10 or times.places[-1] > min(
-                MAX_SLOTS, 10 * len(values)
-            ):
-                raise InputError(
-                    "step: the file's times are out of order, uneven or mostly gaps; "
-                    "correct them, or set step to take the rows as evenly spaced"
-                )
-            values, known = np.full(int(times.places[-1]) + 1, np.nan), values
-            values[times.places.astype(int)] = known
+            values = _on_steps(values, times)
         absent = np.isnan(values)
         if absent.all() or (missing == "error" and absent.any()):
             raise InputError(
                 f"missing: {absent.sum()} readings are; set it to 'interpolate' or 'zero'"
             )
-        fill = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), values[~absent])
-        values[absent] = fill if missing == "interpolate" else 0
-        return values
+        return _filled(values, step) if missing == "interpolate" else np.nan_to_num(values)
+
+
+def _goes_back(times: Timing) -> str:
+    return f"at row {np.argmax(times.places < 0) + 1} the clock goes back to before the first row"
+
+
+def _on_steps(values: np.ndarray, times: Timing) -> np.ndarray:
+    """The mean reading in each step, and NaN where there is none."""
+    remedy = "correct them, or set step to take the rows as evenly spaced"
+    if times.places.min() < 0:
+        raise InputError(f"step: in the file's times, {_goes_back(times)}; {remedy}")
+    if times.irregular > len(values) / 10 or times.length > min(MAX_SLOTS, 10 * len(values)):
+        raise InputError(
+            f"step: the file's times are out of order, uneven or mostly gaps; {remedy}"
+        )
+    places, known = times.places.astype(int), ~np.isnan(values)
+    counts = np.bincount(places, known)
+    return np.bincount(places, np.where(known, values, 0)) / np.where(counts, counts, np.nan)
+
+
+def _filled(values: np.ndarray, step: float) -> np.ndarray:
+    """Interpolates. A line across a long gap would miss its nights, so there it goes day to day."""
+    filled = _interpolated(values)
+    period = round(DAY / step) if step else 0
+    if 1 < period < len(values):
+        gap, _ = ndimage.label(np.isnan(values))
+        is_long = (gap > 0) & (np.bincount(gap)[gap] > max(1, _LONG_GAP / step))
+        for phase in np.unique(np.flatnonzero(is_long) % period):
+            same = slice(phase, None, period)
+            if not np.isnan(values[same]).all():
+                filled[same] = np.where(is_long[same], _interpolated(values[same]), filled[same])
+    return filled
+
+
+def _interpolated(values: np.ndarray) -> np.ndarray:
+    (known,) = np.nonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), known, values[known])
 
 
 def _seconds(name: str, value: Any) -> float:

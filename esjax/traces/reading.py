@@ -13,13 +13,13 @@ import numpy as np
 from esjax.extras import require
 from esjax.model import checks
 from esjax.model.checks import InputError
-from esjax.traces import cells, timing
+from esjax.traces import cells, stamps, timing
 from esjax.traces.layout import Table, find_table
 from esjax.traces.measurements import Measurements
 from esjax.traces.text import read_text
 
 MAX_BYTES = 2**27
-_SUNLIGHT = re.compile(r"ghi|g|g\(i\)|dw_solar|global (psp|cmp\d+|horiz\w*)", re.IGNORECASE)
+_SUNLIGHT = re.compile(r"ghi|g\([hi]\)|dw_solar|global (psp|cmp\d+|horiz\w*)", re.IGNORECASE)
 _EPW_MARKS = {"temp_air": 99.9, "temp_dew": 99.9, "relative_humidity": 999, "wind_speed": 999}
 _EPW_MARKS |= dict.fromkeys(("ghi", "dni", "dhi", "etr", "etrn", "ghi_infrared"), 9999)
 _EPW_MARKS |= {"wind_direction": 999, "zenith_luminance": 9999, "atmospheric_pressure": 999_999}
@@ -68,7 +68,7 @@ def read(
 def _read(table: Table, column: str | int | None, decimal: str | None, marks: list[float]) -> Any:
     form, rows = _format(table), table.rows
     names = form.headers[0] if form.headers else [""] * rows.shape[1]
-    when = timing.time_columns(rows, names)
+    when = stamps.time_columns(rows, names)
     place = _column(rows, form.headers or [names], when, column)
     if when:  # a remark between the rows has neither a time nor a reading
         rows = rows[(rows[when[0]].map(cells.kind) != "text") | (rows[place] != "")]
@@ -83,7 +83,7 @@ def _read(table: Table, column: str | int | None, decimal: str | None, marks: li
     times = timing.timing(rows, names, when)
     if times and form.stamps_end:
         sub_hourly = form.name == "EPW" and len(when) > 4  # its minutes count from the hour before
-        times = times._replace(start=(times.start - times.step - 3600 * sub_hourly) % timing.DAY)
+        times = times._replace(start=(times.start - times.step - 3600 * sub_hourly) % stamps.DAY)
     if times and times.newest_first:
         values = values[::-1]
     skipped = table.skipped + len(table.rows) - len(rows)
@@ -105,6 +105,8 @@ def _format(table: Table) -> _Format:
     ):
         if mark in names:
             return _Format(name, table.headers[:1], stamps_end)
+    if len(titles) > 1 and titles[0].startswith("toa5"):  # units and statistics follow the names
+        return _Format("TOA5", [table.above[1][:width]])
     if any(title.startswith("nsrdb") for title in titles):
         return _Format("NSRDB", table.headers[:1])
     return _Format("delimited", table.headers)
@@ -133,9 +135,9 @@ def _column(rows: Any, headers: list[list[str]], when: list[int], wanted: str | 
             f"column: does not single out one; give a name or position among {options}"
         )
     known = [_plain(name) for name in names if name]
-    hint = (
-        checks.suggest(_plain(wanted), known) if known else "it has no header, so give a position"
-    )
+    hint = checks.suggest(_plain(wanted), known)
+    if not hint.startswith("did you"):
+        hint = f"the columns are {listing}" if known else "it has no header, so give a position"
     raise InputError(f"has no column {wanted[:40]!r}; {hint[:400]}")
 
 
@@ -156,7 +158,8 @@ def _named(headers: list[list[str]], wanted: str) -> list[int]:
 
 
 def _obvious(rows: Any, names: list[str], when: list[int]) -> list[int]:
-    if sunlight := [i for i, name in enumerate(names) if _SUNLIGHT.fullmatch(_without_unit(name))]:
+    forms = [(_plain(name), _without_unit(name)) for name in names]
+    if sunlight := [i for i, both in enumerate(forms) if any(map(_SUNLIGHT.fullmatch, both))]:
         return sunlight
     sample = rows.iloc[:: max(1, len(rows) // 200)]
     numeric = [i for i in rows if i not in when and (sample[i].map(cells.kind) == "number").any()]

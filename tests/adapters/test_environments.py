@@ -43,6 +43,31 @@ def test_the_vector_environment_resets_on_the_next_step(env, actions):
     assert not steps[3][0].any()
 
 
+def test_gymnasium_makes_both_from_a_spec():
+    gymnasium = pytest.importorskip("gymnasium")
+    name = "esjax.adapters.gymnasium:EnergySharing"
+    spec = gymnasium.envs.registration.EnvSpec(
+        "Sharing-v0",
+        f"{name}Env",
+        vector_entry_point=f"{name}VectorEnv",
+        max_episode_steps=1,
+        kwargs={"env": markov()},
+    )
+    single, many = gymnasium.make(spec, render_mode=None), gymnasium.make_vec(spec, 2)
+    for task, action in ((single, 0), (many, [0, 0])):
+        task.reset(seed=0)
+        assert np.all(task.step(action)[3])
+
+
+def test_gymnax_refuses_a_system_with_other_actions():
+    pytest.importorskip("gymnax")
+    from esjax.adapters.gymnax import EnergySharing
+
+    task = EnergySharing(poisson())
+    with pytest.raises(ValueError, match="other actions"):
+        task.reset(KEY, task.default_params.replace(env=poisson([1, 1], 13, 14, 30)))
+
+
 @pytest.mark.parametrize(("env", "actions"), FORMS)
 def test_gymnax_truncates_and_never_terminates(env, actions):
     pytest.importorskip("gymnax")

@@ -107,6 +107,16 @@ def test_a_trace_is_scored_on_the_part_held_out(tmp_path):
     assert [env.processes[-1].mean() for env in found.jobs[0].system] == [2, 6]
 
 
+def test_the_traces_of_a_system_must_share_a_slot(tmp_path):
+    (tmp_path / "log.csv").write_text("x\n" + "1\n" * 8)
+    text = EXAMPLE.replace('"optimal"', '"mean_harvest"').replace(
+        'kind = "poisson"', 'kind = "trace", file = "log.csv", step = 60'
+    )
+    assert checked(tmp_path / "s.toml", text).jobs
+    with pytest.raises(esjax.InputError, match=r"system\.energy\.slot: is 120 s"):
+        checked(tmp_path / "s.toml", text.replace("mean = 13", "mean = 13, slot = 120"))
+
+
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("experiments/**/*.toml")), ids=lambda path: path.name
 )

@@ -75,6 +75,11 @@ def test_epw_marks_and_hours():
         CLEAN.replace("time", "date,time").replace("01 ", "01,"),
         ",time,lux\n" + "\n".join(f"{i},{row}" for i, row in enumerate(ROWS)),
         "time,lux\n" + "\n".join(f'"r{i}",{row}' for i, row in enumerate(ROWS)),
+        '"TOA5","site","CR1000","7"\n' + CLEAN.replace("lux\n", "lux\nTS,\n,Avg\n"),
+        CLEAN.replace("2024-03-01 ", "")
+        .replace(":00,", ":00:00.123 -> ")
+        .replace("time,", "00:00:00.001 -> "),
+        CLEAN.replace("time", "time,uptime").replace(":00,", ":00,0:00:07,"),
         "unix,lux\n" + "\n".join(f"{1709251200 + 3600 * i},{x}" for i, x in enumerate(VALUES)),
     ],
 )
@@ -113,6 +118,8 @@ def test_files_without_a_header_or_a_time(read, content):
         ("id,power\n1,2,5\n2,5,25\n3,8,75\n", "power", "line 2 has more than 2 cells"),
         ("Wind speed Power Temp\n1 2 3\n4 5 6\n", "Power", "give a position"),
         ("t\tx\n1\t1.013\n2\t998\n", "x", "decimals or for thousands"),
+        ("time,lux,g\n0:00,5,1\n1:00,6,1\n", None, "1 lux, 2 g"),
+        ("".join(f"{h}:00:00 => {h}.5,21\n" for h in range(9)), None, "a time and a reading"),
         ("x" + ",1" * 3000, None, "limits"),
     ],
 )
@@ -128,6 +135,7 @@ def test_what_is_ambiguous_is_refused_with_its_cause(read, content, column, caus
         ("a,x\n,5\n2,6\n3,7\n4,8\n,9\n", [5, 6, 7, 8, 9]),
         ("x,b\n1,1\n2,2\n3,3\n4,off\n", [1, 2, 3, 4]),
         ("t,x,y\n0:00,,\n1:00,1,1\n2:00,2,2\n3:00,3,3\n4:00,,\n", [np.nan, 1, 2, 3, np.nan]),
+        ("t;x\n31-Okt-24 23:00;1\n" + "01-Nov-24 00:00;2\n" * 3, [1, 2, 2, 2]),
         ("name,x\nMax,1\nBob,2\nMin,3\nSumme,6\n", [1, 2, 3]),
         ("t,x\nSat Jun 01 00:00:00 2024,7\nSat Jun 01 01:00:00 2024,8\n", [7, 8]),
     ],
@@ -138,7 +146,18 @@ def test_rows_at_the_ends_are_kept_and_names_stay_with_their_columns(read, conte
 
 @pytest.mark.parametrize(
     "form",
-    ["%Y%m%d%H", "%Y-%m-%dT%H:%M:%S-0700", "%Y-%m-%d %H:%M+02", "%m/%d/%Y %I:%M %p", "%Y-%m-%d,%H"],
+    [
+        "%Y%m%d%H",
+        "%Y-%m-%dT%H:%M:%S-0700",
+        "%Y-%m-%d %H:%M+02",
+        "%m/%d/%Y %I:%M %p",
+        "%Y-%m-%d,%H",
+        "%Y/%m/%d %I:%M:%S %p GMT-5",
+        "%Y-%m-%d_%H-%M-%S",
+        "%d.%m.%Y %H:%M CEST",
+        "%y/%m/%d %H:%M",
+        "%d/%m/%y %I:%M %p",
+    ],
 )
 def test_local_days_survive_a_wrong_stamp(read, form):
     hours = [datetime(2024, 6, 1) + timedelta(hours=hour) for hour in range(5, 96)]
@@ -146,6 +165,42 @@ def test_local_days_survive_a_wrong_stamp(read, form):
     header = "date,hour,x\n" if "," in form else "time,x\n"
     trace = read(header + "".join(f"{hour:{form}},{hour.hour}\n" for hour in hours)).to_trace()
     assert (trace.period, trace.amounts.tolist()) == (24, list(range(24)) * 3)
+
+
+def logged(hours):
+    """A log whose reading is the hour of the day."""
+    times = [datetime(2024, 6, 1) + timedelta(hours=float(hour)) for hour in hours]
+    return "time,x\n" + "".join(f"{time:%Y-%m-%d %H:%M:%S},{time.hour}\n" for time in times)
+
+
+@pytest.mark.parametrize(
+    "hours",
+    [
+        np.r_[0:100, 88:240],  # two downloads overlap
+        np.sort(np.r_[0:240, 5.25:100:12]),  # events between the steps
+        np.r_[0:60, 132:240],  # off from noon to noon
+    ],
+)
+def test_every_day_keeps_its_hours(read, hours):
+    assert read(logged(hours)).to_trace().amounts.tolist() == list(range(24)) * 10
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%y", "%m/%d/%y", "%y-%m-%d"])
+def test_short_years_hide_no_gap(read, form):
+    hours = [datetime(2024, 6, 1) + timedelta(hours=int(x)) for x in np.r_[0:48, 96:144]]
+    assert read("".join(f"{x:{form} %H:%M},1\n" for x in hours)).facts()["gap_rows"] == 48
+
+
+def test_a_drifting_step_keeps_the_time_of_day(read):
+    days = read(logged(np.arange(0, 240, 60.6 / 3600))).to_trace(slot="1h", mean=11.5).amounts
+    np.testing.assert_allclose(days[-24:], range(24), atol=0.7)
+
+
+def test_clocks_that_tell_no_time_of_day(read):
+    with pytest.raises(esjax.InputError, match="at row 101 the clock goes back"):
+        read(logged(np.r_[0:100, -999:-900])).to_trace()
+    uptime = "time,x\n" + "".join(f"{3_600_000 * hour},1\n" for hour in range(100))
+    assert read(uptime).facts()["step_seconds"] is None
 
 
 def test_flaws_are_counted_and_handled_by_the_chosen_rule(read):
