@@ -90,7 +90,7 @@ class _Part:
                 best, self.values = low, values
             if high - low <= 1e-5 * max(low, 0.1):
                 break
-        return self.copies * (best - slack(self.values, best, FEW_NODES + 1))
+        return self.copies * (best - slack(self.values, best, FEW_NODES + 1, self.states))
 
 
 def _node(env: Env, law: Outcomes, copies: int) -> _Part:

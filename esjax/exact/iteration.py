@@ -65,7 +65,8 @@ def iterate(
             spans.append((low + high) / 2)
             values = move(values, [history[k]], [_DAMPING], _DAMPING * spans[-1])
         steps = _extrapolation(np.array(rows), done)
-        values = move(values, history, steps.tolist(), float(steps @ spans))
+        # It is fitted to the states that count, and could blow up the others.
+        values = move(values, history, steps.tolist(), float(steps @ spans), states)
 
 
 def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
@@ -101,18 +102,21 @@ def _span(residual: Any, states: Any, xp: Any = np) -> tuple[Any, Any]:
     return xp.where(states, residual, np.inf).min(), xp.where(states, residual, -np.inf).max()
 
 
-def _move(values: Any, residuals: Sequence[Any], steps: Sequence[float], offset: float) -> Any:
-    return values + (sum(step * residual for step, residual in zip(steps, residuals)) - offset)
+def _move(
+    values: Any, residuals: Sequence[Any], steps: Sequence[float], offset: float, states: Any = None
+) -> Any:
+    change = sum(step * residual for step, residual in zip(steps, residuals)) - offset
+    return values + (change if states is None else change * states)
 
 
 _device_span = jax.jit(functools.partial(_span, xp=jnp))
 _device_move = jax.jit(_move, donate_argnums=0)
 
 
-def slack(values: Any, cost: float, sources: int) -> float:
+def slack(values: Any, cost: float, sources: int, states: np.ndarray | None = None) -> float:
     """How far rounding can have moved a bound that was computed in float64.
 
     Each law is held to 2^-32 and each weight to float32; both dwarf the error of the sums.
     """
-    low, high = span(values)
+    low, high = span(values, states)
     return 2.0**-32 * sources * (high - low) + 2.0**-23 * abs(cost) + 1e-12

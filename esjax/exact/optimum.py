@@ -166,15 +166,18 @@ def solve_from(
         lower, highest = span(residual, states)
         del residual
         upper = min(upper, highest)
-        margin = slack(values, upper, len(sources))
+        margin = slack(values, upper, len(sources), states)
         values = layout.to_table(np.asarray(values))
 
-    converged = upper - lower <= target.width(lower)
+    # Rounding widens the bounds, but by much only where a chain all but never mixes.
+    blurred = margin > max(target.width(lower), 1e-4 * max(lower, 1))
+    converged = upper - lower <= target.width(lower) and not blurred
     lower, upper = max(lower - margin, 0.0), upper + margin
     if not converged:
         warnings.warn(
             f"solve did not converge in {sweeps} sweeps; the optimum is in "
-            f"[{lower:.6g}, {upper:.6g}]. Raise max_sweeps, or loosen rtol and atol.",
+            f"[{lower:.6g}, {upper:.6g}]. Raise max_sweeps, or loosen rtol and atol. More sweeps "
+            "will not help if a queue can never shrink, and only rare events make it grow.",
             ConvergenceWarning,
             stacklevel=3,
         )

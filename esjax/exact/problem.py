@@ -83,6 +83,7 @@ class Layout(NamedTuple):
 def check_markov(env: Env) -> None:
     """Refuses anything but a single environment whose arrivals have a known law."""
     check_single(env)
+    checks.untraced("env", env)
     for process in env.processes:
         process.check_markov()
 

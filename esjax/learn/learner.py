@@ -94,6 +94,8 @@ def schedule(default: Any) -> Any:
 
 def now(setting: Any, slots: Array) -> Array:
     """The value of a number or a schedule."""
+    if not callable(setting) and jnp.ndim(setting):
+        raise checks.InputError("learner: is a batch; update it under jax.vmap, or use esjax.train")
     return jnp.asarray(setting(slots) if callable(setting) else setting, jnp.float32)
 
 

@@ -95,6 +95,8 @@ def train(
     checks.random_key(key)
     if not isinstance(learner, Learner):
         raise checks.refuse("learner", "a learner, such as esjax.QLearning()", learner)
+    for name, value in (("env", env), ("learner", learner), ("key", key)):
+        checks.untraced(name, value)
     plan = Plan.of(learner, learner.default_steps if steps is None else steps, curve_points)
     num_seeds = checks.count("num_seeds", num_seeds, high=1e6)
     batch = batching.common_batch(env=env.batch_shape, learner=learner.batch_shape)

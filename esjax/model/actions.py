@@ -5,7 +5,7 @@ from jax import Array
 from jax import numpy as jnp
 
 from esjax.model import checks
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env, State, check_env
 from esjax.model.indexing import lookup
 from esjax.model.pytree import Pytree
 
@@ -77,6 +77,7 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     also rules out buying more bits than a queue holds. It always contains an optimal action, but
     it takes knowledge of g to build.
     """
+    check_env(env)
     levels = energy_levels(env, checks.flag("pruned", pruned))
     count = count_splits(levels, env.num_nodes, env.energy_buffer)
     what = f"a list of {checks.magnitude(count)} actions"

@@ -111,6 +111,12 @@ def random_key(value: Any) -> None:
         raise refuse("key", "one JAX key, such as jax.random.key(0)", value)
 
 
+def untraced(name: str, value: Any) -> None:
+    """Refuses a traced value, in a function that is steered from the host."""
+    if is_traced(value):
+        raise InputError(f"{name}: is traced; call this function outside jit, vmap and scan")
+
+
 def memory_limit() -> int:
     """Bytes that one computation may plan on: half of the machine's, or ESJAX_MEMORY_GB."""
     if setting := os.environ.get("ESJAX_MEMORY_GB"):

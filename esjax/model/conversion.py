@@ -143,7 +143,10 @@ class Function(Conversion):
         # The search for g^-1 goes far past the battery, where a function may be undefined.
         try:
             return np.asarray(self.function(float(energy)))
-        except (OverflowError, IndexError):
+        except (OverflowError, IndexError) as error:
+            if energy == 0:
+                message = f"conversion: fails at 0.0 with {error!r}; it must take a float"
+                raise checks.InputError(message) from error
             return np.float32(np.inf)
         except (ValueError, ZeroDivisionError):
             return np.float32(np.nan)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -83,6 +84,7 @@ class Env(Pytree):
 
     def reset(self, key: Array) -> State:
         """The empty system."""
+        checks.random_key(key)
         memory = tuple(p.init(jax.random.fold_in(key, i)) for i, p in enumerate(self.processes))
         return State(jnp.zeros(self.num_nodes, jnp.int32), jnp.int32(0), memory)
 
@@ -128,7 +130,7 @@ class Env(Pytree):
     def _whole_units(self, action: ArrayLike) -> Array:
         if self.batch_shape:
             raise checks.InputError("env: is a stack of environments; step it under jax.vmap")
-        units = jnp.asarray(action)
+        units = action if isinstance(action, np.ndarray) else jnp.asarray(action)
         if units.shape != (self.num_nodes,) or not jnp.issubdtype(units.dtype, jnp.integer):
             raise checks.InputError(
                 f"action: must be whole units of shape ({self.num_nodes},), "
@@ -136,8 +138,8 @@ class Env(Pytree):
             )
         if not jnp.can_cast(units.dtype, jnp.int32):  # a wrapped value could pass for feasible
             lowest = max(jnp.iinfo(units.dtype).min, -1)
-            units = jnp.clip(units, lowest, self.energy_buffer + 1)
-        return units.astype(jnp.int32)
+            units = units.clip(lowest, self.energy_buffer + 1)
+        return jnp.asarray(units, jnp.int32)
 
     def _arrivals(
         self, memory: tuple[Array, ...], words: Array

@@ -1,6 +1,6 @@
 """Batches of environments, policies and learners."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -14,11 +14,13 @@ from esjax.model.pytree import is_traced
 T = TypeVar("T")
 
 
-def stack(items: Sequence[T]) -> T:
+def stack(items: Iterable[T]) -> T:
     """Joins environments, policies or learners that differ only in numbers along a new first axis.
 
-    `evaluate` and `train` take the result as it is, and so does `jax.vmap`.
+    `evaluate` and `train` take the result as it is, and so does `jax.vmap`. Items that hold no
+    numbers, such as `Greedy`, get no axis, and go with any batch.
     """
+    items = list(items)
     if len({signature(item) for item in items}) != 1:
         raise checks.InputError(
             "items: must be one or more that differ only in rates, weights and other numbers; "

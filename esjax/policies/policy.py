@@ -1,6 +1,8 @@
 """What the built-in policies have in common."""
 
 import abc
+import functools
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,7 +63,9 @@ class Policy(Pytree, abc.ABC):
         """One policy out of a batch, such as one seed's."""
         if not is_traced(index):  # JAX would clamp an index that is out of range
             np.empty(self.batch_shape, bool)[index]
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        index, axes = index if isinstance(index, tuple) else (index,), len(self.batch_shape)
+        # The leaf's own axes are named, so that an ellipsis spans the batch alone.
+        return jax.tree.map(lambda x: x[*index, *[slice(None)] * (np.ndim(x) - axes)], self)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -104,9 +108,24 @@ class LearnedPolicy(Policy):
 
 
 class FunctionPolicy(Policy):
-    """A user's `(env, state, key) -> action`."""
+    """A user's `(env, state, key) -> action`. If it is a pytree, its numbers are traced."""
 
-    function: Any
+    numbers: tuple[Any, ...]  # its leaves, with None in place of the others
+    others: tuple[Any, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, function: PolicyFunction) -> "FunctionPolicy":
+        """The policy that calls `function`."""
+        leaves, structure = jax.tree.flatten(function)
+        plain = isinstance(function, (types.FunctionType, functools.partial, jax.stages.Wrapped))
+        if not plain and any(leaf is function for leaf in leaves):
+            # An object may have changed since it was last compiled, so it passes for a new one.
+            leaves, structure = jax.tree.flatten(functools.partial(function))
+        traced = [isinstance(leaf, Array | np.ndarray | np.generic | float) for leaf in leaves]
+        numbers = tuple(leaf if flag else None for leaf, flag in zip(leaves, traced))
+        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced))
+        return cls(numbers, others, structure)
 
     @property
     def foreign(self) -> bool:
@@ -116,7 +135,9 @@ class FunctionPolicy(Policy):
         return 2
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        return self.function(env, state, jax.random.wrap_key_data(words, impl="threefry2x32"))
+        leaves = [y if x is None else x for x, y in zip(self.numbers, self.others)]
+        function = jax.tree.unflatten(self.structure, leaves)
+        return function(env, state, jax.random.wrap_key_data(words, impl="threefry2x32"))
 
 
 def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
@@ -124,6 +145,6 @@ def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
     check_env(env)
     if not callable(policy) or isinstance(policy, type):
         raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
-    policy = policy if isinstance(policy, Policy) else FunctionPolicy(policy)
+    policy = policy if isinstance(policy, Policy) else FunctionPolicy.of(policy)
     policy.check(env)
     return policy

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from esjax.model import checks
-from esjax.model.environment import Env
+from esjax.model.environment import Env, check_env
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.baselines import MaxWeight, MeanHarvest
 from esjax.policies.boltzmann import BoltzmannPolicy
@@ -69,6 +69,8 @@ def check_version(path: Path, what: str, found: Any, known: int) -> None:
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """Writes a built-in policy, or a batch of them."""
+    if not callable(policy):
+        raise checks.refuse("policy", "a policy, such as a result's .policy", type(policy))
     kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)
     if kind is None or policy.foreign:
         raise checks.InputError(
@@ -105,6 +107,7 @@ def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:
     except DAMAGE:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
     if env is not None:
+        check_env(env)
         policy.check(env)
     return policy
 

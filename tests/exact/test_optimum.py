@@ -112,6 +112,7 @@ SLOW = esjax.MarkovModulated([[0.9999, 1e-4], [1e-4, 0.9999]], [esjax.Constant(x
         (constant(esjax.Constant(1), esjax.Constant(1)), 0.0),  # any longer queue would stay so
         (constant(esjax.Poisson(0), esjax.Poisson(0)), 0.0),
         (constant([esjax.Poisson(0), esjax.Poisson(1)], esjax.Poisson(0)), 4.0),
+        (poisson([0.1, 0.1], 0), 28.0),  # both queues fill, and most states cannot be reached
         (constant(esjax.Poisson(500), esjax.Constant(1), data_buffer=1, drop_weight=1), 499.0),
         (constant(SLOW, esjax.Constant(1), energy_buffer=1), 1.4997),
     ],
@@ -128,6 +129,14 @@ def test_an_unfinished_solve_says_so_and_its_bounds_hold():
         rough = esjax.solve(poisson(), max_sweeps=7)
     assert not rough.converged
     assert rough.lower < esjax.solve(poisson()).cost < rough.upper
+
+
+def test_bounds_that_rounding_blurs_do_not_count_as_converged():
+    sizes = {"data_buffer": 10, "energy_buffer": 14}
+    env = esjax.make_env(data=esjax.Constant(2), energy=esjax.Poisson(13), **sizes)
+    with pytest.warns(esjax.ConvergenceWarning, match="can never shrink"):
+        best = esjax.solve(env)
+    assert best.lower < 8 < best.upper  # a drought adds to the queue for good
 
 
 def test_a_warm_start_saves_sweeps():

@@ -81,3 +81,34 @@ def test_a_mean_far_above_the_buffer_is_counted_over_a_long_run():
     metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=1.8e7)
     assert metrics.cost.tolist() == [1.0]  # a float32 sum would stall at 2^24
     assert metrics.dropped[0] == pytest.approx(1e6, rel=1e-6)
+
+
+def test_callable_objects_and_pytrees_are_policies():
+    traces = []
+
+    def give(units, env, state, key):
+        traces.append(units)
+        return units * (state.queues > 0)
+
+    class Giver:
+        units = 0
+
+        def __call__(self, *arguments):
+            return give(self.units, *arguments)
+
+    def most_used(policy):
+        return esjax.record(poisson(), policy, KEY, steps=50).info.used.max()
+
+    giver = Giver()
+    assert most_used(giver) == 0
+    giver.units = 2
+    assert most_used(giver) == 2
+    traces.clear()
+    assert [most_used(jax.tree_util.Partial(give, np.int32(x))) for x in (1, 3)] == [1, 3]
+    assert len(traces) == 1
+
+
+def test_an_ellipsis_spans_only_the_batch_of_a_policy():
+    best = esjax.solve(poisson()).policy
+    grid = esjax.stack(esjax.stack([best] * 3) for _ in range(2))
+    np.testing.assert_array_equal(grid[..., 1].actions, [best.actions] * 2)
