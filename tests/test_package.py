@@ -47,4 +47,5 @@ def test_export_command(capsys):
     assert cli.main(["export", str(SAMPLES / "policies_1" / "table.npz"), "--c"]) == 0
     printed = capsys.readouterr()
     assert f"#define ESJAX_POLICY_BYTES {printed.err.split()[-2]}\n" in printed.out
+    assert cli.main(["export", str(SAMPLES / "policies_1" / "table.npz"), "--c", "--out", "."]) == 2
     assert cli.main(["export", str(SAMPLES / "policies_1" / "network.npz"), "--c"]) == 2

@@ -55,15 +55,19 @@ def iterate(
         # Short windows follow a changing policy best; long ones catch cycles and slow modes.
         window = _LONG if done >= 100 and values.nbytes * _LONG < _HISTORY_BYTES else _SHORT
         history += [None] * (window - len(history))
-        done += window
+        # Long leaps stir up the fast modes, which must die down before a slow one can be seen.
+        pause = done // 16 if done >= 400 else 0
+        done += pause + window
         rows, spans = [], []
-        for k in range(window):
-            history[k] = residual(values, history[k])
-            low, high = span(history[k], states)
-            yield Iterate(values, low, high, first=k == 0, last=k == window - 1)
-            rows.append(np.asarray(history[k][sample], np.float64))
-            spans.append((low + high) / 2)
-            values = move(values, [history[k]], [_DAMPING], _DAMPING * spans[-1])
+        for k in range(-pause, window):
+            place = max(k, 0)
+            history[place] = latest = residual(values, history[place])
+            low, high = span(latest, states)
+            yield Iterate(values, low, high, first=k == -pause, last=k == window - 1)
+            if k >= 0:
+                rows.append(np.asarray(latest[sample], np.float64))
+                spans.append((low + high) / 2)
+            values = move(values, [latest], [_DAMPING], _DAMPING * (low + high) / 2)
         steps = _extrapolation(np.array(rows), done)
         # It is fitted to the states that count, and could blow up the others.
         values = move(values, history, steps.tolist(), float(steps @ spans), states)

@@ -118,7 +118,8 @@ class CrossEntropy(Learner):
     def check(self, env: Env) -> None:
         limits = self._limits(env)
         size = self._num_weights(env)
-        checks.fits("population", "the candidates", 32 * self.population * size, "use fewer")
+        each = 32 * size + 512 * env.num_nodes  # its weights, and the metrics of its run
+        checks.fits("population", "the candidates", self.population * each, "use fewer")
         if self.features is not None:
             actions = count_splits(np.array(limits), env.num_nodes, limits[-1])
             what = f"the features of {checks.magnitude(actions)} actions"

@@ -62,6 +62,10 @@ class Learner(Pytree, abc.ABC):
         """Whether an update can keep several devices busy."""
         return False
 
+    def _idle_settings(self) -> dict[str, str]:
+        """Settings that have no effect, each with the one that decides so."""
+        return {}
+
     def _apply_preset(self, presets: dict[str, dict[str, Any]]) -> None:
         """Fills the settings that are None from the preset that the field `preset` names."""
         preset = checks.choice("preset", vars(self)["preset"], presets)

@@ -51,6 +51,10 @@ class TabularLearner(Learner):
         )
         self._numbers(epsilon=1.0, beta=1e9, step_size=1.0, decay=1.0, offset_step=1.0)
 
+    def _idle_settings(self) -> dict[str, str]:
+        idle = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
+        return idle | ({"offset_step": "offset"} if self.offset == "reference" else {})
+
     @abc.abstractmethod
     def view(self, env: Env) -> View:
         """How the table sees the system."""

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
 
     updates: int
     marks: tuple[int, ...]  # the updates after which the curve gets a point
+    warmup: int = _CURVE_WARMUP  # slots before a point is scored
 
     @classmethod
     def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "Plan":
@@ -184,7 +185,7 @@ class Trainer:
         state, history, costs, seconds, done = snapshot
         costs, seconds, done = np.array(costs), np.array(seconds), int(done)
         del snapshot
-        plan, stretch = self.plan, 1
+        plan, stretch, warmup = self.plan, 1, Span.of(self.plan.warmup)
 
         def advance(stop: int) -> Any:
             bounds = np.int32(done), np.int32(stop), np.int32(plan.updates)
@@ -202,7 +203,9 @@ class Trainer:
             seconds[-1], done = seconds[-1] + took, stop
             if done in plan.marks:
                 point = plan.marks.index(done)
-                costs[:, point] = batching.to_host(_curve_cost(self.runs, state))
+                costs[:, point] = batching.to_host(
+                    _score(self.runs, _policy(self.runs, state), warmup)
+                )
                 seconds[point] = seconds[-1]
             report(Snapshot(state, history, costs, seconds, done))
         return Snapshot(state, history, costs, seconds, done)
@@ -244,14 +247,10 @@ def _policy(runs: _Runs, state: Any) -> Policy:
     return runs.map(lambda env, learner, key, state, _: learner.policy(env, state), state)
 
 
-def _curve_cost(runs: _Runs, state: Any) -> Array:
-    return _score(runs, _policy(runs, state))
-
-
 @jax.jit
-def _score(runs: _Runs, policies: Policy) -> Array:
-    def cost(env: Env, learner: Learner, key: Array, policy: Policy, _: None) -> Array:
-        spans = Span.of(_CURVE_WARMUP), Span.of(_CURVE_STEPS)
+def _score(runs: _Runs, policies: Policy, warmup: Span) -> Array:
+    def cost(env: Env, learner: Learner, key: Array, policy: Policy, warmup: Span) -> Array:
+        spans = warmup, Span.of(_CURVE_STEPS)
         return score(env, policy, jax.random.fold_in(key, 1), *spans, num_envs=_CURVE_ENVS).cost
 
-    return runs.map(cost, policies).mean(1)
+    return runs.map(cost, policies, warmup).mean(1)

@@ -26,7 +26,7 @@ from esjax.policies.separable import SeparablePolicy
 from esjax.policies.table import CombinedPolicy, TablePolicy
 
 FORMAT = 1
-DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
 
 # These names, and the fields of these classes, are the format.
 _KINDS: dict[str, type[Policy]] = {
@@ -45,13 +45,16 @@ _KINDS: dict[str, type[Policy]] = {
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """Writes a file that takes the place of `path` only once it is whole and on the disk."""
-    draft = path.with_name(f".{path.name}.part")
+    target = Path(os.path.realpath(path))  # a link stays a link
+    if target.exists() and not target.is_file():
+        raise checks.InputError(f"{path}: is not an ordinary file; give the name of one")
+    draft = target.with_name(f".{target.name}.part")
     try:
         with open(draft, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        os.replace(draft, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:

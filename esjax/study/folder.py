@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import hashlib
 import json
 import platform
@@ -23,10 +24,10 @@ from esjax.version import __version__
 
 FORMAT = 1  # of run.json, the tables, the records and the checkpoints
 _CHECKPOINTS = "checkpoints/[0-9]*_[0-9]*_[0-9]*.npz"
-_OWNED = (
-    "records/[0-9]*_[0-9]*_[0-9]*.json",
+_RECORDS = "records/[0-9]*_[0-9]*_[0-9]*.json"
+_OWNED = (  # and the policies that the records name
+    _RECORDS,
     _CHECKPOINTS,
-    "policies/*.npz",
     *(f"{name}.csv" for name in ("results", "summary", "nodes", "curves")),
     *(f"{name}.png" for name in ("cost", "learning", "policy")),
     "run.json",  # last, so that a folder half cleared is still known as another scenario's
@@ -44,6 +45,7 @@ class Folder:
     def __init__(self, path: Path, scenario: Scenario, note: Callable[[str], None]) -> None:
         self.path, self.scenario, self.note = path, scenario, note
         self.writes = jax.process_index() == 0
+        self._is_whole = functools.cache(_is_whole)  # all seeds share the optimum's file
 
     @contextlib.contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
@@ -76,6 +78,10 @@ class Folder:
             remedy = "pass another --out, or --overwrite to replace them"
             raise checks.InputError(f"{self.path}: holds {obstacle}; {remedy}")
         if obstacle or not present:
+            for path in self.path.glob(_RECORDS):
+                with contextlib.suppress(OSError, *DAMAGE):
+                    name = Path(json.loads(path.read_bytes())["record"]["file"]).name
+                    (self.path / "policies" / name).unlink()
             for path in present:
                 path.unlink()
             self.write("run.json", json.dumps(self._description(), indent=2) + "\n")
@@ -142,7 +148,7 @@ class Folder:
             self.note(f"{path} is damaged, so that run is done again")
             return None
         kept = stored["record"]["file"]
-        if kept and not zipfile.is_zipfile(self.path / kept):
+        if kept and not self._is_whole(self.path / kept):
             self.note(f"{self.path / kept} is missing or damaged, so that run is done again")
             return None
         return stored["record"]
@@ -193,6 +199,14 @@ class Folder:
 
 def _record_name(job: Job, seed: int) -> str:
     return f"records/{job.policy}_{job.point}_{seed}.json"
+
+
+def _is_whole(archive: Path) -> bool:
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            return opened.testzip() is None
+    except (OSError, *DAMAGE):
+        return False
 
 
 def _digest(record: Record) -> str:

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,7 +91,7 @@ def _panels(count: int) -> tuple[Any, list[Any]]:
 
 def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) -> Any:
     def title(row: Row) -> str:
-        return ", ".join(f"{key} = {plain(row[key])}" for key in others)
+        return heading({key: row[key] for key in others})
 
     titles = list(dict.fromkeys(map(title, rows)))
     names = list(dict.fromkeys(row["policy"] for row in rows))
@@ -98,12 +100,12 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
         figure.suptitle(f"The first {_MOST_PANELS} of {len(titles)}; the tables have them all")
     numeric = all(isinstance(row[x], int | float) for row in rows)
     handles = {}
-    for axes, heading in zip(panels, titles):
-        shown = [row for row in rows if title(row) == heading]
+    for axes, words in zip(panels, titles):
+        shown = [row for row in rows if title(row) == words]
         for number, (name, marker) in enumerate(zip(names, itertools.cycle(_MARKERS))):
             own = [row for row in shown if row["policy"] == name]
             own.sort(key=lambda row: row[x] if numeric else 0)
-            places = [row[x] if numeric else _text(plain(row[x])) for row in own]
+            places = [row[x] if numeric else _tick(row[x]) for row in own]
             costs, halves = _columns(own, "cost")
             style = {"linestyle": "--"} if name in level else {"marker": marker, "markersize": 4}
             (handles[name],) = axes.plot(places, costs, color=f"C{number}", **style)
@@ -112,8 +114,10 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
         costs, _ = _columns(shown, "cost")
         scale = "log" if max(costs) > 10 * min(costs) > 0 else "linear"
         axes.set(ylabel="cost per slot", yscale=scale)
-        axes.set_title(_text(heading), fontsize="medium", wrap=True)
+        axes.set_title(words, fontsize="medium", wrap=True)
         axes.grid(alpha=0.3)
+        if numeric and max(row[x] for row in rows) >= 100 * min(row[x] for row in rows) > 0:
+            axes.set_xscale("log")
     figure.legend(handles.values(), map(_text, names), loc="outside right upper", frameon=False)
     return figure
 
@@ -121,6 +125,16 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
 def _columns(rows: Sequence[Row], name: str) -> tuple[np.ndarray, np.ndarray]:
     halves = np.nan_to_num([row[f"{name}_ci95"] for row in rows])
     return np.array([row[name] for row in rows]), halves
+
+
+def heading(swept: Row) -> str:
+    """Swept keys and their values, as a title."""
+    return _text(", ".join(f"{key} = {plain(value)}" for key, value in swept.items()))
+
+
+def _tick(value: Any) -> str:
+    """A swept word, list or table, in a narrow column."""
+    return _text(textwrap.fill(re.sub(r'["{}]', "", plain(value)), 16))
 
 
 def _text(label: str) -> str:

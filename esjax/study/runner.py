@@ -211,6 +211,7 @@ class Runner:
             file = self.folder.policy_name(job, None)
             self.folder.save_policy(file, solution.policy)
             extra = {"file": file, "lower": solution.lower, "upper": solution.upper}
+            extra["converged"] = bool(solution.converged)
             for piece in self._pieces([(job, seed) for seed in self.seeds], 2**20):
                 self._score(piece, job.system.scoring, solution.policy, [extra] * len(piece))
             snapshot = optimum.first_snapshot(layout, solution.values)
@@ -228,13 +229,7 @@ class Runner:
                 self.saved_at = time.monotonic()
 
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = optimum.solve_from(job.system.training, job.method, start, report)
-        if not solution.converged:
-            self.progress.note(
-                f"the solve at point {job.point} did not converge; the optimum is in "
-                f"[{solution.lower:.6g}, {solution.upper:.6g}]. Raise max_sweeps to narrow it"
-            )
-        return solution
+            return optimum.solve_from(job.system.training, job.method, start, report)
 
 
 def _checkpoint_name(job: Job, seed: int) -> str:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from esjax.exact import optimum
 from esjax.exact.problem import Layout
@@ -90,6 +91,7 @@ class Scenario(NamedTuple):
     points: list[tuple[Any, ...]]  # their values
     jobs: list[Job]
     files: TraceFiles
+    notes: list[str]  # what may surprise its author
 
 
 def example() -> str:
@@ -145,6 +147,7 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
     points = list(itertools.product(*sweep.values()))
 
     files, jobs = TraceFiles(folder), []
+    notes: dict[str, str] = {}
     systems: dict[str, System] = {}
     methods: dict[tuple[str, str], tuple[Any, Plan | None]] = {}
     for point, values in enumerate(points):
@@ -161,8 +164,10 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
         for number, settings in enumerate(tables["policy"]):
             if (pair := (text, repr(settings))) not in methods:
                 methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
+                notes = _surprises(f"policy.{number}", settings, *methods[pair]) | notes
             jobs.append(Job(number, point, systems[text], *methods[pair]))
-    return Scenario(source, run, names, list(sweep), points, jobs, files)
+    lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
+    return Scenario(source, run, names, list(sweep), points, jobs, files, lines)
 
 
 def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
@@ -250,10 +255,27 @@ def _method(
         if not learns:
             return method, None
         if method.batch_shape:
-            lists = [key for key, value in table.items() if isinstance(value, list)]
+            lists = [key for key in table if isinstance(getattr(method, key, None), np.ndarray)]
+            lists = [key for key in lists if isinstance(table[key], list)]
             raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
         method.check(env)
-        return method, Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
+        plan = Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
+        return method, plan._replace(warmup=run.warmup)
+
+
+def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None) -> dict[str, str]:
+    """A note for each setting of a learner that does not do what it seems to."""
+    if plan is None:
+        return {}
+    notes = {
+        f"{path}.{key}": f"has no effect where {cause} is {getattr(method, cause)!r}"
+        for key, cause in method._idle_settings().items()
+        if key in table
+    }
+    slots = plan.updates * method.slots_per_update
+    if slots > 1.05 * table.get("steps", slots):
+        notes[f"{path}.steps"] = f"{table['steps']:g} is rounded up to whole updates, {slots} slots"
+    return notes
 
 
 def _solvable(env: Env) -> Layout:

@@ -22,7 +22,7 @@ def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = Fal
     folder = Folder(out, scenario, progress.note)
     with contextlib.ExitStack() as held:
         hosts.from_first(lambda: held.enter_context(folder.claimed(overwrite)))
-        for line in scenario.files.notes():
+        for line in scenario.notes:
             progress.note(line)
         records = Runner(scenario, folder, progress).run()
         summary = tables.summary(scenario, records)
@@ -67,5 +67,6 @@ def _write(folder: Folder, records: Records, summary: list[Row], progress: Progr
             continue
         if isinstance(policy, TablePolicy):
             figure = plots.plot_policy(policy)
-            figure.suptitle(record["file"], fontsize="medium")
+            swept = plots.heading(dict(zip(scenario.sweep, scenario.points[middle])))
+            figure.suptitle(f"{record['file']}\n{swept}".strip(), fontsize="medium", wrap=True)
             return save("policy.png", figure)

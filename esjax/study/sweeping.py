@@ -40,7 +40,7 @@ def check_overlap(keys: list[str], names: list[str]) -> None:
 def _path(key: str, names: list[str]) -> list[str]:
     """Where a swept key leads: into [system], or to `policy.<name or number>.<setting>`."""
     parts = key.removeprefix("system.").split(".")
-    if parts[0] != "policy" and ".".join(parts[:-1]) not in names:
+    if key.startswith("system.") or (parts[0] != "policy" and ".".join(parts[:-1]) not in names):
         kinds.check_keys("sweep", parts[:1], [*inspect.signature(make_env).parameters, "policy"])
         return ["system", *parts]
     name = ".".join(parts[parts[0] == "policy" : -1])
@@ -55,13 +55,19 @@ def assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> No
     """Sets a swept key."""
     where, parts = f"sweep.{key}", _path(key, names)
     if parts[:2] == ["system", "conversion"]:
-        tables["system"].setdefault("conversion", {"kind": "log"})
+        given = tables["system"].get("conversion", "log")
+        tables["system"]["conversion"] = {"kind": given} if isinstance(given, str) else given
+    if parts[:3] == ["system", "data", "0"] and isinstance(tables["system"].get("data"), dict):
+        tables["system"]["data"] = [tables["system"]["data"]]
     node: Any = tables
     for depth, part in enumerate(parts, 1):
         place: Any = part
         if isinstance(node, list):
             if part not in map(str, range(len(node))):
-                raise checks.InputError(f"{where}: {part!r} must be from 0 to {len(node) - 1}")
+                raise checks.InputError(
+                    f"{where}: {parts[depth - 2]} is a list, so a position from 0 to "
+                    f"{len(node) - 1} must follow it, not {part!r}"
+                )
             place = int(part)
         elif not isinstance(node, dict) or (depth < len(parts) and part not in node):
             hint = checks.suggest(part, node) if isinstance(node, dict) else "shorten the key"

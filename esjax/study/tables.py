@@ -61,8 +61,10 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
             row[name], row[f"{name}_ci95"] = interval([record[name] for record in runs])
         if optimal := best.get(label["point"]):
             costs = np.array([[record["cost"] for record in x] for x in (runs, optimal)])
-            scale = 100 / costs[1].mean() if costs[1].any() else math.nan
+            converged = optimal[0].get("converged", True)
+            scale = 100 / costs[1].mean() if costs[1].any() and converged else math.nan
             row["optimum_lower"], row["optimum_upper"] = optimal[0]["lower"], optimal[0]["upper"]
+            row["optimum_converged"] = converged
             row["gap_percent"], row["gap_percent_ci95"] = interval((costs[0] - costs[1]) * scale)
         rows.append(row)
     return rows
@@ -127,4 +129,11 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
     text = ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
     seeds = scenario.run.seeds
     note = f"over {seeds} seeds, +/- a 95% interval" if seeds > 1 else "of one seed, so no interval"
-    return "\n".join([*text, f"Means per slot {note}. Delay is in slots."])
+    text.append(f"Means per slot {note}. Delay is in slots.")
+    unsolved = {row["point"]: row for row in rows if not row.get("optimum_converged", True)}
+    text += [
+        "The solve at point {point} did not converge, so it gives no gaps. The optimum is in "
+        "[{optimum_lower:.6g}, {optimum_upper:.6g}]; try a higher max_sweeps.".format(**row)
+        for row in unsolved.values()
+    ]
+    return "\n".join(text)

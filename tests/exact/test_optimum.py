@@ -131,6 +131,16 @@ def test_an_unfinished_solve_says_so_and_its_bounds_hold():
     assert rough.lower < esjax.solve(poisson()).cost < rough.upper
 
 
+def test_a_slow_harvest_chain_converges_between_its_two_regimes():
+    laws = [esjax.Poisson(13), esjax.Poisson(2)]
+    seasons = esjax.MarkovModulated([[0.9999, 1e-4], [1e-4, 0.9999]], laws)
+    sizes = {"data": [esjax.Poisson(1)] * 2, "data_buffer": 14, "energy_buffer": 14}
+    best = esjax.solve(esjax.make_env(energy=seasons, **sizes), max_sweeps=10_000)
+    apart = [esjax.solve(esjax.make_env(energy=law, **sizes)).cost for law in laws]
+    assert best.converged
+    assert best.cost == pytest.approx(np.mean(apart), rel=0.005)
+
+
 def test_bounds_that_rounding_blurs_do_not_count_as_converged():
     sizes = {"data_buffer": 10, "energy_buffer": 14}
     env = esjax.make_env(data=esjax.Constant(2), energy=esjax.Poisson(13), **sizes)

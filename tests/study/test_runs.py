@@ -204,10 +204,29 @@ def test_another_folder_is_left_alone(stored, name, old, new, message, tmp_path,
 def test_overwriting_spares_the_users_own_files(stored, tmp_path):
     text = (tmp_path / "scenario.toml").read_text()
     (tmp_path / "scenario.toml").write_text(text[: text.rindex("[[policy]]")])
-    (tmp_path / "stopped" / "checkpoints" / "notes.txt").write_text("mine")
+    mine = [tmp_path / "stopped" / x for x in ("checkpoints/notes.txt", "policies/best.npz")]
+    for path in mine:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
     assert cli.main([*stored, "--overwrite"]) == 0
     assert [row["policy"] for row in rows(tmp_path / "stopped" / "results.csv")] == ["greedy"]
-    assert (tmp_path / "stopped" / "checkpoints" / "notes.txt").read_text() == "mine"
+    assert [path.read_text() for path in mine] == ["mine"] * 2
+
+
+def test_an_unconverged_optimum_gives_no_gap_and_says_so_each_time(stored, tmp_path, capsys):
+    text = (tmp_path / "scenario.toml").read_text()
+    text = text[: text.index("[[policy]]")] + '[[policy]]\nkind = "optimal"\nmax_sweeps = 2'
+    (tmp_path / "scenario.toml").write_text(text)
+    policy = tmp_path / "stopped" / "policies" / "optimal.npz"
+    assert cli.main([*stored, "--overwrite"]) == 0
+    assert cli.main(stored) == 0
+    assert capsys.readouterr().out.count("did not converge") == 2
+    assert rows(tmp_path / "stopped" / "summary.csv")[0]["gap_percent"] == ""
+
+    whole = policy.read_bytes()
+    policy.write_bytes(whole[:70] + bytes(20) + whole[90:])
+    assert cli.main(stored) == 0
+    assert esjax.load_policy(policy).complete
 
 
 def test_an_interval_worked_out_on_paper():

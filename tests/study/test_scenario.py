@@ -95,6 +95,14 @@ def test_a_grid_over_system_and_policy_settings(tmp_path):
     assert [job.method.epsilon for job in found.jobs if job.policy == 1] == [0.25] * 4 + [0.5] * 4
 
 
+def test_settings_that_do_not_act_as_written_get_a_note(tmp_path):
+    text = EXAMPLE + '[[policy]]\nkind = "combined_q_learning"\nbeta = 2\nsteps = 10\n'
+    assert not checked(tmp_path / "s.toml", EXAMPLE).notes
+    beta, steps = checked(tmp_path / "s.toml", text).notes
+    assert "beta: has no effect where exploration is 'epsilon_greedy'" in beta
+    assert "steps: 10 is rounded up to whole updates, 1000 slots" in steps
+
+
 def test_a_trace_is_scored_on_the_part_held_out(tmp_path):
     (tmp_path / "sun.csv").write_text("GHI\n" + "1\n3\n" * 8)
     energy = 'kind = "trace", file = "sun.csv", mean = 4'
