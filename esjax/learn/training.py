@@ -203,9 +203,7 @@ class Trainer:
             seconds[-1], done = seconds[-1] + took, stop
             if done in plan.marks:
                 point = plan.marks.index(done)
-                costs[:, point] = batching.to_host(
-                    _score(self.runs, _policy(self.runs, state), warmup)
-                )
+                costs[:, point] = batching.to_host(_curve_cost(self.runs, state, warmup))
                 seconds[point] = seconds[-1]
             report(Snapshot(state, history, costs, seconds, done))
         return Snapshot(state, history, costs, seconds, done)
@@ -245,6 +243,10 @@ def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: tuple[Array, ...]) -
 @jax.jit
 def _policy(runs: _Runs, state: Any) -> Policy:
     return runs.map(lambda env, learner, key, state, _: learner.policy(env, state), state)
+
+
+def _curve_cost(runs: _Runs, state: Any, warmup: Span) -> Array:
+    return _score(runs, _policy(runs, state), warmup)
 
 
 @jax.jit

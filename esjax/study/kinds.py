@@ -98,6 +98,11 @@ def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also:
         return make(**{key: value for key, value in settings.items() if key not in also})
 
 
+def spelled_out(conversion: Any) -> Any:
+    """A conversion's table, which a scenario may shorten to its kind."""
+    return {"kind": conversion} if isinstance(conversion, str) else conversion
+
+
 def build(path: str, value: Any, kinds: Mapping[str, Any]) -> Any:
     """The object that a table with a `kind` describes."""
     settings = table(path, value)

@@ -99,6 +99,7 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
     if len(titles) > _MOST_PANELS:
         figure.suptitle(f"The first {_MOST_PANELS} of {len(titles)}; the tables have them all")
     numeric = all(isinstance(row[x], int | float) for row in rows)
+    wide = numeric and max(row[x] for row in rows) >= 100 * min(row[x] for row in rows) > 0
     handles = {}
     for axes, words in zip(panels, titles):
         shown = [row for row in rows if title(row) == words]
@@ -116,7 +117,7 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
         axes.set(ylabel="cost per slot", yscale=scale)
         axes.set_title(words, fontsize="medium", wrap=True)
         axes.grid(alpha=0.3)
-        if numeric and max(row[x] for row in rows) >= 100 * min(row[x] for row in rows) > 0:
+        if wide:
             axes.set_xscale("log")
     figure.legend(handles.values(), map(_text, names), loc="outside right upper", frameon=False)
     return figure

@@ -213,8 +213,7 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
     if "energy" in settings:
         settings["energy"] = kinds.build("system.energy", settings["energy"], kinds.ARRIVALS)
     if "conversion" in settings:
-        given = settings["conversion"]
-        given = {"kind": given} if isinstance(given, str) else given
+        given = kinds.spelled_out(settings["conversion"])
         settings["conversion"] = kinds.build("system.conversion", given, kinds.CONVERSIONS)
     entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
     entries["system.energy"] = settings.get("energy")

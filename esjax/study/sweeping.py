@@ -55,8 +55,9 @@ def assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> No
     """Sets a swept key."""
     where, parts = f"sweep.{key}", _path(key, names)
     if parts[:2] == ["system", "conversion"]:
-        given = tables["system"].get("conversion", "log")
-        tables["system"]["conversion"] = {"kind": given} if isinstance(given, str) else given
+        tables["system"]["conversion"] = kinds.spelled_out(
+            tables["system"].get("conversion", "log")
+        )
     if parts[:3] == ["system", "data", "0"] and isinstance(tables["system"].get("data"), dict):
         tables["system"]["data"] = [tables["system"]["data"]]
     node: Any = tables

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # its parts load when first used
 
 from esjax.extras import require
 from esjax.model import checks
@@ -176,7 +176,7 @@ def _filled(values: np.ndarray, step: float) -> np.ndarray:
     filled = _interpolated(values)
     period = round(DAY / step) if step else 0
     if 1 < period < len(values):
-        gap, _ = ndimage.label(np.isnan(values))
+        gap, _ = scipy.ndimage.label(np.isnan(values))
         is_long = (gap > 0) & (np.bincount(gap)[gap] > max(1, _LONG_GAP / step))
         for phase in np.unique(np.flatnonzero(is_long) % period):
             same = slice(phase, None, period)

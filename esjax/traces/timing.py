@@ -4,7 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # its parts load when first used
 
 from esjax.traces.stamps import DAY, candidates
 
@@ -14,9 +14,7 @@ class Timing(NamedTuple):
 
     step: float  # seconds
     start: float  # seconds after midnight of the first row
-    places: (
-        np.ndarray
-    )  # (rows,) in steps from the first row; gaps leave some out, overlaps repeat some
+    places: np.ndarray  # (rows,) in steps from the first row; some may be absent or repeated
     irregular: int  # rows that are off the steps, out of order, or share a step
     newest_first: bool  # if so, all the above is for the rows in reverse
 
@@ -75,6 +73,6 @@ def _places(lapses: np.ndarray, step: float) -> np.ndarray:
     # Only a jump that lasts is a gap. One that is undone is a wrong stamp, or a clock change.
     gaps = np.maximum(np.minimum.accumulate(ahead[::-1])[::-1], 0)
     # But extra rows or a drifting step would shift the time of day: then the stamps decide.
-    lasting = ndimage.median_filter(ahead, 5, mode="mirror")
+    lasting = scipy.ndimage.median_filter(ahead, 5, mode="mirror")
     shifted = (lasting != gaps) & (np.abs(np.abs(lasting - gaps) * step - 3600) >= step / 2)
     return rank + (lasting - lasting[0] if shifted.sum() > max(4, len(rank) / 100) else gaps)

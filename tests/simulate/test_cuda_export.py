@@ -37,7 +37,7 @@ def test_training_and_scoring_lower_for_cuda(learner):
     def program(env, learner):
         runs = training._Runs(env, learner, KEY, jnp.zeros(4, jnp.int32), jnp.arange(4))
         state, _ = training._advance(runs, training._start(runs, 2), tuple(jnp.array([0, 2, 2])))
-        return training._score(runs, training._policy(runs, state), Span.of(10))
+        return training._curve_cost(runs, state, Span.of(10))
 
     assert "stablehlo.while" in lowered(program, markov(), learner)
 

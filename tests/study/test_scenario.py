@@ -61,7 +61,11 @@ def test_ordinary_variants_are_the_clean_scenario(content, tmp_path):
             "system.energy.matrix: is unstable",
         ),
         ("data_buffer = 14", "data_buffer = 100000", "policy.1.kind: a table of 1.5e+11 states"),
-        ('"data.0.mean"', '"data.2.mean"', "from 0 to 1 must follow it, not '2'"),
+        (
+            '"data.0.mean"',
+            '"data.2.mean"',
+            "sweep.data.2.mean: data is a list, so a position from 0 to 1 must follow it, not '2'",
+        ),
         ('"data.0.mean"', '"policy.ucb.beta"', "sweep.policy.ucb.beta: names no policy"),
         ("[sweep]", "[sweep]\nsystem.data.0.mean = [1]", "also sets system.data.0.mean"),
         ("[0.5, 1.0, 1.5, 2.0]", "[]", "sweep.data.0.mean: must be a list of one or more"),
