@@ -59,7 +59,7 @@ def find_table(text: str, decimal: str | None) -> Table:
     headers = _headers(above, pattern.width, unnamed_first, separator == _SPACES)
     remarks = rows[0].str.startswith("#") & ~rows[0].str.fullmatch(_BROKEN)
     keep = ~remarks | rows[0].map(cells.is_blank)
-    titles = [_trimmed(row) for row in above[-4:] if "text" in map(cells.kind, row)]
+    titles = [row for row in above[-4:] if "text" in map(cells.kind, row)]
     for header in (*headers, *titles):  # loggers repeat these when they restart
         keep &= (rows.iloc[:, : len(header)] != header).any(axis=1)
     rows = rows[keep]

@@ -136,6 +136,7 @@ def test_what_is_ambiguous_is_refused_with_its_cause(read, content, column, caus
         ("x,b\n1,1\n2,2\n3,3\n4,off\n", [1, 2, 3, 4]),
         ("t,x,y\n0:00,,\n1:00,1,1\n2:00,2,2\n3:00,3,3\n4:00,,\n", [np.nan, 1, 2, 3, np.nan]),
         ("t;x\n31-Okt-24 23:00;1\n" + "01-Nov-24 00:00;2\n" * 3, [1, 2, 2, 2]),
+        ("Roof\nsite,x\nRoof,5\nYard,6\nRoof,7\n", [5, 6, 7]),
         ("name,x\nMax,1\nBob,2\nMin,3\nSumme,6\n", [1, 2, 3]),
         ("t,x\nSat Jun 01 00:00:00 2024,7\nSat Jun 01 01:00:00 2024,8\n", [7, 8]),
     ],
