@@ -6,6 +6,8 @@ The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax`
 
 from esjax import traces
 from esjax.adapters.c_header import export_c
+from esjax.arrays.checks import InputError
+from esjax.arrays.stacking import stack
 from esjax.exact.bound import lower_bound
 from esjax.exact.iteration import ConvergenceWarning
 from esjax.exact.optimum import Solution, solve
@@ -19,7 +21,6 @@ from esjax.learn.threshold_tuning import ThresholdTuning
 from esjax.learn.training import train
 from esjax.model.actions import action_set
 from esjax.model.autoregressive import Autoregressive
-from esjax.model.checks import InputError
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
 from esjax.model.environment import Env, Info, State, make_env
 from esjax.model.laws import (
@@ -33,7 +34,6 @@ from esjax.model.laws import (
 )
 from esjax.model.modulated import MarkovModulated
 from esjax.model.replay import Trace
-from esjax.model.stacking import stack
 from esjax.policies.baselines import MaxWeight, MeanHarvest
 from esjax.policies.greedy import Greedy
 from esjax.policies.storage import load_policy, save_policy

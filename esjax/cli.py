@@ -14,8 +14,8 @@ import jax
 from tqdm import tqdm
 
 from esjax.adapters import c_header
+from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
-from esjax.model.checks import InputError
 from esjax.policies.storage import atomic, load_policy
 from esjax.study import process, scenario, study, tables
 from esjax.traces import reading

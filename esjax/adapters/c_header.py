@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.model import checks
+from esjax.arrays import checks
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.table import TablePolicy
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from esjax.adapters.task import Task
+from esjax.arrays import checks
 from esjax.extras import require
-from esjax.model import checks
 from esjax.model.environment import Env, State
 
 require("gymnasium", "gymnasium")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from esjax.adapters.task import Task
+from esjax.arrays import checks
 from esjax.extras import require
-from esjax.model import checks
 from esjax.model.environment import Env, State
 
 require("gymnax", "gymnax")

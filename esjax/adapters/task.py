@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.pytree import Pytree
 from esjax.model.actions import ActionSet, action_set, allowed_levels
 from esjax.model.autoregressive import AutoregressiveProcess
 from esjax.model.environment import Env, State, check_single
-from esjax.model.pytree import Pytree
 
 
 class Task(Pytree):

@@ -17,14 +17,15 @@ from typing import Any
 
 import numpy as np
 
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
+from esjax.arrays.rows import FEW
 from esjax.exact import backup, problem
 from esjax.exact.iteration import iterate, slack
 from esjax.exact.problem import Layout, Source
 from esjax.exact.sweeps import NUMPY_STATES, Sweep
-from esjax.model import checks
 from esjax.model.autoregressive import AutoregressiveProcess
 from esjax.model.environment import Env
-from esjax.model.indexing import FEW_NODES
 from esjax.model.laws import Independent
 from esjax.model.process import Outcomes, Process
 
@@ -54,7 +55,7 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
 def _bound(env: Env, group_size: int) -> float:
     group_size = checks.count("group_size", group_size, low=0, high=1024)
     size = 32 * (env.data_buffer + 1) ** 2 * env.num_nodes
-    checks.fits("data_buffer", "the nodes' matrices", size, "use coarser units of data")
+    check_fits("data_buffer", "the nodes' matrices", size, "use coarser units of data")
     (harvest,) = env.processes[-1].outcomes()
     laws = [law for process in env.processes[:-1] for law in _node_laws(env, process)]
     keys = [tuple(np.asarray(field).tobytes() for field in law) for law in laws]
@@ -64,7 +65,7 @@ def _bound(env: Env, group_size: int) -> float:
     bound = _best_price(alone, budget)
     if any(max(process.blocks) > 1 for process in env.processes):
         group_size = min(group_size, 1)  # a group takes its nodes' arrivals to be independent
-    if env.num_nodes <= FEW_NODES and not env.link.is_random:
+    if env.num_nodes <= FEW and not env.link.is_random:
         for size in range(min(group_size, env.num_nodes), 0, -1):
             groups = [laws[start : start + size] for start in range(0, len(laws), size)]
             layouts = [_layout(env, harvest, group) for group in groups]
@@ -90,7 +91,7 @@ class _Part:
                 best, self.values = low, values
             if high - low <= 1e-5 * max(low, 0.1):
                 break
-        return self.copies * (best - slack(self.values, best, FEW_NODES + 1, self.states))
+        return self.copies * (best - slack(self.values, best, FEW + 1, self.states))
 
 
 def _node(env: Env, law: Outcomes, copies: int) -> _Part:

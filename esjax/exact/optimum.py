@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from esjax.arrays import checks
 from esjax.exact import problem
 from esjax.exact.iteration import ConvergenceWarning, iterate, slack, span
 from esjax.exact.policy_cost import Chain
 from esjax.exact.problem import Layout
 from esjax.exact.sweeps import NUMPY_STATES, Sweep
-from esjax.model import checks
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
 from esjax.policies.policy import System

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
 from esjax.exact import backup, problem
 from esjax.exact.iteration import ConvergenceWarning, iterate
 from esjax.exact.problem import Layout, Source
-from esjax.model import checks
 from esjax.model.actions import splits
 from esjax.model.environment import Env
 from esjax.policies.greedy import Greedy
@@ -110,7 +111,7 @@ def _choices(env: Env, policy: Policy, shape: tuple[int, ...]) -> Iterator[Choic
     counts = enumerate(np.bincount(spend).tolist())
     pairs = sum(count * math.comb(units + others, others) for units, count in counts)
     what = f"the policy's {checks.magnitude(pairs)} random splits"
-    checks.fits("policy", what, 64 * pairs * 2 ** (env.num_nodes * env.link.is_random), _REMEDY)
+    check_fits("policy", what, 64 * pairs * 2 ** (env.num_nodes * env.link.is_random), _REMEDY)
     for units in np.unique(spend).tolist():
         first = splits(np.arange(units + 1), others, units)
         actions = np.column_stack([first, units - first.sum(1)])

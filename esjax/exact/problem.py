@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
 from esjax.model.environment import Env, check_single
 from esjax.model.process import Outcomes
 
@@ -93,7 +94,7 @@ def checked_layout(env: Env, state_bytes: int, remedy: str) -> Layout:
     check_markov(env)
     layout = Layout.of(env)
     size = state_bytes * layout.size + 32 * layout.kernel_size
-    checks.fits("system", f"its {checks.magnitude(layout.size)} states", size, remedy)
+    check_fits("system", f"its {checks.magnitude(layout.size)} states", size, remedy)
     return layout
 
 

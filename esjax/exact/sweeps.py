@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays.indexing import overwrite, window
 from esjax.exact import backup
 from esjax.exact.backup import Best, Menu, Purchase
 from esjax.exact.problem import Layout, Source
 from esjax.model.actions import splits
-from esjax.model.indexing import overwrite, window
 from esjax.model.link import Link
 from esjax.policies.table import entry_dtype
 

@@ -8,11 +8,12 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
-from esjax.model import checks
 from esjax.model.actions import allowed_levels
 from esjax.model.environment import Env, Info, State
-from esjax.model.pytree import static
 from esjax.policies.network import Network, NetworkPolicy
 from esjax.policies.policy import System
 from esjax.simulate.rollout import Runner
@@ -76,7 +77,7 @@ class ActorCritic(Learner):
 
     def check(self, env: Env) -> None:
         size = 64 * self.slots_per_update * env.num_nodes * (self.hidden + len(env.link.levels))
-        checks.fits("num_envs", "one update", size, "use fewer, or a shorter horizon")
+        check_fits("num_envs", "one update", size, "use fewer, or a shorter horizon")
 
     def init(self, env: Env, key: Array) -> ActorCriticState:
         self.check(env)

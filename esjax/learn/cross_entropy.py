@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
 from esjax.learn import population
 from esjax.learn.learner import Learner, next_keys, raw_key
-from esjax.model import checks
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
-from esjax.model.pytree import static
 from esjax.policies import aggregation, boltzmann
 from esjax.policies.aggregation import Partitions
 from esjax.policies.boltzmann import BoltzmannPolicy, Features
@@ -119,11 +120,11 @@ class CrossEntropy(Learner):
         limits = self._limits(env)
         size = self._num_weights(env)
         each = 32 * size + 512 * env.num_nodes  # its weights, and the metrics of its run
-        checks.fits("population", "the candidates", self.population * each, "use fewer")
+        check_fits("population", "the candidates", self.population * each, "use fewer")
         if self.features is not None:
             actions = count_splits(np.array(limits), env.num_nodes, limits[-1])
             what = f"the features of {checks.magnitude(actions)} actions"
-            checks.fits("features", what, 1024 * actions * size, "use the built-in features")
+            check_fits("features", what, 1024 * actions * size, "use the built-in features")
 
     def init(self, env: Env, key: Array) -> SearchState:
         self.check(env)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
 from esjax.exact import backup, problem
 from esjax.learn import population
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
-from esjax.model import checks
 from esjax.model.environment import Env
-from esjax.model.pytree import static
 from esjax.model.replay import Replay
 from esjax.policies.policy import System
 from esjax.policies.separable import SeparablePolicy
@@ -77,7 +78,7 @@ class Decomposed(Learner):
 
     def check(self, env: Env) -> None:
         size = 32 * env.num_nodes * (env.data_buffer + 1) ** 2
-        checks.fits("kind", "the nodes' matrices", size, "use coarser units of data")
+        check_fits("kind", "the nodes' matrices", size, "use coarser units of data")
 
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.pytree import Pytree, is_traced
 from esjax.model.environment import Env
-from esjax.model.pytree import Pytree, is_traced
 from esjax.policies.policy import Policy
 
 Schedule = ArrayLike | Callable[[Any], Any]

@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from esjax.arrays import checks
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import lookup
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
 from esjax.exact import backup, problem
 from esjax.exact.problem import Layout, Source
 from esjax.learn.learner import Learner, Online
-from esjax.model import checks
-from esjax.model import words as random_words
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, Info, State
-from esjax.model.indexing import lookup
-from esjax.model.pytree import static
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy, entry_dtype
 from esjax.simulate.rollout import Runner
@@ -85,7 +86,7 @@ class ModelBased(Learner):
                 f"actions, not {checks.magnitude(layout.size)} and {checks.magnitude(actions)}; "
                 + remedy
             )
-        checks.fits("kind", "the estimated model", 32 * layout.kernel_size, remedy)
+        check_fits("kind", "the estimated model", 32 * layout.kernel_size, remedy)
 
     def init(self, env: Env, key: Array) -> ModelState:
         self.check(env)

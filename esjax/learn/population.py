@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from esjax.arrays import devices
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
-from esjax.simulate import batching
 from esjax.simulate.rollout import Span, rollout
 
 
@@ -23,7 +23,7 @@ def costs(
     horizon: int,
 ) -> Array:
     """The simulated cost of `build(shared, candidate)` for each row of `candidates` and key."""
-    groups, lanes = batching.lanes(len(candidates), env.num_nodes)
+    groups, lanes = devices.lanes(len(candidates), env.num_nodes)
     members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
 
     def run(group: tuple[Array, Array], common: tuple[Env, Any]) -> Array:
@@ -34,7 +34,7 @@ def costs(
 
     size = lanes * 4096 * (env.num_nodes + 4)
     items = candidates[members], keys[members]
-    return batching.batch_map(run, items, (env, shared), item_bytes=size).ravel()[: len(candidates)]
+    return devices.batch_map(run, items, (env, shared), item_bytes=size).ravel()[: len(candidates)]
 
 
 def elite_weights(costs: Array, fraction: Array) -> Array:

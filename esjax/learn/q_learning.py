@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from esjax.arrays import checks
+from esjax.arrays.indexing import padded
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
 from esjax.learn import q_update
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.learn.q_update import QState, Rule
 from esjax.learn.views import AggregatedView, CombinedView, FullView, View
-from esjax.model import checks
 from esjax.model.actions import count_splits, energy_levels, splits
 from esjax.model.environment import Env
-from esjax.model.indexing import padded
-from esjax.model.pytree import static
 from esjax.policies import aggregation, table
 from esjax.policies.aggregation import Partitions
 from esjax.policies.policy import Policy, System
@@ -91,7 +92,7 @@ class TabularLearner(Learner):
 def _check_table(name: str, shape: tuple[int, ...], actions: int, remedy: str) -> None:
     states, entries = math.prod(shape), math.prod(shape) * padded(actions)
     what = f"a table of {checks.magnitude(states)} states by {checks.magnitude(actions)} actions"
-    checks.fits(name, what, 24 * entries, remedy)
+    check_fits(name, what, 24 * entries, remedy)
     if entries >= 2**31:
         raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
 

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays import loops
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import lookup, near_least, overwrite, padded, window
+from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.rows import by_rows
+from esjax.arrays.words import Stream
 from esjax.learn.views import View, num_states
-from esjax.model import words as random_words
 from esjax.model.environment import Env, State
-from esjax.model.indexing import lookup, near_least, overwrite, padded, window
-from esjax.model.pytree import Pytree, static
-from esjax.model.words import Stream
 from esjax.policies.table import UNVISITED
-from esjax.simulate import batching
 
 BLOCK = 1000  # slots in one update
 _MOST_VISITS = 2**31 - 1
@@ -107,7 +108,7 @@ def init(env: Env, view: View, key: Array) -> QState:
 
 def update(env: Env, view: View, rule: Rule, state: QState) -> tuple[QState, Array]:
     """Acts and learns for `BLOCK` slots: the new state, and their mean cost."""
-    return batching.one_kernel(_block)(state, env, view, rule)
+    return loops.one_kernel(_block)(state, env, view, rule)
 
 
 def best_actions(view: View, tables: Tables) -> Array:
@@ -191,7 +192,7 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
     firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
     nothing = _Write(zero, zero, *firsts)
     start = tables, nothing, learning.system, view.index(env, learning.system), jnp.float32(0)
-    split, join = batching.by_rows(start, ndim=1)
+    split, join = by_rows(start, ndim=1)
     rows = lax.fori_loop(zero, jnp.int32(BLOCK), slot, split(start))
     tables, write, state, _, costs = join(rows)
     return QState(store(tables, write), state, stream, _one_more(learning.updates)), costs / BLOCK

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays import checks
+from esjax.arrays.pytree import static
 from esjax.learn import q_update
 from esjax.learn.learner import next_keys, raw_key
 from esjax.learn.q_learning import AggregatedQLearning
 from esjax.learn.views import AggregatedView
-from esjax.model import checks
 from esjax.model.environment import Env
-from esjax.model.pytree import static
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.simulate.rollout import Span, rollout
 

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays import checks, devices, hosts
+from esjax.arrays.memory import check_fits
+from esjax.arrays.stacking import common_batch, pick
 from esjax.learn.learner import Learner
-from esjax.model import checks
 from esjax.model.environment import Env, check_env
 from esjax.policies.policy import Policy
-from esjax.simulate import batching, hosts
 from esjax.simulate.evaluation import score
 from esjax.simulate.rollout import Span
 
@@ -100,10 +101,10 @@ def train(
         checks.untraced(name, value)
     plan = Plan.of(learner, learner.default_steps if steps is None else steps, curve_points)
     num_seeds = checks.count("num_seeds", num_seeds, high=1e6)
-    batch = batching.common_batch(env=env.batch_shape, learner=learner.batch_shape)
+    batch = common_batch(env=env.batch_shape, learner=learner.batch_shape)
     runs = math.prod(batch) * num_seeds
     size = 3 * runs * state_bytes(env, learner)
-    checks.fits("num_seeds", f"the states of {runs} runs", size, "train fewer at a time")
+    check_fits("num_seeds", f"the states of {runs} runs", size, "train fewer at a time")
 
     members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
     trainer = Trainer(env, learner, key, members, seeds, plan)
@@ -129,7 +130,7 @@ def state_bytes(env: Env, learner: Learner) -> int:
 @jax.jit  # so that it is traced once for each shape
 def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
-    env, learner = (batching.pick(x, x.batch_shape, batch, 0) for x in (env, learner))
+    env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
     return learner.init(env, jax.random.key(0))
 
 
@@ -152,11 +153,11 @@ class _Runs(NamedTuple):
 
         def run(item: Any, common: Any) -> Any:
             (member, seed, own), (*batched, key, shared) = item, common
-            env, learner = (batching.pick(x, x.batch_shape, batch, member) for x in batched)
+            env, learner = (pick(x, x.batch_shape, batch, member) for x in batched)
             return function(env, learner, jax.random.fold_in(key, seed), own, shared)
 
         runs = len(self.seeds)
-        return batching.batch_map(
+        return devices.batch_map(
             run,
             (self.members, self.seeds, items),
             (self.env, self.learner, self.key, shared),
@@ -203,7 +204,7 @@ class Trainer:
             seconds[-1], done = seconds[-1] + took, stop
             if done in plan.marks:
                 point = plan.marks.index(done)
-                costs[:, point] = batching.to_host(_curve_cost(self.runs, state, warmup))
+                costs[:, point] = devices.to_host(_curve_cost(self.runs, state, warmup))
                 seconds[point] = seconds[-1]
             report(Snapshot(state, history, costs, seconds, done))
         return Snapshot(state, history, costs, seconds, done)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.rows import table_row
 from esjax.model.actions import action_set
 from esjax.model.environment import Env, State
-from esjax.model.indexing import node_row
-from esjax.model.pytree import Pytree, static
 from esjax.policies import aggregation, splitting, table
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.policy import Policy, System
@@ -102,7 +102,7 @@ class FullView(View):
         return allowed
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        return node_row(self.actions, action, env.num_nodes)
+        return table_row(self.actions, action, env.num_nodes)
 
     def policy(self, best: Array) -> Policy:
         return TablePolicy(self.system, self._rows(self.actions, best))
@@ -179,7 +179,7 @@ class AggregatedView(View):
         return aggregation.partition_of(self.energy_limits, state.energy)
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        named = node_row(self.partitions, action, env.num_nodes)
+        named = table_row(self.partitions, action, env.num_nodes)
         return aggregation.spend(self.energy_limits, named, env, state, words)
 
     def policy(self, best: Array) -> AggregatedPolicy:

@@ -4,10 +4,11 @@ import numpy as np
 from jax import Array
 from jax import numpy as jnp
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.indexing import lookup
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import Pytree
 from esjax.model.environment import Env, State, check_env
-from esjax.model.indexing import lookup
-from esjax.model.pytree import Pytree
 
 
 def count_splits(levels: np.ndarray, nodes: int, budget: int) -> int:
@@ -81,6 +82,6 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     levels = energy_levels(env, checks.flag("pruned", pruned))
     count = count_splits(levels, env.num_nodes, env.energy_buffer)
     what = f"a list of {checks.magnitude(count)} actions"
-    checks.fits("data", what, 32 * count * env.num_nodes, "choose each node's energy apart")
+    check_fits("data", what, 32 * count * env.num_nodes, "choose each node's energy apart")
     actions = jnp.asarray(levels[splits(levels, env.num_nodes, env.energy_buffer)], jnp.int32)
     return ActionSet(actions, lookup(least_queue(env, pruned), actions))

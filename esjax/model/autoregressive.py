@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model import checks
-from esjax.model.alias import AliasTable
-from esjax.model.indexing import FEW_NODES, each_node, lookup, node_ids, ravel
+from esjax.arrays import checks
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import FEW, each, places
 from esjax.model.laws import Law, law_list, tabulate
-from esjax.model.process import Arrivals, Outcomes, Process
-from esjax.model.pytree import static
+from esjax.model.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -44,7 +46,7 @@ class Autoregressive(Arrivals):
                 "scale it down until the radius is below 1"
             )
         if self.cap is not None:
-            self._set(cap=checks.count("cap", self.cap, high=checks.MAX_UNITS))
+            self._set(cap=checks.count("cap", self.cap, high=MAX_UNITS))
         self._set(matrix=tuple(map(tuple, matrix.tolist())), noise=noise)
 
     def process(self, buffer: int) -> Process:
@@ -55,7 +57,7 @@ class Autoregressive(Arrivals):
 def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
     """floor(A X), for amounts of shape (k, ...). The solver and the simulator both use it."""
     weights, amounts = np.asarray(matrix, np.float32), amounts.astype(np.float32)
-    if len(weights) > FEW_NODES:
+    if len(weights) > FEW:
         product = xp.einsum("ij,j...->i...", weights, amounts, **_exact(xp))
     else:
         product = xp.stack([sum(w * x for w, x in zip(row, amounts)) for row in weights])
@@ -109,13 +111,13 @@ class AutoregressiveProcess(Process):
         def arrive(node: Array, carried: Array, word: Array) -> Array:
             return jnp.minimum(carried + self.noise.sample(node, word), self.cap)
 
-        amounts = each_node(arrive, node_ids(self.width), memory, words)
+        amounts = each(arrive, places(self.width), memory, words)
         return _carry(self.matrix, self.cap, amounts, jnp), amounts
 
     def outcomes(self) -> list[Outcomes]:
         memories, grid = _contexts(self.matrix, self.cap)
         size = len(memories) * (self.cap + 1) ** self.width * 16 * (3 + self.width)
-        checks.fits("data", "the law of the autoregressive arrivals", size, "lower the cap")
+        check_fits("data", "the law of the autoregressive arrivals", size, "lower the cap")
         noise, parts = self.noise.probabilities(), []
         for context, memory in enumerate(memories):
             marginals = [

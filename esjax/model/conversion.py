@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from esjax.model import checks
-from esjax.model.pytree import Pytree, static
+from esjax.arrays import checks
+from esjax.arrays.pytree import Pytree, static
 
 
 class Conversion(Pytree, abc.ABC):

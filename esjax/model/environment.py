@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from esjax.model import checks
-from esjax.model import words as random_words
+from esjax.arrays import checks
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import ravel
+from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.rows import FEW, each, total
 from esjax.model.conversion import Conversion, Log
-from esjax.model.indexing import FEW_NODES, each_node, ravel, total
 from esjax.model.laws import Independent, Law, tabulate
 from esjax.model.link import Link
-from esjax.model.process import Arrivals, Process
-from esjax.model.pytree import Pytree, static
+from esjax.model.process import MAX_UNITS, Arrivals, Process
 
 MAX_NODES = 1024
 
@@ -111,13 +112,11 @@ class Env(Pytree):
             return sent, backlog, kept, backlog + arrived - kept
 
         rounding_words = words[-self.num_nodes :]
-        sent, backlog, queues, dropped = each_node(
-            node, state.queues, used, arrived, rounding_words
-        )
+        sent, backlog, queues, dropped = each(node, state.queues, used, arrived, rounding_words)
         charge = state.energy - total(used) + harvested
         energy = jnp.minimum(charge, self.energy_buffer)
         cost = self.cost(total(backlog), total(used), total(dropped))
-        feasible = total(each_node(lambda a, u: (a != u).astype(jnp.int32), asked, used)) == 0
+        feasible = total(each(lambda a, u: (a != u).astype(jnp.int32), asked, used)) == 0
         info = Info(cost, sent, arrived, dropped, harvested, charge - energy, feasible, used)
         return State(queues, energy, memory), info
 
@@ -151,7 +150,7 @@ class Env(Pytree):
         ]
         memory, amounts = zip(*draws)
         once = lax.optimization_barrier  # or XLA draws an amount again for each of its uses
-        return memory, each_node(once, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
+        return memory, each(once, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
 
 
 def check_env(env: Any) -> None:
@@ -169,7 +168,7 @@ def check_single(env: Any) -> None:
 
 def _serve(asked: Array, energy: Array) -> Array:
     """Grants requests in node order while the battery lasts."""
-    if len(asked) > FEW_NODES:
+    if len(asked) > FEW:
         asked = jnp.clip(asked, 0, energy)
         return jnp.clip(energy - (jnp.cumsum(asked, dtype=jnp.int32) - asked), 0, asked)
     granted = []
@@ -205,8 +204,8 @@ def make_env(
       energy_weight: the cost of a unit of energy spent.
       drop_weight: the cost of a bit lost to a full queue.
     """
-    data_buffer = checks.count("data_buffer", data_buffer, high=checks.MAX_UNITS)
-    energy_buffer = checks.count("energy_buffer", energy_buffer, high=checks.MAX_UNITS)
+    data_buffer = checks.count("data_buffer", data_buffer, high=MAX_UNITS)
+    energy_buffer = checks.count("energy_buffer", energy_buffer, high=MAX_UNITS)
     given = [
         ("backlog_weight", backlog_weight),
         ("energy_weight", energy_weight),

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.model import alias, checks
-from esjax.model.alias import AliasTable
-from esjax.model.indexing import each_node, node_ids
-from esjax.model.process import Arrivals, Outcomes, Process
-from esjax.model.pytree import is_traced
+from esjax.arrays import alias, checks
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.pytree import is_traced
+from esjax.arrays.rows import each, places
+from esjax.model.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 # An exponential law's tail falls below 2^-33 this many means out.
 _TAIL = 23.0
@@ -88,7 +88,7 @@ class Bernoulli(Law):
 
     def __post_init__(self) -> None:
         probability = checks.reals("probability", self.probability, high=1.0, ndim=0)
-        size = checks.count("size", self.size, high=checks.MAX_UNITS - 1)
+        size = checks.count("size", self.size, high=MAX_UNITS - 1)
         self._set(probability=probability, size=size)
 
     def pmf(self) -> np.ndarray:
@@ -140,8 +140,8 @@ def _exponential_mixture(means: Any, weights: Any) -> np.ndarray:
 
 def _row(law: Law) -> np.ndarray:
     probabilities = checks.distribution("pmf", law.pmf())
-    if len(probabilities) > checks.MAX_UNITS:
-        raise checks.InputError(f"pmf: arrivals must stay under {checks.MAX_UNITS} units a slot")
+    if len(probabilities) > MAX_UNITS:
+        raise checks.InputError(f"pmf: arrivals must stay under {MAX_UNITS} units a slot")
     return alias.pack(probabilities)
 
 
@@ -188,7 +188,7 @@ class Independent(Process):
         return (1,) * self.width
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        return memory, each_node(self.table.sample, node_ids(self.width), words)
+        return memory, each(self.table.sample, places(self.width), words)
 
     def outcomes(self) -> list[Outcomes]:
         outcomes = []

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model import checks, words
+from esjax.arrays import checks, words
+from esjax.arrays.indexing import lookup
 from esjax.model.conversion import Conversion, Function
-from esjax.model.indexing import lookup
 
 _ROUNDINGS: dict[str, Any] = {
     "floor": np.floor,

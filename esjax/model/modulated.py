@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model import checks
-from esjax.model.alias import AliasTable
+from esjax.arrays import checks
+from esjax.arrays.alias import AliasTable
 from esjax.model.laws import Categorical, Law, law_list, tabulate
 from esjax.model.process import Arrivals, Outcomes, Process
 

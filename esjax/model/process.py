@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model.pytree import Pytree
+from esjax.arrays.pytree import Pytree
+
+# Buffers and single arrivals stay below this, so that 1024 slots of them add up in int32.
+MAX_UNITS = 2**20
 
 
 class Outcomes(NamedTuple):

@@ -1,54 +1,5 @@
-"""Immutable dataclasses that JAX can pass through `jit`, `vmap` and `scan`."""
+"""Where learners written for the first release find `static`."""
 
-import dataclasses
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from esjax.arrays.pytree import Pytree, static
 
-import jax
-
-
-def static(**options: Any) -> Any:
-    """A field that is part of the compiled program, such as a size. The others are traced."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-class Pytree:
-    """Makes each subclass a frozen dataclass and registers it with JAX.
-
-    JAX rebuilds a tree without calling `__init__`, so `__post_init__` only ever checks what a
-    user passed. A field that holds a function, such as an optax schedule, is static.
-    """
-
-    __dataclass_fields__: ClassVar[dict[str, Any]]
-
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
-
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        traced, fixed = {}, {}
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if field.metadata.get("static") or (callable(value) and not isinstance(value, Pytree)):
-                fixed[field.name] = value
-            else:
-                traced[field.name] = value
-        children = [(jax.tree_util.GetAttrKey(name), value) for name, value in traced.items()]
-        return children, (tuple(traced), tuple(fixed.items()))
-
-    @classmethod
-    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
-        traced, fixed = structure
-        tree = object.__new__(cls)
-        tree._set(**dict(zip(traced, children)), **dict(fixed))
-        return tree
-
-    def _set(self, **fields: Any) -> None:
-        """Fills in fields during construction."""
-        vars(self).update(fields)
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a placeholder of a JAX transformation, whose value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+__all__ = ["Pytree", "static"]

@@ -6,11 +6,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.model import checks
-from esjax.model import words as random_words
-from esjax.model.indexing import each_node, lookup, node_ids
-from esjax.model.process import Arrivals, Outcomes, Process
-from esjax.model.pytree import static
+from esjax.arrays import checks
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import lookup
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import each, places
+from esjax.model.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 MAX_SLOTS = 2**24
 
@@ -32,7 +33,7 @@ class Trace(Arrivals):
     phases: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        amounts = checks.reals("amounts", self.amounts, high=checks.MAX_UNITS - 1, ndim=1)
+        amounts = checks.reals("amounts", self.amounts, high=MAX_UNITS - 1, ndim=1)
         period = checks.count("period", self.period, high=86_400)
         if len(amounts) % period or len(amounts) > MAX_SLOTS:
             wanted = f"whole days of {period} slots, and at most {MAX_SLOTS} slots"
@@ -75,7 +76,7 @@ class Replay(Process):
             return whole + (random_words.uniform(word) < amount - whole.astype(jnp.float32))
 
         following = jnp.where(memory + 1 < self.length, memory + 1, 0)
-        return following, each_node(arrive, node_ids(self.width), words)
+        return following, each(arrive, places(self.width), words)
 
     def mean(self, most: float = np.inf) -> float:
         amounts = np.asarray(self.amounts, np.float64)[: int(self.length)]

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import each, table_row, total
 from esjax.model.environment import Env, State
-from esjax.model.indexing import each_node, lookup, node_row, ravel, total
-from esjax.model.pytree import static
+from esjax.model.process import MAX_UNITS
 from esjax.policies import splitting
 from esjax.policies.greedy import or_greedy
 from esjax.policies.policy import LearnedPolicy, System
@@ -26,8 +28,8 @@ def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
     if value is None:
         return None
     if not isinstance(value, Sequence) and not getattr(value, "ndim", 0):
-        return checks.count(name, value, high=checks.MAX_UNITS)
-    limits = checks.reals(name, value, high=checks.MAX_UNITS, ndim=1)
+        return checks.count(name, value, high=MAX_UNITS)
+    limits = checks.reals(name, value, high=MAX_UNITS, ndim=1)
     if np.any(limits % 1) or np.any(np.diff(limits) <= 0):
         raise checks.refuse(name, "a count, or a rising list of whole lower limits", value)
     return tuple(np.union1d([0], limits).astype(int).tolist())
@@ -67,7 +69,7 @@ def aggregate_index(
     system: System, data_limits: Array, energy_limits: Array, env: Env, state: State
 ) -> Array:
     """The position of a state in such a table."""
-    queues = each_node(lambda queue: partition_of(data_limits, queue), state.queues)
+    queues = each(lambda queue: partition_of(data_limits, queue), state.queues)
     digits = system.context(env, state), *queues, partition_of(energy_limits, state.energy)
     return ravel(digits, aggregate_shape(system, len(data_limits), len(energy_limits)))
 
@@ -87,11 +89,11 @@ def spend(
         low = lookup(limits, partition)
         return low, above - 1 - low
 
-    lows, room = each_node(bounds, partitions)
+    lows, room = each(bounds, partitions)
     if not len(words):
         return lows
     extra = splitting.split_within(words, state.energy - total(lows), state.queues, room)
-    return each_node(jnp.add, lows, extra)
+    return each(jnp.add, lows, extra)
 
 
 class AggregatedPolicy(LearnedPolicy):
@@ -111,7 +113,7 @@ class AggregatedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         row = aggregate_index(self.system, self.data_limits, self.energy_limits, env, state)
-        chosen = node_row(self.partitions, row, env.num_nodes)
-        named = each_node(lambda partition: jnp.maximum(partition, 0), chosen)
+        chosen = table_row(self.partitions, row, env.num_nodes)
+        named = each(lambda partition: jnp.maximum(partition, 0), chosen)
         action = spend(self.energy_limits, named, env, state, words[: self.spare])
         return or_greedy(chosen[0] >= 0, action, env, state, words)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays.indexing import lookup
+from esjax.arrays.rows import FEW, each, places
 from esjax.model.environment import Env, State
-from esjax.model.indexing import FEW_NODES, each_node, lookup, node_ids
 
 _FEW_STEPS = 200  # of a knapsack that is written out
 _TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
@@ -44,7 +45,7 @@ def allocate(
         ]
         return [option - costs[0] for option in costs]
 
-    costs = each_node(options, node_ids(nodes), state.queues)
+    costs = each(options, places(nodes), state.queues)
     if _is_small(levels.tolist(), nodes, env.energy_buffer):
         return _exactly(env, costs, budget, lambda spent: leftover_cost(state.energy - spent))
 
@@ -63,7 +64,7 @@ def allocate(
             gain = now - cost - price * (level - units)
             better = (gain > gains) & (units < level) & (spent + level - units <= budget)
             gains, targets = jnp.where(better, gain, gains), jnp.where(better, level, targets)
-        ids = node_ids(nodes)
+        ids = places(nodes)
         chosen = jnp.where(gains == gains.max(), ids, nodes).min()  # argmax is not vectorised
         more = jnp.where(ids == chosen, targets - units, 0)
         extra = more.sum(dtype=jnp.int32)
@@ -80,7 +81,7 @@ def _is_small(levels: list[int], nodes: int, battery: int) -> bool:
         totals, steps = set(sums), steps + len(sums)
         if steps > _FEW_STEPS:
             return False
-    return nodes <= FEW_NODES
+    return nodes <= FEW
 
 
 def _exactly(
@@ -109,9 +110,9 @@ def _exactly(
         for spent, (cost, digits) in best.items()
     )
     digits = functools.reduce(lesser, finals)[1]
-    places = [len(levels) ** power for power in reversed(range(env.num_nodes))]
+    powers = [len(levels) ** power for power in reversed(range(env.num_nodes))]
     return jnp.stack(
-        [lookup(np.array(levels, np.int32), digits // x % len(levels)) for x in places]
+        [lookup(np.array(levels, np.int32), digits // x % len(levels)) for x in powers]
     )
 
 

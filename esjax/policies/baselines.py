@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.model import checks
-from esjax.model import words as random_words
+from esjax.arrays import checks
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import lookup
 from esjax.model.environment import Env, State, check_single
-from esjax.model.indexing import lookup
+from esjax.model.process import MAX_UNITS
 from esjax.policies.allocation import allocate
 from esjax.policies.policy import Policy
 
@@ -55,7 +56,7 @@ class MeanHarvest(Policy):
     budget: ArrayLike
 
     def __post_init__(self) -> None:
-        self._set(budget=checks.reals("budget", self.budget, high=checks.MAX_UNITS, ndim=0))
+        self._set(budget=checks.reals("budget", self.budget, high=MAX_UNITS, ndim=0))
 
     @classmethod
     def of(cls, env: Env) -> "MeanHarvest":

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.model import words as random_words
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import lookup
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import FEW, each, table_row, total
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
-from esjax.model.indexing import FEW_NODES, each_node, lookup, node_row, total
-from esjax.model.pytree import static
 from esjax.policies import aggregation
 from esjax.policies.policy import LearnedPolicy, Policy
 
@@ -38,7 +39,7 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
         share = amount.astype(jnp.float32) / buffer
         return 1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width)))
 
-    queues = each_node(lambda queue: squash(queue, env.data_buffer, *basis[:2]), state.queues)
+    queues = each(lambda queue: squash(queue, env.data_buffer, *basis[:2]), state.queues)
     return queues, squash(state.energy, env.energy_buffer, *basis[2:])
 
 
@@ -77,7 +78,7 @@ class BoltzmannPolicy(LearnedPolicy):
     @property
     def _is_listed(self) -> bool:
         nodes, limits = self.system.nodes, np.array(self.limits)
-        return nodes <= FEW_NODES and count_splits(limits, nodes, limits[-1]) <= _FEW_ACTIONS
+        return nodes <= FEW and count_splits(limits, nodes, limits[-1]) <= _FEW_ACTIONS
 
     def num_words(self, env: Env) -> int:
         draws = 1 if self.features or self._is_listed else env.num_nodes
@@ -153,7 +154,7 @@ class _Listed(LearnedPolicy):
         whole, ends = lax.scan(accumulate, jnp.float32(0), scores)
         point = random_words.uniform(words[0]) * whole
         chosen, _ = lax.scan(lambda count, end: (count + (end <= point), None), jnp.int32(0), ends)
-        named = node_row(actions, chosen, nodes)
+        named = table_row(actions, chosen, nodes)
         return aggregation.spend(limits, named, env, state, words[1:])
 
 

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.indexing import lookup
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import FEW, each, total
 from esjax.model.environment import Env, State
-from esjax.model.indexing import FEW_NODES, each_node, lookup, total
-from esjax.model.pytree import static
 from esjax.policies import splitting
 from esjax.policies.policy import Policy
 
@@ -30,7 +31,7 @@ class Greedy(Policy):
         return splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        need = total(each_node(lambda queue: lookup(env.link.need, queue), state.queues))
+        need = total(each(lambda queue: lookup(env.link.need, queue), state.queues))
         spend = jnp.minimum(state.energy, need)
         return splitting.split(words, spend, self._weights(env, state.queues), env.energy_buffer)
 
@@ -39,13 +40,13 @@ class Greedy(Policy):
             return queues
         # Needs overflow any float, so they are taken relative to the largest.
         table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
-        logs = each_node(lambda queue: lookup(table, queue), queues)
-        largest = logs.max() if len(logs) > FEW_NODES else functools.reduce(jnp.maximum, logs)
-        return each_node(lambda log: jnp.exp(log - largest), logs)
+        logs = each(lambda queue: lookup(table, queue), queues)
+        largest = logs.max() if len(logs) > FEW else functools.reduce(jnp.maximum, logs)
+        return each(lambda log: jnp.exp(log - largest), logs)
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:
     """`action` in a state that a learner has visited, and greedy's action in any other."""
     fallback = Greedy()
     greedy = fallback.act(env, state, words[: fallback.num_words(env)])
-    return each_node(lambda a, g: jnp.where(known, a, g), action, greedy)
+    return each(lambda a, g: jnp.where(known, a, g), action, greedy)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.model import checks
-from esjax.model import words as random_words
+from esjax.arrays import checks
+from esjax.arrays import words as random_words
 from esjax.model.actions import allowed_levels
 from esjax.model.environment import Env, State
 from esjax.policies.policy import LearnedPolicy

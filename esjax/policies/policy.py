@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from esjax.model import checks
-from esjax.model import words as random_words
+from esjax.arrays import checks
+from esjax.arrays import words as random_words
+from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.model.environment import Env, State, check_env
-from esjax.model.pytree import Pytree, is_traced, static
 
 PolicyFunction = Callable[[Env, State, Array], Any]
 

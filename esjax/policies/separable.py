@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from esjax.arrays.indexing import lookup
+from esjax.arrays.rows import each, places, total
 from esjax.model.environment import Env, State
-from esjax.model.indexing import each_node, lookup, node_ids, total
 from esjax.policies.allocation import allocate
 from esjax.policies.policy import LearnedPolicy
 
@@ -32,7 +33,7 @@ class SeparablePolicy(LearnedPolicy):
         def last_bit(node: Array, queue: Array) -> Array:
             return value(node, queue) - value(node, jnp.maximum(queue - 1, 0))
 
-        pressure = total(each_node(last_bit, node_ids(env.num_nodes), state.queues)) / env.num_nodes
+        pressure = total(each(last_bit, places(env.num_nodes), state.queues)) / env.num_nodes
         worth = self.price + self.congestion * jnp.maximum(pressure, 0)
         rate = self.decay / env.energy_buffer
 

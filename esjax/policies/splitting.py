@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.model import words as random_words
+from esjax.arrays import words as random_words
+from esjax.arrays.indexing import lookup
+from esjax.arrays.rows import FEW, total
 from esjax.model.environment import Env
-from esjax.model.indexing import FEW_NODES, lookup, total
 
 
 def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
@@ -49,7 +50,7 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
 def split_words(env: Env) -> int:
     """How many random words `split` takes for this system."""
-    return env.num_nodes - 1 if env.num_nodes <= FEW_NODES else env.energy_buffer + 1
+    return env.num_nodes - 1 if env.num_nodes <= FEW else env.energy_buffer + 1
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:
@@ -63,7 +64,7 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
         return jnp.expand_dims(units, 0)
     weights = weights.astype(jnp.float32)
     units = jnp.where(total(weights) > 0, units, 0)
-    if len(weights) <= FEW_NODES:
+    if len(weights) <= FEW:
         return jnp.stack(_halve(list(words), units, list(weights), most))
     # A parallel sum may round an end past the one before it, even across a weight of 0.
     ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
@@ -98,7 +99,7 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     Each goes to such a node with a chance proportional to its whole-number weight. Units that no
     node of positive weight has room for are kept back.
     """
-    few, nodes = len(weights) <= FEW_NODES, len(weights)
+    few, nodes = len(weights) <= FEW, len(weights)
 
     def served(room: Any, node: Array) -> Any:
         if few:

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from esjax.model import checks
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
 from esjax.model.environment import Env, check_env
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.baselines import MaxWeight, MeanHarvest
@@ -101,7 +102,7 @@ def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
             check_version(path, "policy", int(stored["format"]), FORMAT)
             size = sum(member.file_size for member in stored.zip.infolist())
-            checks.fits(str(path), "the policy", size, "load it on a larger machine")
+            check_fits(str(path), "the policy", size, "load it on a larger machine")
             policy = _build(json.loads(str(stored["header"])), stored)
     except checks.InputError:
         raise

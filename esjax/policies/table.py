@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import table_row, total
 from esjax.model.environment import Env, State
-from esjax.model.indexing import lookup, node_row, ravel, total
-from esjax.model.pytree import static
 from esjax.policies import splitting
 from esjax.policies.greedy import or_greedy
 from esjax.policies.policy import LearnedPolicy, System
@@ -56,7 +57,7 @@ class TablePolicy(LearnedPolicy):
         return 0 if self.complete else splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        action = node_row(self.actions, state_index(self.system, env, state), env.num_nodes)
+        action = table_row(self.actions, state_index(self.system, env, state), env.num_nodes)
         return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
 
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.model import checks
+from esjax.arrays import checks, devices
+from esjax.arrays.memory import check_fits
+from esjax.arrays.stacking import common_batch, pick
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy, PolicyFunction, as_policy
-from esjax.simulate import batching
 from esjax.simulate.metrics import Metrics
 from esjax.simulate.rollout import Runner, Span, rollout
 
@@ -57,7 +58,7 @@ def evaluate(
     num_envs = checks.count("num_envs", num_envs)
     counted = Span.of(checks.count("steps", steps, high=MAX_STEPS))
     left_out = Span.of(checks.count("warmup", warmup, low=0, high=MAX_STEPS))
-    batch = batching.common_batch(env=env.batch_shape, policy=policy.batch_shape)
+    batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
     check_metrics("num_envs", env, math.prod(batch) * num_envs)
     return score(env, policy, key, left_out, counted, num_envs=num_envs)
 
@@ -65,7 +66,7 @@ def evaluate(
 def check_metrics(name: str, env: Env, runs: int) -> None:
     """Refuses more runs than there is memory for the metrics of."""
     size = runs * (env.num_nodes + 2) * 64
-    checks.fits(name, "the metrics", size, "use fewer environments and more steps")
+    check_fits(name, "the metrics", size, "use fewer environments and more steps")
 
 
 @functools.partial(jax.jit, static_argnames=("num_envs", "key_shape"))
@@ -82,12 +83,12 @@ def score(
     """`evaluate` without its checks. The key may be a batch too, of shape `key_shape`."""
     shapes = env.batch_shape, policy.batch_shape, key_shape
     batch = max(shapes, key=len)
-    groups, lanes = batching.lanes(num_envs, env.num_nodes)
+    groups, lanes = devices.lanes(num_envs, env.num_nodes)
 
     def run(item: Array, shared: Any) -> Metrics:
         *batched, warmup, counted = shared
         member, group = jnp.divmod(item, groups)
-        env, policy, key = (batching.pick(*pair, batch, member) for pair in zip(batched, shapes))
+        env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
         numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
         return rollout(env, policy, keys, warmup, counted)
@@ -95,7 +96,7 @@ def score(
     items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
     tables = sum(leaf.nbytes for leaf in jax.tree.leaves((env, policy))) // math.prod(batch)
     size = lanes * 256 * (env.num_words + policy.num_words(env)) + tables * bool(batch)
-    metrics = batching.batch_map(
+    metrics = devices.batch_map(
         run, items, (env, policy, key, warmup, counted), item_bytes=size, foreign=policy.foreign
     )
 
@@ -114,7 +115,7 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
         raise checks.InputError("env, policy: must be single; record a batch under jax.vmap")
     steps = checks.count("steps", steps)
     size = steps * 4 * (7 * env.num_nodes + 6)
-    checks.fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
+    check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
     return _record(env, policy, key, steps)
 
 

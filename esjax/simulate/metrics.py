@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from esjax.arrays.rows import total
 from esjax.model.environment import Env, Info, State
-from esjax.model.indexing import total
 
 
 class NodeMetrics(NamedTuple):

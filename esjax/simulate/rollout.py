@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays import loops
+from esjax.arrays.rows import FEW, by_rows, each
+from esjax.arrays.words import Stream
 from esjax.model.environment import Env, Info, State
-from esjax.model.indexing import FEW_NODES, each_node
-from esjax.model.words import Stream
 from esjax.policies.policy import Policy
-from esjax.simulate import batching
 from esjax.simulate.metrics import Flows, Metrics, Totals, WideSum, summarize
 
 BLOCK = 1024  # slots whose totals are sure to fit in int32
@@ -49,7 +49,7 @@ class Runner(NamedTuple):
 def _next(stream: Stream) -> tuple[Stream, Array]:
     if not len(stream.a):
         return stream.next()
-    return each_node(lambda *row: Stream(*row).next(), *stream)
+    return each(lambda *row: Stream(*row).next(), *stream)
 
 
 class Span(NamedTuple):
@@ -79,8 +79,8 @@ def rollout(
     def block(runners: Runner, env: Env, policy: Policy, slots: Array) -> tuple[Runner, Flows]:
         return _run_block(env, policy, runners, slots, -1 if own_policy else None)
 
-    if policy.fusable and env.num_nodes <= FEW_NODES:
-        block = batching.one_kernel(block)
+    if policy.fusable and env.num_nodes <= FEW:
+        block = loops.one_kernel(block)
     zeros = _no_totals(env, runners)
 
     def add_block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
@@ -105,7 +105,7 @@ def _run_block(
     env: Env, policy: Policy, runners: Runner, slots: Array, policy_axis: int | None
 ) -> tuple[Runner, Flows]:
     start = runners, _no_totals(env, runners)
-    split, join = batching.by_rows(start, ndim=2)
+    split, join = by_rows(start, ndim=2)
 
     # Joined and split within the vmap, where XLA sees that the two cancel.
     def slot(policy: Policy, rows: Any) -> Any:
@@ -121,4 +121,4 @@ def _run_block(
 
 
 def _add(total: Array, term: Array) -> Array:
-    return each_node(jnp.add, total, term) if total.ndim else total + term
+    return each(jnp.add, total, term) if total.ndim else total + term

@@ -16,7 +16,7 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from esjax.model import checks
+from esjax.arrays import checks
 from esjax.policies.policy import Policy
 from esjax.policies.storage import DAMAGE, atomic, check_version, save_policy
 from esjax.study.scenario import Job, Scenario

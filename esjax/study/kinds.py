@@ -5,13 +5,14 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from esjax.arrays import checks
 from esjax.learn.actor_critic import ActorCritic
 from esjax.learn.cross_entropy import CrossEntropy
 from esjax.learn.decomposed import Decomposed
 from esjax.learn.model_based import ModelBased
 from esjax.learn.q_learning import AggregatedQLearning, CombinedQLearning, QLearning
 from esjax.learn.threshold_tuning import ThresholdTuning
-from esjax.model import checks, conversion, laws
+from esjax.model import conversion, laws
 from esjax.model.autoregressive import Autoregressive
 from esjax.model.modulated import MarkovModulated
 from esjax.policies.baselines import MaxWeight, MeanHarvest

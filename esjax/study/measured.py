@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from esjax import traces
-from esjax.model import checks
+from esjax.arrays import checks
 from esjax.model.process import Arrivals
 
 

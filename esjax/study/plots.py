@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from esjax.arrays import checks
 from esjax.extras import require
-from esjax.model import checks
 from esjax.policies.table import TablePolicy
 from esjax.study.tables import Row, plain
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from esjax.model import checks
+from esjax.arrays import checks
 
 
 def configure(

@@ -10,15 +10,14 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from esjax.arrays import devices, hosts, memory
+from esjax.arrays.stacking import signature, stack
 from esjax.exact import optimum
 from esjax.exact.iteration import ConvergenceWarning
 from esjax.exact.optimum import Target
 from esjax.exact.problem import Layout
 from esjax.learn.training import Snapshot, Trainer, state_bytes
-from esjax.model import checks
-from esjax.model.stacking import signature, stack
 from esjax.policies.policy import Policy
-from esjax.simulate import batching, hosts
 from esjax.simulate.evaluation import score
 from esjax.simulate.rollout import Span
 from esjax.study.folder import Folder, Record
@@ -119,8 +118,8 @@ class Runner:
 
     def _pieces(self, runs: list[Run], size: int) -> Iterator[list[Run]]:
         """The pieces that have work left. The last is filled up with repeats."""
-        most = max(1, checks.memory_limit() // (3 * size)) * jax.process_count()
-        each = max(1, batching.ACCELERATOR_BYTES // size) if batching.vectorized() else 1
+        most = max(1, memory.limit() // (3 * size)) * jax.process_count()
+        each = max(1, devices.ACCELERATOR_BYTES // size) if devices.vectorized() else 1
         width = hosts.from_first(lambda: min(len(runs), most, each * jax.device_count()))
         width = math.ceil(len(runs) / math.ceil(len(runs) / width))
         for start in range(0, len(runs), width):
@@ -142,12 +141,12 @@ class Runner:
                 job, len(piece) * self._work(job) * snapshot.done / plan.updates, "training"
             )
             if snapshot.done < plan.updates and self._checkpoint_due():
-                self.folder.save_checkpoint(name, jax.tree.leaves(batching.to_host(snapshot)))
+                self.folder.save_checkpoint(name, jax.tree.leaves(devices.to_host(snapshot)))
                 self.saved_at = time.monotonic()
 
         snapshot = trainer.run(self._resumed(name, trainer.start()), report)
         slots = job.method.slots_per_update
-        policies = batching.to_host(trainer.policy(snapshot))
+        policies = devices.to_host(trainer.policy(snapshot))
         for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
             extra["file"], extra["steps"] = self.folder.policy_name(job, seed), plan.updates * slots
             extra["curve_steps"] = [mark * slots for mark in plan.marks]
@@ -181,7 +180,7 @@ class Runner:
         spans = Span.of(run.warmup), Span.of(run.eval_steps)
         arguments = (*jax.device_get((envs, policies)), keys, *spans)
         metrics = score(*arguments, num_envs=run.eval_envs, key_shape=(len(piece),))
-        means = jax.tree.map(lambda x: x.mean(1, np.float64), batching.to_host(metrics))
+        means = jax.tree.map(lambda x: x.mean(1, np.float64), devices.to_host(metrics))
         for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
             own = jax.tree.map(lambda leaf, number=number: leaf[number].tolist(), means)
             if not self._has(job, seed):

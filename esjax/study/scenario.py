@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
 from esjax.exact import optimum
 from esjax.exact.problem import Layout
 from esjax.learn.learner import Learner
 from esjax.learn.training import Plan
-from esjax.model import checks
 from esjax.model.environment import MAX_NODES, Env, make_env
 from esjax.policies.baselines import MeanHarvest
 from esjax.policies.storage import check_version
@@ -160,7 +161,7 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
             evaluation.check_metrics(
                 "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
             )
-            checks.fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
+            check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
         for number, settings in enumerate(tables["policy"]):
             if (pair := (text, repr(settings))) not in methods:
                 methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)

@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from esjax.arrays import hosts
+from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
-from esjax.model.checks import InputError
 from esjax.policies.storage import load_policy
 from esjax.policies.table import TablePolicy
-from esjax.simulate import hosts
 from esjax.study import plots, tables
 from esjax.study.folder import Folder
 from esjax.study.runner import Progress, Records, Runner

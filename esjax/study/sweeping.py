@@ -5,7 +5,7 @@ import inspect
 import itertools
 from typing import Any
 
-from esjax.model import checks
+from esjax.arrays import checks
 from esjax.model.environment import make_env
 from esjax.study import kinds
 

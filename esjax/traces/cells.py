@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.model.checks import InputError
 
 VALUES = ("number", "time")
 MISSING_MARKS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9900.0, -9999.0, -9999.9, -99999.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from esjax.model import checks
+from esjax.arrays import checks
 from esjax.model.laws import Categorical, rounded_pmf
 from esjax.model.modulated import MarkovModulated
 from esjax.model.replay import Trace

@@ -5,8 +5,8 @@ import io
 import re
 from typing import Any, NamedTuple
 
+from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.model.checks import InputError
 from esjax.traces import cells
 
 MAX_COLUMNS = 2000

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import scipy  # its parts load when first used
 
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.model import checks
-from esjax.model.checks import InputError
+from esjax.model.process import MAX_UNITS
 from esjax.model.replay import MAX_SLOTS, Trace
 from esjax.traces.stamps import DAY
 from esjax.traces.timing import Timing
@@ -121,10 +122,10 @@ class Measurements:
                 raise InputError("mean: cannot be reached, since every reading is 0")
             scale = mean and mean / amounts.mean()
         amounts = amounts * (1.0 if scale is None else checks.reals("scale", scale, ndim=0))
-        if amounts.max() >= checks.MAX_UNITS - 1:
+        if amounts.max() >= MAX_UNITS - 1:
             raise InputError(
                 f"scale: leaves {amounts.max():.3g} units in a slot, and the limit is "
-                f"{checks.MAX_UNITS - 2}; lower scale or mean"
+                f"{MAX_UNITS - 2}; lower scale or mean"
             )
         return Trace(amounts, period, phases)
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.model import checks
-from esjax.model.checks import InputError
 from esjax.traces import cells, stamps, timing
 from esjax.traces.layout import Table, find_table
 from esjax.traces.measurements import Measurements

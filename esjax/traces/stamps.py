@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
+from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.model.checks import InputError
 from esjax.traces import cells
 
 DAY = 86_400

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from esjax.model.checks import InputError
+from esjax.arrays.checks import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

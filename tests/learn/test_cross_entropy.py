@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import esjax
+from esjax.arrays import devices
 from esjax.learn import population
-from esjax.simulate import batching
 from tests.systems import KEY, assert_same, poisson
 
 TINY = poisson([0.6], 1.5, 3, 3)
@@ -34,7 +34,7 @@ def test_it_finds_the_best_policy_of_a_tiny_system_however_it_is_batched():
     assert history.stopped[1].tolist() == [False] + [True] * 39
 
     # Above, the population was sharded. Here the seeds are, side by side on each device.
-    with batching.force_vectorized(True):
+    with devices.force_vectorized(True):
         other = esjax.train(TINY, learner, KEY, steps=1, num_seeds=3, curve_points=0)
     assert_same(other.state.mean[1, 0], result.state.mean[1, 0], 1e-5)
 

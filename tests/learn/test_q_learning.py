@@ -8,9 +8,9 @@ import optax
 import pytest
 
 import esjax
+from esjax.arrays import devices
+from esjax.arrays.words import Stream
 from esjax.learn import q_update, training
-from esjax.model.words import Stream
-from esjax.simulate import batching
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
 
@@ -102,7 +102,7 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
         batch.policy[0, 4]
     assert batch.history.cost[0].mean() > batch.history.cost[1].mean()
     monkeypatch.setattr(training, "_STRETCH_SECONDS", 0)
-    with batching.force_vectorized(True):
+    with devices.force_vectorized(True):
         alone = esjax.train(env, esjax.QLearning(), KEY, num_seeds=2, **options)
     assert_same(jax.tree.map(lambda x: x[1, :2], batch.state), alone.state, 1e-4)
     assert not np.array_equal(*alone.state.tables.tries)

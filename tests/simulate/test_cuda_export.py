@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import pytest
 
 import esjax
+from esjax.arrays import devices
 from esjax.exact import backup, problem, sweeps
 from esjax.learn import training
-from esjax.simulate import batching
 from esjax.simulate.evaluation import score
 from esjax.simulate.rollout import Span
 from tests.systems import KEY, markov, poisson
@@ -25,7 +25,7 @@ LEARNERS = [
 
 
 def lowered(function, *arguments):
-    with batching.force_vectorized(True):
+    with devices.force_vectorized(True):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     for unwanted in ("callback", "xf64", "<f64", "xla_cpu"):
         assert not any(unwanted in x for x in text.splitlines() if not x.startswith("#loc"))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.simulate import batching
+from esjax.arrays import devices
 from esjax.simulate.metrics import WideSum
 from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
 
@@ -56,15 +56,15 @@ def test_policies_and_batches_see_the_same_arrivals():
 
 def test_the_accelerator_strategy_gives_the_same_metrics():
     expected = esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300)
-    with batching.force_vectorized(True):
+    with devices.force_vectorized(True):
         assert_same(esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300), expected, 1e-6)
 
 
 def test_a_batch_too_large_for_one_piece_is_cut():
     def double(items):
-        return batching.batch_map(lambda x, shared: x * shared, items, 2, item_bytes=2**30)
+        return devices.batch_map(lambda x, shared: x * shared, items, 2, item_bytes=2**30)
 
-    with batching.force_vectorized(True):
+    with devices.force_vectorized(True):
         assert jax.jit(double)(jnp.arange(14)).tolist() == list(range(0, 28, 2))
 
 

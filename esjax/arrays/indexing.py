@@ -1,16 +1,12 @@
 """Array access in the forms that XLA turns into tight loops."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Up to this many nodes, code is written out for each one: XLA then vectorises across
-# environments, which is twice as fast as across a short node axis. Beyond it, compiling is slow.
-FEW_NODES = 8
 VECTOR = 16  # rows are padded to a multiple of this
 
 
@@ -27,32 +23,6 @@ def ravel(digits: Iterable[Any], sizes: Iterable[int]) -> Array:
     for digit, size in zip(digits, sizes, strict=True):
         index = index * size + digit
     return index
-
-
-def each_node(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Applies an elementwise function to arrays of shape (nodes,)."""
-    if len(arrays[0]) > FEW_NODES:
-        return function(*arrays)
-    results = [function(*row) for row in zip(*arrays, strict=True)]
-    return jax.tree.map(lambda *column: jnp.stack(column), *results)
-
-
-def node_ids(nodes: int) -> Array:
-    """0, 1, ..., for use with `each_node`."""
-    return jnp.arange(nodes, dtype=jnp.int32)
-
-
-def node_row(table: Any, row: Array, nodes: int) -> Array:
-    """One row of a table whose last axis is the node, as int32."""
-    return each_node(lambda i: lookup(table, row * nodes + i).astype(jnp.int32), node_ids(nodes))
-
-
-def total(values: Array | Sequence[Array]) -> Array:
-    """The sum over nodes, in the dtype of the values."""
-    if len(values) > FEW_NODES:
-        values = jnp.asarray(values)
-        return jnp.sum(values, dtype=values.dtype)
-    return functools.reduce(jnp.add, values)
 
 
 def window(flat: Array, start: Array, length: int) -> Array:

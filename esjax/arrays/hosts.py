@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from esjax.model import checks
+from esjax.arrays import checks
 
 
 def from_first(compute: Callable[[], Any]) -> Any:

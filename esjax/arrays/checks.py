@@ -4,7 +4,6 @@ import contextlib
 import difflib
 import math
 import numbers
-import os
 import reprlib
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -12,10 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from esjax.model.pytree import is_traced
-
-# Buffers and single arrivals stay below this, so that 1024 slots of them add up in int32.
-MAX_UNITS = 2**20
+from esjax.arrays.pytree import is_traced
 
 
 class InputError(ValueError):
@@ -117,29 +113,6 @@ def untraced(name: str, value: Any) -> None:
         raise InputError(f"{name}: is traced; call this function outside jit, vmap and scan")
 
 
-def memory_limit() -> int:
-    """Bytes that one computation may plan on: half of the machine's, or ESJAX_MEMORY_GB."""
-    if setting := os.environ.get("ESJAX_MEMORY_GB"):
-        try:
-            return int(float(setting) * 1e9)
-        except (ValueError, OverflowError):
-            raise refuse("ESJAX_MEMORY_GB", "a number of gigabytes", setting) from None
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError):  # Windows
-        return 4 * 10**9
-
-
 def magnitude(number: int) -> str:
     """Three digits of a whole number, which may be too large for a float."""
     return f"{number:.3g}" if number < 1e300 else f"1e+{int(math.log10(number))}"
-
-
-def fits(name: str, what: str, size: int, remedy: str) -> None:
-    """Refuses work that needs more bytes than `memory_limit`."""
-    if size > (limit := memory_limit()):
-        need = f"{size / 1e9:.3g}" if size < 1e300 else magnitude(size // 10**9)
-        raise InputError(
-            f"{name}: {what} would need {need} GB of memory, and the limit is "
-            f"{limit / 1e9:.3g} GB; {remedy}"
-        )

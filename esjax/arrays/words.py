@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.model.indexing import lookup
+from esjax.arrays.indexing import lookup
 
 
 def draw(key: Array, count: int) -> Array:

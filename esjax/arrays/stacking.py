@@ -1,15 +1,17 @@
 """Batches of environments, policies and learners."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from esjax.model import checks
-from esjax.model.alias import AliasTable
-from esjax.model.pytree import is_traced
+from esjax.arrays import checks
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.pytree import is_traced
 
 T = TypeVar("T")
 
@@ -52,3 +54,23 @@ def _widen(entries: Any, columns: int) -> Any:
         return entries
     rows = list(np.asarray(entries).reshape(-1, entries.shape[-1]))
     return AliasTable.of(rows, columns).entries.reshape(*entries.shape[:-1], columns)
+
+
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch shape of arguments whose batch axes line up from the left."""
+    longest = max(shapes.values(), key=len)
+    for name, shape in shapes.items():
+        if shape != longest[: len(shape)]:
+            raise checks.InputError(
+                f"{name}: has batch shape {shape}, which does not line up with {longest}; "
+                "stack the same number of each"
+            )
+    return longest
+
+
+def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> Any:
+    """The part of `tree`, of batch shape `own`, for a flat index into the whole batch."""
+    if not own:
+        return tree
+    index = index // math.prod(batch[len(own) :])
+    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[len(own) :]))[index], tree)

@@ -10,15 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.experimental import multihost_utils
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from esjax.model import checks
-from esjax.model.indexing import FEW_NODES, VECTOR, padded
+from esjax.arrays.indexing import VECTOR, padded
 
 # Both are part of jit's cache key. `with force_vectorized(True)` gives a CPU the strategy of an
 # accelerator, which is how that strategy is tested.
@@ -106,76 +103,6 @@ def _filled(items: Any, multiple: int) -> Any:
     count = _length(items)
     places = np.minimum(np.arange(count + -count % multiple), count - 1)
     return jax.tree.map(lambda leaf: leaf[places], items) if len(places) > count else items
-
-
-def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """On a CPU, compiles `loop(carry, *others)` to one function, not to a call for each operation.
-
-    That is several times faster for a loop over small arrays. XLA does it unasked only for tiny
-    loops, and cannot do it for scatters, sorts or callbacks, so `loop` must have none. It must
-    take every array as an argument, and use all of `carry`. Under `vmap` it runs once for each
-    element.
-    """
-    if vectorized():
-        return loop
-
-    @jax.custom_batching.sequential_vmap
-    def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        carried = sum(leaf.size > 0 for leaf in jax.tree.leaves(args[0]))
-
-        def kernel(flat: list[Array]) -> Any:
-            given = iter(flat)
-            every = [next(given).reshape(x.shape) if x.size else jnp.zeros_like(x) for x in leaves]
-            # XLA 0.10 aborts on such a function if an argument goes unread, so each is read.
-            return loop(*jax.tree.unflatten(structure, every)), [x[0] == 0 for x in flat[carried:]]
-
-        # Tables go in flat, or each read would divide its index back into coordinates.
-        # The barrier keeps constants from being folded in, which would leave them unread too.
-        flat = lax.optimization_barrier([leaf.ravel() for leaf in leaves if leaf.size])
-        results = jax.jit(kernel)(flat)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
-
-    return call
-
-
-def by_rows(carry: Any, ndim: int) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    """Functions that split each short array of `ndim` axes into its rows, and join them again.
-
-    A loop that carries the rows does not restack them in every round.
-    """
-    leaves, structure = jax.tree.flatten(carry)
-    short = [leaf.ndim == ndim and 0 < len(leaf) <= FEW_NODES for leaf in leaves]
-
-    def split(tree: Any) -> list[Any]:
-        return [list(x) if cut else x for x, cut in zip(jax.tree.leaves(tree), short)]
-
-    def join(rows: list[Any]) -> Any:
-        return jax.tree.unflatten(
-            structure, [jnp.stack(x) if cut else x for x, cut in zip(rows, short)]
-        )
-
-    return split, join
-
-
-def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The batch shape of arguments whose batch axes line up from the left."""
-    longest = max(shapes.values(), key=len)
-    for name, shape in shapes.items():
-        if shape != longest[: len(shape)]:
-            raise checks.InputError(
-                f"{name}: has batch shape {shape}, which does not line up with {longest}; "
-                "stack the same number of each"
-            )
-    return longest
-
-
-def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> Any:
-    """The part of `tree`, of batch shape `own`, for a flat index into the whole batch."""
-    if not own:
-        return tree
-    index = index // math.prod(batch[len(own) :])
-    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[len(own) :]))[index], tree)
 
 
 def to_host(tree: Any) -> Any:

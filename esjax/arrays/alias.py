@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.model.indexing import lookup
-from esjax.model.pytree import Pytree
+from esjax.arrays.indexing import lookup
+from esjax.arrays.pytree import Pytree
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
