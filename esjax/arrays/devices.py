@@ -23,7 +23,7 @@ force_vectorized = jax.make_user_context(False)
 _sharded = jax.make_user_context(False)
 
 _CPU_LANES = 128
-_CPU_QUEUES = 2048  # in a group, so that it stays in cache
+_CPU_ENTRIES = 2048  # in a group, so that it stays in cache
 ACCELERATOR_BYTES = 2**31  # for one piece of a batch; well within any current GPU
 
 
@@ -32,9 +32,9 @@ def vectorized() -> bool:
     return force_vectorized.value or jax.default_backend() != "cpu"
 
 
-def lanes(count: int, nodes: int) -> tuple[int, int]:
-    """Cuts `count` simulations into (groups, lanes); the lanes of a group step together."""
-    groups = math.ceil(count / min(_CPU_LANES, max(VECTOR, _CPU_QUEUES // nodes)))
+def lanes(count: int, entries: int) -> tuple[int, int]:
+    """Cuts `count` runs of so many entries into (groups, lanes), which step together."""
+    groups = math.ceil(count / min(_CPU_LANES, max(VECTOR, _CPU_ENTRIES // entries)))
     width = math.ceil(count / groups)
     return groups, padded(width) if width > VECTOR // 2 else width  # odd lanes run one by one
 

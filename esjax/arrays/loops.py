@@ -1,5 +1,6 @@
 """Loops and barriers, in the form that suits the hardware."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,51 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from esjax.arrays.devices import vectorized
+from esjax.arrays.rows import by_rows
+
+_BLOCK = 64  # rounds between two looks of the host
+_UNROLLED = 128  # rounds that are written out; more take too long to compile
+
+
+def once(values: Any) -> Any:
+    """The same values, worked out once. On a CPU, XLA would do so again for each of their uses."""
+    return values if vectorized() else lax.optimization_barrier(values)
+
+
+def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) -> Any:
+    """The long loop of a program: `carry = body(i, carry)` for each i below `count`.
+
+    An accelerator's host must read back the condition of a loop whose length is traced. There,
+    such a loop runs over blocks of a fixed length, and the rounds past the end change nothing.
+    """
+    if isinstance(count, int) or not vectorized():
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
+
+    def block(number: Array, carry: Any) -> Any:
+        def masked(i: Array, carry: Any) -> Any:
+            i += number * _BLOCK
+            return jax.tree.map(functools.partial(jnp.where, i < count), body(i, carry), carry)
+
+        return repeat(masked, carry, _BLOCK)
+
+    return lax.fori_loop(jnp.int32(0), -(-jnp.int32(count) // _BLOCK), block, carry)
+
+
+def scan(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+    """`lax.scan`, for a loop within a round of `repeat`.
+
+    An accelerator would launch kernels in each of its rounds, so there it is written out.
+    """
+    split, join = by_rows(carry)
+
+    def step(rows: Any, x: Any) -> Any:
+        carry, y = body(join(rows), x)
+        return split(carry), y
+
+    rows, ys = lax.scan(
+        step, split(carry), xs, reverse=reverse, unroll=_UNROLLED * vectorized() or 1
+    )
+    return join(rows), ys
 
 
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:

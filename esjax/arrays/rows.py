@@ -1,55 +1,85 @@
-"""Arrays with one entry for each of a few things, or of many.
+"""Rows: arrays with one entry for each of a few things, or of many.
 
 A short row is written out entry by entry. XLA then vectorises across the batch, which is twice as
 fast on a CPU as across the row, and fuses it all on a GPU. A long row would compile too slowly so.
+Code that keeps to these functions need not know which it has.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esjax.arrays.indexing import lookup
 
-FEW = 8
+_FEW = 8
 
 
-def each(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Applies an elementwise function to arrays of shape (nodes,)."""
-    if len(arrays[0]) > FEW:
-        return function(*arrays)
-    results = [function(*row) for row in zip(*arrays, strict=True)]
-    return jax.tree.map(lambda *column: jnp.stack(column), *results)
+def is_short(length: int) -> bool:
+    """Whether a row of this length is written out."""
+    return length <= _FEW
 
 
-def places(nodes: int) -> Array:
-    """0, 1, ..., for use with `each`."""
-    return jnp.arange(nodes, dtype=jnp.int32)
+def each(function: Callable[..., Any], *rows: Any) -> Any:
+    """Applies an elementwise function to rows of one length. Scalars go with every entry."""
+    length = next(len(row) for row in rows if jnp.ndim(row))
+    if not (length and is_short(length)):
+        return function(*rows)
+    entries = zip(*(row if jnp.ndim(row) else [row] * length for row in rows), strict=True)
+    return jax.tree.map(lambda *column: jnp.stack(column), *itertools.starmap(function, entries))
 
 
-def table_row(table: Any, row: Array, nodes: int) -> Array:
-    """One row of a table whose last axis is the node, as int32."""
-    return each(lambda i: lookup(table, row * nodes + i).astype(jnp.int32), places(nodes))
+def places(length: int) -> Array:
+    """The row 0, 1, ..."""
+    return jnp.arange(length, dtype=jnp.int32)
 
 
-def total(values: Array | Sequence[Array]) -> Array:
-    """The sum over nodes, in the dtype of the values."""
-    if len(values) > FEW:
-        values = jnp.asarray(values)
-        return jnp.sum(values, dtype=values.dtype)
-    return functools.reduce(jnp.add, values)
+def table_row(table: Any, row: Array, length: int) -> Array:
+    """One row of a table, as int32."""
+    return each(lambda i: lookup(table, row * length + i).astype(jnp.int32), places(length))
 
 
-def by_rows(carry: Any, ndim: int) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    """Functions that split each short array of `ndim` axes into its rows, and join them again.
+def total(row: Array | Sequence[Array]) -> Array:
+    """The sum, in the dtype of the entries."""
+    if is_short(len(row)):
+        return functools.reduce(jnp.add, row)
+    row = jnp.asarray(row)
+    return jnp.sum(row, dtype=row.dtype)
 
-    A loop that carries the rows does not restack them in every round.
+
+def largest(row: Array) -> Array:
+    """The greatest entry."""
+    return functools.reduce(jnp.maximum, row) if is_short(len(row)) else row.max()
+
+
+def running_total(row: Array) -> Array:
+    """The sum of each entry and those before it."""
+    if is_short(len(row)):
+        return jnp.stack(list(itertools.accumulate(row)))
+    return jnp.cumsum(row, dtype=row.dtype)
+
+
+def product(matrix: np.ndarray, row: Any, xp: Any = jnp) -> Any:
+    """`matrix @ row` at full precision, in JAX or NumPy. The row may have further axes."""
+    if is_short(len(row)):
+        return xp.stack([sum(weight * x for weight, x in zip(line, row)) for line in matrix])
+    return xp.einsum("ij,j...->i...", matrix, row, **{"precision": "highest"} if xp is jnp else {})
+
+
+def by_rows(carry: Any, ndim: Any = 1) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Functions that split each short array of `ndim` axes into its entries, and join them again.
+
+    A loop that carries the entries does not restack them in every round. `ndim` may be a tree
+    that is a prefix of `carry`.
     """
     leaves, structure = jax.tree.flatten(carry)
-    short = [leaf.ndim == ndim and 0 < len(leaf) <= FEW for leaf in leaves]
+    ndims = jax.tree.leaves(jax.tree.broadcast(ndim, carry))
+    short = [jnp.ndim(x) == n and len(x) > 0 and is_short(len(x)) for x, n in zip(leaves, ndims)]
 
     def split(tree: Any) -> list[Any]:
         return [list(x) if cut else x for x, cut in zip(jax.tree.leaves(tree), short)]

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from esjax.arrays.devices import vectorized
 from esjax.arrays.indexing import lookup
+from esjax.arrays.loops import once
 
 
 def draw(key: Array, count: int) -> Array:
@@ -26,9 +28,9 @@ def draw(key: Array, count: int) -> Array:
     places = jnp.arange(count, dtype=jnp.int32)
     words = jnp.bitwise_xor(*threefry(*data, 0, places))
     # XLA would hash again for each use of a word. A barrier stops that, or in 0.10 a gather.
-    if jax.__version_info__ < (0, 11):
+    if jax.__version_info__ < (0, 11) and not vectorized():
         words = lookup(words, places)
-    return lax.optimization_barrier(words)
+    return once(words)
 
 
 @jax.jit

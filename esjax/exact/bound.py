@@ -19,7 +19,6 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
-from esjax.arrays.rows import FEW
 from esjax.exact import backup, problem
 from esjax.exact.iteration import iterate, slack
 from esjax.exact.problem import Layout, Source
@@ -31,6 +30,7 @@ from esjax.model.process import Outcomes, Process
 
 _WEIGHTS = ("backlog_weight", "energy_weight", "drop_weight")
 _NODE_STATES = 4096  # of one node with its arrival memory
+_GROUPED_NODES = 8  # the most for which groups are solved
 _SWEEPS = 400  # for one part at one price; stopping early only loosens the bound
 
 Residual = Callable[[np.ndarray, Any], np.ndarray]
@@ -65,7 +65,7 @@ def _bound(env: Env, group_size: int) -> float:
     bound = _best_price(alone, budget)
     if any(max(process.blocks) > 1 for process in env.processes):
         group_size = min(group_size, 1)  # a group takes its nodes' arrivals to be independent
-    if env.num_nodes <= FEW and not env.link.is_random:
+    if env.num_nodes <= _GROUPED_NODES and not env.link.is_random:
         for size in range(min(group_size, env.num_nodes), 0, -1):
             groups = [laws[start : start + size] for start in range(0, len(laws), size)]
             layouts = [_layout(env, harvest, group) for group in groups]
@@ -91,7 +91,7 @@ class _Part:
                 best, self.values = low, values
             if high - low <= 1e-5 * max(low, 0.1):
                 break
-        return self.copies * (best - slack(self.values, best, FEW + 1, self.states))
+        return self.copies * (best - slack(self.values, best, _GROUPED_NODES + 1, self.states))
 
 
 def _node(env: Env, law: Outcomes, copies: int) -> _Part:

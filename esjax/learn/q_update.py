@@ -192,8 +192,8 @@ def _block(learning: QState, env: Env, view: View, rule: Rule) -> tuple[QState, 
     firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
     nothing = _Write(zero, zero, *firsts)
     start = tables, nothing, learning.system, view.index(env, learning.system), jnp.float32(0)
-    split, join = by_rows(start, ndim=1)
-    rows = lax.fori_loop(zero, jnp.int32(BLOCK), slot, split(start))
+    split, join = by_rows(start)
+    rows = loops.repeat(slot, split(start), BLOCK)
     tables, write, state, _, costs = join(rows)
     return QState(store(tables, write), state, stream, _one_more(learning.updates)), costs / BLOCK
 

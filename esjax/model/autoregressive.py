@@ -13,7 +13,7 @@ from esjax.arrays.alias import AliasTable
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import FEW, each, places
+from esjax.arrays.rows import each, places, product
 from esjax.model.laws import Law, law_list, tabulate
 from esjax.model.process import MAX_UNITS, Arrivals, Outcomes, Process
 
@@ -56,17 +56,9 @@ class Autoregressive(Arrivals):
 
 def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
     """floor(A X), for amounts of shape (k, ...). The solver and the simulator both use it."""
-    weights, amounts = np.asarray(matrix, np.float32), amounts.astype(np.float32)
-    if len(weights) > FEW:
-        product = xp.einsum("ij,j...->i...", weights, amounts, **_exact(xp))
-    else:
-        product = xp.stack([sum(w * x for w, x in zip(row, amounts)) for row in weights])
+    carried = product(np.asarray(matrix, np.float32), amounts.astype(np.float32), xp)
     # The factor lifts 0.1 * 30 = 2.9999998 back to 3.
-    return xp.minimum(product * np.float32(1 + 2**-21), cap).astype(np.int32)
-
-
-def _exact(xp: Any) -> dict[str, str]:
-    return {"precision": "highest"} if xp is jnp else {}
+    return xp.minimum(carried * np.float32(1 + 2**-21), cap).astype(np.int32)
 
 
 @functools.cache

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import ravel
+from esjax.arrays.loops import once
 from esjax.arrays.pytree import Pytree, static
-from esjax.arrays.rows import FEW, each, total
+from esjax.arrays.rows import each, largest, total
+from esjax.model import slot
 from esjax.model.conversion import Conversion, Log
 from esjax.model.laws import Independent, Law, tabulate
 from esjax.model.link import Link
@@ -97,27 +99,21 @@ class Env(Pytree):
         """
         state, info = self.advance(state, action, random_words.draw(key, self.num_words))
         # Or a user's mean of the costs takes in their terms, each in a loop of its own.
-        return state, info._replace(cost=lax.optimization_barrier(info.cost))
+        return state, info._replace(cost=once(info.cost))
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
-        """`step`, with its randomness given as (num_words,) uint32. These are the equations."""
+        """`step`, with its randomness given as (num_words,) uint32."""
         asked = self._whole_units(action)
-        used = _serve(asked, state.energy)
+        used = slot.serve(asked, state.energy)
+        bits = each(self.link.bits, used, words[-self.num_nodes :])
         memory, arrived, harvested = self._arrivals(state.memory, words)
-
-        def node(queue: Array, energy: Array, arrived: Array, word: Array) -> tuple[Array, ...]:
-            sent = jnp.minimum(queue, self.link.bits(energy, word))
-            backlog = queue - sent
-            kept = jnp.minimum(backlog + arrived, self.data_buffer)
-            return sent, backlog, kept, backlog + arrived - kept
-
-        rounding_words = words[-self.num_nodes :]
-        sent, backlog, queues, dropped = each(node, state.queues, used, arrived, rounding_words)
-        charge = state.energy - total(used) + harvested
-        energy = jnp.minimum(charge, self.energy_buffer)
+        sent, backlog, queues, dropped = each(
+            slot.queue, state.queues, bits, arrived, self.data_buffer
+        )
+        energy, spilled = slot.battery(state.energy, total(used), harvested, self.energy_buffer)
         cost = self.cost(total(backlog), total(used), total(dropped))
-        feasible = total(each(lambda a, u: (a != u).astype(jnp.int32), asked, used)) == 0
-        info = Info(cost, sent, arrived, dropped, harvested, charge - energy, feasible, used)
+        feasible = ~largest(each(jnp.not_equal, asked, used))
+        info = Info(cost, sent, arrived, dropped, harvested, spilled, feasible, used)
         return State(queues, energy, memory), info
 
     def cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
@@ -149,7 +145,6 @@ class Env(Pytree):
             for process, remembered, end in zip(self.processes, memory, ends)
         ]
         memory, amounts = zip(*draws)
-        once = lax.optimization_barrier  # or XLA draws an amount again for each of its uses
         return memory, each(once, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
 
 
@@ -164,18 +159,6 @@ def check_single(env: Any) -> None:
     check_env(env)
     if env.batch_shape:
         raise checks.InputError("env: is a stack of environments; pass one at a time")
-
-
-def _serve(asked: Array, energy: Array) -> Array:
-    """Grants requests in node order while the battery lasts."""
-    if len(asked) > FEW:
-        asked = jnp.clip(asked, 0, energy)
-        return jnp.clip(energy - (jnp.cumsum(asked, dtype=jnp.int32) - asked), 0, asked)
-    granted = []
-    for units in asked:
-        granted.append(jnp.minimum(jnp.maximum(units, 0), energy))
-        energy -= granted[-1]
-    return jnp.stack(granted)
 
 
 def make_env(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays.indexing import lookup
-from esjax.arrays.rows import FEW, each, places
+from esjax.arrays.rows import each, is_short, places
 from esjax.model.environment import Env, State
 
 _FEW_STEPS = 200  # of a knapsack that is written out
@@ -81,7 +81,7 @@ def _is_small(levels: list[int], nodes: int, battery: int) -> bool:
         totals, steps = set(sums), steps + len(sums)
         if steps > _FEW_STEPS:
             return False
-    return nodes <= FEW
+    return is_short(nodes)
 
 
 def _exactly(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import FEW, each, table_row, total
+from esjax.arrays.rows import each, is_short, table_row, total
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation
@@ -78,7 +78,7 @@ class BoltzmannPolicy(LearnedPolicy):
     @property
     def _is_listed(self) -> bool:
         nodes, limits = self.system.nodes, np.array(self.limits)
-        return nodes <= FEW and count_splits(limits, nodes, limits[-1]) <= _FEW_ACTIONS
+        return is_short(nodes) and count_splits(limits, nodes, limits[-1]) <= _FEW_ACTIONS
 
     def num_words(self, env: Env) -> int:
         draws = 1 if self.features or self._is_listed else env.num_nodes

@@ -1,7 +1,5 @@
 """The paper's baseline: spend what it takes to empty every queue, or all there is."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +7,7 @@ from jax import Array
 from esjax.arrays import checks
 from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import FEW, each, total
+from esjax.arrays.rows import each, largest, total
 from esjax.model.environment import Env, State
 from esjax.policies import splitting
 from esjax.policies.policy import Policy
@@ -41,8 +39,7 @@ class Greedy(Policy):
         # Needs overflow any float, so they are taken relative to the largest.
         table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
         logs = each(lambda queue: lookup(table, queue), queues)
-        largest = logs.max() if len(logs) > FEW else functools.reduce(jnp.maximum, logs)
-        return each(lambda log: jnp.exp(log - largest), logs)
+        return each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:

@@ -1,15 +1,15 @@
 """Handing out units of energy at random, in loops of fixed length."""
 
-import itertools
 import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from esjax.arrays import loops
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import lookup
-from esjax.arrays.rows import FEW, total
+from esjax.arrays.rows import each, is_short, places, running_total, total
 from esjax.model.environment import Env
 
 
@@ -32,15 +32,15 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
     def walk(stop: Array) -> tuple[Array, Array]:
         """The sum of the terms, and how many of the partial sums are at most `stop`."""
 
-        def term(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def term(carry: tuple[Array, Array, Array], i: Array) -> tuple[Any, None]:
             weight, running, passed = carry
-            k = first + jnp.float32(i)
+            k = first + i
             weight *= jnp.maximum(tries - k, 0) * odds * (1 / (k + 1))
-            return weight, running + weight, passed + (running <= stop)
+            return (weight, running + weight, passed + (running <= stop)), None
 
         one = jnp.ones_like(odds)
         start = one, one, jnp.zeros_like(odds, jnp.int32)
-        return lax.fori_loop(0, width, term, start)[1:]
+        return loops.scan(term, start, jnp.arange(width, dtype=jnp.float32))[0][1:]
 
     whole = walk(jnp.float32(0))[0] if width < most else jnp.exp(tries * jnp.log1p(odds))
     _, passed = walk(random_words.uniform(word) * whole)
@@ -50,7 +50,7 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
 def split_words(env: Env) -> int:
     """How many random words `split` takes for this system."""
-    return env.num_nodes - 1 if env.num_nodes <= FEW else env.energy_buffer + 1
+    return env.num_nodes - 1 if is_short(env.num_nodes) else env.energy_buffer + 1
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:
@@ -64,7 +64,7 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
         return jnp.expand_dims(units, 0)
     weights = weights.astype(jnp.float32)
     units = jnp.where(total(weights) > 0, units, 0)
-    if len(weights) <= FEW:
+    if is_short(len(weights)):
         return jnp.stack(_halve(list(words), units, list(weights), most))
     # A parallel sum may round an end past the one before it, even across a weight of 0.
     ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
@@ -77,7 +77,7 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
         return jnp.where(lookup(points, jnp.maximum(more - 1, 0)) < limits, more, below), None
 
     strides = 1 << jnp.arange(most.bit_length(), dtype=jnp.int32)
-    below, _ = lax.scan(narrow, jnp.zeros(len(ends), jnp.int32), strides, reverse=True)
+    below, _ = loops.scan(narrow, jnp.zeros(len(ends), jnp.int32), strides, reverse=True)
     below = jnp.where(ends == ends[-1], units, below)
     return jnp.diff(below, prepend=jnp.int32(0))
 
@@ -99,26 +99,19 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     Each goes to such a node with a chance proportional to its whole-number weight. Units that no
     node of positive weight has room for are kept back.
     """
-    few, nodes = len(weights) <= FEW, len(weights)
+    nodes = places(len(weights))
 
-    def served(room: Any, node: Array) -> Any:
-        if few:
-            return [left - (node == i) for i, left in enumerate(room)]
-        return room - (node == jnp.arange(nodes))
+    def served(room: Array, node: Array) -> Array:
+        return each(lambda left, i: left - (node == i), room, nodes)
 
     # The node drawn is carried to the next round, so that XLA works it out only once.
-    def give(carry: tuple[Any, Array], row: tuple[Array, Array]) -> tuple[tuple[Any, Array], None]:
+    def give(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
         room, (number, word) = served(*carry), row
-        ends: Any
-        if few:  # the weight if there is room, in a form that a scalar loop cannot branch on
-            ends = list(itertools.accumulate(w & (-r >> 31) for w, r in zip(weights, room)))
-        else:
-            ends = jnp.cumsum(jnp.where(room > 0, weights, 0), dtype=jnp.int32)
+        # The weight if there is room, in a form that a scalar loop cannot branch on.
+        ends = running_total(each(lambda weight, left: weight & (-left >> 31), weights, room))
         point = random_words.below(word, ends[-1])
-        passed = [jnp.int32(end <= point) for end in ends] if few else jnp.int32(ends <= point)
-        node = total(passed)
-        return (room, jnp.where(number < units, node, nodes)), None
+        node = total(each(lambda end: jnp.int32(end <= point), ends))
+        return (room, jnp.where(number < units, node, len(nodes))), None
 
-    start = list(room) if few else room, jnp.int32(nodes)
-    last, _ = lax.scan(give, start, (jnp.arange(len(words), dtype=jnp.int32), words))
-    return room - jnp.asarray(served(*last))
+    last, _ = loops.scan(give, (room, jnp.int32(len(nodes))), (places(len(words)), words))
+    return each(jnp.subtract, room, served(*last))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import loops
-from esjax.arrays.rows import FEW, by_rows, each
+from esjax.arrays.rows import by_rows, each, is_short
 from esjax.arrays.words import Stream
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
@@ -47,8 +47,6 @@ class Runner(NamedTuple):
 
 
 def _next(stream: Stream) -> tuple[Stream, Array]:
-    if not len(stream.a):
-        return stream.next()
     return each(lambda *row: Stream(*row).next(), *stream)
 
 
@@ -79,7 +77,7 @@ def rollout(
     def block(runners: Runner, env: Env, policy: Policy, slots: Array) -> tuple[Runner, Flows]:
         return _run_block(env, policy, runners, slots, -1 if own_policy else None)
 
-    if policy.fusable and env.num_nodes <= FEW:
+    if policy.fusable and is_short(env.num_nodes):
         block = loops.one_kernel(block)
     zeros = _no_totals(env, runners)
 
@@ -116,7 +114,7 @@ def _run_block(
     def body(_: Array, rows: Any) -> Any:
         return jax.vmap(slot, (policy_axis, -1), -1)(policy, rows)
 
-    after, totals = join(lax.fori_loop(jnp.int32(0), jnp.int32(slots), body, split(start)))
+    after, totals = join(loops.repeat(body, split(start), slots))
     return after, Flows.of(totals, runners.state, after.state)
 
 
