@@ -1,6 +1,7 @@
 """Systems and files that several test modules use."""
 
 import csv
+import re
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from scipy import stats
 
 import esjax
+from esjax.study import scenario
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -39,6 +41,13 @@ def markov(**options):
     )
 
 
+def scenario_system(name):
+    """One of experiments/systems, and its optimum."""
+    path = ROOT / "experiments" / "systems" / f"{name}.toml"
+    optimum = float(re.search(r"optimum is (\S+)\.", path.read_text())[1])
+    return scenario.check(scenario.read(path), path.parent).jobs[0].system.training, optimum
+
+
 def shared(name):
     path = ROOT.parent / "shared" / name
     if not path.exists():
@@ -48,7 +57,8 @@ def shared(name):
 
 def reference_rows():
     """(environment, costs) for each row of the reference table."""
-    for row in csv.DictReader(shared("reference_costs.csv").read_text().splitlines()):
+    path = ROOT / "experiments" / "systems" / "reference_costs.csv"
+    for row in csv.DictReader(path.read_text().splitlines()):
         rounding = row.pop("rounding")
         row = {name: float(value) for name, value in row.items() if value}
         means = row["mean_data_1"], row["mean_data_2"]

@@ -1,5 +1,6 @@
 """Walker's alias method: a draw from any law for one random word and one table read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays.indexing import lookup
-from esjax.arrays.pytree import Pytree
+from esjax.arrays.stacking import Elastic
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
@@ -45,7 +46,7 @@ def unpack(row: Any) -> np.ndarray:
     return np.trim_zeros(mass, "b") / 2.0**32
 
 
-class AliasTable(Pytree):
+class AliasTable(Elastic):
     """Several laws on 0, 1, 2, ..., one in each row.
 
     The low bits of a word pick a column. An entry holds the column's alias in those bits, and in
@@ -61,6 +62,19 @@ class AliasTable(Pytree):
         rows = [row if len(row) == columns else pack(unpack(row), columns) for row in rows]
         on_host = all(isinstance(row, np.ndarray) for row in rows)
         return cls(jnp.asarray(np.stack(rows)) if on_host else jnp.stack(rows))
+
+    def form(self) -> Any:
+        return self.entries.shape[:-1]
+
+    @classmethod
+    def widened(cls, parts: Sequence["AliasTable"]) -> Sequence["AliasTable"]:
+        columns = max(part.entries.shape[-1] for part in parts)
+
+        def widen(part: AliasTable) -> AliasTable:
+            rows = list(np.asarray(part.entries).reshape(-1, part.entries.shape[-1]))
+            return cls(cls.of(rows, columns).entries.reshape(*part.form(), columns))
+
+        return [part if part.entries.shape[-1] == columns else widen(part) for part in parts]
 
     def sample(self, row: Array, word: Array) -> Array:
         """A draw from each given row."""

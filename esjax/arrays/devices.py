@@ -5,16 +5,19 @@ tables stay in cache and its loop compiles to one kernel. An accelerator takes a
 fit in memory.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from esjax.arrays import memory
 from esjax.arrays.indexing import VECTOR, padded
 
 # Both are part of jit's cache key. `with force_vectorized(True)` gives a CPU the strategy of an
@@ -24,12 +27,23 @@ _sharded = jax.make_user_context(False)
 
 _CPU_LANES = 128
 _CPU_ENTRIES = 2048  # in a group, so that it stays in cache
-ACCELERATOR_BYTES = 2**31  # for one piece of a batch; well within any current GPU
 
 
 def vectorized() -> bool:
     """Whether the runs on a device go side by side."""
     return force_vectorized.value or jax.default_backend() != "cpu"
+
+
+def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a long program that is called from the host, tuned for the hardware."""
+    plain = jax.jit(function, **options)
+    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+    return functools.wraps(function)(lambda *args: (plain if vectorized() else wide)(*args))
+
+
+def precise(xp: Any = jnp) -> dict[str, Any]:
+    """The arguments that keep a matrix product from falling to TF32 on a GPU. NumPy needs none."""
+    return {"precision": "highest"} if xp is jnp else {}
 
 
 def lanes(count: int, entries: int) -> tuple[int, int]:
@@ -54,7 +68,8 @@ def batch_map(
       function: the work for one item.
       items: arrays with a common first axis, of any length.
       shared: arrays that every item may read.
-      item_bytes: about how much memory one call takes.
+      item_bytes: the memory that one call takes at least. It may use more for a `batch_map` of
+        its own, which gets an equal share of what is left of the budget.
       spread: false leaves the devices to a `batch_map` inside `function`.
       foreign: whether `function` runs a user's code, which may close over arrays that
         `shard_map` would refuse. The compiler then parts the work.
@@ -65,12 +80,13 @@ def batch_map(
     spread = spread and has_devices
 
     def local(items: Any, shared: Any) -> Any:
-        with _sharded(_sharded.value or spread):
+        count, free = _length(items), memory.budget() - 2 * memory.size_of(items)
+        # Half is kept for the batches within.
+        pieces = math.ceil(count / max(1, free // (2 * item_bytes))) if vectorized() else count
+        shape = pieces, math.ceil(count / pieces)
+        with _sharded(_sharded.value or spread), memory.grant(free // shape[1] - item_bytes):
             if not vectorized():
                 return lax.map(lambda item: function(item, shared), items)
-            count = _length(items)
-            pieces = math.ceil(count / max(1, ACCELERATOR_BYTES // item_bytes))
-            shape = pieces, math.ceil(count / pieces)
             cut = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), _filled(items, pieces))
             results = lax.map(lambda piece: jax.vmap(function, (0, None))(piece, shared), cut)
         return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:])[:count], results)

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+_FEW_STEPS = 12  # up to here, comparisons are faster than reading a table
 VECTOR = 16  # rows are padded to a multiple of this
 
 
@@ -15,6 +17,15 @@ def lookup(table: Any, index: Array) -> Array:
     flat = jnp.asarray(table).ravel()
     # XLA clamps every index, and an unsigned one on one side only.
     return flat.at[jnp.asarray(index).astype(jnp.uint32)].get(mode="promise_in_bounds")
+
+
+def read(table: np.ndarray, index: Array) -> Array:
+    """`lookup` in a fixed table of whole numbers. If it has few steps, it compares with each."""
+    (steps,) = np.nonzero(rises := np.diff(table, prepend=table[:1]))
+    if len(steps) > _FEW_STEPS:
+        return lookup(table.astype(np.int32), index)
+    gains = ((index >= int(at)) * np.int32(rises[at]) for at in steps)
+    return sum(gains, jnp.full_like(index, table[0]))
 
 
 def ravel(digits: Iterable[Any], sizes: Iterable[int]) -> Array:

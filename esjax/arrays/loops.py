@@ -1,6 +1,8 @@
 """Loops and barriers, in the form that suits the hardware."""
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +12,39 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from esjax.arrays.devices import vectorized
-from esjax.arrays.rows import by_rows
+from esjax.arrays.rows import by_rows, is_short, places
 
 _BLOCK = 64  # rounds between two looks of the host
-_UNROLLED = 128  # rounds that are written out; more take too long to compile
+_UNROLLED, _UNROLLED_LONG = 128, 4  # short and long rounds written out; more compile too slowly
 
 
 def once(values: Any) -> Any:
     """The same values, worked out once. On a CPU, XLA would do so again for each of their uses."""
-    return values if vectorized() else lax.optimization_barrier(values)
+    if vectorized():
+        return values
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(values)
+    return jax.tree.map(_divided_by_one, values)
+
+
+@jax.custom_jvp
+def _divided_by_one(value: Array) -> Array:
+    """XLA 0.10 drops barriers before it fuses, but never repeats a division. LLVM removes it."""
+    bits = lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
+    bits, one = lax.optimization_barrier((bits, jnp.ones((), bits.dtype)))
+    return lax.bitcast_convert_type(lax.div(bits, one * one), value.dtype)
+
+
+_divided_by_one.defjvp(lambda values, tangents: (*values, *tangents))
+
+
+def apart(values: Any) -> Any:
+    """The same values, from a kernel of their own on an accelerator.
+
+    A loop's variable that leads to a table read in the kernel that updates it is first copied,
+    which costs a launch for each such variable.
+    """
+    return lax.optimization_barrier(values) if vectorized() else values
 
 
 def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) -> Any:
@@ -27,7 +53,11 @@ def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) ->
     An accelerator's host must read back the condition of a loop whose length is traced. There,
     such a loop runs over blocks of a fixed length, and the rounds past the end change nothing.
     """
-    if isinstance(count, int) or not vectorized():
+    if isinstance(count, int):
+        return lax.scan(
+            lambda x, _: ((x[0] + 1, body(*x)), None), (jnp.int32(0), carry), length=count
+        )[0][1]
+    if not vectorized():
         return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
 
     def block(number: Array, carry: Any) -> Any:
@@ -40,21 +70,137 @@ def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) ->
     return lax.fori_loop(jnp.int32(0), -(-jnp.int32(count) // _BLOCK), block, carry)
 
 
+def in_lanes(
+    body: Callable[[Any, Any, Array], Any],
+    carry: Any,
+    given: Any,
+    count: int | Array,
+    *,
+    axes: tuple[Any, Any] = (-1, None),
+    fusable: bool = True,
+) -> Any:
+    """Repeats `carry = body(carry, given, i)` in many lanes at once.
+
+    Args:
+      body: one round in one lane. It must get every array through its arguments.
+      carry: what changes.
+      given: what does not.
+      count: the rounds.
+      axes: for `carry` and `given`, prefix trees with -1 where the last axis is the lane, which
+        is where XLA's vector instructions are, and None where all lanes share the arrays.
+      fusable: whether `one_kernel` can compile the body.
+    """
+    own = jax.tree.broadcast(axes[0], carry, is_leaf=_is_none)
+    own = jax.tree.leaves(own, is_leaf=_is_none)
+
+    def loop(carry: Any, given: Any, traced: Array | None) -> Any:
+        split, join = by_rows(carry, [1 + (axis is not None) for axis in own])
+
+        # Joined and split within the vmap, where XLA sees that the two cancel.
+        def lane(rows: Any, given: Any, i: Array) -> Any:
+            return split(body(join(rows), given, i))
+
+        def step(i: Array, rows: Any) -> Any:
+            return jax.vmap(lane, (own, axes[1], None), own)(rows, given, i)
+
+        return join(repeat(step, split(carry), count if traced is None else traced))
+
+    traced = None if isinstance(count, int) else count
+    return (one_kernel(loop) if fusable else loop)(carry, given, traced)
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def recorded(body: Callable[[Any, Any, Any], Any], carry: Any, given: Any, xs: Any) -> Any:
+    """A short `scan` of `carry, y = body(carry, given, x)`, in lanes that share `given`."""
+
+    def loop(carry: Any, given: Any, xs: Any) -> Any:
+        split, join = by_rows(carry, itertools.repeat(2))
+
+        def lane(rows: Any, x: Any) -> Any:
+            carry, y = body(join(rows), given, x)
+            return split(carry), once(y)
+
+        unroll = _UNROLLED_LONG if vectorized() else 1
+        rows, ys = lax.scan(jax.vmap(lane, -1, -1), split(carry), xs, unroll=unroll)
+        return join(rows), ys
+
+    return one_kernel(loop)(carry, given, xs)
+
+
 def scan(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
     """`lax.scan`, for a loop within a round of `repeat`.
 
     An accelerator would launch kernels in each of its rounds, so there it is written out.
     """
+    length = len(jax.tree.leaves(xs)[0])
+    if vectorized() and 0 < length <= _UNROLLED:
+        return _written_out(body, carry, xs, reverse)
     split, join = by_rows(carry)
 
     def step(rows: Any, x: Any) -> Any:
         carry, y = body(join(rows), x)
         return split(carry), y
 
-    rows, ys = lax.scan(
-        step, split(carry), xs, reverse=reverse, unroll=_UNROLLED * vectorized() or 1
-    )
+    unroll = _UNROLLED // 4 if vectorized() else 1
+    rows, ys = lax.scan(step, split(carry), xs, reverse=reverse, unroll=unroll)
     return join(rows), ys
+
+
+def along(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+    """`scan` over the entries of rows, written out if they are short."""
+    if is_short(len(jax.tree.leaves(xs)[0])):
+        return _written_out(body, carry, xs, reverse)
+    return scan(body, carry, xs, reverse=reverse)
+
+
+def _written_out(body: Callable[[Any, Any], Any], carry: Any, xs: Any, reverse: bool) -> Any:
+    length = len(jax.tree.leaves(xs)[0])
+    ys = [None] * length
+    for i in range(length)[:: -1 if reverse else 1]:
+        carry, ys[i] = body(carry, jax.tree.map(operator.itemgetter(i), xs))
+    return carry, jax.tree.map(lambda *column: jnp.stack(column), *ys)
+
+
+def in_place(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """`one_kernel` for `tables, result = loop(tables, member, carry, given)`, with large tables.
+
+    Under `vmap` on a CPU, taking each member's tables out and putting them back would cost more
+    than the loop. So it gets those of all members, flat and end to end, and its member's number.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def members(tables: Any, own: Any) -> Any:
+        """Every array has the member as its first axis."""
+        count = len(jax.tree.leaves(tables)[0])
+
+        def one(flat: Any, given: Any) -> Any:
+            return one_kernel(loop)(flat, *given)
+
+        flat, results = lax.scan(one, jax.tree.map(jnp.ravel, tables), (places(count), *own))
+        return jax.tree.map(lambda x: x.reshape(count, -1), flat), results
+
+    @members.def_vmap
+    def more(size: int, batched: Any, *args: Any) -> Any:
+        args = jax.tree.map(
+            lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), args, tuple(batched)
+        )
+        if any(table.size >= 2**31 for table in jax.tree.leaves(args[0])):  # past an int32 index
+            results = lax.map(lambda own: members(*own), args)
+        else:
+            results = members(*jax.tree.map(lambda x: lax.collapse(x, 0, 2), args))
+            results = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    def call(tables: Any, *own: Any) -> Any:
+        if vectorized():
+            return loop(tables, 0, *own)
+        results = members(*jax.tree.map(lambda x: jnp.expand_dims(x, 0), (tables, own)))
+        return jax.tree.map(lambda x: jnp.squeeze(x, 0), results)
+
+    return call
 
 
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,28 +1,92 @@
-"""How much memory a computation may plan on."""
+"""The one memory budget: half of what the device has, or ESJAX_MEMORY_GB."""
 
+import contextlib
 import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
 
 from esjax.arrays.checks import InputError, magnitude, refuse
 
+_granted = jax.make_user_context(None)  # part of jit's cache key
+
 
 def limit() -> int:
-    """Bytes that one computation may plan on: half of the machine's, or ESJAX_MEMORY_GB."""
-    if setting := os.environ.get("ESJAX_MEMORY_GB"):
-        try:
-            return int(float(setting) * 1e9)
-        except (ValueError, OverflowError):
-            raise refuse("ESJAX_MEMORY_GB", "a number of gigabytes", setting) from None
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError):  # Windows
-        return 4 * 10**9
+    """The bytes that a computation may plan on, on one accelerator or on all of the CPU."""
+    return _setting() or (_device_bytes() or _host_bytes()) // 2
+
+
+def budget() -> int:
+    """The bytes for the work being traced: its device's, or the share that a batch granted it."""
+    if _granted.value is not None:
+        return _granted.value
+    return limit() // (jax.local_device_count() if jax.default_backend() == "cpu" else 1)
+
+
+def grant(size: int) -> contextlib.AbstractContextManager[Any]:
+    """Sets the budget of the work that is traced within."""
+    return _granted(max(size, 0))
+
+
+def size_of(tree: Any) -> int:
+    """The bytes in a tree of arrays or of their shapes."""
+    leaves = jax.tree.leaves(tree)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if hasattr(leaf, "dtype"))
+
+
+def room() -> int:
+    """The bytes for arrays that are held on the host as well as on the device."""
+    return _setting() or min(limit(), _host_bytes() // 2)
 
 
 def check_fits(name: str, what: str, size: int, remedy: str) -> None:
-    """Refuses work that needs more bytes than `limit`."""
-    if size > (most := limit()):
+    """Refuses work that needs more bytes than there is `room` for."""
+    if size > (most := room()):
         need = f"{size / 1e9:.3g}" if size < 1e300 else magnitude(size // 10**9)
         raise InputError(
             f"{name}: {what} would need {need} GB of memory, and the limit is "
             f"{most / 1e9:.3g} GB; {remedy}"
         )
+
+
+def _setting() -> int | None:
+    if not (text := os.environ.get("ESJAX_MEMORY_GB")):
+        return None
+    with contextlib.suppress(ValueError, OverflowError):
+        if (size := int(float(text) * 1e9)) > 0:
+            return size
+    raise refuse("ESJAX_MEMORY_GB", "a number of gigabytes", text)
+
+
+def _device_bytes() -> int | None:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def _host_bytes() -> int:
+    try:
+        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows
+        machine = 8 * 10**9
+    return min([machine, *container_limits()])
+
+
+def container_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limit of this process's control group and of each one above it, in both versions."""
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount = root / "sys/fs/cgroup" / controllers
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        path = Path(group.lstrip("/"))
+        found = (_read(mount / folder / name).strip() for folder in (path, *path.parents))
+        yield from (int(text) for text in found if text.isdecimal())
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

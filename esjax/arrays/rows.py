@@ -7,7 +7,7 @@ Code that keeps to these functions need not know which it has.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup
 
 _FEW = 8
@@ -37,6 +38,11 @@ def each(function: Callable[..., Any], *rows: Any) -> Any:
 def places(length: int) -> Array:
     """The row 0, 1, ..."""
     return jnp.arange(length, dtype=jnp.int32)
+
+
+def prepend(first: Array, row: Array) -> Array:
+    """The row with one more entry at its start."""
+    return jnp.stack([first, *row]) if is_short(len(row)) else jnp.append(first, row)
 
 
 def table_row(table: Any, row: Array, length: int) -> Array:
@@ -68,18 +74,23 @@ def product(matrix: np.ndarray, row: Any, xp: Any = jnp) -> Any:
     """`matrix @ row` at full precision, in JAX or NumPy. The row may have further axes."""
     if is_short(len(row)):
         return xp.stack([sum(weight * x for weight, x in zip(line, row)) for line in matrix])
-    return xp.einsum("ij,j...->i...", matrix, row, **{"precision": "highest"} if xp is jnp else {})
+    return xp.einsum("ij,j...->i...", matrix, row, **precise(xp))
 
 
-def by_rows(carry: Any, ndim: Any = 1) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    """Functions that split each short array of `ndim` axes into its entries, and join them again.
+def by_rows(
+    carry: Any, ndims: Iterable[int] | None = None
+) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Functions that split each short row in a tree into its entries, and join them again.
 
-    A loop that carries the entries does not restack them in every round. `ndim` may be a tree
-    that is a prefix of `carry`.
+    A loop that carries the entries does not restack them in every round. A leaf is a row if it
+    has one axis, or as many as `ndims` says. Random words are left whole: their generators then
+    step in one kernel.
     """
     leaves, structure = jax.tree.flatten(carry)
-    ndims = jax.tree.leaves(jax.tree.broadcast(ndim, carry))
-    short = [jnp.ndim(x) == n and len(x) > 0 and is_short(len(x)) for x, n in zip(leaves, ndims)]
+    short = [
+        jnp.ndim(x) == ndim and len(x) > 0 and is_short(len(x)) and x.dtype != jnp.uint32
+        for x, ndim in zip(leaves, ndims or itertools.repeat(1))
+    ]
 
     def split(tree: Any) -> list[Any]:
         return [list(x) if cut else x for x, cut in zip(jax.tree.leaves(tree), short)]

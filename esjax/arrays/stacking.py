@@ -1,8 +1,8 @@
-"""Batches of environments, policies and learners."""
+"""Batches of trees: joining them, lining them up, and picking one out."""
 
 import math
-from collections.abc import Iterable
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,32 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
-from esjax.arrays.alias import AliasTable
-from esjax.arrays.pytree import is_traced
+from esjax.arrays.pytree import Pytree, is_traced, static
 
 T = TypeVar("T")
+
+
+class Elastic(Pytree):
+    """A part of a tree whose size may differ within a batch, since it can be widened."""
+
+    def form(self) -> Any:
+        """What must still be the same."""
+
+    @classmethod
+    def widened(cls, parts: Sequence[Self]) -> Sequence[Self]:
+        """The same parts, at one size."""
+        raise NotImplementedError
+
+
+class Extent(Elastic):
+    """The least and the greatest value of a count in a batch, for the compiler to know."""
+
+    least: int = static()
+    most: int = static()
+
+    @classmethod
+    def widened(cls, parts: Sequence[Self]) -> Sequence[Self]:
+        return [cls(min(x.least for x in parts), max(x.most for x in parts))] * len(parts)
 
 
 def stack(items: Iterable[T]) -> T:
@@ -28,32 +50,23 @@ def stack(items: Iterable[T]) -> T:
             "items: must be one or more that differ only in rates, weights and other numbers; "
             "sizes, kinds and conversions cannot vary within a batch"
         )
-    return jax.tree.map(_join, *items, is_leaf=_is_table)
+    return jax.tree.map(_join, *items, is_leaf=_is_elastic)
 
 
 def signature(item: Any) -> Any:
     """A hashable value that is equal for items that can be stacked."""
-    leaves, structure = jax.tree.flatten(item, is_leaf=_is_table)
-    shapes = (leaf.entries.shape[:-1] if _is_table(leaf) else jnp.shape(leaf) for leaf in leaves)
-    return structure, tuple(shapes)
+    leaves, structure = jax.tree.flatten(item, is_leaf=_is_elastic)
+    return structure, tuple(x.form() if _is_elastic(x) else jnp.shape(x) for x in leaves)
 
 
-def _is_table(node: Any) -> bool:
-    return isinstance(node, AliasTable)
+def _is_elastic(part: Any) -> bool:
+    return isinstance(part, Elastic)
 
 
-def _join(*leaves: Any) -> Any:
-    if not _is_table(leaves[0]):
-        return jnp.stack(leaves) if is_traced(leaves) else jnp.asarray(np.stack(leaves))
-    columns = max(table.entries.shape[-1] for table in leaves)
-    return AliasTable(_join(*(_widen(table.entries, columns) for table in leaves)))
-
-
-def _widen(entries: Any, columns: int) -> Any:
-    if entries.shape[-1] == columns:
-        return entries
-    rows = list(np.asarray(entries).reshape(-1, entries.shape[-1]))
-    return AliasTable.of(rows, columns).entries.reshape(*entries.shape[:-1], columns)
+def _join(*parts: Any) -> Any:
+    if _is_elastic(parts[0]):
+        return jax.tree.map(_join, *parts[0].widened(parts))
+    return jnp.stack(parts) if is_traced(parts) else jnp.asarray(np.stack(parts))
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:

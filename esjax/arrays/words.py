@@ -5,14 +5,13 @@ A single step takes its words from a JAX key. A long run seeds one xoshiro128++ 
 would cost several times the slot itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from esjax.arrays.devices import vectorized
-from esjax.arrays.indexing import lookup
 from esjax.arrays.loops import once
 
 
@@ -27,9 +26,6 @@ def draw(key: Array, count: int) -> Array:
         return jax.random.bits(key, (count,), jnp.uint32)
     places = jnp.arange(count, dtype=jnp.int32)
     words = jnp.bitwise_xor(*threefry(*data, 0, places))
-    # XLA would hash again for each use of a word. A barrier stops that, or in 0.10 a gather.
-    if jax.__version_info__ < (0, 11) and not vectorized():
-        words = lookup(words, places)
     return once(words)
 
 
@@ -46,9 +42,35 @@ def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Ar
     return x, y
 
 
+def fold_each(key: Array, numbers: Any) -> Array:
+    """A key for each number, which depends on `key` and that number alone."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def as_key(words: Array) -> Array:
+    """The JAX key that two words make."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def spread(word: Array, count: int) -> Array:
+    """`count` words from one, where a generator for each would cost more than their use.
+
+    It is a Weyl sequence under MurmurHash3's finalizer, as in SplitMix.
+    """
+    x = word + np.arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
 def uniform(words: Array) -> Array:
     """Floats in [0, 1), in steps of 2^-24."""
     return (words >> 8).astype(jnp.int32).astype(jnp.float32) * jnp.float32(2.0**-24)
+
+
+def normal(words: Array) -> Array:
+    """Standard normal floats."""
+    return jax.scipy.special.erfinv(2 * uniform(words) - 1 + 2.0**-24) * 2**0.5
 
 
 def below(words: Array, bound: Array) -> Array:

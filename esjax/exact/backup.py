@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax.arrays.devices import precise
 from esjax.exact.problem import Layout, Source
 from esjax.model.link import Link
 
@@ -43,8 +44,7 @@ def purchases(link: Link) -> Menu:
 
 def product(values: Any, kernel: Any, xp: Any) -> Any:
     """The mean over the last source, whose axes move to the front: a plain matrix product."""
-    options = {"precision": "highest"} if xp is jnp else {}
-    return xp.matmul(kernel, values.reshape(-1, len(kernel)).T, **options).ravel()
+    return xp.matmul(kernel, values.reshape(-1, len(kernel)).T, **precise(xp)).ravel()
 
 
 def add_costs(means: Any, sources: Sequence[Source]) -> Any:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.arrays import checks
+from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
 from esjax.model.environment import Env, check_single
 from esjax.model.process import Outcomes
@@ -131,7 +132,8 @@ def data_source(law: Any, mean: Any, backlog_weight: Any, drop_weight: Any, xp: 
     """Data arrivals with this law, and this mean in each context."""
     matrix = kernel(law, xp)
     held = np.indices(law.shape[1:])[1:].sum(0).ravel().astype(law.dtype)
-    dropped = held + xp.repeat(mean, len(held) // len(law)) - matrix @ held
+    kept = xp.matmul(matrix, held, **precise(xp))
+    dropped = held + xp.repeat(mean, len(held) // len(law)) - kept
     return Source(matrix, backlog_weight * held + drop_weight * dropped)
 
 

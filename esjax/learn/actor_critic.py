@@ -75,9 +75,17 @@ class ActorCritic(Learner):
     def slots_per_update(self) -> int:
         return self.num_envs * self.horizon
 
+    @property
+    def _lanes(self) -> int:
+        return self.num_envs
+
+    def _work_bytes(self, env: Env) -> int:
+        return 64 * self.slots_per_update * env.num_nodes * (self.hidden + len(env.link.levels))
+
     def check(self, env: Env) -> None:
-        size = 64 * self.slots_per_update * env.num_nodes * (self.hidden + len(env.link.levels))
-        check_fits("num_envs", "one update", size, "use fewer, or a shorter horizon")
+        check_fits(
+            "num_envs", "one update", self._work_bytes(env), "use fewer, or a shorter horizon"
+        )
 
     def init(self, env: Env, key: Array) -> ActorCriticState:
         self.check(env)

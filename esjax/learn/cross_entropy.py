@@ -1,5 +1,7 @@
-"""Cross-entropy search over the weights of a Boltzmann policy."""
+"""Cross-entropy search over the weights of a policy."""
 
+import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,23 +10,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from esjax.arrays import checks
+from esjax.arrays import checks, devices
+from esjax.arrays import words as random_words
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
+from esjax.arrays.stacking import Extent
 from esjax.learn import population
+from esjax.learn.families import Aggregate, Amounts, Family, Own
 from esjax.learn.learner import Learner, next_keys, raw_key
-from esjax.model.actions import count_splits
 from esjax.model.environment import Env
-from esjax.policies import aggregation, boltzmann
+from esjax.policies import aggregation
 from esjax.policies.aggregation import Partitions
-from esjax.policies.boltzmann import BoltzmannPolicy, Features
-from esjax.policies.policy import System
+from esjax.policies.boltzmann import Features
+from esjax.policies.policy import Policy
+from esjax.simulate.rollout import lane_bytes
 
-_PRESETS: dict[str, dict[str, Any]] = {
-    "tuned": {"smoothing": 0.3, "variance_floor": 0.0, "common_random_numbers": True},
-    "paper": {"smoothing": 0.0, "variance_floor": 0.0, "common_random_numbers": False},
-}
-_BASIS = 4  # parameters of the built-in features, which follow the weights in a candidate
+_PAPER = {"smoothing": 0.0, "variance_floor": 0.0, "common_random_numbers": False}
+_TUNED = {"smoothing": 0.3, "common_random_numbers": True}
+_FLOOR = 4.0  # the default variance floor over amounts
+_LEAST_LANES = 64  # of a round, where populations differ
 
 
 class Generation(NamedTuple):
@@ -45,17 +49,29 @@ class SearchState(NamedTuple):
     key: Array
 
 
+class _Scratch(NamedTuple):
+    """A generation that is being scored."""
+
+    candidates: Array  # (largest population, size)
+    costs: Array
+    scored: Array  # () int32
+
+
 class CrossEntropy(Learner):
     """Samples weights, simulates each, and refits the law to the cheapest. An update is one round.
 
+    By default it searches Boltzmann policies over the amounts of energy that buy a bit. Any of
+    `preset="paper"`, `partitions`, `features` and `adapt_basis` chooses the paper's aggregate
+    actions, and `policy` a family of your own.
+
     Attributes:
-      population: the candidates in a generation.
+      population: the candidates in a generation. Like the other numbers, it may be a batch.
       horizon: the slots counted for each, from the empty system.
       warmup: the slots run before those.
       elite_fraction: the share that is kept.
       partitions: the energy partitions, as a count or a list of lower limits.
       features: a function `(env, state, partition of each node) -> vector` to use in place of the
-        built-in features.
+        built-in features of aggregate actions.
       preset: "tuned", or "paper" for the plain update. It fills the next three if they are None.
       smoothing: the share of the old mean and variance that an update keeps.
       variance_floor: the least variance.
@@ -64,11 +80,13 @@ class CrossEntropy(Learner):
       tolerance: the search stops once no weight has more variance than this.
       adapt_basis: whether the scale of the built-in features is searched too.
       basis_step: how fast it moves, as a share of the speed of the weights.
+      policy: a function `(vector, env, state, key) -> action` whose vector is to be searched.
+      size: the length of that vector.
     """
 
     default_steps: ClassVar[int] = 50_000_000
 
-    population: int = static(default=1000)
+    population: Any = 1000
     horizon: int = static(default=400)
     warmup: int = static(default=100)
     elite_fraction: ArrayLike = 0.1
@@ -82,25 +100,36 @@ class CrossEntropy(Learner):
     tolerance: ArrayLike = 1e-4
     adapt_basis: bool = static(default=False)
     basis_step: ArrayLike = 0.5
+    _: dataclasses.KW_ONLY
+    policy: dataclasses.InitVar[
+        Any
+    ]  # its default is the method of that name, which it must not hide
+    size: int | None = static(default=None)
+    _family: Family = static(init=False, repr=False)
+    _populations: Extent = dataclasses.field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
-        self._apply_preset(_PRESETS)
+    def __post_init__(self, policy: Any) -> None:
         self._set(
-            population=checks.count("population", self.population, low=2, high=1e6),
+            preset=checks.choice("preset", self.preset, ("tuned", "paper")),
             horizon=checks.count("horizon", self.horizon, high=1e9),
             warmup=checks.count("warmup", self.warmup, low=0, high=1e9),
             partitions=aggregation.check_partitions("partitions", self.partitions),
-            common_random_numbers=checks.flag("common_random_numbers", self.common_random_numbers),
             adapt_basis=checks.flag("adapt_basis", self.adapt_basis),
         )
-        if self.features is not None and not callable(self.features):
-            raise checks.refuse("features", "a Python function", self.features)
-        if self.features is not None and self.adapt_basis:
-            raise checks.InputError(
-                "adapt_basis: tunes the built-in features; leave out one of them"
-            )
+        self._set(_family=self._choose_family(policy))
+        floor = _FLOOR * isinstance(self._family, Amounts)
+        self._apply_preset({"tuned": _TUNED | {"variance_floor": floor}, "paper": _PAPER})
+        self._set(
+            common_random_numbers=checks.flag("common_random_numbers", self.common_random_numbers)
+        )
+        checks.untraced("population", self.population)
+        given = np.asarray(self.population, object)
+        sizes = [
+            checks.count("population", x, low=2, high=1e6) for x in given.ravel().tolist() or [[]]
+        ]
         checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
         self._numbers(
+            population=1e6,
             elite_fraction=1.0,
             smoothing=1.0,
             variance_floor=1e9,
@@ -108,80 +137,124 @@ class CrossEntropy(Learner):
             tolerance=1e9,
             basis_step=1.0,
         )
+        whole = self.population.astype(np.int32) if self.population.ndim else sizes[0]
+        self._set(population=whole, _populations=Extent(min(sizes), max(sizes)))
+
+    def _choose_family(self, policy: Any) -> Family:
+        if getattr(policy, "__func__", policy) is CrossEntropy.policy:
+            # Not given, or read from another learner by `dataclasses.replace`.
+            other = getattr(policy, "__self__", None)
+            policy = other and getattr(other._family, "function", None)
+        aggregate = [x for x in ("partitions", "features", "adapt_basis") if getattr(self, x)]
+        if policy is not None:
+            if aggregate:
+                raise checks.InputError(
+                    f"{aggregate[0]}: is not for your own policy; leave out one"
+                )
+            return Own.of(policy, self.size)
+        if self.size is not None:
+            raise checks.InputError("size: is that of your own policy's vector; give policy too")
+        if aggregate or self.preset == "paper":
+            return Aggregate.of(self.partitions, self.features, self.adapt_basis)
+        return Amounts()
 
     @property
-    def slots_per_update(self) -> int:
-        return self.population * (self.warmup + self.horizon)
+    def slots_per_update(self) -> Any:
+        """A number, or an array for a batch whose populations differ."""
+        least, most = self._populations.least, self._populations.most
+        size = most if least == most else np.asarray(self.population, np.int64)
+        return size * (self.warmup + self.horizon)
 
     def shards_itself(self) -> bool:
         return True
 
+    @property
+    def _foreign(self) -> bool:
+        return self._family.foreign
+
+    @property
+    def _lanes(self) -> int:
+        # Where populations differ, a large one takes several rounds, and no lane waits for it.
+        return min(max(self._populations.least, _LEAST_LANES), self._populations.most)
+
+    @property
+    def _capacity(self) -> int:
+        return -(-self._populations.most // self._lanes) * self._lanes
+
+    def _work_bytes(self, env: Env) -> int:
+        vector = jax.ShapeDtypeStruct((self._family.size(env),), jnp.float32)
+        policy = jax.eval_shape(lambda vector: self._family.policy(env, vector), vector)
+        lanes = devices.lanes(self._lanes, env.num_nodes)[1]
+        return self._capacity * (20 * vector.size + 64) + lanes * lane_bytes(env, policy)
+
     def check(self, env: Env) -> None:
-        limits = self._limits(env)
-        size = self._num_weights(env)
-        each = 32 * size + 512 * env.num_nodes  # its weights, and the metrics of its run
-        check_fits("population", "the candidates", self.population * each, "use fewer")
-        if self.features is not None:
-            actions = count_splits(np.array(limits), env.num_nodes, limits[-1])
-            what = f"the features of {checks.magnitude(actions)} actions"
-            check_fits("features", what, 1024 * actions * size, "use the built-in features")
+        self._family.check(env)
+        check_fits("population", "the candidates", self._work_bytes(env), "use fewer")
 
     def init(self, env: Env, key: Array) -> SearchState:
         self.check(env)
-        variance = jnp.full(self._num_weights(env), jnp.square(self.initial_std), jnp.float32)
-        variance = jnp.concatenate([variance, jnp.full(_BASIS, self.adapt_basis, jnp.float32)])
+        first = jnp.square(jnp.float32(self.initial_std))
+        variance = jnp.where(self._is_weight(self._family.size(env)), first, self.adapt_basis)
         unknown = jnp.float32(0)
         last = Generation(unknown, unknown, jnp.float32(jnp.inf), jnp.bool_(False))
         return SearchState(jnp.zeros_like(variance), variance, last, raw_key(key))
 
     def update(self, env: Env, state: SearchState) -> tuple[SearchState, Generation]:
-        def stay(state: SearchState) -> SearchState:
-            return state._replace(last=state.last._replace(stopped=jnp.bool_(True)))
+        first = state, state.last, self._scratch(state), jnp.bool_(False)
+        return lax.while_loop(lambda x: ~x[3], lambda x: self._round(env, x[0], x[2]), first)[:2]
 
-        searching = state.last.variance > self.tolerance
-        state = lax.cond(searching, lambda state: self._generation(env, state), stay, state)
-        return state, state.last
+    def policy(self, env: Env, state: SearchState) -> Policy:
+        return self._family.policy(env, state.mean)
 
-    def policy(self, env: Env, state: SearchState) -> BoltzmannPolicy:
-        return self._policy(env, state.mean)
+    def _scratch(self, state: SearchState) -> _Scratch:
+        candidates = jnp.zeros((self._capacity, len(state.mean)), jnp.float32)
+        return _Scratch(candidates, candidates[:, 0], jnp.int32(0))
 
-    def _generation(self, env: Env, state: SearchState) -> SearchState:
-        key, (sample_key, run_key) = next_keys(state.key, 2)
-        noise = jax.random.normal(sample_key, (self.population, len(state.mean)), jnp.float32)
-        candidates = state.mean + jnp.sqrt(state.variance) * noise
-        runs = np.arange(self.population, dtype=np.int32) * (not self.common_random_numbers)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(run_key, runs)
+    def _round(self, env: Env, state: SearchState, scratch: _Scratch) -> tuple[Any, ...]:
+        def stay() -> tuple[SearchState, _Scratch]:
+            return state._replace(last=state.last._replace(stopped=jnp.bool_(True))), scratch
+
+        def search() -> tuple[SearchState, _Scratch]:
+            more = self._score_more(env, state, scratch)
+            return lax.cond(
+                more.scored >= self.population,
+                lambda: (self._refit(state, more), more._replace(scored=jnp.int32(0))),
+                lambda: (state, more),
+            )
+
+        state, scratch = lax.cond(state.last.variance > self.tolerance, search, stay)
+        return state, state.last, scratch, scratch.scored == 0
+
+    def _score_more(self, env: Env, state: SearchState, scratch: _Scratch) -> _Scratch:
+        """Draws and simulates the next candidates. Each depends on its number, not on its round."""
+        _, (sample_key, run_key) = next_keys(state.key, 2)
+        numbers = scratch.scored + jnp.arange(self._lanes, dtype=jnp.int32)
+        words = jax.vmap(lambda key: random_words.draw(key, len(state.mean)))(
+            random_words.fold_each(sample_key, numbers)
+        )
+        candidates = state.mean + jnp.sqrt(state.variance) * random_words.normal(words)
+        keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
         costs = population.costs(
-            env, self._policy, env, candidates, keys, self.warmup, self.horizon
+            env, self._family.policy, env, candidates, keys, self.warmup, self.horizon
+        )
+        write = functools.partial(
+            lax.dynamic_update_slice_in_dim, start_index=scratch.scored, axis=0
+        )
+        return _Scratch(
+            write(scratch.candidates, candidates), write(scratch.costs, costs), numbers[-1] + 1
         )
 
-        weights = population.elite_weights(costs, jnp.asarray(self.elite_fraction))
-        is_weight = np.arange(len(state.mean)) < len(state.mean) - _BASIS
+    def _refit(self, state: SearchState, scratch: _Scratch) -> SearchState:
+        candidates, costs, _ = scratch
+        weights = population.elite_weights(costs, jnp.asarray(self.elite_fraction), self.population)
+        is_weight = self._is_weight(len(state.mean))
         step = (1 - jnp.asarray(self.smoothing)) * jnp.where(is_weight, 1, self.basis_step)
         floor = is_weight * jnp.asarray(self.variance_floor)
         mean, variance = population.refit(*state[:2], candidates, weights, step, floor)
+        cost = jnp.mean(costs, where=jnp.arange(len(costs)) < self.population)
         largest = jnp.max(variance * is_weight)
-        last = Generation(costs.mean(), jnp.sum(weights * costs), largest, jnp.bool_(False))
-        return SearchState(mean, variance, last, key)
+        last = Generation(cost, jnp.sum(weights * costs), largest, jnp.bool_(False))
+        return SearchState(mean, variance, last, next_keys(state.key, 2)[0])
 
-    def _policy(self, env: Env, vector: Array) -> BoltzmannPolicy:
-        weights, basis = vector[:-_BASIS], vector[-_BASIS:]
-        return BoltzmannPolicy(System.of(env), weights, basis, self._limits(env), self.features)
-
-    def _limits(self, env: Env) -> tuple[int, ...]:
-        limits = aggregation.lower_limits("partitions", self.partitions, env.energy_buffer)
-        return tuple(limits.tolist())
-
-    def _num_weights(self, env: Env) -> int:
-        if self.features is None:
-            return boltzmann.num_weights(env.num_nodes, len(self._limits(env)))
-        features = self.features
-
-        def vector(env: Env) -> Array:
-            env = jax.tree.map(lambda leaf: leaf[(0,) * len(env.batch_shape)], env)
-            return features(env, env.reset(jax.random.key(0)), jnp.zeros(env.num_nodes, jnp.int32))
-
-        shape: Any = getattr(jax.eval_shape(vector, env), "shape", ())
-        if len(shape) != 1:
-            raise checks.refuse("features", "a function that gives a vector", shape)
-        return shape[0]
+    def _is_weight(self, size: int) -> np.ndarray:
+        return np.arange(size) < size - self._family.basis

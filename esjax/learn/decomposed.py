@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks
+from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.exact import backup, problem
@@ -76,9 +77,13 @@ class Decomposed(Learner):
     def slots_per_update(self) -> int:
         return self.block
 
+    def _work_bytes(self, env: Env) -> int:
+        return 32 * env.num_nodes * (env.data_buffer + 1) ** 2
+
     def check(self, env: Env) -> None:
-        size = 32 * env.num_nodes * (env.data_buffer + 1) ** 2
-        check_fits("kind", "the nodes' matrices", size, "use coarser units of data")
+        check_fits(
+            "kind", "the nodes' matrices", self._work_bytes(env), "use coarser units of data"
+        )
 
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
@@ -132,10 +137,9 @@ class Decomposed(Learner):
 
         noise = jax.random.normal(sample_key, (self.population, len(_MEAN)), jnp.float32)
         candidates = state.mean + jnp.sqrt(state.variance) * noise
-        keys = jnp.broadcast_to(run_key, (self.population,))
         shared = replayed, state.backlog_values
         spans = self.horizon // 8, self.horizon
-        costs = population.costs(replayed, _policy, shared, candidates, keys, *spans)
+        costs = population.costs(replayed, _policy, shared, candidates, run_key, *spans)
         weights = population.elite_weights(costs, jnp.float32(_ELITE_FRACTION))
         step = jnp.clip(8 / state.updates.astype(jnp.float32), 0.05, 0.6)
         mean, variance = population.refit(
@@ -189,7 +193,7 @@ def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
         source = problem.data_source(law, mean, env.backlog_weight, env.drop_weight, jnp)
 
         def after_sending(values: Array) -> Array:
-            means = jnp.matmul(values, source.kernel.T, precision="highest") + source.cost
+            means = jnp.matmul(values, source.kernel.T, **precise()) + source.cost
             return means - means[:, :1]
 
         def sweep(_: Array, values: Array) -> Array:

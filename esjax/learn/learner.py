@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree, is_traced
+from esjax.arrays.words import as_key
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
 
@@ -62,6 +63,31 @@ class Learner(Pytree, abc.ABC):
         """Whether an update can keep several devices busy."""
         return False
 
+    @property
+    def _foreign(self) -> bool:
+        """Whether an update runs a user's code."""
+        return False
+
+    @property
+    def _lanes(self) -> int:
+        """How many environments one run steps side by side."""
+        return 1
+
+    def _work_bytes(self, env: Env) -> int:
+        """The least memory that an update takes beside the state."""
+        return 0
+
+    def _scratch(self, state: Any) -> Any:
+        """What `_round` starts from."""
+        return None
+
+    def _round(self, env: Env, state: Any, scratch: Any) -> tuple[Any, Any, Any, Any]:
+        """A part of an update: state, diagnostics, scratch, and whether it was the last part.
+
+        Runs whose updates differ in size share a batch by taking rounds of one size.
+        """
+        return *self.update(env, state), scratch, True
+
     def _idle_settings(self) -> dict[str, str]:
         """Settings that have no effect, each with the one that decides so."""
         return {}
@@ -110,5 +136,5 @@ def raw_key(key: Array) -> Array:
 
 def next_keys(words: Array, count: int) -> tuple[Array, Array]:
     """The next `raw_key`, and `count` keys to use now."""
-    keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), count + 1)
+    keys = jax.random.split(as_key(words), count + 1)
     return jax.random.key_data(keys[0]), keys[1:]

@@ -77,6 +77,10 @@ class ModelBased(Learner):
     def slots_per_update(self) -> int:
         return _BLOCK
 
+    def _work_bytes(self, env: Env) -> int:
+        layout = Layout.of(env, self.memory)
+        return 32 * (layout.size + layout.kernel_size)
+
     def check(self, env: Env) -> None:
         layout, remedy = Layout.of(env, self.memory), "use decomposed, or smaller buffers"
         actions = count_splits(np.arange(env.energy_buffer + 1), env.num_nodes, env.energy_buffer)

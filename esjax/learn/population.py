@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.arrays import devices
+from esjax.arrays import devices, memory
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
-from esjax.simulate.rollout import Span, rollout
+from esjax.simulate.rollout import lane_bytes, mean_costs
 
 
 def costs(
@@ -22,25 +22,32 @@ def costs(
     warmup: int,
     horizon: int,
 ) -> Array:
-    """The simulated cost of `build(shared, candidate)` for each row of `candidates` and key."""
+    """The simulated cost of `build(shared, row)` for each candidate, under its key or one key."""
     groups, lanes = devices.lanes(len(candidates), env.num_nodes)
     members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
 
-    def run(group: tuple[Array, Array], common: tuple[Env, Any]) -> Array:
-        (candidates, keys), (env, shared) = group, common
+    def run(group: tuple[Array, Array | None], common: tuple[Env, Any, Array | None]) -> Array:
+        (candidates, own), (env, shared, key) = group, common
         policies = jax.vmap(build, (None, 0))(shared, candidates)
-        spans = Span.of(warmup), Span.of(horizon)
-        return rollout(env, policies, keys, *spans, own_policy=True).cost
+        return mean_costs(env, policies, key if own is None else own, warmup, horizon)  # type: ignore[arg-type]
 
-    size = lanes * 4096 * (env.num_nodes + 4)
-    items = candidates[members], keys[members]
-    return devices.batch_map(run, items, (env, shared), item_bytes=size).ravel()[: len(candidates)]
+    own, key = (keys[members], None) if keys.ndim else (None, keys)
+    one = jax.eval_shape(build, shared, candidates[0])
+    return devices.batch_map(
+        run,
+        (candidates[members], own),
+        (env, shared, key),
+        item_bytes=lanes * (lane_bytes(env, one) + 3 * memory.size_of(one)),
+        foreign=one.foreign,
+    ).ravel()[: len(candidates)]
 
 
-def elite_weights(costs: Array, fraction: Array) -> Array:
-    """Equal weights on the cheapest `ceil(fraction * size)`, and 0 on the rest."""
-    count = jnp.clip(jnp.ceil(fraction * len(costs) * (1 - 1e-6)), 1, len(costs))
-    return (jnp.argsort(jnp.argsort(costs)) < count) / count
+def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
+    """Equal weights on the cheapest `ceil(fraction * size)` of the first `size`, and else 0."""
+    size = len(costs) if size is None else size
+    count = jnp.clip(jnp.ceil(fraction * size * (1 - 1e-6)), 1, size)
+    order = jnp.argsort(jnp.where(jnp.arange(len(costs)) < size, costs, jnp.nan))  # NaN goes last
+    return jnp.zeros_like(costs).at[order].set((jnp.arange(len(costs)) < count) / count)
 
 
 def refit(

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,9 @@ from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.learn import q_update
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
-from esjax.learn.q_update import QState, Rule
+from esjax.learn.q_many import Many
+from esjax.learn.q_single import Single
+from esjax.learn.q_update import Rule
 from esjax.learn.views import AggregatedView, CombinedView, FullView, View
 from esjax.model.actions import count_splits, energy_levels, splits
 from esjax.model.environment import Env
@@ -25,6 +27,15 @@ from esjax.policies.policy import Policy, System
 
 _TUNED = {"epsilon": 0.3, "step_size": 1.0, "decay": 0.65, "offset": "average"}
 _PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"}
+
+
+class _Table(NamedTuple):
+    """The size of a table, with the field to blame and the remedy if it is too large."""
+
+    field: str
+    shape: tuple[int, ...]
+    actions: int
+    remedy: str
 
 
 class TabularLearner(Learner):
@@ -42,6 +53,7 @@ class TabularLearner(Learner):
     offset: str | None = static(default=None)
     offset_step: ArrayLike = 1e-4
     memory: bool = static(default=False)
+    num_envs: int = static(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         self._apply_preset({"tuned": _TUNED | {"beta": self._tuned_beta}, "paper": _PAPER})
@@ -49,6 +61,7 @@ class TabularLearner(Learner):
             exploration=checks.choice("exploration", self.exploration, ("epsilon_greedy", "ucb")),
             offset=checks.choice("offset", self.offset, ("average", "reference")),
             memory=checks.flag("memory", self.memory),
+            num_envs=checks.count("num_envs", self.num_envs, high=2**22),
         )
         self._numbers(epsilon=1.0, beta=1e9, step_size=1.0, decay=1.0, offset_step=1.0)
 
@@ -60,25 +73,51 @@ class TabularLearner(Learner):
     def view(self, env: Env) -> View:
         """How the table sees the system."""
 
+    @abc.abstractmethod
+    def _table(self, env: Env) -> _Table:
+        """The table's size, without building anything."""
+
+    @property
+    def _loop(self) -> Any:
+        return Single() if self.num_envs == 1 else Many(self.num_envs)
+
+    @property
+    def _lanes(self) -> int:
+        return self.num_envs
+
     @property
     def slots_per_update(self) -> int:
-        return q_update.BLOCK
+        return self._loop.slots
+
+    def _work_bytes(self, env: Env) -> int:
+        return self._loop.work_bytes(env, self._table(env).actions)
+
+    def check(self, env: Env) -> None:
+        name, shape, actions, remedy = self._table(env)
+        states, entries = math.prod(shape), math.prod(shape) * padded(actions)
+        what = (
+            f"a table of {checks.magnitude(states)} states by {checks.magnitude(actions)} actions"
+        )
+        check_fits(name, what, 24 * entries, remedy)
+        if entries >= 2**31:
+            raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
+        check_fits("num_envs", "an update", self._loop.work_bytes(env, actions), "use fewer")
 
     def init(self, env: Env, key: Array) -> Any:
         self.check(env)
-        return q_update.init(env, self.view(env), key)
+        return self._loop.init(env, self.view(env), key)
 
     def update(self, env: Env, state: Any) -> tuple[Any, Any]:
-        state, cost = q_update.update(env, self.view(env), self.rule(state), state)
+        state, cost = self._loop.update(env, self.view(env), self.rule(state), state)
         return state, Online(cost)
 
     def policy(self, env: Env, state: Any) -> Policy:
         view = self.view(env)
-        return view.policy(q_update.best_actions(view, state.tables))
+        return view.policy(self._loop.best_actions(view, state))
 
-    def rule(self, state: QState) -> Rule:
-        """The settings for the next block."""
-        slots = state.updates.astype(jnp.float32) * q_update.BLOCK
+    def rule(self, state: Any) -> Rule:
+        """The settings for the next update."""
+        slots = state.updates.astype(jnp.float32) * self._loop.slots
         return Rule(
             epsilon=now(self.epsilon, slots),
             beta=now(self.beta, slots),
@@ -87,14 +126,6 @@ class TabularLearner(Learner):
             ucb=self.exploration == "ucb",
             by_reference=self.offset == "reference",
         )
-
-
-def _check_table(name: str, shape: tuple[int, ...], actions: int, remedy: str) -> None:
-    states, entries = math.prod(shape), math.prod(shape) * padded(actions)
-    what = f"a table of {checks.magnitude(states)} states by {checks.magnitude(actions)} actions"
-    check_fits(name, what, 24 * entries, remedy)
-    if entries >= 2**31:
-        raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
 
 
 class QLearning(TabularLearner):
@@ -112,6 +143,8 @@ class QLearning(TabularLearner):
       offset_step: the step of that running average.
       memory: whether the table also sees what Markov arrivals remember, or the time of day.
       pruned: whether to try only energy that buys a bit. That takes knowledge of g.
+      num_envs: how many environments feed the table. One is the paper's algorithm; thousands are
+        faster, and keep a GPU busy. `steps` counts the slots of them all.
     """
 
     _tuned_beta: ClassVar[float] = 1000.0
@@ -124,9 +157,9 @@ class QLearning(TabularLearner):
         pruned = self.preset != "paper" if self.pruned is None else self.pruned
         self._set(pruned=checks.flag("pruned", pruned))
 
-    def check(self, env: Env) -> None:
+    def _table(self, env: Env) -> _Table:
         levels = energy_levels(env, bool(self.pruned))
-        _check_table(
+        return _Table(
             "kind",
             table.state_shape(System.of(env, self.memory)),
             count_splits(levels, env.num_nodes, env.energy_buffer),
@@ -143,9 +176,9 @@ class CombinedQLearning(TabularLearner):
     It takes the settings of `QLearning`, but for `pruned`.
     """
 
-    def check(self, env: Env) -> None:
+    def _table(self, env: Env) -> _Table:
         shape = table.combined_shape(System.of(env, self.memory))
-        _check_table("kind", shape, env.energy_buffer + 1, "use decomposed, or smaller buffers")
+        return _Table("kind", shape, env.energy_buffer + 1, "use decomposed, or smaller buffers")
 
     def view(self, env: Env) -> View:
         return CombinedView.of(env, self.memory)
@@ -181,9 +214,9 @@ class AggregatedQLearning(TabularLearner):
 
         return of("data_partitions", env.data_buffer), of("energy_partitions", env.energy_buffer)
 
-    def check(self, env: Env) -> None:
+    def _table(self, env: Env) -> _Table:
         data, energy = self.limits(env)
-        _check_table(
+        return _Table(
             "partitions",
             aggregation.aggregate_shape(System.of(env, self.memory), len(data), len(energy)),
             count_splits(energy, env.num_nodes, energy[-1]),

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
-from esjax.learn import q_update
 from esjax.learn.learner import next_keys, raw_key
 from esjax.learn.q_learning import AggregatedQLearning
 from esjax.learn.views import AggregatedView
@@ -57,8 +56,9 @@ class ThresholdTuning(AggregatedQLearning):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        steps = checks.count("trial_steps", self.trial_steps, low=q_update.BLOCK, high=1e9)
-        self._set(trial_steps=steps - steps % q_update.BLOCK)
+        steps = checks.count("trial_steps", self.trial_steps, low=1000, high=1e9)
+        block = self._loop.slots
+        self._set(trial_steps=max(block, steps - steps % block))
 
     @property
     def slots_per_update(self) -> int:
@@ -90,11 +90,11 @@ class ThresholdTuning(AggregatedQLearning):
         )
 
         def learn(_: Array, learning: Any) -> Any:
-            return q_update.update(env, view, self.rule(learning), learning)[0]
+            return self._loop.update(env, view, self.rule(learning), learning)[0]
 
-        blocks = self.trial_steps // q_update.BLOCK
-        learned = lax.fori_loop(0, blocks, learn, q_update.init(env, view, learn_key))
-        policy = view.policy(q_update.best_actions(view, learned.tables))
+        blocks = self.trial_steps // self._loop.slots
+        learned = lax.fori_loop(0, blocks, learn, self._loop.init(env, view, learn_key))
+        policy = view.policy(self._loop.best_actions(view, learned))
         _, keys = next_keys(state.test_key, _TEST_ENVS)
         cost = rollout(env, policy, keys, Span.of(_TEST_WARMUP), Span.of(_TEST_STEPS)).cost.mean()
         policy, least = jax.tree.map(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, hosts
+from esjax.arrays import checks, devices, hosts, memory
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch, pick
 from esjax.learn.learner import Learner
@@ -28,7 +28,7 @@ _CURVE_ENVS, _CURVE_WARMUP, _CURVE_STEPS = 16, 500, 2500
 class Curve(NamedTuple):
     """The cost of the policy as it was learned, with exploration off and on fresh randomness."""
 
-    steps: np.ndarray  # (points,) the slots that one seed had seen
+    steps: np.ndarray  # (points,) the slots that one seed had seen; see `Result.steps`
     cost: np.ndarray  # (*batch, seeds, points)
     seconds: np.ndarray  # (points,) of training the whole batch, compiling and scoring left out
 
@@ -40,24 +40,28 @@ class Result(NamedTuple):
     curve: Curve
     history: Any  # the diagnostics of each update, or of 1000 evenly spread ones
     state: Any
-    steps: int  # the slots that one seed saw: those asked for, rounded up to whole updates
+    # The slots that one seed saw: those asked for, rounded up to whole updates. If updates differ
+    # in size within the batch, this and the curve's steps start with the batch's axes.
+    steps: Any
 
 
 class Plan(NamedTuple):
     """How long to train, and when to score."""
 
-    updates: int
-    marks: tuple[int, ...]  # the updates after which the curve gets a point
+    steps: int
+    points: int  # on the curve, at most
     warmup: int = _CURVE_WARMUP  # slots before a point is scored
 
     @classmethod
     def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "Plan":
-        """The plan for this many slots. The points span the last three decades."""
-        most = learner.slots_per_update * (2**31 - 1)
-        updates = -(-checks.count("steps", steps, high=most) // learner.slots_per_update)
-        points = checks.count("curve_points", curve_points, low=0, high=1000)
-        marks = np.geomspace(updates, max(1, updates / 1000), points).round().astype(int)
-        return cls(updates, tuple(np.unique(marks).tolist()))
+        """The plan for this many slots, checked."""
+        most = int(np.min(learner.slots_per_update)) * (2**31 - 1)
+        steps = checks.count("steps", steps, high=most)
+        return cls(steps, checks.count("curve_points", curve_points, low=0, high=1000))
+
+    def updates(self, learner: Learner) -> Any:
+        """How many it takes, for each of a batch if they differ."""
+        return -(-self.steps // learner.slots_per_update)
 
 
 class Snapshot(NamedTuple):
@@ -67,7 +71,7 @@ class Snapshot(NamedTuple):
     history: Any
     costs: Any  # (runs, points)
     seconds: Any  # (points + 1,) at each point, and last the total so far
-    done: Any  # updates
+    done: Any  # updates, of the run that takes the most
 
 
 def train(
@@ -108,23 +112,26 @@ def train(
 
     members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
     trainer = Trainer(env, learner, key, members, seeds, plan)
+    least = int(np.min(learner.slots_per_update))
     snapshot = trainer.run(
-        trainer.start(),
-        lambda now: progress and progress(int(now.done) * learner.slots_per_update),
+        trainer.start(), lambda now: progress and progress(int(now.done) * least)
     )
     policy, costs, history, state = jax.tree.map(
         lambda leaf: leaf.reshape(*batch, num_seeds, *leaf.shape[1:]),
-        (trainer.policy(snapshot), snapshot.costs, snapshot.history, snapshot.state),
+        (trainer.policy(snapshot), snapshot.costs, trainer.history(snapshot), snapshot.state),
     )
-    slots = np.array(plan.marks, np.int64) * learner.slots_per_update
-    curve = Curve(slots, costs, snapshot.seconds[:-1])
-    return Result(policy, curve, history, state, plan.updates * learner.slots_per_update)
+    slots = trainer.slots_seen([*trainer.marks, trainer.updates])
+    slots = slots[::num_seeds].reshape(*batch, -1) if trainer.mixed else slots[0]
+    curve = Curve(slots[..., :-1], costs, snapshot.seconds[:-1])
+    return Result(
+        policy, curve, history, state, slots[..., -1] if trainer.mixed else int(slots[-1])
+    )
 
 
 def state_bytes(env: Env, learner: Learner) -> int:
     """The memory that one run holds. It also refuses a system that the learner does not suit."""
     learner.check(env)
-    return _size(_first_state.eval_shape(env, learner))
+    return memory.size_of(_first_state.eval_shape(env, learner))
 
 
 @jax.jit  # so that it is traced once for each shape
@@ -132,10 +139,6 @@ def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
     env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
     return learner.init(env, jax.random.key(0))
-
-
-def _size(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 class _Runs(NamedTuple):
@@ -161,8 +164,9 @@ class _Runs(NamedTuple):
             run,
             (self.members, self.seeds, items),
             (self.env, self.learner, self.key, shared),
-            item_bytes=3 * _size(items) // runs + 2**24 * self.learner.shards_itself() + 1,
+            item_bytes=2 * memory.size_of(items) // runs + self.learner._work_bytes(self.env) + 1,
             spread=not (self.learner.shards_itself() and runs % jax.device_count()),
+            foreign=self.learner._foreign,
         )
 
 
@@ -173,41 +177,67 @@ class Trainer:
         self, env: Env, learner: Learner, key: Array, members: Any, seeds: Any, plan: Plan
     ) -> None:
         self.runs, self.plan = _Runs(env, learner, key, members, seeds), plan
+        batch, sizes = max(env.batch_shape, learner.batch_shape, key=len), learner.slots_per_update
+        self.mixed = np.ndim(sizes) > 0
+        self._sizes = np.ravel(sizes)[members * np.int64(np.size(sizes)) // math.prod(batch)]
+        # The run with the most updates sets the pace. The points span its last three decades.
+        self.updates = int(np.max(plan.updates(learner)))
+        marks = np.geomspace(self.updates, max(1, self.updates / 1000), plan.points)
+        self.marks = np.unique(marks.round().astype(int)).tolist()
+
+    def slots_seen(self, dones: Any) -> np.ndarray:
+        """(runs, len(dones)): what each run has seen when the pace is at these updates."""
+        return self._own(dones) * self._sizes[:, None]
+
+    def _own(self, dones: Any) -> np.ndarray:
+        totals = -(-self.plan.steps // self._sizes)
+        return -(-totals[:, None] * np.array(dones, np.int64) // self.updates)
 
     def start(self) -> Snapshot:
         """The runs before any learning."""
-        state, history = _start(self.runs, min(self.plan.updates, _HISTORY))
-        points = len(self.plan.marks)
+        state, history = _start(self.runs, min(self.updates, _HISTORY))
+        points = len(self.marks)
         costs = np.full((len(self.runs.seeds), points), np.nan, np.float32)
         return Snapshot(state, history, costs, np.zeros(points + 1), 0)
 
     def run(self, snapshot: Snapshot, report: Callable[[Snapshot], Any]) -> Snapshot:
-        """Trains to the end, reporting after each stretch. How it is cut changes no result."""
+        """Trains to the end, reporting after each stretch. How it is cut changes no result.
+
+        Each stretch writes over the arrays of the snapshot before it.
+        """
         state, history, costs, seconds, done = snapshot
         costs, seconds, done = np.array(costs), np.array(seconds), int(done)
         del snapshot
-        plan, stretch, warmup = self.plan, 1, Span.of(self.plan.warmup)
+        stretch, warmup = 1, Span.of(self.plan.warmup)
 
         def advance(stop: int) -> Any:
-            bounds = np.int32(done), np.int32(stop), np.int32(plan.updates)
+            bounds = self._own([done, stop, self.updates]).astype(np.int32)
+            bounds = bounds if self.mixed else bounds[0]
             return jax.block_until_ready(_advance(self.runs, (state, history), bounds))
 
         state, history = advance(done)  # compiles, so that the clock counts training alone
-        # A stretch must outlast the copying of the states by far.
-        goal = max(_STRETCH_SECONDS, _size(state) / 3e7)
-        while done < plan.updates:
-            stop = min(done + stretch, *(m for m in (*plan.marks, plan.updates) if m > done))
+        while done < self.updates:
+            stop = min(done + stretch, *(m for m in (*self.marks, self.updates) if m > done))
             began = time.perf_counter()
             state, history = advance(stop)
             took = hosts.from_first(lambda began=began: time.perf_counter() - began)  # type: ignore[misc]
-            stretch = max(1, int((stop - done) * min(goal / took, 1000)))
+            stretch = max(1, int((stop - done) * min(_STRETCH_SECONDS / took, 1000)))
             seconds[-1], done = seconds[-1] + took, stop
-            if done in plan.marks:
-                point = plan.marks.index(done)
+            if done in self.marks:
+                point = self.marks.index(done)
                 costs[:, point] = devices.to_host(_curve_cost(self.runs, state, warmup))
                 seconds[point] = seconds[-1]
             report(Snapshot(state, history, costs, seconds, done))
         return Snapshot(state, history, costs, seconds, done)
+
+    def history(self, snapshot: Snapshot) -> Any:
+        """The diagnostics of each run. One with fewer updates than places repeats them."""
+        if not self.mixed:
+            return snapshot.history
+        totals, length = self._own([self.updates]), min(self.updates, _HISTORY)
+        numbers = (np.arange(length) + 0.5) * totals // length
+        places = np.where(totals < length, _place(numbers, length, totals), np.arange(length))
+        return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], snapshot.history)
 
     def policy(self, snapshot: Snapshot) -> Policy:
         """The policy of each run."""
@@ -224,21 +254,33 @@ def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
     return runs.map(start, None)
 
 
-@jax.jit
-def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: tuple[Array, ...]) -> tuple[Any, Any]:
-    def advance(env: Env, learner: Learner, key: Array, carry: Any, bounds: Any) -> Any:
-        first, stop, total = bounds
-        length = len(jax.tree.leaves(carry[1])[0])
+@functools.partial(devices.program, donate_argnames="carried")
+def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any, Any]:
+    """`bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ."""
 
-        def update(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, info = learner.update(env, carry[0])
-            place = ((number.astype(jnp.float32) + 0.5) * (length / total)).astype(jnp.int32)
+    def advance(env: Env, learner: Learner, key: Array, item: Any, common: Any) -> Any:
+        (state, history), own = item
+        first, stop, total = common if own is None else own
+        length = len(jax.tree.leaves(history)[0])
+
+        def more(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            number, state, history, scratch = carry
+            state, info, scratch, finished = learner._round(env, state, scratch)
+            place = _place(number, length, total)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
-            return state, jax.tree.map(write, carry[1], info)
+            return number + finished, state, jax.tree.map(write, history, info), scratch
 
-        return lax.fori_loop(first, stop, update, carry)
+        start = first, state, history, learner._scratch(state)
+        return lax.while_loop(lambda carry: carry[0] < stop, more, start)[1:3]
 
-    return runs.map(advance, carried, bounds)
+    # Common bounds spare an accelerator a choice between the old and the new state of each run.
+    own, common = (bounds, None) if bounds.ndim > 1 else (None, bounds)
+    return runs.map(advance, (carried, own), common)
+
+
+def _place(number: Any, length: int, total: Any) -> Any:
+    """Where the history keeps an update."""
+    return ((number.astype(np.float32) + 0.5) * length / total.astype(np.float32)).astype(np.int32)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.alias import AliasTable
@@ -91,6 +91,13 @@ class AutoregressiveProcess(Process):
     @property
     def num_contexts(self) -> int:
         return len(_contexts(self.matrix, self.cap)[0])
+
+    @property
+    def num_modes(self) -> int:
+        return self.cap.bit_length() + 1
+
+    def modes(self, memory: Array) -> Array:
+        return 32 - lax.clz(memory)
 
     def init(self, key: Array) -> Array:
         return jnp.zeros(self.width, jnp.int32)

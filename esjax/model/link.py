@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, words
-from esjax.arrays.indexing import lookup
+from esjax.arrays.indexing import lookup, read
 from esjax.model.conversion import Conversion, Function
 
 _ROUNDINGS: dict[str, Any] = {
@@ -16,7 +15,6 @@ _ROUNDINGS: dict[str, Any] = {
     "ceil": np.ceil,
     "stochastic": lambda bits: bits,
 }
-_FEW_LEVELS = 12  # up to here, comparing with each level is faster than reading a table
 
 
 class Link:
@@ -63,13 +61,7 @@ class Link:
     def bits(self, energy: Array, word: Array) -> Array:
         """G(energy). Only a stochastic rounding looks at the random word."""
         whole, part = np.divmod(self.mean_bits, 1)
-        whole = whole.astype(np.int32)
-        (steps,) = np.nonzero(rises := np.diff(whole, prepend=0))
-        if len(steps) > _FEW_LEVELS:
-            bits = lookup(whole, energy)
-        else:
-            gains = ((energy >= int(at)) * np.int32(rises[at]) for at in steps)
-            bits = sum(gains, jnp.zeros_like(energy))
+        bits = read(whole, energy)
         if self.is_random:
             bits += words.uniform(word) < lookup(part.astype(np.float32), energy)
         return bits

@@ -11,6 +11,7 @@ from esjax.arrays.pytree import Pytree
 
 # Buffers and single arrivals stay below this, so that 1024 slots of them add up in int32.
 MAX_UNITS = 2**20
+_MOST_MODES = 24
 
 
 class Outcomes(NamedTuple):
@@ -61,6 +62,11 @@ class Process(Pytree, abc.ABC):
         return 1
 
     @property
+    def num_modes(self) -> int:
+        """How many values each of `modes` can take."""
+        return min(self.num_contexts, _MOST_MODES)
+
+    @property
     def blocks(self) -> tuple[int, ...]:
         """The widths of its mutually independent parts. Only a lone part has contexts."""
         return (self.width,)
@@ -72,6 +78,12 @@ class Process(Pytree, abc.ABC):
     def context(self, memory: Array) -> Array:
         """The memory as a number in [0, num_contexts)."""
         return memory
+
+    def modes(self, memory: Array) -> Array:
+        """(width,) what the memory holds for each buffer, in few enough classes for a feature."""
+        if self.num_modes == 1:
+            return jnp.zeros(self.width, jnp.int32)
+        return jnp.full(self.width, self.context(memory) * self.num_modes // self.num_contexts)
 
     def mean(self, most: float = np.inf) -> float:
         """The long-run mean of a slot, summed over the buffers, with each amount cut at `most`."""

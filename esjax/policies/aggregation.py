@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
-from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.indexing import lookup, ravel, read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, table_row, total
 from esjax.model.environment import Env, State
@@ -84,6 +84,9 @@ def spend(
     """
 
     def bounds(partition: Array) -> tuple[Array, Array]:
+        if isinstance(limits, np.ndarray):
+            widths = np.diff(limits, append=env.energy_buffer + 1)
+            return read(limits, partition), read(widths - 1, partition)
         above = lookup(limits, jnp.minimum(partition + 1, len(limits) - 1))
         above = jnp.where(partition + 1 < len(limits), above, env.energy_buffer + 1)
         low = lookup(limits, partition)

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from esjax.arrays import loops
 from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import each, is_short, places
 from esjax.model.environment import Env, State
@@ -53,7 +54,7 @@ def allocate(
         left = state.energy - spent
         return (spent <= budget) & (leftover_cost(left) - leftover_cost(left + 1) <= price)
 
-    def top_up(_: Array, units: Array) -> Array:
+    def top_up(units: Array, _: Array) -> tuple[Array, None]:
         """Makes the one further purchase that gains most, among those that still fit."""
         spent = units.sum(dtype=jnp.int32)
         left = state.energy - spent
@@ -69,9 +70,11 @@ def allocate(
         more = jnp.where(ids == chosen, targets - units, 0)
         extra = more.sum(dtype=jnp.int32)
         pays = gains.max() + price * extra > leftover_cost(left - extra) - leftover_cost(left)
-        return units + more * pays
+        return units + more * pays, None
 
-    return lax.fori_loop(0, _TOP_UPS, top_up, _by_marginal_gain(levels, costs, budget, is_within))
+    return loops.scan(
+        top_up, _by_marginal_gain(levels, costs, budget, is_within), places(_TOP_UPS)
+    )[0]
 
 
 def _is_small(levels: list[int], nodes: int, battery: int) -> bool:
@@ -132,15 +135,15 @@ def _by_marginal_gain(
             least, units = jnp.where(better, cost, least), jnp.where(better, level, units)
         return units
 
-    def halve(_: Array, prices: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(prices: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
         low, high = prices
         middle = jnp.sqrt(low) * jnp.sqrt(high)
         met = is_within(demand(middle).sum(dtype=jnp.int32), middle)
-        return jnp.where(met, low, middle), jnp.where(met, middle, high)
+        return (jnp.where(met, low, middle), jnp.where(met, middle, high)), None
 
     gains = sum((jnp.maximum(-cost, 0) for cost in costs[1:]), costs[0])
     top = gains.max() + 1e-9
-    low, high = lax.fori_loop(0, _HALVINGS, halve, (top * 2.0**-20, top))
+    low, high = loops.scan(halve, (top * 2.0**-20, top), places(_HALVINGS))[0]
     sure, wanted = demand(high), demand(low)
     spent = sure.sum(dtype=jnp.int32) + jnp.cumsum(wanted - sure, dtype=jnp.int32)
     return jnp.where(is_within(spent, high), wanted, sure)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
+from esjax.arrays.devices import precise
 from esjax.model.actions import allowed_levels
 from esjax.model.environment import Env, State
 from esjax.policies.policy import LearnedPolicy
@@ -39,8 +40,8 @@ class Network(NamedTuple):
         battery = energy.astype(jnp.float32) / env.energy_buffer
         parts = jnp.broadcast_arrays(share, short, log, battery, share.mean(), short.mean())
         inputs = jnp.stack([*(2 * x - 1 for x in parts), jnp.ones_like(share)], -1)
-        hidden = jax.nn.relu(inputs @ self.inner + self.node_bias)
-        return hidden @ self.outer + self.outer_bias
+        hidden = jax.nn.relu(jnp.matmul(inputs, self.inner, **precise()) + self.node_bias)
+        return jnp.matmul(hidden, self.outer, **precise()) + self.outer_bias
 
 
 class NetworkPolicy(LearnedPolicy):

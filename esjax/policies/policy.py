@@ -93,6 +93,10 @@ class Policy(Pytree, abc.ABC):
         """How many random words `act` takes."""
         return 0
 
+    def work_bytes(self, env: Env) -> int:
+        """About how much memory `act` takes, beyond a few numbers for each node."""
+        return 0
+
     @abc.abstractmethod
     def act(self, env: Env, state: State, words: Array) -> Array:
         """The energy for each node: (nodes,) int32."""
@@ -137,7 +141,28 @@ class FunctionPolicy(Policy):
     def act(self, env: Env, state: State, words: Array) -> Array:
         leaves = [y if x is None else x for x, y in zip(self.numbers, self.others)]
         function = jax.tree.unflatten(self.structure, leaves)
-        return function(env, state, jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return function(env, state, random_words.as_key(words))
+
+
+class VectorPolicy(Policy):
+    """A user's `(vector, env, state, key) -> action`, with its vector."""
+
+    weights: Array  # (size,)
+    function: Callable[..., Any] = static()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.weights.shape[:-1]
+
+    @property
+    def foreign(self) -> bool:
+        return True
+
+    def num_words(self, env: Env) -> int:
+        return 2
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        return self.function(self.weights, env, state, random_words.as_key(words))
 
 
 def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:

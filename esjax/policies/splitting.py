@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import loops
@@ -40,7 +41,7 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
         one = jnp.ones_like(odds)
         start = one, one, jnp.zeros_like(odds, jnp.int32)
-        return loops.scan(term, start, jnp.arange(width, dtype=jnp.float32))[0][1:]
+        return loops.scan(term, start, np.arange(width, dtype=np.float32))[0][1:]
 
     whole = walk(jnp.float32(0))[0] if width < most else jnp.exp(tries * jnp.log1p(odds))
     _, passed = walk(random_words.uniform(word) * whole)
@@ -114,4 +115,4 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
         return (room, jnp.where(number < units, node, len(nodes))), None
 
     last, _ = loops.scan(give, (room, jnp.int32(len(nodes))), (places(len(words)), words))
-    return each(jnp.subtract, room, served(*last))
+    return each(lambda *pair: loops.once(jnp.subtract(*pair)), room, served(*last))

@@ -18,6 +18,7 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.model.environment import Env, check_env
 from esjax.policies.aggregation import AggregatedPolicy
+from esjax.policies.amounts import AmountPolicy
 from esjax.policies.baselines import MaxWeight, MeanHarvest
 from esjax.policies.boltzmann import BoltzmannPolicy
 from esjax.policies.greedy import Greedy
@@ -26,7 +27,8 @@ from esjax.policies.policy import Policy, System
 from esjax.policies.separable import SeparablePolicy
 from esjax.policies.table import CombinedPolicy, TablePolicy
 
-FORMAT = 1
+FORMAT = 2
+_SINCE = {"amounts": 2}  # the others are written as format 1, which any release reads
 DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
 
 # These names, and the fields of these classes, are the format.
@@ -38,6 +40,7 @@ _KINDS: dict[str, type[Policy]] = {
     "combined": CombinedPolicy,
     "aggregated": AggregatedPolicy,
     "boltzmann": BoltzmannPolicy,
+    "amounts": AmountPolicy,
     "network": NetworkPolicy,
     "separable": SeparablePolicy,
 }
@@ -92,7 +95,9 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
             arrays[field.name] = value
     header = json.dumps({"kind": kind, "settings": settings})
     with atomic(Path(path)) as file:
-        np.savez_compressed(file, format=FORMAT, header=header, **jax.device_get(arrays))
+        np.savez_compressed(
+            file, format=_SINCE.get(kind, 1), header=header, **jax.device_get(arrays)
+        )
 
 
 def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import checks, devices
+from esjax.arrays import checks, devices, memory
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch, pick
+from esjax.arrays.words import fold_each
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy, PolicyFunction, as_policy
 from esjax.simulate.metrics import Metrics
-from esjax.simulate.rollout import Runner, Span, rollout
+from esjax.simulate.rollout import Runner, Span, lane_bytes, rollout
 
 MAX_STEPS = 1e12
 
@@ -63,10 +64,16 @@ def evaluate(
     return score(env, policy, key, left_out, counted, num_envs=num_envs)
 
 
+def metrics_bytes(env: Env, runs: int) -> int:
+    """About how much memory the metrics of so many runs take."""
+    return runs * (env.num_nodes + 2) * 64
+
+
 def check_metrics(name: str, env: Env, runs: int) -> None:
     """Refuses more runs than there is memory for the metrics of."""
-    size = runs * (env.num_nodes + 2) * 64
-    check_fits(name, "the metrics", size, "use fewer environments and more steps")
+    check_fits(
+        name, "the metrics", metrics_bytes(env, runs), "use fewer environments and more steps"
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("num_envs", "key_shape"))
@@ -90,12 +97,12 @@ def score(
         member, group = jnp.divmod(item, groups)
         env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
         numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+        keys = fold_each(key, numbers)
         return rollout(env, policy, keys, warmup, counted)
 
     items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
-    tables = sum(leaf.nbytes for leaf in jax.tree.leaves((env, policy))) // math.prod(batch)
-    size = lanes * 256 * (env.num_words + policy.num_words(env)) + tables * bool(batch)
+    tables = memory.size_of((env, policy)) // math.prod(batch)
+    size = lanes * lane_bytes(env, policy) + tables * bool(batch)
     metrics = devices.batch_map(
         run, items, (env, policy, key, warmup, counted), item_bytes=size, foreign=policy.foreign
     )

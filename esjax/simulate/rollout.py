@@ -1,5 +1,6 @@
 """The inner loop: many environments stepped side by side under one policy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import loops
-from esjax.arrays.rows import by_rows, each, is_short
+from esjax.arrays.rows import each
 from esjax.arrays.words import Stream
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
@@ -39,15 +40,11 @@ class Runner(NamedTuple):
         self, env: Env, act: Callable[[Env, State, Array], Array]
     ) -> tuple["Runner", Array, Info]:
         """One slot: the runner after it, the action asked for, and what happened."""
-        policy_stream, words = _next(self.policy_stream)
-        action = act(env, self.state, words)
-        env_stream, words = _next(self.env_stream)
-        state, info = env.advance(self.state, action, words)
+        policy_stream, words = self.policy_stream.next()
+        action = act(env, self.state, loops.apart(words))
+        env_stream, words = self.env_stream.next()
+        state, info = env.advance(self.state, loops.apart(action), loops.apart(words))
         return Runner(state, env_stream, policy_stream), action, info
-
-
-def _next(stream: Stream) -> tuple[Stream, Array]:
-    return each(lambda *row: Stream(*row).next(), *stream)
 
 
 class Span(NamedTuple):
@@ -62,60 +59,73 @@ class Span(NamedTuple):
         return cls(np.int32(slots // BLOCK), np.int32(slots % BLOCK))
 
 
-def rollout(
-    env: Env, policy: Policy, keys: Array, warmup: Span, counted: Span, *, own_policy: bool = False
-) -> Metrics:
-    """Runs an environment for each key. With `own_policy`, the policy has a leading axis too."""
-    words = policy.num_words(env)
-    # Lanes go on the last axis, where XLA's vector instructions are.
-    runners = jax.vmap(lambda key: Runner.start(env, words, key), out_axes=-1)(keys)
-    if own_policy:
-        policy = jax.vmap(lambda member: member.prepared(), out_axes=-1)(policy)
-    else:
-        policy = policy.prepared()
+def rollout(env: Env, policy: Policy, keys: Array, warmup: Span, counted: Span) -> Metrics:
+    """The metrics of a run for each key."""
+    runners, policy = start(env, policy.num_words(env), keys), policy.prepared()
+    zeros = jax.vmap(lambda _: Totals.zeros(env.num_nodes), out_axes=-1)(runners.state.energy)
 
-    def block(runners: Runner, env: Env, policy: Policy, slots: Array) -> tuple[Runner, Flows]:
-        return _run_block(env, policy, runners, slots, -1 if own_policy else None)
-
-    if policy.fusable and is_short(env.num_nodes):
-        block = loops.one_kernel(block)
-    zeros = _no_totals(env, runners)
+    def slot(carry: tuple[Runner, Totals], given: tuple[Env, Policy], _: Array) -> Any:
+        (runner, totals), (env, policy) = carry, given
+        after, _, info = runner.step(env, policy.act)
+        return after, jax.tree.map(_add, totals, Totals.of_slot(runner.state, info))
 
     def add_block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
         runners, sums = carry
         is_counted = i > warmup.blocks
         slots = jnp.where(i == warmup.blocks, warmup.rest, BLOCK)
         slots = jnp.where(i == warmup.blocks + 1, counted.rest, slots)
-        runners, flows = block(runners, env, policy, slots)
-        return runners, sums.add(jax.tree.map(lambda leaf: leaf * is_counted, flows))
+        after, totals = loops.in_lanes(
+            slot, (runners, zeros), (env, policy), slots, fusable=policy.fusable
+        )
+        flows = Flows.of(totals, runners.state, after.state)
+        return after, sums.add(jax.tree.map(lambda leaf: leaf * is_counted, flows))
 
-    start = runners, WideSum.zeros_like(Flows.of(zeros, runners.state, runners.state))
-    _, sums = lax.fori_loop(0, warmup.blocks + counted.blocks + 2, add_block, start)
+    first = runners, WideSum.zeros_like(Flows.of(zeros, runners.state, runners.state))
+    _, sums = lax.fori_loop(0, warmup.blocks + counted.blocks + 2, add_block, first)
     slots = jnp.float32(counted.blocks) * BLOCK + jnp.float32(counted.rest)
     return jax.vmap(lambda sums: summarize(env, sums, slots), -1)(sums.value())
 
 
-def _no_totals(env: Env, runners: Runner) -> Totals:
-    return jax.vmap(lambda _: Totals.zeros(env.num_nodes), out_axes=-1)(runners.state.energy)
+def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: int) -> Array:
+    """The cost of each of a batch of policies, with a key for each or one for all.
+
+    Under one key, the random words and the arrivals are worked out once for all lanes.
+    """
+    lanes = policies.batch_shape[0]
+    runners = start(env, policies.num_words(env), keys)
+    own = -1 if keys.ndim else None
+    empty = jnp.zeros((env.num_nodes, lanes), jnp.int32), jnp.zeros(lanes, jnp.int32)
+    runners = runners._replace(state=State(*empty, runners.state.memory))
+    policies = jax.vmap(lambda policy: policy.prepared(), out_axes=-1)(policies)
+
+    def slot(carry: tuple[Runner, Array, Array], given: tuple[Env, Policy], t: Array) -> Any:
+        (runner, cost, lost), (env, policy) = carry, given
+        runner, _, info = runner.step(env, policy.act)
+        # Kahan's sum, since a plain one in float32 stalls in a long run.
+        term = loops.once(jnp.where(t >= warmup, info.cost, 0) + lost)
+        return runner, cost + term, term - (cost + term - cost)
+
+    zeros = jnp.zeros(lanes, jnp.float32)
+    _, costs, _ = loops.in_lanes(
+        slot,
+        (runners, zeros, zeros),
+        (env, policies),
+        warmup + counted,
+        axes=((Runner(State(-1, -1, own), own, own), -1, -1), (None, -1)),  # type: ignore[arg-type]
+        fusable=policies.fusable,
+    )
+    return costs / counted
 
 
-def _run_block(
-    env: Env, policy: Policy, runners: Runner, slots: Array, policy_axis: int | None
-) -> tuple[Runner, Flows]:
-    start = runners, _no_totals(env, runners)
-    split, join = by_rows(start, ndim=2)
+def start(env: Env, policy_words: int, keys: Array) -> Runner:
+    """A runner for one key, or one in a lane for each key."""
+    begin = functools.partial(Runner.start, env, policy_words)
+    return jax.vmap(begin, out_axes=-1)(keys) if keys.ndim else begin(keys)
 
-    # Joined and split within the vmap, where XLA sees that the two cancel.
-    def slot(policy: Policy, rows: Any) -> Any:
-        runner, totals = join(rows)
-        after, _, info = runner.step(env, policy.act)
-        return split((after, jax.tree.map(_add, totals, Totals.of_slot(runner.state, info))))
 
-    def body(_: Array, rows: Any) -> Any:
-        return jax.vmap(slot, (policy_axis, -1), -1)(policy, rows)
-
-    after, totals = join(loops.repeat(body, split(start), slots))
-    return after, Flows.of(totals, runners.state, after.state)
+def lane_bytes(env: Env, policy: Policy) -> int:
+    """About how much memory one lane of a rollout takes."""
+    return 256 * (env.num_words + policy.num_words(env)) + policy.work_bytes(env)
 
 
 def _add(total: Array, term: Array) -> Array:

@@ -22,7 +22,7 @@ from esjax.policies.storage import DAMAGE, atomic, check_version, save_policy
 from esjax.study.scenario import Job, Scenario
 from esjax.version import __version__
 
-FORMAT = 1  # of run.json, the tables, the records and the checkpoints
+FORMAT = 2  # of run.json, the tables, the records and the checkpoints
 _CHECKPOINTS = "checkpoints/[0-9]*_[0-9]*_[0-9]*.npz"
 _RECORDS = "records/[0-9]*_[0-9]*_[0-9]*.json"
 _OWNED = (  # and the policies that the records name
@@ -48,10 +48,10 @@ class Folder:
         self._is_whole = functools.cache(_is_whole)  # all seeds share the optimum's file
 
     @contextlib.contextmanager
-    def claimed(self, overwrite: bool) -> Iterator[None]:
-        """Holds the folder for this scenario alone."""
+    def claimed(self, overwrite: bool) -> Iterator[int]:
+        """Holds the folder for this scenario alone, and gives the format that it began in."""
         if not self.writes:
-            yield
+            yield FORMAT
             return
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -69,7 +69,7 @@ class Folder:
                     f"{self.path}: another run is using it; wait for that, or pass another --out"
                 )
             self._take(overwrite)
-            yield
+            yield json.loads((self.path / "run.json").read_bytes())["format"]
 
     def _take(self, overwrite: bool) -> None:
         present = [path for pattern in _OWNED for path in self.path.glob(pattern)]

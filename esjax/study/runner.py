@@ -12,16 +12,20 @@ import numpy as np
 
 from esjax.arrays import devices, hosts, memory
 from esjax.arrays.stacking import signature, stack
+from esjax.arrays.words import fold_each
 from esjax.exact import optimum
 from esjax.exact.iteration import ConvergenceWarning
 from esjax.exact.optimum import Target
 from esjax.exact.problem import Layout
+from esjax.learn.learner import Learner
 from esjax.learn.training import Snapshot, Trainer, state_bytes
 from esjax.policies.policy import Policy
-from esjax.simulate.evaluation import score
+from esjax.simulate.evaluation import metrics_bytes, score
 from esjax.simulate.rollout import Span
 from esjax.study.folder import Folder, Record
 from esjax.study.scenario import Job, Scenario
+
+_BUSY_LANES = 2048  # a hundredth of the threads of a large GPU
 
 Run = tuple[Job, int]  # a job and a seed
 Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
@@ -62,7 +66,9 @@ class Runner:
             self.done += self._work(job) * sum(self._has(job, seed) for seed in self.seeds)
             if firsts.setdefault((job.policy, id(job.system), id(job.method)), job) is job:
                 method = None if isinstance(job.method, Target) else signature(job.method)
-                groups[job.policy, signature(job.system), method, job.plan].append(job)
+                # A stopped folder of format 1 has checkpoints for each population size apart.
+                size = self.scenario.released and job.plan and job.method.slots_per_update
+                groups[job.policy, signature(job.system), method, job.plan, size].append(job)
         self.progress.advance(self.done / self.total, "starting")
         for _, jobs in sorted(groups.items(), key=lambda group: group[0][0]):
             self._solve(jobs) if isinstance(jobs[0].method, Target) else self._simulate(jobs)
@@ -87,7 +93,7 @@ class Runner:
         work = 1e6 + run.eval_envs * (run.eval_steps + run.warmup) / 4
         if isinstance(job.method, Target):
             return work + 20 * Layout.of(env).size / run.seeds
-        return work + (job.plan.updates * job.method.slots_per_update if job.plan else 0)
+        return work + (job.plan.steps if job.plan else 0)
 
     def _report(self, job: Job, work: float, doing: str) -> None:
         share = (self.done + work) / self.total
@@ -104,53 +110,77 @@ class Runner:
         self.done += self._work(job)
 
     def _simulate(self, jobs: list[Job]) -> None:
-        job = jobs[0]
-        size = state_bytes(job.system.training, job.method) if job.plan else 2**20
+        job, methods = jobs[0], stack([job.method for job in jobs])
         runs = [(job, seed) for job in jobs for seed in self.seeds]
+        size = self._scoring_bytes(job)
+        if job.plan:
+            size += state_bytes(job.system.training, job.method)
+            envs = stack([job.system.training for job in jobs])
+        if job.plan and not all(self._has(*run) for run in runs):
+            self._note_idle(job, methods, len(runs))
+        places = {job.point: place for place, job in enumerate(jobs)}
         for piece in self._pieces(runs, size):
             self._report(job, 0, "training" if job.plan else "scoring")
-            methods = stack([job.method for job, _ in piece])
+            members = np.array([places[job.point] for job, _ in piece], np.int32)
             extras: list[Record] = [{} for _ in piece]
-            policies = self._train(piece, methods, extras) if job.plan else methods
+            if job.plan:
+                seeds = np.array([seed for _, seed in piece], np.int32)
+                trainer = Trainer(envs, methods, self.train_key, members, seeds, job.plan)
+                policies = self._train(piece, trainer, extras)
+            else:
+                policies = stack([job.method for job, _ in piece])
             self._score(piece, stack([job.system.scoring for job, _ in piece]), policies, extras)
             for run in piece:
                 self.folder.drop_checkpoint(_checkpoint_name(*run))
 
+    def _scoring_bytes(self, job: Job) -> int:
+        env = job.system.scoring
+        return memory.size_of(env) + metrics_bytes(env, self.scenario.run.eval_envs)
+
+    def _note_idle(self, job: Job, learners: Learner, runs: int) -> None:
+        lanes = -(-runs * learners._lanes // jax.device_count())
+        if devices.vectorized() and lanes < _BUSY_LANES:
+            has_envs = hasattr(learners, "num_envs")
+            remedy = "set num_envs = 4096 or more" if has_envs else "give it more seeds"
+            self.progress.note(
+                f"{self.scenario.names[job.policy]} steps only {lanes} environments side by side, "
+                f"which leaves an accelerator mostly idle; {remedy}, or use JAX_PLATFORMS=cpu"
+            )
+
     def _pieces(self, runs: list[Run], size: int) -> Iterator[list[Run]]:
         """The pieces that have work left. The last is filled up with repeats."""
-        most = max(1, memory.limit() // (3 * size)) * jax.process_count()
-        each = max(1, devices.ACCELERATOR_BYTES // size) if devices.vectorized() else 1
-        width = hosts.from_first(lambda: min(len(runs), most, each * jax.device_count()))
+        most = max(1, memory.room() // (3 * size)) * jax.process_count()
+        # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
+        wanted = len(runs) if devices.vectorized() else min(len(runs), jax.device_count())
+        width = hosts.from_first(lambda: min(wanted, most))
         width = math.ceil(len(runs) / math.ceil(len(runs) / width))
         for start in range(0, len(runs), width):
             piece = runs[start : start + width]
             if not all(self._has(*run) for run in piece):
                 yield piece + piece[-1:] * (width - len(piece))
 
-    def _train(self, piece: list[Run], learners: Any, extras: list[Record]) -> Policy:
-        job = piece[0][0]
-        assert job.plan
-        plan, members = job.plan, np.arange(len(piece), dtype=np.int32)
-        envs = stack([job.system.training for job, _ in piece])
-        seeds = np.array([seed for _, seed in piece], np.int32)
-        trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
-        name = _checkpoint_name(*piece[0])
+    def _train(self, piece: list[Run], trainer: Trainer, extras: list[Record]) -> Policy:
+        job, name = piece[0][0], _checkpoint_name(*piece[0])
 
         def report(snapshot: Snapshot) -> None:
             self._report(
-                job, len(piece) * self._work(job) * snapshot.done / plan.updates, "training"
+                job, len(piece) * self._work(job) * snapshot.done / trainer.updates, "training"
             )
-            if snapshot.done < plan.updates and self._checkpoint_due():
+            if snapshot.done < trainer.updates and self._checkpoint_due():
                 self.folder.save_checkpoint(name, jax.tree.leaves(devices.to_host(snapshot)))
                 self.saved_at = time.monotonic()
 
         snapshot = trainer.run(self._resumed(name, trainer.start()), report)
-        slots = job.method.slots_per_update
+        slots = trainer.slots_seen([*trainer.marks, trainer.updates])
         policies = devices.to_host(trainer.policy(snapshot))
         for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
-            extra["file"], extra["steps"] = self.folder.policy_name(job, seed), plan.updates * slots
-            extra["curve_steps"] = [mark * slots for mark in plan.marks]
-            extra["curve_cost"] = snapshot.costs[number].tolist()
+            extra["file"], extra["steps"] = (
+                self.folder.policy_name(job, seed),
+                int(slots[number, -1]),
+            )
+            steps, points = np.unique(slots[number, :-1], return_index=True)
+            extra["curve_steps"] = steps.tolist()
+            extra["curve_cost"] = snapshot.costs[number, points].tolist()
             if not self._has(job, seed):
                 self.folder.save_policy(extra["file"], policies[number])
         return policies
@@ -176,7 +206,7 @@ class Runner:
 
     def _score(self, piece: list[Run], envs: Any, policies: Policy, extras: list[Record]) -> None:
         run, seeds = self.scenario.run, np.array([seed for _, seed in piece], np.uint32)
-        keys = np.asarray(jax.vmap(jax.random.fold_in, (None, 0))(self.score_key, seeds))
+        keys = np.asarray(fold_each(self.score_key, seeds))
         spans = Span.of(run.warmup), Span.of(run.eval_steps)
         arguments = (*jax.device_get((envs, policies)), keys, *spans)
         metrics = score(*arguments, num_envs=run.eval_envs, key_shape=(len(piece),))
@@ -211,7 +241,9 @@ class Runner:
             self.folder.save_policy(file, solution.policy)
             extra = {"file": file, "lower": solution.lower, "upper": solution.upper}
             extra["converged"] = bool(solution.converged)
-            for piece in self._pieces([(job, seed) for seed in self.seeds], 2**20):
+            for piece in self._pieces(
+                [(job, seed) for seed in self.seeds], self._scoring_bytes(job)
+            ):
                 self._score(piece, job.system.scoring, solution.policy, [extra] * len(piece))
             snapshot = optimum.first_snapshot(layout, solution.values)
             del solution

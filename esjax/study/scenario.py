@@ -93,6 +93,7 @@ class Scenario(NamedTuple):
     jobs: list[Job]
     files: TraceFiles
     notes: list[str]  # what may surprise its author
+    released: bool  # see `check`
 
 
 def example() -> str:
@@ -125,8 +126,11 @@ def parse(text: str, name: str) -> dict[str, Any]:
     return source
 
 
-def check(source: dict[str, Any], folder: Path) -> Scenario:
-    """Builds everything that the scenario names. Trace files are found from `folder`."""
+def check(source: dict[str, Any], folder: Path, *, released: bool = False) -> Scenario:
+    """Builds everything that the scenario names. Trace files are found from `folder`.
+
+    With `released`, defaults are those that a result folder of format 1 began with.
+    """
     check_version(
         Path("format"), "scenario", checks.count("format", source.get("format", 1)), FORMAT
     )
@@ -163,12 +167,14 @@ def check(source: dict[str, Any], folder: Path) -> Scenario:
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
         for number, settings in enumerate(tables["policy"]):
+            if released:
+                settings = _as_released(settings, systems[text].training)
             if (pair := (text, repr(settings))) not in methods:
                 methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
                 notes = _surprises(f"policy.{number}", settings, *methods[pair]) | notes
             jobs.append(Job(number, point, systems[text], *methods[pair]))
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
-    return Scenario(source, run, names, list(sweep), points, jobs, files, lines)
+    return Scenario(source, run, names, list(sweep), points, jobs, files, lines, released)
 
 
 def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
@@ -263,6 +269,12 @@ def _method(
         return method, plan._replace(warmup=run.warmup)
 
 
+def _as_released(table: dict[str, Any], env: Env) -> dict[str, Any]:
+    if kinds.kind_of("policy", dict(table), kinds.POLICIES) != "cross_entropy":
+        return table
+    return {"partitions": min(6, env.energy_buffer + 1)} | table
+
+
 def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None) -> dict[str, str]:
     """A note for each setting of a learner that does not do what it seems to."""
     if plan is None:
@@ -272,7 +284,7 @@ def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None)
         for key, cause in method._idle_settings().items()
         if key in table
     }
-    slots = plan.updates * method.slots_per_update
+    slots = plan.updates(method) * method.slots_per_update
     if slots > 1.05 * table.get("steps", slots):
         notes[f"{path}.steps"] = f"{table['steps']:g} is rounded up to whole updates, {slots} slots"
     return notes

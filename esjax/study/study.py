@@ -13,7 +13,7 @@ from esjax.policies.table import TablePolicy
 from esjax.study import plots, tables
 from esjax.study.folder import Folder
 from esjax.study.runner import Progress, Records, Runner
-from esjax.study.scenario import Scenario
+from esjax.study.scenario import Scenario, check
 from esjax.study.tables import Row
 
 
@@ -21,7 +21,8 @@ def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = Fal
     """Runs what is not yet in `out`, writes the tables and plots, and gives the summary."""
     folder = Folder(out, scenario, progress.note)
     with contextlib.ExitStack() as held:
-        hosts.from_first(lambda: held.enter_context(folder.claimed(overwrite)))
+        if hosts.from_first(lambda: held.enter_context(folder.claimed(overwrite))) == 1:
+            scenario = check(scenario.source, scenario.files.folder, released=True)
         for line in scenario.notes:
             progress.note(line)
         records = Runner(scenario, folder, progress).run()

@@ -1,11 +1,15 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import esjax
 from esjax.arrays import devices
 from esjax.learn import population
-from tests.systems import KEY, assert_same, poisson
+from esjax.policies.boltzmann import BoltzmannPolicy
+from tests.systems import KEY, assert_same, poisson, scenario_system
 
 TINY = poisson([0.6], 1.5, 3, 3)
 
@@ -48,3 +52,67 @@ def test_users_features_and_the_plain_update():
     assert result.policy.weights.shape == (1, 1)
     assert result.policy.weights[0, 0] < -1
     assert result.history.variance[0, -1] < 100
+
+
+def trained(env, learner, steps, **options):
+    return esjax.train(env, learner, KEY, steps=steps, **{"curve_points": 0} | options)
+
+
+@pytest.mark.parametrize("name", ["day_night", "bursts", "stochastic"])
+def test_the_default_is_within_ten_percent(name):
+    env, optimum = scenario_system(name)
+    policy = trained(env, esjax.CrossEntropy(), 3e7).policy
+    assert esjax.evaluate(env, policy, KEY).cost.mean() < 1.1 * optimum
+
+
+def test_the_default_is_within_five_percent_on_figure_7a():
+    env = poisson([2, 1, 1, 1], 25, 30, 30)
+    policy = trained(env, esjax.CrossEntropy(), None).policy
+    assert esjax.evaluate(env, policy, KEY).cost.mean() < 1.05 * 1.7044
+
+
+def test_a_batch_of_populations_is_each_one_alone():
+    learners = [esjax.CrossEntropy(population=size, horizon=100) for size in (70, 200)]
+    batch = trained(TINY, esjax.stack(learners), 100_000, num_seeds=2, curve_points=2)
+    assert batch.steps.tolist() == batch.curve.steps[:, -1].tolist() == [112_000, 120_000]
+    alone = trained(TINY, learners[1], 100_000, num_seeds=2)
+    assert_same(batch.state.mean[1], alone.state.mean, 1e-4)
+    assert_same(batch.history.cost[1, :, [0, 4, 7]].T, alone.history.cost, 1e-5)
+    listed = esjax.CrossEntropy(population=[70, 200], horizon=100)
+    assert_same(listed, esjax.stack(learners))
+
+
+def two_if_above(vector, env, state, key):
+    return 2 * (state.queues > vector[0]) * (state.energy >= 2)
+
+
+def test_it_searches_a_users_own_policy(tmp_path):
+    learner = esjax.CrossEntropy(policy=two_if_above, size=1, population=64)
+    result = trained(TINY, dataclasses.replace(learner, initial_std=3.0), 200_000, num_seeds=2)
+    assert np.all((result.policy.weights >= 0) & (result.policy.weights < 1))
+    assert esjax.evaluate(TINY, result.policy[1], KEY).cost.shape == (256,)
+    with pytest.raises(esjax.InputError, match="Python function"):
+        esjax.save_policy(result.policy, tmp_path / "own.npz")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"policy": two_if_above}, "size: is missing"),
+        ({"size": 3}, "size: .* give policy too"),
+        ({"policy": "mine", "size": 3}, "policy: must be a function"),
+        ({"policy": two_if_above, "size": 1, "partitions": 3}, "partitions: is not for"),
+        ({"policy": lambda vector, *_: vector, "size": 1}, "policy.action: must be whole units"),
+        ({"population": [64, 1.5]}, "population: must be a whole number"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_work(options, message):
+    with pytest.raises(esjax.InputError, match=message):
+        esjax.CrossEntropy(**options).check(TINY)
+
+
+@pytest.mark.parametrize("options", [{"preset": "paper"}, {"partitions": 3}, {"adapt_basis": True}])
+def test_the_papers_settings_keep_aggregate_actions(options):
+    learner = esjax.CrossEntropy(**options)
+    assert isinstance(learner.policy(TINY, learner.init(TINY, KEY)), BoltzmannPolicy)
+    assert learner.variance_floor == 0

@@ -23,7 +23,7 @@ def learn(env, learner, updates=20):
 
 
 def test_update_and_bonus_worked_out_on_paper():
-    assert q_update.td_step(q=2.0, step=0.1, cost=3.0, next_least=5.0, offset=1.0) == 2.5
+    assert q_update.td_error(q=2.0, cost=3.0, next_least=5.0, offset=1.0) == 5
     q, tries = jnp.array([1.0, 2.0, 0.0, jnp.inf]), jnp.array([4, 1, 0, 0])
     scores = q_update.ucb_scores(q, tries, jnp.int32(5), jnp.float32(2))
     np.testing.assert_allclose(scores, [1 - 1.268636, 2 - 2 * 1.268636, -np.inf, np.inf], 1e-5)
@@ -106,6 +106,18 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
         alone = esjax.train(env, esjax.QLearning(), KEY, num_seeds=2, **options)
     assert_same(jax.tree.map(lambda x: x[1, :2], batch.state), alone.state, 1e-4)
     assert not np.array_equal(*alone.state.tables.tries)
+
+
+@pytest.mark.parametrize("offset", ["average", "reference"])
+def test_vmap_over_updates_gives_each_seed_its_own_result(offset):
+    env, learner = poisson(data_buffer=4), esjax.QLearning(offset=offset)
+
+    def run(key):
+        return learner.update(env, learner.update(env, learner.init(env, key))[0])
+
+    keys = jax.random.split(KEY, (2, 3))
+    together = jax.jit(jax.vmap(jax.vmap(run)))(keys)
+    assert_same(jax.tree.map(lambda x: x[1, 2], together), jax.jit(run)(keys[1, 2]))
 
 
 def test_a_sweep_of_rates_and_settings_compiles_once():

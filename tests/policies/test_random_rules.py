@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import esjax
-from esjax.policies import aggregation, boltzmann, splitting
+from esjax.policies import aggregation, amounts, boltzmann, drawing, splitting
 from esjax.policies.boltzmann import BoltzmannPolicy
 from esjax.policies.policy import System
 from tests import reference
@@ -78,6 +78,46 @@ def test_boltzmann_draws_by_its_documented_scores(nodes):
     law = special.softmax([terms[range(nodes), a].sum() for a in options])
     policy = BoltzmannPolicy(System.of(env), jnp.asarray(weights), jnp.zeros(4), (0, 1, 2, 3))
     assert_law(actions(env, policy, queues, 2), dict(zip(options, law)))
+
+
+@pytest.mark.parametrize("rows", [4, 9])
+def test_partial_sums_give_the_law_of_listing_even_when_the_favourites_do_not_fit(rows):
+    costs, scores = (0, 2, 5), np.random.default_rng(0).normal(size=(rows, 3)).astype(np.float32)
+    scores += 200 * np.float32(costs)
+    options = [a for a in itertools.product(range(3), repeat=rows) if np.take(costs, a).sum() <= 4]
+    law = special.softmax([scores[range(rows), a].sum(dtype=float) for a in options])
+    found = draws(lambda w: drawing.draw_within(lambda x: x, scores, costs, jnp.int32(4), w), rows)
+    assert_law(found, dict(zip(options, law)))
+
+
+def test_amounts_are_drawn_by_the_scores_of_their_purchases():
+    env = poisson([1, 1], energy_buffer=30)
+    # With the base weights taken away and a constant of 0.5, purchases of 2, 5 and 13 units score
+    # 0.5 * sqrt(units / 2). Node 1 has one bit, and nothing to buy it with once node 0 takes 20.
+    shared = -amounts._BASE + 0.5 * (np.arange(10) == 0)
+    policy = amounts.AmountPolicy(System.of(env), jnp.pad(shared, (0, 20)), (1, 1, 1))
+    first = special.softmax(np.cumsum(0.5 * np.sqrt([0, 1, 2.5, 6.5])))
+    buys = special.expit(0.5)
+    law = {(x, y): p * (buys if y else 1 - buys) for x, p in zip((0, 2, 7), first) for y in (0, 2)}
+    assert_law(actions(env, policy, [5, 1], 21), law | {(20, 0): first[3]})
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        poisson([1] * 20, 40, 9, 60),
+        poisson([2, 1], 3, 5, 30, rounding="stochastic"),
+        poisson([3, 1], 9, 40, 50, conversion=esjax.Linear(0.4)),
+        poisson([1, 1], 1, 3, 1),
+    ],
+)
+def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
+    modes = amounts.mode_counts(env)
+    weights = 30 * jax.random.normal(KEY, (amounts.num_weights(modes),))
+    run = esjax.record(env, amounts.AmountPolicy(System.of(env), weights, modes), KEY, steps=500)
+    assert run.info.feasible.all()
+    assert np.isin(run.action, env.link.levels).all()
+    assert np.all((run.action == 0) | (env.link.mean_bits[run.action - 1] < run.state.queues))
 
 
 def test_boltzmann_takes_a_users_features():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import esjax
-from tests.systems import KEY, SAMPLES, assert_same, poisson
+from tests.systems import KEY, SAMPLES, assert_mean, assert_same, markov, poisson
 
 # Written by the release that brought format 1. Never rewrite them.
 STORED = SAMPLES / "policies_1"
@@ -22,6 +22,14 @@ def test_stored_policies_open_act_and_save_again(kind, actions, tmp_path):
     assert_same(esjax.load_policy(tmp_path / "again.npz"), policy)
 
 
+def test_a_stored_policy_over_amounts_acts_as_it_did(tmp_path):
+    # Written by the release that brought format 2. Never rewrite it.
+    policy = esjax.load_policy(SAMPLES / "policies_2" / "amounts.npz", markov())
+    assert_mean(esjax.evaluate(markov(), policy, KEY).cost, 2.4859)
+    esjax.save_policy(policy, tmp_path / "again.npz")
+    assert_same(esjax.load_policy(tmp_path / "again.npz"), policy)
+
+
 def test_a_policy_for_another_system_is_refused_by_name():
     with pytest.raises(
         esjax.InputError, match="data_buffer = 3, and this one has data_buffer = 14"
@@ -32,8 +40,8 @@ def test_a_policy_for_another_system_is_refused_by_name():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format=2)
-    with pytest.raises(esjax.InputError, match="policy format 2.*upgrade"):
+    np.savez(tmp_path / "new.npz", format=3)
+    with pytest.raises(esjax.InputError, match="policy format 3.*upgrade"):
         esjax.load_policy(tmp_path / "new.npz")
 
 

@@ -2,12 +2,18 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import jaxprs_in_params
 
 import esjax
-from esjax.arrays import devices
+from esjax.arrays import devices, memory
 from esjax.exact import backup, problem, sweeps
 from esjax.learn import training
+from esjax.model import slot
+from esjax.policies.policy import System
+from esjax.policies.table import TablePolicy
 from esjax.simulate.evaluation import score
 from esjax.simulate.rollout import Span
 from tests.systems import KEY, markov, poisson
@@ -16,6 +22,8 @@ LEARNERS = [
     esjax.QLearning(),
     esjax.QLearning("ucb", "paper"),
     esjax.CombinedQLearning(),
+    esjax.AggregatedQLearning("ucb", num_envs=64, partitions=3),
+    esjax.CrossEntropy(),
     esjax.ThresholdTuning(partitions=3),
     esjax.CrossEntropy(adapt_basis=True),
     esjax.ActorCritic(),
@@ -29,6 +37,8 @@ def lowered(function, *arguments):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     for unwanted in ("callback", "xf64", "<f64", "xla_cpu"):
         assert not any(unwanted in x for x in text.splitlines() if not x.startswith("#loc"))
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)  # or a GPU would use TF32
     return text
 
 
@@ -36,7 +46,7 @@ def lowered(function, *arguments):
 def test_training_and_scoring_lower_for_cuda(learner):
     def program(env, learner):
         runs = training._Runs(env, learner, KEY, jnp.zeros(4, jnp.int32), jnp.arange(4))
-        state, _ = training._advance(runs, training._start(runs, 2), tuple(jnp.array([0, 2, 2])))
+        state, _ = training._advance(runs, training._start(runs, 2), jnp.array([0, 2, 2]))
         return training._curve_cost(runs, state, Span.of(10))
 
     assert "stablehlo.while" in lowered(program, markov(), learner)
@@ -63,3 +73,60 @@ def test_the_solvers_sweep_lowers_for_cuda():
         return sweeps.residual(best.values, values, sources[0])
 
     assert "dot_general" in lowered(program, jnp.zeros(layout.size))
+
+
+def equations(jaxpr, loops=()):
+    """Each equation, with the loops around it."""
+    for equation in jaxpr.eqns:
+        yield equation, loops
+        around = (*loops, equation) if equation.primitive.name in ("scan", "while") else loops
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner, around)
+
+
+def training_of(learner):
+    def program(env):
+        runs = training._Runs(env, learner, KEY, jnp.zeros(3, jnp.int32), jnp.arange(3))
+        return training._advance(runs, training._start(runs, 2), jnp.array([0, 2, 2]))
+
+    return program
+
+
+def scoring_of(policy):
+    return lambda env: score(env, policy, KEY, Span.of(10), Span.of(10), num_envs=256)
+
+
+FOUR = poisson([2, 1, 1, 1], 25, 30, 30)
+TABLE = TablePolicy(System.of(poisson()), np.zeros((1, 15, 15, 15, 2), np.int8))
+
+
+@pytest.mark.parametrize(
+    ("program", "env"),
+    [
+        (training_of(esjax.CrossEntropy()), FOUR),
+        (training_of(esjax.CrossEntropy(preset="paper")), FOUR),
+        (training_of(esjax.QLearning(num_envs=4096)), poisson()),
+        (scoring_of(TABLE), poisson()),
+        (scoring_of(esjax.Greedy()), FOUR),
+        (scoring_of(esjax.MaxWeight()), FOUR),
+        (scoring_of(esjax.MaxWeight()), poisson([1] * 16, 40, 10, 80)),
+    ],
+)
+def test_a_slot_loop_has_a_known_length_and_no_loop_within(program, env, monkeypatch):
+    def battery(*arguments, original=slot.battery):
+        return jax.tree.map(lambda x: checkpoint_name(x, "slot"), original(*arguments))
+
+    monkeypatch.setattr(slot, "battery", battery)
+    with devices.force_vectorized(True), memory.grant(10**9 + 1):  # so that it is traced afresh
+        found = list(equations(jax.make_jaxpr(program)(env).jaxpr))
+    (own,) = {around[-1] for x, around in found if x.params.get("name") == "slot"}
+    assert own.primitive.name == "scan"
+    assert all(around[-1] is own for _, around in found if own in around)
+
+
+def test_other_steps_compile_nothing():
+    with devices.force_vectorized(True):
+        esjax.evaluate(poisson(), TABLE, KEY, steps=10)
+        before = score._cache_size()
+        esjax.evaluate(poisson(), TABLE, KEY, steps=1500, warmup=7)
+    assert score._cache_size() == before

@@ -60,14 +60,6 @@ def test_the_accelerator_strategy_gives_the_same_metrics():
         assert_same(esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300), expected, 1e-6)
 
 
-def test_a_batch_too_large_for_one_piece_is_cut():
-    def double(items):
-        return devices.batch_map(lambda x, shared: x * shared, items, 2, item_bytes=2**30)
-
-    with devices.force_vectorized(True):
-        assert jax.jit(double)(jnp.arange(14)).tolist() == list(range(0, 28, 2))
-
-
 def test_totals_stay_exact_far_past_32_bits():
     sums = WideSum.zeros_like(jnp.int32(0))
     sums = jax.lax.fori_loop(0, 1_000_000, lambda _, sums: sums.add(jnp.int32(2**30 + 1)), sums)

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import resource
 import shutil
 import signal
@@ -16,6 +17,8 @@ import pytest
 
 import esjax
 from esjax import cli
+from esjax.arrays import devices
+from esjax.learn.training import Trainer
 from esjax.study import process, tables
 from tests.systems import SAMPLES, poisson
 
@@ -185,11 +188,48 @@ def test_a_stored_folder_resumes_to_its_stored_results(stored, tmp_path, capsys)
     assert (tmp_path / "stopped" / "learning.png").exists()
 
 
+def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(tmp_path, capsys):
+    shutil.copytree(SAMPLES / "learners_1", tmp_path, dirs_exist_ok=True)
+    assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/stopped"]) == 0
+    assert capsys.readouterr().err.count("continuing training from a checkpoint") == 8
+    found, expected = (rows(tmp_path / x / "results.csv") for x in ("stopped", ""))
+    assert [row["steps"] for row in found] == [row["steps"] for row in expected]
+    costs = [[float(row["cost"]) for row in table] for table in (found, expected)]
+    assert costs[0] == pytest.approx(costs[1], rel=0.1)
+
+
+def test_an_idle_accelerator_is_named_and_a_sweep_of_populations_is_one_batch(
+    stored, tmp_path, capsys, monkeypatch
+):
+    text = (tmp_path / "scenario.toml").read_text()
+    text = text[: text.index("[[policy]]")].replace("curve_points = 2", "curve_points = 0")
+    text += """
+[sweep]
+"policy.cross_entropy.population" = [8, 100]
+"policy.cross_entropy.elite_fraction" = [0.1, 0.3]
+[[policy]]
+kind = "cross_entropy"
+steps = 60_000
+[[policy]]
+kind = "q_learning"
+steps = 1000
+"""
+    (tmp_path / "scenario.toml").write_text(text)
+    batches, start = [], Trainer.start
+    monkeypatch.setattr(Trainer, "start", lambda x: batches.append(len(x.runs.seeds)) or start(x))
+    with devices.force_vectorized(True):
+        assert cli.main([*stored, "--overwrite"]) == 0
+    assert batches == [4, 1]
+    assert re.search(r"q_learning .* idle; set num_envs", capsys.readouterr().err)
+    steps = [int(row["steps"]) for row in rows(tmp_path / "stopped" / "results.csv")[::2]]
+    assert steps == [60_000, 60_000, 100_000, 100_000]
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
         ("scenario.toml", "seeds = 1", "seeds = 2", "another scenario's results"),
-        ("stopped/run.json", '"format": 1', '"format": 2', "result folder format 2"),
+        ("stopped/run.json", '"format": 1', '"format": 3', "result folder format 3"),
         ("stopped/run.json", "{", "", "no readable run.json"),
     ],
 )

@@ -1,0 +1,190 @@
+"""A Boltzmann policy over the amounts of energy that buy a bit."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks, loops
+from esjax.arrays.indexing import lookup, read
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import each, prepend, total
+from esjax.model.environment import Env, State
+from esjax.policies.drawing import NEVER, draw
+from esjax.policies.policy import LearnedPolicy, Policy
+
+
+class Features(NamedTuple):
+    """What a node weighs for one more purchase. Each is of about unit size on any system.
+
+    What *remains* is the battery after the purchase, less the cheaper ones of the later nodes.
+    """
+
+    constant: Any
+    place: Any  # the logarithm of the bit's place in the queue
+    fullness: Any  # the square of that place as a share of the buffer
+    dearness: Any  # the logarithm of the energy for each bit
+    log_charge: Any  # the logarithm of what remains
+    charge: Any  # what remains, as a share of the battery
+    others: Any  # the mean logarithm of the other queues
+    short: Any  # 1 if less than nothing remains
+    starved: Any  # then, by how much the longest later queue leads this one
+    contested: Any  # that lead, if the later nodes could not all buy as much as this one
+
+
+# What weights of 0 stand for: long queues and cheap bits first, and more on a full battery.
+_BASE = np.array(Features(0, 10, 0, -10, 10, 0, 0, 0, 0, 0), np.float32)
+_OWN = 0.5  # the scale of a node's own weights, beside those that all share
+
+
+def mode_counts(env: Env) -> tuple[int, ...]:
+    """How many modes the arrivals at each node have, and last the harvest."""
+    return tuple(process.num_modes for process in env.processes for _ in range(process.width))
+
+
+def num_weights(modes: tuple[int, ...]) -> int:
+    """The length of an `AmountPolicy`'s weights."""
+    return len(modes) * len(_BASE) + 2 * sum(count for count in modes if count > 1)
+
+
+class AmountPolicy(LearnedPolicy):
+    """Each node in turn draws an amount that the battery can still pay for and its queue can use.
+
+    An amount is a series of purchases, and its score is the sum of their weighted `Features`. It
+    is drawn with a chance in proportion to exp(score). What is left stays in the battery.
+
+    `weights` holds those that all nodes share, then each node's own, then a pair for each mode of
+    each process that has several. The first of a pair adds to every node's constant. The second
+    adds to the node's own constant or, for the harvest, to the weight of the charge.
+    """
+
+    weights: Array  # (num_weights,)
+    modes: tuple[int, ...] = static()  # from `mode_counts`
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.weights.shape[:-1]
+
+    def check(self, env: Env) -> None:
+        super().check(env)
+        if any(made not in (1, found) for made, found in zip(self.modes, mode_counts(env))):
+            raise checks.InputError(
+                "policy: was made for arrivals with other modes; use a policy made for this system"
+            )
+
+    def num_words(self, env: Env) -> int:
+        return env.num_nodes
+
+    def work_bytes(self, env: Env) -> int:
+        return 16 * len(env.link.levels) + 8 * self.weights.shape[-1]
+
+    def prepared(self) -> Policy:
+        rows = self.weights[: len(self.modes) * len(_BASE)].reshape(len(self.modes), -1)
+        pairs = jnp.pad(self.weights[rows.size :].reshape(-1, 2), [(1, 0), (0, 0)])
+        own = Features(*(_BASE + rows[0] + _OWN * rows[1:]).T)
+        return _Prepared(self.system, own, pairs[:, 0], pairs[:, 1], self.modes)
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        return self.prepared().act(env, state, words)
+
+
+class _Purchase(NamedTuple):
+    """The step from one amount to the next."""
+
+    before: Any  # the amount before it
+    amount: Any
+    sent: Any  # the mean bits before it
+    dearness: Any
+    stake: Any  # its part in a score, which grows with its energy
+
+    @classmethod
+    def all_of(cls, env: Env) -> "_Purchase":
+        levels = env.link.levels.astype(np.int32)
+        bits, steps = env.link.mean_bits[levels], np.diff(levels)
+        dearness = np.log2(steps / np.diff(bits))
+        numbers = bits[:-1], dearness - dearness.min() - 1, np.sqrt(steps / steps.min())
+        return cls(levels[:-1], levels[1:], *(x.astype(np.float32) for x in numbers))
+
+
+class _Prepared(LearnedPolicy):
+    """An `AmountPolicy` with its weights added up and sorted out."""
+
+    weights: Features  # (nodes,) each
+    common: Array  # (1 + modes,) the first of each pair, after a 0 for processes without modes
+    own: Array  # the second
+    modes: tuple[int, ...] = static()
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        levels, nodes = env.link.levels, env.num_nodes
+        if len(levels) == 1:
+            return jnp.zeros(nodes, jnp.int32)
+        purchases, queues = _Purchase.all_of(env), state.queues
+        emptying = levels[np.searchsorted(purchases.sent, np.arange(env.data_buffer + 1))]
+        needs = each(lambda queue: loops.once(read(emptying, queue)), queues)
+        logs = each(lambda queue: loops.once(_log2(1 + queue)), queues)
+        _, rivals = loops.along(
+            lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
+        )
+        all_logs, full = loops.once(total(logs)), env.energy_buffer
+        unit = max(1, nodes // 4) * int(
+            levels[1]
+        )  # less than this in the battery is next to nothing
+        typical = float(np.log2(1 + full / unit / 3))
+
+        def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
+            weights, queue, need, log, rival, word = given
+            left, later_need, later_busy = carry[0], carry[1] - need, carry[2] - (queue > 0)
+
+            def add(score: Array, purchase: _Purchase) -> tuple[Array, Array]:
+                place, after = queue.astype(jnp.float32) - purchase.sent, left - purchase.amount
+                remains = jnp.float32(after - jnp.minimum(later_need, later_busy * purchase.before))
+                contested = after < jnp.minimum(later_need, later_busy * purchase.amount)
+                features = Features(
+                    constant=1,
+                    place=_log2(1 + place) - 1.5,
+                    fullness=place**2 * (3 / env.data_buffer**2),
+                    dearness=purchase.dearness,
+                    log_charge=(_log2(jnp.maximum(remains * (1 / unit) + 1, 0.25)) - typical) / 2,
+                    charge=remains * (3 / full) - 1,
+                    others=(all_logs - log) * (1 / max(nodes - 1, 1)) - 1,
+                    short=jnp.float32(remains < 0),
+                    starved=jnp.where(remains < 0, rival - log, 0),
+                    contested=jnp.where(contested, rival - log, 0),
+                )
+                score += purchase.stake * sum(w * x for w, x in zip(weights, features))
+                return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
+
+            _, scores = loops.along(add, jnp.float32(0), purchases)
+            amount = loops.once(read(levels, draw(prepend(jnp.float32(0), scores), word)))
+            return (left - amount, later_need, later_busy), amount
+
+        first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
+        rows = self._in_context(env, state), queues, needs, logs, rivals, words
+        return loops.along(node, first, rows)[1]
+
+    def _in_context(self, env: Env, state: State) -> Features:
+        """The weights, with those of the present modes added."""
+        if max(self.modes) == 1:
+            return self.weights
+        counts = np.array(self.modes, np.int32) * (np.array(self.modes) > 1)
+        starts, seen = (1 + np.cumsum(counts, dtype=np.int32) - counts) * (counts > 0), counts > 0
+        modes = jnp.concatenate([p.modes(m) for p, m in zip(env.processes, state.memory)])
+
+        def pair(mode: Array, start: Any, seen: Any) -> tuple[Array, Array]:
+            place = start + jnp.where(seen, mode, 0)
+            return loops.once((lookup(self.common, place), lookup(self.own, place)))
+
+        common, own = each(pair, modes[:-1], starts[:-1], seen[:-1])
+        shift, slope = pair(modes[-1], starts[-1], seen[-1])
+        shift += total(common) / env.num_nodes
+        return self.weights._replace(
+            constant=each(lambda *terms: sum(terms), self.weights.constant, own, shift),
+            charge=each(jnp.add, self.weights.charge, slope),
+        )
+
+
+def _log2(x: Any) -> Array:
+    """log2 at powers of two, and a straight line between them: the bits of a float."""
+    bits = lax.bitcast_convert_type(jnp.float32(x), jnp.int32)
+    return bits.astype(jnp.float32) * 2.0**-23 - 127

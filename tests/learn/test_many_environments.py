@@ -1,0 +1,73 @@
+"""Q-learning with `num_envs`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import esjax
+from esjax.arrays import devices
+from esjax.learn import q_many, q_update
+from tests.systems import KEY, assert_same, markov, poisson, reference_rows
+
+
+def trained(env, learner, steps, seeds=1):
+    return esjax.train(env, learner, KEY, steps=steps, num_seeds=seeds, curve_points=0)
+
+
+@pytest.mark.parametrize("states", [2, 200])  # refreshed whole, and row by row
+def test_a_round_worked_out_on_paper(states):
+    steps = q_update.step_sizes(jnp.float32(0.1), jnp.float32(0))
+    rule = q_update.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
+    q, least = jnp.zeros(2 * states).at[1].set(9), jnp.zeros(states)
+    tries = jnp.zeros(len(q), jnp.int32).at[3].set(2**30)
+    tables = q_many.Tables(q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0))
+    # Entry 0 is met 100 times, which at 0.1 each would overshoot tenfold. Entry 3 is met twice.
+    costs = jnp.array([10.0, 16.0] * 50 + [-3.0, -5.0])
+    samples = q_many.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))
+    after = q_many.learn(rule, tables, samples)
+    np.testing.assert_allclose(after.q[:4], [13 - 1, 9, 0, 0.2 * (-4 - 1)], 1e-5)
+    np.testing.assert_allclose(after.least[:2], [9, -1], 1e-5)
+    assert after.choice[:2].tolist() == [1, 1]
+    assert after.tries[0] == 100
+
+
+def test_every_seed_is_within_three_percent():
+    rows = list(reference_rows())[2:6]
+    result = trained(esjax.stack([env for env, _ in rows]), esjax.QLearning(num_envs=4096), 2e7, 2)
+    assert 2e7 <= result.steps < 2.03e7
+    for policies, (env, row) in zip(result.policy, rows):
+        assert max(esjax.exact_cost(env, x, rtol=1e-3) for x in policies) < 1.03 * row["optimal"]
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (esjax.QLearning, {"exploration": "ucb", "offset": "reference"}),
+        (esjax.CombinedQLearning, {"exploration": "ucb", "memory": True}),
+        (esjax.AggregatedQLearning, {"partitions": 3}),
+    ],
+)
+def test_each_learner_does_as_well_as_with_one_environment(make, options):
+    env = markov(drop_weight=1.0)
+    policies = (trained(env, make(num_envs=n, **options), 5e6).policy for n in (1, 100))
+    one, many = (esjax.evaluate(env, x, KEY, steps=2000).cost.mean() for x in policies)
+    assert many < 1.03 * one
+
+
+def test_a_state_that_was_barely_seen_is_left_to_greedy():
+    result = trained(poisson(), esjax.QLearning(num_envs=256), 100_000)
+    visits = result.state.tables.tries.reshape(15**3, -1).sum(1)
+    known = result.policy.actions.reshape(15**3, 2)[:, 0] >= 0
+    assert ((visits > 0) & (visits < 10)).any()
+    assert not known[visits < 10].any()
+    assert known[visits > 100].all()
+
+
+def test_both_kinds_of_hardware_learn_the_same():
+    env, learner = poisson(data_buffer=4), esjax.QLearning(num_envs=2048)
+    expected = trained(env, learner, 1).state
+    with devices.force_vectorized(True):
+        found = jax.tree.map(lambda x: x[:1], trained(env, learner, 1, seeds=2).state)
+    assert_same(found.stream, expected.stream)
+    assert_same(found.tables.average, expected.tables.average, 0.02)
