@@ -18,7 +18,7 @@ from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
 from esjax.policies.storage import atomic, load_policy
 from esjax.study import process, scenario, study, tables
-from esjax.traces import reading
+from esjax.traces import meaning, picture, reading
 from esjax.version import __version__
 
 
@@ -86,6 +86,11 @@ def _parser() -> argparse.ArgumentParser:
     add("file", type=Path)
     add("--column", help="a name, or a position from 0 (default: the obvious one, if any)")
     add("--decimal", choices=".,", help="the decimal mark, if the file leaves it open")
+    add("--readings", choices=meaning.READINGS, help="what a reading means (default: amount)")
+    add("--time", action="append", metavar="COLUMN", help="a time column; repeat it for several")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows")
+    add("--encoding", help="that of the text, such as cp932 (default: detected)")
+    add("--plot", type=Path, metavar="OUT.png", help="draw the series and its mean day")
     add("--json", action="store_true", help="print JSON")
 
     add = command("export", _export, "turn a saved table or aggregated policy into source code")
@@ -125,8 +130,22 @@ def _example(args: argparse.Namespace) -> None:
 
 
 def _trace(args: argparse.Namespace) -> None:
-    trace = reading.read(args.file, args.column, decimal=args.decimal)
-    print(json.dumps(trace.facts(), indent=2) if args.json else trace.describe())
+    where: dict[str, list[str]] = {}
+    for pair in args.where or ():
+        column, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"--where: must be COLUMN=VALUE, not {pair!r}")
+        where.setdefault(column, []).append(value)
+    settings = {name: getattr(args, name) for name in ("decimal", "readings", "time", "encoding")}
+    found = reading.read_quietly(args.file, args.column, where=where, **settings)
+    print(json.dumps(found.facts(), indent=2) if args.json else found.describe())
+    for doubt in found._doubts if args.json else ():
+        print(f"esjax: {args.file}: {doubt}", file=sys.stderr)
+    if args.plot:
+        if args.plot.resolve() == args.file.resolve():
+            raise InputError(f"--plot: {args.plot} is the measured file itself; choose another")
+        with atomic(args.plot) as file:
+            picture.draw(found, args.file.name, file)
 
 
 def _export(args: argparse.Namespace) -> None:

@@ -10,6 +10,8 @@ from typing import Any
 from esjax import traces
 from esjax.arrays import checks
 from esjax.model.process import Arrivals
+from esjax.traces.measurements import NO_CLOCK, NO_TIME
+from esjax.traces.reading import read_quietly
 
 
 class TraceFiles:
@@ -18,28 +20,39 @@ class TraceFiles:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._read: dict[str, traces.Measurements] = {}
-        self._rules: dict[str, str] = {}
+        self._entries: dict[str, Measured] = {}  # the first to name each
 
     def read(self, entry: "Measured") -> traces.Measurements:
         """The column that an entry names."""
+        # Result folders store these labels, so a setting shows only where it is used.
         label = entry.file if entry.column is None else f"{entry.file} ({entry.column})"
         options = {"decimal": entry.decimal, "missing_values": entry.missing_values}
         label += f" {options}" * bool(entry.decimal or entry.missing_values)
+        for name in ("readings", "time", "where", "encoding"):
+            options[name] = getattr(entry, name)
+            label += f" {name} = {options[name]!r}" * (options[name] is not None)
         if label not in self._read:
             path = self.folder / Path(entry.file.replace("\\", "/"))
             try:
-                self._read[label] = traces.read(path, entry.column, **options)
+                self._read[label] = read_quietly(path, entry.column, **options)
             except checks.InputError as error:
                 raise checks.InputError(f"file: {error}") from None
-            self._rules[label] = f"missing: {entry.missing}, negative: {entry.negative}"
+            self._entries[label] = entry
         return self._read[label]
 
     def check_slots(self, entries: dict[str, "Measured"]) -> None:
-        """Refuses traces of one system whose slots differ in length."""
+        """Refuses traces of one system whose slots differ in length, or may."""
         slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
-        known = [pair for pair in slots.items() if pair[1]]
-        for (other, theirs), (path, own) in itertools.pairwise(known):
-            if not math.isclose(own, theirs):
+        for (other, theirs), (path, own) in itertools.pairwise(slots.items()):
+            if not (own and theirs):
+                one, two = entries[path], entries[other]
+                if own or theirs or (one.file, one.where) != (two.file, two.where):
+                    blind, seeing = (other, path) if own else (path, other)
+                    raise checks.InputError(
+                        f"{blind}.time: none was understood, so its step may differ from that of "
+                        f"{seeing}; name its columns, or set step if the rows are evenly spaced"
+                    )
+            elif not math.isclose(own, theirs):
                 raise checks.InputError(
                     f"{path}.slot: is {own:g} s, and that of {other} is {theirs:g} s; "
                     "give every trace the same slot"
@@ -48,21 +61,47 @@ class TraceFiles:
     @property
     def digests(self) -> dict[str, Any]:
         """What was read from each file, so that a changed file makes another scenario."""
-        return {
-            label: found.facts() | {"sha256": found._digest()}
-            for label, found in self._read.items()
-        }
+        return {label: _digest(found, self._entries[label]) for label, found in self._read.items()}
 
     def notes(self) -> list[str]:
-        """A line for each file, with its flaws and the rules for them."""
-        form = (
-            "{rows} rows of {column!r}; {missing} missing, {gap_rows} in gaps, "
-            "{irregular_rows} uneven, {negative} negative"
-        )
+        """For each file, a line with its flaws and the rules for them, and one for each doubt."""
         return [
-            f"{label}: {form.format(**found.facts())} ({self._rules[label]})"
+            f"{label}: {note}"
             for label, found in self._read.items()
+            for note in _notes(found, self._entries[label])
         ]
+
+
+def _digest(found: traces.Measurements, entry: "Measured") -> dict[str, Any]:
+    if entry.step is not None and found._timing and found._timing.is_elapsed:
+        found = dataclasses.replace(found, _timing=None)  # such times then play no part
+    nights = _nights(found, entry)
+    return found.facts() | {"sha256": found._digest()} | ({"nights": nights} if nights else {})
+
+
+def _nights(found: traces.Measurements, entry: "Measured") -> int:
+    """The steps that are 0 only because the logger sleeps."""
+    is_zero = entry.missing.strip().lower() == "zero"
+    return 0 if is_zero else found._nights(entry.step, entry.slot)
+
+
+def _notes(found: traces.Measurements, entry: "Measured") -> list[str]:
+    facts, times, doubts = found.facts(), found._timing, list(found._doubts)
+    counts = ["{missing} missing", "{gap_rows} in gaps", "{irregular_rows} uneven"]
+    counts = [*counts[: 3 if facts["step_seconds"] else 1], "{negative} negative"]
+    if nights := _nights(found, entry):
+        counts.append(f"{nights} steps of night set to 0")
+    if not times:
+        doubts.append(NO_TIME)
+    elif found._needs_slot:
+        doubts.append(f"{facts['readings']} over {found._span()}")
+    elif entry.step is not None and (times.gaps or not times.is_even):
+        doubts.append("step closes up the gaps in its times, which shifts the time of day")
+    if times.is_elapsed if times else entry.step is not None:
+        doubts.append(NO_CLOCK)
+    rows = "{rows} rows" + " of {column!r}" * (facts["position"] is not None)
+    line = f"{rows}; {', '.join(counts)}".format(**facts)
+    return [f"{line} (missing: {entry.missing}, negative: {entry.negative})", *doubts]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +121,10 @@ class Measured:
     phases: Any = None
     holdout: Any = True
     modes: Any = None
+    readings: Any = None
+    time: Any = None
+    where: Any = None
+    encoding: Any = None
 
     def arrivals(self, files: TraceFiles) -> tuple[Arrivals, Arrivals]:
         """The arrivals for training and for scoring."""

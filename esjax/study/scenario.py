@@ -8,6 +8,7 @@ import math
 import os
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,7 +29,8 @@ from esjax.simulate.evaluation import MAX_STEPS
 from esjax.study import kinds, sweeping
 from esjax.study.kinds import Optimal
 from esjax.study.measured import Measured, TraceFiles
-from esjax.traces.text import read_text
+from esjax.traces.text import WESTERN, decode, is_western
+from esjax.traces.unpacking import read_bytes
 
 FORMAT = 1
 MAX_BYTES = 2**20
@@ -37,6 +39,7 @@ MAX_POINTS = 2000
 MAX_POLICIES = 100
 MAX_RUNS = 1_000_000
 _MAX_LAWS = 100_000  # over all points, since each is tabulated before the run starts
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +105,21 @@ def example() -> str:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The tables of a scenario file."""
-    return parse(read_text(Path(path), MAX_BYTES), str(path))
+    try:
+        text, guess = decode(read_bytes(Path(path), MAX_BYTES))
+    except checks.InputError as error:
+        raise checks.InputError(f"{path}: {error}") from None
+    source = parse(text, f"{path} (not UTF-8, so read as {guess})" if guess else str(path))
+    # Names go into every result, and a few words are too little for a detector to be sure of.
+    policies = source.get("policy") if guess else []
+    for policy in policies if isinstance(policies, list) else [policies]:
+        name = str(policy.get("name")) if isinstance(policy, dict) else ""
+        if not name.isascii():
+            doubt = f"{path}: is not UTF-8, and in {guess} a policy's name is {name[:100]!r}"
+            if guess != WESTERN or not is_western(name):
+                raise checks.InputError(f"{doubt}; its encoding is a guess, so save it as UTF-8")
+            warnings.warn(f"{doubt}; if that is wrong, save it as UTF-8", stacklevel=2)
+    return source
 
 
 def parse(text: str, name: str) -> dict[str, Any]:
@@ -199,7 +216,8 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
             name = next(option for option in options if option not in names + given)
-        if not (isinstance(name, str) and name.strip() and len(name) <= 100 and name.isprintable()):
+        is_line = isinstance(name, str) and name.strip() and not _CONTROLS.search(name)
+        if not (is_line and len(name) <= 100):
             raise checks.refuse(f"policy.{number}.name", "one line of up to 100 characters", name)
         if name in names:
             raise checks.InputError(f"policy.{number}.name: {name!r} is used twice; rename one")

@@ -1,4 +1,13 @@
-"""From measured files to arrivals. Reading a file needs the `traces` extra."""
+"""From measured files to arrivals. Reading a file needs the `traces` extra.
+
+`reading` takes a file through these stages, and `measurements` holds the result:
+
+    bytes    unpacking, text
+    table    containers, layout, cells, formats, columns
+    times    clocks, stamps, timing
+    meaning  mixing, meaning
+    slots    slots
+"""
 
 from esjax.traces.fitting import fit_markov, split
 from esjax.traces.measurements import Measurements

@@ -14,10 +14,12 @@ MISSING_MARKS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9900.0, -9999.0, -9
 _BLANKS = {"", "-", "--", "---", "?", "na", "n/a", "#n/a", "#na", "nan", "null", "none", "missing"}
 _BLANKS |= {"unavailable", "unknown"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u2019\s]{0,40}|[.,]\d{1,40})([eE][-+]?\d{1,3})?")
+_ADDRESS = re.compile(r"(?!\d+(\.\d{3}){3}$)\d{1,3}(\.\d{1,3}){3}")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = re.compile(
     r"\[?([a-z]{3,9},? )?(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([ T,_]|$)|\d{1,5}:\d[\d:]|"
-    rf"\d{{8}}[:T ]\d{{4}}|\d{{1,2}}[- ]{_MONTH}[-, ]+\d|{_MONTH} \d{{1,2}},? \d)",
+    rf"\d{{8}}([:T _-]\d{{4}}|[T ]?\d\d:\d\d)|\d{{4}}年\d+月|"
+    rf"\d{{1,2}}[- ]{_MONTH}[-, ]+\d|{_MONTH} \d{{1,2}},? \d)",
     re.IGNORECASE,
 )
 
@@ -33,7 +35,19 @@ def kind(cell: str) -> str:
         return "blank"
     if _TIME.match(cell):
         return "time"
+    if _ADDRESS.fullmatch(cell):
+        return "text"
     return "number" if _NUMBER.fullmatch(cell) else "text"
+
+
+def sample(rows: Any, count: int) -> Any:
+    """About that many rows, from all over a table."""
+    return rows.iloc[:: max(1, len(rows) // count)]
+
+
+def mostly(column: Any, wanted: str) -> bool:
+    """Whether most cells of a column are of one kind."""
+    return bool((sample(column, 50).map(kind) == wanted).mean() > 0.5)
 
 
 def numbers(column: Any, decimal: str | None, separator: str) -> np.ndarray:

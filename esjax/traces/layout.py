@@ -14,6 +14,7 @@ _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
 _SPACES = r"\s+"
 _ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
+_RULE = re.compile(r"[-=*_~+|:#\s\u2500-\u257f]+")
 _BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(total[es]?|sum|summe|somme|gesamt|mean|average)\b", re.IGNORECASE)
 _STATISTIC = re.compile(r"(avg|min|max|minimum|maximum|median|std|count)\b", re.IGNORECASE)
@@ -29,14 +30,24 @@ class Table(NamedTuple):
     skipped: int  # lines that are neither data nor the nearest header
 
 
-def find_table(text: str, decimal: str | None) -> Table:
+def check_cells(lines: int, width: int) -> None:
+    """Refuses a table that is too large."""
+    if width > MAX_COLUMNS or width * lines > _MAX_CELLS:
+        raise InputError(
+            f"has {lines} lines of up to {width} cells, and the limits are {MAX_COLUMNS} "
+            f"columns and {_MAX_CELLS:,} cells; keep only the columns that you need"
+        )
+
+
+def find_table(text: str, decimal: str | None, separator: str | None = None) -> Table:
     """The largest regular table in the text."""
     lines = text.rstrip("\n").split("\n", _MAX_CELLS // 2)
-    lines, separator = _separated(lines, decimal)
+    if separator is None:
+        lines, separator = _separated(lines, decimal)
     grid = _grid(lines, separator)
     if grid.empty:
         raise InputError("has no rows of numbers")
-    pattern = _Pattern(grid.iloc[:: max(1, len(grid) // 300)].to_numpy().tolist())
+    pattern = _Pattern(cells.sample(grid, 300).to_numpy().tolist())
 
     def first_data(places: range) -> int:
         for place in places[:_MAX_SKIPPED]:
@@ -49,7 +60,10 @@ def find_table(text: str, decimal: str | None) -> Table:
         first -= 1
     while last + 1 < len(grid) and pattern.continues(grid.iloc[last + 1].tolist()):
         last += 1
-    rows, above = grid.iloc[first : last + 1], grid.iloc[:first].to_numpy().tolist()
+    while 0 < first < last and pattern.width > 1 and _is_rule(grid.iloc[first].tolist()):
+        first += 1
+    rows = grid.iloc[first : last + 1]
+    above = [row for row in grid.iloc[:first].to_numpy().tolist() if not _is_rule(row)]
     if rows.apply(lambda column: column.str.contains("\n.*\n|\n.*[0-9]")).to_numpy().any():
         raise InputError("has a quotation mark that is not closed on its line; remove it")
 
@@ -57,6 +71,10 @@ def find_table(text: str, decimal: str | None) -> Table:
     unnamed_first = pattern.kinds[0] == "text" or pattern.kinds[:2] == ["time", "time"]
     unnamed_first |= lines[rows.index[0] - 1].startswith('"') and pattern.kinds[0] == "number"
     headers = _headers(above, pattern.width, unnamed_first, separator == _SPACES)
+    if not headers and _are_codes(rows):
+        headers, rows = [rows.iloc[0].tolist()[: pattern.width]], rows.iloc[1:]
+    elif not headers and above and pattern.is_numbered_by(above[-1]):
+        headers = [above[-1][: pattern.width]]
     remarks = rows[0].str.startswith("#") & ~rows[0].str.fullmatch(_BROKEN)
     keep = ~remarks | rows[0].map(cells.is_blank)
     titles = [row for row in above[-4:] if "text" in map(cells.kind, row)]
@@ -131,11 +149,7 @@ def _grid(lines: list[str], separator: str) -> Any:
     pandas = require("pandas", "traces")
     counts = (len(x.split()) if separator == _SPACES else x.count(separator) + 1 for x in lines)
     width = max(1, *counts)
-    if width > MAX_COLUMNS or width * len(lines) > _MAX_CELLS:
-        raise InputError(
-            f"has {len(lines)} lines of up to {width} cells, and the limits are {MAX_COLUMNS} "
-            f"columns and {_MAX_CELLS:,} cells; keep only the columns that you need"
-        )
+    check_cells(len(lines), width)
     # In a lone column, this is how a spreadsheet writes a blank cell.
     text = "\n".join("NA" if x == '""' else x for x in lines) + "\n"
     options = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
@@ -179,7 +193,7 @@ class _Pattern:
         if self._is_total(row) or found[self.key] != self.kinds[self.key]:
             return False
         if found[self.key] == "time":
-            return len(_trimmed(row)) > 1
+            return len(_trimmed(row)) > 1 or self.width == 1
         wrong = any(a == "text" and b == "number" for a, b in zip(found, self.kinds))
         return not wrong and 2 * len(_trimmed(row)) >= self.width
 
@@ -197,10 +211,17 @@ class _Pattern:
         if any(map(_BROKEN.fullmatch, row)):
             return True
         if any(wrong):
-            return is_full and not wrong[0] and sum(wrong) <= len(right)
+            is_half = 2 * len(_trimmed(row)) > self.width
+            return is_half and not wrong[0] and sum(wrong) < len(right) + is_full
         if right:
             return self.kinds[self.key] == "time" or 2 * len(_trimmed(row)) >= self.width
         return is_full and all(row[: self.width])
+
+    def is_numbered_by(self, row: list[str]) -> bool:
+        """Whether a row has numbers where the names of the columns after the time would be."""
+        names = _trimmed(row)[1:]
+        is_timed = self.kinds[0] == "time" and len(names) == self.width - 1
+        return is_timed and all(cells.kind(x) == "number" for x in names)
 
     def _is_total(self, row: list[str]) -> bool:
         """Where rows have labels of their own, a footer shows only in its words."""
@@ -210,6 +231,22 @@ class _Pattern:
 
 def _trimmed(row: list[str]) -> list[str]:
     return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
+
+
+def _is_rule(row: list[str]) -> bool:
+    return bool(_RULE.fullmatch("".join(row)[:20_000]) and max(map(len, row)) > 2)
+
+
+def _are_codes(rows: Any) -> bool:
+    """Whether the first row is a header of whole numbers, and so far from the rest of its kind."""
+    first = _trimmed(rows.iloc[0].tolist())
+    if len(rows) <= 12 or len(first) < 2 or not all(map(str.isdecimal, first)):
+        return False
+    lead = require("pandas", "traces").to_numeric(rows[0], errors="coerce").astype(float)
+    rest = lead.iloc[1:]
+    is_apart = abs(lead.iloc[0] - rest.iloc[0]) > 10 * (rest.max() - rest.min() + 1)
+    is_counted = first == [str(i) for i in range(len(first))]  # as pandas writes no names
+    return (is_apart and (rest.diff() < 0).mean() < 0.01) or (is_counted and len(first) > 2)
 
 
 def _headers(

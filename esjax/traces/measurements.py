@@ -1,39 +1,53 @@
-"""A column of readings, and the rules that turn it into arrivals."""
+"""A column of readings, what was understood of it, and its way to arrivals."""
 
 import dataclasses
 import hashlib
-import re
 from typing import Any
 
 import numpy as np
-import scipy  # its parts load when first used
 
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.extras import require
 from esjax.model.process import MAX_UNITS
-from esjax.model.replay import MAX_SLOTS, Trace
+from esjax.model.replay import Trace
+from esjax.traces import meaning, slots
+from esjax.traces.slots import Steps
 from esjax.traces.stamps import DAY
 from esjax.traces.timing import Timing
 
 _SUSPECT_MAXIMA = (9999, 9999.9, 99_999, 999_999, 65_535)
-_LONG_GAP = 3 * 3600  # seconds
+NO_TIME = (
+    "no time was understood, so gaps, nights and the time of day cannot be seen; "
+    "name its columns with time"
+)
+NO_CLOCK = "the time of day is unknown, so the start is taken to be midnight"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measurements:
-    """What `read` found. `values` has one entry for each row, and NaN where it is missing."""
+    """What `read` found. `values` has one entry for each row, and NaN where it is missing.
+
+    For a counter they are its gains, and for events that are counted they are 1.
+    """
 
     values: np.ndarray
     _timing: Timing | None
     _format: str
-    _position: int
+    _position: int | None
     _name: str
     _skipped: int
+    _readings: str = "amount"
+    _doubts: tuple[str, ...] = ()
+
+    @property
+    def _needs_slot(self) -> bool:
+        """Whether the rows have times but no step, and need none."""
+        is_uneven = self._timing is not None and not self._timing.is_even
+        return self._readings in ("events", "held") or (self._readings == "counter" and is_uneven)
 
     def facts(self) -> dict[str, Any]:
         """What was understood, in a form that JSON holds. The statistics are of the raw values."""
-        times, values = self._timing, self.values
+        times, values = None if self._needs_slot else self._timing, self.values
         return {
             "format": self._format,
             "column": self._name,
@@ -48,41 +62,71 @@ class Measurements:
             "min": float(np.nanmin(values)),
             "max": float(np.nanmax(values)),
             "mean": float(np.nanmean(values)),
-        }
+        } | ({} if self._readings == "amount" else {"readings": self._readings})
 
     def _digest(self) -> str:
-        """A fingerprint of the readings and their times."""
-        parts = [self.values, *(self._timing or ())]
+        """A fingerprint of the readings and their times. Result folders store it."""
+        parts: list[Any] = [self.values]
+        if times := self._timing:
+            parts += [times.step, times.start, times.places, times.irregular, times.newest_first]
+            parts += [times.seconds] * self._needs_slot
         return hashlib.sha256(b"".join(np.float64(part).tobytes() for part in parts)).hexdigest()
 
     def describe(self) -> str:
         """`facts` as text, with the rule that applies to each flaw."""
-        facts, times = self.facts(), self._timing
-        step = "unknown: no time column was understood, so gaps cannot be seen"
-        if times:
-            order = ", read from the bottom up" * times.newest_first
-            hour, minute = divmod(int(times.start // 60), 60)
-            step = f"{times.step:g} s, from {hour:02}:{minute:02}{order}"
-        lines = {
-            "format": facts["format"],
-            "column": f"{self._position} {self._name!r}",
-            "rows": f"{facts['rows']} ({self._skipped} other lines skipped)",
-            "step": step,
-            "missing": f"{facts['missing']} blank or marked; by default, interpolated",
-            "gaps": f"{facts['gap_rows']} rows absent; treated as missing",
-            "irregular": f"{facts['irregular_rows']} rows uneven or out of order",
-            "negative": f"{facts['negative']}; by default, set to 0",
-            "as read": "min {min:.7g}, max {max:.7g}, mean {mean:.7g}".format(**facts),
-        }
-        if times and times.places.min() < 0:
-            lines["irregular"] += f"; {_goes_back(times)}"
-        elif times and np.any(np.diff(times.places) < 1):
-            lines["irregular"] += "; those that share a step are averaged"
+        facts = self.facts()
+        column = f"{self._position} {self._name!r}"
+        lines = [
+            ("format", facts["format"]),
+            ("column", "none: the rows are counted" if self._position is None else column),
+            ("readings", self._readings),
+            ("rows", f"{facts['rows']} ({self._skipped} other lines skipped)"),
+            *self._time_lines(),
+            ("missing", f"{facts['missing']} blank or marked; by default, interpolated"),
+            ("negative", f"{facts['negative']}; by default, set to 0"),
+            ("as read", "min {min:.7g}, max {max:.7g}, mean {mean:.7g}".format(**facts)),
+            *(("check", doubt) for doubt in self._doubts),
+        ]
         if facts["max"] in _SUSPECT_MAXIMA:
-            lines["check"] = (
-                f"if {facts['max']:g} marks a missing reading, list it in `missing_values`"
-            )
-        return "\n".join(f"{label:<10}{text}" for label, text in lines.items())
+            mark = f"if {facts['max']:g} marks a missing reading, list it in `missing_values`"
+            lines.append(("check", mark))
+        return "\n".join(f"{label:<10}{text}" for label, text in lines)
+
+    def _time_lines(self) -> list[tuple[str, str]]:
+        if not (times := self._timing):
+            return [("step", f"unknown: {NO_TIME}")]
+        hour, minute = divmod(int(times.start // 60), 60)
+        start = f"; {NO_CLOCK}" if times.is_elapsed else f", from {hour:02}:{minute:02}"
+        start += ", sorted by time" if times.was_sorted else ""
+        start += ", read from the bottom up" * times.newest_first
+        if self._needs_slot:
+            return [("step", f"none, so a slot must be given{start}"), ("span", self._span())]
+        irregular = f"{times.irregular} rows uneven or out of order"
+        if times.is_even and np.any(np.diff(times.places) < 1):
+            irregular += "; those that share a step are averaged"
+        lines = [
+            ("step", f"{times.step:g} s{start}"),
+            ("gaps", f"{times.gaps} rows absent; treated as missing"),
+            ("irregular", irregular),
+        ]
+        if nights := self._nights():
+            lines.append(("nights", f"{nights} steps are absent at the same hours daily; set to 0"))
+        return lines
+
+    def _span(self) -> str:
+        """For rows with no step, where an outage cannot be told from a quiet time."""
+        seconds = self._timing.seconds if self._timing else np.zeros(2)
+        return (
+            f"{seconds[-1] / DAY:.3g} days; gaps cannot be seen, and the longest time with no row "
+            f"is {np.diff(seconds).max() / 3600:.3g} h"
+        )
+
+    def _nights(self, step: Any = None, slot: Any = None) -> int:
+        """The steps in which the logger sleeps."""
+        try:
+            return int(slots.with_nights(self._steps(step, slot))[1].sum())
+        except InputError:
+            return 0
 
     def to_trace(
         self,
@@ -95,27 +139,32 @@ class Measurements:
         negative: str = "zero",
         phases: int | None = None,
     ) -> Trace:
-        """Cleans, resamples and scales the readings. Each is taken as the amount for its step.
+        """Cleans, resamples and scales the readings.
 
+        A slot gets the total of the amounts, gains or events in it, or the mean of held values.
         If slots divide a day and it holds two whole days, it is cut to those from midnight.
 
         Args:
           mean: the units in an average slot.
           scale: or else a factor from readings to units.
-          slot: its length, in seconds or as in "15min". Totals are kept. By default, the step.
+          slot: its length, in seconds or as in "15min". By default the step, if the rows have one.
           step: the time between rows, which are then taken to be evenly spaced. Without time
             stamps, the first row is taken to be at midnight.
-          missing: for missing readings and gaps: "interpolate", "zero" or "error".
+          missing: for missing readings and gaps: "interpolate", "zero" or "error". Hours that are
+            missing on nearly every day are 0 under each.
           negative: for negative readings: "zero", "missing" or "error".
           phases: see `esjax.Trace`.
         """
         if mean is not None and scale is not None:
             raise InputError("mean: cannot be given together with scale; leave one out")
-        times = self._timing
-        seconds, length = self._durations(step, slot)
-        amounts, period = self._cleaned(missing, negative, seconds, even=step is not None), 1
-        if seconds:
-            amounts, period = _resampled(amounts, seconds, length, times.start if times else 0.0)
+        missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
+        steps = self._steps(step, slot, missing, negative)
+        if missing != "zero":
+            steps, _ = slots.with_nights(steps)
+        steps = steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
+        amounts, period = steps.amounts, 1
+        if steps.step:
+            amounts, period = slots.resampled(steps, self._durations(step, slot)[1])
         if mean is not None:
             mean = checks.reals("mean", mean, high=1e6, ndim=0)
             if mean and not amounts.mean() > 1e-300:
@@ -131,95 +180,52 @@ class Measurements:
 
     def _durations(self, step: Any, slot: Any) -> tuple[float, float]:
         """The seconds in a step and in a slot, or zeros if they are unknown."""
-        seconds = self._timing.step if self._timing else 0.0
-        seconds = seconds if step is None else _seconds("step", step)
-        if slot is not None and not seconds:
-            raise InputError("slot: needs the time between rows, which the file lacks; set step")
-        return seconds, seconds if slot is None else _seconds("slot", slot)
+        length = None if slot is None else slots.seconds("slot", slot)
+        if step is not None:
+            if self._readings in ("events", "held"):
+                raise InputError(f"step: does not apply to {self._readings} readings; set slot")
+            seconds = slots.seconds("step", step)
+        elif self._needs_slot:
+            if length is None:
+                raise InputError(
+                    "slot: is needed, since these rows have no step; give one, as '1h'"
+                )
+            seconds = length
+        else:
+            seconds = self._timing.step if self._timing else 0.0
+        if length and not seconds:
+            raise InputError(
+                "slot: needs the time between rows, and none was understood; name its columns "
+                "with time, or set step if the rows are evenly spaced and none is absent"
+            )
+        return seconds, length or seconds
 
-    def _cleaned(self, missing: str, negative: str, step: float, even: bool) -> np.ndarray:
-        missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
+    def _steps(
+        self, step: Any, slot: Any, missing: str = "interpolate", negative: str = "zero"
+    ) -> Steps:
+        """The readings on even steps, with NaN where they are missing."""
         negative = checks.choice("negative", negative, ("zero", "missing", "error"))
-        values, times = self.values.copy(), None if even else self._timing
+        values, times, seconds = self.values.copy(), self._timing, self._durations(step, slot)[0]
         if negative == "error" and (values < 0).any():
             raise InputError(f"negative: {(values < 0).sum()} readings are; set it to 'zero'")
         values[values < 0] = 0 if negative == "zero" else np.nan
-        if times:
-            values = _on_steps(values, times)
-        absent = np.isnan(values)
-        if absent.all() or (missing == "error" and absent.any()):
-            raise InputError(
-                f"missing: {absent.sum()} readings are; set it to 'interpolate' or 'zero'"
+        if self._readings == "counter" and (times is None or step is not None):
+            values = meaning.shared(values)
+        if times is None or step is not None:
+            return Steps(values, seconds, times.start if times else 0.0)
+        if self._readings == "events":
+            return meaning.events(_completed(values, missing, 0), times, seconds)
+        if self._readings == "held":
+            return meaning.held(
+                np.nan_to_num(values) if missing == "zero" else values, times, seconds
             )
-        return _filled(values, step) if missing == "interpolate" else np.nan_to_num(values)
+        if self._readings == "counter":
+            return meaning.counter(values, times, seconds)
+        return meaning.amounts(values, times)
 
 
-def _goes_back(times: Timing) -> str:
-    return f"at row {np.argmax(times.places < 0) + 1} the clock goes back to before the first row"
-
-
-def _on_steps(values: np.ndarray, times: Timing) -> np.ndarray:
-    """The mean reading in each step, and NaN where there is none."""
-    remedy = "correct them, or set step to take the rows as evenly spaced"
-    if times.places.min() < 0:
-        raise InputError(f"step: in the file's times, {_goes_back(times)}; {remedy}")
-    if times.irregular > len(values) / 10 or times.length > min(MAX_SLOTS, 10 * len(values)):
-        raise InputError(
-            f"step: the file's times are out of order, uneven or mostly gaps; {remedy}"
-        )
-    places, known = times.places.astype(int), ~np.isnan(values)
-    counts = np.bincount(places, known)
-    return np.bincount(places, np.where(known, values, 0)) / np.where(counts, counts, np.nan)
-
-
-def _filled(values: np.ndarray, step: float) -> np.ndarray:
-    """Interpolates. A line across a long gap would miss its nights, so there it goes day to day."""
-    filled = _interpolated(values)
-    period = round(DAY / step) if step else 0
-    if 1 < period < len(values):
-        gap, _ = scipy.ndimage.label(np.isnan(values))
-        is_long = (gap > 0) & (np.bincount(gap)[gap] > max(1, _LONG_GAP / step))
-        for phase in np.unique(np.flatnonzero(is_long) % period):
-            same = slice(phase, None, period)
-            if not np.isnan(values[same]).all():
-                filled[same] = np.where(is_long[same], _interpolated(values[same]), filled[same])
-    return filled
-
-
-def _interpolated(values: np.ndarray) -> np.ndarray:
-    (known,) = np.nonzero(~np.isnan(values))
-    return np.interp(np.arange(len(values)), known, values[known])
-
-
-def _seconds(name: str, value: Any) -> float:
-    if isinstance(value, str) and re.search(r"[a-zA-Z]", value):
-        try:
-            if re.search(r"\d ?M$", value):  # minutes to pandas, and months to most people
-                raise ValueError
-            value = (
-                require("pandas", "traces")
-                .Timedelta(value.lower().replace("d", "D"))
-                .total_seconds()
-            )
-        except (ValueError, OverflowError):
-            raise checks.refuse(name, "seconds, or a time such as '15min' or '1h'", value) from None
-    return checks.reals(name, value, low=1e-6, high=1e9, ndim=0)
-
-
-def _resampled(
-    amounts: np.ndarray, step: float, slot: float, start: float
-) -> tuple[np.ndarray, int]:
-    """The amounts in slots, and the slots in a day if the result is whole days, or else 1."""
-    # Stamps a little past the hour are taken to be on it, so that no reading is split.
-    wait = -(start // step * step) % DAY
-    period, span = round(DAY / slot), len(amounts) * step
-    days = int((span - wait) / DAY + 1e-9)
-    if days >= 2 and 1 < period <= DAY and abs(period * slot - DAY) < 1e-6:
-        count = days * period
-    else:
-        wait, period, count = 0.0, 1, int(np.ceil(span / slot - 1e-9))
-    if not 1 <= count <= MAX_SLOTS:
-        raise InputError(f"slot: makes {count} slots, and there must be from 1 to {MAX_SLOTS}")
-    totals = np.concatenate([[0.0], np.cumsum(amounts)])
-    edges = (wait + slot * np.arange(count + 1)) / step
-    return np.maximum(np.diff(np.interp(edges, np.arange(len(totals)), totals)), 0), period
+def _completed(values: np.ndarray, missing: str, step: float) -> np.ndarray:
+    absent = np.isnan(values)
+    if absent.all() or (missing == "error" and absent.any()):
+        raise InputError(f"missing: {absent.sum()} readings are; set it to 'interpolate' or 'zero'")
+    return slots.filled(values, step) if missing == "interpolate" else np.nan_to_num(values)

@@ -1,167 +1,158 @@
-"""Reading one column of a measured file."""
+"""Reading one column of a measured file, stage by stage."""
 
-import io
 import os
-import re
-import unicodedata
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import cells, stamps, timing
-from esjax.traces.layout import Table, find_table
+from esjax.traces import cells, clocks, columns, formats, meaning, mixing, stamps, timing
+from esjax.traces.containers import open_table
+from esjax.traces.layout import Table
 from esjax.traces.measurements import Measurements
-from esjax.traces.text import read_text
-
-MAX_BYTES = 2**27
-_SUNLIGHT = re.compile(r"ghi|g\([hi]\)|dw_solar|global (psp|cmp\d+|horiz\w*)", re.IGNORECASE)
-_EPW_MARKS = {"temp_air": 99.9, "temp_dew": 99.9, "relative_humidity": 999, "wind_speed": 999}
-_EPW_MARKS |= dict.fromkeys(("ghi", "dni", "dhi", "etr", "etrn", "ghi_infrared"), 9999)
-_EPW_MARKS |= {"wind_direction": 999, "zenith_luminance": 9999, "atmospheric_pressure": 999_999}
-_EPW_MARKS |= {
-    f"{part}_illum": 999_900 for part in ("global_hor", "direct_normal", "diffuse_horizontal")
-}
 
 
-class _Format(NamedTuple):
-    name: str
-    headers: list[list[str]]
-    stamps_end: bool = False  # a stamp marks the end of its interval
+class TraceWarning(UserWarning):
+    """A file was read in a way that may be wrong. The message names the setting that decides."""
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Any,
     column: str | int | None = None,
     *,
     decimal: str | None = None,
     missing_values: Sequence[float] = (),
+    readings: str | None = None,
+    time: str | int | Sequence[str | int] | None = None,
+    where: Mapping[Any, Any] | None = None,
+    encoding: str | None = None,
 ) -> Measurements:
-    """Reads TMY3, EPW, NSRDB, PVGIS, SURFRAD, MIDC or any delimited file. Rows keep their order.
+    """Reads one series from delimited text, JSON, xlsx or parquet, which may be in gzip or zip.
 
     Args:
-      path: the file.
+      path: the file, or a pandas Series or DataFrame with its times in the index.
       column: a name, or a position from 0. By default it is the global irradiance, or else the
-        only column of readings.
+        only column of readings; events are counted.
       decimal: "." or ",", for a file that leaves it open.
       missing_values: numbers that mark a missing reading, beside the usual ones such as -9999.
+      readings: "amount" for each row's step, "counter" for a running total, "events" for a row
+        for each packet, or "held" for a value that lasts until the next row. By default they are
+        amounts, with a warning if they do not look it.
+      time: the column or columns of the time, if they are not found. A part or a unit may follow
+        a name or position, as in `["0 [doy]", "1 [hhmm]"]` or `"uptime [ms]"`.
+      where: the value that a row must have in each of some columns, as in `{"mote": 1}`.
+      encoding: that of the text, such as "cp932". By default it is detected.
     """
     if decimal not in (None, ".", ","):
         raise checks.refuse("decimal", "'.' or ','", decimal)
-    if not (column is None or isinstance(column, str)):
-        column = checks.count("column", column, low=0)
+    if not (encoding is None or isinstance(encoding, str)):
+        raise checks.refuse("encoding", "a name such as 'cp932'", encoding)
+    if not (where is None or isinstance(where, Mapping)):
+        raise checks.refuse("where", "a table of columns and their values", where)
+    if readings is not None:
+        readings = checks.choice("readings", readings, meaning.READINGS)
+    column = None if column is None else _name_or_position("column", column)
+    time = [] if time is None else time if isinstance(time, list | tuple) else [time]
+    time = [_name_or_position("time", entry) for entry in time]
     marks = list(cells.MISSING_MARKS)
     if not (isinstance(missing_values, Sequence) and len(missing_values) == 0):
         marks += list(np.atleast_1d(checks.reals("missing_values", missing_values, low=-1e18)).flat)
-    require("pandas", "traces")
-    text = read_text(Path(path), MAX_BYTES)
+    pandas = require("pandas", "traces")
+    if not isinstance(path, str | os.PathLike | pandas.Series | pandas.DataFrame):
+        raise checks.refuse("path", "a file's path or a pandas Series", path)
+    source = path if isinstance(path, str | os.PathLike) else type(path).__name__
     try:
-        return _read(find_table(text, decimal), column, decimal, marks)
+        table, doubts = open_table(path, decimal, encoding)
+        found = _read(table, doubts, column, decimal, marks, readings, time, where or {})
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
+    for doubt in found._doubts:
+        warnings.warn(f"{source}: {doubt}", TraceWarning, stacklevel=2)
+    return found
 
 
-def _read(table: Table, column: str | int | None, decimal: str | None, marks: list[float]) -> Any:
-    form, rows = _format(table), table.rows
-    names = form.headers[0] if form.headers else [""] * rows.shape[1]
-    when = stamps.time_columns(rows, names)
-    place = _column(rows, form.headers or [names], when, column)
-    if when:  # a remark between the rows has neither a time nor a reading
-        rows = rows[(rows[when[0]].map(cells.kind) != "text") | (rows[place] != "")]
-    values = cells.numbers(rows[place], decimal, table.separator)
-    values[np.isin(values, marks)] = np.nan
-    if form.name == "EPW":
-        values[values >= _EPW_MARKS.get(names[place], np.inf)] = np.nan
-        when = when[:4] if rows[4].nunique() == 1 else when
-    if np.isnan(values).all():
-        raise InputError(f"column {place} ({names[place][:40]}) has no readings; choose another")
+def read_quietly(*arguments: Any, **settings: Any) -> Measurements:
+    """`read`, for a caller that shows the doubts in its own way."""
+    with warnings.catch_warnings(action="ignore", category=TraceWarning):
+        return read(*arguments, **settings)
 
-    times = timing.timing(rows, names, when)
-    if times and form.stamps_end:
-        sub_hourly = form.name == "EPW" and len(when) > 4  # its minutes count from the hour before
-        times = times._replace(start=(times.start - times.step - 3600 * sub_hourly) % stamps.DAY)
-    if times and times.newest_first:
-        values = values[::-1]
+
+def _name_or_position(field: str, value: Any) -> str | int:
+    return value if isinstance(value, str) else checks.count(field, value, low=0)
+
+
+def _read(
+    table: Table,
+    doubts: list[str],
+    column: str | int | None,
+    decimal: str | None,
+    marks: list[float],
+    readings: str | None,
+    time: Sequence[str | int],
+    where: Mapping[Any, Any],
+) -> Measurements:
+    form = formats.recognise(table)
+    names, stepless = form.headers[0], readings in ("events", "held")
+    rows = columns.select(table.rows, form.headers, where)
+    place = None if column is None else columns.find(form.headers, column)
+    if time:
+        clock = clocks.given(rows, form.headers, time)
+    else:
+        clock = clocks.guess(rows, names, place, stepless)
+    if form.name == "EPW" and rows[4].nunique() == 1:  # an hourly file's minute means nothing
+        clock.roles.pop("minute", None)
+    taken = [*clock.columns, *(columns.find(form.headers, key, "where") for key in where)]
+    if place is None and readings != "events":
+        place = columns.obvious(rows, names, taken)
+    if clock.columns:  # a remark between the rows has neither a time nor a reading
+        others = rows.drop(columns=clock.columns[0]) if place is None else rows[[place]]
+        is_text = rows[clock.columns[0]].map(cells.kind) == "text"
+        rows = rows[~is_text | (others != "").any(axis=1)]
+
+    values = np.ones(len(rows))
+    if place is not None:
+        values = cells.numbers(rows[place], decimal, table.separator)
+        values[np.isin(values, marks)] = np.nan
+        if form.name == "EPW":
+            values[values >= formats.EPW_MARKS.get(names[place], np.inf)] = np.nan
+        if np.isnan(values).all():
+            raise InputError(
+                f"column {place} ({names[place][:40]}) has no readings; choose another"
+            )
+        taken.append(place)
+
+    options = stamps.candidates(rows, clock.roles)
+    times = timing.instants(options) if stepless else timing.timing(options, form.stamps_end)
+    if times and not stepless and not times.is_even:
+        times = _without_copies(rows, clock, form.stamps_end) or times
+    if not times and time:
+        raise clocks.not_understood(rows, clock.columns)
+    if not times and stepless:
+        raise InputError(f"readings: {readings} need a time for each row; name it with time")
+    if times:
+        rows, values = rows.iloc[times.order], values[times.order]
+        doubts += [clock.doubt] * bool(clock.doubt)
+
+    if form.name in ("delimited", "TOA5"):
+        doubts += mixing.check(rows, names, taken, values, times, adds_up=readings == "events")
+    if readings is None:
+        doubts += meaning.suspicion(values, times)
+    elif readings == "counter":
+        values = meaning.increments(values)
     skipped = table.skipped + len(table.rows) - len(rows)
-    return Measurements(values, times, form.name, place, names[place], skipped)
+    name = "" if place is None else names[place]
+    readings = readings or "amount"
+    return Measurements(values, times, form.name, place, name, skipped, readings, tuple(doubts))
 
 
-def _format(table: Table) -> _Format:
-    titles = [" ".join(row).lower() for row in table.above]
-    names = [name.lower() for name in table.headers[0]] if table.headers else []
-    width = table.rows.shape[1]
-    if any(title.startswith("data periods") for title in titles) and 22 <= width <= 35:
-        return _Format("EPW", [_epw_names()[:width]], stamps_end=True)
-    if any(" version " in title for title in titles[:4]) and not names and width == 48:
-        return _Format("SURFRAD", [require("pvlib.iotools.surfrad", "traces").SURFRAD_COLUMNS])
-    for name, mark, stamps_end in (
-        ("TMY3", "ghi source", True),
-        ("PVGIS", "time(utc)", False),
-        ("MIDC", "date (mm/dd/yyyy)", False),
-    ):
-        if mark in names:
-            return _Format(name, table.headers[:1], stamps_end)
-    if len(titles) > 1 and titles[0].startswith("toa5"):  # units and statistics follow the names
-        return _Format("TOA5", [table.above[1][:width]])
-    if any(title.startswith("nsrdb") for title in titles):
-        return _Format("NSRDB", table.headers[:1])
-    return _Format("delimited", table.headers)
-
-
-def _epw_names() -> list[str]:
-    """pvlib's names for the columns, which the format does not give."""
-    row = ",".join(["2001", *["1"] * 34])
-    sample = "LOCATION,a,b,c,d,0,0,0,0,0\n" + "-\n" * 7 + f"{row}\n"
-    return list(require("pvlib.iotools", "traces").read_epw(io.StringIO(sample))[0].columns)
-
-
-def _column(rows: Any, headers: list[list[str]], when: list[int], wanted: str | int | None) -> int:
-    names = headers[0]
-    listing = ", ".join(f"{i} {name[:30]}".strip() for i, name in enumerate(names[:40]))
-    if isinstance(wanted, int) or (wanted and re.fullmatch(r"[0-9]{1,9}", wanted.strip())):
-        if int(wanted) >= len(names):
-            raise InputError(f"has no column {wanted}; the columns are {listing}")
-        return int(wanted)
-    found = _obvious(rows, names, when) if wanted is None else _named(headers, wanted)
-    if len(found) == 1:
-        return found[0]
-    if found or wanted is None:
-        options = ", ".join(f"{i} {names[i][:30]}".strip() for i in found[:40]) or listing
-        raise InputError(
-            f"column: does not single out one; give a name or position among {options}"
-        )
-    known = [_plain(name) for name in names if name]
-    hint = checks.suggest(_plain(wanted), known)
-    if not hint.startswith("did you"):
-        hint = f"the columns are {listing}" if known else "it has no header, so give a position"
-    raise InputError(f"has no column {wanted[:40]!r}; {hint[:400]}")
-
-
-def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("# ")
-
-
-def _without_unit(name: str) -> str:
-    return re.sub(r" ?(\([^()]*\)|\[[^\[\]]*\])$", "", _plain(name)[:200])
-
-
-def _named(headers: list[list[str]], wanted: str) -> list[int]:
-    for form, goal in ((str, wanted), (_plain, _plain(wanted)), (_without_unit, _plain(wanted))):
-        for header in headers:
-            if found := [i for i, name in enumerate(header) if form(name) == goal]:
-                return found
-    return []
-
-
-def _obvious(rows: Any, names: list[str], when: list[int]) -> list[int]:
-    forms = [(_plain(name), _without_unit(name)) for name in names]
-    if sunlight := [i for i, both in enumerate(forms) if any(map(_SUNLIGHT.fullmatch, both))]:
-        return sunlight
-    sample = rows.iloc[:: max(1, len(rows) // 200)]
-    numeric = [i for i in rows if i not in when and (sample[i].map(cells.kind) == "number").any()]
-    counters = [[str(first + i) for i in range(len(rows))] for first in (0, 1)]
-    return numeric[1:] if numeric[1:] and rows[numeric[0]].tolist() in counters else numeric
+def _without_copies(rows: Any, clock: clocks.Clock, ends: bool) -> timing.Timing | None:
+    """The times of the distinct rows, if those are even, as where downloads overlap widely."""
+    (kept,) = np.nonzero(~rows.duplicated().to_numpy())
+    if len(kept) in (len(rows), 1) or np.mean(np.diff(kept) > 1) > 0.1:
+        return None
+    times = timing.timing(stamps.candidates(rows.iloc[kept], clock.roles), ends)
+    return times._replace(order=kept[times.order]) if times and times.is_even else None

@@ -1,110 +1,196 @@
-"""The columns that say when a row was measured, and the times that they may stand for."""
+"""The times that the cells of the time columns may stand for."""
 
 import re
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
-from esjax.arrays.checks import InputError
+import numpy as np
+
 from esjax.extras import require
-from esjax.traces import cells
+
+# The column for each of: "date" (text, which may hold a time too), "compact", "sheet", the parts
+# in _RANGES, and the UNITS of a count from 1970 or from the start.
+Roles = dict[str, int]
 
 DAY = 86_400
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-_TIME_NAME = re.compile(r"(?<![a-z])(date|time|stamp|epoch|unix)+(?![a-z])", re.IGNORECASE)
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
+_UNIX = 3e8  # seconds; a smaller count is not from 1970
+_RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
+_RANGES |= {"clock": (0, 240_000), "minute": (0, 60), "second": (0, 60)}
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_DURATION = re.compile(r"elapsed|uptime|duration")
-_SHORT_NAMES = {"mo": "month", "dy": "day", "hr": "hour"}
 _CLOCK = r"^\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$"
 _NAMED_OFFSET = re.compile(r" ?(?:GMT|UTC)([-+])(\d\d?):?(\d\d)?(?: \(.*\))?$")
+_INTERVAL_END = re.compile(
+    r"(?i)(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m|z|[-+]\d\d:?\d\d)?)"
+    r"(?:/| ?(?:--|\u2013|~) ?| - | to )(?:P|\d).*$"
+)
 
 
-def time_columns(rows: Any, names: list[str]) -> list[int]:
-    """The columns that say when, and so hold no readings."""
-    lower = _lowered(names)
-    if all(part in lower for part in _CALENDAR[:4]):
-        return [lower.index(part) for part in _CALENDAR if part in lower]
-    sample = rows.iloc[:: max(1, len(rows) // 50)]
-    stamped = [i for i in rows if (sample[i].map(cells.kind) == "time").mean() > 0.5]
-    for i in stamped:
-        if sample[i].str.extract(r":\d\d\S*\s[-=>\s]*(\d[\d.]*)$")[0].nunique() > 3:
-            raise InputError(
-                f"has cells such as {sample[i].iloc[0][:50]!r}, which hold a time and a reading; "
-                "put the file's separator between them"
-            )
-    if len(stamped) == 1 and "hour" in lower and lower.index("hour") not in stamped:
-        return stamped + [lower.index(part) for part in _CALENDAR[3:] if part in lower]
-    return stamped or [i for i, name in enumerate(names) if _TIME_NAME.search(name)][:1]
+class Stamps(NamedTuple):
+    """One reading of the time columns."""
+
+    local: Any  # a Series of times, NaT where a row's is not understood
+    ends: bool = False  # the days run to 24:00, so a stamp is the end of its interval
+    is_elapsed: bool = False  # 1970 stands for the start, whose time of day is unknown
 
 
-def _lowered(names: list[str]) -> list[str]:
-    return [_SHORT_NAMES.get(name.lower(), name.lower()) for name in names]
-
-
-def candidates(rows: Any, names: list[str], columns: list[int]) -> list[Any]:
+def candidates(rows: Any, roles: Roles) -> list[Stamps]:
     """Each series of local times that the columns can be read as."""
-    names = _lowered(names)
+    with warnings.catch_warnings(action="ignore"):
+        return _candidates({role: rows[i] for role, i in roles.items()}) if roles else []
+
+
+def numeric(column: Any) -> Any:
+    """The cells as numbers, and NaN where they are not."""
     pandas = require("pandas", "traces")
+    values = pandas.to_numeric(column.str.replace(",", "."), errors="coerce").astype(float)
+    return values.where(values.abs() < 1e19)
 
-    def numeric(column: int) -> Any:
-        values = pandas.to_numeric(rows[column].str.replace(",", "."), errors="coerce")
-        return values.where(values.abs() < 1e14)
 
-    def after(days: Any, seconds: Any) -> Any:
-        return days + pandas.to_timedelta(seconds.where(seconds.abs() < 4e9), unit="s")
+def in_range(rows: Any, roles: Roles) -> bool:
+    """Whether the first cells of each column can be the part of a date that it is taken for."""
+    for role, column in roles.items():
+        cells = rows[column].iloc[:50]
+        if role == "clock" and is_clock(cells):
+            continue
+        if not (cells.str.fullmatch(r"\d+(\.0*)?") & numeric(cells).between(*_RANGES[role])).all():
+            return False
+    return True
 
-    if not columns:
-        return []
-    epoch = pandas.Timestamp("1970-01-01")
-    if [names[i] for i in columns[:4]] == list(_CALENDAR[:4]):
-        year, month, day, *parts = (numeric(i).where(lambda x: x.abs() < 1e4) for i in columns)
-        text = (year * 10_000 + month * 100 + day).map("{:.0f}".format)
-        days = pandas.to_datetime(text, format="%Y%m%d", errors="coerce")
-        return [after(days, sum(part * unit for part, unit in zip(parts, (3600, 60, 1))))]
-    if (number := numeric(columns[0])).notna().mean() > 0.5:
-        middle, digits = number.median(), rows[columns[0]]
-        if form := _COMPACT.get(len(digits.iloc[0])):
-            stamps = pandas.to_datetime(digits, format=form, errors="coerce")
-            if stamps.dt.year.between(1900, 2099).mean() > 0.9:
-                return [stamps]
-        if 2e4 < middle < 8e4 and (number % 1).any():  # a spreadsheet's days since 1899
-            return [after(epoch, ((number - 25_569) * DAY).round())]
-        # Milliseconds since a logger started pass for Unix seconds after some days.
-        counts_up = number.quantile(0.02) < 3e8 or re.search(r"\bms\b|milli", names[columns[0]])
-        if middle > 1e11 or not counts_up:
-            return [after(epoch, number / (1000 if middle > 1e11 else 1))]
-        return []
 
-    columns = sorted(columns, key=lambda i: bool(_DURATION.search(names[i])))
-    clocks = {i: _clock(rows[i]) for i in columns}
-    clock: Any = next((x for x in clocks.values() if x.notna().mean() > 0.5), None)
-    dates = [i for i in columns if clocks[i].notna().mean() <= 0.5]
-    if clock is None and len(columns) > 1 and names[columns[1]] == "hour":
-        clock = sum(numeric(i) * unit for i, unit in zip(columns[1:], (3600, 60, 1)))
-    if not dates:
-        return [after(epoch, clock + DAY * (clock.diff() < -DAY / 2).cumsum())]
-    text = _standard(rows[dates[0]])
-    midnight = text.str.contains(r"[ T]24:00")
-    text = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
-    readings = []
-    for stamps in _dates(text):
-        stamps = after(stamps, midnight * float(DAY))
-        has_clock = (stamps - stamps.dt.normalize()).nunique() > 2  # then another is an uptime
-        readings.append(
-            stamps if clock is None or has_clock else after(stamps.dt.normalize(), clock)
+def is_clock(column: Any) -> bool:
+    """Whether a column holds times such as 9:30, with no date."""
+    return bool(_clock_text(column.iloc[:200]).notna().mean() > 0.5)
+
+
+def number_role(column: Any, unit: str | None) -> str | None:
+    """The role of a column of numbers that are dates in themselves."""
+    values = numeric(column)
+    low, middle = values.quantile(0.02), values.median()
+    if 19e6 < middle < 21e12 and _compact(column).dt.year.between(1900, 2099).mean() > 0.9:
+        return "compact"
+    if low > 2e4 and middle < 8e4 and unit in (None, "d") and (values % 1).any():
+        return "sheet"
+    # Milliseconds since a logger started pass for Unix seconds after some days.
+    units = [unit] if unit in ("ms", "us", "ns") else ["s", "ms", "us", "ns"]
+    return next((x for x in units if low * UNITS[x] >= _UNIX and middle * UNITS[x] < 4e9), None)
+
+
+def seconds_of_day(column: Any) -> Any:
+    """A time of day written as 9:30, or as a number: 9.5, 930, 93000, or minutes or seconds."""
+    if is_clock(column):
+        return _clock_text(column)
+    values = numeric(column.str.rstrip("h時时"))
+    top = values.quantile(0.99)
+    if top <= 24:
+        return values * 3600
+    if top <= 2400:
+        return (
+            values // 100 * 3600 + values % 100 * 60 if (values % 100).max() < 60 else values * 60
         )
+    packed = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
+    return packed if max((values % 100).max(), (values // 100 % 100).max()) < 60 else values
+
+
+def _candidates(cells: dict[str, Any]) -> list[Stamps]:
+    epoch = require("pandas", "traces").Timestamp("1970-01-01")
+    for unit in UNITS.keys() & cells:
+        seconds = numeric(cells[unit]) / (1 / UNITS[unit])
+        return [Stamps(_after(epoch, seconds), is_elapsed=not seconds.quantile(0.02) >= _UNIX)]
+    if "sheet" in cells:  # a spreadsheet's days since 1899
+        return [Stamps(_after(epoch, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
+
+    clock: Any = None
+    if "clock" in cells:
+        finer = (("minute", 60), ("second", 1))
+        clock = seconds_of_day(cells["clock"])
+        clock = clock + sum(numeric(cells[role]) * size for role, size in finer if role in cells)
+    if not cells.keys() - {"clock", "minute", "second"}:
+        dates = [_after(epoch, float(DAY) * (clock.diff() < -DAY / 2).cumsum())]
+        return [Stamps(_after(dates[0], clock), _ends(clock == DAY))]
+    if clock is not None and clock.min() >= 3600 and DAY < clock.max() <= DAY + 3600:
+        clock = clock - 3600  # hours that count from 1, with minutes within them
+    late = None
+    if "date" in cells or "compact" in cells:
+        text = _standard(cells["date"]) if "date" in cells else cells["compact"]
+        midnight = r"([ T])24(?=:00)" if "date" in cells else r"^(\d{8})24"
+        early = text.str.replace(midnight, r"\g<1>00", regex=True)
+        late = early != text
+        found = _dates(early) if "date" in cells else [_compact(early)]
+        dates = [_after(times, late * float(DAY)) for times in found]
+    else:
+        dates = [_from_parts(cells)]
+    readings = []
+    for times in dates:
+        has_clock = (times - times.dt.normalize()).nunique() > 2  # then another is an uptime
+        if clock is None or has_clock:
+            readings.append(Stamps(times, late is not None and _ends(late)))
+        else:
+            readings.append(Stamps(_after(times.dt.normalize(), clock), _ends(clock == DAY)))
     return readings
+
+
+def _ends(at_24: Any) -> bool:
+    """A file that opens at 24:00 has only written its midnights that way."""
+    return bool(at_24.any() and not (at_24.iloc[0] and not at_24.iloc[-1]))
+
+
+def _after(times: Any, seconds: Any) -> Any:
+    pandas = require("pandas", "traces")
+    return times + pandas.to_timedelta(seconds.where(seconds.abs() < 4e9), unit="s")
+
+
+def _compact(column: Any) -> Any:
+    digits = column.str.removesuffix(".0")
+    form = _COMPACT.get(int(digits.str.len().median()), "%Y%m%d")
+    times = require("pandas", "traces").to_datetime(digits, format=form, errors="coerce")
+    return times.where(times.dt.year.between(1900, 2200))
+
+
+def _from_parts(cells: dict[str, Any]) -> Any:
+    """The days that a year, and a month and day or a day of the year, stand for."""
+    parts = {
+        role: numeric(cells[role]) for role in ("year", "month", "day", "doy") if role in cells
+    }
+    by_month = {"month", "day"} <= set(parts)
+    within = parts["month"] * 100 + parts["day"] if by_month else parts["doy"]
+    if "year" in parts:
+        year = parts["year"].where(parts["year"] >= 100, (parts["year"] + 50) % 100 + 1950)
+    else:  # any year will do that is as long as the file's own
+        turns = (within.diff() < (-1000 if by_month else -300)).cumsum()
+        turns = turns * (turns.max() <= max(1, len(within) / 365))  # more, and it is shuffled
+        leap = turns[within == (229 if by_month else 366)]
+        year = turns + (2000 - leap.iloc[0] if len(leap) else 2001)
+    digits = (year * 10_000 + (within if by_month else 101)).map("{:.0f}".format).astype(object)
+    days = _compact(digits)
+    return days if by_month else _after(days, np.floor(within - 1) * DAY)
+
+
+def _starts(text: Any) -> Any:
+    """The start of each interval. Unlike its end, an offset from UTC hardly ever changes."""
+    if text.iloc[:200].str.extract(r":\d\d-(\d\d?:\d\d(?::\d\d)?)$")[0].nunique() > 2:
+        return text.str.replace(r"-\d\d?:\d\d(:\d\d)?$", "", regex=True)
+    return text.str.replace(_INTERVAL_END, r"\1", regex=True)
 
 
 def _standard(text: Any) -> Any:
     """Stamps in forms that pandas reads rightly: it takes GMT-5 to be east, as POSIX does."""
-    text = text.str.strip("[]").str.replace(r"^(\d{8}(?=:)|[-\d]{10}(?=_)).", r"\1 ", regex=True)
-    text = text.str.replace(r"( \d\d)-(\d\d)-(\d\d)$", r"\1:\2:\3", regex=True)
-    text = text.str.replace(r"(?i)\s?([ap])\.?\s?m\b\.?", lambda x: f" {x[1].upper()}M", regex=True)
-    text = text.str.replace(_NAMED_OFFSET, lambda x: f"{x[1]}{x[2]:0>2}{x[3] or '00'}", regex=True)
-    return text.str.replace(r" [A-Z]{2,3}T$", "", regex=True)
+    text = _starts(text.str.strip("[]()"))
+    for pattern, form in (
+        (r"^(\d{8})(\d\d):", r"\1 \2:"),
+        (r"^(\d{8}(?=[:_-]\d{4})|[-\d]{10}(?=_)).", r"\1 "),
+        (r"^(\d{4})年(\d+)月(\d+)日 ?", r"\1-\2-\3 "),
+        (r"( \d\d)-(\d\d)-(\d\d)$", r"\1:\2:\3"),
+        (r"(?i)\s?([ap])\.?\s?m\b\.?", lambda x: f" {x[1].upper()}M"),
+        (_NAMED_OFFSET, lambda x: f"{x[1]}{x[2]:0>2}{x[3] or '00'}"),
+        (r" [A-Z]{2,3}T$", ""),
+    ):
+        text = text.str.replace(pattern, form, regex=True)
+    return text
 
 
-def _clock(column: Any) -> Any:
-    parts = column.str.lower().str.extract(_CLOCK)
+def _clock_text(column: Any) -> Any:
+    parts = _starts(column).str.lower().str.extract(_CLOCK)
     hour, minute, second = (parts[i].astype(float) for i in range(3))
     hour = hour.where(parts[3].isna(), hour % 12 + 12 * (parts[3] == "p"))
     return hour * 3600 + minute * 60 + second.fillna(0)

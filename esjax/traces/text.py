@@ -1,50 +1,82 @@
-"""The one place where a user's file becomes text."""
+"""The one place where a user's bytes become text."""
 
 import codecs
+import itertools
 import re
-from pathlib import Path
+from typing import NamedTuple
 
 from esjax.arrays.checks import InputError
+from esjax.extras import require
 
+WESTERN = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+# Given a few words and every code page there is, the detector settles on one that nobody uses.
+_CODE_PAGES = ["cp932", "gb18030", "cp949", "cp950", "euc_jp", *(f"cp125{i}" for i in range(8))]
+_WESTERN_RUN = re.compile(
+    r"(?<=[A-Za-z])([ß-ÿœ]{1,2}|[À-ÞŒ]{1,2}(?![a-z]))|([À-ÿŒœ]|[ß-ÿ]{2})(?=[A-Za-z])|à|[°µ\xa0]"
+    r"|[\u2013\u2014\u2019]|(?<![a-z])[²³º]|[²³º](?![a-z])|[€£§±\xd7·…\u2018“”«»©®½]"
+)
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """A file in UTF-8, UTF-16, UTF-32 or else Windows-1252, with its lines ending in \\n."""
+class Text(NamedTuple):
+    """Decoded bytes."""
+
+    content: str  # its lines end in \n
+    guess: str | None  # the code page, if nothing declared one
+
+
+def decode(raw: bytes, encoding: str | None = None) -> Text:
+    """Text in the given encoding, or else in Unicode, or else in the likeliest code page."""
+    guess = None
     try:
-        with open(path, "rb") as file:
-            raw = file.read(most_bytes + 1)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read: {reason}; check the path") from None
-    if len(raw) > most_bytes:
-        raise InputError(f"{path}: is larger than the limit of {most_bytes >> 20} MB; shorten it")
-    if raw.startswith(_PACKED):
-        raise InputError(f"{path}: is a workbook or an archive; save or unpack it as plain text")
-    try:
-        text = _decode(raw).replace("\ufeff", "").rstrip("\x00\x1a")
-    except UnicodeDecodeError:
-        text = "\x00"
-    if "\x00" in text:
-        raise InputError(f"{path}: is not text, or is cut short; save it as UTF-8")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" * 9 not in text else text.replace("\r", "\n")
+        content = raw.decode(encoding or _unicode(raw))
+    except LookupError:
+        raise InputError(
+            f"encoding: {encoding!r} is unknown; give one such as 'cp932' or 'cp1251'"
+        ) from None
+    except ValueError as error:
+        if encoding:
+            raise InputError(f"encoding: is wrong, since {error}; give another") from None
+        content = "\x00"
+        if b"\x00" not in raw.rstrip(b"\x00"):
+            guess = _code_page(raw)
+            content = raw.decode(guess, errors="replace")
+    content = content.replace("\ufeff", "").rstrip("\x00\x1a")
+    if "\x00" in content:
+        raise InputError("is not text, or is cut short; save it as UTF-8")
+    line_end = r"\r+\n|\r" if "\r" * 9 not in content else r"\r"
+    return Text(re.sub(line_end, "\n", content), guess)
 
 
-def _decode(raw: bytes) -> str:
+def is_western(text: str) -> bool:
+    """Whether all that is not ASCII is an accent in a Latin word, or a usual sign on its own."""
+    if re.search(r"[^\x00-\x7f\xa0]{3}", text):
+        return False
+    return _WESTERN_RUN.sub("", text).isascii()
+
+
+def _unicode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return encoding
     head = raw[:400]
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
         if head[offset::2].count(0) > len(head) / 3 and not head[1 - offset :: 2].count(0):
-            return raw.decode(encoding)
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+            return encoding
+    return "utf-8"
+
+
+def _code_page(raw: bytes) -> str:
+    # Thousands of rows of digits would drown the few words that tell.
+    telling = (line[:2000] for line in raw.splitlines() if not line.isascii())
+    sample = b"\n".join(itertools.islice(telling, 100))
+    if is_western(sample.decode(WESTERN, errors="replace")):  # too few accents to detect
+        return WESTERN
+    detector = require("charset_normalizer", "traces")
+    best = detector.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best and WESTERN not in best.could_be_from_charset else WESTERN

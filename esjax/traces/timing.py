@@ -1,22 +1,27 @@
-"""When the rows of a table were measured: their step, their time of day, and the gaps."""
+"""When the rows of a table were measured: their order, their step, and the gaps."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its parts load when first used
 
-from esjax.traces.stamps import DAY, candidates
+from esjax.arrays.checks import InputError
+from esjax.extras import require
+from esjax.model.replay import MAX_SLOTS
+from esjax.traces.stamps import DAY, Stamps
 
 
 class Timing(NamedTuple):
-    """The time axis of a table."""
+    """The time axis of a table, for its rows in `order`."""
 
     step: float  # seconds
-    start: float  # seconds after midnight of the first row
+    start: float  # seconds after midnight of the first row, or after the start of elapsed time
     places: np.ndarray  # (rows,) in steps from the first row; some may be absent or repeated
     irregular: int  # rows that are off the steps, out of order, or share a step
-    newest_first: bool  # if so, all the above is for the rows in reverse
+    newest_first: bool
+    order: np.ndarray  # (rows,) the position of each in the file
+    seconds: np.ndarray  # (rows,) from the first row, as stamped
+    is_elapsed: bool = False
 
     @property
     def length(self) -> int:
@@ -28,23 +33,98 @@ class Timing(NamedTuple):
         """How many of them have no row."""
         return self.length - len(np.unique(self.places[self.places >= 0]))
 
+    @property
+    def is_even(self) -> bool:
+        """Whether the rows can be put on steps."""
+        rows = len(self.places)
+        is_dense = self.length <= min(MAX_SLOTS, 10 * rows)
+        return bool(self.places.min() >= 0 and self.irregular <= rows / 10 and is_dense)
 
-def timing(rows: Any, names: list[str], columns: list[int]) -> Timing | None:
-    """The most regular reading of the time columns, or None if there is none.
-
-    Days, months and years are tried in each usual order. Equally regular ones give one result.
-    """
-    with warnings.catch_warnings(action="ignore"):
-        options = [_timing(stamps) for stamps in candidates(rows, names, columns)]
-    usable = [option for option in options if option]
-    return min(usable, key=lambda x: (x.irregular, x.step * x.length), default=None)
+    @property
+    def was_sorted(self) -> bool:
+        """Whether the rows are in neither the file's order nor its reverse."""
+        return bool((np.abs(np.diff(self.order)) > 1).any())
 
 
-def _timing(stamps: Any) -> Timing | None:
-    if len(stamps) < 2 or stamps.notna().mean() < 0.9:
+def timing(options: list[Stamps], ends: bool) -> Timing | None:
+    """The most regular reading of the stamps, or None. Equally regular ones give one result."""
+    found = [(_ordered(x.local), x) for x in _sound(options)]
+    usable = [(times, x) for times, x in found if times]
+    if not usable:
         return None
-    if newest_first := bool(stamps.diff().dt.total_seconds().median() < 0):
-        stamps = stamps.iloc[::-1]
+    times, stamps = min(usable, key=lambda x: (x[0].irregular, x[0].step * x[0].length))
+    start = 0.0 if stamps.is_elapsed else (times.start - times.step * (ends or stamps.ends)) % DAY
+    return times._replace(start=start, is_elapsed=stamps.is_elapsed)
+
+
+def instants(options: list[Stamps]) -> Timing | None:
+    """The times of rows that have no step, sorted. The most compact reading is the right one."""
+    if not (options := _sound(options)):
+        return None
+    best = min(options, key=lambda x: (x.local.isna().sum(), x.local.max() - x.local.min()))
+    if best.local.isna().any():
+        raise InputError(f"line {best.local.isna().idxmax()} has a time that is not understood")
+    seconds = (best.local - best.local.min().normalize()).dt.total_seconds().to_numpy()
+    back = np.diff(seconds) < 0
+    if best.is_elapsed and 0 < back.mean() < 0.1 and _restarts(seconds):
+        line = best.local.index[np.diff(seconds).argmin() + 1]
+        raise InputError(f"at line {line} the elapsed time starts again; split the file there")
+    # Rows of one instant keep their order, which decides the value that is held.
+    order = np.arange(len(seconds))[:: -1 if back.sum() > (np.diff(seconds) > 0).sum() else 1]
+    order = order[np.argsort(seconds[order], kind="stable")]
+    start, seconds = seconds[order[0]], seconds[order] - seconds[order[0]]
+    step = float(np.median(np.diff(np.unique(seconds)))) if seconds[-1] else 1.0
+    return Timing(step, start, np.arange(len(order)), 0, False, order, seconds, best.is_elapsed)
+
+
+def _restarts(seconds: np.ndarray) -> bool:
+    after = np.diff(seconds).argmin() + 1
+    return bool(seconds[after] < seconds[after - 1] / 2)
+
+
+def _sound(options: list[Stamps]) -> list[Stamps]:
+    return [x for x in options if len(x.local) > 1 and x.local.notna().mean() >= 0.9]
+
+
+def _ordered(stamps: Any) -> Timing | None:
+    """The rows as they stand, unless sorting shows that their stamps are sound."""
+    newest_first = bool(stamps.diff().dt.total_seconds().median() < 0)
+    kept = _axis(stamps, np.arange(len(stamps))[:: -1 if newest_first else 1], newest_first)
+    if kept and kept.is_even and not kept.irregular:
+        return kept
+    stamps = _in_one_year(stamps)
+    tidy = _axis(stamps, np.argsort(stamps.ffill().bfill().to_numpy(), kind="stable"), False)
+    if not (kept and tidy):
+        return tidy
+    lapses = np.diff(tidy.seconds)
+    is_reset = lapses.max() > tidy.seconds[-1] / 2 and np.sum(np.diff(kept.seconds) < 0) < 3
+    if not kept.is_even:
+        return tidy if tidy.is_even and not is_reset else kept
+    # A wrong stamp leaves a gap behind and stands alone, while a row out of place fills a gap.
+    apart = np.r_[True, lapses > 1.5 * tidy.step, True]
+    fits = tidy.gaps <= kept.gaps or not (is_reset or tidy.irregular or any(apart[1:] & apart[:-1]))
+    is_misplaced = np.any(kept.places != np.rint(kept.seconds / kept.step))
+    return tidy if fits and is_misplaced and tidy.irregular < kept.irregular else kept
+
+
+def _in_one_year(stamps: Any) -> Any:
+    """If this is a typical year, whose months are each from a year of their own, it as one year."""
+    if not stamps.max() - stamps.min() > np.timedelta64(366, "D"):
+        return stamps
+    pandas = require("pandas", "traces")
+    for lag in (np.timedelta64(0, "s"), np.timedelta64(1, "s")):  # 24:00 ends the day before
+        times = stamps - lag
+        years = times.dt.year.groupby(times.dt.month).nunique()
+        if len(years) > 2 and years.max() == 1 and np.ptp(years.index) == len(years) - 1:
+            year = 2000 if ((times.dt.month == 2) & (times.dt.day == 29)).any() else 2001
+            parts = {"year": year, "month": times.dt.month, "day": times.dt.day}
+            days = pandas.to_datetime(pandas.DataFrame(parts), errors="coerce")
+            return days + (stamps - times.dt.normalize())
+    return stamps
+
+
+def _axis(stamps: Any, order: np.ndarray, newest_first: bool) -> Timing | None:
+    stamps = stamps.iloc[order]
     lapses = stamps.diff().dt.total_seconds().to_numpy(copy=True)[1:]
     if not (lapses > 0).any():
         return None
@@ -64,7 +144,8 @@ def _timing(stamps: Any) -> Timing | None:
     irregular = max(int(np.sum(np.abs(lapses / step - counts) > 0.25)), shared)
     known = int(stamps.notna().to_numpy().argmax())
     since_midnight = (stamps.iloc[known] - stamps.iloc[known].normalize()).total_seconds()
-    return Timing(step, (since_midnight - known * step) % DAY, places, irregular, newest_first)
+    start, seconds = (since_midnight - known * step) % DAY, np.r_[0, np.cumsum(lapses)]
+    return Timing(step, start, places, irregular, newest_first, order, seconds)
 
 
 def _places(lapses: np.ndarray, step: float) -> np.ndarray:

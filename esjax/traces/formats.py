@@ -1,0 +1,55 @@
+"""The well-known formats, and what each leaves unsaid."""
+
+import io
+from typing import NamedTuple
+
+from esjax.extras import require
+from esjax.traces.layout import Table
+
+# In EPW, a reading at or above these is missing.
+EPW_MARKS = {"temp_air": 99.9, "temp_dew": 99.9, "relative_humidity": 999, "wind_speed": 999}
+EPW_MARKS |= dict.fromkeys(("ghi", "dni", "dhi", "etr", "etrn", "ghi_infrared"), 9999)
+EPW_MARKS |= {"wind_direction": 999, "zenith_luminance": 9999, "atmospheric_pressure": 999_999}
+EPW_MARKS |= {
+    f"{part}_illum": 999_900 for part in ("global_hor", "direct_normal", "diffuse_horizontal")
+}
+
+
+class Format(NamedTuple):
+    """How to read a table."""
+
+    name: str
+    headers: list[list[str]]  # at least one row, whose names may be empty
+    stamps_end: bool = False  # a stamp marks the end of its interval
+
+
+def recognise(table: Table) -> Format:
+    """The format of a table, which is "delimited" if it is none of the known ones."""
+    titles = [" ".join(row).lower() for row in table.above]
+    names = [name.lower() for name in table.headers[0]] if table.headers else []
+    width = table.rows.shape[1]
+    headers = table.headers or [[""] * width]
+    if any(title.startswith("data periods") for title in titles) and 22 <= width <= 35:
+        return Format("EPW", [_epw_names()[:width]], stamps_end=True)
+    if any(" version " in title for title in titles[:4]) and not names and width == 48:
+        return Format("SURFRAD", [require("pvlib.iotools.surfrad", "traces").SURFRAD_COLUMNS])
+    for name, mark, stamps_end in (
+        ("TMY3", "ghi source", True),
+        ("SolarAnywhere", "observationtime(lst)", True),
+        ("PVGIS", "time(utc)", False),
+        ("MIDC", "date (mm/dd/yyyy)", False),
+    ):
+        if mark in names:
+            return Format(name, headers[:1], stamps_end)
+    if len(titles) > 1 and titles[0].startswith("toa5"):  # units and statistics follow the names
+        return Format("TOA5", [table.above[1][:width]])
+    if any(title.startswith("nsrdb") for title in titles):
+        return Format("NSRDB", headers[:1])
+    return Format("delimited", headers)
+
+
+def _epw_names() -> list[str]:
+    """pvlib's names for the columns, which the format does not give."""
+    row = ",".join(["2001", *["1"] * 34])
+    sample = "LOCATION,a,b,c,d,0,0,0,0,0\n" + "-\n" * 7 + f"{row}\n"
+    return list(require("pvlib.iotools", "traces").read_epw(io.StringIO(sample))[0].columns)

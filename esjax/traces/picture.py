@@ -1,0 +1,61 @@
+"""A picture of what was read, since a look catches what no rule does."""
+
+import warnings
+from typing import IO
+
+import numpy as np
+
+from esjax.arrays.checks import InputError
+from esjax.extras import require
+from esjax.traces import slots
+from esjax.traces.measurements import Measurements
+from esjax.traces.slots import Steps
+from esjax.traces.stamps import DAY
+
+_SLOTS = (0.001, 0.01, 0.1, 1, 10, 60, 600, 3600)  # seconds, for rows that have no step
+
+
+def draw(found: Measurements, title: str, file: IO[bytes]) -> None:
+    """Writes a PNG of the series, with what is filled in, and of its mean day."""
+    figure = require("matplotlib.figure", "plot").Figure((11, 6.5), layout="constrained")
+    series, day = figure.subplots(2)
+    times, slot = found._timing, None
+    if times and found._needs_slot:
+        slot = next((x for x in _SLOTS if times.seconds[-1] / x <= 200), _SLOTS[-1])
+    try:
+        steps, asleep = slots.with_nights(found._steps(None, slot))
+    except InputError:  # uneven rows, which are still worth a look
+        steps, asleep = Steps(found.values, 0, 0), np.zeros(len(found.values), bool)
+    amounts, step, start = steps
+    absent, amounts = np.isnan(amounts), slots.filled(amounts, step)
+    seconds = start + step * np.arange(len(amounts))
+    if times and not step:
+        seconds = times.start + times.seconds
+    unit, size = ("days", DAY) if np.ptp(seconds) > DAY else ("hours", 3600)
+    origin = "the start" if times and times.is_elapsed else "the first midnight"
+    x = seconds / size if times else np.arange(len(amounts))
+    style = {"ms": 3, "lw": 0.8, "ls": "-" if step or not times else "", "marker": "." * (not step)}
+    series.plot(x, np.where(absent | asleep, np.nan, amounts), label="read", **style)
+    for mask, label, colour in ((absent, "filled in", "C3"), (asleep, "asleep, so 0", "C7")):
+        if mask.any():
+            series.plot(x[mask], amounts[mask], ".", color=colour, label=f"{label} ({mask.sum()})")
+    name = (found._name or "readings") if found._position is not None else "events"
+    name = name.replace("$", r"\$") + (f" (slots of {slot:g} s)" if slot else "")
+    series.set(xlabel=f"{unit} from {origin}" if times else "row", ylabel=name)
+    series.set_title(title, loc="left", parse_math=False)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+
+    if times:
+        width = min(max(step, 300), DAY) if step else 3600
+        part = (seconds % DAY // width).astype(int)
+        counts = np.bincount(part)
+        means = np.bincount(part, amounts) / np.where(counts, counts, np.nan)
+        day.stairs(means, np.arange(len(means) + 1) * width / 3600, fill=True, alpha=0.6)
+        day.set(xlim=(0, 24), xticks=range(0, 25, 3), ylabel="mean day")
+        day.set_xlabel("hour, with the start at 0" if times.is_elapsed else "hour of the day")
+    else:
+        day.set_axis_off()
+        day.text(0.5, 0.5, "No time was understood, so there is no mean day.", ha="center")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(file, format="png", dpi=110)

@@ -1,0 +1,132 @@
+"""From readings on even steps to slots: nights, gaps, and whole days."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # its parts load when first used
+
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
+from esjax.extras import require
+from esjax.model.replay import MAX_SLOTS
+from esjax.traces.stamps import DAY
+
+LONG_GAP = 3 * 3600  # seconds
+_SHORTEST_NIGHT = 2 * 3600
+_SURE_NIGHT = 8 * 3600  # a gap this long around midnight needs no second night to confirm it
+
+
+class Steps(NamedTuple):
+    """Amounts on an even grid of time."""
+
+    amounts: np.ndarray  # NaN where missing
+    step: float  # seconds, or 0 if unknown
+    start: float  # seconds after midnight
+
+
+def seconds(name: str, value: Any) -> float:
+    """A duration given in seconds, or as in "15min"."""
+    if isinstance(value, str) and re.search(r"[a-zA-Z]", value):
+        try:
+            if re.search(r"\d ?M$", value):  # minutes to pandas, and months to most people
+                raise ValueError
+            value = (
+                require("pandas", "traces")
+                .Timedelta(value.lower().replace("d", "D"))
+                .total_seconds()
+            )
+        except (ValueError, OverflowError):
+            raise checks.refuse(name, "seconds, or a time such as '15min' or '1h'", value) from None
+    return checks.reals(name, value, low=1e-6, high=1e9, ndim=0)
+
+
+def checked_count(count: float) -> int:
+    """A number of slots that a trace can hold."""
+    if not 1 <= count <= MAX_SLOTS:
+        raise InputError(f"slot: makes {count:.0f} slots, and there must be from 1 to {MAX_SLOTS}")
+    return int(count)
+
+
+def with_nights(steps: Steps) -> tuple[Steps, np.ndarray]:
+    """The steps with 0 where the logger sleeps, and where that is.
+
+    A file that starts or ends with such a night is made up to midnight, so that its day counts.
+    """
+    amounts, step, start = steps
+    unchanged = steps, np.zeros(len(amounts), bool)
+    if not (1 <= step <= DAY / 3 and len(amounts) * step > DAY and np.isnan(amounts).any()):
+        return unchanged
+    before = int(start // step)
+    after = int(-(before + len(amounts)) * step % DAY // step)
+    padded = np.pad(amounts, (before, after), constant_values=np.nan)
+    inside = np.pad(np.ones(len(amounts), bool), (before, after))
+    asleep = _asleep(np.isnan(padded), inside, step)
+    if not asleep.any():
+        return unchanged
+    first = 0 if asleep[:before].all() else before
+    last = len(padded) - (0 if asleep[len(padded) - after :].all() else after)
+    amounts = np.where(asleep, 0, padded)[first:last]
+    return Steps(amounts, step, start - (before - first) * step), asleep[first:last]
+
+
+def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
+    """Which absent steps, from a midnight on, are absent at that hour on nearly every day."""
+    day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)
+    day, phase = day.astype(int), (phase // step).astype(int)
+    gap, _ = scipy.ndimage.label(absent)
+    length = np.bincount(gap, inside)[gap] * step
+    # An outage of a day or more says nothing about the hours that the logger keeps.
+    telling = inside & ~(absent & (length >= DAY))
+    seen, dark = np.zeros((2, day[-1] + 1, phase.max() + 1))
+    seen[day, phase], dark[day, phase] = telling, telling & absent
+    around_midnight = np.isin(gap, gap[(phase == 0) & absent & (length >= _SURE_NIGHT)])
+    is_sure = (dark.sum(0) > 1) | (np.bincount(phase, around_midnight & telling) > 0)
+    always = is_sure & (dark.sum(0) >= 0.75 * seen.sum(0))
+    shortest = np.ones(max(2, round(_SHORTEST_NIGHT / step)), bool)
+    always = scipy.ndimage.binary_opening(np.tile(always, 3), shortest)[len(always) : -len(always)]
+    core = absent & always[phase]
+    # Nights grow with the season, so their edges are judged by the week around them.
+    seen, dark = (scipy.ndimage.convolve1d(x, np.ones(7), 0, mode="constant") for x in (seen, dark))
+    lately = (dark > 1) & (2 * dark >= seen)
+    edge = absent & lately[day, phase]
+    night = scipy.ndimage.binary_propagation(core, mask=core | edge)
+    # Dusk also wanders with the weather.
+    rest, _ = scipy.ndimage.label(absent & ~night)
+    is_brief = np.bincount(rest)[rest] * step <= max(step, 3600)
+    return night | (absent & is_brief & np.isin(gap, gap[core]))
+
+
+def filled(values: np.ndarray, step: float) -> np.ndarray:
+    """Interpolates. A line across a long gap would miss its nights, so there it goes day to day."""
+    result = _interpolated(values)
+    period = round(DAY / step) if step else 0
+    if 1 < period < len(values):
+        gap, _ = scipy.ndimage.label(np.isnan(values))
+        is_long = (gap > 0) & (np.bincount(gap)[gap] > max(1, LONG_GAP / step))
+        for phase in np.unique(np.flatnonzero(is_long) % period):
+            same = slice(phase, None, period)
+            if not np.isnan(values[same]).all():
+                result[same] = np.where(is_long[same], _interpolated(values[same]), result[same])
+    return result
+
+
+def _interpolated(values: np.ndarray) -> np.ndarray:
+    (known,) = np.nonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), known, values[known])
+
+
+def resampled(steps: Steps, slot: float) -> tuple[np.ndarray, int]:
+    """The amounts in slots, and the slots in a day if the result is whole days, or else 1."""
+    amounts, step, start = steps
+    # Stamps a little past the hour are taken to be on it, so that no reading is split.
+    wait = -(start // step * step) % DAY
+    period, span = round(DAY / slot), len(amounts) * step
+    days = int((span - wait) / DAY + 1e-9)
+    if days >= 2 and 1 < period <= DAY and abs(period * slot - DAY) < 1e-6:
+        count = days * period
+    else:
+        wait, period, count = 0.0, 1, int(np.ceil(span / slot - 1e-9))
+    totals = np.concatenate([[0.0], np.cumsum(amounts)])
+    edges = (wait + slot * np.arange(checked_count(count) + 1)) / step
+    return np.maximum(np.diff(np.interp(edges, np.arange(len(totals)), totals)), 0), period

@@ -1,0 +1,97 @@
+"""A file's bytes: out of any archive, within a limit, and of a format that can be read."""
+
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from esjax.arrays.checks import InputError
+
+ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_MOST_LAYERS = 3
+_FOREIGN = {
+    "an xls workbook": rb"\xd0\xcf\x11\xe0",
+    "an OpenDocument (ods) workbook": rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis",
+    "a bzip2 (bz2) archive": rb"BZh\d1AY",
+    "an xz archive": rb"\xfd7zXZ",
+    "a 7z archive": rb"7z\xbc\xaf",
+    "a RAR archive": rb"Rar!\x1a",
+    "a Zstandard (zst) archive": rb"\x28\xb5\x2f\xfd",
+    "a tar archive": rb".{257}ustar[\x00 ]",
+    "an HDF5 or netCDF file": rb"\x89HDF",
+    "a netCDF file": rb"CDF[\x01\x02\x05]",
+    "a GRIB file": rb"GRIB...[\x01\x02]",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT",
+    "a NumPy (npy) file": rb"\x93NUMPY",
+    "an Arrow or Feather file": rb"ARROW1|FEA1",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "an SQLite database": rb"SQLite format",
+    "a pcap capture": rb"(\xd4\xc3|\x4d\x3c)\xb2\xa1|\xa1\xb2(\xc3\xd4|\x3c\x4d)|\n\r\r\n.\x00",
+    "a PDF document": rb"%PDF-",
+    "a PNG image": rb"\x89PNG",
+    "a JPEG image": rb"\xff\xd8\xff",
+    "an HTML page": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|table)",
+    "an XML document": rb"(\xef\xbb\xbf)?\s*<(\?xml|\w+[^<>]*>\s*<)",
+}
+_FOREIGN_MEMBERS = {"word/document.xml": "a Word document", "xl/workbook.bin": "an xlsb workbook"}
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """The bytes of a file, unpacked if it is gzip or zip. An xlsx workbook stays packed."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(most + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot be read: {reason}; check the path") from None
+    for _ in range(_MOST_LAYERS + 1):
+        check_size(len(raw), most)
+        for name, mark in _FOREIGN.items():
+            if re.match(mark, raw[:1000], re.DOTALL):
+                raise _foreign(name)
+        try:
+            packed = _packed(raw, most)
+            if packed is None:
+                return raw
+            raw = packed.read(most + 1)
+        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+            what = "gzip archive" if raw.startswith(_GZIP) else "zip archive or workbook"
+            raise InputError(f"is a {what} that cannot be unpacked: {error}") from None
+    raise InputError(f"holds archives more than {_MOST_LAYERS} deep; unpack it")
+
+
+def check_size(size: int, most: int) -> None:
+    """Refuses too many bytes."""
+    if size > most:
+        raise InputError(f"is larger than the limit of {most >> 20} MB, unpacked; shorten it")
+
+
+def _foreign(name: str) -> InputError:
+    return InputError(f"is {name}, which esjax does not read; save or unpack it as plain text")
+
+
+def _packed(raw: bytes, most: int) -> Any:
+    """The one file in an archive, opened, or None if there is nothing to unpack."""
+    if raw.startswith(_GZIP):
+        return gzip.open(io.BytesIO(raw))
+    if not raw.startswith(ZIP):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    if "xl/workbook.xml" in names:
+        check_size(sum(member.file_size for member in archive.infolist()), most)
+        return None
+    for name in _FOREIGN_MEMBERS.keys() & names:
+        raise _foreign(_FOREIGN_MEMBERS[name])
+    notes = r"(?i)read.?me|licen[cs]e|metadat"
+    names = [name for name in names if not re.match(notes, PurePosixPath(name).name)] or names
+    if len(names) != 1:
+        raise InputError(
+            f"is a zip archive of {len(names)} files ({', '.join(names)[:200]}); "
+            "unpack the one that you need"
+        )
+    return archive.open(names[0])
