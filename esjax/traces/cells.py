@@ -18,7 +18,8 @@ _ADDRESS = re.compile(r"(?!\d+(\.\d{3}){3}$)\d{1,3}(\.\d{1,3}){3}")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = re.compile(
     r"\[?([a-z]{3,9},? )?(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([ T,_]|$)|\d{1,5}:\d[\d:]|"
-    rf"\d{{8}}([:T _-]\d{{4}}|[T ]?\d\d:\d\d)|\d{{4}}年\d+月|"
+    rf"\d{{8}}([:T _-]\d{{4}}|[T ]?\d\d:\d\d)|\d{{4}}年\d+月|\d{{12,14}}[-/]\d{{12}}|"
+    r"(\d{4}-\d{3}|\d\d?/\d\d?|\d+ days?,?)[T ]+\d\d?:\d\d|"
     rf"\d{{1,2}}[- ]{_MONTH}[-, ]+\d|{_MONTH} \d{{1,2}},? \d)",
     re.IGNORECASE,
 )

@@ -30,7 +30,7 @@ _UNIT_NAMES = {
 }
 _TIME_NAME = re.compile(r"(?<![a-z])(date|time|stamp|epoch|unix)+(?![a-z])", re.IGNORECASE)
 _TIME_WORD = re.compile(r"\b(ts?|elapsed|(up|run)?time|(time)?stamp|zeit|temps|tiempo|utc)\b")
-_DURATION = re.compile(r"elapsed|uptime|duration", re.IGNORECASE)
+_SECOND_BEST = re.compile(r"elapsed|uptime|duration|\b(end|stop|to|until|bis)\b")
 _DATES = ("year month day", "year doy", "year doy month day", "day month year", "month day year")
 _CLOCKS = ("", "clock", "clock minute", "clock minute second")
 _SAMPLE = 3000  # rows, for trying a guess
@@ -50,6 +50,7 @@ def guess(rows: Any, names: list[str], reading: int | None, uneven: bool) -> Clo
     named = [i for i in rows if _TIME_NAME.search(names[i])]
     free = [i for i in rows if i != reading]
     for roles, doubt in _proposals(rows, names, stamped, free, uneven, told=False):
+        stamped += [i for i in named if stamps.number_role(rows[i].iloc[:_SAMPLE], None)]
         return Clock(roles, [*roles.values(), *stamped], doubt)
     return Clock({}, stamped or named[:1])
 
@@ -63,6 +64,8 @@ def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> Clo
         places.append(columns.find(headers, role[1] if role else entry, "time"))
         if role:
             names[places[-1]] = role[2]
+    if places[0] == 1 and not names[0] and cells.mostly(rows[0], "time"):
+        places.insert(0, 0)  # a space has cut the stamp in two
     rows = rows[list(dict.fromkeys(places))]
     for roles, doubt in _proposals(rows, names, _stamped(rows, names), list(rows), True, told=True):
         if set(roles.values()) == set(places):
@@ -85,7 +88,7 @@ def _proposals(
     parts, head = _parts(rows, names), rows.iloc[:_SAMPLE]
     clocks = [i for i in stamped if stamps.is_clock(head[i])]
     dates = [i for i in stamped if i not in clocks]
-    clock = {role: parts[role] for role in ("clock", "minute", "second") if role in parts}
+    clock: Roles = {role: parts[role] for role in ("clock", "minute", "second") if role in parts}
     has_day = "doy" in parts or {"month", "day"} <= set(parts)
     if has_day and (not dates or {"year", "clock"} <= set(parts)):
         yield _with_clock(head, parts | ({} if clock else _first(clocks)), free, told), ""
@@ -96,7 +99,7 @@ def _proposals(
     numbers = [i for i in free if i not in stamped and cells.mostly(head[i], "number")]
     timely = [i for i in numbers if told or _TIME_NAME.search(names[i]) or _unit(names[i])]
     timely += [i for i in numbers if i not in timely and _TIME_WORD.search(columns.words(names[i]))]
-    for i in timely + [i for i in numbers if i not in timely]:
+    for i in sorted(numbers, key=lambda i: (i not in timely, _is_second_best(names[i]))):
         # A large running total passes for Unix time, but not for the file's first column.
         is_likely = i in timely or (i == 0 and (len(free) > 1 or uneven or not names[i]))
         role = stamps.number_role(head[i], _unit(names[i]))
@@ -111,9 +114,18 @@ def _proposals(
         yield _first(clocks), ""
     if clock and "day" not in parts and head[clock["clock"]].duplicated().any():
         yield clock, ""
-    first = [0] if not names[0] and 0 in numbers and len(names) > 1 else []
+    first = [0] if not names[0] and 0 in numbers and (uneven or len(names) > 1) else []
     for i in timely + first:
         yield from _elapsed(head, i, _unit(names[i]), uneven or bool(names[i]), told)
+
+
+def is_part(name: str) -> bool:
+    """Whether a name is that of a part of a date or time."""
+    return any(re.fullmatch(pattern, columns.words(name)) for pattern in _PARTS.values())
+
+
+def _is_second_best(name: str) -> bool:
+    return bool(_SECOND_BEST.search(columns.words(name)))
 
 
 def _first(clocks: list[int]) -> Roles:
@@ -121,7 +133,7 @@ def _first(clocks: list[int]) -> Roles:
 
 
 def _stamped(rows: Any, names: list[str]) -> list[int]:
-    """The columns of dates and clock times, with durations last."""
+    """The columns of dates and clock times, with durations and the ends of intervals last."""
     sample = cells.sample(rows, 50)
     found = [i for i in rows if cells.mostly(sample[i], "time")]
     for i in found:
@@ -130,7 +142,7 @@ def _stamped(rows: Any, names: list[str]) -> list[int]:
                 f"has cells such as {sample[i].iloc[0][:50]!r}, which hold a time and a reading; "
                 "put the file's separator between them"
             )
-    return sorted(found, key=lambda i: bool(_DURATION.search(names[i])))
+    return sorted(found, key=lambda i: _is_second_best(names[i]))
 
 
 def _parts(rows: Any, names: list[str]) -> Roles:
@@ -228,7 +240,7 @@ def _elapsed(
     lapses, is_regular = values.diff()[1:], _is_regular(rows, {"s": column})
     is_sorted = len(lapses) > 1 and max((lapses >= 0).mean(), (lapses <= 0).mean()) > 0.9
     is_plausible = (is_sorted and is_likely) or (is_regular and (is_sorted or values.is_unique))
-    if values.nunique() < 2 or not (told or is_plausible):
+    if values.nunique() < 2 or not is_plausible:
         return
     if unit:
         yield {unit: column}, ""

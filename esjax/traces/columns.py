@@ -18,8 +18,9 @@ _NOT_SUNLIGHT = re.compile(
     r"clear|uncert|source|flag|quality|\b(qc|std|min|max|toa)\b|accum|tilt|illum|extraterr"
 )
 _LABEL = re.compile(
-    r"(\w+ )?(mote|node|sensor|device|dev|station|entity|site|channel|field|meter|inverter|logger"
-    r"|series|host|location|topic|tag|source(?= key))s? ?(id|no|nr|num|number|name|key|eui|code)?"
+    r"(\w+ )?(mote|node|sensor|device|dev|station|stn|entity|site|channel|field|meter|inverter"
+    r"|logger|series|host|location|topic|tag|source(?= key))"
+    r"s? ?(id|no|nr|num|number|name|key|eui|code)?"
     r"|id|name|table|serial( number)?|mac|measurement|variable|parameter|metric"
 )
 _QUALITY = re.compile(r"qn( \d+)?|qc|(\w+ )?(flag|quality)")

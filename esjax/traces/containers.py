@@ -17,7 +17,9 @@ MAX_BYTES = 2**27
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
 
 
-def open_table(source: Any, decimal: str | None, encoding: str | None) -> tuple[Table, list[str]]:
+def open_table(
+    source: Any, decimal: str | None, encoding: str | None, column: Any
+) -> tuple[Table, list[str]]:
     """The table in a file or a pandas object, and what was doubtful in opening it."""
     pandas = require("pandas", "traces")
     if isinstance(source, pandas.Series):
@@ -29,7 +31,7 @@ def open_table(source: Any, decimal: str | None, encoding: str | None) -> tuple[
         return _table(_parquet(raw)), []
     if raw.startswith(unpacking.ZIP):
         return _workbook(raw, decimal)
-    content, guess = text.decode(raw, encoding)
+    content, guess = text.decode(raw, encoding, str(column))
     doubts = [f"the text is taken to be {guess}; if its names look wrong, set encoding"]
     doubts *= bool(guess) and not (guess == text.WESTERN and text.is_western(content[:100_000]))
     if _JSON.match(content):
@@ -152,10 +154,11 @@ def _stacked(nodes: dict[Any, Any], name: str) -> Any:
     frames = []
     for key, node in nodes.items():
         frame = _frame(node, name)
-        labels = node.items() if isinstance(node, dict) else ()
-        labels = {k: x for k, x in labels if isinstance(x, str | int) and k not in frame}
+        own = node.items() if isinstance(node, dict) else ()
+        labels = {k: x for k, x in own if isinstance(x, str) and k not in frame}
         if len(nodes) > 1:
-            frame = frame.rename(columns=str).assign(**{"series": key} | labels)
+            labels |= {} if labels and isinstance(key, int) else {"series": key}
+            frame = frame.rename(columns=str).assign(**labels)
         frames.append(frame)
     pandas = require("pandas", "traces")
     return pandas.concat(frames, ignore_index=isinstance(frames[0].index, pandas.RangeIndex))

@@ -13,6 +13,7 @@ MAX_COLUMNS = 2000
 _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
 _SPACES = r"\s+"
+_SEPARATING_COMMA = r",\s|[^\d],|,[^\d]|[:/]\d+,|\d-\d+,|\.\d+,|^\d{8} \d{4,6},"
 _ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
 _RULE = re.compile(r"[-=*_~+|:#\s\u2500-\u257f]+")
 _BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)
@@ -123,8 +124,10 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     for separator in "\t;|":
         if common(re.escape(separator)):
             return separator
-    spaced = common(r"\d +[-+]?\d") and not common(r",\s|[^\d],|,[^\d]|[:/]\d+,|\d-\d+,|\.\d+,")
+    spaced = common(r"\d +[-+]?\d") and not common(_SEPARATING_COMMA)
     named = any("," in x and not re.search(r"\d", x) for x in lines[:100])
+    if common(r"^[-\d/.]{8,10} +\d+:[\d:.]+( ?([AP]M|[-+][\d:]{4,5}))?$"):  # stamps alone
+        return "\t"
     if (spaced and not named) or not common(","):
         return _SPACES if common(r"\S\s+\S") else "\t"
     # Lines such as 12,5 are one number if the header has one name.

@@ -1,35 +1,46 @@
 """What a reading means. Each meaning has a rule that puts its readings on even steps."""
 
+import re
+
 import numpy as np
 
 from esjax.arrays.checks import InputError
-from esjax.traces import slots
+from esjax.traces import columns, slots
 from esjax.traces.slots import Steps
 from esjax.traces.stamps import DAY
 from esjax.traces.timing import Timing
 
 READINGS = ("amount", "counter", "events", "held")
+_PACKET_SIZE = re.compile(r"length|len|(packet|pkt|frame|payload) (size|length|len|bytes)")
 _UNEVEN = (
     'set readings = "events" if each row is a packet, or "held" if a value lasts until the next row'
 )
 
 
-def suspicion(values: np.ndarray, times: Timing | None) -> list[str]:
-    """A warning for readings that are taken as amounts and do not look it."""
-    known = values[~np.isnan(values)]
+def suspicions(values: np.ndarray, name: str, times: Timing | None) -> list[str]:
+    """Warnings for readings that are taken as amounts and do not look it."""
+    found = []
+    if _rises(values[~np.isnan(values)]) or _rises(values[values > 0]):
+        found.append(
+            'the readings only rise; if they are a running total, set readings = "counter"'
+        )
+    if times and not times.is_even:
+        found.append(obstacle(times))
+    elif times:
+        jumps = np.diff(times.places)
+        if np.sum((jumps > 1) & (jumps * times.step < 2 * slots.LONG_GAP)) > max(3, len(jumps) / 8):
+            found.append(f"many rows are absent, and are taken to be missing; {_UNEVEN}")
+        elif _PACKET_SIZE.fullmatch(columns.words(name)):
+            found.append(f'{name!r} may be the size of a packet; if so, set readings = "events"')
+    return found
+
+
+def _rises(known: np.ndarray) -> bool:
+    """Whether readings never fall, but for resets."""
     changes = np.diff(known)
     rises, falls = np.sum(changes > 0), changes < -1e-3 * np.abs(known[:-1])
     resets = np.sum(falls & (known[1:] < known[:-1] / 2))
-    # A short stretch of sunlight rises too, but a longer one would fall bit by bit.
-    if len(known) >= 12 and rises >= 4 * (falls.sum() + 1) and resets >= 0.8 * falls.sum():
-        return ['the readings only rise; if they are a running total, set readings = "counter"']
-    if times and not times.is_even:
-        return [obstacle(times)]
-    if times:
-        jumps = np.diff(times.places)
-        if np.sum((jumps > 1) & (jumps * times.step < 2 * slots.LONG_GAP)) > max(3, len(jumps) / 8):
-            return [f"many rows are absent, and are taken to be missing; {_UNEVEN}"]
-    return []
+    return len(known) >= 12 and rises >= 4 * (falls.sum() + 1) and resets >= 0.8 * falls.sum()
 
 
 def obstacle(times: Timing) -> str:
@@ -60,11 +71,11 @@ def increments(counts: np.ndarray) -> np.ndarray:
     (rows,) = np.nonzero(~np.isnan(counts))
     changes = np.diff(counts[rows])
     large = 10 * np.quantile(changes[changes > 0], 0.75) if (changes > 0).any() else np.inf
-    # A meter that is off may read 0, and then go on from where it was.
+    # A meter may read 0 while it is off, or nonsense once, and then go on from where it was.
     run = np.r_[0, np.cumsum(changes != 0)]
     level = counts[rows][np.r_[True, changes != 0]]
-    is_dip = (level[1:-1] < level[:-2] - large) & (level[2:] >= level[:-2])
-    rows = rows[~np.isin(run, np.flatnonzero(is_dip) + 1)]
+    is_stray = (level[1:-1] < level[:-2] - large) | (level[1:-1] > level[2:] + large)
+    rows = rows[~np.isin(run, np.flatnonzero(is_stray & (level[2:] >= level[:-2])) + 1)]
 
     seen = counts[rows]
     is_reset = np.r_[False, seen[1:] < 0.9 * seen[:-1]]

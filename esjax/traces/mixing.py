@@ -1,5 +1,6 @@
 """Noticing that the rows of a table are from several sensors."""
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import cells, columns
+from esjax.traces import cells, clocks, columns
 from esjax.traces.stamps import DAY
 from esjax.traces.timing import Timing
+
+_UNLIKELY, _LIKELY, _SURE = range(3)
 
 
 def check(
@@ -24,49 +27,59 @@ def check(
 
     The rows and their values are in the order of `times`. Events of several senders do add up.
     """
-    pandas, sure, likely = require("pandas", "traces"), [], []
+    pandas, found = require("pandas", "traces"), []
     seconds = times.seconds if times else np.arange(len(rows))
-    for i in (i for i in rows if i not in taken):
+    for i in (i for i in rows if i not in taken and not clocks.is_part(names[i])):
         labels, distinct = pandas.factorize(rows[i])
         is_named, is_text = columns.is_label(names[i]), cells.mostly(rows[i], "text")
         if not 1 < len(distinct) <= len(rows) / (2 if is_named else 8):
             continue
+        if not (is_named or is_text or all(re.fullmatch(r"\d+(\.0)?", x) for x in distinct)):
+            continue
         table = pandas.DataFrame({"label": labels, "time": seconds, "value": values}, rows.index)
         table = table.sort_values("time", kind="stable")
-        if times and not adds_up and _are_series(table, is_named, is_text):
-            sure.append((not is_named, not is_text, i))
-        elif is_named or (not adds_up and len(distinct) <= 8 and _zigzags(table)):
-            likely.append((not is_named, not is_text, i))
-    if not sure and not likely:
+        verdict = _UNLIKELY
+        if times and not adds_up:
+            verdict = _verdict(table, is_named, is_text)
+        elif not adds_up and len(distinct) <= 8 and _zigzags(table):
+            verdict = _LIKELY
+        found.append((max(verdict, _LIKELY * is_named), is_named, is_text, -i))
+    verdict, *_, place = max(found, default=(_UNLIKELY, 0))
+    if verdict == _UNLIKELY:
         return []
-    i = min(sure or likely)[-1]
-    name, found = names[i][:40] or str(i), rows[i].unique()
-    remedy = f'choose one, as with where = {{ "{name}" = "{found[0][:40]}" }}'
-    listing = f"column {name!r} ({columns.examples(found)})"
-    if sure:
+    name, labels = names[-place][:40] or str(-place), rows[-place].unique()
+    remedy = f'choose one, as with where = {{ "{name}" = "{labels[0][:40]}" }}'
+    listing = f"column {name!r} ({columns.examples(labels)})"
+    if verdict == _SURE:
         raise InputError(f"holds several series, told apart by {listing}; {remedy}")
     return [f"all rows are taken together, though {listing} may tell sensors apart; {remedy}"]
 
 
-def _are_series(table: Any, is_named: bool, is_text: bool) -> bool:
+def _verdict(table: Any, is_named: bool, is_text: bool) -> int:
     """Whether the rows of each label, in the order of time, are a series of their own."""
     groups, instants = table.groupby("label"), table.time.nunique()
     pairs = len(table.drop_duplicates(["label", "time"]))
     if pairs > 1.2 * instants:  # they share their stamps
         is_whole = pairs > 0.9 * len(table) and groups.ngroups <= 2 * pairs / instants
-        return is_named or is_text or is_whole
+        return _SURE * (is_named or is_text or is_whole)
     spans = groups.time.max() - groups.time.min()
     if spans.sum() < 1.3 * (table.time.max() - table.time.min()):  # one follows another
-        return False
+        return _UNLIKELY
     if np.count_nonzero(np.diff(table.label.sort_index())) < groups.ngroups:  # a block for each
-        return True
+        return _SURE
     lapses = groups.time.diff()
-    usual = lapses.groupby(table.label).transform("median")
-    take_turns = (table.label.diff() != 0).mean() > 0.5
-    if not (take_turns and ((lapses / usual - 1).abs() < 0.25).mean() > 0.7):
-        return is_named and _zigzags(table)
+    take_turns = (table.label.diff() != 0).mean() > 0.5 and _is_even(lapses)
     # The hour and the weekday take turns too, but over a day or more.
-    return is_named or (usual.median() < DAY and (is_text or _zigzags(table)))
+    if take_turns and (is_named or lapses.median() < DAY):
+        is_one = _is_even(table.time.diff()) and not (is_named or is_text or _zigzags(table))
+        return _LIKELY if is_one else _SURE
+    if (is_named or groups.ngroups <= 8) and _zigzags(table):
+        return _SURE if is_named else _LIKELY
+    return _UNLIKELY
+
+
+def _is_even(lapses: Any) -> bool:
+    return bool(((lapses.dropna() / lapses.median() - 1).abs() < 0.25).mean() > 0.7)
 
 
 def _zigzags(table: Any) -> bool:

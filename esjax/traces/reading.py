@@ -56,8 +56,8 @@ def read(
     if readings is not None:
         readings = checks.choice("readings", readings, meaning.READINGS)
     column = None if column is None else _name_or_position("column", column)
-    time = [] if time is None else time if isinstance(time, list | tuple) else [time]
-    time = [_name_or_position("time", entry) for entry in time]
+    entries = time if isinstance(time, list | tuple) else [time] * (time is not None)
+    time = [_name_or_position("time", entry) for entry in entries]
     marks = list(cells.MISSING_MARKS)
     if not (isinstance(missing_values, Sequence) and len(missing_values) == 0):
         marks += list(np.atleast_1d(checks.reals("missing_values", missing_values, low=-1e18)).flat)
@@ -65,11 +65,12 @@ def read(
     if not isinstance(path, str | os.PathLike | pandas.Series | pandas.DataFrame):
         raise checks.refuse("path", "a file's path or a pandas Series", path)
     source = path if isinstance(path, str | os.PathLike) else type(path).__name__
+    doubts: list[str] = []
     try:
-        table, doubts = open_table(path, decimal, encoding)
-        found = _read(table, doubts, column, decimal, marks, readings, time, where or {})
+        table, doubts = open_table(path, decimal, encoding, column)
+        found = _read(table, [*doubts], column, decimal, marks, readings, time, where or {})
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError("; ".join([f"{source}: {error}", *doubts])) from None
     for doubt in found._doubts:
         warnings.warn(f"{source}: {doubt}", TraceWarning, stacklevel=2)
     return found
@@ -139,12 +140,12 @@ def _read(
 
     if form.name in ("delimited", "TOA5"):
         doubts += mixing.check(rows, names, taken, values, times, adds_up=readings == "events")
+    name = "" if place is None else names[place]
     if readings is None:
-        doubts += meaning.suspicion(values, times)
+        doubts += meaning.suspicions(values, name, times)
     elif readings == "counter":
         values = meaning.increments(values)
     skipped = table.skipped + len(table.rows) - len(rows)
-    name = "" if place is None else names[place]
     readings = readings or "amount"
     return Measurements(values, times, form.name, place, name, skipped, readings, tuple(doubts))
 

@@ -74,27 +74,29 @@ def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
     """Which absent steps, from a midnight on, are absent at that hour on nearly every day."""
     day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)
     day, phase = day.astype(int), (phase // step).astype(int)
-    gap, _ = scipy.ndimage.label(absent)
-    length = np.bincount(gap, inside)[gap] * step
+    length = _run_totals(absent, inside) * step
     # An outage of a day or more says nothing about the hours that the logger keeps.
-    telling = inside & ~(absent & (length >= DAY))
+    absent, telling = absent & (length < DAY), inside & (length < DAY)
     seen, dark = np.zeros((2, day[-1] + 1, phase.max() + 1))
     seen[day, phase], dark[day, phase] = telling, telling & absent
-    around_midnight = np.isin(gap, gap[(phase == 0) & absent & (length >= _SURE_NIGHT)])
-    is_sure = (dark.sum(0) > 1) | (np.bincount(phase, around_midnight & telling) > 0)
+    is_night = _run_totals(absent, (phase == 0) & (length >= _SURE_NIGHT)) > 0
+    is_sure = (dark.sum(0) > 1) | (np.bincount(phase, is_night & telling) > 0)
     always = is_sure & (dark.sum(0) >= 0.75 * seen.sum(0))
-    shortest = np.ones(max(2, round(_SHORTEST_NIGHT / step)), bool)
-    always = scipy.ndimage.binary_opening(np.tile(always, 3), shortest)[len(always) : -len(always)]
-    core = absent & always[phase]
+    lasts = _run_totals(np.tile(always, 3))[len(always) : -len(always)]
+    core = absent & (lasts >= max(2, _SHORTEST_NIGHT / step))[phase]
     # Nights grow with the season, so their edges are judged by the week around them.
     seen, dark = (scipy.ndimage.convolve1d(x, np.ones(7), 0, mode="constant") for x in (seen, dark))
     lately = (dark > 1) & (2 * dark >= seen)
-    edge = absent & lately[day, phase]
-    night = scipy.ndimage.binary_propagation(core, mask=core | edge)
+    night = _run_totals(core | (absent & lately[day, phase]), core) > 0
     # Dusk also wanders with the weather.
-    rest, _ = scipy.ndimage.label(absent & ~night)
-    is_brief = np.bincount(rest)[rest] * step <= max(step, 3600)
-    return night | (absent & is_brief & np.isin(gap, gap[core]))
+    is_brief = _run_totals(absent & ~night) * step <= max(step, 3600)
+    return is_brief & (_run_totals(absent, core) > 0)
+
+
+def _run_totals(mask: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """At each place in a run of true values, its length or the sum of its weights. Elsewhere 0."""
+    run, _ = scipy.ndimage.label(mask)
+    return np.bincount(run, weights)[run] * mask
 
 
 def filled(values: np.ndarray, step: float) -> np.ndarray:
@@ -102,8 +104,7 @@ def filled(values: np.ndarray, step: float) -> np.ndarray:
     result = _interpolated(values)
     period = round(DAY / step) if step else 0
     if 1 < period < len(values):
-        gap, _ = scipy.ndimage.label(np.isnan(values))
-        is_long = (gap > 0) & (np.bincount(gap)[gap] > max(1, LONG_GAP / step))
+        is_long = _run_totals(np.isnan(values)) > max(1, LONG_GAP / step)
         for phase in np.unique(np.flatnonzero(is_long) % period):
             same = slice(phase, None, period)
             if not np.isnan(values[same]).all():

@@ -18,6 +18,7 @@ _UNIX = 3e8  # seconds; a smaller count is not from 1970
 _RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
 _RANGES |= {"clock": (0, 240_000), "minute": (0, 60), "second": (0, 60)}
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT |= {11: "%Y%j%H%M"}
 _CLOCK = r"^\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$"
 _NAMED_OFFSET = re.compile(r" ?(?:GMT|UTC)([-+])(\d\d?):?(\d\d)?(?: \(.*\))?$")
 _INTERVAL_END = re.compile(
@@ -99,6 +100,9 @@ def _candidates(cells: dict[str, Any]) -> list[Stamps]:
         return [Stamps(_after(epoch, seconds), is_elapsed=not seconds.quantile(0.02) >= _UNIX)]
     if "sheet" in cells:  # a spreadsheet's days since 1899
         return [Stamps(_after(epoch, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
+    if "date" in cells and re.match(r"\d+ days?", cells["date"].iloc[-1]):
+        lapses = require("pandas", "traces").to_timedelta(cells["date"], errors="coerce")
+        return [Stamps(_after(epoch, lapses.dt.total_seconds()), is_elapsed=True)]
 
     clock: Any = None
     if "clock" in cells:
@@ -163,7 +167,7 @@ def _from_parts(cells: dict[str, Any]) -> Any:
         year = turns + (2000 - leap.iloc[0] if len(leap) else 2001)
     digits = (year * 10_000 + (within if by_month else 101)).map("{:.0f}".format).astype(object)
     days = _compact(digits)
-    return days if by_month else _after(days, np.floor(within - 1) * DAY)
+    return days if by_month else _after(days, ((within - 1) * 1440).round() * 60)
 
 
 def _starts(text: Any) -> Any:
@@ -176,7 +180,11 @@ def _starts(text: Any) -> Any:
 def _standard(text: Any) -> Any:
     """Stamps in forms that pandas reads rightly: it takes GMT-5 to be east, as POSIX does."""
     text = _starts(text.str.strip("[]()"))
+    year = 2000 if text.str.match(r"(0?2/29|29/0?2) ").any() else 2001  # for dates that have none
     for pattern, form in (
+        (r"^(\d{8})(\d{4,6})[-/]\d{12,14}$", r"\1 \2"),
+        (r"^(\d{4}-\d{3})(?=[T ])", lambda x: _calendar_day(x[1])),
+        (r"^(\d\d?/\d\d?) +(?=\d\d?:)", rf"\1/{year} "),
         (r"^(\d{8})(\d\d):", r"\1 \2:"),
         (r"^(\d{8}(?=[:_-]\d{4})|[-\d]{10}(?=_)).", r"\1 "),
         (r"^(\d{4})年(\d+)月(\d+)日 ?", r"\1-\2-\3 "),
@@ -187,6 +195,10 @@ def _standard(text: Any) -> Any:
     ):
         text = text.str.replace(pattern, form, regex=True)
     return text
+
+
+def _calendar_day(ordinal: str) -> str:
+    return str(np.datetime64(ordinal[:4], "D") + int(ordinal[5:]) - 1)
 
 
 def _clock_text(column: Any) -> Any:

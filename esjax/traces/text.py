@@ -30,8 +30,11 @@ class Text(NamedTuple):
     guess: str | None  # the code page, if nothing declared one
 
 
-def decode(raw: bytes, encoding: str | None = None) -> Text:
-    """Text in the given encoding, or else in Unicode, or else in the likeliest code page."""
+def decode(raw: bytes, encoding: str | None = None, holds: str = "") -> Text:
+    """Text in the given encoding, or else in Unicode, or else in the likeliest code page.
+
+    A code page is likelier if the text then `holds` a name that the user expects in it.
+    """
     guess = None
     try:
         content = raw.decode(encoding or _unicode(raw))
@@ -44,7 +47,7 @@ def decode(raw: bytes, encoding: str | None = None) -> Text:
             raise InputError(f"encoding: is wrong, since {error}; give another") from None
         content = "\x00"
         if b"\x00" not in raw.rstrip(b"\x00"):
-            guess = _code_page(raw)
+            guess = _code_page(raw, holds)
             content = raw.decode(guess, errors="replace")
     content = content.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in content:
@@ -71,12 +74,14 @@ def _unicode(raw: bytes) -> str:
     return "utf-8"
 
 
-def _code_page(raw: bytes) -> str:
+def _code_page(raw: bytes, holds: str) -> str:
     # Thousands of rows of digits would drown the few words that tell.
     telling = (line[:2000] for line in raw.splitlines() if not line.isascii())
     sample = b"\n".join(itertools.islice(telling, 100))
     if is_western(sample.decode(WESTERN, errors="replace")):  # too few accents to detect
         return WESTERN
     detector = require("charset_normalizer", "traces")
-    best = detector.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best and WESTERN not in best.could_be_from_charset else WESTERN
+    pages = [x for x in _CODE_PAGES if holds in sample.decode(x, errors="replace")] or _CODE_PAGES
+    best = detector.from_bytes(sample, cp_isolation=pages).best()
+    likely = best.could_be_from_charset if best else pages
+    return WESTERN if WESTERN in likely else likely[0]

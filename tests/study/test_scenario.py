@@ -36,6 +36,42 @@ def test_ordinary_variants_are_the_clean_scenario(content, tmp_path):
     assert_same(clean.jobs, other.jobs)
 
 
+def named(name):
+    return EXAMPLE.replace('kind = "greedy"', f'kind = "greedy"\nname = "{name}"')
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Жадная", "cp1251"),
+        ("plan Б", "cp1251"),
+        ("贪心", "gbk"),
+        ("貪欲法", "cp932"),
+        ("テスト", "cp932"),
+        ("表", "cp932"),
+        ("zachłanny", "cp1250"),
+    ],
+)
+def test_a_name_in_a_code_page_is_not_left_to_a_guess(name, encoding, tmp_path):
+    with pytest.raises(esjax.InputError, match="not UTF-8"):
+        checked(tmp_path / "s.toml", named(name).encode(encoding))
+    assert checked(tmp_path / "s.toml", f"# {name}\n{EXAMPLE}".encode(encoding)).jobs
+
+
+def test_a_western_name_is_kept_and_shown(tmp_path):
+    with pytest.warns(UserWarning, match="'stratégie à 5 °C'; if that is wrong"):
+        found = checked(tmp_path / "s.toml", named("stratégie à 5 °C").encode("cp1252"))
+    assert found.names[0] == "stratégie à 5 °C"
+
+
+def test_a_name_is_any_one_line(tmp_path):
+    for name in ("plan\u00a0B", "\u2600\ufe0f \U0001f469\u200d\U0001f52c", "\U0001faab", "貪欲"):
+        assert checked(tmp_path / "s.toml", named(name)).names[0] == name
+    for name in (r"a\nb", r"a\u001b", "a\u2028b", "\u00a0"):
+        with pytest.raises(esjax.InputError, match="name: must be one line"):
+            checked(tmp_path / "s.toml", named(name))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -13,6 +13,8 @@ VALUES = [0.5, 12.25, 1013.0, 7.0, 3.5, 0.0]
 ROWS = [f"2024-03-01 0{hour}:00,{value}" for hour, value in enumerate(VALUES)]
 CLEAN = "time,lux\n" + "\n".join(ROWS) + "\n"
 
+pytestmark = pytest.mark.filterwarnings("ignore::esjax.traces.reading.TraceWarning")
+
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
