@@ -1,5 +1,6 @@
 """Finding the columns that say when a row was measured, by their names or else their values."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from esjax.arrays.checks import InputError
 from esjax.traces import cells, columns, stamps
-from esjax.traces.stamps import UNITS, Roles
+from esjax.traces.stamps import Roles
 
 _PARTS = {
     "year": r"year|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o|anno|год|年",
@@ -31,7 +32,8 @@ _UNIT_NAMES = {
 _TIME_NAME = re.compile(r"(?<![a-z])(date|time|stamp|epoch|unix)+(?![a-z])", re.IGNORECASE)
 _TIME_WORD = re.compile(r"\b(ts?|elapsed|(up|run)?time|(time)?stamp|zeit|temps|tiempo|utc)\b")
 _SECOND_BEST = re.compile(r"elapsed|uptime|duration|\b(end|stop|to|until|bis)\b")
-_DATES = ("year month day", "year doy", "year doy month day", "day month year", "month day year")
+_DATES = ["year month day", "year doy", "year doy month day", "day month year", "month day year"]
+_DATES += ["month day", "doy"]
 _CLOCKS = ("", "clock", "clock minute", "clock minute second")
 _SAMPLE = 3000  # rows, for trying a guess
 
@@ -44,14 +46,23 @@ class Clock(NamedTuple):
     doubt: str = ""
 
 
+class _Search(NamedTuple):
+    """Where to look, and how sure a guess must be."""
+
+    rows: Any  # the first few thousand
+    free: list[int]  # the columns that may be taken by their values
+    uneven: bool  # the rows have no step, so it is enough that they are in order
+    told: bool  # the user has named the columns, so all are taken
+
+
 def guess(rows: Any, names: list[str], reading: int | None, uneven: bool) -> Clock:
     """The time columns. `reading` is known not to be one, and `uneven` rows have no step."""
     stamped = _stamped(rows, names)
     named = [i for i in rows if _TIME_NAME.search(names[i])]
-    free = [i for i in rows if i != reading]
-    for roles, doubt in _proposals(rows, names, stamped, free, uneven, told=False):
-        stamped += [i for i in named if stamps.number_role(rows[i].iloc[:_SAMPLE], None)]
-        return Clock(roles, [*roles.values(), *stamped], doubt)
+    search = _Search(rows.iloc[:_SAMPLE], [i for i in rows if i != reading], uneven, told=False)
+    for roles, doubt in _proposals(search, names, stamped):
+        dates = [i for i in named if stamps.number_role(search.rows[i], None)]
+        return Clock(roles, [*roles.values(), *stamped, *dates], doubt)
     return Clock({}, stamped or named[:1])
 
 
@@ -67,7 +78,8 @@ def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> Clo
     if places[0] == 1 and not names[0] and cells.mostly(rows[0], "time"):
         places.insert(0, 0)  # a space has cut the stamp in two
     rows = rows[list(dict.fromkeys(places))]
-    for roles, doubt in _proposals(rows, names, _stamped(rows, names), list(rows), True, told=True):
+    search = _Search(rows.iloc[:_SAMPLE], list(rows), uneven=True, told=True)
+    for roles, doubt in _proposals(search, names, _stamped(rows, names)):
         if set(roles.values()) == set(places):
             return Clock(roles, places, doubt)
     raise not_understood(rows, places)
@@ -82,41 +94,53 @@ def not_understood(rows: Any, places: list[int]) -> InputError:
 
 
 def _proposals(
-    rows: Any, names: list[str], stamped: list[int], free: list[int], uneven: bool, told: bool
+    search: _Search, names: list[str], stamped: list[int]
 ) -> Iterator[tuple[Roles, str]]:
     """Each way to read the time, with any doubt about it, from the surest down."""
-    parts, head = _parts(rows, names), rows.iloc[:_SAMPLE]
-    clocks = [i for i in stamped if stamps.is_clock(head[i])]
+    rows, free, uneven, told = search
+    parts = _parts(rows, names, told)
+    clocks = [i for i in stamped if stamps.is_clock(rows[i])]
     dates = [i for i in stamped if i not in clocks]
-    clock: Roles = {role: parts[role] for role in ("clock", "minute", "second") if role in parts}
+    written: Roles = {"clock": clocks[0]} if clocks else {}
+    counted: Roles = {role: parts[role] for role in ("clock", "minute", "second") if role in parts}
+
     has_day = "doy" in parts or {"month", "day"} <= set(parts)
-    if has_day and (not dates or {"year", "clock"} <= set(parts)):
-        yield _with_clock(head, parts | ({} if clock else _first(clocks)), free, told), ""
+    if has_day and {"year", "clock"} <= set(parts):
+        yield _with_clock(search, parts), ""
     if dates:
         counts = [rows[i].nunique() for i in dates]  # a query's own start and stop never change
         date = next(i for i, count in zip(dates, counts) if 2 * count >= max(counts))
-        yield _with_clock(head, {"date": date} | (_first(clocks) or clock), free, told), ""
-    numbers = [i for i in free if i not in stamped and cells.mostly(head[i], "number")]
-    timely = [i for i in numbers if told or _TIME_NAME.search(names[i]) or _unit(names[i])]
-    timely += [i for i in numbers if i not in timely and _TIME_WORD.search(columns.words(names[i]))]
-    for i in sorted(numbers, key=lambda i: (i not in timely, _is_second_best(names[i]))):
+        yield _with_clock(search, {"date": date} | (written or counted)), ""
+
+    numbers = [i for i in free if i not in stamped and cells.mostly(rows[i], "number")]
+    timely = [i for i in numbers if told or _is_timely(names[i]) or _unit(names[i])]
+    timely.sort(key=lambda i: (_is_second_best(names[i]), not _TIME_NAME.search(names[i])))
+    for i in timely + [i for i in numbers if i not in timely]:
+        role = stamps.number_role(rows[i], _unit(names[i]))
         # A large running total passes for Unix time, but not for the file's first column.
         is_likely = i in timely or (i == 0 and (len(free) > 1 or uneven or not names[i]))
-        role = stamps.number_role(head[i], _unit(names[i]))
-        if role == "compact" or (role and (is_likely or _is_regular(head, {role: i}))):
-            if role == "sheet" and i not in timely:
-                continue
-            roles = {role: i} | (_first(clocks) or clock if role == "compact" else {})
-            yield _with_clock(head, roles, free, told), ""
-    if roles := _unnamed_parts(head, free, parts, told):
+        if role == "compact":
+            yield _with_clock(search, {role: i} | (written or counted)), ""
+        elif role == "sheet" and i not in timely:
+            continue
+        elif role and (is_likely or _is_regular(rows, {role: i})):
+            yield {role: i}, ""
+
+    if has_day:
+        yield _with_clock(search, parts | (counted or written)), ""
+    if roles := _unnamed_parts(search):
         yield roles, ""
-    if clocks:
-        yield _first(clocks), ""
-    if clock and "day" not in parts and head[clock["clock"]].duplicated().any():
-        yield clock, ""
-    first = [0] if not names[0] and 0 in numbers and (uneven or len(names) > 1) else []
-    for i in timely + first:
-        yield from _elapsed(head, i, _unit(names[i]), uneven or bool(names[i]), told)
+    if written:
+        yield written, ""
+    if "clock" in counted and _fills_the_day(rows, counted) and not rows[parts["clock"]].is_unique:
+        yield counted, ""
+    is_bare = not names[0] and 0 in numbers and (uneven or len(names) > 1)
+    for i in timely + [0] * is_bare:
+        yield from _elapsed(search, i, names[i])
+
+
+def _is_timely(name: str) -> bool:
+    return bool(_TIME_NAME.search(name) or _TIME_WORD.search(columns.words(name)))
 
 
 def is_part(name: str) -> bool:
@@ -126,10 +150,6 @@ def is_part(name: str) -> bool:
 
 def _is_second_best(name: str) -> bool:
     return bool(_SECOND_BEST.search(columns.words(name)))
-
-
-def _first(clocks: list[int]) -> Roles:
-    return {"clock": clocks[0]} if clocks else {}
 
 
 def _stamped(rows: Any, names: list[str]) -> list[int]:
@@ -145,7 +165,7 @@ def _stamped(rows: Any, names: list[str]) -> list[int]:
     return sorted(found, key=lambda i: _is_second_best(names[i]))
 
 
-def _parts(rows: Any, names: list[str]) -> Roles:
+def _parts(rows: Any, names: list[str], told: bool) -> Roles:
     """The columns that are named as parts of a date."""
     parts: Roles = {}
     for i in rows:
@@ -153,13 +173,12 @@ def _parts(rows: Any, names: list[str]) -> Roles:
         for role, pattern in _PARTS.items():
             # Away from the hour, "min" is a minimum, and "mm" a month or some rain.
             above = {"minute": "clock", "second": "minute"}.get(role)
-            is_placed = (
-                name == role or not above or parts.get(above) == i - 1 or rows.shape[1] < len(names)
-            )
+            is_placed = told or name == role or not above or parts.get(above) == i - 1
             if role not in parts and is_placed and re.fullmatch(pattern, name):
                 parts[role] = i
                 break
-    if "day" in parts and "month" not in parts and "year" in parts:
+    day = parts.get("day", -2)  # alone, "dd" is the direction of the wind
+    if "month" not in parts and (parts.get("year") == day - 1 or parts.get("clock") == day + 1):
         parts.setdefault("doy", parts.pop("day"))
     return parts
 
@@ -167,60 +186,65 @@ def _parts(rows: Any, names: list[str]) -> Roles:
 def _unit(name: str) -> str | None:
     """The unit in the name of a time, such as "time_ms" or "seconds"."""
     found = columns.words(name).split()
-    if len(found) > 1 and not (_TIME_NAME.search(name) or _TIME_WORD.search(" ".join(found))):
+    if len(found) > 1 and not _is_timely(name):
         return None
     units = (unit for x in found for unit, form in _UNIT_NAMES.items() if re.fullmatch(form, x))
     return next(units, None)
 
 
-def _with_clock(rows: Any, date: Roles, free: list[int], told: bool) -> Roles:
-    """Adds the columns that follow a date, if they make its rows regular."""
+def _with_clock(search: _Search, date: Roles) -> Roles:
+    """Adds the columns that follow a date, if they tell apart rows that share it."""
+    rows, free, _, told = search
     rest = [i for i in free if i not in date.values() and (told or i > max(date.values()))]
     clock = [role for role in ("clock", "minute", "second") if role not in date]
     options = [date | dict(zip(clock[:count], rest)) for count in range(len(clock) + 1)]
     if told:
         return options[-1]
-    if not (len(rows) >= 12 and date.keys() - UNITS.keys() - {"sheet"}):
-        return date
     times = stamps.candidates(rows, date)
-    if not times or times[0].local.duplicated().mean() < 0.4:
+    if len(rows) < 12 or not times or times[0].local.duplicated().mean() < 0.4:
         return date
     if "clock" not in date and (times[0].local != times[0].local.dt.normalize()).mean() > 0.5:
         return date
-    return _finest(rows, [x for x in options[1:] if _fills_the_day(rows, x)]) or date
+    return _finest(search, [x for x in options[1:] if _fills_the_day(rows, x)]) or date
 
 
 def _fills_the_day(rows: Any, roles: Roles) -> bool:
     """Whether the finest part comes round, as the number of one of a few sensors does not."""
     role, column = list(roles.items())[-1]
     if role == "clock":
-        return bool(stamps.seconds_of_day(rows[column]).max() >= 12 * 3600)
-    return bool(stamps.numeric(rows[column]).max() >= 30)
+        return bool(12 * 3600 <= stamps.seconds_of_day(rows[column]).max() <= stamps.DAY)
+    return bool(30 <= stamps.numeric(rows[column]).max() <= 60)
 
 
-def _unnamed_parts(rows: Any, free: list[int], named: Roles, told: bool) -> Roles:
+def _unnamed_parts(search: _Search) -> Roles:
     """Parts of a date that show only in their values."""
+    rows, free, _, told = search
     options = []
-    for start in range(1 if told else min(3, len(free))):
-        for date in (*_DATES, "month day", "doy"):
-            for clock in _CLOCKS:
-                roles = dict(zip(order := f"{date} {clock}".split(), free[start:]))
-                is_whole = len(roles) == len(order) and (not told or len(order) == len(free))
-                if is_whole and len(order) > 1 and stamps.in_range(rows, roles):
-                    # With no year to vouch for them, the hours must be seen to start again.
-                    is_dated = "year" in roles or (clock and rows[free[start]].nunique() > 1)
-                    is_dated = is_dated or ("day" in roles and clock and len(rows) >= 24)
-                    if told or (is_dated and (not clock or _fills_the_day(rows, roles))):
-                        options.append(roles)
-    if told:
-        return _finest(rows, options) or next(iter(options), {})
-    return _finest(rows, options) if len(rows) >= 12 else {}
+    for start, date, clock in itertools.product(range(1 if told else 3), _DATES, _CLOCKS):
+        order = f"{date} {clock}".split()
+        roles = dict(zip(order, free[start:]))
+        if 1 < len(order) == len(roles) >= told * len(free) and stamps.in_range(rows, roles):
+            # With no year to vouch for them, the hours must be seen to start again.
+            is_dated = "year" in roles or (clock and rows[roles[date.split()[-1]]].nunique() > 1)
+            if told or (
+                is_dated and len(rows) >= 12 and (not clock or _fills_the_day(rows, roles))
+            ):
+                options.append(roles)
+    return _finest(search, options) or (options[0] if told and options else {})
 
 
-def _finest(rows: Any, options: list[Roles]) -> Roles:
-    """Of the regular options, the first that tells the most rows apart."""
-    regular = [roles for roles in options if _is_regular(rows, roles)]
-    return max(regular, key=lambda x: stamps.candidates(rows, x)[0].local.nunique(), default={})
+def _finest(search: _Search, options: list[Roles]) -> Roles:
+    """Of the options that put the rows in good order, the first that tells the most apart."""
+    counts = []
+    for roles in options:
+        times = stamps.candidates(search.rows, roles)[0].local
+        is_sound = search.uneven and _is_sorted(times.diff().dt.total_seconds())
+        counts.append(times.nunique() * (is_sound or _is_regular(search.rows, roles)))
+    return options[int(np.argmax(counts))] if any(counts) else {}
+
+
+def _is_sorted(lapses: Any) -> bool:
+    return len(lapses) > 2 and max((lapses[1:] >= 0).mean(), (lapses[1:] <= 0).mean()) > 0.9
 
 
 def _is_regular(rows: Any, roles: Roles) -> bool:
@@ -232,24 +256,22 @@ def _is_regular(rows: Any, roles: Roles) -> bool:
     return False
 
 
-def _elapsed(
-    rows: Any, column: int, unit: str | None, is_likely: bool, told: bool
-) -> Iterator[tuple[Roles, str]]:
+def _elapsed(search: _Search, column: int, name: str) -> Iterator[tuple[Roles, str]]:
     """Time since a start, if the column can be that."""
-    values = stamps.numeric(rows[column]).dropna()
-    lapses, is_regular = values.diff()[1:], _is_regular(rows, {"s": column})
-    is_sorted = len(lapses) > 1 and max((lapses >= 0).mean(), (lapses <= 0).mean()) > 0.9
-    is_plausible = (is_sorted and is_likely) or (is_regular and (is_sorted or values.is_unique))
+    values = stamps.numeric(search.rows[column]).dropna()
+    is_sorted, is_regular = _is_sorted(values.diff()), _is_regular(search.rows, {"s": column})
+    is_likely = search.uneven or (name and 2 * values.nunique() > len(values))
+    is_plausible = (is_sorted and (is_likely or is_regular)) or (is_regular and values.is_unique)
     if values.nunique() < 2 or not is_plausible:
         return
-    if unit:
+    if unit := _unit(name):
         yield {unit: column}, ""
         return
     step = float(np.median(np.diff(np.unique(values))))
-    counts_rows = step == 1 and not (values % 1).any() and is_regular
-    is_round = (
-        abs(step / 60 - round(step / 60)) < 0.05 and abs(step / 500 - round(step / 500)) > 0.02
-    )
-    if told or not (counts_rows or (is_regular and step >= 99 and not is_round)):
+    counts_rows = step == 1 and not (values % 1).any()
+    # Long steps in seconds are whole minutes, and those in milliseconds are round thousands.
+    minutes, halves = (abs(step / size - round(step / size)) for size in (60, 500))
+    counts_ms = step >= 99 and (minutes > 0.05 or halves < 0.02)
+    if search.told or not (is_regular and (counts_rows or counts_ms)):
         doubt = f"column {column} is taken to be seconds since the start; for another unit, "
         yield {"s": column}, doubt + f'set time = "{column} [ms]", or [min] or [h]'

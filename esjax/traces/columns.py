@@ -18,9 +18,9 @@ _NOT_SUNLIGHT = re.compile(
     r"clear|uncert|source|flag|quality|\b(qc|std|min|max|toa)\b|accum|tilt|illum|extraterr"
 )
 _LABEL = re.compile(
-    r"(\w+ )?(mote|node|sensor|device|dev|station|stn|entity|site|channel|field|meter|inverter"
-    r"|logger|series|host|location|topic|tag|source(?= key))"
-    r"s? ?(id|no|nr|num|number|name|key|eui|code)?"
+    r"(\w+ (?=.* (id|name|no)$))?(mote|node|sensor|device|dev|station|stn"
+    r"|entity|site|channel|field|meter|inverter|logger|series|host|location|topic|tag"
+    r"|source(?= key))s? ?(id|no|nr|num|number|name|key|eui|code)?"
     r"|id|name|table|serial( number)?|mac|measurement|variable|parameter|metric"
 )
 _QUALITY = re.compile(r"qn( \d+)?|qc|(\w+ )?(flag|quality)")
@@ -71,7 +71,8 @@ def obvious(rows: Any, names: list[str], taken: Collection[int]) -> int:
         )
     counters = [[str(first + i) for i in range(len(rows))] for first in (0, 1)]
     found = found[1:] if found[1:] and rows[found[0]].tolist() in counters else found
-    kept = [i for i in found if not (is_label(names[i]) or _QUALITY.fullmatch(words(names[i])))]
+    marks = [i for i in found if is_label(names[i]) or _QUALITY.fullmatch(words(names[i]))]
+    kept = [i for i in found if i not in marks or rows[i].nunique() > max(3, len(rows) / 20)]
     return _single(names, kept or found)
 
 

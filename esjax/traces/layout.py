@@ -59,6 +59,7 @@ def find_table(text: str, decimal: str | None, separator: str | None = None) -> 
     first, last = first_data(range(len(grid))), first_data(range(len(grid))[::-1])
     while first and pattern.continues(grid.iloc[first - 1].tolist()):
         first -= 1
+    first -= pattern.odd_rows(grid.iloc[max(first - 6, 0) : first].to_numpy().tolist())
     while last + 1 < len(grid) and pattern.continues(grid.iloc[last + 1].tolist()):
         last += 1
     while 0 < first < last and pattern.width > 1 and _is_rule(grid.iloc[first].tolist()):
@@ -219,6 +220,14 @@ class _Pattern:
         if right:
             return self.kinds[self.key] == "time" or 2 * len(_trimmed(row)) >= self.width
         return is_full and all(row[: self.width])
+
+    def odd_rows(self, above: list[list[str]]) -> int:
+        """How many of the last rows are data by their place under the names, however they look."""
+        for count, row in enumerate(reversed(above)):
+            if cells.kind(row[self.key]) != self.kinds[self.key]:
+                names = [cells.kind(x) for x in row[: self.width]]
+                return count if names == ["text"] * self.width else 0
+        return 0
 
     def is_numbered_by(self, row: list[str]) -> bool:
         """Whether a row has numbers where the names of the columns after the time would be."""

@@ -17,8 +17,19 @@ _UNEVEN = (
 )
 
 
-def suspicions(values: np.ndarray, name: str, times: Timing | None) -> list[str]:
-    """Warnings for readings that are taken as amounts and do not look it."""
+def suspicions(
+    values: np.ndarray, name: str, times: Timing | None, readings: str | None
+) -> list[str]:
+    """Warnings for readings that do not look like what they are taken for."""
+    changes = np.diff(values[~np.isnan(values)])
+    if readings == "counter" and 2 * np.sum(changes < 0) > np.sum(changes > 0) + 2:
+        return ["the readings often fall, which a counter does not; check readings and column"]
+    if readings in ("events", "held") and times and not np.any((times.start + times.seconds) % DAY):
+        return ["every row is at midnight; if a column holds the time of day, name both with time"]
+    return [] if readings else _unlike_amounts(values, name, times)
+
+
+def _unlike_amounts(values: np.ndarray, name: str, times: Timing | None) -> list[str]:
     found = []
     if _rises(values[~np.isnan(values)]) or _rises(values[values > 0]):
         found.append(

@@ -61,19 +61,21 @@ def _verdict(table: Any, is_named: bool, is_text: bool) -> int:
     pairs = len(table.drop_duplicates(["label", "time"]))
     if pairs > 1.2 * instants:  # they share their stamps
         is_whole = pairs > 0.9 * len(table) and groups.ngroups <= 2 * pairs / instants
-        return _SURE * (is_named or is_text or is_whole)
+        return _SURE if is_named or is_whole else _LIKELY * is_text
     spans = groups.time.max() - groups.time.min()
     if spans.sum() < 1.3 * (table.time.max() - table.time.min()):  # one follows another
         return _UNLIKELY
     if np.count_nonzero(np.diff(table.label.sort_index())) < groups.ngroups:  # a block for each
         return _SURE
+    if is_named and is_text:
+        return _SURE
     lapses = groups.time.diff()
     take_turns = (table.label.diff() != 0).mean() > 0.5 and _is_even(lapses)
     # The hour and the weekday take turns too, but over a day or more.
-    if take_turns and (is_named or lapses.median() < DAY):
+    if take_turns and lapses.median() < DAY:
         is_one = _is_even(table.time.diff()) and not (is_named or is_text or _zigzags(table))
         return _LIKELY if is_one else _SURE
-    if (is_named or groups.ngroups <= 8) and _zigzags(table):
+    if groups.ngroups <= 8 and _zigzags(table):
         return _SURE if is_named else _LIKELY
     return _UNLIKELY
 

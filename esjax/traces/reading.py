@@ -141,9 +141,8 @@ def _read(
     if form.name in ("delimited", "TOA5"):
         doubts += mixing.check(rows, names, taken, values, times, adds_up=readings == "events")
     name = "" if place is None else names[place]
-    if readings is None:
-        doubts += meaning.suspicions(values, name, times)
-    elif readings == "counter":
+    doubts += meaning.suspicions(values, name, times, readings)
+    if readings == "counter":
         values = meaning.increments(values)
     skipped = table.skipped + len(table.rows) - len(rows)
     readings = readings or "amount"

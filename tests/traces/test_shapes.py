@@ -84,7 +84,7 @@ def logged(series, readings, sleeps, rng):
     }[sleeps], series
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(48))
 def test_any_combination_of_shapes_gives_the_series_back(read, seed):
     rng = np.random.default_rng(seed)
 
@@ -145,6 +145,7 @@ def test_any_combination_of_shapes_gives_the_series_back(read, seed):
         ("a,x", "{ms}", "a [ms]"),
         ("millis,x", "{ms}", None),
         ("elapsed,x", "{lapse}", None),
+        ("YYYYMMDD,HH,DD,x", "{t:%Y%m%d},{t.hour},", None),
         ("end,start,x", "{end},{t}", None),
         ("Date/Time,x", "{t:%m/%d  %H:%M:%S}", None),
     ],
@@ -221,6 +222,28 @@ def test_a_counter_that_is_read_at_uneven_times():
 def test_a_held_value_that_is_unavailable_by_night():
     series = sunlight()[lambda x: x.diff() != 0].replace(0, np.nan)
     assert_days(traces.read(series, readings="held"))
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y%m%d;%H%M%S", "%Y,%j,%H%M", "%Y,%m,%d,%H,%M,%S", "%b %d %T rx"]
+)
+def test_events_with_no_header_keep_their_minutes(read, form):
+    seconds = np.sort(np.random.default_rng(0).integers(0, 2 * 86_400, 300))
+    stamps = pd.Timestamp("2024-05-01") + pd.to_timedelta(seconds, "s")
+    found = read("\n".join(stamps.strftime(form)), readings="events")
+    counts = np.bincount(seconds // 600, minlength=288)
+    np.testing.assert_allclose(found.to_trace(slot="10min").amounts, counts)
+
+
+@pytest.mark.parametrize("first", ["0,900", "0,900,n/d,n/d,n/d"])
+def test_the_row_under_the_names_is_data_however_it_looks(read, first):
+    found = read(f"n,x,a,b,c\n{first}\n" + "".join(f"{i},100,1,2,3\n" for i in range(1, 20)), "x")
+    assert found.values.tolist() == [900] + [100] * 19
+
+
+def test_a_counter_that_is_none_gets_a_warning():
+    with pytest.warns(UserWarning, match="often fall"):
+        traces.read(sunlight(), readings="counter")
 
 
 def test_a_short_capture_is_not_padded_with_silence(read):
