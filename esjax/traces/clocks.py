@@ -205,6 +205,8 @@ def _with_clock(search: _Search, date: Roles) -> Roles:
         return date
     if "clock" not in date and (times[0].local != times[0].local.dt.normalize()).mean() > 0.5:
         return date
+    if "clock" not in date:  # or it stands elsewhere
+        options += [date | {"clock": i} for i in free[:8] if i not in [*date.values(), *rest[:1]]]
     return _finest(search, [x for x in options[1:] if _fills_the_day(rows, x)]) or date
 
 
@@ -212,7 +214,10 @@ def _fills_the_day(rows: Any, roles: Roles) -> bool:
     """Whether the finest part comes round, as the number of one of a few sensors does not."""
     role, column = list(roles.items())[-1]
     if role == "clock":
-        return bool(12 * 3600 <= stamps.seconds_of_day(rows[column]).max() <= stamps.DAY)
+        seconds = stamps.seconds_of_day(rows[column])
+        return bool(
+            seconds.max() <= stamps.DAY and (seconds.max() >= 43_200 or seconds.nunique() > 60)
+        )
     return bool(30 <= stamps.numeric(rows[column]).max() <= 60)
 
 

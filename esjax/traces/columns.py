@@ -1,5 +1,6 @@
 """Choosing the column of readings, and the rows of one sensor."""
 
+import numbers
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
@@ -82,7 +83,10 @@ def select(rows: Any, headers: list[list[str]], where: Mapping[Any, Any]) -> Any
         column = rows[find(headers, key, "where")]
         present = column.unique()
         chosen = []
-        for goal in map(str, wanted if isinstance(wanted, list | tuple) and wanted else [wanted]):
+        goals = wanted if isinstance(wanted, list | tuple) and wanted else [wanted]
+        if not all(isinstance(goal, str | numbers.Real) for goal in goals):
+            raise checks.refuse(f"where.{key}", "text, a number, or a list of them", wanted)
+        for goal in map(str, goals):
             # Labels such as 01 and 1, or a and A, may be two sensors.
             alike = [goal] if goal in present else [x for x in present if _value(x) == _value(goal)]
             if not alike:

@@ -1,16 +1,16 @@
 """The well-known formats, and what each leaves unsaid."""
 
 import io
+import math
 from typing import NamedTuple
 
 from esjax.extras import require
 from esjax.traces.layout import Table
 
-# In EPW, a reading at or above these is missing.
-EPW_MARKS = {"temp_air": 99.9, "temp_dew": 99.9, "relative_humidity": 999, "wind_speed": 999}
-EPW_MARKS |= dict.fromkeys(("ghi", "dni", "dhi", "etr", "etrn", "ghi_infrared"), 9999)
-EPW_MARKS |= {"wind_direction": 999, "zenith_luminance": 9999, "atmospheric_pressure": 999_999}
-EPW_MARKS |= {
+_EPW_MARKS = {"temp_air": 99.9, "temp_dew": 99.9, "relative_humidity": 999, "wind_speed": 999}
+_EPW_MARKS |= dict.fromkeys(("ghi", "dni", "dhi", "etr", "etrn", "ghi_infrared"), 9999)
+_EPW_MARKS |= {"wind_direction": 999, "zenith_luminance": 9999, "atmospheric_pressure": 999_999}
+_EPW_MARKS |= {
     f"{part}_illum": 999_900 for part in ("global_hor", "direct_normal", "diffuse_horizontal")
 }
 
@@ -21,6 +21,11 @@ class Format(NamedTuple):
     name: str
     headers: list[list[str]]  # at least one row, whose names may be empty
     stamps_end: bool = False  # a stamp marks the end of its interval
+
+    def ceiling(self, column: int) -> float:
+        """The value from which a reading in a column is a mark for a missing one."""
+        marks = _EPW_MARKS if self.name == "EPW" else {}
+        return marks.get(self.headers[0][column], math.inf)
 
 
 def recognise(table: Table) -> Format:

@@ -63,7 +63,10 @@ def obstacle(times: Timing) -> str:
             "correct its times, or choose one sensor with where"
         )
     if np.mean(lapses == 0) > 0.1:
-        return f"rows share their times; choose one sensor with where, or {_UNEVEN}"
+        return (
+            "rows share their times; choose one sensor with where, name all the time's columns "
+            'with time, or set readings = "events" if each row is a packet ("held" for levels)'
+        )
     return f"the file's times are uneven or mostly gaps; {_UNEVEN}"
 
 

@@ -117,19 +117,14 @@ def _read(
     values = np.ones(len(rows))
     if place is not None:
         values = cells.numbers(rows[place], decimal, table.separator)
-        values[np.isin(values, marks)] = np.nan
-        if form.name == "EPW":
-            values[values >= formats.EPW_MARKS.get(names[place], np.inf)] = np.nan
+        values[np.isin(values, marks) | (values >= form.ceiling(place))] = np.nan
         if np.isnan(values).all():
             raise InputError(
                 f"column {place} ({names[place][:40]}) has no readings; choose another"
             )
         taken.append(place)
 
-    options = stamps.candidates(rows, clock.roles)
-    times = timing.instants(options) if stepless else timing.timing(options, form.stamps_end)
-    if times and not stepless and not times.is_even:
-        times = _without_copies(rows, clock, form.stamps_end) or times
+    times = _times(rows, clock, stepless, form.stamps_end)
     if not times and time:
         raise clocks.not_understood(rows, clock.columns)
     if not times and stepless:
@@ -149,10 +144,15 @@ def _read(
     return Measurements(values, times, form.name, place, name, skipped, readings, tuple(doubts))
 
 
-def _without_copies(rows: Any, clock: clocks.Clock, ends: bool) -> timing.Timing | None:
-    """The times of the distinct rows, if those are even, as where downloads overlap widely."""
+def _times(rows: Any, clock: clocks.Clock, stepless: bool, ends: bool) -> timing.Timing | None:
+    options = stamps.candidates(rows, clock.roles)
+    times = timing.instants(options) if stepless else timing.timing(options, ends)
+    if not times or times.is_even:
+        return times
+    # Downloads that overlap widely are even once their long runs of copies are left out.
     (kept,) = np.nonzero(~rows.duplicated().to_numpy())
-    if len(kept) in (len(rows), 1) or np.mean(np.diff(kept) > 1) > 0.1:
-        return None
-    times = timing.timing(stamps.candidates(rows.iloc[kept], clock.roles), ends)
-    return times._replace(order=kept[times.order]) if times and times.is_even else None
+    if 1 < len(kept) < len(rows) and np.mean(np.diff(kept) > 1) <= 0.1:
+        once = timing.timing([x._replace(local=x.local.iloc[kept]) for x in options], ends)
+        if once and once.is_even:
+            return once._replace(order=kept[once.order])
+    return times

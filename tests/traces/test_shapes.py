@@ -146,6 +146,7 @@ def test_any_combination_of_shapes_gives_the_series_back(read, seed):
         ("millis,x", "{ms}", None),
         ("elapsed,x", "{lapse}", None),
         ("YYYYMMDD,HH,DD,x", "{t:%Y%m%d},{t.hour},", None),
+        ("MST,DOY,Year,x", "{t:%H%M},{t:%j},{t:%Y}", None),
         ("end,start,x", "{end},{t}", None),
         ("Date/Time,x", "{t:%m/%d  %H:%M:%S}", None),
     ],
