@@ -34,7 +34,7 @@ _TIME_WORD = re.compile(r"\b(ts?|elapsed|(up|run)?time|(time)?stamp|zeit|temps|t
 _SECOND_BEST = re.compile(r"elapsed|uptime|duration|\b(end|stop|to|until|bis)\b")
 _DATES = ["year month day", "year doy", "year doy month day", "day month year", "month day year"]
 _DATES += ["month day", "doy"]
-_CLOCKS = ("", "clock", "clock minute", "clock minute second")
+_CLOCKS = ("", "clock", "clock minute", "clock minute second", "clock second")
 _SAMPLE = 3000  # rows, for trying a guess
 
 
@@ -198,9 +198,12 @@ def _with_clock(search: _Search, date: Roles) -> Roles:
     rest = [i for i in free if i not in date.values() and (told or i > max(date.values()))]
     clock = [role for role in ("clock", "minute", "second") if role not in date]
     options = [date | dict(zip(clock[:count], rest)) for count in range(len(clock) + 1)]
-    if told:
-        return options[-1]
+    if "clock" not in date and rest[1:]:  # as in 0930 and 15
+        options.append(date | {"clock": rest[0], "second": rest[1]})
     times = stamps.candidates(rows, date)
+    if told and times:
+        whole = [x for x in options if len(x) == max(map(len, options))]
+        return _finest(search, whole) or whole[0]
     if len(rows) < 12 or not times or times[0].local.duplicated().mean() < 0.4:
         return date
     if "clock" not in date and (times[0].local != times[0].local.dt.normalize()).mean() > 0.5:
