@@ -1,0 +1,285 @@
+"""Finding the columns that say when a row was measured, by their names or else their values."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from esjax.arrays.checks import InputError
+from esjax.traces import cells, columns, stamps
+from esjax.traces.stamps import Roles
+
+_PARTS = {
+    "year": r"year|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o|anno|год|年",
+    "month": r"month|mon?|mm|monat|mois|m[eê]s|mese|месяц|月",
+    "day": r"day|dy|dd|da|day of month|tag|jour|d[ií]a|giorno|день|日",
+    "doy": r"doy|[jy] ?day|julian( day)?|day ?of ?(the )?year|day number",
+    "clock": r"hour|hr|hh|hour of day|h+ ?mm( ?ss)?|stunde|heure|hora|ora|час|時|时|時刻",
+    "minute": r"minute|min|mi|mn|mm|minuto|分",
+    "second": r"second|sec|ss|秒",
+}
+_UNIT_NAMES = {
+    "ns": r"ns|nanos\w*",
+    "us": r"us|μs|micros\w*",
+    "ms": r"ms|msecs?|millis\w*",
+    "s": r"s|secs?|seconds?",
+    "min": r"mins?|minutes?",
+    "h": r"h|hrs?|hours?",
+    "d": r"days?",
+}
+_TIME_NAME = re.compile(r"(?<![a-z])(date|time|stamp|epoch|unix)+(?![a-z])", re.IGNORECASE)
+_TIME_WORD = re.compile(r"\b(ts?|elapsed|(up|run)?time|(time)?stamp|zeit|temps|tiempo|utc)\b")
+_SECOND_BEST = re.compile(r"elapsed|uptime|duration|\b(end|stop|to|until|bis)\b")
+_DATES = ["year month day", "year doy", "year doy month day", "day month year", "month day year"]
+_DATES += ["month day", "doy"]
+_CLOCKS = ("", "clock", "clock minute", "clock minute second", "clock second")
+_SAMPLE = 3000  # rows, for trying a guess
+
+
+class Clock(NamedTuple):
+    """The columns that say when."""
+
+    roles: Roles  # empty if they were not understood
+    columns: list[int]  # these hold no readings, whether they have a role or not
+    doubt: str = ""
+
+
+class _Search(NamedTuple):
+    """Where to look, and how sure a guess must be."""
+
+    rows: Any  # the first few thousand
+    free: list[int]  # the columns that may be taken by their values
+    uneven: bool  # the rows have no step, so it is enough that they are in order
+    told: bool  # the user has named the columns, so all are taken
+
+
+def guess(rows: Any, names: list[str], reading: int | None, uneven: bool) -> Clock:
+    """The time columns. `reading` is known not to be one, and `uneven` rows have no step."""
+    stamped = _stamped(rows, names)
+    named = [i for i in rows if _TIME_NAME.search(names[i])]
+    search = _Search(rows.iloc[:_SAMPLE], [i for i in rows if i != reading], uneven, told=False)
+    for roles, doubt in _proposals(search, names, stamped):
+        dates = [i for i in named if stamps.number_role(search.rows[i], None)]
+        return Clock(roles, [*roles.values(), *stamped, *dates], doubt)
+    return Clock({}, stamped or named[:1])
+
+
+def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> Clock:
+    """The time columns that the user names. A part or a unit may follow, as in "0 [ms]"."""
+    names, places = list(headers[0]), []
+    for entry in map(str, time):
+        role = re.fullmatch(r"(.+?) *\[(.+)\]", entry)
+        role = None if any(entry in header for header in headers) else role
+        places.append(columns.find(headers, role[1] if role else entry, "time"))
+        if role:
+            names[places[-1]] = role[2]
+    if places[0] == 1 and not names[0] and cells.mostly(rows[0], "time"):
+        places.insert(0, 0)  # a space has cut the stamp in two
+    rows = rows[list(dict.fromkeys(places))]
+    search = _Search(rows.iloc[:_SAMPLE], list(rows), uneven=True, told=True)
+    for roles, doubt in _proposals(search, names, _stamped(rows, names)):
+        if set(roles.values()) == set(places):
+            return Clock(roles, places, doubt)
+    raise not_understood(rows, places)
+
+
+def not_understood(rows: Any, places: list[int]) -> InputError:
+    """The error for time columns that the user named in vain."""
+    return InputError(
+        f"time: {' '.join(rows[places].iloc[0])[:60]!r} is not understood as a time; name its "
+        "columns from the year down, or say what each holds, as in '0 [doy]' or 'uptime [ms]'"
+    )
+
+
+def _proposals(
+    search: _Search, names: list[str], stamped: list[int]
+) -> Iterator[tuple[Roles, str]]:
+    """Each way to read the time, with any doubt about it, from the surest down."""
+    rows, free, uneven, told = search
+    parts = _parts(rows, names, told)
+    clocks = [i for i in stamped if stamps.is_clock(rows[i])]
+    dates = [i for i in stamped if i not in clocks]
+    written: Roles = {"clock": clocks[0]} if clocks else {}
+    counted: Roles = {role: parts[role] for role in ("clock", "minute", "second") if role in parts}
+
+    has_day = "doy" in parts or {"month", "day"} <= set(parts)
+    if has_day and {"year", "clock"} <= set(parts):
+        yield _with_clock(search, parts), ""
+    if dates:
+        counts = [rows[i].nunique() for i in dates]  # a query's own start and stop never change
+        date = next(i for i, count in zip(dates, counts) if 2 * count >= max(counts))
+        yield _with_clock(search, {"date": date} | (written or counted)), ""
+
+    numbers = [i for i in free if i not in stamped and cells.mostly(rows[i], "number")]
+    timely = [i for i in numbers if told or _is_timely(names[i]) or _unit(names[i])]
+    timely.sort(key=lambda i: (_is_second_best(names[i]), not _TIME_NAME.search(names[i])))
+    for i in timely + [i for i in numbers if i not in timely]:
+        role = stamps.number_role(rows[i], _unit(names[i]))
+        # A large running total passes for Unix time, but not for the file's first column.
+        is_likely = i in timely or (i == 0 and (len(free) > 1 or uneven or not names[i]))
+        if role == "compact":
+            yield _with_clock(search, {role: i} | (written or counted)), ""
+        elif role == "sheet" and i not in timely:
+            continue
+        elif role and (is_likely or _is_regular(rows, {role: i})):
+            yield {role: i}, ""
+
+    if has_day:
+        yield _with_clock(search, parts | (counted or written)), ""
+    if roles := _unnamed_parts(search):
+        yield roles, ""
+    if written:
+        yield written, ""
+    if "clock" in counted and _fills_the_day(rows, counted) and not rows[parts["clock"]].is_unique:
+        yield counted, ""
+    is_bare = not names[0] and 0 in numbers and (uneven or len(names) > 1)
+    for i in timely + [0] * is_bare:
+        yield from _elapsed(search, i, names[i])
+
+
+def _is_timely(name: str) -> bool:
+    return bool(_TIME_NAME.search(name) or _TIME_WORD.search(columns.words(name)))
+
+
+def is_part(name: str) -> bool:
+    """Whether a name is that of a part of a date or time."""
+    return any(re.fullmatch(pattern, columns.words(name)) for pattern in _PARTS.values())
+
+
+def _is_second_best(name: str) -> bool:
+    return bool(_SECOND_BEST.search(columns.words(name)))
+
+
+def _stamped(rows: Any, names: list[str]) -> list[int]:
+    """The columns of dates and clock times, with durations and the ends of intervals last."""
+    sample = cells.sample(rows, 50)
+    found = [i for i in rows if cells.mostly(sample[i], "time")]
+    for i in found:
+        if sample[i].str.extract(r":\d\d\S*\s[-=>\s]*(\d[\d.]*)$")[0].nunique() > 3:
+            raise InputError(
+                f"has cells such as {sample[i].iloc[0][:50]!r}, which hold a time and a reading; "
+                "put the file's separator between them"
+            )
+    return sorted(found, key=lambda i: _is_second_best(names[i]))
+
+
+def _parts(rows: Any, names: list[str], told: bool) -> Roles:
+    """The columns that are named as parts of a date."""
+    parts: Roles = {}
+    for i in rows:
+        name = columns.words(re.sub(r"[(\[].*", "", names[i]))
+        for role, pattern in _PARTS.items():
+            # Away from the hour, "min" is a minimum, and "mm" a month or some rain.
+            above = {"minute": "clock", "second": "minute"}.get(role)
+            is_placed = told or name == role or not above or parts.get(above) == i - 1
+            if role not in parts and is_placed and re.fullmatch(pattern, name):
+                parts[role] = i
+                break
+    day = parts.get("day", -2)  # alone, "dd" is the direction of the wind
+    if "month" not in parts and (parts.get("year") == day - 1 or parts.get("clock") == day + 1):
+        parts.setdefault("doy", parts.pop("day"))
+    return parts
+
+
+def _unit(name: str) -> str | None:
+    """The unit in the name of a time, such as "time_ms" or "seconds"."""
+    found = columns.words(name).split()
+    if len(found) > 1 and not _is_timely(name):
+        return None
+    units = (unit for x in found for unit, form in _UNIT_NAMES.items() if re.fullmatch(form, x))
+    return next(units, None)
+
+
+def _with_clock(search: _Search, date: Roles) -> Roles:
+    """Adds the columns that follow a date, if they tell apart rows that share it."""
+    rows, free, _, told = search
+    rest = [i for i in free if i not in date.values() and (told or i > max(date.values()))]
+    clock = [role for role in ("clock", "minute", "second") if role not in date]
+    options = [date | dict(zip(clock[:count], rest)) for count in range(len(clock) + 1)]
+    if "clock" not in date and rest[1:]:  # as in 0930 and 15
+        options.append(date | {"clock": rest[0], "second": rest[1]})
+    times = stamps.candidates(rows, date)
+    if told and times:
+        whole = [x for x in options if len(x) == max(map(len, options))]
+        return _finest(search, whole) or whole[0]
+    if len(rows) < 12 or not times or times[0].local.duplicated().mean() < 0.4:
+        return date
+    if "clock" not in date and (times[0].local != times[0].local.dt.normalize()).mean() > 0.5:
+        return date
+    if "clock" not in date:  # or it stands elsewhere
+        options += [date | {"clock": i} for i in free[:8] if i not in [*date.values(), *rest[:1]]]
+    return _finest(search, [x for x in options[1:] if _fills_the_day(rows, x)]) or date
+
+
+def _fills_the_day(rows: Any, roles: Roles) -> bool:
+    """Whether the finest part comes round, as the number of one of a few sensors does not."""
+    role, column = list(roles.items())[-1]
+    if role == "clock":
+        seconds = stamps.seconds_of_day(rows[column])
+        return bool(
+            seconds.max() <= stamps.DAY and (seconds.max() >= 43_200 or seconds.nunique() > 60)
+        )
+    return bool(30 <= stamps.numeric(rows[column]).max() <= 60)
+
+
+def _unnamed_parts(search: _Search) -> Roles:
+    """Parts of a date that show only in their values."""
+    rows, free, _, told = search
+    options = []
+    for start, date, clock in itertools.product(range(1 if told else 3), _DATES, _CLOCKS):
+        order = f"{date} {clock}".split()
+        roles = dict(zip(order, free[start:]))
+        if 1 < len(order) == len(roles) >= told * len(free) and stamps.in_range(rows, roles):
+            # With no year to vouch for them, the hours must be seen to start again.
+            is_dated = "year" in roles or (clock and rows[roles[date.split()[-1]]].nunique() > 1)
+            if told or (
+                is_dated and len(rows) >= 12 and (not clock or _fills_the_day(rows, roles))
+            ):
+                options.append(roles)
+    return _finest(search, options) or (options[0] if told and options else {})
+
+
+def _finest(search: _Search, options: list[Roles]) -> Roles:
+    """Of the options that put the rows in good order, the first that tells the most apart."""
+    counts = []
+    for roles in options:
+        times = stamps.candidates(search.rows, roles)[0].local
+        is_sound = search.uneven and _is_sorted(times.diff().dt.total_seconds())
+        counts.append(times.nunique() * (is_sound or _is_regular(search.rows, roles)))
+    return options[int(np.argmax(counts))] if any(counts) else {}
+
+
+def _is_sorted(lapses: Any) -> bool:
+    return len(lapses) > 2 and max((lapses[1:] >= 0).mean(), (lapses[1:] <= 0).mean()) > 0.9
+
+
+def _is_regular(rows: Any, roles: Roles) -> bool:
+    for times in stamps.candidates(rows, roles):
+        lapses = times.local.drop_duplicates().sort_values().diff().dt.total_seconds()[1:]
+        is_even = (lapses / lapses.median() - 1).abs() < 0.1
+        if times.local.notna().mean() > 0.9 and len(lapses) > 3 and is_even.mean() > 0.8:
+            return True
+    return False
+
+
+def _elapsed(search: _Search, column: int, name: str) -> Iterator[tuple[Roles, str]]:
+    """Time since a start, if the column can be that."""
+    values = stamps.numeric(search.rows[column]).dropna()
+    is_sorted, is_regular = _is_sorted(values.diff()), _is_regular(search.rows, {"s": column})
+    is_likely = search.uneven or (name and 2 * values.nunique() > len(values))
+    is_plausible = (is_sorted and (is_likely or is_regular)) or (is_regular and values.is_unique)
+    if values.nunique() < 2 or not is_plausible:
+        return
+    if unit := _unit(name):
+        yield {unit: column}, ""
+        return
+    step = float(np.median(np.diff(np.unique(values))))
+    counts_rows = step == 1 and not (values % 1).any()
+    # Long steps in seconds are whole minutes, and those in milliseconds are round thousands.
+    minutes, halves = (abs(step / size - round(step / size)) for size in (60, 500))
+    counts_ms = step >= 99 and (minutes > 0.05 or halves < 0.02)
+    if search.told or not (is_regular and (counts_rows or counts_ms)):
+        doubt = f"column {column} is taken to be seconds since the start; for another unit, "
+        yield {"s": column}, doubt + f'set time = "{column} [ms]", or [min] or [h]'
