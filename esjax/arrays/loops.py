@@ -130,23 +130,31 @@ def recorded(body: Callable[[Any, Any, Any], Any], carry: Any, given: Any, xs: A
     return one_kernel(loop)(carry, given, xs)
 
 
-def scan(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+def scan(
+    body: Callable[[Any, Any], Any],
+    carry: Any,
+    xs: Any,
+    *,
+    reverse: bool = False,
+    rows: bool = False,
+) -> Any:
     """`lax.scan`, for a loop within a round of `repeat`.
 
-    An accelerator would launch kernels in each of its rounds, so there it is written out.
+    An accelerator would launch kernels in each of its rounds, so there it is written out. `rows`
+    says that the body works on the rows in its carry with `each`.
     """
     length = len(jax.tree.leaves(xs)[0])
     if vectorized() and 0 < length <= _UNROLLED:
         return _written_out(body, carry, xs, reverse)
-    split, join = by_rows(carry)
+    split, join = by_rows(carry, itertools.repeat(1 if rows else -1))
 
-    def step(rows: Any, x: Any) -> Any:
-        carry, y = body(join(rows), x)
+    def step(parts: Any, x: Any) -> Any:
+        carry, y = body(join(parts), x)
         return split(carry), y
 
     unroll = _UNROLLED // 4 if vectorized() else 1
-    rows, ys = lax.scan(step, split(carry), xs, reverse=reverse, unroll=unroll)
-    return join(rows), ys
+    parts, ys = lax.scan(step, split(carry), xs, reverse=reverse, unroll=unroll)
+    return join(parts), ys
 
 
 def along(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:

@@ -23,7 +23,7 @@ from esjax.model.environment import Env, State
 _SLOTS = 64  # of each environment in an update
 _ROUND = 4096  # a round has at least this many slots in all, if an update does
 _LEAST_ROUND = 4  # slots of each environment, over which the table's launches are spread
-_TRUSTED = 10  # tries of an action, before a policy may take it
+_TRUSTED = 10, 1000  # the least and the most tries that a policy asks of an action
 _MOST_TRIES = 2**30
 
 
@@ -97,9 +97,14 @@ class Many:
         return state._replace(updates=state.updates + 1), costs.mean()
 
     def best_actions(self, view: View, state: QState) -> Array:
-        """The best of the actions tried often enough in each state, or -1 if there is none."""
+        """The best of the trusted actions in each state, or -1 if there is none.
+
+        Where values are still rising, a neglected action looks best only for lagging behind, and
+        can trap the system. So one with few tries must have half as many as the state's favourite.
+        """
         q, tries = (x.reshape(-1, view.num_actions) for x in state.tables[:2])
-        return q_update.best_among(q, tries >= _TRUSTED)
+        needed = jnp.clip(tries.max(1, keepdims=True) // 2, *_TRUSTED)
+        return q_update.best_among(q, tries >= needed)
 
 
 def _slot(state: State, given: Any, words: Array) -> tuple[State, Samples]:

@@ -1,8 +1,5 @@
 """Splitting energy when each node's cost depends on its own share alone."""
 
-import collections
-import functools
-import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,15 +7,12 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import loops
-from esjax.arrays.indexing import lookup
-from esjax.arrays.rows import each, is_short, places
+from esjax.arrays.rows import each, places
 from esjax.model.environment import Env, State
+from esjax.policies import knapsack
 
-_FEW_STEPS = 200  # of a knapsack that is written out
 _TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
 _HALVINGS = 12  # of a range of prices that spans a factor of 2^20
-
-_Split = tuple[Array, Array]  # its cost, and a digit for the level of each node
 
 
 def allocate(
@@ -47,8 +41,12 @@ def allocate(
         return [option - costs[0] for option in costs]
 
     costs = each(options, places(nodes), state.queues)
-    if _is_small(levels.tolist(), nodes, env.energy_buffer):
-        return _exactly(env, costs, budget, lambda spent: leftover_cost(state.energy - spent))
+    if knapsack.is_small(tuple(levels.tolist()), nodes, env.energy_buffer):
+
+        def spending_cost(spent: Array) -> Array:
+            return jnp.where(spent <= budget, leftover_cost(state.energy - spent), jnp.inf)
+
+        return knapsack.best_split(levels, env.energy_buffer, costs, spending_cost)
 
     def is_within(spent: Array, price: Array) -> Array:
         left = state.energy - spent
@@ -75,48 +73,6 @@ def allocate(
     return loops.scan(
         top_up, _by_marginal_gain(levels, costs, budget, is_within), places(_TOP_UPS)
     )[0]
-
-
-def _is_small(levels: list[int], nodes: int, battery: int) -> bool:
-    totals, steps = {0}, 0
-    for _ in range(nodes):
-        sums = [x + level for x in totals for level in levels if x + level <= battery]
-        totals, steps = set(sums), steps + len(sums)
-        if steps > _FEW_STEPS:
-            return False
-    return is_short(nodes)
-
-
-def _exactly(
-    env: Env, costs: list[Array], budget: Array, spending_cost: Callable[[Array], Array]
-) -> Array:
-    """A knapsack, written out: the cheapest way to spend each total, one node at a time."""
-    levels = env.link.levels.tolist()
-
-    def lesser(first: _Split, second: _Split) -> _Split:
-        better = second[0] < first[0]
-        return jnp.where(better, second[0], first[0]), jnp.where(better, second[1], first[1])
-
-    best: dict[int, _Split] = {0: (jnp.float32(0), jnp.int32(0))}
-    for node in range(env.num_nodes):
-        ways = collections.defaultdict(list)
-        for (spent, (cost, digits)), (digit, level) in itertools.product(
-            best.items(), enumerate(levels)
-        ):
-            if spent + level <= env.energy_buffer:
-                ways[spent + level].append(
-                    (cost + costs[digit][node], digits * len(levels) + digit)
-                )
-        best = {spent: functools.reduce(lesser, ways[spent]) for spent in sorted(ways)}
-    finals = (
-        (jnp.where(spent <= budget, cost + spending_cost(jnp.int32(spent)), jnp.inf), digits)
-        for spent, (cost, digits) in best.items()
-    )
-    digits = functools.reduce(lesser, finals)[1]
-    powers = [len(levels) ** power for power in reversed(range(env.num_nodes))]
-    return jnp.stack(
-        [lookup(np.array(levels, np.int32), digits // x % len(levels)) for x in powers]
-    )
 
 
 def _by_marginal_gain(

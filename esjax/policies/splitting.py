@@ -114,5 +114,7 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
         node = total(each(lambda end: jnp.int32(end <= point), ends))
         return (room, jnp.where(number < units, node, len(nodes))), None
 
-    last, _ = loops.scan(give, (room, jnp.int32(len(nodes))), (places(len(words)), words))
+    last, _ = loops.scan(
+        give, (room, jnp.int32(len(nodes))), (places(len(words)), words), rows=True
+    )
     return each(lambda *pair: loops.once(jnp.subtract(*pair)), room, served(*last))
