@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Input that esjax cannot use. The message names the field and the remedy."""
 
 
+class ConvergenceWarning(RuntimeWarning):
+    """A computation stopped before it had settled. An exact one's bounds still hold."""
+
+
 @contextlib.contextmanager
 def inside(path: str) -> Iterator[None]:
     """Puts `path` before the field name of any `InputError` raised in the block."""

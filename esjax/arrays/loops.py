@@ -90,8 +90,10 @@ def in_lanes(
         is where XLA's vector instructions are, and None where all lanes share the arrays.
       fusable: whether `one_kernel` can compile the body.
     """
-    own = jax.tree.broadcast(axes[0], carry, is_leaf=_is_none)
-    own = jax.tree.leaves(own, is_leaf=_is_none)
+    each_part = jax.tree.map(
+        lambda axis, part: [axis] * len(jax.tree.leaves(part)), axes[0], carry, is_leaf=_is_none
+    )
+    own = sum(jax.tree.leaves(each_part, is_leaf=lambda x: isinstance(x, list)), [])  # noqa: RUF017
 
     def loop(carry: Any, given: Any, traced: Array | None) -> Any:
         split, join = by_rows(carry, [1 + (axis is not None) for axis in own])

@@ -12,14 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+NEGLIGIBLE = 1e-9  # of the least cost weight: about what laws held to 2^-32 can resolve
 _DAMPING = 0.9
 _SAMPLE = 20_000  # states on which an extrapolation is fitted
 _SHORT, _LONG = 5, 24  # sweeps between extrapolations
 _HISTORY_BYTES = 5e8
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """An exact computation stopped before its bounds met. They still hold."""
 
 
 class Iterate(NamedTuple):
@@ -123,4 +120,4 @@ def slack(values: Any, cost: float, sources: int, states: np.ndarray | None = No
     Each law is held to 2^-32 and each weight to float32; both dwarf the error of the sums.
     """
     low, high = span(values, states)
-    return 2.0**-32 * sources * (high - low) + 2.0**-23 * abs(cost) + 1e-12
+    return 2.0**-32 * sources * (high - low) + 2.0**-23 * abs(cost)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from esjax.arrays import checks
+from esjax.arrays.checks import ConvergenceWarning
 from esjax.exact import problem
-from esjax.exact.iteration import ConvergenceWarning, iterate, slack, span
+from esjax.exact.iteration import NEGLIGIBLE, iterate, slack, span
 from esjax.exact.policy_cost import Chain
 from esjax.exact.problem import Layout
 from esjax.exact.sweeps import NUMPY_STATES, Sweep
@@ -20,7 +21,7 @@ from esjax.model.environment import Env
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy
 
-_LARGE = 2_000_000  # states; past this, most sweeps are in float32 and the defaults are looser
+_LARGE = 2_000_000  # states; past this, most sweeps are in float32 and the default is looser
 _REMEDY = "use esjax.lower_bound for the cost and the decomposed learner for a policy"
 
 
@@ -51,13 +52,14 @@ class Target(NamedTuple):
     max_sweeps: int
 
     @classmethod
-    def of(cls, layout: Layout, rtol: Any, atol: Any, max_sweeps: Any) -> "Target":
-        """The given settings, with defaults to suit the number of states."""
+    def of(cls, env: Env, rtol: Any, atol: Any, max_sweeps: Any) -> "Target":
+        """The given settings, with defaults to suit the number of states and the unit of cost."""
+        layout, floor = Layout.of(env), NEGLIGIBLE * float(env.cost_unit)
         large = layout.size > _LARGE
         affordable = int(np.clip(2e9 // layout.size, 2000, 100_000))
         return cls(
             checks.reals("rtol", (1e-3 if large else 1e-6) if rtol is None else rtol, ndim=0),
-            checks.reals("atol", (5e-3 if large else 1e-6) if atol is None else atol, ndim=0),
+            checks.reals("atol", floor if atol is None else atol, ndim=0),
             checks.count("max_sweeps", affordable if max_sweeps is None else max_sweeps),
         )
 
@@ -80,13 +82,14 @@ def solve(
     Args:
       env: a single environment.
       rtol: stop once `upper - lower` is at most this share of the cost, or at most `atol`.
-      atol: both default to 1e-6, and above two million states to 1e-3 and 0.005.
+      atol: `rtol` defaults to 1e-6, and above two million states to 1e-3. `atol` defaults to 1e-9
+        of the least cost weight, which matters only where the optimum is next to 0.
       max_sweeps: give up after this many, with a `ConvergenceWarning` and the bounds so far.
       start: the solution of a similar system of the same sizes, to start from its values.
       progress: called after each sweep with its number and the current bounds.
     """
     layout = check(env)
-    target = Target.of(layout, rtol, atol, max_sweeps)
+    target = Target.of(env, rtol, atol, max_sweeps)
     if start is not None and not isinstance(start, Solution):
         raise checks.refuse("start", "a result of esjax.solve", start)
     if start is not None:
@@ -170,7 +173,7 @@ def solve_from(
         values = layout.to_table(np.asarray(values))
 
     # Rounding widens the bounds, but by much only where a chain all but never mixes.
-    blurred = margin > max(target.width(lower), 1e-4 * max(lower, 1))
+    blurred = margin > max(target.width(lower), 1e-4 * max(lower, float(env.cost_unit)))
     converged = upper - lower <= target.width(lower) and not blurred
     lower, upper = max(lower - margin, 0.0), upper + margin
     if not converged:

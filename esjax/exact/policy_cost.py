@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.arrays import checks
+from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.memory import check_fits
 from esjax.exact import backup, problem
-from esjax.exact.iteration import ConvergenceWarning, iterate
+from esjax.exact.iteration import NEGLIGIBLE, iterate
 from esjax.exact.problem import Layout, Source
 from esjax.model.actions import splits
 from esjax.model.environment import Env
@@ -35,8 +36,8 @@ class Choices(NamedTuple):
 def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
     """The long-run cost from the empty system, of greedy or a table or combined-nodes policy.
 
-    It is found to within `rtol` of itself, or of 1 if it is smaller. If the chain mixes too slowly
-    for that, a `ConvergenceWarning` gives the bounds.
+    It is found to within `rtol` of itself, or 1e-9 of the least cost weight. If the chain mixes too
+    slowly for that, a `ConvergenceWarning` gives the bounds.
     """
     layout = problem.checked_layout(env, 160, _REMEDY)
     rtol = checks.reals("rtol", rtol, ndim=0, above=True)
@@ -48,9 +49,10 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
     chain = Chain(env, policy, layout, problem.sources(env, problem.all_outcomes(env)))
     most = int(np.clip(4e9 // len(chain.state), 1000, 50_000))
+    floor = NEGLIGIBLE * float(env.cost_unit)
     iterates = iterate(chain.residual, np.zeros(layout.size), chain.reached())
     for _, low, high, *_ in itertools.islice(iterates, most):
-        if high - low <= rtol * max(low, 1):
+        if high - low <= max(rtol * low, floor):
             break
     else:
         message = f"exact_cost did not converge; the cost is in [{low:.6g}, {high:.6g}]"

@@ -169,8 +169,11 @@ class CrossEntropy(Learner):
         return True
 
     @property
-    def _foreign(self) -> bool:
-        return self._family.foreign
+    def _code(self) -> Any:
+        return self._family.code
+
+    def _reach(self) -> tuple[int, str]:
+        return self.warmup + self.horizon, "horizon"
 
     @property
     def _lanes(self) -> int:

@@ -33,9 +33,9 @@ class Family(abc.ABC):
         """The member with this vector."""
 
     @property
-    def foreign(self) -> bool:
-        """Whether its members run a user's code."""
-        return False
+    def code(self) -> Any:
+        """The user's code that its members run, if any."""
+        return None
 
     def check(self, env: Env) -> None:
         """Refuses a system that the family does not suit."""
@@ -74,8 +74,8 @@ class Aggregate(Family):
         return cls(partitions, features)
 
     @property
-    def foreign(self) -> bool:
-        return self.features is not None
+    def code(self) -> Any:
+        return self.features
 
     def size(self, env: Env) -> int:
         if (features := self.features) is None:
@@ -93,7 +93,7 @@ class Aggregate(Family):
         return BoltzmannPolicy(System.of(env), weights, basis, self._limits(env), self.features)
 
     def check(self, env: Env) -> None:
-        if self.foreign:
+        if self.features is not None:
             size = 128 * self.policy(env, jnp.zeros(self.size(env))).work_bytes(env)
             check_fits("features", "those of every action", size, "use the built-in features")
 
@@ -121,8 +121,8 @@ class Own(Family):
         return cls(function, checks.count("size", size, high=1e7))
 
     @property
-    def foreign(self) -> bool:
-        return True
+    def code(self) -> Any:
+        return self.function
 
     def size(self, env: Env) -> int:
         return self.length

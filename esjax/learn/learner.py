@@ -64,9 +64,17 @@ class Learner(Pytree, abc.ABC):
         return False
 
     @property
-    def _foreign(self) -> bool:
-        """Whether an update runs a user's code."""
-        return False
+    def _code(self) -> Any:
+        """The user's code that an update runs, if any."""
+        return None
+
+    def _reach(self) -> tuple[int, str] | None:
+        """If it only ever sees short runs from the empty system: their slots, and the setting."""
+        return None
+
+    def _visits(self, env: Env, state: Any) -> list[Any] | None:
+        """If it counts them: for each process, how often each context was seen."""
+        return None
 
     @property
     def _lanes(self) -> int:

@@ -24,6 +24,7 @@ from esjax.policies.table import TablePolicy, entry_dtype
 from esjax.simulate.rollout import Runner
 
 _BLOCK = 100
+_LASTS, _LEAN = 0.98, 0.35  # the guesses for a context that was never seen
 _MOST_STATES, _MOST_ACTIONS = 2_000_000, 100_000
 
 
@@ -128,6 +129,13 @@ class ModelBased(Learner):
     def policy(self, env: Env, state: ModelState) -> TablePolicy:
         return self._solve(env, state).policy
 
+    def _visits(self, env: Env, state: ModelState) -> list[Any] | None:
+        if not self.memory:
+            return None
+        harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
+        firsts = np.cumsum([0, *(len(process.blocks) for process in env.processes[:-2])])
+        return [*(data[first] for first in firsts), harvest]
+
     def _count(self, env: Env, counts: Counts, before: State, after: State, info: Info) -> Counts:
         def contexts(state: State, number: int) -> Any:
             process = env.processes[number]
@@ -163,7 +171,7 @@ class ModelBased(Learner):
             residual = backup.residual(least, values, sources[0])
             low, high = residual.min(), residual.max()
             values += 0.9 * (residual - (low + high) / 2)
-            return done + 1, values, choice, high - low > 1e-3 * jnp.abs(low) + 1e-5
+            return done + 1, values, choice, high - low > 1e-3 * jnp.abs(low) + 1e-5 * env.cost_unit
 
         start = jnp.int32(0), state.values, jnp.zeros(layout.size, jnp.int32), jnp.bool_(True)
         _, values, choice, _ = lax.while_loop(lambda c: c[3] & (c[0] < self.sweeps), sweep, start)
@@ -195,12 +203,18 @@ def estimated_bits(counts: Counts) -> Array:
 
 
 def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
-    def law_of(table: Array) -> Array:
-        # A context not yet seen behaves as all of them do together.
-        table = table + 1e-3 * (table.sum(0) + 1e-9) / (table.sum() + 1e-9 * table[0].size)
-        return table / table.sum(range(1, table.ndim), keepdims=True)
+    def law_of(table: Array, share: float) -> Array:
+        """An unseen context is taken to last, and to bring this share of what the others do."""
+        pooled = (table.sum(0) + 1e-9) / (table.sum() + 1e-9 * table[0].size)
+        axes, contexts = tuple(range(1, table.ndim)), len(table)
+        amounts = (share * pooled.sum(0)).at[(0,) * (table.ndim - 2)].add(1 - share)
+        stays = np.eye(contexts, dtype=np.float32).reshape(table.shape[:2] + (1,) * amounts.ndim)
+        guess = _LASTS * stays * amounts + (1 - _LASTS) * pooled
+        table = jnp.where(table.sum(axes, keepdims=True) > 0, table + 1e-3 * pooled, guess)
+        return table / table.sum(axes, keepdims=True)
 
-    harvest, *data = map(law_of, counts.arrivals)
+    # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
+    harvest, data = law_of(counts.arrivals[0], _LEAN), [law_of(x, 1) for x in counts.arrivals[1:]]
     sources = [problem.harvest_source(harvest, env.energy_weight, jnp)]
     for law in data:
         amounts = np.indices(law.shape[2:]).sum(0).astype(np.float32)

@@ -15,7 +15,8 @@ from esjax.learn.q_learning import AggregatedQLearning
 from esjax.learn.views import AggregatedView
 from esjax.model.environment import Env
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.simulate.rollout import Span, rollout
+from esjax.simulate.rollout import rollout
+from esjax.simulate.schedule import Schedule
 
 _TEST_ENVS, _TEST_WARMUP, _TEST_STEPS = 16, 250, 1000
 _MOST_TUPLES = 1_000_000
@@ -96,7 +97,8 @@ class ThresholdTuning(AggregatedQLearning):
         learned = lax.fori_loop(0, blocks, learn, self._loop.init(env, view, learn_key))
         policy = view.policy(self._loop.best_actions(view, learned))
         _, keys = next_keys(state.test_key, _TEST_ENVS)
-        cost = rollout(env, policy, keys, Span.of(_TEST_WARMUP), Span.of(_TEST_STEPS)).cost.mean()
+        schedule = Schedule.of(_TEST_WARMUP, _TEST_STEPS)
+        cost = rollout(env, policy, keys, schedule)[0].cost.mean()
         policy, least = jax.tree.map(
             lambda new, old: jnp.where(cost < state.cost, new, old), (policy, cost), state[:2]
         )

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks, devices, hosts, memory
+from esjax.arrays.foreign import as_it_is_now
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch, pick
 from esjax.learn.learner import Learner
 from esjax.model.environment import Env, check_env
 from esjax.policies.policy import Policy
 from esjax.simulate.evaluation import score
-from esjax.simulate.rollout import Span
+from esjax.simulate.schedule import Schedule, default_warmup
 
 _HISTORY = 1000  # updates whose diagnostics are kept
 _STRETCH_SECONDS = 2.0
@@ -50,7 +51,7 @@ class Plan(NamedTuple):
 
     steps: int
     points: int  # on the curve, at most
-    warmup: int = _CURVE_WARMUP  # slots before a point is scored
+    halfway: bool = False  # whether to score halfway too, to see if learning has ended
 
     @classmethod
     def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "Plan":
@@ -113,9 +114,10 @@ def train(
     members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
     trainer = Trainer(env, learner, key, members, seeds, plan)
     least = int(np.min(learner.slots_per_update))
-    snapshot = trainer.run(
-        trainer.start(), lambda now: progress and progress(int(now.done) * least)
-    )
+    with as_it_is_now(learner._code):
+        snapshot = trainer.run(
+            trainer.start(), lambda now: progress and progress(int(now.done) * least)
+        )
     policy, costs, history, state = jax.tree.map(
         lambda leaf: leaf.reshape(*batch, num_seeds, *leaf.shape[1:]),
         (trainer.policy(snapshot), snapshot.costs, trainer.history(snapshot), snapshot.state),
@@ -166,7 +168,7 @@ class _Runs(NamedTuple):
             (self.env, self.learner, self.key, shared),
             item_bytes=2 * memory.size_of(items) // runs + self.learner._work_bytes(self.env) + 1,
             spread=not (self.learner.shards_itself() and runs % jax.device_count()),
-            foreign=self.learner._foreign,
+            foreign=self.learner._code is not None,
         )
 
 
@@ -183,7 +185,9 @@ class Trainer:
         # The run with the most updates sets the pace. The points span its last three decades.
         self.updates = int(np.max(plan.updates(learner)))
         marks = np.geomspace(self.updates, max(1, self.updates / 1000), plan.points)
-        self.marks = np.unique(marks.round().astype(int)).tolist()
+        self.points = np.unique(marks.round().astype(int)).tolist()
+        self.halfway = self.updates // 2 * plan.halfway
+        self.marks = sorted({*self.points, self.halfway} - {0})
 
     def slots_seen(self, dones: Any) -> np.ndarray:
         """(runs, len(dones)): what each run has seen when the pace is at these updates."""
@@ -200,15 +204,21 @@ class Trainer:
         costs = np.full((len(self.runs.seeds), points), np.nan, np.float32)
         return Snapshot(state, history, costs, np.zeros(points + 1), 0)
 
-    def run(self, snapshot: Snapshot, report: Callable[[Snapshot], Any]) -> Snapshot:
+    def run(
+        self,
+        snapshot: Snapshot,
+        report: Callable[[Snapshot], Any],
+        judge: Callable[[Policy], Any] | None = None,
+    ) -> Snapshot:
         """Trains to the end, reporting after each stretch. How it is cut changes no result.
 
-        Each stretch writes over the arrays of the snapshot before it.
+        Each stretch writes over the arrays of the snapshot before it. `judge` gives the cost of
+        each run's policy at a mark, in place of short runs of the system that it trains on.
         """
         state, history, costs, seconds, done = snapshot
         costs, seconds, done = np.array(costs), np.array(seconds), int(done)
         del snapshot
-        stretch, warmup = 1, Span.of(self.plan.warmup)
+        stretch, judge = 1, judge or self._curve_cost
 
         def advance(stop: int) -> Any:
             bounds = self._own([done, stop, self.updates]).astype(np.int32)
@@ -225,10 +235,16 @@ class Trainer:
             seconds[-1], done = seconds[-1] + took, stop
             if done in self.marks:
                 point = self.marks.index(done)
-                costs[:, point] = devices.to_host(_curve_cost(self.runs, state, warmup))
+                costs[:, point] = judge(_policy(self.runs, state))
                 seconds[point] = seconds[-1]
             report(Snapshot(state, history, costs, seconds, done))
         return Snapshot(state, history, costs, seconds, done)
+
+    def _curve_cost(self, policies: Policy) -> np.ndarray:
+        env = self.runs.env
+        warmup = default_warmup(env) if env.record else _CURVE_WARMUP
+        schedule = Schedule.of(warmup, _CURVE_STEPS, env.record)
+        return devices.to_host(_score(self.runs, policies, schedule))
 
     def history(self, snapshot: Snapshot) -> Any:
         """The diagnostics of each run. One with fewer updates than places repeats them."""
@@ -238,6 +254,11 @@ class Trainer:
         numbers = (np.arange(length) + 0.5) * totals // length
         places = np.where(totals < length, _place(numbers, length, totals), np.arange(length))
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], snapshot.history)
+
+    def visits(self, snapshot: Snapshot) -> list[Array] | None:
+        """How often each run saw each context of each process, if the learner counts that."""
+        runs = self.runs
+        return jax.vmap(lambda state: runs.learner._visits(runs.env, state))(snapshot.state)
 
     def policy(self, snapshot: Snapshot) -> Policy:
         """The policy of each run."""
@@ -288,14 +309,10 @@ def _policy(runs: _Runs, state: Any) -> Policy:
     return runs.map(lambda env, learner, key, state, _: learner.policy(env, state), state)
 
 
-def _curve_cost(runs: _Runs, state: Any, warmup: Span) -> Array:
-    return _score(runs, _policy(runs, state), warmup)
-
-
 @jax.jit
-def _score(runs: _Runs, policies: Policy, warmup: Span) -> Array:
-    def cost(env: Env, learner: Learner, key: Array, policy: Policy, warmup: Span) -> Array:
-        spans = warmup, Span.of(_CURVE_STEPS)
-        return score(env, policy, jax.random.fold_in(key, 1), *spans, num_envs=_CURVE_ENVS).cost
+def _score(runs: _Runs, policies: Policy, schedule: Schedule) -> Array:
+    def cost(env: Env, learner: Learner, key: Array, policy: Policy, schedule: Schedule) -> Array:
+        key = jax.random.fold_in(key, 1)
+        return score(env, policy, key, schedule, num_envs=_CURVE_ENVS).metrics.cost
 
-    return runs.map(cost, policies, warmup).mean(1)
+    return runs.map(cost, policies, schedule).mean(1)

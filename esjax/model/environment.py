@@ -78,6 +78,17 @@ class Env(Pytree):
         """How many random words `advance` takes."""
         return sum(p.num_words for p in self.processes) + self.link.is_random * self.num_nodes
 
+    @property
+    def record(self) -> int:
+        """The slots of the longest trace that it replays, or 0 if it has none."""
+        return max(process.record for process in self.processes)
+
+    @property
+    def marker(self) -> int | None:
+        """The place of the process that says which slots are scored: the longest that can."""
+        marked = [(p.record, i) for i, p in enumerate(self.processes) if p.is_marked]
+        return max(marked)[1] if marked else None
+
     def context(self, state: State) -> Array:
         """What the arrival processes remember, as one number that can index a table."""
         if self.num_contexts >= 2**31:
@@ -115,6 +126,12 @@ class Env(Pytree):
         feasible = ~largest(each(jnp.not_equal, asked, used))
         info = Info(cost, sent, arrived, dropped, harvested, spilled, feasible, used)
         return State(queues, energy, memory), info
+
+    @property
+    def cost_unit(self) -> Array:
+        """The least weight above 0, or else 1: a small cost, whatever costs are measured in."""
+        weights = jnp.stack([self.backlog_weight, self.energy_weight, self.drop_weight])
+        return jnp.where(weights.any(), weights.min(where=weights > 0, initial=jnp.inf), 1)
 
     def cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
         """The weighted sum that policies keep small."""

@@ -28,12 +28,12 @@ class Outcomes(NamedTuple):
         amounts = np.minimum(self.amounts, most).sum(1)
         return np.bincount(self.context, self.probability * amounts, self.num_contexts)
 
-    def shares(self) -> np.ndarray:
-        """The long-run share of each context, from context 0."""
+    def shares(self, slots: float = 2.0**60) -> np.ndarray:
+        """The long-run share of each context from context 0, or its chance after about `slots`."""
         count = self.num_contexts
         moves = np.eye(count)  # lingering averages out any cycle
         np.add.at(moves, (self.context, self.next_context), self.probability)
-        for _ in range(60):
+        for _ in range(round(np.log2(slots))):
             moves = moves @ moves
             moves /= moves.sum(1, keepdims=True)
         return moves[0]
@@ -65,6 +65,20 @@ class Process(Pytree, abc.ABC):
     def num_modes(self) -> int:
         """How many values each of `modes` can take."""
         return min(self.num_contexts, _MOST_MODES)
+
+    @property
+    def record(self) -> int:
+        """The slots of the series that it replays, or 0 if it draws from a law."""
+        return 0
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether it says which slots to score. See `counts`."""
+        return False
+
+    def counts(self, memory: Array) -> Array:
+        """Whether the slot that is about to run is scored."""
+        return jnp.bool_(True)
 
     @property
     def blocks(self) -> tuple[int, ...]:

@@ -1,5 +1,7 @@
 """Arrivals that replay a record: a measured trace, or what a learner has seen."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +28,14 @@ class Trace(Arrivals):
       period: the slots in a day. With more than 1, the series starts at midnight and holds whole
         days, each run starts at a midnight, and policies can see the time of day.
       phases: into how many parts the day is cut for them: by default `period`, or 24 if fewer.
+      counted: for scoring, a flag for each slot. Runs then start at the first slot and replay the
+        whole series, and `evaluate` counts the flagged slots of whole passes.
     """
 
     amounts: ArrayLike
     period: int = static(default=1)
     phases: int | None = static(default=None)
+    counted: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         amounts = checks.reals("amounts", self.amounts, high=MAX_UNITS - 1, ndim=1)
@@ -41,10 +46,29 @@ class Trace(Arrivals):
         phases = min(period, 24) if self.phases is None else self.phases
         phases = checks.count("phases", phases, high=min(period, 1440))
         self._set(amounts=amounts, period=period, phases=phases)
+        if self.counted is not None:
+            counted = np.asarray(self.counted)
+            if counted.dtype != bool or counted.shape != (len(amounts),) or not counted.any():
+                wanted = f"{len(amounts)} flags, one for each slot and not all false"
+                raise checks.refuse("counted", wanted, self.counted)
+            self._set(counted=counted)
+
+    def process(self, buffer: int) -> "Replay":
+        amounts = jnp.asarray(self.amounts, jnp.float32)[:, None]
+        counted = None if self.counted is None else jnp.asarray(self.counted, jnp.int32)
+        return Replay(amounts, jnp.int32(len(amounts)), self.period, self.phases or 1, counted)
+
+
+class Labelled(Arrivals):
+    """A trace whose context is a given label of each slot, such as a fitted chain's mode."""
+
+    trace: Trace
+    labels: np.ndarray  # (slots,)
+    count: int = static()
 
     def process(self, buffer: int) -> Process:
-        amounts = jnp.asarray(self.amounts, jnp.float32)[:, None]
-        return Replay(amounts, jnp.int32(len(amounts)), self.period, self.phases or 1)
+        labels = jnp.asarray(self.labels, jnp.int32)
+        return dataclasses.replace(self.trace.process(buffer), labels=labels, phases=self.count)
 
 
 class Replay(Process):
@@ -54,6 +78,8 @@ class Replay(Process):
     length: Array  # () int32, the slots in use
     period: int = static(default=1)
     phases: int = static(default=1)
+    counted: Array | None = None  # (slots,) int32
+    labels: Array | None = None  # (slots,) int32, below `phases`: the context, if not the clock
 
     @property
     def width(self) -> int:
@@ -63,10 +89,25 @@ class Replay(Process):
     def num_contexts(self) -> int:
         return self.phases
 
+    @property
+    def record(self) -> int:
+        return self.amounts.shape[-2]
+
+    @property
+    def is_marked(self) -> bool:
+        return self.counted is not None
+
+    def counts(self, memory: Array) -> Array:
+        return lookup(self.counted, memory) > 0
+
     def init(self, key: Array) -> Array:
+        if self.is_marked:
+            return jnp.int32(0)
         return jax.random.randint(key, (), 0, self.length // self.period, jnp.int32) * self.period
 
     def context(self, memory: Array) -> Array:
+        if self.labels is not None:
+            return lookup(self.labels, memory)
         return memory % self.period * self.phases // self.period
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:

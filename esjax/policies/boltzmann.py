@@ -69,8 +69,8 @@ class BoltzmannPolicy(LearnedPolicy):
         return self.weights.shape[:-1]
 
     @property
-    def foreign(self) -> bool:
-        return self.features is not None
+    def code(self) -> Any:
+        return self.features
 
     def num_words(self, env: Env) -> int:
         return 1

@@ -78,9 +78,14 @@ class Policy(Pytree, abc.ABC):
         return not self.foreign
 
     @property
+    def code(self) -> Any:
+        """The user's code that `act` runs, if any."""
+        return None
+
+    @property
     def foreign(self) -> bool:
-        """Whether `act` runs a user's code."""
-        return False
+        """Whether there is such code."""
+        return self.code is not None
 
     def check(self, env: Env) -> None:
         """Refuses an environment that the policy does not suit."""
@@ -132,8 +137,8 @@ class FunctionPolicy(Policy):
         return cls(numbers, others, structure)
 
     @property
-    def foreign(self) -> bool:
-        return True
+    def code(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.others)
 
     def num_words(self, env: Env) -> int:
         return 2
@@ -155,8 +160,8 @@ class VectorPolicy(Policy):
         return self.weights.shape[:-1]
 
     @property
-    def foreign(self) -> bool:
-        return True
+    def code(self) -> Any:
+        return self.function
 
     def num_words(self, env: Env) -> int:
         return 2

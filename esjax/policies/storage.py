@@ -6,7 +6,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -102,23 +102,27 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
 
 def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:
     """Reads a policy. Given an environment, it refuses a policy made for other sizes."""
-    path = Path(path)
+    policy = read_policy(Path(path), lambda: open(path, "rb"))  # noqa: SIM115
+    if env is not None:
+        check_env(env)
+        policy.check(env)
+    return policy
+
+
+def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
+    """The policy in the file that `opened` gives, which errors call `path`."""
     try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+        with opened() as file, np.load(file, allow_pickle=False) as stored:
             check_version(path, "policy", int(stored["format"]), FORMAT)
             size = sum(member.file_size for member in stored.zip.infolist())
             check_fits(str(path), "the policy", size, "load it on a larger machine")
-            policy = _build(json.loads(str(stored["header"])), stored)
+            return _build(json.loads(str(stored["header"])), stored)
     except checks.InputError:
         raise
     except OSError as error:
         raise checks.InputError(f"{path}: cannot be read: {error.strerror or error}") from None
     except DAMAGE:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
-    if env is not None:
-        check_env(env)
-        policy.check(env)
-    return policy
 
 
 def _system(nodes: int, data: int, energy: int, contexts: int, need: list[int]) -> System:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esjax.arrays import checks, devices, memory
+from esjax.arrays.foreign import as_it_is_now
 from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import common_batch, pick
 from esjax.arrays.words import fold_each
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy, PolicyFunction, as_policy
-from esjax.simulate.metrics import Metrics
-from esjax.simulate.rollout import Runner, Span, lane_bytes, rollout
+from esjax.simulate import drift
+from esjax.simulate.metrics import Metrics, Parts
+from esjax.simulate.rollout import Runner, lane_bytes, rollout
+from esjax.simulate.schedule import Schedule, default_warmup
 
 MAX_STEPS = 1e12
 
@@ -28,6 +33,14 @@ class Trajectory(NamedTuple):
     info: Info
 
 
+class Scores(NamedTuple):
+    """What `score` gives for each member of a batch."""
+
+    metrics: Metrics  # of each run
+    parts: Parts  # the mean over the runs
+    drift: drift.Drift
+
+
 def evaluate(
     env: Env,
     policy: Policy | PolicyFunction,
@@ -35,7 +48,7 @@ def evaluate(
     *,
     num_envs: int = 256,
     steps: int = 10_000,
-    warmup: int = 1000,
+    warmup: int | None = None,
 ) -> Metrics:
     """Simulates a policy from the empty system, in memory that does not grow with the steps.
 
@@ -48,8 +61,9 @@ def evaluate(
         of `env` and `policy` line up from the left.
       key: a JAX random key.
       num_envs: how many independent runs to make.
-      steps: the slots counted in each run.
-      warmup: the slots run before those, and left out.
+      steps: the slots counted in each run. A trace from `traces.split` takes whole passes.
+      warmup: the slots run before those, and left out: by default 1000, or a whole pass of a
+        trace. If the runs still drift after it, a `ConvergenceWarning` says so, except under `jit`.
 
     Returns:
       Metrics of shape (*batch, num_envs).
@@ -57,16 +71,29 @@ def evaluate(
     policy = as_policy(policy, env)
     checks.random_key(key)
     num_envs = checks.count("num_envs", num_envs)
-    counted = Span.of(checks.count("steps", steps, high=MAX_STEPS))
-    left_out = Span.of(checks.count("warmup", warmup, low=0, high=MAX_STEPS))
+    steps = checks.count("steps", steps, high=MAX_STEPS)
+    warmup = default_warmup(env) if warmup is None else warmup
+    warmup = checks.count("warmup", warmup, low=0, high=MAX_STEPS)
+    schedule = Schedule.of(warmup, steps, env.record * (env.marker is not None))
     batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
     check_metrics("num_envs", env, math.prod(batch) * num_envs)
-    return score(env, policy, key, left_out, counted, num_envs=num_envs)
+    with as_it_is_now(policy.code):
+        metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
+    if not is_traced(moments):
+        groups = drift.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
+        if drift.is_drifting(groups, num_envs).any():
+            warnings.warn(
+                f"evaluate: the runs had not settled after a warm-up of {warmup} slots, so these "
+                "are not their long-run means; raise warmup",
+                checks.ConvergenceWarning,
+                stacklevel=2,
+            )
+    return metrics
 
 
 def metrics_bytes(env: Env, runs: int) -> int:
     """About how much memory the metrics of so many runs take."""
-    return runs * (env.num_nodes + 2) * 64
+    return runs * (env.num_nodes + 16) * 64
 
 
 def check_metrics(name: str, env: Env, runs: int) -> None:
@@ -81,37 +108,40 @@ def score(
     env: Env,
     policy: Policy,
     key: Array,
-    warmup: Span,
-    counted: Span,
+    schedule: Schedule,
     *,
     num_envs: int,
     key_shape: tuple[int, ...] = (),
-) -> Metrics:
+) -> Scores:
     """`evaluate` without its checks. The key may be a batch too, of shape `key_shape`."""
     shapes = env.batch_shape, policy.batch_shape, key_shape
     batch = max(shapes, key=len)
     groups, lanes = devices.lanes(num_envs, env.num_nodes)
 
-    def run(item: Array, shared: Any) -> Metrics:
-        *batched, warmup, counted = shared
+    def run(item: Array, shared: Any) -> tuple[Metrics, Parts]:
+        *batched, schedule = shared
         member, group = jnp.divmod(item, groups)
         env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
         numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
         keys = fold_each(key, numbers)
-        return rollout(env, policy, keys, warmup, counted)
+        return rollout(env, policy, keys, schedule)
 
     items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
     tables = memory.size_of((env, policy)) // math.prod(batch)
     size = lanes * lane_bytes(env, policy) + tables * bool(batch)
-    metrics = devices.batch_map(
-        run, items, (env, policy, key, warmup, counted), item_bytes=size, foreign=policy.foreign
+    results = devices.batch_map(
+        run, items, (env, policy, key, schedule), item_bytes=size, foreign=policy.foreign
     )
 
     def unbatch(leaf: Array) -> Array:
         leaf = leaf.reshape(*batch, groups * lanes, *leaf.shape[2:])
         return lax.slice_in_dim(leaf, 0, num_envs, axis=len(batch))
 
-    return jax.tree.map(unbatch, metrics)
+    metrics, parts = jax.tree.map(unbatch, results)
+    measure = functools.partial(drift.measure, seasonal=env.marker is not None)
+    for _ in batch:
+        measure = jax.vmap(measure)
+    return Scores(metrics, jax.tree.map(lambda x: x.mean(-2), parts), measure(parts))
 
 
 def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:
@@ -123,7 +153,8 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
     steps = checks.count("steps", steps)
     size = steps * 4 * (7 * env.num_nodes + 6)
     check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
-    return _record(env, policy, key, steps)
+    with as_it_is_now(policy.code):
+        return _record(env, policy, key, steps)
 
 
 @functools.partial(jax.jit, static_argnames="steps")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.arrays.rows import total
+from esjax.arrays.rows import each, total
 from esjax.model.environment import Env, Info, State
 
 
@@ -39,7 +39,7 @@ class Metrics(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Sums over slots. What was sent follows from these, and is not counted."""
+    """Sums over the counted slots. If all count, the last two are None: the rest give them."""
 
     queue: Any  # (nodes,)
     arrived: Any  # (nodes,)
@@ -47,18 +47,46 @@ class Totals(NamedTuple):
     used: Any  # (nodes,)
     spilled: Any  # ()
     infeasible: Any  # ()
+    sent: Any = None  # (nodes,)
+    slots: Any = None  # ()
 
     @classmethod
-    def zeros(cls, nodes: int) -> "Totals":
+    def zeros(cls, env: Env) -> "Totals":
         """The sums over no slots."""
-        each, one = jnp.zeros(nodes, jnp.int32), jnp.int32(0)
-        return cls(each, each, each, each, one, one)
+        row, one = jnp.zeros(env.num_nodes, jnp.int32), jnp.int32(0)
+        return cls(row, row, row, row, one, one, *(() if env.marker is None else (row, one)))
 
-    @classmethod
-    def of_slot(cls, state: State, info: Info) -> "Totals":
-        """The terms of one slot."""
+    def add(self, env: Env, state: State, info: Info) -> "Totals":
+        """With the terms of one more slot."""
         infeasible = (~info.feasible).astype(jnp.int32)
-        return cls(state.queues, info.arrived, info.dropped, info.used, info.spilled, infeasible)
+        terms = Totals(
+            state.queues, info.arrived, info.dropped, info.used, info.spilled, infeasible
+        )
+        counts: Any = 1
+        if env.marker is not None:
+            counts = env.processes[env.marker].counts(state.memory[env.marker]).astype(jnp.int32)
+            terms = terms._replace(sent=info.sent, slots=jnp.int32(1))
+
+        def plus(total: Array, term: Array) -> Array:
+            return total + counts * term
+
+        return jax.tree.map(lambda x, y: each(plus, x, y) if x.ndim else plus(x, y), self, terms)
+
+
+class Parts(NamedTuple):
+    """Sums over all nodes, for each stretch of a `Schedule`, and what is stored at its end."""
+
+    slots: Any
+    cost: Any
+    queue: Any
+    arrived: Any
+    sent: Any
+    dropped: Any
+    energy_used: Any
+    spilled: Any
+    infeasible: Any
+    charge: Any
+    held: Any
 
 
 class WideSum(NamedTuple):
@@ -79,6 +107,11 @@ class WideSum(NamedTuple):
         high = jax.tree.map(lambda high, new, old: high + (new < old), self.high, low, self.low)
         return WideSum(high, low)
 
+    def join(self, other: "WideSum") -> "WideSum":
+        """Adds other such sums."""
+        high, low = self.add(other.low)
+        return WideSum(jax.tree.map(jnp.add, high, other.high), low)
+
     def value(self) -> Any:
         """The sums, rounded once to float32."""
         return jax.tree.map(
@@ -93,18 +126,20 @@ class Flows(NamedTuple):
     admitted: Any  # (nodes,)
     sent: Any  # (nodes,)
     backlog: Any  # (nodes,)
+    slots: Any  # ()
 
     @classmethod
-    def of(cls, totals: Totals, first: State, last: State) -> "Flows":
+    def of(cls, totals: Totals, first: State, last: State, slots: Array) -> "Flows":
         """The flows over the slots that led from `first` to `last`."""
         admitted = totals.arrived - totals.dropped
-        sent = admitted + first.queues - last.queues
-        return cls(totals, admitted, sent, totals.queue - sent)
+        sent = admitted + first.queues - last.queues if totals.sent is None else totals.sent
+        slots = jnp.full_like(totals.spilled, slots) if totals.slots is None else totals.slots
+        return cls(totals, admitted, sent, totals.queue - sent, slots)
 
 
-def summarize(env: Env, sums: Flows, slots: Array) -> Metrics:
+def summarize(env: Env, sums: Flows, slots: Any) -> Metrics:
     """The metrics of one run, from its float32 sums over this many slots."""
-    means, admitted, sent, backlog = jax.tree.map(lambda leaf: leaf / slots, sums)
+    means, admitted, sent, backlog, _ = jax.tree.map(lambda leaf: leaf / slots, sums)
     nodes = NodeMetrics(
         cost=env.cost(backlog, means.used, means.dropped),
         queue=means.queue,

@@ -6,17 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import loops
-from esjax.arrays.rows import each
 from esjax.arrays.words import Stream
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
-from esjax.simulate.metrics import Flows, Metrics, Totals, WideSum, summarize
-
-BLOCK = 1024  # slots whose totals are sure to fit in int32
+from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, summarize
+from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Schedule
 
 
 class Runner(NamedTuple):
@@ -47,43 +44,43 @@ class Runner(NamedTuple):
         return Runner(state, env_stream, policy_stream), action, info
 
 
-class Span(NamedTuple):
-    """A number of slots as whole blocks and a rest. It is traced, and may pass 2^31."""
-
-    blocks: Any
-    rest: Any
-
-    @classmethod
-    def of(cls, slots: int) -> "Span":
-        """`slots` = blocks * BLOCK + rest."""
-        return cls(np.int32(slots // BLOCK), np.int32(slots % BLOCK))
-
-
-def rollout(env: Env, policy: Policy, keys: Array, warmup: Span, counted: Span) -> Metrics:
-    """The metrics of a run for each key."""
+def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[Metrics, Parts]:
+    """The metrics of a run for each key, and its parts: (runs, stretches)."""
     runners, policy = start(env, policy.num_words(env), keys), policy.prepared()
-    zeros = jax.vmap(lambda _: Totals.zeros(env.num_nodes), out_axes=-1)(runners.state.energy)
+    zeros = jax.vmap(lambda _: Totals.zeros(env), out_axes=-1)(runners.state.energy)
+    nothing = WideSum.zeros_like(Flows.of(zeros, runners.state, runners.state, jnp.int32(0)))
+    blocks, rests = jnp.asarray(schedule.blocks), jnp.asarray(schedule.rest)
 
     def slot(carry: tuple[Runner, Totals], given: tuple[Env, Policy], _: Array) -> Any:
         (runner, totals), (env, policy) = carry, given
         after, _, info = runner.step(env, policy.act)
-        return after, jax.tree.map(_add, totals, Totals.of_slot(runner.state, info))
+        return after, totals.add(env, runner.state, info)
 
-    def add_block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
-        runners, sums = carry
-        is_counted = i > warmup.blocks
-        slots = jnp.where(i == warmup.blocks, warmup.rest, BLOCK)
-        slots = jnp.where(i == warmup.blocks + 1, counted.rest, slots)
-        after, totals = loops.in_lanes(
-            slot, (runners, zeros), (env, policy), slots, fusable=policy.fusable
-        )
-        flows = Flows.of(totals, runners.state, after.state)
-        return after, sums.add(jax.tree.map(lambda leaf: leaf * is_counted, flows))
+    def stretch(number: Array, carry: tuple[Runner, WideSum, Array]) -> Any:
+        runners, sums, parts = carry
+        place = jnp.where(number < LEFT_OUT, number, LEFT_OUT + (number - LEFT_OUT) % PARTS)
 
-    first = runners, WideSum.zeros_like(Flows.of(zeros, runners.state, runners.state))
-    _, sums = lax.fori_loop(0, warmup.blocks + counted.blocks + 2, add_block, first)
-    slots = jnp.float32(counted.blocks) * BLOCK + jnp.float32(counted.rest)
-    return jax.vmap(lambda sums: summarize(env, sums, slots), -1)(sums.value())
+        def block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
+            runners, sums = carry
+            slots = jnp.where(i < blocks[place], BLOCK, rests[place])
+            after, totals = loops.in_lanes(
+                slot, (runners, zeros), (env, policy), slots, fusable=policy.fusable
+            )
+            return after, sums.add(Flows.of(totals, runners.state, after.state, slots))
+
+        runners, own = lax.fori_loop(0, blocks[place] + 1, block, (runners, nothing))
+        flows = own.value()
+        summed = jax.vmap(lambda flows: summarize(env, flows, 1), -1)(flows)
+        added = jnp.stack([flows.slots, *(getattr(summed, x) for x in Parts._fields[1:-2])])
+        levels = jnp.float32(jnp.stack([runners.state.energy, runners.state.queues.sum(0)]))
+        parts = parts.at[place].set(jnp.concatenate([parts[place, :-2] + added, levels]))
+        return runners, sums.join(jax.tree.map(lambda x: x * (number >= LEFT_OUT), own)), parts
+
+    parts = jnp.zeros((LEFT_OUT + PARTS, len(Parts._fields), len(keys)), jnp.float32)
+    count = LEFT_OUT + PARTS * schedule.passes
+    _, sums, parts = lax.fori_loop(0, count, stretch, (runners, nothing, parts))
+    metrics = jax.vmap(lambda sums: summarize(env, sums, sums.slots), -1)(sums.value())
+    return metrics, Parts(*parts.transpose(1, 2, 0))
 
 
 def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: int) -> Array:
@@ -125,8 +122,4 @@ def start(env: Env, policy_words: int, keys: Array) -> Runner:
 
 def lane_bytes(env: Env, policy: Policy) -> int:
     """About how much memory one lane of a rollout takes."""
-    return 256 * (env.num_words + policy.num_words(env)) + policy.work_bytes(env)
-
-
-def _add(total: Array, term: Array) -> Array:
-    return each(jnp.add, total, term) if total.ndim else total + term
+    return 256 * (8 + env.num_words + policy.num_words(env)) + policy.work_bytes(env)

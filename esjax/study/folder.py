@@ -4,6 +4,7 @@ import contextlib
 import errno
 import functools
 import hashlib
+import io
 import json
 import platform
 import re
@@ -16,9 +17,9 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from esjax.arrays import checks
+from esjax.arrays import checks, hosts
 from esjax.policies.policy import Policy
-from esjax.policies.storage import DAMAGE, atomic, check_version, save_policy
+from esjax.policies.storage import DAMAGE, atomic, check_version, read_policy, save_policy
 from esjax.study.scenario import Job, Scenario
 from esjax.version import __version__
 
@@ -135,6 +136,12 @@ class Folder:
             (self.path / "policies").mkdir(exist_ok=True)
             save_policy(policy, self.path / name)
 
+    def load_policy(self, name: str) -> Policy:
+        """Reads one again, in every process."""
+        path = self.path / name
+        (stored,) = hosts.from_first(lambda: [np.frombuffer(path.read_bytes(), np.uint8)])
+        return read_policy(path, lambda: io.BytesIO(stored.tobytes()))
+
     def record(self, job: Job, seed: int) -> Record | None:
         """The results of a finished run."""
         path = self.path / _record_name(job, seed)
@@ -217,7 +224,9 @@ def _identity(description: dict[str, Any]) -> Any:
     """What decides the results. The order of swept keys does: it numbers the points."""
     scenario = dict(description["scenario"])
     run = {key: x for key, x in scenario.pop("run", {}).items() if key != "checkpoint_seconds"}
-    return scenario, run, list(scenario.get("sweep", {})), description["traces"]
+    # A later release may find a column's name where an earlier one could not.
+    traces = {label: facts | {"column": None} for label, facts in description["traces"].items()}
+    return scenario, run, list(scenario.get("sweep", {})), traces
 
 
 def _slugs(names: list[str]) -> list[str]:

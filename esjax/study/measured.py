@@ -7,9 +7,12 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from esjax import traces
 from esjax.arrays import checks
 from esjax.model.process import Arrivals
+from esjax.traces import fitting
 from esjax.traces.measurements import NO_CLOCK, NO_TIME
 from esjax.traces.reading import read_quietly
 
@@ -119,7 +122,7 @@ class Measured:
     missing: Any = "interpolate"
     negative: Any = "zero"
     phases: Any = None
-    holdout: Any = True
+    holdout: Any = None
     modes: Any = None
     readings: Any = None
     time: Any = None
@@ -130,10 +133,10 @@ class Measured:
         """The arrivals for training and for scoring."""
         if not isinstance(self.file, str):
             raise checks.refuse("file", "a path", self.file)
-        holdout, found = checks.flag("holdout", self.holdout), files.read(self)
+        holdout = self.modes is None if self.holdout is None else self.holdout
+        holdout, found = checks.flag("holdout", holdout), files.read(self)
         rules = {name: getattr(self, name) for name in inspect.signature(found.to_trace).parameters}
         trace = found.to_trace(**rules)
-        if self.modes is not None:
-            fitted = traces.fit_markov(trace, self.modes)
-            return fitted, fitted
-        return traces.split(trace) if holdout else (trace, trace)
+        whole = dataclasses.replace(trace, counted=np.ones(np.shape(trace.amounts), bool))
+        parts = traces.split(trace) if holdout else (trace, whole)
+        return parts if self.modes is None else fitting.fit(*parts, self.modes)

@@ -100,7 +100,11 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
         figure.suptitle(f"The first {_MOST_PANELS} of {len(titles)}; the tables have them all")
     numeric = all(isinstance(row[x], int | float) for row in rows)
     wide = numeric and max(row[x] for row in rows) >= 100 * min(row[x] for row in rows) > 0
-    handles = {}
+    costs, _ = _columns([row for row in rows if title(row) in titles[:_MOST_PANELS]], "cost")
+    scale, handles = "log" if max(costs) > 10 * min(costs) > 0 else "linear", {}
+    for axes in panels[1:]:
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
     for axes, words in zip(panels, titles):
         shown = [row for row in rows if title(row) == words]
         for number, (name, marker) in enumerate(zip(names, itertools.cycle(_MARKERS))):
@@ -112,8 +116,6 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
             (handles[name],) = axes.plot(places, costs, color=f"C{number}", **style)
             band = np.maximum(costs - halves, costs.min() / 2), costs + halves
             axes.fill_between(places, *band, color=f"C{number}", alpha=0.2, linewidth=0)
-        costs, _ = _columns(shown, "cost")
-        scale = "log" if max(costs) > 10 * min(costs) > 0 else "linear"
         axes.set(ylabel="cost per slot", yscale=scale)
         axes.set_title(words, fontsize="medium", wrap=True)
         axes.grid(alpha=0.3)
@@ -124,7 +126,7 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
 
 
 def _columns(rows: Sequence[Row], name: str) -> tuple[np.ndarray, np.ndarray]:
-    halves = np.nan_to_num([row[f"{name}_ci95"] for row in rows])
+    halves = np.nan_to_num([row[f"{name}_ci95"] for row in rows], posinf=0)
     return np.array([row[name] for row in rows]), halves
 
 

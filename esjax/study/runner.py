@@ -1,6 +1,7 @@
 """Running a scenario's jobs, a piece at a time, from wherever the last try stopped."""
 
 import collections
+import functools
 import math
 import time
 import warnings
@@ -11,23 +12,20 @@ import jax
 import numpy as np
 
 from esjax.arrays import devices, hosts, memory
+from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.stacking import signature, stack
-from esjax.arrays.words import fold_each
 from esjax.exact import optimum
-from esjax.exact.iteration import ConvergenceWarning
 from esjax.exact.optimum import Target
 from esjax.exact.problem import Layout
 from esjax.learn.learner import Learner
 from esjax.learn.training import Snapshot, Trainer, state_bytes
 from esjax.policies.policy import Policy
-from esjax.simulate.evaluation import metrics_bytes, score
-from esjax.simulate.rollout import Span
 from esjax.study.folder import Folder, Record
 from esjax.study.scenario import Job, Scenario
+from esjax.study.scoring import Run, Scorer
 
 _BUSY_LANES = 2048  # a hundredth of the threads of a large GPU
 
-Run = tuple[Job, int]  # a job and a seed
 Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
 
 
@@ -52,7 +50,8 @@ class Runner:
         self.scenario, self.folder, self.progress = scenario, folder, progress
         self.seeds = range(scenario.run.seeds)
         root = np.array([0, scenario.run.seed], np.uint32)
-        self.train_key, self.score_key = np.asarray(jax.random.split(root))
+        self.train_key, score_key = np.asarray(jax.random.split(root))
+        self.scorer = Scorer(scenario.run, score_key)
         self.records: Records = {}
         self.total = sum(map(self._work, scenario.jobs)) * len(self.seeds)
         self.done, self.saved_at = 0.0, time.monotonic()
@@ -72,11 +71,16 @@ class Runner:
         self.progress.advance(self.done / self.total, "starting")
         for _, jobs in sorted(groups.items(), key=lambda group: group[0][0]):
             self._solve(jobs) if isinstance(jobs[0].method, Target) else self._simulate(jobs)
+        systems = collections.defaultdict(list)
+        for job in firsts.values():
+            systems[id(job.system)].append(job)
+        for jobs in systems.values():
+            self._settle(jobs)
         for job in self.scenario.jobs:
             first = firsts[job.policy, id(job.system), id(job.method)]
-            for seed in self.seeds:
-                if not self._has(job, seed):
-                    self._finish(job, seed, self.records[first.policy, first.point, seed])
+            for seed, record in zip(self.seeds, self._of(first)):
+                if self.records.get((job.policy, job.point, seed)) != record:
+                    self._finish(job, seed, record)
         return self.records
 
     def _finished(self) -> Records:
@@ -87,10 +91,15 @@ class Runner:
     def _has(self, job: Job, seed: int) -> bool:
         return (job.policy, job.point, seed) in self.records
 
+    def _of(self, job: Job) -> list[Record]:
+        return [self.records[job.policy, job.point, seed] for seed in self.seeds]
+
     def _work(self, job: Job) -> float:
         """A guess at the time for one run, in units of about a slot of training."""
-        run, env = self.scenario.run, job.system.scoring
-        work = 1e6 + run.eval_envs * (run.eval_steps + run.warmup) / 4
+        run, env = self.scenario.run, job.system.training
+        work = 1e6 + self.scorer.slots(job.system.scoring) / 4 * (
+            2 + run.curve_points if job.plan else 1
+        )
         if isinstance(job.method, Target):
             return work + 20 * Layout.of(env).size / run.seeds
         return work + (job.plan.steps if job.plan else 0)
@@ -106,13 +115,13 @@ class Runner:
 
     def _finish(self, job: Job, seed: int, record: Record) -> None:
         self.folder.finish(job, seed, record)
+        self.done += self._work(job) * (not self._has(job, seed))
         self.records[job.policy, job.point, seed] = record
-        self.done += self._work(job)
 
     def _simulate(self, jobs: list[Job]) -> None:
         job, methods = jobs[0], stack([job.method for job in jobs])
         runs = [(job, seed) for job in jobs for seed in self.seeds]
-        size = self._scoring_bytes(job)
+        size = self.scorer.size(job.system.scoring)
         if job.plan:
             size += state_bytes(job.system.training, job.method)
             envs = stack([job.system.training for job in jobs])
@@ -125,17 +134,15 @@ class Runner:
             extras: list[Record] = [{} for _ in piece]
             if job.plan:
                 seeds = np.array([seed for _, seed in piece], np.int32)
-                trainer = Trainer(envs, methods, self.train_key, members, seeds, job.plan)
+                # A checkpoint of format 1 has no place for the cost at halfway.
+                plan = job.plan._replace(halfway=not self.scenario.released)
+                trainer = Trainer(envs, methods, self.train_key, members, seeds, plan)
                 policies = self._train(piece, trainer, extras)
             else:
                 policies = stack([job.method for job, _ in piece])
-            self._score(piece, stack([job.system.scoring for job, _ in piece]), policies, extras)
+            self._score(piece, policies, extras)
             for run in piece:
                 self.folder.drop_checkpoint(_checkpoint_name(*run))
-
-    def _scoring_bytes(self, job: Job) -> int:
-        env = job.system.scoring
-        return memory.size_of(env) + metrics_bytes(env, self.scenario.run.eval_envs)
 
     def _note_idle(self, job: Job, learners: Learner, runs: int) -> None:
         lanes = -(-runs * learners._lanes // jax.device_count())
@@ -147,8 +154,8 @@ class Runner:
                 f"which leaves an accelerator mostly idle; {remedy}, or use JAX_PLATFORMS=cpu"
             )
 
-    def _pieces(self, runs: list[Run], size: int) -> Iterator[list[Run]]:
-        """The pieces that have work left. The last is filled up with repeats."""
+    def _pieces(self, runs: list[Run], size: int, again: bool = False) -> Iterator[list[Run]]:
+        """The pieces that have work left, or all `again`. The last is filled up with repeats."""
         most = max(1, memory.room() // (3 * size)) * jax.process_count()
         # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
         wanted = len(runs) if devices.vectorized() else min(len(runs), jax.device_count())
@@ -156,7 +163,7 @@ class Runner:
         width = math.ceil(len(runs) / math.ceil(len(runs) / width))
         for start in range(0, len(runs), width):
             piece = runs[start : start + width]
-            if not all(self._has(*run) for run in piece):
+            if again or not all(self._has(*run) for run in piece):
                 yield piece + piece[-1:] * (width - len(piece))
 
     def _train(self, piece: list[Run], trainer: Trainer, extras: list[Record]) -> Policy:
@@ -170,17 +177,30 @@ class Runner:
                 self.folder.save_checkpoint(name, jax.tree.leaves(devices.to_host(snapshot)))
                 self.saved_at = time.monotonic()
 
-        snapshot = trainer.run(self._resumed(name, trainer.start()), report)
-        slots = trainer.slots_seen([*trainer.marks, trainer.updates])
-        policies = devices.to_host(trainer.policy(snapshot))
+        def judge(policies: Policy) -> list[float]:
+            return [x["cost"] for x in self.scorer.records(piece, devices.to_host(policies))]
+
+        snapshot = trainer.run(self._resumed(name, trainer.start()), report, judge)
+        shown, slots = np.isin(trainer.marks, trainer.points), trainer.slots_seen(trainer.points)
+        policies, totals = (
+            devices.to_host(trainer.policy(snapshot)),
+            trainer.slots_seen([trainer.updates]),
+        )
+        visits = devices.to_host(trainer.visits(snapshot))
         for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
             extra["file"], extra["steps"] = (
                 self.folder.policy_name(job, seed),
-                int(slots[number, -1]),
+                totals[number].item(),
             )
-            steps, points = np.unique(slots[number, :-1], return_index=True)
+            steps, points = np.unique(slots[number], return_index=True)
             extra["curve_steps"] = steps.tolist()
-            extra["curve_cost"] = snapshot.costs[number, points].tolist()
+            extra["curve_cost"] = snapshot.costs[number, shown][points].tolist()
+            if trainer.halfway:
+                extra["halfway"] = snapshot.costs[
+                    number, trainer.marks.index(trainer.halfway)
+                ].item()
+            if visits:
+                extra["unseen"] = [np.flatnonzero(x[number] == 0).tolist() for x in visits]
             if not self._has(job, seed):
                 self.folder.save_policy(extra["file"], policies[number])
         return policies
@@ -204,18 +224,39 @@ class Runner:
         ]
         return jax.tree.unflatten(structure, placed)
 
-    def _score(self, piece: list[Run], envs: Any, policies: Policy, extras: list[Record]) -> None:
-        run, seeds = self.scenario.run, np.array([seed for _, seed in piece], np.uint32)
-        keys = np.asarray(fold_each(self.score_key, seeds))
-        spans = Span.of(run.warmup), Span.of(run.eval_steps)
-        arguments = (*jax.device_get((envs, policies)), keys, *spans)
-        metrics = score(*arguments, num_envs=run.eval_envs, key_shape=(len(piece),))
-        means = jax.tree.map(lambda x: x.mean(1, np.float64), devices.to_host(metrics))
-        for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
-            own = jax.tree.map(lambda leaf, number=number: leaf[number].tolist(), means)
-            if not self._has(job, seed):
-                record = own._asdict() | {"nodes": own.nodes._asdict(), "file": ""}
-                self._finish(job, seed, record | extra)
+    def _score(self, piece: list[Run], policies: Policy, extras: list[Record]) -> None:
+        for run, record, extra in zip(piece, self.scorer.records(piece, policies), extras):
+            record |= {"file": ""} | extra
+            if "halfway" in record:  # a pair, since a longer warm-up may change the cost
+                record["second_half"] = [record.pop("halfway"), record["cost"]]
+            if not self._has(*run):
+                self._finish(*run, record)
+
+    def _settle(self, jobs: list[Job]) -> None:
+        """Scores the jobs of one system again, after longer warm-ups, for as long as any drifts."""
+        env = jobs[0].system.scoring
+        first = self.scorer.first_warmup(env)
+        # Format 1 scored a trace on its held-out weeks joined, or on a chain: those are done again.
+        unknown = -1 if env.record else first
+        warmup = max(first, *(x.get("warmup", 0) for job in jobs for x in self._of(job)))
+        while warmup is not None:
+            for job in jobs:
+                if any(x.get("warmup", unknown) != warmup for x in self._of(job)):
+                    self._score_again(job, warmup)
+            warmup = self.scorer.longer_warmup(env, warmup, [self._of(job) for job in jobs])
+
+    def _score_again(self, job: Job, warmup: int) -> None:
+        old, load = self._of(job), functools.cache(self.folder.load_policy)
+        size = self.scorer.size(job.system.scoring)
+        size += memory.size_of(load(old[0]["file"])) if job.plan else 0
+        for piece in self._pieces([(job, seed) for seed in self.seeds], size, again=True):
+            self._report(job, 0, f"scoring after a warm-up of {warmup} slots")
+            if job.plan:
+                policies = stack([self.folder.load_policy(old[seed]["file"]) for _, seed in piece])
+            else:
+                policies = load(old[0]["file"]) if old[0]["file"] else job.method
+            for (_, seed), record in zip(piece, self.scorer.records(piece, policies, warmup)):
+                self._finish(job, seed, old[seed] | record)
 
     def _solve(self, jobs: list[Job]) -> None:
         """Solves each point from the last one's values, which the checkpoint carries over."""
@@ -242,9 +283,9 @@ class Runner:
             extra = {"file": file, "lower": solution.lower, "upper": solution.upper}
             extra["converged"] = bool(solution.converged)
             for piece in self._pieces(
-                [(job, seed) for seed in self.seeds], self._scoring_bytes(job)
+                [(job, seed) for seed in self.seeds], self.scorer.size(job.system.scoring)
             ):
-                self._score(piece, job.system.scoring, solution.policy, [extra] * len(piece))
+                self._score(piece, solution.policy, [extra] * len(piece))
             snapshot = optimum.first_snapshot(layout, solution.values)
             del solution
             if following:

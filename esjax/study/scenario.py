@@ -18,7 +18,6 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.exact import optimum
-from esjax.exact.problem import Layout
 from esjax.learn.learner import Learner
 from esjax.learn.training import Plan
 from esjax.model.environment import MAX_NODES, Env, make_env
@@ -50,7 +49,7 @@ class RunSettings:
     seeds: int = 8
     eval_steps: int = 100_000
     eval_envs: int = 16
-    warmup: int = 1000
+    warmup: int | None = None
     curve_points: int = 10
     checkpoint_seconds: float = 60.0
 
@@ -64,12 +63,13 @@ class RunSettings:
             "curve_points": (0, 1000),
         }
         for name, (low, high) in limits.items():
-            vars(self)[name] = checks.count(name, getattr(self, name), low, high)
+            if getattr(self, name) is not None:
+                vars(self)[name] = checks.count(name, getattr(self, name), low, high)
         checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
 
 
 class System(NamedTuple):
-    """One system. The two environments differ only where a trace is cut in two."""
+    """One system. The two environments differ only in their traces."""
 
     training: Env
     scoring: Env
@@ -275,7 +275,8 @@ def _method(
     method = kinds.call(path, make, settings, also=("name", "steps")[: 1 + learns])
     with checks.inside(path):
         if isinstance(method, Optimal):
-            return optimum.Target.of(_solvable(env), *dataclasses.astuple(method)), None
+            _check_solvable(env)
+            return optimum.Target.of(env, *dataclasses.astuple(method)), None
         if not learns:
             return method, None
         if method.batch_shape:
@@ -284,7 +285,7 @@ def _method(
             raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
         method.check(env)
         plan = Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
-        return method, plan._replace(warmup=run.warmup)
+        return method, plan
 
 
 def _as_released(table: dict[str, Any], env: Env) -> dict[str, Any]:
@@ -308,8 +309,8 @@ def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None)
     return notes
 
 
-def _solvable(env: Env) -> Layout:
+def _check_solvable(env: Env) -> None:
     try:
-        return optimum.check(env)
+        optimum.check(env)
     except checks.InputError as error:
         raise checks.InputError(f"kind: optimal cannot be had for this {error}") from None

@@ -1,17 +1,22 @@
 """The tables of a result folder, and the summary that is printed."""
 
+import collections
 import csv
 import io
 import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from esjax.model.environment import Env
 from esjax.simulate.metrics import Metrics
+from esjax.simulate.schedule import WARMUP, default_warmup
+from esjax.study.cautions import cautions
+from esjax.study.intervals import interval, quotient, ratio
 from esjax.study.runner import Records
 from esjax.study.scenario import Scenario
 
@@ -19,15 +24,6 @@ Row = dict[str, Any]
 
 METRICS = Metrics._fields[:-1]
 _SHOWN = ("cost", "delay", "dropped", "spilled")
-
-
-def interval(values: Any) -> tuple[float, float]:
-    """The mean, and the half-width of Student's 95% interval, which one value does not have."""
-    values = np.asarray(values, np.float64)
-    if len(values) < 2 or not np.all(np.isfinite(values)):
-        return float(values.mean()), math.nan
-    error = values.std(ddof=1) / math.sqrt(len(values))
-    return float(values.mean()), float(special.stdtrit(len(values) - 1, 0.975) * error)
 
 
 def _groups(scenario: Scenario, records: Records) -> Iterator[tuple[Row, list[Row]]]:
@@ -55,19 +51,59 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     groups = list(_groups(scenario, records))
     best = {label["point"]: runs for label, runs in reversed(groups) if "lower" in runs[0]}
     rows = []
-    for label, runs in groups:
-        row = label | {"seeds": len(runs)}
+    for job, (label, runs) in zip(scenario.jobs, groups):
+        row, env = label | {"seeds": len(runs)}, job.system.scoring
         for name in METRICS:
-            row[name], row[f"{name}_ci95"] = interval([record[name] for record in runs])
+            row[name], half = _metric(runs, name, env.data_buffer)
+            row[f"{name}_ci95"] = float(np.maximum(half, _unseen(scenario, env, name)))
         if optimal := best.get(label["point"]):
-            costs = np.array([[record["cost"] for record in x] for x in (runs, optimal)])
             converged = optimal[0].get("converged", True)
-            scale = 100 / costs[1].mean() if costs[1].any() and converged else math.nan
             row["optimum_lower"], row["optimum_upper"] = optimal[0]["lower"], optimal[0]["upper"]
             row["optimum_converged"] = converged
-            row["gap_percent"], row["gap_percent_ci95"] = interval((costs[0] - costs[1]) * scale)
+            times, half = _ratio(runs, itemgetter("cost"), optimal, itemgetter("cost"))
+            known = converged and any(record["cost"] for record in optimal)
+            gap = (100 * (times - 1), 100 * half) if known else (math.nan, math.nan)
+            row["gap_percent"], row["gap_percent_ci95"] = gap
+        row["warmup"] = runs[0].get("warmup", scenario.run.warmup or WARMUP)
+        row["cautions"] = " | ".join(cautions(scenario, job, runs))
         rows.append(row)
     return rows
+
+
+def _metric(runs: list[Row], name: str, buffer: int) -> tuple[float, float]:
+    if name == "delay":
+        return _ratio(runs, itemgetter("queue"), runs, _admitted)
+    own, unit = ("cost", buffer) if name == "normalized_cost" else (name, 1)
+    mean, half = _ratio(runs, itemgetter(own), runs, lambda x: x.get("slots", 1))
+    return mean / unit, half / unit
+
+
+def _unseen(scenario: Scenario, env: Env, name: str) -> float:
+    """What single events could add to a mean without one having been seen, with chance 2.5%."""
+    weight = float(max(env.backlog_weight, env.energy_weight, env.drop_weight))
+    size = {"cost": weight, "normalized_cost": weight / env.data_buffer, "delay": 0}.get(name, 1)
+    run = scenario.run
+    return -math.log(0.025) * size / (run.seeds * run.eval_envs * max(run.eval_steps, env.record))
+
+
+def _admitted(values: Row) -> Any:
+    return values["arrived"] - values["dropped"]
+
+
+def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[float, float]:
+    """The ratio of two means over seeds. On a trace, its interval takes in the weather too.
+
+    All seeds share that, so its doubt is judged from how the parts of the record differ.
+    """
+    value, half = ratio([top(x) for x in above], [bottom(x) for x in below])
+    if "parts" not in above[0]:
+        return value, half
+
+    def parts(runs: list[Row]) -> Row:
+        return {name: np.mean([x["parts"][name] for x in runs], 0) for name in runs[0]["parts"]}
+
+    _, weather = ratio(top(parts(above)), bottom(parts(below)), fixed_bottom=True)
+    return value, math.hypot(weather, 0 if math.isnan(half) else half)
 
 
 def nodes(scenario: Scenario, records: Records) -> list[Row]:
@@ -76,7 +112,8 @@ def nodes(scenario: Scenario, records: Records) -> list[Row]:
     for label, runs in _groups(scenario, records):
         means = {name: np.mean([x["nodes"][name] for x in runs], 0) for name in runs[0]["nodes"]}
         for node, values in enumerate(zip(*means.values())):
-            rows.append(label | {"node": node} | dict(zip(means, map(float, values))))
+            row = label | {"node": node} | dict(zip(means, map(float, values)))
+            rows.append(row | {"delay": quotient(row["queue"], _admitted(row))})
     return rows
 
 
@@ -86,6 +123,7 @@ def curves(scenario: Scenario, records: Records) -> list[Row]:
     for label, runs in _groups(scenario, records):
         for place, steps in enumerate(runs[0].get("curve_steps", ())):
             cost, half = interval([record["curve_cost"][place] for record in runs])
+            half = math.nan if "parts" in runs[0] else half  # seeds say nothing of other weather
             rows.append(label | {"steps": steps, "cost": cost, "cost_ci95": half})
     return rows
 
@@ -127,9 +165,15 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
         lines.append(cells + [f"{row[name]:.3g}" for name in _SHOWN[1:]])
     widths = [max(map(len, column)) for column in zip(*lines)]
     text = ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
-    seeds = scenario.run.seeds
-    note = f"over {seeds} seeds, +/- a 95% interval" if seeds > 1 else "of one seed, so no interval"
-    text.append(f"Means per slot {note}. Delay is in slots.")
+    text += _method_lines(scenario, rows)
+    said = collections.defaultdict(list)
+    for row in rows:
+        for caution in filter(None, row["cautions"].split(" | ")):
+            where = ", ".join(f"{key} = {plain(row[key])}" for key in scenario.sweep)
+            said[row["policy"], caution].append(where)
+    for (policy, caution), places in said.items():
+        where = f" (at {'; '.join(places)})" * (len(places) < len(scenario.points))
+        text.append(f"Caution: {policy}{where} {caution}.")
     unsolved = {row["point"]: row for row in rows if not row.get("optimum_converged", True)}
     text += [
         "The solve at point {point} did not converge, so it gives no gaps. The optimum is in "
@@ -137,3 +181,29 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
         for row in unsolved.values()
     ]
     return "\n".join(text)
+
+
+def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
+    """How the numbers were made."""
+    seeds, envs = scenario.run.seeds, [job.system.scoring for job in scenario.jobs]
+    record = max(env.record for env in envs)
+    note = f"of {seeds} seeds" if seeds > 1 else "of one seed"
+    note += ", +/- a 95% interval" if seeds > 1 or record else ", so no interval"
+    lines = [f"Means per slot {note}. Delay is in slots."]
+    if record:
+        lines.append(
+            f"All seeds replay the same trace of {record} slots, which is one sample of the "
+            "weather. Intervals come from how its eighths differ; another year may be worse."
+        )
+    if record and "gap_percent" in rows[0]:
+        lines.append(
+            "The optimum and its bounds are the fitted chain's; every cost is the trace's."
+        )
+    longer = [row["warmup"] for row, env in zip(rows, envs) if row["warmup"] > default_warmup(env)]
+    if longer and scenario.run.warmup is None:
+        curves = any(job.plan for job in scenario.jobs) and scenario.run.curve_points
+        lines.append(
+            f"Runs were slow to settle, so the warm-up grew to as much as {max(longer)} slots."
+            + " Set run.warmup to give the learning curves as much." * bool(curves)
+        )
+    return lines

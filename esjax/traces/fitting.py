@@ -1,20 +1,25 @@
 """Holding out part of a trace, and fitting a Markov chain to one."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 
 from esjax.arrays import checks
 from esjax.model.laws import Categorical, rounded_pmf
 from esjax.model.modulated import MarkovModulated
-from esjax.model.replay import Trace
+from esjax.model.replay import Labelled, Trace
 
 _MOST_MODES = 2000
 
 
 def split(trace: Trace) -> tuple[Trace, Trace]:
-    """Deals the trace in turn to a part for training and a part for scoring.
+    """A trace for training and one for scoring, with every other week held out of the first.
 
-    It is dealt in weeks, so that both parts cover all seasons; in days if it is shorter than eight
-    weeks; and in sixteenths if it has no days.
+    Both are as long as the whole, so that a dark season keeps its length. For training, the week
+    before stands in for each one held out. Scoring replays the true series, with the queues and the
+    battery carried through, and counts only the weeks held out. Days take the place of weeks in a
+    trace shorter than eight weeks, and sixteenths in one that has no days.
     """
     amounts, period = _amounts(trace), trace.period
     if len(amounts) < 2 * period:
@@ -23,8 +28,10 @@ def split(trace: Trace) -> tuple[Trace, Trace]:
         block = period * (7 if len(amounts) >= 56 * period else 1)
     else:
         block = -(-len(amounts) // 16)
-    held = np.arange(len(amounts)) // block % 2 == 1
-    return Trace(amounts[~held], period, trace.phases), Trace(amounts[held], period, trace.phases)
+    slots = np.arange(len(amounts))
+    held = slots // block % 2 == 1
+    training = Trace(amounts[slots - block * held], period, trace.phases)
+    return training, Trace(amounts, period, trace.phases, held)
 
 
 def fit_markov(trace: Trace, modes: int = 1) -> MarkovModulated:
@@ -33,20 +40,58 @@ def fit_markov(trace: Trace, modes: int = 1) -> MarkovModulated:
     A slot's mode is its part of the day and, among those slots, which of `modes` equal shares it
     falls in, from dull to bright. With `modes=1` the mode is just the part of the day, so a policy
     for the fitted process also runs on the trace itself.
+
+    A chain forgets long spells, so its costs are hopeful. Where the trace has such spells it warns:
+    solve on the chain, but score and size hardware on the trace.
     """
-    amounts, phases = _amounts(trace), trace.phases or 1
+    chain, labelled = fit(trace, trace, modes)
+    _warn_of_spells(_amounts(trace), labelled.labels, trace.period)
+    return chain
+
+
+def fit(training: Trace, scoring: Trace, modes: int) -> tuple[MarkovModulated, Labelled]:
+    """The chain of one trace, and another of that length with the chain's mode in each slot."""
+    amounts, phases = _amounts(training), training.phases or 1
     modes = checks.count("modes", modes, high=max(1, _MOST_MODES // phases))
-    phase = np.arange(len(amounts)) % trace.period * phases // trace.period
-    labels = phase * modes
+    phase = np.arange(len(amounts)) % training.period * phases // training.period
+    both, labels = np.stack([amounts, _amounts(scoring)]), np.stack([phase * modes] * 2)
     for part in range(phases):
-        own = amounts[phase == part]
-        limits = np.quantile(own, np.arange(1, modes) / modes)
-        labels[phase == part] += np.searchsorted(limits, own)
-    used, labels = np.unique(labels, return_inverse=True)
+        limits = np.quantile(amounts[phase == part], np.arange(1, modes) / modes)
+        labels[:, phase == part] += np.searchsorted(limits, both[:, phase == part])
+    used = np.unique(labels[0])
+    own, other = np.searchsorted(used, labels, side="right") - 1
     moves = np.zeros((len(used), len(used)))
-    np.add.at(moves, (labels, np.roll(labels, -1)), 1)  # as a loop, which keeps each mode's share
-    laws = [Categorical(rounded_pmf(amounts[labels == mode])) for mode in range(len(used))]
-    return MarkovModulated(moves / moves.sum(1, keepdims=True), laws)
+    np.add.at(moves, (own, np.roll(own, -1)), 1)  # as a loop, which keeps each mode's share
+    laws = [Categorical(rounded_pmf(amounts[own == mode])) for mode in range(len(used))]
+    chain = MarkovModulated(moves / moves.sum(1, keepdims=True), laws)
+    return chain, Labelled(scoring, other, len(used))
+
+
+def _warn_of_spells(amounts: np.ndarray, labels: np.ndarray, period: int) -> None:
+    """Compares how far the means of long stretches stray, in the trace and in its chain."""
+    window = max(1, len(amounts) // (16 * period)) * period
+    if len(amounts) < 4 * window or not amounts.any():
+        return
+    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
+    starts, slot, run = np.cumsum(counts) - counts, 0, []
+    for draw in np.random.default_rng(0).random(min(len(amounts), 64 * window, 10**6)):
+        mode = labels[slot]  # any slot in this mode, and then the one after it, is a step
+        slot = order[starts[mode] + int(draw * counts[mode])]
+        run.append(amounts[slot])
+        slot = (slot + 1) % len(amounts)
+
+    def stretches(series: Any) -> np.ndarray:
+        sums, length = np.cumsum(series) / amounts.mean(), min(window, len(series) - 1)
+        return (sums[length:] - sums[:-length]) / length
+
+    true, chain = stretches(amounts), stretches(run)
+    if true.std() > 2 * chain.std() + 0.02:
+        warnings.warn(
+            f"fit_markov: over {window} slots the trace ranges from {true.min():.0%} to "
+            f"{true.max():.0%} of its mean, and the chain from {chain.min():.0%} to "
+            f"{chain.max():.0%}; score policies and size hardware on the trace, not on the chain",
+            stacklevel=3,
+        )
 
 
 def _amounts(trace: Trace) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import esjax
 from esjax.policies.storage import atomic
 from esjax.study import process
-from esjax.study.tables import interval
+from esjax.study.intervals import interval
 
 RESULTS = Path(__file__).with_name("results.json")
 SEEDS = 2  # one for each core here, so that the wall time is that of one run

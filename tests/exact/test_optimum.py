@@ -157,3 +157,17 @@ def test_a_warm_start_saves_sweeps():
 def test_a_system_too_large_is_refused_with_its_memory():
     with pytest.raises(esjax.InputError, match=r"would need .* GB .*lower_bound"):
         esjax.solve(poisson([1] * 64))
+
+
+def test_the_default_tolerance_does_not_depend_on_the_unit_of_cost(monkeypatch):
+    def system(weight):
+        return poisson([1, 1], 5.5, 10, 30, backlog_weight=0, drop_weight=weight)
+
+    truth = esjax.solve(system(1), rtol=1e-7, atol=0).cost
+    assert esjax.solve(system(1e-6)).cost == pytest.approx(1e-6 * truth, rel=1e-4, abs=0)
+    greedy = [esjax.exact_cost(system(weight), esjax.Greedy()) / weight for weight in (1, 1e-9)]
+    assert greedy[1] == pytest.approx(greedy[0], rel=1e-5)
+    monkeypatch.setattr("esjax.exact.optimum._LARGE", 100)
+    large = esjax.solve(system(0.1))
+    assert large.converged
+    assert large.cost == pytest.approx(0.1 * truth, rel=1e-3)

@@ -4,7 +4,7 @@ import pytest
 
 import esjax
 from esjax.learn.model_based import Counts, estimated_bits
-from tests.systems import KEY, markov, poisson, reference_rows
+from tests.systems import KEY, markov, poisson, reference_rows, scenario_system
 
 
 def trained(env, learner, steps, seeds=1):
@@ -27,6 +27,14 @@ def test_model_based_learns_markov_arrivals_and_a_stochastic_rounding():
     result = trained(env, esjax.ModelBased(), 50_000)
     assert esjax.exact_cost(env, result.policy[0]) < 1.02 * esjax.solve(env).cost
     np.testing.assert_allclose(result.state.planned_bits[0, 1:3], np.log([2, 3]), atol=0.03)
+
+
+def test_model_based_is_sensible_in_a_mode_that_it_never_saw():
+    env, optimum = scenario_system("weather")
+    result = trained(env, esjax.ModelBased(), 1000, seeds=3)
+    blind = result.policy[int(np.argmin(result.state.counts.arrivals[0][:, 1].sum((1, 2))))]
+    assert result.state.counts.arrivals[0][:, 1].sum((1, 2)).min() == 0
+    assert esjax.exact_cost(env, blind, rtol=1e-3) < 1.15 * optimum
 
 
 def test_unknown_energy_is_taken_to_send_as_much_as_it_might():

@@ -1,4 +1,7 @@
 import itertools
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ from esjax.policies import aggregation, amounts, boltzmann, drawing, splitting
 from esjax.policies.boltzmann import BoltzmannPolicy
 from esjax.policies.policy import System
 from tests import reference
-from tests.systems import KEY, assert_law, poisson
+from tests.systems import KEY, ROOT, assert_law, poisson
 
 
 def draws(function, words):
@@ -140,6 +143,18 @@ def test_max_weight_is_the_best_split_by_brute_force():
         gains = np.minimum(np.floor(np.log1p(listed)), queue) @ queue
         assert gains[0] == gains[1:].max()
         assert action.sum() == listed[1:][gains[1:] == gains[0]].sum(1).min()
+
+
+def test_a_written_out_knapsack_compiles_in_little_memory():
+    code = """
+import resource, jax, esjax
+from tests.systems import scenario_system
+resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
+env, key, learner = scenario_system("shannon")[0], jax.random.key(0), esjax.Decomposed()
+esjax.evaluate(env, learner.policy(env, learner.init(env, key)), key, num_envs=32, steps=10)
+"""
+    variables = os.environ | {"XLA_FLAGS": ""}  # as a user compiles
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT, env=variables, timeout=300)
 
 
 def test_what_is_left_at_the_margin_is_spent():

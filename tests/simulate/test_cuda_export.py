@@ -15,7 +15,7 @@ from esjax.model import slot
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy
 from esjax.simulate.evaluation import score
-from esjax.simulate.rollout import Span
+from esjax.simulate.schedule import Schedule
 from tests.systems import KEY, markov, poisson
 
 LEARNERS = [
@@ -47,7 +47,7 @@ def test_training_and_scoring_lower_for_cuda(learner):
     def program(env, learner):
         runs = training._Runs(env, learner, KEY, jnp.zeros(4, jnp.int32), jnp.arange(4))
         state, _ = training._advance(runs, training._start(runs, 2), jnp.array([0, 2, 2]))
-        return training._curve_cost(runs, state, Span.of(10))
+        return training._score(runs, training._policy(runs, state), Schedule.of(10, 10))
 
     assert "stablehlo.while" in lowered(program, markov(), learner)
 
@@ -55,7 +55,7 @@ def test_training_and_scoring_lower_for_cuda(learner):
 @pytest.mark.parametrize("policy", [esjax.Greedy("requirement"), esjax.MaxWeight()])
 def test_many_nodes_lower_for_cuda(policy):
     def program(env, policy):
-        return score(env, policy, KEY, Span.of(10), Span.of(10), num_envs=4096)
+        return score(env, policy, KEY, Schedule.of(10, 10), num_envs=4096)
 
     assert "stablehlo.while" in lowered(program, poisson([1] * 16, 40, 10, 80), policy)
 
@@ -93,7 +93,7 @@ def training_of(learner):
 
 
 def scoring_of(policy):
-    return lambda env: score(env, policy, KEY, Span.of(10), Span.of(10), num_envs=256)
+    return lambda env: score(env, policy, KEY, Schedule.of(10, 10), num_envs=256)
 
 
 FOUR = poisson([2, 1, 1, 1], 25, 30, 30)

@@ -1,3 +1,6 @@
+import functools
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +8,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
+from esjax.simulate.evaluation import score
 from esjax.simulate.metrics import WideSum
 from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
 
@@ -98,6 +102,56 @@ def test_callable_objects_and_pytrees_are_policies():
     traces.clear()
     assert [most_used(jax.tree_util.Partial(give, np.int32(x))) for x in (1, 3)] == [1, 3]
     assert len(traces) == 1
+
+
+class Network:
+    __slots__ = ("units",)
+
+    def __init__(self):
+        self.units = jnp.int32(0)
+
+
+def send(network, env, state, key):
+    return network.units * (state.queues > 0)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda x: functools.partial(send, x), lambda x: lambda *rest: send(x, *rest)],
+    ids=["partial", "closure"],
+)
+def test_a_policy_is_scored_as_it_is_now_and_compiled_only_when_it_changes(wrap):
+    network = Network()
+    policy = wrap(network)
+
+    def used():
+        return esjax.evaluate(poisson(), policy, KEY, num_envs=2, steps=50).energy_used.mean()
+
+    assert used() == 0
+    network.units = jnp.int32(2)
+    assert used() > 2
+    programs = score._cache_size()
+    assert used() > 2
+    assert score._cache_size() == programs
+
+
+def test_a_policy_that_reads_a_global_follows_it():
+    scope = {"units": np.array([0, 0])}
+    policy = eval("lambda env, state, key: units * (state.queues > 0)", scope)
+    assert esjax.record(poisson(), policy, KEY, steps=50).info.used.max() == 0
+    scope["units"][0] = 2
+    assert esjax.record(poisson(), policy, KEY, steps=50).info.used.max() == 2
+
+
+def test_a_drift_is_told_and_a_settled_run_is_not():
+    slow = poisson([1.02], 1, 200, 4, conversion=esjax.Linear())
+    with pytest.warns(esjax.ConvergenceWarning, match="raise warmup"):
+        esjax.evaluate(slow, esjax.Greedy(), KEY, steps=300, warmup=0)
+    rare = poisson([1, 1], 13, 11, 14, backlog_weight=0, drop_weight=1)
+    with warnings.catch_warnings(action="error"):
+        esjax.evaluate(slow, esjax.Greedy(), KEY, warmup=50_000)
+        for seed in range(20):
+            esjax.evaluate(rare, esjax.Greedy(), jax.random.PRNGKey(seed), steps=1000)
 
 
 def test_an_ellipsis_spans_only_the_batch_of_a_policy():

@@ -19,7 +19,7 @@ import esjax
 from esjax import cli
 from esjax.arrays import devices
 from esjax.learn.training import Trainer
-from esjax.study import process, tables
+from esjax.study import process
 from tests.systems import SAMPLES, poisson
 
 SCENARIO = """
@@ -267,7 +267,3 @@ def test_an_unconverged_optimum_gives_no_gap_and_says_so_each_time(stored, tmp_p
     policy.write_bytes(whole[:70] + bytes(20) + whole[90:])
     assert cli.main(stored) == 0
     assert esjax.load_policy(policy).complete
-
-
-def test_an_interval_worked_out_on_paper():
-    assert tables.interval([1, 3]) == pytest.approx((2, 12.7062), abs=1e-4)

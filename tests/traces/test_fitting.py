@@ -3,14 +3,33 @@ import pytest
 
 import esjax
 from esjax import traces
+from tests.systems import KEY
 
 
 def test_both_parts_cover_every_month_and_share_no_day():
-    parts = traces.split(esjax.Trace(np.repeat(np.arange(365), 24), period=24))
-    training, scoring = (set(part.amounts) for part in parts)
+    days = np.repeat(np.arange(365), 24)
+    first, second = traces.split(esjax.Trace(days, period=24))
+    np.testing.assert_array_equal(second.amounts, days)
+    training, scoring = set(first.amounts), set(days[second.counted])
     assert training | scoring == set(range(365))
     assert not training & scoring
     assert {day // 31 for day in training} == {day // 31 for day in scoring} == set(range(12))
+
+
+def test_a_dark_spell_keeps_its_length_in_training_and_in_scoring():
+    days = np.where((np.arange(140) >= 70) & (np.arange(140) < 98), 0, 2)
+    training, scoring = traces.split(esjax.Trace(np.repeat(days, 2), period=2))
+    assert np.sum(training.amounts == 0) == 56
+    env = esjax.make_env(
+        data=esjax.Constant(1),
+        energy=scoring,
+        data_buffer=1,
+        energy_buffer=29,
+        conversion=esjax.Linear(),
+    )
+    # The battery lasts two weeks of the four. One of the other two is held out, of ten in all.
+    metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=2, steps=5)
+    np.testing.assert_allclose([metrics.dropped, metrics.sent], [[0.1] * 2, [0.9] * 2], atol=0.008)
 
 
 @pytest.mark.parametrize("modes", [1, 3])

@@ -1,0 +1,118 @@
+"""Telling when a user's function has changed, though it is the same object.
+
+`jit` knows a function by its identity, and keeps whatever the function read when it was traced: the
+weights of a network that has since been updated in place, or a variable that has been reassigned.
+"""
+
+import collections
+import contextlib
+import gc
+import hashlib
+import sysconfig
+import types
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+_MOST_OBJECTS = 200_000  # past this, compiling again is as fast as looking
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+_version = jax.make_user_context(None)  # part of jit's cache key
+_wide_arrays: dict[int, bytes] = {}  # by identity, as last seen
+_begun_as: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+
+
+@contextlib.contextmanager
+def as_it_is_now(code: Any) -> Iterator[None]:
+    """Within this, programs are compiled again if anything that `code` can read has changed."""
+    if code is None:
+        yield
+        return
+    before = _contents(code)
+    version = _begun_as.get(before, before)
+    with _version(version):
+        yield
+    # What a function changes by being traced, such as a count of its calls, is no reason.
+    if (after := _contents(code)) != before:
+        _begun_as[after] = version
+        if len(_begun_as) > 64:
+            _begun_as.popitem(last=False)
+
+
+class _Same:
+    """Equal only for the very same object, which it keeps from being replaced at its address."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def _contents(root: Any) -> Any:
+    """A hashable account of the values that can be reached from an object."""
+    found: list[Any] = []
+    seen, todo = {}, [root]
+    while todo:
+        value = todo.pop()
+        if isinstance(value, str | bytes | int | float | complex | np.generic | None):
+            found.append(repr(value))
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            found.append((value.shape, value.dtype, _digest(value)))
+        elif isinstance(value, jax.core.Tracer):
+            found.append(id(value))
+        elif _is_closed(value):
+            found.append(_Same(value))
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            found.append(type(value))
+            todo += _reads(value)
+        if len(found) > _MOST_OBJECTS:
+            return object()
+    return tuple(found)
+
+
+def _digest(array: np.ndarray) -> bytes:
+    digest = hashlib.sha1(array.tobytes()).digest()
+    if array.dtype.itemsize == 8:
+        if id(array) not in _wide_arrays:
+            weakref.finalize(array, _wide_arrays.pop, id(array))
+        elif _wide_arrays[id(array)] != digest:
+            jax.clear_caches()  # JAX keeps its 32-bit copy of an array, even in a new program
+        _wide_arrays[id(array)] = digest
+    return digest
+
+
+def _is_closed(value: Any) -> bool:
+    """Whether it cannot change, or is a library's own code."""
+    if isinstance(value, types.FunctionType):
+        is_ours = value.__globals__.get("__name__", "").partition(".")[0] == "esjax"
+        return not value.__closure__ and (is_ours or _is_library(value))
+    fixed = jax.Array | jax.stages.Wrapped | types.ModuleType | types.BuiltinFunctionType | type
+    return isinstance(value, fixed)
+
+
+def _is_library(function: types.FunctionType) -> bool:
+    return function.__code__.co_filename.startswith(_LIBRARIES)
+
+
+def _reads(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return [part for pair in value.items() for part in pair]
+    if not isinstance(value, types.FunctionType):
+        # Python keeps attributes in another way once `__dict__` has been asked for, so ask first.
+        return [getattr(value, "__dict__", None), *gc.get_referents(value)]
+    names = [] if _is_library(value) else sorted(_names(value.__code__) & value.__globals__.keys())
+    own = value.__closure__, value.__defaults__, value.__kwdefaults__
+    return [*own, *(value.__globals__[name] for name in names)]
+
+
+def _names(code: types.CodeType) -> set[str]:
+    inner = (_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return set(code.co_names).union(*inner)

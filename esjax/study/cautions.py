@@ -1,0 +1,107 @@
+"""What a reader must know before trusting the numbers of a summary."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from esjax.model.modulated import ModulatedProcess
+from esjax.model.process import Process
+from esjax.study.folder import Record
+from esjax.study.intervals import interval
+from esjax.study.scenario import Job, Scenario
+from esjax.study.scoring import is_drifting
+
+_FALLING = 0.02  # a share of the cost, lost in the second half of training
+_RARE = 0.01  # a share of the slots
+
+
+def cautions(scenario: Scenario, job: Job, runs: Sequence[Record]) -> Iterator[str]:
+    """Each doubt about one policy at one point, with its remedy."""
+    run, first = scenario.run, runs[0]
+    if is_drifting(runs, run.eval_envs):
+        yield (
+            f"had not settled after a warm-up of {first['warmup']} slots, so these are not its "
+            "long-run means and the interval is too narrow; "
+            + ("raise run.warmup" if run.warmup is None else "raise run.warmup, or leave it out")
+        )
+    if "lower" in first and not job.system.scoring.record:
+        yield from _outside_bounds(runs, run.eval_envs)
+    if job.plan:
+        yield from _still_learning(runs)
+        yield from _unseen(job, runs)
+
+
+def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
+    first = runs[0]
+    cost, half = interval([record["cost"] for record in runs])
+    if math.isnan(half):  # one seed
+        half = 2 * math.sqrt(first.get("cost_variance", 0) / max(envs - 1, 1))
+    half += 1e-6 * cost  # the metrics are float32
+    if not first["lower"] - half <= cost <= first["upper"] + half:
+        yield (
+            f"was simulated at {cost:.4g}, which misses its exact bounds "
+            f"[{first['lower']:.6g}, {first['upper']:.6g}]. Chance does that one time in twenty; "
+            "otherwise the runs are too short for this system, so raise run.warmup and "
+            "run.eval_steps"
+        )
+
+
+def _still_learning(runs: Sequence[Record]) -> Iterator[str]:
+    if pairs := [record["second_half"] for record in runs if "second_half" in record]:
+        before, after = np.transpose(pairs)
+        fall, error = (
+            np.mean(before - after),
+            np.std(before - after) / max(len(pairs) - 1, 1) ** 0.5,
+        )
+        if fall > max(_FALLING * before.mean(), error):
+            yield (
+                f"has not converged: its cost still fell by {fall / before.mean():.0%} in the "
+                f"second half of training; raise its steps above {runs[0]['steps']:.3g}"
+            )
+
+
+def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
+    env, steps = job.system.training, runs[0]["steps"]
+    if steps < env.record:
+        yield (
+            f"trained on {steps} slots of a trace of {env.record}, so it missed some seasons; "
+            "raise its steps"
+        )
+    shares = [
+        max(map(_share, env.processes, record["unseen"])) for record in runs if "unseen" in record
+    ]
+    if count := sum(share > _RARE for share in shares):
+        yield (
+            f"never saw, in {count} of {len(runs)} seeds, modes of the arrivals that take up to "
+            f"{max(shares):.0%} of the slots, and only guesses there; "
+            f"raise its steps above {steps:.3g}"
+        )
+    if reach := job.method._reach():
+        yield from _short_sighted(job, *reach)
+
+
+def _share(process: Process, contexts: list[int]) -> float:
+    """The long-run share of the slots that are in these contexts."""
+    if not contexts or process.record:
+        return len(contexts) / process.num_contexts
+    return float(process.outcomes()[0].shares()[contexts].sum())
+
+
+def _short_sighted(job: Job, slots: int, setting: str) -> Iterator[str]:
+    env = job.system.training
+    for process in env.processes:
+        if isinstance(process, ModulatedProcess):
+            (law,) = process.outcomes()
+            if np.abs(law.shares(slots) - law.shares()).sum() / 2 > 0.25:
+                yield (
+                    f"judges policies on runs of {slots} slots, which seldom leave the first mode "
+                    f"of the arrivals; raise its {setting}"
+                )
+                return
+    harvest = env.processes[-1].mean()
+    if 0 < harvest * slots < 2 * env.energy_buffer:
+        yield (
+            f"judges policies on runs of {slots} slots, too short to fill and use this battery, "
+            f"so it cannot learn to save for long; raise its {setting}"
+        )

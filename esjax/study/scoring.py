@@ -1,0 +1,94 @@
+"""Scoring the runs of a scenario, and deciding how long they warm up."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from esjax.arrays import devices, memory
+from esjax.arrays.stacking import stack
+from esjax.arrays.words import fold_each
+from esjax.model.environment import Env
+from esjax.policies.policy import Policy
+from esjax.simulate import drift
+from esjax.simulate.evaluation import metrics_bytes, score
+from esjax.simulate.schedule import LEFT_OUT, Schedule, default_warmup
+from esjax.study.folder import Record
+from esjax.study.intervals import quotient
+from esjax.study.scenario import Job, RunSettings
+
+Run = tuple[Job, int]  # a job and a seed
+
+_PATIENCE = 1_000_000  # slots of warm-up, or ten times those counted, after which it stops growing
+
+
+class Scorer:
+    """For one seed and system, every policy meets the same arrivals."""
+
+    def __init__(self, run: RunSettings, key: Any) -> None:
+        self.run, self.key = run, key
+
+    def size(self, env: Env) -> int:
+        """The bytes that one run holds."""
+        return memory.size_of(env) + metrics_bytes(env, self.run.eval_envs)
+
+    def slots(self, env: Env) -> int:
+        """About how many slots one run takes."""
+        return self.run.eval_envs * (max(self.run.eval_steps, env.record) + self.first_warmup(env))
+
+    def first_warmup(self, env: Env) -> int:
+        """The user's, or the default."""
+        return default_warmup(env) if self.run.warmup is None else self.run.warmup
+
+    def longer_warmup(self, env: Env, warmup: int, each_job: Sequence[list[Record]]) -> int | None:
+        """The next to try for the jobs of one system, or None if this one stands."""
+        steps = max(self.run.eval_steps, env.record)
+        if self.run.warmup is not None or warmup >= max(_PATIENCE, 10 * steps):
+            return None
+        strict = warmup > self.first_warmup(env)
+        if not any(is_drifting(runs, self.run.eval_envs, strict=strict) for runs in each_job):
+            return None
+        while (warmup := 4 * warmup) < steps / 2:
+            pass
+        return warmup
+
+    def records(
+        self, piece: Sequence[Run], policies: Policy, warmup: int | None = None
+    ) -> list[Record]:
+        """The metrics of each run. `policies` has one for each, or is one for all."""
+        env, seeds = piece[0][0].system.scoring, np.array([seed for _, seed in piece], np.uint32)
+        warmup = self.first_warmup(env) if warmup is None else warmup
+        scores = score(
+            *jax.device_get((stack([job.system.scoring for job, _ in piece]), policies)),
+            np.asarray(fold_each(self.key, seeds)),
+            Schedule.of(warmup, self.run.eval_steps, env.record),
+            num_envs=self.run.eval_envs,
+            key_shape=(len(piece),),
+        )
+        scores, records = devices.to_host(scores), []
+        for number in range(len(piece)):
+            metrics, parts, moments = jax.tree.map(lambda x, at=number: x[at], scores)
+            means = jax.tree.map(lambda x: x.mean(0, np.float64).tolist(), metrics)
+            nodes = means.nodes._asdict()
+            nodes["delay"] = list(map(_delay, nodes["queue"], nodes["arrived"], nodes["dropped"]))
+            record = means._asdict() | {"nodes": nodes, "warmup": warmup}
+            record["delay"] = _delay(means.queue, means.arrived, means.dropped)
+            record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
+            record["drift"] = np.array(moments).tolist()
+            if env.record:
+                record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts._asdict().items()}
+            records.append(record)
+        return records
+
+
+def _delay(queue: float, arrived: float, dropped: float) -> float:
+    # Pooled before dividing, since one environment may admit nothing.
+    return quotient(queue, arrived - dropped)
+
+
+def is_drifting(runs: Sequence[Record], envs: int, *, strict: bool = False) -> bool:
+    """Whether the seeds of a job had not settled. Records of format 1 cannot tell."""
+    moments = [record["drift"] for record in runs if "drift" in record]
+    groups = drift.Drift(*np.swapaxes(moments, 0, 1)) if moments else None
+    return groups is not None and bool(drift.is_drifting(groups, envs, strict=strict))
