@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,7 +18,6 @@ from timing import Job, serve
 import esjax
 from esjax.exact import problem
 from esjax.exact.sweeps import Sweep
-from esjax.learn.training import Plan, Trainer
 from esjax.model.actions import splits
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy
@@ -25,7 +25,7 @@ from esjax.simulate.evaluation import score
 
 CASES: dict[str, Callable[[], Iterator[Job]]] = {}
 
-ENVS, SEEDS, Q_STEPS = 4096, 16, 500_000
+ENVS, SEEDS, Q_STEPS, LONG_STEPS = 4096, 16, 500_000, 2**21
 Q_LEARNERS = {
     "epsilon, pruned": {},
     "epsilon, all": {"pruned": False},
@@ -53,21 +53,23 @@ def four_nodes() -> esjax.Env:
 
 
 def evaluation(env: esjax.Env, policy: Any, envs: int, steps: int) -> Callable[[], Array]:
-    return lambda: esjax.evaluate(
-        env, policy, key(), num_envs=envs, steps=steps, warmup=0
-    ).cost.mean()
+    return lambda: esjax.evaluate(env, policy, key(), num_envs=envs, steps=steps, warmup=0).cost
 
 
 def training(env: esjax.Env, learner: Any, steps: int, seeds: int) -> Callable[[], Any]:
     return lambda: esjax.train(env, learner, key(), steps=steps, num_seeds=seeds, curve_points=0)
 
 
+def mean_cost(costs: Any) -> dict[str, float]:
+    """The mean of independent costs, and its standard error."""
+    costs = np.ravel(costs).astype(float)
+    return {"cost": costs.mean(), "error": costs.std(ddof=1) / len(costs) ** 0.5}
+
+
 def table_cost(actions: Any) -> dict[str, float]:
-    """The mean exact cost of the first few of these tables."""
-    env = system()
-    tables = np.asarray(actions)[:6].reshape(-1, 1, 15, 15, 15, 2)
-    costs = [esjax.exact_cost(env, TablePolicy(System.of(env), x), rtol=1e-3) for x in tables]
-    return {"cost": np.mean(costs)}
+    """The mean cost of these tables."""
+    policies = TablePolicy(System.of(system()), jnp.reshape(actions, (-1, 1, 15, 15, 15, 2)))
+    return mean_cost(esjax.evaluate(system(), policies, key(), num_envs=64).cost.mean(1))
 
 
 @case
@@ -78,7 +80,7 @@ def rollouts() -> Iterator[Job]:
         ("10x steps", ENVS, 100_000),
         ("10x environments", 10 * ENVS, 10_000),
     ):
-        yield Job(name, envs * steps, evaluation(system(), policy, envs, steps))
+        yield Job(name, envs * steps, evaluation(system(), policy, envs, steps), mean_cost)
     rates = esjax.stack([system([mean, 1.0]) for mean in np.linspace(0, 3, 13)])
     before, run = score._cache_size(), evaluation(rates, policy, ENVS, 1000)
     yield Job("13 rates", 1, run, lambda _: {"compilations": score._cache_size() - before}, True)
@@ -88,26 +90,12 @@ def rollouts() -> Iterator[Job]:
 def nodes() -> Iterator[Job]:
     for count, policy in itertools.product((16, 160), (esjax.Greedy(), esjax.MaxWeight())):
         run = evaluation(system([1.0] * count, 3.0 * count, 30, 6 * count), policy, 256, 500)
-        yield Job(f"{type(policy).__name__}, {count} nodes", 128_000, run)
-
-
-def scan_of(reset: Any, step: Any, steps: int) -> Callable[[], Array]:
-    """A user's own loop: a scan over a vmapped step, with a fresh key for each."""
-
-    @jax.jit
-    def run(key: Array) -> Array:
-        def body(states: Any, key: Array) -> tuple[Any, Array]:
-            states, costs = jax.vmap(step)(states, jax.random.split(key, ENVS))
-            return states, costs.mean()
-
-        states = jax.vmap(reset)(jax.random.split(key, ENVS))
-        return lax.scan(body, states, jax.random.split(key, steps))[1].mean()
-
-    return lambda: run(key())
+        yield Job(f"{type(policy).__name__}, {count} nodes", 128_000, run, mean_cost)
 
 
 @case
 def own_scan() -> Iterator[Job]:
+    """A user's own loop: a scan over a vmapped step, with a fresh key for each."""
     env = system()
     table = esjax.solve(env).policy.actions[0]
 
@@ -115,28 +103,16 @@ def own_scan() -> Iterator[Job]:
         state, info = env.step(state, table[state.queues[0], state.queues[1], state.energy], key)
         return state, info.cost
 
-    yield Job("env.step", ENVS * 1000, scan_of(env.reset, step, 1000))
+    @jax.jit
+    def run(key: Array) -> Array:
+        def body(states: Any, key: Array) -> tuple[Any, Array]:
+            states, costs = jax.vmap(step)(states, jax.random.split(key, ENVS))
+            return states, costs.mean()
 
+        states = jax.vmap(env.reset)(jax.random.split(key, ENVS))
+        return lax.scan(body, states, jax.random.split(key, 1000))[1].mean()
 
-@case
-def cartpole() -> Iterator[Job]:
-    import gymnax
-
-    task, params = gymnax.make("CartPole-v1")
-
-    def step(state: Any, key: Array) -> tuple[Any, Array]:
-        _, state, reward, *_ = task.step(key, state, (state.theta > 0).astype(jnp.int32), params)
-        return state, reward
-
-    run = scan_of(lambda key: task.reset(key, params)[1], step, 500)
-    yield Job("CartPole", ENVS * 500, run)
-
-
-@case
-def plain_rollouts() -> Iterator[Job]:
-    table = jnp.int32(esjax.solve(system()).policy.actions[0])
-    run = jax.jit(functools.partial(plain.rollouts, table, envs=ENVS, steps=300))
-    yield Job("plain JAX", ENVS * 300, lambda: run(key()))
+    yield Job("env.step", ENVS * 1000, lambda: run(key()))
 
 
 @case
@@ -147,12 +123,36 @@ def q_learning() -> Iterator[Job]:
 
 
 @case
+def many_environments() -> Iterator[Job]:
+    run = training(system(), esjax.QLearning(num_envs=4096), LONG_STEPS, SEEDS)
+    yield Job("4096 environments", SEEDS * LONG_STEPS, run, lambda x: table_cost(x.policy.actions))
+
+
+@case
+def own_batch() -> Iterator[Job]:
+    """A user's own batch of seeds, with tables too large to copy in each update."""
+    env, learner = system(size=40), esjax.QLearning()
+
+    def learn(state: Any) -> Any:
+        return lax.scan(lambda state, _: learner.update(env, state), state, length=500)[0]
+
+    states = jax.vmap(learner.init, (None, 0))(env, jax.random.split(key(), 8))
+    for name, batched in (
+        ("vmap", jax.vmap(learn)),
+        ("lax.map", functools.partial(lax.map, learn)),
+    ):
+        run = functools.partial(jax.jit(batched), states)
+        yield Job(name, 8 * 500_000, run, lambda x: mean_cost(x.tables.average))
+
+
+@case
 def cross_entropy() -> Iterator[Job]:
-    for name, size in (("generation", 1000), ("10x population", 10_000)):
-        learner, first = esjax.CrossEntropy(population=size), np.zeros(1, np.int32)
-        trainer = Trainer(four_nodes(), learner, key(), first, first, Plan(1, ()))
-        run = functools.partial(trainer.run, trainer.start(), lambda snapshot: None)
-        yield Job(name, size * 500, run, lambda x: {"cost": float(x.history.cost[0, 0])})
+    def first_generation(result: Any) -> dict[str, float]:
+        return mean_cost(result.history.cost[:, 0])
+
+    for name, options in (("default", {}), ("paper", {"preset": "paper"})):
+        run = training(four_nodes(), esjax.CrossEntropy(**options), 2_000_000, 6)
+        yield Job(f"cross-entropy, {name}", 12_000_000, run, first_generation)
 
 
 @case
@@ -170,33 +170,24 @@ def numba() -> Iterator[Job]:
         weights,
     )
 
-    def learner(name: str, textbook: bool, pruned: bool = True, exploration: str = "") -> Job:
+    def learner(name: str, steps: int, pruned: bool = True, exploration: str = "") -> Job:
         listed, default = esjax.action_set(env, pruned=pruned), esjax.QLearning()
         actions, least = np.int64(listed.actions), np.int64(listed.least_queues)
-        seeds = SEEDS if pruned else 4  # the rate is what counts, and these are slow
-        numbers = (0.1, 1.0, 0.0) if textbook else (default.epsilon, default.beta, default.decay)
-        arguments = two, actions, least, seeds, Q_STEPS, textbook, exploration == "ucb"
+        numbers = map(float, (default.epsilon, default.beta, default.decay))
+        arguments = two, actions, least, SEEDS, steps, exploration == "ucb", *numbers
         return Job(
-            name,
-            seeds * Q_STEPS,
-            lambda: compiled.q_learning(*arguments, *map(float, numbers)),
+            f"{name}, Numba",
+            SEEDS * steps,
+            lambda: compiled.q_learning(*arguments),
             lambda best: table_cost(np.where(best[..., None] < 0, -1, actions[best])),
         )
 
-    def on(cores: int | None, job: Job) -> Any:
-        compiled.threads(cores)
-        return job.run()
-
-    rollouts = functools.partial(compiled.rollouts, two, table, ENVS, 5000)
+    rollouts = functools.partial(compiled.rollouts, two, table, ENVS, 10_000)
+    yield Job("rollouts, Numba", ENVS * 10_000, lambda: rollouts()[:, 0], mean_cost)
+    yield from (learner(name, Q_STEPS, **options) for name, options in Q_LEARNERS.items())
+    yield learner("4096 environments", LONG_STEPS)
     generation = functools.partial(compiled.generation, *four, 100, 400)
-    jobs = [
-        Job("rollouts", ENVS * 5000, lambda: rollouts()[:, 0].mean()),
-        learner("textbook", textbook=True, pruned=False),
-        *(learner(name, textbook=False, **options) for name, options in Q_LEARNERS.items()),
-        Job("generation", 500_000, lambda: generation().mean()),
-    ]
-    for (cores, label), job in itertools.product(((1, "one core"), (None, "all cores")), jobs):
-        yield job._replace(name=f"{job.name}, {label}", run=functools.partial(on, cores, job))
+    yield Job("cross-entropy, paper, Numba", 500_000, generation, mean_cost)
 
 
 @case
@@ -239,4 +230,5 @@ def large_sweep() -> Iterator[Job]:
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
+    warnings.simplefilter("ignore", esjax.ConvergenceWarning)  # timed runs have no warm-up
     serve(CASES[sys.argv[1]]())

@@ -5,7 +5,6 @@ Nothing here comes from esjax but the numbers that define a system, so equal cos
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba import njit, prange
 
@@ -110,7 +109,6 @@ def q_learning(
     least: np.ndarray,
     seeds: int,
     steps: int,
-    textbook: bool,
     ucb: bool,
     epsilon: float,
     beta: float,
@@ -118,8 +116,7 @@ def q_learning(
 ) -> np.ndarray:
     """Two nodes. Gives each seed's best action in each state, or -1 where it tried none.
 
-    The textbook learner has step size 0.1, a fixed reference state, and scans a row for each
-    minimum. The other is esjax's: step size n^-decay, a running average, and a cached best action.
+    It is esjax's algorithm: step size n^-decay, a running average, and a cached best action.
     """
     keep, alias, bits, buffer, battery = sys
     side, levels, count = buffer + 1, battery + 1, len(actions)
@@ -137,7 +134,6 @@ def q_learning(
                     q[s, a] = np.inf
         rng, average = start(seed), np.float32(0)
         q1 = q2 = energy = s = 0
-        reference = (side + 1) * levels + battery
         for _ in range(steps):
             options = affordable[energy]
             if ucb:
@@ -158,10 +154,8 @@ def q_learning(
             else:
                 rng, w = word(rng)
                 drawn = ((w & 0xFFFFFFFF) * options) >> 32
-                if (w >> 32) < epsilon * 2**31 and q[s, drawn] < np.inf:
-                    a = drawn
-                else:
-                    a = argmin(q[s], options) if textbook else best[s]
+                explores = (w >> 32) < epsilon * 2**31 and q[s, drawn] < np.inf
+                a = drawn if explores else best[s]
             t1, t2 = actions[a, 0], actions[a, 1]
             b1, b2 = max(q1 - bits[t1], 0), max(q2 - bits[t2], 0)
             rng, w1 = word(rng)
@@ -172,22 +166,17 @@ def q_learning(
             energy = min(energy - t1 - t2 + draw(keep, alias, 2, w3), battery)
             after, cost = (q1 * side + q2) * levels + energy, np.float32(b1 + b2)
             tries[s, a] += 1
-            if textbook:
-                ahead = q[after, argmin(q[after], affordable[energy])]
-                offset = q[reference, argmin(q[reference], count)]
-                q[s, a] += np.float32(0.1) * (cost + ahead - offset - q[s, a])
+            error = cost + q[after, best[after]] - average - q[s, a]
+            q[s, a] += np.float32(tries[s, a]) ** np.float32(-decay) * error
+            if a == best[s]:
+                average += np.float32(1e-4) * error
             else:
-                error = cost + q[after, best[after]] - average - q[s, a]
-                q[s, a] += np.float32(tries[s, a]) ** np.float32(-decay) * error
-                if a == best[s]:
-                    average += np.float32(1e-4) * error
-                else:
-                    rival[s] = min(rival[s], q[s, a])
-                if q[s, best[s]] >= rival[s]:
-                    best[s], rival[s] = argmin(q[s], options), np.inf
-                    for k in range(options):
-                        if k != best[s]:
-                            rival[s] = min(rival[s], q[s, k])
+                rival[s] = min(rival[s], q[s, a])
+            if q[s, best[s]] >= rival[s]:
+                best[s], rival[s] = argmin(q[s], options), np.inf
+                for k in range(options):
+                    if k != best[s]:
+                        rival[s] = min(rival[s], q[s, k])
             s = after
         for s in range(len(q)):
             if tries[s].any():
@@ -267,8 +256,3 @@ def generation(
             energy = min(energy + draw(keep, alias, nodes, r), battery)
         costs[candidate] = total / steps
     return costs
-
-
-def threads(count: int | None) -> None:
-    """Sets how many cores the loops above use; None is all."""
-    numba.set_num_threads(count or numba.config.NUMBA_NUM_THREADS)

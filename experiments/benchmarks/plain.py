@@ -6,24 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import stats
-
-
-def rollouts(table: Array, key: Array, envs: int, steps: int) -> Array:
-    """The cost on figure 4a's system, with `jax.random.poisson` in each step."""
-
-    def step(state: Array, key: Array) -> tuple[Array, Array]:
-        action = table[state[0], state[1], state[2]]
-        bits = jnp.floor(jnp.log1p(action)).astype(jnp.int32)
-        left = jnp.append(jnp.maximum(state[:2] - bits, 0), state[2] - action.sum())
-        arrivals = jax.random.poisson(key, jnp.array([1.5, 1.0, 13.0]))
-        return jnp.minimum(left + arrivals, 14), left[:2].sum()
-
-    def run(key: Array) -> Array:
-        return lax.scan(step, jnp.zeros(3, jnp.int32), jax.random.split(key, steps))[1].mean()
-
-    return jax.vmap(run)(jax.random.split(key, envs)).mean()
 
 
 def capped_poisson(mean: float, top: int) -> np.ndarray:

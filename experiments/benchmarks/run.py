@@ -17,24 +17,35 @@ from cases import CASES, Q_LEARNERS
 from timing import Timing, measure
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
-NEEDS = {"cartpole": "gymnax", "numba": "numba", "mdpax": "mdpax"}
+NEEDS = {"numba": "numba", "mdpax": "mdpax"}
+RELEASE = "685f7f3"
+RELEASED = ["rollouts", "nodes", "own_scan", "q_learning", "cross_entropy", "large_sweep"]
 
-# The work, ours, the other side, theirs, the target, and how far the two costs may differ.
+# The work, ours, the other side, theirs, and whether the two must reach the same cost.
 PAIRS = [
-    ("Rollouts", "rollouts", "plain JAX", "plain JAX", 100, 0.05),
-    ("Rollouts", "rollouts", "gymnax CartPole", "CartPole", 10, None),
-    ("Rollouts", "rollouts", "Numba", "rollouts, one core", 1.5, 0.02),
-    ("`env.step` in a scan", "env.step", "gymnax CartPole", "CartPole", 3, None),
-    ("Q-learning, defaults", "epsilon, pruned", "Numba, textbook", "textbook, one core", 4, None),
-    *((f"Q-learning, {x}", x, "Numba", f"{x}, one core", 1, 0.25) for x in Q_LEARNERS),
-    ("Cross-entropy generation", "generation", "Numba", "generation, one core", 1.5, 0.1),
-    ("Solving figure 4a", "solve", "mdpax", "mdpax", 100, 2e-3),
-    ("A sweep of figure 7a", "sweep", "plain JAX", "plain sweep", 3, 1e-4),
+    ("Rollouts", "rollouts", "Numba", "rollouts, Numba", True),
+    *((f"Q-learning, {x}", x, "Numba", f"{x}, Numba", True) for x in Q_LEARNERS),
+    (
+        "Q-learning, `num_envs=4096`",
+        "4096 environments",
+        "Numba, one environment",
+        "4096 environments, Numba",
+        False,
+    ),
+    (
+        "Cross-entropy, the paper's",
+        "cross-entropy, paper",
+        "Numba",
+        "cross-entropy, paper, Numba",
+        True,
+    ),
+    ("`vmap` over `update`", "vmap", "`lax.map`", "lax.map", True),
+    ("Solving figure 4a", "solve", "mdpax", "mdpax", True),
+    ("A sweep of figure 7a", "sweep", "plain JAX", "plain sweep", True),
 ]
 SCALING = [
     ("steps", "rollouts", "10x steps"),
     ("environments", "rollouts", "10x environments"),
-    ("population", "generation", "10x population"),
     *((f"nodes under {x}", f"{x}, 16 nodes", f"{x}, 160 nodes") for x in ("Greedy", "MaxWeight")),
 ]
 
@@ -59,34 +70,49 @@ def ratio(ours: Timing, theirs: Timing) -> float:
 
 def comparisons(found: dict[str, Timing]) -> list[str]:
     lines = [
-        "| Work | esjax | Compile | Peak | Against | Its speed | Ratio | Target "
-        "| Ratio to all cores | Costs |",
-        "|---" * 10 + "|",
+        "| Work | esjax | Compile | Peak | Against | Its speed | Ratio | Costs |",
+        "|---" * 8 + "|",
     ]
-    for work, our_name, side, their_name, target, tolerance in PAIRS:
+    for work, our_name, side, their_name, same in PAIRS:
         if our_name not in found or their_name not in found:
             continue
-        ours, theirs, costs = found[our_name], found[their_name], ""
-        if tolerance:
-            costs = f"{ours['cost']:.4g}, {theirs['cost']:.4g}"
-            if abs(ours["cost"] / theirs["cost"] - 1) > tolerance:
-                sys.exit(f"{work}: esjax and {side} reach different costs: {costs}")
-        wide = (
-            found.get(their_name.replace("one core", "all cores")) if "core" in their_name else None
-        )
+        ours, theirs = found[our_name], found[their_name]
+        error = np.hypot(ours.get("error", 0), theirs.get("error", 0))
+        costs = f"{ours['cost']:.4g}, {theirs['cost']:.4g}" + f" (± {error:.2g})" * bool(error)
+        if same and abs(ours["cost"] - theirs["cost"]) > max(3 * error, 1e-3 * theirs["cost"]):
+            sys.exit(f"{work}: esjax and {side} reach different costs: {costs}")
+        compiling = "" if ours["cold"] else f"{max(ours['first'] - median(ours), 0):.0f} s"
         cells = [
             work,
             speed(ours),
-            "" if ours["cold"] else f"{max(ours['first'] - median(ours), 0):.0f} s",
+            compiling,
             f"{ours['memory'] / 1e9:.1f} GB",
             side,
+            speed(theirs),
         ]
-        missed = ", missed" * (ratio(ours, theirs) < target)
-        cells += [speed(theirs), f"**{ratio(ours, theirs):.3g}x**", f"{target}x{missed}"]
-        lines.append(
-            "| " + " | ".join([*cells, f"{ratio(ours, wide):.2g}x" if wide else "", costs]) + " |"
-        )
+        lines.append("| " + " | ".join([*cells, f"**{ratio(ours, theirs):.3g}x**", costs]) + " |")
     return lines
+
+
+def against_release(found: dict[str, Timing]) -> list[str]:
+    lines = ["", f"| Work | esjax | Release {RELEASE} | Ratio |", "|---" * 4 + "|"]
+    for name, ours in found.items():
+        theirs = found.get(f"{name}, release")
+        if theirs and not ours["cold"] and not name.startswith(("10x", "plain")):
+            lines.append(
+                f"| {name} | {speed(ours)} | {speed(theirs)} | {ratio(ours, theirs):.2f}x |"
+            )
+    return lines if len(lines) > 3 else []
+
+
+def unpack_release(folder: str) -> bool:
+    """Puts the released package in a folder, if the clone has its commit."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "esjax"], cwd=PAGE.parents[1], capture_output=True
+    )
+    if archive.returncode == 0:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return archive.returncode == 0
 
 
 def findings(found: dict[str, Timing]) -> list[str]:
@@ -136,13 +162,17 @@ def hardware() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example"])
-    parser.add_argument("--rounds", type=int, default=9, help="how often to time each job")
+    parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example", "release"])
+    parser.add_argument("--rounds", type=int, default=7, help="how often to time each job")
     args = parser.parse_args()
     absent = [name for name, library in NEEDS.items() if not importlib.util.find_spec(library)]
     for name in absent:
         print(f"Skipping {name}: {NEEDS[name]} is not installed", file=sys.stderr)
-    found = measure([name for name in CASES if name not in args.skip + absent], args.rounds)
+    cases = [(name, "") for name in CASES if name not in args.skip + absent]
+    with tempfile.TemporaryDirectory() as release:
+        if "release" not in args.skip and unpack_release(release):
+            cases += [(name, release) for name in RELEASED if name not in args.skip]
+        found = measure(sorted(cases), args.rounds)
 
     label = (
         f"Python {'.'.join(platform.python_version_tuple()[:2])}, {jax.default_backend().upper()}"
@@ -153,6 +183,7 @@ def main() -> None:
         f"JAX {jax.__version__} on {hardware()}.",
         "",
         *comparisons(found),
+        *against_release(found),
         "",
     ]
     lines += findings(found) + ([] if "example" in args.skip else [example_runs()])

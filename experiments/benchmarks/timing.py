@@ -49,25 +49,30 @@ def serve(jobs: Iterable[Job]) -> None:
         print(clock(known[line.strip()])[0], file=answers, flush=True)
 
 
-def measure(cases: Iterable[str], rounds: int) -> dict[str, Timing]:
-    """The timings of every job of these cases, by name."""
+def measure(cases: Iterable[tuple[str, str]], rounds: int) -> dict[str, Timing]:
+    """The timings of every job of these cases, by name.
+
+    Each comes with the folder of the release to run it on, or with "" for the installed esjax.
+    """
     found, workers = {}, {}
     variables = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # they share any GPU
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    for case in cases:
-        print(f"Starting {case}", file=sys.stderr)
+    for case, release in cases:
+        print(f"Starting {case} {release}", file=sys.stderr)
         command = [sys.executable, Path(__file__).with_name("cases.py"), case]
-        worker = subprocess.Popen(command, env=variables, **pipes)
+        own = variables | ({"PYTHONPATH": release} if release else {})
+        worker = subprocess.Popen(command, env=own, **pipes)
         for timing in _answer(worker):
-            found[timing["name"]] = timing | {"seconds": [timing["first"]] * timing["cold"]}
+            name = timing["name"] + ", release" * bool(release)
+            found[name] = timing | {"seconds": [timing["first"]] * timing["cold"]}
             if not timing["cold"]:
-                workers[timing["name"]] = worker
+                workers[name] = worker
         if worker not in workers.values():
             worker.communicate()
     for number in range(rounds):
         print(f"Round {number + 1} of {rounds}", file=sys.stderr)
         for name, worker in workers.items():
-            print(name, file=worker.stdin, flush=True)
+            print(found[name]["name"], file=worker.stdin, flush=True)
             found[name]["seconds"].append(_answer(worker))
     for worker in set(workers.values()):
         worker.communicate()

@@ -21,7 +21,7 @@ def draw(results: dict[str, Any]) -> None:
     names = list(
         dict.fromkeys(n for found in results.values() for n in found if "curve" in found[n])
     )
-    colors = [f"C{i}" for i in range(10)] + ["navy"]
+    colors = [f"C{i}" for i in range(10)] + ["navy", "gold", "lime"]
     for panels, (system, found) in zip(
         figure.subplots(len(results), 2, sharey="row"), results.items()
     ):

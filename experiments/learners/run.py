@@ -33,10 +33,15 @@ def near_capacity(nodes: int) -> esjax.Env:
 
 def systems() -> dict[str, tuple[esjax.Env, dict[str, tuple[Any, float]]]]:
     """Each system, with its learners and their slots. Settings not given are the defaults."""
-    scalable = {"decomposed": (esjax.Decomposed(), 1e5), "actor_critic": (esjax.ActorCritic(), 4e6)}
+    scalable = {
+        "decomposed": (esjax.Decomposed(), 1e5),
+        "cross_entropy": (esjax.CrossEntropy(), 5e7),
+        "actor_critic": (esjax.ActorCritic(), 4e6),
+    }
     two = {
         "model_based": (esjax.ModelBased(), 1e4),
         "q_learning": (esjax.QLearning(), 2e7),
+        "q_learning, 4096 environments": (esjax.QLearning(num_envs=4096), 2e7),
         "combined_q_learning": (esjax.CombinedQLearning(), 1e7),
         "aggregated_q_learning, 3 partitions": (esjax.AggregatedQLearning(partitions=3), 2e7),
         "threshold_tuning, 3 partitions": (esjax.ThresholdTuning(partitions=3), 2e7),
@@ -44,7 +49,7 @@ def systems() -> dict[str, tuple[esjax.Env, dict[str, tuple[Any, float]]]]:
     four = {
         "aggregated_q_learning": (esjax.AggregatedQLearning(), 1e7),
         "aggregated_q_learning, UCB": (esjax.AggregatedQLearning("ucb"), 1e7),
-        "cross_entropy": (esjax.CrossEntropy(), 5e7),
+        "cross_entropy, 6 partitions": (esjax.CrossEntropy(partitions=6), 5e7),
         "cross_entropy, adapt_basis": (esjax.CrossEntropy(adapt_basis=True), 5e7),
     }
     return {
@@ -52,7 +57,14 @@ def systems() -> dict[str, tuple[esjax.Env, dict[str, tuple[Any, float]]]]:
         "Figure 7a, mean 1": (system([1, 1, 1, 1], 25, 30, 30), scalable),
         "Figure 7a, mean 2": (system([2, 1, 1, 1], 25, 30, 30), scalable | four),
         "16 nodes": (near_capacity(16), scalable | {"actor_critic": (esjax.ActorCritic(), 1.5e6)}),
-        "64 nodes": (near_capacity(64), scalable | {"actor_critic": (esjax.ActorCritic(), 1e6)}),
+        "64 nodes": (
+            near_capacity(64),
+            scalable
+            | {
+                "cross_entropy": (esjax.CrossEntropy(), 2e7),
+                "actor_critic": (esjax.ActorCritic(), 1e6),
+            },
+        ),
     }
 
 
