@@ -172,8 +172,13 @@ class CrossEntropy(Learner):
     def _code(self) -> Any:
         return self._family.code
 
-    def _reach(self) -> tuple[int, str]:
-        return self.warmup + self.horizon, "horizon"
+    @property
+    def _scatters(self) -> bool:
+        # Short runs from mode 0 would never meet the other modes of a slow chain.
+        return not isinstance(self._family, Aggregate)
+
+    def _reach(self) -> tuple[int, bool]:
+        return self.warmup + self.horizon, self._scatters
 
     @property
     def _lanes(self) -> int:
@@ -237,6 +242,8 @@ class CrossEntropy(Learner):
         )
         candidates = state.mean + jnp.sqrt(state.variance) * random_words.normal(words)
         keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
+        if self._scatters:
+            env = dataclasses.replace(env, processes=tuple(p.scattered() for p in env.processes))
         costs = population.costs(
             env, self._family.policy, env, candidates, keys, self.warmup, self.horizon
         )

@@ -68,8 +68,8 @@ class Learner(Pytree, abc.ABC):
         """The user's code that an update runs, if any."""
         return None
 
-    def _reach(self) -> tuple[int, str] | None:
-        """If it only ever sees short runs from the empty system: their slots, and the setting."""
+    def _reach(self) -> tuple[int, bool] | None:
+        """If it sees only runs of a `horizon`: their slots, and whether they start in any mode."""
         return None
 
     def _visits(self, env: Env, state: Any) -> list[Any] | None:

@@ -1,13 +1,16 @@
 """Arrivals whose law is chosen by a finite Markov chain."""
 
+import dataclasses
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
 from esjax.arrays.alias import AliasTable
+from esjax.arrays.pytree import static
 from esjax.model.laws import Categorical, Law, law_list, tabulate
 from esjax.model.process import Arrivals, Outcomes, Process
 
@@ -40,6 +43,7 @@ class ModulatedProcess(Process):
 
     moves: AliasTable
     amounts: AliasTable
+    anywhere: bool = static(default=False)  # it starts in any mode, all equally likely
 
     @property
     def num_words(self) -> int:
@@ -48,6 +52,16 @@ class ModulatedProcess(Process):
     @property
     def num_contexts(self) -> int:
         return self.moves.entries.shape[-2]
+
+    def init(self, key: Array) -> Array:
+        return (
+            jax.random.randint(key, (), 0, self.num_contexts, jnp.int32)
+            if self.anywhere
+            else jnp.int32(0)
+        )
+
+    def scattered(self) -> Process:
+        return dataclasses.replace(self, anywhere=True)
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         amount = self.amounts.sample(memory, words[0])

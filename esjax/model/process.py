@@ -28,15 +28,19 @@ class Outcomes(NamedTuple):
         amounts = np.minimum(self.amounts, most).sum(1)
         return np.bincount(self.context, self.probability * amounts, self.num_contexts)
 
-    def shares(self, slots: float = 2.0**60) -> np.ndarray:
-        """The long-run share of each context from context 0, or its chance after about `slots`."""
+    def shares(self) -> np.ndarray:
+        """The long-run share of each context, from context 0."""
+        return self.after(2.0**60)[0]
+
+    def after(self, slots: float) -> np.ndarray:
+        """From each context, the chance of each after about half as many slots."""
         count = self.num_contexts
         moves = np.eye(count)  # lingering averages out any cycle
         np.add.at(moves, (self.context, self.next_context), self.probability)
         for _ in range(round(np.log2(slots))):
             moves = moves @ moves
             moves /= moves.sum(1, keepdims=True)
-        return moves[0]
+        return moves
 
 
 class Process(Pytree, abc.ABC):
@@ -88,6 +92,10 @@ class Process(Pytree, abc.ABC):
     def init(self, key: Array) -> Array:
         """The memory at the start."""
         return jnp.int32(0)
+
+    def scattered(self) -> "Process":
+        """The same process, started in a random mode if its own start is slow to be forgotten."""
+        return self
 
     def context(self, memory: Array) -> Array:
         """The memory as a number in [0, num_contexts)."""

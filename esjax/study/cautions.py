@@ -88,20 +88,21 @@ def _share(process: Process, contexts: list[int]) -> float:
     return float(process.outcomes()[0].shares()[contexts].sum())
 
 
-def _short_sighted(job: Job, slots: int, setting: str) -> Iterator[str]:
+def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
     env = job.system.training
     for process in env.processes:
         if isinstance(process, ModulatedProcess):
             (law,) = process.outcomes()
-            if np.abs(law.shares(slots) - law.shares()).sum() / 2 > 0.25:
+            met = law.after(slots).mean(0) if anywhere else law.after(slots)[0]
+            if np.abs(met - law.shares()).sum() / 2 > 0.25:
                 yield (
-                    f"judges policies on runs of {slots} slots, which seldom leave the first mode "
-                    f"of the arrivals; raise its {setting}"
+                    f"judges policies on runs of {slots} slots, too short to meet the modes of the "
+                    "arrivals as often as they occur; raise its horizon"
                 )
                 return
     harvest = env.processes[-1].mean()
     if 0 < harvest * slots < 2 * env.energy_buffer:
         yield (
             f"judges policies on runs of {slots} slots, too short to fill and use this battery, "
-            f"so it cannot learn to save for long; raise its {setting}"
+            f"so it cannot learn to save for long; raise its horizon"
         )
