@@ -8,12 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 
 from esjax.arrays.devices import vectorized
 from esjax.arrays.rows import by_rows, is_short, places
 
+_OWN_REDUCTION = 2048  # floats; XLA hands a longer reduction to a library
 _BLOCK = 64  # rounds between two looks of the host
 _UNROLLED, _UNROLLED_LONG = 128, 4  # short and long rounds written out; more compile too slowly
 
@@ -166,6 +169,21 @@ def along(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool
     return scan(body, carry, xs, reverse=reverse)
 
 
+def least(values: Any, labels: np.ndarray) -> tuple[Array, Array]:
+    """The minimum along the first axis, and the label of its first place. A list is written out."""
+
+    def lesser(best: tuple[Array, Array], other: tuple[Array, Any]) -> tuple[Any, None]:
+        better = other[0] < best[0]
+        return (jnp.where(better, other[0], best[0]), jnp.where(better, other[1], best[1])), None
+
+    first = values[0], jnp.full(jnp.shape(values[0]), labels[0])
+    if isinstance(values, list):
+        return functools.reduce(lambda *pair: lesser(*pair)[0], zip(values[1:], labels[1:]), first)
+    if vectorized():
+        return values.min(0), jnp.asarray(labels)[values.argmin(0)]
+    return scan(lesser, first, (values, labels))[0]  # XLA does not vectorise an argmin
+
+
 def _written_out(body: Callable[[Any, Any], Any], carry: Any, xs: Any, reverse: bool) -> Any:
     length = len(jax.tree.leaves(xs)[0])
     ys = [None] * length
@@ -238,7 +256,24 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
         # Tables go in flat, or each read would divide its index back into coordinates.
         # The barrier keeps constants from being folded in, which would leave them unread too.
         flat = lax.optimization_barrier([leaf.ravel() for leaf in leaves if leaf.size])
-        results = jax.jit(kernel)(flat)
+        compiled = jax.jit(kernel)
+        if _calls_a_library(compiled.trace(flat).jaxpr.jaxpr):
+            return compiled(flat)[0]
+        results = compiled(flat)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
     return call
+
+
+def _calls_a_library(jaxpr: Any) -> bool:
+    """Whether it has an operation that XLA refuses to compile into one function with others."""
+
+    def is_long(equation: Any) -> bool:
+        given = equation.invars[0].aval
+        return jnp.issubdtype(given.dtype, jnp.floating) and given.size > _OWN_REDUCTION
+
+    return any(
+        (equation.primitive.name.startswith(("reduce", "cum", "dot")) and is_long(equation))
+        or any(map(_calls_a_library, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

@@ -1,6 +1,8 @@
 """Splitting energy when each node's cost depends on its own share alone."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from esjax.arrays.rows import each, places
 from esjax.model.environment import Env, State
 from esjax.policies import knapsack
 
+_WRITTEN_LEVELS = 16  # with more, they are an axis of an array, or compiling takes minutes
 _TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
 _HALVINGS = 12  # of a range of prices that spans a factor of 2^20
 
@@ -29,19 +32,26 @@ def allocate(
     """
     levels, nodes = env.link.levels.astype(np.int32), env.num_nodes
     whole, part = np.divmod(env.link.mean_bits[levels], 1)
+    whole, part = whole.astype(np.int32), part.astype(np.float32)
 
-    def options(node: Array, queue: Array) -> list[Array]:
-        def cost(bits: float) -> Array:
-            return backlog_cost(node, jnp.maximum(queue - int(bits), 0))
+    def option(node: Array, queue: Array, whole: Any, part: Any) -> Array:
+        """What a level changes a node's cost by."""
 
-        costs = [
-            cost(bits) + float(more) * (cost(bits + 1) - cost(bits)) if more else cost(bits)
-            for bits, more in zip(whole, part)
-        ]
-        return [option - costs[0] for option in costs]
+        def cost(bits: Any) -> Array:
+            return backlog_cost(node, jnp.maximum(queue - bits, 0))
 
-    costs = each(options, places(nodes), state.queues)
-    if knapsack.is_small(tuple(levels.tolist()), nodes, env.energy_buffer):
+        mean = cost(whole) + part * (cost(whole + 1) - cost(whole)) if np.any(part) else cost(whole)
+        return mean - cost(0)
+
+    small = knapsack.is_small(tuple(levels.tolist()), nodes, env.energy_buffer)
+    costs: Any  # (levels, nodes), as a list or an array
+    if small or len(levels) <= _WRITTEN_LEVELS:
+        costs = each(
+            lambda *own: [option(*own, *x) for x in zip(whole, part)], places(nodes), state.queues
+        )
+    else:
+        costs = loops.once(option(places(nodes), state.queues, whole[:, None], part[:, None]))
+    if small:
 
         def spending_cost(spent: Array) -> Array:
             return jnp.where(spent <= budget, leftover_cost(state.energy - spent), jnp.inf)
@@ -57,12 +67,16 @@ def allocate(
         spent = units.sum(dtype=jnp.int32)
         left = state.energy - spent
         price = leftover_cost(left) - leftover_cost(left + 1)
-        now = sum(jnp.where(units == level, cost, 0) for level, cost in zip(levels, costs))
-        gains, targets = jnp.zeros(nodes, jnp.float32), units
-        for level, cost in zip(levels[1:], costs[1:]):
-            gain = now - cost - price * (level - units)
-            better = (gain > gains) & (units < level) & (spent + level - units <= budget)
-            gains, targets = jnp.where(better, gain, gains), jnp.where(better, level, targets)
+        now = _sum(
+            _each_level(lambda level, cost: jnp.where(units == level, cost, 0), levels, costs)
+        )
+
+        def loss(level: Any, cost: Array) -> Array:
+            fits = (units < level) & (spent + level - units <= budget)
+            return jnp.where(fits, price * (level - units) - (now - cost), 0)
+
+        losses, targets = loops.least(_each_level(loss, levels, costs), levels)
+        gains, targets = -losses, jnp.where(losses < 0, targets, units)
         ids = places(nodes)
         chosen = jnp.where(gains == gains.max(), ids, nodes).min()  # argmax is not vectorised
         more = jnp.where(ids == chosen, targets - units, 0)
@@ -75,21 +89,33 @@ def allocate(
     )[0]
 
 
+def _each_level(function: Callable[[Any, Array], Array], levels: np.ndarray, costs: Any) -> Any:
+    return (
+        list(map(function, levels, costs))
+        if isinstance(costs, list)
+        else function(levels[:, None], costs)
+    )
+
+
+def _sum(values: Any) -> Array:
+    if isinstance(values, list):
+        return functools.reduce(jnp.add, values)
+    return loops.scan(lambda total, value: (total + value, None), 0 * values[0], values)[0]
+
+
 def _by_marginal_gain(
     levels: np.ndarray,
-    costs: list[Array],
+    costs: Any,
     budget: Array,
     is_within: Callable[[Array, Array], Array],
 ) -> Array:
     """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
 
     def demand(price: Array) -> Array:
-        least, units = costs[0], jnp.zeros(len(costs[0]), jnp.int32)
-        for level, cost in zip(levels[1:], costs[1:]):
-            cost += price * np.float32(level)
-            better = (cost < least) & (level <= budget)
-            least, units = jnp.where(better, cost, least), jnp.where(better, level, units)
-        return units
+        def priced(level: Any, cost: Array) -> Array:
+            return jnp.where(level <= budget, cost + price * level.astype(np.float32), jnp.inf)
+
+        return loops.least(_each_level(priced, levels, costs), levels)[1]
 
     def halve(prices: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
         low, high = prices
@@ -97,7 +123,7 @@ def _by_marginal_gain(
         met = is_within(demand(middle).sum(dtype=jnp.int32), middle)
         return (jnp.where(met, low, middle), jnp.where(met, middle, high)), None
 
-    gains = sum((jnp.maximum(-cost, 0) for cost in costs[1:]), costs[0])
+    gains = _sum(_each_level(lambda _, cost: jnp.maximum(-cost, 0), levels, costs))
     top = gains.max() + 1e-9
     low, high = loops.scan(halve, (top * 2.0**-20, top), places(_HALVINGS))[0]
     sure, wanted = demand(high), demand(low)
