@@ -105,8 +105,8 @@ def _run(args: argparse.Namespace) -> None:
     path = args.scenario
     source = scenario.read(path) if path else scenario.parse(scenario.example(), "example")
     process.configure(args.devices, args.coordinator, args.processes, args.process_id)
-    checked = scenario.check(source, path.parent if path else Path())
     out = args.out or Path("results", path.stem if path else "example")
+    checked = study.prepare(source, path.parent if path else Path(), out)
     progress = ProgressBar()
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:

@@ -8,6 +8,7 @@ import collections
 import contextlib
 import gc
 import hashlib
+import sys
 import sysconfig
 import types
 import weakref
@@ -94,8 +95,13 @@ def _is_closed(value: Any) -> bool:
     if isinstance(value, types.FunctionType):
         is_ours = value.__globals__.get("__name__", "").partition(".")[0] == "esjax"
         return not value.__closure__ and (is_ours or _is_library(value))
-    fixed = jax.Array | jax.stages.Wrapped | types.ModuleType | types.BuiltinFunctionType | type
-    return isinstance(value, fixed)
+    if isinstance(value, type):
+        return _is_closed(sys.modules.get(value.__module__))
+    if isinstance(value, types.ModuleType):
+        package = value.__name__.partition(".")[0]
+        file = getattr(value, "__file__", None) or ""
+        return package in (*sys.stdlib_module_names, "esjax") or file.startswith(_LIBRARIES)
+    return isinstance(value, jax.Array | jax.stages.Wrapped | types.BuiltinFunctionType)
 
 
 def _is_library(function: types.FunctionType) -> bool:
@@ -105,6 +111,9 @@ def _is_library(function: types.FunctionType) -> bool:
 def _reads(value: Any) -> list[Any]:
     if isinstance(value, dict):
         return [part for pair in value.items() for part in pair]
+    if isinstance(value, type | types.ModuleType):
+        named = (x for name, x in vars(value).items() if name == "__call__" or name[:2] != "__")
+        return [*named, *getattr(value, "__bases__", ())]
     if not isinstance(value, types.FunctionType):
         # Python keeps attributes in another way once `__dict__` has been asked for, so ask first.
         return [getattr(value, "__dict__", None), *gc.get_referents(value)]

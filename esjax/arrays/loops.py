@@ -96,7 +96,8 @@ def in_lanes(
     each_part = jax.tree.map(
         lambda axis, part: [axis] * len(jax.tree.leaves(part)), axes[0], carry, is_leaf=_is_none
     )
-    own = sum(jax.tree.leaves(each_part, is_leaf=lambda x: isinstance(x, list)), [])  # noqa: RUF017
+    lists = jax.tree.leaves(each_part, is_leaf=lambda x: isinstance(x, list))
+    own = list(itertools.chain(*lists))
 
     def loop(carry: Any, given: Any, traced: Array | None) -> Any:
         split, join = by_rows(carry, [1 + (axis is not None) for axis in own])

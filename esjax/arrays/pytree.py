@@ -29,7 +29,7 @@ class Pytree:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         traced, fixed = {}, {}
         for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
+            value = vars(self)[field.name]
             if field.metadata.get("static") or (callable(value) and not isinstance(value, Pytree)):
                 fixed[field.name] = value
             else:

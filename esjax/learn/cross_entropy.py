@@ -57,6 +57,21 @@ class _Scratch(NamedTuple):
     scored: Array  # () int32
 
 
+class _Population:
+    """A leaf, so that sizes can differ in a batch, which reads as a plain int where they do not."""
+
+    def __get__(self, learner: Any, owner: type) -> Any:
+        if learner is None:
+            return 1000  # the default
+        extent = vars(learner).get("_populations")
+        return (
+            extent.most if extent and extent.least == extent.most else vars(learner)["population"]
+        )
+
+    def __set__(self, learner: Any, value: Any) -> None:
+        vars(learner)["population"] = value
+
+
 class CrossEntropy(Learner):
     """Samples weights, simulates each, and refits the law to the cheapest. An update is one round.
 
@@ -86,7 +101,7 @@ class CrossEntropy(Learner):
 
     default_steps: ClassVar[int] = 50_000_000
 
-    population: Any = 1000
+    population: Any = _Population()
     horizon: int = static(default=400)
     warmup: int = static(default=100)
     elite_fraction: ArrayLike = 0.1
@@ -137,7 +152,7 @@ class CrossEntropy(Learner):
             tolerance=1e9,
             basis_step=1.0,
         )
-        whole = self.population.astype(np.int32) if self.population.ndim else sizes[0]
+        whole = np.broadcast_to(given.astype(np.int32), self.population.shape)
         self._set(population=whole, _populations=Extent(min(sizes), max(sizes)))
 
     def _choose_family(self, policy: Any) -> Family:
@@ -161,8 +176,8 @@ class CrossEntropy(Learner):
     @property
     def slots_per_update(self) -> Any:
         """A number, or an array for a batch whose populations differ."""
-        least, most = self._populations.least, self._populations.most
-        size = most if least == most else np.asarray(self.population, np.int64)
+        size = self.population
+        size = size if isinstance(size, int) else np.asarray(size, np.int64)
         return size * (self.warmup + self.horizon)
 
     def shards_itself(self) -> bool:

@@ -51,7 +51,9 @@ class Plan(NamedTuple):
 
     steps: int
     points: int  # on the curve, at most
-    halfway: bool = False  # whether to score halfway too, to see if learning has ended
+    halfway: bool = (
+        False  # whether to score halfway and at the end in any case, to see if learning has ended
+    )
 
     @classmethod
     def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "Plan":
@@ -187,7 +189,7 @@ class Trainer:
         marks = np.geomspace(self.updates, max(1, self.updates / 1000), plan.points)
         self.points = np.unique(marks.round().astype(int)).tolist()
         self.halfway = self.updates // 2 * plan.halfway
-        self.marks = sorted({*self.points, self.halfway} - {0})
+        self.marks = sorted({*self.points, *(self.halfway, self.updates) * bool(self.halfway)})
 
     def slots_seen(self, dones: Any) -> np.ndarray:
         """(runs, len(dones)): what each run has seen when the pace is at these updates."""

@@ -63,6 +63,11 @@ class ModulatedProcess(Process):
     def scattered(self) -> Process:
         return dataclasses.replace(self, anywhere=True)
 
+    def bias(self, slots: int) -> float:
+        (law,) = self.outcomes()
+        met = law.after(slots)[: None if self.anywhere else 1].mean(0)
+        return float(np.abs(met - law.shares()).sum() / 2)
+
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         amount = self.amounts.sample(memory, words[0])
         return self.moves.sample(memory, words[1]), jnp.expand_dims(amount, 0)

@@ -111,6 +111,10 @@ class Process(Pytree, abc.ABC):
         """The long-run mean of a slot, summed over the buffers, with each amount cut at `most`."""
         return float(sum(law.shares() @ law.means(most) for law in self.outcomes()))
 
+    def bias(self, slots: int) -> float:
+        """About how far the shares of the modes in a run this long are from the long run's."""
+        return 0.0
+
     def check_markov(self) -> None:
         """Refuses if the context does not tell all about the future, as exact methods need."""
 

@@ -47,7 +47,9 @@ def allocate(
     costs: Any  # (levels, nodes), as a list or an array
     if small or len(levels) <= _WRITTEN_LEVELS:
         costs = each(
-            lambda *own: [option(*own, *x) for x in zip(whole, part)], places(nodes), state.queues
+            lambda node, queue: [option(node, queue, x, y) for x, y in zip(whole, part)],
+            places(nodes),
+            state.queues,
         )
     else:
         costs = loops.once(option(places(nodes), state.queues, whole[:, None], part[:, None]))

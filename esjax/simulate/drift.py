@@ -38,7 +38,8 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
         (parts.held, parts.arrived),
     ):
         gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
-        rows.append((gain, jnp.zeros_like(gain), flow[:, LEFT_OUT:].sum(1) / counted))
+        noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * (not seasonal)
+        rows.append((gain, noise, flow[:, LEFT_OUT:].sum(1) / counted))
     series = [] if seasonal else [parts.cost / slots, parts.queue / slots]
     whole = parts.slots[:, LEFT_OUT:].min(1) > 0
 

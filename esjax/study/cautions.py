@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from esjax.model.modulated import ModulatedProcess
 from esjax.model.process import Process
+from esjax.simulate.schedule import WARMUP
 from esjax.study.folder import Record
 from esjax.study.intervals import interval
 from esjax.study.scenario import Job, Scenario
@@ -21,8 +21,8 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record]) -> Iterator[s
     run, first = scenario.run, runs[0]
     if is_drifting(runs, run.eval_envs):
         yield (
-            f"had not settled after a warm-up of {first['warmup']} slots, so these are not its "
-            "long-run means and the interval is too narrow; "
+            f"had not settled after a warm-up of {warmup_of(scenario, runs)} slots, so these "
+            "are not its long-run means and the interval is too narrow; "
             + ("raise run.warmup" if run.warmup is None else "raise run.warmup, or leave it out")
         )
     if "lower" in first and not job.system.scoring.record:
@@ -30,6 +30,12 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record]) -> Iterator[s
     if job.plan:
         yield from _still_learning(runs)
         yield from _unseen(job, runs)
+
+
+def warmup_of(scenario: Scenario, runs: Sequence[Record]) -> int:
+    """The warm-up of a job's runs, which a record of format 1 does not hold."""
+    given = scenario.run.warmup
+    return runs[0].get("warmup", WARMUP if given is None else given)
 
 
 def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
@@ -90,16 +96,11 @@ def _share(process: Process, contexts: list[int]) -> float:
 
 def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
     env = job.system.training
-    for process in env.processes:
-        if isinstance(process, ModulatedProcess):
-            (law,) = process.outcomes()
-            met = law.after(slots).mean(0) if anywhere else law.after(slots)[0]
-            if np.abs(met - law.shares()).sum() / 2 > 0.25:
-                yield (
-                    f"judges policies on runs of {slots} slots, too short to meet the modes of the "
-                    "arrivals as often as they occur; raise its horizon"
-                )
-                return
+    if any((x.scattered() if anywhere else x).bias(slots) > 0.25 for x in env.processes):
+        yield (
+            f"judges policies on runs of {slots} slots, too short to meet the modes of the "
+            "arrivals as often as they occur; raise its horizon"
+        )
     harvest = env.processes[-1].mean()
     if 0 < harvest * slots < 2 * env.energy_buffer:
         yield (

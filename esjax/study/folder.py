@@ -85,15 +85,21 @@ class Folder:
                     (self.path / "policies" / name).unlink()
             for path in present:
                 path.unlink()
-            self.write("run.json", json.dumps(self._description(), indent=2) + "\n")
+            self.describe()
+
+    def describe(self) -> None:
+        """Writes whose folder it is."""
+        self.write("run.json", json.dumps(self._description(), indent=2) + "\n")
 
     def _obstacle(self, found: str) -> str | None:
         """Why the files in the folder are not this scenario's to go on with."""
         try:
             stored = json.loads((self.path / "run.json").read_bytes())
             check_version(self.path, "result folder", stored["format"], FORMAT)
-            if _identity(stored) != _identity(self._description()):
-                return "another scenario's results"
+            theirs, ours = _identity(stored), _identity(self._description())
+            if theirs != ours:
+                changed = " (a trace file has changed, or is now read otherwise)"
+                return "another scenario's results" + changed * (theirs[:-1] == ours[:-1])
             if stored["versions"]["esjax"] != __version__:
                 self.note(
                     f"runs finished by esjax {stored['versions']['esjax']} are kept as they are"
@@ -202,6 +208,15 @@ class Folder:
             path.unlink()
         with contextlib.suppress(OSError):  # absent, or it holds files of the user's
             (self.path / "checkpoints").rmdir()
+
+
+def released_traces(path: Path, source: dict[str, Any]) -> dict[str, Any] | None:
+    """If the folder is this scenario's, in format 1: what it stored of the traces."""
+    with contextlib.suppress(OSError, AttributeError, *DAMAGE):
+        stored = json.loads((path / "run.json").read_bytes())
+        if stored["format"] == 1 and _identity(stored) == _identity(stored | {"scenario": source}):
+            return stored["traces"]
+    return None
 
 
 def _record_name(job: Job, seed: int) -> str:

@@ -20,8 +20,9 @@ from esjax.traces.reading import read_quietly
 class TraceFiles:
     """The files that a scenario names, each read once."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, released: dict[str, Any] | None = None) -> None:
+        """`released` holds the `digests` of a result folder of format 1 that is to be finished."""
+        self.folder, self.released = folder, released
         self._read: dict[str, traces.Measurements] = {}
         self._entries: dict[str, Measured] = {}  # the first to name each
 
@@ -40,6 +41,10 @@ class TraceFiles:
                 self._read[label] = read_quietly(path, entry.column, **options)
             except checks.InputError as error:
                 raise checks.InputError(f"file: {error}") from None
+            if (self.released or {}).get(label, {}).get(
+                "step_seconds", 0
+            ) is None:  # it saw no time
+                self._read[label] = dataclasses.replace(self._read[label], _timing=None)
             self._entries[label] = entry
         return self._read[label]
 
@@ -48,6 +53,8 @@ class TraceFiles:
         slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
         for (other, theirs), (path, own) in itertools.pairwise(slots.items()):
             if not (own and theirs):
+                if self.released is not None:
+                    continue
                 one, two = entries[path], entries[other]
                 if own or theirs or (one.file, one.where) != (two.file, two.where):
                     blind, seeing = (other, path) if own else (path, other)

@@ -97,9 +97,7 @@ class Runner:
     def _work(self, job: Job) -> float:
         """A guess at the time for one run, in units of about a slot of training."""
         run, env = self.scenario.run, job.system.training
-        work = 1e6 + self.scorer.slots(job.system.scoring) / 4 * (
-            2 + run.curve_points if job.plan else 1
-        )
+        work = 1e6 + self.scorer.slots(job.system.scoring) / 4 * (2 if job.plan else 1)
         if isinstance(job.method, Target):
             return work + 20 * Layout.of(env).size / run.seeds
         return work + (job.plan.steps if job.plan else 0)
@@ -125,6 +123,7 @@ class Runner:
         if job.plan:
             size += state_bytes(job.system.training, job.method)
             envs = stack([job.system.training for job in jobs])
+            curve_steps = max(self.scorer.curve_steps(job.system.scoring) for job in jobs)
         if job.plan and not all(self._has(*run) for run in runs):
             self._note_idle(job, methods, len(runs))
         places = {job.point: place for place, job in enumerate(jobs)}
@@ -137,7 +136,7 @@ class Runner:
                 # A checkpoint of format 1 has no place for the cost at halfway.
                 plan = job.plan._replace(halfway=not self.scenario.released)
                 trainer = Trainer(envs, methods, self.train_key, members, seeds, plan)
-                policies = self._train(piece, trainer, extras)
+                policies = self._train(piece, trainer, extras, curve_steps)
             else:
                 policies = stack([job.method for job, _ in piece])
             self._score(piece, policies, extras)
@@ -166,7 +165,9 @@ class Runner:
             if again or not all(self._has(*run) for run in piece):
                 yield piece + piece[-1:] * (width - len(piece))
 
-    def _train(self, piece: list[Run], trainer: Trainer, extras: list[Record]) -> Policy:
+    def _train(
+        self, piece: list[Run], trainer: Trainer, extras: list[Record], curve_steps: int
+    ) -> Policy:
         job, name = piece[0][0], _checkpoint_name(*piece[0])
 
         def report(snapshot: Snapshot) -> None:
@@ -178,7 +179,8 @@ class Runner:
                 self.saved_at = time.monotonic()
 
         def judge(policies: Policy) -> list[float]:
-            return [x["cost"] for x in self.scorer.records(piece, devices.to_host(policies))]
+            records = self.scorer.records(piece, devices.to_host(policies), steps=curve_steps)
+            return [record["cost"] for record in records]
 
         snapshot = trainer.run(self._resumed(name, trainer.start()), report, judge)
         shown, slots = np.isin(trainer.marks, trainer.points), trainer.slots_seen(trainer.points)
@@ -196,9 +198,8 @@ class Runner:
             extra["curve_steps"] = steps.tolist()
             extra["curve_cost"] = snapshot.costs[number, shown][points].tolist()
             if trainer.halfway:
-                extra["halfway"] = snapshot.costs[
-                    number, trainer.marks.index(trainer.halfway)
-                ].item()
+                ends = [trainer.marks.index(trainer.halfway), -1]
+                extra["second_half"] = snapshot.costs[number, ends].tolist()
             if visits:
                 extra["unseen"] = [np.flatnonzero(x[number] == 0).tolist() for x in visits]
             if not self._has(job, seed):
@@ -226,11 +227,8 @@ class Runner:
 
     def _score(self, piece: list[Run], policies: Policy, extras: list[Record]) -> None:
         for run, record, extra in zip(piece, self.scorer.records(piece, policies), extras):
-            record |= {"file": ""} | extra
-            if "halfway" in record:  # a pair, since a longer warm-up may change the cost
-                record["second_half"] = [record.pop("halfway"), record["cost"]]
             if not self._has(*run):
-                self._finish(*run, record)
+                self._finish(*run, record | {"file": ""} | extra)
 
     def _settle(self, jobs: list[Job]) -> None:
         """Scores the jobs of one system again, after longer warm-ups, for as long as any drifts."""

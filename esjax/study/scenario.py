@@ -143,10 +143,13 @@ def parse(text: str, name: str) -> dict[str, Any]:
     return source
 
 
-def check(source: dict[str, Any], folder: Path, *, released: bool = False) -> Scenario:
+def check(
+    source: dict[str, Any], folder: Path, *, released: dict[str, Any] | None = None
+) -> Scenario:
     """Builds everything that the scenario names. Trace files are found from `folder`.
 
-    With `released`, defaults are those that a result folder of format 1 began with.
+    `released` is what a result folder of format 1 stored of its traces. The defaults and the
+    readings then are those that it began with.
     """
     check_version(
         Path("format"), "scenario", checks.count("format", source.get("format", 1)), FORMAT
@@ -168,7 +171,7 @@ def check(source: dict[str, Any], folder: Path, *, released: bool = False) -> Sc
     _check_size(sweep, base, run)
     points = list(itertools.product(*sweep.values()))
 
-    files, jobs = TraceFiles(folder), []
+    files, jobs = TraceFiles(folder, released), []
     notes: dict[str, str] = {}
     systems: dict[str, System] = {}
     methods: dict[tuple[str, str], tuple[Any, Plan | None]] = {}
@@ -184,14 +187,16 @@ def check(source: dict[str, Any], folder: Path, *, released: bool = False) -> Sc
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
         for number, settings in enumerate(tables["policy"]):
-            if released:
+            if released is not None:
                 settings = _as_released(settings, systems[text].training)
             if (pair := (text, repr(settings))) not in methods:
                 methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
                 notes = _surprises(f"policy.{number}", settings, *methods[pair]) | notes
             jobs.append(Job(number, point, systems[text], *methods[pair]))
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
-    return Scenario(source, run, names, list(sweep), points, jobs, files, lines, released)
+    return Scenario(
+        source, run, names, list(sweep), points, jobs, files, lines, released is not None
+    )
 
 
 def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:

@@ -20,6 +20,7 @@ from esjax.study.scenario import Job, RunSettings
 
 Run = tuple[Job, int]  # a job and a seed
 
+_LEAST_CURVE_STEPS, _SLOW = 2500, 0.001
 _PATIENCE = 1_000_000  # slots of warm-up, or ten times those counted, after which it stops growing
 
 
@@ -53,8 +54,18 @@ class Scorer:
             pass
         return warmup
 
+    def curve_steps(self, env: Env) -> int:
+        """The slots for a point of a learning curve: a tenth, where that shows the same system."""
+        steps = self.run.eval_steps
+        few = min(steps, max(steps // 10, _LEAST_CURVE_STEPS))
+        return steps if env.record or any(p.bias(few) > _SLOW for p in env.processes) else few
+
     def records(
-        self, piece: Sequence[Run], policies: Policy, warmup: int | None = None
+        self,
+        piece: Sequence[Run],
+        policies: Policy,
+        warmup: int | None = None,
+        steps: int | None = None,
     ) -> list[Record]:
         """The metrics of each run. `policies` has one for each, or is one for all."""
         env, seeds = piece[0][0].system.scoring, np.array([seed for _, seed in piece], np.uint32)
@@ -62,7 +73,7 @@ class Scorer:
         scores = score(
             *jax.device_get((stack([job.system.scoring for job, _ in piece]), policies)),
             np.asarray(fold_each(self.key, seeds)),
-            Schedule.of(warmup, self.run.eval_steps, env.record),
+            Schedule.of(warmup, steps or self.run.eval_steps, env.record),
             num_envs=self.run.eval_envs,
             key_shape=(len(piece),),
         )

@@ -11,18 +11,27 @@ from esjax.extras import MissingExtraError
 from esjax.policies.storage import load_policy
 from esjax.policies.table import TablePolicy
 from esjax.study import plots, tables
-from esjax.study.folder import Folder
+from esjax.study.folder import Folder, released_traces
 from esjax.study.runner import Progress, Records, Runner
 from esjax.study.scenario import Scenario, check
 from esjax.study.tables import Row
+
+
+def prepare(source: dict[str, Any], files: Path, out: Path) -> Scenario:
+    """The checked scenario, as the results that are already in `out` need it."""
+    stored = hosts.from_first(lambda: released_traces(out, source))
+    return check(source, files, released=stored)
 
 
 def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = False) -> list[Row]:
     """Runs what is not yet in `out`, writes the tables and plots, and gives the summary."""
     folder = Folder(out, scenario, progress.note)
     with contextlib.ExitStack() as held:
-        if hosts.from_first(lambda: held.enter_context(folder.claimed(overwrite))) == 1:
-            scenario = check(scenario.source, scenario.files.folder, released=True)
+        began_in = hosts.from_first(lambda: held.enter_context(folder.claimed(overwrite)))
+        if scenario.released and began_in > 1:  # it was overwritten after all
+            folder.scenario = scenario = check(scenario.source, scenario.files.folder)
+            if folder.writes:
+                folder.describe()
         for line in scenario.notes:
             progress.note(line)
         records = Runner(scenario, folder, progress).run()

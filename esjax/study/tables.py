@@ -14,8 +14,8 @@ import numpy as np
 
 from esjax.model.environment import Env
 from esjax.simulate.metrics import Metrics
-from esjax.simulate.schedule import WARMUP, default_warmup
-from esjax.study.cautions import cautions
+from esjax.simulate.schedule import default_warmup
+from esjax.study.cautions import cautions, warmup_of
 from esjax.study.intervals import interval, quotient, ratio
 from esjax.study.runner import Records
 from esjax.study.scenario import Scenario
@@ -64,7 +64,7 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
             known = converged and any(record["cost"] for record in optimal)
             gap = (100 * (times - 1), 100 * half) if known else (math.nan, math.nan)
             row["gap_percent"], row["gap_percent_ci95"] = gap
-        row["warmup"] = runs[0].get("warmup", scenario.run.warmup or WARMUP)
+        row["warmup"] = warmup_of(scenario, runs)
         row["cautions"] = " | ".join(cautions(scenario, job, runs))
         rows.append(row)
     return rows

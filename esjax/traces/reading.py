@@ -1,6 +1,7 @@
 """Reading one column of a measured file, stage by stage."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,6 +19,9 @@ from esjax.traces.measurements import Measurements
 
 class TraceWarning(UserWarning):
     """A file was read in a way that may be wrong. The message names the setting that decides."""
+
+
+_END = re.compile(r"(?i)(?<![a-z])end(ing)?(?![a-z])")  # as in period_end, or hour ending
 
 
 def read(
@@ -124,7 +128,8 @@ def _read(
             )
         taken.append(place)
 
-    times = _times(rows, clock, stepless, form.stamps_end)
+    ends = form.stamps_end or any(_END.search(names[i]) for i in clock.roles.values())
+    times = _times(rows, clock, stepless, ends)
     if not times and time:
         raise clocks.not_understood(rows, clock.columns)
     if not times and stepless:

@@ -19,6 +19,7 @@ _RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "doy": (1, 36
 _RANGES |= {"clock": (0, 240_000), "minute": (0, 60), "second": (0, 60)}
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COMPACT |= {11: "%Y%j%H%M"}
+_SHORT_YEAR = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
 _CLOCK = r"^\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$"
 _NAMED_OFFSET = re.compile(r" ?(?:GMT|UTC)([-+])(\d\d?):?(\d\d)?(?: \(.*\))?$")
 _INTERVAL_END = re.compile(
@@ -110,6 +111,8 @@ def _candidates(cells: dict[str, Any]) -> list[Stamps]:
         clock = seconds_of_day(cells["clock"])
         clock = clock + sum(numeric(cells[role]) * size for role, size in finer if role in cells)
     if not cells.keys() - {"clock", "minute", "second"}:
+        if clock.max() > DAY + 3600:  # hours since the start
+            return [Stamps(_after(epoch, clock), is_elapsed=True)]
         dates = [_after(epoch, float(DAY) * (clock.diff() < -DAY / 2).cumsum())]
         return [Stamps(_after(dates[0], clock), _ends(clock == DAY))]
     if clock is not None and clock.min() >= 3600 and DAY < clock.max() <= DAY + 3600:
@@ -146,9 +149,19 @@ def _after(times: Any, seconds: Any) -> Any:
 
 def _compact(column: Any) -> Any:
     digits = column.str.removesuffix(".0")
-    form = _COMPACT.get(int(digits.str.len().median()), "%Y%m%d")
-    times = require("pandas", "traces").to_datetime(digits, format=form, errors="coerce")
-    return times.where(times.dt.year.between(1900, 2200))
+    length = int(digits.str.len().median())
+
+    def read(form: str) -> Any:
+        times = require("pandas", "traces").to_datetime(digits, format=form, errors="coerce")
+        return times.where(times.dt.year.between(1900, 2200))
+
+    times = read(_COMPACT.get(length, "%Y%m%d"))
+    if length in _SHORT_YEAR and len(digits) >= 24 and times.isna().any():
+        # Unix seconds are as long, but hardly ever all make dates. The minutes must pass an hour.
+        short = read(_SHORT_YEAR[length])
+        if short.notna().mean() > max(0.98, times.notna().mean()) and short.dt.hour.nunique() > 1:
+            return short
+    return times
 
 
 def _from_parts(cells: dict[str, Any]) -> Any:

@@ -49,7 +49,7 @@ def main() -> int:
         source = with_budget(scenario.read(HERE / f"figure_{figure}.toml"), args.budget)
         progress = ProgressBar()
         try:
-            checked = scenario.check(source, HERE)
+            checked = study.prepare(source, HERE, out / figure)
             summary = study.run(checked, out / figure, progress)
         except InputError as error:
             parser.exit(2, f"{error}\n")

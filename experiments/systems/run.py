@@ -25,7 +25,7 @@ METHODS = {
     "decomposed": esjax.Decomposed(),
     "q_learning": esjax.QLearning(),
     "actor_critic": esjax.ActorCritic(),
-    "max_weight": esjax.stack(esjax.MaxWeight(battery_weight=x) for x in (0, 0.3, 1, 2, 3, 5, 10)),
+    "max_weight": [esjax.MaxWeight(battery_weight=x) for x in (0, 0.3, 1, 2, 3, 5, 10)],
 }
 
 
@@ -48,10 +48,10 @@ def system(path: Path) -> tuple[esjax.Env, float]:
 
 
 def gaps(path: Path, method: Any) -> list[float]:
-    """In percent, for each seed, or for the best of a stack of rules."""
+    """In percent, for each seed, or for the best of a list of rules."""
     env, optimum = system(path)
-    if isinstance(method, esjax.MaxWeight):
-        costs = cost(env, method).min(keepdims=True)
+    if isinstance(method, list):
+        costs = cost(env, esjax.stack(method)).min(keepdims=True)
     else:
         result = esjax.train(env, method, jax.random.key(0), num_seeds=SEEDS, curve_points=0)
         costs = cost(env, result.policy)

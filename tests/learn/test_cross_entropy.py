@@ -82,6 +82,12 @@ def test_a_batch_of_populations_is_each_one_alone():
     assert_same(listed, esjax.stack(learners))
 
 
+def test_one_population_is_a_plain_number_even_in_a_batch_or_under_jit():
+    assert esjax.CrossEntropy(elite_fraction=[0.1, 0.2]).population == 1000
+    cooled = jax.jit(lambda x: dataclasses.replace(x, smoothing=x.smoothing / x.population))
+    assert cooled(esjax.CrossEntropy(population=30)).smoothing == pytest.approx(0.01)
+
+
 def two_if_above(vector, env, state, key):
     return 2 * (state.queues > vector[0]) * (state.energy >= 2)
 

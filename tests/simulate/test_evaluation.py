@@ -1,4 +1,5 @@
 import functools
+import types
 import warnings
 
 import jax
@@ -143,6 +144,19 @@ def test_a_policy_that_reads_a_global_follows_it():
     assert esjax.record(poisson(), policy, KEY, steps=50).info.used.max() == 2
 
 
+def test_a_policy_follows_a_class_and_a_module_of_the_users():
+    settings = types.ModuleType("settings")
+
+    class Rule:
+        def act(self, env, state, key):
+            return self.units * settings.factor * (state.queues > 0)
+
+    policy, used = functools.partial(Rule.act, Rule()), []
+    for Rule.units, settings.factor in ((1, 1), (2, 1), (2, 2)):
+        used.append(esjax.record(poisson(), policy, KEY, steps=50).info.used.max())
+    assert used == [1, 2, 4]
+
+
 def test_a_drift_is_told_and_a_settled_run_is_not():
     slow = poisson([1.02], 1, 200, 4, conversion=esjax.Linear())
     with pytest.warns(esjax.ConvergenceWarning, match="raise warmup"):
@@ -151,6 +165,9 @@ def test_a_drift_is_told_and_a_settled_run_is_not():
     with warnings.catch_warnings(action="error"):
         esjax.evaluate(slow, esjax.Greedy(), KEY, warmup=50_000)
         for seed in range(20):
+            esjax.evaluate(
+                poisson(), esjax.Greedy(), jax.random.PRNGKey(seed), num_envs=1, steps=999
+            )
             esjax.evaluate(rare, esjax.Greedy(), jax.random.PRNGKey(seed), steps=1000)
 
 

@@ -198,6 +198,13 @@ def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(
     assert costs[0] == pytest.approx(costs[1], rel=0.1)
 
 
+def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path):
+    shutil.copytree(SAMPLES / "traces_1", tmp_path, dirs_exist_ok=True)
+    assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/done"]) == 0
+    (row,) = rows(tmp_path / "done" / "summary.csv")
+    assert (float(row["arrived"]), row["warmup"]) == (pytest.approx(1, abs=0.1), "1200")
+
+
 def test_an_idle_accelerator_is_named_and_a_sweep_of_populations_is_one_batch(
     stored, tmp_path, capsys, monkeypatch
 ):

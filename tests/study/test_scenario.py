@@ -152,7 +152,7 @@ def test_a_trace_is_scored_on_the_part_held_out(tmp_path):
             '"optimal"', '"mean_harvest"'
         ),
     )
-    assert [env.processes[-1].mean() for env in found.jobs[0].system] == [2, 6]
+    assert [env.processes[-1].mean() for env in found.jobs[0].system] == [2, 4]
 
 
 def test_the_traces_of_a_system_must_share_a_slot(tmp_path):

@@ -330,3 +330,18 @@ def test_a_refusal_names_its_cause(read, monkeypatch, content, settings, cause):
     monkeypatch.setattr(containers, "MAX_BYTES", 2**20)
     with pytest.raises(esjax.InputError, match=cause):
         read(content, **settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "stamp"),
+    [
+        ("stamp", lambda time, hours: time.strftime("%y%m%d%H%M")),
+        ("stamp", lambda time, hours: time.strftime("%y%m%d%H%M%S")),
+        ("elapsed", lambda time, hours: f"{hours}:00:00"),
+        ("period_end", lambda time, hours: (time + pd.Timedelta("1h")).isoformat()),
+    ],
+)
+def test_short_years_long_clocks_and_ends_keep_the_time_of_day(name, stamp, tmp_path):
+    rows = (f"{stamp(time, i)},{x}" for i, (time, x) in enumerate(sunlight().items()))
+    (tmp_path / "log.csv").write_text("\n".join([f"{name},ghi", *rows]))
+    assert_days(traces.read(tmp_path / "log.csv", "ghi"))
