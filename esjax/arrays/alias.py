@@ -84,6 +84,10 @@ class AliasTable(Elastic):
         entry = lookup(self.entries, row * columns + column)
         return jnp.where((word | low) < entry, column, (entry & low).astype(jnp.int32))
 
+    def largest(self) -> int:
+        """The greatest value of any row."""
+        return max(map(len, self.probabilities())) - 1
+
     def probabilities(self) -> list[np.ndarray]:
         """The law of each row."""
         return [unpack(row) for row in np.asarray(self.entries)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays.loops import once
+from esjax.arrays.kernels import once
 
 
 def draw(key: Array, count: int) -> Array:

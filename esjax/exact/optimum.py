@@ -179,8 +179,9 @@ def solve_from(
     if not converged:
         warnings.warn(
             f"solve did not converge in {sweeps} sweeps; the optimum is in "
-            f"[{lower:.6g}, {upper:.6g}]. Raise max_sweeps, or loosen rtol and atol. More sweeps "
-            "will not help if a queue can never shrink, and only rare events make it grow.",
+            f"[{lower:.6g}, {upper:.6g}]. Raise max_sweeps, or loosen rtol. More sweeps will not "
+            "help if it stopped short of max_sweeps, where rounding blurs a slow chain, or if a "
+            "queue can never shrink and only rare events make it grow.",
             ConvergenceWarning,
             stacklevel=3,
         )

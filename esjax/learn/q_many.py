@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import loops
+from esjax.arrays import kernels, loops
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import lookup
 from esjax.arrays.words import Stream
@@ -89,7 +89,7 @@ class Many:
         def one_round(state: QState, _: None) -> tuple[QState, Array]:
             stream, words = state.stream.next()
             given = env, view, rule, state.tables.q, state.tables.choice
-            systems, seen = loops.recorded(_slot, state.system, given, loops.apart(words))
+            systems, seen = loops.recorded(_slot, state.system, given, kernels.apart(words))
             tables = learn(rule, state.tables, jax.tree.map(jnp.ravel, seen))
             return QState(tables, systems, stream, state.updates), seen.cost.mean()
 
@@ -109,11 +109,11 @@ class Many:
 
 def _slot(state: State, given: Any, words: Array) -> tuple[State, Samples]:
     env, view, rule, q, choice = given
-    index = loops.once(view.index(env, state))
+    index = kernels.once(view.index(env, state))
     action, start = lookup(choice, index), index * view.num_actions
     if not rule.ucb:
         action = q_update.epsilon_greedy(view, rule, q, start, action, state, words)
-    action = loops.once(action)
+    action = kernels.once(action)
     energy = view.act(env, state, action, random_words.spread(words[-1], view.num_words(env)))
     state, info = env.advance(state, energy, words[2 : 2 + env.num_words])
     return state, Samples(start + action, info.cost, view.index(env, state))
@@ -124,7 +124,9 @@ def learn(rule: Rule, tables: Tables, samples: Samples) -> Tables:
     entry, actions = samples.entry, len(tables.q) // len(tables.least)
     states = lax.div(entry, jnp.int32(actions))
     # Read before anything is written, or XLA copies the tables.
-    old, before = loops.apart(loops.once((lookup(tables.q, entry), lookup(tables.tries, entry))))
+    old, before = kernels.apart(
+        kernels.once((lookup(tables.q, entry), lookup(tables.tries, entry)))
+    )
     # Near its limit a count turns back, so that its change always tells the visits of the round.
     tries = _add(tables.tries, entry, jnp.where(before < _MOST_TRIES, jnp.int32(1), -1))
     after = lookup(tries, entry)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import loops
+from esjax.arrays import kernels, loops
 from esjax.arrays.indexing import lookup, near_least, overwrite, padded, window
 from esjax.arrays.rows import by_rows
 from esjax.arrays.words import Stream
@@ -74,7 +74,7 @@ class Single:
         """Acts and learns: the new state, and the mean cost of the slots."""
         tables, *rest = state
         per_state, scalars = tables[:5], tables[5:]
-        per_state, (scalars, rest, cost) = loops.in_place(_block)(
+        per_state, (scalars, rest, cost) = kernels.in_place(_block)(
             per_state, (scalars, rest), (env, view, rule)
         )
         return QState(Tables(*per_state, *scalars), *rest), cost

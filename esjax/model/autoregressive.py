@@ -113,6 +113,9 @@ class AutoregressiveProcess(Process):
         amounts = each(arrive, places(self.width), memory, words)
         return _carry(self.matrix, self.cap, amounts, jnp), amounts
 
+    def largest(self) -> int:
+        return self.cap
+
     def outcomes(self) -> list[Outcomes]:
         memories, grid = _contexts(self.matrix, self.cap)
         size = len(memories) * (self.cap + 1) ** self.width * 16 * (3 + self.width)

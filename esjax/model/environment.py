@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import ravel
-from esjax.arrays.loops import once
+from esjax.arrays.kernels import once
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.rows import each, largest, total
 from esjax.model import slot
@@ -85,9 +85,8 @@ class Env(Pytree):
 
     @property
     def marker(self) -> int | None:
-        """The place of the process that says which slots are scored: the longest that can."""
-        marked = [(p.record, i) for i, p in enumerate(self.processes) if p.is_marked]
-        return max(marked)[1] if marked else None
+        """The place of the process that says which slots are scored."""
+        return next((i for i, p in enumerate(self.processes) if p.is_marked), None)
 
     def context(self, state: State) -> Array:
         """What the arrival processes remember, as one number that can index a table."""
@@ -216,7 +215,10 @@ def make_env(
 
     if not isinstance(energy, Arrivals) or (harvest := energy.process(energy_buffer)).width != 1:
         raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
-    processes = (*_data_processes(data, data_buffer), harvest)
+    given_processes = (*_data_processes(data, data_buffer), harvest)
+    # A shorter trace starts anywhere, or its loop could keep step with the weeks that are counted.
+    longest = max(process.record * process.is_marked for process in given_processes)
+    processes = tuple(x if x.record == longest else x.unmarked() for x in given_processes)
     return Env(processes, weights[0], weights[1], weights[2], data_buffer, energy_buffer, link)
 
 

@@ -190,6 +190,9 @@ class Independent(Process):
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         return memory, each(self.table.sample, places(self.width), words)
 
+    def largest(self) -> int:
+        return self.table.largest()
+
     def outcomes(self) -> list[Outcomes]:
         outcomes = []
         for pmf in self.table.probabilities():

@@ -111,6 +111,18 @@ class Process(Pytree, abc.ABC):
         """The long-run mean of a slot, summed over the buffers, with each amount cut at `most`."""
         return float(sum(law.shares() @ law.means(most) for law in self.outcomes()))
 
+    def unmarked(self) -> "Process":
+        """The same process, without its say in which slots are scored."""
+        return self
+
+    def cycle(self) -> int:
+        """The slots after which it comes round, if it does so like a clock, and otherwise 1."""
+        return 1
+
+    @abc.abstractmethod
+    def largest(self) -> int:
+        """The most that can arrive at a buffer in one slot."""
+
     def bias(self, slots: int) -> float:
         """About how far the shares of the modes in a run this long are from the long run's."""
         return 0.0

@@ -119,6 +119,15 @@ class Replay(Process):
         following = jnp.where(memory + 1 < self.length, memory + 1, 0)
         return following, each(arrive, places(self.width), words)
 
+    def unmarked(self) -> Process:
+        return dataclasses.replace(self, counted=None)
+
+    def cycle(self) -> int:
+        return self.period
+
+    def largest(self) -> int:
+        return int(np.ceil(np.max(self.amounts)))
+
     def mean(self, most: float = np.inf) -> float:
         amounts = np.asarray(self.amounts, np.float64)[: int(self.length)]
         return float(np.minimum(amounts, most).sum(1).mean())

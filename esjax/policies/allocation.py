@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import loops
+from esjax.arrays import kernels, loops
 from esjax.arrays.rows import each, places
 from esjax.model.environment import Env, State
 from esjax.policies import knapsack
@@ -52,7 +52,7 @@ def allocate(
             state.queues,
         )
     else:
-        costs = loops.once(option(places(nodes), state.queues, whole[:, None], part[:, None]))
+        costs = kernels.once(option(places(nodes), state.queues, whole[:, None], part[:, None]))
     if small:
 
         def spending_cost(spent: Array) -> Array:

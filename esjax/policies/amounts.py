@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, loops
+from esjax.arrays import checks, kernels, loops
 from esjax.arrays.indexing import lookup, read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, prepend, total
@@ -121,12 +121,12 @@ class _Prepared(LearnedPolicy):
             return jnp.zeros(nodes, jnp.int32)
         purchases, queues = _Purchase.all_of(env), state.queues
         emptying = levels[np.searchsorted(purchases.sent, np.arange(env.data_buffer + 1))]
-        needs = each(lambda queue: loops.once(read(emptying, queue)), queues)
-        logs = each(lambda queue: loops.once(_log2(1 + queue)), queues)
+        needs = each(lambda queue: kernels.once(read(emptying, queue)), queues)
+        logs = each(lambda queue: kernels.once(_log2(1 + queue)), queues)
         _, rivals = loops.along(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
-        all_logs, full = loops.once(total(logs)), env.energy_buffer
+        all_logs, full = kernels.once(total(logs)), env.energy_buffer
         unit = max(1, nodes // 4) * int(
             levels[1]
         )  # less than this in the battery is next to nothing
@@ -156,7 +156,7 @@ class _Prepared(LearnedPolicy):
                 return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
 
             _, scores = loops.along(add, jnp.float32(0), purchases)
-            amount = loops.once(read(levels, draw(prepend(jnp.float32(0), scores), word)))
+            amount = kernels.once(read(levels, draw(prepend(jnp.float32(0), scores), word)))
             return (left - amount, later_need, later_busy), amount
 
         first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
@@ -173,7 +173,7 @@ class _Prepared(LearnedPolicy):
 
         def pair(mode: Array, start: Any, seen: Any) -> tuple[Array, Array]:
             place = start + jnp.where(seen, mode, 0)
-            return loops.once((lookup(self.common, place), lookup(self.own, place)))
+            return kernels.once((lookup(self.common, place), lookup(self.own, place)))
 
         common, own = each(pair, modes[:-1], starts[:-1], seen[:-1])
         shift, slope = pair(modes[-1], starts[-1], seen[-1])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import loops
+from esjax.arrays import kernels
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import read
 from esjax.arrays.pytree import static
@@ -38,7 +38,7 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
 
     def squash(amount: Array, buffer: int, centre: Array, width: Array) -> Array:
         share = amount.astype(jnp.float32) / buffer
-        return loops.once(1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width))))
+        return kernels.once(1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width))))
 
     queues = each(lambda queue: squash(queue, env.data_buffer, *basis[:2]), state.queues)
     return queues, squash(state.energy, env.energy_buffer, *basis[2:])
@@ -87,12 +87,12 @@ class BoltzmannPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
-        words = loops.once(
+        words = kernels.once(
             random_words.spread(
                 words[0], nodes + aggregation.most_spare(limits, nodes, env.energy_buffer)
             )
         )
-        budget = loops.once(read(limits, aggregation.partition_of(limits, state.energy)))
+        budget = kernels.once(read(limits, aggregation.partition_of(limits, state.energy)))
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
         else:
@@ -106,7 +106,7 @@ class BoltzmannPolicy(LearnedPolicy):
         """A function that scores a node's partitions, and its argument for each node."""
         nodes, rows = env.num_nodes, self.prepared().weights
         queues, battery = fullness(env, state, self.basis)
-        whole = loops.once(total(queues))
+        whole = kernels.once(total(queues))
 
         def scores(given: tuple[Array, Array, Array]) -> Array:
             constants, slopes, queue = given

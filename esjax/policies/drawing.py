@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import loops
+from esjax.arrays import kernels, loops
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import read
 from esjax.arrays.rows import is_short
@@ -30,7 +30,7 @@ def draw(scores: Array, word: Array) -> Array:
     top, _ = loops.along(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
     whole, ends = loops.along(add, jnp.float32(0), scores)
     point = random_words.uniform(word) * whole
-    return loops.once(loops.along(passed, jnp.int32(0), ends)[0])
+    return kernels.once(loops.along(passed, jnp.int32(0), ends)[0])
 
 
 def _greater(first: Array, second: Array) -> Array:
@@ -74,7 +74,7 @@ def draw_within(
         else:
             onward = jnp.asarray(after)[jnp.sum(totals < spent)]
             place = draw(row + jnp.append(later, NEVER)[onward], word)
-        return loops.once(spent + read(np.array(costs, np.int32), place)), place
+        return kernels.once(spent + read(np.array(costs, np.int32), place)), place
 
     def fits(amount: Any) -> Array:
         return jnp.where(amount <= budget, jnp.float32(0), NEVER)
@@ -87,7 +87,7 @@ def draw_within(
 def _log_sum(terms: list[Array]) -> Array:
     top = functools.reduce(_greater, terms)
     weights = sum(_exp(term - top) for term in terms)
-    return loops.once(top + jnp.log(weights)) if len(terms) > 1 else top
+    return kernels.once(top + jnp.log(weights)) if len(terms) > 1 else top
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import loops
+from esjax.arrays import kernels
 from esjax.arrays.indexing import read
 from esjax.arrays.rows import is_short
 
@@ -51,7 +51,7 @@ def best_split(
     finals = ((x + spending_cost(jnp.int32(spent)), digits) for spent, (x, digits) in best.items())
     # Without `once`, XLA copies all of the above into each use of an amount. With few lanes that
     # makes one block of code so long that LLVM's scheduler takes all memory.
-    digits = loops.once(functools.reduce(_lesser, finals)[1])
+    digits = kernels.once(functools.reduce(_lesser, finals)[1])
     powers = [len(levels) ** power for power in reversed(range(nodes))]
     return jnp.stack([read(levels, digits // power % len(levels)) for power in powers])
 

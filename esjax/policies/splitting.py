@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import loops
+from esjax.arrays import kernels, loops
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import each, is_short, places, running_total, total
@@ -117,4 +117,4 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     last, _ = loops.scan(
         give, (room, jnp.int32(len(nodes))), (places(len(words)), words), rows=True
     )
-    return each(lambda *pair: loops.once(jnp.subtract(*pair)), room, served(*last))
+    return each(lambda *pair: kernels.once(jnp.subtract(*pair)), room, served(*last))

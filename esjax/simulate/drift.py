@@ -4,6 +4,7 @@ Each run gives a few contrasts, such as its early cost less its late cost, whose
 the start is forgotten. The runs are independent, so a t test over them needs no model.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from esjax.model.environment import Env
 from esjax.simulate.metrics import Parts
 from esjax.simulate.schedule import LEFT_OUT, PARTS
 
 _FALSE_ALARMS = 2e-4  # for each contrast
-_SLIGHT = 1e-3  # a drift below this share of what it drifts in is let be
+_SLIGHT = 1e-3
 _LEVELS, _EARLY = 2, (1, PARTS // 2)  # the stocks; and how many parts count as early
 
 
@@ -39,7 +41,9 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
     ):
         gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
         noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * (not seasonal)
-        rows.append((gain, noise, flow[:, LEFT_OUT:].sum(1) / counted))
+        # A stock matters beside what flows through it, and when it grows by a fiftieth of itself.
+        scale = jnp.minimum(flow[:, LEFT_OUT:].sum(1), 20 * (1 + level[:, LEFT_OUT:].mean(1)))
+        rows.append((gain, noise, scale / counted))
     series = [] if seasonal else [parts.cost / slots, parts.queue / slots]
     whole = parts.slots[:, LEFT_OUT:].min(1) > 0
 
@@ -58,7 +62,13 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
     return Drift(values.mean(0), values.var(0), noise.mean(0), scale.mean(0))
 
 
-def is_drifting(groups: Drift, runs: int, *, strict: bool = False) -> np.ndarray:
+def slight(env: Env, steps: int) -> float:
+    """The share below which a drift is let be. Parts that cut a cycle short differ by that much."""
+    cycle = 1 if env.marker is not None else math.lcm(*(x.cycle() for x in env.processes))
+    return max(_SLIGHT, PARTS * cycle / steps * (cycle > 1))
+
+
+def is_drifting(groups: Drift, runs: int, slight: float, *, strict: bool = False) -> np.ndarray:
     """The verdict on groups of so many runs each: (..., groups, contrasts).
 
     A slow drift hardly shows among the counted slots. `strict` asks that the second half of the
@@ -74,4 +84,5 @@ def is_drifting(groups: Drift, runs: int, *, strict: bool = False) -> np.ndarray
 
     # Rare events make a contrast lopsided, and then only the second bound holds.
     chance = bound(variance, count - 1), bound(noise.mean(-2) / count, count * (PARTS - 1))
-    return np.any(mean > np.maximum(np.maximum(*chance), _SLIGHT * scale.mean(-2)), -1)
+    drifts = mean > np.maximum(np.maximum(*chance), slight * scale.mean(-2))
+    return np.any(drifts[..., _LEVELS * (slight > _SLIGHT) :], -1)  # a cycle moves the stocks too

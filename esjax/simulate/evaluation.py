@@ -81,7 +81,7 @@ def evaluate(
         metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
     if not is_traced(moments):
         groups = drift.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
-        if drift.is_drifting(groups, num_envs).any():
+        if drift.is_drifting(groups, num_envs, drift.slight(env, steps)).any():
             warnings.warn(
                 f"evaluate: the runs had not settled after a warm-up of {warmup} slots, so these "
                 "are not their long-run means; raise warmup",

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import loops
+from esjax.arrays import kernels, loops
 from esjax.arrays.words import Stream
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
@@ -38,9 +38,9 @@ class Runner(NamedTuple):
     ) -> tuple["Runner", Array, Info]:
         """One slot: the runner after it, the action asked for, and what happened."""
         policy_stream, words = self.policy_stream.next()
-        action = act(env, self.state, loops.apart(words))
+        action = act(env, self.state, kernels.apart(words))
         env_stream, words = self.env_stream.next()
-        state, info = env.advance(self.state, loops.apart(action), loops.apart(words))
+        state, info = env.advance(self.state, kernels.apart(action), kernels.apart(words))
         return Runner(state, env_stream, policy_stream), action, info
 
 
@@ -99,7 +99,7 @@ def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: in
         (runner, cost, lost), (env, policy) = carry, given
         runner, _, info = runner.step(env, policy.act)
         # Kahan's sum, since a plain one in float32 stalls in a long run.
-        term = loops.once(jnp.where(t >= warmup, info.cost, 0) + lost)
+        term = kernels.once(jnp.where(t >= warmup, info.cost, 0) + lost)
         return runner, cost + term, term - (cost + term - cost)
 
     zeros = jnp.zeros(lanes, jnp.float32)

@@ -13,17 +13,23 @@ from esjax.study.scenario import Job, Scenario
 from esjax.study.scoring import is_drifting
 
 _FALLING = 0.02  # a share of the cost, lost in the second half of training
+_FEW_EVENTS = 30
 _RARE = 0.01  # a share of the slots
 
 
-def cautions(scenario: Scenario, job: Job, runs: Sequence[Record]) -> Iterator[str]:
-    """Each doubt about one policy at one point, with its remedy."""
+def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float) -> Iterator[str]:
+    """Each doubt about one policy at one point, with its remedy. `event` is one arrival's cost."""
     run, first = scenario.run, runs[0]
-    if is_drifting(runs, run.eval_envs):
+    if is_drifting(runs, job.system.scoring, run):
         yield (
             f"had not settled after a warm-up of {warmup_of(scenario, runs)} slots, so these "
             "are not its long-run means and the interval is too narrow; "
             + ("raise run.warmup" if run.warmup is None else "raise run.warmup, or leave it out")
+        )
+    if np.mean([record["cost"] for record in runs]) < _FEW_EVENTS * event:
+        yield (
+            "has a cost that few rare events decide, if any, so it may lie well above its "
+            "interval; raise run.eval_steps"
         )
     if "lower" in first and not job.system.scoring.record:
         yield from _outside_bounds(runs, run.eval_envs)

@@ -114,7 +114,7 @@ def _lines(rows: Sequence[Row], x: str, others: Sequence[str], level: Any = ()) 
             costs, halves = _columns(own, "cost")
             style = {"linestyle": "--"} if name in level else {"marker": marker, "markersize": 4}
             (handles[name],) = axes.plot(places, costs, color=f"C{number}", **style)
-            band = np.maximum(costs - halves, costs.min() / 2), costs + halves
+            band = np.maximum(costs - halves, costs.min() / 2 * (scale == "log")), costs + halves
             axes.fill_between(places, *band, color=f"C{number}", alpha=0.2, linewidth=0)
         axes.set(ylabel="cost per slot", yscale=scale)
         axes.set_title(words, fontsize="medium", wrap=True)

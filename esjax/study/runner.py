@@ -18,7 +18,7 @@ from esjax.exact import optimum
 from esjax.exact.optimum import Target
 from esjax.exact.problem import Layout
 from esjax.learn.learner import Learner
-from esjax.learn.training import Snapshot, Trainer, state_bytes
+from esjax.learn.trainer import Snapshot, Trainer, state_bytes
 from esjax.policies.policy import Policy
 from esjax.study.folder import Folder, Record
 from esjax.study.scenario import Job, Scenario

@@ -19,7 +19,7 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.exact import optimum
 from esjax.learn.learner import Learner
-from esjax.learn.training import Plan
+from esjax.learn.trainer import Plan
 from esjax.model.environment import MAX_NODES, Env, make_env
 from esjax.policies.baselines import MeanHarvest
 from esjax.policies.storage import check_version

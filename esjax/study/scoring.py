@@ -48,7 +48,7 @@ class Scorer:
         if self.run.warmup is not None or warmup >= max(_PATIENCE, 10 * steps):
             return None
         strict = warmup > self.first_warmup(env)
-        if not any(is_drifting(runs, self.run.eval_envs, strict=strict) for runs in each_job):
+        if not any(is_drifting(runs, env, self.run, strict=strict) for runs in each_job):
             return None
         while (warmup := 4 * warmup) < steps / 2:
             pass
@@ -98,8 +98,24 @@ def _delay(queue: float, arrived: float, dropped: float) -> float:
     return quotient(queue, arrived - dropped)
 
 
-def is_drifting(runs: Sequence[Record], envs: int, *, strict: bool = False) -> bool:
+def is_drifting(
+    runs: Sequence[Record], env: Env, run: RunSettings, *, strict: bool = False
+) -> bool:
     """Whether the seeds of a job had not settled. Records of format 1 cannot tell."""
     moments = [record["drift"] for record in runs if "drift" in record]
-    groups = drift.Drift(*np.swapaxes(moments, 0, 1)) if moments else None
-    return groups is not None and bool(drift.is_drifting(groups, envs, strict=strict))
+    if not moments:
+        return False
+    groups, slight = drift.Drift(*np.swapaxes(moments, 0, 1)), drift.slight(env, run.eval_steps)
+    return bool(drift.is_drifting(groups, run.eval_envs, slight, strict=strict))
+
+
+def one_event(env: Env, run: RunSettings) -> dict[str, float]:
+    """The most that the arrivals of one slot in one run can add to the mean of each metric."""
+    *data, harvest = (max(process.largest(), 1) for process in env.processes)
+    cost = max(data) * float(max(env.backlog_weight, env.drop_weight))
+    cost = max(cost, float(env.energy_weight))
+    sizes = dict.fromkeys(("queue", "arrived", "sent", "dropped"), float(max(data)))
+    sizes |= {"cost": cost, "normalized_cost": cost / env.data_buffer, "delay": 0, "infeasible": 1}
+    sizes |= {"energy_used": harvest, "spilled": harvest}
+    slots = run.seeds * run.eval_envs * max(run.eval_steps, env.record)
+    return {name: size / slots for name, size in sizes.items()}

@@ -78,5 +78,6 @@ def _write(folder: Folder, records: Records, summary: list[Row], progress: Progr
         if isinstance(policy, TablePolicy):
             figure = plots.plot_policy(policy)
             swept = plots.heading(dict(zip(scenario.sweep, scenario.points[middle])))
+            swept += " (context 0)" * (policy.system.contexts > 1)
             figure.suptitle(f"{record['file']}\n{swept}".strip(), fontsize="medium", wrap=True)
             return save("policy.png", figure)

@@ -12,17 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from esjax.model.environment import Env
 from esjax.simulate.metrics import Metrics
 from esjax.simulate.schedule import default_warmup
 from esjax.study.cautions import cautions, warmup_of
 from esjax.study.intervals import interval, quotient, ratio
 from esjax.study.runner import Records
 from esjax.study.scenario import Scenario
+from esjax.study.scoring import one_event
 
 Row = dict[str, Any]
 
 METRICS = Metrics._fields[:-1]
+_UNSEEN = -math.log(0.025)  # events that may be expected, though none was seen
 _SHOWN = ("cost", "delay", "dropped", "spilled")
 
 
@@ -53,9 +54,10 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     rows = []
     for job, (label, runs) in zip(scenario.jobs, groups):
         row, env = label | {"seeds": len(runs)}, job.system.scoring
+        events = one_event(env, scenario.run)
         for name in METRICS:
             row[name], half = _metric(runs, name, env.data_buffer)
-            row[f"{name}_ci95"] = float(np.maximum(half, _unseen(scenario, env, name)))
+            row[f"{name}_ci95"] = float(np.maximum(half, _UNSEEN * events[name]))
         if optimal := best.get(label["point"]):
             converged = optimal[0].get("converged", True)
             row["optimum_lower"], row["optimum_upper"] = optimal[0]["lower"], optimal[0]["upper"]
@@ -65,7 +67,7 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
             gap = (100 * (times - 1), 100 * half) if known else (math.nan, math.nan)
             row["gap_percent"], row["gap_percent_ci95"] = gap
         row["warmup"] = warmup_of(scenario, runs)
-        row["cautions"] = " | ".join(cautions(scenario, job, runs))
+        row["cautions"] = " | ".join(cautions(scenario, job, runs, events["cost"]))
         rows.append(row)
     return rows
 
@@ -76,14 +78,6 @@ def _metric(runs: list[Row], name: str, buffer: int) -> tuple[float, float]:
     own, unit = ("cost", buffer) if name == "normalized_cost" else (name, 1)
     mean, half = _ratio(runs, itemgetter(own), runs, lambda x: x.get("slots", 1))
     return mean / unit, half / unit
-
-
-def _unseen(scenario: Scenario, env: Env, name: str) -> float:
-    """What single events could add to a mean without one having been seen, with chance 2.5%."""
-    weight = float(max(env.backlog_weight, env.energy_weight, env.drop_weight))
-    size = {"cost": weight, "normalized_cost": weight / env.data_buffer, "delay": 0}.get(name, 1)
-    run = scenario.run
-    return -math.log(0.025) * size / (run.seeds * run.eval_envs * max(run.eval_steps, env.record))
 
 
 def _admitted(values: Row) -> Any:
@@ -177,7 +171,10 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
     unsolved = {row["point"]: row for row in rows if not row.get("optimum_converged", True)}
     text += [
         "The solve at point {point} did not converge, so it gives no gaps. The optimum is in "
-        "[{optimum_lower:.6g}, {optimum_upper:.6g}]; try a higher max_sweeps.".format(**row)
+        "[{optimum_lower:.6g}, {optimum_upper:.6g}]; try a higher max_sweeps. If that changes "
+        "nothing, rounding blurs so slow a chain, and a looser rtol accepts these bounds.".format(
+            **row
+        )
         for row in unsolved.values()
     ]
     return "\n".join(text)
@@ -186,13 +183,14 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
 def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
     """How the numbers were made."""
     seeds, envs = scenario.run.seeds, [job.system.scoring for job in scenario.jobs]
-    record = max(env.record for env in envs)
+    lengths = sorted({process.record for env in envs for process in env.processes} - {0})
+    record = bool(lengths)
     note = f"of {seeds} seeds" if seeds > 1 else "of one seed"
     note += ", +/- a 95% interval" if seeds > 1 or record else ", so no interval"
     lines = [f"Means per slot {note}. Delay is in slots."]
     if record:
         lines.append(
-            f"All seeds replay the same trace of {record} slots, which is one sample of the "
+            f"All seeds replay the same {' and '.join(map(str, lengths))} slots, one sample of the "
             "weather. Intervals come from how its eighths differ; another year may be worse."
         )
     if record and "gap_percent" in rows[0]:

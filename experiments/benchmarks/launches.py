@@ -17,7 +17,7 @@ from cases import four_nodes, key, system
 
 import esjax
 from esjax.arrays.devices import force_vectorized
-from esjax.learn import training
+from esjax.learn import trainer
 from esjax.simulate.evaluation import score
 from esjax.simulate.schedule import BLOCK, Schedule
 
@@ -37,12 +37,12 @@ class Count(NamedTuple):
 
 
 def of_training(env: esjax.Env, learner: Any, seeds: int) -> Count:
-    runs = training._Runs(env, learner, key(), np.zeros(seeds, np.int32), np.arange(seeds))
+    runs = trainer._Runs(env, learner, key(), np.zeros(seeds, np.int32), np.arange(seeds))
     with force_vectorized(True):
-        shapes = jax.eval_shape(lambda: training._start(runs, 1000))
+        shapes = jax.eval_shape(lambda: trainer._start(runs, 1000))
     carried = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
     bounds = np.int32([0, 1, 1])
-    program = offline_gpu.compiled(training._advance, runs, carried, bounds, donate_argnums=1)
+    program = offline_gpu.compiled(trainer._advance, runs, carried, bounds, donate_argnums=1)
     (updates,) = (x for x in offline_gpu.loops(program).each() if x.rounds is None)
     slots = learner.slots_per_update // learner._lanes
     temporaries = program.memory_analysis().temp_size_in_bytes

@@ -5,7 +5,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices, memory
-from esjax.learn import training
+from esjax.learn import trainer
 from tests.systems import KEY, poisson
 
 
@@ -19,10 +19,10 @@ def test_a_batch_too_large_for_one_piece_is_cut():
 
 def test_nested_batches_share_one_budget():
     learner = esjax.CrossEntropy(population=65_536)
-    runs = training._Runs(poisson(), learner, KEY, np.zeros(127, np.int32), np.arange(127))
+    runs = trainer._Runs(poisson(), learner, KEY, np.zeros(127, np.int32), np.arange(127))
     with devices.force_vectorized(True), memory.grant(3 * 10**8):
-        carried = jax.eval_shape(lambda: training._start(runs, 2))
-        program = jax.jit(training._advance).lower(runs, carried, np.int32([0, 2, 2])).compile()
+        carried = jax.eval_shape(lambda: trainer._start(runs, 2))
+        program = jax.jit(trainer._advance).lower(runs, carried, np.int32([0, 2, 2])).compile()
     assert 3e7 < program.memory_analysis().temp_size_in_bytes < 3e8
 
 
@@ -55,8 +55,8 @@ def test_a_containers_limit_counts(groups, files, tmp_path, monkeypatch):
 
 
 def test_a_stretch_writes_over_the_state_before_it():
-    first, plan = np.zeros(3, np.int32), training.Plan(2000, 0)
-    trainer = training.Trainer(poisson(), esjax.QLearning(), KEY, first, first, plan)
-    start = trainer.start()
-    trainer.run(start, lambda _: None)
+    first, plan = np.zeros(3, np.int32), trainer.Plan(2000, 0)
+    runs = trainer.Trainer(poisson(), esjax.QLearning(), KEY, first, first, plan)
+    start = runs.start()
+    runs.run(start, lambda _: None)
     assert start.state.tables.q.is_deleted()

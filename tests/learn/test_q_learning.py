@@ -10,7 +10,7 @@ import pytest
 import esjax
 from esjax.arrays import devices
 from esjax.arrays.words import Stream
-from esjax.learn import q_update, training
+from esjax.learn import q_update, trainer
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
 
@@ -101,7 +101,7 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
     with pytest.raises(IndexError):
         batch.policy[0, 4]
     assert batch.history.cost[0].mean() > batch.history.cost[1].mean()
-    monkeypatch.setattr(training, "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(trainer, "_STRETCH_SECONDS", 0)
     with devices.force_vectorized(True):
         alone = esjax.train(env, esjax.QLearning(), KEY, num_seeds=2, **options)
     assert_same(jax.tree.map(lambda x: x[1, :2], batch.state), alone.state, 1e-4)

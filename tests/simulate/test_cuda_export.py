@@ -10,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 import esjax
 from esjax.arrays import devices, memory
 from esjax.exact import backup, problem, sweeps
-from esjax.learn import training
+from esjax.learn import trainer
 from esjax.model import slot
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy
@@ -45,9 +45,9 @@ def lowered(function, *arguments):
 @pytest.mark.parametrize("learner", LEARNERS, ids=lambda learner: type(learner).__name__)
 def test_training_and_scoring_lower_for_cuda(learner):
     def program(env, learner):
-        runs = training._Runs(env, learner, KEY, jnp.zeros(4, jnp.int32), jnp.arange(4))
-        state, _ = training._advance(runs, training._start(runs, 2), jnp.array([0, 2, 2]))
-        return training._score(runs, training._policy(runs, state), Schedule.of(10, 10))
+        runs = trainer._Runs(env, learner, KEY, jnp.zeros(4, jnp.int32), jnp.arange(4))
+        state, _ = trainer._advance(runs, trainer._start(runs, 2), jnp.array([0, 2, 2]))
+        return trainer._score(runs, trainer._policy(runs, state), Schedule.of(10, 10))
 
     assert "stablehlo.while" in lowered(program, markov(), learner)
 
@@ -86,8 +86,8 @@ def equations(jaxpr, loops=()):
 
 def training_of(learner):
     def program(env):
-        runs = training._Runs(env, learner, KEY, jnp.zeros(3, jnp.int32), jnp.arange(3))
-        return training._advance(runs, training._start(runs, 2), jnp.array([0, 2, 2]))
+        runs = trainer._Runs(env, learner, KEY, jnp.zeros(3, jnp.int32), jnp.arange(3))
+        return trainer._advance(runs, trainer._start(runs, 2), jnp.array([0, 2, 2]))
 
     return program
 

@@ -171,6 +171,15 @@ def test_a_drift_is_told_and_a_settled_run_is_not():
             esjax.evaluate(rare, esjax.Greedy(), jax.random.PRNGKey(seed), steps=1000)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_strict_cycle_is_no_drift():
+    laws = [esjax.Constant(4 * (hour < 12)) for hour in range(24)]
+    day = esjax.MarkovModulated(np.roll(np.eye(24), 1, 1), laws)
+    env = esjax.make_env(data=esjax.Poisson(1), energy=day, data_buffer=5, energy_buffer=10)
+    found = esjax.evaluate(env, esjax.Greedy(), KEY, steps=1000).cost.mean()
+    assert found == pytest.approx(esjax.exact_cost(env, esjax.Greedy()), rel=0.02)
+
+
 def test_an_ellipsis_spans_only_the_batch_of_a_policy():
     best = esjax.solve(poisson()).policy
     grid = esjax.stack(esjax.stack([best] * 3) for _ in range(2))

@@ -124,3 +124,39 @@ def test_the_panels_of_a_plot_have_one_scale():
     ]
     panels = plots.cost_figure(rows, ["x", "y"]).axes
     assert len({(axes.get_yscale(), axes.get_ylim()) for axes in panels}) == 1
+
+
+def test_a_rare_large_event_widens_the_interval_and_is_named(run):
+    text = """
+        [system]
+        data_buffer = 5
+        energy_buffer = 5
+        drop_weight = 1
+        data = [{ kind = "bernoulli", probability = 1e-8, size = 100_000 }]
+        energy = { kind = "constant", mean = 2 }
+        [run]
+        seeds = 2
+        [[policy]]
+        kind = "greedy"
+    """
+    (row,), printed = run(text)
+    assert abs(float(row["dropped"]) - 1e-3) < float(row["dropped_ci95"])
+    assert "few rare events" in printed
+
+
+def test_a_queue_that_grows_slowly_on_a_trace_is_not_taken_for_settled(run, tmp_path):
+    (tmp_path / "sun.csv").write_text("GHI\n" + "2\n4\n" * 2000)
+    text = """
+        [system]
+        data_buffer = 100
+        energy_buffer = 20
+        conversion = { kind = "table", bits = [0, 1] }
+        data = [{ kind = "constant", mean = 1.0005 }]
+        energy = { kind = "trace", file = "sun.csv" }
+        [run]
+        seeds = 2
+        eval_steps = 4000
+        [[policy]]
+        kind = "greedy"
+    """
+    assert float(run(text)[0][0]["cost"]) == pytest.approx(99, rel=0.01)

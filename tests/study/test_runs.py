@@ -18,7 +18,7 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.arrays import devices
-from esjax.learn.training import Trainer
+from esjax.learn.trainer import Trainer
 from esjax.study import process
 from tests.systems import SAMPLES, poisson
 

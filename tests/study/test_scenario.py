@@ -152,7 +152,9 @@ def test_a_trace_is_scored_on_the_part_held_out(tmp_path):
             '"optimal"', '"mean_harvest"'
         ),
     )
-    assert [env.processes[-1].mean() for env in found.jobs[0].system] == [2, 4]
+    training, scoring = (env.processes[-1] for env in found.jobs[0].system)
+    assert (training.mean(), scoring.mean()) == (2, 4)
+    assert scoring.amounts[scoring.counted > 0].mean() == 6
 
 
 def test_the_traces_of_a_system_must_share_a_slot(tmp_path):

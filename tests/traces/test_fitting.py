@@ -3,7 +3,7 @@ import pytest
 
 import esjax
 from esjax import traces
-from tests.systems import KEY
+from tests.systems import KEY, assert_mean
 
 
 def test_both_parts_cover_every_month_and_share_no_day():
@@ -30,6 +30,15 @@ def test_a_dark_spell_keeps_its_length_in_training_and_in_scoring():
     # The battery lasts two weeks of the four. One of the other two is held out, of ten in all.
     metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=2, steps=5)
     np.testing.assert_allclose([metrics.dropped, metrics.sent], [[0.1] * 2, [0.9] * 2], atol=0.008)
+
+
+def test_a_shorter_trace_does_not_keep_step_with_the_weeks_that_count():
+    data, energy = (
+        traces.split(esjax.Trace(np.repeat(days, 2), period=2))[1]
+        for days in (np.repeat([2, 0], 7), np.ones(140))
+    )
+    env = esjax.make_env(data=data, energy=energy, data_buffer=2, energy_buffer=2)
+    assert_mean(esjax.evaluate(env, esjax.Greedy(), KEY, steps=1).arrived, 1)
 
 
 @pytest.mark.parametrize("modes", [1, 3])

@@ -1,0 +1,243 @@
+"""Training a batch of runs in stretches that can be reported, saved and resumed."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks, devices, hosts, memory
+from esjax.arrays.stacking import pick
+from esjax.learn.learner import Learner
+from esjax.model.environment import Env
+from esjax.policies.policy import Policy
+from esjax.simulate.evaluation import score
+from esjax.simulate.schedule import Schedule, default_warmup
+
+_HISTORY = 1000  # updates whose diagnostics are kept
+_STRETCH_SECONDS = 2.0
+_CURVE_ENVS, _CURVE_WARMUP, _CURVE_STEPS = 16, 500, 2500
+
+
+class Plan(NamedTuple):
+    """How long to train, and when to score."""
+
+    steps: int
+    points: int  # on the curve, at most
+    halfway: bool = (
+        False  # whether to score halfway and at the end in any case, to see if learning has ended
+    )
+
+    @classmethod
+    def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "Plan":
+        """The plan for this many slots, checked."""
+        most = int(np.min(learner.slots_per_update)) * (2**31 - 1)
+        steps = checks.count("steps", steps, high=most)
+        return cls(steps, checks.count("curve_points", curve_points, low=0, high=1000))
+
+    def updates(self, learner: Learner) -> Any:
+        """How many it takes, for each of a batch if they differ."""
+        return -(-self.steps // learner.slots_per_update)
+
+
+class Snapshot(NamedTuple):
+    """A batch of runs part of the way through. Their arrays have one leading axis."""
+
+    state: Any
+    history: Any
+    costs: Any  # (runs, points)
+    seconds: Any  # (points + 1,) at each point, and last the total so far
+    done: Any  # updates, of the run that takes the most
+
+
+def state_bytes(env: Env, learner: Learner) -> int:
+    """The memory that one run holds. It also refuses a system that the learner does not suit."""
+    learner.check(env)
+    return memory.size_of(_first_state.eval_shape(env, learner))
+
+
+@jax.jit  # so that it is traced once for each shape
+def _first_state(env: Env, learner: Learner) -> Any:
+    batch = max(env.batch_shape, learner.batch_shape, key=len)
+    env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
+    return learner.init(env, jax.random.key(0))
+
+
+class _Runs(NamedTuple):
+    """For each run, its place in the batch of environments and learners, and its seed."""
+
+    env: Env
+    learner: Learner
+    key: Array
+    members: Any
+    seeds: Any
+
+    def map(self, function: Callable[..., Any], items: Any, shared: Any = None) -> Any:
+        """`function(env, learner, key, item, shared)` for each run."""
+        batch = max(self.env.batch_shape, self.learner.batch_shape, key=len)
+
+        def run(item: Any, common: Any) -> Any:
+            (member, seed, own), (*batched, key, shared) = item, common
+            env, learner = (pick(x, x.batch_shape, batch, member) for x in batched)
+            return function(env, learner, jax.random.fold_in(key, seed), own, shared)
+
+        runs = len(self.seeds)
+        return devices.batch_map(
+            run,
+            (self.members, self.seeds, items),
+            (self.env, self.learner, self.key, shared),
+            item_bytes=2 * memory.size_of(items) // runs + self.learner._work_bytes(self.env) + 1,
+            spread=not (self.learner.shards_itself() and runs % jax.device_count()),
+            foreign=self.learner._code is not None,
+        )
+
+
+class Trainer:
+    """Trains a flat list of runs, each a member of the batch and a seed."""
+
+    def __init__(
+        self, env: Env, learner: Learner, key: Array, members: Any, seeds: Any, plan: Plan
+    ) -> None:
+        self.runs, self.plan = _Runs(env, learner, key, members, seeds), plan
+        batch, sizes = max(env.batch_shape, learner.batch_shape, key=len), learner.slots_per_update
+        self.mixed = np.ndim(sizes) > 0
+        self._sizes = np.ravel(sizes)[members * np.int64(np.size(sizes)) // math.prod(batch)]
+        # The run with the most updates sets the pace. The points span its last three decades.
+        self.updates = int(np.max(plan.updates(learner)))
+        marks = np.geomspace(self.updates, max(1, self.updates / 1000), plan.points)
+        self.points = np.unique(marks.round().astype(int)).tolist()
+        self.halfway = self.updates // 2 * plan.halfway
+        self.marks = sorted({*self.points, *(self.halfway, self.updates) * bool(self.halfway)})
+
+    def slots_seen(self, dones: Any) -> np.ndarray:
+        """(runs, len(dones)): what each run has seen when the pace is at these updates."""
+        return self._own(dones) * self._sizes[:, None]
+
+    def _own(self, dones: Any) -> np.ndarray:
+        totals = -(-self.plan.steps // self._sizes)
+        return -(-totals[:, None] * np.array(dones, np.int64) // self.updates)
+
+    def start(self) -> Snapshot:
+        """The runs before any learning."""
+        state, history = _start(self.runs, min(self.updates, _HISTORY))
+        points = len(self.marks)
+        costs = np.full((len(self.runs.seeds), points), np.nan, np.float32)
+        return Snapshot(state, history, costs, np.zeros(points + 1), 0)
+
+    def run(
+        self,
+        snapshot: Snapshot,
+        report: Callable[[Snapshot], Any],
+        judge: Callable[[Policy], Any] | None = None,
+    ) -> Snapshot:
+        """Trains to the end, reporting after each stretch. How it is cut changes no result.
+
+        Each stretch writes over the arrays of the snapshot before it. `judge` gives the cost of
+        each run's policy at a mark, in place of short runs of the system that it trains on.
+        """
+        state, history, costs, seconds, done = snapshot
+        costs, seconds, done = np.array(costs), np.array(seconds), int(done)
+        del snapshot
+        stretch, judge = 1, judge or self._curve_cost
+
+        def advance(stop: int) -> Any:
+            bounds = self._own([done, stop, self.updates]).astype(np.int32)
+            bounds = bounds if self.mixed else bounds[0]
+            return jax.block_until_ready(_advance(self.runs, (state, history), bounds))
+
+        state, history = advance(done)  # compiles, so that the clock counts training alone
+        while done < self.updates:
+            stop = min(done + stretch, *(m for m in (*self.marks, self.updates) if m > done))
+            began = time.perf_counter()
+            state, history = advance(stop)
+            took = hosts.from_first(lambda began=began: time.perf_counter() - began)  # type: ignore[misc]
+            stretch = max(1, int((stop - done) * min(_STRETCH_SECONDS / took, 1000)))
+            seconds[-1], done = seconds[-1] + took, stop
+            if done in self.marks:
+                point = self.marks.index(done)
+                costs[:, point] = judge(_policy(self.runs, state))
+                seconds[point] = seconds[-1]
+            report(Snapshot(state, history, costs, seconds, done))
+        return Snapshot(state, history, costs, seconds, done)
+
+    def _curve_cost(self, policies: Policy) -> np.ndarray:
+        env = self.runs.env
+        warmup = default_warmup(env) if env.record else _CURVE_WARMUP
+        schedule = Schedule.of(warmup, _CURVE_STEPS, env.record)
+        return devices.to_host(_score(self.runs, policies, schedule))
+
+    def history(self, snapshot: Snapshot) -> Any:
+        """The diagnostics of each run. One with fewer updates than places repeats them."""
+        if not self.mixed:
+            return snapshot.history
+        totals, length = self._own([self.updates]), min(self.updates, _HISTORY)
+        numbers = (np.arange(length) + 0.5) * totals // length
+        places = np.where(totals < length, _place(numbers, length, totals), np.arange(length))
+        return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], snapshot.history)
+
+    def visits(self, snapshot: Snapshot) -> list[Array] | None:
+        """How often each run saw each context of each process, if the learner counts that."""
+        runs = self.runs
+        return jax.vmap(lambda state: runs.learner._visits(runs.env, state))(snapshot.state)
+
+    def policy(self, snapshot: Snapshot) -> Policy:
+        """The policy of each run."""
+        return _policy(self.runs, snapshot.state)
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
+    def start(env: Env, learner: Learner, key: Array, *_: None) -> tuple[Any, Any]:
+        state = learner.init(env, jax.random.fold_in(key, 0))
+        _, info = jax.eval_shape(learner.update, env, state)
+        return state, jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), info)
+
+    return runs.map(start, None)
+
+
+@functools.partial(devices.program, donate_argnames="carried")
+def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any, Any]:
+    """`bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ."""
+
+    def advance(env: Env, learner: Learner, key: Array, item: Any, common: Any) -> Any:
+        (state, history), own = item
+        first, stop, total = common if own is None else own
+        length = len(jax.tree.leaves(history)[0])
+
+        def more(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            number, state, history, scratch = carry
+            state, info, scratch, finished = learner._round(env, state, scratch)
+            place = _place(number, length, total)
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
+            return number + finished, state, jax.tree.map(write, history, info), scratch
+
+        start = first, state, history, learner._scratch(state)
+        return lax.while_loop(lambda carry: carry[0] < stop, more, start)[1:3]
+
+    # Common bounds spare an accelerator a choice between the old and the new state of each run.
+    own, common = (bounds, None) if bounds.ndim > 1 else (None, bounds)
+    return runs.map(advance, (carried, own), common)
+
+
+def _place(number: Any, length: int, total: Any) -> Any:
+    """Where the history keeps an update."""
+    return ((number.astype(np.float32) + 0.5) * length / total.astype(np.float32)).astype(np.int32)
+
+
+@jax.jit
+def _policy(runs: _Runs, state: Any) -> Policy:
+    return runs.map(lambda env, learner, key, state, _: learner.policy(env, state), state)
+
+
+@jax.jit
+def _score(runs: _Runs, policies: Policy, schedule: Schedule) -> Array:
+    def cost(env: Env, learner: Learner, key: Array, policy: Policy, schedule: Schedule) -> Array:
+        key = jax.random.fold_in(key, 1)
+        return score(env, policy, key, schedule, num_envs=_CURVE_ENVS).metrics.cost
+
+    return runs.map(cost, policies, schedule).mean(1)
