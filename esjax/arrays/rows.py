@@ -70,6 +70,18 @@ def running_total(row: Array) -> Array:
     return jnp.cumsum(row, dtype=row.dtype)
 
 
+def up_to(limit: Array, row: Array) -> Array:
+    """Entries that are not negative, cut down so that no running total passes the limit."""
+    if not is_short(len(row)):
+        row = jnp.minimum(row, limit)
+        return jnp.clip(limit - running_total(row) + row, 0, row)
+    kept = []
+    for entry in row:
+        kept.append(jnp.minimum(entry, limit))
+        limit -= kept[-1]
+    return jnp.stack(kept)
+
+
 def product(matrix: np.ndarray, row: Any, xp: Any = jnp) -> Any:
     """`matrix @ row` at full precision, in JAX or NumPy. The row may have further axes."""
     if is_short(len(row)):

@@ -3,15 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.arrays.rows import each, running_total
+from esjax.arrays.rows import each, up_to
 
 
 def serve(asked: Array, energy: Array) -> Array:
     """The energy that each node gets: requests are granted in order while the battery lasts."""
-    asked = each(jnp.clip, asked, 0, energy)
-    return each(
-        lambda own, upto: jnp.clip(energy - upto + own, 0, own), asked, running_total(asked)
-    )
+    return up_to(energy, each(jnp.maximum, asked, 0))
 
 
 def queue(held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array, ...]:

@@ -90,33 +90,29 @@ class Parts(NamedTuple):
 
 
 class WideSum(NamedTuple):
-    """A tree of 64-bit sums in 32-bit halves, so that a run needs no x64."""
+    """An array of 64-bit sums in 32-bit halves, so that a run needs no x64."""
 
-    high: Any
-    low: Any
+    high: Array
+    low: Array
 
     @classmethod
-    def zeros_like(cls, tree: Any) -> "WideSum":
-        """Sums of nothing, in the shape of `tree`."""
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.uint32), tree)
-        return cls(zeros, zeros)
+    def zeros_like(cls, terms: Array) -> "WideSum":
+        """Sums of nothing."""
+        return cls(*[jnp.zeros(terms.shape, jnp.uint32)] * 2)
 
-    def add(self, tree: Any) -> "WideSum":
+    def add(self, terms: Array) -> "WideSum":
         """Adds non-negative 32-bit terms."""
-        low = jax.tree.map(lambda low, term: low + term.astype(jnp.uint32), self.low, tree)
-        high = jax.tree.map(lambda high, new, old: high + (new < old), self.high, low, self.low)
-        return WideSum(high, low)
+        low = self.low + terms.astype(jnp.uint32)
+        return WideSum(self.high + (low < self.low), low)
 
     def join(self, other: "WideSum") -> "WideSum":
         """Adds other such sums."""
         high, low = self.add(other.low)
-        return WideSum(jax.tree.map(jnp.add, high, other.high), low)
+        return WideSum(high + other.high, low)
 
-    def value(self) -> Any:
+    def value(self) -> Array:
         """The sums, rounded once to float32."""
-        return jax.tree.map(
-            lambda high, low: high.astype(jnp.float32) * 2.0**32 + low.astype(jnp.float32), *self
-        )
+        return self.high.astype(jnp.float32) * 2.0**32 + self.low.astype(jnp.float32)
 
 
 class Flows(NamedTuple):
@@ -137,9 +133,9 @@ class Flows(NamedTuple):
         return cls(totals, admitted, sent, totals.queue - sent, slots)
 
 
-def summarize(env: Env, sums: Flows, slots: Any) -> Metrics:
-    """The metrics of one run, from its float32 sums over this many slots."""
-    means, admitted, sent, backlog, _ = jax.tree.map(lambda leaf: leaf / slots, sums)
+def summarize(env: Env, sums: Flows) -> Metrics:
+    """The metrics of one run, from its float32 sums."""
+    means, admitted, sent, backlog, _ = jax.tree.map(lambda leaf: leaf / sums.slots, sums)
     nodes = NodeMetrics(
         cost=env.cost(backlog, means.used, means.dropped),
         queue=means.queue,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from esjax.arrays import kernels, loops
 from esjax.arrays.words import Stream
@@ -48,7 +49,10 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
     """The metrics of a run for each key, and its parts: (runs, stretches)."""
     runners, policy = start(env, policy.num_words(env), keys), policy.prepared()
     zeros = jax.vmap(lambda _: Totals.zeros(env), out_axes=-1)(runners.state.energy)
-    nothing = WideSum.zeros_like(Flows.of(zeros, runners.state, runners.state, jnp.int32(0)))
+    # All flows go in one array, which is summed in one step.
+    first = Flows.of(zeros, runners.state, runners.state, jnp.int32(0))
+    shapes = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[:-1], jnp.float32), first)
+    nothing, unpack = WideSum.zeros_like(_packed(first)), ravel_pytree(shapes)[1]
     blocks, rests = jnp.asarray(schedule.blocks), jnp.asarray(schedule.rest)
 
     def slot(carry: tuple[Runner, Totals], given: tuple[Env, Policy], _: Array) -> Any:
@@ -66,12 +70,10 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
             after, totals = loops.in_lanes(
                 slot, (runners, zeros), (env, policy), slots, fusable=policy.fusable
             )
-            return after, sums.add(Flows.of(totals, runners.state, after.state, slots))
+            return after, sums.add(_packed(Flows.of(totals, runners.state, after.state, slots)))
 
         runners, own = lax.fori_loop(0, blocks[place] + 1, block, (runners, nothing))
-        flows = own.value()
-        summed = jax.vmap(lambda flows: summarize(env, flows, 1), -1)(flows)
-        added = jnp.stack([flows.slots, *(getattr(summed, x) for x in Parts._fields[1:-2])])
+        added = jax.vmap(lambda sums: _in_all(env, unpack(sums)), -1, -1)(own.value())
         levels = jnp.float32(jnp.stack([runners.state.energy, runners.state.queues.sum(0)]))
         parts = parts.at[place].set(jnp.concatenate([parts[place, :-2] + added, levels]))
         return runners, sums.join(jax.tree.map(lambda x: x * (number >= LEFT_OUT), own)), parts
@@ -79,8 +81,20 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
     parts = jnp.zeros((LEFT_OUT + PARTS, len(Parts._fields), len(keys)), jnp.float32)
     count = LEFT_OUT + PARTS * schedule.passes
     _, sums, parts = lax.fori_loop(0, count, stretch, (runners, nothing, parts))
-    metrics = jax.vmap(lambda sums: summarize(env, sums, sums.slots), -1)(sums.value())
+    metrics = jax.vmap(lambda sums: summarize(env, unpack(sums)), -1)(sums.value())
     return metrics, Parts(*parts.transpose(1, 2, 0))
+
+
+def _packed(flows: Flows) -> Array:
+    return jnp.concatenate([jnp.atleast_2d(leaf) for leaf in jax.tree.leaves(flows)])
+
+
+def _in_all(env: Env, flows: Flows) -> Array:
+    """The sums of `Parts`, in its order."""
+    sums, _, sent, backlog, slots = jax.tree.map(jnp.sum, flows)
+    cost = env.cost(backlog, sums.used, sums.dropped)
+    rest = sums.dropped, sums.used, sums.spilled, sums.infeasible
+    return jnp.stack([slots, cost, sums.queue, sums.arrived, sent, *rest])
 
 
 def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: int) -> Array:
