@@ -163,7 +163,7 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example", "release"])
-    parser.add_argument("--rounds", type=int, default=7, help="how often to time each job")
+    parser.add_argument("--rounds", type=int, default=5, help="how often to time each job")
     args = parser.parse_args()
     absent = [name for name, library in NEEDS.items() if not importlib.util.find_spec(library)]
     for name in absent:

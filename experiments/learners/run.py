@@ -119,6 +119,7 @@ def main() -> None:
         for label, (function, *arguments) in work.items():
             if label not in results.setdefault(name, {}):
                 results[name][label] = function(env, *arguments)
+                results[name] = {x: results[name][x] for x in work if x in results[name]}
                 with atomic(RESULTS) as file:
                     file.write(json.dumps(results).encode() + b"\n")
             print(f"{name}, {label}: {np.mean(results[name][label]['costs']):.4g}", flush=True)
