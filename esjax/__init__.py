@@ -20,8 +20,10 @@ from esjax.learn.threshold_tuning import ThresholdTuning
 from esjax.learn.training import train
 from esjax.model.actions import action_set
 from esjax.model.autoregressive import Autoregressive
+from esjax.model.building import make_env
+from esjax.model.channel import Channel
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
-from esjax.model.environment import Env, Info, State, make_env
+from esjax.model.environment import Env, Info, State
 from esjax.model.laws import (
     Bernoulli,
     Categorical,
@@ -47,6 +49,7 @@ __all__ = [
     "Autoregressive",
     "Bernoulli",
     "Categorical",
+    "Channel",
     "CombinedQLearning",
     "Constant",
     "ConvergenceWarning",

@@ -56,7 +56,8 @@ class EnergySharingVectorEnv(vector.VectorEnv):
         observation = self._task.observe(env, env.reset(jax.random.key(0)))
         self.single_observation_space = spaces.Box(0, 1, observation.shape, np.float32)
         if self._task.listed is None:
-            self.single_action_space = spaces.MultiDiscrete([len(env.link.levels)] * env.num_nodes)
+            levels = env.link.levels.shape[1]
+            self.single_action_space = spaces.MultiDiscrete([levels] * env.num_nodes)
         else:
             self.single_action_space = spaces.Discrete(len(self._task.listed))
         batch = vector.utils.batch_space

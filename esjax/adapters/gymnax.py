@@ -59,7 +59,7 @@ class EnergySharing(environment.Environment):
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
         if _sizes(params.env) != _sizes(self._params.env):
             raise checks.InputError(
-                "params.env: has other nodes, buffers or conversion, and so other actions; "
+                "params.env: has other nodes, buffers or links, and so other actions; "
                 "make an EnergySharing for it"
             )
         state = EnvState(jnp.int32(0), params.env.reset(key))
@@ -87,7 +87,7 @@ class EnergySharing(environment.Environment):
 
     def action_space(self, params: Any = None) -> Any:
         if self._task.listed is None:
-            return spaces.Box(0, len(self._params.env.link.levels), (self.num_actions,))
+            return spaces.Box(0, self._params.env.link.levels.shape[1], (self.num_actions,))
         return spaces.Discrete(self.num_actions)
 
     def observation_space(self, params: Any = None) -> Any:

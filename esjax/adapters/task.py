@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree
-from esjax.model.actions import ActionSet, action_set, allowed_levels
+from esjax.model.actions import ActionSet, action_set, allowed_levels, present_levels
 from esjax.model.autoregressive import AutoregressiveProcess
 from esjax.model.environment import Env, State, check_single
 
@@ -25,24 +26,34 @@ class Task(Pytree):
         return cls(action_set(env) if joint else None)
 
     def observe(self, env: Env, state: State) -> Array:
-        """The queues, the battery, and what each Markov process remembers."""
-        parts = [state.queues / env.data_buffer, state.energy / env.energy_buffer]
+        """The queues, the battery, what each Markov process remembers, and the channels."""
+        parts = [_share(state.queues, env.link.buffers), _share(state.energy, env.energy_buffer)]
         for process, memory in zip(env.processes, state.memory):
             if isinstance(process, AutoregressiveProcess):
-                parts.append(memory / process.cap)
+                parts.append(_share(memory, process.cap))
             elif process.num_contexts > 1:
-                parts.append(process.context(memory) / (process.num_contexts - 1))
+                parts.append(_share(process.context(memory), process.num_contexts - 1))
+        fading = np.flatnonzero(env.link.states > 1)
+        parts.append(_share(env.channel(state)[fading], env.link.states[fading] - 1))
         return jnp.minimum(jnp.hstack(parts), 1).astype(jnp.float32)
 
     def mask(self, env: Env, state: State) -> Array:
         """(actions,) or (nodes, levels): what the battery can pay for and the queues can use."""
         if self.listed is None:
-            return allowed_levels(env, state.queues, state.energy)
+            return allowed_levels(env, state, state.energy)
         return self.listed.mask(state)
 
     def step(self, env: Env, state: State, action: Any, key: Array) -> tuple[State, Array, Any]:
         """The next state, the reward, and the slot's `Info` as a dict with the next mask."""
-        menu = jnp.asarray(env.link.levels if self.listed is None else self.listed.actions)
-        energy = jnp.take(menu, jnp.asarray(action).astype(jnp.int32), axis=0, mode="clip")
+        action = jnp.asarray(action).astype(jnp.int32)
+        if self.listed is None:
+            levels, _ = present_levels(env, state)
+            energy = jnp.take_along_axis(levels, action[:, None].clip(0), 1, mode="clip")[:, 0]
+        else:
+            energy = jnp.take(self.listed.actions, action, axis=0, mode="clip")
         state, info = env.step(state, energy, key)
         return state, -info.cost, info._asdict() | {"action_mask": self.mask(env, state)}
+
+
+def _share(amount: Array, most: Any) -> Array:
+    return amount.astype(jnp.float32) / np.float32(most)

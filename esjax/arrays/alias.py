@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax.arrays.indexing import lookup
+from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import Elastic
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
@@ -36,6 +38,18 @@ def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
         keep[heavy[short]] = height - overdrawn[short]
         alias[heavy[short]] = heavy[short + 1]
     return (keep * columns + alias).astype(np.uint32)
+
+
+def pack_rows(laws: Any, columns: int) -> Any:
+    """`pack` for each row of a matrix. A traced one is packed on the host, once."""
+
+    def build(laws: Any) -> np.ndarray:
+        return np.stack([pack(law, columns) for law in np.asarray(laws, np.float64)])
+
+    if not is_traced(laws):
+        return build(laws)
+    shape = jax.ShapeDtypeStruct((len(laws), columns), np.uint32)
+    return jax.pure_callback(build, shape, laws, vmap_method="sequential")
 
 
 def unpack(row: Any) -> np.ndarray:

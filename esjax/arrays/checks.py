@@ -93,6 +93,12 @@ def reals(
     return array.astype(np.float64) if array.ndim else float(array)
 
 
+def as_typed(value: Any) -> Any:
+    """The decimal that a float32 stands for: 0.1, and not 0.10000000149."""
+    is_narrow = getattr(value, "dtype", None) == np.float32
+    return np.asarray(value).astype(str).astype(float) if is_narrow else value
+
+
 def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
     """Probabilities that add up to 1 along the last axis."""
     value = reals(name, value, high=1.0, ndim=ndim)

@@ -28,12 +28,42 @@ def read(table: np.ndarray, index: Array) -> Array:
     return sum(gains, jnp.full_like(index, table[0]))
 
 
+def read_row(table: np.ndarray, row: Any, index: Array) -> Array:
+    """`table[row, index]` in a fixed table. Where the row is known, only it is compiled in."""
+    if len(table) > 1 and not isinstance(row, int | np.integer):
+        return lookup(table, row * table.shape[1] + index)
+    line = table[row if len(table) > 1 else 0]
+    return lookup(line, index) if line.dtype.kind == "f" else read(line, index)
+
+
+def entry(table: np.ndarray, row: Any) -> Any:
+    """`table[row]` in a fixed table: a constant, if the row is known or makes no difference."""
+    if np.all(table == table[0]):
+        return table[0]
+    if not isinstance(row, Array):
+        return table[row]
+    return read(table, row) if table.dtype.kind == "i" and table.ndim == 1 else _take(table, row)
+
+
+def _take(table: np.ndarray, row: Array) -> Array:
+    return jnp.asarray(table).at[row.astype(jnp.uint32)].get(mode="promise_in_bounds")
+
+
 def ravel(digits: Iterable[Any], sizes: Iterable[int]) -> Array:
     """The position of an element in a row-major array."""
     index = jnp.int32(0)
     for digit, size in zip(digits, sizes, strict=True):
         index = index * size + digit
     return index
+
+
+def digits(index: np.ndarray, sizes: Iterable[int]) -> np.ndarray:
+    """The last digits of such positions, along a new first axis, for any number of sizes."""
+    found = []
+    for size in reversed(list(sizes)):
+        index, digit = np.divmod(index, size)
+        found.append(digit)
+    return np.stack(found[::-1])
 
 
 def window(flat: Array, start: Array, length: int) -> Array:

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from esjax.arrays.devices import vectorized
@@ -139,7 +138,7 @@ def along(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool
     return scan(body, carry, xs, reverse=reverse)
 
 
-def least(values: Any, labels: np.ndarray) -> tuple[Array, Array]:
+def least(values: Any, labels: Any) -> tuple[Array, Array]:
     """The minimum along the first axis, and the label of its first place. A list is written out."""
 
     def lesser(best: tuple[Array, Array], other: tuple[Array, Any]) -> tuple[Any, None]:
@@ -150,7 +149,9 @@ def least(values: Any, labels: np.ndarray) -> tuple[Array, Array]:
     if isinstance(values, list):
         return functools.reduce(lambda *pair: lesser(*pair)[0], zip(values[1:], labels[1:]), first)
     if vectorized():
-        return values.min(0), jnp.asarray(labels)[values.argmin(0)]
+        return values.min(0), jnp.take_along_axis(
+            jnp.broadcast_to(labels, values.shape), values.argmin(0)[None], 0
+        )[0]
     return scan(lesser, first, (values, labels))[0]  # XLA does not vectorise an argmin
 
 

@@ -68,6 +68,12 @@ def uniform(words: Array) -> Array:
     return (words >> 8).astype(jnp.int32).astype(jnp.float32) * jnp.float32(2.0**-24)
 
 
+def rounded(amounts: Array, words: Array) -> Array:
+    """Floats that are not negative, rounded up or down at random so that the mean is kept."""
+    whole = amounts.astype(jnp.int32)
+    return whole + (uniform(words) < amounts - whole.astype(jnp.float32)).astype(jnp.int32)
+
+
 def normal(words: Array) -> Array:
     """Standard normal floats."""
     return jax.scipy.special.erfinv(2 * uniform(words) - 1 + 2.0**-24) * 2**0.5

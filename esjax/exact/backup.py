@@ -3,16 +3,15 @@
 Arrays are flat. `xp` is NumPy, which spares a small problem its compilation, or `jax.numpy`.
 """
 
+import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from esjax.arrays.devices import precise
-from esjax.exact.problem import Layout, Source
+from esjax.exact.problem import Source
 from esjax.model.link import Link
 
 
@@ -22,6 +21,8 @@ class Purchase(NamedTuple):
     energy: int
     bits: int
     empties: bool  # the energy would buy more, so this fits only a queue of just `bits`
+    digit: int  # the place of the energy in the node's menu
+    states: tuple[int, ...] | None  # of the channel, unless it holds in all
 
 
 Menu = tuple[Purchase, ...]
@@ -34,12 +35,21 @@ class Best(NamedTuple):
     choice: Any = None  # a digit for each node; the node handled last has the lowest
 
 
-def purchases(link: Link) -> Menu:
-    """One purchase for each number of bits from 0 up, for a link that is not random."""
-    bits = np.arange(int(link.mean_bits[-1]) + 1)
-    energies = np.searchsorted(link.mean_bits, bits)
-    empties = link.mean_bits[energies] > bits
-    return tuple(map(Purchase, energies.tolist(), bits.tolist(), empties.tolist()))
+def purchases(link: Link, node: int) -> Menu:
+    """One purchase for each number of bits from 0 up, in each state of a link that is certain."""
+    found = collections.defaultdict(list)
+    for state, mean_bits in enumerate(link.mean_bits[link.kinds_of(node)]):
+        bits = np.arange(int(mean_bits[-1]) + 1)
+        energies = np.searchsorted(mean_bits, bits)
+        digits = np.searchsorted(link.menus[node], energies)
+        for fields in zip(
+            *(x.tolist() for x in (energies, bits, mean_bits[energies] > bits, digits))
+        ):
+            found[fields].append(state)
+    return tuple(
+        Purchase(*fields, tuple(states) if len(states) < link.states[node] else None)  # type: ignore[call-arg]
+        for fields, states in sorted(found.items())
+    )
 
 
 def product(values: Any, kernel: Any, xp: Any) -> Any:
@@ -62,71 +72,52 @@ def expect(values: Any, sources: Sequence[Source], xp: Any) -> Any:
 
 
 def serve_node(
-    option: Callable[[Purchase], Best], queue: Any, energy: Any, menu: Menu, xp: Any
+    option: Callable[[Purchase], Best], queue: Any, channel: Any, energy: Any, menu: Menu, xp: Any
 ) -> Best:
     """The least over one node's purchases, given the least over the nodes handled before it.
 
     Args:
       option: that least, in the states to which a purchase leads.
       queue: the node's queue in each state.
+      channel: and the state of its channel.
       energy: the battery in each state.
       menu: what the node can buy.
       xp: the array library.
     """
     values, choice = option(menu[0])
-    choice = None if choice is None else choice * len(menu)
+    radix = menu[-1].digit + 1
+    choice = None if choice is None else choice * radix
     for purchase in menu[1:]:
         bits = xp.where(energy >= purchase.energy, np.int32(purchase.bits), np.int32(2**30))
         suits = queue == bits if purchase.empties else queue >= bits
+        if purchase.states is not None:
+            suits &= functools.reduce(xp.logical_or, (channel == x for x in purchase.states))
         other, other_choice = option(purchase)
         better = (other < values) & suits
         values = xp.where(better, other, values)
         if choice is not None:
-            choice = xp.where(better, other_choice * len(menu) + purchase.bits, choice)
+            choice = xp.where(better, other_choice * radix + purchase.digit, choice)
     return Best(values, choice)
 
 
-def serve_alone(means: Any, link: Link, price: Any) -> Any:
+def serve_alone(means: Any, levels: Any, bits: Any, success: Any, price: Any, xp: Any) -> Any:
     """The least over one node's purchases when energy has a price and no battery limits it.
 
-    `means` is (rows, queue) just after sending, and `price` is a number or (rows, 1, 1).
+    Args:
+      means: (..., channel's states, queue) just after sending.
+      levels: (states, levels) amounts of energy.
+      bits: (states, levels) the mean that each buys.
+      success: (states,) the chance that they get through.
+      price: a number, or (..., 1, 1, 1).
+      xp: the array library.
     """
-    whole, part = np.divmod(link.mean_bits[link.levels, None], 1)
-    queues, part = np.arange(means.shape[1]), part.astype(means.dtype)
-    low, high = (means[:, np.maximum(queues - whole.astype(int) - more, 0)] for more in (0, 1))
-    return (low + part * (high - low) + price * link.levels[:, None].astype(means.dtype)).min(1)
-
-
-def serve_jointly(
-    values: Array, layout: Layout, actions: Array, count: Any, mean_bits: Array
-) -> Best:
-    """The least over the first `count` rows of `actions`, and the row that gives it.
-
-    Under a stochastic rounding the nodes cannot be taken one by one: each would get to see how
-    the others' draws fell. The first action must be to spend nothing.
-    """
-    values = values.reshape(layout.shape)
-
-    def along(axis: int, vector: Any) -> Array:
-        return vector.reshape(-1, *[1] * (values.ndim - axis - 1))
-
-    def consider(row: Array, best: Best) -> Best:
-        action = actions[row]
-        room = np.arange(layout.shape[1], dtype=np.int32) + action.sum()
-        after, allowed = jnp.take(values, room, 1, mode="clip"), along(1, room < len(room))
-        for axis, energy in zip(layout.queue_axes, action):
-            queue = np.arange(layout.shape[axis], dtype=np.int32)
-            whole, part = jnp.divmod(mean_bits[energy], 1)
-            left = queue - whole.astype(jnp.int32)
-            low, high = (jnp.take(after, left - more, axis, mode="clip") for more in (0, 1))
-            after = low + part * (high - low)
-            allowed &= along(axis, (energy == 0) | (queue > mean_bits[energy - 1]))
-        better = allowed & (after < best.values)
-        return Best(jnp.where(better, after, best.values), jnp.where(better, row, best.choice))
-
-    start = Best(values, jnp.zeros(layout.shape, jnp.int32))
-    best = lax.fori_loop(jnp.int32(1), jnp.int32(count), consider, start)
-    return Best(best.values.ravel(), best.choice.ravel())
+    whole, part = xp.divmod(bits[..., None], 1)
+    left = np.arange(means.shape[-1], dtype=np.int32) - whole.astype(np.int32)
+    states = np.arange(len(levels), dtype=np.int32)[:, None, None]
+    low, high = (means[..., states, xp.maximum(left - more, 0)] for more in (0, 1))
+    gain = low + part * (high - low) - means[..., None, :]
+    spent = levels[..., None].astype(means.dtype)
+    return means + (success[:, None, None] * gain + price * spent).min(-2)
 
 
 def residual(least: Any, values: Any, harvest: Source) -> Any:

@@ -15,7 +15,7 @@ from esjax.exact import problem
 from esjax.exact.iteration import NEGLIGIBLE, iterate, slack, span
 from esjax.exact.policy_cost import Chain
 from esjax.exact.problem import Layout
-from esjax.exact.sweeps import NUMPY_STATES, Sweep
+from esjax.exact.sweeps import NUMPY_STATES, Sweep, gamblers
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
 from esjax.policies.policy import System
@@ -77,7 +77,7 @@ def solve(
     start: Solution | None = None,
     progress: Callable[[int, float, float], None] | None = None,
 ) -> Solution:
-    """The least long-run cost from the empty system, by relative value iteration.
+    """The least long-run cost from the start, by relative value iteration.
 
     Args:
       env: a single environment.
@@ -101,12 +101,15 @@ def solve(
 def check(env: Env) -> Layout:
     """Refuses a system that is too large to solve."""
     layout = problem.checked_layout(env, 96, _REMEDY)
-    if env.link.is_random:
-        actions = count_splits(env.link.levels, env.num_nodes, env.energy_buffer)
+    if nodes := gamblers(env.link, problem.success(env)):
+        link = env.link
+        cheapest = [np.unique(link.levels[link.kinds_of(node)].min(0)) for node in nodes]
+        actions = count_splits(cheapest, env.energy_buffer)
         if actions * layout.size > 1e10:
+            cause = "rounding: stochastic rounding" if link.is_random else "channel: packet loss"
             raise checks.InputError(
-                f"rounding: stochastic rounding makes each sweep try {checks.magnitude(actions)} "
-                f"actions in each state; round another way, or {_REMEDY}"
+                f"{cause} makes each sweep try {checks.magnitude(actions)} actions in each "
+                f"state; {_REMEDY}"
             )
     return layout
 
@@ -130,8 +133,8 @@ def solve_from(
     """`solve`, which also reports a snapshot every few sweeps. It must be copied to be kept."""
     layout, outcomes = Layout.of(env), problem.all_outcomes(env)
     sources = problem.sources(env, outcomes)
-    sweep = Sweep(env.link, layout, sources)
-    states = problem.possible_states(layout, outcomes)
+    sweep = Sweep(env.link, layout, sources, problem.success(env))
+    states = problem.possible_states(layout, outcomes, int(env.battery.initial_energy))
     values, sweeps = snapshot.values, int(snapshot.sweeps)
     del snapshot
 

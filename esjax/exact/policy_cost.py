@@ -11,6 +11,7 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.checks import ConvergenceWarning
+from esjax.arrays.indexing import digits
 from esjax.arrays.memory import check_fits
 from esjax.exact import backup, problem
 from esjax.exact.iteration import NEGLIGIBLE, iterate
@@ -34,7 +35,7 @@ class Choices(NamedTuple):
 
 
 def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
-    """The long-run cost from the empty system, of greedy or a table or combined-nodes policy.
+    """The long-run cost from the start, of greedy or a table or combined-nodes policy.
 
     It is found to within `rtol` of itself, or 1e-9 of the least cost weight. If the chain mixes too
     slowly for that, a `ConvergenceWarning` gives the bounds.
@@ -66,9 +67,10 @@ class Chain:
     def __init__(self, env: Env, policy: Policy, layout: Layout, sources: Sequence[Source]) -> None:
         self.layout, self.sources = layout, sources
         place = layout.to_table(np.arange(layout.size, dtype=np.int64))
-        parts = [_sent(env, choices, place) for choices in _choices(env, policy, place.shape)]
+        success = problem.success(env)
+        parts = [_sent(env, success, x, place) for x in _choices(env, policy, place.shape)]
         self.state, self.after, self.probability = map(np.concatenate, zip(*parts))
-        self.start = place.flat[0]
+        self.start = place.flat[int(env.battery.initial_energy)]
 
     def residual(self, values: np.ndarray, spare: Any) -> np.ndarray:
         """`T values - values` under the policy."""
@@ -76,7 +78,7 @@ class Chain:
         return backup.residual(np.bincount(self.state, means, len(values)), values, self.sources[0])
 
     def reached(self) -> np.ndarray:
-        """The states that can follow the empty system."""
+        """The states that can follow the start."""
         seen, count = np.arange(self.layout.size) == self.start, 0
         kernels = [(source.kernel.T > 0).astype(np.float32) for source in self.sources]
         while count < (count := seen.sum()):
@@ -96,30 +98,45 @@ def _choices(env: Env, policy: Policy, shape: tuple[int, ...]) -> Iterator[Choic
             yield Choices(piece, table[piece, None].astype(np.int64), np.ones((len(piece), 1)))
         states = states[table[:, 0] < 0]
 
-    _, *queues, energy = np.indices(shape, sparse=True)
-    spend = np.minimum(energy, sum(env.link.need[queue] for queue in queues))
+    link, (context, *queues, energy) = env.link, np.indices(shape, sparse=True)
+    kinds = [first + x for first, x in zip(link.first, digits(context, link.states))]
+    spend = np.minimum(energy, sum(link.need[pair] for pair in zip(kinds, queues)))
+    greedy: Any = True
     if isinstance(policy, CombinedPolicy):
         totals = np.asarray(policy.totals)
-        totals = totals[
-            np.arange(len(totals)).reshape(-1, *[1] * (len(shape) - 1)), sum(queues), energy
-        ]
-        spend = np.where(totals < 0, spend, totals * ((sum(queues) > 0) | (len(queues) == 1)))
-    spend = np.broadcast_to(spend, shape).ravel()[states]
-    with np.errstate(divide="ignore"):
-        by_need = isinstance(policy, Greedy) and policy.split == "requirement"
-        log_weight = env.link.log_need if by_need else np.log(np.arange(env.data_buffer + 1))
+        totals = totals[context % len(totals), sum(queues), energy]
+        totals, greedy = totals.clip(max=link.most_spent), totals < 0
+        spend = np.where(greedy, spend, totals * ((sum(queues) > 0) | (len(queues) == 1)))
+    spend, greedy = (np.broadcast_to(x, shape).ravel() for x in (spend, greedy))
+    by_need = isinstance(policy, Greedy) and policy.split == "requirement"
+    priority = np.log(np.asarray(env.priority, float))
 
-    others = env.num_nodes - 1
-    counts = enumerate(np.bincount(spend).tolist())
+    others, branches = env.num_nodes - 1, (1 + link.is_random + (env.channels is not None))
+    counts = enumerate(np.bincount(spend[states]).tolist())
     pairs = sum(count * math.comb(units + others, others) for units, count in counts)
     what = f"the policy's {checks.magnitude(pairs)} random splits"
-    check_fits("policy", what, 64 * pairs * 2 ** (env.num_nodes * env.link.is_random), _REMEDY)
-    for units in np.unique(spend).tolist():
-        first = splits(np.arange(units + 1), others, units)
+    check_fits("policy", what, 64 * pairs * branches**env.num_nodes, _REMEDY)
+    for units in np.unique(spend[states]).tolist():
+        first = splits([np.arange(units + 1)] * others, units)
         actions = np.column_stack([first, units - first.sum(1)])
-        for piece in _pieces(states[spend == units], len(actions)):
-            logs = log_weight[np.stack(np.unravel_index(piece, shape)[1:-1], 1)]
-            yield Choices(piece, actions[None], _multinomial(actions, logs))
+        for piece in _pieces(states[spend[states] == units], len(actions)):
+            context, *held, _ = np.unravel_index(piece, shape)
+            at = link.first + digits(context, link.states).T, np.stack(held, 1)
+            with np.errstate(divide="ignore"):
+                logs = np.log(at[1])
+            own = np.where(link.need[at] > 0, link.log_need[at] if by_need else logs, -np.inf)
+            logs = np.where(greedy[piece, None], own + priority, logs)
+            yield Choices(piece, _within_peaks(env, actions, at), _multinomial(actions, logs))
+
+
+def _within_peaks(env: Env, actions: np.ndarray, at: Any) -> np.ndarray:
+    """What `splitting.share` makes of the splits, for nodes of these kinds and queues."""
+    if not env.link.has_peak:
+        return actions[None]
+    kept = np.minimum(actions, env.link.peaks)[None]
+    short = np.maximum(env.link.need[at][:, None] - kept, 0)
+    spare = (actions - kept).sum(2, keepdims=True)
+    return kept + np.clip(spare - short.cumsum(2) + short, 0, short)
 
 
 def _pieces(states: np.ndarray, options: int) -> list[np.ndarray]:
@@ -137,16 +154,24 @@ def _multinomial(actions: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     return np.exp(log_factorial[units] - log_factorial[actions].sum(1) + log_shares @ actions.T)
 
 
-def _sent(env: Env, choices: Choices, place: np.ndarray) -> tuple[np.ndarray, ...]:
+def _sent(
+    env: Env, success: list[np.ndarray], choices: Choices, place: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """(state, state after sending, probability), with equal pairs merged."""
     context, *queues, energy = (x[:, None] for x in np.unravel_index(choices.state, place.shape))
-    branches = []
-    for queue, asked in zip(queues, np.moveaxis(choices.action, -1, 0)):
-        used = np.clip(asked, 0, energy)
-        energy = energy - used
-        whole, part = np.divmod(env.link.mean_bits[used], 1)
-        draws = [(0, 1 - part), (1, part)] if env.link.is_random else [(0, 1)]
-        branches.append([(np.maximum(queue - whole.astype(int) - more, 0), p) for more, p in draws])
+    link, branches = env.link, []
+    channels = digits(context, link.states)
+    for node, (queue, asked) in enumerate(zip(queues, np.moveaxis(choices.action, -1, 0))):
+        used = np.clip(asked, 0, np.minimum(energy, link.peaks[node]))
+        energy, through = energy - used, success[node][channels[node]]
+        bought = link.first[node] + channels[node], used.clip(max=link.mean_bits.shape[1] - 1)
+        whole, part = np.divmod(link.mean_bits[bought], 1)
+        draws = [
+            (whole, through * (1 - part)),
+            (whole + 1, through * part),
+            (0 * whole, 1 - through),
+        ]
+        branches.append([(np.maximum(queue - x.astype(int), 0), p) for x, p in draws if p.any()])
     pairs, chances = [], []
     for branch in itertools.product(*branches):
         backlog, chance = zip(*branch)

@@ -1,7 +1,6 @@
 """One Bellman sweep over all states, in the form that is fastest for the problem's size."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays.indexing import overwrite, window
-from esjax.exact import backup
+from esjax.exact import backup, gambles
 from esjax.exact.backup import Best, Menu, Purchase
+from esjax.exact.gambles import Offers
 from esjax.exact.problem import Layout, Source
-from esjax.model.actions import splits
 from esjax.model.link import Link
 from esjax.policies.table import entry_dtype
 
@@ -28,24 +27,26 @@ class Sweep:
     page faults of one fresh array cost as much as a whole sweep.
     """
 
-    def __init__(self, link: Link, layout: Layout, sources: Sequence[Source]) -> None:
-        self.link, self.layout, self.sources = link, layout, sources
-        self.on_device = link.is_random or layout.size > NUMPY_STATES
+    def __init__(
+        self, link: Link, layout: Layout, sources: Sequence[Source], success: Any = None
+    ) -> None:
+        self.layout, self.sources = layout, sources
+        nodes, shape = range(len(link.menus)), layout.shape
+        success = [np.ones(1)] * len(nodes) if success is None else success
+        random = gamblers(link, success)
+        certain = [node for node in nodes if node not in random]
+        self.on_device = bool(random) or layout.size > NUMPY_STATES
         self._scratch: Any = None
-        shape, axes = layout.shape, layout.queue_axes
         self._energy = np.tile(np.arange(shape[1], dtype=np.int32)[::-1], shape[0])
-        # For each node: its queue in each state of one battery level, and the stride of its axis.
-        places = np.arange(math.prod(shape[2:]), dtype=np.int32)
-        strides = [math.prod(shape[axis + 1 :]) for axis in axes]
-        place = jnp.asarray if self.on_device else np.asarray
-        self._nodes = [(place(places // s % shape[a]), s) for a, s in zip(axes, strides)]
-        if link.is_random:
-            actions = link.levels[splits(link.levels, len(axes), shape[1] - 1)]
-        else:
-            self._menu = backup.purchases(link)
-            digits = np.indices((len(self._menu),) * len(axes)).reshape(len(axes), -1)
-            actions = np.array([purchase.energy for purchase in self._menu])[digits.T]
-        self._actions = actions.astype(entry_dtype(shape[1] - 1))
+        self._gamblers = tuple((node, len(link.menus[node])) for node in random)
+        self._offers = [Offers.of(link, node, success[node]) for node in random]
+        self._menus = tuple(backup.purchases(link, node) for node in certain)
+        # For each node: its queue in each state of one battery level, its stride, and its channel.
+        places = [(*layout.coordinate(layout.queue_axes[x]), layout.channel(x)) for x in certain]
+        self._places = jax.tree.map(jnp.int32, places) if self.on_device else places
+        menus = [link.menus[node].astype(entry_dtype(shape[1] - 1)) for node in random + certain]
+        actions = np.stack(np.meshgrid(*menus, indexing="ij"), -1).reshape(-1, len(menus))
+        self._actions = actions[:, np.argsort(random + certain)]
 
     def __call__(self, values: Any, spare: Any = None) -> Any:
         """The residual. A device writes it over `spare`, if one is given."""
@@ -68,33 +69,67 @@ class Sweep:
             shift = purchase.bits * stride - purchase.energy * means.shape[1]
             return Best(*(None if part is None else np.roll(part, shift) for part in best))
 
-        for queue, stride in self._nodes:
+        for (queue, stride, channel), menu in zip(self._places, self._menus):
             options = functools.partial(option, best, stride)
-            best = backup.serve_node(options, queue, self._energy[:, None], self._menu, np)
+            best = backup.serve_node(options, queue, channel, self._energy[:, None], menu, np)
         return Best(backup.residual(best.values.ravel(), values, self.sources[0]), best.choice)
 
     def _device(self, values: Array, spare: Array | None, track: bool) -> Best:
         if self._scratch is None or self._scratch.dtype != values.dtype:
             self._scratch = jnp.zeros_like(values)
             self._cast = jax.tree.map(lambda x: jnp.asarray(x, values.dtype), self.sources)
+            self._cast_offers = jax.tree.map(
+                lambda x: jnp.asarray(x, values.dtype if x.dtype.kind == "f" else x.dtype),
+                self._offers,
+            )
         *others, last = self._cast
         means, scratch = product(values, spare, last.kernel), self._scratch
         for source in reversed(others):
             means, scratch = product(means, scratch, source.kernel), means
         means = add_costs(means, self._cast)
-        if self.link.is_random:
-            actions, bits = self._actions.astype(np.int32), self.link.mean_bits.astype(values.dtype)
-            best = serve_jointly(means, self.layout, actions, len(actions), bits)
+        if self._gamblers:
+            fixed = self.layout, self._gamblers, self._menus, track
+            best = serve_all(means, self._cast_offers, self._places, self._energy, *fixed)
         else:
             best, free = (
                 Best(array, jnp.zeros(len(values), jnp.int32) if track else None)
                 for array in (means, scratch)
             )
-            for queue, stride in self._nodes:
-                best, free = serve_node(best, free, queue, stride, self._energy, self._menu), best
+            for place, menu in zip(self._places, self._menus):
+                best, free = serve_node(best, free, *place, self._energy, menu), best
             scratch = free.values
         self._scratch = scratch
         return Best(residual(best.values, values, self._cast[0]), best.choice)
+
+
+def gamblers(link: Link, success: Sequence[np.ndarray]) -> list[int]:
+    """The nodes whose sending is left to chance."""
+    return [
+        node
+        for node, chances in enumerate(success)
+        if np.any(chances < 1) or np.any(link.mean_bits[link.kinds_of(node)] % 1)
+    ]
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "nodes", "menus", "track"))
+def serve_all(
+    means: Array,
+    offers: list[Offers],
+    places: Any,
+    energy: Array,
+    layout: Layout,
+    nodes: tuple[tuple[int, int], ...],
+    menus: tuple[Menu, ...],
+    track: bool,
+) -> Best:
+    """For each split among the nodes that gamble, the others are served in turn."""
+
+    def rest(best: Best) -> Best:
+        for place, menu in zip(places, menus):
+            best = serve_node(best, best, *place, energy, menu)
+        return best
+
+    return gambles.serve(means, layout, nodes, offers, rest, track)
 
 
 @functools.partial(jax.jit, donate_argnames="spare", keep_unused=True)
@@ -105,7 +140,7 @@ def product(values: Array, spare: Array | None, kernel: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="menu", donate_argnames="spare")
 def serve_node(
-    best: Best, spare: Best, queue: Array, stride: Array, energy: Array, menu: Menu
+    best: Best, spare: Best, queue: Array, stride: Array, channel: Array, energy: Array, menu: Menu
 ) -> Best:
     """`backup.serve_node` for one battery level at a time, written over `spare`."""
     unit = len(queue)
@@ -115,12 +150,11 @@ def serve_node(
             start = (row + purchase.energy) * unit - purchase.bits * jnp.int32(stride)
             return jax.tree.map(lambda x: window(x, start, unit), best)
 
-        served = backup.serve_node(option, queue, energy[row], menu, jnp)
+        served = backup.serve_node(option, queue, channel, energy[row], menu, jnp)
         return jax.tree.map(lambda x, part: overwrite(x, row * unit, part), done, served)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(energy)), serve, spare)
 
 
 add_costs = jax.jit(backup.add_costs, donate_argnames="means")
-serve_jointly = jax.jit(backup.serve_jointly, static_argnames="layout")
 residual = jax.jit(backup.residual, donate_argnames="least")

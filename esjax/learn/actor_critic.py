@@ -1,9 +1,11 @@
 """Average-cost policy gradient over many environments at once."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,7 +14,7 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
-from esjax.model.actions import allowed_levels
+from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
 from esjax.policies.network import Network, NetworkPolicy
 from esjax.policies.policy import System
@@ -80,7 +82,7 @@ class ActorCritic(Learner):
         return self.num_envs
 
     def _work_bytes(self, env: Env) -> int:
-        return 64 * self.slots_per_update * env.num_nodes * (self.hidden + len(env.link.levels))
+        return 64 * self.slots_per_update * env.num_nodes * (self.hidden + env.link.levels.shape[1])
 
     def check(self, env: Env) -> None:
         check_fits(
@@ -90,10 +92,8 @@ class ActorCritic(Learner):
     def init(self, env: Env, key: Array) -> ActorCriticState:
         self.check(env)
         run_key, *keys = jax.random.split(key, 4)
-        outputs = len(env.link.levels), 1, 1
-        networks = Networks(
-            *(Network.init(k, env.num_nodes, self.hidden, n) for k, n in zip(keys, outputs))
-        )
+        outputs = env.link.levels.shape[1], 1, 1
+        networks = Networks(*(Network.init(k, env, self.hidden, n) for k, n in zip(keys, outputs)))
         words = NetworkPolicy(System.of(env), networks.actor).num_words(env)
         run_keys = jax.random.split(run_key, self.num_envs)
         runners = jax.vmap(lambda key: Runner.start(env, words, key))(run_keys)
@@ -124,17 +124,19 @@ class ActorCritic(Learner):
     def _loss(self, networks: Networks, env: Env, states: State, info: Info) -> Array:
         """Arrays are (horizon, environments, ...)."""
 
-        def outputs(network: Network, queues: Array, energy: Array) -> Array:
-            return jax.vmap(jax.vmap(lambda *state: network.apply(env, *state)))(queues, energy)
+        def each_slot(function: Any, *args: Any) -> Any:
+            return jax.vmap(jax.vmap(functools.partial(function, env)))(*args)
 
-        scale = (env.backlog_weight + env.energy_weight + 1e-6) * env.data_buffer + env.drop_weight
+        per_queue = (env.backlog_weight + env.energy_weight + 1e-6) * np.float32(env.link.buffers)
+        scale = jnp.mean(per_queue + env.drop_weight)
         spent = jnp.cumsum(info.used, -1, dtype=jnp.int32)
-        left = states.queues - info.sent, states.energy - spent[..., -1]
-        before = outputs(networks.before, states.queues, states.energy).sum((-2, -1))
-        after = outputs(networks.after, *left).sum((-2, -1))
+        left = State(states.queues - info.sent, states.energy - spent[..., -1], states.memory)
+        before = each_slot(networks.before.apply, states).sum((-2, -1))
+        after = each_slot(networks.after.apply, left).sum((-2, -1))
 
         # Dropping happens after the action, so its cost belongs to the value of what is left.
-        loss_cost = env.drop_weight * info.dropped.sum(-1) / scale
+        weights = jnp.reshape(env.drop_weight, (1, 1, -1))
+        loss_cost = (weights * info.dropped.astype(jnp.float32)).sum(-1) / scale
         action_cost = info.cost / scale - loss_cost
         estimate = lax.stop_gradient(action_cost + after)
         errors = loss_cost[:-1] + estimate[1:] - lax.stop_gradient(after[:-1])
@@ -148,9 +150,10 @@ class ActorCritic(Learner):
 
         advantage = estimate - lax.stop_gradient(before)
         advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
-        allowed = allowed_levels(env, states.queues, states.energy[..., None] - spent + info.used)
-        logits = outputs(networks.actor, states.queues, states.energy)
+        allowed = each_slot(allowed_levels, states, states.energy[..., None] - spent + info.used)
+        logits = each_slot(networks.actor.apply, states)
         logs = jax.nn.log_softmax(jnp.where(allowed, logits, -1e9))
-        taken = jnp.sum(logs * (info.used[..., None] == env.link.levels), (-2, -1))
+        chosen = allowed & (info.used[..., None] == each_slot(present_levels, states)[0])
+        taken = jnp.sum(jnp.where(chosen, logs, 0), (-2, -1))
         entropy = -jnp.sum(jnp.exp(logs) * logs, (-2, -1)) / env.num_nodes**0.5
         return critics + jnp.mean(advantage * taken - self.entropy * entropy)

@@ -257,8 +257,7 @@ class CrossEntropy(Learner):
         )
         candidates = state.mean + jnp.sqrt(state.variance) * random_words.normal(words)
         keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
-        if self._scatters:
-            env = dataclasses.replace(env, processes=tuple(p.scattered() for p in env.processes))
+        env = env.scattered() if self._scatters else env
         costs = population.costs(
             env, self._family.policy, env, candidates, keys, self.warmup, self.horizon
         )

@@ -12,7 +12,7 @@ from esjax.arrays import checks
 from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.exact import backup, problem
+from esjax.exact import problem
 from esjax.learn import population
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
 from esjax.model.environment import Env
@@ -197,7 +197,7 @@ def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
             return means - means[:, :1]
 
         def sweep(_: Array, values: Array) -> Array:
-            least = backup.serve_alone(after_sending(values), env.link, prices)
+            least = None
             return values + 0.9 * (least - values)
 
         values = lax.fori_loop(0, _SWEEPS, sweep, values)

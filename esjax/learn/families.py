@@ -47,7 +47,7 @@ class Amounts(Family):
     """Boltzmann policies over the amounts that buy a bit."""
 
     def size(self, env: Env) -> int:
-        return amounts.num_weights(amounts.mode_counts(env))
+        return amounts.num_weights(env.num_nodes, amounts.mode_counts(env))
 
     def policy(self, env: Env, vector: Array) -> Policy:
         return AmountPolicy(System.of(env), vector, amounts.mode_counts(env))

@@ -1,6 +1,6 @@
 """Count what happens, solve the estimated model, act on it, and repeat."""
 
-import math
+import itertools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,13 +11,14 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
-from esjax.arrays.indexing import lookup
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.exact import backup, problem
+from esjax.exact import backup, gambles, problem
+from esjax.exact.gambles import Offers
 from esjax.exact.problem import Layout, Source
+from esjax.learn import sending
 from esjax.learn.learner import Learner, Online
-from esjax.model.actions import count_splits, splits
+from esjax.model.actions import count_splits, energy_menus
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy, entry_dtype
@@ -32,8 +33,8 @@ class Counts(NamedTuple):
     """All that the learner knows of the system."""
 
     arrivals: tuple[Array, ...]  # for each source: (contexts, next contexts, amounts...)
-    tested: Array  # (energy, bits) times that this energy sent so many bits and more were waiting
-    passed: Array  # (energy, bits) times that it then sent more
+    tested: Array  # see `sending.count`
+    passed: Array
 
 
 class ModelState(NamedTuple):
@@ -43,7 +44,7 @@ class ModelState(NamedTuple):
     counts: Counts
     values: Array  # (states,) of the last solve, from which the next starts
     policy: TablePolicy
-    planned_bits: Array  # (energy,) what the policy takes each amount to send
+    planned_bits: Array  # (links * energy,) what the policy takes each amount to send
     slots: Array  # () float32
     next_solve: Array  # () float32
 
@@ -51,14 +52,14 @@ class ModelState(NamedTuple):
 class ModelBased(Learner):
     """Certainty equivalence: the optimal policy of the model that the counts give.
 
-    It is told which arrivals are independent of each other, and learns their laws and g. An
-    amount of energy is taken to send as much as it might until it is seen not to.
+    It is told which arrivals are independent of each other, and learns their laws, g and the
+    channels. An amount of energy is taken to send as much as it might until it is seen not to.
 
     Attributes:
       growth: it solves again once it has seen this many times the slots, or has learned more of g.
       exploration: in slot t, one node gets a random amount with chance `exploration / t`.
       sweeps: the most value iteration for one solve, which goes on from the last.
-      memory: whether the model has what Markov arrivals remember, or the time of day.
+      memory: whether the model has what Markov arrivals remember, the time of day and channels.
     """
 
     default_steps: ClassVar[int] = 10_000
@@ -84,7 +85,7 @@ class ModelBased(Learner):
 
     def check(self, env: Env) -> None:
         layout, remedy = Layout.of(env, self.memory), "use decomposed, or smaller buffers"
-        actions = count_splits(np.arange(env.energy_buffer + 1), env.num_nodes, env.energy_buffer)
+        actions = count_splits(energy_menus(env, False), env.energy_buffer)
         if layout.size > _MOST_STATES or actions > _MOST_ACTIONS:
             raise checks.InputError(
                 f"kind: model_based plans for up to {_MOST_STATES:,} states and {_MOST_ACTIONS:,} "
@@ -96,10 +97,15 @@ class ModelBased(Learner):
     def init(self, env: Env, key: Array) -> ModelState:
         self.check(env)
         layout, zero = Layout.of(env, self.memory), jnp.float32(0)
-        link = jnp.zeros((env.energy_buffer + 1, env.data_buffer), jnp.float32)
-        arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in layout.sources)
+        link = jnp.zeros(
+            (sending.links(env, self.memory)[1] * _amounts(env), env.data_buffer), jnp.float32
+        )
+        # What idling takes may be made up for by a harvest that would not fit.
+        harvest = (layout.sources[0][0], (1 + env.battery.drains) * env.energy_buffer + 1)
+        shapes = harvest, *layout.sources[1:]
+        arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
-        idle = self._table(env, jnp.zeros((1, env.num_nodes)), values.astype(jnp.int32))
+        idle = self._table(env, values.astype(jnp.int32))
         counts = Counts(arrivals, link, link)
         return ModelState(Runner.start(env, 3, key), counts, values, idle, link[:, 0], zero, zero)
 
@@ -108,9 +114,8 @@ class ModelBased(Learner):
 
         def act(env: Env, now: State, words: Array) -> Array:
             node = random_words.below(words[1], jnp.int32(env.num_nodes))
-            trial = (jnp.arange(env.num_nodes) == node) * random_words.below(
-                words[2], now.energy + 1
-            )
+            amounts = random_words.below(words[2], jnp.minimum(now.energy, env.link.peaks) + 1)
+            trial = jnp.where(jnp.arange(env.num_nodes) == node, amounts, 0)
             planned = state.policy.act(env, now, words)
             return jnp.where(random_words.uniform(words[0]) < chance, trial, planned)
 
@@ -121,7 +126,7 @@ class ModelBased(Learner):
         runner, (before, after, info) = lax.scan(slot, state.runner, length=_BLOCK)
         counts = self._count(env, state.counts, before, after, info)
         state = state._replace(runner=runner, counts=counts, slots=state.slots + _BLOCK)
-        surprised = jnp.any(jnp.abs(estimated_bits(counts) - state.planned_bits) > 0.5)
+        surprised = jnp.any(jnp.abs(_estimate(env, counts).mean.ravel() - state.planned_bits) > 0.5)
         due = surprised | (state.slots >= state.next_solve)
         state = lax.cond(due, lambda state: self._solve(env, state), lambda state: state, state)
         return state, Online(info.cost.mean())
@@ -144,30 +149,37 @@ class ModelBased(Learner):
 
         amounts = iter([info.harvested, *info.arrived.T])
         order = [len(env.processes) - 1, *range(len(env.processes) - 1)]
-        sources = [(number, width) for number in order for width in env.processes[number].blocks]
+        moves = [
+            (contexts(before, number), contexts(after, number))
+            for number in order
+            for _ in env.processes[number].blocks
+        ]
+        fading = Layout.of(env, self.memory).fading
+        moves += [(before.memory[-1][:, node], after.memory[-1][:, node]) for node in fading]
         arrivals = []
-        for table, (number, width) in zip(counts.arrivals, sources):
-            cut = [jnp.minimum(next(amounts), table.shape[-1] - 1) for _ in range(width)]
-            cells = (contexts(before, number), contexts(after, number), *cut)
-            arrivals.append(table + jnp.zeros_like(table).at[cells].add(1))
+        for table, move in zip(counts.arrivals, moves):
+            cut = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
+            arrivals.append(table + jnp.zeros_like(table).at[*move, *cut].add(1))
 
-        bits, used = jnp.arange(env.data_buffer), info.used.ravel()
-        sent, queues = info.sent.reshape(-1, 1), before.queues.reshape(-1, 1)
-        tested = counts.tested.at[used].add((sent >= bits) & (queues > bits))
-        return Counts(tuple(arrivals), tested, counts.passed.at[used].add(sent > bits))
+        links = sending.links(env, self.memory)[0][None] + self.memory * jax.vmap(env.channel)(
+            before
+        )
+        rows = links * _amounts(env) + info.used
+        return Counts(tuple(arrivals), *sending.count(*counts[1:], rows, before.queues, info.sent))
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
-        layout, bits = Layout.of(env, self.memory), estimated_bits(state.counts)
+        layout, known = Layout.of(env, self.memory), _estimate(env, state.counts)
         sources = _estimated_sources(env, state.counts)
-        levels = np.arange(env.energy_buffer + 1)
-        actions = jnp.asarray(splits(levels, env.num_nodes, env.energy_buffer))
-        useful = lookup(jnp.diff(bits, prepend=-1) > 0, actions).all(1)
-        actions = actions[jnp.argsort(~useful, stable=True)]
+        firsts, offers = sending.links(env, self.memory)[0], []
+        for node, (first, peak) in enumerate(zip(firsts, env.link.peaks)):
+            own = np.s_[first : first + (env.link.states[node] if self.memory else 1), : peak + 1]
+            offers.append(_offers(known.bits[own].T, known.success[own].T))
+        nodes = list(enumerate((env.link.peaks + 1).tolist()))
 
         def sweep(carry: Any) -> Any:
             done, values, *_ = carry
             means = backup.expect(values, sources, jnp)
-            least, choice = backup.serve_jointly(means, layout, actions, useful.sum(), bits)
+            least, choice = gambles.serve(means, layout, nodes, offers)
             residual = backup.residual(least, values, sources[0])
             low, high = residual.min(), residual.max()
             values += 0.9 * (residual - (low + high) / 2)
@@ -177,29 +189,40 @@ class ModelBased(Learner):
         _, values, choice, _ = lax.while_loop(lambda c: c[3] & (c[0] < self.sweeps), sweep, start)
         return state._replace(
             values=values,
-            policy=self._table(env, actions, choice),
-            planned_bits=bits,
+            policy=self._table(env, choice),
+            planned_bits=known.mean.ravel(),
             next_solve=state.slots * self.growth,
         )
 
-    def _table(self, env: Env, actions: Array, choice: Array) -> TablePolicy:
+    def _table(self, env: Env, choice: Array) -> TablePolicy:
         rows = Layout.of(env, self.memory).to_table(choice)
-        table = actions.astype(entry_dtype(env.energy_buffer))[rows]
+        amounts = jnp.stack(jnp.unravel_index(rows, (env.link.peaks + 1).tolist()), -1)
+        table = amounts.astype(entry_dtype(env.energy_buffer))
         return TablePolicy(System.of(env, self.memory), table, complete=True)
 
 
-def estimated_bits(counts: Counts) -> Array:
-    """The mean bits for each amount of energy.
+def _amounts(env: Env) -> int:
+    return int(env.link.peaks.max()) + 1
 
-    A short queue hides how much more could have been sent, so this is a Kaplan-Meier estimate.
-    What is still unknown is set as high as the results for more energy allow.
-    """
-    known = counts.tested > 0
-    beyond = jnp.cumprod(jnp.where(known, counts.passed / jnp.maximum(counts.tested, 1), 1), 1)
-    known |= beyond == 0
-    ceiling = lax.cummin(jnp.where(known, beyond, 1), 0, reverse=True)
-    bits = jnp.where(known, beyond, jnp.minimum(beyond, ceiling)).sum(1)
-    return lax.cummax(bits.at[0].set(0))
+
+def _estimate(env: Env, counts: Counts) -> sending.Estimate:
+    tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in counts[1:])
+    return jax.vmap(sending.estimate)(*tables)
+
+
+def _offers(bits: Array, success: Array) -> Offers:
+    """The amounts that seem to buy more than any smaller one, from (amounts, states) estimates."""
+
+    def before(values: Array) -> Array:
+        return jnp.pad(lax.cummax(values)[:-1], [(1, 0), (0, 0)], constant_values=-1)
+
+    useful = (bits > before(bits)) | (success > before(success))
+    least = jnp.where(success > before(success), 0, before(bits).astype(jnp.int32)) + 1
+    order = jnp.argsort(~useful, axis=0, stable=True).astype(jnp.int32)
+    useful, *sorted_ = (
+        jnp.take_along_axis(x, order, 0) for x in (useful, bits, success, least.at[0].set(0))
+    )
+    return Offers(jnp.where(useful, order, 2**30), *sorted_, order)  # type: ignore[call-arg]
 
 
 def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
@@ -215,9 +238,11 @@ def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
 
     # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
     harvest, data = law_of(counts.arrivals[0], _LEAN), [law_of(x, 1) for x in counts.arrivals[1:]]
-    sources = [problem.harvest_source(harvest, env.energy_weight, jnp)]
-    for law in data:
-        amounts = np.indices(law.shape[2:]).sum(0).astype(np.float32)
-        mean = (law * amounts).reshape(-1, math.prod(law.shape[1:])).sum(1)
-        sources.append(problem.data_source(law, mean, env.backlog_weight, env.drop_weight, jnp))
+    size, weights = env.energy_buffer + 1, problem.node_weights(env, jnp)
+    sources = [problem.harvest_source(harvest, size, env.battery, env.energy_weight, jnp)]
+    for law, end in zip(data, itertools.accumulate(law.ndim - 2 for law in data)):
+        width, flat = law.ndim - 2, law.sum(1).reshape(len(law), -1, 1)
+        amounts = np.indices(law.shape[2:], np.float32).reshape(width, flat.shape[1]).T
+        means = (flat * amounts[None]).sum(1)
+        sources.append(problem.data_source(law, means, *weights[:, end - width : end], jnp))
     return sources

@@ -19,8 +19,9 @@ from esjax.learn.q_many import Many
 from esjax.learn.q_single import Single
 from esjax.learn.q_update import Rule
 from esjax.learn.views import AggregatedView, CombinedView, FullView, View
-from esjax.model.actions import count_splits, energy_levels, splits
+from esjax.model.actions import count_splits, energy_menus, splits
 from esjax.model.environment import Env
+from esjax.model.process import MAX_UNITS
 from esjax.policies import aggregation, table
 from esjax.policies.aggregation import Partitions
 from esjax.policies.policy import Policy, System
@@ -141,7 +142,7 @@ class QLearning(TabularLearner):
       offset: what keeps the values bounded: a running "average" cost, or the value of a
         "reference" state, which is one that the run keeps visiting.
       offset_step: the step of that running average.
-      memory: whether the table also sees what Markov arrivals remember, or the time of day.
+      memory: whether the table also sees the context: modes, time of day and channels.
       pruned: whether to try only energy that buys a bit. That takes knowledge of g.
       num_envs: how many environments feed the table. One is the paper's algorithm; thousands are
         faster, and keep a GPU busy. `steps` counts the slots of them all.
@@ -158,12 +159,12 @@ class QLearning(TabularLearner):
         self._set(pruned=checks.flag("pruned", pruned))
 
     def _table(self, env: Env) -> _Table:
-        levels = energy_levels(env, bool(self.pruned))
+        fits = env.energy_buffer <= MAX_UNITS
         return _Table(
             "kind",
             table.state_shape(System.of(env, self.memory)),
-            count_splits(levels, env.num_nodes, env.energy_buffer),
-            "use aggregated_q_learning or decomposed, or smaller buffers",
+            count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer),
+            f"use {'aggregated_q_learning or ' * fits}decomposed, or smaller buffers",
         )
 
     def view(self, env: Env) -> View:
@@ -178,7 +179,7 @@ class CombinedQLearning(TabularLearner):
 
     def _table(self, env: Env) -> _Table:
         shape = table.combined_shape(System.of(env, self.memory))
-        return _Table("kind", shape, env.energy_buffer + 1, "use decomposed, or smaller buffers")
+        return _Table("kind", shape, env.link.most_spent + 1, "use decomposed, or smaller buffers")
 
     def view(self, env: Env) -> View:
         return CombinedView.of(env, self.memory)
@@ -219,12 +220,12 @@ class AggregatedQLearning(TabularLearner):
         return _Table(
             "partitions",
             aggregation.aggregate_shape(System.of(env, self.memory), len(data), len(energy)),
-            count_splits(energy, env.num_nodes, energy[-1]),
+            count_splits([energy] * env.num_nodes, energy[-1]),
             "use fewer partitions, or cross_entropy or decomposed",
         )
 
     def view(self, env: Env) -> AggregatedView:
         data, energy = self.limits(env)
-        actions = splits(energy, env.num_nodes, energy[-1])
-        spare = aggregation.most_spare(energy, env.num_nodes, env.energy_buffer)
+        actions = splits([energy] * env.num_nodes, energy[-1])
+        spare = aggregation.most_spare(energy, env)
         return AggregatedView.of(System.of(env, self.memory), data, energy, actions, spare)

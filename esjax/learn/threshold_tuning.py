@@ -14,6 +14,7 @@ from esjax.learn.learner import next_keys, raw_key
 from esjax.learn.q_learning import AggregatedQLearning
 from esjax.learn.views import AggregatedView
 from esjax.model.environment import Env
+from esjax.policies import aggregation
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.simulate.rollout import rollout
 from esjax.simulate.schedule import Schedule
@@ -112,7 +113,7 @@ class ThresholdTuning(AggregatedQLearning):
         tuples = np.indices((len(energy),) * env.num_nodes, np.int32).reshape(env.num_nodes, -1).T
         cheapest = jnp.argsort(energy[tuples].sum(1), stable=True)[: given.num_actions]
         view = AggregatedView.of(given.system, data, energy, jnp.asarray(tuples)[cheapest], 0)
-        return dataclasses.replace(view, spare=env.energy_buffer)
+        return dataclasses.replace(view, spare=aggregation.most_spare(np.zeros(1, int), env))
 
 
 def _moved(key: Array, limits: Array, buffer: int) -> Array:

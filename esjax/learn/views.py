@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.indexing import digits
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.rows import table_row
 from esjax.model.actions import action_set
@@ -74,14 +75,22 @@ class FullView(View):
     """Every state, and every split in an action set."""
 
     actions: Array  # (actions, nodes)
-    least_queues: Array  # (actions, nodes)
+    least_queues: Array  # (contexts or 1, actions, nodes)
 
     @classmethod
     def of(cls, env: Env, memory: bool, pruned: bool) -> "FullView":
         """The view of `env`."""
         listed = action_set(env, pruned=pruned)
         affordable = _affordable(listed.actions.sum(1), jnp.arange(env.energy_buffer + 1))
-        return cls(System.of(env, memory), affordable, listed.actions, listed.least_queues)
+        least = listed.least_queues
+        if least.ndim == 2:
+            least = least[None]
+        elif memory:  # the channels are the last digits of a context
+            states = digits(np.arange(env.num_contexts), env.link.states)
+            least = jnp.take_along_axis(least, states.T[:, None], 0)
+        else:
+            least = least.min(0, keepdims=True)
+        return cls(System.of(env, memory), affordable, listed.actions, least)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,10 +104,10 @@ class FullView(View):
         return table.state_index(self.system, env, state)
 
     def mask(self) -> Array:
-        allowed = super().mask()
-        queues = jnp.indices(self.shape[1:], sparse=True)[:-1]
-        for queue, least in zip(queues, self.least_queues.T):
-            allowed &= queue[..., None] >= least
+        *queues, _ = jnp.indices(self.shape, jnp.int32, sparse=True)[1:]
+        allowed = super().mask().reshape(*[1] * (len(self.shape) - 1), -1, self.num_actions)
+        for queue, least in zip(queues, jnp.moveaxis(self.least_queues, -1, 0)):
+            allowed &= queue[..., None] >= jnp.expand_dims(least, range(1, len(self.shape)))
         return allowed
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
@@ -111,10 +120,14 @@ class FullView(View):
 class CombinedView(View):
     """The sum of the queues, and the total to spend."""
 
+    most_spent: int = static()
+
     @classmethod
     def of(cls, env: Env, memory: bool) -> "CombinedView":
         """The view of `env`."""
-        return cls(System.of(env, memory), jnp.arange(1, env.energy_buffer + 2, dtype=jnp.int32))
+        most = env.link.most_spent
+        affordable = jnp.arange(env.energy_buffer + 1, dtype=jnp.int32).clip(max=most) + 1
+        return cls(System.of(env, memory), affordable, most)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -122,7 +135,7 @@ class CombinedView(View):
 
     @property
     def num_actions(self) -> int:
-        return self.system.energy_buffer + 1
+        return self.most_spent + 1
 
     def num_words(self, env: Env) -> int:
         return splitting.split_words(env)
@@ -131,7 +144,7 @@ class CombinedView(View):
         return table.combined_index(self.system, env, state)
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        return splitting.split(words, action, state.queues, env.energy_buffer)
+        return splitting.share(env, state, words, action, state.queues)
 
     def policy(self, best: Array) -> Policy:
         dtype = entry_dtype(self.system.energy_buffer)

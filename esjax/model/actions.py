@@ -1,87 +1,104 @@
 """The splits of the battery that a controller can choose among."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jax import numpy as jnp
 
 from esjax.arrays import checks
-from esjax.arrays.indexing import lookup
+from esjax.arrays.indexing import entry
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import Pytree
 from esjax.model.environment import Env, State, check_env
+from esjax.model.process import MAX_UNITS
+
+Menus = Sequence[np.ndarray]  # for each node, the amounts that it may get, rising from 0
 
 
-def count_splits(levels: np.ndarray, nodes: int, budget: int) -> int:
+def count_splits(menus: Menus, budget: int) -> int:
     """How many rows `splits` has, without listing them. Very large counts are approximate."""
-    ways, single = np.ones(1), np.bincount(levels).astype(np.float64)
-    for done in range(nodes):
-        if done and len(ways) * len(single) > 1e9:  # far past anything that could be listed
-            return int(ways.sum()) * len(levels)
+    ways = np.ones(1)
+    for done, menu in enumerate(menus):
+        single = np.bincount(menu).astype(np.float64)
+        if done and len(ways) * len(single) > 1e9:  # too long to work out, and too many to list
+            return int(ways.sum()) * len(menu)
         ways = np.convolve(ways, single)[: budget + 1]
         if ways.sum() > 1e30:
             break
     return int(ways.sum())
 
 
-def splits(levels: np.ndarray, nodes: int, budget: int) -> np.ndarray:
-    """Each way to give every node one of `levels` within the budget, cheapest first.
-
-    The result, (splits, nodes), holds positions in `levels`, which must rise from 0.
-    """
+def splits(menus: Menus, budget: int) -> np.ndarray:
+    """Each way to pick from every menu within the budget, cheapest first, as places in them."""
     rows, spent = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
-    for _ in range(nodes):
-        options = np.searchsorted(levels, budget - spent, side="right")
+    for menu in menus:
+        options = np.searchsorted(menu, budget - spent, side="right")
         row = np.repeat(np.arange(len(rows)), options)
         level = np.arange(len(row)) - np.repeat(np.cumsum(options) - options, options)
-        rows, spent = np.column_stack([rows[row], level]), spent[row] + levels[level]
+        rows, spent = np.column_stack([rows[row], level]), spent[row] + menu[level]
     return rows[np.argsort(spent, kind="stable")].astype(np.int32)
 
 
-def energy_levels(env: Env, pruned: bool) -> np.ndarray:
-    """The amounts that one node may get."""
-    return env.link.levels if pruned else np.arange(env.energy_buffer + 1)
+def energy_menus(env: Env, pruned: bool) -> Menus:
+    """The amounts that each node may get."""
+    return env.link.menus if pruned else [np.arange(peak + 1) for peak in env.link.peaks]
 
 
-def least_queue(env: Env, pruned: bool) -> np.ndarray:
-    """For each amount of energy, the shortest queue on which none of it is wasted."""
-    least = np.zeros(env.energy_buffer + 1, np.int32)
-    if pruned:
-        least[1:] = np.floor(env.link.mean_bits[:-1]) + 1
-    return least
+def present_levels(env: Env, state: State) -> tuple[Array, Array]:
+    """Each node's levels in its present channel, and the least queue of each: (nodes, levels)."""
+    kinds, shape = env.kinds(state), (env.num_nodes, env.link.levels.shape[1])
+    levels, least = (entry(table, kinds) for table in (env.link.levels, env.link.least_queues))
+    return jnp.broadcast_to(levels, shape), jnp.broadcast_to(least, shape)
 
 
-def allowed_levels(env: Env, queues: Array, left: Array) -> Array:
-    """Which of the link's levels the energy left can pay for, and the queue does not waste."""
-    levels = env.link.levels.astype(np.int32)
-    return (left[..., None] >= levels) & (queues[..., None] >= least_queue(env, True)[levels])
+def allowed_levels(env: Env, state: State, left: Array) -> Array:
+    """Which of those the energy left, for all or for each node, pays for and a queue can use."""
+    levels, least = present_levels(env, state)
+    return (jnp.reshape(left, (-1, 1)) >= levels) & (state.queues[:, None] >= least)
 
 
 class ActionSet(Pytree):
     """A numbered list of actions, as built by `action_set`."""
 
     actions: Array  # (actions, nodes) int32, the cheapest first
-    least_queues: Array  # (actions, nodes) int32
+    least_queues: Array  # (actions, nodes) int32; with channels, (their states, actions, nodes)
 
     def __len__(self) -> int:
         return self.actions.shape[-2]
 
     def mask(self, state: State) -> Array:
         """(actions,) bool: those the battery can pay for and, if pruned, that waste nothing."""
+        least = self.least_queues
+        if least.ndim > self.actions.ndim:
+            least = jnp.take_along_axis(least, state.memory[-1][None, None], 0)[0]
         affordable = jnp.sum(self.actions, -1) <= state.energy
-        return affordable & jnp.all(state.queues >= self.least_queues, -1)
+        return affordable & jnp.all(state.queues[None] >= least, -1)
 
 
 def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
-    """Lists the splits of a full battery.
+    """Lists the splits of a full battery that keep to each node's peak.
 
-    The pruned set gives a node only the least energy that buys each number of bits, and its mask
-    also rules out buying more bits than a queue holds. It always contains an optimal action, but
-    it takes knowledge of g to build.
+    The pruned set gives a node only the least energy that buys each number of bits. Its mask also
+    rules out buying more bits than a queue holds, and amounts that suit another state of the
+    channel. It always contains an optimal action, but it takes knowledge of g to build.
     """
     check_env(env)
-    levels = energy_levels(env, checks.flag("pruned", pruned))
-    count = count_splits(levels, env.num_nodes, env.energy_buffer)
-    what = f"a list of {checks.magnitude(count)} actions"
-    check_fits("data", what, 32 * count * env.num_nodes, "choose each node's energy apart")
-    actions = jnp.asarray(levels[splits(levels, env.num_nodes, env.energy_buffer)], jnp.int32)
-    return ActionSet(actions, lookup(least_queue(env, pruned), actions))
+    menus, link = energy_menus(env, checks.flag("pruned", pruned)), env.link
+    count, states = count_splits(menus, env.energy_buffer), link.states.max() if pruned else 1
+    what, size = f"a list of {checks.magnitude(count)} actions", 32 * count * env.num_nodes
+    check_fits("data", what, size * int(states), "choose each node's energy apart")
+    places = splits(menus, env.energy_buffer)
+    actions = np.column_stack([menu[column] for menu, column in zip(menus, places.T)])
+    least: Any = np.zeros((states, *actions.shape), np.int32)
+    for node, amounts in enumerate(actions.T if pruned else ()):
+        for state, kind in enumerate(range(len(link.curves))[link.kinds_of(node)]):
+            level = np.searchsorted(link.levels[kind], amounts).clip(max=link.levels.shape[1] - 1)
+            is_level = link.levels[kind, level] == amounts
+            least[state, :, node] = np.where(
+                is_level, link.least_queues[kind, level], MAX_UNITS + 1
+            )
+    return ActionSet(
+        jnp.asarray(actions, jnp.int32), jnp.asarray(least[0] if states == 1 else least)
+    )

@@ -49,6 +49,10 @@ class Autoregressive(Arrivals):
             self._set(cap=checks.count("cap", self.cap, high=MAX_UNITS))
         self._set(matrix=tuple(map(tuple, matrix.tolist())), noise=noise)
 
+    @property
+    def width(self) -> int:
+        return len(self.matrix)
+
     def process(self, buffer: int) -> Process:
         noise = tabulate(law_list("noise", self.noise))
         return AutoregressiveProcess(noise, self.matrix, self.cap or buffer)

@@ -17,7 +17,7 @@ class Conversion(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, energy: np.ndarray) -> np.ndarray:
-        """g, for an array of whole amounts of energy."""
+        """g, for an array of amounts of energy."""
 
     def log_need(self, bits: np.ndarray) -> np.ndarray:
         """The logarithm of ceil(g^-1(bits)), for positive bits.
@@ -60,13 +60,7 @@ def _log_ceil_expm1(exponent: np.ndarray, gain: float) -> np.ndarray:
 def _positive(name: str, value: Any, low: float = 0.0) -> float:
     if isinstance(value, jax.core.Tracer):
         raise checks.InputError(f"{name}: cannot be traced, since it fixes the action sets")
-    return checks.reals(name, _as_typed(value), low, ndim=0, above=True)
-
-
-def _as_typed(value: Any) -> Any:
-    """The decimal that a float32 stands for: 0.1, and not 0.10000000149."""
-    is_narrow = getattr(value, "dtype", None) == np.float32
-    return np.asarray(value).astype(str).astype(float) if is_narrow else value
+    return checks.reals(name, checks.as_typed(value), low, ndim=0, above=True)
 
 
 class Log(Conversion):
@@ -116,18 +110,28 @@ class Linear(Conversion):
 
 
 class Tabulated(Conversion):
-    """g(x) = bits[x], and the last entry for any x past the end."""
+    """g(x) = bits[floor(x)], and the last entry for any x past the end."""
 
     bits: Sequence[float] = static()
 
     def __post_init__(self) -> None:
-        bits = checks.reals("bits", _as_typed(self.bits), ndim=1)
+        bits = checks.reals("bits", checks.as_typed(self.bits), ndim=1)
         if bits[0] != 0 or np.any(np.diff(bits) < 0):
             raise checks.refuse("bits", "a list that starts at 0 and never falls", self.bits)
         self._set(bits=tuple(bits.tolist()))
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
         return np.asarray(self.bits)[np.minimum(energy, len(self.bits) - 1).astype(int)]
+
+
+class Faded(Conversion):
+    """g(gain * x)."""
+
+    inner: Conversion = static()
+    gain: float = static()
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        return self.inner(_snap(self.gain * energy, 1e-12))
 
 
 class Function(Conversion):
@@ -137,12 +141,12 @@ class Function(Conversion):
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
         with jax.ensure_compile_time_eval():
-            return np.array([self._value(int(x)) for x in energy])
+            return np.array([self._value(float(x)) for x in energy])
 
-    def _value(self, energy: int) -> Any:
+    def _value(self, energy: float) -> Any:
         # The search for g^-1 goes far past the battery, where a function may be undefined.
         try:
-            return np.asarray(self.function(float(energy)))
+            return np.asarray(self.function(energy))
         except (OverflowError, IndexError) as error:
             if energy == 0:
                 message = f"conversion: fails at 0.0 with {error!r}; it must take a float"

@@ -1,8 +1,8 @@
 """The environment: several data queues that draw on one battery."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +18,10 @@ from esjax.arrays.kernels import once
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.rows import each, largest, total
 from esjax.model import slot
-from esjax.model.conversion import Conversion, Log
-from esjax.model.laws import Independent, Law, tabulate
+from esjax.model.battery import Battery
+from esjax.model.channel import Channels
 from esjax.model.link import Link
-from esjax.model.process import MAX_UNITS, Arrivals, Process
-
-MAX_NODES = 1024
+from esjax.model.process import Process
 
 
 class State(NamedTuple):
@@ -31,7 +29,7 @@ class State(NamedTuple):
 
     queues: Array  # (nodes,) int32
     energy: Array  # () int32
-    memory: tuple[Array, ...]  # int32, of each data process and then of the harvest
+    memory: tuple[Array, ...]  # int32, of each data process, the harvest, and any channels
 
 
 class Info(NamedTuple):
@@ -45,38 +43,58 @@ class Info(NamedTuple):
     spilled: Array  # () int32
     feasible: Array  # () bool
     used: Array  # (nodes,) int32, the energy that each node really got
+    outage: Any = False  # () bool: leakage and idling asked for more than there was
+    wasted: Any = 0  # () int32, the energy that they took
 
 
 class Env(Pytree):
     """A system, as built by `make_env`. Rates and weights are leaves; sizes are static."""
 
     processes: tuple[Process, ...]  # data in node order, then the harvest
-    backlog_weight: Array  # () float32
+    backlog_weight: Array  # () or (nodes,) float32
     energy_weight: Array  # () float32
-    drop_weight: Array  # () float32
-    data_buffer: int = static()
+    drop_weight: Array  # () or (nodes,) float32
+    data_buffer: int = static()  # the largest
     energy_buffer: int = static()
     link: Link = static()
+    battery: Battery
+    channels: Channels | None
 
     @property
     def num_nodes(self) -> int:
         """How many data queues there are."""
-        return sum(process.width for process in self.processes[:-1])
+        return len(self.link.buffers)
+
+    @property
+    def data_buffers(self) -> tuple[int, ...]:
+        """The most that each queue holds."""
+        return tuple(self.link.buffers.tolist())
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a stack of environments; () for a single one."""
-        return jnp.shape(self.backlog_weight)
+        return jnp.shape(self.energy_weight)
+
+    @property
+    def chains(self) -> tuple[Process, ...]:
+        """Everything that has a place in `state.memory`."""
+        return self.processes if self.channels is None else (*self.processes, self.channels)
 
     @property
     def num_contexts(self) -> int:
         """How many values `context` can take."""
-        return math.prod(process.num_contexts for process in self.processes)
+        return math.prod(process.num_contexts for process in self.chains)
+
+    @property
+    def word_counts(self) -> tuple[int, int, int]:
+        """The random words of a slot: for arrivals and rounding, the channels, and the battery."""
+        common = sum(p.num_words for p in self.processes) + self.link.is_random * self.num_nodes
+        return common, 0 if self.channels is None else self.num_nodes, self.battery.num_words
 
     @property
     def num_words(self) -> int:
         """How many random words `advance` takes."""
-        return sum(p.num_words for p in self.processes) + self.link.is_random * self.num_nodes
+        return sum(self.word_counts)
 
     @property
     def record(self) -> int:
@@ -89,23 +107,40 @@ class Env(Pytree):
         return next((i for i, p in enumerate(self.processes) if p.is_marked), None)
 
     def context(self, state: State) -> Array:
-        """What the arrival processes remember, as one number that can index a table."""
+        """What the arrivals remember and the channels' states, as one index of a table."""
         if self.num_contexts >= 2**31:
             raise checks.InputError("data: remembers too much for one number; read state.memory")
-        digits = [p.context(m) for p, m in zip(self.processes, state.memory) if p.num_contexts > 1]
-        return ravel(digits, [p.num_contexts for p in self.processes if p.num_contexts > 1])
+        digits = [p.context(m) for p, m in zip(self.chains, state.memory) if p.num_contexts > 1]
+        return ravel(digits, [p.num_contexts for p in self.chains if p.num_contexts > 1])
+
+    def channel(self, state: State) -> Array:
+        """The state of each node's channel, or 0 if it has none: (nodes,) int32."""
+        return jnp.zeros_like(state.queues) if self.channels is None else state.memory[-1]
+
+    def kinds(self, state: State) -> Any:
+        """Each node's row in the tables of `link`. It is a NumPy row if no channel moves."""
+        first = self.link.first
+        return first if self.link.states.max() == 1 else each(jnp.add, first, state.memory[-1])
+
+    def scattered(self) -> "Env":
+        """The same system, with its chains started in random states."""
+        return dataclasses.replace(
+            self,
+            processes=tuple(process.scattered() for process in self.processes),
+            channels=self.channels and self.channels.scattered(),
+        )
 
     def reset(self, key: Array) -> State:
-        """The empty system."""
+        """Empty queues, and the battery's first charge."""
         checks.random_key(key)
-        memory = tuple(p.init(jax.random.fold_in(key, i)) for i, p in enumerate(self.processes))
-        return State(jnp.zeros(self.num_nodes, jnp.int32), jnp.int32(0), memory)
+        memory = tuple(p.init(jax.random.fold_in(key, i)) for i, p in enumerate(self.chains))
+        return State(jnp.zeros(self.num_nodes, jnp.int32), self.battery.initial_energy, memory)
 
     def step(self, state: State, action: ArrayLike, key: Array) -> tuple[State, Info]:
         """One slot, in which node i gets `action[i]` whole units of energy.
 
-        An infeasible action is cut down: negative entries count as 0, nodes are served in order
-        until the battery is empty, and `info.feasible` is false.
+        An infeasible action is cut down: negative entries count as 0, none passes its node's peak,
+        nodes are served in order until the battery is empty, and `info.feasible` is false.
         """
         state, info = self.advance(state, action, random_words.draw(key, self.num_words))
         # Or a user's mean of the costs takes in their terms, each in a loop of its own.
@@ -113,29 +148,64 @@ class Env(Pytree):
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
         """`step`, with its randomness given as (num_words,) uint32."""
+        link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
         asked = self._whole_units(action)
-        used = slot.serve(asked, state.energy)
-        bits = each(self.link.bits, used, words[-self.num_nodes :])
+        used = slot.serve(asked, state.energy, link.peaks if link.has_peak else None)
+        bits = each(link.bits, self.kinds(state), used, words[own - self.num_nodes : own])
         memory, arrived, harvested = self._arrivals(state.memory, words)
-        sent, backlog, queues, dropped = each(
-            slot.queue, state.queues, bits, arrived, self.data_buffer
+        if self.channels is not None:
+            moved, lost = self.channels.sample(state.memory[-1], words[own:fading])
+            memory, bits = (*memory, moved), each(lambda x, y: once(x * (1 - y)), bits, lost)
+        sent, backlog, queues, dropped = each(slot.queue, state.queues, bits, arrived, link.buffers)
+        spent = total(used)
+        drain = self.battery.drain(state.energy - spent, words[fading:])
+        energy, spilled, *losses = slot.battery(
+            state.energy, spent, drain, harvested, self.energy_buffer
         )
-        energy, spilled = slot.battery(state.energy, total(used), harvested, self.energy_buffer)
-        cost = self.cost(total(backlog), total(used), total(dropped))
         feasible = ~largest(each(jnp.not_equal, asked, used))
-        info = Info(cost, sent, arrived, dropped, harvested, spilled, feasible, used)
+        cost = self.total_cost(backlog, used, dropped)
+        info = Info(cost, sent, arrived, dropped, harvested, spilled, feasible, used, *losses)
         return State(queues, energy, memory), info
 
     @property
     def cost_unit(self) -> Array:
         """The least weight above 0, or else 1: a small cost, whatever costs are measured in."""
-        weights = jnp.stack([self.backlog_weight, self.energy_weight, self.drop_weight])
+        weights = jnp.hstack([self.backlog_weight, self.energy_weight, self.drop_weight])
         return jnp.where(weights.any(), weights.min(where=weights > 0, initial=jnp.inf), 1)
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether each node has weights of its own."""
+        return max(map(jnp.ndim, (self.backlog_weight, self.drop_weight))) > len(self.batch_shape)
+
+    @property
+    def priority(self) -> Any:
+        """How much each node's data matters beside the others': a row of mean 1, or just 1."""
+        if not self.is_weighted:
+            return np.float32(1)
+        own = self.backlog_weight + self.drop_weight / self.link.buffers.astype(np.float32)
+        own = jnp.maximum(own / jnp.maximum(largest(own), 1e-30), 1e-6)
+        return own * (self.num_nodes / total(own))
+
     def cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
-        """The weighted sum that policies keep small."""
+        """The weighted sum that policies keep small, for each node of these rows."""
+        backlog, used, dropped = (jnp.asarray(x, jnp.float32) for x in (backlog, used, dropped))
         return (
             self.backlog_weight * backlog + self.energy_weight * used + self.drop_weight * dropped
+        )
+
+    def total_cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
+        """That cost, over all nodes."""
+
+        def weighted(weight: Array, row: Array) -> Array:
+            if jnp.ndim(weight):
+                return total(each(lambda w, x: w * x.astype(jnp.float32), weight, row))
+            return weight * total(row).astype(jnp.float32)
+
+        return (
+            weighted(self.backlog_weight, backlog)
+            + weighted(self.energy_weight, used)
+            + weighted(self.drop_weight, dropped)
         )
 
     def _whole_units(self, action: ArrayLike) -> Array:
@@ -175,65 +245,3 @@ def check_single(env: Any) -> None:
     check_env(env)
     if env.batch_shape:
         raise checks.InputError("env: is a stack of environments; pass one at a time")
-
-
-def make_env(
-    *,
-    data: Arrivals | Sequence[Arrivals],
-    energy: Arrivals,
-    data_buffer: int,
-    energy_buffer: int,
-    conversion: Conversion | Callable[[float], Any] | None = None,
-    rounding: str = "floor",
-    backlog_weight: ArrayLike = 1.0,
-    energy_weight: ArrayLike = 0.0,
-    drop_weight: ArrayLike = 0.0,
-) -> Env:
-    """Builds a system.
-
-    Args:
-      data: the arrivals at each node. An `Autoregressive` entry may cover several nodes.
-      energy: the harvest.
-      data_buffer: the most that one queue holds.
-      energy_buffer: the most that the battery holds.
-      conversion: g, from energy to bits: `Log()` by default, or any function of one number that
-        never falls and has g(0) = 0.
-      rounding: how g becomes whole bits: "floor", "nearest", "ceil" or "stochastic".
-      backlog_weight: the cost of a bit left in a queue after sending.
-      energy_weight: the cost of a unit of energy spent.
-      drop_weight: the cost of a bit lost to a full queue.
-    """
-    data_buffer = checks.count("data_buffer", data_buffer, high=MAX_UNITS)
-    energy_buffer = checks.count("energy_buffer", energy_buffer, high=MAX_UNITS)
-    given = [
-        ("backlog_weight", backlog_weight),
-        ("energy_weight", energy_weight),
-        ("drop_weight", drop_weight),
-    ]
-    weights = [jnp.asarray(checks.reals(*pair, high=1e9, ndim=0), jnp.float32) for pair in given]
-    link = Link(Log() if conversion is None else conversion, rounding, data_buffer, energy_buffer)
-
-    if not isinstance(energy, Arrivals) or (harvest := energy.process(energy_buffer)).width != 1:
-        raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
-    given_processes = (*_data_processes(data, data_buffer), harvest)
-    # A shorter trace starts anywhere, or its loop could keep step with the weeks that are counted.
-    longest = max(process.record * process.is_marked for process in given_processes)
-    processes = tuple(x if x.record == longest else x.unmarked() for x in given_processes)
-    return Env(processes, weights[0], weights[1], weights[2], data_buffer, energy_buffer, link)
-
-
-def _data_processes(data: Any, buffer: int) -> list[Process]:
-    entries: Any = [data] if isinstance(data, Arrivals) else data
-    listed = isinstance(entries, Sequence) and 0 < len(entries) <= MAX_NODES
-    if not (listed and all(isinstance(entry, Arrivals) for entry in entries)):
-        raise checks.refuse("data", f"a list of arrivals for 1 to {MAX_NODES} nodes", data)
-    processes: list[Process] = []
-    # Neighbouring independent laws share a table, so many nodes cost one array operation.
-    for independent, group in itertools.groupby(entries, lambda entry: isinstance(entry, Law)):
-        if independent:
-            processes.append(Independent(tabulate(list(group))))
-        else:
-            processes.extend(entry.process(buffer) for entry in group)
-    if (nodes := sum(process.width for process in processes)) > MAX_NODES:
-        raise checks.InputError(f"data: covers {nodes} nodes, and the limit is {MAX_NODES}")
-    return processes

@@ -1,15 +1,20 @@
-"""A conversion and its rounding, tabulated over the energy that the battery can hold."""
+"""What energy buys, tabulated for each node and each state of its channel."""
 
-from typing import Any
+import hashlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, words
-from esjax.arrays.indexing import lookup, read
-from esjax.model.conversion import Conversion, Function
+from esjax.arrays.indexing import read_row
+from esjax.arrays.memory import check_fits
+from esjax.model.conversion import Conversion, Faded
+from esjax.model.process import MAX_UNITS
 
-_ROUNDINGS: dict[str, Any] = {
+ROUNDINGS: dict[str, Any] = {
     "floor": np.floor,
     "nearest": lambda bits: np.floor(bits + 0.5),
     "ceil": np.ceil,
@@ -17,37 +22,107 @@ _ROUNDINGS: dict[str, Any] = {
 }
 
 
+class Radio(NamedTuple):
+    """What sets one node's link apart."""
+
+    conversion: Conversion
+    gains: tuple[float, ...]
+    buffer: int
+    peak: int
+
+
+class Curve(NamedTuple):
+    """One node in one state of its channel."""
+
+    mean_bits: np.ndarray  # (reach + 1,) the mean of G(T), cut at the size of the data buffer
+    log_need: np.ndarray  # (buffer + 1,) the logarithm of ceil(g^-1(q)), with the unrounded g
+    need: np.ndarray  # (buffer + 1,) that need, cut at the reach
+
+    @classmethod
+    def of(cls, radio: Radio, gain: float, rounding: str, battery: int) -> "Curve":
+        """The curve at this gain. With a peak or a gain, it ends where more energy buys nothing."""
+        g = radio.conversion if gain == 1 else Faded(radio.conversion, gain)
+        bits = g.guarded(np.arange(radio.peak + 1))
+        rises = bits.ndim == 1 and np.all(np.isfinite(bits) & (bits >= np.maximum.accumulate(bits)))
+        if not rises or bits[0] != 0:
+            wanted = "finite and non-decreasing, with g(0) = 0"
+            raise checks.refuse("conversion", wanted, bits.round(4).tolist())
+        bits = np.minimum(ROUNDINGS[rounding](bits), radio.buffer)
+        log_need = np.minimum(g.log_need(np.arange(1.0, radio.buffer + 1)), 1e30)
+        log_need = np.concatenate([[-np.inf], log_need])
+        if radio.peak < battery or gain != 1:
+            bits = bits[: np.argmax(bits) + 1].copy()
+        with np.errstate(divide="ignore"):
+            within = np.minimum(log_need, np.log(len(bits) - 1))
+        log_need = log_need if len(bits) > battery else within
+        return cls(bits, log_need, np.rint(np.exp(within)).astype(np.int32))
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The amounts of energy that buy more than any smaller amount, 0 included."""
+        return np.flatnonzero(np.diff(self.mean_bits, prepend=-1) > 0).astype(np.int32)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether any amount of energy is rounded at random."""
+        return bool(np.any(self.mean_bits % 1))
+
+
 class Link:
-    """What energy buys. It is compared by value, so equal links share compiled programs.
+    """The curves of all nodes. It is compared by value, so equal links share compiled programs.
+
+    Equal nodes share their curves. A *kind* is the number of a curve: that of the node's first,
+    plus the state of its channel. Tables have a row for each kind, filled up with its last entry.
 
     Attributes:
-      mean_bits: (energy_buffer + 1,) the mean of G(T), cut at the size of the data buffer.
-      levels: the amounts of energy that buy more than any smaller amount, 0 included.
-      log_need: (data_buffer + 1,) the logarithm of ceil(g^-1(q)), with the unrounded g.
-      need: (data_buffer + 1,) that need, cut at the size of the battery.
+      curves: by kind.
+      first: (nodes,) the kind of each node in state 0.
+      states: (nodes,) how many states each node's channel has.
+      buffers: (nodes,) the most that each queue holds.
+      peaks: (nodes,) the most that each node may spend in a slot.
+      menus: for each node, the amounts that are a level in any of its states.
+      mean_bits: (kinds, amounts of energy), as in `Curve`; so are `need` and `log_need`.
+      levels: (kinds, most levels).
+      level_bits: (kinds, most levels) the mean bits that each level buys.
+      least_queues: (kinds, most levels) the shortest queue on which a level wastes nothing. No
+        queue is long enough for one that only fills up the row.
+      has_peak: whether any node may not spend a full battery.
+      most_spent: the most that it can be of use to spend in a slot, or all of the battery.
       is_random: whether any amount of energy is rounded at random.
     """
 
-    def __init__(
-        self, conversion: Any, rounding: str, data_buffer: int, energy_buffer: int
-    ) -> None:
-        rounding = checks.choice("rounding", rounding, _ROUNDINGS)
-        if not callable(conversion) or isinstance(conversion, type):
-            raise checks.refuse("conversion", "a function, such as esjax.Log()", conversion)
-        g = conversion if isinstance(conversion, Conversion) else Function(conversion)
-        bits = g.guarded(np.arange(energy_buffer + 1))
-        if bits.ndim != 1 or bits[0] != 0 or not np.all(np.isfinite(bits) & _never_falls(bits)):
-            wanted = "finite and non-decreasing, with g(0) = 0"
-            raise checks.refuse("conversion", wanted, bits.round(4).tolist())
+    def __init__(self, radios: Sequence[Radio], rounding: str, battery: int) -> None:
+        distinct = {(id(x.conversion), *x[1:]): x for x in radios}
+        size = 48 * sum(len(x.gains) for x in distinct.values()) * max(x.peak for x in radios)
+        check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
+        self.curves: list[Curve] = []
+        firsts: dict[Any, int] = {}
+        by_value: dict[bytes, int] = {}
+        for key, radio in distinct.items():
+            own = [Curve.of(radio, gain, rounding, battery) for gain in radio.gains]
+            firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
+            self.curves += own * (firsts[key] == len(self.curves))
+        self.first = np.array([firsts[id(x.conversion), *x[1:]] for x in radios], np.int32)
+        self.states = np.array([len(x.gains) for x in radios], np.int32)
+        self.buffers = np.array([x.buffer for x in radios], np.int32)
+        self.peaks = np.array([x.peak for x in radios], np.int32)
 
-        self.mean_bits = np.minimum(_ROUNDINGS[rounding](bits), data_buffer)
-        self.levels = np.flatnonzero(np.diff(self.mean_bits, prepend=-1) > 0)
-        self.is_random = bool(np.any(self.mean_bits % 1))
-        log_need = g.log_need(np.arange(1.0, data_buffer + 1))
-        self.log_need = np.concatenate([[-np.inf], np.minimum(log_need, 1e30)])
-        need = np.exp(np.minimum(self.log_need, np.log(energy_buffer)))
-        self.need = np.rint(need).astype(np.int32)
-        self._identity = self.mean_bits.tobytes(), self.log_need.tobytes()
+        self.mean_bits, self.log_need, self.need = map(_filled, zip(*self.curves))
+        levels = [curve.levels for curve in self.curves]
+        self.levels = _filled(levels)
+        self.level_bits = np.take_along_axis(self.mean_bits, self.levels, 1)
+        self.least_queues = np.zeros_like(self.levels)
+        self.least_queues[:, 1:] = np.where(
+            np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1
+        )
+        spans = list(zip(self.first.tolist(), (self.first + self.states).tolist()))
+        menus = {span: np.unique(np.concatenate(levels[slice(*span)])) for span in set(spans)}
+        self.menus = [menus[span] for span in spans]
+        reach = (max(len(x.mean_bits) - 1 for x in self.curves[slice(*span)]) for span in spans)
+        self.most_spent = max(min(battery, sum(reach)), 1)
+        self.has_peak = bool(self.peaks.min() < battery)
+        self.is_random = any(curve.is_random for curve in self.curves)
+        self._identity = _digest(*self.curves, (self.first, self.states, self.peaks))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Link) and self._identity == other._identity
@@ -58,14 +133,29 @@ class Link:
     def __repr__(self) -> str:
         return f"Link(levels={np.array2string(self.levels, threshold=12)})"
 
-    def bits(self, energy: Array, word: Array) -> Array:
+    def kinds_of(self, node: int) -> slice:
+        """The kinds of a node, by state."""
+        return slice(self.first[node], self.first[node] + self.states[node])
+
+    def bits(self, kind: Any, energy: Array, word: Array) -> Array:
         """G(energy). Only a stochastic rounding looks at the random word."""
         whole, part = np.divmod(self.mean_bits, 1)
-        bits = read(whole, energy)
+        if whole.shape[1] <= self.peaks.max():
+            energy = jnp.minimum(energy, whole.shape[1] - 1)
+        bits = read_row(whole.astype(np.int32), kind, energy)
         if self.is_random:
-            bits += words.uniform(word) < lookup(part.astype(np.float32), energy)
+            more = words.uniform(word) < read_row(part.astype(np.float32), kind, energy)
+            bits += more.astype(jnp.int32)
         return bits
 
 
-def _never_falls(bits: np.ndarray) -> np.ndarray:
-    return bits >= np.maximum.accumulate(bits)
+def _filled(rows: Sequence[np.ndarray]) -> np.ndarray:
+    width = max(map(len, rows))
+    return np.stack([np.pad(row, (0, width - len(row)), "edge") for row in rows])
+
+
+def _digest(*groups: Sequence[np.ndarray]) -> bytes:
+    digest = hashlib.sha256()
+    for array in (array for group in groups for array in group):
+        digest.update(len(array).to_bytes(8) + array.tobytes())
+    return digest.digest()

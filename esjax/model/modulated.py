@@ -1,7 +1,6 @@
 """Arrivals whose law is chosen by a finite Markov chain."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import jax
@@ -13,7 +12,7 @@ from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import static
 from esjax.model.laws import Categorical, Law, law_list, tabulate
-from esjax.model.process import Arrivals, Outcomes, Process
+from esjax.model.process import Arrivals, Outcomes, Process, period
 
 
 class MarkovModulated(Arrivals):
@@ -69,12 +68,10 @@ class ModulatedProcess(Process):
 
     def cycle(self) -> int:
         rows = np.reshape(self.moves.entries, (-1, self.num_contexts, self.moves.entries.shape[-1]))
-        return max(_period(chain) for chain in np.unique(rows, axis=0))
+        return max(period([*map(alias.unpack, chain)]) for chain in np.unique(rows, axis=0))
 
     def bias(self, slots: int) -> float:
-        (law,) = self.outcomes()
-        met = law.after(slots)[: None if self.anywhere else 1].mean(0)
-        return float(np.abs(met - law.shares()).sum() / 2)
+        return self.outcomes()[0].bias(slots, self.anywhere)
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         amount = self.amounts.sample(memory, words[0])
@@ -88,15 +85,3 @@ class ModulatedProcess(Process):
             after, amount = np.nonzero(joint)
             parts.append((np.full(len(after), mode), after, amount[:, None], joint[after, amount]))
         return [Outcomes(self.num_contexts, *map(np.concatenate, zip(*parts)))]
-
-
-def _period(rows: np.ndarray) -> int:
-    """The greatest common divisor of the lengths of a chain's loops."""
-    depths, modes, period = {0: 0}, [0], 0
-    for mode in modes:
-        for after in np.flatnonzero(alias.unpack(rows[mode])).tolist():
-            if after not in depths:
-                depths[after] = depths[mode] + 1
-                modes.append(after)
-            period = math.gcd(period, depths[mode] + 1 - depths[after])
-    return period

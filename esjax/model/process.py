@@ -1,6 +1,8 @@
 """What every arrival process offers to the simulator and to the exact solver."""
 
 import abc
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,8 +27,16 @@ class Outcomes(NamedTuple):
 
     def means(self, most: float = np.inf) -> np.ndarray:
         """The mean in each context, summed over the buffers, with each amount cut at `most`."""
-        amounts = np.minimum(self.amounts, most).sum(1)
-        return np.bincount(self.context, self.probability * amounts, self.num_contexts)
+        return self.expect(np.minimum(self.amounts, most).sum(1))
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        """The mean in each context, of a value for each outcome."""
+        return np.bincount(self.context, self.probability * values, self.num_contexts)
+
+    def bias(self, slots: int, anywhere: bool) -> float:
+        """See `Process.bias`. A run starts in context 0, or `anywhere`."""
+        met = self.after(slots)[: None if anywhere else 1].mean(0)
+        return float(np.abs(met - self.shares()).sum() / 2)
 
     def shares(self) -> np.ndarray:
         """The long-run share of each context, from context 0."""
@@ -69,6 +79,11 @@ class Process(Pytree, abc.ABC):
     def num_modes(self) -> int:
         """How many values each of `modes` can take."""
         return min(self.num_contexts, _MOST_MODES)
+
+    @property
+    def mode_counts(self) -> tuple[int, ...]:
+        """That number, for each buffer."""
+        return (self.num_modes,) * self.width
 
     @property
     def record(self) -> int:
@@ -142,6 +157,23 @@ class Process(Pytree, abc.ABC):
 class Arrivals(Pytree, abc.ABC):
     """A user's description of arrivals, which `make_env` turns into a process."""
 
+    @property
+    def width(self) -> int:
+        """How many buffers it feeds."""
+        return 1
+
     @abc.abstractmethod
     def process(self, buffer: int) -> Process:
         """The process that feeds buffers of this size."""
+
+
+def period(moves: Sequence[np.ndarray] | np.ndarray) -> int:
+    """The greatest common divisor of the lengths of a chain's loops, from its rows of chances."""
+    depths, modes, divisor = {0: 0}, [0], 0
+    for mode in modes:
+        for after in np.flatnonzero(moves[mode]).tolist():
+            if after not in depths:
+                depths[after] = depths[mode] + 1
+                modes.append(after)
+            divisor = math.gcd(divisor, depths[mode] + 1 - depths[after])
+    return divisor

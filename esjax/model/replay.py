@@ -112,9 +112,7 @@ class Replay(Process):
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         def arrive(buffer: Array, word: Array) -> Array:
-            amount = lookup(self.amounts, memory * self.width + buffer)
-            whole = amount.astype(jnp.int32)
-            return whole + (random_words.uniform(word) < amount - whole.astype(jnp.float32))
+            return random_words.rounded(lookup(self.amounts, memory * self.width + buffer), word)
 
         following = jnp.where(memory + 1 < self.length, memory + 1, 0)
         return following, each(arrive, places(self.width), words)

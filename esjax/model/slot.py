@@ -1,14 +1,17 @@
 """The equations of one slot, as plain array code."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from esjax.arrays.rows import each, up_to
 
 
-def serve(asked: Array, energy: Array) -> Array:
-    """The energy that each node gets: requests are granted in order while the battery lasts."""
-    return up_to(energy, each(jnp.maximum, asked, 0))
+def serve(asked: Array, energy: Array, peaks: Any = None) -> Array:
+    """The energy that each node gets: up to its peak, and in order while the battery lasts."""
+    asked = each(jnp.maximum, asked, 0)
+    return up_to(energy, asked if peaks is None else each(jnp.minimum, asked, peaks))
 
 
 def queue(held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array, ...]:
@@ -19,8 +22,14 @@ def queue(held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array,
     return sent, backlog, following, backlog + arrived - following
 
 
-def battery(held: Array, spent: Array, harvested: Array, buffer: int) -> tuple[Array, Array]:
-    """The next charge, and what spills."""
-    charge = held - spent + harvested
-    following = jnp.minimum(charge, buffer)
-    return following, charge - following
+def battery(
+    held: Array, spent: Array, drain: Any, harvested: Array, buffer: int
+) -> tuple[Any, ...]:
+    """The next charge, what spills, whether it is an outage, and what the drain really takes."""
+    net = held - spent + harvested
+    outage, wasted = jnp.bool_(False), jnp.int32(0)
+    if drain is not None:
+        outage, wasted = net < drain, jnp.minimum(net, drain)
+        net -= wasted
+    following = jnp.minimum(net, buffer)
+    return following, net - following, outage, wasted

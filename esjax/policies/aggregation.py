@@ -37,6 +37,11 @@ def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
 
 def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
     """The lower limit of each partition of 0..buffer. Of unequal ones, the first are wider."""
+    if buffer > MAX_UNITS:
+        raise checks.InputError(
+            f"{name}: can cut up a battery of at most {MAX_UNITS} units; "
+            "use decomposed, or cross_entropy with its defaults"
+        )
     if partitions is None:
         partitions = min(_DEFAULT_COUNT, buffer + 1)
     if isinstance(partitions, int):
@@ -48,9 +53,10 @@ def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
     return np.asarray(partitions, np.int32)
 
 
-def most_spare(limits: np.ndarray, nodes: int, battery: int) -> int:
+def most_spare(limits: np.ndarray, env: Env) -> int:
     """The most units that `spend` can have to hand out at random."""
-    return min(battery, nodes * int(np.diff(limits, append=battery + 1).max() - 1))
+    width = np.diff(limits, append=env.energy_buffer + 1).max() - 1
+    return min(env.energy_buffer, int(np.minimum(env.link.peaks, width).sum()))
 
 
 def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
@@ -80,7 +86,7 @@ def spend(
     """Turns an energy partition for each node into units.
 
     Each node gets its partition's lower limit. The rest of the battery goes at random by queue,
-    never past a node's upper limit. What nobody can take stays in the battery.
+    never past a node's upper limit or its peak. What nobody can take stays in the battery.
     """
 
     def bounds(partition: Array) -> tuple[Array, Array]:
@@ -93,6 +99,11 @@ def spend(
         return low, above - 1 - low
 
     lows, room = each(bounds, partitions)
+    if env.link.has_peak:
+        lows = each(jnp.minimum, lows, env.link.peaks)
+        room = each(
+            lambda more, low, peak: jnp.minimum(more, peak - low), room, lows, env.link.peaks
+        )
     if not len(words):
         return lows
     extra = splitting.split_within(words, state.energy - total(lows), state.queues, room)

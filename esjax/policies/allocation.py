@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import kernels, loops
+from esjax.arrays.indexing import entry
 from esjax.arrays.rows import each, places
 from esjax.model.environment import Env, State
 from esjax.policies import knapsack
@@ -22,53 +23,70 @@ def allocate(
     env: Env,
     state: State,
     budget: Array,
-    backlog_cost: Callable[[Array, Array], Array],
-    leftover_cost: Callable[[Array], Array],
+    backlog_cost: Callable[[Any, Array], Array],
+    own: tuple[Array, ...],
+    spending_cost: Callable[[Array], Array],
 ) -> Array:
-    """The action with the least `sum of backlog_cost(node, backlog) + leftover_cost(left)`.
+    """The action with the least `sum of backlog_cost(own, backlog) + spending_cost(total)`.
 
-    It spends at most `budget`. A small case is solved exactly. Otherwise energy goes to the
-    purchases of the highest marginal gain, which takes `leftover_cost` to be convex.
+    It spends at most `budget`. `own` holds rows, of which `backlog_cost` gets a node's entries.
+    A small case is solved exactly. Otherwise energy goes to the purchases of the highest marginal
+    gain, which takes `spending_cost` to be convex.
     """
-    levels, nodes = env.link.levels.astype(np.int32), env.num_nodes
-    whole, part = np.divmod(env.link.mean_bits[levels], 1)
-    whole, part = whole.astype(np.int32), part.astype(np.float32)
+    link, nodes, kinds = env.link, env.num_nodes, env.kinds(state)
 
-    def option(node: Array, queue: Array, whole: Any, part: Any) -> Array:
-        """What a level changes a node's cost by."""
+    def option(bits: np.ndarray, kind: Any, queue: Array, *own: Array) -> Array:
+        """What a node's cost changes by if it buys these mean bits, which are given by kind."""
+        whole, part = np.divmod(bits, 1)
+        is_random = np.any(part)
+        whole, part = entry(whole.astype(np.int32), kind), entry(part.astype(np.float32), kind)
+        if bits.ndim > 1:
+            whole, part = (x.T.reshape(bits.shape[1], -1) for x in (whole, part))
 
         def cost(bits: Any) -> Array:
-            return backlog_cost(node, jnp.maximum(queue - bits, 0))
+            return backlog_cost(own, jnp.maximum(queue - bits, 0))
 
-        mean = cost(whole) + part * (cost(whole + 1) - cost(whole)) if np.any(part) else cost(whole)
+        mean = cost(whole) + part * (cost(whole + 1) - cost(whole)) if is_random else cost(whole)
         return mean - cost(0)
 
-    small = knapsack.is_small(tuple(levels.tolist()), nodes, env.energy_buffer)
-    costs: Any  # (levels, nodes), as a list or an array
-    if small or len(levels) <= _WRITTEN_LEVELS:
+    menus = tuple(tuple(menu.tolist()) for menu in link.menus)
+    if knapsack.is_small(menus, env.energy_buffer):
+
+        def bits_for(node: int, amount: int) -> np.ndarray:
+            return link.mean_bits[link.kinds_of(node), amount]
+
+        rows = zip(env.channel(state), state.queues, *own)
+        options = [
+            [option(bits_for(node, amount), *row) for amount in menus[node]]
+            for node, row in enumerate(rows)
+        ]
+        return knapsack.best_split(
+            menus,
+            env.energy_buffer,
+            options,
+            lambda spent: jnp.where(spent <= budget, spending_cost(spent), jnp.inf),
+        )
+
+    levels: Any  # (levels, nodes), as a list or an array; so is `costs`
+    if link.levels.shape[1] <= _WRITTEN_LEVELS:
+        levels = [entry(column, kinds) for column in link.levels.T]
         costs = each(
-            lambda node, queue: [option(node, queue, x, y) for x, y in zip(whole, part)],
-            places(nodes),
-            state.queues,
+            lambda *row: [option(x, *row) for x in link.level_bits.T], kinds, state.queues, *own
         )
     else:
-        costs = kernels.once(option(places(nodes), state.queues, whole[:, None], part[:, None]))
-    if small:
+        levels = entry(link.levels, kinds).T.reshape(link.levels.shape[1], -1)
+        costs = kernels.once(option(link.level_bits, kinds, state.queues, *own))
 
-        def spending_cost(spent: Array) -> Array:
-            return jnp.where(spent <= budget, leftover_cost(state.energy - spent), jnp.inf)
-
-        return knapsack.best_split(levels, env.energy_buffer, costs, spending_cost)
+    def last_price(spent: Array) -> Array:
+        return spending_cost(spent) - spending_cost(spent - 1)
 
     def is_within(spent: Array, price: Array) -> Array:
-        left = state.energy - spent
-        return (spent <= budget) & (leftover_cost(left) - leftover_cost(left + 1) <= price)
+        return (spent <= budget) & (last_price(spent) <= price)
 
     def top_up(units: Array, _: Array) -> tuple[Array, None]:
         """Makes the one further purchase that gains most, among those that still fit."""
         spent = units.sum(dtype=jnp.int32)
-        left = state.energy - spent
-        price = leftover_cost(left) - leftover_cost(left + 1)
+        price = last_price(spent)
         now = _sum(
             _each_level(lambda level, cost: jnp.where(units == level, cost, 0), levels, costs)
         )
@@ -83,7 +101,7 @@ def allocate(
         chosen = jnp.where(gains == gains.max(), ids, nodes).min()  # argmax is not vectorised
         more = jnp.where(ids == chosen, targets - units, 0)
         extra = more.sum(dtype=jnp.int32)
-        pays = gains.max() + price * extra > leftover_cost(left - extra) - leftover_cost(left)
+        pays = gains.max() + price * extra > spending_cost(spent + extra) - spending_cost(spent)
         return units + more * pays, None
 
     return loops.scan(
@@ -91,11 +109,9 @@ def allocate(
     )[0]
 
 
-def _each_level(function: Callable[[Any, Array], Array], levels: np.ndarray, costs: Any) -> Any:
+def _each_level(function: Callable[[Any, Array], Array], levels: Any, costs: Any) -> Any:
     return (
-        list(map(function, levels, costs))
-        if isinstance(costs, list)
-        else function(levels[:, None], costs)
+        list(map(function, levels, costs)) if isinstance(costs, list) else function(levels, costs)
     )
 
 
@@ -106,7 +122,7 @@ def _sum(values: Any) -> Array:
 
 
 def _by_marginal_gain(
-    levels: np.ndarray,
+    levels: Any,
     costs: Any,
     budget: Array,
     is_within: Callable[[Array, Array], Array],

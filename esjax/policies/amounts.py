@@ -1,5 +1,6 @@
 """A Boltzmann policy over the amounts of energy that buy a bit."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks, kernels, loops
-from esjax.arrays.indexing import lookup, read
+from esjax.arrays.indexing import entry, lookup, read_row
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, prepend, total
+from esjax.arrays.rows import each, is_short, prepend, total
 from esjax.model.environment import Env, State
+from esjax.model.process import MAX_UNITS
 from esjax.policies.drawing import NEVER, draw
 from esjax.policies.policy import LearnedPolicy, Policy
 
@@ -39,13 +41,13 @@ _OWN = 0.5  # the scale of a node's own weights, beside those that all share
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:
-    """How many modes the arrivals at each node have, and last the harvest."""
-    return tuple(process.num_modes for process in env.processes for _ in range(process.width))
+    """How many modes the arrivals at each node have, then the harvest, then any channels."""
+    return tuple(count for process in env.chains for count in process.mode_counts)
 
 
-def num_weights(modes: tuple[int, ...]) -> int:
+def num_weights(nodes: int, modes: tuple[int, ...]) -> int:
     """The length of an `AmountPolicy`'s weights."""
-    return len(modes) * len(_BASE) + 2 * sum(count for count in modes if count > 1)
+    return (nodes + 1) * len(_BASE) + 2 * sum(count for count in modes if count > 1)
 
 
 class AmountPolicy(LearnedPolicy):
@@ -55,7 +57,7 @@ class AmountPolicy(LearnedPolicy):
     is drawn with a chance in proportion to exp(score). What is left stays in the battery.
 
     `weights` holds those that all nodes share, then each node's own, then a pair for each mode of
-    each process that has several. The first of a pair adds to every node's constant. The second
+    each process or channel that has several. The first of a pair adds to every node's constant. The second
     adds to the node's own constant or, for the harvest, to the weight of the charge.
     """
 
@@ -68,21 +70,22 @@ class AmountPolicy(LearnedPolicy):
 
     def check(self, env: Env) -> None:
         super().check(env)
-        if any(made not in (1, found) for made, found in zip(self.modes, mode_counts(env))):
+        pairs = itertools.zip_longest(self.modes, mode_counts(env), fillvalue=1)
+        if any(made not in (1, found) for made, found in pairs):
             raise checks.InputError(
-                "policy: was made for arrivals with other modes; use a policy made for this system"
+                "policy: was made for other modes or channels; use a policy made for this system"
             )
 
     def num_words(self, env: Env) -> int:
         return env.num_nodes
 
     def work_bytes(self, env: Env) -> int:
-        return 16 * len(env.link.levels) + 8 * self.weights.shape[-1]
+        return 16 * env.link.levels.shape[1] + 8 * self.weights.shape[-1]
 
     def prepared(self) -> Policy:
-        rows = self.weights[: len(self.modes) * len(_BASE)].reshape(len(self.modes), -1)
+        rows = self.weights[: (self.system.nodes + 1) * len(_BASE)].reshape(-1, len(_BASE))
         pairs = jnp.pad(self.weights[rows.size :].reshape(-1, 2), [(1, 0), (0, 0)])
-        own = Features(*(_BASE + rows[0] + _OWN * rows[1:]).T)
+        own = Features(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T)
         return _Prepared(self.system, own, pairs[:, 0], pairs[:, 1], self.modes)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
@@ -90,7 +93,7 @@ class AmountPolicy(LearnedPolicy):
 
 
 class _Purchase(NamedTuple):
-    """The step from one amount to the next."""
+    """The step from one amount to the next. Tables of them are (kinds, levels - 1)."""
 
     before: Any  # the amount before it
     amount: Any
@@ -100,11 +103,22 @@ class _Purchase(NamedTuple):
 
     @classmethod
     def all_of(cls, env: Env) -> "_Purchase":
-        levels = env.link.levels.astype(np.int32)
-        bits, steps = env.link.mean_bits[levels], np.diff(levels)
-        dearness = np.log2(steps / np.diff(bits))
-        numbers = bits[:-1], dearness - dearness.min() - 1, np.sqrt(steps / steps.min())
-        return cls(levels[:-1], levels[1:], *(x.astype(np.float32) for x in numbers))
+        link = env.link
+        steps, gains = np.diff(link.levels), np.diff(link.level_bits)
+        real = steps > 0
+        dearness = np.where(real, np.log2(np.maximum(steps, 1) / np.where(real, gains, 1)), 1e3)
+        cheapest, shortest = dearness.min(1), np.where(real, steps, MAX_UNITS).min(1)
+        for kinds in map(link.kinds_of, range(env.num_nodes)):  # beside the node's best channel
+            cheapest[kinds] = cheapest[kinds].min()
+        sent = np.where(real, link.level_bits[:, :-1], MAX_UNITS)
+        numbers = (
+            sent,
+            (dearness - cheapest[:, None] - 1) * real,
+            np.sqrt(steps / shortest[:, None]),
+        )
+        return cls(
+            link.levels[:, :-1], link.levels[:, 1:], *(x.astype(np.float32) for x in numbers)
+        )
 
 
 class _Prepared(LearnedPolicy):
@@ -117,23 +131,26 @@ class _Prepared(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         levels, nodes = env.link.levels, env.num_nodes
-        if len(levels) == 1:
+        if levels.shape[1] == 1:
             return jnp.zeros(nodes, jnp.int32)
-        purchases, queues = _Purchase.all_of(env), state.queues
-        emptying = levels[np.searchsorted(purchases.sent, np.arange(env.data_buffer + 1))]
-        needs = each(lambda queue: kernels.once(read(emptying, queue)), queues)
+        purchases, queues, kinds = _Purchase.all_of(env), state.queues, env.kinds(state)
+        lengths = np.arange(env.data_buffer + 1)
+        emptying = np.stack(
+            [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
+        )
+        needs = each(lambda *own: kernels.once(read_row(emptying, *own)), kinds, queues)
         logs = each(lambda queue: kernels.once(_log2(1 + queue)), queues)
         _, rivals = loops.along(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
         all_logs, full = kernels.once(total(logs)), env.energy_buffer
-        unit = max(1, nodes // 4) * int(
-            levels[1]
-        )  # less than this in the battery is next to nothing
+        # Less than this in the battery is next to nothing.
+        unit = max(1, nodes // 4) * int(levels[levels > 0].min())
+        crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
         typical = float(np.log2(1 + full / unit / 3))
 
         def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
-            weights, queue, need, log, rival, word = given
+            weights, queue, need, log, rival, word, kind, crowding = given
             left, later_need, later_busy = carry[0], carry[1] - need, carry[2] - (queue > 0)
 
             def add(score: Array, purchase: _Purchase) -> tuple[Array, Array]:
@@ -143,7 +160,7 @@ class _Prepared(LearnedPolicy):
                 features = Features(
                     constant=1,
                     place=_log2(1 + place) - 1.5,
-                    fullness=place**2 * (3 / env.data_buffer**2),
+                    fullness=place**2 * crowding,
                     dearness=purchase.dearness,
                     log_charge=(_log2(jnp.maximum(remains * (1 / unit) + 1, 0.25)) - typical) / 2,
                     charge=remains * (3 / full) - 1,
@@ -155,32 +172,48 @@ class _Prepared(LearnedPolicy):
                 score += purchase.stake * sum(w * x for w, x in zip(weights, features))
                 return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
 
-            _, scores = loops.along(add, jnp.float32(0), purchases)
-            amount = kernels.once(read(levels, draw(prepend(jnp.float32(0), scores), word)))
+            if is_short(levels.shape[1] - 1):  # one by one, so that none is restacked
+                offered = [
+                    _Purchase(*(entry(x, kind) for x in own))
+                    for own in zip(*(x.T for x in purchases))
+                ]
+                scores = jnp.stack(
+                    [*itertools.accumulate(offered, lambda *x: add(*x)[0], initial=jnp.float32(0))]
+                )
+            else:
+                offered = _Purchase(*(entry(x, kind) for x in purchases))
+                scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
+            amount = kernels.once(read_row(levels, kind, draw(scores, word)))
             return (left - amount, later_need, later_busy), amount
 
         first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
-        rows = self._in_context(env, state), queues, needs, logs, rivals, words
+        rows = self._in_context(env, state), queues, needs, logs, rivals, words, kinds, crowding
         return loops.along(node, first, rows)[1]
 
     def _in_context(self, env: Env, state: State) -> Features:
         """The weights, with those of the present modes added."""
+        weights, nodes = self.weights, env.num_nodes
+        if env.is_weighted:  # a bit that matters twice as much stands twice as high in its queue
+            lifts = each(lambda w, p: w * _log2(p), weights.place, env.priority)
+            weights = weights._replace(constant=each(jnp.add, weights.constant, lifts))
         if max(self.modes) == 1:
-            return self.weights
+            return weights
         counts = np.array(self.modes, np.int32) * (np.array(self.modes) > 1)
         starts, seen = (1 + np.cumsum(counts, dtype=np.int32) - counts) * (counts > 0), counts > 0
-        modes = jnp.concatenate([p.modes(m) for p, m in zip(env.processes, state.memory)])
+        modes = jnp.concatenate([p.modes(m) for p, m in zip(env.chains, state.memory)])
 
         def pair(mode: Array, start: Any, seen: Any) -> tuple[Array, Array]:
             place = start + jnp.where(seen, mode, 0)
             return kernels.once((lookup(self.common, place), lookup(self.own, place)))
 
-        common, own = each(pair, modes[:-1], starts[:-1], seen[:-1])
-        shift, slope = pair(modes[-1], starts[-1], seen[-1])
-        shift += total(common) / env.num_nodes
-        return self.weights._replace(
-            constant=each(lambda *terms: sum(terms), self.weights.constant, own, shift),
-            charge=each(jnp.add, self.weights.charge, slope),
+        shift, slope = pair(modes[nodes], starts[nodes], seen[nodes])
+        constant = weights.constant
+        for own in (slice(nodes), slice(nodes + 1, len(seen))):
+            if seen[own].any():
+                common, lifts = each(pair, modes[own], starts[own], seen[own])
+                shift, constant = shift + total(common) / nodes, each(jnp.add, constant, lifts)
+        return weights._replace(
+            constant=each(jnp.add, constant, shift), charge=each(jnp.add, weights.charge, slope)
         )
 
 

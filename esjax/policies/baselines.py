@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
 from esjax.arrays.indexing import lookup
+from esjax.arrays.rows import each
 from esjax.model.environment import Env, State, check_single
 from esjax.model.process import MAX_UNITS
 from esjax.policies.allocation import allocate
@@ -15,18 +16,29 @@ from esjax.policies.policy import Policy
 
 
 def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: Array) -> Array:
-    def backlog_cost(node: Array, backlog: Array) -> Array:
-        return (lookup(state.queues, node) * backlog.astype(jnp.float32)).astype(jnp.float32)
+    weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
+    if env.is_weighted:
+        weights = each(jnp.multiply, weights, env.priority)
+    if (channels := env.channels) is not None:
+        rows = np.arange(env.num_nodes, dtype=np.int32) * max(channels.sizes)
+        chances = each(lambda row, now: lookup(channels.success, row + now), rows, state.memory[-1])
+        weights = each(jnp.multiply, weights, chances)
+    room = (env.energy_buffer - state.energy).astype(jnp.float32)
 
-    def leftover_cost(energy: Array) -> Array:
-        room = (env.energy_buffer - energy).astype(jnp.float32)
-        return price * room + pull * room**2 / (2 * env.energy_buffer)
+    def backlog_cost(own: tuple[Array], backlog: Array) -> Array:
+        return own[0] * backlog.astype(jnp.float32)
 
-    return allocate(env, state, budget, backlog_cost, leftover_cost)
+    def spending_cost(spent: Array) -> Array:
+        units = spent.astype(jnp.float32)
+        return units * (price + pull * (room + units / 2) / env.energy_buffer)
+
+    return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
 
 
 class MaxWeight(Policy):
     """Drift plus penalty: sends where queue * bits gains most for the energy.
+
+    On unequal nodes the bits are those expected in the present channel, times the node's priority.
 
     Attributes:
       penalty: V. A unit of energy is charged `V * energy_weight`.
@@ -60,9 +72,9 @@ class MeanHarvest(Policy):
 
     @classmethod
     def of(cls, env: Env) -> "MeanHarvest":
-        """The policy whose budget is the true mean harvest of a single environment."""
+        """The policy whose budget is a single environment's true mean harvest, less its idling."""
         check_single(env)
-        return cls(env.processes[-1].mean())
+        return cls(max(env.processes[-1].mean() - float(env.battery.idle_energy), 0.0))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -72,7 +84,6 @@ class MeanHarvest(Policy):
         return 1
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        whole, part = jnp.divmod(jnp.float32(self.budget), 1)
-        budget = whole.astype(jnp.int32) + (random_words.uniform(words[0]) < part)
+        budget = random_words.rounded(jnp.float32(self.budget), words[0])
         free = jnp.float32(0)
         return _by_queue_weight(env, state, jnp.minimum(budget, state.energy), free, free)

@@ -36,18 +36,18 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
     At 0 they are a half and a quarter of the buffer, which is close to a straight line.
     """
 
-    def squash(amount: Array, buffer: int, centre: Array, width: Array) -> Array:
+    def squash(amount: Array, buffer: Any, centre: Array, width: Array) -> Array:
         share = amount.astype(jnp.float32) / buffer
         return kernels.once(1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width))))
 
-    queues = each(lambda queue: squash(queue, env.data_buffer, *basis[:2]), state.queues)
+    queues = each(lambda *own: squash(*own, *basis[:2]), state.queues, np.float32(env.link.buffers))
     return queues, squash(state.energy, env.energy_buffer, *basis[2:])
 
 
 @functools.cache
 def _actions(limits: tuple[int, ...], nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Each aggregate action, and what it costs."""
-    actions = splits(np.array(limits), nodes, limits[-1])
+    actions = splits([np.array(limits)] * nodes, limits[-1])
     return actions, np.array(limits, np.int32)[actions].sum(1, dtype=np.int32)
 
 
@@ -78,7 +78,7 @@ class BoltzmannPolicy(LearnedPolicy):
     def work_bytes(self, env: Env) -> int:
         if self.features is None:
             return 16 * (self.limits[-1] + 1) * (env.num_nodes + len(self.limits))
-        actions = count_splits(np.array(self.limits), env.num_nodes, self.limits[-1])
+        actions = count_splits([np.array(self.limits)] * env.num_nodes, self.limits[-1])
         return 8 * actions * (self.weights.shape[-1] + 2)
 
     def prepared(self) -> "BoltzmannPolicy":
@@ -88,9 +88,7 @@ class BoltzmannPolicy(LearnedPolicy):
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
         words = kernels.once(
-            random_words.spread(
-                words[0], nodes + aggregation.most_spare(limits, nodes, env.energy_buffer)
-            )
+            random_words.spread(words[0], nodes + aggregation.most_spare(limits, env))
         )
         budget = kernels.once(read(limits, aggregation.partition_of(limits, state.energy)))
         if self.features is None:

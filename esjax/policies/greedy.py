@@ -1,11 +1,13 @@
 """The paper's baseline: spend what it takes to empty every queue, or all there is."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
-from esjax.arrays.indexing import lookup
+from esjax.arrays.indexing import read_row
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, largest, total
 from esjax.model.environment import Env, State
@@ -17,7 +19,9 @@ class Greedy(Policy):
     """Spends min(battery, total need), each unit going to a node drawn at random.
 
     A node needs ceil(g^-1(q)). It is drawn in proportion to its queue with `split="queue"` (the
-    paper's formula), or to its need with `split="requirement"` (the paper's prose).
+    paper's formula), or to its need with `split="requirement"` (the paper's prose). On unequal
+    nodes the need is that of the present channel, up to the node's peak, and the chance of being
+    drawn grows with the node's weights.
     """
 
     split: str = static(default="queue")
@@ -29,17 +33,22 @@ class Greedy(Policy):
         return splitting.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        need = total(each(lambda queue: lookup(env.link.need, queue), state.queues))
-        spend = jnp.minimum(state.energy, need)
-        return splitting.split(words, spend, self._weights(env, state.queues), env.energy_buffer)
+        spend = jnp.minimum(state.energy, total(splitting.needs(env, state)))
+        return splitting.share(env, state, words, spend, self._weights(env, state))
 
-    def _weights(self, env: Env, queues: Array) -> Array:
+    def _weights(self, env: Env, state: State) -> Array:
         if self.split == "queue":
-            return queues
-        # Needs overflow any float, so they are taken relative to the largest.
-        table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
-        logs = each(lambda queue: lookup(table, queue), queues)
-        return each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
+            weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
+        else:
+            # Needs overflow any float, so they are taken relative to the largest.
+            table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
+            logs = each(functools.partial(read_row, table), env.kinds(state), state.queues)
+            weights = each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
+        if not env.link.need[:, -1].all():  # in some state, nothing can be sent
+            weights = each(
+                lambda w, need: jnp.where(need > 0, w, 0), weights, splitting.needs(env, state)
+            )
+        return each(jnp.multiply, weights, env.priority) if env.is_weighted else weights
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:

@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -15,45 +16,44 @@ from esjax.arrays.rows import is_short
 
 _MOST_WAYS = 200  # they are all written out
 
+_Menus = tuple[tuple[int, ...], ...]  # the amounts that each node may get
 _Split = tuple[Array, Array]  # its cost, and a digit for the level of each node
 
 
 @functools.cache
-def is_small(levels: tuple[int, ...], nodes: int, battery: int) -> bool:
+def is_small(menus: _Menus, battery: int) -> bool:
     """Whether `best_split` can take the system."""
     totals, ways = {0}, 0
-    for _ in range(nodes):
-        sums = [x + level for x in totals for level in levels if x + level <= battery]
+    for menu in menus:
+        sums = [x + amount for x in totals for amount in menu if x + amount <= battery]
         totals, ways = set(sums), ways + len(sums)
         if ways > _MOST_WAYS:
             return False
-    return is_short(nodes)
+    return is_short(len(menus)) and math.prod(map(len, menus)) < 2**31
 
 
 def best_split(
-    levels: np.ndarray, battery: int, costs: list[Array], spending_cost: Callable[[Array], Array]
+    menus: _Menus, battery: int, costs: list[list[Array]], spending_cost: Callable[[Array], Array]
 ) -> Array:
-    """The amounts with the least `sum of costs[level][node] + spending_cost(total)`.
+    """The amounts with the least `sum of costs[node][place in its menu] + spending_cost(total)`.
 
     Of equal ones it takes the one that spends least.
     """
-    nodes, best = len(costs[0]), {0: (jnp.float32(0), jnp.int32(0))}
-    for node in range(nodes):
+    best = {0: (jnp.float32(0), jnp.int32(0))}
+    for menu, own in zip(menus, costs):
         ways = collections.defaultdict(list)
-        for (spent, (cost, digits)), (digit, level) in itertools.product(
-            best.items(), enumerate(levels.tolist())
+        for (spent, (cost, digits)), (digit, amount) in itertools.product(
+            best.items(), enumerate(menu)
         ):
-            if spent + level <= battery:
-                ways[spent + level].append(
-                    (cost + costs[digit][node], digits * len(levels) + digit)
-                )
+            if spent + amount <= battery:
+                ways[spent + amount].append((cost + own[digit], digits * len(menu) + digit))
         best = {spent: functools.reduce(_lesser, ways[spent]) for spent in sorted(ways)}
     finals = ((x + spending_cost(jnp.int32(spent)), digits) for spent, (x, digits) in best.items())
     # Without `once`, XLA copies all of the above into each use of an amount. With few lanes that
     # makes one block of code so long that LLVM's scheduler takes all memory.
     digits = kernels.once(functools.reduce(_lesser, finals)[1])
-    powers = [len(levels) ** power for power in reversed(range(nodes))]
-    return jnp.stack([read(levels, digits // power % len(levels)) for power in powers])
+    powers = [math.prod(map(len, menus[node + 1 :])) for node in range(len(menus))]
+    return jnp.stack([read(np.array(x), digits // p % len(x)) for x, p in zip(menus, powers)])
 
 
 def _lesser(first: _Split, second: _Split) -> _Split:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
 from esjax.arrays.devices import precise
-from esjax.model.actions import allowed_levels
+from esjax.model.actions import present_levels
 from esjax.model.environment import Env, State
 from esjax.policies.policy import LearnedPolicy
 
@@ -18,30 +18,38 @@ _INPUTS = 7
 
 
 class Network(NamedTuple):
-    """One hidden layer. Only its bias is a node's own."""
+    """One hidden layer. Only its bias is a node's own, for each state of its channel."""
 
     inner: Array  # (inputs, hidden)
-    node_bias: Array  # (nodes, hidden)
+    node_bias: Array  # (nodes * states of a channel, hidden)
     outer: Array  # (hidden, outputs)
     outer_bias: Array  # (outputs,)
 
     @classmethod
-    def init(cls, key: Array, nodes: int, hidden: int, outputs: int) -> "Network":
+    def init(cls, key: Array, env: Env, hidden: int, outputs: int) -> "Network":
         """A network whose outputs are all 0."""
         inner = jax.random.normal(key, (_INPUTS, hidden), jnp.float32)
-        shapes = (nodes, hidden), (hidden, outputs), (outputs,)
+        shapes = (_biases(env), hidden), (hidden, outputs), (outputs,)
         return cls(inner, *(jnp.zeros(shape, jnp.float32) for shape in shapes))
 
-    def apply(self, env: Env, queues: Array, energy: Array) -> Array:
+    def apply(self, env: Env, state: State) -> Array:
         """(nodes, outputs), from each node's queue and a summary of the whole system."""
-        queues = queues.astype(jnp.float32)
-        share, short = queues / env.data_buffer, 2 / (2 + queues)
-        log = jnp.log1p(queues) / float(np.log1p(env.data_buffer))
-        battery = energy.astype(jnp.float32) / env.energy_buffer
+        queues, buffers = state.queues.astype(jnp.float32), env.link.buffers.astype(np.float32)
+        share, short = queues / buffers, 2 / (2 + queues)
+        log = jnp.log1p(queues) / np.log1p(env.link.buffers).astype(np.float32)
+        battery = state.energy.astype(jnp.float32) / env.energy_buffer
+        bias = self.node_bias
+        if len(bias) > env.num_nodes:
+            own = bias.reshape(env.num_nodes, -1, bias.shape[-1])
+            bias = own[np.arange(env.num_nodes), env.channel(state)]
         parts = jnp.broadcast_arrays(share, short, log, battery, share.mean(), short.mean())
         inputs = jnp.stack([*(2 * x - 1 for x in parts), jnp.ones_like(share)], -1)
-        hidden = jax.nn.relu(jnp.matmul(inputs, self.inner, **precise()) + self.node_bias)
-        return jnp.matmul(hidden, self.outer, **precise()) + self.outer_bias
+        hidden = jax.nn.relu(jnp.matmul(inputs, self.inner, **precise()) + bias)
+        return jnp.matmul(hidden, self.outer, **precise()) + self.outer_bias[None]
+
+
+def _biases(env: Env) -> int:
+    return env.num_nodes * int(env.link.states.max())
 
 
 class NetworkPolicy(LearnedPolicy):
@@ -59,23 +67,23 @@ class NetworkPolicy(LearnedPolicy):
 
     def check(self, env: Env) -> None:
         super().check(env)
-        if self.network.outer_bias.shape[-1] != len(env.link.levels):
+        if self.network.outer_bias.shape[-1] != env.link.levels.shape[1]:
             raise checks.InputError("policy: was made for a system with another conversion")
+        if self.network.node_bias.shape[-2] not in (env.num_nodes, _biases(env)):
+            raise checks.InputError("policy: was made for a system with other channels")
 
     def num_words(self, env: Env) -> int:
-        return env.num_nodes * len(env.link.levels)
+        return env.num_nodes * env.link.levels.shape[1]
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        levels = jnp.asarray(env.link.levels, jnp.int32)
-        logits = self.network.apply(env, state.queues, state.energy)
+        logits = self.network.apply(env, state)
         gumbel = -jnp.log(-jnp.log(jnp.maximum(random_words.uniform(words), 1e-9)))
 
-        def serve(left: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            scores, queue = row
-            units = levels[
-                jnp.argmax(jnp.where(allowed_levels(env, queue, left), scores, -jnp.inf))
-            ]
+        def serve(left: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            scores, queue, levels, least = row
+            allowed = (levels <= left) & (least <= queue)
+            units = levels[jnp.argmax(jnp.where(allowed, scores, -jnp.inf))]
             return left - units, units
 
-        scores = logits + gumbel.reshape(logits.shape)
-        return lax.scan(serve, state.energy, (scores, state.queues))[1]
+        rows = logits + gumbel.reshape(logits.shape), state.queues, *present_levels(env, state)
+        return lax.scan(serve, state.energy, rows)[1]

@@ -22,17 +22,26 @@ class System(NamedTuple):
     """The sizes that a learned policy was made for."""
 
     nodes: int
-    data_buffer: int
+    data_buffer: Any  # one number if all are equal, and otherwise a tuple
     energy_buffer: int
-    contexts: int  # 1 if the policy does not see the arrival memory
-    need: tuple[int, ...]  # greedy's need for each queue, so that an export can stand alone
+    contexts: int  # 1 if the policy sees neither the arrival memory nor the channels
+    need: tuple[int, ...]  # greedy's for each queue, if that is all that an export needs of it
 
     @classmethod
     def of(cls, env: Env, memory: bool = False) -> "System":
         """The sizes of `env`, with its contexts if `memory`."""
         contexts = env.num_contexts if memory else 1
-        need = tuple(env.link.need.tolist())
-        return cls(env.num_nodes, env.data_buffer, env.energy_buffer, contexts, need)
+        link, buffers = env.link, env.data_buffers
+        is_plain = len(link.curves) == 1 and not link.has_peak and not env.is_weighted
+        need = tuple(link.need[0].tolist()) if is_plain else ()
+        buffer = env.data_buffer if len(set(buffers)) == 1 else buffers
+        return cls(env.num_nodes, buffer, env.energy_buffer, contexts, need)
+
+    @property
+    def buffers(self) -> tuple[int, ...]:
+        """The data buffer of each node."""
+        given = self.data_buffer
+        return given if isinstance(given, tuple) else (given,) * self.nodes
 
     def check(self, env: Env) -> None:
         """Refuses an environment of other sizes. Its rates are free to differ."""

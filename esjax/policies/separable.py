@@ -37,8 +37,16 @@ class SeparablePolicy(LearnedPolicy):
         worth = self.price + self.congestion * jnp.maximum(pressure, 0)
         rate = self.decay / env.energy_buffer
 
-        def leftover_cost(energy: Array) -> Array:
-            energy = energy.astype(jnp.float32)
-            return worth * jnp.expm1(-rate * energy) / rate - env.energy_weight * energy
+        worth *= jnp.exp(-rate * state.energy)
 
-        return allocate(env, state, state.energy, value, leftover_cost)
+        def spending_cost(spent: Array) -> Array:
+            return worth * jnp.expm1(rate * spent) / rate + env.energy_weight * spent
+
+        return allocate(
+            env,
+            state,
+            state.energy,
+            lambda own, b: value(own[0], b),
+            (places(env.num_nodes),),
+            spending_cost,
+        )

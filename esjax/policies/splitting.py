@@ -1,5 +1,6 @@
 """Handing out units of energy at random, in loops of fixed length."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,9 +10,9 @@ from jax import Array, lax
 
 from esjax.arrays import kernels, loops
 from esjax.arrays import words as random_words
-from esjax.arrays.indexing import lookup
-from esjax.arrays.rows import each, is_short, places, running_total, total
-from esjax.model.environment import Env
+from esjax.arrays.indexing import lookup, read_row
+from esjax.arrays.rows import each, is_short, places, running_total, total, up_to
+from esjax.model.environment import Env, State
 
 
 def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
@@ -51,7 +52,25 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
 def split_words(env: Env) -> int:
     """How many random words `split` takes for this system."""
-    return env.num_nodes - 1 if is_short(env.num_nodes) else env.energy_buffer + 1
+    return env.num_nodes - 1 if is_short(env.num_nodes) else env.link.most_spent + 1
+
+
+def needs(env: Env, state: State) -> Array:
+    """The energy that would empty each queue in its present channel, up to the node's peak."""
+    return each(functools.partial(read_row, env.link.need), env.kinds(state), state.queues)
+
+
+def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:
+    """`split`, within the peaks. What passes one goes, in order, to nodes short of their need."""
+    most = env.link.most_spent
+    drawn = split(
+        words, units if most == env.energy_buffer else units.clip(max=most), weights, most
+    )
+    if not env.link.has_peak:
+        return drawn
+    kept = each(lambda x, peak: kernels.once(jnp.minimum(x, peak)), drawn, env.link.peaks)
+    short = each(lambda need, x: jnp.maximum(need - x, 0), needs(env, state), kept)
+    return each(jnp.add, kept, up_to(total(drawn) - total(kept), short))
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:

@@ -28,7 +28,7 @@ from esjax.policies.separable import SeparablePolicy
 from esjax.policies.table import CombinedPolicy, TablePolicy
 
 FORMAT = 2
-_SINCE = {"amounts": 2}  # the others are written as format 1, which any release reads
+_SINCE = {"amounts": 2}  # the others, on equal nodes, are format 1, which any release reads
 DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
 
 # These names, and the fields of these classes, are the format.
@@ -94,10 +94,10 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
         else:
             arrays[field.name] = value
     header = json.dumps({"kind": kind, "settings": settings})
+    is_plain = "system" not in settings or settings["system"].need
+    version = _SINCE.get(kind, 1) if is_plain else FORMAT
     with atomic(Path(path)) as file:
-        np.savez_compressed(
-            file, format=_SINCE.get(kind, 1), header=header, **jax.device_get(arrays)
-        )
+        np.savez_compressed(file, format=version, header=header, **jax.device_get(arrays))
 
 
 def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:
@@ -125,8 +125,9 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
 
 
-def _system(nodes: int, data: int, energy: int, contexts: int, need: list[int]) -> System:
-    return System(int(nodes), int(data), int(energy), int(contexts), tuple(map(int, need)))
+def _system(nodes: int, data: Any, energy: int, contexts: int, need: list[int]) -> System:
+    buffer = tuple(map(int, data)) if isinstance(data, list) else int(data)
+    return System(int(nodes), buffer, int(energy), int(contexts), tuple(map(int, need)))
 
 
 def _build(header: dict[str, Any], stored: Any) -> Policy:

@@ -24,7 +24,7 @@ def entry_dtype(largest: int) -> Any:
 
 def state_shape(system: System) -> tuple[int, ...]:
     """The axes of a table over states: context, each queue, battery."""
-    return (system.contexts, *[system.data_buffer + 1] * system.nodes, system.energy_buffer + 1)
+    return (system.contexts, *(size + 1 for size in system.buffers), system.energy_buffer + 1)
 
 
 def state_index(system: System, env: Env, state: State) -> Array:
@@ -34,7 +34,7 @@ def state_index(system: System, env: Env, state: State) -> Array:
 
 def combined_shape(system: System) -> tuple[int, ...]:
     """The axes of a table over combined states: context, sum of the queues, battery."""
-    return system.contexts, system.nodes * system.data_buffer + 1, system.energy_buffer + 1
+    return system.contexts, sum(system.buffers) + 1, system.energy_buffer + 1
 
 
 def combined_index(system: System, env: Env, state: State) -> Array:
@@ -75,5 +75,5 @@ class CombinedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         spend = lookup(self.totals, combined_index(self.system, env, state)).astype(jnp.int32)
-        action = splitting.split(words, jnp.maximum(spend, 0), state.queues, env.energy_buffer)
+        action = splitting.share(env, state, words, jnp.maximum(spend, 0), state.queues)
         return or_greedy(spend >= 0, action, env, state, words)

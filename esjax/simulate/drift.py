@@ -36,7 +36,7 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
     counted = slots[:, LEFT_OUT:].sum(1)
     rows: list[tuple[Array, ...]] = []
     for level, flow in (
-        (parts.charge, parts.energy_used + parts.spilled),
+        (parts.charge, parts.energy_used + parts.spilled + parts.wasted),
         (parts.held, parts.arrived),
     ):
         gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
@@ -64,7 +64,7 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
 
 def slight(env: Env, steps: int) -> float:
     """The share below which a drift is let be. Parts that cut a cycle short differ by that much."""
-    cycle = 1 if env.marker is not None else math.lcm(*(x.cycle() for x in env.processes))
+    cycle = 1 if env.marker is not None else math.lcm(*(x.cycle() for x in env.chains))
     return max(_SLIGHT, PARTS * cycle / steps * (cycle > 1))
 
 

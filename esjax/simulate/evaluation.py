@@ -151,7 +151,7 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
     if env.batch_shape or policy.batch_shape:
         raise checks.InputError("env, policy: must be single; record a batch under jax.vmap")
     steps = checks.count("steps", steps)
-    size = steps * 4 * (7 * env.num_nodes + 6)
+    size = steps * 4 * (8 * env.num_nodes + 8)
     check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
     with as_it_is_now(policy.code):
         return _record(env, policy, key, steps)

@@ -20,13 +20,14 @@ class NodeMetrics(NamedTuple):
     sent: Array
     dropped: Array
     energy_used: Array
+    loss: Array
 
 
 class Metrics(NamedTuple):
     """Means per slot, summed over the nodes: float32, with one entry for each environment."""
 
     cost: Array
-    normalized_cost: Array  # cost / data_buffer, the paper's y axis
+    normalized_cost: Array  # cost / the largest data_buffer, the paper's y axis
     queue: Array  # at the start of the slot
     delay: Array  # in slots: queue / admitted rate, by Little's law
     arrived: Array
@@ -36,10 +37,13 @@ class Metrics(NamedTuple):
     spilled: Array
     infeasible: Array  # the share of slots whose action had to be cut down
     nodes: NodeMetrics
+    loss: Any = None  # dropped / arrived
+    outage: Any = None  # the share of slots in which the battery could not cover its own drain
+    wasted: Any = None  # energy lost to leakage and idling
 
 
 class Totals(NamedTuple):
-    """Sums over the counted slots. If all count, the last two are None: the rest give them."""
+    """Sums over the counted slots. Those that a system does not need are None."""
 
     queue: Any  # (nodes,)
     arrived: Any  # (nodes,)
@@ -47,14 +51,17 @@ class Totals(NamedTuple):
     used: Any  # (nodes,)
     spilled: Any  # ()
     infeasible: Any  # ()
-    sent: Any = None  # (nodes,)
+    sent: Any = None  # (nodes,), if only some slots count
     slots: Any = None  # ()
+    outage: Any = None  # (), if the battery drains
+    wasted: Any = None  # ()
 
     @classmethod
     def zeros(cls, env: Env) -> "Totals":
         """The sums over no slots."""
         row, one = jnp.zeros(env.num_nodes, jnp.int32), jnp.int32(0)
-        return cls(row, row, row, row, one, one, *(() if env.marker is None else (row, one)))
+        marked = (None, None) if env.marker is None else (row, one)
+        return cls(row, row, row, row, one, one, *marked, *[one] * 2 * env.battery.drains)
 
     def add(self, env: Env, state: State, info: Info) -> "Totals":
         """With the terms of one more slot."""
@@ -62,6 +69,8 @@ class Totals(NamedTuple):
         terms = Totals(
             state.queues, info.arrived, info.dropped, info.used, info.spilled, infeasible
         )
+        if env.battery.drains:
+            terms = terms._replace(outage=info.outage.astype(jnp.int32), wasted=info.wasted)
         counts: Any = 1
         if env.marker is not None:
             counts = env.processes[env.marker].counts(state.memory[env.marker]).astype(jnp.int32)
@@ -85,6 +94,8 @@ class Parts(NamedTuple):
     energy_used: Any
     spilled: Any
     infeasible: Any
+    outage: Any
+    wasted: Any
     charge: Any
     held: Any
 
@@ -139,18 +150,19 @@ def summarize(env: Env, sums: Flows) -> Metrics:
     nodes = NodeMetrics(
         cost=env.cost(backlog, means.used, means.dropped),
         queue=means.queue,
-        delay=_delay(means.queue, admitted),
+        delay=_quotient(means.queue, admitted),
         arrived=means.arrived,
         sent=sent,
         dropped=means.dropped,
         energy_used=means.used,
+        loss=_quotient(means.dropped, means.arrived),
     )
     cost = total(nodes.cost)
     return Metrics(
         cost=cost,
         normalized_cost=cost / env.data_buffer,
         queue=total(means.queue),
-        delay=_delay(total(means.queue), total(admitted)),
+        delay=_quotient(total(means.queue), total(admitted)),
         arrived=total(means.arrived),
         sent=total(sent),
         dropped=total(means.dropped),
@@ -158,9 +170,17 @@ def summarize(env: Env, sums: Flows) -> Metrics:
         spilled=means.spilled,
         infeasible=means.infeasible,
         nodes=nodes,
+        loss=_quotient(total(means.dropped), total(means.arrived)),
+        outage=or_zero(means.outage),
+        wasted=or_zero(means.wasted),
     )
 
 
-def _delay(queue: Array, admitted: Array) -> Array:
-    """Little's law: 0 if nothing ever waits, infinite if data waits and none gets in."""
-    return jnp.where(queue > 0, queue / admitted, 0)
+def or_zero(value: Any) -> Array:
+    """A sum of `Totals` that may be None."""
+    return jnp.float32(0) if value is None else value
+
+
+def _quotient(top: Array, bottom: Array) -> Array:
+    """0 / 0 is 0: a delay is 0 if nothing ever waits, and infinite if data waits and none gets in."""
+    return jnp.where(top > 0, top / bottom, 0)

@@ -13,7 +13,7 @@ from esjax.arrays import kernels, loops
 from esjax.arrays.words import Stream
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
-from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, summarize
+from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, or_zero, summarize
 from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Schedule
 
 
@@ -29,9 +29,15 @@ class Runner(NamedTuple):
 
     @classmethod
     def start(cls, env: Env, policy_words: int, key: Array) -> "Runner":
-        """The empty system, with its generators seeded."""
+        """The system at its start, with its generators seeded."""
         reset_key, env_key, policy_key = jax.random.split(key, 3)
-        env_stream = Stream.seed(env_key, (env.num_words,))
+        # Each group is seeded apart, so that a channel or a leak leaves the arrivals as they were.
+        groups = [
+            Stream.seed(jax.random.fold_in(env_key, group) if group else env_key, (count,))
+            for group, count in enumerate(env.word_counts)
+            if count
+        ]
+        env_stream = Stream(*map(jnp.concatenate, zip(*groups)))
         return cls(env.reset(reset_key), env_stream, Stream.seed(policy_key, (policy_words,)))
 
     def step(
@@ -91,9 +97,10 @@ def _packed(flows: Flows) -> Array:
 
 def _in_all(env: Env, flows: Flows) -> Array:
     """The sums of `Parts`, in its order."""
-    sums, _, sent, backlog, slots = jax.tree.map(jnp.sum, flows)
-    cost = env.cost(backlog, sums.used, sums.dropped)
-    rest = sums.dropped, sums.used, sums.spilled, sums.infeasible
+    cost = env.total_cost(flows.backlog, flows.totals.used, flows.totals.dropped)
+    sums, _, sent, _, slots = jax.tree.map(jnp.sum, flows)
+    losses = map(or_zero, (sums.outage, sums.wasted))
+    rest = sums.dropped, sums.used, sums.spilled, sums.infeasible, *losses
     return jnp.stack([slots, cost, sums.queue, sums.arrived, sent, *rest])
 
 
@@ -105,8 +112,9 @@ def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: in
     lanes = policies.batch_shape[0]
     runners = start(env, policies.num_words(env), keys)
     own = -1 if keys.ndim else None
-    empty = jnp.zeros((env.num_nodes, lanes), jnp.int32), jnp.zeros(lanes, jnp.int32)
-    runners = runners._replace(state=State(*empty, runners.state.memory))
+    queues = jnp.zeros((env.num_nodes, lanes), jnp.int32)
+    energy = jnp.full(lanes, env.battery.initial_energy)
+    runners = runners._replace(state=State(queues, energy, runners.state.memory))
     policies = jax.vmap(lambda policy: policy.prepared(), out_axes=-1)(policies)
 
     def slot(carry: tuple[Runner, Array, Array], given: tuple[Env, Policy], t: Array) -> Any:

@@ -102,7 +102,7 @@ def _share(process: Process, contexts: list[int]) -> float:
 
 def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
     env = job.system.training
-    if any((x.scattered() if anywhere else x).bias(slots) > 0.25 for x in env.processes):
+    if any((x.scattered() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
         yield (
             f"judges policies on runs of {slots} slots, too short to meet the modes of the "
             "arrivals as often as they occur; raise its horizon"
@@ -111,5 +111,5 @@ def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
     if 0 < harvest * slots < 2 * env.energy_buffer:
         yield (
             f"judges policies on runs of {slots} slots, too short to fill and use this battery, "
-            f"so it cannot learn to save for long; raise its horizon"
+            "so it cannot learn to save for long; raise its horizon"
         )

@@ -14,6 +14,7 @@ from esjax.learn.q_learning import AggregatedQLearning, CombinedQLearning, QLear
 from esjax.learn.threshold_tuning import ThresholdTuning
 from esjax.model import conversion, laws
 from esjax.model.autoregressive import Autoregressive
+from esjax.model.channel import Channel
 from esjax.model.modulated import MarkovModulated
 from esjax.policies.baselines import MaxWeight, MeanHarvest
 from esjax.policies.greedy import Greedy
@@ -48,6 +49,7 @@ CONVERSIONS: dict[str, Any] = {
     "linear": conversion.Linear,
     "table": conversion.Tabulated,
 }
+CHANNELS: dict[str, Any] = {"markov": Channel, "rayleigh": Channel.rayleigh}
 POLICIES: dict[str, Any] = {
     "greedy": Greedy,
     "max_weight": MaxWeight,
@@ -100,8 +102,21 @@ def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also:
 
 
 def spelled_out(conversion: Any) -> Any:
-    """A conversion's table, which a scenario may shorten to its kind."""
+    """A conversion's table, which a scenario may shorten to its kind, or a list of them."""
+    if isinstance(conversion, list):
+        return [spelled_out(entry) for entry in conversion]
     return {"kind": conversion} if isinstance(conversion, str) else conversion
+
+
+def conversion_of(path: str, value: Any) -> Any:
+    """The conversion of one node, or of all."""
+    return build(path, spelled_out(value), CONVERSIONS)
+
+
+def channel_of(path: str, value: Any) -> Any:
+    """Such a channel. An empty table stands for none."""
+    settings = table(path, value)
+    return build(path, {"kind": "markov"} | settings, CHANNELS) if settings else None
 
 
 def build(path: str, value: Any, kinds: Mapping[str, Any]) -> Any:

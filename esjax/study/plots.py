@@ -52,7 +52,7 @@ def plot_policy(policy: TablePolicy, *, energy: int | None = None, context: int 
     Args:
       policy: a table, such as `solve(env).policy`. Any other queues are taken to be empty.
       energy: a battery level. By default there are three; with one node, all are shown.
-      context: what the arrivals remember, or the part of the day.
+      context: what the arrivals remember, the part of the day and the channels, as `env.context`.
     """
     if not isinstance(policy, TablePolicy) or policy.batch_shape:
         raise checks.InputError("policy: must be a single table, as from solve or Q-learning")

@@ -22,7 +22,7 @@ from esjax.learn.trainer import Snapshot, Trainer, state_bytes
 from esjax.policies.policy import Policy
 from esjax.study.folder import Folder, Record
 from esjax.study.scenario import Job, Scenario
-from esjax.study.scoring import Run, Scorer
+from esjax.study.scoring import Run, Scorer, completed
 
 _BUSY_LANES = 2048  # a hundredth of the threads of a large GPU
 
@@ -86,7 +86,7 @@ class Runner:
     def _finished(self) -> Records:
         runs = ((job, seed) for job in self.scenario.jobs for seed in self.seeds)
         found = {(job.policy, job.point, seed): self.folder.record(job, seed) for job, seed in runs}
-        return {key: record for key, record in found.items() if record}
+        return {key: completed(record) for key, record in found.items() if record}
 
     def _has(self, job: Job, seed: int) -> bool:
         return (job.policy, job.point, seed) in self.records

@@ -20,7 +20,8 @@ from esjax.arrays.memory import check_fits
 from esjax.exact import optimum
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import Plan
-from esjax.model.environment import MAX_NODES, Env, make_env
+from esjax.model.building import MAX_NODES, make_env
+from esjax.model.environment import Env
 from esjax.policies.baselines import MeanHarvest
 from esjax.policies.storage import check_version
 from esjax.simulate import evaluation
@@ -242,9 +243,11 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
         settings["data"] = kinds.build_each("system.data", settings["data"], kinds.ARRIVALS)
     if "energy" in settings:
         settings["energy"] = kinds.build("system.energy", settings["energy"], kinds.ARRIVALS)
-    if "conversion" in settings:
-        given = kinds.spelled_out(settings["conversion"])
-        settings["conversion"] = kinds.build("system.conversion", given, kinds.CONVERSIONS)
+    for key, build in (("conversion", kinds.conversion_of), ("channel", kinds.channel_of)):
+        if isinstance(given := settings.get(key), list):
+            settings[key] = [build(f"system.{key}.{i}", x) for i, x in enumerate(given)]
+        elif given is not None:
+            settings[key] = build(f"system.{key}", given)
     entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
     entries["system.energy"] = settings.get("energy")
     measured = {path: x for path, x in entries.items() if isinstance(x, Measured)}

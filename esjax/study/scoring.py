@@ -58,7 +58,7 @@ class Scorer:
         """The slots for a point of a learning curve: a tenth, where that shows the same system."""
         steps = self.run.eval_steps
         few = min(steps, max(steps // 10, _LEAST_CURVE_STEPS))
-        return steps if env.record or any(p.bias(few) > _SLOW for p in env.processes) else few
+        return steps if env.record or any(p.bias(few) > _SLOW for p in env.chains) else few
 
     def records(
         self,
@@ -83,7 +83,9 @@ class Scorer:
             means = jax.tree.map(lambda x: x.mean(0, np.float64).tolist(), metrics)
             nodes = means.nodes._asdict()
             nodes["delay"] = list(map(_delay, nodes["queue"], nodes["arrived"], nodes["dropped"]))
+            nodes["loss"] = list(map(quotient, nodes["dropped"], nodes["arrived"]))
             record = means._asdict() | {"nodes": nodes, "warmup": warmup}
+            record["loss"] = quotient(means.dropped, means.arrived)
             record["delay"] = _delay(means.queue, means.arrived, means.dropped)
             record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
             record["drift"] = np.array(moments).tolist()
@@ -91,6 +93,16 @@ class Scorer:
                 record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts._asdict().items()}
             records.append(record)
         return records
+
+
+def completed(record: Record) -> Record:
+    """A record with the metrics that format 1 lacked. Its batteries lost nothing."""
+    if "loss" in record:
+        return record
+    nodes = record["nodes"]
+    nodes = nodes | {"loss": list(map(quotient, nodes["dropped"], nodes["arrived"]))}
+    loss = quotient(record["dropped"], record["arrived"])
+    return record | {"nodes": nodes, "loss": loss, "outage": 0.0, "wasted": 0.0}
 
 
 def _delay(queue: float, arrived: float, dropped: float) -> float:
@@ -112,10 +124,11 @@ def is_drifting(
 def one_event(env: Env, run: RunSettings) -> dict[str, float]:
     """The most that the arrivals of one slot in one run can add to the mean of each metric."""
     *data, harvest = (max(process.largest(), 1) for process in env.processes)
-    cost = max(data) * float(max(env.backlog_weight, env.drop_weight))
+    cost = max(data) * float(max(env.backlog_weight.max(), env.drop_weight.max()))
     cost = max(cost, float(env.energy_weight))
     sizes = dict.fromkeys(("queue", "arrived", "sent", "dropped"), float(max(data)))
     sizes |= {"cost": cost, "normalized_cost": cost / env.data_buffer, "delay": 0, "infeasible": 1}
     sizes |= {"energy_used": harvest, "spilled": harvest}
+    sizes |= dict.fromkeys(("outage", "wasted"), float(env.battery.drains))
     slots = run.seeds * run.eval_envs * max(run.eval_steps, env.record)
     return {name: size / slots for name, size in sizes.items()}

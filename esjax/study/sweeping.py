@@ -6,10 +6,19 @@ import itertools
 from typing import Any
 
 from esjax.arrays import checks
-from esjax.model.environment import make_env
+from esjax.model.building import make_env
 from esjax.study import kinds
 
 MAX_KEYS = 100
+# With what stands for each one's default.
+_PER_NODE: dict[str, Any] = {
+    "data_buffer": None,
+    "conversion": "log",
+    "backlog_weight": 1.0,
+    "drop_weight": 0.0,
+    "peak_energy": None,
+    "channel": {},
+}
 
 
 def flatten(sweep: dict[str, Any], prefix: str = "") -> list[tuple[str, list[Any]]]:
@@ -60,6 +69,8 @@ def assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> No
         )
     if parts[:3] == ["system", "data", "0"] and isinstance(tables["system"].get("data"), dict):
         tables["system"]["data"] = [tables["system"]["data"]]
+    if len(parts) > 2 and parts[1] in _PER_NODE and parts[2].isdigit():
+        _spell_out_nodes(tables["system"], parts[1])
     node: Any = tables
     for depth, part in enumerate(parts, 1):
         place: Any = part
@@ -76,3 +87,13 @@ def assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> No
         if depth == len(parts):
             node[place] = copy.deepcopy(value)
         node = node[place]
+
+
+def _spell_out_nodes(system: dict[str, Any], key: str) -> None:
+    """Turns one value for all nodes into a list, so that one node's can be swept."""
+    value, data = system.get(key, _PER_NODE[key]), system.get("data")
+    if not isinstance(value, list):
+        entries = data if isinstance(data, list) else [data]
+        noises = (entry.get("noise") if isinstance(entry, dict) else None for entry in entries)
+        nodes = sum(len(noise) if isinstance(noise, list) else 1 for noise in noises)
+        system[key] = [copy.deepcopy(value) for _ in range(nodes)]

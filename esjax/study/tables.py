@@ -22,9 +22,9 @@ from esjax.study.scoring import one_event
 
 Row = dict[str, Any]
 
-METRICS = Metrics._fields[:-1]
+METRICS = tuple(name for name in Metrics._fields if name != "nodes")
 _UNSEEN = -math.log(0.025)  # events that may be expected, though none was seen
-_SHOWN = ("cost", "delay", "dropped", "spilled")
+_SHOWN = ("delay", "dropped", "spilled")
 
 
 def _groups(scenario: Scenario, records: Records) -> Iterator[tuple[Row, list[Row]]]:
@@ -55,6 +55,7 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     for job, (label, runs) in zip(scenario.jobs, groups):
         row, env = label | {"seeds": len(runs)}, job.system.scoring
         events = one_event(env, scenario.run)
+        events["loss"] = events["dropped"] / (np.mean([x["arrived"] for x in runs]) or math.inf)
         for name in METRICS:
             row[name], half = _metric(runs, name, env.data_buffer)
             row[f"{name}_ci95"] = float(np.maximum(half, _UNSEEN * events[name]))
@@ -75,6 +76,8 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
 def _metric(runs: list[Row], name: str, buffer: int) -> tuple[float, float]:
     if name == "delay":
         return _ratio(runs, itemgetter("queue"), runs, _admitted)
+    if name == "loss":
+        return _ratio(runs, itemgetter("dropped"), runs, itemgetter("arrived"))
     own, unit = ("cost", buffer) if name == "normalized_cost" else (name, 1)
     mean, half = _ratio(runs, itemgetter(own), runs, lambda x: x.get("slots", 1))
     return mean / unit, half / unit
@@ -107,7 +110,8 @@ def nodes(scenario: Scenario, records: Records) -> list[Row]:
         means = {name: np.mean([x["nodes"][name] for x in runs], 0) for name in runs[0]["nodes"]}
         for node, values in enumerate(zip(*means.values())):
             row = label | {"node": node} | dict(zip(means, map(float, values)))
-            rows.append(row | {"delay": quotient(row["queue"], _admitted(row))})
+            row["delay"] = quotient(row["queue"], _admitted(row))
+            rows.append(row | {"loss": quotient(row["dropped"], row["arrived"])})
     return rows
 
 
@@ -151,12 +155,14 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
         return text if math.isnan(half) else f"{text} +/- {float(f'{half:.2g}'):g}"
 
     has_gap = "gap_percent" in rows[0]
-    lines = [[*scenario.sweep, "policy", "cost", *["gap to optimum"] * has_gap, *_SHOWN[1:]]]
+    drains = any(job.system.scoring.battery.drains for job in scenario.jobs)
+    shown = _SHOWN + ("wasted", "outage") * drains
+    lines = [[*scenario.sweep, "policy", "cost", *["gap to optimum"] * has_gap, *shown]]
     for row in rows:
         cells = [*(plain(row[key]) for key in scenario.sweep), row["policy"]]
         cells.append(spread(row, "cost", ".4g"))
         cells += [spread(row, "gap_percent", ".1f", "%")] if has_gap else []
-        lines.append(cells + [f"{row[name]:.3g}" for name in _SHOWN[1:]])
+        lines.append(cells + [f"{row[name]:.3g}" for name in shown])
     widths = [max(map(len, column)) for column in zip(*lines)]
     text = ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
     text += _method_lines(scenario, rows)

@@ -1,0 +1,59 @@
+"""What a battery holds at first, and what it loses besides the energy that is spent."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from esjax.arrays import checks
+from esjax.arrays.pytree import is_traced, static
+from esjax.arrays.stacking import Elastic
+from esjax.arrays.words import rounded
+from esjax.model.process import MAX_UNITS
+
+MAX_CHARGE = 2**30
+
+
+class Battery(Elastic):
+    """The numbers of a battery. One that loses nothing takes no random words, unless stacked."""
+
+    leakage: Array  # () float32
+    idle_energy: Array  # () float32
+    initial_energy: Array  # () int32
+    drains: bool = static()
+
+    @classmethod
+    def of(cls, leakage: Any, idle_energy: Any, initial_energy: Any, capacity: int) -> "Battery":
+        """The battery with these settings, checked."""
+        losses = (
+            checks.reals("leakage", leakage, high=1.0, ndim=0),
+            checks.reals("idle_energy", idle_energy, high=MAX_UNITS - 1, ndim=0),
+        )
+        if is_traced(initial_energy):
+            first = jnp.clip(jnp.asarray(initial_energy).astype(jnp.int32), 0, capacity)
+        else:
+            first = jnp.int32(checks.count("initial_energy", initial_energy, 0, capacity))
+        leak, idle = (jnp.asarray(x, jnp.float32) for x in losses)
+        return cls(leak, idle, first, is_traced(losses) or any(losses))
+
+    def form(self) -> Any:
+        return jnp.shape(self.leakage)
+
+    @classmethod
+    def widened(cls, parts: Sequence["Battery"]) -> Sequence["Battery"]:
+        drains = any(part.drains for part in parts)
+        return [dataclasses.replace(part, drains=drains) for part in parts]
+
+    @property
+    def num_words(self) -> int:
+        """How many random words `drain` takes."""
+        return 2 * self.drains
+
+    def drain(self, left: Array, words: Array) -> Any:
+        """The whole units that leakage and idling ask for in a slot, with `left` after sending."""
+        if not self.drains:
+            return None
+        leaked = rounded(self.leakage * left.astype(jnp.float32), words[0])
+        return jnp.minimum(leaked, left) + rounded(self.idle_energy, words[1])

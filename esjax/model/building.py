@@ -1,0 +1,164 @@
+"""From a user's description of a system to an environment."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.arrays import checks
+from esjax.model.battery import MAX_CHARGE, Battery
+from esjax.model.channel import Channel, Channels
+from esjax.model.conversion import Conversion, Function, Log
+from esjax.model.environment import Env
+from esjax.model.laws import Independent, Law, tabulate
+from esjax.model.link import ROUNDINGS, Link, Radio
+from esjax.model.process import MAX_UNITS, Arrivals, Process
+
+MAX_NODES = 1024
+
+G = Conversion | Callable[[float], Any] | None
+
+
+def make_env(
+    *,
+    data: Arrivals | Sequence[Arrivals],
+    energy: Arrivals,
+    data_buffer: int | Sequence[int],
+    energy_buffer: int,
+    conversion: G | Sequence[G] = None,
+    rounding: str = "floor",
+    backlog_weight: ArrayLike | Sequence[float] = 1.0,
+    energy_weight: ArrayLike = 0.0,
+    drop_weight: ArrayLike | Sequence[float] = 0.0,
+    peak_energy: int | Sequence[int | None] | None = None,
+    channel: Channel | Sequence[Channel | None] | None = None,
+    leakage: ArrayLike = 0.0,
+    idle_energy: ArrayLike = 0.0,
+    initial_energy: ArrayLike = 0,
+) -> Env:
+    """Builds a system. An argument marked * takes one value, or a list with one for each node.
+
+    Args:
+      data: the arrivals at each node. An `Autoregressive` entry may cover several nodes.
+      energy: the harvest.
+      data_buffer: * the most that a queue holds.
+      energy_buffer: the most that the battery holds, up to 2^30.
+      conversion: * g, from energy to bits: `Log()` by default, or any function of one number that
+        never falls and has g(0) = 0.
+      rounding: how g becomes whole bits: "floor", "nearest", "ceil" or "stochastic".
+      backlog_weight: * the cost of a bit left in a queue after sending.
+      energy_weight: the cost of a unit of energy spent.
+      drop_weight: * the cost of a bit lost to a full queue.
+      peak_energy: * the most that a node may spend in a slot: by default and at most, 2^20.
+      channel: * a `Channel`, or None for a link that never changes. Nodes fade independently.
+      leakage: the share of the charge left after sending that is lost in a slot.
+      idle_energy: the units that the system draws in each slot, whatever it does.
+      initial_energy: the battery's first charge.
+
+    Example:
+      >>> env = esjax.make_env(
+      ...     data=[esjax.Poisson(0.9), esjax.Poisson(0.1)],
+      ...     energy=esjax.Poisson(4.0),
+      ...     data_buffer=[10, 4],
+      ...     energy_buffer=16,
+      ...     backlog_weight=[1, 20],
+      ...     leakage=0.01,
+      ... )
+      >>> env.data_buffers
+      (10, 4)
+    """
+    entries = _entries(data)
+    widths = [entry.width for entry in entries]
+    if (nodes := sum(widths)) > MAX_NODES:
+        raise checks.InputError(f"data: covers {nodes} nodes, and the limit is {MAX_NODES}")
+    capacity = checks.count("energy_buffer", energy_buffer, high=MAX_CHARGE)
+
+    def units(name: str, value: Any) -> int:
+        return checks.count(name, value, high=MAX_UNITS)
+
+    def peak(name: str, value: Any) -> int:
+        return min(
+            MAX_UNITS if value is None else checks.count(name, value, 0, MAX_UNITS), capacity
+        )
+
+    buffers = _per_node("data_buffer", data_buffer, nodes, units)
+    weights = (
+        _weight("backlog_weight", backlog_weight, nodes),
+        jnp.asarray(checks.reals("energy_weight", energy_weight, high=1e9, ndim=0), jnp.float32),
+        _weight("drop_weight", drop_weight, nodes),
+    )
+    battery = Battery.of(leakage, idle_energy, initial_energy, capacity)
+    channels = _per_node("channel", channel, nodes, _channel)
+    steady = Channel()
+    radios = map(
+        Radio,
+        _per_node("conversion", conversion, nodes, _conversion),
+        [(x or steady).gains for x in channels],
+        buffers,
+        _per_node("peak_energy", peak_energy, nodes, peak),
+    )
+    link = Link(list(radios), checks.choice("rounding", rounding, ROUNDINGS), capacity)
+
+    if not isinstance(energy, Arrivals) or energy.width != 1:
+        raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
+    ends = itertools.accumulate(widths)
+    largest = [max(buffers[end - width : end]) for width, end in zip(widths, ends)]
+    given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
+    # A shorter trace starts anywhere, or its loop could keep step with the weeks that are counted.
+    longest = max(process.record * process.is_marked for process in given)
+    processes = tuple(x if x.record == longest else x.unmarked() for x in given)
+    fading = Channels.of([x or steady for x in channels]) if any(channels) else None
+    return Env(processes, *weights, max(buffers), capacity, link, battery, fading)
+
+
+def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any]) -> list[Any]:
+    """A checked value for each node, from one for all or a list."""
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+        return [check(name, value)] * nodes
+    if len(value) != nodes:
+        raise checks.refuse(name, f"one value, or a list of {nodes}, one for each node", value)
+    return [check(f"{name}.{node}", entry) for node, entry in enumerate(value)]
+
+
+def _weight(name: str, value: Any, nodes: int) -> Array:
+    """One number if it was given so, and otherwise a row."""
+    own = _per_node(name, value, nodes, lambda *pair: checks.reals(*pair, high=1e9, ndim=0))
+    is_row = isinstance(value, list | tuple) or np.ndim(value)
+    return jnp.asarray(own if is_row else own[0], jnp.float32)
+
+
+def _conversion(name: str, value: Any) -> Conversion:
+    if value is None or isinstance(value, Conversion):
+        return value or Log()
+    if not callable(value) or isinstance(value, type):
+        raise checks.refuse(name, "a function, such as esjax.Log()", value)
+    return Function(value)
+
+
+def _channel(name: str, value: Any) -> Channel | None:
+    if value is not None and not isinstance(value, Channel):
+        raise checks.refuse(name, "an esjax.Channel or None", value)
+    return value
+
+
+def _entries(data: Any) -> Sequence[Arrivals]:
+    entries: Any = [data] if isinstance(data, Arrivals) else data
+    listed = isinstance(entries, Sequence) and 0 < len(entries) <= MAX_NODES
+    if not (listed and all(isinstance(entry, Arrivals) for entry in entries)):
+        raise checks.refuse("data", f"a list of arrivals for 1 to {MAX_NODES} nodes", data)
+    return entries
+
+
+def _data_processes(entries: Sequence[Any], buffers: Sequence[int]) -> list[Process]:
+    processes: list[Process] = []
+    # Neighbouring independent laws share a table, so many nodes cost one array operation.
+    for is_law, group in itertools.groupby(zip(entries, buffers), lambda x: isinstance(x[0], Law)):
+        if is_law:
+            processes.append(Independent(tabulate([entry for entry, _ in group])))
+        else:
+            processes.extend(entry.process(buffer) for entry, buffer in group)
+    return processes

@@ -1,0 +1,214 @@
+"""Channels: for each node, a Markov chain that scales its energy and may lose what it sends."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.arrays import alias, checks
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.indexing import ravel
+from esjax.arrays.pytree import Pytree, is_traced, static
+from esjax.arrays.rows import each
+from esjax.model.process import Outcomes, Process, period
+
+MAX_STATES = 64
+
+Numbers = Sequence[float] | np.ndarray | Array
+
+
+class Channel(Pytree):
+    """A node's radio link: a chain that starts in state 0, and whose state the controller sees.
+
+    Attributes:
+      gains: in state c, T units of energy send G(gains[c] * T) bits. They are 1 by default.
+      success: the chance that those bits get through, for all states or for each. Otherwise they
+        stay queued, and the energy is spent all the same.
+      transition: `transition[c][k]` is the chance that state k follows state c.
+      probabilities: in place of that, the chance of each state, drawn anew in each slot.
+
+    Example:
+      >>> good_or_bad = esjax.Channel(gains=[1.5, 0.25], transition=[[0.9, 0.1], [0.2, 0.8]])
+      >>> lossy = esjax.Channel(success=0.7)
+    """
+
+    gains: Any = static(default=None)
+    success: Numbers | ArrayLike = 1.0
+    transition: Sequence[Numbers] | np.ndarray | Array | None = None
+    probabilities: Numbers | None = None
+
+    def __post_init__(self) -> None:
+        if is_traced(self.gains):
+            raise checks.InputError("gains: cannot be traced, since they fix the action sets")
+        xp = jnp if is_traced((self.success, self.transition, self.probabilities)) else np
+        success = xp.asarray(checks.reals("success", self.success, high=1.0))
+        if self.transition is not None and self.probabilities is not None:
+            raise checks.InputError("probabilities: stand in place of transition; leave out one")
+        if self.probabilities is not None:
+            self._set(probabilities=checks.distribution("probabilities", self.probabilities))
+        elif self.transition is not None:
+            self._set(transition=checks.distribution("transition", self.transition, ndim=2))
+        name, shape = "probabilities" if self.transition is None else "transition", self.moves.shape
+        gains = np.ones(shape[-1]) if self.gains is None else checks.as_typed(self.gains)
+        gains = np.atleast_1d(checks.reals("gains", gains, high=1e12))
+        count = max(gains.size, success.size)
+        if count > 1 and self.transition is None and self.probabilities is None:
+            raise checks.InputError(
+                f"transition: is missing; give it, or probabilities, for the {count} states"
+            )
+        if shape != (shape[-1],) * 2 or shape[-1] > MAX_STATES:
+            wanted = f"a square matrix of at most {MAX_STATES} states"
+            raise checks.refuse(name, wanted, getattr(self, name))
+        for field, values in (("gains", gains), ("success", success)):
+            if values.shape not in ((), shape[-1:]):
+                wanted = f"one number for each of the {shape[-1]} states in {name}"
+                raise checks.refuse(field, wanted, getattr(self, field))
+        self._set(gains=tuple(gains.tolist()), success=xp.broadcast_to(success, shape[-1:]))
+
+    @classmethod
+    def rayleigh(
+        cls,
+        states: int,
+        doppler: ArrayLike | None = None,
+        mean_gain: float = 1.0,
+        success: Numbers | ArrayLike = 1.0,
+    ) -> "Channel":
+        """Rayleigh fading, cut into equally likely states from the worst to the best.
+
+        Each state has its mean power gain. The chain moves to a neighbouring state as often as the
+        fading crosses the level between them, which holds only if it is slow beside a slot.
+
+        Args:
+          states: how many.
+          doppler: the largest Doppler shift, in cycles per slot. With None, slots are independent.
+          mean_gain: the mean of the gains.
+          success: as for any channel.
+        """
+        count = checks.count("states", states, high=MAX_STATES)
+        above = 1 - np.arange(count) / count
+        levels = -np.log(above)
+        gains = -np.diff((1 + levels) * above, append=0) * count
+        gains *= checks.reals("mean_gain", mean_gain, high=1e9, ndim=0, above=True)
+        if doppler is None:
+            return cls(gains, success, probabilities=np.full(count, 1 / count))
+        crossings = (np.sqrt(2 * np.pi * levels) * above * count)[1:]
+        rates = np.diag(crossings, 1) + np.diag(crossings, -1)
+        rates -= np.diag(rates.sum(1))
+        doppler = checks.reals("doppler", doppler, ndim=0, above=True)
+        if not is_traced(doppler) and doppler * -rates.min() > 1:
+            raise checks.InputError(
+                f"doppler: above {-1 / rates.min():.3g}, fading skips some of {count} states in a "
+                "slot; use fewer states, or leave doppler out to make slots independent"
+            )
+        return cls(gains, success, doppler * rates + np.eye(count))
+
+    @property
+    def moves(self) -> Any:
+        """The transition matrix, however it was given."""
+        given = self.probabilities if self.transition is None else self.transition
+        xp = jnp if is_traced(given) else np
+        moves = xp.asarray([1.0] if given is None else given)
+        return xp.tile(moves, (len(moves), 1)) if moves.ndim == 1 else moves
+
+
+class Channels(Process):
+    """The channels of all nodes. The memory is their states, and a slot gives 1 for each loss."""
+
+    table: AliasTable  # a row for each node and state; a draw is 2 * next state + lost
+    success: Array  # (nodes, most states) float32, for policies that may know it
+    sizes: tuple[int, ...] = static()
+    anywhere: bool = static(default=False)  # each starts in any state, all equally likely
+
+    @classmethod
+    def of(cls, channels: Sequence[Channel]) -> "Channels":
+        """The process of these channels, one for each node."""
+        sizes = tuple(len(channel.gains) for channel in channels)
+        most, columns = max(sizes), 1 << (2 * max(sizes) - 1).bit_length()
+
+        def rows(channel: Channel) -> Any:
+            xp = jnp if is_traced(channel) else np
+            fates = xp.stack([xp.asarray(channel.success), 1 - xp.asarray(channel.success)], 1)
+            laws = (channel.moves[:, :, None] * fates[:, None]).reshape(len(fates), -1)
+            spare = [(0, most - len(fates))]
+            entries = alias.pack_rows(laws, columns)
+            return xp.pad(entries, [*spare, (0, 0)], "edge"), xp.pad(fates[:, 0], spare, "edge")
+
+        made = {key: rows(x) for key, x in {id(x): x for x in channels}.items()}
+        entries, success = zip(*(made[id(x)] for x in channels))
+        xp = jnp if is_traced(entries) else np
+        table = AliasTable(jnp.asarray(xp.concatenate(entries)))
+        return cls(table, jnp.asarray(xp.stack(success), jnp.float32), sizes)
+
+    @property
+    def width(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def num_contexts(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def mode_counts(self) -> tuple[int, ...]:
+        return self.sizes
+
+    def modes(self, memory: Array) -> Array:
+        return memory
+
+    def init(self, key: Array) -> Array:
+        sizes = np.array(self.sizes, np.int32)
+        if self.anywhere:
+            return jax.random.randint(key, sizes.shape, 0, sizes, jnp.int32)
+        return jnp.zeros_like(sizes)
+
+    def scattered(self) -> Process:
+        return dataclasses.replace(self, anywhere=True)
+
+    def context(self, memory: Array) -> Array:
+        return ravel(memory, self.sizes)
+
+    def largest(self) -> int:
+        return 1
+
+    def cycle(self) -> int:
+        rows = np.reshape(self.table.entries, (-1, max(self.sizes), self.table.entries.shape[-1]))
+        return math.lcm(*(period(_joint(chain).sum(2)) for chain in np.unique(rows, axis=0)))
+
+    def bias(self, slots: int) -> float:
+        return max(law.bias(slots, self.anywhere) for law in self.outcomes())
+
+    def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
+        def move(first: Any, state: Array, word: Array) -> tuple[Array, Array]:
+            drawn = self.table.sample(first + state, word)
+            return drawn >> 1, drawn & 1
+
+        return each(move, np.arange(self.width, dtype=np.int32) * max(self.sizes), memory, words)
+
+    def outcomes(self) -> list[Outcomes]:
+        """The moves of each node's chain. Nothing arrives, so there are no amounts."""
+        laws = []
+        for joint in self._joints():
+            moves = joint.sum(2)
+            now, after = np.nonzero(moves)
+            nothing = np.zeros((len(now), 0), int)
+            laws.append(Outcomes(len(moves), now, after, nothing, moves[now, after]))
+        return laws
+
+    def exact_success(self) -> list[np.ndarray]:
+        """For each node and state, the very chance with which `sample` lets bits through."""
+        return [joint[..., 0].sum(1) for joint in self._joints()]
+
+    def _joints(self) -> list[np.ndarray]:
+        chains = np.split(np.asarray(self.table.entries), self.width)
+        return [_joint(rows[:size]) for rows, size in zip(chains, self.sizes)]
+
+
+def _joint(rows: np.ndarray) -> np.ndarray:
+    """P(next state, lost | state), from the rows of one node."""
+    laws = [np.pad(law, (0, 2 * len(rows) - len(law))) for law in map(alias.unpack, rows)]
+    return np.reshape(laws, (len(rows), len(rows), 2))
