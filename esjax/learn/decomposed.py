@@ -1,4 +1,4 @@
-"""A learner for many nodes: a value function for each node, and a price on energy."""
+"""A learner for any number of nodes: a plan for each node, and a price on energy."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -8,40 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks
-from esjax.arrays.devices import precise
+from esjax.arrays import checks, loops
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.exact import problem
-from esjax.learn import population
+from esjax.learn import plans, population
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
-from esjax.model.environment import Env
-from esjax.model.replay import Replay
+from esjax.learn.plans import Counts, Plans
+from esjax.learn.record import SHORTEST, Outlook, Record
+from esjax.model.environment import Env, State
+from esjax.policies import priced
 from esjax.policies.policy import System
-from esjax.policies.separable import SeparablePolicy
+from esjax.policies.priced import PricedPolicy, Tariff
 from esjax.simulate.rollout import Runner
 
-_RECORD = 2**15  # the latest slots, which are replayed to try candidates
-_PRICES = np.geomspace(1e-4, 10, 16).astype(np.float32)  # as shares of `_price_scale`
-_SWEEPS = 200  # for each node and price in an update, from the values of the last
-_ELITE_FRACTION = 0.2
-# The logarithms of: the nodes' price over the scale; the battery's price over the nodes';
-# the congestion over the bits that a unit buys; the decay.
-_MEAN = np.array([-3.0, -0.5, -3.0, 0.0], np.float32)
-_VARIANCE = np.array([2.0, 1.0, 2.0, 1.0], np.float32)
-_VARIANCE_FLOOR = 0.03
+# Where the search starts, and how widely. `_tariffs` says what the numbers mean.
+_START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
+_SPREAD = Tariff(0.8, 0.6, 0.4, 0.5, 0.7, 0.7)
+_BY_CONTEXT = 0.5  # of that spread, for the weights of the harvest's features
+_RESHAPING = 0.2
+_SETTLING = 20  # updates, after which steps shrink
+_RULES = np.float32([0, 0.3, 1, 2, 3, 5, 10])  # MaxWeight's battery weights
+_NODE_SLOTS, _HORIZONS = 96_000, (2000, 24_000)
+_GENERATIONS = 1
 
 
 class DecomposedState(NamedTuple):
-    """The record of arrivals, and what has been worked out from it."""
+    """What has been seen, and what has been worked out from it."""
 
     runner: Runner
-    record: Array  # (_RECORD, nodes + 1) the arrivals at each node, then the harvest
-    counts: Array  # (nodes, data_buffer + 1) how often each amount arrived
-    values: Array  # (prices, nodes, data_buffer + 1) of each queue, at each price
-    backlog_values: Array  # the same, just after sending
-    mean: Array  # (4,)
-    variance: Array  # (4,)
+    record: Record
+    counts: Counts
+    plans: Plans
+    outlook: Outlook
+    mean: Array  # (features, 6) of the search
+    spread: Array  # (features * 6, features * 6) a root of its covariance
+    excess: Array  # (rules,) how much more than the mean each MaxWeight has cost of late
     updates: Array
     key: Array
 
@@ -49,36 +50,38 @@ class DecomposedState(NamedTuple):
 class Decomposed(Learner):
     """Plans for each node alone, against a price on energy. Its cost is linear in the nodes.
 
-    An update acts for `block` slots and counts each node's arrivals. It solves each node's own
-    problem on a grid of prices. It then takes one cross-entropy step on four numbers (that price,
-    and three for the worth of stored energy) by replaying the arrivals it has seen. It knows g,
-    and ignores the arrival memory.
+    An update acts for `block` slots, and counts each node's arrivals and channel. It solves each
+    node's own problem on a grid of prices. It then takes one step of a search for how the price
+    should follow the charge, the queues and the harvest's context, by replaying what it has seen.
+    MaxWeight is replayed too, and taken if it does better. It knows g and the battery's losses.
 
     Attributes:
       block: the real slots in an update.
       population: the candidates in a step.
-      horizon: the replayed slots for each of them.
+      horizon: the replayed slots for each of them. By default they are fewer with more nodes, and
+        cover the whole of a trace.
     """
 
     default_steps: ClassVar[int] = 100_000
 
     block: int = static(default=2500)
-    population: int = static(default=32)
-    horizon: int = static(default=4000)
+    population: int = static(default=24)
+    horizon: int | None = static(default=None)
 
     def __post_init__(self) -> None:
         self._set(
-            block=checks.count("block", self.block, high=_RECORD),
+            block=checks.count("block", self.block, high=SHORTEST),
             population=checks.count("population", self.population, low=2, high=1e4),
-            horizon=checks.count("horizon", self.horizon, high=1e9),
         )
+        if self.horizon is not None:
+            self._set(horizon=checks.count("horizon", self.horizon, high=1e9))
 
     @property
     def slots_per_update(self) -> int:
         return self.block
 
     def _work_bytes(self, env: Env) -> int:
-        return 32 * env.num_nodes * (env.data_buffer + 1) ** 2
+        return plans.work_bytes(env)
 
     def check(self, env: Env) -> None:
         check_fits(
@@ -87,120 +90,130 @@ class Decomposed(Learner):
 
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
-        run_key, key = jax.random.split(key)
-        nodes, queues = env.num_nodes, env.data_buffer + 1
-        values = jnp.zeros((len(_PRICES), nodes, queues), jnp.float32)
+        (run_key, key), outlook = jax.random.split(key), Outlook.blank(env)
+        shares = np.float32([1, _BY_CONTEXT, _BY_CONTEXT])[: outlook.features.shape[1]]
         return DecomposedState(
             runner=Runner.start(env, 0, run_key),
-            record=jnp.zeros((_RECORD, nodes + 1), jnp.float32),
-            counts=jnp.zeros((nodes, queues), jnp.float32),
-            values=values,
-            # Until there is a plan, a bit is worth sending at any price.
-            backlog_values=values + jnp.arange(queues, dtype=jnp.float32) ** 2 * _bit_cost(env),
-            mean=jnp.asarray(_MEAN),
-            variance=jnp.asarray(_VARIANCE),
+            record=Record.empty(env),
+            counts=Counts.zeros(env),
+            plans=Plans.zeros(env),
+            outlook=outlook,
+            mean=jnp.zeros((len(shares), len(_START)), jnp.float32).at[0].set(np.float32(_START)),
+            spread=jnp.diag(np.outer(shares, np.float32(_SPREAD)).ravel()),
+            excess=jnp.full(len(_RULES), -1e-30, jnp.float32),  # until there is a plan
             updates=jnp.int32(0),
             key=raw_key(key),
         )
 
     def update(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Online]:
         state, cost = self._act(env, state)
-        values, backlog_values = _solve_nodes(env, state.counts, state.values)
-        state = state._replace(values=values, backlog_values=backlog_values)
-        return self._search(env, state), Online(cost)
+        has_doubled = state.updates & (state.updates - 1) == 0
+        state = lax.cond(has_doubled, _plan, lambda _, state: state, env, state)
+        return lax.fori_loop(0, _GENERATIONS, lambda _, s: self._search(env, s), state), Online(
+            cost
+        )
 
-    def policy(self, env: Env, state: DecomposedState) -> SeparablePolicy:
-        return _policy((env, state.backlog_values), state.mean)
+    def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
+        rule = jnp.where(state.excess.min() < 0, jnp.asarray(_RULES)[state.excess.argmin()], -1)
+        own = _candidate((env, state.outlook), jnp.append(state.mean, rule))
+        return dataclasses.replace(own, **_common(state))
 
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
-        policy = self.policy(env, state)
+        def modes(env: Env, now: State) -> tuple[Array, Array]:
+            own = jnp.append(priced.node_modes(env, now), priced.harvest_context(env, now))
+            return own, env.channel(now)
 
-        def slot(runner: Runner, _: Any) -> tuple[Runner, tuple[Array, Array]]:
-            runner, _, info = runner.step(env, policy.act)
-            return runner, (jnp.append(info.arrived, info.harvested), info.cost)
+        def slot(runner: Runner, given: tuple[Env, PricedPolicy], _: Array) -> Any:
+            env, policy = given
+            after, _, info = runner.step(env, policy.act)
+            info = info._replace(feasible=None, outage=None)
+            return after, (modes(env, runner.state), runner.state.queues, info)
 
-        runner, (seen, costs) = lax.scan(slot, state.runner, length=self.block)
-        record = jnp.concatenate([state.record[self.block :], seen.astype(jnp.float32)])
-        cells = np.arange(env.num_nodes), jnp.minimum(seen[:, :-1], env.data_buffer)
-        counts = state.counts + jnp.zeros_like(state.counts).at[cells].add(1)
-        state = state._replace(runner=runner, record=record, counts=counts)
-        return state._replace(updates=state.updates + 1), costs.mean()
+        lane = jax.tree.map(lambda x: x[..., None], state.runner)
+        given, slots = (env, self.policy(env, state)), jnp.zeros((self.block, 1), jnp.int32)
+        runner, (before, queues, info) = jax.tree.map(
+            lambda x: x[..., 0], loops.recorded(slot, lane, given, slots)
+        )
+        seen, channels = (jnp.vstack(pair) for pair in zip(before, modes(env, runner.state)))
+        amounts = jnp.column_stack([info.arrived, info.harvested])
+        state = state._replace(
+            runner=runner,
+            record=state.record.add(amounts, seen[:-1]),
+            counts=state.counts.add(env, seen[:, :-1], channels, queues, info),
+            updates=state.updates + 1,
+        )
+        return state, info.cost.mean()
+
+    def _spans(self, env: Env) -> tuple[int, int]:
+        """The slots of a replay that are left out, and those that count."""
+        if self.horizon is not None:
+            return self.horizon // 8, self.horizon
+        horizon = int(np.clip(_NODE_SLOTS / env.num_nodes, *_HORIZONS))
+        if env.record:  # whole passes, so that every season has its weight
+            horizon = max(round(horizon / env.record), 1) * env.record
+        return max(horizon // 8, env.record // 3), horizon
 
     def _search(self, env: Env, state: DecomposedState) -> DecomposedState:
         key, (sample_key, run_key, start_key) = next_keys(state.key, 3)
-        length = jnp.minimum(jnp.minimum(state.updates, _RECORD) * self.block, _RECORD)
-        # The replay starts at the oldest slot, and one shift keeps data and harvest together.
-        shift = jax.random.randint(start_key, (), 0, length, jnp.int32)
-        record = state.record[_RECORD - length + (jnp.arange(_RECORD) + shift) % length]
-        processes = tuple(_FromStart(part, length) for part in (record[:, :-1], record[:, -1:]))
-        replayed = dataclasses.replace(env, processes=processes)
-
-        noise = jax.random.normal(sample_key, (self.population, len(_MEAN)), jnp.float32)
-        candidates = state.mean + jnp.sqrt(state.variance) * noise
-        shared = replayed, state.backlog_values
-        spans = self.horizon // 8, self.horizon
-        costs = population.costs(replayed, _policy, shared, candidates, run_key, *spans)
-        weights = population.elite_weights(costs, jnp.float32(_ELITE_FRACTION))
-        step = jnp.clip(8 / state.updates.astype(jnp.float32), 0.05, 0.6)
-        mean, variance = population.refit(
-            state.mean, state.variance, candidates, weights, step, _VARIANCE_FLOOR
+        spans, outlook = self._spans(env), state.outlook
+        charge = (priced.MIDDLE * outlook.capacity).astype(jnp.int32)
+        replayed = dataclasses.replace(
+            env,
+            processes=state.record.replay(env, sum(spans), 16 * outlook.span, start_key),
+            channels=state.counts.channels(env),
+            battery=dataclasses.replace(env.battery, initial_energy=charge),
         )
-        return state._replace(mean=mean, variance=variance, key=key)
+        noise = population.mirrored(sample_key, self.population, state.mean.size)
+        steps = population.stretched(noise, state.spread)
+        tried = state.mean.reshape(1, -1) + jnp.pad(steps, [(0, 1 + len(_RULES)), (0, 0)])
+        rules = np.concatenate([np.full(self.population + 1, -1, np.float32), _RULES])
+        candidates, shared = jnp.column_stack([tried, rules]), (replayed, outlook)
+        costs = population.costs(
+            replayed, _candidate, shared, candidates, run_key, *spans, _common(state)
+        )
+        sampled, (own,), others = jnp.split(costs, [self.population, self.population + 1])
+        move, spread = population.adapt(state.spread, noise, sampled, _RESHAPING)
+        updates = state.updates.astype(jnp.float32)
+        return state._replace(
+            mean=state.mean + jnp.minimum(_SETTLING / updates, 1) * move.reshape(state.mean.shape),
+            spread=spread,
+            excess=state.excess + jnp.minimum(6 / updates, 1) * (others - own - state.excess),
+            key=key,
+        )
 
 
-class _FromStart(Replay):
-    def init(self, key: Array) -> Array:
-        return jnp.int32(0)
-
-
-def _bit_cost(env: Env) -> Array:
-    """The most that one more bit in a queue can cost, to within its time there."""
-    return env.backlog_weight * env.data_buffer + env.drop_weight + 1e-6
-
-
-def _best_yield(env: Env) -> float:
-    """The most bits that a unit of energy buys."""
-    return max(float(np.max(env.link.mean_bits[1:] / np.arange(1, env.energy_buffer + 1))), 1e-6)
-
-
-def _price_scale(env: Env) -> Array:
-    return _bit_cost(env) * _best_yield(env)
-
-
-def _policy(shared: tuple[Env, Array], numbers: Array) -> SeparablePolicy:
-    env, grid = shared
-    logs = np.log(_PRICES)
-    numbers = jnp.clip(numbers, -12, 6)
-    log_price = jnp.clip(numbers[0], logs[0], logs[-1])
-    nearness = jnp.maximum(1 - jnp.abs(logs - log_price) / (logs[1] - logs[0]), 0)
-    return SeparablePolicy(
-        System.of(env),
-        values=jnp.sum(nearness[:, None, None] * grid, 0),
-        price=_price_scale(env) * jnp.exp(log_price + numbers[1]),
-        congestion=_best_yield(env) * jnp.exp(numbers[2]),
-        decay=jnp.exp(numbers[3]),
+def _plan(env: Env, state: DecomposedState) -> DecomposedState:
+    first = jnp.where(state.updates == 1, jnp.log(plans.price_scales(env, state.counts).mean()), 0)
+    return state._replace(
+        plans=plans.solve(env, state.counts, state.plans),
+        outlook=Outlook.of(env, state.record.harvest(env)),
+        mean=state.mean.at[0, 0].add(first),
     )
 
 
-def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
-    """More value iteration for each node at each price: the values before and after sending."""
-    queues = np.arange(env.data_buffer + 1)
-    prices = (env.energy_weight + _price_scale(env) * _PRICES)[:, None, None]
+def _common(state: DecomposedState) -> dict[str, Array]:
+    """The fields that all candidates share."""
+    return {
+        "values": state.plans.values,
+        "success": state.counts.success,
+        "grid": state.plans.grid,
+        "capacity": state.outlook.capacity,
+    }
 
-    def solve(counts: Array, values: Array) -> Any:
-        law = (counts / counts.sum())[None, None]
-        mean = jnp.sum(law[0] * queues.astype(np.float32), 1)
-        source = problem.data_source(law, mean, env.backlog_weight, env.drop_weight, jnp)
 
-        def after_sending(values: Array) -> Array:
-            means = jnp.matmul(values, source.kernel.T, **precise()) + source.cost
-            return means - means[:, :1]
-
-        def sweep(_: Array, values: Array) -> Array:
-            least = None
-            return values + 0.9 * (least - values)
-
-        values = lax.fori_loop(0, _SWEEPS, sweep, values)
-        return values, after_sending(values)
-
-    return jax.vmap(solve, (0, 1), 1)(counts, values)
+def _candidate(shared: tuple[Env, Outlook], numbers: Array) -> PricedPolicy:
+    """A policy but for `_common`, from the weights of each feature and then its `max_weight`."""
+    (env, outlook), weights = shared, numbers[:-1].reshape(1, -1, len(_START))
+    raw = Tariff(*jnp.sum(outlook.features[..., None] * weights, 1).T)
+    tariff = raw._replace(
+        level_slope=-jnp.exp(jnp.minimum(raw.level_slope, 5)),
+        owing=raw.owing / (outlook.capacity + sum(env.data_buffers)),
+        steepness=jnp.exp(jnp.minimum(raw.steepness, 10)) / outlook.capacity,
+    )
+    later: Any = None
+    return PricedPolicy(
+        System.of(env),
+        *(later, later, later, jnp.stack(tariff, 1), later),
+        max_weight=numbers[-1],
+        modes=priced.mode_counts(env),
+    )

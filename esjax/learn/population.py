@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esjax.arrays import devices, memory
+from esjax.arrays.devices import precise
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
 from esjax.simulate.rollout import lane_bytes, mean_costs
@@ -21,22 +23,26 @@ def costs(
     keys: Array,
     warmup: int,
     horizon: int,
+    fields: dict[str, Array] | None = None,
 ) -> Array:
-    """The simulated cost of `build(shared, row)` for each candidate, under its key or one key."""
+    """The simulated cost of `build(shared, row)` for each candidate, under its key or one key.
+
+    `fields` are those of the policies that are the same for all, and which `build` leaves out.
+    """
     groups, lanes = devices.lanes(len(candidates), env.num_nodes)
     members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
 
-    def run(group: tuple[Array, Array | None], common: tuple[Env, Any, Array | None]) -> Array:
-        (candidates, own), (env, shared, key) = group, common
+    def run(group: tuple[Array, Array | None], common: tuple[Any, ...]) -> Array:
+        (candidates, own), (env, shared, key, fields) = group, common
         policies = jax.vmap(build, (None, 0))(shared, candidates)
-        return mean_costs(env, policies, key if own is None else own, warmup, horizon)  # type: ignore[arg-type]
+        return mean_costs(env, policies, key if own is None else own, warmup, horizon, fields)
 
     own, key = (keys[members], None) if keys.ndim else (None, keys)
     one = jax.eval_shape(build, shared, candidates[0])
     return devices.batch_map(
         run,
         (candidates[members], own),
-        (env, shared, key),
+        (env, shared, key, fields),
         item_bytes=lanes * (lane_bytes(env, one) + 3 * memory.size_of(one)),
         foreign=one.foreign,
     ).ravel()[: len(candidates)]
@@ -58,3 +64,26 @@ def refit(
     elite_variance = jnp.sum(weights[:, None] * (candidates - elite_mean) ** 2, 0)
     variance += step * (elite_variance - variance)
     return mean + step * (elite_mean - mean), jnp.maximum(variance, floor)
+
+
+def mirrored(key: Array, count: int, size: int) -> Array:
+    """Standard normal rows, in pairs of opposites."""
+    half = jax.random.normal(key, (-(-count // 2), size), jnp.float32)
+    return jnp.concatenate([half, -half])[:count]
+
+
+def stretched(noise: Array, spread: Array) -> Array:
+    """Such rows, given the covariance `spread @ spread.T`."""
+    return jnp.matmul(noise, spread.T, **precise())
+
+
+def adapt(spread: Array, noise: Array, costs: Array, rate: float) -> tuple[Array, Array]:
+    """A step of an evolution strategy: the mean's move, and the next `spread`.
+
+    The cheaper half is weighted by rank. The covariance goes about a share `rate` of the way to
+    theirs.
+    """
+    ranks = np.maximum(np.log(len(costs) / 2 + 0.5) - np.log1p(np.arange(len(costs))), 0)
+    weights = jnp.zeros_like(costs).at[jnp.argsort(costs)].set(np.float32(ranks / ranks.sum()))
+    steps = weights[:, None] * stretched(noise, spread)
+    return steps.sum(0), spread + rate / 2 * (jnp.matmul(steps.T, noise, **precise()) - spread)

@@ -1,4 +1,4 @@
-"""Acting on a value function with one term for each node and one for the battery."""
+"""The policy of `decomposed` in files of format 1, which see no context."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -24,11 +24,12 @@ from esjax.policies.boltzmann import BoltzmannPolicy
 from esjax.policies.greedy import Greedy
 from esjax.policies.network import Network, NetworkPolicy
 from esjax.policies.policy import Policy, System
+from esjax.policies.priced import PricedPolicy
 from esjax.policies.separable import SeparablePolicy
 from esjax.policies.table import CombinedPolicy, TablePolicy
 
 FORMAT = 2
-_SINCE = {"amounts": 2}  # the others, on equal nodes, are format 1, which any release reads
+_SINCE = {"amounts": 2, "priced": 2}  # the others, on equal nodes, are format 1, which any release reads
 DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
 
 # These names, and the fields of these classes, are the format.
@@ -43,6 +44,7 @@ _KINDS: dict[str, type[Policy]] = {
     "amounts": AmountPolicy,
     "network": NetworkPolicy,
     "separable": SeparablePolicy,
+    "priced": PricedPolicy,
 }
 
 

@@ -1,5 +1,6 @@
 """The inner loop: many environments stepped side by side under one policy."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -104,10 +105,18 @@ def _in_all(env: Env, flows: Flows) -> Array:
     return jnp.stack([slots, cost, sums.queue, sums.arrived, sent, *rest])
 
 
-def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: int) -> Array:
+def mean_costs(
+    env: Env,
+    policies: Policy,
+    keys: Array,
+    warmup: int,
+    counted: int,
+    fields: dict[str, Array] | None = None,
+) -> Array:
     """The cost of each of a batch of policies, with a key for each or one for all.
 
-    Under one key, the random words and the arrivals are worked out once for all lanes.
+    Under one key, the random words and the arrivals are worked out once for all lanes. They
+    also share one copy of `fields`, which complete the policies.
     """
     lanes = policies.batch_shape[0]
     runners = start(env, policies.num_words(env), keys)
@@ -117,8 +126,9 @@ def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: in
     runners = runners._replace(state=State(queues, energy, runners.state.memory))
     policies = jax.vmap(lambda policy: policy.prepared(), out_axes=-1)(policies)
 
-    def slot(carry: tuple[Runner, Array, Array], given: tuple[Env, Policy], t: Array) -> Any:
-        (runner, cost, lost), (env, policy) = carry, given
+    def slot(carry: tuple[Runner, Array, Array], given: tuple[Env, Any, Policy], t: Array) -> Any:
+        (runner, cost, lost), (env, fields, policy) = carry, given
+        policy = dataclasses.replace(policy, **fields) if fields else policy
         runner, _, info = runner.step(env, policy.act)
         # Kahan's sum, since a plain one in float32 stalls in a long run.
         term = kernels.once(jnp.where(t >= warmup, info.cost, 0) + lost)
@@ -128,9 +138,9 @@ def mean_costs(env: Env, policies: Policy, keys: Array, warmup: int, counted: in
     _, costs, _ = loops.in_lanes(
         slot,
         (runners, zeros, zeros),
-        (env, policies),
+        (env, fields, policies),
         warmup + counted,
-        axes=((Runner(State(-1, -1, own), own, own), -1, -1), (None, -1)),  # type: ignore[arg-type]
+        axes=((Runner(State(-1, -1, own), own, own), -1, -1), (None, None, -1)),  # type: ignore[arg-type]
         fusable=policies.fusable,
     )
     return costs / counted

@@ -1,0 +1,155 @@
+"""Each node plans against a price on energy, and the price follows the charge and the harvest."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.arrays import checks, kernels
+from esjax.arrays.indexing import lookup
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import each, places, total
+from esjax.model.environment import Env, State
+from esjax.policies.allocation import allocate
+from esjax.policies.policy import LearnedPolicy
+
+MIDDLE = 0.4  # the share of the capacity at which the fill is 0
+MOST_OWED = 2.0  # the most that the queues can add to the logarithm of the worth, or take from it
+MOST_CONTEXTS = 1440  # of the harvest
+
+
+class Tariff(NamedTuple):
+    """The columns of `PricedPolicy.tariffs`."""
+
+    level: Any
+    level_slope: Any
+    markup: Any
+    markup_slope: Any
+    owing: Any
+    steepness: Any
+
+
+class PricedPolicy(LearnedPolicy):
+    """Leaves the least `sum of each node's value of its backlog + cost of the energy spent`.
+
+    With the tariff of the harvest's context, and `fill = battery / capacity - MIDDLE`:
+
+        level = tariff.level + tariff.level_slope * fill
+        worth = exp(level + tariff.markup + tariff.markup_slope * fill + tariff.owing * owed)
+        cost of s units = (energy_weight + worth) * s + worth * tariff.steepness * s^2 / 2
+
+    A node's values are those of its mode and channel at the price exp(level), between the two
+    nearest in the table. `owed` is the energy that the queues will take: the slope of their values
+    in that price.
+
+    Attributes:
+      values: (nodes, modes, channel's states, data_buffer + 1, prices) of each backlog.
+      success: (nodes, channel's states) the chance that bits get through.
+      grid: (2,) the logarithm of the lowest price, and its step.
+      tariffs: (harvest's contexts, 6).
+      capacity: () the battery's size, or as much of a very large one as is of use.
+      max_weight: () if it is not negative, the policy is MaxWeight with this `battery_weight`.
+      modes: how many modes of each node's arrivals it tells apart.
+    """
+
+    values: Array
+    success: Array
+    grid: Array
+    tariffs: Array
+    capacity: Array
+    max_weight: Array
+    modes: tuple[int, ...] = static()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.max_weight.shape
+
+    def check(self, env: Env) -> None:
+        super().check(env)
+        for name, made, found in (
+            ("arrival modes", self.modes, mode_counts(env)),
+            ("channel states", self.success.shape[-1], int(env.link.states.max())),
+            ("harvest contexts", self.tariffs.shape[-2], harvest_contexts(env)),
+        ):
+            if np.max(made) > 1 and made != found:
+                raise checks.InputError(
+                    f"policy: was made for a system with {made} {name}, and this one has {found}; "
+                    "use a policy made for this system"
+                )
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        nodes, modes, states, queues, prices = self.values.shape
+        context = harvest_context(env, state) if len(self.tariffs) > 1 else 0
+        tariff = Tariff(*(lookup(column, context) for column in self.tariffs.T))
+        fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
+        level = tariff.level + tariff.level_slope * fill
+        place = jnp.clip((level - self.grid[0]) / self.grid[1], 0, prices - 1.001)
+        lower, part = kernels.once((place.astype(jnp.int32), place - jnp.floor(place)))
+        is_rule = self.max_weight >= 0
+
+        def prepare(node: Array, mode: Array, channel: Array, queue: Array, priority: Array) -> Any:
+            start = ((node * modes + mode) * states + channel) * (queues * prices) + lower
+            chance = 1.0 if env.channels is None else lookup(self.success, node * states + channel)
+            weight = jnp.where(is_rule, queue.astype(jnp.float32) * priority * chance, 0)
+            return start, jnp.where(is_rule, 0, chance) + 0 * weight, weight
+
+        def neighbours(start: Array, backlog: Array) -> tuple[Array, Array]:
+            low, high = (lookup(self.values, start + backlog * prices + x) for x in (0, 1))
+            return low, high - low
+
+        def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
+            start, chance, weight = own
+            low, rise = neighbours(start, backlog)
+            return chance * (low + part * rise) + weight * backlog.astype(jnp.float32)
+
+        own = each(
+            prepare,
+            places(nodes),
+            node_modes(env, state) if modes > 1 else 0,
+            env.channel(state) if states > 1 else 0,
+            state.queues,
+            env.priority,
+        )
+        rises = total(each(lambda *node: neighbours(*node)[1], own[0], state.queues))
+        owed = rises * jnp.exp(-self.grid[0] - place * self.grid[1]) / self.grid[1]
+        markup = tariff.markup + tariff.markup_slope * fill
+        markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
+        worth = jnp.exp(jnp.clip(level + markup, -60, 60))
+        pull = self.max_weight / env.energy_buffer
+        room = (env.energy_buffer - state.energy).astype(jnp.float32)
+        first, more = kernels.once(
+            (
+                env.energy_weight + jnp.where(is_rule, pull * room, worth),
+                jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
+            )
+        )
+
+        def spending_cost(spent: Array) -> Array:
+            units = spent.astype(jnp.float32)
+            return units * (first + more * units)
+
+        return allocate(env, state, state.energy, backlog_cost, own, spending_cost)
+
+
+def mode_counts(env: Env) -> tuple[int, ...]:
+    """How many values each of `node_modes` can take."""
+    return sum((process.mode_counts for process in env.processes[:-1]), ())
+
+
+def node_modes(env: Env, state: State) -> Array:
+    """The mode of each node's arrivals: (nodes,) int32."""
+    return jnp.concatenate([p.modes(x) for p, x in zip(env.processes[:-1], state.memory)])
+
+
+def harvest_contexts(env: Env) -> int:
+    """How many values `harvest_context` can take."""
+    return min(env.processes[-1].num_contexts, MOST_CONTEXTS)
+
+
+def harvest_context(env: Env, state: State) -> Array:
+    """The harvest's mode or time of day. Beyond `MOST_CONTEXTS`, the last stands for the rest."""
+    harvest, memory = env.processes[-1], state.memory[len(env.processes) - 1]
+    if harvest.num_contexts == 1:
+        return jnp.int32(0)
+    return jnp.minimum(harvest.context(memory), MOST_CONTEXTS - 1)
