@@ -1,15 +1,16 @@
 """A lower bound on the cost of any policy, for systems too large to solve.
 
-No policy spends more on average than the harvest that fits in the battery. Put a price on energy
-in place of that limit, and the nodes no longer interact. For any price,
+Let the nodes buy their energy from the battery, and they no longer interact. The payments cancel,
+so for any prices,
 
-    optimum >= sum over parts of (the part's least cost at that price) - price * mean harvest.
+    optimum >= sum over parts of (the part's least cost) - the most that the battery can earn.
 
 A part is one node with no battery or, where that is small enough to solve, a few nodes with the
-whole battery to themselves.
+whole battery to themselves. The price is one number, or one for each context of the harvest.
 """
 
-import dataclasses
+import collections
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -18,22 +19,15 @@ from typing import Any
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.arrays.memory import check_fits
-from esjax.exact import backup, problem
+from esjax.exact import pricing, problem
+from esjax.exact.groups import Group
 from esjax.exact.iteration import iterate, slack
-from esjax.exact.problem import Layout, Source
-from esjax.exact.sweeps import NUMPY_STATES, Sweep
-from esjax.model.autoregressive import AutoregressiveProcess
+from esjax.exact.nodes import Node, all_nodes
+from esjax.exact.supply import Supply
 from esjax.model.environment import Env
-from esjax.model.laws import Independent
-from esjax.model.process import Outcomes, Process
 
-_WEIGHTS = ("backlog_weight", "energy_weight", "drop_weight")
-_NODE_STATES = 4096  # of one node with its arrival memory
 _GROUPED_NODES = 8  # the most for which groups are solved
 _SWEEPS = 400  # for one part at one price; stopping early only loosens the bound
-
-Residual = Callable[[np.ndarray, Any], np.ndarray]
 
 
 def lower_bound(env: Env, *, group_size: int = 2) -> float:
@@ -42,50 +36,42 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     Args:
       env: a single environment.
       group_size: with at most 8 nodes, up to this many are also solved together against the real
-        battery, which is tighter and slower. 0 uses the price alone.
+        battery, which is tighter and slower. 0 uses prices alone.
     """
     problem.check_markov(env)
-    # With weights that add up to 1, the prices and tolerances below suit any system.
-    weights = {name: float(getattr(env, name)) for name in _WEIGHTS}
-    scale = sum(weights.values()) or 1.0
-    unit = dataclasses.replace(env, **{name: weight / scale for name, weight in weights.items()})  # type: ignore[arg-type]
-    return scale * _bound(unit, group_size)
-
-
-def _bound(env: Env, group_size: int) -> float:
     group_size = checks.count("group_size", group_size, low=0, high=1024)
-    size = 32 * (env.data_buffer + 1) ** 2 * env.num_nodes
-    check_fits("data_buffer", "the nodes' matrices", size, "use coarser units of data")
-    (harvest,) = env.processes[-1].outcomes()
-    laws = [law for process in env.processes[:-1] for law in _node_laws(env, process)]
-    keys = [tuple(np.asarray(field).tobytes() for field in law) for law in laws]
-    alone = [_node(env, law, keys.count(key)) for key, law in dict(zip(keys, laws)).items()]
+    # With weights that add up to 1, the same prices and tolerances suit any system.
+    unit = float(problem.node_weights(env).sum(0).mean() + float(env.energy_weight)) or 1.0
+    weight = float(env.energy_weight) / unit
+    nodes, supply = all_nodes(env, unit), Supply(env)
+    distinct, flat = collections.Counter(nodes), np.ones(len(supply.shares))
 
-    budget = env.processes[-1].mean(env.energy_buffer) * (1 + 1e-8)
-    bound = _best_price(alone, budget)
-    if any(max(process.blocks) > 1 for process in env.processes):
-        group_size = min(group_size, 1)  # a group takes its nodes' arrivals to be independent
-    if env.num_nodes <= _GROUPED_NODES and not env.link.is_random:
-        for size in range(min(group_size, env.num_nodes), 0, -1):
-            groups = [laws[start : start + size] for start in range(0, len(laws), size)]
-            layouts = [_layout(env, harvest, group) for group in groups]
-            if all(x.size <= NUMPY_STATES and x.kernel_size <= 1e6 for x in layouts):
-                parts = [_group(env, harvest, group) for group in groups]
-                return max(bound, _best_price(parts, budget), 0.0)
-    return max(bound, 0.0)
+    alone = [_Part(functools.partial(_alone, x), x.possible, n) for x, n in distinct.items()]
+    bound, price = _best_multiple(alone, flat, supply, weight)
+    shapes = [flat]
+    if (found := pricing.by_context(distinct, supply, weight, price)) and found[0] > bound:
+        bound = found[0]
+        shapes += [found[1] / found[1].max()] if np.ptp(found[1]) else []
+
+    if groups := _groups(env, nodes, supply, group_size):
+        for shape in shapes[: sum(groups.values())]:  # a group of all nodes needs no price
+            parts = [_Part(group.residual, group.possible, n) for group, n in groups.items()]
+            bound = max(bound, _best_multiple(parts, shape, supply, weight)[0])
+    return unit * max(bound, 0.0)
 
 
 class _Part:
-    """A lower bound on a part's least cost at any price. Each price starts from the last."""
+    """A lower bound on the least cost of equal parts, at any prices. Each starts from the last."""
 
     def __init__(
-        self, at: Callable[[float], Residual], size: int, states: Any, copies: int
+        self, residual: Callable[[Any, np.ndarray], np.ndarray], possible: np.ndarray, copies: int
     ) -> None:
-        self.at, self.values, self.states, self.copies = at, np.zeros(size), states, copies
+        self.residual, self.copies = residual, copies
+        self.values, self.states = np.zeros(len(possible)), None if possible.all() else possible
 
-    def __call__(self, price: float) -> float:
+    def __call__(self, prices: np.ndarray) -> float:
         best = -math.inf
-        iterates = iterate(self.at(price), self.values, self.states)
+        iterates = iterate(lambda x, _: self.residual(prices, x), self.values, self.states)
         for values, low, high, *_ in itertools.islice(iterates, _SWEEPS):
             if low > best:
                 best, self.values = low, values
@@ -94,51 +80,43 @@ class _Part:
         return self.copies * (best - slack(self.values, best, _GROUPED_NODES + 1, self.states))
 
 
-def _node(env: Env, law: Outcomes, copies: int) -> _Part:
-    source, shape = problem.node_source(env, law), (law.num_contexts, env.data_buffer + 1)
-
-    def at(price: float) -> Residual:
-        def residual(values: np.ndarray, spare: Any) -> np.ndarray:
-            means = (source.kernel @ values + source.cost).reshape(shape)
-            least = backup.serve_alone(means, env.link, float(env.energy_weight) + price)
-            return least.ravel() - values
-
-        return residual
-
-    states = problem.closed_states(shape, law).ravel()
-    return _Part(at, len(states), None if states.all() else states, copies)
+def _alone(node: Node, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The residual of a node with no battery, when all the prices are the same."""
+    return node.offers(node.expect(values), prices[0]).min(0).ravel() - values
 
 
-def _layout(env: Env, harvest: Outcomes, laws: Sequence[Outcomes]) -> Layout:
-    queues = ((law.num_contexts, env.data_buffer + 1) for law in laws)
-    return Layout(((harvest.num_contexts, env.energy_buffer + 1), *queues))
+def _groups(env: Env, nodes: Sequence[Node], supply: Supply, most: int) -> dict[Group, int]:
+    """The largest groups of neighbours that can be solved, and how many there are of each."""
+    if len(nodes) > _GROUPED_NODES:
+        return {}
+    if any(max(process.blocks) > 1 for process in env.processes):
+        most = min(most, 1)  # a group takes its nodes' arrivals to be independent
+    for size in range(min(most, len(nodes)), 0, -1):
+        starts = range(0, len(nodes), size)
+        groups = collections.Counter(tuple(nodes[start : start + size]) for start in starts)
+        if all(Group.is_small(env, group) for group in groups):
+            return {Group(env, supply.harvest, group): copies for group, copies in groups.items()}
+    return {}
 
 
-def _group(env: Env, harvest: Outcomes, laws: Sequence[Outcomes]) -> _Part:
-    layout = _layout(env, harvest, laws)
-    battery, *nodes = problem.sources(env, [harvest, *laws])
-    room = np.indices(layout.sources[0])[1].ravel()
+def _best_multiple(
+    parts: Sequence[_Part], shape: np.ndarray, supply: Supply, energy_weight: float
+) -> tuple[float, float]:
+    """The highest bound with prices in these proportions, and the multiple that gives it.
 
-    def at(price: float) -> Residual:
-        return Sweep(
-            env.link, layout, [Source(battery.kernel, battery.cost + price * room), *nodes]
-        )
-
-    return _Part(at, layout.size, problem.possible_states(layout, [harvest, *laws]), 1)
-
-
-def _best_price(parts: Sequence[_Part], budget: float) -> float:
-    """The highest bound. It is concave in the price, so a golden-section search finds it."""
-    tried: dict[float, float] = {}
+    The bound is concave in the multiple, so a golden-section search finds it.
+    """
+    earnings, tried = supply.earnings(shape), dict[float, float]()
 
     def bound(price: float) -> float:
         if price not in tried:
-            tried[price] = sum(part(price) for part in parts) - price * budget
+            costs = (part(energy_weight + price * shape) for part in parts)
+            tried[price] = sum(costs) - price * earnings
         return tried[price]
 
-    if bound(1e-3) <= bound(0.0):
-        return bound(0.0)
-    before, middle, after = 0.0, 1e-3, 4e-3
+    # The finer the unit of energy, the lower its price.
+    middle = next((x for x in (1e-3, 1e-5, 1e-7) if bound(x) > bound(0.0)), 0.0)
+    before, after = 0.0, 4 * middle
     while bound(after) > bound(middle) and after < 1e12:
         before, middle, after = middle, after, 4 * after
     for _ in range(16):
@@ -147,22 +125,4 @@ def _best_price(parts: Sequence[_Part], budget: float) -> float:
         ends = (middle, wide) if bound(probe) > bound(middle) else (narrow, probe)
         middle = max(middle, probe, key=bound)
         before, after = sorted(ends)
-    return max(tried.values())
-
-
-def _node_laws(env: Env, process: Process) -> list[Outcomes]:
-    """The arrivals at each node of a process, with the context of the whole process."""
-    if isinstance(process, AutoregressiveProcess) and not _small(env, process):
-        # The noise alone is never more than the arrivals, and less data never costs more.
-        noise = Independent(process.noise).outcomes()
-        return [law._replace(amounts=np.minimum(law.amounts, process.cap)) for law in noise]
-    return [
-        law._replace(amounts=law.amounts[:, [node]])
-        for law in process.outcomes()
-        for node in range(law.amounts.shape[1])
-    ]
-
-
-def _small(env: Env, process: AutoregressiveProcess) -> bool:
-    vectors = (process.cap + 1) ** process.width
-    return vectors <= 20_000 and process.num_contexts * (env.data_buffer + 1) <= _NODE_STATES
+    return bound(middle), middle
