@@ -6,7 +6,8 @@ so for any prices,
     optimum >= sum over parts of (the part's least cost) - the most that the battery can earn.
 
 A part is one node with no battery or, where that is small enough to solve, a few nodes with the
-whole battery to themselves. The price is one number, or one for each context of the harvest.
+whole battery to themselves. This module tries one price for all slots, and `pricing` one for each
+context of the harvest.
 """
 
 import collections
@@ -14,17 +15,18 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.exact import pricing, problem
+from esjax.exact import problem
 from esjax.exact.groups import Group
 from esjax.exact.iteration import iterate, slack
 from esjax.exact.nodes import Node, all_nodes
+from esjax.exact.pricing import bound_by_context
 from esjax.exact.supply import Supply
 from esjax.model.environment import Env
+from esjax.model.process import Outcomes
 
 _GROUPED_NODES = 8  # the most for which groups are solved
 _SWEEPS = 400  # for one part at one price; stopping early only loosens the bound
@@ -43,35 +45,31 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     # With weights that add up to 1, the same prices and tolerances suit any system.
     unit = float(problem.node_weights(env).sum(0).mean() + float(env.energy_weight)) or 1.0
     weight = float(env.energy_weight) / unit
-    nodes, supply = all_nodes(env, unit), Supply(env)
-    distinct, flat = collections.Counter(nodes), np.ones(len(supply.shares))
+    nodes, (harvest,) = all_nodes(env, unit), env.processes[-1].outcomes()
+    budget = Supply(env, harvest).mean
 
-    alone = [_Part(functools.partial(_alone, x), x.possible, n) for x, n in distinct.items()]
-    bound, price = _best_multiple(alone, flat, supply, weight)
-    shapes = [flat]
-    if (found := pricing.by_context(distinct, supply, weight, price)) and found[0] > bound:
-        bound = found[0]
-        shapes += [found[1] / found[1].max()] if np.ptp(found[1]) else []
-
-    if groups := _groups(env, nodes, supply, group_size):
-        for shape in shapes[: sum(groups.values())]:  # a group of all nodes needs no price
-            parts = [_Part(group.residual, group.possible, n) for group, n in groups.items()]
-            bound = max(bound, _best_multiple(parts, shape, supply, weight)[0])
-    return unit * max(bound, 0.0)
+    distinct = collections.Counter(nodes).items()
+    parts = [_Part(functools.partial(_alone, node), node.possible, n) for node, n in distinct]
+    bound, price = _best_price(parts, budget, weight)
+    groups = _groups(env, nodes, harvest, group_size)
+    if groups:
+        parts = [_Part(group.residual, group.possible, n) for group, n in groups.items()]
+        bound = max(bound, _best_price(parts, budget, weight)[0])
+    return unit * max(bound, bound_by_context(env, harvest, unit, price), 0.0)
 
 
 class _Part:
-    """A lower bound on the least cost of equal parts, at any prices. Each starts from the last."""
+    """A lower bound on the least cost of equal parts, at any price. Each starts from the last."""
 
     def __init__(
-        self, residual: Callable[[Any, np.ndarray], np.ndarray], possible: np.ndarray, copies: int
+        self, residual: Callable[[float, np.ndarray], np.ndarray], possible: np.ndarray, copies: int
     ) -> None:
         self.residual, self.copies = residual, copies
         self.values, self.states = np.zeros(len(possible)), None if possible.all() else possible
 
-    def __call__(self, prices: np.ndarray) -> float:
+    def __call__(self, price: float) -> float:
         best = -math.inf
-        iterates = iterate(lambda x, _: self.residual(prices, x), self.values, self.states)
+        iterates = iterate(lambda x, _: self.residual(price, x), self.values, self.states)
         for values, low, high, *_ in itertools.islice(iterates, _SWEEPS):
             if low > best:
                 best, self.values = low, values
@@ -80,12 +78,12 @@ class _Part:
         return self.copies * (best - slack(self.values, best, _GROUPED_NODES + 1, self.states))
 
 
-def _alone(node: Node, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The residual of a node with no battery, when all the prices are the same."""
-    return node.offers(node.expect(values), prices[0]).min(0).ravel() - values
+def _alone(node: Node, price: float, values: np.ndarray) -> np.ndarray:
+    """The residual of a node with no battery."""
+    return node.offers(values, price * node.energy).min(0) - values
 
 
-def _groups(env: Env, nodes: Sequence[Node], supply: Supply, most: int) -> dict[Group, int]:
+def _groups(env: Env, nodes: Sequence[Node], harvest: Outcomes, most: int) -> dict[Group, int]:
     """The largest groups of neighbours that can be solved, and how many there are of each."""
     if len(nodes) > _GROUPED_NODES:
         return {}
@@ -95,24 +93,19 @@ def _groups(env: Env, nodes: Sequence[Node], supply: Supply, most: int) -> dict[
         starts = range(0, len(nodes), size)
         groups = collections.Counter(tuple(nodes[start : start + size]) for start in starts)
         if all(Group.is_small(env, group) for group in groups):
-            return {Group(env, supply.harvest, group): copies for group, copies in groups.items()}
+            return {Group(env, harvest, group): copies for group, copies in groups.items()}
     return {}
 
 
-def _best_multiple(
-    parts: Sequence[_Part], shape: np.ndarray, supply: Supply, energy_weight: float
-) -> tuple[float, float]:
-    """The highest bound with prices in these proportions, and the multiple that gives it.
+def _best_price(parts: Sequence[_Part], budget: float, weight: float) -> tuple[float, float]:
+    """The highest bound, and the price that gives it on top of the energy's weight.
 
-    The bound is concave in the multiple, so a golden-section search finds it.
+    The bound is concave in the price, so a golden-section search finds it.
     """
-    earnings, tried = supply.earnings(shape), dict[float, float]()
 
+    @functools.cache
     def bound(price: float) -> float:
-        if price not in tried:
-            costs = (part(energy_weight + price * shape) for part in parts)
-            tried[price] = sum(costs) - price * earnings
-        return tried[price]
+        return sum(part(weight + price) for part in parts) - price * budget
 
     # The finer the unit of energy, the lower its price.
     middle = next((x for x in (1e-3, 1e-5, 1e-7) if bound(x) > bound(0.0)), 0.0)

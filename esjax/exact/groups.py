@@ -39,17 +39,18 @@ class Group:
         """Whether these nodes can be solved together, at many prices, in seconds."""
         battery = env.processes[-1].num_contexts * (env.energy_buffer + 1)
         states = battery * math.prod(node.size for node in nodes)
-        entries = battery**2 + sum(node.arrivals.size for node in nodes)
+        entries = battery * (battery + float(env.battery.idle_energy))
+        entries += sum(node.arrivals.size for node in nodes)
         offers = math.prod(len(np.unique(x.energy)) for x in nodes if not _is_certain(x))
         return states <= NUMPY_STATES and entries <= _KERNEL_ENTRIES and states * offers <= _TRIALS
 
-    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`T values - values`, with a price for each context."""
+    def residual(self, price: float, values: np.ndarray) -> np.ndarray:
+        """`T values - values`, at this price."""
         means = (values.reshape(-1, len(self.kernel)) @ self.kernel.T).reshape(self.shape)
         for axis, node in enumerate(self.nodes):
             means = _along(node.expect, means, axis)
         # Charging for the room after sending, less the room before, leaves what was spent.
-        room = np.outer(prices, np.arange(self.shape[-1]))
+        room = price * np.arange(self.shape[-1])
         return (self._least(means + room, 0) - room).ravel() - values
 
     def _least(self, means: np.ndarray, axis: int) -> np.ndarray:
@@ -70,7 +71,9 @@ class Group:
 def _menu(node: Node) -> list[tuple[int, Any]]:
     """Each amount of energy above 0 that is on offer, and the law of the state that it leads to."""
     amounts, states = np.unique(node.energy)[1:].tolist(), np.arange(node.size)
-    return [(x, node.sending[((node.energy <= x).sum(0) - 1) * node.size + states]) for x in amounts]
+    return [
+        (x, node.sending[((node.energy <= x).sum(0) - 1) * node.size + states]) for x in amounts
+    ]
 
 
 def _is_certain(node: Node) -> bool:

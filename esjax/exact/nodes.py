@@ -16,6 +16,8 @@ from esjax.model.process import Outcomes, Process
 
 _AUTOREGRESSIVE_STATES = 4096  # of one node with its arrival memory
 _OFFERS = 2048  # in one state of a channel; a stochastic rounding has one for each unit of energy
+_REMEDY = "use coarser units of data, or compare policies with esjax.evaluate"
+_STEADY = Outcomes(1, np.zeros(1, int), np.zeros(1, int), np.zeros((1, 0), int), np.ones(1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Node:
     """A node whose states are (channel, context of its arrivals, queue), in one flat axis."""
 
     fading: np.ndarray  # (channel's states,) * 2, the moves of the channel
+    moves: np.ndarray  # (channel's states * contexts,) * 2, with those of the arrivals' context
     arrivals: np.ndarray  # (contexts * queues,) * 2, the kernel of the data
     cost: np.ndarray  # (states,) of the backlog and the drops, just after sending
     possible: np.ndarray  # (states,) a mask that holds the start and that no policy can leave
@@ -39,14 +42,18 @@ class Node:
         values = self.fading @ values.reshape(len(self.fading), -1)
         return values.reshape(self.size, -1) + self.cost[:, None]
 
-    def offers(self, means: np.ndarray, prices: Any) -> np.ndarray:
-        """(offers, states, prices): the worth of each offer, given `expect` at each price."""
-        after = (self.sending @ means).reshape(*self.energy.shape, -1)
-        return after + self.energy[..., None] * prices
+    def spread(self, chances: np.ndarray) -> np.ndarray:
+        """The law of the next state, from (states, anything) just after sending."""
+        chances = self.arrivals.T @ chances.reshape(len(self.fading), len(self.arrivals), -1)
+        return (self.fading.T @ chances.reshape(len(self.fading), -1)).reshape(self.size, -1)
+
+    def offers(self, values: np.ndarray, paid: np.ndarray) -> np.ndarray:
+        """The worth of each offer, if it costs `paid`: (offers, states, anything)."""
+        return (self.sending @ self.expect(values)).reshape(paid.shape) + paid
 
 
-def all_nodes(env: Env, unit: float) -> list[Node]:
-    """The nodes, with costs in this unit. Equal nodes are the same object."""
+def all_nodes(env: Env, unit: float, offers: int = _OFFERS) -> list[Node]:
+    """The nodes, with costs in this unit and at most so many offers. Equal ones are one object."""
     link, weights = env.link, problem.node_weights(env)
     laws = [law for process in env.processes[:-1] for law in _data_laws(env, process)]
     fadings = [_STEADY] * len(laws) if env.channels is None else env.channels.outcomes()
@@ -57,9 +64,10 @@ def all_nodes(env: Env, unit: float) -> list[Node]:
         key = tuple(np.asarray(field).tobytes() for field in fields)
         if key not in made:
             rows = law.num_contexts * (int(link.buffers[index]) + 1)
-            size += 32 * rows * (rows + 2 * fading.num_contexts * min(link.levels.shape[1], _OFFERS))
-            check_fits("data_buffer", "the nodes' matrices", size, "use coarser units of data")
-            made[key] = _node(env, index, law, fading, success, unit)
+            count = min(link.levels.shape[1], offers)
+            size += 32 * rows * (rows + 8 * fading.num_contexts * count)
+            check_fits("data_buffer", "the nodes' matrices", size, _REMEDY)
+            made[key] = _node(env, index, law, fading, success, unit, offers)
         nodes.append(made[key])
     return nodes
 
@@ -71,11 +79,8 @@ def moves(law: Outcomes) -> np.ndarray:
     return matrix
 
 
-_STEADY = Outcomes(1, np.zeros(1, int), np.zeros(1, int), np.zeros((1, 0), int), np.ones(1))
-
-
 def _node(
-    env: Env, index: int, law: Outcomes, fading: Outcomes, success: np.ndarray, unit: float
+    env: Env, index: int, law: Outcomes, fading: Outcomes, success: Any, unit: float, most: int
 ) -> Node:
     source = problem.node_source(env, law, [index])
     shape = (fading.num_contexts, law.num_contexts, env.data_buffers[index] + 1)
@@ -83,11 +88,12 @@ def _node(
         problem.closed_states(shape[:1], fading), problem.closed_states(shape[1:], law)
     )
     channel, _, queue = np.indices(shape).reshape(3, -1)
-    energy, bits = (table[:, channel] for table in _offers(env, index))
+    energy, bits = (table[:, channel] for table in _offers(env, index, most))
     whole, part = np.divmod(bits, 1)
     through, states = success[channel], np.arange(math.prod(shape))
-    fates = ((0 * whole, 1 - through + 0 * part), (whole, through * (1 - part)))
-    sent, chances = map(np.stack, zip(*fates, (whole + 1, through * part)))
+    # The bits are lost, or get through rounded down, or get through rounded up.
+    sent = np.stack([np.zeros_like(whole), whole, whole + 1])
+    chances = np.stack(np.broadcast_arrays(1 - through, through * (1 - part), through * part))
     after = states - np.minimum(sent.astype(int), queue)
     rows = np.tile(np.arange(bits.size), len(sent))
     sending = scipy.sparse.csr_array(
@@ -95,17 +101,18 @@ def _node(
     )
     sending.eliminate_zeros()
     cost = np.tile(source.cost / unit, shape[0])
-    return Node(moves(fading), source.kernel, cost, possible.ravel(), energy, sending)
+    both = np.kron(moves(fading), moves(law))
+    return Node(moves(fading), both, source.kernel, cost, possible.ravel(), energy, sending)
 
 
-def _offers(env: Env, index: int) -> tuple[np.ndarray, np.ndarray]:
+def _offers(env: Env, index: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     """(offers, channel's states): the amounts of energy worth spending, and their mean bits."""
     link, kinds = env.link, env.link.kinds_of(index)
     count = 1 + int(link.levels[kinds].argmax(1).max())
     starts = np.arange(count)
-    if count > _OFFERS:
+    if count > most:
         # A run of large amounts becomes one offer: the most bits of any, for the least energy.
-        half = _OFFERS // 2
+        half = most // 2
         starts = np.union1d(starts[:half], np.geomspace(half, count - 1, half).astype(int))
     ends = np.append(starts[1:], count) - 1
     return link.levels[kinds, starts].T, link.level_bits[kinds, ends].T

@@ -3,135 +3,66 @@
 The bound is concave in the prices. Each policy of a node, and each amount that the battery may
 leave, gives a plane above it. A linear program finds the highest point under the planes so far,
 within a box around the best prices, and the answers to that point give the next planes.
+
+Any prices give a bound, so the search may cut corners: only the last evaluation is certified.
 """
 
-import math
+import collections
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import scipy  # its parts load when first used
 
-from esjax.exact.iteration import slack
-from esjax.exact.nodes import Node
-from esjax.exact.supply import Supply
+from esjax.exact.buyer import Buyer
+from esjax.exact.nodes import Node, all_nodes
+from esjax.exact.supply import Supply, aged
+from esjax.model.environment import Env
+from esjax.model.process import Outcomes
 
-_MOST_CONTEXTS = 300
 _ROUNDS = 60
-_SEARCH_WORK = 1e9  # multiplications, for the nodes that answer in one round
-_MOST_WORK = 1e11  # and for all nodes to answer once
-_FORGETTING = 1e-8  # a discount this slight keeps every policy's equations regular
-_TOLERANCE = 1e-4
+_TOLERANCE = 2e-3
+_FEWEST_BUYERS, _FEWEST_OFFERS = 4, 64
+# Entries that one sweep touches: for the nodes that steer the search, for one node, and for all.
+_SEARCH_WORK, _NODE_WORK, _ALL_WORK = 1.5e5, 1e6, 2e7
 
 
-class Plan(NamedTuple):
-    """The long-run means of one policy of a node."""
-
-    cost: float  # of backlog and drops
-    spent: np.ndarray  # (contexts,) the energy that it buys in each, per slot of all
-
-
-class Buyer:
-    """A node that sees the harvest's context, and pays that context's price.
-
-    A day is a slow cycle, on which value iteration crawls, so this is policy iteration.
-    """
-
-    def __init__(self, node: Node, moves: np.ndarray) -> None:
-        self.node, self.moves = node, moves
-        self.values = np.zeros((node.size, len(moves)))
-
-    def answer(self, prices: np.ndarray) -> Plan:
-        """Improves the policy for these prices, and evaluates it."""
-        node, sparse, count = self.node, scipy.sparse, len(self.moves)
-        for _ in range(10):  # sweeps cost little beside the equations, and spare some of them
-            least = self._offers(prices).min(0)
-            self.values = least - least[0, 0]
-        offers = self._offers(prices)
-        choice = offers.argmin(0).T * node.size + np.arange(node.size)  # (contexts, states)
-        sending = node.sending[choice.ravel()]
-        blocks = np.repeat(np.arange(choice.size) // node.size * node.size, np.diff(sending.indptr))
-        sending = sparse.csr_array(
-            (sending.data, sending.indices + blocks, sending.indptr), (choice.size,) * 2
-        )
-        own = sparse.kron(node.fading, sparse.csr_array(node.arrivals), "csr")
-        chain = sending @ sparse.kron((1 - _FORGETTING) * self.moves, own, "csr")
-        # The matrix is diagonally dominant, and the order of the contexts keeps a day banded.
-        factors = sparse.linalg.splu((sparse.eye_array(choice.size) - chain).T, "NATURAL", 0.0)
-        visits = factors.solve(np.eye(1, choice.size)[0])
-        visits /= visits.sum()
-        residual = (offers.min(0) - self.values).T.ravel()
-        self.values += factors.solve(residual - visits @ residual, "T").reshape(count, -1).T
-        spent = (visits.reshape(count, -1) * node.energy.ravel()[choice]).sum(1)
-        return Plan(float(visits @ (sending @ np.tile(node.cost, count))), spent)
-
-    def least_cost(self, prices: np.ndarray) -> float:
-        """A number that the node's cost at these prices is not below."""
-        states, best = self._possible(), -math.inf
-        for _ in range(12):
-            plan = self.answer(prices)
-            low = float((self._offers(prices).min(0) - self.values)[states].min())
-            best = max(best, low - slack(self.values, low, 3, states))
-            if low >= (1 - _TOLERANCE / 10) * (plan.cost + plan.spent @ prices):
-                break
-        return best
-
-    def _offers(self, prices: np.ndarray) -> np.ndarray:
-        return self.node.offers(self.node.expect(self.values @ self.moves.T), prices)
-
-    def _possible(self) -> np.ndarray:
-        """The states that can occur. Clocks that start together, for one, stay in step."""
-        node, seen, count = self.node, np.zeros(self.values.shape, bool), 0
-        seen[0, 0] = True
-        own = scipy.sparse.kron(node.fading, scipy.sparse.csr_array(node.arrivals), "csr")
-        while count < (count := seen.sum()):
-            sent = node.sending.T @ np.tile(seen, (len(node.energy), 1))
-            seen |= own.T @ sent @ self.moves > 0
-        return seen
-
-
-def by_context(
-    nodes: Mapping[Node, int], supply: Supply, energy_weight: float, price: float
-) -> tuple[float, np.ndarray] | None:
-    """A bound and its prices, or None if the harvest has one context or the work is too much.
+def bound_by_context(env: Env, harvest: Outcomes, unit: float, price: float) -> float:
+    """A bound on the cost. It is 0 if the harvest has one context, or the work is too much.
 
     Args:
-      nodes: each distinct node, and how many there are of it.
-      supply: the harvest and the battery.
-      energy_weight: what a node pays for energy besides its price.
+      env: the system.
+      harvest: the law of its harvest.
+      unit: of the cost and the price.
       price: the best single price, from which the search starts.
     """
-    if not 1 < len(supply.shares) <= _MOST_CONTEXTS:
-        return None
-    blocks = _block_products(supply.moves)
-    work = [blocks * node.size**3 + 100 * node.energy.size * len(supply.shares) for node in nodes]
-    if sum(work) > _MOST_WORK or max(work) > _MOST_WORK / 20:
-        return None
-    buyers = {Buyer(node, supply.moves): float(copies) for node, copies in nodes.items()}
-    sample = _sample(buyers, max(int(_SEARCH_WORK / np.mean(work)), 4), price + energy_weight)
-    prices = _search(sample, supply, energy_weight, price)
-    costs = (copies * buyer.least_cost(prices + energy_weight) for buyer, copies in buyers.items())
-    return sum(costs) - supply.earnings(prices), prices
+    if harvest.num_contexts == 1:
+        return 0.0
+    supply, weight = Supply(env, aged(harvest)), float(env.energy_weight) / unit
+    contexts = len(supply.shares)
+    offers = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OFFERS)
+    nodes = collections.Counter(all_nodes(env, unit, offers))
+    work = [_work(node, supply) for node in nodes]
+    if not supply.mean or max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
+        return 0.0
+    buyers = {Buyer(node, supply): float(copies) for node, copies in nodes.items()}
+    count, start = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_BUYERS), np.full(contexts, price)
+    sample = _sample(buyers, count, start + weight)
+    prices = _search(sample, supply, weight, start, env.num_nodes / supply.mean)
+    costs = (copies * buyer.least_cost(prices + weight) for buyer, copies in buyers.items())
+    return sum(costs) - supply.earnings(prices)
 
 
-def _block_products(moves: np.ndarray) -> int:
-    """How many products of blocks it takes to factor a matrix with blocks in this pattern."""
-    filled, count = (moves > 0) | np.eye(len(moves), dtype=bool), 0
-    while filled.size:
-        update = np.outer(filled[:, 0], filled[0])
-        filled, count = (filled | update)[1:, 1:], count + int(update.sum())
-    return count
+def _work(node: Node, supply: Supply) -> float:
+    """The entries of one sweep. Those of a dense product count less, and calls count as well."""
+    each = node.sending.nnz + node.size * len(node.arrivals) / 16
+    return float(len(supply.shares) * each + node.size * supply.moves.nnz / 4 + 1e4)
 
 
-def _sample(buyers: Mapping[Buyer, float], count: int, price: float) -> Mapping[Buyer, float]:
-    """So many buyers, weighted to stand for all. Any prices give a bound, so this risks little."""
+def _sample(buyers: Mapping[Buyer, float], count: int, prices: np.ndarray) -> Mapping[Buyer, float]:
+    """So many buyers, from the lightest to the hungriest, weighted to stand for all."""
     if len(buyers) <= count:
         return buyers
-    demand = {}
-    for buyer in buyers:
-        alone = Buyer(buyer.node, np.ones((1, 1)))
-        alone.least_cost(np.array([price]))
-        demand[buyer] = alone.answer(np.array([price])).spent[0] + 1e-9
+    demand = {buyer: buyer.answer(prices).spent.sum() + 1e-9 for buyer in buyers}
     ranked, sample = sorted(buyers, key=demand.__getitem__), {}
     for ranks in np.array_split(np.arange(len(ranked)), count):
         alike = [ranked[rank] for rank in ranks]
@@ -141,76 +72,81 @@ def _sample(buyers: Mapping[Buyer, float], count: int, price: float) -> Mapping[
 
 
 class _Planes:
-    """The model of the bound. Its variables: prices, each buyer's cost, each context's sales."""
+    """The model of the bound. Its variables: prices, each context's sales, each buyer's cost."""
 
-    def __init__(self, weights: np.ndarray, supply: Supply) -> None:
-        self.supply, self.contexts = supply, len(supply.shares)
-        self.objective = np.concatenate([np.zeros(self.contexts), weights, -supply.shares])
-        self.rows: list[np.ndarray] = []
-        self.limits: list[float] = []
+    def __init__(self, weights: list[float], supply: Supply, scale: float) -> None:
+        self._supply, self._contexts, self._scale = supply, len(supply.shares), scale
+        self._objective = np.concatenate([np.zeros(self._contexts), -supply.shares, weights])
+        self._columns: list[np.ndarray] = []
+        self._entries: list[np.ndarray] = []
+        self._limits: list[float] = []
         self._lefts: set[tuple[int, float]] = set()
-        for context in range(self.contexts):
+        for context in range(self._contexts):
             for left in np.quantile(supply.corners(context), [0, 0.5, 1], method="nearest"):
                 self.add_left(context, left)
 
     def add_plan(self, buyer: int, cost: float, spent: np.ndarray) -> None:
-        """The buyer pays no more than it would by this plan."""
-        self._add(-spent, self.contexts + buyer, 1.0, cost)
+        """The buyer pays no more than this cost, and the price of what this plan spends."""
+        self._add(-spent, 2 * self._contexts + buyer, 1.0, cost)
 
     def add_left(self, context: int, left: float) -> None:
         """The battery earns no less in this context than it would by leaving this much."""
         if (context, left) not in self._lefts:
             self._lefts.add((context, left))
-            scale = 1 + left / 1e3  # or a large battery's rows would swamp the others
-            self._add(self.supply.sales(context, left) / scale, context - self.contexts, -1 / scale)
+            size = 1 + left * self._scale / 1e3  # or a large battery's rows would swamp the others
+            self._add(self._supply.sales(context, left) / size, self._contexts + context, -1 / size)
 
     def highest(self, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The model's greatest value between these prices, and where it is."""
-        bounds = [*zip(low, high), *[(None, None)] * (len(self.objective) - self.contexts)]
-        found = scipy.optimize.linprog(
-            -self.objective, np.array(self.rows), self.limits, bounds=bounds
+        free = [(None, None)] * (len(self._objective) - self._contexts)
+        bounds = [*zip(low / self._scale, high / self._scale), *free]
+        ends = np.cumsum([0, *map(len, self._columns)])
+        rows = scipy.sparse.csr_array(
+            (np.concatenate(self._entries), np.concatenate(self._columns), ends)
         )
-        return (-found.fun, found.x[: self.contexts].clip(0)) if found.success else None
+        found = scipy.optimize.linprog(-self._objective, rows, self._limits, bounds=bounds)
+        if not found.success:
+            return None
+        return -found.fun, self._scale * found.x[: self._contexts].clip(0)
 
     def _add(self, slopes: np.ndarray, variable: int, factor: float, limit: float = 0.0) -> None:
-        row = np.pad(slopes, (0, len(self.objective) - self.contexts))
-        row[variable] = factor
-        self.rows.append(row)
-        self.limits.append(limit)
+        (used,) = np.nonzero(slopes)
+        self._columns.append(np.append(used, variable))
+        self._entries.append(np.append(self._scale * slopes[used], factor))
+        self._limits.append(limit)
 
 
 def _search(
-    buyers: Mapping[Buyer, float], supply: Supply, energy_weight: float, price: float
+    buyers: Mapping[Buyer, float], supply: Supply, weight: float, centre: np.ndarray, scale: float
 ) -> np.ndarray:
-    """The best prices found, starting from a single one."""
-    planes = _Planes(np.array(list(buyers.values())), supply)
+    """The best prices found from this centre. `scale` is a typical one, and `weight` is on top."""
+    planes = _Planes(list(buyers.values()), supply, scale)
 
     def value(prices: np.ndarray) -> float:
-        total = -supply.earnings(prices)
-        for context in range(len(prices)):
-            planes.add_left(context, supply.best_left(context, prices))
+        total = 0.0
+        for context, share in enumerate(supply.shares):
+            left = supply.best_left(context, prices)
+            planes.add_left(context, left)
+            total -= share * supply.sales(context, left) @ prices
         for index, (buyer, copies) in enumerate(buyers.items()):
-            for _ in range(_STEPS):
-                plan = buyer.answer(prices + energy_weight)
-            cost = plan.cost + energy_weight * plan.spent.sum()
-            planes.add_plan(index, cost, plan.spent)
-            total += copies * (cost + plan.spent @ prices)
+            plan = buyer.answer(prices + weight)
+            planes.add_plan(index, plan.cost - plan.spent @ prices, plan.spent)
+            total += copies * plan.cost
         return total
 
-    centre = np.full(len(supply.shares), price)
-    for buyer in buyers:
-        buyer.least_cost(centre + energy_weight)
     best, radius = value(centre), 0.5
     for _ in range(_ROUNDS):
-        reach = radius * (centre + max(centre.mean(), 0.01) * _MIX)
+        reach = radius * (centre + 0.3 * max(centre.mean(), scale))
         found = planes.highest(np.maximum(centre - reach, 0), centre + reach)
-        if found is None or found[0] - best <= _TOLERANCE * abs(best) * min(radius, 1) + 1e-9:
+        if found is None or (hope := found[0] - best) <= 1e-9:
             break
-        hoped, prices = found
-        gain = value(prices) - best
-        if _DEBUG: print(_, round(best,4), round(hoped,4), round(best+gain,4), round(radius,3))
-        radius *= 2 if gain > (hoped - best) / 2 else 1 if gain > 0 else 0.7
+        gain = value(found[1]) - best
         if gain > 0:
-            best, centre = best + gain, prices
+            best, centre = best + gain, found[1]
+        if gain > hope / 2:
+            radius = min(2 * radius, 1.0)
+        elif hope <= _TOLERANCE * abs(best):
+            break
+        elif gain <= 0:
+            radius *= 0.6
     return centre
-_STEPS=1;_MIX=0.3;_DEBUG=False

@@ -9,24 +9,28 @@ expression is linear between whole numbers, which makes it exact for a leak roun
 """
 
 import numpy as np
+import scipy  # its parts load when first used
 
 from esjax.exact.nodes import moves
 from esjax.model.environment import Env
+from esjax.model.process import Outcomes
+
+_AGES = 12  # the most into which a context is cut
+_AGED_CONTEXTS, _AGED_OUTCOMES = 72, 200_000  # the most that there may be after that
+_SPELLS = 3  # the last age is reached after about so many mean spells
 
 
 class Supply:
     """The harvest and the battery. No array here grows with the capacity.
 
     Attributes:
-      harvest: the law of the harvest.
-      moves: the transition matrix of its contexts.
+      moves: the sparse transition matrix of the harvest's contexts.
       shares: the long-run share of each context.
       mean: the most that can be spent in the mean slot, which takes keeping nothing.
     """
 
-    def __init__(self, env: Env) -> None:
-        (self.harvest,) = (law,) = env.processes[-1].outcomes()
-        self.moves, self.shares = moves(law), law.shares()
+    def __init__(self, env: Env, law: Outcomes) -> None:
+        self.moves, self.shares = scipy.sparse.csr_array(moves(law)), law.shares()
         self._capacity = float(env.energy_buffer)
         # A slot works out its leak in float32, so it may lose a little less.
         self._keep = 1 - float(env.battery.leakage) * (1 - 2.0**-22)
@@ -39,12 +43,10 @@ class Supply:
         ends = np.searchsorted(context[order], np.arange(1, law.num_contexts))
         self._laws = [(net[x], chances[x], after[x]) for x in np.split(order, ends)]
         kept = np.bincount(context, chances * np.clip(net, 0, self._capacity))
-        self.mean = float(self.shares @ kept)
+        self.mean = float(self.shares @ kept) * (1 + 1e-8)
 
     def earnings(self, prices: np.ndarray) -> float:
         """A number that the mean sales of no policy are above."""
-        if np.ptp(prices) == 0:
-            return float(prices[0]) * self.mean * (1 + 1e-8)
         sales = [self.sales(h, self.best_left(h, prices)) @ prices for h in range(len(prices))]
         rounding = (1e-8 * self.mean + 1e-13 * self._capacity) * prices.max()
         return float(self.shares @ sales + rounding)
@@ -69,9 +71,31 @@ class Supply:
         mass, moment = (np.append(np.cumsum(x[::-1])[::-1], 0) for x in (worth, worth * net))
 
         def positive_part(shift: np.ndarray) -> np.ndarray:
+            """E[price * max(shift + net, 0)], for each shift."""
             first = np.searchsorted(net, -shift)
             return shift * mass[first] + moment[first]
 
         kept = self._keep * left
         credit = positive_part(kept) - positive_part(kept - self._capacity)
         return float(left[np.argmax(credit - prices[context] * left)])
+
+
+def aged(law: Outcomes) -> Outcomes:
+    """The same harvest, with each context that lingers cut up by how long it has lasted.
+
+    With one price for a night of random length, the short nights would lend their charge to the
+    long ones. An age goes up at random, so that a few of them can span a long spell.
+    """
+    most = min(_AGES, _AGED_CONTEXTS // law.num_contexts, _AGED_OUTCOMES // len(law.context))
+    stays = law.context == law.next_context
+    leaving = law.expect(~stays)
+    counts = np.where((leaving > 0) & (law.expect(stays) > 0), max(most, 1), 1)
+    first, parts = np.cumsum(counts) - counts, []
+    for age in range(counts.max()):
+        ageing = np.minimum(leaving * counts / _SPELLS, 1) * (age + 1 < counts)
+        older = ageing[law.context] * stays
+        for step, chance in enumerate((1 - older, older)):
+            after = first[law.next_context] + stays * (age + step)
+            fields = first[law.context] + age, after, law.amounts, law.probability * chance
+            parts.append([x[(age < counts[law.context]) & (chance > 0)] for x in fields])
+    return Outcomes(int(counts.sum()), *map(np.concatenate, zip(*parts)))
