@@ -24,7 +24,7 @@ from esjax.exact.groups import Group
 from esjax.exact.iteration import iterate, slack
 from esjax.exact.nodes import Node, all_nodes
 from esjax.exact.pricing import bound_by_context
-from esjax.exact.supply import Supply
+from esjax.exact.supply import Supply, aged
 from esjax.model.environment import Env
 from esjax.model.process import Outcomes
 
@@ -46,16 +46,16 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     unit = float(problem.node_weights(env).sum(0).mean() + float(env.energy_weight)) or 1.0
     weight = float(env.energy_weight) / unit
     nodes, (harvest,) = all_nodes(env, unit), env.processes[-1].outcomes()
-    budget = Supply(env, harvest).mean
+    supply = Supply(env, aged(harvest))
 
     distinct = collections.Counter(nodes).items()
     parts = [_Part(functools.partial(_alone, node), node.possible, n) for node, n in distinct]
-    bound, price = _best_price(parts, budget, weight)
+    bound, price = _best_price(parts, supply.mean, weight)
     groups = _groups(env, nodes, harvest, group_size)
     if groups:
         parts = [_Part(group.residual, group.possible, n) for group, n in groups.items()]
-        bound = max(bound, _best_price(parts, budget, weight)[0])
-    return unit * max(bound, bound_by_context(env, harvest, unit, price), 0.0)
+        bound = max(bound, _best_price(parts, supply.mean, weight)[0])
+    return unit * max(bound, bound_by_context(env, supply, unit, price), 0.0)
 
 
 class _Part:

@@ -15,9 +15,8 @@ import scipy  # its parts load when first used
 
 from esjax.exact.buyer import Buyer
 from esjax.exact.nodes import Node, all_nodes
-from esjax.exact.supply import Supply, aged
+from esjax.exact.supply import Supply
 from esjax.model.environment import Env
-from esjax.model.process import Outcomes
 
 _ROUNDS = 60
 _TOLERANCE = 2e-3
@@ -26,23 +25,22 @@ _FEWEST_BUYERS, _FEWEST_OFFERS = 4, 64
 _SEARCH_WORK, _NODE_WORK, _ALL_WORK = 1.5e5, 1e6, 2e7
 
 
-def bound_by_context(env: Env, harvest: Outcomes, unit: float, price: float) -> float:
+def bound_by_context(env: Env, supply: Supply, unit: float, price: float) -> float:
     """A bound on the cost. It is 0 if the harvest has one context, or the work is too much.
 
     Args:
       env: the system.
-      harvest: the law of its harvest.
+      supply: its harvest and battery.
       unit: of the cost and the price.
       price: the best single price, from which the search starts.
     """
-    if harvest.num_contexts == 1:
+    contexts, weight = len(supply.shares), float(env.energy_weight) / unit
+    if contexts == 1 or not supply.mean:
         return 0.0
-    supply, weight = Supply(env, aged(harvest)), float(env.energy_weight) / unit
-    contexts = len(supply.shares)
     offers = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OFFERS)
     nodes = collections.Counter(all_nodes(env, unit, offers))
     work = [_work(node, supply) for node in nodes]
-    if not supply.mean or max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
+    if max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
         return 0.0
     buyers = {Buyer(node, supply): float(copies) for node, copies in nodes.items()}
     count, start = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_BUYERS), np.full(contexts, price)
