@@ -73,7 +73,7 @@ class Learner(Pytree, abc.ABC):
         return None
 
     def _visits(self, env: Env, state: Any) -> list[Any] | None:
-        """If it counts them: for each process, how often each context was seen."""
+        """If it counts them: how often it saw each context, for each process and moving channel."""
         return None
 
     @property

@@ -139,7 +139,8 @@ class ModelBased(Learner):
             return None
         harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
         firsts = np.cumsum([0, *(len(process.blocks) for process in env.processes[:-2])])
-        return [*(data[first] for first in firsts), harvest]
+        channels = data[len(data) - len(Layout.of(env).fading) :]
+        return [*(data[first] for first in firsts), harvest, *channels]
 
     def _count(self, env: Env, counts: Counts, before: State, after: State, info: Info) -> Counts:
         def contexts(state: State, number: int) -> Any:
@@ -244,5 +245,6 @@ def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
         width, flat = law.ndim - 2, law.sum(1).reshape(len(law), -1, 1)
         amounts = np.indices(law.shape[2:], np.float32).reshape(width, flat.shape[1]).T
         means = (flat * amounts[None]).sum(1)
-        sources.append(problem.data_source(law, means, *weights[:, end - width : end], jnp))
+        backlog, drop = weights[:, end - width : end]
+        sources.append(problem.data_source(law, means, backlog, drop, jnp))
     return sources

@@ -117,7 +117,7 @@ def make_env(
 
 def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any]) -> list[Any]:
     """A checked value for each node, from one for all or a list."""
-    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if not (isinstance(value, list | tuple) or getattr(value, "shape", None)):
         return [check(name, value)] * nodes
     if len(value) != nodes:
         raise checks.refuse(name, f"one value, or a list of {nodes}, one for each node", value)
@@ -126,7 +126,7 @@ def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any
 
 def _weight(name: str, value: Any, nodes: int) -> Array:
     """One number if it was given so, and otherwise a row."""
-    own = _per_node(name, value, nodes, lambda *pair: checks.reals(*pair, high=1e9, ndim=0))
+    own = _per_node(name, value, nodes, lambda path, x: checks.reals(path, x, high=1e9, ndim=0))
     is_row = isinstance(value, list | tuple) or np.ndim(value)
     return jnp.asarray(own if is_row else own[0], jnp.float32)
 

@@ -166,7 +166,7 @@ class Channels(Process):
             return jax.random.randint(key, sizes.shape, 0, sizes, jnp.int32)
         return jnp.zeros_like(sizes)
 
-    def scattered(self) -> Process:
+    def scattered(self) -> "Channels":
         return dataclasses.replace(self, anywhere=True)
 
     def context(self, memory: Array) -> Array:

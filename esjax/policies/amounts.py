@@ -57,8 +57,8 @@ class AmountPolicy(LearnedPolicy):
     is drawn with a chance in proportion to exp(score). What is left stays in the battery.
 
     `weights` holds those that all nodes share, then each node's own, then a pair for each mode of
-    each process or channel that has several. The first of a pair adds to every node's constant. The second
-    adds to the node's own constant or, for the harvest, to the weight of the charge.
+    each process or channel that has several. The first of a pair adds to every node's constant. The
+    second adds to the node's own constant or, for the harvest, to the weight of the charge.
     """
 
     weights: Array  # (num_weights,)
@@ -172,6 +172,7 @@ class _Prepared(LearnedPolicy):
                 score += purchase.stake * sum(w * x for w, x in zip(weights, features))
                 return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
 
+            offered: Any
             if is_short(levels.shape[1] - 1):  # one by one, so that none is restacked
                 offered = [
                     _Purchase(*(entry(x, kind) for x in own))

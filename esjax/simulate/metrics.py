@@ -182,5 +182,5 @@ def or_zero(value: Any) -> Array:
 
 
 def _quotient(top: Array, bottom: Array) -> Array:
-    """0 / 0 is 0: a delay is 0 if nothing ever waits, and infinite if data waits and none gets in."""
+    """0 / 0 is 0: a delay is 0 if nothing waits, and infinite if data waits and none gets in."""
     return jnp.where(top > 0, top / bottom, 0)

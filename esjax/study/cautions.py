@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from esjax.model.environment import Env
 from esjax.model.process import Process
 from esjax.simulate.schedule import WARMUP
 from esjax.study.folder import Record
@@ -80,17 +81,28 @@ def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
             f"trained on {steps} slots of a trace of {env.record}, so it missed some seasons; "
             "raise its steps"
         )
-    shares = [
-        max(map(_share, env.processes, record["unseen"])) for record in runs if "unseen" in record
-    ]
+    shares = [max(_shares(env, record["unseen"])) for record in runs if "unseen" in record]
     if count := sum(share > _RARE for share in shares):
         yield (
-            f"never saw, in {count} of {len(runs)} seeds, modes of the arrivals that take up to "
+            f"never saw, in {count} of {len(runs)} seeds, {_modes(env)} that take up to "
             f"{max(shares):.0%} of the slots, and only guesses there; "
             f"raise its steps above {steps:.3g}"
         )
     if reach := job.method._reach():
         yield from _short_sighted(job, *reach)
+
+
+def _modes(env: Env) -> str:
+    return "modes of the arrivals" + " or states of the channels" * bool(env.link.states.max() > 1)
+
+
+def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
+    """`_share` for each process, and then for each channel that moves."""
+    yield from map(_share, env.processes, unseen)
+    laws = [] if env.channels is None else env.channels.outcomes()
+    moving = (law for law in laws if law.num_contexts > 1)
+    for law, states in zip(moving, unseen[len(env.processes) :]):
+        yield float(law.shares()[states].sum())
 
 
 def _share(process: Process, contexts: list[int]) -> float:
@@ -104,8 +116,8 @@ def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
     env = job.system.training
     if any((x.scattered() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
         yield (
-            f"judges policies on runs of {slots} slots, too short to meet the modes of the "
-            "arrivals as often as they occur; raise its horizon"
+            f"judges policies on runs of {slots} slots, too short to meet the {_modes(env)} "
+            "as often as they occur; raise its horizon"
         )
     harvest = env.processes[-1].mean()
     if 0 < harvest * slots < 2 * env.energy_buffer:

@@ -166,7 +166,7 @@ def numba() -> Iterator[Job]:
     four = (
         compiled.system([2.0, 1.0, 1.0, 1.0, 25.0], 30, 30),
         limits,
-        splits(limits, 4, 26),
+        splits([limits] * 4, 26),
         weights,
     )
 

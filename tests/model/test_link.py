@@ -24,21 +24,19 @@ from tests.systems import KEY, poisson
     ],
 )
 def test_float_error_does_not_move_a_whole_number(conversion, energy, rounding):
-    assert (
-        poisson(energy_buffer=30, conversion=conversion, rounding=rounding).link.mean_bits[energy]
-        == 3
-    )
+    env = poisson(energy_buffer=30, conversion=conversion, rounding=rounding)
+    assert env.link.mean_bits[0, energy] == 3
 
 
 def test_need_uses_the_unrounded_conversion_and_does_not_overflow():
     link = poisson(data_buffer=1000, energy_buffer=30).link
-    assert link.need[:6].tolist() == [0, 2, 7, 20, 30, 30]
-    assert link.log_need[1000] == pytest.approx(1000)
+    assert link.need[0, :6].tolist() == [0, 2, 7, 20, 30, 30]
+    assert link.log_need[0, 1000] == pytest.approx(1000)
 
 
 def test_a_conversion_may_be_undefined_past_the_battery():
     link = poisson(conversion=lambda x: math.sqrt(x * (100 - x)) / 4).link
-    assert link.need[:7].tolist() == [0, 1, 1, 2, 3, 5, 7]
+    assert link.need[0, :7].tolist() == [0, 1, 1, 2, 3, 5, 7]
 
 
 def test_action_sets():

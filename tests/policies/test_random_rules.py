@@ -61,7 +61,7 @@ def test_aggregate_actions_are_spent_by_the_stated_law(queues, named, energy):
     env, limits = poisson([1] * len(queues), energy_buffer=10), aggregation.lower_limits("", 3, 10)
     assert limits.tolist() == [0, 4, 8]
     lows, highs = limits[named], np.array([3, 7, 10])[named]
-    state, spare = at(env, queues, energy), aggregation.most_spare(limits, len(queues), 10)
+    state, spare = at(env, queues, energy), aggregation.most_spare(limits, env)
     found = draws(lambda w: aggregation.spend(limits, jnp.array(named), env, state, w), spare)
     assert_law(found - lows, reference.capped_split(energy - lows.sum(), queues, highs - lows))
 
@@ -116,7 +116,7 @@ def test_amounts_are_drawn_by_the_scores_of_their_purchases():
 )
 def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
     modes = amounts.mode_counts(env)
-    weights = 30 * jax.random.normal(KEY, (amounts.num_weights(modes),))
+    weights = 30 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
     run = esjax.record(env, amounts.AmountPolicy(System.of(env), weights, modes), KEY, steps=500)
     assert run.info.feasible.all()
     assert np.isin(run.action, env.link.levels).all()

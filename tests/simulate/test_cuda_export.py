@@ -68,8 +68,8 @@ def test_the_solvers_sweep_lowers_for_cuda():
     def program(values):
         means = sweeps.add_costs(sweeps.product(values, None, sources[1].kernel), sources)
         best, spare = backup.Best(means), backup.Best(values)
-        menu = backup.purchases(env.link)
-        best = sweeps.serve_node(best, spare, jnp.arange(225) % 15, 1, jnp.arange(15), menu)
+        menu = backup.purchases(env.link, 0)
+        best = sweeps.serve_node(best, spare, jnp.arange(225) % 15, 1, 0, jnp.arange(15), menu)
         return sweeps.residual(best.values, values, sources[0])
 
     assert "dot_general" in lowered(program, jnp.zeros(layout.size))
