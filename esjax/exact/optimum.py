@@ -11,6 +11,7 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.checks import ConvergenceWarning
+from esjax.arrays.memory import check_fits
 from esjax.exact import problem
 from esjax.exact.iteration import NEGLIGIBLE, iterate, slack, span
 from esjax.exact.policy_cost import Chain
@@ -101,6 +102,9 @@ def solve(
 def check(env: Env) -> Layout:
     """Refuses a system that is too large to solve."""
     layout = problem.checked_layout(env, 96, _REMEDY)
+    tuples = math.prod(map(len, env.link.menus))
+    what = f"its {checks.magnitude(tuples)} combinations of amounts"
+    check_fits("system", what, 16 * tuples * env.num_nodes, _REMEDY)
     if nodes := gamblers(env.link, problem.success(env)):
         link = env.link
         cheapest = [np.unique(link.levels[link.kinds_of(node)].min(0)) for node in nodes]

@@ -242,6 +242,24 @@ def possible_states(layout: Layout, outcomes: Sequence[Outcomes], charge: int) -
     """A set of states that no policy can leave, with the start in it. None if it is all."""
     harvest = closed_states(layout.sources[0], outcomes[0], charge)
     data = list(map(closed_states, layout.sources[1:], outcomes[1:]))
-    if harvest.all() and all(mask.all() for mask in data):
+    together = _joint_contexts(outcomes)
+    if all(mask.all() for mask in (harvest, *data, together)):
         return None
-    return functools.reduce(np.logical_and.outer, data, harvest[:, ::-1]).ravel()
+    apart = functools.reduce(np.logical_and.outer, data, harvest[:, ::-1])
+    others = [axis for axis in range(apart.ndim) if axis not in layout.context_axes]
+    return (apart & np.expand_dims(together, others)).ravel()
+
+
+def _joint_contexts(outcomes: Sequence[Outcomes]) -> np.ndarray:
+    """Which contexts occur together. Sources that go round like clocks never fall out of step."""
+    seen, count = np.zeros([law.num_contexts for law in outcomes], bool), 0
+    seen.flat[0], moves = True, []
+    for law in outcomes:
+        moves.append(np.zeros((law.num_contexts,) * 2, np.float32))
+        np.add.at(moves[-1], (law.context, law.next_context), law.probability > 0)
+    while count < (count := seen.sum()):
+        after = seen
+        for matrix in moves:
+            after = np.tensordot(after, matrix, (0, 0)) > 0
+        seen |= after
+    return seen

@@ -1,6 +1,8 @@
 """Count what happens, solve the estimated model, act on it, and repeat."""
 
+import dataclasses
 import itertools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -52,8 +54,9 @@ class ModelState(NamedTuple):
 class ModelBased(Learner):
     """Certainty equivalence: the optimal policy of the model that the counts give.
 
-    It is told which arrivals are independent of each other, and learns their laws, g and the
-    channels. An amount of energy is taken to send as much as it might until it is seen not to.
+    It is told which arrivals are independent of each other, which nodes are alike, and the
+    battery's leakage and idling. It learns the laws of the arrivals, g and the channels. An amount
+    of energy is taken to send as much as it might until it is seen not to.
 
     Attributes:
       growth: it solves again once it has seen this many times the slots, or has learned more of g.
@@ -92,6 +95,11 @@ class ModelBased(Learner):
                 f"actions, not {checks.magnitude(layout.size)} and {checks.magnitude(actions)}; "
                 + remedy
             )
+        if math.prod((env.link.peaks + 1).tolist()) >= 2**31:
+            raise checks.InputError(
+                f"kind: model_based cannot number the splits among {env.num_nodes} nodes with "
+                "these peaks; use decomposed, or a lower peak_energy"
+            )
         check_fits("kind", "the estimated model", 32 * layout.kernel_size, remedy)
 
     def init(self, env: Env, key: Array) -> ModelState:
@@ -101,7 +109,7 @@ class ModelBased(Learner):
             (sending.links(env, self.memory)[1] * _amounts(env), env.data_buffer), jnp.float32
         )
         # What idling takes may be made up for by a harvest that would not fit.
-        harvest = (layout.sources[0][0], (1 + env.battery.drains) * env.energy_buffer + 1)
+        harvest = (layout.sources[0][0], (1 + env.battery.drains) * (env.energy_buffer + 1))
         shapes = harvest, *layout.sources[1:]
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
@@ -148,7 +156,7 @@ class ModelBased(Learner):
             seen = self.memory and process.num_contexts > 1
             return jax.vmap(process.context)(state.memory[number]) if seen else 0
 
-        amounts = iter([info.harvested, *info.arrived.T])
+        amounts = iter([jnp.maximum(info.harvested - _uncounted(env), 0), *info.arrived.T])
         order = [len(env.processes) - 1, *range(len(env.processes) - 1)]
         moves = [
             (contexts(before, number), contexts(after, number))
@@ -160,12 +168,11 @@ class ModelBased(Learner):
         arrivals = []
         for table, move in zip(counts.arrivals, moves):
             cut = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
-            arrivals.append(table + jnp.zeros_like(table).at[*move, *cut].add(1))
+            kept = sending.kept_share(table.sum(tuple(range(1, table.ndim)), keepdims=True))
+            arrivals.append(kept * table + jnp.zeros_like(table).at[*move, *cut].add(1))
 
-        links = sending.links(env, self.memory)[0][None] + self.memory * jax.vmap(env.channel)(
-            before
-        )
-        rows = links * _amounts(env) + info.used
+        states = jax.vmap(env.channel)(before) if self.memory else 0
+        rows = (sending.links(env, self.memory)[0][None] + states) * _amounts(env) + info.used
         return Counts(tuple(arrivals), *sending.count(*counts[1:], rows, before.queues, info.sent))
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
@@ -206,6 +213,11 @@ def _amounts(env: Env) -> int:
     return int(env.link.peaks.max()) + 1
 
 
+def _uncounted(env: Env) -> Array:
+    """The first units of a harvest, which idling would take even beside a full battery."""
+    return jnp.maximum(env.battery.idle_energy.astype(jnp.int32) - env.energy_buffer, 0)
+
+
 def _estimate(env: Env, counts: Counts) -> sending.Estimate:
     tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in counts[1:])
     return jax.vmap(sending.estimate)(*tables)
@@ -240,7 +252,9 @@ def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
     # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
     harvest, data = law_of(counts.arrivals[0], _LEAN), [law_of(x, 1) for x in counts.arrivals[1:]]
     size, weights = env.energy_buffer + 1, problem.node_weights(env, jnp)
-    sources = [problem.harvest_source(harvest, size, env.battery, env.energy_weight, jnp)]
+    idle = env.battery.idle_energy - _uncounted(env).astype(jnp.float32)
+    battery = dataclasses.replace(env.battery, idle_energy=idle)
+    sources = [problem.harvest_source(harvest, size, battery, env.energy_weight, jnp)]
     for law, end in zip(data, itertools.accumulate(law.ndim - 2 for law in data)):
         width, flat = law.ndim - 2, law.sum(1).reshape(len(law), -1, 1)
         amounts = np.indices(law.shape[2:], np.float32).reshape(width, flat.shape[1]).T

@@ -42,10 +42,16 @@ def count(
     bits, rows = jnp.arange(tested.shape[1], dtype=jnp.int32)[None], rows.ravel()
     sent, queues = sent.reshape(-1, 1), queues.reshape(-1, 1)
     tests, passes = (sent >= bits) & (queues > bits), sent > bits
+    kept = kept_share(tested[:, :1])
     return (
-        tested.at[rows].add(tests.astype(tested.dtype)),
-        passed.at[rows].add(passes.astype(passed.dtype)),
+        (kept * tested).at[rows].add(tests.astype(tested.dtype)),
+        (kept * passed).at[rows].add(passes.astype(passed.dtype)),
     )
+
+
+def kept_share(totals: Array) -> Array:
+    """A half for counts that near 2^24, where float32 would lose what is added, and else 1."""
+    return jnp.where(totals > 2.0**23, jnp.float32(0.5), jnp.float32(1))
 
 
 def estimate(tested: Array, passed: Array) -> Estimate:

@@ -1,5 +1,6 @@
 """The paper's Markov arrivals: X' = min(cap, floor(A X) + noise)."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -118,7 +119,13 @@ class AutoregressiveProcess(Process):
         return _carry(self.matrix, self.cap, amounts, jnp), amounts
 
     def largest(self) -> int:
-        return self.cap
+        # A stable matrix keeps the arrivals far below the cap that a large buffer gives.
+        noise = np.full(self.width, self.noise.largest())
+        most = np.linalg.solve(np.eye(self.width) - self.matrix, noise).max()
+        return min(self.cap, int(most) + 1)
+
+    def mean(self, most: float = np.inf) -> float:
+        return Process.mean(dataclasses.replace(self, cap=self.largest()), most)
 
     def outcomes(self) -> list[Outcomes]:
         memories, grid = _contexts(self.matrix, self.cap)

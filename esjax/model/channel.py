@@ -55,8 +55,8 @@ class Channel(Pytree):
         elif self.transition is not None:
             self._set(transition=checks.distribution("transition", self.transition, ndim=2))
         name, shape = "probabilities" if self.transition is None else "transition", self.moves.shape
-        gains = np.ones(shape[-1]) if self.gains is None else checks.as_typed(self.gains)
-        gains = np.atleast_1d(checks.reals("gains", gains, high=1e12))
+        gains = 1.0 if self.gains is None else checks.as_typed(self.gains)
+        gains = np.asarray(checks.reals("gains", gains, high=1e12))
         count = max(gains.size, success.size)
         if count > 1 and self.transition is None and self.probabilities is None:
             raise checks.InputError(
@@ -69,7 +69,8 @@ class Channel(Pytree):
             if values.shape not in ((), shape[-1:]):
                 wanted = f"one number for each of the {shape[-1]} states in {name}"
                 raise checks.refuse(field, wanted, getattr(self, field))
-        self._set(gains=tuple(gains.tolist()), success=xp.broadcast_to(success, shape[-1:]))
+        self._set(gains=tuple(np.broadcast_to(gains, shape[-1:]).tolist()))
+        self._set(success=xp.broadcast_to(success, shape[-1:]))
 
     @classmethod
     def rayleigh(

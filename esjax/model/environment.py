@@ -109,7 +109,7 @@ class Env(Pytree):
     def context(self, state: State) -> Array:
         """What the arrivals remember and the channels' states, as one index of a table."""
         if self.num_contexts >= 2**31:
-            raise checks.InputError("data: remembers too much for one number; read state.memory")
+            raise checks.InputError("env: has too many contexts for one number; read state.memory")
         digits = [p.context(m) for p, m in zip(self.chains, state.memory) if p.num_contexts > 1]
         return ravel(digits, [p.num_contexts for p in self.chains if p.num_contexts > 1])
 
