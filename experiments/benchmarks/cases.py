@@ -43,13 +43,15 @@ def key() -> Array:
     return jax.random.key(0)
 
 
-def system(data: Any = (1.5, 1.0), energy: float = 13, size: int = 14, battery: int = 0) -> Any:
+def system(
+    data: Any = (1.5, 1.0), energy: float = 13, size: int = 14, battery: int = 0, **options: Any
+) -> Any:
     laws = {"data": [esjax.Poisson(mean) for mean in data], "energy": esjax.Poisson(energy)}
-    return esjax.make_env(**laws, data_buffer=size, energy_buffer=battery or size)
+    return esjax.make_env(**laws, data_buffer=size, energy_buffer=battery or size, **options)
 
 
-def four_nodes() -> esjax.Env:
-    return system([2.0, 1.0, 1.0, 1.0], 25, 30)
+def four_nodes(**options: Any) -> esjax.Env:
+    return system([2.0, 1.0, 1.0, 1.0], 25, 30, **options)
 
 
 def evaluation(env: esjax.Env, policy: Any, envs: int, steps: int) -> Callable[[], Array]:
@@ -91,6 +93,21 @@ def nodes() -> Iterator[Job]:
     for count, policy in itertools.product((16, 160), (esjax.Greedy(), esjax.MaxWeight())):
         run = evaluation(system([1.0] * count, 3.0 * count, 30, 6 * count), policy, 256, 500)
         yield Job(f"{type(policy).__name__}, {count} nodes", 128_000, run, mean_cost)
+
+
+@case
+def channels() -> Iterator[Job]:
+    """The same systems, with and without fading and packet loss at every node."""
+    fading = esjax.Channel.rayleigh(4, doppler=0.02, success=0.9)
+    for label, channel in (("channels", fading), ("no channels", None)):
+        two, four = system(channel=channel), four_nodes(channel=channel)
+        for name, env, policy in (
+            ("a table", two, esjax.solve(two, rtol=1e-3).policy),
+            ("Greedy", four, esjax.Greedy()),
+            ("MaxWeight", four, esjax.MaxWeight()),
+        ):
+            run = evaluation(env, policy, ENVS, 1000)
+            yield Job(f"{name}, {label}", ENVS * 1000, run, mean_cost)
 
 
 @case

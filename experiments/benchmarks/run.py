@@ -39,6 +39,10 @@ PAIRS = [
         "cross-entropy, paper, Numba",
         True,
     ),
+    *(
+        (f"Channels at every node, {x}", f"{x}, channels", "none", f"{x}, no channels", False)
+        for x in ("a table", "Greedy", "MaxWeight")
+    ),
     ("`vmap` over `update`", "vmap", "`lax.map`", "lax.map", True),
     ("Solving figure 4a", "solve", "mdpax", "mdpax", True),
     ("A sweep of figure 7a", "sweep", "plain JAX", "plain sweep", True),
