@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 _FEW_STEPS = 12  # up to here, comparisons are faster than reading a table
+_FEW_IN_ALL = 48  # the same, for the rows of a table and all their steps
 VECTOR = 16  # rows are padded to a multiple of this
 
 
@@ -29,11 +30,20 @@ def read(table: np.ndarray, index: Array) -> Array:
 
 
 def read_row(table: np.ndarray, row: Any, index: Array) -> Array:
-    """`table[row, index]` in a fixed table. Where the row is known, only it is compiled in."""
-    if len(table) > 1 and not isinstance(row, int | np.integer):
+    """`table[row, index]` in a fixed table. Where the row is known, only it is compiled in.
+
+    A few rows of few steps are all compared with: one table read in a loop over lanes can cost more
+    than all the rest of a slot.
+    """
+    if len(table) == 1 or isinstance(row, int | np.integer):
+        line = table[row if len(table) > 1 else 0]
+        return lookup(line, index) if line.dtype.kind == "f" else read(line, index)
+    if table.dtype.kind == "f" or len(table) + np.count_nonzero(np.diff(table)) > _FEW_IN_ALL:
         return lookup(table, row * table.shape[1] + index)
-    line = table[row if len(table) > 1 else 0]
-    return lookup(line, index) if line.dtype.kind == "f" else read(line, index)
+    found = read(table[0], index)
+    for number, line in enumerate(table[1:], 1):
+        found = jnp.where(row == number, read(line, index), found)
+    return found
 
 
 def entry(table: np.ndarray, row: Any) -> Any:

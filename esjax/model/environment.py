@@ -1,6 +1,7 @@
 """The environment: several data queues that draw on one battery."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -122,6 +123,11 @@ class Env(Pytree):
         first = self.link.first
         return first if self.link.states.max() == 1 else each(jnp.add, first, state.memory[-1])
 
+    def read(self, table: np.ndarray, state: State) -> Array:
+        """Each node's entry in a table by kind and queue."""
+        read = functools.partial(self.link.read, table)
+        return each(read, self.link.nodes, self.kinds(state), state.queues)
+
     def scattered(self) -> "Env":
         """The same system, with its chains started in random states."""
         return dataclasses.replace(
@@ -151,7 +157,8 @@ class Env(Pytree):
         link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
         asked = self._whole_units(action)
         used = slot.serve(asked, state.energy, link.peaks if link.has_peak else None)
-        bits = each(link.bits, self.kinds(state), used, words[own - self.num_nodes : own])
+        rounding = words[own - self.num_nodes : own]
+        bits = each(link.bits, link.nodes, self.kinds(state), used, rounding)
         memory, arrived, harvested = self._arrivals(state.memory, words)
         if self.channels is not None:
             moved, lost = self.channels.sample(state.memory[-1], words[own:fading])

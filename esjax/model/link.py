@@ -76,6 +76,7 @@ class Link:
 
     Attributes:
       curves: by kind.
+      nodes: 0, 1, ...
       first: (nodes,) the kind of each node in state 0.
       states: (nodes,) how many states each node's channel has.
       buffers: (nodes,) the most that each queue holds.
@@ -102,6 +103,7 @@ class Link:
             own = [Curve.of(radio, gain, rounding, battery) for gain in radio.gains]
             firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
             self.curves += own * (firsts[key] == len(self.curves))
+        self.nodes = np.arange(len(radios), dtype=np.int32)
         self.first = np.array([firsts[id(x.conversion), *x[1:]] for x in radios], np.int32)
         self.states = np.array([len(x.gains) for x in radios], np.int32)
         self.buffers = np.array([x.buffer for x in radios], np.int32)
@@ -137,14 +139,20 @@ class Link:
         """The kinds of a node, by state."""
         return slice(self.first[node], self.first[node] + self.states[node])
 
-    def bits(self, kind: Any, energy: Array, word: Array) -> Array:
+    def read(self, table: np.ndarray, node: Any, kind: Any, index: Array) -> Array:
+        """`table[kind, index]`. Where the node is known, only its rows are compiled in."""
+        if isinstance(node, np.integer):
+            table, kind = table[self.kinds_of(int(node))], kind - self.first[node]
+        return read_row(table, kind, index)
+
+    def bits(self, node: Any, kind: Any, energy: Array, word: Array) -> Array:
         """G(energy). Only a stochastic rounding looks at the random word."""
         whole, part = np.divmod(self.mean_bits, 1)
         if whole.shape[1] <= self.peaks.max():
             energy = jnp.minimum(energy, whole.shape[1] - 1)
-        bits = read_row(whole.astype(np.int32), kind, energy)
+        bits = self.read(whole.astype(np.int32), node, kind, energy)
         if self.is_random:
-            more = words.uniform(word) < read_row(part.astype(np.float32), kind, energy)
+            more = words.uniform(word) < self.read(part.astype(np.float32), node, kind, energy)
             bits += more.astype(jnp.int32)
         return bits
 

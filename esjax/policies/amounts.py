@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks, kernels, loops
-from esjax.arrays.indexing import entry, lookup, read_row
+from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, is_short, prepend, total
 from esjax.model.environment import Env, State
@@ -138,7 +138,7 @@ class _Prepared(LearnedPolicy):
         emptying = np.stack(
             [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
         )
-        needs = each(lambda *own: kernels.once(read_row(emptying, *own)), kinds, queues)
+        needs = each(kernels.once, env.read(emptying, state))
         logs = each(lambda queue: kernels.once(_log2(1 + queue)), queues)
         _, rivals = loops.along(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
@@ -150,7 +150,7 @@ class _Prepared(LearnedPolicy):
         typical = float(np.log2(1 + full / unit / 3))
 
         def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
-            weights, queue, need, log, rival, word, kind, crowding = given
+            weights, queue, need, log, rival, word, number, kind, crowding = given
             left, later_need, later_busy = carry[0], carry[1] - need, carry[2] - (queue > 0)
 
             def add(score: Array, purchase: _Purchase) -> tuple[Array, Array]:
@@ -184,12 +184,12 @@ class _Prepared(LearnedPolicy):
             else:
                 offered = _Purchase(*(entry(x, kind) for x in purchases))
                 scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
-            amount = kernels.once(read_row(levels, kind, draw(scores, word)))
+            amount = kernels.once(env.link.read(levels, number, kind, draw(scores, word)))
             return (left - amount, later_need, later_busy), amount
 
         first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
-        rows = self._in_context(env, state), queues, needs, logs, rivals, words, kinds, crowding
-        return loops.along(node, first, rows)[1]
+        rows = queues, needs, logs, rivals, words, env.link.nodes, kinds, crowding
+        return loops.along(node, first, (self._in_context(env, state), *rows))[1]
 
     def _in_context(self, env: Env, state: State) -> Features:
         """The weights, with those of the present modes added."""

@@ -1,13 +1,10 @@
 """The paper's baseline: spend what it takes to empty every queue, or all there is."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
-from esjax.arrays.indexing import read_row
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, largest, total
 from esjax.model.environment import Env, State
@@ -42,7 +39,7 @@ class Greedy(Policy):
         else:
             # Needs overflow any float, so they are taken relative to the largest.
             table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
-            logs = each(functools.partial(read_row, table), env.kinds(state), state.queues)
+            logs = env.read(table, state)
             weights = each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
         if not env.link.need[:, -1].all():  # in some state, nothing can be sent
             weights = each(

@@ -1,6 +1,5 @@
 """Handing out units of energy at random, in loops of fixed length."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax import Array, lax
 
 from esjax.arrays import kernels, loops
 from esjax.arrays import words as random_words
-from esjax.arrays.indexing import lookup, read_row
+from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import each, is_short, places, running_total, total, up_to
 from esjax.model.environment import Env, State
 
@@ -57,7 +56,7 @@ def split_words(env: Env) -> int:
 
 def needs(env: Env, state: State) -> Array:
     """The energy that would empty each queue in its present channel, up to the node's peak."""
-    return each(functools.partial(read_row, env.link.need), env.kinds(state), state.queues)
+    return env.read(env.link.need, state)
 
 
 def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:
