@@ -24,7 +24,7 @@ def read(table: np.ndarray, index: Array) -> Array:
     (steps,) = np.nonzero(rises := np.diff(table, prepend=table[:1]))
     if len(steps) > _FEW_STEPS:
         return lookup(table.astype(np.int32), index)
-    gains = ((index >= int(at)) * np.int32(rises[at]) for at in steps)
+    gains = (jnp.int32(index >= int(at)) * np.int32(rises[at]) for at in steps)
     return sum(gains, jnp.full_like(index, table[0]))
 
 

@@ -60,8 +60,8 @@ def product(values: Any, kernel: Any, xp: Any) -> Any:
 def add_costs(means: Any, sources: Sequence[Source]) -> Any:
     """Adds the slot's cost to each state just after sending."""
     harvest, *data = (source.cost for source in sources)
-    queues = functools.reduce(lambda first, second: (first[:, None] + second).ravel(), data)
-    return (means.reshape(len(harvest), -1) + queues + harvest[:, None]).ravel()
+    queues = functools.reduce(lambda first, second: (first[:, None] + second[None]).ravel(), data)
+    return (means.reshape(len(harvest), -1) + queues[None] + harvest[:, None]).ravel()
 
 
 def expect(values: Any, sources: Sequence[Source], xp: Any) -> Any:

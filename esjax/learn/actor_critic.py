@@ -110,7 +110,8 @@ class ActorCritic(Learner):
             lambda runners, _: jax.vmap(slot)(runners), state.runners, length=self.horizon
         )
         gradients = jax.grad(self._loss)(state.networks, env, states, info)
-        steps, optimizer = _OPTIMIZER.update(gradients, state.optimizer)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an int32 power
+            steps, optimizer = _OPTIMIZER.update(gradients, state.optimizer)
         updates = state.updates.astype(jnp.float32)
         rate = now(self.learning_rate, updates * self.slots_per_update)
         rate = rate if callable(self.learning_rate) else rate / (1 + updates / 1000)

@@ -217,7 +217,8 @@ class CrossEntropy(Learner):
     def init(self, env: Env, key: Array) -> SearchState:
         self.check(env)
         first = jnp.square(jnp.float32(self.initial_std))
-        variance = jnp.where(self._is_weight(self._family.size(env)), first, self.adapt_basis)
+        is_weight = self._is_weight(self._family.size(env))
+        variance = jnp.where(is_weight, first, float(self.adapt_basis))
         unknown = jnp.float32(0)
         last = Generation(unknown, unknown, jnp.float32(jnp.inf), jnp.bool_(False))
         return SearchState(jnp.zeros_like(variance), variance, last, raw_key(key))
@@ -255,7 +256,7 @@ class CrossEntropy(Learner):
         words = jax.vmap(lambda key: random_words.draw(key, len(state.mean)))(
             random_words.fold_each(sample_key, numbers)
         )
-        candidates = state.mean + jnp.sqrt(state.variance) * random_words.normal(words)
+        candidates = state.mean[None] + jnp.sqrt(state.variance)[None] * random_words.normal(words)
         keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
         env = env.scattered() if self._scatters else env
         costs = population.costs(
@@ -273,10 +274,10 @@ class CrossEntropy(Learner):
         weights = population.elite_weights(costs, jnp.asarray(self.elite_fraction), self.population)
         is_weight = self._is_weight(len(state.mean))
         step = (1 - jnp.asarray(self.smoothing)) * jnp.where(is_weight, 1, self.basis_step)
-        floor = is_weight * jnp.asarray(self.variance_floor)
+        floor = jnp.where(is_weight, jnp.asarray(self.variance_floor), 0)
         mean, variance = population.refit(*state[:2], candidates, weights, step, floor)
         cost = jnp.mean(costs, where=jnp.arange(len(costs)) < self.population)
-        largest = jnp.max(variance * is_weight)
+        largest = jnp.max(jnp.where(is_weight, variance, 0))
         last = Generation(cost, jnp.sum(weights * costs), largest, jnp.bool_(False))
         return SearchState(mean, variance, last, next_keys(state.key, 2)[0])
 

@@ -161,9 +161,8 @@ class ModelBased(Learner):
             cut = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
             arrivals.append(table + jnp.zeros_like(table).at[*move, *cut].add(1))
 
-        links = sending.links(env, self.memory)[0][None] + self.memory * jax.vmap(env.channel)(
-            before
-        )
+        channels = int(self.memory) * jax.vmap(env.channel)(before)
+        links = sending.links(env, self.memory)[0][None] + channels
         rows = links * _amounts(env) + info.used
         return Counts(tuple(arrivals), *sending.count(*counts[1:], rows, before.queues, info.sent))
 
@@ -232,8 +231,8 @@ def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
         axes, contexts = tuple(range(1, table.ndim)), len(table)
         amounts = (share * pooled.sum(0)).at[(0,) * (table.ndim - 2)].add(1 - share)
         stays = np.eye(contexts, dtype=np.float32).reshape(table.shape[:2] + (1,) * amounts.ndim)
-        guess = _LASTS * stays * amounts + (1 - _LASTS) * pooled
-        table = jnp.where(table.sum(axes, keepdims=True) > 0, table + 1e-3 * pooled, guess)
+        guess = _LASTS * stays * amounts[None, None] + (1 - _LASTS) * pooled[None]
+        table = jnp.where(table.sum(axes, keepdims=True) > 0, table + 1e-3 * pooled[None], guess)
         return table / table.sum(axes, keepdims=True)
 
     # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.

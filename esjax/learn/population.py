@@ -45,9 +45,10 @@ def costs(
 def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
     """Equal weights on the cheapest `ceil(fraction * size)` of the first `size`, and else 0."""
     size = len(costs) if size is None else size
-    count = jnp.clip(jnp.ceil(fraction * size * (1 - 1e-6)), 1, size)
+    count = jnp.clip(jnp.ceil(fraction * jnp.float32(size) * (1 - 1e-6)), 1, jnp.float32(size))
     order = jnp.argsort(jnp.where(jnp.arange(len(costs)) < size, costs, jnp.nan))  # NaN goes last
-    return jnp.zeros_like(costs).at[order].set((jnp.arange(len(costs)) < count) / count)
+    ranks = jnp.arange(len(costs), dtype=jnp.float32)
+    return jnp.zeros_like(costs).at[order].set(jnp.where(ranks < count, 1 / count, 0))
 
 
 def refit(
@@ -55,6 +56,6 @@ def refit(
 ) -> tuple[Array, Array]:
     """Moves a share `step` of the way to the elites' mean and variance."""
     elite_mean = jnp.sum(weights[:, None] * candidates, 0)
-    elite_variance = jnp.sum(weights[:, None] * (candidates - elite_mean) ** 2, 0)
+    elite_variance = jnp.sum(weights[:, None] * (candidates - elite_mean[None]) ** 2, 0)
     variance += step * (elite_variance - variance)
     return mean + step * (elite_mean - mean), jnp.maximum(variance, floor)

@@ -135,7 +135,7 @@ def learn(rule: Rule, tables: Tables, samples: Samples) -> Tables:
     errors = q_update.td_error(old, samples.cost, lookup(tables.least, samples.following), offset)
     if not rule.by_reference:
         greedy = old == lookup(tables.least, states)
-        shift = _share(rule.offset_step, greedy.sum()) * jnp.sum(errors * greedy)
+        shift = _share(rule.offset_step, greedy.sum()) * jnp.sum(errors * jnp.float32(greedy))
         tables, errors = tables._replace(average=offset + shift), errors - shift
     q = _add(tables.q, entry, _share(rule.step(after), jnp.abs(after - before)) * errors)
     return _refreshed(rule, tables._replace(q=q, tries=tries), states)

@@ -150,7 +150,8 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
         else:
             offset = tables.average
             error = td_error(q, info.cost, next_least, offset)
-            tables = tables._replace(average=offset + rule.offset_step * error * (action == best))
+            shift = rule.offset_step * error * jnp.float32(action == best)
+            tables = tables._replace(average=offset + shift)
         q += step * td_error(q, info.cost, next_least, offset)
         rival = jnp.where((action != best) & (q < rival), q, rival)
         leads = jnp.where(action == best, q, value(tables, index)) < rival

@@ -122,8 +122,10 @@ def _moved(key: Array, limits: Array, buffer: int) -> Array:
     pick_key, size_key, all_key, round_key = jax.random.split(key, 4)
     picked = jax.random.uniform(pick_key, (count,), jnp.float32) < 1 / count
     logs = 0.4 * jax.random.normal(size_key, (count,), jnp.float32)
-    logs = picked * logs + (jax.random.uniform(all_key, (), jnp.float32) < 0.2) * logs[0]
-    moved = limits * jnp.exp(logs) + jax.random.uniform(round_key, (count,), jnp.float32) * 0.999
+    alike = jax.random.uniform(all_key, (), jnp.float32) < 0.2
+    logs = jnp.where(picked, logs, 0) + jnp.where(alike, logs[0], 0)
+    scaled = jnp.float32(limits) * jnp.exp(logs)
+    moved = scaled + jax.random.uniform(round_key, (count,), jnp.float32) * 0.999
     rank = jnp.arange(count, dtype=jnp.int32)
     gaps = jnp.clip(jnp.sort(moved.astype(jnp.int32)) - rank, 0, buffer + 1 - count)
     return lax.cummax(gaps) + rank

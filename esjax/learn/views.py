@@ -59,7 +59,7 @@ class View(Pytree, abc.ABC):
 
     def mask(self) -> Array:
         """The allowed actions, to broadcast to (*shape, actions)."""
-        return jnp.arange(self.num_actions) < self.affordable[:, None]
+        return jnp.arange(self.num_actions)[None] < self.affordable[:, None]
 
     def _rows(self, rows: Array, best: Array) -> Array:
         dtype = entry_dtype(self.system.energy_buffer)

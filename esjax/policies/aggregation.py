@@ -62,8 +62,9 @@ def most_spare(limits: np.ndarray, env: Env) -> int:
 def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
     """The partition that holds an amount."""
     if len(limits) > _FEW_PARTITIONS:
-        return jnp.sum(amount[..., None] >= limits[1:], -1, dtype=jnp.int32)
-    return sum((amount >= limit for limit in limits[1:]), jnp.zeros_like(amount))
+        later = jnp.expand_dims(limits[1:], tuple(range(amount.ndim)))
+        return jnp.sum(amount[..., None] >= later, -1, dtype=jnp.int32)
+    return sum((jnp.int32(amount >= limit) for limit in limits[1:]), jnp.zeros_like(amount))
 
 
 def aggregate_shape(system: System, data: int, energy: int) -> tuple[int, ...]:

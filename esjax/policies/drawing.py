@@ -25,7 +25,7 @@ def draw(scores: Array, word: Array) -> Array:
         return (end + _exp(score - top),) * 2
 
     def passed(count: Array, end: Array) -> tuple[Array, None]:
-        return count + (end <= point), None
+        return count + jnp.int32(end <= point), None
 
     top, _ = loops.along(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
     whole, ends = loops.along(add, jnp.float32(0), scores)
@@ -61,7 +61,7 @@ def draw_within(
         row = scores(given)
         if few:
             return [_log_sum([row[k] + later[to] for k, to in own]) for own in moves], later
-        return jax.nn.logsumexp(row + jnp.append(later, NEVER)[after], 1), later
+        return jax.nn.logsumexp(row[None] + jnp.append(later, NEVER)[after], 1), later
 
     def forwards(spent: Array, given: tuple[Any, Any, Array]) -> tuple[Array, Array]:
         row, later, word = scores(given[0]), *given[1:]

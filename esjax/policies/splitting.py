@@ -38,7 +38,7 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
             weight, running, passed = carry
             k = first + i
             weight *= jnp.maximum(tries - k, 0) * odds * (1 / (k + 1))
-            return (weight, running + weight, passed + (running <= stop)), None
+            return (weight, running + weight, passed + jnp.int32(running <= stop)), None
 
         one = jnp.ones_like(odds)
         start = one, one, jnp.zeros_like(odds, jnp.int32)
@@ -122,7 +122,7 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     nodes = places(len(weights))
 
     def served(room: Array, node: Array) -> Array:
-        return each(lambda left, i: left - (node == i), room, nodes)
+        return each(lambda left, i: left - jnp.int32(node == i), room, nodes)
 
     # The node drawn is carried to the next round, so that XLA works it out only once.
     def give(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:

@@ -40,12 +40,12 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
         (parts.held, parts.arrived),
     ):
         gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
-        noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * (not seasonal)
+        noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * float(not seasonal)
         # A stock matters beside what flows through it, and when it grows by a fiftieth of itself.
         scale = jnp.minimum(flow[:, LEFT_OUT:].sum(1), 20 * (1 + level[:, LEFT_OUT:].mean(1)))
         rows.append((gain, noise, scale / counted))
     series = [] if seasonal else [parts.cost / slots, parts.queue / slots]
-    whole = parts.slots[:, LEFT_OUT:].min(1) > 0
+    whole = jnp.float32(parts.slots[:, LEFT_OUT:].min(1) > 0)
 
     def contrast(early: Array, late: Array, own: Array, weight: Any) -> tuple[Array, ...]:
         return whole * (early.mean(1) - late.mean(1)), own.var(1, ddof=1) * weight, own.mean(1)

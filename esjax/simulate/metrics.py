@@ -114,7 +114,7 @@ class WideSum(NamedTuple):
     def add(self, terms: Array) -> "WideSum":
         """Adds non-negative 32-bit terms."""
         low = self.low + terms.astype(jnp.uint32)
-        return WideSum(self.high + (low < self.low), low)
+        return WideSum(self.high + jnp.uint32(low < self.low), low)
 
     def join(self, other: "WideSum") -> "WideSum":
         """Adds other such sums."""

@@ -82,7 +82,8 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
         added = jax.vmap(lambda sums: _in_all(env, unpack(sums)), -1, -1)(own.value())
         levels = jnp.float32(jnp.stack([runners.state.energy, runners.state.queues.sum(0)]))
         parts = parts.at[place].set(jnp.concatenate([parts[place, :-2] + added, levels]))
-        return runners, sums.join(jax.tree.map(lambda x: x * (number >= LEFT_OUT), own)), parts
+        counted = jax.tree.map(lambda x: x * jnp.uint32(number >= LEFT_OUT), own)
+        return runners, sums.join(counted), parts
 
     parts = jnp.zeros((LEFT_OUT + PARTS, len(Parts._fields), len(keys)), jnp.float32)
     count = LEFT_OUT + PARTS * schedule.passes
