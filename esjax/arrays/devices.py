@@ -121,10 +121,16 @@ def _filled(items: Any, multiple: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[places], items) if len(places) > count else items
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether it is an array of typed keys, which NumPy cannot hold."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def to_host(tree: Any) -> Any:
-    """The same tree in NumPy arrays, gathered from every process that holds a part."""
+    """The same tree in NumPy arrays, with keys as words, from every process that holds a part."""
 
     def fetch(leaf: Any) -> np.ndarray:
+        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             leaf = multihost_utils.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)

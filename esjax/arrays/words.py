@@ -5,6 +5,7 @@ A single step takes its words from a JAX key. A long run seeds one xoshiro128++ 
 would cost several times the slot itself.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +16,28 @@ from jax import Array, lax
 from esjax.arrays.kernels import once
 
 
-def draw(key: Array, count: int) -> Array:
-    """`jax.random.bits(key, (count,), uint32)`, for a typed or legacy key.
+def own_key(key: Array) -> Array:
+    """A typed Threefry key from one of any kind. A Threefry key stays the same key.
 
-    For the default kind of key the hash is written out here. JAX makes a loop of it on a CPU,
-    which takes as long as all the rest of a step.
+    Under `vmap`, an `rbg` key's draws depend on the batch that it is in. Two plain words are taken
+    for a Threefry key whatever the default kind is.
     """
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return as_key(key)
     data = jax.random.key_data(key)
-    if jax.random.key_impl(key) != "threefry2x32" or data.ndim != 1:
+    if jax.random.key_impl(key) == "threefry2x32":
+        return as_key(data)
+    return functools.reduce(jax.random.fold_in, data, as_key(jnp.zeros(2, jnp.uint32)))
+
+
+def draw(key: Array, count: int) -> Array:
+    """`jax.random.bits(own_key(key), (count,), uint32)`.
+
+    The hash is written out here. JAX makes a loop of it on a CPU, which takes as long as all the
+    rest of a step.
+    """
+    data = jax.random.key_data(key := own_key(key))
+    if data.ndim != 1:
         return jax.random.bits(key, (count,), jnp.uint32)
     places = jnp.arange(count, dtype=jnp.int32)
     words = jnp.bitwise_xor(*threefry(*data, 0, places))
@@ -44,10 +59,10 @@ def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Ar
 
 def fold_each(key: Array, numbers: Any) -> Array:
     """A key for each number, which depends on `key` and that number alone."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    return jax.vmap(jax.random.fold_in, (None, 0))(own_key(key), numbers)
 
 
-def as_key(words: Array) -> Array:
+def as_key(words: Any) -> Array:
     """The JAX key that two words make."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

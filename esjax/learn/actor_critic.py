@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
+from esjax.arrays.words import own_key
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
@@ -91,7 +92,7 @@ class ActorCritic(Learner):
 
     def init(self, env: Env, key: Array) -> ActorCriticState:
         self.check(env)
-        run_key, *keys = jax.random.split(key, 4)
+        run_key, *keys = jax.random.split(own_key(key), 4)
         outputs = env.link.levels.shape[1], 1, 1
         networks = Networks(*(Network.init(k, env, self.hidden, n) for k, n in zip(keys, outputs)))
         words = NetworkPolicy(System.of(env), networks.actor).num_words(env)

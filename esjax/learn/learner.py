@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree, is_traced
-from esjax.arrays.words import as_key
+from esjax.arrays.words import as_key, own_key
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
 
@@ -139,7 +139,7 @@ def now(setting: Any, slots: Array) -> Array:
 
 def raw_key(key: Array) -> Array:
     """A key as plain words, which a state can carry and a file can hold."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.bits(own_key(key), (2,), jnp.uint32)
 
 
 def next_keys(words: Array, count: int) -> tuple[Array, Array]:

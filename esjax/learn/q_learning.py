@@ -13,6 +13,7 @@ from esjax.arrays import checks
 from esjax.arrays.indexing import padded
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
+from esjax.arrays.words import own_key
 from esjax.learn import q_update
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.learn.q_many import Many
@@ -106,7 +107,7 @@ class TabularLearner(Learner):
 
     def init(self, env: Env, key: Array) -> Any:
         self.check(env)
-        return self._loop.init(env, self.view(env), key)
+        return self._loop.init(env, self.view(env), own_key(key))
 
     def update(self, env: Env, state: Any) -> tuple[Any, Any]:
         state, cost = self._loop.update(env, self.view(env), self.rule(state), state)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
+from esjax.arrays.words import own_key
 from esjax.learn.learner import next_keys, raw_key
 from esjax.learn.q_learning import AggregatedQLearning
 from esjax.learn.views import AggregatedView
@@ -78,7 +79,8 @@ class ThresholdTuning(AggregatedQLearning):
         self.check(env)
         view = self._view(env, *map(jnp.asarray, self.limits(env)))
         unvisited = view.policy(jnp.full(np.prod(view.shape), -1, jnp.int32))
-        return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, jax.random.split(key)))
+        keys = jax.random.split(own_key(key))
+        return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, keys))
 
     def update(self, env: Env, state: TuningState) -> tuple[TuningState, Trial]:
         key, (data_key, energy_key, learn_key) = next_keys(state.key, 3)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from esjax.arrays import checks, devices, hosts, memory
 from esjax.arrays.stacking import pick
+from esjax.arrays.words import own_key
 from esjax.learn.learner import Learner
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
@@ -65,7 +66,7 @@ def state_bytes(env: Env, learner: Learner) -> int:
 def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
     env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
-    return learner.init(env, jax.random.key(0))
+    return learner.init(env, own_key(jax.random.key(0)))
 
 
 class _Runs(NamedTuple):
@@ -84,7 +85,7 @@ class _Runs(NamedTuple):
         def run(item: Any, common: Any) -> Any:
             (member, seed, own), (*batched, key, shared) = item, common
             env, learner = (pick(x, x.batch_shape, batch, member) for x in batched)
-            return function(env, learner, jax.random.fold_in(key, seed), own, shared)
+            return function(env, learner, jax.random.fold_in(own_key(key), seed), own, shared)
 
         runs = len(self.seeds)
         return devices.batch_map(

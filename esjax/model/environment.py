@@ -133,6 +133,7 @@ class Env(Pytree):
     def reset(self, key: Array) -> State:
         """Empty queues, and the battery's first charge."""
         checks.random_key(key)
+        key = random_words.own_key(key)
         memory = tuple(p.init(jax.random.fold_in(key, i)) for i, p in enumerate(self.chains))
         return State(jnp.zeros(self.num_nodes, jnp.int32), self.battery.initial_energy, memory)
 

@@ -14,7 +14,7 @@ from esjax.arrays.foreign import as_it_is_now
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import common_batch, pick
-from esjax.arrays.words import fold_each
+from esjax.arrays.words import fold_each, own_key
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy, PolicyFunction, as_policy
 from esjax.simulate import drift
@@ -163,5 +163,5 @@ def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
         after, action, info = runner.step(env, policy.act)
         return after, Trajectory(runner.state, jnp.asarray(action), info)
 
-    start = Runner.start(env, policy.num_words(env), jax.random.fold_in(key, 0))
+    start = Runner.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
     return lax.scan(slot, start, length=steps)[1]

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from esjax.arrays import kernels, loops
-from esjax.arrays.words import Stream
+from esjax.arrays.words import Stream, own_key
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
 from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, or_zero, summarize
@@ -30,7 +30,7 @@ class Runner(NamedTuple):
     @classmethod
     def start(cls, env: Env, policy_words: int, key: Array) -> "Runner":
         """The system at its start, with its generators seeded."""
-        reset_key, env_key, policy_key = jax.random.split(key, 3)
+        reset_key, env_key, policy_key = jax.random.split(own_key(key), 3)
         # Each group is seeded apart, so that a channel or a leak leaves the arrivals as they were.
         groups = [
             Stream.seed(jax.random.fold_in(env_key, group) if group else env_key, (count,))

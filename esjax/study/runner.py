@@ -14,6 +14,7 @@ import numpy as np
 from esjax.arrays import devices, hosts, memory
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.stacking import signature, stack
+from esjax.arrays.words import as_key
 from esjax.exact import optimum
 from esjax.exact.optimum import Target
 from esjax.exact.problem import Layout
@@ -49,8 +50,8 @@ class Runner:
     def __init__(self, scenario: Scenario, folder: Folder, progress: Progress) -> None:
         self.scenario, self.folder, self.progress = scenario, folder, progress
         self.seeds = range(scenario.run.seeds)
-        root = np.array([0, scenario.run.seed], np.uint32)
-        self.train_key, score_key = np.asarray(jax.random.split(root))
+        root = as_key(np.array([0, scenario.run.seed], np.uint32))
+        self.train_key, score_key = devices.to_host(jax.random.split(root))
         self.scorer = Scorer(scenario.run, score_key)
         self.records: Records = {}
         self.total = sum(map(self._work, scenario.jobs)) * len(self.seeds)
@@ -207,7 +208,8 @@ class Runner:
         return policies
 
     def _resumed(self, name: str, start: Snapshot) -> Snapshot:
-        leaves, structure = jax.tree.flatten(start)
+        typed, structure = jax.tree.flatten(start)
+        leaves = [jax.random.key_data(x) if devices.is_key(x) else x for x in typed]
 
         def fits(arrays: list[np.ndarray]) -> bool:
             return [array.shape for array in arrays] == [np.shape(leaf) for leaf in leaves]
@@ -222,6 +224,10 @@ class Runner:
             if isinstance(leaf, jax.Array)
             else x
             for x, leaf in zip(arrays, leaves)
+        ]
+        placed = [
+            jax.random.wrap_key_data(x, impl=jax.random.key_impl(y)) if devices.is_key(y) else x
+            for x, y in zip(placed, typed)
         ]
         return jax.tree.unflatten(structure, placed)
 

@@ -72,7 +72,7 @@ class Scorer:
         warmup = self.first_warmup(env) if warmup is None else warmup
         scores = score(
             *jax.device_get((stack([job.system.scoring for job, _ in piece]), policies)),
-            np.asarray(fold_each(self.key, seeds)),
+            devices.to_host(fold_each(self.key, seeds)),
             Schedule.of(warmup, steps or self.run.eval_steps, env.record),
             num_envs=self.run.eval_envs,
             key_shape=(len(piece),),
