@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays import checks
 from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import Elastic
@@ -48,6 +49,7 @@ def pack_rows(laws: Any, columns: int) -> Any:
 
     if not is_traced(laws):
         return build(laws)
+    checks.no_gradient("probabilities", laws, "draws are whole numbers")
     shape = jax.ShapeDtypeStruct((len(laws), columns), np.uint32)
     return jax.pure_callback(build, shape, laws, vmap_method="sequential")
 

@@ -5,6 +5,7 @@ import difflib
 import math
 import numbers
 import reprlib
+import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -120,7 +121,26 @@ def random_key(value: Any) -> None:
 def untraced(name: str, value: Any) -> None:
     """Refuses a traced value, in a function that is steered from the host."""
     if is_traced(value):
-        raise InputError(f"{name}: is traced; call this function outside jit, vmap and scan")
+        raise InputError(f"{name}: is traced; call this function outside jit, vmap, scan and grad")
+
+
+def no_gradient(name: str, value: Any, reason: str, *, warn: bool = False) -> None:
+    """Refuses a derivative by any number in `value`, even one taken later of a traced program."""
+    traced = filter(is_traced, jax.tree.leaves(value))
+    moving = [x for x in traced if jax.dtypes.issubdtype(x.dtype, np.floating)]
+    if not moving:
+        return
+
+    def derivative(values: Any, tangents: Any) -> Any:
+        message = f"{name}: has no gradient, since {reason}; search it, or compare values"
+        if not warn:
+            raise InputError(message)
+        warnings.warn(message, stacklevel=2)
+        return values, tangents
+
+    probe = jax.custom_jvp(lambda *values: values)
+    probe.defjvp(derivative)
+    probe(*moving)
 
 
 def magnitude(number: int) -> str:

@@ -224,6 +224,7 @@ class CrossEntropy(Learner):
         return SearchState(jnp.zeros_like(variance), variance, last, raw_key(key))
 
     def update(self, env: Env, state: SearchState) -> tuple[SearchState, Generation]:
+        self._refuse_gradient(env)
         first = state, state.last, self._scratch(state), jnp.bool_(False)
         return lax.while_loop(lambda x: ~x[3], lambda x: self._round(env, x[0], x[2]), first)[:2]
 

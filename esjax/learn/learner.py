@@ -96,6 +96,10 @@ class Learner(Pytree, abc.ABC):
         """
         return *self.update(env, state), scratch, True
 
+    def _refuse_gradient(self, env: Env) -> None:
+        """For an update that `jax.grad` cannot follow."""
+        checks.no_gradient("update", (self, env), "it chooses among whole actions")
+
     def _idle_settings(self) -> dict[str, str]:
         """Settings that have no effect, each with the one that decides so."""
         return {}

@@ -110,6 +110,7 @@ class ModelBased(Learner):
         return ModelState(Runner.start(env, 3, key), counts, values, idle, link[:, 0], zero, zero)
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
+        self._refuse_gradient(env)
         chance = self.exploration / (state.slots + _BLOCK)
 
         def act(env: Env, now: State, words: Array) -> Array:

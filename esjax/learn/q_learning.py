@@ -110,6 +110,7 @@ class TabularLearner(Learner):
         return self._loop.init(env, self.view(env), own_key(key))
 
     def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+        self._refuse_gradient(env)
         state, cost = self._loop.update(env, self.view(env), self.rule(state), state)
         return state, Online(cost)
 

@@ -83,6 +83,7 @@ class ThresholdTuning(AggregatedQLearning):
         return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, keys))
 
     def update(self, env: Env, state: TuningState) -> tuple[TuningState, Trial]:
+        self._refuse_gradient(env)
         key, (data_key, energy_key, learn_key) = next_keys(state.key, 3)
         best, is_first = state.policy, jnp.isinf(state.cost)
         data = _moved(data_key, best.data_limits, env.data_buffer)

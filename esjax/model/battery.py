@@ -31,6 +31,9 @@ class Battery(Elastic):
             checks.reals("leakage", leakage, high=1.0, ndim=0),
             checks.reals("idle_energy", idle_energy, high=MAX_UNITS - 1, ndim=0),
         )
+        given = {"leakage": leakage, "idle_energy": idle_energy, "initial_energy": initial_energy}
+        for name, value in given.items():
+            checks.no_gradient(name, value, "the charge is in whole units")
         if is_traced(initial_energy):
             first = jnp.clip(jnp.asarray(initial_energy).astype(jnp.int32), 0, capacity)
         else:

@@ -157,6 +157,7 @@ def _traced_row(law: Law) -> Array:
             )
         return row
 
+    checks.no_gradient(type(law).__name__, law, "arrivals are whole numbers")
     shape = jax.ShapeDtypeStruct((alias.MIN_COLUMNS,), np.uint32)
     return jax.pure_callback(build, shape, law, vmap_method="sequential")
 

@@ -70,6 +70,8 @@ def evaluate(
     """
     policy = as_policy(policy, env)
     checks.random_key(key)
+    # A user's network may be scored inside its own loss, as a baseline, where a zero does no harm.
+    checks.no_gradient("policy", policy, "actions are whole units", warn=policy.foreign)
     num_envs = checks.count("num_envs", num_envs)
     steps = checks.count("steps", steps, high=MAX_STEPS)
     warmup = default_warmup(env) if warmup is None else warmup

@@ -53,6 +53,8 @@ class Runner(NamedTuple):
 
 def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[Metrics, Parts]:
     """The metrics of a run for each key, and its parts: (runs, stretches)."""
+    # The loop counts whole units, so a gradient by the cost weights comes from the summary alone.
+    weighted, env = env, lax.stop_gradient(env)
     runners, policy = start(env, policy.num_words(env), keys), policy.prepared()
     zeros = jax.vmap(lambda _: Totals.zeros(env), out_axes=-1)(runners.state.energy)
     # All flows go in one array, which is summed in one step.
@@ -88,7 +90,7 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
     parts = jnp.zeros((LEFT_OUT + PARTS, len(Parts._fields), len(keys)), jnp.float32)
     count = LEFT_OUT + PARTS * schedule.passes
     _, sums, parts = lax.fori_loop(0, count, stretch, (runners, nothing, parts))
-    metrics = jax.vmap(lambda sums: summarize(env, unpack(sums)), -1)(sums.value())
+    metrics = jax.vmap(lambda sums: summarize(weighted, unpack(sums)), -1)(sums.value())
     return metrics, Parts(*parts.transpose(1, 2, 0))
 
 

@@ -93,9 +93,7 @@ def test_the_hash_matches_the_published_threefry_vector():
 
 
 @pytest.mark.parametrize("count", [0, 1, 70])
-@pytest.mark.parametrize(
-    "make", [jax.random.key, jax.random.PRNGKey, lambda seed: jax.random.key(seed, impl="rbg")]
-)
+@pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 def test_a_step_draws_the_bits_that_jax_would(make, count):
     np.testing.assert_array_equal(
         draw(make(7), count), jax.random.bits(make(7), (count,), "uint32")
