@@ -11,6 +11,7 @@ from jax.extend.core import jaxprs_in_params
 
 from esjax.arrays.devices import vectorized
 from esjax.arrays.rows import places
+from esjax.arrays.writes import would_copy
 
 _OWN_REDUCTION = 2048  # floats; XLA hands a longer reduction to a library
 
@@ -105,7 +106,7 @@ def in_place(loop: Callable[..., Any]) -> Callable[..., Any]:
         count = len(jax.tree.leaves(tables)[0])
 
         def one(flat: Any, given: Any) -> Any:
-            return one_kernel(loop)(flat, *given)
+            return (loop if would_copy() else one_kernel(loop))(flat, *given)
 
         flat, results = lax.scan(one, jax.tree.map(jnp.ravel, tables), (places(count), *own))
         return jax.tree.map(lambda x: x.reshape(count, -1), flat), results

@@ -81,6 +81,11 @@ class Learner(Pytree, abc.ABC):
         """How many environments one run steps side by side."""
         return 1
 
+    @property
+    def _writes_entries(self) -> bool:
+        """Whether each slot writes to a table with `writes.write`."""
+        return False
+
     def _work_bytes(self, env: Env) -> int:
         """The least memory that an update takes beside the state."""
         return 0

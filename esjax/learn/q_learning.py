@@ -88,6 +88,10 @@ class TabularLearner(Learner):
         return self.num_envs
 
     @property
+    def _writes_entries(self) -> bool:
+        return self.num_envs == 1
+
+    @property
     def slots_per_update(self) -> int:
         return self._loop.slots
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import kernels, loops
-from esjax.arrays.indexing import lookup, near_least, overwrite, padded, window
+from esjax.arrays import kernels, loops, writes
+from esjax.arrays.indexing import lookup, near_least, padded, window
 from esjax.arrays.rows import by_rows
 from esjax.arrays.words import Stream
 from esjax.learn import q_update
@@ -99,8 +99,8 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
     counts_visits = rule.ucb or rule.by_reference
 
     def store(tables: Tables, write: _Write) -> Tables:
-        q = overwrite(tables.q, write.state * row + write.action, write.q)
-        tries = overwrite(tables.tries, write.state * row + write.action, write.tries)
+        q = writes.write(tables.q, write.state * row + write.action, write.q)
+        tries = writes.write(tables.tries, write.state * row + write.action, write.tries)
 
         def scan_row() -> tuple[Array, Array]:
             values = window(q, write.state * row, row)
@@ -112,10 +112,10 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
 
         # Most updates leave the best action clearly the best, and need no look at the row.
         best, rival = lax.cond(write.best < 0, scan_row, lambda: (write.best, write.rival))
-        best = overwrite(tables.best, write.state, best)
-        tables = tables._replace(rival=overwrite(tables.rival, write.state, rival))
+        best = writes.write(tables.best, write.state, best)
+        tables = tables._replace(rival=writes.write(tables.rival, write.state, rival))
         if counts_visits:
-            tables = tables._replace(visits=overwrite(tables.visits, write.state, write.visits))
+            tables = tables._replace(visits=writes.write(tables.visits, write.state, write.visits))
         return tables._replace(q=q, tries=tries, best=best)
 
     def value(tables: Tables, index: Array) -> Array:

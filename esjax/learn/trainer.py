@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, hosts, memory
+from esjax.arrays import checks, devices, hosts, memory, writes
 from esjax.arrays.stacking import pick
 from esjax.arrays.words import own_key
 from esjax.learn.learner import Learner
@@ -149,7 +149,9 @@ class Trainer:
         def advance(stop: int) -> Any:
             bounds = self._own([done, stop, self.updates]).astype(np.int32)
             bounds = bounds if self.mixed else bounds[0]
-            return jax.block_until_ready(_advance(self.runs, (state, history), bounds))
+            small = self.runs.learner._writes_entries
+            advanced = _advance(self.runs, (state, history), bounds, writes=small)
+            return jax.block_until_ready(advanced)
 
         state, history = advance(done)  # compiles, so that the clock counts training alone
         while done < self.updates:
@@ -201,7 +203,7 @@ def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
     return runs.map(start, None)
 
 
-@functools.partial(devices.program, donate_argnames="carried")
+@functools.partial(writes.program, donate_argnames="carried")
 def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any, Any]:
     """`bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ."""
 

@@ -151,7 +151,11 @@ class _Prepared(LearnedPolicy):
 
         def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
             weights, queue, need, log, rival, word, kind, crowding = given
-            left, later_need, later_busy = carry[0], carry[1] - need, carry[2] - jnp.int32(queue > 0)
+            left, later_need, later_busy = (
+                carry[0],
+                carry[1] - need,
+                carry[2] - jnp.int32(queue > 0),
+            )
 
             def add(score: Array, purchase: _Purchase) -> tuple[Array, Array]:
                 place, after = queue.astype(jnp.float32) - purchase.sent, left - purchase.amount

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory
+from esjax.arrays import checks, devices, memory, writes
 from esjax.arrays.foreign import as_it_is_now
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
@@ -166,4 +166,4 @@ def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
         return after, Trajectory(runner.state, jnp.asarray(action), info)
 
     start = Runner.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
-    return lax.scan(slot, start, length=steps)[1]
+    return writes.outputs(slot, start, steps)

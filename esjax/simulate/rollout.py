@@ -83,7 +83,8 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
         runners, own = lax.fori_loop(0, blocks[place] + 1, block, (runners, nothing))
         added = jax.vmap(lambda sums: _in_all(env, unpack(sums)), -1, -1)(own.value())
         levels = jnp.float32(jnp.stack([runners.state.energy, runners.state.queues.sum(0)]))
-        parts = parts.at[place].set(jnp.concatenate([parts[place, :-2] + added, levels]))
+        part = jnp.concatenate([parts[place, :-2] + added, levels])
+        parts = lax.dynamic_update_index_in_dim(parts, part, place, 0)
         counted = jax.tree.map(lambda x: x * jnp.uint32(number >= LEFT_OUT), own)
         return runners, sums.join(counted), parts
 

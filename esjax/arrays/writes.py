@@ -1,0 +1,71 @@
+"""Writing single entries of a large table in a loop, on a jaxlib that would copy the table.
+
+Within a loop that is compiled to one function, jaxlib 0.11.1 on a CPU copies the whole buffer for
+each fused write. It wraps even a lone write in a fusion, unless the program is compiled without
+that pass, which only a program of our own can be.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
+
+from esjax.arrays import devices
+from esjax.arrays.indexing import overwrite
+
+_FAULTY = jaxlib.__version__ == "0.11.1"
+_PIECE = 64  # rounds, whose outputs are few enough to copy
+_unwrapped = jax.make_user_context(False)  # part of jit's cache key
+
+
+def would_copy() -> bool:
+    """Whether a loop that is traced now would copy its tables if it were one function."""
+    return _FAULTY and not _unwrapped.value
+
+
+def write(flat: Array, start: Array, value: Array) -> Array:
+    """`overwrite`, kept out of fusions where that matters."""
+    if _unwrapped.value:
+        start, value = lax.optimization_barrier((start, jnp.ravel(value)))
+    return overwrite(flat, start, value)
+
+
+def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`devices.program`, whose caller also says whether it runs a loop that calls `write`."""
+    usual = devices.program(function, **options)
+    passes = {"xla_disable_hlo_passes": "fusion-wrapper"}
+    unwrapped = jax.jit(function, compiler_options=passes, **options)
+
+    def call(*args: Any, writes: bool) -> Any:
+        if writes and _FAULTY and not devices.vectorized():
+            with _unwrapped(True):
+                if not _scatters(unwrapped.trace(*args).jaxpr.jaxpr):
+                    return unwrapped(*args)
+        return usual(*args)
+
+    return call
+
+
+def _scatters(jaxpr: Any) -> bool:
+    """Whether it has a scatter, which XLA cannot compile without that pass."""
+    return any(
+        equation.primitive.name.startswith("scatter")
+        or any(map(_scatters, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def outputs(body: Callable[[Any, None], Any], carry: Any, length: int) -> Any:
+    """The stacked outputs of a long `scan`. XLA makes one function of a small body unasked."""
+    if not _FAULTY or length <= _PIECE:
+        return lax.scan(body, carry, length=length)[1]
+
+    def piece(carry: Any, _: None) -> Any:
+        return lax.scan(body, carry, length=_PIECE)
+
+    pieces = lax.scan(piece, carry, length=-(-length // _PIECE))[1]
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:length], pieces)
