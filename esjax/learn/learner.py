@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree, is_traced
-from esjax.arrays.words import as_key
+from esjax.arrays.words import as_key, own_key
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
 
@@ -81,6 +81,11 @@ class Learner(Pytree, abc.ABC):
         """How many environments one run steps side by side."""
         return 1
 
+    @property
+    def _writes_entries(self) -> bool:
+        """Whether each slot writes to a table with `writes.write`."""
+        return False
+
     def _work_bytes(self, env: Env) -> int:
         """The least memory that an update takes beside the state."""
         return 0
@@ -95,6 +100,10 @@ class Learner(Pytree, abc.ABC):
         Runs whose updates differ in size share a batch by taking rounds of one size.
         """
         return *self.update(env, state), scratch, True
+
+    def _refuse_gradient(self, env: Env) -> None:
+        """For an update that `jax.grad` cannot follow."""
+        checks.no_gradient("update", (self, env), "it chooses among whole actions")
 
     def _idle_settings(self) -> dict[str, str]:
         """Settings that have no effect, each with the one that decides so."""
@@ -139,7 +148,7 @@ def now(setting: Any, slots: Array) -> Array:
 
 def raw_key(key: Array) -> Array:
     """A key as plain words, which a state can carry and a file can hold."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.bits(own_key(key), (2,), jnp.uint32)
 
 
 def next_keys(words: Array, count: int) -> tuple[Array, Array]:

@@ -118,6 +118,7 @@ class ModelBased(Learner):
         return ModelState(Runner.start(env, 3, key), counts, values, idle, link[:, 0], zero, zero)
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
+        self._refuse_gradient(env)
         chance = self.exploration / (state.slots + _BLOCK)
 
         def act(env: Env, now: State, words: Array) -> Array:
@@ -245,8 +246,8 @@ def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
         axes, contexts = tuple(range(1, table.ndim)), len(table)
         amounts = (share * pooled.sum(0)).at[(0,) * (table.ndim - 2)].add(1 - share)
         stays = np.eye(contexts, dtype=np.float32).reshape(table.shape[:2] + (1,) * amounts.ndim)
-        guess = _LASTS * stays * amounts + (1 - _LASTS) * pooled
-        table = jnp.where(table.sum(axes, keepdims=True) > 0, table + 1e-3 * pooled, guess)
+        guess = _LASTS * stays * amounts[None, None] + (1 - _LASTS) * pooled[None]
+        table = jnp.where(table.sum(axes, keepdims=True) > 0, table + 1e-3 * pooled[None], guess)
         return table / table.sum(axes, keepdims=True)
 
     # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.

@@ -13,6 +13,7 @@ from esjax.arrays import checks
 from esjax.arrays.indexing import padded
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
+from esjax.arrays.words import own_key
 from esjax.learn import q_update
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.learn.q_many import Many
@@ -87,6 +88,10 @@ class TabularLearner(Learner):
         return self.num_envs
 
     @property
+    def _writes_entries(self) -> bool:
+        return self.num_envs == 1
+
+    @property
     def slots_per_update(self) -> int:
         return self._loop.slots
 
@@ -106,9 +111,10 @@ class TabularLearner(Learner):
 
     def init(self, env: Env, key: Array) -> Any:
         self.check(env)
-        return self._loop.init(env, self.view(env), key)
+        return self._loop.init(env, self.view(env), own_key(key))
 
     def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+        self._refuse_gradient(env)
         state, cost = self._loop.update(env, self.view(env), self.rule(state), state)
         return state, Online(cost)
 

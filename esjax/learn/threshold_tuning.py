@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
+from esjax.arrays.words import own_key
 from esjax.learn.learner import next_keys, raw_key
 from esjax.learn.q_learning import AggregatedQLearning
 from esjax.learn.views import AggregatedView
@@ -78,9 +79,11 @@ class ThresholdTuning(AggregatedQLearning):
         self.check(env)
         view = self._view(env, *map(jnp.asarray, self.limits(env)))
         unvisited = view.policy(jnp.full(np.prod(view.shape), -1, jnp.int32))
-        return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, jax.random.split(key)))
+        keys = jax.random.split(own_key(key))
+        return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, keys))
 
     def update(self, env: Env, state: TuningState) -> tuple[TuningState, Trial]:
+        self._refuse_gradient(env)
         key, (data_key, energy_key, learn_key) = next_keys(state.key, 3)
         best, is_first = state.policy, jnp.isinf(state.cost)
         data = _moved(data_key, best.data_limits, env.data_buffer)
@@ -122,8 +125,10 @@ def _moved(key: Array, limits: Array, buffer: int) -> Array:
     pick_key, size_key, all_key, round_key = jax.random.split(key, 4)
     picked = jax.random.uniform(pick_key, (count,), jnp.float32) < 1 / count
     logs = 0.4 * jax.random.normal(size_key, (count,), jnp.float32)
-    logs = picked * logs + (jax.random.uniform(all_key, (), jnp.float32) < 0.2) * logs[0]
-    moved = limits * jnp.exp(logs) + jax.random.uniform(round_key, (count,), jnp.float32) * 0.999
+    alike = jax.random.uniform(all_key, (), jnp.float32) < 0.2
+    logs = jnp.where(picked, logs, 0) + jnp.where(alike, logs[0], 0)
+    scaled = jnp.float32(limits) * jnp.exp(logs)
+    moved = scaled + jax.random.uniform(round_key, (count,), jnp.float32) * 0.999
     rank = jnp.arange(count, dtype=jnp.int32)
     gaps = jnp.clip(jnp.sort(moved.astype(jnp.int32)) - rank, 0, buffer + 1 - count)
     return lax.cummax(gaps) + rank

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, hosts, memory
+from esjax.arrays import checks, devices, hosts, memory, writes
 from esjax.arrays.stacking import pick
+from esjax.arrays.words import own_key
 from esjax.learn.learner import Learner
 from esjax.model.environment import Env
 from esjax.policies.policy import Policy
@@ -65,7 +66,7 @@ def state_bytes(env: Env, learner: Learner) -> int:
 def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
     env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
-    return learner.init(env, jax.random.key(0))
+    return learner.init(env, own_key(jax.random.key(0)))
 
 
 class _Runs(NamedTuple):
@@ -84,7 +85,7 @@ class _Runs(NamedTuple):
         def run(item: Any, common: Any) -> Any:
             (member, seed, own), (*batched, key, shared) = item, common
             env, learner = (pick(x, x.batch_shape, batch, member) for x in batched)
-            return function(env, learner, jax.random.fold_in(key, seed), own, shared)
+            return function(env, learner, jax.random.fold_in(own_key(key), seed), own, shared)
 
         runs = len(self.seeds)
         return devices.batch_map(
@@ -148,7 +149,9 @@ class Trainer:
         def advance(stop: int) -> Any:
             bounds = self._own([done, stop, self.updates]).astype(np.int32)
             bounds = bounds if self.mixed else bounds[0]
-            return jax.block_until_ready(_advance(self.runs, (state, history), bounds))
+            small = self.runs.learner._writes_entries
+            advanced = _advance(self.runs, (state, history), bounds, writes=small)
+            return jax.block_until_ready(advanced)
 
         state, history = advance(done)  # compiles, so that the clock counts training alone
         while done < self.updates:
@@ -200,7 +203,7 @@ def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
     return runs.map(start, None)
 
 
-@functools.partial(devices.program, donate_argnames="carried")
+@functools.partial(writes.program, donate_argnames="carried")
 def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any, Any]:
     """`bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ."""
 

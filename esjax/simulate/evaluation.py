@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory
+from esjax.arrays import checks, devices, memory, writes
 from esjax.arrays.foreign import as_it_is_now
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import common_batch, pick
-from esjax.arrays.words import fold_each
+from esjax.arrays.words import fold_each, own_key
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy, PolicyFunction, as_policy
 from esjax.simulate import drift
@@ -70,6 +70,8 @@ def evaluate(
     """
     policy = as_policy(policy, env)
     checks.random_key(key)
+    # A user's network may be scored inside its own loss, as a baseline, where a zero does no harm.
+    checks.no_gradient("policy", policy, "actions are whole units", warn=policy.foreign)
     num_envs = checks.count("num_envs", num_envs)
     steps = checks.count("steps", steps, high=MAX_STEPS)
     warmup = default_warmup(env) if warmup is None else warmup
@@ -163,5 +165,5 @@ def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
         after, action, info = runner.step(env, policy.act)
         return after, Trajectory(runner.state, jnp.asarray(action), info)
 
-    start = Runner.start(env, policy.num_words(env), jax.random.fold_in(key, 0))
-    return lax.scan(slot, start, length=steps)[1]
+    start = Runner.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
+    return writes.outputs(slot, start, steps)

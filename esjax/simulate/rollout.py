@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from esjax.arrays import kernels, loops
-from esjax.arrays.words import Stream
+from esjax.arrays.words import Stream, own_key
 from esjax.model.environment import Env, Info, State
 from esjax.policies.policy import Policy
 from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, or_zero, summarize
@@ -31,7 +31,7 @@ class Runner(NamedTuple):
     @classmethod
     def start(cls, env: Env, policy_words: int, key: Array) -> "Runner":
         """The system at its start, with its generators seeded."""
-        reset_key, env_key, policy_key = jax.random.split(key, 3)
+        reset_key, env_key, policy_key = jax.random.split(own_key(key), 3)
         # Each group is seeded apart, so that a channel or a leak leaves the arrivals as they were.
         groups = [
             Stream.seed(jax.random.fold_in(env_key, group) if group else env_key, (count,))
@@ -54,6 +54,8 @@ class Runner(NamedTuple):
 
 def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[Metrics, Parts]:
     """The metrics of a run for each key, and its parts: (runs, stretches)."""
+    # The loop counts whole units, so a gradient by the cost weights comes from the summary alone.
+    weighted, env = env, lax.stop_gradient(env)
     runners, policy = start(env, policy.num_words(env), keys), policy.prepared()
     zeros = jax.vmap(lambda _: Totals.zeros(env), out_axes=-1)(runners.state.energy)
     # All flows go in one array, which is summed in one step.
@@ -82,13 +84,15 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
         runners, own = lax.fori_loop(0, blocks[place] + 1, block, (runners, nothing))
         added = jax.vmap(lambda sums: _in_all(env, unpack(sums)), -1, -1)(own.value())
         levels = jnp.float32(jnp.stack([runners.state.energy, runners.state.queues.sum(0)]))
-        parts = parts.at[place].set(jnp.concatenate([parts[place, :-2] + added, levels]))
-        return runners, sums.join(jax.tree.map(lambda x: x * (number >= LEFT_OUT), own)), parts
+        part = jnp.concatenate([parts[place, :-2] + added, levels])
+        parts = lax.dynamic_update_index_in_dim(parts, part, place, 0)
+        counted = jax.tree.map(lambda x: x * jnp.uint32(number >= LEFT_OUT), own)
+        return runners, sums.join(counted), parts
 
     parts = jnp.zeros((LEFT_OUT + PARTS, len(Parts._fields), len(keys)), jnp.float32)
     count = LEFT_OUT + PARTS * schedule.passes
     _, sums, parts = lax.fori_loop(0, count, stretch, (runners, nothing, parts))
-    metrics = jax.vmap(lambda sums: summarize(env, unpack(sums)), -1)(sums.value())
+    metrics = jax.vmap(lambda sums: summarize(weighted, unpack(sums)), -1)(sums.value())
     return metrics, Parts(*parts.transpose(1, 2, 0))
 
 
