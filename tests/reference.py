@@ -1,61 +1,136 @@
 """The model again, as plainly as possible, with nothing from esjax."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 
-def slot(queues, energy, action, arrived, harvested, bits, buffer, battery, weights):
-    used, left = [], energy
-    for asked in action:
-        used.append(min(max(asked, 0), left))
-        left -= used[-1]
-    sent = [min(queue, bits(units)) for queue, units in zip(queues, used)]
-    backlog = np.subtract(queues, sent)
-    dropped = np.maximum(backlog + arrived - buffer, 0)
-    return {
-        "queues": backlog + arrived - dropped,
-        "energy": min(battery, left + harvested),
-        "cost": np.dot(weights, [backlog.sum(), sum(used), dropped.sum()]),
-        "sent": sent,
-        "dropped": dropped,
-        "spilled": max(left + harvested - battery, 0),
-        "feasible": used == list(action),
-    }
+class Node(NamedTuple):
+    arrivals: Sequence[float]  # the chance of each amount
+    buffer: int
+    bits: Callable[[float], float]  # G; a fraction is rounded at random
+    backlog_weight: float = 1.0
+    drop_weight: float = 0.0
+    peak: int | None = None
+    gains: Sequence[float] = (1.0,)
+    success: Sequence[float] = (1.0,)
+    transition: Sequence[Sequence[float]] = ((1.0,),)
 
 
-def optimum(data, harvest, mean_bits, buffer, weights):
+class Battery(NamedTuple):
+    harvest: Sequence[float]
+    size: int
+    energy_weight: float = 0.0
+    leakage: float = 0.0
+    idle: float = 0.0
+
+
+def rounded(amount):
+    """(whole number, chance) for rounding up or down at random."""
+    whole, part = divmod(amount, 1)
+    return [(int(whole), 1 - part), (int(whole) + 1, part)][: 1 + (part > 0)]
+
+
+def served(nodes, energy, action):
+    used = []
+    for node, asked in zip(nodes, action):
+        peak = math.inf if node.peak is None else node.peak
+        used.append(min(max(asked, 0), peak, energy - sum(used)))
+    return used
+
+
+def sending(node, queue, channel, units):
+    """(bits sent, chance)."""
+    through = float(node.success[channel])
+    bits = rounded(node.bits(node.gains[channel] * units))
+    return [(min(queue, x), through * p) for x, p in bits] + [(0, 1 - through)] * (through < 1)
+
+
+def draining(battery, left):
+    """(what leakage and idling ask for, chance)."""
+    pairs = itertools.product(rounded(battery.leakage * left), rounded(battery.idle))
+    return [(leaked + idled, p * q) for (leaked, p), (idled, q) in pairs]
+
+
+def slots(nodes, battery, queues, energy, channels, action, arrived, harvested):
+    """Every way in which a slot with these arrivals can go."""
+    used = served(nodes, energy, action)
+    left, buffers = energy - sum(used), [node.buffer for node in nodes]
+    sendings = map(sending, nodes, queues, channels, used)
+    for (drain, _), *sends in itertools.product(draining(battery, left), *sendings):
+        sent = [bits for bits, _ in sends]
+        backlog, net = np.subtract(queues, sent), left - drain + harvested
+        dropped = np.maximum(backlog + arrived - buffers, 0)
+        costs = (
+            x.backlog_weight * b + x.drop_weight * d for x, b, d in zip(nodes, backlog, dropped)
+        )
+        yield {
+            "queues": backlog + arrived - dropped,
+            "energy": min(max(net, 0), battery.size),
+            "cost": sum(costs) + battery.energy_weight * sum(used),
+            "used": used,
+            "sent": sent,
+            "dropped": dropped,
+            "spilled": max(net - battery.size, 0),
+            "outage": net < 0,
+            "wasted": drain + min(net, 0),
+            "feasible": used == list(action),
+        }
+
+
+def node_law(node, queue, channel, units):
+    """The chance of each next (queue, channel), and the node's mean cost."""
+    law, cost = np.zeros((node.buffer + 1, len(node.gains))), 0.0
+    sends = sending(node, queue, channel, units)
+    for (sent, p), (arrived, q) in itertools.product(sends, enumerate(node.arrivals)):
+        kept = min(queue - sent + arrived, node.buffer)
+        law[kept] += p * q * np.array(node.transition[channel])
+        cost += p * q * node.backlog_weight * (queue - sent)
+        cost += p * q * node.drop_weight * (queue - sent + arrived - kept)
+    return law, cost
+
+
+def battery_law(battery, left):
+    """The chance of each next charge."""
+    law = np.zeros(battery.size + 1)
+    for (drain, p), (x, q) in itertools.product(
+        draining(battery, left), enumerate(battery.harvest)
+    ):
+        law[min(max(left - drain + x, 0), battery.size)] += p * q
+    return law
+
+
+def optimum(nodes, battery):
     """The least average cost, by linear programming over every state and every action."""
-    battery = len(mean_bits) - 1
-    states = list(itertools.product(*[range(buffer + 1)] * len(data), range(battery + 1)))
-    number = {state: i for i, state in enumerate(states)}
-    arrivals = list(itertools.product(*map(enumerate, [*data, harvest])))
+    shape = [size for x in nodes for size in (x.buffer + 1, len(x.gains))] + [battery.size + 1]
+    of_node = functools.cache(lambda i, *given: node_law(nodes[i], *given))
     columns, costs = [], []
-    for *queues, energy in states:
-        for action in itertools.product(range(energy + 1), repeat=len(data)):
-            if sum(action) > energy:
+    for number, (*own, energy) in enumerate(np.ndindex(*shape)):
+        for action in itertools.product(range(energy + 1), repeat=len(nodes)):
+            if served(nodes, energy, action) != list(action):
                 continue
-            column, cost = np.zeros(len(states) + 1), weights[1] * sum(action)
-            column[[number[*queues, energy], -1]] = 1
-            parts = [divmod(mean_bits[units], 1) for units in action]
-            for draw in itertools.product(
-                *([(w, 1 - p), (w + 1, p)][: 1 + (p > 0)] for w, p in parts)
-            ):
-                backlog = [max(queue - int(bits), 0) for queue, (bits, _) in zip(queues, draw)]
-                for outcome in arrivals:
-                    chance = math.prod(p for _, p in (*draw, *outcome))
-                    full = [b + x for b, (x, _) in zip(backlog, outcome)]
-                    kept = [min(x, buffer) for x in full]
-                    charge = min(energy - sum(action) + outcome[-1][0], battery)
-                    column[number[*kept, charge]] -= chance
-                    cost += chance * (
-                        weights[0] * sum(backlog) + weights[2] * (sum(full) - sum(kept))
-                    )
+            laws, parts = zip(*map(of_node, range(len(nodes)), own[::2], own[1::2], action))
+            laws = *laws, battery_law(battery, energy - sum(action))
+            column = np.append(-functools.reduce(np.multiply.outer, laws), 1)
+            column[number] += 1
             columns.append(column)
-            costs.append(cost)
-    return optimize.linprog(costs, A_eq=np.array(columns).T, b_eq=np.eye(len(states) + 1)[-1]).fun
+            costs.append(sum(parts) + battery.energy_weight * sum(action))
+    return optimize.linprog(costs, A_eq=np.transpose(columns), b_eq=np.eye(len(column))[-1]).fun
+
+
+def water_filling(gains, chances, power):
+    """The most that log2(1 + gain * x) / 2 gives on average, if x is `power` on average."""
+
+    def spent(level):
+        return np.maximum(level - 1 / np.array(gains), 0)
+
+    level = optimize.brentq(lambda level: np.dot(chances, spent(level)) - power, 0, 1e9)
+    return np.dot(chances, np.log2(1 + gains * spent(level)) / 2)
 
 
 def capped_split(units, weights, room):

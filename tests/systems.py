@@ -41,6 +41,48 @@ def markov(**options):
     )
 
 
+def built(nodes, battery, **options):
+    """The environment of a system from `tests.reference`."""
+    channels = [
+        esjax.Channel(x.gains, x.success, x.transition) if x[-3:] != ((1,), (1,), ((1,),)) else None
+        for x in nodes
+    ]
+    return esjax.make_env(
+        data=[esjax.Categorical(node.arrivals) for node in nodes],
+        energy=esjax.Categorical(battery.harvest),
+        data_buffer=[node.buffer for node in nodes],
+        energy_buffer=battery.size,
+        conversion=[node.bits for node in nodes],
+        rounding="stochastic",
+        backlog_weight=[node.backlog_weight for node in nodes],
+        energy_weight=battery.energy_weight,
+        drop_weight=[node.drop_weight for node in nodes],
+        peak_energy=[node.peak for node in nodes],
+        channel=channels,
+        leakage=battery.leakage,
+        idle_energy=battery.idle,
+        **options,
+    )
+
+
+def uneven(**options):
+    """A small system with unequal nodes, channels that fade and lose, and a battery that drains."""
+    fading = esjax.Channel([2, 0.4], [1, 0.6], [[0.9, 0.1], [0.2, 0.8]])
+    settings = {
+        "data_buffer": [5, 3],
+        "energy_buffer": 10,
+        "conversion": [esjax.Log(base=2), esjax.Log(base=2, gain=0.5)],
+        "backlog_weight": [1, 4],
+        "drop_weight": [2, 10],
+        "peak_energy": [3, 7],
+        "channel": [esjax.Channel(success=0.8), fading],
+        "leakage": 0.03,
+        "idle_energy": 0.3,
+        "initial_energy": 5,
+    }
+    return poisson([0.6, 0.3], **{"energy": 3.0} | settings | options)
+
+
 def scenario_system(name):
     """One of experiments/systems, and its optimum."""
     path = ROOT / "experiments" / "systems" / f"{name}.toml"

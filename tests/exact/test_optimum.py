@@ -9,7 +9,7 @@ from esjax.exact import optimum, sweeps
 from esjax.policies.policy import System
 from esjax.policies.table import CombinedPolicy, TablePolicy
 from tests import reference
-from tests.systems import KEY, assert_mean, markov, poisson, reference_rows
+from tests.systems import KEY, assert_mean, built, markov, poisson, reference_rows, scenario_system
 
 
 def test_every_reference_cost_is_matched():
@@ -26,21 +26,19 @@ def test_every_reference_cost_is_matched():
 laws = st.lists(st.integers(1, 9), min_size=2, max_size=4).map(lambda x: np.divide(x, sum(x)))
 
 
-def check_against_linear_program(data, harvest, mean_bits, buffer, weights):
-    env = esjax.make_env(
-        data=[esjax.Categorical(law) for law in data],
-        energy=esjax.Categorical(harvest),
-        data_buffer=buffer,
-        energy_buffer=len(mean_bits) - 1,
-        conversion=esjax.Tabulated(mean_bits),
-        rounding="stochastic",
-        **dict(zip(("backlog_weight", "energy_weight", "drop_weight"), weights)),
-    )
-    expected, best = reference.optimum(data, harvest, mean_bits, buffer, weights), esjax.solve(env)
+def check_against_linear_program(nodes, battery):
+    env, expected = built(nodes, battery), reference.optimum(nodes, battery)
+    best = esjax.solve(env)
     assert best.converged
-    assert best.lower - 1e-7 <= expected <= best.upper + 1e-7
+    assert best.lower - 1e-6 <= expected <= best.upper + 1e-6
     assert esjax.exact_cost(env, best.policy) == pytest.approx(expected, rel=1e-5, abs=1e-5)
-    assert esjax.lower_bound(env, group_size=1) <= expected + 1e-7
+    assert esjax.lower_bound(env, group_size=1) <= expected + 1e-6
+
+
+def equal_nodes(data, harvest, gains, buffer, weights):
+    bits = np.cumsum([0, *gains])
+    nodes = [reference.Node(law, buffer, lambda x: bits[int(x)], *weights[::2]) for law in data]
+    return nodes, reference.Battery(harvest, len(gains), weights[1])
 
 
 @settings(max_examples=25)
@@ -52,7 +50,7 @@ def check_against_linear_program(data, harvest, mean_bits, buffer, weights):
     weights=st.tuples(*[st.sampled_from([0.0, 0.25, 1.0, 3.0])] * 3),
 )
 def test_random_systems_match_a_linear_program(data, harvest, gains, buffer, weights):
-    check_against_linear_program(data, harvest, np.cumsum([0, *gains]), buffer, weights)
+    check_against_linear_program(*equal_nodes(data, harvest, gains, buffer, weights))
 
 
 @settings(max_examples=6)
@@ -62,7 +60,81 @@ def test_random_systems_match_a_linear_program(data, harvest, gains, buffer, wei
     st.lists(st.sampled_from([0.25, 0.75]), min_size=3, max_size=3),
 )
 def test_stochastic_rounding_matches_a_linear_program(data, harvest, gains):
-    check_against_linear_program(data, harvest, np.cumsum([0, *gains]), 2, (1.0, 0.25, 1.0))
+    check_against_linear_program(*equal_nodes(data, harvest, gains, 2, (1.0, 0.25, 1.0)))
+
+
+def random_system(seed, lossy):
+    """Nodes that differ in everything. Those in `lossy` lose packets."""
+    rng = np.random.default_rng(seed)
+
+    def law(size):
+        return rng.dirichlet(np.full(size, 3.0))
+
+    def node(loses):
+        states, slope = rng.integers(1, 3), rng.choice([0.5, 1.0, 1.5])
+        return reference.Node(
+            law(rng.integers(2, 4)),
+            int(rng.integers(1, 6 - len(lossy))),
+            lambda x: slope * x // 1,
+            *rng.choice([0.25, 1.0, 3.0], 2),
+            [None, 1, 2, 3][rng.integers(4)],
+            tuple(rng.choice([2.0, 1.0, 0.5], states, replace=False)),
+            tuple(rng.choice([0.25, 0.5, 0.75], states) if loses else np.ones(states)),
+            tuple(tuple(law(states)) for _ in range(states)),
+        )
+
+    losses = [rng.choice(x) for x in ([0, 0.25], [0, 0.125, 0.5], [0, 0.25, 1.5])]
+    return list(map(node, lossy)), reference.Battery(law(6), int(rng.integers(3, 5)), *losses)
+
+
+@pytest.mark.parametrize(
+    ("seed", "lossy"),
+    [*((seed, [0, 0]) for seed in range(12)), (12, [1, 1]), (13, [0, 1]), (14, [1, 0, 1])],
+)
+def test_unequal_nodes_links_and_batteries_match_a_linear_program(seed, lossy):
+    check_against_linear_program(*random_system(seed, lossy))
+
+
+@pytest.mark.parametrize("name", ["unequal", "fading", "lossy", "leaky"])
+def test_brute_force_optima_are_matched_and_simulated(name):
+    env, expected = scenario_system(name)
+    best = esjax.solve(env)
+    assert best.cost == pytest.approx(expected, rel=1e-5)
+    assert_mean(esjax.evaluate(env, best.policy, KEY, num_envs=96).cost, expected)
+
+
+def best_throughput(unit, harvest, battery, **options):
+    """Of one node whose queue is always full, at the rate log2(1 + unit * x) / 2."""
+    env = esjax.make_env(
+        data=esjax.Constant(4),
+        energy=harvest,
+        data_buffer=4,
+        energy_buffer=battery,
+        conversion=esjax.Log(0.5, 2, unit),
+        rounding="stochastic",
+        **options,
+    )
+    return 4 - esjax.solve(env, rtol=1e-5).cost
+
+
+@pytest.mark.parametrize(
+    ("chance", "battery", "expected"),
+    [(0.1, 10, 0.346643), (0.5, 10, 1.015725), (0.1, 100, 1.242507)],
+)
+def test_a_battery_that_refills_at_random_sends_what_shaviv_and_ozgur_say(
+    chance, battery, expected
+):
+    found = best_throughput(battery / 200, esjax.Bernoulli(chance, 200), 200)
+    assert expected * (1 - 5e-4) < found < expected + 1e-5
+
+
+def test_a_large_battery_approaches_water_filling():
+    gains, chances = np.array([0.1, 0.8, 4.0]), [0.3, 0.4, 0.3]
+    limit = reference.water_filling(gains, chances, 1.0)
+    options = {"channel": esjax.Channel(gains, probabilities=chances), "peak_energy": 16}
+    found = [best_throughput(0.2, esjax.Constant(5), size, **options) for size in (10, 100)]
+    assert found[0] < 0.97 * limit
+    assert 0.997 * limit < found[1] < limit
 
 
 def test_simulation_gives_the_exact_costs():

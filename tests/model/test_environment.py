@@ -1,3 +1,4 @@
+import functools
 import math
 
 import chex
@@ -8,11 +9,33 @@ import pytest
 
 import esjax
 from tests import reference
-from tests.systems import KEY, assert_mean, markov, poisson
+from tests.systems import KEY, assert_law, assert_mean, built, markov, poisson
 
 
 def wild(env, state, key):
     return jax.random.randint(key, (env.num_nodes,), -2, 10, jnp.int32)
+
+
+def check_against_numpy(env, nodes, battery, first=0):
+    """Each slot is one that the reference allows, and nothing is made or lost on the way."""
+    state, action, info = jax.device_get(esjax.record(env, wild, KEY, steps=400))
+    channels = jax.vmap(env.channel)(state).tolist()
+    for t in range(399):
+        now = (x[t].tolist() for x in (state.queues, state.energy))
+        given = (x[t].tolist() for x in (action, info.arrived, info.harvested))
+        found = {name: x[t] for name, x in info._asdict().items()}
+        found |= {"queues": state.queues[t + 1], "energy": state.energy[t + 1]}
+        assert any(
+            all(np.allclose(found[name], x, 1e-6, 0) for name, x in slot.items())
+            for slot in reference.slots(nodes, battery, *now, channels[t], *given)
+        )
+    assert info.dropped.any()
+    assert info.spilled.any()
+    assert not info.feasible.all()
+    assert (info.arrived - info.sent - info.dropped)[:-1].sum() == state.queues[-1].sum()
+    kept = info.harvested - info.used.sum(1) - info.spilled - info.wasted
+    assert first + kept[:-1].sum() == state.energy[-1]
+    return info
 
 
 @pytest.mark.parametrize(
@@ -22,26 +45,56 @@ def wild(env, state, key):
 def test_slot_matches_numpy_and_conserves(nodes, rounding, rounded):
     weights = {"backlog_weight": 0.7, "energy_weight": 0.3, "drop_weight": 2.0}
     env = poisson([1.2] * nodes, 4.0 * nodes, 5, 6 * nodes, rounding=rounding, **weights)
-    state, action, info = jax.device_get(esjax.record(env, wild, KEY, steps=400))
-    for t in range(399):
-        expected = reference.slot(
-            *(
-                x[t].tolist()
-                for x in (state.queues, state.energy, action, info.arrived, info.harvested)
-            ),
-            bits=lambda units: rounded(math.log1p(units)),
-            buffer=5,
-            battery=6 * nodes,
-            weights=list(weights.values()),
-        )
-        for name, value in expected.items():
-            found = getattr(info, name)[t] if name in info._fields else getattr(state, name)[t + 1]
-            np.testing.assert_allclose(found, value, rtol=1e-6)
-    assert info.dropped.any()
-    assert info.spilled.any()
-    assert not info.feasible.all()
-    assert (info.arrived - info.sent - info.dropped)[:-1].sum() == state.queues[-1].sum()
-    assert (info.harvested - info.used.sum(1) - info.spilled)[:-1].sum() == state.energy[-1]
+    node = reference.Node((), 5, lambda units: rounded(math.log1p(units)), 0.7, 2.0)
+    check_against_numpy(env, [node] * nodes, reference.Battery((), 6 * nodes, 0.3))
+
+
+FADING = (2.0, 0.5, 0.0), (0.9, 0.5, 1.0), ((0.7, 0.3, 0), (0.2, 0.5, 0.3), (0.6, 0, 0.4))
+NODES = [
+    reference.Node((0.4, 0.3, 0.3), 4, math.sqrt, 0.5, 3.0, 3, *FADING),
+    reference.Node((0.7, 0.3), 2, lambda x: x // 2, 2.0, 0.0, success=(0.6,)),
+    reference.Node((0.5, 0.0, 0.5), 3, lambda x: x, 1.0, 7.0, peak=1),
+]
+CELL = reference.Battery((0.4, *[0.0] * 6, 0.3, *[0.0] * 5, 0.3), 11, 0.3, 0.15, 1.4)
+
+
+@pytest.mark.parametrize("plain", [0, 8])  # many nodes take other code than few
+def test_unequal_nodes_links_and_batteries_match_numpy_and_conserve(plain):
+    nodes = NODES + [reference.Node((0.9, 0.1), 1 + i, math.ceil, i, peak=i) for i in range(plain)]
+    info = check_against_numpy(built(nodes, CELL, initial_energy=9), nodes, CELL, first=9)
+    assert info.outage.any()
+
+
+@pytest.mark.parametrize(("channel", "action"), [(0, (3, 2, 1)), (1, (5, 4, 0)), (2, (1, 9, 4))])
+def test_the_next_state_has_the_law_of_the_reference(channel, action):
+    env, queues, channels = built(NODES, CELL), (3, 2, 2), (channel, 0, 0)
+    state = env.reset(KEY)
+    state = esjax.State(jnp.array(queues), jnp.int32(10), (*state.memory[:-1], jnp.array(channels)))
+    after, info = many_steps(env, state, jnp.array(action))
+    used = reference.served(NODES, 10, action)
+    laws, costs = zip(*map(reference.node_law, NODES, queues, channels, used))
+    law = functools.reduce(np.multiply.outer, (*laws, reference.battery_law(CELL, 10 - sum(used))))
+    own = np.stack([after.queues, after.memory[-1]], -1).reshape(-1, 6)
+    assert_law(np.column_stack([own, after.energy]), dict(np.ndenumerate(law)))
+    assert_mean(info.cost, sum(costs) + CELL.energy_weight * sum(used))
+
+
+@jax.jit
+def many_steps(env, state, action):
+    return jax.vmap(lambda key: env.step(state, action, key))(jax.random.split(KEY, 100_000))
+
+
+def test_a_rayleigh_channel_moves_as_simulated_fading_does():
+    """Clarke's model: the sum of many waves that come from all directions."""
+    rng, doppler, slots = np.random.default_rng(0), 0.01, np.arange(10)
+    angles, phases = rng.uniform(0, 2 * np.pi, (2, 20_000, 1, 32))
+    waves = np.exp(1j * (2 * np.pi * doppler * np.cos(angles) * slots[:, None] + phases))
+    power = 3 * np.abs(waves.sum(-1)) ** 2 / 32
+    states = np.searchsorted(np.quantile(power, [0.25, 0.5, 0.75]), power)
+    moves = np.bincount((4 * states[:, :-1] + states[:, 1:]).ravel()).reshape(4, 4)
+    channel = esjax.Channel.rayleigh(4, doppler, mean_gain=3)
+    assert channel.gains == pytest.approx([power[states == k].mean() for k in range(4)], rel=0.05)
+    np.testing.assert_allclose(channel.transition, moves / moves.sum(1)[:, None], 0.08, 1e-4)
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -105,6 +158,18 @@ def test_stochastic_rounding_keeps_the_mean():
         (lambda: poisson(data_buffer=0), "data_buffer"),
         (lambda: poisson(energy_buffer=2.5), "energy_buffer"),
         (lambda: poisson(drop_weight=-1), "drop_weight"),
+        (lambda: poisson(data_buffer=[3, 4, 5]), "data_buffer: .* a list of 2"),
+        (lambda: poisson(backlog_weight=[1, -1]), "backlog_weight.1"),
+        (lambda: poisson(peak_energy=[1, 2.5]), "peak_energy.1"),
+        (lambda: poisson(channel=[None, 0.5]), "channel.1"),
+        (lambda: poisson(energy_buffer=2**30 + 1), "energy_buffer"),
+        (lambda: poisson(leakage=1.5), "leakage"),
+        (lambda: poisson(idle_energy=-1), "idle_energy"),
+        (lambda: poisson(initial_energy=15), "initial_energy"),
+        (lambda: esjax.Channel(success=1.1), "success"),
+        (lambda: esjax.Channel([1, 2]), "transition: is missing"),
+        (lambda: esjax.Channel([1, 2, 3], probabilities=[0.5, 0.5]), "gains"),
+        (lambda: esjax.Channel.rayleigh(8, doppler=0.5), "doppler"),
         (lambda: poisson(rounding="flor"), "rounding: .* did you mean 'floor'"),
         (lambda: poisson(conversion=lambda x: -x), "conversion"),
         (lambda: poisson().step(poisson().reset(KEY), [1.5, 2.0], KEY), "action"),
