@@ -23,7 +23,7 @@ def test_greedy_matches_the_reference_costs(split):
 
 
 def test_metrics_are_the_means_of_the_trajectory_and_lemma_1_holds():
-    env = markov(energy_weight=0.5, drop_weight=3.0)
+    env = markov(energy_weight=0.5, drop_weight=[3.0, 1.0], leakage=0.1, idle_energy=0.4)
     metrics = jax.tree.map(
         lambda x: x[0],
         esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=5000, warmup=1100),
@@ -40,11 +40,16 @@ def test_metrics_are_the_means_of_the_trajectory_and_lemma_1_holds():
         "dropped": info.dropped.mean(0).sum(),
         "energy_used": info.used.mean(0).sum(),
         "spilled": info.spilled.mean(),
+        "outage": info.outage.mean(),
+        "wasted": info.wasted.mean(),
+        "loss": info.dropped.sum() / info.arrived.sum(),
     }
+    assert all(expected.values())
     assert {name: float(getattr(metrics, name)) for name in expected} == pytest.approx(
         expected, 1e-5
     )
     np.testing.assert_allclose(metrics.nodes.delay, queue / admitted, 1e-5)
+    np.testing.assert_allclose(metrics.nodes.loss, info.dropped.sum(0) / info.arrived.sum(0), 1e-5)
     np.testing.assert_allclose(queue, (state.queues - info.sent).mean(0) + admitted, atol=1e-3)
 
 
@@ -69,6 +74,28 @@ def test_totals_stay_exact_far_past_32_bits():
     sums = WideSum.zeros_like(jnp.int32(0))
     sums = jax.lax.fori_loop(0, 1_000_000, lambda _, sums: sums.add(jnp.int32(2**30 + 1)), sums)
     assert (int(sums.high) << 32) + int(sums.low) == 1_000_000 * (2**30 + 1)
+
+
+def test_the_largest_battery_loses_no_unit():
+    def system(leakage, idle):
+        return esjax.make_env(
+            data=esjax.Constant(1),
+            energy=esjax.Constant(10**6),
+            data_buffer=1,
+            energy_buffer=2**30,
+            peak_energy=2,
+            initial_energy=2**30,
+            leakage=leakage,
+            idle_energy=idle,
+        )
+
+    envs = esjax.stack([system(0, 0), system(1, 0), system(0, 10**6 + 2**15 - 2)])
+    with pytest.warns(esjax.ConvergenceWarning):
+        found = esjax.evaluate(envs, esjax.Greedy(), KEY, num_envs=1, steps=2**16, warmup=0)
+    spent, harvested = 2 * (2**16 - 1), 10**6 * 2**16  # nothing waits in the first slot
+    assert found.spilled[0, 0] == pytest.approx((harvested - spent) / 2**16, rel=2e-7)
+    assert found.wasted[1, 0] == pytest.approx((2**30 + harvested - 10**6 - spent) / 2**16, rel=2e-7)
+    assert found.outage[:, 0].tolist() == [0, 0, 0.5]  # the last runs down by 2^15 in each slot
 
 
 def test_a_mean_far_above_the_buffer_is_counted_over_a_long_run():
