@@ -8,7 +8,6 @@ import io
 import json
 import platform
 import re
-import sys
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ import numpy as np
 from esjax.arrays import checks, hosts
 from esjax.policies.policy import Policy
 from esjax.policies.storage import DAMAGE, atomic, check_version, read_policy, save_policy
+from esjax.study import lock
 from esjax.study.scenario import Job, Scenario
 from esjax.version import __version__
 
@@ -56,7 +56,7 @@ class Folder:
             return
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = open(self.path / ".lock", "ab")  # noqa: SIM115
+            file = open(self.path / ".lock", "ab")  # noqa: SIM115
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
@@ -64,11 +64,7 @@ class Folder:
                 f"{self.path}: cannot be a result folder ({error.strerror}); pass another --out"
             )
             raise checks.InputError(message) from None
-        with lock:
-            if not _lock(lock):
-                raise checks.InputError(
-                    f"{self.path}: another run is using it; wait for that, or pass another --out"
-                )
+        with file, lock.held(self.path, file, self.note):
             self._take(overwrite)
             yield json.loads((self.path / "run.json").read_bytes())["format"]
 
@@ -248,19 +244,3 @@ def _slugs(names: list[str]) -> list[str]:
     """File names that are safe on any system, and distinct even if case is ignored."""
     slugs = [re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60] or "policy" for name in names]
     return [slug if slugs.count(slug) == 1 else f"{slug}-{i}" for i, slug in enumerate(slugs)]
-
-
-def _lock(file: IO[bytes]) -> bool:
-    """Takes a lock that the system drops when the process ends, however it ends."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
