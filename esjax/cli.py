@@ -104,10 +104,12 @@ def _parser() -> argparse.ArgumentParser:
 def _run(args: argparse.Namespace) -> None:
     path = args.scenario
     source = scenario.read(path) if path else scenario.parse(scenario.example(), "example")
-    process.configure(args.devices, args.coordinator, args.processes, args.process_id)
+    notes = process.configure(args.devices, args.coordinator, args.processes, args.process_id)
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
     progress = ProgressBar()
+    for line in notes:
+        progress.note(line)
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         summary = study.run(checked, out, progress, args.overwrite)

@@ -1,11 +1,13 @@
 """Setting up JAX for a process that esjax has to itself. Importing esjax does none of this."""
 
+import collections
 import os
-from pathlib import Path
+from typing import Any
 
 import jax
 
 from esjax.arrays import checks
+from esjax.study import cache, slurm
 
 
 def configure(
@@ -13,10 +15,11 @@ def configure(
     coordinator: str | None = None,
     processes: int | None = None,
     process_id: int | None = None,
-) -> None:
+) -> list[str]:
     """One CPU device for each core, a compilation cache, and the other hosts if there are any.
 
-    Whatever the user has set through JAX's own environment variables stands.
+    Whatever the user has set through JAX's own environment variables stands. The result is
+    what the user should be told.
     """
     cluster = {"--coordinator": coordinator, "--processes": processes, "--process-id": process_id}
     missing = [flag for flag, value in cluster.items() if value is None]
@@ -34,28 +37,27 @@ def configure(
         jax.config.update("jax_num_cpu_devices", checks.count("--devices", devices, high=1024))
     elif not preset:
         jax.config.update("jax_num_cpu_devices", _cores())
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        _use_cache()
-    if not missing:
-        jax.distributed.initialize(coordinator, processes, process_id)
-    elif under_slurm():
-        jax.distributed.initialize()
+    cache.use()
+    if missing and not under_slurm():
+        return []
+    notes: list[str] = []
+    gpus = slurm.own_gpus(notes.append)
+    own: dict[str, Any] = {} if gpus is None else {"local_device_ids": gpus}
+    jax.distributed.initialize(*(() if missing else (coordinator, processes, process_id)), **own)
+    counts = collections.Counter(device.process_index for device in jax.devices()).values()
+    if min(counts) != max(counts):
+        raise checks.InputError(
+            f"devices: the processes have from {min(counts)} to {max(counts)}, and need the same "
+            "number; set --devices, or under Slurm --gpus-per-node"
+        )
+    kind = jax.default_backend().upper()
+    return [f"{len(counts)} processes, with {max(counts)} {kind} devices each", *notes]
 
 
 def under_slurm() -> bool:
     """Whether `srun` started this process as one of several."""
-    return "SLURM_STEP_NODELIST" in os.environ and os.environ.get("SLURM_NTASKS", "1") != "1"
+    return slurm.is_task() and os.environ.get("SLURM_NTASKS", "1") != "1"
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _use_cache() -> None:
-    try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "esjax"
-        cache.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home to write to: compile each time
-        return
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

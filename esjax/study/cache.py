@@ -1,0 +1,59 @@
+"""The command's cache of compiled programs."""
+
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_UNREADABLE = "Error reading persistent compilation cache entry for '([^']+)'"
+
+
+def use() -> None:
+    """Turns the cache on, unless the user has, and has it mend itself."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "esjax"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # no home to write to: compile each time
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    _mend(Path(jax.config.values["jax_compilation_cache_dir"]))
+
+
+def _mend(folder: Path) -> None:
+    """JAX warns of an entry that a stop cut short, but never writes over one.
+
+    The warning comes before the program is compiled, so an entry removed then is written anew.
+    """
+    show = warnings.showwarning
+
+    def remove_or_show(message: Any, *details: Any, **more: Any) -> None:
+        unreadable = re.match(_UNREADABLE, str(message))
+        if not (unreadable and _remove_damaged(folder, unreadable[1])):
+            show(message, *details, **more)
+
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = remove_or_show
+
+
+def _remove_damaged(folder: Path, program: str) -> bool:
+    """The warning names the program, which has an entry for each shape of its arguments."""
+    removed = False
+    with contextlib.suppress(ImportError, OSError):
+        # Only JAX knows which compression it chose.
+        from jax._src.compilation_cache import decompress_executable
+
+        for entry in folder.glob(f"{program}-*-cache"):
+            stored = entry.read_bytes()
+            with contextlib.suppress(Exception):  # each compression has an error of its own
+                if decompress_executable(stored):
+                    continue
+            entry.unlink()
+            removed = True
+    return removed
