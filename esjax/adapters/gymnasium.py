@@ -1,4 +1,8 @@
-"""esjax as a Gymnasium `Env` and `VectorEnv`. They need the `gymnasium` extra."""
+"""esjax as a Gymnasium `Env` and `VectorEnv`. They need the `gymnasium` extra.
+
+Importing this module registers "esjax/EnergySharing-v0". It takes `env` and `actions`, and its only
+time limit is Gymnasium's `max_episode_steps`.
+"""
 
 from typing import Any, ClassVar
 
@@ -9,7 +13,9 @@ from jax import Array
 from esjax.adapters.task import Task
 from esjax.arrays import checks
 from esjax.extras import require
+from esjax.model.building import make_env
 from esjax.model.environment import Env, State
+from esjax.model.laws import Poisson
 
 require("gymnasium", "gymnasium")
 
@@ -17,6 +23,8 @@ import gymnasium  # noqa: E402
 from gymnasium import spaces, vector  # noqa: E402
 
 __all__ = ["EnergySharingEnv", "EnergySharingVectorEnv"]
+
+_ENDLESS = 10**15
 
 
 class EnergySharingVectorEnv(vector.VectorEnv):
@@ -102,7 +110,7 @@ class EnergySharingEnv(gymnasium.Env):
     ) -> None:
         self._max_steps, self._time = checks.count("max_steps", max_steps), 0
         self._copies = EnergySharingVectorEnv(
-            env, 1, actions=actions, max_steps=10**15, render_mode=render_mode
+            env, 1, actions=actions, max_steps=_ENDLESS, render_mode=render_mode
         )
         self._mask = np.zeros(0, bool)
         self.observation_space = self._copies.single_observation_space
@@ -126,6 +134,44 @@ class EnergySharingEnv(gymnasium.Env):
     def _only(self, observations: Any, infos: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         self._mask = infos["action_mask"][0]
         return observations[0], {key: x[0] for key, x in infos.items() if not key.startswith("_")}
+
+
+def _make(
+    env: Env | None = None, actions: str = "joint", render_mode: None = None
+) -> EnergySharingEnv:
+    """`gymnasium.make` does not pass its time limit on, but wraps the result in it."""
+    return EnergySharingEnv(
+        _or_default(env), actions=actions, max_steps=_ENDLESS, render_mode=render_mode
+    )
+
+
+def _make_vec(
+    num_envs: int,
+    env: Env | None = None,
+    actions: str = "joint",
+    max_episode_steps: int | None = None,
+    render_mode: None = None,
+) -> EnergySharingVectorEnv:
+    limit = _ENDLESS if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
+    return EnergySharingVectorEnv(
+        _or_default(env), num_envs, actions=actions, max_steps=limit, render_mode=render_mode
+    )
+
+
+def _or_default(env: Env | None) -> Env:
+    """By default, the system of the paper's figure 4a."""
+    if env is not None:
+        return env
+    data = [Poisson(1.5), Poisson(1.0)]
+    return make_env(data=data, energy=Poisson(13.0), data_buffer=14, energy_buffer=14)
+
+
+gymnasium.register(
+    "esjax/EnergySharing-v0",
+    entry_point=f"{__name__}:_make",
+    vector_entry_point=f"{__name__}:_make_vec",
+    max_episode_steps=1000,
+)
 
 
 @jax.jit

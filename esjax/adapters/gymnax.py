@@ -4,12 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esjax.adapters.task import Task
 from esjax.arrays import checks
 from esjax.extras import require
+from esjax.model.autoregressive import AutoregressiveProcess
+from esjax.model.channel import Channels
 from esjax.model.environment import Env, State
+from esjax.model.process import Process
 
 require("gymnax", "gymnax")
 
@@ -93,6 +97,30 @@ class EnergySharing(environment.Environment):
     def observation_space(self, params: Any = None) -> Any:
         observation, _ = jax.eval_shape(self.reset_env, jax.random.key(0), self._params)
         return spaces.Box(0, 1, observation.shape)
+
+    def state_space(self, params: Any = None) -> Any:
+        params = params or self._params
+        env = params.env
+
+        def up_to(most: Any) -> Any:
+            return spaces.Box(0, most, jnp.shape(most), jnp.int32)
+
+        system = {
+            "queues": up_to(env.link.buffers),
+            "energy": up_to(env.energy_buffer),
+            "memory": spaces.Tuple([up_to(_most_remembered(chain)) for chain in env.chains]),
+        }
+        time = up_to(params.max_steps_in_episode)
+        return spaces.Dict({"time": time, "system": spaces.Dict(system)})
+
+
+def _most_remembered(chain: Process) -> Any:
+    """The largest value of each entry of its memory."""
+    if isinstance(chain, AutoregressiveProcess):
+        return np.full(chain.width, chain.cap, np.int32)
+    if isinstance(chain, Channels):
+        return np.array(chain.sizes, np.int32) - 1
+    return (chain.record or chain.num_contexts) - 1
 
 
 def _sizes(env: Env) -> tuple[Any, ...]:
