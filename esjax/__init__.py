@@ -14,6 +14,7 @@ from esjax.exact.policy_cost import exact_cost
 from esjax.learn.actor_critic import ActorCritic
 from esjax.learn.cross_entropy import CrossEntropy
 from esjax.learn.decomposed import Decomposed
+from esjax.learn.learner import Learner
 from esjax.learn.model_based import ModelBased
 from esjax.learn.q_learning import AggregatedQLearning, CombinedQLearning, QLearning
 from esjax.learn.threshold_tuning import ThresholdTuning
@@ -62,6 +63,7 @@ __all__ = [
     "Info",
     "InputError",
     "Law",
+    "Learner",
     "Linear",
     "Log",
     "MarkovModulated",

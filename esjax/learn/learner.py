@@ -29,7 +29,8 @@ class Online(NamedTuple):
 class Learner(Pytree, abc.ABC):
     """Settings and three pure functions. All that changes is in the state that they pass on.
 
-    A numeric setting may be an array, which makes the learner a batch for `train`.
+    A numeric setting may be an array, which makes the learner a batch for `train`. A subclass is a
+    frozen dataclass, whose fields are traced unless their metadata has `static=True`.
     """
 
     default_steps: ClassVar[int]  # the slots of training in a scenario that names none
@@ -115,8 +116,11 @@ class Learner(Pytree, abc.ABC):
         unset = {name: x for name, x in presets[preset].items() if getattr(self, name) is None}
         self._set(preset=preset, **unset)
 
-    def _numbers(self, **highs: float) -> None:
+    def check_numbers(self, **highs: float) -> None:
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
+        self._numbers(**highs)
+
+    def _numbers(self, **highs: float) -> None:
         numbers = {
             name: checks.reals(name, getattr(self, name), high=high)
             for name, high in highs.items()
