@@ -43,6 +43,12 @@ def stack(items: Iterable[T]) -> T:
 
     `evaluate` and `train` take the result as it is, and so does `jax.vmap`. Items that hold no
     numbers, such as `Greedy`, get no axis, and go with any batch.
+
+    Example:
+      >>> sizes = {"energy": esjax.Poisson(3.0), "data_buffer": 4, "energy_buffer": 6}
+      >>> envs = [esjax.make_env(data=esjax.Poisson(mean), **sizes) for mean in (0.5, 1.0, 1.5)]
+      >>> esjax.stack(envs).batch_shape
+      (3,)
     """
     items = list(items)
     if len({signature(item) for item in items}) != 1:

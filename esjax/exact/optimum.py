@@ -87,6 +87,13 @@ def solve(
       max_sweeps: give up after this many, with a `ConvergenceWarning` and the bounds so far.
       start: the solution of a similar system of the same sizes, to start from its values.
       progress: called after each sweep with its number and the current bounds.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> best = esjax.solve(env)
+      >>> round(best.cost, 2), best.converged
+      (0.75, True)
     """
     layout = check(env)
     target = Target.of(env, rtol, atol, max_sweeps)

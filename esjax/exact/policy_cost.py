@@ -39,6 +39,12 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
 
     It is found to within `rtol` of itself, or 1e-9 of the least cost weight. If the chain mixes too
     slowly for that, a `ConvergenceWarning` gives the bounds.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> round(esjax.exact_cost(env, esjax.Greedy()), 2)
+      3.65
     """
     layout = problem.checked_layout(env, 160, _REMEDY)
     rtol = checks.reals("rtol", rtol, ndim=0, above=True)

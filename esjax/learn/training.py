@@ -60,6 +60,14 @@ def train(
       num_seeds: how many independent runs to make of each.
       curve_points: at most how many times to score the policy on the way.
       progress: called every few seconds with the slots that one seed has seen.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> learner, key = esjax.QLearning(), jax.random.key(0)
+      >>> result = esjax.train(env, learner, key, steps=200_000, num_seeds=2, curve_points=0)
+      >>> esjax.exact_cost(env, result.policy[0]) < esjax.exact_cost(env, esjax.Greedy())
+      True
     """
     check_env(env)
     checks.random_key(key)

@@ -83,6 +83,13 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     The pruned set gives a node only the least energy that buys each number of bits. Its mask also
     rules out buying more bits than a queue holds, and amounts that suit another state of the
     channel. It always contains an optimal action, but it takes knowledge of g to build.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> splits = esjax.action_set(env)
+      >>> len(splits), splits.actions[splits.mask(env.reset(jax.random.key(0)))].tolist()
+      (4, [[0, 0]])
     """
     check_env(env)
     menus, link = energy_menus(env, checks.flag("pruned", pruned)), env.link

@@ -142,6 +142,14 @@ class Env(Pytree):
 
         An infeasible action is cut down: negative entries count as 0, none passes its node's peak,
         nodes are served in order until the battery is empty, and `info.feasible` is false.
+
+        Example:
+          >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+          >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+          >>> key = jax.random.key(0)
+          >>> state, info = jax.jit(env.step)(env.reset(key), jax.numpy.array([2, 0]), key)
+          >>> bool(info.feasible), info.used.tolist()  # the battery starts empty
+          (False, [0, 0])
         """
         state, info = self.advance(state, action, random_words.draw(key, self.num_words))
         # Or a user's mean of the costs takes in their terms, each in a loop of its own.

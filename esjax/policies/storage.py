@@ -75,7 +75,13 @@ def check_version(path: Path, what: str, found: Any, known: int) -> None:
 
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
-    """Writes a built-in policy, or a batch of them."""
+    """Writes a built-in policy, or a batch of them.
+
+    Example:
+      >>> esjax.save_policy(esjax.MaxWeight(battery_weight=2.0), "policy.npz")
+      >>> float(esjax.load_policy("policy.npz").battery_weight)
+      2.0
+    """
     if not callable(policy):
         raise checks.refuse("policy", "a policy, such as a result's .policy", type(policy))
     kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)

@@ -67,6 +67,15 @@ def evaluate(
 
     Returns:
       Metrics of shape (*batch, num_envs).
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> metrics = esjax.evaluate(env, esjax.Greedy(), jax.random.key(0), num_envs=16)
+      >>> metrics.cost.shape, metrics.nodes.dropped.shape
+      ((16,), (16, 2))
+      >>> round(float(metrics.arrived.mean()), 1)
+      1.0
     """
     policy = as_policy(policy, env)
     checks.random_key(key)
@@ -147,7 +156,15 @@ def score(
 
 
 def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:
-    """Every slot of one run from the empty system: the first run of `evaluate` under this key."""
+    """Every slot of one run from the empty system: the first run of `evaluate` under this key.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> run = esjax.record(env, esjax.Greedy(), jax.random.key(0), steps=100)
+      >>> run.state.queues.shape, run.info.cost.shape
+      ((100, 2), (100,))
+    """
     policy = as_policy(policy, env)
     checks.random_key(key)
     if env.batch_shape or policy.batch_shape:

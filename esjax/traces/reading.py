@@ -50,6 +50,13 @@ def read(
         a name or position, as in `["0 [doy]", "1 [hhmm]"]` or `"uptime [ms]"`.
       where: the value that a row must have in each of some columns, as in `{"mote": 1}`.
       encoding: that of the text, such as "cp932". By default it is detected.
+
+    Example:
+      >>> with open("sun.csv", "w") as file:
+      ...     print("time,GHI", "09:00,200", "10:00,400", "11:00,600", sep="\\n", file=file)
+      >>> facts = esjax.traces.read("sun.csv").facts()
+      >>> facts["step_seconds"], facts["mean"]
+      (3600.0, 400.0)
     """
     if decimal not in (None, ".", ","):
         raise checks.refuse("decimal", "'.' or ','", decimal)

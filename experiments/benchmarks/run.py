@@ -163,8 +163,11 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example", "release"])
+    parser.add_argument("--only", nargs="+", choices=CASES, help="run these, and write no page")
     parser.add_argument("--rounds", type=int, default=5, help="how often to time each job")
     args = parser.parse_args()
+    if args.only:
+        args.skip += [name for name in (*CASES, "example", "release") if name not in args.only]
     absent = [name for name, library in NEEDS.items() if not importlib.util.find_spec(library)]
     for name in absent:
         print(f"Skipping {name}: {NEEDS[name]} is not installed", file=sys.stderr)
@@ -188,6 +191,8 @@ def main() -> None:
     ]
     lines += findings(found) + ([] if "example" in args.skip else [example_runs()])
     print(section := "\n".join(lines) + "\n\n")
+    if args.only:
+        return
     page = PAGE.read_text()
     old = re.search(
         rf"### {label}\n.*?(?=^##)|(?=^## Reading the tables)", page, re.DOTALL | re.MULTILINE
