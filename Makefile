@@ -1,9 +1,10 @@
 # `make run` and `make test` need only Python 3.11 or later. They install into .venv.
 PYTHON ?= python3
 VENV ?= .venv
+COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+.PHONY: run test lint strict oldest colab installed notebook agent
 
 run: $(VENV)/.run
 	$(BIN)/esjax run
@@ -16,6 +17,18 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The checks below are too slow for `make test`. All but the first make an environment of their own.
+strict: $(VENV)/.dev
+	ESJAX_EVERY_SYSTEM=1 $(BIN)/pytest -n auto tests/settings/test_strict.py
+	JAX_NUMPY_DTYPE_PROMOTION=strict JAX_NUMPY_RANK_PROMOTION=raise \
+		$(BIN)/pytest -n auto tests/test_docstrings.py tests/adapters/test_environments.py
+
+oldest installed agent:
+	bash tests/elsewhere/check.sh $@ $(PYTHON)
+
+colab notebook:
+	bash tests/elsewhere/check.sh $@ $(COLAB_PYTHON)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

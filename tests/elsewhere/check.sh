@@ -1,0 +1,69 @@
+#!/usr/bin/env bash
+# Tries esjax in a new environment, as others install it: check.sh TARGET PYTHON. See the Makefile.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+checkout=$PWD
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+"$2" -m venv "$work/venv"
+export PATH=$work/venv/bin:$PATH XDG_CACHE_HOME=$work/cache
+unset PYTHONPATH
+
+extras=".[plot,traces,gymnax,gymnasium]"
+
+add() {
+    pip install --quiet --no-compile "$@"
+}
+
+run_outside() {
+    (cd "$work" && esjax run --out "$1" && test -s "$1/summary.csv" && test -s "$1/cost.png")
+}
+
+some_tests() {
+    add pytest hypothesis
+    pytest -q tests/traces tests/adapters tests/settings tests/test_docstrings.py
+    run_outside results
+}
+
+case $1 in
+oldest)
+    python tests/elsewhere/oldest.py > "$work/oldest.txt"
+    add --constraint "$work/oldest.txt" "$extras"
+    some_tests
+    ;;
+colab)
+    add --requirement tests/elsewhere/colab.txt
+    pip freeze > "$work/before.txt"
+    add "$extras"
+    if grep --invert-match --fixed-strings --line-regexp --file <(pip freeze) "$work/before.txt"; then
+        echo "installing esjax moved the packages above" >&2
+        exit 1
+    fi
+    python -c "import numba"
+    some_tests
+    ;;
+notebook)
+    add --requirement tests/elsewhere/colab.txt nbconvert ipykernel
+    ESJAX_NOTEBOOK_SMALL=1 jupyter nbconvert --to markdown --execute --output-dir "$work" \
+        experiments/examples/gpu.ipynb
+    test -s "$work"/gpu_files/*.png
+    grep '^ *| ' "$work/gpu.md" | grep 'M/s'
+    ;;
+installed)
+    pip wheel --quiet --no-deps --wheel-dir "$work" .
+    wheel=$(echo "$work"/esjax-*.whl)
+    for source in "file://$wheel" "git+file://$checkout@$(git rev-parse HEAD)"; do
+        add "esjax[plot] @ $source"
+        run_outside "${source%%:*}"
+        pip uninstall --quiet --yes esjax
+    done
+    ;;
+agent)
+    add ".[gymnasium]" sb3-contrib
+    python experiments/examples/masked_ppo.py
+    ;;
+*)
+    echo "no check is named $1" >&2
+    exit 2
+    ;;
+esac

@@ -1,0 +1,74 @@
+"""Under strict dtype and rank promotion, whose faults show as soon as a program is traced."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import esjax
+from esjax.adapters.task import Task
+from esjax.arrays import devices
+from tests.systems import KEY, markov, poisson, scenario_system
+
+SYSTEMS = {"markov": markov}
+VECTORIZED = [False]
+if os.environ.get("ESJAX_EVERY_SYSTEM"):  # `make strict`
+    names = "day_night", "fading", "leaky", "stochastic", "unequal"
+    SYSTEMS |= {name: lambda name=name: scenario_system(name)[0] for name in names}
+    SYSTEMS["many nodes"] = lambda: poisson([1.0] * 20, 40, 4, 40)
+    VECTORIZED.append(True)
+
+LEARNERS = {
+    "q": esjax.QLearning(),
+    "many": esjax.CombinedQLearning(num_envs=8),
+    "thresholds": esjax.ThresholdTuning(exploration="ucb", offset="reference"),
+    "search": esjax.CrossEntropy(),
+    "paper's search": esjax.CrossEntropy(preset="paper"),
+    "actor": esjax.ActorCritic(),
+    "model": esjax.ModelBased(),
+}
+
+
+@pytest.fixture(params=VECTORIZED, autouse=True)
+def _strict(request):
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        devices.force_vectorized(request.param),
+    ):
+        yield
+
+
+@pytest.fixture(params=SYSTEMS)
+def env(request):
+    return SYSTEMS[request.param]()
+
+
+def test_steps_and_masks(env):
+    state = jax.eval_shape(env.reset, KEY)
+    forms = {"per_node": jnp.ones(env.num_nodes, int)} | ({"joint": 0} if env.num_nodes < 9 else {})
+    for form, action in forms.items():
+        after, _, info = jax.eval_shape(Task.of(env, form).step, env, state, action, KEY)
+        assert (after.queues.dtype, info["action_mask"].dtype) == (jnp.int32, bool)
+
+
+@pytest.mark.parametrize("policy", [esjax.Greedy(), esjax.MaxWeight()])
+def test_scoring(env, policy):
+    metrics = jax.eval_shape(lambda: esjax.evaluate(env, policy, KEY, num_envs=4))
+    assert metrics.cost.dtype == jnp.float32
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_learner(env, name):
+    learner = LEARNERS[name]
+    try:
+        learner.check(env)
+    except esjax.InputError as error:
+        pytest.skip(str(error))
+
+    def act():
+        state, _ = learner.update(env, learner.init(env, KEY))
+        return learner.policy(env, state)(env, env.reset(KEY), KEY)
+
+    assert jax.eval_shape(act).dtype == jnp.int32
