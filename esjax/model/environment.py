@@ -1,6 +1,7 @@
 """The environment: several data queues that draw on one battery."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -109,7 +110,7 @@ class Env(Pytree):
     def context(self, state: State) -> Array:
         """What the arrivals remember and the channels' states, as one index of a table."""
         if self.num_contexts >= 2**31:
-            raise checks.InputError("data: remembers too much for one number; read state.memory")
+            raise checks.InputError("env: has too many contexts for one number; read state.memory")
         digits = [p.context(m) for p, m in zip(self.chains, state.memory) if p.num_contexts > 1]
         return ravel(digits, [p.num_contexts for p in self.chains if p.num_contexts > 1])
 
@@ -121,6 +122,11 @@ class Env(Pytree):
         """Each node's row in the tables of `link`. It is a NumPy row if no channel moves."""
         first = self.link.first
         return first if self.link.states.max() == 1 else each(jnp.add, first, state.memory[-1])
+
+    def read(self, table: np.ndarray, state: State) -> Array:
+        """Each node's entry in a table by kind and queue."""
+        read = functools.partial(self.link.read, table)
+        return each(read, self.link.nodes, self.kinds(state), state.queues)
 
     def scattered(self) -> "Env":
         """The same system, with its chains started in random states."""
@@ -160,7 +166,8 @@ class Env(Pytree):
         link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
         asked = self._whole_units(action)
         used = slot.serve(asked, state.energy, link.peaks if link.has_peak else None)
-        bits = each(link.bits, self.kinds(state), used, words[own - self.num_nodes : own])
+        rounding = words[own - self.num_nodes : own]
+        bits = each(link.bits, link.nodes, self.kinds(state), used, rounding)
         memory, arrived, harvested = self._arrivals(state.memory, words)
         if self.channels is not None:
             moved, lost = self.channels.sample(state.memory[-1], words[own:fading])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks, kernels, loops
-from esjax.arrays.indexing import entry, lookup, read_row
+from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, is_short, prepend, total
 from esjax.model.environment import Env, State
@@ -57,8 +57,8 @@ class AmountPolicy(LearnedPolicy):
     is drawn with a chance in proportion to exp(score). What is left stays in the battery.
 
     `weights` holds those that all nodes share, then each node's own, then a pair for each mode of
-    each process or channel that has several. The first of a pair adds to every node's constant. The second
-    adds to the node's own constant or, for the harvest, to the weight of the charge.
+    each process or channel that has several. The first of a pair adds to every node's constant. The
+    second adds to the node's own constant or, for the harvest, to the weight of the charge.
     """
 
     weights: Array  # (num_weights,)
@@ -138,7 +138,7 @@ class _Prepared(LearnedPolicy):
         emptying = np.stack(
             [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
         )
-        needs = each(lambda *own: kernels.once(read_row(emptying, *own)), kinds, queues)
+        needs = each(kernels.once, env.read(emptying, state))
         logs = each(lambda queue: kernels.once(_log2(1 + queue)), queues)
         _, rivals = loops.along(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
@@ -150,12 +150,9 @@ class _Prepared(LearnedPolicy):
         typical = float(np.log2(1 + full / unit / 3))
 
         def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
-            weights, queue, need, log, rival, word, kind, crowding = given
-            left, later_need, later_busy = (
-                carry[0],
-                carry[1] - need,
-                carry[2] - jnp.int32(queue > 0),
-            )
+            weights, queue, need, log, rival, word, number, kind, crowding = given
+            left, later_need = carry[0], carry[1] - need
+            later_busy = carry[2] - jnp.int32(queue > 0)
 
             def add(score: Array, purchase: _Purchase) -> tuple[Array, Array]:
                 place, after = queue.astype(jnp.float32) - purchase.sent, left - purchase.amount
@@ -176,6 +173,7 @@ class _Prepared(LearnedPolicy):
                 score += purchase.stake * sum(w * x for w, x in zip(weights, features))
                 return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
 
+            offered: Any
             if is_short(levels.shape[1] - 1):  # one by one, so that none is restacked
                 offered = [
                     _Purchase(*(entry(x, kind) for x in own))
@@ -187,12 +185,12 @@ class _Prepared(LearnedPolicy):
             else:
                 offered = _Purchase(*(entry(x, kind) for x in purchases))
                 scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
-            amount = kernels.once(read_row(levels, kind, draw(scores, word)))
+            amount = kernels.once(env.link.read(levels, number, kind, draw(scores, word)))
             return (left - amount, later_need, later_busy), amount
 
         first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
-        rows = self._in_context(env, state), queues, needs, logs, rivals, words, kinds, crowding
-        return loops.along(node, first, rows)[1]
+        rows = queues, needs, logs, rivals, words, env.link.nodes, kinds, crowding
+        return loops.along(node, first, (self._in_context(env, state), *rows))[1]
 
     def _in_context(self, env: Env, state: State) -> Features:
         """The weights, with those of the present modes added."""
