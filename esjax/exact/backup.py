@@ -112,12 +112,13 @@ def serve_alone(means: Any, levels: Any, bits: Any, success: Any, price: Any, xp
       xp: the array library.
     """
     whole, part = xp.divmod(bits[..., None], 1)
-    left = np.arange(means.shape[-1], dtype=np.int32) - whole.astype(np.int32)
+    left = np.arange(means.shape[-1], dtype=np.int32)[None, None] - whole.astype(np.int32)
     states = np.arange(len(levels), dtype=np.int32)[:, None, None]
     low, high = (means[..., states, xp.maximum(left - more, 0)] for more in (0, 1))
-    gain = low + part * (high - low) - means[..., None, :]
-    spent = levels[..., None].astype(means.dtype)
-    return means + (success[:, None, None] * gain + price * spent).min(-2)
+    lead = (None,) * (means.ndim - 2)  # written out, for those who forbid rank promotion
+    gain = low + part[lead] * (high - low) - means[..., None, :]
+    spent = levels[..., None].astype(means.dtype)[lead]
+    return means + (success[:, None, None][lead] * gain + price * spent).min(-2)
 
 
 def residual(least: Any, values: Any, harvest: Source) -> Any:

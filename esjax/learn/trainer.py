@@ -217,7 +217,7 @@ def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any,
             state, info, scratch, finished = learner._round(env, state, scratch)
             place = _place(number, length, total)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
-            return number + finished, state, jax.tree.map(write, history, info), scratch
+            return number + jnp.int32(finished), state, jax.tree.map(write, history, info), scratch
 
         start = first, state, history, learner._scratch(state)
         return lax.while_loop(lambda carry: carry[0] < stop, more, start)[1:3]

@@ -35,8 +35,9 @@ def learn(learner):
 )
 def test_a_missing_gradient_is_explained_in_one_line(name, function):
     for form in (function, jax.jit(function)):
-        with pytest.raises(esjax.InputError, match=rf"^{name}: has no gradient, since [^\n]*$"):
+        with pytest.raises(esjax.InputError, match=f"^{name}: has no gradient, since ") as caught:
             jax.eval_shape(jax.grad(form), 0.5)
+        assert "\n" not in str(caught.value)
 
 
 def test_the_zero_gradient_of_a_users_policy_is_a_warning():

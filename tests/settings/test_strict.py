@@ -13,7 +13,8 @@ from tests.systems import KEY, markov, poisson, scenario_system
 
 SYSTEMS = {"markov": markov}
 VECTORIZED = [False]
-if os.environ.get("ESJAX_EVERY_SYSTEM"):  # `make strict`
+THOROUGH = "ESJAX_EVERY_SYSTEM" in os.environ  # `make strict`
+if THOROUGH:
     names = "day_night", "fading", "leaky", "stochastic", "unequal"
     SYSTEMS |= {name: lambda name=name: scenario_system(name)[0] for name in names}
     SYSTEMS["many nodes"] = lambda: poisson([1.0] * 20, 40, 4, 40)
@@ -27,6 +28,7 @@ LEARNERS = {
     "paper's search": esjax.CrossEntropy(preset="paper"),
     "actor": esjax.ActorCritic(),
     "model": esjax.ModelBased(),
+    "decomposed": esjax.Decomposed(),
 }
 
 
@@ -72,3 +74,11 @@ def test_a_learner(env, name):
         return learner.policy(env, state)(env, env.reset(KEY), KEY)
 
     assert jax.eval_shape(act).dtype == jnp.int32
+
+
+@pytest.mark.skipif(not THOROUGH, reason="compiles every learner")
+@pytest.mark.parametrize("name", LEARNERS)
+def test_training_and_scoring_what_was_learned(name):
+    env = poisson([0.5, 0.5], 3.0, 6, 8)
+    result = esjax.train(env, LEARNERS[name], KEY, steps=1000, num_seeds=2, curve_points=2)
+    assert jnp.all(esjax.evaluate(env, result.policy, KEY, num_envs=2).cost > 0)
