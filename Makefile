@@ -4,7 +4,7 @@ VENV ?= .venv
 COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 
-.PHONY: run test lint strict oldest colab installed notebook agent
+.PHONY: run test lint strict oldest colab installed notebook agent pictures
 
 run: $(VENV)/.run
 	$(BIN)/esjax run
@@ -29,6 +29,9 @@ oldest installed agent:
 
 colab notebook:
 	bash tests/elsewhere/check.sh $@ $(COLAB_PYTHON)
+
+pictures: $(VENV)/.dev
+	$(BIN)/python experiments/pictures.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

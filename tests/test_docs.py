@@ -30,6 +30,20 @@ def test_a_page(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists()
 
 
+def test_each_picture_has_a_script():
+    listed = runpy.run_path(f"{ROOT}/experiments/pictures.py")["SOURCES"]
+    assert all((ROOT / path).exists() for pair in listed.items() for path in pair)
+    reported = {
+        x for script in ROOT.glob("experiments/*/report.py") for x in pictures(script.parent)
+    }
+    found = pictures(ROOT / "docs") | pictures(ROOT / "experiments")
+    assert found - reported == {ROOT / path for path in listed}
+
+
+def pictures(folder):
+    return set(folder.rglob("*.png"))
+
+
 def example(name):
     return runpy.run_path(f"{ROOT}/experiments/examples/{name}.py")
 
