@@ -27,7 +27,7 @@ def test_a_page(page, tmp_path, monkeypatch):
     for text in blocks(page, "toml"):
         assert scenario.check(scenario.parse(text, page.name), tmp_path).jobs
     for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
-        assert (page.parent / link).exists()
+        assert link.startswith("https://") or (page.parent / link).exists()
 
 
 def test_each_picture_has_a_script():
