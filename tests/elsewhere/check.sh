@@ -21,7 +21,8 @@ run_outside() {
 
 some_tests() {
     add pytest hypothesis
-    pytest -q tests/traces tests/adapters tests/settings tests/test_docstrings.py
+    pytest -q tests/traces tests/adapters/test_{environments,spaces_and_ids}.py tests/settings \
+        tests/test_docstrings.py
     run_outside results
 }
 
