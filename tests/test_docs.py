@@ -27,7 +27,21 @@ def test_a_page(page, tmp_path, monkeypatch):
     for text in blocks(page, "toml"):
         assert scenario.check(scenario.parse(text, page.name), tmp_path).jobs
     for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
-        assert (page.parent / link).exists()
+        assert link.startswith("https://") or (page.parent / link).exists()
+
+
+def test_each_picture_has_a_script():
+    listed = runpy.run_path(f"{ROOT}/experiments/pictures.py")["SOURCES"]
+    assert all((ROOT / path).exists() for pair in listed.items() for path in pair)
+    reported = {
+        x for script in ROOT.glob("experiments/*/report.py") for x in pictures(script.parent)
+    }
+    found = pictures(ROOT / "docs") | pictures(ROOT / "experiments")
+    assert found - reported == {ROOT / path for path in listed}
+
+
+def pictures(folder):
+    return set(folder.rglob("*.png"))
 
 
 def example(name):
