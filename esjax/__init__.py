@@ -5,12 +5,12 @@ The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax`
 """
 
 from esjax import traces
-from esjax.adapters.c_header import export_c
 from esjax.arrays.checks import ConvergenceWarning, InputError
 from esjax.arrays.stacking import stack
 from esjax.exact.bound import lower_bound
 from esjax.exact.optimum import Solution, solve
 from esjax.exact.policy_cost import exact_cost
+from esjax.firmware.header import export_c
 from esjax.learn.actor_critic import ActorCritic
 from esjax.learn.cross_entropy import CrossEntropy
 from esjax.learn.decomposed import Decomposed

@@ -13,9 +13,9 @@ from typing import Any, NoReturn
 import jax
 from tqdm import tqdm
 
-from esjax.adapters import c_header
 from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
+from esjax.firmware.header import export_c
 from esjax.policies.storage import atomic, load_policy
 from esjax.study import process, scenario, study, tables
 from esjax.traces import meaning, picture, reading
@@ -149,7 +149,7 @@ def _trace(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    header = c_header.export_c(load_policy(args.policy), name=args.name or "esjax_policy")
+    header = export_c(load_policy(args.policy), name=args.name or "esjax_policy")
     if args.out:
         if args.out.resolve() == args.policy.resolve():
             raise InputError(f"--out: {args.out} is the policy itself; choose another file")

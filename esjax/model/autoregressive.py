@@ -94,8 +94,13 @@ class AutoregressiveProcess(Process):
         return len(self.matrix)
 
     @property
+    def memories(self) -> np.ndarray:
+        """The memory of each context: (contexts, width)."""
+        return _contexts(self.matrix, self.cap)[0]
+
+    @property
     def num_contexts(self) -> int:
-        return len(_contexts(self.matrix, self.cap)[0])
+        return len(self.memories)
 
     @property
     def num_modes(self) -> int:

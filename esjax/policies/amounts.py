@@ -50,6 +50,13 @@ def num_weights(nodes: int, modes: tuple[int, ...]) -> int:
     return (nodes + 1) * len(_BASE) + 2 * sum(count for count in modes if count > 1)
 
 
+def charge_scales(env: Env) -> tuple[int, float]:
+    """A charge that is next to nothing, and the logarithm of a typical one in that unit."""
+    levels = env.link.levels
+    unit = max(1, env.num_nodes // 4) * int(levels[levels > 0].min(initial=MAX_UNITS))
+    return unit, float(np.log2(1 + env.energy_buffer / unit / 3))
+
+
 class AmountPolicy(LearnedPolicy):
     """Each node in turn draws an amount that the battery can still pay for and its queue can use.
 
@@ -82,17 +89,21 @@ class AmountPolicy(LearnedPolicy):
     def work_bytes(self, env: Env) -> int:
         return 16 * env.link.levels.shape[1] + 8 * self.weights.shape[-1]
 
-    def prepared(self) -> Policy:
+    def sorted_weights(self) -> tuple[Features, Array]:
+        """Each node's weights with the shared ones added, and the pairs after one of 0."""
         rows = self.weights[: (self.system.nodes + 1) * len(_BASE)].reshape(-1, len(_BASE))
         pairs = jnp.pad(self.weights[rows.size :].reshape(-1, 2), [(1, 0), (0, 0)])
-        own = Features(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T)
+        return Features(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T), pairs
+
+    def prepared(self) -> Policy:
+        own, pairs = self.sorted_weights()
         return _Prepared(self.system, own, pairs[:, 0], pairs[:, 1], self.modes)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         return self.prepared().act(env, state, words)
 
 
-class _Purchase(NamedTuple):
+class Purchase(NamedTuple):
     """The step from one amount to the next. Tables of them are (kinds, levels - 1)."""
 
     before: Any  # the amount before it
@@ -102,7 +113,7 @@ class _Purchase(NamedTuple):
     stake: Any  # its part in a score, which grows with its energy
 
     @classmethod
-    def all_of(cls, env: Env) -> "_Purchase":
+    def all_of(cls, env: Env) -> "Purchase":
         link = env.link
         steps, gains = np.diff(link.levels), np.diff(link.level_bits)
         real = steps > 0
@@ -133,7 +144,7 @@ class _Prepared(LearnedPolicy):
         levels, nodes = env.link.levels, env.num_nodes
         if levels.shape[1] == 1:
             return jnp.zeros(nodes, jnp.int32)
-        purchases, queues, kinds = _Purchase.all_of(env), state.queues, env.kinds(state)
+        purchases, queues, kinds = Purchase.all_of(env), state.queues, env.kinds(state)
         lengths = np.arange(env.data_buffer + 1)
         emptying = np.stack(
             [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
@@ -144,17 +155,15 @@ class _Prepared(LearnedPolicy):
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
         all_logs, full = kernels.once(total(logs)), env.energy_buffer
-        # Less than this in the battery is next to nothing.
-        unit = max(1, nodes // 4) * int(levels[levels > 0].min())
+        unit, typical = charge_scales(env)
         crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
-        typical = float(np.log2(1 + full / unit / 3))
 
         def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
             weights, queue, need, log, rival, word, number, kind, crowding = given
             left, later_need = carry[0], carry[1] - need
             later_busy = carry[2] - jnp.int32(queue > 0)
 
-            def add(score: Array, purchase: _Purchase) -> tuple[Array, Array]:
+            def add(score: Array, purchase: Purchase) -> tuple[Array, Array]:
                 place, after = queue.astype(jnp.float32) - purchase.sent, left - purchase.amount
                 remains = jnp.float32(after - jnp.minimum(later_need, later_busy * purchase.before))
                 contested = after < jnp.minimum(later_need, later_busy * purchase.amount)
@@ -176,14 +185,14 @@ class _Prepared(LearnedPolicy):
             offered: Any
             if is_short(levels.shape[1] - 1):  # one by one, so that none is restacked
                 offered = [
-                    _Purchase(*(entry(x, kind) for x in own))
+                    Purchase(*(entry(x, kind) for x in own))
                     for own in zip(*(x.T for x in purchases))
                 ]
                 scores = jnp.stack(
                     [*itertools.accumulate(offered, lambda *x: add(*x)[0], initial=jnp.float32(0))]
                 )
             else:
-                offered = _Purchase(*(entry(x, kind) for x in purchases))
+                offered = Purchase(*(entry(x, kind) for x in purchases))
                 scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
             amount = kernels.once(env.link.read(levels, number, kind, draw(scores, word)))
             return (left - amount, later_need, later_busy), amount

@@ -1,0 +1,69 @@
+"""The comment at the top of a header, which is all that its reader may have."""
+
+import collections
+import textwrap
+
+from esjax.firmware import inputs
+from esjax.firmware.inputs import Digit
+
+_ACT = "esjax_act(queues, energy, context, random, action)"
+_DECIDE = "esjax_decide(queues, energy, harvest, modes, channels, random, action)"
+_COMMON = {
+    "queues": "ESJAX_NODES entries: what waits at each node at the start of the slot, in the "
+    "system's whole units of data (the bits that its conversion gives). More than a buffer counts "
+    "as full.",
+    "energy": "the charge that may be spent, in the system's whole units of energy (those that "
+    "its conversion takes), rounded down. More than ESJAX_ENERGY_BUFFER counts as full.",
+    "random": "gives 32 random bits. It is called only if ESJAX_NEEDS_RANDOM is 1, and may "
+    "otherwise be NULL.",
+    "action": "ESJAX_NODES entries are written: the units of energy that each node is to spend. "
+    "None passes its node's peak, and together they never pass `energy`.",
+}
+_UNKNOWN = (
+    "below ESJAX_CONTEXTS, as `env.context(state)` numbers it. For one trace, it is the part of "
+    "the day: (slots since midnight) * ESJAX_CONTEXTS / (slots in a day), rounded down. Export "
+    "with the system to have any other spelled out."
+)
+
+
+def comment(kind: str, size: int, found: list[Digit], contexts: int, is_table: bool) -> str:
+    """Says how to call the header. Without a system, `found` is empty whatever the `contexts`."""
+    calls = [_ACT] * bool(contexts) + [_DECIDE] * (not is_table)
+    entries = dict(_COMMON)
+    if contexts:
+        entries["context"] = _context(found, contexts)
+    if not is_table:
+        entries["harvest, modes, channels"] = (
+            "the inputs below, with ESJAX_NODES entries in each array. Others are not read, and an "
+            "array may be NULL for all 0. A value past its range counts as the last."
+            if found
+            else "not read: pass 0, NULL and NULL."
+        )
+    alike = collections.defaultdict(list)
+    for digit in found:
+        meaning = digit.meaning + ("" if is_table else inputs.as_mode(digit))
+        span = f"0 to {digit.count - 1}, " * bool(digit.count)
+        alike[span + meaning if digit.is_seen else "not read: pass 0."].append(digit.name)
+    entries |= {", ".join(names): meaning for meaning, names in alike.items()}
+    lines = [f"An energy-sharing policy from esjax ({kind}). Its tables take {size} bytes.", ""]
+    lines += [f"Once in each slot, before sending, call{' either of' * (len(calls) > 1)}", ""]
+    lines += [*(f"    {call}" for call in calls), ""]
+    for name, meaning in entries.items():
+        lines += textwrap.wrap(f"{name}: {meaning}", 90, subsequent_indent="    ")
+    lines += [
+        "",
+        "The result is 1, or 0 in a state that a table never saw, where greedy has acted.",
+    ]
+    return "/*" + "\n *".join(f" {line}".rstrip() for line in lines) + "\n */\n"
+
+
+def _context(found: list[Digit], contexts: int) -> str:
+    if not found:
+        return _UNKNOWN if contexts > 1 else "not read: pass 0."
+    if len(found) == 1:
+        return f"the value of {found[0].name}, below."
+    listed = ", ".join(f"{digit.name} ({digit.count})" for digit in found)
+    return (
+        "the inputs below as the digits of one number. Start from 0, and for each in turn "
+        f"multiply by its count and add its value: {listed}."
+    )

@@ -1,0 +1,101 @@
+"""A policy as a C99 header that needs nothing but <stdint.h>."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from esjax.arrays import checks
+from esjax.firmware import amounts, inputs, priced, rules, tables
+from esjax.firmware.comment import comment
+from esjax.firmware.inputs import Sight
+from esjax.firmware.source import Source, c_file
+from esjax.model.environment import Env, check_single
+from esjax.policies.aggregation import AggregatedPolicy
+from esjax.policies.amounts import AmountPolicy
+from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.policies.greedy import Greedy
+from esjax.policies.policy import Policy
+from esjax.policies.priced import PricedPolicy
+from esjax.policies.separable import SeparablePolicy
+from esjax.policies.table import TablePolicy
+
+_KINDS: dict[type, tuple[str, Callable[[Source, Any, Any], Sight]]] = {
+    TablePolicy: ("a table", tables.table),
+    AggregatedPolicy: ("an aggregated table", tables.table),
+    PricedPolicy: ("decomposed", priced.priced),
+    SeparablePolicy: ("decomposed", priced.separable),
+    AmountPolicy: ("cross-entropy", amounts.amounts),
+    MaxWeight: ("MaxWeight", rules.max_weight),
+    MeanHarvest: ("mean harvest", rules.mean_harvest),
+    Greedy: ("greedy", rules.greedy),
+}
+
+
+class Header(NamedTuple):
+    """Source code, and the bytes that its tables take."""
+
+    text: str
+    size: int
+
+
+def needs_system(policy: Any) -> bool:
+    """Whether an export needs `env`. It refuses a policy that cannot be exported at all."""
+    if type(policy) not in _KINDS:
+        raise checks.InputError(
+            f"policy: is a {type(policy).__name__}, which has no form in C; export a table, an "
+            "aggregated table, a rule, or what decomposed or default cross_entropy has learned"
+        )
+    if policy.batch_shape:
+        raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
+    return not (isinstance(policy, TablePolicy | AggregatedPolicy) and tables.stands_alone(policy))
+
+
+def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = None) -> Header:
+    """A policy as C99 in whole numbers, with no heap. Its comment says how to call it.
+
+    Args:
+      policy: a table or an aggregated table, `Greedy`, `MaxWeight`, `MeanHarvest`, or the policy
+        of `Decomposed` or of `CrossEntropy` with its defaults.
+      name: the prefix of the identifiers, less any characters that C does not allow.
+      env: the system. Only a table can do without it.
+    """
+    if needs_system(policy) and env is None:
+        raise checks.InputError("env: is missing; this policy does not hold its system, so pass it")
+    if env is not None:
+        check_single(env)
+        policy.check(env)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
+        raise checks.InputError("policy: holds numbers that are not finite; train it again")
+    buffers = env.data_buffers if env else vars(policy)["system"].buffers
+    battery = env.energy_buffer if env else vars(policy)["system"].energy_buffer
+    source, (kind, add) = Source(), _KINDS[type(policy)]
+    source.define(nodes=len(buffers), data_buffer=max(buffers), energy_buffer=battery)
+    source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
+    source.row("buffer", buffers)
+    source.use("slot")
+    sight, is_table = add(source, policy, env), add is tables.table
+
+    found = inputs.digits(env, sight) if env else []
+    contexts = inputs.contexts(found) if env else vars(policy)["system"].contexts
+    source.use(*["decide"] * (not is_table), *["act"] * bool(contexts))
+    read = [x for x in found if contexts and (not is_table or x.name.startswith("channels"))]
+    decoding = "".join(f"    {line}\n" for line in inputs.decoding(source, read))
+    source.define(contexts=contexts, bytes=source.size)
+    code = "\n".join(c_file(f"{file}.h") for file in source.files)
+    text = (
+        comment(kind, source.size, found, contexts, is_table)
+        + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{source.declarations()}\n"
+        + code.replace("    /* the digits of the context */\n", decoding)
+        + "\n#endif\n"
+    )
+    return Header(_renamed(text, name), source.size)
+
+
+def _renamed(text: str, name: str) -> str:
+    name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40]
+    name = name if name[:1].isalpha() else f"policy_{name}".rstrip("_")
+    prefixes = {"esjax": name, "ESJAX": name.upper()}
+    return re.sub(r"\b(esjax|ESJAX)(?=_)", lambda found: prefixes[found[0]], text)

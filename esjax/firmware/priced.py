@@ -1,0 +1,106 @@
+"""The policies of `decomposed`."""
+
+import math
+
+import numpy as np
+
+from esjax.firmware import rules, values
+from esjax.firmware.inputs import Sight
+from esjax.firmware.source import ONE, Source, log, unit_for
+from esjax.model.environment import Env
+from esjax.policies.priced import MIDDLE, MOST_OWED, PricedPolicy, Tariff
+from esjax.policies.separable import SeparablePolicy
+
+_ROOM = 11_000  # bytes of tables, which leaves the rest of 16 kB to the code
+_CERTAIN = 2**15  # a chance of 1
+_SLIGHT = 0.1  # of what the cheapest bit costs
+_NEPER = 1 / math.log(2)  # in logarithms to base 2
+
+
+def priced(source: Source, policy: PricedPolicy, env: Env) -> Sight:
+    """Adds a priced policy."""
+    success = np.asarray(policy.success, np.float64)
+    success = np.ones_like(success) if env.channels is None else success
+    if policy.max_weight >= 0:
+        price, pull = float(env.energy_weight), float(policy.max_weight)
+        return rules.by_queue_weight(source, env, success, price, pull)
+    table, tariff = np.asarray(policy.values, np.float64), Tariff(*np.float64(policy.tariffs).T)
+    modes = np.minimum(policy.modes, table.shape[1])
+    states = np.minimum(env.link.states, table.shape[2])
+    rules.add_allocator(source, env, "priced")
+    source.row("modes", modes)
+    source.row("known_states", states)
+    source.row("success", success * _CERTAIN)
+    owing_unit = _add_tariffs(source, tariff)
+
+    reached = _reached(policy, tariff, env.energy_buffer)
+    levels = float(policy.grid[0]) + float(policy.grid[1]) * reached
+    blocks = [
+        np.maximum(own[:m, :c, : buffer + 1, reached], 0).reshape(m * c, buffer + 1, -1)
+        for own, m, c, buffer in zip(table, modes, states, env.data_buffers)
+    ]
+    best_yield = max((env.link.level_bits / np.maximum(env.link.levels, 1)).max(), 1e-9)
+    slight = _SLIGHT * (float(env.energy_weight) + np.exp(levels)) / best_yield
+    packed = values.pack(blocks, slight, _ROOM - source.size)
+    knots, cost_unit = np.rint(levels[packed.knots] * _NEPER * ONE), packed.unit / _CERTAIN
+    source.table("values", packed.codes, packed.codes.dtype)
+    source.table("knots", knots, np.int32)
+    source.table("gaps", [log(gap) for gap in np.diff(knots)], np.int32)
+    source.row("start", packed.starts)
+    source.wide("price", float(env.energy_weight) / cost_unit)
+    source.define(
+        is_packed=packed.codes.dtype == np.uint16,
+        knots=len(knots),
+        most_states=success.shape[1],
+        cost_log=-log(cost_unit),
+        fill_log=log(ONE / float(policy.capacity)),
+        middle=round(MIDDLE * ONE),
+        owing_log=log(owing_unit * packed.unit * (_NEPER * ONE) ** 2),
+        most_owed=round(MOST_OWED * _NEPER * ONE),
+        most_worth=round(60 * _NEPER * ONE),
+    )
+    return Sight(table.shape[1] > 1, len(tariff.level) > 1, True)
+
+
+def _add_tariffs(source: Source, tariff: Tariff) -> float:
+    """Gives the unit of `owing`. The other columns become logs, in steps of 1 / 1024."""
+    unit = unit_for(tariff.owing, 14)
+    logs = [x * _NEPER for x in tariff[:4]]
+    columns = [*(1024 * x for x in logs), tariff.owing / unit]
+    columns.append(1024 * np.log2(np.maximum(tariff.steepness, 2.0**-100)))
+    table = np.clip(np.stack(columns, 1), -(2**24), 2**24)
+    source.table("tariffs", table, np.int16 if np.abs(table).max() < 2**15 - 1 else np.int32)
+    source.define(tariffs=len(table))
+    return unit
+
+
+def _reached(policy: PricedPolicy, tariff: Tariff, battery: int) -> np.ndarray:
+    """The prices of the grid that any charge and context can call for: two at least."""
+    fills = np.array([[0], [battery / float(policy.capacity)]]) - MIDDLE
+    places = (tariff.level + tariff.level_slope * fills - float(policy.grid[0])) / float(
+        policy.grid[1]
+    )
+    last = policy.values.shape[-1] - 1
+    low = int(np.clip(np.floor(places.min()), 0, last - 1))
+    return np.arange(low, int(np.clip(np.ceil(places.max()), low + 1, last)) + 1)
+
+
+def separable(source: Source, policy: SeparablePolicy, env: Env) -> Sight:
+    """Adds the policy that files of format 1 hold."""
+    table = np.asarray(policy.values, np.float64)
+    table -= table.min(1, keepdims=True)
+    unit, rate = unit_for(table, 30), float(policy.decay) / env.energy_buffer
+    stride = max(env.link.most_spent.bit_length() - 5, 0)
+    spent = np.arange((max(env.link.most_spent, 2) >> stride) + 2) * 2.0**stride
+    x = np.maximum(rate * spent, 1e-12)
+    source.table("values", table / unit)
+    source.table("bends", (x + np.log(-np.expm1(-x) / x)) * _NEPER * ONE, np.int32)
+    source.wide("price", float(env.energy_weight) / unit)
+    source.wide("worth", float(policy.price) / unit)
+    source.define(
+        stride=stride,
+        decay_log=log(rate * _NEPER * ONE),
+        congestion_log=log(float(policy.congestion) / env.num_nodes),
+    )
+    rules.add_allocator(source, env, "separable")
+    return Sight(channels=True)

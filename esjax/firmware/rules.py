@@ -1,0 +1,112 @@
+"""The tables of a link, of the allocator, and of the rules that need no learning."""
+
+from typing import Any
+
+import numpy as np
+
+from esjax.arrays import checks
+from esjax.firmware.inputs import Sight
+from esjax.firmware.source import Source, unit_for
+from esjax.model.environment import Env
+from esjax.policies import knapsack
+from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.policies.greedy import Greedy
+
+_MOST_GAINS = 2**16  # nodes times levels, which are all on the stack
+
+
+def add_link(source: Source, first: Any, states: Any) -> None:
+    """How a node finds its kind."""
+    source.row("first_kind", first)
+    source.row("states", states)
+    source.use("link")
+
+
+def add_levels(source: Source, env: Env) -> None:
+    """What energy buys."""
+    link = env.link
+    if (count := link.levels.shape[1]) * env.num_nodes > _MOST_GAINS:
+        raise checks.InputError(
+            f"peak_energy: leaves each of {env.num_nodes} nodes up to {count} amounts to choose "
+            "from, too many for a microcontroller; give a lower one, or use coarser units"
+        )
+    fraction = min(16, 31 - int(link.level_bits.max()).bit_length()) * link.is_random
+    spare = [(0, 0), (0, count < 2)]  # C has no empty arrays
+    source.define(levels=max(count, 2), fraction=fraction)
+    source.table("levels", np.pad(link.levels, spare))
+    source.table("bits", np.pad(link.level_bits, spare) * 2.0**fraction)
+    add_link(source, link.first, link.states)
+    source.use("numbers", "levels")
+
+
+def add_allocator(source: Source, env: Env, costs: str) -> None:
+    """`policies.allocation.allocate`, for the costs in this file of C."""
+    add_levels(source, env)
+    menus = tuple(tuple(menu.tolist()) for menu in env.link.menus)
+    is_small = knapsack.is_small(menus, env.energy_buffer)
+    if is_small:
+        totals = {0}
+        for menu in menus:
+            totals = {x + y for x in totals for y in menu if x + y <= env.energy_buffer}
+        source.define(totals=len(totals))
+        source.table("totals", sorted(totals))
+        source.row("choices", [len(menu) for menu in menus])
+    source.use(costs, "gains", "knapsack" if is_small else "margins", "allocation")
+
+
+def add_need(source: Source, need: Any, priority: Any, log_need: Any = None) -> None:
+    """Greedy's tables, by kind and queue. With `log_need` it splits by requirement."""
+    source.define(by_requirement=log_need is not None, needs_random=1)
+    source.table("need", need)
+    source.row("priority", np.maximum(priority / np.max(priority) * 2**20, 1))
+    if log_need is not None:
+        source.table("log_need", np.clip(log_need * (256 / np.log(2)), 0, 2**31))
+        source.use("numbers")
+    source.use("greedy")
+
+
+def greedy(source: Source, policy: Greedy, env: Env) -> Sight:
+    """Adds greedy."""
+    link = env.link
+    add_link(source, link.first, link.states)
+    source.row("peak", link.peaks)
+    add_need(source, link.need, priorities(env), None if policy.split == "queue" else link.log_need)
+    return Sight(channels=True)
+
+
+def max_weight(source: Source, policy: MaxWeight, env: Env) -> Sight:
+    """Adds MaxWeight."""
+    price = float(np.float32(policy.penalty) * np.float32(env.energy_weight))
+    return by_queue_weight(
+        source, env, _success(env), price, float(np.float32(policy.battery_weight))
+    )
+
+
+def mean_harvest(source: Source, policy: MeanHarvest, env: Env) -> Sight:
+    """Adds the rule that spends the mean harvest."""
+    sight = by_queue_weight(source, env, _success(env), 0, 0)
+    whole, part = divmod(float(np.float32(policy.budget)), 1)
+    source.define(budget=whole, budget_part=np.ceil(part * 2**24), needs_random=part > 0)
+    return sight
+
+
+def by_queue_weight(source: Source, env: Env, success: Any, price: float, pull: float) -> Sight:
+    """Adds MaxWeight with these chances by node and state, and these prices."""
+    shape = env.num_nodes, int(env.link.states.max())
+    weights = np.broadcast_to(priorities(env)[:, None] * success, shape)
+    unit = unit_for(weights, min(24, 62 - 2 * env.data_buffer.bit_length()))
+    source.define(budget=env.energy_buffer, most_states=shape[1])
+    source.row("weight", weights / unit)
+    source.wide("price", price / unit)
+    source.wide("pull", pull / env.energy_buffer / unit)
+    add_allocator(source, env, "max_weight")
+    return Sight(channels=True)
+
+
+def priorities(env: Env) -> np.ndarray:
+    """`Env.priority` for each node."""
+    return np.broadcast_to(np.asarray(env.priority, np.float64), env.num_nodes)
+
+
+def _success(env: Env) -> Any:
+    return 1.0 if env.channels is None else np.asarray(env.channels.success)

@@ -1,0 +1,53 @@
+"""Policies that look their action up."""
+
+import numpy as np
+
+from esjax.firmware import rules
+from esjax.firmware.inputs import Sight
+from esjax.firmware.source import Source
+from esjax.model.environment import Env
+from esjax.policies.aggregation import AggregatedPolicy
+from esjax.policies.table import TablePolicy
+
+
+def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
+    """Whether the policy holds all that an export needs of its system."""
+    is_whole = isinstance(policy, TablePolicy) and np.min(policy.actions) >= 0
+    return bool(policy.system.need or is_whole)
+
+
+def table(source: Source, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> Sight:
+    """Adds a table or an aggregated policy. Without a system, it must stand alone."""
+    system = policy.system
+    entries = np.asarray(policy.actions if isinstance(policy, TablePolicy) else policy.partitions)
+    actions, rows = _distinct(entries.reshape(-1, system.nodes))
+    source.define(is_table=1, table_contexts=system.contexts)
+    source.table("rows", rows)
+    source.table("actions", actions if len(actions) else [0] * system.nodes)
+    source.row("peak", env.link.peaks if env else system.energy_buffer)
+    if has_unseen := bool((rows == len(actions)).any()):
+        source.define(unseen=len(actions))
+        rules.add_link(source, *((env.link.first, env.link.states) if env else (0, 1)))
+        rules.add_need(
+            source, *((env.link.need, rules.priorities(env)) if env else (system.need, 1))
+        )
+    if isinstance(policy, AggregatedPolicy):
+        for name, limits, top in (
+            ("data", policy.data_limits, max(system.buffers)),
+            ("energy", policy.energy_limits, system.energy_buffer),
+        ):
+            source.table(f"{name}_limits", np.append(limits, top + 1), np.uint32)
+            source.define(**{f"{name}_partitions": len(limits)}, needs_random=1)
+    source.use("table" if isinstance(policy, TablePolicy) else "aggregated", "lookup")
+    has_memory = system.contexts > 1
+    return Sight(has_memory, has_memory, has_memory or has_unseen)
+
+
+def _distinct(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The actions that occur, and each state's place among them; past the end if it has none."""
+    seen = entries[:, 0] >= 0
+    packed = np.ascontiguousarray(entries[seen]).view(f"V{entries[0].nbytes}").ravel()
+    actions, places = np.unique(packed, return_inverse=True)
+    rows = np.full(len(entries), len(actions))
+    rows[seen] = places
+    return actions.view(entries.dtype).reshape(-1, entries.shape[1]), rows
