@@ -19,6 +19,7 @@ from esjax.model.modulated import MarkovModulated
 from esjax.policies.baselines import MaxWeight, MeanHarvest
 from esjax.policies.greedy import Greedy
 from esjax.study.measured import Measured
+from esjax.study.packets import Packets
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,7 @@ CONVERSIONS: dict[str, Any] = {
     "sqrt_log": conversion.SqrtLog,
     "linear": conversion.Linear,
     "table": conversion.Tabulated,
+    "packets": Packets,
 }
 CHANNELS: dict[str, Any] = {"markov": Channel, "rayleigh": Channel.rayleigh}
 POLICIES: dict[str, Any] = {

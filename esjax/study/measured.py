@@ -25,6 +25,7 @@ class TraceFiles:
         self.folder, self.released = folder, released
         self._read: dict[str, traces.Measurements] = {}
         self._entries: dict[str, Measured] = {}  # the first to name each
+        self.units: dict[traces.Measurements, str] = {}  # those that a file's header decided
 
     def read(self, entry: "Measured") -> traces.Measurements:
         """The column that an entry names."""
@@ -47,6 +48,12 @@ class TraceFiles:
                 self._read[label] = dataclasses.replace(self._read[label], _timing=None)
             self._entries[label] = entry
         return self._read[label]
+
+    def brightest(self, entry: "Measured") -> float:
+        """The largest total of readings in one slot."""
+        found, small = self.read(entry), 1e-30  # a scale at which any readings fit
+        rules = {name: getattr(entry, name) for name in ("slot", "step", "missing", "negative")}
+        return float(np.max(found.to_trace(scale=small, **rules).amounts)) / small
 
     def check_slots(self, entries: dict[str, "Measured"]) -> None:
         """Refuses traces of one system whose slots differ in length, or may."""
@@ -71,7 +78,11 @@ class TraceFiles:
     @property
     def digests(self) -> dict[str, Any]:
         """What was read from each file, so that a changed file makes another scenario."""
-        return {label: _digest(found, self._entries[label]) for label, found in self._read.items()}
+        return {
+            label: _digest(found, self._entries[label])
+            | ({"unit": self.units[found]} if found in self.units else {})
+            for label, found in self._read.items()
+        }
 
     def notes(self) -> list[str]:
         """For each file, a line with its flaws and the rules for them, and one for each doubt."""

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import importlib.resources
+import inspect
 import itertools
 import math
 import os
@@ -26,9 +27,10 @@ from esjax.policies.baselines import MeanHarvest
 from esjax.policies.storage import check_version
 from esjax.simulate import evaluation
 from esjax.simulate.evaluation import MAX_STEPS
-from esjax.study import kinds, sweeping
+from esjax.study import kinds, packets, physical, scale, sweeping
 from esjax.study.kinds import Optimal
 from esjax.study.measured import Measured, TraceFiles
+from esjax.study.scale import Scale
 from esjax.traces.text import WESTERN, decode, is_western
 from esjax.traces.unpacking import read_bytes
 
@@ -98,6 +100,7 @@ class Scenario(NamedTuple):
     files: TraceFiles
     notes: list[str]  # what may surprise its author
     released: bool  # see `check`
+    scales: list[Scale]  # what a slot and a unit of energy are, at each point
 
 
 def example() -> str:
@@ -159,7 +162,6 @@ def check(
     for key, form in (("system", "[system]"), ("policy", "[[policy]]")):
         if not source.get(key):
             raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
-    run = kinds.call("run", RunSettings, kinds.table("run", source.get("run", {})))
     policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
     base: dict[str, Any] = {
         "system": kinds.table("system", source["system"]),
@@ -169,34 +171,41 @@ def check(
     swept = sweeping.flatten(kinds.table("sweep", source.get("sweep", {})))
     sweeping.check_overlap([key for key, _ in swept], names)
     sweep = dict(swept)
+    timed = kinds.table("run", source.get("run", {}))
+    run = kinds.call("run", RunSettings, scale.run_in_slots(timed, base["system"], list(sweep)))
     _check_size(sweep, base, run)
     points = list(itertools.product(*sweep.values()))
 
     files, jobs = TraceFiles(folder, released), []
     notes: dict[str, str] = {}
     systems: dict[str, System] = {}
+    measures: dict[str, Scale] = {}
+    scales = []
     methods: dict[tuple[str, str], tuple[Any, Plan | None]] = {}
     for point, values in enumerate(points):
         tables = copy.deepcopy(base)
         for key, value in zip(sweep, values):
             sweeping.assign(tables, names, key, value)
         if (text := repr(tables["system"])) not in systems:
-            systems[text] = _system(tables["system"], files)
+            systems[text], measures[text] = build_system(tables["system"], files)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text])) * len(points)
             evaluation.check_metrics(
                 "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
+        scales.append(measures[text])
         for number, settings in enumerate(tables["policy"]):
+            settings = scale.policy_in_units(f"policy.{number}", settings, measures[text])
             if released is not None:
                 settings = _as_released(settings, systems[text].training)
             if (pair := (text, repr(settings))) not in methods:
                 methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
                 notes = _surprises(f"policy.{number}", settings, *methods[pair]) | notes
             jobs.append(Job(number, point, systems[text], *methods[pair]))
+    notes |= scale.notes(scales)
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
     return Scenario(
-        source, run, names, list(sweep), points, jobs, files, lines, released is not None
+        source, run, names, list(sweep), points, jobs, files, lines, released is not None, scales
     )
 
 
@@ -237,6 +246,13 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
     return names
 
 
+def build_system(table: dict[str, Any], files: TraceFiles) -> tuple[System, Scale]:
+    """The system of a `[system]` table, and what its slot and its unit of energy stand for."""
+    kinds.check_keys("system", table, [*inspect.signature(make_env).parameters, *physical.KEYS])
+    plain, measures = physical.in_units(table, files)
+    return _system(plain, files), measures
+
+
 def _system(table: dict[str, Any], files: TraceFiles) -> System:
     settings = dict(table)
     if "data" in settings:
@@ -248,6 +264,7 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
             settings[key] = [build(f"system.{key}.{i}", x) for i, x in enumerate(given)]
         elif given is not None:
             settings[key] = build(f"system.{key}", given)
+    settings["peak_energy"] = packets.peaks(settings)
     entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
     entries["system.energy"] = settings.get("energy")
     measured = {path: x for path, x in entries.items() if isinstance(x, Measured)}

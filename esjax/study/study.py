@@ -10,7 +10,7 @@ from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
 from esjax.policies.storage import load_policy
 from esjax.policies.table import TablePolicy
-from esjax.study import plots, tables
+from esjax.study import plots, readouts, tables
 from esjax.study.folder import Folder, released_traces
 from esjax.study.runner import Progress, Records, Runner
 from esjax.study.scenario import Scenario, check
@@ -35,7 +35,7 @@ def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = Fal
         for line in scenario.notes:
             progress.note(line)
         records = Runner(scenario, folder, progress).run()
-        summary = tables.summary(scenario, records)
+        summary = readouts.with_measures(scenario, tables.summary(scenario, records))
         if folder.writes:
             progress.advance(1.0, "writing")
             _write(folder, records, summary, progress)
@@ -47,9 +47,9 @@ def _write(folder: Folder, records: Records, summary: list[Row], progress: Progr
     scenario = folder.scenario
     curves = tables.curves(scenario, records)
     for name, rows in (
-        ("results", tables.results(scenario, records)),
+        ("results", readouts.with_measures(scenario, tables.results(scenario, records))),
         ("summary", summary),
-        ("nodes", tables.nodes(scenario, records)),
+        ("nodes", readouts.with_measures(scenario, tables.nodes(scenario, records))),
         ("curves", curves),
     ):
         if rows:

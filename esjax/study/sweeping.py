@@ -7,7 +7,7 @@ from typing import Any
 
 from esjax.arrays import checks
 from esjax.model.building import make_env
-from esjax.study import kinds
+from esjax.study import kinds, physical
 
 MAX_KEYS = 100
 # With what stands for each one's default.
@@ -50,7 +50,8 @@ def _path(key: str, names: list[str]) -> list[str]:
     """Where a swept key leads: into [system], or to `policy.<name or number>.<setting>`."""
     parts = key.removeprefix("system.").split(".")
     if key.startswith("system.") or (parts[0] != "policy" and ".".join(parts[:-1]) not in names):
-        kinds.check_keys("sweep", parts[:1], [*inspect.signature(make_env).parameters, "policy"])
+        known = [*inspect.signature(make_env).parameters, *physical.KEYS, "policy"]
+        kinds.check_keys("sweep", parts[:1], known)
         return ["system", *parts]
     name = ".".join(parts[parts[0] == "policy" : -1])
     if name not in names and name not in map(str, range(len(names))):

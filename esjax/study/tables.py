@@ -14,6 +14,7 @@ import numpy as np
 
 from esjax.simulate.metrics import Metrics
 from esjax.simulate.schedule import default_warmup
+from esjax.study import readouts
 from esjax.study.cautions import cautions, warmup_of
 from esjax.study.intervals import interval, quotient, ratio
 from esjax.study.runner import Records
@@ -156,13 +157,13 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
 
     has_gap = "gap_percent" in rows[0]
     drains = any(job.system.scoring.battery.drains for job in scenario.jobs)
-    shown = _SHOWN + ("wasted", "outage") * drains
-    lines = [[*scenario.sweep, "policy", "cost", *["gap to optimum"] * has_gap, *shown]]
+    shown = readouts.headings(scenario, _SHOWN + ("wasted", "outage") * drains, drains)
+    lines = [[*scenario.sweep, "policy", "cost", *["gap to optimum"] * has_gap, *shown.values()]]
     for row in rows:
         cells = [*(plain(row[key]) for key in scenario.sweep), row["policy"]]
         cells.append(spread(row, "cost", ".4g"))
         cells += [spread(row, "gap_percent", ".1f", "%")] if has_gap else []
-        lines.append(cells + [f"{row[name]:.3g}" for name in shown])
+        lines.append(cells + [readouts.short(row[name], name) for name in shown])
     widths = [max(map(len, column)) for column in zip(*lines)]
     text = ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
     text += _method_lines(scenario, rows)
@@ -193,7 +194,7 @@ def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
     record = bool(lengths)
     note = f"of {seeds} seeds" if seeds > 1 else "of one seed"
     note += ", +/- a 95% interval" if seeds > 1 or record else ", so no interval"
-    lines = [f"Means per slot {note}. Delay is in slots."]
+    lines = [readouts.legend(scenario, note)]
     if record:
         lines.append(
             f"All seeds replay the same {' and '.join(map(str, lengths))} slots, one sample of the "

@@ -5,7 +5,7 @@
     bytes    unpacking, text
     table    containers, layout, cells, formats, columns
     times    clocks, stamps, timing
-    meaning  mixing, meaning
+    meaning  mixing, meaning, units
     slots    slots
 """
 

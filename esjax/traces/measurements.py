@@ -14,6 +14,7 @@ from esjax.traces import meaning, slots
 from esjax.traces.slots import Steps
 from esjax.traces.stamps import DAY
 from esjax.traces.timing import Timing
+from esjax.traces.units import Shown
 
 _SUSPECT_MAXIMA = (9999, 9999.9, 99_999, 999_999, 65_535)
 NO_TIME = (
@@ -38,6 +39,7 @@ class Measurements:
     _skipped: int
     _readings: str = "amount"
     _doubts: tuple[str, ...] = ()
+    _unit: Shown | None = None
 
     @property
     def _needs_slot(self) -> bool:

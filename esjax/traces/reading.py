@@ -11,7 +11,7 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import cells, clocks, columns, formats, meaning, mixing, stamps, timing
+from esjax.traces import cells, clocks, columns, formats, meaning, mixing, stamps, timing, units
 from esjax.traces.containers import open_table
 from esjax.traces.layout import Table
 from esjax.traces.measurements import Measurements
@@ -146,7 +146,10 @@ def _read(
         values = meaning.increments(values)
     skipped = table.skipped + len(table.rows) - len(rows)
     readings = readings or "amount"
-    return Measurements(values, times, form.name, place, name, skipped, readings, tuple(doubts))
+    unit = None if place is None else units.shown(table, form, place)
+    return Measurements(
+        values, times, form.name, place, name, skipped, readings, tuple(doubts), unit
+    )
 
 
 def _times(rows: Any, clock: clocks.Clock, stepless: bool, ends: bool) -> timing.Timing | None:
