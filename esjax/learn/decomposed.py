@@ -29,7 +29,6 @@ _RESHAPING = 0.2
 _SETTLING = 20  # updates, after which steps shrink
 _RULES = np.float32([0, 0.3, 1, 2, 3, 5, 10])  # MaxWeight's battery weights
 _NODE_SLOTS, _HORIZONS = 96_000, (2000, 24_000)
-_GENERATIONS = 1
 
 
 class DecomposedState(NamedTuple):
@@ -51,7 +50,7 @@ class Decomposed(Learner):
     """Plans for each node alone, against a price on energy. Its cost is linear in the nodes.
 
     An update acts for `block` slots, and counts each node's arrivals and channel. It solves each
-    node's own problem on a grid of prices. It then takes one step of a search for how the price
+    node's own problem on a grid of prices. It then goes on with a search for how the price
     should follow the charge, the queues and the harvest's context, by replaying what it has seen.
     MaxWeight is replayed too, and taken if it does better. It knows g and the battery's losses.
 
@@ -109,9 +108,9 @@ class Decomposed(Learner):
         state, cost = self._act(env, state)
         has_doubled = state.updates & (state.updates - 1) == 0
         state = lax.cond(has_doubled, _plan, lambda _, state: state, env, state)
-        return lax.fori_loop(0, _GENERATIONS, lambda _, s: self._search(env, s), state), Online(
-            cost
-        )
+        # Where a step of the search is cheap, an update takes several.
+        steps = np.clip(min(12 // env.num_nodes, 72_000 // self._spans(env)[1]), 1, 3)
+        return lax.fori_loop(0, int(steps), lambda _, s: self._search(env, s), state), Online(cost)
 
     def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
         rule = jnp.where(state.excess.min() < 0, jnp.asarray(_RULES)[state.excess.argmin()], -1)

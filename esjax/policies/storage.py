@@ -29,7 +29,10 @@ from esjax.policies.separable import SeparablePolicy
 from esjax.policies.table import CombinedPolicy, TablePolicy
 
 FORMAT = 2
-_SINCE = {"amounts": 2, "priced": 2}  # the others, on equal nodes, are format 1, which any release reads
+_SINCE = {
+    "amounts": 2,
+    "priced": 2,
+}  # the others, on equal nodes, are format 1, which any release reads
 DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
 
 # These names, and the fields of these classes, are the format.

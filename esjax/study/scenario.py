@@ -19,7 +19,10 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.exact import optimum
+from esjax.learn.cross_entropy import CrossEntropy
+from esjax.learn.decomposed import Decomposed
 from esjax.learn.learner import Learner
+from esjax.learn.separable import Separable
 from esjax.learn.trainer import Plan
 from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
@@ -196,11 +199,10 @@ def check(
         scales.append(measures[text])
         for number, settings in enumerate(tables["policy"]):
             settings = scale.policy_in_units(f"policy.{number}", settings, measures[text])
-            if released is not None:
-                settings = _as_released(settings, systems[text].training)
             if (pair := (text, repr(settings))) not in methods:
-                methods[pair] = _method(f"policy.{number}", settings, systems[text].training, run)
-                notes = _surprises(f"policy.{number}", settings, *methods[pair]) | notes
+                path, env = f"policy.{number}", systems[text].training
+                methods[pair] = _method(path, settings, env, run, released is not None)
+                notes = _surprises(path, settings, *methods[pair]) | notes
             jobs.append(Job(number, point, systems[text], *methods[pair]))
     notes |= scale.notes(scales)
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
@@ -290,10 +292,13 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
 
 
 def _method(
-    path: str, table: dict[str, Any], env: Env, run: RunSettings
+    path: str, table: dict[str, Any], env: Env, run: RunSettings, as_released: bool
 ) -> tuple[Any, Plan | None]:
     settings = dict(table)
     make = kinds.POLICIES[kinds.kind_of(path, settings, kinds.POLICIES)]
+    if as_released and make is CrossEntropy:
+        settings.setdefault("partitions", min(6, env.energy_buffer + 1))
+    make = Separable if as_released and make is Decomposed else make
     learns = issubclass(make, Learner)
     if make is MeanHarvest:
         settings.setdefault("budget", MeanHarvest.of(env).budget)
@@ -311,12 +316,6 @@ def _method(
         method.check(env)
         plan = Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
         return method, plan
-
-
-def _as_released(table: dict[str, Any], env: Env) -> dict[str, Any]:
-    if kinds.kind_of("policy", dict(table), kinds.POLICIES) != "cross_entropy":
-        return table
-    return {"partitions": min(6, env.energy_buffer + 1)} | table
 
 
 def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None) -> dict[str, str]:

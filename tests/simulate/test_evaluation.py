@@ -94,7 +94,9 @@ def test_the_largest_battery_loses_no_unit():
         found = esjax.evaluate(envs, esjax.Greedy(), KEY, num_envs=1, steps=2**16, warmup=0)
     spent, harvested = 2 * (2**16 - 1), 10**6 * 2**16  # nothing waits in the first slot
     assert found.spilled[0, 0] == pytest.approx((harvested - spent) / 2**16, rel=2e-7)
-    assert found.wasted[1, 0] == pytest.approx((2**30 + harvested - 10**6 - spent) / 2**16, rel=2e-7)
+    assert found.wasted[1, 0] == pytest.approx(
+        (2**30 + harvested - 10**6 - spent) / 2**16, rel=2e-7
+    )
     assert found.outage[:, 0].tolist() == [0, 0, 0.5]  # the last runs down by 2^15 in each slot
 
 
