@@ -2,16 +2,19 @@
 
 import argparse
 import copy
+import itertools
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from figures import FIGURES, HERE, VARIANTS, variant_of
+
 from esjax import InputError
 from esjax.cli import ProgressBar
-from esjax.study import process, scenario, study, tables
+from esjax.study import process, study, tables
 
-HERE = Path(__file__).parent
-FIGURES = ("3", "4a", "4b", "5", "6", "7a", "7b", "8", "9a", "9b", "10")
 BUDGETS = ("quick", "standard", "paper")
 
 
@@ -34,28 +37,45 @@ def with_budget(source: dict[str, Any], budget: str) -> dict[str, Any]:
     return source
 
 
+def by_curve(source: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """A scenario for each curve. They share their seeds, and so their arrivals."""
+    for policy in source["policy"]:
+        own = source | {"policy": [policy]}
+        if policy["kind"] == "optimal" and len(source["system"]["data"]) == 4:
+            own["sweep"] = {key: x[:: len(x) // 2] for key, x in source["sweep"].items()}
+            own["run"] = source["run"] | {"seeds": 1}  # the plots take its exact bounds
+        yield policy["name"], own
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figures", nargs="*", help=f"some of {', '.join(FIGURES)} (default: all)")
     parser.add_argument("--budget", choices=BUDGETS, default="quick")
+    parser.add_argument("--variant", choices=VARIANTS, help="default: both")
+    parser.add_argument("--curve", action="append", metavar="NAME", help="default: all")
     parser.add_argument("--out", type=Path, help="default: results/paper/BUDGET")
     args = parser.parse_args()
     if unknown := set(args.figures) - set(FIGURES):
         parser.error(f"there is no figure {min(unknown)}; choose among {', '.join(FIGURES)}")
     out = args.out or Path("results", "paper", args.budget)
     process.configure()
-    for figure in args.figures or FIGURES:
-        print(f"Figure {figure}", flush=True)
-        source = with_budget(scenario.read(HERE / f"figure_{figure}.toml"), args.budget)
-        progress = ProgressBar()
-        try:
-            checked = study.prepare(source, HERE, out / figure)
-            summary = study.run(checked, out / figure, progress)
-        except InputError as error:
-            parser.exit(2, f"{error}\n")
-        finally:
-            progress.close()
-        print(tables.as_text(checked, summary), flush=True)
+    variants = [args.variant] if args.variant else VARIANTS
+    for figure, variant in itertools.product(args.figures or FIGURES, variants):
+        whole = variant_of(figure, variant)
+        for name, source in by_curve(with_budget(whole, args.budget)) if whole else ():
+            if args.curve and name not in args.curve:
+                continue
+            print(f"Figure {figure} as {variant}: {name}", flush=True)
+            folder = out / f"{figure}_{variant}" / re.sub(r"\W+", "_", name.lower()).strip("_")
+            progress = ProgressBar()
+            try:
+                checked = study.prepare(source, HERE, folder)
+                summary = study.run(checked, folder, progress)
+            except InputError as error:
+                parser.exit(2, f"{error}\n")
+            finally:
+                progress.close()
+            print(tables.as_text(checked, summary), flush=True)
     print(f"Results are in {out}. Draw them with: python {HERE / 'report.py'} {out}")
     return 0
 
