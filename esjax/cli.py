@@ -1,12 +1,13 @@
 """The `esjax` command: arguments and printing."""
 
 import argparse
+import contextlib
 import json
 import os
 import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,11 +16,15 @@ from tqdm import tqdm
 
 from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
-from esjax.firmware.header import export_c
+from esjax.firmware.header import header_of
 from esjax.policies.storage import atomic, load_policy
-from esjax.study import process, scenario, study, tables
+from esjax.sizing import brief, report
+from esjax.sizing import study as sizing
+from esjax.study import exporting, process, scenario, study, tables
 from esjax.traces import meaning, picture, reading
 from esjax.version import __version__
+
+_EXAMPLES = {"run": "esjax.study", "size": "esjax.sizing"}
 
 
 class ProgressBar:
@@ -73,14 +78,17 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("run", _run, "learn and compare the policies of a scenario, or resume doing so")
     add("scenario", nargs="?", type=Path, help="a TOML file (default: the built-in example)")
-    add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
-    add("--overwrite", action="store_true", help="discard another scenario's results there")
-    add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
+    _add_folder(add)
     add("--coordinator", metavar="HOST:PORT", help="with several hosts: where process 0 listens")
     add("--processes", type=int, metavar="N", help="with several hosts: how many processes")
     add("--process-id", type=int, metavar="I", help="with several hosts: this one, from 0")
 
-    command("example", _example, "print the built-in scenario")
+    add = command("size", _size, "find the least panel and battery for a site, and its firmware")
+    add("scenario", type=Path, help="a TOML file with a [size] table; see `esjax example size`")
+    _add_folder(add)
+
+    add = command("example", _example, "print a built-in scenario")
+    add("command", nargs="?", choices=_EXAMPLES, default="run", help="which it is for")
 
     add = command("trace", _trace, "show how a measured file is read")
     add("file", type=Path)
@@ -93,12 +101,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="OUT.png", help="draw the series and its mean day")
     add("--json", action="store_true", help="print JSON")
 
-    add = command("export", _export, "turn a saved table or aggregated policy into source code")
+    add = command("export", _export, "turn a saved policy into source code")
     add("policy", type=Path, help="a .npz file from a result folder")
     add("--c", action="store_true", required=True, help="write a C99 header")
     add("--out", type=Path, metavar="FILE", help="where to write it (default: standard output)")
     add("--name", help="the prefix of its identifiers (default: esjax_policy)")
+    add("--scenario", type=Path, metavar="FILE", help="its system (default: its result folder's)")
+    add("--point", type=int, metavar="N", help="the point of that scenario's sweep, from 0")
     return parser
+
+
+def _add_folder(add: Any) -> None:
+    add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
+    add("--overwrite", action="store_true", help="discard another scenario's results there")
+    add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -107,18 +123,41 @@ def _run(args: argparse.Namespace) -> None:
     notes = process.configure(args.devices, args.coordinator, args.processes, args.process_id)
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
+    with _long_work(notes) as progress:
+        summary = study.run(checked, out, progress, args.overwrite)
+    if not progress.silent:
+        print(f"{tables.as_text(checked, summary)}\nResults are in {out}")
+
+
+def _size(args: argparse.Namespace) -> int:
+    source = scenario.read(args.scenario)
+    process.configure_alone(args.devices)
+    out = args.out or Path("results", args.scenario.stem)
+    checked = brief.check(source, args.scenario.parent)
+    with _long_work([]) as progress:
+        findings = sizing.run(checked, out, progress, args.overwrite)
+    print(report.as_text(findings))
+    if findings.chosen is None:
+        return 1
+    print(
+        f"Results are in {out}. Flash policy.h, and check it with: esjax run {out / 'design.toml'}"
+    )
+    return 0
+
+
+@contextlib.contextmanager
+def _long_work(notes: Sequence[str]) -> Iterator[ProgressBar]:
+    """Shows progress, and lets a signal stop the work at once."""
     progress = ProgressBar()
     for line in notes:
         progress.note(line)
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        summary = study.run(checked, out, progress, args.overwrite)
+        yield progress
     finally:
         progress.close()
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    if not progress.silent:
-        print(f"{tables.as_text(checked, summary)}\nResults are in {out}")
 
 
 def _stop(number: int, frame: Any) -> None:
@@ -128,7 +167,7 @@ def _stop(number: int, frame: Any) -> None:
 
 
 def _example(args: argparse.Namespace) -> None:
-    print(scenario.example(), end="")
+    print(scenario.example(_EXAMPLES[args.command]), end="")
 
 
 def _trace(args: argparse.Namespace) -> None:
@@ -151,19 +190,25 @@ def _trace(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    header = export_c(load_policy(args.policy), name=args.name or "esjax_policy")
+    policy, origin = load_policy(args.policy), exporting.Origin.of(args.policy)
+    if args.out and args.out.resolve() == args.policy.resolve():
+        raise InputError(f"--out: {args.out} is the policy itself; choose another file")
+    env, scale = exporting.system_for(policy, origin, args.scenario, args.point)
+    header = header_of(policy, args.name or "esjax_policy", env, exporting.units(scale))
     if args.out:
-        if args.out.resolve() == args.policy.resolve():
-            raise InputError(f"--out: {args.out} is the policy itself; choose another file")
         with atomic(args.out) as file:
             file.write(header.text.encode())
     else:
         print(header.text, end="")
     print(f"esjax: the tables take {header.size} bytes", file=sys.stderr)
+    for doubt in origin.doubts() if origin else ():
+        print(f"esjax: warning: {doubt}", file=sys.stderr)
+    if line := exporting.rounded_cost(policy, env):
+        print(f"esjax: {line}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Runs a command. The status is 0 for success, 2 for bad input and 1 for a failed write."""
+    """Runs a command. The status is 0 for success, 2 for bad input and 1 for any other failure."""
     parser = _parser()
     args = parser.parse_args(arguments)
     if "action" not in args:
@@ -173,7 +218,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        args.action(args)
+        return args.action(args) or 0
     except (InputError, MissingExtraError) as error:
         line = "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(error))
         print(f"esjax: {line}", file=sys.stderr)
@@ -183,8 +228,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         kept = "; finished work is kept, so fix that and give the same command to continue"
         reason = f"cannot write {error.filename or 'the output'}: {error.strerror}"
-        print(f"esjax: {reason}{kept * (args.action is _run)}", file=sys.stderr)
+        print(f"esjax: {reason}{kept * (args.action in (_run, _size))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
-    return 0

@@ -40,7 +40,7 @@ def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     passes = {"xla_disable_hlo_passes": "fusion-wrapper"}
     unwrapped = jax.jit(function, compiler_options=passes, **options)
 
-    def call(*args: Any, writes: bool) -> Any:
+    def call(*args: Any, writes: bool = False) -> Any:
         if writes and _FAULTY and not devices.vectorized():
             with _unwrapped(True):
                 if not _scatters(unwrapped.trace(*args).jaxpr.jaxpr):

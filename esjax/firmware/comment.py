@@ -26,7 +26,9 @@ _UNKNOWN = (
 )
 
 
-def comment(kind: str, size: int, found: list[Digit], contexts: int, is_table: bool) -> str:
+def comment(
+    kind: str, size: int, found: list[Digit], contexts: int, is_table: bool, units: str
+) -> str:
     """Says how to call the header. Without a system, `found` is empty whatever the `contexts`."""
     calls = [_ACT] * bool(contexts) + [_DECIDE] * (not is_table)
     entries = dict(_COMMON)
@@ -45,7 +47,8 @@ def comment(kind: str, size: int, found: list[Digit], contexts: int, is_table: b
         span = f"0 to {digit.count - 1}, " * bool(digit.count)
         alike[span + meaning if digit.is_seen else "not read: pass 0."].append(digit.name)
     entries |= {", ".join(names): meaning for meaning, names in alike.items()}
-    lines = [f"An energy-sharing policy from esjax ({kind}). Its tables take {size} bytes.", ""]
+    lines = [f"An energy-sharing policy from esjax ({kind}). Its tables take {size} bytes."]
+    lines += [units, ""] if units else [""]
     lines += [f"Once in each slot, before sending, call{' either of' * (len(calls) > 1)}", ""]
     lines += [*(f"    {call}" for call in calls), ""]
     for name, meaning in entries.items():

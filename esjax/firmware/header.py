@@ -50,7 +50,12 @@ def needs_system(policy: Any) -> bool:
         )
     if policy.batch_shape:
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
-    return not (isinstance(policy, TablePolicy | AggregatedPolicy) and tables.stands_alone(policy))
+    return not (is_table(policy) and tables.stands_alone(policy))
+
+
+def is_table(policy: Policy) -> bool:
+    """Whether it is whole numbers already."""
+    return isinstance(policy, TablePolicy | AggregatedPolicy)
 
 
 def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = None) -> Header:
@@ -62,6 +67,11 @@ def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = No
       name: the prefix of the identifiers, less any characters that C does not allow.
       env: the system. Only a table can do without it.
     """
+    return header_of(policy, name, env)
+
+
+def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> Header:
+    """`export_c`, with a line for its comment on what the system's units stand for."""
     if needs_system(policy) and env is None:
         raise checks.InputError("env: is missing; this policy does not hold its system, so pass it")
     if env is not None:
@@ -76,17 +86,17 @@ def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = No
     source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
     source.row("buffer", buffers)
     source.use("slot")
-    sight, is_table = add(source, policy, env), add is tables.table
+    sight, tabular = add(source, policy, env), is_table(policy)
 
     found = inputs.digits(env, sight) if env else []
     contexts = inputs.contexts(found) if env else vars(policy)["system"].contexts
-    source.use(*["decide"] * (not is_table), *["act"] * bool(contexts))
-    read = [x for x in found if contexts and (not is_table or x.name.startswith("channels"))]
+    source.use(*["decide"] * (not tabular), *["act"] * bool(contexts))
+    read = [x for x in found if contexts and (not tabular or x.name.startswith("channels"))]
     decoding = "".join(f"    {line}\n" for line in inputs.decoding(source, read))
     source.define(contexts=contexts, bytes=source.size)
     code = "\n".join(c_file(f"{file}.h") for file in source.files)
     text = (
-        comment(kind, source.size, found, contexts, is_table)
+        comment(kind, source.size, found, contexts, tabular, units)
         + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{source.declarations()}\n"
         + code.replace("    /* the digits of the context */\n", decoding)
         + "\n#endif\n"

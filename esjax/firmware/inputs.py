@@ -131,7 +131,7 @@ def _meaning(process: Process, amounts: str) -> str:
         return f"a clock: (slots since the cycle began, as at midnight) % {law.num_contexts}."
     return (
         f"the mode of the coming slot. The mean {amounts} in each are {_listed(law.means())}; take "
-        "the mode that best fits the last few slots, or the part of the day if modes stand for that."
+        "the mode that best fits the last few slots, or the part of the day if modes mean that."
     )
 
 
@@ -141,8 +141,9 @@ def _link(env: Env, node: int) -> str:
     first = (link.level_bits[kinds] > 0).argmax(1)[:, None]
     least = np.take_along_axis(link.levels[kinds], first, 1)[:, 0]
     success = np.asarray(env.channels.success)[node, : len(least)]
+    costs = _listed(np.where(least, least, np.inf))
     return (
-        f"the state of the link. In each, sending anything takes {_listed(np.where(least, least, np.inf))} "
+        f"the state of the link. In each, sending anything takes {costs} "
         f"units, and gets through with a chance of {_listed(success)}. Take the state nearest to "
         "what the radio estimates from its signal strength and its recent acknowledgements."
     )

@@ -184,7 +184,7 @@ class Trainer:
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], snapshot.history)
 
     def visits(self, snapshot: Snapshot) -> list[Array] | None:
-        """How often each run saw each context, as `Learner._visits` lists them, if it counts that."""
+        """How often each run saw each context, if it counts that. See `Learner._visits`."""
         runs = self.runs
         return jax.vmap(lambda state: runs.learner._visits(runs.env, state))(snapshot.state)
 

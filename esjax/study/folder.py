@@ -6,6 +6,7 @@ import functools
 import hashlib
 import io
 import json
+import os
 import platform
 import re
 import zipfile
@@ -26,12 +27,9 @@ from esjax.version import __version__
 FORMAT = 2  # of run.json, the tables, the records and the checkpoints
 _CHECKPOINTS = "checkpoints/[0-9]*_[0-9]*_[0-9]*.npz"
 _RECORDS = "records/[0-9]*_[0-9]*_[0-9]*.json"
-_OWNED = (  # and the policies that the records name
-    _RECORDS,
-    _CHECKPOINTS,
+_OUTPUTS = (
     *(f"{name}.csv" for name in ("results", "summary", "nodes", "curves")),
     *(f"{name}.png" for name in ("cost", "learning", "policy")),
-    "run.json",  # last, so that a folder half cleared is still known as another scenario's
 )
 
 Record = dict[str, Any]
@@ -43,8 +41,16 @@ class Folder:
     With several processes, all call the same methods and only the first touches the disk.
     """
 
-    def __init__(self, path: Path, scenario: Scenario, note: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        scenario: Scenario,
+        note: Callable[[str], None],
+        outputs: Sequence[str] = _OUTPUTS,
+    ) -> None:
         self.path, self.scenario, self.note = path, scenario, note
+        # With the policies that the records name. The last marks a folder that is half cleared.
+        self.owned = _RECORDS, _CHECKPOINTS, *outputs, "run.json"
         self.writes = jax.process_index() == 0
         self._is_whole = functools.cache(_is_whole)  # all seeds share the optimum's file
 
@@ -69,7 +75,7 @@ class Folder:
             yield json.loads((self.path / "run.json").read_bytes())["format"]
 
     def _take(self, overwrite: bool) -> None:
-        present = [path for pattern in _OWNED for path in self.path.glob(pattern)]
+        present = [path for pattern in self.owned for path in self.path.glob(pattern)]
         obstacle = present and self._obstacle(present[-1].name)
         if obstacle and not overwrite:
             remedy = "pass another --out, or --overwrite to replace them"
@@ -111,6 +117,7 @@ class Folder:
         return {
             "format": FORMAT,
             "scenario": self.scenario.source,
+            "files": way_to(self.scenario.files.folder, self.path),
             "traces": self.scenario.files.digests,
             "versions": versions | {"python": platform.python_version()},
             "devices": [f"{device.platform}: {device.device_kind}" for device in jax.devices()],
@@ -127,7 +134,7 @@ class Folder:
         return atomic(self.path / name)
 
     def policy_name(self, job: Job, seed: int | None) -> str:
-        """Where a policy is kept. The optimum, which all seeds share, has no seed."""
+        """Where a policy is kept. One that all seeds share has no seed."""
         stem = _slugs(self.scenario.names)[job.policy]
         point = f"_point{job.point}" if self.scenario.sweep else ""
         return f"policies/{stem}{point}{'' if seed is None else f'_seed{seed}'}.npz"
@@ -213,6 +220,14 @@ def released_traces(path: Path, source: dict[str, Any]) -> dict[str, Any] | None
         if stored["format"] == 1 and _identity(stored) == _identity(stored | {"scenario": source}):
             return stored["traces"]
     return None
+
+
+def way_to(path: Path, start: Path) -> str:
+    """A path as seen from a folder, so that the two can move together."""
+    try:
+        return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return path.resolve().as_posix()
 
 
 def _record_name(job: Job, seed: int) -> str:

@@ -31,6 +31,13 @@ class Optimal:
     max_sweeps: int | None = None
 
 
+@dataclasses.dataclass(frozen=True)
+class Saved:
+    """A policy in a file."""
+
+    file: str
+
+
 LAWS: dict[str, Any] = {
     "poisson": laws.Poisson,
     "exponential": laws.Exponential,
@@ -65,6 +72,7 @@ POLICIES: dict[str, Any] = {
     "actor_critic": ActorCritic,
     "model_based": ModelBased,
     "decomposed": Decomposed,
+    "saved": Saved,
 }
 
 

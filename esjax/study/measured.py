@@ -1,20 +1,27 @@
 """Arrivals of `kind = "trace"` in a scenario."""
 
 import dataclasses
+import hashlib
 import inspect
 import itertools
 import math
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from esjax import traces
 from esjax.arrays import checks
+from esjax.extras import require
 from esjax.model.process import Arrivals
+from esjax.policies.policy import Policy
+from esjax.policies.storage import load_policy
 from esjax.traces import fitting
 from esjax.traces.measurements import NO_CLOCK, NO_TIME
 from esjax.traces.reading import read_quietly
+
+BUNDLED = "pvlib:"  # before the name of a file that comes with that library
 
 
 class TraceFiles:
@@ -25,6 +32,7 @@ class TraceFiles:
         self.folder, self.released = folder, released
         self._read: dict[str, traces.Measurements] = {}
         self._entries: dict[str, Measured] = {}  # the first to name each
+        self._policies: dict[str, Any] = {}  # their digests
         self.units: dict[traces.Measurements, str] = {}  # those that a file's header decided
 
     def read(self, entry: "Measured") -> traces.Measurements:
@@ -37,17 +45,35 @@ class TraceFiles:
             options[name] = getattr(entry, name)
             label += f" {name} = {options[name]!r}" * (options[name] is not None)
         if label not in self._read:
-            path = self.folder / Path(entry.file.replace("\\", "/"))
             try:
-                self._read[label] = read_quietly(path, entry.column, **options)
+                self._read[label] = read_quietly(self._path(entry.file), entry.column, **options)
             except checks.InputError as error:
                 raise checks.InputError(f"file: {error}") from None
-            if (self.released or {}).get(label, {}).get(
-                "step_seconds", 0
-            ) is None:  # it saw no time
+            stored = (self.released or {}).get(label, {})
+            if stored.get("step_seconds", 0) is None:  # it saw no time
                 self._read[label] = dataclasses.replace(self._read[label], _timing=None)
             self._entries[label] = entry
         return self._read[label]
+
+    def policy(self, file: Any) -> Policy:
+        """The policy in a file."""
+        if not isinstance(file, str):
+            raise checks.refuse("file", "a path", file)
+        try:
+            policy = load_policy(self._path(file))
+        except checks.InputError as error:
+            raise checks.InputError(f"file: {error}") from None
+        if policy.batch_shape:
+            raise checks.InputError(f"file: {file} holds a batch; save one, as in policy[0]")
+        numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(policy))
+        self._policies[file] = {"sha256": hashlib.sha256(numbers).hexdigest()}
+        return policy
+
+    def _path(self, file: str) -> Path:
+        if file.startswith(BUNDLED):
+            home = Path(require("pvlib", "traces").__file__).parent
+            return home / "data" / file.removeprefix(BUNDLED)
+        return self.folder / Path(file.replace("\\", "/"))
 
     def brightest(self, entry: "Measured") -> float:
         """The largest total of readings in one slot."""
@@ -78,7 +104,7 @@ class TraceFiles:
     @property
     def digests(self) -> dict[str, Any]:
         """What was read from each file, so that a changed file makes another scenario."""
-        return {
+        return self._policies | {
             label: _digest(found, self._entries[label])
             | ({"unit": self.units[found]} if found in self.units else {})
             for label, found in self._read.items()

@@ -38,6 +38,11 @@ def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
     return table, scale
 
 
+def energy_unit(system: Table) -> float:
+    """The joules in a unit, for a table that must have them."""
+    return _scale_of(system).require_unit("system.energy_buffer")
+
+
 def resized(system: Table, panel: float | None = None, battery: float | None = None) -> Table:
     """The table with a panel of so many watts and a battery of so many joules.
 

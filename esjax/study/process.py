@@ -29,15 +29,7 @@ def configure(
         checks.count("--process-id", process_id, 0, checks.count("--processes", processes) - 1)
         if not str(coordinator).rpartition(":")[2].isdecimal():
             raise checks.refuse("--coordinator", "HOST:PORT", coordinator)
-
-    preset = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if devices is not None:
-        jax.config.update("jax_num_cpu_devices", checks.count("--devices", devices, high=1024))
-    elif not preset:
-        jax.config.update("jax_num_cpu_devices", _cores())
-    cache.use()
+    configure_alone(devices)
     if missing and not under_slurm():
         return []
     notes: list[str] = []
@@ -52,6 +44,16 @@ def configure(
         )
     kind = jax.default_backend().upper()
     return [f"{len(counts)} processes, with {max(counts)} {kind} devices each", *notes]
+
+
+def configure_alone(devices: int | None = None) -> None:
+    """`configure`, for work that one process does by itself."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if devices is not None:
+        jax.config.update("jax_num_cpu_devices", checks.count("--devices", devices, high=1024))
+    elif jax.config.values["jax_num_cpu_devices"] <= 0 and "device_count" not in flags:
+        jax.config.update("jax_num_cpu_devices", _cores())
+    cache.use()
 
 
 def under_slurm() -> bool:

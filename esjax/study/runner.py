@@ -140,6 +140,9 @@ class Runner:
                 policies = self._train(piece, trainer, extras, curve_steps)
             else:
                 policies = stack([job.method for job, _ in piece])
+                for (own, _), extra in zip(piece, extras):
+                    extra["file"] = self.folder.policy_name(own, None)
+                    self.folder.save_policy(extra["file"], own.method)
             self._score(piece, policies, extras)
             for run in piece:
                 self.folder.drop_checkpoint(_checkpoint_name(*run))
@@ -234,7 +237,7 @@ class Runner:
     def _score(self, piece: list[Run], policies: Policy, extras: list[Record]) -> None:
         for run, record, extra in zip(piece, self.scorer.records(piece, policies), extras):
             if not self._has(*run):
-                self._finish(*run, record | {"file": ""} | extra)
+                self._finish(*run, record | extra)
 
     def _settle(self, jobs: list[Job]) -> None:
         """Scores the jobs of one system again, after longer warm-ups, for as long as any drifts."""

@@ -31,13 +31,14 @@ from esjax.policies.storage import check_version
 from esjax.simulate import evaluation
 from esjax.simulate.evaluation import MAX_STEPS
 from esjax.study import kinds, packets, physical, scale, sweeping
-from esjax.study.kinds import Optimal
+from esjax.study.kinds import Optimal, Saved
 from esjax.study.measured import Measured, TraceFiles
 from esjax.study.scale import Scale
 from esjax.traces.text import WESTERN, decode, is_western
 from esjax.traces.unpacking import read_bytes
 
 FORMAT = 1
+TABLES = ("system", "run", "sweep", "policy", "size", "format")
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_POINTS = 2000
@@ -106,9 +107,9 @@ class Scenario(NamedTuple):
     scales: list[Scale]  # what a slot and a unit of energy are, at each point
 
 
-def example() -> str:
-    """The text of the built-in scenario."""
-    return importlib.resources.files(__package__).joinpath("example.toml").read_text("utf-8")
+def example(package: str = __package__) -> str:
+    """The text of a built-in scenario."""
+    return importlib.resources.files(package).joinpath("example.toml").read_text("utf-8")
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -161,7 +162,9 @@ def check(
     check_version(
         Path("format"), "scenario", checks.count("format", source.get("format", 1)), FORMAT
     )
-    kinds.check_keys("", source, ("system", "run", "sweep", "policy", "format"))
+    kinds.check_keys("", source, TABLES)
+    if "size" in source and not source.get("policy"):
+        raise checks.InputError("policy: is missing; a file with [size] is for `esjax size`")
     for key, form in (("system", "[system]"), ("policy", "[[policy]]")):
         if not source.get(key):
             raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
@@ -201,7 +204,7 @@ def check(
             settings = scale.policy_in_units(f"policy.{number}", settings, measures[text])
             if (pair := (text, repr(settings))) not in methods:
                 path, env = f"policy.{number}", systems[text].training
-                methods[pair] = _method(path, settings, env, run, released is not None)
+                methods[pair] = _method(path, settings, env, run, files)
                 notes = _surprises(path, settings, *methods[pair]) | notes
             jobs.append(Job(number, point, systems[text], *methods[pair]))
     notes |= scale.notes(scales)
@@ -292,10 +295,11 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
 
 
 def _method(
-    path: str, table: dict[str, Any], env: Env, run: RunSettings, as_released: bool
+    path: str, table: dict[str, Any], env: Env, run: RunSettings, files: TraceFiles
 ) -> tuple[Any, Plan | None]:
     settings = dict(table)
     make = kinds.POLICIES[kinds.kind_of(path, settings, kinds.POLICIES)]
+    as_released = files.released is not None
     if as_released and make is CrossEntropy:
         settings.setdefault("partitions", min(6, env.energy_buffer + 1))
     make = Separable if as_released and make is Decomposed else make
@@ -307,6 +311,8 @@ def _method(
         if isinstance(method, Optimal):
             _check_solvable(env)
             return optimum.Target.of(env, *dataclasses.astuple(method)), None
+        if isinstance(method, Saved):
+            (method := files.policy(method.file)).check(env)
         if not learns:
             return method, None
         if method.batch_shape:

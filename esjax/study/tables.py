@@ -134,7 +134,7 @@ def plain(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def as_csv(rows: Sequence[Row]) -> str:
+def as_csv(rows: Sequence[Row], columns: Sequence[str] = ()) -> str:
     """The text of a table. An apostrophe keeps a spreadsheet from running text as a formula."""
 
     def cell(value: Any) -> str:
@@ -142,9 +142,15 @@ def as_csv(rows: Sequence[Row]) -> str:
         return "'" * risky + plain(value)
 
     text = io.StringIO()
-    lines = itertools.chain([rows[0]], (row.values() for row in rows))
+    lines = itertools.chain([columns or rows[0]], (row.values() for row in rows))
     csv.writer(text, lineterminator="\n").writerows([cell(x) for x in line] for line in lines)
     return text.getvalue()
+
+
+def in_columns(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Cells, lined up."""
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
 
 
 def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
@@ -164,9 +170,7 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
         cells.append(spread(row, "cost", ".4g"))
         cells += [spread(row, "gap_percent", ".1f", "%")] if has_gap else []
         lines.append(cells + [readouts.short(row[name], name) for name in shown])
-    widths = [max(map(len, column)) for column in zip(*lines)]
-    text = ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
-    text += _method_lines(scenario, rows)
+    text = in_columns(lines) + _method_lines(scenario, rows)
     said = collections.defaultdict(list)
     for row in rows:
         for caution in filter(None, row["cautions"].split(" | ")):

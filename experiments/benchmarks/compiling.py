@@ -77,7 +77,8 @@ def worst(seed: int) -> tuple[float, float]:
     size, (seconds, name) = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, max(times)
     print(
         f"{nodes} nodes, battery {battery}, {env.link.levels.shape[1]} amounts, "
-        f"{envs} environments: {size / 1e9:.1f} GB for all {len(times)}; {seconds:.0f} s for {name}",
+        f"{envs} environments: {size / 1e9:.1f} GB for all {len(times)};",
+        f"{seconds:.0f} s for {name}",
         flush=True,
     )
     return seconds, size

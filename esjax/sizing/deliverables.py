@@ -1,0 +1,57 @@
+"""The chosen design's policy, its C header, and a scenario to check it with."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from esjax.firmware.header import header_of
+from esjax.policies.baselines import MaxWeight
+from esjax.policies.policy import Policy
+from esjax.policies.storage import save_policy
+from esjax.sizing.pricing import Shape
+from esjax.sizing.search import Design, Search
+from esjax.study import exporting, physical, scenario
+from esjax.study.folder import Folder, way_to
+from esjax.study.measured import BUNDLED
+
+NAMES = SCENARIO, POLICY, HEADER = "design.toml", "policy.npz", "policy.h"
+_PREFACE = "# The design that `esjax size` chose. Check it with: esjax run design.toml\n\n"
+
+
+def write(folder: Folder, finder: Search, design: Design) -> None:
+    """Writes `NAMES`."""
+    brief, files = finder.brief, finder.brief.scenario.files
+    system = physical.resized(brief.system, design.panel, design.battery * brief.unit)
+    if not design.is_simple:
+        weights = design.tuned.weights(brief, finder.demand).tolist()
+        system |= dict(zip(("backlog_weight", "drop_weight"), weights))
+    (_, env), scale = scenario.build_system(system, files)
+    policy: Policy = MaxWeight()
+    if not design.is_simple:
+        pricing = finder.pricing(design.tuned)
+        policy = pricing.whole_policy(env, Shape(*design.tuned.shape), design.tuned.capacity)
+    save_policy(policy, folder.path / POLICY)
+    folder.write(HEADER, header_of(policy, "esjax_policy", env, exporting.units(scale)).text)
+    source = {
+        "system": _seen_from(folder.path, system, files.folder),
+        "run": {"seeds": 4, "eval_steps": env.record},
+        "policy": [
+            {"kind": "saved", "name": "design", "file": POLICY},
+            {"kind": "max_weight", "name": "sending at once"},
+        ],
+    }
+    folder.write(SCENARIO, _PREFACE + tomli_w.dumps(source))
+
+
+def _seen_from(out: Path, system: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The system, with its files named from the result folder."""
+    system = copy.deepcopy(system)
+    data = system["data"] if isinstance(system["data"], list) else [system["data"]]
+    for entry in (system["energy"], *data):
+        name = entry.get("file", BUNDLED).replace("\\", "/")
+        if not (name.startswith(BUNDLED) or os.path.isabs(name)):
+            entry["file"] = way_to(folder / name, out)
+    return system

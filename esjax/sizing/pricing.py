@@ -1,0 +1,81 @@
+"""The policies that the search chooses among: `decomposed`'s, from weights and a few numbers."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.learn import plans
+from esjax.learn.plans import Counts, Plans
+from esjax.model.environment import Env
+from esjax.policies import priced
+from esjax.policies.policy import System
+from esjax.policies.priced import PricedPolicy, Tariff
+from esjax.sizing.brief import Brief
+from esjax.sizing.demand import Demand
+
+
+class Shape(NamedTuple):
+    """How the price of energy follows the charge."""
+
+    reserve: Any  # at 0, an empty battery has the price at which the last node stops sending
+    log_slope: Any  # of the fall in the price's logarithm from empty to the capacity
+    markup: Any  # as in `Tariff`
+    sway: Any  # how much more is kept at dusk than at dawn
+
+
+class Pricing(NamedTuple):
+    """What all candidates with the same weights share."""
+
+    plans: Plans
+    success: Array
+    top: Array  # () the logarithm of the price at which the last node stops sending
+    rhythm: Array  # (contexts,) the energy that a steady load has stored by each time of day
+
+    @classmethod
+    def of(cls, brief: Brief, demand: Demand, weights: Any, last: Any = None) -> "Pricing":
+        """Plans for these backlog and drop weights, going on from the last pricing."""
+        backlog, drop = np.float32(weights)
+        env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
+        start = jax.device_get(last.plans if last else Plans.zeros(env))
+        load = demand.energy.sum() + float(env.battery.idle_energy)
+        return cls(
+            *jax.device_get(_plan(env, demand.counts, start)), np.float32(load * _rhythm(brief))
+        )
+
+    def tariff(self, shape: Shape, capacity: Any) -> tuple[Tariff, Any]:
+        """The tariff at a rhythm of 0, and what its level gains for each unit of the rhythm."""
+        slope, none = np.exp(np.clip(shape.log_slope, -2, 6)), np.zeros_like(shape.markup)
+        empty = self.top + shape.reserve * (1 + slope / 20) - shape.markup
+        level, steepness = empty - slope * priced.MIDDLE, slope / capacity
+        sway = shape.sway * slope / np.maximum(capacity, np.ptp(self.rhythm))
+        return Tariff(level, -slope, shape.markup, none, none, steepness), sway
+
+    def policy(self, env: Env, tariffs: Any, capacity: Any, max_weight: Any) -> PricedPolicy:
+        """The policy with these tariffs, (contexts, 6)."""
+        tables = self.plans.values, self.success, self.plans.grid
+        own = tariffs, capacity, max_weight, priced.mode_counts(env)
+        return PricedPolicy(System.of(env), *tables, *own)
+
+    def whole_policy(self, env: Env, shape: Shape, capacity: float) -> PricedPolicy:
+        """One candidate, with a tariff for each time of day."""
+        tariff, sway = self.tariff(shape, capacity)
+        columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * self.rhythm))
+        tariffs = np.float32(np.stack(columns, 1))
+        policy = self.policy(env, tariffs, np.float32(capacity), np.float32(-1))
+        return jax.tree.map(jnp.asarray, policy)
+
+
+@jax.jit
+def _plan(env: Env, counts: Counts, start: Plans) -> tuple[Plans, Array, Array]:
+    top = jnp.log(plans.price_scales(env, counts).max())
+    return plans.solve(env, counts, start), counts.success, top
+
+
+def _rhythm(brief: Brief) -> np.ndarray:
+    period, contexts = brief.env.processes[-1].cycle(), priced.harvest_contexts(brief.env)
+    stored = np.cumsum(brief.sunlight.reshape(-1, period).mean(0) / brief.sunlight.mean() - 1)
+    return (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]

@@ -1,0 +1,124 @@
+"""Tuning a policy for one panel: the nodes' weights, and the shape of the price.
+
+Each target has a multiplier, which sets the weights and grows while that target is further from
+being met than the others. The shape follows an evolution strategy on the weighted cost, and the
+battery moves to where the targets are just met.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from esjax.learn import population
+from esjax.model.process import Process
+from esjax.sizing import fleet
+from esjax.sizing.brief import Brief
+from esjax.sizing.calendar import Calendar
+from esjax.sizing.demand import Demand
+from esjax.sizing.fleet import Designs, Fleet
+from esjax.sizing.pricing import Pricing, Shape
+
+MARGIN = 2.5 / fleet.SIZE**0.5  # deviations of one run: a little more than a confirmation asks for
+_START, _SPREAD = Shape(0.0, 3.0, -0.3, 0.0), Shape(0.4, 0.7, 0.15, 0.2)
+_RESHAPING = 0.25
+_PAIRS = fleet.SIZE // 3  # of opposite steps, each beside the present shape on the same arrivals
+_TIGHTEST = 1e-4  # a limit below this is weighted as this
+_REACH = 7.0  # of a multiplier's logarithm, from where it began
+_PATIENCE = 0.02  # with no limit on delay, a queue that stays full costs this share of losing all
+
+
+class Tuned(NamedTuple):
+    """A policy, and the battery that it was tuned for."""
+
+    multipliers: np.ndarray  # (measures,) logarithms, from where they begin
+    shape: np.ndarray  # of a `Shape`
+    capacity: float
+
+    @classmethod
+    def first(cls, brief: Brief, capacity: float) -> "Tuned":
+        """Where a search from nothing begins."""
+        return cls(np.zeros(len(brief.limits)), np.array(_START), capacity)
+
+    def worths(self, brief: Brief, demand: Demand) -> np.ndarray:
+        """What a unit of each measure costs. At first, the energy at stake over its limit."""
+        idle, whole = float(brief.env.battery.idle_energy), demand.energy.sum()
+        stakes = np.hstack([whole, whole, idle + whole / 10, demand.energy, demand.energy])
+        return stakes * np.exp(self.multipliers) / np.maximum(brief.limits, _TIGHTEST)
+
+    def weights(self, brief: Brief, demand: Demand) -> np.ndarray:
+        """(2, nodes) each node's backlog weight and drop weight."""
+        worths, rates = self.worths(brief, demand), demand.rates
+        drop, backlog = worths[:2, None] / rates.sum() + worths[3:].reshape(2, -1) / rates
+        waits = brief.env.link.buffers / rates
+        backlog = backlog + _PATIENCE * drop / waits
+        weights = np.stack([backlog, drop]) / np.average(drop + backlog * waits, weights=rates)
+        return np.vectorize(lambda x: float(f"{x:.4g}"))(np.minimum(weights, 1e8))
+
+    def designs(self, battery: np.ndarray | int, run: np.ndarray) -> Designs:
+        """The policy, on these batteries."""
+        return Designs(battery, self.capacity, Shape(*self.shape), False, run)
+
+
+def tune(
+    brief: Brief,
+    demand: Demand,
+    harvest: Process,
+    tuned: Tuned,
+    key: Array,
+    rounds: int,
+    boldness: float,
+    report: Callable[[], None],
+) -> Tuned:
+    """Goes on from `tuned`, with first steps that are `boldness` of those from nothing."""
+    calendar, limited = Calendar.of(brief.env.record, brief.slot), np.isfinite(brief.limits)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    spread, pricing, best = boldness * np.diag(_SPREAD), None, (np.inf, tuned)
+    # One step size for each multiplier, and the last for the battery.
+    steps, last = np.append(np.full(len(limited), 0.4), 0.25) * boldness, np.zeros(len(limited) + 1)
+    runs = np.r_[: fleet.SIZE - 2 * _PAIRS, :_PAIRS, :_PAIRS]
+    for number in range(rounds):
+        pricing = Pricing.of(brief, demand, tuned.weights(brief, demand), pricing)
+        noise = rng.standard_normal((_PAIRS, len(spread)))
+        noise = np.vstack([noise, -noise])
+        shapes = tuned.shape + np.pad(noise @ spread.T, [(fleet.SIZE - len(noise), 0), (0, 0)])
+        designs = tuned.designs(round(tuned.capacity), runs + fleet.SIZE * number)
+        designs = designs._replace(shape=Shape(*shapes.T))
+        tally = Fleet(brief.env, harvest, pricing, designs, key).tally(calendar)
+
+        present, worths = tally.runs(slice(-len(noise))), tuned.worths(brief, demand)
+        ratios = present.ratios(brief.limits, MARGIN)
+        # About the logarithm of the battery that this policy needs.
+        need = np.log(tuned.capacity) + 0.3 * np.log(max(ratios.max(), 0.5))
+        if number >= rounds // 2 and need < best[0]:
+            best = need, tuned
+
+        worst = present.worst_year()[0], slice(None), np.arange(len(worths))
+        costs = worths @ (tally.tops / np.maximum(tally.bottoms, 1))[worst]
+        excess = (costs - costs[runs])[-len(noise) :]
+        move = np.zeros(len(spread))
+        if excess.any():
+            move, spread = map(np.float64, _adapt(*map(np.float32, (spread, noise, excess))))
+
+        errors = np.log(np.clip(ratios, 0.05, 20))
+        shares = np.where(limited, np.clip(brief.limits, _TIGHTEST, 1e30) * worths, 0)
+        common = np.log(np.average(np.exp(errors), weights=shares))
+        errors = np.clip(np.append((errors - common) * limited, common), -1, 1)
+        steps = np.clip(
+            steps * np.select([errors * last > 0, errors * last < 0], [1.3, 0.6], 1), 0.02, 1.5
+        )
+        change, last = steps * errors, errors
+        tuned = Tuned(
+            np.clip(tuned.multipliers + change[:-1], -_REACH, _REACH),
+            tuned.shape + move,
+            float(np.clip(tuned.capacity * np.exp(change[-1]), 1, brief.batteries[-1])),
+        )
+        report()
+    return best[1]
+
+
+@jax.jit
+def _adapt(spread: Array, noise: Array, costs: Array) -> tuple[Array, Array]:
+    return population.adapt(spread, noise, costs, _RESHAPING)
