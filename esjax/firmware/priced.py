@@ -23,11 +23,11 @@ def priced(source: Source, policy: PricedPolicy, env: Env) -> Sight:
     success = np.ones_like(success) if env.channels is None else success
     if policy.max_weight >= 0:
         price, pull = float(env.energy_weight), float(policy.max_weight)
-        return rules.by_queue_weight(source, env, success, price, pull)
+        return rules.by_queue_weight(source, env, success, price, pull, policy.in_turn)
     table, tariff = np.asarray(policy.values, np.float64), Tariff(*np.float64(policy.tariffs).T)
     modes = np.minimum(policy.modes, table.shape[1])
     states = np.minimum(env.link.states, table.shape[2])
-    rules.add_allocator(source, env, "priced")
+    rules.add_allocator(source, env, "priced", policy.in_turn)
     source.row("modes", modes)
     source.row("known_states", states)
     source.row("success", success * _CERTAIN)

@@ -39,11 +39,11 @@ def add_levels(source: Source, env: Env) -> None:
     source.use("numbers", "levels")
 
 
-def add_allocator(source: Source, env: Env, costs: str) -> None:
+def add_allocator(source: Source, env: Env, costs: str, in_turn: bool = False) -> None:
     """`policies.allocation.allocate`, for the costs in this file of C."""
     add_levels(source, env)
     menus = tuple(tuple(menu.tolist()) for menu in env.link.menus)
-    is_small = knapsack.is_small(menus, env.energy_buffer)
+    is_small = not in_turn and knapsack.is_small(menus, env.energy_buffer)
     if is_small:
         totals = {0}
         for menu in menus:
@@ -51,7 +51,8 @@ def add_allocator(source: Source, env: Env, costs: str) -> None:
         source.define(totals=len(totals))
         source.table("totals", sorted(totals))
         source.row("choices", [len(menu) for menu in menus])
-    source.use(costs, "gains", "knapsack" if is_small else "margins", "allocation")
+    method = "in_turn" if in_turn else "knapsack" if is_small else "margins"
+    source.use(costs, "gains", method, "allocation")
 
 
 def add_need(source: Source, need: Any, priority: Any, log_need: Any = None) -> None:
@@ -90,7 +91,9 @@ def mean_harvest(source: Source, policy: MeanHarvest, env: Env) -> Sight:
     return sight
 
 
-def by_queue_weight(source: Source, env: Env, success: Any, price: float, pull: float) -> Sight:
+def by_queue_weight(
+    source: Source, env: Env, success: Any, price: float, pull: float, in_turn: bool = False
+) -> Sight:
     """Adds MaxWeight with these chances by node and state, and these prices."""
     shape = env.num_nodes, int(env.link.states.max())
     weights = np.broadcast_to(priorities(env)[:, None] * success, shape)
@@ -99,7 +102,7 @@ def by_queue_weight(source: Source, env: Env, success: Any, price: float, pull: 
     source.row("weight", weights / unit)
     source.wide("price", price / unit)
     source.wide("pull", pull / env.energy_buffer / unit)
-    add_allocator(source, env, "max_weight")
+    add_allocator(source, env, "max_weight", in_turn)
     return Sight(channels=True)
 
 

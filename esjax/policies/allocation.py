@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,12 +27,14 @@ def allocate(
     backlog_cost: Callable[[Any, Array], Array],
     own: tuple[Array, ...],
     spending_cost: Callable[[Array], Array],
+    in_turn: bool = False,
 ) -> Array:
     """The action with the least `sum of backlog_cost(own, backlog) + spending_cost(total)`.
 
     It spends at most `budget`. `own` holds rows, of which `backlog_cost` gets a node's entries.
     A small case is solved exactly. Otherwise energy goes to the purchases of the highest marginal
-    gain, which takes `spending_cost` to be convex.
+    gain, which takes `spending_cost` to be convex. With `in_turn`, each node just buys what pays
+    after those before it, which is several times faster, and as good on a large battery.
     """
     link, nodes, kinds = env.link, env.num_nodes, env.kinds(state)
 
@@ -50,7 +53,7 @@ def allocate(
         return mean - cost(0)
 
     menus = tuple(tuple(menu.tolist()) for menu in link.menus)
-    if knapsack.is_small(menus, env.energy_buffer):
+    if not in_turn and knapsack.is_small(menus, env.energy_buffer):
 
         def bits_for(node: int, amount: int) -> np.ndarray:
             return link.mean_bits[link.kinds_of(node), amount]
@@ -76,6 +79,11 @@ def allocate(
     else:
         levels = entry(link.levels, kinds).T.reshape(link.levels.shape[1], -1)
         costs = kernels.once(option(link.level_bits, kinds, state.queues, *own))
+
+    if in_turn:
+        return _in_turn(
+            link.nodes, levels, costs, lambda x: jnp.where(x <= budget, spending_cost(x), jnp.inf)
+        )
 
     def last_price(spent: Array) -> Array:
         return spending_cost(spent) - spending_cost(spent - 1)
@@ -119,6 +127,18 @@ def _sum(values: Any) -> Array:
     if isinstance(values, list):
         return functools.reduce(jnp.add, values)
     return loops.scan(lambda total, value: (total + value, None), 0 * values[0], values)[0]
+
+
+def _in_turn(
+    nodes: np.ndarray, levels: Any, costs: Any, spending_cost: Callable[[Array], Array]
+) -> Array:
+    def buy(spent: Array, own: Any) -> tuple[Array, Array]:
+        totals = _each_level(lambda level, cost: cost + spending_cost(spent + level), *own)
+        amount = kernels.once(loops.least(totals, own[0])[1])
+        return spent + amount, amount
+
+    rows = jax.tree.map(lambda x: (x + 0 * nodes[(None,) * (np.ndim(x) - 1)]).T, levels)
+    return loops.along(buy, jnp.int32(0), (rows, jax.tree.map(jnp.transpose, costs)))[1]
 
 
 def _by_marginal_gain(

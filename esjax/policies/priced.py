@@ -51,6 +51,7 @@ class PricedPolicy(LearnedPolicy):
       capacity: () the battery's size, or as much of a very large one as is of use.
       max_weight: () if it is not negative, the policy is MaxWeight with this `battery_weight`.
       modes: how many modes of each node's arrivals it tells apart.
+      in_turn: see `allocate`.
     """
 
     values: Array
@@ -60,6 +61,7 @@ class PricedPolicy(LearnedPolicy):
     capacity: Array
     max_weight: Array
     modes: tuple[int, ...] = static()
+    in_turn: bool = static(default=False)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -129,7 +131,7 @@ class PricedPolicy(LearnedPolicy):
             units = spent.astype(jnp.float32)
             return units * (first + more * units)
 
-        return allocate(env, state, state.energy, backlog_cost, own, spending_cost)
+        return allocate(env, state, state.energy, backlog_cost, own, spending_cost, self.in_turn)
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:

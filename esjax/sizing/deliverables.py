@@ -8,8 +8,6 @@ from typing import Any
 import tomli_w
 
 from esjax.firmware.header import header_of
-from esjax.policies.baselines import MaxWeight
-from esjax.policies.policy import Policy
 from esjax.policies.storage import save_policy
 from esjax.sizing.pricing import Shape
 from esjax.sizing.search import Design, Search
@@ -29,19 +27,16 @@ def write(folder: Folder, finder: Search, design: Design) -> None:
         weights = design.tuned.weights(brief, finder.demand).tolist()
         system |= dict(zip(("backlog_weight", "drop_weight"), weights))
     (_, env), scale = scenario.build_system(system, files)
-    policy: Policy = MaxWeight()
-    if not design.is_simple:
-        pricing = finder.pricing(design.tuned)
-        policy = pricing.whole_policy(env, Shape(*design.tuned.shape), design.tuned.capacity)
+    tuned = design.tuned
+    policy = finder.pricing(tuned).whole_policy(
+        env, Shape(*tuned.shape), tuned.capacity, design.is_simple
+    )
     save_policy(policy, folder.path / POLICY)
     folder.write(HEADER, header_of(policy, "esjax_policy", env, exporting.units(scale)).text)
     source = {
         "system": _seen_from(folder.path, system, files.folder),
         "run": {"seeds": 4, "eval_steps": env.record},
-        "policy": [
-            {"kind": "saved", "name": "design", "file": POLICY},
-            {"kind": "max_weight", "name": "sending at once"},
-        ],
+        "policy": [{"kind": "saved", "name": "design", "file": POLICY}],
     }
     folder.write(SCENARIO, _PREFACE + tomli_w.dumps(source))
 

@@ -36,14 +36,13 @@ class Pricing(NamedTuple):
     rhythm: Array  # (contexts,) the energy that a steady load has stored by each time of day
 
     @classmethod
-    def of(cls, brief: Brief, demand: Demand, weights: Any, last: Any = None) -> "Pricing":
-        """Plans for these backlog and drop weights, going on from the last pricing."""
+    def of(cls, brief: Brief, demand: Demand, weights: Any) -> "Pricing":
+        """Plans for these backlog and drop weights."""
         backlog, drop = np.float32(weights)
         env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
-        start = jax.device_get(last.plans if last else Plans.zeros(env))
         load = demand.energy.sum() + float(env.battery.idle_energy)
         return cls(
-            *jax.device_get(_plan(env, demand.counts, start)), np.float32(load * _rhythm(brief))
+            *jax.device_get(_plan(env, demand.counts)), np.float32(load * _rhythm(brief))
         )
 
     def tariff(self, shape: Shape, capacity: Any) -> tuple[Tariff, Any]:
@@ -58,21 +57,23 @@ class Pricing(NamedTuple):
         """The policy with these tariffs, (contexts, 6)."""
         tables = self.plans.values, self.success, self.plans.grid
         own = tariffs, capacity, max_weight, priced.mode_counts(env)
-        return PricedPolicy(System.of(env), *tables, *own)
+        return PricedPolicy(System.of(env), *tables, *own, in_turn=True)
 
-    def whole_policy(self, env: Env, shape: Shape, capacity: float) -> PricedPolicy:
+    def whole_policy(
+        self, env: Env, shape: Shape, capacity: float, is_simple: bool
+    ) -> PricedPolicy:
         """One candidate, with a tariff for each time of day."""
         tariff, sway = self.tariff(shape, capacity)
         columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * self.rhythm))
         tariffs = np.float32(np.stack(columns, 1))
-        policy = self.policy(env, tariffs, np.float32(capacity), np.float32(-1))
+        policy = self.policy(env, tariffs, np.float32(capacity), np.float32(is_simple - 1))
         return jax.tree.map(jnp.asarray, policy)
 
 
 @jax.jit
-def _plan(env: Env, counts: Counts, start: Plans) -> tuple[Plans, Array, Array]:
+def _plan(env: Env, counts: Counts) -> tuple[Plans, Array, Array]:
     top = jnp.log(plans.price_scales(env, counts).max())
-    return plans.solve(env, counts, start), counts.success, top
+    return plans.solve(env, counts, Plans.zeros(env)), counts.success, top
 
 
 def _rhythm(brief: Brief) -> np.ndarray:

@@ -20,13 +20,15 @@ from esjax.sizing.calendar import Calendar
 from esjax.sizing.demand import Demand
 from esjax.sizing.fleet import Designs, Fleet
 from esjax.sizing.pricing import Pricing
-from esjax.sizing.targets import Tally
+from esjax.sizing.targets import ratios
 from esjax.sizing.tuning import Tuned
 from esjax.traces import split
 
-FIRST_ROUNDS, LATER_ROUNDS = 24, 10  # of tuning, from nothing and from the panel before
+FIRST_ROUNDS, LATER_ROUNDS = 25, 12  # of tuning, from nothing and from the panel before
 PASSES = 30  # of warm-up at most, for a confirmation
 _CONFIDENCE = float(special.stdtrit(fleet.SIZE - 1, 0.975)) / fleet.SIZE**0.5
+_RUNGS, _MOST_ATTEMPTS = 8, 12
+_NEAR = 0.03  # a battery this near one that fails, or a measure this near its limit, will do
 _RUNS = np.arange(fleet.SIZE)
 
 
@@ -41,6 +43,11 @@ class Design(NamedTuple):
     values: np.ndarray  # (measures,)
     halves: np.ndarray  # of their 95% intervals
     years: np.ndarray  # which those were
+
+    @classmethod
+    def untried(cls, panel: float, tuned: Tuned) -> "Design":
+        """A policy on the battery that it was tuned for."""
+        return cls(panel, round(tuned.capacity), tuned, False, False, *[np.zeros(0)] * 3)
 
 
 class Point(NamedTuple):
@@ -83,10 +90,11 @@ class Search:
             tuned = self._tune(self.brief.harvest(panel), start, keys[0], LATER_ROUNDS, 0.5)
         else:
             tuned = self._tune_anew(self.brief.harvest(panel), bound or top, keys[0])
-        own = self._least(panel, tuned, False, tuned.capacity, 0.12, keys[1])
+        own = self._least(Design.untried(panel, tuned), keys[1])
         known = last and last.simple
         guess, width = (known * shrunk, 0.4) if known else (2 * own.battery, 1.0)
-        simple = self._least(panel, tuned, True, guess, width, keys[2])
+        simple = own._replace(battery=max(round(guess), 1), is_simple=True)
+        simple = self._least(self._locate(simple, width, keys[2]), keys[2])
         found = [own, simple]
         if last and last.design.passes and min(map(self._rank, found)) > self._rank(last.design):
             found.append(self._confirm(last.design._replace(panel=panel), keys[3]))
@@ -103,7 +111,7 @@ class Search:
         half = split(Trace(harvest.amounts[:, 0], harvest.period))[0].amounts
         harvest = dataclasses.replace(harvest, amounts=np.float32(half)[:, None])  # type: ignore[index]
         tuned = self._tune_anew(harvest, self.balance.least_battery(design.panel) or 1, keys[0])
-        return self._least(design.panel, tuned, False, design.battery, 0.2, keys[1])
+        return self._least(design._replace(tuned=tuned), keys[1])
 
     def pricing(self, tuned: Tuned) -> Pricing:
         """The plans of a tuned policy."""
@@ -118,9 +126,11 @@ class Search:
         self.report()
         return Fleet(self.brief.env, self.brief.harvest(panel), pricing, designs, key)
 
+    def _ratios(self, design: Design) -> np.ndarray:
+        return ratios(design.values + design.halves, self.brief.limits)
+
     def _rank(self, design: Design) -> tuple[float, int]:
-        excess = np.max((design.values + design.halves) / np.maximum(self.brief.limits, 1e-9))
-        return 0 if design.passes else excess, design.battery
+        return 0 if design.passes else self._ratios(design).max(), design.battery
 
     def _tune(self, harvest: Process, start: Tuned, key: Array, *effort: Any) -> Tuned:
         return tuning.tune(self.brief, self.demand, harvest, start, key, *effort, self.report)
@@ -129,41 +139,59 @@ class Search:
         start = Tuned.first(self.brief, min(1.2 * bound, self.brief.batteries[-1]))
         return self._tune(harvest, start, key, FIRST_ROUNDS, 1.0)
 
-    def _least(
-        self, panel: float, tuned: Tuned, is_simple: bool, guess: float, width: float, key: Array
-    ) -> Design:
-        """Closes in on a policy's least battery, and raises that until fresh arrivals confirm it."""
-        sizes, pricing = self.brief.batteries, self.pricing(tuned)
-        low, high = np.log(sizes[[0, -1]])
-        centre, count = np.clip(math.log(guess), low, high), 8
-        for stage in range(16 * (len(sizes) > 1)):
-            logs = np.linspace(max(centre - width, low), min(centre + width, high), count)
-            each = fleet.SIZE // count
-            batteries = np.repeat(np.rint(np.exp(logs)), each)
-            designs = tuned.designs(batteries, _RUNS % each + fleet.SIZE * stage)
-            tried = self._fleet(panel, pricing, designs._replace(is_simple=is_simple), key)
-            centre = _crossing(logs, tried.tally(self.calendar), self.brief.limits)
-            if centre in (low, high) or count == 4:
-                break
-            if centre in (logs[0], logs[-1]):
-                width *= 2
-                centre = np.clip(centre + math.copysign(0.8 * width, centre - logs[1]), low, high)
-            elif width > 0.4:
-                width /= 4
-            else:
-                width, count = max(width / 4, 0.04), 4
-        nothing = np.zeros(0)
-        design = Design(panel, 0, tuned, is_simple, False, nothing, nothing, nothing)
-        for attempt in range(1, 16):
-            wanted = max(np.exp(centre) * (1 - 1e-9), design.battery + 1)
-            battery = int(sizes[min(np.searchsorted(sizes, wanted), len(sizes) - 1)])
-            design = self._confirm(
-                design._replace(battery=battery), jax.random.fold_in(key, 2**31 + attempt)
+    def _locate(self, design: Design, width: float, key: Array) -> Design:
+        """The design with about the battery that it needs, from ladders of batteries."""
+        (low, high), pricing = np.log(self.brief.batteries[[0, -1]]), self.pricing(design.tuned)
+        centre = np.clip(math.log(design.battery), low, high)
+        for _ in range(12 * (low < high)):
+            logs = np.linspace(max(centre - width, low), min(centre + width, high), _RUNGS)
+            each = fleet.SIZE // _RUNGS
+            designs = design.tuned.designs(np.repeat(np.rint(np.exp(logs)), each), _RUNS % each)
+            designs = designs._replace(is_simple=design.is_simple)
+            tally = self._fleet(design.panel, pricing, designs, key).tally(self.calendar)
+            rungs = (tally.runs(slice(x, x + each)) for x in range(0, fleet.SIZE, each))
+            errors = np.array([_error(x.ratios(self.brief.limits, _CONFIDENCE)) for x in rungs])
+            if not 0 < (failed := int(np.sum(errors > 0))) < _RUNGS:
+                end, width = logs[-1 if failed else 0], 2 * width
+                centre = np.clip(end + (0.8 if failed else -0.8) * width, low, high)
+                if end in (low, high):
+                    break
+                continue
+            centre = _crossing(
+                *zip(logs[failed - 1 :], np.sort(errors)[::-1][failed - 1 : failed + 1])
             )
-            if design.passes or battery == sizes[-1]:
+            if (width := width / 4) < 0.12:
                 break
-            centre += 0.0075 * 2**attempt
-        return design
+        return design._replace(battery=round(math.exp(centre)))
+
+    def _least(self, design: Design, key: Array) -> Design:
+        """Tries batteries near the design's, each on fresh arrivals, until one just passes."""
+        sizes, wanted, stride = self.brief.batteries, math.log(design.battery), 0.25
+        best, ends = None, {}  # the logarithms of a battery and its error, by whether it passed
+        allowed = range(len(sizes))
+        for attempt in range(_MOST_ATTEMPTS):
+            place = int(
+                np.clip(np.searchsorted(sizes, math.exp(wanted) - 1e-6), allowed[0], allowed[-1])
+            )
+            place = allowed[-1] if attempt == _MOST_ATTEMPTS - 1 else place
+            design = self._confirm(
+                design._replace(battery=int(sizes[place])), jax.random.fold_in(key, attempt)
+            )
+            error = _error(self._ratios(design))
+            ends[design.passes] = math.log(design.battery), error
+            if design.passes:
+                best, allowed = design, range(allowed.start, place)
+            else:
+                allowed = range(place + 1, allowed.stop)
+            is_close = len(ends) == 2 and ends[True][0] - ends[False][0] < _NEAR
+            if not allowed or (best and (is_close or ends[True][1] > -_NEAR or attempt >= 5)):
+                break
+            if len(ends) == 2:
+                wanted = _crossing(ends[False], ends[True])
+            else:
+                change = np.clip(error + _NEAR / 2, -0.4, 0.4) * stride
+                wanted, stride = math.log(design.battery) + change, 3 * stride
+        return best or design
 
     def _confirm(self, design: Design, key: Array) -> Design:
         """The design, judged on runs of its own. The whole of each interval must pass."""
@@ -174,13 +202,12 @@ class Search:
         return design._replace(passes=passes, values=values, halves=halves, years=years)
 
 
-def _crossing(logs: np.ndarray, tally: Tally, limits: np.ndarray) -> float:
-    """Where the worst ratio falls to 1, among batteries that each have an equal share of runs."""
-    each = fleet.SIZE // len(logs)
-    shares = (tally.runs(slice(first, first + each)) for first in range(0, fleet.SIZE, each))
-    ratios = [share.ratios(limits, tuning.MARGIN).max() for share in shares]
-    errors = np.minimum.accumulate(np.log(np.clip(ratios, 0.05, 20)))
-    if not (failed := int(np.sum(errors > 0))) or failed == len(logs):
-        return logs[-1 if failed else 0]
-    before, after = errors[failed - 1 : failed + 1]
-    return logs[failed - 1] + (logs[1] - logs[0]) * min(before / (before - after), 0.999)
+def _error(ratios: np.ndarray) -> float:
+    """The logarithm of the worst, which is above 0 if a target is missed."""
+    return float(np.log(np.clip(ratios.max(), 0.1, 10)))
+
+
+def _crossing(failed: tuple[float, float], passed: tuple[float, float]) -> float:
+    """Where the error is 0, between two pairs of a place and its error. It keeps off the ends."""
+    share = np.clip(failed[1] / max(failed[1] - passed[1], 1e-9) + 0.05, 0.25, 0.75)
+    return float(failed[0] + share * (passed[0] - failed[0]))

@@ -72,4 +72,9 @@ class Tally(NamedTuple):
     def ratios(self, limits: np.ndarray, margin: float) -> np.ndarray:
         """That sum over each measure's limit. A design passes if none is above 1."""
         _, means, deviations = self.worst_year(margin)
-        return (means + margin * deviations) / np.maximum(limits, _LEAST)
+        return ratios(means + margin * deviations, limits)
+
+
+def ratios(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Each measure over its limit."""
+    return values / np.maximum(limits, _LEAST)

@@ -21,9 +21,11 @@ from esjax.sizing.demand import Demand
 from esjax.sizing.fleet import Designs, Fleet
 from esjax.sizing.pricing import Pricing, Shape
 
-MARGIN = 2.5 / fleet.SIZE**0.5  # deviations of one run: a little more than a confirmation asks for
+# In deviations of one run. It is twice what a confirmation asks for, so that few fail by chance.
+_MARGIN = 4 / fleet.SIZE**0.5
 _START, _SPREAD = Shape(0.0, 3.0, -0.3, 0.0), Shape(0.4, 0.7, 0.15, 0.2)
 _RESHAPING = 0.25
+_SETTLING = 5  # rounds
 _PAIRS = fleet.SIZE // 3  # of opposite steps, each beside the present shape on the same arrivals
 _TIGHTEST = 1e-4  # a limit below this is weighted as this
 _REACH = 7.0  # of a multiplier's logarithm, from where it began
@@ -73,50 +75,55 @@ def tune(
     report: Callable[[], None],
 ) -> Tuned:
     """Goes on from `tuned`, with first steps that are `boldness` of those from nothing."""
-    calendar, limited = Calendar.of(brief.env.record, brief.slot), np.isfinite(brief.limits)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    spread, pricing, best = boldness * np.diag(_SPREAD), None, (np.inf, tuned)
-    # One step size for each multiplier, and the last for the battery.
-    steps, last = np.append(np.full(len(limited), 0.4), 0.25) * boldness, np.zeros(len(limited) + 1)
-    runs = np.r_[: fleet.SIZE - 2 * _PAIRS, :_PAIRS, :_PAIRS]
+    calendar = Calendar.of(brief.env.record, brief.slot)
+    rng, spread = np.random.default_rng(np.asarray(jax.random.key_data(key))), boldness * np.diag(_SPREAD)
+    # One step for each multiplier, and the last for the battery.
+    steps = boldness * np.append(np.full(len(brief.limits), 0.3), 0.15)
+    # A target that was slack for the last panel may bind for this one.
+    centred = tuned.multipliers - tuned.multipliers[np.isfinite(brief.limits)].max()
+    tuned = tuned._replace(multipliers=np.maximum(centred, -_REACH / 2))
+    errors, path = np.zeros_like(steps), []
     for number in range(rounds):
-        pricing = Pricing.of(brief, demand, tuned.weights(brief, demand), pricing)
-        noise = rng.standard_normal((_PAIRS, len(spread)))
-        noise = np.vstack([noise, -noise])
-        shapes = tuned.shape + np.pad(noise @ spread.T, [(fleet.SIZE - len(noise), 0), (0, 0)])
+        # The last rounds leave the shape alone, so that the multipliers can settle on it.
+        pairs = _PAIRS * (number < rounds - _SETTLING)
+        noise = rng.standard_normal((pairs, len(spread)))
+        noise, first = np.vstack([noise, -noise]), fleet.SIZE - 2 * pairs
+        runs = np.r_[:first, :pairs, :pairs]
+        shapes = tuned.shape + np.pad(noise @ spread.T, [(first, 0), (0, 0)])
         designs = tuned.designs(round(tuned.capacity), runs + fleet.SIZE * number)
         designs = designs._replace(shape=Shape(*shapes.T))
+        pricing = Pricing.of(brief, demand, tuned.weights(brief, demand))
         tally = Fleet(brief.env, harvest, pricing, designs, key).tally(calendar)
 
-        present, worths = tally.runs(slice(-len(noise))), tuned.worths(brief, demand)
-        ratios = present.ratios(brief.limits, MARGIN)
-        # About the logarithm of the battery that this policy needs.
-        need = np.log(tuned.capacity) + 0.3 * np.log(max(ratios.max(), 0.5))
-        if number >= rounds // 2 and need < best[0]:
-            best = need, tuned
-
+        present, worths = tally.runs(slice(first)), tuned.worths(brief, demand)
         worst = present.worst_year()[0], slice(None), np.arange(len(worths))
         costs = worths @ (tally.tops / np.maximum(tally.bottoms, 1))[worst]
-        excess = (costs - costs[runs])[-len(noise) :]
         move = np.zeros(len(spread))
-        if excess.any():
+        if (excess := (costs - costs[runs])[first:]).any():
             move, spread = map(np.float64, _adapt(*map(np.float32, (spread, noise, excess))))
 
-        errors = np.log(np.clip(ratios, 0.05, 20))
-        shares = np.where(limited, np.clip(brief.limits, _TIGHTEST, 1e30) * worths, 0)
-        common = np.log(np.average(np.exp(errors), weights=shares))
-        errors = np.clip(np.append((errors - common) * limited, common), -1, 1)
-        steps = np.clip(
-            steps * np.select([errors * last > 0, errors * last < 0], [1.3, 0.6], 1), 0.02, 1.5
-        )
-        change, last = steps * errors, errors
+        last, errors = errors, _errors(present.ratios(brief.limits, _MARGIN), brief.limits, worths)
+        growth = np.select([errors * last > 0, errors * last < 0], [1.3, 0.5], 1)
+        steps = np.clip(steps * growth, 0.01, 1.5)
+        change = steps * np.tanh(errors / 0.15)
         tuned = Tuned(
             np.clip(tuned.multipliers + change[:-1], -_REACH, _REACH),
             tuned.shape + move,
             float(np.clip(tuned.capacity * np.exp(change[-1]), 1, brief.batteries[-1])),
         )
+        path.append(tuned)
         report()
-    return best[1]
+    # The steps circle round the balance, so their mean is nearer to it than the last.
+    multipliers, shape, capacity = (np.mean(x, 0) for x in zip(*path[-3:]))
+    return Tuned(multipliers, shape, float(capacity))
+
+
+def _errors(ratios: np.ndarray, limits: np.ndarray, worths: np.ndarray) -> np.ndarray:
+    """In logarithms: how far each target is behind their weighted mean, and that mean."""
+    limited, ratios = np.isfinite(limits), np.clip(ratios, 0.05, 20)
+    shares = (np.maximum(limits, _TIGHTEST)[limited]) * worths[limited]
+    common = np.average(ratios[limited], weights=shares)
+    return np.log(np.append(np.where(limited, ratios / common, 1), common))
 
 
 @jax.jit

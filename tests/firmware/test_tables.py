@@ -59,7 +59,7 @@ def test_a_table_acts_as_in_python_in_every_state(tmp_path):
 
 def test_an_aggregated_policy_acts_as_in_python_in_every_state(tmp_path):
     env, limits, rng = poisson(), np.array([0, 5, 10]), np.random.default_rng(0)
-    options = [splits(limits, 2, budget) for budget in limits]
+    options = [splits([limits] * 2, budget) for budget in limits]
     table = np.stack([x[rng.integers(len(x), size=(1, 3, 3))] for x in options], -2)
     policy = AggregatedPolicy(System.of(env), jnp.array([0, 1, 4]), limits, table, spare=8)
     states = np.argwhere(np.ones((1, 15, 15, 15)))

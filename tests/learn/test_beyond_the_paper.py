@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.learn.model_based import Counts, estimated_bits
+from esjax.learn.sending import estimate
 from tests.systems import KEY, markov, poisson, reference_rows, scenario_system
 
 
@@ -41,7 +41,7 @@ def test_unknown_energy_is_taken_to_send_as_much_as_it_might():
     # One unit sent nothing. Three sent one bit, and a second half the time. Four is untried.
     tested = jnp.array([[0, 0, 0], [5, 0, 0], [0, 0, 0], [4, 4, 2], [0, 0, 0]], float)
     passed = jnp.array([[0, 0, 0], [0, 0, 0], [0, 0, 0], [4, 2, 0], [0, 0, 0]], float)
-    assert estimated_bits(Counts((), tested, passed)).tolist() == [0, 0, 1.5, 1.5, 3]
+    assert estimate(tested, passed).mean.tolist() == [0, 0, 1.5, 1.5, 3]
 
 
 def test_decomposed_is_close_to_the_optimum():

@@ -120,7 +120,7 @@ def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
     run = esjax.record(env, amounts.AmountPolicy(System.of(env), weights, modes), KEY, steps=500)
     assert run.info.feasible.all()
     assert np.isin(run.action, env.link.levels).all()
-    assert np.all((run.action == 0) | (env.link.mean_bits[run.action - 1] < run.state.queues))
+    assert np.all((run.action == 0) | (env.link.mean_bits[0][run.action - 1] < run.state.queues))
 
 
 def test_boltzmann_takes_a_users_features():
