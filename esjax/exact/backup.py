@@ -100,27 +100,6 @@ def serve_node(
     return Best(values, choice)
 
 
-def serve_alone(means: Any, levels: Any, bits: Any, success: Any, price: Any, xp: Any) -> Any:
-    """The least over one node's purchases when energy has a price and no battery limits it.
-
-    Args:
-      means: (..., channel's states, queue) just after sending.
-      levels: (states, levels) amounts of energy.
-      bits: (states, levels) the mean that each buys.
-      success: (states,) the chance that they get through.
-      price: a number, or (..., 1, 1, 1).
-      xp: the array library.
-    """
-    whole, part = xp.divmod(bits[..., None], 1)
-    left = np.arange(means.shape[-1], dtype=np.int32)[None, None] - whole.astype(np.int32)
-    states = np.arange(len(levels), dtype=np.int32)[:, None, None]
-    low, high = (means[..., states, xp.maximum(left - more, 0)] for more in (0, 1))
-    lead = (None,) * (means.ndim - 2)  # written out, for those who forbid rank promotion
-    gain = low + part[lead] * (high - low) - means[..., None, :]
-    spent = levels[..., None].astype(means.dtype)[lead]
-    return means + (success[:, None, None][lead] * gain + price * spent).min(-2)
-
-
 def residual(least: Any, values: Any, harvest: Source) -> Any:
     """`T values - values`. Refunding the room before the slot leaves the energy that was spent."""
     return ((least - values).reshape(len(harvest.cost), -1) - harvest.cost[:, None]).ravel()

@@ -11,7 +11,8 @@ from esjax.arrays import alias
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup
-from esjax.exact import backup, problem
+from esjax.arrays.rows import places
+from esjax.exact import problem
 from esjax.model.channel import Channels
 from esjax.model.environment import Env, Info
 from esjax.policies.priced import mode_counts
@@ -81,14 +82,14 @@ class Counts(NamedTuple):
 class Plans(NamedTuple):
     """The nodes' values at each price. See `PricedPolicy`."""
 
-    before: Array  # (nodes, prices, modes, states, data_buffer + 1) at the start of a slot
-    values: Array  # (nodes, modes, states, data_buffer + 1, prices) just after sending
+    before: Array  # (nodes, modes, states, data_buffer + 1, prices) at the start of a slot
+    values: Array  # the same, just after sending
     grid: Array  # (2,)
 
     @classmethod
     def zeros(cls, env: Env) -> "Plans":
         values = jnp.zeros(table_shape(env), jnp.float32)
-        return cls(jnp.moveaxis(values, -1, 1), values, jnp.ones(2, jnp.float32))
+        return cls(values, values + 0, jnp.ones(2, jnp.float32))
 
 
 def table_shape(env: Env) -> tuple[int, int, int, int, int]:
@@ -132,32 +133,47 @@ def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
         means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
         source = problem.data_source(law, means, *weights[:, None], jnp)
         kernel = source.kernel.reshape(modes, size, modes, size)
-        cost = source.cost.reshape(1, modes, 1, size)
+        cost = source.cost.reshape(modes, 1, size, 1)
         # All nodes have the axis of the largest buffer. Past its own, a node drops the rest.
         held = jnp.minimum(queues, buffer)
-        excess = (weights[1] * (queues - held).astype(jnp.float32)).reshape(1, 1, 1, size)
+        excess = (weights[1] * (queues - held).astype(jnp.float32)).reshape(1, 1, size, 1)
+        whole, part = jnp.divmod(bits[..., None], 1)  # (states, levels, 1)
+        left = queues[None, None] - whole.astype(jnp.int32)
+        spent = levels.astype(jnp.float32)[..., None, None] * prices.reshape(1, 1, 1, -1)
 
         def after_sending(before: Array) -> Array:
-            following = before[..., held] + excess
+            following = before[:, :, held] + excess
             if states > 1:
-                following = jnp.einsum("cd,pmdq->pmcq", moves, following, **precise())
-            return cost + jnp.einsum("mbnq,pncq->pmcb", kernel, following, **precise())
+                following = jnp.einsum("cd,mdqp->mcqp", moves, following, **precise())
+            return cost + jnp.einsum("mbnq,ncqp->mcbp", kernel, following, **precise())
+
+        def serve(means: Array) -> Array:
+            """The least over the levels. Prices are the last axis, so each read is of a vector."""
+
+            def after(level: Array, more: int) -> Array:
+                return means[:, places(states)[:, None], jnp.maximum(left[:, level] - more, 0)]
+
+            def net(level: Array) -> Array:
+                gain = after(level, 0) - means
+                if link.is_random:
+                    gain += part[None, :, level, None] * (after(level, 1) - after(level, 0))
+                return success[None, :, None, None] * gain + spent[None, :, level]
+
+            return means + jax.vmap(net)(places(levels.shape[1])).min(0)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, before, _ = carry
-            price = prices.reshape(-1, 1, 1, 1, 1)
-            least = backup.serve_alone(after_sending(before), levels, bits, success, price, jnp)
-            change = 0.9 * (least - before)[..., held]
+            change = 0.9 * (serve(after_sending(before)) - before)[:, :, held]
             # A slow mode's own offset takes long to settle, and changes no decision.
-            moving = jnp.abs(change - change[..., :1]).max((1, 2, 3))
-            spread = jnp.abs(before - before[..., :1]).max((1, 2, 3))
-            before += change - change[:, :1, :1, :1]
+            moving = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
+            spread = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
+            before += change - change[:1, :1, :1]
             return done + 1, before, jnp.any(moving > _TOLERANCE * spread)
 
         start = jnp.int32(0), before, jnp.bool_(True)
         before = lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, start)[1]
         values = after_sending(before)
-        return before, jnp.moveaxis(values - values[..., :1], 0, -1)
+        return before, values - values[:, :, :1]
 
     kinds = link.first[:, None] + np.minimum(np.arange(states), link.states[:, None] - 1)
     weights = problem.node_weights(env, jnp).T

@@ -12,7 +12,7 @@ from esjax.arrays import checks
 from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.exact import backup, problem
+from esjax.exact import problem
 from esjax.learn import population
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
 from esjax.model.environment import Env
@@ -174,8 +174,9 @@ def _policy(shared: tuple[Env, Array], numbers: Array) -> SeparablePolicy:
 def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
     """More value iteration for each node at each price: the values before and after sending."""
     queues = np.arange(env.data_buffer + 1)
-    prices = (env.energy_weight + _price_scale(env) * _PRICES)[:, None, None, None]
-    purchases = env.link.levels, env.link.level_bits.astype(np.float32), np.ones(1, np.float32)
+    prices = (env.energy_weight + _price_scale(env) * _PRICES)[:, None, None]
+    levels = np.float32(env.link.levels.T)
+    whole, part = np.divmod(np.float32(env.link.level_bits.T), 1)
 
     def solve(counts: Array, values: Array) -> Any:
         law = (counts / counts.sum())[None, None]
@@ -187,9 +188,9 @@ def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
             return means - means[:, :1]
 
         def sweep(_: Array, values: Array) -> Array:
-            least = backup.serve_alone(after_sending(values)[:, None], *purchases, prices, jnp)[
-                :, 0
-            ]
+            means = after_sending(values)
+            low, high = (means[:, np.maximum(queues - whole.astype(int) - x, 0)] for x in (0, 1))
+            least = (low + part * (high - low) + prices * levels).min(1)
             return values + 0.9 * (least - values)
 
         values = lax.fori_loop(0, _SWEEPS, sweep, values)

@@ -18,6 +18,7 @@ from esjax.policies import knapsack
 _WRITTEN_LEVELS = 16  # with more, they are an axis of an array, or compiling takes minutes
 _TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
 _HALVINGS = 12  # of a range of prices that spans a factor of 2^20
+_CROWD, _CROWD_HALVINGS = 32, 8  # above so many nodes, one purchase more or less changes little
 
 
 def allocate(
@@ -112,9 +113,10 @@ def allocate(
         pays = gains.max() + price * extra > spending_cost(spent + extra) - spending_cost(spent)
         return units + more * pays, None
 
-    return loops.scan(
-        top_up, _by_marginal_gain(levels, costs, budget, is_within), places(_TOP_UPS)
-    )[0]
+    if nodes > _CROWD:
+        return _by_marginal_gain(levels, costs, budget, is_within, _CROWD_HALVINGS)
+    units = _by_marginal_gain(levels, costs, budget, is_within, _HALVINGS)
+    return loops.scan(top_up, units, places(_TOP_UPS))[0]
 
 
 def _each_level(function: Callable[[Any, Array], Array], levels: Any, costs: Any) -> Any:
@@ -146,6 +148,7 @@ def _by_marginal_gain(
     costs: Any,
     budget: Array,
     is_within: Callable[[Array, Array], Array],
+    halvings: int,
 ) -> Array:
     """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
 
@@ -163,7 +166,7 @@ def _by_marginal_gain(
 
     gains = _sum(_each_level(lambda _, cost: jnp.maximum(-cost, 0), levels, costs))
     top = gains.max() + 1e-9
-    low, high = loops.scan(halve, (top * 2.0**-20, top), places(_HALVINGS))[0]
+    low, high = loops.scan(halve, (top * 2.0**-20, top), places(halvings))[0]
     sure, wanted = demand(high), demand(low)
     spent = sure.sum(dtype=jnp.int32) + jnp.cumsum(wanted - sure, dtype=jnp.int32)
     return jnp.where(is_within(spent, high), wanted, sure)

@@ -41,9 +41,7 @@ class Pricing(NamedTuple):
         backlog, drop = np.float32(weights)
         env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
         load = demand.energy.sum() + float(env.battery.idle_energy)
-        return cls(
-            *jax.device_get(_plan(env, demand.counts)), np.float32(load * _rhythm(brief))
-        )
+        return cls(*jax.device_get(_plan(env, demand.counts)), np.float32(load * _rhythm(brief)))
 
     def tariff(self, shape: Shape, capacity: Any) -> tuple[Tariff, Any]:
         """The tariff at a rhythm of 0, and what its level gains for each unit of the rhythm."""

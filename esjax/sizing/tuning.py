@@ -76,7 +76,10 @@ def tune(
 ) -> Tuned:
     """Goes on from `tuned`, with first steps that are `boldness` of those from nothing."""
     calendar = Calendar.of(brief.env.record, brief.slot)
-    rng, spread = np.random.default_rng(np.asarray(jax.random.key_data(key))), boldness * np.diag(_SPREAD)
+    rng, spread = (
+        np.random.default_rng(np.asarray(jax.random.key_data(key))),
+        boldness * np.diag(_SPREAD),
+    )
     # One step for each multiplier, and the last for the battery.
     steps = boldness * np.append(np.full(len(brief.limits), 0.3), 0.15)
     # A target that was slack for the last panel may bind for this one.

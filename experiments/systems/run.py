@@ -1,8 +1,10 @@
-"""Each method's distance from the optimum on the systems in this folder, at default settings.
+"""Each method's distance from the optimum, at default settings, for the table of docs/methods.md.
 
-Give the same command again to resume. It prints the table of docs/methods.md.
+The systems are the scenarios in this folder and ten of `mixed.py`. Give the same command again to
+resume.
 """
 
+import argparse
 import functools
 import json
 import re
@@ -11,69 +13,100 @@ from typing import Any
 
 import jax
 import numpy as np
+from mixed import mixed
 
 import esjax
 from esjax.policies.storage import atomic
 from esjax.study import process, scenario
 
 HERE = Path(__file__).parent
-RESULTS = HERE / "results.json"
-SEEDS = 3
-METHODS = {
-    "cross_entropy": esjax.CrossEntropy(),
-    "model_based": esjax.ModelBased(),
-    "decomposed": esjax.Decomposed(),
-    "q_learning": esjax.QLearning(),
-    "actor_critic": esjax.ActorCritic(),
-    "max_weight": [esjax.MaxWeight(battery_weight=x) for x in (0, 0.3, 1, 2, 3, 5, 10)],
+PAGE = HERE.parents[1] / "docs" / "methods.md"
+SYSTEMS = [*(x.stem for x in sorted(HERE.glob("*.toml"))), *(f"mixed {seed}" for seed in range(10))]
+LEARNERS = {  # and their seeds
+    "decomposed": (esjax.Decomposed(), 4),
+    "model_based": (esjax.ModelBased(), 2),
+    "cross_entropy": (esjax.CrossEntropy(), 2),
+    "q_learning": (esjax.QLearning(), 2),
+    "actor_critic": (esjax.ActorCritic(), 1),
+    "threshold_tuning": (esjax.ThresholdTuning(), 1),
+    "aggregated_q_learning": (esjax.AggregatedQLearning(), 1),
+    "combined_q_learning": (esjax.CombinedQLearning(), 1),
 }
+RULES = {  # the best of each list counts
+    "max_weight": lambda _: [esjax.MaxWeight(battery_weight=x) for x in (0, 0.3, 1, 2, 3, 5, 10)],
+    "mean_harvest": lambda env: [esjax.MeanHarvest.of(env)],
+    "greedy": lambda _: [esjax.Greedy()],
+}
+BASELINES = ["aggregated_q_learning", "combined_q_learning", "greedy"]
+METHODS = [*(x for x in (*LEARNERS, *RULES) if x not in BASELINES), *BASELINES]
+
+
+@functools.cache
+def system(name: str) -> esjax.Env:
+    if name.startswith("mixed"):
+        return mixed(int(name.split()[1]))
+    return scenario.check(scenario.read(HERE / f"{name}.toml"), HERE).jobs[0].system.training
 
 
 def cost(env: esjax.Env, policy: Any) -> np.ndarray:
     """All policies of a system are scored on the same arrivals."""
-    metrics = esjax.evaluate(
-        env, policy, jax.random.key(1), num_envs=64, steps=30_000, warmup=15_000
-    )
+    key = jax.random.key(1)
+    metrics = esjax.evaluate(env, policy, key, num_envs=64, steps=30_000, warmup=15_000)
     return np.asarray(metrics.cost).mean(-1)
 
 
-@functools.cache
-def system(path: Path) -> tuple[esjax.Env, float]:
-    """A system, and the simulated cost of its optimum."""
-    env = scenario.check(scenario.read(path), HERE).jobs[0].system.training
-    best = esjax.solve(env)
-    stated = float(re.search(r"optimum is (\S+)\.", path.read_text())[1])
-    assert abs(best.cost - stated) < 1e-4, path
-    return env, float(cost(env, best.policy))
+def optimum(name: str) -> float:
+    """The simulated cost of the optimal policy."""
+    best = esjax.solve(system(name), rtol=1e-3 if name.startswith("mixed") else None)
+    assert best.converged, name
+    return float(cost(system(name), best.policy))
 
 
-def gaps(path: Path, method: Any) -> list[float]:
-    """In percent, for each seed, or for the best of a list of rules."""
-    env, optimum = system(path)
-    if isinstance(method, list):
-        costs = cost(env, esjax.stack(method)).min(keepdims=True)
+def gaps(env: esjax.Env, method: str, least: float) -> list[float]:
+    """In percent, for each seed. There are none if the method refuses the system."""
+    if method in RULES:
+        costs = cost(env, esjax.stack(RULES[method](env))).min(keepdims=True)
     else:
-        result = esjax.train(env, method, jax.random.key(0), num_seeds=SEEDS, curve_points=0)
+        learner, seeds = LEARNERS[method]
+        try:
+            result = esjax.train(env, learner, jax.random.key(0), num_seeds=seeds, curve_points=0)
+        except esjax.InputError:
+            return []
         costs = cost(env, result.policy)
-    return [round(100 * (float(x) / optimum - 1), 2) for x in costs]
+    return [round(100 * (float(x) / least - 1), 2) for x in costs]
+
+
+def table(results: dict[str, Any]) -> str:
+    def cell(found: list[float]) -> str:
+        return f"{np.mean(found):z.{int(np.mean(found) < 20)}f}" if found else "refuses"
+
+    names = (f"`{name}`".replace("_q_learning", "") + "†" * (name in BASELINES) for name in METHODS)
+    lines = [["System", *names], ["---"] * (len(METHODS) + 1)]
+    lines += [[name, *(cell(results[name][x]) for x in METHODS)] for name in SYSTEMS]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", help="only these, and write no page")
+    parser.add_argument("--results", type=Path, default=HERE / "results.json")
+    args = parser.parse_args()
     process.configure()
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    print("| System |", *(f"`{name}` |" for name in METHODS))
-    print("|---" * (len(METHODS) + 1) + "|")
-    for path in sorted(HERE.glob("*.toml")):
-        found = results.setdefault(path.stem, {})
-        for name in [name for name in METHODS if name not in found]:
-            found[name] = gaps(path, METHODS[name])
-            with atomic(RESULTS) as file:
+    results = json.loads(args.results.read_text()) if args.results.exists() else {}
+    for name in SYSTEMS:
+        found = results.setdefault(name, {})
+        for method in [x for x in ("optimum", *(args.methods or METHODS)) if x not in found]:
+            is_floor = method == "optimum"
+            found[method] = (
+                optimum(name) if is_floor else gaps(system(name), method, found["optimum"])
+            )
+            print(name, method, found[method], flush=True)
+            with atomic(args.results) as file:
                 file.write(json.dumps(results).encode() + b"\n")
-        cells = (
-            f"{np.mean(x):z.1f}" + f" ({max(x):z.1f})" * (len(x) > 1)
-            for x in map(found.get, METHODS)
-        )
-        print(f"| {path.stem} |", *(f"{cell} |" for cell in cells), flush=True)
+        jax.clear_caches()
+    if not args.methods:
+        old = r"\| System \| `decomposed`.*\n(\|.*\n)*"
+        PAGE.write_text(re.sub(old, table(results), PAGE.read_text()))
 
 
 if __name__ == "__main__":
