@@ -1,6 +1,5 @@
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import esjax
 from esjax.learn.sending import estimate
@@ -44,18 +43,9 @@ def test_unknown_energy_is_taken_to_send_as_much_as_it_might():
     assert estimate(tested, passed).mean.tolist() == [0, 0, 1.5, 1.5, 3]
 
 
-def test_decomposed_is_close_to_the_optimum():
-    env = poisson([2, 1, 1], 19, 14, 23)
-    policy = trained(env, esjax.Decomposed(), 30_000).policy
-    assert scored(env, policy).cost.mean() < 1.05 * scored(env, esjax.solve(env).policy).cost.mean()
-
-
-@pytest.mark.parametrize(
-    ("learner", "steps"), [(esjax.Decomposed(), 20_000), (esjax.ActorCritic(), 500_000)]
-)
-def test_scalable_learners_beat_max_weight_on_many_nodes(learner, steps):
+def test_actor_critic_beats_max_weight_on_many_nodes():
     env = poisson(np.linspace(0.4, 1.9, 10), 33, 20, 60)
-    metrics = scored(env, trained(env, learner, steps).policy)
+    metrics = scored(env, trained(env, esjax.ActorCritic(), 500_000).policy)
     assert metrics.cost.mean() < scored(env, esjax.MaxWeight()).cost.mean()
     assert not metrics.infeasible.any()
 

@@ -1,0 +1,193 @@
+"""`esjax size`, on sixty made-up days with a dark spell."""
+
+import csv
+import shutil
+
+import numpy as np
+import pytest
+import tomli_w
+
+import esjax
+from esjax import cli
+from esjax.firmware import trial
+from esjax.sizing import brief
+from esjax.sizing.calendar import Calendar
+from esjax.sizing.targets import Tally
+from esjax.study import scenario
+
+pytest.importorskip("pandas")
+
+HOURS = np.arange(24 * 60)
+CLOUDS = np.random.default_rng(0).uniform(0.5, 1, 60) * np.where(
+    abs(np.arange(60) - 40) < 5, 0.2, 1
+)
+SUN = np.round(800 * np.maximum(-np.cos(HOURS * np.pi / 12), 0) * np.repeat(CLOUDS, 24))
+SYSTEM = {
+    "slot": "1 hour",
+    "data_buffer": 4,
+    "data": [{"kind": "constant", "mean": "3 / hour"}] * 2,
+    "conversion": {"kind": "packets", "energy": "100 mJ"},
+    "energy": {"kind": "trace", "file": "sun.csv", "efficiency": 0.8},
+    "energy_unit": "10 mJ",
+}
+SIZE = {
+    "panel": ["1 mW", "3 mW"],
+    "panels": 4,
+    "battery": ["1 J", "2000 mAh * 3.7 V"],
+    "loss": "1 %",
+}
+
+
+def write(folder, system=None, **size):
+    folder.mkdir(exist_ok=True)
+    times = np.datetime64("2024-01-01T00:00") + HOURS.astype("timedelta64[h]")
+    (folder / "sun.csv").write_text(
+        "time,GHI (W/m2)\n" + "".join(map("{},{}\n".format, times, SUN))
+    )
+    source = {"system": SYSTEM | (system or {}), "size": SIZE | size}
+    (folder / "s.toml").write_text(tomli_w.dumps(source))
+    return source
+
+
+def size(folder, system=None, status=0, **settings):
+    write(folder, system, **settings)
+    assert cli.main(["size", str(folder / "s.toml"), "--out", str(folder / "out")]) == status
+    return rows(folder / "out" / "frontier.csv")
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def column(found, name):
+    return np.array([row[name] for row in found], float)
+
+
+def least_by_balance(watts):
+    """Joules, if what a battery cannot cover of 0.6 J an hour is lost."""
+    batteries = np.geomspace(1, 1000, 2000)
+    stored, lost = np.zeros((2, len(batteries)))
+    for counts in (0, 0, 1):
+        for sun in SUN:
+            lost += counts * np.maximum(0.6 - stored, 0)
+            stored = np.minimum(np.maximum(stored - 0.6, 0) + 0.8 * watts * sun * 3.6, batteries)
+    return batteries[np.argmax(lost <= 0.01 * 0.6 * len(SUN))]
+
+
+@pytest.fixture(scope="module")
+def sized(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("size")
+    return folder, size(folder)
+
+
+def test_the_frontier_is_the_energy_balance_and_resumes_and_ignores_units(sized, tmp_path, capsys):
+    folder, found = sized
+    panels, batteries = column(found, "panel_watts"), column(found, "battery_joules")
+    assert len(found) == 4
+    assert np.all(np.diff(panels) > 0)
+    assert np.all(np.diff(batteries) <= 0)
+    assert np.all(column(found, "loss_percent") <= 1)
+    assert np.all(column(found, "balance_battery_joules") <= batteries)
+    np.testing.assert_allclose(batteries, [least_by_balance(x) for x in panels], 0.05)
+
+    shutil.copytree(folder, tmp_path / "stopped")
+    for number in (2, 3):
+        (tmp_path / f"stopped/out/records/0_{number}_0.json").unlink()
+    kept = (tmp_path / "stopped/out/records/0_1_0.json").stat().st_mtime_ns
+    assert size(tmp_path / "stopped") == found
+    assert (tmp_path / "stopped/out/records/0_1_0.json").stat().st_mtime_ns == kept
+
+    system = {
+        "slot": "3600 s",
+        "data": [{"kind": "constant", "mean": "72 / day"}] * 2,
+        "conversion": {"kind": "packets", "energy": "0.1 W s"},
+    }
+    others = {"panel": ["0.001 W", "3000 uW"], "battery": ["1000 mJ", "7.4 Wh"], "loss": 0.01}
+    assert size(tmp_path / "units", system, **others) == found
+
+    capsys.readouterr()
+    assert size(tmp_path / "small", status=1, panel="0.5 mW") == []
+    said = capsys.readouterr().out
+    short = 100 * (1 - 0.8 * 0.0005 * SUN.mean() * 3.6 / 0.6)
+    assert "no policy could do it" in said
+    assert float(said.split("loss is ")[1].split("%")[0]) == pytest.approx(short, abs=1.5)
+
+
+def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, capsys):
+    system = {
+        "data_buffer": 6,
+        "data": [{"kind": "poisson", "mean": "2 / hour"}, {"kind": "poisson", "mean": "6 / day"}],
+        "conversion": [{"kind": "packets", "energy": x} for x in ("100 mJ", "400 mJ")],
+        "idle_energy": "0.005 mW",
+        "leakage": "5 % / month",
+    }
+    targets = {"loss": ["8 %", "0.2 %"], "delay": ["1 day", "2 h"], "outage": "0.5 %"}
+    prices = {"panel_price": "1000 / W", "battery_price": 0.02}
+    found = size(tmp_path, system, panel=["1 mW", "1.5 mW", "2 mW"], **targets, **prices)
+    assert "half of the weeks needs" in capsys.readouterr().out
+    price = 1000 * column(found, "panel_watts") + 0.02 * column(found, "battery_joules")
+    chosen = found[price.argmin()]
+    assert [row for row in found if row["chosen"] == "true"] == [chosen]
+    assert float(chosen["battery_joules"]) < 0.8 * float(chosen["send_at_once_battery_joules"])
+    out = tmp_path / "out"
+    assert all((out / name).stat().st_size for name in ("frontier.png", "year.png", "policy.h"))
+
+    assert cli.main(["run", str(out / "design.toml"), "--out", str(tmp_path / "check")]) == 0
+    nodes, (summary,) = rows(tmp_path / "check/nodes.csv"), rows(tmp_path / "check/summary.csv")
+    assert float(summary["battery_joules"]) == float(chosen["battery_joules"])
+    assert np.all(column(nodes, "loss_percent") <= [8.2, 0.25])
+    assert column(nodes, "loss_percent")[0] == pytest.approx(float(chosen["loss_percent_0"]), 0.1)
+    assert column(nodes, "delay_hours")[1] <= 2.05
+    assert float(summary["outage_percent"]) <= 0.55
+    if trial.compiler():
+        env = scenario.check(scenario.read(out / "design.toml"), out).jobs[0].system.scoring
+        policy, flags = (
+            esjax.load_policy(out / "policy.npz"),
+            ["-Wall", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover=all"],
+        )
+        run = trial.trial(policy, env, runs=32, warmup=len(SUN), steps=len(SUN), flags=flags)
+        assert (run.infeasible, run.cost) == (0, pytest.approx(run.python_cost, rel=0.01))
+
+
+def test_a_large_cell_with_small_packets(tmp_path):
+    system = {"conversion": {"kind": "packets", "energy": "1 mJ"}, "energy_unit": "1 mJ"}
+    settings = {"panel": ["0.001 mW", "1 W"], "panels": 2, "battery": "2000 mAh * 3.7 V"}
+    found = size(tmp_path, system, **settings)
+    assert set(column(found, "battery_joules")) == {26_640}
+    enough = 0.99 * 0.006 / (0.8 * SUN.mean() * 3.6)  # watts, with no limit on storage
+    assert column(found, "panel_watts")[0] == pytest.approx(enough, rel=0.06)
+
+
+def test_the_worst_year_counts():
+    calendar = Calendar.of(30 * 730, 3600)
+    assert [(x.start, x.stop) for x in calendar.years] == [(0, 12), (12, 24), (18, 30)]
+    dropped = np.zeros((30, 2, 1))
+    dropped[14] = 36
+    totals = (calendar.by_year(x) for x in (0 * dropped, 0 * dropped + 100, dropped))
+    years, means, _ = Tally.of(*totals, np.zeros((3, 2))).worst_year()
+    assert (years[0], means[0]) == (1, pytest.approx(0.03))
+
+
+@pytest.mark.parametrize(
+    ("system", "settings", "message"),
+    [
+        ({}, {"panel": ["1 W", "1 mW"]}, "size.panel: .*from low to high"),
+        ({}, {"battery": ["5 J", "2000 mAh"]}, "size.battery: .*needs a voltage"),
+        ({}, {"loss": 1}, 'size.loss: .*"1 %"'),
+        ({}, {"loss": ["1 %"] * 3}, "size.loss: .*a list of 2"),
+        ({}, {"delay": "1 min"}, "size.delay: .*at least a slot"),
+        ({}, {"panel_price": 2}, "size.battery_price: is missing"),
+        ({}, {"los": "1 %"}, "size.los: .*did you mean"),
+        ({"energy": {"kind": "poisson", "mean": "1 mW"}}, {}, "system.energy: must be sunlight"),
+    ],
+)
+def test_a_bad_brief_gets_one_line(tmp_path, system, settings, message):
+    with pytest.raises(esjax.InputError, match=f"^{message}.*$"):
+        brief.check(write(tmp_path, system, **settings), tmp_path)
+
+
+def test_the_example_is_a_sound_brief(tmp_path, capsys):
+    pytest.importorskip("pvlib")
+    assert cli.main(["example", "size"]) == 0
+    found = brief.check(scenario.parse(capsys.readouterr().out, "example"), tmp_path)
+    assert (found.env.num_nodes, found.env.record) == (4, 365 * 144)
