@@ -12,17 +12,20 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-# Each is the cost plot of a scenario, or a file that the code of a page writes.
+# Each is a plot of a scenario, or a file that the code of a page writes.
 SOURCES = {
     "docs/images/example.png": "esjax/study/example.toml",
     "docs/images/policy.png": "docs/python.md",
-    "docs/images/sizing.png": "docs/traces.md",
+    "docs/images/frontier.png": "esjax/sizing/example.toml",
+    "docs/images/year.png": "esjax/sizing/example.toml",
     "experiments/examples/cross_entropy_sweep.png": "experiments/examples/cross_entropy_sweep.toml",
 }
 
 
 def make(picture: Path, source: Path) -> None:
-    if source.suffix == ".toml":
+    if source.parent.name == "sizing":
+        arguments, made = ["-m", "esjax", "size", str(source), "--out", "."], picture.name
+    elif source.suffix == ".toml":
         arguments, made = ["-m", "esjax", "run", str(source), "--out", "."], "cost.png"
     else:
         code = re.findall(r"^```python\n(.*?)^```", source.read_text(), re.DOTALL | re.MULTILINE)

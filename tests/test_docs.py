@@ -59,6 +59,11 @@ def test_own_law():
     assert found["metrics"].nodes.arrived.mean(0) == pytest.approx([1, 1], rel=0.01)
 
 
+def test_knowing_the_channel():
+    found = example("knowing_the_channel")
+    assert found["seeing"] < 0.8 * found["blind"]
+
+
 def test_evosax_beats_greedy():
     pytest.importorskip("evosax")
     found = example("evolve_with_evosax")

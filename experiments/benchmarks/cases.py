@@ -96,6 +96,22 @@ def nodes() -> Iterator[Job]:
 
 
 @case
+def crowd() -> Iterator[Job]:
+    """The 64 unequal nodes of experiments/learners, under `decomposed` with its defaults."""
+    means = np.linspace(0.4, 1.9, 64)
+    least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
+    env, results = system(means, 1.05 * least, 30, int(2 * least)), []
+
+    def train() -> Any:
+        results.append(training(env, esjax.Decomposed(), 100_000, 2)())
+        return results[0].policy
+
+    yield Job("training on 64 nodes", 1, train, lambda _: {}, cold=True)
+    run = evaluation(env, results[0].policy[0], 64, 2500)
+    yield Job("decomposed, 64 nodes", 160_000, run, mean_cost)
+
+
+@case
 def channels() -> Iterator[Job]:
     """The same systems, with and without fading and packet loss at every node."""
     fading = esjax.Channel.rayleigh(4, doppler=0.02, success=0.9)

@@ -19,7 +19,7 @@ from timing import Timing, measure
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 NEEDS = {"numba": "numba", "mdpax": "mdpax"}
 RELEASE = "685f7f3"
-RELEASED = ["rollouts", "nodes", "own_scan", "q_learning", "cross_entropy", "large_sweep"]
+RELEASED = ["rollouts", "nodes", "crowd", "own_scan", "q_learning", "cross_entropy", "large_sweep"]
 
 # The work, ours, the other side, theirs, and whether the two must reach the same cost.
 PAIRS = [
@@ -102,7 +102,7 @@ def against_release(found: dict[str, Timing]) -> list[str]:
     lines = ["", f"| Work | esjax | Release {RELEASE} | Ratio |", "|---" * 4 + "|"]
     for name, ours in found.items():
         theirs = found.get(f"{name}, release")
-        if theirs and not ours["cold"] and not name.startswith(("10x", "plain")):
+        if theirs and not name.startswith(("10x", "13 rates", "plain")):
             lines.append(
                 f"| {name} | {speed(ours)} | {speed(theirs)} | {ratio(ours, theirs):.2f}x |"
             )

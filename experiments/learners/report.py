@@ -1,4 +1,4 @@
-"""Draws and tabulates the results of `run.py`, for docs/methods.md."""
+"""Draws and tabulates the results of `run.py`."""
 
 import json
 from pathlib import Path
@@ -17,27 +17,22 @@ LEVELS = {
 
 
 def draw(results: dict[str, Any]) -> None:
-    figure = Figure((11, 2.5 * len(results)), dpi=90, layout="constrained")
+    figure = Figure((11, 8), dpi=90, layout="constrained")
     names = list(
         dict.fromkeys(n for found in results.values() for n in found if "curve" in found[n])
     )
     colors = [f"C{i}" for i in range(10)] + ["navy", "gold", "lime"]
-    for panels, (system, found) in zip(
-        figure.subplots(len(results), 2, sharey="row"), results.items()
-    ):
-        for axes, x, label in zip(
-            panels, ("steps", "seconds"), ("slots seen", "seconds of training")
-        ):
-            for name, entry in found.items():
-                if name in LEVELS:
-                    color, line = LEVELS[name]
-                    axes.axhline(entry["costs"][0], color=color, linestyle=line, lw=1, label=name)
-                elif curve := entry.get("curve"):
-                    color = colors[names.index(name)]
-                    axes.plot(curve[x], np.mean(curve["cost"], 0), ".-", color=color, label=name)
-            axes.set(xscale="log", yscale="log", xlabel=label)
-        panels[0].set_ylabel(f"{system}\ncost per slot")
-        panels[1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="x-small")
+    for number, (system, found) in enumerate(results.items()):
+        axes = figure.add_subplot(3, 2, number + 1)
+        for name, entry in found.items():
+            if name in LEVELS:
+                color, line = LEVELS[name]
+                axes.axhline(entry["costs"][0], color=color, linestyle=line, lw=1, label=name)
+            elif curve := entry.get("curve"):
+                color = colors[names.index(name)]
+                axes.plot(curve["steps"], np.mean(curve["cost"], 0), ".-", color=color, label=name)
+        axes.set(xscale="log", yscale="log", xlabel="slots seen", ylabel="cost", title=system)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="x-small")
     figure.savefig(HERE / "curves.png")
 
 
@@ -57,23 +52,19 @@ def draw_dropped(results: dict[str, Any]) -> None:
 def table(results: dict[str, Any]) -> str:
     lines = [
         "| System | Method | Cost | Above the best known floor | Dropped, all and worst node "
-        "| Slots | Training | With compiling and scoring |",
-        "|---" * 8 + "|",
+        "| Slots |",
+        "|---" * 6 + "|",
     ]
     for system, found in results.items():
         floor = found.get("optimal", found["lower bound"])["costs"][0]
         for name, entry in found.items():
             cost, curve = np.mean(entry["costs"]), entry.get("curve")
-            cells = [system, name, f"{cost:.4g}", f"{100 * (cost / floor - 1):z.1f}%"] + [""] * 4
+            cells = [system, name, f"{cost:.4g}", f"{100 * (cost / floor - 1):z.1f}%"] + [""] * 2
             if dropped := entry.get("dropped"):
                 cells[2] += f" ± {float(format(entry['ci95'], '.2g')):g}"
                 cells[4] = f"{sum(dropped):.2g}, {max(dropped):.2g}"
             if curve:
-                cells[5:] = (
-                    f"{curve['steps'][-1]:.2g}",
-                    f"{curve['seconds'][-1]:.1f} s",
-                    f"{entry['wall']:.0f} s",
-                )
+                cells[5] = f"{curve['steps'][-1]:.2g}"
             lines.append("| " + " | ".join(cells) + " |")
             system = ""
     return "\n".join(lines)
@@ -83,4 +74,4 @@ if __name__ == "__main__":
     stored = json.loads((HERE / "results.json").read_text())
     draw(stored)
     draw_dropped(stored)
-    print(table(stored))
+    (HERE / "results.md").write_text(table(stored) + "\n")

@@ -1,7 +1,6 @@
-"""Every learner against slots seen and wall time. Give the same command again to resume."""
+"""Every learner against the slots that it has seen. Give the same command again to resume."""
 
 import json
-import time
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from esjax.study import process
 from esjax.study.intervals import interval
 
 RESULTS = Path(__file__).with_name("results.json")
-SEEDS = 2  # one for each core here, so that the wall time is that of one run
+SEEDS = 2
 
 
 def system(means: Any, energy: float, buffer: int, battery: int) -> esjax.Env:
@@ -82,13 +81,14 @@ def scored(env: esjax.Env, policy: Any) -> dict[str, Any]:
 
 
 def learned(env: esjax.Env, learner: Any, steps: float) -> dict[str, Any]:
-    began = time.perf_counter()
     result = esjax.train(
         env, learner, jax.random.key(0), steps=steps, num_seeds=SEEDS, curve_points=8
     )
-    wall = time.perf_counter() - began
-    curve = {name: np.asarray(x).tolist() for name, x in result.curve._asdict().items()}
-    return scored(env, result.policy) | {"curve": curve, "wall": wall}
+    curve = {
+        name: np.asarray(x).tolist()
+        for name, x in (("steps", result.curve.steps), ("cost", result.curve.cost))
+    }
+    return scored(env, result.policy) | {"curve": curve}
 
 
 def best_max_weight(env: esjax.Env) -> dict[str, Any]:

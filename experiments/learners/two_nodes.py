@@ -8,10 +8,17 @@ import esjax
 from esjax.study import process
 
 SYSTEMS = [([mean, 1], 13, 14, 14) for mean in (0, 0.5, 1, 1.5, 2, 2.5)] + [([2, 1], 25, 30, 30)]
+LEARNERS = (
+    (esjax.ModelBased(), 1e4),
+    (esjax.QLearning(), 2e7),
+    (esjax.QLearning(num_envs=4096), 2e7),
+)
 
 process.configure()
-print("| Data means | Harvest | Buffers | Optimum | Lower bound | `model_based` | `q_learning` |")
-print("|---" * 7 + "|")
+print(
+    "| Data means | Harvest | Buffers | Optimum | Lower bound | `model_based` | `q_learning` | With 4096 environments |"
+)
+print("|---" * 8 + "|")
 for means, energy, *buffers in SYSTEMS:
     env = system(means, energy, *buffers)
     best = esjax.solve(env).cost
@@ -22,7 +29,7 @@ for means, energy, *buffers in SYSTEMS:
         f"{best:.4f}",
         f"{esjax.lower_bound(env, group_size=0) / best - 1:+.1%}",
     ]
-    for learner, steps in ((esjax.ModelBased(), 1e4), (esjax.QLearning(), 2e7)):
+    for learner, steps in LEARNERS:
         result = esjax.train(
             env, learner, jax.random.key(0), steps=steps, num_seeds=8, curve_points=0
         )

@@ -1,180 +1,188 @@
 """Draws the figures from a run of `run.py`, and measures the paper's claims."""
 
 import argparse
+import collections
 import csv
-import shutil
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
+from figures import (
+    FIGURES,
+    HERE,
+    VARIANTS,
+    Curve,
+    Curves,
+    curves,
+    published,
+    rows,
+    source_of,
+)
 from matplotlib.figure import Figure
-from run import FIGURES, HERE
+from scipy import special
 
-import esjax
-from esjax.study import scenario
+from esjax.study.intervals import interval
 
-
-class Curve(NamedTuple):
-    x: np.ndarray
-    y: np.ndarray
-    half: np.ndarray  # of the 95% interval
-
-
-Curves = dict[str, Curve]
-
-FLOORS = ("Optimum", "Lower bound")
-STYLES = {
-    "Greedy": "C0",
-    "Greedy by queue": "C9",
-    "Combined Nodes QL": "C1",
-    "QL epsilon-greedy": "C2",
-    "Q-UCB": "C3",
-    "QL, tuned settings": "C8",
-    "Cross Entropy": "C5",
-    "QL-SA epsilon-greedy": "C4",
-    "QL-SA-UCB": "C6",
-    "QL-SA epsilon-greedy (3 partitions)": "C2",
-    "QL-SA epsilon-greedy (4 partitions)": "C3",
-    "QL-SA epsilon-greedy (6 partitions)": "C4",
-}
 QL, UCB, SA, SA_UCB = "QL epsilon-greedy", "Q-UCB", "QL-SA epsilon-greedy", "QL-SA-UCB"
+GREEDY, BY_QUEUE, COMBINED = "Greedy", "Greedy by queue", "Combined Nodes QL"
+CE, OWN_CE, TUNED = "Cross Entropy", "Cross Entropy, our default", "QL, tuned settings"
+PARTS = [f"{SA} ({count} partitions)" for count in (3, 4, 6)]
+COLOURS = {GREEDY: "C9", BY_QUEUE: "C0", COMBINED: "C1", QL: "C2", UCB: "C3", TUNED: "C8"}
+COLOURS |= {CE: "C5", OWN_CE: "C8", SA: "C4", SA_UCB: "C6"} | dict(zip(PARTS, ("C2", "C3", "C4")))
 TWO, FOUR = ("3", "4a", "4b", "5", "10"), ("6", "7a", "7b")
 # The figures, the policy that is claimed to be cheaper, and the other.
 COMPARISONS = [
-    *((TWO, QL, other) for other in ("Greedy", "Greedy by queue", "Combined Nodes QL", "Optimum")),
+    *((TWO, QL, other) for other in (GREEDY, BY_QUEUE, COMBINED, "Optimum")),
     (TWO, UCB, QL),
     (TWO, UCB, "Optimum"),
-    (("4a",), "QL, tuned settings", "Optimum"),
-    *(
-        (FOUR, ours, other)
-        for ours in (SA, SA_UCB, "Cross Entropy")
-        for other in ("Greedy", "Greedy by queue", "Combined Nodes QL")
-    ),
+    (("4a",), TUNED, "Optimum"),
+    *((FOUR, *pair) for pair in itertools.product((SA, SA_UCB, CE), (GREEDY, BY_QUEUE, COMBINED))),
     (FOUR, SA_UCB, SA),
-    (("8",), f"{SA} (4 partitions)", f"{SA} (3 partitions)"),
-    (("8",), f"{SA} (6 partitions)", f"{SA} (4 partitions)"),
+    *((("8",), more, fewer) for fewer, more in itertools.pairwise(PARTS)),
     (("9b",), SA, QL),
-    (("7a",), SA, "Optimum"),
-    (("3",), QL, "Greedy"),
-    (("10",), QL, "Greedy"),
+    *((("7a",), name, "Optimum") for name in (SA, CE, OWN_CE)),
+    (("7a",), OWN_CE, CE),
+    *(((figure,), QL, BY_QUEUE) for figure in ("3", "10")),
 ]
+COLUMNS = "curve", "x", "y", "ci95", "by_seed"
 
 
-def rows(path: Path) -> list[dict[str, str]]:
-    return list(csv.DictReader(path.read_text().splitlines()))
-
-
-def grouped(points: list[tuple[str, Any, Any, Any]]) -> Curves:
-    names = dict.fromkeys(name for name, *_ in points)
-    return {n: Curve(*np.array([p[1:] for p in points if p[0] == n], float).T) for n in names}
-
-
-def ours(folder: Path, figure: str, metric: str = "cost") -> Curves:
-    """A metric over the size of the data buffer, with the exact optimum for a simulated one."""
-    source = scenario.read(HERE / f"figure_{figure}.toml")
+def collect(run: Path, table: Path) -> None:
+    """Puts the curves of a figure's result folders into its table, in place of older ones."""
+    source = source_of(run.name.split("_")[0], {})
     (key,), size = source["sweep"], source["system"]["data_buffer"]
-    points = []
-    for row in rows(folder / f"{figure}.csv"):
-        y, half = float(row[metric]), float(row[f"{metric}_ci95"] or 0)
-        if row["policy"] == "Optimum" and metric == "cost":
-            low, high = float(row["optimum_lower"]), float(row["optimum_upper"])
-            y, half = (low + high) / 2, (high - low) / 2
-        points.append((row["policy"], row[key], y / size, half / size))
-    return grouped(points)
+    new = []
+    for summary in run.glob("*/summary.csv"):
+        backlogs = collections.defaultdict(list)
+        for row in rows(summary.with_name("results.csv")):
+            backlogs[row[key]].append((float(row["queue"]) - float(row["sent"])) / size)
+        for row in rows(summary):
+            seeds = backlogs[row[key]]
+            y, half = interval(seeds)
+            if "optimum_lower" in row and "energy_weight" not in source["system"]:
+                low, high = (float(row[f"optimum_{end}"]) / size for end in ("lower", "upper"))
+                y, half = (low + high) / 2, (high - low) / 2
+            listed = " ".join(f"{x:.6g}" for x in seeds) * (len(seeds) > 1)
+            new.append((row["policy"], row[key], f"{y:.6g}", f"{half:.3g}", listed))
+    old = [[*x.values()] for x in rows(table) if x["curve"] not in {line[0] for line in new}]
+    order = [policy["name"] for policy in source["policy"]]
+    with table.open("w", newline="") as file:
+        lines = sorted(old + new, key=lambda line: order.index(line[0]))
+        csv.writer(file, lineterminator="\n").writerows([COLUMNS, *lines])
 
 
-def floor(folder: Path, figure: str, x: np.ndarray) -> Curves:
-    """For a figure with no optimum of its own: figure 7a's, or else the lower bound."""
-    if figure == "8" and (folder / "7a.csv").exists() and "Optimum" in ours(folder, "7a"):
-        return {"Optimum": ours(folder, "7a")["Optimum"]}
-    path = folder / f"{figure}_lower_bound.csv"
-    if not path.exists():
-        source = scenario.read(HERE / f"figure_{figure}.toml")
-        source |= {
-            "policy": [{"kind": "greedy"}],
-            "sweep": dict.fromkeys(source["sweep"], x.tolist()),
-        }
-        envs = [job.system.scoring for job in scenario.check(source, HERE).jobs]
-        lines = (f"{at:g},{esjax.lower_bound(e) / e.data_buffer:.6g}\n" for at, e in zip(x, envs))
-        path.write_text("x,normalized_cost\n" + "".join(lines))
-    return grouped([("Lower bound", *row.values(), 0) for row in rows(path)])
+def counterparts(figure: str, variant: str, found: Curves) -> Iterator[tuple[str, Curve, Curve]]:
+    """Each published curve, between our name and our curve. As plotted, greedy splits by queue."""
+    for name, theirs in published(figure).items():
+        own = BY_QUEUE if (name, variant) == (GREEDY, "plotted") else name
+        if own in found:
+            yield own, theirs, found[own]
 
 
-def published(figure: str) -> Curves:
-    listed = rows(HERE / "published.csv")
-    return grouped([(r["curve"], r["x"], r["y"], 0) for r in listed if r["figure"] == figure])
-
-
-def draw(figure: str, curves: Curves, path: Path) -> None:
-    picture = Figure((11.5, 3.7), dpi=90, layout="constrained")
-    both, alone = picture.subplots(1, 2)
-    for name, (x, y, half) in curves.items():
-        style = {"color": STYLES.get(name, "k"), "linewidth": 2 if name in FLOORS else 1.3}
-        for axes in (both, alone):
-            axes.plot(x, np.where(y > 0, y, np.nan), label=name * (axes is both) or None, **style)
+def draw(figure: str, variants: dict[str, Curves], path: Path) -> None:
+    picture, handles = Figure((11.5, 3.7), dpi=90, layout="constrained"), {}
+    panels = [(variant, "linear") for variant in variants] + [("stated", "log")]
+    for axes, (variant, scale) in zip(picture.subplots(1, len(panels)), panels):
+        for name, (x, y, half, _) in variants.get(variant, {}).items():
+            colour, line = COLOURS.get(name, "k"), "-" if len(x) > 3 else "D"
+            (handles[name],) = axes.plot(x, np.where(y > 0, y, np.nan), line, color=colour, lw=1.3)
             band = np.maximum(y - half, y / 3), y + half
-            axes.fill_between(x, *band, color=style["color"], alpha=0.15, linewidth=0)
-    for name, (x, y, _) in published(figure).items():
-        assert name in curves, f"figure {figure} has no counterpart of {name}"
-        both.plot(x, y, "o:", color=STYLES[name], fillstyle="none", markersize=4, linewidth=0.6)
-    both.plot([], [], "o:", color="gray", fillstyle="none", label="published (same colours)")
-    quantity = "queue / D" if figure == "9a" else "cost / D"
-    both.set(title=f"Figure {figure}: esjax (lines) and the paper (circles)", ylabel=quantity)
-    alone.set(title="esjax alone, on a log scale", yscale="log")
-    for axes in (both, alone):
-        axes.set_xlabel("mean arrivals at node 1")
+            axes.fill_between(x, *band, color=colour, alpha=0.15 * (len(x) > 3), linewidth=0)
+        style = {"fillstyle": "none", "markersize": 4, "linewidth": 0.6}
+        pairs = counterparts(figure, variant, variants[variant]) if scale == "linear" else ()
+        for name, theirs, _ in pairs:
+            axes.plot(theirs.x, theirs.y, "o:", color=COLOURS[name], **style)
+        title = f"Figure {figure} as {variant}" + ", on a log scale" * (scale == "log")
+        axes.set(yscale=scale, xlabel="mean arrivals at node 1")
+        axes.set_title(title, fontsize="medium")
         axes.grid(alpha=0.3)
-    picture.legend(loc="outside right upper", frameon=False, fontsize="small")
+    picture.axes[0].set_ylabel("backlog / D")
+    (handles["published (same colours)"],) = axes.plot([], [], "o:", color="gray", **style)
+    picture.legend(
+        handles.values(), handles, loc="outside right upper", frameon=False, fontsize="small"
+    )
     picture.savefig(path)
 
 
-def compare(label: str, pairs: list[tuple[Curve, Curve]]) -> str:
-    """At how many points the first is lower or higher, beyond the two intervals."""
-    first, second = (Curve(*np.hstack(curves)) for curves in zip(*pairs))
-    margin, ratios = np.hypot(first.half, second.half), first.y / second.y
-    lower, higher = np.sum(first.y < second.y - margin), np.sum(first.y > second.y + margin)
-    spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-    return f"| {label} | {lower} | {len(ratios) - lower - higher} | {higher} | {spread} |"
+def at_shared(first: Curve, second: Curve) -> tuple[Curve, Curve]:
+    """Both, at the points that both have."""
+    _, ours, theirs = np.intersect1d(first.x, second.x, return_indices=True)
+    return Curve(*(x[ours] for x in first)), Curve(*(x[theirs] for x in second))
 
 
-def claims(folder: Path) -> str:
-    found = {
-        figure: ours(folder, figure) for figure in FIGURES if (folder / f"{figure}.csv").exists()
-    }
-    lines = [
-        "| First, second (figures) | Lower | Tied | Higher | Median ratio (range) |",
-        "|---" * 5 + "|",
-    ]
+def compare(pairs: list[tuple[Curve, Curve]]) -> str:
+    """At how many points the first is lower, tied and higher, and its median ratio to the second.
+
+    Where both have the same seeds, which share their arrivals, the interval is of the differences.
+    """
+    signs, ratios = [], []
+    for first, second in itertools.starmap(at_shared, pairs):
+        gap, margin = first.y - second.y, np.hypot(first.half, second.half)
+        if (count := first.seeds.shape[1]) == second.seeds.shape[1] > 1:
+            gaps = first.seeds - second.seeds
+            gap, margin = (
+                gaps.mean(1),
+                special.stdtrit(count - 1, 0.975) * gaps.std(1, ddof=1) / count**0.5,
+            )
+        signs += list(np.sign(gap) * (np.abs(gap) > margin))
+        ratios += list(first.y / second.y)
+    counts = ", ".join(str(signs.count(sign)) for sign in (-1, 0, 1))
+    return f"{counts} ({np.median(ratios):.2f})" if pairs else ""
+
+
+def distance(first: Curve, second: Curve) -> float:
+    first, second = at_shared(first, second)
+    return np.abs(first.y - second.y).max()
+
+
+def claims(found: dict[str, dict[str, Curves]]) -> Iterator[list[str]]:
+    yield ["First, second (figures)", "As stated: lower, tied, higher (ratio)", "As plotted"]
     for figures, first, second in COMPARISONS:
-        pairs = [(found[x][first], found[x][second]) for x in figures if second in found.get(x, ())]
-        if pairs:
-            lines.append(compare(f"{first}, {second} ({', '.join(figures)})", pairs))
-    for name in (QL, "Optimum") if {"4a", "9a"} <= set(found) else ():
-        pair = ours(folder, "9a", "queue")[name], ours(folder, "4a", "queue")[name]
-        lines.append(compare(f"Queue of {name} with, without the energy weight (9a, 4a)", [pair]))
-    lines += ["", "| Figure | Largest difference from the published greedy curve |", "|---|---|"]
-    for figure in (figure for figure in found if figure != "8"):
-        curve = ours(folder, figure, "queue" if figure == "9a" else "cost")["Greedy"]
-        theirs = np.interp(curve.x, *published(figure)["Greedy"][:2])
-        lines.append(f"| {figure} | {np.abs(curve.y - theirs).max():.2f} |")
-    return "\n".join(lines) + "\n"
+        own = ([found[x].get(variant, {}) for x in figures] for variant in VARIANTS)
+        pairs = ([(x[first], x[second]) for x in each if {first, second} <= set(x)] for each in own)
+        yield [f"{first}, {second} ({', '.join(figures)})", *map(compare, pairs)]
+    for name in (QL, "Optimum"):
+        both = ([found[x].get(variant, {}).get(name) for x in ("9a", "4a")] for variant in VARIANTS)
+        label = f"{name} with, without the energy weight (9a, 4a)"
+        yield [label, *(compare([tuple(pair)] * all(pair)) for pair in both)]
+
+
+def distances(found: dict[str, dict[str, Curves]]) -> Iterator[list[str]]:
+    yield ["Figure", "Published curve", "Largest difference, as stated", "As plotted"]
+    for figure, variants in found.items():
+        for name, theirs in published(figure).items():
+            for own in (name, BY_QUEUE)[: 1 + (name == GREEDY)] + ("Optimum",) * (name == UCB):
+                each = (variants.get(variant, {}).get(own) for variant in VARIANTS)
+                label = name + f", against {own}" * (own != name)
+                yield [figure, label, *(f"{distance(theirs, x):.2f}" if x else "" for x in each)]
+
+
+def markdown(lines: Iterator[list[str]]) -> str:
+    head, *rest = lines
+    return "".join(f"| {' | '.join(line)} |\n" for line in (head, ["---"] * len(head), *rest))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", type=Path, help="the folder that run.py wrote")
-    parser.add_argument("--out", type=Path, help="for the tables and plots (default: the same)")
+    parser.add_argument(
+        "--out", type=Path, help=f"for tables and plots, such as {HERE.name}/standard"
+    )
     args = parser.parse_args()
-    out = args.out or args.results
+    out, found = args.out or args.results, {figure: {} for figure in FIGURES}
     out.mkdir(parents=True, exist_ok=True)
-    for summary in args.results.glob("*/summary.csv"):
-        shutil.copyfile(summary, out / f"{summary.parent.name}.csv")
-    for figure in (figure for figure in FIGURES if (out / f"{figure}.csv").exists()):
-        curves = ours(out, figure, "queue" if figure == "9a" else "cost")
-        if "Optimum" not in curves:
-            curves |= floor(out, figure, next(iter(curves.values())).x)
-        draw(figure, curves, out / f"{figure}.png")
-    (out / "comparisons.md").write_text(text := claims(out))
+    for figure, variant in itertools.product(FIGURES, VARIANTS):
+        run, table = args.results / f"{figure}_{variant}", out / f"{figure}_{variant}.csv"
+        if run.exists():
+            collect(run, table)
+        if table.exists():
+            found[figure][variant] = curves(rows(table))
+    for figure, variants in found.items():
+        if "stated" in variants:
+            draw(figure, variants, out / f"{figure}.png")
+    text = markdown(distances(found)) + "\n" + markdown(claims(found))
+    (out / "comparisons.md").write_text(text)
     print(text)
 
 

@@ -54,8 +54,10 @@ installed)
     pip wheel --quiet --no-deps --wheel-dir "$work" .
     wheel=$(echo "$work"/esjax-*.whl)
     for source in "file://$wheel" "git+file://$checkout@$(git rev-parse HEAD)"; do
-        add "esjax[plot] @ $source"
+        add "esjax[plot,traces] @ $source"
         run_outside "${source%%:*}"
+        (cd "$work" && esjax example size | sed 's/^\[size\]/&\npanels = 2/' > site.toml &&
+            esjax size site.toml --out "size-${source%%:*}" && test -s "size-${source%%:*}/policy.h")
         pip uninstall --quiet --yes esjax
     done
     ;;
