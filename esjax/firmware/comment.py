@@ -44,7 +44,7 @@ def comment(
     alike = collections.defaultdict(list)
     for digit in found:
         meaning = digit.meaning + ("" if is_table else inputs.as_mode(digit))
-        span = f"0 to {digit.count - 1}, " * bool(digit.count)
+        span = f"0 to {digit.size - 1}, " * bool(digit.size)
         alike[span + meaning if digit.is_seen else "not read: pass 0."].append(digit.name)
     entries |= {", ".join(names): meaning for meaning, names in alike.items()}
     lines = [f"An energy-sharing policy from esjax ({kind}). Its tables take {size} bytes."]
@@ -65,7 +65,7 @@ def _context(found: list[Digit], contexts: int) -> str:
         return _UNKNOWN if contexts > 1 else "not read: pass 0."
     if len(found) == 1:
         return f"the value of {found[0].name}, below."
-    listed = ", ".join(f"{digit.name} ({digit.count})" for digit in found)
+    listed = ", ".join(f"{digit.name} ({digit.size})" for digit in found)
     return (
         "the inputs below as the digits of one number. Start from 0, and for each in turn "
         f"multiply by its count and add its value: {listed}."

@@ -28,7 +28,7 @@ class Digit(NamedTuple):
     """One process or channel: a digit of `Env.context`."""
 
     name: str  # as an argument of the C function
-    count: int  # 0 if there are too many to number
+    size: int  # 0 if there are too many to number
     is_seen: bool
     meaning: str
     process: Process | None = None
@@ -64,7 +64,7 @@ def count_of(process: Process) -> int:
 
 def contexts(found: list[Digit]) -> int:
     """The values that these digits can take, or 0 if one number cannot hold them."""
-    count = math.prod(digit.count for digit in found)
+    count = math.prod(digit.size for digit in found)
     return count if count < 2**31 else 0
 
 
@@ -81,7 +81,7 @@ def decoding(source: Source, found: list[Digit]) -> list[str]:
     """Statements that take `context` apart."""
     lines = []
     for digit in reversed(found):
-        own, process = f"context % {digit.count}", digit.process
+        own, process = f"context % {digit.size}", digit.process
         if isinstance(process, AutoregressiveProcess) and process.width > 1:
             table = f"modes_from_{digit.nodes[0]}"
             source.table(table, np.frexp(process.memories)[1])
@@ -93,7 +93,7 @@ def decoding(source: Source, found: list[Digit]) -> list[str]:
             lines.append(f"slot.harvest = {own};")
         else:
             lines.append(f"{digit.name} = (uint8_t)({own});")
-        lines.append(f"context /= {digit.count};")
+        lines.append(f"context /= {digit.size};")
     return lines[:-1]
 
 
@@ -102,8 +102,8 @@ def as_mode(digit: Digit) -> str:
     process = digit.process
     if isinstance(process, AutoregressiveProcess):
         return " In `modes`, give the number of binary digits of each node's carry (0 for 0)."
-    if process is not None and process.num_modes < digit.count:
-        return f" In `modes`, give that * {process.num_modes} / {digit.count}, rounded down."
+    if process is not None and process.num_modes < digit.size:
+        return f" In `modes`, give that * {process.num_modes} / {digit.size}, rounded down."
     return ""
 
 

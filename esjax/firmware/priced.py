@@ -24,7 +24,10 @@ def priced(source: Source, policy: PricedPolicy, env: Env) -> Sight:
     if policy.max_weight >= 0:
         price, pull = float(env.energy_weight), float(policy.max_weight)
         return rules.by_queue_weight(source, env, success, price, pull, policy.in_turn)
-    table, tariff = np.asarray(policy.values, np.float64), Tariff(*np.float64(policy.tariffs).T)
+    table, tariff = (
+        np.asarray(policy.values, np.float64),
+        Tariff(*np.asarray(policy.tariffs, np.float64).T),
+    )
     modes = np.minimum(policy.modes, table.shape[1])
     states = np.minimum(env.link.states, table.shape[2])
     rules.add_allocator(source, env, "priced", policy.in_turn)

@@ -77,16 +77,18 @@ def greedy(source: Source, policy: Greedy, env: Env) -> Sight:
 
 def max_weight(source: Source, policy: MaxWeight, env: Env) -> Sight:
     """Adds MaxWeight."""
-    price = float(np.float32(policy.penalty) * np.float32(env.energy_weight))
+    price = float(
+        np.asarray(policy.penalty, np.float32) * np.asarray(env.energy_weight, np.float32)
+    )
     return by_queue_weight(
-        source, env, _success(env), price, float(np.float32(policy.battery_weight))
+        source, env, _success(env), price, float(np.asarray(policy.battery_weight, np.float32))
     )
 
 
 def mean_harvest(source: Source, policy: MeanHarvest, env: Env) -> Sight:
     """Adds the rule that spends the mean harvest."""
     sight = by_queue_weight(source, env, _success(env), 0, 0)
-    whole, part = divmod(float(np.float32(policy.budget)), 1)
+    whole, part = divmod(float(np.asarray(policy.budget, np.float32)), 1)
     source.define(budget=whole, budget_part=np.ceil(part * 2**24), needs_random=part > 0)
     return sight
 

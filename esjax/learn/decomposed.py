@@ -27,7 +27,7 @@ _SPREAD = Tariff(0.8, 0.6, 0.4, 0.5, 0.7, 0.7)
 _BY_CONTEXT = 0.5  # of that spread, for the weights of the harvest's features
 _RESHAPING = 0.2
 _SETTLING = 20  # updates, after which steps shrink
-_RULES = np.float32([0, 0.3, 1, 2, 3, 5, 10])  # MaxWeight's battery weights
+_RULES = np.asarray([0, 0.3, 1, 2, 3, 5, 10], np.float32)  # MaxWeight's battery weights
 _NODE_SLOTS, _HORIZONS = 96_000, (2000, 24_000)
 
 
@@ -90,15 +90,17 @@ class Decomposed(Learner):
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
         (run_key, key), outlook = jax.random.split(key), Outlook.blank(env)
-        shares = np.float32([1, _BY_CONTEXT, _BY_CONTEXT])[: outlook.features.shape[1]]
+        shares = np.asarray([1, _BY_CONTEXT, _BY_CONTEXT], np.float32)[: outlook.features.shape[1]]
         return DecomposedState(
             runner=Runner.start(env, 0, run_key),
             record=Record.empty(env),
             counts=Counts.zeros(env),
             plans=Plans.zeros(env),
             outlook=outlook,
-            mean=jnp.zeros((len(shares), len(_START)), jnp.float32).at[0].set(np.float32(_START)),
-            spread=jnp.diag(np.outer(shares, np.float32(_SPREAD)).ravel()),
+            mean=jnp.zeros((len(shares), len(_START)), jnp.float32)
+            .at[0]
+            .set(np.asarray(_START, np.float32)),
+            spread=jnp.diag(np.outer(shares, np.asarray(_SPREAD, np.float32)).ravel()),
             excess=jnp.full(len(_RULES), -1e-30, jnp.float32),  # until there is a plan
             updates=jnp.int32(0),
             key=raw_key(key),
@@ -125,7 +127,8 @@ class Decomposed(Learner):
         def slot(runner: Runner, given: tuple[Env, PricedPolicy], _: Array) -> Any:
             env, policy = given
             after, _, info = runner.step(env, policy.act)
-            info = info._replace(feasible=None, outage=None)
+            flags: Any = {"feasible": None, "outage": None}  # `recorded` takes numbers alone
+            info = info._replace(**flags)
             return after, (modes(env, runner.state), runner.state.queues, info)
 
         lane = jax.tree.map(lambda x: x[..., None], state.runner)
@@ -190,7 +193,7 @@ def _plan(env: Env, state: DecomposedState) -> DecomposedState:
     )
 
 
-def _common(state: DecomposedState) -> dict[str, Array]:
+def _common(state: DecomposedState) -> dict[str, Any]:
     """The fields that all candidates share."""
     return {
         "values": state.plans.values,

@@ -110,7 +110,9 @@ def price_scales(env: Env, counts: Counts) -> Array:
     link, seen = env.link, counts.arrivals.sum((1, 2))
     rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
     yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
-    best = np.float32([max(yields[link.kinds_of(i)].max(), 1e-9) for i in range(env.num_nodes)])
+    best = np.asarray(
+        [max(yields[link.kinds_of(i)].max(), 1e-9) for i in range(env.num_nodes)], np.float32
+    )
     backlog_weight, drop_weight = problem.node_weights(env, jnp)
     waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
     scales = (backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit) * best
@@ -131,7 +133,7 @@ def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
         levels, bits, buffer, weights = own
         law = _law(seen)
         means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
-        source = problem.data_source(law, means, *weights[:, None], jnp)
+        source = problem.data_source(law, means, weights[:1], weights[1:], jnp)
         kernel = source.kernel.reshape(modes, size, modes, size)
         cost = source.cost.reshape(modes, 1, size, 1)
         # All nodes have the axis of the largest buffer. Past its own, a node drops the rest.
@@ -179,7 +181,8 @@ def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
     weights = problem.node_weights(env, jnp).T
     own = link.levels[kinds], link.level_bits[kinds].astype(np.float32), link.buffers, weights
     given = counts.arrivals, counts.transitions, counts.success, own, plans.before
-    return Plans(*jax.vmap(node)(*given), grid)
+    before, values = jax.vmap(node)(*given)
+    return Plans(before, values, grid)
 
 
 def _law(counts: Array) -> Array:

@@ -82,7 +82,7 @@ class PricedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         nodes, modes, states, queues, prices = self.values.shape
-        context = harvest_context(env, state) if len(self.tariffs) > 1 else 0
+        context = harvest_context(env, state) if len(self.tariffs) > 1 else jnp.int32(0)
         tariff = Tariff(*(lookup(column, context) for column in self.tariffs.T))
         fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
         level = tariff.level + tariff.level_slope * fill

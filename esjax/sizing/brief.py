@@ -35,7 +35,7 @@ class Brief(NamedTuple):
     system: dict[str, Any]  # its table, with no weights and nothing held out
     sunlight: np.ndarray  # (slots,) the harvest of a panel of one watt
     panels: tuple[float, ...]  # watts: the ends of a range, or parts
-    count: int  # the panels to try in a range, or 0 for parts
+    tries: int  # the panels to try in a range, or 0 for parts
     batteries: np.ndarray  # those that may be chosen, from the least
     limits: np.ndarray  # (measures,) infinite where there is none
     prices: tuple[float, float] | None  # of a watt and of a joule
@@ -63,8 +63,12 @@ class Brief(NamedTuple):
 
     def harvest(self, panel: float) -> Replay:
         """That of a panel."""
-        amounts = np.float32(panel * self.sunlight)[:, None]
-        return dataclasses.replace(self.env.processes[-1], amounts=amounts)  # type: ignore[call-arg,return-value]
+        return self.replay(panel * self.sunlight)
+
+    def replay(self, amounts: Any) -> Replay:
+        """The harvest with other amounts."""
+        amounts = np.asarray(amounts, np.float32)[:, None]
+        return dataclasses.replace(_harvest(self.env), amounts=amounts)
 
 
 def check(source: dict[str, Any], folder: Path) -> Brief:
@@ -90,13 +94,14 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
         tables = {key: source[key] for key in ("run", "format") if key in source}
         return scenario.check(tables | {"system": table, "policy": {"kind": "greedy"}}, folder)
 
-    unit, notes = physical.energy_unit(system), []
+    notes: list[str] = []
+    unit = physical.energy_unit(system)
     batteries = _batteries(joules, unit, notes)
     checked = built(f"{batteries[-1] * unit:.12g} J")._replace(source=source)
     env = checked.jobs[0].system.scoring
     with checks.inside("system"):
         Decomposed().check(env)
-    sunlight = np.float64(env.processes[-1].amounts)[:, 0] / _PROBE  # type: ignore[attr-defined,index]
+    sunlight = np.asarray(_harvest(env).amounts, np.float64)[:, 0] / _PROBE
     if not sunlight.any():
         raise InputError("system.energy.file: has no sunlight at all; see `esjax trace`")
     panels = _countable(panels, (MAX_UNITS - 3) / sunlight.max(), unit, notes)
@@ -105,6 +110,12 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
     limits = _limits(size, env.num_nodes, slot)
     count *= len(panels) == 2 and len(_listed(size["panel"])) == 2
     return Brief(checked, system, sunlight, panels, count, batteries, limits, prices, notes)
+
+
+def _harvest(env: Env) -> Replay:
+    harvest = env.processes[-1]
+    assert isinstance(harvest, Replay)
+    return harvest
 
 
 def _listed(value: Any) -> list[Any]:
@@ -191,7 +202,7 @@ def _limits(size: dict[str, Any], nodes: int, slot: float) -> np.ndarray:
 
     if "loss" not in size and "delay" not in size:
         raise InputError('size.loss: is missing; give a target, such as "1 %", or a delay')
-    found = {}
+    found: dict[Measure, float] = {}
     for name, read in (("loss", share), ("delay", wait), ("outage", share)):
         if isinstance(given := size.get(name), list) and name != "outage":
             if len(given) != nodes:

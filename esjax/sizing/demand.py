@@ -59,7 +59,7 @@ def _means(process: Any) -> list[float]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _count(env: Env, key: Array, slots: int) -> tuple[Counts, Array]:
-    def slot(runner: Runner, _: None) -> Any:
+    def slot(runner: Runner, _: Any) -> Any:
         after, _, info = runner.step(env, lambda _, state, words: jnp.zeros_like(state.queues))
         return after, (node_modes(env, runner.state), env.channel(runner.state), info)
 

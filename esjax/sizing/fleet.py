@@ -137,8 +137,8 @@ def _group(item: tuple[Runner, Any], common: Any) -> tuple[Runner, Stretch]:
     start = runners, jax.tree.map(jnp.float32, zeros), (charge, charge)
     runners, sums, ends = lax.fori_loop(jnp.int32(0), -(-slots // BLOCK), block, start)
     outages = jnp.zeros_like(charge) if sums.outage is None else sums.outage
-    rows = sums.queue.T, sums.arrived.T, sums.dropped.T
-    return runners, Stretch(*rows, outages, *ends, runners.state.energy)
+    rows, (low, high) = (sums.queue.T, sums.arrived.T, sums.dropped.T), ends
+    return runners, Stretch(*rows, outages, low, high, runners.state.energy)
 
 
 def _slot(carry: Any, given: Any, _: Array) -> Any:

@@ -38,10 +38,11 @@ class Pricing(NamedTuple):
     @classmethod
     def of(cls, brief: Brief, demand: Demand, weights: Any) -> "Pricing":
         """Plans for these backlog and drop weights."""
-        backlog, drop = np.float32(weights)
+        backlog, drop = np.asarray(weights, np.float32)
         env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
         load = demand.energy.sum() + float(env.battery.idle_energy)
-        return cls(*jax.device_get(_plan(env, demand.counts)), np.float32(load * _rhythm(brief)))
+        own, success, top = jax.device_get(_plan(env, demand.counts))
+        return cls(own, success, top, (load * _rhythm(brief)).astype(np.float32))
 
     def tariff(self, shape: Shape, capacity: Any) -> tuple[Tariff, Any]:
         """The tariff at a rhythm of 0, and what its level gains for each unit of the rhythm."""
@@ -53,9 +54,10 @@ class Pricing(NamedTuple):
 
     def policy(self, env: Env, tariffs: Any, capacity: Any, max_weight: Any) -> PricedPolicy:
         """The policy with these tariffs, (contexts, 6)."""
-        tables = self.plans.values, self.success, self.plans.grid
-        own = tariffs, capacity, max_weight, priced.mode_counts(env)
-        return PricedPolicy(System.of(env), *tables, *own, in_turn=True)
+        values, grid, modes = self.plans.values, self.plans.grid, priced.mode_counts(env)
+        return PricedPolicy(
+            System.of(env), values, self.success, grid, tariffs, capacity, max_weight, modes, True
+        )
 
     def whole_policy(
         self, env: Env, shape: Shape, capacity: float, is_simple: bool

@@ -1,9 +1,8 @@
 """The least battery for each panel."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -71,7 +70,7 @@ class Search:
 
     def panels(self) -> list[float]:
         """Those worth trying, closest where the frontier is steepest. The largest always is."""
-        given, count = self.brief.panels, self.brief.count
+        given, count = self.brief.panels, self.brief.tries
         least = self.balance.least_panel(given[0], given[-1]) or given[-1]
         if not count:
             return sorted({x for x in given if x >= least / 1.02})
@@ -104,12 +103,11 @@ class Search:
 
     def hindsight(self, design: Design) -> Design:
         """The design again, under a policy that was tuned from nothing on half of the weeks."""
-        keys, harvest = (
+        keys, whole = (
             jax.random.split(jax.random.fold_in(self.key, 0)),
             self.brief.harvest(design.panel),
         )
-        half = split(Trace(harvest.amounts[:, 0], harvest.period))[0].amounts
-        harvest = dataclasses.replace(harvest, amounts=np.float32(half)[:, None])  # type: ignore[index]
+        harvest = self.brief.replay(split(Trace(whole.amounts[:, 0], whole.period))[0].amounts)
         tuned = self._tune_anew(harvest, self.balance.least_battery(design.panel) or 1, keys[0])
         return self._least(design._replace(tuned=tuned), keys[1])
 
@@ -132,8 +130,12 @@ class Search:
     def _rank(self, design: Design) -> tuple[float, int]:
         return 0 if design.passes else self._ratios(design).max(), design.battery
 
-    def _tune(self, harvest: Process, start: Tuned, key: Array, *effort: Any) -> Tuned:
-        return tuning.tune(self.brief, self.demand, harvest, start, key, *effort, self.report)
+    def _tune(
+        self, harvest: Process, start: Tuned, key: Array, rounds: int, boldness: float
+    ) -> Tuned:
+        return tuning.tune(
+            self.brief, self.demand, harvest, start, key, rounds, boldness, self.report
+        )
 
     def _tune_anew(self, harvest: Process, bound: int, key: Array) -> Tuned:
         start = Tuned.first(self.brief, min(1.2 * bound, self.brief.batteries[-1]))

@@ -95,8 +95,11 @@ def _tuned(stored: dict[str, Any]) -> Tuned:
 
 
 def _design(stored: dict[str, Any]) -> Design:
-    arrays = {name: np.array(stored[name]) for name in ("values", "halves", "years")}
-    return Design(**stored | arrays | {"tuned": _tuned(stored["tuned"])})
+    arrays: dict[str, Any] = {
+        name: np.array(stored[name]) for name in ("values", "halves", "years")
+    }
+    arrays["tuned"] = _tuned(stored["tuned"])
+    return Design(**stored | arrays)
 
 
 def _draw(folder: Folder, finder: Search, findings: Findings) -> None:

@@ -103,7 +103,7 @@ def tune(
         costs = worths @ (tally.tops / np.maximum(tally.bottoms, 1))[worst]
         move = np.zeros(len(spread))
         if (excess := (costs - costs[runs])[first:]).any():
-            move, spread = map(np.float64, _adapt(*map(np.float32, (spread, noise, excess))))
+            move, spread = map(np.asarray, _adapt(*map(np.float32, (spread, noise, excess))))
 
         last, errors = errors, _errors(present.ratios(brief.limits, _MARGIN), brief.limits, worths)
         growth = np.select([errors * last > 0, errors * last < 0], [1.3, 0.5], 1)

@@ -161,7 +161,8 @@ def _convert_battery(table: Table, scale: Scale) -> None:
     given, first = table.get("energy_buffer"), table.get("initial_energy")
     _change("system", table, "energy_buffer", scale.energy)
     _change("system", table, "idle_energy", scale.power)
-    size, idle = table.get("energy_buffer"), table.get("idle_energy")
+    size: Any = table.get("energy_buffer")
+    idle: Any = table.get("idle_energy")
     if scale.unit and isinstance(given, str):
         if size < 1:
             wanted = f"at least one unit of energy, {show(scale.unit, 'J')}"

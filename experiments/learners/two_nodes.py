@@ -16,7 +16,7 @@ LEARNERS = (
 
 process.configure()
 print(
-    "| Data means | Harvest | Buffers | Optimum | Lower bound | `model_based` | `q_learning` | With 4096 environments |"
+    "| Means | Harvest | Buffers | Optimum | Bound | Model-based | Q-learning | 4096 at once |"
 )
 print("|---" * 8 + "|")
 for means, energy, *buffers in SYSTEMS:
