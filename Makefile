@@ -4,13 +4,16 @@ VENV ?= .venv
 COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 
-.PHONY: run test lint strict oldest colab installed notebook agent pictures
+.PHONY: run test slow lint strict oldest colab installed notebook agent pictures
 
 run: $(VENV)/.run
 	$(BIN)/esjax run
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+slow: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -4,8 +4,11 @@ import hypothesis
 import jax
 import pytest
 
-# Most of the suite's time goes to compiling, and this setting nearly halves it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Most of the suite's time goes to compiling, and these settings halve it.
+_FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):
+    _FLAGS += " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 # Three devices, so that most batches do not divide evenly.
 jax.config.update("jax_num_cpu_devices", 3)
 hypothesis.settings.register_profile(

@@ -64,6 +64,7 @@ def test_knowing_the_channel():
     assert found["seeing"] < 0.8 * found["blind"]
 
 
+@pytest.mark.slow
 def test_evosax_beats_greedy():
     pytest.importorskip("evosax")
     found = example("evolve_with_evosax")

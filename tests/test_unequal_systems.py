@@ -61,6 +61,7 @@ def test_a_stack_over_the_new_leaves_gives_greedys_exact_costs():
 @pytest.mark.parametrize(
     ("learner", "steps"), [(esjax.QLearning(), 3e6), (esjax.ModelBased(), 30_000)]
 )
+@pytest.mark.slow
 def test_learners_near_the_optimum_without_reading_the_chances(learner, steps):
     hidden = dataclasses.replace(ENV.channels, success=jnp.nan * ENV.channels.success)
     env = dataclasses.replace(ENV, channels=hidden)
@@ -69,7 +70,14 @@ def test_learners_near_the_optimum_without_reading_the_chances(learner, steps):
 
 
 @pytest.mark.parametrize(
-    "method", [esjax.Greedy(), esjax.MaxWeight(), esjax.CrossEntropy(), esjax.ActorCritic()]
+    "method",
+    [
+        esjax.Greedy(),
+        esjax.MaxWeight(),
+        esjax.CrossEntropy(),
+        esjax.ActorCritic(),
+        esjax.Decomposed(),
+    ],
 )
 def test_no_array_grows_with_the_battery(method):
     def program(env):

@@ -55,7 +55,7 @@ def trial(
     words = max(min(policy.num_words(env), max(_MOST_WORDS, env.num_nodes)), 1)
     keys = fold_each(as_key(np.zeros(2, np.uint32)), np.arange(runs, dtype=np.uint32))
     with compiled(export_c(policy, "p", env=env).text, runs, words, flags) as decide:
-        step = jax.jit(functools.partial(_step, env, policy.prepared(), words))
+        step = jax.jit(functools.partial(_step, env, policy, words))
         runners, rows = jax.jit(functools.partial(_start, env, policy, words))(keys)
         totals = np.zeros(4)
         for slot in range(warmup + steps):

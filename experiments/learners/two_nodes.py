@@ -15,9 +15,7 @@ LEARNERS = (
 )
 
 process.configure()
-print(
-    "| Means | Harvest | Buffers | Optimum | Bound | Model-based | Q-learning | 4096 at once |"
-)
+print("| Means | Harvest | Buffers | Optimum | Bound | Model-based | Q-learning | 4096 at once |")
 print("|---" * 8 + "|")
 for means, energy, *buffers in SYSTEMS:
     env = system(means, energy, *buffers)

@@ -213,6 +213,7 @@ def test_a_slow_harvest_chain_converges_between_its_two_regimes():
     assert best.cost == pytest.approx(np.mean(apart), rel=0.005)
 
 
+@pytest.mark.slow
 def test_bounds_that_rounding_blurs_do_not_count_as_converged():
     sizes = {"data_buffer": 10, "energy_buffer": 14}
     env = esjax.make_env(data=esjax.Constant(2), energy=esjax.Poisson(13), **sizes)

@@ -43,6 +43,7 @@ def test_unknown_energy_is_taken_to_send_as_much_as_it_might():
     assert estimate(tested, passed).mean.tolist() == [0, 0, 1.5, 1.5, 3]
 
 
+@pytest.mark.slow
 def test_actor_critic_beats_max_weight_on_many_nodes():
     env = poisson(np.linspace(0.4, 1.9, 10), 33, 20, 60)
     metrics = scored(env, trained(env, esjax.ActorCritic(), 500_000).policy)
@@ -50,6 +51,7 @@ def test_actor_critic_beats_max_weight_on_many_nodes():
     assert not metrics.infeasible.any()
 
 
+@pytest.mark.slow
 def test_tuned_limits_beat_equal_ones_in_a_table_of_the_same_size():
     result = trained(poisson(), esjax.ThresholdTuning(partitions=3), 1e7)
     assert result.history.best_cost[0, -1] < 0.8 * result.history.cost[0, 0]

@@ -59,6 +59,7 @@ def trained(env, learner, steps, **options):
 
 
 @pytest.mark.parametrize("name", ["day_night", "bursts", "stochastic"])
+@pytest.mark.slow
 def test_the_default_is_within_ten_percent(name):
     env, optimum = scenario_system(name)
     policy = trained(env, esjax.CrossEntropy(), 3e7).policy

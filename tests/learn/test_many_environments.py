@@ -48,6 +48,7 @@ def test_every_seed_is_within_three_percent():
         (esjax.AggregatedQLearning, {"partitions": 3}),
     ],
 )
+@pytest.mark.slow
 def test_each_learner_does_as_well_as_with_one_environment(make, options):
     env = markov(drop_weight=1.0)
     policies = (trained(env, make(num_envs=n, **options), 5e6).policy for n in (1, 100))

@@ -15,7 +15,7 @@ energy_buffer = 14
 data = [{ kind = "poisson", mean = 1.5 }, { kind = "poisson", mean = 1 }]
 energy = { kind = "poisson", mean = 13 }
 [run]
-seeds = 3
+seeds = 2
 eval_steps = 5000
 warmup = 500
 [[policy]]

@@ -46,12 +46,12 @@ def test_a_quantity(text, dimension, expected):
 def test_a_system_in_slots_and_units(tmp_path):
     found = checked(tmp_path)
     env = found.jobs[0].system.scoring
-    assert (found.scales[0].unit, env.energy_buffer) == (0.005, 5_328_000)
-    assert [x.tolist() for x in env.link.menus] == [[0, 7, 14, 21, 28], [0, 80, 160]]
-    assert env.battery.idle_energy == pytest.approx(2.4)
+    assert (found.scales[0].unit, env.energy_buffer) == (0.0175, 1_522_285)  # 2 and 22.9 units
+    assert [x.tolist() for x in env.link.menus] == [[0, 2, 4, 6, 8], [0, 23, 46]]
+    assert env.battery.idle_energy == pytest.approx(12 / 17.5)
     assert env.battery.leakage == pytest.approx(0.03 * 600 / (365.25 / 12 * 86_400), rel=0.02)
-    assert [x.mean() for x in env.processes] == pytest.approx([1 + 4 / 144, 120])
-    assert any("chose 5 mJ" in note for note in found.notes)
+    assert [x.mean() for x in env.processes] == pytest.approx([1 + 4 / 144, 600 / 17.5])
+    assert any("chose 17.5 mJ" in note for note in found.notes)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_sunlight_is_converted_from_the_unit_that_its_file_shows(
     (tmp_path / "sun.csv").write_text(f"time,{heading}\n{''.join(rows)}")
     energy = {"kind": "trace", "file": "sun.csv", "panel": "50 mW", "efficiency": 0.8}
     env = checked(tmp_path, energy=energy | setting).jobs[0].system.scoring
-    np.testing.assert_allclose(env.processes[-1].mean() * 0.005, 0.5 * 0.05 * 0.8 * 600, 1e-5)
+    np.testing.assert_allclose(env.processes[-1].mean() * 0.0175, 0.5 * 0.05 * 0.8 * 600, 1e-5)
     if setting:
         with pytest.raises(esjax.InputError, match="system.energy.unit"):
             checked(tmp_path, energy=energy)
