@@ -77,12 +77,14 @@ def gaps(env: esjax.Env, method: str, least: float) -> list[float]:
 
 
 def table(results: dict[str, Any]) -> str:
-    def cell(found: list[float]) -> str:
+    def cell(found: list[float] | None) -> str:
+        if found is None:
+            return "not run"
         return f"{np.mean(found):z.{int(np.mean(found) < 20)}f}" if found else "refuses"
 
     names = (f"`{name}`".replace("_q_learning", "") + "†" * (name in BASELINES) for name in METHODS)
     lines = [["System", *names], ["---"] * (len(METHODS) + 1)]
-    lines += [[name, *(cell(results[name][x]) for x in METHODS)] for name in SYSTEMS]
+    lines += [[name, *(cell(results[name].get(x)) for x in METHODS)] for name in SYSTEMS]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
