@@ -18,7 +18,7 @@ from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
 from esjax.firmware.header import header_of
 from esjax.policies.storage import atomic, load_policy
-from esjax.sizing import brief, report
+from esjax.sizing import brief, deliverables, report
 from esjax.sizing import study as sizing
 from esjax.study import exporting, process, scenario, study, tables
 from esjax.traces import meaning, picture, reading
@@ -133,6 +133,8 @@ def _size(args: argparse.Namespace) -> int:
     source = scenario.read(args.scenario)
     process.configure_alone(args.devices)
     out = args.out or Path("results", args.scenario.stem)
+    if (out / deliverables.SCENARIO).resolve() == args.scenario.resolve():
+        raise InputError(f"--out: {args.scenario} would be written over; choose another folder")
     checked = brief.check(source, args.scenario.parent)
     with _long_work([]) as progress:
         findings = sizing.run(checked, out, progress, args.overwrite)
@@ -193,7 +195,10 @@ def _export(args: argparse.Namespace) -> None:
     policy, origin = load_policy(args.policy), exporting.Origin.of(args.policy)
     if args.out and args.out.resolve() == args.policy.resolve():
         raise InputError(f"--out: {args.out} is the policy itself; choose another file")
-    env, scale = exporting.system_for(policy, origin, args.scenario, args.point)
+    design = args.policy.with_name(deliverables.SCENARIO)
+    is_sized = args.policy.name == deliverables.POLICY and design.exists()
+    path = args.scenario or (design if is_sized else None)
+    env, scale = exporting.system_for(policy, origin, path, args.point)
     header = header_of(policy, args.name or "esjax_policy", env, exporting.units(scale))
     if args.out:
         with atomic(args.out) as file:

@@ -32,7 +32,7 @@ class Brief(NamedTuple):
     """A checked sizing problem. Energies are in the system's units, and times in slots."""
 
     scenario: Scenario  # of the system with its largest battery
-    system: dict[str, Any]  # its table, with no weights and nothing held out
+    system: dict[str, Any]  # its table, with no weights, no first charge and nothing held out
     sunlight: np.ndarray  # (slots,) the harvest of a panel of one watt
     panels: tuple[float, ...]  # watts: the ends of a range, or parts
     tries: int  # the panels to try in a range, or 0 for parts
@@ -90,20 +90,23 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
 
     def built(battery: str) -> Scenario:
         table = physical.resized(system, _PROBE) | {"energy_buffer": battery}
-        table.pop("initial_energy", None)
         tables = {key: source[key] for key in ("run", "format") if key in source}
         return scenario.check(tables | {"system": table, "policy": {"kind": "greedy"}}, folder)
 
     notes: list[str] = []
     unit = physical.energy_unit(system)
     batteries = _batteries(joules, unit, notes)
-    checked = built(f"{batteries[-1] * unit:.12g} J")._replace(source=source)
+    checked = built(f"{batteries[-1] * unit:.12g} J")
+    # Without its policies, so that a result folder of `esjax run` is not taken for this one's.
+    checked = checked._replace(source={key: x for key, x in source.items() if key != "policy"})
     env = checked.jobs[0].system.scoring
     with checks.inside("system"):
         Decomposed().check(env)
     sunlight = np.asarray(_harvest(env).amounts, np.float64)[:, 0] / _PROBE
     if not sunlight.any():
         raise InputError("system.energy.file: has no sunlight at all; see `esjax trace`")
+    if env.record > len(sunlight):
+        raise InputError("system.data: has a longer trace than the sunlight's; cut it to that length")
     panels = _countable(panels, (MAX_UNITS - 3) / sunlight.max(), unit, notes)
     if given := [key for key in _WEIGHTS if key in source["system"]]:
         notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
@@ -136,7 +139,7 @@ def _unweighted(given: Any) -> dict[str, Any]:
         if isinstance(entry, dict) and str(entry.get("kind")).lower() == "trace":
             entry.pop("modes", None)
             entry["holdout"] = False
-    return {key: value for key, value in system.items() if key not in _WEIGHTS}
+    return {key: value for key, value in system.items() if key not in (*_WEIGHTS, "initial_energy")}
 
 
 def _choices(key: str, given: Any, dimension: Dimension, example: str) -> tuple[float, ...]:

@@ -44,20 +44,13 @@ def energy_unit(system: Table) -> float:
 
 
 def resized(system: Table, panel: float | None = None, battery: float | None = None) -> Table:
-    """The table with a panel of so many watts and a battery of so many joules.
-
-    Its unit of energy stays the same. A first charge that no longer fits fills the battery.
-    """
+    """The table with a panel of so many watts and a battery of so many joules."""
     table = copy.deepcopy(system)
     if panel is not None:
         energy = kinds.table("system.energy", table.get("energy"))
         table["energy"] = energy | {"panel": f"{panel:.12g} W"}
     if battery is not None:
         table["energy_buffer"] = f"{battery:.12g} J"
-        if isinstance(first := table.get("initial_energy"), str):
-            size, dimension = quantities.parse_any("system.initial_energy", first, (ENERGY, SHARE))
-            if dimension is ENERGY and size > battery:
-                table["initial_energy"] = "100 %"
     return table
 
 
