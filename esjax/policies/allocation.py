@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from esjax.policies import knapsack
 _WRITTEN_LEVELS = 16  # with more, they are an axis of an array, or compiling takes minutes
 _TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
 _HALVINGS = 12  # of a range of prices that spans a factor of 2^20
-_CROWD, _CROWD_HALVINGS = 32, 8  # above so many nodes, one purchase more or less changes little
+_ROUGH_HALVINGS = 8
 
 
 def allocate(
@@ -28,14 +28,15 @@ def allocate(
     backlog_cost: Callable[[Any, Array], Array],
     own: tuple[Array, ...],
     spending_cost: Callable[[Array], Array],
-    in_turn: bool = False,
+    method: Literal["best", "rough", "in_turn"] = "best",
 ) -> Array:
     """The action with the least `sum of backlog_cost(own, backlog) + spending_cost(total)`.
 
     It spends at most `budget`. `own` holds rows, of which `backlog_cost` gets a node's entries.
     A small case is solved exactly. Otherwise energy goes to the purchases of the highest marginal
-    gain, which takes `spending_cost` to be convex. With `in_turn`, each node just buys what pays
-    after those before it, which is several times faster, and as good on a large battery.
+    gain, which takes `spending_cost` to be convex. Two faster methods suit a policy that can keep
+    what is left: "rough" may miss a purchase at the margin, and with "in_turn" each node just buys
+    what pays after those before it.
     """
     link, nodes, kinds = env.link, env.num_nodes, env.kinds(state)
 
@@ -54,7 +55,7 @@ def allocate(
         return mean - cost(0)
 
     menus = tuple(tuple(menu.tolist()) for menu in link.menus)
-    if not in_turn and knapsack.is_small(menus, env.energy_buffer):
+    if method == "best" and knapsack.is_small(menus, env.energy_buffer):
 
         def bits_for(node: int, amount: int) -> np.ndarray:
             return link.mean_bits[link.kinds_of(node), amount]
@@ -81,7 +82,7 @@ def allocate(
         levels = entry(link.levels, kinds).T.reshape(link.levels.shape[1], -1)
         costs = kernels.once(option(link.level_bits, kinds, state.queues, *own))
 
-    if in_turn:
+    if method == "in_turn":
         return _in_turn(
             link.nodes, levels, costs, lambda x: jnp.where(x <= budget, spending_cost(x), jnp.inf)
         )
@@ -113,8 +114,9 @@ def allocate(
         pays = gains.max() + price * extra > spending_cost(spent + extra) - spending_cost(spent)
         return units + more * pays, None
 
-    if nodes > _CROWD:
-        return _by_marginal_gain(levels, costs, budget, is_within, _CROWD_HALVINGS)
+    if method == "rough":
+        first = last_price(jnp.int32(0))
+        return _by_marginal_gain(levels, costs, budget, is_within, _ROUGH_HALVINGS, first)
     units = _by_marginal_gain(levels, costs, budget, is_within, _HALVINGS)
     return loops.scan(top_up, units, places(_TOP_UPS))[0]
 
@@ -149,6 +151,7 @@ def _by_marginal_gain(
     budget: Array,
     is_within: Callable[[Array, Array], Array],
     halvings: int,
+    lowest: Any = 0.0,
 ) -> Array:
     """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
 
@@ -166,7 +169,7 @@ def _by_marginal_gain(
 
     gains = _sum(_each_level(lambda _, cost: jnp.maximum(-cost, 0), levels, costs))
     top = gains.max() + 1e-9
-    low, high = loops.scan(halve, (top * 2.0**-20, top), places(halvings))[0]
+    low, high = loops.scan(halve, (jnp.clip(lowest, top * 2.0**-20, top), top), places(halvings))[0]
     sure, wanted = demand(high), demand(low)
     spent = sure.sum(dtype=jnp.int32) + jnp.cumsum(wanted - sure, dtype=jnp.int32)
     return jnp.where(is_within(spent, high), wanted, sure)

@@ -17,6 +17,7 @@ from esjax.policies.policy import LearnedPolicy
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
 MOST_OWED = 2.0  # the most that the queues can add to the logarithm of the worth, or take from it
 MOST_CONTEXTS = 1440  # of the harvest
+_CROWD = 32  # among more nodes, one purchase more or less changes little
 
 
 class Tariff(NamedTuple):
@@ -131,7 +132,8 @@ class PricedPolicy(LearnedPolicy):
             units = spent.astype(jnp.float32)
             return units * (first + more * units)
 
-        return allocate(env, state, state.energy, backlog_cost, own, spending_cost, self.in_turn)
+        method: Any = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
+        return allocate(env, state, state.energy, backlog_cost, own, spending_cost, method)
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:

@@ -106,7 +106,9 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
     if not sunlight.any():
         raise InputError("system.energy.file: has no sunlight at all; see `esjax trace`")
     if env.record > len(sunlight):
-        raise InputError("system.data: has a longer trace than the sunlight's; cut it to that length")
+        raise InputError(
+            "system.data: has a longer trace than the sunlight's; cut it to that length"
+        )
     panels = _countable(panels, (MAX_UNITS - 3) / sunlight.max(), unit, notes)
     if given := [key for key in _WEIGHTS if key in source["system"]]:
         notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
