@@ -187,7 +187,7 @@ def main() -> None:
     lines = [
         f"### {label}",
         "",
-        f"JAX {jax.__version__} on {hardware()}.",
+        f"JAX {jax.__version__} on {hardware()}, with {args.rounds} timed runs of each.",
         "",
         *comparisons(found),
         *against_release(found),
