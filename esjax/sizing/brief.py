@@ -85,7 +85,7 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
         raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
     panels = _choices("panel", size.get("panel"), POWER, '["1 mW", "1 W"]')
     joules = _choices("battery", size.get("battery"), ENERGY, '["5 J", "30 kJ"]')
-    count = checks.count("size.panels", size.get("panels", 10), 2, _MOST_PANELS)
+    count = checks.count("size.panels", size.get("panels", 8), 2, _MOST_PANELS)
     prices = _prices(size)
 
     def built(battery: str) -> Scenario:

@@ -112,7 +112,7 @@ def as_text(findings: Findings) -> str:
 
 
 def _joules(number: float) -> str:
-    return "none" if math.isnan(number) else show(float(f"{number:.4g}"), "J")
+    return "none" if math.isnan(number) else show(float(f"{tidy(number):.4g}"), "J")
 
 
 def _amount(brief: Brief, measure: Measure, value: float) -> str:

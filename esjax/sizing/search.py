@@ -23,9 +23,10 @@ from esjax.sizing.targets import ratios
 from esjax.sizing.tuning import Tuned
 from esjax.traces import split
 
-FIRST_ROUNDS, LATER_ROUNDS = 25, 12  # of tuning, from nothing and from the panel before
+FIRST_ROUNDS, LATER_ROUNDS = 25, 10  # of tuning, from nothing and from the panel before
 PASSES = 30  # of warm-up at most, for a confirmation
 _CONFIDENCE = float(special.stdtrit(fleet.SIZE - 1, 0.975)) / fleet.SIZE**0.5
+_ALIKE = 0.6  # a battery below this share of the last one wants another shape of price
 _RUNGS, _MOST_ATTEMPTS = 8, 12
 _NEAR = 0.03  # a battery this near one that fails, or a measure this near its limit, will do
 _RUNS = np.arange(fleet.SIZE)
@@ -84,11 +85,16 @@ class Search:
         keys = jax.random.split(jax.random.fold_in(self.key, 1 + number), 4)
         bound, top = self.balance.least_battery(panel), int(self.brief.batteries[-1])
         shrunk = (bound or top) / (last.bound or top) if last else 1
-        if last and last.design.passes:
-            start = last.tuned._replace(capacity=max(last.tuned.capacity * shrunk, 1))
-            tuned = self._tune(self.brief.harvest(panel), start, keys[0], LATER_ROUNDS, 0.5)
+        harvest = self.brief.harvest(panel)
+        if not (last and last.design.passes):
+            tuned = self._tune_anew(harvest, bound or top, keys[0])
+        elif shrunk < _ALIKE:
+            start = Tuned.first(self.brief, max(last.tuned.capacity * shrunk, 1))
+            start = start._replace(multipliers=last.tuned.multipliers)
+            tuned = self._tune(harvest, start, keys[0], FIRST_ROUNDS - 3, 1.0)
         else:
-            tuned = self._tune_anew(self.brief.harvest(panel), bound or top, keys[0])
+            start = last.tuned._replace(capacity=max(last.tuned.capacity * shrunk, 1))
+            tuned = self._tune(harvest, start, keys[0], LATER_ROUNDS, 0.4)
         own = self._least(Design.untried(panel, tuned), keys[1])
         known = last and last.simple
         guess, width = (known * shrunk, 0.4) if known else (2 * own.battery, 1.0)

@@ -17,7 +17,7 @@ from esjax.study.folder import Folder
 from esjax.study.runner import Progress
 
 _OWNED = ("frontier.csv", "nodes.csv", "frontier.png", "year.png", *deliverables.NAMES)
-_LADDERS = 8  # about how many fleets it takes to find and confirm two batteries
+_LADDERS = 10  # about how many more fleets a panel takes, beside its rounds of tuning
 
 
 class _Work:

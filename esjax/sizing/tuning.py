@@ -25,7 +25,8 @@ from esjax.sizing.pricing import Pricing, Shape
 _MARGIN = 4 / fleet.SIZE**0.5
 _START, _SPREAD = Shape(0.0, 3.0, -0.3, 0.0), Shape(0.4, 0.7, 0.15, 0.2)
 _RESHAPING = 0.25
-_SETTLING = 5  # rounds
+_SETTLING = 5  # rounds, and as many more while any target lags by more than the next
+_BALANCED = 0.15
 _PAIRS = fleet.SIZE // 3  # of opposite steps, each beside the present shape on the same arrivals
 _TIGHTEST = 1e-4  # a limit below this is weighted as this
 _REACH = 7.0  # of a multiplier's logarithm, from where it began
@@ -85,8 +86,8 @@ def tune(
     # A target that was slack for the last panel may bind for this one.
     centred = tuned.multipliers - tuned.multipliers[np.isfinite(brief.limits)].max()
     tuned = tuned._replace(multipliers=np.maximum(centred, -_REACH / 2))
-    errors, path = np.zeros_like(steps), []
-    for number in range(rounds):
+    errors, path, lags = np.zeros_like(steps), [], []
+    for number in range(rounds + _SETTLING):
         # The last rounds leave the shape alone, so that the multipliers can settle on it.
         pairs = _PAIRS * (number < rounds - _SETTLING)
         noise = rng.standard_normal((pairs, len(spread)))
@@ -115,7 +116,10 @@ def tune(
             float(np.clip(tuned.capacity * np.exp(change[-1]), 1, brief.batteries[-1])),
         )
         path.append(tuned)
+        lags.append(np.append(errors[:-1], abs(errors[-1])))
         report()
+        if number >= rounds - 1 and np.mean(lags[-3:], 0).max() < _BALANCED:
+            break
     # The steps circle round the balance, so their mean is nearer to it than the last.
     multipliers, shape, capacity = (np.mean(x, 0) for x in zip(*path[-3:]))
     return Tuned(multipliers, shape, float(capacity))
