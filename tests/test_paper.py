@@ -1,7 +1,7 @@
 """The paper's published points, which are the best check from outside."""
 
 import csv
-import tomllib
+import runpy
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def test_figure_4a_is_greedy_and_the_optimum_with_the_other_mean_at_two(curve, c
 
 
 def test_every_published_point_has_its_counterpart():
-    plotted = tomllib.loads((PAPER / "as_plotted.toml").read_text())
+    plotted = runpy.run_path(f"{PAPER}/figures.py")["CHANGES"]
     published = rows(PAPER / "published.csv")
     for figure in {row["figure"] for row in published}:
         theirs = {(x["curve"], float(x["x"])) for x in published if x["figure"] == figure}

@@ -2,7 +2,6 @@
 
 import copy
 import csv
-import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +12,14 @@ from esjax.study import scenario, sweeping
 HERE = Path(__file__).parent
 FIGURES = ("3", "4a", "4b", "5", "6", "7a", "7b", "8", "9a", "9b", "10")
 VARIANTS = ("stated", "plotted")
-CHANGES = tomllib.loads((HERE / "as_plotted.toml").read_text())
+# As plotted: what differs from each caption, as inferred from greedy alone by diagnose.py.
+CHANGES: dict[str, dict[str, Any]] = {
+    # Figures 8 and 9 have the captions of 7a and 4a, and repeat some of their curves exactly.
+    **{figure: {"data.1.mean": 2} for figure in ("4a", "5", "9a", "9b")},
+    **{figure: {f"data.{node}.mean": 1.75 for node in (1, 2, 3)} for figure in ("7a", "8")},
+    "4b": {"data.1": {"kind": "exponential", "mean": 2}},
+    "7b": {"data.1.means": [2, 0.5], "data.2.mean": 1.2, "data.3.mean": 1.2},
+}
 
 
 class Curve(NamedTuple):

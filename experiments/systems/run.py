@@ -65,7 +65,7 @@ def optimum(name: str) -> float:
 def gaps(env: esjax.Env, method: str, least: float) -> list[float]:
     """In percent, for each seed. There are none if the method refuses the system."""
     if method in RULES:
-        costs = cost(env, esjax.stack(RULES[method](env))).min(keepdims=True)
+        costs = [cost(env, esjax.stack(RULES[method](env))).min()]
     else:
         learner, seeds = LEARNERS[method]
         try:
@@ -79,7 +79,7 @@ def gaps(env: esjax.Env, method: str, least: float) -> list[float]:
 def table(results: dict[str, Any]) -> str:
     def cell(found: list[float] | None) -> str:
         if found is None:
-            return "not run"
+            return ""
         return f"{np.mean(found):z.{int(np.mean(found) < 20)}f}" if found else "refuses"
 
     names = (f"`{name}`".replace("_q_learning", "") + "†" * (name in BASELINES) for name in METHODS)
@@ -90,7 +90,7 @@ def table(results: dict[str, Any]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", help="only these, and write no page")
+    parser.add_argument("methods", nargs="*", help="only these")
     parser.add_argument("--results", type=Path, default=HERE / "results.json")
     args = parser.parse_args()
     process.configure()
@@ -106,9 +106,8 @@ def main() -> None:
             with atomic(args.results) as file:
                 file.write(json.dumps(results).encode() + b"\n")
         jax.clear_caches()
-    if not args.methods:
-        old = r"\| System \| `decomposed`.*\n(\|.*\n)*"
-        PAGE.write_text(re.sub(old, table(results), PAGE.read_text()))
+    old = r"\| System \| `decomposed`.*\n(\|.*\n)*"
+    PAGE.write_text(re.sub(old, table(results), PAGE.read_text()))
 
 
 if __name__ == "__main__":
