@@ -53,7 +53,7 @@ notebook)
 installed)
     pip wheel --quiet --no-deps --wheel-dir "$work" .
     wheel=$(echo "$work"/esjax-*.whl)
-    for source in "file://$wheel" "git+file://$checkout@$(git rev-parse HEAD)"; do
+    for source in "file://$wheel" "git+file://localhost$checkout@$(git rev-parse HEAD)"; do
         add "esjax[plot,traces] @ $source"
         run_outside "${source%%:*}"
         (cd "$work" && esjax example size | sed 's/^\[size\]/&\npanels = 2/' > site.toml &&
