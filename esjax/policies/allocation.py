@@ -103,7 +103,7 @@ def allocate(
 
         def loss(level: Any, cost: Array) -> Array:
             fits = (units < level) & (spent + level - units <= budget)
-            return jnp.where(fits, price * (level - units) - (now - cost), 0)
+            return jnp.where(fits, price * (level - units).astype(np.float32) - (now - cost), 0)
 
         losses, targets = loops.least(_each_level(loss, levels, costs), levels)
         gains, targets = -losses, jnp.where(losses < 0, targets, units)
@@ -111,8 +111,9 @@ def allocate(
         chosen = jnp.where(gains == gains.max(), ids, nodes).min()  # argmax is not vectorised
         more = jnp.where(ids == chosen, targets - units, 0)
         extra = more.sum(dtype=jnp.int32)
-        pays = gains.max() + price * extra > spending_cost(spent + extra) - spending_cost(spent)
-        return units + more * pays, None
+        gain = gains.max() + price * extra.astype(np.float32)
+        pays = gain > spending_cost(spent + extra) - spending_cost(spent)
+        return units + jnp.where(pays, more, 0), None
 
     if method == "rough":
         first = last_price(jnp.int32(0))

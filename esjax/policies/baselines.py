@@ -1,6 +1,5 @@
 """Two rules from the literature that need no learning."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,8 +32,7 @@ def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: 
         units = spent.astype(jnp.float32)
         return units * (price + pull * (room + units / 2) / env.energy_buffer)
 
-    with jax.numpy_dtype_promotion("standard"):  # it multiplies prices by whole units
-        return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
+    return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
 
 
 class MaxWeight(Policy):

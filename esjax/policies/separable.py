@@ -37,10 +37,11 @@ class SeparablePolicy(LearnedPolicy):
         worth = self.price + self.congestion * jnp.maximum(pressure, 0)
         rate = self.decay / env.energy_buffer
 
-        worth *= jnp.exp(-rate * state.energy)
+        worth *= jnp.exp(-rate * state.energy.astype(jnp.float32))
 
         def spending_cost(spent: Array) -> Array:
-            return worth * jnp.expm1(rate * spent) / rate + env.energy_weight * spent
+            units = spent.astype(jnp.float32)
+            return worth * jnp.expm1(rate * units) / rate + env.energy_weight * units
 
         return allocate(
             env,

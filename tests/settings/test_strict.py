@@ -9,6 +9,8 @@ import pytest
 import esjax
 from esjax.adapters.task import Task
 from esjax.arrays import devices
+from esjax.policies.policy import System
+from esjax.policies.separable import SeparablePolicy
 from tests.systems import KEY, markov, poisson, scenario_system
 
 SYSTEMS = {"markov": markov}
@@ -59,6 +61,13 @@ def test_steps_and_masks(env):
 def test_scoring(env, policy):
     metrics = jax.eval_shape(lambda: esjax.evaluate(env, policy, KEY, num_envs=4))
     assert metrics.cost.dtype == jnp.float32
+
+
+def test_a_split_among_too_many_nodes_to_solve_exactly():
+    env = poisson([1.0] * 20, 40, 4, 40)
+    released = SeparablePolicy(System.of(env), jnp.ones((20, 5)), *jnp.ones(3))
+    for policy in esjax.MaxWeight(), released:
+        assert jax.eval_shape(policy.__call__, env, env.reset(KEY), KEY).dtype == jnp.int32
 
 
 @pytest.mark.parametrize("name", LEARNERS)
