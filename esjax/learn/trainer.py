@@ -22,6 +22,7 @@ from esjax.simulate.schedule import Schedule, default_warmup
 
 _HISTORY = 1000  # updates whose diagnostics are kept
 _STRETCH_SECONDS = 2.0
+_LARGE_STATE = 2**27  # bytes; to hand over more takes a good part of a stretch
 _CURVE_ENVS, _CURVE_WARMUP, _CURVE_STEPS = 16, 500, 2500
 
 
@@ -153,13 +154,18 @@ class Trainer:
             advanced = _advance(self.runs, (state, history), bounds, writes=small)
             return jax.block_until_ready(advanced)
 
+        def timed(stop: int) -> tuple[Any, float]:
+            began = time.perf_counter()
+            return advance(stop), hosts.from_first(lambda: time.perf_counter() - began)
+
         state, history = advance(done)  # compiles, so that the clock counts training alone
+        overhead = 0.0
+        if memory.size_of(state) > _LARGE_STATE:
+            (state, history), overhead = timed(done)
         while done < self.updates:
             stop = min(done + stretch, *(m for m in (*self.marks, self.updates) if m > done))
-            began = time.perf_counter()
-            state, history = advance(stop)
-            took = hosts.from_first(lambda began=began: time.perf_counter() - began)  # type: ignore[misc]
-            stretch = max(1, int((stop - done) * min(_STRETCH_SECONDS / took, 1000)))
+            (state, history), took = timed(stop)
+            stretch = next_stretch(stop - done, took, overhead)
             seconds[-1], done = seconds[-1] + took, stop
             if done in self.marks:
                 point = self.marks.index(done)
@@ -191,6 +197,12 @@ class Trainer:
     def policy(self, snapshot: Snapshot) -> Policy:
         """The policy of each run."""
         return _policy(self.runs, snapshot.state)
+
+
+def next_stretch(updates: int, seconds: float, overhead: float) -> int:
+    """How many updates to take next, after so many took these seconds. None take `overhead`."""
+    wanted, worked = max(_STRETCH_SECONDS, 4 * overhead), max(seconds - overhead, seconds / 4)
+    return max(1, int(updates * min(wanted / worked, 1000)))
 
 
 @functools.partial(jax.jit, static_argnames="length")
