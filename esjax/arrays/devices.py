@@ -25,8 +25,8 @@ from esjax.arrays.indexing import VECTOR, padded
 force_vectorized = jax.make_user_context(False)
 _sharded = jax.make_user_context(False)
 
-_CPU_LANES = 128
-_CPU_ENTRIES = 2048  # in a group, so that it stays in cache
+_CPU_LANES = 64, 128  # LLVM unrolls a shorter loop, and then does not vectorise it
+_CPU_ENTRIES = 2048  # in a group: more leave the cache, and fewer are not worth a device
 
 
 def vectorized() -> bool:
@@ -48,7 +48,9 @@ def precise(xp: Any = jnp) -> dict[str, Any]:
 
 def lanes(count: int, entries: int) -> tuple[int, int]:
     """Cuts `count` runs of so many entries into (groups, lanes), which step together."""
-    groups = math.ceil(count / min(_CPU_LANES, max(VECTOR, _CPU_ENTRIES // entries)))
+    (fewest, most), cached = _CPU_LANES, max(VECTOR, _CPU_ENTRIES // entries)
+    shared = min(jax.device_count(), math.ceil(count / cached))
+    groups = max(shared, math.ceil(count / min(most, max(fewest, cached))))
     width = math.ceil(count / groups)
     return groups, padded(width) if width > VECTOR // 2 else width  # odd lanes run one by one
 

@@ -10,7 +10,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from esjax.arrays.devices import vectorized
-from esjax.arrays.rows import places
 from esjax.arrays.writes import would_copy
 
 _OWN_REDUCTION = 2048  # floats; XLA hands a longer reduction to a library
@@ -28,6 +27,8 @@ def once(values: Any) -> Any:
 @jax.custom_jvp
 def _divided_by_one(value: Array) -> Array:
     """XLA 0.10 drops barriers before it fuses, but never repeats a division. LLVM removes it."""
+    if value.dtype == bool:
+        return _divided_by_one(value.astype(jnp.int32)) > 0
     bits = lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
     bits, one = lax.optimization_barrier((bits, jnp.ones((), bits.dtype)))
     return lax.bitcast_convert_type(lax.div(bits, one * one), value.dtype)
@@ -108,7 +109,8 @@ def in_place(loop: Callable[..., Any]) -> Callable[..., Any]:
         def one(flat: Any, given: Any) -> Any:
             return (loop if would_copy() else one_kernel(loop))(flat, *given)
 
-        flat, results = lax.scan(one, jax.tree.map(jnp.ravel, tables), (places(count), *own))
+        numbers = jnp.arange(count, dtype=jnp.int32)
+        flat, results = lax.scan(one, jax.tree.map(jnp.ravel, tables), (numbers, *own))
         return jax.tree.map(lambda x: x.reshape(count, -1), flat), results
 
     @members.def_vmap

@@ -138,6 +138,11 @@ def along(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool
     return scan(body, carry, xs, reverse=reverse)
 
 
+def mapped(function: Callable[..., Any], *items: Any) -> Any:
+    """`vmap`, for work with a loop in it. A CPU takes one item at a time, and stops each early."""
+    return jax.vmap(function)(*items) if vectorized() else lax.map(lambda x: function(*x), items)
+
+
 def least(values: Any, labels: Any) -> tuple[Array, Array]:
     """The minimum along the first axis, and the label of its first place. A list is written out."""
 
@@ -145,7 +150,7 @@ def least(values: Any, labels: Any) -> tuple[Array, Array]:
         better = other[0] < best[0]
         return (jnp.where(better, other[0], best[0]), jnp.where(better, other[1], best[1])), None
 
-    first = values[0], jnp.full(jnp.shape(values[0]), labels[0])
+    first = values[0], jnp.broadcast_to(labels[0], jnp.shape(values[0]))
     if isinstance(values, list):
         return functools.reduce(lambda *pair: lesser(*pair)[0], zip(values[1:], labels[1:]), first)
     if vectorized():

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays import columns
 from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup
 
@@ -54,32 +55,39 @@ def total(row: Array | Sequence[Array]) -> Array:
     """The sum, in the dtype of the entries."""
     if is_short(len(row)):
         return functools.reduce(jnp.add, row)
-    row = jnp.asarray(row)
-    return jnp.sum(row, dtype=row.dtype)
+    return _folded(jnp.add, jnp.asarray(row))
 
 
 def largest(row: Array) -> Array:
     """The greatest entry."""
-    return functools.reduce(jnp.maximum, row) if is_short(len(row)) else row.max()
+    return functools.reduce(jnp.maximum, row) if is_short(len(row)) else _folded(jnp.maximum, row)
+
+
+def _folded(combine: Any, row: Array) -> Array:
+    return columns.lanes_last(functools.partial(columns.fold, combine))(row)[0]
 
 
 def running_total(row: Array) -> Array:
     """The sum of each entry and those before it."""
     if is_short(len(row)):
         return jnp.stack(list(itertools.accumulate(row)))
-    return jnp.cumsum(row, dtype=row.dtype)
+    return columns.lanes_last(functools.partial(columns.accumulate, jnp.add))(row)
 
 
 def up_to(limit: Array, row: Array) -> Array:
     """Entries that are not negative, cut down so that no running total passes the limit."""
     if not is_short(len(row)):
-        row = jnp.minimum(row, limit)
-        return jnp.clip(limit - running_total(row) + row, 0, row)
+        return columns.lanes_last(_up_to)(limit[None], row)
     kept = []
     for entry in row:
         kept.append(jnp.minimum(entry, limit))
         limit -= kept[-1]
     return jnp.stack(kept)
+
+
+def _up_to(limit: Array, rows: Array) -> Array:
+    rows = jnp.minimum(rows, limit)
+    return jnp.clip(limit - columns.accumulate(jnp.add, rows) + rows, 0, rows)
 
 
 def product(matrix: np.ndarray, row: Any, xp: Any = jnp) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import alias
+from esjax.arrays import alias, loops
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup
@@ -181,7 +181,7 @@ def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
     weights = problem.node_weights(env, jnp).T
     own = link.levels[kinds], link.level_bits[kinds].astype(np.float32), link.buffers, weights
     given = counts.arrivals, counts.transitions, counts.success, own, plans.before
-    before, values = jax.vmap(node)(*given)
+    before, values = loops.mapped(node, *given)
     return Plans(before, values, grid)
 
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
+from esjax.arrays.columns import pinned
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.rows import each
@@ -185,7 +186,7 @@ class Channels(Process):
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         def move(first: Any, state: Array, word: Array) -> tuple[Array, Array]:
-            drawn = self.table.sample(first + state, word)
+            drawn = pinned(self.table.sample(first + state, word))
             return drawn >> 1, drawn & 1
 
         return each(move, np.arange(self.width, dtype=np.int32) * max(self.sizes), memory, words)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
+from esjax.arrays.columns import pinned
 from esjax.arrays.indexing import ravel
 from esjax.arrays.kernels import once
 from esjax.arrays.pytree import Pytree, static
@@ -247,7 +248,7 @@ class Env(Pytree):
             for process, remembered, end in zip(self.processes, memory, ends)
         ]
         memory, amounts = zip(*draws)
-        return memory, each(once, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
+        return memory, each(pinned, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
 
 
 def check_env(env: Any) -> None:

@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays import words as random_words
-from esjax.arrays.indexing import lookup
+from esjax.arrays.columns import lookup
 from esjax.arrays.rows import each
 from esjax.model.environment import Env, State, check_single
 from esjax.model.process import MAX_UNITS
-from esjax.policies.allocation import allocate
+from esjax.policies.allocation import allocate, quadratic
 from esjax.policies.policy import Policy
 
 
@@ -28,10 +28,8 @@ def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: 
     def backlog_cost(own: tuple[Array], backlog: Array) -> Array:
         return own[0] * backlog.astype(jnp.float32)
 
-    def spending_cost(spent: Array) -> Array:
-        units = spent.astype(jnp.float32)
-        return units * (price + pull * (room + units / 2) / env.energy_buffer)
-
+    rise = pull / env.energy_buffer
+    spending_cost = quadratic(price + rise * room, rise / 2)
     return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
 
 

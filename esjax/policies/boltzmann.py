@@ -12,6 +12,7 @@ from jax import Array
 
 from esjax.arrays import kernels
 from esjax.arrays import words as random_words
+from esjax.arrays.columns import pinned
 from esjax.arrays.indexing import read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, prepend, table_row, total
@@ -87,9 +88,7 @@ class BoltzmannPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
-        words = kernels.once(
-            random_words.spread(words[0], nodes + aggregation.most_spare(limits, env))
-        )
+        words = pinned(random_words.spread(words[0], nodes + aggregation.most_spare(limits, env)))
         budget = kernels.once(read(limits, aggregation.partition_of(limits, state.energy)))
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])

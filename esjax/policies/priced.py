@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, kernels
-from esjax.arrays.indexing import lookup
+from esjax.arrays.columns import lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, places, total
 from esjax.model.environment import Env, State
-from esjax.policies.allocation import allocate
+from esjax.policies.allocation import allocate, quadratic
 from esjax.policies.policy import LearnedPolicy
 
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
@@ -68,6 +68,11 @@ class PricedPolicy(LearnedPolicy):
     def batch_shape(self) -> tuple[int, ...]:
         return self.max_weight.shape
 
+    @property
+    def fusable(self) -> bool:
+        # A crowd's arrays are large, and on XLA 0.10 one function of them is half as fast.
+        return self.in_turn or len(self.modes) <= _CROWD
+
     def check(self, env: Env) -> None:
         super().check(env)
         for name, made, found in (
@@ -99,12 +104,12 @@ class PricedPolicy(LearnedPolicy):
 
         def neighbours(start: Array, backlog: Array) -> tuple[Array, Array]:
             low, high = (lookup(self.values, start + backlog * prices + x) for x in (0, 1))
-            return low, high - low
+            return low, high
 
         def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
             start, chance, weight = own
-            low, rise = neighbours(start, backlog)
-            return chance * (low + part * rise) + weight * backlog.astype(jnp.float32)
+            low, high = neighbours(start, backlog)  # used once each, so that XLA fuses the reads
+            return chance * ((1 - part) * low + part * high) + weight * backlog.astype(jnp.float32)
 
         own = each(
             prepare,
@@ -114,7 +119,7 @@ class PricedPolicy(LearnedPolicy):
             state.queues,
             env.priority,
         )
-        rises = total(each(lambda *node: neighbours(*node)[1], own[0], state.queues))
+        rises = -total(each(lambda *node: jnp.subtract(*neighbours(*node)), own[0], state.queues))
         owed = rises * jnp.exp(-self.grid[0] - place * self.grid[1]) / self.grid[1]
         markup = tariff.markup + tariff.markup_slope * fill
         markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
@@ -127,13 +132,8 @@ class PricedPolicy(LearnedPolicy):
                 jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
             )
         )
-
-        def spending_cost(spent: Array) -> Array:
-            units = spent.astype(jnp.float32)
-            return units * (first + more * units)
-
         method: Any = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
-        return allocate(env, state, state.energy, backlog_cost, own, spending_cost, method)
+        return allocate(env, state, state.energy, backlog_cost, own, quadratic(first, more), method)
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import each, places, total
@@ -39,9 +40,9 @@ class SeparablePolicy(LearnedPolicy):
 
         worth *= jnp.exp(-rate * state.energy.astype(jnp.float32))
 
-        def spending_cost(spent: Array) -> Array:
+        def spending_cost(worth: Array, rate: Array, weight: Array, spent: Array) -> Array:
             units = spent.astype(jnp.float32)
-            return worth * jnp.expm1(rate * units) / rate + env.energy_weight * units
+            return worth * jnp.expm1(rate * units) / rate + weight * units
 
         return allocate(
             env,
@@ -49,5 +50,5 @@ class SeparablePolicy(LearnedPolicy):
             state.energy,
             lambda own, b: value(own[0], b),
             (places(env.num_nodes),),
-            spending_cost,
+            Partial(spending_cost, worth, rate, env.energy_weight),
         )

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from esjax.arrays import kernels, loops
 from esjax.arrays import words as random_words
-from esjax.arrays.indexing import lookup
+from esjax.arrays.columns import accumulate, lanes_last, take
 from esjax.arrays.rows import each, is_short, places, running_total, total, up_to
 from esjax.model.environment import Env, State
 
@@ -85,20 +85,25 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     units = jnp.where(total(weights) > 0, units, 0)
     if is_short(len(weights)):
         return jnp.stack(_halve(list(words), units, list(weights), most))
+    return lanes_last(_by_points)(words, units[None], weights)
+
+
+def _by_points(words: Array, units: Array, weights: Array) -> Array:
     # A parallel sum may round an end past the one before it, even across a weight of 0.
-    ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    ends = accumulate(jnp.maximum, jnp.where(weights > 0, accumulate(jnp.add, weights), 0))
     # Sums of exponential gaps, over one more such sum, are uniform points in rising order.
-    points = jnp.cumsum(-jnp.log(random_words.uniform(words) + 2.0**-25))
-    limits = ends * (lookup(points, units) / jnp.maximum(ends[-1], 1e-30))
+    points = accumulate(jnp.add, -jnp.log(random_words.uniform(words) + 2.0**-25))
+    ends, points = kernels.once((ends, points))
+    scale = kernels.once(take(points, units) / jnp.maximum(ends[-1:], 1e-30))
 
     def narrow(below: Array, stride: Array) -> tuple[Array, None]:
         more = jnp.minimum(below + stride, units)
-        return jnp.where(lookup(points, jnp.maximum(more - 1, 0)) < limits, more, below), None
+        return jnp.where(take(points, jnp.maximum(more - 1, 0)) < ends * scale, more, below), None
 
-    strides = 1 << jnp.arange(most.bit_length(), dtype=jnp.int32)
-    below, _ = loops.scan(narrow, jnp.zeros(len(ends), jnp.int32), strides, reverse=True)
-    below = jnp.where(ends == ends[-1], units, below)
-    return jnp.diff(below, prepend=jnp.int32(0))
+    strides = 1 << jnp.arange((len(words) - 1).bit_length(), dtype=jnp.int32)
+    below, _ = loops.scan(narrow, jnp.zeros_like(ends * scale, jnp.int32), strides, reverse=True)
+    below = jnp.where(ends == ends[-1:], units, below)
+    return jnp.diff(below, axis=0, prepend=jnp.int32(0))
 
 
 def _halve(words: list[Array], units: Array, weights: list[Array], most: int) -> list[Array]:

@@ -48,8 +48,11 @@ def test_the_zero_gradient_of_a_users_policy_is_a_warning():
         jax.eval_shape(jax.grad(lambda x: score(system(), jax.tree_util.Partial(rule, x))), 0.5)
 
 
-def test_a_cost_weight_has_its_gradient():
-    both = jax.value_and_grad(lambda x: score(system(backlog_weight=x), esjax.Greedy()))
-    cost, slope = jax.jit(both)(2.0)
+@pytest.mark.parametrize("nodes", [1, 9])
+def test_a_cost_weight_has_its_gradient(nodes):
+    def cost_at(weight):
+        return score(poisson([0.5] * nodes, 3.0, 4, 6, backlog_weight=weight), esjax.Greedy())
+
+    cost, slope = jax.jit(jax.value_and_grad(cost_at))(2.0)
     assert cost > 0
     assert slope == pytest.approx(cost / 2)

@@ -1,0 +1,32 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from esjax.arrays import columns, devices, rows
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.parametrize("length", [9, 16, 75])
+def test_long_rows_agree_with_numpy_under_nested_and_shared_lanes(length, accelerator):
+    rng = np.random.default_rng(length)
+    values = rng.integers(9, size=(2, 3, length), dtype=np.int32)
+    limits = rng.integers(4 * length, size=2, dtype=np.int32)
+    places = rng.integers(length, size=(3, 5), dtype=np.int32)
+
+    def work(row, limit, index):
+        taken = columns.lanes_last(columns.take)(row, index), columns.lookup(row, index)
+        peaks = columns.lanes_last(lambda x: columns.accumulate(jnp.maximum, x))(row)
+        sums = rows.total(row), rows.running_total(row), rows.up_to(limit, row)
+        return *sums, rows.largest(row), peaks, *taken
+
+    with devices.force_vectorized(accelerator):
+        found = jax.jit(jax.vmap(jax.vmap(work, (0, None, 0)), (0, 0, None)))(
+            values, limits, places
+        )
+    ends, taken = values.cumsum(-1), np.take_along_axis(values, places[None], -1)
+    served = np.diff(np.minimum(ends, limits[:, None, None]), prepend=0)
+    peaks = np.maximum.accumulate(values, -1)
+    expected = values.sum(-1), ends, served, values.max(-1), peaks, taken, taken
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
