@@ -17,11 +17,13 @@ from esjax.exact.backup import Best
 from esjax.exact.problem import Layout
 from esjax.model.link import Link
 
+NEVER = np.int32(2**30) + 1  # an amount that no battery holds
+
 
 class Offers(NamedTuple):
     """What a node can buy: (ranks, states of its channel). Energy rises with the rank, from 0."""
 
-    energy: Any  # int32; more than a full battery where a state has fewer offers
+    energy: Any  # int32; `NEVER` where a state has fewer offers
     bits: Any  # the mean, if they get through
     success: Any
     least_queue: Any  # int32, on which none of the energy is wasted
@@ -33,8 +35,39 @@ class Offers(NamedTuple):
         tables = link.levels, link.level_bits, link.least_queues
         energy, bits, least = (table[link.kinds_of(node)].T for table in tables)
         digit = np.searchsorted(link.menus[node], energy).astype(np.int32)
-        energy = np.where(np.diff(energy, axis=0, prepend=-1) > 0, energy, np.int32(2**30))
+        energy = np.where(np.diff(energy, axis=0, prepend=-1) > 0, energy, NEVER)
         return cls(energy, bits, np.broadcast_to(success, bits.shape), least, digit)
+
+
+class Taken(NamedTuple):
+    """An offer in every state: (harvest's context and battery, the other axes)."""
+
+    allowed: Array
+    spent: Array  # the state to which paying for it leads
+    bits: Array
+    success: Array
+    digit: Array
+    queue: np.ndarray
+    stride: int  # of that queue
+
+    @classmethod
+    def of(cls, layout: Layout, node: int, offers: Offers, rank: Array) -> "Taken":
+        """A node's offer of this rank."""
+        full, rows = layout.shape[1] - 1, layout.shape[0] * layout.shape[1]
+        index = jnp.arange(layout.size, dtype=jnp.int32).reshape(rows, -1)
+        charge = full - jnp.arange(rows, dtype=jnp.int32)[:, None] % (full + 1)
+        queue, stride = layout.coordinate(layout.queue_axes[node])
+        at = rank * offers.energy.shape[1] + layout.channel(node)
+        energy, bits, success, least, digit = (lookup(x, at).reshape(1, -1) for x in offers)
+        allowed = (charge >= energy) & (queue[None] >= least)
+        spent = index + jnp.where(allowed, energy, 0) * index.shape[1]
+        return cls(allowed, spent, bits, success, digit, queue[None], stride)
+
+    def after(self, more: int) -> Array:
+        """The state once its whole bits, and so many more, have got through."""
+        return (
+            self.spent - jnp.minimum(self.bits.astype(jnp.int32) + more, self.queue) * self.stride
+        )
 
 
 def serve(
@@ -55,9 +88,6 @@ def serve(
       rest: takes the least over the other nodes, once these have chosen.
       track: whether to give the choice too.
     """
-    full, rows = layout.shape[1] - 1, layout.shape[0] * layout.shape[1]
-    index = jnp.arange(layout.size, dtype=jnp.int32).reshape(rows, -1)
-    charge = full - jnp.arange(rows, dtype=jnp.int32)[:, None] % (full + 1)
 
     def descend(depth: int, values: Array, code: Array, budget: Array, best: Best) -> Best:
         if depth == len(nodes):
@@ -66,31 +96,20 @@ def serve(
             choice = jnp.where(better, found.choice, best.choice) if track else None
             return Best(jnp.where(better, found.values, best.values), choice)
         (node, radix), own = nodes[depth], offers[depth]
-        queue, stride = layout.coordinate(layout.queue_axes[node])
-        channel, cheapest = layout.channel(node), own.energy.min(1)
+        cheapest = own.energy.min(1)
 
         def consider(rank: Array, best: Best) -> Best:
-            at = rank * own.energy.shape[1] + channel
-            energy, bits, success, least, digit = (lookup(x, at).reshape(1, -1) for x in own)
-            whole, part = jnp.divmod(bits, 1)
-            allowed = (charge >= energy) & (queue[None] >= least)
-            spent = index + jnp.where(allowed, energy, 0) * index.shape[1]
-            lost = lookup(values, spent)
-            low, high = (
-                lookup(
-                    values, spent - jnp.minimum(whole.astype(jnp.int32) + x, queue[None]) * stride
-                )
-                for x in (0, 1)
-            )
-            mean = lost + success * (low + part * (high - low) - lost)
-            mean = jnp.where(allowed & (lost < jnp.inf), mean, jnp.inf)
+            offer = Taken.of(layout, node, own, rank)
+            lost, low, high = (lookup(values, x) for x in (offer.spent, *map(offer.after, (0, 1))))
+            mean = lost + offer.success * (low + offer.bits % 1 * (high - low) - lost)
+            mean = jnp.where(offer.allowed & (lost < jnp.inf), mean, jnp.inf)
             left = budget - lookup(cheapest, rank)
-            return descend(depth + 1, mean, code * radix + digit, left, best)
+            return descend(depth + 1, mean, code * radix + offer.digit, left, best)
 
         return lax.fori_loop(
             jnp.int32(0), (cheapest <= budget).sum(dtype=jnp.int32), consider, best
         )
 
-    nothing = jnp.zeros_like(index)
+    nothing = jnp.zeros(layout.size, jnp.int32).reshape(layout.shape[0] * layout.shape[1], -1)
     start = Best(jnp.full_like(means, jnp.inf), nothing.ravel() if track else None)
-    return descend(0, means, nothing, jnp.int32(full), start)
+    return descend(0, means, nothing, jnp.int32(layout.shape[1] - 1), start)

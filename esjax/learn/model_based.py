@@ -15,10 +15,9 @@ from esjax.arrays import checks
 from esjax.arrays import words as random_words
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.exact import backup, gambles, problem
-from esjax.exact.gambles import Offers
+from esjax.exact import problem
 from esjax.exact.problem import Layout, Source
-from esjax.learn import sending
+from esjax.learn import planning, sending
 from esjax.learn.learner import Learner, Online
 from esjax.model.actions import count_splits, energy_menus
 from esjax.model.environment import Env, Info, State
@@ -61,7 +60,7 @@ class ModelBased(Learner):
     Attributes:
       growth: it solves again once it has seen this many times the slots, or has learned more of g.
       exploration: in slot t, one node gets a random amount with chance `exploration / t`.
-      sweeps: the most value iteration for one solve, which goes on from the last.
+      sweeps: the most sweeps of one solve, which goes on from the last.
       memory: whether the model has what Markov arrivals remember, the time of day and channels.
     """
 
@@ -179,23 +178,12 @@ class ModelBased(Learner):
     def _solve(self, env: Env, state: ModelState) -> ModelState:
         layout, known = Layout.of(env, self.memory), _estimate(env, state.counts)
         sources = _estimated_sources(env, state.counts)
-        firsts, offers = sending.links(env, self.memory)[0], []
+        firsts, links = sending.links(env, self.memory)[0], []
         for node, (first, peak) in enumerate(zip(firsts, env.link.peaks)):
             own = np.s_[first : first + (env.link.states[node] if self.memory else 1), : peak + 1]
-            offers.append(_offers(known.bits[own].T, known.success[own].T))
-        nodes = list(enumerate((env.link.peaks + 1).tolist()))
-
-        def sweep(carry: Any) -> Any:
-            done, values, *_ = carry
-            means = backup.expect(values, sources, jnp)
-            least, choice = gambles.serve(means, layout, nodes, offers)
-            residual = backup.residual(least, values, sources[0])
-            low, high = residual.min(), residual.max()
-            values += 0.9 * (residual - (low + high) / 2)
-            return done + 1, values, choice, high - low > 1e-3 * jnp.abs(low) + 1e-5 * env.cost_unit
-
-        start = jnp.int32(0), state.values, jnp.zeros(layout.size, jnp.int32), jnp.bool_(True)
-        _, values, choice, _ = lax.while_loop(lambda c: c[3] & (c[0] < self.sweeps), sweep, start)
+            links.append(sending.Estimate(known.success[own].T, known.bits[own].T))
+        slight = 1e-5 * env.cost_unit
+        values, choice = planning.solve(layout, sources, links, state.values, self.sweeps, slight)
         return state._replace(
             values=values,
             policy=self._table(env, choice),
@@ -222,21 +210,6 @@ def _uncounted(env: Env) -> Array:
 def _estimate(env: Env, counts: Counts) -> sending.Estimate:
     tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in counts[1:])
     return jax.vmap(sending.estimate)(*tables)
-
-
-def _offers(bits: Array, success: Array) -> Offers:
-    """The amounts that seem to buy more than any smaller one, from (amounts, states) estimates."""
-
-    def before(values: Array) -> Array:
-        return jnp.pad(lax.cummax(values)[:-1], [(1, 0), (0, 0)], constant_values=-1)
-
-    useful = (bits > before(bits)) | (success > before(success))
-    least = jnp.where(success > before(success), 0, before(bits).astype(jnp.int32)) + 1
-    order = jnp.argsort(~useful, axis=0, stable=True).astype(jnp.int32)
-    useful, *sorted_ = (
-        jnp.take_along_axis(x, order, 0) for x in (useful, bits, success, least.at[0].set(0))
-    )
-    return Offers(jnp.where(useful, order, 2**30), *sorted_, order)  # type: ignore[call-arg]
 
 
 def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
