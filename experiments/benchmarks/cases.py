@@ -3,9 +3,11 @@
 import functools
 import itertools
 import os
+import runpy
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,6 +34,7 @@ Q_LEARNERS = {
     "UCB, pruned": {"exploration": "ucb"},
     "UCB, all": {"exploration": "ucb", "pruned": False},
 }
+near_capacity = runpy.run_path(f"{Path(__file__).parent}/../systems/crowd.py")["near_capacity"]
 
 
 def case(function: Callable[[], Iterator[Job]]) -> Callable[[], Iterator[Job]]:
@@ -97,10 +100,8 @@ def nodes() -> Iterator[Job]:
 
 @case
 def crowd() -> Iterator[Job]:
-    """The 64 unequal nodes of experiments/learners, under `decomposed` with its defaults."""
-    means = np.linspace(0.4, 1.9, 64)
-    least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
-    env, results = system(means, 1.05 * least, 30, int(2 * least)), []
+    """64 unequal nodes under `decomposed` with its defaults."""
+    env, results = near_capacity(64), []
 
     def train() -> Any:
         results.append(training(env, esjax.Decomposed(), 100_000, 2)())

@@ -4,6 +4,7 @@ It needs Debian's gcc-arm-none-eabi and qemu-system-arm, and fails if a limit is
 board acts otherwise than the same C on this computer.
 """
 
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -28,14 +29,7 @@ void decide(const uint32_t *queues, uint32_t energy, uint32_t *action) {
     p_act(queues, energy, 0, 0, action);
 }
 """
-
-
-def system() -> esjax.Env:
-    """The 16 unequal nodes of experiments/learners."""
-    means = np.linspace(0.4, 1.9, NODES)
-    least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
-    laws = {"data": [esjax.Poisson(x) for x in means], "energy": esjax.Poisson(1.05 * least)}
-    return esjax.make_env(**laws, data_buffer=30, energy_buffer=int(2 * least))
+near_capacity = runpy.run_path(f"{Path(__file__).parent}/../systems/crowd.py")["near_capacity"]
 
 
 def states(env: esjax.Env, policy: Any) -> np.ndarray:
@@ -77,7 +71,7 @@ def measure(header: str, cases: np.ndarray, folder: Path) -> tuple[tuple[int, ..
 
 def main() -> None:
     process.configure()
-    env = system()
+    env = near_capacity(NODES)
     learned = esjax.train(env, esjax.Decomposed(), jax.random.key(0), curve_points=0).policy[0]
     print("| Policy | Flash | Stack | Most instructions | Mean | Cost in C | In Python |")
     print("|---" * 7 + "|")

@@ -1,6 +1,7 @@
 """Every learner against the slots that it has seen. Give the same command again to resume."""
 
 import json
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ from esjax.study import process
 from esjax.study.intervals import interval
 
 RESULTS = Path(__file__).with_name("results.json")
-SEEDS = 2
+SEEDS = 3
+near_capacity = runpy.run_path(f"{Path(__file__).parent}/../systems/crowd.py")["near_capacity"]
 
 
 def system(means: Any, energy: float, buffer: int, battery: int) -> esjax.Env:
@@ -21,13 +23,6 @@ def system(means: Any, energy: float, buffer: int, battery: int) -> esjax.Env:
     return esjax.make_env(
         data=data, energy=esjax.Poisson(energy), data_buffer=buffer, energy_buffer=battery
     )
-
-
-def near_capacity(nodes: int) -> esjax.Env:
-    """Unequal nodes, whose mean harvest is 5% above the least that could carry their data."""
-    means = np.linspace(0.4, 1.9, nodes)
-    least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
-    return system(means, 1.05 * least, 30, int(2 * least))
 
 
 def systems() -> dict[str, tuple[esjax.Env, dict[str, tuple[Any, float]]]]:
