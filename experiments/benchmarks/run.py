@@ -1,4 +1,4 @@
-"""Runs every benchmark, checks that both sides reach the same cost, and writes the tables."""
+"""Runs every benchmark, checks that both sides reach the same cost, and writes results.md."""
 
 import argparse
 import importlib.util
@@ -16,7 +16,7 @@ import numpy as np
 from cases import CASES, Q_LEARNERS
 from timing import Timing, measure
 
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
+RESULTS = Path(__file__).resolve().with_name("results.md")
 NEEDS = {"numba": "numba", "mdpax": "mdpax"}
 RELEASE = "685f7f3"
 RELEASED = ["rollouts", "nodes", "crowd", "own_scan", "q_learning", "cross_entropy", "large_sweep"]
@@ -69,7 +69,8 @@ def speed(timing: Timing) -> str:
 
 
 def ratio(ours: Timing, theirs: Timing) -> float:
-    return ours["work"] / median(ours) / (theirs["work"] / median(theirs))
+    """The median over the rounds, in each of which the two ran close together."""
+    return ours["work"] / theirs["work"] * np.median(np.divide(theirs["seconds"], ours["seconds"]))
 
 
 def comparisons(found: dict[str, Timing]) -> list[str]:
@@ -112,7 +113,7 @@ def against_release(found: dict[str, Timing]) -> list[str]:
 def unpack_release(folder: str) -> bool:
     """Puts the released package in a folder, if the clone has its commit."""
     archive = subprocess.run(
-        ["git", "archive", RELEASE, "esjax"], cwd=PAGE.parents[1], capture_output=True
+        ["git", "archive", RELEASE, "esjax"], cwd=RESULTS.parents[2], capture_output=True
     )
     if archive.returncode == 0:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
@@ -167,7 +168,7 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example", "release"])
-    parser.add_argument("--only", nargs="+", choices=CASES, help="run these, and write no page")
+    parser.add_argument("--only", nargs="+", choices=CASES, help="run these, and write no file")
     parser.add_argument("--rounds", type=int, default=5, help="how often to time each job")
     args = parser.parse_args()
     if args.only:
@@ -185,7 +186,7 @@ def main() -> None:
         f"Python {'.'.join(platform.python_version_tuple()[:2])}, {jax.default_backend().upper()}"
     )
     lines = [
-        f"### {label}",
+        f"## {label}",
         "",
         f"JAX {jax.__version__} on {hardware()}, with {args.rounds} timed runs of each.",
         "",
@@ -197,11 +198,9 @@ def main() -> None:
     print(section := "\n".join(lines) + "\n\n")
     if args.only:
         return
-    page = PAGE.read_text()
-    old = re.search(
-        rf"### {label}\n.*?(?=^##)|(?=^## Reading the tables)", page, re.DOTALL | re.MULTILINE
-    )
-    PAGE.write_text(page[: old.start()] + section + page[old.end() :])
+    page = RESULTS.read_text()
+    old = re.search(rf"## {label}\n.*?(?=^##)|(?=^## Reading)", page, re.DOTALL | re.MULTILINE)
+    RESULTS.write_text(page[: old.start()] + section + page[old.end() :])
 
 
 if __name__ == "__main__":

@@ -71,7 +71,7 @@ def measure(cases: Iterable[tuple[str, str]], rounds: int) -> dict[str, Timing]:
             worker.communicate()
     for number in range(rounds):
         print(f"Round {number + 1} of {rounds}", file=sys.stderr)
-        for name, worker in workers.items():
+        for name, worker in sorted(workers.items()):  # a job's rivals begin with its name
             print(found[name]["name"], file=worker.stdin, flush=True)
             found[name]["seconds"].append(_answer(worker))
     for worker in set(workers.values()):
