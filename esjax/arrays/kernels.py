@@ -106,11 +106,12 @@ def in_place(loop: Callable[..., Any]) -> Callable[..., Any]:
         """Every array has the member as its first axis."""
         count = len(jax.tree.leaves(tables)[0])
 
-        def one(flat: Any, given: Any) -> Any:
-            return (loop if would_copy() else one_kernel(loop))(flat, *given)
+        def each(flat: Any, own: Any) -> Any:
+            numbers = jnp.arange(count, dtype=jnp.int32)
+            return lax.scan(lambda flat, given: loop(flat, *given), flat, (numbers, *own))
 
-        numbers = jnp.arange(count, dtype=jnp.int32)
-        flat, results = lax.scan(one, jax.tree.map(jnp.ravel, tables), (numbers, *own))
+        run = each if would_copy() else one_kernel(each)
+        flat, results = run(jax.tree.map(jnp.ravel, tables), own)
         return jax.tree.map(lambda x: x.reshape(count, -1), flat), results
 
     @members.def_vmap
