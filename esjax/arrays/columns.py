@@ -50,25 +50,41 @@ def lanes_last(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def lookup(table: Array, index: Array) -> Array:
     """`indexing.lookup` with no gradient. A row of places is read with the lanes last."""
-    read = indexing.lookup if vectorized() or jnp.ndim(index) == 0 else _lookup
-    return read(lax.stop_gradient(table), index)
+    return adjacent(table, index, 1)[0]
+
+
+def adjacent(table: Array, index: Array, count: int) -> list[Array]:
+    """`lookup` at `index`, `index + 1`, and so on."""
+    flat = lax.stop_gradient(table).ravel()
+    if vectorized() or jnp.ndim(index) == 0:
+        return [indexing.lookup(flat, index + i) for i in range(count)]
+    return _lookups([flat[i:] for i in range(count)], index)
 
 
 @jax.custom_batching.custom_vmap
-def _lookup(table: Array, index: Array) -> Array:
-    return indexing.lookup(table, index)
+def _lookups(tables: list[Array], index: Array) -> list[Array]:
+    # Reads go one by one, and would keep the work before and after them from being vectorised.
+    index = once(index.astype(jnp.uint32))
+    return once([indexing.lookup(table, index) for table in tables])
 
 
-@_lookup.def_vmap
-def _(size: int, batched: Any, table: Array, index: Array) -> tuple[Array, bool]:
-    if batched[0]:
-        return jax.vmap(indexing.lookup, [0 if x else None for x in batched])(table, index), True
-    return jnp.moveaxis(_lookup(table, jnp.moveaxis(index, 0, -1)), -1, 0), True
+@_lookups.def_vmap
+def _(size: int, batched: Any, tables: list[Array], index: Array) -> tuple[list[Array], list[bool]]:
+    if batched[0][0]:
+        read = jax.vmap(indexing.lookup, (0, 0 if batched[1] else None))
+        found = [read(table, index) for table in tables]
+    else:
+        found = [jnp.moveaxis(x, -1, 0) for x in _lookups(tables, jnp.moveaxis(index, 0, -1))]
+    return found, [True] * len(found)
 
 
 def pinned(row: Array) -> Array:
     """`once`, with the lanes last."""
-    return lanes_last(lambda x: x)(row) if jnp.ndim(row) else once(row)
+    if vectorized() or jnp.ndim(row) == 0:
+        return once(row)
+    if 0 < len(row) <= _FAN:  # it was stacked from its entries, which XLA would do lanes first
+        return lanes_last(lambda *entries: jnp.stack(jnp.broadcast_arrays(*entries)))(*row)
+    return lanes_last(lambda x: x)(row)
 
 
 def fold(combine: _Combine, rows: Array) -> Array:

@@ -25,12 +25,13 @@ def allocate(
     budget: Array,
     backlog_cost: Callable[[Any, Array], Array],
     own: tuple[Array, ...],
-    spending_cost: Partial,
+    pricing: Callable[[Array, tuple[Array, ...]], Partial],
     method: Literal["best", "rough", "in_turn"] = "best",
 ) -> Array:
     """The action with the least `sum of backlog_cost(own, backlog) + spending_cost(total)`.
 
     It spends at most `budget`. `own` holds rows, of which `backlog_cost` gets a node's entries.
+    `pricing(queues, own)` gives `spending_cost`, and so can share table reads with the split.
     A small case is solved exactly. Otherwise energy goes to the purchases of the highest marginal
     gain, which takes `spending_cost` to be convex. Two faster methods suit a policy that can keep
     what is left: "rough" may miss a purchase at the margin, and with "in_turn" each node just buys
@@ -50,7 +51,7 @@ def allocate(
             return backlog_cost(own, jnp.maximum(queue - bits, 0))
 
         mean = cost(whole) + part * (cost(whole + 1) - cost(whole)) if is_random else cost(whole)
-        return mean - cost(0)
+        return mean - backlog_cost(own, queue)
 
     menus = tuple(tuple(menu.tolist()) for menu in link.menus)
     if method == "best" and knapsack.is_small(menus, env.energy_buffer):
@@ -58,6 +59,7 @@ def allocate(
         def bits_for(node: int, amount: int) -> np.ndarray:
             return link.mean_bits[link.kinds_of(node), amount]
 
+        spending_cost = pricing(state.queues, own)
         rows = zip(env.channel(state), state.queues, *own)
         options = [
             [option(bits_for(node, amount), *row) for amount in menus[node]]
@@ -73,6 +75,7 @@ def allocate(
     levels: Any  # (levels, nodes), as a list or an array; so is `costs`
     queues, own = pinned(state.queues), tuple(map(pinned, own))
     kinds = kinds if isinstance(kinds, np.ndarray) else pinned(kinds)
+    spending_cost = pricing(queues, own)
     if link.levels.shape[1] <= _WRITTEN_LEVELS:
         levels = [entry(column, kinds) for column in link.levels.T]
         costs = [option(bits, kinds, queues, *own) for bits in link.level_bits.T]

@@ -30,7 +30,7 @@ def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: 
 
     rise = pull / env.energy_buffer
     spending_cost = quadratic(price + rise * room, rise / 2)
-    return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
+    return allocate(env, state, budget, backlog_cost, (weights,), lambda *_: spending_cost)
 
 
 class MaxWeight(Policy):

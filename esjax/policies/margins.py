@@ -59,14 +59,13 @@ def by_marginal_gain(market: Market, *, rough: bool) -> Array:
 
 def _split(market: Market, rough: bool) -> Array:
     """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
-    market = market._replace(costs=once(market.costs))
+    costs = market.each_level(lambda x, cost: jnp.where(x <= market.budget, cost, jnp.inf))
+    market = market._replace(costs=once(costs))
     gains = _sum(market.each_level(lambda _, cost: jnp.maximum(-cost, 0)))
     top = once(fold(jnp.maximum, gains) + 1e-9)
     ratio: Any = jnp.float32(2.0**-20)  # of the lowest price that is left to the highest
     if rough:
         ratio = jnp.clip(market.last_price(jnp.zeros_like(market.budget)) / top, ratio, 1)
-    costs = market.each_level(lambda x, cost: jnp.where(x <= market.budget, cost, jnp.inf))
-    market = market._replace(costs=once(costs))
 
     def demand(price: Array) -> Array:
         return market.cheapest(lambda level, cost: cost + price * level.astype(np.float32))[1]

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from esjax.arrays import checks, kernels
-from esjax.arrays.columns import lookup
+from esjax.arrays.columns import adjacent, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, places, total
 from esjax.model.environment import Env, State
@@ -68,11 +69,6 @@ class PricedPolicy(LearnedPolicy):
     def batch_shape(self) -> tuple[int, ...]:
         return self.max_weight.shape
 
-    @property
-    def fusable(self) -> bool:
-        # A crowd's arrays are large, and on XLA 0.10 one function of them is half as fast.
-        return self.in_turn or len(self.modes) <= _CROWD
-
     def check(self, env: Env) -> None:
         super().check(env)
         for name, made, found in (
@@ -97,19 +93,34 @@ class PricedPolicy(LearnedPolicy):
         is_rule = self.max_weight >= 0
 
         def prepare(node: Array, mode: Array, channel: Array, queue: Array, priority: Array) -> Any:
-            start = ((node * modes + mode) * states + channel) * (queues * prices) + lower
+            start = ((node * modes + mode) * states + channel) * (queues * prices)
             chance = 1.0 if env.channels is None else lookup(self.success, node * states + channel)
             weight = jnp.where(is_rule, queue.astype(jnp.float32) * priority * chance, 0)
             return start, jnp.where(is_rule, 0, chance) + 0 * weight, weight
 
-        def neighbours(start: Array, backlog: Array) -> tuple[Array, Array]:
-            low, high = (lookup(self.values, start + backlog * prices + x) for x in (0, 1))
-            return low, high
+        def neighbours(start: Array, backlog: Array) -> list[Array]:
+            return adjacent(self.values, start + backlog * prices + lower, 2)
 
         def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
             start, chance, weight = own
-            low, high = neighbours(start, backlog)  # used once each, so that XLA fuses the reads
+            low, high = neighbours(start, backlog)
             return chance * ((1 - part) * low + part * high) + weight * backlog.astype(jnp.float32)
+
+        def pricing(backlogs: Array, own: tuple[Array, ...]) -> Partial:
+            rises = -total(each(lambda *node: jnp.subtract(*neighbours(*node)), own[0], backlogs))
+            owed = rises * jnp.exp(-self.grid[0] - place * self.grid[1]) / self.grid[1]
+            markup = tariff.markup + tariff.markup_slope * fill
+            markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
+            worth = jnp.exp(jnp.clip(level + markup, -60, 60))
+            pull = self.max_weight / env.energy_buffer
+            room = (env.energy_buffer - state.energy).astype(jnp.float32)
+            first, more = kernels.once(
+                (
+                    env.energy_weight + jnp.where(is_rule, pull * room, worth),
+                    jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
+                )
+            )
+            return quadratic(first, more)
 
         own = each(
             prepare,
@@ -119,21 +130,8 @@ class PricedPolicy(LearnedPolicy):
             state.queues,
             env.priority,
         )
-        rises = -total(each(lambda *node: jnp.subtract(*neighbours(*node)), own[0], state.queues))
-        owed = rises * jnp.exp(-self.grid[0] - place * self.grid[1]) / self.grid[1]
-        markup = tariff.markup + tariff.markup_slope * fill
-        markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
-        worth = jnp.exp(jnp.clip(level + markup, -60, 60))
-        pull = self.max_weight / env.energy_buffer
-        room = (env.energy_buffer - state.energy).astype(jnp.float32)
-        first, more = kernels.once(
-            (
-                env.energy_weight + jnp.where(is_rule, pull * room, worth),
-                jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
-            )
-        )
         method: Any = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
-        return allocate(env, state, state.energy, backlog_cost, own, quadratic(first, more), method)
+        return allocate(env, state, state.energy, backlog_cost, own, pricing, method)
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:

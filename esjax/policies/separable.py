@@ -50,5 +50,5 @@ class SeparablePolicy(LearnedPolicy):
             state.energy,
             lambda own, b: value(own[0], b),
             (places(env.num_nodes),),
-            Partial(spending_cost, worth, rate, env.energy_weight),
+            lambda *_: Partial(spending_cost, worth, rate, env.energy_weight),
         )

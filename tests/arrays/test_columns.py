@@ -30,3 +30,12 @@ def test_long_rows_agree_with_numpy_under_nested_and_shared_lanes(length, accele
     expected = values.sum(-1), ends, served, values.max(-1), peaks, taken, taken
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (None, 0), (0, None)])
+def test_adjacent_entries_are_read_from_own_and_shared_tables(axes):
+    tables, places = np.float32(np.arange(24).reshape(2, 3, 4)), np.int32([[0, 10, 3], [5, 5, 9]])
+    table, index = (x if axis == 0 else x[0] for x, axis in zip((tables, places), axes))
+    low, high = jax.vmap(lambda x, i: columns.adjacent(x, columns.pinned(i), 2), axes)(table, index)
+    expected = index + np.array([[0], [12 if axes[0] == 0 else 0]])
+    np.testing.assert_array_equal([low, high], [expected, expected + 1])
