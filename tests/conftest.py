@@ -28,3 +28,17 @@ def _compilation_cache(tmp_path_factory):
     home = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["XDG_CACHE_HOME"] = str(home)
     jax.config.update("jax_compilation_cache_dir", str(home / "esjax"))
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that are compiled during the test."""
+    names = []
+
+    def listen(event, seconds, fun_name=""):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from esjax.arrays import memory
@@ -35,10 +36,22 @@ def vectorized() -> bool:
 
 
 def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a long program that is called from the host, tuned for the hardware."""
+    """`jax.jit` for a long program, tuned for the hardware where it is called from the host."""
     plain = jax.jit(function, **options)
     wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
-    return functools.wraps(function)(lambda *args: (plain if vectorized() else wide)(*args))
+
+    @functools.wraps(function)
+    def call(*args: Any, **named: Any) -> Any:
+        return (wide if _is_outermost() and not vectorized() else plain)(*args, **named)
+
+    return call
+
+
+def _is_outermost() -> bool:
+    """Whether no transformation is under way. Within one, JAX refuses compiler options."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now == get_opaque_trace_state()
 
 
 def precise(xp: Any = jnp) -> dict[str, Any]:

@@ -114,7 +114,7 @@ def check_metrics(name: str, env: Env, runs: int) -> None:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("num_envs", "key_shape"))
+@functools.partial(devices.program, static_argnames=("num_envs", "key_shape"))
 def score(
     env: Env,
     policy: Policy,

@@ -23,7 +23,6 @@ from esjax.exact.sweeps import Sweep
 from esjax.model.actions import splits
 from esjax.policies.policy import System
 from esjax.policies.table import TablePolicy
-from esjax.simulate.evaluation import score
 
 CASES: dict[str, Callable[[], Iterator[Job]]] = {}
 
@@ -87,8 +86,12 @@ def rollouts() -> Iterator[Job]:
     ):
         yield Job(name, envs * steps, evaluation(system(), policy, envs, steps), mean_cost)
     rates = esjax.stack([system([mean, 1.0]) for mean in np.linspace(0, 3, 13)])
-    before, run = score._cache_size(), evaluation(rates, policy, ENVS, 1000)
-    yield Job("13 rates", 1, run, lambda _: {"compilations": score._cache_size() - before}, True)
+    run, events = evaluation(rates, policy, ENVS, 1000), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="": events.append((event.split("/")[-1], fun_name))
+    )
+    compiled = "backend_compile_duration", "jit(score)"
+    yield Job("13 rates", 1, run, lambda _: {"compilations": events.count(compiled)}, True)
 
 
 @case

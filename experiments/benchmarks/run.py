@@ -168,7 +168,7 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example", "release"])
-    parser.add_argument("--only", nargs="+", choices=CASES, help="run these, and write no file")
+    parser.add_argument("--only", nargs="+", choices=[*CASES, "release"], help="writes no file")
     parser.add_argument("--rounds", type=int, default=5, help="how often to time each job")
     args = parser.parse_args()
     if args.only:

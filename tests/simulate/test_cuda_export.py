@@ -124,9 +124,8 @@ def test_a_slot_loop_has_a_known_length_and_no_loop_within(program, env, monkeyp
     assert all(around[-1] is own for _, around in found if own in around)
 
 
-def test_other_steps_compile_nothing():
+def test_other_steps_compile_nothing(compiled):
     with devices.force_vectorized(True):
-        esjax.evaluate(poisson(), TABLE, KEY, steps=10)
-        before = score._cache_size()
-        esjax.evaluate(poisson(), TABLE, KEY, steps=1500, warmup=7)
-    assert score._cache_size() == before
+        esjax.evaluate(poisson(), TABLE, KEY, num_envs=251, steps=10)
+        esjax.evaluate(poisson(), TABLE, KEY, num_envs=251, steps=1500, warmup=700)
+    assert compiled.count("jit(score)") == 1

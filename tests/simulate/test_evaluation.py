@@ -9,7 +9,6 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.simulate.evaluation import score
 from esjax.simulate.metrics import WideSum
 from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
 
@@ -68,6 +67,11 @@ def test_the_accelerator_strategy_gives_the_same_metrics():
     expected = esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300)
     with devices.force_vectorized(True):
         assert_same(esjax.evaluate(poisson(), esjax.Greedy(), KEY, steps=300), expected, 1e-6)
+
+
+def test_a_users_jit_may_close_over_every_argument():
+    run = functools.partial(esjax.evaluate, poisson(), esjax.Greedy(), KEY, steps=300)
+    assert_same(jax.jit(run)(), run(), 1e-6)
 
 
 def test_totals_stay_exact_far_past_32_bits():
@@ -150,7 +154,7 @@ def send(network, env, state, key):
     [lambda x: functools.partial(send, x), lambda x: lambda *rest: send(x, *rest)],
     ids=["partial", "closure"],
 )
-def test_a_policy_is_scored_as_it_is_now_and_compiled_only_when_it_changes(wrap):
+def test_a_policy_is_scored_as_it_is_now_and_compiled_only_when_it_changes(wrap, compiled):
     network = Network()
     policy = wrap(network)
 
@@ -160,9 +164,8 @@ def test_a_policy_is_scored_as_it_is_now_and_compiled_only_when_it_changes(wrap)
     assert used() == 0
     network.units = jnp.int32(2)
     assert used() > 2
-    programs = score._cache_size()
     assert used() > 2
-    assert score._cache_size() == programs
+    assert compiled.count("jit(score)") == 2
 
 
 def test_a_policy_that_reads_a_global_follows_it():
