@@ -101,9 +101,12 @@ class Many:
 
         Where values are still rising, a neglected action looks best only for lagging behind, and
         can trap the system. So one with few tries must have half as many as the state's favourite.
+        Idling on a full battery can last for ever, so it needs the most tries.
         """
         q, tries = (x.reshape(-1, view.num_actions) for x in state.tables[:2])
         needed = jnp.clip(tries.max(1, keepdims=True) // 2, *_TRUSTED)
+        needed = jnp.broadcast_to(needed, q.shape).reshape(-1, view.shape[-1], view.num_actions)
+        needed = needed.at[:, -1, 0].set(_TRUSTED[1]).reshape(q.shape)
         return q_update.best_among(q, tries >= needed)
 
 

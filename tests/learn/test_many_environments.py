@@ -65,6 +65,17 @@ def test_a_state_that_was_barely_seen_is_left_to_greedy():
     assert known[visits > 100].all()
 
 
+@pytest.mark.parametrize(("tries", "idles"), [(999, False), (1000, True)])
+def test_idling_on_a_full_battery_needs_the_most_tries(tries, idles):
+    env, learner = poisson(), esjax.QLearning(num_envs=256)
+    state = learner.init(env, KEY)
+    idled = state.tables.tries.reshape(15**3, -1).at[:, 0].set(tries).ravel()
+    state = state._replace(tables=state.tables._replace(tries=idled))
+    actions = learner.policy(env, state).actions[0]
+    assert (actions[:, :, :-1] == 0).all()
+    assert (actions[:, :, -1] == (0 if idles else -1)).all()
+
+
 def test_both_kinds_of_hardware_learn_the_same():
     env, learner = poisson(data_buffer=4), esjax.QLearning(num_envs=2048)
     expected = trained(env, learner, 1).state
