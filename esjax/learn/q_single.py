@@ -72,12 +72,12 @@ class Single:
 
     def update(self, env: Env, view: View, rule: Rule, state: QState) -> tuple[QState, Array]:
         """Acts and learns: the new state, and the mean cost of the slots."""
-        tables, *rest = state
-        per_state, scalars = tables[:5], tables[5:]
-        per_state, (scalars, rest, cost) = kernels.in_place(_block)(
-            per_state, (scalars, rest), (env, view, rule)
+        stream, words = state.stream.next()
+        per_state, scalars = state.tables[:5], state.tables[5:]
+        per_state, (scalars, system, cost) = kernels.in_place(_block)(
+            per_state, (scalars, state.system), (env, view, rule, words)
         )
-        return QState(Tables(*per_state, *scalars), *rest), cost
+        return QState(Tables(*per_state, *scalars), system, stream, _one_more(state.updates)), cost
 
     def best_actions(self, view: View, state: QState) -> Array:
         """The best of the actions tried in each state, or -1 if there is none."""
@@ -92,9 +92,8 @@ def _num_words(env: Env, view: View) -> int:
 
 def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
     """One block of one member of a batch whose tables lie end to end."""
-    (scalars, rest), (env, view, rule) = small, given
-    learning, first = QState(Tables(*per_state, *scalars), *rest), member * num_states(view)
-    stream, all_words = learning.stream.next()
+    (scalars, system), (env, view, rule, all_words) = small, given
+    first = member * num_states(view)
     row, count = padded(view.num_actions), _num_words(env, view)
     counts_visits = rule.ucb or rule.by_reference
 
@@ -158,16 +157,16 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
         write = _Write(index, action, q, tries, visits, jnp.where(leads, best, -1), rival)
         return split((tables, write, state, following, costs + info.cost))
 
-    tables, zero = learning.tables, jnp.int32(0)
+    tables, zero = Tables(*per_state, *scalars), jnp.int32(0)
     tables = tables._replace(reference=first + tables.reference)
     firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
-    index = first + view.index(env, learning.system)
-    start = tables, _Write(zero, zero, *firsts), learning.system, index, jnp.float32(0)
+    index = first + view.index(env, system)
+    start = tables, _Write(zero, zero, *firsts), system, index, jnp.float32(0)
     split, join = by_rows(start)
     rows = loops.repeat(slot, split(start), BLOCK)
     tables, write, state, _, costs = join(rows)
-    tables, rest = store(tables, write), [state, stream, _one_more(learning.updates)]
-    return tables[:5], ((tables.average, tables.reference - first), rest, costs / BLOCK)
+    tables = store(tables, write)
+    return tables[:5], ((tables.average, tables.reference - first), state, costs / BLOCK)
 
 
 def _one_more(count: Array) -> Array:

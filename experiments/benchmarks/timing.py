@@ -71,7 +71,8 @@ def measure(cases: Iterable[tuple[str, str]], rounds: int) -> dict[str, Timing]:
             worker.communicate()
     for number in range(rounds):
         print(f"Round {number + 1} of {rounds}", file=sys.stderr)
-        for name, worker in sorted(workers.items()):  # a job's rivals begin with its name
+        # A job's rivals begin with its name, and each side goes first in every other round.
+        for name, worker in sorted(workers.items(), reverse=number % 2 == 1):
             print(found[name]["name"], file=worker.stdin, flush=True)
             found[name]["seconds"].append(_answer(worker))
     for worker in set(workers.values()):
