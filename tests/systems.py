@@ -129,5 +129,7 @@ def assert_law(draws, law):
 
 
 def assert_same(first, second, rtol=0.0):
+    """The classes, the static fields and the arrays of two trees agree."""
+    assert jax.tree.structure(first) == jax.tree.structure(second)
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_allclose(np.asarray(a, float), np.asarray(b, float), rtol, rtol)

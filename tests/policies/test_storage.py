@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import esjax
+from esjax.study import scenario
 from tests.systems import KEY, SAMPLES, assert_mean, assert_same, markov, poisson
 
 # Written by the release that brought format 1. Never rewrite them.
 STORED = SAMPLES / "policies_1"
+COSTS_2 = SAMPLES / "policies_2" / "costs.json"  # as the release that brought format 2 scored them
 ENV = poisson([1, 1], 4, 3, 4)
 
 
@@ -26,6 +28,17 @@ def test_a_stored_policy_over_amounts_acts_as_it_did(tmp_path):
     # Written by the release that brought format 2. Never rewrite it.
     policy = esjax.load_policy(SAMPLES / "policies_2" / "amounts.npz", markov())
     assert_mean(esjax.evaluate(markov(), policy, KEY).cost, 2.4859)
+    esjax.save_policy(policy, tmp_path / "again.npz")
+    assert_same(esjax.load_policy(tmp_path / "again.npz"), policy)
+
+
+@pytest.mark.parametrize(("name", "cost"), json.loads(COSTS_2.read_text()).items())
+def test_a_stored_policy_of_each_class_costs_what_it_did(name, cost, tmp_path):
+    source = scenario.read(SAMPLES / "folder_2" / "scenario.toml")
+    env = scenario.check(source, SAMPLES / "folder_2").jobs[0].system.scoring
+    policy = esjax.load_policy(COSTS_2.with_name(f"{name}.npz"), env)
+    found = esjax.evaluate(env, policy, KEY, num_envs=8, steps=2000).cost.mean(-1)
+    np.testing.assert_allclose(found, cost, 0.01)
     esjax.save_policy(policy, tmp_path / "again.npz")
     assert_same(esjax.load_policy(tmp_path / "again.npz"), policy)
 
