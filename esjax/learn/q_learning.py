@@ -19,7 +19,7 @@ from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.learn.q_many import Many
 from esjax.learn.q_single import Single
 from esjax.learn.q_update import Rule
-from esjax.learn.views import AggregatedView, CombinedView, FullView, View
+from esjax.learn.views import AggregatedView, CombinedView, FullView, View, num_states
 from esjax.model.actions import count_splits, energy_menus, splits
 from esjax.model.environment import Env
 from esjax.model.process import MAX_UNITS
@@ -119,8 +119,16 @@ class TabularLearner(Learner):
         return state, Online(cost)
 
     def policy(self, env: Env, state: Any) -> Policy:
-        view = self.view(env)
-        return view.policy(self._loop.best_actions(view, state))
+        return self._greedy_policy(env, self.view(env), state)
+
+    def _greedy_policy(self, env: Env, view: View, state: Any) -> Any:
+        """The policy that takes the best trusted action of each state."""
+        rows = (x.reshape(num_states(view), -1)[:, : view.num_actions] for x in state.tables[:2])
+        q, tries = rows
+        trusted = self._loop.trusted(view, tries)
+        if self.preset == "paper":
+            return view.policy(q_update.best_among(q, trusted))
+        return view.policy(q_update.best_without_deadlock(env, view, q, tries, trusted))
 
     def rule(self, state: Any) -> Rule:
         """The settings for the next update."""

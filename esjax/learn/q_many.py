@@ -23,7 +23,7 @@ from esjax.model.environment import Env, State
 _SLOTS = 64  # of each environment in an update
 _ROUND = 4096  # a round has at least this many slots in all, if an update does
 _LEAST_ROUND = 4  # slots of each environment, over which the table's launches are spread
-_TRUSTED = 10, 1000  # the least and the most tries that a policy asks of an action
+_FEWEST_TRIES = 10  # that a policy asks of any action
 _MOST_TRIES = 2**30
 
 
@@ -96,18 +96,16 @@ class Many:
         state, costs = lax.scan(one_round, state, length=_SLOTS // self._round)
         return state._replace(updates=state.updates + 1), costs.mean()
 
-    def best_actions(self, view: View, state: QState) -> Array:
-        """The best of the trusted actions in each state, or -1 if there is none.
+    def trusted(self, view: View, tries: Array) -> Array:
+        """The actions that a policy may take, given their (states, actions) tries.
 
         Where values are still rising, a neglected action looks best only for lagging behind, and
         can trap the system. So one with few tries must have half as many as the state's favourite.
         Idling on a full battery can last for ever, so it needs the most tries.
         """
-        q, tries = (x.reshape(-1, view.num_actions) for x in state.tables[:2])
-        needed = jnp.clip(tries.max(1, keepdims=True) // 2, *_TRUSTED)
-        needed = jnp.broadcast_to(needed, q.shape).reshape(-1, view.shape[-1], view.num_actions)
-        needed = needed.at[:, -1, 0].set(_TRUSTED[1]).reshape(q.shape)
-        return q_update.best_among(q, tries >= needed)
+        needed = jnp.clip(tries.max(1, keepdims=True) // 2, _FEWEST_TRIES, q_update.WELL_TRIED)
+        needed = jnp.broadcast_to(needed, tries.shape).reshape(-1, view.shape[-1], view.num_actions)
+        return tries >= needed.at[:, -1, 0].set(q_update.WELL_TRIED).reshape(tries.shape)
 
 
 def _slot(state: State, given: Any, words: Array) -> tuple[State, Samples]:

@@ -79,10 +79,9 @@ class Single:
         )
         return QState(Tables(*per_state, *scalars), system, stream, _one_more(state.updates)), cost
 
-    def best_actions(self, view: View, state: QState) -> Array:
-        """The best of the actions tried in each state, or -1 if there is none."""
-        q, tries = (x.reshape(num_states(view), -1) for x in state.tables[:2])
-        return q_update.best_among(q, tries > 0)
+    def trusted(self, view: View, tries: Array) -> Array:
+        """The actions that a policy may take, given their (states, actions) tries: all tried."""
+        return tries > 0
 
 
 def _num_words(env: Env, view: View) -> int:

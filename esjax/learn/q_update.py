@@ -1,5 +1,7 @@
 """The relative-value Q-learning rule, for every view of the states and any number of runners."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +13,10 @@ from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.words import Stream
 from esjax.learn.views import View
-from esjax.model.environment import State
+from esjax.model.environment import Env, State
 from esjax.policies.table import UNVISITED
+
+WELL_TRIED = 1000  # tries of an action, after which its value no longer lags behind the others'
 
 
 class QState(NamedTuple):
@@ -78,3 +82,26 @@ def best_among(q: Array, trusted: Array) -> Array:
     """The best of the trusted actions in each row, or -1 if there is none."""
     q = jnp.where(trusted, q, jnp.inf)
     return jnp.where(q.min(1) < jnp.inf, q.argmin(1).astype(jnp.int32), UNVISITED)
+
+
+def best_without_deadlock(env: Env, view: View, q: Array, tries: Array, trusted: Array) -> Array:
+    """`best_among`, kept from the two ways in which a table can stop sending for ever.
+
+    Values start at 0, so an action that was seldom tried looks better than it is. That is fatal
+    for idling beside a full queue, which leads back to the same state. Such an action therefore
+    needs `WELL_TRIED` tries. With every buffer full, free energy and no better context to wait
+    for, it is never taken.
+
+    Greedy, which acts in the states that were never seen, spends amounts too small to send a bit,
+    so a slow harvest may never add up to one. Where nothing can be sent, the table idles instead.
+    """
+    sends, full = view.sends(env)[None], view.full_queues(env)
+    charged = jnp.indices(view.shape, jnp.int32, sparse=True)[-1] == view.shape[-1] - 1
+    pointless = (env.energy_weight == 0) & (view.shape[0] == 1)
+    any_full, all_full = (
+        jnp.broadcast_to(mask, view.shape).reshape(-1, 1)
+        for mask in (functools.reduce(jnp.logical_or, full), math.prod(full, start=charged))
+    )
+    may_idle = (~any_full | (tries >= WELL_TRIED)) & ~(all_full & pointless)
+    best = best_among(q, trusted & (sends | may_idle))
+    return jnp.where(jnp.any(sends & (q < jnp.inf), 1), best, 0)

@@ -99,7 +99,7 @@ class ThresholdTuning(AggregatedQLearning):
 
         blocks = self.trial_steps // self._loop.slots
         learned = lax.fori_loop(0, blocks, learn, self._loop.init(env, view, learn_key))
-        policy = view.policy(self._loop.best_actions(view, learned))
+        policy = self._greedy_policy(env, view, learned)
         _, keys = next_keys(state.test_key, _TEST_ENVS)
         schedule = Schedule.of(_TEST_WARMUP, _TEST_STEPS)
         cost = rollout(env, policy, keys, schedule)[0].cost.mean()

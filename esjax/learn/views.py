@@ -49,6 +49,15 @@ class View(Pytree, abc.ABC):
     def policy(self, best: Array) -> Policy:
         """The policy that takes these numbered actions, (states,), and is greedy where -1."""
 
+    @abc.abstractmethod
+    def sends(self, env: Env) -> Array:
+        """(actions,) whether each action can give some node enough energy to send a bit."""
+
+    def full_queues(self, env: Env) -> list[Array]:
+        """For each axis of queues, a mask of the states in which such a queue may be full."""
+        axes = jnp.indices(self.shape, jnp.int32, sparse=True)[1:-1]
+        return [axis == size - 1 for axis, size in zip(axes, self.shape[1:])]
+
     def num_words(self, env: Env) -> int:
         """How many random words `act` takes."""
         return 0
@@ -69,6 +78,11 @@ class View(Pytree, abc.ABC):
 
 def _affordable(totals: Array, budgets: Array) -> Array:
     return jnp.searchsorted(totals, budgets, side="right").astype(jnp.int32)
+
+
+def _least_useful(env: Env) -> np.ndarray:
+    """(nodes,) the least energy that sends a bit, in the best state of each node's channel."""
+    return np.array([menu[1] if len(menu) > 1 else 2**30 for menu in env.link.menus], np.int32)
 
 
 class FullView(View):
@@ -102,6 +116,9 @@ class FullView(View):
 
     def index(self, env: Env, state: State) -> Array:
         return table.state_index(self.system, env, state)
+
+    def sends(self, env: Env) -> Array:
+        return jnp.any(self.actions >= _least_useful(env)[None], 1)
 
     def mask(self) -> Array:
         *queues, _ = jnp.indices(self.shape, jnp.int32, sparse=True)[1:]
@@ -139,6 +156,13 @@ class CombinedView(View):
 
     def num_words(self, env: Env) -> int:
         return splitting.split_words(env)
+
+    def sends(self, env: Env) -> Array:
+        return jnp.arange(self.num_actions, dtype=jnp.int32) >= _least_useful(env).min()
+
+    def full_queues(self, env: Env) -> list[Array]:
+        sums = jnp.indices(self.shape, jnp.int32, sparse=True)[1]
+        return [sums >= min(env.data_buffers), sums == sum(env.data_buffers)]
 
     def index(self, env: Env, state: State) -> Array:
         return table.combined_index(self.system, env, state)
@@ -187,6 +211,15 @@ class AggregatedView(View):
     def index(self, env: Env, state: State) -> Array:
         limits = self.data_limits, self.energy_limits
         return aggregation.aggregate_index(self.system, *limits, env, state)
+
+    def sends(self, env: Env) -> Array:
+        upper_limits = jnp.append(self.energy_limits[1:] - 1, jnp.int32(env.energy_buffer))
+        return jnp.any(upper_limits[self.partitions] >= _least_useful(env)[None], 1)
+
+    def full_queues(self, env: Env) -> list[Array]:
+        axes = jnp.indices(self.shape, jnp.int32, sparse=True)[1:-1]
+        tops = aggregation.partition_of(self.data_limits, jnp.asarray(env.link.buffers))
+        return [axis >= top for axis, top in zip(axes, tops)]
 
     def level(self, state: State) -> Array:
         return aggregation.partition_of(self.energy_limits, state.energy)

@@ -61,7 +61,9 @@ def test_a_state_that_was_barely_seen_is_left_to_greedy():
     visits = result.state.tables.tries.reshape(15**3, -1).sum(1)
     known = result.policy.actions.reshape(15**3, 2)[:, 0] >= 0
     assert ((visits > 0) & (visits < 10)).any()
-    assert not known[visits < 10].any()
+    _, _, charge = np.indices((15, 15, 15)).reshape(3, -1)
+    can_send = (charge >= 2) & (np.arange(15**3) >= 15)  # otherwise the table idles
+    assert not known[(visits < 10) & can_send].any()
     assert known[visits > 100].all()
 
 
@@ -71,7 +73,7 @@ def test_idling_on_a_full_battery_needs_the_most_tries(tries, idles):
     state = learner.init(env, KEY)
     idled = state.tables.tries.reshape(15**3, -1).at[:, 0].set(tries).ravel()
     state = state._replace(tables=state.tables._replace(tries=idled))
-    actions = learner.policy(env, state).actions[0]
+    actions = learner.policy(env, state).actions[0, 1:-1, 1:-1]  # no queue is empty or full
     assert (actions[:, :, :-1] == 0).all()
     assert (actions[:, :, -1] == (0 if idles else -1)).all()
 
