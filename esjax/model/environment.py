@@ -192,8 +192,9 @@ class Env(Pytree):
 
     @property
     def is_weighted(self) -> bool:
-        """Whether each node has weights of its own."""
-        return max(map(jnp.ndim, (self.backlog_weight, self.drop_weight))) > len(self.batch_shape)
+        """Whether the nodes' priorities can differ, by their weights or by their buffers."""
+        axes = max(map(jnp.ndim, (self.backlog_weight, self.drop_weight)))
+        return axes > len(self.batch_shape) or len(set(self.data_buffers)) > 1
 
     @property
     def priority(self) -> Any:
@@ -215,9 +216,12 @@ class Env(Pytree):
         """That cost, over all nodes."""
 
         def weighted(weight: Array, row: Array) -> Array:
-            if jnp.ndim(weight):
-                return total(each(lambda w, x: w * x.astype(jnp.float32), weight, row))
-            return weight * total(row).astype(jnp.float32)
+            if not jnp.ndim(weight):
+                return weight * total(row).astype(jnp.float32)
+            # Taking out the least weight makes a row of copies round exactly as one number does.
+            least = -largest(-weight)
+            rest = each(lambda w, x: (w - least) * x.astype(jnp.float32), weight, row)
+            return weighted(least, row) + total(rest)
 
         return (
             weighted(self.backlog_weight, backlog)
