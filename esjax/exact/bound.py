@@ -11,6 +11,7 @@ context of the harvest.
 """
 
 import collections
+import dataclasses
 import functools
 import itertools
 import math
@@ -25,10 +26,12 @@ from esjax.exact.iteration import iterate, slack
 from esjax.exact.nodes import Node, all_nodes
 from esjax.exact.pricing import bound_by_context
 from esjax.exact.supply import Supply, aged
+from esjax.model.autoregressive import AutoregressiveProcess
 from esjax.model.environment import Env
 from esjax.model.process import Outcomes
 
 _GROUPED_NODES = 8  # the most for which groups are solved
+_MOST_CONTEXTS = 1000  # of an autoregressive harvest; with more, only its mean is used
 _SWEEPS = 400  # for one part at one price; stopping early only loosens the bound
 
 
@@ -45,11 +48,15 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     # With weights that add up to 1, the same prices and tolerances suit any system.
     unit = float(problem.node_weights(env).sum(0).mean() + float(env.energy_weight)) or 1.0
     weight = float(env.energy_weight) / unit
-    nodes, (harvest,) = all_nodes(env, unit), env.processes[-1].outcomes()
-    supply = Supply(env, aged(harvest))
-
+    env = dataclasses.replace(env, processes=tuple(x.trimmed() for x in env.processes))
+    nodes, source = all_nodes(env, unit), env.processes[-1]
     distinct = collections.Counter(nodes).items()
     parts = [_Part(functools.partial(_alone, node), node.possible, n) for node, n in distinct]
+    if isinstance(source, AutoregressiveProcess) and source.num_contexts > _MOST_CONTEXTS:
+        return unit * max(_best_price(parts, source.mean_bound(), weight)[0], 0.0)
+
+    (harvest,) = source.outcomes()
+    supply = Supply(env, aged(harvest))
     bound, price = _best_price(parts, supply.mean, weight)
     groups = _groups(env, nodes, harvest, group_size)
     if groups:

@@ -129,13 +129,23 @@ class AutoregressiveProcess(Process):
         most = np.linalg.solve(np.eye(self.width) - self.matrix, noise).max()
         return min(self.cap, int(most) + 1)
 
+    def trimmed(self) -> "AutoregressiveProcess":
+        return dataclasses.replace(self, cap=self.largest())
+
     def mean(self, most: float = np.inf) -> float:
-        return Process.mean(dataclasses.replace(self, cap=self.largest()), most)
+        return Process.mean(self.trimmed(), most)
+
+    def mean_bound(self) -> float:
+        """A number that the mean is not above: the mean without the floor and the cap."""
+        noise = [pmf @ np.arange(len(pmf)) for pmf in self.noise.probabilities()]
+        matrix = np.array(self.matrix) * (1 + 2**-20)  # `_carry` rounds up by less than this
+        return min(np.linalg.solve(np.eye(self.width) - matrix, noise).sum(), self.width * self.cap)
 
     def outcomes(self) -> list[Outcomes]:
         memories, grid = _contexts(self.matrix, self.cap)
-        size = len(memories) * (self.cap + 1) ** self.width * 16 * (3 + self.width)
-        check_fits("data", "the law of the autoregressive arrivals", size, "lower the cap")
+        values = min(self.cap, self.noise.largest()) + 1
+        size = len(memories) * values**self.width * 16 * (3 + self.width)
+        check_fits("cap", "the law of the autoregressive arrivals", size, "give a lower one")
         noise, parts = self.noise.probabilities(), []
         for context, memory in enumerate(memories):
             marginals = [

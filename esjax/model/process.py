@@ -126,6 +126,10 @@ class Process(Pytree, abc.ABC):
         """The long-run mean of a slot, summed over the buffers, with each amount cut at `most`."""
         return float(sum(law.shares() @ law.means(most) for law in self.outcomes()))
 
+    def trimmed(self) -> "Process":
+        """The same law without the contexts that never occur, so its contexts are renumbered."""
+        return self
+
     def unmarked(self) -> "Process":
         """The same process, without its say in which slots are scored."""
         return self

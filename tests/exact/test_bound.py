@@ -200,3 +200,17 @@ def test_what_it_cannot_take_is_refused_with_a_remedy(monkeypatch):
     monkeypatch.setenv("ESJAX_MEMORY_GB", "0.1")
     with pytest.raises(esjax.InputError, match=r"data_buffer: .*esjax\.evaluate"):
         esjax.lower_bound(env)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "noise", "battery"), [(0.5, 1, 30_000), (0.5, 1, 2**30), (0.9, 500, 30_000)]
+)
+def test_an_autoregressive_harvest_on_a_large_battery(matrix, noise, battery):
+    def system(battery):
+        harvest = esjax.Autoregressive(matrix, esjax.Poisson(noise))
+        data = [esjax.Poisson(0.6)] * 2
+        return esjax.make_env(data=data, energy=harvest, data_buffer=6, energy_buffer=battery)
+
+    # A smaller battery can only cost more, and in overload it costs little more.
+    ceiling = esjax.solve(system(30), rtol=1e-3).upper
+    assert 0.7 * ceiling * (noise == 1) <= esjax.lower_bound(system(battery)) < ceiling
