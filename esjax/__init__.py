@@ -7,25 +7,21 @@ The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax`
 from esjax import traces
 from esjax.arrays.checks import ConvergenceWarning, InputError
 from esjax.arrays.stacking import stack
-from esjax.exact.bound import lower_bound
+from esjax.exact.lower_bound.lagrangian import lower_bound
 from esjax.exact.optimum import Solution, solve
-from esjax.exact.policy_cost import exact_cost
+from esjax.exact.policy_evaluation import exact_cost
 from esjax.firmware.header import export_c
 from esjax.learn.actor_critic import ActorCritic
-from esjax.learn.cross_entropy import CrossEntropy
-from esjax.learn.decomposed import Decomposed
+from esjax.learn.cross_entropy.search import CrossEntropy
+from esjax.learn.decomposed.price_search import Decomposed
 from esjax.learn.learner import Learner
-from esjax.learn.model_based import ModelBased
-from esjax.learn.q_learning import AggregatedQLearning, CombinedQLearning, QLearning
-from esjax.learn.threshold_tuning import ThresholdTuning
+from esjax.learn.model_based.certainty_equivalence import ModelBased
+from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearning, QLearning
+from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
 from esjax.learn.training import train
 from esjax.model.actions import action_set
-from esjax.model.autoregressive import Autoregressive
-from esjax.model.building import make_env
-from esjax.model.channel import Channel
-from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
-from esjax.model.environment import Env, Info, State
-from esjax.model.laws import (
+from esjax.model.arrivals.autoregressive import Autoregressive
+from esjax.model.arrivals.laws import (
     Bernoulli,
     Categorical,
     Constant,
@@ -34,14 +30,18 @@ from esjax.model.laws import (
     Law,
     Poisson,
 )
-from esjax.model.modulated import MarkovModulated
-from esjax.model.replay import Trace
-from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.model.arrivals.modulated import MarkovModulated
+from esjax.model.arrivals.replay import Trace
+from esjax.model.building import make_env
+from esjax.model.channel import Channel
+from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
+from esjax.model.environment import Env, Info, State
 from esjax.policies.greedy import Greedy
-from esjax.policies.storage import load_policy, save_policy
+from esjax.policies.io import load_policy, save_policy
+from esjax.policies.max_weight import MaxWeight, MeanHarvest
+from esjax.runs.report.plots import plot_policy
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.metrics import Metrics
-from esjax.study.plots import plot_policy
 from esjax.version import __version__
 
 __all__ = [

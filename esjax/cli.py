@@ -17,14 +17,17 @@ from tqdm import tqdm
 from esjax.arrays.checks import InputError
 from esjax.extras import MissingExtraError
 from esjax.firmware.header import header_of
-from esjax.policies.storage import atomic, load_policy
-from esjax.sizing import brief, deliverables, report
-from esjax.sizing import study as sizing
-from esjax.study import exporting, process, scenario, study, tables
+from esjax.policies.io import atomic, load_policy
+from esjax.runs import exporting, study
+from esjax.runs.cluster import startup
+from esjax.runs.report import tables
+from esjax.scenario import schema
+from esjax.sizing import deliverables, report, specification
+from esjax.sizing import workflow as sizing
 from esjax.traces import meaning, picture, reading
 from esjax.version import __version__
 
-_EXAMPLES = {"run": "esjax.study", "size": "esjax.sizing"}
+_EXAMPLES = {"run": "esjax.scenario", "size": "esjax.sizing"}
 
 
 class ProgressBar:
@@ -119,8 +122,8 @@ def _add_folder(add: Any) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     path = args.scenario
-    source = scenario.read(path) if path else scenario.parse(scenario.example(), "example")
-    notes = process.configure(args.devices, args.coordinator, args.processes, args.process_id)
+    source = schema.read(path) if path else schema.parse(schema.example(), "example")
+    notes = startup.configure(args.devices, args.coordinator, args.processes, args.process_id)
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
     with _long_work(notes) as progress:
@@ -130,12 +133,12 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _size(args: argparse.Namespace) -> int:
-    source = scenario.read(args.scenario)
-    process.configure_alone(args.devices)
+    source = schema.read(args.scenario)
+    startup.configure_alone(args.devices)
     out = args.out or Path("results", args.scenario.stem)
     if (out / deliverables.SCENARIO).resolve() == args.scenario.resolve():
         raise InputError(f"--out: {args.scenario} would be written over; choose another folder")
-    checked = brief.check(source, args.scenario.parent)
+    checked = specification.check(source, args.scenario.parent)
     with _long_work([]) as progress:
         findings = sizing.run(checked, out, progress, args.overwrite)
     print(report.as_text(findings))
@@ -169,7 +172,7 @@ def _stop(number: int, frame: Any) -> None:
 
 
 def _example(args: argparse.Namespace) -> None:
-    print(scenario.example(_EXAMPLES[args.command]), end="")
+    print(schema.example(_EXAMPLES[args.command]), end="")
 
 
 def _trace(args: argparse.Namespace) -> None:

@@ -14,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 # Each is a plot of a scenario, or a file that the code of a page writes.
 SOURCES = {
-    "docs/images/example.png": "esjax/study/example.toml",
+    "docs/images/example.png": "esjax/scenario/example.toml",
     "docs/images/policy.png": "docs/python.md",
     "docs/images/frontier.png": "esjax/sizing/example.toml",
     "docs/images/year.png": "esjax/sizing/example.toml",

@@ -2,7 +2,7 @@
 
 Run it with a file's name before the change, and with the same name after it:
 
-    python experiments/seeded_results.py before.json [PATTERN]
+    JAX_NUM_CPU_DEVICES=1 python experiments/seeded_results.py before.json [PATTERN]
 
 The first run stores a digest of each result, and the second names those that differ. Rounding
 differs between processors and between versions of JAX, so make both runs on one machine.
@@ -96,7 +96,7 @@ def trained(env: esjax.Env, learner: esjax.Learner, steps: int) -> Any:
 
 def sized() -> Any:
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-        cli.main(["size", str(SIZING), "--out", out, "--devices", "1"])
+        cli.main(["size", str(SIZING), "--out", out])
         return np.frombuffer(Path(out, "frontier.csv").read_bytes(), np.uint8)
 
 
@@ -123,7 +123,6 @@ def digest(result: Any) -> str:
 
 def main(path: Path, pattern: str) -> int:
     warnings.simplefilter("ignore", esjax.ConvergenceWarning)
-    jax.config.update("jax_num_cpu_devices", 1)
     stored, changed = json.loads(path.read_text()) if path.exists() else {}, 0
     for name, compute in cases():
         if not re.search(pattern, name):

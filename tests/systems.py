@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import esjax
-from esjax.study import scenario
+from esjax.scenario import schema
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -87,7 +87,7 @@ def scenario_system(name):
     """One of experiments/systems, and its optimum."""
     path = ROOT / "experiments" / "systems" / f"{name}.toml"
     optimum = float(re.search(r"optimum is (\S+)\.", path.read_text())[1])
-    return scenario.check(scenario.read(path), path.parent).jobs[0].system.training, optimum
+    return schema.check(schema.read(path), path.parent).jobs[0].system.training, optimum
 
 
 def shared(name):

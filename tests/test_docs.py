@@ -5,7 +5,7 @@ import runpy
 
 import pytest
 
-from esjax.study import scenario
+from esjax.scenario import schema
 from tests.systems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,7 +25,7 @@ def test_a_page(page, tmp_path, monkeypatch):
     runpy.run_path("page.py")
     (tmp_path / "sun.csv").write_text("time,GHI\n" + "".join(f"{h}:00,{h}\n" for h in range(24)))
     for text in blocks(page, "toml"):
-        assert scenario.check(scenario.parse(text, page.name), tmp_path).jobs
+        assert schema.check(schema.parse(text, page.name), tmp_path).jobs
     for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
         assert link.startswith("https://") or (page.parent / link).exists()
 

@@ -6,7 +6,7 @@ import pytest
 
 import esjax
 from esjax import cli
-from esjax.study import scenario
+from esjax.scenario import schema
 from tests.systems import SAMPLES
 
 
@@ -33,7 +33,7 @@ def test_version_and_example(capsys):
     with pytest.raises(SystemExit):
         cli.main(["--version"])
     assert cli.main(["example"]) == 0
-    assert capsys.readouterr().out == f"esjax {esjax.__version__}\n{scenario.example()}"
+    assert capsys.readouterr().out == f"esjax {esjax.__version__}\n{schema.example()}"
 
 
 def test_trace_command(tmp_path, capsys):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.study import scenario
+from esjax.scenario import schema
 from tests.systems import KEY, assert_mean, assert_same, uneven
 
 ENV = uneven()
@@ -137,7 +137,7 @@ def test_a_scenario_sweeps_one_nodes_channel_and_weight(tmp_path):
     idle_energy = 0.3
     initial_energy = 5
     """
-    (job,) = scenario.check(scenario.parse(text, "s.toml"), tmp_path).jobs
+    (job,) = schema.check(schema.parse(text, "s.toml"), tmp_path).jobs
     expected = uneven(channel=[esjax.Channel(success=0.8), esjax.Channel.rayleigh(3, 0.01)])
     assert job.system.training.link == expected.link
     assert_same(job.system.training, expected)

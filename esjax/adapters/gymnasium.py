@@ -13,9 +13,9 @@ from jax import Array
 from esjax.adapters.task import Task
 from esjax.arrays import checks
 from esjax.extras import require
+from esjax.model.arrivals.laws import Poisson
 from esjax.model.building import make_env
 from esjax.model.environment import Env, State
-from esjax.model.laws import Poisson
 
 require("gymnasium", "gymnasium")
 

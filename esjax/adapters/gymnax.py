@@ -10,10 +10,10 @@ from jax import Array
 from esjax.adapters.task import Task
 from esjax.arrays import checks
 from esjax.extras import require
-from esjax.model.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.process import Process
 from esjax.model.channel import Channels
 from esjax.model.environment import Env, State
-from esjax.model.process import Process
 
 require("gymnax", "gymnax")
 

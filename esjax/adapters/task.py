@@ -9,7 +9,7 @@ from jax import Array
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree
 from esjax.model.actions import ActionSet, action_set, allowed_levels, present_levels
-from esjax.model.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.environment import Env, State, check_single
 
 

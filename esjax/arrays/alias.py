@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
-from esjax.arrays.columns import lookup
+from esjax.arrays.batch_last import lookup
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import Elastic
 

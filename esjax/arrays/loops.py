@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esjax.arrays.devices import vectorized
-from esjax.arrays.kernels import once, one_kernel
+from esjax.arrays.fusion import once, one_kernel
 from esjax.arrays.rows import by_rows, is_short
 
 _BLOCK = 64  # rounds between two looks of the host

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import columns
+from esjax.arrays import batch_last
 from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup
 
@@ -64,20 +64,20 @@ def largest(row: Array) -> Array:
 
 
 def _folded(combine: Any, row: Array) -> Array:
-    return columns.lanes_last(functools.partial(columns.fold, combine))(row)[0]
+    return batch_last.lanes_last(functools.partial(batch_last.fold, combine))(row)[0]
 
 
 def running_total(row: Array) -> Array:
     """The sum of each entry and those before it."""
     if is_short(len(row)):
         return jnp.stack(list(itertools.accumulate(row)))
-    return columns.lanes_last(functools.partial(columns.accumulate, jnp.add))(row)
+    return batch_last.lanes_last(functools.partial(batch_last.accumulate, jnp.add))(row)
 
 
 def up_to(limit: Array, row: Array) -> Array:
     """Entries that are not negative, cut down so that no running total passes the limit."""
     if not is_short(len(row)):
-        return columns.lanes_last(_up_to)(limit[None], row)
+        return batch_last.lanes_last(_up_to)(limit[None], row)
     kept = []
     for entry in row:
         kept.append(jnp.minimum(entry, limit))
@@ -87,7 +87,7 @@ def up_to(limit: Array, row: Array) -> Array:
 
 def _up_to(limit: Array, rows: Array) -> Array:
     rows = jnp.minimum(rows, limit)
-    return jnp.clip(limit - columns.accumulate(jnp.add, rows) + rows, 0, rows)
+    return jnp.clip(limit - batch_last.accumulate(jnp.add, rows) + rows, 0, rows)
 
 
 def product(matrix: np.ndarray, row: Any, xp: Any = jnp) -> Any:

@@ -12,14 +12,14 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.memory import check_fits
-from esjax.exact import problem
-from esjax.exact.iteration import NEGLIGIBLE, iterate, slack, span
-from esjax.exact.policy_cost import Chain
-from esjax.exact.problem import Layout
+from esjax.exact import factored_mdp
+from esjax.exact.factored_mdp import Layout
+from esjax.exact.policy_evaluation import Chain
 from esjax.exact.sweeps import NUMPY_STATES, Sweep, gamblers
+from esjax.exact.value_iteration import NEGLIGIBLE, iterate, slack, span
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
-from esjax.policies.policy import System
+from esjax.policies.base import System
 from esjax.policies.table import TablePolicy
 
 _LARGE = 2_000_000  # states; past this, most sweeps are in float32 and the default is looser
@@ -108,11 +108,11 @@ def solve(
 
 def check(env: Env) -> Layout:
     """Refuses a system that is too large to solve."""
-    layout = problem.checked_layout(env, 96, _REMEDY)
+    layout = factored_mdp.checked_layout(env, 96, _REMEDY)
     tuples = math.prod(map(len, env.link.menus))
     what = f"its {checks.magnitude(tuples)} combinations of amounts"
     check_fits("system", what, 16 * tuples * env.num_nodes, _REMEDY)
-    if nodes := gamblers(env.link, problem.success(env)):
+    if nodes := gamblers(env.link, factored_mdp.success(env)):
         link = env.link
         cheapest = [np.unique(link.levels[link.kinds_of(node)].min(0)) for node in nodes]
         actions = count_splits(cheapest, env.energy_buffer)
@@ -142,10 +142,10 @@ def solve_from(
     report: Callable[[int, float, float, Snapshot | None], Any],
 ) -> Solution:
     """`solve`, which also reports a snapshot every few sweeps. It must be copied to be kept."""
-    layout, outcomes = Layout.of(env), problem.all_outcomes(env)
-    sources = problem.sources(env, outcomes)
-    sweep = Sweep(env.link, layout, sources, problem.success(env))
-    states = problem.possible_states(layout, outcomes, int(env.battery.initial_energy))
+    layout, outcomes = Layout.of(env), factored_mdp.all_outcomes(env)
+    sources = factored_mdp.sources(env, outcomes)
+    sweep = Sweep(env.link, layout, sources, factored_mdp.success(env))
+    states = factored_mdp.possible_states(layout, outcomes, int(env.battery.initial_energy))
     values, sweeps = snapshot.values, int(snapshot.sweeps)
     del snapshot
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays.indexing import overwrite, window
-from esjax.exact import backup, gambles
-from esjax.exact.backup import Best, Menu, Purchase
-from esjax.exact.gambles import Offers
-from esjax.exact.problem import Layout, Source
+from esjax.exact import bellman, stochastic_transmission
+from esjax.exact.bellman import Best, Menu, Purchase
+from esjax.exact.factored_mdp import Layout, Source
+from esjax.exact.stochastic_transmission import Offers
 from esjax.model.link import Link
 from esjax.policies.table import entry_dtype
 
@@ -40,7 +40,7 @@ class Sweep:
         self._energy = np.tile(np.arange(shape[1], dtype=np.int32)[::-1], shape[0])
         self._gamblers = tuple((node, len(link.menus[node])) for node in random)
         self._offers = [Offers.of(link, node, success[node]) for node in random]
-        self._menus = tuple(backup.purchases(link, node) for node in certain)
+        self._menus = tuple(bellman.purchases(link, node) for node in certain)
         # For each node: its queue in each state of one battery level, its stride, and its channel.
         places = [(*layout.coordinate(layout.queue_axes[x]), layout.channel(x)) for x in certain]
         self._places = jax.tree.map(jnp.int32, places) if self.on_device else places
@@ -62,7 +62,7 @@ class Sweep:
         return self._device(values, spare, track) if self.on_device else self._host(values, track)
 
     def _host(self, values: np.ndarray, track: bool) -> Best:
-        means = backup.expect(values, self.sources, np).reshape(len(self._energy), -1)
+        means = bellman.expect(values, self.sources, np).reshape(len(self._energy), -1)
         best = Best(means, np.zeros(means.shape, int) if track else None)
 
         def option(best: Best, stride: int, purchase: Purchase) -> Best:
@@ -71,8 +71,8 @@ class Sweep:
 
         for (queue, stride, channel), menu in zip(self._places, self._menus):
             options = functools.partial(option, best, stride)
-            best = backup.serve_node(options, queue, channel, self._energy[:, None], menu, np)
-        return Best(backup.residual(best.values.ravel(), values, self.sources[0]), best.choice)
+            best = bellman.serve_node(options, queue, channel, self._energy[:, None], menu, np)
+        return Best(bellman.residual(best.values.ravel(), values, self.sources[0]), best.choice)
 
     def _device(self, values: Array, spare: Array | None, track: bool) -> Best:
         if self._scratch is None or self._scratch.dtype != values.dtype:
@@ -129,13 +129,13 @@ def serve_all(
             best = serve_node(best, best, *place, energy, menu)
         return best
 
-    return gambles.serve(means, layout, nodes, offers, rest, track)
+    return stochastic_transmission.serve(means, layout, nodes, offers, rest, track)
 
 
 @functools.partial(jax.jit, donate_argnames="spare", keep_unused=True)
 def product(values: Array, spare: Array | None, kernel: Array) -> Array:
     """`backup.product`, written over `spare`."""
-    return backup.product(values, kernel, jnp)
+    return bellman.product(values, kernel, jnp)
 
 
 @functools.partial(jax.jit, static_argnames="menu", donate_argnames="spare")
@@ -150,11 +150,11 @@ def serve_node(
             start = (row + purchase.energy) * unit - purchase.bits * jnp.int32(stride)
             return jax.tree.map(lambda x: window(x, start, unit), best)
 
-        served = backup.serve_node(option, queue, channel, energy[row], menu, jnp)
+        served = bellman.serve_node(option, queue, channel, energy[row], menu, jnp)
         return jax.tree.map(lambda x, part: overwrite(x, row * unit, part), done, served)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(energy)), serve, spare)
 
 
-add_costs = jax.jit(backup.add_costs, donate_argnames="means")
-residual = jax.jit(backup.residual, donate_argnames="least")
+add_costs = jax.jit(bellman.add_costs, donate_argnames="means")
+residual = jax.jit(bellman.residual, donate_argnames="least")

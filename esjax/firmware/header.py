@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from esjax.arrays import checks
+from esjax.compat.separable_policy import SeparablePolicy
 from esjax.firmware import amounts, inputs, priced, rules, tables
 from esjax.firmware.comment import comment
 from esjax.firmware.inputs import Sight
@@ -15,11 +16,10 @@ from esjax.firmware.source import Source, c_file
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.amounts import AmountPolicy
-from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
-from esjax.policies.policy import Policy
+from esjax.policies.max_weight import MaxWeight, MeanHarvest
 from esjax.policies.priced import PricedPolicy
-from esjax.policies.separable import SeparablePolicy
 from esjax.policies.table import TablePolicy
 
 _KINDS: dict[type, tuple[str, Callable[[Source, Any, Any], Sight]]] = {

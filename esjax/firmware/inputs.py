@@ -8,10 +8,10 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.firmware.source import Source
-from esjax.model.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.process import Process
+from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env
-from esjax.model.process import Process
-from esjax.model.replay import Replay
 
 _MOST_LISTED = 24
 

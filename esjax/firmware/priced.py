@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from esjax.compat.separable_policy import SeparablePolicy
 from esjax.firmware import rules, values
 from esjax.firmware.inputs import Sight
 from esjax.firmware.source import ONE, Source, log, unit_for
 from esjax.model.environment import Env
 from esjax.policies.priced import MIDDLE, MOST_OWED, PricedPolicy, Tariff
-from esjax.policies.separable import SeparablePolicy
 
 _ROOM = 11_000  # bytes of tables, which leaves the rest of 16 kB to the code
 _CERTAIN = 2**15  # a chance of 1

@@ -8,9 +8,9 @@ from esjax.arrays import checks
 from esjax.firmware.inputs import Sight
 from esjax.firmware.source import Source, unit_for
 from esjax.model.environment import Env
-from esjax.policies import knapsack
-from esjax.policies.baselines import MaxWeight, MeanHarvest
+from esjax.policies.allocation import knapsack
 from esjax.policies.greedy import Greedy
+from esjax.policies.max_weight import MaxWeight, MeanHarvest
 
 _MOST_GAINS = 2**16  # nodes times levels, which are all on the stack
 

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays.words import as_key, fold_each
+from esjax.arrays.random_words import as_key, fold_each
 from esjax.firmware import inputs
 from esjax.firmware.header import export_c
 from esjax.firmware.source import c_file
 from esjax.model.environment import Env, State
-from esjax.policies.policy import Policy
+from esjax.policies.base import Policy
 from esjax.policies.priced import node_modes
 from esjax.simulate.rollout import Runner
 

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.arrays.words import own_key
+from esjax.arrays.random_words import own_key
 from esjax.learn.learner import Learner, Online, Schedule, now, schedule
 from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
+from esjax.policies.base import System
 from esjax.policies.network import Network, NetworkPolicy
-from esjax.policies.policy import System
 from esjax.simulate.rollout import Runner
 
 _OPTIMIZER = optax.scale_by_adam()

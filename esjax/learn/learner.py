@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree, is_traced
-from esjax.arrays.words import as_key, own_key
+from esjax.arrays.random_words import as_key, own_key
 from esjax.model.environment import Env
-from esjax.policies.policy import Policy
+from esjax.policies.base import Policy
 
 Schedule = ArrayLike | Callable[[Any], Any]
 

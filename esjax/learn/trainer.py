@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, hosts, memory, writes
+from esjax.arrays import checks, devices, memory, multihost, table_writes
+from esjax.arrays.random_words import own_key
 from esjax.arrays.stacking import pick
-from esjax.arrays.words import own_key
 from esjax.learn.learner import Learner
 from esjax.model.environment import Env
-from esjax.policies.policy import Policy
+from esjax.policies.base import Policy
 from esjax.simulate.evaluation import score
 from esjax.simulate.schedule import Schedule, default_warmup
 
@@ -156,7 +156,7 @@ class Trainer:
 
         def timed(stop: int) -> tuple[Any, float]:
             began = time.perf_counter()
-            return advance(stop), hosts.from_first(lambda: time.perf_counter() - began)
+            return advance(stop), multihost.from_first(lambda: time.perf_counter() - began)
 
         state, history = advance(done)  # compiles, so that the clock counts training alone
         overhead = 0.0
@@ -215,7 +215,7 @@ def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
     return runs.map(start, None)
 
 
-@functools.partial(writes.program, donate_argnames="carried")
+@functools.partial(table_writes.program, donate_argnames="carried")
 def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any, Any]:
     """`bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ."""
 

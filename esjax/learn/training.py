@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
-from esjax.arrays.foreign import as_it_is_now
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch
+from esjax.arrays.user_code import as_it_is_now
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import Plan, Trainer, state_bytes
 from esjax.model.environment import Env, check_env
-from esjax.policies.policy import Policy
+from esjax.policies.base import Policy
 
 
 class Curve(NamedTuple):

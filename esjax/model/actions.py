@@ -11,8 +11,8 @@ from esjax.arrays import checks
 from esjax.arrays.indexing import entry
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import Pytree
+from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State, check_env
-from esjax.model.process import MAX_UNITS
 
 Menus = Sequence[np.ndarray]  # for each node, the amounts that it may get, rising from 0
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import is_traced, static
+from esjax.arrays.random_words import rounded
 from esjax.arrays.stacking import Elastic
-from esjax.arrays.words import rounded
-from esjax.model.process import MAX_UNITS
+from esjax.model.arrivals.process import MAX_UNITS
 
 MAX_CHARGE = 2**30
 

@@ -10,13 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from esjax.arrays import checks
+from esjax.model.arrivals.laws import Independent, Law, tabulate
+from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
 from esjax.model.battery import MAX_CHARGE, Battery
 from esjax.model.channel import Channel, Channels
 from esjax.model.conversion import Conversion, Function, Log
 from esjax.model.environment import Env
-from esjax.model.laws import Independent, Law, tabulate
 from esjax.model.link import ROUNDINGS, Link, Radio
-from esjax.model.process import MAX_UNITS, Arrivals, Process
 
 MAX_NODES = 1024
 

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
-from esjax.arrays.columns import pinned
+from esjax.arrays.batch_last import pinned
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.rows import each
-from esjax.model.process import Outcomes, Process, period
+from esjax.model.arrivals.process import Outcomes, Process, period
 
 MAX_STATES = 64
 

@@ -12,18 +12,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.arrays import checks
-from esjax.arrays import words as random_words
-from esjax.arrays.columns import pinned
+from esjax.arrays import checks, random_words
+from esjax.arrays.batch_last import pinned
+from esjax.arrays.fusion import once
 from esjax.arrays.indexing import ravel
-from esjax.arrays.kernels import once
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.rows import each, largest, total
-from esjax.model import slot
+from esjax.model import dynamics
+from esjax.model.arrivals.process import Process
 from esjax.model.battery import Battery
 from esjax.model.channel import Channels
 from esjax.model.link import Link
-from esjax.model.process import Process
 
 
 class State(NamedTuple):
@@ -166,17 +165,19 @@ class Env(Pytree):
         """`step`, with its randomness given as (num_words,) uint32."""
         link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
         asked = self._whole_units(action)
-        used = slot.serve(asked, state.energy, link.peaks if link.has_peak else None)
+        used = dynamics.serve(asked, state.energy, link.peaks if link.has_peak else None)
         rounding = words[own - self.num_nodes : own]
         bits = each(link.bits, link.nodes, self.kinds(state), used, rounding)
         memory, arrived, harvested = self._arrivals(state.memory, words)
         if self.channels is not None:
             moved, lost = self.channels.sample(state.memory[-1], words[own:fading])
             memory, bits = (*memory, moved), each(lambda x, y: once(x * (1 - y)), bits, lost)
-        sent, backlog, queues, dropped = each(slot.queue, state.queues, bits, arrived, link.buffers)
+        sent, backlog, queues, dropped = each(
+            dynamics.queue, state.queues, bits, arrived, link.buffers
+        )
         spent = total(used)
         drain = self.battery.drain(state.energy - spent, words[fading:])
-        energy, spilled, *losses = slot.battery(
+        energy, spilled, *losses = dynamics.battery(
             state.energy, spent, drain, harvested, self.energy_buffer
         )
         feasible = ~largest(each(jnp.not_equal, asked, used))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import checks, words
+from esjax.arrays import checks, random_words
 from esjax.arrays.indexing import read_row
 from esjax.arrays.memory import check_fits
+from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.conversion import Conversion, Faded
-from esjax.model.process import MAX_UNITS
 
 ROUNDINGS: dict[str, Any] = {
     "floor": np.floor,
@@ -152,7 +152,9 @@ class Link:
             energy = jnp.minimum(energy, whole.shape[1] - 1)
         bits = self.read(whole.astype(np.int32), node, kind, energy)
         if self.is_random:
-            more = words.uniform(word) < self.read(part.astype(np.float32), node, kind, energy)
+            more = random_words.uniform(word) < self.read(
+                part.astype(np.float32), node, kind, energy
+            )
             bits += more.astype(jnp.int32)
         return bits
 

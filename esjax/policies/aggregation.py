@@ -11,11 +11,11 @@ from esjax.arrays import checks
 from esjax.arrays.indexing import lookup, ravel, read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, table_row, total
+from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
-from esjax.model.process import MAX_UNITS
-from esjax.policies import splitting
+from esjax.policies import multinomial
+from esjax.policies.base import LearnedPolicy, System
 from esjax.policies.greedy import or_greedy
-from esjax.policies.policy import LearnedPolicy, System
 
 Partitions = int | Sequence[int] | None
 
@@ -107,7 +107,7 @@ def spend(
         )
     if not len(words):
         return lows
-    extra = splitting.split_within(words, state.energy - total(lows), state.queues, room)
+    extra = multinomial.split_within(words, state.energy - total(lows), state.queues, room)
     return each(jnp.add, lows, extra)
 
 
@@ -124,7 +124,7 @@ class AggregatedPolicy(LearnedPolicy):
         return self.data_limits.shape[:-1]
 
     def num_words(self, env: Env) -> int:
-        return max(self.spare, splitting.split_words(env))
+        return max(self.spare, multinomial.split_words(env))
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         row = aggregate_index(self.system, self.data_limits, self.energy_limits, env, state)

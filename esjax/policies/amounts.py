@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, kernels, loops
+from esjax.arrays import checks, fusion, loops
 from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, is_short, prepend, total
+from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
-from esjax.model.process import MAX_UNITS
-from esjax.policies.drawing import NEVER, draw
-from esjax.policies.policy import LearnedPolicy, Policy
+from esjax.policies.base import LearnedPolicy, Policy
+from esjax.policies.softmax import NEVER, draw
 
 
 class Features(NamedTuple):
@@ -149,12 +149,12 @@ class _Prepared(LearnedPolicy):
         emptying = np.stack(
             [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
         )
-        needs = each(kernels.once, env.read(emptying, state))
-        logs = each(lambda queue: kernels.once(_log2(1 + queue)), queues)
+        needs = each(fusion.once, env.read(emptying, state))
+        logs = each(lambda queue: fusion.once(_log2(1 + queue)), queues)
         _, rivals = loops.along(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
-        all_logs, full = kernels.once(total(logs)), env.energy_buffer
+        all_logs, full = fusion.once(total(logs)), env.energy_buffer
         unit, typical = charge_scales(env)
         crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
 
@@ -194,7 +194,7 @@ class _Prepared(LearnedPolicy):
             else:
                 offered = Purchase(*(entry(x, kind) for x in purchases))
                 scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
-            amount = kernels.once(env.link.read(levels, number, kind, draw(scores, word)))
+            amount = fusion.once(env.link.read(levels, number, kind, draw(scores, word)))
             return (left - amount, later_need, later_busy), amount
 
         first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
@@ -215,7 +215,7 @@ class _Prepared(LearnedPolicy):
 
         def pair(mode: Array, start: Any, seen: Any) -> tuple[Array, Array]:
             place = start + jnp.where(seen, mode, 0)
-            return kernels.once((lookup(self.common, place), lookup(self.own, place)))
+            return fusion.once((lookup(self.common, place), lookup(self.own, place)))
 
         shift, slope = pair(modes[nodes], starts[nodes], seen[nodes])
         constant = weights.constant

@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import kernels
-from esjax.arrays import words as random_words
-from esjax.arrays.columns import pinned
+from esjax.arrays import fusion, random_words
+from esjax.arrays.batch_last import pinned
 from esjax.arrays.indexing import read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, prepend, table_row, total
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation
-from esjax.policies.drawing import NEVER, draw, draw_within
-from esjax.policies.policy import LearnedPolicy
+from esjax.policies.base import LearnedPolicy
+from esjax.policies.softmax import NEVER, draw, draw_within
 
 Features = Callable[[Env, State, Array], Array]
 
@@ -39,7 +38,7 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
 
     def squash(amount: Array, buffer: Any, centre: Array, width: Array) -> Array:
         share = amount.astype(jnp.float32) / buffer
-        return kernels.once(1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width))))
+        return fusion.once(1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width))))
 
     queues = each(lambda *own: squash(*own, *basis[:2]), state.queues, np.float32(env.link.buffers))
     return queues, squash(state.energy, env.energy_buffer, *basis[2:])
@@ -89,7 +88,7 @@ class BoltzmannPolicy(LearnedPolicy):
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
         words = pinned(random_words.spread(words[0], nodes + aggregation.most_spare(limits, env)))
-        budget = kernels.once(read(limits, aggregation.partition_of(limits, state.energy)))
+        budget = fusion.once(read(limits, aggregation.partition_of(limits, state.energy)))
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
         else:
@@ -103,7 +102,7 @@ class BoltzmannPolicy(LearnedPolicy):
         """A function that scores a node's partitions, and its argument for each node."""
         nodes, rows = env.num_nodes, self.prepared().weights
         queues, battery = fullness(env, state, self.basis)
-        whole = kernels.once(total(queues))
+        whole = fusion.once(total(queues))
 
         def scores(given: tuple[Array, Array, Array]) -> Array:
             constants, slopes, queue = given

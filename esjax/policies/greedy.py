@@ -8,8 +8,8 @@ from esjax.arrays import checks
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, largest, total
 from esjax.model.environment import Env, State
-from esjax.policies import splitting
-from esjax.policies.policy import Policy
+from esjax.policies import multinomial
+from esjax.policies.base import Policy
 
 
 class Greedy(Policy):
@@ -27,11 +27,11 @@ class Greedy(Policy):
         self._set(split=checks.choice("split", self.split, ("queue", "requirement")))
 
     def num_words(self, env: Env) -> int:
-        return splitting.split_words(env)
+        return multinomial.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        spend = jnp.minimum(state.energy, total(splitting.needs(env, state)))
-        return splitting.share(env, state, words, spend, self._weights(env, state))
+        spend = jnp.minimum(state.energy, total(multinomial.needs(env, state)))
+        return multinomial.share(env, state, words, spend, self._weights(env, state))
 
     def _weights(self, env: Env, state: State) -> Array:
         if self.split == "queue":
@@ -43,7 +43,7 @@ class Greedy(Policy):
             weights = each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
         if not env.link.need[:, -1].all():  # in some state, nothing can be sent
             weights = each(
-                lambda w, need: jnp.where(need > 0, w, 0), weights, splitting.needs(env, state)
+                lambda w, need: jnp.where(need > 0, w, 0), weights, multinomial.needs(env, state)
             )
         return each(jnp.multiply, weights, env.priority) if env.is_weighted else weights
 

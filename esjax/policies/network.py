@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks
-from esjax.arrays import words as random_words
+from esjax.arrays import checks, random_words
 from esjax.arrays.devices import precise
 from esjax.model.actions import present_levels
 from esjax.model.environment import Env, State
-from esjax.policies.policy import LearnedPolicy
+from esjax.policies.base import LearnedPolicy
 
 _INPUTS = 7
 

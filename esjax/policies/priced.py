@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from esjax.arrays import checks, kernels
-from esjax.arrays.columns import adjacent, lookup
+from esjax.arrays import checks, fusion
+from esjax.arrays.batch_last import adjacent, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, places, total
 from esjax.model.environment import Env, State
-from esjax.policies.allocation import allocate, quadratic
-from esjax.policies.policy import LearnedPolicy
+from esjax.policies.allocation.allocate import allocate, quadratic
+from esjax.policies.base import LearnedPolicy
 
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
 MOST_OWED = 2.0  # the most that the queues can add to the logarithm of the worth, or take from it
@@ -89,7 +89,7 @@ class PricedPolicy(LearnedPolicy):
         fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
         level = tariff.level + tariff.level_slope * fill
         place = jnp.clip((level - self.grid[0]) / self.grid[1], 0, prices - 1.001)
-        lower, part = kernels.once((place.astype(jnp.int32), place - jnp.floor(place)))
+        lower, part = fusion.once((place.astype(jnp.int32), place - jnp.floor(place)))
         is_rule = self.max_weight >= 0
 
         def prepare(node: Array, mode: Array, channel: Array, queue: Array, priority: Array) -> Any:
@@ -114,7 +114,7 @@ class PricedPolicy(LearnedPolicy):
             worth = jnp.exp(jnp.clip(level + markup, -60, 60))
             pull = self.max_weight / env.energy_buffer
             room = (env.energy_buffer - state.energy).astype(jnp.float32)
-            first, more = kernels.once(
+            first, more = fusion.once(
                 (
                     env.energy_weight + jnp.where(is_rule, pull * room, worth),
                     jnp.where(is_rule, pull, worth * tariff.steepness) / 2,

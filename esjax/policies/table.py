@@ -10,9 +10,9 @@ from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import table_row, total
 from esjax.model.environment import Env, State
-from esjax.policies import splitting
+from esjax.policies import multinomial
+from esjax.policies.base import LearnedPolicy, System
 from esjax.policies.greedy import or_greedy
-from esjax.policies.policy import LearnedPolicy, System
 
 UNVISITED = -1
 
@@ -54,7 +54,7 @@ class TablePolicy(LearnedPolicy):
         return self.actions.shape[: -self.system.nodes - 3]
 
     def num_words(self, env: Env) -> int:
-        return 0 if self.complete else splitting.split_words(env)
+        return 0 if self.complete else multinomial.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         action = table_row(self.actions, state_index(self.system, env, state), env.num_nodes)
@@ -71,9 +71,9 @@ class CombinedPolicy(LearnedPolicy):
         return self.totals.shape[:-3]
 
     def num_words(self, env: Env) -> int:
-        return splitting.split_words(env)
+        return multinomial.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         spend = lookup(self.totals, combined_index(self.system, env, state)).astype(jnp.int32)
-        action = splitting.share(env, state, words, jnp.maximum(spend, 0), state.queues)
+        action = multinomial.share(env, state, words, jnp.maximum(spend, 0), state.queues)
         return or_greedy(spend >= 0, action, env, state, words)

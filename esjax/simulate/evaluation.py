@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory, writes
-from esjax.arrays.foreign import as_it_is_now
+from esjax.arrays import checks, devices, memory, table_writes
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
+from esjax.arrays.random_words import fold_each, own_key
 from esjax.arrays.stacking import common_batch, pick
-from esjax.arrays.words import fold_each, own_key
+from esjax.arrays.user_code import as_it_is_now
 from esjax.model.environment import Env, Info, State
-from esjax.policies.policy import Policy, PolicyFunction, as_policy
-from esjax.simulate import drift
+from esjax.policies.base import Policy, PolicyFunction, as_policy
+from esjax.simulate import stationarity
 from esjax.simulate.metrics import Metrics, Parts
 from esjax.simulate.rollout import Runner, lane_bytes, rollout
 from esjax.simulate.schedule import Schedule, default_warmup
@@ -38,7 +38,7 @@ class Scores(NamedTuple):
 
     metrics: Metrics  # of each run
     parts: Parts  # the mean over the runs
-    drift: drift.Drift
+    drift: stationarity.Drift
 
 
 def evaluate(
@@ -91,8 +91,8 @@ def evaluate(
     with as_it_is_now(policy.code):
         metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
     if not is_traced(moments):
-        groups = drift.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
-        if drift.is_drifting(groups, num_envs, drift.slight(env, steps)).any():
+        groups = stationarity.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
+        if stationarity.is_drifting(groups, num_envs, stationarity.slight(env, steps)).any():
             warnings.warn(
                 f"evaluate: the runs had not settled after a warm-up of {warmup} slots, so these "
                 "are not their long-run means; raise warmup",
@@ -149,7 +149,7 @@ def score(
         return lax.slice_in_dim(leaf, 0, num_envs, axis=len(batch))
 
     metrics, parts = jax.tree.map(unbatch, results)
-    measure = functools.partial(drift.measure, seasonal=env.marker is not None)
+    measure = functools.partial(stationarity.measure, seasonal=env.marker is not None)
     for _ in batch:
         measure = jax.vmap(measure)
     return Scores(metrics, jax.tree.map(lambda x: x.mean(-2), parts), measure(parts))
@@ -183,4 +183,4 @@ def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
         return after, Trajectory(runner.state, jnp.asarray(action), info)
 
     start = Runner.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
-    return writes.outputs(slot, start, steps)
+    return table_writes.outputs(slot, start, steps)

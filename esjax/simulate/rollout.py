@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from esjax.arrays import kernels, loops
-from esjax.arrays.words import Stream, own_key
+from esjax.arrays import fusion, loops
+from esjax.arrays.random_words import Stream, own_key
 from esjax.model.environment import Env, Info, State
-from esjax.policies.policy import Policy
+from esjax.policies.base import Policy
 from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, or_zero, summarize
 from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Schedule
 
@@ -46,9 +46,9 @@ class Runner(NamedTuple):
     ) -> tuple["Runner", Array, Info]:
         """One slot: the runner after it, the action asked for, and what happened."""
         policy_stream, words = self.policy_stream.next()
-        action = act(env, self.state, kernels.apart(words))
+        action = act(env, self.state, fusion.apart(words))
         env_stream, words = self.env_stream.next()
-        state, info = env.advance(self.state, kernels.apart(action), kernels.apart(words))
+        state, info = env.advance(self.state, fusion.apart(action), fusion.apart(words))
         return Runner(state, env_stream, policy_stream), action, info
 
 
@@ -135,7 +135,7 @@ def mean_costs(
         policy = dataclasses.replace(policy, **fields) if fields else policy
         runner, _, info = runner.step(env, policy.act)
         # Kahan's sum, since a plain one in float32 stalls in a long run.
-        term = kernels.once(jnp.where(t >= warmup, info.cost, 0) + lost)
+        term = fusion.once(jnp.where(t >= warmup, info.cost, 0) + lost)
         return runner, cost + term, term - (cost + term - cost)
 
     zeros = jnp.zeros(lanes, jnp.float32)

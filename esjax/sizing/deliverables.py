@@ -8,12 +8,14 @@ from typing import Any
 import tomli_w
 
 from esjax.firmware.header import header_of
-from esjax.policies.storage import save_policy
-from esjax.sizing.pricing import Shape
+from esjax.policies.io import save_policy
+from esjax.runs import exporting
+from esjax.runs.store import Folder, way_to
+from esjax.scenario import schema
+from esjax.scenario.measured import BUNDLED
+from esjax.scenario.units import physical
+from esjax.sizing.priced_family import Shape
 from esjax.sizing.search import Design, Search
-from esjax.study import exporting, physical, scenario
-from esjax.study.folder import Folder, way_to
-from esjax.study.measured import BUNDLED
 
 NAMES = SCENARIO, POLICY, HEADER = "design.toml", "policy.npz", "policy.h"
 _PREFACE = "# The design that `esjax size` chose. Check it with: esjax run design.toml\n\n"
@@ -26,7 +28,7 @@ def write(folder: Folder, finder: Search, design: Design) -> None:
     if not design.is_simple:
         weights = design.tuned.weights(brief, finder.demand).tolist()
         system |= dict(zip(("backlog_weight", "drop_weight"), weights))
-    (_, env), scale = scenario.build_system(system, files)
+    (_, env), scale = schema.build_system(system, files)
     tuned = design.tuned
     policy = finder.pricing(tuned).whole_policy(
         env, Shape(*tuned.shape), tuned.capacity, design.is_simple

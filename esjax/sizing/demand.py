@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import writes
-from esjax.learn.plans import Counts
+from esjax.arrays import table_writes
+from esjax.learn.decomposed.node_values import Counts
 from esjax.model.environment import Env
 from esjax.policies.priced import node_modes
 from esjax.simulate.rollout import Runner
@@ -63,7 +63,7 @@ def _count(env: Env, key: Array, slots: int) -> tuple[Counts, Array]:
         after, _, info = runner.step(env, lambda _, state, words: jnp.zeros_like(state.queues))
         return after, (node_modes(env, runner.state), env.channel(runner.state), info)
 
-    modes, channels, info = writes.outputs(slot, Runner.start(env, 0, key), slots + 1)
+    modes, channels, info = table_writes.outputs(slot, Runner.start(env, 0, key), slots + 1)
     info = jax.tree.map(lambda x: x[:-1], info)
     counts = Counts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
     return counts, info.arrived.astype(jnp.float32).mean(0)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from esjax.extras import require
+from esjax.scenario.units.quantities import show
 from esjax.sizing import search
 from esjax.sizing.calendar import DAY
 from esjax.sizing.report import Findings
 from esjax.sizing.search import Search
 from esjax.sizing.targets import measures
-from esjax.study.quantities import show
 
 _MOST_POINTS = 1500
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esjax.sizing import fleet
-from esjax.sizing.brief import Brief
+from esjax.runs.report.tables import Row, in_columns
+from esjax.scenario.units.quantities import show, tidy
+from esjax.sizing import simulation
 from esjax.sizing.calendar import DAY, Calendar
 from esjax.sizing.search import Design, Point
+from esjax.sizing.specification import Brief
 from esjax.sizing.targets import Measure, measures
-from esjax.study.quantities import show, tidy
-from esjax.study.tables import Row, in_columns
 
 _SIGNS = {"percent": "%", "hours": " h"}
 
@@ -151,7 +151,7 @@ def _doubts(findings: Findings) -> Iterator[str]:
         Calendar.of(brief.env.record, brief.slot).years,
     )
     yield (
-        f"Each design was confirmed on {fleet.SIZE} fresh runs of the whole trace, with its 95% "
+        f"Each design was confirmed on {simulation.SIZE} fresh runs of the whole trace, with its 95% "
         "intervals inside the targets"
         + (f"; each figure is its worst of {len(years)} years." if len(years) > 1 else ".")
     )

@@ -9,27 +9,27 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from esjax.arrays.words import as_key
-from esjax.model.process import Process
-from esjax.model.replay import Trace
-from esjax.sizing import fleet, tuning
-from esjax.sizing.balance import Balance
-from esjax.sizing.brief import Brief
+from esjax.arrays.random_words import as_key
+from esjax.model.arrivals.process import Process
+from esjax.model.arrivals.replay import Trace
+from esjax.sizing import simulation, tuning
 from esjax.sizing.calendar import Calendar
 from esjax.sizing.demand import Demand
-from esjax.sizing.fleet import Designs, Fleet
-from esjax.sizing.pricing import Pricing
+from esjax.sizing.energy_bound import Balance
+from esjax.sizing.priced_family import Pricing
+from esjax.sizing.simulation import Designs, Fleet
+from esjax.sizing.specification import Brief
 from esjax.sizing.targets import ratios
 from esjax.sizing.tuning import Tuned
 from esjax.traces import split
 
 FIRST_ROUNDS, LATER_ROUNDS = 25, 10  # of tuning, from nothing and from the panel before
 PASSES = 30  # of warm-up at most, for a confirmation
-_CONFIDENCE = float(special.stdtrit(fleet.SIZE - 1, 0.975)) / fleet.SIZE**0.5
+_CONFIDENCE = float(special.stdtrit(simulation.SIZE - 1, 0.975)) / simulation.SIZE**0.5
 _ALIKE = 0.6  # a battery below this share of the last one wants another shape of price
 _RUNGS, _MOST_ATTEMPTS = 8, 12
 _NEAR = 0.03  # a battery this near one that fails, or a measure this near its limit, will do
-_RUNS = np.arange(fleet.SIZE)
+_RUNS = np.arange(simulation.SIZE)
 
 
 class Design(NamedTuple):
@@ -153,11 +153,11 @@ class Search:
         centre = np.clip(math.log(design.battery), low, high)
         for _ in range(12 * (low < high)):
             logs = np.linspace(max(centre - width, low), min(centre + width, high), _RUNGS)
-            each = fleet.SIZE // _RUNGS
+            each = simulation.SIZE // _RUNGS
             designs = design.tuned.designs(np.repeat(np.rint(np.exp(logs)), each), _RUNS % each)
             designs = designs._replace(is_simple=design.is_simple)
             tally = self._fleet(design.panel, pricing, designs, key).tally(self.calendar)
-            rungs = (tally.runs(slice(x, x + each)) for x in range(0, fleet.SIZE, each))
+            rungs = (tally.runs(slice(x, x + each)) for x in range(0, simulation.SIZE, each))
             errors = np.array([_error(x.ratios(self.brief.limits, _CONFIDENCE)) for x in rungs])
             if not 0 < (failed := int(np.sum(errors > 0))) < _RUNGS:
                 end, width = logs[-1 if failed else 0], 2 * width

@@ -12,22 +12,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from esjax.learn import population
-from esjax.model.process import Process
-from esjax.sizing import fleet
-from esjax.sizing.brief import Brief
+from esjax.learn import evolution
+from esjax.model.arrivals.process import Process
+from esjax.sizing import simulation
 from esjax.sizing.calendar import Calendar
 from esjax.sizing.demand import Demand
-from esjax.sizing.fleet import Designs, Fleet
-from esjax.sizing.pricing import Pricing, Shape
+from esjax.sizing.priced_family import Pricing, Shape
+from esjax.sizing.simulation import Designs, Fleet
+from esjax.sizing.specification import Brief
 
 # In deviations of one run. It is twice what a confirmation asks for, so that few fail by chance.
-_MARGIN = 4 / fleet.SIZE**0.5
+_MARGIN = 4 / simulation.SIZE**0.5
 _START, _SPREAD = Shape(0.0, 3.0, -0.3, 0.0), Shape(0.4, 0.7, 0.15, 0.2)
 _RESHAPING = 0.25
 _SETTLING = 5  # rounds, and as many more while any target lags by more than the next
 _BALANCED = 0.15
-_PAIRS = fleet.SIZE // 3  # of opposite steps, each beside the present shape on the same arrivals
+_PAIRS = (
+    simulation.SIZE // 3
+)  # of opposite steps, each beside the present shape on the same arrivals
 _TIGHTEST = 1e-4  # a limit below this is weighted as this
 _REACH = 7.0  # of a multiplier's logarithm, from where it began
 _PATIENCE = 0.02  # with no limit on delay, a queue that stays full costs this share of losing all
@@ -91,10 +93,10 @@ def tune(
         # The last rounds leave the shape alone, so that the multipliers can settle on it.
         pairs = _PAIRS * (number < rounds - _SETTLING)
         noise = rng.standard_normal((pairs, len(spread)))
-        noise, first = np.vstack([noise, -noise]), fleet.SIZE - 2 * pairs
+        noise, first = np.vstack([noise, -noise]), simulation.SIZE - 2 * pairs
         runs = np.r_[:first, :pairs, :pairs]
         shapes = tuned.shape + np.pad(noise @ spread.T, [(first, 0), (0, 0)])
-        designs = tuned.designs(round(tuned.capacity), runs + fleet.SIZE * number)
+        designs = tuned.designs(round(tuned.capacity), runs + simulation.SIZE * number)
         designs = designs._replace(shape=Shape(*shapes.T))
         pricing = Pricing.of(brief, demand, tuned.weights(brief, demand))
         tally = Fleet(brief.env, harvest, pricing, designs, key).tally(calendar)
@@ -135,4 +137,4 @@ def _errors(ratios: np.ndarray, limits: np.ndarray, worths: np.ndarray) -> np.nd
 
 @jax.jit
 def _adapt(spread: Array, noise: Array, costs: Array) -> tuple[Array, Array]:
-    return population.adapt(spread, noise, costs, _RESHAPING)
+    return evolution.adapt(spread, noise, costs, _RESHAPING)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.model.laws import Categorical, rounded_pmf
-from esjax.model.modulated import MarkovModulated
-from esjax.model.replay import Labelled, Trace
+from esjax.model.arrivals.laws import Categorical, rounded_pmf
+from esjax.model.arrivals.modulated import MarkovModulated
+from esjax.model.arrivals.replay import Labelled, Trace
 
 _MOST_MODES = 2000
 

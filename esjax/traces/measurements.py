@@ -8,8 +8,8 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.model.process import MAX_UNITS
-from esjax.model.replay import Trace
+from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.arrivals.replay import Trace
 from esjax.traces import meaning, slots
 from esjax.traces.slots import Steps
 from esjax.traces.stamps import DAY

@@ -9,7 +9,7 @@ import scipy  # its parts load when first used
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.model.replay import MAX_SLOTS
+from esjax.model.arrivals.replay import MAX_SLOTS
 from esjax.traces.stamps import DAY
 
 LONG_GAP = 3 * 3600  # seconds

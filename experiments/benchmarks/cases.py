@@ -18,10 +18,10 @@ from jax import Array, lax
 from timing import Job, serve
 
 import esjax
-from esjax.exact import problem
+from esjax.exact import factored_mdp
 from esjax.exact.sweeps import Sweep
 from esjax.model.actions import splits
-from esjax.policies.policy import System
+from esjax.policies.base import System
 from esjax.policies.table import TablePolicy
 
 CASES: dict[str, Callable[[], Iterator[Job]]] = {}
@@ -248,9 +248,9 @@ def large_solve() -> Iterator[Job]:
 @case
 def large_sweep() -> Iterator[Job]:
     env = four_nodes()
-    layout = problem.Layout.of(env)
+    layout = factored_mdp.Layout.of(env)
     values = np.float32(sum(np.indices((31,) * 5, sparse=True)[:4])) ** 2 - np.float32(range(31))
-    sweep = Sweep(env.link, layout, problem.sources(env, problem.all_outcomes(env)))
+    sweep = Sweep(env.link, layout, factored_mdp.sources(env, factored_mdp.all_outcomes(env)))
     flat, spare = jnp.asarray(layout.from_table(values)), [None]
 
     def ours() -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 
 import esjax
 from esjax.firmware import trial
-from esjax.study import process
+from esjax.runs.cluster import startup
 
 LIMITS = 16_000, 1000, 100_000
 NODES, CASES = 16, 1000
@@ -70,7 +70,7 @@ def measure(header: str, cases: np.ndarray, folder: Path) -> tuple[tuple[int, ..
 
 
 def main() -> None:
-    process.configure()
+    startup.configure()
     env = near_capacity(NODES)
     learned = esjax.train(env, esjax.Decomposed(), jax.random.key(0), curve_points=0).policy[0]
     print("| Policy | Flash | Stack | Most instructions | Mean | Cost in C | In Python |")

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import esjax
-from esjax.policies.storage import atomic
-from esjax.study import process
-from esjax.study.intervals import interval
+from esjax.policies.io import atomic
+from esjax.runs.cluster import startup
+from esjax.runs.report.statistics import interval
 
 RESULTS = Path(__file__).with_name("results.json")
 SEEDS = 3
@@ -99,7 +99,7 @@ def optimum(env: esjax.Env) -> dict[str, Any]:
 
 
 def main() -> None:
-    process.configure()
+    startup.configure()
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     for name, (env, learners) in systems().items():
         work = {

@@ -5,7 +5,7 @@ import numpy as np
 from run import system
 
 import esjax
-from esjax.study import process
+from esjax.runs.cluster import startup
 
 SYSTEMS = [([mean, 1], 13, 14, 14) for mean in (0, 0.5, 1, 1.5, 2, 2.5)] + [([2, 1], 25, 30, 30)]
 LEARNERS = (
@@ -14,7 +14,7 @@ LEARNERS = (
     (esjax.QLearning(num_envs=4096), 2e7),
 )
 
-process.configure()
+startup.configure()
 print("| Means | Harvest | Buffers | Optimum | Bound | Model-based | Q-learning | 4096 at once |")
 print("|---" * 8 + "|")
 for means, energy, *buffers in SYSTEMS:

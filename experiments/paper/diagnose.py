@@ -9,7 +9,8 @@ import numpy as np
 from figures import HERE, published, source_of
 
 import esjax
-from esjax.study import process, scenario
+from esjax.runs.cluster import startup
+from esjax.scenario import schema
 
 
 def law(kind: str, mean: float) -> dict[str, Any]:
@@ -38,14 +39,14 @@ TRIED = {
 def distance(figure: str, changes: dict[str, Any]) -> float:
     """The largest difference over the published points."""
     source = source_of(figure, changes) | {"policy": [{"kind": "greedy"}]}
-    envs = esjax.stack([job.system.scoring for job in scenario.check(source, HERE).jobs])
+    envs = esjax.stack([job.system.scoring for job in schema.check(source, HERE).jobs])
     key = jax.random.key(0)
     metrics = esjax.evaluate(envs, esjax.Greedy(), key, num_envs=16, steps=3000, warmup=1000)
     return float(np.abs(metrics.normalized_cost.mean(-1) - published(figure)["Greedy"].y).max())
 
 
 if __name__ == "__main__":
-    process.configure()
+    startup.configure()
     warnings.simplefilter("ignore", esjax.ConvergenceWarning)
     for figure, candidates in TRIED.items():
         found = sorted((distance(figure, changes), str(changes)) for changes in candidates)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.study import scenario, sweeping
+from esjax.scenario import schema, sweeping
 
 HERE = Path(__file__).parent
 FIGURES = ("3", "4a", "4b", "5", "6", "7a", "7b", "8", "9a", "9b", "10")
@@ -36,7 +36,7 @@ Curves = dict[str, Curve]
 
 def source_of(figure: str, changes: dict[str, Any]) -> dict[str, Any]:
     """A figure's scenario, with these keys of its system changed."""
-    source = scenario.read(HERE / f"figure_{figure}.toml")
+    source = schema.read(HERE / f"figure_{figure}.toml")
     for key, value in changes.items():
         sweeping.assign(source, [], key, copy.deepcopy(value))
     return source

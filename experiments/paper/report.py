@@ -22,7 +22,7 @@ from figures import (
 from matplotlib.figure import Figure
 from scipy import special
 
-from esjax.study.intervals import interval
+from esjax.runs.report.statistics import interval
 
 QL, UCB, SA, SA_UCB = "QL epsilon-greedy", "Q-UCB", "QL-SA epsilon-greedy", "QL-SA-UCB"
 GREEDY, BY_QUEUE, COMBINED = "Greedy", "Greedy by queue", "Combined Nodes QL"

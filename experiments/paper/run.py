@@ -13,7 +13,9 @@ from figures import FIGURES, HERE, VARIANTS, variant_of
 
 from esjax import InputError
 from esjax.cli import ProgressBar
-from esjax.study import process, study, tables
+from esjax.runs import study
+from esjax.runs.cluster import startup
+from esjax.runs.report import tables
 
 BUDGETS = ("quick", "standard", "paper")
 
@@ -58,7 +60,7 @@ def main() -> int:
     if unknown := set(args.figures) - set(FIGURES):
         parser.error(f"there is no figure {min(unknown)}; choose among {', '.join(FIGURES)}")
     out = args.out or Path("results", "paper", args.budget)
-    process.configure()
+    startup.configure()
     variants = [args.variant] if args.variant else VARIANTS
     for figure, variant in itertools.product(args.figures or FIGURES, variants):
         whole = variant_of(figure, variant)

@@ -16,8 +16,9 @@ import numpy as np
 from mixed import mixed
 
 import esjax
-from esjax.policies.storage import atomic
-from esjax.study import process, scenario
+from esjax.policies.io import atomic
+from esjax.runs.cluster import startup
+from esjax.scenario import schema
 
 HERE = Path(__file__).parent
 PAGE = HERE.parents[1] / "docs" / "methods.md"
@@ -45,7 +46,7 @@ METHODS = [*(x for x in (*LEARNERS, *RULES) if x not in BASELINES), *BASELINES]
 def system(name: str) -> esjax.Env:
     if name.startswith("mixed"):
         return mixed(int(name.split()[1]))
-    return scenario.check(scenario.read(HERE / f"{name}.toml"), HERE).jobs[0].system.training
+    return schema.check(schema.read(HERE / f"{name}.toml"), HERE).jobs[0].system.training
 
 
 def cost(env: esjax.Env, policy: Any) -> np.ndarray:
@@ -93,7 +94,7 @@ def main() -> None:
     parser.add_argument("methods", nargs="*", help="only these")
     parser.add_argument("--results", type=Path, default=HERE / "results.json")
     args = parser.parse_args()
-    process.configure()
+    startup.configure()
     results = json.loads(args.results.read_text()) if args.results.exists() else {}
     for name in SYSTEMS:
         found = results.setdefault(name, {})

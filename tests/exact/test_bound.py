@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.exact import pricing
+from esjax.exact.lower_bound import cutting_plane
 from tests.systems import markov, poisson, reference_rows, scenario_system
 
 
@@ -150,9 +150,9 @@ def test_a_few_unequal_nodes_can_steer_the_prices_for_all(monkeypatch):
         energy_buffer=40,
     )
     by_all = esjax.lower_bound(env)
-    monkeypatch.setattr(pricing, "_SEARCH_WORK", 1)
+    monkeypatch.setattr(cutting_plane, "_SEARCH_WORK", 1)
     assert esjax.lower_bound(env) == pytest.approx(by_all, rel=0.02)
-    monkeypatch.setattr(pricing, "_ALL_WORK", 1)
+    monkeypatch.setattr(cutting_plane, "_ALL_WORK", 1)
     assert 0 < esjax.lower_bound(env) < 0.7 * by_all
 
 

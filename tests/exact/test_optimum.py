@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import esjax
 from esjax.exact import optimum, sweeps
-from esjax.policies.policy import System
+from esjax.policies.base import System
 from esjax.policies.table import CombinedPolicy, TablePolicy
 from tests import reference
 from tests.systems import KEY, assert_mean, built, markov, poisson, reference_rows, scenario_system

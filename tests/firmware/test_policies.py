@@ -9,7 +9,7 @@ import pytest
 import esjax
 from esjax.firmware import trial
 from esjax.policies import amounts
-from esjax.policies.policy import System
+from esjax.policies.base import System
 from tests.systems import KEY, SAMPLES, markov, poisson, uneven
 
 pytestmark = pytest.mark.skipif(not trial.compiler(), reason="there is no C compiler")

@@ -9,7 +9,7 @@ import pytest
 import esjax
 from esjax.model.actions import splits
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.policy import System
+from esjax.policies.base import System
 from esjax.policies.table import TablePolicy
 from tests import reference
 from tests.systems import KEY, assert_law, markov, poisson

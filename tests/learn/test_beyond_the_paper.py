@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.learn.sending import estimate
+from esjax.learn.model_based.link_estimation import estimate
 from tests.systems import KEY, markov, poisson, reference_rows, scenario_system
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.learn import population
+from esjax.learn import evolution
 from esjax.policies.boltzmann import BoltzmannPolicy
 from tests.systems import KEY, assert_same, poisson, scenario_system
 
@@ -16,12 +16,12 @@ TINY = poisson([0.6], 1.5, 3, 3)
 
 def test_update_worked_out_on_paper():
     candidates = jnp.array([[1.0, 0.0], [9.0, 9.0], [3.0, 0.0], [7.0, 7.0], [5.0, 5.0]])
-    weights = population.elite_weights(jnp.array([1.0, 5.0, 2.0, 4.0, 3.0]), jnp.float32(0.4))
+    weights = evolution.elite_weights(jnp.array([1.0, 5.0, 2.0, 4.0, 3.0]), jnp.float32(0.4))
     assert weights.tolist() == [0.5, 0, 0.5, 0, 0]
     old = jnp.array([0.0, 4.0]), jnp.array([3.0, 1.0])
-    assert_same(population.refit(*old, candidates, weights, 1.0, 0.0), [np.r_[2, 0], np.r_[1, 0]])
+    assert_same(evolution.refit(*old, candidates, weights, 1.0, 0.0), [np.r_[2, 0], np.r_[1, 0]])
     assert_same(
-        population.refit(*old, candidates, weights, 0.5, 0.75), [np.r_[1, 2], np.r_[2, 0.75]]
+        evolution.refit(*old, candidates, weights, 0.5, 0.75), [np.r_[1, 2], np.r_[2, 0.75]]
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.learn import q_many, q_update
+from esjax.learn.q_learning import many_envs, update_rule
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
 
@@ -17,15 +17,15 @@ def trained(env, learner, steps, seeds=1):
 
 @pytest.mark.parametrize("states", [2, 200])  # refreshed whole, and row by row
 def test_a_round_worked_out_on_paper(states):
-    steps = q_update.step_sizes(jnp.float32(0.1), jnp.float32(0))
-    rule = q_update.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
+    steps = update_rule.step_sizes(jnp.float32(0.1), jnp.float32(0))
+    rule = update_rule.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
     q, least = jnp.zeros(2 * states).at[1].set(9), jnp.zeros(states)
     tries = jnp.zeros(len(q), jnp.int32).at[3].set(2**30)
-    tables = q_many.Tables(q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0))
+    tables = many_envs.Tables(q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0))
     # Entry 0 is met 100 times, which at 0.1 each would overshoot tenfold. Entry 3 is met twice.
     costs = jnp.array([10.0, 16.0] * 50 + [-3.0, -5.0])
-    samples = q_many.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))
-    after = q_many.learn(rule, tables, samples)
+    samples = many_envs.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))
+    after = many_envs.learn(rule, tables, samples)
     np.testing.assert_allclose(after.q[:4], [13 - 1, 9, 0, 0.2 * (-4 - 1)], 1e-5)
     np.testing.assert_allclose(after.least[:2], [9, -1], 1e-5)
     assert after.choice[:2].tolist() == [1, 1]

@@ -10,8 +10,8 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
-from esjax.study import kinds
-from esjax.study.folder import Folder
+from esjax.runs.store import Folder
+from esjax.scenario import kinds
 from tests.systems import KEY, poisson
 
 

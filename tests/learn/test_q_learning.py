@@ -9,8 +9,9 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.arrays.words import Stream
-from esjax.learn import q_update, trainer
+from esjax.arrays.random_words import Stream
+from esjax.learn import trainer
+from esjax.learn.q_learning import update_rule
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
 
@@ -23,9 +24,9 @@ def learn(env, learner, updates=20):
 
 
 def test_update_and_bonus_worked_out_on_paper():
-    assert q_update.td_error(q=2.0, cost=3.0, next_least=5.0, offset=1.0) == 5
+    assert update_rule.td_error(q=2.0, cost=3.0, next_least=5.0, offset=1.0) == 5
     q, tries = jnp.array([1.0, 2.0, 0.0, jnp.inf]), jnp.array([4, 1, 0, 0])
-    scores = q_update.ucb_scores(q, tries, jnp.int32(5), jnp.float32(2))
+    scores = update_rule.ucb_scores(q, tries, jnp.int32(5), jnp.float32(2))
     np.testing.assert_allclose(scores, [1 - 1.268636, 2 - 2 * 1.268636, -np.inf, np.inf], 1e-5)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import esjax
-from esjax.arrays.words import Stream, draw, threefry
+from esjax.arrays.random_words import Stream, draw, threefry
 from tests.systems import KEY, assert_law, assert_mean, markov
 
 

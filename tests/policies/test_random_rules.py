@@ -10,9 +10,9 @@ import pytest
 from scipy import special, stats
 
 import esjax
-from esjax.policies import aggregation, amounts, boltzmann, drawing, splitting
+from esjax.policies import aggregation, amounts, boltzmann, multinomial, softmax
+from esjax.policies.base import System
 from esjax.policies.boltzmann import BoltzmannPolicy
-from esjax.policies.policy import System
 from tests import reference
 from tests.systems import KEY, ROOT, assert_law, poisson
 
@@ -49,7 +49,7 @@ def test_greedy_splits_multinomially(split, queues, energy, units, weights):
 
 
 def test_a_large_battery_is_split_by_the_binomial_law():
-    found = draws(lambda w: splitting.split(w, jnp.int32(900), jnp.array([3, 1]), 1000)[0], 1)
+    found = draws(lambda w: multinomial.split(w, jnp.int32(900), jnp.array([3, 1]), 1000)[0], 1)
     assert_law(found, dict(enumerate(stats.binom(900, 0.75).pmf(range(901)))))
 
 
@@ -89,7 +89,7 @@ def test_partial_sums_give_the_law_of_listing_even_when_the_favourites_do_not_fi
     scores += 200 * np.float32(costs)
     options = [a for a in itertools.product(range(3), repeat=rows) if np.take(costs, a).sum() <= 4]
     law = special.softmax([scores[range(rows), a].sum(dtype=float) for a in options])
-    found = draws(lambda w: drawing.draw_within(lambda x: x, scores, costs, jnp.int32(4), w), rows)
+    found = draws(lambda w: softmax.draw_within(lambda x: x, scores, costs, jnp.int32(4), w), rows)
     assert_law(found, dict(zip(options, law)))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.study import scenario
+from esjax.scenario import schema
 from tests.systems import KEY, SAMPLES, assert_mean, assert_same, markov, poisson
 
 # Written by the release that brought format 1. Never rewrite them.
@@ -34,8 +34,8 @@ def test_a_stored_policy_over_amounts_acts_as_it_did(tmp_path):
 
 @pytest.mark.parametrize(("name", "cost"), json.loads(COSTS_2.read_text()).items())
 def test_a_stored_policy_of_each_class_costs_what_it_did(name, cost, tmp_path):
-    source = scenario.read(SAMPLES / "folder_2" / "scenario.toml")
-    env = scenario.check(source, SAMPLES / "folder_2").jobs[0].system.scoring
+    source = schema.read(SAMPLES / "folder_2" / "scenario.toml")
+    env = schema.check(source, SAMPLES / "folder_2").jobs[0].system.scoring
     policy = esjax.load_policy(COSTS_2.with_name(f"{name}.npz"), env)
     found = esjax.evaluate(env, policy, KEY, num_envs=8, steps=2000).cost.mean(-1)
     np.testing.assert_allclose(found, cost, 0.01)

@@ -7,7 +7,7 @@ import pytest
 
 import esjax
 from esjax import cli
-from esjax.arrays.words import own_key
+from esjax.arrays.random_words import own_key
 from tests.systems import assert_same, poisson
 
 ENV = poisson([0.5], 3.0, 4, 6)

@@ -9,20 +9,20 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.arrays import writes
+from esjax.arrays import table_writes
 from tests.systems import KEY, poisson
 
 
 @pytest.mark.parametrize("length", [5, 150])
 def test_a_scan_in_pieces_gives_the_same_outputs(length, monkeypatch):
-    monkeypatch.setattr(writes, "_FAULTY", True)
-    counts = writes.outputs(lambda x, _: (x + 1, x), 0, length)
+    monkeypatch.setattr(table_writes, "_FAULTY", True)
+    counts = table_writes.outputs(lambda x, _: (x + 1, x), 0, length)
     np.testing.assert_array_equal(counts, np.arange(length))
 
 
 def test_a_program_with_a_scatter_still_compiles(monkeypatch):
-    monkeypatch.setattr(writes, "_FAULTY", True)
-    count = writes.program(lambda places: jnp.zeros(3).at[places].add(1))
+    monkeypatch.setattr(table_writes, "_FAULTY", True)
+    count = table_writes.program(lambda places: jnp.zeros(3).at[places].add(1))
     assert count(np.array([2, 0, 2]), writes=True).tolist() == [1, 0, 2]
 
 

@@ -9,8 +9,8 @@ import pytest
 import esjax
 from esjax.adapters.task import Task
 from esjax.arrays import devices
-from esjax.policies.policy import System
-from esjax.policies.separable import SeparablePolicy
+from esjax.compat.separable_policy import SeparablePolicy
+from esjax.policies.base import System
 from tests.systems import KEY, markov, poisson, scenario_system
 
 SYSTEMS = {"markov": markov}

@@ -9,10 +9,10 @@ from jax.extend.core import jaxprs_in_params
 
 import esjax
 from esjax.arrays import devices, memory
-from esjax.exact import backup, problem, sweeps
+from esjax.exact import bellman, factored_mdp, sweeps
 from esjax.learn import trainer
-from esjax.model import slot
-from esjax.policies.policy import System
+from esjax.model import dynamics
+from esjax.policies.base import System
 from esjax.policies.table import TablePolicy
 from esjax.simulate.evaluation import score
 from esjax.simulate.schedule import Schedule
@@ -62,13 +62,13 @@ def test_many_nodes_lower_for_cuda(policy):
 
 def test_the_solvers_sweep_lowers_for_cuda():
     env = poisson()
-    layout = problem.Layout.of(env)
-    sources = jax.tree.map(jnp.float32, problem.sources(env, problem.all_outcomes(env)))
+    layout = factored_mdp.Layout.of(env)
+    sources = jax.tree.map(jnp.float32, factored_mdp.sources(env, factored_mdp.all_outcomes(env)))
 
     def program(values):
         means = sweeps.add_costs(sweeps.product(values, None, sources[1].kernel), sources)
-        best, spare = backup.Best(means), backup.Best(values)
-        menu = backup.purchases(env.link, 0)
+        best, spare = bellman.Best(means), bellman.Best(values)
+        menu = bellman.purchases(env.link, 0)
         best = sweeps.serve_node(best, spare, jnp.arange(225) % 15, 1, 0, jnp.arange(15), menu)
         return sweeps.residual(best.values, values, sources[0])
 
@@ -113,10 +113,10 @@ TABLE = TablePolicy(System.of(poisson()), np.zeros((1, 15, 15, 15, 2), np.int8))
     ],
 )
 def test_a_slot_loop_has_a_known_length_and_no_loop_within(program, env, monkeypatch):
-    def battery(*arguments, original=slot.battery):
+    def battery(*arguments, original=dynamics.battery):
         return jax.tree.map(lambda x: checkpoint_name(x, "slot"), original(*arguments))
 
-    monkeypatch.setattr(slot, "battery", battery)
+    monkeypatch.setattr(dynamics, "battery", battery)
     with devices.force_vectorized(True), memory.grant(10**9 + 1):  # so that it is traced afresh
         found = list(equations(jax.make_jaxpr(program)(env).jaxpr))
     (own,) = {around[-1] for x, around in found if x.params.get("name") == "slot"}

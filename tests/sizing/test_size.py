@@ -10,10 +10,10 @@ import tomli_w
 import esjax
 from esjax import cli
 from esjax.firmware import trial
-from esjax.sizing import brief
+from esjax.scenario import schema
+from esjax.sizing import specification
 from esjax.sizing.calendar import Calendar
 from esjax.sizing.targets import Tally
-from esjax.study import scenario
 
 pytest.importorskip("pandas")
 
@@ -140,7 +140,7 @@ def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, caps
     assert column(nodes, "delay_hours")[1] <= 2.05
     assert float(summary["outage_percent"]) <= 0.55
     if trial.compiler():
-        env = scenario.check(scenario.read(out / "design.toml"), out).jobs[0].system.scoring
+        env = schema.check(schema.read(out / "design.toml"), out).jobs[0].system.scoring
         policy, flags = (
             esjax.load_policy(out / "policy.npz"),
             ["-Wall", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover=all"],
@@ -183,11 +183,11 @@ def test_the_worst_year_counts():
 )
 def test_a_bad_brief_gets_one_line(tmp_path, system, settings, message):
     with pytest.raises(esjax.InputError, match=f"^{message}.*$"):
-        brief.check(write(tmp_path, system, **settings), tmp_path)
+        specification.check(write(tmp_path, system, **settings), tmp_path)
 
 
 def test_the_example_is_a_sound_brief(tmp_path, capsys):
     pytest.importorskip("pvlib")
     assert cli.main(["example", "size"]) == 0
-    found = brief.check(scenario.parse(capsys.readouterr().out, "example"), tmp_path)
+    found = specification.check(schema.parse(capsys.readouterr().out, "example"), tmp_path)
     assert (found.env.num_nodes, found.env.record) == (4, 365 * 144)

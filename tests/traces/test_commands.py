@@ -7,8 +7,8 @@ import pytest
 
 import esjax
 from esjax import cli
-from esjax.study import scenario
-from esjax.study.measured import Measured, TraceFiles
+from esjax.scenario import schema
+from esjax.scenario.measured import Measured, TraceFiles
 from tests.systems import shared
 
 HERE = Path(__file__).parent
@@ -20,7 +20,7 @@ def checked(energy, data=None, folder=INPUTS):
     data = {"kind": "trace"} | data if data else {"kind": "poisson", "mean": 1}
     energy = {"kind": "trace", "mean": 3} | energy
     system = {"data_buffer": 4, "energy_buffer": 4, "data": [data], "energy": energy}
-    return scenario.check({"system": system, "policy": [{"kind": "greedy"}]}, folder)
+    return schema.check({"system": system, "policy": [{"kind": "greedy"}]}, folder)
 
 
 @pytest.mark.parametrize("stored", RELEASED, ids=lambda stored: stored["entry"]["file"])

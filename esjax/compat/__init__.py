@@ -1,0 +1,1 @@
+"""Code that exists only so that files stored by earlier releases still open."""

@@ -1,0 +1,1 @@
+"""A lower bound on the optimum: a Lagrangian relaxation, solved by cutting planes."""

@@ -1,0 +1,1 @@
+"""The cross-entropy method over the weights of a policy."""

@@ -1,0 +1,192 @@
+"""Each node's own problem, from counts: its values on a grid of prices for energy."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import alias, loops
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.devices import precise
+from esjax.arrays.indexing import lookup
+from esjax.arrays.rows import places
+from esjax.exact import factored_mdp
+from esjax.model.channel import Channels
+from esjax.model.environment import Env, Info
+from esjax.policies.priced import mode_counts
+
+_PRICES = 24
+_LOWEST, _HIGHEST = 1e-3, 3.0  # as shares of the least and the greatest of `price_scales`
+_RAREST = 1e-4  # arrivals a slot
+_TRUST = 5  # sendings that are taken to have got through, so that every state is tried
+_SWEEPS, _WORK = (300, 20_000), 2e10  # a solve's limit is this many operations, within these sweeps
+_TOLERANCE = 2e-5
+
+
+class Counts(NamedTuple):
+    """What each node has seen."""
+
+    arrivals: Array  # (nodes, modes, next modes, data_buffer + 1)
+    moves: Array  # (nodes, states, next states) of its channel
+    tries: Array  # (nodes, states) sendings that a perfect channel would have let through
+    hits: Array  # (nodes, states) those that got through
+
+    @classmethod
+    def zeros(cls, env: Env) -> "Counts":
+        nodes, modes, states, queues, _ = table_shape(env)
+        shapes = (modes, modes, queues), (states, states), (states,), (states,)
+        return cls(*(jnp.zeros((nodes, *shape), jnp.float32) for shape in shapes))
+
+    def add(self, env: Env, modes: Array, channels: Array, queues: Array, info: Info) -> "Counts":
+        """Counts a run of slots. The modes and the channels' states go on to the slot after it."""
+        node, link = np.arange(env.num_nodes, dtype=np.int32)[None], env.link
+
+        def counted(table: Array, places: tuple[Array, ...], weight: Any = 1.0) -> Array:
+            return table + jnp.zeros_like(table).at[node, *places].add(weight)
+
+        amounts = jnp.minimum(info.arrived, env.data_buffer)
+        counts = self._replace(arrivals=counted(self.arrivals, (modes[:-1], modes[1:], amounts)))
+        if env.channels is None:
+            return counts
+        now, width = channels[:-1], link.mean_bits.shape[1]
+        cells = (link.first[None] + now) * width + jnp.minimum(info.used, width - 1)
+        anything = lookup(np.minimum(link.mean_bits, 1).astype(np.float32), cells)
+        return counts._replace(
+            moves=counted(self.moves, (now, channels[1:])),
+            tries=counted(self.tries, (now,), jnp.where(queues > 0, anything, 0)),
+            hits=counted(self.hits, (now,), (info.sent > 0).astype(jnp.float32)),
+        )
+
+    @property
+    def success(self) -> Array:
+        """(nodes, states) the chance that bits get through."""
+        return jnp.minimum((self.hits + _TRUST) / (self.tries + _TRUST), 1)
+
+    @property
+    def transitions(self) -> Array:
+        """Each channel's matrix. A state that was never seen leads where the others do."""
+        return jax.vmap(_law)(self.moves)
+
+    def channels(self, env: Env) -> Channels | None:
+        """The channels that the counts give."""
+        if env.channels is None:
+            return None
+        fates = jnp.stack([self.success, 1 - self.success], -1)
+        laws = (self.transitions[..., None] * fates[:, :, None]).reshape(self.success.size, -1)
+        table = AliasTable(alias.pack_rows(laws, env.channels.table.entries.shape[-1]))
+        return Channels(table, self.success, env.channels.sizes)
+
+
+class Plans(NamedTuple):
+    """The nodes' values at each price. See `PricedPolicy`."""
+
+    before: Array  # (nodes, modes, states, data_buffer + 1, prices) at the start of a slot
+    values: Array  # the same, just after sending
+    grid: Array  # (2,)
+
+    @classmethod
+    def zeros(cls, env: Env) -> "Plans":
+        values = jnp.zeros(table_shape(env), jnp.float32)
+        return cls(values, values + 0, jnp.ones(2, jnp.float32))
+
+
+def table_shape(env: Env) -> tuple[int, int, int, int, int]:
+    """The shape of `Plans.values`."""
+    modes, states = max(mode_counts(env)), int(env.link.states.max())
+    return env.num_nodes, modes, states, env.data_buffer + 1, _PRICES
+
+
+def work_bytes(env: Env) -> int:
+    """About how much memory `solve` takes."""
+    nodes, modes, states, queues, prices = table_shape(env)
+    options = prices * states * env.link.levels.shape[1]
+    return 32 * nodes * modes * queues * (modes * queues + options)
+
+
+def price_scales(env: Env, counts: Counts) -> Array:
+    """For each node, about the price at which it gives up sending."""
+    link, seen = env.link, counts.arrivals.sum((1, 2))
+    rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
+    yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
+    best = np.asarray(
+        [max(yields[link.kinds_of(i)].max(), 1e-9) for i in range(env.num_nodes)], np.float32
+    )
+    backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
+    waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
+    scales = (backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit) * best
+    return jnp.maximum(scales, 1e-4 * scales.max())
+
+
+def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
+    """Value iteration for each node at each price, going on from the last plans."""
+    link, (nodes, modes, states, size, _) = env.link, table_shape(env)
+    scales, queues = price_scales(env, counts), np.arange(size, dtype=np.int32)
+    low, high = jnp.log(_LOWEST * scales.min()), jnp.log(_HIGHEST * scales.max())
+    grid = jnp.stack([low, (high - low) / (_PRICES - 1)])
+    prices = env.energy_weight + jnp.exp(low + grid[1] * np.arange(_PRICES, dtype=np.float32))
+    work = _PRICES * modes * states * size * (modes * size + 40 * link.levels.shape[1]) * nodes
+    most = int(np.clip(_WORK / work, *_SWEEPS))
+
+    def node(seen: Array, moves: Array, success: Array, own: Any, before: Array) -> Any:
+        levels, bits, buffer, weights = own
+        law = _law(seen)
+        means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
+        source = factored_mdp.data_source(law, means, weights[:1], weights[1:], jnp)
+        kernel = source.kernel.reshape(modes, size, modes, size)
+        cost = source.cost.reshape(modes, 1, size, 1)
+        # All nodes have the axis of the largest buffer. Past its own, a node drops the rest.
+        held = jnp.minimum(queues, buffer)
+        excess = (weights[1] * (queues - held).astype(jnp.float32)).reshape(1, 1, size, 1)
+        whole, part = jnp.divmod(bits[..., None], 1)  # (states, levels, 1)
+        left = queues[None, None] - whole.astype(jnp.int32)
+        spent = levels.astype(jnp.float32)[..., None, None] * prices.reshape(1, 1, 1, -1)
+
+        def after_sending(before: Array) -> Array:
+            following = before[:, :, held] + excess
+            if states > 1:
+                following = jnp.einsum("cd,mdqp->mcqp", moves, following, **precise())
+            return cost + jnp.einsum("mbnq,ncqp->mcbp", kernel, following, **precise())
+
+        def serve(means: Array) -> Array:
+            """The least over the levels. Prices are the last axis, so each read is of a vector."""
+
+            def after(level: Array, more: int) -> Array:
+                return means[:, places(states)[:, None], jnp.maximum(left[:, level] - more, 0)]
+
+            def net(level: Array) -> Array:
+                gain = after(level, 0) - means
+                if link.is_random:
+                    gain += part[None, :, level, None] * (after(level, 1) - after(level, 0))
+                return success[None, :, None, None] * gain + spent[None, :, level]
+
+            return means + jax.vmap(net)(places(levels.shape[1])).min(0)
+
+        def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, before, _ = carry
+            change = 0.9 * (serve(after_sending(before)) - before)[:, :, held]
+            # A slow mode's own offset takes long to settle, and changes no decision.
+            moving = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
+            spread = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
+            before += change - change[:1, :1, :1]
+            return done + 1, before, jnp.any(moving > _TOLERANCE * spread)
+
+        start = jnp.int32(0), before, jnp.bool_(True)
+        before = lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, start)[1]
+        values = after_sending(before)
+        return before, values - values[:, :, :1]
+
+    kinds = link.first[:, None] + np.minimum(np.arange(states), link.states[:, None] - 1)
+    weights = factored_mdp.node_weights(env, jnp).T
+    own = link.levels[kinds], link.level_bits[kinds].astype(np.float32), link.buffers, weights
+    given = counts.arrivals, counts.transitions, counts.success, own, plans.before
+    before, values = loops.mapped(node, *given)
+    return Plans(before, values, grid)
+
+
+def _law(counts: Array) -> Array:
+    """A law for each entry of the first axis. One that was never seen gets that of them all."""
+    pooled = counts.sum(0, keepdims=True).at[(0,) * counts.ndim].add(1e-6)
+    counts += 1e-2 * pooled / pooled.sum()
+    return counts / counts.sum(tuple(range(1, counts.ndim)), keepdims=True)

@@ -1,0 +1,90 @@
+"""Scoring a population of policies at once, and refitting a normal law to its best members."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.arrays import devices, memory
+from esjax.arrays.devices import precise
+from esjax.model.environment import Env
+from esjax.policies.base import Policy
+from esjax.simulate.rollout import lane_bytes, mean_costs
+
+
+def costs(
+    env: Env,
+    build: Callable[[Any, Array], Policy],
+    shared: Any,
+    candidates: Array,
+    keys: Array,
+    warmup: int,
+    horizon: int,
+    fields: dict[str, Array] | None = None,
+) -> Array:
+    """The simulated cost of `build(shared, row)` for each candidate, under its key or one key.
+
+    `fields` are those of the policies that are the same for all, and which `build` leaves out.
+    """
+    groups, lanes = devices.lanes(len(candidates), env.num_nodes)
+    members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
+
+    def run(group: tuple[Array, Array | None], common: tuple[Any, ...]) -> Array:
+        (candidates, own), (env, shared, key, fields) = group, common
+        policies = jax.vmap(build, (None, 0))(shared, candidates)
+        return mean_costs(env, policies, key if own is None else own, warmup, horizon, fields)
+
+    own, key = (keys[members], None) if keys.ndim else (None, keys)
+    one = jax.eval_shape(build, shared, candidates[0])
+    return devices.batch_map(
+        run,
+        (candidates[members], own),
+        (env, shared, key, fields),
+        item_bytes=lanes * (lane_bytes(env, one) + 3 * memory.size_of(one)),
+        foreign=one.foreign,
+    ).ravel()[: len(candidates)]
+
+
+def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
+    """Equal weights on the cheapest `ceil(fraction * size)` of the first `size`, and else 0."""
+    size = len(costs) if size is None else size
+    count = jnp.clip(jnp.ceil(fraction * jnp.float32(size) * (1 - 1e-6)), 1, jnp.float32(size))
+    order = jnp.argsort(jnp.where(jnp.arange(len(costs)) < size, costs, jnp.nan))  # NaN goes last
+    ranks = jnp.arange(len(costs), dtype=jnp.float32)
+    return jnp.zeros_like(costs).at[order].set(jnp.where(ranks < count, 1 / count, 0))
+
+
+def refit(
+    mean: Array, variance: Array, candidates: Array, weights: Array, step: Any, floor: Any
+) -> tuple[Array, Array]:
+    """Moves a share `step` of the way to the elites' mean and variance."""
+    elite_mean = jnp.sum(weights[:, None] * candidates, 0)
+    elite_variance = jnp.sum(weights[:, None] * (candidates - elite_mean[None]) ** 2, 0)
+    variance += step * (elite_variance - variance)
+    return mean + step * (elite_mean - mean), jnp.maximum(variance, floor)
+
+
+def mirrored(key: Array, count: int, size: int) -> Array:
+    """Standard normal rows, in pairs of opposites."""
+    half = jax.random.normal(key, (-(-count // 2), size), jnp.float32)
+    return jnp.concatenate([half, -half])[:count]
+
+
+def stretched(noise: Array, spread: Array) -> Array:
+    """Such rows, given the covariance `spread @ spread.T`."""
+    return jnp.matmul(noise, spread.T, **precise())
+
+
+def adapt(spread: Array, noise: Array, costs: Array, rate: float) -> tuple[Array, Array]:
+    """A step of an evolution strategy: the mean's move, and the next `spread`.
+
+    The cheaper half is weighted by rank. The covariance goes about a share `rate` of the way to
+    theirs.
+    """
+    ranks = np.maximum(np.log(len(costs) / 2 + 0.5) - np.log1p(np.arange(len(costs))), 0)
+    weights = jnp.zeros_like(costs).at[jnp.argsort(costs)].set(np.float32(ranks / ranks.sum()))
+    steps = weights[:, None] * stretched(noise, spread)
+    return steps.sum(0), spread + rate / 2 * (jnp.matmul(steps.T, noise, **precise()) - spread)

@@ -1,0 +1,1 @@
+"""Model-based learning: estimate the MDP from counts, and solve it."""

@@ -1,0 +1,1 @@
+"""Tabular relative-value Q-learning, on full, aggregated and combined states."""

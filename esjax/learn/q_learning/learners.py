@@ -1,0 +1,245 @@
+"""The paper's three Q-learners: on the full state, on aggregate states, and on combined nodes."""
+
+import abc
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.arrays import checks
+from esjax.arrays.indexing import padded
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
+from esjax.arrays.random_words import own_key
+from esjax.learn.learner import Learner, Online, Schedule, now, schedule
+from esjax.learn.q_learning import update_rule
+from esjax.learn.q_learning.many_envs import Many
+from esjax.learn.q_learning.single_env import Single
+from esjax.learn.q_learning.update_rule import Rule
+from esjax.learn.q_learning.views import AggregatedView, CombinedView, FullView, View, num_states
+from esjax.model.actions import count_splits, energy_menus, splits
+from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.environment import Env
+from esjax.policies import aggregation, table
+from esjax.policies.aggregation import Partitions
+from esjax.policies.base import Policy, System
+
+_TUNED = {"epsilon": 0.3, "step_size": 1.0, "decay": 0.65, "offset": "average"}
+_PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"}
+
+
+class _Table(NamedTuple):
+    """The size of a table, with the field to blame and the remedy if it is too large."""
+
+    field: str
+    shape: tuple[int, ...]
+    actions: int
+    remedy: str
+
+
+class TabularLearner(Learner):
+    """The settings that the Q-learners share. One left at None takes its value from `preset`."""
+
+    default_steps: ClassVar[int] = 10_000_000
+    _tuned_beta: ClassVar[float] = 100.0
+
+    exploration: str = static(default="epsilon_greedy")
+    preset: str = static(default="tuned")
+    epsilon: Schedule | None = schedule(None)
+    beta: Schedule | None = schedule(None)
+    step_size: Schedule | None = schedule(None)
+    decay: ArrayLike | None = None
+    offset: str | None = static(default=None)
+    offset_step: ArrayLike = 1e-4
+    memory: bool = static(default=False)
+    num_envs: int = static(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._apply_preset({"tuned": _TUNED | {"beta": self._tuned_beta}, "paper": _PAPER})
+        self._set(
+            exploration=checks.choice("exploration", self.exploration, ("epsilon_greedy", "ucb")),
+            offset=checks.choice("offset", self.offset, ("average", "reference")),
+            memory=checks.flag("memory", self.memory),
+            num_envs=checks.count("num_envs", self.num_envs, high=2**22),
+        )
+        self._numbers(epsilon=1.0, beta=1e9, step_size=1.0, decay=1.0, offset_step=1.0)
+
+    def _idle_settings(self) -> dict[str, str]:
+        idle = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
+        return idle | ({"offset_step": "offset"} if self.offset == "reference" else {})
+
+    @abc.abstractmethod
+    def view(self, env: Env) -> View:
+        """How the table sees the system."""
+
+    @abc.abstractmethod
+    def _table(self, env: Env) -> _Table:
+        """The table's size, without building anything."""
+
+    @property
+    def _loop(self) -> Any:
+        return Single() if self.num_envs == 1 else Many(self.num_envs)
+
+    @property
+    def _lanes(self) -> int:
+        return self.num_envs
+
+    @property
+    def _writes_entries(self) -> bool:
+        return self.num_envs == 1
+
+    @property
+    def slots_per_update(self) -> int:
+        return self._loop.slots
+
+    def _work_bytes(self, env: Env) -> int:
+        return self._loop.work_bytes(env, self._table(env).actions)
+
+    def check(self, env: Env) -> None:
+        name, shape, actions, remedy = self._table(env)
+        states, entries = math.prod(shape), math.prod(shape) * padded(actions)
+        what = (
+            f"a table of {checks.magnitude(states)} states by {checks.magnitude(actions)} actions"
+        )
+        check_fits(name, what, 24 * entries, remedy)
+        if entries >= 2**31:
+            raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
+        check_fits("num_envs", "an update", self._loop.work_bytes(env, actions), "use fewer")
+
+    def init(self, env: Env, key: Array) -> Any:
+        self.check(env)
+        return self._loop.init(env, self.view(env), own_key(key))
+
+    def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+        self._refuse_gradient(env)
+        state, cost = self._loop.update(env, self.view(env), self.rule(state), state)
+        return state, Online(cost)
+
+    def policy(self, env: Env, state: Any) -> Policy:
+        return self._greedy_policy(env, self.view(env), state)
+
+    def _greedy_policy(self, env: Env, view: View, state: Any) -> Any:
+        """The policy that takes the best trusted action of each state."""
+        rows = (x.reshape(num_states(view), -1)[:, : view.num_actions] for x in state.tables[:2])
+        q, tries = rows
+        trusted = self._loop.trusted(view, tries)
+        if self.preset == "paper":
+            return view.policy(update_rule.best_among(q, trusted))
+        return view.policy(update_rule.best_without_deadlock(env, view, q, tries, trusted))
+
+    def rule(self, state: Any) -> Rule:
+        """The settings for the next update."""
+        slots = state.updates.astype(jnp.float32) * self._loop.slots
+        return Rule(
+            epsilon=now(self.epsilon, slots),
+            beta=now(self.beta, slots),
+            steps=update_rule.step_sizes(now(self.step_size, slots), now(self.decay, slots)),
+            offset_step=now(self.offset_step, slots),
+            ucb=self.exploration == "ucb",
+            by_reference=self.offset == "reference",
+        )
+
+
+class QLearning(TabularLearner):
+    """Relative-value Q-learning over every state.
+
+    Attributes:
+      exploration: "epsilon_greedy" or "ucb".
+      preset: "tuned", or "paper" for step size 0.1, beta 1, a reference state and all actions.
+      epsilon: the chance of drawing an action at random.
+      beta: the weight of UCB's bonus.
+      step_size: the n-th update of an entry takes a step of `step_size * n**-decay`.
+      decay: see `step_size`.
+      offset: what keeps the values bounded: a running "average" cost, or the value of a
+        "reference" state, which is one that the run keeps visiting.
+      offset_step: the step of that running average.
+      memory: whether the table also sees the context: modes, time of day and channels.
+      pruned: whether to try only energy that buys a bit. That takes knowledge of g.
+      num_envs: how many environments feed the table. One is the paper's algorithm; thousands are
+        faster, and keep a GPU busy. `steps` counts the slots of them all.
+    """
+
+    _tuned_beta: ClassVar[float] = 1000.0
+
+    memory: bool = static(default=True)
+    pruned: bool | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        pruned = self.preset != "paper" if self.pruned is None else self.pruned
+        self._set(pruned=checks.flag("pruned", pruned))
+
+    def _table(self, env: Env) -> _Table:
+        fits = env.energy_buffer <= MAX_UNITS
+        return _Table(
+            "kind",
+            table.state_shape(System.of(env, self.memory)),
+            count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer),
+            f"use {'aggregated_q_learning or ' * fits}decomposed, or smaller buffers",
+        )
+
+    def view(self, env: Env) -> View:
+        return FullView.of(env, self.memory, bool(self.pruned))
+
+
+class CombinedQLearning(TabularLearner):
+    """Q-learning on (sum of the queues, battery). It picks a total, split at random by queue.
+
+    It takes the settings of `QLearning`, but for `pruned`.
+    """
+
+    def _table(self, env: Env) -> _Table:
+        shape = table.combined_shape(System.of(env, self.memory))
+        return _Table("kind", shape, env.link.most_spent + 1, "use decomposed, or smaller buffers")
+
+    def view(self, env: Env) -> View:
+        return CombinedView.of(env, self.memory)
+
+
+class AggregatedQLearning(TabularLearner):
+    """Q-learning with state aggregation (QL-SA).
+
+    It takes the settings of `QLearning`, but for `pruned`, and these.
+
+    Attributes:
+      partitions: for both buffers, a count of near-equal partitions or a list of their lower
+        limits. The default is 6, or one for each level of a smaller buffer.
+      data_partitions: the same, for the queues alone.
+      energy_partitions: the same, for the battery and the actions.
+    """
+
+    partitions: Partitions = static(default=None)
+    data_partitions: Partitions = static(default=None)
+    energy_partitions: Partitions = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("partitions", "data_partitions", "energy_partitions"):
+            self._set(**{name: aggregation.check_partitions(name, getattr(self, name))})
+
+    def limits(self, env: Env) -> tuple[np.ndarray, np.ndarray]:
+        """The lower limits of the data partitions and of the energy partitions."""
+
+        def of(name: str, buffer: int) -> np.ndarray:
+            name = "partitions" if getattr(self, name) is None else name
+            return aggregation.lower_limits(name, getattr(self, name), buffer)
+
+        return of("data_partitions", env.data_buffer), of("energy_partitions", env.energy_buffer)
+
+    def _table(self, env: Env) -> _Table:
+        data, energy = self.limits(env)
+        return _Table(
+            "partitions",
+            aggregation.aggregate_shape(System.of(env, self.memory), len(data), len(energy)),
+            count_splits([energy] * env.num_nodes, energy[-1]),
+            "use fewer partitions, or cross_entropy or decomposed",
+        )
+
+    def view(self, env: Env) -> AggregatedView:
+        data, energy = self.limits(env)
+        actions = splits([energy] * env.num_nodes, energy[-1])
+        spare = aggregation.most_spare(energy, env)
+        return AggregatedView.of(System.of(env, self.memory), data, energy, actions, spare)

@@ -1,0 +1,174 @@
+"""Q-learning from one environment, with an update after each slot: the paper's algorithm."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from esjax.arrays import fusion, loops, table_writes
+from esjax.arrays.indexing import lookup, near_least, padded, window
+from esjax.arrays.random_words import Stream
+from esjax.arrays.rows import by_rows
+from esjax.learn.q_learning import update_rule
+from esjax.learn.q_learning.update_rule import QState, Rule, td_error, ucb_scores
+from esjax.learn.q_learning.views import View, num_states
+from esjax.model.environment import Env, State
+
+BLOCK = 1000  # slots in one update
+_MOST_VISITS = 2**31 - 1
+
+
+class Tables(NamedTuple):
+    """What has been learned. Rows are padded, and an action that is not allowed has Q = inf."""
+
+    q: Array  # (states * row,) float32
+    tries: Array  # (states * row,) int32
+    best: Array  # (states,) int32, the argmin of each row of q
+    rival: Array  # (states,) float32, a value that no other action of the row is below
+    visits: Array  # (states,) int32, kept up only where UCB or the reference state needs it
+    average: Array  # () float32, the running estimate of the long-run cost
+    reference: Array  # () int32, a state that is visited at least half as often as any
+
+
+class _Write(NamedTuple):
+    """An update that is still to be stored.
+
+    Each slot first stores the last one's update and only then reads. The other way round, XLA
+    copies the tables in every slot.
+    """
+
+    state: Array
+    action: Array
+    q: Array
+    tries: Array
+    visits: Array
+    best: Array  # -1 if the row must be scanned
+    rival: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Single:
+    """The pure functions of the learner."""
+
+    slots: int = BLOCK
+
+    def work_bytes(self, env: Env, actions: int) -> int:
+        """About how much memory an update takes."""
+        return 32 * BLOCK * env.num_words
+
+    def init(self, env: Env, view: View, key: Array) -> QState:
+        """Q = 0 for every allowed action, and the empty system."""
+        q, each = (
+            update_rule.first_values(view, padded(view.num_actions)),
+            jnp.zeros(num_states(view), jnp.int32),
+        )
+        tries, rival = jnp.zeros(len(q), jnp.int32), each.astype(jnp.float32)
+        tables = Tables(q, tries, each, rival, each, jnp.float32(0), jnp.int32(0))
+        reset_key, stream_key = jax.random.split(key)
+        stream = Stream.seed(stream_key, (BLOCK * _num_words(env, view),))
+        return QState(tables, env.reset(reset_key), stream, jnp.int32(0))
+
+    def update(self, env: Env, view: View, rule: Rule, state: QState) -> tuple[QState, Array]:
+        """Acts and learns: the new state, and the mean cost of the slots."""
+        stream, words = state.stream.next()
+        per_state, scalars = state.tables[:5], state.tables[5:]
+        per_state, (scalars, system, cost) = fusion.in_place(_block)(
+            per_state, (scalars, state.system), (env, view, rule, words)
+        )
+        return QState(Tables(*per_state, *scalars), system, stream, _one_more(state.updates)), cost
+
+    def trusted(self, view: View, tries: Array) -> Array:
+        """The actions that a policy may take, given their (states, actions) tries: all tried."""
+        return tries > 0
+
+
+def _num_words(env: Env, view: View) -> int:
+    # The view's words come last, so that all views of a system see the same arrivals.
+    return 2 + env.num_words + view.num_words(env)
+
+
+def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
+    """One block of one member of a batch whose tables lie end to end."""
+    (scalars, system), (env, view, rule, all_words) = small, given
+    first = member * num_states(view)
+    row, count = padded(view.num_actions), _num_words(env, view)
+    counts_visits = rule.ucb or rule.by_reference
+
+    def store(tables: Tables, write: _Write) -> Tables:
+        q = table_writes.write(tables.q, write.state * row + write.action, write.q)
+        tries = table_writes.write(tables.tries, write.state * row + write.action, write.tries)
+
+        def scan_row() -> tuple[Array, Array]:
+            values = window(q, write.state * row, row)
+            gaps = values - write.rival
+            best = near_least(gaps)
+            second = near_least(jnp.where(jnp.arange(row) == best, jnp.inf, gaps))
+            alone = second == best  # no other action is allowed, so the row needs no more scans
+            return best, jnp.where(alone, jnp.inf, lookup(q, write.state * row + second))
+
+        # Most updates leave the best action clearly the best, and need no look at the row.
+        best, rival = lax.cond(write.best < 0, scan_row, lambda: (write.best, write.rival))
+        best = table_writes.write(tables.best, write.state, best)
+        tables = tables._replace(rival=table_writes.write(tables.rival, write.state, rival))
+        if counts_visits:
+            tables = tables._replace(
+                visits=table_writes.write(tables.visits, write.state, write.visits)
+            )
+        return tables._replace(q=q, tries=tries, best=best)
+
+    def value(tables: Tables, index: Array) -> Array:
+        return lookup(tables.q, index * row + lookup(tables.best, index))
+
+    def choose(tables: Tables, state: State, index: Array, words: Array) -> Array:
+        if rule.ucb:
+            q, tries = (window(table, index * row, row) for table in (tables.q, tables.tries))
+            gaps = q - value(tables, index)
+            return near_least(ucb_scores(gaps, tries, lookup(tables.visits, index), rule.beta))
+        best = lookup(tables.best, index)
+        return update_rule.epsilon_greedy(view, rule, tables.q, index * row, best, state, words)
+
+    def slot(t: Array, rows: Any) -> Any:
+        tables, write, state, index, costs = join(rows)
+        tables = store(tables, write)
+        words = window(all_words, t * count, count)
+        action = choose(tables, state, index, words)
+        energy = view.act(env, state, action, words[2 + env.num_words :])
+        state, info = env.advance(state, energy, words[2 : 2 + env.num_words])
+        following = first + view.index(env, state)
+
+        q, next_least = lookup(tables.q, index * row + action), value(tables, following)
+        tries = _one_more(lookup(tables.tries, index * row + action))
+        visits = _one_more(lookup(tables.visits, index)) if counts_visits else write.visits
+        best, rival = lookup(tables.best, index), lookup(tables.rival, index)
+        step = rule.step(tries)
+        if rule.by_reference:
+            offset = value(tables, tables.reference)
+            overtaken = visits // 2 > lookup(tables.visits, tables.reference)
+            tables = tables._replace(reference=jnp.where(overtaken, index, tables.reference))
+        else:
+            offset = tables.average
+            error = td_error(q, info.cost, next_least, offset)
+            shift = rule.offset_step * error * jnp.float32(action == best)
+            tables = tables._replace(average=offset + shift)
+        q += step * td_error(q, info.cost, next_least, offset)
+        rival = jnp.where((action != best) & (q < rival), q, rival)
+        leads = jnp.where(action == best, q, value(tables, index)) < rival
+        write = _Write(index, action, q, tries, visits, jnp.where(leads, best, -1), rival)
+        return split((tables, write, state, following, costs + info.cost))
+
+    tables, zero = Tables(*per_state, *scalars), jnp.int32(0)
+    tables = tables._replace(reference=first + tables.reference)
+    firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
+    index = first + view.index(env, system)
+    start = tables, _Write(zero, zero, *firsts), system, index, jnp.float32(0)
+    split, join = by_rows(start)
+    rows = loops.repeat(slot, split(start), BLOCK)
+    tables, write, state, _, costs = join(rows)
+    tables = store(tables, write)
+    return tables[:5], ((tables.average, tables.reference - first), state, costs / BLOCK)
+
+
+def _one_more(count: Array) -> Array:
+    return jnp.minimum(count, _MOST_VISITS - 1) + 1

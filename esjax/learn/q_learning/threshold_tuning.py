@@ -1,0 +1,134 @@
+"""State aggregation whose partition limits are learned."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks
+from esjax.arrays.pytree import static
+from esjax.arrays.random_words import own_key
+from esjax.learn.learner import next_keys, raw_key
+from esjax.learn.q_learning.learners import AggregatedQLearning
+from esjax.learn.q_learning.views import AggregatedView
+from esjax.model.environment import Env
+from esjax.policies import aggregation
+from esjax.policies.aggregation import AggregatedPolicy
+from esjax.simulate.rollout import rollout
+from esjax.simulate.schedule import Schedule
+
+_TEST_ENVS, _TEST_WARMUP, _TEST_STEPS = 16, 250, 1000
+_MOST_TUPLES = 1_000_000
+
+
+class Trial(NamedTuple):
+    """What an update saw."""
+
+    cost: Array  # of the limits that it tried
+    best_cost: Array
+
+
+class TuningState(NamedTuple):
+    """The best policy so far, which holds its limits."""
+
+    policy: AggregatedPolicy
+    cost: Array
+    key: Array
+    test_key: Array  # the same for every trial, so that they are compared on the same arrivals
+
+
+class ThresholdTuning(AggregatedQLearning):
+    """Aggregated Q-learning inside a random search over the limits of the partitions.
+
+    An update moves some limits of the best policy, learns a new table, tests it with exploration
+    off, and keeps it if it is cheaper. The first update tries the limits as given. The table keeps
+    their size: if lower limits allow more actions than that, the dearest are left out.
+
+    It takes the settings of `AggregatedQLearning`, and this.
+
+    Attributes:
+      trial_steps: the slots from which each table is learned.
+    """
+
+    default_steps: ClassVar[int] = 20_000_000
+
+    trial_steps: int = static(default=180_000)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        steps = checks.count("trial_steps", self.trial_steps, low=1000, high=1e9)
+        block = self._loop.slots
+        self._set(trial_steps=max(block, steps - steps % block))
+
+    @property
+    def slots_per_update(self) -> int:
+        return self.trial_steps + _TEST_ENVS * (_TEST_WARMUP + _TEST_STEPS)
+
+    def check(self, env: Env) -> None:
+        super().check(env)
+        if len(self.limits(env)[1]) ** env.num_nodes > _MOST_TUPLES:
+            raise checks.InputError(
+                f"partitions: tuning ranks every tuple of energy partitions, up to "
+                f"{_MOST_TUPLES:,}; use fewer"
+            )
+
+    def init(self, env: Env, key: Array) -> TuningState:
+        self.check(env)
+        view = self._view(env, *map(jnp.asarray, self.limits(env)))
+        unvisited = view.policy(jnp.full(np.prod(view.shape), -1, jnp.int32))
+        keys = jax.random.split(own_key(key))
+        return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, keys))
+
+    def update(self, env: Env, state: TuningState) -> tuple[TuningState, Trial]:
+        self._refuse_gradient(env)
+        key, (data_key, energy_key, learn_key) = next_keys(state.key, 3)
+        best, is_first = state.policy, jnp.isinf(state.cost)
+        data = _moved(data_key, best.data_limits, env.data_buffer)
+        energy = _moved(energy_key, best.energy_limits, env.energy_buffer)
+        view = self._view(
+            env,
+            jnp.where(is_first, best.data_limits, data),
+            jnp.where(is_first, best.energy_limits, energy),
+        )
+
+        def learn(_: Array, learning: Any) -> Any:
+            return self._loop.update(env, view, self.rule(learning), learning)[0]
+
+        blocks = self.trial_steps // self._loop.slots
+        learned = lax.fori_loop(0, blocks, learn, self._loop.init(env, view, learn_key))
+        policy = self._greedy_policy(env, view, learned)
+        _, keys = next_keys(state.test_key, _TEST_ENVS)
+        schedule = Schedule.of(_TEST_WARMUP, _TEST_STEPS)
+        cost = rollout(env, policy, keys, schedule)[0].cost.mean()
+        policy, least = jax.tree.map(
+            lambda new, old: jnp.where(cost < state.cost, new, old), (policy, cost), state[:2]
+        )
+        return TuningState(policy, least, key, state.test_key), Trial(cost, least)
+
+    def policy(self, env: Env, state: TuningState) -> AggregatedPolicy:
+        return state.policy
+
+    def _view(self, env: Env, data: Array, energy: Array) -> AggregatedView:
+        given = self.view(env)
+        tuples = np.indices((len(energy),) * env.num_nodes, np.int32).reshape(env.num_nodes, -1).T
+        cheapest = jnp.argsort(energy[tuples].sum(1), stable=True)[: given.num_actions]
+        view = AggregatedView.of(given.system, data, energy, jnp.asarray(tuples)[cheapest], 0)
+        return dataclasses.replace(view, spare=aggregation.most_spare(np.zeros(1, int), env))
+
+
+def _moved(key: Array, limits: Array, buffer: int) -> Array:
+    """Scales a few of the limits at random, or now and then all alike, and keeps them in order."""
+    count = len(limits)
+    pick_key, size_key, all_key, round_key = jax.random.split(key, 4)
+    picked = jax.random.uniform(pick_key, (count,), jnp.float32) < 1 / count
+    logs = 0.4 * jax.random.normal(size_key, (count,), jnp.float32)
+    alike = jax.random.uniform(all_key, (), jnp.float32) < 0.2
+    logs = jnp.where(picked, logs, 0) + jnp.where(alike, logs[0], 0)
+    scaled = jnp.float32(limits) * jnp.exp(logs)
+    moved = scaled + jax.random.uniform(round_key, (count,), jnp.float32) * 0.999
+    rank = jnp.arange(count, dtype=jnp.int32)
+    gaps = jnp.clip(jnp.sort(moved.astype(jnp.int32)) - rank, 0, buffer + 1 - count)
+    return lax.cummax(gaps) + rank

@@ -1,0 +1,1 @@
+"""Arrival processes, for the data at the nodes and for the harvest."""

@@ -1,0 +1,159 @@
+"""The paper's Markov arrivals: X' = min(cap, floor(A X) + noise)."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import each, places, product
+from esjax.model.arrivals.laws import Law, law_list, tabulate
+from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
+
+Matrix = tuple[tuple[float, ...], ...]
+
+_MAX_VECTORS = 2_000_000  # arrival vectors that may be listed to number the contexts
+
+
+class Autoregressive(Arrivals):
+    """Arrivals that carry part of the last slot's over: X' = min(cap, floor(A X) + noise).
+
+    With a k by k `matrix` and k noise laws it feeds k nodes. With a number and one law it feeds
+    one node or the battery. `cap` defaults to the size of the buffer.
+    """
+
+    matrix: Any = static()
+    noise: Law | Sequence[Law]
+    cap: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        noise = law_list("noise", self.noise)
+        matrix = np.atleast_2d(checks.reals("matrix", self.matrix, high=1e3))
+        if matrix.shape != (len(noise), len(noise)):
+            wanted = f"{len(noise)} by {len(noise)}, to match the noise laws"
+            raise checks.refuse("matrix", wanted, self.matrix)
+        radius = np.abs(np.linalg.eigvals(matrix)).max()
+        if radius > 1 - 1e-9:
+            raise checks.InputError(
+                f"matrix: is unstable, with spectral radius {radius:.3g}; "
+                "scale it down until the radius is below 1"
+            )
+        if self.cap is not None:
+            self._set(cap=checks.count("cap", self.cap, high=MAX_UNITS))
+        self._set(matrix=tuple(map(tuple, matrix.tolist())), noise=noise)
+
+    @property
+    def width(self) -> int:
+        return len(self.matrix)
+
+    def process(self, buffer: int) -> Process:
+        noise = tabulate(law_list("noise", self.noise))
+        return AutoregressiveProcess(noise, self.matrix, self.cap or buffer)
+
+
+def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
+    """floor(A X), for amounts of shape (k, ...). The solver and the simulator both use it."""
+    carried = product(np.asarray(matrix, np.float32), amounts.astype(np.float32), xp)
+    # The factor lifts 0.1 * 30 = 2.9999998 back to 3.
+    return xp.minimum(carried * np.float32(1 + 2**-21), cap).astype(np.int32)
+
+
+@functools.cache
+def _contexts(matrix: Matrix, cap: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each memory that can occur, (contexts, k), and a grid that gives the number of a memory."""
+    width = len(matrix)
+    if (cap + 1) ** width > _MAX_VECTORS:
+        raise checks.InputError(
+            f"data: {width} autoregressive nodes with cap {cap} remember too much for a table; "
+            "lower the cap, or use a method that does not see the arrival memory"
+        )
+    vectors = np.indices((cap + 1,) * width).reshape(width, -1)
+    memories = np.unique(_carry(matrix, cap, vectors, np).T, axis=0)
+    grid = np.zeros(memories.max(0) + 1, np.int32)
+    grid[tuple(memories.T)] = np.arange(len(memories))
+    return memories, grid
+
+
+class AutoregressiveProcess(Process):
+    """The memory is floor(A X), which is all that the future depends on."""
+
+    noise: AliasTable
+    matrix: Matrix = static()
+    cap: int = static()
+
+    @property
+    def width(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def memories(self) -> np.ndarray:
+        """The memory of each context: (contexts, width)."""
+        return _contexts(self.matrix, self.cap)[0]
+
+    @property
+    def num_contexts(self) -> int:
+        return len(self.memories)
+
+    @property
+    def num_modes(self) -> int:
+        return self.cap.bit_length() + 1
+
+    def modes(self, memory: Array) -> Array:
+        return 32 - lax.clz(memory)
+
+    def init(self, key: Array) -> Array:
+        return jnp.zeros(self.width, jnp.int32)
+
+    def context(self, memory: Array) -> Array:
+        grid = _contexts(self.matrix, self.cap)[1]
+        return lookup(grid, ravel(memory, grid.shape))
+
+    def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
+        def arrive(node: Array, carried: Array, word: Array) -> Array:
+            return jnp.minimum(carried + self.noise.sample(node, word), self.cap)
+
+        amounts = each(arrive, places(self.width), memory, words)
+        return _carry(self.matrix, self.cap, amounts, jnp), amounts
+
+    def largest(self) -> int:
+        # A stable matrix keeps the arrivals far below the cap that a large buffer gives.
+        noise = np.full(self.width, self.noise.largest())
+        most = np.linalg.solve(np.eye(self.width) - self.matrix, noise).max()
+        return min(self.cap, int(most) + 1)
+
+    def trimmed(self) -> "AutoregressiveProcess":
+        return dataclasses.replace(self, cap=self.largest())
+
+    def mean(self, most: float = np.inf) -> float:
+        return Process.mean(self.trimmed(), most)
+
+    def mean_bound(self) -> float:
+        """A number that the mean is not above: the mean without the floor and the cap."""
+        noise = [pmf @ np.arange(len(pmf)) for pmf in self.noise.probabilities()]
+        matrix = np.array(self.matrix) * (1 + 2**-20)  # `_carry` rounds up by less than this
+        return min(np.linalg.solve(np.eye(self.width) - matrix, noise).sum(), self.width * self.cap)
+
+    def outcomes(self) -> list[Outcomes]:
+        memories, grid = _contexts(self.matrix, self.cap)
+        values = min(self.cap, self.noise.largest()) + 1
+        size = len(memories) * values**self.width * 16 * (3 + self.width)
+        check_fits("cap", "the law of the autoregressive arrivals", size, "give a lower one")
+        noise, parts = self.noise.probabilities(), []
+        for context, memory in enumerate(memories):
+            marginals = [
+                np.bincount(np.minimum(carried + np.arange(len(pmf)), self.cap), pmf)
+                for carried, pmf in zip(memory, noise)
+            ]
+            joint = functools.reduce(np.multiply.outer, marginals)
+            amounts = np.argwhere(joint)
+            after = grid[tuple(_carry(self.matrix, self.cap, amounts.T, np))]
+            parts.append((np.full(len(after), context), after, amounts, joint[joint > 0]))
+        return [Outcomes(len(memories), *map(np.concatenate, zip(*parts)))]

@@ -1,0 +1,86 @@
+"""Two rules from the literature that need no learning."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax.arrays import checks, random_words
+from esjax.arrays.batch_last import lookup
+from esjax.arrays.rows import each
+from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.environment import Env, State, check_single
+from esjax.policies.allocation.allocate import allocate, quadratic
+from esjax.policies.base import Policy
+
+
+def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: Array) -> Array:
+    weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
+    if env.is_weighted:
+        weights = each(jnp.multiply, weights, env.priority)
+    if (channels := env.channels) is not None:
+        rows = np.arange(env.num_nodes, dtype=np.int32) * max(channels.sizes)
+        chances = each(lambda row, now: lookup(channels.success, row + now), rows, state.memory[-1])
+        weights = each(jnp.multiply, weights, chances)
+    room = (env.energy_buffer - state.energy).astype(jnp.float32)
+
+    def backlog_cost(own: tuple[Array], backlog: Array) -> Array:
+        return own[0] * backlog.astype(jnp.float32)
+
+    rise = pull / env.energy_buffer
+    spending_cost = quadratic(price + rise * room, rise / 2)
+    return allocate(env, state, budget, backlog_cost, (weights,), lambda *_: spending_cost)
+
+
+class MaxWeight(Policy):
+    """Drift plus penalty: sends where queue * bits gains most for the energy.
+
+    On unequal nodes the bits are those expected in the present channel, times the node's priority.
+
+    Attributes:
+      penalty: V. A unit of energy is charged `V * energy_weight`.
+      battery_weight: the battery's own drift. A unit is charged this much more at an empty
+        battery, falling in a straight line to nothing at a full one.
+    """
+
+    penalty: ArrayLike = 1.0
+    battery_weight: ArrayLike = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("penalty", "battery_weight"):
+            self._set(**{name: checks.reals(name, getattr(self, name), high=1e9, ndim=0)})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.penalty)
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        price = jnp.float32(self.penalty) * env.energy_weight
+        return _by_queue_weight(env, state, state.energy, price, jnp.float32(self.battery_weight))
+
+
+class MeanHarvest(Policy):
+    """Spends at most `budget` in a slot, split as `MaxWeight` does. See `MeanHarvest.of`."""
+
+    budget: ArrayLike
+
+    def __post_init__(self) -> None:
+        self._set(budget=checks.reals("budget", self.budget, high=MAX_UNITS, ndim=0))
+
+    @classmethod
+    def of(cls, env: Env) -> "MeanHarvest":
+        """The policy whose budget is a single environment's true mean harvest, less its idling."""
+        check_single(env)
+        return cls(max(env.processes[-1].mean() - float(env.battery.idle_energy), 0.0))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.budget)
+
+    def num_words(self, env: Env) -> int:
+        return 1
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        budget = random_words.rounded(jnp.float32(self.budget), words[0])
+        free = jnp.float32(0)
+        return _by_queue_weight(env, state, jnp.minimum(budget, state.energy), free, free)

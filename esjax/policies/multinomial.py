@@ -1,0 +1,142 @@
+"""Handing out units of energy at random, in loops of fixed length."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.arrays import fusion, loops, random_words
+from esjax.arrays.batch_last import accumulate, lanes_last, take
+from esjax.arrays.rows import each, is_short, places, running_total, total, up_to
+from esjax.model.environment import Env, State
+
+
+def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
+    """Successes in `trials` <= `most` tries at odds `hits : misses`, by inverting the law.
+
+    It walks the terms within six standard deviations of the mean; the rest weigh less than the
+    2^-24 that a draw resolves.
+    """
+    flip = hits > misses
+    small, large = jnp.minimum(hits, misses), jnp.maximum(hits, misses)
+    odds = small / jnp.maximum(large, 1e-30)
+    tries = trials.astype(jnp.float32)
+    width = min(most, int(6 * math.sqrt(most)) + 8)
+    first: Any = jnp.float32(0)
+    if width < most:
+        mean = tries * odds / (1 + odds)
+        first = jnp.floor(jnp.maximum(mean - 6 * jnp.sqrt(mean / (1 + odds)), 0))
+
+    def walk(stop: Array) -> tuple[Array, Array]:
+        """The sum of the terms, and how many of the partial sums are at most `stop`."""
+
+        def term(carry: tuple[Array, Array, Array], i: Array) -> tuple[Any, None]:
+            weight, running, passed = carry
+            k = first + i
+            weight *= jnp.maximum(tries - k, 0) * odds * (1 / (k + 1))
+            return (weight, running + weight, passed + jnp.int32(running <= stop)), None
+
+        one = jnp.ones_like(odds)
+        start = one, one, jnp.zeros_like(odds, jnp.int32)
+        return loops.scan(term, start, np.arange(width, dtype=np.float32))[0][1:]
+
+    whole = walk(jnp.float32(0))[0] if width < most else jnp.exp(tries * jnp.log1p(odds))
+    _, passed = walk(random_words.uniform(word) * whole)
+    count = jnp.minimum(first.astype(jnp.int32) + passed, trials)
+    return jnp.where(flip, trials - count, count)
+
+
+def split_words(env: Env) -> int:
+    """How many random words `split` takes for this system."""
+    return env.num_nodes - 1 if is_short(env.num_nodes) else env.link.most_spent + 1
+
+
+def needs(env: Env, state: State) -> Array:
+    """The energy that would empty each queue in its present channel, up to the node's peak."""
+    return env.read(env.link.need, state)
+
+
+def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:
+    """`split`, within the peaks. What passes one goes, in order, to nodes short of their need."""
+    most = env.link.most_spent
+    drawn = split(
+        words, units if most == env.energy_buffer else units.clip(max=most), weights, most
+    )
+    if not env.link.has_peak:
+        return drawn
+    kept = each(lambda x, peak: fusion.once(jnp.minimum(x, peak)), drawn, env.link.peaks)
+    short = each(lambda need, x: jnp.maximum(need - x, 0), needs(env, state), kept)
+    return each(jnp.add, kept, up_to(total(drawn) - total(kept), short))
+
+
+def split(words: Array, units: Array, weights: Array, most: int) -> Array:
+    """Gives each of `units` <= `most` to node i with a chance proportional to `weights[i]`.
+
+    A few nodes are halved again and again, with one binomial draw for each cut. For many, it is
+    faster to draw a point for each unit, and count those in each node's stretch. If there are
+    several nodes and every weight is 0, nothing is given.
+    """
+    if len(weights) == 1:
+        return jnp.expand_dims(units, 0)
+    weights = weights.astype(jnp.float32)
+    units = jnp.where(total(weights) > 0, units, 0)
+    if is_short(len(weights)):
+        return jnp.stack(_halve(list(words), units, list(weights), most))
+    return lanes_last(_by_points)(words, units[None], weights)
+
+
+def _by_points(words: Array, units: Array, weights: Array) -> Array:
+    # A parallel sum may round an end past the one before it, even across a weight of 0.
+    ends = accumulate(jnp.maximum, jnp.where(weights > 0, accumulate(jnp.add, weights), 0))
+    # Sums of exponential gaps, over one more such sum, are uniform points in rising order.
+    points = accumulate(jnp.add, -jnp.log(random_words.uniform(words) + 2.0**-25))
+    ends, points = fusion.once((ends, points))
+    scale = fusion.once(take(points, units) / jnp.maximum(ends[-1:], 1e-30))
+
+    def narrow(below: Array, stride: Array) -> tuple[Array, None]:
+        more = jnp.minimum(below + stride, units)
+        return jnp.where(take(points, jnp.maximum(more - 1, 0)) < ends * scale, more, below), None
+
+    strides = 1 << jnp.arange((len(words) - 1).bit_length(), dtype=jnp.int32)
+    below, _ = loops.scan(narrow, jnp.zeros_like(ends * scale, jnp.int32), strides, reverse=True)
+    below = jnp.where(ends == ends[-1:], units, below)
+    return jnp.diff(below, axis=0, prepend=jnp.int32(0))
+
+
+def _halve(words: list[Array], units: Array, weights: list[Array], most: int) -> list[Array]:
+    if len(weights) == 1:
+        return [units]
+    cut = len(weights) // 2
+    left = binomial(words[0], units, total(weights[:cut]), total(weights[cut:]), most)
+    return [
+        *_halve(words[1:cut], left, weights[:cut], most),
+        *_halve(words[cut:], units - left, weights[cut:], most),
+    ]
+
+
+def split_within(words: Array, units: Array, weights: Array, room: Array) -> Array:
+    """Gives up to `len(words)` units one by one, among the nodes that still have room.
+
+    Each goes to such a node with a chance proportional to its whole-number weight. Units that no
+    node of positive weight has room for are kept back.
+    """
+    nodes = places(len(weights))
+
+    def served(room: Array, node: Array) -> Array:
+        return each(lambda left, i: left - jnp.int32(node == i), room, nodes)
+
+    # The node drawn is carried to the next round, so that XLA works it out only once.
+    def give(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        room, (number, word) = served(*carry), row
+        # The weight if there is room, in a form that a scalar loop cannot branch on.
+        ends = running_total(each(lambda weight, left: weight & (-left >> 31), weights, room))
+        point = random_words.below(word, ends[-1])
+        node = total(each(lambda end: jnp.int32(end <= point), ends))
+        return (room, jnp.where(number < units, node, len(nodes))), None
+
+    last, _ = loops.scan(
+        give, (room, jnp.int32(len(nodes))), (places(len(words)), words), rows=True
+    )
+    return each(lambda *pair: fusion.once(jnp.subtract(*pair)), room, served(*last))

@@ -1,0 +1,99 @@
+"""Drawing with chances in proportion to exp(score), without listing joint actions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.arrays import fusion, loops, random_words
+from esjax.arrays.indexing import read
+from esjax.arrays.rows import is_short
+
+NEVER = -1e30  # the score of what is not allowed; sums of it stay finite
+_FEW_TERMS = 100  # of partial sums that are written out
+
+
+def draw(scores: Array, word: Array) -> Array:
+    """A place in a row of scores, of which one at least must be above `NEVER`."""
+
+    def add(end: Array, score: Array) -> tuple[Array, Array]:
+        return (end + _exp(score - top),) * 2
+
+    def passed(count: Array, end: Array) -> tuple[Array, None]:
+        return count + jnp.int32(end <= point), None
+
+    top, _ = loops.along(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
+    whole, ends = loops.along(add, jnp.float32(0), scores)
+    point = random_words.uniform(word) * whole
+    return fusion.once(loops.along(passed, jnp.int32(0), ends)[0])
+
+
+def _greater(first: Array, second: Array) -> Array:
+    return jnp.where(first > second, first, second)  # `maximum` also looks for NaN
+
+
+def _exp(gap: Array) -> Array:
+    """exp(gap) for gap <= 0, and exactly 0 where it is too small to matter to a draw."""
+    return jnp.where(gap > -30, jnp.exp(gap), 0)
+
+
+def draw_within(
+    scores: Callable[[Any], Array], rows: Any, costs: tuple[int, ...], budget: Array, words: Array
+) -> Array:
+    """An option for each row, drawn by the sum of their scores, within a budget in all.
+
+    `scores` gives the score of each option, from one entry of the tree `rows`. `costs` rise from
+    0, and the budget is at most the last.
+
+    A joint weight is a product over the rows. So the weights of the later rows are summed
+    backwards, for each total that the earlier ones may have spent, and then each is drawn in turn.
+    """
+    totals, after = _totals(costs)
+    few = is_short(len(words)) and np.sum(after < len(totals)) <= _FEW_TERMS
+    moves = [[(k, int(to)) for k, to in enumerate(row) if to < len(totals)] for row in after]
+
+    def backwards(later: Any, given: Any) -> tuple[Any, Any]:
+        row = scores(given)
+        if few:
+            return [_log_sum([row[k] + later[to] for k, to in own]) for own in moves], later
+        return jax.nn.logsumexp(row[None] + jnp.append(later, NEVER)[after], 1), later
+
+    def forwards(spent: Array, given: tuple[Any, Any, Array]) -> tuple[Array, Array]:
+        row, later, word = scores(given[0]), *given[1:]
+        if few:
+            ahead = [jnp.float32(NEVER)] * len(costs)
+            for amount, own in zip(totals, moves):
+                for k, to in own:
+                    ahead[k] = jnp.where(spent == amount, later[to], ahead[k])
+            place = draw(jnp.stack([x + y for x, y in zip(row, ahead)]), word)
+        else:
+            onward = jnp.asarray(after)[jnp.sum(totals < spent)]
+            place = draw(row + jnp.append(later, NEVER)[onward], word)
+        return fusion.once(spent + read(np.array(costs, np.int32), place)), place
+
+    def fits(amount: Any) -> Array:
+        return jnp.where(amount <= budget, jnp.float32(0), NEVER)
+
+    last = [fits(amount) for amount in totals] if few else fits(totals)
+    _, laters = loops.along(backwards, last, rows, reverse=True)
+    return loops.along(forwards, jnp.int32(0), (rows, laters, words))[1]
+
+
+def _log_sum(terms: list[Array]) -> Array:
+    top = functools.reduce(_greater, terms)
+    weights = sum(_exp(term - top) for term in terms)
+    return fusion.once(top + jnp.log(weights)) if len(terms) > 1 else top
+
+
+@functools.cache
+def _totals(costs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of costs up to the last, and where each plus each cost is, or else their count."""
+    totals, count = np.zeros(1, np.int32), 0
+    while count < (count := len(totals)):
+        sums = np.unique(np.add.outer(totals, costs))
+        totals = sums[sums <= costs[-1]].astype(np.int32)
+    return totals, np.searchsorted(totals, np.add.outer(totals, costs)).astype(np.int32)

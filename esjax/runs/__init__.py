@@ -1,0 +1,1 @@
+"""Running a study: the result store, the runner, and its report."""

@@ -1,0 +1,1 @@
+"""Setting up a process that esjax has to itself: devices, hosts and the compile cache."""

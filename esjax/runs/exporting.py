@@ -1,0 +1,127 @@
+"""Exporting a saved policy: the system that it was made for, and what its run showed of it."""
+
+import csv
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
+from esjax.extras import MissingExtraError
+from esjax.firmware import trial
+from esjax.firmware.header import is_table, needs_system
+from esjax.model.environment import Env
+from esjax.policies.base import Policy
+from esjax.policies.io import DAMAGE
+from esjax.runs import study
+from esjax.scenario import schema
+from esjax.scenario.units.quantities import show
+from esjax.scenario.units.scale import Scale
+from esjax.simulate.schedule import default_warmup
+
+_FAR = 0.1  # above the best cost in a run
+_RUNS, _STEPS, _MOST_STEPS = 32, 10_000, 250_000
+_ROUNDING = 0.01  # of the cost: a larger change gets a warning
+
+
+class Origin(NamedTuple):
+    """What a result folder holds about one of its policies."""
+
+    folder: Path
+    description: dict[str, Any]  # its run.json
+    own: dict[str, str]  # the policy's row of results.csv
+    rivals: list[dict[str, str]]  # the summary at the same point
+
+    @classmethod
+    def of(cls, path: Path) -> "Origin | None":
+        """That of a policy's file, if it still lies in its folder."""
+        folder = path.absolute().parent.parent
+        try:
+            description = json.loads((folder / "run.json").read_bytes())
+            own = next(
+                x for x in _rows(folder / "results.csv") if x["file"] == f"policies/{path.name}"
+            )
+            rivals = [x for x in _rows(folder / "summary.csv") if x["point"] == own["point"]]
+        except (OSError, StopIteration, csv.Error, *DAMAGE):
+            return None
+        return cls(folder, description, own, rivals)
+
+    def system(self) -> tuple[Env, Scale]:
+        """The system that the policy was scored on."""
+        files = self.folder / self.description.get("files", ".")
+        checked = study.prepare(self.description["scenario"], files, self.folder)
+        return _at(checked, int(self.own["point"]))
+
+    def doubts(self) -> Iterator[str]:
+        """Reasons not to flash it."""
+        cost, best = float(self.own["cost"]), min(self.rivals, key=lambda row: float(row["cost"]))
+        least = float(best["cost"])
+        if cost > (1 + _FAR) * least + float(best["cost_ci95"] or 0):
+            yield (
+                f"in its run this policy cost {cost:.4g}, far above the {least:.4g} of "
+                f"{best['policy']}; flash a better one, or train it for longer"
+            )
+        for row in self.rivals:
+            if row["policy"] == self.own["policy"]:
+                cautions = filter(None, row.get("cautions", "").split(" | "))
+                yield from (f"in its run this policy {caution}" for caution in cautions)
+
+
+def _rows(path: Path) -> list[dict[str, str]]:
+    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
+
+
+def system_for(
+    policy: Policy, origin: Origin | None, path: Path | None, point: int | None
+) -> tuple[Env | None, Scale]:
+    """The system of a scenario file, or else of the policy's run. A table may do without."""
+    is_needed = needs_system(policy)
+    if path is not None:
+        return _system_in(path, point)
+    if point is not None:
+        raise InputError("--point: means nothing without --scenario; leave it out")
+    cause = "this policy does not hold its system, and is not in a finished result folder"
+    if origin is not None:
+        try:
+            return origin.system()
+        except (InputError, MissingExtraError) as error:
+            cause = f"the system of this policy's run cannot be built again ({error})"
+    if is_needed:
+        raise InputError(f"--scenario: is missing; {cause}, so name its scenario")
+    return None, Scale()
+
+
+def _system_in(path: Path, point: int | None) -> tuple[Env, Scale]:
+    checked = schema.check(schema.read(path), path.parent)
+    if point is None and len({id(job.system) for job in checked.jobs}) > 1:
+        raise InputError(f"--point: is missing, and {path} sweeps its system; give one, from 0")
+    return _at(checked, checks.count("--point", point or 0, 0, len(checked.points) - 1))
+
+
+def _at(checked: schema.Scenario, point: int) -> tuple[Env, Scale]:
+    return next(x.system.scoring for x in checked.jobs if x.point == point), checked.scales[point]
+
+
+def units(scale: Scale) -> str:
+    """What a header's reader must know of the measures."""
+    slot = f"A slot is {scale.seconds:g} s. " * bool(scale.slot)
+    return slot + (f"A unit of energy is {show(scale.unit, 'J')}." if scale.unit else "")
+
+
+def rounded_cost(policy: Policy, env: Env | None) -> str | None:
+    """A line on what the C itself costs. A table is whole numbers already, and needs none."""
+    if env is None or is_table(policy):
+        return None
+    steps = -(-_STEPS // env.record) * env.record if env.record else _STEPS
+    if steps > _MOST_STEPS:
+        return "the cost as rounded to integers was not measured: the trace is too long"
+    try:
+        found = trial.trial(policy, env, runs=_RUNS, warmup=default_warmup(env), steps=steps)
+    except trial.TrialError as error:
+        return f"the cost as rounded to integers was not measured: {error}"
+    is_off = found.cost > (1 + _ROUNDING) * found.python_cost
+    return "warning: " * is_off + (
+        f"as rounded to integers it costs {found.cost:.4g} a slot, against {found.python_cost:.4g} "
+        f"before, on the same {found.slots} slots"
+    )

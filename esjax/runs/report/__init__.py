@@ -1,0 +1,1 @@
+"""The tables, statistics, cautions and plots of a study."""

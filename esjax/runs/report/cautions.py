@@ -1,0 +1,127 @@
+"""What a reader must know before trusting the numbers of a summary."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from esjax.model.arrivals.process import Process
+from esjax.model.environment import Env
+from esjax.runs.report.statistics import interval
+from esjax.runs.scoring import is_drifting
+from esjax.runs.store import Record
+from esjax.scenario.schema import Job, Scenario
+from esjax.simulate.schedule import WARMUP
+
+_FALLING = 0.02  # a share of the cost, lost in the second half of training
+_FEW_EVENTS = 30
+_RARE = 0.01  # a share of the slots
+
+
+def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float) -> Iterator[str]:
+    """Each doubt about one policy at one point, with its remedy. `event` is one arrival's cost."""
+    run, first = scenario.run, runs[0]
+    if is_drifting(runs, job.system.scoring, run):
+        yield (
+            f"had not settled after a warm-up of {warmup_of(scenario, runs)} slots, so these "
+            "are not its long-run means and the interval is too narrow; "
+            + ("raise run.warmup" if run.warmup is None else "raise run.warmup, or leave it out")
+        )
+    if np.mean([record["cost"] for record in runs]) < _FEW_EVENTS * event:
+        yield (
+            "has a cost that few rare events decide, if any, so it may lie well above its "
+            "interval; raise run.eval_steps"
+        )
+    if "lower" in first and not job.system.scoring.record:
+        yield from _outside_bounds(runs, run.eval_envs)
+    if job.plan:
+        yield from _still_learning(runs)
+        yield from _unseen(job, runs)
+
+
+def warmup_of(scenario: Scenario, runs: Sequence[Record]) -> int:
+    """The warm-up of a job's runs, which a record of format 1 does not hold."""
+    given = scenario.run.warmup
+    return runs[0].get("warmup", WARMUP if given is None else given)
+
+
+def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
+    first = runs[0]
+    cost, half = interval([record["cost"] for record in runs])
+    if math.isnan(half):  # one seed
+        half = 2 * math.sqrt(first.get("cost_variance", 0) / max(envs - 1, 1))
+    half += 1e-6 * cost  # the metrics are float32
+    if not first["lower"] - half <= cost <= first["upper"] + half:
+        yield (
+            f"was simulated at {cost:.4g}, which misses its exact bounds "
+            f"[{first['lower']:.6g}, {first['upper']:.6g}]. Chance does that one time in twenty; "
+            "otherwise the runs are too short for this system, so raise run.warmup and "
+            "run.eval_steps"
+        )
+
+
+def _still_learning(runs: Sequence[Record]) -> Iterator[str]:
+    if pairs := [record["second_half"] for record in runs if "second_half" in record]:
+        before, after = np.transpose(pairs)
+        fall, error = (
+            np.mean(before - after),
+            np.std(before - after) / max(len(pairs) - 1, 1) ** 0.5,
+        )
+        if fall > max(_FALLING * before.mean(), error):
+            yield (
+                f"has not converged: its cost still fell by {fall / before.mean():.0%} in the "
+                f"second half of training; raise its steps above {runs[0]['steps']:.3g}"
+            )
+
+
+def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
+    env, steps = job.system.training, runs[0]["steps"]
+    if steps < env.record:
+        yield (
+            f"trained on {steps} slots of a trace of {env.record}, so it missed some seasons; "
+            "raise its steps"
+        )
+    shares = [max(_shares(env, record["unseen"])) for record in runs if "unseen" in record]
+    if count := sum(share > _RARE for share in shares):
+        yield (
+            f"never saw, in {count} of {len(runs)} seeds, {_modes(env)} that take up to "
+            f"{max(shares):.0%} of the slots, and only guesses there; "
+            f"raise its steps above {steps:.3g}"
+        )
+    if reach := job.method._reach():
+        yield from _short_sighted(job, *reach)
+
+
+def _modes(env: Env) -> str:
+    return "modes of the arrivals" + " or states of the channels" * bool(env.link.states.max() > 1)
+
+
+def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
+    """`_share` for each process, and then for each channel that moves."""
+    yield from map(_share, env.processes, unseen)
+    laws = [] if env.channels is None else env.channels.outcomes()
+    moving = (law for law in laws if law.num_contexts > 1)
+    for law, states in zip(moving, unseen[len(env.processes) :]):
+        yield float(law.shares()[states].sum())
+
+
+def _share(process: Process, contexts: list[int]) -> float:
+    """The long-run share of the slots that are in these contexts."""
+    if not contexts or process.record:
+        return len(contexts) / process.num_contexts
+    return float(process.outcomes()[0].shares()[contexts].sum())
+
+
+def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
+    env = job.system.training
+    if any((x.scattered() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
+        yield (
+            f"judges policies on runs of {slots} slots, too short to meet the {_modes(env)} "
+            "as often as they occur; raise its horizon"
+        )
+    harvest = env.processes[-1].mean()
+    if 0 < harvest * slots < 2 * env.energy_buffer:
+        yield (
+            f"judges policies on runs of {slots} slots, too short to fill and use this battery, "
+            "so it cannot learn to save for long; raise its horizon"
+        )

@@ -1,0 +1,1 @@
+"""From a scenario file to checked systems and methods at each point of a sweep."""

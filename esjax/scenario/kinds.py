@@ -1,0 +1,146 @@
+"""The `kind` of each table in a scenario. A kind's keys are the arguments of its class."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from esjax.arrays import checks
+from esjax.learn.actor_critic import ActorCritic
+from esjax.learn.cross_entropy.search import CrossEntropy
+from esjax.learn.decomposed.price_search import Decomposed
+from esjax.learn.model_based.certainty_equivalence import ModelBased
+from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearning, QLearning
+from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
+from esjax.model import conversion
+from esjax.model.arrivals import laws
+from esjax.model.arrivals.autoregressive import Autoregressive
+from esjax.model.arrivals.modulated import MarkovModulated
+from esjax.model.channel import Channel
+from esjax.policies.greedy import Greedy
+from esjax.policies.max_weight import MaxWeight, MeanHarvest
+from esjax.scenario.measured import Measured
+from esjax.scenario.units.packets import Packets
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimal:
+    """The settings of `esjax.solve`."""
+
+    rtol: float | None = None
+    atol: float | None = None
+    max_sweeps: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Saved:
+    """A policy in a file."""
+
+    file: str
+
+
+LAWS: dict[str, Any] = {
+    "poisson": laws.Poisson,
+    "exponential": laws.Exponential,
+    "hyperexponential": laws.Hyperexponential,
+    "bernoulli": laws.Bernoulli,
+    "constant": laws.Constant,
+    "categorical": laws.Categorical,
+}
+ARRIVALS: dict[str, Any] = LAWS | {
+    "autoregressive": Autoregressive,
+    "markov_modulated": MarkovModulated,
+    "trace": Measured,
+}
+CONVERSIONS: dict[str, Any] = {
+    "log": conversion.Log,
+    "sqrt_log": conversion.SqrtLog,
+    "linear": conversion.Linear,
+    "table": conversion.Tabulated,
+    "packets": Packets,
+}
+CHANNELS: dict[str, Any] = {"markov": Channel, "rayleigh": Channel.rayleigh}
+POLICIES: dict[str, Any] = {
+    "greedy": Greedy,
+    "max_weight": MaxWeight,
+    "mean_harvest": MeanHarvest,
+    "optimal": Optimal,
+    "q_learning": QLearning,
+    "aggregated_q_learning": AggregatedQLearning,
+    "combined_q_learning": CombinedQLearning,
+    "threshold_tuning": ThresholdTuning,
+    "cross_entropy": CrossEntropy,
+    "actor_critic": ActorCritic,
+    "model_based": ModelBased,
+    "decomposed": Decomposed,
+    "saved": Saved,
+}
+
+
+def table(path: str, value: Any) -> dict[str, Any]:
+    """A copy of a TOML table."""
+    if not isinstance(value, dict):
+        raise checks.refuse(path, "a table of keys and values", value)
+    return dict(value)
+
+
+def check_keys(path: str, given: Collection[str], known: Collection[str]) -> None:
+    """Refuses a key that is not among the known ones."""
+    for key in given:
+        if key not in known:
+            where = f"{path}.{key[:80]}".lstrip(".")
+            raise checks.InputError(f"{where}: is not a known key; {checks.suggest(key, known)}")
+
+
+def kind_of(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> str:
+    """Takes the kind out of a table."""
+    if "kind" not in settings:
+        near = [key for key in settings if "did you" in checks.suggest(key, ["kind"])]
+        check_keys(path, near, ["kind"])
+        raise checks.InputError(f"{path}.kind: is missing; use one of {', '.join(kinds)}")
+    return checks.choice(f"{path}.kind", settings.pop("kind"), kinds)
+
+
+def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also: Any = ()) -> Any:
+    """`make(**settings)`, with errors that name the field. `also` are keys used elsewhere."""
+    parameters = inspect.signature(make).parameters
+    check_keys(path, settings, [*parameters, *also])
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in settings:
+            raise checks.InputError(f"{path}.{name}: is missing, and has no default")
+    with checks.inside(path):
+        return make(**{key: value for key, value in settings.items() if key not in also})
+
+
+def spelled_out(conversion: Any) -> Any:
+    """A conversion's table, which a scenario may shorten to its kind, or a list of them."""
+    if isinstance(conversion, list):
+        return [spelled_out(entry) for entry in conversion]
+    return {"kind": conversion} if isinstance(conversion, str) else conversion
+
+
+def conversion_of(path: str, value: Any) -> Any:
+    """The conversion of one node, or of all."""
+    return build(path, spelled_out(value), CONVERSIONS)
+
+
+def channel_of(path: str, value: Any) -> Any:
+    """Such a channel. An empty table stands for none."""
+    settings = table(path, value)
+    return build(path, {"kind": "markov"} | settings, CHANNELS) if settings else None
+
+
+def build(path: str, value: Any, kinds: Mapping[str, Any]) -> Any:
+    """The object that a table with a `kind` describes."""
+    settings = table(path, value)
+    make = kinds[kind_of(path, settings, kinds)]
+    for key in {"noise", "laws"} & set(settings) if kinds is ARRIVALS else ():
+        settings[key] = build_each(f"{path}.{key}", settings[key], LAWS)
+    return call(path, make, settings)
+
+
+def build_each(path: str, value: Any, kinds: Mapping[str, Any]) -> list[Any]:
+    """The objects of a list of such tables. One table is a list of one."""
+    if not isinstance(value, list):
+        return [build(path, value, kinds)]
+    return [build(f"{path}.{number}", entry, kinds) for number, entry in enumerate(value)]

@@ -1,0 +1,347 @@
+"""Scenario files: from text to checked systems and policies at each point of a sweep."""
+
+import copy
+import dataclasses
+import importlib.resources
+import inspect
+import itertools
+import math
+import os
+import re
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from esjax.arrays import checks
+from esjax.arrays.memory import check_fits
+from esjax.compat.separable_learner import Separable
+from esjax.exact import optimum
+from esjax.learn.cross_entropy.search import CrossEntropy
+from esjax.learn.decomposed.price_search import Decomposed
+from esjax.learn.learner import Learner
+from esjax.learn.trainer import Plan
+from esjax.model.building import MAX_NODES, make_env
+from esjax.model.environment import Env
+from esjax.policies.io import check_version
+from esjax.policies.max_weight import MeanHarvest
+from esjax.scenario import kinds, sweeping
+from esjax.scenario.kinds import Optimal, Saved
+from esjax.scenario.measured import Measured, TraceFiles
+from esjax.scenario.units import packets, physical, scale
+from esjax.scenario.units.scale import Scale
+from esjax.simulate import evaluation
+from esjax.simulate.evaluation import MAX_STEPS
+from esjax.traces.text import WESTERN, decode, is_western
+from esjax.traces.unpacking import read_bytes
+
+FORMAT = 1
+TABLES = ("system", "run", "sweep", "policy", "size", "format")
+MAX_BYTES = 2**20
+MAX_DEPTH = 16
+MAX_POINTS = 2000
+MAX_POLICIES = 100
+MAX_RUNS = 1_000_000
+_MAX_LAWS = 100_000  # over all points, since each is tabulated before the run starts
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSettings:
+    """The `[run]` table."""
+
+    seed: int = 0
+    seeds: int = 8
+    eval_steps: int = 100_000
+    eval_envs: int = 16
+    warmup: int | None = None
+    curve_points: int = 10
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        limits = {
+            "seed": (0, 2**32 - 1),
+            "seeds": (1, 100_000),
+            "eval_steps": (1, MAX_STEPS),
+            "eval_envs": (1, 65_536),
+            "warmup": (0, MAX_STEPS),
+            "curve_points": (0, 1000),
+        }
+        for name, (low, high) in limits.items():
+            if getattr(self, name) is not None:
+                vars(self)[name] = checks.count(name, getattr(self, name), low, high)
+        checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
+
+
+class System(NamedTuple):
+    """One system. The two environments differ only in their traces."""
+
+    training: Env
+    scoring: Env
+
+
+class Job(NamedTuple):
+    """One policy at one point of the sweep."""
+
+    policy: int  # its place among the [[policy]] tables
+    point: int
+    system: System
+    method: Any  # a Policy, a Learner, or the Target of a solve
+    plan: Plan | None  # for a learner
+
+
+class Scenario(NamedTuple):
+    """A checked scenario."""
+
+    source: dict[str, Any]  # the tables as written
+    run: RunSettings
+    names: list[str]
+    sweep: list[str]  # the swept keys
+    points: list[tuple[Any, ...]]  # their values
+    jobs: list[Job]
+    files: TraceFiles
+    notes: list[str]  # what may surprise its author
+    released: bool  # see `check`
+    scales: list[Scale]  # what a slot and a unit of energy are, at each point
+
+
+def example(package: str = __package__) -> str:
+    """The text of a built-in scenario."""
+    return importlib.resources.files(package).joinpath("example.toml").read_text("utf-8")
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a scenario file."""
+    try:
+        text, guess = decode(read_bytes(Path(path), MAX_BYTES))
+    except checks.InputError as error:
+        raise checks.InputError(f"{path}: {error}") from None
+    source = parse(text, f"{path} (not UTF-8, so read as {guess})" if guess else str(path))
+    # Names go into every result, and a few words are too little for a detector to be sure of.
+    policies = source.get("policy") if guess else []
+    for policy in policies if isinstance(policies, list) else [policies]:
+        name = str(policy.get("name")) if isinstance(policy, dict) else ""
+        if not name.isascii():
+            doubt = f"{path}: is not UTF-8, and in {guess} a policy's name is {name[:100]!r}"
+            if guess != WESTERN or not is_western(name):
+                raise checks.InputError(f"{doubt}; its encoding is a guess, so save it as UTF-8")
+            warnings.warn(f"{doubt}; if that is wrong, save it as UTF-8", stacklevel=2)
+    return source
+
+
+def parse(text: str, name: str) -> dict[str, Any]:
+    """The tables of a scenario's text."""
+    too_deep = checks.InputError(f"{name}: is nested too deeply; the limit is {MAX_DEPTH} levels")
+    if re.search(rf"""(\.[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*){{{8 * MAX_DEPTH}}}""", text):
+        raise too_deep  # the parser's time and memory grow with the square of a dotted key
+    try:
+        source = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise checks.InputError(f"{name}: is not valid TOML: {error}") from None
+    level: list[Any] = [source]
+    for _ in range(MAX_DEPTH):
+        nested = (x.values() if isinstance(x, dict) else x for x in level)
+        level = [x for x in itertools.chain(*nested) if isinstance(x, dict | list)]
+    if level:
+        raise too_deep
+    return source
+
+
+def check(
+    source: dict[str, Any], folder: Path, *, released: dict[str, Any] | None = None
+) -> Scenario:
+    """Builds everything that the scenario names. Trace files are found from `folder`.
+
+    `released` is what a result folder of format 1 stored of its traces. The defaults and the
+    readings then are those that it began with.
+    """
+    check_version(
+        Path("format"), "scenario", checks.count("format", source.get("format", 1)), FORMAT
+    )
+    kinds.check_keys("", source, TABLES)
+    if "size" in source and not source.get("policy"):
+        raise checks.InputError("policy: is missing; a file with [size] is for `esjax size`")
+    for key, form in (("system", "[system]"), ("policy", "[[policy]]")):
+        if not source.get(key):
+            raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
+    policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
+    base: dict[str, Any] = {
+        "system": kinds.table("system", source["system"]),
+        "policy": [kinds.table(f"policy.{i}", entry) for i, entry in enumerate(policies)],
+    }
+    names = _names(base["policy"])
+    swept = sweeping.flatten(kinds.table("sweep", source.get("sweep", {})))
+    sweeping.check_overlap([key for key, _ in swept], names)
+    sweep = dict(swept)
+    timed = kinds.table("run", source.get("run", {}))
+    run = kinds.call("run", RunSettings, scale.run_in_slots(timed, base["system"], list(sweep)))
+    _check_size(sweep, base, run)
+    points = list(itertools.product(*sweep.values()))
+
+    files, jobs = TraceFiles(folder, released), []
+    notes: dict[str, str] = {}
+    systems: dict[str, System] = {}
+    measures: dict[str, Scale] = {}
+    scales = []
+    methods: dict[tuple[str, str], tuple[Any, Plan | None]] = {}
+    for point, values in enumerate(points):
+        tables = copy.deepcopy(base)
+        for key, value in zip(sweep, values):
+            sweeping.assign(tables, names, key, value)
+        if (text := repr(tables["system"])) not in systems:
+            systems[text], measures[text] = build_system(tables["system"], files)
+            size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text])) * len(points)
+            evaluation.check_metrics(
+                "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
+            )
+            check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
+        scales.append(measures[text])
+        for number, settings in enumerate(tables["policy"]):
+            settings = scale.policy_in_units(f"policy.{number}", settings, measures[text])
+            if (pair := (text, repr(settings))) not in methods:
+                path, env = f"policy.{number}", systems[text].training
+                methods[pair] = _method(path, settings, env, run, files)
+                notes = _surprises(path, settings, *methods[pair]) | notes
+            jobs.append(Job(number, point, systems[text], *methods[pair]))
+    notes |= scale.notes(scales)
+    lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
+    return Scenario(
+        source, run, names, list(sweep), points, jobs, files, lines, released is not None, scales
+    )
+
+
+def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
+    points, data = math.prod(map(len, sweep.values())), base["system"].get("data")
+    nodes = min(len(data), MAX_NODES) if isinstance(data, list) else 1
+    for what, count, limit in (
+        ("points", points, MAX_POINTS),
+        ("points times nodes", points * nodes, _MAX_LAWS),
+        ("runs", points * len(base["policy"]) * run.seeds, MAX_RUNS),
+    ):
+        if count > limit:
+            raise checks.InputError(
+                f"sweep: makes {checks.magnitude(count)} {what}, and the limit is {limit}; "
+                "split it into several scenarios"
+            )
+
+
+def _names(policies: list[dict[str, Any]]) -> list[str]:
+    """Each policy's name. Unnamed ones take their kind, numbered if it comes again."""
+    if len(policies) > MAX_POLICIES:
+        raise checks.InputError(
+            f"policy: there are {len(policies)}, and the limit is {MAX_POLICIES}"
+        )
+    given = [settings.get("name") for settings in policies]
+    names: list[str] = []
+    for number, (name, settings) in enumerate(zip(given, policies)):
+        kind = kinds.kind_of(f"policy.{number}", dict(settings), kinds.POLICIES)
+        if name is None:
+            options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
+            name = next(option for option in options if option not in names + given)
+        is_line = isinstance(name, str) and name.strip() and not _CONTROLS.search(name)
+        if not (is_line and len(name) <= 100):
+            raise checks.refuse(f"policy.{number}.name", "one line of up to 100 characters", name)
+        if name in names:
+            raise checks.InputError(f"policy.{number}.name: {name!r} is used twice; rename one")
+        names.append(name)
+    return names
+
+
+def build_system(table: dict[str, Any], files: TraceFiles) -> tuple[System, Scale]:
+    """The system of a `[system]` table, and what its slot and its unit of energy stand for."""
+    kinds.check_keys("system", table, [*inspect.signature(make_env).parameters, *physical.KEYS])
+    plain, measures = physical.in_units(table, files)
+    return _system(plain, files), measures
+
+
+def _system(table: dict[str, Any], files: TraceFiles) -> System:
+    settings = dict(table)
+    if "data" in settings:
+        settings["data"] = kinds.build_each("system.data", settings["data"], kinds.ARRIVALS)
+    if "energy" in settings:
+        settings["energy"] = kinds.build("system.energy", settings["energy"], kinds.ARRIVALS)
+    for key, build in (("conversion", kinds.conversion_of), ("channel", kinds.channel_of)):
+        if isinstance(given := settings.get(key), list):
+            settings[key] = [build(f"system.{key}.{i}", x) for i, x in enumerate(given)]
+        elif given is not None:
+            settings[key] = build(f"system.{key}", given)
+    settings["peak_energy"] = packets.peaks(settings)
+    entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
+    entries["system.energy"] = settings.get("energy")
+    measured = {path: x for path, x in entries.items() if isinstance(x, Measured)}
+    if not measured:
+        env = kinds.call("system", make_env, settings)
+        return System(env, env)
+
+    def env_of(part: int) -> Env:
+        def arrivals(path: str, entry: Any) -> Any:
+            with checks.inside(path):
+                return entry.arrivals(files)[part] if isinstance(entry, Measured) else entry
+
+        parts = dict(settings)
+        if "data" in parts:
+            parts["data"] = [arrivals(f"system.data.{i}", x) for i, x in enumerate(parts["data"])]
+        if "energy" in parts:
+            parts["energy"] = arrivals("system.energy", parts["energy"])
+        return kinds.call("system", make_env, parts)
+
+    system = System(env_of(0), env_of(1))
+    files.check_slots(measured)
+    return system
+
+
+def _method(
+    path: str, table: dict[str, Any], env: Env, run: RunSettings, files: TraceFiles
+) -> tuple[Any, Plan | None]:
+    settings = dict(table)
+    make = kinds.POLICIES[kinds.kind_of(path, settings, kinds.POLICIES)]
+    as_released = files.released is not None
+    if as_released and make is CrossEntropy:
+        settings.setdefault("partitions", min(6, env.energy_buffer + 1))
+    make = Separable if as_released and make is Decomposed else make
+    learns = issubclass(make, Learner)
+    if make is MeanHarvest:
+        settings.setdefault("budget", MeanHarvest.of(env).budget)
+    method = kinds.call(path, make, settings, also=("name", "steps")[: 1 + learns])
+    with checks.inside(path):
+        if isinstance(method, Optimal):
+            _check_solvable(env)
+            return optimum.Target.of(env, *dataclasses.astuple(method)), None
+        if isinstance(method, Saved):
+            (method := files.policy(method.file)).check(env)
+        if not learns:
+            return method, None
+        if method.batch_shape:
+            lists = [key for key in table if isinstance(getattr(method, key, None), np.ndarray)]
+            lists = [key for key in lists if isinstance(table[key], list)]
+            raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
+        method.check(env)
+        plan = Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
+        return method, plan
+
+
+def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None) -> dict[str, str]:
+    """A note for each setting of a learner that does not do what it seems to."""
+    if plan is None:
+        return {}
+    notes = {
+        f"{path}.{key}": f"has no effect where {cause} is {getattr(method, cause)!r}"
+        for key, cause in method._idle_settings().items()
+        if key in table
+    }
+    slots = plan.updates(method) * method.slots_per_update
+    if slots > 1.05 * table.get("steps", slots):
+        notes[f"{path}.steps"] = f"{table['steps']:g} is rounded up to whole updates, {slots} slots"
+    return notes
+
+
+def _check_solvable(env: Env) -> None:
+    try:
+        optimum.check(env)
+    except checks.InputError as error:
+        raise checks.InputError(f"kind: optimal cannot be had for this {error}") from None

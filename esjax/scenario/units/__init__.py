@@ -1,0 +1,1 @@
+"""From physical quantities to slots and whole units of energy."""

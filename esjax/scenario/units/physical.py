@@ -1,0 +1,238 @@
+"""From a `[system]` table with quantities to the same table in slots and units of energy."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
+from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.battery import MAX_CHARGE
+from esjax.scenario import kinds
+from esjax.scenario.measured import TraceFiles
+from esjax.scenario.units import harvest, packets, quantities
+from esjax.scenario.units.packets import Cost
+from esjax.scenario.units.quantities import DECAY, ENERGY, RATE, SHARE, show, tidy
+from esjax.scenario.units.scale import Scale, slot_of
+from esjax.traces import slots
+
+KEYS = ("slot", "energy_unit")  # of [system], beside the arguments of make_env
+_MOST_MEAN = 1e6  # units in a slot, for any law
+
+Table = dict[str, Any]
+
+
+def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
+    """The table in plain numbers, and what they stand for. One with no quantity is unchanged."""
+    table = copy.deepcopy(system)
+    scale = _scale_of(table)
+    table.pop("slot", None), table.pop("energy_unit", None)
+    _convert_links(table, scale)
+    _convert_battery(table, scale)
+    for path, entry in _entries("system.data", table.get("data")):
+        _convert_arrivals(path, entry, scale, is_energy=False)
+    for path, entry in _entries("system.energy", table.get("energy")):
+        _convert_arrivals(path, entry, scale, is_energy=True)
+        if _kind(path, entry, kinds.ARRIVALS) == "trace":
+            harvest.convert(path, entry, scale, files)
+    return table, scale
+
+
+def energy_unit(system: Table) -> float:
+    """The joules in a unit, for a table that must have them."""
+    return _scale_of(system).require_unit("system.energy_buffer")
+
+
+def resized(system: Table, panel: float | None = None, battery: float | None = None) -> Table:
+    """The table with a panel of so many watts and a battery of so many joules."""
+    table = copy.deepcopy(system)
+    if panel is not None:
+        energy = kinds.table("system.energy", table.get("energy"))
+        table["energy"] = energy | {"panel": f"{panel:.12g} W"}
+    if battery is not None:
+        table["energy_buffer"] = f"{battery:.12g} J"
+    return table
+
+
+def _entries(path: str, value: Any) -> Iterator[tuple[str, Table]]:
+    """The tables in a value that holds one or a list. What is neither is refused later."""
+    listed = enumerate(value) if isinstance(value, list) else [(None, value)]
+    for number, entry in listed:
+        if isinstance(entry, dict):
+            yield path if number is None else f"{path}.{number}", entry
+
+
+def _kind(path: str, entry: Table, known: Table) -> str:
+    return kinds.kind_of(path, dict(entry), known)
+
+
+def _change(path: str, table: Table, key: str, convert: Callable[[str, Any], Any]) -> None:
+    """Converts the value of a key, or each of a list."""
+    if isinstance(value := table.get(key), list):
+        table[key] = [convert(f"{path}.{key}.{i}", x) for i, x in enumerate(value)]
+    elif key in table:
+        table[key] = convert(f"{path}.{key}", value)
+
+
+def _scale_of(table: Table) -> Scale:
+    """The slot, and the unit of energy: the one given, or else one that suits the packets."""
+    scale = Scale(slot_of(table))
+    costs = [cost for cost in _costs(table, scale) if cost]
+    if "energy_unit" in table:
+        scale.unit = scale.positive("system.energy_unit", table["energy_unit"], ENERGY)
+    elif costs:
+        scale.unit, scale.is_chosen = packets.choose_unit(list(set(costs))), True
+    if scale.unit and costs:
+        scale.error = max(cost.error(scale.unit) for cost in set(costs))
+    return scale
+
+
+def _costs(table: Table, scale: Scale) -> list[Cost | None]:
+    """For each node, or for all: what a packet costs, if that is a quantity."""
+
+    def joules(path: str, entry: Any) -> float | None:
+        is_packets = isinstance(entry, dict) and _kind(path, entry, kinds.CONVERSIONS) == "packets"
+        if not (is_packets and scale.reads(f"{path}.energy", entry.get("energy"))):
+            return None
+        return scale.positive(f"{path}.energy", entry["energy"], ENERGY)
+
+    def gains(path: str, entry: Any) -> tuple[float, ...]:
+        channel = None if entry is None else kinds.channel_of(path, entry)
+        return channel.gains if channel else (1.0,)
+
+    found = {key: table.get(key) for key in ("conversion", "channel")}
+    _change("system", found, "conversion", joules)
+    if not found["conversion"]:
+        return [None]
+    _change("system", found, "channel", gains)
+    nodes = max(len(x) if isinstance(x, list) else 1 for x in found.values())
+    each = (x if isinstance(x, list) else [x] * nodes for x in found.values())
+    return [Cost(*pair) if pair[0] else None for pair in zip(*each)]
+
+
+def _convert_links(table: Table, scale: Scale) -> None:
+    costs = _costs(table, scale)
+    given = kinds.spelled_out(table.get("conversion", "log"))
+    if isinstance(given, dict) and any(costs) and len({x and x.fades for x in costs}) > 1:
+        given = table["conversion"] = [dict(given) for _ in costs]  # they are rounded apart
+    for node, (path, entry) in enumerate(_entries("system.conversion", given)):
+        kind, cost = _kind(path, entry, kinds.CONVERSIONS), costs[node % max(len(costs), 1)]
+        if kind != "packets":
+            if scale.is_chosen:
+                raise InputError(
+                    f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
+                )
+            for key in {"log": ["gain"], "linear": ["scale"]}.get(kind, ()):
+                _change(path, entry, key, scale.per_energy)
+        elif cost and isinstance(entry.get("energy"), str):
+            entry["energy"] = cost.units(scale.unit or math.nan)
+            scale.check(
+                f"{path}.energy", entry["energy"] * cost.true.max() / cost.joules, MAX_UNITS
+            )
+        else:
+            _change(path, entry, "energy", scale.energy)
+
+    def peak(field: str, value: Any, cost: Cost | None) -> Any:
+        if not scale.reads(field, value):
+            return scale.energy(field, value)
+        units = scale.energy(field, value)
+        if cost and scale.unit:  # it buys as many packets as it did before their cost was rounded
+            units *= cost.units(scale.unit) * scale.unit / cost.joules
+        return min(math.floor(units * (1 + 1e-10)), MAX_UNITS)
+
+    if isinstance(given := table.get("peak_energy"), list):
+        own = costs if len(costs) == len(given) else (costs[:1] or [None]) * len(given)
+        fields = (f"system.peak_energy.{i}" for i in range(len(given)))
+        table["peak_energy"] = list(map(peak, fields, given, own))
+    elif given is not None:
+        each = [peak("system.peak_energy", given, cost) for cost in costs or [None]]
+        table["peak_energy"] = each if any(x != each[0] for x in each) else each[0]
+    _change("system", table, "energy_weight", scale.per_energy)
+
+
+def _convert_battery(table: Table, scale: Scale) -> None:
+    given, first = table.get("energy_buffer"), table.get("initial_energy")
+    _change("system", table, "energy_buffer", scale.energy)
+    _change("system", table, "idle_energy", scale.power)
+    size: Any = table.get("energy_buffer")
+    idle: Any = table.get("idle_energy")
+    if scale.unit and isinstance(given, str):
+        if size < 1:
+            wanted = f"at least one unit of energy, {show(scale.unit, 'J')}"
+            raise checks.refuse("system.energy_buffer", wanted, given)
+        scale.check("system.energy_buffer", size, MAX_CHARGE)
+        table["energy_buffer"] = math.floor(size)
+        if math.floor(size) < (1 - packets.TOLERANCE) * size:
+            scale.notes["system.energy_buffer"] = (
+                f"{given} is cut to whole units, {show(math.floor(size) * scale.unit, 'J')}; "
+                "a smaller energy_unit keeps more of it"
+            )
+    if scale.unit and type(idle) in (int, float):
+        scale.check("system.idle_energy", idle, MAX_UNITS - 1)
+        if 0 < idle < 1:
+            scale.notes["system.idle_energy"] = (
+                f"takes a unit in only {100 * idle:.2g}% of the slots, so only that share of the "
+                "time with an empty battery counts as outage; an energy_unit of at most "
+                f"{show(idle * scale.unit, 'J')} counts it all"
+            )
+    if scale.reads("system.leakage", table.get("leakage")):
+        rate = scale.parse("system.leakage", table["leakage"], DECAY)
+        table["leakage"] = tidy(-math.expm1(-rate * scale.seconds))
+    if not scale.reads("system.initial_energy", first):
+        _change("system", table, "initial_energy", scale.energy)
+    elif size is not None:
+        size = checks.reals("system.energy_buffer", size, ndim=0)
+        amount, dimension = quantities.parse_any("system.initial_energy", first, (ENERGY, SHARE))
+        if dimension is SHARE and not ("%" in str(first) or "percent" in str(first)):
+            raise checks.refuse("system.initial_energy", 'like "10 J" or "50 %"', first)
+        units = (
+            amount * size if dimension is SHARE else scale.energy("system.initial_energy", first)
+        )
+        if tidy(units) > size:
+            raise checks.refuse("system.initial_energy", f"at most the battery's {given}", first)
+        table["initial_energy"] = math.floor(tidy(units))
+
+
+def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) -> None:
+    def mean(field: str, value: Any) -> Any:
+        if not is_energy:
+            return scale.rate(field, value)
+        units = scale.power(field, value)
+        return scale.check(field, units, _MOST_MEAN) if scale.reads(field, value) else units
+
+    def whole(field: str, value: Any) -> Any:
+        units = scale.energy(field, value)
+        if not scale.reads(field, value):
+            return units
+        if abs(round(units) - units) > packets.TOLERANCE * units:
+            raise InputError(f"{field}: is {units:.3g} units; set an energy_unit that divides it")
+        return round(scale.check(field, units, MAX_UNITS - 1))
+
+    def chance(field: str, value: Any) -> Any:
+        if not scale.reads(field, value):
+            return value
+        size, dimension = quantities.parse_any(field, value, (RATE, SHARE), scale.slot)
+        return tidy(size * scale.seconds) if dimension is RATE else size
+
+    kind = _kind(path, entry, kinds.ARRIVALS)
+    for key, convert in (("mean", mean), ("means", mean), ("probability", chance)):
+        _change(path, entry, key, convert)
+    for key in ("size", "cap") if is_energy else ():
+        _change(path, entry, key, whole)
+    is_counted = kind == "categorical" or (kind == "bernoulli" and "size" not in entry)
+    if is_energy and is_counted and scale.is_chosen:
+        raise InputError(
+            f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
+        )
+    for key in ("noise", "laws"):
+        for inner, law in _entries(f"{path}.{key}", entry.get(key)):
+            _convert_arrivals(inner, law, scale, is_energy)
+    if kind == "trace" and scale.slot:
+        with checks.inside(path):
+            own = slots.seconds("slot", entry.get("slot", scale.slot))
+        if not math.isclose(own, scale.slot):
+            raise InputError(
+                f"{path}.slot: is {own:g} s, and the system's is {scale.slot:g} s; leave it out"
+            )
+        entry["slot"] = scale.slot

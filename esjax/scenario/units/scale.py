@@ -1,0 +1,163 @@
+"""What a slot and a unit of energy stand for, and one field's way from a quantity to them."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
+from esjax.scenario.units import quantities
+from esjax.scenario.units.packets import TOLERANCE
+from esjax.scenario.units.quantities import (
+    ENERGY,
+    PER_ENERGY,
+    POWER,
+    RATE,
+    TIME,
+    Dimension,
+    show,
+    tidy,
+)
+
+
+@dataclasses.dataclass
+class Scale:
+    """The measures of one system. Its methods convert a quantity, and let a plain number pass."""
+
+    slot: float | None = None  # seconds
+    unit: float | None = None  # joules
+    is_chosen: bool = False  # esjax picked the unit, so no plain number can have meant it
+    error: float | None = None  # the largest share by which rounding changes a packet's cost
+    panel: float | None = None  # watts
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)  # by field
+
+    @property
+    def seconds(self) -> float:
+        """The slot, or NaN if it has no length."""
+        return self.slot or math.nan
+
+    def require_slot(self, field: str) -> None:
+        """Refuses a field that means nothing without one."""
+        if self.slot is None:
+            raise InputError(
+                f'{field}: needs the length of a slot; add slot = "10 min" to [system]'
+            )
+
+    def require_unit(self, field: str) -> float:
+        """The unit, for a field that means nothing without one."""
+        if self.unit is None:
+            raise InputError(
+                f'{field}: needs the size of a unit of energy; add energy_unit = "1 mJ" to '
+                '[system], or a conversion like { kind = "packets", energy = "35 mJ" }'
+            )
+        return self.unit
+
+    def reads(self, field: str, value: Any) -> bool:
+        """Whether a value is to be read as a quantity."""
+        if quantities.is_quantity(value):
+            self.require_slot(field)
+        return isinstance(value, str) and self.slot is not None
+
+    def parse(self, field: str, value: Any, dimension: Dimension) -> float:
+        """A field that must be a quantity, in joules, watts or seconds."""
+        self.require_slot(field)
+        return quantities.parse(field, value, dimension, self.slot)
+
+    def positive(self, field: str, value: Any, dimension: Dimension) -> float:
+        """Such a field, which may not be 0."""
+        if (size := self.parse(field, value, dimension)) < 1e-30:
+            raise checks.refuse(field, f"above 0, such as {dimension.example}", value)
+        return size
+
+    def energy(self, field: str, value: Any) -> Any:
+        """Units, not yet rounded."""
+        return self._by_unit(field, value, ENERGY, 1, -1)
+
+    def power(self, field: str, value: Any) -> Any:
+        """Units in a slot."""
+        return self._by_unit(field, value, POWER, self.seconds, -1)
+
+    def per_energy(self, field: str, value: Any) -> Any:
+        """An amount for each unit."""
+        return self._by_unit(field, value, PER_ENERGY, 1, 1)
+
+    def rate(self, field: str, value: Any) -> Any:
+        """A count in a slot."""
+        is_read = self.reads(field, value)
+        return tidy(self.parse(field, value, RATE) * self.seconds) if is_read else value
+
+    def slots(self, field: str, value: Any) -> Any:
+        """Whole slots, rounded up."""
+        is_read = self.reads(field, value)
+        return math.ceil(tidy(self.parse(field, value, TIME) / self.seconds)) if is_read else value
+
+    def check(self, field: str, units: float, most: float) -> float:
+        """Refuses more units than the model can count."""
+        if units > most:
+            raise InputError(
+                f"{field}: makes {units:.3g} units of {show(self.unit or 0, 'J')}, and the limit "
+                f"is {most:.0f}; lower it, or set a larger energy_unit"
+            )
+        return units
+
+    def _by_unit(
+        self, field: str, value: Any, dimension: Dimension, factor: float, power: int
+    ) -> Any:
+        if self.reads(field, value):
+            size = self.parse(field, value, dimension) * factor
+            return size and tidy(size * self.require_unit(field) ** power)
+        if self.is_chosen and value is not None and value != 0:
+            wanted = f"{dimension.name} such as {dimension.example}, unless energy_unit is set"
+            raise checks.refuse(field, wanted, value)
+        return value
+
+
+def slot_of(system: dict[str, Any]) -> float | None:
+    """The seconds in a slot of a `[system]` table. A plain number is seconds, as for a trace."""
+    if (given := system.get("slot")) is None:
+        return None
+    seconds = quantities.parse("system.slot", given, TIME) if isinstance(given, str) else given
+    if type(seconds) not in (int, float) or not 1e-6 <= seconds <= 1e9:
+        raise checks.refuse("system.slot", f"a time above 0, such as {TIME.example}", given)
+    return float(seconds)
+
+
+def run_in_slots(run: dict[str, Any], system: dict[str, Any], swept: Sequence[str]) -> Any:
+    """The `[run]` table, with its times in slots."""
+    timed = [key for key in ("eval_steps", "warmup") if quantities.is_quantity(run.get(key))]
+    if timed and {"slot", "system.slot"} & set(swept):
+        raise checks.refuse(f"run.{timed[0]}", "a number of slots if slot is swept", run[timed[0]])
+    return run | {key: Scale(slot_of(system)).slots(f"run.{key}", run[key]) for key in timed}
+
+
+def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str, Any]:
+    """A `[[policy]]` table in slots and units, which its plain numbers already are."""
+    ways = {"budget": scale.power, "battery_weight": scale.per_energy}
+    ways |= {"steps": scale.slots, "horizon": scale.slots}
+    given = [key for key in ways if quantities.is_quantity(policy.get(key))]
+    return policy | {key: ways[key](f"{path}.{key}", policy[key]) for key in given}
+
+
+def notes(scales: Sequence[Scale]) -> dict[str, str]:
+    """By field, what a user must know of how the systems of a sweep were converted."""
+    said = {field: note for scale in reversed(scales) for field, note in scale.notes.items()}
+    if errors := [scale.error for scale in scales if scale.error is not None]:
+        change = (
+            f"changes no packet's cost by more than {math.ceil(tidy(1e4 * max(errors))) / 100}%"
+        )
+        change = change if max(errors) else "makes every packet's cost exact"
+        if any(scale.is_chosen for scale in scales):
+            said["system.energy_unit"] = f"chose {unit_text(scales)}, which {change}"
+        elif max(errors) > TOLERANCE:
+            said["system.energy_unit"] = (
+                f"{unit_text(scales)} changes a packet's cost by {100 * max(errors):.3g}%; "
+                f"leave it out to stay within {TOLERANCE:.0%}"
+            )
+    return said
+
+
+def unit_text(scales: Sequence[Scale]) -> str:
+    """The unit of energy, or the range of those in a sweep."""
+    units = [scale.unit for scale in scales if scale.unit]
+    return " to ".join(show(x, "J") for x in sorted({min(units), max(units)}))

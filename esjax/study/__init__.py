@@ -1,1 +1,0 @@
-"""From a scenario file to a result folder."""

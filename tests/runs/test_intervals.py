@@ -1,0 +1,57 @@
+"""Each interval that a summary prints covers the truth as often as it says."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+
+import esjax
+from esjax import cli
+from esjax.runs.report import statistics, tables
+from esjax.runs.store import Folder
+from esjax.scenario import schema
+from tests.systems import SAMPLES
+
+
+def test_intervals_worked_out_on_paper():
+    assert statistics.interval([1, 3]) == pytest.approx((2, 12.7062), abs=1e-4)
+    assert statistics.ratio([1, 3], [4, 4]) == pytest.approx((0.5, 12.7062 / 4), abs=1e-4)
+    assert statistics.ratio([1, 3], [0, 4])[1] == np.inf
+
+
+def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path):
+    text = (SAMPLES / "faults" / "gap_interval.toml").read_text()
+    (tmp_path / "s.toml").write_text(text)
+    assert cli.main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 0
+    whole = schema.check(schema.parse(text, "s"), tmp_path)
+    folder, env = Folder(tmp_path / "out", whole, print), whole.jobs[0].system.scoring
+    truth = next(csv.DictReader(io.StringIO((tmp_path / "out" / "summary.csv").read_text())))
+    truth["cost"] = esjax.exact_cost(env, esjax.Greedy())
+    truth["gap_percent"] = 100 * (truth["cost"] / esjax.solve(env).cost - 1)
+    few = whole._replace(run=schema.RunSettings(seeds=8))
+    rows = [
+        tables.summary(
+            few,
+            {(x.policy, 0, i): folder.record(x, first + i) for x in few.jobs for i in range(8)},
+        )[0]
+        for first in range(0, 400, 8)
+    ]
+    for name in (*tables.METRICS, "gap_percent"):
+        hits = sum(abs(row[name] - float(truth[name])) <= row[f"{name}_ci95"] for row in rows)
+        assert hits >= 43, name  # of 50; fewer has a chance of 0.3%
+    widths, gaps = zip(*((row["gap_percent_ci95"], row["gap_percent"]) for row in rows))
+    assert np.mean(widths) < 4 * np.std(gaps)
+
+
+def test_coverage_on_a_trace_is_over_other_years_of_weather():
+    rng, hits = np.random.default_rng(0), 0
+    for _ in range(200):
+        weather = rng.normal(5, 1, 8)  # the same in every seed
+        runs = [
+            {"cost": x.mean(), "parts": {"cost": 100 * x, "slots": [100] * 8}}
+            for x in weather + rng.normal(0, 0.01, (4, 8))
+        ]
+        mean, half = tables._metric(runs, "cost", 1)
+        hits += abs(mean - 5) <= half
+    assert 180 <= hits <= 198

@@ -1,0 +1,276 @@
+"""The command, in real processes."""
+
+import csv
+import json
+import os
+import re
+import resource
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import esjax
+from esjax import cli
+from esjax.arrays import devices
+from esjax.learn.trainer import Trainer
+from esjax.runs.cluster import startup
+from tests.systems import SAMPLES, poisson
+
+SCENARIO = """
+[system]
+data_buffer = 14
+energy_buffer = 14
+data = [{ kind = "poisson", mean = 1.5 }, { kind = "poisson", mean = 1.0 }]
+energy = { kind = "poisson", mean = 13 }
+
+[run]
+seeds = 3
+eval_steps = 5000
+curve_points = 0
+checkpoint_seconds = 0
+
+[sweep]
+"data.0.mean" = [1.0, 1.5]
+
+[[policy]]
+kind = "q_learning"
+name = '=SUM($A$1, "_x") ../y'
+steps = 2e6
+
+[[policy]]
+kind = "optimal"
+rtol = 1e-11
+atol = 0
+"""
+
+
+def start(folder, out, *flags, **options):
+    command = [sys.executable, "-m", "esjax", "run", "s.toml", "--out", str(out), *flags]
+    flags = [] if "--devices" in flags else ["--devices", "2"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*command, *flags], cwd=folder, **pipes, **options)
+
+
+def finish(run):
+    output, errors = run.communicate(timeout=300)
+    assert run.returncode == 0, errors
+    return output + errors
+
+
+def wait_for(run, out, pattern):
+    while not list(out.glob(pattern)):
+        assert run.poll() is None, run.communicate()
+        time.sleep(0.001)
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """A folder with the scenario, and an unbroken run of it in `whole`."""
+    home = tmp_path_factory.mktemp("runs")
+    (home / "s.toml").write_text(SCENARIO)
+    (home / "printed.txt").write_text(finish(start(home, "whole")))
+    return home
+
+
+def assert_whole(home, out):
+    assert (out / "results.csv").read_text() == (home / "whole" / "results.csv").read_text()
+
+
+def test_the_result_folder(home):
+    out = home / "whole"
+    results, summary = rows(out / "results.csv"), rows(out / "summary.csv")
+    assert (len(results), len(summary)) == (12, 4)
+    assert results[0]["policy"] == "'" + '=SUM($A$1, "_x") ../y'
+    costs = [float(row["cost"]) for row in results[6:9]]
+    assert float(summary[2]["cost"]) == pytest.approx(np.mean(costs))
+    assert float(summary[2]["cost_ci95"]) == pytest.approx(
+        4.3027 * np.std(costs, ddof=1) / 3**0.5, 1e-4
+    )
+    policy = esjax.load_policy(out / results[6]["file"])
+    gap = 100 * (esjax.exact_cost(poisson(), policy) / 1.350702 - 1)
+    assert float(summary[2]["gap_percent"]) == pytest.approx(gap, abs=2)
+    assert {path.name for path in out.glob("*.png")} == {"cost.png", "policy.png"}
+    assert json.loads((out / "run.json").read_text())["scenario"]["run"]["seeds"] == 3
+    assert "gap to optimum" in (home / "printed.txt").read_text()
+
+
+def test_a_run_survives_every_kind_of_stop(home):
+    out = home / "stopped"
+    for stop, once in [
+        (signal.SIGINT, "checkpoints/0_0_0.npz"),
+        (signal.SIGTERM, "checkpoints/0_0_2.npz"),
+        (signal.SIGKILL, "checkpoints/0_1_1.npz"),
+        (signal.SIGKILL, "checkpoints/1_0_0.npz"),
+    ]:
+        run = start(home, out)
+        wait_for(run, out, once)
+        run.send_signal(stop)
+        errors = run.communicate()[1]
+        assert run.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
+        assert "Traceback" not in errors
+        assert ("continuing training" in errors) == (stop != signal.SIGINT)
+    assert "continuing a solve" in finish(start(home, out))
+    assert_whole(home, out)
+
+
+@pytest.mark.filterwarnings("ignore:os.fork")  # the child only sets a limit and calls exec
+def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
+    out = home / "troubled"
+    run = start(home, out)
+    wait_for(run, out, "checkpoints/0_0_2.npz")
+    run.send_signal(signal.SIGSTOP)
+    second = start(home, out)
+    assert "another run is using it" in second.communicate()[1]
+    assert second.returncode == 2
+    run.kill()
+    run.communicate()
+
+    finished = (out / "records" / "0_0_0.json").stat().st_mtime_ns
+    full = start(
+        home, out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999))
+    )
+    assert "finished work is kept" in full.communicate()[1]
+    assert full.returncode == 1
+
+    os.truncate(out / "checkpoints" / "0_0_2.npz", 1000)
+    assert "is damaged" in finish(start(home, out))
+    assert (out / "records" / "0_0_0.json").stat().st_mtime_ns == finished
+    assert_whole(home, out)
+
+
+def test_two_hosts_give_the_results_of_one(home):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    flags = ["--coordinator", address, "--processes", "2", "--process-id"]
+    runs = [start(home, f"host{number}", *flags, str(number)) for number in (0, 1)]
+    assert ["Results are in" in finish(run) for run in runs] == [True, False]
+    assert_whole(home, home / "host0")
+    assert len(json.loads((home / "host0" / "run.json").read_text())["devices"]) == 4
+    assert not (home / "host1").exists()
+
+
+def test_slurm_is_detected(monkeypatch):
+    assert not startup.under_slurm()
+    monkeypatch.setenv("SLURM_STEP_NODELIST", "localhost")
+    monkeypatch.setenv("SLURM_NTASKS", "2")
+    calls = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda *arguments: calls.append(arguments))
+    startup.configure()
+    assert calls == [()]
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A folder of format 1, stopped in the middle of training. Never rewrite the sample."""
+    shutil.copytree(SAMPLES / "folder_1", tmp_path, dirs_exist_ok=True)
+    return ["run", str(tmp_path / "scenario.toml"), "--out", str(tmp_path / "stopped")]
+
+
+def test_a_stored_folder_resumes_to_its_stored_results(stored, tmp_path, capsys):
+    assert cli.main(stored) == 0
+    assert "continuing training from a checkpoint" in capsys.readouterr().err
+    for found, expected in zip(
+        *(rows(tmp_path / x / "results.csv") for x in ("stopped", "")), strict=True
+    ):
+        assert found.keys() >= expected.keys()
+        assert float(found["cost"]) == pytest.approx(float(expected["cost"]), rel=0.05)
+    assert (tmp_path / "stopped" / "learning.png").exists()
+
+
+def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(tmp_path, capsys):
+    shutil.copytree(SAMPLES / "learners_1", tmp_path, dirs_exist_ok=True)
+    assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/stopped"]) == 0
+    assert capsys.readouterr().err.count("continuing training from a checkpoint") == 8
+    found, expected = (rows(tmp_path / x / "results.csv") for x in ("stopped", ""))
+    assert [row["steps"] for row in found] == [row["steps"] for row in expected]
+    costs = [[float(row["cost"]) for row in table] for table in (found, expected)]
+    assert costs[0] == pytest.approx(costs[1], rel=0.1)
+
+
+def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path):
+    shutil.copytree(SAMPLES / "traces_1", tmp_path, dirs_exist_ok=True)
+    assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/done"]) == 0
+    (row,) = rows(tmp_path / "done" / "summary.csv")
+    assert (float(row["arrived"]), row["warmup"]) == (pytest.approx(1, abs=0.1), "1200")
+
+
+def test_an_idle_accelerator_is_named_and_a_sweep_of_populations_is_one_batch(
+    stored, tmp_path, capsys, monkeypatch
+):
+    text = (tmp_path / "scenario.toml").read_text()
+    text = text[: text.index("[[policy]]")].replace("curve_points = 2", "curve_points = 0")
+    text += """
+[sweep]
+"policy.cross_entropy.population" = [8, 100]
+"policy.cross_entropy.elite_fraction" = [0.1, 0.3]
+[[policy]]
+kind = "cross_entropy"
+steps = 60_000
+[[policy]]
+kind = "q_learning"
+steps = 1000
+"""
+    (tmp_path / "scenario.toml").write_text(text)
+    batches, start = [], Trainer.start
+    monkeypatch.setattr(Trainer, "start", lambda x: batches.append(len(x.runs.seeds)) or start(x))
+    with devices.force_vectorized(True):
+        assert cli.main([*stored, "--overwrite"]) == 0
+    assert batches == [4, 1]
+    assert re.search(r"q_learning .* idle; set num_envs", capsys.readouterr().err)
+    steps = [int(row["steps"]) for row in rows(tmp_path / "stopped" / "results.csv")[::2]]
+    assert steps == [60_000, 60_000, 100_000, 100_000]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("scenario.toml", "seeds = 1", "seeds = 2", "another scenario's results"),
+        ("stopped/run.json", '"format": 1', '"format": 3', "result folder format 3"),
+        ("stopped/run.json", "{", "", "no readable run.json"),
+    ],
+)
+def test_another_folder_is_left_alone(stored, name, old, new, message, tmp_path, capsys):
+    (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*") if path.is_file()}
+    assert cli.main(stored) == 2
+    assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_overwriting_spares_the_users_own_files(stored, tmp_path):
+    text = (tmp_path / "scenario.toml").read_text()
+    (tmp_path / "scenario.toml").write_text(text[: text.rindex("[[policy]]")])
+    mine = [tmp_path / "stopped" / x for x in ("checkpoints/notes.txt", "policies/best.npz")]
+    for path in mine:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    assert cli.main([*stored, "--overwrite"]) == 0
+    assert [row["policy"] for row in rows(tmp_path / "stopped" / "results.csv")] == ["greedy"]
+    assert [path.read_text() for path in mine] == ["mine"] * 2
+
+
+def test_an_unconverged_optimum_gives_no_gap_and_says_so_each_time(stored, tmp_path, capsys):
+    text = (tmp_path / "scenario.toml").read_text()
+    text = text[: text.index("[[policy]]")] + '[[policy]]\nkind = "optimal"\nmax_sweeps = 2'
+    (tmp_path / "scenario.toml").write_text(text)
+    policy = tmp_path / "stopped" / "policies" / "optimal.npz"
+    assert cli.main([*stored, "--overwrite"]) == 0
+    assert cli.main(stored) == 0
+    assert capsys.readouterr().out.count("did not converge") == 2
+    assert rows(tmp_path / "stopped" / "summary.csv")[0]["gap_percent"] == ""
+
+    whole = policy.read_bytes()
+    policy.write_bytes(whole[:70] + bytes(20) + whole[90:])
+    assert cli.main(stored) == 0
+    assert esjax.load_policy(policy).complete

@@ -1,0 +1,19 @@
+"""A folder of the first release names no defaults, so they must be remembered for it."""
+
+import json
+
+import pytest
+
+from esjax.scenario import schema
+from tests.systems import SAMPLES
+
+FOLDER = SAMPLES / "learners_1"
+DEFAULTS = json.loads((FOLDER / "defaults.json").read_text())  # as that release gave them
+
+
+@pytest.mark.parametrize("kind", DEFAULTS)
+def test_a_learner_goes_on_with_the_settings_that_it_began_with(kind):
+    source = {"system": schema.read(FOLDER / "scenario.toml")["system"]}
+    (job,) = schema.check(source | {"policy": [{"kind": kind}]}, FOLDER, released={}).jobs
+    found = {name: getattr(job.method, name, None) for name in DEFAULTS[kind]}
+    assert found | {"steps": job.plan.steps} == pytest.approx(DEFAULTS[kind])
