@@ -14,7 +14,7 @@ from esjax.firmware.header import export_c
 from esjax.learn.actor_critic import ActorCritic
 from esjax.learn.cross_entropy.search import CrossEntropy
 from esjax.learn.decomposed.price_search import Decomposed
-from esjax.learn.learner import Learner
+from esjax.learn.learner import Capabilities, Learner
 from esjax.learn.model_based.certainty_equivalence import ModelBased
 from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearning, QLearning
 from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
@@ -49,6 +49,7 @@ __all__ = [
     "AggregatedQLearning",
     "Autoregressive",
     "Bernoulli",
+    "Capabilities",
     "Categorical",
     "Channel",
     "CombinedQLearning",

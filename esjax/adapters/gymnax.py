@@ -120,7 +120,7 @@ def _most_remembered(chain: Process) -> Any:
         return np.full(chain.width, chain.cap, np.int32)
     if isinstance(chain, Channels):
         return np.array(chain.sizes, np.int32) - 1
-    return (chain.record or chain.num_contexts) - 1
+    return (chain.trace_length or chain.num_contexts) - 1
 
 
 def _sizes(env: Env) -> tuple[Any, ...]:

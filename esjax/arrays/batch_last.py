@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from esjax.arrays import indexing
 from esjax.arrays.devices import vectorized
-from esjax.arrays.fusion import once
+from esjax.arrays.fusion import materialize
 
 _FAN = 8  # slices that are combined in one pass
 _REDUCTIONS: dict[Any, Any] = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
@@ -33,7 +33,7 @@ def lanes_last(function: Callable[..., Array]) -> Callable[..., Array]:
     """
     if vectorized():
         return function
-    whole = jax.custom_batching.custom_vmap(lambda *args: once(function(*args)))
+    whole = jax.custom_batching.custom_vmap(lambda *args: materialize(function(*args)))
 
     @whole.def_vmap
     def _(size: int, batched: Any, *args: Any) -> tuple[Array, bool]:
@@ -64,8 +64,8 @@ def adjacent(table: Array, index: Array, count: int) -> list[Array]:
 @jax.custom_batching.custom_vmap
 def _lookups(tables: list[Array], index: Array) -> list[Array]:
     # Reads go one by one, and would keep the work before and after them from being vectorised.
-    index = once(index.astype(jnp.uint32))
-    return once([indexing.lookup(table, index) for table in tables])
+    index = materialize(index.astype(jnp.uint32))
+    return materialize([indexing.lookup(table, index) for table in tables])
 
 
 @_lookups.def_vmap
@@ -79,9 +79,9 @@ def _(size: int, batched: Any, tables: list[Array], index: Array) -> tuple[list[
 
 
 def pinned(row: Array) -> Array:
-    """`once`, with the lanes last."""
+    """`materialize`, with the lanes last."""
     if vectorized() or jnp.ndim(row) == 0:
-        return once(row)
+        return materialize(row)
     if 0 < len(row) <= _FAN:  # it was stacked from its entries, which XLA would do lanes first
         return lanes_last(lambda *entries: jnp.stack(jnp.broadcast_arrays(*entries)))(*row)
     return lanes_last(lambda x: x)(row)
@@ -95,7 +95,7 @@ def fold(combine: _Combine, rows: Array) -> Array:
         return jnp.expand_dims(_REDUCTIONS[combine](rows, 0).astype(rows.dtype), 0)
     size = len(rows) // _FAN
     slices = (rows[i * size : (i + 1) * size] for i in range(_FAN))
-    found = fold(combine, once(functools.reduce(combine, slices)))
+    found = fold(combine, materialize(functools.reduce(combine, slices)))
     return combine(found, fold(combine, rows[_FAN * size :])) if len(rows) % _FAN else found
 
 
@@ -105,12 +105,12 @@ def accumulate(combine: _Combine, rows: Array) -> Array:
     if vectorized() and count > _FAN:
         return _ACCUMULATIONS[combine](rows)
     size, whole = min(count, _FAN), [(0, 0)] * len(lanes)
-    blocks = once(jnp.pad(rows, [(0, -count % size), *whole]).reshape(-1, size, *lanes))
+    blocks = materialize(jnp.pad(rows, [(0, -count % size), *whole]).reshape(-1, size, *lanes))
     place = np.arange(size).reshape(1, size, *[1] * len(lanes))
     terms = [jnp.where(place >= i, blocks[:, i : i + 1], 0) for i in range(size)]
     if len(blocks) > 1:
-        ends = once(functools.reduce(combine, (blocks[:-1, i] for i in range(size))))
-        terms.append(once(jnp.pad(accumulate(combine, ends), [(1, 0), *whole]))[:, None])
+        ends = materialize(functools.reduce(combine, (blocks[:-1, i] for i in range(size))))
+        terms.append(materialize(jnp.pad(accumulate(combine, ends), [(1, 0), *whole]))[:, None])
     return functools.reduce(combine, terms).reshape(-1, *lanes)[:count]
 
 

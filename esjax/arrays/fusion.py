@@ -15,7 +15,7 @@ from esjax.arrays.table_writes import would_copy
 _OWN_REDUCTION = 2048  # floats; XLA hands a longer reduction to a library
 
 
-def once(values: Any) -> Any:
+def materialize(values: Any) -> Any:
     """The same values, worked out once. On a CPU, XLA would do so again for each of their uses."""
     if vectorized():
         return values
@@ -37,7 +37,7 @@ def _divided_by_one(value: Array) -> Array:
 _divided_by_one.defjvp(lambda values, tangents: (*values, *tangents))
 
 
-def apart(values: Any) -> Any:
+def own_kernel(values: Any) -> Any:
     """The same values, from a kernel of their own on an accelerator.
 
     A loop's variable that leads to a table read in the kernel that updates it is first copied,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esjax.arrays.devices import vectorized
-from esjax.arrays.fusion import once, one_kernel
+from esjax.arrays.fusion import materialize, one_kernel
 from esjax.arrays.rows import by_rows, is_short
 
 _BLOCK = 64  # rounds between two looks of the host
@@ -95,7 +95,7 @@ def recorded(body: Callable[[Any, Any, Any], Any], carry: Any, given: Any, xs: A
 
         def lane(rows: Any, x: Any) -> Any:
             carry, y = body(join(rows), given, x)
-            return split(carry), once(y)
+            return split(carry), materialize(y)
 
         unroll = _UNROLLED_LONG if vectorized() else 1
         rows, ys = lax.scan(jax.vmap(lane, -1, -1), split(carry), xs, unroll=unroll)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays.fusion import once
+from esjax.arrays.fusion import materialize
 
 
 def own_key(key: Array) -> Array:
@@ -41,7 +41,7 @@ def draw(key: Array, count: int) -> Array:
         return jax.random.bits(key, (count,), jnp.uint32)
     places = jnp.arange(count, dtype=jnp.int32)
     words = jnp.bitwise_xor(*threefry(*data, 0, places))
-    return once(words)
+    return materialize(words)
 
 
 @jax.jit

@@ -27,7 +27,7 @@ _begun_as: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
 @contextlib.contextmanager
-def as_it_is_now(code: Any) -> Iterator[None]:
+def recompile_if_changed(code: Any) -> Iterator[None]:
     """Within this, programs are compiled again if anything that `code` can read has changed."""
     if code is None:
         yield

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.devices import precise
-from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.compat.separable_policy import SeparablePolicy
 from esjax.exact import factored_mdp
@@ -18,8 +17,8 @@ from esjax.learn import evolution
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
 from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env
-from esjax.policies.base import System
-from esjax.simulate.rollout import Runner
+from esjax.policies.base import SystemSizes
+from esjax.simulate.rollout import RolloutState
 
 _RECORD = 2**15  # the latest slots, which are replayed to try candidates
 _PRICES = np.geomspace(1e-4, 10, 16).astype(np.float32)  # as shares of `_price_scale`
@@ -35,7 +34,7 @@ _VARIANCE_FLOOR = 0.03
 class SeparableState(NamedTuple):
     """The record of arrivals, and what has been worked out from it."""
 
-    runner: Runner
+    runner: RolloutState
     record: Array  # (_RECORD, nodes + 1) the arrivals at each node, then the harvest
     counts: Array  # (nodes, data_buffer + 1) how often each amount arrived
     values: Array  # (prices, nodes, data_buffer + 1) of each queue, at each price
@@ -66,21 +65,12 @@ class Separable(Learner):
     def slots_per_update(self) -> int:
         return self.block
 
-    def _work_bytes(self, env: Env) -> int:
-        return 32 * env.num_nodes * (env.data_buffer + 1) ** 2
-
-    def check(self, env: Env) -> None:
-        check_fits(
-            "kind", "the nodes' matrices", self._work_bytes(env), "use coarser units of data"
-        )
-
     def init(self, env: Env, key: Array) -> SeparableState:
-        self.check(env)
         run_key, key = jax.random.split(key)
         nodes, queues = env.num_nodes, env.data_buffer + 1
         values = jnp.zeros((len(_PRICES), nodes, queues), jnp.float32)
         return SeparableState(
-            runner=Runner.start(env, 0, run_key),
+            runner=RolloutState.start(env, 0, run_key),
             record=jnp.zeros((_RECORD, nodes + 1), jnp.float32),
             counts=jnp.zeros((nodes, queues), jnp.float32),
             values=values,
@@ -104,7 +94,7 @@ class Separable(Learner):
     def _act(self, env: Env, state: SeparableState) -> tuple[SeparableState, Array]:
         policy = self.policy(env, state)
 
-        def slot(runner: Runner, _: Any) -> tuple[Runner, tuple[Array, Array]]:
+        def slot(runner: RolloutState, _: Any) -> tuple[RolloutState, tuple[Array, Array]]:
             runner, _, info = runner.step(env, policy.act)
             return runner, (jnp.append(info.arrived, info.harvested), info.cost)
 
@@ -163,7 +153,7 @@ def _policy(shared: tuple[Env, Array], numbers: Array) -> SeparablePolicy:
     log_price = jnp.clip(numbers[0], logs[0], logs[-1])
     nearness = jnp.maximum(1 - jnp.abs(logs - log_price) / (logs[1] - logs[0]), 0)
     return SeparablePolicy(
-        System.of(env),
+        SystemSizes.of(env),
         values=jnp.sum(nearness[:, None, None] * grid, 0),
         price=_price_scale(env) * jnp.exp(log_price + numbers[1]),
         congestion=_best_yield(env) * jnp.exp(numbers[2]),

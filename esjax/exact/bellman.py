@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.arrays.devices import precise
-from esjax.exact.factored_mdp import Source
+from esjax.exact.factored_mdp import Factor
 from esjax.model.link import Link
 
 
@@ -57,14 +57,14 @@ def product(values: Any, kernel: Any, xp: Any) -> Any:
     return xp.matmul(kernel, values.reshape(-1, len(kernel)).T, **precise(xp)).ravel()
 
 
-def add_costs(means: Any, sources: Sequence[Source]) -> Any:
+def add_costs(means: Any, sources: Sequence[Factor]) -> Any:
     """Adds the slot's cost to each state just after sending."""
     harvest, *data = (source.cost for source in sources)
     queues = functools.reduce(lambda first, second: (first[:, None] + second[None]).ravel(), data)
     return (means.reshape(len(harvest), -1) + queues[None] + harvest[:, None]).ravel()
 
 
-def expect(values: Any, sources: Sequence[Source], xp: Any) -> Any:
+def expect(values: Any, sources: Sequence[Factor], xp: Any) -> Any:
     """The slot's cost plus the mean next value, for each state just after sending."""
     for source in reversed(sources):
         values = product(values, source.kernel, xp)
@@ -100,6 +100,6 @@ def serve_node(
     return Best(values, choice)
 
 
-def residual(least: Any, values: Any, harvest: Source) -> Any:
+def residual(least: Any, values: Any, harvest: Factor) -> Any:
     """`T values - values`. Refunding the room before the slot leaves the energy that was spent."""
     return ((least - values).reshape(len(harvest.cost), -1) - harvest.cost[:, None]).ravel()

@@ -24,7 +24,7 @@ from esjax.model.environment import Env, check_single
 Shape = tuple[int, ...]
 
 
-class Source(NamedTuple):
+class Factor(NamedTuple):
     """One slot of arrivals. Rows are (context, levels after sending), columns the next state."""
 
     kernel: Any  # (rows, rows)
@@ -157,18 +157,18 @@ def kernel(law: Any, xp: Any = np, below: int = 0) -> Any:
 
 def data_source(
     law: Any, means: Any, backlog_weights: Any, drop_weights: Any, xp: Any = np
-) -> Source:
+) -> Factor:
     """Arrivals with this law and these means, (contexts, buffers), and each buffer's weights."""
     matrix = kernel(law, xp)
     held = np.indices(law.shape[1:])[1:].reshape(-1, len(matrix)).T.astype(law.dtype)
     kept = xp.matmul(matrix, held, **precise(xp))
     dropped = held + xp.repeat(means, len(held) // len(law), 0) - kept
-    return Source(matrix, (backlog_weights[None] * held + drop_weights[None] * dropped).sum(1))
+    return Factor(matrix, (backlog_weights[None] * held + drop_weights[None] * dropped).sum(1))
 
 
 def harvest_source(
     law: Any, size: int, battery: Battery, energy_weight: Any, xp: Any = np
-) -> Source:
+) -> Factor:
     """The harvest, and what the battery loses. The law may run past `size`, to cover idling.
 
     It charges for the room after sending, and a sweep refunds the room before.
@@ -190,7 +190,7 @@ def harvest_source(
     else:
         matrix = kernel(law, xp)
     room = np.tile(levels, len(law)).astype(law.dtype)
-    return Source(
+    return Factor(
         matrix.reshape(shape)[:, ::-1, :, ::-1].reshape(len(room), -1), energy_weight * room
     )
 
@@ -201,7 +201,7 @@ def node_weights(env: Env, xp: Any = np) -> Any:
     return xp.stack([xp.broadcast_to(xp.asarray(x), (env.num_nodes,)) for x in weights])
 
 
-def sources(env: Env, outcomes: Sequence[Outcomes]) -> list[Source]:
+def sources(env: Env, outcomes: Sequence[Outcomes]) -> list[Factor]:
     """The sources with these laws, the harvest first."""
     ends = itertools.accumulate(law.amounts.shape[1] for law in outcomes[1:])
     data = [
@@ -211,14 +211,14 @@ def sources(env: Env, outcomes: Sequence[Outcomes]) -> list[Source]:
     return [battery_source(env, outcomes[0]), *data]
 
 
-def battery_source(env: Env, outcomes: Outcomes) -> Source:
+def battery_source(env: Env, outcomes: Outcomes) -> Factor:
     """The harvest's source with this law."""
     size = env.energy_buffer + 1
     law = dense_law(outcomes, [size + math.ceil(env.battery.idle_energy)])
     return harvest_source(law, size, env.battery, float(env.energy_weight))
 
 
-def node_source(env: Env, outcomes: Outcomes, nodes: list[int]) -> Source:
+def node_source(env: Env, outcomes: Outcomes, nodes: list[int]) -> Factor:
     """The source with this law, which feeds these nodes."""
     law = dense_law(outcomes, (env.link.buffers[nodes] + 1).tolist())
     means = np.reshape([outcomes.expect(x) for x in outcomes.amounts.T], (len(nodes), len(law))).T

@@ -19,7 +19,7 @@ from esjax.exact.sweeps import NUMPY_STATES, Sweep, gamblers
 from esjax.exact.value_iteration import NEGLIGIBLE, iterate, slack, span
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
 
 _LARGE = 2_000_000  # states; past this, most sweeps are in float32 and the default is looser
@@ -38,14 +38,14 @@ class Solution(NamedTuple):
     sweeps: int
 
 
-class Snapshot(NamedTuple):
+class SolverCheckpoint(NamedTuple):
     """A point from which a solve goes on exactly as it would have."""
 
     values: Any
     sweeps: Any
 
 
-class Target(NamedTuple):
+class StoppingRule(NamedTuple):
     """When to stop."""
 
     rtol: float
@@ -53,7 +53,7 @@ class Target(NamedTuple):
     max_sweeps: int
 
     @classmethod
-    def of(cls, env: Env, rtol: Any, atol: Any, max_sweeps: Any) -> "Target":
+    def of(cls, env: Env, rtol: Any, atol: Any, max_sweeps: Any) -> "StoppingRule":
         """The given settings, with defaults to suit the number of states and the unit of cost."""
         layout, floor = Layout.of(env), NEGLIGIBLE * float(env.cost_unit)
         large = layout.size > _LARGE
@@ -97,7 +97,7 @@ def solve(
       (0.75, True)
     """
     layout = check(env)
-    target = Target.of(env, rtol, atol, max_sweeps)
+    target = StoppingRule.of(env, rtol, atol, max_sweeps)
     if start is not None and not isinstance(start, Solution):
         raise checks.refuse("start", "a result of esjax.solve", start)
     if start is not None:
@@ -125,21 +125,21 @@ def check(env: Env) -> Layout:
     return layout
 
 
-def first_snapshot(layout: Layout, values: np.ndarray | None) -> Snapshot:
+def first_snapshot(layout: Layout, values: np.ndarray | None) -> SolverCheckpoint:
     """The start of a solve, from the values of another solution or from none."""
     dtype = np.float32 if layout.size > _LARGE else np.float64
     if values is None or values.size != layout.size:
-        return Snapshot(np.zeros(layout.size, dtype), 0)
+        return SolverCheckpoint(np.zeros(layout.size, dtype), 0)
     flat = layout.from_table(values).astype(dtype)
     flat -= flat.max() / 2  # smaller numbers round less
-    return Snapshot(flat, 0)
+    return SolverCheckpoint(flat, 0)
 
 
 def solve_from(
     env: Env,
-    target: Target,
-    snapshot: Snapshot,
-    report: Callable[[int, float, float, Snapshot | None], Any],
+    target: StoppingRule,
+    snapshot: SolverCheckpoint,
+    report: Callable[[int, float, float, SolverCheckpoint | None], Any],
 ) -> Solution:
     """`solve`, which also reports a snapshot every few sweeps. It must be copied to be kept."""
     layout, outcomes = Layout.of(env), factored_mdp.all_outcomes(env)
@@ -156,7 +156,7 @@ def solve_from(
         """
         residual, actions = sweep.greedy(values)
         chain = Chain(
-            env, TablePolicy(System.of(env, True), jnp.asarray(actions), True), layout, sources
+            env, TablePolicy(SystemSizes.of(env, True), jnp.asarray(actions), True), layout, sources
         )
         upper = span(residual, chain.reached())[1]
         return upper if upper - lower <= target.width(lower) else math.inf
@@ -168,7 +168,7 @@ def solve_from(
             noise, next_look = 0.0, 64
             for current in iterate(sweep, values, states, sweeps):
                 values, low, high, first, last = current
-                report(sweeps, low, high, Snapshot(values, sweeps) if first else None)
+                report(sweeps, low, high, SolverCheckpoint(values, sweeps) if first else None)
                 sweeps += 1
                 if first and dtype is np.float32:
                     noise = 2.0**-20 * max(map(abs, span(values)))
@@ -199,6 +199,6 @@ def solve_from(
             ConvergenceWarning,
             stacklevel=3,
         )
-    policy = TablePolicy(System.of(env, memory=True), jnp.asarray(actions), complete=True)
+    policy = TablePolicy(SystemSizes.of(env, memory=True), jnp.asarray(actions), complete=True)
     values = values - values.flat[0]
     return Solution((lower + upper) / 2, lower, upper, policy, values, converged, sweeps)

@@ -14,7 +14,7 @@ from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.indexing import digits
 from esjax.arrays.memory import check_fits
 from esjax.exact import bellman, factored_mdp
-from esjax.exact.factored_mdp import Layout, Source
+from esjax.exact.factored_mdp import Factor, Layout
 from esjax.exact.value_iteration import NEGLIGIBLE, iterate
 from esjax.model.actions import splits
 from esjax.model.environment import Env
@@ -70,7 +70,7 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
 class Chain:
     """The Markov chain of a policy: a sparse step for the sending, then the arrivals."""
 
-    def __init__(self, env: Env, policy: Policy, layout: Layout, sources: Sequence[Source]) -> None:
+    def __init__(self, env: Env, policy: Policy, layout: Layout, sources: Sequence[Factor]) -> None:
         self.layout, self.sources = layout, sources
         place = layout.to_table(np.arange(layout.size, dtype=np.int64))
         success = factored_mdp.success(env)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from esjax.arrays.indexing import overwrite, window
 from esjax.exact import bellman, stochastic_transmission
 from esjax.exact.bellman import Best, Menu, Purchase
-from esjax.exact.factored_mdp import Layout, Source
+from esjax.exact.factored_mdp import Factor, Layout
 from esjax.exact.stochastic_transmission import Offers
 from esjax.model.link import Link
 from esjax.policies.table import entry_dtype
@@ -28,7 +28,7 @@ class Sweep:
     """
 
     def __init__(
-        self, link: Link, layout: Layout, sources: Sequence[Source], success: Any = None
+        self, link: Link, layout: Layout, sources: Sequence[Factor], success: Any = None
     ) -> None:
         self.layout, self.sources = layout, sources
         nodes, shape = range(len(link.menus)), layout.shape

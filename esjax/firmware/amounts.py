@@ -4,14 +4,14 @@ import numpy as np
 
 from esjax.firmware import inputs, rules
 from esjax.firmware.inputs import Sight
-from esjax.firmware.source import ONE, Source
+from esjax.firmware.source import ONE, CSource
 from esjax.model.environment import Env
-from esjax.policies.amounts import AmountPolicy, Features, Purchase, charge_scales
+from esjax.policies.amounts import AmountPolicy, Features, Increment, charge_scales
 
 _WEIGHT = 2**12 / np.log(2)  # so that a chance is a power of 2
 
 
-def amounts(source: Source, policy: AmountPolicy, env: Env) -> Sight:
+def amounts(source: CSource, policy: AmountPolicy, env: Env) -> Sight:
     """Adds a policy over amounts."""
     nodes, (own, pairs) = env.num_nodes, policy.sorted_weights()
     weights = Features(*(np.asarray(x, np.float64) for x in own))
@@ -26,7 +26,7 @@ def amounts(source: Source, policy: AmountPolicy, env: Env) -> Sight:
     source.row("first_pair", (1 + np.cumsum(several) - several) * (counts > 1))
 
     rules.add_levels(source, env)
-    purchases, spare = Purchase.all_of(env), [(0, 0), (0, 1 + (env.link.levels.shape[1] < 2))]
+    purchases, spare = Increment.all_of(env), [(0, 0), (0, 1 + (env.link.levels.shape[1] < 2))]
     source.table("dearness", np.pad(purchases.dearness, spare) * ONE, np.int32)
     source.table("stakes", np.pad(purchases.stake, spare) * 2**12)
     source.row("per_buffer", 2**31 / env.link.buffers.astype(float))

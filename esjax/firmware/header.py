@@ -12,7 +12,7 @@ from esjax.compat.separable_policy import SeparablePolicy
 from esjax.firmware import amounts, inputs, priced, rules, tables
 from esjax.firmware.comment import comment
 from esjax.firmware.inputs import Sight
-from esjax.firmware.source import Source, c_file
+from esjax.firmware.source import CSource, c_file
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.amounts import AmountPolicy
@@ -22,7 +22,7 @@ from esjax.policies.max_weight import MaxWeight, MeanHarvest
 from esjax.policies.priced import PricedPolicy
 from esjax.policies.table import TablePolicy
 
-_KINDS: dict[type, tuple[str, Callable[[Source, Any, Any], Sight]]] = {
+_KINDS: dict[type, tuple[str, Callable[[CSource, Any, Any], Sight]]] = {
     TablePolicy: ("a table", tables.table),
     AggregatedPolicy: ("an aggregated table", tables.table),
     PricedPolicy: ("decomposed", priced.priced),
@@ -35,7 +35,7 @@ _KINDS: dict[type, tuple[str, Callable[[Source, Any, Any], Sight]]] = {
 
 
 class Header(NamedTuple):
-    """Source code, and the bytes that its tables take."""
+    """CSource code, and the bytes that its tables take."""
 
     text: str
     size: int
@@ -81,7 +81,7 @@ def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> He
         raise checks.InputError("policy: holds numbers that are not finite; train it again")
     buffers = env.data_buffers if env else vars(policy)["system"].buffers
     battery = env.energy_buffer if env else vars(policy)["system"].energy_buffer
-    source, (kind, add) = Source(), _KINDS[type(policy)]
+    source, (kind, add) = CSource(), _KINDS[type(policy)]
     source.define(nodes=len(buffers), data_buffer=max(buffers), energy_buffer=battery)
     source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
     source.row("buffer", buffers)

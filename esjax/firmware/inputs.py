@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.firmware.source import Source
+from esjax.firmware.source import CSource
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Process
 from esjax.model.arrivals.replay import Replay
@@ -77,7 +77,7 @@ def mode_of(process: Process, context: str) -> str:
     return f"{context} * {process.num_modes} / {process.num_contexts}"
 
 
-def decoding(source: Source, found: list[Digit]) -> list[str]:
+def decoding(source: CSource, found: list[Digit]) -> list[str]:
     """Statements that take `context` apart."""
     lines = []
     for digit in reversed(found):
@@ -115,7 +115,7 @@ def _meaning(process: Process, amounts: str) -> str:
             return f"{carry}."
         return f"{carry}. Its digit is its rank, from 0, among all that can occur, sorted by node."
     if isinstance(process, Replay):
-        clock = np.arange(process.record) % process.period * process.phases // process.period
+        clock = np.arange(process.trace_length) % process.period * process.phases // process.period
         if process.labels is None or np.array_equal(process.labels, clock):
             return (
                 f"the part of the day: (slots since midnight) * {process.phases} / "

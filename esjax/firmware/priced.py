@@ -7,7 +7,7 @@ import numpy as np
 from esjax.compat.separable_policy import SeparablePolicy
 from esjax.firmware import rules, values
 from esjax.firmware.inputs import Sight
-from esjax.firmware.source import ONE, Source, log, unit_for
+from esjax.firmware.source import ONE, CSource, log, unit_for
 from esjax.model.environment import Env
 from esjax.policies.priced import MIDDLE, MOST_OWED, PricedPolicy, Tariff
 
@@ -17,7 +17,7 @@ _SLIGHT = 0.1  # of what the cheapest bit costs
 _NEPER = 1 / math.log(2)  # in logarithms to base 2
 
 
-def priced(source: Source, policy: PricedPolicy, env: Env) -> Sight:
+def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
     """Adds a priced policy."""
     success = np.asarray(policy.success, np.float64)
     success = np.ones_like(success) if env.channels is None else success
@@ -65,7 +65,7 @@ def priced(source: Source, policy: PricedPolicy, env: Env) -> Sight:
     return Sight(table.shape[1] > 1, len(tariff.level) > 1, True)
 
 
-def _add_tariffs(source: Source, tariff: Tariff) -> float:
+def _add_tariffs(source: CSource, tariff: Tariff) -> float:
     """Gives the unit of `owing`. The other columns become logs, in steps of 1 / 1024."""
     unit = unit_for(tariff.owing, 14)
     logs = [x * _NEPER for x in tariff[:4]]
@@ -88,7 +88,7 @@ def _reached(policy: PricedPolicy, tariff: Tariff, battery: int) -> np.ndarray:
     return np.arange(low, int(np.clip(np.ceil(places.max()), low + 1, last)) + 1)
 
 
-def separable(source: Source, policy: SeparablePolicy, env: Env) -> Sight:
+def separable(source: CSource, policy: SeparablePolicy, env: Env) -> Sight:
     """Adds the policy that files of format 1 hold."""
     table = np.asarray(policy.values, np.float64)
     table -= table.min(1, keepdims=True)

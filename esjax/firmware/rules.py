@@ -6,7 +6,7 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.firmware.inputs import Sight
-from esjax.firmware.source import Source, unit_for
+from esjax.firmware.source import CSource, unit_for
 from esjax.model.environment import Env
 from esjax.policies.allocation import knapsack
 from esjax.policies.greedy import Greedy
@@ -15,14 +15,14 @@ from esjax.policies.max_weight import MaxWeight, MeanHarvest
 _MOST_GAINS = 2**16  # nodes times levels, which are all on the stack
 
 
-def add_link(source: Source, first: Any, states: Any) -> None:
+def add_link(source: CSource, first: Any, states: Any) -> None:
     """How a node finds its kind."""
     source.row("first_kind", first)
     source.row("states", states)
     source.use("link")
 
 
-def add_levels(source: Source, env: Env) -> None:
+def add_levels(source: CSource, env: Env) -> None:
     """What energy buys."""
     link = env.link
     if (count := link.levels.shape[1]) * env.num_nodes > _MOST_GAINS:
@@ -39,7 +39,7 @@ def add_levels(source: Source, env: Env) -> None:
     source.use("numbers", "levels")
 
 
-def add_allocator(source: Source, env: Env, costs: str, in_turn: bool = False) -> None:
+def add_allocator(source: CSource, env: Env, costs: str, in_turn: bool = False) -> None:
     """`policies.allocation.allocate`, for the costs in this file of C."""
     add_levels(source, env)
     menus = tuple(tuple(menu.tolist()) for menu in env.link.menus)
@@ -55,7 +55,7 @@ def add_allocator(source: Source, env: Env, costs: str, in_turn: bool = False) -
     source.use(costs, "gains", method, "allocation")
 
 
-def add_need(source: Source, need: Any, priority: Any, log_need: Any = None) -> None:
+def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) -> None:
     """Greedy's tables, by kind and queue. With `log_need` it splits by requirement."""
     source.define(by_requirement=log_need is not None, needs_random=1)
     source.table("need", need)
@@ -66,7 +66,7 @@ def add_need(source: Source, need: Any, priority: Any, log_need: Any = None) -> 
     source.use("greedy")
 
 
-def greedy(source: Source, policy: Greedy, env: Env) -> Sight:
+def greedy(source: CSource, policy: Greedy, env: Env) -> Sight:
     """Adds greedy."""
     link = env.link
     add_link(source, link.first, link.states)
@@ -75,7 +75,7 @@ def greedy(source: Source, policy: Greedy, env: Env) -> Sight:
     return Sight(channels=True)
 
 
-def max_weight(source: Source, policy: MaxWeight, env: Env) -> Sight:
+def max_weight(source: CSource, policy: MaxWeight, env: Env) -> Sight:
     """Adds MaxWeight."""
     price = float(
         np.asarray(policy.penalty, np.float32) * np.asarray(env.energy_weight, np.float32)
@@ -85,7 +85,7 @@ def max_weight(source: Source, policy: MaxWeight, env: Env) -> Sight:
     )
 
 
-def mean_harvest(source: Source, policy: MeanHarvest, env: Env) -> Sight:
+def mean_harvest(source: CSource, policy: MeanHarvest, env: Env) -> Sight:
     """Adds the rule that spends the mean harvest."""
     sight = by_queue_weight(source, env, _success(env), 0, 0)
     whole, part = divmod(float(np.asarray(policy.budget, np.float32)), 1)
@@ -94,7 +94,7 @@ def mean_harvest(source: Source, policy: MeanHarvest, env: Env) -> Sight:
 
 
 def by_queue_weight(
-    source: Source, env: Env, success: Any, price: float, pull: float, in_turn: bool = False
+    source: CSource, env: Env, success: Any, price: float, pull: float, in_turn: bool = False
 ) -> Sight:
     """Adds MaxWeight with these chances by node and state, and these prices."""
     shape = env.num_nodes, int(env.link.states.max())

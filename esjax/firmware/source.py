@@ -27,7 +27,7 @@ def unit_for(values: Any, bits: int) -> float:
     return 2.0 ** (math.frexp(float(np.abs(values).max()))[1] - bits)
 
 
-class Source:
+class CSource:
     """Every name starts with `esjax_` or `ESJAX_`, which the header's own prefix replaces."""
 
     def __init__(self) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from esjax.firmware import rules
 from esjax.firmware.inputs import Sight
-from esjax.firmware.source import Source
+from esjax.firmware.source import CSource
 from esjax.model.environment import Env
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.table import TablePolicy
@@ -16,7 +16,7 @@ def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
     return bool(policy.system.need or is_whole)
 
 
-def table(source: Source, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> Sight:
+def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> Sight:
     """Adds a table or an aggregated policy. Without a system, it must stand alone."""
     system = policy.system
     entries = np.asarray(policy.actions if isinstance(policy, TablePolicy) else policy.partitions)

@@ -24,7 +24,7 @@ from esjax.firmware.source import c_file
 from esjax.model.environment import Env, State
 from esjax.policies.base import Policy
 from esjax.policies.priced import node_modes
-from esjax.simulate.rollout import Runner
+from esjax.simulate.rollout import RolloutState
 
 _MOST_WORDS = 64  # that both sides share, unless there are more nodes
 
@@ -33,7 +33,7 @@ class TrialError(RuntimeError):
     """The header could not be compiled or run on this computer."""
 
 
-class Trial(NamedTuple):
+class HostTrial(NamedTuple):
     """Both sides meet the same arrivals."""
 
     cost: float  # of the C, for each slot
@@ -50,7 +50,7 @@ def compiler() -> list[str]:
 
 def trial(
     policy: Policy, env: Env, *, runs: int, warmup: int, steps: int, flags: Sequence[str] = ()
-) -> Trial:
+) -> HostTrial:
     """Drives the compiled header through runs of the system, by each of its functions in turn."""
     words = max(min(policy.num_words(env), max(_MOST_WORDS, env.num_nodes)), 1)
     keys = fold_each(as_key(np.zeros(2, np.uint32)), np.arange(runs, dtype=np.uint32))
@@ -62,7 +62,7 @@ def trial(
             runners, rows, tally = step(runners, decide(np.asarray(rows)))
             totals += np.asarray(tally) * [*[slot >= warmup] * 3, 1]
     cost, python_cost = totals[:2] / max(totals[2], 1)
-    return Trial(float(cost), float(python_cost), int(totals[3]), int(totals[2]))
+    return HostTrial(float(cost), float(python_cost), int(totals[3]), int(totals[2]))
 
 
 @contextlib.contextmanager
@@ -116,8 +116,8 @@ def _is_numbered(env: Env) -> bool:
     return 0 < math.prod(map(inputs.count_of, env.chains)) < 2**31
 
 
-def _rows(env: Env, words: int, runners: Runner) -> Array:
-    def row(runner: Runner, number: Array) -> Array:
+def _rows(env: Env, words: int, runners: RolloutState) -> Array:
+    def row(runner: RolloutState, number: Array) -> Array:
         shared = runner.policy_stream.next()[1][:words]
         return jnp.hstack([observed(env, runner.state), number % 2 * _is_numbered(env), shared])
 
@@ -126,15 +126,19 @@ def _rows(env: Env, words: int, runners: Runner) -> Array:
 
 def _start(
     env: Env, policy: Policy, words: int, keys: Array
-) -> tuple[tuple[Runner, Runner], Array]:
-    runners = jax.vmap(lambda key: Runner.start(env, max(policy.num_words(env), 1), key))(keys)
+) -> tuple[tuple[RolloutState, RolloutState], Array]:
+    runners = jax.vmap(lambda key: RolloutState.start(env, max(policy.num_words(env), 1), key))(
+        keys
+    )
     return (runners, runners), _rows(env, words, runners)
 
 
 def _step(
-    env: Env, policy: Policy, words: int, runners: tuple[Runner, Runner], actions: Array
-) -> tuple[tuple[Runner, Runner], Array, Array]:
-    def run(ours: Runner, theirs: Runner, action: Array) -> tuple[tuple[Runner, Runner], Array]:
+    env: Env, policy: Policy, words: int, runners: tuple[RolloutState, RolloutState], actions: Array
+) -> tuple[tuple[RolloutState, RolloutState], Array, Array]:
+    def run(
+        ours: RolloutState, theirs: RolloutState, action: Array
+    ) -> tuple[tuple[RolloutState, RolloutState], Array]:
         marker, count = env.marker, policy.num_words(env)
         counts = True if marker is None else env.processes[marker].counts(ours.state.memory[marker])
         ours, _, info = ours.step(env, lambda *_: action)

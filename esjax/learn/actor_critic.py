@@ -14,12 +14,12 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
-from esjax.learn.learner import Learner, Online, Schedule, now, schedule
+from esjax.learn.learner import Capabilities, Learner, Online, Schedule, now, schedule
 from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.network import Network, NetworkPolicy
-from esjax.simulate.rollout import Runner
+from esjax.simulate.rollout import RolloutState
 
 _OPTIMIZER = optax.scale_by_adam()
 
@@ -35,7 +35,7 @@ class Networks(NamedTuple):
 class ActorCriticState(NamedTuple):
     """An actor-critic under way."""
 
-    runners: Runner  # one for each environment
+    runners: RolloutState  # one for each environment
     networks: Networks
     optimizer: Any
     updates: Array
@@ -72,15 +72,15 @@ class ActorCritic(Learner):
             horizon=checks.count("horizon", self.horizon, low=2, high=1e5),
             hidden=checks.count("hidden", self.hidden, high=4096),
         )
-        self._numbers(learning_rate=10.0, trace_decay=1.0, entropy=1e3)
+        self.check_numbers(learning_rate=10.0, trace_decay=1.0, entropy=1e3)
 
     @property
     def slots_per_update(self) -> int:
         return self.num_envs * self.horizon
 
     @property
-    def _lanes(self) -> int:
-        return self.num_envs
+    def capabilities(self) -> Capabilities:
+        return Capabilities(parallel_envs=self.num_envs, work_bytes=self._work_bytes)
 
     def _work_bytes(self, env: Env) -> int:
         return 64 * self.slots_per_update * env.num_nodes * (self.hidden + env.link.levels.shape[1])
@@ -95,15 +95,15 @@ class ActorCritic(Learner):
         run_key, *keys = jax.random.split(own_key(key), 4)
         outputs = env.link.levels.shape[1], 1, 1
         networks = Networks(*(Network.init(k, env, self.hidden, n) for k, n in zip(keys, outputs)))
-        words = NetworkPolicy(System.of(env), networks.actor).num_words(env)
+        words = NetworkPolicy(SystemSizes.of(env), networks.actor).num_words(env)
         run_keys = jax.random.split(run_key, self.num_envs)
-        runners = jax.vmap(lambda key: Runner.start(env, words, key))(run_keys)
+        runners = jax.vmap(lambda key: RolloutState.start(env, words, key))(run_keys)
         return ActorCriticState(runners, networks, _OPTIMIZER.init(networks), jnp.int32(0))
 
     def update(self, env: Env, state: ActorCriticState) -> tuple[ActorCriticState, Online]:
         policy = self.policy(env, state)
 
-        def slot(runner: Runner) -> tuple[Runner, tuple[State, Info]]:
+        def slot(runner: RolloutState) -> tuple[RolloutState, tuple[State, Info]]:
             after, _, info = runner.step(env, policy.act)
             return after, (runner.state, info)
 
@@ -121,7 +121,7 @@ class ActorCritic(Learner):
         return ActorCriticState(runners, networks, optimizer, count), Online(info.cost.mean())
 
     def policy(self, env: Env, state: ActorCriticState) -> NetworkPolicy:
-        return NetworkPolicy(System.of(env), state.networks.actor)
+        return NetworkPolicy(SystemSizes.of(env), state.networks.actor)
 
     def _loss(self, networks: Networks, env: Env, states: State, info: Info) -> Array:
         """Arrays are (horizon, environments, ...)."""

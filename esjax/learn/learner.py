@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -24,6 +24,37 @@ class Online(NamedTuple):
     """What an update saw."""
 
     cost: Array  # the mean over its slots, exploration included
+
+
+class Capabilities(NamedTuple):
+    """What a learner tells `train` and the runner about itself. Every field has a safe default.
+
+    Attributes:
+      parallel_envs: how many environments one run steps side by side.
+      uses_all_devices: whether a single update can keep several devices busy.
+      writes_table_entries: whether each slot writes to a table with `table_writes.write`.
+      work_bytes: from an environment, the least memory that an update takes beside the state.
+      user_code: the user's functions that an update calls, so that a change to them is noticed.
+      episode_slots: if it judges policies on short episodes, their length.
+      random_start: whether those episodes start in a random mode of each Markov chain.
+      unused_settings: each setting that has no effect, with the setting that makes it so.
+      context_visits: `(env, state) -> counts`, how often it has seen each context of each arrival
+        process and moving channel. A study then warns of contexts that it never saw.
+      partial_update: a pair of functions, `state -> scratch` and `(env, state, scratch) -> (state,
+        diagnostics, scratch, finished)`, that make an update in parts of one size. Runs whose
+        updates differ in size can then share a batch.
+    """
+
+    parallel_envs: int = 1
+    uses_all_devices: bool = False
+    writes_table_entries: bool = False
+    work_bytes: Callable[[Env], int] = lambda env: 0
+    user_code: Any = None
+    episode_slots: int | None = None
+    random_start: bool = False
+    unused_settings: Mapping[str, str] = {}
+    context_visits: Callable[[Env, Any], list[Any]] | None = None
+    partial_update: tuple[Callable[..., Any], Callable[..., Any]] | None = None
 
 
 class Learner(Pytree, abc.ABC):
@@ -60,55 +91,14 @@ class Learner(Pytree, abc.ABC):
     def check(self, env: Env) -> None:
         """Refuses a system that the learner does not suit."""
 
-    def shards_itself(self) -> bool:
-        """Whether an update can keep several devices busy."""
-        return False
-
     @property
-    def _code(self) -> Any:
-        """The user's code that an update runs, if any."""
-        return None
-
-    def _reach(self) -> tuple[int, bool] | None:
-        """If it sees only runs of a `horizon`: their slots, and whether they start in any mode."""
-        return None
-
-    def _visits(self, env: Env, state: Any) -> list[Any] | None:
-        """If it counts them: how often it saw each context, for each process and moving channel."""
-        return None
-
-    @property
-    def _lanes(self) -> int:
-        """How many environments one run steps side by side."""
-        return 1
-
-    @property
-    def _writes_entries(self) -> bool:
-        """Whether each slot writes to a table with `writes.write`."""
-        return False
-
-    def _work_bytes(self, env: Env) -> int:
-        """The least memory that an update takes beside the state."""
-        return 0
-
-    def _scratch(self, state: Any) -> Any:
-        """What `_round` starts from."""
-        return None
-
-    def _round(self, env: Env, state: Any, scratch: Any) -> tuple[Any, Any, Any, Any]:
-        """A part of an update: state, diagnostics, scratch, and whether it was the last part.
-
-        Runs whose updates differ in size share a batch by taking rounds of one size.
-        """
-        return *self.update(env, state), scratch, True
+    def capabilities(self) -> Capabilities:
+        """What the training loop and the cautions of a study may know about the learner."""
+        return Capabilities()
 
     def _refuse_gradient(self, env: Env) -> None:
         """For an update that `jax.grad` cannot follow."""
         checks.no_gradient("update", (self, env), "it chooses among whole actions")
-
-    def _idle_settings(self) -> dict[str, str]:
-        """Settings that have no effect, each with the one that decides so."""
-        return {}
 
     def _apply_preset(self, presets: dict[str, dict[str, Any]]) -> None:
         """Fills the settings that are None from the preset that the field `preset` names."""
@@ -118,9 +108,6 @@ class Learner(Pytree, abc.ABC):
 
     def check_numbers(self, **highs: float) -> None:
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
-        self._numbers(**highs)
-
-    def _numbers(self, **highs: float) -> None:
         numbers = {
             name: checks.reals(name, getattr(self, name), high=high)
             for name, high in highs.items()
@@ -133,6 +120,8 @@ class Learner(Pytree, abc.ABC):
             shapes = {name: np.shape(x) for name, x in numbers.items() if np.ndim(x)}
             raise checks.refuse(", ".join(shapes), "batches of one shape", shapes) from None
         self._set(**dict(zip(numbers, arrays)))
+
+    _numbers = check_numbers  # the name that the first release's manual showed
 
     def _schedules(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self) if "schedule" in field.metadata]

@@ -26,7 +26,7 @@ _LARGE_STATE = 2**27  # bytes; to hand over more takes a good part of a stretch
 _CURVE_ENVS, _CURVE_WARMUP, _CURVE_STEPS = 16, 500, 2500
 
 
-class Plan(NamedTuple):
+class TrainingPlan(NamedTuple):
     """How long to train, and when to score."""
 
     steps: int
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     )
 
     @classmethod
-    def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "Plan":
+    def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "TrainingPlan":
         """The plan for this many slots, checked."""
         most = int(np.min(learner.slots_per_update)) * (2**31 - 1)
         steps = checks.count("steps", steps, high=most)
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
         return -(-self.steps // learner.slots_per_update)
 
 
-class Snapshot(NamedTuple):
+class TrainingState(NamedTuple):
     """A batch of runs part of the way through. Their arrays have one leading axis."""
 
     state: Any
@@ -88,14 +88,14 @@ class _Runs(NamedTuple):
             env, learner = (pick(x, x.batch_shape, batch, member) for x in batched)
             return function(env, learner, jax.random.fold_in(own_key(key), seed), own, shared)
 
-        runs = len(self.seeds)
+        runs, able = len(self.seeds), self.learner.capabilities
         return devices.batch_map(
             run,
             (self.members, self.seeds, items),
             (self.env, self.learner, self.key, shared),
-            item_bytes=2 * memory.size_of(items) // runs + self.learner._work_bytes(self.env) + 1,
-            spread=not (self.learner.shards_itself() and runs % jax.device_count()),
-            foreign=self.learner._code is not None,
+            item_bytes=2 * memory.size_of(items) // runs + able.work_bytes(self.env) + 1,
+            spread=not (able.uses_all_devices and runs % jax.device_count()),
+            foreign=able.user_code is not None,
         )
 
 
@@ -103,7 +103,7 @@ class Trainer:
     """Trains a flat list of runs, each a member of the batch and a seed."""
 
     def __init__(
-        self, env: Env, learner: Learner, key: Array, members: Any, seeds: Any, plan: Plan
+        self, env: Env, learner: Learner, key: Array, members: Any, seeds: Any, plan: TrainingPlan
     ) -> None:
         self.runs, self.plan = _Runs(env, learner, key, members, seeds), plan
         batch, sizes = max(env.batch_shape, learner.batch_shape, key=len), learner.slots_per_update
@@ -124,19 +124,19 @@ class Trainer:
         totals = -(-self.plan.steps // self._sizes)
         return -(-totals[:, None] * np.array(dones, np.int64) // self.updates)
 
-    def start(self) -> Snapshot:
+    def start(self) -> TrainingState:
         """The runs before any learning."""
         state, history = _start(self.runs, min(self.updates, _HISTORY))
         points = len(self.marks)
         costs = np.full((len(self.runs.seeds), points), np.nan, np.float32)
-        return Snapshot(state, history, costs, np.zeros(points + 1), 0)
+        return TrainingState(state, history, costs, np.zeros(points + 1), 0)
 
     def run(
         self,
-        snapshot: Snapshot,
-        report: Callable[[Snapshot], Any],
+        snapshot: TrainingState,
+        report: Callable[[TrainingState], Any],
         judge: Callable[[Policy], Any] | None = None,
-    ) -> Snapshot:
+    ) -> TrainingState:
         """Trains to the end, reporting after each stretch. How it is cut changes no result.
 
         Each stretch writes over the arrays of the snapshot before it. `judge` gives the cost of
@@ -150,7 +150,7 @@ class Trainer:
         def advance(stop: int) -> Any:
             bounds = self._own([done, stop, self.updates]).astype(np.int32)
             bounds = bounds if self.mixed else bounds[0]
-            small = self.runs.learner._writes_entries
+            small = self.runs.learner.capabilities.writes_table_entries
             advanced = _advance(self.runs, (state, history), bounds, writes=small)
             return jax.block_until_ready(advanced)
 
@@ -171,16 +171,16 @@ class Trainer:
                 point = self.marks.index(done)
                 costs[:, point] = judge(_policy(self.runs, state))
                 seconds[point] = seconds[-1]
-            report(Snapshot(state, history, costs, seconds, done))
-        return Snapshot(state, history, costs, seconds, done)
+            report(TrainingState(state, history, costs, seconds, done))
+        return TrainingState(state, history, costs, seconds, done)
 
     def _curve_cost(self, policies: Policy) -> np.ndarray:
         env = self.runs.env
-        warmup = default_warmup(env) if env.record else _CURVE_WARMUP
-        schedule = Schedule.of(warmup, _CURVE_STEPS, env.record)
+        warmup = default_warmup(env) if env.trace_length else _CURVE_WARMUP
+        schedule = Schedule.of(warmup, _CURVE_STEPS, env.trace_length)
         return devices.to_host(_score(self.runs, policies, schedule))
 
-    def history(self, snapshot: Snapshot) -> Any:
+    def history(self, snapshot: TrainingState) -> Any:
         """The diagnostics of each run. One with fewer updates than places repeats them."""
         if not self.mixed:
             return snapshot.history
@@ -189,12 +189,12 @@ class Trainer:
         places = np.where(totals < length, _place(numbers, length, totals), np.arange(length))
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], snapshot.history)
 
-    def visits(self, snapshot: Snapshot) -> list[Array] | None:
-        """How often each run saw each context, if it counts that. See `Learner._visits`."""
-        runs = self.runs
-        return jax.vmap(lambda state: runs.learner._visits(runs.env, state))(snapshot.state)
+    def visits(self, snapshot: TrainingState) -> Any:
+        """How often each run saw each context, if the learner counts that."""
+        count = self.runs.learner.capabilities.context_visits
+        return count and jax.vmap(lambda state: count(self.runs.env, state))(snapshot.state)
 
-    def policy(self, snapshot: Snapshot) -> Policy:
+    def policy(self, snapshot: TrainingState) -> Policy:
         """The policy of each run."""
         return _policy(self.runs, snapshot.state)
 
@@ -223,15 +223,17 @@ def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any,
         (state, history), own = item
         first, stop, total = common if own is None else own
         length = len(jax.tree.leaves(history)[0])
+        whole = lambda _: None, lambda env, state, _: (*learner.update(env, state), None, True)
+        begin, part = learner.capabilities.partial_update or whole
 
         def more(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             number, state, history, scratch = carry
-            state, info, scratch, finished = learner._round(env, state, scratch)
+            state, info, scratch, finished = part(env, state, scratch)
             place = _place(number, length, total)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
             return number + jnp.int32(finished), state, jax.tree.map(write, history, info), scratch
 
-        start = first, state, history, learner._scratch(state)
+        start = first, state, history, begin(state)
         return lax.while_loop(lambda carry: carry[0] < stop, more, start)[1:3]
 
     # Common bounds spare an accelerator a choice between the old and the new state of each run.

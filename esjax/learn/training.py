@@ -11,9 +11,9 @@ from jax import Array
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch
-from esjax.arrays.user_code import as_it_is_now
+from esjax.arrays.user_code import recompile_if_changed
 from esjax.learn.learner import Learner
-from esjax.learn.trainer import Plan, Trainer, state_bytes
+from esjax.learn.trainer import Trainer, TrainingPlan, state_bytes
 from esjax.model.environment import Env, check_env
 from esjax.policies.base import Policy
 
@@ -75,7 +75,7 @@ def train(
         raise checks.refuse("learner", "a learner, such as esjax.QLearning()", learner)
     for name, value in (("env", env), ("learner", learner), ("key", key)):
         checks.untraced(name, value)
-    plan = Plan.of(learner, learner.default_steps if steps is None else steps, curve_points)
+    plan = TrainingPlan.of(learner, learner.default_steps if steps is None else steps, curve_points)
     num_seeds = checks.count("num_seeds", num_seeds, high=1e6)
     batch = common_batch(env=env.batch_shape, learner=learner.batch_shape)
     runs = math.prod(batch) * num_seeds
@@ -85,7 +85,7 @@ def train(
     members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
     trainer = Trainer(env, learner, key, members, seeds, plan)
     least = int(np.min(learner.slots_per_update))
-    with as_it_is_now(learner._code):
+    with recompile_if_changed(learner.capabilities.user_code):
         snapshot = trainer.run(
             trainer.start(), lambda now: progress and progress(int(now.done) * least)
         )

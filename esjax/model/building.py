@@ -109,8 +109,8 @@ def make_env(
     largest = [max(buffers[end - width : end]) for width, end in zip(widths, ends)]
     given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
     # A shorter trace starts anywhere, or its loop could keep step with the weeks that are counted.
-    longest = max(process.record * process.is_marked for process in given)
-    processes = tuple(x if x.record == longest else x.unmarked() for x in given)
+    longest = max(process.trace_length * process.is_marked for process in given)
+    processes = tuple(x if x.trace_length == longest else x.unmarked() for x in given)
     fading = Channels.of([x or steady for x in channels]) if any(channels) else None
     return Env(processes, *weights, max(buffers), capacity, link, battery, fading)
 

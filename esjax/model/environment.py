@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks, random_words
 from esjax.arrays.batch_last import pinned
-from esjax.arrays.fusion import once
+from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.rows import each, largest, total
@@ -77,6 +77,16 @@ class Env(Pytree):
         return jnp.shape(self.energy_weight)
 
     @property
+    def data(self) -> tuple[Process, ...]:
+        """The arrival processes of the data, in the order of the nodes."""
+        return self.processes[:-1]
+
+    @property
+    def harvest(self) -> Process:
+        """The arrival process of the energy."""
+        return self.processes[-1]
+
+    @property
     def chains(self) -> tuple[Process, ...]:
         """Everything that has a place in `state.memory`."""
         return self.processes if self.channels is None else (*self.processes, self.channels)
@@ -98,9 +108,9 @@ class Env(Pytree):
         return sum(self.word_counts)
 
     @property
-    def record(self) -> int:
+    def trace_length(self) -> int:
         """The slots of the longest trace that it replays, or 0 if it has none."""
-        return max(process.record for process in self.processes)
+        return max(process.trace_length for process in self.processes)
 
     @property
     def marker(self) -> int | None:
@@ -159,7 +169,7 @@ class Env(Pytree):
         """
         state, info = self.advance(state, action, random_words.draw(key, self.num_words))
         # Or a user's mean of the costs takes in their terms, each in a loop of its own.
-        return state, info._replace(cost=once(info.cost))
+        return state, info._replace(cost=materialize(info.cost))
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
         """`step`, with its randomness given as (num_words,) uint32."""
@@ -171,7 +181,7 @@ class Env(Pytree):
         memory, arrived, harvested = self._arrivals(state.memory, words)
         if self.channels is not None:
             moved, lost = self.channels.sample(state.memory[-1], words[own:fading])
-            memory, bits = (*memory, moved), each(lambda x, y: once(x * (1 - y)), bits, lost)
+            memory, bits = (*memory, moved), each(lambda x, y: materialize(x * (1 - y)), bits, lost)
         sent, backlog, queues, dropped = each(
             dynamics.queue, state.queues, bits, arrived, link.buffers
         )
@@ -253,7 +263,7 @@ class Env(Pytree):
             for process, remembered, end in zip(self.processes, memory, ends)
         ]
         memory, amounts = zip(*draws)
-        return memory, each(pinned, jnp.concatenate(amounts[:-1])), once(amounts[-1][0])
+        return memory, each(pinned, jnp.concatenate(amounts[:-1])), materialize(amounts[-1][0])
 
 
 def check_env(env: Any) -> None:

@@ -31,7 +31,7 @@ class Radio(NamedTuple):
     peak: int
 
 
-class Curve(NamedTuple):
+class BitCurve(NamedTuple):
     """One node in one state of its channel."""
 
     mean_bits: np.ndarray  # (reach + 1,) the mean of G(T), cut at the size of the data buffer
@@ -39,7 +39,7 @@ class Curve(NamedTuple):
     need: np.ndarray  # (buffer + 1,) that need, cut at the reach
 
     @classmethod
-    def of(cls, radio: Radio, gain: float, rounding: str, battery: int) -> "Curve":
+    def of(cls, radio: Radio, gain: float, rounding: str, battery: int) -> "BitCurve":
         """The curve at this gain. With a peak or a gain, it ends where more energy buys nothing."""
         g = radio.conversion if gain == 1 else Faded(radio.conversion, gain)
         bits = g.guarded(np.arange(radio.peak + 1))
@@ -82,7 +82,7 @@ class Link:
       buffers: (nodes,) the most that each queue holds.
       peaks: (nodes,) the most that each node may spend in a slot.
       menus: for each node, the amounts that are a level in any of its states.
-      mean_bits: (kinds, amounts of energy), as in `Curve`; so are `need` and `log_need`.
+      mean_bits: (kinds, amounts of energy), as in `BitCurve`; so are `need` and `log_need`.
       levels: (kinds, most levels).
       level_bits: (kinds, most levels) the mean bits that each level buys.
       least_queues: (kinds, most levels) the shortest queue on which a level wastes nothing. No
@@ -96,11 +96,11 @@ class Link:
         distinct = {(id(x.conversion), *x[1:]): x for x in radios}
         size = 48 * sum(len(x.gains) for x in distinct.values()) * max(x.peak for x in radios)
         check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
-        self.curves: list[Curve] = []
+        self.curves: list[BitCurve] = []
         firsts: dict[Any, int] = {}
         by_value: dict[bytes, int] = {}
         for key, radio in distinct.items():
-            own = [Curve.of(radio, gain, rounding, battery) for gain in radio.gains]
+            own = [BitCurve.of(radio, gain, rounding, battery) for gain in radio.gains]
             firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
             self.curves += own * (firsts[key] == len(self.curves))
         self.nodes = np.arange(len(radios), dtype=np.int32)

@@ -14,7 +14,7 @@ from esjax.arrays.rows import each, table_row, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
-from esjax.policies.base import LearnedPolicy, System
+from esjax.policies.base import LearnedPolicy, SystemSizes
 from esjax.policies.greedy import or_greedy
 
 Partitions = int | Sequence[int] | None
@@ -67,13 +67,13 @@ def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
     return sum((jnp.int32(amount >= limit) for limit in limits[1:]), jnp.zeros_like(amount))
 
 
-def aggregate_shape(system: System, data: int, energy: int) -> tuple[int, ...]:
+def aggregate_shape(system: SystemSizes, data: int, energy: int) -> tuple[int, ...]:
     """The axes of a table over aggregate states: context, each queue, battery."""
     return (system.contexts, *[data] * system.nodes, energy)
 
 
 def aggregate_index(
-    system: System, data_limits: Array, energy_limits: Array, env: Env, state: State
+    system: SystemSizes, data_limits: Array, energy_limits: Array, env: Env, state: State
 ) -> Array:
     """The position of a state in such a table."""
     queues = each(lambda queue: partition_of(data_limits, queue), state.queues)

@@ -103,7 +103,7 @@ class AmountPolicy(LearnedPolicy):
         return self.prepared().act(env, state, words)
 
 
-class Purchase(NamedTuple):
+class Increment(NamedTuple):
     """The step from one amount to the next. Tables of them are (kinds, levels - 1)."""
 
     before: Any  # the amount before it
@@ -113,7 +113,7 @@ class Purchase(NamedTuple):
     stake: Any  # its part in a score, which grows with its energy
 
     @classmethod
-    def all_of(cls, env: Env) -> "Purchase":
+    def all_of(cls, env: Env) -> "Increment":
         link = env.link
         steps, gains = np.diff(link.levels), np.diff(link.level_bits)
         real = steps > 0
@@ -144,17 +144,17 @@ class _Prepared(LearnedPolicy):
         levels, nodes = env.link.levels, env.num_nodes
         if levels.shape[1] == 1:
             return jnp.zeros(nodes, jnp.int32)
-        purchases, queues, kinds = Purchase.all_of(env), state.queues, env.kinds(state)
+        purchases, queues, kinds = Increment.all_of(env), state.queues, env.kinds(state)
         lengths = np.arange(env.data_buffer + 1)
         emptying = np.stack(
             [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
         )
-        needs = each(fusion.once, env.read(emptying, state))
-        logs = each(lambda queue: fusion.once(_log2(1 + queue)), queues)
+        needs = each(fusion.materialize, env.read(emptying, state))
+        logs = each(lambda queue: fusion.materialize(_log2(1 + queue)), queues)
         _, rivals = loops.along(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
-        all_logs, full = fusion.once(total(logs)), env.energy_buffer
+        all_logs, full = fusion.materialize(total(logs)), env.energy_buffer
         unit, typical = charge_scales(env)
         crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
 
@@ -163,7 +163,7 @@ class _Prepared(LearnedPolicy):
             left, later_need = carry[0], carry[1] - need
             later_busy = carry[2] - jnp.int32(queue > 0)
 
-            def add(score: Array, purchase: Purchase) -> tuple[Array, Array]:
+            def add(score: Array, purchase: Increment) -> tuple[Array, Array]:
                 place, after = queue.astype(jnp.float32) - purchase.sent, left - purchase.amount
                 remains = jnp.float32(after - jnp.minimum(later_need, later_busy * purchase.before))
                 contested = after < jnp.minimum(later_need, later_busy * purchase.amount)
@@ -185,16 +185,16 @@ class _Prepared(LearnedPolicy):
             offered: Any
             if is_short(levels.shape[1] - 1):  # one by one, so that none is restacked
                 offered = [
-                    Purchase(*(entry(x, kind) for x in own))
+                    Increment(*(entry(x, kind) for x in own))
                     for own in zip(*(x.T for x in purchases))
                 ]
                 scores = jnp.stack(
                     [*itertools.accumulate(offered, lambda *x: add(*x)[0], initial=jnp.float32(0))]
                 )
             else:
-                offered = Purchase(*(entry(x, kind) for x in purchases))
+                offered = Increment(*(entry(x, kind) for x in purchases))
                 scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
-            amount = fusion.once(env.link.read(levels, number, kind, draw(scores, word)))
+            amount = fusion.materialize(env.link.read(levels, number, kind, draw(scores, word)))
             return (left - amount, later_need, later_busy), amount
 
         first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
@@ -215,7 +215,7 @@ class _Prepared(LearnedPolicy):
 
         def pair(mode: Array, start: Any, seen: Any) -> tuple[Array, Array]:
             place = start + jnp.where(seen, mode, 0)
-            return fusion.once((lookup(self.common, place), lookup(self.own, place)))
+            return fusion.materialize((lookup(self.common, place), lookup(self.own, place)))
 
         shift, slope = pair(modes[nodes], starts[nodes], seen[nodes])
         constant = weights.constant

@@ -12,12 +12,12 @@ from jax import Array
 
 from esjax.arrays import checks, random_words
 from esjax.arrays.pytree import Pytree, is_traced, static
-from esjax.model.environment import Env, State, check_env
+from esjax.model.environment import Env, Info, State, check_env
 
 PolicyFunction = Callable[[Env, State, Array], Any]
 
 
-class System(NamedTuple):
+class SystemSizes(NamedTuple):
     """The sizes that a learned policy was made for."""
 
     nodes: int
@@ -27,7 +27,7 @@ class System(NamedTuple):
     need: tuple[int, ...]  # greedy's for each queue, if that is all that an export needs of it
 
     @classmethod
-    def of(cls, env: Env, memory: bool = False) -> "System":
+    def of(cls, env: Env, memory: bool = False) -> "SystemSizes":
         """The sizes of `env`, with its contexts if `memory`."""
         contexts = env.num_contexts if memory else 1
         link, buffers = env.link, env.data_buffers
@@ -44,7 +44,9 @@ class System(NamedTuple):
 
     def check(self, env: Env) -> None:
         """Refuses an environment of other sizes. Its rates are free to differ."""
-        for name, made, found in zip(self._fields[:4], self, System.of(env, self.contexts > 1)):
+        for name, made, found in zip(
+            self._fields[:4], self, SystemSizes.of(env, self.contexts > 1)
+        ):
             if made != found:
                 raise checks.InputError(
                     f"policy: was made for a system with {name} = {made}, and this one has "
@@ -102,6 +104,18 @@ class Policy(Pytree, abc.ABC):
         """The same rule, with the work that no slot changes already done."""
         return self
 
+    def initial_carry(self, env: Env, key: Array) -> Any:
+        """What the policy remembers before the first slot: None, unless it is recurrent."""
+        return None
+
+    def decide(self, carry: Any, env: Env, state: State, words: Array) -> tuple[Any, Array]:
+        """The next carry, and the action. A policy with no memory just calls `act`."""
+        return carry, self.act(env, state, words)
+
+    def observe(self, carry: Any, info: Info) -> Any:
+        """The carry, once the slot's outcome is known."""
+        return carry
+
     def num_words(self, env: Env) -> int:
         """How many random words `act` takes."""
         return 0
@@ -118,7 +132,7 @@ class Policy(Pytree, abc.ABC):
 class LearnedPolicy(Policy):
     """A policy whose arrays fit systems of one size only."""
 
-    system: System = static()
+    system: SystemSizes = static()
 
     def check(self, env: Env) -> None:
         self.system.check(env)

@@ -38,7 +38,9 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
 
     def squash(amount: Array, buffer: Any, centre: Array, width: Array) -> Array:
         share = amount.astype(jnp.float32) / buffer
-        return fusion.once(1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width))))
+        return fusion.materialize(
+            1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width)))
+        )
 
     queues = each(lambda *own: squash(*own, *basis[:2]), state.queues, np.float32(env.link.buffers))
     return queues, squash(state.energy, env.energy_buffer, *basis[2:])
@@ -88,7 +90,7 @@ class BoltzmannPolicy(LearnedPolicy):
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
         words = pinned(random_words.spread(words[0], nodes + aggregation.most_spare(limits, env)))
-        budget = fusion.once(read(limits, aggregation.partition_of(limits, state.energy)))
+        budget = fusion.materialize(read(limits, aggregation.partition_of(limits, state.energy)))
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
         else:
@@ -102,7 +104,7 @@ class BoltzmannPolicy(LearnedPolicy):
         """A function that scores a node's partitions, and its argument for each node."""
         nodes, rows = env.num_nodes, self.prepared().weights
         queues, battery = fullness(env, state, self.basis)
-        whole = fusion.once(total(queues))
+        whole = fusion.materialize(total(queues))
 
         def scores(given: tuple[Array, Array, Array]) -> Array:
             constants, slopes, queue = given

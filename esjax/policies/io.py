@@ -20,7 +20,7 @@ from esjax.compat.separable_policy import SeparablePolicy
 from esjax.model.environment import Env, check_env
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.amounts import AmountPolicy
-from esjax.policies.base import Policy, System
+from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.boltzmann import BoltzmannPolicy
 from esjax.policies.greedy import Greedy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
@@ -136,9 +136,9 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
 
 
-def _system(nodes: int, data: Any, energy: int, contexts: int, need: list[int]) -> System:
+def _system(nodes: int, data: Any, energy: int, contexts: int, need: list[int]) -> SystemSizes:
     buffer = tuple(map(int, data)) if isinstance(data, list) else int(data)
-    return System(int(nodes), buffer, int(energy), int(contexts), tuple(map(int, need)))
+    return SystemSizes(int(nodes), buffer, int(energy), int(contexts), tuple(map(int, need)))
 
 
 def _build(header: dict[str, Any], stored: Any) -> Policy:

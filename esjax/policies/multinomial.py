@@ -66,7 +66,7 @@ def share(env: Env, state: State, words: Array, units: Array, weights: Array) ->
     )
     if not env.link.has_peak:
         return drawn
-    kept = each(lambda x, peak: fusion.once(jnp.minimum(x, peak)), drawn, env.link.peaks)
+    kept = each(lambda x, peak: fusion.materialize(jnp.minimum(x, peak)), drawn, env.link.peaks)
     short = each(lambda need, x: jnp.maximum(need - x, 0), needs(env, state), kept)
     return each(jnp.add, kept, up_to(total(drawn) - total(kept), short))
 
@@ -92,8 +92,8 @@ def _by_points(words: Array, units: Array, weights: Array) -> Array:
     ends = accumulate(jnp.maximum, jnp.where(weights > 0, accumulate(jnp.add, weights), 0))
     # Sums of exponential gaps, over one more such sum, are uniform points in rising order.
     points = accumulate(jnp.add, -jnp.log(random_words.uniform(words) + 2.0**-25))
-    ends, points = fusion.once((ends, points))
-    scale = fusion.once(take(points, units) / jnp.maximum(ends[-1:], 1e-30))
+    ends, points = fusion.materialize((ends, points))
+    scale = fusion.materialize(take(points, units) / jnp.maximum(ends[-1:], 1e-30))
 
     def narrow(below: Array, stride: Array) -> tuple[Array, None]:
         more = jnp.minimum(below + stride, units)
@@ -139,4 +139,4 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     last, _ = loops.scan(
         give, (room, jnp.int32(len(nodes))), (places(len(words)), words), rows=True
     )
-    return each(lambda *pair: fusion.once(jnp.subtract(*pair)), room, served(*last))
+    return each(lambda *pair: fusion.materialize(jnp.subtract(*pair)), room, served(*last))

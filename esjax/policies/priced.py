@@ -89,7 +89,7 @@ class PricedPolicy(LearnedPolicy):
         fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
         level = tariff.level + tariff.level_slope * fill
         place = jnp.clip((level - self.grid[0]) / self.grid[1], 0, prices - 1.001)
-        lower, part = fusion.once((place.astype(jnp.int32), place - jnp.floor(place)))
+        lower, part = fusion.materialize((place.astype(jnp.int32), place - jnp.floor(place)))
         is_rule = self.max_weight >= 0
 
         def prepare(node: Array, mode: Array, channel: Array, queue: Array, priority: Array) -> Any:
@@ -114,7 +114,7 @@ class PricedPolicy(LearnedPolicy):
             worth = jnp.exp(jnp.clip(level + markup, -60, 60))
             pull = self.max_weight / env.energy_buffer
             room = (env.energy_buffer - state.energy).astype(jnp.float32)
-            first, more = fusion.once(
+            first, more = fusion.materialize(
                 (
                     env.energy_weight + jnp.where(is_rule, pull * room, worth),
                     jnp.where(is_rule, pull, worth * tariff.steepness) / 2,

@@ -29,7 +29,7 @@ def draw(scores: Array, word: Array) -> Array:
     top, _ = loops.along(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
     whole, ends = loops.along(add, jnp.float32(0), scores)
     point = random_words.uniform(word) * whole
-    return fusion.once(loops.along(passed, jnp.int32(0), ends)[0])
+    return fusion.materialize(loops.along(passed, jnp.int32(0), ends)[0])
 
 
 def _greater(first: Array, second: Array) -> Array:
@@ -73,7 +73,7 @@ def draw_within(
         else:
             onward = jnp.asarray(after)[jnp.sum(totals < spent)]
             place = draw(row + jnp.append(later, NEVER)[onward], word)
-        return fusion.once(spent + read(np.array(costs, np.int32), place)), place
+        return fusion.materialize(spent + read(np.array(costs, np.int32), place)), place
 
     def fits(amount: Any) -> Array:
         return jnp.where(amount <= budget, jnp.float32(0), NEVER)
@@ -86,7 +86,7 @@ def draw_within(
 def _log_sum(terms: list[Array]) -> Array:
     top = functools.reduce(_greater, terms)
     weights = sum(_exp(term - top) for term in terms)
-    return fusion.once(top + jnp.log(weights)) if len(terms) > 1 else top
+    return fusion.materialize(top + jnp.log(weights)) if len(terms) > 1 else top
 
 
 @functools.cache

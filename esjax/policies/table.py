@@ -11,7 +11,7 @@ from esjax.arrays.pytree import static
 from esjax.arrays.rows import table_row, total
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
-from esjax.policies.base import LearnedPolicy, System
+from esjax.policies.base import LearnedPolicy, SystemSizes
 from esjax.policies.greedy import or_greedy
 
 UNVISITED = -1
@@ -22,22 +22,22 @@ def entry_dtype(largest: int) -> Any:
     return np.min_scalar_type(-largest - 1)
 
 
-def state_shape(system: System) -> tuple[int, ...]:
+def state_shape(system: SystemSizes) -> tuple[int, ...]:
     """The axes of a table over states: context, each queue, battery."""
     return (system.contexts, *(size + 1 for size in system.buffers), system.energy_buffer + 1)
 
 
-def state_index(system: System, env: Env, state: State) -> Array:
+def state_index(system: SystemSizes, env: Env, state: State) -> Array:
     """The position of a state in such a table."""
     return ravel([system.context(env, state), *state.queues, state.energy], state_shape(system))
 
 
-def combined_shape(system: System) -> tuple[int, ...]:
+def combined_shape(system: SystemSizes) -> tuple[int, ...]:
     """The axes of a table over combined states: context, sum of the queues, battery."""
     return system.contexts, sum(system.buffers) + 1, system.energy_buffer + 1
 
 
-def combined_index(system: System, env: Env, state: State) -> Array:
+def combined_index(system: SystemSizes, env: Env, state: State) -> Array:
     """The position of a state in such a table."""
     digits = system.context(env, state), total(state.queues), state.energy
     return ravel(digits, combined_shape(system))

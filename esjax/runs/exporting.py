@@ -113,7 +113,7 @@ def rounded_cost(policy: Policy, env: Env | None) -> str | None:
     """A line on what the C itself costs. A table is whole numbers already, and needs none."""
     if env is None or is_table(policy):
         return None
-    steps = -(-_STEPS // env.record) * env.record if env.record else _STEPS
+    steps = -(-_STEPS // env.trace_length) * env.trace_length if env.trace_length else _STEPS
     if steps > _MOST_STEPS:
         return "the cost as rounded to integers was not measured: the trace is too long"
     try:

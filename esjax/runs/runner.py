@@ -17,9 +17,9 @@ from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import signature, stack
 from esjax.exact import optimum
 from esjax.exact.factored_mdp import Layout
-from esjax.exact.optimum import Target
+from esjax.exact.optimum import StoppingRule
 from esjax.learn.learner import Learner
-from esjax.learn.trainer import Snapshot, Trainer, state_bytes
+from esjax.learn.trainer import Trainer, TrainingState, state_bytes
 from esjax.policies.base import Policy
 from esjax.runs.scoring import Run, Scorer, completed
 from esjax.runs.store import Folder, Record
@@ -65,13 +65,13 @@ class Runner:
         for job in self.scenario.jobs:
             self.done += self._work(job) * sum(self._has(job, seed) for seed in self.seeds)
             if firsts.setdefault((job.policy, id(job.system), id(job.method)), job) is job:
-                method = None if isinstance(job.method, Target) else signature(job.method)
+                method = None if isinstance(job.method, StoppingRule) else signature(job.method)
                 # A stopped folder of format 1 has checkpoints for each population size apart.
                 size = self.scenario.released and job.plan and job.method.slots_per_update
                 groups[job.policy, signature(job.system), method, job.plan, size].append(job)
         self.progress.advance(self.done / self.total, "starting")
         for _, jobs in sorted(groups.items(), key=lambda group: group[0][0]):
-            self._solve(jobs) if isinstance(jobs[0].method, Target) else self._simulate(jobs)
+            self._solve(jobs) if isinstance(jobs[0].method, StoppingRule) else self._simulate(jobs)
         systems = collections.defaultdict(list)
         for job in firsts.values():
             systems[id(job.system)].append(job)
@@ -99,7 +99,7 @@ class Runner:
         """A guess at the time for one run, in units of about a slot of training."""
         run, env = self.scenario.run, job.system.training
         work = 1e6 + self.scorer.slots(job.system.scoring) / 4 * (2 if job.plan else 1)
-        if isinstance(job.method, Target):
+        if isinstance(job.method, StoppingRule):
             return work + 20 * Layout.of(env).size / run.seeds
         return work + (job.plan.steps if job.plan else 0)
 
@@ -148,7 +148,7 @@ class Runner:
                 self.folder.drop_checkpoint(_checkpoint_name(*run))
 
     def _note_idle(self, job: Job, learners: Learner, runs: int) -> None:
-        lanes = -(-runs * learners._lanes // jax.device_count())
+        lanes = -(-runs * learners.capabilities.parallel_envs // jax.device_count())
         if devices.vectorized() and lanes < _BUSY_LANES:
             has_envs = hasattr(learners, "num_envs")
             remedy = "set num_envs = 4096 or more" if has_envs else "give it more seeds"
@@ -174,7 +174,7 @@ class Runner:
     ) -> Policy:
         job, name = piece[0][0], _checkpoint_name(*piece[0])
 
-        def report(snapshot: Snapshot) -> None:
+        def report(snapshot: TrainingState) -> None:
             self._report(
                 job, len(piece) * self._work(job) * snapshot.done / trainer.updates, "training"
             )
@@ -210,7 +210,7 @@ class Runner:
                 self.folder.save_policy(extra["file"], policies[number])
         return policies
 
-    def _resumed(self, name: str, start: Snapshot) -> Snapshot:
+    def _resumed(self, name: str, start: TrainingState) -> TrainingState:
         typed, structure = jax.tree.flatten(start)
         leaves = [jax.random.key_data(x) if devices.is_key(x) else x for x in typed]
 
@@ -244,7 +244,7 @@ class Runner:
         env = jobs[0].system.scoring
         first = self.scorer.first_warmup(env)
         # Format 1 scored a trace on its held-out weeks joined, or on a chain: those are done again.
-        unknown = -1 if env.record else first
+        unknown = -1 if env.trace_length else first
         warmup = max(first, *(x.get("warmup", 0) for job in jobs for x in self._of(job)))
         while warmup is not None:
             for job in jobs:
@@ -280,7 +280,7 @@ class Runner:
         jobs = jobs[: points.index(left[-1].point) + 1]
         first, snapshot = 0, optimum.first_snapshot(layout, None)
         if kept and int(kept[0]) in points[: points.index(left[0].point) + 1]:
-            first, snapshot = points.index(int(kept[0])), optimum.Snapshot(*kept[1:])
+            first, snapshot = points.index(int(kept[0])), optimum.SolverCheckpoint(*kept[1:])
             self.progress.note("continuing a solve from a checkpoint")
         del kept
         for job, following in zip(jobs[first:], [*jobs[first + 1 :], None]):
@@ -299,7 +299,7 @@ class Runner:
                 self.folder.save_checkpoint(name, [following.point, *snapshot])
         self.folder.drop_checkpoint(name)
 
-    def _solve_one(self, job: Job, start: optimum.Snapshot, name: str) -> optimum.Solution:
+    def _solve_one(self, job: Job, start: optimum.SolverCheckpoint, name: str) -> optimum.Solution:
         def report(sweeps: int, low: float, high: float, snapshot: Any) -> None:
             self._report(job, 0, f"sweep {sweeps}, cost in [{max(low, 0):.4g}, {high:.4g}]")
             due = time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds

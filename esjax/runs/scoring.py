@@ -36,7 +36,9 @@ class Scorer:
 
     def slots(self, env: Env) -> int:
         """About how many slots one run takes."""
-        return self.run.eval_envs * (max(self.run.eval_steps, env.record) + self.first_warmup(env))
+        return self.run.eval_envs * (
+            max(self.run.eval_steps, env.trace_length) + self.first_warmup(env)
+        )
 
     def first_warmup(self, env: Env) -> int:
         """The user's, or the default."""
@@ -44,7 +46,7 @@ class Scorer:
 
     def longer_warmup(self, env: Env, warmup: int, each_job: Sequence[list[Record]]) -> int | None:
         """The next to try for the jobs of one system, or None if this one stands."""
-        steps = max(self.run.eval_steps, env.record)
+        steps = max(self.run.eval_steps, env.trace_length)
         if self.run.warmup is not None or warmup >= max(_PATIENCE, 10 * steps):
             return None
         strict = warmup > self.first_warmup(env)
@@ -58,7 +60,7 @@ class Scorer:
         """The slots for a point of a learning curve: a tenth, where that shows the same system."""
         steps = self.run.eval_steps
         few = min(steps, max(steps // 10, _LEAST_CURVE_STEPS))
-        return steps if env.record or any(p.bias(few) > _SLOW for p in env.chains) else few
+        return steps if env.trace_length or any(p.bias(few) > _SLOW for p in env.chains) else few
 
     def records(
         self,
@@ -73,7 +75,7 @@ class Scorer:
         scores = score(
             *jax.device_get((stack([job.system.scoring for job, _ in piece]), policies)),
             devices.to_host(fold_each(self.key, seeds)),
-            Schedule.of(warmup, steps or self.run.eval_steps, env.record),
+            Schedule.of(warmup, steps or self.run.eval_steps, env.trace_length),
             num_envs=self.run.eval_envs,
             key_shape=(len(piece),),
         )
@@ -89,7 +91,7 @@ class Scorer:
             record["delay"] = _delay(means.queue, means.arrived, means.dropped)
             record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
             record["drift"] = np.array(moments).tolist()
-            if env.record:
+            if env.trace_length:
                 record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts._asdict().items()}
             records.append(record)
         return records
@@ -133,5 +135,5 @@ def one_event(env: Env, run: RunSettings) -> dict[str, float]:
     sizes |= {"cost": cost, "normalized_cost": cost / env.data_buffer, "delay": 0, "infeasible": 1}
     sizes |= {"energy_used": harvest, "spilled": harvest}
     sizes |= dict.fromkeys(("outage", "wasted"), float(env.battery.drains))
-    slots = run.seeds * run.eval_envs * max(run.eval_steps, env.record)
+    slots = run.seeds * run.eval_envs * max(run.eval_steps, env.trace_length)
     return {name: size / slots for name, size in sizes.items()}

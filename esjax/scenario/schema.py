@@ -23,7 +23,7 @@ from esjax.exact import optimum
 from esjax.learn.cross_entropy.search import CrossEntropy
 from esjax.learn.decomposed.price_search import Decomposed
 from esjax.learn.learner import Learner
-from esjax.learn.trainer import Plan
+from esjax.learn.trainer import TrainingPlan
 from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
 from esjax.policies.io import check_version
@@ -90,7 +90,7 @@ class Job(NamedTuple):
     point: int
     system: System
     method: Any  # a Policy, a Learner, or the Target of a solve
-    plan: Plan | None  # for a learner
+    plan: TrainingPlan | None  # for a learner
 
 
 class Scenario(NamedTuple):
@@ -188,7 +188,7 @@ def check(
     systems: dict[str, System] = {}
     measures: dict[str, Scale] = {}
     scales = []
-    methods: dict[tuple[str, str], tuple[Any, Plan | None]] = {}
+    methods: dict[tuple[str, str], tuple[Any, TrainingPlan | None]] = {}
     for point, values in enumerate(points):
         tables = copy.deepcopy(base)
         for key, value in zip(sweep, values):
@@ -297,7 +297,7 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
 
 def _method(
     path: str, table: dict[str, Any], env: Env, run: RunSettings, files: TraceFiles
-) -> tuple[Any, Plan | None]:
+) -> tuple[Any, TrainingPlan | None]:
     settings = dict(table)
     make = kinds.POLICIES[kinds.kind_of(path, settings, kinds.POLICIES)]
     as_released = files.released is not None
@@ -311,7 +311,7 @@ def _method(
     with checks.inside(path):
         if isinstance(method, Optimal):
             _check_solvable(env)
-            return optimum.Target.of(env, *dataclasses.astuple(method)), None
+            return optimum.StoppingRule.of(env, *dataclasses.astuple(method)), None
         if isinstance(method, Saved):
             (method := files.policy(method.file)).check(env)
         if not learns:
@@ -321,17 +321,19 @@ def _method(
             lists = [key for key in lists if isinstance(table[key], list)]
             raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
         method.check(env)
-        plan = Plan.of(method, table.get("steps", method.default_steps), run.curve_points)
+        plan = TrainingPlan.of(method, table.get("steps", method.default_steps), run.curve_points)
         return method, plan
 
 
-def _surprises(path: str, table: dict[str, Any], method: Any, plan: Plan | None) -> dict[str, str]:
+def _surprises(
+    path: str, table: dict[str, Any], method: Any, plan: TrainingPlan | None
+) -> dict[str, str]:
     """A note for each setting of a learner that does not do what it seems to."""
     if plan is None:
         return {}
     notes = {
         f"{path}.{key}": f"has no effect where {cause} is {getattr(method, cause)!r}"
-        for key, cause in method._idle_settings().items()
+        for key, cause in method.capabilities.unused_settings.items()
         if key in table
     }
     slots = plan.updates(method) * method.slots_per_update

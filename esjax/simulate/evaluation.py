@@ -14,12 +14,12 @@ from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.random_words import fold_each, own_key
 from esjax.arrays.stacking import common_batch, pick
-from esjax.arrays.user_code import as_it_is_now
+from esjax.arrays.user_code import recompile_if_changed
 from esjax.model.environment import Env, Info, State
 from esjax.policies.base import Policy, PolicyFunction, as_policy
 from esjax.simulate import stationarity
 from esjax.simulate.metrics import Metrics, Parts
-from esjax.simulate.rollout import Runner, lane_bytes, rollout
+from esjax.simulate.rollout import RolloutState, lane_bytes, rollout
 from esjax.simulate.schedule import Schedule, default_warmup
 
 MAX_STEPS = 1e12
@@ -85,10 +85,10 @@ def evaluate(
     steps = checks.count("steps", steps, high=MAX_STEPS)
     warmup = default_warmup(env) if warmup is None else warmup
     warmup = checks.count("warmup", warmup, low=0, high=MAX_STEPS)
-    schedule = Schedule.of(warmup, steps, env.record * (env.marker is not None))
+    schedule = Schedule.of(warmup, steps, env.trace_length * (env.marker is not None))
     batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
     check_metrics("num_envs", env, math.prod(batch) * num_envs)
-    with as_it_is_now(policy.code):
+    with recompile_if_changed(policy.code):
         metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
     if not is_traced(moments):
         groups = stationarity.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
@@ -172,15 +172,15 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
     steps = checks.count("steps", steps)
     size = steps * 4 * (8 * env.num_nodes + 8)
     check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
-    with as_it_is_now(policy.code):
+    with recompile_if_changed(policy.code):
         return _record(env, policy, key, steps)
 
 
 @functools.partial(jax.jit, static_argnames="steps")
 def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
-    def slot(runner: Runner, _: None) -> tuple[Runner, Trajectory]:
+    def slot(runner: RolloutState, _: None) -> tuple[RolloutState, Trajectory]:
         after, action, info = runner.step(env, policy.act)
         return after, Trajectory(runner.state, jnp.asarray(action), info)
 
-    start = Runner.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
+    start = RolloutState.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
     return table_writes.outputs(slot, start, steps)

@@ -18,7 +18,7 @@ from esjax.simulate.metrics import Flows, Metrics, Parts, Totals, WideSum, or_ze
 from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Schedule
 
 
-class Runner(NamedTuple):
+class RolloutState(NamedTuple):
     """One environment under way.
 
     Arrivals have generators of their own, so all policies see the same ones under one key.
@@ -29,7 +29,7 @@ class Runner(NamedTuple):
     policy_stream: Stream  # (policy.num_words,)
 
     @classmethod
-    def start(cls, env: Env, policy_words: int, key: Array) -> "Runner":
+    def start(cls, env: Env, policy_words: int, key: Array) -> "RolloutState":
         """The system at its start, with its generators seeded."""
         reset_key, env_key, policy_key = jax.random.split(own_key(key), 3)
         # Each group is seeded apart, so that a channel or a leak leaves the arrivals as they were.
@@ -43,13 +43,13 @@ class Runner(NamedTuple):
 
     def step(
         self, env: Env, act: Callable[[Env, State, Array], Array]
-    ) -> tuple["Runner", Array, Info]:
+    ) -> tuple["RolloutState", Array, Info]:
         """One slot: the runner after it, the action asked for, and what happened."""
         policy_stream, words = self.policy_stream.next()
-        action = act(env, self.state, fusion.apart(words))
+        action = act(env, self.state, fusion.own_kernel(words))
         env_stream, words = self.env_stream.next()
-        state, info = env.advance(self.state, fusion.apart(action), fusion.apart(words))
-        return Runner(state, env_stream, policy_stream), action, info
+        state, info = env.advance(self.state, fusion.own_kernel(action), fusion.own_kernel(words))
+        return RolloutState(state, env_stream, policy_stream), action, info
 
 
 def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[Metrics, Parts]:
@@ -64,16 +64,16 @@ def rollout(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[
     nothing, unpack = WideSum.zeros_like(_packed(first)), ravel_pytree(shapes)[1]
     blocks, rests = jnp.asarray(schedule.blocks), jnp.asarray(schedule.rest)
 
-    def slot(carry: tuple[Runner, Totals], given: tuple[Env, Policy], _: Array) -> Any:
+    def slot(carry: tuple[RolloutState, Totals], given: tuple[Env, Policy], _: Array) -> Any:
         (runner, totals), (env, policy) = carry, given
         after, _, info = runner.step(env, policy.act)
         return after, totals.add(env, runner.state, info)
 
-    def stretch(number: Array, carry: tuple[Runner, WideSum, Array]) -> Any:
+    def stretch(number: Array, carry: tuple[RolloutState, WideSum, Array]) -> Any:
         runners, sums, parts = carry
         place = jnp.where(number < LEFT_OUT, number, LEFT_OUT + (number - LEFT_OUT) % PARTS)
 
-        def block(i: Array, carry: tuple[Runner, WideSum]) -> tuple[Runner, WideSum]:
+        def block(i: Array, carry: tuple[RolloutState, WideSum]) -> tuple[RolloutState, WideSum]:
             runners, sums = carry
             slots = jnp.where(i < blocks[place], BLOCK, rests[place])
             after, totals = loops.in_lanes(
@@ -130,12 +130,14 @@ def mean_costs(
     runners = runners._replace(state=State(queues, energy, runners.state.memory))
     policies = jax.vmap(lambda policy: policy.prepared(), out_axes=-1)(policies)
 
-    def slot(carry: tuple[Runner, Array, Array], given: tuple[Env, Any, Policy], t: Array) -> Any:
+    def slot(
+        carry: tuple[RolloutState, Array, Array], given: tuple[Env, Any, Policy], t: Array
+    ) -> Any:
         (runner, cost, lost), (env, fields, policy) = carry, given
         policy = dataclasses.replace(policy, **fields) if fields else policy
         runner, _, info = runner.step(env, policy.act)
         # Kahan's sum, since a plain one in float32 stalls in a long run.
-        term = fusion.once(jnp.where(t >= warmup, info.cost, 0) + lost)
+        term = fusion.materialize(jnp.where(t >= warmup, info.cost, 0) + lost)
         return runner, cost + term, term - (cost + term - cost)
 
     zeros = jnp.zeros(lanes, jnp.float32)
@@ -144,15 +146,15 @@ def mean_costs(
         (runners, zeros, zeros),
         (env, fields, policies),
         warmup + counted,
-        axes=((Runner(State(-1, -1, own), own, own), -1, -1), (None, None, -1)),  # type: ignore[arg-type]
+        axes=((RolloutState(State(-1, -1, own), own, own), -1, -1), (None, None, -1)),  # type: ignore[arg-type]
         fusable=policies.fusable,
     )
     return costs / counted
 
 
-def start(env: Env, policy_words: int, keys: Array) -> Runner:
+def start(env: Env, policy_words: int, keys: Array) -> RolloutState:
     """A runner for one key, or one in a lane for each key."""
-    begin = functools.partial(Runner.start, env, policy_words)
+    begin = functools.partial(RolloutState.start, env, policy_words)
     return jax.vmap(begin, out_axes=-1)(keys) if keys.ndim else begin(keys)
 
 

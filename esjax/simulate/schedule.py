@@ -37,4 +37,4 @@ class Schedule(NamedTuple):
 
 def default_warmup(env: Env) -> int:
     """The usual warm-up, or whole passes of a trace, whose seasons a battery remembers."""
-    return -(-WARMUP // env.record) * env.record if env.record else WARMUP
+    return -(-WARMUP // env.trace_length) * env.trace_length if env.trace_length else WARMUP

@@ -37,7 +37,7 @@ def write(folder: Folder, finder: Search, design: Design) -> None:
     folder.write(HEADER, header_of(policy, "esjax_policy", env, exporting.units(scale)).text)
     source = {
         "system": _seen_from(folder.path, system, files.folder),
-        "run": {"seeds": 4, "eval_steps": env.record},
+        "run": {"seeds": 4, "eval_steps": env.trace_length},
         "policy": [{"kind": "saved", "name": "design", "file": POLICY}],
     }
     folder.write(SCENARIO, _PREFACE + tomli_w.dumps(source))

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import table_writes
-from esjax.learn.decomposed.node_values import Counts
+from esjax.learn.decomposed.node_values import NodeCounts
 from esjax.model.environment import Env
 from esjax.policies.priced import node_modes
-from esjax.simulate.rollout import Runner
+from esjax.simulate.rollout import RolloutState
 
 _NODE_SLOTS, _MOST_SLOTS = 2**23, 2**18  # that are counted
 _RAREST = 1e-9
@@ -21,13 +21,13 @@ _RAREST = 1e-9
 class Demand(NamedTuple):
     """The arrivals of a system whose laws are known."""
 
-    counts: Counts
+    counts: NodeCounts
     rates: np.ndarray  # (nodes,) bits in a slot
     costs: np.ndarray  # (nodes,) the least mean energy for a bit that gets through, at best
 
     @classmethod
     def of(cls, env: Env, key: Array) -> "Demand":
-        """Counts a long run of the system."""
+        """NodeCounts a long run of the system."""
         counts, means = _count(env, key, min(_NODE_SLOTS // env.num_nodes, _MOST_SLOTS))
         link, success = env.link, np.ones(counts.tries.shape, np.float32)
         if env.channels is not None:
@@ -58,12 +58,12 @@ def _means(process: Any) -> list[float]:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _count(env: Env, key: Array, slots: int) -> tuple[Counts, Array]:
-    def slot(runner: Runner, _: Any) -> Any:
+def _count(env: Env, key: Array, slots: int) -> tuple[NodeCounts, Array]:
+    def slot(runner: RolloutState, _: Any) -> Any:
         after, _, info = runner.step(env, lambda _, state, words: jnp.zeros_like(state.queues))
         return after, (node_modes(env, runner.state), env.channel(runner.state), info)
 
-    modes, channels, info = table_writes.outputs(slot, Runner.start(env, 0, key), slots + 1)
+    modes, channels, info = table_writes.outputs(slot, RolloutState.start(env, 0, key), slots + 1)
     info = jax.tree.map(lambda x: x[:-1], info)
-    counts = Counts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
+    counts = NodeCounts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
     return counts, info.arrived.astype(jnp.float32).mean(0)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from esjax.sizing.calendar import Calendar
 from esjax.sizing.demand import Demand
-from esjax.sizing.specification import Brief
+from esjax.sizing.specification import SizingProblem
 
 _LANES = 32
 
@@ -22,7 +22,7 @@ _LANES = 32
 class Balance:
     """That of one brief."""
 
-    def __init__(self, brief: Brief, demand: Demand) -> None:
+    def __init__(self, brief: SizingProblem, demand: Demand) -> None:
         env, limits = brief.env, brief.limits
         self.sunlight, self.batteries = brief.sunlight, brief.batteries
         calendar = Calendar.of(len(self.sunlight), brief.slot)

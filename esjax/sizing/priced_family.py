@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from esjax.learn.decomposed import node_values
-from esjax.learn.decomposed.node_values import Counts, Plans
+from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.model.environment import Env
 from esjax.policies import priced
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
 from esjax.sizing.demand import Demand
-from esjax.sizing.specification import Brief
+from esjax.sizing.specification import SizingProblem
 
 
 class Shape(NamedTuple):
@@ -30,14 +30,14 @@ class Shape(NamedTuple):
 class Pricing(NamedTuple):
     """What all candidates with the same weights share."""
 
-    plans: Plans
+    plans: NodeValues
     success: Array
     top: Array  # () the logarithm of the price at which the last node stops sending
     rhythm: Array  # (contexts,) the energy that a steady load has stored by each time of day
 
     @classmethod
-    def of(cls, brief: Brief, demand: Demand, weights: Any) -> "Pricing":
-        """Plans for these backlog and drop weights."""
+    def of(cls, brief: SizingProblem, demand: Demand, weights: Any) -> "Pricing":
+        """NodeValues for these backlog and drop weights."""
         backlog, drop = np.asarray(weights, np.float32)
         env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
         load = demand.energy.sum() + float(env.battery.idle_energy)
@@ -56,7 +56,15 @@ class Pricing(NamedTuple):
         """The policy with these tariffs, (contexts, 6)."""
         values, grid, modes = self.plans.values, self.plans.grid, priced.mode_counts(env)
         return PricedPolicy(
-            System.of(env), values, self.success, grid, tariffs, capacity, max_weight, modes, True
+            SystemSizes.of(env),
+            values,
+            self.success,
+            grid,
+            tariffs,
+            capacity,
+            max_weight,
+            modes,
+            True,
         )
 
     def whole_policy(
@@ -71,12 +79,12 @@ class Pricing(NamedTuple):
 
 
 @jax.jit
-def _plan(env: Env, counts: Counts) -> tuple[Plans, Array, Array]:
+def _plan(env: Env, counts: NodeCounts) -> tuple[NodeValues, Array, Array]:
     top = jnp.log(node_values.price_scales(env, counts).max())
-    return node_values.solve(env, counts, Plans.zeros(env)), counts.success, top
+    return node_values.solve(env, counts, NodeValues.zeros(env)), counts.success, top
 
 
-def _rhythm(brief: Brief) -> np.ndarray:
+def _rhythm(brief: SizingProblem) -> np.ndarray:
     period, contexts = brief.env.processes[-1].cycle(), priced.harvest_contexts(brief.env)
     stored = np.cumsum(brief.sunlight.reshape(-1, period).mean(0) / brief.sunlight.mean() - 1)
     return (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]

@@ -11,7 +11,7 @@ from esjax.scenario.units.quantities import show, tidy
 from esjax.sizing import simulation
 from esjax.sizing.calendar import DAY, Calendar
 from esjax.sizing.search import Design, Point
-from esjax.sizing.specification import Brief
+from esjax.sizing.specification import SizingProblem
 from esjax.sizing.targets import Measure, measures
 
 _SIGNS = {"percent": "%", "hours": " h"}
@@ -20,14 +20,14 @@ _SIGNS = {"percent": "%", "hours": " h"}
 class Findings(NamedTuple):
     """The outcome of a search."""
 
-    brief: Brief
+    brief: SizingProblem
     tried: list[Point]
     points: list[Point]  # those that pass, with no more battery than a smaller panel needs
     chosen: Design | None
     blind: Design | None = None  # the chosen one, under a policy tuned on half of the weeks
 
     @classmethod
-    def of(cls, brief: Brief, tried: list[Point]) -> "Findings":
+    def of(cls, brief: SizingProblem, tried: list[Point]) -> "Findings":
         """Chooses the cheapest design or, with no prices, the least panel times battery."""
         points: list[Point] = []
         for point in tried:
@@ -41,13 +41,13 @@ class Findings(NamedTuple):
         return cls(brief, tried, points, min((x.design for x in points), key=worth, default=None))
 
 
-def price(brief: Brief, design: Design) -> float:
+def price(brief: SizingProblem, design: Design) -> float:
     """That of the panel and the battery, or NaN."""
     watt, joule = brief.prices or (math.nan, math.nan)
     return watt * design.panel + joule * design.battery * brief.unit
 
 
-def columns(brief: Brief) -> list[str]:
+def columns(brief: SizingProblem) -> list[str]:
     """Those of `frontier`."""
     listed = measures(brief.env.num_nodes)
     whole = (x.column + end for x in listed[:3] for end in ("", "_ci95"))
@@ -115,7 +115,7 @@ def _joules(number: float) -> str:
     return "none" if math.isnan(number) else show(float(f"{tidy(number):.4g}"), "J")
 
 
-def _amount(brief: Brief, measure: Measure, value: float) -> str:
+def _amount(brief: SizingProblem, measure: Measure, value: float) -> str:
     return f"{measure.shown(value, brief.slot):.3g}{_SIGNS[measure.unit]}"
 
 
@@ -147,12 +147,12 @@ def _doubts(findings: Findings) -> Iterator[str]:
     brief, design, blind = findings.brief, findings.chosen, findings.blind
     assert design is not None
     days, years = (
-        brief.env.record * brief.slot / DAY,
-        Calendar.of(brief.env.record, brief.slot).years,
+        brief.env.trace_length * brief.slot / DAY,
+        Calendar.of(brief.env.trace_length, brief.slot).years,
     )
     yield (
-        f"Each design was confirmed on {simulation.SIZE} fresh runs of the whole trace, with its 95% "
-        "intervals inside the targets"
+        f"Each design was confirmed on {simulation.SIZE} fresh runs of the whole trace, with "
+        "its 95% intervals inside the targets"
         + (f"; each figure is its worst of {len(years)} years." if len(years) > 1 else ".")
     )
     if blind is not None:

@@ -18,7 +18,7 @@ from esjax.sizing.demand import Demand
 from esjax.sizing.energy_bound import Balance
 from esjax.sizing.priced_family import Pricing
 from esjax.sizing.simulation import Designs, Fleet
-from esjax.sizing.specification import Brief
+from esjax.sizing.specification import SizingProblem
 from esjax.sizing.targets import ratios
 from esjax.sizing.tuning import Tuned
 from esjax.traces import split
@@ -62,12 +62,12 @@ class Point(NamedTuple):
 class Search:
     """The steps of the search for one brief. Each depends on its arguments and the seed alone."""
 
-    def __init__(self, brief: Brief, report: Callable[[], None]) -> None:
+    def __init__(self, brief: SizingProblem, report: Callable[[], None]) -> None:
         self.brief, self.report = brief, report
         self.key = as_key(np.array([1, brief.scenario.run.seed], np.uint32))
         self.demand = Demand.of(brief.env, self.key)
         self.balance = Balance(brief, self.demand)
-        self.calendar = Calendar.of(brief.env.record, brief.slot)
+        self.calendar = Calendar.of(brief.env.trace_length, brief.slot)
 
     def panels(self) -> list[float]:
         """Those worth trying, closest where the frontier is steepest. The largest always is."""

@@ -19,7 +19,7 @@ from esjax.model.environment import Env
 from esjax.policies.priced import harvest_context
 from esjax.simulate import rollout
 from esjax.simulate.metrics import Totals
-from esjax.simulate.rollout import Runner
+from esjax.simulate.rollout import RolloutState
 from esjax.simulate.schedule import BLOCK
 from esjax.sizing.calendar import Calendar
 from esjax.sizing.priced_family import Pricing, Shape
@@ -111,17 +111,19 @@ class Fleet:
 
 
 @jax.jit
-def _start(env: Env, key: Array, runs: Array) -> Runner:
+def _start(env: Env, key: Array, runs: Array) -> RolloutState:
     return jax.vmap(lambda group: rollout.start(env, 0, fold_each(key, group)))(runs)
 
 
 @devices.program
-def _advance(runners: Runner, own: Any, shared: Any, slots: Array) -> tuple[Runner, Stretch]:
+def _advance(
+    runners: RolloutState, own: Any, shared: Any, slots: Array
+) -> tuple[RolloutState, Stretch]:
     size = SIZE * 256 * (8 + shared[0].num_words)
     return devices.batch_map(_group, (runners, own), (shared, slots), item_bytes=size)
 
 
-def _group(item: tuple[Runner, Any], common: Any) -> tuple[Runner, Stretch]:
+def _group(item: tuple[RolloutState, Any], common: Any) -> tuple[RolloutState, Stretch]:
     (runners, own), (shared, slots) = item, common
     charge = runners.state.energy
     zeros = jax.vmap(lambda _: Totals.zeros(shared[0]), out_axes=-1)(charge)

@@ -29,7 +29,7 @@ _PROBE = 1e-12  # watts, of a panel whose harvest fits in any unit of energy
 _MOST_PANELS = 100
 
 
-class Brief(NamedTuple):
+class SizingProblem(NamedTuple):
     """A checked sizing problem. Energies are in the system's units, and times in slots."""
 
     scenario: Scenario  # of the system with its largest battery
@@ -72,7 +72,7 @@ class Brief(NamedTuple):
         return dataclasses.replace(_harvest(self.env), amounts=amounts)
 
 
-def check(source: dict[str, Any], folder: Path) -> Brief:
+def check(source: dict[str, Any], folder: Path) -> SizingProblem:
     """Builds what the scenario names. Trace files are found from `folder`."""
     kinds.check_keys("", source, schema.TABLES)
     for key in ("system", "size"):
@@ -106,7 +106,7 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
     sunlight = np.asarray(_harvest(env).amounts, np.float64)[:, 0] / _PROBE
     if not sunlight.any():
         raise InputError("system.energy.file: has no sunlight at all; see `esjax trace`")
-    if env.record > len(sunlight):
+    if env.trace_length > len(sunlight):
         raise InputError(
             "system.data: has a longer trace than the sunlight's; cut it to that length"
         )
@@ -115,7 +115,7 @@ def check(source: dict[str, Any], folder: Path) -> Brief:
         notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
     limits = _limits(size, env.num_nodes, slot)
     count *= len(panels) == 2 and len(_listed(size["panel"])) == 2
-    return Brief(checked, system, sunlight, panels, count, batteries, limits, prices, notes)
+    return SizingProblem(checked, system, sunlight, panels, count, batteries, limits, prices, notes)
 
 
 def _harvest(env: Env) -> Replay:

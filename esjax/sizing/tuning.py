@@ -19,7 +19,7 @@ from esjax.sizing.calendar import Calendar
 from esjax.sizing.demand import Demand
 from esjax.sizing.priced_family import Pricing, Shape
 from esjax.sizing.simulation import Designs, Fleet
-from esjax.sizing.specification import Brief
+from esjax.sizing.specification import SizingProblem
 
 # In deviations of one run. It is twice what a confirmation asks for, so that few fail by chance.
 _MARGIN = 4 / simulation.SIZE**0.5
@@ -43,17 +43,17 @@ class Tuned(NamedTuple):
     capacity: float
 
     @classmethod
-    def first(cls, brief: Brief, capacity: float) -> "Tuned":
+    def first(cls, brief: SizingProblem, capacity: float) -> "Tuned":
         """Where a search from nothing begins."""
         return cls(np.zeros(len(brief.limits)), np.array(_START), capacity)
 
-    def worths(self, brief: Brief, demand: Demand) -> np.ndarray:
+    def worths(self, brief: SizingProblem, demand: Demand) -> np.ndarray:
         """What a unit of each measure costs. At first, the energy at stake over its limit."""
         idle, whole = float(brief.env.battery.idle_energy), demand.energy.sum()
         stakes = np.hstack([whole, whole, idle + whole / 10, demand.energy, demand.energy])
         return stakes * np.exp(self.multipliers) / np.maximum(brief.limits, _TIGHTEST)
 
-    def weights(self, brief: Brief, demand: Demand) -> np.ndarray:
+    def weights(self, brief: SizingProblem, demand: Demand) -> np.ndarray:
         """(2, nodes) each node's backlog weight and drop weight."""
         worths, rates = self.worths(brief, demand), demand.rates
         drop, backlog = worths[:2, None] / rates.sum() + worths[3:].reshape(2, -1) / rates
@@ -68,7 +68,7 @@ class Tuned(NamedTuple):
 
 
 def tune(
-    brief: Brief,
+    brief: SizingProblem,
     demand: Demand,
     harvest: Process,
     tuned: Tuned,
@@ -78,7 +78,7 @@ def tune(
     report: Callable[[], None],
 ) -> Tuned:
     """Goes on from `tuned`, with first steps that are `boldness` of those from nothing."""
-    calendar = Calendar.of(brief.env.record, brief.slot)
+    calendar = Calendar.of(brief.env.trace_length, brief.slot)
     rng, spread = (
         np.random.default_rng(np.asarray(jax.random.key_data(key))),
         boldness * np.diag(_SPREAD),

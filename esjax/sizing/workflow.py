@@ -13,7 +13,7 @@ from esjax.runs.store import Folder
 from esjax.sizing import deliverables, plots, report, search
 from esjax.sizing.report import Findings
 from esjax.sizing.search import Design, Point, Search
-from esjax.sizing.specification import Brief
+from esjax.sizing.specification import SizingProblem
 from esjax.sizing.tuning import Tuned
 
 _OWNED = ("frontier.csv", "nodes.csv", "frontier.png", "year.png", *deliverables.NAMES)
@@ -34,7 +34,7 @@ class _Work:
         self.done = min(self.done + 1, self.end)
 
 
-def run(brief: Brief, out: Path, progress: Progress, overwrite: bool = False) -> Findings:
+def run(brief: SizingProblem, out: Path, progress: Progress, overwrite: bool = False) -> Findings:
     """Finds what is not yet in `out`, and writes the tables, the plots and the firmware."""
     folder = Folder(out, brief.scenario, progress.note, _OWNED)
     with folder.claimed(overwrite):

@@ -21,7 +21,7 @@ import esjax
 from esjax.exact import factored_mdp
 from esjax.exact.sweeps import Sweep
 from esjax.model.actions import splits
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
 
 CASES: dict[str, Callable[[], Iterator[Job]]] = {}
@@ -72,7 +72,7 @@ def mean_cost(costs: Any) -> dict[str, float]:
 
 def table_cost(actions: Any) -> dict[str, float]:
     """The mean cost of these tables."""
-    policies = TablePolicy(System.of(system()), jnp.reshape(actions, (-1, 1, 15, 15, 15, 2)))
+    policies = TablePolicy(SystemSizes.of(system()), jnp.reshape(actions, (-1, 1, 15, 15, 15, 2)))
     return mean_cost(esjax.evaluate(system(), policies, key(), num_envs=64).cost.mean(1))
 
 

@@ -44,9 +44,9 @@ def of_training(env: esjax.Env, learner: Any, seeds: int) -> Count:
     bounds = np.int32([0, 1, 1])
     program = offline_gpu.compiled(trainer._advance, runs, carried, bounds, donate_argnums=1)
     (updates,) = (x for x in offline_gpu.loops(program).each() if x.rounds is None)
-    slots = learner.slots_per_update // learner._lanes
+    slots = learner.slots_per_update // learner.capabilities.parallel_envs
     temporaries = program.memory_analysis().temp_size_in_bytes
-    return Count(seeds * learner._lanes, *updates.totals() / slots, temporaries)
+    return Count(seeds * learner.capabilities.parallel_envs, *updates.totals() / slots, temporaries)
 
 
 def of_scoring(env: esjax.Env, policy: Any) -> Count:

@@ -55,7 +55,7 @@ def test_a_containers_limit_counts(groups, files, tmp_path, monkeypatch):
 
 
 def test_a_stretch_writes_over_the_state_before_it():
-    first, plan = np.zeros(3, np.int32), trainer.Plan(2000, 0)
+    first, plan = np.zeros(3, np.int32), trainer.TrainingPlan(2000, 0)
     runs = trainer.Trainer(poisson(), esjax.QLearning(), KEY, first, first, plan)
     start = runs.start()
     runs.run(start, lambda _: None)

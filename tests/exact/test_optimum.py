@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import esjax
 from esjax.exact import optimum, sweeps
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.table import CombinedPolicy, TablePolicy
 from tests import reference
 from tests.systems import KEY, assert_mean, built, markov, poisson, reference_rows, scenario_system
@@ -143,7 +143,10 @@ def test_simulation_gives_the_exact_costs():
     assert_mean(esjax.evaluate(env, best.policy, KEY).cost, best.cost)
     patchy = np.where(rng.random((5, 5, 9, 1)) < 0.5, -1, rng.integers(5, size=(1, 5, 5, 9, 2)))
     totals = np.minimum(rng.integers(-1, 9, size=(1, 9, 9)), np.arange(9))
-    for policy in (TablePolicy(System.of(env), patchy), CombinedPolicy(System.of(env), totals)):
+    for policy in (
+        TablePolicy(SystemSizes.of(env), patchy),
+        CombinedPolicy(SystemSizes.of(env), totals),
+    ):
         assert_mean(esjax.evaluate(env, policy, KEY).cost, esjax.exact_cost(env, policy))
 
 

@@ -9,7 +9,7 @@ import pytest
 import esjax
 from esjax.firmware import trial
 from esjax.policies import amounts
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from tests.systems import KEY, SAMPLES, markov, poisson, uneven
 
 pytestmark = pytest.mark.skipif(not trial.compiler(), reason="there is no C compiler")
@@ -27,7 +27,7 @@ def assert_faithful(policy, env, steps=3000):
 def searched(env):
     modes = amounts.mode_counts(env)
     weights = 2 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
-    return amounts.AmountPolicy(System.of(env), weights, modes)
+    return amounts.AmountPolicy(SystemSizes.of(env), weights, modes)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import esjax
 from esjax.model.actions import splits
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
 from tests import reference
 from tests.systems import KEY, assert_law, markov, poisson
@@ -61,7 +61,7 @@ def test_an_aggregated_policy_acts_as_in_python_in_every_state(tmp_path):
     env, limits, rng = poisson(), np.array([0, 5, 10]), np.random.default_rng(0)
     options = [splits([limits] * 2, budget) for budget in limits]
     table = np.stack([x[rng.integers(len(x), size=(1, 3, 3))] for x in options], -2)
-    policy = AggregatedPolicy(System.of(env), jnp.array([0, 1, 4]), limits, table, spare=8)
+    policy = AggregatedPolicy(SystemSizes.of(env), jnp.array([0, 1, 4]), limits, table, spare=8)
     states = np.argwhere(np.ones((1, 15, 15, 15)))
     _, found, words = run_in_c(policy, states, tmp_path)
 
@@ -72,7 +72,7 @@ def test_an_aggregated_policy_acts_as_in_python_in_every_state(tmp_path):
 
 
 def test_greedy_acts_in_a_state_never_seen(tmp_path):
-    policy = TablePolicy(System.of(poisson()), np.full((1, 15, 15, 15, 2), -1))
+    policy = TablePolicy(SystemSizes.of(poisson()), np.full((1, 15, 15, 15, 2), -1))
     _, found, _ = run_in_c(policy, [[0, 1, 2, 14]] * 5000, tmp_path)
     assert not found[:, 2].any()
     assert_law(found[:, :2], reference.capped_split(9, [1, 2], [9, 9]))

@@ -21,7 +21,9 @@ def test_a_round_worked_out_on_paper(states):
     rule = update_rule.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
     q, least = jnp.zeros(2 * states).at[1].set(9), jnp.zeros(states)
     tries = jnp.zeros(len(q), jnp.int32).at[3].set(2**30)
-    tables = many_envs.Tables(q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0))
+    tables = many_envs.ManyEnvTables(
+        q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0)
+    )
     # Entry 0 is met 100 times, which at 0.1 each would overshoot tenfold. Entry 3 is met twice.
     costs = jnp.array([10.0, 16.0] * 50 + [-3.0, -5.0])
     samples = many_envs.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import esjax
 from esjax.policies import aggregation, amounts, boltzmann, multinomial, softmax
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.boltzmann import BoltzmannPolicy
 from tests import reference
 from tests.systems import KEY, ROOT, assert_law, poisson
@@ -79,7 +79,7 @@ def test_boltzmann_draws_by_its_documented_scores(nodes):
     )
     options = [a for a in itertools.product(range(3), repeat=nodes) if sum(a) <= 2]
     law = special.softmax([terms[range(nodes), a].sum() for a in options])
-    policy = BoltzmannPolicy(System.of(env), jnp.asarray(weights), jnp.zeros(4), (0, 1, 2, 3))
+    policy = BoltzmannPolicy(SystemSizes.of(env), jnp.asarray(weights), jnp.zeros(4), (0, 1, 2, 3))
     assert_law(actions(env, policy, queues, 2), dict(zip(options, law)))
 
 
@@ -98,7 +98,7 @@ def test_amounts_are_drawn_by_the_scores_of_their_purchases():
     # With the base weights taken away and a constant of 0.5, purchases of 2, 5 and 13 units score
     # 0.5 * sqrt(units / 2). Node 1 has one bit, and nothing to buy it with once node 0 takes 20.
     shared = -amounts._BASE + 0.5 * (np.arange(10) == 0)
-    policy = amounts.AmountPolicy(System.of(env), jnp.pad(shared, (0, 20)), (1, 1, 1))
+    policy = amounts.AmountPolicy(SystemSizes.of(env), jnp.pad(shared, (0, 20)), (1, 1, 1))
     first = special.softmax(np.cumsum(0.5 * np.sqrt([0, 1, 2.5, 6.5])))
     buys = special.expit(0.5)
     law = {(x, y): p * (buys if y else 1 - buys) for x, p in zip((0, 2, 7), first) for y in (0, 2)}
@@ -117,7 +117,9 @@ def test_amounts_are_drawn_by_the_scores_of_their_purchases():
 def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
     modes = amounts.mode_counts(env)
     weights = 30 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
-    run = esjax.record(env, amounts.AmountPolicy(System.of(env), weights, modes), KEY, steps=500)
+    run = esjax.record(
+        env, amounts.AmountPolicy(SystemSizes.of(env), weights, modes), KEY, steps=500
+    )
     assert run.info.feasible.all()
     assert np.isin(run.action, env.link.levels).all()
     assert np.all((run.action == 0) | (env.link.mean_bits[0][run.action - 1] < run.state.queues))
@@ -126,7 +128,11 @@ def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
 def test_boltzmann_takes_a_users_features():
     env = poisson([1], energy_buffer=3)
     policy = BoltzmannPolicy(
-        System.of(env), jnp.array([0.5]), jnp.zeros(4), (0, 1, 2, 3), lambda _, s, a: s.queues * a
+        SystemSizes.of(env),
+        jnp.array([0.5]),
+        jnp.zeros(4),
+        (0, 1, 2, 3),
+        lambda _, s, a: s.queues * a,
     )
     assert_law(actions(env, policy, [2], 2), dict(enumerate(special.softmax([0, 1, 2]))))
 

@@ -10,7 +10,7 @@ import esjax
 from esjax.adapters.task import Task
 from esjax.arrays import devices
 from esjax.compat.separable_policy import SeparablePolicy
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from tests.systems import KEY, markov, poisson, scenario_system
 
 SYSTEMS = {"markov": markov}
@@ -65,7 +65,7 @@ def test_scoring(env, policy):
 
 def test_a_split_among_too_many_nodes_to_solve_exactly():
     env = poisson([1.0] * 20, 40, 4, 40)
-    released = SeparablePolicy(System.of(env), jnp.ones((20, 5)), *jnp.ones(3))
+    released = SeparablePolicy(SystemSizes.of(env), jnp.ones((20, 5)), *jnp.ones(3))
     for policy in esjax.MaxWeight(), released:
         assert jax.eval_shape(policy.__call__, env, env.reset(KEY), KEY).dtype == jnp.int32
 

@@ -12,7 +12,7 @@ from esjax.arrays import devices, memory
 from esjax.exact import bellman, factored_mdp, sweeps
 from esjax.learn import trainer
 from esjax.model import dynamics
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
 from esjax.simulate.evaluation import score
 from esjax.simulate.schedule import Schedule
@@ -97,7 +97,7 @@ def scoring_of(policy):
 
 
 FOUR = poisson([2, 1, 1, 1], 25, 30, 30)
-TABLE = TablePolicy(System.of(poisson()), np.zeros((1, 15, 15, 15, 2), np.int8))
+TABLE = TablePolicy(SystemSizes.of(poisson()), np.zeros((1, 15, 15, 15, 2), np.int8))
 
 
 @pytest.mark.parametrize(

@@ -190,4 +190,4 @@ def test_the_example_is_a_sound_brief(tmp_path, capsys):
     pytest.importorskip("pvlib")
     assert cli.main(["example", "size"]) == 0
     found = specification.check(schema.parse(capsys.readouterr().out, "example"), tmp_path)
-    assert (found.env.num_nodes, found.env.record) == (4, 365 * 144)
+    assert (found.env.num_nodes, found.env.trace_length) == (4, 365 * 144)

@@ -20,7 +20,7 @@ _ROUGH_STRIDES, _ROUGH = 20, 1e-2  # for an estimate: the most strides, and the 
 _FINE_STRIDES, _FINE = 100, 1e-4  # for a bound: the most strides, and its relative width
 
 
-class Plan(NamedTuple):
+class NodeResponse(NamedTuple):
     """The long-run means of a node's policy at some prices."""
 
     cost: float  # payments included
@@ -37,7 +37,7 @@ class Buyer:
         self._values = np.zeros(self._possible.shape)
         self._visits = self._possible * self._shares / np.maximum(self._possible.sum(0), 1)
 
-    def answer(self, prices: np.ndarray) -> Plan:
+    def answer(self, prices: np.ndarray) -> NodeResponse:
         """An estimate of the best plan at these prices."""
         energy = self.node.energy[..., None]
         paid = energy * prices
@@ -56,7 +56,7 @@ class Buyer:
             if np.abs(self._visits - before).sum() < _ROUGH:
                 break
         cost = (self._visits * (offers.min(0) - self._values)).sum()
-        return Plan(float(cost), (chosen * self._visits * energy).sum((0, 1)))
+        return NodeResponse(float(cost), (chosen * self._visits * energy).sum((0, 1)))
 
     def least_cost(self, prices: np.ndarray) -> float:
         """A number that the node's cost at these prices is not below."""

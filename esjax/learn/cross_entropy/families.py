@@ -15,7 +15,7 @@ from esjax.model.environment import Env, State
 from esjax.policies import aggregation, amounts, boltzmann
 from esjax.policies.aggregation import Partitions
 from esjax.policies.amounts import AmountPolicy
-from esjax.policies.base import Policy, System, VectorPolicy
+from esjax.policies.base import Policy, SystemSizes, VectorPolicy
 from esjax.policies.boltzmann import BoltzmannPolicy, Features
 
 
@@ -50,7 +50,7 @@ class Amounts(Family):
         return amounts.num_weights(env.num_nodes, amounts.mode_counts(env))
 
     def policy(self, env: Env, vector: Array) -> Policy:
-        return AmountPolicy(System.of(env), vector, amounts.mode_counts(env))
+        return AmountPolicy(SystemSizes.of(env), vector, amounts.mode_counts(env))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +90,9 @@ class Aggregate(Family):
 
     def policy(self, env: Env, vector: Array) -> Policy:
         weights, basis = vector[: -self.basis], vector[-self.basis :]
-        return BoltzmannPolicy(System.of(env), weights, basis, self._limits(env), self.features)
+        return BoltzmannPolicy(
+            SystemSizes.of(env), weights, basis, self._limits(env), self.features
+        )
 
     def check(self, env: Env) -> None:
         if self.features is not None:

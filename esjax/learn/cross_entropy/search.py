@@ -16,7 +16,7 @@ from esjax.arrays.pytree import static
 from esjax.arrays.stacking import Extent
 from esjax.learn import evolution
 from esjax.learn.cross_entropy.families import Aggregate, Amounts, Family, Own
-from esjax.learn.learner import Learner, next_keys, raw_key
+from esjax.learn.learner import Capabilities, Learner, next_keys, raw_key
 from esjax.model.environment import Env
 from esjax.policies import aggregation
 from esjax.policies.aggregation import Partitions
@@ -142,7 +142,7 @@ class CrossEntropy(Learner):
             checks.count("population", x, low=2, high=1e6) for x in given.ravel().tolist() or [[]]
         ]
         checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
-        self._numbers(
+        self.check_numbers(
             population=1e6,
             elite_fraction=1.0,
             smoothing=1.0,
@@ -179,20 +179,22 @@ class CrossEntropy(Learner):
         size = size if isinstance(size, int) else np.asarray(size, np.int64)
         return size * (self.warmup + self.horizon)
 
-    def shards_itself(self) -> bool:
-        return True
-
     @property
-    def _code(self) -> Any:
-        return self._family.code
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            parallel_envs=self._lanes,
+            uses_all_devices=True,
+            work_bytes=self._work_bytes,
+            user_code=self._family.code,
+            episode_slots=self.warmup + self.horizon,
+            random_start=self._scatters,
+            partial_update=(self._scratch, self._round),
+        )
 
     @property
     def _scatters(self) -> bool:
         # Short runs from mode 0 would never meet the other modes of a slow chain.
         return not isinstance(self._family, Aggregate)
-
-    def _reach(self) -> tuple[int, bool]:
-        return self.warmup + self.horizon, self._scatters
 
     @property
     def _lanes(self) -> int:

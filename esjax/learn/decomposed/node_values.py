@@ -25,7 +25,7 @@ _SWEEPS, _WORK = (300, 20_000), 2e10  # a solve's limit is this many operations,
 _TOLERANCE = 2e-5
 
 
-class Counts(NamedTuple):
+class NodeCounts(NamedTuple):
     """What each node has seen."""
 
     arrivals: Array  # (nodes, modes, next modes, data_buffer + 1)
@@ -34,12 +34,14 @@ class Counts(NamedTuple):
     hits: Array  # (nodes, states) those that got through
 
     @classmethod
-    def zeros(cls, env: Env) -> "Counts":
+    def zeros(cls, env: Env) -> "NodeCounts":
         nodes, modes, states, queues, _ = table_shape(env)
         shapes = (modes, modes, queues), (states, states), (states,), (states,)
         return cls(*(jnp.zeros((nodes, *shape), jnp.float32) for shape in shapes))
 
-    def add(self, env: Env, modes: Array, channels: Array, queues: Array, info: Info) -> "Counts":
+    def add(
+        self, env: Env, modes: Array, channels: Array, queues: Array, info: Info
+    ) -> "NodeCounts":
         """Counts a run of slots. The modes and the channels' states go on to the slot after it."""
         node, link = np.arange(env.num_nodes, dtype=np.int32)[None], env.link
 
@@ -79,7 +81,7 @@ class Counts(NamedTuple):
         return Channels(table, self.success, env.channels.sizes)
 
 
-class Plans(NamedTuple):
+class NodeValues(NamedTuple):
     """The nodes' values at each price. See `PricedPolicy`."""
 
     before: Array  # (nodes, modes, states, data_buffer + 1, prices) at the start of a slot
@@ -87,13 +89,13 @@ class Plans(NamedTuple):
     grid: Array  # (2,)
 
     @classmethod
-    def zeros(cls, env: Env) -> "Plans":
+    def zeros(cls, env: Env) -> "NodeValues":
         values = jnp.zeros(table_shape(env), jnp.float32)
         return cls(values, values + 0, jnp.ones(2, jnp.float32))
 
 
 def table_shape(env: Env) -> tuple[int, int, int, int, int]:
-    """The shape of `Plans.values`."""
+    """The shape of `NodeValues.values`."""
     modes, states = max(mode_counts(env)), int(env.link.states.max())
     return env.num_nodes, modes, states, env.data_buffer + 1, _PRICES
 
@@ -105,7 +107,7 @@ def work_bytes(env: Env) -> int:
     return 32 * nodes * modes * queues * (modes * queues + options)
 
 
-def price_scales(env: Env, counts: Counts) -> Array:
+def price_scales(env: Env, counts: NodeCounts) -> Array:
     """For each node, about the price at which it gives up sending."""
     link, seen = env.link, counts.arrivals.sum((1, 2))
     rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
@@ -119,7 +121,7 @@ def price_scales(env: Env, counts: Counts) -> Array:
     return jnp.maximum(scales, 1e-4 * scales.max())
 
 
-def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
+def solve(env: Env, counts: NodeCounts, plans: NodeValues) -> NodeValues:
     """Value iteration for each node at each price, going on from the last plans."""
     link, (nodes, modes, states, size, _) = env.link, table_shape(env)
     scales, queues = price_scales(env, counts), np.arange(size, dtype=np.int32)
@@ -182,7 +184,7 @@ def solve(env: Env, counts: Counts, plans: Plans) -> Plans:
     own = link.levels[kinds], link.level_bits[kinds].astype(np.float32), link.buffers, weights
     given = counts.arrivals, counts.transitions, counts.success, own, plans.before
     before, values = loops.mapped(node, *given)
-    return Plans(before, values, grid)
+    return NodeValues(before, values, grid)
 
 
 def _law(counts: Array) -> Array:

@@ -13,14 +13,14 @@ from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.learn import evolution
 from esjax.learn.decomposed import node_values
-from esjax.learn.decomposed.node_values import Counts, Plans
-from esjax.learn.decomposed.replay_buffer import SHORTEST, Outlook, Record
-from esjax.learn.learner import Learner, Online, next_keys, raw_key
+from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
+from esjax.learn.decomposed.replay_buffer import SHORTEST, Outlook, ReplayBuffer
+from esjax.learn.learner import Capabilities, Learner, Online, next_keys, raw_key
 from esjax.model.environment import Env, State
 from esjax.policies import priced
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
-from esjax.simulate.rollout import Runner
+from esjax.simulate.rollout import RolloutState
 
 # Where the search starts, and how widely. `_tariffs` says what the numbers mean.
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
@@ -35,10 +35,10 @@ _NODE_SLOTS, _HORIZONS = 96_000, (2000, 24_000)
 class DecomposedState(NamedTuple):
     """What has been seen, and what has been worked out from it."""
 
-    runner: Runner
-    record: Record
-    counts: Counts
-    plans: Plans
+    runner: RolloutState
+    record: ReplayBuffer
+    counts: NodeCounts
+    plans: NodeValues
     outlook: Outlook
     mean: Array  # (features, 6) of the search
     spread: Array  # (features * 6, features * 6) a root of its covariance
@@ -48,7 +48,7 @@ class DecomposedState(NamedTuple):
 
 
 class Decomposed(Learner):
-    """Plans for each node alone, against a price on energy. Its cost is linear in the nodes.
+    """NodeValues for each node alone, against a price on energy. Its cost is linear in the nodes.
 
     An update acts for `block` slots, and counts each node's arrivals and channel. It solves each
     node's own problem on a grid of prices. It then goes on with a search for how the price
@@ -80,23 +80,23 @@ class Decomposed(Learner):
     def slots_per_update(self) -> int:
         return self.block
 
-    def _work_bytes(self, env: Env) -> int:
-        return node_values.work_bytes(env)
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(work_bytes=node_values.work_bytes)
 
     def check(self, env: Env) -> None:
-        check_fits(
-            "kind", "the nodes' matrices", self._work_bytes(env), "use coarser units of data"
-        )
+        size = node_values.work_bytes(env)
+        check_fits("kind", "the nodes' matrices", size, "use coarser units of data")
 
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
         (run_key, key), outlook = jax.random.split(key), Outlook.blank(env)
         shares = np.asarray([1, _BY_CONTEXT, _BY_CONTEXT], np.float32)[: outlook.features.shape[1]]
         return DecomposedState(
-            runner=Runner.start(env, 0, run_key),
-            record=Record.empty(env),
-            counts=Counts.zeros(env),
-            plans=Plans.zeros(env),
+            runner=RolloutState.start(env, 0, run_key),
+            record=ReplayBuffer.empty(env),
+            counts=NodeCounts.zeros(env),
+            plans=NodeValues.zeros(env),
             outlook=outlook,
             mean=jnp.zeros((len(shares), len(_START)), jnp.float32)
             .at[0]
@@ -125,7 +125,7 @@ class Decomposed(Learner):
             own = jnp.append(priced.node_modes(env, now), priced.harvest_context(env, now))
             return own, env.channel(now)
 
-        def slot(runner: Runner, given: tuple[Env, PricedPolicy], _: Array) -> Any:
+        def slot(runner: RolloutState, given: tuple[Env, PricedPolicy], _: Array) -> Any:
             env, policy = given
             after, _, info = runner.step(env, policy.act)
             flags: Any = {"feasible": None, "outage": None}  # `recorded` takes numbers alone
@@ -152,9 +152,9 @@ class Decomposed(Learner):
         if self.horizon is not None:
             return self.horizon // 8, self.horizon
         horizon = int(np.clip(_NODE_SLOTS / env.num_nodes, *_HORIZONS))
-        if env.record:  # whole passes, so that every season has its weight
-            horizon = max(round(horizon / env.record), 1) * env.record
-        return max(horizon // 8, env.record // 3), horizon
+        if env.trace_length:  # whole passes, so that every season has its weight
+            horizon = max(round(horizon / env.trace_length), 1) * env.trace_length
+        return max(horizon // 8, env.trace_length // 3), horizon
 
     def _search(self, env: Env, state: DecomposedState) -> DecomposedState:
         key, (sample_key, run_key, start_key) = next_keys(state.key, 3)
@@ -217,7 +217,7 @@ def _candidate(shared: tuple[Env, Outlook], numbers: Array) -> PricedPolicy:
     )
     later: Any = None
     return PricedPolicy(
-        System.of(env),
+        SystemSizes.of(env),
         *(later, later, later, jnp.stack(tariff, 1), later),
         max_weight=numbers[-1],
         modes=priced.mode_counts(env),

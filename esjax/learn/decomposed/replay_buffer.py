@@ -20,22 +20,22 @@ _ENTRIES = 2**19
 _STRETCHES = 8  # of a replay, spread over the record so that it meets slow modes
 
 
-class Record(NamedTuple):
+class ReplayBuffer(NamedTuple):
     """The latest slots, the newest last."""
 
     entries: Array  # (slots, nodes + 1) int32: amount + MAX_UNITS * mode, the harvest last
     length: Array  # () int32, how many are filled
 
     @classmethod
-    def empty(cls, env: Env) -> "Record":
+    def empty(cls, env: Env) -> "ReplayBuffer":
         slots = max(SHORTEST, _ENTRIES // max(env.num_nodes, 4))
         return cls(jnp.zeros((slots, env.num_nodes + 1), jnp.int32), jnp.int32(0))
 
-    def add(self, amounts: Array, modes: Array) -> "Record":
+    def add(self, amounts: Array, modes: Array) -> "ReplayBuffer":
         """The record with these slots at its end."""
         entries = jnp.minimum(amounts, MAX_UNITS - 1) + MAX_UNITS * modes
         length = jnp.minimum(self.length + len(entries), len(self.entries))
-        return Record(jnp.concatenate([self.entries[len(entries) :], entries]), length)
+        return ReplayBuffer(jnp.concatenate([self.entries[len(entries) :], entries]), length)
 
     def replay(self, env: Env, slots: int, unbroken: Array, key: Array) -> tuple[Process, ...]:
         """Processes that replay this many slots, in stretches of at least `unbroken`.
@@ -62,7 +62,7 @@ class Record(NamedTuple):
         counts = [*(p.mode_counts for p in env.processes[:-1]), (harvest_contexts(env),)]
         return tuple(
             process.unmarked()
-            if process.record
+            if process.trace_length
             else _Seen(
                 amounts[:, end - process.width : end].astype(jnp.float32),
                 jnp.int32(len(times)),
@@ -75,7 +75,7 @@ class Record(NamedTuple):
 
 
 def _is_law(env: Env) -> bool:
-    return not env.processes[-1].record
+    return not env.processes[-1].trace_length
 
 
 class _Seen(Replay):
@@ -109,7 +109,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def of(cls, env: Env, harvest: Replay) -> "Outlook":
-        times, contexts = places(harvest.record), harvest_contexts(env)
+        times, contexts = places(harvest.trace_length), harvest_contexts(env)
         seen = (times < harvest.length).astype(jnp.float32)
         mean = jnp.sum(seen * harvest.amounts[:, 0]) / seen.sum()
         surplus = seen * (harvest.amounts[:, 0] - mean)

@@ -15,21 +15,21 @@ from esjax.arrays import checks, random_words
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.exact import factored_mdp
-from esjax.exact.factored_mdp import Layout, Source
-from esjax.learn.learner import Learner, Online
+from esjax.exact.factored_mdp import Factor, Layout
+from esjax.learn.learner import Capabilities, Learner, Online
 from esjax.learn.model_based import link_estimation, policy_iteration
 from esjax.model.actions import count_splits, energy_menus
 from esjax.model.environment import Env, Info, State
-from esjax.policies.base import System
+from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy, entry_dtype
-from esjax.simulate.rollout import Runner
+from esjax.simulate.rollout import RolloutState
 
 _BLOCK = 100
 _LASTS, _LEAN = 0.98, 0.35  # the guesses for a context that was never seen
 _MOST_STATES, _MOST_ACTIONS = 2_000_000, 100_000
 
 
-class Counts(NamedTuple):
+class ModelCounts(NamedTuple):
     """All that the learner knows of the system."""
 
     arrivals: tuple[Array, ...]  # for each source: (contexts, next contexts, amounts...)
@@ -40,8 +40,8 @@ class Counts(NamedTuple):
 class ModelState(NamedTuple):
     """A model-based learner under way."""
 
-    runner: Runner
-    counts: Counts
+    runner: RolloutState
+    counts: ModelCounts
     values: Array  # (states,) of the last solve, from which the next starts
     policy: TablePolicy
     planned_bits: Array  # (links * energy,) what the policy takes each amount to send
@@ -74,11 +74,16 @@ class ModelBased(Learner):
         self._set(sweeps=checks.count("sweeps", self.sweeps, high=1e6))
         self._set(memory=checks.flag("memory", self.memory))
         checks.reals("growth", self.growth, low=1.0)
-        self._numbers(growth=1e3, exploration=1e9)
+        self.check_numbers(growth=1e3, exploration=1e9)
 
     @property
     def slots_per_update(self) -> int:
         return _BLOCK
+
+    @property
+    def capabilities(self) -> Capabilities:
+        visits = self._visits if self.memory else None
+        return Capabilities(work_bytes=self._work_bytes, context_visits=visits)
 
     def _work_bytes(self, env: Env) -> int:
         layout = Layout.of(env, self.memory)
@@ -113,8 +118,10 @@ class ModelBased(Learner):
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
         idle = self._table(env, values.astype(jnp.int32))
-        counts = Counts(arrivals, link, link)
-        return ModelState(Runner.start(env, 3, key), counts, values, idle, link[:, 0], zero, zero)
+        counts = ModelCounts(arrivals, link, link)
+        return ModelState(
+            RolloutState.start(env, 3, key), counts, values, idle, link[:, 0], zero, zero
+        )
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
         self._refuse_gradient(env)
@@ -127,7 +134,7 @@ class ModelBased(Learner):
             planned = state.policy.act(env, now, words)
             return jnp.where(random_words.uniform(words[0]) < chance, trial, planned)
 
-        def slot(runner: Runner, _: Any) -> tuple[Runner, tuple[State, State, Info]]:
+        def slot(runner: RolloutState, _: Any) -> tuple[RolloutState, tuple[State, State, Info]]:
             after, _, info = runner.step(env, act)
             return after, (runner.state, after.state, info)
 
@@ -142,15 +149,15 @@ class ModelBased(Learner):
     def policy(self, env: Env, state: ModelState) -> TablePolicy:
         return self._solve(env, state).policy
 
-    def _visits(self, env: Env, state: ModelState) -> list[Any] | None:
-        if not self.memory:
-            return None
+    def _visits(self, env: Env, state: ModelState) -> list[Any]:
         harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
         firsts = np.cumsum([0, *(len(process.blocks) for process in env.processes[:-2])])
         channels = data[len(data) - len(Layout.of(env).fading) :]
         return [*(data[first] for first in firsts), harvest, *channels]
 
-    def _count(self, env: Env, counts: Counts, before: State, after: State, info: Info) -> Counts:
+    def _count(
+        self, env: Env, counts: ModelCounts, before: State, after: State, info: Info
+    ) -> ModelCounts:
         def contexts(state: State, number: int) -> Any:
             process = env.processes[number]
             seen = self.memory and process.num_contexts > 1
@@ -175,7 +182,7 @@ class ModelBased(Learner):
         rows = (link_estimation.links(env, self.memory)[0][None] + states) * _amounts(
             env
         ) + info.used
-        return Counts(
+        return ModelCounts(
             tuple(arrivals), *link_estimation.count(*counts[1:], rows, before.queues, info.sent)
         )
 
@@ -201,7 +208,7 @@ class ModelBased(Learner):
         rows = Layout.of(env, self.memory).to_table(choice)
         amounts = jnp.stack(jnp.unravel_index(rows, (env.link.peaks + 1).tolist()), -1)
         table = amounts.astype(entry_dtype(env.energy_buffer))
-        return TablePolicy(System.of(env, self.memory), table, complete=True)
+        return TablePolicy(SystemSizes.of(env, self.memory), table, complete=True)
 
 
 def _amounts(env: Env) -> int:
@@ -213,12 +220,12 @@ def _uncounted(env: Env) -> Array:
     return jnp.maximum(env.battery.idle_energy.astype(jnp.int32) - env.energy_buffer, 0)
 
 
-def _estimate(env: Env, counts: Counts) -> link_estimation.Estimate:
+def _estimate(env: Env, counts: ModelCounts) -> link_estimation.Estimate:
     tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in counts[1:])
     return jax.vmap(link_estimation.estimate)(*tables)
 
 
-def _estimated_sources(env: Env, counts: Counts) -> list[Source]:
+def _estimated_sources(env: Env, counts: ModelCounts) -> list[Factor]:
     def law_of(table: Array, share: float) -> Array:
         """An unseen context is taken to last, and to bring this share of what the others do."""
         pooled = (table.sum(0) + 1e-9) / (table.sum() + 1e-9 * table[0].size)

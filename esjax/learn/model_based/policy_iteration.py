@@ -10,7 +10,7 @@ from jax import Array, lax
 from esjax.arrays.indexing import lookup
 from esjax.exact import bellman, stochastic_transmission
 from esjax.exact.bellman import Best
-from esjax.exact.factored_mdp import Layout, Source
+from esjax.exact.factored_mdp import Factor, Layout
 from esjax.exact.stochastic_transmission import Offers
 from esjax.learn.model_based.link_estimation import Estimate
 
@@ -19,7 +19,7 @@ _FOLLOWED = 19  # sweeps that keep the last choice, after each that seeks the be
 
 def solve(
     layout: Layout,
-    sources: Sequence[Source],
+    sources: Sequence[Factor],
     links: Sequence[Estimate],
     values: Array,
     sweeps: int,

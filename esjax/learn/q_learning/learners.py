@@ -14,7 +14,7 @@ from esjax.arrays.indexing import padded
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
-from esjax.learn.learner import Learner, Online, Schedule, now, schedule
+from esjax.learn.learner import Capabilities, Learner, Online, Schedule, now, schedule
 from esjax.learn.q_learning import update_rule
 from esjax.learn.q_learning.many_envs import Many
 from esjax.learn.q_learning.single_env import Single
@@ -25,7 +25,7 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env
 from esjax.policies import aggregation, table
 from esjax.policies.aggregation import Partitions
-from esjax.policies.base import Policy, System
+from esjax.policies.base import Policy, SystemSizes
 
 _TUNED = {"epsilon": 0.3, "step_size": 1.0, "decay": 0.65, "offset": "average"}
 _PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"}
@@ -65,11 +65,18 @@ class TabularLearner(Learner):
             memory=checks.flag("memory", self.memory),
             num_envs=checks.count("num_envs", self.num_envs, high=2**22),
         )
-        self._numbers(epsilon=1.0, beta=1e9, step_size=1.0, decay=1.0, offset_step=1.0)
+        self.check_numbers(epsilon=1.0, beta=1e9, step_size=1.0, decay=1.0, offset_step=1.0)
 
-    def _idle_settings(self) -> dict[str, str]:
-        idle = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
-        return idle | ({"offset_step": "offset"} if self.offset == "reference" else {})
+    @property
+    def capabilities(self) -> Capabilities:
+        unused = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
+        return Capabilities(
+            parallel_envs=self.num_envs,
+            writes_table_entries=self.num_envs == 1,
+            work_bytes=lambda env: self._loop.work_bytes(env, self._table(env).actions),
+            unused_settings=unused
+            | ({"offset_step": "offset"} if self.offset == "reference" else {}),
+        )
 
     @abc.abstractmethod
     def view(self, env: Env) -> View:
@@ -84,19 +91,8 @@ class TabularLearner(Learner):
         return Single() if self.num_envs == 1 else Many(self.num_envs)
 
     @property
-    def _lanes(self) -> int:
-        return self.num_envs
-
-    @property
-    def _writes_entries(self) -> bool:
-        return self.num_envs == 1
-
-    @property
     def slots_per_update(self) -> int:
         return self._loop.slots
-
-    def _work_bytes(self, env: Env) -> int:
-        return self._loop.work_bytes(env, self._table(env).actions)
 
     def check(self, env: Env) -> None:
         name, shape, actions, remedy = self._table(env)
@@ -176,7 +172,7 @@ class QLearning(TabularLearner):
         fits = env.energy_buffer <= MAX_UNITS
         return _Table(
             "kind",
-            table.state_shape(System.of(env, self.memory)),
+            table.state_shape(SystemSizes.of(env, self.memory)),
             count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer),
             f"use {'aggregated_q_learning or ' * fits}decomposed, or smaller buffers",
         )
@@ -192,7 +188,7 @@ class CombinedQLearning(TabularLearner):
     """
 
     def _table(self, env: Env) -> _Table:
-        shape = table.combined_shape(System.of(env, self.memory))
+        shape = table.combined_shape(SystemSizes.of(env, self.memory))
         return _Table("kind", shape, env.link.most_spent + 1, "use decomposed, or smaller buffers")
 
     def view(self, env: Env) -> View:
@@ -233,7 +229,7 @@ class AggregatedQLearning(TabularLearner):
         data, energy = self.limits(env)
         return _Table(
             "partitions",
-            aggregation.aggregate_shape(System.of(env, self.memory), len(data), len(energy)),
+            aggregation.aggregate_shape(SystemSizes.of(env, self.memory), len(data), len(energy)),
             count_splits([energy] * env.num_nodes, energy[-1]),
             "use fewer partitions, or cross_entropy or decomposed",
         )
@@ -242,4 +238,4 @@ class AggregatedQLearning(TabularLearner):
         data, energy = self.limits(env)
         actions = splits([energy] * env.num_nodes, energy[-1])
         spare = aggregation.most_spare(energy, env)
-        return AggregatedView.of(System.of(env, self.memory), data, energy, actions, spare)
+        return AggregatedView.of(SystemSizes.of(env, self.memory), data, energy, actions, spare)

@@ -26,7 +26,7 @@ _FEWEST_TRIES = 10  # that a policy asks of any action
 _MOST_TRIES = 2**30
 
 
-class Tables(NamedTuple):
+class ManyEnvTables(NamedTuple):
     """What has been learned. An action that is not allowed has Q = inf."""
 
     q: Array  # (states * actions,) float32
@@ -68,7 +68,7 @@ class Many:
     def init(self, env: Env, view: View, key: Array) -> QState:
         """Q = 0 for every allowed action, and the empty system everywhere."""
         q, each = update_rule.first_values(view, view.num_actions), jnp.zeros(num_states(view))
-        tables = Tables(
+        tables = ManyEnvTables(
             q,
             jnp.zeros(len(q), jnp.int32),
             each.astype(jnp.float32),
@@ -88,7 +88,7 @@ class Many:
         def one_round(state: QState, _: None) -> tuple[QState, Array]:
             stream, words = state.stream.next()
             given = env, view, rule, state.tables.q, state.tables.choice
-            systems, seen = loops.recorded(_slot, state.system, given, fusion.apart(words))
+            systems, seen = loops.recorded(_slot, state.system, given, fusion.own_kernel(words))
             tables = learn(rule, state.tables, jax.tree.map(jnp.ravel, seen))
             return QState(tables, systems, stream, state.updates), seen.cost.mean()
 
@@ -109,22 +109,24 @@ class Many:
 
 def _slot(state: State, given: Any, words: Array) -> tuple[State, Samples]:
     env, view, rule, q, choice = given
-    index = fusion.once(view.index(env, state))
+    index = fusion.materialize(view.index(env, state))
     action, start = lookup(choice, index), index * view.num_actions
     if not rule.ucb:
         action = update_rule.epsilon_greedy(view, rule, q, start, action, state, words)
-    action = fusion.once(action)
+    action = fusion.materialize(action)
     energy = view.act(env, state, action, random_words.spread(words[-1], view.num_words(env)))
     state, info = env.advance(state, energy, words[2 : 2 + env.num_words])
     return state, Samples(start + action, info.cost, view.index(env, state))
 
 
-def learn(rule: Rule, tables: Tables, samples: Samples) -> Tables:
+def learn(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvTables:
     """The tables after a round."""
     entry, actions = samples.entry, len(tables.q) // len(tables.least)
     states = lax.div(entry, jnp.int32(actions))
     # Read before anything is written, or XLA copies the tables.
-    old, before = fusion.apart(fusion.once((lookup(tables.q, entry), lookup(tables.tries, entry))))
+    old, before = fusion.own_kernel(
+        fusion.materialize((lookup(tables.q, entry), lookup(tables.tries, entry)))
+    )
     # Near its limit a count turns back, so that its change always tells the visits of the round.
     tries = _add(tables.tries, entry, jnp.where(before < _MOST_TRIES, jnp.int32(1), -1))
     after = lookup(tries, entry)
@@ -150,7 +152,7 @@ def _add(table: Array, entries: Array, terms: Array) -> Array:
     return table.at[entries.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
 
-def _refreshed(rule: Rule, tables: Tables, states: Array) -> Tables:
+def _refreshed(rule: Rule, tables: ManyEnvTables, states: Array) -> ManyEnvTables:
     """Works out again what is kept for these states. A small table is redone whole."""
     count = len(tables.least)
     whole = count <= len(states)

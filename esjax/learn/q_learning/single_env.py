@@ -20,7 +20,7 @@ BLOCK = 1000  # slots in one update
 _MOST_VISITS = 2**31 - 1
 
 
-class Tables(NamedTuple):
+class SingleEnvTables(NamedTuple):
     """What has been learned. Rows are padded, and an action that is not allowed has Q = inf."""
 
     q: Array  # (states * row,) float32
@@ -65,7 +65,7 @@ class Single:
             jnp.zeros(num_states(view), jnp.int32),
         )
         tries, rival = jnp.zeros(len(q), jnp.int32), each.astype(jnp.float32)
-        tables = Tables(q, tries, each, rival, each, jnp.float32(0), jnp.int32(0))
+        tables = SingleEnvTables(q, tries, each, rival, each, jnp.float32(0), jnp.int32(0))
         reset_key, stream_key = jax.random.split(key)
         stream = Stream.seed(stream_key, (BLOCK * _num_words(env, view),))
         return QState(tables, env.reset(reset_key), stream, jnp.int32(0))
@@ -77,7 +77,9 @@ class Single:
         per_state, (scalars, system, cost) = fusion.in_place(_block)(
             per_state, (scalars, state.system), (env, view, rule, words)
         )
-        return QState(Tables(*per_state, *scalars), system, stream, _one_more(state.updates)), cost
+        return QState(
+            SingleEnvTables(*per_state, *scalars), system, stream, _one_more(state.updates)
+        ), cost
 
     def trusted(self, view: View, tries: Array) -> Array:
         """The actions that a policy may take, given their (states, actions) tries: all tried."""
@@ -96,7 +98,7 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
     row, count = padded(view.num_actions), _num_words(env, view)
     counts_visits = rule.ucb or rule.by_reference
 
-    def store(tables: Tables, write: _Write) -> Tables:
+    def store(tables: SingleEnvTables, write: _Write) -> SingleEnvTables:
         q = table_writes.write(tables.q, write.state * row + write.action, write.q)
         tries = table_writes.write(tables.tries, write.state * row + write.action, write.tries)
 
@@ -118,10 +120,10 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
             )
         return tables._replace(q=q, tries=tries, best=best)
 
-    def value(tables: Tables, index: Array) -> Array:
+    def value(tables: SingleEnvTables, index: Array) -> Array:
         return lookup(tables.q, index * row + lookup(tables.best, index))
 
-    def choose(tables: Tables, state: State, index: Array, words: Array) -> Array:
+    def choose(tables: SingleEnvTables, state: State, index: Array, words: Array) -> Array:
         if rule.ucb:
             q, tries = (window(table, index * row, row) for table in (tables.q, tables.tries))
             gaps = q - value(tables, index)
@@ -158,7 +160,7 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
         write = _Write(index, action, q, tries, visits, jnp.where(leads, best, -1), rival)
         return split((tables, write, state, following, costs + info.cost))
 
-    tables, zero = Tables(*per_state, *scalars), jnp.int32(0)
+    tables, zero = SingleEnvTables(*per_state, *scalars), jnp.int32(0)
     tables = tables._replace(reference=first + tables.reference)
     firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
     index = first + view.index(env, system)

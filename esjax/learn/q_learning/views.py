@@ -17,14 +17,14 @@ from esjax.model.actions import action_set
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation, multinomial, table
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.base import Policy, System
+from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.table import UNVISITED, CombinedPolicy, TablePolicy, entry_dtype
 
 
 class View(Pytree, abc.ABC):
     """Numbers for the states and actions of a system. The battery is the last axis of a state."""
 
-    system: System = static()
+    system: SystemSizes = static()
     affordable: Array  # (battery levels,) how many actions each can pay for
 
     @property
@@ -104,7 +104,7 @@ class FullView(View):
             least = jnp.take_along_axis(least, states.T[:, None], 0)
         else:
             least = least.min(0, keepdims=True)
-        return cls(System.of(env, memory), affordable, listed.actions, least)
+        return cls(SystemSizes.of(env, memory), affordable, listed.actions, least)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -144,7 +144,7 @@ class CombinedView(View):
         """The view of `env`."""
         most = env.link.most_spent
         affordable = jnp.arange(env.energy_buffer + 1, dtype=jnp.int32).clip(max=most) + 1
-        return cls(System.of(env, memory), affordable, most)
+        return cls(SystemSizes.of(env, memory), affordable, most)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -186,7 +186,7 @@ class AggregatedView(View):
     @classmethod
     def of(
         cls,
-        system: System,
+        system: SystemSizes,
         data_limits: Array | np.ndarray,
         energy_limits: Array | np.ndarray,
         partitions: Array | np.ndarray,

@@ -86,7 +86,7 @@ class Process(Pytree, abc.ABC):
         return (self.num_modes,) * self.width
 
     @property
-    def record(self) -> int:
+    def trace_length(self) -> int:
         """The slots of the series that it replays, or 0 if it draws from a law."""
         return 0
 

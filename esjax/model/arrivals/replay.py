@@ -89,7 +89,7 @@ class Replay(Process):
         return self.phases
 
     @property
-    def record(self) -> int:
+    def trace_length(self) -> int:
         return self.amounts.shape[-2]
 
     @property

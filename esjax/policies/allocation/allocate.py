@@ -81,7 +81,7 @@ def allocate(
         costs = [option(bits, kinds, queues, *own) for bits in link.level_bits.T]
     else:
         levels = entry(link.levels, kinds).T.reshape(link.levels.shape[1], -1)
-        costs = fusion.once(option(link.level_bits, kinds, queues, *own))
+        costs = fusion.materialize(option(link.level_bits, kinds, queues, *own))
 
     if method == "in_turn":
         return _in_turn(
@@ -106,7 +106,7 @@ def _in_turn(
 ) -> Array:
     def buy(spent: Array, own: Any) -> tuple[Array, Array]:
         totals = jax.tree.map(lambda level, cost: cost + spending_cost(spent + level), *own)
-        amount = fusion.once(loops.least(totals, own[0])[1])
+        amount = fusion.materialize(loops.least(totals, own[0])[1])
         return spent + amount, amount
 
     rows = jax.tree.map(lambda x: (x + 0 * nodes[(None,) * (np.ndim(x) - 1)]).T, levels)

@@ -49,9 +49,9 @@ def best_split(
                 ways[spent + amount].append((cost + own[digit], digits * len(menu) + digit))
         best = {spent: functools.reduce(_lesser, ways[spent]) for spent in sorted(ways)}
     finals = ((x + spending_cost(jnp.int32(spent)), digits) for spent, (x, digits) in best.items())
-    # Without `once`, XLA copies all of the above into each use of an amount. With few lanes that
-    # makes one block of code so long that LLVM's scheduler takes all memory.
-    digits = fusion.once(functools.reduce(_lesser, finals)[1])
+    # Unless it is materialised, XLA copies all of the above into each use of an amount. With few
+    # lanes that makes one block of code so long that LLVM's scheduler takes all memory.
+    digits = fusion.materialize(functools.reduce(_lesser, finals)[1])
     powers = [math.prod(map(len, menus[node + 1 :])) for node in range(len(menus))]
     return jnp.stack([read(np.array(x), digits // p % len(x)) for x, p in zip(menus, powers)])
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from esjax.arrays import loops
 from esjax.arrays.batch_last import accumulate, fold, lanes_last
-from esjax.arrays.fusion import once
+from esjax.arrays.fusion import materialize
 from esjax.arrays.rows import places
 
 _TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
@@ -60,9 +60,9 @@ def by_marginal_gain(market: Market, *, rough: bool) -> Array:
 def _split(market: Market, rough: bool) -> Array:
     """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
     costs = market.each_level(lambda x, cost: jnp.where(x <= market.budget, cost, jnp.inf))
-    market = market._replace(costs=once(costs))
+    market = market._replace(costs=materialize(costs))
     gains = _sum(market.each_level(lambda _, cost: jnp.maximum(-cost, 0)))
-    top = once(fold(jnp.maximum, gains) + 1e-9)
+    top = materialize(fold(jnp.maximum, gains) + 1e-9)
     ratio: Any = jnp.float32(2.0**-20)  # of the lowest price that is left to the highest
     if rough:
         ratio = jnp.clip(market.last_price(jnp.zeros_like(market.budget)) / top, ratio, 1)
@@ -73,14 +73,14 @@ def _split(market: Market, rough: bool) -> Array:
     def halve(prices: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
         high, ratio = prices[0], jnp.sqrt(prices[1])
         middle = high * ratio
-        met = market.is_within(fold(jnp.add, once(demand(middle))), middle)
+        met = market.is_within(fold(jnp.add, materialize(demand(middle))), middle)
         return (jnp.where(met, middle, high), ratio), None
 
     lanes = jnp.broadcast_shapes(top.shape, *(x.shape for x in jax.tree.leaves(market[2:])))
     halvings = places(_ROUGH_HALVINGS if rough else _HALVINGS)
     high, ratio = loops.scan(halve, (jnp.broadcast_to(top, lanes), ratio), halvings)[0]
-    sure, wanted = once((demand(high), demand(high * ratio)))
-    spent = once(fold(jnp.add, sure)) + accumulate(jnp.add, wanted - sure)
+    sure, wanted = materialize((demand(high), demand(high * ratio)))
+    spent = materialize(fold(jnp.add, sure)) + accumulate(jnp.add, wanted - sure)
     units = jnp.where(market.is_within(spent, high), wanted, sure)
     if rough:
         return units
@@ -89,8 +89,8 @@ def _split(market: Market, rough: bool) -> Array:
 
 def _top_up(market: Market, units: Array) -> Array:
     """Makes the one further purchase that gains most, among those that still fit."""
-    spent = once(fold(jnp.add, units))
-    price = once(market.last_price(spent))
+    spent = materialize(fold(jnp.add, units))
+    price = materialize(market.last_price(spent))
     now = _sum(market.each_level(lambda level, cost: jnp.where(units == level, cost, 0)))
     most = market.budget - spent + units
 
@@ -98,15 +98,15 @@ def _top_up(market: Market, units: Array) -> Array:
         fits = (units < level) & (level <= most)
         return jnp.where(fits, price * (level - units).astype(np.float32) - (now - cost), 0)
 
-    losses, targets = once(market.cheapest(loss))
-    least = once(fold(jnp.minimum, losses))
+    losses, targets = materialize(market.cheapest(loss))
+    least = materialize(fold(jnp.minimum, losses))
     ids = jax.lax.broadcasted_iota(jnp.int32, units.shape, 0)
-    chosen = once(fold(jnp.minimum, jnp.where(losses == least, ids, len(units))))
+    chosen = materialize(fold(jnp.minimum, jnp.where(losses == least, ids, len(units))))
     more = jnp.where((ids == chosen) & (losses < 0), targets - units, 0)
-    extra = once(fold(jnp.add, more))
+    extra = materialize(fold(jnp.add, more))
     gain = price * extra.astype(np.float32) - least
     pays = gain > market.spending_cost(spent + extra) - market.spending_cost(spent)
-    return units + jnp.where(once(pays), more, 0)
+    return units + jnp.where(materialize(pays), more, 0)
 
 
 def _sum(values: Any) -> Array:

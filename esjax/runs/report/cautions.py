@@ -32,7 +32,7 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float)
             "has a cost that few rare events decide, if any, so it may lie well above its "
             "interval; raise run.eval_steps"
         )
-    if "lower" in first and not job.system.scoring.record:
+    if "lower" in first and not job.system.scoring.trace_length:
         yield from _outside_bounds(runs, run.eval_envs)
     if job.plan:
         yield from _still_learning(runs)
@@ -76,10 +76,10 @@ def _still_learning(runs: Sequence[Record]) -> Iterator[str]:
 
 def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
     env, steps = job.system.training, runs[0]["steps"]
-    if steps < env.record:
+    if steps < env.trace_length:
         yield (
-            f"trained on {steps} slots of a trace of {env.record}, so it missed some seasons; "
-            "raise its steps"
+            f"trained on {steps} slots of a trace of {env.trace_length}, so it missed some "
+            "seasons; raise its steps"
         )
     shares = [max(_shares(env, record["unseen"])) for record in runs if "unseen" in record]
     if count := sum(share > _RARE for share in shares):
@@ -88,8 +88,8 @@ def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
             f"{max(shares):.0%} of the slots, and only guesses there; "
             f"raise its steps above {steps:.3g}"
         )
-    if reach := job.method._reach():
-        yield from _short_sighted(job, *reach)
+    if slots := job.method.capabilities.episode_slots:
+        yield from _short_sighted(job, slots, job.method.capabilities.random_start)
 
 
 def _modes(env: Env) -> str:
@@ -107,7 +107,7 @@ def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
 
 def _share(process: Process, contexts: list[int]) -> float:
     """The long-run share of the slots that are in these contexts."""
-    if not contexts or process.record:
+    if not contexts or process.trace_length:
         return len(contexts) / process.num_contexts
     return float(process.outcomes()[0].shares()[contexts].sum())
 

@@ -194,7 +194,7 @@ def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
 def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
     """How the numbers were made."""
     seeds, envs = scenario.run.seeds, [job.system.scoring for job in scenario.jobs]
-    lengths = sorted({process.record for env in envs for process in env.processes} - {0})
+    lengths = sorted({process.trace_length for env in envs for process in env.processes} - {0})
     record = bool(lengths)
     note = f"of {seeds} seeds" if seeds > 1 else "of one seed"
     note += ", +/- a 95% interval" if seeds > 1 or record else ", so no interval"
