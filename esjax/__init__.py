@@ -4,9 +4,8 @@ The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax`
 `esjax.adapters.gymnasium`. Every other module is internal.
 """
 
-from esjax import traces
+from esjax import compat, traces  # noqa: F401  (compat registers the kinds of old files)
 from esjax.arrays.checks import ConvergenceWarning, InputError
-from esjax.arrays.stacking import stack
 from esjax.exact.lower_bound.lagrangian import lower_bound
 from esjax.exact.optimum import Solution, solve
 from esjax.exact.policy_evaluation import exact_cost
@@ -39,6 +38,7 @@ from esjax.model.environment import Env, Info, State
 from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy, save_policy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
+from esjax.policies.user import stack
 from esjax.runs.report.plots import plot_policy
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.metrics import Metrics

@@ -15,9 +15,10 @@ import jax
 from tqdm import tqdm
 
 from esjax.arrays.checks import InputError
+from esjax.arrays.files import atomic
 from esjax.extras import MissingExtraError
 from esjax.firmware.header import header_of
-from esjax.policies.io import atomic, load_policy
+from esjax.policies.io import load_policy
 from esjax.runs import exporting, study
 from esjax.runs.cluster import startup
 from esjax.runs.report import tables

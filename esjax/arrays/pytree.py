@@ -30,6 +30,7 @@ class Pytree:
         traced, fixed = {}, {}
         for field in dataclasses.fields(self):
             value = vars(self)[field.name]
+            value = value if field.metadata.get("static") else self._as_child(value)
             if field.metadata.get("static") or (callable(value) and not isinstance(value, Pytree)):
                 fixed[field.name] = value
             else:
@@ -37,10 +38,16 @@ class Pytree:
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in traced.items()]
         return children, (tuple(traced), tuple(fixed.items()))
 
+    @staticmethod
+    def _as_child(tree: Any) -> Any:
+        """The form in which a field that is not static enters the tree."""
+        return tree
+
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         traced, fixed = structure
         tree = object.__new__(cls)
+        children = (x.whole() if isinstance(x, Partitioned) else x for x in children)
         tree._set(**dict(zip(traced, children)), **dict(fixed))
         return tree
 
@@ -52,3 +59,33 @@ class Pytree:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a placeholder of a JAX transformation, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Partitioned(Pytree):
+    """Any tree, split into the leaves that JAX can trace and those that it cannot."""
+
+    numbers: tuple[Any, ...]  # the leaves, with None in place of the others
+    others: tuple[Any, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def if_mixed(cls, tree: Any) -> Any:
+        """The tree as it is if all of it can be traced, and otherwise its two parts.
+
+        Functions and strings cannot be traced. Within a callable, such as a `Partial` or a neural
+        network, whole numbers are not traced either, since they are usually sizes.
+        """
+        if isinstance(tree, Pytree):
+            return tree
+        leaves, structure = jax.tree.flatten(tree)
+        kinds = (str, int) if callable(tree) else (str,)
+        fixed = [callable(leaf) or isinstance(leaf, kinds) for leaf in leaves]
+        if not (callable(tree) or any(fixed)):
+            return tree
+        numbers = tuple(None if flag else leaf for leaf, flag in zip(leaves, fixed))
+        return cls(numbers, tuple(x if flag else None for x, flag in zip(leaves, fixed)), structure)
+
+    def whole(self) -> Any:
+        """The tree again."""
+        leaves = [x if y is None else y for x, y in zip(self.numbers, self.others)]
+        return jax.tree.unflatten(self.structure, leaves)

@@ -38,18 +38,8 @@ class Extent(Elastic):
         return [cls(min(x.least for x in parts), max(x.most for x in parts))] * len(parts)
 
 
-def stack(items: Iterable[T]) -> T:
-    """Joins environments, policies or learners that differ only in numbers along a new first axis.
-
-    `evaluate` and `train` take the result as it is, and so does `jax.vmap`. Items that hold no
-    numbers, such as `Greedy`, get no axis, and go with any batch.
-
-    Example:
-      >>> sizes = {"energy": esjax.Poisson(3.0), "data_buffer": 4, "energy_buffer": 6}
-      >>> envs = [esjax.make_env(data=esjax.Poisson(mean), **sizes) for mean in (0.5, 1.0, 1.5)]
-      >>> esjax.stack(envs).batch_shape
-      (3,)
-    """
+def stack_trees(items: Iterable[T]) -> T:
+    """Joins trees that differ only in their leaves along a new first axis."""
     items = list(items)
     if len({signature(item) for item in items}) != 1:
         raise checks.InputError(
@@ -75,6 +65,18 @@ def _join(*parts: Any) -> Any:
     return jnp.stack(parts) if is_traced(parts) else jnp.asarray(np.stack(parts))
 
 
+def checked_numbers(settings: Any, **highs: float) -> dict[str, Any]:
+    """The named attributes, each checked to lie in [0, high], and broadcast to one batch shape."""
+    found = {name: checks.reals(name, getattr(settings, name), high=x) for name, x in highs.items()}
+    shapes = {name: np.shape(x) for name, x in found.items() if np.ndim(x)}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise checks.refuse(", ".join(shapes), "batches of one shape", shapes) from None
+    xp = jnp if is_traced(found) else np
+    return {name: xp.broadcast_to(x, shape) if shape else x for name, x in found.items()}
+
+
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The batch shape of arguments whose batch axes line up from the left."""
     longest = max(shapes.values(), key=len)
@@ -85,6 +87,15 @@ def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
                 "stack the same number of each"
             )
     return longest
+
+
+def index_batch(tree: T, batch: tuple[int, ...], index: Any) -> T:
+    """`tree[index]`, as NumPy would index an array of the batch's shape."""
+    if not is_traced(index):  # JAX would clamp an index that is out of range
+        np.empty(batch, bool)[index]
+    index = index if isinstance(index, tuple) else (index,)
+    # A leaf's own axes are spelled out, so that an ellipsis spans the batch alone.
+    return jax.tree.map(lambda x: x[*index, *[slice(None)] * (np.ndim(x) - len(batch))], tree)
 
 
 def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> Any:

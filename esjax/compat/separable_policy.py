@@ -1,16 +1,23 @@
 """The policy of `decomposed` in files of format 1, which see no context."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from esjax import registry
 from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import each, places, total
+from esjax.firmware import rules
+from esjax.firmware.inputs import Sight
+from esjax.firmware.priced import NEPER
+from esjax.firmware.source import ONE, CSource, log, unit_for
 from esjax.model.environment import Env, State
 from esjax.policies.allocation.allocate import allocate
-from esjax.policies.base import LearnedPolicy
+from esjax.policies.base import LearnedPolicy, Shapes
 
 
+@registry.builtin("separable", in_scenarios=False)
 class SeparablePolicy(LearnedPolicy):
     """Leaves the least `sum of values[i, backlog i] - worth of the energy left`.
 
@@ -23,9 +30,9 @@ class SeparablePolicy(LearnedPolicy):
     congestion: Array  # ()
     decay: Array  # ()
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.price.shape
+    def shapes(self) -> Shapes:
+        values = self.system.nodes, max(self.system.buffers) + 1
+        return {"price": (), "congestion": (), "decay": (), "values": values}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         def value(node: Array, backlog: Array) -> Array:
@@ -52,3 +59,25 @@ class SeparablePolicy(LearnedPolicy):
             (places(env.num_nodes),),
             lambda *_: Partial(spending_cost, worth, rate, env.energy_weight),
         )
+
+
+@registry.c_writer(SeparablePolicy, "decomposed")
+def separable(source: CSource, policy: SeparablePolicy, env: Env) -> Sight:
+    """Adds the policy to a C header."""
+    table = np.asarray(policy.values, np.float64)
+    table -= table.min(1, keepdims=True)
+    unit, rate = unit_for(table, 30), float(policy.decay) / env.energy_buffer
+    stride = max(env.link.most_spent.bit_length() - 5, 0)
+    spent = np.arange((max(env.link.most_spent, 2) >> stride) + 2) * 2.0**stride
+    x = np.maximum(rate * spent, 1e-12)
+    source.table("values", table / unit)
+    source.table("bends", (x + np.log(-np.expm1(-x) / x)) * NEPER * ONE, np.int32)
+    source.wide("price", float(env.energy_weight) / unit)
+    source.wide("worth", float(policy.price) / unit)
+    source.define(
+        stride=stride,
+        decay_log=log(rate * NEPER * ONE),
+        congestion_log=log(float(policy.congestion) / env.num_nodes),
+    )
+    rules.add_allocator(source, env, "separable")
+    return Sight(channels=True)

@@ -18,9 +18,10 @@ from esjax.exact.factored_mdp import Factor, Layout
 from esjax.exact.value_iteration import NEGLIGIBLE, iterate
 from esjax.model.actions import splits
 from esjax.model.environment import Env
-from esjax.policies.base import Policy, as_policy
+from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.table import CombinedPolicy, TablePolicy
+from esjax.policies.user import as_policy
 
 _PIECE = 2**20  # pairs of state and action that are worked on at a time
 _REMEDY = "use esjax.evaluate"

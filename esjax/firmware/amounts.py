@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from esjax import registry
 from esjax.firmware import inputs, rules
 from esjax.firmware.inputs import Sight
 from esjax.firmware.source import ONE, CSource
@@ -11,6 +12,7 @@ from esjax.policies.amounts import AmountPolicy, Features, Increment, charge_sca
 _WEIGHT = 2**12 / np.log(2)  # so that a chance is a power of 2
 
 
+@registry.c_writer(AmountPolicy, "cross-entropy")
 def amounts(source: CSource, policy: AmountPolicy, env: Env) -> Sight:
     """Adds a policy over amounts."""
     nodes, (own, pairs) = env.num_nodes, policy.sorted_weights()

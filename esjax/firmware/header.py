@@ -1,37 +1,21 @@
 """A policy as a C99 header that needs nothing but <stdint.h>."""
 
+import functools
 import re
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from esjax import registry
 from esjax.arrays import checks
-from esjax.compat.separable_policy import SeparablePolicy
-from esjax.firmware import amounts, inputs, priced, rules, tables
+from esjax.firmware import inputs, rules, tables
 from esjax.firmware.comment import comment
-from esjax.firmware.inputs import Sight
 from esjax.firmware.source import CSource, c_file
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.amounts import AmountPolicy
-from esjax.policies.base import Policy
-from esjax.policies.greedy import Greedy
-from esjax.policies.max_weight import MaxWeight, MeanHarvest
-from esjax.policies.priced import PricedPolicy
+from esjax.policies.base import Policy, check_single_policy
 from esjax.policies.table import TablePolicy
-
-_KINDS: dict[type, tuple[str, Callable[[CSource, Any, Any], Sight]]] = {
-    TablePolicy: ("a table", tables.table),
-    AggregatedPolicy: ("an aggregated table", tables.table),
-    PricedPolicy: ("decomposed", priced.priced),
-    SeparablePolicy: ("decomposed", priced.separable),
-    AmountPolicy: ("cross-entropy", amounts.amounts),
-    MaxWeight: ("MaxWeight", rules.max_weight),
-    MeanHarvest: ("mean harvest", rules.mean_harvest),
-    Greedy: ("greedy", rules.greedy),
-}
 
 
 class Header(NamedTuple):
@@ -43,13 +27,13 @@ class Header(NamedTuple):
 
 def needs_system(policy: Any) -> bool:
     """Whether an export needs `env`. It refuses a policy that cannot be exported at all."""
-    if type(policy) not in _KINDS:
+    kind = registry.kind_of(policy)
+    if not (kind and (kind.write_c or hasattr(policy, "firmware_rows"))):
         raise checks.InputError(
             f"policy: is a {type(policy).__name__}, which has no form in C; export a table, an "
             "aggregated table, a rule, or what decomposed or default cross_entropy has learned"
         )
-    if policy.batch_shape:
-        raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
+    check_single_policy(policy)
     return not (is_table(policy) and tables.stands_alone(policy))
 
 
@@ -81,7 +65,9 @@ def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> He
         raise checks.InputError("policy: holds numbers that are not finite; train it again")
     buffers = env.data_buffers if env else vars(policy)["system"].buffers
     battery = env.energy_buffer if env else vars(policy)["system"].energy_buffer
-    source, (kind, add) = CSource(), _KINDS[type(policy)]
+    source, kind = CSource(), registry.kind_of(policy)
+    assert kind is not None
+    add: Any = kind.write_c or functools.partial(rules.rule_over_levels, kind.name)
     source.define(nodes=len(buffers), data_buffer=max(buffers), energy_buffer=battery)
     source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
     source.row("buffer", buffers)
@@ -96,7 +82,7 @@ def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> He
     source.define(contexts=contexts, bytes=source.size)
     code = "\n".join(c_file(f"{file}.h") for file in source.files)
     text = (
-        comment(kind, source.size, found, contexts, tabular, units)
+        comment(kind.c_title, source.size, found, contexts, tabular, units)
         + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{source.declarations()}\n"
         + code.replace("    /* the digits of the context */\n", decoding)
         + "\n#endif\n"

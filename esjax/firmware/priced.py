@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from esjax.compat.separable_policy import SeparablePolicy
+from esjax import registry
 from esjax.firmware import rules, values
 from esjax.firmware.inputs import Sight
 from esjax.firmware.source import ONE, CSource, log, unit_for
@@ -14,9 +14,10 @@ from esjax.policies.priced import MIDDLE, MOST_OWED, PricedPolicy, Tariff
 _ROOM = 11_000  # bytes of tables, which leaves the rest of 16 kB to the code
 _CERTAIN = 2**15  # a chance of 1
 _SLIGHT = 0.1  # of what the cheapest bit costs
-_NEPER = 1 / math.log(2)  # in logarithms to base 2
+NEPER = 1 / math.log(2)  # in logarithms to base 2
 
 
+@registry.c_writer(PricedPolicy, "decomposed")
 def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
     """Adds a priced policy."""
     success = np.asarray(policy.success, np.float64)
@@ -45,7 +46,7 @@ def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
     best_yield = max((env.link.level_bits / np.maximum(env.link.levels, 1)).max(), 1e-9)
     slight = _SLIGHT * (float(env.energy_weight) + np.exp(levels)) / best_yield
     packed = values.pack(blocks, slight, _ROOM - source.size)
-    knots, cost_unit = np.rint(levels[packed.knots] * _NEPER * ONE), packed.unit / _CERTAIN
+    knots, cost_unit = np.rint(levels[packed.knots] * NEPER * ONE), packed.unit / _CERTAIN
     source.table("values", packed.codes, packed.codes.dtype)
     source.table("knots", knots, np.int32)
     source.table("gaps", [log(gap) for gap in np.diff(knots)], np.int32)
@@ -58,9 +59,9 @@ def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
         cost_log=-log(cost_unit),
         fill_log=log(ONE / float(policy.capacity)),
         middle=round(MIDDLE * ONE),
-        owing_log=log(owing_unit * packed.unit * (_NEPER * ONE) ** 2),
-        most_owed=round(MOST_OWED * _NEPER * ONE),
-        most_worth=round(60 * _NEPER * ONE),
+        owing_log=log(owing_unit * packed.unit * (NEPER * ONE) ** 2),
+        most_owed=round(MOST_OWED * NEPER * ONE),
+        most_worth=round(60 * NEPER * ONE),
     )
     return Sight(table.shape[1] > 1, len(tariff.level) > 1, True)
 
@@ -68,7 +69,7 @@ def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
 def _add_tariffs(source: CSource, tariff: Tariff) -> float:
     """Gives the unit of `owing`. The other columns become logs, in steps of 1 / 1024."""
     unit = unit_for(tariff.owing, 14)
-    logs = [x * _NEPER for x in tariff[:4]]
+    logs = [x * NEPER for x in tariff[:4]]
     columns = [*(1024 * x for x in logs), tariff.owing / unit]
     columns.append(1024 * np.log2(np.maximum(tariff.steepness, 2.0**-100)))
     table = np.clip(np.stack(columns, 1), -(2**24), 2**24)
@@ -86,24 +87,3 @@ def _reached(policy: PricedPolicy, tariff: Tariff, battery: int) -> np.ndarray:
     last = policy.values.shape[-1] - 1
     low = int(np.clip(np.floor(places.min()), 0, last - 1))
     return np.arange(low, int(np.clip(np.ceil(places.max()), low + 1, last)) + 1)
-
-
-def separable(source: CSource, policy: SeparablePolicy, env: Env) -> Sight:
-    """Adds the policy that files of format 1 hold."""
-    table = np.asarray(policy.values, np.float64)
-    table -= table.min(1, keepdims=True)
-    unit, rate = unit_for(table, 30), float(policy.decay) / env.energy_buffer
-    stride = max(env.link.most_spent.bit_length() - 5, 0)
-    spent = np.arange((max(env.link.most_spent, 2) >> stride) + 2) * 2.0**stride
-    x = np.maximum(rate * spent, 1e-12)
-    source.table("values", table / unit)
-    source.table("bends", (x + np.log(-np.expm1(-x) / x)) * _NEPER * ONE, np.int32)
-    source.wide("price", float(env.energy_weight) / unit)
-    source.wide("worth", float(policy.price) / unit)
-    source.define(
-        stride=stride,
-        decay_log=log(rate * _NEPER * ONE),
-        congestion_log=log(float(policy.congestion) / env.num_nodes),
-    )
-    rules.add_allocator(source, env, "separable")
-    return Sight(channels=True)

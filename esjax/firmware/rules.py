@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from esjax import registry
 from esjax.arrays import checks
 from esjax.firmware.inputs import Sight
 from esjax.firmware.source import CSource, unit_for
@@ -66,6 +67,7 @@ def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) ->
     source.use("greedy")
 
 
+@registry.c_writer(Greedy, "greedy")
 def greedy(source: CSource, policy: Greedy, env: Env) -> Sight:
     """Adds greedy."""
     link = env.link
@@ -75,6 +77,7 @@ def greedy(source: CSource, policy: Greedy, env: Env) -> Sight:
     return Sight(channels=True)
 
 
+@registry.c_writer(MaxWeight, "MaxWeight")
 def max_weight(source: CSource, policy: MaxWeight, env: Env) -> Sight:
     """Adds MaxWeight."""
     price = float(
@@ -85,12 +88,22 @@ def max_weight(source: CSource, policy: MaxWeight, env: Env) -> Sight:
     )
 
 
+@registry.c_writer(MeanHarvest, "mean harvest")
 def mean_harvest(source: CSource, policy: MeanHarvest, env: Env) -> Sight:
     """Adds the rule that spends the mean harvest."""
     sight = by_queue_weight(source, env, _success(env), 0, 0)
     whole, part = divmod(float(np.asarray(policy.budget, np.float32)), 1)
     source.define(budget=whole, budget_part=np.ceil(part * 2**24), needs_random=part > 0)
     return sight
+
+
+def rule_over_levels(name: str, source: CSource, policy: Any, env: Env) -> Sight:
+    """Adds a rule that needs only the levels and its own `firmware_rows`. Its C is `c/<name>.h`."""
+    add_levels(source, env)
+    for row, values in policy.firmware_rows(env).items():
+        source.row(row, values)
+    source.use(name)
+    return Sight(channels=True)
 
 
 def by_queue_weight(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from esjax import registry
 from esjax.firmware import rules
 from esjax.firmware.inputs import Sight
 from esjax.firmware.source import CSource
@@ -16,6 +17,8 @@ def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
     return bool(policy.system.need or is_whole)
 
 
+@registry.c_writer(TablePolicy, "a table")
+@registry.c_writer(AggregatedPolicy, "an aggregated table")
 def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> Sight:
     """Adds a table or an aggregated policy. Without a system, it must stand alone."""
     system = policy.system

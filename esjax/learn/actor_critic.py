@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
@@ -41,6 +42,7 @@ class ActorCriticState(NamedTuple):
     updates: Array
 
 
+@registry.builtin("actor_critic")
 class ActorCritic(Learner):
     """Trains a `NetworkPolicy`, whose cost is linear in the nodes. It needs g, to prune.
 

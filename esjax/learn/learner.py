@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree, is_traced
 from esjax.arrays.random_words import as_key, own_key
+from esjax.arrays.stacking import checked_numbers
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
 
@@ -108,23 +109,13 @@ class Learner(Pytree, abc.ABC):
 
     def check_numbers(self, **highs: float) -> None:
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
-        numbers = {
-            name: checks.reals(name, getattr(self, name), high=high)
-            for name, high in highs.items()
-            if not (callable(getattr(self, name)) and name in self._schedules())
-        }
+        schedules = [x.name for x in dataclasses.fields(self) if "schedule" in x.metadata]
+        given = [name for name in schedules if callable(getattr(self, name))]
+        numbers = checked_numbers(self, **{x: high for x, high in highs.items() if x not in given})
         xp = jnp if is_traced(numbers) else np
-        try:
-            arrays = xp.broadcast_arrays(*(xp.asarray(x, np.float32) for x in numbers.values()))
-        except ValueError:
-            shapes = {name: np.shape(x) for name, x in numbers.items() if np.ndim(x)}
-            raise checks.refuse(", ".join(shapes), "batches of one shape", shapes) from None
-        self._set(**dict(zip(numbers, arrays)))
+        self._set(**{name: xp.asarray(x, np.float32) for name, x in numbers.items()})
 
     _numbers = check_numbers  # the name that the first release's manual showed
-
-    def _schedules(self) -> list[str]:
-        return [field.name for field in dataclasses.fields(self) if "schedule" in field.metadata]
 
 
 def schedule(default: Any) -> Any:

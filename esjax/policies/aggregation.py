@@ -1,12 +1,13 @@
 """State aggregation: buffers cut into contiguous partitions, and actions that name partitions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.indexing import lookup, ravel, read
 from esjax.arrays.pytree import static
@@ -14,7 +15,7 @@ from esjax.arrays.rows import each, table_row, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
-from esjax.policies.base import LearnedPolicy, SystemSizes
+from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes
 from esjax.policies.greedy import or_greedy
 
 Partitions = int | Sequence[int] | None
@@ -67,7 +68,7 @@ def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
     return sum((jnp.int32(amount >= limit) for limit in limits[1:]), jnp.zeros_like(amount))
 
 
-def aggregate_shape(system: SystemSizes, data: int, energy: int) -> tuple[int, ...]:
+def aggregate_shape(system: SystemSizes, data: Any, energy: Any) -> tuple[Any, ...]:
     """The axes of a table over aggregate states: context, each queue, battery."""
     return (system.contexts, *[data] * system.nodes, energy)
 
@@ -111,6 +112,7 @@ def spend(
     return each(jnp.add, lows, extra)
 
 
+@registry.builtin("aggregated", in_scenarios=False)
 class AggregatedPolicy(LearnedPolicy):
     """An energy partition for each node in each aggregate state. Where it holds -1, greedy acts."""
 
@@ -119,9 +121,11 @@ class AggregatedPolicy(LearnedPolicy):
     partitions: Array  # (contexts, partition of queue 1, ..., of queue n, of the battery, nodes)
     spare: int = static()  # the most units that are handed out at random
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.data_limits.shape[:-1]
+    holds_integers: ClassVar[bool] = True
+
+    def shapes(self) -> Shapes:
+        table = (*aggregate_shape(self.system, "data", "energy"), self.system.nodes)
+        return {"data_limits": ("data",), "energy_limits": ("energy",), "partitions": table}
 
     def num_words(self, env: Env) -> int:
         return max(self.spare, multinomial.split_words(env))

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax import registry
 from esjax.arrays import checks, fusion, loops
 from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, is_short, prepend, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
-from esjax.policies.base import LearnedPolicy, Policy
+from esjax.policies.base import LearnedPolicy, Policy, Shapes
 from esjax.policies.softmax import NEVER, draw
 
 
@@ -57,6 +58,7 @@ def charge_scales(env: Env) -> tuple[int, float]:
     return unit, float(np.log2(1 + env.energy_buffer / unit / 3))
 
 
+@registry.builtin("amounts", in_scenarios=False, since=2)
 class AmountPolicy(LearnedPolicy):
     """Each node in turn draws an amount that the battery can still pay for and its queue can use.
 
@@ -71,14 +73,13 @@ class AmountPolicy(LearnedPolicy):
     weights: Array  # (num_weights,)
     modes: tuple[int, ...] = static()  # from `mode_counts`
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.weights.shape[:-1]
+    def shapes(self) -> Shapes:
+        return {"weights": (num_weights(self.system.nodes, self.modes),)}
 
     def check(self, env: Env) -> None:
         super().check(env)
         pairs = itertools.zip_longest(self.modes, mode_counts(env), fillvalue=1)
-        if any(made not in (1, found) for made, found in pairs):
+        if len(self.modes) <= env.num_nodes or any(made not in (1, found) for made, found in pairs):
             raise checks.InputError(
                 "policy: was made for other modes or channels; use a policy made for this system"
             )

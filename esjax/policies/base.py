@@ -1,20 +1,24 @@
-"""What the built-in policies have in common."""
+"""The base classes of policies: the public one, and those of the built-in policies."""
 
 import abc
-import functools
-import types
+import copy
+import dataclasses
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, random_words
-from esjax.arrays.pytree import Pytree, is_traced, static
-from esjax.model.environment import Env, Info, State, check_env
+from esjax.arrays.pytree import Partitioned, Pytree, static
+from esjax.arrays.stacking import index_batch
+from esjax.model.environment import Env, Info, State
 
 PolicyFunction = Callable[[Env, State, Array], Any]
+# The axes of each array of one policy. A string names a length that is free, but must agree.
+Shapes = dict[str, tuple[int | str, ...]]
 
 
 class SystemSizes(NamedTuple):
@@ -59,50 +63,60 @@ class SystemSizes(NamedTuple):
 
 
 class Policy(Pytree, abc.ABC):
-    """An immutable rule, called as `policy(env, state, key)` to give an action."""
+    """An immutable rule, called as `policy(env, state, key)` to give each node's energy.
 
-    def __call__(self, env: Env, state: State, key: Array) -> Array:
-        self.check(env)
-        if self.batch_shape:
-            raise checks.InputError(
-                f"policy: is a batch of shape {self.batch_shape}; pick one, as in policy[0]"
-            )
-        return self.act(env, state, random_words.draw(key, self.num_words(env)))
+    To write one, subclass this with annotated fields and a `__call__`. The subclass is a frozen
+    dataclass and a pytree. Its numbers and arrays are leaves, so policies that differ only in
+    those share one compiled program and can be stacked. Strings and functions are static, and so
+    is a field declared with `dataclasses.field(metadata={"static": True})`.
 
-    def __getitem__(self, index: Any) -> Any:
+    Example:
+      >>> class Above(esjax.Policy):
+      ...     level: float = 0.0
+      ...     def __call__(self, env, state, key):
+      ...         return 2 * (state.queues > self.level)
+      >>> esjax.stack([Above(0.0), Above(2.0)]).batch_shape
+      (2,)
+    """
+
+    # Zeros in the shape of the batch. As a leaf, it gains and loses axes with the other leaves.
+    _batch: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    _as_child = staticmethod(Partitioned.if_mixed)
+
+    @abc.abstractmethod
+    def __call__(self, env: Env, state: State, key: Array) -> Any:
+        """The whole units of energy for each node: (nodes,) integers."""
+
+    def __getitem__(self, index: Any) -> Self:
         """One policy out of a batch, such as one seed's."""
-        if not is_traced(index):  # JAX would clamp an index that is out of range
-            np.empty(self.batch_shape, bool)[index]
-        index, axes = index if isinstance(index, tuple) else (index,), len(self.batch_shape)
-        # The leaf's own axes are named, so that an ellipsis spans the batch alone.
-        return jax.tree.map(lambda x: x[*index, *[slice(None)] * (np.ndim(x) - axes)], self)
+        picked = index_batch(self, self.batch_shape, index)
+        return picked if picked.batch_shape else picked._as_batch(None)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch of policies; () for a single one."""
-        return ()
-
-    @property
-    def fusable(self) -> bool:
-        """Whether `act` keeps to the operations that `one_kernel` can compile."""
-        return not self.foreign
-
-    @property
-    def code(self) -> Any:
-        """The user's code that `act` runs, if any."""
-        return None
-
-    @property
-    def foreign(self) -> bool:
-        """Whether there is such code."""
-        return self.code is not None
+        return np.shape(self._batch)
 
     def check(self, env: Env) -> None:
         """Refuses an environment that the policy does not suit."""
 
-    def prepared(self) -> "Policy":
-        """The same rule, with the work that no slot changes already done."""
-        return self
+    def _as_batch(self, shape: tuple[int, ...] | None) -> Self:
+        """A copy that takes these leading axes of its arrays for a batch."""
+        twin = copy.copy(self)
+        twin._set(_batch=None if shape is None else np.zeros(shape, np.float32))
+        return twin
+
+    # The rest is what the simulator calls. It hands out randomness as 32-bit words, which are
+    # much cheaper to make than keys.
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        """`__call__`, with its randomness given as (num_words,) uint32."""
+        return self(env, state, random_words.as_key(words))
+
+    def num_words(self, env: Env) -> int:
+        """How many random words `act` takes."""
+        return 2
 
     def initial_carry(self, env: Env, key: Array) -> Any:
         """What the policy remembers before the first slot: None, unless it is recurrent."""
@@ -116,20 +130,77 @@ class Policy(Pytree, abc.ABC):
         """The carry, once the slot's outcome is known."""
         return carry
 
-    def num_words(self, env: Env) -> int:
-        """How many random words `act` takes."""
-        return 0
+    def prepared(self) -> "Policy":
+        """The same rule, with the work that no slot changes already done."""
+        return self
 
     def work_bytes(self, env: Env) -> int:
         """About how much memory `act` takes, beyond a few numbers for each node."""
         return 0
 
+    @property
+    def code(self) -> Any:
+        """The user's code that `act` runs, if any: here the policy without its arrays."""
+        return jax.tree.map(lambda _: None, self)
+
+    @property
+    def foreign(self) -> bool:
+        """Whether `act` runs a user's code."""
+        return self.code is not None
+
+    @property
+    def fusable(self) -> bool:
+        """Whether `act` is known to keep to the operations that `one_kernel` can compile."""
+        return not self.foreign
+
+
+class BuiltinPolicy(Policy):
+    """A policy that draws from random words. The shapes of its arrays show if it is a batch."""
+
+    holds_integers: ClassVar[bool] = False
+
+    def __call__(self, env: Env, state: State, key: Array) -> Array:
+        self.check(env)
+        check_single_policy(self)
+        return self.act(env, state, random_words.draw(key, self.num_words(env)))
+
     @abc.abstractmethod
     def act(self, env: Env, state: State, words: Array) -> Array:
         """The energy for each node: (nodes,) int32."""
 
+    def num_words(self, env: Env) -> int:
+        return 0
 
-class LearnedPolicy(Policy):
+    @property
+    def code(self) -> Any:
+        return None
+
+    def shapes(self) -> Shapes:
+        """The axes of each of its arrays, without those of a batch."""
+        return {}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        for name, axes in self.shapes().items():
+            shape = np.shape(operator.attrgetter(name)(self))
+            return shape[: len(shape) - len(axes)]
+        return ()
+
+    def check_contents(self) -> None:
+        """Refuses arrays that do not fit each other or the settings, as in an edited file."""
+        lengths: dict[str, int] = {}
+        for name, axes in self.shapes().items():
+            array, wanted = np.asarray(operator.attrgetter(name)(self)), (*self.batch_shape, *axes)
+            pairs = zip(wanted, array.shape)
+            known = tuple(lengths.setdefault(x, n) if isinstance(x, str) else x for x, n in pairs)
+            if array.ndim != len(wanted) or array.shape != known or not array.size:
+                raise checks.refuse(name, f"of shape {wanted}", array.shape)
+            if array.dtype.kind not in ("i" if self.holds_integers else "f"):
+                wanted_type = "whole numbers" if self.holds_integers else "floats"
+                raise checks.refuse(name, wanted_type, array.dtype.name)
+
+
+class LearnedPolicy(BuiltinPolicy):
     """A policy whose arrays fit systems of one size only."""
 
     system: SystemSizes = static()
@@ -137,66 +208,17 @@ class LearnedPolicy(Policy):
     def check(self, env: Env) -> None:
         self.system.check(env)
 
-
-class FunctionPolicy(Policy):
-    """A user's `(env, state, key) -> action`. If it is a pytree, its numbers are traced."""
-
-    numbers: tuple[Any, ...]  # its leaves, with None in place of the others
-    others: tuple[Any, ...] = static()
-    structure: Any = static()
-
-    @classmethod
-    def of(cls, function: PolicyFunction) -> "FunctionPolicy":
-        """The policy that calls `function`."""
-        leaves, structure = jax.tree.flatten(function)
-        plain = isinstance(function, (types.FunctionType, functools.partial, jax.stages.Wrapped))
-        if not plain and any(leaf is function for leaf in leaves):
-            # An object may have changed since it was last compiled, so it passes for a new one.
-            leaves, structure = jax.tree.flatten(functools.partial(function))
-        traced = [isinstance(leaf, Array | np.ndarray | np.generic | float) for leaf in leaves]
-        numbers = tuple(leaf if flag else None for leaf, flag in zip(leaves, traced))
-        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced))
-        return cls(numbers, others, structure)
-
-    @property
-    def code(self) -> Any:
-        return jax.tree.unflatten(self.structure, self.others)
-
-    def num_words(self, env: Env) -> int:
-        return 2
-
-    def act(self, env: Env, state: State, words: Array) -> Array:
-        leaves = [y if x is None else x for x, y in zip(self.numbers, self.others)]
-        function = jax.tree.unflatten(self.structure, leaves)
-        return function(env, state, random_words.as_key(words))
+    def check_contents(self) -> None:
+        super().check_contents()
+        for name in self.shapes() if self.holds_integers else ():
+            low, high = np.min(getattr(self, name)), np.max(getattr(self, name))
+            if low < -1 or high > max(self.system.energy_buffer, *self.system.buffers):
+                raise checks.refuse(name, "within the buffers", (int(low), int(high)))
 
 
-class VectorPolicy(Policy):
-    """A user's `(vector, env, state, key) -> action`, with its vector."""
-
-    weights: Array  # (size,)
-    function: Callable[..., Any] = static()
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.weights.shape[:-1]
-
-    @property
-    def code(self) -> Any:
-        return self.function
-
-    def num_words(self, env: Env) -> int:
-        return 2
-
-    def act(self, env: Env, state: State, words: Array) -> Array:
-        return self.function(self.weights, env, state, random_words.as_key(words))
-
-
-def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
-    """A built-in policy or a plain function, checked against the environment."""
-    check_env(env)
-    if not callable(policy) or isinstance(policy, type):
-        raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
-    policy = policy if isinstance(policy, Policy) else FunctionPolicy.of(policy)
-    policy.check(env)
-    return policy
+def check_single_policy(policy: Policy) -> None:
+    """Refuses a batch of policies."""
+    if policy.batch_shape:
+        raise checks.InputError(
+            f"policy: is a batch of shape {policy.batch_shape}; pick one, as in policy[0]"
+        )

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import fusion, random_words
+from esjax import registry
+from esjax.arrays import checks, fusion, random_words
 from esjax.arrays.batch_last import pinned
 from esjax.arrays.indexing import read
 from esjax.arrays.pytree import static
@@ -18,7 +19,7 @@ from esjax.arrays.rows import each, prepend, table_row, total
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation
-from esjax.policies.base import LearnedPolicy
+from esjax.policies.base import LearnedPolicy, Shapes
 from esjax.policies.softmax import NEVER, draw, draw_within
 
 Features = Callable[[Env, State, Array], Array]
@@ -53,6 +54,7 @@ def _actions(limits: tuple[int, ...], nodes: int) -> tuple[np.ndarray, np.ndarra
     return actions, np.array(limits, np.int32)[actions].sum(1, dtype=np.int32)
 
 
+@registry.builtin("boltzmann", in_scenarios=False)
 class BoltzmannPolicy(LearnedPolicy):
     """Draws an energy partition for each node, and spends as state aggregation does.
 
@@ -66,9 +68,15 @@ class BoltzmannPolicy(LearnedPolicy):
     limits: tuple[int, ...] = static()  # the lower limits of the energy partitions
     features: Features | None = static(default=None)
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.weights.shape[:-1]
+    def shapes(self) -> Shapes:
+        size = "features" if self.features else num_weights(self.system.nodes, len(self.limits))
+        return {"weights": (size,), "basis": (4,)}
+
+    def check_contents(self) -> None:
+        super().check_contents()
+        limits = aggregation.check_partitions("limits", self.limits)
+        if limits != self.limits or self.limits[-1] > self.system.energy_buffer:
+            raise checks.refuse("limits", "rising from 0, within the battery", self.limits)
 
     @property
     def code(self) -> Any:

@@ -4,15 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, largest, total
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
-from esjax.policies.base import Policy
+from esjax.policies.base import BuiltinPolicy
 
 
-class Greedy(Policy):
+@registry.builtin("greedy")
+class Greedy(BuiltinPolicy):
     """Spends min(battery, total need), each unit going to a node drawn at random.
 
     A node needs ceil(g^-1(q)). It is drawn in proportion to its queue with `split="queue"` (the

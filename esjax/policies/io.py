@@ -1,12 +1,12 @@
-"""Policies as `.npz` files: plain arrays and a JSON header, with a format version."""
+"""Policies as `.npz` files: plain arrays and a JSON header, with a format version.
 
-import contextlib
+The header names a kind of the registry, and the fields of its class are the rest of the format.
+"""
+
 import dataclasses
 import json
 import os
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,69 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from esjax import registry
 from esjax.arrays import checks
+from esjax.arrays.files import DAMAGE, atomic, check_version
 from esjax.arrays.memory import check_fits
-from esjax.compat.separable_policy import SeparablePolicy
+from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.battery import MAX_CHARGE
+from esjax.model.building import MAX_NODES
 from esjax.model.environment import Env, check_env
-from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.amounts import AmountPolicy
 from esjax.policies.base import Policy, SystemSizes
-from esjax.policies.boltzmann import BoltzmannPolicy
-from esjax.policies.greedy import Greedy
-from esjax.policies.max_weight import MaxWeight, MeanHarvest
-from esjax.policies.network import Network, NetworkPolicy
-from esjax.policies.priced import PricedPolicy
-from esjax.policies.table import CombinedPolicy, TablePolicy
 
-FORMAT = 2
-_SINCE = {
-    "amounts": 2,
-    "priced": 2,
-}  # the others, on equal nodes, are format 1, which any release reads
-DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError)
-
-# These names, and the fields of these classes, are the format.
-_KINDS: dict[str, type[Policy]] = {
-    "greedy": Greedy,
-    "max_weight": MaxWeight,
-    "mean_harvest": MeanHarvest,
-    "table": TablePolicy,
-    "combined": CombinedPolicy,
-    "aggregated": AggregatedPolicy,
-    "boltzmann": BoltzmannPolicy,
-    "amounts": AmountPolicy,
-    "network": NetworkPolicy,
-    "separable": SeparablePolicy,
-    "priced": PricedPolicy,
-}
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """Writes a file that takes the place of `path` only once it is whole and on the disk."""
-    target = Path(os.path.realpath(path))  # a link stays a link
-    if target.exists() and not target.is_file():
-        raise checks.InputError(f"{path}: is not an ordinary file; give the name of one")
-    draft = target.with_name(f".{target.name}.part")
-    try:
-        with open(draft, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-
-
-def check_version(path: Path, what: str, found: Any, known: int) -> None:
-    """Refuses a file from a later release."""
-    if found > known:
-        raise checks.InputError(
-            f"{path}: has {what} format {found}, and this esjax reads up to {known}; upgrade esjax"
-        )
+FORMAT = 3
 
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
@@ -89,24 +37,24 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """
     if not callable(policy):
         raise checks.refuse("policy", "a policy, such as a result's .policy", type(policy))
-    kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)
-    if kind is None or policy.foreign:
+    if (kind := registry.kind_of(policy)) is None or policy.foreign:
         raise checks.InputError(
             "policy: holds a Python function or is not built in, so cannot be saved"
         )
-    settings = {}
+    settings: dict[str, Any] = {}
     arrays: dict[str, Any] = {}
-    for field in dataclasses.fields(policy):
+    for field in _fields(policy):
         value = getattr(policy, field.name)
         if field.metadata.get("static"):
             settings[field.name] = value
-        elif isinstance(value, Network):
+        elif hasattr(value, "_asdict"):
             arrays |= {f"{field.name}.{name}": part for name, part in value._asdict().items()}
         else:
             arrays[field.name] = value
-    header = json.dumps({"kind": kind, "settings": settings})
-    is_plain = "system" not in settings or settings["system"].need
-    version = _SINCE.get(kind, 1) if is_plain else FORMAT
+    header = json.dumps({"kind": kind.name, "settings": settings})
+    # The oldest format that can hold it, so that earlier releases read it too. Format 1 took every
+    # system to have equal nodes.
+    version = max(kind.since, 2 * ("system" in settings and not settings["system"].need))
     with atomic(Path(path)) as file:
         np.savez_compressed(file, format=version, header=header, **jax.device_get(arrays))
 
@@ -127,7 +75,11 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
             check_version(path, "policy", int(stored["format"]), FORMAT)
             size = sum(member.file_size for member in stored.zip.infolist())
             check_fits(str(path), "the policy", size, "load it on a larger machine")
-            return _build(json.loads(str(stored["header"])), stored)
+            header = json.loads(str(stored["header"]))
+            try:
+                return _build(header, stored)
+            except checks.InputError as error:
+                raise checks.InputError(f"{path}: is damaged or was edited: {error}") from None
     except checks.InputError:
         raise
     except OSError as error:
@@ -136,23 +88,48 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
 
 
-def _system(nodes: int, data: Any, energy: int, contexts: int, need: list[int]) -> SystemSizes:
-    buffer = tuple(map(int, data)) if isinstance(data, list) else int(data)
-    return SystemSizes(int(nodes), buffer, int(energy), int(contexts), tuple(map(int, need)))
+def _fields(policy: Any) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(policy) if field.name != "_batch"]
 
 
 def _build(header: dict[str, Any], stored: Any) -> Policy:
-    cls, values = _KINDS[header["kind"]], {}
-    for field in dataclasses.fields(cls):
+    cls, values = registry.KINDS[header["kind"]].cls, {}
+    for field in _fields(cls):
+        declared: Any = field.type
         if field.metadata.get("static"):
-            value = header["settings"][field.name]
-            value = tuple(value) if isinstance(value, list) else value
-            values[field.name] = _system(*value) if field.name == "system" else value
-        elif field.type is Network:
-            parts = (jnp.asarray(stored[f"{field.name}.{name}"]) for name in Network._fields)
-            values[field.name] = Network(*parts)
+            values[field.name] = _setting(field, header["settings"][field.name])
+        elif hasattr(declared, "_fields"):
+            parts = (jnp.asarray(stored[f"{field.name}.{name}"]) for name in declared._fields)
+            values[field.name] = declared(*parts)
         else:
             values[field.name] = jnp.asarray(stored[field.name])
-    policy = object.__new__(cls)  # a batch would not pass the checks that are meant for one
-    policy._set(**values)
+    policy = cls(**values)
+    policy.check_contents()
     return policy
+
+
+def _setting(field: dataclasses.Field[Any], value: Any) -> Any:
+    """A static field of a built-in policy from its JSON, checked against its declared type."""
+
+    def counts(value: Any, low: int = 0) -> Any:
+        if isinstance(value, list):
+            return tuple(checks.count(field.name, x, low, MAX_CHARGE) for x in value)
+        return checks.count(field.name, value, low, MAX_CHARGE)
+
+    if field.type is SystemSizes:
+        nodes, buffer, energy, contexts, need = value
+        nodes, energy, contexts = counts([nodes, energy, contexts], 1)
+        sizes = SystemSizes(nodes, counts(buffer, 1), energy, contexts, counts(list(need)))
+        checks.count("nodes", nodes, high=MAX_NODES)
+        if len(sizes.buffers) != nodes or len(need) not in (0, max(sizes.buffers) + 1):
+            raise checks.refuse(field.name, "the sizes of one system", value)
+        return sizes
+    if field.type is bool:
+        return checks.flag(field.name, value)
+    if field.type is int:
+        return checks.count(field.name, value, 0, MAX_UNITS)
+    if field.type in (tuple[int, ...], Sequence[int] | None) and value is not None:
+        return counts(list(value))
+    if field.default is None and value is not None:  # a function, which no file can hold
+        raise checks.refuse(field.name, "absent", value)
+    return value

@@ -1,17 +1,21 @@
 """Two rules from the literature that need no learning."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.arrays import checks, random_words
+from esjax import registry
+from esjax.arrays import random_words
 from esjax.arrays.batch_last import lookup
 from esjax.arrays.rows import each
+from esjax.arrays.stacking import checked_numbers
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State, check_single
 from esjax.policies.allocation.allocate import allocate, quadratic
-from esjax.policies.base import Policy
+from esjax.policies.base import BuiltinPolicy, Shapes
 
 
 def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: Array) -> Array:
@@ -32,10 +36,12 @@ def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: 
     return allocate(env, state, budget, backlog_cost, (weights,), lambda *_: spending_cost)
 
 
-class MaxWeight(Policy):
+@registry.builtin("max_weight")
+class MaxWeight(BuiltinPolicy):
     """Drift plus penalty: sends where queue * bits gains most for the energy.
 
     On unequal nodes the bits are those expected in the present channel, times the node's priority.
+    A list for a setting makes a batch of policies.
 
     Attributes:
       penalty: V. A unit of energy is charged `V * energy_weight`.
@@ -43,29 +49,28 @@ class MaxWeight(Policy):
         battery, falling in a straight line to nothing at a full one.
     """
 
-    penalty: ArrayLike = 1.0
-    battery_weight: ArrayLike = 0.0
+    penalty: ArrayLike | Sequence[float] = 1.0
+    battery_weight: ArrayLike | Sequence[float] = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("penalty", "battery_weight"):
-            self._set(**{name: checks.reals(name, getattr(self, name), high=1e9, ndim=0)})
+        self._set(**checked_numbers(self, penalty=1e9, battery_weight=1e9))
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.penalty)
+    def shapes(self) -> Shapes:
+        return {"penalty": (), "battery_weight": ()}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         price = jnp.float32(self.penalty) * env.energy_weight
         return _by_queue_weight(env, state, state.energy, price, jnp.float32(self.battery_weight))
 
 
-class MeanHarvest(Policy):
+@registry.builtin("mean_harvest")
+class MeanHarvest(BuiltinPolicy):
     """Spends at most `budget` in a slot, split as `MaxWeight` does. See `MeanHarvest.of`."""
 
-    budget: ArrayLike
+    budget: ArrayLike | Sequence[float]
 
     def __post_init__(self) -> None:
-        self._set(budget=checks.reals("budget", self.budget, high=MAX_UNITS, ndim=0))
+        self._set(**checked_numbers(self, budget=MAX_UNITS))
 
     @classmethod
     def of(cls, env: Env) -> "MeanHarvest":
@@ -73,9 +78,8 @@ class MeanHarvest(Policy):
         check_single(env)
         return cls(max(env.processes[-1].mean() - float(env.battery.idle_energy), 0.0))
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.budget)
+    def shapes(self) -> Shapes:
+        return {"budget": ()}
 
     def num_words(self, env: Env) -> int:
         return 1

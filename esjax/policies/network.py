@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.devices import precise
 from esjax.model.actions import present_levels
 from esjax.model.environment import Env, State
-from esjax.policies.base import LearnedPolicy
+from esjax.policies.base import LearnedPolicy, Shapes
 
 _INPUTS = 7
 
@@ -51,14 +52,15 @@ def _biases(env: Env) -> int:
     return env.num_nodes * int(env.link.states.max())
 
 
+@registry.builtin("network", in_scenarios=False)
 class NetworkPolicy(LearnedPolicy):
     """Each node in turn draws one of the amounts that buy a bit, among those still affordable."""
 
     network: Network
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.network.outer_bias.shape[:-1]
+    def shapes(self) -> Shapes:
+        axes = (_INPUTS, "hidden"), ("biases", "hidden"), ("hidden", "levels"), ("levels",)
+        return {f"network.{name}": own for name, own in zip(Network._fields, axes)}
 
     @property
     def fusable(self) -> bool:

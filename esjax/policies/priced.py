@@ -7,13 +7,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from esjax import registry
 from esjax.arrays import checks, fusion
 from esjax.arrays.batch_last import adjacent, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, places, total
 from esjax.model.environment import Env, State
 from esjax.policies.allocation.allocate import allocate, quadratic
-from esjax.policies.base import LearnedPolicy
+from esjax.policies.base import LearnedPolicy, Shapes
 
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
 MOST_OWED = 2.0  # the most that the queues can add to the logarithm of the worth, or take from it
@@ -32,6 +33,7 @@ class Tariff(NamedTuple):
     steepness: Any
 
 
+@registry.builtin("priced", in_scenarios=False, since=2)
 class PricedPolicy(LearnedPolicy):
     """Leaves the least `sum of each node's value of its backlog + cost of the energy spent`.
 
@@ -65,9 +67,16 @@ class PricedPolicy(LearnedPolicy):
     modes: tuple[int, ...] = static()
     in_turn: bool = static(default=False)
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.max_weight.shape
+    def shapes(self) -> Shapes:
+        nodes, backlogs = self.system.nodes, max(self.system.buffers) + 1
+        return {
+            "max_weight": (),
+            "values": (nodes, "modes", "states", backlogs, "prices"),
+            "success": (nodes, "states"),
+            "grid": (2,),
+            "tariffs": ("contexts", len(Tariff._fields)),
+            "capacity": (),
+        }
 
     def check(self, env: Env) -> None:
         super().check(env)

@@ -1,17 +1,18 @@
 """Policies that read their action from a table over states."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax import registry
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import table_row, total
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
-from esjax.policies.base import LearnedPolicy, SystemSizes
+from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes
 from esjax.policies.greedy import or_greedy
 
 UNVISITED = -1
@@ -43,15 +44,17 @@ def combined_index(system: SystemSizes, env: Env, state: State) -> Array:
     return ravel(digits, combined_shape(system))
 
 
+@registry.builtin("table", in_scenarios=False)
 class TablePolicy(LearnedPolicy):
     """The energy for each node in each state. Where it holds -1, greedy by queue acts."""
 
     actions: Array  # (contexts, queue 1, ..., queue n, battery, nodes)
     complete: bool = static(default=False)  # no entry is -1, which spares computing greedy
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.actions.shape[: -self.system.nodes - 3]
+    holds_integers: ClassVar[bool] = True
+
+    def shapes(self) -> Shapes:
+        return {"actions": (*state_shape(self.system), self.system.nodes)}
 
     def num_words(self, env: Env) -> int:
         return 0 if self.complete else multinomial.split_words(env)
@@ -61,14 +64,16 @@ class TablePolicy(LearnedPolicy):
         return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
 
 
+@registry.builtin("combined", in_scenarios=False)
 class CombinedPolicy(LearnedPolicy):
     """The total to spend for each (sum of the queues, battery), split at random by queue."""
 
     totals: Array  # (contexts, sum of the queues, battery); -1 stands for greedy
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.totals.shape[:-3]
+    holds_integers: ClassVar[bool] = True
+
+    def shapes(self) -> Shapes:
+        return {"totals": combined_shape(self.system)}
 
     def num_words(self, env: Env) -> int:
         return multinomial.split_words(env)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
+from esjax.arrays.files import DAMAGE
 from esjax.extras import MissingExtraError
 from esjax.firmware import trial
 from esjax.firmware.header import is_table, needs_system
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
-from esjax.policies.io import DAMAGE
 from esjax.runs import study
 from esjax.scenario import schema
 from esjax.scenario.units.quantities import show

@@ -14,13 +14,14 @@ import numpy as np
 from esjax.arrays import devices, memory, multihost
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.random_words import as_key
-from esjax.arrays.stacking import signature, stack
+from esjax.arrays.stacking import signature
 from esjax.exact import optimum
 from esjax.exact.factored_mdp import Layout
 from esjax.exact.optimum import StoppingRule
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import Trainer, TrainingState, state_bytes
 from esjax.policies.base import Policy
+from esjax.policies.user import stack
 from esjax.runs.scoring import Run, Scorer, completed
 from esjax.runs.store import Folder, Record
 from esjax.scenario.schema import Job, Scenario

@@ -8,9 +8,9 @@ import numpy as np
 
 from esjax.arrays import devices, memory
 from esjax.arrays.random_words import fold_each
-from esjax.arrays.stacking import stack
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
+from esjax.policies.user import stack
 from esjax.runs.report.statistics import quotient
 from esjax.runs.store import Record
 from esjax.scenario.schema import Job, RunSettings

@@ -18,8 +18,9 @@ import jax
 import numpy as np
 
 from esjax.arrays import checks, multihost
+from esjax.arrays.files import DAMAGE, atomic, check_version
 from esjax.policies.base import Policy
-from esjax.policies.io import DAMAGE, atomic, check_version, read_policy, save_policy
+from esjax.policies.io import read_policy, save_policy
 from esjax.runs import lock
 from esjax.scenario.schema import Job, Scenario
 from esjax.version import __version__

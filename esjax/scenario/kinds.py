@@ -5,24 +5,18 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from esjax import registry
 from esjax.arrays import checks
-from esjax.learn.actor_critic import ActorCritic
-from esjax.learn.cross_entropy.search import CrossEntropy
-from esjax.learn.decomposed.price_search import Decomposed
-from esjax.learn.model_based.certainty_equivalence import ModelBased
-from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearning, QLearning
-from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
 from esjax.model import conversion
 from esjax.model.arrivals import laws
 from esjax.model.arrivals.autoregressive import Autoregressive
 from esjax.model.arrivals.modulated import MarkovModulated
 from esjax.model.channel import Channel
-from esjax.policies.greedy import Greedy
-from esjax.policies.max_weight import MaxWeight, MeanHarvest
 from esjax.scenario.measured import Measured
 from esjax.scenario.units.packets import Packets
 
 
+@registry.builtin("optimal")
 @dataclasses.dataclass(frozen=True)
 class Optimal:
     """The settings of `esjax.solve`."""
@@ -32,6 +26,7 @@ class Optimal:
     max_sweeps: int | None = None
 
 
+@registry.builtin("saved")
 @dataclasses.dataclass(frozen=True)
 class Saved:
     """A policy in a file."""
@@ -60,21 +55,6 @@ CONVERSIONS: dict[str, Any] = {
     "packets": Packets,
 }
 CHANNELS: dict[str, Any] = {"markov": Channel, "rayleigh": Channel.rayleigh}
-POLICIES: dict[str, Any] = {
-    "greedy": Greedy,
-    "max_weight": MaxWeight,
-    "mean_harvest": MeanHarvest,
-    "optimal": Optimal,
-    "q_learning": QLearning,
-    "aggregated_q_learning": AggregatedQLearning,
-    "combined_q_learning": CombinedQLearning,
-    "threshold_tuning": ThresholdTuning,
-    "cross_entropy": CrossEntropy,
-    "actor_critic": ActorCritic,
-    "model_based": ModelBased,
-    "decomposed": Decomposed,
-    "saved": Saved,
-}
 
 
 def table(path: str, value: Any) -> dict[str, Any]:
@@ -103,7 +83,8 @@ def kind_of(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> st
 
 def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also: Any = ()) -> Any:
     """`make(**settings)`, with errors that name the field. `also` are keys used elsewhere."""
-    parameters = inspect.signature(make).parameters
+    declared = inspect.signature(make).parameters
+    parameters = {name: x for name, x in declared.items() if not name.startswith("_")}
     check_keys(path, settings, [*parameters, *also])
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in settings:

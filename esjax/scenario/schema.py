@@ -16,7 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from esjax import registry
 from esjax.arrays import checks
+from esjax.arrays.files import check_version
 from esjax.arrays.memory import check_fits
 from esjax.compat.separable_learner import Separable
 from esjax.exact import optimum
@@ -26,7 +28,6 @@ from esjax.learn.learner import Learner
 from esjax.learn.trainer import TrainingPlan
 from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
-from esjax.policies.io import check_version
 from esjax.policies.max_weight import MeanHarvest
 from esjax.scenario import kinds, sweeping
 from esjax.scenario.kinds import Optimal, Saved
@@ -239,7 +240,7 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
     given = [settings.get("name") for settings in policies]
     names: list[str] = []
     for number, (name, settings) in enumerate(zip(given, policies)):
-        kind = kinds.kind_of(f"policy.{number}", dict(settings), kinds.POLICIES)
+        kind = kinds.kind_of(f"policy.{number}", dict(settings), registry.scenario_kinds())
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
             name = next(option for option in options if option not in names + given)
@@ -299,7 +300,7 @@ def _method(
     path: str, table: dict[str, Any], env: Env, run: RunSettings, files: TraceFiles
 ) -> tuple[Any, TrainingPlan | None]:
     settings = dict(table)
-    make = kinds.POLICIES[kinds.kind_of(path, settings, kinds.POLICIES)]
+    make = registry.scenario_kinds()[kinds.kind_of(path, settings, registry.scenario_kinds())]
     as_released = files.released is not None
     if as_released and make is CrossEntropy:
         settings.setdefault("partitions", min(6, env.energy_buffer + 1))
@@ -313,14 +314,14 @@ def _method(
             _check_solvable(env)
             return optimum.StoppingRule.of(env, *dataclasses.astuple(method)), None
         if isinstance(method, Saved):
-            (method := files.policy(method.file)).check(env)
-        if not learns:
-            return method, None
+            method = files.policy(method.file)
         if method.batch_shape:
             lists = [key for key in table if isinstance(getattr(method, key, None), np.ndarray)]
             lists = [key for key in lists if isinstance(table[key], list)]
             raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
         method.check(env)
+        if not learns:
+            return method, None
         plan = TrainingPlan.of(method, table.get("steps", method.default_steps), run.curve_points)
         return method, plan
 

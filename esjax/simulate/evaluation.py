@@ -16,7 +16,8 @@ from esjax.arrays.random_words import fold_each, own_key
 from esjax.arrays.stacking import common_batch, pick
 from esjax.arrays.user_code import recompile_if_changed
 from esjax.model.environment import Env, Info, State
-from esjax.policies.base import Policy, PolicyFunction, as_policy
+from esjax.policies.base import Policy, PolicyFunction
+from esjax.policies.user import as_policy
 from esjax.simulate import stationarity
 from esjax.simulate.metrics import Metrics, Parts
 from esjax.simulate.rollout import RolloutState, lane_bytes, rollout

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import esjax
-from esjax.policies.io import atomic
+from esjax.arrays.files import atomic
 from esjax.runs.cluster import startup
 from esjax.runs.report.statistics import interval
 

@@ -16,7 +16,7 @@ import numpy as np
 from mixed import mixed
 
 import esjax
-from esjax.policies.io import atomic
+from esjax.arrays.files import atomic
 from esjax.runs.cluster import startup
 from esjax.scenario import schema
 

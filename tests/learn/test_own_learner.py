@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax import cli
+from esjax import cli, registry
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
 from esjax.runs.store import Folder
-from esjax.scenario import kinds
 from tests.systems import KEY, poisson
 
 
@@ -69,7 +68,7 @@ def test_it_trains_as_a_batch_under_other_settings(kind):
 
 
 def test_a_state_with_a_key_resumes_from_a_checkpoint(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(kinds.POLICIES, "walk", Walk)
+    monkeypatch.setitem(registry.KINDS, "walk", registry.Kind("walk", Walk))
     (tmp_path / "s.toml").write_text("""
         policy = [{ kind = "walk" }]
         run = { seeds = 1, eval_steps = 2000, curve_points = 0, checkpoint_seconds = 0 }

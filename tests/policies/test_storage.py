@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import esjax
+from esjax import cli
 from esjax.scenario import schema
 from tests.systems import KEY, SAMPLES, assert_mean, assert_same, markov, poisson
 
@@ -53,8 +54,8 @@ def test_a_policy_for_another_system_is_refused_by_name():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format=3)
-    with pytest.raises(esjax.InputError, match="policy format 3.*upgrade"):
+    np.savez(tmp_path / "new.npz", format=4)
+    with pytest.raises(esjax.InputError, match="policy format 4.*upgrade"):
         esjax.load_policy(tmp_path / "new.npz")
 
 
@@ -63,3 +64,44 @@ def test_a_damaged_file_is_refused(kept, tmp_path):
     (tmp_path / "cut.npz").write_bytes((STORED / "table.npz").read_bytes()[:kept])
     with pytest.raises(esjax.InputError, match="damaged"):
         esjax.load_policy(tmp_path / "cut.npz")
+
+
+def edits(stored):
+    """The contents of a policy file, with one thing changed at a time."""
+    header = json.loads(str(stored["header"]))
+    for version in (np.inf, np.nan, "x", [1, 2]):
+        yield stored | {"format": version}
+    for name in set(stored) - {"format", "header"}:
+        array = stored[name]
+        shapes = array[..., None], np.ravel(array)[1:], np.zeros((0, *array.shape), array.dtype)
+        for other in (*shapes, array.astype(str), array.astype(complex), array > 0):
+            yield stored | {name: other}
+    for name, value in header["settings"].items():
+        wrong = ["x", -1, 1e300, {"a": 1}, [[1]], [-1]]
+        if name == "system":
+            wrong += [[*value[:i], x, *value[i + 1 :]] for i in range(5) for x in (0, -2, 1e12)]
+        for other in wrong:
+            settings = header["settings"] | {name: other}
+            yield stored | {"header": json.dumps(header | {"settings": settings})}
+    for kind in ("q_learning", "optimal", ["table"]):
+        yield stored | {"header": json.dumps(header | {"kind": kind})}
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("policies_*/*.npz")), ids=lambda x: x.stem)
+def test_an_edited_file_is_refused_in_one_line_that_names_it(path, tmp_path):
+    with np.load(path) as stored:
+        contents = dict(stored)
+    for edited in edits(contents):
+        np.savez(tmp_path / "edited.npz", **edited)
+        try:
+            policy = esjax.load_policy(tmp_path / "edited.npz")
+        except esjax.InputError as error:
+            assert str(error).startswith(f"{tmp_path}/edited.npz: ")  # noqa: PT017
+        else:  # a rule whose one number became a list is a sound batch
+            assert isinstance(policy, esjax.MaxWeight | esjax.MeanHarvest), edited
+            assert policy.batch_shape == (1,)
+
+
+def test_exporting_a_file_with_an_infinite_format(capsys):
+    assert cli.main(["export", str(SAMPLES / "faults" / "format_inf.npz"), "--c"]) == 2
+    assert "format_inf.npz: is damaged" in capsys.readouterr().err

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import esjax
-from esjax import cli
+from esjax import cli, registry
 from esjax.scenario import kinds, schema
 from tests.systems import ROOT, assert_same
 
@@ -174,7 +174,7 @@ def test_the_experiments_scenarios_are_valid(path):
     assert schema.check(schema.read(path), path.parent).jobs
 
 
-WORDS = [*kinds.POLICIES, *kinds.ARRIVALS, "kind", "mean", "steps", "noise", "partitions", "file"]
+WORDS = [*registry.KINDS, *kinds.ARRIVALS, "kind", "mean", "steps", "noise", "partitions", "file"]
 WORDS += ["data", "energy", "name", "data.0", "policy.0.split", "conversion.scale", "", "\n"]
 VALUES = st.recursive(
     st.sampled_from([*WORDS, 0, 1, -1, 2.5, 1e300, 10**400, float("inf"), True]),

@@ -15,8 +15,9 @@ from esjax.model.environment import Env, State
 from esjax.policies import aggregation, amounts, boltzmann
 from esjax.policies.aggregation import Partitions
 from esjax.policies.amounts import AmountPolicy
-from esjax.policies.base import Policy, SystemSizes, VectorPolicy
+from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.boltzmann import BoltzmannPolicy, Features
+from esjax.policies.user import VectorPolicy
 
 
 class Family(abc.ABC):

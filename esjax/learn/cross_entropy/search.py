@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from esjax import registry
 from esjax.arrays import checks, devices, random_words
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
@@ -71,6 +72,7 @@ class _Population:
         vars(learner)["population"] = value
 
 
+@registry.builtin("cross_entropy")
 class CrossEntropy(Learner):
     """Samples weights, simulates each, and refits the law to the cheapest. An update is one round.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax import registry
 from esjax.arrays import checks, loops
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
@@ -47,6 +48,7 @@ class DecomposedState(NamedTuple):
     key: Array
 
 
+@registry.builtin("decomposed")
 class Decomposed(Learner):
     """NodeValues for each node alone, against a price on energy. Its cost is linear in the nodes.
 

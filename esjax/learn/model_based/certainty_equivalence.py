@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
@@ -49,6 +50,7 @@ class ModelState(NamedTuple):
     next_solve: Array  # () float32
 
 
+@registry.builtin("model_based")
 class ModelBased(Learner):
     """Certainty equivalence: the optimal policy of the model that the counts give.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.indexing import padded
 from esjax.arrays.memory import check_fits
@@ -139,6 +140,7 @@ class TabularLearner(Learner):
         )
 
 
+@registry.builtin("q_learning")
 class QLearning(TabularLearner):
     """Relative-value Q-learning over every state.
 
@@ -181,6 +183,7 @@ class QLearning(TabularLearner):
         return FullView.of(env, self.memory, bool(self.pruned))
 
 
+@registry.builtin("combined_q_learning")
 class CombinedQLearning(TabularLearner):
     """Q-learning on (sum of the queues, battery). It picks a total, split at random by queue.
 
@@ -195,6 +198,7 @@ class CombinedQLearning(TabularLearner):
         return CombinedView.of(env, self.memory)
 
 
+@registry.builtin("aggregated_q_learning")
 class AggregatedQLearning(TabularLearner):
     """Q-learning with state aggregation (QL-SA).
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
@@ -40,6 +41,7 @@ class TuningState(NamedTuple):
     test_key: Array  # the same for every trial, so that they are compared on the same arrivals
 
 
+@registry.builtin("threshold_tuning")
 class ThresholdTuning(AggregatedQLearning):
     """Aggregated Q-learning inside a random search over the limits of the partitions.
 

@@ -1,0 +1,45 @@
+"""Files of arrays: writing them so that a stop loses nothing, and telling when they are damaged."""
+
+import contextlib
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from esjax.arrays import checks
+
+# What reading a truncated or edited archive, or its JSON, can raise.
+DAMAGE = (
+    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
+    *(EOFError, zipfile.BadZipFile, zlib.error),
+)
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """Writes a file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(os.path.realpath(path))  # a link stays a link
+    if target.exists() and not target.is_file():
+        raise checks.InputError(f"{path}: is not an ordinary file; give the name of one")
+    draft = target.with_name(f".{target.name}.part")
+    try:
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def check_version(path: Path, what: str, found: Any, known: int) -> None:
+    """Refuses a file from a later release."""
+    if found > known:
+        raise checks.InputError(
+            f"{path}: has {what} format {found}, and this esjax reads up to {known}; upgrade esjax"
+        )

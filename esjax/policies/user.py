@@ -1,0 +1,111 @@
+"""Users' functions and networks as policies, and batches of them."""
+
+import functools
+import types
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from esjax.arrays import checks, random_words
+from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.stacking import stack_trees
+from esjax.model.environment import Env, State, check_env
+from esjax.policies.base import (
+    BuiltinPolicy,
+    Policy,
+    PolicyFunction,
+    Shapes,
+    check_single_policy,
+)
+
+
+class FunctionPolicy(Policy):
+    """A user's `(env, state, key) -> action`. If it is a pytree, its arrays are leaves."""
+
+    function: Any
+
+    def __call__(self, env: Env, state: State, key: Array) -> Any:
+        check_single_policy(self)
+        return self.function(env, state, key)
+
+    def __getattr__(self, name: str) -> Any:
+        """The function's own attributes, such as a network's layers or a `Partial`'s `args`."""
+        if name.startswith("_") or name == "function":
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
+
+class VectorPolicy(BuiltinPolicy):
+    """A user's `(vector, env, state, key) -> action`, with the vector that a search has found."""
+
+    weights: Array
+    function: Callable[..., Any] = static()
+
+    def shapes(self) -> Shapes:
+        return {"weights": ("size",)}
+
+    @property
+    def code(self) -> Any:
+        return self.function
+
+    def num_words(self, env: Env) -> int:
+        return 2
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        return self.function(self.weights, env, state, random_words.as_key(words))
+
+
+def wrap(policy: Any) -> Policy:
+    """A policy as it is, or any other callable as a policy."""
+    if isinstance(policy, Policy):
+        return policy
+    if not callable(policy) or isinstance(policy, type):
+        raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
+    plain = isinstance(policy, (types.FunctionType, functools.partial, jax.stages.Wrapped))
+    if not plain and any(leaf is policy for leaf in jax.tree.leaves(policy)):
+        # An object may have changed since it was last compiled, so it passes for a new one.
+        policy = functools.partial(policy)
+    return FunctionPolicy(policy)
+
+
+def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
+    """`wrap`, with the policy checked against the environment."""
+    check_env(env)
+    policy = wrap(policy)
+    policy.check(env)
+    return policy
+
+
+def stack(items: Iterable[Any]) -> Any:
+    """Joins environments, policies or learners that differ only in numbers along a new first axis.
+
+    `evaluate` and `train` take the result as it is, and so does `jax.vmap`. Items that hold no
+    numbers, such as `Greedy`, get no axis, and go with any batch.
+
+    Example:
+      >>> sizes = {"energy": esjax.Poisson(3.0), "data_buffer": 4, "energy_buffer": 6}
+      >>> envs = [esjax.make_env(data=esjax.Poisson(mean), **sizes) for mean in (0.5, 1.0, 1.5)]
+      >>> esjax.stack(envs).batch_shape
+      (3,)
+    """
+    items = list(items)
+    if all(callable(x) and not isinstance(x, Pytree) for x in items):
+        items = list(map(wrap, _with_varying_integers_as_arrays(items)))
+    if all(isinstance(x, Policy) and not isinstance(x, BuiltinPolicy) for x in items):
+        items = [x._as_batch(x.batch_shape) if jax.tree.leaves(x) else x for x in items]
+    return stack_trees(items)
+
+
+def _with_varying_integers_as_arrays(functions: list[Any]) -> list[Any]:
+    """A whole number in a callable is static, unless it is what the callables differ in."""
+    if len(set(map(jax.tree.structure, functions))) != 1:
+        return functions
+
+    def converted(own: Any, *each: Any) -> Any:
+        varies = all(isinstance(x, int) for x in each) and len(set(each)) > 1
+        return np.asarray(own) if varies else own
+
+    return [jax.tree.map(converted, function, *functions) for function in functions]
