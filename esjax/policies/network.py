@@ -1,6 +1,6 @@
 """A neural policy whose one small network serves every node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class NetworkPolicy(LearnedPolicy):
     network: Network
 
     def shapes(self) -> Shapes:
-        axes = (_INPUTS, "hidden"), ("biases", "hidden"), ("hidden", "levels"), ("levels",)
+        axes: Any = (_INPUTS, "hidden"), ("biases", "hidden"), ("hidden", "levels"), ("levels",)
         return {f"network.{name}": own for name, own in zip(Network._fields, axes)}
 
     @property
