@@ -38,6 +38,7 @@ from esjax.model.environment import Env, Info, State
 from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy, save_policy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
+from esjax.policies.reserve import Reserve
 from esjax.policies.user import stack
 from esjax.runs.report.plots import plot_policy
 from esjax.simulate.evaluation import evaluate, record
@@ -74,6 +75,7 @@ __all__ = [
     "ModelBased",
     "Poisson",
     "QLearning",
+    "Reserve",
     "Solution",
     "SqrtLog",
     "State",

@@ -1,0 +1,101 @@
+"""The reserve rule: a priority order, with a threshold on the charge for each node.
+
+Node i, in its turn, spends the largest useful amount T with
+
+    charge left - T >= ceil(floors[i] * energy_buffer).
+
+In queueing terms this is trunk reservation, with the battery as the shared resource.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from esjax import registry
+from esjax.arrays import checks, loops
+from esjax.arrays.pytree import is_traced, static
+from esjax.arrays.rows import each
+from esjax.model.environment import Env, State
+from esjax.policies.base import BuiltinPolicy, Shapes
+
+
+@registry.builtin("reserve", since=3)
+class Reserve(BuiltinPolicy):
+    """Serves the nodes in order. Each sends what it can without taking the charge below its floor.
+
+    Attributes:
+      floors: for each node, the share of the battery that it must leave. One number stands for
+        all nodes, and a list of such lists makes a batch of policies.
+      order: the nodes, from the first to be served. By default it is 0, 1, ...
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=10, initial_energy=9)
+      >>> key = jax.random.key(0)
+      >>> state = env.reset(key)._replace(queues=jax.numpy.array([1, 4]))
+      >>> esjax.Reserve(floors=[0, 0.5])(env, state, key).tolist()  # a bit takes 2 units
+      [2, 2]
+    """
+
+    floors: ArrayLike | Sequence[Any] = 0.0
+    order: Sequence[int] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        xp = jnp if is_traced(self.floors) else np
+        floors = xp.asarray(checks.reals("floors", self.floors, high=1.0), np.float32)
+        self._set(floors=xp.atleast_1d(floors))
+        if self.order is not None:
+            order = checks.reals("order", self.order, ndim=1).tolist()
+            if sorted(order) != list(range(len(order))):
+                raise checks.refuse(
+                    "order", "a list of each node's number once, from 0", self.order
+                )
+            self._set(order=tuple(map(int, order)))
+
+    def shapes(self) -> Shapes:
+        return {"floors": ("nodes",)}
+
+    def check(self, env: Env) -> None:
+        wanted = f"a list of {env.num_nodes}, one for each node"
+        if (count := np.shape(self.floors)[-1]) not in (1, env.num_nodes):
+            raise checks.InputError(f"floors: must be one number or {wanted}, not of {count}")
+        if self.order is not None and len(self.order) != env.num_nodes:
+            raise checks.refuse("order", wanted, self.order)
+
+    def firmware_rows(self, env: Env) -> dict[str, Any]:
+        """The node that is served in each turn, and the units that each node must leave."""
+        # The factor keeps a share such as 0.1 of 30 units from being rounded up to 4.
+        units = jnp.ceil(jnp.asarray(self.floors) * np.float32(env.energy_buffer * (1 - 2.0**-22)))
+        order = np.array(self.order or range(env.num_nodes), np.int32)
+        return {"order": order, "floor": jnp.broadcast_to(units.astype(jnp.int32), order.shape)}
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        link, (order, floors) = env.link, self.firmware_rows(env).values()
+        # By link: the amount that empties each queue, and the most useful one within each budget.
+        emptying = _last_level(link.levels, link.least_queues, env.data_buffer)
+        affordable = _last_level(link.levels, link.levels, link.levels.max())
+
+        def serve(left: Array, own: Any) -> tuple[Array, Array]:
+            node, kind, wanted, floor = own
+            amount = link.read(affordable, node, kind, jnp.clip(left - floor, 0, wanted))
+            return left - amount, amount
+
+        rows = link.nodes, env.kinds(state), env.read(emptying, state), floors
+        amounts = loops.along(serve, state.energy, [_permuted(row, order) for row in rows])[1]
+        return _permuted(amounts, np.argsort(order))
+
+
+def _last_level(levels: np.ndarray, thresholds: np.ndarray, most: int) -> np.ndarray:
+    """For each row and each count up to `most`, the last level whose threshold it reaches."""
+    places = (np.searchsorted(row, np.arange(most + 1), "right") - 1 for row in thresholds)
+    return np.stack([row[place] for row, place in zip(levels, places)])
+
+
+def _permuted(row: Any, order: np.ndarray) -> Any:
+    if np.all(order[:-1] < order[1:]):
+        return row
+    return row[order] if isinstance(row, np.ndarray) else each(lambda node: row[node], order)
