@@ -35,6 +35,7 @@ from esjax.model.building import make_env
 from esjax.model.channel import Channel
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
 from esjax.model.environment import Env, Info, State
+from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy, save_policy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
@@ -74,6 +75,7 @@ __all__ = [
     "Metrics",
     "ModelBased",
     "Poisson",
+    "Policy",
     "QLearning",
     "Reserve",
     "Solution",
