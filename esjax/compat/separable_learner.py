@@ -171,10 +171,10 @@ def _solve_nodes(env: Env, counts: Array, values: Array) -> tuple[Array, Array]:
     def solve(counts: Array, values: Array) -> Any:
         law = (counts / counts.sum())[None, None]
         mean = jnp.sum(law[0] * queues.astype(np.float32), 1)
-        source = factored_mdp.data_source(law, mean, env.backlog_weight, env.drop_weight, jnp)
+        source = factored_mdp.queue_factor(law, mean, env.backlog_weight, env.drop_weight, jnp)
 
         def after_sending(values: Array) -> Array:
-            means = jnp.matmul(values, source.kernel.T, **precise()) + source.cost
+            means = jnp.matmul(values, source.matrix.T, **precise()) + source.cost
             return means - means[:, :1]
 
         def sweep(_: Array, values: Array) -> Array:

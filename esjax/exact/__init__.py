@@ -1,1 +1,1 @@
-"""The optimum, the exact cost of a policy, and a lower bound."""
+"""Dynamic programming on a known model: the optimum, the cost of a policy, and a lower bound."""

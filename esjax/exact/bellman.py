@@ -1,9 +1,19 @@
-"""The two halves of a Bellman backup: the mean over arrivals, and the least over actions.
+"""The Bellman backup of the average-cost MDP, in two halves that meet at the post-decision state.
 
-Arrays are flat. `xp` is NumPy, which spares a small problem its compilation, or `jax.numpy`.
+The post-decision state holds the queues and the battery after sending and before the arrivals:
+
+    W(x)     = cost(x) + E[V(next state) | x]              `post_decision_values`
+    (T V)(s) = min over splits a of W(x(s, a))             `minimize_node`, once for each node
+
+Arrivals are independent, so the expectation is one small matrix product for each factor. The
+battery is all that couples the nodes, so the minimum can be taken one node at a time, with the
+energy that is left as part of the state. Random transmissions are the exception; see
+`stochastic_transmission`.
+
+Arrays are flat, in the order of `factored_mdp.Layout`. The argument `xp` is `jax.numpy`, or NumPy,
+which spares a small problem its compilation.
 """
 
-import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,94 +22,77 @@ import numpy as np
 
 from esjax.arrays.devices import precise
 from esjax.exact.factored_mdp import Factor
-from esjax.model.link import Link
+from esjax.exact.options import NEVER, Transmission, Transmissions
 
 
-class Purchase(NamedTuple):
-    """The least energy that takes `bits` out of a queue."""
-
-    energy: int
-    bits: int
-    empties: bool  # the energy would buy more, so this fits only a queue of just `bits`
-    digit: int  # the place of the energy in the node's menu
-    states: tuple[int, ...] | None  # of the channel, unless it holds in all
-
-
-Menu = tuple[Purchase, ...]
-
-
-class Best(NamedTuple):
-    """The least values so far and, if tracked, the purchases that give them."""
+class Minimum(NamedTuple):
+    """For each state, the least value found so far and, if it is tracked, the action behind it."""
 
     values: Any
-    choice: Any = None  # a digit for each node; the node handled last has the lowest
+    choice: Any = None  # a mixed-radix number, with an `OptionTable.digit` for each node
+
+    def with_digit(self, digit: Any, radix: int) -> "Minimum":
+        """The same values, with one more node's option as the lowest digit of the choice."""
+        return self if self.choice is None else Minimum(self.values, self.choice * radix + digit)
+
+    def improved(self, other: "Minimum", allowed: Any, xp: Any) -> "Minimum":
+        """Takes `other` in the states where it is allowed and strictly lower."""
+        better = (other.values < self.values) & allowed
+        choice = None if self.choice is None else xp.where(better, other.choice, self.choice)
+        return Minimum(xp.where(better, other.values, self.values), choice)
 
 
-def purchases(link: Link, node: int) -> Menu:
-    """One purchase for each number of bits from 0 up, in each state of a link that is certain."""
-    found = collections.defaultdict(list)
-    for state, mean_bits in enumerate(link.mean_bits[link.kinds_of(node)]):
-        bits = np.arange(int(mean_bits[-1]) + 1)
-        energies = np.searchsorted(mean_bits, bits)
-        digits = np.searchsorted(link.menus[node], energies)
-        for fields in zip(
-            *(x.tolist() for x in (energies, bits, mean_bits[energies] > bits, digits))
-        ):
-            found[fields].append(state)
-    return tuple(
-        Purchase(*fields, tuple(states) if len(states) < link.states[node] else None)  # type: ignore[call-arg]
-        for fields, states in sorted(found.items())
-    )
+def expect_factor(values: Any, matrix: Any, xp: Any) -> Any:
+    """Takes the expectation over the last factor's axes, and moves those axes to the front.
+
+    The rotation makes this a plain matrix product. One call for each factor, from the last to the
+    first, restores the order of the axes.
+    """
+    return xp.matmul(matrix, values.reshape(-1, len(matrix)).T, **precise(xp)).ravel()
 
 
-def product(values: Any, kernel: Any, xp: Any) -> Any:
-    """The mean over the last source, whose axes move to the front: a plain matrix product."""
-    return xp.matmul(kernel, values.reshape(-1, len(kernel)).T, **precise(xp)).ravel()
-
-
-def add_costs(means: Any, sources: Sequence[Factor]) -> Any:
-    """Adds the slot's cost to each state just after sending."""
-    harvest, *data = (source.cost for source in sources)
+def add_costs(means: Any, factors: Sequence[Factor]) -> Any:
+    """Adds each factor's cost to the value of every post-decision state."""
+    harvest, *data = (factor.cost for factor in factors)
     queues = functools.reduce(lambda first, second: (first[:, None] + second[None]).ravel(), data)
     return (means.reshape(len(harvest), -1) + queues[None] + harvest[:, None]).ravel()
 
 
-def expect(values: Any, sources: Sequence[Factor], xp: Any) -> Any:
-    """The slot's cost plus the mean next value, for each state just after sending."""
-    for source in reversed(sources):
-        values = product(values, source.kernel, xp)
-    return add_costs(values, sources)
+def post_decision_values(values: Any, factors: Sequence[Factor], xp: Any) -> Any:
+    """For each post-decision state, the cost of the slot plus the expected value of the
+    next state.
+    """
+    for factor in reversed(factors):
+        values = expect_factor(values, factor.matrix, xp)
+    return add_costs(values, factors)
 
 
-def serve_node(
-    option: Callable[[Purchase], Best], queue: Any, channel: Any, energy: Any, menu: Menu, xp: Any
-) -> Best:
-    """The least over one node's purchases, given the least over the nodes handled before it.
+def minimize_node(
+    read: Callable[[Transmission], Minimum], state: Any, options: Transmissions, xp: Any
+) -> Minimum:
+    """Minimises over one deterministic node's options, given the minimum over the earlier nodes.
 
     Args:
-      option: that least, in the states to which a purchase leads.
-      queue: the node's queue in each state.
-      channel: and the state of its channel.
-      energy: the battery in each state.
-      menu: what the node can buy.
+      read: gives that earlier minimum, at the states to which a transmission leads.
+      state: for each state, the node's queue, the state of its channel, and the battery's charge.
+      options: the node's transmissions. The first is to send nothing.
       xp: the array library.
     """
-    values, choice = option(menu[0])
-    radix = menu[-1].digit + 1
-    choice = None if choice is None else choice * radix
-    for purchase in menu[1:]:
-        bits = xp.where(energy >= purchase.energy, np.int32(purchase.bits), np.int32(2**30))
-        suits = queue == bits if purchase.empties else queue >= bits
-        if purchase.states is not None:
-            suits &= functools.reduce(xp.logical_or, (channel == x for x in purchase.states))
-        other, other_choice = option(purchase)
-        better = (other < values) & suits
-        values = xp.where(better, other, values)
-        if choice is not None:
-            choice = xp.where(better, other_choice * radix + purchase.digit, choice)
-    return Best(values, choice)
+    (queue, channel, charge), radix = state, options[-1].digit + 1
+    best = read(options[0]).with_digit(0, radix)
+    for option in options[1:]:
+        bits = xp.where(charge >= option.energy, np.int32(option.bits), NEVER)
+        allowed = queue == bits if option.empties else queue >= bits
+        if option.states is not None:
+            allowed &= functools.reduce(xp.logical_or, (channel == x for x in option.states))
+        best = best.improved(read(option).with_digit(option.digit, radix), allowed, xp)
+    return best
 
 
 def residual(least: Any, values: Any, harvest: Factor) -> Any:
-    """`T values - values`. Refunding the room before the slot leaves the energy that was spent."""
+    """The Bellman residual `T values - values`, from the minimum `least` over the actions.
+
+    A post-decision value includes a charge for all the headroom in the battery. Subtracting the
+    charge for the headroom before the decision leaves the cost of just the energy that was spent.
+    """
     return ((least - values).reshape(len(harvest.cost), -1) - harvest.cost[:, None]).ravel()

@@ -1,9 +1,11 @@
-"""A system as small matrices, one for each independent source of arrivals.
+"""A system as a factored MDP, whose transition matrix is a Kronecker product of small factors.
 
-An array over states has, for each source in turn, a context axis and then an axis for each buffer
-that the source feeds. The harvest comes first, and its axis counts the room left in the battery.
-A purchase then moves a state a fixed distance forward in the flat array. Each channel that moves
-comes last, as a source that feeds nothing.
+There is one factor for each independent source of randomness: first the harvest, then each group of
+data arrivals, and last each channel that changes state. An array over states has, for each factor
+in turn, a context axis (what that process remembers) and an axis for each buffer that it feeds.
+
+The battery's axis counts its headroom, which is the capacity minus the charge. Spending energy then
+moves a state a fixed distance forward in the flat array.
 """
 
 import functools
@@ -25,77 +27,81 @@ Shape = tuple[int, ...]
 
 
 class Factor(NamedTuple):
-    """One slot of arrivals. Rows are (context, levels after sending), columns the next state."""
+    """One slot of one independent process, from post-decision states (rows) to next states.
 
-    kernel: Any  # (rows, rows)
+    Rows and columns both run over the process's context and the levels of the buffers that it
+    feeds.
+    """
+
+    matrix: Any  # (rows, rows) the transition probabilities
     cost: Any  # (rows,) the part of the slot's cost that these buffers add
 
 
 class Layout(NamedTuple):
     """The axes of an array over states."""
 
-    sources: tuple[Shape, ...]  # each is (contexts, buffer + 1, ...)
+    factors: tuple[Shape, ...]  # each is (contexts, buffer + 1, ...)
     fading: Shape = ()  # the nodes whose channels have an axis
 
     @classmethod
     def of(cls, env: Env, memory: bool = True) -> "Layout":
-        """The states of `env`, with or without its contexts."""
+        """The layout of `env`. Without `memory`, it leaves out all contexts and channel states."""
         *data, harvest = env.processes
         sizes = iter(size + 1 for size in (env.energy_buffer, *env.data_buffers))
-        sources = [
+        factors = [
             (process.num_contexts if memory else 1, *itertools.islice(sizes, width))
             for process in (harvest, *data)
             for width in process.blocks
         ]
         states = env.link.states.tolist()
         fading = tuple(node for node, count in enumerate(states) if count > 1 and memory)
-        return cls((*sources, *((states[node],) for node in fading)), fading)
+        return cls((*factors, *((states[node],) for node in fading)), fading)
 
     @property
     def shape(self) -> Shape:
-        return sum(self.sources, ())
+        return sum(self.factors, ())
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def kernel_size(self) -> int:
-        """How many entries the kernels have in all."""
-        return sum(math.prod(source) ** 2 for source in self.sources)
+    def matrix_entries(self) -> int:
+        """The total number of entries in the factors' transition matrices."""
+        return sum(math.prod(factor) ** 2 for factor in self.factors)
 
     @property
     def context_axes(self) -> Shape:
-        return tuple(np.cumsum([0, *map(len, self.sources[:-1])]).tolist())
+        return tuple(np.cumsum([0, *map(len, self.factors[:-1])]).tolist())
 
     @property
     def queue_axes(self) -> Shape:
         return tuple(axis for axis in range(2, len(self.shape)) if axis not in self.context_axes)
 
     def coordinate(self, axis: int) -> tuple[np.ndarray, int]:
-        """The place on an axis of each state of one battery level, and the axis's stride."""
+        """Each state's index along an axis, within one battery level, and that axis's stride."""
         stride = math.prod(self.shape[axis + 1 :])
         places = np.arange(math.prod(self.shape[2:]), dtype=np.int32)
         return places // stride % self.shape[axis], stride
 
     def channel(self, node: int) -> Any:
-        """That place for a node's channel, or 0 if it has no axis."""
+        """The state of a node's channel, as `coordinate` gives it, or 0 if it never changes."""
         if node not in self.fading:
             return np.int32(0)
         return self.coordinate(len(self.shape) - len(self.fading) + self.fading.index(node))[0]
 
     @property
     def _table_order(self) -> Shape:
-        axes, fed = self.context_axes, len(self.sources) - len(self.fading)
+        axes, fed = self.context_axes, len(self.factors) - len(self.fading)
         return (*axes[1:fed], 0, *axes[fed:], *self.queue_axes, 1)
 
     def to_table(self, array: Any) -> Any:
-        """From these axes to a policy table's: context, each queue, battery."""
+        """Reorders a flat array into the axes of a policy table: context, each queue, charge."""
         array = array.reshape(self.shape)[:, ::-1].transpose(self._table_order)
-        return array.reshape(-1, *array.shape[len(self.sources) :])
+        return array.reshape(-1, *array.shape[len(self.factors) :])
 
     def from_table(self, array: Any) -> Any:
-        """The flat array that `to_table` turns into this one."""
+        """The inverse of `to_table`."""
         array = array.reshape([self.shape[axis] for axis in self._table_order])
         return array.transpose(np.argsort(self._table_order))[:, ::-1].ravel()
 
@@ -109,36 +115,31 @@ def check_markov(env: Env) -> None:
 
 
 def checked_layout(env: Env, state_bytes: int, remedy: str) -> Layout:
-    """The layout of such an environment, if its arrays fit in memory."""
+    """The layout of `env`, after `check_markov` and a check that its arrays fit in memory."""
     check_markov(env)
     layout = Layout.of(env)
-    size = state_bytes * layout.size + 32 * layout.kernel_size
+    size = state_bytes * layout.size + 32 * layout.matrix_entries
     check_fits("system", f"its {checks.magnitude(layout.size)} states", size, remedy)
     return layout
 
 
 def all_outcomes(env: Env) -> list[Outcomes]:
-    """The law of each source, the harvest first."""
+    """The distribution of one slot for each factor, the harvest first."""
     *data, harvest = env.processes
     moves = [] if env.channels is None else env.channels.outcomes()
     laws = [law for process in (harvest, *data) for law in process.outcomes()]
     return laws + [law for law in moves if law.num_contexts > 1]
 
 
-def success(env: Env) -> list[np.ndarray]:
-    """For each node and state of its channel, the chance that what it sends gets through."""
-    return [np.ones(1)] * env.num_nodes if env.channels is None else env.channels.exact_success()
-
-
 def dense_law(outcomes: Outcomes, sizes: Sequence[int]) -> np.ndarray:
-    """P(next context, amounts | context), with each amount cut at its `size - 1`."""
+    """The array P(next context, amounts | context), with each amount capped at its `size - 1`."""
     shape = (outcomes.num_contexts, outcomes.num_contexts, *sizes)
     amounts = np.minimum(outcomes.amounts, np.array(sizes, int) - 1).T
     cells = np.ravel_multi_index((outcomes.context, outcomes.next_context, *amounts), shape)
     return np.bincount(cells, outcomes.probability, math.prod(shape)).reshape(shape)
 
 
-def kernel(law: Any, xp: Any = np, below: int = 0) -> Any:
+def buffer_matrix(law: Any, xp: Any = np, below: int = 0) -> Any:
     """The matrix of level' = clip(level + amount, 0, full), for a law like `dense_law`'s.
 
     The amounts start from `-below`.
@@ -155,18 +156,26 @@ def kernel(law: Any, xp: Any = np, below: int = 0) -> Any:
     return law.reshape(math.prod(law.shape[: law.ndim // 2]), -1)
 
 
-def data_source(
+def queue_factor(
     law: Any, means: Any, backlog_weights: Any, drop_weights: Any, xp: Any = np
 ) -> Factor:
-    """Arrivals with this law and these means, (contexts, buffers), and each buffer's weights."""
-    matrix = kernel(law, xp)
+    """The factor of some queues, with their expected holding and dropping cost.
+
+    Args:
+      law: their arrivals, as from `dense_law`.
+      means: (contexts, queues) the mean arrivals before any cap, from which the drops follow.
+      backlog_weights: (queues,) the cost of a bit that is left waiting.
+      drop_weights: (queues,) the cost of a bit that overflows.
+      xp: NumPy, or `jax.numpy` for an estimated model.
+    """
+    matrix = buffer_matrix(law, xp)
     held = np.indices(law.shape[1:])[1:].reshape(-1, len(matrix)).T.astype(law.dtype)
     kept = xp.matmul(matrix, held, **precise(xp))
     dropped = held + xp.repeat(means, len(held) // len(law), 0) - kept
     return Factor(matrix, (backlog_weights[None] * held + drop_weights[None] * dropped).sum(1))
 
 
-def harvest_source(
+def battery_factor(
     law: Any, size: int, battery: Battery, energy_weight: Any, xp: Any = np
 ) -> Factor:
     """The harvest, and what the battery loses. The law may run past `size`, to cover idling.
@@ -185,13 +194,13 @@ def harvest_source(
         law = xp.matmul(law, spread(net, np.arange(1 - size, size)), **precise(xp))
         leak = spread(levels.astype(law.dtype) * (1 - leakage), levels)
         matrix = xp.matmul(
-            leak[None], kernel(law, xp, size - 1).reshape(*shape[:2], -1), **precise(xp)
+            leak[None], buffer_matrix(law, xp, size - 1).reshape(*shape[:2], -1), **precise(xp)
         )
     else:
-        matrix = kernel(law, xp)
-    room = np.tile(levels, len(law)).astype(law.dtype)
+        matrix = buffer_matrix(law, xp)
+    headroom = np.tile(levels, len(law)).astype(law.dtype)
     return Factor(
-        matrix.reshape(shape)[:, ::-1, :, ::-1].reshape(len(room), -1), energy_weight * room
+        matrix.reshape(shape)[:, ::-1, :, ::-1].reshape(len(headroom), -1), energy_weight * headroom
     )
 
 
@@ -201,33 +210,33 @@ def node_weights(env: Env, xp: Any = np) -> Any:
     return xp.stack([xp.broadcast_to(xp.asarray(x), (env.num_nodes,)) for x in weights])
 
 
-def sources(env: Env, outcomes: Sequence[Outcomes]) -> list[Factor]:
-    """The sources with these laws, the harvest first."""
-    ends = itertools.accumulate(law.amounts.shape[1] for law in outcomes[1:])
-    data = [
-        node_source(env, law, list(range(end - law.amounts.shape[1], end)))
-        for law, end in zip(outcomes[1:], ends)
-    ]
-    return [battery_source(env, outcomes[0]), *data]
+def all_factors(env: Env, outcomes: Sequence[Outcomes]) -> list[Factor]:
+    """The factors of `env`, from the distributions that `all_outcomes` gives."""
+    ends = itertools.pairwise(np.cumsum([0, *(law.amounts.shape[1] for law in outcomes[1:])]))
+    data = [queue_factor_of(env, law, list(range(*x))) for law, x in zip(outcomes[1:], ends)]
+    return [battery_factor_of(env, outcomes[0]), *data]
 
 
-def battery_source(env: Env, outcomes: Outcomes) -> Factor:
-    """The harvest's source with this law."""
+def battery_factor_of(env: Env, outcomes: Outcomes) -> Factor:
+    """The factor of the battery of `env`, under this harvest."""
     size = env.energy_buffer + 1
     law = dense_law(outcomes, [size + math.ceil(env.battery.idle_energy)])
-    return harvest_source(law, size, env.battery, float(env.energy_weight))
+    return battery_factor(law, size, env.battery, float(env.energy_weight))
 
 
-def node_source(env: Env, outcomes: Outcomes, nodes: list[int]) -> Factor:
-    """The source with this law, which feeds these nodes."""
+def queue_factor_of(env: Env, outcomes: Outcomes, nodes: list[int]) -> Factor:
+    """The factor of these nodes of `env`, under these arrivals."""
     law = dense_law(outcomes, (env.link.buffers[nodes] + 1).tolist())
     means = np.reshape([outcomes.expect(x) for x in outcomes.amounts.T], (len(nodes), len(law))).T
-    return data_source(law, means, *node_weights(env)[:, nodes].astype(float))
+    return queue_factor(law, means, *node_weights(env)[:, nodes].astype(float))
 
 
 def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:
-    """A mask that leaves out contexts that never occur, and levels above the `first` of a buffer
-    that nothing fills. Their long-run cost may differ from that of the start.
+    """A mask of one factor's states that contains the initial state and that no policy can leave.
+
+    It excludes contexts that never occur, and the levels above `first` of a buffer that nothing
+    ever fills. Their long-run cost may differ from the initial state's, so the span of the Bellman
+    residual would never close if they were counted.
     """
     seen, count = np.arange(shape[0]) == 0, 0
     while count < (count := seen.sum()):
@@ -239,10 +248,12 @@ def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:
 
 
 def possible_states(layout: Layout, outcomes: Sequence[Outcomes], charge: int) -> np.ndarray | None:
-    """A set of states that no policy can leave, with the start in it. None if it is all."""
-    harvest = closed_states(layout.sources[0], outcomes[0], charge)
-    data = list(map(closed_states, layout.sources[1:], outcomes[1:]))
-    together = _joint_contexts(outcomes)
+    """The same mask as `closed_states` for the whole system, flat, or None if it excludes
+    nothing.
+    """
+    harvest = closed_states(layout.factors[0], outcomes[0], charge)
+    data = list(map(closed_states, layout.factors[1:], outcomes[1:]))
+    together = reachable([context_matrix(law) for law in outcomes])
     if all(mask.all() for mask in (harvest, *data, together)):
         return None
     apart = functools.reduce(np.logical_and.outer, data, harvest[:, ::-1])
@@ -250,16 +261,26 @@ def possible_states(layout: Layout, outcomes: Sequence[Outcomes], charge: int) -
     return (apart & np.expand_dims(together, others)).ravel()
 
 
-def _joint_contexts(outcomes: Sequence[Outcomes]) -> np.ndarray:
-    """Which contexts occur together. Sources that go round like clocks never fall out of step."""
-    seen, count = np.zeros([law.num_contexts for law in outcomes], bool), 0
-    seen.flat[0], moves = True, []
-    for law in outcomes:
-        moves.append(np.zeros((law.num_contexts,) * 2, np.float32))
-        np.add.at(moves[-1], (law.context, law.next_context), law.probability > 0)
+def context_matrix(law: Outcomes) -> np.ndarray:
+    """The transition matrix of a law's contexts."""
+    matrix = np.zeros((law.num_contexts,) * 2)
+    np.add.at(matrix, (law.context, law.next_context), law.probability)
+    return matrix
+
+
+def reachable(matrices: Sequence[Any], start: int = 0, act: Any = lambda mask: mask) -> np.ndarray:
+    """A mask of the joint states that independent Markov chains can reach from a flat index.
+
+    The mask has an axis for each transition matrix, which may be dense or sparse. It can be smaller
+    than the product of the chains' own masks, since periodic chains stay in step. Before each
+    transition, `act` maps a flat mask of states to the mask of their post-decision states.
+    """
+    edges = [(matrix.T > 0).astype(np.float32) for matrix in matrices]
+    shape = [matrix.shape[0] for matrix in matrices]
+    seen, count = np.arange(math.prod(shape)) == start, 0
     while count < (count := seen.sum()):
-        after = seen
-        for matrix in moves:
-            after = np.tensordot(after, matrix, (0, 0)) > 0
-        seen |= after
-    return seen
+        after = act(seen)
+        for matrix, size in zip(edges, shape):
+            after = (matrix @ after.reshape(size, -1)).T > 0
+        seen |= after.ravel()
+    return seen.reshape(shape)

@@ -1,7 +1,15 @@
-"""Each node as a small decision problem of its own, cut loose from the battery."""
+"""The single-node priced MDP: one node with no battery, which pays a price for its energy.
+
+These are the subproblems of the Lagrangian relaxation in `lower_bound/`. At the price p, the node's
+Bellman equation is
+
+    g + V(s) = min over options a of  p * energy(a) + E[cost(x) + V(next state) | s, a],
+
+where x is the post-decision state. `learn/decomposed/node_values.py` solves the same equation for
+an estimated model, in JAX.
+"""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -9,119 +17,123 @@ import scipy  # its parts load when first used
 
 from esjax.arrays.memory import check_fits
 from esjax.exact import factored_mdp
+from esjax.exact.options import NEVER, OptionTable, option_tables, transmission_outcomes
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.laws import Independent
 from esjax.model.arrivals.process import Outcomes, Process
 from esjax.model.environment import Env
 
-_AUTOREGRESSIVE_STATES = 4096  # of one node with its arrival memory
-_OFFERS = 2048  # in one state of a channel; a stochastic rounding has one for each unit of energy
+_AUTOREGRESSIVE_STATES = 4096  # the most states of a node whose autoregressive context is kept
+_MOST_OPTIONS = 2048  # for one channel state; stochastic rounding has one for each unit of energy
+_AUTOREGRESSIVE_OUTCOMES = 20_000  # the most joint arrivals of such a process that are listed
 _REMEDY = "use coarser units of data, or compare policies with esjax.evaluate"
-_STEADY = Outcomes(1, np.zeros(1, int), np.zeros(1, int), np.zeros((1, 0), int), np.ones(1))
+_NO_FADING = Outcomes(1, np.zeros(1, int), np.zeros(1, int), np.zeros((1, 0), int), np.ones(1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Node:
-    """A node whose states are (channel, context of its arrivals, queue), in one flat axis."""
+class NodeMDP:
+    """One node's MDP. Its states are (channel state, context of the arrivals, queue), flattened."""
 
-    fading: np.ndarray  # (channel's states,) * 2, the moves of the channel
-    moves: np.ndarray  # (channel's states * contexts,) * 2, with those of the arrivals' context
-    arrivals: np.ndarray  # (contexts * queues,) * 2, the kernel of the data
-    cost: np.ndarray  # (states,) of the backlog and the drops, just after sending
-    possible: np.ndarray  # (states,) a mask that holds the start and that no policy can leave
-    energy: np.ndarray  # (offers, states) what each offer takes; the first takes nothing
-    sending: Any  # (offers * states, states) sparse, the law of the state that each leads to
+    fading: np.ndarray  # the transition matrix of the channel
+    contexts: np.ndarray  # the transition matrix of the context of the arrivals
+    arrivals: np.ndarray  # the transition matrix of (context, queue) under the arrivals
+    cost: np.ndarray  # (states,) the expected holding and dropping cost of a post-decision state
+    possible: np.ndarray  # (states,) a mask, as from `factored_mdp.closed_states`
+    # (options, states) the energy that each option spends; the first spends none.
+    energy: np.ndarray
+    sending: Any  # (options * states, states) sparse, from state and option to post-decision state
 
     @property
     def size(self) -> int:
         return len(self.cost)
 
-    def expect(self, values: np.ndarray) -> np.ndarray:
-        """The slot's cost plus the mean next value, for (states, anything) just after sending."""
+    def post_decision(self, values: np.ndarray) -> np.ndarray:
+        """The slot's cost plus the expected next value, for `values` of (states, any batch)."""
         values = self.arrivals @ values.reshape(len(self.fading), len(self.arrivals), -1)
         values = self.fading @ values.reshape(len(self.fading), -1)
         return values.reshape(self.size, -1) + self.cost[:, None]
 
-    def spread(self, chances: np.ndarray) -> np.ndarray:
-        """The law of the next state, from (states, anything) just after sending."""
+    def propagate(self, chances: np.ndarray) -> np.ndarray:
+        """The distribution of the next state, from (states, any batch) of post-decision states."""
         chances = self.arrivals.T @ chances.reshape(len(self.fading), len(self.arrivals), -1)
         return (self.fading.T @ chances.reshape(len(self.fading), -1)).reshape(self.size, -1)
 
-    def offers(self, values: np.ndarray, paid: np.ndarray) -> np.ndarray:
-        """The worth of each offer, if it costs `paid`: (offers, states, anything)."""
-        return (self.sending @ self.expect(values)).reshape(paid.shape) + paid
+    def payments(self, prices: Any) -> np.ndarray:
+        """What each option pays for its energy: (options, states, *shape of the prices)."""
+        return np.multiply.outer(self.energy, prices)
+
+    def action_values(self, values: np.ndarray, payments: np.ndarray) -> np.ndarray:
+        """Q(state, option) for these next values, in the shape of `payments`.
+
+        The minimum over the first axis is the node's Bellman backup.
+        """
+        return (self.sending @ self.post_decision(values)).reshape(payments.shape) + payments
+
+    def residual(self, price: float, values: np.ndarray) -> np.ndarray:
+        """The Bellman residual `T values - values`, with one price for all slots."""
+        return self.action_values(values, self.payments(price)).min(0) - values
 
 
-def all_nodes(env: Env, unit: float, offers: int = _OFFERS) -> list[Node]:
-    """The nodes, with costs in this unit and at most so many offers. Equal ones are one object."""
+def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[NodeMDP]:
+    """The MDP of each node, with costs divided by `unit`. Equal nodes share one object."""
     link, weights = env.link, factored_mdp.node_weights(env)
     laws = [law for process in env.processes[:-1] for law in _data_laws(env, process)]
-    fadings = [_STEADY] * len(laws) if env.channels is None else env.channels.outcomes()
-    made: dict[Any, Node] = {}
+    fadings = [_NO_FADING] * len(laws) if env.channels is None else env.channels.outcomes()
+    made: dict[Any, NodeMDP] = {}
     nodes, size = [], 0
-    for index, (law, fading, success) in enumerate(zip(laws, fadings, factored_mdp.success(env))):
-        fields = *law, *fading, success, link.first[index], weights[:, index]
+    for index, (law, fading, table) in enumerate(zip(laws, fadings, option_tables(env))):
+        fields = *law, *fading, table.success[0], link.first[index], weights[:, index]
         key = tuple(np.asarray(field).tobytes() for field in fields)
         if key not in made:
             rows = law.num_contexts * (int(link.buffers[index]) + 1)
-            count = min(link.levels.shape[1], offers)
+            count = min(link.levels.shape[1], most_options)
             size += 32 * rows * (rows + 8 * fading.num_contexts * count)
             check_fits("data_buffer", "the nodes' matrices", size, _REMEDY)
-            made[key] = _node(env, index, law, fading, success, unit, offers)
+            made[key] = _node(env, index, law, fading, _coarsened(table, most_options), unit)
         nodes.append(made[key])
     return nodes
 
 
-def moves(law: Outcomes) -> np.ndarray:
-    """The transition matrix of a law's contexts."""
-    matrix = np.zeros((law.num_contexts,) * 2)
-    np.add.at(matrix, (law.context, law.next_context), law.probability)
-    return matrix
-
-
 def _node(
-    env: Env, index: int, law: Outcomes, fading: Outcomes, success: Any, unit: float, most: int
-) -> Node:
-    source = factored_mdp.node_source(env, law, [index])
+    env: Env, index: int, law: Outcomes, fading: Outcomes, table: OptionTable, unit: float
+) -> NodeMDP:
+    factor = factored_mdp.queue_factor_of(env, law, [index])
     shape = (fading.num_contexts, law.num_contexts, env.data_buffers[index] + 1)
     possible = np.logical_and.outer(
         factored_mdp.closed_states(shape[:1], fading), factored_mdp.closed_states(shape[1:], law)
-    )
+    ).ravel()
     channel, _, queue = np.indices(shape).reshape(3, -1)
-    energy, bits = (table[:, channel] for table in _offers(env, index, most))
-    whole, part = np.divmod(bits, 1)
-    through, states = success[channel], np.arange(math.prod(shape))
-    # The bits are lost, or get through rounded down, or get through rounded up.
-    sent = np.stack([np.zeros_like(whole), whole, whole + 1])
-    chances = np.stack(np.broadcast_arrays(1 - through, through * (1 - part), through * part))
-    after = states - np.minimum(sent.astype(int), queue)
-    rows = np.tile(np.arange(bits.size), len(sent))
-    sending = scipy.sparse.csr_array(
-        (chances.ravel(), (rows, after.ravel())), (bits.size, len(states))
-    )
+    energy, bits, success = (column[:, channel] for column in table[:3])
+    sent, chances = map(np.ravel, transmission_outcomes(bits, success, queue, np))
+    rows = np.arange(len(sent)) % bits.size
+    entries = chances, (rows, rows % len(queue) - sent)
+    sending = scipy.sparse.csr_array(entries, (bits.size, len(queue)))
     sending.eliminate_zeros()
-    cost = np.tile(source.cost / unit, shape[0])
-    both = np.kron(moves(fading), moves(law))
-    return Node(moves(fading), both, source.kernel, cost, possible.ravel(), energy, sending)
+    cost = np.tile(factor.cost / unit, shape[0])
+    channel_matrix, contexts = map(factored_mdp.context_matrix, (fading, law))
+    return NodeMDP(channel_matrix, contexts, factor.matrix, cost, possible, energy, sending)
 
 
-def _offers(env: Env, index: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """(offers, channel's states): the amounts of energy worth spending, and their mean bits."""
-    link, kinds = env.link, env.link.kinds_of(index)
-    count = 1 + int(link.levels[kinds].argmax(1).max())
-    starts = np.arange(count)
+def _coarsened(table: OptionTable, most: int) -> OptionTable:
+    """At most so many options, with no `NEVER` among them, that are no worse than the table's.
+
+    Each run of large amounts becomes one option, which sends the most bits of the run for its least
+    energy. That can only lower the node's cost, so a lower bound stays valid.
+    """
+    count = int((table.energy.min(1) < NEVER).sum())
+    starts, half = np.arange(count), most // 2
     if count > most:
-        # A run of large amounts becomes one offer: the most bits of any, for the least energy.
-        half = most // 2
         starts = np.union1d(starts[:half], np.geomspace(half, count - 1, half).astype(int))
     ends = np.append(starts[1:], count) - 1
-    return link.levels[kinds, starts].T, link.level_bits[kinds, ends].T
+    energy = np.maximum.accumulate(np.where(table.energy < NEVER, table.energy, 0))
+    return OptionTable(energy[starts], *(column[ends] for column in table[1:]))
 
 
 def _data_laws(env: Env, process: Process) -> list[Outcomes]:
-    """The arrivals at each node of a process, with the context of the whole process."""
+    """The marginal arrivals at each node of a process, with the context of the whole process."""
     if isinstance(process, AutoregressiveProcess) and not _is_small(env, process):
-        # The noise alone is never more than the arrivals, and less data never costs more.
+        # The context is too large to keep. The noise alone never exceeds the arrivals, and less
+        # data never costs more, so a lower bound stays valid.
         noise = Independent(process.noise).outcomes()
         return [law._replace(amounts=np.minimum(law.amounts, process.cap)) for law in noise]
     return [
@@ -132,6 +144,6 @@ def _data_laws(env: Env, process: Process) -> list[Outcomes]:
 
 
 def _is_small(env: Env, process: AutoregressiveProcess) -> bool:
-    if (process.cap + 1) ** process.width > 20_000:
+    if (process.cap + 1) ** process.width > _AUTOREGRESSIVE_OUTCOMES:
         return False
     return process.num_contexts * (env.data_buffer + 1) <= _AUTOREGRESSIVE_STATES

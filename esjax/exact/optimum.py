@@ -1,4 +1,8 @@
-"""The optimal policy and its cost."""
+"""The optimal policy and its average cost, which solve the Bellman equation g + V = T V.
+
+`sweeps` applies the operator T, and `value_iteration` iterates it. This module chooses the
+precision, decides when to stop, and turns the last values into bounds and a policy.
+"""
 
 import math
 import warnings
@@ -14,15 +18,18 @@ from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.memory import check_fits
 from esjax.exact import factored_mdp
 from esjax.exact.factored_mdp import Layout
-from esjax.exact.policy_evaluation import Chain
-from esjax.exact.sweeps import NUMPY_STATES, Sweep, gamblers
-from esjax.exact.value_iteration import NEGLIGIBLE, iterate, slack, span
+from esjax.exact.options import option_tables
+from esjax.exact.policy_evaluation import PolicyChain
+from esjax.exact.sweeps import NUMPY_STATES, Sweep
+from esjax.exact.value_iteration import NEGLIGIBLE, iterate, rounding_error, span
 from esjax.model.actions import count_splits
 from esjax.model.environment import Env
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
 
-_LARGE = 2_000_000  # states; past this, most sweeps are in float32 and the default is looser
+# Above this many states, most sweeps are in float32 and the default `rtol` is looser.
+_LARGE = 2_000_000
+_MOST_PAIRS = 1e10  # of a state and a joint action of the stochastic nodes, in one sweep
 _REMEDY = "use esjax.lower_bound for the cost and the decomposed learner for a policy"
 
 
@@ -39,14 +46,14 @@ class Solution(NamedTuple):
 
 
 class SolverCheckpoint(NamedTuple):
-    """A point from which a solve goes on exactly as it would have."""
+    """The state of a solve, from which it continues exactly as it would have without a break."""
 
     values: Any
     sweeps: Any
 
 
 class StoppingRule(NamedTuple):
-    """When to stop."""
+    """When value iteration stops. `solve` explains the fields."""
 
     rtol: float
     atol: float
@@ -65,7 +72,7 @@ class StoppingRule(NamedTuple):
         )
 
     def width(self, lower: float) -> float:
-        """How far apart the bounds may be."""
+        """How far apart the bounds may be at convergence, given the lower one."""
         return max(self.atol, self.rtol * lower)
 
 
@@ -98,26 +105,25 @@ def solve(
     """
     layout = check(env)
     target = StoppingRule.of(env, rtol, atol, max_sweeps)
-    if start is not None and not isinstance(start, Solution):
-        raise checks.refuse("start", "a result of esjax.solve", start)
     if start is not None:
+        if not isinstance(start, Solution):
+            raise checks.refuse("start", "a result of esjax.solve", start)
         start.policy.check(env)
     resume = first_snapshot(layout, None if start is None else start.values)
     return solve_from(env, target, resume, lambda *now: progress and progress(*now[:3]))
 
 
 def check(env: Env) -> Layout:
-    """Refuses a system that is too large to solve."""
+    """The layout of `env`, or an `InputError` if the system is too large to solve."""
     layout = factored_mdp.checked_layout(env, 96, _REMEDY)
     tuples = math.prod(map(len, env.link.menus))
     what = f"its {checks.magnitude(tuples)} combinations of amounts"
     check_fits("system", what, 16 * tuples * env.num_nodes, _REMEDY)
-    if nodes := gamblers(env.link, factored_mdp.success(env)):
-        link = env.link
-        cheapest = [np.unique(link.levels[link.kinds_of(node)].min(0)) for node in nodes]
-        actions = count_splits(cheapest, env.energy_buffer)
-        if actions * layout.size > 1e10:
-            cause = "rounding: stochastic rounding" if link.is_random else "channel: packet loss"
+    if tables := [table for table in option_tables(env) if table.is_stochastic]:
+        least = (table.energy.min(1) for table in tables)
+        actions = count_splits([x[x <= env.energy_buffer] for x in least], env.energy_buffer)
+        cause = "rounding: stochastic rounding" if env.link.is_random else "channel: packet loss"
+        if actions * layout.size > _MOST_PAIRS:
             raise checks.InputError(
                 f"{cause} makes each sweep try {checks.magnitude(actions)} actions in each "
                 f"state; {_REMEDY}"
@@ -126,12 +132,12 @@ def check(env: Env) -> Layout:
 
 
 def first_snapshot(layout: Layout, values: np.ndarray | None) -> SolverCheckpoint:
-    """The start of a solve, from the values of another solution or from none."""
+    """The checkpoint at which a solve begins: zeros, or the `values` of a similar solution."""
     dtype = np.float32 if layout.size > _LARGE else np.float64
     if values is None or values.size != layout.size:
         return SolverCheckpoint(np.zeros(layout.size, dtype), 0)
     flat = layout.from_table(values).astype(dtype)
-    flat -= flat.max() / 2  # smaller numbers round less
+    flat -= flat.max() / 2  # centred values lose less to rounding
     return SolverCheckpoint(flat, 0)
 
 
@@ -141,23 +147,26 @@ def solve_from(
     snapshot: SolverCheckpoint,
     report: Callable[[int, float, float, SolverCheckpoint | None], Any],
 ) -> Solution:
-    """`solve`, which also reports a snapshot every few sweeps. It must be copied to be kept."""
+    """Runs `solve` from a checkpoint.
+
+    After each sweep it calls `report(sweeps, lower, upper, checkpoint)`. The checkpoint is None
+    except every few sweeps, and must be copied to be kept, since later sweeps overwrite its array.
+    """
     layout, outcomes = Layout.of(env), factored_mdp.all_outcomes(env)
-    sources = factored_mdp.sources(env, outcomes)
-    sweep = Sweep(env.link, layout, sources, factored_mdp.success(env))
+    factors = factored_mdp.all_factors(env, outcomes)
+    sweep = Sweep(env, layout, factors)
     states = factored_mdp.possible_states(layout, outcomes, int(env.battery.initial_energy))
     values, sweeps = snapshot.values, int(snapshot.sweeps)
     del snapshot
 
-    def on_path(values: Any, lower: float) -> float:
-        """The upper bound over just the states that the policy reaches, if that meets the target.
+    def reachable_upper_bound(values: Any, lower: float) -> float:
+        """The upper bound over the states that the current policy reaches, or inf if too loose.
 
-        With constant arrivals, a queue that is once long may stay so, at a cost of its own.
+        The MDP can be multichain: with constant arrivals, a queue that is once long may stay so, at
+        an average cost of its own. The bound over all states would then never close.
         """
         residual, actions = sweep.greedy(values)
-        chain = Chain(
-            env, TablePolicy(SystemSizes.of(env, True), jnp.asarray(actions), True), layout, sources
-        )
+        chain = PolicyChain(env, _table_policy(env, actions), layout, factors)
         upper = span(residual, chain.reached())[1]
         return upper if upper - lower <= target.width(lower) else math.inf
 
@@ -165,30 +174,31 @@ def solve_from(
     with jax.enable_x64(True):
         for dtype in (np.float32, np.float64)[int(values.dtype == np.float64) :]:
             values = jnp.array(values, dtype) if sweep.on_device else values
-            noise, next_look = 0.0, 64
+            noise, next_check = 0.0, 64
             for current in iterate(sweep, values, states, sweeps):
                 values, low, high, first, last = current
                 report(sweeps, low, high, SolverCheckpoint(values, sweeps) if first else None)
                 sweeps += 1
                 if first and dtype is np.float32:
+                    # Below this span, a float32 residual is only rounding error.
                     noise = 2.0**-20 * max(map(abs, span(values)))
-                # The margin leaves room for the slack that is added below.
+                # The factor 0.9 leaves room for the rounding error that is added below.
                 if high - low <= max(0.9 * target.width(low), noise) or sweeps >= target.max_sweeps:
                     break
-                if last and sweeps > next_look and layout.size <= NUMPY_STATES:
-                    next_look *= 4
-                    if (upper := on_path(values, low)) < math.inf:
+                if last and sweeps > next_check and layout.size <= NUMPY_STATES:
+                    next_check *= 4
+                    if (upper := reachable_upper_bound(values, low)) < math.inf:
                         break
         residual, actions = sweep.greedy(values)
         lower, highest = span(residual, states)
         del residual
         upper = min(upper, highest)
-        margin = slack(values, upper, len(sources), states)
+        margin = rounding_error(values, upper, len(factors), states)
         values = layout.to_table(np.asarray(values))
 
-    # Rounding widens the bounds, but by much only where a chain all but never mixes.
-    blurred = margin > max(target.width(lower), 1e-4 * max(lower, float(env.cost_unit)))
-    converged = upper - lower <= target.width(lower) and not blurred
+    # Rounding error widens the bounds. It is large only for a chain that mixes very slowly.
+    imprecise = margin > max(target.width(lower), 1e-4 * max(lower, float(env.cost_unit)))
+    converged = upper - lower <= target.width(lower) and not imprecise
     lower, upper = max(lower - margin, 0.0), upper + margin
     if not converged:
         warnings.warn(
@@ -199,6 +209,9 @@ def solve_from(
             ConvergenceWarning,
             stacklevel=3,
         )
-    policy = TablePolicy(SystemSizes.of(env, memory=True), jnp.asarray(actions), complete=True)
-    values = values - values.flat[0]
+    policy, values = _table_policy(env, actions), values - values.flat[0]
     return Solution((lower + upper) / 2, lower, upper, policy, values, converged, sweeps)
+
+
+def _table_policy(env: Env, actions: np.ndarray) -> TablePolicy:
+    return TablePolicy(SystemSizes.of(env, memory=True), jnp.asarray(actions), complete=True)

@@ -1,4 +1,9 @@
-"""The long-run cost of a given policy, without sampling noise."""
+"""Policy evaluation: the average cost g of a given policy, with no sampling noise.
+
+It solves the Poisson equation g + V = c + P V of the policy's Markov chain by relative value
+iteration. P is never formed: it is a sparse matrix for the transmissions, followed by the factors
+of the arrivals.
+"""
 
 import functools
 import itertools
@@ -15,6 +20,7 @@ from esjax.arrays.indexing import digits
 from esjax.arrays.memory import check_fits
 from esjax.exact import bellman, factored_mdp
 from esjax.exact.factored_mdp import Factor, Layout
+from esjax.exact.options import success_probabilities, transmission_outcomes
 from esjax.exact.value_iteration import NEGLIGIBLE, iterate
 from esjax.model.actions import splits
 from esjax.model.environment import Env
@@ -27,8 +33,8 @@ _PIECE = 2**20  # pairs of state and action that are worked on at a time
 _REMEDY = "use esjax.evaluate"
 
 
-class Choices(NamedTuple):
-    """Actions that a policy takes in some states."""
+class ActionDistribution(NamedTuple):
+    """The actions that a policy may take in some states, and their probabilities."""
 
     state: np.ndarray  # (states,) flat, in the order of a policy table
     action: np.ndarray  # (states or 1, options, nodes)
@@ -55,7 +61,9 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
         )
     if as_policy(policy, env).batch_shape:
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
-    chain = Chain(env, policy, layout, factored_mdp.sources(env, factored_mdp.all_outcomes(env)))
+    chain = PolicyChain(
+        env, policy, layout, factored_mdp.all_factors(env, factored_mdp.all_outcomes(env))
+    )
     most = int(np.clip(4e9 // len(chain.state), 1000, 50_000))
     floor = NEGLIGIBLE * float(env.cost_unit)
     iterates = iterate(chain.residual, np.zeros(layout.size), chain.reached())
@@ -68,45 +76,51 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
     return max((low + high) / 2, 0.0)
 
 
-class Chain:
-    """The Markov chain of a policy: a sparse step for the sending, then the arrivals."""
+class PolicyChain:
+    """The Markov chain that a policy induces.
 
-    def __init__(self, env: Env, policy: Policy, layout: Layout, sources: Sequence[Factor]) -> None:
-        self.layout, self.sources = layout, sources
+    Sending takes `state[k]` to the post-decision state `after[k]` with `probability[k]`. The
+    arrivals then act through the factors.
+    """
+
+    def __init__(self, env: Env, policy: Policy, layout: Layout, factors: Sequence[Factor]) -> None:
+        self.layout, self.factors = layout, factors
         place = layout.to_table(np.arange(layout.size, dtype=np.int64))
-        success = factored_mdp.success(env)
-        parts = [_sent(env, success, x, place) for x in _choices(env, policy, place.shape)]
+        actions = _policy_actions(env, policy, place.shape)
+        parts = [_post_decision_transitions(env, x, place) for x in actions]
         self.state, self.after, self.probability = map(np.concatenate, zip(*parts))
         self.start = place.flat[int(env.battery.initial_energy)]
 
     def residual(self, values: np.ndarray, spare: Any) -> np.ndarray:
         """`T values - values` under the policy."""
-        means = bellman.expect(values, self.sources, np)[self.after] * self.probability
-        return bellman.residual(
-            np.bincount(self.state, means, len(values)), values, self.sources[0]
-        )
+        means = bellman.post_decision_values(values, self.factors, np)
+        means = np.bincount(self.state, means[self.after] * self.probability, len(values))
+        return bellman.residual(means, values, self.factors[0])
 
     def reached(self) -> np.ndarray:
-        """The states that can follow the start."""
-        seen, count = np.arange(self.layout.size) == self.start, 0
-        kernels = [(source.kernel.T > 0).astype(np.float32) for source in self.sources]
-        while count < (count := seen.sum()):
-            after = np.zeros(len(seen), np.float32)
-            after[self.after[seen[self.state]]] = 1
-            for kernel in reversed(kernels):
-                after = bellman.product(after, kernel, np)
-            seen |= after > 0
-        return seen
+        """A flat mask of the states that the policy can reach from the initial state."""
+
+        def transmit(mask: np.ndarray) -> np.ndarray:
+            return np.bincount(self.after[mask[self.state]], minlength=len(mask)) > 0
+
+        matrices = [factor.matrix for factor in self.factors]
+        return factored_mdp.reachable(matrices, self.start, transmit).ravel()
 
 
-def _choices(env: Env, policy: Policy, shape: tuple[int, ...]) -> Iterator[Choices]:
+def _policy_actions(
+    env: Env, policy: Policy, shape: tuple[int, ...]
+) -> Iterator[ActionDistribution]:
+    """The policy's actions in all states, a piece at a time. `shape` is that of a policy table."""
     states = np.arange(math.prod(shape))
     if isinstance(policy, TablePolicy):
         table = np.broadcast_to(policy.actions, (*shape, env.num_nodes)).reshape(len(states), -1)
         for piece in _pieces(states[table[:, 0] >= 0], 1):
-            yield Choices(piece, table[piece, None].astype(np.int64), np.ones((len(piece), 1)))
+            yield ActionDistribution(
+                piece, table[piece, None].astype(np.int64), np.ones((len(piece), 1))
+            )
         states = states[table[:, 0] < 0]
 
+    # In the remaining states, the policy picks a total and splits it at random, unit by unit.
     link, (context, *queues, energy) = env.link, np.indices(shape, sparse=True)
     kinds = [first + x for first, x in zip(link.first, digits(context, link.states))]
     spend = np.minimum(energy, sum(link.need[pair] for pair in zip(kinds, queues)))
@@ -135,11 +149,16 @@ def _choices(env: Env, policy: Policy, shape: tuple[int, ...]) -> Iterator[Choic
                 logs = np.log(at[1])
             own = np.where(link.need[at] > 0, link.log_need[at] if by_need else logs, -np.inf)
             logs = np.where(greedy[piece, None], own + priority, logs)
-            yield Choices(piece, _within_peaks(env, actions, at), _multinomial(actions, logs))
+            yield ActionDistribution(
+                piece, _within_peaks(env, actions, at), _multinomial(actions, logs)
+            )
 
 
 def _within_peaks(env: Env, actions: np.ndarray, at: Any) -> np.ndarray:
-    """What `splitting.share` makes of the splits, for nodes of these kinds and queues."""
+    """Cuts splits down to the nodes' peaks and passes on the excess, as `multinomial.share` does.
+
+    `at` indexes the link's tables with each node's kind and queue.
+    """
     if not env.link.has_peak:
         return actions[None]
     kept = np.minimum(actions, env.link.peaks)[None]
@@ -154,7 +173,7 @@ def _pieces(states: np.ndarray, options: int) -> list[np.ndarray]:
 
 
 def _multinomial(actions: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """The chance of each split, (states, splits), when each unit is drawn by the weights."""
+    """The multinomial probability of each split in each state, (states, splits)."""
     log_weights = np.maximum(log_weights, -1e30)
     log_weights -= log_weights.max(1, keepdims=True)
     log_shares = log_weights - np.log(np.exp(log_weights).sum(1, keepdims=True))
@@ -163,24 +182,20 @@ def _multinomial(actions: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     return np.exp(log_factorial[units] - log_factorial[actions].sum(1) + log_shares @ actions.T)
 
 
-def _sent(
-    env: Env, success: list[np.ndarray], choices: Choices, place: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """(state, state after sending, probability), with equal pairs merged."""
+def _post_decision_transitions(env: Env, choices: ActionDistribution, place: np.ndarray) -> Any:
+    """The sparse entries (state, post-decision state, probability), with duplicates summed.
+
+    `place` maps the axes of a policy table to flat indices in the layout.
+    """
     context, *queues, energy = (x[:, None] for x in np.unravel_index(choices.state, place.shape))
-    link, branches = env.link, []
+    link, success, branches = env.link, success_probabilities(env), []
     channels = digits(context, link.states)
     for node, (queue, asked) in enumerate(zip(queues, np.moveaxis(choices.action, -1, 0))):
         used = np.clip(asked, 0, np.minimum(energy, link.peaks[node]))
         energy, through = energy - used, success[node][channels[node]]
-        bought = link.first[node] + channels[node], used.clip(max=link.mean_bits.shape[1] - 1)
-        whole, part = np.divmod(link.mean_bits[bought], 1)
-        draws = [
-            (whole, through * (1 - part)),
-            (whole + 1, through * part),
-            (0 * whole, 1 - through),
-        ]
-        branches.append([(np.maximum(queue - x.astype(int), 0), p) for x, p in draws if p.any()])
+        entry = link.first[node] + channels[node], used.clip(max=link.mean_bits.shape[1] - 1)
+        outcomes = transmission_outcomes(link.mean_bits[entry], through, queue, np)
+        branches.append([(queue - sent, chance) for sent, chance in zip(*outcomes) if chance.any()])
     pairs, chances = [], []
     for branch in itertools.product(*branches):
         backlog, chance = zip(*branch)

@@ -1,4 +1,4 @@
-"""One Bellman sweep over all states, in the form that is fastest for the problem's size."""
+"""A sweep applies the Bellman backup to every state, in NumPy or on a device as suits the size."""
 
 import functools
 from collections.abc import Sequence
@@ -11,41 +11,40 @@ from jax import Array, lax
 
 from esjax.arrays.indexing import overwrite, window
 from esjax.exact import bellman, stochastic_transmission
-from esjax.exact.bellman import Best, Menu, Purchase
+from esjax.exact.bellman import Minimum
 from esjax.exact.factored_mdp import Factor, Layout
-from esjax.exact.stochastic_transmission import Offers
-from esjax.model.link import Link
+from esjax.exact.options import Transmission, Transmissions, option_tables
+from esjax.model.environment import Env
 from esjax.policies.table import entry_dtype
 
-NUMPY_STATES = 100_000  # up to here, NumPy is done before XLA has compiled
+NUMPY_STATES = 100_000  # up to this size, NumPy finishes before XLA would have compiled
 
 
 class Sweep:
-    """The residual `T values - values` of a problem, for flat arrays of float32 or float64.
+    """Computes the Bellman residual `T values - values`, for flat arrays of float32 or float64.
 
-    On a device, each step is a call of its own that writes over an array no longer needed. The
-    page faults of one fresh array cost as much as a whole sweep.
+    On a device, each stage is a call of its own that overwrites an array that is no longer needed,
+    because the page faults of one fresh array cost as much as a whole sweep.
     """
 
-    def __init__(
-        self, link: Link, layout: Layout, sources: Sequence[Factor], success: Any = None
-    ) -> None:
-        self.layout, self.sources = layout, sources
-        nodes, shape = range(len(link.menus)), layout.shape
-        success = [np.ones(1)] * len(nodes) if success is None else success
-        random = gamblers(link, success)
-        certain = [node for node in nodes if node not in random]
+    def __init__(self, env: Env, layout: Layout, factors: Sequence[Factor]) -> None:
+        self.layout, self.factors = layout, factors
+        tables, shape = list(option_tables(env)), layout.shape
+        random = [node for node, table in enumerate(tables) if table.is_stochastic]
+        certain = [node for node in range(len(tables)) if node not in random]
         self.on_device = bool(random) or layout.size > NUMPY_STATES
         self._scratch: Any = None
-        self._energy = np.tile(np.arange(shape[1], dtype=np.int32)[::-1], shape[0])
-        self._gamblers = tuple((node, len(link.menus[node])) for node in random)
-        self._offers = [Offers.of(link, node, success[node]) for node in random]
-        self._menus = tuple(bellman.purchases(link, node) for node in certain)
-        # For each node: its queue in each state of one battery level, its stride, and its channel.
+        self._charge = np.tile(np.arange(shape[1], dtype=np.int32)[::-1], shape[0])
+        self._stochastic = tuple((node, len(env.link.menus[node])) for node in random)
+        self._tables = [tables[node] for node in random]
+        self._deterministic = tuple(tables[node].transmissions() for node in certain)
+        # For each deterministic node: its queue in each state of one battery level, the stride of
+        # that queue in the flat array, and the state of its channel.
         places = [(*layout.coordinate(layout.queue_axes[x]), layout.channel(x)) for x in certain]
         self._places = jax.tree.map(jnp.int32, places) if self.on_device else places
-        menus = [link.menus[node].astype(entry_dtype(shape[1] - 1)) for node in random + certain]
-        actions = np.stack(np.meshgrid(*menus, indexing="ij"), -1).reshape(-1, len(menus))
+        # Row c of `_actions` is the energy for each node under the `Minimum.choice` c.
+        amounts = [env.link.menus[x].astype(entry_dtype(shape[1] - 1)) for x in random + certain]
+        actions = np.stack(np.meshgrid(*amounts, indexing="ij"), -1).reshape(-1, len(amounts))
         self._actions = actions[:, np.argsort(random + certain)]
 
     def __call__(self, values: Any, spare: Any = None) -> Any:
@@ -53,107 +52,90 @@ class Sweep:
         return self._run(values, spare, track=False).values
 
     def greedy(self, values: Any) -> tuple[Any, np.ndarray]:
-        """The residual, and the table of the actions that give it."""
+        """The residual, and the policy table of the actions that attain the minimum."""
         residual, choice = self._run(values, None, track=True)
         self._scratch = None
         return residual, self._actions.take(self.layout.to_table(np.asarray(choice)), axis=0)
 
-    def _run(self, values: Any, spare: Any, track: bool) -> Best:
+    def _run(self, values: Any, spare: Any, track: bool) -> Minimum:
         return self._device(values, spare, track) if self.on_device else self._host(values, track)
 
-    def _host(self, values: np.ndarray, track: bool) -> Best:
-        means = bellman.expect(values, self.sources, np).reshape(len(self._energy), -1)
-        best = Best(means, np.zeros(means.shape, int) if track else None)
+    def _host(self, values: np.ndarray, track: bool) -> Minimum:
+        means = bellman.post_decision_values(values, self.factors, np)
+        means = means.reshape(len(self._charge), -1)
+        best = Minimum(means, np.zeros(means.shape, int) if track else None)
 
-        def option(best: Best, stride: int, purchase: Purchase) -> Best:
-            shift = purchase.bits * stride - purchase.energy * means.shape[1]
-            return Best(*(None if part is None else np.roll(part, shift) for part in best))
+        def shifted(best: Minimum, stride: int, option: Transmission) -> Minimum:
+            shift = option.bits * stride - option.energy * means.shape[1]
+            return Minimum(*(None if part is None else np.roll(part, shift) for part in best))
 
-        for (queue, stride, channel), menu in zip(self._places, self._menus):
-            options = functools.partial(option, best, stride)
-            best = bellman.serve_node(options, queue, channel, self._energy[:, None], menu, np)
-        return Best(bellman.residual(best.values.ravel(), values, self.sources[0]), best.choice)
+        for (queue, stride, channel), own in zip(self._places, self._deterministic):
+            read = functools.partial(shifted, best, stride)
+            best = bellman.minimize_node(read, (queue, channel, self._charge[:, None]), own, np)
+        return Minimum(bellman.residual(best.values.ravel(), values, self.factors[0]), best.choice)
 
-    def _device(self, values: Array, spare: Array | None, track: bool) -> Best:
+    def _device(self, values: Array, spare: Array | None, track: bool) -> Minimum:
+        def cast(array: np.ndarray) -> Array:
+            return jnp.asarray(array, values.dtype if array.dtype.kind == "f" else array.dtype)
+
         if self._scratch is None or self._scratch.dtype != values.dtype:
             self._scratch = jnp.zeros_like(values)
-            self._cast = jax.tree.map(lambda x: jnp.asarray(x, values.dtype), self.sources)
-            self._cast_offers = jax.tree.map(
-                lambda x: jnp.asarray(x, values.dtype if x.dtype.kind == "f" else x.dtype),
-                self._offers,
-            )
-        *others, last = self._cast
-        means, scratch = product(values, spare, last.kernel), self._scratch
-        for source in reversed(others):
-            means, scratch = product(means, scratch, source.kernel), means
-        means = add_costs(means, self._cast)
-        if self._gamblers:
-            fixed = self.layout, self._gamblers, self._menus, track
-            best = serve_all(means, self._cast_offers, self._places, self._energy, *fixed)
+            self._device_arrays = jax.tree.map(cast, (self.factors, self._tables))
+        factors, tables = self._device_arrays
+        means, scratch = expect_factor(values, spare, factors[-1].matrix), self._scratch
+        for factor in reversed(factors[:-1]):
+            means, scratch = expect_factor(means, scratch, factor.matrix), means
+        means = add_costs(means, factors)
+        if self._stochastic:
+            fixed = self.layout, self._stochastic, self._deterministic, track
+            best = minimize_jointly(means, tables, self._places, self._charge, fixed)
         else:
             best, free = (
-                Best(array, jnp.zeros(len(values), jnp.int32) if track else None)
+                Minimum(array, jnp.zeros(len(values), jnp.int32) if track else None)
                 for array in (means, scratch)
             )
-            for place, menu in zip(self._places, self._menus):
-                best, free = serve_node(best, free, *place, self._energy, menu), best
+            for place, own in zip(self._places, self._deterministic):
+                best, free = minimize_node(best, free, place, self._charge, own), best
             scratch = free.values
         self._scratch = scratch
-        return Best(residual(best.values, values, self._cast[0]), best.choice)
+        return Minimum(residual(best.values, values, factors[0]), best.choice)
 
 
-def gamblers(link: Link, success: Sequence[np.ndarray]) -> list[int]:
-    """The nodes whose sending is left to chance."""
-    return [
-        node
-        for node, chances in enumerate(success)
-        if np.any(chances < 1) or np.any(link.mean_bits[link.kinds_of(node)] % 1)
-    ]
+@functools.partial(jax.jit, static_argnames="fixed")
+def minimize_jointly(means: Array, tables: Any, places: Any, charge: Array, fixed: Any) -> Minimum:
+    """Enumerates the stochastic nodes' joint options, and minimises over the others for each."""
+    layout, stochastic, deterministic, track = fixed
 
-
-@functools.partial(jax.jit, static_argnames=("layout", "nodes", "menus", "track"))
-def serve_all(
-    means: Array,
-    offers: list[Offers],
-    places: Any,
-    energy: Array,
-    layout: Layout,
-    nodes: tuple[tuple[int, int], ...],
-    menus: tuple[Menu, ...],
-    track: bool,
-) -> Best:
-    """For each split among the nodes that gamble, the others are served in turn."""
-
-    def rest(best: Best) -> Best:
-        for place, menu in zip(places, menus):
-            best = serve_node(best, best, *place, energy, menu)
+    def rest(best: Minimum) -> Minimum:
+        for place, own in zip(places, deterministic):
+            best = minimize_node(best, best, place, charge, own)
         return best
 
-    return stochastic_transmission.serve(means, layout, nodes, offers, rest, track)
+    return stochastic_transmission.minimize(means, layout, stochastic, tables, rest, track)
 
 
 @functools.partial(jax.jit, donate_argnames="spare", keep_unused=True)
-def product(values: Array, spare: Array | None, kernel: Array) -> Array:
-    """`backup.product`, written over `spare`."""
-    return bellman.product(values, kernel, jnp)
+def expect_factor(values: Array, spare: Array | None, matrix: Array) -> Array:
+    """`bellman.expect_factor`, written over `spare`."""
+    return bellman.expect_factor(values, matrix, jnp)
 
 
-@functools.partial(jax.jit, static_argnames="menu", donate_argnames="spare")
-def serve_node(
-    best: Best, spare: Best, queue: Array, stride: Array, channel: Array, energy: Array, menu: Menu
-) -> Best:
-    """`backup.serve_node` for one battery level at a time, written over `spare`."""
-    unit = len(queue)
+@functools.partial(jax.jit, static_argnames="options", donate_argnames="spare")
+def minimize_node(
+    best: Minimum, spare: Minimum, place: Any, charge: Array, options: Transmissions
+) -> Minimum:
+    """`bellman.minimize_node` for one battery level at a time, written over `spare`."""
+    (queue, stride, channel), width = place, len(place[0])
 
-    def serve(row: Array, done: Best) -> Best:
-        def option(purchase: Purchase) -> Best:
-            start = (row + purchase.energy) * unit - purchase.bits * jnp.int32(stride)
-            return jax.tree.map(lambda x: window(x, start, unit), best)
+    def battery_level(row: Array, done: Minimum) -> Minimum:
+        def read(option: Transmission) -> Minimum:
+            start = (row + option.energy) * width - option.bits * jnp.int32(stride)
+            return jax.tree.map(lambda x: window(x, start, width), best)
 
-        served = bellman.serve_node(option, queue, channel, energy[row], menu, jnp)
-        return jax.tree.map(lambda x, part: overwrite(x, row * unit, part), done, served)
+        least = bellman.minimize_node(read, (queue, channel, charge[row]), options, jnp)
+        return jax.tree.map(lambda x, part: overwrite(x, row * width, part), done, least)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(energy)), serve, spare)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(charge)), battery_level, spare)
 
 
 add_costs = jax.jit(bellman.add_costs, donate_argnames="means")

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 NEGLIGIBLE = 1e-9  # of the least cost weight: about what laws held to 2^-32 can resolve
-_DAMPING = 0.9
+# The aperiodicity transformation: a sweep moves this share of the way from V to T V.
+DAMPING = 0.9
 _SAMPLE = 20_000  # states on which an extrapolation is fitted
 _SHORT, _LONG = 5, 24  # sweeps between extrapolations
 _HISTORY_BYTES = 5e8
@@ -64,7 +65,7 @@ def iterate(
             if k >= 0:
                 rows.append(np.asarray(latest[sample], np.float64))
                 spans.append((low + high) / 2)
-            values = move(values, [latest], [_DAMPING], _DAMPING * (low + high) / 2)
+            values = move(values, [latest], [DAMPING], DAMPING * (low + high) / 2)
         steps = _extrapolation(np.array(rows), done)
         # It is fitted to the states that count, and could blow up the others.
         values = move(values, history, steps.tolist(), float(steps @ spans), states)
@@ -81,8 +82,8 @@ def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
     ridge = 1e-13 * np.trace(gram) + 1e-12 * last @ last + 1e-300
     weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ last)
     # While the policy still changes, a long leap overshoots and takes long to undo.
-    weights *= min(1.0, 1.5 * done / (_DAMPING * abs(weights.sum()) + 1e-300))
-    steps = _DAMPING * np.concatenate([[0.0], weights])
+    weights *= min(1.0, 1.5 * done / (DAMPING * abs(weights.sum()) + 1e-300))
+    steps = DAMPING * np.concatenate([[0.0], weights])
     # In overload, values drift at a steady pace until the policy flips. No mix removes that
     # residual, so go along it.
     steady = np.linalg.norm(last - first) < 0.4 * np.linalg.norm(last)
@@ -114,10 +115,13 @@ _device_span = jax.jit(functools.partial(_span, xp=jnp))
 _device_move = jax.jit(_move, donate_argnums=0)
 
 
-def slack(values: Any, cost: float, sources: int, states: np.ndarray | None = None) -> float:
-    """How far rounding can have moved a bound that was computed in float64.
+def rounding_error(
+    values: Any, cost: float, factors: int, states: np.ndarray | None = None
+) -> float:
+    """A bound on how far rounding can have moved a bound on the cost that was computed in float64.
 
-    Each law is held to 2^-32 and each weight to float32; both dwarf the error of the sums.
+    Each factor's probabilities are held to 2^-32, and each cost weight to float32. Both errors
+    dwarf that of the sums.
     """
     low, high = span(values, states)
-    return 2.0**-32 * sources * (high - low) + 2.0**-23 * abs(cost)
+    return 2.0**-32 * factors * (high - low) + 2.0**-23 * abs(cost)

@@ -250,7 +250,7 @@ def large_sweep() -> Iterator[Job]:
     env = four_nodes()
     layout = factored_mdp.Layout.of(env)
     values = np.float32(sum(np.indices((31,) * 5, sparse=True)[:4])) ** 2 - np.float32(range(31))
-    sweep = Sweep(env.link, layout, factored_mdp.sources(env, factored_mdp.all_outcomes(env)))
+    sweep = Sweep(env, layout, factored_mdp.all_factors(env, factored_mdp.all_outcomes(env)))
     flat, spare = jnp.asarray(layout.from_table(values)), [None]
 
     def ours() -> Array:

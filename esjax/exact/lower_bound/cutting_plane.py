@@ -1,10 +1,16 @@
-"""The search for a price of energy in each context of the harvest.
+"""Maximises the Lagrangian dual function over one price for each context of the harvest.
 
-The bound is concave in the prices. Each policy of a node, and each amount that the battery may
-leave, gives a plane above it. A linear program finds the highest point under the planes so far,
-within a box around the best prices, and the answers to that point give the next planes.
+This is Kelley's cutting-plane method with a box-shaped trust region (the boxstep method). The dual
+function is concave:
 
-Any prices give a bound, so the search may cut corners: only the last evaluation is certified.
+    L(p) = sum over nodes of min over policies of (cost + p . energy) - max over policies of revenue
+
+Each policy of a node, and each charge that the battery may leave, gives a linear upper bound (a
+cut) on its own term. The master problem is a linear program that maximises L under the cuts so far,
+within a box around the best prices. The best responses to its solution give the next cuts.
+
+Any prices give a valid bound, so the search may use estimates. Only the last evaluation is
+rigorous.
 """
 
 import collections
@@ -13,89 +19,98 @@ from collections.abc import Mapping
 import numpy as np
 import scipy  # its parts load when first used
 
-from esjax.exact.lower_bound.battery_revenue import Supply
-from esjax.exact.lower_bound.priced_node import Buyer
-from esjax.exact.node_mdp import Node, all_nodes
+from esjax.exact.lower_bound.battery_revenue import BatteryRevenue
+from esjax.exact.lower_bound.priced_node import PricedNode
+from esjax.exact.node_mdp import NodeMDP, all_nodes
 from esjax.model.environment import Env
 
 _ROUNDS = 60
+# The search stops when the master problem predicts a smaller relative gain than this.
 _TOLERANCE = 2e-3
-_FEWEST_BUYERS, _FEWEST_OFFERS = 4, 64
-# Entries that one sweep touches: for the nodes that steer the search, for one node, and for all.
+_FEWEST_NODES, _FEWEST_OPTIONS = 4, 64
+# Limits on `_work`: for the nodes that take part in the search, for any one node, and for all.
 _SEARCH_WORK, _NODE_WORK, _ALL_WORK = 1.5e5, 1e6, 2e7
 
 
-def bound_by_context(env: Env, supply: Supply, unit: float, price: float) -> float:
-    """A bound on the cost. It is 0 if the harvest has one context, or the work is too much.
+def context_price_bound(env: Env, battery: BatteryRevenue, unit: float, price: float) -> float:
+    """A lower bound on the cost. It is 0 if the harvest has one context, or the work is too much.
 
     Args:
       env: the system.
-      supply: its harvest and battery.
-      unit: of the cost and the price.
+      battery: the battery's subproblem.
+      unit: the unit in which the bound and the price are measured.
       price: the best single price, from which the search starts.
     """
-    contexts, weight = len(supply.shares), float(env.energy_weight) / unit
-    if contexts == 1 or not supply.mean:
+    contexts, weight = len(battery.shares), float(env.energy_weight) / unit
+    if contexts == 1 or not battery.mean:
         return 0.0
-    offers = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OFFERS)
-    nodes = collections.Counter(all_nodes(env, unit, offers))
-    work = [_work(node, supply) for node in nodes]
+    options = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OPTIONS)
+    nodes = collections.Counter(all_nodes(env, unit, options))
+    work = [_work(node, battery) for node in nodes]
     if max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
         return 0.0
-    buyers = {Buyer(node, supply): float(copies) for node, copies in nodes.items()}
-    count, start = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_BUYERS), np.full(contexts, price)
-    sample = _sample(buyers, count, start + weight)
-    prices = _search(sample, supply, weight, start, env.num_nodes / supply.mean)
-    costs = (copies * buyer.least_cost(prices + weight) for buyer, copies in buyers.items())
-    return sum(costs) - supply.earnings(prices)
+    priced = {PricedNode(node, battery): float(copies) for node, copies in nodes.items()}
+    count, start = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES), np.full(contexts, price)
+    sample = _sample(priced, count, start + weight)
+    prices = _search(sample, battery, weight, start, env.num_nodes / battery.mean)
+    costs = (copies * node.cost_bound(prices + weight) for node, copies in priced.items())
+    return sum(costs) - battery.upper_bound(prices)
 
 
-def _work(node: Node, supply: Supply) -> float:
-    """The entries of one sweep. Those of a dense product count less, and calls count as well."""
+def _work(node: NodeMDP, battery: BatteryRevenue) -> float:
+    """An estimate of the time of one sweep of a `PricedNode`, in sparse matrix entries.
+
+    An entry of a dense product is cheaper than that, and the constant is the overhead of the calls.
+    """
     each = node.sending.nnz + node.size * len(node.arrivals) / 16
-    return float(len(supply.shares) * each + node.size * supply.moves.nnz / 4 + 1e4)
+    return float(len(battery.shares) * each + node.size * battery.matrix.nnz / 4 + 1e4)
 
 
-def _sample(buyers: Mapping[Buyer, float], count: int, prices: np.ndarray) -> Mapping[Buyer, float]:
-    """So many buyers, from the lightest to the hungriest, weighted to stand for all."""
-    if len(buyers) <= count:
-        return buyers
-    demand = {buyer: buyer.answer(prices).spent.sum() + 1e-9 for buyer in buyers}
-    ranked, sample = sorted(buyers, key=demand.__getitem__), {}
+def _sample(
+    priced: Mapping[PricedNode, float], count: int, prices: np.ndarray
+) -> Mapping[PricedNode, float]:
+    """Picks `count` nodes that span the range of energy demands, weighted to represent them all."""
+    if len(priced) <= count:
+        return priced
+    demand = {node: node.best_response(prices).spent.sum() + 1e-9 for node in priced}
+    ranked, sample = sorted(priced, key=demand.__getitem__), {}
     for ranks in np.array_split(np.arange(len(ranked)), count):
         alike = [ranked[rank] for rank in ranks]
         middle = alike[len(alike) // 2]
-        sample[middle] = sum(buyers[x] * demand[x] for x in alike) / demand[middle]
+        sample[middle] = sum(priced[x] * demand[x] for x in alike) / demand[middle]
     return sample
 
 
-class _Planes:
-    """The model of the bound. Its variables: prices, each context's sales, each buyer's cost."""
+class _MasterProblem:
+    """The linear program. Its variables are the prices, each context's revenue, and each node's
+    cost.
+    """
 
-    def __init__(self, weights: list[float], supply: Supply, scale: float) -> None:
-        self._supply, self._contexts, self._scale = supply, len(supply.shares), scale
-        self._objective = np.concatenate([np.zeros(self._contexts), -supply.shares, weights])
+    def __init__(self, weights: list[float], battery: BatteryRevenue, scale: float) -> None:
+        self._supply, self._contexts, self._scale = battery, len(battery.shares), scale
+        self._objective = np.concatenate([np.zeros(self._contexts), -battery.shares, weights])
         self._columns: list[np.ndarray] = []
         self._entries: list[np.ndarray] = []
         self._limits: list[float] = []
         self._lefts: set[tuple[int, float]] = set()
         for context in range(self._contexts):
-            for left in np.quantile(supply.corners(context), [0, 0.5, 1], method="nearest"):
-                self.add_left(context, left)
+            for left in np.quantile(battery.breakpoints(context), [0, 0.5, 1], method="nearest"):
+                self.add_battery_cut(context, left)
 
-    def add_plan(self, buyer: int, cost: float, spent: np.ndarray) -> None:
-        """The buyer pays no more than this cost, and the price of what this plan spends."""
-        self._add(-spent, 2 * self._contexts + buyer, 1.0, cost)
+    def add_node_cut(self, node: int, cost: float, spent: np.ndarray) -> None:
+        """Adds the constraint: the node's cost <= `cost + spent . prices`."""
+        self._add(-spent, 2 * self._contexts + node, 1.0, cost)
 
-    def add_left(self, context: int, left: float) -> None:
-        """The battery earns no less in this context than it would by leaving this much."""
+    def add_battery_cut(self, context: int, left: float) -> None:
+        """Adds the constraint: the context's revenue >= the revenue from leaving `left`."""
         if (context, left) not in self._lefts:
             self._lefts.add((context, left))
-            size = 1 + left * self._scale / 1e3  # or a large battery's rows would swamp the others
+            # Unscaled, the rows of a large battery would be ill-conditioned.
+            size = 1 + left * self._scale / 1e3
             self._add(self._supply.sales(context, left) / size, self._contexts + context, -1 / size)
 
-    def highest(self, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray] | None:
-        """The model's greatest value between these prices, and where it is."""
+    def maximize(self, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """The maximum under the cuts for prices in [low, high], and its prices; None on failure."""
         free = [(None, None)] * (len(self._objective) - self._contexts)
         bounds = [*zip(low / self._scale, high / self._scale), *free]
         ends = np.cumsum([0, *map(len, self._columns)])
@@ -115,35 +130,43 @@ class _Planes:
 
 
 def _search(
-    buyers: Mapping[Buyer, float], supply: Supply, weight: float, centre: np.ndarray, scale: float
+    priced: Mapping[PricedNode, float],
+    battery: BatteryRevenue,
+    weight: float,
+    centre: np.ndarray,
+    scale: float,
 ) -> np.ndarray:
-    """The best prices found from this centre. `scale` is a typical one, and `weight` is on top."""
-    planes = _Planes(list(buyers.values()), supply, scale)
+    """The best prices found, starting from `centre`.
+
+    `scale` is a typical price. The nodes pay `weight`, the energy's own cost, on top of the prices.
+    """
+    master = _MasterProblem(list(priced.values()), battery, scale)
 
     def value(prices: np.ndarray) -> float:
         total = 0.0
-        for context, share in enumerate(supply.shares):
-            left = supply.best_left(context, prices)
-            planes.add_left(context, left)
-            total -= share * supply.sales(context, left) @ prices
-        for index, (buyer, copies) in enumerate(buyers.items()):
-            plan = buyer.answer(prices + weight)
-            planes.add_plan(index, plan.cost - plan.spent @ prices, plan.spent)
-            total += copies * plan.cost
+        for context, share in enumerate(battery.shares):
+            left = battery.best_left(context, prices)
+            master.add_battery_cut(context, left)
+            total -= share * battery.sales(context, left) @ prices
+        for index, (node, copies) in enumerate(priced.items()):
+            response = node.best_response(prices + weight)
+            master.add_node_cut(index, response.cost - response.spent @ prices, response.spent)
+            total += copies * response.cost
         return total
 
     best, radius = value(centre), 0.5
     for _ in range(_ROUNDS):
         reach = radius * (centre + 0.3 * max(centre.mean(), scale))
-        found = planes.highest(np.maximum(centre - reach, 0), centre + reach)
-        if found is None or (hope := found[0] - best) <= 1e-9:
+        found = master.maximize(np.maximum(centre - reach, 0), centre + reach)
+        if found is None or (predicted := found[0] - best) <= 1e-9:
             break
         gain = value(found[1]) - best
         if gain > 0:
             best, centre = best + gain, found[1]
-        if gain > hope / 2:
+        # The box grows while the cuts predict the gain well, and shrinks after a step with no gain.
+        if gain > predicted / 2:
             radius = min(2 * radius, 1.0)
-        elif hope <= _TOLERANCE * abs(best):
+        elif predicted <= _TOLERANCE * abs(best):
             break
         elif gain <= 0:
             radius *= 0.6

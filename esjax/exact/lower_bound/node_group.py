@@ -1,7 +1,8 @@
-"""A few nodes with the whole battery to themselves, who also pay a price for what they spend.
+"""A subproblem of the relaxation: a few nodes that pay for energy, and have the battery alone.
 
 Spending by the other nodes can only lower the charge, so the group can do here all that it can do
-in the real system.
+in the real system, and its optimal cost is a lower bound. Unlike single nodes, it feels the
+battery's limits, which makes the bound tighter.
 """
 
 import functools
@@ -12,71 +13,81 @@ from typing import Any
 import numpy as np
 
 from esjax.exact import factored_mdp
-from esjax.exact.node_mdp import Node
+from esjax.exact.node_mdp import NodeMDP
 from esjax.exact.sweeps import NUMPY_STATES
 from esjax.model.arrivals.process import Outcomes
 from esjax.model.environment import Env
 
-_KERNEL_ENTRIES = 1e6
-_TRIALS = 2e6  # states times joint offers, where chance keeps nodes from being served in turn
+_MATRIX_ENTRIES = 1e6
+_MOST_PAIRS = 2e6  # the most pairs of a state and a joint option of the stochastic nodes
 
 
-class Group:
-    """Its states are those of each node, then the harvest's context and the room in the battery."""
+class NodeGroup:
+    """The group's MDP. Its axes are each node's states, the harvest's context, and the headroom."""
 
-    def __init__(self, env: Env, harvest: Outcomes, nodes: Sequence[Node]) -> None:
+    def __init__(self, env: Env, harvest: Outcomes, nodes: Sequence[NodeMDP]) -> None:
         battery = (harvest.num_contexts, env.energy_buffer + 1)
         self.nodes, self.shape = nodes, (*(node.size for node in nodes), *battery)
-        self.kernel = factored_mdp.battery_source(env, harvest).kernel
+        self.matrix = factored_mdp.battery_factor_of(env, harvest).matrix
         charges = factored_mdp.closed_states(battery, harvest, int(env.battery.initial_energy))
         masks = (*(node.possible for node in nodes), charges[:, ::-1])
         self.possible = functools.reduce(np.logical_and.outer, masks).ravel()
-        self._menus = [_menu(node) for node in nodes]
-        self._certain = [_is_certain(node) for node in nodes]
+        self._options = [_by_energy(node) for node in nodes]
+        self._certain = [_is_deterministic(node) for node in nodes]
 
     @staticmethod
-    def is_small(env: Env, nodes: Sequence[Node]) -> bool:
+    def is_small(env: Env, nodes: Sequence[NodeMDP]) -> bool:
         """Whether these nodes can be solved together, at many prices, in seconds."""
         battery = env.processes[-1].num_contexts * (env.energy_buffer + 1)
         states = battery * math.prod(node.size for node in nodes)
         entries = battery * (battery + float(env.battery.idle_energy))
         entries += sum(node.arrivals.size for node in nodes)
-        offers = math.prod(len(np.unique(x.energy)) for x in nodes if not _is_certain(x))
-        return states <= NUMPY_STATES and entries <= _KERNEL_ENTRIES and states * offers <= _TRIALS
+        options = math.prod(len(np.unique(x.energy)) for x in nodes if not _is_deterministic(x))
+        return (
+            states <= NUMPY_STATES
+            and entries <= _MATRIX_ENTRIES
+            and states * options <= _MOST_PAIRS
+        )
 
     def residual(self, price: float, values: np.ndarray) -> np.ndarray:
         """`T values - values`, at this price."""
-        means = (values.reshape(-1, len(self.kernel)) @ self.kernel.T).reshape(self.shape)
+        means = (values.reshape(-1, len(self.matrix)) @ self.matrix.T).reshape(self.shape)
         for axis, node in enumerate(self.nodes):
-            means = _along(node.expect, means, axis)
-        # Charging for the room after sending, less the room before, leaves what was spent.
-        room = price * np.arange(self.shape[-1])
-        return (self._least(means + room, 0) - room).ravel() - values
+            means = _along(node.post_decision, means, axis)
+        # A charge on the headroom after sending, less that before, is a charge on the energy spent.
+        headroom = price * np.arange(self.shape[-1])
+        return (self._minimize(means + headroom, 0) - headroom).ravel() - values
 
-    def _least(self, means: np.ndarray, axis: int) -> np.ndarray:
-        """The least over the purchases of the nodes from this one on."""
+    def _minimize(self, means: np.ndarray, axis: int) -> np.ndarray:
+        """The minimum of post-decision values over the options of the nodes from `axis` on.
+
+        This is the minimum over splits that `sweeps.Sweep` takes, on the same options. It stays in
+        NumPy for stochastic nodes too, where a `Sweep` would compile a program for each distinct
+        group.
+        """
         if axis == len(self.nodes):
             return means
-        # Where chance has a say, the later nodes must choose before they see how it falls.
-        best, certain = self._least(means, axis + 1), self._certain[axis]
+        # After a stochastic node, the later nodes must choose before its outcome is known, so the
+        # expectation comes before their minimum.
+        best, certain = self._minimize(means, axis + 1), self._certain[axis]
         means, best = best if certain else means, best.copy()
-        for energy, sending in self._menus[axis]:
+        for energy, sending in self._options[axis]:
             if energy < means.shape[-1]:
                 option = _along(sending.dot, means[..., energy:], axis)
-                option = option if certain else self._least(option, axis + 1)
+                option = option if certain else self._minimize(option, axis + 1)
                 np.minimum(best[..., :-energy], option, out=best[..., :-energy])
         return best
 
 
-def _menu(node: Node) -> list[tuple[int, Any]]:
-    """Each amount of energy above 0 that is on offer, and the law of the state that it leads to."""
+def _by_energy(node: NodeMDP) -> list[tuple[int, Any]]:
+    """Each positive amount that the node may spend, with its matrix to post-decision states."""
     amounts, states = np.unique(node.energy)[1:].tolist(), np.arange(node.size)
     return [
         (x, node.sending[((node.energy <= x).sum(0) - 1) * node.size + states]) for x in amounts
     ]
 
 
-def _is_certain(node: Node) -> bool:
+def _is_deterministic(node: NodeMDP) -> bool:
     return node.sending.nnz == node.energy.size
 
 

@@ -1,8 +1,11 @@
-"""A node that sees the harvest's context, and pays that context's price for its energy.
+"""A node's subproblem when the price of energy depends on the harvest's context, which it sees.
 
-A day is a slow cycle, on which value iteration would crawl. But no policy changes the share of a
-context, so the least residual in each, weighted by those shares, already bounds the cost. Sweeps
-then need only outlast the node's own memory.
+A day is a slow cycle, on which the usual bounds of value iteration would close very slowly. But no
+policy changes the stationary share of a context h, so for any values V,
+
+    optimal cost >= sum over h of share(h) * min over s of (T V - V)(s, h).
+
+The sweeps then need only outlast the mixing time of the node itself.
 """
 
 import math
@@ -10,84 +13,86 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esjax.exact.lower_bound.battery_revenue import Supply
-from esjax.exact.node_mdp import Node
-from esjax.exact.value_iteration import slack
+from esjax.exact.factored_mdp import reachable
+from esjax.exact.lower_bound.battery_revenue import BatteryRevenue
+from esjax.exact.node_mdp import NodeMDP
+from esjax.exact.value_iteration import DAMPING, rounding_error
 
-_DAMPING = 0.9  # so that a node with a cycle of its own settles
-_STRIDE = 12  # sweeps between tests for convergence
-_ROUGH_STRIDES, _ROUGH = 20, 1e-2  # for an estimate: the most strides, and the change in the last
-_FINE_STRIDES, _FINE = 100, 1e-4  # for a bound: the most strides, and its relative width
+_SWEEPS = 12  # in a round; convergence is tested after each round
+# For an estimate: the most rounds, and the change at which they stop.
+_ROUGH_ROUNDS, _ROUGH = 20, 1e-2
+# For a bound: the most rounds, and the relative gap at which they stop.
+_FINE_ROUNDS, _FINE = 100, 1e-4
 
 
 class NodeResponse(NamedTuple):
-    """The long-run means of a node's policy at some prices."""
+    """The long-run averages of a node's best response to some prices."""
 
-    cost: float  # payments included
-    spent: np.ndarray  # (contexts,) the energy that it buys in each, per slot of all
+    cost: float  # per slot, with its payments for energy
+    # (contexts,) the mean energy spent in each context, times that context's share.
+    spent: np.ndarray
 
 
-class Buyer:
-    """Its arrays are (node's states, harvest's contexts). Each call starts from the last."""
+class PricedNode:
+    """A `NodeMDP` joined with the harvest's context, in arrays of (node states, harvest contexts).
 
-    def __init__(self, node: Node, supply: Supply) -> None:
-        self.node, self._shares = node, supply.shares
-        self._moves, self._back, self._sent = supply.moves, supply.moves.T, node.sending.T
-        self._possible = self._reach()
+    Each call starts from the values and the occupation measure that the last call left.
+    """
+
+    def __init__(self, node: NodeMDP, battery: BatteryRevenue) -> None:
+        self.node, self._shares = node, battery.shares
+        self._harvest, self._harvest_back, self._sent = (
+            battery.matrix,
+            battery.matrix.T,
+            node.sending.T,
+        )
+        contexts = reachable([node.fading, node.contexts, battery.matrix])
+        queues = len(node.arrivals) // len(node.contexts)
+        self._possible = contexts.repeat(queues, 1).reshape(node.size, -1) & node.possible[:, None]
         self._values = np.zeros(self._possible.shape)
-        self._visits = self._possible * self._shares / np.maximum(self._possible.sum(0), 1)
+        self._occupancy = self._possible * self._shares / np.maximum(self._possible.sum(0), 1)
 
-    def answer(self, prices: np.ndarray) -> NodeResponse:
-        """An estimate of the best plan at these prices."""
-        energy = self.node.energy[..., None]
-        paid = energy * prices
-        for _ in range(_ROUGH_STRIDES):
+    def best_response(self, prices: np.ndarray) -> NodeResponse:
+        """Estimates the optimal policy at these prices, and then its stationary distribution."""
+        paid, energy = self.node.payments(prices), self.node.energy[..., None]
+        for _ in range(_ROUGH_ROUNDS):
             before = self._values
-            offers = self._improve(paid)
-            if (self._visits * np.abs(self._values - before)).sum() < _ROUGH:
+            q = self._iterate(paid)
+            if (self._occupancy * np.abs(self._values - before)).sum() < _ROUGH:
                 break
-        chosen = offers.argmin(0) == np.arange(len(offers))[:, None, None]
-        for _ in range(_ROUGH_STRIDES):
-            before = self._visits
-            for _ in range(_STRIDE):
-                sent = self._sent @ (chosen * self._visits).reshape(-1, len(prices))
-                after = (self._back @ self.node.spread(sent).T).T
-                self._visits = self._visits + _DAMPING * (after - self._visits)
-            if np.abs(self._visits - before).sum() < _ROUGH:
+        chosen = q.argmin(0) == np.arange(len(q))[:, None, None]
+        for _ in range(_ROUGH_ROUNDS):
+            before = self._occupancy
+            for _ in range(_SWEEPS):
+                sent = self._sent @ (chosen * self._occupancy).reshape(-1, len(prices))
+                after = (self._harvest_back @ self.node.propagate(sent).T).T
+                self._occupancy = self._occupancy + DAMPING * (after - self._occupancy)
+            if np.abs(self._occupancy - before).sum() < _ROUGH:
                 break
-        cost = (self._visits * (offers.min(0) - self._values)).sum()
-        return NodeResponse(float(cost), (chosen * self._visits * energy).sum((0, 1)))
+        cost = (self._occupancy * (q.min(0) - self._values)).sum()
+        return NodeResponse(float(cost), (chosen * self._occupancy * energy).sum((0, 1)))
 
-    def least_cost(self, prices: np.ndarray) -> float:
-        """A number that the node's cost at these prices is not below."""
-        paid, best, met = self.node.energy[..., None] * prices, -math.inf, self._shares > 0
+    def cost_bound(self, prices: np.ndarray) -> float:
+        """A rigorous lower bound on the node's optimal cost at these prices."""
+        paid, best, met = self.node.payments(prices), -math.inf, self._shares > 0
         shares, states = self._shares[met], self._possible[:, met]
-        for _ in range(_FINE_STRIDES):
-            offers = self._improve(paid)
-            residual = (offers.min(0) - self._values)[:, met]
+        for _ in range(_FINE_ROUNDS):
+            q = self._iterate(paid)
+            residual = (q.min(0) - self._values)[:, met]
             low = float(shares @ residual.min(0, where=states, initial=np.inf))
             high = float(shares @ residual.max(0, where=states, initial=-np.inf))
-            best = max(best, low - slack(self._values, low, 3, self._possible))
+            best = max(best, low - rounding_error(self._values, low, 3, self._possible))
             if high - low <= _FINE * max(low, 0.1):
                 break
         return best
 
-    def _improve(self, paid: np.ndarray) -> np.ndarray:
-        """Makes a stride of sweeps, and returns the worth of each offer after it."""
-        for _ in range(_STRIDE):
-            self._values = self._values + _DAMPING * (self._offers(paid).min(0) - self._values)
-        # A constant for each context changes no choice and no bound.
+    def _iterate(self, paid: np.ndarray) -> np.ndarray:
+        """Runs a round of value iteration, and returns the action values after it."""
+        for _ in range(_SWEEPS):
+            self._values = self._values + DAMPING * (self._q(paid).min(0) - self._values)
+        # Subtracting a constant for each context changes neither the policy nor the bound.
         self._values -= self._values[self._possible.argmax(0), np.arange(len(self._shares))]
-        return self._offers(paid)
+        return self._q(paid)
 
-    def _offers(self, paid: np.ndarray) -> np.ndarray:
-        return self.node.offers((self._moves @ self._values.T).T, paid)
-
-    def _reach(self) -> np.ndarray:
-        """The states that can occur. Clocks that start together, for one, stay in step."""
-        own = self.node.moves
-        seen, count = np.zeros((len(own), len(self._shares)), bool), 0
-        seen[0, 0] = True
-        while count < (count := seen.sum()):
-            seen |= own.T @ (self._back @ seen.T).T > 0
-        return np.repeat(seen, self.node.size // len(own), 0) & self.node.possible[:, None]
+    def _q(self, paid: np.ndarray) -> np.ndarray:
+        return self.node.action_values((self._harvest @ self._values.T).T, paid)

@@ -135,8 +135,8 @@ def solve(env: Env, counts: NodeCounts, plans: NodeValues) -> NodeValues:
         levels, bits, buffer, weights = own
         law = _law(seen)
         means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
-        source = factored_mdp.data_source(law, means, weights[:1], weights[1:], jnp)
-        kernel = source.kernel.reshape(modes, size, modes, size)
+        source = factored_mdp.queue_factor(law, means, weights[:1], weights[1:], jnp)
+        kernel = source.matrix.reshape(modes, size, modes, size)
         cost = source.cost.reshape(modes, 1, size, 1)
         # All nodes have the axis of the largest buffer. Past its own, a node drops the rest.
         held = jnp.minimum(queues, buffer)

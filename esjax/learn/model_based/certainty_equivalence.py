@@ -89,7 +89,7 @@ class ModelBased(Learner):
 
     def _work_bytes(self, env: Env) -> int:
         layout = Layout.of(env, self.memory)
-        return 32 * (layout.size + layout.kernel_size)
+        return 32 * (layout.size + layout.matrix_entries)
 
     def check(self, env: Env) -> None:
         layout, remedy = Layout.of(env, self.memory), "use decomposed, or smaller buffers"
@@ -105,7 +105,7 @@ class ModelBased(Learner):
                 f"kind: model_based cannot number the splits among {env.num_nodes} nodes with "
                 "these peaks; use decomposed, or a lower peak_energy"
             )
-        check_fits("kind", "the estimated model", 32 * layout.kernel_size, remedy)
+        check_fits("kind", "the estimated model", 32 * layout.matrix_entries, remedy)
 
     def init(self, env: Env, key: Array) -> ModelState:
         self.check(env)
@@ -115,8 +115,8 @@ class ModelBased(Learner):
             jnp.float32,
         )
         # What idling takes may be made up for by a harvest that would not fit.
-        harvest = (layout.sources[0][0], (1 + env.battery.drains) * (env.energy_buffer + 1))
-        shapes = harvest, *layout.sources[1:]
+        harvest = (layout.factors[0][0], (1 + env.battery.drains) * (env.energy_buffer + 1))
+        shapes = harvest, *layout.factors[1:]
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
         idle = self._table(env, values.astype(jnp.int32))
@@ -190,14 +190,14 @@ class ModelBased(Learner):
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
         layout, known = Layout.of(env, self.memory), _estimate(env, state.counts)
-        sources = _estimated_sources(env, state.counts)
+        factors = _estimated_factors(env, state.counts)
         firsts, links = link_estimation.links(env, self.memory)[0], []
         for node, (first, peak) in enumerate(zip(firsts, env.link.peaks)):
             own = np.s_[first : first + (env.link.states[node] if self.memory else 1), : peak + 1]
-            links.append(link_estimation.Estimate(known.success[own].T, known.bits[own].T))
+            links.append(link_estimation.LinkEstimate(known.success[own].T, known.bits[own].T))
         slight = 1e-5 * env.cost_unit
         values, choice = policy_iteration.solve(
-            layout, sources, links, state.values, self.sweeps, slight
+            layout, factors, links, state.values, self.sweeps, slight
         )
         return state._replace(
             values=values,
@@ -222,12 +222,12 @@ def _uncounted(env: Env) -> Array:
     return jnp.maximum(env.battery.idle_energy.astype(jnp.int32) - env.energy_buffer, 0)
 
 
-def _estimate(env: Env, counts: ModelCounts) -> link_estimation.Estimate:
+def _estimate(env: Env, counts: ModelCounts) -> link_estimation.LinkEstimate:
     tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in counts[1:])
     return jax.vmap(link_estimation.estimate)(*tables)
 
 
-def _estimated_sources(env: Env, counts: ModelCounts) -> list[Factor]:
+def _estimated_factors(env: Env, counts: ModelCounts) -> list[Factor]:
     def law_of(table: Array, share: float) -> Array:
         """An unseen context is taken to last, and to bring this share of what the others do."""
         pooled = (table.sum(0) + 1e-9) / (table.sum() + 1e-9 * table[0].size)
@@ -243,11 +243,11 @@ def _estimated_sources(env: Env, counts: ModelCounts) -> list[Factor]:
     size, weights = env.energy_buffer + 1, factored_mdp.node_weights(env, jnp)
     idle = env.battery.idle_energy - _uncounted(env).astype(jnp.float32)
     battery = dataclasses.replace(env.battery, idle_energy=idle)
-    sources = [factored_mdp.harvest_source(harvest, size, battery, env.energy_weight, jnp)]
+    factors = [factored_mdp.battery_factor(harvest, size, battery, env.energy_weight, jnp)]
     for law, end in zip(data, itertools.accumulate(law.ndim - 2 for law in data)):
         width, flat = law.ndim - 2, law.sum(1).reshape(len(law), -1, 1)
         amounts = np.indices(law.shape[2:], np.float32).reshape(width, flat.shape[1]).T
         means = (flat * amounts[None]).sum(1)
         backlog, drop = weights[:, end - width : end]
-        sources.append(factored_mdp.data_source(law, means, backlog, drop, jnp))
-    return sources
+        factors.append(factored_mdp.queue_factor(law, means, backlog, drop, jnp))
+    return factors

@@ -9,7 +9,7 @@ from jax import Array, lax
 from esjax.model.environment import Env
 
 
-class Estimate(NamedTuple):
+class LinkEstimate(NamedTuple):
     """For each amount of energy."""
 
     success: Array  # the chance that it sends anything
@@ -54,7 +54,7 @@ def kept_share(totals: Array) -> Array:
     return jnp.where(totals > 2.0**23, jnp.float32(0.5), jnp.float32(1))
 
 
-def estimate(tested: Array, passed: Array) -> Estimate:
+def estimate(tested: Array, passed: Array) -> LinkEstimate:
     """What the counts of one link give.
 
     A short queue hides how much more could have been sent, so the bits are a Kaplan-Meier
@@ -75,4 +75,4 @@ def estimate(tested: Array, passed: Array) -> Estimate:
     known |= beyond == 0
     ceiling = lax.cummin(jnp.where(known, beyond, 1), 0, reverse=True)
     bits = 1 + jnp.where(known, beyond, jnp.minimum(beyond, ceiling)).sum(1)
-    return Estimate(success, lax.cummax(jnp.where(success > 0, bits, 0)))
+    return LinkEstimate(success, lax.cummax(jnp.where(success > 0, bits, 0)))
