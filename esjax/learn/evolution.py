@@ -1,7 +1,8 @@
 """Scoring a population of policies at once, and refitting a normal law to its best members."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,24 +68,45 @@ def refit(
     return mean + step * (elite_mean - mean), jnp.maximum(variance, floor)
 
 
-def mirrored(key: Array, count: int, size: int) -> Array:
-    """Standard normal rows, in pairs of opposites."""
-    half = jax.random.normal(key, (-(-count // 2), size), jnp.float32)
-    return jnp.concatenate([half, -half])[:count]
+class EvolutionStrategy(NamedTuple):
+    """A normal search distribution with covariance matrix adaptation, behind an ask/tell interface.
 
+    For standard normal rows z, the candidates are `mean + spread z`. With weights w that fall with
+    the logarithm of a candidate's rank and are 0 for the dearer half, a step is
 
-def stretched(noise: Array, spread: Array) -> Array:
-    """Such rows, given the covariance `spread @ spread.T`."""
-    return jnp.matmul(noise, spread.T, **precise())
+        mean   += sum of w * spread z
+        spread += rate / 2 * (sum of w * (spread z) z^T - spread)
 
-
-def adapt(spread: Array, noise: Array, costs: Array, rate: float) -> tuple[Array, Array]:
-    """A step of an evolution strategy: the mean's move, and the next `spread`.
-
-    The cheaper half is weighted by rank. The covariance goes about a share `rate` of the way to
-    theirs.
+    which adapts a square root of the covariance directly, and so needs no decomposition. The arrays
+    may be NumPy's, for a search that runs on the host, or traced.
     """
+
+    mean: Any  # (size,)
+    spread: Any  # (size, size); the covariance is `spread @ spread.T`
+
+    def ask(self, noise: Any) -> Any:
+        """The candidate for each row of standard normal noise. A row of zeros gives the mean."""
+        xp = self._library
+        return self.mean[None] + xp.matmul(noise, self.spread.T, **precise(xp))
+
+    def tell(self, noise: Any, costs: Any, rate: float, step: Any = 1) -> "EvolutionStrategy":
+        """The next distribution, given the costs of the candidates of `ask(noise)`.
+
+        The covariance moves about the share `rate` of the way to that of the best candidates, and
+        the mean moves the share `step` of the way to theirs.
+        """
+        given = (jnp.asarray(x, jnp.float32) for x in (self.spread, noise, costs))
+        move, spread = map(self._library.asarray, _adapt(*given, rate))
+        return EvolutionStrategy(self.mean + step * move, spread)
+
+    @property
+    def _library(self) -> Any:
+        return jnp if isinstance(self.mean, Array) else np
+
+
+@functools.partial(jax.jit, static_argnames="rate")
+def _adapt(spread: Array, noise: Array, costs: Array, rate: float) -> tuple[Array, Array]:
     ranks = np.maximum(np.log(len(costs) / 2 + 0.5) - np.log1p(np.arange(len(costs))), 0)
     weights = jnp.zeros_like(costs).at[jnp.argsort(costs)].set(np.float32(ranks / ranks.sum()))
-    steps = weights[:, None] * stretched(noise, spread)
+    steps = weights[:, None] * jnp.matmul(noise, spread.T, **precise())
     return steps.sum(0), spread + rate / 2 * (jnp.matmul(steps.T, noise, **precise()) - spread)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.learn.decomposed import node_values
+from esjax.learn.decomposed import node_values, parameterization
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.model.environment import Env
 from esjax.policies import priced
@@ -37,7 +37,7 @@ class Pricing(NamedTuple):
 
     @classmethod
     def of(cls, brief: SizingProblem, demand: Demand, weights: Any) -> "Pricing":
-        """NodeValues for these backlog and drop weights."""
+        """Solves the nodes' MDPs for these backlog and drop weights."""
         backlog, drop = np.asarray(weights, np.float32)
         env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
         load = demand.energy.sum() + float(env.battery.idle_energy)
@@ -46,26 +46,18 @@ class Pricing(NamedTuple):
 
     def tariff(self, shape: Shape, capacity: Any) -> tuple[Tariff, Any]:
         """The tariff at a rhythm of 0, and what its level gains for each unit of the rhythm."""
-        slope, none = np.exp(np.clip(shape.log_slope, -2, 6)), np.zeros_like(shape.markup)
+        log_slope, none = np.clip(shape.log_slope, -2, 6), np.zeros_like(shape.markup)
+        coordinates = Tariff(none, log_slope, shape.markup, none, none, log_slope)
+        tariff = parameterization.tariff(coordinates, capacity, np)
+        slope = -tariff.level_slope
         empty = self.top + shape.reserve * (1 + slope / 20) - shape.markup
-        level, steepness = empty - slope * priced.MIDDLE, slope / capacity
         sway = shape.sway * slope / np.maximum(capacity, np.ptp(self.rhythm))
-        return Tariff(level, -slope, shape.markup, none, none, steepness), sway
+        return tariff._replace(level=empty - slope * priced.MIDDLE), sway
 
     def policy(self, env: Env, tariffs: Any, capacity: Any, max_weight: Any) -> PricedPolicy:
         """The policy with these tariffs, (contexts, 6)."""
-        values, grid, modes = self.plans.values, self.plans.grid, priced.mode_counts(env)
-        return PricedPolicy(
-            SystemSizes.of(env),
-            values,
-            self.success,
-            grid,
-            tariffs,
-            capacity,
-            max_weight,
-            modes,
-            True,
-        )
+        arrays = self.plans.values, self.success, self.plans.grid, tariffs, capacity, max_weight
+        return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env), in_turn=True)
 
     def whole_policy(
         self, env: Env, shape: Shape, capacity: float, is_simple: bool

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from esjax.learn import evolution
+from esjax.learn.evolution import EvolutionStrategy
 from esjax.model.arrivals.process import Process
 from esjax.sizing import simulation
 from esjax.sizing.calendar import Calendar
@@ -27,9 +27,8 @@ _START, _SPREAD = Shape(0.0, 3.0, -0.3, 0.0), Shape(0.4, 0.7, 0.15, 0.2)
 _RESHAPING = 0.25
 _SETTLING = 5  # rounds, and as many more while any target lags by more than the next
 _BALANCED = 0.15
-_PAIRS = (
-    simulation.SIZE // 3
-)  # of opposite steps, each beside the present shape on the same arrivals
+# Pairs of opposite steps. Each is compared with the present shape on the same arrivals.
+_PAIRS = simulation.SIZE // 3
 _TIGHTEST = 1e-4  # a limit below this is weighted as this
 _REACH = 7.0  # of a multiplier's logarithm, from where it began
 _PATIENCE = 0.02  # with no limit on delay, a queue that stays full costs this share of losing all
@@ -79,10 +78,8 @@ def tune(
 ) -> Tuned:
     """Goes on from `tuned`, with first steps that are `boldness` of those from nothing."""
     calendar = Calendar.of(brief.env.trace_length, brief.slot)
-    rng, spread = (
-        np.random.default_rng(np.asarray(jax.random.key_data(key))),
-        boldness * np.diag(_SPREAD),
-    )
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    strategy = EvolutionStrategy(tuned.shape, boldness * np.diag(_SPREAD))
     # One step for each multiplier, and the last for the battery.
     steps = boldness * np.append(np.full(len(brief.limits), 0.3), 0.15)
     # A target that was slack for the last panel may bind for this one.
@@ -92,10 +89,10 @@ def tune(
     for number in range(rounds + _SETTLING):
         # The last rounds leave the shape alone, so that the multipliers can settle on it.
         pairs = _PAIRS * (number < rounds - _SETTLING)
-        noise = rng.standard_normal((pairs, len(spread)))
+        noise = rng.standard_normal((pairs, len(_START)))
         noise, first = np.vstack([noise, -noise]), simulation.SIZE - 2 * pairs
         runs = np.r_[:first, :pairs, :pairs]
-        shapes = tuned.shape + np.pad(noise @ spread.T, [(first, 0), (0, 0)])
+        shapes = strategy.ask(np.pad(noise, [(first, 0), (0, 0)]))
         designs = tuned.designs(round(tuned.capacity), runs + simulation.SIZE * number)
         designs = designs._replace(shape=Shape(*shapes.T))
         pricing = Pricing.of(brief, demand, tuned.weights(brief, demand))
@@ -104,9 +101,8 @@ def tune(
         present, worths = tally.runs(slice(first)), tuned.worths(brief, demand)
         worst = present.worst_year()[0], slice(None), np.arange(len(worths))
         costs = worths @ (tally.tops / np.maximum(tally.bottoms, 1))[worst]
-        move = np.zeros(len(spread))
         if (excess := (costs - costs[runs])[first:]).any():
-            move, spread = map(np.asarray, _adapt(*map(np.float32, (spread, noise, excess))))
+            strategy = strategy.tell(noise, excess, _RESHAPING)
 
         last, errors = errors, _errors(present.ratios(brief.limits, _MARGIN), brief.limits, worths)
         growth = np.select([errors * last > 0, errors * last < 0], [1.3, 0.5], 1)
@@ -114,7 +110,7 @@ def tune(
         change = steps * np.tanh(errors / 0.15)
         tuned = Tuned(
             np.clip(tuned.multipliers + change[:-1], -_REACH, _REACH),
-            tuned.shape + move,
+            strategy.mean,
             float(np.clip(tuned.capacity * np.exp(change[-1]), 1, brief.batteries[-1])),
         )
         path.append(tuned)
@@ -133,8 +129,3 @@ def _errors(ratios: np.ndarray, limits: np.ndarray, worths: np.ndarray) -> np.nd
     shares = (np.maximum(limits, _TIGHTEST)[limited]) * worths[limited]
     common = np.average(ratios[limited], weights=shares)
     return np.log(np.append(np.where(limited, ratios / common, 1), common))
-
-
-@jax.jit
-def _adapt(spread: Array, noise: Array, costs: Array) -> tuple[Array, Array]:
-    return evolution.adapt(spread, noise, costs, _RESHAPING)

@@ -13,7 +13,7 @@ from esjax.arrays import checks, loops
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.learn import evolution
-from esjax.learn.decomposed import node_values
+from esjax.learn.decomposed import node_values, parameterization
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.decomposed.replay_buffer import SHORTEST, Outlook, ReplayBuffer
 from esjax.learn.learner import Capabilities, Learner, Online, next_keys, raw_key
@@ -168,19 +168,24 @@ class Decomposed(Learner):
             channels=state.counts.channels(env),
             battery=dataclasses.replace(env.battery, initial_energy=charge),
         )
-        noise = evolution.mirrored(sample_key, self.population, state.mean.size)
-        steps = evolution.stretched(noise, state.spread)
-        tried = state.mean.reshape(1, -1) + jnp.pad(steps, [(0, 1 + len(_RULES)), (0, 0)])
+        strategy = evolution.EvolutionStrategy(state.mean.ravel(), state.spread)
+        half = jax.random.normal(
+            sample_key, (-(-self.population // 2), state.mean.size), np.float32
+        )
+        noise = jnp.concatenate([half, -half])[: self.population]
+        tried = strategy.ask(jnp.pad(noise, [(0, 1 + len(_RULES)), (0, 0)]))
         rules = np.concatenate([np.full(self.population + 1, -1, np.float32), _RULES])
         candidates, shared = jnp.column_stack([tried, rules]), (replayed, outlook)
         costs = evolution.costs(
             replayed, _candidate, shared, candidates, run_key, *spans, _common(state)
         )
         sampled, (own,), others = jnp.split(costs, [self.population, self.population + 1])
-        move, spread = evolution.adapt(state.spread, noise, sampled, _RESHAPING)
         updates = state.updates.astype(jnp.float32)
+        mean, spread = strategy.tell(
+            noise, sampled, _RESHAPING, jnp.minimum(_SETTLING / updates, 1)
+        )
         return state._replace(
-            mean=state.mean + jnp.minimum(_SETTLING / updates, 1) * move.reshape(state.mean.shape),
+            mean=mean.reshape(state.mean.shape),
             spread=spread,
             excess=state.excess + jnp.minimum(6 / updates, 1) * (others - own - state.excess),
             key=key,
@@ -212,15 +217,10 @@ def _candidate(shared: tuple[Env, Outlook], numbers: Array) -> PricedPolicy:
     """A policy but for `_common`, from the weights of each feature and then its `max_weight`."""
     (env, outlook), weights = shared, numbers[:-1].reshape(1, -1, len(_START))
     raw = Tariff(*jnp.sum(outlook.features[..., None] * weights, 1).T)
-    tariff = raw._replace(
-        level_slope=-jnp.exp(jnp.minimum(raw.level_slope, 5)),
-        owing=raw.owing / (outlook.capacity + sum(env.data_buffers)),
-        steepness=jnp.exp(jnp.minimum(raw.steepness, 10)) / outlook.capacity,
+    raw = raw._replace(
+        level_slope=jnp.minimum(raw.level_slope, 5), steepness=jnp.minimum(raw.steepness, 10)
     )
+    tariff = parameterization.tariff(raw, outlook.capacity, jnp, sum(env.data_buffers))
     later: Any = None
-    return PricedPolicy(
-        SystemSizes.of(env),
-        *(later, later, later, jnp.stack(tariff, 1), later),
-        max_weight=numbers[-1],
-        modes=priced.mode_counts(env),
-    )
+    arrays = later, later, later, jnp.stack(tariff, 1), later, numbers[-1]
+    return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env))
