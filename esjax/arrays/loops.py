@@ -41,67 +41,63 @@ def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) ->
     return lax.fori_loop(jnp.int32(0), -(-jnp.int32(count) // _BLOCK), block, carry)
 
 
-def in_lanes(
-    body: Callable[[Any, Any, Array], Any],
+def batched_scan(
+    body: Callable[[Any, Any, Any], tuple[Any, Any]],
     carry: Any,
-    given: Any,
-    count: int | Array,
+    constants: Any,
+    xs: Any,
     *,
     axes: tuple[Any, Any] = (-1, None),
     fusable: bool = True,
-) -> Any:
-    """Repeats `carry = body(carry, given, i)` in many lanes at once.
+    has_outputs: bool = True,
+) -> tuple[Any, Any]:
+    """Scans `carry, output = body(carry, constants, x)` for a whole batch at once.
+
+    The batch is the last axis of every array, since that is the axis that XLA vectorises.
 
     Args:
-      body: one round in one lane. It must get every array through its arguments.
-      carry: what changes.
-      given: what does not.
-      count: the rounds.
-      axes: for `carry` and `given`, prefix trees with -1 where the last axis is the lane, which
-        is where XLA's vector instructions are, and None where all lanes share the arrays.
+      body: one iteration for one element of the batch. It must get every array as an argument.
+      carry: what changes from one iteration to the next.
+      constants: what does not change.
+      xs: arrays whose first axis is the iteration; or the number of iterations, in which case `x`
+        counts from 0. That number may be traced if there are no outputs.
+      axes: prefix trees for `carry` and `constants`, with -1 for an array that has the batch axis,
+        and None for one that the whole batch shares.
       fusable: whether `one_kernel` can compile the body.
+      has_outputs: whether the body's outputs are stacked and returned. If not, they are None.
     """
-    each_part = jax.tree.map(
+    expanded = jax.tree.map(
         lambda axis, part: [axis] * len(jax.tree.leaves(part)), axes[0], carry, is_leaf=_is_none
     )
-    lists = jax.tree.leaves(each_part, is_leaf=lambda x: isinstance(x, list))
-    own = list(itertools.chain(*lists))
+    lists = jax.tree.leaves(expanded, is_leaf=lambda x: isinstance(x, list))
+    leaf_axes = list(itertools.chain(*lists))
+    length = xs if isinstance(xs, int) else None
+    in_axes = leaf_axes, axes[1], -1 if has_outputs and length is None else None
 
-    def loop(carry: Any, given: Any, traced: Array | None) -> Any:
-        split, join = by_rows(carry, [1 + (axis is not None) for axis in own])
+    def loop(carry: Any, constants: Any, xs: Any) -> Any:
+        split, join = by_rows(carry, [1 + (axis is not None) for axis in leaf_axes])
 
-        # Joined and split within the vmap, where XLA sees that the two cancel.
-        def lane(rows: Any, given: Any, i: Array) -> Any:
-            return split(body(join(rows), given, i))
+        # The carry is joined and split inside the vmap, where XLA sees that the two cancel.
+        def single(rows: Any, constants: Any, x: Any) -> Any:
+            carry, output = body(join(rows), constants, x)
+            return split(carry), materialize(output)
 
-        def step(i: Array, rows: Any) -> Any:
-            return jax.vmap(lane, (own, axes[1], None), own)(rows, given, i)
+        def step(rows: Any, x: Any) -> Any:
+            return jax.vmap(single, in_axes, (leaf_axes, -1))(rows, constants, x)
 
-        return join(repeat(step, split(carry), count if traced is None else traced))
+        if not has_outputs:
+            count = xs if length is None else length
+            return join(repeat(lambda i, rows: step(rows, i)[0], split(carry), count)), None
+        xs = xs if length is None else jnp.arange(length, dtype=jnp.int32)
+        unroll = _UNROLLED_LONG if vectorized() else 1
+        rows, outputs = lax.scan(step, split(carry), xs, unroll=unroll)
+        return join(rows), outputs
 
-    traced = None if isinstance(count, int) else count
-    return (one_kernel(loop) if fusable else loop)(carry, given, traced)
+    return (one_kernel(loop) if fusable else loop)(carry, constants, xs if length is None else None)
 
 
 def _is_none(value: Any) -> bool:
     return value is None
-
-
-def recorded(body: Callable[[Any, Any, Any], Any], carry: Any, given: Any, xs: Any) -> Any:
-    """A short `scan` of `carry, y = body(carry, given, x)`, in lanes that share `given`."""
-
-    def loop(carry: Any, given: Any, xs: Any) -> Any:
-        split, join = by_rows(carry, itertools.repeat(2))
-
-        def lane(rows: Any, x: Any) -> Any:
-            carry, y = body(join(rows), given, x)
-            return split(carry), materialize(y)
-
-        unroll = _UNROLLED_LONG if vectorized() else 1
-        rows, ys = lax.scan(jax.vmap(lane, -1, -1), split(carry), xs, unroll=unroll)
-        return join(rows), ys
-
-    return one_kernel(loop)(carry, given, xs)
 
 
 def scan(

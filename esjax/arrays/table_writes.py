@@ -59,13 +59,26 @@ def _scatters(jaxpr: Any) -> bool:
     )
 
 
-def outputs(body: Callable[[Any, None], Any], carry: Any, length: int) -> Any:
-    """The stacked outputs of a long `scan`. XLA makes one function of a small body unasked."""
-    if not _FAULTY or length <= _PIECE:
-        return lax.scan(body, carry, length=length)[1]
+def long_scan(body: Callable[..., Any], carry: Any, constants: Any, length: Any) -> Any:
+    """Scans `carry, output = body(carry, constants, i)` for each i below `length`.
 
-    def piece(carry: Any, _: None) -> Any:
-        return lax.scan(body, carry, length=_PIECE)
+    XLA fuses a loop with a small body without being asked to. On the faulty jaxlib, each iteration
+    would then copy all the outputs, so there the scan runs in short pieces.
+    """
 
-    pieces = lax.scan(piece, carry, length=-(-length // _PIECE))[1]
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:length], pieces)
+    def step(counted: Any, _: None) -> Any:
+        i, carry = counted
+        carry, output = body(carry, constants, i)
+        return (i + 1, carry), output
+
+    def piece(counted: Any, _: None, length: int = _PIECE) -> Any:
+        return lax.scan(step, counted, length=length)
+
+    pieces, rest = divmod(length, _PIECE) if _FAULTY and length > 2 * _PIECE else (0, length)
+    counted, outputs = piece((jnp.int32(0), carry), None, rest)
+    if pieces:
+        counted, more = lax.scan(piece, counted, length=pieces)
+        outputs = jax.tree.map(
+            lambda x, y: jnp.concatenate([x, lax.collapse(y, 0, 2)]), outputs, more
+        )
+    return counted[1], outputs

@@ -1,6 +1,5 @@
 """`decomposed` as result folders of format 1 began it. It serves only to finish their runs."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -18,7 +17,8 @@ from esjax.learn.learner import Learner, Online, next_keys, raw_key
 from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env
 from esjax.policies.base import SystemSizes
-from esjax.simulate.rollout import RolloutState
+from esjax.simulate.observers import PerSlot
+from esjax.simulate.rollout import RolloutState, rollout
 
 _RECORD = 2**15  # the latest slots, which are replayed to try candidates
 _PRICES = np.geomspace(1e-4, 10, 16).astype(np.float32)  # as shares of `_price_scale`
@@ -92,18 +92,14 @@ class Separable(Learner):
         return _policy((env, state.backlog_values), state.mean)
 
     def _act(self, env: Env, state: SeparableState) -> tuple[SeparableState, Array]:
-        policy = self.policy(env, state)
-
-        def slot(runner: RolloutState, _: Any) -> tuple[RolloutState, tuple[Array, Array]]:
-            runner, _, info = runner.step(env, policy.act)
-            return runner, (jnp.append(info.arrived, info.harvested), info.cost)
-
-        runner, (seen, costs) = lax.scan(slot, state.runner, length=self.block)
+        policy, observer = self.policy(env, state), PerSlot(lambda _, x: x.info)
+        runner, info = rollout(env, policy, state.runner, self.block, observer)
+        seen = jnp.column_stack([info.arrived, info.harvested])
         record = jnp.concatenate([state.record[self.block :], seen.astype(jnp.float32)])
         cells = np.arange(env.num_nodes), jnp.minimum(seen[:, :-1], env.data_buffer)
         counts = state.counts + jnp.zeros_like(state.counts).at[cells].add(1)
         state = state._replace(runner=runner, record=record, counts=counts)
-        return state._replace(updates=state.updates + 1), costs.mean()
+        return state._replace(updates=state.updates + 1), info.cost.mean()
 
     def _search(self, env: Env, state: SeparableState) -> SeparableState:
         key, (sample_key, run_key, start_key) = next_keys(state.key, 3)
@@ -111,8 +107,8 @@ class Separable(Learner):
         # The replay starts at the oldest slot, and one shift keeps data and harvest together.
         shift = jax.random.randint(start_key, (), 0, length, jnp.int32)
         record = state.record[_RECORD - length + (jnp.arange(_RECORD) + shift) % length]
-        processes = tuple(_FromStart(part, length) for part in (record[:, :-1], record[:, -1:]))
-        replayed = dataclasses.replace(env, processes=processes)
+        parts = record[:, :-1], record[:, -1:]
+        replayed = env.with_processes(_FromStart(part, length) for part in parts)
 
         noise = jax.random.normal(sample_key, (self.population, len(_MEAN)), jnp.float32)
         candidates = state.mean + jnp.sqrt(state.variance) * noise

@@ -77,7 +77,7 @@ class NodeMDP:
 def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[NodeMDP]:
     """The MDP of each node, with costs divided by `unit`. Equal nodes share one object."""
     link, weights = env.link, factored_mdp.node_weights(env)
-    laws = [law for process in env.processes[:-1] for law in _data_laws(env, process)]
+    laws = [law for process in env.data for law in _data_laws(env, process)]
     fadings = [_NO_FADING] * len(laws) if env.channels is None else env.channels.outcomes()
     made: dict[Any, NodeMDP] = {}
     nodes, size = [], 0

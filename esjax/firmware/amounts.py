@@ -34,7 +34,7 @@ def amounts(source: CSource, policy: AmountPolicy, env: Env) -> Sight:
     source.row("per_buffer", 2**31 / env.link.buffers.astype(float))
     unit, typical = charge_scales(env)
     sight = Sight(counts[:nodes].max() > 1, counts[nodes] > 1, True)
-    harvest = env.processes[-1]
+    harvest = env.harvest
     mode = inputs.mode_of(harvest, "(context)") if sight.harvest else "(context)"
     source.macros["HARVEST_MODE(context)"] = f"({mode})"
     source.define(

@@ -23,6 +23,7 @@ from esjax.firmware.header import export_c
 from esjax.firmware.source import c_file
 from esjax.model.environment import Env, State
 from esjax.policies.base import Policy
+from esjax.policies.fixed import FixedAction
 from esjax.policies.priced import node_modes
 from esjax.simulate.rollout import RolloutState
 
@@ -102,12 +103,12 @@ def _exchange(host: Any, words: int, rows: np.ndarray) -> np.ndarray:
 
 def observed(env: Env, state: State) -> Array:
     """The queues, the modes, the channels, the energy, the harvest and the context, in one row."""
-    harvest, context = env.processes[-1], jnp.int32(0)
-    phase = harvest.context(state.memory[len(env.processes) - 1]) if harvest.num_modes > 1 else 0
+    harvest, context = env.harvest, jnp.int32(0)
+    phase = harvest.context(env.harvest_memory(state)) if harvest.num_modes > 1 else 0
     if _is_numbered(env):
         context = env.context(state)
     elif env.channels is not None and env.channels.num_contexts < 2**31:
-        context = env.channels.context(state.memory[-1])
+        context = env.channels.context(env.channel(state))
     parts = state.queues, node_modes(env, state), env.channel(state), state.energy, phase, context
     return jnp.hstack([jnp.asarray(x).astype(jnp.uint32) for x in parts])
 
@@ -139,10 +140,9 @@ def _step(
     def run(
         ours: RolloutState, theirs: RolloutState, action: Array
     ) -> tuple[tuple[RolloutState, RolloutState], Array]:
-        marker, count = env.marker, policy.num_words(env)
-        counts = True if marker is None else env.processes[marker].counts(ours.state.memory[marker])
-        ours, _, info = ours.step(env, lambda *_: action)
-        theirs, _, other = theirs.step(env, lambda env, x, w: policy.act(env, x, w[:count]))
+        counts = env.is_scored(ours.state)
+        ours, (_, _, info, _) = ours.step(env, FixedAction(action))
+        theirs, (_, _, other, _) = theirs.step(env, policy)
         tally = (info.cost * counts, other.cost * counts, counts, ~info.feasible)
         return (ours, theirs), jnp.stack([jnp.float32(x) for x in tally])
 

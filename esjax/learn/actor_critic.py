@@ -20,7 +20,8 @@ from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
 from esjax.policies.base import SystemSizes
 from esjax.policies.network import Network, NetworkPolicy
-from esjax.simulate.rollout import RolloutState
+from esjax.simulate.observers import PerSlot
+from esjax.simulate.rollout import RolloutState, rollout
 
 _OPTIMIZER = optax.scale_by_adam()
 
@@ -103,15 +104,10 @@ class ActorCritic(Learner):
         return ActorCriticState(runners, networks, _OPTIMIZER.init(networks), jnp.int32(0))
 
     def update(self, env: Env, state: ActorCriticState) -> tuple[ActorCriticState, Online]:
-        policy = self.policy(env, state)
+        def act(run: RolloutState) -> Any:
+            return rollout(env, self.policy(env, state), run, self.horizon, PerSlot())
 
-        def slot(runner: RolloutState) -> tuple[RolloutState, tuple[State, Info]]:
-            after, _, info = runner.step(env, policy.act)
-            return after, (runner.state, info)
-
-        runners, (states, info) = lax.scan(
-            lambda runners, _: jax.vmap(slot)(runners), state.runners, length=self.horizon
-        )
+        runners, (states, _, info, _) = jax.vmap(act, out_axes=(0, 1))(state.runners)
         gradients = jax.grad(self._loss)(state.networks, env, states, info)
         with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an int32 power
             steps, optimizer = _OPTIMIZER.update(gradients, state.optimizer)

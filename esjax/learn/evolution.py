@@ -13,7 +13,8 @@ from esjax.arrays import devices, memory
 from esjax.arrays.devices import precise
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
-from esjax.simulate.rollout import lane_bytes, mean_costs
+from esjax.simulate.averages import mean_costs
+from esjax.simulate.rollout import run_bytes
 
 
 def costs(
@@ -44,7 +45,7 @@ def costs(
         run,
         (candidates[members], own),
         (env, shared, key, fields),
-        item_bytes=lanes * (lane_bytes(env, one) + 3 * memory.size_of(one)),
+        item_bytes=lanes * (run_bytes(env, one) + 3 * memory.size_of(one)),
         foreign=one.foreign,
     ).ravel()[: len(candidates)]
 

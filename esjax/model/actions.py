@@ -12,7 +12,7 @@ from esjax.arrays.indexing import entry
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import Pytree
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.model.environment import Env, State, check_env
+from esjax.model.environment import Env, State, channel_states, check_env
 
 Menus = Sequence[np.ndarray]  # for each node, the amounts that it may get, rising from 0
 
@@ -72,7 +72,7 @@ class ActionSet(Pytree):
         """(actions,) bool: those the battery can pay for and, if pruned, that waste nothing."""
         least = self.least_queues
         if least.ndim > self.actions.ndim:
-            least = jnp.take_along_axis(least, state.memory[-1][None, None], 0)[0]
+            least = jnp.take_along_axis(least, channel_states(state)[None, None], 0)[0]
         affordable = jnp.sum(self.actions, -1) <= state.energy
         return affordable & jnp.all(state.queues[None] >= least, -1)
 

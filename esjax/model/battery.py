@@ -22,7 +22,8 @@ class Battery(Elastic):
     leakage: Array  # () float32
     idle_energy: Array  # () float32
     initial_energy: Array  # () int32
-    drains: bool = static()
+    capacity: Any = static()  # an int
+    drains: bool = static()  # whether leakage or idling may be above 0
 
     @classmethod
     def of(cls, leakage: Any, idle_energy: Any, initial_energy: Any, capacity: int) -> "Battery":
@@ -39,7 +40,7 @@ class Battery(Elastic):
         else:
             first = jnp.int32(checks.count("initial_energy", initial_energy, 0, capacity))
         leak, idle = (jnp.asarray(x, jnp.float32) for x in losses)
-        return cls(leak, idle, first, is_traced(losses) or any(losses))
+        return cls(leak, idle, first, capacity, is_traced(losses) or any(losses))
 
     def form(self) -> Any:
         return jnp.shape(self.leakage)
@@ -51,12 +52,21 @@ class Battery(Elastic):
 
     @property
     def num_words(self) -> int:
-        """How many random words `drain` takes."""
+        """How many random words `step` takes."""
         return 2 * self.drains
 
-    def drain(self, left: Array, words: Array) -> Any:
-        """The whole units that leakage and idling ask for in a slot, with `left` after sending."""
-        if not self.drains:
-            return None
-        leaked = rounded(self.leakage * left.astype(jnp.float32), words[0])
-        return jnp.minimum(leaked, left) + rounded(self.idle_energy, words[1])
+    def step(self, left: Array, harvested: Array, words: Array) -> tuple[Array, ...]:
+        """Advances the charge by one slot, given what is `left` after sending.
+
+        Returns:
+          The next charge, the energy spilled, whether the slot is an outage, and the energy that
+          leakage and idling really took.
+        """
+        net, outage, wasted = left + harvested, jnp.bool_(False), jnp.int32(0)
+        if self.drains:
+            leaked = rounded(self.leakage * left.astype(jnp.float32), words[0])
+            drain = jnp.minimum(leaked, left) + rounded(self.idle_energy, words[1])
+            outage, wasted = net < drain, jnp.minimum(net, drain)
+            net -= wasted
+        charge = jnp.minimum(net, self.capacity)
+        return charge, net - charge, outage, wasted

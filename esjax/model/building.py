@@ -110,9 +110,9 @@ def make_env(
     given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
     # A shorter trace starts anywhere, or its loop could keep step with the weeks that are counted.
     longest = max(process.trace_length * process.is_marked for process in given)
-    processes = tuple(x if x.trace_length == longest else x.unmarked() for x in given)
+    *sources, harvest = (x if x.trace_length == longest else x.unmarked() for x in given)
     fading = Channels.of([x or steady for x in channels]) if any(channels) else None
-    return Env(processes, *weights, max(buffers), capacity, link, battery, fading)
+    return Env(tuple(sources), harvest, *weights, max(buffers), capacity, link, battery, fading)
 
 
 def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any]) -> list[Any]:

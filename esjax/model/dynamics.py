@@ -20,16 +20,3 @@ def queue(held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array,
     backlog = held - sent
     following = jnp.minimum(backlog + arrived, buffer)
     return sent, backlog, following, backlog + arrived - following
-
-
-def battery(
-    held: Array, spent: Array, drain: Any, harvested: Array, buffer: int
-) -> tuple[Any, ...]:
-    """The next charge, what spills, whether it is an outage, and what the drain really takes."""
-    net = held - spent + harvested
-    outage, wasted = jnp.bool_(False), jnp.int32(0)
-    if drain is not None:
-        outage, wasted = net < drain, jnp.minimum(net, drain)
-        net -= wasted
-    following = jnp.minimum(net, buffer)
-    return following, net - following, outage, wasted

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,11 @@ class State(NamedTuple):
     memory: tuple[Array, ...]  # int32, of each data process, the harvest, and any channels
 
 
+def channel_states(state: State) -> Array:
+    """The state of each node's channel, in a system that has channels: (nodes,) int32."""
+    return state.memory[-1]
+
+
 class Info(NamedTuple):
     """What happened in a slot."""
 
@@ -48,10 +54,20 @@ class Info(NamedTuple):
     wasted: Any = 0  # () int32, the energy that they took
 
 
+class Transition(NamedTuple):
+    """One slot of a run."""
+
+    state: State
+    action: Array  # (nodes,), as the policy asked for it
+    info: Info
+    next_state: State
+
+
 class Env(Pytree):
     """A system, as built by `make_env`. Rates and weights are leaves; sizes are static."""
 
-    processes: tuple[Process, ...]  # data in node order, then the harvest
+    data: tuple[Process, ...]  # in the order of the nodes; one process may cover several
+    harvest: Process
     backlog_weight: Array  # () or (nodes,) float32
     energy_weight: Array  # () float32
     drop_weight: Array  # () or (nodes,) float32
@@ -77,14 +93,9 @@ class Env(Pytree):
         return jnp.shape(self.energy_weight)
 
     @property
-    def data(self) -> tuple[Process, ...]:
-        """The arrival processes of the data, in the order of the nodes."""
-        return self.processes[:-1]
-
-    @property
-    def harvest(self) -> Process:
-        """The arrival process of the energy."""
-        return self.processes[-1]
+    def processes(self) -> tuple[Process, ...]:
+        """The arrival processes: those of the data, and then the harvest."""
+        return *self.data, self.harvest
 
     @property
     def chains(self) -> tuple[Process, ...]:
@@ -113,9 +124,14 @@ class Env(Pytree):
         return max(process.trace_length for process in self.processes)
 
     @property
-    def marker(self) -> int | None:
-        """The place of the process that says which slots are scored."""
-        return next((i for i, p in enumerate(self.processes) if p.is_marked), None)
+    def has_scoring_mask(self) -> bool:
+        """Whether a trace restricts the metrics to some of its slots, such as a test set."""
+        return any(process.is_marked for process in self.processes)
+
+    def is_scored(self, state: State) -> Array | bool:
+        """Whether the slot that starts in `state` counts towards the metrics."""
+        parts = zip(self.processes, state.memory)
+        return next((x.counts(memory) for x, memory in parts if x.is_marked), True)
 
     def context(self, state: State) -> Array:
         """What the arrivals remember and the channels' states, as one index of a table."""
@@ -124,27 +140,33 @@ class Env(Pytree):
         digits = [p.context(m) for p, m in zip(self.chains, state.memory) if p.num_contexts > 1]
         return ravel(digits, [p.num_contexts for p in self.chains if p.num_contexts > 1])
 
+    def harvest_memory(self, state: State) -> Array:
+        """What the harvest process remembers."""
+        return state.memory[len(self.data)]
+
     def channel(self, state: State) -> Array:
         """The state of each node's channel, or 0 if it has none: (nodes,) int32."""
-        return jnp.zeros_like(state.queues) if self.channels is None else state.memory[-1]
+        return jnp.zeros_like(state.queues) if self.channels is None else channel_states(state)
 
     def kinds(self, state: State) -> Any:
         """Each node's row in the tables of `link`. It is a NumPy row if no channel moves."""
         first = self.link.first
-        return first if self.link.states.max() == 1 else each(jnp.add, first, state.memory[-1])
+        return first if self.link.states.max() == 1 else each(jnp.add, first, self.channel(state))
 
     def read(self, table: np.ndarray, state: State) -> Array:
         """Each node's entry in a table by kind and queue."""
         read = functools.partial(self.link.read, table)
         return each(read, self.link.nodes, self.kinds(state), state.queues)
 
+    def with_processes(self, processes: Iterable[Process]) -> "Env":
+        """The same system with other arrivals, given in the order of `processes`."""
+        *data, harvest = processes
+        return dataclasses.replace(self, data=tuple(data), harvest=harvest)
+
     def scattered(self) -> "Env":
         """The same system, with its chains started in random states."""
-        return dataclasses.replace(
-            self,
-            processes=tuple(process.scattered() for process in self.processes),
-            channels=self.channels and self.channels.scattered(),
-        )
+        env = self.with_processes(process.scattered() for process in self.processes)
+        return dataclasses.replace(env, channels=self.channels and self.channels.scattered())
 
     def reset(self, key: Array) -> State:
         """Empty queues, and the battery's first charge."""
@@ -180,16 +202,13 @@ class Env(Pytree):
         bits = each(link.bits, link.nodes, self.kinds(state), used, rounding)
         memory, arrived, harvested = self._arrivals(state.memory, words)
         if self.channels is not None:
-            moved, lost = self.channels.sample(state.memory[-1], words[own:fading])
+            moved, lost = self.channels.sample(self.channel(state), words[own:fading])
             memory, bits = (*memory, moved), each(lambda x, y: materialize(x * (1 - y)), bits, lost)
         sent, backlog, queues, dropped = each(
             dynamics.queue, state.queues, bits, arrived, link.buffers
         )
-        spent = total(used)
-        drain = self.battery.drain(state.energy - spent, words[fading:])
-        energy, spilled, *losses = dynamics.battery(
-            state.energy, spent, drain, harvested, self.energy_buffer
-        )
+        left = state.energy - total(used)
+        energy, spilled, *losses = self.battery.step(left, harvested, words[fading:])
         feasible = ~largest(each(jnp.not_equal, asked, used))
         cost = self.total_cost(backlog, used, dropped)
         info = Info(cost, sent, arrived, dropped, harvested, spilled, feasible, used, *losses)

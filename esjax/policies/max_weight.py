@@ -24,7 +24,9 @@ def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: 
         weights = each(jnp.multiply, weights, env.priority)
     if (channels := env.channels) is not None:
         rows = np.arange(env.num_nodes, dtype=np.int32) * max(channels.sizes)
-        chances = each(lambda row, now: lookup(channels.success, row + now), rows, state.memory[-1])
+        chances = each(
+            lambda row, now: lookup(channels.success, row + now), rows, env.channel(state)
+        )
         weights = each(jnp.multiply, weights, chances)
     room = (env.energy_buffer - state.energy).astype(jnp.float32)
 
@@ -76,7 +78,7 @@ class MeanHarvest(BuiltinPolicy):
     def of(cls, env: Env) -> "MeanHarvest":
         """The policy whose budget is a single environment's true mean harvest, less its idling."""
         check_single(env)
-        return cls(max(env.processes[-1].mean() - float(env.battery.idle_energy), 0.0))
+        return cls(max(env.harvest.mean() - float(env.battery.idle_energy), 0.0))
 
     def shapes(self) -> Shapes:
         return {"budget": ()}

@@ -145,22 +145,22 @@ class PricedPolicy(LearnedPolicy):
 
 def mode_counts(env: Env) -> tuple[int, ...]:
     """How many values each of `node_modes` can take."""
-    return sum((process.mode_counts for process in env.processes[:-1]), ())
+    return sum((process.mode_counts for process in env.data), ())
 
 
 def node_modes(env: Env, state: State) -> Array:
     """The mode of each node's arrivals: (nodes,) int32."""
-    return jnp.concatenate([p.modes(x) for p, x in zip(env.processes[:-1], state.memory)])
+    return jnp.concatenate([p.modes(x) for p, x in zip(env.data, state.memory)])
 
 
 def harvest_contexts(env: Env) -> int:
     """How many values `harvest_context` can take."""
-    return min(env.processes[-1].num_contexts, MOST_CONTEXTS)
+    return min(env.harvest.num_contexts, MOST_CONTEXTS)
 
 
 def harvest_context(env: Env, state: State) -> Array:
     """The harvest's mode or time of day. Beyond `MOST_CONTEXTS`, the last stands for the rest."""
-    harvest, memory = env.processes[-1], state.memory[len(env.processes) - 1]
+    harvest, memory = env.harvest, env.harvest_memory(state)
     if harvest.num_contexts == 1:
         return jnp.int32(0)
     return jnp.minimum(harvest.context(memory), MOST_CONTEXTS - 1)

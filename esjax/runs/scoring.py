@@ -92,7 +92,7 @@ class Scorer:
             record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
             record["drift"] = np.array(moments).tolist()
             if env.trace_length:
-                record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts._asdict().items()}
+                record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts.items()}
             records.append(record)
         return records
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory, table_writes
+from esjax.arrays import checks, devices, memory
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.random_words import fold_each, own_key
@@ -19,8 +19,10 @@ from esjax.model.environment import Env, Info, State
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
 from esjax.simulate import stationarity
-from esjax.simulate.metrics import Metrics, Parts
-from esjax.simulate.rollout import RolloutState, lane_bytes, rollout
+from esjax.simulate.averages import mean_metrics
+from esjax.simulate.metrics import Metrics, Sums
+from esjax.simulate.observers import PerSlot
+from esjax.simulate.rollout import rollout, run_bytes, start
 from esjax.simulate.schedule import Schedule, default_warmup
 
 MAX_STEPS = 1e12
@@ -38,7 +40,7 @@ class Scores(NamedTuple):
     """What `score` gives for each member of a batch."""
 
     metrics: Metrics  # of each run
-    parts: Parts  # the mean over the runs
+    parts: Sums  # by period of the schedule, averaged over the runs
     drift: stationarity.Drift
 
 
@@ -86,7 +88,7 @@ def evaluate(
     steps = checks.count("steps", steps, high=MAX_STEPS)
     warmup = default_warmup(env) if warmup is None else warmup
     warmup = checks.count("warmup", warmup, low=0, high=MAX_STEPS)
-    schedule = Schedule.of(warmup, steps, env.trace_length * (env.marker is not None))
+    schedule = Schedule.of(warmup, steps, env.trace_length * env.has_scoring_mask)
     batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
     check_metrics("num_envs", env, math.prod(batch) * num_envs)
     with recompile_if_changed(policy.code):
@@ -130,17 +132,17 @@ def score(
     batch = max(shapes, key=len)
     groups, lanes = devices.lanes(num_envs, env.num_nodes)
 
-    def run(item: Array, shared: Any) -> tuple[Metrics, Parts]:
+    def run(item: Array, shared: Any) -> tuple[Metrics, Sums]:
         *batched, schedule = shared
         member, group = jnp.divmod(item, groups)
         env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
         numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
         keys = fold_each(key, numbers)
-        return rollout(env, policy, keys, schedule)
+        return mean_metrics(env, policy, keys, schedule)
 
     items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
     tables = memory.size_of((env, policy)) // math.prod(batch)
-    size = lanes * lane_bytes(env, policy) + tables * bool(batch)
+    size = lanes * run_bytes(env, policy) + tables * bool(batch)
     results = devices.batch_map(
         run, items, (env, policy, key, schedule), item_bytes=size, foreign=policy.foreign
     )
@@ -150,7 +152,7 @@ def score(
         return lax.slice_in_dim(leaf, 0, num_envs, axis=len(batch))
 
     metrics, parts = jax.tree.map(unbatch, results)
-    measure = functools.partial(stationarity.measure, seasonal=env.marker is not None)
+    measure = functools.partial(stationarity.measure, seasonal=env.has_scoring_mask)
     for _ in batch:
         measure = jax.vmap(measure)
     return Scores(metrics, jax.tree.map(lambda x: x.mean(-2), parts), measure(parts))
@@ -179,9 +181,6 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
 
 @functools.partial(jax.jit, static_argnames="steps")
 def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
-    def slot(runner: RolloutState, _: None) -> tuple[RolloutState, Trajectory]:
-        after, action, info = runner.step(env, policy.act)
-        return after, Trajectory(runner.state, jnp.asarray(action), info)
-
-    start = RolloutState.start(env, policy.num_words(env), jax.random.fold_in(own_key(key), 0))
-    return table_writes.outputs(slot, start, steps)
+    run = start(env, policy, jax.random.fold_in(own_key(key), 0))
+    observer = PerSlot(lambda _, x: Trajectory(x.state, x.action, x.info))
+    return rollout(env, policy, run, steps, observer)[1]

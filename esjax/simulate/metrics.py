@@ -1,186 +1,196 @@
-"""Long-run averages, from whole-number totals that never lose a unit."""
+"""The table of metrics. To add a metric, add an entry at the end of `METRICS`.
 
-from typing import Any, NamedTuple
+The sums that a rollout keeps, the fields of `Metrics` and `NodeMetrics`, and the columns of the
+result tables all follow from the table.
+"""
 
-import jax
+import collections
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.arrays.rows import each, total
-from esjax.model.environment import Env, Info, State
+from esjax.arrays.rows import total
+from esjax.model.environment import Env, State, Transition
+
+Sums = dict[str, Any]  # sums or means over slots, by the name of the metric
 
 
-class NodeMetrics(NamedTuple):
-    """Means per slot for each node: (..., nodes) float32."""
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """How one long-run average is computed. It has one of the first four attributes.
 
-    cost: Array
-    queue: Array
-    delay: Array
-    arrived: Array
-    sent: Array
-    dropped: Array
-    energy_used: Array
-    loss: Array
+    Attributes:
+      term: `term(env, transition)` is a whole number from 0 to 2^20, whose mean per slot is the
+        metric. Whole numbers are summed exactly, however long the run is.
+      difference: the names of two metrics with terms, to be subtracted. That is done on
+        the exact sums, since it would lose digits in float32.
+      formula: `formula(env, means)` is a linear function of the metrics of those two sorts.
+      ratio: the names of a numerator and a denominator, each pooled before dividing.
+      unit: `unit(env)` is a constant that divides the ratio.
+      per_node: whether there is a value for each node. The system's value pools the nodes.
+      is_public: whether it is a field of `Metrics` and a result column.
+      is_summed: whether a system needs the term summed. If not, see `complete`.
+      largest_term: the most that one slot's arrivals add to the sum. It sets the least width of a
+        confidence interval, which matters when a rare event was never seen.
+    """
 
-
-class Metrics(NamedTuple):
-    """Means per slot, summed over the nodes: float32, with one entry for each environment."""
-
-    cost: Array
-    normalized_cost: Array  # cost / the largest data_buffer, the paper's y axis
-    queue: Array  # at the start of the slot
-    delay: Array  # in slots: queue / admitted rate, by Little's law
-    arrived: Array
-    sent: Array
-    dropped: Array
-    energy_used: Array
-    spilled: Array
-    infeasible: Array  # the share of slots whose action had to be cut down
-    nodes: NodeMetrics
-    loss: Any = None  # dropped / arrived
-    outage: Any = None  # the share of slots in which the battery could not cover its own drain
-    wasted: Any = None  # energy lost to leakage and idling
+    term: Callable[[Env, Transition], Any] | None = None
+    difference: tuple[str, str] | None = None
+    formula: Callable[[Env, Sums], Array] | None = None
+    ratio: tuple[str, str] | None = None
+    unit: Callable[[Env], int] | None = None
+    per_node: bool = True
+    is_public: bool = True
+    is_summed: Callable[[Env], bool] = lambda env: True
+    largest_term: Callable[[Env], float] = lambda env: 0.0
 
 
-class Totals(NamedTuple):
-    """Sums over the counted slots. Those that a system does not need are None."""
-
-    queue: Any  # (nodes,)
-    arrived: Any  # (nodes,)
-    dropped: Any  # (nodes,)
-    used: Any  # (nodes,)
-    spilled: Any  # ()
-    infeasible: Any  # ()
-    sent: Any = None  # (nodes,), if only some slots count
-    slots: Any = None  # ()
-    outage: Any = None  # (), if the battery drains
-    wasted: Any = None  # ()
-
-    @classmethod
-    def zeros(cls, env: Env) -> "Totals":
-        """The sums over no slots."""
-        row, one = jnp.zeros(env.num_nodes, jnp.int32), jnp.int32(0)
-        marked = (None, None) if env.marker is None else (row, one)
-        return cls(row, row, row, row, one, one, *marked, *[one] * 2 * env.battery.drains)
-
-    def add(self, env: Env, state: State, info: Info) -> "Totals":
-        """With the terms of one more slot."""
-        infeasible = (~info.feasible).astype(jnp.int32)
-        terms = Totals(
-            state.queues, info.arrived, info.dropped, info.used, info.spilled, infeasible
-        )
-        if env.battery.drains:
-            terms = terms._replace(outage=info.outage.astype(jnp.int32), wasted=info.wasted)
-        counts: Any = 1
-        if env.marker is not None:
-            counts = env.processes[env.marker].counts(state.memory[env.marker]).astype(jnp.int32)
-            terms = terms._replace(sent=info.sent, slots=jnp.int32(1))
-
-        def plus(total: Array, term: Array) -> Array:
-            return total + counts * term
-
-        return jax.tree.map(lambda x, y: each(plus, x, y) if x.ndim else plus(x, y), self, terms)
+def _largest_arrival(env: Env) -> float:
+    return max(1, *(process.largest() for process in env.data))
 
 
-class Parts(NamedTuple):
-    """Sums over all nodes, for each stretch of a `Schedule`, and what is stored at its end."""
-
-    slots: Any
-    cost: Any
-    queue: Any
-    arrived: Any
-    sent: Any
-    dropped: Any
-    energy_used: Any
-    spilled: Any
-    infeasible: Any
-    outage: Any
-    wasted: Any
-    charge: Any
-    held: Any
+def _largest_harvest(env: Env) -> float:
+    return max(1, env.harvest.largest())
 
 
-class WideSum(NamedTuple):
-    """An array of 64-bit sums in 32-bit halves, so that a run needs no x64."""
-
-    high: Array
-    low: Array
-
-    @classmethod
-    def zeros_like(cls, terms: Array) -> "WideSum":
-        """Sums of nothing."""
-        return cls(*[jnp.zeros(terms.shape, jnp.uint32)] * 2)
-
-    def add(self, terms: Array) -> "WideSum":
-        """Adds non-negative 32-bit terms."""
-        low = self.low + terms.astype(jnp.uint32)
-        return WideSum(self.high + jnp.uint32(low < self.low), low)
-
-    def join(self, other: "WideSum") -> "WideSum":
-        """Adds other such sums."""
-        high, low = self.add(other.low)
-        return WideSum(high + other.high, low)
-
-    def value(self) -> Array:
-        """The sums, rounded once to float32."""
-        return self.high.astype(jnp.float32) * 2.0**32 + self.low.astype(jnp.float32)
+def _largest_cost(env: Env) -> float:
+    weight = float(max(env.backlog_weight.max(), env.drop_weight.max()))
+    return max(_largest_arrival(env) * weight, float(env.energy_weight))
 
 
-class Flows(NamedTuple):
-    """`Totals`, completed with the differences that would lose digits if taken in float32."""
-
-    totals: Totals
-    admitted: Any  # (nodes,)
-    sent: Any  # (nodes,)
-    backlog: Any  # (nodes,)
-    slots: Any  # ()
-
-    @classmethod
-    def of(cls, totals: Totals, first: State, last: State, slots: Array) -> "Flows":
-        """The flows over the slots that led from `first` to `last`."""
-        admitted = totals.arrived - totals.dropped
-        sent = admitted + first.queues - last.queues if totals.sent is None else totals.sent
-        slots = jnp.full_like(totals.spilled, slots) if totals.slots is None else totals.slots
-        return cls(totals, admitted, sent, totals.queue - sent, slots)
+def _has_mask(env: Env) -> bool:
+    return env.has_scoring_mask
 
 
-def summarize(env: Env, sums: Flows) -> Metrics:
-    """The metrics of one run, from its float32 sums."""
-    means, admitted, sent, backlog, _ = jax.tree.map(lambda leaf: leaf / sums.slots, sums)
-    nodes = NodeMetrics(
-        cost=env.cost(backlog, means.used, means.dropped),
-        queue=means.queue,
-        delay=_quotient(means.queue, admitted),
-        arrived=means.arrived,
-        sent=sent,
-        dropped=means.dropped,
-        energy_used=means.used,
-        loss=_quotient(means.dropped, means.arrived),
-    )
-    cost = total(nodes.cost)
-    return Metrics(
-        cost=cost,
-        normalized_cost=cost / env.data_buffer,
-        queue=total(means.queue),
-        delay=_quotient(total(means.queue), total(admitted)),
-        arrived=total(means.arrived),
-        sent=total(sent),
-        dropped=total(means.dropped),
-        energy_used=total(means.used),
-        spilled=means.spilled,
-        infeasible=means.infeasible,
-        nodes=nodes,
-        loss=_quotient(total(means.dropped), total(means.arrived)),
-        outage=or_zero(means.outage),
-        wasted=or_zero(means.wasted),
-    )
+def _drains(env: Env) -> bool:
+    return env.battery.drains
 
 
-def or_zero(value: Any) -> Array:
-    """A sum of `Totals` that may be None."""
-    return jnp.float32(0) if value is None else value
+METRICS = {
+    "cost": Metric(
+        formula=lambda env, x: env.cost(x["backlog"], x["energy_used"], x["dropped"]),
+        largest_term=_largest_cost,
+    ),
+    "normalized_cost": Metric(
+        ratio=("cost", "slots"), unit=lambda env: env.data_buffer, per_node=False
+    ),
+    "queue": Metric(lambda _, x: x.state.queues, largest_term=_largest_arrival),
+    "delay": Metric(ratio=("queue", "admitted")),
+    "arrived": Metric(lambda _, x: x.info.arrived, largest_term=_largest_arrival),
+    "sent": Metric(lambda _, x: x.info.sent, is_summed=_has_mask, largest_term=_largest_arrival),
+    "dropped": Metric(lambda _, x: x.info.dropped, largest_term=_largest_arrival),
+    "energy_used": Metric(lambda _, x: x.info.used, largest_term=_largest_harvest),
+    "spilled": Metric(lambda _, x: x.info.spilled, per_node=False, largest_term=_largest_harvest),
+    "infeasible": Metric(lambda _, x: ~x.info.feasible, per_node=False, largest_term=lambda _: 1),
+    "loss": Metric(ratio=("dropped", "arrived")),
+    "outage": Metric(
+        lambda _, x: x.info.outage, per_node=False, is_summed=_drains, largest_term=_drains
+    ),
+    "wasted": Metric(
+        lambda _, x: x.info.wasted, per_node=False, is_summed=_drains, largest_term=_drains
+    ),
+    "slots": Metric(lambda _, x: 1, per_node=False, is_public=False, is_summed=_has_mask),
+    "admitted": Metric(difference=("arrived", "dropped"), is_public=False),
+    "backlog": Metric(difference=("queue", "sent"), is_public=False),
+}
+COLUMNS = tuple(name for name, metric in METRICS.items() if metric.is_public)
+NODE_COLUMNS = tuple(name for name in COLUMNS if METRICS[name].per_node)
+
+# In the first release `nodes` was the last field of `Metrics`, so later fields follow it.
+_FIRST, _LATER = COLUMNS[: COLUMNS.index("loss")], COLUMNS[COLUMNS.index("loss") :]
+_namedtuple: Any = collections.namedtuple  # type checkers cannot follow computed field names
+_MetricFields: Any = _namedtuple(
+    "Metrics", (*_FIRST, "nodes", *_LATER), defaults=[None] * len(_LATER)
+)
+_NodeFields: Any = _namedtuple("NodeMetrics", NODE_COLUMNS)
 
 
-def _quotient(top: Array, bottom: Array) -> Array:
-    """0 / 0 is 0: a delay is 0 if nothing waits, and infinite if data waits and none gets in."""
-    return jnp.where(top > 0, top / bottom, 0)
+class NodeMetrics(_NodeFields):
+    """The fields of `Metrics` that exist for each node: (..., nodes) float32."""
+
+    __slots__ = ()
+
+
+class Metrics(_MetricFields):
+    """Means per slot, summed over the nodes: float32, with one entry for each environment.
+
+    Attributes:
+      cost: the weighted sum of backlog, energy used and data dropped.
+      normalized_cost: the cost divided by the largest `data_buffer`, which is the paper's y axis.
+      queue: the data held at the start of a slot.
+      delay: in slots, by Little's law: the queue divided by the rate of admitted data.
+      arrived: the data that arrived, the dropped included.
+      sent: the data that got through.
+      dropped: the data lost to a full queue.
+      energy_used: the energy spent on sending.
+      spilled: the harvest lost to a full battery.
+      infeasible: the share of slots whose action had to be cut down.
+      nodes: the `NodeMetrics`.
+      loss: dropped / arrived.
+      outage: the share of slots in which the battery could not cover its leakage and idling.
+      wasted: the energy lost to leakage and idling.
+    """
+
+    __slots__ = ()
+
+
+def complete(totals: Sums, first: State, last: State, slots: Array) -> Sums:
+    """Adds the sums that follow from the `Totals` of the slots that led from `first` to `last`.
+
+    If every slot is scored, the loop saves itself the counting of slots and of the data sent:
+    what was admitted and is no longer queued must have been sent.
+    """
+    sent = totals["arrived"] - totals["dropped"] + first.queues - last.queues
+    sums = {"sent": sent, "slots": jnp.full_like(last.energy, slots)} | totals
+    differences = {name: x.difference for name, x in METRICS.items() if x.difference}
+    return sums | {name: sums[plus] - sums[minus] for name, (plus, minus) in differences.items()}
+
+
+def pooled(env: Env, sums: Sums) -> Sums:
+    """For each metric that is not a ratio, its sum over all nodes, in one run's float32 sums."""
+    values = _with_formulas(env, sums)
+    return {name: total(x) if x.ndim else x for name, x in values.items()}
+
+
+def summarize(env: Env, sums: Sums) -> Metrics:
+    """The metrics of one run, from its completed sums in float32."""
+    means = {name: x / sums["slots"] for name, x in sums.items()}
+
+    def column(name: str, values: Sums) -> Array:
+        if not METRICS[name].ratio:
+            return values[name]
+        top, bottom = as_ratio(name, env, values | {"slots": 1})
+        # 0 / 0 counts as 0: the delay is 0 if nothing waits, and infinite if nothing is admitted.
+        return jnp.where(top > 0, top / bottom, 0)
+
+    by_node, overall = _with_formulas(env, means), pooled(env, means)
+    nodes = NodeMetrics(*(column(name, by_node) for name in NODE_COLUMNS))
+    return Metrics(nodes=nodes, **{name: column(name, overall) for name in COLUMNS})
+
+
+def as_ratio(name: str, env: Env, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The numerator and the denominator of any metric, so that runs can be pooled before dividing.
+
+    `values` holds either sums and their "slots", or means per slot. It needs only public metrics.
+    """
+
+    def value(name: str) -> Any:
+        if name not in values and (pair := METRICS[name].difference):
+            return values[pair[0]] - values[pair[1]]
+        return values.get(name, 1) if name == "slots" else values[name]
+
+    metric = METRICS[name]
+    top, bottom = map(value, metric.ratio or (name, "slots"))
+    return top, bottom * metric.unit(env) if metric.unit else bottom
+
+
+def _with_formulas(env: Env, sums: Sums) -> Sums:
+    """Adds the metrics that have formulas, and zeros for those that this system did not sum."""
+    terms = {name: x for name, x in METRICS.items() if x.term}
+    sums = {
+        name: jnp.zeros((env.num_nodes,) * x.per_node, jnp.float32) for name, x in terms.items()
+    } | sums
+    return sums | {name: x.formula(env, sums) for name, x in METRICS.items() if x.formula}

@@ -13,7 +13,7 @@ from jax import Array
 from scipy import special
 
 from esjax.model.environment import Env
-from esjax.simulate.metrics import Parts
+from esjax.simulate.metrics import Sums
 from esjax.simulate.schedule import LEFT_OUT, PARTS
 
 _FALSE_ALARMS = 2e-4  # for each contrast
@@ -30,22 +30,22 @@ class Drift(NamedTuple):
     scale: Any
 
 
-def measure(parts: Parts, *, seasonal: bool) -> Drift:
+def measure(parts: Sums, *, seasonal: bool) -> Drift:
     """From the parts of runs: (runs, LEFT_OUT + PARTS). Seasons make parts unlike, and no drift."""
-    slots = jnp.maximum(parts.slots, 1)
+    slots = jnp.maximum(parts["slots"], 1)
     counted = slots[:, LEFT_OUT:].sum(1)
     rows: list[tuple[Array, ...]] = []
     for level, flow in (
-        (parts.charge, parts.energy_used + parts.spilled + parts.wasted),
-        (parts.held, parts.arrived),
+        (parts["charge"], parts["energy_used"] + parts["spilled"] + parts["wasted"]),
+        (parts["held"], parts["arrived"]),
     ):
         gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
         noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * float(not seasonal)
         # A stock matters beside what flows through it, and when it grows by a fiftieth of itself.
         scale = jnp.minimum(flow[:, LEFT_OUT:].sum(1), 20 * (1 + level[:, LEFT_OUT:].mean(1)))
         rows.append((gain, noise, scale / counted))
-    series = [] if seasonal else [parts.cost / slots, parts.queue / slots]
-    whole = jnp.float32(parts.slots[:, LEFT_OUT:].min(1) > 0)
+    series = [] if seasonal else [parts["cost"] / slots, parts["queue"] / slots]
+    whole = jnp.float32(parts["slots"][:, LEFT_OUT:].min(1) > 0)
 
     def contrast(early: Array, late: Array, own: Array, weight: Any) -> tuple[Array, ...]:
         return whole * (early.mean(1) - late.mean(1)), own.var(1, ddof=1) * weight, own.mean(1)
@@ -64,7 +64,7 @@ def measure(parts: Parts, *, seasonal: bool) -> Drift:
 
 def slight(env: Env, steps: int) -> float:
     """The share below which a drift is let be. Parts that cut a cycle short differ by that much."""
-    cycle = 1 if env.marker is not None else math.lcm(*(x.cycle() for x in env.chains))
+    cycle = 1 if env.has_scoring_mask else math.lcm(*(x.cycle() for x in env.chains))
     return max(_SLIGHT, PARTS * cycle / steps * (cycle > 1))
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import table_writes
 from esjax.learn.decomposed.node_values import NodeCounts
 from esjax.model.environment import Env
+from esjax.policies.fixed import FixedAction
 from esjax.policies.priced import node_modes
-from esjax.simulate.rollout import RolloutState
+from esjax.simulate.observers import PerSlot
+from esjax.simulate.rollout import rollout, start
 
 _NODE_SLOTS, _MOST_SLOTS = 2**23, 2**18  # that are counted
 _RAREST = 1e-9
@@ -38,7 +39,7 @@ class Demand(NamedTuple):
             np.max(yields[link.kinds_of(node)] * success[node, :states])
             for node, states in enumerate(link.states)
         ]
-        rates = np.concatenate([_means(process) for process in env.processes[:-1]])
+        rates = np.concatenate([_means(process) for process in env.data])
         rates = np.where(np.isnan(rates), means, rates)
         return cls(counts, np.maximum(rates, _RAREST), 1 / np.maximum(best, _RAREST))
 
@@ -59,11 +60,9 @@ def _means(process: Any) -> list[float]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _count(env: Env, key: Array, slots: int) -> tuple[NodeCounts, Array]:
-    def slot(runner: RolloutState, _: Any) -> Any:
-        after, _, info = runner.step(env, lambda _, state, words: jnp.zeros_like(state.queues))
-        return after, (node_modes(env, runner.state), env.channel(runner.state), info)
-
-    modes, channels, info = table_writes.outputs(slot, RolloutState.start(env, 0, key), slots + 1)
+    idle = FixedAction(jnp.zeros(env.num_nodes, jnp.int32))
+    observer = PerSlot(lambda env, x: (node_modes(env, x.state), env.channel(x.state), x.info))
+    _, (modes, channels, info) = rollout(env, idle, start(env, idle, key), slots + 1, observer)
     info = jax.tree.map(lambda x: x[:-1], info)
     counts = NodeCounts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
     return counts, info.arrived.astype(jnp.float32).mean(0)

@@ -77,6 +77,6 @@ def _plan(env: Env, counts: NodeCounts) -> tuple[NodeValues, Array, Array]:
 
 
 def _rhythm(brief: SizingProblem) -> np.ndarray:
-    period, contexts = brief.env.processes[-1].cycle(), priced.harvest_contexts(brief.env)
+    period, contexts = brief.env.harvest.cycle(), priced.harvest_contexts(brief.env)
     stored = np.cumsum(brief.sunlight.reshape(-1, period).mean(0) / brief.sunlight.mean() - 1)
     return (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]

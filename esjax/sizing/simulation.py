@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import devices, loops
+from esjax.arrays import devices
 from esjax.arrays.indexing import VECTOR, lookup
 from esjax.arrays.random_words import fold_each
 from esjax.model.arrivals.process import Process
-from esjax.model.environment import Env
+from esjax.model.battery import Battery
+from esjax.model.environment import Env, State, Transition
+from esjax.policies.base import BuiltinPolicy
 from esjax.policies.priced import harvest_context
-from esjax.simulate import rollout
-from esjax.simulate.metrics import Totals
-from esjax.simulate.rollout import RolloutState
+from esjax.simulate.observers import Totals
+from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 from esjax.simulate.schedule import BLOCK
 from esjax.sizing.calendar import Calendar
 from esjax.sizing.priced_family import Pricing, Shape
@@ -63,11 +64,9 @@ class Fleet:
         tariff = pricing.tariff(designs.shape, designs.capacity)
         own = *tariff, designs.capacity, np.where(designs.is_simple, 0, -1)
         self.own = np.int32(designs.battery), *jax.tree.map(np.float32, own)
-        processes = (*env.processes[:-1], harvest)
-        self.runners = _start(
-            dataclasses.replace(env, processes=processes), key, np.uint32(designs.run)
-        )
-        env = dataclasses.replace(env, processes=tuple(x.unmarked() for x in processes))
+        env = dataclasses.replace(env, harvest=harvest)
+        self.runners = _start(env, key, np.uint32(designs.run))
+        env = env.with_processes(x.unmarked() for x in env.processes)
         self.shared = jax.device_put((env, pricing))
 
     def advance(self, slots: int) -> Stretch:
@@ -110,9 +109,41 @@ class Fleet:
         return Tally.of(queue, arrived, dropped, outages / slots[:, None])
 
 
+class _DesignBattery(Battery):
+    """A battery whose capacity is traced, so that it can differ between the runs of a batch."""
+
+    capacity: Array
+
+
+class _DesignPolicy(BuiltinPolicy):
+    """The priced policy of one design, whose price follows the harvest's context."""
+
+    pricing: Any
+    settings: Any  # the tariff, the sway of its level, the capacity and the MaxWeight setting
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        tariff, sway, capacity, max_weight = self.settings
+        level = tariff.level + sway * lookup(self.pricing.rhythm, harvest_context(env, state))
+        tariffs = jnp.stack(tariff._replace(level=level))[None]
+        return self.pricing.policy(env, tariffs, capacity, max_weight).act(env, state, words)
+
+
+class _TotalsAndRange(Totals):
+    """Keeps the least and the greatest charge, beside the totals."""
+
+    def init(self, env: Env) -> Any:
+        return super().init(env), jnp.int32(env.energy_buffer), jnp.int32(0)
+
+    def update(self, summary: Any, env: Env, transition: Transition, t: Array) -> Any:
+        (totals, low, high), charge = summary, transition.next_state.energy
+        totals = super().update(totals, env, transition, t)
+        return totals, jnp.minimum(low, charge), jnp.maximum(high, charge)
+
+
 @jax.jit
 def _start(env: Env, key: Array, runs: Array) -> RolloutState:
-    return jax.vmap(lambda group: rollout.start(env, 0, fold_each(key, group)))(runs)
+    start = jax.vmap(lambda key: RolloutState.start(env, 0, key), out_axes=-1)
+    return jax.vmap(lambda group: start(fold_each(key, group)))(runs)
 
 
 @devices.program
@@ -124,33 +155,25 @@ def _advance(
 
 
 def _group(item: tuple[RolloutState, Any], common: Any) -> tuple[RolloutState, Stretch]:
-    (runners, own), (shared, slots) = item, common
-    charge = runners.state.energy
-    zeros = jax.vmap(lambda _: Totals.zeros(shared[0]), out_axes=-1)(charge)
+    (runners, (capacities, *settings)), ((env, pricing), slots) = item, common
+    env = dataclasses.replace(
+        env, battery=_DesignBattery(**vars(env.battery) | {"capacity": capacities})
+    )
+    env_axes = jax.tree.map(lambda x: -1 if x is capacities else None, env)
+    axes = BatchAxes(env_axes, _DesignPolicy(None, -1))
+    policy, observer = _DesignPolicy(pricing, settings), _TotalsAndRange()
 
     def block(number: Array, carry: Any) -> Any:
-        runners, sums, ends = carry
+        runners, sums, low, high = carry
         count = jnp.minimum(slots - number * BLOCK, BLOCK)
-        runners, totals, ends = loops.in_lanes(
-            _slot, (runners, zeros, ends), (shared, own), count, axes=(-1, (None, -1))
-        )
-        return runners, jax.tree.map(lambda x, y: x + jnp.float32(y), sums, totals), ends
+        runners, (totals, least, most) = rollout(env, policy, runners, count, observer, axes)
+        sums = jax.tree.map(lambda x, y: x + jnp.float32(y), sums, totals)
+        return runners, sums, jnp.minimum(low, least), jnp.maximum(high, most)
 
-    start = runners, jax.tree.map(jnp.float32, zeros), (charge, charge)
-    runners, sums, ends = lax.fori_loop(jnp.int32(0), -(-slots // BLOCK), block, start)
-    outages = jnp.zeros_like(charge) if sums.outage is None else sums.outage
-    rows, (low, high) = (sums.queue.T, sums.arrived.T, sums.dropped.T), ends
+    charge = runners.state.energy
+    zeros = jax.vmap(lambda _: jax.tree.map(jnp.float32, Totals().init(env)), out_axes=-1)(charge)
+    start = runners, zeros, charge, charge
+    runners, sums, low, high = lax.fori_loop(jnp.int32(0), -(-slots // BLOCK), block, start)
+    rows = sums["queue"].T, sums["arrived"].T, sums["dropped"].T
+    outages = sums.get("outage", jnp.zeros_like(charge))
     return runners, Stretch(*rows, outages, low, high, runners.state.energy)
-
-
-def _slot(carry: Any, given: Any, _: Array) -> Any:
-    runner, totals, (low, high) = carry
-    (env, pricing), (battery, tariff, sway, capacity, max_weight) = given
-    level = tariff.level + sway * lookup(pricing.rhythm, harvest_context(env, runner.state))
-    tariffs = jnp.stack(tariff._replace(level=level))[None]
-    after, _, info = runner.step(env, pricing.policy(env, tariffs, capacity, max_weight).act)
-    # The system has the largest battery, and a smaller one differs only in what it spills.
-    charge = jnp.minimum(after.state.energy, battery)
-    after = after._replace(state=after.state._replace(energy=charge))
-    ends = jnp.minimum(low, charge), jnp.maximum(high, charge)
-    return after, totals.add(env, runner.state, info), ends

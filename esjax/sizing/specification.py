@@ -119,7 +119,7 @@ def check(source: dict[str, Any], folder: Path) -> SizingProblem:
 
 
 def _harvest(env: Env) -> Replay:
-    harvest = env.processes[-1]
+    harvest = env.harvest
     assert isinstance(harvest, Replay)
     return harvest
 

@@ -93,7 +93,7 @@ def test_sunlight_is_converted_from_the_unit_that_its_file_shows(
     (tmp_path / "sun.csv").write_text(f"time,{heading}\n{''.join(rows)}")
     energy = {"kind": "trace", "file": "sun.csv", "panel": "50 mW", "efficiency": 0.8}
     env = checked(tmp_path, energy=energy | setting).jobs[0].system.scoring
-    np.testing.assert_allclose(env.processes[-1].mean() * 0.0175, 0.5 * 0.05 * 0.8 * 600, 1e-5)
+    np.testing.assert_allclose(env.harvest.mean() * 0.0175, 0.5 * 0.05 * 0.8 * 600, 1e-5)
     if setting:
         with pytest.raises(esjax.InputError, match="system.energy.unit"):
             checked(tmp_path, energy=energy)

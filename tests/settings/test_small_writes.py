@@ -16,7 +16,8 @@ from tests.systems import KEY, poisson
 @pytest.mark.parametrize("length", [5, 150])
 def test_a_scan_in_pieces_gives_the_same_outputs(length, monkeypatch):
     monkeypatch.setattr(table_writes, "_FAULTY", True)
-    counts = table_writes.outputs(lambda x, _: (x + 1, x), 0, length)
+    last, counts = table_writes.long_scan(lambda x, step, _: (x + step, x), 0, 1, length)
+    assert last == length
     np.testing.assert_array_equal(counts, np.arange(length))
 
 

@@ -11,7 +11,7 @@ import esjax
 from esjax.arrays import devices, memory
 from esjax.exact import bellman, factored_mdp, options, sweeps
 from esjax.learn import trainer
-from esjax.model import dynamics
+from esjax.model.battery import Battery
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
 from esjax.simulate.evaluation import score
@@ -115,10 +115,10 @@ TABLE = TablePolicy(SystemSizes.of(poisson()), np.zeros((1, 15, 15, 15, 2), np.i
     ],
 )
 def test_a_slot_loop_has_a_known_length_and_no_loop_within(program, env, monkeypatch):
-    def battery(*arguments, original=dynamics.battery):
+    def battery(*arguments, original=Battery.step):
         return jax.tree.map(lambda x: checkpoint_name(x, "slot"), original(*arguments))
 
-    monkeypatch.setattr(dynamics, "battery", battery)
+    monkeypatch.setattr(Battery, "step", battery)
     with devices.force_vectorized(True), memory.grant(10**9 + 1):  # so that it is traced afresh
         found = list(equations(jax.make_jaxpr(program)(env).jaxpr))
     (own,) = {around[-1] for x, around in found if x.params.get("name") == "slot"}

@@ -9,7 +9,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.simulate.metrics import WideSum
+from esjax.simulate.averages import WideSum
 from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
 
 

@@ -13,7 +13,6 @@ all slots, and `cutting_plane` for one price for each context of the harvest. Th
 """
 
 import collections
-import dataclasses
 import functools
 import itertools
 import math
@@ -51,8 +50,8 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     # With weights that add up to 1, the same prices and tolerances suit any system.
     unit = float(factored_mdp.node_weights(env).sum(0).mean() + float(env.energy_weight)) or 1.0
     weight = float(env.energy_weight) / unit
-    env = dataclasses.replace(env, processes=tuple(x.trimmed() for x in env.processes))
-    nodes, process = all_nodes(env, unit), env.processes[-1]
+    env = env.with_processes(x.trimmed() for x in env.processes)
+    nodes, process = all_nodes(env, unit), env.harvest
     parts = [_Subproblem(node, copies) for node, copies in collections.Counter(nodes).items()]
     if isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS:
         return unit * max(_best_price(parts, process.mean_bound(), weight)[0], 0.0)

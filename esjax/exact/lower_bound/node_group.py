@@ -38,7 +38,7 @@ class NodeGroup:
     @staticmethod
     def is_small(env: Env, nodes: Sequence[NodeMDP]) -> bool:
         """Whether these nodes can be solved together, at many prices, in seconds."""
-        battery = env.processes[-1].num_contexts * (env.energy_buffer + 1)
+        battery = env.harvest.num_contexts * (env.energy_buffer + 1)
         states = battery * math.prod(node.size for node in nodes)
         entries = battery * (battery + float(env.battery.idle_energy))
         entries += sum(node.arrivals.size for node in nodes)

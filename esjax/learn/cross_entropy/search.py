@@ -23,7 +23,7 @@ from esjax.policies import aggregation
 from esjax.policies.aggregation import Partitions
 from esjax.policies.base import Policy
 from esjax.policies.boltzmann import Features
-from esjax.simulate.rollout import lane_bytes
+from esjax.simulate.rollout import run_bytes
 
 _PAPER = {"smoothing": 0.0, "variance_floor": 0.0, "common_random_numbers": False}
 _TUNED = {"smoothing": 0.3, "common_random_numbers": True}
@@ -211,7 +211,7 @@ class CrossEntropy(Learner):
         vector = jax.ShapeDtypeStruct((self._family.size(env),), jnp.float32)
         policy = jax.eval_shape(lambda vector: self._family.policy(env, vector), vector)
         lanes = devices.lanes(self._lanes, env.num_nodes)[1]
-        return self._capacity * (20 * vector.size + 64) + lanes * lane_bytes(env, policy)
+        return self._capacity * (20 * vector.size + 64) + lanes * run_bytes(env, policy)
 
     def check(self, env: Env) -> None:
         self._family.check(env)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import registry
-from esjax.arrays import checks, loops
+from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.learn import evolution
@@ -17,11 +17,12 @@ from esjax.learn.decomposed import node_values, parameterization
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.decomposed.replay_buffer import SHORTEST, Outlook, ReplayBuffer
 from esjax.learn.learner import Capabilities, Learner, Online, next_keys, raw_key
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env, State, Transition
 from esjax.policies import priced
 from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
-from esjax.simulate.rollout import RolloutState
+from esjax.simulate.observers import PerSlot
+from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 
 # Where the search starts, and how widely. `_tariffs` says what the numbers mean.
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
@@ -127,18 +128,14 @@ class Decomposed(Learner):
             own = jnp.append(priced.node_modes(env, now), priced.harvest_context(env, now))
             return own, env.channel(now)
 
-        def slot(runner: RolloutState, given: tuple[Env, PricedPolicy], _: Array) -> Any:
-            env, policy = given
-            after, _, info = runner.step(env, policy.act)
-            flags: Any = {"feasible": None, "outage": None}  # `recorded` takes numbers alone
-            info = info._replace(**flags)
-            return after, (modes(env, runner.state), runner.state.queues, info)
+        def output(env: Env, slot: Transition) -> Any:
+            unused: Any = {"feasible": None, "outage": None}
+            return modes(env, slot.state), slot.state.queues, slot.info._replace(**unused)
 
-        lane = jax.tree.map(lambda x: x[..., None], state.runner)
-        given, slots = (env, self.policy(env, state)), jnp.zeros((self.block, 1), jnp.int32)
-        runner, (before, queues, info) = jax.tree.map(
-            lambda x: x[..., 0], loops.recorded(slot, lane, given, slots)
-        )
+        # As a batch of one, the run gets the fused loop, which is several times faster.
+        runs, policy = jax.tree.map(lambda x: x[..., None], state.runner), self.policy(env, state)
+        results = rollout(env, policy, runs, self.block, PerSlot(output), BatchAxes())
+        runner, (before, queues, info) = jax.tree.map(lambda x: x[..., 0], results)
         seen, channels = (jnp.vstack(pair) for pair in zip(before, modes(env, runner.state)))
         amounts = jnp.column_stack([info.arrived, info.harvested])
         state = state._replace(
@@ -163,8 +160,7 @@ class Decomposed(Learner):
         spans, outlook = self._spans(env), state.outlook
         charge = (priced.MIDDLE * outlook.capacity).astype(jnp.int32)
         replayed = dataclasses.replace(
-            env,
-            processes=state.record.replay(env, sum(spans), 16 * outlook.span, start_key),
+            env.with_processes(state.record.replay(env, sum(spans), 16 * outlook.span, start_key)),
             channels=state.counts.channels(env),
             battery=dataclasses.replace(env.battery, initial_energy=charge),
         )

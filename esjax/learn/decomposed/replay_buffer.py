@@ -59,7 +59,7 @@ class ReplayBuffer(NamedTuple):
             self.entries[len(self.entries) - self.length + times % self.length], MAX_UNITS
         )
         ends = itertools.accumulate(process.width for process in env.processes)
-        counts = [*(p.mode_counts for p in env.processes[:-1]), (harvest_contexts(env),)]
+        counts = [*(p.mode_counts for p in env.data), (harvest_contexts(env),)]
         return tuple(
             process.unmarked()
             if process.trace_length
@@ -75,7 +75,7 @@ class ReplayBuffer(NamedTuple):
 
 
 def _is_law(env: Env) -> bool:
-    return not env.processes[-1].trace_length
+    return not env.harvest.trace_length
 
 
 class _Seen(Replay):

@@ -21,9 +21,10 @@ from esjax.learn.learner import Capabilities, Learner, Online
 from esjax.learn.model_based import link_estimation, policy_iteration
 from esjax.model.actions import count_splits, energy_menus
 from esjax.model.environment import Env, Info, State
-from esjax.policies.base import SystemSizes
+from esjax.policies.base import BuiltinPolicy, SystemSizes
 from esjax.policies.table import TablePolicy, entry_dtype
-from esjax.simulate.rollout import RolloutState
+from esjax.simulate.observers import PerSlot
+from esjax.simulate.rollout import RolloutState, rollout
 
 _BLOCK = 100
 _LASTS, _LEAN = 0.98, 0.35  # the guesses for a context that was never seen
@@ -48,6 +49,20 @@ class ModelState(NamedTuple):
     planned_bits: Array  # (links * energy,) what the policy takes each amount to send
     slots: Array  # () float32
     next_solve: Array  # () float32
+
+
+class _Exploring(BuiltinPolicy):
+    """Follows a table, except that with some chance one random node gets a random amount."""
+
+    planned: TablePolicy
+    chance: Any
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        node = random_words.below(words[1], jnp.int32(env.num_nodes))
+        amounts = random_words.below(words[2], jnp.minimum(state.energy, env.link.peaks) + 1)
+        trial = jnp.where(jnp.arange(env.num_nodes) == node, amounts, 0)
+        planned = self.planned.act(env, state, words)
+        return jnp.where(random_words.uniform(words[0]) < self.chance, trial, planned)
 
 
 @registry.builtin("model_based")
@@ -127,20 +142,8 @@ class ModelBased(Learner):
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
         self._refuse_gradient(env)
-        chance = self.exploration / (state.slots + _BLOCK)
-
-        def act(env: Env, now: State, words: Array) -> Array:
-            node = random_words.below(words[1], jnp.int32(env.num_nodes))
-            amounts = random_words.below(words[2], jnp.minimum(now.energy, env.link.peaks) + 1)
-            trial = jnp.where(jnp.arange(env.num_nodes) == node, amounts, 0)
-            planned = state.policy.act(env, now, words)
-            return jnp.where(random_words.uniform(words[0]) < chance, trial, planned)
-
-        def slot(runner: RolloutState, _: Any) -> tuple[RolloutState, tuple[State, State, Info]]:
-            after, _, info = runner.step(env, act)
-            return after, (runner.state, after.state, info)
-
-        runner, (before, after, info) = lax.scan(slot, state.runner, length=_BLOCK)
+        policy = _Exploring(state.policy, self.exploration / (state.slots + _BLOCK))
+        runner, (before, _, info, after) = rollout(env, policy, state.runner, _BLOCK, PerSlot())
         counts = self._count(env, state.counts, before, after, info)
         state = state._replace(runner=runner, counts=counts, slots=state.slots + _BLOCK)
         surprised = jnp.any(jnp.abs(_estimate(env, counts).mean.ravel() - state.planned_bits) > 0.5)
@@ -153,7 +156,7 @@ class ModelBased(Learner):
 
     def _visits(self, env: Env, state: ModelState) -> list[Any]:
         harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
-        firsts = np.cumsum([0, *(len(process.blocks) for process in env.processes[:-2])])
+        firsts = np.cumsum([0, *(len(process.blocks) for process in env.data[:-1])])
         channels = data[len(data) - len(Layout.of(env).fading) :]
         return [*(data[first] for first in firsts), harvest, *channels]
 
@@ -173,7 +176,7 @@ class ModelBased(Learner):
             for _ in env.processes[number].blocks
         ]
         fading = Layout.of(env, self.memory).fading
-        moves += [(before.memory[-1][:, node], after.memory[-1][:, node]) for node in fading]
+        moves += [(env.channel(before)[:, node], env.channel(after)[:, node]) for node in fading]
         arrivals = []
         for table, move in zip(counts.arrivals, moves):
             cut = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]

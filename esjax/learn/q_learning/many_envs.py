@@ -88,7 +88,7 @@ class Many:
         def one_round(state: QState, _: None) -> tuple[QState, Array]:
             stream, words = state.stream.next()
             given = env, view, rule, state.tables.q, state.tables.choice
-            systems, seen = loops.recorded(_slot, state.system, given, fusion.own_kernel(words))
+            systems, seen = loops.batched_scan(_slot, state.system, given, fusion.own_kernel(words))
             tables = learn(rule, state.tables, jax.tree.map(jnp.ravel, seen))
             return QState(tables, systems, stream, state.updates), seen.cost.mean()
 

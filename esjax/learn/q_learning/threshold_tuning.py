@@ -18,7 +18,7 @@ from esjax.learn.q_learning.views import AggregatedView
 from esjax.model.environment import Env
 from esjax.policies import aggregation
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.simulate.rollout import rollout
+from esjax.simulate.averages import mean_metrics
 from esjax.simulate.schedule import Schedule
 
 _TEST_ENVS, _TEST_WARMUP, _TEST_STEPS = 16, 250, 1000
@@ -104,7 +104,7 @@ class ThresholdTuning(AggregatedQLearning):
         policy = self._greedy_policy(env, view, learned)
         _, keys = next_keys(state.test_key, _TEST_ENVS)
         schedule = Schedule.of(_TEST_WARMUP, _TEST_STEPS)
-        cost = rollout(env, policy, keys, schedule)[0].cost.mean()
+        cost = mean_metrics(env, policy, keys, schedule)[0].cost.mean()
         policy, least = jax.tree.map(
             lambda new, old: jnp.where(cost < state.cost, new, old), (policy, cost), state[:2]
         )

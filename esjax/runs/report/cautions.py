@@ -119,7 +119,7 @@ def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
             f"judges policies on runs of {slots} slots, too short to meet the {_modes(env)} "
             "as often as they occur; raise its horizon"
         )
-    harvest = env.processes[-1].mean()
+    harvest = env.harvest.mean()
     if 0 < harvest * slots < 2 * env.energy_buffer:
         yield (
             f"judges policies on runs of {slots} slots, too short to fill and use this battery, "
