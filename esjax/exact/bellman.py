@@ -59,9 +59,7 @@ def add_costs(means: Any, factors: Sequence[Factor]) -> Any:
 
 
 def post_decision_values(values: Any, factors: Sequence[Factor], xp: Any) -> Any:
-    """For each post-decision state, the cost of the slot plus the expected value of the
-    next state.
-    """
+    """The slot's cost plus the expected value of the next state, for each post-decision state."""
     for factor in reversed(factors):
         values = expect_factor(values, factor.matrix, xp)
     return add_costs(values, factors)

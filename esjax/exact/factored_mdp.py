@@ -29,8 +29,7 @@ Shape = tuple[int, ...]
 class Factor(NamedTuple):
     """One slot of one independent process, from post-decision states (rows) to next states.
 
-    Rows and columns both run over the process's context and the levels of the buffers that it
-    feeds.
+    Rows and columns both run over the process's context and the levels of the buffers it feeds.
     """
 
     matrix: Any  # (rows, rows) the transition probabilities
@@ -210,8 +209,9 @@ def node_weights(env: Env, xp: Any = np) -> Any:
     return xp.stack([xp.broadcast_to(xp.asarray(x), (env.num_nodes,)) for x in weights])
 
 
-def all_factors(env: Env, outcomes: Sequence[Outcomes]) -> list[Factor]:
-    """The factors of `env`, from the distributions that `all_outcomes` gives."""
+def all_factors(env: Env, outcomes: Sequence[Outcomes] = ()) -> list[Factor]:
+    """The factors of `env`. A caller that has the result of `all_outcomes` may pass it."""
+    outcomes = outcomes or all_outcomes(env)
     ends = itertools.pairwise(np.cumsum([0, *(law.amounts.shape[1] for law in outcomes[1:])]))
     data = [queue_factor_of(env, law, list(range(*x))) for law, x in zip(outcomes[1:], ends)]
     return [battery_factor_of(env, outcomes[0]), *data]
@@ -248,9 +248,7 @@ def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:
 
 
 def possible_states(layout: Layout, outcomes: Sequence[Outcomes], charge: int) -> np.ndarray | None:
-    """The same mask as `closed_states` for the whole system, flat, or None if it excludes
-    nothing.
-    """
+    """The mask of `closed_states` for the whole system, flat, or None if it excludes nothing."""
     harvest = closed_states(layout.factors[0], outcomes[0], charge)
     data = list(map(closed_states, layout.factors[1:], outcomes[1:]))
     together = reachable([context_matrix(law) for law in outcomes])

@@ -5,8 +5,9 @@ Bellman equation is
 
     g + V(s) = min over options a of  p * energy(a) + E[cost(x) + V(next state) | s, a],
 
-where x is the post-decision state. `learn/decomposed/node_values.py` solves the same equation for
-an estimated model, in JAX.
+where x is the post-decision state. Every subproblem of the bound takes its backup from `NodeMDP`.
+`learn/decomposed/node_values.py` has its own, because it solves an estimated model inside `jit` and
+`vmap`, where these sparse float64 matrices cannot be built.
 """
 
 import dataclasses
@@ -39,8 +40,7 @@ class NodeMDP:
     arrivals: np.ndarray  # the transition matrix of (context, queue) under the arrivals
     cost: np.ndarray  # (states,) the expected holding and dropping cost of a post-decision state
     possible: np.ndarray  # (states,) a mask, as from `factored_mdp.closed_states`
-    # (options, states) the energy that each option spends; the first spends none.
-    energy: np.ndarray
+    energy: np.ndarray  # (options, states) what each option spends; the first spends nothing
     sending: Any  # (options * states, states) sparse, from state and option to post-decision state
 
     @property

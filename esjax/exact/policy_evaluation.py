@@ -61,9 +61,7 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
         )
     if as_policy(policy, env).batch_shape:
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
-    chain = PolicyChain(
-        env, policy, layout, factored_mdp.all_factors(env, factored_mdp.all_outcomes(env))
-    )
+    chain = PolicyChain(env, policy, layout, factored_mdp.all_factors(env))
     most = int(np.clip(4e9 // len(chain.state), 1000, 50_000))
     floor = NEGLIGIBLE * float(env.cost_unit)
     iterates = iterate(chain.residual, np.zeros(layout.size), chain.reached())
@@ -115,9 +113,7 @@ def _policy_actions(
     if isinstance(policy, TablePolicy):
         table = np.broadcast_to(policy.actions, (*shape, env.num_nodes)).reshape(len(states), -1)
         for piece in _pieces(states[table[:, 0] >= 0], 1):
-            yield ActionDistribution(
-                piece, table[piece, None].astype(np.int64), np.ones((len(piece), 1))
-            )
+            yield ActionDistribution(piece, table[piece, None], np.ones((len(piece), 1)))
         states = states[table[:, 0] < 0]
 
     # In the remaining states, the policy picks a total and splits it at random, unit by unit.
@@ -149,9 +145,8 @@ def _policy_actions(
                 logs = np.log(at[1])
             own = np.where(link.need[at] > 0, link.log_need[at] if by_need else logs, -np.inf)
             logs = np.where(greedy[piece, None], own + priority, logs)
-            yield ActionDistribution(
-                piece, _within_peaks(env, actions, at), _multinomial(actions, logs)
-            )
+            spent = _within_peaks(env, actions, at)
+            yield ActionDistribution(piece, spent, _multinomial(actions, logs))
 
 
 def _within_peaks(env: Env, actions: np.ndarray, at: Any) -> np.ndarray:

@@ -1,4 +1,12 @@
-"""Average-cost policy gradient over many environments at once."""
+"""An average-cost advantage actor-critic, on many environments at once.
+
+Two critics estimate V, the value of a state, and W, the value of the post-decision state x that
+sending leaves. W learns by TD(lambda), and V is regressed on cost + W(x). The actor descends
+
+    E[(cost + W(x) - V(s)) * gradient of log pi(a | s)]
+
+with an entropy bonus.
+"""
 
 import functools
 from typing import Any, ClassVar, NamedTuple
@@ -35,7 +43,7 @@ class Networks(NamedTuple):
 
 
 class ActorCriticState(NamedTuple):
-    """An actor-critic under way."""
+    """The environments, the networks and the optimizer's state."""
 
     runners: RolloutState  # one for each environment
     networks: Networks
@@ -89,9 +97,8 @@ class ActorCritic(Learner):
         return 64 * self.slots_per_update * env.num_nodes * (self.hidden + env.link.levels.shape[1])
 
     def check(self, env: Env) -> None:
-        check_fits(
-            "num_envs", "one update", self._work_bytes(env), "use fewer, or a shorter horizon"
-        )
+        remedy = "use fewer, or a shorter horizon"
+        check_fits("num_envs", "one update", self._work_bytes(env), remedy)
 
     def init(self, env: Env, key: Array) -> ActorCriticState:
         self.check(env)
@@ -122,7 +129,7 @@ class ActorCritic(Learner):
         return NetworkPolicy(SystemSizes.of(env), state.networks.actor)
 
     def _loss(self, networks: Networks, env: Env, states: State, info: Info) -> Array:
-        """Arrays are (horizon, environments, ...)."""
+        """The loss of the critics and the actor, on arrays of (horizon, environments, ...)."""
 
         def each_slot(function: Any, *args: Any) -> Any:
             return jax.vmap(jax.vmap(functools.partial(function, env)))(*args)

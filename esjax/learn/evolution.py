@@ -1,4 +1,4 @@
-"""Scoring a population of policies at once, and refitting a normal law to its best members."""
+"""What the black-box searches share: simulating a population, and updating a normal law."""
 
 import functools
 from collections.abc import Callable
@@ -27,9 +27,11 @@ def costs(
     horizon: int,
     fields: dict[str, Array] | None = None,
 ) -> Array:
-    """The simulated cost of `build(shared, row)` for each candidate, under its key or one key.
+    """The simulated mean cost of the policy `build(shared, row)`, for each row of `candidates`.
 
-    `fields` are those of the policies that are the same for all, and which `build` leaves out.
+    `keys` holds one key for each candidate, or a single key for common random numbers. `fields` are
+    the policies' large arrays that all candidates share. `build` leaves them None, so that they are
+    not copied for each candidate.
     """
     groups, lanes = devices.lanes(len(candidates), env.num_nodes)
     members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
@@ -51,7 +53,10 @@ def costs(
 
 
 def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
-    """Equal weights on the cheapest `ceil(fraction * size)` of the first `size`, and else 0."""
+    """Weights that add up to 1, equal on the cheapest `ceil(fraction * size)` and 0 on the rest.
+
+    Only the first `size` costs count; any others are padding.
+    """
     size = len(costs) if size is None else size
     count = jnp.clip(jnp.ceil(fraction * jnp.float32(size) * (1 - 1e-6)), 1, jnp.float32(size))
     order = jnp.argsort(jnp.where(jnp.arange(len(costs)) < size, costs, jnp.nan))  # NaN goes last
@@ -62,7 +67,7 @@ def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
 def refit(
     mean: Array, variance: Array, candidates: Array, weights: Array, step: Any, floor: Any
 ) -> tuple[Array, Array]:
-    """Moves a share `step` of the way to the elites' mean and variance."""
+    """The cross-entropy update: moves the share `step` of the way to the elites' moments."""
     elite_mean = jnp.sum(weights[:, None] * candidates, 0)
     elite_variance = jnp.sum(weights[:, None] * (candidates - elite_mean[None]) ** 2, 0)
     variance += step * (elite_variance - variance)

@@ -19,9 +19,9 @@ def test_update_worked_out_on_paper():
     weights = evolution.elite_weights(jnp.array([1.0, 5.0, 2.0, 4.0, 3.0]), jnp.float32(0.4))
     assert weights.tolist() == [0.5, 0, 0.5, 0, 0]
     old = jnp.array([0.0, 4.0]), jnp.array([3.0, 1.0])
-    assert_same(evolution.refit(*old, candidates, weights, 1.0, 0.0), [np.r_[2, 0], np.r_[1, 0]])
+    assert_same(evolution.refit(*old, candidates, weights, 1.0, 0.0), (np.r_[2, 0], np.r_[1, 0]))
     assert_same(
-        evolution.refit(*old, candidates, weights, 0.5, 0.75), [np.r_[1, 2], np.r_[2, 0.75]]
+        evolution.refit(*old, candidates, weights, 0.5, 0.75), (np.r_[1, 2], np.r_[2, 0.75])
     )
 
 

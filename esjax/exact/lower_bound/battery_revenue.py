@@ -54,9 +54,7 @@ class BatteryRevenue:
         return float(self.shares @ sales + rounding)
 
     def sales(self, context: int, left: float) -> np.ndarray:
-        """The units credited at each context's price, to a slot in this context that
-        leaves `left`.
-        """
+        """The units credited at each context's price, to a slot in `context` that leaves `left`."""
         net, chances, after = self._laws[context]
         charges = np.clip(self._keep * left + net, 0, self._capacity)
         units = np.bincount(after, chances * charges, len(self.shares))

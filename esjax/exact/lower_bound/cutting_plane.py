@@ -82,9 +82,7 @@ def _sample(
 
 
 class _MasterProblem:
-    """The linear program. Its variables are the prices, each context's revenue, and each node's
-    cost.
-    """
+    """The linear program, over the prices, each context's revenue and each node's cost."""
 
     def __init__(self, weights: list[float], battery: BatteryRevenue, scale: float) -> None:
         self._supply, self._contexts, self._scale = battery, len(battery.shares), scale
@@ -114,9 +112,7 @@ class _MasterProblem:
         free = [(None, None)] * (len(self._objective) - self._contexts)
         bounds = [*zip(low / self._scale, high / self._scale), *free]
         ends = np.cumsum([0, *map(len, self._columns)])
-        rows = scipy.sparse.csr_array(
-            (np.concatenate(self._entries), np.concatenate(self._columns), ends)
-        )
+        rows = scipy.sparse.csr_array((*map(np.concatenate, (self._entries, self._columns)), ends))
         found = scipy.optimize.linprog(-self._objective, rows, self._limits, bounds=bounds)
         if not found.success:
             return None

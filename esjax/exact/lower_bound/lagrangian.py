@@ -1,5 +1,4 @@
-"""A lower bound on the cost of any policy, by Lagrangian relaxation, for systems too large to
-solve.
+"""A lower bound on the cost of any policy, by Lagrangian relaxation, for a system of any size.
 
 The system is a weakly coupled MDP: its nodes interact only through the battery. Relax that
 constraint with a dual variable, which is a price at which the nodes buy energy from the battery.
@@ -83,15 +82,12 @@ class _Subproblem:
                 best, self.values = low, values
             if high - low <= 1e-5 * max(low, 0.1):
                 break
-        return self.copies * (
-            best - rounding_error(self.values, best, _GROUPED_NODES + 1, self.states)
-        )
+        margin = rounding_error(self.values, best, _GROUPED_NODES + 1, self.states)
+        return self.copies * (best - margin)
 
 
 def _groups(env: Env, nodes: list[NodeMDP], harvest: Outcomes, most: int) -> list[_Subproblem]:
-    """Subproblems for the largest groups of neighbouring nodes, up to `most`, that can be
-    solved.
-    """
+    """Subproblems for the largest solvable groups of up to `most` neighbouring nodes."""
     if len(nodes) > _GROUPED_NODES:
         return []
     if any(max(process.blocks) > 1 for process in env.processes):

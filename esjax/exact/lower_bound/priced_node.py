@@ -40,12 +40,8 @@ class PricedNode:
     """
 
     def __init__(self, node: NodeMDP, battery: BatteryRevenue) -> None:
-        self.node, self._shares = node, battery.shares
-        self._harvest, self._harvest_back, self._sent = (
-            battery.matrix,
-            battery.matrix.T,
-            node.sending.T,
-        )
+        self.node, self._shares, self._harvest = node, battery.shares, battery.matrix
+        self._harvest_back, self._sent = battery.matrix.T, node.sending.T
         contexts = reachable([node.fading, node.contexts, battery.matrix])
         queues = len(node.arrivals) // len(node.contexts)
         self._possible = contexts.repeat(queues, 1).reshape(node.size, -1) & node.possible[:, None]

@@ -21,9 +21,12 @@ from esjax.policies.user import VectorPolicy
 
 
 class Family(abc.ABC):
-    """Equal families share compiled programs."""
+    """A set of policies, indexed by a vector. Equal families share compiled programs."""
 
     basis: ClassVar[int] = 0  # how many of a vector's last entries shape the features
+    # Whether a run starts in a random mode. Short runs from mode 0 would never meet the other modes
+    # of a slow chain.
+    random_start: ClassVar[bool] = True
 
     @abc.abstractmethod
     def size(self, env: Env) -> int:
@@ -31,12 +34,7 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def policy(self, env: Env, vector: Array) -> Policy:
-        """The member with this vector."""
-
-    @property
-    def code(self) -> Any:
-        """The user's code that its members run, if any."""
-        return None
+        """The policy that this vector stands for."""
 
     def check(self, env: Env) -> None:
         """Refuses a system that the family does not suit."""
@@ -44,8 +42,8 @@ class Family(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class Amounts(Family):
-    """Boltzmann policies over the amounts that buy a bit."""
+class AmountFamily(Family):
+    """Boltzmann policies in which each node in turn draws an amount that buys a bit."""
 
     def size(self, env: Env) -> int:
         return amounts.num_weights(env.num_nodes, amounts.mode_counts(env))
@@ -55,16 +53,17 @@ class Amounts(Family):
 
 
 @dataclasses.dataclass(frozen=True)
-class Aggregate(Family):
+class AggregateFamily(Family):
     """Boltzmann policies over the paper's aggregate actions."""
 
     basis: ClassVar[int] = 4
+    random_start: ClassVar[bool] = False  # as in the paper
 
     partitions: Partitions
     features: Features | None
 
     @classmethod
-    def of(cls, partitions: Partitions, features: Any, adapt_basis: bool) -> "Aggregate":
+    def of(cls, partitions: Partitions, features: Any, adapt_basis: bool) -> "AggregateFamily":
         """The family with these settings, checked."""
         if features is not None and not callable(features):
             raise checks.refuse("features", "a Python function", features)
@@ -74,26 +73,19 @@ class Aggregate(Family):
             )
         return cls(partitions, features)
 
-    @property
-    def code(self) -> Any:
-        return self.features
-
     def size(self, env: Env) -> int:
         if (features := self.features) is None:
             return boltzmann.num_weights(env.num_nodes, len(self._limits(env))) + self.basis
         named = jnp.zeros(env.num_nodes, jnp.int32)
-        shape: Any = getattr(
-            _result(env, lambda env, state: features(env, state, named)), "shape", ()
-        )
+        result = _eval_shape(env, lambda env, state: features(env, state, named))
+        shape: Any = getattr(result, "shape", ())
         if len(shape) != 1:
             raise checks.refuse("features", "a function that gives a vector", shape)
         return shape[0] + self.basis
 
     def policy(self, env: Env, vector: Array) -> Policy:
-        weights, basis = vector[: -self.basis], vector[-self.basis :]
-        return BoltzmannPolicy(
-            SystemSizes.of(env), weights, basis, self._limits(env), self.features
-        )
+        weights, basis, limits = vector[: -self.basis], vector[-self.basis :], self._limits(env)
+        return BoltzmannPolicy(SystemSizes.of(env), weights, basis, limits, self.features)
 
     def check(self, env: Env) -> None:
         if self.features is not None:
@@ -106,26 +98,21 @@ class Aggregate(Family):
 
 
 @dataclasses.dataclass(frozen=True)
-class Own(Family):
-    """A user's function of a vector."""
+class UserFamily(Family):
+    """The policies given by a user's function `(vector, env, state, key) -> action`."""
 
     function: Callable[..., Any]
     length: int
 
     @classmethod
-    def of(cls, function: Any, size: Any) -> "Own":
+    def of(cls, function: Any, size: Any) -> "UserFamily":
         """The family with these settings, checked."""
         if not callable(function):
-            raise checks.refuse(
-                "policy", "a function (vector, env, state, key) -> action", function
-            )
+            wanted = "a function (vector, env, state, key) -> action"
+            raise checks.refuse("policy", wanted, function)
         if size is None:
             raise checks.InputError("size: is missing; give the length of the policy's vector")
         return cls(function, checks.count("size", size, high=1e7))
-
-    @property
-    def code(self) -> Any:
-        return self.function
 
     def size(self, env: Env) -> int:
         return self.length
@@ -140,11 +127,11 @@ class Own(Family):
             with checks.inside("policy"):
                 return env.step(state, action, key)
 
-        _result(env, slot)
+        _eval_shape(env, slot)
 
 
-def _result(env: Env, function: Callable[[Env, State], Any]) -> Any:
-    """The shape of what a function gives, in one environment of a stack."""
+def _eval_shape(env: Env, function: Callable[[Env, State], Any]) -> Any:
+    """The shapes that `function(env, state)` returns, found without running it."""
 
     def call(env: Env) -> Any:
         env = jax.tree.map(lambda leaf: leaf[(0,) * len(env.batch_shape)], env)

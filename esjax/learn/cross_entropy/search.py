@@ -1,7 +1,16 @@
-"""Cross-entropy search over the weights of a policy."""
+"""The cross-entropy method: policy search that needs only a simulator.
+
+Each generation draws N weight vectors from a diagonal normal distribution and simulates their
+policies. The elites are the cheapest share rho of them, and with the smoothing s,
+
+    mean     <- s * mean     + (1 - s) * mean of the elites
+    variance <- s * variance + (1 - s) * variance of the elites.
+
+With s = 0 this is the update in Padakandla, Prabuchandran and Bhatnagar, "Energy Sharing for
+Multiple Sensor Nodes with Finite Buffers".
+"""
 
 import dataclasses
-import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,7 +25,7 @@ from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.stacking import Extent
 from esjax.learn import evolution
-from esjax.learn.cross_entropy.families import Aggregate, Amounts, Family, Own
+from esjax.learn.cross_entropy.families import AggregateFamily, AmountFamily, Family, UserFamily
 from esjax.learn.learner import Capabilities, Learner, next_keys, raw_key
 from esjax.model.environment import Env
 from esjax.policies import aggregation
@@ -27,12 +36,12 @@ from esjax.simulate.rollout import run_bytes
 
 _PAPER = {"smoothing": 0.0, "variance_floor": 0.0, "common_random_numbers": False}
 _TUNED = {"smoothing": 0.3, "common_random_numbers": True}
-_FLOOR = 4.0  # the default variance floor over amounts
-_LEAST_LANES = 64  # of a round, where populations differ
+_FLOOR = 4.0  # the default variance floor of `AmountFamily`
+_LEAST_LANES = 64  # the fewest candidates simulated at once, in a batch whose populations differ
 
 
 class Generation(NamedTuple):
-    """What an update saw."""
+    """The diagnostics of one update."""
 
     cost: Array  # the mean over the population
     elite_cost: Array
@@ -41,7 +50,7 @@ class Generation(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """A diagonal normal law over the weights, and over the basis if that adapts."""
+    """The search distribution, a diagonal normal over the weights and any basis parameters."""
 
     mean: Array
     variance: Array
@@ -58,7 +67,11 @@ class _Scratch(NamedTuple):
 
 
 class _Population:
-    """A leaf, so that sizes can differ in a batch, which reads as a plain int where they do not."""
+    """The descriptor of `CrossEntropy.population`.
+
+    The field is stored as an array leaf, so that the learners of a batch can differ in it. Where
+    they do not, it reads as a plain int.
+    """
 
     def __get__(self, learner: Any, owner: type) -> Any:
         if learner is None:
@@ -74,7 +87,7 @@ class _Population:
 
 @registry.builtin("cross_entropy")
 class CrossEntropy(Learner):
-    """Samples weights, simulates each, and refits the law to the cheapest. An update is one round.
+    """The cross-entropy method over a policy's weights. One update is one generation.
 
     By default it searches Boltzmann policies over the amounts of energy that buy a bit. Any of
     `preset="paper"`, `partitions`, `features` and `adapt_basis` chooses the paper's aggregate
@@ -117,9 +130,8 @@ class CrossEntropy(Learner):
     adapt_basis: bool = static(default=False)
     basis_step: ArrayLike = 0.5
     _: dataclasses.KW_ONLY
-    policy: dataclasses.InitVar[
-        Any
-    ]  # its default is the method of that name, which it must not hide
+    # An init-only argument, so that it does not hide the method `policy`, which is its default.
+    policy: dataclasses.InitVar[Any]
     size: int | None = static(default=None)
     _family: Family = static(init=False, repr=False)
     _populations: Extent = dataclasses.field(init=False, repr=False)
@@ -133,16 +145,14 @@ class CrossEntropy(Learner):
             adapt_basis=checks.flag("adapt_basis", self.adapt_basis),
         )
         self._set(_family=self._choose_family(policy))
-        floor = _FLOOR * isinstance(self._family, Amounts)
+        floor = _FLOOR * isinstance(self._family, AmountFamily)
         self._apply_preset({"tuned": _TUNED | {"variance_floor": floor}, "paper": _PAPER})
-        self._set(
-            common_random_numbers=checks.flag("common_random_numbers", self.common_random_numbers)
-        )
+        is_common = checks.flag("common_random_numbers", self.common_random_numbers)
+        self._set(common_random_numbers=is_common)
         checks.untraced("population", self.population)
         given = np.asarray(self.population, object)
-        sizes = [
-            checks.count("population", x, low=2, high=1e6) for x in given.ravel().tolist() or [[]]
-        ]
+        entries = given.ravel().tolist() or [[]]  # so that an empty list is refused too
+        sizes = [checks.count("population", x, low=2, high=1e6) for x in entries]
         checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
         self.check_numbers(
             population=1e6,
@@ -167,12 +177,12 @@ class CrossEntropy(Learner):
                 raise checks.InputError(
                     f"{aggregate[0]}: is not for your own policy; leave out one"
                 )
-            return Own.of(policy, self.size)
+            return UserFamily.of(policy, self.size)
         if self.size is not None:
             raise checks.InputError("size: is that of your own policy's vector; give policy too")
         if aggregate or self.preset == "paper":
-            return Aggregate.of(self.partitions, self.features, self.adapt_basis)
-        return Amounts()
+            return AggregateFamily.of(self.partitions, self.features, self.adapt_basis)
+        return AmountFamily()
 
     @property
     def slots_per_update(self) -> Any:
@@ -187,24 +197,24 @@ class CrossEntropy(Learner):
             parallel_envs=self._lanes,
             uses_all_devices=True,
             work_bytes=self._work_bytes,
-            user_code=self._family.code,
+            user_code=self.features or getattr(self._family, "function", None),
             episode_slots=self.warmup + self.horizon,
-            random_start=self._scatters,
+            random_start=self._family.random_start,
             partial_update=(self._scratch, self._round),
         )
 
     @property
-    def _scatters(self) -> bool:
-        # Short runs from mode 0 would never meet the other modes of a slow chain.
-        return not isinstance(self._family, Aggregate)
-
-    @property
     def _lanes(self) -> int:
-        # Where populations differ, a large one takes several rounds, and no lane waits for it.
+        """The candidates that one round simulates side by side.
+
+        In a batch whose populations differ, a large one takes several rounds for a generation, so
+        that the small ones need not be padded to its size.
+        """
         return min(max(self._populations.least, _LEAST_LANES), self._populations.most)
 
     @property
     def _capacity(self) -> int:
+        """The largest population, rounded up to whole rounds."""
         return -(-self._populations.most // self._lanes) * self._lanes
 
     def _work_bytes(self, env: Env) -> int:
@@ -239,6 +249,8 @@ class CrossEntropy(Learner):
         return _Scratch(candidates, candidates[:, 0], jnp.int32(0))
 
     def _round(self, env: Env, state: SearchState, scratch: _Scratch) -> tuple[Any, ...]:
+        """Simulates one round, and refits once a generation is complete. See `partial_update`."""
+
         def stay() -> tuple[SearchState, _Scratch]:
             return state._replace(last=state.last._replace(stopped=jnp.bool_(True))), scratch
 
@@ -254,7 +266,7 @@ class CrossEntropy(Learner):
         return state, state.last, scratch, scratch.scored == 0
 
     def _score_more(self, env: Env, state: SearchState, scratch: _Scratch) -> _Scratch:
-        """Draws and simulates the next candidates. Each depends on its number, not on its round."""
+        """Draws and simulates the next candidates. The draws do not depend on a round's size."""
         _, (sample_key, run_key) = next_keys(state.key, 2)
         numbers = scratch.scored + jnp.arange(self._lanes, dtype=jnp.int32)
         words = jax.vmap(lambda key: random_words.draw(key, len(state.mean)))(
@@ -262,16 +274,13 @@ class CrossEntropy(Learner):
         )
         candidates = state.mean[None] + jnp.sqrt(state.variance)[None] * random_words.normal(words)
         keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
-        env = env.scattered() if self._scatters else env
+        env = env.scattered() if self._family.random_start else env
         costs = evolution.costs(
             env, self._family.policy, env, candidates, keys, self.warmup, self.horizon
         )
-        write = functools.partial(
-            lax.dynamic_update_slice_in_dim, start_index=scratch.scored, axis=0
-        )
-        return _Scratch(
-            write(scratch.candidates, candidates), write(scratch.costs, costs), numbers[-1] + 1
-        )
+        candidates = lax.dynamic_update_slice_in_dim(scratch.candidates, candidates, numbers[0], 0)
+        costs = lax.dynamic_update_slice_in_dim(scratch.costs, costs, numbers[0], 0)
+        return _Scratch(candidates, costs, numbers[-1] + 1)
 
     def _refit(self, state: SearchState, scratch: _Scratch) -> SearchState:
         candidates, costs, _ = scratch

@@ -1,6 +1,15 @@
-"""Each node's own problem, from counts: its values on a grid of prices for energy."""
+"""Each node's priced MDP, estimated from counts and solved on a grid of prices for energy.
 
-from typing import Any, NamedTuple
+This is the subproblem of the Lagrangian relaxation that `exact/node_mdp.py` builds from a known
+model. At the price p, relative value iteration solves
+
+    g + V(s) = min over amounts a of  p * a + E[W(x) | s, a],     W(x) = cost(x) + E[V(next) | x],
+
+where x is the post-decision state. Here the model is traced, and all nodes and prices are solved
+in one compiled loop.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +26,21 @@ from esjax.model.channel import Channels
 from esjax.model.environment import Env, Info
 from esjax.policies.priced import mode_counts
 
-_PRICES = 24
-_LOWEST, _HIGHEST = 1e-3, 3.0  # as shares of the least and the greatest of `price_scales`
-_RAREST = 1e-4  # arrivals a slot
-_TRUST = 5  # sendings that are taken to have got through, so that every state is tried
-_SWEEPS, _WORK = (300, 20_000), 2e10  # a solve's limit is this many operations, within these sweeps
-_TOLERANCE = 2e-5
+_PRICES = 24  # in the grid, which is geometric
+_LOWEST, _HIGHEST = 1e-3, 3.0  # its ends, as shares of the least and greatest of `price_scales`
+_RAREST = 1e-4  # a lower rate of arrivals counts as this one in `price_scales`
+_TRUST = 5  # successes that each channel state is credited with at first, so that all get tried
+_WORK = 2e10  # a solve stops after about this many operations,
+_SWEEPS = 300, 20_000  # but its limit in sweeps stays within this range
+_TOLERANCE = 2e-5  # it has converged once no value moves by more than this share of their range
 
 
 class NodeCounts(NamedTuple):
-    """What each node has seen."""
+    """The counts from which each node's model is estimated."""
 
     arrivals: Array  # (nodes, modes, next modes, data_buffer + 1)
     moves: Array  # (nodes, states, next states) of its channel
-    tries: Array  # (nodes, states) sendings that a perfect channel would have let through
+    tries: Array  # (nodes, states) transmissions that had a bit to send, and the energy for it
     hits: Array  # (nodes, states) those that got through
 
     @classmethod
@@ -39,10 +49,8 @@ class NodeCounts(NamedTuple):
         shapes = (modes, modes, queues), (states, states), (states,), (states,)
         return cls(*(jnp.zeros((nodes, *shape), jnp.float32) for shape in shapes))
 
-    def add(
-        self, env: Env, modes: Array, channels: Array, queues: Array, info: Info
-    ) -> "NodeCounts":
-        """Counts a run of slots. The modes and the channels' states go on to the slot after it."""
+    def add(self, env: Env, modes: Array, channels: Array, queues: Array, info: Info) -> Self:
+        """Counts consecutive slots. `modes` and `channels` have one more row, for the next slot."""
         node, link = np.arange(env.num_nodes, dtype=np.int32)[None], env.link
 
         def counted(table: Array, places: tuple[Array, ...], weight: Any = 1.0) -> Array:
@@ -68,11 +76,11 @@ class NodeCounts(NamedTuple):
 
     @property
     def transitions(self) -> Array:
-        """Each channel's matrix. A state that was never seen leads where the others do."""
+        """Each channel's estimated transition matrix."""
         return jax.vmap(_law)(self.moves)
 
     def channels(self, env: Env) -> Channels | None:
-        """The channels that the counts give."""
+        """The estimated channels, in the form that the simulator takes."""
         if env.channels is None:
             return None
         fates = jnp.stack([self.success, 1 - self.success], -1)
@@ -84,9 +92,9 @@ class NodeCounts(NamedTuple):
 class NodeValues(NamedTuple):
     """The nodes' values at each price. See `PricedPolicy`."""
 
-    before: Array  # (nodes, modes, states, data_buffer + 1, prices) at the start of a slot
-    values: Array  # the same, just after sending
-    grid: Array  # (2,)
+    before: Array  # (nodes, modes, states, data_buffer + 1, prices) V, at the start of a slot
+    values: Array  # the same shape: W, at the post-decision state
+    grid: Array  # (2,) the logarithm of the lowest price, and its step
 
     @classmethod
     def zeros(cls, env: Env) -> "NodeValues":
@@ -108,21 +116,20 @@ def work_bytes(env: Env) -> int:
 
 
 def price_scales(env: Env, counts: NodeCounts) -> Array:
-    """For each node, about the price at which it gives up sending."""
+    """For each node, roughly the price above which it would rather drop data than send it."""
     link, seen = env.link, counts.arrivals.sum((1, 2))
     rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
     yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
-    best = np.asarray(
-        [max(yields[link.kinds_of(i)].max(), 1e-9) for i in range(env.num_nodes)], np.float32
-    )
+    best = [yields[link.kinds_of(node)].max() for node in range(env.num_nodes)]
     backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
     waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
-    scales = (backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit) * best
+    bit_costs = backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit
+    scales = bit_costs * np.maximum(best, 1e-9, dtype=np.float32)
     return jnp.maximum(scales, 1e-4 * scales.max())
 
 
-def solve(env: Env, counts: NodeCounts, plans: NodeValues) -> NodeValues:
-    """Value iteration for each node at each price, going on from the last plans."""
+def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
+    """Runs value iteration for each node at each price, from the values of `start`."""
     link, (nodes, modes, states, size, _) = env.link, table_shape(env)
     scales, queues = price_scales(env, counts), np.arange(size, dtype=np.int32)
     low, high = jnp.log(_LOWEST * scales.min()), jnp.log(_HIGHEST * scales.max())
@@ -138,7 +145,7 @@ def solve(env: Env, counts: NodeCounts, plans: NodeValues) -> NodeValues:
         source = factored_mdp.queue_factor(law, means, weights[:1], weights[1:], jnp)
         kernel = source.matrix.reshape(modes, size, modes, size)
         cost = source.cost.reshape(modes, 1, size, 1)
-        # All nodes have the axis of the largest buffer. Past its own, a node drops the rest.
+        # Every node's queue axis fits the largest buffer. What exceeds its own buffer is dropped.
         held = jnp.minimum(queues, buffer)
         excess = (weights[1] * (queues - held).astype(jnp.float32)).reshape(1, 1, size, 1)
         whole, part = jnp.divmod(bits[..., None], 1)  # (states, levels, 1)
@@ -152,7 +159,7 @@ def solve(env: Env, counts: NodeCounts, plans: NodeValues) -> NodeValues:
             return cost + jnp.einsum("mbnq,ncqp->mcbp", kernel, following, **precise())
 
         def serve(means: Array) -> Array:
-            """The least over the levels. Prices are the last axis, so each read is of a vector."""
+            """The minimum over amounts. Prices are the last axis, so each gather reads a vector."""
 
             def after(level: Array, more: int) -> Array:
                 return means[:, places(states)[:, None], jnp.maximum(left[:, level] - more, 0)]
@@ -168,27 +175,27 @@ def solve(env: Env, counts: NodeCounts, plans: NodeValues) -> NodeValues:
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, before, _ = carry
             change = 0.9 * (serve(after_sending(before)) - before)[:, :, held]
-            # A slow mode's own offset takes long to settle, and changes no decision.
+            # Ignore each mode's own offset, which settles slowly and changes no decision.
             moving = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
             spread = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
             before += change - change[:1, :1, :1]
             return done + 1, before, jnp.any(moving > _TOLERANCE * spread)
 
-        start = jnp.int32(0), before, jnp.bool_(True)
-        before = lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, start)[1]
+        first = jnp.int32(0), before, jnp.bool_(True)
+        before = lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, first)[1]
         values = after_sending(before)
         return before, values - values[:, :, :1]
 
     kinds = link.first[:, None] + np.minimum(np.arange(states), link.states[:, None] - 1)
     weights = factored_mdp.node_weights(env, jnp).T
     own = link.levels[kinds], link.level_bits[kinds].astype(np.float32), link.buffers, weights
-    given = counts.arrivals, counts.transitions, counts.success, own, plans.before
+    given = counts.arrivals, counts.transitions, counts.success, own, start.before
     before, values = loops.mapped(node, *given)
     return NodeValues(before, values, grid)
 
 
 def _law(counts: Array) -> Array:
-    """A law for each entry of the first axis. One that was never seen gets that of them all."""
+    """Normalises each row of counts. A row with no counts gets the pooled distribution."""
     pooled = counts.sum(0, keepdims=True).at[(0,) * counts.ndim].add(1e-6)
     counts += 1e-2 * pooled / pooled.sum()
     return counts / counts.sum(tuple(range(1, counts.ndim)), keepdims=True)

@@ -1,4 +1,14 @@
-"""A learner for any number of nodes: a plan for each node, and a price on energy."""
+"""A learner for any number of nodes, by Lagrangian decomposition of a weakly coupled MDP.
+
+A price on energy separates the system into one small MDP for each node (`node_values`). In each
+slot, the policy then solves the knapsack problem
+
+    min over feasible splits a of  sum over nodes i of W_i(backlog_i(a_i); price) + cost(sum of a),
+
+where W_i is node i's post-decision value. A constant price is right only for an endless battery. So
+an evolution strategy searches for how the price and the cost should follow the charge, the queues
+and the harvest, by simulating candidates on a replay buffer.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -15,7 +25,7 @@ from esjax.arrays.pytree import static
 from esjax.learn import evolution
 from esjax.learn.decomposed import node_values, parameterization
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
-from esjax.learn.decomposed.replay_buffer import SHORTEST, Outlook, ReplayBuffer
+from esjax.learn.decomposed.replay_buffer import FEWEST_SLOTS, HarvestSummary, ReplayBuffer
 from esjax.learn.learner import Capabilities, Learner, Online, next_keys, raw_key
 from esjax.model.environment import Env, State, Transition
 from esjax.policies import priced
@@ -24,39 +34,41 @@ from esjax.policies.priced import PricedPolicy, Tariff
 from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 
-# Where the search starts, and how widely. `_tariffs` says what the numbers mean.
+# The first mean and standard deviations of the search, in the coordinates of `parameterization`.
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
 _SPREAD = Tariff(0.8, 0.6, 0.4, 0.5, 0.7, 0.7)
-_BY_CONTEXT = 0.5  # of that spread, for the weights of the harvest's features
-_RESHAPING = 0.2
-_SETTLING = 20  # updates, after which steps shrink
+_BY_CONTEXT = 0.5  # the share of that spread for the weights of the harvest's other features
+_RESHAPING = 0.2  # the learning rate of the covariance
+_SETTLING = 20  # after this many updates, the mean's steps shrink like 1 / updates
 _RULES = np.asarray([0, 0.3, 1, 2, 3, 5, 10], np.float32)  # MaxWeight's battery weights
-_NODE_SLOTS, _HORIZONS = 96_000, (2000, 24_000)
+_NODE_SLOTS = 96_000  # the default horizon is this over the number of nodes,
+_HORIZONS = 2000, 24_000  # within this range
 
 
 class DecomposedState(NamedTuple):
-    """What has been seen, and what has been worked out from it."""
+    """The data that has been seen, the node values, and the state of the search."""
 
     runner: RolloutState
-    record: ReplayBuffer
+    replay_buffer: ReplayBuffer
     counts: NodeCounts
-    plans: NodeValues
-    outlook: Outlook
-    mean: Array  # (features, 6) of the search
-    spread: Array  # (features * 6, features * 6) a root of its covariance
-    excess: Array  # (rules,) how much more than the mean each MaxWeight has cost of late
+    nodes: NodeValues
+    harvest: HarvestSummary
+    mean: Array  # (features, 6) the weight of each feature of the harvest in each coordinate
+    spread: Array  # see `EvolutionStrategy`
+    excess: Array  # (rules,) a running mean of each MaxWeight's cost less that of the search's mean
     updates: Array
     key: Array
 
 
 @registry.builtin("decomposed")
 class Decomposed(Learner):
-    """NodeValues for each node alone, against a price on energy. Its cost is linear in the nodes.
+    """Solves each node's MDP at a price on energy, and learns that price. It scales linearly.
 
-    An update acts for `block` slots, and counts each node's arrivals and channel. It solves each
-    node's own problem on a grid of prices. It then goes on with a search for how the price
-    should follow the charge, the queues and the harvest's context, by replaying what it has seen.
-    MaxWeight is replayed too, and taken if it does better. It knows g and the battery's losses.
+    An update acts for `block` slots, and counts each node's arrivals and channel. Whenever the data
+    has doubled, it solves each node's estimated MDP on a grid of prices. It then takes a step of
+    the search for how the price should follow the charge, the queues and the harvest's context.
+    MaxWeight is simulated beside the candidates, and is used if it does better. The learner is told
+    the conversion g and the battery's losses.
 
     Attributes:
       block: the real slots in an update.
@@ -73,7 +85,7 @@ class Decomposed(Learner):
 
     def __post_init__(self) -> None:
         self._set(
-            block=checks.count("block", self.block, high=SHORTEST),
+            block=checks.count("block", self.block, high=FEWEST_SLOTS),
             population=checks.count("population", self.population, low=2, high=1e4),
         )
         if self.horizon is not None:
@@ -93,19 +105,17 @@ class Decomposed(Learner):
 
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
-        (run_key, key), outlook = jax.random.split(key), Outlook.blank(env)
-        shares = np.asarray([1, _BY_CONTEXT, _BY_CONTEXT], np.float32)[: outlook.features.shape[1]]
+        (run_key, key), harvest = jax.random.split(key), HarvestSummary.blank(env)
+        shares = np.asarray([1, _BY_CONTEXT, _BY_CONTEXT], np.float32)[: harvest.features.shape[1]]
         return DecomposedState(
             runner=RolloutState.start(env, 0, run_key),
-            record=ReplayBuffer.empty(env),
+            replay_buffer=ReplayBuffer.empty(env),
             counts=NodeCounts.zeros(env),
-            plans=NodeValues.zeros(env),
-            outlook=outlook,
-            mean=jnp.zeros((len(shares), len(_START)), jnp.float32)
-            .at[0]
-            .set(np.asarray(_START, np.float32)),
+            nodes=NodeValues.zeros(env),
+            harvest=harvest,
+            mean=jnp.pad(np.asarray([_START], np.float32), [(0, len(shares) - 1), (0, 0)]),
             spread=jnp.diag(np.outer(shares, np.asarray(_SPREAD, np.float32)).ravel()),
-            excess=jnp.full(len(_RULES), -1e-30, jnp.float32),  # until there is a plan
+            excess=jnp.full(len(_RULES), -1e-30, jnp.float32),  # so MaxWeight acts at first
             updates=jnp.int32(0),
             key=raw_key(key),
         )
@@ -120,10 +130,12 @@ class Decomposed(Learner):
 
     def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
         rule = jnp.where(state.excess.min() < 0, jnp.asarray(_RULES)[state.excess.argmin()], -1)
-        own = _candidate((env, state.outlook), jnp.append(state.mean, rule))
+        own = _candidate((env, state.harvest), jnp.append(state.mean, rule))
         return dataclasses.replace(own, **_common(state))
 
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
+        """Runs `block` real slots, and adds them to the counts and the replay buffer."""
+
         def modes(env: Env, now: State) -> tuple[Array, Array]:
             own = jnp.append(priced.node_modes(env, now), priced.harvest_context(env, now))
             return own, env.channel(now)
@@ -140,14 +152,14 @@ class Decomposed(Learner):
         amounts = jnp.column_stack([info.arrived, info.harvested])
         state = state._replace(
             runner=runner,
-            record=state.record.add(amounts, seen[:-1]),
+            replay_buffer=state.replay_buffer.add(amounts, seen[:-1]),
             counts=state.counts.add(env, seen[:, :-1], channels, queues, info),
             updates=state.updates + 1,
         )
         return state, info.cost.mean()
 
     def _spans(self, env: Env) -> tuple[int, int]:
-        """The slots of a replay that are left out, and those that count."""
+        """The warm-up of a replay, and the slots that count."""
         if self.horizon is not None:
             return self.horizon // 8, self.horizon
         horizon = int(np.clip(_NODE_SLOTS / env.num_nodes, *_HORIZONS))
@@ -156,30 +168,31 @@ class Decomposed(Learner):
         return max(horizon // 8, env.trace_length // 3), horizon
 
     def _search(self, env: Env, state: DecomposedState) -> DecomposedState:
+        """One step of the evolution strategy. Its mean and each MaxWeight are simulated too."""
         key, (sample_key, run_key, start_key) = next_keys(state.key, 3)
-        spans, outlook = self._spans(env), state.outlook
-        charge = (priced.MIDDLE * outlook.capacity).astype(jnp.int32)
+        spans, harvest = self._spans(env), state.harvest
+        charge = (priced.MIDDLE * harvest.capacity).astype(jnp.int32)
         replayed = dataclasses.replace(
-            env.with_processes(state.record.replay(env, sum(spans), 16 * outlook.span, start_key)),
+            env.with_processes(
+                state.replay_buffer.replay(env, sum(spans), 16 * harvest.span, start_key)
+            ),
             channels=state.counts.channels(env),
             battery=dataclasses.replace(env.battery, initial_energy=charge),
         )
         strategy = evolution.EvolutionStrategy(state.mean.ravel(), state.spread)
-        half = jax.random.normal(
-            sample_key, (-(-self.population // 2), state.mean.size), np.float32
-        )
+        pairs = -(-self.population // 2)
+        half = jax.random.normal(sample_key, (pairs, state.mean.size), jnp.float32)
         noise = jnp.concatenate([half, -half])[: self.population]
         tried = strategy.ask(jnp.pad(noise, [(0, 1 + len(_RULES)), (0, 0)]))
         rules = np.concatenate([np.full(self.population + 1, -1, np.float32), _RULES])
-        candidates, shared = jnp.column_stack([tried, rules]), (replayed, outlook)
+        candidates, shared = jnp.column_stack([tried, rules]), (replayed, harvest)
         costs = evolution.costs(
             replayed, _candidate, shared, candidates, run_key, *spans, _common(state)
         )
         sampled, (own,), others = jnp.split(costs, [self.population, self.population + 1])
         updates = state.updates.astype(jnp.float32)
-        mean, spread = strategy.tell(
-            noise, sampled, _RESHAPING, jnp.minimum(_SETTLING / updates, 1)
-        )
+        step = jnp.minimum(_SETTLING / updates, 1)
+        mean, spread = strategy.tell(noise, sampled, _RESHAPING, step)
         return state._replace(
             mean=mean.reshape(state.mean.shape),
             spread=spread,
@@ -189,34 +202,33 @@ class Decomposed(Learner):
 
 
 def _plan(env: Env, state: DecomposedState) -> DecomposedState:
-    first = jnp.where(
-        state.updates == 1, jnp.log(node_values.price_scales(env, state.counts).mean()), 0
-    )
+    """Solves the nodes' MDPs again. The first time, it also moves the search to their scale."""
+    scale = jnp.log(node_values.price_scales(env, state.counts).mean())
     return state._replace(
-        plans=node_values.solve(env, state.counts, state.plans),
-        outlook=Outlook.of(env, state.record.harvest(env)),
-        mean=state.mean.at[0, 0].add(first),
+        nodes=node_values.solve(env, state.counts, state.nodes),
+        harvest=HarvestSummary.of(env, state.replay_buffer.harvest(env)),
+        mean=state.mean.at[0, 0].add(jnp.where(state.updates == 1, scale, 0)),
     )
 
 
 def _common(state: DecomposedState) -> dict[str, Any]:
     """The fields that all candidates share."""
     return {
-        "values": state.plans.values,
+        "values": state.nodes.values,
         "success": state.counts.success,
-        "grid": state.plans.grid,
-        "capacity": state.outlook.capacity,
+        "grid": state.nodes.grid,
+        "capacity": state.harvest.capacity,
     }
 
 
-def _candidate(shared: tuple[Env, Outlook], numbers: Array) -> PricedPolicy:
-    """A policy but for `_common`, from the weights of each feature and then its `max_weight`."""
-    (env, outlook), weights = shared, numbers[:-1].reshape(1, -1, len(_START))
-    raw = Tariff(*jnp.sum(outlook.features[..., None] * weights, 1).T)
+def _candidate(shared: tuple[Env, HarvestSummary], numbers: Array) -> PricedPolicy:
+    """The policy of a row of `mean.ravel()` and a `max_weight`, with the `_common` fields None."""
+    (env, harvest), weights = shared, numbers[:-1].reshape(1, -1, len(_START))
+    raw = Tariff(*jnp.sum(harvest.features[..., None] * weights, 1).T)
     raw = raw._replace(
         level_slope=jnp.minimum(raw.level_slope, 5), steepness=jnp.minimum(raw.steepness, 10)
     )
-    tariff = parameterization.tariff(raw, outlook.capacity, jnp, sum(env.data_buffers))
+    tariff = parameterization.tariff(raw, harvest.capacity, jnp, sum(env.data_buffers))
     later: Any = None
     arrays = later, later, later, jnp.stack(tariff, 1), later, numbers[-1]
     return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env))

@@ -1,4 +1,7 @@
-"""The slots that a learner has seen, and a system that replays them."""
+"""A replay buffer of arrivals and harvests, on which candidate policies are simulated.
+
+No action changes what arrives, so any policy can be replayed on the slots that another one saw.
+"""
 
 import dataclasses
 import itertools
@@ -15,9 +18,9 @@ from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env
 from esjax.policies.priced import harvest_contexts
 
-SHORTEST = 2**15
-_ENTRIES = 2**19
-_STRETCHES = 8  # of a replay, spread over the record so that it meets slow modes
+FEWEST_SLOTS = 2**15  # that a buffer holds
+_ENTRIES = 2**19  # with few nodes it holds more slots, up to about this many entries
+_STRETCHES = 8  # a replay is this many runs of slots from all over the buffer, to meet slow modes
 
 
 class ReplayBuffer(NamedTuple):
@@ -28,19 +31,19 @@ class ReplayBuffer(NamedTuple):
 
     @classmethod
     def empty(cls, env: Env) -> "ReplayBuffer":
-        slots = max(SHORTEST, _ENTRIES // max(env.num_nodes, 4))
+        slots = max(FEWEST_SLOTS, _ENTRIES // max(env.num_nodes, 4))
         return cls(jnp.zeros((slots, env.num_nodes + 1), jnp.int32), jnp.int32(0))
 
     def add(self, amounts: Array, modes: Array) -> "ReplayBuffer":
-        """The record with these slots at its end."""
+        """Appends some slots, and forgets the oldest."""
         entries = jnp.minimum(amounts, MAX_UNITS - 1) + MAX_UNITS * modes
         length = jnp.minimum(self.length + len(entries), len(self.entries))
         return ReplayBuffer(jnp.concatenate([self.entries[len(entries) :], entries]), length)
 
     def replay(self, env: Env, slots: int, unbroken: Array, key: Array) -> tuple[Process, ...]:
-        """Processes that replay this many slots, in stretches of at least `unbroken`.
+        """Arrival processes that replay `slots` slots, in runs of at least `unbroken` in a row.
 
-        A measured trace is a record already, and stays as it is.
+        A measured trace is known in full, so it is used as it is.
         """
         times = places(min(slots, len(self.entries)))
         stretch = jnp.maximum(-(-len(times) // _STRETCHES), unbroken)
@@ -49,21 +52,21 @@ class ReplayBuffer(NamedTuple):
         return self._processes(env, shift + times // stretch * apart + times % stretch)
 
     def harvest(self, env: Env) -> Replay:
-        """All that is known of the harvest, in order."""
+        """The whole harvest that has been seen, in order, or else the measured trace."""
         harvest = self._processes(env, places(len(self.entries)))[-1]
         assert isinstance(harvest, Replay)
-        return dataclasses.replace(harvest, length=self.length) if _is_law(env) else harvest
+        is_measured = env.harvest.trace_length > 0
+        return harvest if is_measured else dataclasses.replace(harvest, length=self.length)
 
     def _processes(self, env: Env, times: Array) -> tuple[Process, ...]:
-        modes, amounts = jnp.divmod(
-            self.entries[len(self.entries) - self.length + times % self.length], MAX_UNITS
-        )
+        rows = len(self.entries) - self.length + times % self.length
+        modes, amounts = jnp.divmod(self.entries[rows], MAX_UNITS)
         ends = itertools.accumulate(process.width for process in env.processes)
         counts = [*(p.mode_counts for p in env.data), (harvest_contexts(env),)]
         return tuple(
             process.unmarked()
             if process.trace_length
-            else _Seen(
+            else _LabelledReplay(
                 amounts[:, end - process.width : end].astype(jnp.float32),
                 jnp.int32(len(times)),
                 phases=max(sizes),
@@ -74,12 +77,8 @@ class ReplayBuffer(NamedTuple):
         )
 
 
-def _is_law(env: Env) -> bool:
-    return not env.harvest.trace_length
-
-
-class _Seen(Replay):
-    """A replay from its first slot, with a mode in `labels` for each slot and buffer."""
+class _LabelledReplay(Replay):
+    """A replay that starts at its first slot, and takes each buffer's mode from `labels`."""
 
     sizes: tuple[int, ...] = static(default=())
 
@@ -94,21 +93,23 @@ class _Seen(Replay):
         return table_row(self.labels, memory, self.width)
 
 
-class Outlook(NamedTuple):
-    """What the record says of the harvest."""
+class HarvestSummary(NamedTuple):
+    """The statistics of the harvest that scale the search and let the price follow the context."""
 
-    capacity: Array  # () as much of the battery as its ups and downs can use
-    span: Array  # () int32, the slots in which it would fill that
-    features: Array  # (contexts, 1 to 3): 1, the harvest now, and what else lies ahead
+    capacity: Array  # () the part of the battery that the harvest's fluctuations can use
+    span: Array  # () int32, the slots that the mean harvest takes to fill that
+    # (contexts, 1 to 3) orthogonal features of a context: a constant, the harvest's surplus over
+    # its mean, and the discounted surplus of the slots ahead.
+    features: Array
 
     @classmethod
-    def blank(cls, env: Env) -> "Outlook":
+    def blank(cls, env: Env) -> "HarvestSummary":
         contexts = harvest_contexts(env)
         features = jnp.zeros((contexts, min(contexts, 3)), jnp.float32).at[:, 0].set(1)
         return cls(jnp.float32(env.energy_buffer), jnp.int32(1), features)
 
     @classmethod
-    def of(cls, env: Env, harvest: Replay) -> "Outlook":
+    def of(cls, env: Env, harvest: Replay) -> "HarvestSummary":
         times, contexts = places(harvest.trace_length), harvest_contexts(env)
         seen = (times < harvest.length).astype(jnp.float32)
         mean = jnp.sum(seen * harvest.amounts[:, 0]) / seen.sum()
@@ -133,7 +134,7 @@ class Outlook(NamedTuple):
             for earlier in features:
                 column -= dot(column, earlier) * earlier
             features.append(column / jnp.sqrt(dot(column, column) + (0.02 * mean) ** 2 + 1e-20))
-        # A context matters less the less of the battery its outlook amounts to.
+        # The context matters little if the surplus that it predicts is small beside the battery.
         weight = jnp.minimum(4 * jnp.std(ahead[labels], where=seen > 0) / capacity, 1)
         columns = [features[0], *(weight * jnp.clip(x, -3, 3) for x in features[1:])]
         return cls(capacity, span.astype(jnp.int32), jnp.stack(columns, 1))

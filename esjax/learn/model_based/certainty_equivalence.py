@@ -1,4 +1,9 @@
-"""Count what happens, solve the estimated model, act on it, and repeat."""
+"""Certainty-equivalence control: act as if the estimated model were the true one.
+
+The model is the empirical one, P(x) = count(x) / total, for the arrivals of each source in each
+context and for what each amount of energy sends. The policy solves that model's Bellman equation
+g + V = T V. It is solved again at geometrically growing intervals.
+"""
 
 import dataclasses
 import itertools
@@ -26,8 +31,9 @@ from esjax.policies.table import TablePolicy, entry_dtype
 from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import RolloutState, rollout
 
-_BLOCK = 100
-_LASTS, _LEAN = 0.98, 0.35  # the guesses for a context that was never seen
+_BLOCK = 100  # slots in one update
+_LASTS = 0.98  # a context that was never seen is taken to persist with this probability
+_LEAN = 0.35  # and to bring this share of the usual harvest
 _MOST_STATES, _MOST_ACTIONS = 2_000_000, 100_000
 
 
@@ -35,20 +41,20 @@ class ModelCounts(NamedTuple):
     """All that the learner knows of the system."""
 
     arrivals: tuple[Array, ...]  # for each source: (contexts, next contexts, amounts...)
-    tested: Array  # see `sending.count`
+    tested: Array  # see `link_estimation`
     passed: Array
 
 
 class ModelState(NamedTuple):
-    """A model-based learner under way."""
+    """The counts, and the last solution of the model that they gave."""
 
     runner: RolloutState
     counts: ModelCounts
     values: Array  # (states,) of the last solve, from which the next starts
     policy: TablePolicy
-    planned_bits: Array  # (links * energy,) what the policy takes each amount to send
-    slots: Array  # () float32
-    next_solve: Array  # () float32
+    planned_bits: Array  # (links * energy,) the mean bits of each amount, at the last solve
+    slots: Array  # () float32, seen so far
+    next_solve: Array  # () float32, the number of slots at which the next solve is due
 
 
 class _Exploring(BuiltinPolicy):
@@ -70,14 +76,14 @@ class ModelBased(Learner):
     """Certainty equivalence: the optimal policy of the model that the counts give.
 
     It is told which arrivals are independent of each other, which nodes are alike, and the
-    battery's leakage and idling. It learns the laws of the arrivals, g and the channels. An amount
-    of energy is taken to send as much as it might until it is seen not to.
+    battery's leakage and idling. It learns the laws of the arrivals, g and the channels. It is
+    optimistic about amounts of energy that it has not tried enough.
 
     Attributes:
-      growth: it solves again once it has seen this many times the slots, or has learned more of g.
+      growth: it solves again when the slots seen have grown by this factor, or g surprises it.
       exploration: in slot t, one node gets a random amount with chance `exploration / t`.
       sweeps: the most sweeps of one solve, which goes on from the last.
-      memory: whether the model has what Markov arrivals remember, the time of day and channels.
+      memory: whether the model's state includes the context: modes, time of day and channels.
     """
 
     default_steps: ClassVar[int] = 10_000
@@ -125,20 +131,16 @@ class ModelBased(Learner):
     def init(self, env: Env, key: Array) -> ModelState:
         self.check(env)
         layout, zero = Layout.of(env, self.memory), jnp.float32(0)
-        link = jnp.zeros(
-            (link_estimation.links(env, self.memory)[1] * _amounts(env), env.data_buffer),
-            jnp.float32,
-        )
-        # What idling takes may be made up for by a harvest that would not fit.
+        links = link_estimation.links(env, self.memory)[1]
+        link = jnp.zeros((links * _amounts(env), env.data_buffer), jnp.float32)
+        # A harvest beyond the capacity still matters if it has to cover leakage and idling.
         harvest = (layout.factors[0][0], (1 + env.battery.drains) * (env.energy_buffer + 1))
         shapes = harvest, *layout.factors[1:]
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
         idle = self._table(env, values.astype(jnp.int32))
-        counts = ModelCounts(arrivals, link, link)
-        return ModelState(
-            RolloutState.start(env, 3, key), counts, values, idle, link[:, 0], zero, zero
-        )
+        runner, counts = RolloutState.start(env, 3, key), ModelCounts(arrivals, link, link)
+        return ModelState(runner, counts, values, idle, link[:, 0], zero, zero)
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
         self._refuse_gradient(env)
@@ -155,6 +157,7 @@ class ModelBased(Learner):
         return self._solve(env, state).policy
 
     def _visits(self, env: Env, state: ModelState) -> list[Any]:
+        """How often each context was seen, in the form of `Capabilities.context_visits`."""
         harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
         firsts = np.cumsum([0, *(len(process.blocks) for process in env.data[:-1])])
         channels = data[len(data) - len(Layout.of(env).fading) :]
@@ -184,12 +187,10 @@ class ModelBased(Learner):
             arrivals.append(kept * table + jnp.zeros_like(table).at[*move, *cut].add(1))
 
         states = jax.vmap(env.channel)(before) if self.memory else 0
-        rows = (link_estimation.links(env, self.memory)[0][None] + states) * _amounts(
-            env
-        ) + info.used
-        return ModelCounts(
-            tuple(arrivals), *link_estimation.count(*counts[1:], rows, before.queues, info.sent)
-        )
+        links = link_estimation.links(env, self.memory)[0][None] + states
+        rows = links * _amounts(env) + info.used
+        tested, passed = link_estimation.count(*counts[1:], rows, before.queues, info.sent)
+        return ModelCounts(tuple(arrivals), tested, passed)
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
         layout, known = Layout.of(env, self.memory), _estimate(env, state.counts)
@@ -221,7 +222,10 @@ def _amounts(env: Env) -> int:
 
 
 def _uncounted(env: Env) -> Array:
-    """The first units of a harvest, which idling would take even beside a full battery."""
+    """The part of every harvest that idling takes even if the battery is full.
+
+    Leaving it out of the counts keeps their size independent of `idle_energy`.
+    """
     return jnp.maximum(env.battery.idle_energy.astype(jnp.int32) - env.energy_buffer, 0)
 
 
@@ -232,7 +236,7 @@ def _estimate(env: Env, counts: ModelCounts) -> link_estimation.LinkEstimate:
 
 def _estimated_factors(env: Env, counts: ModelCounts) -> list[Factor]:
     def law_of(table: Array, share: float) -> Array:
-        """An unseen context is taken to last, and to bring this share of what the others do."""
+        """Normalises counts. An unseen context is taken to bring `share` of the usual amount."""
         pooled = (table.sum(0) + 1e-9) / (table.sum() + 1e-9 * table[0].size)
         axes, contexts = tuple(range(1, table.ndim)), len(table)
         amounts = (share * pooled.sum(0)).at[(0,) * (table.ndim - 2)].add(1 - share)

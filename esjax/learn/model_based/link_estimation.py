@@ -1,4 +1,13 @@
-"""Learning what energy sends, from what was waiting and what left."""
+"""Estimates how many bits each amount of energy sends, from the queues and what left them.
+
+A short queue censors the observation: the energy might have sent more. So the number of bits B has
+the Kaplan-Meier estimator of its survival function,
+
+    P(B > k) = product over j <= k of passed(j) / tested(j),
+
+where `tested(j)` counts the slots that sent at least j bits from a queue longer than j, and
+`passed(j)` those of them that sent more than j.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +19,7 @@ from esjax.model.environment import Env
 
 
 class LinkEstimate(NamedTuple):
-    """For each amount of energy."""
+    """What a link is estimated to do with each amount of energy."""
 
     success: Array  # the chance that it sends anything
     bits: Array  # the mean, if it does
@@ -34,10 +43,9 @@ def links(env: Env, memory: bool) -> tuple[np.ndarray, int]:
 def count(
     tested: Array, passed: Array, rows: Array, queues: Array, sent: Array
 ) -> tuple[Array, Array]:
-    """Adds what was seen to two tables of (link and energy, bits).
+    """Adds some slots to `tested` and `passed`, which have the shape (links * amounts, bits).
 
-    `tested` counts the times that so many bits were sent and more were waiting, and `passed` the
-    times that more were then sent.
+    `rows` gives the link and the amount of energy of each observation.
     """
     bits, rows = jnp.arange(tested.shape[1], dtype=jnp.int32)[None], rows.ravel()
     sent, queues = sent.reshape(-1, 1), queues.reshape(-1, 1)
@@ -50,15 +58,15 @@ def count(
 
 
 def kept_share(totals: Array) -> Array:
-    """A half for counts that near 2^24, where float32 would lose what is added, and else 1."""
+    """The factor that halves counts before they reach 2^24, where float32 stops counting."""
     return jnp.where(totals > 2.0**23, jnp.float32(0.5), jnp.float32(1))
 
 
 def estimate(tested: Array, passed: Array) -> LinkEstimate:
-    """What the counts of one link give.
+    """The estimate for one link, from its counts of (amounts, bits).
 
-    A short queue hides how much more could have been sent, so the bits are a Kaplan-Meier
-    estimate. What is still unknown is set as high as the results for more energy allow.
+    It is optimistic, which makes the learner explore: what the counts leave open is set as high as
+    the results for larger amounts allow.
     """
     tries, hits = tested[:, 0], passed[:, 0]
     # A loss does not depend on the energy, so amounts share a chance until they clearly differ.

@@ -1,4 +1,10 @@
-"""Solving an estimated model, whose links are traced: they may be certain or left to chance."""
+"""Modified policy iteration on an estimated model, inside `jit`.
+
+Each round takes one full Bellman backup, V <- T V, and then some cheap sweeps that keep its policy,
+V <- c + P V. The expectation and the joint minimum are those of `exact`. Only the minimum over a
+deterministic node is written again here: `bellman.minimize_node` needs its options at compile time,
+and the options of an estimated link are traced, as is whether it is deterministic at all.
+"""
 
 import functools
 import math
@@ -22,14 +28,15 @@ _EVALUATION_SWEEPS = 19  # sweeps that keep the last choice, after each that see
 def solve(
     layout: Layout,
     factors: Sequence[Factor],
-    links: Sequence[LinkEstimate],
+    links: list[LinkEstimate],
     values: Array,
     sweeps: int,
     atol: Array,
 ) -> Minimum:
-    """Modified policy iteration, until the cost is known to 0.1% or to `atol`.
+    """The values and the policy, once the cost is known to 0.1% or `atol`, or after `sweeps`.
 
-    `links` has (amounts, channel's states) for each node. A digit of the choice is an amount.
+    `links` has arrays of (amounts, channel states) for each node. Each digit of the returned choice
+    is one node's amount of energy.
     """
     tables = [_option_table(link) for link in links]
     certain = [jnp.all((x.success % 1 == 0) & (x.bits % 1 == 0)) for x in links]
@@ -59,7 +66,7 @@ def solve(
 
 
 def _option_table(link: LinkEstimate) -> OptionTable:
-    """The amounts that seem to buy more than any smaller one."""
+    """The amounts that are estimated to send more than any smaller one."""
     success, bits = link
 
     def before(values: Array) -> Array:
@@ -76,7 +83,7 @@ def _option_table(link: LinkEstimate) -> OptionTable:
 def _minimize(
     means: Array, layout: Layout, tables: list[OptionTable], certain: list[Array]
 ) -> Minimum:
-    """The least over all splits. Nodes whose links are certain are taken one by one."""
+    """The minimum over all splits. Deterministic (`certain`) nodes are taken one at a time."""
     radices = [len(own.energy) for own in tables]
 
     def with_node(before: Minimum, node: int) -> Minimum:
@@ -97,15 +104,16 @@ def _minimize(
         own._replace(energy=jnp.where(sure & (own.energy > 0), NEVER, own.energy))
         for own, sure in zip(tables, certain)
     ]
-    return stochastic_transmission.minimize(
-        means, layout, list(enumerate(radices)), stochastic, rest
-    )
+    nodes = list(enumerate(radices))
+    return stochastic_transmission.minimize(means, layout, nodes, stochastic, rest)
 
 
-def _outcomes(
-    layout: Layout, links: Sequence[LinkEstimate], choice: Array
-) -> tuple[Array, list[Any]]:
-    """Where a choice leads if nothing is sent, and each node's three moves with their chances."""
+def _outcomes(layout: Layout, links: list[LinkEstimate], choice: Array) -> tuple[Array, list[Any]]:
+    """The post-decision states of a policy, in the form that `_mean` takes.
+
+    These are the flat index once the energy is spent, and for each node the three steps back from
+    it that a transmission may cause, with their probabilities.
+    """
     index = jnp.arange(layout.size, dtype=jnp.int32).reshape(math.prod(layout.shape[:2]), -1)
     amounts = jnp.unravel_index(choice.reshape(index.shape), [len(x.bits) for x in links])
     moves = []
@@ -119,7 +127,7 @@ def _outcomes(
 
 
 def _mean(means: Array, spent: Array, moves: list[Any], certain: list[Array]) -> Array:
-    """The mean over all outcomes. A certain node has only the first of its three."""
+    """The expected post-decision value. A deterministic node has only its first outcome."""
     radices = [jnp.where(sure, jnp.int32(1), 3) for sure in certain]
 
     def add(number: Array, total: Array) -> Array:

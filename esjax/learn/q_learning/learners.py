@@ -1,4 +1,7 @@
-"""The paper's three Q-learners: on the full state, on aggregate states, and on combined nodes."""
+"""The paper's three Q-learners: on the full state, on aggregate states, and on combined nodes.
+
+Each is the rule of `update_rule` over one of the `views`, run by `single_env` or `many_envs`.
+"""
 
 import abc
 import math
@@ -17,10 +20,10 @@ from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
 from esjax.learn.learner import Capabilities, Learner, Online, Schedule, now, schedule
 from esjax.learn.q_learning import update_rule
-from esjax.learn.q_learning.many_envs import Many
-from esjax.learn.q_learning.single_env import Single
+from esjax.learn.q_learning.many_envs import ManyEnvLoop
+from esjax.learn.q_learning.single_env import SingleEnvLoop
 from esjax.learn.q_learning.update_rule import Rule
-from esjax.learn.q_learning.views import AggregatedView, CombinedView, FullView, View, num_states
+from esjax.learn.q_learning.views import AggregatedView, CombinedView, FullView, View
 from esjax.model.actions import count_splits, energy_menus, splits
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env
@@ -32,7 +35,7 @@ _TUNED = {"epsilon": 0.3, "step_size": 1.0, "decay": 0.65, "offset": "average"}
 _PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"}
 
 
-class _Table(NamedTuple):
+class _TableSize(NamedTuple):
     """The size of a table, with the field to blame and the remedy if it is too large."""
 
     field: str
@@ -71,25 +74,26 @@ class TabularLearner(Learner):
     @property
     def capabilities(self) -> Capabilities:
         unused = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
+        if self.offset == "reference":
+            unused["offset_step"] = "offset"
         return Capabilities(
             parallel_envs=self.num_envs,
             writes_table_entries=self.num_envs == 1,
             work_bytes=lambda env: self._loop.work_bytes(env, self._table(env).actions),
-            unused_settings=unused
-            | ({"offset_step": "offset"} if self.offset == "reference" else {}),
+            unused_settings=unused,
         )
 
     @abc.abstractmethod
     def view(self, env: Env) -> View:
-        """How the table sees the system."""
+        """The numbering of states and actions that the table uses."""
 
     @abc.abstractmethod
-    def _table(self, env: Env) -> _Table:
+    def _table(self, env: Env) -> _TableSize:
         """The table's size, without building anything."""
 
     @property
     def _loop(self) -> Any:
-        return Single() if self.num_envs == 1 else Many(self.num_envs)
+        return SingleEnvLoop() if self.num_envs == 1 else ManyEnvLoop(self.num_envs)
 
     @property
     def slots_per_update(self) -> int:
@@ -120,15 +124,14 @@ class TabularLearner(Learner):
 
     def _greedy_policy(self, env: Env, view: View, state: Any) -> Any:
         """The policy that takes the best trusted action of each state."""
-        rows = (x.reshape(num_states(view), -1)[:, : view.num_actions] for x in state.tables[:2])
-        q, tries = rows
+        q, tries = (x.reshape(view.num_states, -1)[:, : view.num_actions] for x in state.tables[:2])
         trusted = self._loop.trusted(view, tries)
         if self.preset == "paper":
             return view.policy(update_rule.best_among(q, trusted))
         return view.policy(update_rule.best_without_deadlock(env, view, q, tries, trusted))
 
     def rule(self, state: Any) -> Rule:
-        """The settings for the next update."""
+        """The hyperparameters of the next update."""
         slots = state.updates.astype(jnp.float32) * self._loop.slots
         return Rule(
             epsilon=now(self.epsilon, slots),
@@ -170,9 +173,9 @@ class QLearning(TabularLearner):
         pruned = self.preset != "paper" if self.pruned is None else self.pruned
         self._set(pruned=checks.flag("pruned", pruned))
 
-    def _table(self, env: Env) -> _Table:
+    def _table(self, env: Env) -> _TableSize:
         fits = env.energy_buffer <= MAX_UNITS
-        return _Table(
+        return _TableSize(
             "kind",
             table.state_shape(SystemSizes.of(env, self.memory)),
             count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer),
@@ -187,12 +190,14 @@ class QLearning(TabularLearner):
 class CombinedQLearning(TabularLearner):
     """Q-learning on (sum of the queues, battery). It picks a total, split at random by queue.
 
-    It takes the settings of `QLearning`, but for `pruned`.
+    It takes the settings of `QLearning`, except `pruned`.
     """
 
-    def _table(self, env: Env) -> _Table:
+    def _table(self, env: Env) -> _TableSize:
         shape = table.combined_shape(SystemSizes.of(env, self.memory))
-        return _Table("kind", shape, env.link.most_spent + 1, "use decomposed, or smaller buffers")
+        return _TableSize(
+            "kind", shape, env.link.most_spent + 1, "use decomposed, or smaller buffers"
+        )
 
     def view(self, env: Env) -> View:
         return CombinedView.of(env, self.memory)
@@ -202,7 +207,7 @@ class CombinedQLearning(TabularLearner):
 class AggregatedQLearning(TabularLearner):
     """Q-learning with state aggregation (QL-SA).
 
-    It takes the settings of `QLearning`, but for `pruned`, and these.
+    It takes the settings of `QLearning`, except `pruned`, and those below.
 
     Attributes:
       partitions: for both buffers, a count of near-equal partitions or a list of their lower
@@ -229,9 +234,9 @@ class AggregatedQLearning(TabularLearner):
 
         return of("data_partitions", env.data_buffer), of("energy_partitions", env.energy_buffer)
 
-    def _table(self, env: Env) -> _Table:
+    def _table(self, env: Env) -> _TableSize:
         data, energy = self.limits(env)
-        return _Table(
+        return _TableSize(
             "partitions",
             aggregation.aggregate_shape(SystemSizes.of(env, self.memory), len(data), len(energy)),
             count_splits([energy] * env.num_nodes, energy[-1]),

@@ -1,7 +1,7 @@
-"""Q-learning from many environments that feed one table.
+"""Q-learning from many environments that feed one table, in minibatches.
 
-The table stands still for a round of a few slots. Then each entry that was met m times moves m
-steps toward the mean of its targets, and never past it.
+The table is frozen for a round of a few slots. An entry that the round visited m times then moves
+the share min(m * step, 1) of the way to the mean of its m targets.
 """
 
 import dataclasses
@@ -16,18 +16,18 @@ from esjax.arrays.indexing import lookup
 from esjax.arrays.random_words import Stream
 from esjax.learn.q_learning import update_rule
 from esjax.learn.q_learning.update_rule import QState, Rule
-from esjax.learn.q_learning.views import View, num_states
+from esjax.learn.q_learning.views import View
 from esjax.model.environment import Env, State
 
-_SLOTS = 64  # of each environment in an update
-_ROUND = 4096  # a round has at least this many slots in all, if an update does
-_LEAST_ROUND = 4  # slots of each environment, over which the table's launches are spread
-_FEWEST_TRIES = 10  # that a policy asks of any action
+_SLOTS = 64  # that each environment runs in an update
+_ROUND = 4096  # the fewest slots in a round, over all environments, unless an update has fewer
+_LEAST_ROUND = 4  # slots of each environment; with fewer, the table's kernel launches dominate
+_FEWEST_TRIES = 10  # the learned policy takes no action that was tried less often
 _MOST_TRIES = 2**30
 
 
 class ManyEnvTables(NamedTuple):
-    """What has been learned. An action that is not allowed has Q = inf."""
+    """The Q-table and its caches. A forbidden action has Q = inf."""
 
     q: Array  # (states * actions,) float32
     tries: Array  # (states * actions,) int32
@@ -38,7 +38,7 @@ class ManyEnvTables(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Slots that were seen, in flat arrays."""
+    """The transitions of a round, in flat arrays."""
 
     entry: Array  # state * actions + action
     cost: Array
@@ -46,18 +46,19 @@ class Samples(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Many:
-    """The pure functions of the learner."""
+class ManyEnvLoop:
+    """Acts in `num_envs` environments, and updates the table after every round."""
 
     num_envs: int
 
     @property
     def slots(self) -> int:
-        """Those of an update, over all environments."""
+        """The slots of one update, over all environments."""
         return self.num_envs * _SLOTS
 
     @property
     def _round(self) -> int:
+        """The slots that each environment runs in a round."""
         wanted = 1 << ((_ROUND - 1) // self.num_envs).bit_length()
         return min(max(wanted, _LEAST_ROUND), _SLOTS)
 
@@ -67,15 +68,9 @@ class Many:
 
     def init(self, env: Env, view: View, key: Array) -> QState:
         """Q = 0 for every allowed action, and the empty system everywhere."""
-        q, each = update_rule.first_values(view, view.num_actions), jnp.zeros(num_states(view))
-        tables = ManyEnvTables(
-            q,
-            jnp.zeros(len(q), jnp.int32),
-            each.astype(jnp.float32),
-            each.astype(jnp.int32),
-            jnp.float32(0),
-            jnp.int32(0),
-        )
+        q = update_rule.first_values(view, view.num_actions)
+        tries, choice = (jnp.zeros(size, jnp.int32) for size in (len(q), view.num_states))
+        tables = ManyEnvTables(q, tries, jnp.float32(choice), choice, jnp.float32(0), jnp.int32(0))
         reset_key, stream_key = jax.random.split(key)
         systems = jax.vmap(env.reset, out_axes=-1)(jax.random.split(reset_key, self.num_envs))
         words = 2 + env.num_words + min(view.num_words(env), 1)
@@ -120,21 +115,20 @@ def _slot(state: State, given: Any, words: Array) -> tuple[State, Samples]:
 
 
 def learn(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvTables:
-    """The tables after a round."""
+    """Updates the tables with the transitions of one round."""
     entry, actions = samples.entry, len(tables.q) // len(tables.least)
     states = lax.div(entry, jnp.int32(actions))
     # Read before anything is written, or XLA copies the tables.
     old, before = fusion.own_kernel(
         fusion.materialize((lookup(tables.q, entry), lookup(tables.tries, entry)))
     )
-    # Near its limit a count turns back, so that its change always tells the visits of the round.
+    # Near overflow a count runs backwards, so that its change still gives the round's visits.
     tries = _add(tables.tries, entry, jnp.where(before < _MOST_TRIES, jnp.int32(1), -1))
     after = lookup(tries, entry)
 
     offset = lookup(tables.least, tables.reference) if rule.by_reference else tables.average
-    errors = update_rule.td_error(
-        old, samples.cost, lookup(tables.least, samples.following), offset
-    )
+    next_least = lookup(tables.least, samples.following)
+    errors = update_rule.td_error(old, samples.cost, next_least, offset)
     if not rule.by_reference:
         greedy = old == lookup(tables.least, states)
         shift = _share(rule.offset_step, greedy.sum()) * jnp.sum(errors * jnp.float32(greedy))
@@ -153,7 +147,7 @@ def _add(table: Array, entries: Array, terms: Array) -> Array:
 
 
 def _refreshed(rule: Rule, tables: ManyEnvTables, states: Array) -> ManyEnvTables:
-    """Works out again what is kept for these states. A small table is redone whole."""
+    """Recomputes the caches for these states, or for all if the table is small."""
     count = len(tables.least)
     whole = count <= len(states)
     q, tries = (x.reshape(count, -1) for x in tables[:2])
@@ -168,7 +162,6 @@ def _refreshed(rule: Rule, tables: ManyEnvTables, states: Array) -> ManyEnvTable
         busiest = states[busiest]
     if rule.by_reference:
         own = tables.tries.reshape(count, -1)[tables.reference].sum(dtype=jnp.float32)
-        tables = tables._replace(
-            reference=jnp.where(visits.max() > 2 * own, busiest, tables.reference)
-        )
+        overtaken = visits.max() > 2 * own
+        tables = tables._replace(reference=jnp.where(overtaken, busiest, tables.reference))
     return tables._replace(least=least, choice=choice)

@@ -13,7 +13,7 @@ from esjax.arrays.random_words import Stream
 from esjax.arrays.rows import by_rows
 from esjax.learn.q_learning import update_rule
 from esjax.learn.q_learning.update_rule import QState, Rule, td_error, ucb_scores
-from esjax.learn.q_learning.views import View, num_states
+from esjax.learn.q_learning.views import View
 from esjax.model.environment import Env, State
 
 BLOCK = 1000  # slots in one update
@@ -21,18 +21,18 @@ _MOST_VISITS = 2**31 - 1
 
 
 class SingleEnvTables(NamedTuple):
-    """What has been learned. Rows are padded, and an action that is not allowed has Q = inf."""
+    """The Q-table and its caches. Rows are padded, and a forbidden action has Q = inf."""
 
     q: Array  # (states * row,) float32
     tries: Array  # (states * row,) int32
     best: Array  # (states,) int32, the argmin of each row of q
-    rival: Array  # (states,) float32, a value that no other action of the row is below
+    runner_up: Array  # (states,) float32, a lower bound on the Q-values of the other actions
     visits: Array  # (states,) int32, kept up only where UCB or the reference state needs it
     average: Array  # () float32, the running estimate of the long-run cost
     reference: Array  # () int32, a state that is visited at least half as often as any
 
 
-class _Write(NamedTuple):
+class _PendingWrite(NamedTuple):
     """An update that is still to be stored.
 
     Each slot first stores the last one's update and only then reads. The other way round, XLA
@@ -45,12 +45,12 @@ class _Write(NamedTuple):
     tries: Array
     visits: Array
     best: Array  # -1 if the row must be scanned
-    rival: Array
+    runner_up: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Single:
-    """The pure functions of the learner."""
+class SingleEnvLoop:
+    """Acts in one environment, and updates the table after every slot."""
 
     slots: int = BLOCK
 
@@ -60,12 +60,10 @@ class Single:
 
     def init(self, env: Env, view: View, key: Array) -> QState:
         """Q = 0 for every allowed action, and the empty system."""
-        q, each = (
-            update_rule.first_values(view, padded(view.num_actions)),
-            jnp.zeros(num_states(view), jnp.int32),
-        )
-        tries, rival = jnp.zeros(len(q), jnp.int32), each.astype(jnp.float32)
-        tables = SingleEnvTables(q, tries, each, rival, each, jnp.float32(0), jnp.int32(0))
+        q = update_rule.first_values(view, padded(view.num_actions))
+        each = jnp.zeros(view.num_states, jnp.int32)
+        tries, runner_up = jnp.zeros(len(q), jnp.int32), each.astype(jnp.float32)
+        tables = SingleEnvTables(q, tries, each, runner_up, each, jnp.float32(0), jnp.int32(0))
         reset_key, stream_key = jax.random.split(key)
         stream = Stream.seed(stream_key, (BLOCK * _num_words(env, view),))
         return QState(tables, env.reset(reset_key), stream, jnp.int32(0))
@@ -77,12 +75,11 @@ class Single:
         per_state, (scalars, system, cost) = fusion.in_place(_block)(
             per_state, (scalars, state.system), (env, view, rule, words)
         )
-        return QState(
-            SingleEnvTables(*per_state, *scalars), system, stream, _one_more(state.updates)
-        ), cost
+        tables = SingleEnvTables(*per_state, *scalars)
+        return QState(tables, system, stream, _one_more(state.updates)), cost
 
     def trusted(self, view: View, tries: Array) -> Array:
-        """The actions that a policy may take, given their (states, actions) tries: all tried."""
+        """A mask of the actions that the learned policy may take: here, all that were tried."""
         return tries > 0
 
 
@@ -92,33 +89,36 @@ def _num_words(env: Env, view: View) -> int:
 
 
 def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
-    """One block of one member of a batch whose tables lie end to end."""
+    """Runs `BLOCK` slots for one learner of a batch.
+
+    The tables of the whole batch are concatenated in `per_state`, so that they can be updated in
+    place, and `member` says which part is this learner's.
+    """
     (scalars, system), (env, view, rule, all_words) = small, given
-    first = member * num_states(view)
+    first = member * view.num_states
     row, count = padded(view.num_actions), _num_words(env, view)
     counts_visits = rule.ucb or rule.by_reference
 
-    def store(tables: SingleEnvTables, write: _Write) -> SingleEnvTables:
+    def store(tables: SingleEnvTables, write: _PendingWrite) -> SingleEnvTables:
         q = table_writes.write(tables.q, write.state * row + write.action, write.q)
         tries = table_writes.write(tables.tries, write.state * row + write.action, write.tries)
 
         def scan_row() -> tuple[Array, Array]:
             values = window(q, write.state * row, row)
-            gaps = values - write.rival
+            gaps = values - write.runner_up
             best = near_least(gaps)
             second = near_least(jnp.where(jnp.arange(row) == best, jnp.inf, gaps))
             alone = second == best  # no other action is allowed, so the row needs no more scans
             return best, jnp.where(alone, jnp.inf, lookup(q, write.state * row + second))
 
         # Most updates leave the best action clearly the best, and need no look at the row.
-        best, rival = lax.cond(write.best < 0, scan_row, lambda: (write.best, write.rival))
-        best = table_writes.write(tables.best, write.state, best)
-        tables = tables._replace(rival=table_writes.write(tables.rival, write.state, rival))
+        best, runner_up = lax.cond(write.best < 0, scan_row, lambda: (write.best, write.runner_up))
+        entries = {"best": best, "runner_up": runner_up}
         if counts_visits:
-            tables = tables._replace(
-                visits=table_writes.write(tables.visits, write.state, write.visits)
-            )
-        return tables._replace(q=q, tries=tries, best=best)
+            entries["visits"] = write.visits
+        for name, entry in entries.items():
+            entries[name] = table_writes.write(getattr(tables, name), write.state, entry)
+        return tables._replace(q=q, tries=tries, **entries)
 
     def value(tables: SingleEnvTables, index: Array) -> Array:
         return lookup(tables.q, index * row + lookup(tables.best, index))
@@ -143,7 +143,7 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
         q, next_least = lookup(tables.q, index * row + action), value(tables, following)
         tries = _one_more(lookup(tables.tries, index * row + action))
         visits = _one_more(lookup(tables.visits, index)) if counts_visits else write.visits
-        best, rival = lookup(tables.best, index), lookup(tables.rival, index)
+        best, runner_up = lookup(tables.best, index), lookup(tables.runner_up, index)
         step = rule.step(tries)
         if rule.by_reference:
             offset = value(tables, tables.reference)
@@ -155,16 +155,19 @@ def _block(per_state: Any, member: Any, small: Any, given: Any) -> Any:
             shift = rule.offset_step * error * jnp.float32(action == best)
             tables = tables._replace(average=offset + shift)
         q += step * td_error(q, info.cost, next_least, offset)
-        rival = jnp.where((action != best) & (q < rival), q, rival)
-        leads = jnp.where(action == best, q, value(tables, index)) < rival
-        write = _Write(index, action, q, tries, visits, jnp.where(leads, best, -1), rival)
+        runner_up = jnp.where((action != best) & (q < runner_up), q, runner_up)
+        leads = jnp.where(action == best, q, value(tables, index)) < runner_up
+        write = _PendingWrite(
+            index, action, q, tries, visits, jnp.where(leads, best, -1), runner_up
+        )
         return split((tables, write, state, following, costs + info.cost))
 
     tables, zero = SingleEnvTables(*per_state, *scalars), jnp.int32(0)
     tables = tables._replace(reference=first + tables.reference)
-    firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.rival))
+    # The first pending write stores what is already there.
+    firsts = (x[0] for x in (tables.q, tables.tries, tables.visits, tables.best, tables.runner_up))
     index = first + view.index(env, system)
-    start = tables, _Write(zero, zero, *firsts), system, index, jnp.float32(0)
+    start = tables, _PendingWrite(zero, zero, *firsts), system, index, jnp.float32(0)
     split, join = by_rows(start)
     rows = loops.repeat(slot, split(start), BLOCK)
     tables, write, state, _, costs = join(rows)

@@ -1,6 +1,9 @@
-"""State aggregation whose partition limits are learned."""
+"""State aggregation whose partition limits are tuned by a (1+1) evolution strategy.
 
-import dataclasses
+Each trial mutates the best limits so far, learns a Q-table on them, and replaces the best policy if
+the new one costs less on a fixed set of test runs.
+"""
+
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,7 +29,7 @@ _MOST_TUPLES = 1_000_000
 
 
 class Trial(NamedTuple):
-    """What an update saw."""
+    """The diagnostics of one update."""
 
     cost: Array  # of the limits that it tried
     best_cost: Array
@@ -49,7 +52,7 @@ class ThresholdTuning(AggregatedQLearning):
     off, and keeps it if it is cheaper. The first update tries the limits as given. The table keeps
     their size: if lower limits allow more actions than that, the dearest are left out.
 
-    It takes the settings of `AggregatedQLearning`, and this.
+    It takes the settings of `AggregatedQLearning`, and the one below.
 
     Attributes:
       trial_steps: the slots from which each table is learned.
@@ -80,7 +83,7 @@ class ThresholdTuning(AggregatedQLearning):
     def init(self, env: Env, key: Array) -> TuningState:
         self.check(env)
         view = self._view(env, *map(jnp.asarray, self.limits(env)))
-        unvisited = view.policy(jnp.full(np.prod(view.shape), -1, jnp.int32))
+        unvisited = view.policy(jnp.full(view.num_states, -1, jnp.int32))
         keys = jax.random.split(own_key(key))
         return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, keys))
 
@@ -88,13 +91,10 @@ class ThresholdTuning(AggregatedQLearning):
         self._refuse_gradient(env)
         key, (data_key, energy_key, learn_key) = next_keys(state.key, 3)
         best, is_first = state.policy, jnp.isinf(state.cost)
-        data = _moved(data_key, best.data_limits, env.data_buffer)
-        energy = _moved(energy_key, best.energy_limits, env.energy_buffer)
-        view = self._view(
-            env,
-            jnp.where(is_first, best.data_limits, data),
-            jnp.where(is_first, best.energy_limits, energy),
-        )
+        data = _mutated(data_key, best.data_limits, env.data_buffer)
+        energy = _mutated(energy_key, best.energy_limits, env.energy_buffer)
+        data = jnp.where(is_first, best.data_limits, data)
+        view = self._view(env, data, jnp.where(is_first, best.energy_limits, energy))
 
         def learn(_: Array, learning: Any) -> Any:
             return self._loop.update(env, view, self.rule(learning), learning)[0]
@@ -114,14 +114,15 @@ class ThresholdTuning(AggregatedQLearning):
         return state.policy
 
     def _view(self, env: Env, data: Array, energy: Array) -> AggregatedView:
+        """The view with these traced limits, and the cheapest actions that fit in the table."""
         given = self.view(env)
         tuples = np.indices((len(energy),) * env.num_nodes, np.int32).reshape(env.num_nodes, -1).T
         cheapest = jnp.argsort(energy[tuples].sum(1), stable=True)[: given.num_actions]
-        view = AggregatedView.of(given.system, data, energy, jnp.asarray(tuples)[cheapest], 0)
-        return dataclasses.replace(view, spare=aggregation.most_spare(np.zeros(1, int), env))
+        spare = aggregation.most_spare(np.zeros(1, int), env)  # enough for any limits
+        return AggregatedView.of(given.system, data, energy, jnp.asarray(tuples)[cheapest], spare)
 
 
-def _moved(key: Array, limits: Array, buffer: int) -> Array:
+def _mutated(key: Array, limits: Array, buffer: int) -> Array:
     """Scales a few of the limits at random, or now and then all alike, and keeps them in order."""
     count = len(limits)
     pick_key, size_key, all_key, round_key = jax.random.split(key, 4)

@@ -1,4 +1,11 @@
-"""The relative-value Q-learning rule, for every view of the states and any number of runners."""
+"""The update of relative value iteration (RVI) Q-learning, which both loops and all views share.
+
+    Q(s, a) += step * (cost + min over b of Q(s', b) - offset - Q(s, a))
+
+The offset estimates the average cost, and so keeps the values bounded. In Padakandla, Prabuchandran
+and Bhatnagar, "Energy Sharing for Multiple Sensor Nodes with Finite Buffers", it is the least
+Q-value of a reference state. Our default is a running average, updated after greedy actions.
+"""
 
 import functools
 import math
@@ -20,16 +27,16 @@ WELL_TRIED = 1000  # tries of an action, after which its value no longer lags be
 
 
 class QState(NamedTuple):
-    """A Q-learner under way. Several environments are the last axis of `system` and `stream`."""
+    """A Q-learner's state. With many environments, they are the last axis of all but `tables`."""
 
     tables: Any
     system: State
-    stream: Stream  # a generator for each word that a block of slots takes
+    stream: Stream  # a random generator for each word that one update consumes
     updates: Array  # () int32
 
 
 class Rule(Pytree):
-    """The settings of the update, as they stand for one block."""
+    """The hyperparameters of one update, with any schedules evaluated."""
 
     epsilon: Array
     beta: Array
@@ -39,7 +46,8 @@ class Rule(Pytree):
     by_reference: bool = static()
 
     def step(self, tries: Array) -> Array:
-        """The step size of an entry's update, by its number."""
+        """The step size of the `tries`-th update of an entry."""
+        # The exponent and the first five bits of the mantissa index the table of `step_sizes`.
         bits = lax.bitcast_convert_type(tries.astype(jnp.float32), jnp.int32)
         return lookup(self.steps, (bits >> 18) - (127 << 5))
 
@@ -50,7 +58,10 @@ def td_error(q: Any, cost: Any, next_least: Any, offset: Any) -> Any:
 
 
 def step_sizes(step_size: Array, decay: Array) -> Array:
-    """`step_size * n**-decay` for each n of six significant bits; a power in a slot is slow."""
+    """A table of `step_size * n**-decay`, for each n that has six significant bits.
+
+    Reading it is much faster than computing a power in every slot.
+    """
     octave, fraction = np.divmod(np.arange(32 * 32), 32)
     return step_size * jnp.exp(-decay * np.log((1 + fraction / 32) * 2.0**octave, dtype=np.float32))
 
@@ -65,7 +76,10 @@ def ucb_scores(q: Array, tries: Array, visits: Array, beta: Array) -> Array:
 def epsilon_greedy(
     view: View, rule: Rule, q: Array, start: Array, best: Array, state: State, words: Array
 ) -> Array:
-    """The best action or, with chance epsilon, an affordable one. The state's row is at `start`."""
+    """The action `best` or, with probability epsilon, a uniform draw from the affordable ones.
+
+    The state's row of the flat table `q` begins at `start`. A forbidden draw gives `best`.
+    """
     drawn = random_words.below(words[1], lookup(view.affordable, view.level(state)))
     drawn = jnp.where(random_words.uniform(words[0]) < rule.epsilon, drawn, best)
     return jnp.where(lookup(q, start + drawn) < jnp.inf, drawn, best)

@@ -1,10 +1,12 @@
-"""The three ways in which a Q-table sees states and actions.
+"""The three ways to number states and actions for a Q-table: in full, combined, or aggregated.
 
-Actions are numbered cheapest first, so those that the battery can pay for are a prefix.
+One update rule over these three views gives the three Q-learners. Actions are numbered cheapest
+first, so those that the battery can pay for are a prefix.
 """
 
 import abc
 import math
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,20 +24,16 @@ from esjax.policies.table import UNVISITED, CombinedPolicy, TablePolicy, entry_d
 
 
 class View(Pytree, abc.ABC):
-    """Numbers for the states and actions of a system. The battery is the last axis of a state."""
+    """A numbering of a system's states and actions. The battery is the last axis of a state."""
 
     system: SystemSizes = static()
-    affordable: Array  # (battery levels,) how many actions each can pay for
+    shape: tuple[int, ...] = static()  # the axes of the states
+    num_actions: int = static()
+    affordable: Array  # (battery levels,) how many actions each level can pay for
 
     @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """The axes of the states."""
-
-    @property
-    @abc.abstractmethod
-    def num_actions(self) -> int:
-        """How many actions there are."""
+    def num_states(self) -> int:
+        return math.prod(self.shape)
 
     @abc.abstractmethod
     def index(self, env: Env, state: State) -> Array:
@@ -86,10 +84,10 @@ def _least_useful(env: Env) -> np.ndarray:
 
 
 class FullView(View):
-    """Every state, and every split in an action set."""
+    """Every state has a row, and every split of the action set has a column."""
 
     actions: Array  # (actions, nodes)
-    least_queues: Array  # (contexts or 1, actions, nodes)
+    least_queues: Array  # (contexts or 1, actions, nodes) the shortest that waste no energy
 
     @classmethod
     def of(cls, env: Env, memory: bool, pruned: bool) -> "FullView":
@@ -104,15 +102,10 @@ class FullView(View):
             least = jnp.take_along_axis(least, states.T[:, None], 0)
         else:
             least = least.min(0, keepdims=True)
-        return cls(SystemSizes.of(env, memory), affordable, listed.actions, least)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return table.state_shape(self.system)
-
-    @property
-    def num_actions(self) -> int:
-        return len(self.actions)
+        system = SystemSizes.of(env, memory)
+        return cls(
+            system, table.state_shape(system), len(listed), affordable, listed.actions, least
+        )
 
     def index(self, env: Env, state: State) -> Array:
         return table.state_index(self.system, env, state)
@@ -135,24 +128,14 @@ class FullView(View):
 
 
 class CombinedView(View):
-    """The sum of the queues, and the total to spend."""
-
-    most_spent: int = static()
+    """A state is the sum of the queues and the charge, and an action is the total to spend."""
 
     @classmethod
     def of(cls, env: Env, memory: bool) -> "CombinedView":
         """The view of `env`."""
-        most = env.link.most_spent
+        system, most = SystemSizes.of(env, memory), env.link.most_spent
         affordable = jnp.arange(env.energy_buffer + 1, dtype=jnp.int32).clip(max=most) + 1
-        return cls(SystemSizes.of(env, memory), affordable, most)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return table.combined_shape(self.system)
-
-    @property
-    def num_actions(self) -> int:
-        return self.most_spent + 1
+        return cls(system, table.combined_shape(system), most + 1, affordable)
 
     def num_words(self, env: Env) -> int:
         return multinomial.split_words(env)
@@ -176,34 +159,20 @@ class CombinedView(View):
 
 
 class AggregatedView(View):
-    """The partition of each buffer, and an energy partition for each node."""
+    """A state is the partition of each buffer, and an action an energy partition for each node."""
 
     data_limits: Array  # (data partitions,)
     energy_limits: Array  # (energy partitions,)
     partitions: Array  # (actions, nodes)
-    spare: int = static()
+    spare: int = static()  # the most units that are left to hand out at random
 
     @classmethod
-    def of(
-        cls,
-        system: SystemSizes,
-        data_limits: Array | np.ndarray,
-        energy_limits: Array | np.ndarray,
-        partitions: Array | np.ndarray,
-        spare: int,
-    ) -> "AggregatedView":
-        """The view with these limits and actions, which must be in order of their cost."""
-        data, energy, rows = map(jnp.asarray, (data_limits, energy_limits, partitions))
-        return cls(system, _affordable(energy[rows].sum(1), energy), data, energy, rows, spare)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        counts = len(self.data_limits), len(self.energy_limits)
-        return aggregation.aggregate_shape(self.system, *counts)
-
-    @property
-    def num_actions(self) -> int:
-        return len(self.partitions)
+    def of(cls, system: SystemSizes, data: Any, energy: Any, rows: Any, spare: int) -> Self:
+        """The view with these lower limits, whose actions are the `rows`, cheapest first."""
+        data, energy, rows = map(jnp.asarray, (data, energy, rows))
+        shape = aggregation.aggregate_shape(system, len(data), len(energy))
+        affordable = _affordable(energy[rows].sum(1), energy)
+        return cls(system, shape, len(rows), affordable, data, energy, rows, spare)
 
     def num_words(self, env: Env) -> int:
         return self.spare
@@ -231,8 +200,3 @@ class AggregatedView(View):
     def policy(self, best: Array) -> AggregatedPolicy:
         limits = self.data_limits, self.energy_limits
         return AggregatedPolicy(self.system, *limits, self._rows(self.partitions, best), self.spare)
-
-
-def num_states(view: View) -> int:
-    """How many states a view tells apart."""
-    return math.prod(view.shape)
