@@ -102,15 +102,17 @@ class EnergySharing(environment.Environment):
         params = params or self._params
         env = params.env
 
-        def up_to(most: Any) -> Any:
+        def clip_running_total(most: Any) -> Any:
             return spaces.Box(0, most, jnp.shape(most), jnp.int32)
 
         system = {
-            "queues": up_to(env.link.buffers),
-            "energy": up_to(env.energy_buffer),
-            "memory": spaces.Tuple([up_to(_most_remembered(chain)) for chain in env.chains]),
+            "queues": clip_running_total(env.link.buffers),
+            "energy": clip_running_total(env.energy_buffer),
+            "memory": spaces.Tuple(
+                [clip_running_total(_most_remembered(chain)) for chain in env.chains]
+            ),
         }
-        time = up_to(params.max_steps_in_episode)
+        time = clip_running_total(params.max_steps_in_episode)
         return spaces.Dict({"time": time, "system": spaces.Dict(system)})
 
 

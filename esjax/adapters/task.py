@@ -40,7 +40,7 @@ class Task(Pytree):
     def mask(self, env: Env, state: State) -> Array:
         """(actions,) or (nodes, levels): what the battery can pay for and the queues can use."""
         if self.listed is None:
-            return allowed_levels(env, state, state.energy)
+            return allowed_levels(env, state, env.budget(state))
         return self.listed.mask(state)
 
     def step(self, env: Env, state: State, action: Any, key: Array) -> tuple[State, Array, Any]:

@@ -1,1 +1,1 @@
-"""Machinery that knows nothing of the model: trees, random words, and how work meets hardware."""
+"""Utilities that know nothing of the model: pytrees, random bits, and hardware-specific loops."""

@@ -1,4 +1,9 @@
-"""Walker's alias method: a draw from any law for one random word and one table read."""
+"""Walker's alias method: one random word and one table read give a draw from any distribution.
+
+A table has n columns of equal probability. Column j holds a threshold and an alias, and a draw is
+
+    j ~ Uniform{0, ..., n - 1},  u ~ Uniform[0, 1),  x = j if u < threshold[j] else alias[j].
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,16 +16,16 @@ from jax import Array
 from esjax.arrays import checks
 from esjax.arrays.batch_last import lookup
 from esjax.arrays.pytree import is_traced
-from esjax.arrays.stacking import Elastic
+from esjax.arrays.stacking import Resizable
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
 
 
 def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
-    """One row of a table, at least `columns` wide. Probabilities become multiples of 2^-32."""
+    """Builds one row of an alias table, at least `columns` wide, with probabilities in 2^-32."""
     columns = max(columns, 1 << (len(probabilities) - 1).bit_length())
-    # Rounding the tail sums, not the terms, keeps the total and the mean.
+    # Rounding the tail sums, and not the terms, keeps the total at 1 and preserves the mean.
     tail = np.cumsum(probabilities[::-1])[::-1]
     tail = np.rint(tail / tail[0] * 2.0**32).astype(np.int64)
     mass = -np.diff(np.pad(tail, (0, columns + 1 - len(tail))))
@@ -29,7 +34,8 @@ def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
     light, heavy = np.flatnonzero(mass < height), np.flatnonzero(mass > height)
     keep, alias = np.zeros(columns, np.int64), np.arange(columns)
     if len(heavy):
-        # Heavy columns fill the light ones in order; one that gives too much is filled by the next.
+        # Overfull columns top up the underfull ones in order. A column that gives away too much is
+        # topped up in turn by the next overfull one.
         lack = height - mass[light]
         asked, offered = np.cumsum(lack), np.cumsum(mass[heavy] - height)
         keep[light] = mass[light]
@@ -42,7 +48,7 @@ def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
 
 
 def pack_rows(laws: Any, columns: int) -> Any:
-    """`pack` for each row of a matrix. A traced one is packed on the host, once."""
+    """Packs each row of a matrix. Traced probabilities are packed on the host, in a callback."""
 
     def build(laws: Any) -> np.ndarray:
         return np.stack([pack(law, columns) for law in np.asarray(laws, np.float64)])
@@ -55,14 +61,14 @@ def pack_rows(laws: Any, columns: int) -> Any:
 
 
 def unpack(row: Any) -> np.ndarray:
-    """The probabilities that a row draws with, exactly."""
+    """The exact probabilities with which a packed row draws."""
     columns = len(row)
     keep, alias = np.divmod(np.asarray(row).astype(np.int64), columns)
     mass = keep + np.bincount(alias, 2**32 // columns - keep, columns)
     return np.trim_zeros(mass, "b") / 2.0**32
 
 
-class AliasTable(Elastic):
+class AliasTable(Resizable):
     """Several laws on 0, 1, 2, ..., one in each row.
 
     The low bits of a word pick a column. An entry holds the column's alias in those bits, and in
@@ -73,7 +79,7 @@ class AliasTable(Elastic):
 
     @classmethod
     def of(cls, rows: list[Any], columns: int = MIN_COLUMNS) -> "AliasTable":
-        """Joins packed rows, widening those narrower than the widest or than `columns`."""
+        """Stacks packed rows, after repacking them all to one width of at least `columns`."""
         columns = max(columns, *map(len, rows))
         rows = [row if len(row) == columns else pack(unpack(row), columns) for row in rows]
         on_host = all(isinstance(row, np.ndarray) for row in rows)
@@ -101,9 +107,9 @@ class AliasTable(Elastic):
         return jnp.where((word | low) < entry, column, (entry & low).astype(jnp.int32))
 
     def largest(self) -> int:
-        """The greatest value of any row."""
+        """The largest value that any row can draw."""
         return max(map(len, self.probabilities())) - 1
 
     def probabilities(self) -> list[np.ndarray]:
-        """The law of each row."""
+        """The distribution of each row."""
         return [unpack(row) for row in np.asarray(self.entries)]

@@ -1,7 +1,8 @@
-"""Work across a row, in many lanes at once: each lane is a column of a matrix.
+"""Reductions, scans and gathers over a row, for a batch of rows with the batch axis last.
 
-`vmap` puts its lanes first, and XLA's CPU code for a sum along each lane is then not vectorised.
-With the lanes last, a sum is a few additions of whole slices.
+`vmap` puts the batch axis first, and XLA's CPU code for a sum along each row is then not
+vectorised. With the batch axis last, that sum is a few additions of whole slices. A *lane* is one
+element of the batch.
 """
 
 import functools
@@ -49,12 +50,12 @@ def lanes_last(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def lookup(table: Array, index: Array) -> Array:
-    """`indexing.lookup` with no gradient. A row of places is read with the lanes last."""
+    """`indexing.lookup` without a gradient. A batch of rows is read with the batch axis last."""
     return adjacent(table, index, 1)[0]
 
 
 def adjacent(table: Array, index: Array, count: int) -> list[Array]:
-    """`lookup` at `index`, `index + 1`, and so on."""
+    """The `count` consecutive entries of the flattened table that start at `index`."""
     flat = lax.stop_gradient(table).ravel()
     if vectorized() or jnp.ndim(index) == 0:
         return [indexing.lookup(flat, index + i) for i in range(count)]
@@ -63,7 +64,8 @@ def adjacent(table: Array, index: Array, count: int) -> list[Array]:
 
 @jax.custom_batching.custom_vmap
 def _lookups(tables: list[Array], index: Array) -> list[Array]:
-    # Reads go one by one, and would keep the work before and after them from being vectorised.
+    # A gather is scalar code. Fused with the operations around it, it would keep them from being
+    # vectorised, so its input and its output are materialised.
     index = materialize(index.astype(jnp.uint32))
     return materialize([indexing.lookup(table, index) for table in tables])
 
@@ -78,17 +80,18 @@ def _(size: int, batched: Any, tables: list[Array], index: Array) -> tuple[list[
     return found, [True] * len(found)
 
 
-def pinned(row: Array) -> Array:
-    """`materialize`, with the lanes last."""
+def materialize_row(row: Array) -> Array:
+    """`materialize` for a row, which under `vmap` is stored with the batch axis last."""
     if vectorized() or jnp.ndim(row) == 0:
         return materialize(row)
-    if 0 < len(row) <= _FAN:  # it was stacked from its entries, which XLA would do lanes first
+    # Restack a short row from its entries here, or XLA would stack them with the batch axis first.
+    if 0 < len(row) <= _FAN:
         return lanes_last(lambda *entries: jnp.stack(jnp.broadcast_arrays(*entries)))(*row)
     return lanes_last(lambda x: x)(row)
 
 
 def fold(combine: _Combine, rows: Array) -> Array:
-    """Combines all along the first axis, which stays, with length 1."""
+    """Reduces over the first axis, which is kept with length 1."""
     if len(rows) <= _FAN:
         return functools.reduce(combine, (rows[i : i + 1] for i in range(len(rows))))
     if vectorized():
@@ -100,7 +103,7 @@ def fold(combine: _Combine, rows: Array) -> Array:
 
 
 def accumulate(combine: _Combine, rows: Array) -> Array:
-    """The running totals along the first axis, or the running maxima of what is not negative."""
+    """The cumulative sum along the first axis, or the cumulative maximum of non-negative values."""
     count, lanes = len(rows), rows.shape[1:]
     if vectorized() and count > _FAN:
         return _ACCUMULATIONS[combine](rows)
@@ -115,7 +118,7 @@ def accumulate(combine: _Combine, rows: Array) -> Array:
 
 
 def take(rows: Array, index: Array) -> Array:
-    """For each lane, its own entries at these places, which must be in range."""
+    """`take_along_axis` on the first axis, for indices that are known to be in range."""
     lanes = rows.shape[1:]
     lane = np.arange(math.prod(lanes), dtype=np.int32).reshape(1, *lanes)
     return indexing.lookup(rows, index * lane.size + lane)

@@ -20,12 +20,12 @@ class InputError(ValueError):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A computation stopped before it had settled. An exact one's bounds still hold."""
+    """A computation stopped before it had converged. The bounds of an exact method still hold."""
 
 
 @contextlib.contextmanager
 def inside(path: str) -> Iterator[None]:
-    """Puts `path` before the field name of any `InputError` raised in the block."""
+    """Prefixes `path` to the field name of any `InputError` that is raised in the block."""
     try:
         yield
     except InputError as error:
@@ -33,18 +33,18 @@ def inside(path: str) -> Iterator[None]:
 
 
 def refuse(name: str, wanted: str, value: Any) -> InputError:
-    """The error for a field that does not hold what it must."""
+    """Builds the error "name: must be <wanted>, not <value>"."""
     return InputError(f"{name}: must be {wanted}, not {' '.join(reprlib.repr(value).split())}")
 
 
 def suggest(word: str, known: Collection[str]) -> str:
-    """The remedy for a word that is not among the known ones."""
+    """Advice for an unknown word: the closest known word, or else the list of them all."""
     close = difflib.get_close_matches(word.lower(), known, n=1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
 
 
 def choice(name: str, value: Any, known: Collection[str]) -> str:
-    """One of the known words. Case, spaces and hyphens are forgiven."""
+    """Checks that the value is one of the known words, ignoring case, spaces and hyphens."""
     if not isinstance(value, str):
         raise refuse(name, f"one of {', '.join(known)}", value)
     word = value.strip().lower().replace("-", "_").replace(" ", "_")
@@ -54,14 +54,14 @@ def choice(name: str, value: Any, known: Collection[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or false."""
+    """Checks that the value is a boolean."""
     if not isinstance(value, bool | np.bool_):
         raise refuse(name, "true or false", value)
     return bool(value)
 
 
 def count(name: str, value: Any, low: int = 1, high: float = 1e15) -> int:
-    """A whole number in [low, high]. A float such as 1e7 will do."""
+    """Checks that the value is a whole number in [low, high]. A float such as 1e7 is accepted."""
     if getattr(value, "shape", None) == () and not is_traced(value):
         value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -79,7 +79,7 @@ def reals(
     ndim: int | None = None,
     above: bool = False,
 ) -> Any:
-    """Finite numbers in [low, high], or (low, high] if `above`. Traced values pass unread."""
+    """Checks for finite numbers in [low, high], or (low, high] if `above`. Tracers pass as is."""
     if is_traced(value):
         return value
     form = {1: "a list of numbers, each", 2: "a matrix of numbers, each"}.get(ndim or 0, "a number")
@@ -95,13 +95,13 @@ def reals(
 
 
 def as_typed(value: Any) -> Any:
-    """The decimal that a float32 stands for: 0.1, and not 0.10000000149."""
+    """The shortest decimal that rounds to a given float32: 0.1, and not 0.10000000149."""
     is_narrow = getattr(value, "dtype", None) == np.float32
     return np.asarray(value).astype(str).astype(float) if is_narrow else value
 
 
 def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
-    """Probabilities that add up to 1 along the last axis."""
+    """Checks for probabilities that add up to 1 along the last axis."""
     value = reals(name, value, high=1.0, ndim=ndim)
     if not is_traced(value) and np.any(np.abs(value.sum(-1) - 1) > 1e-5):
         raise InputError(f"{name}: must add up to 1, not to {value.sum(-1).round(6).tolist()}")
@@ -119,13 +119,16 @@ def random_key(value: Any) -> None:
 
 
 def untraced(name: str, value: Any) -> None:
-    """Refuses a traced value, in a function that is steered from the host."""
+    """Refuses a traced value, for a function whose control flow runs on the host."""
     if is_traced(value):
         raise InputError(f"{name}: is traced; call this function outside jit, vmap, scan and grad")
 
 
 def no_gradient(name: str, value: Any, reason: str, *, warn: bool = False) -> None:
-    """Refuses a derivative by any number in `value`, even one taken later of a traced program."""
+    """Makes differentiating with respect to any float in `value` raise an error, or warn.
+
+    The probe is part of the traced program, so it also fires if that is differentiated later.
+    """
     traced = filter(is_traced, jax.tree.leaves(value))
     moving = [x for x in traced if jax.dtypes.issubdtype(x.dtype, np.floating)]
     if not moving:
@@ -144,5 +147,5 @@ def no_gradient(name: str, value: Any, reason: str, *, warn: bool = False) -> No
 
 
 def magnitude(number: int) -> str:
-    """Three digits of a whole number, which may be too large for a float."""
+    """Formats a whole number to three digits, even if it is too large for a float."""
     return f"{number:.3g}" if number < 1e300 else f"1e+{int(math.log10(number))}"

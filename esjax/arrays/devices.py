@@ -1,8 +1,8 @@
-"""The one place that decides how a batch of independent runs meets the hardware.
+"""Mapping a batch of independent runs onto devices.
 
-A batch is sharded over all devices. Within a device, a CPU takes one run at a time, so that its
-tables stay in cache and its loop compiles to one kernel. An accelerator takes as many at once as
-fit in memory.
+A batch is sharded over all devices. Within a device, a CPU takes one item at a time, so that its
+tables stay in cache and its loop compiles to one function. An accelerator takes as many items at
+once as fit in memory.
 """
 
 import functools
@@ -21,22 +21,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from esjax.arrays import memory
 from esjax.arrays.indexing import VECTOR, padded
 
-# Both are part of jit's cache key. `with force_vectorized(True)` gives a CPU the strategy of an
-# accelerator, which is how that strategy is tested.
+# Both contexts are part of jit's cache key. `with force_vectorized(True)` makes a CPU use the
+# accelerator's strategy, which is how that strategy is tested.
 force_vectorized = jax.make_user_context(False)
 _sharded = jax.make_user_context(False)
 
-_CPU_LANES = 64, 128  # LLVM unrolls a shorter loop, and then does not vectorise it
-_CPU_ENTRIES = 2048  # in a group: more leave the cache, and fewer are not worth a device
+# The least and the most runs in a group. LLVM unrolls a shorter loop instead of vectorising it.
+_CPU_LANES = 64, 128
+# Runs times nodes in a group. More overflow the cache, and fewer are not worth a device.
+_CPU_ENTRIES = 2048
 
 
 def vectorized() -> bool:
-    """Whether the runs on a device go side by side."""
+    """Whether to use the accelerator's strategy, which maps over a batch with `vmap`."""
     return force_vectorized.value or jax.default_backend() != "cpu"
 
 
 def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a long program, tuned for the hardware where it is called from the host."""
+    """`jax.jit` for a long program, with wide CPU vectors when it is called at top level."""
     plain = jax.jit(function, **options)
     wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
 
@@ -48,7 +50,7 @@ def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 def _is_outermost() -> bool:
-    """Whether no transformation is under way. Within one, JAX refuses compiler options."""
+    """Whether no JAX transformation is being traced. Inside one, JAX refuses compiler options."""
     now = get_opaque_trace_state()
     with jax.core.eval_context():
         return now == get_opaque_trace_state()
@@ -60,12 +62,13 @@ def precise(xp: Any = jnp) -> dict[str, Any]:
 
 
 def lanes(count: int, entries: int) -> tuple[int, int]:
-    """Cuts `count` runs of so many entries into (groups, lanes), which step together."""
+    """Splits `count` runs of `entries` nodes into groups that step together: (groups, width)."""
     (fewest, most), cached = _CPU_LANES, max(VECTOR, _CPU_ENTRIES // entries)
     shared = min(jax.device_count(), math.ceil(count / cached))
     groups = max(shared, math.ceil(count / min(most, max(fewest, cached))))
     width = math.ceil(count / groups)
-    return groups, padded(width) if width > VECTOR // 2 else width  # odd lanes run one by one
+    # Pad to whole SIMD vectors, since the remainder of a loop runs as scalar code.
+    return groups, padded(width) if width > VECTOR // 2 else width
 
 
 def batch_map(
@@ -87,7 +90,7 @@ def batch_map(
         its own, which gets an equal share of what is left of the budget.
       spread: false leaves the devices to a `batch_map` inside `function`.
       foreign: whether `function` runs a user's code, which may close over arrays that
-        `shard_map` would refuse. The compiler then parts the work.
+        `shard_map` would refuse. The compiler then partitions the work itself.
     """
     mesh = Mesh(np.array(jax.devices()), ("batch",))
     by_device, whole = PartitionSpec("batch"), PartitionSpec()
@@ -96,7 +99,7 @@ def batch_map(
 
     def local(items: Any, shared: Any) -> Any:
         count, free = _length(items), memory.budget() - 2 * memory.size_of(items)
-        # Half is kept for the batches within.
+        # Half of the free memory is kept for any `batch_map` nested inside.
         pieces = math.ceil(count / max(1, free // (2 * item_bytes))) if vectorized() else count
         shape = pieces, math.ceil(count / pieces)
         with _sharded(_sharded.value or spread), memory.grant(free // shape[1] - item_bytes):
@@ -108,7 +111,8 @@ def batch_map(
 
     if not has_devices:
         return local(items, shared)
-    if not spread:  # on every device, as results that are fed back must be, or it compiles again
+    # Replicate the results. Otherwise feeding them back in would change a sharding and recompile.
+    if not spread:
         return lax.with_sharding_constraint(local(items, shared), NamedSharding(mesh, whole))
     filled = _filled(items, mesh.size)
     if foreign:
@@ -130,19 +134,19 @@ def _length(items: Any) -> int:
 
 
 def _filled(items: Any, multiple: int) -> Any:
-    """Repeats the last item until their number is a multiple."""
+    """Pads the items, by repeating the last, until their number is a multiple of `multiple`."""
     count = _length(items)
     places = np.minimum(np.arange(count + -count % multiple), count - 1)
     return jax.tree.map(lambda leaf: leaf[places], items) if len(places) > count else items
 
 
 def is_key(leaf: Any) -> bool:
-    """Whether it is an array of typed keys, which NumPy cannot hold."""
+    """Whether the leaf is an array of typed random keys, which NumPy cannot hold."""
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def to_host(tree: Any) -> Any:
-    """The same tree in NumPy arrays, with keys as words, from every process that holds a part."""
+    """Copies a tree to NumPy, gathering shards from other processes. Keys become uint32 data."""
 
     def fetch(leaf: Any) -> np.ndarray:
         leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf

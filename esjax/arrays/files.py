@@ -1,4 +1,4 @@
-"""Files of arrays: writing them so that a stop loses nothing, and telling when they are damaged."""
+"""Atomic file writes, and the checks for damaged files and for files from a later release."""
 
 import contextlib
 import os
@@ -19,8 +19,8 @@ DAMAGE = (
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """Writes a file that takes the place of `path` only once it is whole and on the disk."""
-    target = Path(os.path.realpath(path))  # a link stays a link
+    """Opens a temporary file, which replaces `path` only once it is complete and flushed."""
+    target = Path(os.path.realpath(path))  # write through a symbolic link, and do not replace it
     if target.exists() and not target.is_file():
         raise checks.InputError(f"{path}: is not an ordinary file; give the name of one")
     draft = target.with_name(f".{target.name}.part")

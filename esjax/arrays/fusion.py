@@ -1,4 +1,8 @@
-"""Where XLA's kernels begin and end."""
+"""Control over XLA's operator fusion, through optimisation barriers and fused loops.
+
+Code outside `arrays/` marks values with `materialize` or `kernel_boundary`. Both return their
+argument unchanged, and this module decides what they mean on each kind of hardware.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +16,11 @@ from jax.extend.core import jaxprs_in_params
 from esjax.arrays.devices import vectorized
 from esjax.arrays.table_writes import would_copy
 
-_OWN_REDUCTION = 2048  # floats; XLA hands a longer reduction to a library
+_OWN_REDUCTION = 2048  # XLA calls a library for a reduction over more floats than this
 
 
 def materialize(values: Any) -> Any:
-    """The same values, worked out once. On a CPU, XLA would do so again for each of their uses."""
+    """Makes a CPU compute the values once. XLA would otherwise recompute them in each consumer."""
     if vectorized():
         return values
     if jax.__version_info__ >= (0, 11):
@@ -26,7 +30,10 @@ def materialize(values: Any) -> Any:
 
 @jax.custom_jvp
 def _divided_by_one(value: Array) -> Array:
-    """XLA 0.10 drops barriers before it fuses, but never repeats a division. LLVM removes it."""
+    """A barrier for XLA 0.10, which drops real ones before fusion but never duplicates a division.
+
+    The divisor is an opaque 1, and LLVM later removes the division.
+    """
     if value.dtype == bool:
         return _divided_by_one(value.astype(jnp.int32)) > 0
     bits = lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
@@ -37,16 +44,16 @@ def _divided_by_one(value: Array) -> Array:
 _divided_by_one.defjvp(lambda values, tangents: (*values, *tangents))
 
 
-def own_kernel(values: Any) -> Any:
-    """The same values, from a kernel of their own on an accelerator.
+def kernel_boundary(values: Any) -> Any:
+    """Ends a kernel at these values on an accelerator. On a CPU it does nothing.
 
-    A loop's variable that leads to a table read in the kernel that updates it is first copied,
-    which costs a launch for each such variable.
+    If one kernel both updates a loop variable and reads a table through it, XLA first copies the
+    variable, which costs one more kernel launch in each iteration.
     """
     return lax.optimization_barrier(values) if vectorized() else values
 
 
-def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
+def fused_loop(loop: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, compiles `loop(carry, *others)` to one function, not to a call for each operation.
 
     That is several times faster for a loop over small arrays. XLA does it unasked only for tiny
@@ -65,11 +72,11 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
         def kernel(flat: list[Array]) -> Any:
             given = iter(flat)
             every = [next(given).reshape(x.shape) if x.size else jnp.zeros_like(x) for x in leaves]
-            # XLA 0.10 aborts on such a function if an argument goes unread, so each is read.
+            # XLA 0.10 aborts if such a function leaves an argument unread, so each one is read.
             return loop(*jax.tree.unflatten(structure, every)), [x[0] == 0 for x in flat[carried:]]
 
-        # Tables go in flat, or each read would divide its index back into coordinates.
-        # The barrier keeps constants from being folded in, which would leave them unread too.
+        # Tables are passed flat, or each read would divide its index back into coordinates. The
+        # barrier stops constant folding, which would leave an argument unread.
         flat = lax.optimization_barrier([leaf.ravel() for leaf in leaves if leaf.size])
         compiled = jax.jit(kernel)
         if _calls_a_library(compiled.trace(flat).jaxpr.jaxpr):
@@ -81,7 +88,7 @@ def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _calls_a_library(jaxpr: Any) -> bool:
-    """Whether it has an operation that XLA refuses to compile into one function with others."""
+    """Whether the jaxpr has an operation that XLA cannot compile into a single fused function."""
 
     def is_long(equation: Any) -> bool:
         given = equation.invars[0].aval
@@ -95,22 +102,24 @@ def _calls_a_library(jaxpr: Any) -> bool:
 
 
 def in_place(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """`one_kernel` for `tables, result = loop(tables, member, carry, given)`, with large tables.
+    """`fused_loop` for a loop that updates large tables, without copying them under `vmap`.
 
-    Under `vmap` on a CPU, taking each member's tables out and putting them back would cost more
-    than the loop. So it gets those of all members, flat and end to end, and its member's number.
+    The loop is called as `tables, result = loop(tables, member, carry, constants)`. On a CPU,
+    slicing each batch member's tables out and writing them back would cost more than the loop. It
+    therefore gets the tables of all members, flattened and concatenated, and the index of its own
+    member.
     """
 
     @jax.custom_batching.custom_vmap
     def members(tables: Any, own: Any) -> Any:
-        """Every array has the member as its first axis."""
+        """Runs the loop for each member. The first axis of every array is the member."""
         count = len(jax.tree.leaves(tables)[0])
 
         def each(flat: Any, own: Any) -> Any:
             numbers = jnp.arange(count, dtype=jnp.int32)
             return lax.scan(lambda flat, given: loop(flat, *given), flat, (numbers, *own))
 
-        run = each if would_copy() else one_kernel(each)
+        run = each if would_copy() else fused_loop(each)
         flat, results = run(jax.tree.map(jnp.ravel, tables), own)
         return jax.tree.map(lambda x: x.reshape(count, -1), flat), results
 

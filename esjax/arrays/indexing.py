@@ -1,4 +1,4 @@
-"""Array access in the forms that XLA turns into tight loops."""
+"""Table reads and writes, in the forms that XLA compiles to tight loops."""
 
 import functools
 from collections.abc import Iterable
@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_FEW_STEPS = 12  # up to here, comparisons are faster than reading a table
-_FEW_IN_ALL = 48  # the same, for the rows of a table and all their steps
-VECTOR = 16  # rows are padded to a multiple of this
+_FEW_STEPS = 12  # a step function with at most this many steps is faster to compare than to look up
+_FEW_IN_ALL = 48  # the same limit, for the number of rows plus all their steps
+VECTOR = 16  # the SIMD width, in 32-bit entries, to which rows are padded
 
 
 def lookup(table: Any, index: Array) -> Array:
     """`table.ravel()[index]`, for an index known to be in range."""
     flat = jnp.asarray(table).ravel()
-    # XLA clamps every index, and an unsigned one on one side only.
+    # XLA clamps every index, but an unsigned index needs clamping on one side only.
     return flat.at[jnp.asarray(index).astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
 def read(table: np.ndarray, index: Array) -> Array:
-    """`lookup` in a fixed table of whole numbers. If it has few steps, it compares with each."""
+    """`table[index]` in a constant integer table. One with few steps becomes a few comparisons."""
     (steps,) = np.nonzero(rises := np.diff(table, prepend=table[:1]))
     if len(steps) > _FEW_STEPS:
         return lookup(table.astype(np.int32), index)
@@ -30,10 +30,10 @@ def read(table: np.ndarray, index: Array) -> Array:
 
 
 def read_row(table: np.ndarray, row: Any, index: Array) -> Array:
-    """`table[row, index]` in a fixed table. Where the row is known, only it is compiled in.
+    """`table[row, index]` in a constant table. If the row is static, only it is compiled in.
 
-    A few rows of few steps are all compared with: one table read in a loop over lanes can cost more
-    than all the rest of a slot.
+    A table with few rows and steps becomes comparisons, since one gather in a loop over the batch
+    can cost more than all the rest of a slot.
     """
     if len(table) == 1 or isinstance(row, int | np.integer):
         line = table[row if len(table) > 1 else 0]
@@ -47,7 +47,7 @@ def read_row(table: np.ndarray, row: Any, index: Array) -> Array:
 
 
 def entry(table: np.ndarray, row: Any) -> Any:
-    """`table[row]` in a fixed table: a constant, if the row is known or makes no difference."""
+    """`table[row]` in a constant table. It is a constant if the row is static or all are equal."""
     if np.all(table == table[0]):
         return table[0]
     if not isinstance(row, Array):
@@ -60,7 +60,7 @@ def _take(table: np.ndarray, row: Array) -> Array:
 
 
 def ravel(digits: Iterable[Any], sizes: Iterable[int]) -> Array:
-    """The position of an element in a row-major array."""
+    """`ravel_multi_index`: the flat position of an element in a row-major array."""
     index = jnp.int32(0)
     for digit, size in zip(digits, sizes, strict=True):
         index = index * size + digit
@@ -68,7 +68,7 @@ def ravel(digits: Iterable[Any], sizes: Iterable[int]) -> Array:
 
 
 def digits(index: np.ndarray, sizes: Iterable[int]) -> np.ndarray:
-    """The last digits of such positions, along a new first axis, for any number of sizes."""
+    """`unravel_index` for any number of trailing axes, stacked along a new first axis."""
     found = []
     for size in reversed(list(sizes)):
         index, digit = np.divmod(index, size)
@@ -87,19 +87,19 @@ def overwrite(flat: Array, start: Array, values: Array) -> Array:
 
 
 def padded(count: int) -> int:
-    """The length of a row that holds `count` entries and suits `near_least`."""
+    """Rounds a length up to a whole number of SIMD vectors, as `near_least` needs."""
     return -(-count // VECTOR) * VECTOR
 
 
 def near_least(row: Array) -> Array:
-    """`argmin` of a padded float32 row with no NaN, in one pass that XLA vectorises.
+    """An approximate `argmin` of a padded float32 row with no NaN, in one vectorised pass.
 
-    The position takes the place of each entry's last bits, so entries that differ by less than
-    `len(row) / 2^22` of themselves may count as tied. Measure them from a value near the least.
+    The index overwrites the low bits of each entry, so entries whose relative difference is below
+    `len(row) / 2^22` may count as tied. Subtract a value near the minimum first.
     """
     low = (1 << (len(row) - 1).bit_length()) - 1
     bits = lax.bitcast_convert_type(row, jnp.int32)
-    keys = bits ^ ((bits >> 31) & 0x7FFFFFFF)  # whole numbers in the order of the floats
+    keys = bits ^ ((bits >> 31) & 0x7FFFFFFF)  # integers that sort as the floats do
     keys = (keys & ~low) | jnp.arange(len(row), dtype=jnp.int32)
     if len(row) <= 32 * VECTOR:
         keys = functools.reduce(jnp.minimum, jnp.split(keys, len(row) // VECTOR))

@@ -1,4 +1,4 @@
-"""Loops, in the form that suits the hardware."""
+"""Loops whose form depends on the hardware: fused on a CPU, and unrolled on an accelerator."""
 
 import functools
 import itertools
@@ -11,18 +11,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from esjax.arrays.devices import vectorized
-from esjax.arrays.fusion import materialize, one_kernel
+from esjax.arrays.fusion import fused_loop, materialize
 from esjax.arrays.rows import by_rows, is_short
 
-_BLOCK = 64  # rounds between two looks of the host
-_UNROLLED, _UNROLLED_LONG = 128, 4  # short and long rounds written out; more compile too slowly
+_BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
+# The most iterations to unroll, of a small body and of a large one. More compile too slowly.
+_UNROLLED, _UNROLLED_LONG = 128, 4
 
 
 def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) -> Any:
-    """The long loop of a program: `carry = body(i, carry)` for each i below `count`.
+    """`fori_loop` for the main loop of a program: `carry = body(i, carry)` for i below `count`.
 
-    An accelerator's host must read back the condition of a loop whose length is traced. There,
-    such a loop runs over blocks of a fixed length, and the rounds past the end change nothing.
+    On an accelerator, the host must read back the condition of a loop whose length is traced. There
+    the loop runs in blocks of a fixed length, and the iterations past the end are masked.
     """
     if isinstance(count, int):
         return lax.scan(
@@ -63,14 +64,12 @@ def batched_scan(
         counts from 0. That number may be traced if there are no outputs.
       axes: prefix trees for `carry` and `constants`, with -1 for an array that has the batch axis,
         and None for one that the whole batch shares.
-      fusable: whether `one_kernel` can compile the body.
+      fusable: whether `fused_loop` can compile the body.
       has_outputs: whether the body's outputs are stacked and returned. If not, they are None.
     """
-    expanded = jax.tree.map(
-        lambda axis, part: [axis] * len(jax.tree.leaves(part)), axes[0], carry, is_leaf=_is_none
-    )
-    lists = jax.tree.leaves(expanded, is_leaf=lambda x: isinstance(x, list))
-    leaf_axes = list(itertools.chain(*lists))
+    prefixes, structure = jax.tree.flatten(axes[0], is_leaf=lambda axis: axis is None)
+    parts = zip(prefixes, structure.flatten_up_to(carry))  # type: ignore[attr-defined]
+    leaf_axes = [axis for axis, part in parts for _ in jax.tree.leaves(part)]
     length = xs if isinstance(xs, int) else None
     in_axes = leaf_axes, axes[1], -1 if has_outputs and length is None else None
 
@@ -93,11 +92,7 @@ def batched_scan(
         rows, outputs = lax.scan(step, split(carry), xs, unroll=unroll)
         return join(rows), outputs
 
-    return (one_kernel(loop) if fusable else loop)(carry, constants, xs if length is None else None)
-
-
-def _is_none(value: Any) -> bool:
-    return value is None
+    return (fused_loop(loop) if fusable else loop)(carry, constants, xs if length is None else None)
 
 
 def scan(
@@ -108,10 +103,10 @@ def scan(
     reverse: bool = False,
     rows: bool = False,
 ) -> Any:
-    """`lax.scan`, for a loop within a round of `repeat`.
+    """`lax.scan` for a short loop inside the body of a main loop.
 
-    An accelerator would launch kernels in each of its rounds, so there it is written out. `rows`
-    says that the body works on the rows in its carry with `each`.
+    An accelerator would launch kernels for each iteration, so there the loop is unrolled. Set
+    `rows` if the body applies `rows.each` to the arrays in its carry.
     """
     length = len(jax.tree.leaves(xs)[0])
     if vectorized() and 0 < length <= _UNROLLED:
@@ -127,20 +122,20 @@ def scan(
     return join(parts), ys
 
 
-def along(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
-    """`scan` over the entries of rows, written out if they are short."""
+def scan_row(body: Callable[[Any, Any], Any], carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+    """`scan` over the entries of rows, such as the nodes. It is unrolled if the rows are short."""
     if is_short(len(jax.tree.leaves(xs)[0])):
         return _written_out(body, carry, xs, reverse)
     return scan(body, carry, xs, reverse=reverse)
 
 
 def mapped(function: Callable[..., Any], *items: Any) -> Any:
-    """`vmap`, for work with a loop in it. A CPU takes one item at a time, and stops each early."""
+    """`vmap` for a function with a while loop. A CPU maps sequentially, so each can stop early."""
     return jax.vmap(function)(*items) if vectorized() else lax.map(lambda x: function(*x), items)
 
 
-def least(values: Any, labels: Any) -> tuple[Array, Array]:
-    """The minimum along the first axis, and the label of its first place. A list is written out."""
+def min_with_label(values: Any, labels: Any) -> tuple[Array, Array]:
+    """The minimum along the first axis, and the label of the first entry that attains it."""
 
     def lesser(best: tuple[Array, Array], other: tuple[Array, Any]) -> tuple[Any, None]:
         better = other[0] < best[0]

@@ -1,4 +1,4 @@
-"""The one memory budget: half of what the device has, or ESJAX_MEMORY_GB."""
+"""The memory budget for all computations: half of what the device has, or ESJAX_MEMORY_GB."""
 
 import contextlib
 import os
@@ -14,19 +14,19 @@ _granted = jax.make_user_context(None)  # part of jit's cache key
 
 
 def limit() -> int:
-    """The bytes that a computation may plan on, on one accelerator or on all of the CPU."""
+    """The bytes that a computation may use, on one accelerator or on the whole CPU."""
     return _setting() or (_device_bytes() or _host_bytes()) // 2
 
 
 def budget() -> int:
-    """The bytes for the work being traced: its device's, or the share that a batch granted it."""
+    """The bytes for the code being traced: its device's limit, or what `grant` has set."""
     if _granted.value is not None:
         return _granted.value
     return limit() // (jax.local_device_count() if jax.default_backend() == "cpu" else 1)
 
 
 def grant(size: int) -> contextlib.AbstractContextManager[Any]:
-    """Sets the budget of the work that is traced within."""
+    """A context that sets the `budget` of the code that is traced inside it."""
     return _granted(max(size, 0))
 
 
@@ -37,7 +37,7 @@ def size_of(tree: Any) -> int:
 
 
 def room() -> int:
-    """The bytes for arrays that are held on the host as well as on the device."""
+    """The limit, in bytes, for arrays that are held on the host as well as on the device."""
     return _setting() or min(limit(), _host_bytes() // 2)
 
 
@@ -73,7 +73,7 @@ def _host_bytes() -> int:
 
 
 def container_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The limit of this process's control group and of each one above it, in both versions."""
+    """The memory limits of this process's cgroup and its ancestors, in cgroups v1 and v2."""
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):

@@ -1,4 +1,4 @@
-"""Keeping several processes in step."""
+"""Broadcasting a host-side result from process 0 to the other processes of a distributed run."""
 
 import ast
 import io
@@ -14,7 +14,7 @@ from esjax.arrays import checks
 
 
 def from_first(compute: Callable[[], Any]) -> Any:
-    """Calls `compute` in the first process alone, and gives every process its result or refusal.
+    """Calls `compute` in process 0 only, and broadcasts its result or its `InputError`.
 
     The result may be a list of arrays, a dict with tuples for keys, or anything that JSON holds.
     """
@@ -22,7 +22,7 @@ def from_first(compute: Callable[[], Any]) -> Any:
         return compute()
     message = np.frombuffer(_pack(compute) if jax.process_index() == 0 else b"", np.uint8)
     size = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
-    padded = np.zeros(1 << size.bit_length(), np.uint8)  # few sizes, so few compilations
+    padded = np.zeros(1 << size.bit_length(), np.uint8)  # powers of two keep recompilation rare
     padded[: len(message)] = message
     received = np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8)
     with np.load(io.BytesIO(received[:size].tobytes())) as stored:

@@ -40,7 +40,7 @@ class Pytree:
 
     @staticmethod
     def _as_child(tree: Any) -> Any:
-        """The form in which a field that is not static enters the tree."""
+        """A hook that converts a non-static field before it becomes a child of the tree."""
         return tree
 
     @classmethod
@@ -57,7 +57,7 @@ class Pytree:
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a placeholder of a JAX transformation, whose value cannot be read."""
+    """Whether any leaf is a JAX tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -86,6 +86,6 @@ class Partitioned(Pytree):
         return cls(numbers, tuple(x if flag else None for x, flag in zip(leaves, fixed)), structure)
 
     def whole(self) -> Any:
-        """The tree again."""
+        """Reassembles the original tree."""
         leaves = [x if y is None else y for x, y in zip(self.numbers, self.others)]
         return jax.tree.unflatten(self.structure, leaves)

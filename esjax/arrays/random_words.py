@@ -17,10 +17,10 @@ from esjax.arrays.fusion import materialize
 
 
 def own_key(key: Array) -> Array:
-    """A typed Threefry key from one of any kind. A Threefry key stays the same key.
+    """Converts a key of any kind to a typed Threefry key. A Threefry key is left as it is.
 
-    Under `vmap`, an `rbg` key's draws depend on the batch that it is in. Two plain words are taken
-    for a Threefry key whatever the default kind is.
+    Under `vmap`, the draws of an `rbg` key depend on the batch that it is in, which would make
+    results depend on the batch size. A raw pair of uint32 is always taken for a Threefry key.
     """
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
         return as_key(key)
@@ -31,9 +31,9 @@ def own_key(key: Array) -> Array:
 
 
 def draw(key: Array, count: int) -> Array:
-    """`jax.random.bits(own_key(key), (count,), uint32)`.
+    """The same words as `jax.random.bits(own_key(key), (count,), uint32)`, but faster.
 
-    The hash is written out here. JAX makes a loop of it on a CPU, which takes as long as all the
+    The hash is unrolled here. On a CPU, JAX compiles it to a loop that takes as long as all the
     rest of a step.
     """
     data = jax.random.key_data(key := own_key(key))
@@ -63,14 +63,14 @@ def fold_each(key: Array, numbers: Any) -> Array:
 
 
 def as_key(words: Any) -> Array:
-    """The JAX key that two words make."""
+    """Wraps two uint32 words as a typed Threefry key."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def spread(word: Array, count: int) -> Array:
-    """`count` words from one, where a generator for each would cost more than their use.
+    """Expands one word into `count`, where a generator for each would cost too much.
 
-    It is a Weyl sequence under MurmurHash3's finalizer, as in SplitMix.
+    The words are a Weyl sequence passed through MurmurHash3's finalizer, as in SplitMix.
     """
     x = word + np.arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
@@ -84,7 +84,7 @@ def uniform(words: Array) -> Array:
 
 
 def rounded(amounts: Array, words: Array) -> Array:
-    """Floats that are not negative, rounded up or down at random so that the mean is kept."""
+    """Stochastic rounding of non-negative floats: up or down at random, preserving the mean."""
     whole = amounts.astype(jnp.int32)
     return whole + (uniform(words) < amounts - whole.astype(jnp.float32)).astype(jnp.int32)
 
@@ -104,7 +104,7 @@ def _rotate(x: Array, bits: int) -> Array:
 
 
 class Stream(NamedTuple):
-    """An array of independent generators. The fields are the four state words of each."""
+    """An array of independent xoshiro128++ generators. The fields are their four state words."""
 
     a: Array
     b: Array

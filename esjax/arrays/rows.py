@@ -1,8 +1,8 @@
-"""Rows: arrays with one entry for each of a few things, or of many.
+"""Operations on rows, which are one-dimensional arrays such as one value for each node.
 
-A short row is written out entry by entry. XLA then vectorises across the batch, which is twice as
-fast on a CPU as across the row, and fuses it all on a GPU. A long row would compile too slowly so.
-Code that keeps to these functions need not know which it has.
+A short row is unrolled into its entries. XLA then vectorises across the batch, which on a CPU is
+twice as fast as across the row, and on a GPU fuses everything. Unrolling a long row would take too
+long to compile. Code that uses only these functions is fast in both cases.
 """
 
 import functools
@@ -23,12 +23,12 @@ _FEW = 8
 
 
 def is_short(length: int) -> bool:
-    """Whether a row of this length is written out."""
+    """Whether a row of this length is unrolled."""
     return length <= _FEW
 
 
 def each(function: Callable[..., Any], *rows: Any) -> Any:
-    """Applies an elementwise function to rows of one length. Scalars go with every entry."""
+    """Applies an elementwise function to rows of one length. Scalars are broadcast."""
     length = next(len(row) for row in rows if jnp.ndim(row))
     if not (length and is_short(length)):
         return function(*rows)
@@ -37,7 +37,7 @@ def each(function: Callable[..., Any], *rows: Any) -> Any:
 
 
 def places(length: int) -> Array:
-    """The row 0, 1, ..."""
+    """The indices of a row of this length, as int32."""
     return jnp.arange(length, dtype=jnp.int32)
 
 
@@ -68,14 +68,14 @@ def _folded(combine: Any, row: Array) -> Array:
 
 
 def running_total(row: Array) -> Array:
-    """The sum of each entry and those before it."""
+    """The cumulative sum."""
     if is_short(len(row)):
         return jnp.stack(list(itertools.accumulate(row)))
     return batch_last.lanes_last(functools.partial(batch_last.accumulate, jnp.add))(row)
 
 
-def up_to(limit: Array, row: Array) -> Array:
-    """Entries that are not negative, cut down so that no running total passes the limit."""
+def clip_running_total(limit: Array, row: Array) -> Array:
+    """Reduces non-negative entries, last first, until their sum is at most `limit`."""
     if not is_short(len(row)):
         return batch_last.lanes_last(_up_to)(limit[None], row)
     kept = []
@@ -100,11 +100,11 @@ def product(matrix: np.ndarray, row: Any, xp: Any = jnp) -> Any:
 def by_rows(
     carry: Any, ndims: Iterable[int] | None = None
 ) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    """Functions that split each short row in a tree into its entries, and join them again.
+    """Returns `split` and `join`, which unstack and restack each short row in a tree.
 
-    A loop that carries the entries does not restack them in every round. A leaf is a row if it
-    has one axis, or as many as `ndims` says. Random words are left whole: their generators then
-    step in one kernel.
+    A loop that carries the entries separately does not restack them in each iteration. A leaf
+    counts as a row if it has one axis, or as many as `ndims` gives for it. Random words stay
+    stacked, so that their generators step in one kernel.
     """
     leaves, structure = jax.tree.flatten(carry)
     short = [

@@ -1,4 +1,4 @@
-"""Batches of trees: joining them, lining them up, and picking one out."""
+"""Batches of pytrees: stacking them, aligning their batch axes, and indexing them."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,20 +15,20 @@ from esjax.arrays.pytree import Pytree, is_traced, static
 T = TypeVar("T")
 
 
-class Elastic(Pytree):
-    """A part of a tree whose size may differ within a batch, since it can be widened."""
+class Resizable(Pytree):
+    """A subtree whose size may differ between the items of a stack, since it can be padded."""
 
     def form(self) -> Any:
-        """What must still be the same."""
+        """A hashable description of what must still be equal for the parts to be stacked."""
 
     @classmethod
     def widened(cls, parts: Sequence[Self]) -> Sequence[Self]:
-        """The same parts, at one size."""
+        """The same parts, padded to a common size."""
         raise NotImplementedError
 
 
-class Extent(Elastic):
-    """The least and the greatest value of a count in a batch, for the compiler to know."""
+class Extent(Resizable):
+    """Static bounds on a count that is traced and may differ between the items of a stack."""
 
     least: int = static()
     most: int = static()
@@ -46,27 +46,27 @@ def stack_trees(items: Iterable[T]) -> T:
             "items: must be one or more that differ only in rates, weights and other numbers; "
             "sizes, kinds and conversions cannot vary within a batch"
         )
-    return jax.tree.map(_join, *items, is_leaf=_is_elastic)
+    return jax.tree.map(_join, *items, is_leaf=_is_resizable)
 
 
 def signature(item: Any) -> Any:
     """A hashable value that is equal for items that can be stacked."""
-    leaves, structure = jax.tree.flatten(item, is_leaf=_is_elastic)
-    return structure, tuple(x.form() if _is_elastic(x) else jnp.shape(x) for x in leaves)
+    leaves, structure = jax.tree.flatten(item, is_leaf=_is_resizable)
+    return structure, tuple(x.form() if _is_resizable(x) else jnp.shape(x) for x in leaves)
 
 
-def _is_elastic(part: Any) -> bool:
-    return isinstance(part, Elastic)
+def _is_resizable(part: Any) -> bool:
+    return isinstance(part, Resizable)
 
 
 def _join(*parts: Any) -> Any:
-    if _is_elastic(parts[0]):
+    if _is_resizable(parts[0]):
         return jax.tree.map(_join, *parts[0].widened(parts))
     return jnp.stack(parts) if is_traced(parts) else jnp.asarray(np.stack(parts))
 
 
 def checked_numbers(settings: Any, **highs: float) -> dict[str, Any]:
-    """The named attributes, each checked to lie in [0, high], and broadcast to one batch shape."""
+    """Checks that the named attributes lie in [0, high], and broadcasts them to one shape."""
     found = {name: checks.reals(name, getattr(settings, name), high=x) for name, x in highs.items()}
     shapes = {name: np.shape(x) for name, x in found.items() if np.ndim(x)}
     try:
@@ -78,7 +78,7 @@ def checked_numbers(settings: Any, **highs: float) -> dict[str, Any]:
 
 
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The batch shape of arguments whose batch axes line up from the left."""
+    """The broadcast batch shape of arguments whose batch axes are aligned from the left."""
     longest = max(shapes.values(), key=len)
     for name, shape in shapes.items():
         if shape != longest[: len(shape)]:
@@ -94,12 +94,12 @@ def index_batch(tree: T, batch: tuple[int, ...], index: Any) -> T:
     if not is_traced(index):  # JAX would clamp an index that is out of range
         np.empty(batch, bool)[index]
     index = index if isinstance(index, tuple) else (index,)
-    # A leaf's own axes are spelled out, so that an ellipsis spans the batch alone.
+    # Index a leaf's own axes explicitly, so that an ellipsis spans only the batch axes.
     return jax.tree.map(lambda x: x[*index, *[slice(None)] * (np.ndim(x) - len(batch))], tree)
 
 
 def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> Any:
-    """The part of `tree`, of batch shape `own`, for a flat index into the whole batch."""
+    """The member of `tree`, whose batch shape is `own`, at a flat index into the whole `batch`."""
     if not own:
         return tree
     index = index // math.prod(batch[len(own) :])

@@ -1,8 +1,8 @@
-"""Writing single entries of a large table in a loop, on a jaxlib that would copy the table.
+"""A workaround for jaxlib 0.11.1, which on a CPU copies a whole table for each write in a loop.
 
-Within a loop that is compiled to one function, jaxlib 0.11.1 on a CPU copies the whole buffer for
-each fused write. It wraps even a lone write in a fusion, unless the program is compiled without
-that pass, which only a program of our own can be.
+The copy happens to fused writes inside a loop that is compiled to one function. XLA wraps even a
+lone write in a fusion unless its "fusion-wrapper" pass is off, and passes can be turned off only
+for a top-level program.
 """
 
 from collections.abc import Callable
@@ -18,24 +18,24 @@ from esjax.arrays import devices
 from esjax.arrays.indexing import overwrite
 
 _FAULTY = jaxlib.__version__ == "0.11.1"
-_PIECE = 64  # rounds, whose outputs are few enough to copy
+_PIECE = 64  # iterations of a scan whose stacked outputs are still cheap to copy
 _unwrapped = jax.make_user_context(False)  # part of jit's cache key
 
 
 def would_copy() -> bool:
-    """Whether a loop that is traced now would copy its tables if it were one function."""
+    """Whether a `fused_loop` that is traced now would copy its tables on each write."""
     return _FAULTY and not _unwrapped.value
 
 
 def write(flat: Array, start: Array, value: Array) -> Array:
-    """`overwrite`, kept out of fusions where that matters."""
+    """`indexing.overwrite`, with a barrier that keeps the write unfused where that is needed."""
     if _unwrapped.value:
         start, value = lax.optimization_barrier((start, jnp.ravel(value)))
     return overwrite(flat, start, value)
 
 
 def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`devices.program`, whose caller also says whether it runs a loop that calls `write`."""
+    """`devices.program`, with a `writes` flag for calls whose loop uses `write`."""
     usual = devices.program(function, **options)
     passes = {"xla_disable_hlo_passes": "fusion-wrapper"}
     unwrapped = jax.jit(function, compiler_options=passes, **options)
@@ -51,7 +51,7 @@ def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 def _scatters(jaxpr: Any) -> bool:
-    """Whether it has a scatter, which XLA cannot compile without that pass."""
+    """Whether the jaxpr has a scatter, which XLA cannot compile without "fusion-wrapper"."""
     return any(
         equation.primitive.name.startswith("scatter")
         or any(map(_scatters, jaxprs_in_params(equation.params)))

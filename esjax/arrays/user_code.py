@@ -1,6 +1,6 @@
-"""Telling when a user's function has changed, though it is the same object.
+"""Detecting that the values which a user's function reads have changed since it was compiled.
 
-`jit` knows a function by its identity, and keeps whatever the function read when it was traced: the
+`jit` caches a function by its identity, with whatever it read when it was traced. It would miss the
 weights of a network that has since been updated in place, or a variable that has been reassigned.
 """
 
@@ -18,11 +18,11 @@ from typing import Any
 import jax
 import numpy as np
 
-_MOST_OBJECTS = 200_000  # past this, compiling again is as fast as looking
+_MOST_OBJECTS = 200_000  # beyond this, recompiling is as fast as inspecting
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 _version = jax.make_user_context(None)  # part of jit's cache key
-_wide_arrays: dict[int, bytes] = {}  # by identity, as last seen
+_wide_arrays: dict[int, bytes] = {}  # the last digest of each 64-bit array, by its id
 _begun_as: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
@@ -36,7 +36,7 @@ def recompile_if_changed(code: Any) -> Iterator[None]:
     version = _begun_as.get(before, before)
     with _version(version):
         yield
-    # What a function changes by being traced, such as a count of its calls, is no reason.
+    # A side effect of tracing, such as a call counter, must not force the next call to recompile.
     if (after := _contents(code)) != before:
         _begun_as[after] = version
         if len(_begun_as) > 64:
@@ -44,7 +44,7 @@ def recompile_if_changed(code: Any) -> Iterator[None]:
 
 
 class _Same:
-    """Equal only for the very same object, which it keeps from being replaced at its address."""
+    """Compares by identity, and keeps the object alive so that its id cannot be reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -57,7 +57,7 @@ class _Same:
 
 
 def _contents(root: Any) -> Any:
-    """A hashable account of the values that can be reached from an object."""
+    """A hashable snapshot of all the values that can be reached from an object."""
     found: list[Any] = []
     seen, todo = {}, [root]
     while todo:
@@ -85,13 +85,13 @@ def _digest(array: np.ndarray) -> bytes:
         if id(array) not in _wide_arrays:
             weakref.finalize(array, _wide_arrays.pop, id(array))
         elif _wide_arrays[id(array)] != digest:
-            jax.clear_caches()  # JAX keeps its 32-bit copy of an array, even in a new program
+            jax.clear_caches()  # JAX caches its 32-bit copy of an array across programs
         _wide_arrays[id(array)] = digest
     return digest
 
 
 def _is_closed(value: Any) -> bool:
-    """Whether it cannot change, or is a library's own code."""
+    """Whether the value need not be inspected: it is immutable, or it is library code."""
     if isinstance(value, types.FunctionType):
         is_ours = value.__globals__.get("__name__", "").partition(".")[0] == "esjax"
         return not value.__closure__ and (is_ours or _is_library(value))
@@ -109,13 +109,14 @@ def _is_library(function: types.FunctionType) -> bool:
 
 
 def _reads(value: Any) -> list[Any]:
+    """The objects that `value` refers to, including the globals that a function names."""
     if isinstance(value, dict):
         return [part for pair in value.items() for part in pair]
     if isinstance(value, type | types.ModuleType):
         named = (x for name, x in vars(value).items() if name == "__call__" or name[:2] != "__")
         return [*named, *getattr(value, "__bases__", ())]
     if not isinstance(value, types.FunctionType):
-        # Python keeps attributes in another way once `__dict__` has been asked for, so ask first.
+        # Reading `__dict__` changes what `get_referents` returns, so it is always read first.
         return [getattr(value, "__dict__", None), *gc.get_referents(value)]
     names = [] if _is_library(value) else sorted(_names(value.__code__) & value.__globals__.keys())
     own = value.__closure__, value.__defaults__, value.__kwdefaults__

@@ -9,7 +9,7 @@ from esjax import registry
 from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import each, places, total
 from esjax.firmware import rules
-from esjax.firmware.inputs import Sight
+from esjax.firmware.inputs import InputsRead
 from esjax.firmware.priced import NEPER
 from esjax.firmware.source import ONE, CSource, log, unit_for
 from esjax.model.environment import Env, State
@@ -54,7 +54,7 @@ class SeparablePolicy(LearnedPolicy):
         return allocate(
             env,
             state,
-            state.energy,
+            env.budget(state),
             lambda own, b: value(own[0], b),
             (places(env.num_nodes),),
             lambda *_: Partial(spending_cost, worth, rate, env.energy_weight),
@@ -62,7 +62,7 @@ class SeparablePolicy(LearnedPolicy):
 
 
 @registry.c_writer(SeparablePolicy, "decomposed")
-def separable(source: CSource, policy: SeparablePolicy, env: Env) -> Sight:
+def separable(source: CSource, policy: SeparablePolicy, env: Env) -> InputsRead:
     """Adds the policy to a C header."""
     table = np.asarray(policy.values, np.float64)
     table -= table.min(1, keepdims=True)
@@ -80,4 +80,4 @@ def separable(source: CSource, policy: SeparablePolicy, env: Env) -> Sight:
         congestion_log=log(float(policy.congestion) / env.num_nodes),
     )
     rules.add_allocator(source, env, "separable")
-    return Sight(channels=True)
+    return InputsRead(channels=True)

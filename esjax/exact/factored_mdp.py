@@ -21,6 +21,7 @@ from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
 from esjax.model.arrivals.process import Outcomes
 from esjax.model.battery import Battery
+from esjax.model.dynamics import buffer_matrix
 from esjax.model.environment import Env, check_single
 
 Shape = tuple[int, ...]
@@ -138,23 +139,6 @@ def dense_law(outcomes: Outcomes, sizes: Sequence[int]) -> np.ndarray:
     return np.bincount(cells, outcomes.probability, math.prod(shape)).reshape(shape)
 
 
-def buffer_matrix(law: Any, xp: Any = np, below: int = 0) -> Any:
-    """The matrix of level' = clip(level + amount, 0, full), for a law like `dense_law`'s.
-
-    The amounts start from `-below`.
-    """
-    for size in np.subtract(law.shape[2:], below).tolist():
-        law = xp.moveaxis(law, 2, -1)
-        before, after = np.indices((size, size))
-        # Each cell picks from [P(amount = k), P(amount >= k), P(amount <= k), 0].
-        place, part = after - before + below, (after == size - 1) + 2 * (after == 0)
-        cell = np.where(place < 0, 3 * (size + below), place + (size + below) * part)
-        tails = xp.cumsum(law[..., ::-1], -1)[..., ::-1], xp.cumsum(law, -1)
-        law = xp.concatenate([law, *tails, xp.zeros_like(law[..., :1])], -1)[..., cell]
-    law = law.transpose(0, *range(2, law.ndim, 2), 1, *range(3, law.ndim, 2))
-    return law.reshape(math.prod(law.shape[: law.ndim // 2]), -1)
-
-
 def queue_factor(
     law: Any, means: Any, backlog_weights: Any, drop_weights: Any, xp: Any = np
 ) -> Factor:
@@ -174,29 +158,13 @@ def queue_factor(
     return Factor(matrix, (backlog_weights[None] * held + drop_weights[None] * dropped).sum(1))
 
 
-def battery_factor(
-    law: Any, size: int, battery: Battery, energy_weight: Any, xp: Any = np
-) -> Factor:
-    """The harvest, and what the battery loses. The law may run past `size`, to cover idling.
+def battery_factor(law: Any, battery: Battery, energy_weight: Any, xp: Any = np) -> Factor:
+    """The harvest, and what the battery loses. The law may run past the capacity, to cover idling.
 
     It charges for the room after sending, and a sweep refunds the room before.
     """
-
-    def spread(amounts: Any, levels: np.ndarray) -> Any:
-        """The law of rounding each amount at random."""
-        return xp.maximum(1 - xp.abs(amounts[:, None] - levels[None].astype(law.dtype)), 0)
-
-    levels, shape = np.arange(size), (len(law), size) * 2
-    if battery.drains:
-        leakage, idle = (xp.asarray(x, law.dtype) for x in (battery.leakage, battery.idle_energy))
-        net = xp.clip(np.arange(law.shape[2], dtype=law.dtype) - idle, 1 - size, size - 1)
-        law = xp.matmul(law, spread(net, np.arange(1 - size, size)), **precise(xp))
-        leak = spread(levels.astype(law.dtype) * (1 - leakage), levels)
-        matrix = xp.matmul(
-            leak[None], buffer_matrix(law, xp, size - 1).reshape(*shape[:2], -1), **precise(xp)
-        )
-    else:
-        matrix = buffer_matrix(law, xp)
+    levels, shape = np.arange(battery.capacity + 1), (len(law), battery.capacity + 1) * 2
+    matrix = battery.transition_matrix(law, xp)
     headroom = np.tile(levels, len(law)).astype(law.dtype)
     return Factor(
         matrix.reshape(shape)[:, ::-1, :, ::-1].reshape(len(headroom), -1), energy_weight * headroom
@@ -221,7 +189,7 @@ def battery_factor_of(env: Env, outcomes: Outcomes) -> Factor:
     """The factor of the battery of `env`, under this harvest."""
     size = env.energy_buffer + 1
     law = dense_law(outcomes, [size + math.ceil(env.battery.idle_energy)])
-    return battery_factor(law, size, env.battery, float(env.energy_weight))
+    return battery_factor(law, env.battery, float(env.energy_weight))
 
 
 def queue_factor_of(env: Env, outcomes: Outcomes, nodes: list[int]) -> Factor:

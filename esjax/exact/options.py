@@ -65,7 +65,7 @@ def option_tables(env: Env) -> Iterator[OptionTable]:
     link = env.link
     for node, success in enumerate(success_probabilities(env)):
         columns = link.levels, link.level_bits, link.least_queues
-        energy, bits, least = (column[link.kinds_of(node)].T for column in columns)
+        energy, bits, least = (column[link.curves_of(node)].T for column in columns)
         digit = np.searchsorted(link.menus[node], energy).astype(np.int32)
         energy = np.where(np.diff(energy, axis=0, prepend=-1) > 0, energy, NEVER)
         yield OptionTable(energy, bits, np.broadcast_to(success, bits.shape), least, digit)

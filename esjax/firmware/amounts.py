@@ -1,22 +1,22 @@
-"""The policy of cross-entropy with its defaults."""
+"""The C export of `AmountPolicy`, which the cross-entropy method learns by default."""
 
 import numpy as np
 
 from esjax import registry
 from esjax.firmware import inputs, rules
-from esjax.firmware.inputs import Sight
+from esjax.firmware.inputs import InputsRead
 from esjax.firmware.source import ONE, CSource
 from esjax.model.environment import Env
-from esjax.policies.amounts import AmountPolicy, Features, Increment, charge_scales
+from esjax.policies.amounts import AmountPolicy, Increment, IncrementFeatures, charge_scales
 
-_WEIGHT = 2**12 / np.log(2)  # so that a chance is a power of 2
+_WEIGHT = 2**12 / np.log(2)  # 12 fractional bits, and scores in base 2
 
 
 @registry.c_writer(AmountPolicy, "cross-entropy")
-def amounts(source: CSource, policy: AmountPolicy, env: Env) -> Sight:
-    """Adds a policy over amounts."""
+def amounts(source: CSource, policy: AmountPolicy, env: Env) -> InputsRead:
+    """Adds the policy's weights and the tables of its increments."""
     nodes, (own, pairs) = env.num_nodes, policy.sorted_weights()
-    weights = Features(*(np.asarray(x, np.float64) for x in own))
+    weights = IncrementFeatures(*(np.asarray(x, np.float64) for x in own))
     mantissas, exponents = np.frexp(rules.priorities(env))
     lifts = weights.place * (exponents + 2 * mantissas - 2)  # with the policy's rough logarithm
     weights = weights._replace(constant=weights.constant + lifts)
@@ -28,19 +28,19 @@ def amounts(source: CSource, policy: AmountPolicy, env: Env) -> Sight:
     source.row("first_pair", (1 + np.cumsum(several) - several) * (counts > 1))
 
     rules.add_levels(source, env)
-    purchases, spare = Increment.all_of(env), [(0, 0), (0, 1 + (env.link.levels.shape[1] < 2))]
-    source.table("dearness", np.pad(purchases.dearness, spare) * ONE, np.int32)
-    source.table("stakes", np.pad(purchases.stake, spare) * 2**12)
+    increments, spare = Increment.all_of(env), [(0, 0), (0, 1 + (env.link.levels.shape[1] < 2))]
+    source.table("log_price", np.pad(increments.log_price, spare) * ONE, np.int32)
+    source.table("multipliers", np.pad(increments.multiplier, spare) * 2**12)
     source.row("per_buffer", 2**31 / env.link.buffers.astype(float))
     unit, typical = charge_scales(env)
-    sight = Sight(counts[:nodes].max() > 1, counts[nodes] > 1, True)
+    reads = InputsRead(counts[:nodes].max() > 1, counts[nodes] > 1, True)
     harvest = env.harvest
-    mode = inputs.mode_of(harvest, "(context)") if sight.harvest else "(context)"
+    mode = inputs.mode_of(harvest, "(context)") if reads.harvest else "(context)"
     source.macros["HARVEST_MODE(context)"] = f"({mode})"
     source.define(
         needs_random=1,
         features=len(weights),
-        harvests=harvest.num_contexts if sight.harvest else 1,
+        harvests=harvest.num_contexts if reads.harvest else 1,
         typical=round(typical * ONE),
         per_unit=round(2**32 / unit),
         per_battery=round(3 * 2**46 / env.energy_buffer),
@@ -48,4 +48,4 @@ def amounts(source: CSource, policy: AmountPolicy, env: Env) -> Sight:
         per_other=round(2**20 / max(nodes - 1, 1)),
     )
     source.use("amounts")
-    return sight
+    return reads

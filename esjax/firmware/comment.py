@@ -1,10 +1,10 @@
-"""The comment at the top of a header, which is all that its reader may have."""
+"""The usage comment at the top of an exported header, which may be its reader's only manual."""
 
 import collections
 import textwrap
 
 from esjax.firmware import inputs
-from esjax.firmware.inputs import Digit
+from esjax.firmware.inputs import ContextDigit
 
 _ACT = "esjax_act(queues, energy, context, random, action)"
 _DECIDE = "esjax_decide(queues, energy, harvest, modes, channels, random, action)"
@@ -27,9 +27,9 @@ _UNKNOWN = (
 
 
 def comment(
-    kind: str, size: int, found: list[Digit], contexts: int, is_table: bool, units: str
+    kind: str, size: int, found: list[ContextDigit], contexts: int, is_table: bool, units: str
 ) -> str:
-    """Says how to call the header. Without a system, `found` is empty whatever the `contexts`."""
+    """Writes the comment. `found` is empty if the policy was exported without its system."""
     calls = [_ACT] * bool(contexts) + [_DECIDE] * (not is_table)
     entries = dict(_COMMON)
     if contexts:
@@ -60,7 +60,7 @@ def comment(
     return "/*" + "\n *".join(f" {line}".rstrip() for line in lines) + "\n */\n"
 
 
-def _context(found: list[Digit], contexts: int) -> str:
+def _context(found: list[ContextDigit], contexts: int) -> str:
     if not found:
         return _UNKNOWN if contexts > 1 else "not read: pass 0."
     if len(found) == 1:

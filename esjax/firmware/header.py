@@ -19,7 +19,7 @@ from esjax.policies.table import TablePolicy
 
 
 class Header(NamedTuple):
-    """CSource code, and the bytes that its tables take."""
+    """The text of a C header, and the bytes that its tables take."""
 
     text: str
     size: int
@@ -38,7 +38,7 @@ def needs_system(policy: Any) -> bool:
 
 
 def is_table(policy: Policy) -> bool:
-    """Whether it is whole numbers already."""
+    """Whether the policy is a lookup table, whose export is exact."""
     return isinstance(policy, TablePolicy | AggregatedPolicy)
 
 
@@ -55,7 +55,7 @@ def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = No
 
 
 def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> Header:
-    """`export_c`, with a line for its comment on what the system's units stand for."""
+    """`export_c`, with a line for the comment that gives the system's physical units."""
     if needs_system(policy) and env is None:
         raise checks.InputError("env: is missing; this policy does not hold its system, so pass it")
     if env is not None:
@@ -72,9 +72,9 @@ def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> He
     source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
     source.row("buffer", buffers)
     source.use("slot")
-    sight, tabular = add(source, policy, env), is_table(policy)
+    reads, tabular = add(source, policy, env), is_table(policy)
 
-    found = inputs.digits(env, sight) if env else []
+    found = inputs.digits(env, reads) if env else []
     contexts = inputs.contexts(found) if env else vars(policy)["system"].contexts
     source.use(*["decide"] * (not tabular), *["act"] * bool(contexts))
     read = [x for x in found if contexts and (not tabular or x.name.startswith("channels"))]

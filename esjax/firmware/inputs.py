@@ -1,4 +1,4 @@
-"""What a device tells a policy beside the queues and the charge, and how it finds that out."""
+"""The inputs of an exported policy besides the queues and the charge: modes and channel states."""
 
 import itertools
 import math
@@ -16,16 +16,16 @@ from esjax.model.environment import Env
 _MOST_LISTED = 24
 
 
-class Sight(NamedTuple):
-    """The inputs that a policy reads."""
+class InputsRead(NamedTuple):
+    """Which of the optional inputs a policy reads."""
 
     modes: bool = False
     harvest: bool = False
     channels: bool = False
 
 
-class Digit(NamedTuple):
-    """One process or channel: a digit of `Env.context`."""
+class ContextDigit(NamedTuple):
+    """One process or channel, as a digit of the mixed-radix number `Env.context`."""
 
     name: str  # as an argument of the C function
     size: int  # 0 if there are too many to number
@@ -35,35 +35,35 @@ class Digit(NamedTuple):
     nodes: range = range(0)
 
 
-def digits(env: Env, sight: Sight) -> list[Digit]:
-    """The digits from the first that is seen, the most significant first."""
+def digits(env: Env, reads: InputsRead) -> list[ContextDigit]:
+    """The digits of the context from the first that the policy reads, most significant first."""
     *data, harvest = env.processes
     found = []
     for process, end in zip(data, itertools.accumulate(x.width for x in data)):
-        if sight.modes and process.num_modes > 1:
+        if reads.modes and process.num_modes > 1:
             nodes = range(end - process.width, end)
             name = f"modes[{nodes[0]}{f'..{nodes[-1]}' * (len(nodes) > 1)}]"
             meaning = _meaning(process, "bits that arrived")
-            found.append(Digit(name, count_of(process), True, meaning, process, nodes))
-    if (sight.harvest or found) and harvest.num_modes > 1:
+            found.append(ContextDigit(name, count_of(process), True, meaning, process, nodes))
+    if (reads.harvest or found) and harvest.num_modes > 1:
         meaning = _meaning(harvest, "units harvested")
-        found.append(Digit("harvest", count_of(harvest), sight.harvest, meaning))
+        found.append(ContextDigit("harvest", count_of(harvest), reads.harvest, meaning))
     for node, count in enumerate(env.link.states.tolist()):
-        if (sight.channels or found) and count > 1:
-            found.append(Digit(f"channels[{node}]", count, sight.channels, _link(env, node)))
+        if (reads.channels or found) and count > 1:
+            found.append(ContextDigit(f"channels[{node}]", count, reads.channels, _link(env, node)))
     return found
 
 
 def count_of(process: Process) -> int:
-    """Its contexts, or 0 if there are too many to number."""
+    """The number of a process's contexts, or 0 if there are too many to enumerate."""
     try:
         return process.num_contexts
     except checks.InputError:
         return 0
 
 
-def contexts(found: list[Digit]) -> int:
-    """The values that these digits can take, or 0 if one number cannot hold them."""
+def contexts(found: list[ContextDigit]) -> int:
+    """The number of contexts that these digits span, or 0 if it does not fit in int32."""
     count = math.prod(digit.size for digit in found)
     return count if count < 2**31 else 0
 
@@ -77,8 +77,8 @@ def mode_of(process: Process, context: str) -> str:
     return f"{context} * {process.num_modes} / {process.num_contexts}"
 
 
-def decoding(source: CSource, found: list[Digit]) -> list[str]:
-    """Statements that take `context` apart."""
+def decoding(source: CSource, found: list[ContextDigit]) -> list[str]:
+    """The C statements that split `context` into its digits."""
     lines = []
     for digit in reversed(found):
         own, process = f"context % {digit.size}", digit.process
@@ -97,8 +97,8 @@ def decoding(source: CSource, found: list[Digit]) -> list[str]:
     return lines[:-1]
 
 
-def as_mode(digit: Digit) -> str:
-    """What an entry of `modes` holds, if that is less than the digit."""
+def as_mode(digit: ContextDigit) -> str:
+    """A sentence on how to turn the digit into an entry of `modes`, if the two differ."""
     process = digit.process
     if isinstance(process, AutoregressiveProcess):
         return " In `modes`, give the number of binary digits of each node's carry (0 for 0)."
@@ -136,10 +136,10 @@ def _meaning(process: Process, amounts: str) -> str:
 
 
 def _link(env: Env, node: int) -> str:
-    link, kinds = env.link, env.link.kinds_of(node)
+    link, curves = env.link, env.link.curves_of(node)
     assert env.channels is not None
-    first = (link.level_bits[kinds] > 0).argmax(1)[:, None]
-    least = np.take_along_axis(link.levels[kinds], first, 1)[:, 0]
+    first = (link.level_bits[curves] > 0).argmax(1)[:, None]
+    least = np.take_along_axis(link.levels[curves], first, 1)[:, 0]
     success = np.asarray(env.channels.success)[node, : len(least)]
     costs = _listed(np.where(least, least, np.inf))
     return (

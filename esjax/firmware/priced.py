@@ -1,4 +1,4 @@
-"""The policies of `decomposed`."""
+"""The C export of `PricedPolicy`, which `decomposed` learns, in fixed-point arithmetic."""
 
 import math
 
@@ -6,29 +6,27 @@ import numpy as np
 
 from esjax import registry
 from esjax.firmware import rules, values
-from esjax.firmware.inputs import Sight
+from esjax.firmware.inputs import InputsRead
 from esjax.firmware.source import ONE, CSource, log, unit_for
 from esjax.model.environment import Env
 from esjax.policies.priced import MIDDLE, MOST_OWED, PricedPolicy, Tariff
 
 _ROOM = 11_000  # bytes of tables, which leaves the rest of 16 kB to the code
-_CERTAIN = 2**15  # a chance of 1
-_SLIGHT = 0.1  # of what the cheapest bit costs
-NEPER = 1 / math.log(2)  # in logarithms to base 2
+_CERTAIN = 2**15  # a probability of 1, in fixed point
+_SLIGHT = 0.1  # a bit's value is negligible below this share of the cheapest bit's price
+NEPER = 1 / math.log(2)  # converts a natural logarithm to base 2
 
 
 @registry.c_writer(PricedPolicy, "decomposed")
-def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
-    """Adds a priced policy."""
+def priced(source: CSource, policy: PricedPolicy, env: Env) -> InputsRead:
+    """Adds the policy's tariffs, and its value tables compressed to fit in flash memory."""
     success = np.asarray(policy.success, np.float64)
     success = np.ones_like(success) if env.channels is None else success
     if policy.max_weight >= 0:
         price, pull = float(env.energy_weight), float(policy.max_weight)
         return rules.by_queue_weight(source, env, success, price, pull, policy.in_turn)
-    table, tariff = (
-        np.asarray(policy.values, np.float64),
-        Tariff(*np.asarray(policy.tariffs, np.float64).T),
-    )
+    table = np.asarray(policy.values, np.float64)
+    tariff = Tariff(*np.asarray(policy.tariffs, np.float64).T)
     modes = np.minimum(policy.modes, table.shape[1])
     states = np.minimum(env.link.states, table.shape[2])
     rules.add_allocator(source, env, "priced", policy.in_turn)
@@ -63,11 +61,11 @@ def priced(source: CSource, policy: PricedPolicy, env: Env) -> Sight:
         most_owed=round(MOST_OWED * NEPER * ONE),
         most_worth=round(60 * NEPER * ONE),
     )
-    return Sight(table.shape[1] > 1, len(tariff.level) > 1, True)
+    return InputsRead(table.shape[1] > 1, len(tariff.level) > 1, True)
 
 
 def _add_tariffs(source: CSource, tariff: Tariff) -> float:
-    """Gives the unit of `owing`. The other columns become logs, in steps of 1 / 1024."""
+    """Adds the tariffs in steps of 1 / 1024 of a base-2 logarithm. Returns `owing`'s unit."""
     unit = unit_for(tariff.owing, 14)
     logs = [x * NEPER for x in tariff[:4]]
     columns = [*(1024 * x for x in logs), tariff.owing / unit]
@@ -79,11 +77,10 @@ def _add_tariffs(source: CSource, tariff: Tariff) -> float:
 
 
 def _reached(policy: PricedPolicy, tariff: Tariff, battery: int) -> np.ndarray:
-    """The prices of the grid that any charge and context can call for: two at least."""
+    """The indices of the grid's prices that some charge and context can reach: at least two."""
     fills = np.array([[0], [battery / float(policy.capacity)]]) - MIDDLE
-    places = (tariff.level + tariff.level_slope * fills - float(policy.grid[0])) / float(
-        policy.grid[1]
-    )
+    lowest, step = map(float, policy.grid)
+    places = (tariff.level + tariff.level_slope * fills - lowest) / step
     last = policy.values.shape[-1] - 1
     low = int(np.clip(np.floor(places.min()), 0, last - 1))
     return np.arange(low, int(np.clip(np.ceil(places.max()), low + 1, last)) + 1)

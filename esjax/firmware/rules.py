@@ -1,4 +1,4 @@
-"""The tables of a link, of the allocator, and of the rules that need no learning."""
+"""The C export of the links, of the allocator, and of the rules that need no learning."""
 
 from typing import Any
 
@@ -6,25 +6,25 @@ import numpy as np
 
 from esjax import registry
 from esjax.arrays import checks
-from esjax.firmware.inputs import Sight
+from esjax.firmware.inputs import InputsRead
 from esjax.firmware.source import CSource, unit_for
 from esjax.model.environment import Env
 from esjax.policies.allocation import knapsack
 from esjax.policies.greedy import Greedy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
 
-_MOST_GAINS = 2**16  # nodes times levels, which are all on the stack
+_MOST_GAINS = 2**16  # the most nodes times levels, since the C keeps a gain for each on the stack
 
 
 def add_link(source: CSource, first: Any, states: Any) -> None:
-    """How a node finds its kind."""
-    source.row("first_kind", first)
+    """Adds the tables that map a node and its channel state to a bit curve."""
+    source.row("first_curve", first)
     source.row("states", states)
     source.use("link")
 
 
 def add_levels(source: CSource, env: Env) -> None:
-    """What energy buys."""
+    """Adds each curve's levels, and the bits that they send."""
     link = env.link
     if (count := link.levels.shape[1]) * env.num_nodes > _MOST_GAINS:
         raise checks.InputError(
@@ -41,23 +41,18 @@ def add_levels(source: CSource, env: Env) -> None:
 
 
 def add_allocator(source: CSource, env: Env, costs: str, in_turn: bool = False) -> None:
-    """`policies.allocation.allocate`, for the costs in this file of C."""
+    """Adds the C twin of `allocate`, with the cost functions of the file `c/<costs>.h`."""
     add_levels(source, env)
-    menus = tuple(tuple(menu.tolist()) for menu in env.link.menus)
-    is_small = not in_turn and knapsack.is_small(menus, env.energy_buffer)
-    if is_small:
-        totals = {0}
-        for menu in menus:
-            totals = {x + y for x in totals for y in menu if x + y <= env.energy_buffer}
+    if totals := knapsack.totals(env) * (not in_turn):
         source.define(totals=len(totals))
-        source.table("totals", sorted(totals))
-        source.row("choices", [len(menu) for menu in menus])
-    method = "in_turn" if in_turn else "knapsack" if is_small else "margins"
+        source.table("totals", totals)
+        source.row("choices", [len(menu) for menu in env.link.menus])
+    method = "in_turn" if in_turn else "knapsack" if totals else "margins"
     source.use(costs, "gains", method, "allocation")
 
 
 def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) -> None:
-    """Greedy's tables, by kind and queue. With `log_need` it splits by requirement."""
+    """Greedy's tables, by bit curve and queue. With `log_need` it splits by requirement."""
     source.define(by_requirement=log_need is not None, needs_random=1)
     source.table("need", need)
     source.row("priority", np.maximum(priority / np.max(priority) * 2**20, 1))
@@ -68,48 +63,45 @@ def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) ->
 
 
 @registry.c_writer(Greedy, "greedy")
-def greedy(source: CSource, policy: Greedy, env: Env) -> Sight:
+def greedy(source: CSource, policy: Greedy, env: Env) -> InputsRead:
     """Adds greedy."""
     link = env.link
     add_link(source, link.first, link.states)
     source.row("peak", link.peaks)
     add_need(source, link.need, priorities(env), None if policy.split == "queue" else link.log_need)
-    return Sight(channels=True)
+    return InputsRead(channels=True)
 
 
 @registry.c_writer(MaxWeight, "MaxWeight")
-def max_weight(source: CSource, policy: MaxWeight, env: Env) -> Sight:
+def max_weight(source: CSource, policy: MaxWeight, env: Env) -> InputsRead:
     """Adds MaxWeight."""
-    price = float(
-        np.asarray(policy.penalty, np.float32) * np.asarray(env.energy_weight, np.float32)
-    )
-    return by_queue_weight(
-        source, env, _success(env), price, float(np.asarray(policy.battery_weight, np.float32))
-    )
+    penalty, pull = (np.asarray(x, np.float32) for x in (policy.penalty, policy.battery_weight))
+    price = float(penalty * np.asarray(env.energy_weight, np.float32))
+    return by_queue_weight(source, env, _success(env), price, float(pull))
 
 
 @registry.c_writer(MeanHarvest, "mean harvest")
-def mean_harvest(source: CSource, policy: MeanHarvest, env: Env) -> Sight:
+def mean_harvest(source: CSource, policy: MeanHarvest, env: Env) -> InputsRead:
     """Adds the rule that spends the mean harvest."""
-    sight = by_queue_weight(source, env, _success(env), 0, 0)
+    reads = by_queue_weight(source, env, _success(env), 0, 0)
     whole, part = divmod(float(np.asarray(policy.budget, np.float32)), 1)
     source.define(budget=whole, budget_part=np.ceil(part * 2**24), needs_random=part > 0)
-    return sight
+    return reads
 
 
-def rule_over_levels(name: str, source: CSource, policy: Any, env: Env) -> Sight:
+def rule_over_levels(name: str, source: CSource, policy: Any, env: Env) -> InputsRead:
     """Adds a rule that needs only the levels and its own `firmware_rows`. Its C is `c/<name>.h`."""
     add_levels(source, env)
     for row, values in policy.firmware_rows(env).items():
         source.row(row, values)
     source.use(name)
-    return Sight(channels=True)
+    return InputsRead(channels=True)
 
 
 def by_queue_weight(
     source: CSource, env: Env, success: Any, price: float, pull: float, in_turn: bool = False
-) -> Sight:
-    """Adds MaxWeight with these chances by node and state, and these prices."""
+) -> InputsRead:
+    """Adds MaxWeight, with success probabilities by node and state, and its energy prices."""
     shape = env.num_nodes, int(env.link.states.max())
     weights = np.broadcast_to(priorities(env)[:, None] * success, shape)
     unit = unit_for(weights, min(24, 62 - 2 * env.data_buffer.bit_length()))
@@ -118,7 +110,7 @@ def by_queue_weight(
     source.wide("price", price / unit)
     source.wide("pull", pull / env.energy_buffer / unit)
     add_allocator(source, env, "max_weight", in_turn)
-    return Sight(channels=True)
+    return InputsRead(channels=True)
 
 
 def priorities(env: Env) -> np.ndarray:

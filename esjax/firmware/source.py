@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 ONE = 2**16  # a "log" in the C is a logarithm to base 2, in steps of 1 / ONE
-_LEAST_LOG = -1000  # stands for that of 0
+_LEAST_LOG = -1000  # stands for the logarithm of 0
 _SIGNED = (np.int8, np.int16, np.int32)
 
 
@@ -18,17 +18,20 @@ def c_file(name: str) -> str:
 
 
 def log(value: float) -> int:
-    """The log of a number that is not negative."""
+    """The base-2 logarithm of a non-negative number, in steps of 1 / ONE."""
     return round(ONE * (math.log2(value) if value > 0 else _LEAST_LOG))
 
 
 def unit_for(values: Any, bits: int) -> float:
-    """The power of two in which the largest of these has as many bits."""
+    """The power of two in units of which the largest of the values is `bits` bits long."""
     return 2.0 ** (math.frexp(float(np.abs(values).max()))[1] - bits)
 
 
 class CSource:
-    """Every name starts with `esjax_` or `ESJAX_`, which the header's own prefix replaces."""
+    """The macros, tables and C files of a header that is being built.
+
+    Every name starts with `esjax_` or `ESJAX_`, which the user's prefix replaces at the end.
+    """
 
     def __init__(self) -> None:
         self.macros: dict[str, str] = {}
@@ -41,17 +44,17 @@ class CSource:
         return sum(table.nbytes for table in self.tables.values())
 
     def define(self, **numbers: Any) -> None:
-        """Whole constants."""
+        """Adds integer macros."""
         for name, value in numbers.items():
             self.macros[name.upper()] = f"({int(value)})" if value < 0 else str(int(value))
 
     def wide(self, name: str, value: float) -> None:
-        """A number of any size that is not negative, as `NAME * 2^NAME_LOG`."""
+        """Adds a non-negative number of any size, as the two macros in `NAME * 2^NAME_LOG`."""
         unit = unit_for(value, 30)
         self.define(**{name: round(value / unit), f"{name}_log": log(unit)})
 
     def table(self, name: str, values: Any, dtype: Any = None) -> None:
-        """An array of these numbers, rounded, by default in the narrowest type that holds them."""
+        """Adds an array of rounded numbers, by default in the narrowest type that holds them."""
         values = np.ravel(values)
         values = np.rint(values).astype(np.int64) if values.dtype.kind == "f" else values
         if dtype is None and values.min() < 0:
@@ -59,7 +62,7 @@ class CSource:
         self.tables[name] = values.astype(dtype or np.min_scalar_type(values.max()))
 
     def row(self, name: str, values: Any) -> None:
-        """`NAME(i)`, an unsigned number that takes a table only if it varies."""
+        """Adds the unsigned macro `NAME(i)`, which needs a table only if the values differ."""
         values = np.rint(np.ravel(values)).astype(np.int64)
         body = f"((void)(i), UINT32_C({values[0]}))"
         if np.ptp(values):
@@ -74,7 +77,7 @@ class CSource:
             self.table("powers", 2 ** (30 + np.arange(33) / 32))
 
     def declarations(self) -> str:
-        """The constants and the tables."""
+        """The C text of the macros and the tables."""
         macros = "".join(f"#define ESJAX_{name} {body}\n" for name, body in self.macros.items())
         return macros + "\n" + "".join(_array(*pair) for pair in self.tables.items())
 

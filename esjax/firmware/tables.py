@@ -1,10 +1,10 @@
-"""Policies that look their action up."""
+"""The C export of tabular policies."""
 
 import numpy as np
 
 from esjax import registry
 from esjax.firmware import rules
-from esjax.firmware.inputs import Sight
+from esjax.firmware.inputs import InputsRead
 from esjax.firmware.source import CSource
 from esjax.model.environment import Env
 from esjax.policies.aggregation import AggregatedPolicy
@@ -12,14 +12,14 @@ from esjax.policies.table import TablePolicy
 
 
 def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
-    """Whether the policy holds all that an export needs of its system."""
+    """Whether the policy can be exported without its system."""
     is_whole = isinstance(policy, TablePolicy) and np.min(policy.actions) >= 0
     return bool(policy.system.need or is_whole)
 
 
 @registry.c_writer(TablePolicy, "a table")
 @registry.c_writer(AggregatedPolicy, "an aggregated table")
-def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> Sight:
+def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> InputsRead:
     """Adds a table or an aggregated policy. Without a system, it must stand alone."""
     system = policy.system
     entries = np.asarray(policy.actions if isinstance(policy, TablePolicy) else policy.partitions)
@@ -43,11 +43,11 @@ def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | No
             source.define(**{f"{name}_partitions": len(limits)}, needs_random=1)
     source.use("table" if isinstance(policy, TablePolicy) else "aggregated", "lookup")
     has_memory = system.contexts > 1
-    return Sight(has_memory, has_memory, has_memory or has_unseen)
+    return InputsRead(has_memory, has_memory, has_memory or has_unseen)
 
 
 def _distinct(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The actions that occur, and each state's place among them; past the end if it has none."""
+    """The distinct actions, and each state's index among them (their count, if it is unvisited)."""
     seen = entries[:, 0] >= 0
     packed = np.ascontiguousarray(entries[seen]).view(f"V{entries[0].nbytes}").ravel()
     actions, places = np.unique(packed, return_inverse=True)

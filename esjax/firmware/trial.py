@@ -27,7 +27,7 @@ from esjax.policies.fixed import FixedAction
 from esjax.policies.priced import node_modes
 from esjax.simulate.rollout import RolloutState
 
-_MOST_WORDS = 64  # that both sides share, unless there are more nodes
+_MOST_WORDS = 64  # the most random words that the C shares with Python, or one per node
 
 
 class TrialError(RuntimeError):
@@ -35,12 +35,12 @@ class TrialError(RuntimeError):
 
 
 class HostTrial(NamedTuple):
-    """Both sides meet the same arrivals."""
+    """The costs of the C and of the Python policy, simulated on the same arrivals."""
 
-    cost: float  # of the C, for each slot
+    cost: float  # the C's mean cost per slot
     python_cost: float
-    infeasible: int  # slots in which the C asked for what it could not have
-    slots: int  # that were counted, over all runs
+    infeasible: int  # the slots in which the C's action was infeasible
+    slots: int  # the counted slots of all runs
 
 
 def compiler() -> list[str]:
@@ -52,7 +52,7 @@ def compiler() -> list[str]:
 def trial(
     policy: Policy, env: Env, *, runs: int, warmup: int, steps: int, flags: Sequence[str] = ()
 ) -> HostTrial:
-    """Drives the compiled header through runs of the system, by each of its functions in turn."""
+    """Simulates the compiled header. Alternate runs call its `act` and `decide` functions."""
     words = max(min(policy.num_words(env), max(_MOST_WORDS, env.num_nodes)), 1)
     keys = fold_each(as_key(np.zeros(2, np.uint32)), np.arange(runs, dtype=np.uint32))
     with compiled(export_c(policy, "p", env=env).text, runs, words, flags) as decide:
@@ -70,7 +70,7 @@ def trial(
 def compiled(
     text: str, lanes: int, words: int, flags: Sequence[str] = ()
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-    """A header with the prefix `p`, as a function from the rows of `c/host.c` to actions."""
+    """Compiles a header with the prefix `p`, and yields a function from input rows to actions."""
     if not (command := compiler()):
         raise TrialError("no C compiler was found")
     with tempfile.TemporaryDirectory() as folder:
@@ -114,6 +114,7 @@ def observed(env: Env, state: State) -> Array:
 
 
 def _is_numbered(env: Env) -> bool:
+    """Whether the system's whole context fits in one int32."""
     return 0 < math.prod(map(inputs.count_of, env.chains)) < 2**31
 
 
@@ -128,9 +129,8 @@ def _rows(env: Env, words: int, runners: RolloutState) -> Array:
 def _start(
     env: Env, policy: Policy, words: int, keys: Array
 ) -> tuple[tuple[RolloutState, RolloutState], Array]:
-    runners = jax.vmap(lambda key: RolloutState.start(env, max(policy.num_words(env), 1), key))(
-        keys
-    )
+    start = functools.partial(RolloutState.start, env, max(policy.num_words(env), 1))
+    runners = jax.vmap(start)(keys)
     return (runners, runners), _rows(env, words, runners)
 
 

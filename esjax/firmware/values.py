@@ -1,7 +1,7 @@
-"""Making a priced policy's values small enough for flash.
+"""Lossy compression of a priced policy's value tables, so that they fit in flash memory.
 
-A node's block is (rows, backlogs, prices). Decisions follow the value of each further bit, so that
-is what an error is measured in.
+A node's block is (rows, backlogs, prices). Decisions depend on the marginal value of each bit, so
+errors are measured on the differences between neighbouring backlogs.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from esjax.firmware.source import unit_for
 
 _TOLERANCES = (0.0, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08)  # root mean squares of relative errors
-_PACKING = 0.03  # the most by which 16 bits may miss the value of any bit
+_PACKING = 0.03  # the largest relative error of a marginal value in the 16-bit format
 _PACKED_BITS, _PLAIN_BITS = 27, 30
 
 
@@ -25,9 +25,9 @@ class Packed(NamedTuple):
 
 
 def pack(blocks: list[np.ndarray], slight: np.ndarray, room: int) -> Packed:
-    """The most faithful form that fits in `room` bytes, or else the smallest that is faithful.
+    """The most accurate form that fits in `room` bytes, or else the smallest within tolerance.
 
-    `slight` is, for each price, a value of a bit so low that errors below it do not matter.
+    `slight` is, for each price, the marginal value below which errors are taken as absolute.
     """
     for tolerance in _TOLERANCES:
         shared, owners = _share(blocks, slight, tolerance)
@@ -50,7 +50,10 @@ def _error(block: np.ndarray, other: np.ndarray, slight: np.ndarray) -> float:
 def _share(
     blocks: list[np.ndarray], slight: np.ndarray, tolerance: float
 ) -> tuple[list[np.ndarray], list[int]]:
-    """The means of groups of like blocks, and each node's group. Equal nodes differ by chance."""
+    """Clusters similar blocks, and returns each cluster's mean and each node's cluster.
+
+    Equal nodes have learned from different samples, so their blocks are close but not equal.
+    """
     means: list[np.ndarray] = []
     owners: list[int] = []
     for block in blocks:
@@ -64,7 +67,7 @@ def _share(
 
 
 def _thin(blocks: list[np.ndarray], slight: np.ndarray, tolerance: float) -> list[int]:
-    """Prices between which straight lines will do."""
+    """The indices of the prices to keep, such that linear interpolation recovers the others."""
 
     def is_straight(low: int, high: int) -> bool:
         span, parts = slice(low, high + 1), np.linspace(0, 1, high - low + 1)
@@ -83,7 +86,7 @@ def _thin(blocks: list[np.ndarray], slight: np.ndarray, tolerance: float) -> lis
 def _encode(
     blocks: list[np.ndarray], slight: np.ndarray, owners: list[int], knots: list[int]
 ) -> Packed:
-    """In 16 bits if that is exact enough: 12 below a leading 1, and 4 that shift them."""
+    """Encodes as 16-bit floats (4 bits of exponent) if accurate enough, and otherwise as uint32."""
     values = np.concatenate([x.reshape(-1, len(knots)) for x in blocks])
     ends = np.cumsum([0, *(x.size // len(knots) for x in blocks)])
     unit = unit_for(values * (1 + 2**-12), _PACKED_BITS)

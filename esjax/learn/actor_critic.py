@@ -157,10 +157,15 @@ class ActorCritic(Learner):
 
         advantage = estimate - lax.stop_gradient(before)
         advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
-        allowed = each_slot(allowed_levels, states, states.energy[..., None] - spent + info.used)
+        allowed = each_slot(_allowed_in_turn, states, info.used)
         logits = each_slot(networks.actor.apply, states)
         logs = jax.nn.log_softmax(jnp.where(allowed, logits, -1e9))
         chosen = allowed & (info.used[..., None] == each_slot(present_levels, states)[0])
         taken = jnp.sum(jnp.where(chosen, logs, 0), (-2, -1))
         entropy = -jnp.sum(jnp.exp(logs) * logs, (-2, -1)) / env.num_nodes**0.5
         return critics + jnp.mean(advantage * taken - self.entropy * entropy)
+
+
+def _allowed_in_turn(env: Env, state: State, used: Array) -> Array:
+    """The levels that each node could choose from, after what the nodes before it had taken."""
+    return allowed_levels(env, state, env.budget(state).before_each(used))

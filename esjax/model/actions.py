@@ -1,4 +1,4 @@
-"""The splits of the battery that a controller can choose among."""
+"""Action sets: the splits of the battery among the nodes that a controller can choose from."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,7 @@ from esjax.arrays.indexing import entry
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import Pytree
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State, channel_states, check_env
 
 Menus = Sequence[np.ndarray]  # for each node, the amounts that it may get, rising from 0
@@ -31,7 +32,10 @@ def count_splits(menus: Menus, budget: int) -> int:
 
 
 def splits(menus: Menus, budget: int) -> np.ndarray:
-    """Each way to pick from every menu within the budget, cheapest first, as places in them."""
+    """Every choice of one amount from each menu that fits the budget, cheapest first.
+
+    The result is (splits, nodes), and holds indices into the menus.
+    """
     rows, spent = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
     for menu in menus:
         options = np.searchsorted(menu, budget - spent, side="right")
@@ -42,21 +46,24 @@ def splits(menus: Menus, budget: int) -> np.ndarray:
 
 
 def energy_menus(env: Env, pruned: bool) -> Menus:
-    """The amounts that each node may get."""
+    """For each node, its levels if `pruned`, and otherwise every amount up to its peak."""
     return env.link.menus if pruned else [np.arange(peak + 1) for peak in env.link.peaks]
 
 
 def present_levels(env: Env, state: State) -> tuple[Array, Array]:
-    """Each node's levels in its present channel, and the least queue of each: (nodes, levels)."""
-    kinds, shape = env.kinds(state), (env.num_nodes, env.link.levels.shape[1])
-    levels, least = (entry(table, kinds) for table in (env.link.levels, env.link.least_queues))
+    """Each node's levels in its present channel state, and their `Link.least_queues`.
+
+    Both are (nodes, levels).
+    """
+    curves, shape = env.curve_indices(state), (env.num_nodes, env.link.levels.shape[1])
+    levels, least = (entry(table, curves) for table in (env.link.levels, env.link.least_queues))
     return jnp.broadcast_to(levels, shape), jnp.broadcast_to(least, shape)
 
 
-def allowed_levels(env: Env, state: State, left: Array) -> Array:
-    """Which of those the energy left, for all or for each node, pays for and a queue can use."""
+def allowed_levels(env: Env, state: State, budget: Budget) -> Array:
+    """Which of the `present_levels` are of use and within a budget, common or for each node."""
     levels, least = present_levels(env, state)
-    return (jnp.reshape(left, (-1, 1)) >= levels) & (state.queues[:, None] >= least)
+    return (jnp.reshape(budget.most, (-1, 1)) >= levels) & (state.queues[:, None] >= least)
 
 
 class ActionSet(Pytree):
@@ -69,11 +76,11 @@ class ActionSet(Pytree):
         return self.actions.shape[-2]
 
     def mask(self, state: State) -> Array:
-        """(actions,) bool: those the battery can pay for and, if pruned, that waste nothing."""
+        """(actions,) bool: those within the budget that, in a pruned set, waste no energy."""
         least = self.least_queues
         if least.ndim > self.actions.ndim:
             least = jnp.take_along_axis(least, channel_states(state)[None, None], 0)[0]
-        affordable = jnp.sum(self.actions, -1) <= state.energy
+        affordable = Budget(state.energy).covers(self.actions)
         return affordable & jnp.all(state.queues[None] >= least, -1)
 
 
@@ -100,11 +107,11 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     actions = np.column_stack([menu[column] for menu, column in zip(menus, places.T)])
     least: Any = np.zeros((states, *actions.shape), np.int32)
     for node, amounts in enumerate(actions.T if pruned else ()):
-        for state, kind in enumerate(range(len(link.curves))[link.kinds_of(node)]):
-            level = np.searchsorted(link.levels[kind], amounts).clip(max=link.levels.shape[1] - 1)
-            is_level = link.levels[kind, level] == amounts
+        for state, curve in enumerate(range(len(link.curves))[link.curves_of(node)]):
+            level = np.searchsorted(link.levels[curve], amounts).clip(max=link.levels.shape[1] - 1)
+            is_level = link.levels[curve, level] == amounts
             least[state, :, node] = np.where(
-                is_level, link.least_queues[kind, level], MAX_UNITS + 1
+                is_level, link.least_queues[curve, level], MAX_UNITS + 1
             )
     return ActionSet(
         jnp.asarray(actions, jnp.int32), jnp.asarray(least[0] if states == 1 else least)

@@ -1,23 +1,32 @@
-"""What a battery holds at first, and what it loses besides the energy that is spent."""
+"""The battery: its dynamics as a step for the simulator, and as a matrix for the exact methods.
+
+    net = left - round(leakage * left) - round(idle_energy) + harvest
+    next charge = clip(net, 0, capacity)
+
+Here `left` is the charge after sending, and both roundings are stochastic.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
+from esjax.arrays.devices import precise
 from esjax.arrays.pytree import is_traced, static
 from esjax.arrays.random_words import rounded
-from esjax.arrays.stacking import Elastic
+from esjax.arrays.stacking import Resizable
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.dynamics import buffer_matrix
 
 MAX_CHARGE = 2**30
 
 
-class Battery(Elastic):
-    """The numbers of a battery. One that loses nothing takes no random words, unless stacked."""
+class Battery(Resizable):
+    """A battery's parameters. A lossless one uses no random words, unless stacked with others."""
 
     leakage: Array  # () float32
     idle_energy: Array  # () float32
@@ -27,7 +36,7 @@ class Battery(Elastic):
 
     @classmethod
     def of(cls, leakage: Any, idle_energy: Any, initial_energy: Any, capacity: int) -> "Battery":
-        """The battery with these settings, checked."""
+        """Checks the arguments of `make_env`, and builds the battery."""
         losses = (
             checks.reals("leakage", leakage, high=1.0, ndim=0),
             checks.reals("idle_energy", idle_energy, high=MAX_UNITS - 1, ndim=0),
@@ -70,3 +79,25 @@ class Battery(Elastic):
             net -= wasted
         charge = jnp.minimum(net, self.capacity)
         return charge, net - charge, outage, wasted
+
+    def transition_matrix(self, law: Any, xp: Any = np) -> Any:
+        """The distribution of `step`, from (context, charge left) to (next context, next charge).
+
+        `law` is P(next context, harvest | context), with the tail in its last entry. Harvests run
+        up to the capacity plus the idle energy, rounded up.
+        """
+        if not self.drains:
+            return buffer_matrix(law, xp)
+
+        def rounding(amounts: Any, levels: np.ndarray) -> Any:
+            """The chance that each amount is rounded to each level."""
+            return xp.maximum(1 - xp.abs(amounts[:, None] - levels[None].astype(law.dtype)), 0)
+
+        full, levels = self.capacity, np.arange(self.capacity + 1)
+        leakage, idle = (xp.asarray(x, law.dtype) for x in (self.leakage, self.idle_energy))
+        net = xp.clip(np.arange(law.shape[2], dtype=law.dtype) - idle, -full, full)
+        net_law = xp.matmul(law, rounding(net, np.arange(-full, full + 1)), **precise(xp))
+        leak = rounding(levels.astype(law.dtype) * (1 - leakage), levels)
+        matrix = buffer_matrix(net_law, xp, full)
+        by_level = matrix.reshape(len(law), len(levels), -1)
+        return xp.matmul(leak[None], by_level, **precise(xp)).reshape(matrix.shape)

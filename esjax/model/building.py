@@ -1,4 +1,4 @@
-"""From a user's description of a system to an environment."""
+"""`make_env`, which checks a user's description of a system and builds the environment."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from esjax.model.battery import MAX_CHARGE, Battery
 from esjax.model.channel import Channel, Channels
 from esjax.model.conversion import Conversion, Function, Log
 from esjax.model.environment import Env
-from esjax.model.link import ROUNDINGS, Link, Radio
+from esjax.model.link import ROUNDINGS, Link, LinkSpec
 
 MAX_NODES = 1024
 
@@ -94,29 +94,32 @@ def make_env(
     battery = Battery.of(leakage, idle_energy, initial_energy, capacity)
     channels = _per_node("channel", channel, nodes, _channel)
     steady = Channel()
-    radios = map(
-        Radio,
+    specs = map(
+        LinkSpec,
         _per_node("conversion", conversion, nodes, _conversion),
         [(x or steady).gains for x in channels],
         buffers,
         _per_node("peak_energy", peak_energy, nodes, peak),
     )
-    link = Link(list(radios), checks.choice("rounding", rounding, ROUNDINGS), capacity)
+    link = Link(list(specs), checks.choice("rounding", rounding, ROUNDINGS), capacity)
 
     if not isinstance(energy, Arrivals) or energy.width != 1:
         raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
     ends = itertools.accumulate(widths)
     largest = [max(buffers[end - width : end]) for width, end in zip(widths, ends)]
     given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
-    # A shorter trace starts anywhere, or its loop could keep step with the weeks that are counted.
-    longest = max(process.trace_length * process.is_marked for process in given)
-    *sources, harvest = (x if x.trace_length == longest else x.unmarked() for x in given)
+    # Only the longest trace keeps its scoring mask. A shorter one starts at a random place, or its
+    # loop could stay in phase with the scored weeks.
+    longest = max(process.trace_length * process.has_scoring_mask for process in given)
+    *sources, harvest = (
+        x if x.trace_length == longest else x.without_scoring_mask() for x in given
+    )
     fading = Channels.of([x or steady for x in channels]) if any(channels) else None
     return Env(tuple(sources), harvest, *weights, max(buffers), capacity, link, battery, fading)
 
 
 def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any]) -> list[Any]:
-    """A checked value for each node, from one for all or a list."""
+    """Broadcasts a value, or takes a list, to give one checked value for each node."""
     if not (isinstance(value, list | tuple) or getattr(value, "shape", None)):
         return [check(name, value)] * nodes
     if len(value) != nodes:
@@ -125,7 +128,7 @@ def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any
 
 
 def _weight(name: str, value: Any, nodes: int) -> Array:
-    """One number if it was given so, and otherwise a row."""
+    """A cost weight, as a scalar if it was given as one, and otherwise as a row."""
     own = _per_node(name, value, nodes, lambda path, x: checks.reals(path, x, high=1e9, ndim=0))
     is_row = isinstance(value, list | tuple) or np.ndim(value)
     return jnp.asarray(own if is_row else own[0], jnp.float32)
@@ -155,7 +158,7 @@ def _entries(data: Any) -> Sequence[Arrivals]:
 
 def _data_processes(entries: Sequence[Any], buffers: Sequence[int]) -> list[Process]:
     processes: list[Process] = []
-    # Neighbouring independent laws share a table, so many nodes cost one array operation.
+    # Adjacent i.i.d. nodes share one alias table, so that one array operation draws for them all.
     for is_law, group in itertools.groupby(zip(entries, buffers), lambda x: isinstance(x[0], Law)):
         if is_law:
             processes.append(Independent(tabulate([entry for entry, _ in group])))

@@ -1,4 +1,4 @@
-"""Channels: for each node, a Markov chain that scales its energy and may lose what it sends."""
+"""Finite-state Markov channels: each node's chain scales its energy and may lose what it sends."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
-from esjax.arrays.batch_last import pinned
+from esjax.arrays.batch_last import materialize_row
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.rows import each
@@ -83,8 +83,8 @@ class Channel(Pytree):
     ) -> "Channel":
         """Rayleigh fading, cut into equally likely states from the worst to the best.
 
-        Each state has its mean power gain. The chain moves to a neighbouring state as often as the
-        fading crosses the level between them, which holds only if it is slow beside a slot.
+        Each state has its mean power gain. The chain moves to a neighbouring state at the level
+        crossing rate, which is accurate only if the fading is slow compared with a slot.
 
         Args:
           states: how many.
@@ -120,12 +120,12 @@ class Channel(Pytree):
 
 
 class Channels(Process):
-    """The channels of all nodes. The memory is their states, and a slot gives 1 for each loss."""
+    """The channels of all nodes. The memory holds their states, and a sample is 1 for a loss."""
 
     table: AliasTable  # a row for each node and state; a draw is 2 * next state + lost
     success: Array  # (nodes, most states) float32, for policies that may know it
     sizes: tuple[int, ...] = static()
-    anywhere: bool = static(default=False)  # each starts in any state, all equally likely
+    random_start: bool = static(default=False)  # start in uniformly random states
 
     @classmethod
     def of(cls, channels: Sequence[Channel]) -> "Channels":
@@ -164,12 +164,12 @@ class Channels(Process):
 
     def init(self, key: Array) -> Array:
         sizes = np.array(self.sizes, np.int32)
-        if self.anywhere:
+        if self.random_start:
             return jax.random.randint(key, sizes.shape, 0, sizes, jnp.int32)
         return jnp.zeros_like(sizes)
 
-    def scattered(self) -> "Channels":
-        return dataclasses.replace(self, anywhere=True)
+    def with_random_start(self) -> "Channels":
+        return dataclasses.replace(self, random_start=True)
 
     def context(self, memory: Array) -> Array:
         return ravel(memory, self.sizes)
@@ -182,17 +182,17 @@ class Channels(Process):
         return math.lcm(*(period(_joint(chain).sum(2)) for chain in np.unique(rows, axis=0)))
 
     def bias(self, slots: int) -> float:
-        return max(law.bias(slots, self.anywhere) for law in self.outcomes())
+        return max(law.bias(slots, self.random_start) for law in self.outcomes())
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         def move(first: Any, state: Array, word: Array) -> tuple[Array, Array]:
-            drawn = pinned(self.table.sample(first + state, word))
+            drawn = materialize_row(self.table.sample(first + state, word))
             return drawn >> 1, drawn & 1
 
         return each(move, np.arange(self.width, dtype=np.int32) * max(self.sizes), memory, words)
 
     def outcomes(self) -> list[Outcomes]:
-        """The moves of each node's chain. Nothing arrives, so there are no amounts."""
+        """The transitions of each node's chain. A channel feeds no buffer, so it has no amounts."""
         laws = []
         for joint in self._joints():
             moves = joint.sum(2)
@@ -202,7 +202,7 @@ class Channels(Process):
         return laws
 
     def exact_success(self) -> list[np.ndarray]:
-        """For each node and state, the very chance with which `sample` lets bits through."""
+        """By node and state, the success probability after the rounding of the alias table."""
         return [joint[..., 0].sum(1) for joint in self._joints()]
 
     def _joints(self) -> list[np.ndarray]:

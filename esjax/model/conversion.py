@@ -25,7 +25,8 @@ class Conversion(Pytree, abc.ABC):
         If g never gets there, it is the least energy at which g stops growing.
         """
         low, high = np.zeros(len(bits), np.int64), np.ones(len(bits), np.int64)
-        # A function need only be sound over the battery, so look no further than it stays so.
+        # A user's function must be monotone only up to the battery's size. Bisect no further than
+        # it stays monotone.
         powers = 2 ** np.arange(63)
         values = self.guarded(powers)
         sound = np.logical_and.accumulate(values >= np.concatenate([[0], values[:-1]]))
@@ -125,7 +126,7 @@ class Tabulated(Conversion):
 
 
 class Faded(Conversion):
-    """g(gain * x)."""
+    """A conversion seen through a channel gain: g(gain * x)."""
 
     inner: Conversion = static()
     gain: float = static()

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from esjax.arrays import checks, random_words
-from esjax.arrays.batch_last import pinned
+from esjax.arrays.batch_last import materialize_row
 from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, static
@@ -22,6 +22,7 @@ from esjax.arrays.rows import each, largest, total
 from esjax.model import dynamics
 from esjax.model.arrivals.process import Process
 from esjax.model.battery import Battery
+from esjax.model.budget import Budget
 from esjax.model.channel import Channels
 from esjax.model.link import Link
 
@@ -99,7 +100,7 @@ class Env(Pytree):
 
     @property
     def chains(self) -> tuple[Process, ...]:
-        """Everything that has a place in `state.memory`."""
+        """Every process with an entry in `state.memory`: data, harvest, and then any channels."""
         return self.processes if self.channels is None else (*self.processes, self.channels)
 
     @property
@@ -109,7 +110,7 @@ class Env(Pytree):
 
     @property
     def word_counts(self) -> tuple[int, int, int]:
-        """The random words of a slot: for arrivals and rounding, the channels, and the battery."""
+        """The random words that a slot uses for arrivals and rounding, channels, and battery."""
         common = sum(p.num_words for p in self.processes) + self.link.is_random * self.num_nodes
         return common, 0 if self.channels is None else self.num_nodes, self.battery.num_words
 
@@ -126,19 +127,23 @@ class Env(Pytree):
     @property
     def has_scoring_mask(self) -> bool:
         """Whether a trace restricts the metrics to some of its slots, such as a test set."""
-        return any(process.is_marked for process in self.processes)
+        return any(process.has_scoring_mask for process in self.processes)
 
     def is_scored(self, state: State) -> Array | bool:
         """Whether the slot that starts in `state` counts towards the metrics."""
         parts = zip(self.processes, state.memory)
-        return next((x.counts(memory) for x, memory in parts if x.is_marked), True)
+        return next((x.is_scored(memory) for x, memory in parts if x.has_scoring_mask), True)
 
     def context(self, state: State) -> Array:
-        """What the arrivals remember and the channels' states, as one index of a table."""
+        """The exogenous state (the arrivals' memory and the channels) as one table index."""
         if self.num_contexts >= 2**31:
             raise checks.InputError("env: has too many contexts for one number; read state.memory")
         digits = [p.context(m) for p, m in zip(self.chains, state.memory) if p.num_contexts > 1]
         return ravel(digits, [p.num_contexts for p in self.chains if p.num_contexts > 1])
+
+    def budget(self, state: State) -> Budget:
+        """What a split may spend in this state."""
+        return Budget(state.energy)
 
     def harvest_memory(self, state: State) -> Array:
         """What the harvest process remembers."""
@@ -148,28 +153,30 @@ class Env(Pytree):
         """The state of each node's channel, or 0 if it has none: (nodes,) int32."""
         return jnp.zeros_like(state.queues) if self.channels is None else channel_states(state)
 
-    def kinds(self, state: State) -> Any:
-        """Each node's row in the tables of `link`. It is a NumPy row if no channel moves."""
+    def curve_indices(self, state: State) -> Any:
+        """Each node's row in the tables of `link`. It is a NumPy constant if no channel fades."""
         first = self.link.first
         return first if self.link.states.max() == 1 else each(jnp.add, first, self.channel(state))
 
     def read(self, table: np.ndarray, state: State) -> Array:
-        """Each node's entry in a table by kind and queue."""
+        """`table[curve, queue]` for each node, in a table that has a row for each bit curve."""
         read = functools.partial(self.link.read, table)
-        return each(read, self.link.nodes, self.kinds(state), state.queues)
+        return each(read, self.link.nodes, self.curve_indices(state), state.queues)
 
     def with_processes(self, processes: Iterable[Process]) -> "Env":
         """The same system with other arrivals, given in the order of `processes`."""
         *data, harvest = processes
         return dataclasses.replace(self, data=tuple(data), harvest=harvest)
 
-    def scattered(self) -> "Env":
-        """The same system, with its chains started in random states."""
-        env = self.with_processes(process.scattered() for process in self.processes)
-        return dataclasses.replace(env, channels=self.channels and self.channels.scattered())
+    def with_random_start(self) -> "Env":
+        """The same system, with its Markov chains started in uniformly random states."""
+        env = self.with_processes(process.with_random_start() for process in self.processes)
+        return dataclasses.replace(
+            env, channels=self.channels and self.channels.with_random_start()
+        )
 
     def reset(self, key: Array) -> State:
-        """Empty queues, and the battery's first charge."""
+        """The first state: empty queues, and the battery's initial charge."""
         checks.random_key(key)
         key = random_words.own_key(key)
         memory = tuple(p.init(jax.random.fold_in(key, i)) for i, p in enumerate(self.chains))
@@ -190,16 +197,17 @@ class Env(Pytree):
           (False, [0, 0])
         """
         state, info = self.advance(state, action, random_words.draw(key, self.num_words))
-        # Or a user's mean of the costs takes in their terms, each in a loop of its own.
+        # Materialise the cost here. Otherwise XLA fuses its terms into the caller's reduction, and
+        # runs a loop for each.
         return state, info._replace(cost=materialize(info.cost))
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
         """`step`, with its randomness given as (num_words,) uint32."""
         link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
         asked = self._whole_units(action)
-        used = dynamics.serve(asked, state.energy, link.peaks if link.has_peak else None)
+        used = self.budget(state).serve(asked, link.peaks if link.has_peak else None)
         rounding = words[own - self.num_nodes : own]
-        bits = each(link.bits, link.nodes, self.kinds(state), used, rounding)
+        bits = each(link.bits, link.nodes, self.curve_indices(state), used, rounding)
         memory, arrived, harvested = self._arrivals(state.memory, words)
         if self.channels is not None:
             moved, lost = self.channels.sample(self.channel(state), words[own:fading])
@@ -216,7 +224,7 @@ class Env(Pytree):
 
     @property
     def cost_unit(self) -> Array:
-        """The least weight above 0, or else 1: a small cost, whatever costs are measured in."""
+        """The least positive cost weight, or else 1. It gives learners the scale of the costs."""
         weights = jnp.hstack([self.backlog_weight, self.energy_weight, self.drop_weight])
         return jnp.where(weights.any(), weights.min(where=weights > 0, initial=jnp.inf), 1)
 
@@ -228,7 +236,10 @@ class Env(Pytree):
 
     @property
     def priority(self) -> Any:
-        """How much each node's data matters beside the others': a row of mean 1, or just 1."""
+        """Each node's weight for rules such as greedy, scaled to a mean of 1.
+
+        It is `backlog_weight + drop_weight / data_buffer`, or the scalar 1 if nodes are equal.
+        """
         if not self.is_weighted:
             return np.float32(1)
         own = self.backlog_weight + self.drop_weight / self.link.buffers.astype(np.float32)
@@ -236,19 +247,20 @@ class Env(Pytree):
         return own * (self.num_nodes / total(own))
 
     def cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
-        """The weighted sum that policies keep small, for each node of these rows."""
+        """Each node's share of the slot's cost: (nodes,) float32."""
         backlog, used, dropped = (jnp.asarray(x, jnp.float32) for x in (backlog, used, dropped))
         return (
             self.backlog_weight * backlog + self.energy_weight * used + self.drop_weight * dropped
         )
 
     def total_cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
-        """That cost, over all nodes."""
+        """The sum of `cost` over the nodes, with the integers added before they are weighted."""
 
         def weighted(weight: Array, row: Array) -> Array:
             if not jnp.ndim(weight):
                 return weight * total(row).astype(jnp.float32)
-            # Taking out the least weight makes a row of copies round exactly as one number does.
+            # Factor out the least weight, so that a row of equal weights rounds exactly as a scalar
+            # weight does.
             least = -largest(-weight)
             rest = each(lambda w, x: (w - least) * x.astype(jnp.float32), weight, row)
             return weighted(least, row) + total(rest)
@@ -268,7 +280,7 @@ class Env(Pytree):
                 f"action: must be whole units of shape ({self.num_nodes},), "
                 f"not {units.dtype} of shape {units.shape}"
             )
-        if not jnp.can_cast(units.dtype, jnp.int32):  # a wrapped value could pass for feasible
+        if not jnp.can_cast(units.dtype, jnp.int32):  # an overflow could look feasible
             lowest = max(jnp.iinfo(units.dtype).min, -1)
             units = units.clip(lowest, self.energy_buffer + 1)
         return jnp.asarray(units, jnp.int32)
@@ -282,7 +294,11 @@ class Env(Pytree):
             for process, remembered, end in zip(self.processes, memory, ends)
         ]
         memory, amounts = zip(*draws)
-        return memory, each(pinned, jnp.concatenate(amounts[:-1])), materialize(amounts[-1][0])
+        return (
+            memory,
+            each(materialize_row, jnp.concatenate(amounts[:-1])),
+            materialize(amounts[-1][0]),
+        )
 
 
 def check_env(env: Any) -> None:

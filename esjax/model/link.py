@@ -1,4 +1,8 @@
-"""What energy buys, tabulated for each node and each state of its channel."""
+"""The rate-energy curves of the links, tabulated for each node and each state of its channel.
+
+A *level* is an amount of energy that sends more bits than any smaller amount. Only levels are worth
+spending, since more stored energy never hurts.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -22,8 +26,8 @@ ROUNDINGS: dict[str, Any] = {
 }
 
 
-class Radio(NamedTuple):
-    """What sets one node's link apart."""
+class LinkSpec(NamedTuple):
+    """The arguments of `make_env` that determine one node's curves."""
 
     conversion: Conversion
     gains: tuple[float, ...]
@@ -32,25 +36,25 @@ class Radio(NamedTuple):
 
 
 class BitCurve(NamedTuple):
-    """One node in one state of its channel."""
+    """The rate-energy curve of one node in one state of its channel."""
 
-    mean_bits: np.ndarray  # (reach + 1,) the mean of G(T), cut at the size of the data buffer
+    mean_bits: np.ndarray  # (amounts,) the mean of G(T), capped at the size of the data buffer
     log_need: np.ndarray  # (buffer + 1,) the logarithm of ceil(g^-1(q)), with the unrounded g
-    need: np.ndarray  # (buffer + 1,) that need, cut at the reach
+    need: np.ndarray  # (buffer + 1,) ceil(g^-1(q)), capped at the last amount
 
     @classmethod
-    def of(cls, radio: Radio, gain: float, rounding: str, battery: int) -> "BitCurve":
-        """The curve at this gain. With a peak or a gain, it ends where more energy buys nothing."""
-        g = radio.conversion if gain == 1 else Faded(radio.conversion, gain)
-        bits = g.guarded(np.arange(radio.peak + 1))
+    def of(cls, spec: LinkSpec, gain: float, rounding: str, battery: int) -> "BitCurve":
+        """Tabulates the curve. With a peak or a gain, it ends where more energy sends no more."""
+        g = spec.conversion if gain == 1 else Faded(spec.conversion, gain)
+        bits = g.guarded(np.arange(spec.peak + 1))
         rises = bits.ndim == 1 and np.all(np.isfinite(bits) & (bits >= np.maximum.accumulate(bits)))
         if not rises or bits[0] != 0:
             wanted = "finite and non-decreasing, with g(0) = 0"
             raise checks.refuse("conversion", wanted, bits.round(4).tolist())
-        bits = np.minimum(ROUNDINGS[rounding](bits), radio.buffer)
-        log_need = np.minimum(g.log_need(np.arange(1.0, radio.buffer + 1)), 1e30)
+        bits = np.minimum(ROUNDINGS[rounding](bits), spec.buffer)
+        log_need = np.minimum(g.log_need(np.arange(1.0, spec.buffer + 1)), 1e30)
         log_need = np.concatenate([[-np.inf], log_need])
-        if radio.peak < battery or gain != 1:
+        if spec.peak < battery or gain != 1:
             bits = bits[: np.argmax(bits) + 1].copy()
         with np.errstate(divide="ignore"):
             within = np.minimum(log_need, np.log(len(bits) - 1))
@@ -69,45 +73,45 @@ class BitCurve(NamedTuple):
 
 
 class Link:
-    """The curves of all nodes. It is compared by value, so equal links share compiled programs.
+    """The `BitCurve`s of all nodes. It is compared by value, so equal links share compiled code.
 
-    Equal nodes share their curves. A *kind* is the number of a curve: that of the node's first,
-    plus the state of its channel. Tables have a row for each kind, filled up with its last entry.
+    Equal nodes share their curves. A node's curve index is `first[node]` plus the state of its
+    channel. Each table has a row for each curve, padded with the row's last entry.
 
     Attributes:
-      curves: by kind.
+      curves: the distinct curves.
       nodes: 0, 1, ...
-      first: (nodes,) the kind of each node in state 0.
+      first: (nodes,) the curve of each node in state 0.
       states: (nodes,) how many states each node's channel has.
       buffers: (nodes,) the most that each queue holds.
       peaks: (nodes,) the most that each node may spend in a slot.
       menus: for each node, the amounts that are a level in any of its states.
-      mean_bits: (kinds, amounts of energy), as in `BitCurve`; so are `need` and `log_need`.
-      levels: (kinds, most levels).
-      level_bits: (kinds, most levels) the mean bits that each level buys.
-      least_queues: (kinds, most levels) the shortest queue on which a level wastes nothing. No
-        queue is long enough for one that only fills up the row.
+      mean_bits: (curves, amounts of energy), as in `BitCurve`; so are `need` and `log_need`.
+      levels: (curves, most levels).
+      level_bits: (curves, most levels) the mean bits that each level buys.
+      least_queues: (curves, most levels) the shortest queue on which a level wastes nothing. For
+        padding, it is longer than any queue.
       has_peak: whether any node may not spend a full battery.
-      most_spent: the most that it can be of use to spend in a slot, or all of the battery.
+      most_spent: the most energy that all nodes can use in one slot, capped at the battery's size.
       is_random: whether any amount of energy is rounded at random.
     """
 
-    def __init__(self, radios: Sequence[Radio], rounding: str, battery: int) -> None:
-        distinct = {(id(x.conversion), *x[1:]): x for x in radios}
-        size = 48 * sum(len(x.gains) for x in distinct.values()) * max(x.peak for x in radios)
+    def __init__(self, specs: Sequence[LinkSpec], rounding: str, battery: int) -> None:
+        distinct = {(id(x.conversion), *x[1:]): x for x in specs}
+        size = 48 * sum(len(x.gains) for x in distinct.values()) * max(x.peak for x in specs)
         check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
         self.curves: list[BitCurve] = []
         firsts: dict[Any, int] = {}
         by_value: dict[bytes, int] = {}
-        for key, radio in distinct.items():
-            own = [BitCurve.of(radio, gain, rounding, battery) for gain in radio.gains]
+        for key, spec in distinct.items():
+            own = [BitCurve.of(spec, gain, rounding, battery) for gain in spec.gains]
             firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
             self.curves += own * (firsts[key] == len(self.curves))
-        self.nodes = np.arange(len(radios), dtype=np.int32)
-        self.first = np.array([firsts[id(x.conversion), *x[1:]] for x in radios], np.int32)
-        self.states = np.array([len(x.gains) for x in radios], np.int32)
-        self.buffers = np.array([x.buffer for x in radios], np.int32)
-        self.peaks = np.array([x.peak for x in radios], np.int32)
+        self.nodes = np.arange(len(specs), dtype=np.int32)
+        self.first = np.array([firsts[id(x.conversion), *x[1:]] for x in specs], np.int32)
+        self.states = np.array([len(x.gains) for x in specs], np.int32)
+        self.buffers = np.array([x.buffer for x in specs], np.int32)
+        self.peaks = np.array([x.peak for x in specs], np.int32)
 
         self.mean_bits, self.log_need, self.need = map(_filled, zip(*self.curves))
         levels = [curve.levels for curve in self.curves]
@@ -135,25 +139,35 @@ class Link:
     def __repr__(self) -> str:
         return f"Link(levels={np.array2string(self.levels, threshold=12)})"
 
-    def kinds_of(self, node: int) -> slice:
-        """The kinds of a node, by state."""
+    def curves_of(self, node: int) -> slice:
+        """The indices of a node's curves, one for each state of its channel."""
         return slice(self.first[node], self.first[node] + self.states[node])
 
-    def read(self, table: np.ndarray, node: Any, kind: Any, index: Array) -> Array:
-        """`table[kind, index]`. Where the node is known, only its rows are compiled in."""
-        if isinstance(node, np.integer):
-            table, kind = table[self.kinds_of(int(node))], kind - self.first[node]
-        return read_row(table, kind, index)
+    def highest_level(self, thresholds: np.ndarray, most: int) -> np.ndarray:
+        """By curve and by count up to `most`, the last level whose threshold the count reaches."""
+        places = (np.searchsorted(row, np.arange(most + 1), "right") - 1 for row in thresholds)
+        return np.stack([row[place] for row, place in zip(self.levels, places)])
 
-    def bits(self, node: Any, kind: Any, energy: Array, word: Array) -> Array:
+    @property
+    def emptying(self) -> np.ndarray:
+        """By curve and queue, the first level that empties the queue, or else the last level."""
+        return self.highest_level(self.least_queues, self.buffers.max())
+
+    def read(self, table: np.ndarray, node: Any, curve: Any, index: Array) -> Array:
+        """`table[curve, index]`. Where the node is known, only its rows are compiled in."""
+        if isinstance(node, np.integer):
+            table, curve = table[self.curves_of(int(node))], curve - self.first[node]
+        return read_row(table, curve, index)
+
+    def bits(self, node: Any, curve: Any, energy: Array, word: Array) -> Array:
         """G(energy). Only a stochastic rounding looks at the random word."""
         whole, part = np.divmod(self.mean_bits, 1)
         if whole.shape[1] <= self.peaks.max():
             energy = jnp.minimum(energy, whole.shape[1] - 1)
-        bits = self.read(whole.astype(np.int32), node, kind, energy)
+        bits = self.read(whole.astype(np.int32), node, curve, energy)
         if self.is_random:
             more = random_words.uniform(word) < self.read(
-                part.astype(np.float32), node, kind, energy
+                part.astype(np.float32), node, curve, energy
             )
             bits += more.astype(jnp.int32)
         return bits

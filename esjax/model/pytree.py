@@ -1,4 +1,4 @@
-"""Where learners written for the first release find `static`."""
+"""The import path of `static` in the first release's manual, kept for users' learners."""
 
 from esjax.arrays.pytree import Pytree, static
 

@@ -21,7 +21,7 @@ from esjax.policies.greedy import or_greedy
 Partitions = int | Sequence[int] | None
 
 _DEFAULT_COUNT = 6
-_FEW_PARTITIONS = 12  # up to here, a comparison is written out for each
+_FEW_PARTITIONS = 12  # up to this many limits, the comparisons are unrolled
 
 
 def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
@@ -37,7 +37,7 @@ def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
 
 
 def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
-    """The lower limit of each partition of 0..buffer. Of unequal ones, the first are wider."""
+    """The lower limit of each partition of 0..buffer. If widths differ, the first are wider."""
     if buffer > MAX_UNITS:
         raise checks.InputError(
             f"{name}: can cut up a battery of at most {MAX_UNITS} units; "
@@ -76,7 +76,7 @@ def aggregate_shape(system: SystemSizes, data: Any, energy: Any) -> tuple[Any, .
 def aggregate_index(
     system: SystemSizes, data_limits: Array, energy_limits: Array, env: Env, state: State
 ) -> Array:
-    """The position of a state in such a table."""
+    """The flat index of a state in a table of `aggregate_shape`."""
     queues = each(lambda queue: partition_of(data_limits, queue), state.queues)
     digits = system.context(env, state), *queues, partition_of(energy_limits, state.energy)
     return ravel(digits, aggregate_shape(system, len(data_limits), len(energy_limits)))

@@ -1,4 +1,9 @@
-"""A Boltzmann policy over the amounts of energy that buy a bit."""
+"""The default policy of the cross-entropy method: a softmax over each node's levels, in turn.
+
+An *increment* is the step from one level to the next. A node draws its k-th level with
+
+    P(k) ~ exp(sum over increments j <= k of  multiplier_j * weights . features_j).
+"""
 
 import itertools
 from typing import Any, NamedTuple
@@ -13,32 +18,35 @@ from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, is_short, prepend, total
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import LearnedPolicy, Policy, Shapes
 from esjax.policies.softmax import NEVER, draw
 
 
-class Features(NamedTuple):
-    """What a node weighs for one more purchase. Each is of about unit size on any system.
+class IncrementFeatures(NamedTuple):
+    """The features of one increment. Each is of about unit size on any system.
 
-    What *remains* is the battery after the purchase, less the cheaper ones of the later nodes.
+    The *remainder* is the charge after the increment, less what the later nodes would spend on
+    their cheaper increments.
     """
 
     constant: Any
-    place: Any  # the logarithm of the bit's place in the queue
-    fullness: Any  # the square of that place as a share of the buffer
-    dearness: Any  # the logarithm of the energy for each bit
-    log_charge: Any  # the logarithm of what remains
-    charge: Any  # what remains, as a share of the battery
+    place: Any  # the logarithm of the backlog before the increment
+    fullness: Any  # the square of that backlog, as a share of the buffer
+    log_price: Any  # the logarithm of the energy for each bit
+    log_charge: Any  # the logarithm of the remainder
+    charge: Any  # the remainder, as a share of the battery
     others: Any  # the mean logarithm of the other queues
-    short: Any  # 1 if less than nothing remains
-    starved: Any  # then, by how much the longest later queue leads this one
-    contested: Any  # that lead, if the later nodes could not all buy as much as this one
+    short: Any  # 1 if the remainder is negative
+    starved: Any  # if so, the log ratio of the longest later queue to this one
+    contested: Any  # that log ratio, if the later nodes could not all get this level too
 
 
-# What weights of 0 stand for: long queues and cheap bits first, and more on a full battery.
-_BASE = np.array(Features(0, 10, 0, -10, 10, 0, 0, 0, 0, 0), np.float32)
-_OWN = 0.5  # the scale of a node's own weights, beside those that all share
+# The prior, to which the weights are added: long queues and cheap bits first, and more spending on
+# a full battery.
+_BASE = np.array(IncrementFeatures(0, 10, 0, -10, 10, 0, 0, 0, 0, 0), np.float32)
+_OWN = 0.5  # the scale of a node's own weights, relative to the shared ones
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:
@@ -52,7 +60,7 @@ def num_weights(nodes: int, modes: tuple[int, ...]) -> int:
 
 
 def charge_scales(env: Env) -> tuple[int, float]:
-    """A charge that is next to nothing, and the logarithm of a typical one in that unit."""
+    """The unit in which `log_charge` measures the charge, and the centre of that feature."""
     levels = env.link.levels
     unit = max(1, env.num_nodes // 4) * int(levels[levels > 0].min(initial=MAX_UNITS))
     return unit, float(np.log2(1 + env.energy_buffer / unit / 3))
@@ -60,14 +68,15 @@ def charge_scales(env: Env) -> tuple[int, float]:
 
 @registry.builtin("amounts", in_scenarios=False, since=2)
 class AmountPolicy(LearnedPolicy):
-    """Each node in turn draws an amount that the battery can still pay for and its queue can use.
+    """Each node in turn draws a level that is affordable and that its queue can use.
 
-    An amount is a series of purchases, and its score is the sum of their weighted `Features`. It
-    is drawn with a chance in proportion to exp(score). What is left stays in the battery.
+    A level's score is the sum of the weighted `IncrementFeatures` of the increments up to it, and
+    its probability is proportional to exp(score). What is left stays in the battery.
 
-    `weights` holds those that all nodes share, then each node's own, then a pair for each mode of
-    each process or channel that has several. The first of a pair adds to every node's constant. The
-    second adds to the node's own constant or, for the harvest, to the weight of the charge.
+    `weights` holds the weights that all nodes share, then each node's own, and then a pair for each
+    mode of each process or channel that has several. The first of a pair is added to every node's
+    `constant`. The second is added to the node's own `constant` or, for the harvest, to the weight
+    of `charge`.
     """
 
     weights: Array  # (num_weights,)
@@ -90,11 +99,11 @@ class AmountPolicy(LearnedPolicy):
     def work_bytes(self, env: Env) -> int:
         return 16 * env.link.levels.shape[1] + 8 * self.weights.shape[-1]
 
-    def sorted_weights(self) -> tuple[Features, Array]:
-        """Each node's weights with the shared ones added, and the pairs after one of 0."""
+    def sorted_weights(self) -> tuple[IncrementFeatures, Array]:
+        """Each node's total feature weights, and the modes' pairs after a leading pair of zeros."""
         rows = self.weights[: (self.system.nodes + 1) * len(_BASE)].reshape(-1, len(_BASE))
         pairs = jnp.pad(self.weights[rows.size :].reshape(-1, 2), [(1, 0), (0, 0)])
-        return Features(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T), pairs
+        return IncrementFeatures(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T), pairs
 
     def prepared(self) -> Policy:
         own, pairs = self.sorted_weights()
@@ -105,27 +114,28 @@ class AmountPolicy(LearnedPolicy):
 
 
 class Increment(NamedTuple):
-    """The step from one amount to the next. Tables of them are (kinds, levels - 1)."""
+    """The step from one amount to the next. Tables of them are (curves, levels - 1)."""
 
     before: Any  # the amount before it
     amount: Any
     sent: Any  # the mean bits before it
-    dearness: Any
-    stake: Any  # its part in a score, which grows with its energy
+    log_price: Any
+    multiplier: Any  # its factor in the score, which grows with its energy
 
     @classmethod
     def all_of(cls, env: Env) -> "Increment":
         link = env.link
         steps, gains = np.diff(link.levels), np.diff(link.level_bits)
         real = steps > 0
-        dearness = np.where(real, np.log2(np.maximum(steps, 1) / np.where(real, gains, 1)), 1e3)
-        cheapest, shortest = dearness.min(1), np.where(real, steps, MAX_UNITS).min(1)
-        for kinds in map(link.kinds_of, range(env.num_nodes)):  # beside the node's best channel
-            cheapest[kinds] = cheapest[kinds].min()
+        log_price = np.where(real, np.log2(np.maximum(steps, 1) / np.where(real, gains, 1)), 1e3)
+        cheapest, shortest = log_price.min(1), np.where(real, steps, MAX_UNITS).min(1)
+        # relative to its best channel state
+        for curves in map(link.curves_of, range(env.num_nodes)):
+            cheapest[curves] = cheapest[curves].min()
         sent = np.where(real, link.level_bits[:, :-1], MAX_UNITS)
         numbers = (
             sent,
-            (dearness - cheapest[:, None] - 1) * real,
+            (log_price - cheapest[:, None] - 1) * real,
             np.sqrt(steps / shortest[:, None]),
         )
         return cls(
@@ -134,9 +144,9 @@ class Increment(NamedTuple):
 
 
 class _Prepared(LearnedPolicy):
-    """An `AmountPolicy` with its weights added up and sorted out."""
+    """An `AmountPolicy` with its weight vector unpacked once, outside the rollout loop."""
 
-    weights: Features  # (nodes,) each
+    weights: IncrementFeatures  # (nodes,) each
     common: Array  # (1 + modes,) the first of each pair, after a 0 for processes without modes
     own: Array  # the second
     modes: tuple[int, ...] = static()
@@ -145,34 +155,32 @@ class _Prepared(LearnedPolicy):
         levels, nodes = env.link.levels, env.num_nodes
         if levels.shape[1] == 1:
             return jnp.zeros(nodes, jnp.int32)
-        purchases, queues, kinds = Increment.all_of(env), state.queues, env.kinds(state)
-        lengths = np.arange(env.data_buffer + 1)
-        emptying = np.stack(
-            [x[np.searchsorted(y, lengths)] for x, y in zip(levels, purchases.sent)]
-        )
-        needs = each(fusion.materialize, env.read(emptying, state))
+        increments, queues, curves = Increment.all_of(env), state.queues, env.curve_indices(state)
+        needs = each(fusion.materialize, env.read(env.link.emptying, state))
         logs = each(lambda queue: fusion.materialize(_log2(1 + queue)), queues)
-        _, rivals = loops.along(
+        _, rivals = loops.scan_row(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
         all_logs, full = fusion.materialize(total(logs)), env.energy_buffer
         unit, typical = charge_scales(env)
         crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
 
-        def node(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, Array]:
-            weights, queue, need, log, rival, word, number, kind, crowding = given
-            left, later_need = carry[0], carry[1] - need
+        def node(carry: tuple[Budget, Array, Array], given: Any) -> tuple[Any, Array]:
+            weights, queue, need, log, rival, word, number, curve, crowding = given
+            budget, left, later_need = carry[0], carry[0].most, carry[1] - need
             later_busy = carry[2] - jnp.int32(queue > 0)
 
-            def add(score: Array, purchase: Increment) -> tuple[Array, Array]:
-                place, after = queue.astype(jnp.float32) - purchase.sent, left - purchase.amount
-                remains = jnp.float32(after - jnp.minimum(later_need, later_busy * purchase.before))
-                contested = after < jnp.minimum(later_need, later_busy * purchase.amount)
-                features = Features(
+            def add(score: Array, increment: Increment) -> tuple[Array, Array]:
+                place, after = queue.astype(jnp.float32) - increment.sent, left - increment.amount
+                remains = jnp.float32(
+                    after - jnp.minimum(later_need, later_busy * increment.before)
+                )
+                contested = after < jnp.minimum(later_need, later_busy * increment.amount)
+                features = IncrementFeatures(
                     constant=1,
                     place=_log2(1 + place) - 1.5,
                     fullness=place**2 * crowding,
-                    dearness=purchase.dearness,
+                    log_price=increment.log_price,
                     log_charge=(_log2(jnp.maximum(remains * (1 / unit) + 1, 0.25)) - typical) / 2,
                     charge=remains * (3 / full) - 1,
                     others=(all_logs - log) * (1 / max(nodes - 1, 1)) - 1,
@@ -180,32 +188,32 @@ class _Prepared(LearnedPolicy):
                     starved=jnp.where(remains < 0, rival - log, 0),
                     contested=jnp.where(contested, rival - log, 0),
                 )
-                score += purchase.stake * sum(w * x for w, x in zip(weights, features))
+                score += increment.multiplier * sum(w * x for w, x in zip(weights, features))
                 return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
 
             offered: Any
-            if is_short(levels.shape[1] - 1):  # one by one, so that none is restacked
+            if is_short(levels.shape[1] - 1):  # unrolled, so that nothing is restacked
                 offered = [
-                    Increment(*(entry(x, kind) for x in own))
-                    for own in zip(*(x.T for x in purchases))
+                    Increment(*(entry(x, curve) for x in own))
+                    for own in zip(*(x.T for x in increments))
                 ]
                 scores = jnp.stack(
                     [*itertools.accumulate(offered, lambda *x: add(*x)[0], initial=jnp.float32(0))]
                 )
             else:
-                offered = Increment(*(entry(x, kind) for x in purchases))
+                offered = Increment(*(entry(x, curve) for x in increments))
                 scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
-            amount = fusion.materialize(env.link.read(levels, number, kind, draw(scores, word)))
-            return (left - amount, later_need, later_busy), amount
+            amount = fusion.materialize(env.link.read(levels, number, curve, draw(scores, word)))
+            return (budget.after(amount), later_need, later_busy), amount
 
-        first = state.energy, total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
-        rows = queues, needs, logs, rivals, words, env.link.nodes, kinds, crowding
-        return loops.along(node, first, (self._in_context(env, state), *rows))[1]
+        first = env.budget(state), total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
+        rows = queues, needs, logs, rivals, words, env.link.nodes, curves, crowding
+        return loops.scan_row(node, first, (self._in_context(env, state), *rows))[1]
 
-    def _in_context(self, env: Env, state: State) -> Features:
-        """The weights, with those of the present modes added."""
+    def _in_context(self, env: Env, state: State) -> IncrementFeatures:
+        """The feature weights, adjusted for the nodes' priorities and the present modes."""
         weights, nodes = self.weights, env.num_nodes
-        if env.is_weighted:  # a bit that matters twice as much stands twice as high in its queue
+        if env.is_weighted:  # a node of twice the priority counts as one with twice the queue
             lifts = each(lambda w, p: w * _log2(p), weights.place, env.priority)
             weights = weights._replace(constant=each(jnp.add, weights.constant, lifts))
         if max(self.modes) == 1:
@@ -230,6 +238,6 @@ class _Prepared(LearnedPolicy):
 
 
 def _log2(x: Any) -> Array:
-    """log2 at powers of two, and a straight line between them: the bits of a float."""
+    """A fast log2 from the bits of a float: exact at powers of two, and linear between them."""
     bits = lax.bitcast_convert_type(jnp.float32(x), jnp.int32)
     return bits.astype(jnp.float32) * 2.0**-23 - 127

@@ -150,7 +150,7 @@ class Policy(Pytree, abc.ABC):
 
     @property
     def fusable(self) -> bool:
-        """Whether `act` is known to keep to the operations that `one_kernel` can compile."""
+        """Whether `act` is known to keep to the operations that `fused_loop` can compile."""
         return not self.foreign
 
 

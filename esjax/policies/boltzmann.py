@@ -12,7 +12,7 @@ from jax import Array
 
 from esjax import registry
 from esjax.arrays import checks, fusion, random_words
-from esjax.arrays.batch_last import pinned
+from esjax.arrays.batch_last import materialize_row
 from esjax.arrays.indexing import read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, prepend, table_row, total
@@ -31,10 +31,10 @@ def num_weights(nodes: int, partitions: int) -> int:
 
 
 def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
-    """Each queue and the battery on a logistic scale.
+    """Each queue and the charge, passed through a logistic function.
 
-    `basis` holds the logarithms of the centre and the width for queues, then for the battery.
-    At 0 they are a half and a quarter of the buffer, which is close to a straight line.
+    `basis` holds the logarithms of the centre and the width for the queues, and then for the
+    battery. At 0 they are a half and a quarter of the buffer, which is close to linear.
     """
 
     def squash(amount: Array, buffer: Any, centre: Array, width: Array) -> Array:
@@ -49,7 +49,7 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
 
 @functools.cache
 def _actions(limits: tuple[int, ...], nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each aggregate action, and what it costs."""
+    """Every aggregate action, and the sum of its partitions' lower limits."""
     actions = splits([np.array(limits)] * nodes, limits[-1])
     return actions, np.array(limits, np.int32)[actions].sum(1, dtype=np.int32)
 
@@ -97,7 +97,9 @@ class BoltzmannPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
-        words = pinned(random_words.spread(words[0], nodes + aggregation.most_spare(limits, env)))
+        words = materialize_row(
+            random_words.spread(words[0], nodes + aggregation.most_spare(limits, env))
+        )
         budget = fusion.materialize(read(limits, aggregation.partition_of(limits, state.energy)))
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])

@@ -1,4 +1,7 @@
-"""The paper's baseline: spend what it takes to empty every queue, or all there is."""
+"""The paper's greedy baseline: spend the energy that would empty every queue, or all there is.
+
+total = min(E, sum_i ceil(g^-1(q_i))),    T ~ Multinomial(total, weights).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +42,7 @@ class Greedy(BuiltinPolicy):
         if self.split == "queue":
             weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
         else:
-            # Needs overflow any float, so they are taken relative to the largest.
+            # A need such as e^q overflows a float, so needs are taken relative to the largest.
             table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
             logs = env.read(table, state)
             weights = each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
@@ -51,7 +54,7 @@ class Greedy(BuiltinPolicy):
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:
-    """`action` in a state that a learner has visited, and greedy's action in any other."""
+    """`action` if the state is `known` to a learner's table, and otherwise greedy's action."""
     fallback = Greedy()
     greedy = fallback.act(env, state, words[: fallback.num_words(env)])
     return each(lambda a, g: jnp.where(known, a, g), action, greedy)

@@ -1,4 +1,9 @@
-"""Two rules from the literature that need no learning."""
+"""MaxWeight scheduling, from Lyapunov drift plus penalty, and its variant with a fixed budget.
+
+In each slot, both choose the split T that maximises
+
+    sum_i priority_i * success_i * q_i * min(q_i, G_i(T_i)) - cost of the energy spent.
+"""
 
 from collections.abc import Sequence
 
@@ -13,12 +18,13 @@ from esjax.arrays.batch_last import lookup
 from esjax.arrays.rows import each
 from esjax.arrays.stacking import checked_numbers
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State, check_single
 from esjax.policies.allocation.allocate import allocate, quadratic
 from esjax.policies.base import BuiltinPolicy, Shapes
 
 
-def _by_queue_weight(env: Env, state: State, budget: Array, price: Array, pull: Array) -> Array:
+def _by_queue_weight(env: Env, state: State, budget: Budget, price: Array, pull: Array) -> Array:
     weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
     if env.is_weighted:
         weights = each(jnp.multiply, weights, env.priority)
@@ -62,7 +68,9 @@ class MaxWeight(BuiltinPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         price = jnp.float32(self.penalty) * env.energy_weight
-        return _by_queue_weight(env, state, state.energy, price, jnp.float32(self.battery_weight))
+        return _by_queue_weight(
+            env, state, env.budget(state), price, jnp.float32(self.battery_weight)
+        )
 
 
 @registry.builtin("mean_harvest")
@@ -76,7 +84,7 @@ class MeanHarvest(BuiltinPolicy):
 
     @classmethod
     def of(cls, env: Env) -> "MeanHarvest":
-        """The policy whose budget is a single environment's true mean harvest, less its idling."""
+        """The policy whose budget is the system's true mean harvest, less its idle energy."""
         check_single(env)
         return cls(max(env.harvest.mean() - float(env.battery.idle_energy), 0.0))
 
@@ -87,6 +95,6 @@ class MeanHarvest(BuiltinPolicy):
         return 1
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        budget = random_words.rounded(jnp.float32(self.budget), words[0])
-        free = jnp.float32(0)
-        return _by_queue_weight(env, state, jnp.minimum(budget, state.energy), free, free)
+        allowance = random_words.rounded(jnp.float32(self.budget), words[0])
+        budget = env.budget(state)._replace(energy=jnp.minimum(allowance, state.energy))
+        return _by_queue_weight(env, state, budget, jnp.float32(0), jnp.float32(0))

@@ -1,4 +1,4 @@
-"""Handing out units of energy at random, in loops of fixed length."""
+"""Multinomial splits of the energy among the nodes, in loops of a fixed length."""
 
 import math
 from typing import Any
@@ -9,15 +9,15 @@ from jax import Array
 
 from esjax.arrays import fusion, loops, random_words
 from esjax.arrays.batch_last import accumulate, lanes_last, take
-from esjax.arrays.rows import each, is_short, places, running_total, total, up_to
+from esjax.arrays.rows import clip_running_total, each, is_short, places, running_total, total
 from esjax.model.environment import Env, State
 
 
 def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
-    """Successes in `trials` <= `most` tries at odds `hits : misses`, by inverting the law.
+    """A binomial draw by inversion, for `trials` <= `most` and odds of `hits : misses`.
 
-    It walks the terms within six standard deviations of the mean; the rest weigh less than the
-    2^-24 that a draw resolves.
+    It sums the terms within six standard deviations of the mean. The others have less mass than the
+    2^-24 that a uniform draw can resolve.
     """
     flip = hits > misses
     small, large = jnp.minimum(hits, misses), jnp.maximum(hits, misses)
@@ -59,7 +59,7 @@ def needs(env: Env, state: State) -> Array:
 
 
 def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:
-    """`split`, within the peaks. What passes one goes, in order, to nodes short of their need."""
+    """`split` within the peaks. The excess goes, in order, to the nodes that still need energy."""
     most = env.link.most_spent
     drawn = split(
         words, units if most == env.energy_buffer else units.clip(max=most), weights, most
@@ -68,15 +68,15 @@ def share(env: Env, state: State, words: Array, units: Array, weights: Array) ->
         return drawn
     kept = each(lambda x, peak: fusion.materialize(jnp.minimum(x, peak)), drawn, env.link.peaks)
     short = each(lambda need, x: jnp.maximum(need - x, 0), needs(env, state), kept)
-    return each(jnp.add, kept, up_to(total(drawn) - total(kept), short))
+    return each(jnp.add, kept, clip_running_total(total(drawn) - total(kept), short))
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     """Gives each of `units` <= `most` to node i with a chance proportional to `weights[i]`.
 
-    A few nodes are halved again and again, with one binomial draw for each cut. For many, it is
-    faster to draw a point for each unit, and count those in each node's stretch. If there are
-    several nodes and every weight is 0, nothing is given.
+    A few nodes are halved recursively, with one binomial draw for each cut. For many nodes, it is
+    faster to draw a uniform point for each unit and count the points in each node's interval. If
+    there are several nodes and every weight is 0, nothing is given.
     """
     if len(weights) == 1:
         return jnp.expand_dims(units, 0)
@@ -88,9 +88,9 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
 
 
 def _by_points(words: Array, units: Array, weights: Array) -> Array:
-    # A parallel sum may round an end past the one before it, even across a weight of 0.
+    # A parallel cumulative sum may not be monotone after rounding, so take its running maximum.
     ends = accumulate(jnp.maximum, jnp.where(weights > 0, accumulate(jnp.add, weights), 0))
-    # Sums of exponential gaps, over one more such sum, are uniform points in rising order.
+    # Normalised partial sums of exponential variables are sorted uniform points.
     points = accumulate(jnp.add, -jnp.log(random_words.uniform(words) + 2.0**-25))
     ends, points = fusion.materialize((ends, points))
     scale = fusion.materialize(take(points, units) / jnp.maximum(ends[-1:], 1e-30))
@@ -127,10 +127,11 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     def served(room: Array, node: Array) -> Array:
         return each(lambda left, i: left - jnp.int32(node == i), room, nodes)
 
-    # The node drawn is carried to the next round, so that XLA works it out only once.
+    # The drawn node is carried to the next iteration, so that XLA computes it only once.
     def give(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
         room, (number, word) = served(*carry), row
-        # The weight if there is room, in a form that a scalar loop cannot branch on.
+        # The weight if the node has room, and otherwise 0, as a bit mask so that LLVM cannot
+        # branch.
         ends = running_total(each(lambda weight, left: weight & (-left >> 31), weights, room))
         point = random_words.below(word, ends[-1])
         node = total(each(lambda end: jnp.int32(end <= point), ends))

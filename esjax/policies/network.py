@@ -1,4 +1,4 @@
-"""A neural policy whose one small network serves every node."""
+"""The actor-critic's policy: a softmax over each node's levels, from one shared small network."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.devices import precise
 from esjax.model.actions import present_levels
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import LearnedPolicy, Shapes
 
@@ -18,7 +19,7 @@ _INPUTS = 7
 
 
 class Network(NamedTuple):
-    """One hidden layer. Only its bias is a node's own, for each state of its channel."""
+    """A perceptron with one hidden layer, whose bias depends on the node and its channel state."""
 
     inner: Array  # (inputs, hidden)
     node_bias: Array  # (nodes * states of a channel, hidden)
@@ -54,7 +55,7 @@ def _biases(env: Env) -> int:
 
 @registry.builtin("network", in_scenarios=False)
 class NetworkPolicy(LearnedPolicy):
-    """Each node in turn draws one of the amounts that buy a bit, among those still affordable."""
+    """Each node in turn draws one of its affordable levels, by the Gumbel-max trick."""
 
     network: Network
 
@@ -80,11 +81,11 @@ class NetworkPolicy(LearnedPolicy):
         logits = self.network.apply(env, state)
         gumbel = -jnp.log(-jnp.log(jnp.maximum(random_words.uniform(words), 1e-9)))
 
-        def serve(left: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def serve(budget: Budget, row: tuple[Array, ...]) -> tuple[Budget, Array]:
             scores, queue, levels, least = row
-            allowed = (levels <= left) & (least <= queue)
+            allowed = budget.allows(levels) & (least <= queue)
             units = levels[jnp.argmax(jnp.where(allowed, scores, -jnp.inf))]
-            return left - units, units
+            return budget.after(units), units
 
         rows = logits + gumbel.reshape(logits.shape), state.queues, *present_levels(env, state)
-        return lax.scan(serve, state.energy, rows)[1]
+        return lax.scan(serve, env.budget(state), rows)[1]

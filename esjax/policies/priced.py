@@ -1,4 +1,7 @@
-"""Each node plans against a price on energy, and the price follows the charge and the harvest."""
+"""The policy of the Lagrangian decomposition: each node acts on its values at a price of energy.
+
+The price follows the charge and the harvest's context. `PricedPolicy` gives the equations.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,13 +20,13 @@ from esjax.policies.allocation.allocate import allocate, quadratic
 from esjax.policies.base import LearnedPolicy, Shapes
 
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
-MOST_OWED = 2.0  # the most that the queues can add to the logarithm of the worth, or take from it
-MOST_CONTEXTS = 1440  # of the harvest
-_CROWD = 32  # among more nodes, one purchase more or less changes little
+MOST_OWED = 2.0  # the bound on the term `owing * owed` in the logarithm of the worth
+MOST_CONTEXTS = 1440  # the most harvest contexts that have a tariff of their own
+_CROWD = 32  # above this many nodes, the rough allocation is accurate enough
 
 
 class Tariff(NamedTuple):
-    """The columns of `PricedPolicy.tariffs`."""
+    """The coefficients of the price in one harvest context: a row of `PricedPolicy.tariffs`."""
 
     level: Any
     level_slope: Any
@@ -35,7 +38,7 @@ class Tariff(NamedTuple):
 
 @registry.builtin("priced", in_scenarios=False, since=2)
 class PricedPolicy(LearnedPolicy):
-    """Leaves the least `sum of each node's value of its backlog + cost of the energy spent`.
+    """Minimises the `sum of each node's value of its backlog + cost of the energy spent`.
 
     With the tariff of the harvest's context, and `fill = battery / capacity - MIDDLE`:
 
@@ -43,9 +46,9 @@ class PricedPolicy(LearnedPolicy):
         worth = exp(level + tariff.markup + tariff.markup_slope * fill + tariff.owing * owed)
         cost of s units = (energy_weight + worth) * s + worth * tariff.steepness * s^2 / 2
 
-    A node's values are those of its mode and channel at the price exp(level), between the two
-    nearest in the table. `owed` is the energy that the queues will take: the slope of their values
-    in that price.
+    A node's post-decision values are those of its mode and channel state, interpolated at the
+    price exp(level). `owed` is the derivative of the nodes' values with respect to that price,
+    which is the extra energy that the present queues will need.
 
     Attributes:
       values: (nodes, modes, channel's states, data_buffer + 1, prices) of each backlog.
@@ -140,7 +143,7 @@ class PricedPolicy(LearnedPolicy):
             env.priority,
         )
         method: Any = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
-        return allocate(env, state, state.energy, backlog_cost, own, pricing, method)
+        return allocate(env, state, env.budget(state), backlog_cost, own, pricing, method)
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ from esjax import registry
 from esjax.arrays import checks, loops
 from esjax.arrays.pytree import is_traced, static
 from esjax.arrays.rows import each
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import BuiltinPolicy, Shapes
 
@@ -75,24 +76,17 @@ class Reserve(BuiltinPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         link, (order, floors) = env.link, self.firmware_rows(env).values()
-        # By link: the amount that empties each queue, and the most useful one within each budget.
-        emptying = _last_level(link.levels, link.least_queues, env.data_buffer)
-        affordable = _last_level(link.levels, link.levels, link.levels.max())
+        affordable = link.highest_level(link.levels, link.levels.max())
 
-        def serve(left: Array, own: Any) -> tuple[Array, Array]:
-            node, kind, wanted, floor = own
-            amount = link.read(affordable, node, kind, jnp.clip(left - floor, 0, wanted))
-            return left - amount, amount
+        def serve(budget: Budget, own: Any) -> tuple[Budget, Array]:
+            node, curve, wanted, floor = own
+            amount = link.read(affordable, node, curve, jnp.clip(budget.most - floor, 0, wanted))
+            return budget.after(amount), amount
 
-        rows = link.nodes, env.kinds(state), env.read(emptying, state), floors
-        amounts = loops.along(serve, state.energy, [_permuted(row, order) for row in rows])[1]
+        rows = link.nodes, env.curve_indices(state), env.read(link.emptying, state), floors
+        in_order = [_permuted(row, order) for row in rows]
+        amounts = loops.scan_row(serve, env.budget(state), in_order)[1]
         return _permuted(amounts, np.argsort(order))
-
-
-def _last_level(levels: np.ndarray, thresholds: np.ndarray, most: int) -> np.ndarray:
-    """For each row and each count up to `most`, the last level whose threshold it reaches."""
-    places = (np.searchsorted(row, np.arange(most + 1), "right") - 1 for row in thresholds)
-    return np.stack([row[place] for row, place in zip(levels, places)])
 
 
 def _permuted(row: Any, order: np.ndarray) -> Any:

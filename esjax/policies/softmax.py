@@ -1,4 +1,4 @@
-"""Drawing with chances in proportion to exp(score), without listing joint actions."""
+"""Sampling from a softmax, P(a) ~ exp(score(a)), over joint actions that are never listed."""
 
 import functools
 from collections.abc import Callable
@@ -13,12 +13,12 @@ from esjax.arrays import fusion, loops, random_words
 from esjax.arrays.indexing import read
 from esjax.arrays.rows import is_short
 
-NEVER = -1e30  # the score of what is not allowed; sums of it stay finite
-_FEW_TERMS = 100  # of partial sums that are written out
+NEVER = -1e30  # the score of a forbidden option; unlike -inf, sums of it stay finite
+_FEW_TERMS = 100  # the most terms of the backward recursion that are unrolled
 
 
 def draw(scores: Array, word: Array) -> Array:
-    """A place in a row of scores, of which one at least must be above `NEVER`."""
+    """Samples an index from the softmax of a row of scores. One must be above `NEVER`."""
 
     def add(end: Array, score: Array) -> tuple[Array, Array]:
         return (end + _exp(score - top),) * 2
@@ -26,10 +26,10 @@ def draw(scores: Array, word: Array) -> Array:
     def passed(count: Array, end: Array) -> tuple[Array, None]:
         return count + jnp.int32(end <= point), None
 
-    top, _ = loops.along(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
-    whole, ends = loops.along(add, jnp.float32(0), scores)
+    top, _ = loops.scan_row(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
+    whole, ends = loops.scan_row(add, jnp.float32(0), scores)
     point = random_words.uniform(word) * whole
-    return fusion.materialize(loops.along(passed, jnp.int32(0), ends)[0])
+    return fusion.materialize(loops.scan_row(passed, jnp.int32(0), ends)[0])
 
 
 def _greater(first: Array, second: Array) -> Array:
@@ -44,13 +44,16 @@ def _exp(gap: Array) -> Array:
 def draw_within(
     scores: Callable[[Any], Array], rows: Any, costs: tuple[int, ...], budget: Array, words: Array
 ) -> Array:
-    """An option for each row, drawn by the sum of their scores, within a budget in all.
+    """Samples one option for each row from the softmax of the total score, within a budget.
 
-    `scores` gives the score of each option, from one entry of the tree `rows`. `costs` rise from
-    0, and the budget is at most the last.
+    `scores` gives the score of each option, from one entry of the tree `rows`. `costs` rise from 0,
+    and the budget is at most the last of them.
 
-    A joint weight is a product over the rows. So the weights of the later rows are summed
-    backwards, for each total that the earlier ones may have spent, and then each is drawn in turn.
+    The method is backward filtering and forward sampling. The backward pass computes
+
+        later_i(spent) = logsumexp over options k of  score_i(k) + later_{i+1}(spent + cost_k),
+
+    and the forward pass samples each row in turn from the terms of that sum.
     """
     totals, after = _totals(costs)
     few = is_short(len(words)) and np.sum(after < len(totals)) <= _FEW_TERMS
@@ -79,8 +82,8 @@ def draw_within(
         return jnp.where(amount <= budget, jnp.float32(0), NEVER)
 
     last = [fits(amount) for amount in totals] if few else fits(totals)
-    _, laters = loops.along(backwards, last, rows, reverse=True)
-    return loops.along(forwards, jnp.int32(0), (rows, laters, words))[1]
+    _, laters = loops.scan_row(backwards, last, rows, reverse=True)
+    return loops.scan_row(forwards, jnp.int32(0), (rows, laters, words))[1]
 
 
 def _log_sum(terms: list[Array]) -> Array:
@@ -91,7 +94,10 @@ def _log_sum(terms: list[Array]) -> Array:
 
 @functools.cache
 def _totals(costs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of costs up to the last, and where each plus each cost is, or else their count."""
+    """The totals that can be spent, and the index of each total plus each cost among them.
+
+    A sum past the last cost gets the index `len(totals)`.
+    """
     totals, count = np.zeros(1, np.int32), 0
     while count < (count := len(totals)):
         sums = np.unique(np.add.outer(totals, costs))

@@ -29,7 +29,7 @@ def state_shape(system: SystemSizes) -> tuple[int, ...]:
 
 
 def state_index(system: SystemSizes, env: Env, state: State) -> Array:
-    """The position of a state in such a table."""
+    """The flat index of a state in a table of `state_shape`."""
     return ravel([system.context(env, state), *state.queues, state.energy], state_shape(system))
 
 
@@ -39,7 +39,7 @@ def combined_shape(system: SystemSizes) -> tuple[int, ...]:
 
 
 def combined_index(system: SystemSizes, env: Env, state: State) -> Array:
-    """The position of a state in such a table."""
+    """The flat index of a state in a table of `combined_shape`."""
     digits = system.context(env, state), total(state.queues), state.energy
     return ravel(digits, combined_shape(system))
 

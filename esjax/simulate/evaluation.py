@@ -82,7 +82,8 @@ def evaluate(
     """
     policy = as_policy(policy, env)
     checks.random_key(key)
-    # A user's network may be scored inside its own loss, as a baseline, where a zero does no harm.
+    # Only warn for a user's network: it may be a baseline inside its own loss, where a zero
+    # gradient does no harm.
     checks.no_gradient("policy", policy, "actions are whole units", warn=policy.foreign)
     num_envs = checks.count("num_envs", num_envs)
     steps = checks.count("steps", steps, high=MAX_STEPS)
@@ -111,7 +112,7 @@ def metrics_bytes(env: Env, runs: int) -> int:
 
 
 def check_metrics(name: str, env: Env, runs: int) -> None:
-    """Refuses more runs than there is memory for the metrics of."""
+    """Refuses a number of runs whose metrics would not fit in memory."""
     check_fits(
         name, "the metrics", metrics_bytes(env, runs), "use fewer environments and more steps"
     )

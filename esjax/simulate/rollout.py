@@ -42,9 +42,11 @@ class RolloutState(NamedTuple):
     def step(self, env: Env, policy: Policy) -> tuple["RolloutState", Transition]:
         """Runs one slot, and returns the run after it and what happened in it."""
         policy_stream, words = self.policy_stream.next()
-        carry, action = policy.decide(self.carry, env, self.state, fusion.own_kernel(words))
+        carry, action = policy.decide(self.carry, env, self.state, fusion.kernel_boundary(words))
         env_stream, words = self.env_stream.next()
-        state, info = env.advance(self.state, fusion.own_kernel(action), fusion.own_kernel(words))
+        state, info = env.advance(
+            self.state, fusion.kernel_boundary(action), fusion.kernel_boundary(words)
+        )
         after = RolloutState(state, env_stream, policy_stream, policy.observe(carry, info))
         return after, Transition(self.state, jnp.asarray(action), info, state)
 

@@ -1,4 +1,4 @@
-"""Which slots of a run are left out, and how the rest are cut into parts."""
+"""The division of a run into a warm-up, which is left out, and equal periods that are counted."""
 
 from typing import Any, NamedTuple
 
@@ -6,17 +6,17 @@ import numpy as np
 
 from esjax.model.environment import Env
 
-BLOCK = 1024  # slots whose totals are sure to fit in int32
+BLOCK = 1024  # the most slots whose totals are sure to fit in int32
 WARMUP = 1000  # slots, by default
-PARTS = 8  # of the counted slots, which show whether a run has settled
-LEFT_OUT = 2  # the halves of the warm-up
+PARTS = 8  # periods of the counted slots, which the stationarity test compares
+LEFT_OUT = 2  # periods of the warm-up
 
 
 class Schedule(NamedTuple):
-    """The halves of the warm-up, and then the parts, which may be gone through several times.
+    """The lengths of the warm-up's two halves and of the `PARTS` counted periods.
 
-    It is traced, so that other lengths compile nothing. Each is whole blocks and a rest, since it
-    may pass 2^31.
+    The counted periods are repeated `passes` times. The lengths are traced, so changing them
+    compiles nothing. Each is held as whole blocks and a remainder, since it may exceed 2^31.
     """
 
     blocks: Any  # (LEFT_OUT + PARTS,) int32
@@ -24,10 +24,10 @@ class Schedule(NamedTuple):
     passes: Any  # () int32
 
     @classmethod
-    def of(cls, warmup: int, steps: int, record: int = 0) -> "Schedule":
-        """The schedule for these slots, rounded up to whole passes if a record is to be covered."""
-        passes, steps = (-(-steps // record), record) if record else (1, steps)
-        # The parts of a pass must be the same in each, but there cannot be 2^31 of them.
+    def of(cls, warmup: int, steps: int, trace: int = 0) -> "Schedule":
+        """The schedule of a run. If `trace` is given, `steps` is rounded up to a multiple of it."""
+        passes, steps = (-(-steps // trace), trace) if trace else (1, steps)
+        # Every pass is divided in the same way. Join passes if their number could overflow int32.
         if (together := -(-passes // 2**20)) > 1:
             passes, steps = -(-passes // together), steps * together
         ends = [0, warmup // 2, *(warmup + steps * part // PARTS for part in range(PARTS + 1))]
@@ -36,5 +36,5 @@ class Schedule(NamedTuple):
 
 
 def default_warmup(env: Env) -> int:
-    """The usual warm-up, or whole passes of a trace, whose seasons a battery remembers."""
+    """The default warm-up. A trace takes whole passes, since a battery remembers the seasons."""
     return -(-WARMUP // env.trace_length) * env.trace_length if env.trace_length else WARMUP

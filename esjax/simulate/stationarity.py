@@ -1,7 +1,9 @@
-"""Whether runs had settled by the time that they were counted.
+"""A test of initialisation bias: whether the runs were stationary in the slots that were counted.
 
-Each run gives a few contrasts, such as its early cost less its late cost, whose means are 0 once
-the start is forgotten. The runs are independent, so a t test over them needs no model.
+Each run gives a few contrasts, such as its early mean cost minus its late mean cost, whose
+expectations are 0 in the steady state. The runs are independent, so Student's t test applies:
+
+    drifting if |mean of a contrast| > t quantile * standard error.
 """
 
 import math
@@ -16,22 +18,27 @@ from esjax.model.environment import Env
 from esjax.simulate.metrics import Sums
 from esjax.simulate.schedule import LEFT_OUT, PARTS
 
-_FALSE_ALARMS = 2e-4  # for each contrast
+_FALSE_ALARMS = 2e-4  # the significance level of each contrast
 _SLIGHT = 1e-3
-_LEVELS, _EARLY = 2, (1, PARTS // 2)  # the stocks; and how many parts count as early
+# The number of stocks (the charge and the queued data), and the numbers of periods that count as
+# early.
+_LEVELS, _EARLY = 2, (1, PARTS // 2)
 
 
 class Drift(NamedTuple):
-    """Moments over runs, for each contrast: (..., contrasts)."""
+    """The moments of each contrast over the runs: (..., contrasts)."""
 
     mean: Any
     variance: Any
-    noise: Any  # the variance that the spread among a run's own parts would give
+    noise: Any  # the variance predicted from the spread of each run's own periods
     scale: Any
 
 
 def measure(parts: Sums, *, seasonal: bool) -> Drift:
-    """From the parts of runs: (runs, LEFT_OUT + PARTS). Seasons make parts unlike, and no drift."""
+    """Computes the contrasts from the sums of each run and period: (runs, LEFT_OUT + PARTS).
+
+    With `seasonal`, periods differ even in the steady state, so only the stocks are tested.
+    """
     slots = jnp.maximum(parts["slots"], 1)
     counted = slots[:, LEFT_OUT:].sum(1)
     rows: list[tuple[Array, ...]] = []
@@ -41,7 +48,8 @@ def measure(parts: Sums, *, seasonal: bool) -> Drift:
     ):
         gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
         noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * float(not seasonal)
-        # A stock matters beside what flows through it, and when it grows by a fiftieth of itself.
+        # A stock's growth is judged against the flow through it, or against 20 times its own size
+        # if that is less.
         scale = jnp.minimum(flow[:, LEFT_OUT:].sum(1), 20 * (1 + level[:, LEFT_OUT:].mean(1)))
         rows.append((gain, noise, scale / counted))
     series = [] if seasonal else [parts["cost"] / slots, parts["queue"] / slots]
@@ -63,16 +71,16 @@ def measure(parts: Sums, *, seasonal: bool) -> Drift:
 
 
 def slight(env: Env, steps: int) -> float:
-    """The share below which a drift is let be. Parts that cut a cycle short differ by that much."""
+    """The relative drift that is tolerated. It is larger if periods cut a periodic chain short."""
     cycle = 1 if env.has_scoring_mask else math.lcm(*(x.cycle() for x in env.chains))
     return max(_SLIGHT, PARTS * cycle / steps * (cycle > 1))
 
 
 def is_drifting(groups: Drift, runs: int, slight: float, *, strict: bool = False) -> np.ndarray:
-    """The verdict on groups of so many runs each: (..., groups, contrasts).
+    """Tests the moments of groups of `runs` runs each: (..., groups, contrasts).
 
-    A slow drift hardly shows among the counted slots. `strict` asks that the second half of the
-    warm-up be like them too, which is the way to be sure that one has ended.
+    A slow drift hardly shows within the counted slots. With `strict`, the second half of the
+    warm-up must match them too, which shows that the warm-up was long enough.
     """
     most = None if strict else _LEVELS + 2 * len(_EARLY)
     means, variance, noise, scale = (np.asarray(x, np.float64)[..., :most] for x in groups)
@@ -82,7 +90,7 @@ def is_drifting(groups: Drift, runs: int, slight: float, *, strict: bool = False
     def bound(variance: np.ndarray, freedom: int) -> np.ndarray:
         return special.stdtrit(max(freedom, 1), 1 - _FALSE_ALARMS / 2) * np.sqrt(variance)
 
-    # Rare events make a contrast lopsided, and then only the second bound holds.
+    # Rare events skew a contrast, and then only the second threshold is reliable.
     chance = bound(variance, count - 1), bound(noise.mean(-2) / count, count * (PARTS - 1))
     drifts = mean > np.maximum(np.maximum(*chance), slight * scale.mean(-2))
     return np.any(drifts[..., _LEVELS * (slight > _SLIGHT) :], -1)  # a cycle moves the stocks too

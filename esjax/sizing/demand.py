@@ -36,7 +36,7 @@ class Demand(NamedTuple):
             counts = counts._replace(tries=np.full_like(success, 1e9), hits=1e9 * success)
         yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
         best = [
-            np.max(yields[link.kinds_of(node)] * success[node, :states])
+            np.max(yields[link.curves_of(node)] * success[node, :states])
             for node, states in enumerate(link.states)
         ]
         rates = np.concatenate([_means(process) for process in env.data])

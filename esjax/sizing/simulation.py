@@ -66,7 +66,7 @@ class Fleet:
         self.own = np.int32(designs.battery), *jax.tree.map(np.float32, own)
         env = dataclasses.replace(env, harvest=harvest)
         self.runners = _start(env, key, np.uint32(designs.run))
-        env = env.with_processes(x.unmarked() for x in env.processes)
+        env = env.with_processes(x.without_scoring_mask() for x in env.processes)
         self.shared = jax.device_put((env, pricing))
 
     def advance(self, slots: int) -> Stretch:

@@ -17,7 +17,7 @@ def test_long_rows_agree_with_numpy_under_nested_and_shared_lanes(length, accele
     def work(row, limit, index):
         taken = batch_last.lanes_last(batch_last.take)(row, index), batch_last.lookup(row, index)
         peaks = batch_last.lanes_last(lambda x: batch_last.accumulate(jnp.maximum, x))(row)
-        sums = rows.total(row), rows.running_total(row), rows.up_to(limit, row)
+        sums = rows.total(row), rows.running_total(row), rows.clip_running_total(limit, row)
         return *sums, rows.largest(row), peaks, *taken
 
     with devices.force_vectorized(accelerator):
@@ -36,8 +36,8 @@ def test_long_rows_agree_with_numpy_under_nested_and_shared_lanes(length, accele
 def test_adjacent_entries_are_read_from_own_and_shared_tables(axes):
     tables, places = np.float32(np.arange(24).reshape(2, 3, 4)), np.int32([[0, 10, 3], [5, 5, 9]])
     table, index = (x if axis == 0 else x[0] for x, axis in zip((tables, places), axes))
-    low, high = jax.vmap(lambda x, i: batch_last.adjacent(x, batch_last.pinned(i), 2), axes)(
-        table, index
-    )
+    low, high = jax.vmap(
+        lambda x, i: batch_last.adjacent(x, batch_last.materialize_row(i), 2), axes
+    )(table, index)
     expected = index + np.array([[0], [12 if axes[0] == 0 else 0]])
     np.testing.assert_array_equal([low, high], [expected, expected + 1])

@@ -1,12 +1,12 @@
 /* Each node in turn draws a level, with a chance in proportion to 2^score. A score adds up the
- * weighted features of each purchase on the way. Features have 16 binary places, weights 12. */
+ * weighted features of each increment on the way. Features have 16 binary places, weights 12. */
 enum {
-    ESJAX_CONSTANT, ESJAX_PLACE, ESJAX_FULLNESS, ESJAX_DEARNESS, ESJAX_LOG_CHARGE, ESJAX_CHARGE,
+    ESJAX_CONSTANT, ESJAX_PLACE, ESJAX_FULLNESS, ESJAX_LOG_PRICE, ESJAX_LOG_CHARGE, ESJAX_CHARGE,
     ESJAX_OTHERS, ESJAX_SHORT, ESJAX_STARVED, ESJAX_CONTESTED
 };
 
 typedef struct {
-    int64_t steady, charge; /* the part of a score that no purchase changes, and a weight */
+    int64_t steady, charge; /* the part of a score that no increment changes, and a weight */
     int32_t left, later_need, later_busy, lead;
     uint32_t node, row, queue;
 } esjax_turn;
@@ -26,8 +26,8 @@ static inline int32_t esjax_later(const esjax_turn *turn, uint32_t amount) {
     return (int32_t)esjax_least((uint32_t)turn->later_need, (uint32_t)turn->later_busy * amount);
 }
 
-/* The score of the purchase that leads to this level. */
-static inline int64_t esjax_purchase(const esjax_turn *turn, uint32_t level) {
+/* The score of the increment that leads to this level. */
+static inline int64_t esjax_increment(const esjax_turn *turn, uint32_t level) {
     const int32_t *weights = esjax_weights + ESJAX_FEATURES * turn->node;
     uint32_t before = turn->row + level - 1, amount = esjax_levels[before + 1];
     int32_t after = turn->left - (int32_t)amount;
@@ -39,14 +39,14 @@ static inline int64_t esjax_purchase(const esjax_turn *turn, uint32_t level) {
     int32_t charge = esjax_rough_log((uint64_t)(stock > 16384 ? stock : 16384)) - ESJAX_TYPICAL;
     sum += (int64_t)weights[ESJAX_PLACE] * (esjax_rough_log(place + 65536) - 3 * ESJAX_ONE / 2);
     sum += (int64_t)weights[ESJAX_FULLNESS] * (int32_t)(3 * (share * share >> 14));
-    sum += (int64_t)weights[ESJAX_DEARNESS] * esjax_dearness[before];
+    sum += (int64_t)weights[ESJAX_LOG_PRICE] * esjax_log_price[before];
     sum += (int64_t)weights[ESJAX_LOG_CHARGE] * (charge / 2);
     sum += turn->charge * (esjax_down(remains * ESJAX_PER_BATTERY, 30) - ESJAX_ONE);
     if (remains < 0)
         sum += (int64_t)weights[ESJAX_SHORT] * ESJAX_ONE + (int64_t)weights[ESJAX_STARVED] * turn->lead;
     if (after < esjax_later(turn, amount)) sum += (int64_t)weights[ESJAX_CONTESTED] * turn->lead;
     sum = esjax_clip(esjax_down(sum, 12), -(INT64_C(1) << 34), INT64_C(1) << 34);
-    return esjax_down(sum * esjax_stakes[before], 12);
+    return esjax_down(sum * esjax_multipliers[before], 12);
 }
 
 static inline uint32_t esjax_draw(const esjax_turn *turn, uint32_t word) {
@@ -55,7 +55,7 @@ static inline uint32_t esjax_draw(const esjax_turn *turn, uint32_t word) {
     uint32_t reach = esjax_reach(turn->row, turn->queue), count = 1, level;
     scores[0] = 0;
     for (; count <= reach && (int32_t)esjax_levels[turn->row + count] <= turn->left; count++) {
-        scores[count] = scores[count - 1] + esjax_purchase(turn, count);
+        scores[count] = scores[count - 1] + esjax_increment(turn, count);
         if (scores[count] > top) top = scores[count];
     }
     for (level = 0; level < count; level++) { /* each score makes way for the sum of the chances */

@@ -5,10 +5,10 @@ typedef struct {
     uint64_t top; /* no price above this buys anything */
     uint32_t budget;
     int32_t gains[ESJAX_NODES][ESJAX_LEVELS - 1];
-} esjax_market;
+} esjax_problem;
 
-static inline int64_t esjax_spending(const esjax_market *market, uint32_t spent) {
-    return (int64_t)esjax_times(market->view.first + esjax_rise(&market->view, spent), spent);
+static inline int64_t esjax_spending(const esjax_problem *problem, uint32_t spent) {
+    return (int64_t)esjax_times(problem->view.first + esjax_rise(&problem->view, spent), spent);
 }
 
 /* A node's mean cost after it has bought these bits. */
@@ -21,8 +21,8 @@ static inline int64_t esjax_after(const esjax_view *view, uint32_t node, uint32_
 }
 
 /* Fills in the gains and the prices. The result is 0 if there is nothing to gain. */
-static inline int esjax_weigh(esjax_market *market) {
-    const esjax_view *view = &market->view;
+static inline int esjax_weigh(esjax_problem *problem) {
+    const esjax_view *view = &problem->view;
     int64_t most = 0;
     int32_t shift;
     uint32_t i, level;
@@ -34,22 +34,22 @@ static inline int esjax_weigh(esjax_market *market) {
     }
     if (most == 0) return 0;
     shift = esjax_bit_length((uint64_t)most) - 30;
-    market->top = 0;
+    problem->top = 0;
     for (i = 0; i < ESJAX_NODES; i++) {
         uint32_t row = esjax_row(view->slot, i), reach = esjax_reach(row, view->slot->queues[i]);
         int64_t now = reach ? esjax_after(view, i, 0) : 0, gain = 0;
         uint64_t sum = 0;
         for (level = 1; level < ESJAX_LEVELS; level++) {
-            int fits = level <= reach && esjax_levels[row + level] <= market->budget;
+            int fits = level <= reach && esjax_levels[row + level] <= problem->budget;
             if (level <= reach) {
                 gain = esjax_clip(now - esjax_after(view, i, esjax_bits[row + level]), 0, most);
                 gain = shift > 0 ? gain >> shift : gain << -shift;
             }
-            market->gains[i][level - 1] = fits ? (int32_t)gain : -1;
+            problem->gains[i][level - 1] = fits ? (int32_t)gain : -1;
             sum += (uint64_t)gain;
         }
-        if (sum > market->top) market->top = sum;
+        if (sum > problem->top) problem->top = sum;
     }
-    esjax_set_prices(&market->view, (16 - shift) * ESJAX_ONE);
+    esjax_set_prices(&problem->view, (16 - shift) * ESJAX_ONE);
     return 1;
 }

@@ -1,5 +1,5 @@
 static inline uint32_t esjax_cell(const esjax_slot *slot, uint32_t node) {
-    return esjax_kind(slot, node) * ((uint32_t)ESJAX_DATA_BUFFER + 1) + slot->queues[node];
+    return esjax_curve(slot, node) * ((uint32_t)ESJAX_DATA_BUFFER + 1) + slot->queues[node];
 }
 
 /* A node's chance of each unit, up to a factor. `top` is the largest logarithm of a need. */

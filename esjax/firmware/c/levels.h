@@ -1,7 +1,7 @@
 /* A level is an amount of energy that buys more than any smaller one. Level 0 is nothing, and a
  * short row repeats its last. Its mean bits have ESJAX_FRACTION binary places. */
 static inline uint32_t esjax_row(const esjax_slot *slot, uint32_t node) {
-    return esjax_kind(slot, node) * ESJAX_LEVELS;
+    return esjax_curve(slot, node) * ESJAX_LEVELS;
 }
 
 /* The first level that empties the queue, or else the last. */

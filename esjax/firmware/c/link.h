@@ -3,6 +3,6 @@ static inline uint32_t esjax_channel(const esjax_slot *slot, uint32_t node) {
 }
 
 /* The node's row in tables of what energy buys. Equal nodes share their rows. */
-static inline uint32_t esjax_kind(const esjax_slot *slot, uint32_t node) {
-    return ESJAX_FIRST_KIND(node) + esjax_channel(slot, node);
+static inline uint32_t esjax_curve(const esjax_slot *slot, uint32_t node) {
+    return ESJAX_FIRST_CURVE(node) + esjax_channel(slot, node);
 }

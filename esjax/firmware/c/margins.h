@@ -1,31 +1,31 @@
-static inline uint32_t esjax_amount(const esjax_market *market, uint32_t node, uint32_t level) {
-    return esjax_levels[esjax_row(market->view.slot, node) + level];
+static inline uint32_t esjax_amount(const esjax_problem *problem, uint32_t node, uint32_t level) {
+    return esjax_levels[esjax_row(problem->view.slot, node) + level];
 }
 
 /* What the last of these units costs. Before the first, the trend of the next two is followed. */
-static inline int64_t esjax_last_price(const esjax_market *market, uint32_t spent) {
-    int64_t cost = esjax_spending(market, spent ? spent : 2);
+static inline int64_t esjax_last_price(const esjax_problem *problem, uint32_t spent) {
+    int64_t cost = esjax_spending(problem, spent ? spent : 2);
     if (cost == (int64_t)ESJAX_HUGE) return cost;
-    if (spent) return esjax_clip(cost - esjax_spending(market, spent - 1), 0, cost);
-    return esjax_clip(3 * esjax_spending(market, 1) - cost, 0, cost);
+    if (spent) return esjax_clip(cost - esjax_spending(problem, spent - 1), 0, cost);
+    return esjax_clip(3 * esjax_spending(problem, 1) - cost, 0, cost);
 }
 
-static inline int esjax_is_within(const esjax_market *market, uint32_t spent, uint64_t price) {
-    return spent <= market->budget && (uint64_t)esjax_last_price(market, spent) >> 16 <= price;
+static inline int esjax_is_within(const esjax_problem *problem, uint32_t spent, uint64_t price) {
+    return spent <= problem->budget && (uint64_t)esjax_last_price(problem, spent) >> 16 <= price;
 }
 
 /* Prices fall from the top by a factor of 2^20, in 4096 steps. */
-static inline uint64_t esjax_price_at(const esjax_market *market, int32_t step) {
-    return esjax_scaled(market->top, -320 * step);
+static inline uint64_t esjax_price_at(const esjax_problem *problem, int32_t step) {
+    return esjax_scaled(problem->top, -320 * step);
 }
 
 /* Each node's best level at a price, and the energy that they come to. */
-static inline uint32_t esjax_demand(const esjax_market *market, uint64_t price, uint32_t *chosen) {
+static inline uint32_t esjax_demand(const esjax_problem *problem, uint64_t price, uint32_t *chosen) {
     /* No larger amount can pay, and no smaller one overflows. */
     uint32_t most = price >> 30 ? 0 : (UINT32_C(1) << 30) / (uint32_t)price, spent = 0, i;
     for (i = 0; i < ESJAX_NODES; i++) {
-        const int32_t *gains = market->gains[i];
-        uint32_t row = esjax_row(market->view.slot, i), level;
+        const int32_t *gains = problem->gains[i];
+        uint32_t row = esjax_row(problem->view.slot, i), level;
         int32_t best = 0;
         chosen[i] = 0;
         for (level = 1; level < ESJAX_LEVELS && gains[level - 1] >= 0; level++) {
@@ -42,18 +42,18 @@ static inline uint32_t esjax_demand(const esjax_market *market, uint64_t price, 
 }
 
 /* Makes the one further purchase that gains most, if it fits and pays. Gives the energy spent. */
-static inline uint32_t esjax_top_up(const esjax_market *market, uint32_t spent, uint32_t *chosen) {
-    uint64_t price = (uint64_t)esjax_last_price(market, spent);
+static inline uint32_t esjax_top_up(const esjax_problem *problem, uint32_t spent, uint32_t *chosen) {
+    uint64_t price = (uint64_t)esjax_last_price(problem, spent);
     int64_t best = 0, gain = 0;
     uint32_t node = 0, target = 0, extra = 0, i, level;
     for (i = 0; i < ESJAX_NODES; i++) {
-        const int32_t *gains = market->gains[i];
-        uint32_t held = esjax_amount(market, i, chosen[i]);
+        const int32_t *gains = problem->gains[i];
+        uint32_t held = esjax_amount(problem, i, chosen[i]);
         int32_t now = chosen[i] ? gains[chosen[i] - 1] : 0;
         for (level = chosen[i] + 1; level < ESJAX_LEVELS && gains[level - 1] >= 0; level++) {
-            uint32_t more = esjax_amount(market, i, level) - held;
+            uint32_t more = esjax_amount(problem, i, level) - held;
             int64_t own = (int64_t)(gains[level - 1] - now) * ESJAX_ONE, net;
-            if (more > market->budget - spent) break;
+            if (more > problem->budget - spent) break;
             net = own > best ? own - (int64_t)esjax_times(price, more) : 0;
             if (net > best) {
                 best = net;
@@ -64,32 +64,32 @@ static inline uint32_t esjax_top_up(const esjax_market *market, uint32_t spent, 
             }
         }
     }
-    if (!extra || gain <= esjax_spending(market, spent + extra) - esjax_spending(market, spent))
+    if (!extra || gain <= esjax_spending(problem, spent + extra) - esjax_spending(problem, spent))
         return spent;
     chosen[node] = target;
     return spent + extra;
 }
 
 /* Finds the lowest price at which demand is met, then serves those at the margin in turn. */
-static inline void esjax_allocate(const esjax_market *market, uint32_t *chosen) {
+static inline void esjax_allocate(const esjax_problem *problem, uint32_t *chosen) {
     uint32_t wanted[ESJAX_NODES], spent, i;
     uint64_t price;
     int32_t met = 0, stride;
     for (stride = 2048; stride > 0; stride /= 2) {
-        price = esjax_price_at(market, met + stride);
-        if (esjax_is_within(market, esjax_demand(market, price, chosen), price)) met += stride;
+        price = esjax_price_at(problem, met + stride);
+        if (esjax_is_within(problem, esjax_demand(problem, price, chosen), price)) met += stride;
     }
-    esjax_demand(market, esjax_price_at(market, met + 1), wanted);
-    price = esjax_price_at(market, met);
-    spent = esjax_demand(market, price, chosen);
+    esjax_demand(problem, esjax_price_at(problem, met + 1), wanted);
+    price = esjax_price_at(problem, met);
+    spent = esjax_demand(problem, price, chosen);
     for (i = 0; i < ESJAX_NODES; i++) {
         uint32_t more;
         if (wanted[i] == chosen[i]) continue;
-        more = esjax_amount(market, i, wanted[i]) - esjax_amount(market, i, chosen[i]);
-        if (!esjax_is_within(market, spent + more, price)) break;
+        more = esjax_amount(problem, i, wanted[i]) - esjax_amount(problem, i, chosen[i]);
+        if (!esjax_is_within(problem, spent + more, price)) break;
         chosen[i] = wanted[i];
         spent += more;
     }
-    i = esjax_top_up(market, spent, chosen);
-    if (i > spent) esjax_top_up(market, i, chosen);
+    i = esjax_top_up(problem, spent, chosen);
+    if (i > spent) esjax_top_up(problem, i, chosen);
 }

@@ -274,7 +274,7 @@ class CrossEntropy(Learner):
         )
         candidates = state.mean[None] + jnp.sqrt(state.variance)[None] * random_words.normal(words)
         keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
-        env = env.scattered() if self._family.random_start else env
+        env = env.with_random_start() if self._family.random_start else env
         costs = evolution.costs(
             env, self._family.policy, env, candidates, keys, self.warmup, self.horizon
         )

@@ -120,7 +120,7 @@ def price_scales(env: Env, counts: NodeCounts) -> Array:
     link, seen = env.link, counts.arrivals.sum((1, 2))
     rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
     yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
-    best = [yields[link.kinds_of(node)].max() for node in range(env.num_nodes)]
+    best = [yields[link.curves_of(node)].max() for node in range(env.num_nodes)]
     backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
     waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
     bit_costs = backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit

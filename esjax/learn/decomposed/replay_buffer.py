@@ -64,7 +64,7 @@ class ReplayBuffer(NamedTuple):
         ends = itertools.accumulate(process.width for process in env.processes)
         counts = [*(p.mode_counts for p in env.data), (harvest_contexts(env),)]
         return tuple(
-            process.unmarked()
+            process.without_scoring_mask()
             if process.trace_length
             else _LabelledReplay(
                 amounts[:, end - process.width : end].astype(jnp.float32),

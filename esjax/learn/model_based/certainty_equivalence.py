@@ -247,10 +247,10 @@ def _estimated_factors(env: Env, counts: ModelCounts) -> list[Factor]:
 
     # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
     harvest, data = law_of(counts.arrivals[0], _LEAN), [law_of(x, 1) for x in counts.arrivals[1:]]
-    size, weights = env.energy_buffer + 1, factored_mdp.node_weights(env, jnp)
+    weights = factored_mdp.node_weights(env, jnp)
     idle = env.battery.idle_energy - _uncounted(env).astype(jnp.float32)
     battery = dataclasses.replace(env.battery, idle_energy=idle)
-    factors = [factored_mdp.battery_factor(harvest, size, battery, env.energy_weight, jnp)]
+    factors = [factored_mdp.battery_factor(harvest, battery, env.energy_weight, jnp)]
     for law, end in zip(data, itertools.accumulate(law.ndim - 2 for law in data)):
         width, flat = law.ndim - 2, law.sum(1).reshape(len(law), -1, 1)
         amounts = np.indices(law.shape[2:], np.float32).reshape(width, flat.shape[1]).T

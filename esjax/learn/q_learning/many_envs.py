@@ -83,7 +83,9 @@ class ManyEnvLoop:
         def one_round(state: QState, _: None) -> tuple[QState, Array]:
             stream, words = state.stream.next()
             given = env, view, rule, state.tables.q, state.tables.choice
-            systems, seen = loops.batched_scan(_slot, state.system, given, fusion.own_kernel(words))
+            systems, seen = loops.batched_scan(
+                _slot, state.system, given, fusion.kernel_boundary(words)
+            )
             tables = learn(rule, state.tables, jax.tree.map(jnp.ravel, seen))
             return QState(tables, systems, stream, state.updates), seen.cost.mean()
 
@@ -119,7 +121,7 @@ def learn(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvTables:
     entry, actions = samples.entry, len(tables.q) // len(tables.least)
     states = lax.div(entry, jnp.int32(actions))
     # Read before anything is written, or XLA copies the tables.
-    old, before = fusion.own_kernel(
+    old, before = fusion.kernel_boundary(
         fusion.materialize((lookup(tables.q, entry), lookup(tables.tries, entry)))
     )
     # Near overflow a count runs backwards, so that its change still gives the round's visits.

@@ -20,7 +20,7 @@ from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 Matrix = tuple[tuple[float, ...], ...]
 
-_MAX_VECTORS = 2_000_000  # arrival vectors that may be listed to number the contexts
+_MAX_VECTORS = 2_000_000  # the most arrival vectors that are enumerated to number the contexts
 
 
 class Autoregressive(Arrivals):
@@ -68,7 +68,7 @@ def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
 
 @functools.cache
 def _contexts(matrix: Matrix, cap: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each memory that can occur, (contexts, k), and a grid that gives the number of a memory."""
+    """The memories that can occur, (contexts, k), and a table from a memory to its context."""
     width = len(matrix)
     if (cap + 1) ** width > _MAX_VECTORS:
         raise checks.InputError(
@@ -136,7 +136,7 @@ class AutoregressiveProcess(Process):
         return Process.mean(self.trimmed(), most)
 
     def mean_bound(self) -> float:
-        """A number that the mean is not above: the mean without the floor and the cap."""
+        """An upper bound on the mean: that of the linear process, without the floor or the cap."""
         noise = [pmf @ np.arange(len(pmf)) for pmf in self.noise.probabilities()]
         matrix = np.array(self.matrix) * (1 + 2**-20)  # `_carry` rounds up by less than this
         return min(np.linalg.solve(np.eye(self.width) - matrix, noise).sum(), self.width * self.cap)

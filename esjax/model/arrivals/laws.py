@@ -121,7 +121,7 @@ class Categorical(Law):
 
 
 def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
-    """The law of one of these amounts, picked evenly and rounded up or down at random."""
+    """The distribution of one of these amounts, picked uniformly and rounded stochastically."""
     whole, part = np.divmod(amounts, 1)
     units = np.concatenate([whole, whole + 1]).astype(np.int64)
     return np.bincount(units, np.concatenate([1 - part, part])) / len(amounts)
@@ -146,7 +146,7 @@ def _row(law: Law) -> np.ndarray:
 
 
 def _traced_row(law: Law) -> Array:
-    """The row of a law whose rates are traced: built on the host, once, not in each slot."""
+    """The alias row of a law with traced rates, built by one host callback before the loop."""
 
     def build(law: Law) -> np.ndarray:
         row = _row(dataclasses.replace(jax.tree.map(np.asarray, law)))
@@ -163,7 +163,7 @@ def _traced_row(law: Law) -> Array:
 
 
 def law_list(name: str, laws: Any) -> tuple[Law, ...]:
-    """One law or several, as a tuple."""
+    """Checks for one law or a list of them, and returns a tuple."""
     laws = [laws] if isinstance(laws, Law) else laws
     if not (isinstance(laws, Sequence) and laws and all(isinstance(x, Law) for x in laws)):
         raise checks.refuse(name, "a list of independent laws, such as Poisson", laws)

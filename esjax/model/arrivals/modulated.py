@@ -39,11 +39,11 @@ class MarkovModulated(Arrivals):
 
 
 class ModulatedProcess(Process):
-    """The memory is the mode."""
+    """A Markov-modulated process, whose memory is the mode of the coming slot."""
 
     moves: AliasTable
     amounts: AliasTable
-    anywhere: bool = static(default=False)  # it starts in any mode, all equally likely
+    random_start: bool = static(default=False)  # start in a uniformly random mode
 
     @property
     def num_words(self) -> int:
@@ -56,12 +56,12 @@ class ModulatedProcess(Process):
     def init(self, key: Array) -> Array:
         return (
             jax.random.randint(key, (), 0, self.num_contexts, jnp.int32)
-            if self.anywhere
+            if self.random_start
             else jnp.int32(0)
         )
 
-    def scattered(self) -> Process:
-        return dataclasses.replace(self, anywhere=True)
+    def with_random_start(self) -> Process:
+        return dataclasses.replace(self, random_start=True)
 
     def largest(self) -> int:
         return self.amounts.largest()
@@ -71,7 +71,7 @@ class ModulatedProcess(Process):
         return max(period([*map(alias.unpack, chain)]) for chain in np.unique(rows, axis=0))
 
     def bias(self, slots: int) -> float:
-        return self.outcomes()[0].bias(slots, self.anywhere)
+        return self.outcomes()[0].bias(slots, self.random_start)
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         amount = self.amounts.sample(memory, words[0])

@@ -17,7 +17,7 @@ _MOST_MODES = 24
 
 
 class Outcomes(NamedTuple):
-    """The law of one slot's arrivals, as a list of everything that can happen in each context."""
+    """The joint distribution of one slot's arrivals and the next context, as a list of outcomes."""
 
     num_contexts: int
     context: np.ndarray  # (outcomes,)
@@ -33,19 +33,19 @@ class Outcomes(NamedTuple):
         """The mean in each context, of a value for each outcome."""
         return np.bincount(self.context, self.probability * values, self.num_contexts)
 
-    def bias(self, slots: int, anywhere: bool) -> float:
-        """See `Process.bias`. A run starts in context 0, or `anywhere`."""
-        met = self.after(slots)[: None if anywhere else 1].mean(0)
+    def bias(self, slots: int, random_start: bool) -> float:
+        """See `Process.bias`. A run starts in context 0, or in a uniformly random one."""
+        met = self.after(slots)[: None if random_start else 1].mean(0)
         return float(np.abs(met - self.shares()).sum() / 2)
 
     def shares(self) -> np.ndarray:
-        """The long-run share of each context, from context 0."""
+        """The stationary distribution of the context, for a chain that starts in context 0."""
         return self.after(2.0**60)[0]
 
     def after(self, slots: float) -> np.ndarray:
-        """From each context, the chance of each after about half as many slots."""
+        """The lazy chain's transition matrix ((I + P) / 2)^slots, which is aperiodic."""
         count = self.num_contexts
-        moves = np.eye(count)  # lingering averages out any cycle
+        moves = np.eye(count)  # the identity makes the chain lazy
         np.add.at(moves, (self.context, self.next_context), self.probability)
         for _ in range(round(np.log2(slots))):
             moves = moves @ moves
@@ -54,10 +54,10 @@ class Outcomes(NamedTuple):
 
 
 class Process(Pytree, abc.ABC):
-    """Arrivals at one or more buffers.
+    """An arrival process that feeds one or more buffers.
 
-    A process has a memory, which is part of the state. Its context is that memory as one small
-    number, fit to index a table. It starts in context 0.
+    Its *memory* is its entry in `State.memory`. Its *context* is that memory as one table index,
+    and starts at 0. A *mode* is a coarser class of the memory, for use as a feature.
     """
 
     @property
@@ -82,7 +82,7 @@ class Process(Pytree, abc.ABC):
 
     @property
     def mode_counts(self) -> tuple[int, ...]:
-        """That number, for each buffer."""
+        """`num_modes` for each buffer."""
         return (self.num_modes,) * self.width
 
     @property
@@ -91,25 +91,25 @@ class Process(Pytree, abc.ABC):
         return 0
 
     @property
-    def is_marked(self) -> bool:
-        """Whether it says which slots to score. See `counts`."""
+    def has_scoring_mask(self) -> bool:
+        """Whether it restricts the metrics to some slots. See `is_scored`."""
         return False
 
-    def counts(self, memory: Array) -> Array:
+    def is_scored(self, memory: Array) -> Array:
         """Whether the slot that is about to run is scored."""
         return jnp.bool_(True)
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """The widths of its mutually independent parts. Only a lone part has contexts."""
+        """The widths of its independent parts. A process with several parts has no contexts."""
         return (self.width,)
 
     def init(self, key: Array) -> Array:
         """The memory at the start."""
         return jnp.int32(0)
 
-    def scattered(self) -> "Process":
-        """The same process, started in a random mode if its own start is slow to be forgotten."""
+    def with_random_start(self) -> "Process":
+        """The same process, started in a uniformly random mode if it is a Markov chain."""
         return self
 
     def context(self, memory: Array) -> Array:
@@ -117,7 +117,7 @@ class Process(Pytree, abc.ABC):
         return memory
 
     def modes(self, memory: Array) -> Array:
-        """(width,) what the memory holds for each buffer, in few enough classes for a feature."""
+        """The mode of each buffer's arrivals: (width,) int32."""
         if self.num_modes == 1:
             return jnp.zeros(self.width, jnp.int32)
         return jnp.full(self.width, self.context(memory) * self.num_modes // self.num_contexts)
@@ -130,12 +130,12 @@ class Process(Pytree, abc.ABC):
         """The same law without the contexts that never occur, so its contexts are renumbered."""
         return self
 
-    def unmarked(self) -> "Process":
-        """The same process, without its say in which slots are scored."""
+    def without_scoring_mask(self) -> "Process":
+        """The same process, with every slot scored."""
         return self
 
     def cycle(self) -> int:
-        """The slots after which it comes round, if it does so like a clock, and otherwise 1."""
+        """Its period, if it is periodic like a clock, and otherwise 1."""
         return 1
 
     @abc.abstractmethod
@@ -143,11 +143,11 @@ class Process(Pytree, abc.ABC):
         """The most that can arrive at a buffer in one slot."""
 
     def bias(self, slots: int) -> float:
-        """About how far the shares of the modes in a run this long are from the long run's."""
+        """The total variation distance between the modes' shares in a run and in the long run."""
         return 0.0
 
     def check_markov(self) -> None:
-        """Refuses if the context does not tell all about the future, as exact methods need."""
+        """Raises if the context is not a Markov state, which the exact methods need."""
 
     @abc.abstractmethod
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
@@ -172,7 +172,7 @@ class Arrivals(Pytree, abc.ABC):
 
 
 def period(moves: Sequence[np.ndarray] | np.ndarray) -> int:
-    """The greatest common divisor of the lengths of a chain's loops, from its rows of chances."""
+    """The period of a Markov chain, from the rows of its transition matrix."""
     depths, modes, divisor = {0: 0}, [0], 0
     for mode in modes:
         for after in np.flatnonzero(moves[mode]).tolist():

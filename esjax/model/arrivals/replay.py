@@ -1,4 +1,4 @@
-"""Arrivals that replay a record: a measured trace, or what a learner has seen."""
+"""Arrivals that replay a series: a measured trace, or a learner's replay buffer."""
 
 import dataclasses
 
@@ -71,7 +71,7 @@ class Labelled(Arrivals):
 
 
 class Replay(Process):
-    """The memory is the position in the record, and the context is the part of the day."""
+    """Replays a series in a loop. The memory is the position, and the context the time of day."""
 
     amounts: Array  # (slots, buffers) float32
     length: Array  # () int32, the slots in use
@@ -93,14 +93,14 @@ class Replay(Process):
         return self.amounts.shape[-2]
 
     @property
-    def is_marked(self) -> bool:
+    def has_scoring_mask(self) -> bool:
         return self.counted is not None
 
-    def counts(self, memory: Array) -> Array:
+    def is_scored(self, memory: Array) -> Array:
         return lookup(self.counted, memory) > 0
 
     def init(self, key: Array) -> Array:
-        if self.is_marked:
+        if self.has_scoring_mask:
             return jnp.int32(0)
         return jax.random.randint(key, (), 0, self.length // self.period, jnp.int32) * self.period
 
@@ -116,7 +116,7 @@ class Replay(Process):
         following = jnp.where(memory + 1 < self.length, memory + 1, 0)
         return following, each(arrive, places(self.width), words)
 
-    def unmarked(self) -> Process:
+    def without_scoring_mask(self) -> Process:
         return dataclasses.replace(self, counted=None)
 
     def cycle(self) -> int:

@@ -1,4 +1,10 @@
-"""Splitting energy when each node's cost depends on its own share alone."""
+"""Separable resource allocation: the split that minimises a sum of costs, one for each node.
+
+    minimise  sum_i backlog_cost_i(max(q_i - G_i(T_i), 0)) + spending_cost(sum_i T_i)
+    subject to T within the budget.
+
+This is a multiple-choice knapsack problem. MaxWeight and the priced policies solve it in each slot.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -10,19 +16,20 @@ from jax import Array
 from jax.tree_util import Partial
 
 from esjax.arrays import fusion, loops
-from esjax.arrays.batch_last import pinned
+from esjax.arrays.batch_last import materialize_row
 from esjax.arrays.indexing import entry
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.allocation import knapsack
-from esjax.policies.allocation.marginal_gain import Market, by_marginal_gain
+from esjax.policies.allocation.marginal_gain import AllocationProblem, by_marginal_gain
 
-_WRITTEN_LEVELS = 16  # with more, they are an axis of an array, or compiling takes minutes
+_WRITTEN_LEVELS = 16  # more levels than this become an array axis, or compiling takes minutes
 
 
 def allocate(
     env: Env,
     state: State,
-    budget: Array,
+    budget: Budget,
     backlog_cost: Callable[[Any, Array], Array],
     own: tuple[Array, ...],
     pricing: Callable[[Array, tuple[Array, ...]], Partial],
@@ -30,20 +37,25 @@ def allocate(
 ) -> Array:
     """The action with the least `sum of backlog_cost(own, backlog) + spending_cost(total)`.
 
-    It spends at most `budget`. `own` holds rows, of which `backlog_cost` gets a node's entries.
-    `pricing(queues, own)` gives `spending_cost`, and so can share table reads with the split.
-    A small case is solved exactly. Otherwise energy goes to the purchases of the highest marginal
-    gain, which takes `spending_cost` to be convex. Two faster methods suit a policy that can keep
-    what is left: "rough" may miss a purchase at the margin, and with "in_turn" each node just buys
-    what pays after those before it.
+    Args:
+      env: the system.
+      state: its state.
+      budget: what may be spent.
+      backlog_cost: a node's cost of a backlog, given that node's entries of `own`.
+      own: rows with a parameter for each node.
+      pricing: `pricing(queues, own)` returns `spending_cost`, which must be convex. It is a
+        callback so that it can share table reads with the allocation.
+      method: "best" is exact for a small system, and otherwise allocates by marginal gain. "rough"
+        is faster, and may miss the last increment. With "in_turn", each node takes its best level
+        given what the nodes before it have spent.
     """
-    link, kinds = env.link, env.kinds(state)
+    link, curves = env.link, env.curve_indices(state)
 
-    def option(bits: np.ndarray, kind: Any, queue: Array, *own: Array) -> Array:
-        """What a node's cost changes by if it buys these mean bits, which are given by kind."""
+    def option(bits: np.ndarray, curve: Any, queue: Array, *own: Array) -> Array:
+        """The expected change in a node's cost if it sends these mean bits, given by curve."""
         whole, part = np.divmod(bits, 1)
         is_random = np.any(part)
-        whole, part = entry(whole.astype(np.int32), kind), entry(part.astype(np.float32), kind)
+        whole, part = entry(whole.astype(np.int32), curve), entry(part.astype(np.float32), curve)
         if bits.ndim > 1:
             whole, part = (x.T.reshape(bits.shape[1], -1) for x in (whole, part))
 
@@ -53,42 +65,37 @@ def allocate(
         mean = cost(whole) + part * (cost(whole + 1) - cost(whole)) if is_random else cost(whole)
         return mean - backlog_cost(own, queue)
 
-    menus = tuple(tuple(menu.tolist()) for menu in link.menus)
-    if method == "best" and knapsack.is_small(menus, env.energy_buffer):
+    def within_budget(spent: Array) -> Array:
+        return jnp.where(spent <= budget.energy, spending_cost(spent), jnp.inf)
+
+    if method == "best" and knapsack.totals(env):
 
         def bits_for(node: int, amount: int) -> np.ndarray:
-            return link.mean_bits[link.kinds_of(node), amount]
+            return link.mean_bits[link.curves_of(node), amount]
 
         spending_cost = pricing(state.queues, own)
         rows = zip(env.channel(state), state.queues, *own)
         options = [
-            [option(bits_for(node, amount), *row) for amount in menus[node]]
+            [option(bits_for(node, amount), *row) for amount in link.menus[node].tolist()]
             for node, row in enumerate(rows)
         ]
-        return knapsack.best_split(
-            menus,
-            env.energy_buffer,
-            options,
-            lambda spent: jnp.where(spent <= budget, spending_cost(spent), jnp.inf),
-        )
+        return knapsack.best_split(env, options, within_budget)
 
     levels: Any  # (levels, nodes), as a list or an array; so is `costs`
-    queues, own = pinned(state.queues), tuple(map(pinned, own))
-    kinds = kinds if isinstance(kinds, np.ndarray) else pinned(kinds)
+    queues, own = materialize_row(state.queues), tuple(map(materialize_row, own))
+    curves = curves if isinstance(curves, np.ndarray) else materialize_row(curves)
     spending_cost = pricing(queues, own)
     if link.levels.shape[1] <= _WRITTEN_LEVELS:
-        levels = [entry(column, kinds) for column in link.levels.T]
-        costs = [option(bits, kinds, queues, *own) for bits in link.level_bits.T]
+        levels = [entry(column, curves) for column in link.levels.T]
+        costs = [option(bits, curves, queues, *own) for bits in link.level_bits.T]
     else:
-        levels = entry(link.levels, kinds).T.reshape(link.levels.shape[1], -1)
-        costs = fusion.materialize(option(link.level_bits, kinds, queues, *own))
+        levels = entry(link.levels, curves).T.reshape(link.levels.shape[1], -1)
+        costs = fusion.materialize(option(link.level_bits, curves, queues, *own))
 
     if method == "in_turn":
-        return _in_turn(
-            link.nodes, levels, costs, lambda x: jnp.where(x <= budget, spending_cost(x), jnp.inf)
-        )
-
-    return by_marginal_gain(Market(levels, costs, budget, spending_cost), rough=method == "rough")
+        return _in_turn(link.nodes, levels, costs, within_budget)
+    problem = AllocationProblem(levels, costs, budget.energy, spending_cost)
+    return by_marginal_gain(problem, rough=method == "rough")
 
 
 def quadratic(first: Array, more: Array) -> Partial:
@@ -106,8 +113,8 @@ def _in_turn(
 ) -> Array:
     def buy(spent: Array, own: Any) -> tuple[Array, Array]:
         totals = jax.tree.map(lambda level, cost: cost + spending_cost(spent + level), *own)
-        amount = fusion.materialize(loops.least(totals, own[0])[1])
+        amount = fusion.materialize(loops.min_with_label(totals, own[0])[1])
         return spent + amount, amount
 
     rows = jax.tree.map(lambda x: (x + 0 * nodes[(None,) * (np.ndim(x) - 1)]).T, levels)
-    return loops.along(buy, jnp.int32(0), (rows, jax.tree.map(jnp.transpose, costs)))[1]
+    return loops.scan_row(buy, jnp.int32(0), (rows, jax.tree.map(jnp.transpose, costs)))[1]

@@ -1,4 +1,9 @@
-"""The exact best split of a small system: the cheapest way to spend each total, node by node."""
+"""The multiple-choice knapsack problem of a small system, solved exactly by dynamic programming.
+
+With best_i(s) the least cost at which the first i nodes spend exactly s,
+
+    best_i(s) = min over amounts T of  best_{i-1}(s - T) + cost_i(T).
+"""
 
 import collections
 import functools
@@ -13,32 +18,32 @@ from jax import Array
 from esjax.arrays import fusion
 from esjax.arrays.indexing import read
 from esjax.arrays.rows import is_short
+from esjax.model.environment import Env
 
-_MOST_WAYS = 200  # they are all written out
+_MOST_WAYS = 200  # the most pairs (total, amount) in the recursion, which is fully unrolled
 
-_Menus = tuple[tuple[int, ...], ...]  # the amounts that each node may get
-_Split = tuple[Array, Array]  # its cost, and a digit for the level of each node
+_Split = tuple[Array, Array]  # its cost, and the nodes' choices as the digits of one integer
 
 
-@functools.cache
-def is_small(menus: _Menus, battery: int) -> bool:
-    """Whether `best_split` can take the system."""
-    totals, ways = {0}, 0
+def totals(env: Env) -> list[int]:
+    """The totals that a split can spend, rising, or none if the system is too large to solve so."""
+    menus, found, ways = [menu.tolist() for menu in env.link.menus], {0}, 0
     for menu in menus:
-        sums = [x + amount for x in totals for amount in menu if x + amount <= battery]
-        totals, ways = set(sums), ways + len(sums)
+        sums = [x + amount for x in found for amount in menu if x + amount <= env.energy_buffer]
+        found, ways = set(sums), ways + len(sums)
         if ways > _MOST_WAYS:
-            return False
-    return is_short(len(menus)) and math.prod(map(len, menus)) < 2**31
+            return []
+    return sorted(found) if is_short(len(menus)) and math.prod(map(len, menus)) < 2**31 else []
 
 
 def best_split(
-    menus: _Menus, battery: int, costs: list[list[Array]], spending_cost: Callable[[Array], Array]
+    env: Env, costs: list[list[Array]], spending_cost: Callable[[Array], Array]
 ) -> Array:
     """The amounts with the least `sum of costs[node][place in its menu] + spending_cost(total)`.
 
-    Of equal ones it takes the one that spends least.
+    Ties go to the split that spends least.
     """
+    menus, battery = [menu.tolist() for menu in env.link.menus], env.energy_buffer
     best = {0: (jnp.float32(0), jnp.int32(0))}
     for menu, own in zip(menus, costs):
         ways = collections.defaultdict(list)
@@ -49,8 +54,8 @@ def best_split(
                 ways[spent + amount].append((cost + own[digit], digits * len(menu) + digit))
         best = {spent: functools.reduce(_lesser, ways[spent]) for spent in sorted(ways)}
     finals = ((x + spending_cost(jnp.int32(spent)), digits) for spent, (x, digits) in best.items())
-    # Unless it is materialised, XLA copies all of the above into each use of an amount. With few
-    # lanes that makes one block of code so long that LLVM's scheduler takes all memory.
+    # Materialise the result, or XLA copies the whole recursion into each use of an amount. With a
+    # small batch, LLVM's scheduler then runs out of memory.
     digits = fusion.materialize(functools.reduce(_lesser, finals)[1])
     powers = [math.prod(map(len, menus[node + 1 :])) for node in range(len(menus))]
     return jnp.stack([read(np.array(x), digits // p % len(x)) for x, p in zip(menus, powers)])

@@ -1,6 +1,10 @@
-"""The split of a large system: energy goes to the purchases of the highest marginal gain.
+"""Allocation by marginal gain for a large system: Lagrangian relaxation with a bisected price.
 
-Arrays here have the node as their first axis, of length 1 in what is common to all nodes.
+At a price p, each node demands the level T that minimises cost(T) + p * T. Bisection finds the
+lowest p at which the total demand is within the budget and the marginal spending cost is at most p.
+A greedy step or two then uses what is left.
+
+The first axis of an array is the node, and has length 1 in values that all nodes share.
 """
 
 import functools
@@ -17,20 +21,21 @@ from esjax.arrays.batch_last import accumulate, fold, lanes_last
 from esjax.arrays.fusion import materialize
 from esjax.arrays.rows import places
 
-_TOP_UPS = 2  # purchases from what is left when the last at the margin does not fit
-_HALVINGS = 12  # of a range of prices that spans a factor of 2^20
+_TOP_UPS = 2  # greedy steps, for the energy that the bisection leaves unspent
+_HALVINGS = 12  # steps of the bisection, over prices that span a factor of 2^20
 _ROUGH_HALVINGS = 8
 
 
-class Market(NamedTuple):
-    """What each node may buy. The levels are a list, or an axis before the node's."""
+class AllocationProblem(NamedTuple):
+    """The options of each node. The levels are a list, or an array axis before the node's."""
 
     levels: Any  # the amounts
-    costs: Any  # what each changes the node's cost by
+    costs: Any  # the change in the node's cost at each level
     budget: Array
     spending_cost: Callable[[Array], Array]  # a pytree
 
     def each_level(self, function: Callable[[Array, Array], Array]) -> Any:
+        """`function(level, cost)` for each level."""
         if isinstance(self.costs, list):
             return list(map(function, self.levels, self.costs))
         return jax.vmap(function)(self.levels, self.costs)
@@ -39,73 +44,77 @@ class Market(NamedTuple):
         """The least of `function(level, cost)` and its level. It is taken to be 0 at level 0."""
         if isinstance(self.costs, list):
             values = self.each_level(function)
-            return loops.least([jnp.zeros_like(values[0]), *values], [np.int32(0), *self.levels])
-        least, level = loops.least(self.each_level(function), self.levels)
+            return loops.min_with_label(
+                [jnp.zeros_like(values[0]), *values], [np.int32(0), *self.levels]
+            )
+        least, level = loops.min_with_label(self.each_level(function), self.levels)
         return jnp.minimum(least, 0), jnp.where(least < 0, level, 0)
 
     def last_price(self, spent: Array) -> Array:
+        """The marginal spending cost of the last of these units."""
         return self.spending_cost(spent) - self.spending_cost(spent - 1)
 
     def is_within(self, spent: Array, price: Array) -> Array:
+        """Whether this total is affordable, and its last unit costs at most `price`."""
         return (spent <= self.budget) & (self.last_price(spent) <= price)
 
 
-def by_marginal_gain(market: Market, *, rough: bool) -> Array:
-    """The amounts, for a convex `spending_cost`. A rough split may miss the last purchase."""
-    if len(market.costs) > 1:
-        market = market._replace(levels=market.levels[1:], costs=market.costs[1:])
-    return lanes_last(functools.partial(_split, rough=rough))(jax.tree.map(jnp.atleast_1d, market))
+def by_marginal_gain(problem: AllocationProblem, *, rough: bool) -> Array:
+    """The amount for each node. `rough` bisects less finely, and skips the greedy steps."""
+    if len(problem.costs) > 1:
+        problem = problem._replace(levels=problem.levels[1:], costs=problem.costs[1:])
+    return lanes_last(functools.partial(_split, rough=rough))(jax.tree.map(jnp.atleast_1d, problem))
 
 
-def _split(market: Market, rough: bool) -> Array:
-    """Finds the lowest price at which demand is met, then serves those at the margin in turn."""
-    costs = market.each_level(lambda x, cost: jnp.where(x <= market.budget, cost, jnp.inf))
-    market = market._replace(costs=materialize(costs))
-    gains = _sum(market.each_level(lambda _, cost: jnp.maximum(-cost, 0)))
+def _split(problem: AllocationProblem, rough: bool) -> Array:
+    """Bisects the price, and then serves the nodes that are indifferent at it, in order."""
+    costs = problem.each_level(lambda x, cost: jnp.where(x <= problem.budget, cost, jnp.inf))
+    problem = problem._replace(costs=materialize(costs))
+    gains = _sum(problem.each_level(lambda _, cost: jnp.maximum(-cost, 0)))
     top = materialize(fold(jnp.maximum, gains) + 1e-9)
-    ratio: Any = jnp.float32(2.0**-20)  # of the lowest price that is left to the highest
+    ratio: Any = jnp.float32(2.0**-20)  # the bracket's lower end over its upper end
     if rough:
-        ratio = jnp.clip(market.last_price(jnp.zeros_like(market.budget)) / top, ratio, 1)
+        ratio = jnp.clip(problem.last_price(jnp.zeros_like(problem.budget)) / top, ratio, 1)
 
     def demand(price: Array) -> Array:
-        return market.cheapest(lambda level, cost: cost + price * level.astype(np.float32))[1]
+        return problem.cheapest(lambda level, cost: cost + price * level.astype(np.float32))[1]
 
     def halve(prices: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
         high, ratio = prices[0], jnp.sqrt(prices[1])
         middle = high * ratio
-        met = market.is_within(fold(jnp.add, materialize(demand(middle))), middle)
+        met = problem.is_within(fold(jnp.add, materialize(demand(middle))), middle)
         return (jnp.where(met, middle, high), ratio), None
 
-    lanes = jnp.broadcast_shapes(top.shape, *(x.shape for x in jax.tree.leaves(market[2:])))
+    lanes = jnp.broadcast_shapes(top.shape, *(x.shape for x in jax.tree.leaves(problem[2:])))
     halvings = places(_ROUGH_HALVINGS if rough else _HALVINGS)
     high, ratio = loops.scan(halve, (jnp.broadcast_to(top, lanes), ratio), halvings)[0]
     sure, wanted = materialize((demand(high), demand(high * ratio)))
     spent = materialize(fold(jnp.add, sure)) + accumulate(jnp.add, wanted - sure)
-    units = jnp.where(market.is_within(spent, high), wanted, sure)
+    units = jnp.where(problem.is_within(spent, high), wanted, sure)
     if rough:
         return units
-    return loops.scan(lambda units, _: (_top_up(market, units), None), units, places(_TOP_UPS))[0]
+    return loops.scan(lambda units, _: (_top_up(problem, units), None), units, places(_TOP_UPS))[0]
 
 
-def _top_up(market: Market, units: Array) -> Array:
-    """Makes the one further purchase that gains most, among those that still fit."""
+def _top_up(problem: AllocationProblem, units: Array) -> Array:
+    """Raises the level of the one node that gains most by it, if that is affordable and pays."""
     spent = materialize(fold(jnp.add, units))
-    price = materialize(market.last_price(spent))
-    now = _sum(market.each_level(lambda level, cost: jnp.where(units == level, cost, 0)))
-    most = market.budget - spent + units
+    price = materialize(problem.last_price(spent))
+    now = _sum(problem.each_level(lambda level, cost: jnp.where(units == level, cost, 0)))
+    most = problem.budget - spent + units
 
     def loss(level: Array, cost: Array) -> Array:
         fits = (units < level) & (level <= most)
         return jnp.where(fits, price * (level - units).astype(np.float32) - (now - cost), 0)
 
-    losses, targets = materialize(market.cheapest(loss))
+    losses, targets = materialize(problem.cheapest(loss))
     least = materialize(fold(jnp.minimum, losses))
     ids = jax.lax.broadcasted_iota(jnp.int32, units.shape, 0)
     chosen = materialize(fold(jnp.minimum, jnp.where(losses == least, ids, len(units))))
     more = jnp.where((ids == chosen) & (losses < 0), targets - units, 0)
     extra = materialize(fold(jnp.add, more))
     gain = price * extra.astype(np.float32) - least
-    pays = gain > market.spending_cost(spent + extra) - market.spending_cost(spent)
+    pays = gain > problem.spending_cost(spent + extra) - problem.spending_cost(spent)
     return units + jnp.where(materialize(pays), more, 0)
 
 

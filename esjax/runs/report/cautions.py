@@ -114,7 +114,7 @@ def _share(process: Process, contexts: list[int]) -> float:
 
 def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
     env = job.system.training
-    if any((x.scattered() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
+    if any((x.with_random_start() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
         yield (
             f"judges policies on runs of {slots} slots, too short to meet the {_modes(env)} "
             "as often as they occur; raise its horizon"
