@@ -6,19 +6,16 @@ import json
 import os
 import signal
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
-from tqdm import tqdm
 
 from esjax.arrays.checks import InputError
 from esjax.arrays.files import atomic
 from esjax.extras import MissingExtraError
 from esjax.firmware.header import header_of
 from esjax.policies.io import load_policy
+from esjax.progress import Progress
 from esjax.runs import exporting, study
 from esjax.runs.cluster import startup
 from esjax.runs.report import tables
@@ -29,40 +26,6 @@ from esjax.traces import meaning, picture, reading
 from esjax.version import __version__
 
 _EXAMPLES = {"run": "esjax.scenario", "size": "esjax.sizing"}
-
-
-class ProgressBar:
-    """A bar with the time left on a terminal, and a line every half minute in a log."""
-
-    def __init__(self) -> None:
-        self.silent, self.logged = jax.process_index() > 0, time.monotonic()
-        self.bar: Any = None
-
-    def advance(self, share: float, doing: str) -> None:
-        if self.bar is None:
-            on_terminal = sys.stderr.isatty() and not self.silent
-            self.bar = tqdm(
-                total=1000,
-                initial=int(1000 * share),
-                smoothing=0,
-                miniters=0,
-                leave=False,
-                file=sys.stderr if on_terminal else open(os.devnull, "w"),  # noqa: SIM115
-                bar_format="{percentage:3.0f}% {bar:20} {elapsed} so far, {remaining} left  {desc}",
-            )
-        self.bar.set_description_str(doing, refresh=False)
-        self.bar.update(max(min(int(1000 * share), 1000) - self.bar.n, 0))
-        if not sys.stderr.isatty() and time.monotonic() - self.logged > 30:
-            self.logged = time.monotonic()
-            self.note(str(self.bar))
-
-    def note(self, message: str) -> None:
-        if not self.silent:
-            tqdm.write(f"esjax: {message}", file=sys.stderr)
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_folder(add: Any) -> None:
     add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
-    add("--overwrite", action="store_true", help="discard another scenario's results there")
+    add("--overwrite", action="store_true", help="discard the results there that do not apply")
     add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
 
 
@@ -152,16 +115,15 @@ def _size(args: argparse.Namespace) -> int:
 
 
 @contextlib.contextmanager
-def _long_work(notes: Sequence[str]) -> Iterator[ProgressBar]:
+def _long_work(notes: Sequence[str]) -> Iterator[Progress]:
     """Shows progress, and lets a signal stop the work at once."""
-    progress = ProgressBar()
-    for line in notes:
-        progress.note(line)
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield progress
+        with Progress() as progress:
+            for line in notes:
+                progress.note(line)
+            yield progress
     finally:
-        progress.close()
         for number, handler in handlers.items():
             signal.signal(number, handler)
 

@@ -145,13 +145,27 @@ def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def keys_as_words(tree: Any) -> Any:
+    """The same tree with each typed key as its plain words."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+
+
+def placed_like(array: np.ndarray, leaf: Any) -> jax.Array:
+    """The inverse of `to_host`. Sharded as `leaf` is, the array needs no compilation of its own."""
+    placed = jax.make_array_from_callback(
+        array.shape, keys_as_words(leaf).sharding, array.__getitem__
+    )
+    return (
+        jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf)) if is_key(leaf) else placed
+    )
+
+
 def to_host(tree: Any) -> Any:
     """Copies a tree to NumPy, gathering shards from other processes. Keys become uint32 data."""
 
     def fetch(leaf: Any) -> np.ndarray:
-        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             leaf = multihost_utils.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
-    return jax.tree.map(fetch, tree)
+    return jax.tree.map(fetch, keys_as_words(tree))

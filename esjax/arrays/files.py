@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import jax
+
 from esjax.arrays import checks
 
 # What reading a truncated or edited archive, or its JSON, can raise.
@@ -37,9 +39,22 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
             draft.unlink()
 
 
+def way_to(path: Path, start: Path) -> str:
+    """A path as seen from a folder, so that the two can move together."""
+    try:
+        return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return path.resolve().as_posix()
+
+
 def check_version(path: Path, what: str, found: Any, known: int) -> None:
     """Refuses a file from a later release."""
     if found > known:
         raise checks.InputError(
             f"{path}: has {what} format {found}, and this esjax reads up to {known}; upgrade esjax"
         )
+
+
+def leaves_by_path(tree: Any) -> dict[str, Any]:
+    """The leaves under their paths, so that a file still fits a tree whose fields are reordered."""
+    return {f"tree{jax.tree_util.keystr(path)}": x for path, x in jax.tree.leaves_with_path(tree)}

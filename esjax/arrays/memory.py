@@ -1,6 +1,7 @@
 """The memory budget for all computations: half of what the device has, or ESJAX_MEMORY_GB."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ import jax
 from esjax.arrays.checks import InputError, magnitude, refuse
 
 _granted = jax.make_user_context(None)  # part of jit's cache key
+_cap: contextvars.ContextVar[int | None] = contextvars.ContextVar("cap", default=None)
 
 
 def limit() -> int:
@@ -38,7 +40,18 @@ def size_of(tree: Any) -> int:
 
 def room() -> int:
     """The limit, in bytes, for arrays that are held on the host as well as on the device."""
-    return _setting() or min(limit(), _host_bytes() // 2)
+    most = _setting() or min(limit(), _host_bytes() // 2)
+    return min(most, _cap.get() or most)
+
+
+@contextlib.contextmanager
+def at_most(size: int | None) -> Iterator[None]:
+    """Within this, there is `room` for no more than so many bytes."""
+    token = _cap.set(size)
+    try:
+        yield
+    finally:
+        _cap.reset(token)
 
 
 def check_fits(name: str, what: str, size: int, remedy: str) -> None:

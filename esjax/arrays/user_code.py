@@ -92,20 +92,21 @@ def _digest(array: np.ndarray) -> bytes:
 
 def _is_closed(value: Any) -> bool:
     """Whether the value need not be inspected: it is immutable, or it is library code."""
-    if isinstance(value, types.FunctionType):
-        is_ours = value.__globals__.get("__name__", "").partition(".")[0] == "esjax"
-        return not value.__closure__ and (is_ours or _is_library(value))
-    if isinstance(value, type):
-        return _is_closed(sys.modules.get(value.__module__))
-    if isinstance(value, types.ModuleType):
-        package = value.__name__.partition(".")[0]
-        file = getattr(value, "__file__", None) or ""
-        return package in (*sys.stdlib_module_names, "esjax") or file.startswith(_LIBRARIES)
+    if isinstance(value, types.FunctionType | type | types.ModuleType):
+        return is_library(value) and not getattr(value, "__closure__", None)
     return isinstance(value, jax.Array | jax.stages.Wrapped | types.BuiltinFunctionType)
 
 
-def _is_library(function: types.FunctionType) -> bool:
-    return function.__code__.co_filename.startswith(_LIBRARIES)
+def is_library(code: Any) -> bool:
+    """Whether a function, class or module belongs to Python, esjax or an installed package."""
+    if isinstance(code, types.FunctionType):
+        name, file = code.__globals__.get("__name__", ""), code.__code__.co_filename
+    else:
+        name = code.__module__ if isinstance(code, type) else code.__name__
+        file = getattr(sys.modules.get(name), "__file__", None) or ""
+    package = name.partition(".")[0]
+    is_installed = file.startswith(_LIBRARIES)
+    return is_installed or package in (*sys.stdlib_module_names, "esjax", "jaxlib")
 
 
 def _reads(value: Any) -> list[Any]:
@@ -118,11 +119,16 @@ def _reads(value: Any) -> list[Any]:
     if not isinstance(value, types.FunctionType):
         # Reading `__dict__` changes what `get_referents` returns, so it is always read first.
         return [getattr(value, "__dict__", None), *gc.get_referents(value)]
-    names = [] if _is_library(value) else sorted(_names(value.__code__) & value.__globals__.keys())
     own = value.__closure__, value.__defaults__, value.__kwdefaults__
-    return [*own, *(value.__globals__[name] for name in names)]
+    return [*own, *(value.__globals__[name] for name in global_names(value))]
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
-    return set(code.co_names).union(*inner)
+def global_names(function: types.FunctionType) -> list[str]:
+    """The global variables that a user's function may read."""
+
+    def names(code: types.CodeType) -> set[str]:
+        inner = (names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+        return set(code.co_names).union(*inner)
+
+    found = set() if is_library(function) else names(function.__code__)
+    return sorted(found & function.__globals__.keys())

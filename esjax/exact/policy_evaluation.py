@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.arrays import checks
+from esjax.arrays import checks, memory
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.indexing import digits
 from esjax.arrays.memory import check_fits
@@ -30,6 +30,8 @@ from esjax.policies.table import CombinedPolicy, TablePolicy
 from esjax.policies.user import as_policy
 
 _PIECE = 2**20  # pairs of state and action that are worked on at a time
+_PATIENCE = 300  # sweeps, after which the transient states are left out
+_QUICK_BYTES = 3 * 10**8
 _REMEDY = "use esjax.evaluate"
 
 
@@ -53,25 +55,39 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
       >>> round(esjax.exact_cost(env, esjax.Greedy()), 2)
       3.65
     """
-    layout = factored_mdp.checked_layout(env, 160, _REMEDY)
     rtol = checks.reals("rtol", rtol, ndim=0, above=True)
+    low, high = cost_bounds(env, policy, rtol)
+    if high - low > _tolerance(env, rtol, low):
+        message = f"exact_cost did not converge; the cost is in [{low:.6g}, {high:.6g}]"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return max((low + high) / 2, 0.0)
+
+
+def cost_bounds(env: Env, policy: Policy, rtol: float, quick: bool = False) -> tuple[float, float]:
+    """Bounds on the cost. If `quick`, it refuses a large chain and stops within seconds."""
+    layout = factored_mdp.checked_layout(env, 160, _REMEDY)
     if not isinstance(policy, Greedy | TablePolicy | CombinedPolicy):
         raise checks.InputError(
             f"policy: must be greedy, a table or combined nodes to have an exact cost; {_REMEDY}"
         )
     if as_policy(policy, env).batch_shape:
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
-    chain = PolicyChain(env, policy, layout, factored_mdp.all_factors(env))
-    most = int(np.clip(4e9 // len(chain.state), 1000, 50_000))
-    floor = NEGLIGIBLE * float(env.cost_unit)
-    iterates = iterate(chain.residual, np.zeros(layout.size), chain.reached())
-    for _, low, high, *_ in itertools.islice(iterates, most):
-        if high - low <= max(rtol * low, floor):
+    with memory.at_most(_QUICK_BYTES if quick else None):
+        chain = PolicyChain(env, policy, layout, factored_mdp.all_factors(env))
+    most = int(np.clip(4e9 // len(chain.state), 1000, 50_000)) // (10 if quick else 1)
+    iterates = iterate(chain.residual, np.zeros(layout.size), reached := chain.reached())
+    for sweep in range(most):
+        _, low, high, *_ = next(iterates)
+        if high - low <= _tolerance(env, rtol, low):
             break
-    else:
-        message = f"exact_cost did not converge; the cost is in [{low:.6g}, {high:.6g}]"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return max((low + high) / 2, 0.0)
+        # A trap that is rarely entered, such as a deadlock, keeps the bounds apart for very long.
+        if sweep == _PATIENCE and (recurrent := chain.recurrent(reached)).sum() < reached.sum():
+            iterates = iterate(chain.residual, np.zeros(layout.size), recurrent)
+    return float(low), float(high)
+
+
+def _tolerance(env: Env, rtol: float, cost: float) -> float:
+    return max(rtol * cost, NEGLIGIBLE * float(env.cost_unit))
 
 
 class PolicyChain:
@@ -95,14 +111,37 @@ class PolicyChain:
         means = np.bincount(self.state, means[self.after] * self.probability, len(values))
         return bellman.residual(means, values, self.factors[0])
 
-    def reached(self) -> np.ndarray:
-        """A flat mask of the states that the policy can reach from the initial state."""
+    def recurrent(self, states: np.ndarray) -> np.ndarray:
+        """The closed classes within a flat mask. They alone decide the long-run cost."""
+        found, left = np.zeros_like(states), states.copy()
+        while left.any():
+            candidates = left
+            while candidates.any():
+                ahead = self.reached(state := int(np.flatnonzero(candidates)[-1]))
+                behind = self._leading_to(state)
+                candidates = ahead & ~behind
+            found, left = found | ahead, left & ~behind
+        return found
+
+    def _leading_to(self, target: int) -> np.ndarray:
+        seen, count = np.arange(self.layout.size) == target, 0
+        while count < (count := seen.sum()):
+            chances = seen.astype(np.float64)
+            for factor in reversed(self.factors):
+                chances = bellman.expect_factor(chances, factor.matrix, np)
+            seen[self.state[chances[self.after] > 0]] = True
+        return seen
+
+    def reached(self, start: int | None = None) -> np.ndarray:
+        """A flat mask of the states that can follow a state: by default, the initial one."""
 
         def transmit(mask: np.ndarray) -> np.ndarray:
             return np.bincount(self.after[mask[self.state]], minlength=len(mask)) > 0
 
         matrices = [factor.matrix for factor in self.factors]
-        return factored_mdp.reachable(matrices, self.start, transmit).ravel()
+        return factored_mdp.reachable(
+            matrices, self.start if start is None else start, transmit
+        ).ravel()
 
 
 def _policy_actions(

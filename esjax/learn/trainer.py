@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks, devices, memory, multihost, table_writes
+from esjax.arrays.files import leaves_by_path
 from esjax.arrays.random_words import own_key
 from esjax.arrays.stacking import pick
 from esjax.learn.learner import Learner
@@ -31,9 +32,7 @@ class TrainingPlan(NamedTuple):
 
     steps: int
     points: int  # on the curve, at most
-    halfway: bool = (
-        False  # whether to score halfway and at the end in any case, to see if learning has ended
-    )
+    halfway: bool = False  # whether to score halfway and at the end too, to see if learning ended
 
     @classmethod
     def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "TrainingPlan":
@@ -43,8 +42,13 @@ class TrainingPlan(NamedTuple):
         return cls(steps, checks.count("curve_points", curve_points, low=0, high=1000))
 
     def updates(self, learner: Learner) -> Any:
-        """How many it takes, for each of a batch if they differ."""
+        """How many updates it takes, for each of a batch of learners if they differ."""
         return -(-self.steps // learner.slots_per_update)
+
+    def curve(self, updates: int) -> list[int]:
+        """After which updates the learning curve is scored: over the last three decades."""
+        marks = np.geomspace(updates, max(1, updates / 1000), self.points)
+        return marks.round().astype(int)[::-1].tolist()
 
 
 class TrainingState(NamedTuple):
@@ -52,15 +56,29 @@ class TrainingState(NamedTuple):
 
     state: Any
     history: Any
-    costs: Any  # (runs, points)
-    seconds: Any  # (points + 1,) at each point, and last the total so far
-    done: Any  # updates, of the run that takes the most
+    costs: list[dict[int, float]]  # of each run's policy, by the updates that it had had
+    done: np.ndarray  # (runs,) updates
+
+
+def checkpoint_of(state: dict[str, Any], costs: dict[int, float], done: int) -> dict[str, Any]:
+    """The arrays of one run's checkpoint, from the leaves of its state by path."""
+    return state | {"scored_at": list(costs), "costs": list(costs.values()), "done": done}
 
 
 def state_bytes(env: Env, learner: Learner) -> int:
     """The memory that one run holds. It also refuses a system that the learner does not suit."""
     learner.check(env)
-    return memory.size_of(_first_state.eval_shape(env, learner))
+    return memory.size_of(state_shapes(env, learner))
+
+
+def state_shapes(env: Env, learner: Learner) -> Any:
+    """The state of one run, with shapes in place of its arrays."""
+    return _first_state.eval_shape(env, learner)
+
+
+def policy_shapes(env: Env, learner: Learner) -> Policy:
+    """The policy of one run, with shapes in place of its arrays."""
+    return jax.eval_shape(_learned_policy, env, learner, state_shapes(env, learner))
 
 
 @jax.jit  # so that it is traced once for each shape
@@ -68,6 +86,10 @@ def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
     env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
     return learner.init(env, own_key(jax.random.key(0)))
+
+
+def _learned_policy(env: Env, learner: Learner, state: Any) -> Policy:
+    return learner.policy(env, state)
 
 
 class _Runs(NamedTuple):
@@ -108,71 +130,86 @@ class Trainer:
         self.runs, self.plan = _Runs(env, learner, key, members, seeds), plan
         batch, sizes = max(env.batch_shape, learner.batch_shape, key=len), learner.slots_per_update
         self.mixed = np.ndim(sizes) > 0
-        self._sizes = np.ravel(sizes)[members * np.int64(np.size(sizes)) // math.prod(batch)]
-        # The run with the most updates sets the pace. The points span its last three decades.
-        self.updates = int(np.max(plan.updates(learner)))
-        marks = np.geomspace(self.updates, max(1, self.updates / 1000), plan.points)
-        self.points = np.unique(marks.round().astype(int)).tolist()
-        self.halfway = self.updates // 2 * plan.halfway
-        self.marks = sorted({*self.points, *(self.halfway, self.updates) * bool(self.halfway)})
-
-    def slots_seen(self, dones: Any) -> np.ndarray:
-        """(runs, len(dones)): what each run has seen when the pace is at these updates."""
-        return self._own(dones) * self._sizes[:, None]
-
-    def _own(self, dones: Any) -> np.ndarray:
-        totals = -(-self.plan.steps // self._sizes)
-        return -(-totals[:, None] * np.array(dones, np.int64) // self.updates)
+        # For each run: the slots of an update, the updates in all, and those after which to score.
+        self.sizes = np.ravel(sizes)[members * np.int64(np.size(sizes)) // math.prod(batch)]
+        self.updates = -(-plan.steps // self.sizes.astype(np.int64))
+        marks = [sorted(plan.curve(x) + [x // 2, x] * plan.halfway) for x in self.updates.tolist()]
+        self.marks = np.unique(np.array(marks, np.int64), axis=1)
+        self.seconds: list[float] = []  # of training, up to each mark
+        self._history_length = min(int(np.max(plan.updates(learner))), _HISTORY)
 
     def start(self) -> TrainingState:
         """The runs before any learning."""
-        state, history = _start(self.runs, min(self.updates, _HISTORY))
-        points = len(self.marks)
-        costs = np.full((len(self.runs.seeds), points), np.nan, np.float32)
-        return TrainingState(state, history, costs, np.zeros(points + 1), 0)
+        state, history = _start(self.runs, self._history_length)
+        return TrainingState(state, history, [{} for _ in self.updates], 0 * self.updates)
+
+    def checkpoints(self, now: TrainingState) -> Iterator[dict[str, Any]]:
+        """The arrays from which each run can go on, in this batch or in any other."""
+        leaves = leaves_by_path(devices.to_host(now.state))
+        for row, (costs, done) in enumerate(zip(now.costs, now.done)):
+            yield checkpoint_of({path: x[row] for path, x in leaves.items()}, costs, done)
+
+    @functools.cached_property
+    def checkpoint_shapes(self) -> dict[str, Any]:
+        """The name and the shape of each of those arrays. None stands for any shape."""
+        state = jax.eval_shape(devices.keys_as_words, state_shapes(*self.runs[:2]))
+        shapes = {path: x.shape for path, x in leaves_by_path(state).items()}
+        return shapes | {"scored_at": None, "costs": None, "done": ()}
+
+    def resume(self, checkpoints: Sequence[dict[str, Any] | None]) -> TrainingState:
+        """The runs at their checkpoints. One that has none is at its start."""
+        start = self.start()
+        kept = [x or fresh for x, fresh in zip(checkpoints, self.checkpoints(start))]
+        leaves = [
+            devices.placed_like(np.stack([x[path] for x in kept]), leaf)
+            for path, leaf in leaves_by_path(start.state).items()
+        ]
+        return start._replace(
+            state=jax.tree.unflatten(jax.tree.structure(start.state), leaves),
+            costs=[dict(zip(map(int, x["scored_at"]), map(float, x["costs"]))) for x in kept],
+            done=np.array([x["done"] for x in kept], np.int64),
+        )
 
     def run(
         self,
-        snapshot: TrainingState,
+        start: TrainingState,
         report: Callable[[TrainingState], Any],
         judge: Callable[[Policy], Any] | None = None,
     ) -> TrainingState:
         """Trains to the end, reporting after each stretch. How it is cut changes no result.
 
-        Each stretch writes over the arrays of the snapshot before it. `judge` gives the cost of
-        each run's policy at a mark, in place of short runs of the system that it trains on.
+        Each stretch writes over the arrays of the state before it. `judge` gives the cost of each
+        run's policy at a mark. By default it makes short runs of the system that is trained on.
         """
-        state, history, costs, seconds, done = snapshot
-        costs, seconds, done = np.array(costs), np.array(seconds), int(done)
-        del snapshot
-        stretch, judge = 1, judge or self._curve_cost
+        state, history, costs, done = start
+        del start
+        stretch, seconds, judge = 1, 0.0, judge or self._curve_cost
 
-        def advance(stop: int) -> Any:
-            bounds = self._own([done, stop, self.updates]).astype(np.int32)
-            bounds = bounds if self.mixed else bounds[0]
+        def advance(stop: np.ndarray) -> tuple[Any, float]:
+            began, bounds = time.perf_counter(), np.stack([done, stop, self.updates], 1)
+            bounds = bounds if self.mixed or np.ptp(bounds, 0).any() else bounds[0]
             small = self.runs.learner.capabilities.writes_table_entries
-            advanced = _advance(self.runs, (state, history), bounds, writes=small)
-            return jax.block_until_ready(advanced)
+            advanced = _advance(self.runs, (state, history), bounds.astype(np.int32), writes=small)
+            jax.block_until_ready(advanced)
+            return advanced, multihost.from_first(lambda: time.perf_counter() - began)
 
-        def timed(stop: int) -> tuple[Any, float]:
-            began = time.perf_counter()
-            return advance(stop), multihost.from_first(lambda: time.perf_counter() - began)
-
-        state, history = advance(done)  # compiles, so that the clock counts training alone
+        (state, history), _ = advance(done)  # compiles, so that the clock counts training alone
         overhead = 0.0
         if memory.size_of(state) > _LARGE_STATE:
-            (state, history), overhead = timed(done)
-        while done < self.updates:
-            stop = min(done + stretch, *(m for m in (*self.marks, self.updates) if m > done))
-            (state, history), took = timed(stop)
-            stretch = next_stretch(stop - done, took, overhead)
-            seconds[-1], done = seconds[-1] + took, stop
-            if done in self.marks:
-                point = self.marks.index(done)
-                costs[:, point] = judge(_policy(self.runs, state))
-                seconds[point] = seconds[-1]
-            report(TrainingState(state, history, costs, seconds, done))
-        return TrainingState(state, history, costs, seconds, done)
+            (state, history), overhead = advance(done)
+        for number, mark in enumerate([*self.marks.T, self.updates]):
+            while (left := np.maximum(mark - done, 0)).any():
+                stop = done + np.ceil(left * min(stretch / left.max(), 1)).astype(np.int64)
+                (state, history), took = advance(stop)
+                stretch = next_stretch(int(np.max(stop - done)), took, overhead)
+                seconds, done = seconds + took, stop
+                if number < self.marks.shape[1] and (done >= mark).all():
+                    for row, cost in enumerate(judge(_policy(self.runs, state))):
+                        if done[row] == mark[row]:  # a resumed run may be further on
+                            costs[row][int(done[row])] = float(cost)
+                report(TrainingState(state, history, costs, done))
+            self.seconds.append(seconds)
+        return TrainingState(state, history, costs, done)
 
     def _curve_cost(self, policies: Policy) -> np.ndarray:
         env = self.runs.env
@@ -180,23 +217,23 @@ class Trainer:
         schedule = Schedule.of(warmup, _CURVE_STEPS, env.trace_length)
         return devices.to_host(_score(self.runs, policies, schedule))
 
-    def history(self, snapshot: TrainingState) -> Any:
+    def history(self, now: TrainingState) -> Any:
         """The diagnostics of each run. One with fewer updates than places repeats them."""
         if not self.mixed:
-            return snapshot.history
-        totals, length = self._own([self.updates]), min(self.updates, _HISTORY)
+            return now.history
+        totals, length = self.updates[:, None], self._history_length
         numbers = (np.arange(length) + 0.5) * totals // length
         places = np.where(totals < length, _place(numbers, length, totals), np.arange(length))
-        return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], snapshot.history)
+        return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], places], now.history)
 
-    def visits(self, snapshot: TrainingState) -> Any:
+    def visits(self, now: TrainingState) -> Any:
         """How often each run saw each context, if the learner counts that."""
         count = self.runs.learner.capabilities.context_visits
-        return count and jax.vmap(lambda state: count(self.runs.env, state))(snapshot.state)
+        return count and jax.vmap(lambda state: count(self.runs.env, state))(now.state)
 
-    def policy(self, snapshot: TrainingState) -> Policy:
+    def policy(self, now: TrainingState) -> Policy:
         """The policy of each run."""
-        return _policy(self.runs, snapshot.state)
+        return _policy(self.runs, now.state)
 
 
 def next_stretch(updates: int, seconds: float, overhead: float) -> int:
@@ -248,7 +285,7 @@ def _place(number: Any, length: int, total: Any) -> Any:
 
 @jax.jit
 def _policy(runs: _Runs, state: Any) -> Policy:
-    return runs.map(lambda env, learner, key, state, _: learner.policy(env, state), state)
+    return runs.map(lambda env, learner, key, state, _: _learned_policy(env, learner, state), state)
 
 
 @jax.jit

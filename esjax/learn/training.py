@@ -84,18 +84,18 @@ def train(
 
     members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
     trainer = Trainer(env, learner, key, members, seeds, plan)
-    least = int(np.min(learner.slots_per_update))
     with recompile_if_changed(learner.capabilities.user_code):
-        snapshot = trainer.run(
-            trainer.start(), lambda now: progress and progress(int(now.done) * least)
+        end = trainer.run(
+            trainer.start(), lambda now: progress and progress(int(min(now.done * trainer.sizes)))
         )
+    costs = np.array([[x[at] for at in marks] for x, marks in zip(end.costs, trainer.marks)], "f4")
     policy, costs, history, state = jax.tree.map(
         lambda leaf: leaf.reshape(*batch, num_seeds, *leaf.shape[1:]),
-        (trainer.policy(snapshot), snapshot.costs, trainer.history(snapshot), snapshot.state),
+        (trainer.policy(end), costs, trainer.history(end), end.state),
     )
-    slots = trainer.slots_seen([*trainer.marks, trainer.updates])
+    slots = np.column_stack([trainer.marks, trainer.updates]) * trainer.sizes[:, None]
     slots = slots[::num_seeds].reshape(*batch, -1) if trainer.mixed else slots[0]
-    curve = Curve(slots[..., :-1], costs, snapshot.seconds[:-1])
+    curve = Curve(slots[..., :-1], costs, np.array(trainer.seconds[:-1]))
     return Result(
         policy, curve, history, state, slots[..., -1] if trainer.mixed else int(slots[-1])
     )

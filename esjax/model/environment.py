@@ -19,6 +19,7 @@ from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.rows import each, largest, total
+from esjax.arrays.stacking import index_batch
 from esjax.model import dynamics
 from esjax.model.arrivals.process import Process
 from esjax.model.battery import Battery
@@ -87,6 +88,10 @@ class Env(Pytree):
     def data_buffers(self) -> tuple[int, ...]:
         """The most that each queue holds."""
         return tuple(self.link.buffers.tolist())
+
+    def __getitem__(self, index: Any) -> "Env":
+        """One environment out of a stack."""
+        return index_batch(self, self.batch_shape, index)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

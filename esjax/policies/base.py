@@ -211,9 +211,9 @@ class LearnedPolicy(BuiltinPolicy):
     def check_contents(self) -> None:
         super().check_contents()
         for name in self.shapes() if self.holds_integers else ():
-            low, high = np.min(getattr(self, name)), np.max(getattr(self, name))
+            low, high = int(np.min(getattr(self, name))), int(np.max(getattr(self, name)))
             if low < -1 or high > max(self.system.energy_buffer, *self.system.buffers):
-                raise checks.refuse(name, "within the buffers", (int(low), int(high)))
+                raise checks.refuse(name, "within the buffers", (low, high))
 
 
 def check_single_policy(policy: Policy) -> None:

@@ -37,7 +37,7 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """
     if not callable(policy):
         raise checks.refuse("policy", "a policy, such as a result's .policy", type(policy))
-    if (kind := registry.kind_of(policy)) is None or policy.foreign:
+    if (kind := registry.kind_of(policy)) is None or not can_save(policy):
         raise checks.InputError(
             "policy: holds a Python function or is not built in, so cannot be saved"
         )
@@ -57,6 +57,17 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     version = max(kind.since, 2 * ("system" in settings and not settings["system"].need))
     with atomic(Path(path)) as file:
         np.savez_compressed(file, format=version, header=header, **jax.device_get(arrays))
+
+
+def can_save(policy: Policy) -> bool:
+    """Whether a file can hold it."""
+    return registry.kind_of(policy) is not None and not policy.foreign
+
+
+def is_policy_file(source: Any) -> bool:
+    """Whether an archive of arrays has the header of a policy."""
+    with np.load(source, allow_pickle=False) as stored:
+        return "header" in stored
 
 
 def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:

@@ -16,6 +16,7 @@ from esjax.model.environment import Env
 from esjax.policies.base import Policy
 from esjax.runs import study
 from esjax.scenario import schema
+from esjax.scenario.jobs import Scenario
 from esjax.scenario.units.quantities import show
 from esjax.scenario.units.scale import Scale
 from esjax.simulate.schedule import default_warmup
@@ -99,7 +100,7 @@ def _system_in(path: Path, point: int | None) -> tuple[Env, Scale]:
     return _at(checked, checks.count("--point", point or 0, 0, len(checked.points) - 1))
 
 
-def _at(checked: schema.Scenario, point: int) -> tuple[Env, Scale]:
+def _at(checked: Scenario, point: int) -> tuple[Env, Scale]:
     return next(x.system.scoring for x in checked.jobs if x.point == point), checked.scales[point]
 
 

@@ -1,4 +1,4 @@
-"""Running a scenario's jobs, a piece at a time, from wherever the last try stopped."""
+"""Running a study's jobs, a batch at a time, from wherever the last try stopped."""
 
 import collections
 import functools
@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,138 +15,180 @@ from esjax.arrays import devices, memory, multihost
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import signature
+from esjax.arrays.user_code import recompile_if_changed
 from esjax.exact import optimum
 from esjax.exact.factored_mdp import Layout
 from esjax.exact.optimum import StoppingRule
 from esjax.learn.learner import Learner
-from esjax.learn.trainer import Trainer, TrainingState, state_bytes
+from esjax.learn.trainer import Trainer, TrainingState, policy_shapes, state_bytes
 from esjax.policies.base import Policy
 from esjax.policies.user import stack
-from esjax.runs.scoring import Run, Scorer, completed
-from esjax.runs.store import Folder, Record
-from esjax.scenario.schema import Job, Scenario
+from esjax.progress import Progress
+from esjax.runs.scoring import Run, Scorer, exact_bounds
+from esjax.runs.store import Record, Store
+from esjax.scenario.jobs import Job, Scenario
 
 _BUSY_LANES = 2048  # a hundredth of the threads of a large GPU
+_WARM_START_STATES = 2_000_000
 
 Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
 
 
-class Progress(Protocol):
-    """Where a run reports to."""
-
-    def advance(self, share: float, doing: str) -> None:
-        """Says what share of the work is done."""
-
-    def note(self, message: str) -> None:
-        """Says something that the user should know."""
-
-
 class Runner:
-    """Fills a folder with the record of every run.
+    """Fills a store with the record of every run.
 
-    A run depends on the scenario and its seed alone, so it does not matter how runs are cut into
-    pieces. Pieces of one policy have one shape, so they compile once.
+    A run depends on its job and its seed alone, so it does not matter how runs are batched. The
+    batches of one method have one shape, so they compile once. A record holds what training
+    showed, and under "scores" the metrics after each warm-up that has been tried.
     """
 
-    def __init__(self, scenario: Scenario, folder: Folder, progress: Progress) -> None:
-        self.scenario, self.folder, self.progress = scenario, folder, progress
+    def __init__(self, scenario: Scenario, store: Store, progress: Progress) -> None:
+        self.scenario, self.store, self.progress = scenario, store, progress
         self.seeds = range(scenario.run.seeds)
         root = as_key(np.array([0, scenario.run.seed], np.uint32))
         self.train_key, score_key = devices.to_host(jax.random.split(root))
         self.scorer = Scorer(scenario.run, score_key)
-        self.records: Records = {}
-        self.total = sum(map(self._work, scenario.jobs)) * len(self.seeds)
-        self.done, self.saved_at = 0.0, time.monotonic()
+        # A method whose settings a sweep leaves alone has the same keys at several points.
+        self.jobs = list({job.keys: job for job in scenario.jobs}.values())
+        names = [job.name(seed) for job in self.jobs for seed in (None, *self.seeds)]
+        self.records: dict[str, Record] = multihost.from_first(
+            lambda: {name: record for name in names if (record := store.record(name))}
+        )
+        self.total = sum(map(self._work_left, self.jobs)) or 1.0
+        self.done, self.until, self.saved_at = 0.0, 0.0, time.monotonic()
 
     def run(self) -> Records:
-        """Does what is left. A policy whose settings a sweep leaves alone is run only once."""
-        self.records = multihost.from_first(self._finished)
-        firsts: dict[tuple[int, int, int], Job] = {}
-        groups = collections.defaultdict(list)
-        for job in self.scenario.jobs:
-            self.done += self._work(job) * sum(self._has(job, seed) for seed in self.seeds)
-            if firsts.setdefault((job.policy, id(job.system), id(job.method)), job) is job:
-                method = None if isinstance(job.method, StoppingRule) else signature(job.method)
-                # A stopped folder of format 1 has checkpoints for each population size apart.
-                size = self.scenario.released and job.plan and job.method.slots_per_update
-                groups[job.policy, signature(job.system), method, job.plan, size].append(job)
-        self.progress.advance(self.done / self.total, "starting")
-        for _, jobs in sorted(groups.items(), key=lambda group: group[0][0]):
-            self._solve(jobs) if isinstance(jobs[0].method, StoppingRule) else self._simulate(jobs)
-        systems = collections.defaultdict(list)
-        for job in firsts.values():
+        """Does what is left, and gives each run's record with the metrics of its final warm-up."""
+        batches, systems = collections.defaultdict(list), collections.defaultdict(list)
+        for job in sorted(self.jobs, key=lambda job: job.policy):
+            method = job.keys if isinstance(job.method, StoppingRule) else signature(job.member(0))
+            curve_steps = job.plan and self.scorer.curve_steps(job.system.scoring)
+            batches[job.policy, signature(job.system), method, job.plan, curve_steps].append(job)
             systems[id(job.system)].append(job)
-        for jobs in systems.values():
-            self._settle(jobs)
-        for job in self.scenario.jobs:
-            first = firsts[job.policy, id(job.system), id(job.method)]
-            for seed, record in zip(self.seeds, self._of(first)):
-                if self.records.get((job.policy, job.point, seed)) != record:
-                    self._finish(job, seed, record)
-        return self.records
+        values = None
+        for jobs in batches.values():
+            job, self.done = jobs[0], self.until
+            self.until += sum(map(self._work_left, jobs))
+            if isinstance(job.method, StoppingRule):
+                values = self._solve(job, values)
+            elif job.plan:
+                self._train(jobs)
+            self._score(jobs, self.scorer.first_warmup(job.system.scoring))
+            for job in jobs:
+                self._add_exact_costs(job)
+        warmups = {
+            job.keys: x for jobs in systems.values() for x in [self._settle(jobs)] for job in jobs
+        }
+        return {
+            (job.policy, job.point, seed): record
+            for job in self.scenario.jobs
+            for seed, record in enumerate(self._scored(job, warmups[job.keys]))
+        }
 
-    def _finished(self) -> Records:
-        runs = ((job, seed) for job in self.scenario.jobs for seed in self.seeds)
-        found = {(job.policy, job.point, seed): self.folder.record(job, seed) for job, seed in runs}
-        return {key: completed(record) for key, record in found.items() if record}
+    def policy(self, job: Job, seed: int) -> Policy:
+        """The policy that a finished run is scored with."""
+        if not (job.plan or isinstance(job.method, StoppingRule)):
+            return job.member(seed)
+        like = functools.partial(policy_shapes, job.system.training, job.method)
+        return self.store.load_policy(job.name(seed if job.plan else None), like)
 
-    def _has(self, job: Job, seed: int) -> bool:
-        return (job.policy, job.point, seed) in self.records
+    def _scored(self, job: Job, warmup: int) -> list[Record]:
+        solved = self.records.get(job.name(None), {})
+        runs = (self.records[job.name(seed)] for seed in self.seeds)
+        return [solved | record | record["scores"][str(warmup)] for record in runs]
 
-    def _of(self, job: Job) -> list[Record]:
-        return [self.records[job.policy, job.point, seed] for seed in self.seeds]
+    def _update(self, name: str, record: Record) -> None:
+        self.records[name] = self.records.get(name, {"scores": {}}) | record
+        self.store.finish(name, self.records[name])
 
-    def _work(self, job: Job) -> float:
-        """A guess at the time for one run, in units of about a slot of training."""
-        run, env = self.scenario.run, job.system.training
-        work = 1e6 + self.scorer.slots(job.system.scoring) / 4 * (2 if job.plan else 1)
-        if isinstance(job.method, StoppingRule):
-            return work + 20 * Layout.of(env).size / run.seeds
-        return work + (job.plan.steps if job.plan else 0)
+    def _work_left(self, job: Job) -> float:
+        """A guess at the time that a job still needs, in units of about a slot of training."""
+        left = sum(job.name(seed) not in self.records for seed in self.seeds)
+        work = left * (self._scoring_work(job) + (job.plan.steps if job.plan else 0))
+        if isinstance(job.method, StoppingRule) and job.name(None) not in self.records:
+            work += 20 * Layout.of(job.system.training).size
+        return work
 
-    def _report(self, job: Job, work: float, doing: str) -> None:
-        share = (self.done + work) / self.total
-        self.progress.advance(share, f"{self.scenario.names[job.policy]}: {doing}")
+    def _scoring_work(self, job: Job) -> float:
+        return 1e6 + self.scorer.slots(job.system.scoring) / 4
 
-    def _checkpoint_due(self) -> bool:
-        return multihost.from_first(
-            lambda: time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds
+    def _report(self, job: Job, doing: str, work: float = 0) -> None:
+        share, name = (
+            min(self.done + work, self.until) / self.total,
+            self.scenario.names[job.policy],
         )
+        self.progress.advance(share, f"{name}: {doing}", self.until / self.total)
 
-    def _finish(self, job: Job, seed: int, record: Record) -> None:
-        self.folder.finish(job, seed, record)
-        self.done += self._work(job) * (not self._has(job, seed))
-        self.records[job.policy, job.point, seed] = record
+    def _checkpoint_is_due(self) -> bool:
+        if is_due := time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds:
+            self.saved_at = time.monotonic()
+        return is_due
 
-    def _simulate(self, jobs: list[Job]) -> None:
-        job, methods = jobs[0], stack([job.method for job in jobs])
-        runs = [(job, seed) for job in jobs for seed in self.seeds]
-        size = self.scorer.size(job.system.scoring)
-        if job.plan:
-            size += state_bytes(job.system.training, job.method)
-            envs = stack([job.system.training for job in jobs])
-            curve_steps = max(self.scorer.curve_steps(job.system.scoring) for job in jobs)
-        if job.plan and not all(self._has(*run) for run in runs):
-            self._note_idle(job, methods, len(runs))
-        places = {job.point: place for place, job in enumerate(jobs)}
-        for piece in self._pieces(runs, size):
-            self._report(job, 0, "training" if job.plan else "scoring")
-            members = np.array([places[job.point] for job, _ in piece], np.int32)
-            extras: list[Record] = [{} for _ in piece]
-            if job.plan:
-                seeds = np.array([seed for _, seed in piece], np.int32)
-                # A checkpoint of format 1 has no place for the cost at halfway.
-                plan = job.plan._replace(halfway=not self.scenario.released)
-                trainer = Trainer(envs, methods, self.train_key, members, seeds, plan)
-                policies = self._train(piece, trainer, extras, curve_steps)
-            else:
-                policies = stack([job.method for job, _ in piece])
-                for (own, _), extra in zip(piece, extras):
-                    extra["file"] = self.folder.policy_name(own, None)
-                    self.folder.save_policy(extra["file"], own.method)
-            self._score(piece, policies, extras)
-            for run in piece:
-                self.folder.drop_checkpoint(_checkpoint_name(*run))
+    def _batches(self, runs: list[Run], size: int) -> Iterator[tuple[list[Run], int]]:
+        """Batches of one width, and how many of each are not repeats that fill it up."""
+        most = max(1, memory.room() // (3 * size)) * jax.process_count()
+        # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
+        wanted = len(runs) if devices.vectorized() else min(len(runs), jax.device_count())
+        width = multihost.from_first(lambda: min(wanted, most))
+        width = math.ceil(len(runs) / math.ceil(len(runs) / width))
+        for start in range(0, len(runs), width):
+            batch = runs[start : start + width]
+            yield batch + batch[-1:] * (width - len(batch)), len(batch)
+
+    def _train(self, jobs: list[Job]) -> None:
+        runs = [(x, seed) for x in jobs for seed in self.seeds if x.name(seed) not in self.records]
+        if not runs:
+            return
+        job, places = jobs[0], {job.keys: place for place, job in enumerate(jobs)}
+        envs, learners = stack([x.system.training for x in jobs]), stack([x.method for x in jobs])
+        size = self.scorer.size(job.system.scoring) + state_bytes(job.system.training, job.method)
+        self._note_idle(job, learners, len(runs))
+        assert job.plan
+        for batch, count in self._batches(runs, size):
+            self._report(job, "training")
+            members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
+            plan = job.plan._replace(halfway=True)
+            trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
+            with recompile_if_changed(learners.capabilities.user_code):
+                self._train_batch(trainer, batch, count)
+            self.done += count * plan.steps
+
+    def _train_batch(self, trainer: Trainer, batch: list[Run], count: int) -> None:
+        job, names = batch[0][0], [job.name(seed) for job, seed in batch]
+
+        def report(now: TrainingState) -> None:
+            share = now.done.sum() / trainer.updates.sum()
+            self._report(job, "training", share * count * trainer.plan.steps)
+            if share < 1 and multihost.from_first(self._checkpoint_is_due):
+                for name, arrays in zip(names[:count], trainer.checkpoints(now)):
+                    self.store.save_checkpoint(name, arrays)
+
+        def judge(policies: Policy) -> list[float]:
+            steps = self.scorer.curve_steps(job.system.scoring)
+            scores = self.scorer.records(batch, devices.to_host(policies), steps=steps)
+            return [score["cost"] for score in scores]
+
+        def start() -> TrainingState:
+            kept = [self.store.checkpoint(name, trainer.checkpoint_shapes) for name in names]
+            if any(kept):
+                self.progress.note("continuing training from a checkpoint")
+            return trainer.resume(kept) if any(kept) else trainer.start()
+
+        end = trainer.run(start(), report, judge)
+        policies, visits = devices.to_host((trainer.policy(end), trainer.visits(end)))
+        for row, name in enumerate(names[:count]):
+            costs, total, size = end.costs[row], int(trainer.updates[row]), int(trainer.sizes[row])
+            points = [x for x in sorted(set(trainer.plan.curve(total))) if x in costs]
+            record: Record = {"has_policy": True, "steps": total * size}
+            record["curve_steps"] = [x * size for x in points]
+            record["curve_cost"] = [costs[x] for x in points]
+            if total // 2 in costs:
+                record["second_half"] = [costs[total // 2], costs[total]]
+            if visits:
+                record["unseen"] = [np.flatnonzero(x[row] == 0).tolist() for x in visits]
+            self.store.save_policy(name, policies[row])
+            self._update(name, record)
+            self.store.drop_checkpoint(name)
 
     def _note_idle(self, job: Job, learners: Learner, runs: int) -> None:
         lanes = -(-runs * learners.capabilities.parallel_envs // jax.device_count())
@@ -158,159 +200,85 @@ class Runner:
                 f"which leaves an accelerator mostly idle; {remedy}, or use JAX_PLATFORMS=cpu"
             )
 
-    def _pieces(self, runs: list[Run], size: int, again: bool = False) -> Iterator[list[Run]]:
-        """The pieces that have work left, or all `again`. The last is filled up with repeats."""
-        most = max(1, memory.room() // (3 * size)) * jax.process_count()
-        # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
-        wanted = len(runs) if devices.vectorized() else min(len(runs), jax.device_count())
-        width = multihost.from_first(lambda: min(wanted, most))
-        width = math.ceil(len(runs) / math.ceil(len(runs) / width))
-        for start in range(0, len(runs), width):
-            piece = runs[start : start + width]
-            if again or not all(self._has(*run) for run in piece):
-                yield piece + piece[-1:] * (width - len(piece))
+    def _solve(self, job: Job, last_values: np.ndarray | None) -> np.ndarray | None:
+        """Solves a job, and gives its relative values if the next solve should start from them.
 
-    def _train(
-        self, piece: list[Run], trainer: Trainer, extras: list[Record], curve_steps: int
-    ) -> Policy:
-        job, name = piece[0][0], _checkpoint_name(*piece[0])
+        A warm start makes the result depend on the sweep, within the tolerance. So only a large
+        system takes one.
+        """
+        name, layout = job.name(None), Layout.of(job.system.training)
+        if name in self.records:
+            return None
 
-        def report(snapshot: TrainingState) -> None:
-            self._report(
-                job, len(piece) * self._work(job) * snapshot.done / trainer.updates, "training"
-            )
-            if snapshot.done < trainer.updates and self._checkpoint_due():
-                self.folder.save_checkpoint(name, jax.tree.leaves(devices.to_host(snapshot)))
-                self.saved_at = time.monotonic()
+        def report(sweeps: int, low: float, high: float, checkpoint: Any) -> None:
+            self._report(job, f"sweep {sweeps}, cost in [{max(low, 0):.4g}, {high:.4g}]")
+            if checkpoint and self._checkpoint_is_due():
+                self.store.save_checkpoint(name, checkpoint._asdict())
 
-        def judge(policies: Policy) -> list[float]:
-            records = self.scorer.records(piece, devices.to_host(policies), steps=curve_steps)
-            return [record["cost"] for record in records]
+        def start() -> optimum.SolverCheckpoint:
+            if kept := self.store.checkpoint(name, {"values": (layout.size,), "sweeps": ()}):
+                self.progress.note("continuing a solve from a checkpoint")
+                return optimum.SolverCheckpoint(**kept)
+            return optimum.first_snapshot(layout, last_values)
 
-        snapshot = trainer.run(self._resumed(name, trainer.start()), report, judge)
-        shown, slots = np.isin(trainer.marks, trainer.points), trainer.slots_seen(trainer.points)
-        policies, totals = (
-            devices.to_host(trainer.policy(snapshot)),
-            trainer.slots_seen([trainer.updates]),
-        )
-        visits = devices.to_host(trainer.visits(snapshot))
-        for number, ((job, seed), extra) in enumerate(zip(piece, extras)):
-            extra["file"], extra["steps"] = (
-                self.folder.policy_name(job, seed),
-                totals[number].item(),
-            )
-            steps, points = np.unique(slots[number], return_index=True)
-            extra["curve_steps"] = steps.tolist()
-            extra["curve_cost"] = snapshot.costs[number, shown][points].tolist()
-            if trainer.halfway:
-                ends = [trainer.marks.index(trainer.halfway), -1]
-                extra["second_half"] = snapshot.costs[number, ends].tolist()
-            if visits:
-                extra["unseen"] = [np.flatnonzero(x[number] == 0).tolist() for x in visits]
-            if not self._has(job, seed):
-                self.folder.save_policy(extra["file"], policies[number])
-        return policies
-
-    def _resumed(self, name: str, start: TrainingState) -> TrainingState:
-        typed, structure = jax.tree.flatten(start)
-        leaves = [jax.random.key_data(x) if devices.is_key(x) else x for x in typed]
-
-        def fits(arrays: list[np.ndarray]) -> bool:
-            return [array.shape for array in arrays] == [np.shape(leaf) for leaf in leaves]
-
-        arrays = multihost.from_first(lambda: self.folder.checkpoint(name, fits))
-        if arrays is None:
-            return start
-        self.progress.note("continuing training from a checkpoint")
-        # Placed as the fresh arrays are, they need no compilation of their own.
-        placed = [
-            jax.make_array_from_callback(x.shape, leaf.sharding, x.__getitem__)
-            if isinstance(leaf, jax.Array)
-            else x
-            for x, leaf in zip(arrays, leaves)
-        ]
-        placed = [
-            jax.random.wrap_key_data(x, impl=jax.random.key_impl(y)) if devices.is_key(y) else x
-            for x, y in zip(placed, typed)
-        ]
-        return jax.tree.unflatten(structure, placed)
-
-    def _score(self, piece: list[Run], policies: Policy, extras: list[Record]) -> None:
-        for run, record, extra in zip(piece, self.scorer.records(piece, policies), extras):
-            if not self._has(*run):
-                self._finish(*run, record | extra)
-
-    def _settle(self, jobs: list[Job]) -> None:
-        """Scores the jobs of one system again, after longer warm-ups, for as long as any drifts."""
-        env = jobs[0].system.scoring
-        first = self.scorer.first_warmup(env)
-        # Format 1 scored a trace on its held-out weeks joined, or on a chain: those are done again.
-        unknown = -1 if env.trace_length else first
-        warmup = max(first, *(x.get("warmup", 0) for job in jobs for x in self._of(job)))
-        while warmup is not None:
-            for job in jobs:
-                if any(x.get("warmup", unknown) != warmup for x in self._of(job)):
-                    self._score_again(job, warmup)
-            warmup = self.scorer.longer_warmup(env, warmup, [self._of(job) for job in jobs])
-
-    def _score_again(self, job: Job, warmup: int) -> None:
-        old, load = self._of(job), functools.cache(self.folder.load_policy)
-        size = self.scorer.size(job.system.scoring)
-        size += memory.size_of(load(old[0]["file"])) if job.plan else 0
-        for piece in self._pieces([(job, seed) for seed in self.seeds], size, again=True):
-            self._report(job, 0, f"scoring after a warm-up of {warmup} slots")
-            if job.plan:
-                policies = stack([self.folder.load_policy(old[seed]["file"]) for _, seed in piece])
-            else:
-                policies = load(old[0]["file"]) if old[0]["file"] else job.method
-            for (_, seed), record in zip(piece, self.scorer.records(piece, policies, warmup)):
-                self._finish(job, seed, old[seed] | record)
-
-    def _solve(self, jobs: list[Job]) -> None:
-        """Solves each point from the last one's values, which the checkpoint carries over."""
-        name, layout = _checkpoint_name(jobs[0], 0), Layout.of(jobs[0].system.training)
-        left = [job for job in jobs if not all(self._has(job, seed) for seed in self.seeds)]
-        if not left:
-            return
-
-        def fits(arrays: list[np.ndarray]) -> bool:
-            return [array.shape for array in arrays] == [(), (layout.size,), ()]
-
-        kept = multihost.from_first(lambda: self.folder.checkpoint(name, fits))
-        points = [job.point for job in jobs]
-        jobs = jobs[: points.index(left[-1].point) + 1]
-        first, snapshot = 0, optimum.first_snapshot(layout, None)
-        if kept and int(kept[0]) in points[: points.index(left[0].point) + 1]:
-            first, snapshot = points.index(int(kept[0])), optimum.SolverCheckpoint(*kept[1:])
-            self.progress.note("continuing a solve from a checkpoint")
-        del kept
-        for job, following in zip(jobs[first:], [*jobs[first + 1 :], None]):
-            solution = self._solve_one(job, snapshot, name)
-            file = self.folder.policy_name(job, None)
-            self.folder.save_policy(file, solution.policy)
-            extra = {"file": file, "lower": solution.lower, "upper": solution.upper}
-            extra["converged"] = bool(solution.converged)
-            for piece in self._pieces(
-                [(job, seed) for seed in self.seeds], self.scorer.size(job.system.scoring)
-            ):
-                self._score(piece, solution.policy, [extra] * len(piece))
-            snapshot = optimum.first_snapshot(layout, solution.values)
-            del solution
-            if following:
-                self.folder.save_checkpoint(name, [following.point, *snapshot])
-        self.folder.drop_checkpoint(name)
-
-    def _solve_one(self, job: Job, start: optimum.SolverCheckpoint, name: str) -> optimum.Solution:
-        def report(sweeps: int, low: float, high: float, snapshot: Any) -> None:
-            self._report(job, 0, f"sweep {sweeps}, cost in [{max(low, 0):.4g}, {high:.4g}]")
-            due = time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds
-            if snapshot and due:
-                self.folder.save_checkpoint(name, [job.point, *snapshot])
-                self.saved_at = time.monotonic()
-
+        self._report(job, "solving")
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return optimum.solve_from(job.system.training, job.method, start, report)
+            solution = optimum.solve_from(job.system.training, job.method, start(), report)
+        self.store.save_policy(name, solution.policy)
+        bounds = {"lower": solution.lower, "upper": solution.upper}
+        self._update(name, bounds | {"converged": bool(solution.converged), "has_policy": True})
+        self.store.drop_checkpoint(name)
+        self.done += 20 * layout.size
+        return solution.values if layout.size > _WARM_START_STATES else None
 
+    def _score(self, jobs: list[Job], warmup: int) -> None:
+        """Scores those runs of like jobs that have not yet been scored after this warm-up."""
 
-def _checkpoint_name(job: Job, seed: int) -> str:
-    return f"{job.policy}_{job.point}_{seed}"
+        def scores(job: Job, seed: int) -> Record:
+            return self.records.get(job.name(seed), {}).get("scores", {})
+
+        runs = [
+            (x, seed) for x in jobs for seed in self.seeds if str(warmup) not in scores(x, seed)
+        ]
+        if not runs:
+            return
+        job, first = jobs[0], self.policy(*runs[0])
+        is_shared = isinstance(job.method, StoppingRule)
+        size = self.scorer.size(job.system.scoring) + memory.size_of(first) * (not is_shared)
+        is_again = warmup > self.scorer.first_warmup(job.system.scoring)
+        for batch, count in self._batches(runs, size):
+            self._report(job, "scoring" + f" after a warm-up of {warmup} slots" * is_again)
+            policies = first if is_shared else stack([self.policy(*run) for run in batch])
+            with recompile_if_changed(policies.code):
+                found = self.scorer.records(batch, policies, warmup)
+            for (own, seed), score in zip(batch[:count], found):
+                self._update(own.name(seed), {"scores": scores(own, seed) | {str(warmup): score}})
+            self.done += count * self._scoring_work(job)
+
+    def _add_exact_costs(self, job: Job) -> None:
+        """Adds bounds on the exact cost of each seed's table, where those are cheap."""
+        if isinstance(job.method, StoppingRule):
+            return
+        bounds = None
+        for seed in self.seeds:
+            if "exact" not in self.records[job.name(seed)]:
+                if bounds is None or job.plan or len(job.keys) > 1:
+                    bounds = exact_bounds(
+                        job.system.scoring, functools.partial(self.policy, job, seed)
+                    )
+                if bounds is None:
+                    return
+                self._report(job, "finding exact costs")
+                self._update(job.name(seed), {"exact": bounds})
+
+    def _settle(self, jobs: list[Job]) -> int:
+        """The warm-up for the jobs of one system. It grows for as long as any of them drifts."""
+        env = jobs[0].system.scoring
+        warmup = self.scorer.first_warmup(env)
+        while longer := self.scorer.longer_warmup(
+            env, warmup, [self._scored(x, warmup) for x in jobs]
+        ):
+            warmup = longer
+            for job in jobs:
+                self._score([job], warmup)
+        return warmup

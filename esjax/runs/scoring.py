@@ -1,27 +1,33 @@
 """Scoring the runs of a scenario, and deciding how long they warm up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from esjax.arrays import devices, memory
+from esjax.arrays.checks import InputError
 from esjax.arrays.random_words import fold_each
+from esjax.exact.factored_mdp import Layout
+from esjax.exact.policy_evaluation import cost_bounds
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
+from esjax.policies.table import CombinedPolicy, TablePolicy
 from esjax.policies.user import stack
 from esjax.runs.report.statistics import quotient
 from esjax.runs.store import Record
-from esjax.scenario.schema import Job, RunSettings
+from esjax.scenario.jobs import Job, RunSettings
 from esjax.simulate import stationarity
 from esjax.simulate.evaluation import metrics_bytes, score
+from esjax.simulate.metrics import METRICS, as_ratio
 from esjax.simulate.schedule import LEFT_OUT, Schedule, default_warmup
 
 Run = tuple[Job, int]  # a job and a seed
 
 _LEAST_CURVE_STEPS, _SLOW = 2500, 0.001
 _PATIENCE = 1_000_000  # slots of warm-up, or ten times those counted, after which it stops growing
+_CHEAP_STATES = 50_000  # an exact cost then takes a second or two at most
 
 
 class Scorer:
@@ -64,31 +70,27 @@ class Scorer:
 
     def records(
         self,
-        piece: Sequence[Run],
+        batch: Sequence[Run],
         policies: Policy,
         warmup: int | None = None,
         steps: int | None = None,
     ) -> list[Record]:
         """The metrics of each run. `policies` has one for each, or is one for all."""
-        env, seeds = piece[0][0].system.scoring, np.array([seed for _, seed in piece], np.uint32)
+        env, seeds = batch[0][0].system.scoring, np.array([seed for _, seed in batch], np.uint32)
         warmup = self.first_warmup(env) if warmup is None else warmup
         scores = score(
-            *jax.device_get((stack([job.system.scoring for job, _ in piece]), policies)),
+            *jax.device_get((stack([job.system.scoring for job, _ in batch]), policies)),
             devices.to_host(fold_each(self.key, seeds)),
             Schedule.of(warmup, steps or self.run.eval_steps, env.trace_length),
             num_envs=self.run.eval_envs,
-            key_shape=(len(piece),),
+            key_shape=(len(batch),),
         )
         scores, records = devices.to_host(scores), []
-        for number in range(len(piece)):
+        for number in range(len(batch)):
             metrics, parts, moments = jax.tree.map(lambda x, at=number: x[at], scores)
             means = jax.tree.map(lambda x: x.mean(0, np.float64).tolist(), metrics)
-            nodes = means.nodes._asdict()
-            nodes["delay"] = list(map(_delay, nodes["queue"], nodes["arrived"], nodes["dropped"]))
-            nodes["loss"] = list(map(quotient, nodes["dropped"], nodes["arrived"]))
-            record = means._asdict() | {"nodes": nodes, "warmup": warmup}
-            record["loss"] = quotient(means.dropped, means.arrived)
-            record["delay"] = _delay(means.queue, means.arrived, means.dropped)
+            record = with_ratios(env, means._asdict())
+            record |= {"nodes": with_ratios(env, means.nodes._asdict()), "warmup": warmup}
             record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
             record["drift"] = np.array(moments).tolist()
             if env.trace_length:
@@ -97,19 +99,25 @@ class Scorer:
         return records
 
 
-def completed(record: Record) -> Record:
-    """A record with the metrics that format 1 lacked. Its batteries lost nothing."""
-    if "loss" in record:
-        return record
-    nodes = record["nodes"]
-    nodes = nodes | {"loss": list(map(quotient, nodes["dropped"], nodes["arrived"]))}
-    loss = quotient(record["dropped"], record["arrived"])
-    return record | {"nodes": nodes, "loss": loss, "outage": 0.0, "wasted": 0.0}
+def exact_bounds(env: Env, policy: Callable[[], Policy]) -> list[float] | None:
+    """Bounds on the long-run cost of a table, or None for another policy or a large system."""
+    if env.trace_length or Layout.of(env).size > _CHEAP_STATES:
+        return None
+    if not isinstance(table := policy(), TablePolicy | CombinedPolicy):
+        return None
+    try:
+        return list(cost_bounds(env, table, rtol=1e-5, quick=True))
+    except InputError:
+        return None
 
 
-def _delay(queue: float, arrived: float, dropped: float) -> float:
-    # Pooled before dividing, since one environment may admit nothing.
-    return quotient(queue, arrived - dropped)
+def with_ratios(env: Env, means: Record) -> Record:
+    """Means with each ratio found anew from pooled means, since one run may admit nothing."""
+    arrays = {name: np.array(x) for name, x in means.items() if name != "nodes"}
+    ratios = (name for name in arrays if METRICS[name].ratio)
+    return means | {
+        x: np.vectorize(quotient, [float])(*as_ratio(x, env, arrays)).tolist() for x in ratios
+    }
 
 
 def is_drifting(
@@ -126,14 +134,7 @@ def is_drifting(
     return bool(stationarity.is_drifting(groups, run.eval_envs, slight, strict=strict))
 
 
-def one_event(env: Env, run: RunSettings) -> dict[str, float]:
-    """The most that the arrivals of one slot in one run can add to the mean of each metric."""
-    *data, harvest = (max(process.largest(), 1) for process in env.processes)
-    cost = max(data) * float(max(env.backlog_weight.max(), env.drop_weight.max()))
-    cost = max(cost, float(env.energy_weight))
-    sizes = dict.fromkeys(("queue", "arrived", "sent", "dropped"), float(max(data)))
-    sizes |= {"cost": cost, "normalized_cost": cost / env.data_buffer, "delay": 0, "infeasible": 1}
-    sizes |= {"energy_used": harvest, "spilled": harvest}
-    sizes |= dict.fromkeys(("outage", "wasted"), float(env.battery.drains))
+def one_event(name: str, env: Env, run: RunSettings) -> float:
+    """The most that the arrivals of one slot in one run can add to the mean of a metric."""
     slots = run.seeds * run.eval_envs * max(run.eval_steps, env.trace_length)
-    return {name: size / slots for name, size in sizes.items()}
+    return float(METRICS[name].largest_term(env)) / slots

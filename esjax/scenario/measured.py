@@ -1,22 +1,18 @@
 """Arrivals of `kind = "trace"` in a scenario."""
 
 import dataclasses
-import hashlib
 import inspect
 import itertools
 import math
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from esjax import traces
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.arrivals.process import Arrivals
-from esjax.policies.base import Policy
-from esjax.policies.io import load_policy
 from esjax.traces import fitting
 from esjax.traces.measurements import NO_CLOCK, NO_TIME
 from esjax.traces.reading import read_quietly
@@ -32,7 +28,6 @@ class TraceFiles:
         self.folder, self.released = folder, released
         self._read: dict[str, traces.Measurements] = {}
         self._entries: dict[str, Measured] = {}  # the first to name each
-        self._policies: dict[str, Any] = {}  # their digests
         self.units: dict[traces.Measurements, str] = {}  # those that a file's header decided
 
     def read(self, entry: "Measured") -> traces.Measurements:
@@ -54,20 +49,6 @@ class TraceFiles:
                 self._read[label] = dataclasses.replace(self._read[label], _timing=None)
             self._entries[label] = entry
         return self._read[label]
-
-    def policy(self, file: Any) -> Policy:
-        """The policy in a file."""
-        if not isinstance(file, str):
-            raise checks.refuse("file", "a path", file)
-        try:
-            policy = load_policy(self._path(file))
-        except checks.InputError as error:
-            raise checks.InputError(f"file: {error}") from None
-        if policy.batch_shape:
-            raise checks.InputError(f"file: {file} holds a batch; save one, as in policy[0]")
-        numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(policy))
-        self._policies[file] = {"sha256": hashlib.sha256(numbers).hexdigest()}
-        return policy
 
     def _path(self, file: str) -> Path:
         if file.startswith(BUNDLED):
@@ -104,7 +85,7 @@ class TraceFiles:
     @property
     def digests(self) -> dict[str, Any]:
         """What was read from each file, so that a changed file makes another scenario."""
-        return self._policies | {
+        return {
             label: _digest(found, self._entries[label])
             | ({"unit": self.units[found]} if found in self.units else {})
             for label, found in self._read.items()

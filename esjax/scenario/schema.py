@@ -10,8 +10,9 @@ import os
 import re
 import tomllib
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,23 +20,22 @@ import numpy as np
 from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.files import check_version
+from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.memory import check_fits
-from esjax.compat.separable_learner import Separable
 from esjax.exact import optimum
-from esjax.learn.cross_entropy.search import CrossEntropy
-from esjax.learn.decomposed.price_search import Decomposed
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import TrainingPlan
 from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
+from esjax.policies.io import load_policy
 from esjax.policies.max_weight import MeanHarvest
 from esjax.scenario import kinds, sweeping
+from esjax.scenario.jobs import Job, RunSettings, Scenario, System, job_keys
 from esjax.scenario.kinds import Optimal, Saved
 from esjax.scenario.measured import Measured, TraceFiles
 from esjax.scenario.units import packets, physical, scale
 from esjax.scenario.units.scale import Scale
 from esjax.simulate import evaluation
-from esjax.simulate.evaluation import MAX_STEPS
 from esjax.traces.text import WESTERN, decode, is_western
 from esjax.traces.unpacking import read_bytes
 
@@ -48,65 +48,6 @@ MAX_POLICIES = 100
 MAX_RUNS = 1_000_000
 _MAX_LAWS = 100_000  # over all points, since each is tabulated before the run starts
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-@dataclasses.dataclass(frozen=True)
-class RunSettings:
-    """The `[run]` table."""
-
-    seed: int = 0
-    seeds: int = 8
-    eval_steps: int = 100_000
-    eval_envs: int = 16
-    warmup: int | None = None
-    curve_points: int = 10
-    checkpoint_seconds: float = 60.0
-
-    def __post_init__(self) -> None:
-        limits = {
-            "seed": (0, 2**32 - 1),
-            "seeds": (1, 100_000),
-            "eval_steps": (1, MAX_STEPS),
-            "eval_envs": (1, 65_536),
-            "warmup": (0, MAX_STEPS),
-            "curve_points": (0, 1000),
-        }
-        for name, (low, high) in limits.items():
-            if getattr(self, name) is not None:
-                vars(self)[name] = checks.count(name, getattr(self, name), low, high)
-        checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
-
-
-class System(NamedTuple):
-    """One system. The two environments differ only in their traces."""
-
-    training: Env
-    scoring: Env
-
-
-class Job(NamedTuple):
-    """One policy at one point of the sweep."""
-
-    policy: int  # its place among the [[policy]] tables
-    point: int
-    system: System
-    method: Any  # a Policy, a Learner, or the Target of a solve
-    plan: TrainingPlan | None  # for a learner
-
-
-class Scenario(NamedTuple):
-    """A checked scenario."""
-
-    source: dict[str, Any]  # the tables as written
-    run: RunSettings
-    names: list[str]
-    sweep: list[str]  # the swept keys
-    points: list[tuple[Any, ...]]  # their values
-    jobs: list[Job]
-    files: TraceFiles
-    notes: list[str]  # what may surprise its author
-    released: bool  # see `check`
-    scales: list[Scale]  # what a slot and a unit of energy are, at each point
 
 
 def example(package: str = __package__) -> str:
@@ -154,17 +95,18 @@ def parse(text: str, name: str) -> dict[str, Any]:
 
 
 def check(
-    source: dict[str, Any], folder: Path, *, released: dict[str, Any] | None = None
+    source: dict[str, Any],
+    folder: Path,
+    *,
+    released: dict[str, Any] | None = None,
+    defaults: Callable[[Any, dict[str, Any], Env], Any] | None = None,
 ) -> Scenario:
     """Builds everything that the scenario names. Trace files are found from `folder`.
 
-    `released` is what a result folder of format 1 stored of its traces. The defaults and the
-    readings then are those that it began with.
+    The last two arguments are for a result folder of format 1. `released` is what it stored of its
+    traces, and `defaults(cls, settings, env)` fills in that release's settings and gives its class.
     """
-    check_version(
-        Path("format"), "scenario", checks.count("format", source.get("format", 1)), FORMAT
-    )
-    kinds.check_keys("", source, TABLES)
+    check_tables(source)
     if "size" in source and not source.get("policy"):
         raise checks.InputError("policy: is missing; a file with [size] is for `esjax size`")
     for key, form in (("system", "[system]"), ("policy", "[[policy]]")):
@@ -179,8 +121,7 @@ def check(
     swept = sweeping.flatten(kinds.table("sweep", source.get("sweep", {})))
     sweeping.check_overlap([key for key, _ in swept], names)
     sweep = dict(swept)
-    timed = kinds.table("run", source.get("run", {}))
-    run = kinds.call("run", RunSettings, scale.run_in_slots(timed, base["system"], list(sweep)))
+    run = run_settings(source, base["system"], list(sweep))
     _check_size(sweep, base, run)
     points = list(itertools.product(*sweep.values()))
 
@@ -189,7 +130,8 @@ def check(
     systems: dict[str, System] = {}
     measures: dict[str, Scale] = {}
     scales = []
-    methods: dict[tuple[str, str], tuple[Any, TrainingPlan | None]] = {}
+    contexts: dict[str, str] = {}
+    methods: dict[tuple[str, str], Job] = {}
     for point, values in enumerate(points):
         tables = copy.deepcopy(base)
         for key, value in zip(sweep, values):
@@ -201,19 +143,34 @@ def check(
                 "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
+            replayed = [getattr(x, "amounts", None) for x in systems[text].scoring.processes]
+            contexts[text] = fingerprint((tables["system"], replayed, released is not None))
         scales.append(measures[text])
         for number, settings in enumerate(tables["policy"]):
             settings = scale.policy_in_units(f"policy.{number}", settings, measures[text])
             if (pair := (text, repr(settings))) not in methods:
                 path, env = f"policy.{number}", systems[text].training
-                methods[pair] = _method(path, settings, env, run, files)
-                notes = _surprises(path, settings, *methods[pair]) | notes
-            jobs.append(Job(number, point, systems[text], *methods[pair]))
+                method, plan, identity = _method(path, settings, env, run, folder, defaults)
+                notes = _surprises(path, settings, method, plan) | notes
+                keys, is_saved = job_keys(contexts[text], identity, run), identity is method
+                methods[pair] = Job(number, point, systems[text], method, plan, keys, is_saved)
+            jobs.append(methods[pair]._replace(policy=number, point=point))
     notes |= scale.notes(scales)
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
-    return Scenario(
-        source, run, names, list(sweep), points, jobs, files, lines, released is not None, scales
-    )
+    return Scenario(source, run, names, list(sweep), points, jobs, files, lines, scales)
+
+
+def check_tables(source: dict[str, Any]) -> None:
+    """Refuses a later release's format, and a table that is not known."""
+    version = checks.count("format", source.get("format", 1))
+    check_version(Path("format"), "scenario", version, FORMAT)
+    kinds.check_keys("", source, TABLES)
+
+
+def run_settings(source: dict[str, Any], system: dict[str, Any], sweep: list[str]) -> RunSettings:
+    """The `[run]` table, with its durations in the system's slots."""
+    timed = kinds.table("run", source.get("run", {}))
+    return kinds.call("run", RunSettings, scale.run_in_slots(timed, system, sweep))
 
 
 def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
@@ -297,14 +254,17 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
 
 
 def _method(
-    path: str, table: dict[str, Any], env: Env, run: RunSettings, files: TraceFiles
-) -> tuple[Any, TrainingPlan | None]:
+    path: str, table: dict[str, Any], env: Env, run: RunSettings, folder: Path, defaults: Any
+) -> tuple[Any, TrainingPlan | None, Any]:
+    """The method of a `[[policy]]` table, its plan if it learns, and what identifies it.
+
+    That is the settings as written, so that a later release's defaults keep stored results.
+    """
     settings = dict(table)
-    make = registry.scenario_kinds()[kinds.kind_of(path, settings, registry.scenario_kinds())]
-    as_released = files.released is not None
-    if as_released and make is CrossEntropy:
-        settings.setdefault("partitions", min(6, env.energy_buffer + 1))
-    make = Separable if as_released and make is Decomposed else make
+    kind = kinds.kind_of(path, settings, registry.scenario_kinds())
+    make = registry.KINDS[kind].cls
+    identity = kind, {key: x for key, x in settings.items() if key != "name"}
+    make = defaults(make, settings, env) if defaults else make
     learns = issubclass(make, Learner)
     if make is MeanHarvest:
         settings.setdefault("budget", MeanHarvest.of(env).budget)
@@ -312,18 +272,30 @@ def _method(
     with checks.inside(path):
         if isinstance(method, Optimal):
             _check_solvable(env)
-            return optimum.StoppingRule.of(env, *dataclasses.astuple(method)), None
+            return optimum.StoppingRule.of(env, *dataclasses.astuple(method)), None, identity
         if isinstance(method, Saved):
-            method = files.policy(method.file)
+            method = identity = _saved(method.file, folder)
         if method.batch_shape:
             lists = [key for key in table if isinstance(getattr(method, key, None), np.ndarray)]
             lists = [key for key in lists if isinstance(table[key], list)]
             raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
         method.check(env)
         if not learns:
-            return method, None
-        plan = TrainingPlan.of(method, table.get("steps", method.default_steps), run.curve_points)
-        return method, plan
+            return method, None, identity
+        steps = table.get("steps", method.default_steps)
+        return method, TrainingPlan.of(method, steps, run.curve_points), identity
+
+
+def _saved(file: Any, folder: Path) -> Any:
+    if not isinstance(file, str):
+        raise checks.refuse("file", "a path", file)
+    try:
+        policy = load_policy(folder / file.replace("\\", "/"))
+    except checks.InputError as error:
+        raise checks.InputError(f"file: {error}") from None
+    if policy.batch_shape:
+        raise checks.InputError(f"file: {file} holds a batch; save one, as in policy[0]")
+    return policy
 
 
 def _surprises(

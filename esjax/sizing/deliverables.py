@@ -7,10 +7,11 @@ from typing import Any
 
 import tomli_w
 
+from esjax.arrays.files import way_to
 from esjax.firmware.header import header_of
 from esjax.policies.io import save_policy
 from esjax.runs import exporting
-from esjax.runs.store import Folder, way_to
+from esjax.runs.store import Store
 from esjax.scenario import schema
 from esjax.scenario.measured import BUNDLED
 from esjax.scenario.units import physical
@@ -21,9 +22,9 @@ NAMES = SCENARIO, POLICY, HEADER = "design.toml", "policy.npz", "policy.h"
 _PREFACE = "# The design that `esjax size` chose. Check it with: esjax run design.toml\n\n"
 
 
-def write(folder: Folder, finder: Search, design: Design) -> None:
+def write(folder: Store, finder: Search, design: Design) -> None:
     """Writes `NAMES`."""
-    brief, files = finder.brief, finder.brief.scenario.files
+    brief, files = finder.brief, finder.brief.files
     system = physical.resized(brief.system, design.panel, design.battery * brief.unit)
     if not design.is_simple:
         weights = design.tuned.weights(brief, finder.demand).tolist()

@@ -64,7 +64,7 @@ class Search:
 
     def __init__(self, brief: SizingProblem, report: Callable[[], None]) -> None:
         self.brief, self.report = brief, report
-        self.key = as_key(np.array([1, brief.scenario.run.seed], np.uint32))
+        self.key = as_key(np.array([1, brief.seed], np.uint32))
         self.demand = Demand.of(brief.env, self.key)
         self.balance = Balance(brief, self.demand)
         self.calendar = Calendar.of(brief.env.trace_length, brief.slot)

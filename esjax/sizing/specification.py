@@ -16,23 +16,28 @@ from esjax.model.arrivals.replay import Replay
 from esjax.model.battery import MAX_CHARGE
 from esjax.model.environment import Env
 from esjax.scenario import kinds, schema
-from esjax.scenario.schema import Scenario
+from esjax.scenario.measured import TraceFiles
 from esjax.scenario.units import physical, quantities
 from esjax.scenario.units.quantities import ENERGY, PER_ENERGY, POWER, SHARE, TIME, Dimension, show
-from esjax.scenario.units.scale import slot_of
+from esjax.scenario.units.scale import Scale, slot_of
+from esjax.scenario.units.scale import notes as scale_notes
 from esjax.sizing.targets import Measure, measures
 
 _PER_POWER = Dimension("a price for each watt", "1/W", '"2 / W"')
 _KEYS = ("panel", "battery", "panels", "loss", "delay", "outage", "panel_price", "battery_price")
 _WEIGHTS = ("backlog_weight", "drop_weight", "energy_weight")
 _PROBE = 1e-12  # watts, of a panel whose harvest fits in any unit of energy
-_MOST_PANELS = 100
+MOST_PANELS = 100
 
 
 class SizingProblem(NamedTuple):
     """A checked sizing problem. Energies are in the system's units, and times in slots."""
 
-    scenario: Scenario  # of the system with its largest battery
+    source: dict[str, Any]  # the tables as written, without any policies
+    files: TraceFiles
+    env: Env  # with the largest battery
+    scale: Scale
+    seed: int
     system: dict[str, Any]  # its table, with no weights, no first charge and nothing held out
     sunlight: np.ndarray  # (slots,) the harvest of a panel of one watt
     panels: tuple[float, ...]  # watts: the ends of a range, or parts
@@ -43,18 +48,14 @@ class SizingProblem(NamedTuple):
     notes: list[str]
 
     @property
-    def env(self) -> Env:
-        return self.scenario.jobs[0].system.scoring
-
-    @property
     def slot(self) -> float:
         """In seconds."""
-        return self.scenario.scales[0].seconds
+        return self.scale.seconds
 
     @property
     def unit(self) -> float:
         """Of energy, in joules."""
-        return self.scenario.scales[0].unit or math.nan
+        return self.scale.unit or math.nan
 
     @property
     def targets(self) -> list[tuple[int, Measure]]:
@@ -74,7 +75,7 @@ class SizingProblem(NamedTuple):
 
 def check(source: dict[str, Any], folder: Path) -> SizingProblem:
     """Builds what the scenario names. Trace files are found from `folder`."""
-    kinds.check_keys("", source, schema.TABLES)
+    schema.check_tables(source)
     for key in ("system", "size"):
         if not source.get(key):
             raise InputError(f"{key}: is missing; add a [{key}] table, as in `esjax example size`")
@@ -86,21 +87,16 @@ def check(source: dict[str, Any], folder: Path) -> SizingProblem:
         raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
     panels = _choices("panel", size.get("panel"), POWER, '["1 mW", "1 W"]')
     joules = _choices("battery", size.get("battery"), ENERGY, '["5 J", "30 kJ"]')
-    count = checks.count("size.panels", size.get("panels", 8), 2, _MOST_PANELS)
+    count = checks.count("size.panels", size.get("panels", 8), 2, MOST_PANELS)
     prices = _prices(size)
 
-    def built(battery: str) -> Scenario:
-        table = physical.resized(system, _PROBE) | {"energy_buffer": battery}
-        tables = {key: source[key] for key in ("run", "format") if key in source}
-        return schema.check(tables | {"system": table, "policy": {"kind": "greedy"}}, folder)
-
     notes: list[str] = []
-    unit = physical.energy_unit(system)
+    unit, files = physical.energy_unit(system), TraceFiles(folder)
     batteries = _batteries(joules, unit, notes)
-    checked = built(f"{batteries[-1] * unit:.12g} J")
-    # Without its policies, so that a result folder of `esjax run` is not taken for this one's.
-    checked = checked._replace(source={key: x for key, x in source.items() if key != "policy"})
-    env = checked.jobs[0].system.scoring
+    largest = physical.resized(system, _PROBE) | {"energy_buffer": f"{batteries[-1] * unit:.12g} J"}
+    seed = schema.run_settings(source, largest, []).seed
+    (_, env), scale = schema.build_system(largest, files)
+    notes = files.notes() + [f"{key}: {x}" for key, x in scale_notes([scale]).items()] + notes
     with checks.inside("system"):
         Decomposed().check(env)
     sunlight = np.asarray(_harvest(env).amounts, np.float64)[:, 0] / _PROBE
@@ -115,7 +111,22 @@ def check(source: dict[str, Any], folder: Path) -> SizingProblem:
         notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
     limits = _limits(size, env.num_nodes, slot)
     count *= len(panels) == 2 and len(_listed(size["panel"])) == 2
-    return SizingProblem(checked, system, sunlight, panels, count, batteries, limits, prices, notes)
+    source = {key: x for key, x in source.items() if key != "policy"}
+    return SizingProblem(
+        source,
+        files,
+        env,
+        scale,
+        seed,
+        system,
+        sunlight,
+        panels,
+        count,
+        batteries,
+        limits,
+        prices,
+        notes,
+    )
 
 
 def _harvest(env: Env) -> Replay:
@@ -147,8 +158,8 @@ def _unweighted(given: Any) -> dict[str, Any]:
 
 def _choices(key: str, given: Any, dimension: Dimension, example: str) -> tuple[float, ...]:
     """One size, the two ends of a range, or more parts."""
-    if given is None or given == [] or len(_listed(given)) > _MOST_PANELS:
-        state = "is missing" if given is None else f"must have 1 to {_MOST_PANELS} entries"
+    if given is None or given == [] or len(_listed(given)) > MOST_PANELS:
+        state = "is missing" if given is None else f"must have 1 to {MOST_PANELS} entries"
         raise InputError(f"size.{key}: {state}; give a range such as {example}")
     sizes = [quantities.parse(f"size.{key}", entry, dimension) for entry in _listed(given)]
     if min(sizes) <= 0:

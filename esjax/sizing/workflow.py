@@ -1,19 +1,23 @@
 """From a brief to a finished folder, from wherever the last try stopped."""
 
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from esjax.arrays.files import way_to
+from esjax.arrays.fingerprint import fingerprint
+from esjax.compat import folders
 from esjax.extras import MissingExtraError
+from esjax.progress import Progress
 from esjax.runs.report import tables
-from esjax.runs.runner import Progress
-from esjax.runs.store import Folder
+from esjax.runs.store import Manifest, Store
 from esjax.sizing import deliverables, plots, report, search
 from esjax.sizing.report import Findings
 from esjax.sizing.search import Design, Point, Search
-from esjax.sizing.specification import SizingProblem
+from esjax.sizing.specification import MOST_PANELS, SizingProblem
 from esjax.sizing.tuning import Tuned
 
 _OWNED = ("frontier.csv", "nodes.csv", "frontier.png", "year.png", *deliverables.NAMES)
@@ -36,13 +40,20 @@ class _Work:
 
 def run(brief: SizingProblem, out: Path, progress: Progress, overwrite: bool = False) -> Findings:
     """Finds what is not yet in `out`, and writes the tables, the plots and the firmware."""
-    folder = Folder(out, brief.scenario, progress.note, _OWNED)
-    with folder.claimed(overwrite):
-        for line in brief.scenario.notes + brief.notes:
+    tables_used = {name: brief.source[name] for name in ("system", "size")}
+    replayed = [getattr(x, "amounts", None) for x in brief.env.processes]
+    key = fingerprint((tables_used, brief.seed, replayed))
+    results = {key: MOST_PANELS + 1}  # a step for each panel, and one on other weather
+    description: dict[str, Any] = {"scenario": brief.source, "traces": brief.files.digests}
+    description["files"] = way_to(brief.files.folder, out)
+    read_old = functools.partial(folders.read_sizing, now=description, results=results)
+    folder = Store(out, progress.note)
+    with folder.claimed(Manifest(description, results, _OWNED, read_old), overwrite):
+        for line in brief.notes:
             progress.note(line)
         work = _Work(progress)
         finder = Search(brief, work.tick)
-        findings = _find(finder, folder, work)
+        findings = _find(finder, folder, key, work)
         progress.advance(1.0, "writing")
         folder.write(
             "frontier.csv", tables.as_csv(report.frontier(findings), report.columns(brief))
@@ -57,18 +68,16 @@ def run(brief: SizingProblem, out: Path, progress: Progress, overwrite: bool = F
     return findings
 
 
-def _find(finder: Search, folder: Folder, work: _Work) -> Findings:
-    panels, job = finder.panels(), finder.brief.scenario.jobs[0]
+def _find(finder: Search, folder: Store, key: str, work: _Work) -> Findings:
+    panels = finder.panels()
     anew, later = (rounds + _LADDERS for rounds in (search.FIRST_ROUNDS, search.LATER_ROUNDS))
     work.total = 2 * anew + later * (len(panels) - 1)
 
     def kept(number: int, find: Any, *arguments: Any) -> Any:
         """A step's result as its record holds it, so that a resumed search goes the same way."""
-        step = job._replace(point=number)
-        if (record := folder.record(step, 0)) is None:
-            record = {"file": "", "found": _plain(find(*arguments))}
-            folder.finish(step, 0, record)
-        return record["found"]
+        if (record := folder.record(f"{key}-{number}")) is None:
+            folder.finish(f"{key}-{number}", record := _plain(find(*arguments)))
+        return record
 
     points: list[Point] = []
     for number, panel in enumerate(panels):
@@ -102,7 +111,7 @@ def _design(stored: dict[str, Any]) -> Design:
     return Design(**stored | arrays)
 
 
-def _draw(folder: Folder, finder: Search, findings: Findings) -> None:
+def _draw(folder: Store, finder: Search, findings: Findings) -> None:
     for name, draw in (("frontier.png", plots.frontier), ("year.png", plots.year)):
         figure = draw(finder, findings)
         with folder.writing(name) as file, warnings.catch_warnings(action="ignore"):

@@ -12,7 +12,7 @@ from typing import Any
 from figures import FIGURES, HERE, VARIANTS, variant_of
 
 from esjax import InputError
-from esjax.cli import ProgressBar
+from esjax.progress import Progress
 from esjax.runs import study
 from esjax.runs.cluster import startup
 from esjax.runs.report import tables
@@ -69,14 +69,12 @@ def main() -> int:
                 continue
             print(f"Figure {figure} as {variant}: {name}", flush=True)
             folder = out / f"{figure}_{variant}" / re.sub(r"\W+", "_", name.lower()).strip("_")
-            progress = ProgressBar()
             try:
                 checked = study.prepare(source, HERE, folder)
-                summary = study.run(checked, folder, progress)
+                with Progress() as progress:
+                    summary = study.run(checked, folder, progress)
             except InputError as error:
                 parser.exit(2, f"{error}\n")
-            finally:
-                progress.close()
             print(tables.as_text(checked, summary), flush=True)
     print(f"Results are in {out}. Draw them with: python {HERE / 'report.py'} {out}")
     return 0

@@ -10,7 +10,7 @@ import pytest
 import esjax
 from esjax import cli, registry
 from esjax.learn.learner import Learner, Online, next_keys, raw_key
-from esjax.runs.store import Folder
+from esjax.runs.store import Store
 from tests.systems import KEY, poisson
 
 
@@ -80,7 +80,7 @@ def test_a_state_with_a_key_resumes_from_a_checkpoint(tmp_path, monkeypatch, cap
     """)
     command, save = (
         ["run", f"{tmp_path}/s.toml", "--out", f"{tmp_path}/out"],
-        Folder.save_checkpoint,
+        Store.save_checkpoint,
     )
 
     def save_and_stop(*arguments):
@@ -88,7 +88,7 @@ def test_a_state_with_a_key_resumes_from_a_checkpoint(tmp_path, monkeypatch, cap
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Folder, "save_checkpoint", save_and_stop)
+        patch.setattr(Store, "save_checkpoint", save_and_stop)
         assert cli.main(command) == 130
     assert cli.main(command) == 0
     assert "continuing training from a checkpoint" in capsys.readouterr().err

@@ -1,6 +1,7 @@
 """Numbers that would mislead are put right, or come with a caution."""
 
 import csv
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -160,3 +161,34 @@ def test_a_queue_that_grows_slowly_on_a_trace_is_not_taken_for_settled(run, tmp_
         kind = "greedy"
     """
     assert float(run(text)[0][0]["cost"]) == pytest.approx(99, rel=0.01)
+
+
+def test_a_table_that_deadlocks_shows_in_its_exact_cost_and_is_named(run, tmp_path):
+    sizes = {"data_buffer": 12, "energy_buffer": 8}
+    env = esjax.make_env(data=esjax.Poisson(0.5), energy=esjax.Poisson(6.0), **sizes)
+    best = esjax.solve(env)
+    stuck = dataclasses.replace(best.policy, actions=best.policy.actions.at[0, 10:].set(0))
+    text = """
+        run = { seeds = 2, eval_steps = 2000, warmup = 100 }
+        policy = [{ kind = "saved", file = "stuck.npz" }, { kind = "optimal" }]
+        [system]
+        data_buffer = 12
+        energy_buffer = 8
+        data = { kind = "poisson", mean = 0.5 }
+        energy = { kind = "poisson", mean = 6 }
+    """
+    esjax.save_policy(stuck, tmp_path / "stuck.npz")
+    rows, printed = run(text, "results")
+    assert [float(x["exact_cost"]) for x in rows] == pytest.approx([12, 12, *[best.cost] * 2], 1e-3)
+    assert float(rows[0]["cost"]) < 6
+    assert "far from its exact long-run cost in 2 of 2 seeds: 0 (" in printed
+    assert "Caution: optimal was simulated far" not in printed
+
+
+def test_curves_end_at_the_tables_cost_and_a_single_update_is_named(run):
+    settings = "[run]\nseeds = 2\ncurve_points = 2\neval_steps = 30_000\n[[policy]]\n"
+    learner = 'kind = "cross_entropy"\npopulation = 16\nsteps = 10'
+    text = system("energy", settings + learner)
+    (row,), printed = run(text)
+    assert float(run(text, "curves")[0][-1]["cost"]) == pytest.approx(float(row["cost"]))
+    assert "had a single update" in printed

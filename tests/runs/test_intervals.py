@@ -8,9 +8,12 @@ import pytest
 
 import esjax
 from esjax import cli
+from esjax.progress import Progress
 from esjax.runs.report import statistics, tables
-from esjax.runs.store import Folder
+from esjax.runs.runner import Runner
+from esjax.runs.store import Store
 from esjax.scenario import schema
+from esjax.simulate.metrics import COLUMNS
 from tests.systems import SAMPLES
 
 
@@ -25,7 +28,8 @@ def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path):
     (tmp_path / "s.toml").write_text(text)
     assert cli.main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 0
     whole = schema.check(schema.parse(text, "s"), tmp_path)
-    folder, env = Folder(tmp_path / "out", whole, print), whole.jobs[0].system.scoring
+    records = Runner(whole, Store(tmp_path / "out", print), Progress()).run()
+    env = whole.jobs[0].system.scoring
     truth = next(csv.DictReader(io.StringIO((tmp_path / "out" / "summary.csv").read_text())))
     truth["cost"] = esjax.exact_cost(env, esjax.Greedy())
     truth["gap_percent"] = 100 * (truth["cost"] / esjax.solve(env).cost - 1)
@@ -33,11 +37,11 @@ def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path):
     rows = [
         tables.summary(
             few,
-            {(x.policy, 0, i): folder.record(x, first + i) for x in few.jobs for i in range(8)},
+            {(x.policy, 0, i): records[x.policy, 0, first + i] for x in few.jobs for i in range(8)},
         )[0]
         for first in range(0, 400, 8)
     ]
-    for name in (*tables.METRICS, "gap_percent"):
+    for name in (*COLUMNS, "gap_percent"):
         hits = sum(abs(row[name] - float(truth[name])) <= row[f"{name}_ci95"] for row in rows)
         assert hits >= 43, name  # of 50; fewer has a chance of 0.3%
     widths, gaps = zip(*((row["gap_percent_ci95"], row["gap_percent"]) for row in rows))
@@ -52,6 +56,6 @@ def test_coverage_on_a_trace_is_over_other_years_of_weather():
             {"cost": x.mean(), "parts": {"cost": 100 * x, "slots": [100] * 8}}
             for x in weather + rng.normal(0, 0.01, (4, 8))
         ]
-        mean, half = tables._metric(runs, "cost", 1)
+        mean, half = tables._metric(runs, "cost", None)
         hits += abs(mean - 5) <= half
     assert 180 <= hits <= 198

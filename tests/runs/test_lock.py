@@ -11,8 +11,7 @@ import pytest
 
 import esjax
 from esjax.runs import lock
-from esjax.runs.store import Folder
-from esjax.scenario import schema
+from esjax.runs.store import Manifest, Store
 
 
 @pytest.fixture
@@ -22,8 +21,8 @@ def claim(tmp_path, monkeypatch):
 
     monkeypatch.setattr("fcntl.flock", flock)
     monkeypatch.setattr(lock, "_BEAT", 0.01)
-    checked = schema.check(schema.parse(schema.example(), "example"), tmp_path)
-    return lambda: Folder(tmp_path, checked, print).claimed(overwrite=False)
+    manifest = Manifest({}, {}, [], lambda _: None)
+    return lambda: Store(tmp_path, print).claimed(manifest, overwrite=False)
 
 
 def test_a_run_keeps_others_out_until_it_ends(claim, tmp_path):

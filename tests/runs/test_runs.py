@@ -20,6 +20,7 @@ from esjax import cli
 from esjax.arrays import devices
 from esjax.learn.trainer import Trainer
 from esjax.runs.cluster import startup
+from esjax.scenario import schema
 from tests.systems import SAMPLES, poisson
 
 SCENARIO = """
@@ -69,6 +70,12 @@ def wait_for(run, out, pattern):
         time.sleep(0.001)
 
 
+def stored_name(home, policy, point, seed):
+    """The name in the store of one run of the scenario."""
+    jobs = schema.check(schema.parse(SCENARIO, "s"), home).jobs
+    return next(x for x in jobs if (x.policy, x.point) == (policy, point)).name(seed)
+
+
 def rows(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
@@ -107,13 +114,13 @@ def test_the_result_folder(home):
 def test_a_run_survives_every_kind_of_stop(home):
     out = home / "stopped"
     for stop, once in [
-        (signal.SIGINT, "checkpoints/0_0_0.npz"),
-        (signal.SIGTERM, "checkpoints/0_0_2.npz"),
-        (signal.SIGKILL, "checkpoints/0_1_1.npz"),
-        (signal.SIGKILL, "checkpoints/1_0_0.npz"),
+        (signal.SIGINT, (0, 0, 0)),
+        (signal.SIGTERM, (0, 0, 2)),
+        (signal.SIGKILL, (0, 1, 1)),
+        (signal.SIGKILL, (1, 0, None)),
     ]:
         run = start(home, out)
-        wait_for(run, out, once)
+        wait_for(run, out, f"checkpoints/{stored_name(home, *once)}.npz")
         run.send_signal(stop)
         errors = run.communicate()[1]
         assert run.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
@@ -127,7 +134,8 @@ def test_a_run_survives_every_kind_of_stop(home):
 def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
     out = home / "troubled"
     run = start(home, out)
-    wait_for(run, out, "checkpoints/0_0_2.npz")
+    first, third = (stored_name(home, 0, 0, seed) for seed in (0, 2))
+    wait_for(run, out, f"checkpoints/{third}.npz")
     run.send_signal(signal.SIGSTOP)
     second = start(home, out)
     assert "another run is using it" in second.communicate()[1]
@@ -135,16 +143,16 @@ def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
     run.kill()
     run.communicate()
 
-    finished = (out / "records" / "0_0_0.json").stat().st_mtime_ns
+    finished = (out / "records" / f"{first}.npz").stat().st_mtime_ns
     full = start(
         home, out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999))
     )
     assert "finished work is kept" in full.communicate()[1]
     assert full.returncode == 1
 
-    os.truncate(out / "checkpoints" / "0_0_2.npz", 1000)
+    os.truncate(out / "checkpoints" / f"{third}.npz", 1000)
     assert "is damaged" in finish(start(home, out))
-    assert (out / "records" / "0_0_0.json").stat().st_mtime_ns == finished
+    assert (out / "records" / f"{first}.npz").stat().st_mtime_ns == finished
     assert_whole(home, out)
 
 
@@ -191,7 +199,7 @@ def test_a_stored_folder_resumes_to_its_stored_results(stored, tmp_path, capsys)
 def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(tmp_path, capsys):
     shutil.copytree(SAMPLES / "learners_1", tmp_path, dirs_exist_ok=True)
     assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/stopped"]) == 0
-    assert capsys.readouterr().err.count("continuing training from a checkpoint") == 8
+    assert capsys.readouterr().err.count("continuing training from a checkpoint") == 7
     found, expected = (rows(tmp_path / x / "results.csv") for x in ("stopped", ""))
     assert [row["steps"] for row in found] == [row["steps"] for row in expected]
     costs = [[float(row["cost"]) for row in table] for table in (found, expected)]
@@ -235,8 +243,8 @@ steps = 1000
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("scenario.toml", "seeds = 1", "seeds = 2", "another scenario's results"),
-        ("stopped/run.json", '"format": 1', '"format": 3', "result folder format 3"),
+        ("scenario.toml", "seeds = 1", "seed = 2", "another scenario's results"),
+        ("stopped/run.json", '"format": 1', '"format": 4', "result folder format 4"),
         ("stopped/run.json", "{", "", "no readable run.json"),
     ],
 )

@@ -33,7 +33,7 @@ def checked(path, content):
 def test_ordinary_variants_are_the_clean_scenario(content, tmp_path):
     clean, other = (checked(tmp_path / "s.toml", x) for x in (EXAMPLE, content))
     assert (clean.names, clean.run) == (other.names, other.run)
-    assert_same(clean.jobs, other.jobs)
+    assert_same(*([(x.system[:2], x.method, x.plan) for x in y.jobs] for y in (clean, other)))
 
 
 def named(name):

@@ -91,11 +91,12 @@ def test_the_frontier_is_the_energy_balance_and_resumes_and_ignores_units(sized,
     np.testing.assert_allclose(batteries, [least_by_balance(x) for x in panels], 0.05)
 
     shutil.copytree(folder, tmp_path / "stopped")
-    for number in (2, 3):
-        (tmp_path / f"stopped/out/records/0_{number}_0.json").unlink()
-    kept = (tmp_path / "stopped/out/records/0_1_0.json").stat().st_mtime_ns
+    _, second, *later = sorted(tmp_path.glob("stopped/out/records/*.json"))
+    for record in later:
+        record.unlink()
+    kept = second.stat().st_mtime_ns
     assert size(tmp_path / "stopped") == found
-    assert (tmp_path / "stopped/out/records/0_1_0.json").stat().st_mtime_ns == kept
+    assert second.stat().st_mtime_ns == kept
 
     system = {
         "slot": "3600 s",

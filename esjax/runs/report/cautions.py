@@ -10,11 +10,14 @@ from esjax.model.environment import Env
 from esjax.runs.report.statistics import interval
 from esjax.runs.scoring import is_drifting
 from esjax.runs.store import Record
-from esjax.scenario.schema import Job, Scenario
-from esjax.simulate.schedule import WARMUP
+from esjax.scenario.jobs import Job, Scenario
 
 _FALLING = 0.02  # a share of the cost, lost in the second half of training
 _FEW_EVENTS = 30
+# A simulated cost is far from the exact one if they differ by this share and by so many standard
+# errors. A few deadlocked runs inflate that error, so a larger share is far in any case.
+_FAR, _ERRORS, _VERY_FAR = 0.1, 4, 1 / 3
+_MOST_NAMED = 20
 _RARE = 0.01  # a share of the slots
 
 
@@ -23,7 +26,7 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float)
     run, first = scenario.run, runs[0]
     if is_drifting(runs, job.system.scoring, run):
         yield (
-            f"had not settled after a warm-up of {warmup_of(scenario, runs)} slots, so these "
+            f"had not settled after a warm-up of {first['warmup']} slots, so these "
             "are not its long-run means and the interval is too narrow; "
             + ("raise run.warmup" if run.warmup is None else "raise run.warmup, or leave it out")
         )
@@ -34,15 +37,36 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float)
         )
     if "lower" in first and not job.system.scoring.trace_length:
         yield from _outside_bounds(runs, run.eval_envs)
+    yield from _far_from_exact(runs, run.eval_envs, event)
     if job.plan:
-        yield from _still_learning(runs)
+        yield from _still_learning(job, runs)
         yield from _unseen(job, runs)
 
 
-def warmup_of(scenario: Scenario, runs: Sequence[Record]) -> int:
-    """The warm-up of a job's runs, which a record of format 1 does not hold."""
-    given = scenario.run.warmup
-    return runs[0].get("warmup", WARMUP if given is None else given)
+def exact_cost_of(record: Record) -> float:
+    """The exact long-run cost of a run's policy, or NaN if it is not known to three digits."""
+    low, high = record.get("exact") or (
+        record.get("lower", math.nan),
+        record.get("upper", math.nan),
+    )
+    return (low + high) / 2 if high - low <= 1e-3 * high + 1e-9 else math.nan
+
+
+def _far_from_exact(runs: Sequence[Record], envs: int, event: float) -> Iterator[str]:
+    """Names the seeds whose short runs misjudge their tables, as when a table can deadlock."""
+    far = {}
+    for seed, record in enumerate(runs):
+        cost, (low, high) = record["cost"], record.get("exact", (math.nan, math.nan))
+        noise = _ERRORS * math.sqrt(record.get("cost_variance", 0) / max(envs - 1, 1))
+        allowed = max(_FAR * cost, min(noise, _VERY_FAR * cost), _FEW_EVENTS * event * len(runs))
+        if low - cost > allowed or cost - high > allowed:
+            far[seed] = f"{seed} ({cost:.3g} for {(low + high) / 2:.3g})"
+    if far:
+        listed = ", ".join(list(far.values())[:_MOST_NAMED]) + ", ..." * (len(far) > _MOST_NAMED)
+        yield (
+            f"was simulated far from its exact long-run cost in {len(far)} of {len(runs)} seeds: "
+            f"{listed}. Trust the exact_cost column, or raise run.eval_steps"
+        )
 
 
 def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
@@ -60,7 +84,12 @@ def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
         )
 
 
-def _still_learning(runs: Sequence[Record]) -> Iterator[str]:
+def _still_learning(job: Job, runs: Sequence[Record]) -> Iterator[str]:
+    if (steps := runs[0]["steps"]) <= job.method.slots_per_update:
+        yield (
+            f"had a single update, of {steps} slots, so it has hardly learned and cannot be seen "
+            f"to converge; raise its steps far above {steps:.3g}"
+        )
     if pairs := [record["second_half"] for record in runs if "second_half" in record]:
         before, after = np.transpose(pairs)
         fall, error = (

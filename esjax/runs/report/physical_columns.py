@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from esjax.scenario.schema import Scenario
+from esjax.scenario.jobs import Scenario
 from esjax.scenario.units.scale import unit_text
 
 Row = dict[str, Any]

@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from esjax.model.environment import Env
 from esjax.runs.report import physical_columns
-from esjax.runs.report.cautions import cautions, warmup_of
-from esjax.runs.report.statistics import interval, quotient, ratio
+from esjax.runs.report.cautions import cautions, exact_cost_of
+from esjax.runs.report.statistics import interval, ratio
 from esjax.runs.runner import Records
-from esjax.runs.scoring import one_event
-from esjax.scenario.schema import Scenario
-from esjax.simulate.metrics import Metrics
+from esjax.runs.scoring import one_event, with_ratios
+from esjax.scenario.jobs import Scenario
+from esjax.simulate.metrics import COLUMNS, METRICS, as_ratio
 from esjax.simulate.schedule import default_warmup
 
 Row = dict[str, Any]
 
-METRICS = tuple(name for name in Metrics._fields if name != "nodes")
 _UNSEEN = -math.log(0.025)  # events that may be expected, though none was seen
 _SHOWN = ("delay", "dropped", "spilled")
 
@@ -41,8 +41,9 @@ def results(scenario: Scenario, records: Records) -> list[Row]:
     return [
         {"policy": None, "seed": seed}
         | label
-        | {name: record[name] for name in METRICS}
+        | {name: record[name] for name in COLUMNS}
         | {"steps": record.get("steps", 0), "file": record["file"]}
+        | {"exact_cost": exact_cost_of(record)}
         for label, runs in _groups(scenario, records)
         for seed, record in enumerate(runs)
     ]
@@ -55,11 +56,10 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     rows = []
     for job, (label, runs) in zip(scenario.jobs, groups):
         row, env = label | {"seeds": len(runs)}, job.system.scoring
-        events = one_event(env, scenario.run)
-        events["loss"] = events["dropped"] / (np.mean([x["arrived"] for x in runs]) or math.inf)
-        for name in METRICS:
-            row[name], half = _metric(runs, name, env.data_buffer)
-            row[f"{name}_ci95"] = float(np.maximum(half, _UNSEEN * events[name]))
+        for name in COLUMNS:
+            row[name], half = _metric(runs, name, env)
+            row[f"{name}_ci95"] = float(np.maximum(half, _least_width(name, env, scenario, runs)))
+        row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(exact_cost_of, runs)))
         if optimal := best.get(label["point"]):
             converged = optimal[0].get("converged", True)
             row["optimum_lower"], row["optimum_upper"] = optimal[0]["lower"], optimal[0]["upper"]
@@ -68,24 +68,27 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
             known = converged and any(record["cost"] for record in optimal)
             gap = (100 * (times - 1), 100 * half) if known else (math.nan, math.nan)
             row["gap_percent"], row["gap_percent_ci95"] = gap
-        row["warmup"] = warmup_of(scenario, runs)
-        row["cautions"] = " | ".join(cautions(scenario, job, runs, events["cost"]))
+        row["warmup"] = runs[0]["warmup"]
+        row["cautions"] = " | ".join(
+            cautions(scenario, job, runs, one_event("cost", env, scenario.run))
+        )
         rows.append(row)
     return rows
 
 
-def _metric(runs: list[Row], name: str, buffer: int) -> tuple[float, float]:
+def _metric(runs: list[Row], name: str, env: Env) -> tuple[float, float]:
+    return _ratio(
+        runs, lambda x: as_ratio(name, env, x)[0], runs, lambda x: as_ratio(name, env, x)[1]
+    )
+
+
+def _least_width(name: str, env: Env, scenario: Scenario, runs: list[Row]) -> float:
+    """What events too rare to have been seen could add to a metric."""
     if name == "delay":
-        return _ratio(runs, itemgetter("queue"), runs, _admitted)
-    if name == "loss":
-        return _ratio(runs, itemgetter("dropped"), runs, itemgetter("arrived"))
-    own, unit = ("cost", buffer) if name == "normalized_cost" else (name, 1)
-    mean, half = _ratio(runs, itemgetter(own), runs, lambda x: x.get("slots", 1))
-    return mean / unit, half / unit
-
-
-def _admitted(values: Row) -> Any:
-    return values["arrived"] - values["dropped"]
+        return 0.0
+    numerator, _ = METRICS[name].ratio or (name, None)
+    denominator = np.mean([as_ratio(name, env, x)[1] for x in runs]) or math.inf
+    return _UNSEEN * one_event(numerator, env, scenario.run) / denominator
 
 
 def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[float, float]:
@@ -107,12 +110,10 @@ def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[f
 def nodes(scenario: Scenario, records: Records) -> list[Row]:
     """A row for each policy, point and node, with means over the seeds."""
     rows = []
-    for label, runs in _groups(scenario, records):
+    for job, (label, runs) in zip(scenario.jobs, _groups(scenario, records)):
         means = {name: np.mean([x["nodes"][name] for x in runs], 0) for name in runs[0]["nodes"]}
-        for node, values in enumerate(zip(*means.values())):
-            row = label | {"node": node} | dict(zip(means, map(float, values)))
-            row["delay"] = quotient(row["queue"], _admitted(row))
-            rows.append(row | {"loss": quotient(row["dropped"], row["arrived"])})
+        for node, values in enumerate(zip(*with_ratios(job.system.scoring, means).values())):
+            rows.append(label | {"node": node} | dict(zip(means, map(float, values))))
     return rows
 
 
@@ -120,11 +121,26 @@ def curves(scenario: Scenario, records: Records) -> list[Row]:
     """A row for each learner, point and place on its learning curve."""
     rows = []
     for label, runs in _groups(scenario, records):
-        for place, steps in enumerate(runs[0].get("curve_steps", ())):
-            cost, half = interval([record["curve_cost"][place] for record in runs])
+        for steps, costs in _curve_costs(runs).items():
+            cost, half = interval(costs)
             half = math.nan if "parts" in runs[0] else half  # seeds say nothing of other weather
             rows.append(label | {"steps": steps, "cost": cost, "cost_ci95": half})
     return rows
+
+
+def _curve_costs(runs: list[Row]) -> dict[int, list[float]]:
+    """Each seed's cost at each place on a curve, shifted so that it ends at the table's cost.
+
+    A curve is scored on a part of the table's arrivals. The final policy is scored on both, so its
+    difference is a control variate for the luck of that part.
+    """
+    each = [dict(zip(x.get("curve_steps", ()), x.get("curve_cost", ()))) for x in runs]
+    shifts = [x["cost"] - curve.get(x.get("steps"), x["cost"]) for x, curve in zip(runs, each)]
+    return {
+        steps: [max(curve[steps] + shift, 0.0) for curve, shift in zip(each, shifts)]
+        for steps in each[0]
+        if all(steps in curve for curve in each)
+    }
 
 
 def plain(value: Any) -> str:

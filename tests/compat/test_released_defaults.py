@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from esjax.compat.folders import check_as_released
 from esjax.scenario import schema
 from tests.systems import SAMPLES
 
@@ -14,6 +15,6 @@ DEFAULTS = json.loads((FOLDER / "defaults.json").read_text())  # as that release
 @pytest.mark.parametrize("kind", DEFAULTS)
 def test_a_learner_goes_on_with_the_settings_that_it_began_with(kind):
     source = {"system": schema.read(FOLDER / "scenario.toml")["system"]}
-    (job,) = schema.check(source | {"policy": [{"kind": kind}]}, FOLDER, released={}).jobs
+    (job,) = check_as_released(source | {"policy": [{"kind": kind}]}, FOLDER, {}).jobs
     found = {name: getattr(job.method, name, None) for name in DEFAULTS[kind]}
     assert found | {"steps": job.plan.steps} == pytest.approx(DEFAULTS[kind])

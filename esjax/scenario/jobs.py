@@ -1,0 +1,96 @@
+"""A checked scenario: its settings, and a job for each method at each point of its sweep."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from esjax.arrays import checks
+from esjax.arrays.fingerprint import fingerprint
+from esjax.learn.trainer import TrainingPlan
+from esjax.model.environment import Env
+from esjax.scenario.measured import TraceFiles
+from esjax.scenario.units.scale import Scale
+from esjax.simulate.evaluation import MAX_STEPS
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSettings:
+    """The `[run]` table."""
+
+    seed: int = 0
+    seeds: int = 8
+    eval_steps: int = 100_000
+    eval_envs: int = 16
+    warmup: int | None = None
+    curve_points: int = 10
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        limits = {
+            "seed": (0, 2**32 - 1),
+            "seeds": (1, 100_000),
+            "eval_steps": (1, MAX_STEPS),
+            "eval_envs": (1, 65_536),
+            "warmup": (0, MAX_STEPS),
+            "curve_points": (0, 1000),
+        }
+        for name, (low, high) in limits.items():
+            if getattr(self, name) is not None:
+                vars(self)[name] = checks.count(name, getattr(self, name), low, high)
+        checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
+
+
+class System(NamedTuple):
+    """One system. The two environments differ only in their traces."""
+
+    training: Env
+    scoring: Env
+
+
+class Job(NamedTuple):
+    """One method at one point of the sweep. With a seed, it makes a run."""
+
+    policy: int  # its place among the [[policy]] tables
+    point: int
+    system: System
+    method: Any  # a Policy, a Learner, or the StoppingRule of a solve
+    plan: TrainingPlan | None  # for a learner
+    keys: tuple[str, ...]  # see `job_keys`
+    is_saved: bool = False  # whether the policy was read from a file
+
+    def name(self, seed: int | None) -> str:
+        """The name of a run's result in the store, or of the result that all seeds share."""
+        return self.keys[0] if seed is None else f"{self.keys[seed % len(self.keys)]}-{seed}"
+
+    def member(self, seed: int) -> Any:
+        """The method of one seed."""
+        return self.method
+
+
+class Scenario(NamedTuple):
+    """A checked scenario."""
+
+    source: dict[str, Any]  # the tables as written
+    run: RunSettings
+    names: list[str]
+    sweep: list[str]  # the swept keys
+    points: list[tuple[Any, ...]]  # their values
+    jobs: list[Job]
+    files: TraceFiles
+    notes: list[str]  # what may surprise its author
+    scales: list[Scale]  # what a slot and a unit of energy are, at each point
+
+    @property
+    def results(self) -> dict[str, int]:
+        """Each key in the store, and the number of seeds that it has results for."""
+        return {key: self.run.seeds for job in self.jobs for key in job.keys}
+
+
+def job_keys(system: str, method: Any, run: RunSettings) -> tuple[str, ...]:
+    """A digest of all that a job's results depend on, given one of its system.
+
+    The number of seeds, the job's name and its place in the study are no part of it. Nor is a
+    setting at its default, so that a later release can add one.
+    """
+    free, default = ("seeds", "checkpoint_seconds"), vars(RunSettings())
+    settings = {name: x for name, x in vars(run).items() if name not in free and x != default[name]}
+    return (fingerprint((system, method, settings)),)
