@@ -22,7 +22,7 @@ from esjax.runs.report import tables
 from esjax.scenario import schema
 from esjax.sizing import deliverables, report, specification
 from esjax.sizing import workflow as sizing
-from esjax.traces import meaning, picture, reading
+from esjax.traces import plot, reading, reading_kinds
 from esjax.version import __version__
 
 _EXAMPLES = {"run": "esjax.scenario", "size": "esjax.sizing"}
@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     add("file", type=Path)
     add("--column", help="a name, or a position from 0 (default: the obvious one, if any)")
     add("--decimal", choices=".,", help="the decimal mark, if the file leaves it open")
-    add("--readings", choices=meaning.READINGS, help="what a reading means (default: amount)")
+    add("--readings", choices=reading_kinds.READINGS, help="what a reading means (default: amount)")
     add("--time", action="append", metavar="COLUMN", help="a time column; repeat it for several")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows")
     add("--encoding", help="that of the text, such as cp932 (default: detected)")
@@ -154,7 +154,7 @@ def _trace(args: argparse.Namespace) -> None:
         if args.plot.resolve() == args.file.resolve():
             raise InputError(f"--plot: {args.plot} is the measured file itself; choose another")
         with atomic(args.plot) as file:
-            picture.draw(found, args.file.name, file)
+            plot.draw(found, args.file.name, file)
 
 
 def _export(args: argparse.Namespace) -> None:

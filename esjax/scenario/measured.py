@@ -46,7 +46,7 @@ class TraceFiles:
                 raise checks.InputError(f"file: {error}") from None
             stored = (self.released or {}).get(label, {})
             if stored.get("step_seconds", 0) is None:  # it saw no time
-                self._read[label] = dataclasses.replace(self._read[label], _timing=None)
+                self._read[label] = dataclasses.replace(self._read[label], _time_axis=None)
             self._entries[label] = entry
         return self._read[label]
 
@@ -101,8 +101,8 @@ class TraceFiles:
 
 
 def _digest(found: traces.Measurements, entry: "Measured") -> dict[str, Any]:
-    if entry.step is not None and found._timing and found._timing.is_elapsed:
-        found = dataclasses.replace(found, _timing=None)  # such times then play no part
+    if entry.step is not None and found._time_axis and found._time_axis.is_elapsed:
+        found = dataclasses.replace(found, _time_axis=None)  # such times then play no part
     nights = _nights(found, entry)
     return found.facts() | {"sha256": found._digest()} | ({"nights": nights} if nights else {})
 
@@ -114,7 +114,7 @@ def _nights(found: traces.Measurements, entry: "Measured") -> int:
 
 
 def _notes(found: traces.Measurements, entry: "Measured") -> list[str]:
-    facts, times, doubts = found.facts(), found._timing, list(found._doubts)
+    facts, times, doubts = found.facts(), found._time_axis, list(found._doubts)
     counts = ["{missing} missing", "{gap_rows} in gaps", "{irregular_rows} uneven"]
     counts = [*counts[: 3 if facts["step_seconds"] else 1], "{negative} negative"]
     if nights := _nights(found, entry):

@@ -11,7 +11,7 @@ from typing import Any
 from esjax.arrays.checks import InputError
 from esjax.extras import require
 from esjax.traces import layout, text, unpacking
-from esjax.traces.layout import Table
+from esjax.traces.layout import RawTable
 
 MAX_BYTES = 2**27
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
@@ -19,7 +19,7 @@ _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
 
 def open_table(
     source: Any, decimal: str | None, encoding: str | None, column: Any
-) -> tuple[Table, list[str]]:
+) -> tuple[RawTable, list[str]]:
     """The table in a file or a pandas object, and what was doubtful in opening it."""
     pandas = require("pandas", "traces")
     if isinstance(source, pandas.Series):
@@ -50,7 +50,7 @@ def _damage(form: str) -> Iterator[None]:
         raise InputError(f"is {form} that cannot be read: {reason}") from None
 
 
-def _table(frame: Any) -> Table:
+def _table(frame: Any) -> RawTable:
     """A frame that has names of its own. Its index, unless it only counts, is a column too."""
     pandas = require("pandas", "traces")
     if frame.empty:
@@ -69,10 +69,10 @@ def _table(frame: Any) -> Table:
         names.append(str(name))
         columns.append(column.astype(str).astype(object).where(column.notna(), "").to_numpy())
     rows = pandas.DataFrame(dict(enumerate(columns)), range(1, len(frame) + 1), dtype=object)
-    return Table(rows, [names], [names], ",", 0)
+    return RawTable(rows, [names], [names], ",", 0)
 
 
-def _sheet(frame: Any, decimal: str | None) -> Table:
+def _sheet(frame: Any, decimal: str | None) -> RawTable:
     """A grid with no names of its own, which may have titles and footers as a text file may."""
     layout.check_cells(*frame.shape)
     frame = frame.map(lambda cell: " ".join(cell.split()) if isinstance(cell, str) else cell)
@@ -90,7 +90,7 @@ def _parquet(raw: bytes) -> Any:
         return require("pandas", "traces").read_parquet(io.BytesIO(raw))
 
 
-def _workbook(raw: bytes, decimal: str | None) -> tuple[Table, list[str]]:
+def _workbook(raw: bytes, decimal: str | None) -> tuple[RawTable, list[str]]:
     pandas, _ = require("pandas", "traces"), require("openpyxl", "traces")
     with _damage("an xlsx workbook"):
         options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
@@ -103,7 +103,7 @@ def _workbook(raw: bytes, decimal: str | None) -> tuple[Table, list[str]]:
     return _sheet(sheets[name], decimal), doubts[:3]
 
 
-def _json(content: str, decimal: str | None) -> Table:
+def _json(content: str, decimal: str | None) -> RawTable:
     with _damage("JSON"):
         try:
             document = json.loads(content)

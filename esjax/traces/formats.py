@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from esjax.extras import require
-from esjax.traces.layout import Table
+from esjax.traces.layout import RawTable
 
 _EPW_MARKS = {"temp_air": 99.9, "temp_dew": 99.9, "relative_humidity": 999, "wind_speed": 999}
 _EPW_MARKS |= dict.fromkeys(("ghi", "dni", "dhi", "etr", "etrn", "ghi_infrared"), 9999)
@@ -15,7 +15,7 @@ _EPW_MARKS |= {
 }
 
 
-class Format(NamedTuple):
+class FileFormat(NamedTuple):
     """How to read a table."""
 
     name: str
@@ -28,16 +28,16 @@ class Format(NamedTuple):
         return marks.get(self.headers[0][column], math.inf)
 
 
-def recognise(table: Table) -> Format:
+def recognise(table: RawTable) -> FileFormat:
     """The format of a table, which is "delimited" if it is none of the known ones."""
     titles = [" ".join(row).lower() for row in table.above]
     names = [name.lower() for name in table.headers[0]] if table.headers else []
     width = table.rows.shape[1]
     headers = table.headers or [[""] * width]
     if any(title.startswith("data periods") for title in titles) and 22 <= width <= 35:
-        return Format("EPW", [_epw_names()[:width]], stamps_end=True)
+        return FileFormat("EPW", [_epw_names()[:width]], stamps_end=True)
     if any(" version " in title for title in titles[:4]) and not names and width == 48:
-        return Format("SURFRAD", [require("pvlib.iotools.surfrad", "traces").SURFRAD_COLUMNS])
+        return FileFormat("SURFRAD", [require("pvlib.iotools.surfrad", "traces").SURFRAD_COLUMNS])
     for name, mark, stamps_end in (
         ("TMY3", "ghi source", True),
         ("SolarAnywhere", "observationtime(lst)", True),
@@ -45,12 +45,12 @@ def recognise(table: Table) -> Format:
         ("MIDC", "date (mm/dd/yyyy)", False),
     ):
         if mark in names:
-            return Format(name, headers[:1], stamps_end)
+            return FileFormat(name, headers[:1], stamps_end)
     if len(titles) > 1 and titles[0].startswith("toa5"):  # units and statistics follow the names
-        return Format("TOA5", [table.above[1][:width]])
+        return FileFormat("TOA5", [table.above[1][:width]])
     if any(title.startswith("nsrdb") for title in titles):
-        return Format("NSRDB", headers[:1])
-    return Format("delimited", headers)
+        return FileFormat("NSRDB", headers[:1])
+    return FileFormat("delimited", headers)
 
 
 def _epw_names() -> list[str]:

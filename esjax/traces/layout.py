@@ -21,7 +21,7 @@ _TOTAL = re.compile(r"(grand )?(total[es]?|sum|summe|somme|gesamt|mean|average)\
 _STATISTIC = re.compile(r"(avg|min|max|minimum|maximum|median|std|count)\b", re.IGNORECASE)
 
 
-class Table(NamedTuple):
+class RawTable(NamedTuple):
     """A file's data rows, as text."""
 
     rows: Any  # a DataFrame whose index is the line number and whose columns count from 0
@@ -40,7 +40,7 @@ def check_cells(lines: int, width: int) -> None:
         )
 
 
-def find_table(text: str, decimal: str | None, separator: str | None = None) -> Table:
+def find_table(text: str, decimal: str | None, separator: str | None = None) -> RawTable:
     """The largest regular table in the text."""
     lines = text.rstrip("\n").split("\n", _MAX_CELLS // 2)
     if separator is None:
@@ -48,7 +48,7 @@ def find_table(text: str, decimal: str | None, separator: str | None = None) -> 
     grid = _grid(lines, separator)
     if grid.empty:
         raise InputError("has no rows of numbers")
-    pattern = _Pattern(cells.sample(grid, 300).to_numpy().tolist())
+    pattern = _RowPattern(cells.sample(grid, 300).to_numpy().tolist())
 
     def first_data(places: range) -> int:
         for place in places[:_MAX_SKIPPED]:
@@ -96,7 +96,7 @@ def find_table(text: str, decimal: str | None, separator: str | None = None) -> 
             "put NA in blank cells"
         )
     skipped = len(lines) - len(rows) - bool(headers)
-    return Table(rows.iloc[:, :width], headers, above, separator, skipped)
+    return RawTable(rows.iloc[:, :width], headers, above, separator, skipped)
 
 
 def _separated(lines: list[str], decimal: str | None) -> tuple[list[str], str]:
@@ -170,7 +170,7 @@ def _grid(lines: list[str], separator: str) -> Any:
     return grid[(grid != "").any(axis=1)]
 
 
-class _Pattern:
+class _RowPattern:
     """What most rows look like."""
 
     def __init__(self, sample: list[list[str]]) -> None:

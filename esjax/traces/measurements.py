@@ -10,11 +10,11 @@ from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Trace
-from esjax.traces import meaning, slots
-from esjax.traces.slots import Steps
-from esjax.traces.stamps import DAY
-from esjax.traces.timing import Timing
-from esjax.traces.units import Shown
+from esjax.traces import reading_kinds, resampling
+from esjax.traces.column_units import ColumnUnit
+from esjax.traces.resampling import EvenSeries
+from esjax.traces.time_axis import TimeAxis
+from esjax.traces.timestamps import DAY
 
 _SUSPECT_MAXIMA = (9999, 9999.9, 99_999, 999_999, 65_535)
 NO_TIME = (
@@ -32,24 +32,24 @@ class Measurements:
     """
 
     values: np.ndarray
-    _timing: Timing | None
+    _time_axis: TimeAxis | None
     _format: str
     _position: int | None
     _name: str
     _skipped: int
     _readings: str = "amount"
     _doubts: tuple[str, ...] = ()
-    _unit: Shown | None = None
+    _unit: ColumnUnit | None = None
 
     @property
     def _needs_slot(self) -> bool:
         """Whether the rows have times but no step, and need none."""
-        is_uneven = self._timing is not None and not self._timing.is_even
+        is_uneven = self._time_axis is not None and not self._time_axis.is_even
         return self._readings in ("events", "held") or (self._readings == "counter" and is_uneven)
 
     def facts(self) -> dict[str, Any]:
         """What was understood, in a form that JSON holds. The statistics are of the raw values."""
-        times, values = None if self._needs_slot else self._timing, self.values
+        times, values = None if self._needs_slot else self._time_axis, self.values
         return {
             "format": self._format,
             "column": self._name,
@@ -69,7 +69,7 @@ class Measurements:
     def _digest(self) -> str:
         """A fingerprint of the readings and their times. Result folders store it."""
         parts: list[Any] = [self.values]
-        if times := self._timing:
+        if times := self._time_axis:
             parts += [times.step, times.start, times.places, times.irregular, times.newest_first]
             parts += [times.seconds] * self._needs_slot
         return hashlib.sha256(b"".join(np.float64(part).tobytes() for part in parts)).hexdigest()
@@ -95,7 +95,7 @@ class Measurements:
         return "\n".join(f"{label:<10}{text}" for label, text in lines)
 
     def _time_lines(self) -> list[tuple[str, str]]:
-        if not (times := self._timing):
+        if not (times := self._time_axis):
             return [("step", f"unknown: {NO_TIME}")]
         hour, minute = divmod(int(times.start // 60), 60)
         start = f"; {NO_CLOCK}" if times.is_elapsed else f", from {hour:02}:{minute:02}"
@@ -117,7 +117,7 @@ class Measurements:
 
     def _span(self) -> str:
         """For rows with no step, where an outage cannot be told from a quiet time."""
-        seconds = self._timing.seconds if self._timing else np.zeros(2)
+        seconds = self._time_axis.seconds if self._time_axis else np.zeros(2)
         return (
             f"{seconds[-1] / DAY:.3g} days; gaps cannot be seen, and the longest time with no row "
             f"is {np.diff(seconds).max() / 3600:.3g} h"
@@ -126,7 +126,7 @@ class Measurements:
     def _nights(self, step: Any = None, slot: Any = None) -> int:
         """The steps in which the logger sleeps."""
         try:
-            return int(slots.with_nights(self._steps(step, slot))[1].sum())
+            return int(resampling.with_nights(self._steps(step, slot))[1].sum())
         except InputError:
             return 0
 
@@ -162,11 +162,11 @@ class Measurements:
         missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
         steps = self._steps(step, slot, missing, negative)
         if missing != "zero":
-            steps, _ = slots.with_nights(steps)
+            steps, _ = resampling.with_nights(steps)
         steps = steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
         amounts, period = steps.amounts, 1
         if steps.step:
-            amounts, period = slots.resampled(steps, self._durations(step, slot)[1])
+            amounts, period = resampling.resampled(steps, self._durations(step, slot)[1])
         if mean is not None:
             mean = checks.reals("mean", mean, high=1e6, ndim=0)
             if mean and not amounts.mean() > 1e-300:
@@ -182,11 +182,11 @@ class Measurements:
 
     def _durations(self, step: Any, slot: Any) -> tuple[float, float]:
         """The seconds in a step and in a slot, or zeros if they are unknown."""
-        length = None if slot is None else slots.seconds("slot", slot)
+        length = None if slot is None else resampling.seconds("slot", slot)
         if step is not None:
             if self._readings in ("events", "held"):
                 raise InputError(f"step: does not apply to {self._readings} readings; set slot")
-            seconds = slots.seconds("step", step)
+            seconds = resampling.seconds("step", step)
         elif self._needs_slot:
             if length is None:
                 raise InputError(
@@ -194,7 +194,7 @@ class Measurements:
                 )
             seconds = length
         else:
-            seconds = self._timing.step if self._timing else 0.0
+            seconds = self._time_axis.step if self._time_axis else 0.0
         if length and not seconds:
             raise InputError(
                 "slot: needs the time between rows, and none was understood; name its columns "
@@ -204,30 +204,30 @@ class Measurements:
 
     def _steps(
         self, step: Any, slot: Any, missing: str = "interpolate", negative: str = "zero"
-    ) -> Steps:
+    ) -> EvenSeries:
         """The readings on even steps, with NaN where they are missing."""
         negative = checks.choice("negative", negative, ("zero", "missing", "error"))
-        values, times, seconds = self.values.copy(), self._timing, self._durations(step, slot)[0]
+        values, times, seconds = self.values.copy(), self._time_axis, self._durations(step, slot)[0]
         if negative == "error" and (values < 0).any():
             raise InputError(f"negative: {(values < 0).sum()} readings are; set it to 'zero'")
         values[values < 0] = 0 if negative == "zero" else np.nan
         if self._readings == "counter" and (times is None or step is not None):
-            values = meaning.shared(values)
+            values = reading_kinds.shared(values)
         if times is None or step is not None:
-            return Steps(values, seconds, times.start if times else 0.0)
+            return EvenSeries(values, seconds, times.start if times else 0.0)
         if self._readings == "events":
-            return meaning.events(_completed(values, missing, 0), times, seconds)
+            return reading_kinds.events(_completed(values, missing, 0), times, seconds)
         if self._readings == "held":
-            return meaning.held(
+            return reading_kinds.held(
                 np.nan_to_num(values) if missing == "zero" else values, times, seconds
             )
         if self._readings == "counter":
-            return meaning.counter(values, times, seconds)
-        return meaning.amounts(values, times)
+            return reading_kinds.counter(values, times, seconds)
+        return reading_kinds.amounts(values, times)
 
 
 def _completed(values: np.ndarray, missing: str, step: float) -> np.ndarray:
     absent = np.isnan(values)
     if absent.all() or (missing == "error" and absent.any()):
         raise InputError(f"missing: {absent.sum()} readings are; set it to 'interpolate' or 'zero'")
-    return slots.filled(values, step) if missing == "interpolate" else np.nan_to_num(values)
+    return resampling.filled(values, step) if missing == "interpolate" else np.nan_to_num(values)

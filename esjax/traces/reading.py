@@ -11,9 +11,19 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import cells, clocks, columns, formats, meaning, mixing, stamps, timing, units
+from esjax.traces import (
+    cells,
+    column_units,
+    columns,
+    formats,
+    multiple_series,
+    reading_kinds,
+    time_axis,
+    time_columns,
+    timestamps,
+)
 from esjax.traces.containers import open_table
-from esjax.traces.layout import Table
+from esjax.traces.layout import RawTable
 from esjax.traces.measurements import Measurements
 
 
@@ -65,7 +75,7 @@ def read(
     if not (where is None or isinstance(where, Mapping)):
         raise checks.refuse("where", "a table of columns and their values", where)
     if readings is not None:
-        readings = checks.choice("readings", readings, meaning.READINGS)
+        readings = checks.choice("readings", readings, reading_kinds.READINGS)
     column = None if column is None else _name_or_position("column", column)
     entries = time if isinstance(time, list | tuple) else [time] * (time is not None)
     time = [_name_or_position("time", entry) for entry in entries]
@@ -98,7 +108,7 @@ def _name_or_position(field: str, value: Any) -> str | int:
 
 
 def _read(
-    table: Table,
+    table: RawTable,
     doubts: list[str],
     column: str | int | None,
     decimal: str | None,
@@ -112,9 +122,9 @@ def _read(
     rows = columns.select(table.rows, form.headers, where)
     place = None if column is None else columns.find(form.headers, column)
     if time:
-        clock = clocks.given(rows, form.headers, time)
+        clock = time_columns.given(rows, form.headers, time)
     else:
-        clock = clocks.guess(rows, names, place, stepless)
+        clock = time_columns.guess(rows, names, place, stepless)
     if form.name == "EPW" and rows[4].nunique() == 1:  # an hourly file's minute means nothing
         clock.roles.pop("minute", None)
     taken = [*clock.columns, *(columns.find(form.headers, key, "where") for key in where)]
@@ -138,7 +148,7 @@ def _read(
     ends = form.stamps_end or any(_END.search(names[i]) for i in clock.roles.values())
     times = _times(rows, clock, stepless, ends)
     if not times and time:
-        raise clocks.not_understood(rows, clock.columns)
+        raise time_columns.not_understood(rows, clock.columns)
     if not times and stepless:
         raise InputError(f"readings: {readings} need a time for each row; name it with time")
     if times:
@@ -146,28 +156,32 @@ def _read(
         doubts += [clock.doubt] * bool(clock.doubt)
 
     if form.name in ("delimited", "TOA5"):
-        doubts += mixing.check(rows, names, taken, values, times, adds_up=readings == "events")
+        doubts += multiple_series.check(
+            rows, names, taken, values, times, adds_up=readings == "events"
+        )
     name = "" if place is None else names[place]
-    doubts += meaning.suspicions(values, name, times, readings)
+    doubts += reading_kinds.suspicions(values, name, times, readings)
     if readings == "counter":
-        values = meaning.increments(values)
+        values = reading_kinds.increments(values)
     skipped = table.skipped + len(table.rows) - len(rows)
     readings = readings or "amount"
-    unit = None if place is None else units.shown(table, form, place)
+    unit = None if place is None else column_units.shown(table, form, place)
     return Measurements(
         values, times, form.name, place, name, skipped, readings, tuple(doubts), unit
     )
 
 
-def _times(rows: Any, clock: clocks.Clock, stepless: bool, ends: bool) -> timing.Timing | None:
-    options = stamps.candidates(rows, clock.roles)
-    times = timing.instants(options) if stepless else timing.timing(options, ends)
+def _times(
+    rows: Any, clock: time_columns.TimeColumns, stepless: bool, ends: bool
+) -> time_axis.TimeAxis | None:
+    options = timestamps.candidates(rows, clock.roles)
+    times = time_axis.instants(options) if stepless else time_axis.timing(options, ends)
     if not times or times.is_even:
         return times
     # Downloads that overlap widely are even once their long runs of copies are left out.
     (kept,) = np.nonzero(~rows.duplicated().to_numpy())
     if 1 < len(kept) < len(rows) and np.mean(np.diff(kept) > 1) <= 0.1:
-        once = timing.timing([x._replace(local=x.local.iloc[kept]) for x in options], ends)
+        once = time_axis.timing([x._replace(local=x.local.iloc[kept]) for x in options], ends)
         if once and once.is_even:
             return once._replace(order=kept[once.order])
     return times

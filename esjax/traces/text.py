@@ -23,14 +23,14 @@ _WESTERN_RUN = re.compile(
 )
 
 
-class Text(NamedTuple):
+class DecodedText(NamedTuple):
     """Decoded bytes."""
 
     content: str  # its lines end in \n
     guess: str | None  # the code page, if nothing declared one
 
 
-def decode(raw: bytes, encoding: str | None = None, holds: str = "") -> Text:
+def decode(raw: bytes, encoding: str | None = None, holds: str = "") -> DecodedText:
     """Text in the given encoding, or else in Unicode, or else in the likeliest code page.
 
     A code page is likelier if the text then `holds` a name that the user expects in it.
@@ -53,7 +53,7 @@ def decode(raw: bytes, encoding: str | None = None, holds: str = "") -> Text:
     if "\x00" in content:
         raise InputError("is not text, or is cut short; save it as UTF-8")
     line_end = r"\r+\n|\r" if "\r" * 9 not in content else r"\r"
-    return Text(re.sub(line_end, "\n", content), guess)
+    return DecodedText(re.sub(line_end, "\n", content), guess)
 
 
 def is_western(text: str) -> bool:

@@ -14,7 +14,7 @@ from esjax.scenario.units import quantities
 from esjax.scenario.units.quantities import ENERGY, IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
 from esjax.scenario.units.scale import Scale
 from esjax.traces import Measurements
-from esjax.traces.stamps import DAY
+from esjax.traces.timestamps import DAY
 
 RATED = 1000.0  # W/m2, at which a panel gives its rated power
 _KEYS = ("panel", "efficiency", "unit")  # of a trace, beside those of `Measured`

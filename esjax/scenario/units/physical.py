@@ -15,7 +15,7 @@ from esjax.scenario.units import harvest, packets, quantities
 from esjax.scenario.units.packets import Cost
 from esjax.scenario.units.quantities import DECAY, ENERGY, RATE, SHARE, show, tidy
 from esjax.scenario.units.scale import Scale, slot_of
-from esjax.traces import slots
+from esjax.traces import resampling
 
 KEYS = ("slot", "energy_unit")  # of [system], beside the arguments of make_env
 _MOST_MEAN = 1e6  # units in a slot, for any law
@@ -230,7 +230,7 @@ def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) ->
             _convert_arrivals(inner, law, scale, is_energy)
     if kind == "trace" and scale.slot:
         with checks.inside(path):
-            own = slots.seconds("slot", entry.get("slot", scale.slot))
+            own = resampling.seconds("slot", entry.get("slot", scale.slot))
         if not math.isclose(own, scale.slot):
             raise InputError(
                 f"{path}.slot: is {own:g} s, and the system's is {scale.slot:g} s; leave it out"

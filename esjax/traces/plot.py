@@ -7,10 +7,10 @@ import numpy as np
 
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import slots
+from esjax.traces import resampling
 from esjax.traces.measurements import Measurements
-from esjax.traces.slots import Steps
-from esjax.traces.stamps import DAY
+from esjax.traces.resampling import EvenSeries
+from esjax.traces.timestamps import DAY
 
 _SLOTS = (0.001, 0.01, 0.1, 1, 10, 60, 600, 3600)  # seconds, for rows that have no step
 
@@ -19,15 +19,15 @@ def draw(found: Measurements, title: str, file: IO[bytes]) -> None:
     """Writes a PNG of the series, with what is filled in, and of its mean day."""
     figure = require("matplotlib.figure", "plot").Figure((11, 6.5), layout="constrained")
     series, day = figure.subplots(2)
-    times, slot = found._timing, None
+    times, slot = found._time_axis, None
     if times and found._needs_slot:
         slot = next((x for x in _SLOTS if times.seconds[-1] / x <= 200), _SLOTS[-1])
     try:
-        steps, asleep = slots.with_nights(found._steps(None, slot))
+        steps, asleep = resampling.with_nights(found._steps(None, slot))
     except InputError:  # uneven rows, which are still worth a look
-        steps, asleep = Steps(found.values, 0, 0), np.zeros(len(found.values), bool)
+        steps, asleep = EvenSeries(found.values, 0, 0), np.zeros(len(found.values), bool)
     amounts, step, start = steps
-    absent, amounts = np.isnan(amounts), slots.filled(amounts, step)
+    absent, amounts = np.isnan(amounts), resampling.filled(amounts, step)
     seconds = start + step * np.arange(len(amounts))
     if times and not step:
         seconds = times.start + times.seconds

@@ -10,14 +10,14 @@ from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.extras import require
 from esjax.model.arrivals.replay import MAX_SLOTS
-from esjax.traces.stamps import DAY
+from esjax.traces.timestamps import DAY
 
 LONG_GAP = 3 * 3600  # seconds
 _SHORTEST_NIGHT = 2 * 3600
 _SURE_NIGHT = 8 * 3600  # a gap this long around midnight needs no second night to confirm it
 
 
-class Steps(NamedTuple):
+class EvenSeries(NamedTuple):
     """Amounts on an even grid of time."""
 
     amounts: np.ndarray  # NaN where missing
@@ -48,7 +48,7 @@ def checked_count(count: float) -> int:
     return int(count)
 
 
-def with_nights(steps: Steps) -> tuple[Steps, np.ndarray]:
+def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
     """The steps with 0 where the logger sleeps, and where that is.
 
     A file that starts or ends with such a night is made up to midnight, so that its day counts.
@@ -67,7 +67,7 @@ def with_nights(steps: Steps) -> tuple[Steps, np.ndarray]:
     first = 0 if asleep[:before].all() else before
     last = len(padded) - (0 if asleep[len(padded) - after :].all() else after)
     amounts = np.where(asleep, 0, padded)[first:last]
-    return Steps(amounts, step, start - (before - first) * step), asleep[first:last]
+    return EvenSeries(amounts, step, start - (before - first) * step), asleep[first:last]
 
 
 def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
@@ -117,7 +117,7 @@ def _interpolated(values: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(len(values)), known, values[known])
 
 
-def resampled(steps: Steps, slot: float) -> tuple[np.ndarray, int]:
+def resampled(steps: EvenSeries, slot: float) -> tuple[np.ndarray, int]:
     """The amounts in slots, and the slots in a day if the result is whole days, or else 1."""
     amounts, step, start = steps
     # Stamps a little past the hour are taken to be on it, so that no reading is split.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.arrays.checks import InputError
-from esjax.traces import cells, columns, stamps
-from esjax.traces.stamps import Roles
+from esjax.traces import cells, columns, timestamps
+from esjax.traces.timestamps import Roles
 
 _PARTS = {
     "year": r"year|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o|anno|год|年",
@@ -38,7 +38,7 @@ _CLOCKS = ("", "clock", "clock minute", "clock minute second", "clock second")
 _SAMPLE = 3000  # rows, for trying a guess
 
 
-class Clock(NamedTuple):
+class TimeColumns(NamedTuple):
     """The columns that say when."""
 
     roles: Roles  # empty if they were not understood
@@ -46,7 +46,7 @@ class Clock(NamedTuple):
     doubt: str = ""
 
 
-class _Search(NamedTuple):
+class _TimeSearch(NamedTuple):
     """Where to look, and how sure a guess must be."""
 
     rows: Any  # the first few thousand
@@ -55,18 +55,18 @@ class _Search(NamedTuple):
     told: bool  # the user has named the columns, so all are taken
 
 
-def guess(rows: Any, names: list[str], reading: int | None, uneven: bool) -> Clock:
+def guess(rows: Any, names: list[str], reading: int | None, uneven: bool) -> TimeColumns:
     """The time columns. `reading` is known not to be one, and `uneven` rows have no step."""
     stamped = _stamped(rows, names)
     named = [i for i in rows if _TIME_NAME.search(names[i])]
-    search = _Search(rows.iloc[:_SAMPLE], [i for i in rows if i != reading], uneven, told=False)
+    search = _TimeSearch(rows.iloc[:_SAMPLE], [i for i in rows if i != reading], uneven, told=False)
     for roles, doubt in _proposals(search, names, stamped):
-        dates = [i for i in named if stamps.number_role(search.rows[i], None)]
-        return Clock(roles, [*roles.values(), *stamped, *dates], doubt)
-    return Clock({}, stamped or named[:1])
+        dates = [i for i in named if timestamps.number_role(search.rows[i], None)]
+        return TimeColumns(roles, [*roles.values(), *stamped, *dates], doubt)
+    return TimeColumns({}, stamped or named[:1])
 
 
-def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> Clock:
+def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> TimeColumns:
     """The time columns that the user names. A part or a unit may follow, as in "0 [ms]"."""
     names, places = list(headers[0]), []
     for entry in map(str, time):
@@ -78,10 +78,10 @@ def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> Clo
     if places[0] == 1 and not names[0] and cells.mostly(rows[0], "time"):
         places.insert(0, 0)  # a space has cut the stamp in two
     rows = rows[list(dict.fromkeys(places))]
-    search = _Search(rows.iloc[:_SAMPLE], list(rows), uneven=True, told=True)
+    search = _TimeSearch(rows.iloc[:_SAMPLE], list(rows), uneven=True, told=True)
     for roles, doubt in _proposals(search, names, _stamped(rows, names)):
         if set(roles.values()) == set(places):
-            return Clock(roles, places, doubt)
+            return TimeColumns(roles, places, doubt)
     raise not_understood(rows, places)
 
 
@@ -94,12 +94,12 @@ def not_understood(rows: Any, places: list[int]) -> InputError:
 
 
 def _proposals(
-    search: _Search, names: list[str], stamped: list[int]
+    search: _TimeSearch, names: list[str], stamped: list[int]
 ) -> Iterator[tuple[Roles, str]]:
     """Each way to read the time, with any doubt about it, from the surest down."""
     rows, free, uneven, told = search
     parts = _parts(rows, names, told)
-    clocks = [i for i in stamped if stamps.is_clock(rows[i])]
+    clocks = [i for i in stamped if timestamps.is_clock(rows[i])]
     dates = [i for i in stamped if i not in clocks]
     written: Roles = {"clock": clocks[0]} if clocks else {}
     counted: Roles = {role: parts[role] for role in ("clock", "minute", "second") if role in parts}
@@ -116,7 +116,7 @@ def _proposals(
     timely = [i for i in numbers if told or _is_timely(names[i]) or _unit(names[i])]
     timely.sort(key=lambda i: (_is_second_best(names[i]), not _TIME_NAME.search(names[i])))
     for i in timely + [i for i in numbers if i not in timely]:
-        role = stamps.number_role(rows[i], _unit(names[i]))
+        role = timestamps.number_role(rows[i], _unit(names[i]))
         # A large running total passes for Unix time, but not for the file's first column.
         is_likely = i in timely or (i == 0 and (len(free) > 1 or uneven or not names[i]))
         if role == "compact":
@@ -192,7 +192,7 @@ def _unit(name: str) -> str | None:
     return next(units, None)
 
 
-def _with_clock(search: _Search, date: Roles) -> Roles:
+def _with_clock(search: _TimeSearch, date: Roles) -> Roles:
     """Adds the columns that follow a date, if they tell apart rows that share it."""
     rows, free, _, told = search
     rest = [i for i in free if i not in date.values() and (told or i > max(date.values()))]
@@ -200,7 +200,7 @@ def _with_clock(search: _Search, date: Roles) -> Roles:
     options = [date | dict(zip(clock[:count], rest)) for count in range(len(clock) + 1)]
     if "clock" not in date and rest[1:]:  # as in 0930 and 15
         options.append(date | {"clock": rest[0], "second": rest[1]})
-    times = stamps.candidates(rows, date)
+    times = timestamps.candidates(rows, date)
     if told and times:
         whole = [x for x in options if len(x) == max(map(len, options))]
         return _finest(search, whole) or whole[0]
@@ -217,21 +217,21 @@ def _fills_the_day(rows: Any, roles: Roles) -> bool:
     """Whether the finest part comes round, as the number of one of a few sensors does not."""
     role, column = list(roles.items())[-1]
     if role == "clock":
-        seconds = stamps.seconds_of_day(rows[column])
+        seconds = timestamps.seconds_of_day(rows[column])
         return bool(
-            seconds.max() <= stamps.DAY and (seconds.max() >= 43_200 or seconds.nunique() > 60)
+            seconds.max() <= timestamps.DAY and (seconds.max() >= 43_200 or seconds.nunique() > 60)
         )
-    return bool(30 <= stamps.numeric(rows[column]).max() <= 60)
+    return bool(30 <= timestamps.numeric(rows[column]).max() <= 60)
 
 
-def _unnamed_parts(search: _Search) -> Roles:
+def _unnamed_parts(search: _TimeSearch) -> Roles:
     """Parts of a date that show only in their values."""
     rows, free, _, told = search
     options = []
     for start, date, clock in itertools.product(range(1 if told else 3), _DATES, _CLOCKS):
         order = f"{date} {clock}".split()
         roles = dict(zip(order, free[start:]))
-        if 1 < len(order) == len(roles) >= told * len(free) and stamps.in_range(rows, roles):
+        if 1 < len(order) == len(roles) >= told * len(free) and timestamps.in_range(rows, roles):
             # With no year to vouch for them, the hours must be seen to start again.
             is_dated = "year" in roles or (clock and rows[roles[date.split()[-1]]].nunique() > 1)
             if told or (
@@ -241,11 +241,11 @@ def _unnamed_parts(search: _Search) -> Roles:
     return _finest(search, options) or (options[0] if told and options else {})
 
 
-def _finest(search: _Search, options: list[Roles]) -> Roles:
+def _finest(search: _TimeSearch, options: list[Roles]) -> Roles:
     """Of the options that put the rows in good order, the first that tells the most apart."""
     counts = []
     for roles in options:
-        times = stamps.candidates(search.rows, roles)[0].local
+        times = timestamps.candidates(search.rows, roles)[0].local
         is_sound = search.uneven and _is_sorted(times.diff().dt.total_seconds())
         counts.append(times.nunique() * (is_sound or _is_regular(search.rows, roles)))
     return options[int(np.argmax(counts))] if any(counts) else {}
@@ -256,7 +256,7 @@ def _is_sorted(lapses: Any) -> bool:
 
 
 def _is_regular(rows: Any, roles: Roles) -> bool:
-    for times in stamps.candidates(rows, roles):
+    for times in timestamps.candidates(rows, roles):
         lapses = times.local.drop_duplicates().sort_values().diff().dt.total_seconds()[1:]
         is_even = (lapses / lapses.median() - 1).abs() < 0.1
         if times.local.notna().mean() > 0.9 and len(lapses) > 3 and is_even.mean() > 0.8:
@@ -264,9 +264,9 @@ def _is_regular(rows: Any, roles: Roles) -> bool:
     return False
 
 
-def _elapsed(search: _Search, column: int, name: str) -> Iterator[tuple[Roles, str]]:
+def _elapsed(search: _TimeSearch, column: int, name: str) -> Iterator[tuple[Roles, str]]:
     """Time since a start, if the column can be that."""
-    values = stamps.numeric(search.rows[column]).dropna()
+    values = timestamps.numeric(search.rows[column]).dropna()
     is_sorted, is_regular = _is_sorted(values.diff()), _is_regular(search.rows, {"s": column})
     is_likely = search.uneven or (name and 2 * values.nunique() > len(values))
     is_plausible = (is_sorted and (is_likely or is_regular)) or (is_regular and values.is_unique)

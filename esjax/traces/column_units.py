@@ -4,8 +4,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from esjax.traces.formats import Format
-from esjax.traces.layout import Table
+from esjax.traces.formats import FileFormat
+from esjax.traces.layout import RawTable
 
 _UNIT = re.compile(
     r"(?<![a-z])(?P<prefix>kilo|milli|mega|micro|[kmu\u03bc])?"
@@ -33,18 +33,18 @@ _IRRADIANCE = {
 }
 
 
-class Shown(NamedTuple):
+class ColumnUnit(NamedTuple):
     """The words that show a unit, and that unit as a quantity, or None if it is in doubt."""
 
     words: str
     unit: str | None
 
 
-def shown(table: Table, form: Format, place: int) -> Shown | None:
+def shown(table: RawTable, form: FileFormat, place: int) -> ColumnUnit | None:
     """What the column's names say, or else a row of units, or else the lines above the table."""
     names = [header[place] for header in form.headers if place < len(header)]
     if names and re.fullmatch(_IRRADIANCE.get(form.name, "$^"), names[0].lower()):
-        return Shown(form.name, "Wh/m2" if form.name == "EPW" else "W/m2")
+        return ColumnUnit(form.name, "Wh/m2" if form.name == "EPW" else "W/m2")
     above = table.above[-200:]
     top = max((i for i, row in enumerate(above) if row[place : place + 1] == names[-1:]), default=0)
     cells = [row[place] for row in above[top:] if place < len(row)] if any(names) else []
@@ -57,7 +57,7 @@ def shown(table: Table, form: Format, place: int) -> Shown | None:
         if found:
             return found[0] if len({x.unit for x in found}) == 1 else found[0]._replace(unit=None)
         if group is labels and (doubt := next(filter(_is_doubtful, labels), None)):
-            return Shown(doubt, None)
+            return ColumnUnit(doubt, None)
     # A title's unit may be this column's or another's.
     others = (x for line in lines for x in _units(_plain(line), is_label=False))
     return next((x._replace(unit=None) for x in others if x.unit != "W/m2"), None)
@@ -72,13 +72,13 @@ def _is_doubtful(label: str) -> bool:
     return unknown or bool(_OTHER.search(label))
 
 
-def _units(text: str, is_label: bool) -> list[Shown]:
+def _units(text: str, is_label: bool) -> list[ColumnUnit]:
     """Each unit in a text. In a title a lone W or J is more often west, or an initial."""
     found = [x for x in _UNIT.finditer(text) if is_label or len(x[0]) > 1]
     # In "W pyranometer (W/m2)" the longer is the unit.
     found = [x for x in found if len(x[0]) > 1] or found
-    light = [Shown(text, None)] * bool(_LIGHT.search(text))
-    return light + [Shown(text, _spelled(x)) for x in found]
+    light = [ColumnUnit(text, None)] * bool(_LIGHT.search(text))
+    return light + [ColumnUnit(text, _spelled(x)) for x in found]
 
 
 def _spelled(found: re.Match[str]) -> str | None:

@@ -28,7 +28,7 @@ _INTERVAL_END = re.compile(
 )
 
 
-class Stamps(NamedTuple):
+class Timestamps(NamedTuple):
     """One reading of the time columns."""
 
     local: Any  # a Series of times, NaT where a row's is not understood
@@ -36,7 +36,7 @@ class Stamps(NamedTuple):
     is_elapsed: bool = False  # 1970 stands for the start, whose time of day is unknown
 
 
-def candidates(rows: Any, roles: Roles) -> list[Stamps]:
+def candidates(rows: Any, roles: Roles) -> list[Timestamps]:
     """Each series of local times that the columns can be read as."""
     with warnings.catch_warnings(action="ignore"):
         return _candidates({role: rows[i] for role, i in roles.items()}) if roles else []
@@ -94,16 +94,16 @@ def seconds_of_day(column: Any) -> Any:
     return packed if max((values % 100).max(), (values // 100 % 100).max()) < 60 else values
 
 
-def _candidates(cells: dict[str, Any]) -> list[Stamps]:
+def _candidates(cells: dict[str, Any]) -> list[Timestamps]:
     epoch = require("pandas", "traces").Timestamp("1970-01-01")
     for unit in UNITS.keys() & cells:
         seconds = numeric(cells[unit]) / (1 / UNITS[unit])
-        return [Stamps(_after(epoch, seconds), is_elapsed=not seconds.quantile(0.02) >= _UNIX)]
+        return [Timestamps(_after(epoch, seconds), is_elapsed=not seconds.quantile(0.02) >= _UNIX)]
     if "sheet" in cells:  # a spreadsheet's days since 1899
-        return [Stamps(_after(epoch, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
+        return [Timestamps(_after(epoch, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
     if "date" in cells and re.match(r"\d+ days?", cells["date"].iloc[-1]):
         lapses = require("pandas", "traces").to_timedelta(cells["date"], errors="coerce")
-        return [Stamps(_after(epoch, lapses.dt.total_seconds()), is_elapsed=True)]
+        return [Timestamps(_after(epoch, lapses.dt.total_seconds()), is_elapsed=True)]
 
     clock: Any = None
     if "clock" in cells:
@@ -112,9 +112,9 @@ def _candidates(cells: dict[str, Any]) -> list[Stamps]:
         clock = clock + sum(numeric(cells[role]) * size for role, size in finer if role in cells)
     if not cells.keys() - {"clock", "minute", "second"}:
         if clock.max() > DAY + 3600:  # hours since the start
-            return [Stamps(_after(epoch, clock), is_elapsed=True)]
+            return [Timestamps(_after(epoch, clock), is_elapsed=True)]
         dates = [_after(epoch, float(DAY) * (clock.diff() < -DAY / 2).cumsum())]
-        return [Stamps(_after(dates[0], clock), _ends(clock == DAY))]
+        return [Timestamps(_after(dates[0], clock), _ends(clock == DAY))]
     if clock is not None and clock.min() >= 3600 and DAY < clock.max() <= DAY + 3600:
         clock = clock - 3600  # hours that count from 1, with minutes within them
     late = None
@@ -131,9 +131,9 @@ def _candidates(cells: dict[str, Any]) -> list[Stamps]:
     for times in dates:
         has_clock = (times - times.dt.normalize()).nunique() > 2  # then another is an uptime
         if clock is None or has_clock:
-            readings.append(Stamps(times, late is not None and _ends(late)))
+            readings.append(Timestamps(times, late is not None and _ends(late)))
         else:
-            readings.append(Stamps(_after(times.dt.normalize(), clock), _ends(clock == DAY)))
+            readings.append(Timestamps(_after(times.dt.normalize(), clock), _ends(clock == DAY)))
     return readings
 
 

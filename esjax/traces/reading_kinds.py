@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from esjax.arrays.checks import InputError
-from esjax.traces import columns, slots
-from esjax.traces.slots import Steps
-from esjax.traces.stamps import DAY
-from esjax.traces.timing import Timing
+from esjax.traces import columns, resampling
+from esjax.traces.resampling import EvenSeries
+from esjax.traces.time_axis import TimeAxis
+from esjax.traces.timestamps import DAY
 
 READINGS = ("amount", "counter", "events", "held")
 _PACKET_SIZE = re.compile(r"length|len|(packet|pkt|frame|payload) (size|length|len|bytes)")
@@ -18,7 +18,7 @@ _UNEVEN = (
 
 
 def suspicions(
-    values: np.ndarray, name: str, times: Timing | None, readings: str | None
+    values: np.ndarray, name: str, times: TimeAxis | None, readings: str | None
 ) -> list[str]:
     """Warnings for readings that do not look like what they are taken for."""
     changes = np.diff(values[~np.isnan(values)])
@@ -29,7 +29,7 @@ def suspicions(
     return [] if readings else _unlike_amounts(values, name, times)
 
 
-def _unlike_amounts(values: np.ndarray, name: str, times: Timing | None) -> list[str]:
+def _unlike_amounts(values: np.ndarray, name: str, times: TimeAxis | None) -> list[str]:
     found = []
     if _rises(values[~np.isnan(values)]) or _rises(values[values > 0]):
         found.append(
@@ -39,7 +39,9 @@ def _unlike_amounts(values: np.ndarray, name: str, times: Timing | None) -> list
         found.append(obstacle(times))
     elif times:
         jumps = np.diff(times.places)
-        if np.sum((jumps > 1) & (jumps * times.step < 2 * slots.LONG_GAP)) > max(3, len(jumps) / 8):
+        if np.sum((jumps > 1) & (jumps * times.step < 2 * resampling.LONG_GAP)) > max(
+            3, len(jumps) / 8
+        ):
             found.append(f"many rows are absent, and are taken to be missing; {_UNEVEN}")
         elif _PACKET_SIZE.fullmatch(columns.words(name)):
             found.append(f'{name!r} may be the size of a packet; if so, set readings = "events"')
@@ -54,7 +56,7 @@ def _rises(known: np.ndarray) -> bool:
     return len(known) >= 12 and rises >= 4 * (falls.sum() + 1) and resets >= 0.8 * falls.sum()
 
 
-def obstacle(times: Timing) -> str:
+def obstacle(times: TimeAxis) -> str:
     """Why rows cannot be put on steps, and what to do."""
     lapses = np.diff(times.seconds)
     if (lapses < 0).any() and np.mean(np.isclose(lapses, times.step, rtol=0.25)) > 0.9:
@@ -70,14 +72,14 @@ def obstacle(times: Timing) -> str:
     return f"the file's times are uneven or mostly gaps; {_UNEVEN}"
 
 
-def amounts(values: np.ndarray, times: Timing) -> Steps:
+def amounts(values: np.ndarray, times: TimeAxis) -> EvenSeries:
     """The mean reading in each step."""
     if not times.is_even:
         raise InputError(f"readings: {obstacle(times)}")
     places, known = times.places.astype(int), ~np.isnan(values)
     counts = np.bincount(places, known)
     means = np.bincount(places, np.where(known, values, 0)) / np.where(counts, counts, np.nan)
-    return Steps(means, times.step, times.start)
+    return EvenSeries(means, times.step, times.start)
 
 
 def increments(counts: np.ndarray) -> np.ndarray:
@@ -114,7 +116,7 @@ def shared(gains: np.ndarray) -> np.ndarray:
     return np.diff(np.interp(np.arange(-1, len(gains)), known, np.cumsum(gains[known])))
 
 
-def counter(gains: np.ndarray, times: Timing, step: float) -> Steps:
+def counter(gains: np.ndarray, times: TimeAxis, step: float) -> EvenSeries:
     """Each gain, spread over the time since the last reading."""
     known = ~np.isnan(gains)
     if times.is_even:  # a gain counts for the step of its own row, as an amount does
@@ -128,15 +130,15 @@ def counter(gains: np.ndarray, times: Timing, step: float) -> Steps:
     spread = np.diff(np.interp(edges, moments, np.cumsum(gains[known])))
     # Within a long gap the total is known, and the other days give its shape.
     lapse = np.searchsorted(moments, edges[:-1], side="right")
-    is_long = np.r_[0, np.diff(moments), 0][lapse] > max(slots.LONG_GAP, 1.5 * step)
+    is_long = np.r_[0, np.diff(moments), 0][lapse] > max(resampling.LONG_GAP, 1.5 * step)
     if is_long.any() and not is_long.all():
-        shape = slots.filled(np.where(is_long, np.nan, spread), step)
+        shape = resampling.filled(np.where(is_long, np.nan, spread), step)
         total, weight = (np.bincount(lapse, x)[lapse] for x in (spread, shape))
         np.divide(shape * total, weight, out=spread, where=is_long & (weight > 0))
-    return Steps(spread, step, start)
+    return EvenSeries(spread, step, start)
 
 
-def events(sizes: np.ndarray, times: Timing, slot: float) -> Steps:
+def events(sizes: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     """The total in each slot.
 
     A log does not say when the listening began and ended. That is taken to be at midnight, if the
@@ -146,12 +148,12 @@ def events(sizes: np.ndarray, times: Timing, slot: float) -> Steps:
     lead = times.start if times.start <= quiet else times.start % slot
     trail = -(times.start + times.seconds[-1] + 1e-6) % DAY
     span = lead + times.seconds[-1] + (trail if trail <= quiet else 0)
-    count = slots.checked_count(span // slot + 1)
+    count = resampling.checked_count(span // slot + 1)
     places = np.minimum((lead + times.seconds) / slot + 1e-9, count - 1).astype(int)
-    return Steps(np.bincount(places, sizes, count), slot, _start(times, lead))
+    return EvenSeries(np.bincount(places, sizes, count), slot, _start(times, lead))
 
 
-def held(levels: np.ndarray, times: Timing, slot: float) -> Steps:
+def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     """The mean over each slot of values that last until the next row, or for a usual lapse."""
     end = times.seconds[-1] + times.step
     moments, start, count = _grid(times, slot, end)
@@ -162,15 +164,15 @@ def held(levels: np.ndarray, times: Timing, slot: float) -> Steps:
 
     covered = integral(~np.isnan(levels))
     means = integral(np.nan_to_num(levels)) / np.where(covered > 1e-6 * slot, covered, np.nan)
-    return Steps(means, slot, start)
+    return EvenSeries(means, slot, start)
 
 
-def _grid(times: Timing, slot: float, end: float) -> tuple[np.ndarray, float, int]:
+def _grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, float, int]:
     """The rows' seconds on slots that keep to the clock, the start of those, and their number."""
     lead = times.start % slot
-    count = slots.checked_count(np.ceil((lead + end) / slot - 1e-9))
+    count = resampling.checked_count(np.ceil((lead + end) / slot - 1e-9))
     return lead + times.seconds, _start(times, lead), count
 
 
-def _start(times: Timing, lead: float) -> float:
+def _start(times: TimeAxis, lead: float) -> float:
     return 0.0 if times.is_elapsed else times.start - lead

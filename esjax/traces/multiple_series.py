@@ -8,9 +8,9 @@ import numpy as np
 
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import cells, clocks, columns
-from esjax.traces.stamps import DAY
-from esjax.traces.timing import Timing
+from esjax.traces import cells, columns, time_columns
+from esjax.traces.time_axis import TimeAxis
+from esjax.traces.timestamps import DAY
 
 _UNLIKELY, _LIKELY, _SURE = range(3)
 
@@ -20,7 +20,7 @@ def check(
     names: list[str],
     taken: Collection[int],
     values: np.ndarray,
-    times: Timing | None,
+    times: TimeAxis | None,
     adds_up: bool,
 ) -> list[str]:
     """Refuses rows that surely are several series, and gives a warning for rows that may be.
@@ -29,7 +29,7 @@ def check(
     """
     pandas, found = require("pandas", "traces"), []
     seconds = times.seconds if times else np.arange(len(rows))
-    for i in (i for i in rows if i not in taken and not clocks.is_part(names[i])):
+    for i in (i for i in rows if i not in taken and not time_columns.is_part(names[i])):
         labels, distinct = pandas.factorize(rows[i])
         is_named, is_text = columns.is_label(names[i]), cells.mostly(rows[i], "text")
         if not 1 < len(distinct) <= len(rows) / (2 if is_named else 8):

@@ -8,10 +8,10 @@ import scipy  # its parts load when first used
 from esjax.arrays.checks import InputError
 from esjax.extras import require
 from esjax.model.arrivals.replay import MAX_SLOTS
-from esjax.traces.stamps import DAY, Stamps
+from esjax.traces.timestamps import DAY, Timestamps
 
 
-class Timing(NamedTuple):
+class TimeAxis(NamedTuple):
     """The time axis of a table, for its rows in `order`."""
 
     step: float  # seconds
@@ -46,7 +46,7 @@ class Timing(NamedTuple):
         return bool((np.abs(np.diff(self.order)) > 1).any())
 
 
-def timing(options: list[Stamps], ends: bool) -> Timing | None:
+def timing(options: list[Timestamps], ends: bool) -> TimeAxis | None:
     """The most regular reading of the stamps, or None. Equally regular ones give one result."""
     found = [(_ordered(x.local), x) for x in _sound(options)]
     usable = [(times, x) for times, x in found if times]
@@ -57,7 +57,7 @@ def timing(options: list[Stamps], ends: bool) -> Timing | None:
     return times._replace(start=start, is_elapsed=stamps.is_elapsed)
 
 
-def instants(options: list[Stamps]) -> Timing | None:
+def instants(options: list[Timestamps]) -> TimeAxis | None:
     """The times of rows that have no step, sorted. The most compact reading is the right one."""
     if not (options := _sound(options)):
         return None
@@ -74,7 +74,7 @@ def instants(options: list[Stamps]) -> Timing | None:
     order = order[np.argsort(seconds[order], kind="stable")]
     start, seconds = seconds[order[0]], seconds[order] - seconds[order[0]]
     step = float(np.median(np.diff(np.unique(seconds)))) if seconds[-1] else 1.0
-    return Timing(step, start, np.arange(len(order)), 0, False, order, seconds, best.is_elapsed)
+    return TimeAxis(step, start, np.arange(len(order)), 0, False, order, seconds, best.is_elapsed)
 
 
 def _restarts(seconds: np.ndarray) -> bool:
@@ -82,11 +82,11 @@ def _restarts(seconds: np.ndarray) -> bool:
     return bool(seconds[after] < seconds[after - 1] / 2)
 
 
-def _sound(options: list[Stamps]) -> list[Stamps]:
+def _sound(options: list[Timestamps]) -> list[Timestamps]:
     return [x for x in options if len(x.local) > 1 and x.local.notna().mean() >= 0.9]
 
 
-def _ordered(stamps: Any) -> Timing | None:
+def _ordered(stamps: Any) -> TimeAxis | None:
     """The rows as they stand, unless sorting shows that their stamps are sound."""
     newest_first = bool(stamps.diff().dt.total_seconds().median() < 0)
     kept = _axis(stamps, np.arange(len(stamps))[:: -1 if newest_first else 1], newest_first)
@@ -123,7 +123,7 @@ def _in_one_year(stamps: Any) -> Any:
     return stamps
 
 
-def _axis(stamps: Any, order: np.ndarray, newest_first: bool) -> Timing | None:
+def _axis(stamps: Any, order: np.ndarray, newest_first: bool) -> TimeAxis | None:
     stamps = stamps.iloc[order]
     lapses = stamps.diff().dt.total_seconds().to_numpy(copy=True)[1:]
     if not (lapses > 0).any():
@@ -145,7 +145,7 @@ def _axis(stamps: Any, order: np.ndarray, newest_first: bool) -> Timing | None:
     known = int(stamps.notna().to_numpy().argmax())
     since_midnight = (stamps.iloc[known] - stamps.iloc[known].normalize()).total_seconds()
     start, seconds = (since_midnight - known * step) % DAY, np.r_[0, np.cumsum(lapses)]
-    return Timing(step, start, places, irregular, newest_first, order, seconds)
+    return TimeAxis(step, start, places, irregular, newest_first, order, seconds)
 
 
 def _places(lapses: np.ndarray, step: float) -> np.ndarray:
