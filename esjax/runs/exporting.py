@@ -14,10 +14,10 @@ from esjax.firmware import trial
 from esjax.firmware.header import is_table, needs_system
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
+from esjax.quantities import show
 from esjax.runs import study
 from esjax.scenario import schema
 from esjax.scenario.jobs import Scenario
-from esjax.scenario.units.quantities import show
 from esjax.scenario.units.scale import Scale
 from esjax.simulate.schedule import default_warmup
 

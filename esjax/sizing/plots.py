@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from esjax.extras import require
-from esjax.scenario.units.quantities import show
+from esjax.quantities import show
 from esjax.sizing import search
 from esjax.sizing.calendar import DAY
 from esjax.sizing.report import Findings

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from esjax.quantities import show, tidy
 from esjax.runs.report.tables import Row, in_columns
-from esjax.scenario.units.quantities import show, tidy
 from esjax.sizing import simulation
 from esjax.sizing.calendar import DAY, Calendar
 from esjax.sizing.search import Design, Point

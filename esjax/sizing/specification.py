@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.learn.decomposed.price_search import Decomposed
@@ -15,10 +16,10 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Replay
 from esjax.model.battery import MAX_CHARGE
 from esjax.model.environment import Env
+from esjax.quantities import ENERGY, PER_ENERGY, POWER, SHARE, TIME, Dimension, show
 from esjax.scenario import kinds, schema
 from esjax.scenario.measured import TraceFiles
-from esjax.scenario.units import physical, quantities
-from esjax.scenario.units.quantities import ENERGY, PER_ENERGY, POWER, SHARE, TIME, Dimension, show
+from esjax.scenario.units import physical
 from esjax.scenario.units.scale import Scale, slot_of
 from esjax.scenario.units.scale import notes as scale_notes
 from esjax.sizing.targets import Measure, measures

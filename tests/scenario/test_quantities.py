@@ -6,9 +6,10 @@ import pytest
 from hypothesis import strategies as st
 
 import esjax
+from esjax import quantities
+from esjax.quantities import ENERGY, POWER, RATE
 from esjax.scenario import schema
-from esjax.scenario.units import packets, quantities
-from esjax.scenario.units.quantities import ENERGY, POWER, RATE
+from esjax.scenario.units import packets
 
 SYSTEM = {
     "slot": "10 min",

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.quantities import ENERGY, IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
 from esjax.scenario import kinds
 from esjax.scenario.measured import Measured, TraceFiles
-from esjax.scenario.units import quantities
-from esjax.scenario.units.quantities import ENERGY, IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
 from esjax.scenario.units.scale import Scale
 from esjax.traces import Measurements
 from esjax.traces.timestamps import DAY

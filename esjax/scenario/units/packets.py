@@ -10,7 +10,7 @@ from esjax.arrays import checks
 from esjax.arrays.pytree import static
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.conversion import Conversion
-from esjax.scenario.units.quantities import tidy
+from esjax.quantities import tidy
 
 TOLERANCE = 0.01  # the share by which rounding may change the cost of a packet
 _GUARD = 1e-10  # against float error

@@ -5,15 +5,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.battery import MAX_CHARGE
+from esjax.quantities import DECAY, ENERGY, RATE, SHARE, show, tidy
 from esjax.scenario import kinds
 from esjax.scenario.measured import TraceFiles
-from esjax.scenario.units import harvest, packets, quantities
+from esjax.scenario.units import harvest, packets
 from esjax.scenario.units.packets import Cost
-from esjax.scenario.units.quantities import DECAY, ENERGY, RATE, SHARE, show, tidy
 from esjax.scenario.units.scale import Scale, slot_of
 from esjax.traces import resampling
 

@@ -5,20 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.scenario.units import quantities
+from esjax.quantities import ENERGY, PER_ENERGY, POWER, RATE, TIME, Dimension, show, tidy
 from esjax.scenario.units.packets import TOLERANCE
-from esjax.scenario.units.quantities import (
-    ENERGY,
-    PER_ENERGY,
-    POWER,
-    RATE,
-    TIME,
-    Dimension,
-    show,
-    tidy,
-)
 
 
 @dataclasses.dataclass
