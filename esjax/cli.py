@@ -58,13 +58,17 @@ def _parser() -> argparse.ArgumentParser:
     add("command", nargs="?", choices=_EXAMPLES, default="run", help="which it is for")
 
     add = command("trace", _trace, "show how a measured file is read")
-    add("file", type=Path)
+    add("file", type=Path, nargs="+", help="several files, or a pattern, are read as one series")
     add("--column", help="a name, or a position from 0 (default: the obvious one, if any)")
     add("--decimal", choices=".,", help="the decimal mark, if the file leaves it open")
     add("--readings", choices=reading_kinds.READINGS, help="what a reading means (default: amount)")
     add("--time", action="append", metavar="COLUMN", help="a time column; repeat it for several")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows")
     add("--encoding", help="that of the text, such as cp932 (default: detected)")
+    add("--unit", help="what a reading of 1 stands for, such as J/cm2 (default: the file's)")
+    add("--latitude", type=float, metavar="DEGREES", help="north (default: the file's)")
+    add("--longitude", type=float, metavar="DEGREES", help="east (default: the file's)")
+    add("--timezone", help="that of the timestamps, such as UTC-05:00 (default: the file's)")
     add("--plot", type=Path, metavar="OUT.png", help="draw the series and its mean day")
     add("--json", action="store_true", help="print JSON")
 
@@ -145,16 +149,17 @@ def _trace(args: argparse.Namespace) -> None:
         if not equals:
             raise InputError(f"--where: must be COLUMN=VALUE, not {pair!r}")
         where.setdefault(column, []).append(value)
-    settings = {name: getattr(args, name) for name in ("decimal", "readings", "time", "encoding")}
+    names = "decimal", "readings", "time", "encoding", "unit", "latitude", "longitude", "timezone"
+    settings = {name: getattr(args, name) for name in names}
     found = reading.read_quietly(args.file, args.column, where=where, **settings)
     print(json.dumps(found.facts(), indent=2) if args.json else found.describe())
-    for doubt in found._doubts if args.json else ():
-        print(f"esjax: {args.file}: {doubt}", file=sys.stderr)
+    for doubt in found._all_doubts() if args.json else ():
+        print(f"esjax: {args.file[0]}: {doubt}", file=sys.stderr)
     if args.plot:
-        if args.plot.resolve() == args.file.resolve():
+        if args.plot.resolve() in [file.resolve() for file in args.file]:
             raise InputError(f"--plot: {args.plot} is the measured file itself; choose another")
         with atomic(args.plot) as file:
-            plot.draw(found, args.file.name, file)
+            plot.draw(found, args.file[0].name, file)
 
 
 def _export(args: argparse.Namespace) -> None:

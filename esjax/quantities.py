@@ -1,9 +1,10 @@
-"""Quantities such as "2000 mAh * 3.7 V", to numbers in joules, watts and seconds.
+"""The parser of quantities and durations, such as "2000 mAh * 3.7 V", "6 / hour" or "1h 30min".
 
-pint knows the units. The arithmetic is read here, since pint's own reader takes "1,5 J" for 15 J
-and "1 / 10 min" for 6 seconds.
+pint supplies the units. The arithmetic is parsed here, because pint's own parser reads "1,5 J" as
+15 J and "1 / 10 min" as 6 seconds.
 """
 
+import contextlib
 import functools
 import math
 import re
@@ -15,10 +16,10 @@ from esjax.arrays import checks
 
 
 class Dimension(NamedTuple):
-    """What a field measures."""
+    """The physical dimension that a field accepts, with its name and an example for messages."""
 
     name: str
-    unit: str  # that of the number which `parse` gives
+    unit: str  # the unit of the number that `parse` returns
     example: str
 
 
@@ -32,21 +33,37 @@ PER_ENERGY = Dimension("an amount for each joule", "1/J", '"2 / J"')
 IRRADIANCE = Dimension("a power on an area", "W/m^2", '"W/m2"')
 IRRADIATION = Dimension("an energy on an area", "J/m^2", '"J/cm2"')
 
-_LONGEST = 200
+_MAX_LENGTH = 200
+_MAX_BRACKETS = 20  # each level of brackets is a level of recursion in the parser
 _CAPACITOR = re.compile(r"(.+?),? (?:from|between) (.+?) (?:down to|to|and) (.+)")
 _NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _WORD = r"[^\W\d]+|%"
+_WHOLE_WORD = r"(?<![^\W\d])(?:{})(?![^\W\d])"  # unlike \b, this also matches in "10min"
+_SUPERSCRIPT = r"[\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+"
+_CURRENCY = _WHOLE_WORD.format("EUR|USD|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK") + "|[$€£¥]"
+_COUNTED = "packet|pkt|sample|message|msg|reading|measurement|event|frame|report|time"
+_SYMBOL = re.compile(_WHOLE_WORD.format("([mukn]?)([jwavf])(h?)"), re.IGNORECASE)
+# Ordinary spellings, each with what the parser reads in its place. They are applied in order.
 _SPELLINGS = (
     ("\u2212", "-"),
     (r"\*\*", "^"),
-    (r"[\u00d7\u00b7\u22c5@]|(?<![^\W\d])(x|at)(?![^\W\d])", "*"),
-    (r"\bper\b(?! ?cent)", "/"),
+    (r"(?<![\d.])\d{1,3}( \d{3})+(?!\d)", lambda digits: digits[0].replace(" ", "")),
+    (r"(\d+):(\d\d):(\d\d)", r"\1 h \2 min \3 s"),
+    (r"[\u00d7\u00b7\u22c5@]|" + _WHOLE_WORD.format("x|at"), "*"),
+    (r"(?i)^(once )?every\b|^once\b", lambda x: "1" if x[0].lower() == "once" else "1 /"),
+    (r"(?i:\bper\b(?! ?cent)|\b(every|each)\b)|(?<= )an?(?= [a-z])", "/"),
+    (r"(?<![^\W\d])(c?m) ?\* ?\1\b", r"\1^2"),
     (r"(?<![^\W\d])(c?m|ft)(-?2)\b", r"\1^\2"),
-    (r"(?<=[WA])(hr?|s)\b", r" \1"),  # or pint takes Ws for a plural
-    (r"(?<=W)p\b", ""),  # a panel's peak watts
-    (r"(?<![^\W\d])mo\b", "month"),
-    (r"(?<![^\W\d])packets?\b", "count"),
+    (r"\b(s|h|d|day)-1$", r"\1^-1"),
+    (r"(?<=[WA])(hr?|s)\b", r" \1"),  # otherwise pint takes "Ws" for the plural of "W"
+    (r"(?<=W)p\b", ""),  # "Wp" is a panel's peak watts
+    (_WHOLE_WORD.format("(?i:(sec|min|hr|day|yr)s?)"), lambda word: word[0].lower()),
+    (_WHOLE_WORD.format("mo"), "month"),
+    (_WHOLE_WORD.format(f"(?i:({_COUNTED})s?)"), "count"),
 )
+# Short units that pandas users write. Outside a duration they are metres, henries and so on.
+_DURATION_LETTERS = {"m": "min", "T": "min", "H": "h", "D": "d", "S": "s", "MS": "ms"}
+_DURATION_LETTERS |= {"w": "week", "W": "week"}
 
 
 def is_quantity(value: Any) -> bool:
@@ -55,85 +72,135 @@ def is_quantity(value: Any) -> bool:
 
 
 def parse(field: str, value: Any, dimension: Dimension, slot: float | None = None) -> float:
-    """A quantity of at least 0, in its dimension's unit. With `slot`, that word is a unit too."""
+    """The value of a non-negative quantity, in the unit of `dimension`.
+
+    If `slot` is given, in seconds, the word "slot" may be used as a unit of time.
+    """
     return parse_any(field, value, (dimension,), slot)[0]
 
 
 def parse_any(
     field: str, value: Any, dimensions: tuple[Dimension, ...], slot: float | None = None
 ) -> tuple[float, Dimension]:
-    """`parse`, for a field that takes several dimensions: the number, and which it has."""
+    """Like `parse`, for a field that accepts several dimensions. Also returns the one found."""
     wanted = ", or ".join(f"{x.name} such as {x.example}" for x in dimensions)
-    if not isinstance(value, str) or len(value) > _LONGEST:
+    if not isinstance(value, str) or len(value) > _MAX_LENGTH:
         raise checks.refuse(field, wanted, value)
-    text = " ".join(unicodedata.normalize("NFKC", value).split())
+    text = _normalised(value)
+    if dimensions[0].unit in ("1/J", "1/W"):  # a price, whose currency plays no part
+        text = re.sub(_CURRENCY, "", text).strip()
     try:
         found = _evaluate(text, slot)
-    except _Unreadable as error:
+    except _ParseError as error:
         reason = f"{reprlib.repr(value)} {error}"
-        raise checks.InputError(f"{field}: {reason}; it must be {wanted}") from None
+        remedy = _suggestion(text, dimensions) or f"it must be {wanted}"
+        raise checks.InputError(f"{field}: {reason}; {remedy}") from None
     for dimension in dimensions:
         if _has(found, dimension.unit):
             if not 0 <= found.magnitude < 1e30:
                 raise checks.refuse(field, f"finite and at least 0, as {dimension.example}", value)
             return tidy(found.magnitude), dimension
+    if "[data]" in found.dimensionality:
+        raise checks.InputError(
+            f"{field}: in {text!r} the bytes or bits do not cancel; count packets, or give their "
+            'size, as in "2 mJ / byte * 50 bytes" or "600 bytes / hour / 50 bytes"'
+        )
     if ENERGY in dimensions and re.search(r"F\b|farad", text):
         wanted = 'a capacitance between two voltages, such as "1 F from 2 V to 5 V"'
     elif (ENERGY in dimensions and _has(found, "C")) or (POWER in dimensions and _has(found, "A")):
         raise checks.InputError(f'{field}: {text!r} needs a voltage, as in "{text} * 3.7 V"')
+    elif remedy := _suggestion(text, dimensions):
+        raise checks.InputError(f"{field}: {text!r} is not {dimensions[0].name}; {remedy}")
     raise checks.refuse(field, wanted, value)
 
 
+def duration(field: str, value: Any) -> float:
+    """The length in seconds of a slot or a step, given as a number of seconds or as a time."""
+    seconds = value
+    if isinstance(value, str):
+        word = _WHOLE_WORD.format("|".join(_DURATION_LETTERS))
+        seconds = parse(field, re.sub(word, lambda x: _DURATION_LETTERS[x[0]], value), TIME)
+    return checks.reals(field, seconds, low=1e-6, high=1e9, ndim=0)
+
+
 def tidy(number: float) -> float:
-    """Without the float error by which two ways to write one quantity differ."""
+    """Rounds to 12 digits, so that two spellings of one quantity give the same float."""
     return float(f"{number:.12g}")
 
 
 def show(number: float, unit: str) -> str:
-    """A number of joules or watts, with the prefix that suits it."""
+    """Formats a number of joules or watts with a suitable SI prefix."""
     power = min(max(math.floor(math.log10(number) / 3), -3), 2) if number else 0
     return f"{number / 1000**power:.5g} {['n', 'u', 'm', '', 'k', 'M'][power + 3]}{unit}"
 
 
-class _Unreadable(Exception):
-    """Why a text is no quantity."""
+class _ParseError(Exception):
+    """The text is not a quantity. The message says why, with the text as its subject."""
+
+
+def _normalised(text: str) -> str:
+    """The text with plain characters and single spaces. Superscripts become powers."""
+    text = re.sub(_SUPERSCRIPT, lambda x: "^" + unicodedata.normalize("NFKC", x[0]), text)
+    # Subscript and circled digits stay as they are, or they would join the number before them.
+    plain = (x if x.isdigit() else unicodedata.normalize("NFKC", x) for x in text)
+    return " ".join("".join(plain).split())
+
+
+def _suggestion(text: str, dimensions: tuple[Dimension, ...]) -> str:
+    """A remedy for symbols in the wrong case, as in "35 mj", or "" if that is not the fault.
+
+    The correction is never applied silently, because "mj" may stand for "mJ" or for "MJ".
+    """
+    likely = _SYMBOL.sub(lambda x: x[1].lower() + x[2].upper() + x[3].lower(), text)
+    with contextlib.suppress(_ParseError):
+        if any(_has(_evaluate(likely, None), x.unit) for x in dimensions):
+            return f'did you mean "{likely}"?'
+    return ""
 
 
 @functools.cache
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    registry.define("data_bit = [data]")  # pint's own bit has no dimension, so a byte would be 8
+    return registry
 
 
 def _has(quantity: Any, unit: str) -> bool:
+    """Whether a pint quantity has the dimension of `unit`."""
     return bool(quantity.dimensionality == _registry().Unit(unit).dimensionality)
 
 
 @functools.lru_cache(maxsize=4096)
 def _evaluate(text: str, slot: float | None) -> Any:
-    """The quantity, in base units."""
+    """Parses a text into a pint quantity in base units."""
     if capacitor := _CAPACITOR.fullmatch(text):
         farads, *volts = (_evaluate(part, slot) for part in capacitor.groups())
         if not (_has(farads, "F") and all(_has(x, "V") for x in volts)):
-            raise _Unreadable('is not a capacitor like "1 F from 2 V to 5 V"')
+            raise _ParseError('is not a capacitor like "1 F from 2 V to 5 V"')
         return farads * abs(volts[0] * volts[0] - volts[1] * volts[1]) / 2
     if "," in text:
-        raise _Unreadable("has a comma, which may be read two ways, so write 1.5 or 1500")
+        raise _ParseError("has a comma, which may be read two ways, so write 1.5 or 1500")
+    if text.count("(") > _MAX_BRACKETS:
+        raise _ParseError(f"has more than {_MAX_BRACKETS} brackets")
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
-    reader = _Reader(re.findall(rf"{_NUMBER}|{_WORD}|\S", text), slot)
+    parser = _QuantityParser(re.findall(rf"{_NUMBER}|{_WORD}|\S", text), slot)
     try:
-        found = reader.sum()
+        found = parser.sum()
     except (ArithmeticError, TypeError, ValueError):  # pint's mismatch of dimensions is a TypeError
-        raise _Unreadable("cannot be worked out") from None
-    if reader.next:
-        raise _Unreadable(f"is not understood at {reader.next!r}")
+        raise _ParseError("cannot be worked out") from None
+    if parser.next:
+        raise _ParseError(f"is not understood at {parser.next!r}")
     return found
 
 
-class _Reader:
-    """Sums, products and powers. A number and its units hold together, as in "1 / 10 min"."""
+class _QuantityParser:
+    """A recursive-descent parser of sums, products and powers.
+
+    A number binds to its units more tightly than any operator, so "1 / 10 min" is a rate.
+    """
 
     def __init__(self, tokens: list[str], slot: float | None) -> None:
         self.tokens, self.slot = tokens[::-1], slot
@@ -158,6 +225,21 @@ class _Reader:
         return value
 
     def term(self) -> Any:
+        """Factors with no operator between them, as in "2000 mAh 3.7 V" or "1 h 30 min"."""
+        value = self.measure()
+        while self.next == "(" or re.fullmatch(_NUMBER, self.next):
+            token, other = self.next, self.measure()
+            are_times = _has(value, "s") and _has(other, "s") and token != "("
+            if are_times and (other < value or not value.magnitude):
+                value = value + other
+            elif value.dimensionless or other.dimensionless or _has(value, str(other.units)):
+                raise _ParseError(f"needs an operator, such as * or +, before {token!r}")
+            else:
+                value = value * other
+        return value
+
+    def measure(self) -> Any:
+        """A number and the units that follow it."""
         value = self.power()
         while re.fullmatch(_WORD, self.next):
             value = value * self.power()
@@ -171,7 +253,7 @@ class _Reader:
 
     def token(self) -> str:
         if not self.tokens:
-            raise _Unreadable("ends too soon")
+            raise _ParseError("ends too soon")
         return self.tokens.pop()
 
     def atom(self) -> Any:
@@ -179,26 +261,28 @@ class _Reader:
         if token == "(":
             value = self.sum()
             if not self.take(")"):
-                raise _Unreadable("has a bracket that is not closed")
+                raise _ParseError("has a bracket that is not closed")
             return value
         if re.fullmatch(_NUMBER, token):
             return _registry().Quantity(float(token))
         if token in ("slot", "slots") and self.slot:
             return _registry().Quantity(self.slot, "s")
         if not re.fullmatch(_WORD, token):
-            raise _Unreadable(f"is not understood at {token!r}")
+            raise _ParseError(f"is not understood at {token!r}")
         return _unit(token)
 
 
 def _unit(word: str) -> Any:
+    """One of the named unit, as a pint quantity in base units."""
     registry = _registry()
-    # A name in capitals is safe to lower, and a symbol is not: mW and MW.
-    for name in (word, word.lower()) if len(word) > 3 or word == "Day" else (word,):
+    # A unit's full name may be in any case, but a symbol may not: mW and MW differ.
+    for name in (word, word.lower()) if len(word) > 3 else (word,):
         try:
             zero, one = (registry.Quantity(x, name).to_base_units() for x in (0.0, 1.0))
-        except (AttributeError, TypeError, ValueError):
+        except Exception:  # pint raises many kinds of error for a word that it does not know
             continue
-        if zero.magnitude or "radian" in str(one.units):  # as dBm and rpm, which are no factors
-            raise _Unreadable(f"is in {word}, which esjax does not convert")
-        return one
-    raise _Unreadable(f"has the unknown unit {word!r} (capitals count)")
+        if zero.magnitude or "radian" in str(one.units):  # dBm or rpm is not a plain factor
+            raise _ParseError(f"is in {word}, which esjax does not convert")
+        bits = dict(one.to_tuple()[1]).get("bit", 0)
+        return one * registry.Quantity(1.0, "data_bit") ** bits
+    raise _ParseError(f"has the unknown unit {word!r} (capitals count)")

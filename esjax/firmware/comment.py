@@ -48,7 +48,7 @@ def comment(
         alike[span + meaning if digit.is_seen else "not read: pass 0."].append(digit.name)
     entries |= {", ".join(names): meaning for meaning, names in alike.items()}
     lines = [f"An energy-sharing policy from esjax ({kind}). Its tables take {size} bytes."]
-    lines += [units, ""] if units else [""]
+    lines += [*textwrap.wrap(units, 90), ""]
     lines += [f"Once in each slot, before sending, call{' either of' * (len(calls) > 1)}", ""]
     lines += [*(f"    {call}" for call in calls), ""]
     for name, meaning in entries.items():

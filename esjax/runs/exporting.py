@@ -105,9 +105,10 @@ def _at(checked: Scenario, point: int) -> tuple[Env, Scale]:
 
 
 def units(scale: Scale) -> str:
-    """What a header's reader must know of the measures."""
-    slot = f"A slot is {scale.seconds:g} s. " * bool(scale.slot)
-    return slot + (f"A unit of energy is {show(scale.unit, 'J')}." if scale.unit else "")
+    """What a header's reader must know of the slot, the unit of energy and the clock."""
+    slot = f"A slot is {scale.seconds:g} s." * bool(scale.slot)
+    unit = f"A unit of energy is {show(scale.unit, 'J')}." if scale.unit else ""
+    return " ".join(filter(None, (slot, unit, scale.clock)))
 
 
 def rounded_cost(policy: Policy, env: Env | None) -> str | None:

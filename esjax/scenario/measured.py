@@ -13,11 +13,13 @@ from esjax import traces
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.arrivals.process import Arrivals
-from esjax.traces import fitting
-from esjax.traces.measurements import NO_CLOCK, NO_TIME
-from esjax.traces.reading import read_quietly
+from esjax.traces import fitting, sunlight
+from esjax.traces.measurements import CONTEXT_FACTS, NO_CLOCK, NO_TIME, Measurements
+from esjax.traces.reading import ReadSettings, read_unchecked
+from esjax.traces.site import offset_text
 
 BUNDLED = "pvlib:"  # before the name of a file that comes with that library
+_UNKNOWN_ZONE = "The clock is that of the trace's timestamps, which name no time zone."
 
 
 class TraceFiles:
@@ -26,35 +28,55 @@ class TraceFiles:
     def __init__(self, folder: Path, released: dict[str, Any] | None = None) -> None:
         """`released` holds the `digests` of a result folder of format 1 that is to be finished."""
         self.folder, self.released = folder, released
-        self._read: dict[str, traces.Measurements] = {}
-        self._entries: dict[str, Measured] = {}  # the first to name each
-        self.units: dict[traces.Measurements, str] = {}  # those that a file's header decided
+        self._unchecked: dict[str, Measurements] = {}  # by label
+        self._checked: dict[tuple[str, ...], Measurements] = {}  # by label, unit, step and panel
+        self._entries: dict[str, Measured] = {}  # by label, the first entry that had it
+        self._clocks: dict[str, tuple[float, str]] = {}  # by label, its shift in seconds and a note
+        self.units: dict[str, str] = {}  # by label, each unit that the user did not set
 
-    def read(self, entry: "Measured") -> traces.Measurements:
-        """The column that an entry names."""
-        # Result folders store these labels, so a setting shows only where it is used.
-        label = entry.file if entry.column is None else f"{entry.file} ({entry.column})"
-        options = {"decimal": entry.decimal, "missing_values": entry.missing_values}
-        label += f" {options}" * bool(entry.decimal or entry.missing_values)
-        for name in ("readings", "time", "where", "encoding"):
-            options[name] = getattr(entry, name)
-            label += f" {name} = {options[name]!r}" * (options[name] is not None)
-        if label not in self._read:
+    def read(self, entry: "Measured") -> Measurements:
+        """The readings that an entry names, checked if they are sunlight."""
+        label = entry.label
+        if label not in self._unchecked:
             try:
-                self._read[label] = read_quietly(self._path(entry.file), entry.column, **options)
+                found = read_unchecked([*map(_resolved, entry.files)], entry, self.folder)
             except checks.InputError as error:
                 raise checks.InputError(f"file: {error}") from None
             stored = (self.released or {}).get(label, {})
-            if stored.get("step_seconds", 0) is None:  # it saw no time
-                self._read[label] = dataclasses.replace(self._read[label], _time_axis=None)
-            self._entries[label] = entry
-        return self._read[label]
+            if stored.get("step_seconds", 0) is None:  # format 1 understood no time in this file
+                found = dataclasses.replace(found, _time_axis=None)
+            self._unchecked[label], self._entries[label] = found, entry
+        settings = entry.unit, entry.step, entry.panel is not None
+        if (key := (label, repr(settings))) not in self._checked:
+            self._checked[key] = sunlight.checked(self._unchecked[label], *settings)
+        return self._checked[key]
 
     def _path(self, file: str) -> Path:
-        if file.startswith(BUNDLED):
-            home = Path(require("pvlib", "traces").__file__).parent
-            return home / "data" / file.removeprefix(BUNDLED)
-        return self.folder / Path(file.replace("\\", "/"))
+        return self.folder / _resolved(file)
+
+    def common_clock(self, entries: dict[str, "Measured"]) -> tuple[float | None, str]:
+        """The offset from UTC that a system's traces are put on, and a sentence for its firmware.
+
+        It is the harvest's if that is known, or else that of the first trace that has one.
+        """
+        offsets = {}
+        for path, entry in entries.items():
+            with checks.inside(path):
+                offsets[entry.label] = self.read(entry)._site.utc_offset
+        first = entries.get("system.energy", next(iter(entries.values()))).label
+        leader = next((label for label in (first, *offsets) if offsets[label] is not None), first)
+        if (common := offsets[leader]) is None:
+            return None, _UNKNOWN_ZONE
+        clock = f"the clock of {leader}, UTC{offset_text(common)}"
+        for label, own in offsets.items():
+            if own is None:
+                note = f"names no time zone, so it is taken to be on {clock}; if not, set timezone"
+                self._clocks[label] = 0, note
+            elif own != common:
+                note = f"its times are moved from UTC{offset_text(own)} to {clock}"
+                self._clocks[label] = common - own, note
+        zone = f"The clock is UTC{offset_text(common)} all year, with no daylight saving."
+        return common, zone if leader == first else _UNKNOWN_ZONE
 
     def brightest(self, entry: "Measured") -> float:
         """The largest total of readings in one slot."""
@@ -84,37 +106,54 @@ class TraceFiles:
 
     @property
     def digests(self) -> dict[str, Any]:
-        """What was read from each file, so that a changed file makes another scenario."""
-        return {
-            label: _digest(found, self._entries[label])
-            | ({"unit": self.units[found]} if found in self.units else {})
-            for label, found in self._read.items()
-        }
+        """What was read from each file. A result folder is resumed only if these are unchanged."""
+        digests = {}
+        for label, entry in self._entries.items():
+            found = self.read(entry)
+            # Each of these appears only where it applies, so that older folders still match.
+            optional = {
+                "nights": _nights(found, entry),
+                "daylight": found._is_sunlight and found._hides_nights(entry.step, entry.slot),
+                "shift": self._clocks.get(label, (0, ""))[0],
+                "unit": self.units.get(label),
+            }
+            digests[label] = _digest(found, entry) | {key: x for key, x in optional.items() if x}
+        return digests
 
     def notes(self) -> list[str]:
-        """For each file, a line with its flaws and the rules for them, and one for each doubt."""
+        """For each file, a line on its flaws and how they are handled, and one for each doubt."""
         return [
             f"{label}: {note}"
-            for label, found in self._read.items()
-            for note in _notes(found, self._entries[label])
+            for label, entry in self._entries.items()
+            for note in (*_notes(self.read(entry), entry), *self._clocks.get(label, ())[1:])
         ]
 
 
-def _digest(found: traces.Measurements, entry: "Measured") -> dict[str, Any]:
+def _resolved(file: str) -> Path:
+    """The path that a scenario's file name stands for. It may have been written on Windows."""
+    if file.startswith(BUNDLED):
+        home = Path(require("pvlib", "traces").__file__).parent
+        return home / "data" / file.removeprefix(BUNDLED)
+    return Path(file.replace("\\", "/"))
+
+
+def _digest(found: Measurements, entry: "Measured") -> dict[str, Any]:
+    """The facts of a file, in the form that result folders have stored since the first release."""
     if entry.step is not None and found._time_axis and found._time_axis.is_elapsed:
-        found = dataclasses.replace(found, _time_axis=None)  # such times then play no part
-    nights = _nights(found, entry)
-    return found.facts() | {"sha256": found._digest()} | ({"nights": nights} if nights else {})
+        found = dataclasses.replace(found, _time_axis=None)  # `step` replaces such times
+    facts = {key: x for key, x in found.facts().items() if key not in CONTEXT_FACTS}
+    facts["format"] = facts["format"].replace("PVGIS hourly", "delimited")
+    return facts | {"sha256": found._digest()}
 
 
-def _nights(found: traces.Measurements, entry: "Measured") -> int:
+def _nights(found: Measurements, entry: "Measured") -> int:
     """The steps that are 0 only because the logger sleeps."""
     is_zero = entry.missing.strip().lower() == "zero"
     return 0 if is_zero else found._nights(entry.step, entry.slot)
 
 
-def _notes(found: traces.Measurements, entry: "Measured") -> list[str]:
-    facts, times, doubts = found.facts(), found._time_axis, list(found._doubts)
+def _notes(found: Measurements, entry: "Measured") -> list[str]:
+    facts, times, doubts = found.facts(), found._time_axis, found._all_doubts()
     counts = ["{missing} missing", "{gap_rows} in gaps", "{irregular_rows} uneven"]
     counts = [*counts[: 3 if facts["step_seconds"] else 1], "{negative} negative"]
     if nights := _nights(found, entry):
@@ -127,19 +166,29 @@ def _notes(found: traces.Measurements, entry: "Measured") -> list[str]:
         doubts.append("step closes up the gaps in its times, which shifts the time of day")
     if times.is_elapsed if times else entry.step is not None:
         doubts.append(NO_CLOCK)
+    if found._hides_nights(entry.step, entry.slot):
+        doubts.append(
+            f"each day's total is spread over the daylight hours at latitude {facts['latitude']:g}"
+            if found._is_sunlight
+            else "each row is spread evenly over day and night; if it follows the sun, set latitude"
+        )
     rows = "{rows} rows" + " of {column!r}" * (facts["position"] is not None)
     line = f"{rows}; {', '.join(counts)}".format(**facts)
     return [f"{line} (missing: {entry.missing}, negative: {entry.negative})", *doubts]
 
 
 @dataclasses.dataclass(frozen=True)
-class Measured:
-    """The arguments of `traces.read` and `to_trace`, and how the trace is then used."""
+class Measured(ReadSettings):
+    """A scenario's table of `kind = "trace"`.
 
-    file: str
-    column: Any = None
-    decimal: Any = None
-    missing_values: Any = ()
+    Its keys are the arguments of `traces.read` and of `Measurements.to_trace`, the hardware that
+    turns sunlight into energy, and the choices of `holdout` and `modes`.
+    """
+
+    file: Any = dataclasses.field(kw_only=True)
+    unit: Any = None
+    panel: Any = None
+    efficiency: Any = None
     mean: Any = None
     scale: Any = None
     slot: Any = None
@@ -149,17 +198,32 @@ class Measured:
     phases: Any = None
     holdout: Any = None
     modes: Any = None
-    readings: Any = None
-    time: Any = None
-    where: Any = None
-    encoding: Any = None
 
-    def arrivals(self, files: TraceFiles) -> tuple[Arrivals, Arrivals]:
-        """The arrivals for training and for scoring."""
-        if not isinstance(self.file, str):
-            raise checks.refuse("file", "a path", self.file)
+    @property
+    def files(self) -> list[str]:
+        """The paths or patterns that `file` gives."""
+        files = self.file if isinstance(self.file, list) else [self.file]
+        if not (files and all(isinstance(file, str) for file in files)):
+            raise checks.refuse("file", "a path, a pattern or a list of them", self.file)
+        return files
+
+    @property
+    def label(self) -> str:
+        """The name of these readings in notes and in result folders.
+
+        Stored folders are matched by it, so a setting appears only where it is used.
+        """
+        label = ", ".join(self.files) + ("" if self.column is None else f" ({self.column})")
+        options = {"decimal": self.decimal, "missing_values": self.missing_values}
+        label += f" {options}" * bool(self.decimal or self.missing_values)
+        for name in ("readings", "time", "where", "encoding", "latitude", "longitude", "timezone"):
+            label += f" {name} = {getattr(self, name)!r}" * (getattr(self, name) is not None)
+        return label
+
+    def arrivals(self, files: TraceFiles, utc_offset: float | None) -> tuple[Arrivals, Arrivals]:
+        """The arrivals for training and for scoring, with midnight as on the system's clock."""
         holdout = self.modes is None if self.holdout is None else self.holdout
-        holdout, found = checks.flag("holdout", holdout), files.read(self)
+        holdout, found = checks.flag("holdout", holdout), files.read(self)._on_clock(utc_offset)
         rules = {name: getattr(self, name) for name in inspect.signature(found.to_trace).parameters}
         trace = found.to_trace(**rules)
         whole = dataclasses.replace(trace, counted=np.ones(np.shape(trace.amounts), bool))

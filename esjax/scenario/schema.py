@@ -214,10 +214,10 @@ def build_system(table: dict[str, Any], files: TraceFiles) -> tuple[System, Scal
     """The system of a `[system]` table, and what its slot and its unit of energy stand for."""
     kinds.check_keys("system", table, [*inspect.signature(make_env).parameters, *physical.KEYS])
     plain, measures = physical.in_units(table, files)
-    return _system(plain, files), measures
+    return _system(plain, files, measures), measures
 
 
-def _system(table: dict[str, Any], files: TraceFiles) -> System:
+def _system(table: dict[str, Any], files: TraceFiles, measures: Scale) -> System:
     settings = dict(table)
     if "data" in settings:
         settings["data"] = kinds.build_each("system.data", settings["data"], kinds.ARRIVALS)
@@ -235,11 +235,12 @@ def _system(table: dict[str, Any], files: TraceFiles) -> System:
     if not measured:
         env = kinds.call("system", make_env, settings)
         return System(env, env)
+    offset, measures.clock = files.common_clock(measured)
 
     def env_of(part: int) -> Env:
         def arrivals(path: str, entry: Any) -> Any:
             with checks.inside(path):
-                return entry.arrivals(files)[part] if isinstance(entry, Measured) else entry
+                return entry.arrivals(files, offset)[part] if isinstance(entry, Measured) else entry
 
         parts = dict(settings)
         if "data" in parts:

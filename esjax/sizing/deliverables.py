@@ -46,10 +46,16 @@ def write(folder: Store, finder: Search, design: Design) -> None:
 
 def _seen_from(out: Path, system: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The system, with its files named from the result folder."""
+
+    def moved(name: str) -> str:
+        name = name.replace("\\", "/")
+        is_fixed = name.startswith(BUNDLED) or os.path.isabs(name)
+        return name if is_fixed else way_to(folder / name, out)
+
     system = copy.deepcopy(system)
     data = system["data"] if isinstance(system["data"], list) else [system["data"]]
     for entry in (system["energy"], *data):
-        name = entry.get("file", BUNDLED).replace("\\", "/")
-        if not (name.startswith(BUNDLED) or os.path.isabs(name)):
-            entry["file"] = way_to(folder / name, out)
+        if "file" in entry:
+            file = entry["file"]
+            entry["file"] = list(map(moved, file)) if isinstance(file, list) else moved(file)
     return system

@@ -10,7 +10,7 @@ from esjax.traces.layout import RawTable
 _UNIT = re.compile(
     r"(?<![a-z])(?P<prefix>kilo|milli|mega|micro|[kmu\u03bc])?"
     r"(?P<base>(?:watts?|w)(?:[-. *\u00b7]?(?:hours?|hr?))?|joules?|j|cal)"
-    r"(?:[ _./*\u00b7]*(?:per[ _])?(?:(?P<area>c?m|ft)(?:\^|\*\*)?\{?-?2\}?"
+    r"(?:[ _./*\u00b7]*(?:per[ _])?(?:(?P<area>c?m|ft)(?:(?:\^|\*\*)?\{?-?2\}?|\*(?P=area))"
     r"|(?P<square>sq(?:uare)?[ _.]*m(?:et(?:er|re))?)))?"
     r"(?:(?: ?/ ?|[ _]per[ _]|[ _.](?=[a-z]+\^?-1))(?P<time>day|d|hour|hr|h|min|s)(?:\^?-1)?)?"
     r"(?![a-z0-9])",
@@ -25,41 +25,56 @@ _OTHER = re.compile(
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]+)[)\]]")
 _NO_UNIT = re.compile(r"(?i)[hin]|[gd][hnt]i|poa|avg|average|mean|global|horizontal")
 _FACTOR = r"(0[.,]\d+|10+|1e-?\d|10\^-?\d)"
-_IRRADIANCE = {
-    "EPW": r"ghi|dni|dhi|etrn?",
-    "SURFRAD": r"[du]w_solar|direct_n|diffuse",
-    "NSRDB": r"(clearsky )?(ghi|dni|dhi)",
-    "PVGIS": r"g[bdr]?\([hin]\)",
+_UNIT_LINE = re.compile(r"(?i)(?:^\W*|\.)units?(?:.of.measure\w*)?[\s:=]+(.+)")
+_FIXED_UNITS = {  # by format, and by a pattern for the column's name
+    "EPW": {r"ghi|dni|dhi|etrn?": "Wh/m2"},
+    "SURFRAD": {r"[du]w_solar|direct_n|diffuse": "W/m2"},
+    "NSRDB": {r"(clearsky )?(ghi|dni|dhi)": "W/m2"},
+    "PVGIS": {r"g[bdr]?\([hin]\)": "W/m2", "p": "W"},
 }
 
 
 class ColumnUnit(NamedTuple):
-    """The words that show a unit, and that unit as a quantity, or None if it is in doubt."""
+    """What a file says of a column's unit."""
 
-    words: str
-    unit: str | None
+    words: str  # the text that says it
+    unit: str | None  # as the quantity parser spells it, or None if the words leave it in doubt
 
 
-def shown(table: RawTable, form: FileFormat, place: int) -> ColumnUnit | None:
-    """What the column's names say, or else a row of units, or else the lines above the table."""
+def stated(
+    table: RawTable, form: FileFormat, place: int, labels: list[str], is_only: bool
+) -> ColumnUnit | None:
+    """The unit that a file states for a column, or None if it says nothing of one.
+
+    The format decides if it can. Otherwise the first of these that mentions a unit does: the
+    column's name and the cells above it, a line that names the column, and a line such as
+    "unit: Wh" if this `is_only` column of readings. `labels` are more lines of the last kind.
+    """
     names = [header[place] for header in form.headers if place < len(header)]
-    if names and re.fullmatch(_IRRADIANCE.get(form.name, "$^"), names[0].lower()):
-        return ColumnUnit(form.name, "Wh/m2" if form.name == "EPW" else "W/m2")
+    for name, unit in _FIXED_UNITS.get(form.name.split()[0], {}).items():
+        if names and re.fullmatch(name, names[0].lower()):
+            return ColumnUnit(form.name, unit)
     above = table.above[-200:]
     top = max((i for i, row in enumerate(above) if row[place : place + 1] == names[-1:]), default=0)
     cells = [row[place] for row in above[top:] if place < len(row)] if any(names) else []
-    lines = [" ".join(row).strip() for row in above[: top if any(names) else None]]
-    own = [rf"(?<!\w){re.escape(name)}(?!\w)" for name in names if name]
-    naming = [line for line in lines if any(re.search(name, line) for name in own)]
-    labels = [_plain(text) for text in (*names, *cells)]
-    for group in (labels, map(_plain, naming)):
-        found = [x for text in group for x in _units(text, is_label=group is labels)]
-        if found:
+    titles = [_plain(" ".join(row).strip()) for row in above[: top if any(names) else None]]
+    legend = list(map(_plain, table.legend))
+    own = re.compile("|".join(rf"(?<!\w){re.escape(x)}(?!\w)" for x in names if x) or "(?!)")
+    # A footer may also hold a column's total, whose unit is not that of its readings.
+    naming = [x for x in legend if own.match(x) or (own.search(x) and "unit" in x.lower())]
+    naming += filter(own.search, titles)
+    general = [x[1] for x in map(_UNIT_LINE.search, labels or titles + legend) if x]
+    for texts, is_label in (
+        (list(map(_plain, (*names, *cells))), True),
+        (naming, False),
+        (general * is_only, True),
+    ):
+        if found := [x for text in texts for x in _units(text, is_label)]:
             return found[0] if len({x.unit for x in found}) == 1 else found[0]._replace(unit=None)
-        if group is labels and (doubt := next(filter(_is_doubtful, labels), None)):
+        if is_label and (doubt := next(filter(_is_doubtful, texts), None)):
             return ColumnUnit(doubt, None)
-    # A title's unit may be this column's or another's.
-    others = (x for line in lines for x in _units(_plain(line), is_label=False))
+    # A unit in any other line may be this column's or another's.
+    others = (x for line in titles + general for x in _units(line, is_label=False))
     return next((x._replace(unit=None) for x in others if x.unit != "W/m2"), None)
 
 
@@ -74,6 +89,7 @@ def _is_doubtful(label: str) -> bool:
 
 def _units(text: str, is_label: bool) -> list[ColumnUnit]:
     """Each unit in a text. In a title a lone W or J is more often west, or an initial."""
+    is_label = is_label or bool(re.search(r"(units?: [WJ]|^\w+ ?[:=].*\([WJ]\))$", text))
     found = [x for x in _UNIT.finditer(text) if is_label or len(x[0]) > 1]
     # In "W pyranometer (W/m2)" the longer is the unit.
     found = [x for x in found if len(x[0]) > 1] or found

@@ -18,6 +18,10 @@ _SUNLIGHT_WORDS = re.compile(
 _NOT_SUNLIGHT = re.compile(
     r"clear|uncert|source|flag|quality|\b(qc|std|min|max|toa)\b|accum|tilt|illum|extraterr"
 )
+_COMPONENTS = (  # as PVGIS names them, and as pvlib renames them
+    ("gb(i)", "gd(i)", "gr(i)"),
+    ("poa_direct", "poa_sky_diffuse", "poa_ground_diffuse"),
+)
 _LABEL = re.compile(
     r"(\w+ (?=.* (id|name|no)$))?(mote|node|sensor|device|dev|station|stn"
     r"|entity|site|channel|field|meter|inverter|logger|series|host|location|topic|tag"
@@ -58,6 +62,21 @@ def find(headers: list[list[str]], wanted: str | int, field: str = "column") -> 
     start = "" if field == "column" else f"{field}: the file "
     shown = wanted if is_position else repr(wanted[:40])
     raise InputError(f"{start}has no column {shown}; {hint[:400]}")
+
+
+def sunlight_components(names: list[str], wanted: str | int | None) -> list[int]:
+    """The beam, diffuse and reflected columns, if sunlight is wanted and no column holds it all."""
+    forms = [plain(name) for name in names]
+    if (wanted is None or plain(str(wanted)) in ("ghi", "g(i)")) and not _sunlight(names):
+        for parts in _COMPONENTS:
+            if set(parts) <= set(forms):
+                return [forms.index(part) for part in parts]
+    return []
+
+
+def is_sunlight(name: str) -> bool:
+    """Whether a name is a usual one for the global irradiance."""
+    return bool(_sunlight([name]))
 
 
 def obvious(rows: Any, names: list[str], taken: Collection[int]) -> int:

@@ -1,19 +1,18 @@
 """From text, JSON, xlsx, parquet or a pandas object to one table of text."""
 
-import contextlib
 import io
-import json
+import itertools
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import layout, text, unpacking
+from esjax.traces import json_tables, layout, text, unpacking
 from esjax.traces.layout import RawTable
 
 MAX_BYTES = 2**27
+_MAX_EMPTY_ROWS = 100
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
 
 
@@ -25,10 +24,10 @@ def open_table(
     if isinstance(source, pandas.Series):
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, pandas.DataFrame):
-        return _table(source), []
+        return _from_frame(source), []
     raw = unpacking.read_bytes(Path(source), MAX_BYTES)
     if raw.startswith(b"PAR1"):
-        return _table(_parquet(raw)), []
+        return _from_frame(_parquet(raw)), []
     if raw.startswith(unpacking.ZIP):
         return _workbook(raw, decimal)
     content, guess = text.decode(raw, encoding, str(column))
@@ -39,18 +38,7 @@ def open_table(
     return layout.find_table(content, decimal), doubts
 
 
-@contextlib.contextmanager
-def _damage(form: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # these readers have no error of their own
-        reason = " ".join(str(error).split())[:200]
-        raise InputError(f"is {form} that cannot be read: {reason}") from None
-
-
-def _table(frame: Any) -> RawTable:
+def _from_frame(frame: Any) -> RawTable:
     """A frame that has names of its own. Its index, unless it only counts, is a column too."""
     pandas = require("pandas", "traces")
     if frame.empty:
@@ -72,7 +60,7 @@ def _table(frame: Any) -> RawTable:
     return RawTable(rows, [names], [names], ",", 0)
 
 
-def _sheet(frame: Any, decimal: str | None) -> RawTable:
+def _from_grid(frame: Any, decimal: str | None) -> RawTable:
     """A grid with no names of its own, which may have titles and footers as a text file may."""
     layout.check_cells(*frame.shape)
     frame = frame.map(lambda cell: " ".join(cell.split()) if isinstance(cell, str) else cell)
@@ -82,7 +70,7 @@ def _sheet(frame: Any, decimal: str | None) -> RawTable:
 
 def _parquet(raw: bytes) -> Any:
     parquet = require("pyarrow.parquet", "traces")
-    with _damage("a parquet file"):
+    with unpacking.refusing_damage("a parquet file that cannot be read"):
         about = parquet.read_metadata(io.BytesIO(raw))
         layout.check_cells(about.num_rows, about.num_columns)
         groups = map(about.row_group, range(about.num_row_groups))
@@ -91,74 +79,46 @@ def _parquet(raw: bytes) -> Any:
 
 
 def _workbook(raw: bytes, decimal: str | None) -> tuple[RawTable, list[str]]:
-    pandas, _ = require("pandas", "traces"), require("openpyxl", "traces")
-    with _damage("an xlsx workbook"):
-        options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
-        sheets = pandas.read_excel(io.BytesIO(raw), engine="openpyxl", **options)
+    """The table on the longest sheet, with a doubt for each other sheet that may hold data."""
+    pandas, openpyxl = require("pandas", "traces"), require("openpyxl", "traces")
+    with unpacking.refusing_damage("an xlsx workbook that cannot be read"):
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
         name, *others = sorted(sheets, key=lambda name: -len(sheets[name]))
     rivals = [other for other in others if 4 * len(sheets[other]) > len(sheets[name])]
     doubts = [
         f"only the sheet {name!r} is read; save {other!r} apart to use it" for other in rivals
     ]
-    return _sheet(sheets[name], decimal), doubts[:3]
+    grid = pandas.DataFrame(itertools.zip_longest(*sheets[name]), dtype=object).T
+    return _from_grid(grid.where(grid.notna(), ""), decimal), doubts[:3]
+
+
+def _sheet_rows(sheet: Any) -> list[list[Any]]:
+    """The cells of a sheet, read a row at a time so that the limits apply before memory is used.
+
+    One stray cell can make a sheet a million rows long, so long runs of empty rows are shortened.
+    """
+    sheet.reset_dimensions()  # otherwise every row is padded to the size that the sheet claims
+    rows: list[list[Any]] = []
+    width = empty = 0
+    for number, cells in enumerate(sheet.iter_rows(), 1):
+        layout.check_cells(number, 1)
+        row = [None if cell.data_type == "e" else cell.value for cell in cells]  # as in #DIV/0!
+        while row and row[-1] in (None, ""):
+            row.pop()
+        if row:
+            rows += [*[[]] * min(empty, _MAX_EMPTY_ROWS), row]
+            width = max(width, len(row))
+            layout.check_cells(len(rows), width)
+        empty = 0 if row else empty + 1
+    return rows
 
 
 def _json(content: str, decimal: str | None) -> RawTable:
-    with _damage("JSON"):
-        try:
-            document = json.loads(content)
-        except json.JSONDecodeError as error:
-            if not error.msg.startswith("Extra data"):
-                raise
-            document = [json.loads(line) for line in content.split("\n") if line.strip()]
-        frame = _frame(document, "value")
+    with unpacking.refusing_damage("JSON that cannot be read"):
+        document = json_tables.parse(content)
+        frame, legend = json_tables.longest_table(document), json_tables.legend(document)
     if not len(frame):
         raise InputError("is JSON with no list of readings in it")
     is_grid = not any(isinstance(name, str) for name in frame.columns)
-    return _sheet(frame, decimal) if is_grid else _table(frame)
-
-
-def _frame(node: Any, name: str) -> Any:
-    """The longest table in a part of a JSON document, which is under the key `name`."""
-    pandas = require("pandas", "traces")
-    if not node or not isinstance(node, list | dict):
-        return pandas.DataFrame()
-    if isinstance(node, list):
-        if not isinstance(node[0], list | dict):
-            return pandas.DataFrame({name: node}, dtype=object)
-        if isinstance(node[0], list) and not any(isinstance(x, list | dict) for x in node[0]):
-            return pandas.DataFrame(node, dtype=object)
-        # A record may hold a short list, such as its coordinates, and still be one row.
-        if isinstance(node[0], list) or len(_frame(node[0], name)) > min(len(node), 8):
-            return _stacked(dict(enumerate(node)), name)
-        return pandas.json_normalize(node)
-    if isinstance(node.get("columns"), list) and (data := node.get("data") or node.get("values")):
-        frame = pandas.DataFrame(data, node.get("index"), node["columns"], dtype=object)
-        return frame.rename(columns=str)
-    first = next(iter(node.values()))
-    if len(node) > 1 and all(key[:1].isdigit() for key in node) and len(_frame(first, name)) < 9:
-        return _frame(list(node.values()), name).set_axis(list(node))  # keyed by time
-    parts = {key: _frame(child, key) for key, child in node.items()}
-    longest = max(parts.values(), key=len)
-    if longest.shape[1] == 1:  # an array for each column
-        arrays = [part for part in parts.values() if part.shape == longest.shape]
-        return pandas.concat(arrays, axis=1)
-    alike = [key for key, part in parts.items() if list(part) == list(longest)]
-    return (
-        _stacked({key: node[key] for key in alike}, name) if alike[1:] and len(longest) else longest
-    )
-
-
-def _stacked(nodes: dict[Any, Any], name: str) -> Any:
-    """Several series as one table, with what tells them apart in columns for `where`."""
-    frames = []
-    for key, node in nodes.items():
-        frame = _frame(node, name)
-        own = node.items() if isinstance(node, dict) else ()
-        labels = {k: x for k, x in own if isinstance(x, str) and k not in frame}
-        if len(nodes) > 1:
-            labels |= {} if labels and isinstance(key, int) else {"series": key}
-            frame = frame.rename(columns=str).assign(**labels)
-        frames.append(frame)
-    pandas = require("pandas", "traces")
-    return pandas.concat(frames, ignore_index=isinstance(frames[0].index, pandas.RangeIndex))
+    return (_from_grid(frame, decimal) if is_grid else _from_frame(frame))._replace(legend=legend)

@@ -1,6 +1,7 @@
 """The well-known formats, and what each leaves unsaid."""
 
 import io
+import itertools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ _EPW_MARKS |= {"wind_direction": 999, "zenith_luminance": 9999, "atmospheric_pre
 _EPW_MARKS |= {
     f"{part}_illum": 999_900 for part in ("global_hor", "direct_normal", "diffuse_horizontal")
 }
+_MAX_METADATA = 200  # lines
 
 
 class FileFormat(NamedTuple):
@@ -42,6 +44,7 @@ def recognise(table: RawTable) -> FileFormat:
         ("TMY3", "ghi source", True),
         ("SolarAnywhere", "observationtime(lst)", True),
         ("PVGIS", "time(utc)", False),
+        ("PVGIS hourly", "h_sun", False),
         ("MIDC", "date (mm/dd/yyyy)", False),
     ):
         if mark in names:
@@ -51,6 +54,26 @@ def recognise(table: RawTable) -> FileFormat:
     if any(title.startswith("nsrdb") for title in titles):
         return FileFormat("NSRDB", headers[:1])
     return FileFormat("delimited", headers)
+
+
+def metadata(table: RawTable, form: FileFormat) -> list[str]:
+    """What a file says beside its data, as lines such as "latitude: 45.0".
+
+    Formats that give their site by position, or as a row of names over a row of values, are
+    rewritten in that form.
+    """
+    above = table.above[:_MAX_METADATA]
+    lines = [" ".join(row).strip()[:300] for row in above] + [x[:300] for x in table.legend]
+    pairs = [x for names, values in itertools.pairwise(above[:3]) for x in zip(names, values)]
+    if form.name in ("TMY3", "SolarAnywhere") and above:
+        pairs = list(zip(("timezone", "latitude", "longitude"), above[0][3:]))
+    elif form.name == "EPW":
+        pairs = list(zip(("latitude", "longitude", "timezone"), above[0][6:]))
+    elif form.name == "SURFRAD":  # all its stations are in the west, whatever the sign
+        pairs = list(zip(("latitude", "longitude"), (above[-1][0], f"{above[-1][1]} W")))
+    # PVGIS writes UTC even in its EPW files, whose header names the local zone.
+    is_utc = form.name.startswith(("PVGIS", "SURFRAD")) or "Irradiance Time Offset" in str(lines)
+    return ["timezone: UTC"] * is_utc + [f"{key}: {value}"[:300] for key, value in pairs] + lines
 
 
 def _epw_names() -> list[str]:

@@ -3,6 +3,7 @@
 import collections
 import io
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from esjax.arrays.checks import InputError
@@ -29,6 +30,7 @@ class RawTable(NamedTuple):
     above: list[list[str]]  # every line before the data
     separator: str
     skipped: int  # lines that are neither data nor the nearest header
+    legend: Sequence[str] = ()  # the lines below the data, or the other keys of a JSON document
 
 
 def check_cells(lines: int, width: int) -> None:
@@ -96,7 +98,8 @@ def find_table(text: str, decimal: str | None, separator: str | None = None) -> 
             "put NA in blank cells"
         )
     skipped = len(lines) - len(rows) - bool(headers)
-    return RawTable(rows.iloc[:, :width], headers, above, separator, skipped)
+    below = [" ".join(row).strip() for row in grid.iloc[last + 1 :].to_numpy().tolist()]
+    return RawTable(rows.iloc[:, :width], headers, above, separator, skipped, below)
 
 
 def _separated(lines: list[str], decimal: str | None) -> tuple[list[str], str]:
@@ -163,7 +166,8 @@ def _grid(lines: list[str], separator: str) -> Any:
         )
     except ValueError:
         grid = []
-    if len(grid) < max(1, len(lines) - 5):
+    # An open quotation mark joins lines. pandas makes an index of the cells that then overflow.
+    if len(grid) < max(1, len(lines) - 5) or not isinstance(grid.index, pandas.RangeIndex):
         raise InputError("has no rows, or a quotation mark that is not closed on its line")
     grid = grid.map(str.strip).astype(object)
     grid.index += 1

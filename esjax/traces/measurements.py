@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Trace
-from esjax.traces import reading_kinds, resampling
+from esjax.traces import counters, daylight, reading_kinds, resampling, site
 from esjax.traces.column_units import ColumnUnit
 from esjax.traces.resampling import EvenSeries
+from esjax.traces.site import Site
 from esjax.traces.time_axis import TimeAxis
 from esjax.traces.timestamps import DAY
 
-_SUSPECT_MAXIMA = (9999, 9999.9, 99_999, 999_999, 65_535)
+_COMMON_MARKS = (999, 999.9, 9999, 9999.9, 99_999, 999_999, 32_767, 65_535)
+CONTEXT_FACTS = ("unit", "latitude", "longitude", "timezone")  # in `facts` where they are known
 NO_TIME = (
     "no time was understood, so gaps, nights and the time of day cannot be seen; "
     "name its columns with time"
@@ -39,7 +42,10 @@ class Measurements:
     _skipped: int
     _readings: str = "amount"
     _doubts: tuple[str, ...] = ()
-    _unit: ColumnUnit | None = None
+    _unit: ColumnUnit | None = None  # what the file says of it
+    _site: Site = Site()
+    _is_sunlight: bool = False  # it follows the sun, so it has nights
+    _unit_fault: str = ""  # why it cannot be sunlight in its unit, if it cannot
 
     @property
     def _needs_slot(self) -> bool:
@@ -50,6 +56,13 @@ class Measurements:
     def facts(self) -> dict[str, Any]:
         """What was understood, in a form that JSON holds. The statistics are of the raw values."""
         times, values = None if self._needs_slot else self._time_axis, self.values
+        latitude, longitude, offset = self._site
+        zone = None if offset is None else site.offset_text(offset)
+        context = zip(CONTEXT_FACTS, (self._unit and self._unit.unit, latitude, longitude, zone))
+        optional: dict[str, Any] = (
+            {} if self._readings == "amount" else {"readings": self._readings}
+        )
+        optional |= {key: value for key, value in context if value is not None}
         return {
             "format": self._format,
             "column": self._name,
@@ -64,7 +77,14 @@ class Measurements:
             "min": float(np.nanmin(values)),
             "max": float(np.nanmax(values)),
             "mean": float(np.nanmean(values)),
-        } | ({} if self._readings == "amount" else {"readings": self._readings})
+        } | optional
+
+    def _all_doubts(self) -> list[str]:
+        """Everything that may have been read wrongly, for every command to repeat."""
+        top = np.nanmax(self.values)
+        is_mark = top in _COMMON_MARKS and (top > 1000 or np.sum(self.values == top) > 1)
+        mark = f"if {top:g} marks a missing reading, list it in missing_values"
+        return [*self._doubts, *[mark] * bool(is_mark)]
 
     def _digest(self) -> str:
         """A fingerprint of the readings and their times. Result folders store it."""
@@ -87,11 +107,9 @@ class Measurements:
             ("missing", f"{facts['missing']} blank or marked; by default, interpolated"),
             ("negative", f"{facts['negative']}; by default, set to 0"),
             ("as read", "min {min:.7g}, max {max:.7g}, mean {mean:.7g}".format(**facts)),
-            *(("check", doubt) for doubt in self._doubts),
+            *((key, f"{facts[key]}") for key in CONTEXT_FACTS if key in facts),
+            *(("check", doubt) for doubt in self._all_doubts()),
         ]
-        if facts["max"] in _SUSPECT_MAXIMA:
-            mark = f"if {facts['max']:g} marks a missing reading, list it in `missing_values`"
-            lines.append(("check", mark))
         return "\n".join(f"{label:<10}{text}" for label, text in lines)
 
     def _time_lines(self) -> list[tuple[str, str]]:
@@ -166,7 +184,9 @@ class Measurements:
         steps = steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
         amounts, period = steps.amounts, 1
         if steps.step:
-            amounts, period = resampling.resampled(steps, self._durations(step, slot)[1])
+            steps, period = resampling.resampled(steps, self._durations(step, slot)[1])
+            needs_nights = self._is_sunlight and self._hides_nights(step, slot)
+            amounts = self._in_daylight(steps) if needs_nights else steps.amounts
         if mean is not None:
             mean = checks.reals("mean", mean, high=1e6, ndim=0)
             if mean and not amounts.mean() > 1e-300:
@@ -180,13 +200,47 @@ class Measurements:
             )
         return Trace(amounts, period, phases)
 
+    def _spacing(self, step: Any) -> float:
+        """The usual seconds between rows, or 0 if that is unknown."""
+        if step is not None:
+            return quantities.duration("step", step)
+        return self._time_axis.step if self._time_axis else 0.0
+
+    def _hides_nights(self, step: Any, slot: Any) -> bool:
+        """Whether the rows are too far apart to show the nights, though the slots would."""
+        spacing, length = self._spacing(step), self._durations(step, slot)[1]
+        is_coarse = spacing > DAY * (0.25 if self._readings == "amount" else 0.8)
+        return is_coarse and self._readings != "events" and length < min(spacing, DAY)
+
+    def _in_daylight(self, slots: EvenSeries) -> np.ndarray:
+        """The amounts in slots, with each day's total moved into its hours of daylight."""
+        day = self._time_axis.day_of_year if self._time_axis else None
+        if day is None or self._site.latitude is None:
+            field, remedy = ("time", "name the columns of the date")
+            if day is not None:
+                field, remedy = "latitude", "give it in degrees north"
+            raise InputError(
+                f"{field}: is needed, since daily totals of sunlight show no nights; {remedy} to "
+                'have them spread over the daylight hours, or set slot = "1 day"'
+            )
+        return daylight.spread(slots, day, self._site)
+
+    def _on_clock(self, utc_offset: float | None) -> "Measurements":
+        """The same readings with their times in another zone. Unchanged if either is unknown."""
+        times, own = self._time_axis, self._site.utc_offset
+        if times is None or own is None or utc_offset is None:
+            return self
+        times = times._replace(start=(times.start + utc_offset - own) % DAY)
+        moved = self._site._replace(utc_offset=utc_offset)
+        return dataclasses.replace(self, _time_axis=times, _site=moved)
+
     def _durations(self, step: Any, slot: Any) -> tuple[float, float]:
         """The seconds in a step and in a slot, or zeros if they are unknown."""
-        length = None if slot is None else resampling.seconds("slot", slot)
+        length = None if slot is None else quantities.duration("slot", slot)
         if step is not None:
             if self._readings in ("events", "held"):
                 raise InputError(f"step: does not apply to {self._readings} readings; set slot")
-            seconds = resampling.seconds("step", step)
+            seconds = quantities.duration("step", step)
         elif self._needs_slot:
             if length is None:
                 raise InputError(
@@ -212,7 +266,7 @@ class Measurements:
             raise InputError(f"negative: {(values < 0).sum()} readings are; set it to 'zero'")
         values[values < 0] = 0 if negative == "zero" else np.nan
         if self._readings == "counter" and (times is None or step is not None):
-            values = reading_kinds.shared(values)
+            values = counters.shared(values)
         if times is None or step is not None:
             return EvenSeries(values, seconds, times.start if times else 0.0)
         if self._readings == "events":
@@ -222,7 +276,7 @@ class Measurements:
                 np.nan_to_num(values) if missing == "zero" else values, times, seconds
             )
         if self._readings == "counter":
-            return reading_kinds.counter(values, times, seconds)
+            return counters.on_steps(values, times, seconds)
         return reading_kinds.amounts(values, times)
 
 

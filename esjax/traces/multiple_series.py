@@ -29,6 +29,7 @@ def check(
     """
     pandas, found = require("pandas", "traces"), []
     seconds = times.seconds if times else np.arange(len(rows))
+    in_file = times.order if times else seconds
     for i in (i for i in rows if i not in taken and not time_columns.is_part(names[i])):
         labels, distinct = pandas.factorize(rows[i])
         is_named, is_text = columns.is_label(names[i]), cells.mostly(rows[i], "text")
@@ -36,7 +37,7 @@ def check(
             continue
         if not (is_named or is_text or all(re.fullmatch(r"\d+(\.0)?", x) for x in distinct)):
             continue
-        table = pandas.DataFrame({"label": labels, "time": seconds, "value": values}, rows.index)
+        table = pandas.DataFrame({"label": labels, "time": seconds, "value": values}, in_file)
         table = table.sort_values("time", kind="stable")
         verdict = _UNLIKELY
         if times and not adds_up:

@@ -12,6 +12,7 @@ from esjax.traces.timestamps import DAY
 
 READINGS = ("amount", "counter", "events", "held")
 _PACKET_SIZE = re.compile(r"length|len|(packet|pkt|frame|payload) (size|length|len|bytes)")
+_MAX_MISSED = 0.02  # the share of a log's events that extending one of its ends may hide
 _UNEVEN = (
     'set readings = "events" if each row is a packet, or "held" if a value lasts until the next row'
 )
@@ -82,81 +83,36 @@ def amounts(values: np.ndarray, times: TimeAxis) -> EvenSeries:
     return EvenSeries(means, times.step, times.start)
 
 
-def increments(counts: np.ndarray) -> np.ndarray:
-    """What a counter gained since its last reading. The first gains nothing."""
-    (rows,) = np.nonzero(~np.isnan(counts))
-    changes = np.diff(counts[rows])
-    large = 10 * np.quantile(changes[changes > 0], 0.75) if (changes > 0).any() else np.inf
-    # A meter may read 0 while it is off, or nonsense once, and then go on from where it was.
-    run = np.r_[0, np.cumsum(changes != 0)]
-    level = counts[rows][np.r_[True, changes != 0]]
-    is_stray = (level[1:-1] < level[:-2] - large) | (level[1:-1] > level[2:] + large)
-    rows = rows[~np.isin(run, np.flatnonzero(is_stray & (level[2:] >= level[:-2])) + 1)]
-
-    seen = counts[rows]
-    is_reset = np.r_[False, seen[1:] < 0.9 * seen[:-1]]
-    # A smaller fall is noise, and what makes up for it is no gain.
-    seen = np.concatenate([np.maximum.accumulate(x) for x in np.split(seen, *is_reset.nonzero())])
-    before = np.r_[seen[0], seen[:-1]]
-    gains = np.where(is_reset, seen, seen - before)
-    usual = gains[~is_reset].max()
-    for top in (2**16, 2**32):
-        gains = np.where(
-            is_reset & (before < top) & (top - before <= usual), top - before + seen, gains
-        )
-    gains[is_reset & (gains > large)] = 0  # another meter, which did not start from 0
-    result = np.full(len(counts), np.nan)
-    result[rows] = gains
-    return result
-
-
-def shared(gains: np.ndarray) -> np.ndarray:
-    """The gains of evenly spaced rows, each shared with the blank rows before it."""
-    (known,) = np.nonzero(~np.isnan(gains))
-    return np.diff(np.interp(np.arange(-1, len(gains)), known, np.cumsum(gains[known])))
-
-
-def counter(gains: np.ndarray, times: TimeAxis, step: float) -> EvenSeries:
-    """Each gain, spread over the time since the last reading."""
-    known = ~np.isnan(gains)
-    if times.is_even:  # a gain counts for the step of its own row, as an amount does
-        moments, start = (np.maximum.accumulate(times.places) + 1) * step, times.start
-        count = times.length
-    elif (np.diff(times.seconds) < 0).any():
-        raise InputError(f"readings: {obstacle(times)}")
-    else:
-        moments, start, count = _grid(times, step, times.seconds[-1])
-    edges, moments = np.arange(count + 1) * step, moments[known]
-    spread = np.diff(np.interp(edges, moments, np.cumsum(gains[known])))
-    # Within a long gap the total is known, and the other days give its shape.
-    lapse = np.searchsorted(moments, edges[:-1], side="right")
-    is_long = np.r_[0, np.diff(moments), 0][lapse] > max(resampling.LONG_GAP, 1.5 * step)
-    if is_long.any() and not is_long.all():
-        shape = resampling.filled(np.where(is_long, np.nan, spread), step)
-        total, weight = (np.bincount(lapse, x)[lapse] for x in (spread, shape))
-        np.divide(shape * total, weight, out=spread, where=is_long & (weight > 0))
-    return EvenSeries(spread, step, start)
-
-
 def events(sizes: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
-    """The total in each slot.
+    """The total of the events in each slot.
 
-    A log does not say when the listening began and ended. That is taken to be at midnight, if the
-    silence this adds is like those between the rows.
+    A log does not say when the listening began and ended. It is extended to midnight only where
+    that silence is believable. A partial day is otherwise left out, if two whole days remain.
     """
-    quiet = 1.5 * np.diff(times.seconds).max()
-    lead = times.start if times.start <= quiet else times.start % slot
-    trail = -(times.start + times.seconds[-1] + 1e-6) % DAY
-    span = lead + times.seconds[-1] + (trail if trail <= quiet else 0)
-    count = resampling.checked_count(span // slot + 1)
-    places = np.minimum((lead + times.seconds) / slot + 1e-9, count - 1).astype(int)
-    return EvenSeries(np.bincount(places, sizes, count), slot, _start(times, lead))
+    seconds = times.start + times.seconds  # since the first midnight
+    days, clock = int(seconds[-1] // DAY) + 1, seconds % DAY
+
+    def is_silent(length: float, seen_on_other_days: np.ndarray) -> bool:
+        missed = seen_on_other_days.sum() / max(days - 1, 1)
+        return length <= 1.5 * np.diff(seconds).max() and missed <= _MAX_MISSED * len(seconds)
+
+    from_midnight = is_silent(clock[0], clock < clock[0])
+    to_midnight = is_silent(DAY - clock[-1], clock > clock[-1])
+    first = 0 if from_midnight else clock[0] // slot * slot
+    last = days * DAY - 1e-6 if to_midnight else seconds[-1]
+    if days + from_midnight + to_midnight >= 4 and DAY % slot == 0 and not times.is_elapsed:
+        first, last = DAY * (not from_midnight), DAY * (days - (not to_midnight)) - 1e-6
+    count = resampling.checked_count((last - first) // slot + 1)
+    inside = (first <= seconds) & (seconds <= last + 1e-7)
+    places = np.minimum((seconds[inside] - first) / slot + 1e-9, count - 1).astype(int)
+    totals = np.bincount(places, sizes[inside], count)
+    return EvenSeries(totals, slot, 0.0 if times.is_elapsed else first)
 
 
 def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     """The mean over each slot of values that last until the next row, or for a usual lapse."""
     end = times.seconds[-1] + times.step
-    moments, start, count = _grid(times, slot, end)
+    moments, start, count = slot_grid(times, slot, end)
     moments, edges = np.r_[moments, moments[0] + end], np.arange(count + 1) * slot
 
     def integral(rates: np.ndarray) -> np.ndarray:
@@ -167,12 +123,8 @@ def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     return EvenSeries(means, slot, start)
 
 
-def _grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, float, int]:
+def slot_grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, float, int]:
     """The rows' seconds on slots that keep to the clock, the start of those, and their number."""
     lead = times.start % slot
     count = resampling.checked_count(np.ceil((lead + end) / slot - 1e-9))
-    return lead + times.seconds, _start(times, lead), count
-
-
-def _start(times: TimeAxis, lead: float) -> float:
-    return 0.0 if times.is_elapsed else times.start - lead
+    return lead + times.seconds, 0.0 if times.is_elapsed else times.start - lead, count

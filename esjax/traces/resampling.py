@@ -1,14 +1,11 @@
 """From readings on even steps to slots: nights, gaps, and whole days."""
 
-import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its parts load when first used
 
-from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.extras import require
 from esjax.model.arrivals.replay import MAX_SLOTS
 from esjax.traces.timestamps import DAY
 
@@ -23,22 +20,6 @@ class EvenSeries(NamedTuple):
     amounts: np.ndarray  # NaN where missing
     step: float  # seconds, or 0 if unknown
     start: float  # seconds after midnight
-
-
-def seconds(name: str, value: Any) -> float:
-    """A duration given in seconds, or as in "15min"."""
-    if isinstance(value, str) and re.search(r"[a-zA-Z]", value):
-        try:
-            if re.search(r"\d ?M$", value):  # minutes to pandas, and months to most people
-                raise ValueError
-            value = (
-                require("pandas", "traces")
-                .Timedelta(value.lower().replace("d", "D"))
-                .total_seconds()
-            )
-        except (ValueError, OverflowError):
-            raise checks.refuse(name, "seconds, or a time such as '15min' or '1h'", value) from None
-    return checks.reals(name, value, low=1e-6, high=1e9, ndim=0)
 
 
 def checked_count(count: float) -> int:
@@ -68,6 +49,12 @@ def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
     last = len(padded) - (0 if asleep[len(padded) - after :].all() else after)
     amounts = np.where(asleep, 0, padded)[first:last]
     return EvenSeries(amounts, step, start - (before - first) * step), asleep[first:last]
+
+
+def nights(steps: EvenSeries) -> np.ndarray:
+    """Which of the missing steps are nights in which the logger sleeps."""
+    extended, asleep = with_nights(steps)
+    return asleep[round((steps.start - extended.start) / steps.step) :][: len(steps.amounts)]
 
 
 def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
@@ -117,11 +104,12 @@ def _interpolated(values: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(len(values)), known, values[known])
 
 
-def resampled(steps: EvenSeries, slot: float) -> tuple[np.ndarray, int]:
+def resampled(steps: EvenSeries, slot: float) -> tuple[EvenSeries, int]:
     """The amounts in slots, and the slots in a day if the result is whole days, or else 1."""
     amounts, step, start = steps
     # Stamps a little past the hour are taken to be on it, so that no reading is split.
-    wait = -(start // step * step) % DAY
+    start = start // step * step
+    wait = -start % DAY
     period, span = round(DAY / slot), len(amounts) * step
     days = int((span - wait) / DAY + 1e-9)
     if days >= 2 and 1 < period <= DAY and abs(period * slot - DAY) < 1e-6:
@@ -130,4 +118,5 @@ def resampled(steps: EvenSeries, slot: float) -> tuple[np.ndarray, int]:
         wait, period, count = 0.0, 1, int(np.ceil(span / slot - 1e-9))
     totals = np.concatenate([[0.0], np.cumsum(amounts)])
     edges = (wait + slot * np.arange(checked_count(count) + 1)) / step
-    return np.maximum(np.diff(np.interp(edges, np.arange(len(totals)), totals)), 0), period
+    amounts = np.maximum(np.diff(np.interp(edges, np.arange(len(totals)), totals)), 0)
+    return EvenSeries(amounts, slot, start + wait), period

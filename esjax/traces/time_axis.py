@@ -21,7 +21,9 @@ class TimeAxis(NamedTuple):
     newest_first: bool
     order: np.ndarray  # (rows,) the position of each in the file
     seconds: np.ndarray  # (rows,) from the first row, as stamped
-    is_elapsed: bool = False
+    is_elapsed: bool = False  # the times count from an unknown start
+    day_of_year: int | None = None  # that of `start`, from 1, if the rows have dates
+    utc_offset: float | None = None  # as in `Timestamps`
 
     @property
     def length(self) -> int:
@@ -46,18 +48,17 @@ class TimeAxis(NamedTuple):
         return bool((np.abs(np.diff(self.order)) > 1).any())
 
 
-def timing(options: list[Timestamps], ends: bool) -> TimeAxis | None:
+def with_step(options: list[Timestamps], ends: bool) -> TimeAxis | None:
     """The most regular reading of the stamps, or None. Equally regular ones give one result."""
     found = [(_ordered(x.local), x) for x in _sound(options)]
     usable = [(times, x) for times, x in found if times]
     if not usable:
         return None
     times, stamps = min(usable, key=lambda x: (x[0].irregular, x[0].step * x[0].length))
-    start = 0.0 if stamps.is_elapsed else (times.start - times.step * (ends or stamps.ends)) % DAY
-    return times._replace(start=start, is_elapsed=stamps.is_elapsed)
+    return _dated(times, stamps, times.start - times.step * (ends or stamps.ends))
 
 
-def instants(options: list[Timestamps]) -> TimeAxis | None:
+def without_step(options: list[Timestamps]) -> TimeAxis | None:
     """The times of rows that have no step, sorted. The most compact reading is the right one."""
     if not (options := _sound(options)):
         return None
@@ -74,7 +75,17 @@ def instants(options: list[Timestamps]) -> TimeAxis | None:
     order = order[np.argsort(seconds[order], kind="stable")]
     start, seconds = seconds[order[0]], seconds[order] - seconds[order[0]]
     step = float(np.median(np.diff(np.unique(seconds)))) if seconds[-1] else 1.0
-    return TimeAxis(step, start, np.arange(len(order)), 0, False, order, seconds, best.is_elapsed)
+    times = TimeAxis(step, start, np.arange(len(order)), 0, False, order, seconds)
+    return _dated(times, best, start)._replace(start=start)
+
+
+def _dated(times: TimeAxis, stamps: Timestamps, start: float) -> TimeAxis:
+    """Adds the date and the zone. A negative `start` lies on the day before the first timestamp."""
+    if stamps.is_elapsed:
+        return times._replace(start=0.0, is_elapsed=True)
+    first = stamps.local.iloc[times.order].dropna().iloc[0]
+    day = None if first.year == 1970 else first.day_of_year + int(start // DAY)  # 1970: no dates
+    return times._replace(start=start % DAY, day_of_year=day, utc_offset=stamps.utc_offset)
 
 
 def _restarts(seconds: np.ndarray) -> bool:

@@ -232,13 +232,22 @@ def _unnamed_parts(search: _TimeSearch) -> Roles:
         order = f"{date} {clock}".split()
         roles = dict(zip(order, free[start:]))
         if 1 < len(order) == len(roles) >= told * len(free) and timestamps.in_range(rows, roles):
-            # With no year to vouch for them, the hours must be seen to start again.
-            is_dated = "year" in roles or (clock and rows[roles[date.split()[-1]]].nunique() > 1)
+            is_dated = "year" in roles or (clock and _shows_a_day(rows, roles))
             if told or (
                 is_dated and len(rows) >= 12 and (not clock or _fills_the_day(rows, roles))
             ):
                 options.append(roles)
     return _finest(search, options) or (options[0] if told and options else {})
+
+
+def _shows_a_day(rows: Any, roles: Roles) -> bool:
+    """Whether columns with no year are a day and a clock, and not a sensor's number and a count.
+
+    Either the day changes, or the clock counts in hhmm, where 0100 follows 0059.
+    """
+    day = roles["day" if "day" in roles else "doy"]
+    clock = timestamps.numeric(rows[roles["clock"]])
+    return rows[day].nunique() > 1 or (1200 <= clock.max() <= 2400 and (clock % 100).max() < 60)
 
 
 def _finest(search: _TimeSearch, options: list[Roles]) -> Roles:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.extras import require
+from esjax.traces import site
 
 # The column for each of: "date" (text, which may hold a time too), "compact", "sheet", the parts
 # in _RANGES, and the UNITS of a count from 1970 or from the start.
@@ -21,7 +22,11 @@ _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COMPACT |= {11: "%Y%j%H%M"}
 _SHORT_YEAR = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
 _CLOCK = r"^\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$"
-_NAMED_OFFSET = re.compile(r" ?(?:GMT|UTC)([-+])(\d\d?):?(\d\d)?(?: \(.*\))?$")
+# A time of day, and then its zone: a name, an offset or both, perhaps with a remark after them.
+_ZONED = re.compile(
+    r"((?::|\dT\d\d|\dT\d{4})\d\d(?:[.,]\d+)?(?: [AP]M)?) ?(?=[-+A-Z])"
+    r"((?:Z|UTC|[A-Z]{1,4}T)? ?(?:[-+]\d\d?:?(?:\d\d)?)?)(?: [A-Z]{3,5}| ?[(\[].*)?$"
+)
 _INTERVAL_END = re.compile(
     r"(?i)(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m|z|[-+]\d\d:?\d\d)?)"
     r"(?:/| ?(?:--|\u2013|~) ?| - | to )(?:P|\d).*$"
@@ -34,6 +39,7 @@ class Timestamps(NamedTuple):
     local: Any  # a Series of times, NaT where a row's is not understood
     ends: bool = False  # the days run to 24:00, so a stamp is the end of its interval
     is_elapsed: bool = False  # 1970 stands for the start, whose time of day is unknown
+    utc_offset: float | None = None  # seconds by which `local` is ahead of UTC, if the cells say
 
 
 def candidates(rows: Any, roles: Roles) -> list[Timestamps]:
@@ -56,6 +62,9 @@ def in_range(rows: Any, roles: Roles) -> bool:
         if role == "clock" and is_clock(cells):
             continue
         if not (cells.str.fullmatch(r"\d+(\.0*)?") & numeric(cells).between(*_RANGES[role])).all():
+            return False
+        # Minutes of the day start like days of the year, so look further down as well.
+        if (numeric(rows[column].iloc[::20]) > _RANGES[role][1]).mean() > 0.1:
             return False
     return True
 
@@ -98,7 +107,8 @@ def _candidates(cells: dict[str, Any]) -> list[Timestamps]:
     epoch = require("pandas", "traces").Timestamp("1970-01-01")
     for unit in UNITS.keys() & cells:
         seconds = numeric(cells[unit]) / (1 / UNITS[unit])
-        return [Timestamps(_after(epoch, seconds), is_elapsed=not seconds.quantile(0.02) >= _UNIX)]
+        is_unix = seconds.quantile(0.02) >= _UNIX
+        return [Timestamps(_after(epoch, seconds), False, not is_unix, 0.0 if is_unix else None)]
     if "sheet" in cells:  # a spreadsheet's days since 1899
         return [Timestamps(_after(epoch, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
     if "date" in cells and re.match(r"\d+ days?", cells["date"].iloc[-1]):
@@ -117,23 +127,26 @@ def _candidates(cells: dict[str, Any]) -> list[Timestamps]:
         return [Timestamps(_after(dates[0], clock), _ends(clock == DAY))]
     if clock is not None and clock.min() >= 3600 and DAY < clock.max() <= DAY + 3600:
         clock = clock - 3600  # hours that count from 1, with minutes within them
-    late = None
+    late, offset = None, None
     if "date" in cells or "compact" in cells:
         text = _standard(cells["date"]) if "date" in cells else cells["compact"]
         midnight = r"([ T])24(?=:00)" if "date" in cells else r"^(\d{8})24"
         early = text.str.replace(midnight, r"\g<1>00", regex=True)
         late = early != text
+        zoned = _ZONED.search(early.iloc[0][-60:])  # all rows are put on the first row's clock
+        offset = site.utc_offset(zoned[2]) if zoned else None
         found = _dates(early) if "date" in cells else [_compact(early)]
-        dates = [_after(times, late * float(DAY)) for times in found]
+        dates = [_after(times, late * float(DAY) + (offset or 0)) for times in found]
     else:
         dates = [_from_parts(cells)]
     readings = []
     for times in dates:
         has_clock = (times - times.dt.normalize()).nunique() > 2  # then another is an uptime
         if clock is None or has_clock:
-            readings.append(Timestamps(times, late is not None and _ends(late)))
+            readings.append(Timestamps(times, late is not None and _ends(late), False, offset))
         else:
-            readings.append(Timestamps(_after(times.dt.normalize(), clock), _ends(clock == DAY)))
+            times = _after(times.dt.normalize(), clock)
+            readings.append(Timestamps(times, _ends(clock == DAY)))
     return readings
 
 
@@ -203,11 +216,16 @@ def _standard(text: Any) -> Any:
         (r"^(\d{4})年(\d+)月(\d+)日 ?", r"\1-\2-\3 "),
         (r"( \d\d)-(\d\d)-(\d\d)$", r"\1:\2:\3"),
         (r"(?i)\s?([ap])\.?\s?m\b\.?", lambda x: f" {x[1].upper()}M"),
-        (_NAMED_OFFSET, lambda x: f"{x[1]}{x[2]:0>2}{x[3] or '00'}"),
+        (_ZONED, _with_plain_offset),
         (r" [A-Z]{2,3}T$", ""),
     ):
         text = text.str.replace(pattern, form, regex=True)
     return text
+
+
+def _with_plain_offset(zoned: re.Match[str]) -> str:
+    offset = site.utc_offset(zoned[2])
+    return zoned[1] + ("" if offset is None else site.offset_text(offset))
 
 
 def _calendar_day(ordinal: str) -> str:
@@ -224,7 +242,6 @@ def _clock_text(column: Any) -> Any:
 def _dates(text: Any) -> list[Any]:
     pandas = require("pandas", "traces")
     example = text.iloc[len(text) // 2][:64]
-    zone = re.search(r":\d\d(?:\.\d+)?(?: [AP]M)? ?([-+])(\d\d):?(\d\d)?$", text.iloc[0][-40:])
     readings = []
     orders = [(text, False), (text, True)][: 1 if re.match(r"\d{4}", example) else 2]
     if re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", example):  # a short year may come first
@@ -241,8 +258,5 @@ def _dates(text: Any) -> list[Any]:
             stamps = stamps.where(stamps.dt.year.between(1900, 2200)).dt.tz_localize(None)
         except (ValueError, OverflowError, TypeError):
             continue
-        if zone:  # keep the first row's local time
-            minutes = int(zone[2]) * 60 + int(zone[3] or 0)
-            stamps += pandas.Timedelta(minutes=int(f"{zone[1]}{minutes}"))
         readings.append(stamps)
     return readings

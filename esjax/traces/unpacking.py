@@ -1,10 +1,11 @@
 """A file's bytes: out of any archive, within a limit, and of a format that can be read."""
 
+import contextlib
 import gzip
 import io
 import re
 import zipfile
-import zlib
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -53,15 +54,28 @@ def read_bytes(path: Path, most: int) -> bytes:
         for name, mark in _FOREIGN.items():
             if re.match(mark, raw[:1000], re.DOTALL):
                 raise _foreign(name)
-        try:
+        what = "gzip archive" if raw.startswith(_GZIP) else "zip archive or workbook"
+        with refusing_damage(f"a {what} that cannot be unpacked"):
             packed = _packed(raw, most)
             if packed is None:
                 return raw
             raw = packed.read(most + 1)
-        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-            what = "gzip archive" if raw.startswith(_GZIP) else "zip archive or workbook"
-            raise InputError(f"is a {what} that cannot be unpacked: {error}") from None
     raise InputError(f"holds archives more than {_MOST_LAYERS} deep; unpack it")
+
+
+@contextlib.contextmanager
+def refusing_damage(what: str) -> Iterator[None]:
+    """Turns a library's error on a damaged file into an `InputError`.
+
+    The libraries for archives, workbooks and JSON raise errors of nearly any class.
+    """
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(f"is {what}: {reason}; save or download it again") from None
 
 
 def check_size(size: int, most: int) -> None:

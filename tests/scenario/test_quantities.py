@@ -1,4 +1,7 @@
+import contextlib
 import math
+import random
+import re
 
 import hypothesis
 import numpy as np
@@ -7,9 +10,10 @@ from hypothesis import strategies as st
 
 import esjax
 from esjax import quantities
-from esjax.quantities import ENERGY, POWER, RATE
+from esjax.quantities import ENERGY, IRRADIANCE, PER_ENERGY, POWER, RATE, TIME
 from esjax.scenario import schema
 from esjax.scenario.units import packets
+from tests.traces.scenarios import INPUTS
 
 SYSTEM = {
     "slot": "10 min",
@@ -30,19 +34,93 @@ def checked(folder, **changes):
     return schema.check({"system": SYSTEM | changes, "policy": {"kind": "greedy"}}, folder)
 
 
-@pytest.mark.parametrize(
-    ("text", "dimension", "expected"),
-    [
-        ("2000 mAh * 3.7 V", ENERGY, 26_640),
-        ("1 F from 2 V to 5 V", ENERGY, 10.5),
-        ("0.5 Wh", ENERGY, 1800),
-        ("6 \u00b5A * 3.3 V", POWER, 19.8e-6),
-        ("1 / 10 min", RATE, 1 / 600),
-        ("4 per day", RATE, 4 / 86_400),
-    ],
-)
+QUANTITIES = [
+    ("2000 mAh * 3.7 V", ENERGY, 26_640),
+    ("1 F from 2 V to 5 V", ENERGY, 10.5),
+    ("0.5 Wh", ENERGY, 1800),
+    ("6 \u00b5A * 3.3 V", POWER, 19.8e-6),
+    ("1 / 10 min", RATE, 1 / 600),
+    ("4 per day", RATE, 4 / 86_400),
+    ("2000mAh 3.7V", ENERGY, 26_640),
+    ("2000 mAh (3.7 V)", ENERGY, 26_640),
+    ("1 000 J", ENERGY, 1000),
+    ("10³ J", ENERGY, 1000),
+    ("2 mJ / byte * 50 bytes", ENERGY, 0.1),
+    ("2 uJ / bit * 50 bytes", ENERGY, 8e-4),
+    ("20 uA 3.3V", POWER, 66e-6),
+    ("10 MIN", TIME, 600),
+    ("1 Hr", TIME, 3600),
+    ("1h 30min", TIME, 5400),
+    ("every 10 min", RATE, 1 / 600),
+    ("4 a day", RATE, 4 / 86_400),
+    ("6 samples/hour", RATE, 1 / 600),
+    ("6 h⁻¹", RATE, 1 / 600),
+    ("0.5 EUR/Wh", PER_ENERGY, 0.5 / 3600),
+    ("MJ m-2 d-1", IRRADIANCE, 1e6 / 86_400),
+]
+
+
+@pytest.mark.parametrize(("text", "dimension", "expected"), QUANTITIES)
 def test_a_quantity(text, dimension, expected):
     assert quantities.parse("x", text, dimension) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("35 mj", 'did you mean "35 mJ"'),
+        ("2000 mah 3.7 v", 'did you mean "2000 mAh 3.7 V"'),
+        ("2 J 3 J", "needs an operator"),
+        ("30 J (50 %)", "needs an operator"),
+        ("10₃ J", "unknown unit"),
+        ("35 EUR mJ", "unknown unit"),
+    ],
+)
+def test_an_energy_that_could_be_misread_is_refused(text, cause):
+    with pytest.raises(esjax.InputError, match=re.escape(cause)):
+        quantities.parse("x", text, ENERGY)
+
+
+@pytest.mark.parametrize("text", ["15min", "15m", "1H", "1D", "1h30m", "90S", "0 days 00:15:00"])
+def test_a_slot_may_be_written_as_for_pandas(text):
+    pandas = pytest.importorskip("pandas")
+    expected = pandas.Timedelta(text.lower().replace("d", "D")).total_seconds()
+    assert quantities.duration("slot", text) == expected
+
+
+def test_every_mutation_of_a_quantity_is_parsed_or_refused():
+    rng, parsed = random.Random(0), 0
+    pieces = [
+        *"()^*/+-.,%e09_ ²⁻₃½€\x00\ud800",
+        "1e999",
+        "^999",
+        "/0",
+        "nan",
+        "dBm",
+        "degC",
+        "slot",
+    ]
+    pieces += [word for text, *_ in QUANTITIES for word in text.split()]
+    for _ in range(2000):
+        text, dimension, _ = rng.choice(QUANTITIES)
+        for _ in range(rng.randint(1, 3)):
+            start = rng.randint(0, len(text))
+            text = text[:start] + rng.choice(pieces) + text[start + rng.randint(0, 2) :]
+        with contextlib.suppress(esjax.InputError):
+            assert 0 <= quantities.parse("x", text, dimension, slot=600) < math.inf
+            parsed += 1
+    assert parsed > 50
+
+
+def test_a_superscript_in_a_scenario():
+    found = schema.check(schema.read(INPUTS / "superscript.toml"), INPUTS)
+    joules = found.jobs[0].system.scoring.energy_buffer * found.scales[0].unit
+    assert joules == pytest.approx(1000, abs=0.02)
+
+
+def test_leakage_compounds_as_the_manual_says(tmp_path):
+    leakage = checked(tmp_path, leakage="50 % / day").jobs[0].system.scoring.battery.leakage
+    assert (1 - leakage) ** 144 == pytest.approx(0.607, abs=5e-4)
 
 
 def test_a_system_in_slots_and_units(tmp_path):

@@ -138,3 +138,24 @@ def test_a_first_row_unlike_the_rest_is_kept():
 def test_a_detected_code_page_is_reported():
     with pytest.warns(UserWarning, match="cp932.* set encoding"):
         assert read("shift_jis.csv").facts()["column"] == "日射量"
+
+
+@pytest.mark.parametrize(
+    ("name", "mean"),
+    [
+        ("counter_zero_at_night.csv", (3233.35 - 3200.1) / 168),  # its last and first counts
+        ("day_counter_dropout.csv", (4751 + 6973 + 4109 + 3168) / 96),  # those of each evening
+    ],
+)
+def test_a_counters_false_zeros_are_no_gain(name, mean):
+    found = days(read(name, readings="counter"))
+    assert found.mean() == pytest.approx(mean, rel=1e-6)
+    assert (found.mean(0).argmax(), found[:, :6].max(), found[:, 19:].max()) == (12, 0, 0)
+
+
+def test_one_day_of_day_of_year_and_hhmm():
+    found = read("doy_hhmm_flags.txt", 2)
+    facts = found.facts()
+    assert [facts[x] for x in ("rows", "step_seconds", "gap_rows")] == [1440, 60, 0]
+    assert facts["mean"] == pytest.approx(144.1958, abs=1e-4)
+    assert "from 00:00" in found.describe()

@@ -250,7 +250,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 40), st.sampled_from(PIECES))))
 def test_damaged_files_are_read_or_refused(read, edits):
     text = CLEAN

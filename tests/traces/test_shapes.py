@@ -345,3 +345,26 @@ def test_short_years_long_clocks_and_ends_keep_the_time_of_day(name, stamp, tmp_
     rows = (f"{stamp(time, i)},{x}" for i, (time, x) in enumerate(sunlight().items()))
     (tmp_path / "log.csv").write_text("\n".join([f"{name},ghi", *rows]))
     assert_days(traces.read(tmp_path / "log.csv", "ghi"))
+
+
+@pytest.mark.parametrize(
+    ("counts", "total"),
+    [
+        ([0, 500, 502, 505, 507], 7),  # the meter was off at first
+        ([0, 2, 4, 7, 9], 9),  # it truly began at 0
+        ([3, 5, 0, 0, 8, 11, 13], 10),  # it drops out while the count is still small
+        ([0, 1, 2, 0, 0, 0, 0, 0, 3, 6, 8], 10),  # it is reset for the night after a dull day
+        ([10, 13, 15, 0, 2, 5], 10),  # it is reset
+    ],
+)
+def test_a_counter_at_zero(counts, total):
+    series = pd.Series(counts, pd.date_range("2024-05-01", periods=len(counts), freq="h"))
+    assert traces.read(series, readings="counter").to_trace().amounts.sum() == pytest.approx(total)
+
+
+@pytest.mark.parametrize("slot", ["1h", "12h", "1 day"])
+def test_a_log_from_noon_to_noon_keeps_its_rate(read, slot):
+    stamps = pd.date_range("2024-05-01 11:30", "2024-05-07 11:29", freq="20min")
+    stamps = stamps[(stamps.hour >= 8) & (stamps.hour < 16)]  # 24 a day, with long silent nights
+    amounts = read("\n".join(map(str, stamps)), readings="events").to_trace(slot=slot).amounts
+    assert amounts.mean() * (24 * HOUR / pd.Timedelta(slot)) == pytest.approx(24)

@@ -1,38 +1,29 @@
 """From a trace's readings to joules: their unit, a panel's rated power and an efficiency."""
 
-import dataclasses
 from typing import Any
-
-import numpy as np
 
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.quantities import ENERGY, IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
+from esjax.quantities import IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
 from esjax.scenario import kinds
 from esjax.scenario.measured import Measured, TraceFiles
 from esjax.scenario.units.scale import Scale
-from esjax.traces import Measurements
+from esjax.traces import Measurements, sunlight
 from esjax.traces.timestamps import DAY
 
 RATED = 1000.0  # W/m2, at which a panel gives its rated power
-_KEYS = ("panel", "efficiency", "unit")  # of a trace, beside those of `Measured`
-_DAYLIGHT = (10, 2000)  # W/m2, between which the brightest readings of sunlight lie
+KEYS = ("panel", "efficiency", "unit")  # the keys of a trace that only a harvest may have
 _ASK = 'say what a reading of 1 stands for, as in unit = "W/m2", "J/cm2" or "mW"'
-_ASK_LIGHT = (
-    'say how much sunlight a reading of 1 stands for, as in unit = "W/m2" or "J/cm2", '
-    '"0.0083 W/m2" for lux in daylight, or "200 W/m2" for the kW of a 5 kW array'
-)
 
 
 def convert(path: str, entry: dict[str, Any], scale: Scale, files: TraceFiles) -> None:
     """Turns a harvest's panel, efficiency and unit into its `scale`."""
-    known = [field.name for field in dataclasses.fields(Measured)]
-    kinds.check_keys(path, entry, [*known, *_KEYS, "kind"])
-    panel, efficiency, unit = own = [entry.pop(key, None) for key in _KEYS]
+    measured = kinds.build(path, entry, kinds.ARRIVALS)
+    panel, efficiency, unit = own = [entry.get(key) for key in KEYS]
     sized = [key for key in ("mean", "scale") if key in entry]
-    used = [key for key, value in zip(_KEYS, own) if value is not None]
+    used = [key for key, value in zip(KEYS, own) if value is not None]
     if not (used or scale.unit):
         return
     field = f"{path}.{(*used, 'file')[0]}"
@@ -52,11 +43,9 @@ def convert(path: str, entry: dict[str, Any], scale: Scale, files: TraceFiles) -
         entry[sized[0]] = share * checks.reals(f"{path}.{sized[0]}", entry[sized[0]], ndim=0)
         return
     scale.panel = None if panel is None else scale.parse(f"{path}.panel", panel, POWER)
-    measured, size = kinds.build(path, entry, kinds.ARRIVALS), scale.require_unit(field)
+    size = scale.require_unit(field)
     with checks.inside(path):
-        if not isinstance(measured.file, str):
-            raise checks.refuse("file", "a path", measured.file)
-        joules, note = _joules_per_reading(measured, files, scale.panel, unit)
+        joules, note = _joules_per_reading(measured, files, scale.panel)
         entry["scale"] = tidy(joules * share / size)
         brightest = files.brightest(measured)
     scale.check(field, brightest * entry["scale"], MAX_UNITS - 2)
@@ -71,24 +60,24 @@ def _efficiency(field: str, value: Any) -> float:
 
 
 def _joules_per_reading(
-    entry: Measured, files: TraceFiles, panel: float | None, unit: Any
+    entry: Measured, files: TraceFiles, panel: float | None
 ) -> tuple[float, str]:
     """What a reading of 1 brings in its step, and a note of how it was understood."""
     found = files.read(entry)
     step = found._durations(entry.step, entry.slot)[0]
-    source = "as set"
+    unit, source = entry.unit, "as set"
     if unit is None:
-        unit, source = _unit_of(found, step, _ASK if panel is None else _ASK_LIGHT, panel)
-        files.units[found] = unit
-    size, dimension = quantities.parse_any("unit", unit, (IRRADIANCE, IRRADIATION, POWER, ENERGY))
-    readings = f"the readings of {entry.file} are in {unit}"
+        unit, source = _unit_of(found, found._spacing(entry.step), panel)
+        files.units[entry.label] = unit
+    size, dimension = quantities.parse_any("unit", unit, sunlight.DIMENSIONS)
+    readings = f"the readings of {', '.join(entry.files)} are in {unit}"
     is_light = dimension in (IRRADIANCE, IRRADIATION)
     if is_light and panel is None:
         raise InputError(f'panel: is missing, and {readings}; give its rated power, as "50 mW"')
     if panel is not None and not is_light:
         raise InputError(
             f"unit: {readings}, which is not sunlight; leave panel out if they are the harvest "
-            f"itself, or {_ASK_LIGHT}"
+            f"itself, or {sunlight.ASK_FOR_UNIT}"
         )
     is_power = dimension in (IRRADIANCE, POWER)
     if found._readings in (("counter", "events") if is_power else ("held",)):
@@ -97,26 +86,24 @@ def _joules_per_reading(
             f'readings: "{found._readings}" does not suit {kind}, and {readings}; '
             "change readings or unit"
         )
+    if found._unit_fault:
+        raise InputError(f"unit: {found._unit_fault}")
     joules = size * (step if is_power else 1) * (1 if panel is None else panel / RATED)
     return joules, f"{readings}{'' if is_power else ' for each row'}, {source}"
 
 
-def _unit_of(found: Measurements, step: float, ask: str, panel: float | None) -> tuple[str, str]:
-    """The unit that the file shows. With none, it is W/m2 only if the readings look it."""
-    if shown := found._unit:
-        if shown.unit is None:
-            words = " ".join(shown.words.split())[:80]
+def _unit_of(found: Measurements, spacing: float, panel: float | None) -> tuple[str, str]:
+    """The unit of readings for which the user set none, and where it came from."""
+    ask = _ASK if panel is None else sunlight.ASK_FOR_UNIT
+    if stated := found._unit:
+        if stated.unit is None:
+            words = " ".join(stated.words.split())[:80]
             raise InputError(f"unit: is missing, and {words!r} in the file leaves it open; {ask}")
-        return shown.unit, "as the file shows"
+        return stated.unit, "as the file shows"
     if panel is None:
         raise InputError(
             f'panel: is missing; give its rated power, as "50 mW", or a mean power, or {ask}'
         )
-    lit = found.values[found.values > 0]
-    bright = float(np.quantile(lit, 0.99)) if len(lit) else _DAYLIGHT[0]
-    if step >= DAY or found._readings == "counter" or not _DAYLIGHT[0] <= bright <= _DAYLIGHT[1]:
-        raise InputError(
-            f"unit: is missing, and the file shows none; readings of up to {bright:.4g} every "
-            f"{step:g} s may not be W/m2, so {ask}"
-        )
+    if found._readings == "counter" or spacing >= DAY:
+        raise InputError(f"unit: is missing, and totals are seldom in W/m2; {ask}")
     return "W/m2", "it is supposed, since the file shows no unit; if they are not, set unit"

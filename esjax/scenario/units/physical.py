@@ -16,7 +16,6 @@ from esjax.scenario.measured import TraceFiles
 from esjax.scenario.units import harvest, packets
 from esjax.scenario.units.packets import Cost
 from esjax.scenario.units.scale import Scale, slot_of
-from esjax.traces import resampling
 
 KEYS = ("slot", "energy_unit")  # of [system], beside the arguments of make_env
 _MOST_MEAN = 1e6  # units in a slot, for any law
@@ -33,6 +32,8 @@ def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
     _convert_battery(table, scale)
     for path, entry in _entries("system.data", table.get("data")):
         _convert_arrivals(path, entry, scale, is_energy=False)
+        for key in entry.keys() & harvest.KEYS:
+            raise InputError(f"{path}.{key}: applies only to the harvest; leave it out")
     for path, entry in _entries("system.energy", table.get("energy")):
         _convert_arrivals(path, entry, scale, is_energy=True)
         if _kind(path, entry, kinds.ARRIVALS) == "trace":
@@ -230,8 +231,7 @@ def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) ->
         for inner, law in _entries(f"{path}.{key}", entry.get(key)):
             _convert_arrivals(inner, law, scale, is_energy)
     if kind == "trace" and scale.slot:
-        with checks.inside(path):
-            own = resampling.seconds("slot", entry.get("slot", scale.slot))
+        own = quantities.duration(f"{path}.slot", entry.get("slot", scale.slot))
         if not math.isclose(own, scale.slot):
             raise InputError(
                 f"{path}.slot: is {own:g} s, and the system's is {scale.slot:g} s; leave it out"

@@ -21,6 +21,7 @@ class Scale:
     is_chosen: bool = False  # esjax picked the unit, so no plain number can have meant it
     error: float | None = None  # the largest share by which rounding changes a packet's cost
     panel: float | None = None  # watts
+    clock: str = ""  # a sentence on the time zone of the system's midnight, if it has traces
     notes: dict[str, str] = dataclasses.field(default_factory=dict)  # by field
 
     @property
@@ -105,13 +106,9 @@ class Scale:
 
 
 def slot_of(system: dict[str, Any]) -> float | None:
-    """The seconds in a slot of a `[system]` table. A plain number is seconds, as for a trace."""
-    if (given := system.get("slot")) is None:
-        return None
-    seconds = quantities.parse("system.slot", given, TIME) if isinstance(given, str) else given
-    if type(seconds) not in (int, float) or not 1e-6 <= seconds <= 1e9:
-        raise checks.refuse("system.slot", f"a time above 0, such as {TIME.example}", given)
-    return float(seconds)
+    """The length of a slot of a `[system]` table in seconds, or None if it gives none."""
+    given = system.get("slot")
+    return None if given is None else quantities.duration("system.slot", given)
 
 
 def run_in_slots(run: dict[str, Any], system: dict[str, Any], swept: Sequence[str]) -> Any:

@@ -1,0 +1,47 @@
+"""What a scenario makes of measured files, for the tests of this folder."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from esjax.scenario import schema
+from esjax.scenario.measured import TraceFiles
+
+INPUTS = Path(__file__).parent / "inputs"
+
+
+class Outcome(NamedTuple):
+    watts: np.ndarray  # the harvest in each slot
+    packets: np.ndarray | None  # the data in each slot, if that is a trace too
+    notes: str
+    digests: dict
+
+
+def system(file, slot="1 h", data=None, energy_unit="1 J", **settings):
+    """A `[system]` table whose harvest is a file under a panel of one watt."""
+    energy = {"kind": "trace", "file": file, "panel": "1 W", "holdout": False} | settings
+    data = {"kind": "trace", "holdout": False, "phases": 1} | data if data else None
+    return {
+        "slot": slot,
+        "energy_unit": energy_unit,
+        "data_buffer": 4,
+        "energy_buffer": 4,
+        "data": [data or {"kind": "constant", "mean": 1}],
+        "energy": {key: value for key, value in energy.items() if value is not None},
+    }
+
+
+def outcome(file, folder=INPUTS, **settings):
+    files = TraceFiles(folder)
+    (_, env), scale = schema.build_system(system(file, **settings), files)
+    data, harvest = env.processes[0], env.processes[-1]
+    watts = np.asarray(harvest.amounts, float).ravel() * scale.unit / scale.slot
+    packets = np.asarray(data.amounts, float).ravel() if settings.get("data") else None
+    return Outcome(
+        watts, packets, "\n".join([*files.notes(), *scale.notes.values()]), files.digests
+    )
+
+
+def peak_hour(hourly):
+    return int(np.reshape(hourly, (-1, 24)).mean(0).argmax())
