@@ -12,7 +12,7 @@ from esjax.model.arrivals import laws
 from esjax.model.arrivals.autoregressive import Autoregressive
 from esjax.model.arrivals.modulated import MarkovModulated
 from esjax.model.channel import Channel
-from esjax.scenario.measured import Measured
+from esjax.scenario.trace_files import TraceEntry
 from esjax.scenario.units.packets import Packets
 
 
@@ -45,7 +45,7 @@ LAWS: dict[str, Any] = {
 ARRIVALS: dict[str, Any] = LAWS | {
     "autoregressive": Autoregressive,
     "markov_modulated": MarkovModulated,
-    "trace": Measured,
+    "trace": TraceEntry,
 }
 CONVERSIONS: dict[str, Any] = {
     "log": conversion.Log,

@@ -32,7 +32,7 @@ from esjax.policies.max_weight import MeanHarvest
 from esjax.scenario import kinds, sweeping
 from esjax.scenario.jobs import Job, RunSettings, Scenario, System, job_keys
 from esjax.scenario.kinds import Optimal, Saved
-from esjax.scenario.measured import Measured, TraceFiles
+from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units import packets, physical, scale
 from esjax.scenario.units.scale import Scale
 from esjax.simulate import evaluation
@@ -231,7 +231,7 @@ def _system(table: dict[str, Any], files: TraceFiles, measures: Scale) -> System
     settings["peak_energy"] = packets.peaks(settings)
     entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
     entries["system.energy"] = settings.get("energy")
-    measured = {path: x for path, x in entries.items() if isinstance(x, Measured)}
+    measured = {path: x for path, x in entries.items() if isinstance(x, TraceEntry)}
     if not measured:
         env = kinds.call("system", make_env, settings)
         return System(env, env)
@@ -240,7 +240,9 @@ def _system(table: dict[str, Any], files: TraceFiles, measures: Scale) -> System
     def env_of(part: int) -> Env:
         def arrivals(path: str, entry: Any) -> Any:
             with checks.inside(path):
-                return entry.arrivals(files, offset)[part] if isinstance(entry, Measured) else entry
+                return (
+                    entry.arrivals(files, offset)[part] if isinstance(entry, TraceEntry) else entry
+                )
 
         parts = dict(settings)
         if "data" in parts:

@@ -13,7 +13,7 @@ from esjax.policies.io import save_policy
 from esjax.runs import exporting
 from esjax.runs.store import Store
 from esjax.scenario import schema
-from esjax.scenario.measured import BUNDLED
+from esjax.scenario.trace_files import BUNDLED
 from esjax.scenario.units import physical
 from esjax.sizing.priced_family import Shape
 from esjax.sizing.search import Design, Search

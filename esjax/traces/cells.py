@@ -1,4 +1,4 @@
-"""What the text of a cell means: a number, a time, or a reading that is missing."""
+"""Classifying the text of a cell as a number, a time or a blank, and converting numbers."""
 
 import re
 from typing import Any
@@ -31,7 +31,7 @@ def is_blank(cell: str) -> bool:
 
 
 def kind(cell: str) -> str:
-    """Which of "blank", "time", "number" and "text" a cell is."""
+    """Classifies a cell as "blank", "time", "number" or "text"."""
     if is_blank(cell):
         return "blank"
     if _TIME.match(cell):
@@ -42,12 +42,12 @@ def kind(cell: str) -> str:
 
 
 def sample(rows: Any, count: int) -> Any:
-    """About that many rows, from all over a table."""
+    """About `count` evenly spaced rows of a table."""
     return rows.iloc[:: max(1, len(rows) // count)]
 
 
 def mostly(column: Any, wanted: str) -> bool:
-    """Whether most cells of a column are of one kind."""
+    """Whether most cells of a column are of the `wanted` kind."""
     return bool((sample(column, 50).map(kind) == wanted).mean() > 0.5)
 
 
@@ -73,8 +73,10 @@ def numbers(column: Any, decimal: str | None, separator: str) -> np.ndarray:
 
 
 def _decimal_mark(text: Any, separator: str) -> str:
+    """The decimal mark of a column of numbers. Refuses one where it could also group thousands."""
+
     def holding(mark: str) -> tuple[Any, bool]:
-        """The cells that have a mark, and whether it could separate thousands in all of them."""
+        """The cells that contain a mark, and whether it could group thousands in all of them."""
         having = text[text.str.contains(mark, regex=False)]
         pattern = rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?"
         return having, bool(having.str.fullmatch(pattern).all())
@@ -82,7 +84,8 @@ def _decimal_mark(text: Any, separator: str) -> str:
     (dots, dots_group), (commas, commas_group) = holding("."), holding(",")
     if not dots_group or not commas_group:
         return "," if len(commas) > len(dots) * (not dots_group) and not commas_group else "."
-    # Beside whole numbers, 1.013 may be a thousand, unless commas separate the cells.
+    # 1.013 may mean 1013 in a file with semicolons, which suggest a decimal comma, or among whole
+    # numbers. Commas between the cells rule that out.
     doubtful = separator == ";" or (separator != "," and text.str.fullmatch(r"[1-9]\d*").any())
     if len(commas) or (len(dots) and doubtful):
         unclear = commas if len(commas) else dots

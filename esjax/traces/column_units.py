@@ -1,4 +1,4 @@
-"""The unit that a file shows for a column."""
+"""Finding the unit that a file states for a column, in its header, titles or legend."""
 
 import re
 import unicodedata
@@ -83,28 +83,34 @@ def _plain(text: str) -> str:
 
 
 def _is_doubtful(label: str) -> bool:
+    """Whether a label seems to give a unit that is not a power or an energy, such as volts."""
     unknown = any(not _NO_UNIT.fullmatch(x.strip()) for x in _BRACKETS.findall(label))
     return unknown or bool(_OTHER.search(label))
 
 
 def _units(text: str, is_label: bool) -> list[ColumnUnit]:
-    """Each unit in a text. In a title a lone W or J is more often west, or an initial."""
+    """The units of power, energy or light in a text.
+
+    A lone "W" or "J" counts only in a column's label or legend. In a title it is more often "west",
+    or an initial.
+    """
     is_label = is_label or bool(re.search(r"(units?: [WJ]|^\w+ ?[:=].*\([WJ]\))$", text))
     found = [x for x in _UNIT.finditer(text) if is_label or len(x[0]) > 1]
-    # In "W pyranometer (W/m2)" the longer is the unit.
+    # In "W pyranometer (W/m2)", the lone letter is not the unit.
     found = [x for x in found if len(x[0]) > 1] or found
     light = [ColumnUnit(text, None)] * bool(_LIGHT.search(text))
     return light + [ColumnUnit(text, _spelled(x)) for x in found]
 
 
 def _spelled(found: re.Match[str]) -> str | None:
+    """A unit as the quantity parser spells it, or None if it is ambiguous or has a factor."""
     before, after = found.string[: found.start()], found.string[found.end() :]
     if re.search(rf"({_FACTOR}|/|tenths of)[ _x*]*$", before, re.IGNORECASE):
         return None
     if re.match(rf" ?/|[ _)\]]*[x*\u00d7] ?{_FACTOR}|[ _.]+(c?m|nm|sr)\b", after):
         return None
     prefix, base = found["prefix"] or "", found["base"]
-    # Where capitals are not kept, m may be milli or mega.
+    # In a name that is all in one case, the prefix m may be milli or mega.
     is_cased = base[0].isupper() and not (found["area"] or "m").isupper()
     if prefix in ("m", "M") and not (is_cased and (prefix == "m" or base[0] == "J")):
         return None

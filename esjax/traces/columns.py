@@ -32,17 +32,17 @@ _QUALITY = re.compile(r"qn( \d+)?|qc|(\w+ )?(flag|quality)")
 
 
 def plain(name: str) -> str:
-    """A name without regard to case and spacing."""
+    """A column's name in lower case, with single spaces and no leading comment sign."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("# ")
 
 
 def words(name: str) -> str:
-    """The words of a name, however they were joined."""
+    """The words of a name, separated by spaces, whether it was in camelCase or snake_case."""
     return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]))))
 
 
 def is_label(name: str) -> bool:
-    """Whether a name is one that says which sensor a row is from."""
+    """Whether a name is a usual one for a column that says which sensor a row is from."""
     return bool(_LABEL.fullmatch(words(name)))
 
 
@@ -80,7 +80,10 @@ def is_sunlight(name: str) -> bool:
 
 
 def obvious(rows: Any, names: list[str], taken: Collection[int]) -> int:
-    """The global irradiance, or else the only column of readings that is not taken."""
+    """The default column: the global irradiance, or else the only numeric one not `taken`.
+
+    Row numbers, sensor numbers and quality flags do not count as readings.
+    """
     if sunlight := _sunlight(names):
         return _single(names, sunlight)
     sample = cells.sample(rows, 200)
@@ -97,7 +100,7 @@ def obvious(rows: Any, names: list[str], taken: Collection[int]) -> int:
 
 
 def select(rows: Any, headers: list[list[str]], where: Mapping[Any, Any]) -> Any:
-    """The rows in which each named column has the given value, or one of a list of them."""
+    """The rows in which each column named in `where` has the given value, or one of a list."""
     for key, wanted in where.items():
         column = rows[find(headers, key, "where")]
         present = column.unique()
@@ -106,7 +109,7 @@ def select(rows: Any, headers: list[list[str]], where: Mapping[Any, Any]) -> Any
         if not all(isinstance(goal, str | numbers.Real) for goal in goals):
             raise checks.refuse(f"where.{key}", "text, a number, or a list of them", wanted)
         for goal in map(str, goals):
-            # Labels such as 01 and 1, or a and A, may be two sensors.
+            # An exact match comes first, because 01 and 1, or a and A, may be two sensors.
             alike = [goal] if goal in present else [x for x in present if _value(x) == _value(goal)]
             if not alike:
                 raise InputError(
@@ -123,6 +126,7 @@ def examples(values: Any) -> str:
 
 
 def _value(cell: str) -> str:
+    """A label in a form in which "01", "1" and "1.0" are equal."""
     text = plain(cell)
     return re.sub(r"^0+(?=\d)|\.0*$", "", text) if re.fullmatch(r"[\d.]+", text) else text
 
@@ -132,6 +136,7 @@ def _listing(names: list[str], places: Iterable[int]) -> str:
 
 
 def _single(names: list[str], found: list[int], field: str = "column") -> int:
+    """The one column that was found. Refuses none or several, and lists the choices."""
     if len(found) != 1:
         options = _listing(names, found or range(len(names)))
         raise InputError(
@@ -145,6 +150,7 @@ def _without_unit(name: str) -> str:
 
 
 def _named(headers: list[list[str]], wanted: str) -> list[int]:
+    """The columns with a name. An exact match wins, then one that ignores case, then the unit."""
     goal = plain(wanted)
     for form, text in ((str, wanted), (plain, goal), (_without_unit, goal)):
         for header in headers:
@@ -156,6 +162,7 @@ def _named(headers: list[list[str]], wanted: str) -> list[int]:
 
 
 def _sunlight(names: list[str]) -> list[int]:
+    """The columns that are named as the global irradiance. Standard short names win."""
     forms = [(plain(name), _without_unit(name)) for name in names]
     return [i for i, both in enumerate(forms) if any(map(_SUNLIGHT.fullmatch, both))] or [
         i

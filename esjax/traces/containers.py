@@ -1,4 +1,4 @@
-"""From text, JSON, xlsx, parquet or a pandas object to one table of text."""
+"""Opening delimited text, JSON, xlsx, parquet or a pandas object as one table of text."""
 
 import io
 import itertools
@@ -19,7 +19,10 @@ _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
 def open_table(
     source: Any, decimal: str | None, encoding: str | None, column: Any
 ) -> tuple[RawTable, list[str]]:
-    """The table in a file or a pandas object, and what was doubtful in opening it."""
+    """The table in a file or a pandas object, and any doubts about how it was opened.
+
+    `column` is the name that the user asked for, which helps to choose among text encodings.
+    """
     pandas = require("pandas", "traces")
     if isinstance(source, pandas.Series):
         source = source.to_frame("value" if source.name is None else source.name)
@@ -39,7 +42,7 @@ def open_table(
 
 
 def _from_frame(frame: Any) -> RawTable:
-    """A frame that has names of its own. Its index, unless it only counts, is a column too."""
+    """The table of a DataFrame with named columns. An index of times or labels is a column too."""
     pandas = require("pandas", "traces")
     if frame.empty:
         raise InputError("has no rows of numbers")
@@ -61,7 +64,7 @@ def _from_frame(frame: Any) -> RawTable:
 
 
 def _from_grid(frame: Any, decimal: str | None) -> RawTable:
-    """A grid with no names of its own, which may have titles and footers as a text file may."""
+    """The table in a grid of cells, which may have titles and footers as a text file may."""
     layout.check_cells(*frame.shape)
     frame = frame.map(lambda cell: " ".join(cell.split()) if isinstance(cell, str) else cell)
     content = frame.to_csv(header=False, index=False, lineterminator="\n")

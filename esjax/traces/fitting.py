@@ -37,12 +37,12 @@ def split(trace: Trace) -> tuple[Trace, Trace]:
 def fit_markov(trace: Trace, modes: int = 1) -> MarkovModulated:
     """A Markov-modulated process with the trace's mean, for the exact solver.
 
-    A slot's mode is its part of the day and, among those slots, which of `modes` equal shares it
-    falls in, from dull to bright. With `modes=1` the mode is just the part of the day, so a policy
-    for the fitted process also runs on the trace itself.
+    A slot's mode is its part of the day, together with which of `modes` quantile bins its amount
+    falls in among the slots of that part. With `modes=1` the mode is just the part of the day, so a
+    policy for the fitted process also runs on the trace itself.
 
-    A chain forgets long spells, so its costs are hopeful. Where the trace has such spells it warns:
-    solve on the chain, but score and size hardware on the trace.
+    A chain has no long dark spells, so its costs are too low, and it warns if the trace has them.
+    Solve on the chain, but score policies and size hardware on the trace.
     """
     chain, labelled = fit(trace, trace, modes)
     _warn_of_spells(_amounts(trace), labelled.labels, trace.period)
@@ -50,7 +50,10 @@ def fit_markov(trace: Trace, modes: int = 1) -> MarkovModulated:
 
 
 def fit(training: Trace, scoring: Trace, modes: int) -> tuple[MarkovModulated, Labelled]:
-    """The chain of one trace, and another of that length with the chain's mode in each slot."""
+    """Fits a Markov chain to `training`, and labels each slot of `scoring` with the chain's mode.
+
+    The labels let a policy that was solved for the chain be scored on the true trace.
+    """
     amounts, phases = _amounts(training), training.phases or 1
     modes = checks.count("modes", modes, high=max(1, _MOST_MODES // phases))
     phase = np.arange(len(amounts)) % training.period * phases // training.period
@@ -61,21 +64,27 @@ def fit(training: Trace, scoring: Trace, modes: int) -> tuple[MarkovModulated, L
     used = np.unique(labels[0])
     own, other = np.searchsorted(used, labels, side="right") - 1
     moves = np.zeros((len(used), len(used)))
-    np.add.at(moves, (own, np.roll(own, -1)), 1)  # as a loop, which keeps each mode's share
+    # Counting the move from the last slot to the first makes the chain's stationary distribution
+    # equal to each mode's share of the trace, so the two have the same mean.
+    np.add.at(moves, (own, np.roll(own, -1)), 1)
     laws = [Categorical(rounded_pmf(amounts[own == mode])) for mode in range(len(used))]
     chain = MarkovModulated(moves / moves.sum(1, keepdims=True), laws)
     return chain, Labelled(scoring, other, len(used))
 
 
 def _warn_of_spells(amounts: np.ndarray, labels: np.ndarray, period: int) -> None:
-    """Compares how far the means of long stretches stray, in the trace and in its chain."""
+    """Warns if the trace has long dark or bright spells that its Markov chain does not.
+
+    It simulates the chain, and compares the spread of the two series' moving averages.
+    """
     window = max(1, len(amounts) // (16 * period)) * period
     if len(amounts) < 4 * window or not amounts.any():
         return
     order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
     starts, slot, run = np.cumsum(counts) - counts, 0, []
     for draw in np.random.default_rng(0).random(min(len(amounts), 64 * window, 10**6)):
-        mode = labels[slot]  # any slot in this mode, and then the one after it, is a step
+        # One step of the chain: jump to a random slot in the same mode, then go to the next slot.
+        mode = labels[slot]
         slot = order[starts[mode] + int(draw * counts[mode])]
         run.append(amounts[slot])
         slot = (slot + 1) % len(amounts)

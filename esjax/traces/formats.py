@@ -1,4 +1,4 @@
-"""The well-known formats, and what each leaves unsaid."""
+"""Recognising the standard formats of weather files, and supplying what each leaves unsaid."""
 
 import io
 import itertools
@@ -18,14 +18,14 @@ _MAX_METADATA = 200  # lines
 
 
 class FileFormat(NamedTuple):
-    """How to read a table."""
+    """The format of a table, with the names of its columns."""
 
     name: str
     headers: list[list[str]]  # at least one row, whose names may be empty
     stamps_end: bool = False  # a stamp marks the end of its interval
 
     def ceiling(self, column: int) -> float:
-        """The value from which a reading in a column is a mark for a missing one."""
+        """The value at and above which a column's reading is the format's mark for missing."""
         marks = _EPW_MARKS if self.name == "EPW" else {}
         return marks.get(self.headers[0][column], math.inf)
 
@@ -49,7 +49,7 @@ def recognise(table: RawTable) -> FileFormat:
     ):
         if mark in names:
             return FileFormat(name, headers[:1], stamps_end)
-    if len(titles) > 1 and titles[0].startswith("toa5"):  # units and statistics follow the names
+    if len(titles) > 1 and titles[0].startswith("toa5"):  # its names are on the second line
         return FileFormat("TOA5", [table.above[1][:width]])
     if any(title.startswith("nsrdb") for title in titles):
         return FileFormat("NSRDB", headers[:1])
@@ -77,7 +77,7 @@ def metadata(table: RawTable, form: FileFormat) -> list[str]:
 
 
 def _epw_names() -> list[str]:
-    """pvlib's names for the columns, which the format does not give."""
+    """pvlib's names for the columns of an EPW file, which has no header row."""
     row = ",".join(["2001", *["1"] * 34])
     sample = "LOCATION,a,b,c,d,0,0,0,0,0\n" + "-\n" * 7 + f"{row}\n"
     return list(require("pvlib.iotools", "traces").read_epw(io.StringIO(sample))[0].columns)

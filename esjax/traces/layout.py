@@ -34,7 +34,7 @@ class RawTable(NamedTuple):
 
 
 def check_cells(lines: int, width: int) -> None:
-    """Refuses a table that is too large."""
+    """Refuses a table of this size if it would take too much memory. Call it before building."""
     if width > MAX_COLUMNS or width * lines > _MAX_CELLS:
         raise InputError(
             f"has {lines} lines of up to {width} cells, and the limits are {MAX_COLUMNS} "
@@ -43,7 +43,7 @@ def check_cells(lines: int, width: int) -> None:
 
 
 def find_table(text: str, decimal: str | None, separator: str | None = None) -> RawTable:
-    """The largest regular table in the text."""
+    """The table of data in a text, with its header rows and the lines around it."""
     lines = text.rstrip("\n").split("\n", _MAX_CELLS // 2)
     if separator is None:
         lines, separator = _separated(lines, decimal)
@@ -71,7 +71,8 @@ def find_table(text: str, decimal: str | None, separator: str | None = None) -> 
     if rows.apply(lambda column: column.str.contains("\n.*\n|\n.*[0-9]")).to_numpy().any():
         raise InputError("has a quotation mark that is not closed on its line; remove it")
 
-    # R leaves the name of its row labels out of the header, and spaces cut a time stamp in two.
+    # The header may be one name short: R does not name its column of row labels, and a separator
+    # of spaces cuts a timestamp into two columns.
     unnamed_first = pattern.kinds[0] == "text" or pattern.kinds[:2] == ["time", "time"]
     unnamed_first |= lines[rows.index[0] - 1].startswith('"') and pattern.kinds[0] == "number"
     headers = _headers(above, pattern.width, unnamed_first, separator == _SPACES)
@@ -103,7 +104,11 @@ def find_table(text: str, decimal: str | None, separator: str | None = None) -> 
 
 
 def _separated(lines: list[str], decimal: str | None) -> tuple[list[str], str]:
-    """The lines and their separator, which also replaces the arrow of a serial monitor."""
+    """The lines and their separator.
+
+    The Arduino serial monitor writes "12:00:00.000 -> " before each line. That arrow is replaced by
+    the separator, so that the time becomes a column.
+    """
     if not _ARROW.match(lines[len(lines) // 2]):
         return lines, _separator(lines, decimal)
     separator = _separator([_ARROW.sub("", line) for line in lines], decimal)
@@ -116,6 +121,7 @@ def _separated(lines: list[str], decimal: str | None) -> tuple[list[str], str]:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
+    """Guesses the separator from a sample of the lines. A lone column gets a tab."""
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?', lines[0].strip(" "), re.IGNORECASE):
         return declared[1]
     sample = [x.strip(" ")[:20_000] for x in lines[:: max(1, len(lines) // 300)]]
@@ -130,7 +136,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
             return separator
     spaced = common(r"\d +[-+]?\d") and not common(_SEPARATING_COMMA)
     named = any("," in x and not re.search(r"\d", x) for x in lines[:100])
-    if common(r"^[-\d/.]{8,10} +\d+:[\d:.]+( ?([AP]M|[-+][\d:]{4,5}))?$"):  # stamps alone
+    if common(r"^[-\d/.]{8,10} +\d+:[\d:.]+( ?([AP]M|[-+][\d:]{4,5}))?$"):  # only timestamps
         return "\t"
     if (spaced and not named) or not common(","):
         return _SPACES if common(r"\S\s+\S") else "\t"
@@ -152,12 +158,12 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _grid(lines: list[str], separator: str) -> Any:
-    """Every line that is not empty, cut into cells."""
+    """A DataFrame of the cells of every line that is not empty, indexed by line number."""
     pandas = require("pandas", "traces")
     counts = (len(x.split()) if separator == _SPACES else x.count(separator) + 1 for x in lines)
     width = max(1, *counts)
     check_cells(len(lines), width)
-    # In a lone column, this is how a spreadsheet writes a blank cell.
+    # In a file of one column, a spreadsheet writes a blank cell as "".
     text = "\n".join("NA" if x == '""' else x for x in lines) + "\n"
     options = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
     try:
@@ -175,7 +181,7 @@ def _grid(lines: list[str], separator: str) -> Any:
 
 
 class _RowPattern:
-    """What most rows look like."""
+    """The width of a typical row and the kind of each of its cells, to tell data from titles."""
 
     def __init__(self, sample: list[list[str]]) -> None:
         sample = [row for row in sample if any(cells.kind(x) in cells.VALUES for x in row)]
@@ -183,7 +189,7 @@ class _RowPattern:
             raise InputError("has no rows of numbers")
         widths = collections.Counter(len(_trimmed(row)) for row in sample)
         self.width = max(w for w, count in widths.items() if 4 * count >= max(widths.values()))
-        if len(sample) < 12:  # too few for a stray line to be rare
+        if len(sample) < 12:  # with few rows, take the commonest width and not the widest
             self.width = max(widths, key=lambda w: (widths[w], w))
         self.kinds, self.is_long = [], len(sample) >= 12
         for column in zip(*sample):
@@ -206,7 +212,7 @@ class _RowPattern:
         return not wrong and 2 * len(_trimmed(row)) >= self.width
 
     def continues(self, row: list[str]) -> bool:
-        """Whether a row next to the data is data too, with cells that are missing or broken."""
+        """Whether a row next to the data is also data, though some cells are blank or broken."""
         pairs = [(cells.kind(x), kind) for x, kind in zip(row, self.kinds) if kind in cells.VALUES]
         right = [kind for found, kind in pairs if found == kind]
         wrong = [found not in (kind, "blank") for found, kind in pairs]
@@ -226,7 +232,10 @@ class _RowPattern:
         return is_full and all(row[: self.width])
 
     def odd_rows(self, above: list[list[str]]) -> int:
-        """How many of the last rows are data by their place under the names, however they look."""
+        """How many rows at the end of `above` are data that do not fit the pattern.
+
+        They are known to be data because they stand below the row of names.
+        """
         for count, row in enumerate(reversed(above)):
             if cells.kind(row[self.key]) != self.kinds[self.key]:
                 names = [cells.kind(x) for x in row[: self.width]]
@@ -234,40 +243,46 @@ class _RowPattern:
         return 0
 
     def is_numbered_by(self, row: list[str]) -> bool:
-        """Whether a row has numbers where the names of the columns after the time would be."""
+        """Whether a row is a header that names its columns by numbers, as in "time,101,102"."""
         names = _trimmed(row)[1:]
         is_timed = self.kinds[0] == "time" and len(names) == self.width - 1
         return is_timed and all(cells.kind(x) == "number" for x in names)
 
     def _is_total(self, row: list[str]) -> bool:
-        """Where rows have labels of their own, a footer shows only in its words."""
+        """Whether a row is a summary, such as "Total". Only its first cell tells it from data."""
         is_unlike = self.is_long and _STATISTIC.fullmatch(row[0].rstrip(":."))
         return bool(_TOTAL.match(row[0]) or is_unlike)
 
 
 def _trimmed(row: list[str]) -> list[str]:
+    """A row without the empty cells at its end."""
     return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
 
 
 def _is_rule(row: list[str]) -> bool:
+    """Whether a row is only a ruled line, such as dashes under the names."""
     return bool(_RULE.fullmatch("".join(row)[:20_000]) and max(map(len, row)) > 2)
 
 
 def _are_codes(rows: Any) -> bool:
-    """Whether the first row is a header of whole numbers, and so far from the rest of its kind."""
+    """Whether the first row is a header made of whole numbers, such as a station's codes.
+
+    It is if its first cell is far from the rising column below it, or if it counts 0, 1, 2.
+    """
     first = _trimmed(rows.iloc[0].tolist())
     if len(rows) <= 12 or len(first) < 2 or not all(map(str.isdecimal, first)):
         return False
     lead = require("pandas", "traces").to_numeric(rows[0], errors="coerce").astype(float)
     rest = lead.iloc[1:]
     is_apart = abs(lead.iloc[0] - rest.iloc[0]) > 10 * (rest.max() - rest.min() + 1)
-    is_counted = first == [str(i) for i in range(len(first))]  # as pandas writes no names
+    is_counted = first == [str(i) for i in range(len(first))]  # pandas' default names
     return (is_apart and (rest.diff() < 0).mean() < 0.01) or (is_counted and len(first) > 2)
 
 
 def _headers(
     above: list[list[str]], width: int, unnamed_first: bool, spaced: bool
 ) -> list[list[str]]:
+    """The rows of names and units that stand directly above the data, from the nearest up."""
     headers: list[list[str]] = []
     for row in map(_trimmed, above[::-1][:4]):
         row = row[1:] if spaced and row[0] == "#" else row

@@ -1,4 +1,4 @@
-"""A column of readings, what was understood of it, and its way to arrivals."""
+"""`Measurements`: a series as it was read, its description, and its conversion to a `Trace`."""
 
 import dataclasses
 import hashlib
@@ -49,12 +49,12 @@ class Measurements:
 
     @property
     def _needs_slot(self) -> bool:
-        """Whether the rows have times but no step, and need none."""
+        """Whether the rows have times but no fixed step, so that the user must choose a slot."""
         is_uneven = self._time_axis is not None and not self._time_axis.is_even
         return self._readings in ("events", "held") or (self._readings == "counter" and is_uneven)
 
     def facts(self) -> dict[str, Any]:
-        """What was understood, in a form that JSON holds. The statistics are of the raw values."""
+        """What was understood, as a dict for JSON. The statistics are of the values as read."""
         times, values = None if self._needs_slot else self._time_axis, self.values
         latitude, longitude, offset = self._site
         zone = None if offset is None else site.offset_text(offset)
@@ -134,7 +134,7 @@ class Measurements:
         return lines
 
     def _span(self) -> str:
-        """For rows with no step, where an outage cannot be told from a quiet time."""
+        """Describes the time covered by rows with no step, whose outages look like quiet times."""
         seconds = self._time_axis.seconds if self._time_axis else np.zeros(2)
         return (
             f"{seconds[-1] / DAY:.3g} days; gaps cannot be seen, and the longest time with no row "
@@ -142,7 +142,7 @@ class Measurements:
         )
 
     def _nights(self, step: Any = None, slot: Any = None) -> int:
-        """The steps in which the logger sleeps."""
+        """The number of steps that are set to 0 because the logger sleeps at night."""
         try:
             return int(resampling.with_nights(self._steps(step, slot))[1].sum())
         except InputError:
@@ -235,7 +235,7 @@ class Measurements:
         return dataclasses.replace(self, _time_axis=times, _site=moved)
 
     def _durations(self, step: Any, slot: Any) -> tuple[float, float]:
-        """The seconds in a step and in a slot, or zeros if they are unknown."""
+        """The lengths of a step and of a slot in seconds, or zeros if they are unknown."""
         length = None if slot is None else quantities.duration("slot", slot)
         if step is not None:
             if self._readings in ("events", "held"):
@@ -281,6 +281,7 @@ class Measurements:
 
 
 def _completed(values: np.ndarray, missing: str, step: float) -> np.ndarray:
+    """Applies the rule for `missing` readings."""
     absent = np.isnan(values)
     if absent.all() or (missing == "error" and absent.any()):
         raise InputError(f"missing: {absent.sum()} readings are; set it to 'interpolate' or 'zero'")

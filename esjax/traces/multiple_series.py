@@ -1,4 +1,4 @@
-"""Noticing that the rows of a table are from several sensors."""
+"""Detecting a table that interleaves the series of several sensors."""
 
 import re
 from collections.abc import Collection
@@ -23,9 +23,11 @@ def check(
     times: TimeAxis | None,
     adds_up: bool,
 ) -> list[str]:
-    """Refuses rows that surely are several series, and gives a warning for rows that may be.
+    """Refuses rows that are surely several series, and returns a doubt if they may be.
 
-    The rows and their values are in the order of `times`. Events of several senders do add up.
+    Each column with few distinct values is tried as the sensor's label. `rows` and `values` are in
+    the order of `times`. If the readings `adds_up` over sensors, as events do, they are never
+    refused.
     """
     pandas, found = require("pandas", "traces"), []
     seconds = times.seconds if times else np.arange(len(rows))
@@ -57,22 +59,28 @@ def check(
 
 
 def _verdict(table: Any, is_named: bool, is_text: bool) -> int:
-    """Whether the rows of each label, in the order of time, are a series of their own."""
+    """How likely it is that the rows of each label are a series of their own.
+
+    `table` has a label, a time and a value for each row, and is sorted by time. `is_named` says
+    that the column is named like a sensor's label, and `is_text` that its values are not numbers.
+    """
     groups, instants = table.groupby("label"), table.time.nunique()
     pairs = len(table.drop_duplicates(["label", "time"]))
-    if pairs > 1.2 * instants:  # they share their stamps
+    if pairs > 1.2 * instants:  # several labels have rows at the same instant
         is_whole = pairs > 0.9 * len(table) and groups.ngroups <= 2 * pairs / instants
         return _SURE if is_named or is_whole else _LIKELY * is_text
     spans = groups.time.max() - groups.time.min()
-    if spans.sum() < 1.3 * (table.time.max() - table.time.min()):  # one follows another
+    if spans.sum() < 1.3 * (table.time.max() - table.time.min()):  # the labels do not overlap
         return _UNLIKELY
-    if np.count_nonzero(np.diff(table.label.sort_index())) < groups.ngroups:  # a block for each
+    if (
+        np.count_nonzero(np.diff(table.label.sort_index())) < groups.ngroups
+    ):  # each has its own block
         return _SURE
     if is_named and is_text:
         return _SURE
     lapses = groups.time.diff()
     take_turns = (table.label.diff() != 0).mean() > 0.5 and _is_even(lapses)
-    # The hour and the weekday take turns too, but over a day or more.
+    # A column of hours or weekdays also cycles through its values, but takes a day or more.
     if take_turns and lapses.median() < DAY:
         is_one = _is_even(table.time.diff()) and not (is_named or is_text or _zigzags(table))
         return _LIKELY if is_one else _SURE
@@ -82,11 +90,12 @@ def _verdict(table: Any, is_named: bool, is_text: bool) -> int:
 
 
 def _is_even(lapses: Any) -> bool:
+    """Whether most of the intervals are close to their median."""
     return bool(((lapses.dropna() / lapses.median() - 1).abs() < 0.25).mean() > 0.7)
 
 
 def _zigzags(table: Any) -> bool:
-    """Whether the label often changes, and the readings are much smoother within each."""
+    """Whether the label changes often, and the readings are much smoother within each label."""
     within = table.groupby("label").value.diff().abs().mean()
     changes = (table.label.diff() != 0).mean()
     return bool(changes > 0.3 and within < table.value.diff().abs().mean() / 2)

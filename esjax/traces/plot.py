@@ -1,4 +1,4 @@
-"""A picture of what was read, since a look catches what no rule does."""
+"""The picture of `esjax trace --plot`, in which a person can see mistakes that no check finds."""
 
 import warnings
 from typing import IO
@@ -16,7 +16,7 @@ _SLOTS = (0.001, 0.01, 0.1, 1, 10, 60, 600, 3600)  # seconds, for rows that have
 
 
 def draw(found: Measurements, title: str, file: IO[bytes]) -> None:
-    """Writes a PNG of the series, with what is filled in, and of its mean day."""
+    """Writes a PNG of the series, with the filled-in readings marked, and of its mean day."""
     figure = require("matplotlib.figure", "plot").Figure((11, 6.5), layout="constrained")
     series, day = figure.subplots(2)
     times, slot = found._time_axis, None

@@ -1,4 +1,4 @@
-"""Reading one column of a measured file, stage by stage."""
+"""`read`: from a measured file to one series of readings, with their times and their unit."""
 
 import dataclasses
 import glob
@@ -303,11 +303,12 @@ def _numbers(
 def _times(
     rows: Any, clock: time_columns.TimeColumns, stepless: bool, ends: bool
 ) -> time_axis.TimeAxis | None:
+    """The time axis of the rows, or None if their times are not understood."""
     options = timestamps.candidates(rows, clock.roles)
     times = time_axis.without_step(options) if stepless else time_axis.with_step(options, ends)
     if not times or times.is_even:
         return times
-    # Downloads that overlap widely are even once their long runs of copies are left out.
+    # Joined downloads may overlap. They are evenly spaced once the runs of repeated rows are gone.
     (kept,) = np.nonzero(~rows.duplicated().to_numpy())
     if 1 < len(kept) < len(rows) and np.mean(np.diff(kept) > 1) <= 0.1:
         once = time_axis.with_step([x._replace(local=x.local.iloc[kept]) for x in options], ends)

@@ -1,4 +1,7 @@
-"""What a reading means. Each meaning has a rule that puts its readings on even steps."""
+"""The kinds of reading, and how amounts, events and held values are put on even steps.
+
+The fourth kind, a running total, is in `counters`.
+"""
 
 import re
 
@@ -21,7 +24,7 @@ _UNEVEN = (
 def suspicions(
     values: np.ndarray, name: str, times: TimeAxis | None, readings: str | None
 ) -> list[str]:
-    """Warnings for readings that do not look like what they are taken for."""
+    """Doubts about readings that do not look like the kind that they are taken for."""
     changes = np.diff(values[~np.isnan(values)])
     if readings == "counter" and 2 * np.sum(changes < 0) > np.sum(changes > 0) + 2:
         return ["the readings often fall, which a counter does not; check readings and column"]
@@ -50,7 +53,7 @@ def _unlike_amounts(values: np.ndarray, name: str, times: TimeAxis | None) -> li
 
 
 def _rises(known: np.ndarray) -> bool:
-    """Whether readings never fall, but for resets."""
+    """Whether the readings look like a running total: they fall only when they are reset."""
     changes = np.diff(known)
     rises, falls = np.sum(changes > 0), changes < -1e-3 * np.abs(known[:-1])
     resets = np.sum(falls & (known[1:] < known[:-1] / 2))
@@ -58,7 +61,7 @@ def _rises(known: np.ndarray) -> bool:
 
 
 def obstacle(times: TimeAxis) -> str:
-    """Why rows cannot be put on steps, and what to do."""
+    """A message that says why the rows cannot be put on even steps, and what to do."""
     lapses = np.diff(times.seconds)
     if (lapses < 0).any() and np.mean(np.isclose(lapses, times.step, rtol=0.25)) > 0.9:
         return (
@@ -74,7 +77,7 @@ def obstacle(times: TimeAxis) -> str:
 
 
 def amounts(values: np.ndarray, times: TimeAxis) -> EvenSeries:
-    """The mean reading in each step."""
+    """The amount in each step. Rows that share a step are averaged, and an empty step is NaN."""
     if not times.is_even:
         raise InputError(f"readings: {obstacle(times)}")
     places, known = times.places.astype(int), ~np.isnan(values)
@@ -110,7 +113,10 @@ def events(sizes: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
 
 
 def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
-    """The mean over each slot of values that last until the next row, or for a usual lapse."""
+    """The mean over each slot of values that last until the next row.
+
+    The last value lasts for the median interval between rows.
+    """
     end = times.seconds[-1] + times.step
     moments, start, count = slot_grid(times, slot, end)
     moments, edges = np.r_[moments, moments[0] + end], np.arange(count + 1) * slot
@@ -124,7 +130,11 @@ def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
 
 
 def slot_grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, float, int]:
-    """The rows' seconds on slots that keep to the clock, the start of those, and their number."""
+    """Lays slots over uneven rows, with their edges at round times of the day.
+
+    Returns each row's seconds since the first slot began, that slot's time of day, and the number
+    of slots up to `end` seconds after the first row.
+    """
     lead = times.start % slot
     count = resampling.checked_count(np.ceil((lead + end) / slot - 1e-9))
     return lead + times.seconds, 0.0 if times.is_elapsed else times.start - lead, count

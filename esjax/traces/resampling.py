@@ -1,4 +1,4 @@
-"""From readings on even steps to slots: nights, gaps, and whole days."""
+"""From readings on even steps to slots: filling nights and gaps, and cutting to whole days."""
 
 from typing import NamedTuple
 
@@ -23,16 +23,17 @@ class EvenSeries(NamedTuple):
 
 
 def checked_count(count: float) -> int:
-    """A number of slots that a trace can hold."""
+    """The number of slots as an integer. Refuses more than a trace can hold."""
     if not 1 <= count <= MAX_SLOTS:
         raise InputError(f"slot: makes {count:.0f} slots, and there must be from 1 to {MAX_SLOTS}")
     return int(count)
 
 
 def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
-    """The steps with 0 where the logger sleeps, and where that is.
+    """Sets to 0 the nights in which the logger sleeps. Returns the series and their mask.
 
-    A file that starts or ends with such a night is made up to midnight, so that its day counts.
+    If the series starts or ends with such a night, it is extended to midnight, so that its first or
+    last day is not cut off as incomplete.
     """
     amounts, step, start = steps
     unchanged = steps, np.zeros(len(amounts), bool)
@@ -58,7 +59,10 @@ def nights(steps: EvenSeries) -> np.ndarray:
 
 
 def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
-    """Which absent steps, from a midnight on, are absent at that hour on nearly every day."""
+    """Marks the absent steps that are absent at the same hour on nearly every day.
+
+    The arrays start at a midnight. `inside` is false on the padding before and after the file.
+    """
     day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)
     day, phase = day.astype(int), (phase // step).astype(int)
     length = _run_totals(absent, inside) * step
@@ -71,23 +75,27 @@ def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
     always = is_sure & (dark.sum(0) >= 0.75 * seen.sum(0))
     lasts = _run_totals(np.tile(always, 3))[len(always) : -len(always)]
     core = absent & (lasts >= max(2, _SHORTEST_NIGHT / step))[phase]
-    # Nights grow with the season, so their edges are judged by the week around them.
+    # The length of the night changes with the season, so its edges are judged by the nearest week.
     seen, dark = (scipy.ndimage.convolve1d(x, np.ones(7), 0, mode="constant") for x in (seen, dark))
     lately = (dark > 1) & (2 * dark >= seen)
     night = _run_totals(core | (absent & lately[day, phase]), core) > 0
-    # Dusk also wanders with the weather.
+    # Clouds also move the moment when the logger stops, so allow an hour more than is usual.
     is_brief = _run_totals(absent & ~night) * step <= max(step, 3600)
     return is_brief & (_run_totals(absent, core) > 0)
 
 
 def _run_totals(mask: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """At each place in a run of true values, its length or the sum of its weights. Elsewhere 0."""
+    """For each element of a run of true values, the run's length or total weight. Otherwise 0."""
     run, _ = scipy.ndimage.label(mask)
     return np.bincount(run, weights)[run] * mask
 
 
 def filled(values: np.ndarray, step: float) -> np.ndarray:
-    """Interpolates. A line across a long gap would miss its nights, so there it goes day to day."""
+    """Fills the NaNs by interpolation.
+
+    A straight line across a long gap would ignore its nights, so there each step is interpolated
+    between the same time of day on the days before and after.
+    """
     result = _interpolated(values)
     period = round(DAY / step) if step else 0
     if 1 < period < len(values):
@@ -105,9 +113,14 @@ def _interpolated(values: np.ndarray) -> np.ndarray:
 
 
 def resampled(steps: EvenSeries, slot: float) -> tuple[EvenSeries, int]:
-    """The amounts in slots, and the slots in a day if the result is whole days, or else 1."""
+    """The total in each slot, and the `period` of the trace.
+
+    If the slots divide a day and the series holds two whole days, it is cut to whole days and the
+    period is the number of slots in a day. Otherwise the period is 1.
+    """
     amounts, step, start = steps
-    # Stamps a little past the hour are taken to be on it, so that no reading is split.
+    # Round the start down to a whole step. Otherwise rows stamped at ten past the hour, as in
+    # PVGIS, would each be split between two hourly slots.
     start = start // step * step
     wait = -start % DAY
     period, span = round(DAY / slot), len(amounts) * step

@@ -1,4 +1,4 @@
-"""The one place where a user's bytes become text."""
+"""Decoding a user's bytes into text, for scenarios and measured files alike."""
 
 import codecs
 import itertools
@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Given a few words and every code page there is, the detector settles on one that nobody uses.
+# The detector may choose only among these. On a few words it would often pick an obscure one.
 _CODE_PAGES = ["cp932", "gb18030", "cp949", "cp950", "euc_jp", *(f"cp125{i}" for i in range(8))]
 _WESTERN_RUN = re.compile(
     r"(?<=[A-Za-z])([ß-ÿœ]{1,2}|[À-ÞŒ]{1,2}(?![a-z]))|([À-ÿŒœ]|[ß-ÿ]{2})(?=[A-Za-z])|à|[°µ\xa0]"
@@ -24,16 +24,16 @@ _WESTERN_RUN = re.compile(
 
 
 class DecodedText(NamedTuple):
-    """Decoded bytes."""
+    """A file's text, and the encoding that was guessed for it."""
 
     content: str  # its lines end in \n
     guess: str | None  # the code page, if nothing declared one
 
 
 def decode(raw: bytes, encoding: str | None = None, holds: str = "") -> DecodedText:
-    """Text in the given encoding, or else in Unicode, or else in the likeliest code page.
+    """Decodes with the given encoding, or else as Unicode, or else with the likeliest code page.
 
-    A code page is likelier if the text then `holds` a name that the user expects in it.
+    `holds` is a name that the user expects in the text. Code pages that yield it are preferred.
     """
     guess = None
     try:
@@ -57,13 +57,17 @@ def decode(raw: bytes, encoding: str | None = None, holds: str = "") -> DecodedT
 
 
 def is_western(text: str) -> bool:
-    """Whether all that is not ASCII is an accent in a Latin word, or a usual sign on its own."""
+    """Whether a text reads well as Windows-1252.
+
+    It does if each character outside ASCII is an accent in a Latin word, or a common sign.
+    """
     if re.search(r"[^\x00-\x7f\xa0]{3}", text):
         return False
     return _WESTERN_RUN.sub("", text).isascii()
 
 
 def _unicode(raw: bytes) -> str:
+    """Which Unicode encoding the bytes are in, from a byte order mark or from their zero bytes."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -75,10 +79,10 @@ def _unicode(raw: bytes) -> str:
 
 
 def _code_page(raw: bytes, holds: str) -> str:
-    # Thousands of rows of digits would drown the few words that tell.
+    # Show the detector only the lines that are not ASCII. Rows of digits would outweigh them.
     telling = (line[:2000] for line in raw.splitlines() if not line.isascii())
     sample = b"\n".join(itertools.islice(telling, 100))
-    if is_western(sample.decode(WESTERN, errors="replace")):  # too few accents to detect
+    if is_western(sample.decode(WESTERN, errors="replace")):  # too little for the detector
         return WESTERN
     detector = require("charset_normalizer", "traces")
     pages = [x for x in _CODE_PAGES if holds in sample.decode(x, errors="replace")] or _CODE_PAGES

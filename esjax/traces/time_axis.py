@@ -1,4 +1,4 @@
-"""When the rows of a table were measured: their order, their step, and the gaps."""
+"""From the timestamps of the rows to a time axis: their order, their step, and the gaps."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from esjax.traces.timestamps import DAY, Timestamps
 
 
 class TimeAxis(NamedTuple):
-    """The time axis of a table, for its rows in `order`."""
+    """When the rows of a table were measured. The arrays list the rows in `order`."""
 
     step: float  # seconds
     start: float  # seconds after midnight of the first row, or after the start of elapsed time
@@ -27,17 +27,17 @@ class TimeAxis(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The steps from the first row to the latest."""
+        """The number of steps from the first row to the latest."""
         return int(self.places.max()) + 1
 
     @property
     def gaps(self) -> int:
-        """How many of them have no row."""
+        """The number of steps that have no row."""
         return self.length - len(np.unique(self.places[self.places >= 0]))
 
     @property
     def is_even(self) -> bool:
-        """Whether the rows can be put on steps."""
+        """Whether the rows are regular enough to be put on even steps."""
         rows = len(self.places)
         is_dense = self.length <= min(MAX_SLOTS, 10 * rows)
         return bool(self.places.min() >= 0 and self.irregular <= rows / 10 and is_dense)
@@ -49,7 +49,10 @@ class TimeAxis(NamedTuple):
 
 
 def with_step(options: list[Timestamps], ends: bool) -> TimeAxis | None:
-    """The most regular reading of the stamps, or None. Equally regular ones give one result."""
+    """The axis of evenly spaced rows, from the most regular interpretation of their timestamps.
+
+    `ends` says that a timestamp marks the end of its step. Returns None if no interpretation works.
+    """
     found = [(_ordered(x.local), x) for x in _sound(options)]
     usable = [(times, x) for times, x in found if times]
     if not usable:
@@ -59,7 +62,10 @@ def with_step(options: list[Timestamps], ends: bool) -> TimeAxis | None:
 
 
 def without_step(options: list[Timestamps]) -> TimeAxis | None:
-    """The times of rows that have no step, sorted. The most compact reading is the right one."""
+    """The axis of events or held values, which are sorted by time and have no fixed step.
+
+    Among interpretations of the timestamps, such as day or month first, the shortest span is taken.
+    """
     if not (options := _sound(options)):
         return None
     best = min(options, key=lambda x: (x.local.isna().sum(), x.local.max() - x.local.min()))
@@ -89,16 +95,21 @@ def _dated(times: TimeAxis, stamps: Timestamps, start: float) -> TimeAxis:
 
 
 def _restarts(seconds: np.ndarray) -> bool:
+    """Whether elapsed time falls back by more than half, as when a logger reboots."""
     after = np.diff(seconds).argmin() + 1
     return bool(seconds[after] < seconds[after - 1] / 2)
 
 
 def _sound(options: list[Timestamps]) -> list[Timestamps]:
+    """The interpretations that understand at least nine timestamps in ten."""
     return [x for x in options if len(x.local) > 1 and x.local.notna().mean() >= 0.9]
 
 
 def _ordered(stamps: Any) -> TimeAxis | None:
-    """The rows as they stand, unless sorting shows that their stamps are sound."""
+    """The axis with the rows in the file's order, or sorted if that is clearly more regular.
+
+    Sorting repairs rows that are out of place, but would move a row whose timestamp is wrong.
+    """
     newest_first = bool(stamps.diff().dt.total_seconds().median() < 0)
     kept = _axis(stamps, np.arange(len(stamps))[:: -1 if newest_first else 1], newest_first)
     if kept and kept.is_even and not kept.irregular:
@@ -111,7 +122,8 @@ def _ordered(stamps: Any) -> TimeAxis | None:
     is_reset = lapses.max() > tidy.seconds[-1] / 2 and np.sum(np.diff(kept.seconds) < 0) < 3
     if not kept.is_even:
         return tidy if tidy.is_even and not is_reset else kept
-    # A wrong stamp leaves a gap behind and stands alone, while a row out of place fills a gap.
+    # After sorting, a row with a wrong timestamp is isolated and has left a gap, whereas a row that
+    # was only out of place has filled one.
     apart = np.r_[True, lapses > 1.5 * tidy.step, True]
     fits = tidy.gaps <= kept.gaps or not (is_reset or tidy.irregular or any(apart[1:] & apart[:-1]))
     is_misplaced = np.any(kept.places != np.rint(kept.seconds / kept.step))
@@ -119,7 +131,10 @@ def _ordered(stamps: Any) -> TimeAxis | None:
 
 
 def _in_one_year(stamps: Any) -> Any:
-    """If this is a typical year, whose months are each from a year of their own, it as one year."""
+    """Moves a typical meteorological year, whose months come from different years, into one year.
+
+    Any other timestamps are returned unchanged.
+    """
     if not stamps.max() - stamps.min() > np.timedelta64(366, "D"):
         return stamps
     pandas = require("pandas", "traces")
@@ -135,6 +150,7 @@ def _in_one_year(stamps: Any) -> Any:
 
 
 def _axis(stamps: Any, order: np.ndarray, newest_first: bool) -> TimeAxis | None:
+    """The axis of the rows in a given order. Its step is the median interval between them."""
     stamps = stamps.iloc[order]
     lapses = stamps.diff().dt.total_seconds().to_numpy(copy=True)[1:]
     if not (lapses > 0).any():
@@ -160,11 +176,14 @@ def _axis(stamps: Any, order: np.ndarray, newest_first: bool) -> TimeAxis | None
 
 
 def _places(lapses: np.ndarray, step: float) -> np.ndarray:
+    """The step that each row belongs to, given the intervals between the rows."""
     rank = np.arange(len(lapses) + 1)
     ahead = np.rint(np.concatenate([[0], np.cumsum(lapses)]) / step) - rank
-    # Only a jump that lasts is a gap. One that is undone is a wrong stamp, or a clock change.
+    # A jump in time is a gap only if it lasts. If later rows undo it, it was a wrong timestamp or
+    # daylight saving, and the rows stay consecutive.
     gaps = np.maximum(np.minimum.accumulate(ahead[::-1])[::-1], 0)
-    # But extra rows or a drifting step would shift the time of day: then the stamps decide.
+    # Extra rows or a drifting step would then shift the time of day, so follow the timestamps if
+    # many rows are off by other than the hour of daylight saving.
     lasting = scipy.ndimage.median_filter(ahead, 5, mode="mirror")
     shifted = (lasting != gaps) & (np.abs(np.abs(lasting - gaps) * step - 3600) >= step / 2)
     return rank + (lasting - lasting[0] if shifted.sum() > max(4, len(rank) / 100) else gaps)

@@ -39,7 +39,7 @@ _SAMPLE = 3000  # rows, for trying a guess
 
 
 class TimeColumns(NamedTuple):
-    """The columns that say when."""
+    """The columns that hold the time, and what each holds."""
 
     roles: Roles  # empty if they were not understood
     columns: list[int]  # these hold no readings, whether they have a role or not
@@ -47,7 +47,7 @@ class TimeColumns(NamedTuple):
 
 
 class _TimeSearch(NamedTuple):
-    """Where to look, and how sure a guess must be."""
+    """Where to look for the time, and how much evidence a guess needs."""
 
     rows: Any  # the first few thousand
     free: list[int]  # the columns that may be taken by their values
@@ -56,7 +56,10 @@ class _TimeSearch(NamedTuple):
 
 
 def guess(rows: Any, names: list[str], reading: int | None, uneven: bool) -> TimeColumns:
-    """The time columns. `reading` is known not to be one, and `uneven` rows have no step."""
+    """Finds the time columns.
+
+    `reading` is the column of readings, if it is known. `uneven` says that the rows need no step.
+    """
     stamped = _stamped(rows, names)
     named = [i for i in rows if _TIME_NAME.search(names[i])]
     search = _TimeSearch(rows.iloc[:_SAMPLE], [i for i in rows if i != reading], uneven, told=False)
@@ -86,7 +89,7 @@ def given(rows: Any, headers: list[list[str]], time: Sequence[str | int]) -> Tim
 
 
 def not_understood(rows: Any, places: list[int]) -> InputError:
-    """The error for time columns that the user named in vain."""
+    """The error for time columns that the user named but that cannot be read as times."""
     return InputError(
         f"time: {' '.join(rows[places].iloc[0])[:60]!r} is not understood as a time; name its "
         "columns from the year down, or say what each holds, as in '0 [doy]' or 'uptime [ms]'"
@@ -96,7 +99,7 @@ def not_understood(rows: Any, places: list[int]) -> InputError:
 def _proposals(
     search: _TimeSearch, names: list[str], stamped: list[int]
 ) -> Iterator[tuple[Roles, str]]:
-    """Each way to read the time, with any doubt about it, from the surest down."""
+    """Yields each way to read the time, from the most certain down, with any doubt about it."""
     rows, free, uneven, told = search
     parts = _parts(rows, names, told)
     clocks = [i for i in stamped if timestamps.is_clock(rows[i])]
@@ -108,7 +111,7 @@ def _proposals(
     if has_day and {"year", "clock"} <= set(parts):
         yield _with_clock(search, parts), ""
     if dates:
-        counts = [rows[i].nunique() for i in dates]  # a query's own start and stop never change
+        counts = [rows[i].nunique() for i in dates]  # skip columns that hardly change
         date = next(i for i, count in zip(dates, counts) if 2 * count >= max(counts))
         yield _with_clock(search, {"date": date} | (written or counted)), ""
 
@@ -117,7 +120,8 @@ def _proposals(
     timely.sort(key=lambda i: (_is_second_best(names[i]), not _TIME_NAME.search(names[i])))
     for i in timely + [i for i in numbers if i not in timely]:
         role = timestamps.number_role(rows[i], _unit(names[i]))
-        # A large running total passes for Unix time, but not for the file's first column.
+        # A large running total looks like Unix time, so a column also needs a time's name, the
+        # first place, or even steps.
         is_likely = i in timely or (i == 0 and (len(free) > 1 or uneven or not names[i]))
         if role == "compact":
             yield _with_clock(search, {role: i} | (written or counted)), ""
@@ -140,6 +144,7 @@ def _proposals(
 
 
 def _is_timely(name: str) -> bool:
+    """Whether a name suggests a time, as "timestamp" or "uptime" does."""
     return bool(_TIME_NAME.search(name) or _TIME_WORD.search(columns.words(name)))
 
 
@@ -149,6 +154,7 @@ def is_part(name: str) -> bool:
 
 
 def _is_second_best(name: str) -> bool:
+    """Whether a name is that of a duration or of an interval's end, which is used last."""
     return bool(_SECOND_BEST.search(columns.words(name)))
 
 
@@ -166,12 +172,12 @@ def _stamped(rows: Any, names: list[str]) -> list[int]:
 
 
 def _parts(rows: Any, names: list[str], told: bool) -> Roles:
-    """The columns that are named as parts of a date."""
+    """The columns that are named as parts of a date or time, such as the month or the hour."""
     parts: Roles = {}
     for i in rows:
         name = columns.words(re.sub(r"[(\[].*", "", names[i]))
         for role, pattern in _PARTS.items():
-            # Away from the hour, "min" is a minimum, and "mm" a month or some rain.
+            # Unless it follows the hour, "min" is a minimum, and "mm" is a month or rainfall.
             above = {"minute": "clock", "second": "minute"}.get(role)
             is_placed = told or name == role or not above or parts.get(above) == i - 1
             if role not in parts and is_placed and re.fullmatch(pattern, name):
@@ -193,7 +199,7 @@ def _unit(name: str) -> str | None:
 
 
 def _with_clock(search: _TimeSearch, date: Roles) -> Roles:
-    """Adds the columns that follow a date, if they tell apart rows that share it."""
+    """Adds to a date the columns of the hour, minute and second, if rows share their dates."""
     rows, free, _, told = search
     rest = [i for i in free if i not in date.values() and (told or i > max(date.values()))]
     clock = [role for role in ("clock", "minute", "second") if role not in date]
@@ -208,13 +214,13 @@ def _with_clock(search: _TimeSearch, date: Roles) -> Roles:
         return date
     if "clock" not in date and (times[0].local != times[0].local.dt.normalize()).mean() > 0.5:
         return date
-    if "clock" not in date:  # or it stands elsewhere
+    if "clock" not in date:  # the hour need not follow the date
         options += [date | {"clock": i} for i in free[:8] if i not in [*date.values(), *rest[:1]]]
     return _finest(search, [x for x in options[1:] if _fills_the_day(rows, x)]) or date
 
 
 def _fills_the_day(rows: Any, roles: Roles) -> bool:
-    """Whether the finest part comes round, as the number of one of a few sensors does not."""
+    """Whether the finest part of the time spans its range, which a sensor's number does not."""
     role, column = list(roles.items())[-1]
     if role == "clock":
         seconds = timestamps.seconds_of_day(rows[column])
@@ -225,7 +231,7 @@ def _fills_the_day(rows: Any, roles: Roles) -> bool:
 
 
 def _unnamed_parts(search: _TimeSearch) -> Roles:
-    """Parts of a date that show only in their values."""
+    """Finds parts of a date from their values alone, by trying the usual orders of columns."""
     rows, free, _, told = search
     options = []
     for start, date, clock in itertools.product(range(1 if told else 3), _DATES, _CLOCKS):
@@ -251,7 +257,7 @@ def _shows_a_day(rows: Any, roles: Roles) -> bool:
 
 
 def _finest(search: _TimeSearch, options: list[Roles]) -> Roles:
-    """Of the options that put the rows in good order, the first that tells the most apart."""
+    """Among the options that give orderly times, the first with the most distinct ones."""
     counts = []
     for roles in options:
         times = timestamps.candidates(search.rows, roles)[0].local
@@ -261,10 +267,12 @@ def _finest(search: _TimeSearch, options: list[Roles]) -> Roles:
 
 
 def _is_sorted(lapses: Any) -> bool:
+    """Whether nine in ten of the intervals have the same sign."""
     return len(lapses) > 2 and max((lapses[1:] >= 0).mean(), (lapses[1:] <= 0).mean()) > 0.9
 
 
 def _is_regular(rows: Any, roles: Roles) -> bool:
+    """Whether the columns can be read as times that are mostly evenly spaced."""
     for times in timestamps.candidates(rows, roles):
         lapses = times.local.drop_duplicates().sort_values().diff().dt.total_seconds()[1:]
         is_even = (lapses / lapses.median() - 1).abs() < 0.1
@@ -274,7 +282,7 @@ def _is_regular(rows: Any, roles: Roles) -> bool:
 
 
 def _elapsed(search: _TimeSearch, column: int, name: str) -> Iterator[tuple[Roles, str]]:
-    """Time since a start, if the column can be that."""
+    """Yields the column as the time since a start, if it can be that."""
     values = timestamps.numeric(search.rows[column]).dropna()
     is_sorted, is_regular = _is_sorted(values.diff()), _is_regular(search.rows, {"s": column})
     is_likely = search.uneven or (name and 2 * values.nunique() > len(values))

@@ -1,4 +1,4 @@
-"""The times that the cells of the time columns may stand for."""
+"""Parsing the cells of the time columns into timestamps, in each way that they can be read."""
 
 import re
 import warnings
@@ -9,8 +9,12 @@ import numpy as np
 from esjax.extras import require
 from esjax.traces import site
 
-# The column for each of: "date" (text, which may hold a time too), "compact", "sheet", the parts
-# in _RANGES, and the UNITS of a count from 1970 or from the start.
+# Maps each role to the position of the column that has it. The roles are:
+#   "date"              text that gives a date, and perhaps a time of day
+#   "compact"           a date and time in digits alone
+#   "sheet"             a spreadsheet's count of days
+#   a key of _RANGES    one part of a date or time
+#   a key of UNITS      Unix time, or the time since a start, in that unit
 Roles = dict[str, int]
 
 DAY = 86_400
@@ -34,7 +38,7 @@ _INTERVAL_END = re.compile(
 
 
 class Timestamps(NamedTuple):
-    """One reading of the time columns."""
+    """One interpretation of the time columns."""
 
     local: Any  # a Series of times, NaT where a row's is not understood
     ends: bool = False  # the days run to 24:00, so a stamp is the end of its interval
@@ -43,7 +47,7 @@ class Timestamps(NamedTuple):
 
 
 def candidates(rows: Any, roles: Roles) -> list[Timestamps]:
-    """Each series of local times that the columns can be read as."""
+    """Each interpretation of the columns, such as with the day first and with the month first."""
     with warnings.catch_warnings(action="ignore"):
         return _candidates({role: rows[i] for role, i in roles.items()}) if roles else []
 
@@ -56,7 +60,7 @@ def numeric(column: Any) -> Any:
 
 
 def in_range(rows: Any, roles: Roles) -> bool:
-    """Whether the first cells of each column can be the part of a date that it is taken for."""
+    """Whether each column's values are in the range of the part of a date that it is taken for."""
     for role, column in roles.items():
         cells = rows[column].iloc[:50]
         if role == "clock" and is_clock(cells):
@@ -75,7 +79,10 @@ def is_clock(column: Any) -> bool:
 
 
 def number_role(column: Any, unit: str | None) -> str | None:
-    """The role of a column of numbers that are dates in themselves."""
+    """The role of a column whose numbers are whole timestamps, or None.
+
+    They may be digits such as 202405010900, a spreadsheet's days, or Unix time in some unit.
+    """
     values = numeric(column)
     low, middle = values.quantile(0.02), values.median()
     if 19e6 < middle < 21e12 and _compact(column).dt.year.between(1900, 2099).mean() > 0.9:
@@ -88,7 +95,10 @@ def number_role(column: Any, unit: str | None) -> str | None:
 
 
 def seconds_of_day(column: Any) -> Any:
-    """A time of day written as 9:30, or as a number: 9.5, 930, 93000, or minutes or seconds."""
+    """The seconds since midnight of times written as 9:30, 9.5, 930 or 93000.
+
+    A count of minutes or of seconds since midnight is understood too.
+    """
     if is_clock(column):
         return _clock_text(column)
     values = numeric(column.str.rstrip("h時时"))
@@ -141,7 +151,7 @@ def _candidates(cells: dict[str, Any]) -> list[Timestamps]:
         dates = [_from_parts(cells)]
     readings = []
     for times in dates:
-        has_clock = (times - times.dt.normalize()).nunique() > 2  # then another is an uptime
+        has_clock = (times - times.dt.normalize()).nunique() > 2  # then ignore any clock column
         if clock is None or has_clock:
             readings.append(Timestamps(times, late is not None and _ends(late), False, offset))
         else:
@@ -151,16 +161,21 @@ def _candidates(cells: dict[str, Any]) -> list[Timestamps]:
 
 
 def _ends(at_24: Any) -> bool:
-    """A file that opens at 24:00 has only written its midnights that way."""
+    """Whether timestamps of 24:00 show that each one marks the end of its interval.
+
+    They do not if the file starts at 24:00, which is then only its way to write midnight.
+    """
     return bool(at_24.any() and not (at_24.iloc[0] and not at_24.iloc[-1]))
 
 
 def _after(times: Any, seconds: Any) -> Any:
+    """Adds seconds to times. An absurd number of seconds gives NaT rather than an overflow."""
     pandas = require("pandas", "traces")
     return times + pandas.to_timedelta(seconds.where(seconds.abs() < 4e9), unit="s")
 
 
 def _compact(column: Any) -> Any:
+    """Parses timestamps that are only digits, such as 202405010900, by their length."""
     digits = column.str.removesuffix(".0")
     length = int(digits.str.len().median())
 
@@ -170,7 +185,7 @@ def _compact(column: Any) -> Any:
 
     times = read(_COMPACT.get(length, "%Y%m%d"))
     if length in _SHORT_YEAR and len(digits) >= 24 and times.isna().any():
-        # Unix seconds are as long, but hardly ever all make dates. The minutes must pass an hour.
+        # Unix seconds also have ten digits, but are seldom all valid dates over more than an hour.
         short = read(_SHORT_YEAR[length])
         if short.notna().mean() > max(0.98, times.notna().mean()) and short.dt.hour.nunique() > 1:
             return short
@@ -186,9 +201,9 @@ def _from_parts(cells: dict[str, Any]) -> Any:
     within = parts["month"] * 100 + parts["day"] if by_month else parts["doy"]
     if "year" in parts:
         year = parts["year"].where(parts["year"] >= 100, (parts["year"] + 50) % 100 + 1950)
-    else:  # any year will do that is as long as the file's own
+    else:  # make up a year, which is a leap year if the file has the extra day
         turns = (within.diff() < (-1000 if by_month else -300)).cumsum()
-        turns = turns * (turns.max() <= max(1, len(within) / 365))  # more, and it is shuffled
+        turns = turns * (turns.max() <= max(1, len(within) / 365))  # else it is shuffled
         leap = turns[within == (229 if by_month else 366)]
         year = turns + (2000 - leap.iloc[0] if len(leap) else 2001)
     digits = (year * 10_000 + (within if by_month else 101)).map("{:.0f}".format).astype(object)
@@ -197,14 +212,21 @@ def _from_parts(cells: dict[str, Any]) -> Any:
 
 
 def _starts(text: Any) -> Any:
-    """The start of each interval. Unlike its end, an offset from UTC hardly ever changes."""
+    """Keeps only the start of intervals such as "09:00-10:00".
+
+    The end looks like an offset from UTC, but differs from row to row as an offset does not.
+    """
     if text.iloc[:200].str.extract(r":\d\d-(\d\d?:\d\d(?::\d\d)?)$")[0].nunique() > 2:
         return text.str.replace(r"-\d\d?:\d\d(:\d\d)?$", "", regex=True)
     return text.str.replace(_INTERVAL_END, r"\1", regex=True)
 
 
 def _standard(text: Any) -> Any:
-    """Stamps in forms that pandas reads rightly: it takes GMT-5 to be east, as POSIX does."""
+    """Rewrites timestamps into forms that pandas parses correctly.
+
+    Zones become plain offsets, because pandas follows POSIX in taking GMT-5 to be east of
+    Greenwich.
+    """
     text = _starts(text.str.strip("[]()"))
     year = 2000 if text.str.match(r"(0?2/29|29/0?2) ").any() else 2001  # for dates that have none
     for pattern, form in (
@@ -233,6 +255,7 @@ def _calendar_day(ordinal: str) -> str:
 
 
 def _clock_text(column: Any) -> Any:
+    """The seconds since midnight of times such as "9:30" or "9:30:15 pm", and NaN for others."""
     parts = _starts(column).str.lower().str.extract(_CLOCK)
     hour, minute, second = (parts[i].astype(float) for i in range(3))
     hour = hour.where(parts[3].isna(), hour % 12 + 12 * (parts[3] == "p"))
@@ -240,6 +263,7 @@ def _clock_text(column: Any) -> Any:
 
 
 def _dates(text: Any) -> list[Any]:
+    """Parses dates in each order of day, month and year that they allow. Zoned ones become UTC."""
     pandas = require("pandas", "traces")
     example = text.iloc[len(text) // 2][:64]
     readings = []

@@ -1,4 +1,4 @@
-"""A file's bytes: out of any archive, within a limit, and of a format that can be read."""
+"""Reading a file's bytes: unpacking archives, limiting the size, and refusing other formats."""
 
 import contextlib
 import gzip
@@ -79,7 +79,7 @@ def refusing_damage(what: str) -> Iterator[None]:
 
 
 def check_size(size: int, most: int) -> None:
-    """Refuses too many bytes."""
+    """Refuses a file that has more than `most` bytes."""
     if size > most:
         raise InputError(f"is larger than the limit of {most >> 20} MB, unpacked; shorten it")
 

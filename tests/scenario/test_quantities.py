@@ -152,7 +152,7 @@ def test_a_wrong_quantity_gets_one_line(tmp_path, changes, message):
 
 @hypothesis.given(st.lists(st.floats(1e-4, 2), min_size=1, max_size=6))
 def test_the_unit_changes_no_packets_cost_by_more_than_one_percent(costs):
-    unit = packets.choose_unit([packets.Cost(x) for x in costs])
+    unit = packets.choose_unit([packets.PacketCost(x) for x in costs])
     assert all(math.isclose(round(x / unit) * unit, x, rel_tol=0.0101) for x in costs)
 
 

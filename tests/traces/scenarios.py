@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from esjax.scenario import schema
-from esjax.scenario.measured import TraceFiles
+from esjax.scenario.trace_files import TraceFiles
 
 INPUTS = Path(__file__).parent / "inputs"
 

@@ -8,7 +8,7 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.scenario import schema
-from esjax.scenario.measured import Measured, TraceFiles
+from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from tests.systems import shared
 
 HERE = Path(__file__).parent
@@ -27,7 +27,7 @@ def checked(energy, data=None, folder=INPUTS):
 def test_the_first_releases_result_folders_still_know_their_traces(stored):
     name = stored["entry"]["file"]
     files = TraceFiles(HERE if name.startswith("inputs") else shared(name).parents[1])
-    files.read(Measured(**stored["entry"]))
+    files.read(TraceEntry(**stored["entry"]))
     assert files.digests == stored["digests"]
 
 

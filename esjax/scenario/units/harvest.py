@@ -1,4 +1,4 @@
-"""From a trace's readings to joules: their unit, a panel's rated power and an efficiency."""
+"""Converting a trace's readings to joules, from their unit, a panel's rating and an efficiency."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.quantities import IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
 from esjax.scenario import kinds
-from esjax.scenario.measured import Measured, TraceFiles
+from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units.scale import Scale
 from esjax.traces import Measurements, sunlight
 from esjax.traces.timestamps import DAY
@@ -19,7 +19,11 @@ _ASK = 'say what a reading of 1 stands for, as in unit = "W/m2", "J/cm2" or "mW"
 
 
 def convert(path: str, entry: dict[str, Any], scale: Scale, files: TraceFiles) -> None:
-    """Turns a harvest's panel, efficiency and unit into its `scale`."""
+    """Sets the `scale` of a harvest's trace, in place, from its `panel`, `efficiency` and `unit`.
+
+    That key is the factor from a reading to units of energy. A trace that gives its own `mean` or
+    `scale` is only multiplied by the efficiency.
+    """
     measured = kinds.build(path, entry, kinds.ARRIVALS)
     panel, efficiency, unit = own = [entry.get(key) for key in KEYS]
     sized = [key for key in ("mean", "scale") if key in entry]
@@ -60,9 +64,9 @@ def _efficiency(field: str, value: Any) -> float:
 
 
 def _joules_per_reading(
-    entry: Measured, files: TraceFiles, panel: float | None
+    entry: TraceEntry, files: TraceFiles, panel: float | None
 ) -> tuple[float, str]:
-    """What a reading of 1 brings in its step, and a note of how it was understood."""
+    """The joules that a reading of 1 brings in its step, and a note on where its unit came from."""
     found = files.read(entry)
     step = found._durations(entry.step, entry.slot)[0]
     unit, source = entry.unit, "as set"

@@ -1,4 +1,4 @@
-"""Packets of a fixed cost, and the unit of energy in which such costs are whole numbers."""
+"""Packets of a fixed cost, and the choice of a unit of energy that makes those costs whole."""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from esjax.model.conversion import Conversion
 from esjax.quantities import tidy
 
 TOLERANCE = 0.01  # the share by which rounding may change the cost of a packet
-_GUARD = 1e-10  # against float error
+_GUARD = 1e-10  # keeps float error from moving a floor or a ceiling
 
 
 class Packets(Conversion):
-    """g(x) = min(floor(x / energy), most): whole packets, and at most `most` in a slot."""
+    """The conversion g(x) = min(floor(x / energy), most): whole packets, up to `most` a slot."""
 
     energy: float = static()
     most: int | None = static(default=None)
@@ -31,8 +31,8 @@ class Packets(Conversion):
         return np.minimum(np.floor(energy / self.energy * (1 + _GUARD)), self.most or np.inf)
 
 
-class Cost(NamedTuple):
-    """What one node's packet costs, and the gains of its channel, by which that is divided."""
+class PacketCost(NamedTuple):
+    """The energy of one node's packet. In each state of its channel it is divided by the gain."""
 
     joules: float
     gains: tuple[float, ...] = (1.0,)
@@ -44,32 +44,41 @@ class Cost(NamedTuple):
 
     @property
     def true(self) -> np.ndarray:
-        """The joules in each state of the channel in which it can send."""
+        """The exact cost in joules, in each state of the channel that allows sending."""
         return self.joules / np.array([gain for gain in self.gains if gain] or [1.0])
 
     def units(self, unit: float) -> float:
-        """`Packets.energy`. If it fades, it is not rounded here: the link rounds each state up."""
+        """The cost in units of energy, as `Packets.energy` takes it.
+
+        A cost that depends on the channel is not rounded here, since the link rounds it up in each
+        state.
+        """
         return tidy(self.joules / unit) if self.fades else max(round(self.joules / unit), 1)
 
     def error(self, unit: float) -> float:
-        """The largest share by which rounding changes it."""
+        """The largest relative change that rounding to this unit makes in the cost."""
         paid = np.ceil(self.units(unit) * self.true / self.joules * (1 - _GUARD)) * unit
         return round(float(np.abs(paid / self.true - 1).max()), 9)
 
 
-def choose_unit(costs: Sequence[Cost]) -> float:
-    """The joules in a unit: as many as the tolerance allows, since tables grow with the units."""
+def choose_unit(costs: Sequence[PacketCost]) -> float:
+    """The largest unit of energy, in joules, that changes no cost by more than `TOLERANCE`.
+
+    A large unit is wanted because the tables of a policy grow with the units that a battery holds.
+    """
     true = np.concatenate([cost.true for cost in costs])
     low = np.concatenate([cost.true * (1 - TOLERANCE * (not cost.fades)) for cost in costs])
     high = true * (1 + TOLERANCE)
-    # Shrink it until a multiple lies in every range. No unit that is passed over could do.
+    # Shrink the unit until every range from `low` to `high` holds a multiple of it. Each step goes
+    # to the largest unit that could work, so none is missed.
     largest = high.min()
     while True:
         counts = np.ceil(low / largest * (1 - _GUARD))
         if (smaller := (high / counts).min()) >= largest:
             break
         largest = smaller
-    # The largest puts some cost at the very edge, and one a shade smaller may make it exact.
+    # The largest unit puts some cost at the edge of its tolerance. Prefer a slightly smaller one
+    # that makes the cheapest packet exact, or that has few digits.
     middle = ((low / counts).max() + largest) / 2
     nearby = (true.min() / counts[true.argmin()], float(f"{middle:.4g}"), middle)
     sound = (x for x in map(tidy, nearby) if all(cost.error(x) <= TOLERANCE for cost in costs))
@@ -77,9 +86,9 @@ def choose_unit(costs: Sequence[Cost]) -> float:
 
 
 def peaks(settings: dict[str, Any]) -> Any:
-    """The `peak_energy` for these arguments of `make_env`, cut to what packets can use.
+    """The `peak_energy` for these arguments of `make_env`, lowered to what packets can use.
 
-    Tables of what energy buys would otherwise reach a million units on a large battery.
+    Without this limit, each link's table of bits for each energy would be as long as the battery.
     """
     keys = ("conversion", "channel", "data_buffer", "peak_energy")
     given = [settings.get(key) for key in keys]
@@ -95,10 +104,11 @@ def peaks(settings: dict[str, Any]) -> Any:
 
 
 def _peak(conversion: Any, channel: Any, buffer: Any, peak: Any) -> Any:
+    """One node's peak. Invalid settings pass unchanged, for `make_env` to refuse."""
     is_sound = type(buffer) in (int, float) and 1 <= buffer <= MAX_UNITS
     if not (isinstance(conversion, Packets) and is_sound):
         return peak
-    dearest = Cost(conversion.energy, channel.gains if channel else (1.0,)).true.max()
+    dearest = PacketCost(conversion.energy, channel.gains if channel else (1.0,)).true.max()
     useful = math.ceil(min(conversion.most or buffer, buffer) * dearest * (1 - _GUARD))
     if type(peak) is int and 0 <= peak <= MAX_UNITS:
         return min(peak, useful)

@@ -1,4 +1,4 @@
-"""From a `[system]` table with quantities to the same table in slots and units of energy."""
+"""Converting a `[system]` table with physical quantities to slots and whole units of energy."""
 
 import copy
 import math
@@ -12,9 +12,9 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.battery import MAX_CHARGE
 from esjax.quantities import DECAY, ENERGY, RATE, SHARE, show, tidy
 from esjax.scenario import kinds
-from esjax.scenario.measured import TraceFiles
+from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units import harvest, packets
-from esjax.scenario.units.packets import Cost
+from esjax.scenario.units.packets import PacketCost
 from esjax.scenario.units.scale import Scale, slot_of
 
 KEYS = ("slot", "energy_unit")  # of [system], beside the arguments of make_env
@@ -24,7 +24,7 @@ Table = dict[str, Any]
 
 
 def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
-    """The table in plain numbers, and what they stand for. One with no quantity is unchanged."""
+    """A copy of the table in plain numbers, and the `Scale` that says what they stand for."""
     table = copy.deepcopy(system)
     scale = _scale_of(table)
     table.pop("slot", None), table.pop("energy_unit", None)
@@ -42,12 +42,12 @@ def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
 
 
 def energy_unit(system: Table) -> float:
-    """The joules in a unit, for a table that must have them."""
+    """The joules in a system's unit of energy. Refuses a table that does not determine one."""
     return _scale_of(system).require_unit("system.energy_buffer")
 
 
 def resized(system: Table, panel: float | None = None, battery: float | None = None) -> Table:
-    """The table with a panel of so many watts and a battery of so many joules."""
+    """A copy of the table with another `panel`, in watts, and another `battery`, in joules."""
     table = copy.deepcopy(system)
     if panel is not None:
         energy = kinds.table("system.energy", table.get("energy"))
@@ -58,7 +58,10 @@ def resized(system: Table, panel: float | None = None, battery: float | None = N
 
 
 def _entries(path: str, value: Any) -> Iterator[tuple[str, Table]]:
-    """The tables in a value that holds one or a list. What is neither is refused later."""
+    """Yields the path and table of a value that is one table, or of each in a list.
+
+    Anything else is skipped here, and refused when the system is built.
+    """
     listed = enumerate(value) if isinstance(value, list) else [(None, value)]
     for number, entry in listed:
         if isinstance(entry, dict):
@@ -70,7 +73,7 @@ def _kind(path: str, entry: Table, known: Table) -> str:
 
 
 def _change(path: str, table: Table, key: str, convert: Callable[[str, Any], Any]) -> None:
-    """Converts the value of a key, or each of a list."""
+    """Converts the value of a key in place, or each entry if it is a list."""
     if isinstance(value := table.get(key), list):
         table[key] = [convert(f"{path}.{key}.{i}", x) for i, x in enumerate(value)]
     elif key in table:
@@ -78,7 +81,7 @@ def _change(path: str, table: Table, key: str, convert: Callable[[str, Any], Any
 
 
 def _scale_of(table: Table) -> Scale:
-    """The slot, and the unit of energy: the one given, or else one that suits the packets."""
+    """The system's slot and unit of energy. If no unit is given, one is chosen for the packets."""
     scale = Scale(slot_of(table))
     costs = [cost for cost in _costs(table, scale) if cost]
     if "energy_unit" in table:
@@ -90,8 +93,8 @@ def _scale_of(table: Table) -> Scale:
     return scale
 
 
-def _costs(table: Table, scale: Scale) -> list[Cost | None]:
-    """For each node, or for all: what a packet costs, if that is a quantity."""
+def _costs(table: Table, scale: Scale) -> list[PacketCost | None]:
+    """The cost of a packet for each node, or one for all. None where it is not a quantity."""
 
     def joules(path: str, entry: Any) -> float | None:
         is_packets = isinstance(entry, dict) and _kind(path, entry, kinds.CONVERSIONS) == "packets"
@@ -110,14 +113,15 @@ def _costs(table: Table, scale: Scale) -> list[Cost | None]:
     _change("system", found, "channel", gains)
     nodes = max(len(x) if isinstance(x, list) else 1 for x in found.values())
     each = (x if isinstance(x, list) else [x] * nodes for x in found.values())
-    return [Cost(*pair) if pair[0] else None for pair in zip(*each)]
+    return [PacketCost(*pair) if pair[0] else None for pair in zip(*each)]
 
 
 def _convert_links(table: Table, scale: Scale) -> None:
+    """Converts `conversion`, `peak_energy` and `energy_weight` in place."""
     costs = _costs(table, scale)
     given = kinds.spelled_out(table.get("conversion", "log"))
     if isinstance(given, dict) and any(costs) and len({x and x.fades for x in costs}) > 1:
-        given = table["conversion"] = [dict(given) for _ in costs]  # they are rounded apart
+        given = table["conversion"] = [dict(given) for _ in costs]  # each is rounded its own way
     for node, (path, entry) in enumerate(_entries("system.conversion", given)):
         kind, cost = _kind(path, entry, kinds.CONVERSIONS), costs[node % max(len(costs), 1)]
         if kind != "packets":
@@ -135,11 +139,11 @@ def _convert_links(table: Table, scale: Scale) -> None:
         else:
             _change(path, entry, "energy", scale.energy)
 
-    def peak(field: str, value: Any, cost: Cost | None) -> Any:
+    def peak(field: str, value: Any, cost: PacketCost | None) -> Any:
         if not scale.reads(field, value):
             return scale.energy(field, value)
         units = scale.energy(field, value)
-        if cost and scale.unit:  # it buys as many packets as it did before their cost was rounded
+        if cost and scale.unit:  # keep the number of packets it buys, despite their rounding
             units *= cost.units(scale.unit) * scale.unit / cost.joules
         return min(math.floor(units * (1 + 1e-10)), MAX_UNITS)
 
@@ -154,6 +158,7 @@ def _convert_links(table: Table, scale: Scale) -> None:
 
 
 def _convert_battery(table: Table, scale: Scale) -> None:
+    """Converts `energy_buffer`, `idle_energy`, `leakage` and `initial_energy` in place."""
     given, first = table.get("energy_buffer"), table.get("initial_energy")
     _change("system", table, "energy_buffer", scale.energy)
     _change("system", table, "idle_energy", scale.power)
@@ -197,6 +202,8 @@ def _convert_battery(table: Table, scale: Scale) -> None:
 
 
 def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) -> None:
+    """Converts one table of arrivals in place, with the tables nested in it."""
+
     def mean(field: str, value: Any) -> Any:
         if not is_energy:
             return scale.rate(field, value)

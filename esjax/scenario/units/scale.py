@@ -1,4 +1,4 @@
-"""What a slot and a unit of energy stand for, and one field's way from a quantity to them."""
+"""The physical size of a slot and of a unit of energy, and conversions of single fields."""
 
 import dataclasses
 import math
@@ -14,11 +14,15 @@ from esjax.scenario.units.packets import TOLERANCE
 
 @dataclasses.dataclass
 class Scale:
-    """The measures of one system. Its methods convert a quantity, and let a plain number pass."""
+    """What one system's slot and unit of energy are, in seconds and joules.
+
+    The conversion methods take a field's name and value. They convert a quantity such as "35 mJ",
+    and return a plain number unchanged.
+    """
 
     slot: float | None = None  # seconds
     unit: float | None = None  # joules
-    is_chosen: bool = False  # esjax picked the unit, so no plain number can have meant it
+    is_chosen: bool = False  # esjax chose the unit, so energies may not be plain numbers
     error: float | None = None  # the largest share by which rounding changes a packet's cost
     panel: float | None = None  # watts
     clock: str = ""  # a sentence on the time zone of the system's midnight, if it has traces
@@ -26,18 +30,18 @@ class Scale:
 
     @property
     def seconds(self) -> float:
-        """The slot, or NaN if it has no length."""
+        """The length of a slot in seconds, or NaN if the scenario gives none."""
         return self.slot or math.nan
 
     def require_slot(self, field: str) -> None:
-        """Refuses a field that means nothing without one."""
+        """Refuses `field` if the length of a slot is not known."""
         if self.slot is None:
             raise InputError(
                 f'{field}: needs the length of a slot; add slot = "10 min" to [system]'
             )
 
     def require_unit(self, field: str) -> float:
-        """The unit, for a field that means nothing without one."""
+        """The joules in a unit of energy. Refuses `field` if that is not known."""
         if self.unit is None:
             raise InputError(
                 f'{field}: needs the size of a unit of energy; add energy_unit = "1 mJ" to '
@@ -46,46 +50,46 @@ class Scale:
         return self.unit
 
     def reads(self, field: str, value: Any) -> bool:
-        """Whether a value is to be read as a quantity."""
+        """Whether a value is to be parsed as a quantity. Refuses a quantity if there is no slot."""
         if quantities.is_quantity(value):
             self.require_slot(field)
         return isinstance(value, str) and self.slot is not None
 
     def parse(self, field: str, value: Any, dimension: Dimension) -> float:
-        """A field that must be a quantity, in joules, watts or seconds."""
+        """Parses a field that must be a quantity, to joules, watts or seconds."""
         self.require_slot(field)
         return quantities.parse(field, value, dimension, self.slot)
 
     def positive(self, field: str, value: Any, dimension: Dimension) -> float:
-        """Such a field, which may not be 0."""
+        """Like `parse`, but refuses 0."""
         if (size := self.parse(field, value, dimension)) < 1e-30:
             raise checks.refuse(field, f"above 0, such as {dimension.example}", value)
         return size
 
     def energy(self, field: str, value: Any) -> Any:
-        """Units, not yet rounded."""
+        """Converts an energy to units of energy, without rounding."""
         return self._by_unit(field, value, ENERGY, 1, -1)
 
     def power(self, field: str, value: Any) -> Any:
-        """Units in a slot."""
+        """Converts a power to units of energy for each slot."""
         return self._by_unit(field, value, POWER, self.seconds, -1)
 
     def per_energy(self, field: str, value: Any) -> Any:
-        """An amount for each unit."""
+        """Converts an amount for each joule to an amount for each unit of energy."""
         return self._by_unit(field, value, PER_ENERGY, 1, 1)
 
     def rate(self, field: str, value: Any) -> Any:
-        """A count in a slot."""
+        """Converts a rate to a count for each slot."""
         is_read = self.reads(field, value)
         return tidy(self.parse(field, value, RATE) * self.seconds) if is_read else value
 
     def slots(self, field: str, value: Any) -> Any:
-        """Whole slots, rounded up."""
+        """Converts a time to a whole number of slots, rounded up."""
         is_read = self.reads(field, value)
         return math.ceil(tidy(self.parse(field, value, TIME) / self.seconds)) if is_read else value
 
     def check(self, field: str, units: float, most: float) -> float:
-        """Refuses more units than the model can count."""
+        """Returns `units`, or refuses them if they are more than the model's integers can hold."""
         if units > most:
             raise InputError(
                 f"{field}: makes {units:.3g} units of {show(self.unit or 0, 'J')}, and the limit "
@@ -96,6 +100,7 @@ class Scale:
     def _by_unit(
         self, field: str, value: Any, dimension: Dimension, factor: float, power: int
     ) -> Any:
+        """Converts a quantity to `factor` times its value times the unit to the given `power`."""
         if self.reads(field, value):
             size = self.parse(field, value, dimension) * factor
             return size and tidy(size * self.require_unit(field) ** power)
@@ -112,7 +117,7 @@ def slot_of(system: dict[str, Any]) -> float | None:
 
 
 def run_in_slots(run: dict[str, Any], system: dict[str, Any], swept: Sequence[str]) -> Any:
-    """The `[run]` table, with its times in slots."""
+    """A copy of the `[run]` table with its times converted to slots."""
     timed = [key for key in ("eval_steps", "warmup") if quantities.is_quantity(run.get(key))]
     if timed and {"slot", "system.slot"} & set(swept):
         raise checks.refuse(f"run.{timed[0]}", "a number of slots if slot is swept", run[timed[0]])
@@ -120,7 +125,7 @@ def run_in_slots(run: dict[str, Any], system: dict[str, Any], swept: Sequence[st
 
 
 def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str, Any]:
-    """A `[[policy]]` table in slots and units, which its plain numbers already are."""
+    """A copy of a `[[policy]]` table with its quantities converted to slots and units of energy."""
     ways = {"budget": scale.power, "battery_weight": scale.per_energy}
     ways |= {"steps": scale.slots, "horizon": scale.slots}
     given = [key for key in ways if quantities.is_quantity(policy.get(key))]
@@ -128,7 +133,7 @@ def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str
 
 
 def notes(scales: Sequence[Scale]) -> dict[str, str]:
-    """By field, what a user must know of how the systems of a sweep were converted."""
+    """The notes on how the systems of a sweep were converted, by the field that they concern."""
     said = {field: note for scale in reversed(scales) for field, note in scale.notes.items()}
     if errors := [scale.error for scale in scales if scale.error is not None]:
         change = (
@@ -146,6 +151,6 @@ def notes(scales: Sequence[Scale]) -> dict[str, str]:
 
 
 def unit_text(scales: Sequence[Scale]) -> str:
-    """The unit of energy, or the range of those in a sweep."""
+    """The unit of energy as text, or the range of units if a sweep has several."""
     units = [scale.unit for scale in scales if scale.unit]
     return " to ".join(show(x, "J") for x in sorted({min(units), max(units)}))

@@ -1,4 +1,4 @@
-"""Arrivals of `kind = "trace"` in a scenario."""
+"""A scenario's tables of `kind = "trace"`, and the files that they name."""
 
 import dataclasses
 import inspect
@@ -30,11 +30,11 @@ class TraceFiles:
         self.folder, self.released = folder, released
         self._unchecked: dict[str, Measurements] = {}  # by label
         self._checked: dict[tuple[str, ...], Measurements] = {}  # by label, unit, step and panel
-        self._entries: dict[str, Measured] = {}  # by label, the first entry that had it
+        self._entries: dict[str, TraceEntry] = {}  # by label, the first entry that had it
         self._clocks: dict[str, tuple[float, str]] = {}  # by label, its shift in seconds and a note
         self.units: dict[str, str] = {}  # by label, each unit that the user did not set
 
-    def read(self, entry: "Measured") -> Measurements:
+    def read(self, entry: "TraceEntry") -> Measurements:
         """The readings that an entry names, checked if they are sunlight."""
         label = entry.label
         if label not in self._unchecked:
@@ -42,8 +42,9 @@ class TraceFiles:
                 found = read_unchecked([*map(_resolved, entry.files)], entry, self.folder)
             except checks.InputError as error:
                 raise checks.InputError(f"file: {error}") from None
+            # Old format: a folder of format 1 goes on without times where it understood none.
             stored = (self.released or {}).get(label, {})
-            if stored.get("step_seconds", 0) is None:  # format 1 understood no time in this file
+            if stored.get("step_seconds", 0) is None:
                 found = dataclasses.replace(found, _time_axis=None)
             self._unchecked[label], self._entries[label] = found, entry
         settings = entry.unit, entry.step, entry.panel is not None
@@ -54,7 +55,7 @@ class TraceFiles:
     def _path(self, file: str) -> Path:
         return self.folder / _resolved(file)
 
-    def common_clock(self, entries: dict[str, "Measured"]) -> tuple[float | None, str]:
+    def common_clock(self, entries: dict[str, "TraceEntry"]) -> tuple[float | None, str]:
         """The offset from UTC that a system's traces are put on, and a sentence for its firmware.
 
         It is the harvest's if that is known, or else that of the first trace that has one.
@@ -78,18 +79,18 @@ class TraceFiles:
         zone = f"The clock is UTC{offset_text(common)} all year, with no daylight saving."
         return common, zone if leader == first else _UNKNOWN_ZONE
 
-    def brightest(self, entry: "Measured") -> float:
-        """The largest total of readings in one slot."""
+    def brightest(self, entry: "TraceEntry") -> float:
+        """The largest total of an entry's readings in any one slot."""
         found, small = self.read(entry), 1e-30  # a scale at which any readings fit
         rules = {name: getattr(entry, name) for name in ("slot", "step", "missing", "negative")}
         return float(np.max(found.to_trace(scale=small, **rules).amounts)) / small
 
-    def check_slots(self, entries: dict[str, "Measured"]) -> None:
-        """Refuses traces of one system whose slots differ in length, or may."""
+    def check_slots(self, entries: dict[str, "TraceEntry"]) -> None:
+        """Refuses traces of one system whose slots differ in length, or are not known to agree."""
         slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
         for (other, theirs), (path, own) in itertools.pairwise(slots.items()):
             if not (own and theirs):
-                if self.released is not None:
+                if self.released is not None:  # Old format: format 1 did not check this.
                     continue
                 one, two = entries[path], entries[other]
                 if own or theirs or (one.file, one.where) != (two.file, two.where):
@@ -137,22 +138,24 @@ def _resolved(file: str) -> Path:
     return Path(file.replace("\\", "/"))
 
 
-def _digest(found: Measurements, entry: "Measured") -> dict[str, Any]:
+def _digest(found: Measurements, entry: "TraceEntry") -> dict[str, Any]:
     """The facts of a file, in the form that result folders have stored since the first release."""
     if entry.step is not None and found._time_axis and found._time_axis.is_elapsed:
         found = dataclasses.replace(found, _time_axis=None)  # `step` replaces such times
     facts = {key: x for key, x in found.facts().items() if key not in CONTEXT_FACTS}
+    # Old format: stored folders know these files as plain delimited text.
     facts["format"] = facts["format"].replace("PVGIS hourly", "delimited")
     return facts | {"sha256": found._digest()}
 
 
-def _nights(found: Measurements, entry: "Measured") -> int:
-    """The steps that are 0 only because the logger sleeps."""
+def _nights(found: Measurements, entry: "TraceEntry") -> int:
+    """The number of steps that are set to 0 only because the logger sleeps at night."""
     is_zero = entry.missing.strip().lower() == "zero"
     return 0 if is_zero else found._nights(entry.step, entry.slot)
 
 
-def _notes(found: Measurements, entry: "Measured") -> list[str]:
+def _notes(found: Measurements, entry: "TraceEntry") -> list[str]:
+    """A line that counts a file's flaws, followed by every doubt about how it was read."""
     facts, times, doubts = found.facts(), found._time_axis, found._all_doubts()
     counts = ["{missing} missing", "{gap_rows} in gaps", "{irregular_rows} uneven"]
     counts = [*counts[: 3 if facts["step_seconds"] else 1], "{negative} negative"]
@@ -178,7 +181,7 @@ def _notes(found: Measurements, entry: "Measured") -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Measured(ReadSettings):
+class TraceEntry(ReadSettings):
     """A scenario's table of `kind = "trace"`.
 
     Its keys are the arguments of `traces.read` and of `Measurements.to_trace`, the hardware that
