@@ -52,7 +52,7 @@ def stated(
     """
     names = [header[place] for header in form.headers if place < len(header)]
     for name, unit in _FIXED_UNITS.get(form.name.split()[0], {}).items():
-        if names and re.fullmatch(name, names[0].lower()):
+        if names and re.fullmatch(name, _plain(names[0]).lower()):
             return ColumnUnit(form.name, unit)
     above = table.above[-200:]
     top = max((i for i, row in enumerate(above) if row[place : place + 1] == names[-1:]), default=0)

@@ -14,7 +14,7 @@ MAX_COLUMNS = 2000
 _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
 _SPACES = r"\s+"
-_SEPARATING_COMMA = r",\s|[^\d],|,[^\d]|[:/]\d+,|\d-\d+,|\.\d+,|^\d{8} \d{4,6},"
+_SEPARATING_COMMA = r",\s|[^\d],|,[^\d]|[:/]\d+,|\d-\d+,|\.\d+,|^\d{8} \d{4,6},|,\d+[-/]\d"
 _ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
 _RULE = re.compile(r"[-=*_~+|:#\s\u2500-\u257f]+")
 _BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)

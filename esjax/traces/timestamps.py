@@ -227,7 +227,7 @@ def _standard(text: Any) -> Any:
     Zones become plain offsets, because pandas follows POSIX in taking GMT-5 to be east of
     Greenwich.
     """
-    text = _starts(text.str.strip("[]()"))
+    text = _starts(text.str.replace("[\u00a0\u202f]", " ", regex=True).str.strip("[]()"))
     year = 2000 if text.str.match(r"(0?2/29|29/0?2) ").any() else 2001  # for dates that have none
     for pattern, form in (
         (r"^(\d{8})(\d{4,6})[-/]\d{12,14}$", r"\1 \2"),

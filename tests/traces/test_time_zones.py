@@ -90,3 +90,12 @@ def test_the_firmware_header_names_the_zone_of_its_clock(tmp_path, capsys, file,
         flags = ["--c", "--scenario", str(tmp_path / "s.toml")]
         assert cli.main(["export", str(tmp_path / "p.npz"), *flags]) == 0
     assert words in " ".join(capsys.readouterr().out.replace("*", "").split())
+
+
+def test_no_break_spaces_and_a_reading_before_its_time(tmp_path):
+    rows = "".join(f"{time.hour},{time:%F %T} CEST+0200\n" for time in HOURS)
+    for space in (" ", "\u00a0"):
+        (tmp_path / "log.csv").write_text(f"x (W/m2),time\n{rows.replace(' ', space)}", "utf-8")
+        found = traces.read(tmp_path / "log.csv", unit="W")
+        assert found.facts()["timezone"] == "+02:00"
+        assert found.to_trace().amounts.tolist() == list(range(24)) * 3
