@@ -31,6 +31,7 @@ DECAY = Dimension("a share in a time", "1/s", '"3 % / month"')
 SHARE = Dimension("a share", "", '"80 %"')
 PER_ENERGY = Dimension("an amount for each joule", "1/J", '"2 / J"')
 IRRADIANCE = Dimension("a power on an area", "W/m^2", '"W/m2"')
+ILLUMINANCE = Dimension("an illuminance", "lux", '"200 lux"')
 IRRADIATION = Dimension("an energy on an area", "J/m^2", '"J/cm2"')
 
 _MAX_LENGTH = 200
@@ -281,7 +282,8 @@ def _unit(word: str) -> Any:
             zero, one = (registry.Quantity(x, name).to_base_units() for x in (0.0, 1.0))
         except Exception:  # pint raises many kinds of error for a word that it does not know
             continue
-        if zero.magnitude or "radian" in str(one.units):  # dBm or rpm is not a plain factor
+        # dBm or rpm is not a plain factor. The angle in a lux is only part of its definition.
+        if zero.magnitude or ("radian" in str(one.units) and "candela" not in str(one.units)):
             raise _ParseError(f"is in {word}, which esjax does not convert")
         bits = dict(one.to_tuple()[1]).get("bit", 0)
         return one * registry.Quantity(1.0, "data_bit") ** bits

@@ -13,9 +13,10 @@ from esjax import traces
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.arrivals.process import Arrivals
+from esjax.scenario.panel import PanelSettings, Weather
 from esjax.traces import fitting, sunlight
 from esjax.traces.measurements import CONTEXT_FACTS, NO_CLOCK, NO_TIME, Measurements
-from esjax.traces.reading import ReadSettings, read_unchecked
+from esjax.traces.reading import read_unchecked
 from esjax.traces.site import offset_text
 
 BUNDLED = "pvlib:"  # before the name of a file that comes with that library
@@ -32,6 +33,9 @@ class TraceFiles:
         self._checked: dict[tuple[str, ...], Measurements] = {}  # by label, unit, step and panel
         self._entries: dict[str, TraceEntry] = {}  # by label, the first entry that had it
         self._clocks: dict[str, tuple[float, str]] = {}  # by label, its shift in seconds and a note
+        self._weather: dict[str, Weather] = {}  # by label and the rules of cleaning
+        self._columns: dict[str, dict[str, str]] = {}  # by label, digests of other columns in use
+        self._adjustments: dict[str, list[str]] = {}  # by label, notes on the first panel
         self.units: dict[str, str] = {}  # by label, each unit that the user did not set
 
     def read(self, entry: "TraceEntry") -> Measurements:
@@ -47,10 +51,32 @@ class TraceFiles:
             if stored.get("step_seconds", 0) is None:
                 found = dataclasses.replace(found, _time_axis=None)
             self._unchecked[label], self._entries[label] = found, entry
-        settings = entry.unit, entry.step, entry.panel is not None
+        settings = entry.reading_unit(self._unchecked[label]), entry.step, entry.panel is not None
         if (key := (label, repr(settings))) not in self._checked:
             self._checked[key] = sunlight.checked(self._unchecked[label], *settings)
         return self._checked[key]
+
+    def usable(self, entry: "TraceEntry") -> tuple[Measurements, "TraceEntry"]:
+        """An entry's readings as they charge the battery, and the entry that suits those."""
+        found, label = self.read(entry), entry.label
+        if not entry.is_adjusted:
+            return found, entry
+
+        def column(name: Any) -> Measurements:
+            settings = dataclasses.replace(entry, column=name, readings=None)
+            if found._readings == "held":
+                settings = dataclasses.replace(settings, readings="held")
+            other = read_unchecked([*map(_resolved, entry.files)], settings, self.folder)
+            self._columns.setdefault(label, {})[other._name] = other._digest()
+            return other
+
+        rules = entry.reading_unit(found), entry.step, entry.slot, entry.missing, entry.negative
+        if (key := repr((label, rules, entry.panel is None))) not in self._weather:
+            self._weather[key] = Weather(found, entry, column)
+        adjusted, notes = self._weather[key].usable(entry)
+        self._adjustments.setdefault(label, notes)
+        slot = found._durations(entry.step, entry.slot)[1]
+        return adjusted, dataclasses.replace(entry, step=None, slot=slot)
 
     def _path(self, file: str) -> Path:
         return self.folder / _resolved(file)
@@ -81,7 +107,7 @@ class TraceFiles:
 
     def brightest(self, entry: "TraceEntry") -> float:
         """The largest total of an entry's readings in any one slot."""
-        found, small = self.read(entry), 1e-30  # a scale at which any readings fit
+        (found, entry), small = self.usable(entry), 1e-30  # a scale at which any readings fit
         rules = {name: getattr(entry, name) for name in ("slot", "step", "missing", "negative")}
         return float(np.max(found.to_trace(scale=small, **rules).amounts)) / small
 
@@ -117,6 +143,7 @@ class TraceFiles:
                 "daylight": found._is_sunlight and found._hides_nights(entry.step, entry.slot),
                 "shift": self._clocks.get(label, (0, ""))[0],
                 "unit": self.units.get(label),
+                "columns": self._columns.get(label),
             }
             digests[label] = _digest(found, entry) | {key: x for key, x in optional.items() if x}
         return digests
@@ -126,7 +153,11 @@ class TraceFiles:
         return [
             f"{label}: {note}"
             for label, entry in self._entries.items()
-            for note in (*_notes(self.read(entry), entry), *self._clocks.get(label, ())[1:])
+            for note in (
+                *_notes(self.read(entry), entry),
+                *self._clocks.get(label, ())[1:],
+                *self._adjustments.get(label, ()),
+            )
         ]
 
 
@@ -181,7 +212,7 @@ def _notes(found: Measurements, entry: "TraceEntry") -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True)
-class TraceEntry(ReadSettings):
+class TraceEntry(PanelSettings):
     """A scenario's table of `kind = "trace"`.
 
     Its keys are the arguments of `traces.read` and of `Measurements.to_trace`, the hardware that
@@ -189,15 +220,9 @@ class TraceEntry(ReadSettings):
     """
 
     file: Any = dataclasses.field(kw_only=True)
-    unit: Any = None
-    panel: Any = None
     efficiency: Any = None
     mean: Any = None
     scale: Any = None
-    slot: Any = None
-    step: Any = None
-    missing: Any = "interpolate"
-    negative: Any = "zero"
     phases: Any = None
     holdout: Any = None
     modes: Any = None
@@ -226,9 +251,9 @@ class TraceEntry(ReadSettings):
     def arrivals(self, files: TraceFiles, utc_offset: float | None) -> tuple[Arrivals, Arrivals]:
         """The arrivals for training and for scoring, with midnight as on the system's clock."""
         holdout = self.modes is None if self.holdout is None else self.holdout
-        holdout, found = checks.flag("holdout", holdout), files.read(self)._on_clock(utc_offset)
-        rules = {name: getattr(self, name) for name in inspect.signature(found.to_trace).parameters}
-        trace = found.to_trace(**rules)
+        holdout, (found, entry) = checks.flag("holdout", holdout), files.usable(self)
+        keys = inspect.signature(found.to_trace).parameters
+        trace = found._on_clock(utc_offset).to_trace(**{key: getattr(entry, key) for key in keys})
         whole = dataclasses.replace(trace, counted=np.ones(np.shape(trace.amounts), bool))
         parts = traces.split(trace) if holdout else (trace, whole)
         return parts if self.modes is None else fitting.fit(*parts, self.modes)

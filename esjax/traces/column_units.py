@@ -54,18 +54,10 @@ def stated(
     for name, unit in _FIXED_UNITS.get(form.name.split()[0], {}).items():
         if names and re.fullmatch(name, _plain(names[0]).lower()):
             return ColumnUnit(form.name, unit)
-    above = table.above[-200:]
-    top = max((i for i, row in enumerate(above) if row[place : place + 1] == names[-1:]), default=0)
-    cells = [row[place] for row in above[top:] if place < len(row)] if any(names) else []
-    titles = [_plain(" ".join(row).strip()) for row in above[: top if any(names) else None]]
-    legend = list(map(_plain, table.legend))
-    own = re.compile("|".join(rf"(?<!\w){re.escape(x)}(?!\w)" for x in names if x) or "(?!)")
-    # A footer may also hold a column's total, whose unit is not that of its readings.
-    naming = [x for x in legend if own.match(x) or (own.search(x) and "unit" in x.lower())]
-    naming += filter(own.search, titles)
+    own_labels, naming, titles, legend = _texts(table, names, place)
     general = [x[1] for x in map(_UNIT_LINE.search, labels or titles + legend) if x]
     for texts, is_label in (
-        (list(map(_plain, (*names, *cells))), True),
+        (own_labels, True),
         (naming, False),
         (general * is_only, True),
     ):
@@ -76,6 +68,27 @@ def stated(
     # A unit in any other line may be this column's or another's.
     others = (x for line in titles + general for x in _units(line, is_label=False))
     return next((x._replace(unit=None) for x in others if x.unit != "W/m2"), None)
+
+
+def description(table: RawTable, form: FileFormat, place: int) -> str:
+    """All that a file says of a column: its name, the cells above it, and lines that name it."""
+    names = [header[place] for header in form.headers if place < len(header)]
+    own_labels, naming, _, _ = _texts(table, names, place)
+    return " ".join(own_labels + naming)
+
+
+def _texts(table: RawTable, names: list[str], place: int) -> tuple[list[str], ...]:
+    """A column's own labels, the lines that name it, and all the titles and lines of legend."""
+    above = table.above[-200:]
+    top = max((i for i, row in enumerate(above) if row[place : place + 1] == names[-1:]), default=0)
+    cells = [row[place] for row in above[top:] if place < len(row)] if any(names) else []
+    titles = [_plain(" ".join(row).strip()) for row in above[: top if any(names) else None]]
+    legend = list(map(_plain, table.legend))
+    own = re.compile("|".join(rf"(?<!\w){re.escape(x)}(?!\w)" for x in names if x) or "(?!)")
+    # A footer may also hold a column's total, whose unit is not that of its readings.
+    naming = [x for x in legend if own.match(x) or (own.search(x) and "unit" in x.lower())]
+    naming += filter(own.search, titles)
+    return list(map(_plain, (*names, *cells))), naming, titles, legend
 
 
 def _plain(text: str) -> str:

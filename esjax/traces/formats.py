@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 from typing import NamedTuple
 
 from esjax.extras import require
@@ -15,6 +16,9 @@ _EPW_MARKS |= {
     f"{part}_illum": 999_900 for part in ("global_hor", "direct_normal", "diffuse_horizontal")
 }
 _MAX_METADATA = 200  # lines
+_SLOPE = re.compile(r"(?i)(?:^\W*|\.)(?:slope|tilt)(?:\.value)?[\s:=]+(\d+(?:\.\d+)?)")
+_IN_PLANE = re.compile(r"(?i)\(i\)|(?<![a-z])(poa|gti|tilt(ed)?)(?![a-z])")
+_TIME_OFFSET = re.compile(r"Irradiance Time Offset \(h\): ?(-?\d\.\d+)")
 
 
 class FileFormat(NamedTuple):
@@ -28,6 +32,22 @@ class FileFormat(NamedTuple):
         """The value at and above which a column's reading is the format's mark for missing."""
         marks = _EPW_MARKS if self.name == "EPW" else {}
         return marks.get(self.headers[0][column], math.inf)
+
+
+class Sensor(NamedTuple):
+    """What a file says of how its sunlight was measured."""
+
+    is_tilted: bool = False  # the readings are for a sloping plane already
+    instant: float | None = None  # seconds into its step at which a reading holds, if not a mean
+
+
+def sensor(form: FileFormat, lines: list[str], column: str) -> Sensor:
+    """The sensor of a column, from the column's name and the file's `metadata`."""
+    slopes = [float(x[1]) for x in map(_SLOPE.search, lines) if x]
+    offsets = [float(x[1]) % 1 * 3600 for x in map(_TIME_OFFSET.search, lines) if x]
+    offsets += [0.0] * (form.name in ("PVGIS hourly", "NSRDB"))  # satellite images, as stamped
+    is_tilted = bool(_IN_PLANE.search(column)) and slopes[:1] != [0]
+    return Sensor(is_tilted, offsets[0] if offsets else None)
 
 
 def recognise(table: RawTable) -> FileFormat:

@@ -1,6 +1,7 @@
 """`Measurements`: a series as it was read, its description, and its conversion to a `Trace`."""
 
 import dataclasses
+import datetime
 import hashlib
 from typing import Any
 
@@ -13,6 +14,7 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Trace
 from esjax.traces import counters, daylight, reading_kinds, resampling, site
 from esjax.traces.column_units import ColumnUnit
+from esjax.traces.formats import Sensor
 from esjax.traces.resampling import EvenSeries
 from esjax.traces.site import Site
 from esjax.traces.time_axis import TimeAxis
@@ -46,6 +48,9 @@ class Measurements:
     _site: Site = Site()
     _is_sunlight: bool = False  # it follows the sun, so it has nights
     _unit_fault: str = ""  # why it cannot be sunlight in its unit, if it cannot
+    _names: tuple[str, ...] = ()  # of all the file's columns
+    _description: str = ""  # all that the file says of this column
+    _sensor: Sensor = Sensor()
 
     @property
     def _needs_slot(self) -> bool:
@@ -177,11 +182,7 @@ class Measurements:
         """
         if mean is not None and scale is not None:
             raise InputError("mean: cannot be given together with scale; leave one out")
-        missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
-        steps = self._steps(step, slot, missing, negative)
-        if missing != "zero":
-            steps, _ = resampling.with_nights(steps)
-        steps = steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
+        steps = self._cleaned(step, slot, missing, negative)
         amounts, period = steps.amounts, 1
         if steps.step:
             steps, period = resampling.resampled(steps, self._durations(step, slot)[1])
@@ -199,6 +200,32 @@ class Measurements:
                 f"{MAX_UNITS - 2}; lower scale or mean"
             )
         return Trace(amounts, period, phases)
+
+    def _cleaned(self, step: Any, slot: Any, missing: Any, negative: Any) -> EvenSeries:
+        """The readings on even steps, with the rules for missing and negative ones applied."""
+        missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
+        steps = self._steps(step, slot, missing, negative)
+        if missing != "zero":
+            steps, _ = resampling.with_nights(steps)
+        return steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
+
+    def _replaced_by(self, series: EvenSeries) -> "Measurements":
+        """Measurements of the same site and first day that hold a cleaned series."""
+        rows, date = np.arange(len(series.amounts)), self._time_axis and self._time_axis.date
+        days, start = divmod(series.start, DAY)
+        date = date + datetime.timedelta(days) if date else None
+        times = TimeAxis(series.step, start, rows, 0, False, rows, rows * series.step, date=date)
+        return dataclasses.replace(
+            self, values=series.amounts, _time_axis=times, _readings="amount"
+        )
+
+    def _at(self, seconds: np.ndarray) -> np.ndarray:
+        """The readings, interpolated at times that count from the first row's midnight."""
+        times, known = self._time_axis, ~np.isnan(self.values)
+        assert times is not None
+        elapsed = times.places * times.step if times.is_even else times.seconds
+        middles = np.maximum.accumulate(times.start + elapsed + times.step / 2)
+        return np.interp(seconds, middles[known], self.values[known])
 
     def _spacing(self, step: Any) -> float:
         """The usual seconds between rows, or 0 if that is unknown."""

@@ -238,8 +238,8 @@ def _read(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site) -
         rows = rows[~is_text | (others != "").any(axis=1)]
     taken += places
 
-    separator = next(iter(tables.values())).separator
-    parts = [_numbers(rows, place, form, settings, separator) for place in places]
+    first = next(iter(tables.values()))
+    parts = [_numbers(rows, place, form, settings, first.separator) for place in places]
     values = np.sum(parts, axis=0) if parts else np.ones(len(rows))
     name = " + ".join(names[place] for place in places)
     if np.isnan(values).all():
@@ -285,9 +285,12 @@ def _read(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site) -
         sum(table.skipped + len(table.rows) for table in tables.values()) - len(rows),
         readings or "amount",
         tuple(doubts),
-        unit_in(next(iter(tables.values()))),
+        unit_in(first),
         where_measured,
         _is_sunlight=own_site.latitude is not None,
+        _names=tuple(names),
+        _description=column_units.description(first, form, places[0]) if places else "",
+        _sensor=formats.sensor(form, formats.metadata(first, form), name),
     )
 
 

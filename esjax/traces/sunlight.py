@@ -12,12 +12,13 @@ import numpy as np
 
 from esjax import quantities
 from esjax.arrays.checks import InputError
-from esjax.quantities import ENERGY, IRRADIANCE, IRRADIATION, POWER
+from esjax.quantities import ENERGY, ILLUMINANCE, IRRADIANCE, IRRADIATION, POWER
 from esjax.traces import columns, daylight
 from esjax.traces.measurements import Measurements
 from esjax.traces.timestamps import DAY
 
-DIMENSIONS = (IRRADIANCE, IRRADIATION, POWER, ENERGY)  # that the unit of a reading may have
+DIMENSIONS = (IRRADIANCE, IRRADIATION, POWER, ENERGY, ILLUMINANCE)  # of the unit of a reading
+LUX_PER_WATT = 120  # in daylight, for each W/m2
 ASK_FOR_UNIT = (
     'set unit to the sunlight that a reading of 1 stands for, as in "W/m2", "J/cm2", '
     '"0.0083 W/m2" for lux in daylight, or "200 W/m2" for the kW of a 5 kW array'
@@ -49,6 +50,8 @@ def checked(
         if is_set:
             raise
         size, dimension = 0, None
+    if may_be_indoors := dimension is ILLUMINANCE:
+        size, dimension = size / LUX_PER_WATT, IRRADIANCE
     is_light = dimension in (IRRADIANCE, IRRADIATION)
     found = dataclasses.replace(found, _is_sunlight=is_sunlight or is_light)
     spacing = found._spacing(step)
@@ -73,7 +76,8 @@ def checked(
         )
     else:
         watts[impossible] = np.nan
-        if unlikely := _unlike_outdoors(found, watts, bright, spacing, is_supposed):
+        unlikely = _unlike_outdoors(found, watts, bright, spacing, is_supposed)
+        if unlikely and not may_be_indoors:
             if is_set or (unlikely.startswith("average") and not is_supposed):
                 doubts.append(f"{said}, the readings {unlikely}; if they are outdoors, check unit")
             else:
@@ -128,15 +132,18 @@ def _unlike_the_site(found: Measurements, watts: np.ndarray, spacing: float) -> 
     if not times or site.latitude is None:
         return []
     seconds, lead = times.start + times.seconds + spacing / 2, daylight.solar_lead(site)
-    if spacing > 0.8 * DAY and times.day_of_year is not None:
-        hours = times.seconds[:, None] + np.arange(0, DAY, 1800)
+    if times.day_of_year is not None and spacing <= 31 * DAY and not found._sensor.is_tilted:
+        # Totals of whole days do not depend on the time zone, which may be unknown.
+        days = np.maximum((times.start + times.seconds) // DAY, 0).astype(int)
+        means = np.bincount(days, np.nan_to_num(watts) * min(spacing / DAY, 1))
+        hours = DAY * np.arange(len(means))[:, None] + np.arange(0, max(spacing, DAY), 1800)
         height = np.maximum(daylight.sun_height(hours, times.day_of_year, site), 0).mean(1)
-        if count := np.sum(watts > _ABOVE_ATMOSPHERE * height + 10):
+        if count := np.sum(means > _ABOVE_ATMOSPHERE * height + 10):
             return [
                 f"{count} days are brighter than level ground can be at latitude "
                 f"{site.latitude:g}; unless the sensor is tilted, check latitude and unit"
             ]
-    elif lead is not None and spacing <= 3600 and abs(site.latitude) < 62:
+    if lead is not None and spacing <= 3600 and abs(site.latitude) < 62:
         is_night = (seconds + lead + 7200) % DAY < 2 * 7200  # within two hours of solar midnight
         if count := np.sum(is_night & (watts > _TWILIGHT)):
             return [

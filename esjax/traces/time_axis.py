@@ -1,5 +1,6 @@
 """From the timestamps of the rows to a time axis: their order, their step, and the gaps."""
 
+import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,13 @@ class TimeAxis(NamedTuple):
     order: np.ndarray  # (rows,) the position of each in the file
     seconds: np.ndarray  # (rows,) from the first row, as stamped
     is_elapsed: bool = False  # the times count from an unknown start
-    day_of_year: int | None = None  # that of `start`, from 1, if the rows have dates
+    date: datetime.date | None = None  # that of `start`, if the rows have dates
     utc_offset: float | None = None  # as in `Timestamps`
+
+    @property
+    def day_of_year(self) -> int | None:
+        """That of `date`, from 1."""
+        return self.date.timetuple().tm_yday if self.date else None
 
     @property
     def length(self) -> int:
@@ -90,8 +96,9 @@ def _dated(times: TimeAxis, stamps: Timestamps, start: float) -> TimeAxis:
     if stamps.is_elapsed:
         return times._replace(start=0.0, is_elapsed=True)
     first = stamps.local.iloc[times.order].dropna().iloc[0]
-    day = None if first.year == 1970 else first.day_of_year + int(start // DAY)  # 1970: no dates
-    return times._replace(start=start % DAY, day_of_year=day, utc_offset=stamps.utc_offset)
+    has_dates = first.year != 1970
+    date = first.date() + datetime.timedelta(int(start // DAY)) if has_dates else None
+    return times._replace(start=start % DAY, date=date, utc_offset=stamps.utc_offset)
 
 
 def _restarts(seconds: np.ndarray) -> bool:

@@ -6,16 +6,20 @@ from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.quantities import IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
+from esjax.quantities import ILLUMINANCE, IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
 from esjax.scenario import kinds
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units.scale import Scale
 from esjax.traces import Measurements, sunlight
 from esjax.traces.timestamps import DAY
 
-RATED = 1000.0  # W/m2, at which a panel gives its rated power
-KEYS = ("panel", "efficiency", "unit")  # the keys of a trace that only a harvest may have
+_SIZES = ("panel", "efficiency", "unit")
+KEYS = (*_SIZES, "tilt", "min_light", "min_temperature")  # that only a harvest's trace may have
 _ASK = 'say what a reading of 1 stands for, as in unit = "W/m2", "J/cm2" or "mW"'
+_LUX = (
+    'an indoor panel needs readings in lux and a rating such as rated_at = "200 lux", and daylight '
+    'in lux needs unit = "0.0083 W/m2"'
+)
 
 
 def convert(path: str, entry: dict[str, Any], scale: Scale, files: TraceFiles) -> None:
@@ -25,9 +29,9 @@ def convert(path: str, entry: dict[str, Any], scale: Scale, files: TraceFiles) -
     `scale` is only multiplied by the efficiency.
     """
     measured = kinds.build(path, entry, kinds.ARRIVALS)
-    panel, efficiency, unit = own = [entry.get(key) for key in KEYS]
+    panel, efficiency, unit = own = [entry.get(key) for key in _SIZES]
     sized = [key for key in ("mean", "scale") if key in entry]
-    used = [key for key, value in zip(KEYS, own) if value is not None]
+    used = [key for key, value in zip(_SIZES, own) if value is not None]
     if not (used or scale.unit):
         return
     field = f"{path}.{(*used, 'file')[0]}"
@@ -69,13 +73,16 @@ def _joules_per_reading(
     """The joules that a reading of 1 brings in its step, and a note on where its unit came from."""
     found = files.read(entry)
     step = found._durations(entry.step, entry.slot)[0]
-    unit, source = entry.unit, "as set"
-    if unit is None:
-        unit, source = _unit_of(found, found._spacing(entry.step), panel)
+    unit, source = entry.reading_unit(found), "as set"
+    if entry.unit is None:
+        if unit is None:
+            unit, source = _unit_of(found, found._spacing(entry.step), panel)
+        else:
+            source = "as the file shows" if found._unit else "like rated_at; if not, set unit"
         files.units[entry.label] = unit
     size, dimension = quantities.parse_any("unit", unit, sunlight.DIMENSIONS)
     readings = f"the readings of {', '.join(entry.files)} are in {unit}"
-    is_light = dimension in (IRRADIANCE, IRRADIATION)
+    is_light = dimension in (IRRADIANCE, IRRADIATION, ILLUMINANCE)
     if is_light and panel is None:
         raise InputError(f'panel: is missing, and {readings}; give its rated power, as "50 mW"')
     if panel is not None and not is_light:
@@ -83,7 +90,11 @@ def _joules_per_reading(
             f"unit: {readings}, which is not sunlight; leave panel out if they are the harvest "
             f"itself, or {sunlight.ASK_FOR_UNIT}"
         )
-    is_power = dimension in (IRRADIANCE, POWER)
+    rated_light, rated_in = entry.rating
+    if panel is not None and (dimension is ILLUMINANCE) != (rated_in is ILLUMINANCE):
+        rating = "lux" if rated_in is ILLUMINANCE else "W/m2"
+        raise InputError(f"unit: {readings}, and the panel is rated in {rating}; {_LUX}")
+    is_power = dimension in (IRRADIANCE, ILLUMINANCE, POWER)
     if found._readings in (("counter", "events") if is_power else ("held",)):
         kind = "a power" if is_power else "an energy"
         raise InputError(
@@ -92,7 +103,7 @@ def _joules_per_reading(
         )
     if found._unit_fault:
         raise InputError(f"unit: {found._unit_fault}")
-    joules = size * (step if is_power else 1) * (1 if panel is None else panel / RATED)
+    joules = size * (step if is_power else 1) * (1 if panel is None else panel / rated_light)
     return joules, f"{readings}{'' if is_power else ' for each row'}, {source}"
 
 
@@ -102,6 +113,7 @@ def _unit_of(found: Measurements, spacing: float, panel: float | None) -> tuple[
     if stated := found._unit:
         if stated.unit is None:
             words = " ".join(stated.words.split())[:80]
+            ask += '; for an indoor panel, set rated_at = "200 lux"' * ("lux" in words.lower())
             raise InputError(f"unit: is missing, and {words!r} in the file leaves it open; {ask}")
         return stated.unit, "as the file shows"
     if panel is None:

@@ -1,0 +1,237 @@
+"""From the weather to the light that charges the battery: tilt, least light and cold cut-off.
+
+Each step of the file is adjusted before the steps are summed into slots, so the model's slot knows
+nothing of this. The result is in the unit of the readings.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from esjax import quantities
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
+from esjax.quantities import ILLUMINANCE, IRRADIANCE, IRRADIATION, Dimension
+from esjax.traces import resampling, sunlight, temperature, transposition
+from esjax.traces.measurements import Measurements
+from esjax.traces.reading import ReadSettings
+from esjax.traces.timestamps import DAY
+
+BEST = "best"  # the `tilt` that asks for a search
+TILTS = tuple(range(0, 91, 5))  # degrees, among which the best is chosen
+_STANDARD_LIGHT = 1000.0  # W/m2, at which an outdoor panel gives its rated power
+_GRASS = 0.2  # the default albedo
+_LONGEST_STEP = 3600  # seconds; daily totals are spread over steps of at most this
+_DARK_SPELL = 30 * DAY  # the best tilt gathers the most light in its darkest such span
+_NEEDS = {"azimuth": "tilt", "albedo": "tilt", "rated_at": "panel"}
+_NEEDS |= dict.fromkeys(("temperature", "temperature_unit"), "min_temperature")
+
+
+@dataclasses.dataclass(frozen=True)
+class PanelSettings(ReadSettings):
+    """The keys of a trace that say how it is read and cleaned, and what it shines on."""
+
+    unit: Any = None
+    slot: Any = None
+    step: Any = None
+    missing: Any = "interpolate"
+    negative: Any = "zero"
+    panel: Any = None
+    rated_at: Any = None
+    tilt: Any = None
+    azimuth: Any = None
+    albedo: Any = None
+    min_light: Any = None
+    min_temperature: Any = None
+    temperature: Any = None
+    temperature_unit: Any = None
+
+    def __post_init__(self) -> None:
+        for key, needed in _NEEDS.items():
+            if getattr(self, key) is not None and getattr(self, needed) is None:
+                raise InputError(
+                    f"{key}: has no effect without {needed}; set that, or leave it out"
+                )
+
+    @property
+    def wants_best_tilt(self) -> bool:
+        """Whether the tilt is to be searched for."""
+        return str(self.tilt).strip().lower() == BEST
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether the light that charges the battery differs from the readings."""
+        return any(x is not None for x in (self.tilt, self.min_light, self.min_temperature))
+
+    @property
+    def rating(self) -> tuple[float, Dimension]:
+        """The light at which the panel gives its rated power, in W/m2 or in lux."""
+        if self.rated_at is None:
+            return _STANDARD_LIGHT, IRRADIANCE
+        light, dimension = quantities.parse_any(
+            "rated_at", self.rated_at, (ILLUMINANCE, IRRADIANCE)
+        )
+        if light < 1e-6:
+            raise checks.refuse("rated_at", 'above 0, such as "200 lux"', self.rated_at)
+        return light, dimension
+
+    def reading_unit(self, found: Measurements) -> Any:
+        """The unit that the user set, or else lux for a panel that is rated in lux, or None.
+
+        Lux are not assumed for a file that shows another unit.
+        """
+        if self.unit is not None or self.rating[1] is not ILLUMINANCE:
+            return self.unit
+        words = found._unit.words if found._unit else "lux"
+        shown = re.search(r"(?i)(?<![a-z])(k?)(lux|lx)(?![a-z])", words)
+        return shown and f"{shown[1].lower()}lux"
+
+
+class Weather:
+    """The weather in one file, cleaned and on even steps, and what a panel can use of it.
+
+    `column` reads another column of the same file. What is worked out is kept, since a sweep or a
+    search asks for many tilts.
+    """
+
+    def __init__(
+        self, found: Measurements, settings: PanelSettings, column: Callable[[Any], Measurements]
+    ) -> None:
+        self._found, self._settings, self._column = found, settings, column
+        steps = found._cleaned(settings.step, settings.slot, settings.missing, settings.negative)
+        if not steps.step:
+            raise InputError("time: none was understood; name its columns, or set step")
+        self._row_seconds = steps.step
+        self._is_spread = found._is_sunlight and found._hides_nights(settings.step, _LONGEST_STEP)
+        if self._is_spread:
+            slot = found._durations(settings.step, settings.slot)[1]
+            steps, _ = resampling.resampled(steps, min(slot, _LONGEST_STEP))
+            steps = steps._replace(amounts=found._in_daylight(steps))
+        self._steps = steps
+        self._temperatures: dict[str, tuple[np.ndarray, str]] = {}
+
+    def usable(self, settings: PanelSettings) -> tuple[Measurements, list[str]]:
+        """The readings as they charge the battery, and notes on each adjustment."""
+        is_warm, notes = self._is_warm(settings)
+        least = 0.0 if settings.min_light is None else self._least_reading(settings.min_light)
+
+        def kept(light: np.ndarray) -> np.ndarray:
+            return light * (is_warm & (light >= least * (1 - 1e-9)))
+
+        light = self._steps.amounts
+        if settings.tilt is not None:
+            light, note = self._tilted(settings, kept)
+            notes.insert(0, note)
+        if settings.min_light is not None or settings.min_temperature is not None:
+            lost = 1 - kept(light).sum() / max(light.sum(), 1e-300)
+            notes.append(f"{100 * lost:.3g}% of the light is too dim or too cold to charge with")
+        return self._found._replaced_by(self._steps._replace(amounts=kept(light))), notes
+
+    def _light_per_reading(self, field: str) -> tuple[float, Dimension]:
+        """The W/m2 or the lux that an amount of 1 in a step stands for."""
+        found = self._found
+        unit = self._settings.reading_unit(found) or (found._unit.unit if found._unit else "W/m2")
+        if found._unit_fault or unit is None:
+            raise InputError(f"unit: {found._unit_fault or f'is missing; {sunlight.ASK_FOR_UNIT}'}")
+        size, dimension = quantities.parse_any("unit", unit, sunlight.DIMENSIONS)
+        if dimension is IRRADIATION:
+            return size / self._steps.step, IRRADIANCE
+        if dimension not in (IRRADIANCE, ILLUMINANCE):
+            raise InputError(f"{field}: needs readings of light, not of {unit}; leave it out")
+        return size * self._row_seconds / self._steps.step, dimension
+
+    def _least_reading(self, min_light: Any) -> float:
+        size, dimension = self._light_per_reading("min_light")
+        light, given = quantities.parse_any("min_light", min_light, (IRRADIANCE, ILLUMINANCE))
+        if given is not dimension:
+            raise InputError(
+                f"min_light: must be {dimension.name}, as the readings are; in daylight, 1 W/m2 "
+                f"is about {sunlight.LUX_PER_WATT} lux"
+            )
+        return light / size
+
+    def _beside(self, other: Measurements) -> np.ndarray:
+        """Another column of the file at each of the steps."""
+        amounts, step, start = self._steps
+        if other._time_axis and self._settings.step is None:
+            return other._at(start + step * (np.arange(len(amounts)) + 0.5))
+        (rows,) = np.nonzero(~np.isnan(other.values))
+        places = (np.arange(len(amounts)) + 0.5) * step / self._row_seconds - 0.5
+        return np.interp(places, rows, other.values[rows])
+
+    def _is_warm(self, settings: PanelSettings) -> tuple[Any, list[str]]:
+        if settings.min_temperature is None:
+            return True, []
+        lowest = temperature.parse("min_temperature", settings.min_temperature)
+        column, unit = settings.temperature, settings.temperature_unit
+        if (key := repr((column, unit))) not in self._temperatures:
+            column = temperature.column_in(self._found._names) if column is None else column
+            try:
+                found = self._column(column)
+            except InputError as error:
+                raise InputError(f"temperature: {error}") from None
+            found, note = temperature.in_celsius(found, unit)
+            note += "; a day's mean hides its frosts and thaws" * self._is_spread
+            self._temperatures[key] = self._beside(found), note
+        celsius, note = self._temperatures[key]
+        return celsius >= lowest - 1e-9, [note]
+
+    @functools.cached_property
+    def _sky(self) -> tuple[transposition.Sky, list[str]]:
+        size, dimension = self._light_per_reading("tilt")
+        if dimension is ILLUMINANCE:
+            raise InputError(
+                'tilt: is for sunlight outdoors; for daylight in lux, set unit = "0.0083 W/m2"'
+            )
+        if self._found._sensor.is_tilted:
+            raise InputError(
+                f"tilt: column {self._found._name!r} is for a tilted plane already; "
+                "leave tilt out, or give the light on level ground"
+            )
+        is_plain = self._found._readings == "amount" and not self._is_spread
+        places = transposition.components_in(self._found._names) if is_plain else {}
+        measured = {}
+        for part, place in places.items():
+            with contextlib.suppress(InputError):  # an empty or damaged column is done without
+                measured[part] = size * self._beside(self._column(place))
+        level = self._steps._replace(amounts=size * self._steps.amounts)
+        return transposition.sky(self._found._replaced_by(level), measured)
+
+    def _tilted(
+        self, settings: PanelSettings, kept: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, str]:
+        """The readings on the panel's plane, and a note. `kept` applies the charger's limits."""
+        tilts = TILTS if settings.wants_best_tilt else [_degrees("tilt", settings.tilt, 90)]
+        albedo = _GRASS if settings.albedo is None else settings.albedo
+        albedo = checks.reals("albedo", albedo, high=1, ndim=0)
+        (sky, assumed), size = self._sky, self._light_per_reading("tilt")[0]
+        azimuth = 180.0 * ((self._found._site.latitude or 0) >= 0)  # towards the equator
+        if settings.azimuth is not None:
+            azimuth = _degrees("azimuth", settings.azimuth, 360)
+
+        def light(tilt: float) -> np.ndarray:
+            return sky.on_plane(tilt, azimuth, albedo) / size if tilt else self._steps.amounts
+
+        def darkest(tilt: float) -> tuple[float, float]:
+            totals = np.cumsum(np.tile(kept(light(tilt)), 2))  # the record is replayed in a loop
+            span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(totals) // 2))
+            return float(np.min(totals[span:] - totals[:-span])), float(totals[-1])
+
+        tilt = max(tilts, key=darkest) if len(tilts) > 1 else tilts[0]
+        note = f"the panel is tilted by {tilt:g} degrees towards {azimuth:g} degrees from north"
+        note += ", which is best in the darkest 30 days" * settings.wants_best_tilt
+        return light(tilt), "; ".join([note, *assumed])
+
+
+def _degrees(field: str, value: Any, most: float) -> float:
+    """An angle that is given as a number, or as text such as "60 deg"."""
+    written = re.fullmatch(r"(\d+\.?\d*) ?(\u00b0|deg|degrees?)?", str(value).strip())
+    if not written or float(written[1]) > most:
+        wanted = f'from level, or "{BEST}"' if field == "tilt" else "clockwise from north"
+        raise checks.refuse(field, f"0 to {most:g} degrees {wanted}", value)
+    return float(written[1])
