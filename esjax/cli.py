@@ -170,7 +170,7 @@ def _export(args: argparse.Namespace) -> None:
     is_sized = args.policy.name == deliverables.POLICY and design.exists()
     path = args.scenario or (design if is_sized else None)
     env, scale = exporting.system_for(policy, origin, path, args.point)
-    header = header_of(policy, args.name or "esjax_policy", env, exporting.units(scale))
+    header = header_of(policy, args.name or "esjax_policy", env, exporting.hardware(scale))
     if args.out:
         with atomic(args.out) as file:
             file.write(header.text.encode())

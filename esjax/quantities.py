@@ -124,6 +124,15 @@ def duration(field: str, value: Any) -> float:
     return checks.reals(field, seconds, low=1e-6, high=1e9, ndim=0)
 
 
+def voltages(energy: str) -> tuple[float, float] | None:
+    """The low and the high volts of a valid energy, if it is like "1 F from 2 V to 5 V"."""
+    if not (capacitor := _CAPACITOR.fullmatch(_normalised(energy))):
+        return None
+    sizes = (_evaluate(x, None) / _unit("V") for x in capacitor.groups()[1:])
+    low, high = sorted(abs(tidy(x.magnitude)) for x in sizes)
+    return low, high
+
+
 def tidy(number: float) -> float:
     """Rounds to 12 digits, so that two spellings of one quantity give the same float."""
     return float(f"{number:.12g}")

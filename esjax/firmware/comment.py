@@ -27,7 +27,13 @@ _UNKNOWN = (
 
 
 def comment(
-    kind: str, size: int, found: list[ContextDigit], contexts: int, is_table: bool, units: str
+    kind: str,
+    size: int,
+    found: list[ContextDigit],
+    contexts: int,
+    is_table: bool,
+    units: str,
+    remarks: list[str],
 ) -> str:
     """Writes the comment. `found` is empty if the policy was exported without its system."""
     calls = [_ACT] * bool(contexts) + [_DECIDE] * (not is_table)
@@ -56,6 +62,7 @@ def comment(
     lines += [
         "",
         "The result is 1, or 0 in a state that a table never saw, where greedy has acted.",
+        *remarks,
     ]
     return "/*" + "\n *".join(f" {line}".rstrip() for line in lines) + "\n */\n"
 

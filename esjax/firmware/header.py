@@ -9,8 +9,9 @@ import numpy as np
 
 from esjax import registry
 from esjax.arrays import checks
-from esjax.firmware import inputs, rules, tables
+from esjax.firmware import flash, hardware, inputs, rules, tables
 from esjax.firmware.comment import comment
+from esjax.firmware.hardware import Hardware
 from esjax.firmware.source import CSource, c_file
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
@@ -54,8 +55,9 @@ def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = No
     return header_of(policy, name, env)
 
 
-def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> Header:
-    """`export_c`, with a line for the comment that gives the system's physical units."""
+def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None = None) -> Header:
+    """`export_c`, with what is `known` of the system's hardware and physical units."""
+    known = known or Hardware()
     if needs_system(policy) and env is None:
         raise checks.InputError("env: is missing; this policy does not hold its system, so pass it")
     if env is not None:
@@ -79,13 +81,15 @@ def header_of(policy: Policy, name: str, env: Env | None, units: str = "") -> He
     source.use(*["decide"] * (not tabular), *["act"] * bool(contexts))
     read = [x for x in found if contexts and (not tabular or x.name.startswith("channels"))]
     decoding = "".join(f"    {line}\n" for line in inputs.decoding(source, read))
+    remarks = hardware.add(source, known, env)
     source.define(contexts=contexts, bytes=source.size)
     code = "\n".join(c_file(f"{file}.h") for file in source.files)
+    code = code.replace("    /* the digits of the context */\n", decoding)
     text = (
-        comment(kind.c_title, source.size, found, contexts, tabular, units)
-        + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{source.declarations()}\n"
-        + code.replace("    /* the digits of the context */\n", decoding)
-        + "\n#endif\n"
+        comment(kind.c_title, source.size, found, contexts, tabular, known.units, remarks)
+        + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{flash.MACROS}\n"
+        + f"{hardware.names_macro(known)}{source.declarations()}\n"
+        + f"{flash.with_loads(code, source.tables)}\n#endif\n"
     )
     return Header(_renamed(text, name), source.size)
 

@@ -23,10 +23,16 @@ def add_link(source: CSource, first: Any, states: Any) -> None:
     source.use("link")
 
 
+def has_few_levels(env: Env) -> bool:
+    """Whether the tables of `add_levels` suit a microcontroller."""
+    return env.link.levels.shape[1] * env.num_nodes <= _MOST_GAINS
+
+
 def add_levels(source: CSource, env: Env) -> None:
     """Adds each curve's levels, and the bits that they send."""
     link = env.link
-    if (count := link.levels.shape[1]) * env.num_nodes > _MOST_GAINS:
+    count = link.levels.shape[1]
+    if not has_few_levels(env):
         raise checks.InputError(
             f"peak_energy: leaves each of {env.num_nodes} nodes up to {count} amounts to choose "
             "from, too many for a microcontroller; give a lower one, or use coarser units"

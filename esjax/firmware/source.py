@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from esjax.firmware.flash import with_loads
+
 ONE = 2**16  # a "log" in the C is a logarithm to base 2, in steps of 1 / ONE
 _LEAST_LOG = -1000  # stands for the logarithm of 0
 _SIGNED = (np.int8, np.int16, np.int32)
@@ -79,10 +81,16 @@ class CSource:
     def declarations(self) -> str:
         """The C text of the macros and the tables."""
         macros = "".join(f"#define ESJAX_{name} {body}\n" for name, body in self.macros.items())
-        return macros + "\n" + "".join(_array(*pair) for pair in self.tables.items())
+        return (
+            with_loads(macros, self.tables)
+            + "\n"
+            + "".join(_array(*pair) for pair in self.tables.items())
+        )
 
 
 def _array(name: str, values: np.ndarray) -> str:
     lines = (",".join(map(str, values[i : i + 16].tolist())) for i in range(0, len(values), 16))
     body = textwrap.indent(",\n".join(lines), "    ")
-    return f"static const {values.dtype}_t esjax_{name}[{len(values)}] = {{\n{body}\n}};\n"
+    return (
+        f"static const {values.dtype}_t esjax_{name}[{len(values)}] ESJAX_FLASH = {{\n{body}\n}};\n"
+    )

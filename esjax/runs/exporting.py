@@ -11,6 +11,7 @@ from esjax.arrays.checks import InputError
 from esjax.arrays.files import DAMAGE
 from esjax.extras import MissingExtraError
 from esjax.firmware import trial
+from esjax.firmware.hardware import Hardware
 from esjax.firmware.header import is_table, needs_system
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
@@ -104,11 +105,12 @@ def _at(checked: Scenario, point: int) -> tuple[Env, Scale]:
     return next(x.system.scoring for x in checked.jobs if x.point == point), checked.scales[point]
 
 
-def units(scale: Scale) -> str:
-    """What a header's reader must know of the slot, the unit of energy and the clock."""
+def hardware(scale: Scale) -> Hardware:
+    """What a header's reader must know of the slot, the unit of energy, the clock and the parts."""
     slot = f"A slot is {scale.seconds:g} s." * bool(scale.slot)
     unit = f"A unit of energy is {show(scale.unit, 'J')}." if scale.unit else ""
-    return " ".join(filter(None, (slot, unit, scale.clock)))
+    units = " ".join(filter(None, (slot, unit, scale.clock)))
+    return Hardware(units, scale.unit, scale.names, scale.volts)
 
 
 def rounded_cost(policy: Policy, env: Env | None) -> str | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -14,6 +15,9 @@ from esjax.model.arrivals.modulated import MarkovModulated
 from esjax.model.channel import Channel
 from esjax.scenario.trace_files import TraceEntry
 from esjax.scenario.units.packets import Packets
+
+_MAX_NAME = 100
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 @registry.builtin("optimal")
@@ -62,6 +66,24 @@ def table(path: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise checks.refuse(path, "a table of keys and values", value)
     return dict(value)
+
+
+def name_of(path: str, value: Any) -> str:
+    """The name of a policy, a node or a part, which must be fit to print in any file."""
+    is_line = isinstance(value, str) and value.strip() and not _CONTROLS.search(value)
+    if not (is_line and len(value) <= _MAX_NAME):
+        raise checks.refuse(path, f"one line of up to {_MAX_NAME} characters", value)
+    return value
+
+
+def node_names(value: Any, nodes: int) -> tuple[str, ...]:
+    """The `names` of a `[system]` table."""
+    if not isinstance(value, list) or len(value) != nodes:
+        raise checks.refuse("system.names", f"a list of {nodes}, one for each node", value)
+    for node, name in enumerate(value):
+        if name_of(f"system.names.{node}", name) in value[:node]:
+            raise checks.InputError(f"system.names.{node}: {name!r} is used twice; rename one")
+    return tuple(value)
 
 
 def check_keys(path: str, given: Collection[str], known: Collection[str]) -> None:

@@ -47,7 +47,6 @@ MAX_POINTS = 2000
 MAX_POLICIES = 100
 MAX_RUNS = 1_000_000
 _MAX_LAWS = 100_000  # over all points, since each is tabulated before the run starts
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def example(package: str = __package__) -> str:
@@ -201,10 +200,7 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
             name = next(option for option in options if option not in names + given)
-        is_line = isinstance(name, str) and name.strip() and not _CONTROLS.search(name)
-        if not (is_line and len(name) <= 100):
-            raise checks.refuse(f"policy.{number}.name", "one line of up to 100 characters", name)
-        if name in names:
+        if kinds.name_of(f"policy.{number}.name", name) in names:
             raise checks.InputError(f"policy.{number}.name: {name!r} is used twice; rename one")
         names.append(name)
     return names
@@ -214,7 +210,10 @@ def build_system(table: dict[str, Any], files: TraceFiles) -> tuple[System, Scal
     """The system of a `[system]` table, and what its slot and its unit of energy stand for."""
     kinds.check_keys("system", table, [*inspect.signature(make_env).parameters, *physical.KEYS])
     plain, measures = physical.in_units(table, files)
-    return _system(plain, files, measures), measures
+    system = _system(plain, files, measures)
+    if "names" in table:
+        measures.names = kinds.node_names(table["names"], system.scoring.num_nodes)
+    return system, measures
 
 
 def _system(table: dict[str, Any], files: TraceFiles, measures: Scale) -> System:

@@ -35,7 +35,7 @@ def write(folder: Store, finder: Search, design: Design) -> None:
         env, Shape(*tuned.shape), tuned.capacity, design.is_simple
     )
     save_policy(policy, folder.path / POLICY)
-    folder.write(HEADER, header_of(policy, "esjax_policy", env, exporting.units(scale)).text)
+    folder.write(HEADER, header_of(policy, "esjax_policy", env, exporting.hardware(scale)).text)
     source = {
         "system": _seen_from(folder.path, system, files.folder),
         "run": {"seeds": 4, "eval_steps": env.trace_length},

@@ -17,7 +17,7 @@ from esjax.scenario.units import harvest, packets
 from esjax.scenario.units.packets import PacketCost
 from esjax.scenario.units.scale import Scale, slot_of
 
-KEYS = ("slot", "energy_unit")  # of [system], beside the arguments of make_env
+KEYS = ("slot", "energy_unit", "names")  # of [system], beside the arguments of make_env
 _MOST_MEAN = 1e6  # units in a slot, for any law
 
 Table = dict[str, Any]
@@ -27,7 +27,7 @@ def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
     """A copy of the table in plain numbers, and the `Scale` that says what they stand for."""
     table = copy.deepcopy(system)
     scale = _scale_of(table)
-    table.pop("slot", None), table.pop("energy_unit", None)
+    table = {key: value for key, value in table.items() if key not in KEYS}
     _convert_links(table, scale)
     _convert_battery(table, scale)
     for path, entry in _entries("system.data", table.get("data")):
@@ -169,7 +169,7 @@ def _convert_battery(table: Table, scale: Scale) -> None:
             wanted = f"at least one unit of energy, {show(scale.unit, 'J')}"
             raise checks.refuse("system.energy_buffer", wanted, given)
         scale.check("system.energy_buffer", size, MAX_CHARGE)
-        table["energy_buffer"] = math.floor(size)
+        table["energy_buffer"], scale.volts = math.floor(size), quantities.voltages(given)
         if math.floor(size) < (1 - packets.TOLERANCE) * size:
             scale.notes["system.energy_buffer"] = (
                 f"{given} is cut to whole units, {show(math.floor(size) * scale.unit, 'J')}; "

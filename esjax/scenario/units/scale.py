@@ -25,6 +25,8 @@ class Scale:
     is_chosen: bool = False  # esjax chose the unit, so energies may not be plain numbers
     error: float | None = None  # the largest share by which rounding changes a packet's cost
     panel: float | None = None  # watts
+    volts: tuple[float, float] | None = None  # of a capacitor when it is empty and when full
+    names: tuple[str, ...] = ()  # of the nodes, if the scenario gives any
     clock: str = ""  # a sentence on the time zone of the system's midnight, if it has traces
     notes: dict[str, str] = dataclasses.field(default_factory=dict)  # by field
 
