@@ -7,7 +7,7 @@ from esjax.arrays import checks
 from esjax.arrays.fingerprint import fingerprint
 from esjax.learn.trainer import TrainingPlan
 from esjax.model.environment import Env
-from esjax.scenario.measured import TraceFiles
+from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units.scale import Scale
 from esjax.simulate.evaluation import MAX_STEPS
 

@@ -78,9 +78,6 @@ class TraceFiles:
         slot = found._durations(entry.step, entry.slot)[1]
         return adjusted, dataclasses.replace(entry, step=None, slot=slot)
 
-    def _path(self, file: str) -> Path:
-        return self.folder / _resolved(file)
-
     def common_clock(self, entries: dict[str, "TraceEntry"]) -> tuple[float | None, str]:
         """The offset from UTC that a system's traces are put on, and a sentence for its firmware.
 

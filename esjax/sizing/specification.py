@@ -18,7 +18,7 @@ from esjax.model.battery import MAX_CHARGE
 from esjax.model.environment import Env
 from esjax.quantities import ENERGY, PER_ENERGY, POWER, SHARE, TIME, Dimension, show
 from esjax.scenario import kinds, schema
-from esjax.scenario.measured import TraceFiles
+from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units import physical
 from esjax.scenario.units.scale import Scale, slot_of
 from esjax.scenario.units.scale import notes as scale_notes

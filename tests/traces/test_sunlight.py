@@ -123,7 +123,7 @@ def test_a_quarter_hourly_epw(year, tmp_path, holds_energy):
 
 @pytest.mark.parametrize("mark", [32767, 999])
 def test_run_and_size_repeat_what_trace_doubts(year, tmp_path, capsys, monkeypatch, mark):
-    monkeypatch.setattr(cli.ProgressBar, "advance", Started.stop)
+    monkeypatch.setattr(cli.Progress, "advance", Started.stop)
     series = year[:240].mask(np.isin(np.arange(240), [24, 48]), mark)
     above = "Latitude: 36.1\nLongitude: -79.9\nTime zone: -5\n"
     file = written(tmp_path, series, above=above)
