@@ -5,13 +5,14 @@ A table has n columns of equal probability. Column j holds a threshold and an al
     j ~ Uniform{0, ..., n - 1},  u ~ Uniform[0, 1),  x = j if u < threshold[j] else alias[j].
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.batch_last import lookup
@@ -20,6 +21,8 @@ from esjax.arrays.stacking import Resizable
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
+_HEAD = 128  # most laws have no mass past this value, and the device packs those six times as fast
+_INVALID = np.uint32(2**32 - 1)  # fills the row of a law that is none; no real row ends with it
 
 
 def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
@@ -48,16 +51,68 @@ def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
 
 
 def pack_rows(laws: Any, columns: int) -> Any:
-    """Packs each row of a matrix. Traced probabilities are packed on the host, in a callback."""
-
-    def build(laws: Any) -> np.ndarray:
-        return np.stack([pack(law, columns) for law in np.asarray(laws, np.float64)])
-
+    """`pack` for each row of a matrix: on the device if it is traced, and otherwise in float64."""
     if not is_traced(laws):
-        return build(laws)
+        return np.stack([pack(law, columns) for law in np.asarray(laws, np.float64)])
     checks.no_gradient("probabilities", laws, "draws are whole numbers")
-    shape = jax.ShapeDtypeStruct((len(laws), columns), np.uint32)
-    return jax.pure_callback(build, shape, laws, vmap_method="sequential")
+    return jax.vmap(lambda law: pack_on_device(law, columns))(laws)
+
+
+def pack_on_device(probabilities: Array, columns: int) -> Array:
+    """`pack` in JAX, for at most `columns` probabilities. They are kept to float32's precision.
+
+    Compiled code cannot raise, so if they are no distribution, the row is marked as invalid.
+    """
+    law = lax.stop_gradient(jnp.asarray(probabilities, jnp.float32))
+    is_distribution = jnp.all(law >= 0) & (jnp.abs(law.sum() - 1) < 1e-4)
+    return jnp.where(is_distribution, _packer(columns)(law[None])[0], _INVALID)
+
+
+@functools.cache
+def _packer(columns: int) -> Callable[[Array], Array]:
+    """The function that packs each row of a matrix, reading only their heads if it can."""
+
+    def every_row(laws: Array) -> Array:
+        return jax.vmap(lambda law: _pack_head(law, columns))(laws)
+
+    @jax.custom_batching.custom_vmap
+    def packed(laws: Array) -> Array:
+        if laws.shape[1] <= _HEAD:
+            return every_row(laws)
+        is_wide = jnp.any(laws[:, _HEAD:] >= 2.0**-33)
+        return lax.cond(is_wide, every_row, lambda laws: every_row(laws[:, :_HEAD]), laws)
+
+    @packed.def_vmap
+    def _(size: int, batched: Any, laws: Array) -> tuple[Array, bool]:
+        # A batch becomes more rows, since a `cond` under vmap would always run both branches.
+        return packed(laws.reshape(-1, laws.shape[-1])).reshape(*laws.shape[:2], columns), True
+
+    return packed
+
+
+def _pack_head(law: Array, columns: int) -> Array:
+    """The construction of `pack`, in integers modulo 2^32. Columns past the law have no mass."""
+    height, column = np.uint32(2**32 // columns), jnp.arange(len(law), dtype=jnp.uint32)
+    mass = jnp.minimum(jnp.rint(law / law.sum() * 2.0**32), 2.0**32 - 256).astype(jnp.uint32)
+    # The likeliest value takes up the rounding errors. If it has all the mass, that wraps to 0.
+    is_top = column == jnp.argmax(mass).astype(jnp.uint32)
+    mass -= jnp.where(is_top, mass.sum(dtype=jnp.uint32), 0)
+    heavy = (mass > height) | (is_top & (mass == 0))
+    light = (mass < height) & ~heavy
+    lack = jnp.where(light, height - mass, 0)
+    asked, offered = jnp.cumsum(lack), jnp.cumsum(jnp.where(heavy, mass - height, 0))
+    donor = jnp.searchsorted(offered, jnp.where(light, asked - lack, offered), side="right")
+    # What is offered beyond the needs of the head fills the empty columns, `height` at a time.
+    beyond = offered - jnp.minimum(offered, asked[-1])
+    within = asked[jnp.searchsorted(asked, offered)] - offered
+    overdrawn = jnp.where(heavy, jnp.where(beyond > 0, -beyond % height, within), 0)
+    keep = jnp.where(light, mass, -overdrawn % height)
+    alias = jnp.where(light | (overdrawn > 0), donor.astype(jnp.uint32), column)
+    ends = (beyond + (height - 1)) // height
+    donors = jnp.zeros(columns - len(law), jnp.uint32)
+    if len(donors):
+        donors = jnp.cumsum(donors.at[ends].add(1, mode="drop"))
+    return jnp.concatenate([keep * np.uint32(columns) + alias, donors])
 
 
 def unpack(row: Any) -> np.ndarray:
@@ -97,6 +152,11 @@ class AliasTable(Resizable):
             return cls(cls.of(rows, columns).entries.reshape(*part.form(), columns))
 
         return [part if part.entries.shape[-1] == columns else widen(part) for part in parts]
+
+    @property
+    def is_valid(self) -> Array:
+        """Whether every row holds a distribution. Only one built on the device may not."""
+        return jnp.all(self.entries[..., -1] != _INVALID)
 
     def sample(self, row: Array, word: Array) -> Array:
         """A draw from each given row."""

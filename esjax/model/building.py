@@ -1,15 +1,19 @@
 """`make_env`, which checks a user's description of a system and builds the environment."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from esjax.arrays import checks
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.pytree import is_traced
 from esjax.model.arrivals.laws import Independent, Law, tabulate
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
 from esjax.model.battery import MAX_CHARGE, Battery
@@ -41,6 +45,9 @@ def make_env(
     initial_energy: ArrayLike = 0,
 ) -> Env:
     """Builds a system. An argument marked * takes one value, or a list with one for each node.
+
+    Rates may be traced, as under `jax.vmap`; their sampling tables are then built on the device. A
+    traced rate that is out of range, or lets 1024 units arrive in a slot, makes every cost NaN.
 
     Args:
       data: the arrivals at each node. An `Autoregressive` entry may cover several nodes.
@@ -115,7 +122,18 @@ def make_env(
         x if x.trace_length == longest else x.without_scoring_mask() for x in given
     )
     fading = Channels.of([x or steady for x in channels]) if any(channels) else None
-    return Env(tuple(sources), harvest, *weights, max(buffers), capacity, link, battery, fading)
+    env = Env(tuple(sources), harvest, *weights, max(buffers), capacity, link, battery, fading)
+    return _with_nan_costs_if_invalid(env)
+
+
+def _with_nan_costs_if_invalid(env: Env) -> Env:
+    """Traced rates cannot be refused, so one that gives no distribution makes every cost NaN."""
+    parts = jax.tree.leaves(env.chains, is_leaf=lambda x: isinstance(x, AliasTable))
+    valid = [x.is_valid for x in parts if isinstance(x, AliasTable) and is_traced(x)]
+    if not valid:
+        return env
+    weight = jnp.where(jnp.stack(valid).all(), env.energy_weight, jnp.nan)
+    return dataclasses.replace(env, energy_weight=weight)
 
 
 def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any]) -> list[Any]:

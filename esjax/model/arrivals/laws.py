@@ -2,19 +2,23 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy import special
 
 from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.rows import each, places
+from esjax.arrays.stacking import signature, stack_trees
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 # An exponential law's tail falls below 2^-33 this many means out.
@@ -27,7 +31,11 @@ class Law(Arrivals):
 
     @abc.abstractmethod
     def pmf(self) -> np.ndarray:
-        """P(0), P(1), ..., out to where the tail is below 2^-32. Plain NumPy will do."""
+        """P(0), P(1), ..., out to where the tail is below 2^-32.
+
+        Plain NumPy will do. If the fields are traced, write it with `jax.numpy`, or it has to run
+        on the host, through a callback.
+        """
 
     def process(self, buffer: int) -> Process:
         return Independent(tabulate([self]))
@@ -49,6 +57,14 @@ class Poisson(Law):
         log_factorial = np.cumsum(np.log(np.maximum(k, 1)))
         return np.exp(k * math.log(mean) - mean - log_factorial)
 
+    def _traced_pmf(self, k: np.ndarray) -> Array:
+        # Relative to the law of mean k, so that no large terms cancel in float32.
+        mean, count, wide = jnp.asarray(self.mean, jnp.float32), np.maximum(k, 1), k.astype(float)
+        peak = np.float32(special.xlogy(wide, wide) - wide - special.gammaln(wide + 1))
+        near = jnp.abs(mean - count) < count / 2
+        log_ratio = jnp.where(near, jnp.log1p((mean - count) / count), jnp.log(mean / count))
+        return jnp.exp(jnp.where(k > 0, k * log_ratio, 0) + (k - mean) + peak)
+
 
 class Exponential(Law):
     """An exponential amount, rounded up or down at random so that `mean` stays the mean."""
@@ -60,6 +76,9 @@ class Exponential(Law):
 
     def pmf(self) -> np.ndarray:
         return _exponential_mixture([self.mean], [1.0])
+
+    def _traced_pmf(self, k: np.ndarray) -> Array:
+        return _traced_exponential(k, self.mean)
 
 
 class Hyperexponential(Law):
@@ -79,6 +98,11 @@ class Hyperexponential(Law):
     def pmf(self) -> np.ndarray:
         return _exponential_mixture(self.means, self.weights)
 
+    def _traced_pmf(self, k: np.ndarray) -> Array:
+        means, weights = (jnp.asarray(x, jnp.float32) for x in (self.means, self.weights))
+        each = jax.vmap(lambda mean, weight: weight * _traced_exponential(k, mean))
+        return each(means, weights).sum(0)
+
 
 class Bernoulli(Law):
     """`size` units with the given probability, and otherwise none."""
@@ -95,6 +119,10 @@ class Bernoulli(Law):
         hit = np.asarray(self.probability, np.float64)
         return np.bincount([0, int(self.size)], [1 - hit, hit])
 
+    def _traced_pmf(self, k: np.ndarray) -> Array:
+        hit, size = (jnp.asarray(x, jnp.float32) for x in (self.probability, self.size))
+        return jnp.where(k == 0, 1 - hit, jnp.where(k == size, hit, 0))
+
 
 class Constant(Law):
     """The same amount in each slot. A fraction is rounded up or down at random."""
@@ -107,6 +135,9 @@ class Constant(Law):
     def pmf(self) -> np.ndarray:
         return rounded_pmf(np.asarray([self.mean], np.float64))
 
+    def _traced_pmf(self, k: np.ndarray) -> Array:
+        return jnp.maximum(1 - jnp.abs(jnp.asarray(self.mean, jnp.float32) - k), 0)
+
 
 class Categorical(Law):
     """Any probability table: `probabilities[k]` is the chance of k units."""
@@ -118,6 +149,9 @@ class Categorical(Law):
 
     def pmf(self) -> np.ndarray:
         return np.asarray(self.probabilities, np.float64)
+
+    def _traced_pmf(self, k: np.ndarray) -> Array:
+        return jnp.asarray(self.probabilities, jnp.float32)
 
 
 def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
@@ -138,6 +172,14 @@ def _exponential_mixture(means: Any, weights: Any) -> np.ndarray:
     return np.maximum(-np.diff(above, prepend=1.0), 0)
 
 
+def _traced_exponential(k: np.ndarray, mean: Any) -> Array:
+    """The differences that `_exponential_mixture` takes, in closed form."""
+    mean = jnp.asarray(mean, jnp.float32)
+    mean = jnp.where(mean < 0, jnp.nan, jnp.maximum(mean, 1e-12))
+    step = -jnp.expm1(-1 / mean)
+    return jnp.where(k == 0, 1 - mean * step, mean * step**2 * jnp.exp((1 - k) / mean))
+
+
 def _row(law: Law) -> np.ndarray:
     probabilities = checks.distribution("pmf", law.pmf())
     if len(probabilities) > MAX_UNITS:
@@ -145,21 +187,31 @@ def _row(law: Law) -> np.ndarray:
     return alias.pack(probabilities)
 
 
-def _traced_row(law: Law) -> Array:
-    """The alias row of a law with traced rates, built by one host callback before the loop."""
+def _closed_form(law: Law) -> Any:
+    """A built-in law's `pmf` in JAX. It is not inherited, since a subclass may change `pmf`."""
+    return vars(type(law)).get("_traced_pmf")
 
-    def build(law: Law) -> np.ndarray:
-        row = _row(dataclasses.replace(jax.tree.map(np.asarray, law)))
-        if len(row) > alias.MIN_COLUMNS:
-            raise checks.InputError(
-                f"{type(law).__name__}: a traced rate must keep arrivals under "
-                f"{alias.MIN_COLUMNS} units; build these environments first and use esjax.stack"
-            )
-        return row
 
+def _traced_row(law: Law, columns: int) -> Array:
+    """The row of a law whose fields are traced. It is invalid if the law does not fit in it."""
     checks.no_gradient(type(law).__name__, law, "arrivals are whole numbers")
-    shape = jax.ShapeDtypeStruct((alias.MIN_COLUMNS,), np.uint32)
-    return jax.pure_callback(build, shape, law, vmap_method="sequential")
+    if closed_form := _closed_form(law):
+        pmf = closed_form(law, np.arange(columns + 1, dtype=np.float32))
+    else:
+        try:
+            pmf = jnp.asarray(law.pmf(), jnp.float32)
+        except (TypeError, ValueError, IndexError):  # JAX's errors for a tracer in NumPy code
+            shape = jax.ShapeDtypeStruct((columns + 1,), np.float32)
+            on_host = functools.partial(_padded_pmf, columns + 1)
+            pmf = jax.pure_callback(on_host, shape, law, vmap_method="sequential")
+    fits = pmf[columns:].sum() < 2.0**-32
+    return alias.pack_on_device(jnp.where(fits, pmf[:columns], jnp.nan), columns)
+
+
+def _padded_pmf(length: int, law: Law) -> np.ndarray:
+    """A user's `pmf` at a fixed length, whose last entry holds all of the tail."""
+    pmf = dataclasses.replace(jax.tree.map(np.asarray, law)).pmf()
+    return np.bincount(np.arange(len(pmf)).clip(max=length - 1), pmf, length).astype(np.float32)
 
 
 def law_list(name: str, laws: Any) -> tuple[Law, ...]:
@@ -172,7 +224,21 @@ def law_list(name: str, laws: Any) -> tuple[Law, ...]:
 
 def tabulate(laws: Sequence[Law]) -> AliasTable:
     """A sampler with one row for each law."""
-    return AliasTable.of([_traced_row(law) if is_traced(law) else _row(law) for law in laws])
+    fixed = {i: _row(law) for i, law in enumerate(laws) if not is_traced(law)}
+    listed = [len(law.probabilities) for law in laws if isinstance(law, Categorical)]
+    columns = 1 << (max([alias.MIN_COLUMNS, *listed, *map(len, fixed.values())]) - 1).bit_length()
+    # Built-in laws of one form are packed together, so the program does not grow with their number.
+    rows: dict[int, Any] = dict(fixed)
+    forms: dict[Any, list[int]] = {}
+    for i, law in enumerate(laws):
+        if i not in fixed and _closed_form(law):
+            forms.setdefault(signature(law), []).append(i)
+        elif i not in fixed:
+            rows[i] = _traced_row(law, columns)
+    for alike in forms.values():
+        stacked = stack_trees(laws[i] for i in alike)
+        rows |= zip(alike, jax.vmap(lambda law: _traced_row(law, columns))(stacked))
+    return AliasTable.of([rows[i] for i in range(len(laws))])
 
 
 class Independent(Process):
