@@ -102,17 +102,21 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     menus, link = energy_menus(env, checks.flag("pruned", pruned)), env.link
     count, states = count_splits(menus, env.energy_buffer), link.states.max() if pruned else 1
     what, size = f"a list of {checks.magnitude(count)} actions", 32 * count * env.num_nodes
-    check_fits("data", what, size * int(states), "choose each node's energy apart")
+    members = max(len(link.members), 1)
+    check_fits("data", what, size * int(states) * members, "choose each node's energy apart")
     places = splits(menus, env.energy_buffer)
     actions = np.column_stack([menu[column] for menu, column in zip(menus, places.T)])
-    least: Any = np.zeros((states, *actions.shape), np.int32)
+    least: Any = np.zeros((members, states, *actions.shape), np.int32)
     for node, amounts in enumerate(actions.T if pruned else ()):
-        for state, curve in enumerate(range(len(link.curves))[link.curves_of(node)]):
+        for offset, curve in enumerate(range(len(link.curves))[link.curves_of(node)]):
+            member, state = divmod(offset, link.states[node])
             level = np.searchsorted(link.levels[curve], amounts).clip(max=link.levels.shape[1] - 1)
             is_level = link.levels[curve, level] == amounts
-            least[state, :, node] = np.where(
+            least[member, state, :, node] = np.where(
                 is_level, link.least_queues[curve, level], MAX_UNITS + 1
             )
-    return ActionSet(
-        jnp.asarray(actions, jnp.int32), jnp.asarray(least[0] if states == 1 else least)
-    )
+    least = least[:, 0] if states == 1 else least
+    if env.member is not None and env.batch_shape:
+        raise checks.InputError("env: is a stack of other gains; list its actions under jax.vmap")
+    least = least[0] if env.member is None else jnp.asarray(least)[env.member]
+    return ActionSet(jnp.asarray(actions, jnp.int32), jnp.asarray(least))

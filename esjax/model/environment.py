@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from esjax.arrays import checks, random_words
 from esjax.arrays.batch_last import materialize_row
 from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import ravel
-from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.rows import each, largest, total
 from esjax.arrays.stacking import index_batch
 from esjax.model import dynamics
@@ -78,6 +78,7 @@ class Env(Pytree):
     link: Link = static()
     battery: Battery
     channels: Channels | None
+    member: Array | None = None  # () int32, its index among `link.members`, if the link is joined
 
     @property
     def num_nodes(self) -> int:
@@ -91,7 +92,10 @@ class Env(Pytree):
 
     def __getitem__(self, index: Any) -> "Env":
         """One environment out of a stack."""
-        return index_batch(self, self.batch_shape, index)
+        env = index_batch(self, self.batch_shape, index)
+        if env.member is None or env.batch_shape or is_traced(env.member):
+            return env
+        return dataclasses.replace(env, link=env.link.members[int(env.member)], member=None)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -158,10 +162,21 @@ class Env(Pytree):
         """The state of each node's channel, or 0 if it has none: (nodes,) int32."""
         return jnp.zeros_like(state.queues) if self.channels is None else channel_states(state)
 
+    @property
+    def first_curves(self) -> Any:
+        """Each node's row in the tables of `link`, in state 0 of its channel."""
+        link = self.link
+        return link.first if self.member is None else link.first + self.member * link.states
+
     def curve_indices(self, state: State) -> Any:
-        """Each node's row in the tables of `link`. It is a NumPy constant if no channel fades."""
-        first = self.link.first
+        """Each node's row in the tables of `link`. It is a NumPy constant if it cannot vary."""
+        first = self.first_curves
         return first if self.link.states.max() == 1 else each(jnp.add, first, self.channel(state))
+
+    def curve_offsets(self, state: State) -> Array:
+        """Each node's present curve, as an index into its own `link.curves_of`: (nodes,) int32."""
+        channel = self.channel(state)
+        return channel if self.member is None else channel + self.member * self.link.states
 
     def read(self, table: np.ndarray, state: State) -> Array:
         """`table[curve, queue]` for each node, in a table that has a row for each bit curve."""
@@ -317,3 +332,21 @@ def check_single(env: Any) -> None:
     check_env(env)
     if env.batch_shape:
         raise checks.InputError("env: is a stack of environments; pass one at a time")
+    if env.member is not None:
+        raise checks.InputError("env: still has the gains of its whole stack; pick it as stack[i]")
+
+
+def on_one_link(envs: Sequence[Env]) -> Sequence[Env]:
+    """The same environments, on one joined link if theirs differ only in what energy buys."""
+    links = dict.fromkeys(env.link for env in envs)
+    if len(links) == 1 or len({link.sizes for link in links}) > 1:
+        return envs
+    members = list(dict.fromkeys(x for link in links for x in link.members or [link]))
+    joined = Link.joined(members, envs[0].energy_buffer)
+
+    def moved(env: Env) -> Env:
+        numbers = jnp.array([members.index(x) for x in env.link.members or [env.link]], jnp.int32)
+        own = np.zeros(env.batch_shape, np.int32) if env.member is None else env.member
+        return dataclasses.replace(env, link=joined, member=numbers[own])
+
+    return [moved(env) for env in envs]

@@ -4,6 +4,7 @@ A *level* is an amount of energy that sends more bits than any smaller amount. O
 spending, since more stored energy never hurts.
 """
 
+import copy
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -78,8 +79,12 @@ class Link:
     Equal nodes share their curves. A node's curve index is `first[node]` plus the state of its
     channel. Each table has a row for each curve, padded with the row's last entry.
 
+    Environments whose curves differ are stacked on one *joined* link, in which each node has the
+    curves of every member in turn. `Env.first_curves` says where an environment's own begin.
+
     Attributes:
       curves: the distinct curves.
+      members: the links that were joined, or () for that of a single system.
       nodes: 0, 1, ...
       first: (nodes,) the curve of each node in state 0.
       states: (nodes,) how many states each node's channel has.
@@ -100,19 +105,36 @@ class Link:
         distinct = {(id(x.conversion), *x[1:]): x for x in specs}
         size = 48 * sum(len(x.gains) for x in distinct.values()) * max(x.peak for x in specs)
         check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
-        self.curves: list[BitCurve] = []
-        firsts: dict[Any, int] = {}
-        by_value: dict[bytes, int] = {}
-        for key, spec in distinct.items():
-            own = [BitCurve.of(spec, gain, rounding, battery) for gain in spec.gains]
-            firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
-            self.curves += own * (firsts[key] == len(self.curves))
+        made = {
+            key: [BitCurve.of(spec, gain, rounding, battery) for gain in spec.gains]
+            for key, spec in distinct.items()
+        }
+        self.members: tuple[Link, ...] = ()
         self.nodes = np.arange(len(specs), dtype=np.int32)
-        self.first = np.array([firsts[id(x.conversion), *x[1:]] for x in specs], np.int32)
         self.states = np.array([len(x.gains) for x in specs], np.int32)
         self.buffers = np.array([x.buffer for x in specs], np.int32)
         self.peaks = np.array([x.peak for x in specs], np.int32)
+        self._tabulate([made[id(x.conversion), *x[1:]] for x in specs], battery)
 
+    @classmethod
+    def joined(cls, members: Sequence["Link"], battery: int) -> "Link":
+        """The link that serves all of these, which must have equal `sizes`."""
+        link = copy.copy(members[0])
+        link.members = tuple(members)
+        nodes = range(len(link.nodes))
+        by_node = [[c for x in members for c in x.curves[x.curves_of(i)]] for i in nodes]
+        link._tabulate(by_node, battery)
+        return link
+
+    def _tabulate(self, by_node: Sequence[list[BitCurve]], battery: int) -> None:
+        """Sets all that follows from each node's curves."""
+        self.curves: list[BitCurve] = []
+        firsts: dict[int, int] = {}
+        by_value: dict[bytes, int] = {}
+        for key, own in {id(own): own for own in by_node}.items():
+            firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
+            self.curves += own * (firsts[key] == len(self.curves))
+        self.first = np.array([firsts[id(own)] for own in by_node], np.int32)
         self.mean_bits, self.log_need, self.need = map(_filled, zip(*self.curves))
         levels = [curve.levels for curve in self.curves]
         self.levels = _filled(levels)
@@ -121,7 +143,7 @@ class Link:
         self.least_queues[:, 1:] = np.where(
             np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1
         )
-        spans = list(zip(self.first.tolist(), (self.first + self.states).tolist()))
+        spans = [(first, first + len(own)) for first, own in zip(self.first.tolist(), by_node)]
         menus = {span: np.unique(np.concatenate(levels[slice(*span)])) for span in set(spans)}
         self.menus = [menus[span] for span in spans]
         reach = (max(len(x.mean_bits) - 1 for x in self.curves[slice(*span)]) for span in spans)
@@ -139,9 +161,15 @@ class Link:
     def __repr__(self) -> str:
         return f"Link(levels={np.array2string(self.levels, threshold=12)})"
 
+    @property
+    def sizes(self) -> tuple[tuple[int, ...], ...]:
+        """All that links must share to be joined."""
+        return tuple(tuple(x.tolist()) for x in (self.states, self.buffers, self.peaks))
+
     def curves_of(self, node: int) -> slice:
-        """The indices of a node's curves, one for each state of its channel."""
-        return slice(self.first[node], self.first[node] + self.states[node])
+        """The indices of a node's curves: for each member, one for each state of its channel."""
+        count = self.states[node] * max(len(self.members), 1)
+        return slice(self.first[node], self.first[node] + count)
 
     def highest_level(self, thresholds: np.ndarray, most: int) -> np.ndarray:
         """By curve and by count up to `most`, the last level whose threshold the count reaches."""

@@ -130,8 +130,8 @@ class Increment(NamedTuple):
         log_price = np.where(real, np.log2(np.maximum(steps, 1) / np.where(real, gains, 1)), 1e3)
         cheapest, shortest = log_price.min(1), np.where(real, steps, MAX_UNITS).min(1)
         # relative to its best channel state
-        for curves in map(link.curves_of, range(env.num_nodes)):
-            cheapest[curves] = cheapest[curves].min()
+        for curves, states in zip(map(link.curves_of, range(env.num_nodes)), link.states):
+            cheapest[curves] = cheapest[curves].reshape(-1, states).min(1).repeat(states)
         sent = np.where(real, link.level_bits[:, :-1], MAX_UNITS)
         numbers = (
             sent,

@@ -12,7 +12,7 @@ from jax import Array
 from esjax.arrays import checks, random_words
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.stacking import stack_trees
-from esjax.model.environment import Env, State, check_env
+from esjax.model.environment import Env, State, check_env, on_one_link
 from esjax.policies.base import (
     BuiltinPolicy,
     Policy,
@@ -83,7 +83,8 @@ def stack(items: Iterable[Any]) -> Any:
     """Joins environments, policies or learners that differ only in numbers along a new first axis.
 
     `evaluate` and `train` take the result as it is, and so does `jax.vmap`. Items that hold no
-    numbers, such as `Greedy`, get no axis, and go with any batch.
+    numbers, such as `Greedy`, get no axis, and go with any batch. Environments may also differ in
+    their channels' gains and their conversions.
 
     Example:
       >>> sizes = {"energy": esjax.Poisson(3.0), "data_buffer": 4, "energy_buffer": 6}
@@ -96,6 +97,8 @@ def stack(items: Iterable[Any]) -> Any:
         items = list(map(wrap, _with_varying_integers_as_arrays(items)))
     if all(isinstance(x, Policy) and not isinstance(x, BuiltinPolicy) for x in items):
         items = [x._as_batch(x.batch_shape) if jax.tree.leaves(x) else x for x in items]
+    if all(isinstance(x, Env) for x in items):
+        return stack_trees(on_one_link(items))
     return stack_trees(items)
 
 

@@ -61,7 +61,7 @@ class NodeCounts(NamedTuple):
         if env.channels is None:
             return counts
         now, width = channels[:-1], link.mean_bits.shape[1]
-        cells = (link.first[None] + now) * width + jnp.minimum(info.used, width - 1)
+        cells = (env.first_curves[None] + now) * width + jnp.minimum(info.used, width - 1)
         anything = lookup(np.minimum(link.mean_bits, 1).astype(np.float32), cells)
         return counts._replace(
             moves=counted(self.moves, (now, channels[1:])),
@@ -115,16 +115,24 @@ def work_bytes(env: Env) -> int:
     return 32 * nodes * modes * queues * (modes * queues + options)
 
 
+def _by_node_and_state(env: Env, table: Any) -> Any:
+    """A table by curve, as (nodes, channel states, ...). A node's last state pads its row."""
+    states = env.link.states
+    offsets = np.minimum(np.arange(states.max(), dtype=np.int32)[None], states[:, None] - 1)
+    table = table if env.member is None else jnp.asarray(table)
+    return table[env.first_curves[:, None] + offsets]
+
+
 def price_scales(env: Env, counts: NodeCounts) -> Array:
     """For each node, roughly the price above which it would rather drop data than send it."""
     link, seen = env.link, counts.arrivals.sum((1, 2))
     rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
     yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
-    best = [yields[link.curves_of(node)].max() for node in range(env.num_nodes)]
+    best = _by_node_and_state(env, np.maximum(yields, 1e-9, dtype=np.float32)).max(1)
     backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
     waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
     bit_costs = backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit
-    scales = bit_costs * np.maximum(best, 1e-9, dtype=np.float32)
+    scales = bit_costs * best
     return jnp.maximum(scales, 1e-4 * scales.max())
 
 
@@ -186,9 +194,9 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
         values = after_sending(before)
         return before, values - values[:, :, :1]
 
-    kinds = link.first[:, None] + np.minimum(np.arange(states), link.states[:, None] - 1)
+    levels, bits = (_by_node_and_state(env, x) for x in (link.levels, np.float32(link.level_bits)))
     weights = factored_mdp.node_weights(env, jnp).T
-    own = link.levels[kinds], link.level_bits[kinds].astype(np.float32), link.buffers, weights
+    own = levels, bits, link.buffers, weights
     given = counts.arrivals, counts.transitions, counts.success, own, start.before
     before, values = loops.mapped(node, *given)
     return NodeValues(before, values, grid)

@@ -74,7 +74,7 @@ def allocate(
             return link.mean_bits[link.curves_of(node), amount]
 
         spending_cost = pricing(state.queues, own)
-        rows = zip(env.channel(state), state.queues, *own)
+        rows = zip(env.curve_offsets(state), state.queues, *own)
         options = [
             [option(bits_for(node, amount), *row) for amount in link.menus[node].tolist()]
             for node, row in enumerate(rows)
