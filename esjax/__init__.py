@@ -19,6 +19,7 @@ from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearni
 from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
 from esjax.learn.training import train
 from esjax.model.actions import action_set
+from esjax.model.age import Age
 from esjax.model.arrivals.autoregressive import Autoregressive
 from esjax.model.arrivals.laws import (
     Bernoulli,
@@ -41,6 +42,7 @@ from esjax.policies.io import load_policy, save_policy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
 from esjax.policies.reserve import Reserve
 from esjax.policies.user import stack
+from esjax.policies.whittle import Whittle
 from esjax.runs.report.plots import plot_policy
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.metrics import Metrics
@@ -48,6 +50,7 @@ from esjax.version import __version__
 
 __all__ = [
     "ActorCritic",
+    "Age",
     "AggregatedQLearning",
     "Autoregressive",
     "Bernoulli",
@@ -84,6 +87,7 @@ __all__ = [
     "Tabulated",
     "ThresholdTuning",
     "Trace",
+    "Whittle",
     "__version__",
     "action_set",
     "evaluate",

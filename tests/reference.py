@@ -1,5 +1,6 @@
 """The model again, as plainly as possible, with nothing from esjax."""
 
+import collections
 import functools
 import itertools
 import math
@@ -22,12 +23,25 @@ class Node(NamedTuple):
     transition: Sequence[Sequence[float]] = ((1.0,),)
 
 
+class AgeNode(NamedTuple):
+    energy: float  # that an update takes
+    buffer: int
+    backlog_weight: float = 1.0
+    peak: int | None = None
+    gains: Sequence[float] = (1.0,)
+    success: Sequence[float] = (1.0,)
+    transition: Sequence[Sequence[float]] = ((1.0,),)
+
+    arrivals, drop_weight, bits = (1.0,), 0.0, None
+
+
 class Battery(NamedTuple):
     harvest: Sequence[float]
     size: int
     energy_weight: float = 0.0
     leakage: float = 0.0
     idle: float = 0.0
+    max_senders: int | None = None
 
 
 def rounded(amount):
@@ -36,19 +50,31 @@ def rounded(amount):
     return [(int(whole), 1 - part), (int(whole) + 1, part)][: 1 + (part > 0)]
 
 
-def served(nodes, energy, action):
-    used = []
-    for node, asked in zip(nodes, action):
+def served(nodes, energy, action, max_senders=None):
+    used, senders = [], [i for i, asked in enumerate(action) if asked > 0][:max_senders]
+    for i, (node, asked) in enumerate(zip(nodes, action)):
         peak = math.inf if node.peak is None else node.peak
-        used.append(min(max(asked, 0), peak, energy - sum(used)))
+        used.append(min(asked, peak, energy - sum(used)) if i in senders else 0)
     return used
 
 
 def sending(node, queue, channel, units):
-    """(bits sent, chance)."""
-    through = float(node.success[channel])
-    bits = rounded(node.bits(node.gains[channel] * units))
-    return [(min(queue, x), through * p) for x, p in bits] + [(0, 1 - through)] * (through < 1)
+    """(bits or updates sent, chance)."""
+    through, power = float(node.success[channel]), node.gains[channel] * units
+    if isinstance(node, AgeNode):
+        sends = [(int(power >= node.energy), through)]
+    else:
+        sends = [(min(queue, x), through * p) for x, p in rounded(node.bits(power))]
+    return sends + [(0, 1 - through)] * (through < 1)
+
+
+def moved(node, queue, sent, arrived):
+    """The next queue or age, what is dropped, and the node's cost."""
+    if isinstance(node, AgeNode):
+        return 1 if sent else min(queue + 1, node.buffer), 0, node.backlog_weight * queue
+    dropped = max(queue - sent + arrived - node.buffer, 0)
+    cost = node.backlog_weight * (queue - sent) + node.drop_weight * dropped
+    return queue - sent + arrived - dropped, dropped, cost
 
 
 def draining(battery, left):
@@ -59,18 +85,15 @@ def draining(battery, left):
 
 def slots(nodes, battery, queues, energy, channels, action, arrived, harvested):
     """Every way in which a slot with these arrivals can go."""
-    used = served(nodes, energy, action)
-    left, buffers = energy - sum(used), [node.buffer for node in nodes]
+    used = served(nodes, energy, action, battery.max_senders)
+    left = energy - sum(used)
     sendings = map(sending, nodes, queues, channels, used)
     for (drain, _), *sends in itertools.product(draining(battery, left), *sendings):
         sent = [bits for bits, _ in sends]
-        backlog, net = np.subtract(queues, sent), left - drain + harvested
-        dropped = np.maximum(backlog + arrived - buffers, 0)
-        costs = (
-            x.backlog_weight * b + x.drop_weight * d for x, b, d in zip(nodes, backlog, dropped)
-        )
+        net = left - drain + harvested
+        following, dropped, costs = zip(*map(moved, nodes, queues, sent, arrived))
         yield {
-            "queues": backlog + arrived - dropped,
+            "queues": following,
             "energy": min(max(net, 0), battery.size),
             "cost": sum(costs) + battery.energy_weight * sum(used),
             "used": used,
@@ -88,10 +111,9 @@ def node_law(node, queue, channel, units):
     law, cost = np.zeros((node.buffer + 1, len(node.gains))), 0.0
     sends = sending(node, queue, channel, units)
     for (sent, p), (arrived, q) in itertools.product(sends, enumerate(node.arrivals)):
-        kept = min(queue - sent + arrived, node.buffer)
+        kept, _, own = moved(node, queue, sent, arrived)
         law[kept] += p * q * np.array(node.transition[channel])
-        cost += p * q * node.backlog_weight * (queue - sent)
-        cost += p * q * node.drop_weight * (queue - sent + arrived - kept)
+        cost += p * q * own
     return law, cost
 
 
@@ -112,7 +134,7 @@ def optimum(nodes, battery):
     columns, costs = [], []
     for number, (*own, energy) in enumerate(np.ndindex(*shape)):
         for action in itertools.product(range(energy + 1), repeat=len(nodes)):
-            if served(nodes, energy, action) != list(action):
+            if served(nodes, energy, action, battery.max_senders) != list(action):
                 continue
             laws, parts = zip(*map(of_node, range(len(nodes)), own[::2], own[1::2], action))
             laws = *laws, battery_law(battery, energy - sum(action))
@@ -146,3 +168,13 @@ def capped_split(units, weights, room):
                 following[after] = following.get(after, 0) + chance * p
         law = following
     return law
+
+
+def delays(admitted, sent, counted):
+    """The delay of each packet that one queue sends in a counted slot, first in first out."""
+    waiting, found = collections.deque(), []
+    for slot, (joining, leaving, counts) in enumerate(zip(admitted, sent, counted)):
+        left = [slot - waiting.popleft() for _ in range(leaving)]
+        found += left * bool(counts)
+        waiting.extend([slot] * joining)
+    return found

@@ -48,7 +48,7 @@ def built(nodes, battery, **options):
         for x in nodes
     ]
     return esjax.make_env(
-        data=[esjax.Categorical(node.arrivals) for node in nodes],
+        data=[esjax.Categorical(x.arrivals) if x.bits else esjax.Age(x.energy) for x in nodes],
         energy=esjax.Categorical(battery.harvest),
         data_buffer=[node.buffer for node in nodes],
         energy_buffer=battery.size,
@@ -61,6 +61,7 @@ def built(nodes, battery, **options):
         channel=channels,
         leakage=battery.leakage,
         idle_energy=battery.idle,
+        max_senders=battery.max_senders,
         **options,
     )
 

@@ -5,6 +5,7 @@ import textwrap
 
 from esjax.firmware import inputs
 from esjax.firmware.inputs import ContextDigit
+from esjax.model.environment import Env
 
 _ACT = "esjax_act(queues, energy, context, random, action)"
 _DECIDE = "esjax_decide(queues, energy, harvest, modes, channels, random, action)"
@@ -34,10 +35,19 @@ def comment(
     is_table: bool,
     units: str,
     remarks: list[str],
+    env: Env | None,
 ) -> str:
     """Writes the comment. `found` is empty if the policy was exported without its system."""
     calls = [_ACT] * bool(contexts) + [_DECIDE] * (not is_table)
     entries = dict(_COMMON)
+    if env and env.age_nodes:
+        which = "each node" if env.is_age.all() else f"the nodes {list(env.age_nodes)}"
+        entries["queues"] += (
+            f" For {which}, give the age instead: 1 if an update got through in the last slot, and "
+            "otherwise one more than before."
+        )
+    if env and env.max_senders:
+        entries["action"] += f" At most {env.max_senders} (ESJAX_SENDERS) are above 0."
     if contexts:
         entries["context"] = _context(found, contexts)
     if not is_table:

@@ -47,8 +47,8 @@ def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = No
     """A policy as C99 in whole numbers, with no heap. Its comment says how to call it.
 
     Args:
-      policy: a table or an aggregated table, `Greedy`, `MaxWeight`, `MeanHarvest`, or the policy
-        of `Decomposed` or of `CrossEntropy` with its defaults.
+      policy: a table or an aggregated table, `Greedy`, `MaxWeight`, `MeanHarvest`, `Reserve`,
+        `Whittle`, or the policy of `Decomposed` or of `CrossEntropy` with its defaults.
       name: the prefix of the identifiers, less any characters that C does not allow.
       env: the system. Only a table can do without it.
     """
@@ -73,7 +73,9 @@ def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None
     source.define(nodes=len(buffers), data_buffer=max(buffers), energy_buffer=battery)
     source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
     source.row("buffer", buffers)
-    source.use("slot")
+    senders = env and env.max_senders
+    source.define(senders=senders or len(buffers))
+    source.use("slot", *["senders"] * bool(senders))
     reads, tabular = add(source, policy, env), is_table(policy)
 
     found = inputs.digits(env, reads) if env else []
@@ -86,7 +88,7 @@ def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None
     code = "\n".join(c_file(f"{file}.h") for file in source.files)
     code = code.replace("    /* the digits of the context */\n", decoding)
     text = (
-        comment(kind.c_title, source.size, found, contexts, tabular, known.units, remarks)
+        comment(kind.c_title, source.size, found, contexts, tabular, known.units, remarks, env)
         + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{flash.MACROS}\n"
         + f"{hardware.names_macro(known)}{source.declarations()}\n"
         + f"{flash.with_loads(code, source.tables)}\n#endif\n"

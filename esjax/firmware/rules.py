@@ -54,7 +54,9 @@ def add_allocator(source: CSource, env: Env, costs: str, in_turn: bool = False) 
         source.table("totals", totals)
         source.row("choices", [len(menu) for menu in env.link.menus])
     method = "in_turn" if in_turn else "knapsack" if totals else "margins"
-    source.use(costs, "gains", method, "allocation")
+    preselects = bool(env.max_senders and not totals)
+    helpers = ["demand"] * (preselects or method == "margins") + ["turns"] * preselects
+    source.use(costs, "gains", *helpers, method, "allocation")
 
 
 def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) -> None:

@@ -18,27 +18,33 @@ from esjax.model.environment import Env, State, channel_states, check_env
 Menus = Sequence[np.ndarray]  # for each node, the amounts that it may get, rising from 0
 
 
-def count_splits(menus: Menus, budget: int) -> int:
+def count_splits(menus: Menus, budget: int, max_senders: int | None = None) -> int:
     """How many rows `splits` has, without listing them. Very large counts are approximate."""
-    ways = np.ones(1)
+    ways = np.ones((1, 1))  # by the number of senders, if that is capped, and by the total spent
     for done, menu in enumerate(menus):
-        single = np.bincount(menu).astype(np.float64)
-        if done and len(ways) * len(single) > 1e9:  # too long to work out, and too many to list
+        sending = np.bincount(menu, menu > 0)
+        if done and ways.size * len(sending) > 1e9:  # too long to work out, and too many to list
             return int(ways.sum()) * len(menu)
-        ways = np.convolve(ways, single)[: budget + 1]
+        more = np.stack([np.convolve(row, sending) for row in ways])
+        shift = int(max_senders is not None)
+        ways = np.pad(ways, [(0, shift), (0, len(sending) - 1)])
+        ways[shift:] += more
+        ways = ways[: (max_senders or 0) + 1, : budget + 1]
         if ways.sum() > 1e30:
             break
     return int(ways.sum())
 
 
-def splits(menus: Menus, budget: int) -> np.ndarray:
-    """Every choice of one amount from each menu that fits the budget, cheapest first.
+def splits(menus: Menus, budget: int, max_senders: int | None = None) -> np.ndarray:
+    """Every choice of one amount from each menu that fits the budget and the cap, cheapest first.
 
     The result is (splits, nodes), and holds indices into the menus.
     """
     rows, spent = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
     for menu in menus:
         options = np.searchsorted(menu, budget - spent, side="right")
+        if max_senders is not None:
+            options[np.count_nonzero(rows, 1) == max_senders] = 1
         row = np.repeat(np.arange(len(rows)), options)
         level = np.arange(len(row)) - np.repeat(np.cumsum(options) - options, options)
         rows, spent = np.column_stack([rows[row], level]), spent[row] + menu[level]
@@ -85,7 +91,7 @@ class ActionSet(Pytree):
 
 
 def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
-    """Lists the splits of a full battery that keep to each node's peak.
+    """Lists the splits of a full battery that keep to each node's peak and to `max_senders`.
 
     The pruned set gives a node only the least energy that buys each number of bits. Its mask also
     rules out buying more bits than a queue holds, and amounts that suit another state of the
@@ -100,11 +106,12 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     """
     check_env(env)
     menus, link = energy_menus(env, checks.flag("pruned", pruned)), env.link
-    count, states = count_splits(menus, env.energy_buffer), link.states.max() if pruned else 1
+    count = count_splits(menus, env.energy_buffer, env.max_senders)
+    states = link.states.max() if pruned else 1
     what, size = f"a list of {checks.magnitude(count)} actions", 32 * count * env.num_nodes
     members = max(len(link.members), 1)
     check_fits("data", what, size * int(states) * members, "choose each node's energy apart")
-    places = splits(menus, env.energy_buffer)
+    places = splits(menus, env.energy_buffer, env.max_senders)
     actions = np.column_stack([menu[column] for menu, column in zip(menus, places.T)])
     least: Any = np.zeros((members, states, *actions.shape), np.int32)
     for node, amounts in enumerate(actions.T if pruned else ()):

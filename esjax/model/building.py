@@ -14,7 +14,9 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import is_traced
-from esjax.model.arrivals.laws import Independent, Law, tabulate
+from esjax.model import age
+from esjax.model.age import Age
+from esjax.model.arrivals.laws import Constant, Independent, Law, tabulate
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
 from esjax.model.battery import MAX_CHARGE, Battery
 from esjax.model.channel import Channel, Channels
@@ -43,6 +45,7 @@ def make_env(
     leakage: ArrayLike = 0.0,
     idle_energy: ArrayLike = 0.0,
     initial_energy: ArrayLike = 0,
+    max_senders: int | None = None,
 ) -> Env:
     """Builds a system. An argument marked * takes one value, or a list with one for each node.
 
@@ -50,14 +53,15 @@ def make_env(
     traced rate that is out of range, or lets 1024 units arrive in a slot, makes every cost NaN.
 
     Args:
-      data: the arrivals at each node. An `Autoregressive` entry may cover several nodes.
+      data: the arrivals at each node, or `Age()` for a node that sends fresh updates. An
+        `Autoregressive` entry may cover several nodes.
       energy: the harvest.
-      data_buffer: * the most that a queue holds.
+      data_buffer: * the most that a queue holds, or the cap on an age.
       energy_buffer: the most that the battery holds, up to 2^30.
       conversion: * g, from energy to bits: `Log()` by default, or any function of one number that
         never falls and has g(0) = 0.
       rounding: how g becomes whole bits: "floor", "nearest", "ceil" or "stochastic".
-      backlog_weight: * the cost of a bit left in a queue after sending.
+      backlog_weight: * the cost of a bit left in a queue after sending, or of a slot of age.
       energy_weight: the cost of a unit of energy spent.
       drop_weight: * the cost of a bit lost to a full queue.
       peak_energy: * the most that a node may spend in a slot: by default and at most, 2^20.
@@ -65,6 +69,7 @@ def make_env(
       leakage: the share of the charge left after sending that is lost in a slot.
       idle_energy: the units that the system draws in each slot, whatever it does.
       initial_energy: the battery's first charge.
+      max_senders: the most nodes that may get energy in one slot. By default all may.
 
     Example:
       >>> env = esjax.make_env(
@@ -93,17 +98,27 @@ def make_env(
         )
 
     buffers = _per_node("data_buffer", data_buffer, nodes, units)
+    senders = nodes if max_senders is None else checks.count("max_senders", max_senders)
+    starts = itertools.accumulate(widths, initial=0)
+    ages = {node: entry for node, entry in zip(starts, entries) if isinstance(entry, Age)}
+    conversions = _per_node("conversion", conversion, nodes, _conversion)
+    drop = _weight("drop_weight", drop_weight, nodes)
+    if ages:
+        entries = [Constant(1) if isinstance(entry, Age) else entry for entry in entries]
+        drop = jnp.where(np.isin(range(nodes), list(ages)), 0, drop)
+    for node, entry in ages.items():
+        conversions[node] = age.conversion(entry.energy, buffers[node])
     weights = (
         _weight("backlog_weight", backlog_weight, nodes),
         jnp.asarray(checks.reals("energy_weight", energy_weight, high=1e9, ndim=0), jnp.float32),
-        _weight("drop_weight", drop_weight, nodes),
+        drop,
     )
     battery = Battery.of(leakage, idle_energy, initial_energy, capacity)
     channels = _per_node("channel", channel, nodes, _channel)
     steady = Channel()
     specs = map(
         LinkSpec,
-        _per_node("conversion", conversion, nodes, _conversion),
+        conversions,
         [(x or steady).gains for x in channels],
         buffers,
         _per_node("peak_energy", peak_energy, nodes, peak),
@@ -122,7 +137,8 @@ def make_env(
         x if x.trace_length == longest else x.without_scoring_mask() for x in given
     )
     fading = Channels.of([x or steady for x in channels]) if any(channels) else None
-    env = Env(tuple(sources), harvest, *weights, max(buffers), capacity, link, battery, fading)
+    parts = max(buffers), capacity, link, battery, fading, tuple(ages)
+    env = Env(tuple(sources), harvest, *weights, *parts, senders if senders < nodes else None)
     return _with_nan_costs_if_invalid(env)
 
 

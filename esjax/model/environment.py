@@ -14,13 +14,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from esjax.arrays import checks, random_words
-from esjax.arrays.batch_last import materialize_row
+from esjax.arrays.batch_last import lookup, materialize_row
 from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.rows import each, largest, total
 from esjax.arrays.stacking import index_batch
-from esjax.model import dynamics
+from esjax.model import age, dynamics
 from esjax.model.arrivals.process import Process
 from esjax.model.battery import Battery
 from esjax.model.budget import Budget
@@ -31,7 +31,7 @@ from esjax.model.link import Link
 class State(NamedTuple):
     """The system at the start of a slot."""
 
-    queues: Array  # (nodes,) int32
+    queues: Array  # (nodes,) int32; for an age node, its age
     energy: Array  # () int32
     memory: tuple[Array, ...]  # int32, of each data process, the harvest, and any channels
 
@@ -45,7 +45,7 @@ class Info(NamedTuple):
     """What happened in a slot."""
 
     cost: Array  # () float32
-    sent: Array  # (nodes,) int32
+    sent: Array  # (nodes,) int32; for an age node, 1 if an update got through
     arrived: Array  # (nodes,) int32, the dropped included
     dropped: Array  # (nodes,) int32
     harvested: Array  # () int32, the spilled included
@@ -78,6 +78,8 @@ class Env(Pytree):
     link: Link = static()
     battery: Battery
     channels: Channels | None
+    age_nodes: tuple[int, ...] = static(default=())
+    max_senders: int | None = static(default=None)  # None unless it is below the number of nodes
     member: Array | None = None  # () int32, its index among `link.members`, if the link is joined
 
     @property
@@ -96,6 +98,11 @@ class Env(Pytree):
         if env.member is None or env.batch_shape or is_traced(env.member):
             return env
         return dataclasses.replace(env, link=env.link.members[int(env.member)], member=None)
+
+    @property
+    def is_age(self) -> np.ndarray:
+        """Whether each node is an age node: (nodes,) bool."""
+        return np.isin(self.link.nodes, self.age_nodes)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -152,7 +159,7 @@ class Env(Pytree):
 
     def budget(self, state: State) -> Budget:
         """What a split may spend in this state."""
-        return Budget(state.energy)
+        return Budget(state.energy, self.max_senders and jnp.int32(self.max_senders))
 
     def harvest_memory(self, state: State) -> Array:
         """What the harvest process remembers."""
@@ -161,6 +168,13 @@ class Env(Pytree):
     def channel(self, state: State) -> Array:
         """The state of each node's channel, or 0 if it has none: (nodes,) int32."""
         return jnp.zeros_like(state.queues) if self.channels is None else channel_states(state)
+
+    def success(self, state: State) -> Any:
+        """The chance that what each node sends now gets through: a row, or 1 without channels."""
+        if (channels := self.channels) is None:
+            return np.float32(1)
+        starts = self.link.nodes * max(channels.sizes)
+        return each(lambda *x: lookup(channels.success, jnp.add(*x)), starts, self.channel(state))
 
     @property
     def first_curves(self) -> Any:
@@ -205,8 +219,9 @@ class Env(Pytree):
     def step(self, state: State, action: ArrayLike, key: Array) -> tuple[State, Info]:
         """One slot, in which node i gets `action[i]` whole units of energy.
 
-        An infeasible action is cut down: negative entries count as 0, none passes its node's peak,
-        nodes are served in order until the battery is empty, and `info.feasible` is false.
+        An infeasible action is cut down: negative entries count as 0, only the first `max_senders`
+        positive ones are kept, none passes its node's peak, nodes are served in order until the
+        battery is empty, and `info.feasible` is false.
 
         Example:
           >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -232,9 +247,11 @@ class Env(Pytree):
         if self.channels is not None:
             moved, lost = self.channels.sample(self.channel(state), words[own:fading])
             memory, bits = (*memory, moved), each(lambda x, y: materialize(x * (1 - y)), bits, lost)
-        sent, backlog, queues, dropped = each(
-            dynamics.queue, state.queues, bits, arrived, link.buffers
-        )
+        rows = state.queues, bits, arrived, link.buffers
+        if self.age_nodes:
+            sent, backlog, queues, dropped, arrived = each(age.step, self.is_age, *rows)
+        else:
+            sent, backlog, queues, dropped = each(dynamics.queue, *rows)
         left = state.energy - total(used)
         energy, spilled, *losses = self.battery.step(left, harvested, words[fading:])
         feasible = ~largest(each(jnp.not_equal, asked, used))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from esjax import registry
-from esjax.arrays import checks
+from esjax.arrays import checks, selection
 from esjax.arrays.indexing import lookup, ravel, read
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, table_row, total
@@ -88,7 +88,8 @@ def spend(
     """Turns an energy partition for each node into units.
 
     Each node gets its partition's lower limit. The rest of the battery goes at random by queue,
-    never past a node's upper limit or its peak. What nobody can take stays in the battery.
+    never past a node's upper limit or its peak. What nobody can take stays in the battery. Under a
+    cap on senders, the turns go by queue, and first to the nodes with a positive lower limit.
     """
 
     def bounds(partition: Array) -> tuple[Array, Array]:
@@ -106,10 +107,18 @@ def spend(
         room = each(
             lambda more, low, peak: jnp.minimum(more, peak - low), room, lows, env.link.peaks
         )
+    if env.max_senders is not None:
+        chosen = selection.top(each(_claim_to_a_turn, lows, room, state.queues), env.max_senders)
+        lows, room = (each(lambda *x: jnp.where(*x, 0), chosen, row) for row in (lows, room))
     if not len(words):
         return lows
     extra = multinomial.split_within(words, state.energy - total(lows), state.queues, room)
     return each(jnp.add, lows, extra)
+
+
+def _claim_to_a_turn(low: Array, room: Array, queue: Array) -> Array:
+    length = queue.astype(jnp.float32) + 1
+    return jnp.where(low > 0, length, jnp.where(room > 0, -1 / length, -2))
 
 
 @registry.builtin("aggregated", in_scenarios=False)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import registry
-from esjax.arrays import checks, fusion, loops
+from esjax.arrays import checks, fusion, loops, selection
 from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each, is_short, prepend, total
@@ -72,6 +72,9 @@ class AmountPolicy(LearnedPolicy):
 
     A level's score is the sum of the weighted `IncrementFeatures` of the increments up to it, and
     its probability is proportional to exp(score). What is left stays in the battery.
+
+    Under a cap on senders, the turns go first to the nodes whose first increment scores highest on
+    the features that concern the node alone: `constant`, `place`, `fullness` and `log_price`.
 
     `weights` holds the weights that all nodes share, then each node's own, and then a pair for each
     mode of each process or channel that has several. The first of a pair is added to every node's
@@ -156,14 +159,17 @@ class _Prepared(LearnedPolicy):
         if levels.shape[1] == 1:
             return jnp.zeros(nodes, jnp.int32)
         increments, queues, curves = Increment.all_of(env), state.queues, env.curve_indices(state)
-        needs = each(fusion.materialize, env.read(env.link.emptying, state))
         logs = each(lambda queue: fusion.materialize(_log2(1 + queue)), queues)
+        crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
+        in_context = self._in_context(env, state)
+        if env.max_senders is not None:
+            queues = _queues_of_senders(env, state, in_context, logs, crowding)
+        needs = each(fusion.materialize, env.read(env.link.emptying, state._replace(queues=queues)))
         _, rivals = loops.scan_row(
             lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
         )
         all_logs, full = fusion.materialize(total(logs)), env.energy_buffer
         unit, typical = charge_scales(env)
-        crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
 
         def node(carry: tuple[Budget, Array, Array], given: Any) -> tuple[Any, Array]:
             weights, queue, need, log, rival, word, number, curve, crowding = given
@@ -208,7 +214,7 @@ class _Prepared(LearnedPolicy):
 
         first = env.budget(state), total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
         rows = queues, needs, logs, rivals, words, env.link.nodes, curves, crowding
-        return loops.scan_row(node, first, (self._in_context(env, state), *rows))[1]
+        return loops.scan_row(node, first, (in_context, *rows))[1]
 
     def _in_context(self, env: Env, state: State) -> IncrementFeatures:
         """The feature weights, adjusted for the nodes' priorities and the present modes."""
@@ -235,6 +241,24 @@ class _Prepared(LearnedPolicy):
         return weights._replace(
             constant=each(jnp.add, constant, shift), charge=each(jnp.add, weights.charge, slope)
         )
+
+
+def _queues_of_senders(
+    env: Env, state: State, weights: IncrementFeatures, logs: Array, crowding: np.ndarray
+) -> Array:
+    """The queues of the nodes that get a turn, and 0 for the others."""
+    increments = Increment.all_of(env)
+
+    def index(queue: Array, log: Array, curve: Any, crowding: Any, *own: Array) -> Array:
+        first = Increment(*(entry(table[:, 0], curve) for table in increments))
+        features = 1, log - 1.5, queue.astype(jnp.float32) ** 2 * crowding, first.log_price
+        can_send = (queue > 0) & (first.amount > 0) & (first.amount <= state.energy)
+        return jnp.where(can_send, sum(w * x for w, x in zip(own, features)), NEVER)
+
+    own = weights.constant, weights.place, weights.fullness, weights.log_price
+    indices = each(index, state.queues, logs, env.curve_indices(state), crowding, *own)
+    chosen = selection.top(indices, env.max_senders or env.num_nodes)
+    return each(lambda *x: jnp.where(*x, 0), chosen, state.queues)
 
 
 def _log2(x: Any) -> Array:

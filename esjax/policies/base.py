@@ -36,7 +36,7 @@ class SystemSizes(NamedTuple):
         contexts = env.num_contexts if memory else 1
         link, buffers = env.link, env.data_buffers
         is_plain = len(link.curves) == 1 and not link.has_peak and not env.is_weighted
-        need = tuple(link.need[0].tolist()) if is_plain else ()
+        need = tuple(link.need[0].tolist()) if is_plain and not env.max_senders else ()
         buffer = env.data_buffer if len(set(buffers)) == 1 else buffers
         return cls(env.num_nodes, buffer, env.energy_buffer, contexts, need)
 

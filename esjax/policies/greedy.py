@@ -23,7 +23,8 @@ class Greedy(BuiltinPolicy):
     A node needs ceil(g^-1(q)). It is drawn in proportion to its queue with `split="queue"` (the
     paper's formula), or to its need with `split="requirement"` (the paper's prose). On unequal
     nodes the need is that of the present channel, up to the node's peak, and the chance of being
-    drawn grows with the node's weights.
+    drawn grows with the node's weights. Under `max_senders`, only the nodes with the longest
+    weighted queues take part.
     """
 
     split: str = static(default="queue")
@@ -35,6 +36,7 @@ class Greedy(BuiltinPolicy):
         return multinomial.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
+        state = multinomial.senders_only(env, state)
         spend = jnp.minimum(state.energy, total(multinomial.needs(env, state)))
         return multinomial.share(env, state, words, spend, self._weights(env, state))
 

@@ -8,13 +8,11 @@ In each slot, both choose the split T that maximises
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from esjax import registry
 from esjax.arrays import random_words
-from esjax.arrays.batch_last import lookup
 from esjax.arrays.rows import each
 from esjax.arrays.stacking import checked_numbers
 from esjax.model.arrivals.process import MAX_UNITS
@@ -28,12 +26,8 @@ def _by_queue_weight(env: Env, state: State, budget: Budget, price: Array, pull:
     weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
     if env.is_weighted:
         weights = each(jnp.multiply, weights, env.priority)
-    if (channels := env.channels) is not None:
-        rows = np.arange(env.num_nodes, dtype=np.int32) * max(channels.sizes)
-        chances = each(
-            lambda row, now: lookup(channels.success, row + now), rows, env.channel(state)
-        )
-        weights = each(jnp.multiply, weights, chances)
+    if env.channels is not None:
+        weights = each(jnp.multiply, weights, env.success(state))
     room = (env.energy_buffer - state.energy).astype(jnp.float32)
 
     def backlog_cost(own: tuple[Array], backlog: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import fusion, loops, random_words
+from esjax.arrays import fusion, loops, random_words, selection
 from esjax.arrays.batch_last import accumulate, lanes_last, take
 from esjax.arrays.rows import clip_running_total, each, is_short, places, running_total, total
 from esjax.model.environment import Env, State
@@ -56,6 +56,22 @@ def split_words(env: Env) -> int:
 def needs(env: Env, state: State) -> Array:
     """The energy that would empty each queue in its present channel, up to the node's peak."""
     return env.read(env.link.need, state)
+
+
+def senders_only(env: Env, state: State) -> State:
+    """Under a cap on senders, the state with only the queues that get a turn, and 0 for the others.
+
+    The turns go to the greatest `priority * queue` among the nodes that can send at all.
+    """
+    if env.max_senders is None:
+        return state
+
+    def score(queue: Array, need: Array, priority: Array) -> Array:
+        return jnp.where(need > 0, queue.astype(jnp.float32) * priority, 0)
+
+    can_send = state.queues if env.link.need[:, -1].all() else needs(env, state)
+    chosen = selection.top(each(score, state.queues, can_send, env.priority), env.max_senders)
+    return state._replace(queues=each(lambda *x: jnp.where(*x, 0), chosen, state.queues))
 
 
 def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:

@@ -80,5 +80,6 @@ class CombinedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         spend = lookup(self.totals, combined_index(self.system, env, state)).astype(jnp.int32)
-        action = multinomial.share(env, state, words, jnp.maximum(spend, 0), state.queues)
+        senders = multinomial.senders_only(env, state)
+        action = multinomial.share(env, senders, words, jnp.maximum(spend, 0), senders.queues)
         return or_greedy(spend >= 0, action, env, state, words)

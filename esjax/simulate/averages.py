@@ -63,6 +63,8 @@ def mean_metrics(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> t
     zero = WideSum.zeros_like(jnp.zeros((len(packed), len(keys)), jnp.uint32))
     names = [name for name, x in metrics.METRICS.items() if not (x.ratio or x.difference)]
 
+    names = [name for name in names if metrics.METRICS[name].applies(env)]
+
     def pool(packed: Array) -> Array:
         sums = metrics.pooled(env, unpack(packed))
         return jnp.stack([sums[name] for name in names])
@@ -79,7 +81,8 @@ def mean_metrics(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> t
             return after, sums.add(jnp.vstack(jax.tree.leaves(totals)))
 
         runs, sums = lax.fori_loop(0, blocks[row] + 1, block, (runs, zero))
-        stored = jnp.float32(jnp.stack([runs.state.energy, runs.state.queues.sum(0)]))
+        held = runs.state.queues[~env.is_age].sum(0)
+        stored = jnp.float32(jnp.stack([runs.state.energy, held]))
         added = table[row, : len(names)] + jax.vmap(pool, -1, -1)(sums.value())
         table = lax.dynamic_update_index_in_dim(table, jnp.concatenate([added, stored]), row, 0)
         sums = jax.tree.map(lambda x: x * jnp.uint32(number >= LEFT_OUT), sums)

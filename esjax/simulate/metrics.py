@@ -10,9 +10,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from esjax.arrays.rows import total
+from esjax.arrays.rows import each, total
 from esjax.model.environment import Env, State, Transition
 
 Sums = dict[str, Any]  # sums or means over slots, by the name of the metric
@@ -33,6 +34,7 @@ class Metric:
       per_node: whether there is a value for each node. The system's value pools the nodes.
       is_public: whether it is a field of `Metrics` and a result column.
       is_summed: whether a system needs the term summed. If not, see `complete`.
+      applies: whether it means anything in a system. If not, it is 0 and has no result column.
       largest_term: the most that one slot's arrivals add to the sum. It sets the least width of a
         confidence interval, which matters when a rare event was never seen.
     """
@@ -45,6 +47,7 @@ class Metric:
     per_node: bool = True
     is_public: bool = True
     is_summed: Callable[[Env], bool] = lambda env: True
+    applies: Callable[[Env], bool] = lambda env: True
     largest_term: Callable[[Env], float] = lambda env: 0.0
 
 
@@ -61,6 +64,24 @@ def _largest_cost(env: Env) -> float:
     return max(_largest_arrival(env) * weight, float(env.energy_weight))
 
 
+def data_only(env: Env, row: Array) -> Array:
+    """A row with 0 in place of each age node's entry."""
+    return each(jnp.multiply, row, np.int32(~env.is_age)) if env.age_nodes else row
+
+
+def _age_term(term: Callable[[Env, Transition], Any], **options: Any) -> Metric:
+    """A metric that is 0 at each node with a queue, and that only a system with ages sums."""
+
+    def masked(env: Env, transition: Transition) -> Array:
+        return each(jnp.where, env.is_age, term(env, transition), 0)
+
+    return Metric(masked, is_summed=_has_ages, applies=_has_ages, **options)
+
+
+def _has_ages(env: Env) -> bool:
+    return bool(env.age_nodes)
+
+
 def _has_mask(env: Env) -> bool:
     return env.has_scoring_mask
 
@@ -71,16 +92,22 @@ def _drains(env: Env) -> bool:
 
 METRICS = {
     "cost": Metric(
-        formula=lambda env, x: env.cost(x["backlog"], x["energy_used"], x["dropped"]),
+        formula=lambda env, x: env.cost(
+            x["backlog"] + x["summed_age"], x["energy_used"], x["dropped"]
+        ),
         largest_term=_largest_cost,
     ),
     "normalized_cost": Metric(
         ratio=("cost", "slots"), unit=lambda env: env.data_buffer, per_node=False
     ),
-    "queue": Metric(lambda _, x: x.state.queues, largest_term=_largest_arrival),
+    "queue": Metric(lambda env, x: data_only(env, x.state.queues), largest_term=_largest_arrival),
     "delay": Metric(ratio=("queue", "admitted")),
     "arrived": Metric(lambda _, x: x.info.arrived, largest_term=_largest_arrival),
-    "sent": Metric(lambda _, x: x.info.sent, is_summed=_has_mask, largest_term=_largest_arrival),
+    "sent": Metric(
+        lambda env, x: data_only(env, x.info.sent),
+        is_summed=lambda env: _has_mask(env) or _has_ages(env),
+        largest_term=_largest_arrival,
+    ),
     "dropped": Metric(lambda _, x: x.info.dropped, largest_term=_largest_arrival),
     "energy_used": Metric(lambda _, x: x.info.used, largest_term=_largest_harvest),
     "spilled": Metric(lambda _, x: x.info.spilled, per_node=False, largest_term=_largest_harvest),
@@ -95,6 +122,18 @@ METRICS = {
     "slots": Metric(lambda _, x: 1, per_node=False, is_public=False, is_summed=_has_mask),
     "admitted": Metric(difference=("arrived", "dropped"), is_public=False),
     "backlog": Metric(difference=("queue", "sent"), is_public=False),
+    "age": Metric(ratio=("summed_age", "age_nodes"), applies=_has_ages),
+    "peak_age": Metric(ratio=("age_at_updates", "updates"), applies=_has_ages),
+    "updates": _age_term(lambda _, x: x.info.sent, largest_term=_has_ages),
+    "age_capped": Metric(ratio=("at_age_cap", "age_nodes"), applies=_has_ages),
+    "age_nodes": _age_term(lambda _, x: 1, is_public=False),
+    "summed_age": _age_term(lambda _, x: x.state.queues, is_public=False),
+    "age_at_updates": _age_term(
+        lambda _, x: each(jnp.multiply, x.state.queues, x.info.sent), is_public=False
+    ),
+    "at_age_cap": _age_term(
+        lambda env, x: each(jnp.equal, x.state.queues, env.link.buffers), is_public=False
+    ),
 }
 COLUMNS = tuple(name for name, metric in METRICS.items() if metric.is_public)
 NODE_COLUMNS = tuple(name for name in COLUMNS if METRICS[name].per_node)
@@ -132,6 +171,10 @@ class Metrics(_MetricFields):
       loss: dropped / arrived.
       outage: the share of slots in which the battery could not cover its leakage and idling.
       wasted: the energy lost to leakage and idling.
+      age: the age of information at the start of a slot, averaged over the age nodes.
+      peak_age: the mean age at which their updates get through.
+      updates: the updates that got through. They are no part of `sent`.
+      age_capped: the share of the age nodes' slots in which the age stood at its cap.
     """
 
     __slots__ = ()

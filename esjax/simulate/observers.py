@@ -68,7 +68,8 @@ class Totals(Observer):
         def add(total: Array, term: Array) -> Array:
             return total + weight * jnp.int32(term)
 
-        terms = {name: x.term(env, transition) for name, x in METRICS.items() if x.term}
+        summed = {name: METRICS[name].term for name in summary}
+        terms = {name: term(env, transition) for name, term in summed.items() if term}
         return {
             name: each(add, total, terms[name]) if total.ndim else add(total, terms[name])
             for name, total in summary.items()

@@ -32,7 +32,8 @@ def check_against_numpy(env, nodes, battery, first=0):
     assert info.dropped.any()
     assert info.spilled.any()
     assert not info.feasible.all()
-    assert (info.arrived - info.sent - info.dropped)[:-1].sum() == state.queues[-1].sum()
+    gained = (info.arrived - info.sent - info.dropped)[:-1].sum(0)
+    assert gained[~env.is_age].tolist() == state.queues[-1][~env.is_age].tolist()
     kept = info.harvested - info.used.sum(1) - info.spilled - info.wasted
     assert first + kept[:-1].sum() == state.energy[-1]
     return info
@@ -63,6 +64,17 @@ def test_unequal_nodes_links_and_batteries_match_numpy_and_conserve(plain):
     nodes = NODES + [reference.Node((0.9, 0.1), 1 + i, math.ceil, i, peak=i) for i in range(plain)]
     info = check_against_numpy(built(nodes, CELL, initial_energy=9), nodes, CELL, first=9)
     assert info.outage.any()
+
+
+@pytest.mark.parametrize(("plain", "senders"), [(0, 2), (8, 4)])
+def test_ages_and_a_cap_on_senders_match_numpy(plain, senders):
+    ages = [reference.AgeNode(1.5, 4, 2.0, None, *FADING), reference.AgeNode(2, 3, peak=2)]
+    others = [reference.AgeNode(1 + i % 3, 2 + i, i) for i in range(plain)]
+    nodes, cell = [ages[0], *NODES[:2], ages[1], *others], CELL._replace(max_senders=senders)
+    info = check_against_numpy(built(nodes, cell), nodes, cell)
+    assert np.count_nonzero(info.used, 1).max() == senders
+    assert info.sent[:, 0].any()
+    assert not info.arrived[:, [0, 3]].any()
 
 
 @pytest.mark.parametrize(("channel", "action"), [(0, (3, 2, 1)), (1, (5, 4, 0)), (2, (1, 9, 4))])

@@ -21,8 +21,19 @@ static inline void esjax_follow(const esjax_slot *slot, uint32_t row, uint32_t (
         uint32_t partition = esjax_actions[row * ESJAX_NODES + i];
         action[i] = esjax_least(esjax_energy_limits[partition], ESJAX_PEAK(i));
         room[i] = esjax_least(esjax_energy_limits[partition + 1] - 1, ESJAX_PEAK(i)) - action[i];
-        units -= action[i];
     }
+#if ESJAX_SENDERS < ESJAX_NODES /* turns go by queue, and first to those with a lower limit */
+    {
+        int64_t scores[ESJAX_NODES];
+        uint8_t has_turn[ESJAX_NODES];
+        for (i = 0; i < ESJAX_NODES; i++)
+            scores[i] = action[i] ? queues[i] + (INT64_C(1) << 32) : room[i] ? (int64_t)queues[i] : -1;
+        esjax_choose_senders(scores, has_turn);
+        for (i = 0; i < ESJAX_NODES; i++)
+            if (!has_turn[i]) action[i] = room[i] = 0;
+    }
+#endif
+    for (i = 0; i < ESJAX_NODES; i++) units -= action[i];
     for (; units > 0; units--) {
         uint32_t total = 0, point;
         for (i = 0; i < ESJAX_NODES; i++) total += room[i] ? queues[i] : 0;

@@ -84,11 +84,35 @@ static inline int32_t esjax_need_of(uint32_t row, uint32_t queue) {
     return (int32_t)esjax_levels[row + esjax_reach(row, queue)];
 }
 
+#if ESJAX_SENDERS < ESJAX_NODES
+/* The score of a node's first increment, on the features that concern that node alone. */
+static inline int64_t esjax_index(const esjax_slot *slot, uint32_t node) {
+    const int32_t *weights = esjax_weights + ESJAX_FEATURES * node;
+    uint32_t row = esjax_row(slot, node), queue = slot->queues[node], first = esjax_levels[row + 1];
+    uint32_t share = (uint32_t)(((uint64_t)queue * ESJAX_PER_BUFFER(node)) >> 16); /* 15 places */
+    if (queue == 0 || first == 0 || first > slot->energy) return INT64_MIN;
+    return (weights[ESJAX_CONSTANT] + esjax_lift(slot, node, 1)) * ESJAX_ONE +
+           (int64_t)weights[ESJAX_PLACE] * (esjax_queue_log(queue) - 3 * ESJAX_ONE / 2) +
+           (int64_t)weights[ESJAX_FULLNESS] * (int32_t)(3 * (share * share >> 14)) +
+           (int64_t)weights[ESJAX_LOG_PRICE] * esjax_log_price[row];
+}
+#endif
+
 static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void), uint32_t *action) {
     uint32_t harvest = esjax_least(slot->harvest, ESJAX_HARVESTS - 1), longest = 0, i;
     int64_t shift = 0;
     int32_t logs = 0;
     esjax_turn turn;
+    const uint32_t *offered = slot->queues; /* 0 for a node without a turn */
+#if ESJAX_SENDERS < ESJAX_NODES
+    int64_t scores[ESJAX_NODES];
+    uint32_t kept[ESJAX_NODES];
+    uint8_t has_turn[ESJAX_NODES];
+    for (i = 0; i < ESJAX_NODES; i++) scores[i] = esjax_index(slot, i);
+    esjax_choose_senders(scores, has_turn);
+    for (i = 0; i < ESJAX_NODES; i++) kept[i] = has_turn[i] ? slot->queues[i] : 0;
+    offered = kept;
+#endif
     harvest = esjax_pair(ESJAX_NODES, ESJAX_HARVEST_MODE(harvest));
     turn.left = (int32_t)slot->energy;
     turn.later_need = turn.later_busy = 0;
@@ -97,8 +121,8 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
         if (slot->queues[i] > longest) longest = slot->queues[i];
         logs += esjax_queue_log(slot->queues[i]);
         shift += esjax_lift(slot, i, 0);
-        turn.later_need += esjax_need_of(esjax_row(slot, i), slot->queues[i]);
-        turn.later_busy += slot->queues[i] > 0;
+        turn.later_need += esjax_need_of(esjax_row(slot, i), offered[i]);
+        turn.later_busy += offered[i] > 0;
     }
     shift = esjax_pairs[harvest] + esjax_down(shift * ESJAX_PER_NODE, 20);
     for (i = 0; i < ESJAX_NODES; i++) {
@@ -107,7 +131,7 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
         int64_t others = esjax_down((int64_t)(logs - log) * ESJAX_PER_OTHER, 20) - ESJAX_ONE;
         turn.node = i;
         turn.row = esjax_row(slot, i);
-        turn.queue = slot->queues[i];
+        turn.queue = offered[i];
         turn.lead = esjax_queue_log(action[i]) - log;
         turn.later_need -= esjax_need_of(turn.row, turn.queue);
         turn.later_busy -= turn.queue > 0;

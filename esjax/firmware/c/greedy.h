@@ -20,6 +20,16 @@ static inline void esjax_greedy(const esjax_slot *slot, uint32_t (*random)(void)
                                 uint32_t *action) {
     uint32_t ends[ESJAX_NODES], units = 0, top = 0, excess = 0, shift = 0, i;
     uint64_t total = 0, running = 0;
+#if ESJAX_SENDERS < ESJAX_NODES /* only the longest weighted queues take part */
+    esjax_slot senders = *slot;
+    int64_t scores[ESJAX_NODES];
+    uint8_t has_turn[ESJAX_NODES];
+    for (i = 0; i < ESJAX_NODES; i++)
+        scores[i] = esjax_need[esjax_cell(slot, i)] ? (int64_t)ESJAX_PRIORITY(i) * slot->queues[i] : 0;
+    esjax_choose_senders(scores, has_turn);
+    for (i = 0; i < ESJAX_NODES; i++) senders.queues[i] *= has_turn[i];
+    slot = &senders;
+#endif
     for (i = 0; i < ESJAX_NODES; i++) {
         action[i] = 0;
         units += esjax_need[esjax_cell(slot, i)];

@@ -6,9 +6,12 @@ static inline uint32_t esjax_state(const esjax_slot *slot) {
 
 static inline void esjax_follow(const esjax_slot *slot, uint32_t row, uint32_t (*random)(void),
                                 uint32_t *action) {
-    uint32_t i;
-    for (i = 0; i < ESJAX_NODES; i++)
-        action[i] = esjax_least(esjax_actions[row * ESJAX_NODES + i], ESJAX_PEAK(i));
+    uint32_t senders = 0, i;
+    for (i = 0; i < ESJAX_NODES; i++) {
+        uint32_t asked = esjax_actions[row * ESJAX_NODES + i];
+        senders += asked > 0;
+        action[i] = senders <= ESJAX_SENDERS ? esjax_least(asked, ESJAX_PEAK(i)) : 0;
+    }
     (void)slot;
     (void)random;
 }

@@ -21,7 +21,11 @@ from esjax.arrays.indexing import entry
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.allocation import knapsack
-from esjax.policies.allocation.marginal_gain import AllocationProblem, by_marginal_gain
+from esjax.policies.allocation.marginal_gain import (
+    AllocationProblem,
+    by_marginal_gain,
+    with_senders_only,
+)
 
 _WRITTEN_LEVELS = 16  # more levels than this become an array axis, or compiling takes minutes
 
@@ -40,7 +44,7 @@ def allocate(
     Args:
       env: the system.
       state: its state.
-      budget: what may be spent.
+      budget: the energy that may be spent. All of the slot's turns must be left in it.
       backlog_cost: a node's cost of a backlog, given that node's entries of `own`.
       own: rows with a parameter for each node.
       pricing: `pricing(queues, own)` returns `spending_cost`, which must be convex. It is a
@@ -92,9 +96,11 @@ def allocate(
         levels = entry(link.levels, curves).T.reshape(link.levels.shape[1], -1)
         costs = fusion.materialize(option(link.level_bits, curves, queues, *own))
 
-    if method == "in_turn":
-        return _in_turn(link.nodes, levels, costs, within_budget)
     problem = AllocationProblem(levels, costs, budget.energy, spending_cost)
+    if env.max_senders is not None:
+        problem = with_senders_only(problem, env.max_senders)
+    if method == "in_turn":
+        return _in_turn(link.nodes, levels, problem.costs, within_budget)
     return by_marginal_gain(problem, rough=method == "rough")
 
 

@@ -3,6 +3,8 @@
 With best_i(s) the least cost at which the first i nodes spend exactly s,
 
     best_i(s) = min over amounts T of  best_{i-1}(s - T) + cost_i(T).
+
+Under a cap on senders, s also counts the nodes that send.
 """
 
 import collections
@@ -27,13 +29,24 @@ _Split = tuple[Array, Array]  # its cost, and the nodes' choices as the digits o
 
 def totals(env: Env) -> list[int]:
     """The totals that a split can spend, rising, or none if the system is too large to solve so."""
-    menus, found, ways = [menu.tolist() for menu in env.link.menus], {0}, 0
-    for menu in menus:
-        sums = [x + amount for x in found for amount in menu if x + amount <= env.energy_buffer]
-        found, ways = set(sums), ways + len(sums)
+    found, ways = {(0, 0)}, 0
+    for menu in env.link.menus:
+        reached = [
+            x for used in found for amount in menu.tolist() if (x := _add(env, used, amount))
+        ]
+        found, ways = set(reached), ways + len(reached)
         if ways > _MOST_WAYS:
             return []
-    return sorted(found) if is_short(len(menus)) and math.prod(map(len, menus)) < 2**31 else []
+    is_small = is_short(env.num_nodes) and math.prod(map(len, env.link.menus)) < 2**31
+    return sorted({spent for spent, _ in found}) if is_small else []
+
+
+def _add(env: Env, used: tuple[int, int], amount: int) -> tuple[int, int] | None:
+    """The energy and the turns that are used with one more node, or None if that is too much."""
+    spent, turns = used[0] + amount, used[1] + bool(amount and env.max_senders)
+    return (
+        (spent, turns) if spent <= env.energy_buffer and turns <= (env.max_senders or 0) else None
+    )
 
 
 def best_split(
@@ -43,17 +56,17 @@ def best_split(
 
     Ties go to the split that spends least.
     """
-    menus, battery = [menu.tolist() for menu in env.link.menus], env.energy_buffer
-    best = {0: (jnp.float32(0), jnp.int32(0))}
+    menus = [menu.tolist() for menu in env.link.menus]
+    best = {(0, 0): (jnp.float32(0), jnp.int32(0))}
     for menu, own in zip(menus, costs):
         ways = collections.defaultdict(list)
-        for (spent, (cost, digits)), (digit, amount) in itertools.product(
+        for (used, (cost, digits)), (digit, amount) in itertools.product(
             best.items(), enumerate(menu)
         ):
-            if spent + amount <= battery:
-                ways[spent + amount].append((cost + own[digit], digits * len(menu) + digit))
-        best = {spent: functools.reduce(_lesser, ways[spent]) for spent in sorted(ways)}
-    finals = ((x + spending_cost(jnp.int32(spent)), digits) for spent, (x, digits) in best.items())
+            if reached := _add(env, used, amount):
+                ways[reached].append((cost + own[digit], digits * len(menu) + digit))
+        best = {used: functools.reduce(_lesser, ways[used]) for used in sorted(ways)}
+    finals = ((x + spending_cost(jnp.int32(used[0])), digits) for used, (x, digits) in best.items())
     # Materialise the result, or XLA copies the whole recursion into each use of an amount. With a
     # small batch, LLVM's scheduler then runs out of memory.
     digits = fusion.materialize(functools.reduce(_lesser, finals)[1])

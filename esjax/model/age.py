@@ -1,0 +1,76 @@
+"""Age nodes, whose state is the age of information at the receiver, and not a queue.
+
+    next age = 1 if an update gets through, and otherwise min(age + 1, data_buffer)
+    cost     = backlog_weight * age
+
+The age moves exactly like a queue that gains one bit in each slot and that an update empties. It
+is given to the link and the arrivals in that form, so rules and solvers need no second model.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.arrays import checks
+from esjax.arrays.pytree import is_traced, static
+from esjax.model import dynamics
+from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
+from esjax.model.conversion import Conversion
+
+
+class Age(Arrivals):
+    """An entry of `data` for a node that has no queue, and can always send a fresh update.
+
+    Its entry in `state.queues` is the age of the newest update at the receiver, capped at its
+    `data_buffer`. It ignores `conversion` and `drop_weight`.
+
+    Attributes:
+      energy: an update is sent if the channel's gain times the energy spent is at least this.
+
+    Example:
+      >>> sizes = {"energy": esjax.Constant(2), "data_buffer": 20, "energy_buffer": 4}
+      >>> env = esjax.make_env(data=[esjax.Age(energy=2)] * 3, max_senders=1, **sizes)
+      >>> metrics = esjax.evaluate(env, esjax.Greedy(), jax.random.key(0), num_envs=1, steps=300)
+      >>> metrics.nodes.age.tolist(), metrics.peak_age.tolist()  # the nodes take turns
+      ([[2.0, 2.0, 2.0]], [3.0])
+    """
+
+    energy: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        if is_traced(self.energy):
+            raise checks.InputError("energy: cannot be traced, since it fixes the action sets")
+        given = checks.as_typed(self.energy)
+        self._set(energy=checks.reals("energy", given, high=MAX_UNITS, ndim=0, above=True))
+
+    def process(self, buffer: int) -> Process:
+        raise checks.InputError("energy: must be a harvest, and an age belongs in data")
+
+
+class _Update(Conversion):
+    """g(x) = `bits` if x is at least `energy`, and otherwise 0."""
+
+    energy: float = static()
+    bits: int = static()
+
+    def __call__(self, energy: np.ndarray) -> np.ndarray:
+        return np.where(energy >= self.energy * (1 - 1e-12), float(self.bits), 0)
+
+
+@functools.cache
+def conversion(energy: float, cap: int) -> Conversion:
+    """The conversion of an age node. Equal nodes get the same object, so they share a table."""
+    return _Update(energy, cap)
+
+
+def step(is_age: Array, held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array, ...]:
+    """`dynamics.queue` for a node of either sort, followed by the data that really arrived.
+
+    An age node "sends" 1 if an update gets through, and is charged for its age before sending.
+    """
+    as_queue = *dynamics.queue(held, bits, arrived, buffer), arrived
+    following = jnp.where(bits > 0, 1, jnp.minimum(held + 1, buffer))
+    as_age = jnp.int32(bits > 0), held, following, 0, 0
+    return tuple(jnp.where(is_age, x, y) for x, y in zip(as_age, as_queue))
