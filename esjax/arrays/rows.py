@@ -36,6 +36,11 @@ def each(function: Callable[..., Any], *rows: Any) -> Any:
     return jax.tree.map(lambda *column: jnp.stack(column), *itertools.starmap(function, entries))
 
 
+def masked(keep: Any, row: Array) -> Array:
+    """The row, with 0 wherever `keep` is false."""
+    return each(lambda flag, x: jnp.where(flag, x, 0), keep, row)
+
+
 def places(length: int) -> Array:
     """The indices of a row of this length, as int32."""
     return jnp.arange(length, dtype=jnp.int32)

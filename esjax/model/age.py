@@ -12,6 +12,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import is_traced, static
@@ -72,5 +73,5 @@ def step(is_age: Array, held: Array, bits: Array, arrived: Array, buffer: int) -
     """
     as_queue = *dynamics.queue(held, bits, arrived, buffer), arrived
     following = jnp.where(bits > 0, 1, jnp.minimum(held + 1, buffer))
-    as_age = jnp.int32(bits > 0), held, following, 0, 0
+    as_age: tuple[ArrayLike, ...] = jnp.int32(bits > 0), held, following, 0, 0
     return tuple(jnp.where(is_age, x, y) for x, y in zip(as_age, as_queue))

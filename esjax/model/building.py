@@ -137,8 +137,18 @@ def make_env(
         x if x.trace_length == longest else x.without_scoring_mask() for x in given
     )
     fading = Channels.of([x or steady for x in channels]) if any(channels) else None
-    parts = max(buffers), capacity, link, battery, fading, tuple(ages)
-    env = Env(tuple(sources), harvest, *weights, *parts, senders if senders < nodes else None)
+    env = Env(
+        tuple(sources),
+        harvest,
+        *weights,
+        max(buffers),
+        capacity,
+        link,
+        battery,
+        fading,
+        age_nodes=tuple(ages),
+        max_senders=senders if senders < nodes else None,
+    )
     return _with_nan_costs_if_invalid(env)
 
 

@@ -11,7 +11,7 @@ from esjax import registry
 from esjax.arrays import checks, selection
 from esjax.arrays.indexing import lookup, ravel, read
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, table_row, total
+from esjax.arrays.rows import each, masked, table_row, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
@@ -109,7 +109,7 @@ def spend(
         )
     if env.max_senders is not None:
         chosen = selection.top(each(_claim_to_a_turn, lows, room, state.queues), env.max_senders)
-        lows, room = (each(lambda *x: jnp.where(*x, 0), chosen, row) for row in (lows, room))
+        lows, room = (masked(chosen, row) for row in (lows, room))
     if not len(words):
         return lows
     extra = multinomial.split_within(words, state.energy - total(lows), state.queues, room)

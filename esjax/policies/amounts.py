@@ -16,7 +16,7 @@ from esjax import registry
 from esjax.arrays import checks, fusion, loops, selection
 from esjax.arrays.indexing import entry, lookup
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, is_short, prepend, total
+from esjax.arrays.rows import each, is_short, masked, prepend, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
@@ -258,7 +258,7 @@ def _queues_of_senders(
     own = weights.constant, weights.place, weights.fullness, weights.log_price
     indices = each(index, state.queues, logs, env.curve_indices(state), crowding, *own)
     chosen = selection.top(indices, env.max_senders or env.num_nodes)
-    return each(lambda *x: jnp.where(*x, 0), chosen, state.queues)
+    return masked(chosen, state.queues)
 
 
 def _log2(x: Any) -> Array:

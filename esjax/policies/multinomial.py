@@ -71,7 +71,7 @@ def senders_only(env: Env, state: State) -> State:
 
     can_send = state.queues if env.link.need[:, -1].all() else needs(env, state)
     chosen = selection.top(each(score, state.queues, can_send, env.priority), env.max_senders)
-    return state._replace(queues=each(lambda *x: jnp.where(*x, 0), chosen, state.queues))
+    return state._replace(queues=masked(chosen, state.queues))
 
 
 def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:

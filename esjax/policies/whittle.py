@@ -15,7 +15,7 @@ from jax import Array
 from esjax import registry
 from esjax.arrays import checks, selection
 from esjax.arrays.indexing import entry
-from esjax.arrays.rows import each
+from esjax.arrays.rows import each, masked
 from esjax.model.environment import Env, State
 from esjax.policies.base import BuiltinPolicy
 
@@ -58,7 +58,7 @@ class Whittle(BuiltinPolicy):
         served = selection.top_within(indices, needs, jnp.asarray(state.energy))
         if env.max_senders is not None:
             served = each(jnp.logical_and, served, selection.top(indices, env.max_senders))
-        return each(lambda *x: jnp.where(*x, 0), served, needs)
+        return masked(served, needs)
 
     def firmware_rows(self, env: Env) -> dict[str, Any]:
         """The index as `square * h^2 + linear * h` by node and channel state, in whole numbers."""

@@ -9,6 +9,7 @@ from typing import Any
 from esjax import registry
 from esjax.arrays import checks
 from esjax.model import conversion
+from esjax.model.age import Age
 from esjax.model.arrivals import laws
 from esjax.model.arrivals.autoregressive import Autoregressive
 from esjax.model.arrivals.modulated import MarkovModulated
@@ -50,6 +51,7 @@ ARRIVALS: dict[str, Any] = LAWS | {
     "autoregressive": Autoregressive,
     "markov_modulated": MarkovModulated,
     "trace": TraceEntry,
+    "age": Age,
 }
 CONVERSIONS: dict[str, Any] = {
     "log": conversion.Log,

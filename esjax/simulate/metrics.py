@@ -10,10 +10,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from esjax.arrays.rows import each, total
+from esjax.arrays.rows import each, masked, total
 from esjax.model.environment import Env, State, Transition
 
 Sums = dict[str, Any]  # sums or means over slots, by the name of the metric
@@ -64,18 +63,19 @@ def _largest_cost(env: Env) -> float:
     return max(_largest_arrival(env) * weight, float(env.energy_weight))
 
 
-def data_only(env: Env, row: Array) -> Array:
+def _data_only(env: Env, row: Array) -> Array:
     """A row with 0 in place of each age node's entry."""
-    return each(jnp.multiply, row, np.int32(~env.is_age)) if env.age_nodes else row
+    return masked(~env.is_age, row) if env.age_nodes else row
 
 
 def _age_term(term: Callable[[Env, Transition], Any], **options: Any) -> Metric:
     """A metric that is 0 at each node with a queue, and that only a system with ages sums."""
-
-    def masked(env: Env, transition: Transition) -> Array:
-        return each(jnp.where, env.is_age, term(env, transition), 0)
-
-    return Metric(masked, is_summed=_has_ages, applies=_has_ages, **options)
+    return Metric(
+        lambda env, x: masked(env.is_age, term(env, x)),
+        is_summed=_has_ages,
+        applies=_has_ages,
+        **options,
+    )
 
 
 def _has_ages(env: Env) -> bool:
@@ -100,11 +100,11 @@ METRICS = {
     "normalized_cost": Metric(
         ratio=("cost", "slots"), unit=lambda env: env.data_buffer, per_node=False
     ),
-    "queue": Metric(lambda env, x: data_only(env, x.state.queues), largest_term=_largest_arrival),
+    "queue": Metric(lambda env, x: _data_only(env, x.state.queues), largest_term=_largest_arrival),
     "delay": Metric(ratio=("queue", "admitted")),
     "arrived": Metric(lambda _, x: x.info.arrived, largest_term=_largest_arrival),
     "sent": Metric(
-        lambda env, x: data_only(env, x.info.sent),
+        lambda env, x: _data_only(env, x.info.sent),
         is_summed=lambda env: _has_mask(env) or _has_ages(env),
         largest_term=_largest_arrival,
     ),
