@@ -251,7 +251,7 @@ def _queues_of_senders(
 
     def index(queue: Array, log: Array, curve: Any, crowding: Any, *own: Array) -> Array:
         first = Increment(*(entry(table[:, 0], curve) for table in increments))
-        features = 1, log - 1.5, queue.astype(jnp.float32) ** 2 * crowding, first.log_price
+        features: Any = 1, log - 1.5, queue.astype(jnp.float32) ** 2 * crowding, first.log_price
         can_send = (queue > 0) & (first.amount > 0) & (first.amount <= state.energy)
         return jnp.where(can_send, sum(w * x for w, x in zip(own, features)), NEVER)
 

@@ -9,7 +9,15 @@ from jax import Array
 
 from esjax.arrays import fusion, loops, random_words, selection
 from esjax.arrays.batch_last import accumulate, lanes_last, take
-from esjax.arrays.rows import clip_running_total, each, is_short, places, running_total, total
+from esjax.arrays.rows import (
+    clip_running_total,
+    each,
+    is_short,
+    masked,
+    places,
+    running_total,
+    total,
+)
 from esjax.model.environment import Env, State
 
 

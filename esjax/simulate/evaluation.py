@@ -3,10 +3,12 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import checks, devices, memory
@@ -18,12 +20,12 @@ from esjax.arrays.user_code import recompile_if_changed
 from esjax.model.environment import Env, Info, State
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
-from esjax.simulate import stationarity
+from esjax.simulate import delays, stationarity
 from esjax.simulate.averages import mean_metrics
 from esjax.simulate.metrics import Metrics, Sums
 from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import rollout, run_bytes, start
-from esjax.simulate.schedule import Schedule, default_warmup
+from esjax.simulate.schedule import BLOCK, Schedule, default_warmup
 
 MAX_STEPS = 1e12
 
@@ -52,7 +54,8 @@ def evaluate(
     num_envs: int = 256,
     steps: int = 10_000,
     warmup: int | None = None,
-) -> Metrics:
+    percentiles: float | Sequence[float] | None = None,
+) -> Metrics | delays.MetricsWithDelays:
     """Simulates a policy from the empty system, in memory that does not grow with the steps.
 
     Environment i sees arrivals that depend on `key` and i alone: not on the policy, on `num_envs`
@@ -67,9 +70,12 @@ def evaluate(
       steps: the slots counted in each run. A trace from `traces.split` takes whole passes.
       warmup: the slots run before those, and left out: by default 1000, or a whole pass of a
         trace. If the runs still drift after it, a `ConvergenceWarning` says so, except under `jit`.
+      percentiles: percentiles of the delay to measure, such as [90, 99]. That takes a second and
+        slower pass over the same runs.
 
     Returns:
-      Metrics of shape (*batch, num_envs).
+      Metrics of shape (*batch, num_envs). With `percentiles` they also have `delay_percentiles[p]`,
+      `node_delay_percentiles[p]` and `delay_histogram`, which pool the packets of all runs.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -79,6 +85,9 @@ def evaluate(
       ((16,), (16, 2))
       >>> round(float(metrics.arrived.mean()), 1)
       1.0
+      >>> metrics = esjax.evaluate(env, esjax.Greedy(), jax.random.key(0), percentiles=[50])
+      >>> float(metrics.delay_percentiles[50]), metrics.node_delay_percentiles[50].shape
+      (5.0, (2,))
     """
     policy = as_policy(policy, env)
     checks.random_key(key)
@@ -92,7 +101,10 @@ def evaluate(
     schedule = Schedule.of(warmup, steps, env.trace_length * env.has_scoring_mask)
     batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
     check_metrics("num_envs", env, math.prod(batch) * num_envs)
+    percentiles = delays.check_percentiles(percentiles)
     with recompile_if_changed(policy.code):
+        if percentiles:
+            histogram = delay_histogram(env, policy, key, schedule, num_envs=num_envs)
         metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
     if not is_traced(moments):
         groups = stationarity.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
@@ -103,7 +115,10 @@ def evaluate(
                 checks.ConvergenceWarning,
                 stacklevel=2,
             )
-    return metrics
+    if not percentiles:
+        return metrics
+    found = ({p: histogram.percentile(p, per_node=x) for p in percentiles} for x in (False, True))
+    return delays.MetricsWithDelays(*metrics, *found, histogram)
 
 
 def metrics_bytes(env: Env, runs: int) -> int:
@@ -129,34 +144,100 @@ def score(
     key_shape: tuple[int, ...] = (),
 ) -> Scores:
     """`evaluate` without its checks. The key may be a batch too, of shape `key_shape`."""
-    shapes = env.batch_shape, policy.batch_shape, key_shape
-    batch = max(shapes, key=len)
-    groups, lanes = devices.lanes(num_envs, env.num_nodes)
+    batch = max(env.batch_shape, policy.batch_shape, key_shape, key=len)
 
-    def run(item: Array, shared: Any) -> tuple[Metrics, Sums]:
-        *batched, schedule = shared
-        member, group = jnp.divmod(item, groups)
-        env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
-        numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        keys = fold_each(key, numbers)
+    def run(env: Env, policy: Policy, keys: Array, _: Array, schedule: Schedule) -> Any:
         return mean_metrics(env, policy, keys, schedule)
 
-    items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
-    tables = memory.size_of((env, policy)) // math.prod(batch)
-    size = lanes * run_bytes(env, policy) + tables * bool(batch)
-    results = devices.batch_map(
-        run, items, (env, policy, key, schedule), item_bytes=size, foreign=policy.foreign
-    )
-
     def unbatch(leaf: Array) -> Array:
-        leaf = leaf.reshape(*batch, groups * lanes, *leaf.shape[2:])
-        return lax.slice_in_dim(leaf, 0, num_envs, axis=len(batch))
+        by_run = lax.collapse(leaf, len(batch), len(batch) + 2)
+        return lax.slice_in_dim(by_run, 0, num_envs, axis=len(batch))
 
+    results = _map_groups(run, env, policy, key, schedule, num_envs, key_shape)
     metrics, parts = jax.tree.map(unbatch, results)
     measure = functools.partial(stationarity.measure, seasonal=env.has_scoring_mask)
     for _ in batch:
         measure = jax.vmap(measure)
     return Scores(metrics, jax.tree.map(lambda x: x.mean(-2), parts), measure(parts))
+
+
+def delay_histogram(
+    env: Env,
+    policy: Policy,
+    key: Array,
+    schedule: Schedule,
+    *,
+    num_envs: int,
+    key_shape: tuple[int, ...] = (),
+) -> delays.DelayHistogram:
+    """The delays in the runs that `score` makes with the same arguments."""
+    ends = schedule.counted_slots()
+    waiting, (groups, lanes) = (
+        delays.group_count(env, ends[1]),
+        devices.lanes(num_envs, env.num_nodes),
+    )
+    members = max(map(math.prod, (env.batch_shape, policy.batch_shape, key_shape)))
+    size = (
+        lanes * delays.work_bytes(env, waiting)
+        + members * groups * env.num_nodes * delays.DELAYS.nbytes
+    )
+    check_fits("percentiles", "counting the delays", size, "use fewer environments at a time")
+    span = delays.Span(*(np.array(divmod(end, BLOCK), np.int32) for end in ends))
+    return delays.DelayHistogram(
+        _count_delays(env, policy, key, span, num_envs, key_shape, waiting)
+    )
+
+
+@functools.partial(devices.program, static_argnums=(4, 5, 6))
+def _count_delays(
+    env: Env,
+    policy: Policy,
+    key: Array,
+    span: delays.Span,
+    num_envs: int,
+    key_shape: tuple[int, ...],
+    waiting: int,
+) -> Array:
+    count, size = (
+        functools.partial(delays.count_delays, groups=waiting),
+        delays.work_bytes(env, waiting),
+    )
+    return _map_groups(count, env, policy, key, span, num_envs, key_shape, size).sum(-3)
+
+
+def _map_groups(
+    function: Callable[[Env, Policy, Array, Array, Any], Any],
+    env: Env,
+    policy: Policy,
+    key: Array,
+    common: Any,
+    num_envs: int,
+    key_shape: tuple[int, ...],
+    extra_bytes: int = 0,
+) -> Any:
+    """Cuts each batch member's runs into groups that step together, and spreads those over devices.
+
+    It calls `function(env, policy, keys, is_real, common)` for each group, where `is_real` is false
+    for runs that only pad the group. The results have the leading axes (*batch, groups).
+    """
+    shapes = env.batch_shape, policy.batch_shape, key_shape
+    batch = max(shapes, key=len)
+    groups, lanes = devices.lanes(num_envs, env.num_nodes)
+
+    def run(item: Array, shared: Any) -> Any:
+        *batched, common = shared
+        member, group = jnp.divmod(item, groups)
+        env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
+        numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        return function(env, policy, fold_each(key, numbers), numbers < num_envs, common)
+
+    items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
+    tables = memory.size_of((env, policy)) // math.prod(batch)
+    size = lanes * (run_bytes(env, policy) + extra_bytes) + tables * bool(batch)
+    results = devices.batch_map(
+        run, items, (env, policy, key, common), item_bytes=size, foreign=policy.foreign
+    )
+    return jax.tree.map(lambda x: x.reshape(*batch, groups, *x.shape[1:]), results)
 
 
 def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:

@@ -34,6 +34,12 @@ class Schedule(NamedTuple):
         blocks, rest = np.array(np.divmod(np.diff(ends), BLOCK), np.int32)
         return cls(blocks, rest, np.int32(passes))
 
+    def counted_slots(self) -> tuple[int, int]:
+        """The first slot that is counted, and the slot after the last."""
+        lengths = np.asarray(self.blocks, np.int64) * BLOCK + self.rest
+        warmup = int(lengths[:LEFT_OUT].sum())
+        return warmup, warmup + int(lengths[LEFT_OUT:].sum()) * int(self.passes)
+
 
 def default_warmup(env: Env) -> int:
     """The default warm-up. A trace takes whole passes, since a battery remembers the seasons."""
