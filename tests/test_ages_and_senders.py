@@ -13,6 +13,7 @@ from esjax.firmware import trial
 from esjax.model import actions
 from esjax.policies import aggregation, amounts, boltzmann, network, table
 from esjax.policies.base import SystemSizes
+from esjax.scenario import schema
 from tests.systems import KEY, assert_mean, poisson
 
 FADING = esjax.Channel([2, 0.5, 0], [1, 0.6, 1], probabilities=[0.5, 0.4, 0.1])
@@ -239,3 +240,24 @@ def test_python_and_its_c_keep_the_cap_and_cost_the_same(env, make):
 def test_bad_input_is_refused_in_one_line(field, attempt):
     with pytest.raises(esjax.InputError, match=f"^{field}: .*$"):
         attempt()
+
+
+def test_a_scenario_with_quantities_and_packets_and_the_file_of_whittle(tmp_path):
+    system = {
+        "slot": "1 min",
+        "data": [{"kind": "poisson", "mean": 0.1}, {"kind": "age", "energy": "45 mJ"}],
+        "conversion": {"kind": "packets", "energy": "10 mJ", "most": 1},
+        "energy": {"kind": "poisson", "mean": "0.5 mW"},
+        "data_buffer": 9,
+        "energy_buffer": "1 J",
+        "max_senders": 1,
+    }
+    (job,) = schema.check({"system": system, "policy": {"kind": "greedy"}}, tmp_path).jobs
+    env = job.system.scoring
+    assert esjax.action_set(env).actions.tolist() == [[0, 0], [2, 0], [0, 9]]  # in units of 5 mJ
+
+    del system["conversion"], system["data"][0]
+    (job,) = schema.check({"system": system, "policy": {"kind": "whittle"}}, tmp_path).jobs
+    assert job.system.scoring.energy_buffer == 22
+    esjax.save_policy(job.method, tmp_path / "policy.npz")
+    assert isinstance(esjax.load_policy(tmp_path / "policy.npz"), esjax.Whittle)

@@ -8,6 +8,7 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
+from esjax.model.age import Age
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.conversion import Conversion
 from esjax.quantities import tidy
@@ -93,12 +94,13 @@ def peaks(settings: dict[str, Any]) -> Any:
     keys = ("conversion", "channel", "data_buffer", "peak_energy")
     given = [settings.get(key) for key in keys]
     lengths = {len(x) for x in given if isinstance(x, list)}
-    nodes = sum(getattr(entry, "width", 1) for entry in settings.get("data", ()))
+    data = [entry for entry in settings.get("data", ()) for _ in range(getattr(entry, "width", 1))]
+    nodes = len(data)
     listed = given[0] if isinstance(given[0], list) else given[:1]
     if lengths - {nodes} or not any(isinstance(x, Packets) for x in listed):
         return given[-1]
     rows = zip(*(x if isinstance(x, list) else [x] * nodes for x in given))
-    found = [_peak(*row) for row in rows]
+    found = [row[-1] if isinstance(x, Age) else _peak(*row) for x, row in zip(data, rows)]
     is_one = found and not isinstance(given[-1], list) and all(x == found[0] for x in found)
     return found[0] if is_one else found
 

@@ -34,6 +34,8 @@ def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
         _convert_arrivals(path, entry, scale, is_energy=False)
         for key in entry.keys() & harvest.KEYS:
             raise InputError(f"{path}.{key}: applies only to the harvest; leave it out")
+    for entry, cost in _update_costs(table, scale):
+        entry["energy"] = cost.units(scale.unit or math.nan)
     for path, entry in _entries("system.energy", table.get("energy")):
         _convert_arrivals(path, entry, scale, is_energy=True)
         if _kind(path, entry, kinds.ARRIVALS) == "trace":
@@ -84,6 +86,7 @@ def _scale_of(table: Table) -> Scale:
     """The system's slot and unit of energy. If no unit is given, one is chosen for the packets."""
     scale = Scale(slot_of(table))
     costs = [cost for cost in _costs(table, scale) if cost]
+    costs += [cost for _, cost in _update_costs(table, scale)]
     if "energy_unit" in table:
         scale.unit = scale.positive("system.energy_unit", table["energy_unit"], ENERGY)
     elif costs:
@@ -116,16 +119,38 @@ def _costs(table: Table, scale: Scale) -> list[PacketCost | None]:
     return [PacketCost(*pair) if pair[0] else None for pair in zip(*each)]
 
 
+def _update_costs(table: Table, scale: Scale) -> Iterator[tuple[Table, PacketCost]]:
+    """Each age node's entry in `data`, with what an update costs, if that is a quantity."""
+    node = 0
+    for path, entry in _entries("system.data", table.get("data")):
+        field, given = f"{path}.energy", entry.get("energy")
+        if _kind(path, entry, kinds.ARRIVALS) == "age" and scale.reads(field, given):
+            links = dict(_entries("system.channel", table.get("channel")))
+            own = next(
+                (x for x in (f"system.channel.{node}", "system.channel") if x in links), None
+            )
+            channel = own and kinds.channel_of(own, links[own])
+            yield (
+                entry,
+                PacketCost(
+                    scale.positive(field, given, ENERGY), channel.gains if channel else (1.0,)
+                ),
+            )
+        node += len(entry["noise"]) if isinstance(entry.get("noise"), list) else 1
+
+
 def _convert_links(table: Table, scale: Scale) -> None:
     """Converts `conversion`, `peak_energy` and `energy_weight` in place."""
     costs = _costs(table, scale)
     given = kinds.spelled_out(table.get("conversion", "log"))
+    entries = list(_entries("system.data", table.get("data")))
+    has_queues = any(_kind(path, entry, kinds.ARRIVALS) != "age" for path, entry in entries)
     if isinstance(given, dict) and any(costs) and len({x and x.fades for x in costs}) > 1:
         given = table["conversion"] = [dict(given) for _ in costs]  # each is rounded its own way
     for node, (path, entry) in enumerate(_entries("system.conversion", given)):
         kind, cost = _kind(path, entry, kinds.CONVERSIONS), costs[node % max(len(costs), 1)]
         if kind != "packets":
-            if scale.is_chosen:
+            if scale.is_chosen and has_queues:
                 raise InputError(
                     f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
                 )
@@ -230,7 +255,8 @@ def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) ->
     for key in ("size", "cap") if is_energy else ():
         _change(path, entry, key, whole)
     is_counted = kind == "categorical" or (kind == "bernoulli" and "size" not in entry)
-    if is_energy and is_counted and scale.is_chosen:
+    is_plain_update = kind == "age" and not scale.reads(f"{path}.energy", entry.get("energy"))
+    if (is_plain_update or (is_energy and is_counted)) and scale.is_chosen:
         raise InputError(
             f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
         )
