@@ -7,8 +7,9 @@ The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax`
 from esjax import compat, traces  # noqa: F401  (compat registers the kinds of old files)
 from esjax.arrays.checks import ConvergenceWarning, InputError
 from esjax.exact.lower_bound.lagrangian import lower_bound
-from esjax.exact.optimum import Solution, solve
+from esjax.exact.optimum import solve
 from esjax.exact.policy_evaluation import exact_cost
+from esjax.exact.solution import Solution
 from esjax.firmware.header import export_c
 from esjax.learn.actor_critic import ActorCritic
 from esjax.learn.cross_entropy.search import CrossEntropy

@@ -127,8 +127,16 @@ def battery_law(battery, left):
     return law
 
 
-def optimum(nodes, battery):
-    """The least average cost, by linear programming over every state and every action."""
+def optimum(nodes, battery, **limit):
+    """The least average cost, by linear programming over every state and every action.
+
+    The limit is `max_loss` or `max_energy`. The result is None if no policy meets it.
+    """
+    counters = [x._replace(backlog_weight=0.0) for x in nodes]
+    counters = [x._replace(drop_weight=1.0) if x.bits else x for x in counters]
+    drops = functools.cache(lambda i, *given: node_law(counters[i], *given)[1])
+    arrived = sum(np.dot(x.arrivals, range(len(x.arrivals))) for x in nodes)
+    levels = {"max_loss": [], "max_energy": []}
     shape = [size for x in nodes for size in (x.buffer + 1, len(x.gains))] + [battery.size + 1]
     of_node = functools.cache(lambda i, *given: node_law(nodes[i], *given))
     columns, costs = [], []
@@ -142,7 +150,11 @@ def optimum(nodes, battery):
             column[number] += 1
             columns.append(column)
             costs.append(sum(parts) + battery.energy_weight * sum(action))
-    return optimize.linprog(costs, A_eq=np.transpose(columns), b_eq=np.eye(len(column))[-1]).fun
+            dropped = sum(map(drops, range(len(nodes)), own[::2], own[1::2], action))
+            levels["max_loss"].append(dropped / (arrived or 1))
+            levels["max_energy"].append(sum(action))
+    limited = ([levels[name] for name in limit], list(limit.values())) if limit else (None, None)
+    return optimize.linprog(costs, *limited, np.transpose(columns), np.eye(len(column))[-1]).fun
 
 
 def water_filling(gains, chances, power):

@@ -4,6 +4,7 @@
 precision, decides when to stop, and turns the last values into bounds and a policy.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -16,10 +17,12 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.memory import check_fits
-from esjax.exact import factored_mdp
-from esjax.exact.factored_mdp import Layout
+from esjax.exact import constrained, factored_mdp, policy_evaluation
+from esjax.exact.constrained import Limit
+from esjax.exact.factored_mdp import Factor, Layout
 from esjax.exact.options import option_tables
 from esjax.exact.policy_evaluation import PolicyChain
+from esjax.exact.solution import Solution
 from esjax.exact.sweeps import NUMPY_STATES, Sweep
 from esjax.exact.value_iteration import NEGLIGIBLE, iterate, rounding_error, span
 from esjax.model.actions import count_splits
@@ -33,18 +36,6 @@ _MOST_PAIRS = 1e10  # of a state and a joint action of the stochastic nodes, in 
 _REMEDY = "use esjax.lower_bound for the cost and the decomposed learner for a policy"
 
 
-class Solution(NamedTuple):
-    """What `solve` found. The optimum and the cost of `policy` both lie in [lower, upper]."""
-
-    cost: float  # the middle of the bounds
-    lower: float
-    upper: float
-    policy: TablePolicy
-    values: np.ndarray  # (contexts, queue 1, ..., queue n, battery); 0 for the empty system
-    converged: bool
-    sweeps: int
-
-
 class SolverCheckpoint(NamedTuple):
     """The state of a solve, from which it continues exactly as it would have without a break."""
 
@@ -52,23 +43,30 @@ class SolverCheckpoint(NamedTuple):
     sweeps: Any
 
 
+Report = Callable[[int, float, float, SolverCheckpoint | None], Any]
+
+
 class StoppingRule(NamedTuple):
-    """When value iteration stops. `solve` explains the fields."""
+    """When value iteration stops, and under what limit. `solve` explains the fields."""
 
     rtol: float
     atol: float
     max_sweeps: int
+    limit: Limit | None = None
 
     @classmethod
-    def of(cls, env: Env, rtol: Any, atol: Any, max_sweeps: Any) -> "StoppingRule":
+    def of(cls, env: Env, rtol: Any, atol: Any, max_sweeps: Any, *limits: Any) -> "StoppingRule":
         """The given settings, with defaults to suit the number of states and the unit of cost."""
         layout, floor = Layout.of(env), NEGLIGIBLE * float(env.cost_unit)
-        large = layout.size > _LARGE
+        if limit := Limit.of(*limits):
+            factored_mdp.checked_layout(env, 96 + 2 * policy_evaluation.STATE_BYTES, _REMEDY)
+        usual = 1e-3 if layout.size > _LARGE else 1e-5 if limit else 1e-6
         affordable = int(np.clip(2e9 // layout.size, 2000, 100_000))
         return cls(
-            checks.reals("rtol", (1e-3 if large else 1e-6) if rtol is None else rtol, ndim=0),
+            checks.reals("rtol", usual if rtol is None else rtol, ndim=0),
             checks.reals("atol", floor if atol is None else atol, ndim=0),
             checks.count("max_sweeps", affordable if max_sweeps is None else max_sweeps),
+            limit,
         )
 
     def width(self, lower: float) -> float:
@@ -84,6 +82,8 @@ def solve(
     max_sweeps: int | None = None,
     start: Solution | None = None,
     progress: Callable[[int, float, float], None] | None = None,
+    max_loss: float | None = None,
+    max_energy: float | None = None,
 ) -> Solution:
     """The least long-run cost from the start, by relative value iteration.
 
@@ -95,6 +95,12 @@ def solve(
       max_sweeps: give up after this many, with a `ConvergenceWarning` and the bounds so far.
       start: the solution of a similar system of the same sizes, to start from its values.
       progress: called after each sweep with its number and the current bounds.
+      max_loss: the greatest share of all data that may be dropped.
+      max_energy: the most energy that may be spent in a slot, on average. With either limit, the
+        result is the least cost under it, `rtol` defaults to 1e-5, and the policy may choose at
+        random between two tables. The result also has `multiplier`, the rate at which the cost
+        falls as the limit is raised, and `achieved`, the policy's own loss or energy. If no policy
+        meets the limit, the error gives the least that is possible.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -102,9 +108,12 @@ def solve(
       >>> best = esjax.solve(env)
       >>> round(best.cost, 2), best.converged
       (0.75, True)
+      >>> frugal = esjax.solve(env, max_energy=1.5)
+      >>> round(frugal.cost, 2), round(frugal.achieved, 4)
+      (0, 1.5)
     """
     layout = check(env)
-    target = StoppingRule.of(env, rtol, atol, max_sweeps)
+    target = StoppingRule.of(env, rtol, atol, max_sweeps, max_loss, max_energy)
     if start is not None:
         if not isinstance(start, Solution):
             raise checks.refuse("start", "a result of esjax.solve", start)
@@ -142,22 +151,47 @@ def first_snapshot(layout: Layout, values: np.ndarray | None) -> SolverCheckpoin
 
 
 def solve_from(
-    env: Env,
-    target: StoppingRule,
-    snapshot: SolverCheckpoint,
-    report: Callable[[int, float, float, SolverCheckpoint | None], Any],
+    env: Env, target: StoppingRule, snapshot: SolverCheckpoint, report: Report
 ) -> Solution:
     """Runs `solve` from a checkpoint.
 
     After each sweep it calls `report(sweeps, lower, upper, checkpoint)`. The checkpoint is None
     except every few sweeps, and must be copied to be kept, since later sweeps overwrite its array.
+    A solve under a limit is a series of solves. It reports the bounds of each, and no checkpoints.
     """
+    if target.limit is None:
+        solution = _minimize(env, factored_mdp.all_factors(env), target, snapshot, report)
+    else:
+        counter, layout = itertools.count(), Layout.of(env)
+
+        def minimize(factors: list[Factor], atol: float | None, values: Any) -> Solution:
+            rule = target if atol is None else StoppingRule(0.0, atol, target.max_sweeps)
+            start = snapshot if atol is None else first_snapshot(layout, values)
+            return _minimize(
+                env, factors, rule, start, lambda _, *x: report(next(counter), *x[:2], None)
+            )
+
+        solution = constrained.solve(env, target.limit, minimize, target.width)
+    if not solution.converged:
+        warnings.warn(
+            f"solve did not converge in {solution.sweeps} sweeps; the optimum is in "
+            f"[{solution.lower:.6g}, {solution.upper:.6g}]. Raise max_sweeps, or loosen rtol. More "
+            "sweeps will not help if it stopped short of max_sweeps, where rounding blurs a slow "
+            "chain, or if a queue can never shrink and only rare events make it grow.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return solution
+
+
+def _minimize(
+    env: Env, factors: list[Factor], target: StoppingRule, start: SolverCheckpoint, report: Report
+) -> Solution:
+    """The least average of these factors' costs, with no limit."""
     layout, outcomes = Layout.of(env), factored_mdp.all_outcomes(env)
-    factors = factored_mdp.all_factors(env, outcomes)
     sweep = Sweep(env, layout, factors)
     states = factored_mdp.possible_states(layout, outcomes, int(env.battery.initial_energy))
-    values, sweeps = snapshot.values, int(snapshot.sweeps)
-    del snapshot
+    values, sweeps = start.values, int(start.sweeps)
 
     def reachable_upper_bound(values: Any, lower: float) -> float:
         """The upper bound over the states that the current policy reaches, or inf if too loose.
@@ -200,15 +234,6 @@ def solve_from(
     imprecise = margin > max(target.width(lower), 1e-4 * max(lower, float(env.cost_unit)))
     converged = upper - lower <= target.width(lower) and not imprecise
     lower, upper = max(lower - margin, 0.0), upper + margin
-    if not converged:
-        warnings.warn(
-            f"solve did not converge in {sweeps} sweeps; the optimum is in "
-            f"[{lower:.6g}, {upper:.6g}]. Raise max_sweeps, or loosen rtol. More sweeps will not "
-            "help if it stopped short of max_sweeps, where rounding blurs a slow chain, or if a "
-            "queue can never shrink and only rare events make it grow.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
     policy, values = _table_policy(env, actions), values - values.flat[0]
     return Solution((lower + upper) / 2, lower, upper, policy, values, converged, sweeps)
 

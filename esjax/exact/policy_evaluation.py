@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +26,10 @@ from esjax.model.actions import splits
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
-from esjax.policies.table import CombinedPolicy, TablePolicy
+from esjax.policies.table import CombinedPolicy, RandomizedTablePolicy, TablePolicy
 from esjax.policies.user import as_policy
 
+STATE_BYTES = 160  # the memory that an evaluation takes for each state
 _PIECE = 2**20  # pairs of state and action that are worked on at a time
 _PATIENCE = 300  # sweeps, after which the transient states are left out
 _QUICK_BYTES = 3 * 10**8
@@ -65,7 +66,7 @@ def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
 
 def cost_bounds(env: Env, policy: Policy, rtol: float, quick: bool = False) -> tuple[float, float]:
     """Bounds on the cost. If `quick`, it refuses a large chain and stops within seconds."""
-    layout = factored_mdp.checked_layout(env, 160, _REMEDY)
+    layout = factored_mdp.checked_layout(env, STATE_BYTES, _REMEDY)
     if not isinstance(policy, Greedy | TablePolicy | CombinedPolicy):
         raise checks.InputError(
             f"policy: must be greedy, a table or combined nodes to have an exact cost; {_REMEDY}"
@@ -74,16 +75,7 @@ def cost_bounds(env: Env, policy: Policy, rtol: float, quick: bool = False) -> t
         raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
     with memory.at_most(_QUICK_BYTES if quick else None):
         chain = PolicyChain(env, policy, layout, factored_mdp.all_factors(env))
-    most = int(np.clip(4e9 // len(chain.state), 1000, 50_000)) // (10 if quick else 1)
-    iterates = iterate(chain.residual, np.zeros(layout.size), reached := chain.reached())
-    for sweep in range(most):
-        _, low, high, *_ = next(iterates)
-        if high - low <= _tolerance(env, rtol, low):
-            break
-        # A trap that is rarely entered, such as a deadlock, keeps the bounds apart for very long.
-        if sweep == _PATIENCE and (recurrent := chain.recurrent(reached)).sum() < reached.sum():
-            iterates = iterate(chain.residual, np.zeros(layout.size), recurrent)
-    return float(low), float(high)
+    return chain.average_cost(chain.factors, rtol, _tolerance(env, rtol, 0), quick)
 
 
 def _tolerance(env: Env, rtol: float, cost: float) -> float:
@@ -97,7 +89,7 @@ class PolicyChain:
     arrivals then act through the factors.
     """
 
-    def __init__(self, env: Env, policy: Policy, layout: Layout, factors: Sequence[Factor]) -> None:
+    def __init__(self, env: Env, policy: Policy, layout: Layout, factors: list[Factor]) -> None:
         self.layout, self.factors = layout, factors
         place = layout.to_table(np.arange(layout.size, dtype=np.int64))
         actions = _policy_actions(env, policy, place.shape)
@@ -105,11 +97,29 @@ class PolicyChain:
         self.state, self.after, self.probability = map(np.concatenate, zip(*parts))
         self.start = place.flat[int(env.battery.initial_energy)]
 
-    def residual(self, values: np.ndarray, spare: Any) -> np.ndarray:
-        """`T values - values` under the policy."""
-        means = bellman.post_decision_values(values, self.factors, np)
-        means = np.bincount(self.state, means[self.after] * self.probability, len(values))
-        return bellman.residual(means, values, self.factors[0])
+    def average_cost(
+        self, factors: list[Factor], rtol: float, atol: float, quick: bool = False
+    ) -> tuple[float, float]:
+        """Bounds on the long-run mean of these factors' costs, within a tolerance if time allows.
+
+        The factors must have the chain's own matrices.
+        """
+
+        def residual(values: np.ndarray, spare: Any) -> np.ndarray:
+            means = bellman.post_decision_values(values, factors, np)
+            means = np.bincount(self.state, means[self.after] * self.probability, len(values))
+            return bellman.residual(means, values, factors[0])
+
+        most = int(np.clip(4e9 // len(self.state), 1000, 50_000)) // (10 if quick else 1)
+        iterates = iterate(residual, np.zeros(self.layout.size), reached := self.reached())
+        for sweep in range(most):
+            _, low, high, *_ = next(iterates)
+            if high - low <= max(rtol * low, atol):
+                break
+            # A trap that is rarely entered, such as a deadlock, keeps the bounds apart for long.
+            if sweep == _PATIENCE and (recurrent := self.recurrent(reached)).sum() < reached.sum():
+                iterates = iterate(residual, np.zeros(self.layout.size), recurrent)
+        return float(low), float(high)
 
     def recurrent(self, states: np.ndarray) -> np.ndarray:
         """The closed classes within a flat mask. They alone decide the long-run cost."""
@@ -149,6 +159,13 @@ def _policy_actions(
 ) -> Iterator[ActionDistribution]:
     """The policy's actions in all states, a piece at a time. `shape` is that of a policy table."""
     states = np.arange(math.prod(shape))
+    if isinstance(policy, RandomizedTablePolicy):
+        both = np.stack([policy.actions, policy.alternative], -2)
+        both = np.broadcast_to(both, (*shape, *both.shape[-2:])).reshape(len(states), 2, -1)
+        chances = np.array([1 - float(policy.chance), float(policy.chance)])
+        for piece in _pieces(states, 2):
+            yield ActionDistribution(piece, both[piece], np.tile(chances, (len(piece), 1)))
+        return
     if isinstance(policy, TablePolicy):
         table = np.broadcast_to(policy.actions, (*shape, env.num_nodes)).reshape(len(states), -1)
         for piece in _pieces(states[table[:, 0] >= 0], 1):

@@ -1,5 +1,7 @@
 """The C export of tabular policies."""
 
+import math
+
 import numpy as np
 
 from esjax import registry
@@ -8,7 +10,7 @@ from esjax.firmware.inputs import InputsRead
 from esjax.firmware.source import CSource
 from esjax.model.environment import Env
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.table import TablePolicy
+from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
 
 def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
@@ -18,11 +20,16 @@ def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
 
 
 @registry.c_writer(TablePolicy, "a table")
+@registry.c_writer(RandomizedTablePolicy, "a random choice between two tables")
 @registry.c_writer(AggregatedPolicy, "an aggregated table")
 def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | None) -> InputsRead:
     """Adds a table or an aggregated policy. Without a system, it must stand alone."""
     system = policy.system
     entries = np.asarray(policy.actions if isinstance(policy, TablePolicy) else policy.partitions)
+    if isinstance(policy, RandomizedTablePolicy):
+        threshold = math.ceil(float(policy.chance) * 2**24)
+        source.define(states=entries.size // system.nodes, chance=threshold, needs_random=1)
+        entries = np.stack([entries, policy.alternative])
     actions, rows = _distinct(entries.reshape(-1, system.nodes))
     source.define(is_table=1, table_contexts=system.contexts)
     source.table("rows", rows)

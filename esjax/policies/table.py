@@ -1,5 +1,7 @@
 """Policies that read their action from a table over states."""
 
+import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -7,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from esjax import registry
+from esjax.arrays import checks
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import table_row, total
+from esjax.arrays.random_words import uniform
+from esjax.arrays.rows import each, table_row, total
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
 from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes
@@ -62,6 +66,33 @@ class TablePolicy(LearnedPolicy):
     def act(self, env: Env, state: State, words: Array) -> Array:
         action = table_row(self.actions, state_index(self.system, env, state), env.num_nodes)
         return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
+
+
+@registry.builtin("randomized_table", in_scenarios=False, since=3)
+class RandomizedTablePolicy(TablePolicy):
+    """In each slot it follows the table `alternative` with probability `chance`, or else `actions`.
+
+    This is the form of a constrained optimum. Both tables are complete.
+    """
+
+    alternative: Array = dataclasses.field(kw_only=True)  # in the shape of `actions`
+    chance: Array = dataclasses.field(kw_only=True)  # () float32
+
+    def num_words(self, env: Env) -> int:
+        return 1
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        index, switches = state_index(self.system, env, state), uniform(words[0]) < self.chance
+        rows = (table_row(x, index, env.num_nodes) for x in (self.alternative, self.actions))
+        return each(functools.partial(jnp.where, switches), *rows)
+
+    def check_contents(self) -> None:
+        for name in ("actions", "alternative"):
+            TablePolicy(self.system, table := getattr(self, name)).check_contents()
+            if table.shape != self.actions.shape or np.min(table) < 0:
+                raise checks.InputError(f"{name}: must have an action for every state")
+        if np.shape(checks.reals("chance", self.chance, high=1.0)) != self.batch_shape:
+            raise checks.refuse("chance", f"of shape {self.batch_shape}", np.shape(self.chance))
 
 
 @registry.builtin("combined", in_scenarios=False)

@@ -29,6 +29,8 @@ class Optimal:
     rtol: float | None = None
     atol: float | None = None
     max_sweeps: int | None = None
+    max_loss: float | None = None
+    max_energy: float | None = None
 
 
 @registry.builtin("saved")

@@ -57,6 +57,19 @@ def test_a_table_acts_as_in_python_in_every_state(tmp_path):
     assert size == esjax.export_c(policy).size
 
 
+def test_a_randomized_table_acts_as_in_python_in_every_state(tmp_path):
+    env = poisson([1, 1], 4, 4, 6)
+    policy = esjax.solve(env, max_energy=1.0).policy
+    states = np.tile(np.argwhere(np.ones(policy.actions.shape[:-1])), (20, 1))
+    _, found, words = run_in_c(policy, states, tmp_path)
+
+    def act(row, words):
+        return policy.act(env, env.reset(KEY)._replace(queues=row[1:3], energy=row[3]), words)
+
+    np.testing.assert_array_equal(found[:, :2], jax.jit(jax.vmap(act))(states, words))
+    assert len(np.unique(found.reshape(20, -1), axis=0)) > 1
+
+
 def test_an_aggregated_policy_acts_as_in_python_in_every_state(tmp_path):
     env, limits, rng = poisson(), np.array([0, 5, 10]), np.random.default_rng(0)
     options = [splits([limits] * 2, budget) for budget in limits]
