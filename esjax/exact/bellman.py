@@ -7,8 +7,8 @@ The post-decision state holds the queues and the battery after sending and befor
 
 Arrivals are independent, so the expectation is one small matrix product for each factor. The
 battery is all that couples the nodes, so the minimum can be taken one node at a time, with the
-energy that is left as part of the state. Random transmissions are the exception; see
-`stochastic_transmission`.
+energy that is left as part of the state. A cap on the senders adds the turns that are left (see
+`minimize_nodes`). Random transmissions are the exception; see `stochastic_transmission`.
 
 Arrays are flat, in the order of `factored_mdp.Layout`. The argument `xp` is `jax.numpy`, or NumPy,
 which spares a small problem its compilation.
@@ -65,19 +65,53 @@ def post_decision_values(values: Any, factors: Sequence[Factor], xp: Any) -> Any
     return add_costs(values, factors)
 
 
+def minimize_nodes(
+    start: Minimum,
+    nodes: Sequence[Any],
+    minimize: Callable[[Any, Minimum, Minimum | None], Minimum],
+    turns: int | None,
+) -> Minimum:
+    """Minimises over deterministic nodes one at a time, when at most `turns` of them may send.
+
+    With M(j, k) the minimum over the first j nodes of which at most k send,
+
+        M(j, k) = min(M(j - 1, k) if node j idles, M(j - 1, k - 1) after each of its transmissions).
+
+    Args:
+      start: the post-decision values, which are M(0, k).
+      nodes: what `minimize` needs to know of each node.
+      minimize: that equation, from the node, M(j - 1, k), and M(j - 1, k - 1) or None if k is 0.
+      turns: the cap, or None. With no cap only M(j, j) is needed, from M(j - 1, j - 1) alone.
+    """
+    turns, by_turns = len(nodes) if turns is None else min(turns, len(nodes)), {0: start}
+    for done, node in enumerate(nodes, 1):
+        needed = range(max(turns - (len(nodes) - done), 0), min(turns, done) + 1)
+        by_turns = {
+            k: minimize(node, by_turns[min(k, done - 1)], by_turns.get(k - 1)) for k in needed
+        }
+    return by_turns[turns]
+
+
 def minimize_node(
-    read: Callable[[Transmission], Minimum], state: Any, options: Transmissions, xp: Any
+    idle: Minimum,
+    read: Callable[[Transmission], Minimum] | None,
+    state: Any,
+    options: Transmissions,
+    xp: Any,
 ) -> Minimum:
     """Minimises over one deterministic node's options, given the minimum over the earlier nodes.
 
     Args:
-      read: gives that earlier minimum, at the states to which a transmission leads.
+      idle: that earlier minimum, if this node sends nothing.
+      read: gives it at the states to which a transmission leads. None forbids the node to send.
       state: for each state, the node's queue, the state of its channel, and the battery's charge.
       options: the node's transmissions. The first is to send nothing.
       xp: the array library.
     """
     (queue, channel, charge), radix = state, options[-1].digit + 1
-    best = read(options[0]).with_digit(0, radix)
+    best = idle.with_digit(0, radix)
+    if read is None:
+        return best
     for option in options[1:]:
         bits = xp.where(charge >= option.energy, np.int32(option.bits), NEVER)
         allowed = queue == bits if option.empties else queue >= bits

@@ -65,7 +65,8 @@ class Limit(NamedTuple):
         weights = {"backlog_weight": 0, "drop_weight": is_loss, "energy_weight": not is_loss}
         env = dataclasses.replace(env, **{name: jnp.float32(x) for name, x in weights.items()})
         arrivals = sum(law.shares() @ law.expect(law.amounts.sum(1)) for law in outcomes[1:])
-        unit = (arrivals or 1.0) if is_loss else 1.0
+        arrivals -= len(env.age_nodes)  # which are given as queues with one arrival in each slot
+        unit = arrivals if is_loss and arrivals > 1e-12 else 1.0
         return [x._replace(cost=x.cost / unit) for x in factored_mdp.all_factors(env, outcomes)]
 
 

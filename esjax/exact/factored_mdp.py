@@ -172,9 +172,15 @@ def battery_factor(law: Any, battery: Battery, energy_weight: Any, xp: Any = np)
 
 
 def node_weights(env: Env, xp: Any = np) -> Any:
-    """(2, nodes): each node's backlog weight, and its drop weight."""
+    """(2, nodes): each node's backlog weight, and its drop weight.
+
+    An age node is solved as a queue at which one unit arrives in every slot. Its next age is
+    `backlog + 1 - dropped`, so its drop weight is minus its backlog weight, and `queue_factor_of`
+    adds the constant. Charging each age one slot early changes no long-run average.
+    """
     weights = env.backlog_weight, env.drop_weight
-    return xp.stack([xp.broadcast_to(xp.asarray(x), (env.num_nodes,)) for x in weights])
+    backlog, drop = (xp.broadcast_to(xp.asarray(x), (env.num_nodes,)) for x in weights)
+    return xp.stack([backlog, xp.where(env.is_age, -backlog, drop)])
 
 
 def all_factors(env: Env, outcomes: Sequence[Outcomes] = ()) -> list[Factor]:
@@ -196,7 +202,9 @@ def queue_factor_of(env: Env, outcomes: Outcomes, nodes: list[int]) -> Factor:
     """The factor of these nodes of `env`, under these arrivals."""
     law = dense_law(outcomes, (env.link.buffers[nodes] + 1).tolist())
     means = np.reshape([outcomes.expect(x) for x in outcomes.amounts.T], (len(nodes), len(law))).T
-    return queue_factor(law, means, *node_weights(env)[:, nodes].astype(float))
+    backlog, drop = node_weights(env)[:, nodes].astype(float)
+    factor = queue_factor(law, means, backlog, drop)
+    return factor._replace(cost=factor.cost + backlog @ env.is_age[nodes])
 
 
 def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:

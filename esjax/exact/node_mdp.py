@@ -5,12 +5,16 @@ Bellman equation is
 
     g + V(s) = min over options a of  p * energy(a) + E[cost(x) + V(next state) | s, a],
 
-where x is the post-decision state. Every subproblem of the bound takes its backup from `NodeMDP`.
+where x is the post-decision state. Under a cap on senders, a turn to send has a price too, which
+every option but idling pays.
+
+Every subproblem of the bound takes its backup from `NodeMDP`.
 `learn/decomposed/node_values.py` has its own, because it solves an estimated model inside `jit` and
 `vmap`, where these sparse float64 matrices cannot be built.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -58,9 +62,17 @@ class NodeMDP:
         chances = self.arrivals.T @ chances.reshape(len(self.fading), len(self.arrivals), -1)
         return (self.fading.T @ chances.reshape(len(self.fading), -1)).reshape(self.size, -1)
 
-    def payments(self, prices: Any) -> np.ndarray:
-        """What each option pays for its energy: (options, states, *shape of the prices)."""
-        return np.multiply.outer(self.energy, prices)
+    @functools.cached_property
+    def usage(self) -> np.ndarray:
+        """(2, options, states): what each option takes of each resource, energy and turns."""
+        return np.stack([self.energy, self.energy > 0])
+
+    def payments(self, prices: np.ndarray) -> np.ndarray:
+        """What each option pays: (options, states, ...), for prices of (resources, ...).
+
+        The first resource is energy. If there is a second, it is a turn to send.
+        """
+        return functools.reduce(np.add, map(np.multiply.outer, self.usage, prices))
 
     def action_values(self, values: np.ndarray, payments: np.ndarray) -> np.ndarray:
         """Q(state, option) for these next values, in the shape of `payments`.
@@ -69,9 +81,9 @@ class NodeMDP:
         """
         return (self.sending @ self.post_decision(values)).reshape(payments.shape) + payments
 
-    def residual(self, price: float, values: np.ndarray) -> np.ndarray:
-        """The Bellman residual `T values - values`, with one price for all slots."""
-        return self.action_values(values, self.payments(price)).min(0) - values
+    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The Bellman residual `T values - values`, with the same prices in all slots."""
+        return self.action_values(values, self.payments(prices)).min(0) - values
 
 
 def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[NodeMDP]:
@@ -82,7 +94,14 @@ def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[
     made: dict[Any, NodeMDP] = {}
     nodes, size = [], 0
     for index, (law, fading, table) in enumerate(zip(laws, fadings, option_tables(env))):
-        fields = *law, *fading, table.success[0], link.first[index], weights[:, index]
+        fields = (
+            *law,
+            *fading,
+            table.success[0],
+            link.first[index],
+            weights[:, index],
+            env.is_age[index],
+        )
         key = tuple(np.asarray(field).tobytes() for field in fields)
         if key not in made:
             rows = law.num_contexts * (int(link.buffers[index]) + 1)

@@ -59,7 +59,9 @@ class StoppingRule(NamedTuple):
         """The given settings, with defaults to suit the number of states and the unit of cost."""
         layout, floor = Layout.of(env), NEGLIGIBLE * float(env.cost_unit)
         if limit := Limit.of(*limits):
-            factored_mdp.checked_layout(env, 96 + 2 * policy_evaluation.STATE_BYTES, _REMEDY)
+            factored_mdp.checked_layout(
+                env, _state_bytes(env) + 2 * policy_evaluation.STATE_BYTES, _REMEDY
+            )
         usual = 1e-3 if layout.size > _LARGE else 1e-5 if limit else 1e-6
         affordable = int(np.clip(2e9 // layout.size, 2000, 100_000))
         return cls(
@@ -110,7 +112,7 @@ def solve(
       (0.75, True)
       >>> frugal = esjax.solve(env, max_energy=1.5)
       >>> round(frugal.cost, 2), round(frugal.achieved, 4)
-      (0, 1.5)
+      (2.41, 1.5)
     """
     layout = check(env)
     target = StoppingRule.of(env, rtol, atol, max_sweeps, max_loss, max_energy)
@@ -124,13 +126,14 @@ def solve(
 
 def check(env: Env) -> Layout:
     """The layout of `env`, or an `InputError` if the system is too large to solve."""
-    layout = factored_mdp.checked_layout(env, 96, _REMEDY)
+    layout = factored_mdp.checked_layout(env, _state_bytes(env), _REMEDY)
     tuples = math.prod(map(len, env.link.menus))
     what = f"its {checks.magnitude(tuples)} combinations of amounts"
     check_fits("system", what, 16 * tuples * env.num_nodes, _REMEDY)
     if tables := [table for table in option_tables(env) if table.is_stochastic]:
         least = (table.energy.min(1) for table in tables)
-        actions = count_splits([x[x <= env.energy_buffer] for x in least], env.energy_buffer)
+        menus = [x[x <= env.energy_buffer] for x in least]
+        actions = count_splits(menus, env.energy_buffer, env.max_senders)
         cause = "rounding: stochastic rounding" if env.link.is_random else "channel: packet loss"
         if actions * layout.size > _MOST_PAIRS:
             raise checks.InputError(
@@ -138,6 +141,11 @@ def check(env: Env) -> Layout:
                 f"state; {_REMEDY}"
             )
     return layout
+
+
+def _state_bytes(env: Env) -> int:
+    """The memory for each state. A cap keeps a minimum for each number of turns that are left."""
+    return 96 + 16 * (env.max_senders or 0)
 
 
 def first_snapshot(layout: Layout, values: np.ndarray | None) -> SolverCheckpoint:

@@ -174,14 +174,15 @@ def _policy_actions(
 
     # In the remaining states, the policy picks a total and splits it at random, unit by unit.
     link, (context, *queues, energy) = env.link, np.indices(shape, sparse=True)
-    kinds = [first + x for first, x in zip(link.first, digits(context, link.states))]
-    spend = np.minimum(energy, sum(link.need[pair] for pair in zip(kinds, queues)))
+    curves = [first + x for first, x in zip(link.first, digits(context, link.states))]
+    senders = _senders_only(env, curves, queues)
+    spend = np.minimum(energy, sum(link.need[pair] for pair in zip(curves, senders)))
     greedy: Any = True
     if isinstance(policy, CombinedPolicy):
         totals = np.asarray(policy.totals)
         totals = totals[context % len(totals), sum(queues), energy]
         totals, greedy = totals.clip(max=link.most_spent), totals < 0
-        spend = np.where(greedy, spend, totals * ((sum(queues) > 0) | (len(queues) == 1)))
+        spend = np.where(greedy, spend, totals * ((sum(senders) > 0) | (len(queues) == 1)))
     spend, greedy = (np.broadcast_to(x, shape).ravel() for x in (spend, greedy))
     by_need = isinstance(policy, Greedy) and policy.split == "requirement"
     priority = np.log(np.asarray(env.priority, float))
@@ -196,7 +197,8 @@ def _policy_actions(
         actions = np.column_stack([first, units - first.sum(1)])
         for piece in _pieces(states[spend[states] == units], len(actions)):
             context, *held, _ = np.unravel_index(piece, shape)
-            at = link.first + digits(context, link.states).T, np.stack(held, 1)
+            own_curves = link.first + digits(context, link.states).T
+            at = own_curves, np.stack(_senders_only(env, own_curves.T, held), 1)
             with np.errstate(divide="ignore"):
                 logs = np.log(at[1])
             own = np.where(link.need[at] > 0, link.log_need[at] if by_need else logs, -np.inf)
@@ -205,10 +207,26 @@ def _policy_actions(
             yield ActionDistribution(piece, spent, _multinomial(actions, logs))
 
 
+def _senders_only(env: Env, curves: Any, queues: Any) -> Any:
+    """Each node's queue, or 0 where it gets no turn, as in `multinomial.senders_only`."""
+    if env.max_senders is None:
+        return queues
+    priorities = np.broadcast_to(env.priority, env.num_nodes)
+    scores = [
+        np.float32(queue) * priority * (env.link.need[curve, queue] > 0)
+        for curve, queue, priority in zip(curves, queues, priorities)
+    ]
+    ahead = (
+        sum(x >= own if j < i else x > own for j, x in enumerate(scores))
+        for i, own in enumerate(scores)
+    )
+    return [queue * (count < env.max_senders) for queue, count in zip(queues, ahead)]
+
+
 def _within_peaks(env: Env, actions: np.ndarray, at: Any) -> np.ndarray:
     """Cuts splits down to the nodes' peaks and passes on the excess, as `multinomial.share` does.
 
-    `at` indexes the link's tables with each node's kind and queue.
+    `at` indexes the link's tables with each node's curve and queue.
     """
     if not env.link.has_peak:
         return actions[None]
@@ -240,9 +258,10 @@ def _post_decision_transitions(env: Env, choices: ActionDistribution, place: np.
     """
     context, *queues, energy = (x[:, None] for x in np.unravel_index(choices.state, place.shape))
     link, success, branches = env.link, success_probabilities(env), []
-    channels = digits(context, link.states)
+    channels, turns = digits(context, link.states), env.max_senders or env.num_nodes
     for node, (queue, asked) in enumerate(zip(queues, np.moveaxis(choices.action, -1, 0))):
-        used = np.clip(asked, 0, np.minimum(energy, link.peaks[node]))
+        used = np.clip(asked * (turns > 0), 0, np.minimum(energy, link.peaks[node]))
+        turns = turns - (asked > 0)
         energy, through = energy - used, success[node][channels[node]]
         entry = link.first[node] + channels[node], used.clip(max=link.mean_bits.shape[1] - 1)
         outcomes = transmission_outcomes(link.mean_bits[entry], through, queue, np)

@@ -14,7 +14,9 @@ class Solution(NamedTuple):
     lower: float
     upper: float
     policy: TablePolicy
-    values: np.ndarray  # (contexts, queue 1, ..., queue n, battery); 0 for the empty system
+    # (contexts, queue 1, ..., queue n, battery); 0 for the empty system. The present slot's cost of
+    # an age, which no action can change, is not in them.
+    values: np.ndarray
     converged: bool
     sweeps: int
 

@@ -9,7 +9,7 @@ the nodes of that prefix.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +56,8 @@ def minimize(
     layout: Layout,
     nodes: Sequence[tuple[int, int]],
     tables: Sequence[OptionTable],
-    rest: Callable[[Minimum], Minimum],
+    rest: Callable[[Minimum, int | None], Minimum],
+    turns: int | None,
     track: bool = True,
 ) -> Minimum:
     """The minimum over all splits, in each state.
@@ -66,13 +67,21 @@ def minimize(
       layout: their axes.
       nodes: for each stochastic node, its number and the radix of its digit in a choice.
       tables: the options of each of those nodes.
-      rest: minimises over the other nodes, once these have chosen.
+      rest: minimises over the other nodes, once these have chosen, given the turns that are left.
+      turns: how many nodes may send, or None if all may.
       track: whether to return the choice as well as the values.
     """
 
-    def descend(depth: int, values: Array, code: Array, budget: Array, best: Minimum) -> Minimum:
+    def finish(chosen: Minimum, senders: Array) -> Minimum:
+        if turns is None:
+            return rest(chosen, None)
+        counts = range(min(turns, len(nodes)) + 1)
+        return lax.switch(senders, [lambda x, n=n: rest(x, turns - n) for n in counts], chosen)
+
+    def descend(depth: int, values: Array, code: Array, used: Any, best: Minimum) -> Minimum:
+        """`used` is the least energy that the nodes so far spend, and how many of them send."""
         if depth == len(nodes):
-            found = rest(Minimum(values.ravel(), code.ravel() if track else None))
+            found = finish(Minimum(values.ravel(), code.ravel() if track else None), used[1])
             return best.improved(found, True, jnp)
         (node, radix), own = nodes[depth], tables[depth]
         cheapest = own.energy.min(1)
@@ -86,12 +95,14 @@ def minimize(
             # values agree.
             mean = lost + option.success * (low + option.bits % 1 * (high - low) - lost)
             mean = jnp.where(option.allowed & (lost < jnp.inf), mean, jnp.inf)
-            left = budget - lookup(cheapest, row)
-            return descend(depth + 1, mean, code * radix + option.digit, left, best)
+            more = used[0] + lookup(cheapest, row), used[1] + jnp.minimum(row, 1)
+            return descend(depth + 1, mean, code * radix + option.digit, more, best)
 
-        affordable = (cheapest <= budget).sum(dtype=jnp.int32)
+        affordable = (cheapest < layout.shape[1] - used[0]).sum(dtype=jnp.int32)
+        if turns is not None:
+            affordable = jnp.where(used[1] < turns, affordable, 1)
         return lax.fori_loop(jnp.int32(0), affordable, consider, best)
 
     nothing = jnp.zeros(layout.size, jnp.int32).reshape(layout.shape[0] * layout.shape[1], -1)
     start = Minimum(jnp.full_like(means, jnp.inf), nothing.ravel() if track else None)
-    return descend(0, means, nothing, jnp.int32(layout.shape[1] - 1), start)
+    return descend(0, means, nothing, (jnp.int32(0), jnp.int32(0)), start)

@@ -28,7 +28,7 @@ class Sweep:
     """
 
     def __init__(self, env: Env, layout: Layout, factors: Sequence[Factor]) -> None:
-        self.layout, self.factors = layout, factors
+        self.layout, self.factors, self._turns = layout, factors, env.max_senders
         tables, shape = list(option_tables(env)), layout.shape
         random = [node for node, table in enumerate(tables) if table.is_stochastic]
         certain = [node for node in range(len(tables)) if node not in random]
@@ -69,9 +69,15 @@ class Sweep:
             shift = option.bits * stride - option.energy * means.shape[1]
             return Minimum(*(None if part is None else np.roll(part, shift) for part in best))
 
-        for (queue, stride, channel), own in zip(self._places, self._deterministic):
-            read = functools.partial(shifted, best, stride)
-            best = bellman.minimize_node(read, (queue, channel, self._charge[:, None]), own, np)
+        def minimize(node: Any, idle: Minimum, sending: Minimum | None) -> Minimum:
+            (queue, stride, channel), own = node
+            read = sending and functools.partial(shifted, sending, stride)
+            return bellman.minimize_node(
+                idle, read, (queue, channel, self._charge[:, None]), own, np
+            )
+
+        nodes = list(zip(self._places, self._deterministic))
+        best = bellman.minimize_nodes(best, nodes, minimize, self._turns)
         return Minimum(bellman.residual(best.values.ravel(), values, self.factors[0]), best.choice)
 
     def _device(self, values: Array, spare: Array | None, track: bool) -> Minimum:
@@ -87,31 +93,43 @@ class Sweep:
             means, scratch = expect_factor(means, scratch, factor.matrix), means
         means = add_costs(means, factors)
         if self._stochastic:
-            fixed = self.layout, self._stochastic, self._deterministic, track
+            fixed = self.layout, self._stochastic, self._deterministic, self._turns, track
             best = minimize_jointly(means, tables, self._places, self._charge, fixed)
         else:
-            best, free = (
-                Minimum(array, jnp.zeros(len(values), jnp.int32) if track else None)
-                for array in (means, scratch)
-            )
-            for place, own in zip(self._places, self._deterministic):
-                best, free = minimize_node(best, free, place, self._charge, own), best
-            scratch = free.values
+            best, scratch = self._minimize_in_turn(means, scratch, track)
         self._scratch = scratch
         return Minimum(residual(best.values, values, factors[0]), best.choice)
+
+    def _minimize_in_turn(self, means: Array, scratch: Array, track: bool) -> tuple[Minimum, Array]:
+        """The minimum over deterministic nodes, and an array that is free to be overwritten."""
+
+        def unchosen(values: Array) -> Minimum:
+            return Minimum(values, jnp.zeros(len(values), jnp.int32) if track else None)
+
+        def minimize(node: Any, idle: Minimum, sending: Minimum | None) -> Minimum:
+            spare = free.pop() if free else unchosen(jnp.empty_like(idle.values))
+            least = minimize_node(idle, sending, spare, node[0], self._charge, node[1])
+            # The minimum with a turn fewer has now been read for the last time.
+            free.extend([sending] if sending else [])
+            return least
+
+        free, nodes = [unchosen(scratch)], list(zip(self._places, self._deterministic))
+        best = bellman.minimize_nodes(unchosen(means), nodes, minimize, self._turns)
+        return best, free.pop().values
 
 
 @functools.partial(jax.jit, static_argnames="fixed")
 def minimize_jointly(means: Array, tables: Any, places: Any, charge: Array, fixed: Any) -> Minimum:
     """Enumerates the stochastic nodes' joint options, and minimises over the others for each."""
-    layout, stochastic, deterministic, track = fixed
+    layout, stochastic, deterministic, turns, track = fixed
 
-    def rest(best: Minimum) -> Minimum:
-        for place, own in zip(places, deterministic):
-            best = minimize_node(best, best, place, charge, own)
-        return best
+    def minimize(node: Any, idle: Minimum, sending: Minimum | None) -> Minimum:
+        return minimize_node(idle, sending, idle, node[0], charge, node[1])
 
-    return stochastic_transmission.minimize(means, layout, stochastic, tables, rest, track)
+    def rest(best: Minimum, turns: int | None) -> Minimum:
+        return bellman.minimize_nodes(best, list(zip(places, deterministic)), minimize, turns)
+
+    return stochastic_transmission.minimize(means, layout, stochastic, tables, rest, turns, track)
 
 
 @functools.partial(jax.jit, donate_argnames="spare", keep_unused=True)
@@ -122,7 +140,12 @@ def expect_factor(values: Array, spare: Array | None, matrix: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="options", donate_argnames="spare")
 def minimize_node(
-    best: Minimum, spare: Minimum, place: Any, charge: Array, options: Transmissions
+    idle: Minimum,
+    sending: Minimum | None,
+    spare: Minimum,
+    place: Any,
+    charge: Array,
+    options: Transmissions,
 ) -> Minimum:
     """`bellman.minimize_node` for one battery level at a time, written over `spare`."""
     (queue, stride, channel), width = place, len(place[0])
@@ -130,9 +153,11 @@ def minimize_node(
     def battery_level(row: Array, done: Minimum) -> Minimum:
         def read(option: Transmission) -> Minimum:
             start = (row + option.energy) * width - option.bits * jnp.int32(stride)
-            return jax.tree.map(lambda x: window(x, start, width), best)
+            return jax.tree.map(lambda x: window(x, start, width), sending)
 
-        least = bellman.minimize_node(read, (queue, channel, charge[row]), options, jnp)
+        own = jax.tree.map(lambda x: window(x, row * width, width), idle)
+        state = queue, channel, charge[row]
+        least = bellman.minimize_node(own, sending and read, state, options, jnp)
         return jax.tree.map(lambda x, part: overwrite(x, row * width, part), done, least)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(charge)), battery_level, spare)

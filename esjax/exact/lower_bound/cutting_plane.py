@@ -9,6 +9,9 @@ Each policy of a node, and each charge that the battery may leave, gives a linea
 cut) on its own term. The master problem is a linear program that maximises L under the cuts so far,
 within a box around the best prices. The best responses to its solution give the next cuts.
 
+Under a cap of m senders, a turn to send has a price in each context too, and L loses m times its
+mean. Arrays of prices have the shape (resources, contexts), with energy first.
+
 Any prices give a valid bound, so the search may use estimates. Only the last evaluation is
 rigorous.
 """
@@ -32,29 +35,39 @@ _FEWEST_NODES, _FEWEST_OPTIONS = 4, 64
 _SEARCH_WORK, _NODE_WORK, _ALL_WORK = 1.5e5, 1e6, 2e7
 
 
-def context_price_bound(env: Env, battery: BatteryRevenue, unit: float, price: float) -> float:
-    """A lower bound on the cost. It is 0 if the harvest has one context, or the work is too much.
+def context_price_bound(
+    env: Env, battery: BatteryRevenue, unit: float, single: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """A lower bound on the cost, and each resource's mean price behind it.
+
+    The bound is 0 if there is only one price to find, or if the work is too much.
 
     Args:
       env: the system.
       battery: the battery's subproblem.
-      unit: the unit in which the bound and the price are measured.
-      price: the best single price, from which the search starts.
+      unit: the unit in which the bound and the prices are measured.
+      single: the best constant price of each resource alone, from which the search starts.
     """
-    contexts, weight = len(battery.shares), float(env.energy_weight) / unit
-    if contexts == 1 or not battery.mean:
-        return 0.0
+    contexts, turns = len(battery.shares), env.max_senders or 0
+    if contexts * len(single) == 1 or not battery.mean:
+        return 0.0, single
     options = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OPTIONS)
     nodes = collections.Counter(all_nodes(env, unit, options))
     work = [_work(node, battery) for node in nodes]
     if max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
-        return 0.0
+        return 0.0, single
     priced = {PricedNode(node, battery): float(copies) for node, copies in nodes.items()}
-    count, start = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES), np.full(contexts, price)
+    count = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES)
+    weight = np.eye(len(single), 1) * float(env.energy_weight) / unit
+    start = np.tile(single[:, None] / max(np.count_nonzero(single), 1), contexts)
+    scale = np.array([[env.num_nodes / battery.mean]])
+    if turns:
+        scale = np.maximum(single, [scale.item(), env.num_nodes / turns])[:, None]
     sample = _sample(priced, count, start + weight)
-    prices = _search(sample, battery, weight, start, env.num_nodes / battery.mean)
+    prices = _search(sample, battery, turns, weight, start, scale)
     costs = (copies * node.cost_bound(prices + weight) for node, copies in priced.items())
-    return sum(costs) - battery.upper_bound(prices)
+    revenue = battery.upper_bound(prices[0]) + turns * float((prices[1:] @ battery.shares).sum())
+    return sum(costs) - revenue, prices @ battery.shares
 
 
 def _work(node: NodeMDP, battery: BatteryRevenue) -> float:
@@ -72,7 +85,7 @@ def _sample(
     """Picks `count` nodes that span the range of energy demands, weighted to represent them all."""
     if len(priced) <= count:
         return priced
-    demand = {node: node.best_response(prices).spent.sum() + 1e-9 for node in priced}
+    demand = {node: node.best_response(prices).spent[0].sum() + 1e-9 for node in priced}
     ranked, sample = sorted(priced, key=demand.__getitem__), {}
     for ranks in np.array_split(np.arange(len(ranked)), count):
         alike = [ranked[rank] for rank in ranks]
@@ -84,9 +97,13 @@ def _sample(
 class _MasterProblem:
     """The linear program, over the prices, each context's revenue and each node's cost."""
 
-    def __init__(self, weights: list[float], battery: BatteryRevenue, scale: float) -> None:
-        self._supply, self._contexts, self._scale = battery, len(battery.shares), scale
-        self._objective = np.concatenate([np.zeros(self._contexts), -battery.shares, weights])
+    def __init__(
+        self, weights: list[float], battery: BatteryRevenue, turns: int, scale: np.ndarray
+    ) -> None:
+        self._battery, self._contexts = battery, len(battery.shares)
+        self._scale = scale.repeat(self._contexts)  # the unit of each price
+        prices = self._scale * np.outer([0, -turns][: len(scale)], battery.shares).ravel()
+        self._objective = np.concatenate([prices, -battery.shares, weights])
         self._columns: list[np.ndarray] = []
         self._entries: list[np.ndarray] = []
         self._limits: list[float] = []
@@ -97,62 +114,65 @@ class _MasterProblem:
 
     def add_node_cut(self, node: int, cost: float, spent: np.ndarray) -> None:
         """Adds the constraint: the node's cost <= `cost + spent . prices`."""
-        self._add(-spent, 2 * self._contexts + node, 1.0, cost)
+        self._add(-spent.ravel(), self._contexts + node, 1.0, cost)
 
     def add_battery_cut(self, context: int, left: float) -> None:
         """Adds the constraint: the context's revenue >= the revenue from leaving `left`."""
         if (context, left) not in self._lefts:
             self._lefts.add((context, left))
             # Unscaled, the rows of a large battery would be ill-conditioned.
-            size = 1 + left * self._scale / 1e3
-            self._add(self._supply.sales(context, left) / size, self._contexts + context, -1 / size)
+            size = 1 + left * self._scale[0] / 1e3
+            self._add(self._battery.sales(context, left) / size, context, -1 / size)
 
     def maximize(self, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The maximum under the cuts for prices in [low, high], and its prices; None on failure."""
-        free = [(None, None)] * (len(self._objective) - self._contexts)
-        bounds = [*zip(low / self._scale, high / self._scale), *free]
+        free = [(None, None)] * (len(self._objective) - low.size)
+        bounds = [*zip(low.ravel() / self._scale, high.ravel() / self._scale), *free]
         ends = np.cumsum([0, *map(len, self._columns)])
         rows = scipy.sparse.csr_array((*map(np.concatenate, (self._entries, self._columns)), ends))
         found = scipy.optimize.linprog(-self._objective, rows, self._limits, bounds=bounds)
         if not found.success:
             return None
-        return -found.fun, self._scale * found.x[: self._contexts].clip(0)
+        return -found.fun, (self._scale * found.x[: low.size].clip(0)).reshape(low.shape)
 
     def _add(self, slopes: np.ndarray, variable: int, factor: float, limit: float = 0.0) -> None:
         (used,) = np.nonzero(slopes)
-        self._columns.append(np.append(used, variable))
-        self._entries.append(np.append(self._scale * slopes[used], factor))
+        self._columns.append(np.append(used, len(self._scale) + variable))
+        self._entries.append(np.append(self._scale[used] * slopes[used], factor))
         self._limits.append(limit)
 
 
 def _search(
     priced: Mapping[PricedNode, float],
     battery: BatteryRevenue,
-    weight: float,
+    turns: int,
+    weight: np.ndarray,
     centre: np.ndarray,
-    scale: float,
+    scale: np.ndarray,
 ) -> np.ndarray:
     """The best prices found, starting from `centre`.
 
-    `scale` is a typical price. The nodes pay `weight`, the energy's own cost, on top of the prices.
+    `turns` is the cap on senders or 0, and `scale` a typical price of each resource. The nodes pay
+    `weight`, the energy's own cost, on top of the prices.
     """
-    master = _MasterProblem(list(priced.values()), battery, scale)
+    master = _MasterProblem(list(priced.values()), battery, turns, scale)
 
     def value(prices: np.ndarray) -> float:
-        total = 0.0
+        total = -turns * float((prices[1:] @ battery.shares).sum())
         for context, share in enumerate(battery.shares):
-            left = battery.best_left(context, prices)
+            left = battery.best_left(context, prices[0])
             master.add_battery_cut(context, left)
-            total -= share * battery.sales(context, left) @ prices
+            total -= share * battery.sales(context, left) @ prices[0]
         for index, (node, copies) in enumerate(priced.items()):
             response = node.best_response(prices + weight)
-            master.add_node_cut(index, response.cost - response.spent @ prices, response.spent)
+            paid = response.spent.ravel() @ prices.ravel()
+            master.add_node_cut(index, response.cost - paid, response.spent)
             total += copies * response.cost
         return total
 
     best, radius = value(centre), 0.5
     for _ in range(_ROUNDS):
-        reach = radius * (centre + 0.3 * max(centre.mean(), scale))
+        reach = radius * (centre + 0.3 * np.maximum(centre.mean(1, keepdims=True), scale))
         found = master.maximize(np.maximum(centre - reach, 0), centre + reach)
         if found is None or (predicted := found[0] - best) <= 1e-9:
             break

@@ -6,6 +6,9 @@ The payments cancel, so by weak duality, for any prices,
 
     optimum >= sum over subproblems of (least cost with payments) - the battery's greatest revenue.
 
+A cap of m senders is relaxed in the same way: a turn to send has a price, and m times that price is
+taken off again.
+
 A subproblem is one node with no battery (`node_mdp`) or, where that is small enough to solve, a few
 nodes with the whole battery to themselves (`node_group`). This module searches for one price for
 all slots, and `cutting_plane` for one price for each context of the harvest. The best bound wins.
@@ -47,24 +50,33 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     factored_mdp.check_markov(env)
     group_size = checks.count("group_size", group_size, low=0, high=1024)
     # With weights that add up to 1, the same prices and tolerances suit any system.
-    unit = float(factored_mdp.node_weights(env).sum(0).mean() + float(env.energy_weight)) or 1.0
-    weight = float(env.energy_weight) / unit
+    weights = factored_mdp.node_weights(env).clip(0)
+    unit = float(weights.sum(0).mean() + float(env.energy_weight)) or 1.0
     env = env.with_processes(x.trimmed() for x in env.processes)
     nodes, process = all_nodes(env, unit), env.harvest
     parts = [_Subproblem(node, copies) for node, copies in collections.Counter(nodes).items()]
-    if isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS:
-        return unit * max(_best_price(parts, process.mean_bound(), weight)[0], 0.0)
+    battery = None
+    if not (isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS):
+        (harvest,) = process.outcomes()
+        battery = BatteryRevenue(env, split_by_duration(harvest))
+    energy = process.mean_bound() if battery is None else battery.mean
+    supply = np.array([energy, env.max_senders] if env.max_senders else [energy], float)
+    axes = np.eye(len(supply))
+    search = functools.partial(_best_along, supply, axes[0] * float(env.energy_weight) / unit)
 
-    (harvest,) = process.outcomes()
-    battery = BatteryRevenue(env, split_by_duration(harvest))
-    bound, price = _best_price(parts, battery.mean, weight)
-    if groups := _groups(env, nodes, harvest, group_size):
-        bound = max(bound, _best_price(groups, battery.mean, weight)[0])
-    return unit * max(bound, context_price_bound(env, battery, unit, price), 0.0)
+    # The first prices are the best for each resource, while the other one is free.
+    bounds, prices = map(list, zip(*(search(parts, axis) for axis in axes)))
+    if battery is not None:
+        bound, joint = context_price_bound(env, battery, unit, np.array(prices))
+        bounds.append(bound)
+        if groups := _groups(env, nodes, harvest, group_size):
+            rays = [*axes, joint] if len(joint) > 1 and joint.all() else axes
+            bounds += [search(groups, ray)[0] for ray in rays]
+    return unit * max(*bounds, 0.0)
 
 
 class _Subproblem:
-    """Called with a price, it bounds from below the total optimal cost of `copies` equal MDPs.
+    """Called with prices, it bounds from below the total optimal cost of `copies` equal MDPs.
 
     Each call starts value iteration from the values of the last.
     """
@@ -74,9 +86,9 @@ class _Subproblem:
         self.values = np.zeros(len(mdp.possible))
         self.states = None if mdp.possible.all() else mdp.possible
 
-    def __call__(self, price: float) -> float:
+    def __call__(self, prices: np.ndarray) -> float:
         best = -math.inf
-        iterates = iterate(lambda x, _: self.residual(price, x), self.values, self.states)
+        iterates = iterate(lambda x, _: self.residual(prices, x), self.values, self.states)
         for values, low, high, *_ in itertools.islice(iterates, _SWEEPS):
             if low > best:
                 best, self.values = low, values
@@ -100,16 +112,19 @@ def _groups(env: Env, nodes: list[NodeMDP], harvest: Outcomes, most: int) -> lis
     return []
 
 
-def _best_price(parts: Sequence[_Subproblem], budget: float, weight: float) -> tuple[float, float]:
-    """Maximises the dual function over a single price: returns the bound, and that price.
+def _best_along(
+    supply: np.ndarray, own_costs: np.ndarray, parts: Sequence[_Subproblem], ray: np.ndarray
+) -> tuple[float, float]:
+    """Maximises the dual function over the prices `t * ray`: returns the bound, and that t.
 
-    `budget` is the mean energy available in a slot. The nodes pay `weight`, the energy's own cost,
-    on top of the price. The dual function is concave, so a golden-section search finds its maximum.
+    `supply` is the mean of each resource that a slot offers. The nodes pay `own_costs`, which holds
+    the energy's weight, on top of the prices. The dual function is concave, so a golden-section
+    search finds its maximum.
     """
 
     @functools.cache
-    def bound(price: float) -> float:
-        return sum(part(weight + price) for part in parts) - price * budget
+    def bound(t: float) -> float:
+        return sum(part(own_costs + t * ray) for part in parts) - t * float(ray @ supply)
 
     # First bracket the maximum. With a fine unit of energy, it may lie at a very small price.
     middle = next((x for x in (1e-3, 1e-5, 1e-7) if bound(x) > bound(0.0)), 0.0)

@@ -2,7 +2,7 @@
 
 Spending by the other nodes can only lower the charge, so the group can do here all that it can do
 in the real system, and its optimal cost is a lower bound. Unlike single nodes, it feels the
-battery's limits, which makes the bound tighter.
+battery's limits and the cap on senders, which makes the bound tighter.
 """
 
 import functools
@@ -33,6 +33,7 @@ class NodeGroup:
         masks = (*(node.possible for node in nodes), charges[:, ::-1])
         self.possible = functools.reduce(np.logical_and.outer, masks).ravel()
         self._options = [_by_energy(node) for node in nodes]
+        self._turns = env.max_senders or len(nodes)
         self._certain = [_is_deterministic(node) for node in nodes]
 
     @staticmethod
@@ -49,32 +50,38 @@ class NodeGroup:
             and states * options <= _MOST_PAIRS
         )
 
-    def residual(self, price: float, values: np.ndarray) -> np.ndarray:
-        """`T values - values`, at this price."""
+    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`T values - values`, at these prices; see `NodeMDP.payments`."""
         means = (values.reshape(-1, len(self.matrix)) @ self.matrix.T).reshape(self.shape)
         for axis, node in enumerate(self.nodes):
             means = _along(node.post_decision, means, axis)
         # A charge on the headroom after sending, less that before, is a charge on the energy spent.
-        headroom = price * np.arange(self.shape[-1])
-        return (self._minimize(means + headroom, 0) - headroom).ravel() - values
+        headroom = prices[0] * np.arange(self.shape[-1])
+        least = self._minimize(means + headroom, 0, self._turns, prices[1:].sum())
+        return (least - headroom).ravel() - values
 
-    def _minimize(self, means: np.ndarray, axis: int) -> np.ndarray:
+    def _minimize(self, means: np.ndarray, axis: int, turns: int, fee: float) -> np.ndarray:
         """The minimum of post-decision values over the options of the nodes from `axis` on.
+
+        At most `turns` of them send, and each that does pays `fee`.
 
         This is the minimum over splits that `sweeps.Sweep` takes, on the same options. It stays in
         NumPy for stochastic nodes too, where a `Sweep` would compile a program for each distinct
         group.
         """
-        if axis == len(self.nodes):
+        if axis == len(self.nodes) or not turns:
             return means
+        rest = functools.partial(self._minimize, axis=axis + 1, fee=fee)
+        best, certain = rest(means, turns=turns), self._certain[axis]
         # After a stochastic node, the later nodes must choose before its outcome is known, so the
-        # expectation comes before their minimum.
-        best, certain = self._minimize(means, axis + 1), self._certain[axis]
-        means, best = best if certain else means, best.copy()
+        # expectation comes before their minimum. After a deterministic one, the order is free.
+        if certain:
+            means = best if turns >= len(self.nodes) - axis else rest(means, turns=turns - 1)
+        means, best = means + fee if fee else means, best.copy()
         for energy, sending in self._options[axis]:
             if energy < means.shape[-1]:
                 option = _along(sending.dot, means[..., energy:], axis)
-                option = option if certain else self._minimize(option, axis + 1)
+                option = option if certain else rest(option, turns=turns - 1)
                 np.minimum(best[..., :-energy], option, out=best[..., :-energy])
         return best
 

@@ -29,14 +29,15 @@ class NodeResponse(NamedTuple):
     """The long-run averages of a node's best response to some prices."""
 
     cost: float  # per slot, with its payments for energy
-    # (contexts,) the mean energy spent in each context, times that context's share.
+    # (resources, contexts) the mean use of each resource in each context, times its share.
     spent: np.ndarray
 
 
 class PricedNode:
     """A `NodeMDP` joined with the harvest's context, in arrays of (node states, harvest contexts).
 
-    Each call starts from the values and the occupation measure that the last call left.
+    Each call starts from the values and the occupation measure that the last call left. Prices have
+    the shape (resources, harvest contexts); see `NodeMDP.payments`.
     """
 
     def __init__(self, node: NodeMDP, battery: BatteryRevenue) -> None:
@@ -50,7 +51,7 @@ class PricedNode:
 
     def best_response(self, prices: np.ndarray) -> NodeResponse:
         """Estimates the optimal policy at these prices, and then its stationary distribution."""
-        paid, energy = self.node.payments(prices), self.node.energy[..., None]
+        paid, usage = self.node.payments(prices), self.node.usage[: len(prices), ..., None]
         for _ in range(_ROUGH_ROUNDS):
             before = self._values
             q = self._iterate(paid)
@@ -60,13 +61,14 @@ class PricedNode:
         for _ in range(_ROUGH_ROUNDS):
             before = self._occupancy
             for _ in range(_SWEEPS):
-                sent = self._sent @ (chosen * self._occupancy).reshape(-1, len(prices))
+                sent = self._sent @ (chosen * self._occupancy).reshape(-1, len(self._shares))
                 after = (self._harvest_back @ self.node.propagate(sent).T).T
                 self._occupancy = self._occupancy + DAMPING * (after - self._occupancy)
             if np.abs(self._occupancy - before).sum() < _ROUGH:
                 break
         cost = (self._occupancy * (q.min(0) - self._values)).sum()
-        return NodeResponse(float(cost), (chosen * self._occupancy * energy).sum((0, 1)))
+        spent = [(chosen * self._occupancy * taken).sum((0, 1)) for taken in usage]
+        return NodeResponse(float(cost), np.stack(spent))
 
     def cost_bound(self, prices: np.ndarray) -> float:
         """A rigorous lower bound on the node's optimal cost at these prices."""

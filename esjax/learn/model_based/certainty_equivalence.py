@@ -22,6 +22,7 @@ from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.exact import factored_mdp
 from esjax.exact.factored_mdp import Factor, Layout
+from esjax.learn import ages
 from esjax.learn.learner import Capabilities, Learner, Online
 from esjax.learn.model_based import link_estimation, policy_iteration
 from esjax.model.actions import count_splits, energy_menus
@@ -114,7 +115,7 @@ class ModelBased(Learner):
 
     def check(self, env: Env) -> None:
         layout, remedy = Layout.of(env, self.memory), "use decomposed, or smaller buffers"
-        actions = count_splits(energy_menus(env, False), env.energy_buffer)
+        actions = count_splits(energy_menus(env, False), env.energy_buffer, env.max_senders)
         if layout.size > _MOST_STATES or actions > _MOST_ACTIONS:
             raise checks.InputError(
                 f"kind: model_based plans for up to {_MOST_STATES:,} states and {_MOST_ACTIONS:,} "
@@ -146,6 +147,7 @@ class ModelBased(Learner):
         self._refuse_gradient(env)
         policy = _Exploring(state.policy, self.exploration / (state.slots + _BLOCK))
         runner, (before, _, info, after) = rollout(env, policy, state.runner, _BLOCK, PerSlot())
+        info = ages.as_queues(env, before.queues, info)
         counts = self._count(env, state.counts, before, after, info)
         state = state._replace(runner=runner, counts=counts, slots=state.slots + _BLOCK)
         surprised = jnp.any(jnp.abs(_estimate(env, counts).mean.ravel() - state.planned_bits) > 0.5)
@@ -201,7 +203,7 @@ class ModelBased(Learner):
             links.append(link_estimation.LinkEstimate(known.success[own].T, known.bits[own].T))
         slight = 1e-5 * env.cost_unit
         values, choice = policy_iteration.solve(
-            layout, factors, links, state.values, self.sweeps, slight
+            layout, factors, links, state.values, self.sweeps, slight, env.max_senders
         )
         return state._replace(
             values=values,

@@ -32,11 +32,12 @@ def solve(
     values: Array,
     sweeps: int,
     atol: Array,
+    turns: int | None,
 ) -> Minimum:
     """The values and the policy, once the cost is known to 0.1% or `atol`, or after `sweeps`.
 
     `links` has arrays of (amounts, channel states) for each node. Each digit of the returned choice
-    is one node's amount of energy.
+    is one node's amount of energy. At most `turns` nodes send, unless that is None.
     """
     tables = [_option_table(link) for link in links]
     certain = [jnp.all((x.success % 1 == 0) & (x.bits % 1 == 0)) for x in links]
@@ -57,7 +58,7 @@ def solve(
             return damped(values, _mean(post_decision(values), *outcomes, certain))[0]
 
         values = lax.fori_loop(jnp.int32(0), count, evaluate, values)
-        least, choice = _minimize(post_decision(values), layout, tables, certain)
+        least, choice = _minimize(post_decision(values), layout, tables, certain, turns)
         values, unsettled = damped(values, least)
         return done + count + 1, values, choice, unsettled
 
@@ -81,12 +82,14 @@ def _option_table(link: LinkEstimate) -> OptionTable:
 
 
 def _minimize(
-    means: Array, layout: Layout, tables: list[OptionTable], certain: list[Array]
+    means: Array, layout: Layout, tables: list[OptionTable], certain: list[Array], turns: int | None
 ) -> Minimum:
     """The minimum over all splits. Deterministic (`certain`) nodes are taken one at a time."""
     radices = [len(own.energy) for own in tables]
 
-    def with_node(before: Minimum, node: int) -> Minimum:
+    def with_node(node: int, idle: Minimum, before: Minimum | None) -> Minimum:
+        if before is None:
+            return idle
         own, place = tables[node], math.prod(radices[node + 1 :])
 
         def consider(row: Array, best: Minimum) -> Minimum:
@@ -97,15 +100,17 @@ def _minimize(
             return best.improved(other, option.allowed.ravel(), jnp)
 
         rows = (own.energy.min(1) < NEVER).sum(dtype=jnp.int32)
-        return lax.fori_loop(jnp.int32(1), jnp.where(certain[node], rows, 1), consider, before)
+        return lax.fori_loop(jnp.int32(1), jnp.where(certain[node], rows, 1), consider, idle)
 
-    rest = functools.partial(functools.reduce, with_node, range(len(tables)))
+    def rest(best: Minimum, turns: int | None) -> Minimum:
+        return bellman.minimize_nodes(best, range(len(tables)), with_node, turns)
+
     stochastic = [
         own._replace(energy=jnp.where(sure & (own.energy > 0), NEVER, own.energy))
         for own, sure in zip(tables, certain)
     ]
     nodes = list(enumerate(radices))
-    return stochastic_transmission.minimize(means, layout, nodes, stochastic, rest)
+    return stochastic_transmission.minimize(means, layout, nodes, stochastic, rest, turns)
 
 
 def _outcomes(layout: Layout, links: list[LinkEstimate], choice: Array) -> tuple[Array, list[Any]]:
