@@ -23,6 +23,7 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
+from esjax.learn import ages
 from esjax.learn.learner import Capabilities, Learner, Online, Schedule, now, schedule
 from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
@@ -115,6 +116,7 @@ class ActorCritic(Learner):
             return rollout(env, self.policy(env, state), run, self.horizon, PerSlot())
 
         runners, (states, _, info, _) = jax.vmap(act, out_axes=(0, 1))(state.runners)
+        info = ages.as_queues(env, states.queues, info)
         gradients = jax.grad(self._loss)(state.networks, env, states, info)
         with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an int32 power
             steps, optimizer = _OPTIMIZER.update(gradients, state.optimizer)

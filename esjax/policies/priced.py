@@ -95,7 +95,7 @@ class PricedPolicy(LearnedPolicy):
                 )
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        nodes, modes, states, queues, prices = self.values.shape
+        nodes, modes, states, queues, prices = self.values.shape[-5:]
         context = harvest_context(env, state) if len(self.tariffs) > 1 else jnp.int32(0)
         tariff = Tariff(*(lookup(column, context) for column in self.tariffs.T))
         fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
@@ -105,7 +105,7 @@ class PricedPolicy(LearnedPolicy):
         is_rule = self.max_weight >= 0
 
         def prepare(node: Array, mode: Array, channel: Array, queue: Array, priority: Array) -> Any:
-            start = ((node * modes + mode) * states + channel) * (queues * prices)
+            start = ((self._row(node) * modes + mode) * states + channel) * (queues * prices)
             chance = 1.0 if env.channels is None else lookup(self.success, node * states + channel)
             weight = jnp.where(is_rule, queue.astype(jnp.float32) * priority * chance, 0)
             return start, jnp.where(is_rule, 0, chance) + 0 * weight, weight
@@ -144,6 +144,10 @@ class PricedPolicy(LearnedPolicy):
         )
         method: Any = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
         return allocate(env, state, env.budget(state), backlog_cost, own, pricing, method)
+
+    def _row(self, node: Array) -> Array:
+        """The index of a node's table in `values`, with any leading axes flattened."""
+        return node
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ model. At the price p, relative value iteration solves
     g + V(s) = min over amounts a of  p * a + E[W(x) | s, a],     W(x) = cost(x) + E[V(next) | x],
 
 where x is the post-decision state. Here the model is traced, and all nodes and prices are solved
-in one compiled loop.
+in one compiled loop. Under a cap on senders, a turn to send has a price too; see `turn_price`.
 """
 
 from typing import Any, NamedTuple, Self
@@ -22,6 +22,7 @@ from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup
 from esjax.arrays.rows import places
 from esjax.exact import factored_mdp
+from esjax.learn.decomposed import turn_price
 from esjax.model.channel import Channels
 from esjax.model.environment import Env, Info
 from esjax.policies.priced import mode_counts
@@ -95,11 +96,15 @@ class NodeValues(NamedTuple):
     before: Array  # (nodes, modes, states, data_buffer + 1, prices) V, at the start of a slot
     values: Array  # the same shape: W, at the post-decision state
     grid: Array  # (2,) the logarithm of the lowest price, and its step
+    # If turns are priced, the logarithms of their prices. The last axis of the values then has all
+    # the prices of energy for each of these.
+    turn_grid: Array | None = None
 
     @classmethod
-    def zeros(cls, env: Env) -> "NodeValues":
-        values = jnp.zeros(table_shape(env), jnp.float32)
-        return cls(values, values + 0, jnp.ones(2, jnp.float32))
+    def zeros(cls, env: Env, turn_grid: Array | None = None) -> "NodeValues":
+        *shape, prices = table_shape(env)
+        values = jnp.zeros((*shape, prices * np.size(turn_grid)), jnp.float32)
+        return cls(values, values + 0, jnp.ones(2, jnp.float32), turn_grid)
 
 
 def table_shape(env: Env) -> tuple[int, int, int, int, int]:
@@ -111,7 +116,7 @@ def table_shape(env: Env) -> tuple[int, int, int, int, int]:
 def work_bytes(env: Env) -> int:
     """About how much memory `solve` takes."""
     nodes, modes, states, queues, prices = table_shape(env)
-    options = prices * states * env.link.levels.shape[1]
+    options = turn_price.count(env) * prices * states * env.link.levels.shape[1]
     return 32 * nodes * modes * queues * (modes * queues + options)
 
 
@@ -123,15 +128,20 @@ def _by_node_and_state(env: Env, table: Any) -> Any:
     return table[env.first_curves[:, None] + offsets]
 
 
+def arrival_rates(counts: NodeCounts) -> Array:
+    """Each node's mean arrivals in a slot."""
+    seen = counts.arrivals.sum((1, 2))
+    return (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
+
+
 def price_scales(env: Env, counts: NodeCounts) -> Array:
     """For each node, roughly the price above which it would rather drop data than send it."""
-    link, seen = env.link, counts.arrivals.sum((1, 2))
-    rates = (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
+    link, rates = env.link, arrival_rates(counts)
     yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
     best = _by_node_and_state(env, np.maximum(yields, 1e-9, dtype=np.float32)).max(1)
     backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
     waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
-    bit_costs = backlog_weight * waits + drop_weight + 1e-6 * env.cost_unit
+    bit_costs = backlog_weight * waits + drop_weight.clip(0) + 1e-6 * env.cost_unit
     scales = bit_costs * best
     return jnp.maximum(scales, 1e-4 * scales.max())
 
@@ -140,10 +150,15 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
     """Runs value iteration for each node at each price, from the values of `start`."""
     link, (nodes, modes, states, size, _) = env.link, table_shape(env)
     scales, queues = price_scales(env, counts), np.arange(size, dtype=np.int32)
-    low, high = jnp.log(_LOWEST * scales.min()), jnp.log(_HIGHEST * scales.max())
+    # An age's scale grows as the square of its cap, and the lowest price must not.
+    shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / link.buffers**2.0), _LOWEST)
+    low, high = jnp.log((np.float32(shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
     grid = jnp.stack([low, (high - low) / (_PRICES - 1)])
     prices = env.energy_weight + jnp.exp(low + grid[1] * np.arange(_PRICES, dtype=np.float32))
-    work = _PRICES * modes * states * size * (modes * size + 40 * link.levels.shape[1]) * nodes
+    if start.turn_grid is not None:
+        fees = jnp.exp(start.turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
+        prices = jnp.tile(prices, len(start.turn_grid))
+    work = len(prices) * modes * states * size * (modes * size + 40 * link.levels.shape[1]) * nodes
     most = int(np.clip(_WORK / work, *_SWEEPS))
 
     def node(seen: Array, moves: Array, success: Array, own: Any, before: Array) -> Any:
@@ -178,7 +193,10 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
                     gain += part[None, :, level, None] * (after(level, 1) - after(level, 0))
                 return success[None, :, None, None] * gain + spent[None, :, level]
 
-            return means + jax.vmap(net)(places(levels.shape[1])).min(0)
+            least = jax.vmap(net)(places(levels.shape[1])).min(0)
+            if start.turn_grid is None:
+                return means + least
+            return means - turn_price.surplus(-least, fees, env.max_senders or 1)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, before, _ = carry
@@ -199,7 +217,7 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
     own = levels, bits, link.buffers, weights
     given = counts.arrivals, counts.transitions, counts.success, own, start.before
     before, values = loops.mapped(node, *given)
-    return NodeValues(before, values, grid)
+    return NodeValues(before, values, grid, start.turn_grid)
 
 
 def _law(counts: Array) -> Array:

@@ -7,10 +7,12 @@ slot, the policy then solves the knapsack problem
 
 where W_i is node i's post-decision value. A constant price is right only for an endless battery. So
 an evolution strategy searches for how the price and the cost should follow the charge, the queues
-and the harvest, by simulating candidates on a replay buffer.
+and the harvest, by simulating candidates on a replay buffer. Under a cap on senders it searches
+for the price of a turn as well (`turn_price`).
 """
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -22,11 +24,14 @@ from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.learn import evolution
-from esjax.learn.decomposed import node_values, parameterization
+from esjax.arrays.rows import places
+from esjax.exact import factored_mdp
+from esjax.learn import ages, evolution
+from esjax.learn.decomposed import node_values, parameterization, turn_price
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.decomposed.replay_buffer import FEWEST_SLOTS, HarvestSummary, ReplayBuffer
 from esjax.learn.learner import Capabilities, Learner, Online, next_keys, raw_key
+from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env, State, Transition
 from esjax.policies import priced
 from esjax.policies.base import SystemSizes
@@ -37,6 +42,7 @@ from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 # The first mean and standard deviations of the search, in the coordinates of `parameterization`.
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
 _SPREAD = Tariff(0.8, 0.6, 0.4, 0.5, 0.7, 0.7)
+_TURN_SPREAD = 0.8  # for the logarithm of the price of a turn
 _BY_CONTEXT = 0.5  # the share of that spread for the weights of the harvest's other features
 _RESHAPING = 0.2  # the learning rate of the covariance
 _SETTLING = 20  # after this many updates, the mean's steps shrink like 1 / updates
@@ -53,7 +59,9 @@ class DecomposedState(NamedTuple):
     counts: NodeCounts
     nodes: NodeValues
     harvest: HarvestSummary
-    mean: Array  # (features, 6) the weight of each feature of the harvest in each coordinate
+    # (features, 6) the weight of each feature of the harvest in each coordinate. Under a cap, a
+    # seventh column has the logarithm of the price of a turn in its first row.
+    mean: Array
     spread: Array  # see `EvolutionStrategy`
     excess: Array  # (rules,) a running mean of each MaxWeight's cost less that of the search's mean
     updates: Array
@@ -107,14 +115,20 @@ class Decomposed(Learner):
         self.check(env)
         (run_key, key), harvest = jax.random.split(key), HarvestSummary.blank(env)
         shares = np.asarray([1, _BY_CONTEXT, _BY_CONTEXT], np.float32)[: harvest.features.shape[1]]
+        spread, turns = np.outer(shares, np.asarray(_SPREAD, np.float32)), None
+        if env.max_senders:
+            spread = np.column_stack(
+                [spread, _TURN_SPREAD * np.eye(len(shares), 1, dtype=np.float32)]
+            )
+            turns = turn_price.grid(jnp.float32(0))
         return DecomposedState(
             runner=RolloutState.start(env, 0, run_key),
             replay_buffer=ReplayBuffer.empty(env),
             counts=NodeCounts.zeros(env),
-            nodes=NodeValues.zeros(env),
+            nodes=NodeValues.zeros(env, turns),
             harvest=harvest,
-            mean=jnp.pad(np.asarray([_START], np.float32), [(0, len(shares) - 1), (0, 0)]),
-            spread=jnp.diag(np.outer(shares, np.asarray(_SPREAD, np.float32)).ravel()),
+            mean=jnp.zeros_like(spread).at[0, : len(_START)].set(np.asarray(_START, np.float32)),
+            spread=jnp.diag(spread.ravel()),
             excess=jnp.full(len(_RULES), -1e-30, jnp.float32),  # so MaxWeight acts at first
             updates=jnp.int32(0),
             key=raw_key(key),
@@ -130,8 +144,11 @@ class Decomposed(Learner):
 
     def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
         rule = jnp.where(state.excess.min() < 0, jnp.asarray(_RULES)[state.excess.argmin()], -1)
-        own = _candidate((env, state.harvest), jnp.append(state.mean, rule))
-        return dataclasses.replace(own, **_common(state))
+        fields = _common(state)
+        if (turns := state.nodes.turn_grid) is not None:
+            fields["values"] = fields["values"][turn_price.nearest(turns, state.mean[0, -1])]
+        own = _candidate((env, state.harvest, None), jnp.append(state.mean, rule))
+        return dataclasses.replace(own, **fields)
 
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
         """Runs `block` real slots, and adds them to the counts and the replay buffer."""
@@ -149,6 +166,7 @@ class Decomposed(Learner):
         results = rollout(env, policy, runs, self.block, PerSlot(output), BatchAxes())
         runner, (before, queues, info) = jax.tree.map(lambda x: x[..., 0], results)
         seen, channels = (jnp.vstack(pair) for pair in zip(before, modes(env, runner.state)))
+        info = ages.as_queues(env, queues, info)
         amounts = jnp.column_stack([info.arrived, info.harvested])
         state = state._replace(
             runner=runner,
@@ -185,7 +203,10 @@ class Decomposed(Learner):
         noise = jnp.concatenate([half, -half])[: self.population]
         tried = strategy.ask(jnp.pad(noise, [(0, 1 + len(_RULES)), (0, 0)]))
         rules = np.concatenate([np.full(self.population + 1, -1, np.float32), _RULES])
-        candidates, shared = jnp.column_stack([tried, rules]), (replayed, harvest)
+        candidates, shared = (
+            jnp.column_stack([tried, rules]),
+            (replayed, harvest, state.nodes.turn_grid),
+        )
         costs = evolution.costs(
             replayed, _candidate, shared, candidates, run_key, *spans, _common(state)
         )
@@ -203,32 +224,64 @@ class Decomposed(Learner):
 
 def _plan(env: Env, state: DecomposedState) -> DecomposedState:
     """Solves the nodes' MDPs again. The first time, it also moves the search to their scale."""
-    scale = jnp.log(node_values.price_scales(env, state.counts).mean())
+    harvest = state.replay_buffer.harvest(env)
+    first = _first_prices(env, state.counts, harvest)[: 1 + bool(env.max_senders)]
+    mean, nodes = state.mean, state.nodes
+    for column, log_price in zip((0, -1), first):
+        mean = mean.at[0, column].add(jnp.where(state.updates == 1, log_price, 0))
+    if nodes.turn_grid is not None:
+        # Beyond the grid no candidate differs from another, so the search may have strayed.
+        within = jnp.clip(mean[0, -1], nodes.turn_grid[0], nodes.turn_grid[-1])
+        mean = mean.at[0, -1].set(jnp.where(state.updates == 1, mean[0, -1], within))
+        nodes = nodes._replace(turn_grid=turn_price.grid(mean[0, -1]))
     return state._replace(
-        nodes=node_values.solve(env, state.counts, state.nodes),
-        harvest=HarvestSummary.of(env, state.replay_buffer.harvest(env)),
-        mean=state.mean.at[0, 0].add(jnp.where(state.updates == 1, scale, 0)),
+        nodes=node_values.solve(env, state.counts, nodes),
+        harvest=HarvestSummary.of(env, harvest),
+        mean=mean,
     )
+
+
+def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array, Array]:
+    """Guesses at the logarithms of the scale of the price of energy, and of the price of a turn.
+
+    A node that is served every h slots, and whose cost grows by w in each, would pay w h^2 / 2 for
+    a service. So h is taken to be the length of a round of all nodes, as turns or energy allow it.
+    """
+    scales, weights = node_values.price_scales(env, counts), factored_mdp.node_weights(env, jnp)[0]
+    if env.is_age.any():
+        energy = sum(menu[min(1, len(menu) - 1)] for menu in env.link.menus)
+        seen = places(harvest.trace_length) < harvest.length
+        slots = energy / jnp.maximum(harvest.amounts[:, 0].mean(where=seen), 1e-9)
+        share = jnp.clip((1 + slots) / np.float32(env.link.buffers), 0, 1) ** 2 / 2
+        scales *= jnp.where(env.is_age, share * math.exp(-_START.level), 1)
+    slots = env.num_nodes / (env.max_senders or 1)
+    growth = jnp.mean(weights * node_values.arrival_rates(counts)) + 1e-2 * env.cost_unit
+    return jnp.log(scales.mean()), jnp.log(growth * slots**2 / 2)
 
 
 def _common(state: DecomposedState) -> dict[str, Any]:
     """The fields that all candidates share."""
+    nodes = state.nodes
     return {
-        "values": state.nodes.values,
+        "values": nodes.values if nodes.turn_grid is None else turn_price.tables(nodes.values),
         "success": state.counts.success,
-        "grid": state.nodes.grid,
+        "grid": nodes.grid,
         "capacity": state.harvest.capacity,
     }
 
 
-def _candidate(shared: tuple[Env, HarvestSummary], numbers: Array) -> PricedPolicy:
+def _candidate(shared: tuple[Env, HarvestSummary, Any], numbers: Array) -> PricedPolicy:
     """The policy of a row of `mean.ravel()` and a `max_weight`, with the `_common` fields None."""
-    (env, harvest), weights = shared, numbers[:-1].reshape(1, -1, len(_START))
-    raw = Tariff(*jnp.sum(harvest.features[..., None] * weights, 1).T)
+    env, harvest, turn_grid = shared
+    weights = numbers[:-1].reshape(1, harvest.features.shape[1], -1)
+    raw = Tariff(*jnp.sum(harvest.features[..., None] * weights[..., : len(_START)], 1).T)
     raw = raw._replace(
         level_slope=jnp.minimum(raw.level_slope, 5), steepness=jnp.minimum(raw.steepness, 10)
     )
     tariff = parameterization.tariff(raw, harvest.capacity, jnp, sum(env.data_buffers))
     later: Any = None
     arrays = later, later, later, jnp.stack(tariff, 1), later, numbers[-1]
-    return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env))
+    fields = SystemSizes.of(env), *arrays, priced.mode_counts(env)
+    if turn_grid is None:
+        return PricedPolicy(*fields)
+    return turn_price.Candidate(*fields, table=turn_price.nearest(turn_grid, weights[0, 0, -1]))

@@ -178,7 +178,7 @@ class QLearning(TabularLearner):
         return _TableSize(
             "kind",
             table.state_shape(SystemSizes.of(env, self.memory)),
-            count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer),
+            count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer, env.max_senders),
             f"use {'aggregated_q_learning or ' * fits}decomposed, or smaller buffers",
         )
 
@@ -239,12 +239,12 @@ class AggregatedQLearning(TabularLearner):
         return _TableSize(
             "partitions",
             aggregation.aggregate_shape(SystemSizes.of(env, self.memory), len(data), len(energy)),
-            count_splits([energy] * env.num_nodes, energy[-1]),
+            count_splits([energy] * env.num_nodes, energy[-1], env.max_senders),
             "use fewer partitions, or cross_entropy or decomposed",
         )
 
     def view(self, env: Env) -> AggregatedView:
         data, energy = self.limits(env)
-        actions = splits([energy] * env.num_nodes, energy[-1])
+        actions = splits([energy] * env.num_nodes, energy[-1], env.max_senders)
         spare = aggregation.most_spare(energy, env)
         return AggregatedView.of(SystemSizes.of(env, self.memory), data, energy, actions, spare)

@@ -117,6 +117,7 @@ class ThresholdTuning(AggregatedQLearning):
         """The view with these traced limits, and the cheapest actions that fit in the table."""
         given = self.view(env)
         tuples = np.indices((len(energy),) * env.num_nodes, np.int32).reshape(env.num_nodes, -1).T
+        tuples = tuples[np.count_nonzero(tuples, 1) <= (env.max_senders or env.num_nodes)]
         cheapest = jnp.argsort(energy[tuples].sum(1), stable=True)[: given.num_actions]
         spare = aggregation.most_spare(np.zeros(1, int), env)  # enough for any limits
         return AggregatedView.of(given.system, data, energy, jnp.asarray(tuples)[cheapest], spare)

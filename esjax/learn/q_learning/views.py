@@ -151,7 +151,8 @@ class CombinedView(View):
         return table.combined_index(self.system, env, state)
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        return multinomial.share(env, state, words, action, state.queues)
+        senders = multinomial.senders_only(env, state)
+        return multinomial.share(env, senders, words, action, senders.queues)
 
     def policy(self, best: Array) -> Policy:
         dtype = entry_dtype(self.system.energy_buffer)
