@@ -172,12 +172,14 @@ def solve_from(
     else:
         counter, layout = itertools.count(), Layout.of(env)
 
+        def report_bounds(sweeps: int, lower: float, upper: float, checkpoint: Any) -> None:
+            report(next(counter), lower, upper, None)
+
         def minimize(factors: list[Factor], atol: float | None, values: Any) -> Solution:
-            rule = target if atol is None else StoppingRule(0.0, atol, target.max_sweeps)
-            start = snapshot if atol is None else first_snapshot(layout, values)
-            return _minimize(
-                env, factors, rule, start, lambda _, *x: report(next(counter), *x[:2], None)
-            )
+            if atol is None:
+                return _minimize(env, factors, target, snapshot, report_bounds)
+            rule = StoppingRule(0.0, atol, target.max_sweeps)
+            return _minimize(env, factors, rule, first_snapshot(layout, values), report_bounds)
 
         solution = constrained.solve(env, target.limit, minimize, target.width)
     if not solution.converged:

@@ -55,11 +55,12 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     env = env.with_processes(x.trimmed() for x in env.processes)
     nodes, process = all_nodes(env, unit), env.harvest
     parts = [_Subproblem(node, copies) for node, copies in collections.Counter(nodes).items()]
-    battery = None
-    if not (isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS):
+    if isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS:
+        battery, energy = None, process.mean_bound()
+    else:
         (harvest,) = process.outcomes()
         battery = BatteryRevenue(env, split_by_duration(harvest))
-    energy = process.mean_bound() if battery is None else battery.mean
+        energy = battery.mean
     supply = np.array([energy, env.max_senders] if env.max_senders else [energy], float)
     axes = np.eye(len(supply))
     search = functools.partial(_best_along, supply, axes[0] * float(env.energy_weight) / unit)

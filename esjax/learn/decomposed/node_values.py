@@ -103,7 +103,8 @@ class NodeValues(NamedTuple):
     @classmethod
     def zeros(cls, env: Env, turn_grid: Array | None = None) -> "NodeValues":
         *shape, prices = table_shape(env)
-        values = jnp.zeros((*shape, prices * np.size(turn_grid)), jnp.float32)
+        turns = 1 if turn_grid is None else len(turn_grid)
+        values = jnp.zeros((*shape, turns * prices), jnp.float32)
         return cls(values, values + 0, jnp.ones(2, jnp.float32), turn_grid)
 
 
