@@ -4,7 +4,7 @@ VENV ?= .venv
 COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 
-.PHONY: run test slow lint strict oldest colab installed notebook agent pictures
+.PHONY: run test slow lint strict oldest colab installed notebook agent libraries pictures
 
 run: $(VENV)/.run
 	$(BIN)/esjax run
@@ -27,7 +27,7 @@ strict: $(VENV)/.dev
 	JAX_NUMPY_DTYPE_PROMOTION=strict JAX_NUMPY_RANK_PROMOTION=raise \
 		$(BIN)/pytest -n auto tests/test_docstrings.py tests/adapters/test_environments.py
 
-oldest installed agent:
+oldest installed agent libraries:
 	bash tests/elsewhere/check.sh $@ $(PYTHON)
 
 colab notebook:

@@ -1,10 +1,10 @@
 """Energy sharing for energy-harvesting sensor nodes: a JAX simulator, exact solver and learners.
 
-The public interface is the names below, `esjax.traces`, `esjax.adapters.gymnax` and
-`esjax.adapters.gymnasium`. Every other module is internal.
+The public interface is the names below, `esjax.tasks`, `esjax.traces`, and the modules `gymnax`,
+`gymnasium` and `jaxmarl` of `esjax.adapters`. Every other module is internal.
 """
 
-from esjax import compat, traces  # noqa: F401  (compat registers the kinds of old files)
+from esjax import compat, tasks, traces  # noqa: F401  (compat registers the kinds of old files)
 from esjax.arrays.checks import ConvergenceWarning, InputError
 from esjax.exact.lower_bound.lagrangian import lower_bound
 from esjax.exact.optimum import solve
@@ -47,6 +47,7 @@ from esjax.policies.whittle import Whittle
 from esjax.runs.report.plots import plot_policy
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.metrics import Metrics
+from esjax.simulate.picture import plot_run
 from esjax.version import __version__
 
 __all__ = [
@@ -98,10 +99,12 @@ __all__ = [
     "lower_bound",
     "make_env",
     "plot_policy",
+    "plot_run",
     "record",
     "save_policy",
     "solve",
     "stack",
+    "tasks",
     "traces",
     "train",
 ]

@@ -1,7 +1,6 @@
 """Systems and files that several test modules use."""
 
 import csv
-import re
 from pathlib import Path
 
 import jax
@@ -10,7 +9,6 @@ import pytest
 from scipy import stats
 
 import esjax
-from esjax.scenario import schema
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -84,11 +82,31 @@ def uneven(**options):
     return poisson([0.6, 0.3], **{"energy": 3.0} | settings | options)
 
 
+# Optima of the small tasks, as they were recorded before the tasks' own bounds were computed.
+KNOWN_OPTIMA = {
+    "Paper4a-v0": 1.350702,
+    "Bursts-v0": 3.387904,
+    "DayNight-v0": 3.196411,
+    "Weather-v0": 2.009361,
+    "Fading-v0": 1.589429,
+    "Lossy-v0": 1.314512,
+    "Overload-v0": 7.622747,
+    "Drops-v0": 4.639547,
+    "EnergyPrice-v0": 1.518303,
+    "Leaky-v0": 0.106940,
+    "Unequal-v0": 0.208462,
+    "Shannon-v0": 1.009845,
+    "Stochastic-v0": 3.365030,
+}
+
+
+def task_name(name):
+    return f"{name.title().replace('_', '')}-v0"
+
+
 def scenario_system(name):
-    """One of experiments/systems, and its optimum."""
-    path = ROOT / "experiments" / "systems" / f"{name}.toml"
-    optimum = float(re.search(r"optimum is (\S+)\.", path.read_text())[1])
-    return schema.check(schema.read(path), path.parent).jobs[0].system.training, optimum
+    """A task, by a name such as "day_night", and its optimum."""
+    return esjax.tasks.make(task_name(name)), KNOWN_OPTIMA[task_name(name)]
 
 
 def shared(name):

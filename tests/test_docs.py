@@ -9,7 +9,7 @@ from esjax.scenario import schema
 from tests.systems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NEEDS = {"python.md": ("gymnax", "gymnasium"), "traces.md": ("pvlib",)}
+NEEDS = {"agents.md": ("gymnax", "gymnasium"), "traces.md": ("pvlib",)}
 
 
 def blocks(page, language):

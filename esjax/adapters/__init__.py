@@ -1,1 +1,1 @@
-"""esjax in other code: gymnax, Gymnasium and C."""
+"""esjax as an environment of gymnax, Gymnasium and JaxMARL. Each needs the extra of its name."""

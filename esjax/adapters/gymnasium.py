@@ -1,21 +1,26 @@
 """esjax as a Gymnasium `Env` and `VectorEnv`. They need the `gymnasium` extra.
 
-Importing this module registers "esjax/EnergySharing-v0". It takes `env` and `actions`, and its only
-time limit is Gymnasium's `max_episode_steps`.
+Importing this module registers every task of `esjax.tasks`, as in
+`gymnasium.make("esjax/Bursts-v0")`, and "esjax/EnergySharing-v0", which takes any system as `env`.
+Each takes `actions` and `render_mode`, and its only time limit is Gymnasium's `max_episode_steps`.
 """
 
+import collections
+import functools
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from esjax.adapters.task import Task
+from esjax import tasks
+from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, default_actions, observe
 from esjax.arrays import checks
 from esjax.extras import require
-from esjax.model.arrivals.laws import Poisson
-from esjax.model.building import make_env
 from esjax.model.environment import Env, State
+from esjax.policies.base import Policy
+from esjax.simulate.picture import pixels, run_figure
 
 require("gymnasium", "gymnasium")
 
@@ -25,24 +30,50 @@ from gymnasium import spaces, vector  # noqa: E402
 __all__ = ["EnergySharingEnv", "EnergySharingVectorEnv"]
 
 _ENDLESS = 10**15
+_RENDERED_SLOTS = 200
+_RENDERING = {"render_modes": ["rgb_array"], "render_fps": 10}
 
 
-class EnergySharingVectorEnv(vector.VectorEnv):
+class _AgentTools:
+    """The methods that both environments add to Gymnasium's."""
+
+    _env: Env
+    _interface: Interface
+
+    def as_policy(self, function: AgentFunction) -> Policy:
+        """An agent as an esjax policy, for `evaluate`, `compare` and `tasks.score`.
+
+        Args:
+          function: `(observation, mask, key) -> action` for one copy, in JAX. The mask is boolean.
+        """
+        return AgentPolicy.of(function, self._interface)
+
+    def sample_action(self, key: Array | None, logits: Any, observation: Any) -> Any:
+        """Draws a feasible action for one copy, and returns it with the mask it was drawn under.
+
+        It is the JAX function that `esjax.adapters.gymnax.EnergySharing.sample_action` describes.
+        """
+        return _sample(self._interface, self._env, key, logits, observation)
+
+
+class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
     """Many copies of a continuing task, stepped in one compiled call.
 
-    The time limit truncates, nothing terminates, and the step after it resets.
+    The reward is minus the cost. The time limit truncates all copies together, nothing terminates,
+    and the step after a truncation resets.
 
     Args:
       env: a single environment.
       num_envs: how many copies.
-      actions: "joint" numbers the pruned splits. "per_node" takes a level for each node, and stays
-        usable with many nodes.
+      actions: "joint" is a `Discrete` index into `esjax.action_set(env)`. "multi_discrete", or
+        "per_node", is a level for each node, and stays usable with many nodes: 0 for no energy,
+        and otherwise the n-th least amount that sends more data.
       max_steps: the time limit.
-      max_episode_steps: the same, as `gymnasium.make_vec` passes it.
-      render_mode: None; nothing is drawn.
+      max_episode_steps: the same, under the name that `gymnasium.make_vec` gives it.
+      render_mode: with "rgb_array", `render` draws the last 200 slots as `esjax.plot_run` does.
     """
 
-    metadata: ClassVar[Any] = {"autoreset_mode": vector.AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+    metadata: ClassVar[Any] = {"autoreset_mode": vector.AutoresetMode.NEXT_STEP} | _RENDERING  # type: ignore[misc]
 
     def __init__(
         self,
@@ -52,37 +83,45 @@ class EnergySharingVectorEnv(vector.VectorEnv):
         actions: str = "joint",
         max_steps: int = 1000,
         max_episode_steps: int | None = None,
-        render_mode: None = None,
+        render_mode: str | None = None,
     ) -> None:
-        if render_mode is not None:
-            raise checks.refuse("render_mode", "None", render_mode)
+        if render_mode not in (None, "rgb_array"):
+            raise checks.refuse("render_mode", 'None or "rgb_array"', render_mode)
         max_steps = max_steps if max_episode_steps is None else max_episode_steps
-        self._env, self._task = env, Task.of(env, actions)
+        self._env, self._interface = env, Interface.of(env, actions)
         self._max_steps, self._time = checks.count("max_steps", max_steps), 0
-        self._carried: tuple[State, Array] | None = None
-        self.num_envs = checks.count("num_envs", num_envs, high=1e7)
-        observation = self._task.observe(env, env.reset(jax.random.key(0)))
-        self.single_observation_space = spaces.Box(0, 1, observation.shape, np.float32)
-        if self._task.listed is None:
-            levels = env.link.levels.shape[1]
-            self.single_action_space = spaces.MultiDiscrete([levels] * env.num_nodes)
-        else:
-            self.single_action_space = spaces.Discrete(len(self._task.listed))
+        self._carry: tuple[State, Array] | None = None
+        self._generators: list[np.random.Generator] = []  # one for each copy, after a list of seeds
+        self._history: collections.deque[Any] = collections.deque(maxlen=_RENDERED_SLOTS)
+        self.num_envs, self.render_mode = checks.count("num_envs", num_envs, high=1e7), render_mode
+        size, (*nodes, choices) = self._interface.observation_size, self._interface.shape
+        self.single_observation_space = spaces.Box(0, 1, (size,), np.float32)
+        self.single_action_space = (
+            spaces.MultiDiscrete(np.full(nodes, choices)) if nodes else spaces.Discrete(choices)
+        )
         batch = vector.utils.batch_space
         self.observation_space = batch(self.single_observation_space, self.num_envs)
         self.action_space = batch(self.single_action_space, self.num_envs)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: Any = None
+    ) -> tuple[Any, Any]:
+        """Resets all copies.
+
+        Args:
+          seed: one seed for all copies together, or a list with a seed or None for each. A copy
+            with its own seed runs exactly as an `EnergySharingEnv` with that seed.
+          options: has no effect.
+        """
         if options and not np.all(options.get("reset_mask", True)):
             raise checks.InputError("reset_mask: is not supported; all copies reset together")
-        super().reset(seed=seed)
-        keys = self.np_random.integers(2**32, size=(self.num_envs, 2), dtype=np.uint32)
-        self._carried, observation, mask = _reset(self._task, self._env, keys)
+        self._carry, observation, mask = _reset(self._interface, self._env, self._keys(seed))
         self._time = 0
+        self._history.clear()
         return np.array(observation), self._info({"action_mask": mask})
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
-        if self._carried is None:
+        if self._carry is None:
             raise gymnasium.error.ResetNeeded("call reset before step")
         never = np.zeros(self.num_envs, bool)
         if self._time == self._max_steps:
@@ -90,11 +129,47 @@ class EnergySharingVectorEnv(vector.VectorEnv):
             return observation, np.zeros(self.num_envs), never, never.copy(), info
         if np.asarray(actions) not in self.action_space:
             raise checks.refuse("action", f"in {self.single_action_space}", actions)
-        self._carried, *results = _step(self._task, self._env, self._carried, np.int32(actions))
+        before, _ = self._carry
+        self._carry, *results = _step(self._interface, self._env, self._carry, np.int32(actions))
         observation, reward, info = results
+        if self.render_mode:
+            self._history.append((before.queues, before.energy, info["harvested"], info["used"]))
         self._time += 1
         truncated = np.full(self.num_envs, self._time == self._max_steps)
         return np.array(observation), np.array(reward, float), never, truncated, self._info(info)
+
+    def render(self) -> Any:
+        """An image for each copy, or None if there is no `render_mode`."""
+        if self.render_mode is None:
+            return None
+        if self._carry is None:
+            raise gymnasium.error.ResetNeeded("call reset before render")
+        # The present slot has its queues and its charge, but as yet no harvest and no action.
+        now, _ = self._carry
+        slots = [*self._history, (now.queues, now.energy, 0 * now.energy, 0 * now.queues)]
+        series, first = [np.stack(x, 1) for x in zip(*slots)], self._time - len(self._history)
+        return tuple(
+            pixels(run_figure(queues, energy, harvested[:-1], used[:-1], first))
+            for queues, energy, harvested, used in zip(*series)
+        )
+
+    def _keys(self, seed: Any) -> np.ndarray:
+        """The key of each copy's next episode: (copies, 2) uint32."""
+        if np.ndim(seed):
+            if len(seed) != self.num_envs:
+                raise checks.refuse("seed", f"one number, or a list of {self.num_envs}", seed)
+            earlier = self._generators or self.np_random.spawn(self.num_envs)
+            self._generators = [
+                old if x is None else np.random.default_rng(checks.count("seed", x, 0, np.inf))
+                for x, old in zip(seed, earlier)
+            ]
+        elif seed is not None:
+            super().reset(seed=checks.count("seed", seed, 0, np.inf))
+            self._generators = []
+        if not self._generators:
+            return self.np_random.integers(2**32, size=(self.num_envs, 2), dtype=np.uint32)
+        episodes = (np.random.default_rng(int(x.integers(2**63))) for x in self._generators)
+        return np.stack([x.integers(2**32, size=2, dtype=np.uint32) for x in episodes])
 
     def _info(self, entries: dict[str, Array]) -> dict[str, np.ndarray]:
         info = {name: np.array(value) for name, value in entries.items()}
@@ -102,16 +177,24 @@ class EnergySharingVectorEnv(vector.VectorEnv):
         return info | {f"_{name}": np.ones(self.num_envs, bool) for name in entries}
 
 
-class EnergySharingEnv(gymnasium.Env):
+class EnergySharingEnv(_AgentTools, gymnasium.Env):
     """One copy of `EnergySharingVectorEnv`, whose arguments it shares. It does not reset itself."""
 
+    metadata: ClassVar[Any] = dict(_RENDERING)  # type: ignore[misc]
+
     def __init__(
-        self, env: Env, *, actions: str = "joint", max_steps: int = 1000, render_mode: None = None
+        self,
+        env: Env,
+        *,
+        actions: str = "joint",
+        max_steps: int = 1000,
+        render_mode: str | None = None,
     ) -> None:
         self._max_steps, self._time = checks.count("max_steps", max_steps), 0
         self._copies = EnergySharingVectorEnv(
             env, 1, actions=actions, max_steps=_ENDLESS, render_mode=render_mode
         )
+        self._env, self._interface, self.render_mode = env, self._copies._interface, render_mode
         self._mask = np.zeros(0, bool)
         self.observation_space = self._copies.single_observation_space
         self.action_space = self._copies.single_action_space
@@ -127,8 +210,12 @@ class EnergySharingEnv(gymnasium.Env):
         self._time += 1
         return observation, float(rewards[0]), False, self._time >= self._max_steps, info
 
+    def render(self) -> Any:
+        """An image of the last slots, or None if there is no `render_mode`."""
+        return self._copies.render()[0] if self.render_mode else None
+
     def action_masks(self) -> np.ndarray:
-        """The current mask, flat and boolean, as maskable learners ask for it."""
+        """The current mask, flat and boolean, as sb3-contrib's `MaskablePPO` asks for it."""
         return self._mask.ravel().astype(bool)
 
     def _only(self, observations: Any, infos: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -136,59 +223,59 @@ class EnergySharingEnv(gymnasium.Env):
         return observations[0], {key: x[0] for key, x in infos.items() if not key.startswith("_")}
 
 
-def _make(
-    env: Env | None = None, actions: str = "joint", render_mode: None = None
-) -> EnergySharingEnv:
+def _make(**options: Any) -> EnergySharingEnv:
     """`gymnasium.make` does not pass its time limit on, but wraps the result in it."""
-    return EnergySharingEnv(
-        _or_default(env), actions=actions, max_steps=_ENDLESS, render_mode=render_mode
-    )
+    return EnergySharingEnv(**_arguments(**options), max_steps=_ENDLESS)
 
 
 def _make_vec(
-    num_envs: int,
-    env: Env | None = None,
-    actions: str = "joint",
-    max_episode_steps: int | None = None,
-    render_mode: None = None,
+    num_envs: int, max_episode_steps: int | None = None, **options: Any
 ) -> EnergySharingVectorEnv:
     limit = _ENDLESS if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
-    return EnergySharingVectorEnv(
-        _or_default(env), num_envs, actions=actions, max_steps=limit, render_mode=render_mode
+    return EnergySharingVectorEnv(num_envs=num_envs, max_steps=limit, **_arguments(**options))
+
+
+# `gymnasium.make` reads the modes of rendering from here, to offer "human" and "rgb_array_list".
+_make.metadata = EnergySharingEnv.metadata  # type: ignore[attr-defined]
+
+
+def _arguments(task: str | None = None, env: Env | None = None, **options: Any) -> dict[str, Any]:
+    """The keywords of an environment, from those that a registered id was made with."""
+    if task is None:
+        return {"env": tasks.make("Paper4a-v0") if env is None else env} | options
+    if env is not None:
+        raise checks.InputError("env: is fixed by the task; use esjax/EnergySharing-v0")
+    env = tasks.make(task)
+    return {"env": env, "actions": default_actions(env)} | options
+
+
+for _name in (None, *tasks.names()):
+    gymnasium.register(
+        f"esjax/{_name or 'EnergySharing-v0'}",
+        entry_point=f"{__name__}:_make",
+        vector_entry_point=f"{__name__}:_make_vec",
+        max_episode_steps=1000,
+        kwargs={"task": _name} if _name else {},
     )
 
-
-def _or_default(env: Env | None) -> Env:
-    """By default, the system of the paper's figure 4a."""
-    if env is not None:
-        return env
-    data = [Poisson(1.5), Poisson(1.0)]
-    return make_env(data=data, energy=Poisson(13.0), data_buffer=14, energy_buffer=14)
+_sample = jax.jit(Interface.sample, static_argnums=0)
 
 
-gymnasium.register(
-    "esjax/EnergySharing-v0",
-    entry_point=f"{__name__}:_make",
-    vector_entry_point=f"{__name__}:_make_vec",
-    max_episode_steps=1000,
-)
-
-
-@jax.jit
-def _reset(task: Task, env: Env, keys: Array) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _reset(interface: Interface, env: Env, keys: Array) -> Any:
     def reset(words: Array) -> Any:
         key, reset_key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
         state = env.reset(reset_key)
-        return (state, key), task.observe(env, state), task.mask(env, state)
+        return (state, key), observe(env, state), interface.mask(env, state)
 
     return jax.vmap(reset)(keys)
 
 
-@jax.jit
-def _step(task: Task, env: Env, carried: tuple[State, Array], actions: Array) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _step(interface: Interface, env: Env, carry: tuple[State, Array], actions: Array) -> Any:
     def step(state: State, key: Array, action: Array) -> Any:
         key, step_key = jax.random.split(key)
-        state, reward, info = task.step(env, state, action, step_key)
-        return (state, key), task.observe(env, state), reward, info
+        state, reward, info = interface.step(env, state, action, step_key)
+        return (state, key), observe(env, state), reward, info
 
-    return jax.vmap(step)(*carried, actions)
+    return jax.vmap(step)(*carry, actions)

@@ -1,5 +1,11 @@
-"""esjax as a gymnax environment. It needs the `gymnax` extra."""
+"""esjax as a gymnax environment. It needs the `gymnax` extra.
 
+Importing this module registers every task of `esjax.tasks`, as in `gymnax.make("esjax/Bursts-v0")`.
+`make` passes its keywords on to `EnergySharing`.
+"""
+
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -7,25 +13,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.adapters.task import Task
+from esjax import tasks
+from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, default_actions, observe
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Process
 from esjax.model.channel import Channels
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env, State, check_env
+from esjax.policies.base import Policy
+from esjax.simulate.picture import run_figure
 
 require("gymnax", "gymnax")
 
+import gymnax  # noqa: E402
 from flax import struct  # noqa: E402
 from gymnax.environments import environment, spaces  # noqa: E402
 
-__all__ = ["EnergySharing", "EnvParams", "EnvState"]
+__all__ = ["EnergySharing", "EnvParams", "EnvState", "MultiDiscrete"]
 
 
 @struct.dataclass
 class EnvState(environment.EnvState):
-    """The slot within the episode, and the system."""
+    """The number of slots since the reset, and the state of the system."""
 
     system: State
 
@@ -37,19 +47,56 @@ class EnvParams(environment.EnvParams):
     env: Any = None
 
 
-class EnergySharing(environment.Environment):
-    """A continuing task: the time limit truncates, and nothing terminates.
+class MultiDiscrete(spaces.Tuple):
+    """Vectors of integers, of which entry i lies in [0, nvec[i]).
 
-    Args:
-      env: a single environment.
-      actions: "joint" numbers the pruned splits. "per_node" takes a level for each node, rounded
-        down, and stays usable with many nodes.
-      max_steps: the time limit.
+    gymnax has no such space. As a `Tuple` of `Discrete` spaces, this one passes through its
+    wrappers.
     """
 
-    def __init__(self, env: Env, *, actions: str = "joint", max_steps: int = 1000) -> None:
-        self._task = Task.of(env, actions)
+    def __init__(self, nvec: Any) -> None:
+        self.nvec = np.asarray(nvec, np.int32)
+        self.shape, self.dtype = self.nvec.shape, jnp.dtype(jnp.int32)
+        super().__init__([spaces.Discrete(n) for n in self.nvec.tolist()])
+
+    def __repr__(self) -> str:
+        return f"MultiDiscrete({self.nvec.tolist()})"
+
+    def sample(self, key: Array) -> Array:
+        return jax.random.randint(key, self.shape, 0, self.nvec, self.dtype)
+
+    def contains(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        if x.shape != self.shape or not jnp.issubdtype(x.dtype, jnp.integer):
+            return jnp.bool_(False)
+        return jnp.all((x >= 0) & (x < self.nvec))
+
+
+class EnergySharing(environment.Environment):
+    """A continuing task, whose reward is minus the cost. Only the time limit ends an episode.
+
+    Args:
+      env: an environment. A stack gives actions that suit all its members, so that `params.env`
+        can be any of them under `jax.vmap`; `default_params` then holds the first.
+      actions: "joint" is a `Discrete` index into `esjax.action_set(env)`. "multi_discrete" is a
+        level for each node, and stays usable with many nodes: 0 for no energy, and otherwise the
+        n-th least amount that sends more data. "per_node" takes the same levels from a float
+        `Box`, rounded down, for agents with continuous actions.
+      max_steps: the time limit.
+      legacy_step: whether `step` returns `(observation, state, reward, done, info)`, as before
+        gymnax 1.0. Rejax and PureJaxRL expect that. `info` still has `terminated` and `truncated`.
+    """
+
+    def __init__(
+        self, env: Env, *, actions: str = "joint", max_steps: int = 1000, legacy_step: bool = False
+    ) -> None:
+        check_env(env)
+        env = (
+            jax.tree.map(lambda x: x[(0,) * len(env.batch_shape)], env) if env.batch_shape else env
+        )
+        self._interface = Interface.of(env, actions)
         self._params = EnvParams(checks.count("max_steps", max_steps, high=2**31 - 1), env)
+        self._legacy_step = checks.flag("legacy_step", legacy_step)
 
     @property
     def default_params(self) -> EnvParams:
@@ -57,46 +104,103 @@ class EnergySharing(environment.Environment):
 
     @property
     def num_actions(self) -> int:
-        listed = self._task.listed
-        return self._params.env.num_nodes if listed is None else len(listed)
+        """The number of joint actions, or else of nodes."""
+        return self._interface.shape[0]
+
+    def step(self, key: Array, state: Any, action: Any, params: Any = None) -> Any:
+        """One slot, and a reset if it reaches the time limit."""
+        *first, terminated, truncated, info = super().step(key, state, action, params)
+        ends = [terminated | truncated] if self._legacy_step else [terminated, truncated]
+        return *first, *ends, info
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
-        if _sizes(params.env) != _sizes(self._params.env):
-            raise checks.InputError(
-                "params.env: has other nodes, buffers or links, and so other actions; "
-                "make an EnergySharing for it"
-            )
+        self._interface.check("params.env", params.env)
         state = EnvState(jnp.int32(0), params.env.reset(key))
         return self.get_obs(state, params), state
 
     def step_env(self, key: Array, state: Any, action: Any, params: Any) -> Any:
-        system, reward, info = self._task.step(params.env, state.system, action, key)
+        system, reward, info = self._interface.step(params.env, state.system, action, key)
         state = EnvState(state.time + 1, system)
-        # gymnax resets at the time limit, and the mask goes with the observation that it returns.
-        empty = self._task.mask(params.env, params.env.reset(key))
-        info["action_mask"] = jnp.where(
-            self.is_truncated(state, params), empty, info["action_mask"]
-        )
+        # At the time limit gymnax returns the next episode's first observation, so use its mask.
+        first = self._interface.mask(params.env, params.env.reset(key))
+        is_last = self.is_truncated(state, params)
+        info["action_mask"] = jnp.where(is_last, first, info["action_mask"])
         return self.get_obs(state, params), state, reward, self.is_terminated(state, params), info
 
     def get_obs(self, state: Any, params: Any = None, key: Any = None) -> Array:
-        return self._task.observe((params or self._params).env, state.system)
+        return observe((params or self._params).env, state.system)
 
     def action_mask(self, state: EnvState, params: EnvParams | None = None) -> Array:
-        """The actions that the battery can pay for and the queues can use."""
-        return self._task.mask((params or self._params).env, state.system)
+        """The actions that are feasible and waste no energy: (actions,) or (nodes, levels).
+
+        Each node's levels are judged as if it were the only sender. To respect the shared battery
+        and a cap on senders, draw with `sample_action`.
+        """
+        return self._interface.mask((params or self._params).env, state.system)
+
+    def sample_action(
+        self, key: Array | None, logits: Any, observation: Any, params: EnvParams | None = None
+    ) -> tuple[Array, Array]:
+        """Draws a feasible action from the softmax of masked logits.
+
+        Levels are drawn node by node, each among those that the nodes before it have left possible.
+
+        Args:
+          key: a JAX random key, or None to take the most likely choice at each node.
+          logits: of the shape of `action_mask`.
+          observation: as `reset` or `step` returned it, before any normalisation.
+          params: as for `step`.
+
+        Returns:
+          The action, and the mask that it was drawn under. The action's log-probability is the sum
+          of its entries in `jax.nn.log_softmax(logits, where=mask)`.
+        """
+        return self._interface.sample((params or self._params).env, key, logits, observation)
+
+    def as_policy(self, function: AgentFunction) -> Policy:
+        """An agent as an esjax policy, for `evaluate`, `compare` and `tasks.score`.
+
+        esjax's own policies return units of energy, so an agent's action numbers need this.
+
+        Args:
+          function: `(observation, mask, key) -> action`, in JAX. If it is a pytree, such as
+            `jax.tree_util.Partial(apply, weights)`, its arrays are the policy's, and
+            `esjax.batched` can make a batch of their leading axis.
+        """
+        return AgentPolicy.of(function, self._interface)
+
+    def render(
+        self, state: EnvState, params: Any = None, info: Mapping[str, Any] | None = None
+    ) -> tuple[Any, Any]:
+        """The figure of `esjax.plot_run`, and its axes.
+
+        Args:
+          state: one state, or the states before each step, as `lax.scan` stacks them.
+          params: is not used.
+          info: the infos of those steps, which add the harvest and the actions.
+        """
+        queues, energy = jnp.atleast_2d(state.system.queues), jnp.atleast_1d(state.system.energy)
+        if energy.ndim > 1:
+            raise checks.InputError("state: is a batch of runs; pick one")
+        harvested = used = None
+        if info is not None:
+            harvested, used = jnp.atleast_1d(info["harvested"]), jnp.atleast_2d(info["used"])
+        figure = run_figure(queues, energy, harvested, used, int(np.ravel(state.time)[0]))
+        return figure, figure.axes
 
     def is_terminated(self, state: Any, params: Any) -> Array:
         return jnp.bool_(False)
 
     def action_space(self, params: Any = None) -> Any:
-        if self._task.listed is None:
-            return spaces.Box(0, self._params.env.link.levels.shape[1], (self.num_actions,))
-        return spaces.Discrete(self.num_actions)
+        if self._interface.actions == "joint":
+            return spaces.Discrete(self.num_actions)
+        nodes, levels = self._interface.shape
+        if self._interface.actions == "per_node":
+            return spaces.Box(0, levels, (nodes,))
+        return MultiDiscrete([levels] * nodes)
 
     def observation_space(self, params: Any = None) -> Any:
-        observation, _ = jax.eval_shape(self.reset_env, jax.random.key(0), self._params)
-        return spaces.Box(0, 1, observation.shape)
+        return spaces.Box(0, 1, (self._interface.observation_size,))
 
     def state_space(self, params: Any = None) -> Any:
         params = params or self._params
@@ -117,7 +221,7 @@ class EnergySharing(environment.Environment):
 
 
 def _most_remembered(chain: Process) -> Any:
-    """The largest value of each entry of its memory."""
+    """The largest value that each entry of a process's memory can take."""
     if isinstance(chain, AutoregressiveProcess):
         return np.full(chain.width, chain.cap, np.int32)
     if isinstance(chain, Channels):
@@ -125,5 +229,12 @@ def _most_remembered(chain: Process) -> Any:
     return (chain.trace_length or chain.num_contexts) - 1
 
 
-def _sizes(env: Env) -> tuple[Any, ...]:
-    return env.num_nodes, env.data_buffer, env.energy_buffer, env.link
+def _make_task(name: str, **options: Any) -> EnergySharing:
+    env = tasks.make(name)
+    options.setdefault("actions", default_actions(env))
+    return EnergySharing(env, **options)
+
+
+for _name in tasks.names():
+    if f"esjax/{_name}" not in gymnax.registered_envs:  # gymnax refuses a second time, as on reload
+        gymnax.register(f"esjax/{_name}", functools.partial(_make_task, _name))

@@ -29,7 +29,7 @@ from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
 from esjax.policies.io import load_policy
 from esjax.policies.max_weight import MeanHarvest
-from esjax.scenario import kinds, sweeping
+from esjax.scenario import catalog, kinds, sweeping
 from esjax.scenario.jobs import Job, RunSettings, Scenario, System, job_keys
 from esjax.scenario.kinds import Optimal, Saved
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
@@ -113,7 +113,7 @@ def check(
             raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
     policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
     base: dict[str, Any] = {
-        "system": kinds.table("system", source["system"]),
+        "system": kinds.table("system", catalog.expanded(source["system"])),
         "policy": [kinds.table(f"policy.{i}", entry) for i, entry in enumerate(policies)],
     }
     names = _names(base["policy"])

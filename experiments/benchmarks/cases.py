@@ -3,11 +3,9 @@
 import functools
 import itertools
 import os
-import runpy
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -33,7 +31,14 @@ Q_LEARNERS = {
     "UCB, pruned": {"exploration": "ucb"},
     "UCB, all": {"exploration": "ucb", "pruned": False},
 }
-near_capacity = runpy.run_path(f"{Path(__file__).parent}/../systems/crowd.py")["near_capacity"]
+
+
+def near_capacity(nodes: int) -> esjax.Env:
+    """The system of a crowd task, spelled out since cases also run on a release without tasks."""
+    means = np.linspace(0.4, 1.9, nodes)
+    least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
+    laws = {"data": [esjax.Poisson(x) for x in means], "energy": esjax.Poisson(1.05 * least)}
+    return esjax.make_env(**laws, data_buffer=30, energy_buffer=int(2 * least))
 
 
 def case(function: Callable[[], Iterator[Job]]) -> Callable[[], Iterator[Job]]:

@@ -4,7 +4,6 @@ It needs Debian's gcc-arm-none-eabi and qemu-system-arm, and fails if a limit is
 board acts otherwise than the same C on this computer.
 """
 
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -29,7 +28,6 @@ void decide(const uint32_t *queues, uint32_t energy, uint32_t *action) {
     p_act(queues, energy, 0, 0, action);
 }
 """
-near_capacity = runpy.run_path(f"{Path(__file__).parent}/../systems/crowd.py")["near_capacity"]
 
 
 def states(env: esjax.Env, policy: Any) -> np.ndarray:
@@ -71,7 +69,7 @@ def measure(header: str, cases: np.ndarray, folder: Path) -> tuple[tuple[int, ..
 
 def main() -> None:
     startup.configure()
-    env = near_capacity(NODES)
+    env = esjax.tasks.make(f"Crowd{NODES}-v0")
     learned = esjax.train(env, esjax.Decomposed(), jax.random.key(0), curve_points=0).policy[0]
     print("| Policy | Flash | Stack | Most instructions | Mean | Cost in C | In Python |")
     print("|---" * 7 + "|")

@@ -1,7 +1,6 @@
 """Every learner against the slots that it has seen. Give the same command again to resume."""
 
 import json
-import runpy
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from esjax.runs.report.statistics import interval
 
 RESULTS = Path(__file__).with_name("results.json")
 SEEDS = 3
-near_capacity = runpy.run_path(f"{Path(__file__).parent}/../systems/crowd.py")["near_capacity"]
 
 
 def system(means: Any, energy: float, buffer: int, battery: int) -> esjax.Env:
@@ -47,12 +45,15 @@ def systems() -> dict[str, tuple[esjax.Env, dict[str, tuple[Any, float]]]]:
         "cross_entropy, adapt_basis": (esjax.CrossEntropy(adapt_basis=True), 5e7),
     }
     return {
-        "Figure 4a, mean 1.5": (system([1.5, 1], 13, 14, 14), two),
+        "Figure 4a, mean 1.5": (esjax.tasks.make("Paper4a-v0"), two),
         "Figure 7a, mean 1": (system([1, 1, 1, 1], 25, 30, 30), scalable),
-        "Figure 7a, mean 2": (system([2, 1, 1, 1], 25, 30, 30), scalable | four),
-        "16 nodes": (near_capacity(16), scalable | {"actor_critic": (esjax.ActorCritic(), 1.5e6)}),
+        "Figure 7a, mean 2": (esjax.tasks.make("Paper7a-v0"), scalable | four),
+        "16 nodes": (
+            esjax.tasks.make("Crowd16-v0"),
+            scalable | {"actor_critic": (esjax.ActorCritic(), 1.5e6)},
+        ),
         "64 nodes": (
-            near_capacity(64),
+            esjax.tasks.make("Crowd64-v0"),
             scalable
             | {
                 "cross_entropy": (esjax.CrossEntropy(), 2e7),

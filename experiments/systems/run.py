@@ -1,7 +1,6 @@
-"""Each method's distance from the optimum, at default settings, for the table of docs/methods.md.
+"""The leading methods at their defaults, on ten systems of `mixed.py` that no tuning has seen.
 
-The systems are the scenarios in this folder and ten of `mixed.py`. Give the same command again to
-resume.
+It writes their table in docs/methods.md. Give the same command again to resume.
 """
 
 import argparse
@@ -18,35 +17,27 @@ from mixed import mixed
 import esjax
 from esjax.arrays.files import atomic
 from esjax.runs.cluster import startup
-from esjax.scenario import schema
 
 HERE = Path(__file__).parent
 PAGE = HERE.parents[1] / "docs" / "methods.md"
-SYSTEMS = [*(x.stem for x in sorted(HERE.glob("*.toml"))), *(f"mixed {seed}" for seed in range(10))]
+SYSTEMS = [f"mixed {seed}" for seed in range(10)]
 LEARNERS = {  # and their seeds
     "decomposed": (esjax.Decomposed(), 4),
     "model_based": (esjax.ModelBased(), 2),
     "cross_entropy": (esjax.CrossEntropy(), 2),
-    "q_learning": (esjax.QLearning(), 2),
     "actor_critic": (esjax.ActorCritic(), 1),
-    "threshold_tuning": (esjax.ThresholdTuning(), 1),
-    "aggregated_q_learning": (esjax.AggregatedQLearning(), 1),
-    "combined_q_learning": (esjax.CombinedQLearning(), 1),
 }
 RULES = {  # the best of each list counts
     "max_weight": lambda _: [esjax.MaxWeight(battery_weight=x) for x in (0, 0.3, 1, 2, 3, 5, 10)],
     "mean_harvest": lambda env: [esjax.MeanHarvest.of(env)],
     "greedy": lambda _: [esjax.Greedy()],
 }
-BASELINES = ["aggregated_q_learning", "combined_q_learning", "greedy"]
-METHODS = [*(x for x in (*LEARNERS, *RULES) if x not in BASELINES), *BASELINES]
+METHODS = [*LEARNERS, *RULES]
 
 
 @functools.cache
 def system(name: str) -> esjax.Env:
-    if name.startswith("mixed"):
-        return mixed(int(name.split()[1]))
-    return schema.check(schema.read(HERE / f"{name}.toml"), HERE).jobs[0].system.training
+    return mixed(int(name.split()[1]))
 
 
 def cost(env: esjax.Env, policy: Any) -> np.ndarray:
@@ -58,7 +49,7 @@ def cost(env: esjax.Env, policy: Any) -> np.ndarray:
 
 def optimum(name: str) -> float:
     """The simulated cost of the optimal policy."""
-    best = esjax.solve(system(name), rtol=1e-3 if name.startswith("mixed") else None)
+    best = esjax.solve(system(name), rtol=1e-3)
     assert best.converged, name
     return float(cost(system(name), best.policy))
 
@@ -78,14 +69,13 @@ def gaps(env: esjax.Env, method: str, least: float) -> list[float]:
 
 
 def table(results: dict[str, Any]) -> str:
-    def cell(found: list[float] | None) -> str:
-        if found is None:
-            return ""
-        return f"{np.mean(found):z.{int(np.mean(found) < 20)}f}" if found else "refuses"
+    def summary(method: str) -> list[str]:
+        found = [np.mean(results[name][method]) for name in SYSTEMS if results[name].get(method)]
+        figures = (np.median(found), max(found)) if found else (np.nan, np.nan)
+        return [*(f"{x:z.{int(x < 20)}f}" for x in figures), str(len(found))]
 
-    names = (f"`{name}`".replace("_q_learning", "") + "†" * (name in BASELINES) for name in METHODS)
-    lines = [["System", *names], ["---"] * (len(METHODS) + 1)]
-    lines += [[name, *(cell(results[name].get(x)) for x in METHODS)] for name in SYSTEMS]
+    columns = [["Median", "Worst", "Systems taken"], *map(summary, METHODS)]
+    lines = [["Gap, %", *(f"`{name}`" for name in METHODS)], ["---"] * len(columns), *zip(*columns)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
@@ -107,7 +97,7 @@ def main() -> None:
             with atomic(args.results) as file:
                 file.write(json.dumps(results).encode() + b"\n")
         jax.clear_caches()
-    old = r"\| System \| `decomposed`.*\n(\|.*\n)*"
+    old = r"\| Gap, % \| `decomposed`.*\n(\|.*\n)*"
     PAGE.write_text(re.sub(old, table(results), PAGE.read_text()))
 
 

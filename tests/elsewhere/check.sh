@@ -65,6 +65,11 @@ agent)
     add ".[gymnasium]" sb3-contrib
     python experiments/examples/masked_ppo.py
     ;;
+libraries)
+    add ".[plot,gymnax,jaxmarl]" rejax pytest hypothesis
+    python -c "import rejax, jaxmarl"  # without them, the tests would be skipped
+    pytest -q tests/adapters/test_{rejax,jaxmarl}.py
+    ;;
 *)
     echo "no check is named $1" >&2
     exit 2

@@ -11,7 +11,7 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.runs.report import plots
-from tests.systems import ROOT, SAMPLES
+from tests.systems import SAMPLES, task_name
 
 WARM_UP = (SAMPLES / "faults" / "warm_up.toml").read_text().replace("160", "24")
 WINTER = (SAMPLES / "faults" / "winter.toml").read_text()
@@ -37,8 +37,7 @@ def sun(tmp_path):
 
 
 def system(name, rest):
-    text = (ROOT / "experiments" / "systems" / f"{name}.toml").read_text()
-    return text[: text.index("[[policy]]")] + rest
+    return f'[system]\ntask = "{task_name(name)}"\n{rest}'
 
 
 def test_the_winter_shows_with_and_without_a_hold_out_whatever_the_steps(run, sun):

@@ -5,9 +5,9 @@ import os
 import jax
 import jax.numpy as jnp
 import pytest
+from esjax.adapters.task import Task
 
 import esjax
-from esjax.adapters.task import Task
 from esjax.arrays import devices
 from esjax.compat.separable_policy import SeparablePolicy
 from esjax.policies.base import SystemSizes

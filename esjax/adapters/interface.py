@@ -1,0 +1,214 @@
+"""What an RL agent sees of a system: observations, numbered actions, action masks and rewards."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks
+from esjax.arrays.pytree import static
+from esjax.model.actions import ActionSet, action_set, allowed_levels, present_levels
+from esjax.model.arrivals.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.process import Process
+from esjax.model.budget import Budget
+from esjax.model.environment import Env, State, check_single
+from esjax.policies.base import Policy, check_single_policy
+from esjax.policies.user import wrap
+
+ACTIONS = "joint", "multi_discrete", "per_node"
+_MOST_JOINT_NODES = 4  # the number of joint actions is exponential in the nodes
+
+AgentFunction = Callable[[Any, Any, Array], Any]  # (observation, mask, key) -> action
+
+
+@dataclasses.dataclass(frozen=True)
+class Interface:
+    """The encoding of observations and actions that all adapters share.
+
+    A joint action is an index into `action_set(env)`. Any other action holds a *level* for each
+    node: 0 for no energy, 1 for the least energy that sends anything in the node's present
+    channel, 2 for the least that sends more, and so on.
+
+    It holds no rates and is hashable, so it serves every system of the same sizes.
+    """
+
+    actions: str  # one of ACTIONS
+    sizes: tuple[Any, ...]
+    shape: tuple[int, ...]  # of a mask: (joint actions,) or (nodes, levels)
+    observation_size: int
+    splits: ActionSet | None = dataclasses.field(compare=False, repr=False)  # if joint
+
+    @classmethod
+    def of(cls, env: Env, actions: str) -> "Interface":
+        """The interface of a single system, with one of `ACTIONS`."""
+        if not (isinstance(env, Env) and env.member is not None and not env.batch_shape):
+            check_single(env)
+        actions, splits = checks.choice("actions", actions, ACTIONS), None
+        shape: tuple[int, ...] = env.num_nodes, env.link.levels.shape[1]
+        if actions == "joint":
+            with jax.ensure_compile_time_eval():
+                splits = jax.tree.map(np.asarray, action_set(env))
+            shape = (len(splits),)
+        return cls(actions, _sizes(env), shape, _observation_size(env), splits)
+
+    def check(self, name: str, env: Env) -> None:
+        """Refuses a system in which the same action or observation would mean something else."""
+        if _sizes(env) != self.sizes:
+            raise checks.InputError(
+                f"{name}: has other nodes, buffers or links, and so other actions; "
+                "make an adapter for it"
+            )
+
+    def mask(self, env: Env, state: State) -> Array:
+        """The actions that are feasible and waste no energy. Levels are judged node by node."""
+        if self.splits is None:
+            return allowed_levels(env, state, env.budget(state))
+        return (self.splits if env.member is None else action_set(env)).mask(state)
+
+    def energy(self, env: Env, state: State, action: Any) -> Array:
+        """The units of energy that an action asks for: (nodes,) int32."""
+        action = jnp.asarray(action).astype(jnp.int32)
+        if action.shape != self.shape[:-1]:
+            wanted = "one level for each node" if self.splits is None else "one number"
+            raise checks.InputError(f"action: must be {wanted}, not of shape {action.shape}")
+        if self.splits is not None:
+            return jnp.take(self.splits.actions, action, axis=0, mode="clip")
+        levels, _ = present_levels(env, state)
+        return jnp.take_along_axis(levels, action[:, None].clip(0), 1, mode="clip")[:, 0]
+
+    def step(self, env: Env, state: State, action: Any, key: Array) -> tuple[State, Array, Any]:
+        """The next state, the reward, and the slot's `Info` as a dict with the next mask."""
+        state, info = env.step(state, self.energy(env, state, action), key)
+        return state, -info.cost, info._asdict() | {"action_mask": self.mask(env, state)}
+
+    def sample(self, env: Env, key: Array | None, logits: Any, seen: Any) -> tuple[Array, Array]:
+        """A feasible action drawn by its logits, and the mask that it was drawn under.
+
+        See `EnergySharing.sample_action`, of which `seen` is the observation.
+        """
+        for name, given, shape in (
+            ("logits", logits, self.shape),
+            ("observation", seen, (self.observation_size,)),
+        ):
+            if jnp.shape(given) != shape:
+                raise checks.InputError(
+                    f"{name}: must be of shape {shape}, not {jnp.shape(given)}; "
+                    "use jax.vmap for a batch"
+                )
+        # The largest of the logits plus Gumbel noise is a draw from their softmax.
+        scores = jnp.asarray(logits, jnp.float32)
+        if key is not None:
+            scores += jax.random.gumbel(key, self.shape, jnp.float32)
+        state = _observed_state(env, jnp.asarray(seen))
+        mask = self.mask(env, state)
+        if self.splits is not None:
+            return _best(scores, mask), mask
+
+        def choose(left: Budget, node: tuple[Array, ...]) -> tuple[Budget, tuple[Array, Array]]:
+            scores, levels, allowed = node
+            allowed &= left.allows(levels)
+            level = _best(scores, allowed)
+            return left.after(levels[level]), (level, allowed)
+
+        nodes = scores, present_levels(env, state)[0], mask
+        return lax.scan(choose, env.budget(state), nodes)[1]
+
+
+class AgentPolicy(Policy):
+    """An agent that maps observations to action numbers, as a policy. See `as_policy`."""
+
+    function: Any  # if it is a pytree, its arrays are leaves
+    interface: Interface = static()
+
+    def __call__(self, env: Env, state: State, key: Array) -> Array:
+        self.check(env)
+        check_single_policy(self)
+        return self.interface.energy(env, state, self.action(env, state, key))
+
+    def action(self, env: Env, state: State, key: Array) -> Any:
+        """The agent's action, as the adapter's `step` would take it."""
+        return self.function(observe(env, state), self.interface.mask(env, state), key)
+
+    def check(self, env: Env) -> None:
+        self.interface.check("env", env)
+
+    @classmethod
+    def of(cls, function: AgentFunction, interface: Interface) -> "AgentPolicy":
+        """The policy of a user's function."""
+        if not callable(function) or isinstance(function, type | Policy):
+            raise checks.refuse("function", "(observation, mask, key) -> action", function)
+        return cls(wrap(function).function, interface)  # type: ignore[attr-defined]
+
+
+def default_actions(env: Env) -> str:
+    """The form of action that a registered task has, unless another is asked for."""
+    return "joint" if env.num_nodes <= _MOST_JOINT_NODES else "multi_discrete"
+
+
+def observe(env: Env, state: State) -> Array:
+    """The queues, the charge, the memory of each Markov process and the channels, in [0, 1]."""
+    parts = [_scaled(state.queues, env.link.buffers), _scaled(state.energy, env.energy_buffer)]
+    parts += map(_scaled_memory, env.processes, state.memory)
+    fading = np.flatnonzero(env.link.states > 1)
+    parts.append(_scaled(env.channel(state)[fading], env.link.states[fading] - 1))
+    return jnp.hstack(parts)
+
+
+def observe_locally(env: Env, state: State) -> Array:
+    """A row for each node: its part of `observe`, with the charge and the harvest's memory.
+
+    The columns are the queue, the charge, the memory of the node's arrivals, that of the harvest,
+    and the node's channel. Each of the last three is left out if no node has it.
+    """
+    *data, harvest = map(_scaled_memory, env.processes, state.memory)
+    columns = [_scaled(state.queues, env.link.buffers), _scaled(state.energy, env.energy_buffer)]
+    if any(memory.size for memory in data):
+        own = (jnp.resize(x if x.size else 0.0, (p.width,)) for x, p in zip(data, env.data))
+        columns.append(jnp.concatenate(list(own), dtype=jnp.float32))
+    columns += list(harvest)
+    if env.link.states.max() > 1:
+        columns.append(_scaled(env.channel(state), np.maximum(env.link.states - 1, 1)))
+    return jnp.stack([jnp.broadcast_to(x, (env.num_nodes,)) for x in columns], 1)
+
+
+def _observed_state(env: Env, observation: Array) -> State:
+    """The inverse of `observe`, as far as masks depend on it: the arrivals' memory is left out."""
+
+    def whole(share: Array, most: Any) -> Array:
+        return jnp.rint(share * np.float32(most)).astype(jnp.int32)
+
+    nodes, fading = env.num_nodes, np.flatnonzero(env.link.states > 1)
+    states = whole(observation[len(observation) - len(fading) :], env.link.states[fading] - 1)
+    channels = jnp.zeros(nodes, jnp.int32).at[fading].set(states)
+    queues = whole(observation[:nodes], env.link.buffers)
+    return State(queues, whole(observation[nodes], env.energy_buffer), (channels,))
+
+
+def _scaled_memory(process: Process, memory: Array) -> Array:
+    """What a process remembers, as a vector. It is empty for independent arrivals."""
+    if isinstance(process, AutoregressiveProcess):
+        return _scaled(memory, process.cap)
+    if process.num_contexts > 1:
+        return _scaled(process.context(memory), process.num_contexts - 1)[None]
+    return jnp.zeros(0, jnp.float32)
+
+
+def _scaled(amount: Array, most: Any) -> Array:
+    return jnp.minimum(amount.astype(jnp.float32) / np.float32(most), 1)
+
+
+def _best(scores: Array, allowed: Array) -> Array:
+    """The allowed entry with the highest score. Entry 0, which spends nothing, always is one."""
+    return jnp.argmax(jnp.where(allowed, scores, -jnp.inf)).astype(jnp.int32)
+
+
+def _observation_size(env: Env) -> int:
+    return jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0)))).size
+
+
+def _sizes(env: Env) -> tuple[Any, ...]:
+    return env.num_nodes, env.data_buffer, env.energy_buffer, env.link

@@ -1,0 +1,271 @@
+"""The systems of the benchmark tasks, each as the `[system]` table of a scenario.
+
+A version's system never changes: to alter one, add the next version beside it.
+"""
+
+import difflib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from esjax.arrays import checks
+
+Table = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    """One task. Its optimum lies in [lower, upper]."""
+
+    purpose: str
+    lower: float
+    upper: float
+    system: Table
+    # The method whose simulated cost `upper` is. With None, both bounds come from `solve`.
+    best_method: str | None = None
+
+
+def _poisson(mean: float) -> Table:
+    return {"kind": "poisson", "mean": mean}
+
+
+def _two_modes(leave: float, back: float, first: Table, second: Table) -> Table:
+    transition = [[1 - leave, leave], [back, 1 - back]]
+    return {"kind": "markov_modulated", "transition": transition, "laws": [first, second]}
+
+
+def _system(data: list[Any], energy: Any, buffer: Any, battery: int, **settings: Any) -> Table:
+    """A `[system]` table. A number in place of arrivals is the mean of a Poisson law."""
+    *data, energy = (x if isinstance(x, dict) else _poisson(x) for x in (*data, energy))
+    sizes = {"data_buffer": buffer, "energy_buffer": battery}
+    return {"data": data, "energy": energy} | sizes | settings
+
+
+def _crowd(nodes: int) -> Table:
+    """Unequal nodes, whose mean harvest is 5% above the least that could carry their data."""
+    means = np.linspace(0.4, 1.9, nodes)
+    least = float(np.interp(means, [0, 1, 2], [0, 2, 7]).sum())  # 1 bit costs 2, and 2 bits cost 7
+    return _system(means.tolist(), 1.05 * least, 30, int(2 * least))
+
+
+_LOG2 = {"kind": "log", "base": 2}
+_NOTHING = {"kind": "constant", "mean": 0}
+_GOOD_OR_BAD = [[0.9, 0.1], [0.2, 0.8]]
+
+CATALOG = {
+    "Paper3-v0": Entry(
+        "the paper's figure 3 at a mean of 5: autoregressive data and harvest",
+        2.8393846,
+        2.8393862,
+        _system(
+            [
+                {
+                    "kind": "autoregressive",
+                    "matrix": [[0.2, 0.3], [0.3, 0.2]],
+                    "noise": [_poisson(5), _poisson(1)],
+                }
+            ],
+            {"kind": "autoregressive", "matrix": 0.5, "noise": _poisson(20)},
+            10,
+            20,
+            conversion={"kind": "log", "scale": 2},
+            rounding="ceil",
+        ),
+    ),
+    "Paper4a-v0": Entry(
+        "the paper's figure 4a at a mean of 1.5: the simplest task",
+        1.3507009,
+        1.3507027,
+        _system([1.5, 1], 13, 14, 14),
+    ),
+    "Paper7a-v0": Entry(
+        "the paper's figure 7a at a mean of 2: 29 million states, too many for a table to learn",
+        1.702319,
+        1.706369,
+        _system([2, 1, 1, 1], 25, 30, 30),
+    ),
+    "Bursts-v0": Entry(
+        "data comes in bursts, so energy must be ready before one starts",
+        3.3879017,
+        3.387906,
+        _system([_two_modes(0.02, 0.1, _NOTHING, _poisson(4))] * 2, 4, 15, 20, conversion=_LOG2),
+    ),
+    "DayNight-v0": Entry(
+        "nothing is harvested at night, so saving pays off some 50 slots later",
+        3.1964089,
+        3.1964131,
+        _system(
+            [0.8, 0.5], _two_modes(0.02, 0.02, _poisson(8), _NOTHING), 12, 100, conversion=_LOG2
+        ),
+    ),
+    "Weather-v0": Entry(
+        "good and bad spells last 5000 slots, longer than an episode",
+        2.0093532,
+        2.0093686,
+        _system(
+            [1, 0.5],
+            _two_modes(0.0002, 0.0002, _poisson(5), _poisson(1.5)),
+            8,
+            20,
+            conversion=_LOG2,
+            drop_weight=10,
+        ),
+    ),
+    "Fading-v0": Entry(
+        "channels fade, so it pays to wait for a good one",
+        1.5894282,
+        1.5894296,
+        _system(
+            [0.8, 0.6],
+            3,
+            8,
+            14,
+            conversion=_LOG2,
+            drop_weight=5,
+            channel=[
+                {"gains": [1.5, 0.25], "transition": _GOOD_OR_BAD},
+                {
+                    "gains": [2.0, 0.5, 0.1],
+                    "transition": [[0.8, 0.2, 0.0], [0.1, 0.8, 0.1], [0.0, 0.3, 0.7]],
+                },
+            ],
+        ),
+    ),
+    "Lossy-v0": Entry(
+        "packets are lost at random, and their energy with them",
+        1.3145114,
+        1.3145124,
+        _system(
+            [0.7, 0.5],
+            3,
+            8,
+            14,
+            conversion=_LOG2,
+            drop_weight=5,
+            channel=[{"success": 0.7}, {"success": [0.95, 0.3], "transition": _GOOD_OR_BAD}],
+        ),
+    ),
+    "Overload-v0": Entry(
+        "more data arrives than can be sent, and the optimum gives up on one node",
+        7.6227434,
+        7.6227515,
+        _system([2, 1.5], 3, 8, 20, conversion=_LOG2),
+    ),
+    "Drops-v0": Entry(
+        "rare, large arrivals and a high price on dropped data make the reward heavy-tailed",
+        4.6395453,
+        4.6395488,
+        _system(
+            [{"kind": "bernoulli", "probability": 0.15, "size": 6}, 0.8],
+            4,
+            8,
+            20,
+            conversion=_LOG2,
+            drop_weight=100,
+        ),
+    ),
+    "EnergyPrice-v0": Entry(
+        "energy is part of the cost, so sending slowly is cheaper",
+        1.518302,
+        1.5183036,
+        _system(
+            [1, 0.5],
+            6,
+            8,
+            20,
+            conversion=_LOG2,
+            backlog_weight=0.2,
+            energy_weight=0.8,
+            drop_weight=5,
+        ),
+    ),
+    "Leaky-v0": Entry(
+        "the battery leaks and nodes have a peak power, so hoarding fails",
+        0.1069401,
+        0.1069406,
+        _system(
+            [0.8, 0.6],
+            3.4,
+            8,
+            24,
+            conversion=_LOG2,
+            drop_weight=5,
+            peak_energy=[3, 7],
+            leakage=0.04,
+            idle_energy=0.6,
+        ),
+    ),
+    "Unequal-v0": Entry(
+        "an urgent node with a weak link shares the battery with a busy one",
+        0.2084614,
+        0.208462,
+        _system(
+            [0.9, 0.3],
+            3.4,
+            [10, 4],
+            16,
+            conversion=[_LOG2, _LOG2 | {"gain": 0.34}],
+            backlog_weight=[1, 5],
+            drop_weight=[0, 40],
+        ),
+    ),
+    "Shannon-v0": Entry(
+        "a large battery and 13 amounts for each node make many actions",
+        1.0098447,
+        1.0098453,
+        _system([4, 3], 12, 12, 100, conversion=_LOG2 | {"scale": 3, "gain": 0.25}),
+    ),
+    "Stochastic-v0": Entry(
+        "bits are rounded at random, so no amount of energy can be ruled out",
+        3.3650277,
+        3.3650318,
+        _system([1, 0.6], 3, 10, 16, rounding="stochastic"),
+    ),
+    "Crowd16-v0": Entry(
+        "16 unequal nodes near capacity, too many to list the joint actions",
+        23.51,
+        33.46,
+        _crowd(16),
+        "decomposed",
+    ),
+    "Crowd64-v0": Entry(
+        "64 such nodes, to test how a method scales",
+        91.4,
+        100.5,
+        _crowd(64),
+        "cross_entropy",
+    ),
+}
+
+
+def entry(field: str, name: Any) -> Entry:
+    """The task of this name, with or without the "esjax/" of its registered id."""
+    if not isinstance(name, str):
+        raise checks.refuse(field, 'the name of a task, such as "Bursts-v0"', name)
+    if (own := name.removeprefix("esjax/")) not in CATALOG:
+        by_stem = {task.rpartition("-")[0].lower(): task for task in CATALOG}
+        close = difflib.get_close_matches(own[:80].partition("-v")[0].lower(), by_stem, n=1)
+        hint = (
+            f"did you mean {by_stem[close[0]]!r}?" if close else f"use one of {', '.join(CATALOG)}"
+        )
+        raise checks.InputError(f"{field}: {own[:80]!r} is no task; {hint}")
+    return CATALOG[own]
+
+
+def expanded(system: Any) -> Any:
+    """A scenario's `system`, with a task's name replaced by its table.
+
+    The name is the whole of `system`, or its key `task`. Other keys then replace the task's own.
+    """
+    if isinstance(system, str):
+        return _unshared(entry("system", system).system)
+    if isinstance(system, dict) and "task" in system:
+        own = {key: value for key, value in system.items() if key != "task"}
+        return _unshared(entry("system.task", system["task"]).system) | own
+    return system
+
+
+def _unshared(value: Any) -> Any:
+    """A deep copy in which no part occurs twice, so that a sweep changes only what it names."""
+    if isinstance(value, dict):
+        return {key: _unshared(x) for key, x in value.items()}
+    return [_unshared(x) for x in value] if isinstance(value, list) else value

@@ -1,0 +1,102 @@
+"""The benchmark tasks: their systems, stored optima, scores and scoreboard."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import esjax
+from esjax import tasks
+from esjax.scenario import catalog, schema
+from tests.systems import KNOWN_OPTIMA, ROOT, assert_same
+
+LARGE = [name for name in tasks.names() if name not in KNOWN_OPTIMA]
+
+
+def test_a_versions_system_never_changes():
+    """A new task adds a line to the file. No line may ever change."""
+    stored = json.loads((ROOT / "tests" / "samples" / "task_digests.json").read_text())
+    assert {name: digest(name) for name in tasks.names()} == stored
+
+
+def digest(name):
+    def rounded(text):
+        return round(float(text), 10)
+
+    table = json.loads(json.dumps(catalog.CATALOG[name].system), parse_float=rounded)
+    return hashlib.sha256(json.dumps(table, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@pytest.mark.parametrize("name", KNOWN_OPTIMA)
+def test_the_stored_optimum_of_a_small_task(name):
+    known, best = tasks.reference(name), esjax.solve(tasks.make(name))
+    assert known.solved
+    assert max(known.lower, best.lower) <= min(known.upper, best.upper)
+    assert (known.lower, known.upper) == pytest.approx([KNOWN_OPTIMA[name]] * 2, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LARGE)
+def test_the_stored_bounds_of_a_large_task(name):
+    known, env = tasks.reference(name), tasks.make(name)
+    if known.solved:
+        best = esjax.solve(env)
+        assert max(known.lower, best.lower) <= min(known.upper, best.upper)
+        assert known.cost == pytest.approx(best.cost, rel=2e-3)
+    else:
+        assert known.lower <= esjax.lower_bound(env) * (1 + 1e-4) < known.upper
+
+
+def test_an_exact_score():
+    found = tasks.score("esjax/Paper4a-v0", esjax.Greedy())
+    assert found.exact
+    assert found.gap == pytest.approx(5.201798 / 1.350702 - 1, rel=1e-5)  # by brute force
+    assert found.interval[0] < found.gap < found.interval[1] < found.interval[0] + 1e-3
+
+
+def test_a_simulated_score_holds_the_exact_one_and_a_batch_widens_it():
+    name, env = "DayNight-v0", tasks.make("DayNight-v0")
+    table = esjax.solve(env).policy
+
+    def sometimes_idle(chance, env, state, key):
+        return table(env, state, key) * (jax.random.uniform(key) >= chance)
+
+    def batch(*chances):
+        return esjax.stack(jax.tree_util.Partial(sometimes_idle, x) for x in chances)
+
+    near, mixed = tasks.score(name, batch(1e-4, 1e-4)), tasks.score(name, batch(1e-4, 0.2))
+    assert not near.exact
+    # Without the control variate, this interval would be over 1% wide.
+    assert -1e-3 < near.interval[0] < near.interval[1] < 2e-3
+    assert mixed.costs[0] == near.costs[0] < mixed.costs[1]
+    assert mixed.interval[0] < 0 < mixed.costs[1] / near.cost - 1 < mixed.interval[1]
+
+
+def scenario(text):
+    return schema.check(schema.parse(f'{text}\n[[policy]]\nkind = "greedy"', "test"), Path())
+
+
+def test_a_scenario_names_a_task_and_may_alter_it():
+    (job,) = scenario('system = "Fading-v0"').jobs
+    assert_same(job.system.scoring, tasks.make("Fading-v0"))
+    text = '[system]\ntask = "Bursts-v0"\nenergy_buffer = 7\n[sweep]\n"data.0.laws.1.mean" = [8]'
+    env = scenario(text).jobs[0].system.scoring
+    assert env.energy_buffer == 7
+    np.testing.assert_allclose([x.mean() for x in env.data], [8 / 6, 4 / 6], rtol=1e-6)
+    assert tasks.make("Bursts-v0").data[0].mean() == pytest.approx(4 / 6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: tasks.make("bursts"), "name: 'bursts' is no task; did you mean 'Bursts-v0'"),
+        (lambda: tasks.reference(3), "name: must be the name of a task"),
+        (lambda: scenario('[system]\ntask = "Bursts-v9"'), "system.task: 'Bursts-v9' is no task"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(esjax.InputError, match=f"^{message}"):
+        call()
