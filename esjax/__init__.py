@@ -37,14 +37,18 @@ from esjax.model.building import make_env
 from esjax.model.channel import Channel
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
 from esjax.model.environment import Env, Info, State
+from esjax.plugins import register
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy, save_policy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
+from esjax.policies.recurrent import Recurrent
 from esjax.policies.reserve import Reserve
-from esjax.policies.user import stack
+from esjax.policies.user import batched, stack
 from esjax.policies.whittle import Whittle
-from esjax.runs.report.plots import plot_policy
+from esjax.runs.interface import compare, run
+from esjax.runs.report.policy_plot import plot_policy
+from esjax.runs.results import Results, load_results
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.metrics import Metrics
 from esjax.simulate.picture import plot_run
@@ -82,7 +86,9 @@ __all__ = [
     "Poisson",
     "Policy",
     "QLearning",
+    "Recurrent",
     "Reserve",
+    "Results",
     "Solution",
     "SqrtLog",
     "State",
@@ -92,15 +98,20 @@ __all__ = [
     "Whittle",
     "__version__",
     "action_set",
+    "batched",
+    "compare",
     "evaluate",
     "exact_cost",
     "export_c",
     "load_policy",
+    "load_results",
     "lower_bound",
     "make_env",
     "plot_policy",
     "plot_run",
     "record",
+    "register",
+    "run",
     "save_policy",
     "solve",
     "stack",

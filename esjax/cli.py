@@ -4,12 +4,14 @@ import argparse
 import contextlib
 import json
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from esjax import plugins
 from esjax.arrays.checks import InputError
 from esjax.arrays.files import atomic
 from esjax.extras import MissingExtraError
@@ -18,7 +20,7 @@ from esjax.policies.io import load_policy
 from esjax.progress import Progress
 from esjax.runs import exporting, study
 from esjax.runs.cluster import startup
-from esjax.runs.report import tables
+from esjax.runs.report import text
 from esjax.scenario import schema
 from esjax.sizing import deliverables, report, specification
 from esjax.sizing import workflow as sizing
@@ -46,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("run", _run, "learn and compare the policies of a scenario, or resume doing so")
     add("scenario", nargs="?", type=Path, help="a TOML file (default: the built-in example)")
     _add_folder(add)
+    _add_plugin(add)
     add("--coordinator", metavar="HOST:PORT", help="with several hosts: where process 0 listens")
     add("--processes", type=int, metavar="N", help="with several hosts: how many processes")
     add("--process-id", type=int, metavar="I", help="with several hosts: this one, from 0")
@@ -79,7 +82,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--name", help="the prefix of its identifiers (default: esjax_policy)")
     add("--scenario", type=Path, metavar="FILE", help="its system (default: its result folder's)")
     add("--point", type=int, metavar="N", help="the point of that scenario's sweep, from 0")
+    _add_plugin(add)
     return parser
+
+
+def _add_plugin(add: Any) -> None:
+    purpose = "a Python file that registers kinds of your own; repeat it for several"
+    add("--plugin", type=Path, action="append", default=[], metavar="FILE", help=purpose)
+
+
+def _load_plugins(args: argparse.Namespace) -> None:
+    plugins.load_entry_points()
+    for path in args.plugin:
+        plugins.load_file(path)
 
 
 def _add_folder(add: Any) -> None:
@@ -92,12 +107,14 @@ def _run(args: argparse.Namespace) -> None:
     path = args.scenario
     source = schema.read(path) if path else schema.parse(schema.example(), "example")
     notes = startup.configure(args.devices, args.coordinator, args.processes, args.process_id)
+    _load_plugins(args)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
     with _long_work(notes) as progress:
         summary = study.run(checked, out, progress, args.overwrite)
     if not progress.silent:
-        print(f"{tables.as_text(checked, summary)}\nResults are in {out}")
+        width = shutil.get_terminal_size((text.WIDTH, 24)).columns
+        print(f"{text.summary(checked, summary, width)}\nResults are in {out}")
 
 
 def _size(args: argparse.Namespace) -> int:
@@ -163,6 +180,7 @@ def _trace(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
+    _load_plugins(args)
     policy, origin = load_policy(args.policy), exporting.Origin.of(args.policy)
     if args.out and args.out.resolve() == args.policy.resolve():
         raise InputError(f"--out: {args.out} is the policy itself; choose another file")

@@ -16,6 +16,7 @@ class Kind:
       cls: the class. Its fields are the keys of a scenario's table, and the contents of a file.
       in_scenarios: false for a policy that only a learner or the solver can make.
       since: the first format of policy files that can hold it.
+      is_builtin: false for a class that a user has registered.
       c_title: what the comment of a C header calls it.
       write_c: `(source, policy, env)`, which adds the policy's tables and code to a C header.
     """
@@ -26,6 +27,7 @@ class Kind:
     since: int = 1
     c_title: str = ""
     write_c: Callable[..., Any] | None = None
+    is_builtin: bool = True
 
 
 KINDS: dict[str, Kind] = {}

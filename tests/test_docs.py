@@ -69,3 +69,12 @@ def test_evosax_beats_greedy():
     pytest.importorskip("evosax")
     found = example("evolve_with_evosax")
     assert found["evolved"] < found["greedy"]
+
+
+def test_drift_plus_penalty(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    summary = example("drift_plus_penalty")["results"].summary.set_index("policy")
+    assert 0 < summary.loc["dpp"].gap_percent.min() < 30
+    assert summary.loc["decomposed"].gap_percent.max() < 5
+    assert (tmp_path / "dpp.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "dpp.tex").read_text().count("optimum") == 1

@@ -3,23 +3,28 @@
 import dataclasses
 import functools
 import hashlib
+import sys
 import types
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from esjax.arrays import devices
+from esjax.arrays.pytree import Pytree
 from esjax.arrays.user_code import global_names, is_library
 
 _LENGTH = 20  # hexadecimal digits
+_TRUSTED = {*sys.stdlib_module_names, "esjax", "jax", "jaxlib", "numpy", "scipy", "optax", "flax"}
 
 
 def fingerprint(root: Any) -> str:
     """A digest of everything that can be reached from a value.
 
-    A user's function or class counts by its bytecode and by the variables that it reads. That of a
-    library, or of esjax, counts by its name alone, so that an upgrade keeps stored results.
+    A user's function or class counts by its bytecode and by the variables that it reads. That of an
+    installed package counts by the package's source. That of esjax and of the libraries that it
+    builds on counts by its name alone, so that an upgrade keeps stored results.
     """
     digest, todo = hashlib.sha256(), [root]
     seen: dict[int, tuple[int, Any]] = {}
@@ -50,12 +55,12 @@ def _parts(value: Any) -> Any:
         return value.co_code, value.co_consts, value.co_names
     if isinstance(value, types.FunctionType):
         if is_library(value):  # it may wrap a user's function
-            return value.__qualname__, value.__closure__
+            return value.__qualname__, _source_of(value.__module__), value.__closure__
         read = {name: value.__globals__[name] for name in global_names(value)}
         return value.__code__, value.__closure__, value.__defaults__, value.__kwdefaults__, read
     if isinstance(value, type | types.ModuleType):
         if is_library(value):
-            return value.__name__
+            return value.__name__, _source_of(getattr(value, "__module__", value.__name__))
         members = {name: x for name, x in vars(value).items() if name[:2] != "__" or _is_own(x)}
         return value.__name__, members, getattr(value, "__bases__", ())
     if isinstance(value, types.CellType):
@@ -66,7 +71,7 @@ def _parts(value: Any) -> Any:
         return getattr(value, "__wrapped__", None)
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
-    if dataclasses.is_dataclass(value) and is_library(type(value)):
+    if isinstance(value, Pytree) or (dataclasses.is_dataclass(value) and is_library(type(value))):
         # A field that a later release adds is None where it is not used.
         fields = {x.name: getattr(value, x.name, None) for x in dataclasses.fields(value)}
         return type(value), {name: x for name, x in fields.items() if x is not None}
@@ -92,3 +97,15 @@ def _is_own(member: Any) -> bool:
     return function.__code__.co_filename != "<string>" or "__create_fn__" not in (
         function.__code__.co_qualname
     )
+
+
+@functools.cache
+def _source_of(module: str | None) -> str | None:
+    """A digest of the Python files of the installed package that a module is in."""
+    name = (module or "").partition(".")[0]
+    if name in _TRUSTED or name not in sys.modules:
+        return None
+    folders = map(Path, getattr(sys.modules[name], "__path__", ()))
+    files = [x for folder in folders for x in sorted(folder.rglob("*.py"))]
+    files = files or [Path(sys.modules[name].__file__ or "")]
+    return hashlib.sha256(b"".join(x.read_bytes() for x in files if x.is_file())).hexdigest()

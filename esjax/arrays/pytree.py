@@ -1,10 +1,31 @@
 """Immutable dataclasses that JAX can pass through `jit`, `vmap` and `scan`."""
 
+import contextlib
 import dataclasses
+import reprlib
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
+import numpy as np
+
+
+class _ShortRepr(reprlib.Repr):
+    """Shows an array of more than a few numbers by its type and shape."""
+
+    def repr_instance(self, x: Any, level: int) -> str:
+        if not isinstance(x, np.ndarray | np.generic | jax.Array) or is_traced(x):
+            return super().repr_instance(x, level)
+        is_few = x.size <= self.maxlist and jax.numpy.issubdtype(x.dtype, np.number)
+        return (
+            np.array2string(np.asarray(x), separator=", ")
+            if is_few
+            else f"{x.dtype}{list(x.shape)}"
+        )
+
+
+_SHORT = _ShortRepr()
+_SHORT.maxother = _SHORT.maxstring = 120
 
 
 def static(**options: Any) -> Any:
@@ -17,21 +38,31 @@ class Pytree:
     """Makes each subclass a frozen dataclass and registers it with JAX.
 
     JAX rebuilds a tree without calling `__init__`, so `__post_init__` only ever checks what a
-    user passed. A field that holds a function, such as an optax schedule, is static.
+    user passed. A field that holds text or a function, such as an optax schedule, is static.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
+    def __repr__(self) -> str:
+        fields = (x.name for x in dataclasses.fields(self) if x.repr)
+        shown = ", ".join(f"{name}={_SHORT.repr(vars(self).get(name))}" for name in fields)
+        return f"{type(self).__name__}({shown})"
+
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        traced, fixed = {}, {}
+        traced, fixed, layouts = {}, {}, vars(self).get("_layouts", {})
         for field in dataclasses.fields(self):
             value = vars(self)[field.name]
-            value = value if field.metadata.get("static") else self._as_child(value)
-            if field.metadata.get("static") or (callable(value) and not isinstance(value, Pytree)):
+            value = (
+                value
+                if field.metadata.get("static")
+                else self._as_child(value, layouts.get(field.name))
+            )
+            is_code = callable(value) and not isinstance(value, Pytree)
+            if field.metadata.get("static") or is_code or isinstance(value, str):
                 fixed[field.name] = value
             else:
                 traced[field.name] = value
@@ -39,7 +70,7 @@ class Pytree:
         return children, (tuple(traced), tuple(fixed.items()))
 
     @staticmethod
-    def _as_child(tree: Any) -> Any:
+    def _as_child(tree: Any, layout: Any) -> Any:
         """A hook that converts a non-static field before it becomes a child of the tree."""
         return tree
 
@@ -47,13 +78,21 @@ class Pytree:
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         traced, fixed = structure
         tree = object.__new__(cls)
-        children = (x.whole() if isinstance(x, Partitioned) else x for x in children)
-        tree._set(**dict(zip(traced, children)), **dict(fixed))
+        fields = dict(zip(traced, children))
+        if split := {name: x for name, x in fields.items() if isinstance(x, Partitioned)}:
+            layouts = {name: (x.others, x.structure) for name, x in split.items()}
+            fields |= {name: x.whole() for name, x in split.items()} | {"_layouts": layouts}
+        tree._set(**fields, **dict(fixed))
         return tree
 
     def _set(self, **fields: Any) -> None:
         """Fills in fields during construction."""
         vars(self).update(fields)
+
+
+def same_structure(first: Any, second: Any) -> bool:
+    """Whether two trees differ only in their leaves."""
+    return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
 
 
 def is_traced(tree: Any) -> bool:
@@ -69,7 +108,7 @@ class Partitioned(Pytree):
     structure: Any = static()
 
     @classmethod
-    def if_mixed(cls, tree: Any) -> Any:
+    def if_mixed(cls, tree: Any, layout: Any = None) -> Any:
         """The tree as it is if all of it can be traced, and otherwise its two parts.
 
         Functions and strings cannot be traced. Within a callable, such as a `Partial` or a neural
@@ -77,6 +116,16 @@ class Partitioned(Pytree):
         """
         if isinstance(tree, Pytree):
             return tree
+        if layout:
+            # JAX rebuilds trees with axis numbers, flags or None for leaves, and expects the same
+            # structure back. So a tree that it has rebuilt is split as it was before.
+            others, structure = layout
+            with contextlib.suppress(ValueError):  # it has since been changed in place
+                leaves = structure.flatten_up_to(tree)
+                numbers = tuple(x if y is None else None for x, y in zip(leaves, others))
+                return cls(
+                    numbers, tuple(y if y is None else x for x, y in zip(leaves, others)), structure
+                )
         leaves, structure = jax.tree.flatten(tree)
         kinds = (str, int) if callable(tree) else (str,)
         fixed = [callable(leaf) or isinstance(leaf, kinds) for leaf in leaves]

@@ -105,7 +105,7 @@ def is_library(code: Any) -> bool:
         name = code.__module__ if isinstance(code, type) else code.__name__
         file = getattr(sys.modules.get(name), "__file__", None) or ""
     package = name.partition(".")[0]
-    is_installed = file.startswith(_LIBRARIES)
+    is_installed = file.startswith(_LIBRARIES) and package != "__main__"
     return is_installed or package in (*sys.stdlib_module_names, "esjax", "jaxlib")
 
 

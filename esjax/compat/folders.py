@@ -153,7 +153,7 @@ def _checkpoints(path: Path, scenario: Scenario) -> Iterator[tuple[str, dict[str
     for job in {(x.policy, x.keys): x for x in reversed(scenario.jobs)}.values():
         if job.plan or isinstance(job.method, StoppingRule):
             method = job.plan and (signature(job.method), is_first and job.method.slots_per_update)
-            batches[job.policy, signature(job.system), job.plan, method].insert(0, job)
+            batches[job.policy, signature(job.system.envs), job.plan, method].insert(0, job)
     for jobs in batches.values():
         runs = [(job, seed) for job in jobs for seed in range(scenario.run.seeds)]
         for start, (job, seed) in enumerate(runs):

@@ -24,9 +24,10 @@ from esjax.exact.options import success_probabilities, transmission_outcomes
 from esjax.exact.value_iteration import NEGLIGIBLE, iterate
 from esjax.model.actions import splits
 from esjax.model.environment import Env
-from esjax.policies.base import Policy
+from esjax.policies.base import Policy, check_single_policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.table import CombinedPolicy, RandomizedTablePolicy, TablePolicy
+from esjax.policies.tabulation import tabulate
 from esjax.policies.user import as_policy
 
 STATE_BYTES = 160  # the memory that an evaluation takes for each state
@@ -44,9 +45,10 @@ class ActionDistribution(NamedTuple):
     probability: np.ndarray  # (states, options)
 
 
-def exact_cost(env: Env, policy: Policy, *, rtol: float = 1e-7) -> float:
-    """The long-run cost from the start, of greedy or a table or combined-nodes policy.
+def exact_cost(env: Env, policy: Any, *, rtol: float = 1e-7) -> float:
+    """The long-run cost from the start, of any deterministic policy without memory.
 
+    `Greedy` and the tables of Q-learning and combined nodes have one too, though they are random.
     It is found to within `rtol` of itself, or 1e-9 of the least cost weight. If the chain mixes too
     slowly for that, a `ConvergenceWarning` gives the bounds.
 
@@ -68,11 +70,8 @@ def cost_bounds(env: Env, policy: Policy, rtol: float, quick: bool = False) -> t
     """Bounds on the cost. If `quick`, it refuses a large chain and stops within seconds."""
     layout = factored_mdp.checked_layout(env, STATE_BYTES, _REMEDY)
     if not isinstance(policy, Greedy | TablePolicy | CombinedPolicy):
-        raise checks.InputError(
-            f"policy: must be greedy, a table or combined nodes to have an exact cost; {_REMEDY}"
-        )
-    if as_policy(policy, env).batch_shape:
-        raise checks.InputError("policy: is a batch; pick one, as in policy[0]")
+        policy = tabulate(policy, env, _REMEDY)
+    check_single_policy(as_policy(policy, env))
     with memory.at_most(_QUICK_BYTES if quick else None):
         chain = PolicyChain(env, policy, layout, factored_mdp.all_factors(env))
     return chain.average_cost(chain.factors, rtol, _tolerance(env, rtol, 0), quick)

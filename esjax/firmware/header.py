@@ -17,6 +17,10 @@ from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.base import Policy, check_single_policy
 from esjax.policies.table import TablePolicy
+from esjax.policies.tabulation import tabulate
+from esjax.policies.user import wrap
+
+_REMEDY = "export a built-in rule, or what decomposed or default cross_entropy has learned"
 
 
 class Header(NamedTuple):
@@ -27,15 +31,15 @@ class Header(NamedTuple):
 
 
 def needs_system(policy: Any) -> bool:
-    """Whether an export needs `env`. It refuses a policy that cannot be exported at all."""
-    kind = registry.kind_of(policy)
-    if not (kind and (kind.write_c or hasattr(policy, "firmware_rows"))):
-        raise checks.InputError(
-            f"policy: is a {type(policy).__name__}, which has no form in C; export a table, an "
-            "aggregated table, a rule, or what decomposed or default cross_entropy has learned"
-        )
-    check_single_policy(policy)
+    """Whether an export needs `env`. It refuses a batch."""
+    check_single_policy(policy := wrap(policy))
     return not (is_table(policy) and tables.stands_alone(policy))
+
+
+def has_own_code(policy: Any) -> bool:
+    """Whether its kind has a form in C. Any other policy is tabulated."""
+    kind = registry.kind_of(policy)
+    return bool(kind and (kind.write_c or hasattr(policy, "firmware_rows")))
 
 
 def is_table(policy: Policy) -> bool:
@@ -43,12 +47,13 @@ def is_table(policy: Policy) -> bool:
     return isinstance(policy, TablePolicy | AggregatedPolicy)
 
 
-def export_c(policy: Policy, name: str = "esjax_policy", *, env: Env | None = None) -> Header:
+def export_c(policy: Any, name: str = "esjax_policy", *, env: Env | None = None) -> Header:
     """A policy as C99 in whole numbers, with no heap. Its comment says how to call it.
 
     Args:
       policy: a table or an aggregated table, `Greedy`, `MaxWeight`, `MeanHarvest`, `Reserve`,
-        `Whittle`, or the policy of `Decomposed` or of `CrossEntropy` with its defaults.
+        `Whittle`, or the policy of `Decomposed` or of `CrossEntropy` with its defaults. Any other
+        policy is exported as a table over all states, if it is deterministic and has no memory.
       name: the prefix of the identifiers, less any characters that C does not allow.
       env: the system. Only a table can do without it.
     """
@@ -62,6 +67,8 @@ def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None
         raise checks.InputError("env: is missing; this policy does not hold its system, so pass it")
     if env is not None:
         check_single(env)
+        if not has_own_code(policy):
+            policy = tabulate(policy, env, _REMEDY)
         policy.check(env)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
         raise checks.InputError("policy: holds numbers that are not finite; train it again")

@@ -15,8 +15,8 @@ from esjax.arrays import checks
 from esjax.arrays.pytree import Pytree, is_traced
 from esjax.arrays.random_words import as_key, own_key
 from esjax.arrays.stacking import checked_numbers
+from esjax.arrays.user_code import is_library
 from esjax.model.environment import Env
-from esjax.policies.base import Policy
 
 Schedule = ArrayLike | Callable[[Any], Any]
 
@@ -76,8 +76,8 @@ class Learner(Pytree, abc.ABC):
         """Learns from `slots_per_update` more slots: the new state, and diagnostics."""
 
     @abc.abstractmethod
-    def policy(self, env: Env, state: Any) -> Policy:
-        """What has been learned so far, with exploration off."""
+    def policy(self, env: Env, state: Any) -> Any:
+        """What has been learned so far, with exploration off: anything that `evaluate` takes."""
 
     @property
     @abc.abstractmethod
@@ -116,6 +116,12 @@ class Learner(Pytree, abc.ABC):
         self._set(**{name: xp.asarray(x, np.float32) for name, x in numbers.items()})
 
     _numbers = check_numbers  # the name that the first release's manual showed
+
+
+def users_code(learner: Learner) -> Any:
+    """The user's code that a learner runs, if any: its own class, or functions that it holds."""
+    own = learner.capabilities.user_code
+    return own if is_library(type(learner)) else (own, type(learner))
 
 
 def schedule(default: Any) -> Any:

@@ -15,7 +15,8 @@ from esjax.arrays import checks, devices, memory, multihost, table_writes
 from esjax.arrays.files import leaves_by_path
 from esjax.arrays.random_words import own_key
 from esjax.arrays.stacking import pick
-from esjax.learn.learner import Learner
+from esjax.learn.learned_policy import learned_policy
+from esjax.learn.learner import Learner, users_code
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
 from esjax.simulate.evaluation import score
@@ -78,7 +79,7 @@ def state_shapes(env: Env, learner: Learner) -> Any:
 
 def policy_shapes(env: Env, learner: Learner) -> Policy:
     """The policy of one run, with shapes in place of its arrays."""
-    return jax.eval_shape(_learned_policy, env, learner, state_shapes(env, learner))
+    return jax.eval_shape(learned_policy, env, learner, state_shapes(env, learner))._as_batch(None)
 
 
 @jax.jit  # so that it is traced once for each shape
@@ -86,10 +87,6 @@ def _first_state(env: Env, learner: Learner) -> Any:
     batch = max(env.batch_shape, learner.batch_shape, key=len)
     env, learner = (pick(x, x.batch_shape, batch, 0) for x in (env, learner))
     return learner.init(env, own_key(jax.random.key(0)))
-
-
-def _learned_policy(env: Env, learner: Learner, state: Any) -> Policy:
-    return learner.policy(env, state)
 
 
 class _Runs(NamedTuple):
@@ -117,7 +114,7 @@ class _Runs(NamedTuple):
             (self.env, self.learner, self.key, shared),
             item_bytes=2 * memory.size_of(items) // runs + able.work_bytes(self.env) + 1,
             spread=not (able.uses_all_devices and runs % jax.device_count()),
-            foreign=able.user_code is not None,
+            foreign=users_code(self.learner) is not None,
         )
 
 
@@ -285,7 +282,7 @@ def _place(number: Any, length: int, total: Any) -> Any:
 
 @jax.jit
 def _policy(runs: _Runs, state: Any) -> Policy:
-    return runs.map(lambda env, learner, key, state, _: _learned_policy(env, learner, state), state)
+    return runs.map(lambda env, learner, key, state, _: learned_policy(env, learner, state), state)
 
 
 @jax.jit

@@ -12,10 +12,11 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch
 from esjax.arrays.user_code import recompile_if_changed
-from esjax.learn.learner import Learner
-from esjax.learn.trainer import Trainer, TrainingPlan, state_bytes
+from esjax.learn.learner import Learner, users_code
+from esjax.learn.trainer import Trainer, TrainingPlan, TrainingState, state_bytes
 from esjax.model.environment import Env, check_env
 from esjax.policies.base import Policy
+from esjax.progress import Progress, in_notebook
 
 
 class Curve(NamedTuple):
@@ -36,6 +37,13 @@ class Result(NamedTuple):
     # The slots that one seed saw: those asked for, rounded up to whole updates. If updates differ
     # in size within the batch, this and the curve's steps start with the batch's axes.
     steps: Any
+
+    def __repr__(self) -> str:
+        name, shape = type(self.policy).__name__, self.curve.cost.shape[:-1]
+        final = (
+            f", final cost {self.curve.cost[..., -1].mean():.4g}" if self.curve.cost.size else ""
+        )
+        return f"Result({name} of shape {shape}, {np.max(self.steps)} steps{final})"
 
 
 def train(
@@ -59,7 +67,8 @@ def train(
       steps: the slots that each seed sees. Each learner has a default.
       num_seeds: how many independent runs to make of each.
       curve_points: at most how many times to score the policy on the way.
-      progress: called every few seconds with the slots that one seed has seen.
+      progress: called every few seconds with the slots that one seed has seen. By default, a
+        notebook shows a progress bar.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -84,14 +93,20 @@ def train(
 
     members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
     trainer = Trainer(env, learner, key, members, seeds, plan)
-    with recompile_if_changed(learner.capabilities.user_code):
-        end = trainer.run(
-            trainer.start(), lambda now: progress and progress(int(min(now.done * trainer.sizes)))
-        )
+
+    def report(now: TrainingState) -> None:
+        bar.advance(now.done.sum() / trainer.updates.sum(), "training")
+        if progress:
+            progress(int(min(now.done * trainer.sizes)))
+
+    shown = progress is None and in_notebook()
+    with Progress(shown) as bar, recompile_if_changed(users_code(learner)):
+        end = trainer.run(trainer.start(), report)
+        policy = trainer.policy(end)
     costs = np.array([[x[at] for at in marks] for x, marks in zip(end.costs, trainer.marks)], "f4")
     policy, costs, history, state = jax.tree.map(
         lambda leaf: leaf.reshape(*batch, num_seeds, *leaf.shape[1:]),
-        (trainer.policy(end), costs, trainer.history(end), end.state),
+        (policy, costs, trainer.history(end), end.state),
     )
     slots = np.column_stack([trainer.marks, trainer.updates]) * trainer.sizes[:, None]
     slots = slots[::num_seeds].reshape(*batch, -1) if trainer.mixed else slots[0]

@@ -159,6 +159,10 @@ class Channels(Process):
     def mode_counts(self) -> tuple[int, ...]:
         return self.sizes
 
+    @property
+    def memories(self) -> np.ndarray:
+        return np.stack(np.unravel_index(np.arange(self.num_contexts), self.sizes), 1)
+
     def modes(self, memory: Array) -> Array:
         return memory
 

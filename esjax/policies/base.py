@@ -79,7 +79,8 @@ class Policy(Pytree, abc.ABC):
       (2,)
     """
 
-    # Zeros in the shape of the batch. As a leaf, it gains and loses axes with the other leaves.
+    # An array in the shape of the batch. As a leaf, it gains and loses axes with the other leaves.
+    # It holds ones if the members are seeds of one method, and zeros if they are other methods.
     _batch: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _as_child = staticmethod(Partitioned.if_mixed)
@@ -101,10 +102,10 @@ class Policy(Pytree, abc.ABC):
     def check(self, env: Env) -> None:
         """Refuses an environment that the policy does not suit."""
 
-    def _as_batch(self, shape: tuple[int, ...] | None) -> Self:
+    def _as_batch(self, shape: tuple[int, ...] | None, of_seeds: bool = False) -> Self:
         """A copy that takes these leading axes of its arrays for a batch."""
         twin = copy.copy(self)
-        twin._set(_batch=None if shape is None else np.zeros(shape, np.float32))
+        twin._set(_batch=None if shape is None else np.full(shape, of_seeds, np.float32))
         return twin
 
     # The rest is what the simulator calls. It hands out randomness as 32-bit words, which are

@@ -3,6 +3,7 @@
 The header names a kind of the registry, and the fields of its class are the rest of the format.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -22,13 +23,14 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.battery import MAX_CHARGE
 from esjax.model.building import MAX_NODES
 from esjax.model.environment import Env, check_env
+from esjax.policies import user_fields
 from esjax.policies.base import Policy, SystemSizes
 
 FORMAT = 3
 
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
-    """Writes a built-in policy, or a batch of them.
+    """Writes a policy of a built-in or a registered class, or a batch of them.
 
     Example:
       >>> esjax.save_policy(esjax.MaxWeight(battery_weight=2.0), "policy.npz")
@@ -37,10 +39,21 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """
     if not callable(policy):
         raise checks.refuse("policy", "a policy, such as a result's .policy", type(policy))
-    if (kind := registry.kind_of(policy)) is None or not can_save(policy):
+    header, version, arrays = _contents(policy)
+    with atomic(Path(path)) as file:
+        np.savez_compressed(file, format=version, header=header, **jax.device_get(arrays))
+
+
+def _contents(policy: Policy) -> tuple[str, int, dict[str, Any]]:
+    """The header, the format and the arrays of a policy's file."""
+    if (kind := registry.kind_of(policy)) is None or (kind.is_builtin and policy.foreign):
         raise checks.InputError(
-            "policy: holds a Python function or is not built in, so cannot be saved"
+            "policy: holds a Python function or is not built in, so cannot be saved; make it a "
+            "subclass of esjax.Policy, and register that with esjax.register"
         )
+    if not kind.is_builtin:
+        fields, numbers = user_fields.encode(policy)
+        return json.dumps({"kind": kind.name, "fields": fields}), kind.since, numbers
     settings: dict[str, Any] = {}
     arrays: dict[str, Any] = {}
     for field in _fields(policy):
@@ -55,13 +68,14 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     # The oldest format that can hold it, so that earlier releases read it too. Format 1 took every
     # system to have equal nodes.
     version = max(kind.since, 2 * ("system" in settings and not settings["system"].need))
-    with atomic(Path(path)) as file:
-        np.savez_compressed(file, format=version, header=header, **jax.device_get(arrays))
+    return header, version, arrays
 
 
 def can_save(policy: Policy) -> bool:
     """Whether a file can hold it."""
-    return registry.kind_of(policy) is not None and not policy.foreign
+    with contextlib.suppress(checks.InputError):
+        return bool(_contents(policy))
+    return False
 
 
 def is_policy_file(source: Any) -> bool:
@@ -87,10 +101,18 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
             size = sum(member.file_size for member in stored.zip.infolist())
             check_fits(str(path), "the policy", size, "load it on a larger machine")
             header = json.loads(str(stored["header"]))
+            if "fields" in header and header["kind"] not in registry.KINDS:
+                raise checks.InputError(
+                    f"{path}: holds a policy of the kind {str(header['kind'])[:60]!r}, which is "
+                    "not registered; import the code that defines it, or pass that with --plugin"
+                )
             try:
                 return _build(header, stored)
             except checks.InputError as error:
-                raise checks.InputError(f"{path}: is damaged or was edited: {error}") from None
+                changed = ", or its class has changed" * ("fields" in header)
+                raise checks.InputError(
+                    f"{path}: is damaged or was edited{changed}: {error}"
+                ) from None
     except checks.InputError:
         raise
     except OSError as error:
@@ -104,7 +126,11 @@ def _fields(policy: Any) -> list[dataclasses.Field[Any]]:
 
 
 def _build(header: dict[str, Any], stored: Any) -> Policy:
-    cls, values = registry.KINDS[header["kind"]].cls, {}
+    kind, values = registry.KINDS[header["kind"]], {}
+    if not issubclass(cls := kind.cls, Policy):
+        raise checks.refuse("kind", "that of a policy", kind.name)
+    if not kind.is_builtin:
+        return user_fields.decode(cls, header["fields"], stored)
     for field in _fields(cls):
         declared: Any = field.type
         if field.metadata.get("static"):

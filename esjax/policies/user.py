@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -64,11 +65,52 @@ def wrap(policy: Any) -> Policy:
         return policy
     if not callable(policy) or isinstance(policy, type):
         raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
+    if getattr(policy, "scope", None) is not None and hasattr(policy, "unbind"):
+        policy = jax.tree_util.Partial(_apply_linen, *policy.unbind())
     plain = isinstance(policy, (types.FunctionType, functools.partial, jax.stages.Wrapped))
     if not plain and any(leaf is policy for leaf in jax.tree.leaves(policy)):
         # An object may have changed since it was last compiled, so it passes for a new one.
         policy = functools.partial(policy)
     return FunctionPolicy(policy)
+
+
+def _apply_linen(module: Any, variables: Any, *arguments: Any) -> Any:
+    """A bound `flax.linen` module is no pytree, so its variables are taken out to be leaves."""
+    return module.apply(variables, *arguments)
+
+
+def batched(policy: Any) -> Policy:
+    """Takes the first axis of a policy's arrays for a batch of seeds, as after a `jax.vmap`.
+
+    `evaluate` then scores each member, and `compare` gives each seed its own, so that confidence
+    intervals cover the training. A plain number in the policy is shared by all members.
+
+    Example:
+      >>> def above(level, env, state, key):
+      ...     return 2 * (state.queues > level)
+      >>> levels = jax.vmap(jax.random.uniform)(jax.random.split(jax.random.key(0), 8))
+      >>> esjax.batched(jax.tree_util.Partial(above, levels)).batch_shape
+      (8,)
+    """
+    policy = wrap(policy)
+    if not policy.batch_shape:
+        found = jax.tree.leaves_with_path(policy)
+        sizes = {np.shape(x)[0]: jax.tree_util.keystr(path) for path, x in found if np.ndim(x)}
+        if not sizes or isinstance(policy, BuiltinPolicy):
+            raise checks.InputError(
+                "policy: holds no arrays with a batch axis; make them its leaves, as in "
+                "jax.tree_util.Partial(function, params), since a closure hides them"
+            )
+        if len(sizes) > 1:
+            listed = " and ".join(
+                f"{size} in policy{path}" for size, path in list(sizes.items())[:2]
+            )
+            raise checks.InputError(
+                f"policy: its arrays must share a first axis, but it is {listed}"
+            )
+        policy = jax.tree.map(lambda x: x if np.ndim(x) else jnp.full(tuple(sizes), x), policy)
+        policy = policy._as_batch(tuple(sizes))
+    return policy._as_batch(policy.batch_shape, of_seeds=True)
 
 
 def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
@@ -96,7 +138,7 @@ def stack(items: Iterable[Any]) -> Any:
     if all(callable(x) and not isinstance(x, Pytree) for x in items):
         items = list(map(wrap, _with_varying_integers_as_arrays(items)))
     if all(isinstance(x, Policy) and not isinstance(x, BuiltinPolicy) for x in items):
-        items = [x._as_batch(x.batch_shape) if jax.tree.leaves(x) else x for x in items]
+        items = [x._as_batch(()) if x._batch is None and jax.tree.leaves(x) else x for x in items]
     if all(isinstance(x, Env) for x in items):
         return stack_trees(on_one_link(items))
     return stack_trees(items)

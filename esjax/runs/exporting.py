@@ -12,7 +12,7 @@ from esjax.arrays.files import DAMAGE
 from esjax.extras import MissingExtraError
 from esjax.firmware import trial
 from esjax.firmware.hardware import Hardware
-from esjax.firmware.header import is_table, needs_system
+from esjax.firmware.header import has_own_code, is_table, needs_system
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
 from esjax.quantities import show
@@ -51,6 +51,8 @@ class Origin(NamedTuple):
 
     def system(self) -> tuple[Env, Scale]:
         """The system that the policy was scored on."""
+        if not self.description["scenario"]:
+            raise InputError("it was made in Python, so export it with esjax.export_c")
         files = self.folder / self.description.get("files", ".")
         checked = study.prepare(self.description["scenario"], files, self.folder)
         return _at(checked, int(self.own["point"]))
@@ -115,7 +117,7 @@ def hardware(scale: Scale) -> Hardware:
 
 def rounded_cost(policy: Policy, env: Env | None) -> str | None:
     """A line on what the C itself costs. A table is whole numbers already, and needs none."""
-    if env is None or is_table(policy):
+    if env is None or is_table(policy) or not has_own_code(policy):
         return None
     steps = -(-_STEPS // env.trace_length) * env.trace_length if env.trace_length else _STEPS
     if steps > _MOST_STEPS:

@@ -44,7 +44,7 @@ def _write(store: Store, job: Job, seed: int, file: str) -> bool:
 
 
 def _differs_by_seed(job: Job) -> bool:
-    return bool(job.plan) or len(job.keys) > 1
+    return bool(job.plan) or job.is_batch
 
 
 def _stems(scenario: Scenario) -> Iterator[tuple[Job, str]]:

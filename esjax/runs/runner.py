@@ -1,6 +1,7 @@
 """Running a study's jobs, a batch at a time, from wherever the last try stopped."""
 
 import collections
+import dataclasses
 import functools
 import math
 import time
@@ -19,7 +20,8 @@ from esjax.arrays.user_code import recompile_if_changed
 from esjax.exact import optimum
 from esjax.exact.factored_mdp import Layout
 from esjax.exact.optimum import StoppingRule
-from esjax.learn.learner import Learner
+from esjax.learn.learned_policy import DeferredPolicy
+from esjax.learn.learner import Learner, users_code
 from esjax.learn.trainer import Trainer, TrainingState, policy_shapes, state_bytes
 from esjax.policies.base import Policy
 from esjax.policies.user import stack
@@ -63,8 +65,10 @@ class Runner:
         for job in sorted(self.jobs, key=lambda job: job.policy):
             method = job.keys if isinstance(job.method, StoppingRule) else signature(job.member(0))
             curve_steps = job.plan and self.scorer.curve_steps(job.system.scoring)
-            batches[job.policy, signature(job.system), method, job.plan, curve_steps].append(job)
-            systems[id(job.system)].append(job)
+            batches[job.policy, signature(job.system.envs), method, job.plan, curve_steps].append(
+                job
+            )
+            systems[job.system.key].append(job)
         values = None
         for jobs in batches.values():
             job, self.done = jobs[0], self.until
@@ -90,7 +94,10 @@ class Runner:
         if not (job.plan or isinstance(job.method, StoppingRule)):
             return job.member(seed)
         like = functools.partial(policy_shapes, job.system.training, job.method)
-        return self.store.load_policy(job.name(seed if job.plan else None), like)
+        policy = self.store.load_policy(job.name(seed if job.plan else None), like)
+        if isinstance(policy, DeferredPolicy):  # its own copies were padded to fit its batch
+            policy = dataclasses.replace(policy, env=job.system.training, learner=job.method)
+        return policy
 
     def _scored(self, job: Job, warmup: int) -> list[Record]:
         solved = self.records.get(job.name(None), {})
@@ -149,7 +156,7 @@ class Runner:
             members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
             plan = job.plan._replace(halfway=True)
             trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
-            with recompile_if_changed(learners.capabilities.user_code):
+            with recompile_if_changed(users_code(learners)):
                 self._train_batch(trainer, batch, count)
             self.done += count * plan.steps
 
@@ -186,7 +193,7 @@ class Runner:
                 record["second_half"] = [costs[total // 2], costs[total]]
             if visits:
                 record["unseen"] = [np.flatnonzero(x[row] == 0).tolist() for x in visits]
-            self.store.save_policy(name, policies[row])
+            self.store.save_policy(name, policies[row] if policies.batch_shape else policies)
             self._update(name, record)
             self.store.drop_checkpoint(name)
 
@@ -262,7 +269,7 @@ class Runner:
         bounds = None
         for seed in self.seeds:
             if "exact" not in self.records[job.name(seed)]:
-                if bounds is None or job.plan or len(job.keys) > 1:
+                if bounds is None or job.plan or job.is_batch:
                     bounds = exact_bounds(
                         job.system.scoring, functools.partial(self.policy, job, seed)
                     )

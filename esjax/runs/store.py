@@ -107,7 +107,7 @@ class Store:
             what = f"results ({unwanted[-1].name}) but no readable run.json"
             if stored:
                 what = "another scenario's results"
-            if stored.get("scenario") == manifest.description.get("scenario", {}):
+            if stored.get("scenario") == (manifest.description.get("scenario") or False):
                 what += " (a file or a class that it names has changed, or is now read otherwise)"
             remedy = "pass another --out, or --overwrite to discard those that no longer apply"
             raise checks.InputError(f"{self.path}: holds {what}; {remedy}")

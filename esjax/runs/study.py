@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +14,19 @@ from esjax.policies.io import load_policy
 from esjax.policies.table import TablePolicy
 from esjax.progress import Progress
 from esjax.runs import policy_files
-from esjax.runs.report import physical_columns, plots, tables
-from esjax.runs.report.tables import Row
+from esjax.runs.report import figures, physical_columns, plots, tables, text
+from esjax.runs.report.policy_plot import plot_policy
+from esjax.runs.report.sweep_layout import Row, SweepLayout
 from esjax.runs.runner import Records, Runner
 from esjax.runs.store import Manifest, Store, description_of
 from esjax.scenario import schema
 from esjax.scenario.jobs import Scenario
 
+TABLES = ("results", "summary", "nodes", "curves", "seed_curves")
 _OUTPUTS = (
-    *(f"{name}.csv" for name in ("results", "summary", "nodes", "curves")),
-    *(f"{name}.png" for name in ("cost", "learning", "policy")),
+    *(f"{name}.csv" for name in TABLES),
+    *(f"{name}.{kind}" for name in ("cost", "learning", "policy") for kind in ("png", "pdf")),
+    *("summary.txt", "summary.tex"),
 )
 
 
@@ -41,8 +43,10 @@ def prepare(source: dict[str, Any], files: Path, out: Path) -> Scenario:
     return schema.check(source, files)
 
 
-def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = False) -> list[Row]:
-    """Runs what is not yet in `out`, writes the tables and plots, and gives the summary."""
+def run(
+    scenario: Scenario, out: Path, progress: Progress, overwrite: bool = False, draw: bool = True
+) -> list[Row]:
+    """Runs what is not yet in `out`, writes the tables and any plots, and gives the summary."""
     store = Store(out, progress.note)
     with store.claimed(_manifest(scenario, out), overwrite):
         for line in scenario.notes:
@@ -53,49 +57,69 @@ def run(scenario: Scenario, out: Path, progress: Progress, overwrite: bool = Fal
         if store.writes:
             for run, file in policy_files.publish(scenario, store).items():
                 records[run]["file"] = file
-            _write(scenario, store, records, summary)
+            curves = _write_tables(scenario, store, records, summary)
+            try:
+                if draw:
+                    _write_plots(scenario, store, records, summary, curves)
+            except MissingExtraError as error:
+                progress.note(f"no plots: {error}, then give this command again")
     return summary
 
 
 def _manifest(scenario: Scenario, out: Path) -> Manifest:
     files = scenario.files
     description: dict[str, Any] = {"scenario": scenario.source, "files": way_to(files.folder, out)}
-    description |= {"traces": files.digests, "first_release": files.released}
+    description |= {
+        "traces": files.digests,
+        "first_release": files.released,
+        "names": scenario.names,
+    }
     outputs = [*_OUTPUTS, *dict.fromkeys(policy_files.patterns(scenario))]
     read_old = functools.partial(folders.read_study, out, files=files.folder)
     return Manifest(description, scenario.results, outputs, read_old)
 
 
-def _write(scenario: Scenario, store: Store, records: Records, summary: list[Row]) -> None:
+def _write_tables(
+    scenario: Scenario, store: Store, records: Records, summary: list[Row]
+) -> list[Row]:
+    """Writes the tables, and gives that of the learning curves."""
     curves = tables.curves(scenario, records)
     for name, rows in (
         ("results", physical_columns.with_measures(scenario, tables.results(scenario, records))),
         ("summary", summary),
         ("nodes", physical_columns.with_measures(scenario, tables.nodes(scenario, records))),
         ("curves", curves),
+        ("seed_curves", tables.seed_curves(scenario, records)),
     ):
         if rows:
             store.write(f"{name}.csv", tables.as_csv(rows))
+    store.write("summary.txt", text.summary(scenario, summary) + "\n")
+    layout = SweepLayout(scenario.sweep, scenario.names)
+    store.write("summary.tex", text.latex(layout, summary, text.latex_columns(summary)))
+    return curves
 
-    def save(name: str, figure: Any) -> None:
-        # A name in a script that the font lacks is drawn as boxes; the tables have it whole.
-        with store.writing(name) as file, warnings.catch_warnings(action="ignore"):
-            figure.savefig(file, format="png")
 
-    try:
-        save("cost.png", plots.cost_figure(summary, scenario.sweep))
-    except MissingExtraError as error:
-        store.note(f"no plots: {error}, then give this command again")
-        return
+def _write_plots(
+    scenario: Scenario, store: Store, records: Records, summary: list[Row], curves: list[Row]
+) -> None:
+    layout, note = SweepLayout(scenario.sweep, scenario.names), functools.cache(store.note)
+    drawn = {"cost": plots.cost_figure(summary, layout)}
     if curves:
-        save("learning.png", plots.learning_figure(curves, scenario.sweep, summary))
+        drawn["learning"] = plots.learning_figure(curves, layout, summary)
     middle = len(scenario.points) // 2
-    shown = [records[number, middle, 0] for number in range(len(scenario.names))]
-    for record in sorted(shown, key=lambda record: "lower" not in record):
+    shown = [(records[number, middle, 0], name) for number, name in enumerate(scenario.names)]
+    for record, name in sorted(shown, key=lambda pair: "lower" not in pair[0]):
         policy = record["file"] and load_policy(store.path / record["file"])
         if isinstance(policy, TablePolicy):
-            figure = plots.plot_policy(policy)
-            swept = plots.heading(dict(zip(scenario.sweep, scenario.points[middle])))
+            drawn["policy"] = plot_policy(policy)
+            swept = layout.describe(
+                dict(zip(layout.keys, scenario.points[middle])), layout.keys_of(name)
+            )
             swept += " (context 0)" * (policy.system.contexts > 1)
-            figure.suptitle(f"{record['file']}\n{swept}".strip(), fontsize="medium", wrap=True)
-            return save("policy.png", figure)
+            title = figures.literal(f"{record['file']}\n{swept}".strip())
+            drawn["policy"].suptitle(title, fontsize="medium", wrap=True)
+            break
+    for name, figure in drawn.items():
+        for kind in ("png", "pdf"):
+            with store.writing(f"{name}.{kind}") as file:
+                figures.save(figure, file, kind, note)

@@ -44,6 +44,12 @@ class System(NamedTuple):
 
     training: Env
     scoring: Env
+    key: str = ""  # a digest of what defines it
+
+    @property
+    def envs(self) -> tuple[Env, Env]:
+        """The two environments."""
+        return self.training, self.scoring
 
 
 class Job(NamedTuple):
@@ -54,16 +60,21 @@ class Job(NamedTuple):
     system: System
     method: Any  # a Policy, a Learner, or the StoppingRule of a solve
     plan: TrainingPlan | None  # for a learner
-    keys: tuple[str, ...]  # see `job_keys`
+    keys: tuple[str, ...]  # one `job_key`, or one for each member of a batch
     is_saved: bool = False  # whether the policy was read from a file
 
     def name(self, seed: int | None) -> str:
         """The name of a run's result in the store, or of the result that all seeds share."""
         return self.keys[0] if seed is None else f"{self.keys[seed % len(self.keys)]}-{seed}"
 
+    @property
+    def is_batch(self) -> bool:
+        """Whether the method is a batch of policies, with one for each seed."""
+        return bool(getattr(self.method, "batch_shape", ()))
+
     def member(self, seed: int) -> Any:
         """The method of one seed."""
-        return self.method
+        return self.method[seed] if self.is_batch else self.method
 
 
 class Scenario(NamedTuple):
@@ -82,15 +93,32 @@ class Scenario(NamedTuple):
     @property
     def results(self) -> dict[str, int]:
         """Each key in the store, and the number of seeds that it has results for."""
-        return {key: self.run.seeds for job in self.jobs for key in job.keys}
+        counts: dict[str, int] = {}
+        for job in self.jobs:
+            for seed, key in enumerate(job.keys[: self.run.seeds]):
+                counts[key] = max(counts.get(key, 0), seed + 1 if job.is_batch else self.run.seeds)
+        return counts
 
 
-def job_keys(system: str, method: Any, run: RunSettings) -> tuple[str, ...]:
-    """A digest of all that a job's results depend on, given one of its system.
+def with_seeds(run: RunSettings, is_given: bool, jobs: list[Job], names: list[str]) -> RunSettings:
+    """The settings, with as many seeds as the batches of policies have, unless it was given."""
+    sizes = {len(job.keys): names[job.policy] for job in jobs if job.is_batch}
+    if sizes and not is_given:
+        return dataclasses.replace(run, seeds=min(sizes))
+    if run.seeds > min(sizes, default=run.seeds):
+        raise checks.InputError(
+            f"seeds: is {run.seeds}, but {sizes[min(sizes)]} is a batch of {min(sizes)} policies, "
+            "one for each seed; lower it, or leave it out"
+        )
+    return run
+
+
+def job_key(system: System, method: Any, run: RunSettings) -> str:
+    """A digest of all that a job's results depend on.
 
     The number of seeds, the job's name and its place in the study are no part of it. Nor is a
     setting at its default, so that a later release can add one.
     """
     free, default = ("seeds", "checkpoint_seconds"), vars(RunSettings())
     settings = {name: x for name, x in vars(run).items() if name not in free and x != default[name]}
-    return (fingerprint((system, method, settings)),)
+    return fingerprint((system.key, method, settings))

@@ -107,6 +107,16 @@ def kind_of(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> st
     return checks.choice(f"{path}.kind", settings.pop("kind"), kinds)
 
 
+def method_kind(path: str, settings: dict[str, Any]) -> str:
+    """Takes the kind out of a `[[policy]]` table."""
+    is_named = isinstance(settings.get("kind"), str)
+    try:
+        return kind_of(path, settings, registry.scenario_kinds())
+    except checks.InputError as error:
+        remedy = " (a kind of your own needs esjax.register and --plugin)" * is_named
+        raise checks.InputError(f"{error}{remedy}") from None
+
+
 def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also: Any = ()) -> Any:
     """`make(**settings)`, with errors that name the field. `also` are keys used elsewhere."""
     declared = inspect.signature(make).parameters

@@ -1,7 +1,6 @@
 """Scenario files: from text to checked systems and policies at each point of a sweep."""
 
 import copy
-import dataclasses
 import importlib.resources
 import inspect
 import itertools
@@ -15,23 +14,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.files import check_version
 from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.memory import check_fits
-from esjax.exact import optimum
-from esjax.learn.learner import Learner
-from esjax.learn.trainer import TrainingPlan
 from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
-from esjax.policies.io import load_policy
-from esjax.policies.max_weight import MeanHarvest
-from esjax.scenario import catalog, kinds, sweeping
-from esjax.scenario.jobs import Job, RunSettings, Scenario, System, job_keys
-from esjax.scenario.kinds import Optimal, Saved
+from esjax.scenario import catalog, kinds, methods, sweeping
+from esjax.scenario.jobs import Job, RunSettings, Scenario, System, with_seeds
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units import packets, physical, scale
 from esjax.scenario.units.scale import Scale
@@ -121,7 +112,9 @@ def check(
     sweeping.check_overlap([key for key, _ in swept], names)
     sweep = dict(swept)
     run = run_settings(source, base["system"], list(sweep))
-    _check_size(sweep, base, run)
+    data = base["system"].get("data")
+    nodes = min(len(data), MAX_NODES) if isinstance(data, list) else 1
+    check_size(math.prod(map(len, sweep.values())), nodes, len(names) * run.seeds)
     points = list(itertools.product(*sweep.values()))
 
     files, jobs = TraceFiles(folder, released), []
@@ -129,32 +122,33 @@ def check(
     systems: dict[str, System] = {}
     measures: dict[str, Scale] = {}
     scales = []
-    contexts: dict[str, str] = {}
-    methods: dict[tuple[str, str], Job] = {}
+    built: dict[tuple[str, str], Job] = {}
     for point, values in enumerate(points):
         tables = copy.deepcopy(base)
         for key, value in zip(sweep, values):
             sweeping.assign(tables, names, key, value)
         if (text := repr(tables["system"])) not in systems:
             systems[text], measures[text] = build_system(tables["system"], files)
-            size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text])) * len(points)
+            size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text].envs)) * len(points)
             evaluation.check_metrics(
                 "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
             replayed = [getattr(x, "amounts", None) for x in systems[text].scoring.processes]
-            contexts[text] = fingerprint((tables["system"], replayed, released is not None))
+            key = fingerprint((tables["system"], replayed, released is not None))
+            systems[text] = systems[text]._replace(key=key)
         scales.append(measures[text])
         for number, settings in enumerate(tables["policy"]):
             settings = scale.policy_in_units(f"policy.{number}", settings, measures[text])
-            if (pair := (text, repr(settings))) not in methods:
-                path, env = f"policy.{number}", systems[text].training
-                method, plan, identity = _method(path, settings, env, run, folder, defaults)
-                notes = _surprises(path, settings, method, plan) | notes
-                keys, is_saved = job_keys(contexts[text], identity, run), identity is method
-                methods[pair] = Job(number, point, systems[text], method, plan, keys, is_saved)
-            jobs.append(methods[pair]._replace(policy=number, point=point))
+            if (pair := (text, repr(settings))) not in built:
+                path = f"policy.{number}"
+                job = built[pair] = methods.from_table(
+                    path, settings, systems[text], run, folder, defaults
+                )
+                notes = methods.surprises(path, settings, job.method, job.plan) | notes
+            jobs.append(built[pair]._replace(policy=number, point=point))
     notes |= scale.notes(scales)
+    run = with_seeds(run, "seeds" in source.get("run", {}), jobs, names)
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
     return Scenario(source, run, names, list(sweep), points, jobs, files, lines, scales)
 
@@ -172,13 +166,12 @@ def run_settings(source: dict[str, Any], system: dict[str, Any], sweep: list[str
     return kinds.call("run", RunSettings, scale.run_in_slots(timed, system, sweep))
 
 
-def _check_size(sweep: dict[str, list[Any]], base: dict[str, Any], run: RunSettings) -> None:
-    points, data = math.prod(map(len, sweep.values())), base["system"].get("data")
-    nodes = min(len(data), MAX_NODES) if isinstance(data, list) else 1
+def check_size(points: int, nodes: int, runs_per_point: int) -> None:
+    """Refuses a sweep that is too large."""
     for what, count, limit in (
         ("points", points, MAX_POINTS),
         ("points times nodes", points * nodes, _MAX_LAWS),
-        ("runs", points * len(base["policy"]) * run.seeds, MAX_RUNS),
+        ("runs", points * runs_per_point, MAX_RUNS),
     ):
         if count > limit:
             raise checks.InputError(
@@ -196,7 +189,7 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
     given = [settings.get("name") for settings in policies]
     names: list[str] = []
     for number, (name, settings) in enumerate(zip(given, policies)):
-        kind = kinds.kind_of(f"policy.{number}", dict(settings), registry.scenario_kinds())
+        kind = kinds.method_kind(f"policy.{number}", dict(settings))
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
             name = next(option for option in options if option not in names + given)
@@ -253,72 +246,3 @@ def _system(table: dict[str, Any], files: TraceFiles, measures: Scale) -> System
     system = System(env_of(0), env_of(1))
     files.check_slots(measured)
     return system
-
-
-def _method(
-    path: str, table: dict[str, Any], env: Env, run: RunSettings, folder: Path, defaults: Any
-) -> tuple[Any, TrainingPlan | None, Any]:
-    """The method of a `[[policy]]` table, its plan if it learns, and what identifies it.
-
-    That is the settings as written, so that a later release's defaults keep stored results.
-    """
-    settings = dict(table)
-    kind = kinds.kind_of(path, settings, registry.scenario_kinds())
-    make = registry.KINDS[kind].cls
-    identity = kind, {key: x for key, x in settings.items() if key != "name"}
-    make = defaults(make, settings, env) if defaults else make
-    learns = issubclass(make, Learner)
-    if make is MeanHarvest:
-        settings.setdefault("budget", MeanHarvest.of(env).budget)
-    method = kinds.call(path, make, settings, also=("name", "steps")[: 1 + learns])
-    with checks.inside(path):
-        if isinstance(method, Optimal):
-            _check_solvable(env)
-            return optimum.StoppingRule.of(env, *dataclasses.astuple(method)), None, identity
-        if isinstance(method, Saved):
-            method = identity = _saved(method.file, folder)
-        if method.batch_shape:
-            lists = [key for key in table if isinstance(getattr(method, key, None), np.ndarray)]
-            lists = [key for key in lists if isinstance(table[key], list)]
-            raise checks.InputError(f"{lists[0]}: must be one number; put several under [sweep]")
-        method.check(env)
-        if not learns:
-            return method, None, identity
-        steps = table.get("steps", method.default_steps)
-        return method, TrainingPlan.of(method, steps, run.curve_points), identity
-
-
-def _saved(file: Any, folder: Path) -> Any:
-    if not isinstance(file, str):
-        raise checks.refuse("file", "a path", file)
-    try:
-        policy = load_policy(folder / file.replace("\\", "/"))
-    except checks.InputError as error:
-        raise checks.InputError(f"file: {error}") from None
-    if policy.batch_shape:
-        raise checks.InputError(f"file: {file} holds a batch; save one, as in policy[0]")
-    return policy
-
-
-def _surprises(
-    path: str, table: dict[str, Any], method: Any, plan: TrainingPlan | None
-) -> dict[str, str]:
-    """A note for each setting of a learner that does not do what it seems to."""
-    if plan is None:
-        return {}
-    notes = {
-        f"{path}.{key}": f"has no effect where {cause} is {getattr(method, cause)!r}"
-        for key, cause in method.capabilities.unused_settings.items()
-        if key in table
-    }
-    slots = plan.updates(method) * method.slots_per_update
-    if slots > 1.05 * table.get("steps", slots):
-        notes[f"{path}.steps"] = f"{table['steps']:g} is rounded up to whole updates, {slots} slots"
-    return notes
-
-
-def _check_solvable(env: Env) -> None:
-    try:
-        optimum.check(env)
-    except checks.InputError as error:
-        raise checks.InputError(f"kind: optimal cannot be had for this {error}") from None

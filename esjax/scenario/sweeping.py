@@ -47,19 +47,27 @@ def check_overlap(keys: list[str], names: list[str]) -> None:
             raise checks.InputError(f"sweep.{later}: also sets {key}; leave one out")
 
 
+def owner(key: str, names: list[str]) -> str | None:
+    """The policy whose setting a swept key is, or None for the system's."""
+    parts = key.split(".")
+    if key.startswith("system.") or (parts[0] != "policy" and ".".join(parts[:-1]) not in names):
+        return None
+    name = ".".join(parts[parts[0] == "policy" : -1])
+    return names[int(name)] if name not in names and name in map(str, range(len(names))) else name
+
+
 def _path(key: str, names: list[str]) -> list[str]:
     """Where a swept key leads: into [system], or to `policy.<name or number>.<setting>`."""
     parts = key.removeprefix("system.").split(".")
-    if key.startswith("system.") or (parts[0] != "policy" and ".".join(parts[:-1]) not in names):
+    if (name := owner(key, names)) is None:
         known = [*inspect.signature(make_env).parameters, *physical.KEYS, "policy"]
         kinds.check_keys("sweep", parts[:1], known)
         return ["system", *parts]
-    name = ".".join(parts[parts[0] == "policy" : -1])
-    if name not in names and name not in map(str, range(len(names))):
+    if name not in names:
         raise checks.InputError(f"sweep.{key}: names no policy; {checks.suggest(name, names)}")
     if parts[-1] in ("name", "kind"):
         raise checks.InputError(f"sweep.{key}: cannot be swept; add another [[policy]] table")
-    return ["policy", str(names.index(name)) if name in names else name, parts[-1]]
+    return ["policy", str(names.index(name)), parts[-1]]
 
 
 def assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.arrays import fusion, loops, table_writes
+from esjax.arrays import devices, fusion, loops, table_writes, vectorizer
 from esjax.arrays.random_words import Stream, own_key
 from esjax.model.environment import Env, State, Transition
 from esjax.policies.base import Policy
@@ -39,10 +39,14 @@ class RolloutState(NamedTuple):
         env_stream = Stream(*map(jnp.concatenate, zip(*groups)))
         return cls(env.reset(reset_key), env_stream, Stream.seed(policy_key, (policy_words,)))
 
-    def step(self, env: Env, policy: Policy) -> tuple["RolloutState", Transition]:
+    def step(
+        self, env: Env, policy: Policy, decide: Any = None
+    ) -> tuple["RolloutState", Transition]:
         """Runs one slot, and returns the run after it and what happened in it."""
         policy_stream, words = self.policy_stream.next()
-        carry, action = policy.decide(self.carry, env, self.state, fusion.kernel_boundary(words))
+        carry, action = (decide or _decide)(
+            policy, self.carry, env, self.state, fusion.kernel_boundary(words)
+        )
         env_stream, words = self.env_stream.next()
         state, info = env.advance(
             self.state, fusion.kernel_boundary(action), fusion.kernel_boundary(words)
@@ -98,9 +102,11 @@ def rollout(
 
     def slot(carry: Any, constants: Any, t: Array) -> tuple[Any, Any]:
         (run, summary), (env, policy) = carry, constants
-        run, transition = run.step(env, policy)
+        run, transition = run.step(env, policy, decide)
         return (run, observer.update(summary, env, transition, t)), observer.output(env, transition)
 
+    is_plain = axes == BatchAxes() and _is_plain(env, policy, runs)
+    decide = vectorizer.vectorized(_decide) if is_plain else _decide
     summary, constants = observer.init(env), (env, policy)
     if axes is None:
         # A plain scan, which unlike the fused loop below can be differentiated and vectorised.
@@ -113,10 +119,22 @@ def rollout(
             constants,
             slots,
             axes=((axes.runs, -1), (axes.env, axes.policy)),
-            fusable=policy.fusable,
+            fusable=is_plain or policy.fusable,
             has_outputs=observer.has_outputs,
         )
     return runs, observer.result(summary, outputs)
+
+
+def _decide(policy: Policy, carry: Any, env: Env, state: State, words: Array) -> tuple[Any, Array]:
+    return policy.decide(carry, env, state, words)
+
+
+def _is_plain(env: Env, policy: Policy, runs: RolloutState) -> bool:
+    """Whether it is a user's policy that a CPU can run as it does a built-in one."""
+    if not policy.foreign or devices.vectorized():
+        return False
+    run = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), runs)
+    return vectorizer.is_plain(_decide, policy, run.carry, env, run.state, run.policy_stream.a)
 
 
 def run_bytes(env: Env, policy: Policy) -> int:

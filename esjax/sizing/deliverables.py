@@ -29,7 +29,7 @@ def write(folder: Store, finder: Search, design: Design) -> None:
     if not design.is_simple:
         weights = design.tuned.weights(brief, finder.demand).tolist()
         system |= dict(zip(("backlog_weight", "drop_weight"), weights))
-    (_, env), scale = schema.build_system(system, files)
+    (_, env, _), scale = schema.build_system(system, files)
     tuned = design.tuned
     policy = finder.pricing(tuned).whole_policy(
         env, Shape(*tuned.shape), tuned.capacity, design.is_simple

@@ -96,7 +96,7 @@ def check(source: dict[str, Any], folder: Path) -> SizingProblem:
     batteries = _batteries(joules, unit, notes)
     largest = physical.resized(system, _PROBE) | {"energy_buffer": f"{batteries[-1] * unit:.12g} J"}
     seed = schema.run_settings(source, largest, []).seed
-    (_, env), scale = schema.build_system(largest, files)
+    (_, env, _), scale = schema.build_system(largest, files)
     notes = files.notes() + [f"{key}: {x}" for key, x in scale_notes([scale]).items()] + notes
     with checks.inside("system"):
         Decomposed().check(env)

@@ -15,7 +15,7 @@ from esjax import InputError
 from esjax.progress import Progress
 from esjax.runs import study
 from esjax.runs.cluster import startup
-from esjax.runs.report import tables
+from esjax.runs.report import text
 
 BUDGETS = ("quick", "standard", "paper")
 
@@ -75,7 +75,7 @@ def main() -> int:
                     summary = study.run(checked, folder, progress)
             except InputError as error:
                 parser.exit(2, f"{error}\n")
-            print(tables.as_text(checked, summary), flush=True)
+            print(text.summary(checked, summary), flush=True)
     print(f"Results are in {out}. Draw them with: python {HERE / 'report.py'} {out}")
     return 0
 

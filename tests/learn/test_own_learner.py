@@ -68,7 +68,7 @@ def test_it_trains_as_a_batch_under_other_settings(kind):
 
 
 def test_a_state_with_a_key_resumes_from_a_checkpoint(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(registry.KINDS, "walk", registry.Kind("walk", Walk))
+    monkeypatch.setitem(registry.KINDS, "walk", registry.Kind("walk", Walk, is_builtin=False))
     (tmp_path / "s.toml").write_text("""
         policy = [{ kind = "walk" }]
         run = { seeds = 1, eval_steps = 2000, curve_points = 0, checkpoint_seconds = 0 }

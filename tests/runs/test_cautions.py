@@ -11,6 +11,7 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.runs.report import plots
+from esjax.runs.report.sweep_layout import SweepLayout
 from tests.systems import SAMPLES, task_name
 
 WARM_UP = (SAMPLES / "faults" / "warm_up.toml").read_text().replace("160", "24")
@@ -122,7 +123,7 @@ def test_the_panels_of_a_plot_have_one_scale():
         for x in (1, 2)
         for y in (1, 100)
     ]
-    panels = plots.cost_figure(rows, ["x", "y"]).axes
+    panels = plots.cost_figure(rows, SweepLayout(["x", "y"], ["a"])).axes
     assert len({(axes.get_yscale(), axes.get_ylim()) for axes in panels}) == 1
 
 

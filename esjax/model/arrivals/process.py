@@ -104,6 +104,11 @@ class Process(Pytree, abc.ABC):
         """The widths of its independent parts. A process with several parts has no contexts."""
         return (self.width,)
 
+    @property
+    def memories(self) -> np.ndarray:
+        """Every value that the memory can take, along the first axis."""
+        return np.arange(max(self.num_contexts, self.trace_length))
+
     def init(self, key: Array) -> Array:
         """The memory at the start."""
         return jnp.int32(0)

@@ -1,10 +1,9 @@
-"""The tables of a result folder, and the summary that is printed."""
+"""The tables of a result folder."""
 
-import collections
 import csv
+import functools
 import io
 import itertools
-import json
 import math
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
@@ -13,19 +12,15 @@ from typing import Any
 import numpy as np
 
 from esjax.model.environment import Env
-from esjax.runs.report import physical_columns
 from esjax.runs.report.cautions import cautions, exact_cost_of
-from esjax.runs.report.statistics import interval, ratio
+from esjax.runs.report.statistics import interval, ranking, ratio, robust_averages
+from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain
 from esjax.runs.runner import Records
 from esjax.runs.scoring import one_event, with_ratios
 from esjax.scenario.jobs import Scenario
 from esjax.simulate.metrics import COLUMNS, METRICS, as_ratio
-from esjax.simulate.schedule import default_warmup
-
-Row = dict[str, Any]
 
 _UNSEEN = -math.log(0.025)  # events that may be expected, though none was seen
-_SHOWN = ("delay", "dropped", "spilled")
 
 
 def _groups(scenario: Scenario, records: Records) -> Iterator[tuple[Row, list[Row]]]:
@@ -53,12 +48,13 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     """A row for each policy and point. A gap is measured on the optimal policy's own arrivals."""
     groups = list(_groups(scenario, records))
     best = {label["point"]: runs for label, runs in reversed(groups) if "lower" in runs[0]}
-    rows = []
+    rows, robust = [], functools.cache(robust_averages)
     for job, (label, runs) in zip(scenario.jobs, groups):
         row, env = label | {"seeds": len(runs)}, job.system.scoring
         for name in COLUMNS:
             row[name], half = _metric(runs, name, env)
             row[f"{name}_ci95"] = float(np.maximum(half, _least_width(name, env, scenario, runs)))
+        row |= {f"cost_{name}": x for name, x in robust(tuple(x["cost"] for x in runs)).items()}
         row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(exact_cost_of, runs)))
         if optimal := best.get(label["point"]):
             converged = optimal[0].get("converged", True)
@@ -73,7 +69,21 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
             cautions(scenario, job, runs, one_event("cost", env, scenario.run))
         )
         rows.append(row)
+    _rank_settings(SweepLayout(scenario.sweep, scenario.names), rows, [x for _, x in groups])
     return rows
+
+
+def _rank_settings(layout: SweepLayout, rows: list[Row], runs: list[list[Row]]) -> None:
+    """Adds the column "setting", which ranks the swept settings of each method on each system."""
+    if layout.keys == layout.system_keys:
+        return
+    costs = {id(row): [x["cost"] for x in own] for row, own in zip(rows, runs)}
+    for group in grouped(rows, ["policy", *layout.system_keys]):
+        settings = grouped(group, layout.own_keys(group[0]["policy"]))
+        marks = ranking([costs[id(x[0])] for x in settings]) if len(settings) > 1 else [""]
+        for repeats, mark in zip(settings, marks):
+            for row in repeats:
+                row["setting"] = mark
 
 
 def _metric(runs: list[Row], name: str, env: Env) -> tuple[float, float]:
@@ -113,7 +123,8 @@ def nodes(scenario: Scenario, records: Records) -> list[Row]:
     for job, (label, runs) in zip(scenario.jobs, _groups(scenario, records)):
         means = {name: np.mean([x["nodes"][name] for x in runs], 0) for name in runs[0]["nodes"]}
         for node, values in enumerate(zip(*with_ratios(job.system.scoring, means).values())):
-            rows.append(label | {"node": node} | dict(zip(means, map(float, values))))
+            named = {"name": names[node]} if (names := scenario.scales[job.point].names) else {}
+            rows.append(label | {"node": node} | named | dict(zip(means, map(float, values))))
     return rows
 
 
@@ -143,11 +154,15 @@ def _curve_costs(runs: list[Row]) -> dict[int, list[float]]:
     }
 
 
-def plain(value: Any) -> str:
-    """A swept value or a number, as short text."""
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.8g}"
-    return value if isinstance(value, str) else json.dumps(value)
+def seed_curves(scenario: Scenario, records: Records) -> list[Row]:
+    """A row for each learner, point, seed and place on its learning curve."""
+    return [
+        label | {"seed": seed, "steps": steps, "cost": costs[seed]}
+        for label, runs in _groups(scenario, records)
+        for curve in [_curve_costs(runs)]
+        for seed in range(len(runs))
+        for steps, costs in curve.items()
+    ]
 
 
 def as_csv(rows: Sequence[Row], columns: Sequence[str] = ()) -> str:
@@ -167,68 +182,3 @@ def in_columns(lines: Sequence[Sequence[str]]) -> list[str]:
     """Cells, lined up."""
     widths = [max(map(len, column)) for column in zip(*lines)]
     return ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]
-
-
-def as_text(scenario: Scenario, rows: Sequence[Row]) -> str:
-    """The summary, in columns."""
-
-    def spread(row: Row, name: str, form: str, unit: str = "") -> str:
-        mean, half = row[name], row[f"{name}_ci95"]
-        text = "-" if math.isnan(mean) else f"{mean:{form}}{unit}"
-        return text if math.isnan(half) else f"{text} +/- {float(f'{half:.2g}'):g}"
-
-    has_gap = "gap_percent" in rows[0]
-    drains = any(job.system.scoring.battery.drains for job in scenario.jobs)
-    shown = physical_columns.headings(scenario, _SHOWN + ("wasted", "outage") * drains, drains)
-    lines = [[*scenario.sweep, "policy", "cost", *["gap to optimum"] * has_gap, *shown.values()]]
-    for row in rows:
-        cells = [*(plain(row[key]) for key in scenario.sweep), row["policy"]]
-        cells.append(spread(row, "cost", ".4g"))
-        cells += [spread(row, "gap_percent", ".1f", "%")] if has_gap else []
-        lines.append(cells + [physical_columns.short(row[name], name) for name in shown])
-    text = in_columns(lines) + _method_lines(scenario, rows)
-    said = collections.defaultdict(list)
-    for row in rows:
-        for caution in filter(None, row["cautions"].split(" | ")):
-            where = ", ".join(f"{key} = {plain(row[key])}" for key in scenario.sweep)
-            said[row["policy"], caution].append(where)
-    for (policy, caution), places in said.items():
-        where = f" (at {'; '.join(places)})" * (len(places) < len(scenario.points))
-        text.append(f"Caution: {policy}{where} {caution}.")
-    unsolved = {row["point"]: row for row in rows if not row.get("optimum_converged", True)}
-    text += [
-        "The solve at point {point} did not converge, so it gives no gaps. The optimum is in "
-        "[{optimum_lower:.6g}, {optimum_upper:.6g}]; try a higher max_sweeps. If that changes "
-        "nothing, rounding blurs so slow a chain, and a looser rtol accepts these bounds.".format(
-            **row
-        )
-        for row in unsolved.values()
-    ]
-    return "\n".join(text)
-
-
-def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
-    """How the numbers were made."""
-    seeds, envs = scenario.run.seeds, [job.system.scoring for job in scenario.jobs]
-    lengths = sorted({process.trace_length for env in envs for process in env.processes} - {0})
-    record = bool(lengths)
-    note = f"of {seeds} seeds" if seeds > 1 else "of one seed"
-    note += ", +/- a 95% interval" if seeds > 1 or record else ", so no interval"
-    lines = [physical_columns.legend(scenario, note)]
-    if record:
-        lines.append(
-            f"All seeds replay the same {' and '.join(map(str, lengths))} slots, one sample of the "
-            "weather. Intervals come from how its eighths differ; another year may be worse."
-        )
-    if record and "gap_percent" in rows[0]:
-        lines.append(
-            "The optimum and its bounds are the fitted chain's; every cost is the trace's."
-        )
-    longer = [row["warmup"] for row, env in zip(rows, envs) if row["warmup"] > default_warmup(env)]
-    if longer and scenario.run.warmup is None:
-        curves = any(job.plan for job in scenario.jobs) and scenario.run.curve_points
-        lines.append(
-            f"Runs were slow to settle, so the warm-up grew to as much as {max(longer)} slots."
-            + " Set run.warmup to give the learning curves as much." * bool(curves)
-        )
-    return lines

@@ -1,0 +1,57 @@
+"""Matplotlib figures that use no window and change no setting, and in which names stay text."""
+
+import functools
+import io
+import math
+import re
+import warnings
+from collections.abc import Callable
+from typing import IO, Any
+
+from esjax.extras import require
+
+# Vector files then hold characters, which can be searched and edited, in place of outlines.
+_AS_TEXT = {"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}
+
+
+@functools.cache
+def _figure_class() -> Any:
+    matplotlib, base = require("matplotlib", "plot"), require("matplotlib.figure", "plot").Figure
+
+    class Figure(base):  # type: ignore[misc,valid-type]
+        def savefig(self, *args: Any, **options: Any) -> None:
+            with matplotlib.rc_context(_AS_TEXT):
+                super().savefig(*args, **options)
+
+        def _repr_png_(self) -> bytes:
+            """Lets a notebook show the figure though pyplot was never imported."""
+            self.savefig(file := io.BytesIO(), format="png")
+            return file.getvalue()
+
+    return Figure
+
+
+def panels(count: int, size: tuple[float, float] = (4.2, 3.4)) -> tuple[Any, list[Any]]:
+    """A figure with so many axes, each of about this size in inches."""
+    columns = min(count, 2 if count == 4 else 3)
+    rows = math.ceil(count / columns)
+    inches = size[0] * columns + 2.4, size[1] * rows + 0.4
+    figure = _figure_class()(inches, dpi=110, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def literal(label: str) -> str:
+    """A label that Matplotlib shows as it is: not as mathematics, and not hidden."""
+    return " " * label.startswith("_") + label.replace("$", r"\$")
+
+
+def save(figure: Any, file: IO[bytes], kind: str, note: Callable[[str], None]) -> None:
+    """Writes a figure, with a note if its font lacks some characters."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        figure.savefig(file, format=kind)
+    found = (re.match(r"Glyph (\d+)", str(warning.message)) for warning in caught or ())
+    if missing := "".join(dict.fromkeys(chr(int(x[1])) for x in found if x)):
+        note(
+            f"the plots' font cannot draw {missing[:20]!r}, so they show boxes; the tables have "
+            "the names whole. Name a font that can as font.family in your matplotlibrc"
+        )

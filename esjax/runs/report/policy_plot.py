@@ -1,0 +1,54 @@
+"""The picture of what a policy gives each node."""
+
+from typing import Any
+
+import numpy as np
+
+from esjax.arrays import checks
+from esjax.model.environment import Env
+from esjax.policies.base import check_single_policy
+from esjax.policies.table import TablePolicy
+from esjax.policies.tabulation import tabulate
+from esjax.runs.report.figures import panels as new_panels
+
+
+def plot_policy(
+    policy: Any, *, env: Env | None = None, energy: int | None = None, context: int = 0
+) -> Any:
+    """A Matplotlib figure of the energy that the first two nodes get, against their queues.
+
+    Args:
+      policy: a table, such as `solve(env).policy`, or any deterministic policy without memory.
+        Any other queues are taken to be empty.
+      env: the system. Only a table can do without it.
+      energy: a battery level. By default there are three; with one node, all are shown.
+      context: what the arrivals remember, the part of the day and the channels, as `env.context`.
+    """
+    if not isinstance(policy, TablePolicy):
+        if env is None:
+            raise checks.InputError("env: is missing; only a table holds its system, so pass it")
+        policy = tabulate(policy, env, "look at a run of it from esjax.record")
+    check_single_policy(policy)
+    nodes, _, battery, contexts, _ = policy.system
+    table = np.asarray(policy.actions[checks.count("context", context, 0, contexts - 1)])
+    levels = [battery // 2, battery * 5 // 6, battery]
+    if energy is not None:
+        levels = [checks.count("energy", energy, 0, battery)]
+    images = {"energy to node 0": table[..., 0]}
+    if nodes > 1:
+        table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]
+        images = {
+            f"energy to node {node}, battery at {level}": table[:, :, level, node]
+            for node in (0, 1)
+            for level in levels
+        }
+    amounts = np.unique([*images.values()])
+    figure, panels = new_panels(len(images))
+    for axes, (title, units) in zip(panels, images.items()):
+        units = np.ma.masked_less(units.T, 0)  # blank where greedy stands in
+        image = axes.imshow(units, origin="lower", vmin=0, vmax=max(amounts[-1], 1), aspect="auto")
+        other = "queue of node 1" if nodes > 1 else "battery"
+        axes.set(xlabel="queue of node 0", ylabel=other, title=title)
+        axes.locator_params(integer=True)
+    figure.colorbar(image, ax=panels, label="units", ticks=amounts if len(amounts) < 12 else None)
+    return figure
