@@ -81,7 +81,7 @@ def mean_metrics(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> t
             return after, sums.add(jnp.vstack(jax.tree.leaves(totals)))
 
         runs, sums = lax.fori_loop(0, blocks[row] + 1, block, (runs, zero))
-        held = runs.state.queues[~env.is_age].sum(0)
+        held = runs.state.queues[~env.is_age].sum(0, dtype=jnp.int32)
         stored = jnp.float32(jnp.stack([runs.state.energy, held]))
         added = table[row, : len(names)] + jax.vmap(pool, -1, -1)(sums.value())
         table = lax.dynamic_update_index_in_dim(table, jnp.concatenate([added, stored]), row, 0)

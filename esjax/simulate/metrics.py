@@ -71,7 +71,7 @@ def _data_only(env: Env, row: Array) -> Array:
 def _age_term(term: Callable[[Env, Transition], Any], **options: Any) -> Metric:
     """A metric that is 0 at each node with a queue, and that only a system with ages sums."""
     return Metric(
-        lambda env, x: masked(env.is_age, term(env, x)),
+        lambda env, x: masked(env.is_age, jnp.int32(term(env, x))),
         is_summed=_has_ages,
         applies=_has_ages,
         **options,

@@ -63,6 +63,20 @@ def test_scoring(env, policy):
     assert metrics.cost.dtype == jnp.float32
 
 
+@pytest.mark.parametrize(
+    ("data", "policy"),
+    [
+        ([esjax.Age()] * 3, esjax.Whittle()),
+        ([esjax.Age(), esjax.Poisson(1)] * 5, esjax.MaxWeight()),
+    ],
+)
+def test_ages_a_cap_on_senders_and_percentiles(data, policy):
+    sizes = {"energy": esjax.Poisson(9), "data_buffer": 20, "energy_buffer": 30}
+    env = esjax.make_env(data=data, **sizes, conversion=esjax.Linear(), max_senders=2)
+    metrics = jax.eval_shape(lambda: esjax.evaluate(env, policy, KEY, num_envs=4, percentiles=99))
+    assert metrics.age.dtype == metrics.delay_percentiles[99].dtype == jnp.float32
+
+
 def test_a_split_among_too_many_nodes_to_solve_exactly():
     env = poisson([1.0] * 20, 40, 4, 40)
     released = SeparablePolicy(SystemSizes.of(env), jnp.ones((20, 5)), *jnp.ones(3))

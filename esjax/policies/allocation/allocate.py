@@ -94,7 +94,8 @@ def allocate(
         costs = [option(bits, curves, queues, *own) for bits in link.level_bits.T]
     else:
         levels = entry(link.levels, curves).T.reshape(link.levels.shape[1], -1)
-        costs = fusion.materialize(option(link.level_bits, curves, queues, *own))
+        per_node = (row[None] for row in (queues, *own))
+        costs = fusion.materialize(option(link.level_bits, curves, *per_node))
 
     problem = AllocationProblem(levels, costs, budget.energy, spending_cost)
     if env.max_senders is not None:
