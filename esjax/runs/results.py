@@ -29,6 +29,7 @@ class Results:
       nodes: a row for each method, point and node.
       curves: the mean learning curves.
       seed_curves: the learning curve of each seed.
+      delay_tail: with `percentiles`, the share of the packets that wait longer than each delay.
       folder: where the files are, or None if the study had no folder.
     """
 
@@ -37,7 +38,7 @@ class Results:
         self.folder = None if temporary else folder
         names = (description_of(folder) or {}).get("names", ())
         tables = (_read(folder / f"{name}.csv", names) for name in TABLES)
-        self.runs, self.summary, self.nodes, self.curves, self.seed_curves = tables
+        self.runs, self.summary, self.nodes, self.curves, self.seed_curves, self.delay_tail = tables
         columns = list(self.summary.columns)
         swept = columns[columns.index("point") + 1 : columns.index("seeds")]
         self._layout = SweepLayout(swept, list(self.summary["policy"].unique()))
@@ -97,6 +98,12 @@ class Results:
             raise checks.InputError("results: have no learning curves; see curve_points")
         own = _rows(self.seed_curves) if seeds else []
         return plots.learning_figure(_rows(self.curves), self._layout, _rows(self.summary), own)
+
+    def plot_delay_tail(self) -> Any:
+        """A Matplotlib figure of the share of the packets that wait longer than each delay."""
+        if self.delay_tail.empty:
+            raise checks.InputError("results: have no delays of packets; see percentiles")
+        return plots.delay_tail_figure(_rows(self.delay_tail), self._layout, _rows(self.summary))
 
     def to_latex(
         self, path: str | os.PathLike[str] | None = None, *, columns: Sequence[str] | None = None

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 import time
 import warnings
@@ -244,9 +245,8 @@ class Runner:
         def scores(job: Job, seed: int) -> Record:
             return self.records.get(job.name(seed), {}).get("scores", {})
 
-        runs = [
-            (x, seed) for x in jobs for seed in self.seeds if str(warmup) not in scores(x, seed)
-        ]
+        every = itertools.product(jobs, self.seeds)
+        runs = [x for x in every if not self.scorer.is_complete(scores(*x).get(str(warmup)))]
         if not runs:
             return
         job, first = jobs[0], self.policy(*runs[0])

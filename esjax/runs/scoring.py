@@ -15,12 +15,13 @@ from esjax.model.environment import Env
 from esjax.policies.base import Policy
 from esjax.policies.table import CombinedPolicy, TablePolicy
 from esjax.policies.user import stack
+from esjax.runs.report import delays
 from esjax.runs.report.statistics import quotient
 from esjax.runs.store import Record
 from esjax.scenario.jobs import Job, RunSettings
 from esjax.simulate import stationarity
-from esjax.simulate.evaluation import metrics_bytes, score
-from esjax.simulate.metrics import METRICS, as_ratio
+from esjax.simulate.evaluation import delay_histogram, metrics_bytes, score
+from esjax.simulate.metrics import METRICS, as_ratio, columns
 from esjax.simulate.schedule import LEFT_OUT, Schedule, default_warmup
 
 Run = tuple[Job, int]  # a job and a seed
@@ -78,25 +79,31 @@ class Scorer:
         """The metrics of each run. `policies` has one for each, or is one for all."""
         env, seeds = batch[0][0].system.scoring, np.array([seed for _, seed in batch], np.uint32)
         warmup = self.first_warmup(env) if warmup is None else warmup
-        scores = score(
+        arguments: Any = (
             *jax.device_get((stack([job.system.scoring for job, _ in batch]), policies)),
             devices.to_host(fold_each(self.key, seeds)),
             Schedule.of(warmup, steps or self.run.eval_steps, env.trace_length),
-            num_envs=self.run.eval_envs,
-            key_shape=(len(batch),),
         )
-        scores, records = devices.to_host(scores), []
+        sizes: Any = {"num_envs": self.run.eval_envs, "key_shape": (len(batch),)}
+        scores, records = devices.to_host(score(*arguments, **sizes)), []
         for number in range(len(batch)):
             metrics, parts, moments = jax.tree.map(lambda x, at=number: x[at], scores)
-            means = jax.tree.map(lambda x: x.mean(0, np.float64).tolist(), metrics)
-            record = with_ratios(env, means._asdict())
-            record |= {"nodes": with_ratios(env, means.nodes._asdict()), "warmup": warmup}
+            record = pooled_means(env, metrics._asdict())
+            record |= {"nodes": pooled_means(env, metrics.nodes._asdict()), "warmup": warmup}
             record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
             record["drift"] = np.array(moments).tolist()
             if env.trace_length:
                 record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts.items()}
             records.append(record)
+        if self.run.percentiles and not steps:  # a point of a learning curve needs none
+            histograms = devices.to_host(delay_histogram(*arguments, **sizes))
+            for record, counts in zip(records, histograms.counts):
+                record["delays"] = delays.stored(counts)
         return records
+
+    def is_complete(self, record: Record | None) -> bool:
+        """Whether a run's stored metrics, if it has any, hold all that the scenario asks for."""
+        return record is not None and ("delays" in record or not self.run.percentiles)
 
 
 def exact_bounds(env: Env, policy: Callable[[], Policy]) -> list[float] | None:
@@ -111,13 +118,18 @@ def exact_bounds(env: Env, policy: Callable[[], Policy]) -> list[float] | None:
         return None
 
 
-def with_ratios(env: Env, means: Record) -> Record:
-    """Means with each ratio found anew from pooled means, since one run may admit nothing."""
-    arrays = {name: np.array(x) for name, x in means.items() if name != "nodes"}
-    ratios = (name for name in arrays if METRICS[name].ratio)
-    return means | {
-        x: np.vectorize(quotient, [float])(*as_ratio(x, env, arrays)).tolist() for x in ratios
-    }
+def pooled_means(env: Env, samples: Record) -> Record:
+    """The mean of each metric over its first axis.
+
+    A ratio is pooled before it is divided, since the denominator of a single run may be 0.
+    """
+    arrays = {x: np.asarray(samples[x], np.float64) for x in columns([env]) if x in samples}
+
+    def mean(name: str) -> Any:
+        parts = np.broadcast_arrays(*as_ratio(name, env, arrays))
+        return np.vectorize(quotient, [float])(*(x.mean(0) for x in parts)).tolist()
+
+    return {name: mean(name) for name in arrays}
 
 
 def is_drifting(

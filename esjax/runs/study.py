@@ -22,10 +22,11 @@ from esjax.runs.store import Manifest, Store, description_of
 from esjax.scenario import schema
 from esjax.scenario.jobs import Scenario
 
-TABLES = ("results", "summary", "nodes", "curves", "seed_curves")
+TABLES = ("results", "summary", "nodes", "curves", "seed_curves", "delay_tail")
+_PLOTS = ("cost", "learning", "policy", "delay_tail")
 _OUTPUTS = (
     *(f"{name}.csv" for name in TABLES),
-    *(f"{name}.{kind}" for name in ("cost", "learning", "policy") for kind in ("png", "pdf")),
+    *(f"{name}.{kind}" for name in _PLOTS for kind in ("png", "pdf")),
     *("summary.txt", "summary.tex"),
 )
 
@@ -90,6 +91,7 @@ def _write_tables(
         ("nodes", physical_columns.with_measures(scenario, tables.nodes(scenario, records))),
         ("curves", curves),
         ("seed_curves", tables.seed_curves(scenario, records)),
+        ("delay_tail", tables.delay_tails(scenario, records)),
     ):
         if rows:
             store.write(f"{name}.csv", tables.as_csv(rows))
@@ -106,6 +108,8 @@ def _write_plots(
     drawn = {"cost": plots.cost_figure(summary, layout)}
     if curves:
         drawn["learning"] = plots.learning_figure(curves, layout, summary)
+    if tails := tables.delay_tails(scenario, records):
+        drawn["delay_tail"] = plots.delay_tail_figure(tails, layout, summary)
     middle = len(scenario.points) // 2
     shown = [(records[number, middle, 0], name) for number, name in enumerate(scenario.names)]
     for record, name in sorted(shown, key=lambda pair: "lower" not in pair[0]):

@@ -9,6 +9,7 @@ from esjax.learn.trainer import TrainingPlan
 from esjax.model.environment import Env
 from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units.scale import Scale
+from esjax.simulate.delays import check_percentiles
 from esjax.simulate.evaluation import MAX_STEPS
 
 
@@ -23,6 +24,7 @@ class RunSettings:
     warmup: int | None = None
     curve_points: int = 10
     checkpoint_seconds: float = 60.0
+    percentiles: Any = ()  # of the delay
 
     def __post_init__(self) -> None:
         limits = {
@@ -37,6 +39,7 @@ class RunSettings:
             if getattr(self, name) is not None:
                 vars(self)[name] = checks.count(name, getattr(self, name), low, high)
         checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
+        vars(self)["percentiles"] = check_percentiles(self.percentiles)
 
 
 class System(NamedTuple):
@@ -119,6 +122,6 @@ def job_key(system: System, method: Any, run: RunSettings) -> str:
     The number of seeds, the job's name and its place in the study are no part of it. Nor is a
     setting at its default, so that a later release can add one.
     """
-    free, default = ("seeds", "checkpoint_seconds"), vars(RunSettings())
+    free, default = ("seeds", "checkpoint_seconds", "percentiles"), vars(RunSettings())
     settings = {name: x for name, x in vars(run).items() if name not in free and x != default[name]}
     return fingerprint((system.key, method, settings))

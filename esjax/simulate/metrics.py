@@ -6,7 +6,7 @@ result tables all follow from the table.
 
 import collections
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -138,6 +138,13 @@ METRICS = {
 COLUMNS = tuple(name for name, metric in METRICS.items() if metric.is_public)
 NODE_COLUMNS = tuple(name for name in COLUMNS if METRICS[name].per_node)
 
+
+def columns(envs: Sequence[Env], *, per_node: bool = False) -> list[str]:
+    """The result columns of a study of these systems."""
+    names = NODE_COLUMNS if per_node else COLUMNS
+    return [name for name in names if any(map(METRICS[name].applies, envs))]
+
+
 # In the first release `nodes` was the last field of `Metrics`, so later fields follow it.
 _FIRST, _LATER = COLUMNS[: COLUMNS.index("loss")], COLUMNS[COLUMNS.index("loss") :]
 _namedtuple: Any = collections.namedtuple  # type checkers cannot follow computed field names
@@ -226,7 +233,11 @@ def as_ratio(name: str, env: Env, values: Mapping[str, Any]) -> tuple[Any, Any]:
         return values.get(name, 1) if name == "slots" else values[name]
 
     metric = METRICS[name]
-    top, bottom = map(value, metric.ratio or (name, "slots"))
+    numerator, denominator = metric.ratio or (name, "slots")
+    if numerator not in values:  # it is private, so it is recovered from the ratio itself
+        weight = values.get(denominator, 1)
+        return values[name] * weight, weight
+    top, bottom = value(numerator), value(denominator)
     return top, bottom * metric.unit(env) if metric.unit else bottom
 
 

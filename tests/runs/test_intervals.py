@@ -13,7 +13,7 @@ from esjax.runs.report import statistics, tables
 from esjax.runs.runner import Runner
 from esjax.runs.store import Store
 from esjax.scenario import schema
-from esjax.simulate.metrics import COLUMNS
+from esjax.simulate.metrics import columns
 from tests.systems import SAMPLES
 
 
@@ -41,7 +41,7 @@ def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path):
         )[0]
         for first in range(0, 400, 8)
     ]
-    for name in (*COLUMNS, "gap_percent"):
+    for name in (*columns([env]), "gap_percent"):
         hits = sum(abs(row[name] - float(truth[name])) <= row[f"{name}_ci95"] for row in rows)
         assert hits >= 43, name  # of 50; fewer has a chance of 0.3%
     widths, gaps = zip(*((row["gap_percent_ci95"], row["gap_percent"]) for row in rows))

@@ -38,6 +38,8 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float)
     if "lower" in first and not job.system.scoring.trace_length:
         yield from _outside_bounds(runs, run.eval_envs)
     yield from _far_from_exact(runs, run.eval_envs, event)
+    if job.system.scoring.age_nodes:
+        yield from _capped_ages(runs)
     if job.plan:
         yield from _still_learning(job, runs)
         yield from _unseen(job, runs)
@@ -66,6 +68,16 @@ def _far_from_exact(runs: Sequence[Record], envs: int, event: float) -> Iterator
         yield (
             f"was simulated far from its exact long-run cost in {len(far)} of {len(runs)} seeds: "
             f"{listed}. Trust the exact_cost column, or raise run.eval_steps"
+        )
+
+
+def _capped_ages(runs: Sequence[Record]) -> Iterator[str]:
+    shares = np.mean([record["nodes"]["age_capped"] for record in runs], 0)
+    if count := int(np.sum(shares > _RARE)):
+        others = f" (and {count - 1} more over {_RARE:.0%})" * (count > 1)
+        yield (
+            f"leaves the age of node {shares.argmax()} at its cap in {shares.max():.0%} of the "
+            f"slots{others}, so its ages and its cost are understated; raise data_buffer"
         )
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from esjax.runs.report import delays
 from esjax.scenario.jobs import Scenario
 from esjax.scenario.units.scale import unit_text
 
@@ -36,7 +37,8 @@ def _measures(scenario: Scenario, row: Row, battery: int) -> Row:
         "battery_joules": battery * unit,
         "panel_watts": math.nan if scale.panel is None else scale.panel,
     }
-    factors = {"delay": ("hours", scale.seconds / _HOUR)}
+    times = "delay", "age", "peak_age", *map(delays.column, scenario.run.percentiles)
+    factors = dict.fromkeys(times, ("hours", scale.seconds / _HOUR))
     factors |= dict.fromkeys(("loss", "outage"), ("percent", 100))
     daily = ("joules_per_day", unit * _DAY / scale.seconds)
     factors |= dict.fromkeys(("energy_used", "spilled", "wasted"), daily)

@@ -17,6 +17,7 @@ _MOST_PANELS = 12
 _MOST_CURVES = 8  # of one learner in one panel; of more, only the best is in colour
 _MOST_NUMBERS = 120  # cells of a heat map that have their value written in them
 _MOST_TICKS = 24
+_LEAST_SHARE = 1e-5  # that the plot of the delay's tail shows
 _MARKERS = "osD^vP*X"
 
 
@@ -75,6 +76,27 @@ def learning_figure(
                 for own in grouped(curves.get(("seeds", *where), ()), ["seed"]):
                     axes.plot(*_xy(own), color=f"C{colour}", linewidth=0.5, alpha=0.4)
         axes.set(xscale="log", xlabel="slots seen")
+    return _with_legend(figure, handles)
+
+
+def delay_tail_figure(rows: Sequence[Row], layout: SweepLayout, summary: Sequence[Row]) -> Any:
+    """The share of the packets that wait longer than each delay, with a panel for each system.
+
+    A method whose hyperparameters are swept is shown at its best setting.
+    """
+    tails = {(x[0]["policy"], x[0]["point"]): x for x in grouped(rows, ["policy", "point"])}
+    groups, handles = grouped(layout.distinct(summary), layout.system_keys), {}
+    figure, shown = _line_panels(groups, layout, layout.system_keys)
+    for axes, group in shown:
+        for settings in grouped(group, ["policy"]):
+            best = min(settings, key=lambda row: row["cost"])
+            tail = tails.get((name := best["policy"], best["point"]), ())
+            steps = zip((0, 1), *((row["delay"], row["share_above"]) for row in tail))
+            label = _legend_label(best, layout, is_many=len(settings) > 1)
+            colour = f"C{layout.names.index(name)}"
+            (handles[label],) = axes.step(*steps, where="post", color=colour)
+        axes.set(xlabel="delay in slots", ylabel="share of packets that wait longer")
+        axes.set(yscale="log", ylim=(_LEAST_SHARE, 1.5))
     return _with_legend(figure, handles)
 
 

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from esjax.model.environment import Env
+from esjax.runs.report import delays
 from esjax.runs.report.cautions import cautions, exact_cost_of
 from esjax.runs.report.statistics import interval, ranking, ratio, robust_averages
 from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain
 from esjax.runs.runner import Records
-from esjax.runs.scoring import one_event, with_ratios
+from esjax.runs.scoring import one_event, pooled_means
 from esjax.scenario.jobs import Scenario
-from esjax.simulate.metrics import COLUMNS, METRICS, as_ratio
+from esjax.simulate.metrics import METRICS, as_ratio, columns
 
 _UNSEEN = -math.log(0.025)  # events that may be expected, though none was seen
 
@@ -31,12 +32,18 @@ def _groups(scenario: Scenario, records: Records) -> Iterator[tuple[Row, list[Ro
         yield label, [records[job.policy, job.point, seed] for seed in range(scenario.run.seeds)]
 
 
+def _columns(scenario: Scenario, *, per_node: bool = False) -> list[str]:
+    return columns([job.system.scoring for job in scenario.jobs], per_node=per_node)
+
+
 def results(scenario: Scenario, records: Records) -> list[Row]:
     """A row for each policy, point and seed."""
+    names = _columns(scenario)
     return [
         {"policy": None, "seed": seed}
         | label
-        | {name: record[name] for name in COLUMNS}
+        | {name: record.get(name, math.nan) for name in names}
+        | delays.columns(scenario.run.percentiles, [record])
         | {"steps": record.get("steps", 0), "file": record["file"]}
         | {"exact_cost": exact_cost_of(record)}
         for label, runs in _groups(scenario, records)
@@ -48,12 +55,14 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     """A row for each policy and point. A gap is measured on the optimal policy's own arrivals."""
     groups = list(_groups(scenario, records))
     best = {label["point"]: runs for label, runs in reversed(groups) if "lower" in runs[0]}
-    rows, robust = [], functools.cache(robust_averages)
+    rows, names, robust = [], _columns(scenario), functools.cache(robust_averages)
     for job, (label, runs) in zip(scenario.jobs, groups):
         row, env = label | {"seeds": len(runs)}, job.system.scoring
-        for name in COLUMNS:
+        row |= {name + end: math.nan for name in names for end in ("", "_ci95")}
+        for name in columns([env]):
             row[name], half = _metric(runs, name, env)
             row[f"{name}_ci95"] = float(np.maximum(half, _least_width(name, env, scenario, runs)))
+        row |= delays.summary(scenario.run.percentiles, runs)
         row |= {f"cost_{name}": x for name, x in robust(tuple(x["cost"] for x in runs)).items()}
         row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(exact_cost_of, runs)))
         if optimal := best.get(label["point"]):
@@ -119,13 +128,21 @@ def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[f
 
 def nodes(scenario: Scenario, records: Records) -> list[Row]:
     """A row for each policy, point and node, with means over the seeds."""
-    rows = []
+    rows, blank = [], dict.fromkeys(_columns(scenario, per_node=True), math.nan)
     for job, (label, runs) in zip(scenario.jobs, _groups(scenario, records)):
-        means = {name: np.mean([x["nodes"][name] for x in runs], 0) for name in runs[0]["nodes"]}
-        for node, values in enumerate(zip(*with_ratios(job.system.scoring, means).values())):
+        samples = {name: [x["nodes"][name] for x in runs] for name in runs[0]["nodes"]}
+        means = pooled_means(job.system.scoring, samples)
+        means |= delays.columns(scenario.run.percentiles, runs, per_node=True)
+        for node, values in enumerate(zip(*means.values())):
             named = {"name": names[node]} if (names := scenario.scales[job.point].names) else {}
-            rows.append(label | {"node": node} | named | dict(zip(means, map(float, values))))
+            rows.append(label | {"node": node} | named | blank | dict(zip(means, values)))
     return rows
+
+
+def delay_tails(scenario: Scenario, records: Records) -> list[Row]:
+    """A row for each policy, point and delay, if the scenario asks for percentiles."""
+    groups = _groups(scenario, records) if scenario.run.percentiles else ()
+    return [label | row for label, runs in groups for row in delays.tail(runs)]
 
 
 def curves(scenario: Scenario, records: Records) -> list[Row]:

@@ -5,7 +5,9 @@ import math
 import re
 from collections.abc import Sequence
 
-from esjax.runs.report import physical_columns
+import numpy as np
+
+from esjax.runs.report import delays, physical_columns
 from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain
 from esjax.runs.report.tables import in_columns
 from esjax.scenario.jobs import Scenario
@@ -46,8 +48,7 @@ def summary(scenario: Scenario, rows: Sequence[Row], width: int = WIDTH) -> str:
 
 def _table(scenario: Scenario, layout: SweepLayout, rows: list[Row], width: int) -> list[str]:
     """To fit the width, the system's keys become headings, and then the last metrics go."""
-    drains = any(job.system.scoring.battery.drains for job in scenario.jobs)
-    metrics = physical_columns.headings(scenario, _SHOWN + ("wasted", "outage") * drains, drains)
+    metrics = _shown_metrics(scenario)
     blocks = grouped(rows, layout.system_keys)
     rows = [
         x for block in blocks for x in sorted(block, key=lambda x: layout.names.index(x["policy"]))
@@ -76,6 +77,19 @@ def _table(scenario: Scenario, layout: SweepLayout, rows: list[Row], width: int)
         table += [f"At {layout.describe(block[0], layout.system_keys)}:"] * bool(layout.system_keys)
         table += [next(body) for _ in block]
     return table + ["The other metrics are in summary.csv."] * bool(dropped)
+
+
+def _shown_metrics(scenario: Scenario) -> dict[str, str]:
+    """The printed metrics and their headings. Those about data go if there are only ages."""
+    envs = [job.system.scoring for job in scenario.jobs]
+    drains, is_age = any(x.battery.drains for x in envs), np.concatenate([x.is_age for x in envs])
+    times = ["age", "peak_age"] * bool(is_age.any())
+    times += map(delays.column, scenario.run.percentiles)
+    suffix, unit = ("_hours", " h") if scenario.scales[0].slot else ("", "")
+    shown = {name + suffix: name + unit for name in times}
+    shown |= physical_columns.headings(scenario, _SHOWN + ("wasted", "outage") * drains, drains)
+    unused = ("delay", "dropped", "loss") if is_age.all() else ()
+    return {name: heading for name, heading in shown.items() if not name.startswith(unused)}
 
 
 def _swept(layout: SweepLayout, row: Row, keys: Sequence[str]) -> list[str]:
