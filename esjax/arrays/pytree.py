@@ -28,6 +28,13 @@ _SHORT = _ShortRepr()
 _SHORT.maxother = _SHORT.maxstring = 120
 
 
+def short_repr(value: Any, names: Iterable[str] | None = None) -> str:
+    """A repr of some attributes, or of a named tuple's fields, that fits in a notebook's cell."""
+    fields = value._fields if names is None else names
+    shown = ", ".join(f"{name}={_SHORT.repr(getattr(value, name, None))}" for name in fields)
+    return f"{type(value).__name__}({shown})"
+
+
 def static(**options: Any) -> Any:
     """A field that is part of the compiled program, such as a size. The others are traced."""
     return dataclasses.field(metadata={"static": True}, **options)
@@ -48,9 +55,7 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def __repr__(self) -> str:
-        fields = (x.name for x in dataclasses.fields(self) if x.repr)
-        shown = ", ".join(f"{name}={_SHORT.repr(vars(self).get(name))}" for name in fields)
-        return f"{type(self).__name__}({shown})"
+        return short_repr(self, (x.name for x in dataclasses.fields(self) if x.repr))
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         traced, fixed, layouts = {}, {}, vars(self).get("_layouts", {})

@@ -29,6 +29,7 @@ from esjax.model.actions import count_splits
 from esjax.model.environment import Env
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
+from esjax.progress import Progress, in_notebook
 
 # Above this many states, most sweeps are in float32 and the default `rtol` is looser.
 _LARGE = 2_000_000
@@ -121,7 +122,14 @@ def solve(
             raise checks.refuse("start", "a result of esjax.solve", start)
         start.policy.check(env)
     resume = first_snapshot(layout, None if start is None else start.values)
-    return solve_from(env, target, resume, lambda *now: progress and progress(*now[:3]))
+
+    def report(sweep: int, lower: float, upper: float, _: Any) -> None:
+        bar.advance(0, f"solving, sweep {sweep}, cost in [{max(lower, 0):.4g}, {upper:.4g}]")
+        if progress:
+            progress(sweep, lower, upper)
+
+    with Progress(progress is None and in_notebook()) as bar:
+        return solve_from(env, target, resume, report)
 
 
 def check(env: Env) -> Layout:

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from esjax.arrays.pytree import short_repr
 from esjax.policies.table import TablePolicy
 
 
@@ -19,6 +20,9 @@ class Solution(NamedTuple):
     values: np.ndarray
     converged: bool
     sweeps: int
+
+    def __repr__(self) -> str:
+        return short_repr(self, ("cost", "lower", "upper", "converged", "sweeps"))
 
 
 class ConstrainedSolution(Solution):

@@ -110,5 +110,9 @@ def _study(
     folder = Path(temporary.name if temporary else out or ".")
     with Progress(checks.flag("progress", shown)) as progress:
         overwrite = checks.flag("overwrite", overwrite)
-        study.run(prepare(folder), folder, progress, overwrite, draw=not temporary)
+        try:
+            study.run(prepare(folder), folder, progress, overwrite, draw=not temporary)
+        except checks.InputError as error:  # its remedy is worded for the command line
+            message = str(error).replace("--overwrite", "overwrite=True").replace("--out", "out")
+            raise checks.InputError(message.replace(" and --plugin", "")) from None
     return Results(folder, temporary)

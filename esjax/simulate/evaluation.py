@@ -37,6 +37,9 @@ class Trajectory(NamedTuple):
     action: Array  # (steps, nodes), as the policy asked for it
     info: Info
 
+    def __repr__(self) -> str:
+        return f"Trajectory(state, action, info) with actions of shape {self.action.shape}"
+
 
 class Scores(NamedTuple):
     """What `score` gives for each member of a batch."""

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from esjax.arrays.pytree import short_repr
 from esjax.arrays.rows import each, masked, total
 from esjax.model.environment import Env, State, Transition
 
@@ -158,6 +159,7 @@ class NodeMetrics(_NodeFields):
     """The fields of `Metrics` that exist for each node: (..., nodes) float32."""
 
     __slots__ = ()
+    __repr__ = short_repr
 
 
 class Metrics(_MetricFields):
@@ -185,6 +187,7 @@ class Metrics(_MetricFields):
     """
 
     __slots__ = ()
+    __repr__ = short_repr
 
 
 def complete(totals: Sums, first: State, last: State, slots: Array) -> Sums:
