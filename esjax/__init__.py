@@ -46,6 +46,7 @@ from esjax.policies.recurrent import Recurrent
 from esjax.policies.reserve import Reserve
 from esjax.policies.user import batched, stack
 from esjax.policies.whittle import Whittle
+from esjax.runs.cluster.compile_cache import use_compile_cache
 from esjax.runs.interface import compare, run
 from esjax.runs.report.policy_plot import plot_policy
 from esjax.runs.results import Results, load_results
@@ -118,4 +119,5 @@ __all__ = [
     "tasks",
     "traces",
     "train",
+    "use_compile_cache",
 ]

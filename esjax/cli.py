@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from esjax import plugins
+from esjax.arrays import placement
 from esjax.arrays.checks import InputError
 from esjax.arrays.files import atomic
 from esjax.extras import MissingExtraError
@@ -101,6 +102,11 @@ def _add_folder(add: Any) -> None:
     add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
     add("--overwrite", action="store_true", help="discard the results there that do not apply")
     add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
+    add(
+        "--device",
+        choices=("cpu", "gpu", "tpu"),
+        help="where all work runs (default: where it is faster)",
+    )
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -110,7 +116,7 @@ def _run(args: argparse.Namespace) -> None:
     _load_plugins(args)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
-    with _long_work(notes) as progress:
+    with startup.chosen_device(args.device), _long_work(notes + startup.unused_gpu()) as progress:
         summary = study.run(checked, out, progress, args.overwrite)
     if not progress.silent:
         width = shutil.get_terminal_size((text.WIDTH, 24)).columns
@@ -124,7 +130,11 @@ def _size(args: argparse.Namespace) -> int:
     if (out / deliverables.SCENARIO).resolve() == args.scenario.resolve():
         raise InputError(f"--out: {args.scenario} would be written over; choose another folder")
     checked = specification.check(source, args.scenario.parent)
-    with _long_work([]) as progress:
+    with (
+        startup.chosen_device(args.device),
+        _long_work([]) as progress,
+        placement.for_lanes(1, "sizing", progress.note),
+    ):
         findings = sizing.run(checked, out, progress, args.overwrite)
     print(report.as_text(findings))
     if findings.chosen is None:

@@ -62,9 +62,9 @@ class Progress:
             return None
         return max(self._until - share, 0) * (now - then) / (share - before)
 
-    def note(self, message: str) -> None:
-        """Says something that the user should know."""
-        if not self.silent:
+    def note(self, message: str, is_minor: bool = False) -> None:
+        """Says something that the user should know. A minor note goes only with shown progress."""
+        if not self.silent and (self._shown or not is_minor):
             say = print if self._bar is None else self._bar.write
             say(f"esjax: {message}", file=sys.stderr)
 

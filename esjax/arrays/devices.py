@@ -15,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from esjax.arrays import memory
+from esjax.arrays import memory, placement
 from esjax.arrays.indexing import VECTOR, padded
 
 # Both contexts are part of jit's cache key. `with force_vectorized(True)` makes a CPU use the
@@ -34,7 +33,7 @@ _CPU_ENTRIES = 2048
 
 def vectorized() -> bool:
     """Whether to use the accelerator's strategy, which maps over a batch with `vmap`."""
-    return force_vectorized.value or jax.default_backend() != "cpu"
+    return force_vectorized.value or placement.platform() != "cpu"
 
 
 def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -44,16 +43,10 @@ def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, **named: Any) -> Any:
-        return (wide if _is_outermost() and not vectorized() else plain)(*args, **named)
+        # Inside a transformation, JAX refuses compiler options.
+        return (wide if placement.is_outermost() and not vectorized() else plain)(*args, **named)
 
     return call
-
-
-def _is_outermost() -> bool:
-    """Whether no JAX transformation is being traced. Inside one, JAX refuses compiler options."""
-    now = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return now == get_opaque_trace_state()
 
 
 def precise(xp: Any = jnp) -> dict[str, Any]:
@@ -64,7 +57,7 @@ def precise(xp: Any = jnp) -> dict[str, Any]:
 def lanes(count: int, entries: int) -> tuple[int, int]:
     """Splits `count` runs of `entries` nodes into groups that step together: (groups, width)."""
     (fewest, most), cached = _CPU_LANES, max(VECTOR, _CPU_ENTRIES // entries)
-    shared = min(jax.device_count(), math.ceil(count / cached))
+    shared = min(placement.device_count(), math.ceil(count / cached))
     groups = max(shared, math.ceil(count / min(most, max(fewest, cached))))
     width = math.ceil(count / groups)
     # Pad to whole SIMD vectors, since the remainder of a loop runs as scalar code.
@@ -92,9 +85,9 @@ def batch_map(
       foreign: whether `function` runs a user's code, which may close over arrays that
         `shard_map` would refuse. The compiler then partitions the work itself.
     """
-    mesh = Mesh(np.array(jax.devices()), ("batch",))
+    mesh = Mesh(np.array(placement.devices()), ("batch",))
     by_device, whole = PartitionSpec("batch"), PartitionSpec()
-    has_devices = jax.device_count() > 1 and not _sharded.value
+    has_devices = placement.device_count() > 1 and not _sharded.value
     spread = spread and has_devices
 
     def local(items: Any, shared: Any) -> Any:
@@ -158,6 +151,23 @@ def placed_like(array: np.ndarray, leaf: Any) -> jax.Array:
     return (
         jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf)) if is_key(leaf) else placed
     )
+
+
+def first_rows(tree: Any, count: int) -> Any:
+    """The start of each array. Every device would hold all of an uneven part, so the host does."""
+
+    def cut(leaf: Any) -> Any:
+        if len(leaf) == count or not isinstance(leaf, jax.Array):
+            return leaf[:count]
+        with placement.on_host_if(True, "", lambda _: None):
+            rows = jnp.asarray(to_host(leaf)[:count])
+            return (
+                jax.random.wrap_key_data(rows, impl=jax.random.key_impl(leaf))
+                if is_key(leaf)
+                else rows
+            )
+
+    return jax.tree.map(cut, tree)
 
 
 def to_host(tree: Any) -> Any:

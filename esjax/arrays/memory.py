@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from esjax.arrays import placement
 from esjax.arrays.checks import InputError, magnitude, refuse
 
 _granted = jax.make_user_context(None)  # part of jit's cache key
@@ -17,14 +18,14 @@ _cap: contextvars.ContextVar[int | None] = contextvars.ContextVar("cap", default
 
 def limit() -> int:
     """The bytes that a computation may use, on one accelerator or on the whole CPU."""
-    return _setting() or (_device_bytes() or _host_bytes()) // 2
+    return _setting() or (_card_bytes() or _host_bytes()) // 2
 
 
 def budget() -> int:
     """The bytes for the code being traced: its device's limit, or what `grant` has set."""
     if _granted.value is not None:
         return _granted.value
-    return limit() // (jax.local_device_count() if jax.default_backend() == "cpu" else 1)
+    return limit() // (_local_count() if placement.platform() == "cpu" else 1)
 
 
 def grant(size: int) -> contextlib.AbstractContextManager[Any]:
@@ -38,9 +39,13 @@ def size_of(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if hasattr(leaf, "dtype"))
 
 
-def room() -> int:
-    """The limit, in bytes, for arrays that are held on the host as well as on the device."""
-    most = _setting() or min(limit(), _host_bytes() // 2)
+def room(sharded: bool = False) -> int:
+    """The limit, in bytes, for arrays that are held on the host as well as on the device.
+
+    If they are `sharded`, each of this process's accelerators holds a part.
+    """
+    cards = _local_count() if sharded and placement.platform() != "cpu" else 1
+    most = cards * limit() if _setting() else min(cards * limit(), _host_bytes() // 2)
     return min(most, _cap.get() or most)
 
 
@@ -54,9 +59,9 @@ def at_most(size: int | None) -> Iterator[None]:
         _cap.reset(token)
 
 
-def check_fits(name: str, what: str, size: int, remedy: str) -> None:
+def check_fits(name: str, what: str, size: int, remedy: str, sharded: bool = False) -> None:
     """Refuses work that needs more bytes than there is `room` for."""
-    if size > (most := room()):
+    if size > (most := room(sharded)):
         need = f"{size / 1e9:.3g}" if size < 1e300 else magnitude(size // 10**9)
         raise InputError(
             f"{name}: {what} would need {need} GB of memory, and the limit is "
@@ -73,8 +78,15 @@ def _setting() -> int | None:
     raise refuse("ESJAX_MEMORY_GB", "a number of gigabytes", text)
 
 
-def _device_bytes() -> int | None:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+def _local_count() -> int:
+    return max(1, placement.device_count() // jax.process_count())
+
+
+def _card_bytes() -> int:
+    """An accelerator's memory, of which JAX's pool is three quarters. It is 0 for a CPU."""
+    own = [x for x in jax.local_devices() if placement.platform() != "cpu"]
+    stats = (own[0].memory_stats() if own else None) or {}
+    return stats.get("bytes_limit", 0) * 4 // 3
 
 
 def _host_bytes() -> int:

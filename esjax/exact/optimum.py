@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from esjax.arrays import checks
+from esjax.arrays import checks, memory, placement
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.memory import check_fits
 from esjax.exact import constrained, factored_mdp, policy_evaluation
@@ -134,7 +134,8 @@ def solve(
 
 def check(env: Env) -> Layout:
     """The layout of `env`, or an `InputError` if the system is too large to solve."""
-    layout = factored_mdp.checked_layout(env, _state_bytes(env), _REMEDY)
+    with _placed(env):
+        layout = factored_mdp.checked_layout(env, _state_bytes(env), _REMEDY)
     tuples = math.prod(map(len, env.link.menus))
     what = f"its {checks.magnitude(tuples)} combinations of amounts"
     check_fits("system", what, 16 * tuples * env.num_nodes, _REMEDY)
@@ -149,6 +150,13 @@ def check(env: Env) -> Layout:
                 f"state; {_REMEDY}"
             )
     return layout
+
+
+def _placed(env: Env) -> Any:
+    """A context that moves a solve to the host if it does not fit the accelerator."""
+    factored_mdp.check_markov(env)
+    is_large = _state_bytes(env) * Layout.of(env).size > memory.limit()
+    return placement.on_host_if(is_large, "the solve does not fit the accelerator's memory")
 
 
 def _state_bytes(env: Env) -> int:
@@ -175,21 +183,22 @@ def solve_from(
     except every few sweeps, and must be copied to be kept, since later sweeps overwrite its array.
     A solve under a limit is a series of solves. It reports the bounds of each, and no checkpoints.
     """
-    if target.limit is None:
-        solution = _minimize(env, factored_mdp.all_factors(env), target, snapshot, report)
-    else:
-        counter, layout = itertools.count(), Layout.of(env)
+    counter, layout = itertools.count(), Layout.of(env)
 
-        def report_bounds(sweeps: int, lower: float, upper: float, checkpoint: Any) -> None:
-            report(next(counter), lower, upper, None)
+    def report_bounds(sweeps: int, lower: float, upper: float, checkpoint: Any) -> None:
+        report(next(counter), lower, upper, None)
 
-        def minimize(factors: list[Factor], atol: float | None, values: Any) -> Solution:
-            if atol is None:
-                return _minimize(env, factors, target, snapshot, report_bounds)
-            rule = StoppingRule(0.0, atol, target.max_sweeps)
-            return _minimize(env, factors, rule, first_snapshot(layout, values), report_bounds)
+    def minimize(factors: list[Factor], atol: float | None, values: Any) -> Solution:
+        if atol is None:
+            return _minimize(env, factors, target, snapshot, report_bounds)
+        rule = StoppingRule(0.0, atol, target.max_sweeps)
+        return _minimize(env, factors, rule, first_snapshot(layout, values), report_bounds)
 
-        solution = constrained.solve(env, target.limit, minimize, target.width)
+    with _placed(env):
+        if target.limit is None:
+            solution = _minimize(env, factored_mdp.all_factors(env), target, snapshot, report)
+        else:
+            solution = constrained.solve(env, target.limit, minimize, target.width)
     if not solution.converged:
         warnings.warn(
             f"solve did not converge in {solution.sweeps} sweeps; the optimum is in "

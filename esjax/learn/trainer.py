@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory, multihost, table_writes
+from esjax.arrays import checks, devices, memory, multihost, placement, table_writes
 from esjax.arrays.files import leaves_by_path
 from esjax.arrays.random_words import own_key
 from esjax.arrays.stacking import pick
@@ -66,6 +66,11 @@ def checkpoint_of(state: dict[str, Any], costs: dict[int, float], done: int) -> 
     return state | {"scored_at": list(costs), "costs": list(costs.values()), "done": done}
 
 
+def padding(learner: Learner, runs: int) -> int:
+    """How many repeats make the devices divide the runs. Otherwise each would hold them all."""
+    return 0 if learner.capabilities.uses_all_devices else -runs % placement.device_count()
+
+
 def state_bytes(env: Env, learner: Learner) -> int:
     """The memory that one run holds. It also refuses a system that the learner does not suit."""
     learner.check(env)
@@ -113,7 +118,7 @@ class _Runs(NamedTuple):
             (self.members, self.seeds, items),
             (self.env, self.learner, self.key, shared),
             item_bytes=2 * memory.size_of(items) // runs + able.work_bytes(self.env) + 1,
-            spread=not (able.uses_all_devices and runs % jax.device_count()),
+            spread=not (able.uses_all_devices and runs % placement.device_count()),
             foreign=users_code(self.learner) is not None,
         )
 

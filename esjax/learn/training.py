@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from esjax.arrays import checks
+from esjax.arrays import checks, devices, placement
 from esjax.arrays.memory import check_fits
 from esjax.arrays.stacking import common_batch
 from esjax.arrays.user_code import recompile_if_changed
 from esjax.learn.learner import Learner, users_code
-from esjax.learn.trainer import Trainer, TrainingPlan, TrainingState, state_bytes
+from esjax.learn.trainer import Trainer, TrainingPlan, TrainingState, padding, state_bytes
 from esjax.model.environment import Env, check_env
 from esjax.policies.base import Policy
 from esjax.progress import Progress, in_notebook
@@ -88,11 +88,24 @@ def train(
     num_seeds = checks.count("num_seeds", num_seeds, high=1e6)
     batch = common_batch(env=env.batch_shape, learner=learner.batch_shape)
     runs = math.prod(batch) * num_seeds
-    size = 3 * runs * state_bytes(env, learner)
-    check_fits("num_seeds", f"the states of {runs} runs", size, "train fewer at a time")
+    with placement.for_lanes(runs * learner.capabilities.parallel_envs, type(learner).__name__):
+        size, remedy = 3 * runs * state_bytes(env, learner), "train fewer at a time"
+        check_fits("num_seeds", f"the states of {runs} runs", size, remedy, sharded=True)
+        env, learner, key = placement.movable((env, learner, key))
+        return _train(env, learner, key, plan, (*batch, num_seeds), progress)
 
-    members, seeds = np.divmod(np.arange(runs, dtype=np.int32), num_seeds)
-    trainer = Trainer(env, learner, key, members, seeds, plan)
+
+def _train(
+    env: Env,
+    learner: Learner,
+    key: Array,
+    plan: TrainingPlan,
+    shape: tuple[int, ...],
+    progress: Any,
+) -> Result:
+    runs, (*batch, num_seeds) = math.prod(shape), shape
+    numbers = np.arange(runs + padding(learner, runs), dtype=np.int32).clip(max=runs - 1)
+    trainer = Trainer(env, learner, key, numbers // num_seeds, numbers % num_seeds, plan)
 
     def report(now: TrainingState) -> None:
         bar.advance(now.done.sum() / trainer.updates.sum(), "training")
@@ -106,10 +119,10 @@ def train(
     costs = np.array([[x[at] for at in marks] for x, marks in zip(end.costs, trainer.marks)], "f4")
     policy, costs, history, state = jax.tree.map(
         lambda leaf: leaf.reshape(*batch, num_seeds, *leaf.shape[1:]),
-        (policy, costs, trainer.history(end), end.state),
+        devices.first_rows((policy, costs, trainer.history(end), end.state), runs),
     )
     slots = np.column_stack([trainer.marks, trainer.updates]) * trainer.sizes[:, None]
-    slots = slots[::num_seeds].reshape(*batch, -1) if trainer.mixed else slots[0]
+    slots = slots[:runs:num_seeds].reshape(*batch, -1) if trainer.mixed else slots[0]
     curve = Curve(slots[..., :-1], costs, np.array(trainer.seconds[:-1]))
     return Result(
         policy, curve, history, state, slots[..., -1] if trainer.mixed else int(slots[-1])

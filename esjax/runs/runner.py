@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from esjax.arrays import devices, memory, multihost
+from esjax.arrays import devices, memory, multihost, placement
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import signature
@@ -23,7 +23,7 @@ from esjax.exact.factored_mdp import Layout
 from esjax.exact.optimum import StoppingRule
 from esjax.learn.learned_policy import DeferredPolicy
 from esjax.learn.learner import Learner, users_code
-from esjax.learn.trainer import Trainer, TrainingState, policy_shapes, state_bytes
+from esjax.learn.trainer import Trainer, TrainingState, padding, policy_shapes, state_bytes
 from esjax.policies.base import Policy
 from esjax.policies.user import stack
 from esjax.progress import Progress
@@ -31,7 +31,6 @@ from esjax.runs.scoring import Run, Scorer, exact_bounds
 from esjax.runs.store import Record, Store
 from esjax.scenario.jobs import Job, Scenario
 
-_BUSY_LANES = 2048  # a hundredth of the threads of a large GPU
 _WARM_START_STATES = 2_000_000
 
 Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
@@ -132,13 +131,16 @@ class Runner:
             self.saved_at = time.monotonic()
         return is_due
 
-    def _batches(self, runs: list[Run], size: int) -> Iterator[tuple[list[Run], int]]:
+    def _batches(
+        self, runs: list[Run], size: int, learner: Learner | None = None
+    ) -> Iterator[tuple[list[Run], int]]:
         """Batches of one width, and how many of each are not repeats that fill it up."""
-        most = max(1, memory.room() // (3 * size)) * jax.process_count()
+        most = max(1, memory.room(sharded=True) // (3 * size)) * jax.process_count()
         # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
-        wanted = len(runs) if devices.vectorized() else min(len(runs), jax.device_count())
+        wanted = len(runs) if devices.vectorized() else min(len(runs), placement.device_count())
         width = multihost.from_first(lambda: min(wanted, most))
         width = math.ceil(len(runs) / math.ceil(len(runs) / width))
+        width += padding(learner, width) if learner else 0
         for start in range(0, len(runs), width):
             batch = runs[start : start + width]
             yield batch + batch[-1:] * (width - len(batch)), len(batch)
@@ -150,16 +152,18 @@ class Runner:
         job, places = jobs[0], {job.keys: place for place, job in enumerate(jobs)}
         envs, learners = stack([x.system.training for x in jobs]), stack([x.method for x in jobs])
         size = self.scorer.size(job.system.scoring) + state_bytes(job.system.training, job.method)
-        self._note_idle(job, learners, len(runs))
+        lanes = len(runs) * learners.capabilities.parallel_envs
         assert job.plan
-        for batch, count in self._batches(runs, size):
-            self._report(job, "training")
-            members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
-            plan = job.plan._replace(halfway=True)
-            trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
-            with recompile_if_changed(users_code(learners)):
+        plan = job.plan._replace(halfway=True)
+        place = placement.for_lanes(lanes, self.scenario.names[job.policy], self.progress.note)
+        with place, recompile_if_changed(users_code(learners)):
+            self._note_idle(job, learners, lanes)
+            for batch, count in self._batches(runs, size, learners):
+                self._report(job, "training")
+                members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
+                trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
                 self._train_batch(trainer, batch, count)
-            self.done += count * plan.steps
+                self.done += count * plan.steps
 
     def _train_batch(self, trainer: Trainer, batch: list[Run], count: int) -> None:
         job, names = batch[0][0], [job.name(seed) for job, seed in batch]
@@ -198,14 +202,13 @@ class Runner:
             self._update(name, record)
             self.store.drop_checkpoint(name)
 
-    def _note_idle(self, job: Job, learners: Learner, runs: int) -> None:
-        lanes = -(-runs * learners.capabilities.parallel_envs // jax.device_count())
-        if devices.vectorized() and lanes < _BUSY_LANES:
+    def _note_idle(self, job: Job, learners: Learner, lanes: int) -> None:
+        if devices.vectorized() and lanes < placement.BUSY_LANES:
             has_envs = hasattr(learners, "num_envs")
             remedy = "set num_envs = 4096 or more" if has_envs else "give it more seeds"
             self.progress.note(
                 f"{self.scenario.names[job.policy]} steps only {lanes} environments side by side, "
-                f"which leaves an accelerator mostly idle; {remedy}, or use JAX_PLATFORMS=cpu"
+                f"which leaves an accelerator mostly idle; {remedy}, or use --device cpu"
             )
 
     def _solve(self, job: Job, last_values: np.ndarray | None) -> np.ndarray | None:
@@ -253,14 +256,18 @@ class Runner:
         is_shared = isinstance(job.method, StoppingRule)
         size = self.scorer.size(job.system.scoring) + memory.size_of(first) * (not is_shared)
         is_again = warmup > self.scorer.first_warmup(job.system.scoring)
-        for batch, count in self._batches(runs, size):
-            self._report(job, "scoring" + f" after a warm-up of {warmup} slots" * is_again)
-            policies = first if is_shared else stack([self.policy(*run) for run in batch])
-            with recompile_if_changed(policies.code):
-                found = self.scorer.records(batch, policies, warmup)
-            for (own, seed), score in zip(batch[:count], found):
-                self._update(own.name(seed), {"scores": scores(own, seed) | {str(warmup): score}})
-            self.done += count * self._scoring_work(job)
+        lanes = len(runs) * self.scenario.run.eval_envs
+        with placement.for_lanes(lanes, "scoring", self.progress.note):
+            for batch, count in self._batches(runs, size):
+                self._report(job, "scoring" + f" after a warm-up of {warmup} slots" * is_again)
+                policies = first if is_shared else stack([self.policy(*run) for run in batch])
+                with recompile_if_changed(policies.code):
+                    found = self.scorer.records(batch, policies, warmup)
+                for (own, seed), score in zip(batch[:count], found):
+                    self._update(
+                        own.name(seed), {"scores": scores(own, seed) | {str(warmup): score}}
+                    )
+                self.done += count * self._scoring_work(job)
 
     def _add_exact_costs(self, job: Job) -> None:
         """Adds bounds on the exact cost of each seed's table, where those are cheap."""

@@ -19,7 +19,7 @@ from typing import IO, Any, NamedTuple
 import jax
 import numpy as np
 
-from esjax.arrays import checks, multihost
+from esjax.arrays import checks, multihost, placement
 from esjax.arrays.files import DAMAGE, atomic, check_version, leaves_by_path
 from esjax.compat.folders import OldFolder
 from esjax.policies.base import Policy
@@ -125,7 +125,9 @@ class Store:
         versions = {"esjax": __version__, "jax": jax.__version__, "numpy": np.__version__}
         description = manifest.description | {
             "versions": versions | {"python": platform.python_version()},
-            "devices": [f"{device.platform}: {device.device_kind}" for device in jax.devices()],
+            "devices": [
+                f"{device.platform}: {device.device_kind}" for device in placement.devices()
+            ],
             "outputs": manifest.outputs,
             "results": manifest.results,
         }

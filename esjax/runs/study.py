@@ -5,7 +5,7 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from esjax.arrays import multihost
+from esjax.arrays import multihost, placement
 from esjax.arrays.checks import InputError
 from esjax.arrays.files import way_to
 from esjax.compat import folders
@@ -50,6 +50,7 @@ def run(
     """Runs what is not yet in `out`, writes the tables and any plots, and gives the summary."""
     store = Store(out, progress.note)
     with store.claimed(_manifest(scenario, out), overwrite):
+        progress.note(f"running on {placement.describe()}", is_minor=True)
         for line in scenario.notes:
             progress.note(line)
         records = Runner(scenario, store, progress).run()

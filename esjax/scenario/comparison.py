@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from esjax.arrays import checks
+from esjax.arrays import checks, placement
 from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.stacking import index_batch
 from esjax.learn.learner import Learner
@@ -104,7 +104,7 @@ def _systems(env: Any, run: RunSettings) -> Axis:
         for part in pair:
             check_single(part)
             checks.untraced("env", part)
-        check_metrics("eval_envs", pair[1], run.eval_envs * jax.device_count())
+        check_metrics("eval_envs", pair[1], run.eval_envs * placement.device_count())
         columns = {} if label is None else {SYSTEM: _plain(label)}
         axis.append((columns, System(*pair, fingerprint([fingerprint(x) for x in pair]))))
     return axis

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from esjax.arrays import checks
+from esjax.arrays import checks, placement
 from esjax.arrays.files import check_version
 from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.memory import check_fits
@@ -131,7 +131,7 @@ def check(
             systems[text], measures[text] = build_system(tables["system"], files)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(systems[text].envs)) * len(points)
             evaluation.check_metrics(
-                "run.eval_envs", systems[text].scoring, run.eval_envs * jax.device_count()
+                "run.eval_envs", systems[text].scoring, run.eval_envs * placement.device_count()
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
             replayed = [getattr(x, "amounts", None) for x in systems[text].scoring.processes]

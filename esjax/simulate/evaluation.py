@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory
+from esjax.arrays import checks, devices, memory, placement
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.random_words import fold_each, own_key
@@ -105,7 +105,11 @@ def evaluate(
     batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
     check_metrics("num_envs", env, math.prod(batch) * num_envs)
     percentiles = delays.check_percentiles(percentiles)
-    with recompile_if_changed(policy.code):
+    with (
+        placement.for_lanes(math.prod(batch) * num_envs, "evaluate"),
+        recompile_if_changed(policy.code),
+    ):
+        env, policy, key = placement.movable((env, policy, key))
         if percentiles:
             histogram = delay_histogram(env, policy, key, schedule, num_envs=num_envs)
         metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
@@ -260,8 +264,8 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
     steps = checks.count("steps", steps)
     size = steps * 4 * (8 * env.num_nodes + 8)
     check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
-    with recompile_if_changed(policy.code):
-        return _record(env, policy, key, steps)
+    with placement.for_lanes(1, "record"), recompile_if_changed(policy.code):
+        return _record(*placement.movable((env, policy, key)), steps)
 
 
 @functools.partial(jax.jit, static_argnames="steps")

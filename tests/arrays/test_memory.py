@@ -26,13 +26,15 @@ def test_nested_batches_share_one_budget():
     assert 3e7 < program.memory_analysis().temp_size_in_bytes < 3e8
 
 
-def test_the_budget_is_half_of_the_device(monkeypatch):
+def test_the_budget_is_half_of_each_card(monkeypatch):
     class Card:
         def memory_stats(self):
-            return {"bytes_limit": 2 * 10**9}
+            return {"bytes_limit": 3 * 10**8}  # JAX's pool, on a card of 0.4 GB
 
-    monkeypatch.setattr(jax, "local_devices", lambda: [Card()])
-    assert memory.limit() == memory.room() == 10**9
+    monkeypatch.setattr(jax, "local_devices", lambda: [Card()] * 3)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert memory.limit() == memory.room() == 2 * 10**8
+    assert memory.room(sharded=True) == 6 * 10**8
     monkeypatch.setenv("ESJAX_MEMORY_GB", "0.5")
     assert memory.limit() == 5 * 10**8
 

@@ -60,7 +60,8 @@ def calls(monkeypatch):
         ("2(x3)", None, [2, 3], False),
         ("4,2", None, [1], True),
         ("3(x2)", None, [1], True),
-        ("6", None, None, False),
+        ("6", None, [1], False),
+        ("2(x3)", "SLURM_NTASKS_PER_GPU", [], False),
         ("2(x3)", "SLURM_GPUS_PER_TASK", [], False),
         ("1(x6)", "JAX_LOCAL_DEVICE_IDS", None, False),
     ],
@@ -89,3 +90,35 @@ def test_unequal_processes_are_refused(calls, monkeypatch):
     monkeypatch.setattr(jax, "devices", lambda: devices)
     with pytest.raises(esjax.InputError, match="from 1 to 2"):
         startup.configure()
+
+
+def test_a_task_that_is_bound_to_one_gpu_asks_for_the_one_that_it_sees(calls, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    startup.configure()
+    assert calls == [{"local_device_ids": [0]}]
+
+
+@pytest.mark.parametrize(
+    "shell",
+    [{"SLURM_PTY_PORT": "1"}, {"SLURM_STEP_NUM_TASKS": "1"}, {"SLURM_STEP_ID": "4294967290"}],
+)
+def test_an_interactive_shell_waits_for_no_peers(shell, calls, monkeypatch):
+    for name, value in shell.items():
+        monkeypatch.setenv(name, value)
+    assert startup.configure() == calls == []
+
+
+def test_tasks_that_an_interactive_shell_starts_do_have_peers(calls, monkeypatch):
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as task:
+        monkeypatch.setenv("SLURM_PTY_PORT", "1")
+        monkeypatch.setenv("SLURM_TASK_PID", str(task.pid))
+        startup.configure()
+        task.communicate(b"\n")
+    assert len(calls) == 1
+
+
+def test_a_card_that_jax_cannot_use_is_named(tmp_path):
+    assert startup.unused_gpu(tmp_path) == []
+    (tmp_path / "0000:00:04.0").mkdir()
+    assert "cuda12" in startup.unused_gpu(tmp_path)[0]

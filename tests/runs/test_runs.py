@@ -19,7 +19,7 @@ import esjax
 from esjax import cli
 from esjax.arrays import devices
 from esjax.learn.trainer import Trainer
-from esjax.runs.cluster import startup
+from esjax.runs.cluster import slurm, startup
 from esjax.scenario import schema
 from tests.systems import SAMPLES, poisson
 
@@ -169,7 +169,7 @@ def test_two_hosts_give_the_results_of_one(home):
 
 
 def test_slurm_is_detected(monkeypatch):
-    assert not startup.under_slurm()
+    assert not slurm.has_peers()
     monkeypatch.setenv("SLURM_STEP_NODELIST", "localhost")
     monkeypatch.setenv("SLURM_NTASKS", "2")
     calls = []
@@ -234,7 +234,7 @@ steps = 1000
     monkeypatch.setattr(Trainer, "start", lambda x: batches.append(len(x.runs.seeds)) or start(x))
     with devices.force_vectorized(True):
         assert cli.main([*stored, "--overwrite"]) == 0
-    assert batches == [4, 1]
+    assert batches == [4, 3]  # the one run of Q-learning is repeated on each device
     assert re.search(r"q_learning .* idle; set num_envs", capsys.readouterr().err)
     steps = [int(row["steps"]) for row in rows(tmp_path / "stopped" / "results.csv")[::2]]
     assert steps == [60_000, 60_000, 100_000, 100_000]

@@ -5,9 +5,9 @@ import os
 import jax
 import jax.numpy as jnp
 import pytest
-from esjax.adapters.task import Task
 
 import esjax
+from esjax.adapters.interface import Interface
 from esjax.arrays import devices
 from esjax.compat.separable_policy import SeparablePolicy
 from esjax.policies.base import SystemSizes
@@ -53,7 +53,7 @@ def test_steps_and_masks(env):
     state = jax.eval_shape(env.reset, KEY)
     forms = {"per_node": jnp.ones(env.num_nodes, int)} | ({"joint": 0} if env.num_nodes < 9 else {})
     for form, action in forms.items():
-        after, _, info = jax.eval_shape(Task.of(env, form).step, env, state, action, KEY)
+        after, _, info = jax.eval_shape(Interface.of(env, form).step, env, state, action, KEY)
         assert (after.queues.dtype, info["action_mask"].dtype) == (jnp.int32, bool)
 
 

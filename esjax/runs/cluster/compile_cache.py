@@ -12,8 +12,12 @@ import jax
 _UNREADABLE = "Error reading persistent compilation cache entry for '([^']+)'"
 
 
-def use() -> None:
-    """Turns the cache on, unless the user has, and has it mend itself."""
+def use_compile_cache() -> None:
+    """Keeps compiled programs in ~/.cache/esjax, so that a later process need not compile them.
+
+    Call it before the first simulation. It changes JAX's settings for the whole process, but leaves
+    a cache folder that you have set yourself.
+    """
     if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "esjax"

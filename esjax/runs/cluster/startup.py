@@ -1,13 +1,17 @@
 """Setting up JAX for a process that esjax has to itself. Importing esjax does none of this."""
 
 import collections
+import contextlib
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from esjax.arrays import checks
 from esjax.runs.cluster import compile_cache, slurm
+
+_CUDA = "install the cuda extra, or cuda12 for a V100 or a driver older than 580"
 
 
 def configure(
@@ -30,7 +34,7 @@ def configure(
         if not str(coordinator).rpartition(":")[2].isdecimal():
             raise checks.refuse("--coordinator", "HOST:PORT", coordinator)
     configure_alone(devices)
-    if missing and not under_slurm():
+    if missing and not slurm.has_peers():
         return []
     notes: list[str] = []
     gpus = slurm.own_gpus(notes.append)
@@ -53,12 +57,33 @@ def configure_alone(devices: int | None = None) -> None:
         jax.config.update("jax_num_cpu_devices", checks.count("--devices", devices, high=1024))
     elif jax.config.values["jax_num_cpu_devices"] <= 0 and "device_count" not in flags:
         jax.config.update("jax_num_cpu_devices", _cores())
-    compile_cache.use()
+    compile_cache.use_compile_cache()
 
 
-def under_slurm() -> bool:
-    """Whether `srun` started this process as one of several."""
-    return slurm.is_task() and os.environ.get("SLURM_NTASKS", "1") != "1"
+def chosen_device(platform: str | None) -> contextlib.AbstractContextManager[Any]:
+    """A context in which all work runs on the devices of a platform, if one is named."""
+    if platform is None:
+        return contextlib.nullcontext()
+    try:
+        jax.devices(platform)
+    except RuntimeError:
+        raise checks.InputError(f"--device: JAX finds no {platform.upper()}; {_CUDA}") from None
+    return jax.default_device(platform)
+
+
+def unused_gpu(driver: Path = Path("/proc/driver/nvidia/gpus")) -> list[str]:
+    """A note if JAX does not use the machine's NVIDIA card, though nobody has hidden it."""
+    is_meant = jax.config.values["jax_platforms"] or os.environ.get("CUDA_VISIBLE_DEVICES") in (
+        "",
+        "-1",
+    )
+    if (
+        is_meant
+        or jax.default_backend() != "cpu"
+        or not (driver.is_dir() and any(driver.iterdir()))
+    ):
+        return []
+    return [f"this machine has an NVIDIA GPU that JAX does not use; {_CUDA}"]
 
 
 def _cores() -> int:

@@ -1,0 +1,104 @@
+"""Which devices a job runs on.
+
+An accelerator pays a few microseconds for each kernel launch, however little the kernel does, and
+every slot takes several. So a job with few environments side by side is faster on the host's cores,
+and goes there unless the user has chosen a device with `jax.default_device`.
+"""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+BUSY_LANES = 4096  # environments side by side, from which an accelerator is worth its launches
+
+_logger = logging.getLogger("esjax")
+
+
+def platform() -> str:
+    """The platform that work goes to now, such as "cpu" or "gpu"."""
+    chosen = _chosen()
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def devices() -> list[Any]:
+    """The devices that work is spread over now. A platform's name stands for all of its devices."""
+    chosen = _chosen()
+    return jax.devices(chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def device_count() -> int:
+    """How many there are, over all processes."""
+    return len(devices())
+
+
+def describe() -> str:
+    """Those devices, in words."""
+    kind = devices()[0].device_kind if platform() != "cpu" else "CPU"
+    return f"{device_count()} {kind} device" + "s" * (device_count() > 1)
+
+
+def is_outermost() -> bool:
+    """Whether no JAX transformation is being traced."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now == get_opaque_trace_state()
+
+
+def for_lanes(
+    lanes: int, what: str, note: Callable[[str], None] | None = None
+) -> contextlib.AbstractContextManager[None]:
+    """A context for a job that steps so many environments side by side."""
+    reason = f"{what} steps fewer than {BUSY_LANES} environments side by side"
+    return on_host_if(lanes < BUSY_LANES, reason, note)
+
+
+@contextlib.contextmanager
+def on_host_if(
+    is_better: bool, reason: str, note: Callable[[str], None] | None = None
+) -> Iterator[None]:
+    """Moves a job from an accelerator to the host's cores, and says so once.
+
+    Nothing moves inside a user's `jit`, on several hosts, or if the user has chosen a device.
+    """
+    if not (is_better and platform() != "cpu" and _chosen() is None and _can_use_host()):
+        yield
+        return
+    _say_once(
+        note or _logger.warning,
+        f"{reason}, so it runs on the host's cores; --device or jax.default_device overrides that",
+    )
+    with jax.default_device("cpu"):
+        yield
+
+
+def movable(tree: Any) -> Any:
+    """The tree with each array that is tied to other devices copied to the host, free to move."""
+    if not is_outermost():
+        return tree
+    wanted = set(devices())
+
+    def move(leaf: Any) -> Any:
+        is_tied = isinstance(leaf, jax.Array) and leaf.committed and leaf.is_fully_addressable
+        return jax.device_get(leaf) if is_tied and leaf.devices() != wanted else leaf
+
+    return jax.tree.map(move, tree)
+
+
+def _chosen() -> Any:
+    return jax.config.values["jax_default_device"]
+
+
+def _can_use_host() -> bool:
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves the CPU out
+        return is_outermost() and jax.process_count() == 1 and bool(jax.devices("cpu"))
+    return False
+
+
+@functools.lru_cache(maxsize=256)
+def _say_once(say: Callable[[str], None], message: str) -> None:
+    say(message)
