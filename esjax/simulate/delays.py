@@ -64,7 +64,9 @@ class DelayHistogram(NamedTuple):
     def _above(self, per_node: bool) -> tuple[Any, Any]:
         counts = self.counts if per_node else self.counts.sum(-2)
         at_least = counts[..., ::-1].cumsum(-1)[..., ::-1]
-        return at_least - counts, at_least[..., :1]
+        # Shifted, since subtracting a large count would round away the few packets beyond it.
+        xp = jnp if isinstance(counts, Array) else np
+        return xp.concatenate([at_least[..., 1:], 0 * counts[..., :1]], -1), at_least[..., :1]
 
 
 _namedtuple: Any = collections.namedtuple  # type checkers cannot follow computed field names
