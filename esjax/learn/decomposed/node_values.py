@@ -160,10 +160,10 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
         fees = jnp.exp(start.turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
         prices = jnp.tile(prices, len(start.turn_grid))
     work = len(prices) * modes * states * size * (modes * size + 40 * link.levels.shape[1]) * nodes
-    most = int(np.clip(_WORK / work, *_SWEEPS))
+    most, older = int(np.clip(_WORK / work, *_SWEEPS)), np.minimum(queues + 1, size - 1)
 
     def node(seen: Array, moves: Array, success: Array, own: Any, before: Array) -> Any:
-        levels, bits, buffer, weights = own
+        levels, bits, buffer, weights, is_age = own
         law = _law(seen)
         means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
         source = factored_mdp.queue_factor(law, means, weights[:1], weights[1:], jnp)
@@ -176,11 +176,17 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
         left = queues[None, None] - whole.astype(jnp.int32)
         spent = levels.astype(jnp.float32)[..., None, None] * prices.reshape(1, 1, 1, -1)
 
+        def expected(following: Array) -> Array:
+            return jnp.einsum("mbnq,ncqp->mcbp", kernel, following, **precise())
+
         def after_sending(before: Array) -> Array:
             following = before[:, :, held] + excess
             if states > 1:
                 following = jnp.einsum("cd,mdqp->mcqp", moves, following, **precise())
-            return cost + jnp.einsum("mbnq,ncqp->mcbp", kernel, following, **precise())
+            if not env.age_nodes:
+                return cost + expected(following)
+            # An age just moves up by one, which spares the product with a large matrix.
+            return cost + lax.cond(is_age, lambda x: x[:, :, older], expected, following)
 
         def serve(means: Array) -> Array:
             """The minimum over amounts. Prices are the last axis, so each gather reads a vector."""
@@ -215,7 +221,7 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
 
     levels, bits = (_by_node_and_state(env, x) for x in (link.levels, np.float32(link.level_bits)))
     weights = factored_mdp.node_weights(env, jnp).T
-    own = levels, bits, link.buffers, weights
+    own = levels, bits, link.buffers, weights, env.is_age
     given = counts.arrivals, counts.transitions, counts.success, own, start.before
     before, values = loops.mapped(node, *given)
     return NodeValues(before, values, grid, start.turn_grid)
