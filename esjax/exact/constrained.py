@@ -9,6 +9,10 @@ function is concave and piecewise linear, so a cutting-plane search finds its pe
 policy on each side of the limit, and next tries the m at which their lines C + m D cross. At the
 peak both are optimal for the Lagrangian, and so is a coin that picks between them in each slot. The
 coin's bias is set so that D meets the limit, and the cost of that policy is the upper bound.
+
+The coin is optimal if the two policies keep visiting common states. If they do not, as when one
+keeps a queue empty and the other keeps it full, the optimum shares time between them in ever longer
+spells, and no stationary policy attains it. The bounds then stay apart, and both still hold.
 """
 
 import dataclasses

@@ -200,11 +200,14 @@ def solve_from(
         else:
             solution = constrained.solve(env, target.limit, minimize, target.width)
     if not solution.converged:
+        causes = "if a queue can never shrink and only rare events make it grow"
+        if target.limit is not None:
+            causes += ", or if the limit is best met by giving a queue up for long spells"
         warnings.warn(
             f"solve did not converge in {solution.sweeps} sweeps; the optimum is in "
             f"[{solution.lower:.6g}, {solution.upper:.6g}]. Raise max_sweeps, or loosen rtol. More "
             "sweeps will not help if it stopped short of max_sweeps, where rounding blurs a slow "
-            "chain, or if a queue can never shrink and only rare events make it grow.",
+            f"chain, or {causes}.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from esjax.arrays import devices, memory, multihost, placement
+from esjax.arrays import checks, devices, memory, multihost, placement
 from esjax.arrays.checks import ConvergenceWarning
 from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import signature
@@ -21,6 +21,7 @@ from esjax.arrays.user_code import recompile_if_changed
 from esjax.exact import optimum
 from esjax.exact.factored_mdp import Layout
 from esjax.exact.optimum import StoppingRule
+from esjax.exact.solution import ConstrainedSolution
 from esjax.learn.learned_policy import DeferredPolicy
 from esjax.learn.learner import Learner, users_code
 from esjax.learn.trainer import Trainer, TrainingState, padding, policy_shapes, state_bytes
@@ -233,10 +234,13 @@ class Runner:
             return optimum.first_snapshot(layout, last_values)
 
         self._report(job, "solving")
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        quiet = warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+        with quiet, checks.inside(f"policy.{job.policy}"):
             solution = optimum.solve_from(job.system.training, job.method, start(), report)
         self.store.save_policy(name, solution.policy)
         bounds = {"lower": solution.lower, "upper": solution.upper}
+        if isinstance(solution, ConstrainedSolution):
+            bounds["multiplier"] = solution.multiplier
         self._update(name, bounds | {"converged": bool(solution.converged), "has_policy": True})
         self.store.drop_checkpoint(name)
         self.done += 20 * layout.size

@@ -125,8 +125,7 @@ def test_equal_age_nodes_take_turns(nodes, success, cap):
 @pytest.mark.parametrize("weight", [1, 2.5, 7, 20])
 def test_whittle_is_optimal_for_two_nodes(weight):
     env = ample(2, 12, backlog_weight=[1, weight])
-    whittle = esjax.evaluate(env, esjax.Whittle(), KEY, num_envs=1, steps=2520)  # whole periods
-    assert whittle.cost[0] == pytest.approx(esjax.solve(env).cost, rel=1e-5)
+    assert esjax.exact_cost(env, esjax.Whittle()) == pytest.approx(esjax.solve(env).cost, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -100,3 +100,35 @@ def test_a_randomized_policy_is_saved_and_checked(tmp_path):
         esjax.save_policy(dataclasses.replace(policy, **{name: value}), path)
         with pytest.raises(esjax.InputError, match=f"was edited: {name}"):
             esjax.load_policy(path)
+
+
+def test_bounds_hold_where_no_stationary_policy_is_optimal():
+    # Half of the time the queue should be empty, and half of the time full and given up.
+    sizes = {"energy": esjax.Constant(2), "data_buffer": 2, "energy_buffer": 2}
+    env = esjax.make_env(data=esjax.Constant(1), conversion=lambda x: x, **sizes)
+    with pytest.warns(esjax.ConvergenceWarning, match="giving a queue up"):
+        best = esjax.solve(env, max_energy=0.5)
+    assert best.lower == pytest.approx(1, rel=1e-5)
+    assert esjax.exact_cost(env, best.policy) <= best.upper
+    assert best.achieved <= 0.5
+
+
+def test_limits_in_a_scenario(tmp_path):
+    system = {
+        "data": [{"kind": "poisson", "mean": mean} for mean in (1, 0.6)],
+        "energy": {"kind": "poisson", "mean": 2.0},
+        "conversion": {"kind": "log", "base": 2},
+    }
+    system |= {"data_buffer": 5, "energy_buffer": 9, "backlog_weight": [1, 3]}
+    policies = [{"kind": "optimal", "name": "limited", "max_loss": 0.04}, {"kind": "optimal"}]
+    scenario = {"system": system, "policy": policies, "run": {"seeds": 2, "eval_steps": 20_000}}
+    held, free = esjax.run(scenario, out=tmp_path / "a").summary.to_dict("records")
+    assert held["optimum_lower"] == pytest.approx(1.64325, rel=1e-5)
+    assert free["optimum_lower"] == pytest.approx(1.50389, rel=1e-5)
+    assert held["multiplier"] == pytest.approx(esjax.solve(limited(), max_loss=0.04).multiplier)
+    assert held["gap_percent"] == pytest.approx(100 * (1.64325 / 1.50389 - 1), abs=1)
+    assert held["loss"] == pytest.approx(0.04, abs=0.002)
+    assert esjax.load_policy(tmp_path / "a" / "policies" / "limited.npz").chance > 0
+    policies[0]["max_loss"] = 0.01
+    with pytest.raises(esjax.InputError, match="policy.0.max_loss: no policy meets 0.01"):
+        esjax.run(scenario, out=tmp_path / "b")

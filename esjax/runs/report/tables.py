@@ -52,9 +52,16 @@ def results(scenario: Scenario, records: Records) -> list[Row]:
 
 
 def summary(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each policy and point. A gap is measured on the optimal policy's own arrivals."""
+    """A row for each policy and point. A gap is measured on the optimal policy's own arrivals.
+
+    That is the first optimum with no limit, or else the first with one. Each solve's own row has
+    its own bounds.
+    """
     groups = list(_groups(scenario, records))
-    best = {label["point"]: runs for label, runs in reversed(groups) if "lower" in runs[0]}
+    solves = sorted(
+        (x for x in groups if "lower" in x[1][0]), key=lambda x: "multiplier" in x[1][0]
+    )
+    best = {label["point"]: runs for label, runs in reversed(solves)}
     rows, names, robust = [], _columns(scenario), functools.cache(robust_averages)
     for job, (label, runs) in zip(scenario.jobs, groups):
         row, env = label | {"seeds": len(runs)}, job.system.scoring
@@ -67,8 +74,11 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
         row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(exact_cost_of, runs)))
         if optimal := best.get(label["point"]):
             converged = optimal[0].get("converged", True)
-            row["optimum_lower"], row["optimum_upper"] = optimal[0]["lower"], optimal[0]["upper"]
-            row["optimum_converged"] = converged
+            own = runs[0] if "lower" in runs[0] else optimal[0]
+            row["optimum_lower"], row["optimum_upper"] = own["lower"], own["upper"]
+            row["optimum_converged"] = own.get("converged", True)
+            if "multiplier" in solves[-1][1][0]:
+                row["multiplier"] = runs[0].get("multiplier", math.nan)
             times, half = _ratio(runs, itemgetter("cost"), optimal, itemgetter("cost"))
             known = converged and any(record["cost"] for record in optimal)
             gap = (100 * (times - 1), 100 * half) if known else (math.nan, math.nan)

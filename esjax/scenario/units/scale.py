@@ -128,7 +128,7 @@ def run_in_slots(run: dict[str, Any], system: dict[str, Any], swept: Sequence[st
 
 def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str, Any]:
     """A copy of a `[[policy]]` table with its quantities converted to slots and units of energy."""
-    ways = {"budget": scale.power, "battery_weight": scale.per_energy}
+    ways = {"budget": scale.power, "max_energy": scale.power, "battery_weight": scale.per_energy}
     ways |= {"steps": scale.slots, "horizon": scale.slots}
     given = [key for key in ways if quantities.is_quantity(policy.get(key))]
     return policy | {key: ways[key](f"{path}.{key}", policy[key]) for key in given}
