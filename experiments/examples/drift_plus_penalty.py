@@ -14,16 +14,15 @@ BITS = jnp.array([0, 1, 2])
 
 
 class DriftPlusPenalty(esjax.Recurrent):
-    v: float = 1.0
+    v: float = 40.0
 
     def init(self, env, key):
         return 0.0
 
     def step(self, debt, env, state, last_info, key):
         debt = jnp.maximum(debt + last_info.used.sum() - last_info.harvested, 0)
-        queues = state.queues[:, None]
-        worth = self.v * queues * jnp.minimum(BITS, queues) - (1 + debt) * AMOUNTS
-        wanted = AMOUNTS[worth.argmax(1)]
+        cleared = jnp.minimum(BITS, state.queues[:, None])
+        wanted = AMOUNTS[(self.v * cleared - debt * AMOUNTS).argmax(1)]
         return debt, jnp.where(wanted.cumsum() <= state.energy, wanted, 0)
 
 
@@ -36,9 +35,10 @@ env = esjax.make_env(
 )
 results = esjax.compare(
     env,
-    {"dpp": DriftPlusPenalty(), "decomposed": esjax.Decomposed(), "optimum": "optimal"},
-    sweep={"dpp.v": [1, 3, 10, 30, 100]},
+    {"dpp": DriftPlusPenalty(), "decomposed": esjax.Decomposed(horizon=2000), "optimum": "optimal"},
+    sweep={"dpp.v": [10, 20, 40, 80]},
     seeds=20,
+    steps=10_000,
     eval_steps=10_000,
     curve_points=0,
     out="results/dpp",
