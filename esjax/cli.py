@@ -23,7 +23,7 @@ from esjax.runs import exporting, study
 from esjax.runs.cluster import startup
 from esjax.runs.report import text
 from esjax.scenario import schema
-from esjax.sizing import deliverables, report, specification
+from esjax.sizing import deliverables, report, specification, verdict
 from esjax.sizing import workflow as sizing
 from esjax.traces import plot, reading, reading_kinds
 from esjax.version import __version__
@@ -116,11 +116,19 @@ def _run(args: argparse.Namespace) -> None:
     _load_plugins(args)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
+    targets = verdict.check(checked)
     with startup.chosen_device(args.device), _long_work(notes + startup.unused_gpu()) as progress:
         summary = study.run(checked, out, progress, args.overwrite)
     if not progress.silent:
         width = shutil.get_terminal_size((text.WIDTH, 24)).columns
-        print(f"{text.summary(checked, summary, width)}\nResults are in {out}")
+        print(text.summary(checked, summary, width))
+        if targets:
+            with (
+                startup.chosen_device(args.device),
+                placement.for_lanes(1, "judging the targets", progress.note),
+            ):
+                print("", *verdict.lines(checked, targets), sep="\n")
+        print(f"Results are in {out}")
 
 
 def _size(args: argparse.Namespace) -> int:

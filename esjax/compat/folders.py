@@ -101,9 +101,25 @@ def read_sizing(stored: dict[str, Any], now: dict[str, Any], results: dict[str, 
         ((key, steps),) = results.items()
         for step in range(steps):
             if record := _record(store.path / "records" / f"0_{step}_0.json"):
-                store.finish(f"{key}-{step}", record["found"])
+                store.finish(f"{key}-{step}", _sizing_step(record["found"]))
 
     return OldFolder(results, copy_to)
+
+
+def _sizing_step(found: dict[str, Any]) -> dict[str, Any]:
+    """A panel's point, or a design on other weeks, from a search that had no reserve rules."""
+    if "design" in found:
+        point = {"best": _sizing_step(found["design"]), "at_once": found["simple"]}
+        unknown = dict.fromkeys(("reserve", "tuned_reserve", "tuned_priced"))
+        return {"class": "Point", "bound": found["bound"]} | point | unknown
+    rule = {"class": "PricedRule"} | found["tuned"]
+    if found["is_simple"]:  # there were 3 measures of the whole system, and 2 of each node
+        rule = {"class": "ReserveRule", "floors": [0] * ((len(found["values"]) - 3) // 2)}
+    design = {"class": "Design", "tilt": None, "rule": rule}
+    design |= {name: found[name] for name in ("panel", "battery")}
+    estimate = {"class": "Estimate"} | {x: found[x] for x in ("values", "halves", "years")}
+    outcome = {"design": design, "estimate": estimate, "passes": found["passes"]}
+    return {"class": "Outcome", "errors": [0.0] * len(found["values"])} | outcome
 
 
 def _has_same_traces(stored: dict[str, Any], digests: dict[str, Any]) -> bool:

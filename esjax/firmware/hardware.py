@@ -83,8 +83,10 @@ def _node_lines(hardware: Hardware, env: Env) -> list[str]:
         units = " or ".join("no number of" if x is None else str(x) for x in costs)
         name = f" {literal(hardware.names[node])}" if hardware.names else ""
         most = max(np.max(x.mean_bits) for x in curves)
-        lines.append(
-            f"Node {node}{name}: a packet takes {units} units{', by channel' * (len(costs) > 1)}; "
-            f"it sends up to {most:g} a slot and holds {link.buffers[node]}."
-        )
+        cost = f"takes {units} units{', by channel' * (len(costs) > 1)}"
+        if node in env.age_nodes:
+            lines.append(f"Node {node}{name}: an update {cost}; send one if its action is above 0.")
+        else:
+            holds = f"it sends up to {most:g} a slot and holds {link.buffers[node]}"
+            lines.append(f"Node {node}{name}: a packet {cost}; {holds}.")
     return lines

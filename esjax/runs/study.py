@@ -116,7 +116,7 @@ def _write_plots(
     for record, name in sorted(shown, key=lambda pair: "lower" not in pair[0]):
         policy = record["file"] and load_policy(store.path / record["file"])
         if isinstance(policy, TablePolicy):
-            drawn["policy"] = plot_policy(policy)
+            drawn["policy"] = plot_policy(policy, names=scenario.scales[middle].names)
             swept = layout.describe(
                 dict(zip(layout.keys, scenario.points[middle])), layout.keys_of(name)
             )

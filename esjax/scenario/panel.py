@@ -23,7 +23,8 @@ from esjax.traces.reading import ReadSettings
 from esjax.traces.timestamps import DAY
 
 BEST = "best"  # the `tilt` that asks for a search
-TILTS = tuple(range(0, 91, 5))  # degrees, among which the best is chosen
+_TILTS = range(0, 91, 5)  # degrees, among which the best is chosen
+_TILT_DEPENDS_ON = ("azimuth", "albedo", "min_light", "min_temperature", "temperature")
 _STANDARD_LIGHT = 1000.0  # W/m2, at which an outdoor panel gives its rated power
 _GRASS = 0.2  # the default albedo
 _LONGEST_STEP = 3600  # seconds; daily totals are spread over steps of at most this
@@ -113,24 +114,49 @@ class Weather:
             steps, _ = resampling.resampled(steps, min(slot, _LONGEST_STEP))
             steps = steps._replace(amounts=found._in_daylight(steps))
         self._steps = steps
+        self._best_tilts: dict[str, float] = {}
         self._temperatures: dict[str, tuple[np.ndarray, str]] = {}
 
     def usable(self, settings: PanelSettings) -> tuple[Measurements, list[str]]:
         """The readings as they charge the battery, and notes on each adjustment."""
         is_warm, notes = self._is_warm(settings)
-        least = 0.0 if settings.min_light is None else self._least_reading(settings.min_light)
-
-        def kept(light: np.ndarray) -> np.ndarray:
-            return light * (is_warm & (light >= least * (1 - 1e-9)))
-
+        kept = functools.partial(self._charging, settings, is_warm)
         light = self._steps.amounts
         if settings.tilt is not None:
-            light, note = self._tilted(settings, kept)
-            notes.insert(0, note)
+            tilt = (
+                self.best_tilt(settings)
+                if settings.wants_best_tilt
+                else _degrees("tilt", settings.tilt, 90)
+            )
+            light, azimuth = self._tilted(settings, tilt), self._azimuth(settings)
+            note = f"the panel is tilted by {tilt:g} degrees towards {azimuth:g} degrees from north"
+            note += ", which is best in the darkest 30 days" * settings.wants_best_tilt
+            notes.insert(0, "; ".join([note, *self._sky[1]]))
         if settings.min_light is not None or settings.min_temperature is not None:
             lost = 1 - kept(light).sum() / max(light.sum(), 1e-300)
             notes.append(f"{100 * lost:.3g}% of the light is too dim or too cold to charge with")
         return self._found._replaced_by(self._steps._replace(amounts=kept(light))), notes
+
+    def best_tilt(self, settings: PanelSettings) -> float:
+        """The tilt that gathers the most usable light in its darkest 30 days."""
+
+        def darkest(tilt: float) -> tuple[float, float]:
+            light = self._charging(
+                settings, self._is_warm(settings)[0], self._tilted(settings, tilt)
+            )
+            totals = np.cumsum(np.tile(light, 2))  # the record is replayed in a loop
+            span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(light)))
+            return float(np.min(totals[span:] - totals[:-span])), float(totals[-1])
+
+        key = repr([getattr(settings, name) for name in _TILT_DEPENDS_ON])
+        if key not in self._best_tilts:
+            self._best_tilts[key] = max(_TILTS, key=darkest)
+        return self._best_tilts[key]
+
+    def _charging(self, settings: PanelSettings, is_warm: Any, light: np.ndarray) -> np.ndarray:
+        """The light, or 0 where it is too dim or too cold."""
+        least = 0.0 if settings.min_light is None else self._least_reading(settings.min_light)
+        return light * (is_warm & (light >= least * (1 - 1e-9)))
 
     def _light_per_reading(self, field: str) -> tuple[float, Dimension]:
         """The W/m2 or the lux that an amount of 1 in a step stands for."""
@@ -202,30 +228,17 @@ class Weather:
         level = self._steps._replace(amounts=size * self._steps.amounts)
         return transposition.sky(self._found._replaced_by(level), measured)
 
-    def _tilted(
-        self, settings: PanelSettings, kept: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, str]:
-        """The readings on the panel's plane, and a note. `kept` applies the charger's limits."""
-        tilts = TILTS if settings.wants_best_tilt else [_degrees("tilt", settings.tilt, 90)]
+    def _azimuth(self, settings: PanelSettings) -> float:
+        if settings.azimuth is None:  # towards the equator
+            return 180.0 * ((self._found._site.latitude or 0) >= 0)
+        return _degrees("azimuth", settings.azimuth, 360)
+
+    def _tilted(self, settings: PanelSettings, tilt: float) -> np.ndarray:
+        """The readings on the panel's plane."""
         albedo = _GRASS if settings.albedo is None else settings.albedo
-        albedo = checks.reals("albedo", albedo, high=1, ndim=0)
-        (sky, assumed), size = self._sky, self._light_per_reading("tilt")[0]
-        azimuth = 180.0 * ((self._found._site.latitude or 0) >= 0)  # towards the equator
-        if settings.azimuth is not None:
-            azimuth = _degrees("azimuth", settings.azimuth, 360)
-
-        def light(tilt: float) -> np.ndarray:
-            return sky.on_plane(tilt, azimuth, albedo) / size if tilt else self._steps.amounts
-
-        def darkest(tilt: float) -> tuple[float, float]:
-            totals = np.cumsum(np.tile(kept(light(tilt)), 2))  # the record is replayed in a loop
-            span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(totals) // 2))
-            return float(np.min(totals[span:] - totals[:-span])), float(totals[-1])
-
-        tilt = max(tilts, key=darkest) if len(tilts) > 1 else tilts[0]
-        note = f"the panel is tilted by {tilt:g} degrees towards {azimuth:g} degrees from north"
-        note += ", which is best in the darkest 30 days" * settings.wants_best_tilt
-        return light(tilt), "; ".join([note, *assumed])
+        plane = tilt, self._azimuth(settings), checks.reals("albedo", albedo, high=1, ndim=0)
+        sky, size = self._sky[0], self._light_per_reading("tilt")[0]
+        return sky.on_plane(*plane) / size if tilt else self._steps.amounts
 
 
 def _degrees(field: str, value: Any, most: float) -> float:

@@ -31,7 +31,7 @@ from esjax.traces.text import WESTERN, decode, is_western
 from esjax.traces.unpacking import read_bytes
 
 FORMAT = 1
-TABLES = ("system", "run", "sweep", "policy", "size", "format")
+TABLES = ("system", "run", "sweep", "policy", "size", "targets", "format")
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_POINTS = 2000
@@ -53,15 +53,26 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise checks.InputError(f"{path}: {error}") from None
     source = parse(text, f"{path} (not UTF-8, so read as {guess})" if guess else str(path))
     # Names go into every result, and a few words are too little for a detector to be sure of.
-    policies = source.get("policy") if guess else []
-    for policy in policies if isinstance(policies, list) else [policies]:
-        name = str(policy.get("name")) if isinstance(policy, dict) else ""
+    for whose, name in _names_in(source) if guess else ():
         if not name.isascii():
-            doubt = f"{path}: is not UTF-8, and in {guess} a policy's name is {name[:100]!r}"
+            doubt = f"{path}: is not UTF-8, and in {guess} a {whose}'s name is {name[:100]!r}"
             if guess != WESTERN or not is_western(name):
                 raise checks.InputError(f"{doubt}; its encoding is a guess, so save it as UTF-8")
             warnings.warn(f"{doubt}; if that is wrong, save it as UTF-8", stacklevel=2)
     return source
+
+
+def _names_in(source: dict[str, Any]) -> list[tuple[str, str]]:
+    """What each name in some unchecked tables belongs to, and the name."""
+
+    def listed(table: Any, key: str) -> list[Any]:
+        value = table.get(key, []) if isinstance(table, dict) else []
+        return value if isinstance(value, list) else [value]
+
+    named = [("policy", x) for x in listed(source, "policy")]
+    named += [(role, x) for role in ("panel", "battery") for x in listed(source.get("size"), role)]
+    names = [(whose, str(x.get("name"))) for whose, x in named if isinstance(x, dict)]
+    return names + [("node", str(name)) for name in listed(source.get("system"), "names")]
 
 
 def parse(text: str, name: str) -> dict[str, Any]:

@@ -58,9 +58,17 @@ class TraceFiles:
 
     def usable(self, entry: "TraceEntry") -> tuple[Measurements, "TraceEntry"]:
         """An entry's readings as they charge the battery, and the entry that suits those."""
-        found, label = self.read(entry), entry.label
+        found = self.read(entry)
         if not entry.is_adjusted:
             return found, entry
+        adjusted, notes = self.weather(entry).usable(entry)
+        self._adjustments.setdefault(entry.label, notes)
+        slot = found._durations(entry.step, entry.slot)[1]
+        return adjusted, dataclasses.replace(entry, step=None, slot=slot)
+
+    def weather(self, entry: "TraceEntry") -> Weather:
+        """The weather in an entry's files."""
+        found, label = self.read(entry), entry.label
 
         def column(name: Any) -> Measurements:
             settings = dataclasses.replace(entry, column=name, readings=None)
@@ -73,10 +81,7 @@ class TraceFiles:
         rules = entry.reading_unit(found), entry.step, entry.slot, entry.missing, entry.negative
         if (key := repr((label, rules, entry.panel is None))) not in self._weather:
             self._weather[key] = Weather(found, entry, column)
-        adjusted, notes = self._weather[key].usable(entry)
-        self._adjustments.setdefault(label, notes)
-        slot = found._durations(entry.step, entry.slot)[1]
-        return adjusted, dataclasses.replace(entry, step=None, slot=slot)
+        return self._weather[key]
 
     def common_clock(self, entries: dict[str, "TraceEntry"]) -> tuple[float | None, str]:
         """The offset from UTC that a system's traces are put on, and a sentence for its firmware.

@@ -1,26 +1,82 @@
-"""The months and the years of a record."""
+"""The months of a weather record, and the rolling years over which targets are judged."""
 
+import datetime
 from typing import NamedTuple
 
 import numpy as np
 
 DAY = 86_400
-_YEAR = 365.25 * DAY
+YEAR = 365.25 * DAY
+MONTHS = 12  # in a year
+_WHOLE_YEARS = 15 * DAY  # a record this near to whole years joins up at its ends
+_COMMON_YEAR = 2001  # stands for the year of a short record, which may be a typical one
 
 
 class Calendar(NamedTuple):
-    """A record in twelfths of a year. One shorter than a year counts as one."""
+    """A record cut into twelfths of a year, called months. A shorter record counts as one year."""
 
-    edges: np.ndarray  # (months + 1,) in slots
-    years: list[slice]  # of months, from the record's start; the last ends with the record
+    edges: np.ndarray  # (months + 1,) slots, at midnights if the record is long enough
+    slot: float  # seconds
+    first_day: datetime.date | None
 
     @classmethod
-    def of(cls, slots: int, seconds: float) -> "Calendar":
-        """That of a record of so many slots of this length."""
-        months = min(max(round(12 * slots * seconds / _YEAR), 12), slots)
-        starts = sorted({*range(0, months - 11, 12), max(months - 12, 0)})
-        return cls(np.arange(months + 1) * slots // months, [slice(x, x + 12) for x in starts])
+    def of(cls, slots: int, slot: float, first_day: datetime.date | None = None) -> "Calendar":
+        """The calendar of a record of `slots` slots, each `slot` seconds long."""
+        months = min(max(round(MONTHS * slots * slot / YEAR), MONTHS), slots)
+        day = max(round(DAY / slot), 1)
+        grain = day if slots % day == 0 and slots // day >= months else 1
+        if first_day and months <= MONTHS:
+            first_day = datetime.date(_COMMON_YEAR, first_day.month, 1) + datetime.timedelta(
+                first_day.day - 1
+            )
+        return cls(np.arange(months + 1) * (slots // grain) // months * grain, slot, first_day)
 
-    def by_year(self, monthly: np.ndarray) -> np.ndarray:
-        """Sums along the first axis."""
-        return np.stack([monthly[year].sum(0) for year in self.years])
+    @property
+    def months(self) -> int:
+        """How many months the record has."""
+        return len(self.edges) - 1
+
+    @property
+    def days(self) -> float:
+        """The length of the record."""
+        return float(self.edges[-1] * self.slot / DAY)
+
+    @property
+    def is_whole_years(self) -> bool:
+        """Whether the record ends in the season in which it begins."""
+        seconds = self.days * DAY
+        return abs(seconds - max(round(seconds / YEAR), 1) * YEAR) < _WHOLE_YEARS
+
+    @property
+    def years(self) -> np.ndarray:
+        """The months of every rolling year: (years, 12).
+
+        The record is replayed in a loop. If it holds whole years, a year may span its end and its
+        start, so that the result does not depend on the month in which the file begins.
+        """
+        if self.months <= MONTHS:
+            return np.arange(self.months)[None]
+        starts = self.months if self.is_whole_years else self.months - MONTHS + 1
+        return (np.arange(starts)[:, None] + np.arange(MONTHS)) % self.months
+
+    def year_from(self, slot: int) -> np.ndarray:
+        """The lengths in slots of the months of a year that starts at a slot."""
+        first = np.searchsorted(self.edges, slot, "right") - 1
+        return np.roll(np.diff(self.edges), -first)[:MONTHS]
+
+    def starts_of(self, month: int) -> list[int]:
+        """The slots that begin a month of the year, from 1, and that have a year to follow."""
+        if self.first_day is None:
+            return []
+        years = range(self.first_day.year, self.first_day.year + self.months // MONTHS + 2)
+        days = ((datetime.date(year, month, 1) - self.first_day).days for year in years)
+        last = self.days if self.is_whole_years else self.days - YEAR / DAY + 1
+        return [round(day * DAY / self.slot) for day in days if 0 <= day < last]
+
+    def day_name(self, slot: int) -> str:
+        """The day of a slot, as in "3 January 2019", or "day 3" for a record with no dates."""
+        days = int(slot * self.slot // DAY)
+        if self.first_day is None:
+            return f"day {days + 1}"
+        day = self.first_day + datetime.timedelta(days)
+        return f"{day.day} {day:%B}" + f" {day.year}" * (self.months > MONTHS)

@@ -10,38 +10,49 @@ import tomli_w
 from esjax.arrays.files import way_to
 from esjax.firmware.header import header_of
 from esjax.policies.io import save_policy
+from esjax.policies.reserve import Reserve
 from esjax.runs import exporting
 from esjax.runs.store import Store
 from esjax.scenario import schema
 from esjax.scenario.trace_files import BUNDLED
 from esjax.scenario.units import physical
-from esjax.sizing.priced_family import Shape
-from esjax.sizing.search import Design, Search
+from esjax.sizing import targets
+from esjax.sizing.evaluation import Design, Evaluator
 
 NAMES = SCENARIO, POLICY, HEADER = "design.toml", "policy.npz", "policy.h"
-_PREFACE = "# The design that `esjax size` chose. Check it with: esjax run design.toml\n\n"
+_PREFACE = "# The design that `esjax size` chose. Check it with: esjax run design.toml\n"
+_SEEDS = 4  # of the run that checks the design
 
 
-def write(folder: Store, finder: Search, design: Design) -> None:
-    """Writes `NAMES`."""
-    brief, files = finder.brief, finder.brief.files
-    system = physical.resized(brief.system, design.panel, design.battery * brief.unit)
-    if not design.is_simple:
-        weights = design.tuned.weights(brief, finder.demand).tolist()
+def write(store: Store, evaluator: Evaluator, design: Design) -> None:
+    """Writes the files of `NAMES`."""
+    problem = evaluator.problem
+    panel, battery = problem.panels.part(design.panel), problem.battery_part(design.battery)
+    system = physical.resized(problem.tilted(design.tilt), design.panel)
+    system["energy_buffer"] = battery.written
+    if hasattr(design.rule, "weights"):
+        weights = design.rule.weights(evaluator).tolist()
         system |= dict(zip(("backlog_weight", "drop_weight"), weights))
-    (_, env, _), scale = schema.build_system(system, files)
-    tuned = design.tuned
-    policy = finder.pricing(tuned).whole_policy(
-        env, Shape(*tuned.shape), tuned.capacity, design.is_simple
-    )
-    save_policy(policy, folder.path / POLICY)
-    folder.write(HEADER, header_of(policy, "esjax_policy", env, exporting.hardware(scale)).text)
+    (_, env, _), scale = schema.build_system(system, problem.files)
+    policy = design.rule.policy(evaluator, env)
+    save_policy(policy, store.path / POLICY)
+    named = tuple((role, x.name) for role, x in (("panel", panel), ("battery", battery)) if x.name)
+    hardware = exporting.hardware(scale)._replace(parts=named)
+    store.write(HEADER, header_of(policy, "esjax_policy", env, hardware).text)
+
+    entry: dict[str, Any] = {"kind": "saved", "name": "design", "file": POLICY}
+    if isinstance(policy, Reserve):
+        floors, order = design.rule.shares(design.battery), policy.order
+        entry = {"kind": "reserve", "name": "design", "floors": floors, "order": order}
+    size = problem.source["size"]
     source = {
-        "system": _seen_from(folder.path, system, files.folder),
-        "run": {"seeds": 4, "eval_steps": env.trace_length},
-        "policy": [{"kind": "saved", "name": "design", "file": POLICY}],
+        "system": _seen_from(store.path, system, problem.files.folder),
+        "run": {"seeds": _SEEDS, "eval_steps": env.trace_length},
+        "policy": [entry],
+        "targets": {key: size[key] for key in size if key in targets.keys_in(size)},
     }
-    folder.write(SCENARIO, _PREFACE + tomli_w.dumps(source))
+    remarks = "".join(f"# The {role} is: {name}\n" for role, name in named)
+    store.write(SCENARIO, f"{_PREFACE}{remarks}\n{tomli_w.dumps(source)}")
 
 
 def _seen_from(out: Path, system: dict[str, Any], folder: Path) -> dict[str, Any]:

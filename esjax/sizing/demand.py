@@ -1,4 +1,4 @@
-"""What the nodes ask for: their counted arrivals, and the least energy that carries them."""
+"""What the nodes need: their rates of arrival, and the least energy that carries a packet."""
 
 import functools
 from typing import Any, NamedTuple
@@ -15,25 +15,28 @@ from esjax.policies.priced import node_modes
 from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import rollout, start
 
-_NODE_SLOTS, _MOST_SLOTS = 2**23, 2**18  # that are counted
-_RAREST = 1e-9
+_MAX_SLOTS = 2**18  # of the run in which arrivals are counted
+_MAX_NODE_SLOTS = 2**23  # of that run, over all nodes
+_RAREST = 1e-9  # stands in for a rate or a yield of 0
+_CERTAIN = 1e9  # tries, with which a link's known chance is passed off as counted
 
 
 class Demand(NamedTuple):
     """The arrivals of a system whose laws are known."""
 
-    counts: NodeCounts
-    rates: np.ndarray  # (nodes,) bits in a slot
-    costs: np.ndarray  # (nodes,) the least mean energy for a bit that gets through, at best
+    counts: NodeCounts  # the model on which the priced policy plans
+    rates: np.ndarray  # (nodes,) packets in a slot
+    costs: np.ndarray  # (nodes,) the mean energy for a packet that gets through, at best
+    success: np.ndarray  # (nodes, channel's states) the chance that a transmission gets through
 
     @classmethod
     def of(cls, env: Env, key: Array) -> "Demand":
-        """NodeCounts a long run of the system."""
-        counts, means = _count(env, key, min(_NODE_SLOTS // env.num_nodes, _MOST_SLOTS))
+        """Counts the arrivals in a long run of the system."""
+        counts, means = _count(env, key, min(_MAX_NODE_SLOTS // env.num_nodes, _MAX_SLOTS))
         link, success = env.link, np.ones(counts.tries.shape, np.float32)
         if env.channels is not None:
             success = np.asarray(env.channels.success)
-            counts = counts._replace(tries=np.full_like(success, 1e9), hits=1e9 * success)
+            counts = counts._replace(tries=np.full_like(success, _CERTAIN), hits=_CERTAIN * success)
         yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
         best = [
             np.max(yields[link.curves_of(node)] * success[node, :states])
@@ -41,11 +44,11 @@ class Demand(NamedTuple):
         ]
         rates = np.concatenate([_means(process) for process in env.data])
         rates = np.where(np.isnan(rates), means, rates)
-        return cls(counts, np.maximum(rates, _RAREST), 1 / np.maximum(best, _RAREST))
+        return cls(counts, np.maximum(rates, _RAREST), 1 / np.maximum(best, _RAREST), success)
 
     @property
     def energy(self) -> np.ndarray:
-        """(nodes,) in a slot."""
+        """The least mean energy that each node needs in a slot."""
         return self.rates * self.costs
 
 

@@ -1,9 +1,11 @@
-"""The energy balance: hardware with which no policy can meet the targets.
+"""The energy balance: a lower bound on the hardware that any policy needs.
 
-Data is taken as a steady flow, each bit at its node's best price, and the queues as extra storage
-for the energy that their data will need. What is then still unmet must fit in the allowed loss.
+It is a fluid model. Data is a steady flow, each packet at its node's lowest cost, and the queues
+count as storage for the energy that their data will need. The demand that is then still unmet must
+fit in the allowed loss.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,62 +14,72 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.sizing.calendar import Calendar
+from esjax.sizing.calendar import MONTHS
 from esjax.sizing.demand import Demand
 from esjax.sizing.specification import SizingProblem
 
-_LANES = 32
+_TRIED_AT_ONCE = 32  # sizes
 
 
-class Balance:
-    """That of one brief."""
+class EnergyBound:
+    """The energy-balance lower bound, for one sizing problem.
 
-    def __init__(self, brief: SizingProblem, demand: Demand) -> None:
-        env, limits = brief.env, brief.limits
-        self.sunlight, self.batteries = brief.sunlight, brief.batteries
-        calendar = Calendar.of(len(self.sunlight), brief.slot)
-        self.is_new_year = np.isin(np.arange(len(self.sunlight)), calendar.edges[:-1:12])
-        self.year = np.diff(calendar.edges[::12]).max(initial=0) or len(self.sunlight)
-        # A last year that overlaps the one before has an allowance of its own.
-        self.allowed = len(calendar.years) * self.year
+    Attributes:
+      load: the least mean energy in a slot that the nodes and the idling can do with.
+    """
+
+    def __init__(self, problem: SizingProblem, demand: Demand) -> None:
+        env, limit, calendar = problem.env, problem.targets.limit, problem.calendar
+        self._sunlight = problem.sunlight
+        # Any cut into years gives a bound. One in the brightest season keeps the winters whole.
+        first = 0
+        if calendar.is_whole_years and calendar.months % MONTHS == 0:
+            monthly = np.add.reduceat(problem.sunlight(None), calendar.edges[:-1])
+            first = int(monthly.reshape(-1, MONTHS).sum(0).argmax())
+        starts = calendar.edges[first:-1:MONTHS]
+        self._is_new_year = np.isin(np.arange(calendar.edges[-1]), starts)
+        self._year = np.diff(calendar.edges)[calendar.years].sum(1).max()  # slots, at most
+        self._years = math.ceil(calendar.months / MONTHS)
         # Data may be lost up to each node's limit, and the dearest first up to that of them all.
         order = np.argsort(-demand.costs)
-        most = (np.minimum(limits[3 : 3 + env.num_nodes], 1) * demand.rates)[order]
-        lost = np.diff(np.minimum(np.cumsum(most), limits[0] * demand.rates.sum()), prepend=0)
-        self.spared = float(lost @ demand.costs[order])
-        self.idle, self.outage = float(env.battery.idle_energy), min(limits[2], 1)
-        self.need, self.leakage = float(demand.energy.sum()), float(env.battery.leakage)
-        self.held = float(env.link.buffers @ demand.costs)
+        most = np.array([min(limit("loss", i), 1) * demand.rates[i] for i in order])
+        lost = np.diff(np.minimum(np.cumsum(most), limit("loss") * demand.rates.sum()), prepend=0)
+        self._spared = float(lost @ demand.costs[order])
+        self._idle, self._outage = float(env.battery.idle_energy), min(limit("outage"), 1)
+        self._need, self._leakage = float(demand.energy.sum()), float(env.battery.leakage)
+        self._queued = float(env.link.buffers @ demand.costs)
+        self.load = self._need - self._spared + self._idle
 
-    def least_panel(self, low: float, high: float) -> float | None:
-        """About the least panel in a range that the largest battery may do with."""
-        panels = np.geomspace(low, high, _LANES**2)
-        return _first(panels, lambda tried: self._allows(tried, self.batteries[-1]))
+    def least_panel(self, low: float, high: float, battery: int, tilt: float | None) -> Any:
+        """About the least panel in a range that a battery may do with, or None."""
+        panels = np.geomspace(low, high, _TRIED_AT_ONCE**2)
+        return _first(panels, lambda tried: self._allows(tried, battery, tilt))
 
-    def least_battery(self, panel: float) -> int | None:
-        """The least of the brief's batteries that this panel may do with."""
-        return _first(self.batteries, lambda tried: self._allows(panel, tried))
+    def least_battery(self, panel: float, batteries: np.ndarray, tilt: float | None) -> Any:
+        """The least of some sorted batteries that a panel may do with, or None."""
+        return _first(batteries, lambda tried: self._allows(panel, tried, tilt))
 
-    def _allows(self, panels: Any, batteries: Any) -> np.ndarray:
+    def _allows(self, panels: Any, batteries: Any, tilt: float | None) -> np.ndarray:
         def fits(need: float, idle: float, spared: float) -> np.ndarray:
             sizes = np.broadcast_arrays(np.float64(panels), np.float64(batteries))
-            flows = need, idle, self.leakage, self.held
+            weather = self._sunlight(tilt), self._is_new_year
             with jax.enable_x64():
-                whole, yearly = map(
-                    np.asarray, _unmet(self.sunlight, self.is_new_year, *sizes, *flows)
-                )
-            return (whole <= spared * self.allowed + 1e-6) & (yearly <= spared * self.year + 1e-6)
+                flows = need, idle, self._leakage, self._queued
+                whole, yearly = map(np.asarray, _unmet(*weather, *sizes, *flows))
+            allowance = spared * self._year + 1e-6
+            return (whole <= self._years * allowance) & (yearly <= allowance)
 
-        allowed = fits(self.need, self.idle, self.spared)
-        if self.outage < 1:  # idling is then a need like any other
-            allowed &= fits(self.need + self.idle, 0.0, self.spared + self.outage * (self.idle + 1))
+        allowed = fits(self._need, self._idle, self._spared)
+        if self._outage < 1:  # idling is then a need like any other
+            spared = self._spared + self._outage * (self._idle + 1)
+            allowed &= fits(self._need + self._idle, 0.0, spared)
         return allowed
 
 
 def _first(choices: np.ndarray, allows: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """The first that is allowed, if all after it are too."""
+    """The first choice that is allowed, given that all after it are too, or None."""
     while True:
-        places = np.linspace(0, len(choices) - 1, _LANES).round().astype(int)
+        places = np.linspace(0, len(choices) - 1, _TRIED_AT_ONCE).round().astype(int)
         if not (allowed := allows(choices[places])).any():
             return None
         first = int(allowed.argmax())
@@ -81,24 +93,26 @@ def _unmet(
     sunlight: Array, is_new_year: Array, panels: Array, batteries: Array, *flows: Array
 ) -> tuple[Array, Array]:
     """The energy unmet in a pass once passes repeat, and the most in a year that starts full."""
-    need, idle, leakage, held = flows
-    room = batteries + held
+    need, idle, leakage, queued = flows
+    room = batteries + queued
 
     def slot(carry: Any, given: Any) -> Any:
         (stored, unmet, worst), (sun, is_new) = carry, given
         restart = is_new & np.array([[False], [True]])
         stored, unmet = jnp.where(restart, room[None], stored), jnp.where(restart, 0, unmet)
         # The battery holds at least what the queues cannot, and only that is sure to drain.
-        charge, harvest = jnp.maximum(stored - held, 0), (sun * panels)[None]
+        charge, harvest = jnp.maximum(stored - queued, 0), (sun * panels)[None]
         stored += harvest - leakage * charge - jnp.minimum(idle, charge + harvest) - need
         unmet += jnp.maximum(-stored, 0)
         return (jnp.clip(stored, 0, room[None]), unmet, jnp.maximum(worst, unmet[1])), None
 
-    def one_pass(stored: Array, _: None) -> Any:
-        start = stored, jnp.zeros_like(stored), jnp.zeros_like(room)
+    def one_pass(carry: Any, _: None) -> Any:
+        stored, unmet = carry
+        start = stored, unmet.at[0].set(0), jnp.zeros_like(room)
         stored, unmet, worst = lax.scan(slot, start, (sunlight, is_new_year))[0]
-        return stored, (unmet[0], worst)
+        return (stored, unmet), (unmet[0], worst)
 
     # If the second pass from empty runs short, so did the first, and all later ones repeat it.
-    unmet, worst = lax.scan(one_pass, jnp.zeros((2, len(room)), room.dtype), length=2)[1]
+    empty = jnp.zeros((2, len(room)), room.dtype)
+    unmet, worst = lax.scan(one_pass, (empty, empty), length=2)[1]
     return unmet[1], worst[1]

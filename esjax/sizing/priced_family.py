@@ -1,6 +1,12 @@
-"""The policies that the search chooses among: `decomposed`'s, from weights and a few numbers."""
+"""Tuning the priced policy of `decomposed`: the nodes' weights, and the shape of the price.
+
+Each target has a Lagrange multiplier, which sets the weights and grows while that target is further
+from being met than the others. The shape follows an evolution strategy on the weighted cost, and
+the battery moves to where the worst target is just met.
+"""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,43 +14,179 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.indexing import lookup
 from esjax.learn.decomposed import node_values, parameterization
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
-from esjax.model.environment import Env
+from esjax.learn.evolution import EvolutionStrategy
+from esjax.model.environment import Env, State
 from esjax.policies import priced
 from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
-from esjax.sizing.demand import Demand
-from esjax.sizing.specification import SizingProblem
+from esjax.sizing.evaluation import Design, Evaluator, Excerpt
+from esjax.sizing.simulation import RUNS, Controller
+from esjax.sizing.steps import SignSteps
+from esjax.sizing.targets import Tally
 
 
-class Shape(NamedTuple):
-    """How the price of energy follows the charge."""
+class PriceShape(NamedTuple):
+    """How the price of energy follows the charge and the time of day."""
 
     reserve: Any  # at 0, an empty battery has the price at which the last node stops sending
     log_slope: Any  # of the fall in the price's logarithm from empty to the capacity
     markup: Any  # as in `Tariff`
-    sway: Any  # how much more is kept at dusk than at dawn
+    sway: Any  # how much more charge is kept at dusk than at dawn
 
 
-class Pricing(NamedTuple):
-    """What all candidates with the same weights share."""
+_FIRST_ROUNDS, _LATER_ROUNDS = 20, 6  # in which the shape moves, from nothing and from a tuned one
+_BALANCING_ROUNDS = 12  # at most; in these the shape stays, so that the multipliers can settle
+_LATER_STEPS = 0.4  # the size of the first steps from a tuned policy, beside those from nothing
+_FIRST_SHAPE, _FIRST_SPREAD = PriceShape(0.0, 3.0, -0.3, 0.0), PriceShape(0.4, 0.7, 0.15, 0.2)
+_MULTIPLIER_STEP, _BATTERY_STEP = 0.3, 0.15  # at first, in logarithms
+_LEAST_STEP, _MOST_STEP = 0.01, 1.5
+_COVARIANCE_RATE = 0.25
+_BALANCED = 0.004  # balancing stops once a design passes and its battery moves by less than this
+_AIM = 0.01  # the worst error is steered to minus this, so that the balance passes
+_PAIRS = RUNS // 3  # of opposite steps. Each is compared with the present shape on its arrivals
+_FIRST_FRESH = 64  # batches of runs with lower numbers are kept for judging
+_TIGHTEST = 1e-4  # a limit below this is weighted as this
+_MAX_MULTIPLIER = 7.0  # of its logarithm, in either direction
+_OUTAGE_STAKE = 0.1  # the share of the nodes' energy that the outage is at first weighted with
+_PATIENCE = 0.02  # with no limit on delay, a queue that stays full costs this share of losing all
+_MAX_WEIGHT = 1e8
+_NO_MAX_WEIGHT: Any = np.float32(-1)  # see `PricedPolicy.max_weight`
 
-    plans: NodeValues
+
+class PricedRule(NamedTuple):
+    """A priced policy, and the battery that it was tuned for."""
+
+    multipliers: np.ndarray  # (measures,) logarithms, from 0 at first
+    shape: np.ndarray  # the fields of a `PriceShape`
+    capacity: float
+
+    @classmethod
+    def first(cls, measures: int, capacity: float) -> "PricedRule":
+        """Where a search from nothing begins."""
+        return cls(np.zeros(measures), np.array(_FIRST_SHAPE), capacity)
+
+    def measure_costs(self, evaluator: Evaluator) -> np.ndarray:
+        """What a unit of each measure costs: at first, the energy at stake over its limit."""
+        energy, targets = evaluator.demand.energy, evaluator.targets
+        stakes = np.array(
+            [energy.sum() if x.node is None else energy[x.node] for x in targets.measures]
+        )
+        is_outage = [x.name == "outage" for x in targets.measures]
+        idle = float(evaluator.problem.env.battery.idle_energy)
+        stakes = np.where(is_outage, idle + _OUTAGE_STAKE * stakes, stakes)
+        return stakes * np.exp(self.multipliers) / np.maximum(targets.limits, _TIGHTEST)
+
+    def weights(self, evaluator: Evaluator) -> np.ndarray:
+        """Each node's backlog weight and drop weight: (2, nodes)."""
+        rates = evaluator.demand.rates
+        backlog, drop = np.zeros((2, len(rates)))
+        for measure, cost in zip(evaluator.targets.measures, self.measure_costs(evaluator)):
+            nodes = slice(None) if measure.node is None else slice(measure.node, measure.node + 1)
+            if measure.name != "outage":
+                # The plans know only the mean delay, so a late packet costs its whole wait.
+                weights = drop if measure.name == "loss" else backlog
+                weights[nodes] += cost / max(measure.deadline, 1) / rates[nodes].sum()
+        waits = evaluator.problem.env.link.buffers / rates
+        backlog += _PATIENCE * drop / waits
+        scaled = np.stack([backlog, drop]) / np.average(drop + backlog * waits, weights=rates)
+        return np.vectorize(lambda x: float(f"{x:.4g}"))(np.minimum(scaled, _MAX_WEIGHT))
+
+    def controller(self, evaluator: Evaluator, shapes: np.ndarray | None = None) -> Controller:
+        """The policy as the simulation takes it, with a row of `shapes` for each run if given."""
+        plans = self._plans(evaluator)
+        shapes = np.tile(self.shape, (RUNS, 1)) if shapes is None else shapes
+        capacity = np.full(RUNS, self.capacity)
+        own = jax.tree.map(np.float32, (*plans.tariff(PriceShape(*shapes.T), capacity), capacity))
+        return Controller(_at_time_of_day, plans, own, reads_clock=True)
+
+    def policy(self, evaluator: Evaluator, env: Env) -> PricedPolicy:
+        """The policy for the system with the design's own battery."""
+        plans = self._plans(evaluator)
+        tariff, sway = plans.tariff(PriceShape(*self.shape), self.capacity)
+        columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * plans.rhythm))
+        policy = plans.policy(env, np.float32(np.stack(columns, 1)), np.float32(self.capacity))
+        return jax.tree.map(jnp.asarray, policy)
+
+    def _plans(self, evaluator: Evaluator) -> "_Plans":
+        return _plans(evaluator, tuple(map(tuple, self.weights(evaluator))))
+
+
+def tune(
+    evaluator: Evaluator, design: Design, is_new: bool, most: int, excerpt: Excerpt | None
+) -> Design:
+    """Tunes a design's priced rule, together with its battery, which stays at or below `most`.
+
+    The shape is tuned first, on new arrivals in each round. The multipliers and the battery then
+    settle on the runs that judge a design, and the best design of those rounds is returned.
+    """
+    rounds, boldness = (_FIRST_ROUNDS, 1.0) if is_new else (_LATER_ROUNDS, _LATER_STEPS)
+    rule, is_limited = design.rule, np.isfinite(evaluator.targets.limits)
+    rng = np.random.default_rng([evaluator.problem.seed, design.battery])
+    strategy = EvolutionStrategy(rule.shape, boldness * np.diag(_FIRST_SPREAD))
+    sizes = boldness * np.r_[np.full(len(is_limited), _MULTIPLIER_STEP), _BATTERY_STEP]
+    steps = SignSteps(sizes, _LEAST_STEP, _MOST_STEP)
+    # A target that was slack for another panel or battery may bind for this one.
+    centred = rule.multipliers - rule.multipliers[is_limited].max()
+    rule = rule._replace(multipliers=np.maximum(centred, -_MAX_MULTIPLIER / 2))
+
+    def with_rule(rule: PricedRule) -> Design:
+        return design._replace(battery=round(rule.capacity), rule=rule)
+
+    def stepped(rule: PricedRule, errors: np.ndarray) -> PricedRule:
+        change = steps.change(_balance(evaluator, errors, rule.measure_costs(evaluator)))
+        return rule._replace(
+            multipliers=np.clip(rule.multipliers + change[:-1], -_MAX_MULTIPLIER, _MAX_MULTIPLIER),
+            capacity=float(np.clip(rule.capacity * np.exp(change[-1]), 1, most)),
+        )
+
+    unchanged = RUNS - 2 * _PAIRS
+    partners = np.r_[:unchanged, :_PAIRS, :_PAIRS]
+    for _ in range(rounds):
+        noise = rng.standard_normal((_PAIRS, len(rule.shape)))
+        noise = np.vstack([noise, -noise])
+        controller = rule.controller(
+            evaluator, strategy.ask(np.pad(noise, [(unchanged, 0), (0, 0)]))
+        )
+        given = excerpt, controller, partners + RUNS * rng.integers(_FIRST_FRESH, 2**24)
+        tally = Tally.joined(
+            [evaluator.tally(with_rule(rule), x, *given, 1) for x in evaluator.conditions]
+        )
+        present = tally.of_runs(slice(unchanged)).worst()
+        costs = tally.by_run(present.years) @ rule.measure_costs(evaluator)
+        if (excess := (costs - costs[partners])[unchanged:]).any():
+            strategy = strategy.tell(noise, excess, _COVARIANCE_RATE)
+        rule = stepped(rule, evaluator.errors(present.upper))._replace(shape=strategy.mean)
+
+    seen = []
+    for _ in range(_BALANCING_ROUNDS):
+        seen.append(outcome := evaluator.judge(with_rule(rule), excerpt))
+        rule = stepped(rule, outcome.errors)
+        if outcome.passes and abs(rule.capacity / outcome.design.rule.capacity - 1) < _BALANCED:
+            break
+    return min(seen, key=lambda x: x.rank).design
+
+
+def _balance(evaluator: Evaluator, errors: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """How far each target lags behind their weighted mean, followed by the worst error of all."""
+    limited, limits = evaluator.targets.limited, evaluator.targets.limits
+    shares = np.maximum(limits[limited], _TIGHTEST) * costs[limited]
+    lags = np.zeros_like(errors)
+    lags[limited] = errors[limited] - np.log(np.average(np.exp(errors[limited]), weights=shares))
+    return np.r_[lags, errors.max() + _AIM]
+
+
+class _Plans(NamedTuple):
+    """The solved single-node MDPs, which all candidates with the same weights share."""
+
+    nodes: NodeValues
     success: Array
     top: Array  # () the logarithm of the price at which the last node stops sending
     rhythm: Array  # (contexts,) the energy that a steady load has stored by each time of day
 
-    @classmethod
-    def of(cls, brief: SizingProblem, demand: Demand, weights: Any) -> "Pricing":
-        """Solves the nodes' MDPs for these backlog and drop weights."""
-        backlog, drop = np.asarray(weights, np.float32)
-        env = dataclasses.replace(brief.env, backlog_weight=backlog, drop_weight=drop)
-        load = demand.energy.sum() + float(env.battery.idle_energy)
-        own, success, top = jax.device_get(_plan(env, demand.counts))
-        return cls(own, success, top, (load * _rhythm(brief)).astype(np.float32))
-
-    def tariff(self, shape: Shape, capacity: Any) -> tuple[Tariff, Any]:
+    def tariff(self, shape: PriceShape, capacity: Any) -> tuple[Tariff, Any]:
         """The tariff at a rhythm of 0, and what its level gains for each unit of the rhythm."""
         log_slope, none = np.clip(shape.log_slope, -2, 6), np.zeros_like(shape.markup)
         coordinates = Tariff(none, log_slope, shape.markup, none, none, log_slope)
@@ -54,29 +196,34 @@ class Pricing(NamedTuple):
         sway = shape.sway * slope / np.maximum(capacity, np.ptp(self.rhythm))
         return tariff._replace(level=empty - slope * priced.MIDDLE), sway
 
-    def policy(self, env: Env, tariffs: Any, capacity: Any, max_weight: Any) -> PricedPolicy:
-        """The policy with these tariffs, (contexts, 6)."""
-        arrays = self.plans.values, self.success, self.plans.grid, tariffs, capacity, max_weight
+    def policy(self, env: Env, tariffs: Any, capacity: Any) -> PricedPolicy:
+        """The policy with these tariffs: (contexts, 6)."""
+        arrays = self.nodes.values, self.success, self.nodes.grid, tariffs, capacity, _NO_MAX_WEIGHT
         return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env), in_turn=True)
 
-    def whole_policy(
-        self, env: Env, shape: Shape, capacity: float, is_simple: bool
-    ) -> PricedPolicy:
-        """One candidate, with a tariff for each time of day."""
-        tariff, sway = self.tariff(shape, capacity)
-        columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * self.rhythm))
-        tariffs = np.float32(np.stack(columns, 1))
-        policy = self.policy(env, tariffs, np.float32(capacity), np.float32(is_simple - 1))
-        return jax.tree.map(jnp.asarray, policy)
+
+@functools.lru_cache(maxsize=2)
+def _plans(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) -> _Plans:
+    """Solves the nodes' MDPs for these backlog and drop weights."""
+    problem, (backlog, drop) = evaluator.problem, np.asarray(weights, np.float32)
+    env = dataclasses.replace(problem.env, backlog_weight=backlog, drop_weight=drop)
+    load = evaluator.demand.energy.sum() + float(env.battery.idle_energy)
+    period, contexts = env.harvest.cycle(), priced.harvest_contexts(env)
+    mean_day = problem.sunlight(None).reshape(-1, period).mean(0)
+    stored = np.cumsum(mean_day / mean_day.mean() - 1)
+    rhythm = (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]
+    nodes, success, top = jax.device_get(_solve(env, evaluator.demand.counts))
+    return _Plans(nodes, success, top, (load * rhythm).astype(np.float32))
 
 
 @jax.jit
-def _plan(env: Env, counts: NodeCounts) -> tuple[NodeValues, Array, Array]:
+def _solve(env: Env, counts: NodeCounts) -> tuple[NodeValues, Array, Array]:
     top = jnp.log(node_values.price_scales(env, counts).max())
     return node_values.solve(env, counts, NodeValues.zeros(env)), counts.success, top
 
 
-def _rhythm(brief: SizingProblem) -> np.ndarray:
-    period, contexts = brief.env.harvest.cycle(), priced.harvest_contexts(brief.env)
-    stored = np.cumsum(brief.sunlight.reshape(-1, period).mean(0) / brief.sunlight.mean() - 1)
-    return (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]
+def _at_time_of_day(env: Env, state: State, plans: _Plans, own: Any) -> PricedPolicy:
+    """One run's policy, with the single tariff that applies in this slot."""
+    tariff, sway, capacity = own
+    level = tariff.level + sway * lookup(plans.rhythm, priced.harvest_context(env, state))
+    return plans.policy(env, jnp.stack(tariff._replace(level=level))[None], capacity)

@@ -1,9 +1,13 @@
-"""Many designs under the same weather, as one batch: each has its own battery and tariff."""
+"""A batch of runs of one panel and one battery, under the same weather.
+
+The battery's capacity is a traced number, so every design of a problem shares a compiled program.
+The runs may differ in their policy's parameters, which is how candidates are compared.
+"""
 
 import dataclasses
-import itertools
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,169 +15,234 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import devices
-from esjax.arrays.indexing import VECTOR, lookup
-from esjax.arrays.random_words import fold_each
-from esjax.model.arrivals.process import Process
+from esjax.arrays import devices, placement, random_words
+from esjax.arrays.indexing import VECTOR
+from esjax.arrays.pytree import static
+from esjax.arrays.rows import each
+from esjax.model.arrivals.replay import Replay
 from esjax.model.battery import Battery
-from esjax.model.environment import Env, State, Transition
-from esjax.policies.base import BuiltinPolicy
-from esjax.policies.priced import harvest_context
-from esjax.simulate.observers import Totals
+from esjax.model.environment import Env, Info, State, Transition
+from esjax.policies.base import BuiltinPolicy, Policy
+from esjax.simulate.observers import Observer
 from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 from esjax.simulate.schedule import BLOCK
-from esjax.sizing.calendar import Calendar
-from esjax.sizing.priced_family import Pricing, Shape
-from esjax.sizing.targets import Tally
 
-SIZE = 64  # designs in a fleet
-_SETTLED = 0.01  # of the battery: a smaller gain of charge in a pass is no drift
+RUNS = 64  # in a batch
 
 
-class Designs(NamedTuple):
-    """One value, or `SIZE` of them, in each array."""
+class Controller(BuiltinPolicy):
+    """The policy `build(env, state, shared, own)` of each run, seeing the state through sensors.
 
-    battery: Any
-    capacity: Any  # as in `PricedPolicy`
-    shape: Shape
-    is_simple: Any  # it sends whenever it can
-    run: Any  # designs with the same number meet the same arrivals
+    `own` has a last axis of `RUNS`, and `shared` is the same for all runs. With `deadlines`, the
+    carry counts the packets that are sent later than each, since it lasts from call to call.
+    """
+
+    build: Callable[[Env, State, Any, Any], Policy] = static()
+    shared: Any
+    own: Any
+    words: int = static(default=0)  # random words that the policy takes in a slot
+    deadlines: tuple[int, ...] = static(default=())  # in slots, from the shortest
+    reads_clock: bool = static(default=False)
+    gauge: Any = 0  # the units by which the charge is overstated
+    full: Any = 0  # the most that the gauge shows
+    clock: Any = 0  # the slots by which the clock is ahead
+
+    def num_words(self, env: Env) -> int:
+        return self.words
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        energy = jnp.minimum(state.energy, self.full - self.gauge) + self.gauge
+        seen = _moved(env, state._replace(energy=energy), self.clock)
+        return self.build(env, seen, self.shared, self.own).act(env, seen, words)
+
+    def decide(self, carry: Any, env: Env, state: State, words: Array) -> tuple[Any, Array]:
+        return carry and carry._replace(queues=state.queues), self.act(env, state, words)
+
+    def observe(self, carry: Any, info: Info) -> Any:
+        return carry and carry.after(info, self.deadlines)
+
+    @property
+    def fusable(self) -> bool:
+        return not self.deadlines
 
 
-class Stretch(NamedTuple):
-    """What happened to each design in some slots."""
+class _LateCount(NamedTuple):
+    """Counts late packets. Queues are first in, first out, so the overdue ones leave first."""
 
-    queue: Any  # (designs, nodes) totals
+    admitted: Array  # (longest deadline, nodes) in each of the last slots, from the latest
+    queues: Array  # (nodes,) at the start of this slot
+    late: Array  # (deadlines, nodes) so far
+
+    @classmethod
+    def zeros(cls, nodes: int, deadlines: tuple[int, ...]) -> "_LateCount":
+        shapes = (deadlines[-1], nodes), nodes, (len(deadlines), nodes)
+        return cls(*(jnp.zeros(shape, jnp.int32) for shape in shapes))
+
+    def after(self, info: Info, deadlines: tuple[int, ...]) -> "_LateCount":
+        overdue = (self.queues - self.admitted[:x].sum(0, jnp.int32) for x in deadlines)
+        late = self.late + jnp.stack([jnp.clip(x, 0, info.sent) for x in overdue])
+        admitted = jnp.concatenate([(info.arrived - info.dropped)[None], self.admitted[:-1]])
+        return self._replace(admitted=admitted, late=late)
+
+
+class Period(NamedTuple):
+    """What happened in some slots. Each array's first axis is the runs."""
+
+    slots: int
+    queue: Any  # (runs, nodes) totals
     arrived: Any
     dropped: Any
-    outage: Any  # (designs,)
+    sent: Any
+    late: Any  # (runs, deadlines, nodes) the packets sent after each deadline, if any
+    outage: Any  # (runs,) slots
     low: Any  # the least charge
     high: Any
     charge: Any  # at the end
 
 
-class Fleet:
-    """The designs, from an empty battery at the start of the record."""
+class Batch:
+    """`RUNS` runs that advance together.
+
+    Args:
+      env: the system, whose own battery must be at least as large as `capacity`.
+      controller: the policy.
+      capacity: the units that the battery holds.
+      key: the source of the arrivals.
+      numbers: (runs,); runs with the same number meet the same arrivals.
+      deadlines: the delays beyond which packets are counted as late.
+      start: the slot of the traces at which the runs begin.
+      charge: the units that they begin with.
+      traffic: the share by which all arrivals are raised.
+    """
 
     def __init__(
-        self, env: Env, harvest: Process, pricing: Pricing, designs: Designs, key: Array
+        self,
+        env: Env,
+        controller: Controller,
+        capacity: int,
+        key: Array,
+        numbers: np.ndarray,
+        deadlines: tuple[int, ...] = (),
+        start: int = 0,
+        charge: int = 0,
+        traffic: float = 0.0,
     ) -> None:
-        groups = 1 if devices.vectorized() else math.gcd(jax.device_count(), SIZE // VECTOR)
-        designs = jax.tree.map(lambda x: np.broadcast_to(x, SIZE).reshape(groups, -1), designs)
-        self.batteries = designs.battery.ravel()
-        tariff = pricing.tariff(designs.shape, designs.capacity)
-        own = *tariff, designs.capacity, np.where(designs.is_simple, 0, -1)
-        self.own = np.int32(designs.battery), *jax.tree.map(np.float32, own)
-        env = dataclasses.replace(env, harvest=harvest)
-        self.runners = _start(env, key, np.uint32(designs.run))
-        env = env.with_processes(x.without_scoring_mask() for x in env.processes)
-        self.shared = jax.device_put((env, pricing))
-
-    def advance(self, slots: int) -> Stretch:
-        """Runs them on."""
-        runners, stretch = _advance(
-            jax.device_get(self.runners), self.own, self.shared, np.int32(slots)
+        groups = 1 if devices.vectorized() else math.gcd(placement.device_count(), RUNS // VECTOR)
+        self.capacity = capacity
+        self._own = jax.tree.map(lambda x: np.stack(np.split(x, groups, -1)), controller.own)
+        numbers = np.uint32(numbers).reshape(groups, -1)
+        self._runs = _start(
+            env, controller.words, deadlines, key, numbers, np.int32(start), np.int32(charge)
         )
-        self.runners = runners
-        return Stretch(*(np.float64(x).reshape(SIZE, *x.shape[2:]) for x in stretch))
+        fields: dict[str, Any] = vars(env.battery) | {"capacity": np.int32(capacity)}
+        env = env.with_processes(x.without_scoring_mask() for x in env.processes)
+        env = dataclasses.replace(env, battery=_TracedBattery(**fields))
+        if traffic:
+            env = _BusierEnv(**vars(env), extra=jnp.float32(traffic))
+        self._shared = jax.device_put(
+            (env, dataclasses.replace(controller, own=None, deadlines=deadlines))
+        )
 
-    def months(self, calendar: Calendar) -> Iterator[tuple[int, Stretch]]:
-        """Runs them on a month at a time, pass after pass."""
-        for month, slots in itertools.cycle(enumerate(np.diff(calendar.edges))):
-            yield month, self.advance(slots)
-
-    def settle(self, calendar: Calendar, passes: int) -> Iterator[tuple[int, Stretch]]:
-        """The `months` after the first charge has ceased to matter, or after so many passes.
-
-        A battery that has been full has forgotten it. One that has not must have stopped gaining.
-        Starting empty can only make a design look worse.
-        """
-        months, count = self.months(calendar), len(calendar.edges) - 1
-        was_full, before = np.zeros(SIZE, bool), np.zeros(SIZE)
-        for month, stretch in itertools.islice(months, passes * count):
-            was_full |= stretch.high >= self.batteries
-            if was_full.all():
-                break
-            if month == count - 1:
-                if np.mean((stretch.charge - before) / self.batteries * ~was_full) < _SETTLED:
-                    break
-                before = stretch.charge
-        return months
-
-    def tally(self, calendar: Calendar, passes: int = 1) -> Tally:
-        """Counts a whole pass, after a warm-up of at most so many."""
-        counted = dict(itertools.islice(self.settle(calendar, passes), len(calendar.edges) - 1))
-        monthly = zip(*(counted[month][:4] for month in sorted(counted)))
-        queue, arrived, dropped, outages = (calendar.by_year(np.stack(x)) for x in monthly)
-        slots = calendar.by_year(np.diff(calendar.edges))
-        return Tally.of(queue, arrived, dropped, outages / slots[:, None])
+    def advance(self, slots: int) -> Period:
+        """Runs some more slots."""
+        given = jax.device_get(self._runs), self._own, self._shared, np.int32(slots)
+        self._runs, totals = _advance(*given)
+        return Period(slots, *(np.float64(x).reshape(RUNS, *x.shape[2:]) for x in totals))
 
 
-class _DesignBattery(Battery):
-    """A battery whose capacity is traced, so that it can differ between the runs of a batch."""
+class _TracedBattery(Battery):
+    """A battery whose capacity is a leaf, so that changing it compiles nothing."""
 
     capacity: Array
 
 
-class _DesignPolicy(BuiltinPolicy):
-    """The priced policy of one design, whose price follows the harvest's context."""
+class _BusierEnv(Env):
+    """A system with more traffic: each slot also brings the share `extra` of a second draw.
 
-    pricing: Any
-    settings: Any  # the tariff, the sway of its level, the capacity and the MaxWeight setting
+    This raises the mean of any arrival process by that share, and keeps the first draw as it was.
+    """
 
-    def act(self, env: Env, state: State, words: Array) -> Array:
-        tariff, sway, capacity, max_weight = self.settings
-        level = tariff.level + sway * lookup(self.pricing.rhythm, harvest_context(env, state))
-        tariffs = jnp.stack(tariff._replace(level=level))[None]
-        return self.pricing.policy(env, tariffs, capacity, max_weight).act(env, state, words)
+    extra: Any = 0.0
+
+    def _arrivals(self, memory: tuple[Array, ...], words: Array) -> Any:
+        following, arrived, harvested = super()._arrivals(memory, words)
+        more = random_words.spread(words[0], len(words) + self.num_nodes)
+        again = super()._arrivals(memory, more[: len(words)])[1]
+
+        def raised(first: Array, second: Array, word: Array) -> Array:
+            return first + random_words.rounded(self.extra * second.astype(jnp.float32), word)
+
+        return following, each(raised, arrived, again, more[len(words) :]), harvested
 
 
-class _TotalsAndRange(Totals):
-    """Keeps the least and the greatest charge, beside the totals."""
+class _PeriodTotals(Observer):
+    """Sums what a `Period` holds, and keeps the least and the greatest charge."""
 
     def init(self, env: Env) -> Any:
-        return super().init(env), jnp.int32(env.energy_buffer), jnp.int32(0)
+        rows = (jnp.zeros(env.num_nodes, jnp.int32),) * 3
+        return (*rows, jnp.int32(0)), jnp.int32(env.energy_buffer), jnp.int32(0)
 
     def update(self, summary: Any, env: Env, transition: Transition, t: Array) -> Any:
-        (totals, low, high), charge = summary, transition.next_state.energy
-        totals = super().update(totals, env, transition, t)
+        ((*rows, outages), low, high), info = summary, transition.info
+        terms = transition.state.queues, info.arrived, info.dropped
+        totals = (*map(functools.partial(each, jnp.add), rows, terms), outages + info.outage)
+        charge = transition.next_state.energy
         return totals, jnp.minimum(low, charge), jnp.maximum(high, charge)
 
 
-@jax.jit
-def _start(env: Env, key: Array, runs: Array) -> RolloutState:
-    start = jax.vmap(lambda key: RolloutState.start(env, 0, key), out_axes=-1)
-    return jax.vmap(lambda group: start(fold_each(key, group)))(runs)
+def _moved(env: Env, state: State, slots: Array) -> State:
+    """The state with every trace moved on by a number of slots that is not negative."""
+    memory = list(state.memory)
+    for place, process in enumerate(env.processes):
+        if isinstance(process, Replay):
+            memory[place] = (memory[place] + slots) % process.trace_length
+    return state._replace(memory=tuple(memory))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _start(
+    env: Env,
+    words: int,
+    deadlines: tuple[int, ...],
+    key: Array,
+    numbers: Array,
+    slot: Array,
+    charge: Array,
+) -> Any:
+    def start(key: Array) -> RolloutState:
+        run = RolloutState.start(env, words, key)
+        state = _moved(env, run.state._replace(energy=charge), slot)
+        count = _LateCount.zeros(env.num_nodes, deadlines) if deadlines else None
+        return run._replace(state=state, carry=count)
+
+    in_group = jax.vmap(start, out_axes=-1)
+    return jax.vmap(lambda group: in_group(random_words.fold_each(key, group)))(numbers)
 
 
 @devices.program
-def _advance(
-    runners: RolloutState, own: Any, shared: Any, slots: Array
-) -> tuple[RolloutState, Stretch]:
-    size = SIZE * 256 * (8 + shared[0].num_words)
-    return devices.batch_map(_group, (runners, own), (shared, slots), item_bytes=size)
+def _advance(runs: RolloutState, own: Any, shared: Any, slots: Array) -> Any:
+    size = RUNS * 256 * (8 + shared[0].num_words)
+    return devices.batch_map(_advance_group, (runs, own), (shared, slots), item_bytes=size)
 
 
-def _group(item: tuple[RolloutState, Any], common: Any) -> tuple[RolloutState, Stretch]:
-    (runners, (capacities, *settings)), ((env, pricing), slots) = item, common
-    env = dataclasses.replace(
-        env, battery=_DesignBattery(**vars(env.battery) | {"capacity": capacities})
-    )
-    env_axes = jax.tree.map(lambda x: -1 if x is capacities else None, env)
-    axes = BatchAxes(env_axes, _DesignPolicy(None, -1))
-    policy, observer = _DesignPolicy(pricing, settings), _TotalsAndRange()
+def _advance_group(item: tuple[RolloutState, Any], common: Any) -> Any:
+    """Advances one device's runs in blocks, whose totals are sure to fit in int32."""
+    (runs, own), ((env, controller), slots) = item, common
+    axes = dataclasses.replace(jax.tree.map(lambda _: None, controller), own=-1)
+    controller, observer = dataclasses.replace(controller, own=own), _PeriodTotals()
 
     def block(number: Array, carry: Any) -> Any:
-        runners, sums, low, high = carry
+        runs, sums, low, high = carry
         count = jnp.minimum(slots - number * BLOCK, BLOCK)
-        runners, (totals, least, most) = rollout(env, policy, runners, count, observer, axes)
-        sums = jax.tree.map(lambda x, y: x + jnp.float32(y), sums, totals)
-        return runners, sums, jnp.minimum(low, least), jnp.maximum(high, most)
+        runs, summary = rollout(env, controller, runs, count, observer, BatchAxes(None, axes))
+        sums = jax.tree.map(lambda x, y: x + jnp.float32(y), sums, summary[0])
+        return runs, sums, jnp.minimum(low, summary[1]), jnp.maximum(high, summary[2])
 
-    charge = runners.state.energy
-    zeros = jax.vmap(lambda _: jax.tree.map(jnp.float32, Totals().init(env)), out_axes=-1)(charge)
-    start = runners, zeros, charge, charge
-    runners, sums, low, high = lax.fori_loop(jnp.int32(0), -(-slots // BLOCK), block, start)
-    rows = sums["queue"].T, sums["arrived"].T, sums["dropped"].T
-    outages = sums.get("outage", jnp.zeros_like(charge))
-    return runners, Stretch(*rows, outages, low, high, runners.state.energy)
+    first, count = runs.state, runs.carry
+    zeros = jax.vmap(lambda _: jax.tree.map(jnp.float32, observer.init(env)[0]), out_axes=-1)
+    carry = runs, zeros(first.energy), first.energy, first.energy
+    runs, sums, low, high = lax.fori_loop(jnp.int32(0), -(-slots // BLOCK), block, carry)
+    queue, arrived, dropped, outage = sums
+    sent = arrived - dropped + jnp.float32(first.queues - runs.state.queues)
+    late = jnp.moveaxis(runs.carry.late - count.late, -1, 0) if count else jnp.zeros_like(outage)
+    return runs, (queue.T, arrived.T, dropped.T, sent.T, late, outage, low, high, runs.state.energy)

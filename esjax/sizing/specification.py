@@ -1,10 +1,11 @@
-"""The `[size]` table, and the system that it is to be sized for."""
+"""The `[size]` table, and the system that a panel and a battery are to be sized for."""
 
 import copy
 import dataclasses
+import functools
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,133 +17,133 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Replay
 from esjax.model.battery import MAX_CHARGE
 from esjax.model.environment import Env
-from esjax.quantities import ENERGY, PER_ENERGY, POWER, SHARE, TIME, Dimension, show
+from esjax.quantities import show
 from esjax.scenario import kinds, schema
 from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units import physical
 from esjax.scenario.units.scale import Scale, slot_of
 from esjax.scenario.units.scale import notes as scale_notes
-from esjax.sizing.targets import Measure, measures
+from esjax.sizing import conditions, parts, targets
+from esjax.sizing.calendar import Calendar
+from esjax.sizing.conditions import Requirements
+from esjax.sizing.parts import Catalogue, Part
+from esjax.sizing.targets import Targets
 
-_PER_POWER = Dimension("a price for each watt", "1/W", '"2 / W"')
-_KEYS = ("panel", "battery", "panels", "loss", "delay", "outage", "panel_price", "battery_price")
+_KEYS = ("panel", "battery", "panels", "panel_price", "battery_price", *conditions.KEYS)
 _WEIGHTS = ("backlog_weight", "drop_weight", "energy_weight")
+_DEFAULT_PANELS = 8  # that are tried in a range
+_BATTERY_STEP = 0.005  # the share between neighbouring batteries in a range
 _PROBE = 1e-12  # watts, of a panel whose harvest fits in any unit of energy
-MOST_PANELS = 100
+_TILT_HEADROOM = 2.0  # the factor by which another tilt may raise the brightest slot
 
 
-class SizingProblem(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class SizingProblem:
     """A checked sizing problem. Energies are in the system's units, and times in slots."""
 
     source: dict[str, Any]  # the tables as written, without any policies
+    system: dict[str, Any]  # its table, with no weights, no first charge and nothing held out
     files: TraceFiles
-    env: Env  # with the largest battery
+    env: Env  # with the largest battery and a tiny panel
     scale: Scale
     seed: int
-    system: dict[str, Any]  # its table, with no weights, no first charge and nothing held out
-    sunlight: np.ndarray  # (slots,) the harvest of a panel of one watt
-    panels: tuple[float, ...]  # watts: the ends of a range, or parts
-    tries: int  # the panels to try in a range, or 0 for parts
-    batteries: np.ndarray  # those that may be chosen, from the least
-    limits: np.ndarray  # (measures,) infinite where there is none
-    prices: tuple[float, float] | None  # of a watt and of a joule
+    calendar: Calendar
+    panels: Catalogue
+    panel_count: int  # to try in a range
+    battery_parts: Catalogue
+    batteries: np.ndarray  # the capacities that may be chosen, from the least
+    first_tilt: float | None  # where a search for the best tilt starts, if there is to be one
+    targets: Targets
+    requirements: Requirements
     notes: list[str]
 
-    @property
-    def slot(self) -> float:
-        """In seconds."""
-        return self.scale.seconds
+    def __post_init__(self) -> None:
+        self.sunlight = functools.cache(self._sunlight)
 
     @property
     def unit(self) -> float:
-        """Of energy, in joules."""
+        """The joules in a unit of energy."""
         return self.scale.unit or math.nan
 
-    @property
-    def targets(self) -> list[tuple[int, Measure]]:
-        """The measures that have a limit, and their places."""
-        listed = enumerate(measures(self.env.num_nodes))
-        return [(place, x) for place, x in listed if np.isfinite(self.limits[place])]
+    def battery_part(self, battery: int) -> Part:
+        """The part that has a capacity of so many units."""
+        return self.battery_parts.part(quantities.tidy(battery * self.unit))
 
-    def harvest(self, panel: float) -> Replay:
-        """That of a panel."""
-        return self.replay(panel * self.sunlight)
+    def tilted(self, tilt: float | None) -> dict[str, Any]:
+        """The `[system]` table with a tilt from the search, or as it is for None."""
+        energy = self.system["energy"] | ({} if tilt is None else {"tilt": tilt})
+        return self.system | {"energy": energy}
 
-    def replay(self, amounts: Any) -> Replay:
-        """The harvest with other amounts."""
-        amounts = np.asarray(amounts, np.float32)[:, None]
-        return dataclasses.replace(_harvest(self.env), amounts=amounts)
+    def _sunlight(self, tilt: float | None) -> np.ndarray:
+        """The harvest in each slot from a panel of one watt."""
+        if tilt in (None, self.first_tilt):
+            return _per_watt(self.env)
+        table = physical.resized(self.tilted(tilt), _PROBE, self.unit)
+        return _per_watt(schema.build_system(table, self.files)[0].scoring)
 
 
 def check(source: dict[str, Any], folder: Path) -> SizingProblem:
-    """Builds what the scenario names. Trace files are found from `folder`."""
+    """Checks a scenario for `esjax size`, and builds its system. Files are found from `folder`."""
     schema.check_tables(source)
     for key in ("system", "size"):
         if not source.get(key):
             raise InputError(f"{key}: is missing; add a [{key}] table, as in `esjax example size`")
     if source.get("sweep"):
         raise InputError("sweep: is for `esjax run`; size each of its points in a file of its own")
-    size, system = kinds.table("size", source["size"]), _unweighted(source["system"])
-    kinds.check_keys("size", size, _KEYS)
+    size, system = kinds.table("size", source["size"]), _searchable(source["system"])
+    if "targets" in source:
+        raise InputError("targets: is for `esjax run`; give them in [size]")
+    kinds.check_keys("size", size, dict.fromkeys([*_KEYS, *targets.keys_in(size)]))
     if (slot := slot_of(system)) is None:
         raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
-    panels = _choices("panel", size.get("panel"), POWER, '["1 mW", "1 W"]')
-    joules = _choices("battery", size.get("battery"), ENERGY, '["5 J", "30 kJ"]')
-    count = checks.count("size.panels", size.get("panels", 8), 2, MOST_PANELS)
-    prices = _prices(size)
-
     notes: list[str] = []
+    panels, battery_parts = parts.parse(size, notes)
+    count = checks.count("size.panels", size.get("panels", _DEFAULT_PANELS), 2, parts.MAX_PARTS)
+
     unit, files = physical.energy_unit(system), TraceFiles(folder)
-    batteries = _batteries(joules, unit, notes)
-    largest = physical.resized(system, _PROBE) | {"energy_buffer": f"{batteries[-1] * unit:.12g} J"}
+    batteries = _capacities(battery_parts, unit, notes)
+    largest = physical.resized(system, _PROBE, batteries[-1] * unit)
     seed = schema.run_settings(source, largest, []).seed
     (_, env, _), scale = schema.build_system(largest, files)
-    notes = files.notes() + [f"{key}: {x}" for key, x in scale_notes([scale]).items()] + notes
-    with checks.inside("system"):
-        Decomposed().check(env)
-    sunlight = np.asarray(_harvest(env).amounts, np.float64)[:, 0] / _PROBE
-    if not sunlight.any():
-        raise InputError("system.energy.file: has no sunlight at all; see `esjax trace`")
-    if env.trace_length > len(sunlight):
-        raise InputError(
-            "system.data: has a longer trace than the sunlight's; cut it to that length"
-        )
-    panels = _countable(panels, (MAX_UNITS - 3) / sunlight.max(), unit, notes)
+    _check_system(env)
+    entry = kinds.build("system.energy", largest["energy"] | {"slot": slot}, kinds.ARRIVALS)
+    tilt = files.weather(entry).best_tilt(entry) if entry.wants_best_tilt else None
+    brightest = _per_watt(env).max() * (1 if tilt is None else _TILT_HEADROOM)
+    panels = _countable(panels, (MAX_UNITS - 3) / brightest, unit, notes)
+    if tilt is not None:
+        notes.append(f"system.energy.tilt: is searched for each panel, starting from {tilt:g}")
     if given := [key for key in _WEIGHTS if key in source["system"]]:
         notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
-    limits = _limits(size, env.num_nodes, slot)
-    count *= len(panels) == 2 and len(_listed(size["panel"])) == 2
-    source = {key: x for key, x in source.items() if key != "policy"}
+    sunlight = files.read(entry)
+    calendar = Calendar.of(env.trace_length, slot, sunlight._first_day(env.harvest.cycle() > 1))
     return SizingProblem(
-        source,
-        files,
-        env,
-        scale,
-        seed,
-        system,
-        sunlight,
-        panels,
-        count,
-        batteries,
-        limits,
-        prices,
-        notes,
+        source={key: table for key, table in source.items() if key != "policy"},
+        system=system,
+        files=files,
+        env=env,
+        scale=scale,
+        seed=seed,
+        calendar=calendar,
+        panels=panels,
+        panel_count=count,
+        battery_parts=battery_parts,
+        batteries=batteries,
+        first_tilt=tilt,
+        targets=_covering(targets.parse("size", size, env.num_nodes, slot, scale.names), env),
+        requirements=conditions.parse(size, calendar, (sunlight._site.latitude or 0) < 0),
+        notes=files.notes() + [f"{key}: {x}" for key, x in scale_notes([scale]).items()] + notes,
     )
 
 
-def _harvest(env: Env) -> Replay:
-    harvest = env.harvest
-    assert isinstance(harvest, Replay)
-    return harvest
+def _per_watt(env: Env) -> np.ndarray:
+    assert isinstance(env.harvest, Replay)
+    return np.asarray(env.harvest.amounts, np.float64)[:, 0] / _PROBE
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _unweighted(given: Any) -> dict[str, Any]:
+def _searchable(given: Any) -> dict[str, Any]:
+    """The `[system]` table without what the search sets, and with every week of its traces."""
     system = copy.deepcopy(kinds.table("system", given))
-    energy = system.get("energy")
+    energy, data = system.get("energy"), system.get("data")
     if not (isinstance(energy, dict) and str(energy.get("kind")).lower() == "trace"):
         raise InputError(
             'system.energy: must be sunlight, as in { kind = "trace", file = "sun.csv" }, '
@@ -150,99 +151,71 @@ def _unweighted(given: Any) -> dict[str, Any]:
         )
     for key in {"mean", "scale"} & set(energy):
         raise InputError(f"system.energy.{key}: is set by each panel in turn; leave it out")
-    for entry in (energy, *_listed(system.get("data"))):
+    for entry in (energy, *(data if isinstance(data, list) else [data])):
         if isinstance(entry, dict) and str(entry.get("kind")).lower() == "trace":
             entry.pop("modes", None)
             entry["holdout"] = False
     return {key: value for key, value in system.items() if key not in (*_WEIGHTS, "initial_energy")}
 
 
-def _choices(key: str, given: Any, dimension: Dimension, example: str) -> tuple[float, ...]:
-    """One size, the two ends of a range, or more parts."""
-    if given is None or given == [] or len(_listed(given)) > MOST_PANELS:
-        state = "is missing" if given is None else f"must have 1 to {MOST_PANELS} entries"
-        raise InputError(f"size.{key}: {state}; give a range such as {example}")
-    sizes = [quantities.parse(f"size.{key}", entry, dimension) for entry in _listed(given)]
-    if min(sizes) <= 0:
-        raise checks.refuse(f"size.{key}", f"above 0, such as {example}", given)
-    if len(sizes) == 2 and sizes[0] > sizes[1]:
-        raise checks.refuse(f"size.{key}", f"a range from low to high, such as {example}", given)
-    return tuple(sorted(sizes))
+def _check_system(env: Env) -> None:
+    if env.age_nodes:
+        raise InputError(
+            f"system.data.{env.age_nodes[0]}: is an age, and sizing has no target for ages; "
+            "give its updates as constant arrivals, with a delay"
+        )
+    with checks.inside("system"):
+        Decomposed().check(env)
+    if not _per_watt(env).any():
+        raise InputError(
+            "system.energy.file: has no light that charges the battery; see `esjax trace`, "
+            "and any min_light or min_temperature"
+        )
+    if env.trace_length > env.harvest.trace_length:
+        raise InputError(
+            "system.data: has a longer trace than the sunlight's; cut it to that length"
+        )
 
 
-def _batteries(joules: tuple[float, ...], unit: float, notes: list[str]) -> np.ndarray:
-    units = np.array([quantities.tidy(x / unit) for x in joules])
-    if not (units[0] <= MAX_CHARGE and units[-1] >= 1):
+def _covering(found: Targets, env: Env) -> Targets:
+    """The targets, if they give every node a reason to send."""
+    for node in range(env.num_nodes):
+        if all(math.isinf(found.limit(x, who)) for x in ("loss", "delay") for who in (None, node)):
+            whose = f" for {found.node_name(node)}" * bool(found.limited)
+            raise InputError(
+                f'size.loss: is missing{whose}; give a target, such as "1 %", or a delay'
+            )
+    return found
+
+
+def _capacities(batteries: Catalogue, unit: float, notes: list[str]) -> np.ndarray:
+    """The batteries in whole units, as far as the model can count them."""
+    units = np.array([quantities.tidy(x / unit) for x in batteries.sizes])
+    is_countable = (units >= 1) & (units <= MAX_CHARGE)
+    if not (units[0] <= MAX_CHARGE and units[-1] >= 1 if batteries.is_range else any(is_countable)):
         raise InputError(
             f"size.battery: must reach into {show(unit, 'J')} to {show(MAX_CHARGE * unit, 'J')}, "
             "which this unit of energy can count; change it, or set system.energy_unit"
         )
     if units[-1] > MAX_CHARGE:
         notes.append(f"size.battery: ends at {show(MAX_CHARGE * unit, 'J')}, {_uncountable(unit)}")
-    if len(units) == 2:  # steps of half a percent
-        low, high = max(math.ceil(units[0]), 1), min(units[1], MAX_CHARGE)
-        units = np.geomspace(min(low, high), high, 2 + int(200 * abs(math.log(high / low))))
-        units[[0, -1]] = min(low, high), high
-    return np.unique(np.floor(units[(units >= 1) & (units <= MAX_CHARGE)]).astype(np.int64))
+    if not batteries.is_range:
+        return np.unique(np.floor(units[is_countable]).astype(np.int64))
+    high = min(units[1], MAX_CHARGE)
+    low = min(max(math.ceil(units[0]), 1), high)
+    steps = np.geomspace(low, high, 2 + int(math.log(high / low) / _BATTERY_STEP))
+    return np.unique(np.floor([low, *steps[1:-1], high]).astype(np.int64))
 
 
-def _countable(
-    panels: tuple[float, ...], most: float, unit: float, notes: list[str]
-) -> tuple[float, ...]:
-    """The panels whose brightest slot the model can count."""
+def _countable(panels: Catalogue, most: float, unit: float, notes: list[str]) -> Catalogue:
+    """The panels whose brightest slot the model can count, if `most` watts just fit."""
     most = float(f"{0.99 * most:.3g}")
-    if panels[0] > most:
+    if panels.sizes[0] > most:
         raise InputError(f"size.panel: must start below {show(most, 'W')}, {_uncountable(unit)}")
-    if panels[-1] <= most:
-        return panels
-    notes.append(f"size.panel: ends at {show(most, 'W')}, {_uncountable(unit)}")
-    return (panels[0], most) if len(panels) == 2 else tuple(x for x in panels if x <= most)
+    if panels.sizes[-1] > most:
+        notes.append(f"size.panel: ends at {show(most, 'W')}, {_uncountable(unit)}")
+    return panels.up_to(most)
 
 
 def _uncountable(unit: float) -> str:
     return f"since more cannot be counted in units of {show(unit, 'J')}; see system.energy_unit"
-
-
-def _limits(size: dict[str, Any], nodes: int, slot: float) -> np.ndarray:
-    def share(field: str, value: Any) -> float:
-        """A bare "1" could be meant as a percentage, so only a number below 1 may do without."""
-        number = quantities.parse(field, value, SHARE) if isinstance(value, str) else value
-        most = 1 if quantities.is_quantity(value) else 1 - 1e-9
-        if type(number) not in (int, float) or not 0 <= number <= most:
-            raise checks.refuse(field, 'a share of up to 100%, such as "1 %"', value)
-        return number
-
-    def wait(field: str, value: Any) -> float:
-        if (slots := quantities.parse(field, value, TIME, slot) / slot) < 1:
-            wanted = f"at least a slot, {slot:g} s, since a packet leaves in the slot after its own"
-            raise checks.refuse(field, wanted, value)
-        return slots
-
-    if "loss" not in size and "delay" not in size:
-        raise InputError('size.loss: is missing; give a target, such as "1 %", or a delay')
-    found: dict[Measure, float] = {}
-    for name, read in (("loss", share), ("delay", wait), ("outage", share)):
-        if isinstance(given := size.get(name), list) and name != "outage":
-            if len(given) != nodes:
-                wanted = f"one value for all, or a list of {nodes}, one for each node"
-                raise checks.refuse(f"size.{name}", wanted, given)
-            found |= {Measure(name, i): read(f"size.{name}.{i}", x) for i, x in enumerate(given)}
-        elif given is not None:
-            found[Measure(name)] = read(f"size.{name}", given)
-    return np.array([found.get(measure, np.inf) for measure in measures(nodes)], np.float64)
-
-
-def _prices(size: dict[str, Any]) -> tuple[float, float] | None:
-    fields = {"panel_price": _PER_POWER, "battery_price": PER_ENERGY}
-    missing = [key for key in fields if key not in size]
-    if len(missing) == 1:
-        raise InputError(f"size.{missing[0]}: is missing; give both prices, or neither")
-    if missing:
-        return None
-    watt, joule = (
-        quantities.parse(f"size.{key}", size[key], dimension)
-        if isinstance(size[key], str)
-        else float(checks.reals(f"size.{key}", size[key], ndim=0))
-        for key, dimension in fields.items()
-    )
-    return watt, joule

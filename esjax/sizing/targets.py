@@ -1,80 +1,232 @@
-"""What is measured of a design, and how that compares with the limits set for it."""
+"""The targets of a design, and their estimates from simulated runs.
 
-from typing import NamedTuple
+Every measure is a ratio of two totals, such as packets dropped over packets arrived. Its confidence
+interval comes from the spread between independent runs, by the delta method.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-_WHOLE = ("loss", "delay", "outage")
-_LEAST = 1e-7  # stands in for a limit of 0 in a ratio
+from esjax import quantities
+from esjax.arrays import checks
+from esjax.arrays.checks import InputError
+from esjax.quantities import SHARE, TIME
+from esjax.scenario import kinds
+from esjax.sizing.simulation import RUNS, Period
+
+_KEYS = ("loss", "delay", "outage")
+_PERCENTILE = re.compile(r"delay_p(\d\d?(?:[._]\d{1,4})?)")
+_NO_TARGET = ("none", "-")  # in a list, for a node that has none
+_MAX_DEADLINE = 10_080  # slots, for each of which every run remembers its arrivals
+_HOUR = 3600
 
 
 class Measure(NamedTuple):
-    """A loss, a delay or the share of outages, of one node or of all."""
+    """The loss, the mean delay, the share of outages or the share of late packets.
 
-    name: str
-    node: int | None = None
+    The p-th percentile of delay is at most d exactly if the share of the packets that wait longer
+    than d is at most 1 - p / 100. A percentile's target is therefore judged as that share.
+    """
+
+    name: str  # "loss", "delay", "outage" or "late"
+    node: int | None = None  # None for all data together
+    deadline: int = 0  # slots, after which a packet is late
+    percentile: float = 0.0
 
     @property
     def unit(self) -> str:
+        """That of the measure in tables."""
         return "hours" if self.name == "delay" else "percent"
 
     @property
     def column(self) -> str:
-        return f"{self.name}_{self.unit}" + ("" if self.node is None else f"_{self.node}")
-
-    def __str__(self) -> str:
-        return self.name if self.node is None else f"node {self.node}'s {self.name}"
-
-    def shown(self, value: float, slot: float) -> float:
-        """A share or a number of slots, in `unit`."""
-        return float(value * (slot / 3600 if self.name == "delay" else 100))
+        """The measure's column in a table with a row for each node."""
+        return f"{self.name}{f'_p{self.percentile:g}' * (self.name == 'late')}_{self.unit}"
 
 
-def measures(nodes: int) -> list[Measure]:
-    """The order of every array of measures."""
-    own = (Measure(name, node) for name in _WHOLE[:2] for node in range(nodes))
-    return [*map(Measure, _WHOLE), *own]
+class Estimate(NamedTuple):
+    """Each measure in its own worst year. All arrays are (measures,)."""
+
+    values: np.ndarray
+    halves: np.ndarray  # of the 95% confidence intervals
+    years: np.ndarray  # which years those were
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The upper ends of the intervals."""
+        return self.values + self.halves
 
 
 class Tally(NamedTuple):
-    """Each measure as a quotient of two totals, both (years, runs, measures)."""
+    """The two totals of each measure, both (years, runs, measures)."""
 
-    tops: np.ndarray
-    bottoms: np.ndarray
+    numerators: np.ndarray
+    denominators: np.ndarray
 
     @classmethod
-    def of(
-        cls, queue: np.ndarray, arrived: np.ndarray, dropped: np.ndarray, outages: np.ndarray
-    ) -> "Tally":
-        """From totals of (years, runs, nodes), and the share of outages (years, runs)."""
+    def joined(cls, tallies: Sequence["Tally"], axis: int = 0) -> "Tally":
+        """The years of several tallies together, or with an `axis` of 1, their runs."""
+        return cls(*(np.concatenate(totals, axis) for totals in zip(*tallies)))
 
-        def joined(loss: np.ndarray, delay: np.ndarray, outage: np.ndarray) -> np.ndarray:
-            return np.dstack([loss.sum(-1), delay.sum(-1), outage, loss, delay])
+    def summed(self, years: np.ndarray) -> "Tally":
+        """From a tally of months, that of the years whose months are listed in each row."""
+        return Tally(*(totals[years].sum(1) for totals in self))
 
-        bottoms = joined(arrived, arrived - dropped, np.ones_like(outages))
-        return cls(joined(dropped, queue, outages), bottoms)
+    def of_runs(self, runs: slice) -> "Tally":
+        """The tally of some of the runs."""
+        return Tally(*(totals[:, runs] for totals in self))
 
-    def runs(self, chosen: slice) -> "Tally":
-        """That of some runs."""
-        return Tally(self.tops[:, chosen], self.bottoms[:, chosen])
+    def by_year(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means, and the half-widths of their 95% intervals: (years, measures).
 
-    def worst_year(self, margin: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each measure: the year with the highest `mean + margin * deviation`, and those two.
-
-        The deviation is that of one run.
+        For a part of a batch, the intervals are those that the whole batch would give.
         """
-        bottoms = np.maximum(self.bottoms.mean(1), 1e-9)
-        means = self.tops.mean(1) / bottoms
-        deviations = (self.tops - means[:, None] * self.bottoms).std(1, ddof=1) / bottoms
-        worst = np.argmax(means + margin * deviations, 0), np.arange(means.shape[1])
-        return worst[0], means[worst], deviations[worst]
+        runs = max(self.numerators.shape[1], RUNS)
+        width = float(special.stdtrit(runs - 1, 0.975)) / runs**0.5
+        denominators = np.maximum(self.denominators.mean(1), 1e-9)
+        means = self.numerators.mean(1) / denominators
+        residuals = self.numerators - means[:, None] * self.denominators
+        return means, width * residuals.std(1, ddof=1) / denominators
 
-    def ratios(self, limits: np.ndarray, margin: float) -> np.ndarray:
-        """That sum over each measure's limit. A design passes if none is above 1."""
-        _, means, deviations = self.worst_year(margin)
-        return ratios(means + margin * deviations, limits)
+    def worst(self) -> Estimate:
+        """Each measure in the year in which its interval reaches highest."""
+        means, halves = self.by_year()
+        worst = np.argmax(means + halves, 0), np.arange(means.shape[1])
+        return Estimate(means[worst], halves[worst], worst[0])
+
+    def by_run(self, years: np.ndarray) -> np.ndarray:
+        """Each run's own measures, each in the given year: (runs, measures)."""
+        ratios = self.numerators / np.maximum(self.denominators, 1)
+        return ratios[years, :, np.arange(len(years))].T
 
 
-def ratios(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Each measure over its limit."""
-    return values / np.maximum(limits, _LEAST)
+class Targets(NamedTuple):
+    """Everything that is measured of a design, with the limits that the user set."""
+
+    measures: tuple[Measure, ...]
+    limits: np.ndarray  # (measures,) shares and slots; infinite where there is no target
+    slot: float  # seconds
+    names: tuple[str, ...]  # of the nodes, if the scenario gives any
+
+    @property
+    def limited(self) -> list[int]:
+        """The positions of the measures that have a target."""
+        return np.flatnonzero(np.isfinite(self.limits)).tolist()
+
+    @property
+    def deadlines(self) -> tuple[int, ...]:
+        """The delays, in slots, beyond which packets must be counted."""
+        return tuple(sorted({x.deadline for x in self.measures if x.name == "late"}))
+
+    def limit(self, name: str, node: int | None = None) -> float:
+        """The limit on a loss, a mean delay or the outage."""
+        return float(self.limits[self.measures.index(Measure(name, node))])
+
+    def are_met(self, values: np.ndarray) -> np.ndarray:
+        """Whether each of these values of the measures is within its limit."""
+        return values <= self.limits * (1 + 1e-9)
+
+    def tally(self, periods: Sequence[Period]) -> Tally:
+        """The totals of each period, which take the place of the years."""
+        slots, queue, arrived, dropped, sent, late, outage = map(np.array, list(zip(*periods))[:7])
+        per_node = {"loss": (dropped, arrived), "delay": (queue, arrived - dropped)}
+
+        def totals(measure: Measure) -> Sequence[np.ndarray]:
+            if measure.name == "outage":
+                return outage, np.broadcast_to(slots[:, None], outage.shape)
+            pair = per_node.get(measure.name)  # the mean delay is Little's law
+            pair = pair or (late[:, :, self.deadlines.index(measure.deadline)], sent)
+            return [x.sum(-1) if measure.node is None else x[..., measure.node] for x in pair]
+
+        return Tally(*map(np.dstack, zip(*map(totals, self.measures))))
+
+    def node_name(self, node: int) -> str:
+        """How messages refer to a node."""
+        return self.names[node] if self.names else f"node {node}"
+
+    def label(self, place: int) -> str:
+        """How messages refer to a measure."""
+        name, node, deadline, _ = self.measures[place]
+        if name == "late":
+            seconds = deadline * self.slot
+            wait = f"{seconds / _HOUR:.3g} h" if seconds >= _HOUR else f"{seconds / 60:.3g} min"
+            name = f"share later than {wait}"
+        return name if node is None else f"{self.node_name(node)}'s {name}"
+
+    def in_unit(self, place: int, value: float) -> float:
+        """A value of a measure in percent or in hours, or NaN for an infinite one."""
+        factor = self.slot / _HOUR if self.measures[place].unit == "hours" else 100
+        return float(value * factor) if np.isfinite(value) else np.nan
+
+    def text(self, place: int, value: float, half: float | None = None) -> str:
+        """A value of a measure with its unit, and with its interval if that is given."""
+        if not np.isfinite(value):
+            return "-"
+        sign = " h" if self.measures[place].unit == "hours" else "%"
+        interval = "" if half is None else f" +/- {self.in_unit(place, half):.2g}"
+        return f"{self.in_unit(place, value):.3g}{sign}{interval}"
+
+
+def keys_in(table: Collection[str]) -> list[str]:
+    """The keys that set targets, with any percentiles that the table has."""
+    return [*_KEYS, *filter(_PERCENTILE.fullmatch, table), "delay_p99"]
+
+
+def parse(
+    path: str, table: dict[str, Any], nodes: int, slot: float, names: tuple[str, ...]
+) -> Targets:
+    """The targets in a `[size]` or `[targets]` table."""
+
+    def wait(field: str, value: Any) -> float:
+        if (slots := quantities.tidy(quantities.parse(field, value, TIME, slot) / slot)) < 1:
+            wanted = f"at least a slot, {slot:g} s, since a packet leaves in the slot after its own"
+            raise checks.refuse(field, wanted, value)
+        return slots
+
+    # Stored results rely on this order.
+    found = dict.fromkeys(map(Measure, _KEYS), np.inf)
+    found |= {Measure(name, node): np.inf for name in _KEYS[:2] for node in range(nodes)}
+    if "outage" in table:
+        found[Measure("outage")] = share(f"{path}.outage", table["outage"])
+    for key in filter(keys_in(table).__contains__, table):
+        entries = _by_node(f"{path}.{key}", table[key], nodes, names) if key != "outage" else []
+        for field, node, value in entries:
+            if written := _PERCENTILE.fullmatch(key):
+                percentile = float(written[1].replace("_", "."))
+                late = Measure("late", node, int(wait(field, value)), percentile)
+                if late.deadline > _MAX_DEADLINE:
+                    raise checks.refuse(field, f"at most {_MAX_DEADLINE} slots", value)
+                found[late] = quantities.tidy(1 - percentile / 100)
+            else:
+                found[Measure(key, node)] = (share if key == "loss" else wait)(field, value)
+    return Targets(tuple(found), np.array(list(found.values()), np.float64), slot, names)
+
+
+def share(field: str, value: Any) -> float:
+    """A share such as "1 %" or 0.01. A bare 1 is refused, since it could be a percentage."""
+    number = quantities.parse(field, value, SHARE) if isinstance(value, str) else value
+    most = 1 if quantities.is_quantity(value) else 1 - 1e-9
+    if type(number) not in (int, float) or not 0 <= number <= most:
+        raise checks.refuse(field, 'a share of up to 100%, such as "1 %"', value)
+    return number
+
+
+def _by_node(
+    field: str, given: Any, nodes: int, names: tuple[str, ...]
+) -> list[tuple[str, int | None, Any]]:
+    """The field, the node and the value of each target that one key sets."""
+    if isinstance(given, dict):
+        if not names:
+            raise InputError(f"{field}: is a table by name, so give names in [system], or a list")
+        kinds.check_keys(field, given, names)
+        return [(f"{field}.{name}", names.index(name), value) for name, value in given.items()]
+    if not isinstance(given, list):
+        return [(field, None, given)]
+    if len(given) != nodes:
+        wanted = f"one value for all, or a list of {nodes}, one for each node"
+        raise checks.refuse(field, wanted, given)
+    return [(f"{field}.{i}", i, x) for i, x in enumerate(given) if x not in _NO_TARGET]

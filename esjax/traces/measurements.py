@@ -219,6 +219,12 @@ class Measurements:
             self, values=series.amounts, _time_axis=times, _readings="amount"
         )
 
+    def _first_day(self, is_cut: bool) -> datetime.date | None:
+        """The date of a trace's first slot, given whether the trace `is_cut` to whole days."""
+        if not (times := self._time_axis) or times.date is None:
+            return None
+        return times.date + datetime.timedelta(is_cut and times.start >= times.step)
+
     def _at(self, seconds: np.ndarray) -> np.ndarray:
         """The readings, interpolated at times that count from the first row's midnight."""
         times, known = self._time_axis, ~np.isnan(self.values)

@@ -12,8 +12,7 @@ from esjax import cli
 from esjax.firmware import trial
 from esjax.scenario import schema
 from esjax.sizing import specification
-from esjax.sizing.calendar import Calendar
-from esjax.sizing.targets import Tally
+from tests.systems import assert_same
 
 pytest.importorskip("pandas")
 
@@ -80,7 +79,7 @@ def sized(tmp_path_factory):
     return folder, size(folder)
 
 
-def test_the_frontier_is_the_energy_balance_and_resumes_and_ignores_units(sized, tmp_path, capsys):
+def test_the_frontier_is_the_energy_balance_and_resumes(sized, tmp_path, capsys):
     folder, found = sized
     panels, batteries = column(found, "panel_watts"), column(found, "battery_joules")
     assert len(found) == 4
@@ -98,20 +97,28 @@ def test_the_frontier_is_the_energy_balance_and_resumes_and_ignores_units(sized,
     assert size(tmp_path / "stopped") == found
     assert second.stat().st_mtime_ns == kept
 
+    capsys.readouterr()
+    assert size(tmp_path / "small", status=1, panel="0.5 mW") == []
+    said = capsys.readouterr().out
+    short = 100 * (1 - 0.8 * 0.0005 * SUN.mean() * 3.6 / 0.6)
+    assert "The panel is too small" in said
+    assert "no policy could do it" in said
+    assert float(said.split("loss is ")[1].split("%")[0]) == pytest.approx(short, abs=1.5)
+
+
+def test_other_units_give_the_same_problem(tmp_path):
     system = {
         "slot": "3600 s",
         "data": [{"kind": "constant", "mean": "72 / day"}] * 2,
         "conversion": {"kind": "packets", "energy": "0.1 W s"},
     }
     others = {"panel": ["0.001 W", "3000 uW"], "battery": ["1000 mJ", "7.4 Wh"], "loss": 0.01}
-    assert size(tmp_path / "units", system, **others) == found
-
-    capsys.readouterr()
-    assert size(tmp_path / "small", status=1, panel="0.5 mW") == []
-    said = capsys.readouterr().out
-    short = 100 * (1 - 0.8 * 0.0005 * SUN.mean() * 3.6 / 0.6)
-    assert "no policy could do it" in said
-    assert float(said.split("loss is ")[1].split("%")[0]) == pytest.approx(short, abs=1.5)
+    sources = write(tmp_path), write(tmp_path, system, **others)
+    first, second = (specification.check(source, tmp_path) for source in sources)
+    assert_same(first.env, second.env)
+    assert first.panels.sizes == second.panels.sizes
+    np.testing.assert_array_equal(first.batteries, second.batteries)
+    np.testing.assert_array_equal(first.targets.limits, second.targets.limits)
 
 
 def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, capsys):
@@ -134,6 +141,8 @@ def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, caps
     assert all((out / name).stat().st_size for name in ("frontier.png", "year.png", "policy.h"))
 
     assert cli.main(["run", str(out / "design.toml"), "--out", str(tmp_path / "check")]) == 0
+    verdicts = [x for x in capsys.readouterr().out.splitlines() if "+/-" in x and " pass" in x]
+    assert len(verdicts) == 5
     nodes, (summary,) = rows(tmp_path / "check/nodes.csv"), rows(tmp_path / "check/summary.csv")
     assert float(summary["battery_joules"]) == float(chosen["battery_joules"])
     assert np.all(column(nodes, "loss_percent") <= [8.2, 0.25])
@@ -150,6 +159,7 @@ def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, caps
         assert (run.infeasible, run.cost) == (0, pytest.approx(run.python_cost, rel=0.01))
 
 
+@pytest.mark.slow
 def test_a_large_cell_with_small_packets(tmp_path):
     system = {"conversion": {"kind": "packets", "energy": "1 mJ"}, "energy_unit": "1 mJ"}
     settings = {"panel": ["0.001 mW", "1 W"], "panels": 2, "battery": "2000 mAh * 3.7 V"}
@@ -159,14 +169,18 @@ def test_a_large_cell_with_small_packets(tmp_path):
     assert column(found, "panel_watts")[0] == pytest.approx(enough, rel=0.06)
 
 
-def test_the_worst_year_counts():
-    calendar = Calendar.of(30 * 730, 3600)
-    assert [(x.start, x.stop) for x in calendar.years] == [(0, 12), (12, 24), (18, 30)]
-    dropped = np.zeros((30, 2, 1))
-    dropped[14] = 36
-    totals = (calendar.by_year(x) for x in (0 * dropped, 0 * dropped + 100, dropped))
-    years, means, _ = Tally.of(*totals, np.zeros((3, 2))).worst_year()
-    assert (years[0], means[0]) == (1, pytest.approx(0.03))
+@pytest.mark.parametrize(
+    ("system", "cause"),
+    [
+        ({"channel": [{}, {"success": 0.0}]}, "node 1's link never delivers"),
+        ({"data_buffer": 2}, "link carries at most 48 packets a day, and 72 arrive"),
+    ],
+)
+def test_a_cause_that_no_hardware_cures_is_named(tmp_path, capsys, system, cause):
+    assert size(tmp_path, system, status=1) == []
+    said = capsys.readouterr().out
+    assert cause in said
+    assert "allow a larger" not in said
 
 
 @pytest.mark.parametrize(
@@ -178,16 +192,23 @@ def test_the_worst_year_counts():
         ({}, {"loss": ["1 %"] * 3}, "size.loss: .*a list of 2"),
         ({}, {"delay": "1 min"}, "size.delay: .*at least a slot"),
         ({}, {"panel_price": 2}, "size.battery_price: is missing"),
+        ({}, {"loss": ["1 %", "none"]}, "size.loss: is missing for node 1"),
+        ({}, {"delay_p99": {"a": "2 h"}}, "size.delay_p99: .*give names"),
+        ({}, {"margins": {"lihgt": "5 %"}}, "size.margins.lihgt: .*did you mean"),
+        ({}, {"margins": {"gauge": "60 %"}}, "size.margins.gauge: .*at most 50%"),
+        ({}, {"installed": "Octember"}, "size.installed: must be a month"),
+        ({}, {"installed": "October"}, "size.installed: needs .* a year of it"),
+        ({}, {"battery": [{"size": "1 J", "price": 1}, "2 J"]}, "size.battery.1.price: is missing"),
         ({}, {"los": "1 %"}, "size.los: .*did you mean"),
         ({"energy": {"kind": "poisson", "mean": "1 mW"}}, {}, "system.energy: must be sunlight"),
     ],
 )
-def test_a_bad_brief_gets_one_line(tmp_path, system, settings, message):
+def test_a_bad_table_gets_one_line(tmp_path, system, settings, message):
     with pytest.raises(esjax.InputError, match=f"^{message}.*$"):
         specification.check(write(tmp_path, system, **settings), tmp_path)
 
 
-def test_the_example_is_a_sound_brief(tmp_path, capsys):
+def test_the_example_is_sound(tmp_path, capsys):
     pytest.importorskip("pvlib")
     assert cli.main(["example", "size"]) == 0
     found = specification.check(schema.parse(capsys.readouterr().out, "example"), tmp_path)

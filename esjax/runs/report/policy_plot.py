@@ -1,5 +1,6 @@
 """The picture of what a policy gives each node."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,17 @@ from esjax.model.environment import Env
 from esjax.policies.base import check_single_policy
 from esjax.policies.table import TablePolicy
 from esjax.policies.tabulation import tabulate
+from esjax.runs.report.figures import literal
 from esjax.runs.report.figures import panels as new_panels
 
 
 def plot_policy(
-    policy: Any, *, env: Env | None = None, energy: int | None = None, context: int = 0
+    policy: Any,
+    *,
+    env: Env | None = None,
+    energy: int | None = None,
+    context: int = 0,
+    names: Sequence[str] = (),
 ) -> Any:
     """A Matplotlib figure of the energy that the first two nodes get, against their queues.
 
@@ -23,6 +30,7 @@ def plot_policy(
       env: the system. Only a table can do without it.
       energy: a battery level. By default there are three; with one node, all are shown.
       context: what the arrivals remember, the part of the day and the channels, as `env.context`.
+      names: those of the nodes, for the labels.
     """
     if not isinstance(policy, TablePolicy):
         if env is None:
@@ -34,11 +42,12 @@ def plot_policy(
     levels = [battery // 2, battery * 5 // 6, battery]
     if energy is not None:
         levels = [checks.count("energy", energy, 0, battery)]
-    images = {"energy to node 0": table[..., 0]}
+    labels = [literal(x) for x in names] or ["node 0", "node 1"]
+    images = {f"energy to {labels[0]}": table[..., 0]}
     if nodes > 1:
         table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]
         images = {
-            f"energy to node {node}, battery at {level}": table[:, :, level, node]
+            f"energy to {labels[node]}, battery at {level}": table[:, :, level, node]
             for node in (0, 1)
             for level in levels
         }
@@ -47,8 +56,8 @@ def plot_policy(
     for axes, (title, units) in zip(panels, images.items()):
         units = np.ma.masked_less(units.T, 0)  # blank where greedy stands in
         image = axes.imshow(units, origin="lower", vmin=0, vmax=max(amounts[-1], 1), aspect="auto")
-        other = "queue of node 1" if nodes > 1 else "battery"
-        axes.set(xlabel="queue of node 0", ylabel=other, title=title)
+        other = f"queue of {labels[1]}" if nodes > 1 else "battery"
+        axes.set(xlabel=f"queue of {labels[0]}", ylabel=other, title=title)
         axes.locator_params(integer=True)
     figure.colorbar(image, ax=panels, label="units", ticks=amounts if len(amounts) < 12 else None)
     return figure

@@ -1,0 +1,247 @@
+"""Tuning a reserve rule: the floors that meet the targets with the least battery.
+
+Call the part of the battery above a node's floor its *depth*. A greater depth helps that node and
+harms the others, and a larger battery with the same depths helps only the outage. Each node's
+least depth therefore rises with the others' depths, and the least battery is at the least fixed
+point of that monotone map. The tuner moves every depth by its own worst target, all at once.
+
+A node mostly needs a certain *gap* between its depth and those of the shallower nodes, which drain
+the battery before it is reached. So a depth also follows every move of the shallower ones.
+
+A target on all data together does not say which node should give way. It sets a common depth, of
+which each node gets a share, and the shares follow a gradient from perturbed runs.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from esjax.model.environment import Env, State
+from esjax.policies.reserve import Reserve
+from esjax.sizing.conditions import Condition
+from esjax.sizing.evaluation import Design, Evaluator, Excerpt, Outcome
+from esjax.sizing.simulation import RUNS, Controller
+from esjax.sizing.steps import SignSteps
+
+_ROUNDS = 36  # at most, on one year
+_SHARE_ROUNDS = 26  # the first of them, over which the shares' steps fall to 0
+_FINAL_ROUNDS = 6  # at most, on the whole of a long record
+_NEAR_ROUNDS = 14  # at most, from a design that is nearly right
+_REPAIRS = 12  # at most; in these rounds only the depths of failing targets move
+_FIRST_STEP, _FINAL_STEP = 0.25, 0.05  # as shares of a gap
+_LEAST_STEP, _MOST_STEP = 0.002, 1.5
+_MOST_CHANGE = 0.6  # of the logarithm of a gap, in one round
+_LEAST_GAP = 0.15  # as a share of the depth
+_AIM = 0.003  # each error is steered to minus this, so that the fixed point passes
+_CONVERGED = 0.004  # tuning stops once nothing moves by this share of the battery
+_IDLE = 0.97  # a depth that binds nothing stays this near to binding, so that it can return at once
+_DEAREST_SHARE = 0.7  # of the common depth, for the node with the dearest packets, at first
+_PERTURBATION = 0.05  # as a share of each depth
+_SHARE_STEP = 0.15  # the most that the logarithm of a share moves in the first round
+_SHARE_GAIN = 20.0  # turns the gradient for one perturbation into a share of that step
+_BINDING = 0.3  # the ratio to its limit from which the outage counts in that gradient
+_LEAST_RATIO = 0.1  # of a measure to its limit, by which its gradient is divided
+
+
+class ReserveRule(NamedTuple):
+    """A reserve rule, with its floors in units of energy. With floors of 0, nodes send at once."""
+
+    floors: np.ndarray  # (nodes,)
+
+    @classmethod
+    def at_once(cls, nodes: int) -> "ReserveRule":
+        """The rule under which every node sends whenever it can."""
+        return cls(np.zeros(nodes))
+
+    def controller(self, evaluator: Evaluator) -> Controller:
+        """The policy as the simulation takes it."""
+        return _controller(evaluator, np.tile(self.floors[:, None], RUNS))
+
+    def policy(self, evaluator: Evaluator, env: Env) -> Reserve:
+        """The policy for the system with the design's own battery."""
+        return Reserve(self.shares(env.energy_buffer), service_order(evaluator))
+
+    def shares(self, battery: int) -> list[float]:
+        """The floors as short decimal shares of a battery, which round up to the same units."""
+        digits = math.ceil(math.log10(battery)) + 1
+        return [round(max(floor - 0.5, 0) / battery, digits) for floor in self.floors.tolist()]
+
+
+def service_order(evaluator: Evaluator) -> list[int]:
+    """The nodes by their targets, from the strictest loss, and then from the cheapest packets."""
+    limit, costs = evaluator.targets.limit, evaluator.demand.costs
+    return sorted(range(len(costs)), key=lambda i: (limit("loss", i), limit("delay", i), costs[i]))
+
+
+def rescaled(design: Design, battery: int) -> Design:
+    """A reserve design with another battery, and floors that are the same shares of it."""
+    floors = np.rint(design.rule.floors * battery / design.battery)
+    return design._replace(battery=battery, rule=ReserveRule(floors))
+
+
+def tune(
+    evaluator: Evaluator, start: Design, least: int, most: int, is_near: bool = False
+) -> Outcome:
+    """The least battery from `least` to `most` that was seen to pass, going on from a design.
+
+    If none passed, the outcome is the one whose worst target came nearest. `is_near` says that the
+    design was tuned for almost this problem, so that a few small steps will do.
+    """
+    tuner = _Tuner(evaluator, start, least, most)
+    if is_near:
+        return tuner.repaired(tuner.run(_NEAR_ROUNDS, _FINAL_STEP, None))
+    excerpt = None
+    # The worst year depends on the design, so look again once the design is tuned.
+    for step in (_FIRST_STEP, _FIRST_STEP / 2, _FIRST_STEP / 4):
+        last, excerpt = excerpt, evaluator.worst_year(tuner.design())
+        if excerpt is None or (last and last.start == excerpt.start):
+            break
+        tuner.run(_ROUNDS, step, excerpt)
+    seen = tuner.run(*((_FINAL_ROUNDS, _FINAL_STEP) if excerpt else (_ROUNDS, _FIRST_STEP)), None)
+    return tuner.repaired(seen)
+
+
+class _Tuner:
+    """The state of the fixed-point iteration.
+
+    Attributes:
+      needs: (nodes + 2,) the depth that each node's own targets need, the battery that the outage
+        needs, and the common depth.
+      shares: (nodes,) the logarithm of each node's share of the common depth.
+    """
+
+    def __init__(self, evaluator: Evaluator, start: Design, least: int, most: int) -> None:
+        self.evaluator, self.start, self.least, self.most = evaluator, start, least, most
+        self.nodes = nodes = len(start.rule.floors)
+        # For each measure, the variable that answers for it.
+        self.owners = np.array(
+            [
+                nodes + (x.name != "outage") if x.node is None else x.node
+                for x in evaluator.targets.measures
+            ]
+        )
+        self.is_used = np.isin(np.arange(nodes + 2), self.owners[evaluator.targets.limited])
+        depths = np.maximum(start.battery - start.rule.floors, 1.0)
+        if not start.rule.floors.any():
+            costs = np.log(evaluator.demand.costs / evaluator.demand.costs.min())
+            depths *= _DEAREST_SHARE ** (costs / max(costs.max(), 1))
+        self.needs = np.r_[depths, start.battery, depths.max()]
+        self.shares = np.log(depths / depths.max())
+        self.steps = SignSteps(np.zeros(nodes + 2), _LEAST_STEP, _MOST_STEP)
+
+    def design(self) -> Design:
+        """The design that the variables stand for."""
+        depths, has_outage = self._depths(), self.is_used[self.nodes]
+        needed = max(depths.max(), self.needs[self.nodes] * has_outage)
+        battery = int(np.clip(round(needed), self.least, self.most))
+        # Without a target on the outage, there is no reason to keep any charge from every node.
+        top = battery if has_outage else min(battery, depths.max())
+        floors = np.maximum(np.rint(top - depths), 0)
+        return self.start._replace(battery=battery, rule=ReserveRule(floors))
+
+    def run(self, rounds: int, step: float, excerpt: Excerpt | None) -> list[Outcome]:
+        """Iterates until the variables stop moving, and returns each round's outcome."""
+        # What was learned of each variable's scale is kept, unless it would now be too timid.
+        self.steps.sizes = np.maximum(self.steps.sizes * (step < _FIRST_STEP), step)
+        tunes_shares = self.is_used[-1] and self.nodes > 1 and rounds == _ROUNDS
+        seen: list[Outcome] = []
+        for number in range(rounds):
+            seen.append(outcome := self.evaluator.judge(self.design(), excerpt))
+            turn, pace = np.zeros(self.nodes), 1 - number / _SHARE_ROUNDS
+            if tunes_shares and pace > 0:
+                turn = _SHARE_STEP * pace * self._descent(outcome, excerpt, number)
+            self._move(self.steps.change(self._errors(outcome) + _AIM), turn)
+            recent = [_distance(x.design, self.design()) for x in seen[-3:]]
+            if len(recent) == 3 and max(recent) < _CONVERGED:
+                break
+        return seen
+
+    def repaired(self, seen: list[Outcome]) -> Outcome:
+        """The best outcome, after deepening the failing targets of the last until it passes."""
+        best, last = min(seen, key=lambda x: x.rank), seen[-1]
+        aims = np.full(self.nodes + 2, _AIM)
+        for _ in range(_REPAIRS):
+            if best.passes and self.design().battery >= best.design.battery:
+                break
+            if _distance(self.design(), last.design):
+                last = self.evaluator.judge(self.design())
+                best = min(best, last, key=lambda x: x.rank)
+            is_failing = (errors := self._errors(last)) > 0
+            aims *= 1 + is_failing
+            self._move(self.steps.change((errors + aims) * is_failing), must_rise=is_failing)
+        return best
+
+    def _depths(self) -> np.ndarray:
+        """Each node's depth: what its own targets need, or its share of the common depth."""
+        needs = self.needs * self.is_used
+        return np.maximum(needs[: self.nodes], needs[-1] * np.exp(self.shares))
+
+    def _errors(self, outcome: Outcome) -> np.ndarray:
+        """The worst error of the targets that each of the `needs` answers for."""
+        errors = np.full(self.nodes + 2, -np.inf)
+        np.maximum.at(errors, self.owners, outcome.errors)
+        return errors
+
+    def _move(self, change: np.ndarray, turn: Any = 0.0, must_rise: Any = False) -> None:
+        """Adds `change` to the logarithms of the gaps, and `turn` to those of the shares.
+
+        A depth that `must_rise` gains at least a whole unit.
+        """
+        nodes, change = self.nodes, np.clip(change, -_MOST_CHANGE, _MOST_CHANGE)
+        must_rise = np.broadcast_to(must_rise, nodes + 2)
+        before = self._depths()
+        shares = np.clip(self.shares + turn, -math.log(self.most), 0)
+        common = self.needs[-1] * np.exp(change[-1] + shares.max()) + must_rise[-1]
+        self.shares, self.needs[-1] = shares - shares.max(), np.clip(common, 1, self.most)
+        levels = np.r_[before, max(self.needs[nodes], before.max() + 1e-9)]
+        for own in np.argsort(levels):
+            weights = self.evaluator.demand.energy * (before < levels[own])
+            weights = weights / max(weights.sum(), 1e-300)
+            gap = max(levels[own] - weights @ before, _LEAST_GAP * levels[own])
+            rise = gap * math.expm1(change[own])
+            rise = max(rise, 1) if must_rise[own] else rise
+            followed = weights @ (self._depths() - before)
+            self.needs[own] = np.clip(self.needs[own] + rise + followed, 1, self.most)
+        depths = self._depths()
+        binding = np.r_[depths, max(depths.max(), self.least), depths.min()]
+        self.needs = np.maximum(self.needs, _IDLE * binding)
+
+    def _descent(self, outcome: Outcome, excerpt: Excerpt | None, number: int) -> np.ndarray:
+        """The direction in which the shares lower the worst target on all data together.
+
+        The gradient comes from antithetic pairs of runs. If the outage binds, it is weighted in by
+        the multiplier at which a common change of all the depths gains nothing.
+        """
+        evaluator, design, pairs = self.evaluator, outcome.design, RUNS // 2
+        signs = np.random.default_rng(number).choice([-1.0, 1.0], (pairs, self.nodes))
+        change = self._depths() * _PERTURBATION * np.vstack([signs, -signs])
+        controller = _controller(evaluator, np.maximum(design.rule.floors - change, 0).T)
+        numbers = np.tile(np.arange(pairs), 2)
+        tally = evaluator.tally(design, Condition(), excerpt, controller, numbers, passes=1)
+        ratios = evaluator.ratios(tally.by_run(tally.worst().years))
+        slopes = np.linalg.lstsq(signs, (ratios[:pairs] - ratios[pairs:]) / 2, rcond=None)[0]
+        place = np.argmax(np.where(self.owners == self.nodes + 1, outcome.errors, -np.inf))
+        gradient, outage = slopes[:, place], slopes[:, self.owners == self.nodes].sum(1)
+        if ratios[:, self.owners == self.nodes].mean() > _BINDING and outage.sum() > 0:
+            gradient = gradient - outage * min(gradient.sum(), 0) / outage.sum()
+        elif design.rule.floors.min() > 0:  # the battery is about to shrink, so wait for that
+            return np.zeros(self.nodes)
+        return -np.tanh(_SHARE_GAIN * gradient / max(ratios[:, place].mean(), _LEAST_RATIO))
+
+
+def _distance(first: Design, second: Design) -> float:
+    """The largest change in the battery or in a floor, as a share of the battery."""
+    floors = np.abs(first.rule.floors - second.rule.floors).max()
+    return max(floors, abs(first.battery - second.battery)) / first.battery
+
+
+def _controller(evaluator: Evaluator, floors: np.ndarray) -> Controller:
+    """The runs' rules, from their floors in units: (nodes, runs)."""
+    shares = np.maximum(np.rint(floors) - 0.5, 0) / evaluator.problem.env.energy_buffer
+    return Controller(_with_floors, Reserve(0, service_order(evaluator)), np.float32(shares))
+
+
+def _with_floors(env: Env, state: State, rule: Reserve, floors: Any) -> Reserve:
+    return dataclasses.replace(rule, floors=floors)

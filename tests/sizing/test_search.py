@@ -1,0 +1,134 @@
+"""A design for a real year, against a plain simulation and a grid search in NumPy."""
+
+import contextlib
+import copy
+import io
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import tomli_w
+
+import esjax
+from esjax import cli
+from esjax.scenario import schema
+from esjax.sizing import specification
+from esjax.sizing.search import Search
+from esjax.sizing.simulation import Batch, Controller
+from tests.sizing import grid_search
+from tests.sizing.test_size import rows
+
+pvlib = pytest.importorskip("pvlib")
+
+NODES, WATTS = grid_search.random_nodes(1), 0.12
+NAMES = ["=alarm", "_soil $x$", "camera */"]
+SAND_POINT = Path(pvlib.__file__).parent / "data" / "703165TY.csv"
+JULY, OCTOBER = 181 * 24, 273 * 24
+
+
+def source(**size):
+    tables = grid_search.scenario(NODES, {"file": "pvlib:703165TY.csv"}, WATTS)
+    tables["system"]["names"] = NAMES
+    return tables | {"size": tables["size"] | size}
+
+
+def output(*arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        assert cli.main(list(map(str, arguments))) == 0
+    return text.getvalue()
+
+
+@pytest.fixture(scope="module")
+def harvest():
+    """Millijoules in each hour, from July."""
+    return np.roll(pvlib.iotools.read_tmy3(SAND_POINT)[0].ghi.to_numpy() * WATTS * 3600, -JULY)
+
+
+@pytest.fixture(scope="module")
+def sized(tmp_path_factory):
+    """The folder and the text for a list of parts, with margins and an installation required."""
+    folder = tmp_path_factory.mktemp("parts")
+    battery = [
+        {"name": f"+{x} F", "size": f"{x} F from 2.5 V to 3.8 V", "price": price}
+        for x, price in ((2, 1.0), (9, 2.0), (10, 1.5), (100, 4.0))
+    ]
+    panel = [{"name": "@cell", "size": f"{WATTS} W", "price": 3.0}]
+    tables = source(panel=panel, battery=battery, margins={"light": "10 %"}, installed="Oct")
+    (folder / "s.toml").write_text(tomli_w.dumps(tables))
+    return folder / "out", output("size", folder / "s.toml", "--out", folder / "out")
+
+
+def test_parts_and_nodes_keep_their_names_and_prices(sized):
+    out, said = sized
+    (row,) = rows(out / "frontier.csv")
+    assert (row["panel_name"], row["battery_name"], row["price"]) == ("'@cell", "'+10 F", "4.5")
+    assert [x["name"] for x in rows(out / "nodes.csv")] == ["'=alarm", *NAMES[1:]]
+    assert all(name in said for name in [*NAMES, "@cell", "1 October at 30% charge", "worst week"])
+    header = (out / "policy.h").read_text()
+    assert all(x in header for x in ('"+10 F"', '"=alarm"', "EMPTY_MV 2500"))
+
+
+def test_the_margins_are_those_of_a_plain_simulation(sized, harvest):
+    out, _ = sized
+    margins = {x["margin"]: float(x["tolerated"]) / 100 for x in rows(out / "margins.csv")}
+    assert margins["light"] >= 0.1
+    assert margins["gauge"] >= 0.1  # spare capacity goes to this, though it was not required
+    floors = 1000 * np.array([float(x["floor_joules"]) for x in rows(out / "nodes.csv")])
+    battery = 1000 * float(rows(out / "frontier.csv")[0]["battery_joules"])
+
+    def worst(light=0, capacity=0, traffic=0):
+        nodes, held = NODES._replace(rates=NODES.rates * (1 + traffic)), battery * (1 - capacity)
+        return grid_search.worst_ratios(nodes, harvest * (1 - light), held, [floors / held], 64)[0]
+
+    for name in ("light", "capacity", "traffic"):
+        assert worst(**{name: margins[name]}) <= 1.02 < worst(**{name: margins[name] + 0.06})
+
+
+@pytest.mark.slow
+def test_a_run_of_the_design_passes_and_one_with_no_floors_fails(sized, tmp_path):
+    tables = schema.read(sized[0] / "design.toml") | {"run": {"seeds": 1, "eval_envs": 1}}
+    tables["run"]["eval_steps"] = 8760
+    tables["policy"].append(
+        {"kind": "reserve", "name": "bare", "order": tables["policy"][0]["order"]}
+    )
+    (tmp_path / "d.toml").write_text(tomli_w.dumps(tables))
+    lines = output("run", tmp_path / "d.toml", "--out", tmp_path / "out").splitlines()
+    assert sum(x.startswith("design") and x.endswith("pass") for x in lines) == 7
+    assert any(x.startswith("bare") and "outage" in x and x.endswith("FAIL") for x in lines)
+
+
+def test_late_packets_are_counted_first_in_first_out():
+    laws = {"data": [esjax.Bernoulli(0.2)], "energy": esjax.Constant(1)}
+    link = {"conversion": esjax.Linear(1), "channel": esjax.Channel(success=0.5), "peak_energy": 1}
+    env = esjax.make_env(**laws, **link, data_buffer=40, energy_buffer=2)
+    controller = Controller(lambda env, state, policy, own: policy, esjax.Reserve(), None, full=2)
+    batch = Batch(env, controller, 2, jax.random.key(0), np.arange(64), deadlines=(1, 4))
+    periods = [batch.advance(3) for _ in range(50)] + [batch.advance(3000)]
+    late, sent = (sum(getattr(x, name) for x in periods).sum(0) for name in ("late", "sent"))
+    # In a Geo/Geo/1 queue, the delay exceeds k with the chance ((1 - p) / (1 - a))^k.
+    np.testing.assert_allclose(late[:, 0] / sent[0], 0.625 ** np.array([1, 4]), rtol=0.05)
+
+
+def least(tables):
+    problem = specification.check(tables, Path())
+    search = Search(problem, lambda: None)
+    return problem, search.polished(search.point(WATTS, None))
+
+
+@pytest.mark.slow
+def test_the_battery_is_no_larger_than_a_grid_of_reserve_rules_needs(harvest):
+    problem, point = least(source())
+    found = 1000 * point.best.design.battery * problem.unit
+    assert grid_search.least_battery(NODES, harvest, [1.5 * found, found / 1.05]) == 1.5 * found
+
+
+@pytest.mark.slow
+def test_a_percentile_asks_for_more_than_a_mean():
+    tables = source()
+    strict = copy.deepcopy(tables)
+    strict["size"]["delay_p99"] = {NAMES[2]: "24 h"}
+    (_, loose), (problem, tight) = least(tables), least(strict)
+    assert tight.best.design.battery > 1.1 * loose.best.design.battery
+    assert tight.best.estimate.values[-1] == pytest.approx(0.008, abs=0.002)
+    assert problem.targets.label(-1) == "camera */'s share later than 24 h"
