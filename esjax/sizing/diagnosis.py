@@ -62,7 +62,13 @@ def with_largest(search: Search, design: Design, bound: int | None) -> Iterator[
     else:
         yield "It meets them as specified; allow a larger panel or battery, or ask for less."
         return
-    if bound is None:
+    endless = search.with_endless_energy[Condition()]
+    if not problem.targets.are_met(endless.upper).all():
+        yield (
+            "Served in order, the nodes miss them even with a battery that is always full; "
+            f"see their links and buffers, and max_senders = {problem.env.max_senders}."
+        )
+    elif bound is None:
         yield from _energy_cause(search, design)
     else:
         yield (

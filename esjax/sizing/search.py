@@ -38,6 +38,7 @@ _SAME_SHAPE = 0.6  # a battery below this share of the last panel's needs anothe
 _TILT_STEPS = (20, 10, 5)  # degrees
 _UNCERTAIN = 0.025  # more runs are made if the means would pass with this share less battery
 _MAX_BATCHES, _MAX_SLOTS = 8, 20_000_000  # over all those runs
+_CAPPED_ROOM = 0.5  # under a cap on senders, the share of a limit that is taken to be in reach
 _GAUGE_ERRORS = (0.1, 0.05, 0.02)  # that spare capacity is spent on, if it reaches
 
 
@@ -67,6 +68,9 @@ class Search:
         loads = [x for x in evaluator.conditions if x.traffic or x == Condition()]
         self.with_endless_energy = {x: evaluator.estimate(self.endless, x) for x in loads}
         evaluator.unlimited = np.max([x.upper for x in self.with_endless_energy.values()], 0)
+        if problem.env.max_senders:  # another order of service may then do better than this one
+            most = _CAPPED_ROOM * problem.targets.limits
+            evaluator.unlimited = np.minimum(evaluator.unlimited, most)
 
     @property
     def is_hopeless(self) -> bool:
