@@ -97,6 +97,8 @@ KNOWN_OPTIMA = {
     "Unequal-v0": 0.208462,
     "Shannon-v0": 1.009845,
     "Stochastic-v0": 3.365030,
+    "Ages-v0": 14.20729,
+    "Senders-v0": 1.39648,
 }
 
 

@@ -50,6 +50,17 @@ def test_the_stored_bounds_of_a_large_task(name):
         assert known.lower <= esjax.lower_bound(env) * (1 + 1e-4) < known.upper
 
 
+def test_the_stored_scoreboard_is_whole_and_agrees_with_the_references():
+    board = tasks.scoreboard()
+    assert str(board) in (ROOT / "docs" / "tasks.md").read_text()
+    for name in tasks.names():
+        known, cells = tasks.reference(name), [row[name] for row in board.rows.values()]
+        scores = [cell.score for cell in cells if cell.score]
+        assert all(x.cost + 2 * x.ci95 >= known.lower for x in scores)
+        if not known.solved:
+            assert known.upper == pytest.approx(min(x.cost for x in scores), rel=1e-3)
+
+
 def test_an_exact_score():
     found = tasks.score("esjax/Paper4a-v0", esjax.Greedy())
     assert found.exact
@@ -75,6 +86,21 @@ def test_a_simulated_score_holds_the_exact_one_and_a_batch_widens_it():
     assert mixed.interval[0] < 0 < mixed.costs[1] / near.cost - 1 < mixed.interval[1]
 
 
+def test_a_new_method_gets_its_row_from_one_call():
+    def refusing(env, keys, steps):
+        raise esjax.InputError("env: is too large")
+
+    methods = {"a|b": esjax.Greedy(), "q": tasks.Agent(esjax.QLearning(), 2e6)}
+    board = tasks.scoreboard(methods | {"no": tasks.Agent(refusing, 5)}, tasks=["Paper4a-v0"])
+    row = {name: cells["Paper4a-v0"] for name, cells in board.rows.items()}
+    assert 0 < row["q"].score.gap < 0.2
+    assert len(set(row["q"].score.costs)) == 3
+    assert row["no"] == (None, 5, "env: is too large")
+    lines = [" ".join(line.split()) for line in str(board).splitlines()]
+    assert {r"| a\|b | 285 |", "| no | refuses |", "| greedy | 285 |"} <= set(lines)
+    assert str(tasks.Scoreboard.from_json(board.to_json())) == str(board)
+
+
 def scenario(text):
     return schema.check(schema.parse(f'{text}\n[[policy]]\nkind = "greedy"', "test"), Path())
 
@@ -95,6 +121,8 @@ def test_a_scenario_names_a_task_and_may_alter_it():
         (lambda: tasks.make("bursts"), "name: 'bursts' is no task; did you mean 'Bursts-v0'"),
         (lambda: tasks.reference(3), "name: must be the name of a task"),
         (lambda: scenario('[system]\ntask = "Bursts-v9"'), "system.task: 'Bursts-v9' is no task"),
+        (lambda: tasks.scoreboard({"x": 1}), "methods.x.policy: must be a policy"),
+        (lambda: tasks.scoreboard({"x": esjax.Greedy()}, tasks=["Paper4a-v0", "y"]), "tasks: 'y'"),
     ],
 )
 def test_bad_input_is_named(call, message):

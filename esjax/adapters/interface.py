@@ -59,7 +59,7 @@ class Interface:
         """Refuses a system in which the same action or observation would mean something else."""
         if _sizes(env) != self.sizes:
             raise checks.InputError(
-                f"{name}: has other nodes, buffers or links, and so other actions; "
+                f"{name}: has other nodes, buffers, links or senders, and so other actions; "
                 "make an adapter for it"
             )
 
@@ -211,4 +211,4 @@ def _observation_size(env: Env) -> int:
 
 
 def _sizes(env: Env) -> tuple[Any, ...]:
-    return env.num_nodes, env.data_buffer, env.energy_buffer, env.link
+    return env.link.sizes, env.energy_buffer, env.link, env.age_nodes, env.max_senders

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +9,8 @@ import jax
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.arrays.checks import ConvergenceWarning
 from esjax.exact.optimum import solve
-from esjax.exact.policy_evaluation import exact_cost
+from esjax.exact.policy_evaluation import cost_bounds
 from esjax.model.environment import Env
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
@@ -105,8 +103,8 @@ def reference(name: str) -> Reference:
 def score(name: str, policy: Policy | PolicyFunction) -> Score:
     """A policy's gap to the optimum of a task, under a fixed protocol.
 
-    On a small task, of up to 100,000 states, the cost is exact if `esjax.exact_cost` takes the
-    policy. Otherwise it is the mean of 64 runs of 20,000 slots, after a warm-up of 10,000, under a
+    On a small task, of up to 100,000 states, the cost is exact if `esjax.exact_cost` finds it
+    quickly. Otherwise it is the mean of 64 runs of 20,000 slots, after a warm-up of 10,000, under a
     fixed key. On a small task the optimal policy meets the same arrivals and serves as a control
     variate, which removes most of the noise from the score of a good policy.
 
@@ -144,13 +142,18 @@ def count_states(env: Env) -> int:
 
 
 def _exact_costs(env: Env, policy: Policy) -> list[float] | None:
-    """The exact cost of each policy of a batch, or None if any of them has none."""
+    """The exact cost of each policy of a batch, or None unless all can be found in seconds."""
     each = [policy[i] for i in np.ndindex(policy.batch_shape)] if policy.batch_shape else [policy]
-    with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+    costs = []
+    for own in each:
         try:
-            return [float(exact_cost(env, own, rtol=_RTOL)) for own in each]
-        except (checks.InputError, ConvergenceWarning):
+            low, high = cost_bounds(env, own, _RTOL, quick=True)
+        except checks.InputError:  # it is random or has memory, or its chain is too large
             return None
+        if high - low > _RTOL * low:
+            return None
+        costs.append((low + high) / 2)
+    return costs
 
 
 def _simulated_costs(env: Env, policy: Policy) -> np.ndarray:

@@ -70,7 +70,15 @@ def test_nodes_draw_in_turn_from_what_is_left():
         task.sample_action(KEY, logits[None], seen)
 
 
-@pytest.mark.parametrize(("name", "actions"), [("Fading-v0", "joint"), ("Fading-v0", "per_node")])
+@pytest.mark.parametrize(
+    ("name", "actions"),
+    [
+        ("Fading-v0", "joint"),
+        ("Fading-v0", "per_node"),
+        ("Senders-v0", "joint"),
+        ("Ages-v0", "multi_discrete"),
+    ],
+)
 def test_drawn_actions_are_never_cut_down(name, actions):
     task = EnergySharing(esjax.tasks.make(name), actions=actions)
     _, drawn_under, alone, info = random_run(task, 400)

@@ -1,0 +1,97 @@
+"""Fills in the scoreboard of `esjax.tasks`, and writes it into docs/tasks.md.
+
+Cells that are stored are kept, so the same command resumes. Name methods to run only those, and add
+--again to replace their cells.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from examples import ppo
+
+import esjax
+from esjax.arrays.files import atomic
+from esjax.runs.cluster import compile_cache
+from esjax.tasks import Agent, Scoreboard
+from esjax.tasks.benchmark import count_states
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "esjax" / "tasks" / "scoreboard.json"
+PAGE = ROOT / "docs" / "tasks.md"
+BATTERY_WEIGHTS = 0, 0.3, 1, 2, 3, 5, 10
+
+
+def tuned_max_weight(env: esjax.Env, keys: jax.Array, steps: int) -> esjax.Policy:
+    """MaxWeight at the battery weight that does best in 8 runs each, on the same arrivals."""
+    each = steps // (8 * len(BATTERY_WEIGHTS))
+    rules = esjax.MaxWeight(battery_weight=BATTERY_WEIGHTS)
+    runs = esjax.evaluate(env, rules, keys[0], num_envs=8, steps=each - 5000, warmup=5000)
+    return rules[int(np.argmin(runs.cost.mean(-1)))]
+
+
+METHODS = {
+    "greedy": esjax.Greedy(),
+    "reserve": esjax.Reserve(),
+    "whittle": esjax.Whittle(),
+    "mean_harvest": Agent(lambda env, *_: esjax.MeanHarvest.of(env), 0),
+    "max_weight": Agent(tuned_max_weight, 1_000_000),
+    "model_based": Agent(esjax.ModelBased(), 10_000),
+    "decomposed": Agent(esjax.Decomposed(), 100_000),
+    "cross_entropy": Agent(esjax.CrossEntropy(), 20_000_000),
+    "q_learning": Agent(esjax.QLearning(), 10_000_000),
+    "aggregated_q_learning": Agent(esjax.AggregatedQLearning(), 2_000_000),
+    "combined_q_learning": Agent(esjax.CombinedQLearning(), 2_000_000),
+    "threshold_tuning": Agent(esjax.ThresholdTuning(), 5_000_000),
+    "actor_critic": Agent(esjax.ActorCritic(), 1_000_000),
+    "ppo": Agent(ppo.train, ppo.STEPS),
+}
+
+
+def task_table() -> str:
+    lines = ["| Task | Nodes | States | Optimum | Why it is there |", "|---|---|---|---|---|"]
+    for name in esjax.tasks.names():
+        env, known = esjax.tasks.make(name), esjax.tasks.reference(name)
+        states = f"{count_states(env):,}" if known.solved else ""
+        bounds = " to ".join(dict.fromkeys(f"{x:#.4g}" for x in (known.lower, known.upper)))
+        lines.append(f"| `{name}` | {env.num_nodes} | {states} | {bounds} | {known.purpose} |")
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", default=list(METHODS), help="by default, all")
+    parser.add_argument("--tasks", nargs="+", default=esjax.tasks.names())
+    parser.add_argument("--again", action="store_true", help="replace cells that are stored")
+    parser.add_argument("--file", type=Path, default=STORED, help="where the cells are stored")
+    args = parser.parse_args()
+    if unknown := set(args.methods) - set(METHODS):
+        parser.error(f"no method is named {', '.join(unknown)}; use {', '.join(METHODS)}")
+    compile_cache.use()
+    board = Scoreboard.from_json(args.file.read_text() if args.file.exists() else "{}")
+    for task in args.tasks:
+        for name in args.methods:
+            if task in board.rows.setdefault(name, {}) and not args.again:
+                continue
+            began = time.process_time()
+            seeds = 3 if esjax.tasks.reference(task).solved else 1  # the crowds are slow
+            new = esjax.tasks.scoreboard({name: METHODS[name]}, tasks=[task], seeds=seeds)
+            cell = board.rows[name][task] = new.rows[name][task]
+            outcome = f"{cell.score.gap:.1%}" if cell.score else cell.refusal
+            print(f"{task}, {name}: {outcome} ({time.process_time() - began:.0f} s)", flush=True)
+            with atomic(args.file) as file:
+                file.write(board.to_json().encode())
+        jax.clear_caches()
+    if args.file == STORED:
+        text = PAGE.read_text()
+        for mark, table in (("tasks", task_table()), ("scoreboard", esjax.tasks.scoreboard())):
+            start = text.index(f"<!-- {mark} -->")
+            rest = text[text.index("<!-- end -->", start) :]
+            text = f"{text[:start]}<!-- {mark} -->\n\n{table}\n\n{rest}"
+        PAGE.write_text(text)
+
+
+if __name__ == "__main__":
+    main()
