@@ -11,6 +11,7 @@ import pytest
 
 import esjax
 from esjax import cli, plugins, registry
+from esjax.scenario import schema
 from tests.systems import KEY, assert_same, poisson
 
 PLUGIN = """
@@ -73,6 +74,20 @@ def test_a_plugins_kind_is_swept_saved_exported_and_not_reused_once_changed(tmp_
     del registry.KINDS["above"]
     with pytest.raises(esjax.InputError, match="'above', which is not registered"):
         esjax.load_policy(file)
+
+
+def test_a_default_factory_is_part_of_the_key_and_a_ragged_list_is_refused(tmp_path):
+    def key(default, settings=""):
+        field = f"list = dataclasses.field(default_factory=lambda: {default})"
+        code = "import dataclasses" + PLUGIN.replace("float = 0.0", field)
+        (tmp_path / "mine.py").write_text(code.replace("self.level", "self.level[0]"))
+        plugins.load_file(tmp_path / "mine.py")
+        source = schema.parse(f'{SCENARIO}[[policy]]\nkind = "above"\n{settings}', "s")
+        return schema.check(source, tmp_path).jobs[0].keys
+
+    assert key([1]) == key([1]) != key([2])
+    with pytest.raises(esjax.InputError, match="policy.0.level: must be lists of equal length"):
+        key([1], "level = [[1], [2, 3]]")
 
 
 def test_a_saved_batch_gives_each_seed_its_own_policy(tmp_path):

@@ -28,6 +28,15 @@ _LARGE_STATE = 2**27  # bytes; to hand over more takes a good part of a stretch
 _CURVE_ENVS, _CURVE_WARMUP, _CURVE_STEPS = 16, 500, 2500
 
 
+def default_steps(learner: Learner) -> int:
+    """The slots that a learner trains on unless told otherwise. A user's class may not say."""
+    if not hasattr(learner, "default_steps"):
+        raise checks.InputError(
+            f"steps: is missing, and {type(learner).__name__} has no default_steps"
+        )
+    return learner.default_steps
+
+
 class TrainingPlan(NamedTuple):
     """How long to train, and when to score."""
 
@@ -37,7 +46,8 @@ class TrainingPlan(NamedTuple):
 
     @classmethod
     def of(cls, learner: Learner, steps: Any, curve_points: Any) -> "TrainingPlan":
-        """The plan for this many slots, checked."""
+        """The checked plan for this many slots, or for the learner's default if that is None."""
+        steps = default_steps(learner) if steps is None else steps
         most = int(np.min(learner.slots_per_update)) * (2**31 - 1)
         steps = checks.count("steps", steps, high=most)
         return cls(steps, checks.count("curve_points", curve_points, low=0, high=1000))

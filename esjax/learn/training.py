@@ -84,7 +84,7 @@ def train(
         raise checks.refuse("learner", "a learner, such as esjax.QLearning()", learner)
     for name, value in (("env", env), ("learner", learner), ("key", key)):
         checks.untraced(name, value)
-    plan = TrainingPlan.of(learner, learner.default_steps if steps is None else steps, curve_points)
+    plan = TrainingPlan.of(learner, steps, curve_points)
     num_seeds = checks.count("num_seeds", num_seeds, high=1e6)
     batch = common_batch(env=env.batch_shape, learner=learner.batch_shape)
     runs = math.prod(batch) * num_seeds

@@ -40,7 +40,7 @@ def from_table(
         settings.setdefault("budget", MeanHarvest.of(env).budget)
     if not kind.is_builtin:
         with checks.inside(path):
-            settings, identity = typed_settings(make, settings), (identity, make)
+            settings = typed_settings(make, settings)
     method = kinds.call(
         path, make, settings, also=("name", "steps")[: 1 + issubclass(make, Learner)]
     )
@@ -59,6 +59,9 @@ def from_table(
                 (x for x in lists if np.shape(getattr(method, x)) == method.batch_shape), "kind"
             )
             raise checks.InputError(f"{key}: must be one number; put several under [sweep]")
+        if not kind.is_builtin:
+            # Its fields may come from a default factory or a file, which the table does not show.
+            identity = identity, method
         return from_object(method, table.get("steps"), system, run, identity)
 
 
@@ -68,13 +71,7 @@ def from_object(
     """The job of a learner, of a policy, or of a batch of policies with one for each seed."""
     method.check(system.training)
     if isinstance(method, Learner):
-        if steps is None and not hasattr(method, "default_steps"):
-            raise checks.InputError(
-                f"steps: is missing, and {type(method).__name__} has no default_steps"
-            )
-        plan = TrainingPlan.of(
-            method, method.default_steps if steps is None else steps, run.curve_points
-        )
+        plan = TrainingPlan.of(method, steps, run.curve_points)
         return Job(0, 0, system, method, plan, (job_key(system, identity or (method, steps), run),))
     if len(method.batch_shape) > 1:
         raise checks.InputError(
@@ -129,7 +126,10 @@ def typed_settings(cls: Any, settings: dict[str, Any]) -> dict[str, Any]:
         elif isinstance(value, list) and all(
             isinstance(x, int | float) for x in jax.tree.leaves(value)
         ):
-            typed[name] = np.array(value)
+            try:
+                typed[name] = np.array(value)
+            except ValueError:
+                raise checks.refuse(name, "lists of equal length", value) from None
     return typed
 
 

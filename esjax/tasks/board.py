@@ -12,6 +12,7 @@ from jax import Array
 
 from esjax.arrays import checks
 from esjax.learn.learner import Learner
+from esjax.learn.trainer import default_steps
 from esjax.learn.training import train
 from esjax.model.environment import Env
 from esjax.policies.user import wrap
@@ -141,7 +142,8 @@ def scoreboard(
 
 def _agent(name: str, method: Any) -> Agent:
     if isinstance(method, Learner):
-        method = Agent(method, method.default_steps)
+        with checks.inside(f"methods.{name}"):
+            method = Agent(method, default_steps(method))
     if not isinstance(method, Agent):
         with checks.inside(f"methods.{name}"):
             policy = wrap(method)

@@ -55,6 +55,13 @@ class Released(Learner):
         return esjax.Greedy()
 
 
+def test_a_learner_with_no_default_steps_is_asked_for_them():
+    with pytest.raises(esjax.InputError, match="^steps: is missing, and Released has no"):
+        esjax.train(poisson([0.5], 2, 4, 4), Released(), KEY)
+    with pytest.raises(esjax.InputError, match="^methods.mine.steps: is missing"):
+        esjax.tasks.scoreboard({"mine": Released()})
+
+
 @pytest.mark.parametrize("kind", [Walk, Released])
 def test_it_trains_as_a_batch_under_other_settings(kind):
     key = jax.random.key(0, impl="rbg")
