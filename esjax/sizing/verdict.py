@@ -40,6 +40,7 @@ def check(scenario: Scenario) -> Targets | None:
         (jax.process_count() == 1, "a run in one process"),
         (not scenario.sweep, "a scenario with no sweep"),
         (is_fixed, "built-in rules or saved policies, and no learner"),
+        (not any(job.is_batch for job in scenario.jobs), "single policies, and no saved batch"),
     ):
         if not is_met:
             raise InputError(f"targets: need {need}; leave the table out otherwise")

@@ -42,8 +42,7 @@ _STORED = {
 
 def run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool = False) -> Findings:
     """Finds what is not yet in `out`, and writes the tables, the plots and the firmware."""
-    replayed = [getattr(x, "amounts", None) for x in problem.env.processes]
-    key = fingerprint(({x: problem.source[x] for x in ("system", "size")}, problem.seed, replayed))
+    key = store_key(problem)
     results = {key: _MAX_STEPS}
     description: dict[str, Any] = {"scenario": problem.source, "traces": problem.files.digests}
     description["files"] = way_to(problem.files.folder, out)
@@ -65,6 +64,15 @@ def run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool =
             deliverables.write(store, search.evaluator, findings.chosen.best.design)
             _draw(store, findings)
     return findings
+
+
+def store_key(problem: SizingProblem) -> str:
+    """A digest of all that the stored steps of a search depend on."""
+    replayed = [getattr(x, "amounts", None) for x in problem.env.processes]
+    parts = [{x: problem.source[x] for x in ("system", "size")}, problem.seed, replayed]
+    # Steps list the percentile targets in the order written, and a table's digest ignores order.
+    late = [(x.percentile, x.node or 0) for x in problem.targets.measures if x.name == "late"]
+    return fingerprint(parts if late == sorted(late) else [*parts, late])
 
 
 class _Steps:

@@ -11,7 +11,7 @@ import esjax
 from esjax import cli
 from esjax.firmware import trial
 from esjax.scenario import schema
-from esjax.sizing import specification
+from esjax.sizing import specification, verdict, workflow
 from tests.systems import assert_same
 
 pytest.importorskip("pandas")
@@ -104,6 +104,21 @@ def test_the_frontier_is_the_energy_balance_and_resumes(sized, tmp_path, capsys)
     assert "The panel is too small" in said
     assert "no policy could do it" in said
     assert float(said.split("loss is ")[1].split("%")[0]) == pytest.approx(short, abs=1.5)
+
+
+def test_steps_that_list_the_targets_in_another_order_are_not_reused(tmp_path):
+    targets = [("delay_p90", "2 h"), ("delay_p99", "9 h")]
+    sources = (write(tmp_path, **dict(x)) for x in (targets, targets[::-1]))
+    assert len({workflow.store_key(specification.check(x, tmp_path)) for x in sources}) == 2
+
+
+def test_the_targets_of_a_saved_batch_are_refused_before_the_run(tmp_path):
+    source = write(tmp_path, {"energy_buffer": "5 J"})
+    esjax.save_policy(esjax.MaxWeight([0.0, 1.0]), tmp_path / "two.npz")
+    source["system"]["energy"] = SYSTEM["energy"] | {"panel": "1 mW"}
+    source |= {"policy": {"kind": "saved", "file": "two.npz"}, "targets": {"loss": "1 %"}}
+    with pytest.raises(esjax.InputError, match="no saved batch"):
+        verdict.check(schema.check(source, tmp_path))
 
 
 def test_other_units_give_the_same_problem(tmp_path):
