@@ -96,6 +96,9 @@ def _write_tables(
     ):
         if rows:
             store.write(f"{name}.csv", tables.as_csv(rows))
+    if not scenario.run.percentiles:  # an earlier run in this folder may have asked for them
+        for kind in ("csv", "png", "pdf"):
+            (store.path / f"delay_tail.{kind}").unlink(missing_ok=True)
     store.write("summary.txt", text.summary(scenario, summary) + "\n")
     layout = SweepLayout(scenario.sweep, scenario.names)
     store.write("summary.tex", text.latex(layout, summary, text.latex_columns(summary)))

@@ -82,6 +82,14 @@ def test_overwriting_discards_only_what_no_longer_applies(run, tmp_path, trained
     assert len(list(tmp_path.glob("out/records/*.json"))) == 4
 
 
+def test_the_tail_of_the_delay_goes_with_the_percentiles(run, tmp_path):
+    text = scenario(1, [0.5], '[[policy]]\nkind = "greedy"\n')
+    assert run(text.replace("[run]", "[run]\npercentiles = [90]")) == 0
+    assert (tmp_path / "out" / "delay_tail.csv").exists()
+    assert run(text) == 0
+    assert not list(tmp_path.glob("out/delay_tail.*"))
+
+
 def test_a_saved_policy_that_differs_only_in_a_setting_is_not_taken_for_the_old(run, tmp_path):
     def cost():
         text = (tmp_path / "out" / "summary.csv").read_text()
