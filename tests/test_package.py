@@ -1,6 +1,9 @@
+import ast
+import collections
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -21,6 +24,16 @@ assert not {"matplotlib", "pandas", "tqdm", "gymnasium", "esjax.cli"} & (set(sys
 jax.config.update("jax_num_cpu_devices", 5)  # fails if a backend has started
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_no_class_name_is_defined_twice():
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for path in Path(esjax.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch, capsys):

@@ -37,7 +37,7 @@ from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 _MOST_CUTS = 50
 _EVALUATION = 1e-8  # the relative tolerance of the evaluation of a policy
 _MARGIN = 2e-7  # the coin aims this share below the limit, as its bias is only a float32
-_NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `_Search.run`
+_NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `_MultiplierSearch.run`
 
 # (factors, absolute tolerance or None for the usual one, values to start from) -> their optimum
 Minimizer = Callable[[list[Factor], float | None, np.ndarray | None], Solution]
@@ -74,7 +74,7 @@ class Limit(NamedTuple):
         return [x._replace(cost=x.cost / unit) for x in factored_mdp.all_factors(env, outcomes)]
 
 
-class _Point(NamedTuple):
+class _EvaluatedPolicy(NamedTuple):
     """A policy, with upper bounds on its average cost and on its limited quantity."""
 
     policy: TablePolicy
@@ -86,14 +86,14 @@ def solve(
     env: Env, limit: Limit, minimize: Minimizer, width: Callable[[float], float]
 ) -> ConstrainedSolution:
     """The constrained optimum, with bounds that are about `width(lower bound)` apart."""
-    return _Search(env, limit, minimize, width).run()
+    return _MultiplierSearch(env, limit, minimize, width).run()
 
 
-class _Search:
+class _MultiplierSearch:
     """The search for the multiplier. `over` breaks the limit, and `under` meets it."""
 
-    over: _Point
-    under: _Point
+    over: _EvaluatedPolicy
+    under: _EvaluatedPolicy
 
     def __init__(
         self, env: Env, limit: Limit, minimize: Minimizer, width: Callable[[float], float]
@@ -129,20 +129,20 @@ class _Search:
         solution = Solution(*bounds, best.policy, self.relaxed.values, converged, self.sweeps)
         return ConstrainedSolution.of(solution, self.multiplier, best.level)
 
-    def is_closed(self, best: _Point) -> bool:
+    def is_closed(self, best: _EvaluatedPolicy) -> bool:
         """Whether this policy costs no more than the lower bound, within the tolerance."""
         slack = self.relaxed.upper - self.relaxed.lower
         margin = 2 * _MARGIN * self.limit.value * self.multiplier
         return best.cost - self.lower <= self.width(self.lower) / 2 + slack + margin
 
-    def evaluate(self, policy: TablePolicy, with_cost: bool = True) -> _Point:
+    def evaluate(self, policy: TablePolicy, with_cost: bool = True) -> _EvaluatedPolicy:
         chain, unit = PolicyChain(self.env, policy, Layout.of(self.env), self.costs), 1e-10
         level = chain.average_cost(self.levels, _EVALUATION, unit)[1]
         unit *= float(self.env.cost_unit)
         cost = chain.average_cost(self.costs, _EVALUATION, unit)[1] if with_cost else math.nan
-        return _Point(policy, cost, max(level, 0.0))
+        return _EvaluatedPolicy(policy, cost, max(level, 0.0))
 
-    def least_level(self) -> _Point:
+    def least_level(self) -> _EvaluatedPolicy:
         """A policy that meets the limit, found by minimising the limited quantity alone."""
         name, value = self.limit
         # A rough solve is enough, unless the limit is close to the least possible or below it.
@@ -175,7 +175,7 @@ class _Search:
             self.over = point
         return found.upper
 
-    def mixture(self) -> _Point:
+    def mixture(self) -> _EvaluatedPolicy:
         """The policy that follows `over` as often as the limit allows, and otherwise `under`."""
         goal, under, over = self.limit.value * (1 - _MARGIN), self.under, self.over
         if under.level >= goal or under.cost <= over.cost:
