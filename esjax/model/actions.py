@@ -19,7 +19,7 @@ Menus = Sequence[np.ndarray]  # for each node, the amounts that it may get, risi
 
 
 def count_splits(menus: Menus, budget: int, max_senders: int | None = None) -> int:
-    """How many rows `splits` has, without listing them. Very large counts are approximate."""
+    """The number of rows that `splits` would give. A very large count is approximate."""
     ways = np.ones((1, 1))  # by the number of senders, if that is capped, and by the total spent
     for done, menu in enumerate(menus):
         sending = np.bincount(menu, menu > 0)
@@ -67,7 +67,10 @@ def present_levels(env: Env, state: State) -> tuple[Array, Array]:
 
 
 def allowed_levels(env: Env, state: State, budget: Budget) -> Array:
-    """Which of the `present_levels` are of use and within a budget, common or for each node."""
+    """A mask of the `present_levels` that waste no energy and fit the budget.
+
+    The budget is one for all nodes, or has an entry for each.
+    """
     levels, least = present_levels(env, state)
     return (jnp.reshape(budget.most, (-1, 1)) >= levels) & (state.queues[:, None] >= least)
 

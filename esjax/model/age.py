@@ -67,7 +67,7 @@ def conversion(energy: float, cap: int) -> Conversion:
 
 
 def step(is_age: Array, held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array, ...]:
-    """`dynamics.queue` for a node of either sort, followed by the data that really arrived.
+    """`dynamics.queue` for a queue or an age node, followed by the data that really arrived.
 
     An age node "sends" 1 if an update gets through, and is charged for its age before sending.
     """

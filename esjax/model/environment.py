@@ -162,7 +162,7 @@ class Env(Pytree):
         return Budget(state.energy, self.max_senders and jnp.int32(self.max_senders))
 
     def harvest_memory(self, state: State) -> Array:
-        """What the harvest process remembers."""
+        """The harvest process's entry of `state.memory`, such as its mode or its trace position."""
         return state.memory[len(self.data)]
 
     def channel(self, state: State) -> Array:
@@ -354,7 +354,11 @@ def check_single(env: Any) -> None:
 
 
 def on_one_link(envs: Sequence[Env]) -> Sequence[Env]:
-    """The same environments, on one joined link if theirs differ only in what energy buys."""
+    """The environments, made stackable if they differ in conversions or channel gains.
+
+    A link is static, so a stack must have a single one. They all get a joined link with the curves
+    of each, and `member` says which are whose.
+    """
     links = dict.fromkeys(env.link for env in envs)
     if len(links) == 1 or len({link.sizes for link in links}) > 1:
         return envs

@@ -127,7 +127,7 @@ class Link:
         return link
 
     def _tabulate(self, by_node: Sequence[list[BitCurve]], battery: int) -> None:
-        """Sets all that follows from each node's curves."""
+        """Builds the tables and other attributes that are derived from each node's curves."""
         self.curves: list[BitCurve] = []
         firsts: dict[int, int] = {}
         by_value: dict[bytes, int] = {}
@@ -163,7 +163,7 @@ class Link:
 
     @property
     def sizes(self) -> tuple[tuple[int, ...], ...]:
-        """All that links must share to be joined."""
+        """The channel states, buffers and peaks, in which links must agree to be joined."""
         return tuple(tuple(x.tolist()) for x in (self.states, self.buffers, self.peaks))
 
     def curves_of(self, node: int) -> slice:
@@ -172,9 +172,14 @@ class Link:
         return slice(self.first[node], self.first[node] + count)
 
     def highest_level(self, thresholds: np.ndarray, most: int) -> np.ndarray:
-        """By curve and by count up to `most`, the last level whose threshold the count reaches."""
+        """A table by curve and by n <= `most`: the highest level whose threshold is at most n."""
         places = (np.searchsorted(row, np.arange(most + 1), "right") - 1 for row in thresholds)
         return np.stack([row[place] for row, place in zip(self.levels, places)])
+
+    @property
+    def best_yields(self) -> np.ndarray:
+        """By curve, the most bits that any level sends for each unit of its energy."""
+        return (self.level_bits / np.maximum(self.levels, 1)).max(1)
 
     @property
     def emptying(self) -> np.ndarray:

@@ -68,7 +68,7 @@ def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
 
 @functools.cache
 def _contexts(matrix: Matrix, cap: int) -> tuple[np.ndarray, np.ndarray]:
-    """The memories that can occur, (contexts, k), and a table from a memory to its context."""
+    """Every memory that can occur, (contexts, k), and a table from a memory to its context."""
     width = len(matrix)
     if (cap + 1) ** width > _MAX_VECTORS:
         raise checks.InputError(

@@ -181,6 +181,7 @@ def _traced_exponential(k: np.ndarray, mean: Any) -> Array:
 
 
 def _row(law: Law) -> np.ndarray:
+    """One law's row of an alias table."""
     probabilities = checks.distribution("pmf", law.pmf())
     if len(probabilities) > MAX_UNITS:
         raise checks.InputError(f"pmf: arrivals must stay under {MAX_UNITS} units a slot")
@@ -193,7 +194,7 @@ def _closed_form(law: Law) -> Any:
 
 
 def _traced_row(law: Law, columns: int) -> Array:
-    """The row of a law whose fields are traced. It is invalid if the law does not fit in it."""
+    """The alias row of a law with traced fields. It is marked invalid if it is too long."""
     checks.no_gradient(type(law).__name__, law, "arrivals are whole numbers")
     if closed_form := _closed_form(law):
         pmf = closed_form(law, np.arange(columns + 1, dtype=np.float32))

@@ -30,7 +30,7 @@ class Outcomes(NamedTuple):
         return self.expect(np.minimum(self.amounts, most).sum(1))
 
     def expect(self, values: np.ndarray) -> np.ndarray:
-        """The mean in each context, of a value for each outcome."""
+        """The conditional mean given each context, of a value that is given for each outcome."""
         return np.bincount(self.context, self.probability * values, self.num_contexts)
 
     def bias(self, slots: int, random_start: bool) -> float:
@@ -101,7 +101,10 @@ class Process(Pytree, abc.ABC):
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """The widths of its independent parts. A process with several parts has no contexts."""
+        """The widths of the independent groups of buffers that it feeds.
+
+        A process with several groups has no contexts.
+        """
         return (self.width,)
 
     @property
@@ -148,7 +151,7 @@ class Process(Pytree, abc.ABC):
         """The most that can arrive at a buffer in one slot."""
 
     def bias(self, slots: int) -> float:
-        """The total variation distance between the modes' shares in a run and in the long run."""
+        """How far the chain is from mixed after so many slots, as a total variation distance."""
         return 0.0
 
     def check_markov(self) -> None:
@@ -173,7 +176,7 @@ class Arrivals(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def process(self, buffer: int) -> Process:
-        """The process that feeds buffers of this size."""
+        """Builds the `Process` that samples these arrivals, for buffers of size `buffer`."""
 
 
 def period(moves: Sequence[np.ndarray] | np.ndarray) -> int:
