@@ -153,7 +153,7 @@ def test_the_action_set_is_every_split_with_few_enough_senders(senders):
 
 
 def searched(env):
-    modes = amounts.mode_counts(env)
+    modes = amounts.all_mode_counts(env)
     weights = 2 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
     return amounts.AmountPolicy(SystemSizes.of(env), weights, modes)
 

@@ -12,11 +12,12 @@ from esjax.policies.user import wrap
 
 
 def learned_policy(env: Env, learner: Learner, state: Any) -> Policy:
-    """The policy of one run. Under `vmap`, the result is a batch of seeds."""
+    """The policy that one run has learned. Under `vmap`, the result is a batch of seeds."""
     policy = wrap(learner.policy(env, state))
     if isinstance(policy, BuiltinPolicy):
         return policy
-    # A new function in each call may be a closure over the state, whose tracers must not escape.
+    # If two calls give different functions, the policy may be a closure over the traced state.
+    # Tracers must not escape, so the state is returned and the policy is built where it is used.
     if not same_structure(policy, wrap(learner.policy(env, state))):
         policy = DeferredPolicy(env, learner, state)
     return policy._as_batch((), of_seeds=True)

@@ -1,4 +1,4 @@
-"""What every learner offers."""
+"""The base class of learners, and helpers for their settings and random keys."""
 
 import abc
 import dataclasses

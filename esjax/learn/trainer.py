@@ -1,4 +1,8 @@
-"""Training a batch of runs in stretches that can be reported, saved and resumed."""
+"""Training a batch of runs in stretches that can be reported, saved and resumed.
+
+A *stretch* is one call of the compiled loop, and lasts a few seconds. A *mark* is a number of
+updates after which the policy is scored for the learning curve.
+"""
 
 import functools
 import math
@@ -24,7 +28,7 @@ from esjax.simulate.schedule import Schedule, default_warmup
 
 _HISTORY = 1000  # updates whose diagnostics are kept
 _STRETCH_SECONDS = 2.0
-_LARGE_STATE = 2**27  # bytes; to hand over more takes a good part of a stretch
+_LARGE_STATE = 2**27  # bytes; a larger state makes the overhead of a call worth measuring
 _CURVE_ENVS, _CURVE_WARMUP, _CURVE_STEPS = 16, 500, 2500
 
 
@@ -67,7 +71,7 @@ class TrainingState(NamedTuple):
 
     state: Any
     history: Any
-    costs: list[dict[int, float]]  # of each run's policy, by the updates that it had had
+    costs: list[dict[int, float]]  # for each run, its policy's cost at each mark so far
     done: np.ndarray  # (runs,) updates
 
 
@@ -77,7 +81,10 @@ def checkpoint_of(state: dict[str, Any], costs: dict[int, float], done: int) -> 
 
 
 def padding(learner: Learner, runs: int) -> int:
-    """How many repeats make the devices divide the runs. Otherwise each would hold them all."""
+    """How many runs to add so that they divide evenly among the devices.
+
+    An uneven batch cannot be sharded, so every device would hold all of it.
+    """
     return 0 if learner.capabilities.uses_all_devices else -runs % placement.device_count()
 
 
@@ -200,8 +207,8 @@ class Trainer:
         def advance(stop: np.ndarray) -> tuple[Any, float]:
             began, bounds = time.perf_counter(), np.stack([done, stop, self.updates], 1)
             bounds = bounds if self.mixed or np.ptp(bounds, 0).any() else bounds[0]
-            small = self.runs.learner.capabilities.writes_table_entries
-            advanced = _advance(self.runs, (state, history), bounds.astype(np.int32), writes=small)
+            writes = self.runs.learner.capabilities.writes_table_entries
+            advanced = _advance(self.runs, (state, history), bounds.astype(np.int32), writes=writes)
             jax.block_until_ready(advanced)
             return advanced, multihost.from_first(lambda: time.perf_counter() - began)
 
@@ -249,7 +256,10 @@ class Trainer:
 
 
 def next_stretch(updates: int, seconds: float, overhead: float) -> int:
-    """How many updates to take next, after so many took these seconds. None take `overhead`."""
+    """The number of updates for the next stretch, given the last one's updates and seconds.
+
+    `overhead` is the time of a call that makes no update.
+    """
     wanted, worked = max(_STRETCH_SECONDS, 4 * overhead), max(seconds - overhead, seconds / 4)
     return max(1, int(updates * min(wanted / worked, 1000)))
 
@@ -285,13 +295,14 @@ def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any,
         start = first, state, history, begin(state)
         return lax.while_loop(lambda carry: carry[0] < stop, more, start)[1:3]
 
-    # Common bounds spare an accelerator a choice between the old and the new state of each run.
+    # Under `vmap`, a loop whose bounds differ by run must select between each run's old and new
+    # state in every iteration. Shared bounds avoid that.
     own, common = (bounds, None) if bounds.ndim > 1 else (None, bounds)
     return runs.map(advance, (carried, own), common)
 
 
 def _place(number: Any, length: int, total: Any) -> Any:
-    """Where the history keeps an update."""
+    """The row of the history in which the diagnostics of update `number` are kept."""
     return ((number.astype(np.float32) + 0.5) * length / total.astype(np.float32)).astype(np.int32)
 
 

@@ -55,7 +55,7 @@ def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
 
 
 def most_spare(limits: np.ndarray, env: Env) -> int:
-    """The most units that `spend` can have to hand out at random."""
+    """The most units that `spend` may have left over to hand out at random."""
     width = np.diff(limits, append=env.energy_buffer + 1).max() - 1
     return min(env.energy_buffer, int(np.minimum(env.link.peaks, width).sum()))
 

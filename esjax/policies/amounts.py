@@ -21,7 +21,7 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import LearnedPolicy, Policy, Shapes
-from esjax.policies.softmax import NEVER, draw
+from esjax.policies.softmax import FORBIDDEN, draw
 
 
 class IncrementFeatures(NamedTuple):
@@ -49,7 +49,7 @@ _BASE = np.array(IncrementFeatures(0, 10, 0, -10, 10, 0, 0, 0, 0, 0), np.float32
 _OWN = 0.5  # the scale of a node's own weights, relative to the shared ones
 
 
-def mode_counts(env: Env) -> tuple[int, ...]:
+def all_mode_counts(env: Env) -> tuple[int, ...]:
     """How many modes the arrivals at each node have, then the harvest, then any channels."""
     return tuple(count for process in env.chains for count in process.mode_counts)
 
@@ -83,14 +83,14 @@ class AmountPolicy(LearnedPolicy):
     """
 
     weights: Array  # (num_weights,)
-    modes: tuple[int, ...] = static()  # from `mode_counts`
+    modes: tuple[int, ...] = static()  # from `all_mode_counts`
 
     def shapes(self) -> Shapes:
         return {"weights": (num_weights(self.system.nodes, self.modes),)}
 
     def check(self, env: Env) -> None:
         super().check(env)
-        pairs = itertools.zip_longest(self.modes, mode_counts(env), fillvalue=1)
+        pairs = itertools.zip_longest(self.modes, all_mode_counts(env), fillvalue=1)
         if len(self.modes) <= env.num_nodes or any(made not in (1, found) for made, found in pairs):
             raise checks.InputError(
                 "policy: was made for other modes or channels; use a policy made for this system"
@@ -132,7 +132,7 @@ class Increment(NamedTuple):
         real = steps > 0
         log_price = np.where(real, np.log2(np.maximum(steps, 1) / np.where(real, gains, 1)), 1e3)
         cheapest, shortest = log_price.min(1), np.where(real, steps, MAX_UNITS).min(1)
-        # relative to its best channel state
+        # A node's prices are measured from the cheapest in any state of its channel.
         for curves, states in zip(map(link.curves_of, range(env.num_nodes)), link.states):
             cheapest[curves] = cheapest[curves].reshape(-1, states).min(1).repeat(states)
         sent = np.where(real, link.level_bits[:, :-1], MAX_UNITS)
@@ -195,7 +195,7 @@ class _Prepared(LearnedPolicy):
                     contested=jnp.where(contested, rival - log, 0),
                 )
                 score += increment.multiplier * sum(w * x for w, x in zip(weights, features))
-                return (jnp.where((place > 0) & (after >= 0), score, NEVER),) * 2
+                return (jnp.where((place > 0) & (after >= 0), score, FORBIDDEN),) * 2
 
             offered: Any
             if is_short(levels.shape[1] - 1):  # unrolled, so that nothing is restacked
@@ -253,7 +253,7 @@ def _queues_of_senders(
         first = Increment(*(entry(table[:, 0], curve) for table in increments))
         features: Any = 1, log - 1.5, queue.astype(jnp.float32) ** 2 * crowding, first.log_price
         can_send = (queue > 0) & (first.amount > 0) & (first.amount <= state.energy)
-        return jnp.where(can_send, sum(w * x for w, x in zip(own, features)), NEVER)
+        return jnp.where(can_send, sum(w * x for w, x in zip(own, features)), FORBIDDEN)
 
     own = weights.constant, weights.place, weights.fullness, weights.log_price
     indices = each(index, state.queues, logs, env.curve_indices(state), crowding, *own)

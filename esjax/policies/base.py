@@ -28,7 +28,7 @@ class SystemSizes(NamedTuple):
     data_buffer: Any  # one number if all are equal, and otherwise a tuple
     energy_buffer: int
     contexts: int  # 1 if the policy sees neither the arrival memory nor the channels
-    need: tuple[int, ...]  # greedy's for each queue, if that is all that an export needs of it
+    need: tuple[int, ...]  # greedy's energy by queue length if all nodes share it, or else ()
 
     @classmethod
     def of(cls, env: Env, memory: bool = False) -> "SystemSizes":

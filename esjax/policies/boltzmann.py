@@ -20,7 +20,7 @@ from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation
 from esjax.policies.base import LearnedPolicy, Shapes
-from esjax.policies.softmax import NEVER, draw, draw_within
+from esjax.policies.softmax import FORBIDDEN, draw, draw_within
 
 Features = Callable[[Env, State, Array], Array]
 
@@ -106,7 +106,7 @@ class BoltzmannPolicy(LearnedPolicy):
         else:
             actions, costs = _actions(self.limits, nodes)
             features = jax.vmap(self.features, (None, None, 0))(env, state, jnp.asarray(actions))
-            scores = jnp.where(costs <= budget, jnp.sum(features * self.weights, 1), NEVER)
+            scores = jnp.where(costs <= budget, jnp.sum(features * self.weights, 1), FORBIDDEN)
             named = table_row(actions, draw(scores, words[0]), nodes)
         return aggregation.spend(limits, named, env, state, words[nodes:])
 

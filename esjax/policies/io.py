@@ -72,7 +72,7 @@ def _contents(policy: Policy) -> tuple[str, int, dict[str, Any]]:
 
 
 def can_save(policy: Policy) -> bool:
-    """Whether a file can hold it."""
+    """Whether `save_policy` would accept this policy."""
     with contextlib.suppress(checks.InputError):
         return bool(_contents(policy))
     return False

@@ -14,7 +14,7 @@ from esjax.policies.base import Policy
 
 
 class _Carry(NamedTuple):
-    own: Any  # the user's, with any keys as plain words
+    own: Any  # the user's carry, with any random keys stored as uint32 words
     last_info: Info
 
 
@@ -63,7 +63,8 @@ class Recurrent(Policy):
         state = jax.eval_shape(env.reset, key)
         _, info = jax.eval_shape(env.step, state, state.queues, key)
         info = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), info)
-        # A loop's carry must keep its type, but 0 is a natural start for an array of floats.
+        # A loop's carry must keep its type and shape. Users often start an array of floats at the
+        # integer 0, so the first carry is cast to whatever `step` returns.
         stepped = jax.eval_shape(lambda *given: self._step(*given)[0], own, env, state, info, key)
         if not same_structure(stepped, own):
             raise checks.refuse("step", f"a carry like init's, {jax.tree.structure(own)}", stepped)

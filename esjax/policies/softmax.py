@@ -13,12 +13,12 @@ from esjax.arrays import fusion, loops, random_words
 from esjax.arrays.indexing import read
 from esjax.arrays.rows import is_short
 
-NEVER = -1e30  # the score of a forbidden option; unlike -inf, sums of it stay finite
+FORBIDDEN = -1e30  # the score of a forbidden option; unlike -inf, sums of it stay finite
 _FEW_TERMS = 100  # the most terms of the backward recursion that are unrolled
 
 
 def draw(scores: Array, word: Array) -> Array:
-    """Samples an index from the softmax of a row of scores. One must be above `NEVER`."""
+    """Samples an index from the softmax of a row of scores. One must be above `FORBIDDEN`."""
 
     def add(end: Array, score: Array) -> tuple[Array, Array]:
         return (end + _exp(score - top),) * 2
@@ -26,7 +26,7 @@ def draw(scores: Array, word: Array) -> Array:
     def passed(count: Array, end: Array) -> tuple[Array, None]:
         return count + jnp.int32(end <= point), None
 
-    top, _ = loops.scan_row(lambda *pair: (_greater(*pair), None), jnp.float32(NEVER), scores)
+    top, _ = loops.scan_row(lambda *pair: (_greater(*pair), None), jnp.float32(FORBIDDEN), scores)
     whole, ends = loops.scan_row(add, jnp.float32(0), scores)
     point = random_words.uniform(word) * whole
     return fusion.materialize(loops.scan_row(passed, jnp.int32(0), ends)[0])
@@ -63,23 +63,23 @@ def draw_within(
         row = scores(given)
         if few:
             return [_log_sum([row[k] + later[to] for k, to in own]) for own in moves], later
-        return jax.nn.logsumexp(row[None] + jnp.append(later, NEVER)[after], 1), later
+        return jax.nn.logsumexp(row[None] + jnp.append(later, FORBIDDEN)[after], 1), later
 
     def forwards(spent: Array, given: tuple[Any, Any, Array]) -> tuple[Array, Array]:
         row, later, word = scores(given[0]), *given[1:]
         if few:
-            ahead = [jnp.float32(NEVER)] * len(costs)
+            ahead = [jnp.float32(FORBIDDEN)] * len(costs)
             for amount, own in zip(totals, moves):
                 for k, to in own:
                     ahead[k] = jnp.where(spent == amount, later[to], ahead[k])
             place = draw(jnp.stack([x + y for x, y in zip(row, ahead)]), word)
         else:
             onward = jnp.asarray(after)[jnp.sum(totals < spent)]
-            place = draw(row + jnp.append(later, NEVER)[onward], word)
+            place = draw(row + jnp.append(later, FORBIDDEN)[onward], word)
         return fusion.materialize(spent + read(np.array(costs, np.int32), place)), place
 
     def fits(amount: Any) -> Array:
-        return jnp.where(amount <= budget, jnp.float32(0), NEVER)
+        return jnp.where(amount <= budget, jnp.float32(0), FORBIDDEN)
 
     last = [fits(amount) for amount in totals] if few else fits(totals)
     _, laters = loops.scan_row(backwards, last, rows, reverse=True)

@@ -58,7 +58,11 @@ def tabulate(policy: Any, env: Env, remedy: str) -> TablePolicy:
 
 
 def _memories_by_context(process: Process) -> np.ndarray:
-    """(contexts, passes, ...): memories that have each context, since a trace's are many."""
+    """A few sample memories for each context: (contexts, passes, ...).
+
+    A trace has many positions with the same context. Trying several shows whether a policy reads
+    more than the context.
+    """
     memories = process.memories
     contexts = np.asarray(jax.vmap(process.context)(jnp.asarray(memories))) % process.num_contexts
     order, wanted = np.argsort(contexts, kind="stable"), np.arange(process.num_contexts)

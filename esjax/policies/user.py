@@ -60,7 +60,7 @@ class VectorPolicy(BuiltinPolicy):
 
 
 def wrap(policy: Any) -> Policy:
-    """A policy as it is, or any other callable as a policy."""
+    """Returns a `Policy` unchanged, and wraps any other callable in a `FunctionPolicy`."""
     if isinstance(policy, Policy):
         return policy
     if not callable(policy) or isinstance(policy, type):
@@ -69,13 +69,14 @@ def wrap(policy: Any) -> Policy:
         policy = jax.tree_util.Partial(_apply_linen, *policy.unbind())
     plain = isinstance(policy, (types.FunctionType, functools.partial, jax.stages.Wrapped))
     if not plain and any(leaf is policy for leaf in jax.tree.leaves(policy)):
-        # An object may have changed since it was last compiled, so it passes for a new one.
+        # A mutable object may have changed since it was last compiled. A fresh wrapper misses the
+        # cache of `jit`, and so forces a new trace.
         policy = functools.partial(policy)
     return FunctionPolicy(policy)
 
 
 def _apply_linen(module: Any, variables: Any, *arguments: Any) -> Any:
-    """A bound `flax.linen` module is no pytree, so its variables are taken out to be leaves."""
+    """Calls a `flax.linen` module. A bound one is no pytree, so its variables are passed apart."""
     return module.apply(variables, *arguments)
 
 
@@ -114,7 +115,7 @@ def batched(policy: Any) -> Policy:
 
 
 def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
-    """`wrap`, with the policy checked against the environment."""
+    """Turns any callable into a `Policy`, and refuses one that does not suit `env`."""
     check_env(env)
     policy = wrap(policy)
     policy.check(env)
@@ -145,7 +146,10 @@ def stack(items: Iterable[Any]) -> Any:
 
 
 def _with_varying_integers_as_arrays(functions: list[Any]) -> list[Any]:
-    """A whole number in a callable is static, unless it is what the callables differ in."""
+    """Makes arrays of the integers in which the callables differ, so that they can be stacked.
+
+    Otherwise an integer inside a callable is static, since it is usually a size.
+    """
     if len(set(map(jax.tree.structure, functions))) != 1:
         return functions
 

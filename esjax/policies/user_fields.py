@@ -12,7 +12,7 @@ from esjax.arrays import checks, devices
 
 
 def encode(policy: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The settings of a file's header, and the arrays that they refer to by name."""
+    """The policy's fields as JSON for a file's header, and the arrays that it names."""
     arrays: dict[str, Any] = {}
 
     def encoded(value: Any, path: str) -> Any:
@@ -47,7 +47,7 @@ def encode(policy: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def decode(cls: Any, settings: dict[str, Any], arrays: Any) -> Any:
-    """The policy again. As when JAX rebuilds it, `__post_init__` is not run a second time."""
+    """Rebuilds a policy from `encode`'s result. As in JAX, `__post_init__` is not run again."""
 
     def decoded(value: Any) -> Any:
         if not isinstance(value, dict):

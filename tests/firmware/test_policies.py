@@ -25,7 +25,7 @@ def assert_faithful(policy, env, steps=3000):
 
 
 def searched(env):
-    modes = amounts.mode_counts(env)
+    modes = amounts.all_mode_counts(env)
     weights = 2 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
     return amounts.AmountPolicy(SystemSizes.of(env), weights, modes)
 

@@ -115,7 +115,7 @@ def test_amounts_are_drawn_by_the_scores_of_their_purchases():
     ],
 )
 def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
-    modes = amounts.mode_counts(env)
+    modes = amounts.all_mode_counts(env)
     weights = 30 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
     run = esjax.record(
         env, amounts.AmountPolicy(SystemSizes.of(env), weights, modes), KEY, steps=500

@@ -46,10 +46,10 @@ class AmountFamily(Family):
     """Boltzmann policies in which each node in turn draws an amount that buys a bit."""
 
     def size(self, env: Env) -> int:
-        return amounts.num_weights(env.num_nodes, amounts.mode_counts(env))
+        return amounts.num_weights(env.num_nodes, amounts.all_mode_counts(env))
 
     def policy(self, env: Env, vector: Array) -> Policy:
-        return AmountPolicy(SystemSizes.of(env), vector, amounts.mode_counts(env))
+        return AmountPolicy(SystemSizes.of(env), vector, amounts.all_mode_counts(env))
 
 
 @dataclasses.dataclass(frozen=True)

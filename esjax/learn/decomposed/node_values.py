@@ -30,7 +30,7 @@ from esjax.policies.priced import mode_counts
 _PRICES = 24  # in the grid, which is geometric
 _LOWEST, _HIGHEST = 1e-3, 3.0  # its ends, as shares of the least and greatest of `price_scales`
 _RAREST = 1e-4  # a lower rate of arrivals counts as this one in `price_scales`
-_TRUST = 5  # successes that each channel state is credited with at first, so that all get tried
+_TRUST = 5  # prior successes for each channel state; this optimism gets every state tried
 _WORK = 2e10  # a solve stops after about this many operations,
 _SWEEPS = 300, 20_000  # but its limit in sweeps stays within this range
 _TOLERANCE = 2e-5  # it has converged once no value moves by more than this share of their range
@@ -138,8 +138,7 @@ def arrival_rates(counts: NodeCounts) -> Array:
 def price_scales(env: Env, counts: NodeCounts) -> Array:
     """For each node, roughly the price above which it would rather drop data than send it."""
     link, rates = env.link, arrival_rates(counts)
-    yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
-    best = _by_node_and_state(env, np.maximum(yields, 1e-9, dtype=np.float32)).max(1)
+    best = _by_node_and_state(env, np.maximum(link.best_yields, 1e-9, dtype=np.float32)).max(1)
     backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
     waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
     bit_costs = backlog_weight * waits + drop_weight.clip(0) + 1e-6 * env.cost_unit

@@ -43,7 +43,7 @@ from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
 _SPREAD = Tariff(0.8, 0.6, 0.4, 0.5, 0.7, 0.7)
 _TURN_SPREAD = 0.8  # for the logarithm of the price of a turn
-_BY_CONTEXT = 0.5  # the share of that spread for the weights of the harvest's other features
+_BY_CONTEXT = 0.5  # the weights of the harvest's non-constant features get this share of `_SPREAD`
 _RESHAPING = 0.2  # the learning rate of the covariance
 _SETTLING = 20  # after this many updates, the mean's steps shrink like 1 / updates
 _RULES = np.asarray([0, 0.3, 1, 2, 3, 5, 10], np.float32)  # MaxWeight's battery weights
@@ -260,7 +260,7 @@ def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array,
 
 
 def _common(state: DecomposedState) -> dict[str, Any]:
-    """The fields that all candidates share."""
+    """The fields of `PricedPolicy` that all candidates share."""
     nodes = state.nodes
     return {
         "values": nodes.values if nodes.turn_grid is None else turn_price.tables(nodes.values),
@@ -271,7 +271,10 @@ def _common(state: DecomposedState) -> dict[str, Any]:
 
 
 def _candidate(shared: tuple[Env, HarvestSummary, Any], numbers: Array) -> PricedPolicy:
-    """The policy of a row of `mean.ravel()` and a `max_weight`, with the `_common` fields None."""
+    """The policy of one candidate, with None for the fields that `_common` supplies.
+
+    `numbers` is a point of the search, flattened, followed by the policy's `max_weight`.
+    """
     env, harvest, turn_grid = shared
     weights = numbers[:-1].reshape(1, harvest.features.shape[1], -1)
     raw = Tariff(*jnp.sum(harvest.features[..., None] * weights[..., : len(_START)], 1).T)

@@ -18,9 +18,9 @@ from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env
 from esjax.policies.priced import harvest_contexts
 
-FEWEST_SLOTS = 2**15  # that a buffer holds
+FEWEST_SLOTS = 2**15  # a buffer holds at least this many slots
 _ENTRIES = 2**19  # with few nodes it holds more slots, up to about this many entries
-_STRETCHES = 8  # a replay is this many runs of slots from all over the buffer, to meet slow modes
+_STRETCHES = 8  # a replay joins this many stretches from across the buffer, to meet slow modes
 
 
 class ReplayBuffer(NamedTuple):

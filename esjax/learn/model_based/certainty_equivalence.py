@@ -34,12 +34,12 @@ from esjax.simulate.rollout import RolloutState, rollout
 
 _BLOCK = 100  # slots in one update
 _LASTS = 0.98  # a context that was never seen is taken to persist with this probability
-_LEAN = 0.35  # and to bring this share of the usual harvest
+_LEAN = 0.35  # a harvest context that was never seen is taken to bring this share of the mean
 _MOST_STATES, _MOST_ACTIONS = 2_000_000, 100_000
 
 
 class ModelCounts(NamedTuple):
-    """All that the learner knows of the system."""
+    """The sufficient statistics of the model: counts of arrivals and of transmissions."""
 
     arrivals: tuple[Array, ...]  # for each source: (contexts, next contexts, amounts...)
     tested: Array  # see `link_estimation`

@@ -69,7 +69,8 @@ def estimate(tested: Array, passed: Array) -> LinkEstimate:
     the results for larger amounts allow.
     """
     tries, hits = tested[:, 0], passed[:, 0]
-    # A loss does not depend on the energy, so amounts share a chance until they clearly differ.
+    # Packet loss does not depend on the energy, so all amounts share one estimate of success,
+    # unless an amount's own count is more than three standard deviations from it.
     enough = lax.cummax(hits) > 0
     pooled = (hits.sum() + 1) / (tries.sum(where=enough) + 1)
     differs = (hits - pooled * tries) ** 2 > 9 * tries * pooled * (1 - pooled)

@@ -28,7 +28,7 @@ _Split = tuple[Array, Array]  # its cost, and the nodes' choices as the digits o
 
 
 def totals(env: Env) -> list[int]:
-    """The totals that a split can spend, rising, or none if the system is too large to solve so."""
+    """Every total that a split can spend, rising. It is empty if the system is too large."""
     found, ways = {(0, 0)}, 0
     for menu in env.link.menus:
         reached = [
