@@ -31,14 +31,14 @@ _BOUNDS = ("lower", "upper", "converged")
 
 
 class OldFolder(NamedTuple):
-    """What such a folder holds, in the terms of today's store."""
+    """A folder of format 1 or 2, described in the terms of the present store."""
 
     results: dict[str, int]  # as in a manifest
     copy_to: Callable[[Any], None]  # writes its records and checkpoints to a store
 
     @staticmethod
     def files_in(path: Path) -> list[Path]:
-        """Its records, the policies that they name, and its checkpoints."""
+        """The records in such a folder, the policies that they name, and the checkpoints."""
         records = list(path.glob(f"records/{_NAME}.json"))
         named = {Path(_record(x).get("file", "")).name for x in records} - {""}
         policies = [path / "policies" / name for name in named]
@@ -93,7 +93,7 @@ def read_study(path: Path, stored: dict[str, Any], files: Path) -> OldFolder | N
 
 
 def read_sizing(stored: dict[str, Any], now: dict[str, Any], results: dict[str, int]) -> Any:
-    """The folder of an `esjax size`, if `now` describes the same problem. It has one key."""
+    """The old folder of an `esjax size`, or None unless `now` describes the same problem."""
     if stored.get("scenario") != now["scenario"] or not _has_same_traces(stored, now["traces"]):
         return None
 
@@ -107,7 +107,7 @@ def read_sizing(stored: dict[str, Any], now: dict[str, Any], results: dict[str, 
 
 
 def _sizing_step(found: dict[str, Any]) -> dict[str, Any]:
-    """A panel's point, or a design on other weeks, from a search that had no reserve rules."""
+    """Converts a stored step of the old search, which had no reserve rules, to a present record."""
     if "design" in found:
         point = {"best": _sizing_step(found["design"]), "at_once": found["simple"]}
         unknown = dict.fromkeys(("reserve", "tuned_reserve", "tuned_priced"))
@@ -185,7 +185,11 @@ def _checkpoints(path: Path, scenario: Scenario) -> Iterator[tuple[str, dict[str
 
 
 def _split(arrays: list[Any], runs: list[tuple[Job, int]], jobs: list[Job], halfway: bool) -> Any:
-    """The arrays are the state, the history, the costs so far, the times and the updates made."""
+    """Splits an old checkpoint of a batch into one for each run.
+
+    Its arrays are the leaves of the state and the history, then the costs so far, the times, and
+    the number of updates made.
+    """
     *leaves, costs, _, done = arrays
     plan: Any = jobs[0].plan
     # Updates were counted in those of the learner that takes the most.

@@ -1,4 +1,4 @@
-"""`decomposed` as result folders of format 1 began it. It serves only to finish their runs."""
+"""The first release's `decomposed`, kept only to finish runs in result folders of format 1."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -32,7 +32,7 @@ _VARIANCE_FLOOR = 0.03
 
 
 class SeparableState(NamedTuple):
-    """The record of arrivals, and what has been worked out from it."""
+    """The replay buffer (`record`), the nodes' values, and the state of the search."""
 
     runner: RolloutState
     record: Array  # (_RECORD, nodes + 1) the arrivals at each node, then the harvest
@@ -135,7 +135,7 @@ def _bit_cost(env: Env) -> Array:
 
 def _best_yield(env: Env) -> float:
     """The most bits that a unit of energy buys."""
-    return max(float(np.max(env.link.level_bits / np.maximum(env.link.levels, 1))), 1e-6)
+    return max(float(env.link.best_yields.max()), 1e-6)
 
 
 def _price_scale(env: Env) -> Array:

@@ -7,10 +7,10 @@ Write C for a policy's average cost and D for the limited quantity. By duality,
 The inner minimum is an ordinary solve, and gives a lower bound for any multiplier m. The outer
 function is concave and piecewise linear, so a cutting-plane search finds its peak: it keeps one
 policy on each side of the limit, and next tries the m at which their lines C + m D cross. At the
-peak both are optimal for the Lagrangian, and so is a coin that picks between them in each slot. The
-coin's bias is set so that D meets the limit, and the cost of that policy is the upper bound.
+peak both are optimal for the Lagrangian, and so is a randomised policy that picks one of them in
+each slot. Its probability is set so that D meets the limit, and its cost is the upper bound.
 
-The coin is optimal if the two policies keep visiting common states. If they do not, as when one
+That mixture is optimal if the two policies keep visiting common states. If they do not, as when one
 keeps a queue empty and the other keeps it full, the optimum shares time between them in ever longer
 spells, and no stationary policy attains it. The bounds then stay apart, and both still hold.
 """
@@ -36,7 +36,7 @@ from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
 _MOST_CUTS = 50
 _EVALUATION = 1e-8  # the relative tolerance of the evaluation of a policy
-_MARGIN = 2e-7  # the coin aims this share below the limit, as its bias is only a float32
+_MARGIN = 2e-7  # the mixture aims this share below the limit, since its chance is a float32
 _NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `_MultiplierSearch.run`
 
 # (factors, absolute tolerance or None for the usual one, values to start from) -> their optimum
@@ -75,7 +75,7 @@ class Limit(NamedTuple):
 
 
 class _EvaluatedPolicy(NamedTuple):
-    """A policy, with upper bounds on its average cost and on its limited quantity."""
+    """A policy, with upper bounds on its average cost C and on its limited quantity D (`level`)."""
 
     policy: TablePolicy
     cost: float
@@ -161,7 +161,10 @@ class _MultiplierSearch:
         raise checks.InputError(f"{name}: no policy meets {value:g}; the least possible is {shown}")
 
     def cut(self, multiplier: float) -> float:
-        """Solves the Lagrangian at a multiplier, keeps its policy, and bounds its value above."""
+        """Solves the Lagrangian at a multiplier, and returns an upper bound on its optimal value.
+
+        The policy that it finds replaces `under` or `over`, and the lower bound may rise.
+        """
         pairs = zip(self.costs, self.levels)
         factors = [x._replace(cost=x.cost + multiplier * y.cost) for x, y in pairs]
         found = self.minimize(factors, self.width(self.lower) / 4, self.relaxed.values)

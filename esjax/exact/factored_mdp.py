@@ -159,9 +159,11 @@ def queue_factor(
 
 
 def battery_factor(law: Any, battery: Battery, energy_weight: Any, xp: Any = np) -> Factor:
-    """The harvest, and what the battery loses. The law may run past the capacity, to cover idling.
+    """The battery's factor: the harvest, leakage and idling.
 
-    It charges for the room after sending, and a sweep refunds the room before.
+    The law may run past the capacity, to cover idling. The factor's cost is the energy weight times
+    the headroom after sending. `bellman.residual` subtracts the same for the headroom before, which
+    leaves the cost of the energy spent.
     """
     levels, shape = np.arange(battery.capacity + 1), (len(law), battery.capacity + 1) * 2
     matrix = battery.transition_matrix(law, xp)

@@ -33,7 +33,7 @@ from esjax.progress import Progress, in_notebook
 
 # Above this many states, most sweeps are in float32 and the default `rtol` is looser.
 _LARGE = 2_000_000
-_MOST_PAIRS = 1e10  # of a state and a joint action of the stochastic nodes, in one sweep
+_MOST_PAIRS = 1e10  # the most states times joint actions of the stochastic nodes, in one sweep
 _REMEDY = "use esjax.lower_bound for the cost and the decomposed learner for a policy"
 
 
@@ -217,7 +217,7 @@ def solve_from(
 def _minimize(
     env: Env, factors: list[Factor], target: StoppingRule, start: SolverCheckpoint, report: Report
 ) -> Solution:
-    """The least average of these factors' costs, with no limit."""
+    """Runs relative value iteration on the unconstrained MDP that has these factors."""
     layout, outcomes = Layout.of(env), factored_mdp.all_outcomes(env)
     sweep = Sweep(env, layout, factors)
     states = factored_mdp.possible_states(layout, outcomes, int(env.battery.initial_energy))

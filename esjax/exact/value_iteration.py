@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-NEGLIGIBLE = 1e-9  # of the least cost weight: about what laws held to 2^-32 can resolve
+NEGLIGIBLE = 1e-9  # a share of the least cost weight; laws held to 2^-32 resolve no less
 # The aperiodicity transformation: a sweep moves this share of the way from V to T V.
 DAMPING = 0.9
 _SAMPLE = 20_000  # states on which an extrapolation is fitted
@@ -21,7 +21,7 @@ _HISTORY_BYTES = 5e8
 
 
 class Iterate(NamedTuple):
-    """Values, and the range of their residual. `values` is good until the next iterate."""
+    """Values, and the range of their residual. The next iterate overwrites `values`."""
 
     values: Any
     low: float
@@ -53,7 +53,8 @@ def iterate(
         # Short windows follow a changing policy best; long ones catch cycles and slow modes.
         window = _LONG if done >= 100 and values.nbytes * _LONG < _HISTORY_BYTES else _SHORT
         history += [None] * (window - len(history))
-        # Long leaps stir up the fast modes, which must die down before a slow one can be seen.
+        # An extrapolation excites the fast error modes. Later ones are larger, so they are followed
+        # by a pause in which those modes decay, before a slow mode is fitted again.
         pause = done // 16 if done >= 400 else 0
         done += pause + window
         rows, spans = [], []
@@ -81,7 +82,7 @@ def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
     gram = changes @ changes.T
     ridge = 1e-13 * np.trace(gram) + 1e-12 * last @ last + 1e-300
     weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ last)
-    # While the policy still changes, a long leap overshoots and takes long to undo.
+    # Limit the step, since a large one overshoots while the policy still changes.
     weights *= min(1.0, 1.5 * done / (DAMPING * abs(weights.sum()) + 1e-300))
     steps = DAMPING * np.concatenate([[0.0], weights])
     # In overload, values drift at a steady pace until the policy flips. No mix removes that

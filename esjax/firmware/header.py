@@ -31,13 +31,13 @@ class Header(NamedTuple):
 
 
 def needs_system(policy: Any) -> bool:
-    """Whether an export needs `env`. It refuses a batch."""
+    """Whether exporting this policy needs its environment. A batch of policies is refused."""
     check_single_policy(policy := wrap(policy))
     return not (is_table(policy) and tables.stands_alone(policy))
 
 
 def has_own_code(policy: Any) -> bool:
-    """Whether its kind has a form in C. Any other policy is tabulated."""
+    """Whether the policy's kind has a C implementation. Any other is exported as a table."""
     kind = registry.kind_of(policy)
     return bool(kind and (kind.write_c or hasattr(policy, "firmware_rows")))
 

@@ -41,7 +41,7 @@ def priced(source: CSource, policy: PricedPolicy, env: Env) -> InputsRead:
         np.maximum(own[:m, :c, : buffer + 1, reached], 0).reshape(m * c, buffer + 1, -1)
         for own, m, c, buffer in zip(table, modes, states, env.data_buffers)
     ]
-    best_yield = max((env.link.level_bits / np.maximum(env.link.levels, 1)).max(), 1e-9)
+    best_yield = max(env.link.best_yields.max(), 1e-9)
     slight = _SLIGHT * (float(env.energy_weight) + np.exp(levels)) / best_yield
     packed = values.pack(blocks, slight, _ROOM - source.size)
     knots, cost_unit = np.rint(levels[packed.knots] * NEPER * ONE), packed.unit / _CERTAIN
@@ -77,7 +77,7 @@ def _add_tariffs(source: CSource, tariff: Tariff) -> float:
 
 
 def _reached(policy: PricedPolicy, tariff: Tariff, battery: int) -> np.ndarray:
-    """The indices of the grid's prices that some charge and context can reach: at least two."""
+    """The indices of the grid's prices that the policy can ever read. There are at least two."""
     fills = np.array([[0], [battery / float(policy.capacity)]]) - MIDDLE
     lowest, step = map(float, policy.grid)
     places = (tariff.level + tariff.level_slope * fills - lowest) / step

@@ -47,7 +47,7 @@ def add_levels(source: CSource, env: Env) -> None:
 
 
 def add_allocator(source: CSource, env: Env, costs: str, in_turn: bool = False) -> None:
-    """Adds the C twin of `allocate`, with the cost functions of the file `c/<costs>.h`."""
+    """Adds the C version of `allocate`, with the cost functions of the file `c/<costs>.h`."""
     add_levels(source, env)
     if totals := knapsack.totals(env) * (not in_turn):
         source.define(totals=len(totals))

@@ -14,7 +14,10 @@ from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
 
 def stands_alone(policy: TablePolicy | AggregatedPolicy) -> bool:
-    """Whether the policy can be exported without its system."""
+    """Whether a table can be exported without its system.
+
+    It can if it never falls back on greedy, or if it holds all that greedy needs.
+    """
     is_whole = isinstance(policy, TablePolicy) and np.min(policy.actions) >= 0
     return bool(policy.system.need or is_whole)
 
