@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     lower: float
     upper: float
     system: Table
-    # The method whose simulated cost `upper` is. With None, both bounds come from `solve`.
+    # `upper` is the simulated cost of this method. With None, both bounds come from `solve`.
     best_method: str | None = None
 
 

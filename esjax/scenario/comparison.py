@@ -24,7 +24,8 @@ from esjax.simulate.evaluation import check_metrics
 
 SYSTEM = "system"  # the column of the environments' labels
 
-# One dimension of the grid of points. Each entry has the values of its columns, and what it picks.
+# One dimension of the sweep's grid. Each entry is a pair: its values in the result columns, and the
+# system, method or setting that it stands for.
 Axis = list[tuple[dict[str, Any], Any]]
 
 
@@ -111,7 +112,10 @@ def _systems(env: Any, run: RunSettings) -> Axis:
 
 
 def _members(name: str, method: Any) -> Axis:
-    """The members of a batch that sweeps some settings. Any other method is its only member."""
+    """A batch of methods that differ in their settings, as an axis of the sweep.
+
+    Any other method, such as a batch of seeds, gives an axis with one entry.
+    """
     shape = () if isinstance(method, dict) else method.batch_shape
     marker = getattr(method, "_batch", None)
     if not shape or (marker is not None and np.all(marker)):
@@ -134,7 +138,7 @@ def _members(name: str, method: Any) -> Axis:
 
 
 def _setting_name(path: Any) -> str:
-    """The field that a leaf is, or else the field and the leaf's place within it."""
+    """The name of a leaf's column: its field, followed by its path within the field if any."""
     parts = (getattr(x, "name", getattr(x, "key", getattr(x, "idx", ""))) for x in path)
     return "_".join(str(x) for x in parts if x != "numbers").replace(".", "_")
 
@@ -182,7 +186,7 @@ def as_lists(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """A label or a swept value for a table. A float32 keeps only the digits that it has."""
+    """A label or a swept value for a table. A float32 is cut to its seven significant digits."""
     if isinstance(value, np.ndarray | np.generic | jax.Array) and np.ndim(value) == 0:
         return float(f"{value:.7g}") if value.dtype.kind == "f" else value.item()
     value = as_lists(value)

@@ -47,7 +47,7 @@ class System(NamedTuple):
 
     training: Env
     scoring: Env
-    key: str = ""  # a digest of what defines it
+    key: str = ""  # a digest of its settings and its traces, for the result store
 
     @property
     def envs(self) -> tuple[Env, Env]:
@@ -90,7 +90,7 @@ class Scenario(NamedTuple):
     points: list[tuple[Any, ...]]  # their values
     jobs: list[Job]
     files: TraceFiles
-    notes: list[str]  # what may surprise its author
+    notes: list[str]  # messages for the user, such as on a setting that has no effect
     scales: list[Scale]  # what a slot and a unit of energy are, at each point
 
     @property
@@ -104,7 +104,10 @@ class Scenario(NamedTuple):
 
 
 def with_seeds(run: RunSettings, is_given: bool, jobs: list[Job], names: list[str]) -> RunSettings:
-    """The settings, with as many seeds as the batches of policies have, unless it was given."""
+    """The run's settings with `seeds` set to the size of the smallest batch of policies.
+
+    If the user gave `seeds`, it is only checked against that size.
+    """
     sizes = {len(job.keys): names[job.policy] for job in jobs if job.is_batch}
     if sizes and not is_given:
         return dataclasses.replace(run, seeds=min(sizes))

@@ -98,8 +98,8 @@ def check_keys(path: str, given: Collection[str], known: Collection[str]) -> Non
             raise checks.InputError(f"{where}: is not a known key; {checks.suggest(key, known)}")
 
 
-def kind_of(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> str:
-    """Takes the kind out of a table."""
+def pop_kind(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> str:
+    """Removes the key `kind` from a table, and returns its checked value."""
     if "kind" not in settings:
         near = [key for key in settings if "did you" in checks.suggest(key, ["kind"])]
         check_keys(path, near, ["kind"])
@@ -107,18 +107,21 @@ def kind_of(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> st
     return checks.choice(f"{path}.kind", settings.pop("kind"), kinds)
 
 
-def method_kind(path: str, settings: dict[str, Any]) -> str:
-    """Takes the kind out of a `[[policy]]` table."""
+def pop_method_kind(path: str, settings: dict[str, Any]) -> str:
+    """Removes the key `kind` from a `[[policy]]` table, and returns its checked value."""
     is_named = isinstance(settings.get("kind"), str)
     try:
-        return kind_of(path, settings, registry.scenario_kinds())
+        return pop_kind(path, settings, registry.scenario_kinds())
     except checks.InputError as error:
         remedy = " (a kind of your own needs esjax.register and --plugin)" * is_named
         raise checks.InputError(f"{error}{remedy}") from None
 
 
 def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also: Any = ()) -> Any:
-    """`make(**settings)`, with errors that name the field. `also` are keys used elsewhere."""
+    """Calls `make(**settings)`, with errors that name the field.
+
+    The keys in `also` are allowed in the table, but are not passed on.
+    """
     declared = inspect.signature(make).parameters
     parameters = {name: x for name, x in declared.items() if not name.startswith("_")}
     check_keys(path, settings, [*parameters, *also])
@@ -130,7 +133,7 @@ def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also:
 
 
 def spelled_out(conversion: Any) -> Any:
-    """A conversion's table, which a scenario may shorten to its kind, or a list of them."""
+    """Expands a conversion written as "log" to the table {"kind": "log"}, or each in a list."""
     if isinstance(conversion, list):
         return [spelled_out(entry) for entry in conversion]
     return {"kind": conversion} if isinstance(conversion, str) else conversion
@@ -142,7 +145,7 @@ def conversion_of(path: str, value: Any) -> Any:
 
 
 def channel_of(path: str, value: Any) -> Any:
-    """Such a channel. An empty table stands for none."""
+    """The channel of one node, or of all. An empty table stands for none."""
     settings = table(path, value)
     return build(path, {"kind": "markov"} | settings, CHANNELS) if settings else None
 
@@ -150,14 +153,14 @@ def channel_of(path: str, value: Any) -> Any:
 def build(path: str, value: Any, kinds: Mapping[str, Any]) -> Any:
     """The object that a table with a `kind` describes."""
     settings = table(path, value)
-    make = kinds[kind_of(path, settings, kinds)]
+    make = kinds[pop_kind(path, settings, kinds)]
     for key in {"noise", "laws"} & set(settings) if kinds is ARRIVALS else ():
         settings[key] = build_each(f"{path}.{key}", settings[key], LAWS)
     return call(path, make, settings)
 
 
 def build_each(path: str, value: Any, kinds: Mapping[str, Any]) -> list[Any]:
-    """The objects of a list of such tables. One table is a list of one."""
+    """The objects that a list of tables describes. A single table counts as a list of one."""
     if not isinstance(value, list):
         return [build(path, value, kinds)]
     return [build(f"{path}.{number}", entry, kinds) for number, entry in enumerate(value)]

@@ -31,9 +31,13 @@ def from_table(
     folder: Path,
     defaults: Callable[[Any, dict[str, Any], Env], Any] | None = None,
 ) -> Job:
-    """The job of a table. Its key has the settings as written, so it outlives new defaults."""
+    """The job of a `[[policy]]` table.
+
+    A built-in method is keyed by its settings as written, so that stored results are still found
+    after a release changes a default.
+    """
     settings, env = dict(table), system.training
-    kind = registry.KINDS[kinds.method_kind(path, settings)]
+    kind = registry.KINDS[kinds.pop_method_kind(path, settings)]
     identity: Any = kind.name, {key: x for key, x in settings.items() if key != "name"}
     make = defaults(kind.cls, settings, env) if defaults else kind.cls
     if make is MeanHarvest:
@@ -80,7 +84,7 @@ def from_object(
         )
     method = jax.device_get(method)
     if method.foreign:
-        _try(method[0] if method.batch_shape else method, system.scoring)
+        _check_one_slot(method[0] if method.batch_shape else method, system.scoring)
     members = (
         map(method.__getitem__, range(*method.batch_shape))
         if method.batch_shape
@@ -90,14 +94,14 @@ def from_object(
 
 
 def learns(method: Any) -> bool:
-    """Whether a method is a learner, or a table of a learner's kind that names no steps."""
+    """Whether `compare`'s common `steps` apply: the method is a learner, and sets none itself."""
     if not isinstance(method, dict):
         return isinstance(method, Learner)
-    kind = kinds.method_kind("methods", dict(method))
+    kind = kinds.pop_method_kind("methods", dict(method))
     return issubclass(registry.KINDS[kind].cls, Learner) and "steps" not in method
 
 
-def _try(policy: Policy, env: Env) -> None:
+def _check_one_slot(policy: Policy, env: Env) -> None:
     """Traces one slot, so that a mistake in a user's policy shows before any long work."""
     jax.eval_shape(lambda key: rollout.start(env, policy, key).step(env, policy), jax.random.key(0))
 

@@ -28,14 +28,14 @@ _TILT_DEPENDS_ON = ("azimuth", "albedo", "min_light", "min_temperature", "temper
 _STANDARD_LIGHT = 1000.0  # W/m2, at which an outdoor panel gives its rated power
 _GRASS = 0.2  # the default albedo
 _LONGEST_STEP = 3600  # seconds; daily totals are spread over steps of at most this
-_DARK_SPELL = 30 * DAY  # the best tilt gathers the most light in its darkest such span
+_DARK_SPELL = 30 * DAY  # the best tilt gathers the most light in the darkest span this long
 _NEEDS = {"azimuth": "tilt", "albedo": "tilt", "rated_at": "panel"}
 _NEEDS |= dict.fromkeys(("temperature", "temperature_unit"), "min_temperature")
 
 
 @dataclasses.dataclass(frozen=True)
 class PanelSettings(ReadSettings):
-    """The keys of a trace that say how it is read and cleaned, and what it shines on."""
+    """A trace's keys for reading and cleaning its file, and for the panel in that light."""
 
     unit: Any = None
     slot: Any = None
@@ -144,7 +144,7 @@ class Weather:
             light = self._charging(
                 settings, self._is_warm(settings)[0], self._tilted(settings, tilt)
             )
-            totals = np.cumsum(np.tile(light, 2))  # the record is replayed in a loop
+            totals = np.cumsum(np.tile(light, 2))  # the trace is replayed in a loop
             span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(light)))
             return float(np.min(totals[span:] - totals[:-span])), float(totals[-1])
 
@@ -181,8 +181,8 @@ class Weather:
             )
         return light / size
 
-    def _beside(self, other: Measurements) -> np.ndarray:
-        """Another column of the file at each of the steps."""
+    def _at_steps(self, other: Measurements) -> np.ndarray:
+        """The values of another column of the file, interpolated at the middle of each step."""
         amounts, step, start = self._steps
         if other._time_axis and self._settings.step is None:
             return other._at(start + step * (np.arange(len(amounts)) + 0.5))
@@ -203,7 +203,7 @@ class Weather:
                 raise InputError(f"temperature: {error}") from None
             found, note = temperature.in_celsius(found, unit)
             note += "; a day's mean hides its frosts and thaws" * self._is_spread
-            self._temperatures[key] = self._beside(found), note
+            self._temperatures[key] = self._at_steps(found), note
         celsius, note = self._temperatures[key]
         return celsius >= lowest - 1e-9, [note]
 
@@ -224,7 +224,7 @@ class Weather:
         measured = {}
         for part, place in places.items():
             with contextlib.suppress(InputError):  # an empty or damaged column is done without
-                measured[part] = size * self._beside(self._column(place))
+                measured[part] = size * self._at_steps(self._column(place))
         level = self._steps._replace(amounts=size * self._steps.amounts)
         return transposition.sky(self._found._replaced_by(level), measured)
 

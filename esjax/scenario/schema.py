@@ -63,7 +63,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _names_in(source: dict[str, Any]) -> list[tuple[str, str]]:
-    """What each name in some unchecked tables belongs to, and the name."""
+    """The names in a scenario that is not yet checked, as pairs such as ("node", name)."""
 
     def listed(table: Any, key: str) -> list[Any]:
         value = table.get(key, []) if isinstance(table, dict) else []
@@ -200,7 +200,7 @@ def _names(policies: list[dict[str, Any]]) -> list[str]:
     given = [settings.get("name") for settings in policies]
     names: list[str] = []
     for number, (name, settings) in enumerate(zip(given, policies)):
-        kind = kinds.method_kind(f"policy.{number}", dict(settings))
+        kind = kinds.pop_method_kind(f"policy.{number}", dict(settings))
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
             name = next(option for option in options if option not in names + given)

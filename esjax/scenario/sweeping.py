@@ -11,7 +11,7 @@ from esjax.scenario import kinds
 from esjax.scenario.units import physical
 
 MAX_KEYS = 100
-# With what stands for each one's default.
+# The keys of [system] that may have a value for each node, with their defaults.
 _PER_NODE: dict[str, Any] = {
     "data_buffer": None,
     "conversion": "log",
@@ -48,7 +48,7 @@ def check_overlap(keys: list[str], names: list[str]) -> None:
 
 
 def owner(key: str, names: list[str]) -> str | None:
-    """The policy whose setting a swept key is, or None for the system's."""
+    """The name of the policy that a swept key belongs to, or None if it belongs to the system."""
     parts = key.split(".")
     if key.startswith("system.") or (parts[0] != "policy" and ".".join(parts[:-1]) not in names):
         return None

@@ -57,7 +57,7 @@ class TraceFiles:
         return self._checked[key]
 
     def usable(self, entry: "TraceEntry") -> tuple[Measurements, "TraceEntry"]:
-        """An entry's readings as they charge the battery, and the entry that suits those."""
+        """The readings after any tilt and cut-offs, and the entry adjusted to their new step."""
         found = self.read(entry)
         if not entry.is_adjusted:
             return found, entry
@@ -135,7 +135,10 @@ class TraceFiles:
 
     @property
     def digests(self) -> dict[str, Any]:
-        """What was read from each file. A result folder is resumed only if these are unchanged."""
+        """A summary of what was read from each file, for run.json.
+
+        A result folder of format 1 or 2 is resumed only if it is unchanged.
+        """
         digests = {}
         for label, entry in self._entries.items():
             found = self.read(entry)

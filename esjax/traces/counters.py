@@ -37,9 +37,9 @@ def gains(counts: np.ndarray) -> np.ndarray:
 
 
 def _is_false(counts: np.ndarray, large: float) -> np.ndarray:
-    """Which readings are not the count: a meter may read 0 while it is off, or nonsense once.
+    """A mask of spurious readings: a meter may read 0 while it is off, or give one wild value.
 
-    They are known by the count going on afterwards from where it was.
+    They are recognised because the count afterwards continues from where it was.
     """
     changes = np.diff(counts)
     run = np.r_[0, np.cumsum(changes != 0)]  # equal readings in a row form one run

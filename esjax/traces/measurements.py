@@ -85,7 +85,7 @@ class Measurements:
         } | optional
 
     def _all_doubts(self) -> list[str]:
-        """Everything that may have been read wrongly, for every command to repeat."""
+        """Every warning that the file may have been read wrongly. Each command shows them all."""
         top = np.nanmax(self.values)
         is_mark = top in _COMMON_MARKS and (top > 1000 or np.sum(self.values == top) > 1)
         mark = f"if {top:g} marks a missing reading, list it in missing_values"

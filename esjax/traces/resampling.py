@@ -66,7 +66,7 @@ def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
     day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)
     day, phase = day.astype(int), (phase // step).astype(int)
     length = _run_totals(absent, inside) * step
-    # An outage of a day or more says nothing about the hours that the logger keeps.
+    # An outage of a day or more says nothing about the hours in which the logger sleeps.
     absent, telling = absent & (length < DAY), inside & (length < DAY)
     seen, dark = np.zeros((2, day[-1] + 1, phase.max() + 1))
     seen[day, phase], dark[day, phase] = telling, telling & absent

@@ -107,7 +107,7 @@ def _intervals(found: Measurements, spacing: float) -> np.ndarray:
 def _unlike_outdoors(
     found: Measurements, watts: np.ndarray, bright: float, spacing: float, is_supposed: bool
 ) -> str:
-    """How readings that are possible one by one differ from the light outdoors, or ""."""
+    """Why the series as a whole is too bright or too dim to be sunlight outdoors, or ""."""
     times = found._time_axis
     span = max(times.seconds[-1] + spacing if times else len(watts) * spacing, DAY)
     if (mean := np.nansum(watts) * spacing / span) > _BRIGHTEST_DAY:

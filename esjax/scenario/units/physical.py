@@ -71,7 +71,7 @@ def _entries(path: str, value: Any) -> Iterator[tuple[str, Table]]:
 
 
 def _kind(path: str, entry: Table, known: Table) -> str:
-    return kinds.kind_of(path, dict(entry), known)
+    return kinds.pop_kind(path, dict(entry), known)
 
 
 def _change(path: str, table: Table, key: str, convert: Callable[[str, Any], Any]) -> None:

@@ -102,7 +102,7 @@ class Scale:
     def _by_unit(
         self, field: str, value: Any, dimension: Dimension, factor: float, power: int
     ) -> Any:
-        """Converts a quantity to `factor` times its value times the unit to the given `power`."""
+        """Converts a quantity to `factor * value * unit**power`. A plain number is unchanged."""
         if self.reads(field, value):
             size = self.parse(field, value, dimension) * factor
             return size and tidy(size * self.require_unit(field) ** power)
