@@ -22,9 +22,9 @@ from esjax.scenario.jobs import Scenario
 from esjax.scenario.units.scale import Scale
 from esjax.simulate.schedule import default_warmup
 
-_FAR = 0.1  # above the best cost in a run
-_RUNS, _STEPS, _MOST_STEPS = 32, 10_000, 250_000
-_ROUNDING = 0.01  # of the cost: a larger change gets a warning
+_FAR = 0.1  # a policy that cost this share more than the study's best gets a warning
+_RUNS, _STEPS, _MOST_STEPS = 32, 10_000, 250_000  # for the simulation of the compiled C
+_ROUNDING = 0.01  # if integer arithmetic raises the cost by a larger share, there is a warning
 
 
 class Origin(NamedTuple):
@@ -33,11 +33,11 @@ class Origin(NamedTuple):
     folder: Path
     description: dict[str, Any]  # its run.json
     own: dict[str, str]  # the policy's row of results.csv
-    rivals: list[dict[str, str]]  # the summary at the same point
+    rivals: list[dict[str, str]]  # the rows of summary.csv at the same point of the sweep
 
     @classmethod
     def of(cls, path: Path) -> "Origin | None":
-        """That of a policy's file, if it still lies in its folder."""
+        """The origin of a policy file, or None if it is not in a finished result folder."""
         folder = path.absolute().parent.parent
         try:
             description = json.loads((folder / "run.json").read_bytes())
@@ -58,7 +58,7 @@ class Origin(NamedTuple):
         return _at(checked, int(self.own["point"]))
 
     def doubts(self) -> Iterator[str]:
-        """Reasons not to flash it."""
+        """Warnings for someone who is about to put this policy on a device."""
         cost, best = float(self.own["cost"]), min(self.rivals, key=lambda row: float(row["cost"]))
         least = float(best["cost"])
         if cost > (1 + _FAR) * least + float(best["cost_ci95"] or 0):
@@ -79,7 +79,10 @@ def _rows(path: Path) -> list[dict[str, str]]:
 def system_for(
     policy: Policy, origin: Origin | None, path: Path | None, point: int | None
 ) -> tuple[Env | None, Scale]:
-    """The system of a scenario file, or else of the policy's run. A table may do without."""
+    """The system that a policy is exported for: that of a scenario file, or of its own study.
+
+    It is None if neither can be had and the policy is a table that can be exported without one.
+    """
     is_needed = needs_system(policy)
     if path is not None:
         return _system_in(path, point)
@@ -116,7 +119,10 @@ def hardware(scale: Scale) -> Hardware:
 
 
 def rounded_cost(policy: Policy, env: Env | None) -> str | None:
-    """A line on what the C itself costs. A table is whole numbers already, and needs none."""
+    """A line that compares the simulated costs of the exported C and of the Python policy.
+
+    It is None for a table, which holds integers already and so is exported exactly.
+    """
     if env is None or is_table(policy) or not has_own_code(policy):
         return None
     steps = -(-_STEPS // env.trace_length) * env.trace_length if env.trace_length else _STEPS

@@ -98,6 +98,7 @@ def run(
 def _study(
     prepare: Callable[[Path], Scenario], out: Folder, overwrite: bool, shown: bool
 ) -> Results:
+    """Runs the scenario that `prepare(folder)` gives, in `out` or else in a temporary folder."""
     require("pandas", "plot")
     if not isinstance(out, str | os.PathLike | None):
         raise checks.refuse("out", "the path of a folder", out)

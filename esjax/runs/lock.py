@@ -16,12 +16,12 @@ from typing import IO
 from esjax.arrays.checks import InputError
 
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL
-_BEAT, _PATIENCE = 1.0, 20.0  # seconds between signs of life, and to wait for one
+_BEAT, _PATIENCE = 1.0, 20.0  # seconds between heartbeats, and how long to wait for one
 
 
 @contextlib.contextmanager
 def held(folder: Path, file: IO[bytes], note: Callable[[str], None]) -> Iterator[None]:
-    """Holds the folder by a lock on this file of it, or else by a lease."""
+    """Holds the folder by locking `file`, or by a lease if the file system has no locks."""
     with contextlib.ExitStack() as stack:
         try:
             _lock(file)
@@ -54,7 +54,7 @@ def _lock(file: IO[bytes]) -> None:
 
 @contextlib.contextmanager
 def _leased(folder: Path, note: Callable[[str], None]) -> Iterator[None]:
-    """Holds a file that names this process, and that keeps changing for as long as it lives."""
+    """Holds a lease: a file that names this process, and that a heartbeat keeps changing."""
     path, done = _new_lease(folder, note), threading.Event()
 
     def sign(beat: int) -> None:
@@ -81,7 +81,11 @@ def _leased(folder: Path, note: Callable[[str], None]) -> Iterator[None]:
 
 
 def _new_lease(folder: Path, note: Callable[[str], None]) -> Path:
-    """A dead run's lease is outnumbered, not removed, so only one of two newcomers succeeds it."""
+    """Creates the lease file with the next number, unless a living process holds the last one.
+
+    A dead process's lease is left in place. Two newcomers then race to create the same file, and
+    only one can win.
+    """
     last = max(_leases(folder), default=0)
     if last and _is_alive(path := folder / f".lease.{last}", note):
         raise _busy(folder, f", by {path.name}")
@@ -98,7 +102,11 @@ def _leases(folder: Path) -> list[int]:
 
 
 def _is_alive(lease: Path, note: Callable[[str], None]) -> bool:
-    """Another host's process is watched, since the two clocks may differ."""
+    """Whether the process that holds a lease is still running.
+
+    For a process on another host this waits for a heartbeat. The file's time cannot be used, since
+    the two clocks may differ.
+    """
     try:
         first = lease.read_bytes()
         with contextlib.suppress(ValueError, TypeError):

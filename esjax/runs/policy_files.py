@@ -16,7 +16,10 @@ def patterns(scenario: Scenario) -> Iterator[str]:
 
 
 def publish(scenario: Scenario, store: Store) -> dict[tuple[int, int, int], str]:
-    """Writes the files, and gives each run's. That is empty if no file can hold its policy."""
+    """Writes the policy files, and returns their names by (policy, point, seed).
+
+    The name is "" for a policy that no file can hold.
+    """
     files = {}
     for job, stem in _stems(scenario):
         for seed in range(scenario.run.seeds):
@@ -48,9 +51,9 @@ def _differs_by_seed(job: Job) -> bool:
 
 
 def _stems(scenario: Scenario) -> Iterator[tuple[Job, str]]:
-    """Each job, with a name that is safe on any system, and distinct even if case is ignored.
+    """Each job, with a file name that is valid on any operating system and unique in any case.
 
-    A method that a sweep leaves alone is named for the first point that has it.
+    A job that is the same at several points of a sweep is named for the first of them.
     """
     lowered = (re.sub(r"[^a-z0-9]+", "_", name.lower()) for name in scenario.names)
     slugs = [name.strip("_")[:60] or "policy" for name in lowered]

@@ -150,7 +150,10 @@ def _rows(table: Any) -> list[Row]:
 
 
 def _read(path: Path, names: Sequence[str]) -> Any:
-    """A table in which names are text, even "NA" or "1", without a guarding apostrophe."""
+    """Reads a CSV table. Names stay text, even "NA" or "1".
+
+    It removes the apostrophe that `tables.as_csv` puts before text that looks like a formula.
+    """
     pandas = require("pandas", "plot")
     if not path.exists():
         return pandas.DataFrame(columns=["policy", "point", "steps", "cost"])

@@ -26,13 +26,15 @@ from esjax.simulate.schedule import LEFT_OUT, Schedule, default_warmup
 
 Run = tuple[Job, int]  # a job and a seed
 
-_LEAST_CURVE_STEPS, _SLOW = 2500, 0.001
-_PATIENCE = 1_000_000  # slots of warm-up, or ten times those counted, after which it stops growing
+_LEAST_CURVE_STEPS = 2500
+_SLOW = 0.001  # a chain whose `Process.bias` is larger mixes too slowly for a shortened run
+# The warm-up stops growing at this many slots, or at ten times the counted slots if that is more.
+_PATIENCE = 1_000_000
 _CHEAP_STATES = 50_000  # an exact cost then takes a second or two at most
 
 
 class Scorer:
-    """For one seed and system, every policy meets the same arrivals."""
+    """Simulates runs. For one seed and system, every policy meets the same arrivals."""
 
     def __init__(self, run: RunSettings, key: Any) -> None:
         self.run, self.key = run, key
@@ -48,11 +50,11 @@ class Scorer:
         )
 
     def first_warmup(self, env: Env) -> int:
-        """The user's, or the default."""
+        """The warm-up to try first: the scenario's own, or else the default."""
         return default_warmup(env) if self.run.warmup is None else self.run.warmup
 
     def longer_warmup(self, env: Env, warmup: int, each_job: Sequence[list[Record]]) -> int | None:
-        """The next to try for the jobs of one system, or None if this one stands."""
+        """The next warm-up to try for one system's jobs, or None if this one is to be kept."""
         steps = max(self.run.eval_steps, env.trace_length)
         if self.run.warmup is not None or warmup >= max(_PATIENCE, 10 * steps):
             return None
@@ -64,7 +66,10 @@ class Scorer:
         return warmup
 
     def curve_steps(self, env: Env) -> int:
-        """The slots for a point of a learning curve: a tenth, where that shows the same system."""
+        """The slots on which a point of a learning curve is scored.
+
+        That is a tenth of `eval_steps`, unless a trace or a slowly mixing chain needs them all.
+        """
         steps = self.run.eval_steps
         few = min(steps, max(steps // 10, _LEAST_CURVE_STEPS))
         return steps if env.trace_length or any(p.bias(few) > _SLOW for p in env.chains) else few
@@ -135,7 +140,7 @@ def pooled_means(env: Env, samples: Record) -> Record:
 def is_drifting(
     runs: Sequence[Record], env: Env, run: RunSettings, *, strict: bool = False
 ) -> bool:
-    """Whether the seeds of a job had not settled. Records of format 1 cannot tell."""
+    """Whether a job's runs were not yet stationary. It is false for records of format 1."""
     moments = [record["drift"] for record in runs if "drift" in record]
     if not moments:
         return False

@@ -47,7 +47,7 @@ class Manifest(NamedTuple):
         return all(count <= self.results.get(key, -1) for key, count in results.items())
 
     def wants(self, file: Path) -> bool:
-        """Whether a stored file belongs to one of its results."""
+        """Whether a stored file belongs to one of the study's results."""
         key, _, number = file.stem.partition("-")
         return self.covers({key: int(number) + 1 if number.isdecimal() else 0})
 
@@ -64,7 +64,11 @@ class Store:
 
     @contextlib.contextmanager
     def claimed(self, manifest: Manifest, overwrite: bool) -> Iterator[None]:
-        """Holds the folder for one study. Results that it lacks are refused, or discarded."""
+        """Locks the folder for one study.
+
+        If the folder holds results that are no part of the study, it is refused. With `overwrite`,
+        those results are deleted instead.
+        """
         with contextlib.ExitStack() as held:
 
             def claim() -> None:
@@ -92,6 +96,7 @@ class Store:
             raise checks.InputError(f"{self.path}: {cause}; pass another --out") from None
 
     def _adopt(self, manifest: Manifest, overwrite: bool) -> None:
+        """Checks the folder against the manifest, converts an old format, and writes run.json."""
         stored = description_of(self.path) or {}
         old = manifest.read_old(stored) if stored.get("format", FORMAT) < FORMAT else None
         # Users may keep policies of their own here, so only those that a study wrote count.
@@ -118,7 +123,7 @@ class Store:
         release = stored.get("versions", {}).get("esjax")
         if release != __version__ and set(files) - set(unwanted):
             self.note(f"runs finished by esjax {release} are kept as they are")
-        # A study that has grown may name its outputs otherwise.
+        # Adding a sweep renames the policy files, so those under the old names must go.
         renamed = set(outputs + old_files * bool(old)) - set(self._files(*manifest.outputs))
         for path in set(unwanted) - renamed:
             path.unlink(missing_ok=True)

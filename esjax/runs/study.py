@@ -32,7 +32,7 @@ _OUTPUTS = (
 
 
 def prepare(source: dict[str, Any], files: Path, out: Path) -> Scenario:
-    """The checked scenario, with the first release's defaults if `out` began with those."""
+    """The checked scenario. If `out` was begun by the first release, it keeps those defaults."""
     stored = multihost.from_first(lambda: description_of(out) or {})
     if (traces := folders.first_release_traces(stored)) is not None:
         with contextlib.suppress(InputError, KeyError):
@@ -55,7 +55,7 @@ def run(
             progress.note(line)
         records = Runner(scenario, store, progress).run()
         progress.advance(1.0, "writing")
-        summary = physical_columns.with_measures(scenario, tables.summary(scenario, records))
+        summary = physical_columns.with_physical_units(scenario, tables.summary(scenario, records))
         if store.writes:
             for run, file in policy_files.publish(scenario, store).items():
                 records[run]["file"] = file
@@ -84,12 +84,15 @@ def _manifest(scenario: Scenario, out: Path) -> Manifest:
 def _write_tables(
     scenario: Scenario, store: Store, records: Records, summary: list[Row]
 ) -> list[Row]:
-    """Writes the tables, and gives that of the learning curves."""
+    """Writes the tables, and returns the rows of the learning curves."""
     curves = tables.curves(scenario, records)
     for name, rows in (
-        ("results", physical_columns.with_measures(scenario, tables.results(scenario, records))),
+        (
+            "results",
+            physical_columns.with_physical_units(scenario, tables.results(scenario, records)),
+        ),
         ("summary", summary),
-        ("nodes", physical_columns.with_measures(scenario, tables.nodes(scenario, records))),
+        ("nodes", physical_columns.with_physical_units(scenario, tables.nodes(scenario, records))),
         ("curves", curves),
         ("seed_curves", tables.seed_curves(scenario, records)),
         ("delay_tail", tables.delay_tails(scenario, records)),

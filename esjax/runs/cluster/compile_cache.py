@@ -27,13 +27,14 @@ def use_compile_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _mend(Path(jax.config.values["jax_compilation_cache_dir"]))
+    _repair_on_warning(Path(jax.config.values["jax_compilation_cache_dir"]))
 
 
-def _mend(folder: Path) -> None:
-    """JAX warns of an entry that a stop cut short, but never writes over one.
+def _repair_on_warning(folder: Path) -> None:
+    """Makes JAX's warning about a damaged cache entry remove that entry.
 
-    The warning comes before the program is compiled, so an entry removed then is written anew.
+    A killed process can leave an entry cut short, and JAX never writes over one. The warning comes
+    before the program is compiled, so an entry that is removed then is written anew.
     """
     show = warnings.showwarning
 
@@ -47,7 +48,10 @@ def _mend(folder: Path) -> None:
 
 
 def _remove_damaged(folder: Path, program: str) -> bool:
-    """The warning names the program, which has an entry for each shape of its arguments."""
+    """Removes a program's cache entries that cannot be decompressed, and says if there were any.
+
+    JAX's warning names only the program, which has an entry for each shape of its arguments.
+    """
     removed = False
     with contextlib.suppress(ImportError, OSError):
         # Only JAX knows which compression it chose.

@@ -35,9 +35,9 @@ def _is_pty_shell() -> bool:
 
 
 def own_gpus(note: Callable[[str], None]) -> list[int] | None:
-    """Places among the visible GPUs: [] for all of them, or None to leave the choice to JAX.
+    """This task's indices among the visible GPUs: [] for all, or None to let JAX choose.
 
-    JAX takes the one at the task's number on its node, whether or not the task can see so many.
+    JAX's own choice is the index of the task on its node, even if the task sees fewer GPUs.
     """
     # Such as "2(x3),1". The busiest node sets the share, since all tasks need the same number.
     counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))

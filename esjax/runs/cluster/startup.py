@@ -20,10 +20,9 @@ def configure(
     processes: int | None = None,
     process_id: int | None = None,
 ) -> list[str]:
-    """One CPU device for each core, a compilation cache, and the other hosts if there are any.
+    """Sets up a CPU device for each core, a compilation cache, and any other hosts.
 
-    Whatever the user has set through JAX's own environment variables stands. The result is
-    what the user should be told.
+    Settings in JAX's own environment variables take precedence. Returns notes for the user.
     """
     cluster = {"--coordinator": coordinator, "--processes": processes, "--process-id": process_id}
     missing = [flag for flag, value in cluster.items() if value is None]
@@ -51,7 +50,7 @@ def configure(
 
 
 def configure_alone(devices: int | None = None) -> None:
-    """`configure`, for work that one process does by itself."""
+    """Sets up the CPU devices and the compilation cache of a process that has no peers."""
     flags = os.environ.get("XLA_FLAGS", "")
     if devices is not None:
         jax.config.update("jax_num_cpu_devices", checks.count("--devices", devices, high=1024))
@@ -72,7 +71,7 @@ def chosen_device(platform: str | None) -> contextlib.AbstractContextManager[Any
 
 
 def unused_gpu(driver: Path = Path("/proc/driver/nvidia/gpus")) -> list[str]:
-    """A note if JAX does not use the machine's NVIDIA card, though nobody has hidden it."""
+    """A note if the machine has an NVIDIA GPU that JAX does not use, and the user did not hide."""
     is_meant = jax.config.values["jax_platforms"] or os.environ.get("CUDA_VISIBLE_DEVICES") in (
         "",
         "-1",

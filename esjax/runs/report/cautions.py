@@ -12,8 +12,8 @@ from esjax.runs.scoring import is_drifting
 from esjax.runs.store import Record
 from esjax.scenario.jobs import Job, Scenario
 
-_FALLING = 0.02  # a share of the cost, lost in the second half of training
-_FEW_EVENTS = 30
+_FALLING = 0.02  # if the second half of training cut the cost by this share, it has not converged
+_FEW_EVENTS = 30  # a cost that fewer arrivals could account for has an unreliable interval
 # A simulated cost is far from the exact one if they differ by this share and by so many standard
 # errors. A few deadlocked runs inflate that error, so a larger share is far in any case.
 _FAR, _ERRORS, _VERY_FAR = 0.1, 4, 1 / 3
@@ -22,7 +22,10 @@ _RARE = 0.01  # a share of the slots
 
 
 def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float) -> Iterator[str]:
-    """Each doubt about one policy at one point, with its remedy. `event` is one arrival's cost."""
+    """Each warning about one policy at one point of the sweep, with its remedy.
+
+    `event` is the most that one slot's arrivals can add to the mean cost; see `scoring.one_event`.
+    """
     run, first = scenario.run, runs[0]
     if is_drifting(runs, job.system.scoring, run):
         yield (
@@ -82,6 +85,7 @@ def _capped_ages(runs: Sequence[Record]) -> Iterator[str]:
 
 
 def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
+    """Warns if the optimal policy's simulated cost lies outside the solver's bounds."""
     first = runs[0]
     cost, half = interval([record["cost"] for record in runs])
     if math.isnan(half):  # one seed
@@ -116,6 +120,7 @@ def _still_learning(job: Job, runs: Sequence[Record]) -> Iterator[str]:
 
 
 def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
+    """Warns of seasons, modes or channel states that a learner never met in training."""
     env, steps = job.system.training, runs[0]["steps"]
     if steps < env.trace_length:
         yield (
@@ -130,7 +135,7 @@ def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
             f"raise its steps above {steps:.3g}"
         )
     if slots := job.method.capabilities.episode_slots:
-        yield from _short_sighted(job, slots, job.method.capabilities.random_start)
+        yield from _short_episodes(job, slots, job.method.capabilities.random_start)
 
 
 def _modes(env: Env) -> str:
@@ -138,7 +143,7 @@ def _modes(env: Env) -> str:
 
 
 def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
-    """`_share` for each process, and then for each channel that moves."""
+    """For each arrival process and each changing channel, the share of slots in unseen contexts."""
     yield from map(_share, env.processes, unseen)
     laws = [] if env.channels is None else env.channels.outcomes()
     moving = (law for law in laws if law.num_contexts > 1)
@@ -153,7 +158,8 @@ def _share(process: Process, contexts: list[int]) -> float:
     return float(process.outcomes()[0].shares()[contexts].sum())
 
 
-def _short_sighted(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
+def _short_episodes(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
+    """Warns if a learner's episodes are too short to meet every mode, or to fill the battery."""
     env = job.system.training
     if any((x.with_random_start() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
         yield (

@@ -37,7 +37,7 @@ def columns(percentiles: Sequence[float], runs: Sequence[Row], *, per_node: bool
 
 
 def summary(percentiles: Sequence[float], runs: Sequence[Row]) -> Row:
-    """`columns`, each with the interval that the spread of the seeds' own percentiles gives."""
+    """The pooled percentiles, each with a confidence interval from the spread between seeds."""
     each_seed = [columns(percentiles, [run]) for run in runs]
     row: Row = {}
     for name, value in columns(percentiles, runs).items():

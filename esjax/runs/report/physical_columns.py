@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from esjax.runs.report import delays
+from esjax.runs.report.sweep_layout import Row
 from esjax.scenario.jobs import Scenario
 from esjax.scenario.units.scale import unit_text
-
-Row = dict[str, Any]
 
 _HOUR, _DAY = 3600, 86_400
 _HEADINGS = {
@@ -20,8 +18,8 @@ _HEADINGS = {
 _DRAINS = {"wasted_joules_per_day": "wasted J/day", "outage_percent": "outage %"}
 
 
-def with_measures(scenario: Scenario, rows: list[Row]) -> list[Row]:
-    """The rows of a table, with more columns after those in slots and units."""
+def with_physical_units(scenario: Scenario, rows: list[Row]) -> list[Row]:
+    """The rows with added columns in hours, joules and percent, if a slot's length is known."""
     if not scenario.scales[0].slot:
         return rows
     batteries = {job.point: job.system.scoring.energy_buffer for job in scenario.jobs}
@@ -50,7 +48,10 @@ def _measures(scenario: Scenario, row: Row, battery: int) -> Row:
 
 
 def headings(scenario: Scenario, plain: Sequence[str], drains: bool) -> dict[str, str]:
-    """The columns of the printed summary, and their headings. `plain` are those without a slot."""
+    """The columns of the printed summary, with their headings.
+
+    `plain` are the columns to show if the length of a slot is not known.
+    """
     if not scenario.scales[0].slot:
         return {name: name for name in plain}
     shown = _HEADINGS | (_DRAINS if drains else {})
@@ -68,7 +69,7 @@ def short(value: float, column: str) -> str:
 
 
 def legend(scenario: Scenario, note: str) -> str:
-    """The line under that summary. `note` says what the means are of."""
+    """The line under the printed summary. `note` says over how many seeds the means are."""
     if not scenario.scales[0].slot:
         return f"Means per slot {note}. Delay is in slots."
     line = f"Means {note}. Cost is per slot."

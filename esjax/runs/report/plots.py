@@ -14,10 +14,10 @@ from esjax.runs.report.figures import literal
 from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain, values
 
 _MOST_PANELS = 12
-_MOST_CURVES = 8  # of one learner in one panel; of more, only the best is in colour
-_MOST_NUMBERS = 120  # cells of a heat map that have their value written in them
+_MOST_CURVES = 8  # if a learner has more curves in a panel, only its best is in colour
+_MOST_NUMBERS = 120  # a heat map with more cells does not print their values
 _MOST_TICKS = 24
-_LEAST_SHARE = 1e-5  # that the plot of the delay's tail shows
+_LEAST_SHARE = 1e-5  # the lower end of the y axis in the plot of the delay's tail
 _MARKERS = "osD^vP*X"
 
 
@@ -188,7 +188,7 @@ def _heat_maps(rows: list[Row], layout: SweepLayout) -> Any:
 
 
 def _heat_map(axes: Any, rows: list[Row], layout: SweepLayout, column: str, limits: Any) -> Any:
-    """Several keys share an axis, with the last of them changing fastest."""
+    """Draws one method's map. Several swept keys may share an axis, the last changing fastest."""
     own = layout.own_keys(rows[0]["policy"])
     keys = layout.system_keys + own
     cut = len(layout.system_keys) if own and layout.system_keys else (len(keys) + 1) // 2
@@ -233,5 +233,5 @@ def _costs(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tick(value: Any) -> str:
-    """A swept word, list or table, in a narrow column."""
+    """A swept value as a tick label, wrapped to a narrow column."""
     return literal(textwrap.fill(re.sub(r'["{}]', "", plain(value)), 16))

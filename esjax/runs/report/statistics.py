@@ -13,7 +13,7 @@ _RESAMPLES = 2000
 
 
 def interval(values: Any) -> tuple[float, float]:
-    """The mean, with half the width of Student's interval, which one value does not have."""
+    """The mean, and the half-width of its Student's t interval. That is NaN for a single value."""
     values = np.asarray(values, np.float64)
     if len(values) < 2 or not np.all(np.isfinite(values)):
         return float(values.mean()), math.nan
@@ -27,18 +27,18 @@ def quotient(top: float, bottom: float) -> float:
 
 
 def ratio(tops: Any, bottoms: Any, *, fixed_bottom: bool = False) -> tuple[float, float]:
-    """The ratio of the means of paired values. Its interval holds Fieller's.
+    """The ratio of the means of paired values, and the half-width of an interval around it.
 
-    That is unbounded if the bottom's own interval reaches 0. With `fixed_bottom`, the bottoms are
-    sizes and not estimates.
+    The interval contains Fieller's, and is infinite if the denominator's own interval reaches 0.
+    With `fixed_bottom`, the denominators are known exactly.
     """
     tops, bottoms = np.asarray(tops, np.float64), np.asarray(bottoms, np.float64)
-    bottom, doubt = interval(bottoms)
+    bottom, half = interval(bottoms)
     value = quotient(float(tops.mean()), bottom)
     if math.isinf(value) or len(tops) < 2:
         return value, math.nan
     _, spread = interval(tops - value * bottoms)
-    return value, quotient(spread, bottom if fixed_bottom else bottom - doubt)
+    return value, quotient(spread, bottom if fixed_bottom else bottom - half)
 
 
 def robust_averages(values: Sequence[float]) -> dict[str, float]:
@@ -64,7 +64,7 @@ def robust_averages(values: Sequence[float]) -> dict[str, float]:
 
 
 def paired_p_value(first: Any, second: Any, alternative: str = "two-sided") -> float:
-    """That of a paired t-test: 1 for identical values, and NaN for a single pair."""
+    """The p-value of a paired t-test: 1 for identical values, and NaN for a single pair."""
     from scipy import stats
 
     if len(first) > 1 and np.array_equal(first, second):

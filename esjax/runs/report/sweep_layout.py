@@ -40,7 +40,7 @@ class SweepLayout:
         return separator.join(f"{self.label(key)} = {plain(row[key])}" for key in keys)
 
     def distinct(self, rows: Iterable[Row]) -> list[Row]:
-        """A summary's rows, without those that another method's hyperparameters only repeat."""
+        """A summary's rows, without the repeats that sweeping another method's setting causes."""
         firsts: dict[tuple[str, ...], Row] = {}
         for row in rows:
             firsts.setdefault((row["policy"], *values(row, self.keys_of(row["policy"]))), row)

@@ -21,7 +21,8 @@ from esjax.runs.scoring import one_event, pooled_means
 from esjax.scenario.jobs import Scenario
 from esjax.simulate.metrics import METRICS, as_ratio, columns
 
-_UNSEEN = -math.log(0.025)  # events that may be expected, though none was seen
+# The upper confidence limit of the mean of a Poisson count that was observed to be 0.
+_UNSEEN = -math.log(0.025)
 
 
 def _groups(scenario: Scenario, records: Records) -> Iterator[tuple[Row, list[Row]]]:
@@ -52,10 +53,11 @@ def results(scenario: Scenario, records: Records) -> list[Row]:
 
 
 def summary(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each policy and point. A gap is measured on the optimal policy's own arrivals.
+    """A row for each policy and point, with means over the seeds and their confidence intervals.
 
-    That is the first optimum with no limit, or else the first with one. Each solve's own row has
-    its own bounds.
+    A gap is measured against the optimal policy's simulated cost on the same arrivals. If a point
+    has several optima, the first unconstrained one is used, or else the first constrained one. The
+    row of each optimum shows its own bounds.
     """
     groups = list(_groups(scenario, records))
     solves = sorted(
@@ -112,7 +114,7 @@ def _metric(runs: list[Row], name: str, env: Env) -> tuple[float, float]:
 
 
 def _least_width(name: str, env: Env, scenario: Scenario, runs: list[Row]) -> float:
-    """What events too rare to have been seen could add to a metric."""
+    """A floor on a metric's half-width: what events too rare to have been seen could add."""
     if name == "delay":
         return 0.0
     numerator, _ = METRICS[name].ratio or (name, None)
@@ -121,9 +123,10 @@ def _least_width(name: str, env: Env, scenario: Scenario, runs: list[Row]) -> fl
 
 
 def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[float, float]:
-    """The ratio of two means over seeds. On a trace, its interval takes in the weather too.
+    """The ratio of two means over seeds, and the half-width of its confidence interval.
 
-    All seeds share that, so its doubt is judged from how the parts of the record differ.
+    On a trace all seeds share the weather, so their spread does not show its uncertainty. That is
+    estimated by batch means over the parts of the trace, and added in quadrature.
     """
     value, half = ratio([top(x) for x in above], [bottom(x) for x in below])
     if "parts" not in above[0]:
@@ -161,16 +164,16 @@ def curves(scenario: Scenario, records: Records) -> list[Row]:
     for label, runs in _groups(scenario, records):
         for steps, costs in _curve_costs(runs).items():
             cost, half = interval(costs)
-            half = math.nan if "parts" in runs[0] else half  # seeds say nothing of other weather
+            half = math.nan if "parts" in runs[0] else half  # all seeds share the same weather
             rows.append(label | {"steps": steps, "cost": cost, "cost_ci95": half})
     return rows
 
 
 def _curve_costs(runs: list[Row]) -> dict[int, list[float]]:
-    """Each seed's cost at each place on a curve, shifted so that it ends at the table's cost.
+    """Each seed's cost at each place on its learning curve, shifted to end at its final cost.
 
-    A curve is scored on a part of the table's arrivals. The final policy is scored on both, so its
-    difference is a control variate for the luck of that part.
+    A curve is scored on shorter runs than the summary is. The final policy is scored on both, so
+    the difference of its two costs is a control variate for the noise of the shorter runs.
     """
     each = [dict(zip(x.get("curve_steps", ()), x.get("curve_cost", ()))) for x in runs]
     shifts = [x["cost"] - curve.get(x.get("steps"), x["cost"]) for x, curve in zip(runs, each)]
@@ -206,6 +209,6 @@ def as_csv(rows: Sequence[Row], columns: Sequence[str] = ()) -> str:
 
 
 def in_columns(lines: Sequence[Sequence[str]]) -> list[str]:
-    """Cells, lined up."""
+    """Rows of cells as lines of text, with the columns aligned."""
     widths = [max(map(len, column)) for column in zip(*lines)]
     return ["  ".join(x.ljust(width) for x, width in zip(line, widths)).rstrip() for line in lines]

@@ -16,7 +16,7 @@ from esjax.simulate.schedule import default_warmup
 WIDTH = 100  # columns, where the terminal's are not known
 _SHOWN = ("delay", "dropped", "spilled")
 _MARKS = {"best": " *", "tied": " ~"}
-_MOST_PLACES = 3  # of a sweep, that one line names
+_MOST_PLACES = 3  # the most points of a sweep that one line names
 _LATEX = {x: "\\" + x for x in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -47,7 +47,11 @@ def summary(scenario: Scenario, rows: Sequence[Row], width: int = WIDTH) -> str:
 
 
 def _table(scenario: Scenario, layout: SweepLayout, rows: list[Row], width: int) -> list[str]:
-    """To fit the width, the system's keys become headings, and then the last metrics go."""
+    """The printed table, made to fit in `width` columns.
+
+    If it is too wide, the system's swept keys become subheadings. If it still is, metrics are
+    dropped from the right.
+    """
     metrics = _shown_metrics(scenario)
     blocks = grouped(rows, layout.system_keys)
     rows = [
@@ -138,19 +142,19 @@ def _caution_lines(layout: SweepLayout, rows: list[Row]) -> list[str]:
 
 
 def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
-    """How the numbers were made."""
+    """The lines that say how the numbers were made: the seeds, any traces, and the warm-up."""
     seeds, envs = scenario.run.seeds, [job.system.scoring for job in scenario.jobs]
     lengths = sorted({process.trace_length for env in envs for process in env.processes} - {0})
-    record = bool(lengths)
+    has_traces = bool(lengths)
     note = f"of {seeds} seeds" if seeds > 1 else "of one seed"
-    note += ", +/- a 95% interval" if seeds > 1 or record else ", so no interval"
+    note += ", +/- a 95% interval" if seeds > 1 or has_traces else ", so no interval"
     lines = [physical_columns.legend(scenario, note)]
-    if record:
+    if has_traces:
         lines.append(
             f"All seeds replay the same {' and '.join(map(str, lengths))} slots, one sample of the "
             "weather. Intervals come from how its eighths differ; another year may be worse."
         )
-    if record and "gap_percent" in rows[0]:
+    if has_traces and "gap_percent" in rows[0]:
         lines.append(
             "The optimum and its bounds are the fitted chain's; every cost is the trace's."
         )
