@@ -10,15 +10,15 @@ from esjax.sizing.evaluation import MAX_PASSES, Design, Evaluator, Outcome, sett
 from esjax.sizing.simulation import Period
 from esjax.sizing.targets import Estimate
 
-_STEP = 0.01  # of a margin that is a share
+_STEP = 0.01  # the resolution of a margin that is a share
 _CLOCK_STEP = 900  # seconds, unless a slot is longer
 _WEEK = 7 * DAY
-_MAX_PERIODS = 4000  # into which the record is cut for the plot and for the worst week
-_FEWEST_DAYS = 30  # a shorter record is followed slot by slot
+_MAX_PERIODS = 4000  # the most periods into which the trace is cut for the plot and the worst week
+_FEWEST_DAYS = 30  # a shorter trace is followed slot by slot
 
 
 class Margin(NamedTuple):
-    """How far one thing may go wrong, while all else is as specified."""
+    """How far one condition, such as the light, may worsen while all else is as specified."""
 
     amount: float  # the most with which the design was seen to pass
     fails_first: int | None  # the measure that fails one step further, or None if none ever does
@@ -33,7 +33,7 @@ class Week(NamedTuple):
 
 
 def margin(evaluator: Evaluator, design: Design, name: str) -> Margin:
-    """One of a design's `MARGINS`, in whole steps, by the same test that the design passed."""
+    """The largest margin of this name with which the design still passes, found by bisection."""
     step = max(_CLOCK_STEP, evaluator.calendar.slot) if name == "clock" else _STEP
     required, most = evaluator.problem.requirements.margins.get(name, 0.0), MARGINS[name][1]
     if name == "clock" and not design.rule.controller(evaluator).reads_clock:
@@ -53,13 +53,13 @@ def margin(evaluator: Evaluator, design: Design, name: str) -> Margin:
 
 
 def first_year(evaluator: Evaluator, design: Design) -> Estimate | None:
-    """The measures in the worst first year after an installation, if the record can show one."""
+    """The measures in the worst first year after an installation, if the trace can show one."""
     installation = evaluator.problem.requirements.installation
     return installation and evaluator.estimate(design, installation)
 
 
 def course(evaluator: Evaluator, design: Design) -> list[Period]:
-    """One pass over the record in its steady state, day by day."""
+    """The totals of each day in one pass over the trace, after a warm-up."""
     calendar, batch = evaluator.calendar, evaluator.batch(design, Condition())
     months = settle(batch, calendar, MAX_PASSES)
     while next(months)[0] < calendar.months - 1:
@@ -71,7 +71,7 @@ def course(evaluator: Evaluator, design: Design) -> list[Period]:
 
 
 def worst_week(evaluator: Evaluator, periods: list[Period]) -> Week:
-    """The week whose measures add up to the most, each over its limit, or else the emptiest."""
+    """The week with the largest sum of measures over limits. The least charge breaks a tie."""
     count = np.clip(round(_WEEK / (periods[0].slots * evaluator.calendar.slot)), 1, len(periods))
 
     def weekly(totals: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The months of a weather record, and the rolling years over which targets are judged."""
+"""The months of a weather trace, and the rolling years over which targets are judged."""
 
 import datetime
 from typing import NamedTuple
@@ -8,20 +8,20 @@ import numpy as np
 DAY = 86_400
 YEAR = 365.25 * DAY
 MONTHS = 12  # in a year
-_WHOLE_YEARS = 15 * DAY  # a record this near to whole years joins up at its ends
-_COMMON_YEAR = 2001  # stands for the year of a short record, which may be a typical one
+_WHOLE_YEARS = 15 * DAY  # a trace within this of a whole number of years counts as whole years
+_COMMON_YEAR = 2001  # the year given to a trace of one year or less, which may be a typical year
 
 
 class Calendar(NamedTuple):
-    """A record cut into twelfths of a year, called months. A shorter record counts as one year."""
+    """A trace cut into twelfths of a year, called months. A shorter trace counts as one year."""
 
-    edges: np.ndarray  # (months + 1,) slots, at midnights if the record is long enough
+    edges: np.ndarray  # (months + 1,) slots, at midnights if the trace is long enough
     slot: float  # seconds
     first_day: datetime.date | None
 
     @classmethod
     def of(cls, slots: int, slot: float, first_day: datetime.date | None = None) -> "Calendar":
-        """The calendar of a record of `slots` slots, each `slot` seconds long."""
+        """The calendar of a trace of `slots` slots, each `slot` seconds long."""
         months = min(max(round(MONTHS * slots * slot / YEAR), MONTHS), slots)
         day = max(round(DAY / slot), 1)
         grain = day if slots % day == 0 and slots // day >= months else 1
@@ -33,17 +33,17 @@ class Calendar(NamedTuple):
 
     @property
     def months(self) -> int:
-        """How many months the record has."""
+        """How many months the trace has."""
         return len(self.edges) - 1
 
     @property
     def days(self) -> float:
-        """The length of the record."""
+        """The length of the trace."""
         return float(self.edges[-1] * self.slot / DAY)
 
     @property
     def is_whole_years(self) -> bool:
-        """Whether the record ends in the season in which it begins."""
+        """Whether the trace ends in the season in which it begins."""
         seconds = self.days * DAY
         return abs(seconds - max(round(seconds / YEAR), 1) * YEAR) < _WHOLE_YEARS
 
@@ -51,7 +51,7 @@ class Calendar(NamedTuple):
     def years(self) -> np.ndarray:
         """The months of every rolling year: (years, 12).
 
-        The record is replayed in a loop. If it holds whole years, a year may span its end and its
+        The trace is replayed in a loop. If it holds whole years, a year may span its end and its
         start, so that the result does not depend on the month in which the file begins.
         """
         if self.months <= MONTHS:
@@ -74,7 +74,7 @@ class Calendar(NamedTuple):
         return [round(day * DAY / self.slot) for day in days if 0 <= day < last]
 
     def day_name(self, slot: int) -> str:
-        """The day of a slot, as in "3 January 2019", or "day 3" for a record with no dates."""
+        """The day of a slot, as in "3 January 2019", or "day 3" for a trace with no dates."""
         days = int(slot * self.slot // DAY)
         if self.first_day is None:
             return f"day {days + 1}"

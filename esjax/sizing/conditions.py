@@ -55,12 +55,12 @@ class Requirements(NamedTuple):
     """What `[size]` asks of a design beyond meeting its targets as specified."""
 
     margins: dict[str, float]
-    installation: Condition | None  # None if the record cannot show a first year
+    installation: Condition | None  # None if the trace cannot show a first year
     needs_installation: bool  # otherwise the first year is only reported
 
     @property
     def conditions(self) -> list[Condition]:
-        """All that a design must pass, each on its own, starting with the specification itself."""
+        """The conditions that a design must pass one at a time. The first is the specification."""
         stresses = [x for pair in self.margins.items() for x in Condition.with_margin(*pair)]
         first_year = [self.installation] if self.installation and self.needs_installation else []
         return [Condition(), *stresses, *first_year]

@@ -15,10 +15,10 @@ from esjax.policies.priced import node_modes
 from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import rollout, start
 
-_MAX_SLOTS = 2**18  # of the run in which arrivals are counted
-_MAX_NODE_SLOTS = 2**23  # of that run, over all nodes
+_MAX_SLOTS = 2**18  # the longest run in which arrivals are counted
+_MAX_NODE_SLOTS = 2**23  # the most slots times nodes in that run
 _RAREST = 1e-9  # stands in for a rate or a yield of 0
-_CERTAIN = 1e9  # tries, with which a link's known chance is passed off as counted
+_CERTAIN = 1e9  # a count of tries so large that the estimated success probability is the true one
 
 
 class Demand(NamedTuple):
@@ -37,7 +37,7 @@ class Demand(NamedTuple):
         if env.channels is not None:
             success = np.asarray(env.channels.success)
             counts = counts._replace(tries=np.full_like(success, _CERTAIN), hits=_CERTAIN * success)
-        yields = (link.level_bits / np.maximum(link.levels, 1)).max(1)
+        yields = link.best_yields
         best = [
             np.max(yields[link.curves_of(node)] * success[node, :states])
             for node, states in enumerate(link.states)
@@ -53,7 +53,7 @@ class Demand(NamedTuple):
 
 
 def _means(process: Any) -> list[float]:
-    """The exact mean at each buffer, or NaN where only a count can tell."""
+    """The exact mean arrivals at each of a process's nodes, or NaN if they must be simulated."""
     if process.width == 1:
         return [process.mean()]
     if max(process.blocks) > 1:

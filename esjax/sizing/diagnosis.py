@@ -13,8 +13,8 @@ from esjax.sizing.evaluation import Design
 from esjax.sizing.search import Search
 from esjax.sizing.targets import Estimate, Measure, Targets
 
-_FAR = 1e4  # the factor beyond the largest panel up to which one that may do is looked for
-_LONG_NIGHT = 2  # days without any harvest, from which they are named as a cause
+_FAR = 1e4  # a panel that would do is looked for up to this multiple of the largest one
+_LONG_NIGHT = 2  # a spell of this many days without any harvest is named as a cause
 
 
 def with_endless_energy(search: Search) -> Iterator[str]:
@@ -117,7 +117,7 @@ def _node_cause(search: Search, node: int, measure: str, condition: Condition) -
 
 
 def _energy_cause(search: Search, design: Design) -> Iterator[str]:
-    """What the energy balance says of a panel that no battery in range is enough for."""
+    """Explains from the energy balance why no battery in range is enough for this panel."""
     problem, bound = search.problem, search.bound
     sunlight, daily = problem.sunlight(design.tilt), DAY / problem.calendar.slot * problem.unit
     harvest, load = design.panel * sunlight.mean() * daily, bound.load * daily

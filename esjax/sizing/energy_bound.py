@@ -2,7 +2,10 @@
 
 It is a fluid model. Data is a steady flow, each packet at its node's lowest cost, and the queues
 count as storage for the energy that their data will need. The demand that is then still unmet must
-fit in the allowed loss.
+fit in the allowed loss. With S the stored energy, the model is a finite dam:
+
+    S'    = clip(S + harvest - drain - need, 0, battery + queues)
+    unmet = sum over slots of max(need + drain - harvest - S, 0).
 """
 
 import math
@@ -18,7 +21,7 @@ from esjax.sizing.calendar import MONTHS
 from esjax.sizing.demand import Demand
 from esjax.sizing.specification import SizingProblem
 
-_TRIED_AT_ONCE = 32  # sizes
+_TRIED_AT_ONCE = 32  # sizes of panel or battery that one simulation tries side by side
 
 
 class EnergyBound:
@@ -31,7 +34,8 @@ class EnergyBound:
     def __init__(self, problem: SizingProblem, demand: Demand) -> None:
         env, limit, calendar = problem.env, problem.targets.limit, problem.calendar
         self._sunlight = problem.sunlight
-        # Any cut into years gives a bound. One in the brightest season keeps the winters whole.
+        # The bound holds wherever the years begin. It is tightest if they begin in the brightest
+        # month, since no winter is then split between two years.
         first = 0
         if calendar.is_whole_years and calendar.months % MONTHS == 0:
             monthly = np.add.reduceat(problem.sunlight(None), calendar.edges[:-1])
@@ -40,7 +44,8 @@ class EnergyBound:
         self._is_new_year = np.isin(np.arange(calendar.edges[-1]), starts)
         self._year = np.diff(calendar.edges)[calendar.years].sum(1).max()  # slots, at most
         self._years = math.ceil(calendar.months / MONTHS)
-        # Data may be lost up to each node's limit, and the dearest first up to that of them all.
+        # The allowed loss saves the most energy if the dearest packets are dropped first, up to
+        # each node's own limit and the limit on all data together.
         order = np.argsort(-demand.costs)
         most = np.array([min(limit("loss", i), 1) * demand.rates[i] for i in order])
         lost = np.diff(np.minimum(np.cumsum(most), limit("loss") * demand.rates.sum()), prepend=0)
@@ -51,12 +56,12 @@ class EnergyBound:
         self.load = self._need - self._spared + self._idle
 
     def least_panel(self, low: float, high: float, battery: int, tilt: float | None) -> Any:
-        """About the least panel in a range that a battery may do with, or None."""
+        """About the least panel in a range that the bound allows with this battery, or None."""
         panels = np.geomspace(low, high, _TRIED_AT_ONCE**2)
         return _first(panels, lambda tried: self._allows(tried, battery, tilt))
 
     def least_battery(self, panel: float, batteries: np.ndarray, tilt: float | None) -> Any:
-        """The least of some sorted batteries that a panel may do with, or None."""
+        """The least of these sorted batteries that the bound allows with this panel, or None."""
         return _first(batteries, lambda tried: self._allows(panel, tried, tilt))
 
     def _allows(self, panels: Any, batteries: Any, tilt: float | None) -> np.ndarray:
@@ -92,7 +97,11 @@ def _first(choices: np.ndarray, allows: Callable[[np.ndarray], np.ndarray]) -> A
 def _unmet(
     sunlight: Array, is_new_year: Array, panels: Array, batteries: Array, *flows: Array
 ) -> tuple[Array, Array]:
-    """The energy unmet in a pass once passes repeat, and the most in a year that starts full."""
+    """The unmet demand for energy, for each pair of a panel and a battery.
+
+    Returns the total in one pass over the trace in the periodic steady state, and the most in any
+    year that starts with full storage.
+    """
     need, idle, leakage, queued = flows
     room = batteries + queued
 

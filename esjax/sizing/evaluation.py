@@ -22,11 +22,11 @@ from esjax.sizing.simulation import RUNS, Batch, Controller, Period
 from esjax.sizing.specification import SizingProblem
 from esjax.sizing.targets import Estimate, Tally
 
-MAX_PASSES = 30  # of warm-up over the whole record
+MAX_PASSES = 30  # the most passes over the whole trace in a warm-up
 EVERY_RUN = np.arange(RUNS)
-_SETTLED = 0.01  # a smaller gain of charge in a pass, as a share of the battery, is no drift
-_MAX_ERROR = 2.0  # the logarithm of a ratio is cut here, so that a measure of 0 has one
-_LEAST_ROOM = 1e-7  # stands in for a limit that leaves no room at all
+_SETTLED = 0.01  # the warm-up ends once a pass adds less than this share of the battery
+_MAX_ERROR = 2.0  # errors are clipped to this size, so that a measure of 0 has a finite one
+_LEAST_ROOM = 1e-7  # the least denominator in `Evaluator.ratios`
 _NEARLY_WORST = 0.05  # years whose errors are this near count as equally bad
 
 
@@ -50,12 +50,12 @@ class Outcome(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, int]:
-        """Sorts designs that pass by their batteries, and then the rest by their worst target."""
+        """A sort key: designs that pass come first by battery, then the rest by worst error."""
         return 0 if self.passes else 1 + max(self.errors.max(), 0), self.design.battery
 
 
 class Excerpt(NamedTuple):
-    """One year of a long record, on which tuning is cheaper."""
+    """One year of a long trace. Tuning on it alone is cheaper than on the whole."""
 
     start: int  # a slot
     charge: float  # at that slot, as a share of the capacity
@@ -66,7 +66,7 @@ class Evaluator:
 
     Attributes:
       conditions: those that a design must pass.
-      runs: on how many a design is judged, a multiple of `RUNS`.
+      runs: how many independent runs judge a design, a multiple of `RUNS`.
       sunlight: gives the harvest of one watt for a tilt.
       unlimited: the measures with a battery that is always full, under the worst condition.
     """
@@ -182,7 +182,7 @@ class Evaluator:
         return np.log(np.clip(self.ratios(values), *np.exp([-_MAX_ERROR, _MAX_ERROR])))
 
     def worst_year(self, design: Design) -> Excerpt | None:
-        """The year in which a design comes nearest to failing, or None for a short record."""
+        """The year in which a design comes nearest to failing, or None for a short trace."""
         if self.calendar.months < 2 * MONTHS:
             return None
         months = steady_months(self.batch(design, Condition()), self.calendar)
@@ -198,7 +198,7 @@ class Evaluator:
 
 
 def settle(batch: Batch, calendar: Calendar, passes: int) -> Iterator[tuple[int, Period]]:
-    """Warms a batch up, and returns the months that follow, each with its place in the record.
+    """Warms a batch up, and returns the months that follow, each with its index in the calendar.
 
     A battery that has been full has forgotten its first charge. One that has not must have stopped
     gaining from pass to pass. Starting empty can only make a design look worse.
@@ -218,7 +218,7 @@ def settle(batch: Batch, calendar: Calendar, passes: int) -> Iterator[tuple[int,
 
 
 def steady_months(batch: Batch, calendar: Calendar, passes: int = MAX_PASSES) -> list[Period]:
-    """Each month of the record, from a whole pass that follows the warm-up."""
+    """The totals of each month of the trace, from one whole pass after the warm-up."""
     counted = dict(itertools.islice(settle(batch, calendar, passes), calendar.months))
     return [counted[month] for month in range(calendar.months)]
 

@@ -52,7 +52,7 @@ class Findings(NamedTuple):
         return min(self.frontier, key=cost, default=None)
 
     def price(self, design: Design) -> float:
-        """That of the panel and the battery together, or NaN."""
+        """The price of a design's panel and battery together, or NaN if there are no prices."""
         panel, battery = (
             self.problem.panels.part(design.panel),
             self.problem.battery_part(design.battery),

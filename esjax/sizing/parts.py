@@ -32,7 +32,7 @@ class Part(NamedTuple):
 
 
 class Catalogue(NamedTuple):
-    """The choices of one role, from the smallest: some parts, or the two ends of a range."""
+    """The panels or the batteries to choose from, smallest first: a list, or a range's two ends."""
 
     parts: tuple[Part, ...]
     is_range: bool
@@ -41,7 +41,7 @@ class Catalogue(NamedTuple):
 
     @property
     def sizes(self) -> list[float]:
-        """Those of the parts."""
+        """The size of each part, in watts or joules."""
         return [part.size for part in self.parts]
 
     @property
@@ -50,7 +50,7 @@ class Catalogue(NamedTuple):
         return not math.isnan(self.parts[0].price)
 
     def part(self, size: float) -> Part:
-        """The smallest part that has at least this size, or one made to it within a range."""
+        """The smallest listed part of at least this size or, in a range, one of this very size."""
         if self.is_range:
             return Part(size, f"{size:.12g} {self.unit}", price=size * self.unit_price)
         return next(part for part in self.parts if part.size >= size * (1 - 1e-9))

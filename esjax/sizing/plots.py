@@ -50,7 +50,7 @@ def frontier(findings: Findings) -> Any:
 
 
 def year(findings: Findings) -> Any:
-    """The charge, the harvest and the losses over the record, and each node's loss and delay."""
+    """The charge, the harvest and the losses over the trace, and each node's loss and delay."""
     figure, problem, targets = _figure(10, 7.5), findings.problem, findings.problem.targets
     assert findings.chosen is not None
     assert findings.assessment is not None
@@ -135,7 +135,7 @@ def _plain_ticks(axis: Any) -> None:
 
 
 def _date_ticks(axes: Any, findings: Findings) -> None:
-    """Marks the months or the years on an axis of days since the start of the record."""
+    """Marks the months or the years on an axis of days since the start of the trace."""
     calendar = findings.problem.calendar
     if calendar.first_day is None:
         axes.set(xlabel="day of the trace")

@@ -37,21 +37,22 @@ class PriceShape(NamedTuple):
     sway: Any  # how much more charge is kept at dusk than at dawn
 
 
-_FIRST_ROUNDS, _LATER_ROUNDS = 20, 6  # in which the shape moves, from nothing and from a tuned one
-_BALANCING_ROUNDS = 12  # at most; in these the shape stays, so that the multipliers can settle
-_LATER_STEPS = 0.4  # the size of the first steps from a tuned policy, beside those from nothing
+# The rounds of the evolution strategy, from a cold start and from an already tuned shape.
+_FIRST_ROUNDS, _LATER_ROUNDS = 20, 6
+_BALANCING_ROUNDS = 12  # the most further rounds, in which only multipliers and battery move
+_LATER_STEPS = 0.4  # a warm start's first step sizes, as a share of those of a cold start
 _FIRST_SHAPE, _FIRST_SPREAD = PriceShape(0.0, 3.0, -0.3, 0.0), PriceShape(0.4, 0.7, 0.15, 0.2)
-_MULTIPLIER_STEP, _BATTERY_STEP = 0.3, 0.15  # at first, in logarithms
+_MULTIPLIER_STEP, _BATTERY_STEP = 0.3, 0.15  # the first step sizes, in logarithms
 _LEAST_STEP, _MOST_STEP = 0.01, 1.5
 _COVARIANCE_RATE = 0.25
 _BALANCED = 0.004  # balancing stops once a design passes and its battery moves by less than this
 _AIM = 0.01  # the worst error is steered to minus this, so that the balance passes
-_PAIRS = RUNS // 3  # of opposite steps. Each is compared with the present shape on its arrivals
-_FIRST_FRESH = 64  # batches of runs with lower numbers are kept for judging
+_PAIRS = RUNS // 3  # antithetic pairs; each is compared with the mean shape on the same arrivals
+_FIRST_FRESH = 64  # tuning draws its arrivals from batches above this; lower ones judge designs
 _TIGHTEST = 1e-4  # a limit below this is weighted as this
-_MAX_MULTIPLIER = 7.0  # of its logarithm, in either direction
-_OUTAGE_STAKE = 0.1  # the share of the nodes' energy that the outage is at first weighted with
-_PATIENCE = 0.02  # with no limit on delay, a queue that stays full costs this share of losing all
+_MAX_MULTIPLIER = 7.0  # the bound on the absolute logarithm of a multiplier
+_OUTAGE_STAKE = 0.1  # the outage's first weight includes this share of the nodes' energy
+_PATIENCE = 0.02  # a queue that stays full costs at least this share of dropping all its data
 _MAX_WEIGHT = 1e8
 _NO_MAX_WEIGHT: Any = np.float32(-1)  # see `PricedPolicy.max_weight`
 
@@ -65,11 +66,11 @@ class PricedRule(NamedTuple):
 
     @classmethod
     def first(cls, measures: int, capacity: float) -> "PricedRule":
-        """Where a search from nothing begins."""
+        """The rule from which a cold start begins."""
         return cls(np.zeros(measures), np.array(_FIRST_SHAPE), capacity)
 
     def measure_costs(self, evaluator: Evaluator) -> np.ndarray:
-        """What a unit of each measure costs: at first, the energy at stake over its limit."""
+        """Each measure's weight in the Lagrangian: multiplier * energy at stake / limit."""
         energy, targets = evaluator.demand.energy, evaluator.targets
         stakes = np.array(
             [energy.sum() if x.node is None else energy[x.node] for x in targets.measures]
@@ -86,7 +87,8 @@ class PricedRule(NamedTuple):
         for measure, cost in zip(evaluator.targets.measures, self.measure_costs(evaluator)):
             nodes = slice(None) if measure.node is None else slice(measure.node, measure.node + 1)
             if measure.name != "outage":
-                # The plans know only the mean delay, so a late packet costs its whole wait.
+                # A node's MDP can price only the mean delay, so the cost of a late packet is spread
+                # over the slots up to its deadline.
                 weights = drop if measure.name == "loss" else backlog
                 weights[nodes] += cost / max(measure.deadline, 1) / rates[nodes].sum()
         waits = evaluator.problem.env.link.buffers / rates
@@ -96,22 +98,22 @@ class PricedRule(NamedTuple):
 
     def controller(self, evaluator: Evaluator, shapes: np.ndarray | None = None) -> Controller:
         """The policy as the simulation takes it, with a row of `shapes` for each run if given."""
-        plans = self._plans(evaluator)
+        solved = self._solved_nodes(evaluator)
         shapes = np.tile(self.shape, (RUNS, 1)) if shapes is None else shapes
         capacity = np.full(RUNS, self.capacity)
-        own = jax.tree.map(np.float32, (*plans.tariff(PriceShape(*shapes.T), capacity), capacity))
-        return Controller(_at_time_of_day, plans, own, reads_clock=True)
+        own = jax.tree.map(np.float32, (*solved.tariff(PriceShape(*shapes.T), capacity), capacity))
+        return Controller(_at_time_of_day, solved, own, reads_clock=True)
 
     def policy(self, evaluator: Evaluator, env: Env) -> PricedPolicy:
         """The policy for the system with the design's own battery."""
-        plans = self._plans(evaluator)
-        tariff, sway = plans.tariff(PriceShape(*self.shape), self.capacity)
-        columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * plans.rhythm))
-        policy = plans.policy(env, np.float32(np.stack(columns, 1)), np.float32(self.capacity))
+        solved = self._solved_nodes(evaluator)
+        tariff, sway = solved.tariff(PriceShape(*self.shape), self.capacity)
+        columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * solved.rhythm))
+        policy = solved.policy(env, np.float32(np.stack(columns, 1)), np.float32(self.capacity))
         return jax.tree.map(jnp.asarray, policy)
 
-    def _plans(self, evaluator: Evaluator) -> "_Plans":
-        return _plans(evaluator, tuple(map(tuple, self.weights(evaluator))))
+    def _solved_nodes(self, evaluator: Evaluator) -> "_SolvedNodes":
+        return _solved_nodes(evaluator, tuple(map(tuple, self.weights(evaluator))))
 
 
 def tune(
@@ -170,7 +172,11 @@ def tune(
 
 
 def _balance(evaluator: Evaluator, errors: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """How far each target lags behind their weighted mean, followed by the worst error of all."""
+    """The errors that drive the multipliers and the battery.
+
+    A multiplier follows its target's error less the weighted mean of all errors. The battery, which
+    comes last, follows the worst error.
+    """
     limited, limits = evaluator.targets.limited, evaluator.targets.limits
     shares = np.maximum(limits[limited], _TIGHTEST) * costs[limited]
     lags = np.zeros_like(errors)
@@ -178,7 +184,7 @@ def _balance(evaluator: Evaluator, errors: np.ndarray, costs: np.ndarray) -> np.
     return np.r_[lags, errors.max() + _AIM]
 
 
-class _Plans(NamedTuple):
+class _SolvedNodes(NamedTuple):
     """The solved single-node MDPs, which all candidates with the same weights share."""
 
     nodes: NodeValues
@@ -203,7 +209,7 @@ class _Plans(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)
-def _plans(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) -> _Plans:
+def _solved_nodes(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) -> _SolvedNodes:
     """Solves the nodes' MDPs for these backlog and drop weights."""
     problem, (backlog, drop) = evaluator.problem, np.asarray(weights, np.float32)
     env = dataclasses.replace(problem.env, backlog_weight=backlog, drop_weight=drop)
@@ -213,7 +219,7 @@ def _plans(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) -> _Pla
     stored = np.cumsum(mean_day / mean_day.mean() - 1)
     rhythm = (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]
     nodes, success, top = jax.device_get(_solve(env, evaluator.demand.counts))
-    return _Plans(nodes, success, top, (load * rhythm).astype(np.float32))
+    return _SolvedNodes(nodes, success, top, (load * rhythm).astype(np.float32))
 
 
 @jax.jit
@@ -222,8 +228,8 @@ def _solve(env: Env, counts: NodeCounts) -> tuple[NodeValues, Array, Array]:
     return node_values.solve(env, counts, NodeValues.zeros(env)), counts.success, top
 
 
-def _at_time_of_day(env: Env, state: State, plans: _Plans, own: Any) -> PricedPolicy:
+def _at_time_of_day(env: Env, state: State, solved: _SolvedNodes, own: Any) -> PricedPolicy:
     """One run's policy, with the single tariff that applies in this slot."""
     tariff, sway, capacity = own
-    level = tariff.level + sway * lookup(plans.rhythm, priced.harvest_context(env, state))
-    return plans.policy(env, jnp.stack(tariff._replace(level=level))[None], capacity)
+    level = tariff.level + sway * lookup(solved.rhythm, priced.harvest_context(env, state))
+    return solved.policy(env, jnp.stack(tariff._replace(level=level))[None], capacity)

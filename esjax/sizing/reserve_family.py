@@ -25,24 +25,24 @@ from esjax.sizing.evaluation import Design, Evaluator, Excerpt, Outcome
 from esjax.sizing.simulation import RUNS, Controller
 from esjax.sizing.steps import SignSteps
 
-_ROUNDS = 36  # at most, on one year
-_SHARE_ROUNDS = 26  # the first of them, over which the shares' steps fall to 0
-_FINAL_ROUNDS = 6  # at most, on the whole of a long record
-_NEAR_ROUNDS = 14  # at most, from a design that is nearly right
-_REPAIRS = 12  # at most; in these rounds only the depths of failing targets move
+_ROUNDS = 36  # the most rounds of tuning on one year
+_SHARE_ROUNDS = 26  # the shares move in this many of those rounds, by steps that shrink to 0
+_FINAL_ROUNDS = 6  # the most further rounds on the whole of a long trace
+_NEAR_ROUNDS = 14  # the most rounds from a design that is nearly right
+_REPAIRS = 12  # the most final rounds, in which only the depths of failing targets move
 _FIRST_STEP, _FINAL_STEP = 0.25, 0.05  # as shares of a gap
 _LEAST_STEP, _MOST_STEP = 0.002, 1.5
-_MOST_CHANGE = 0.6  # of the logarithm of a gap, in one round
+_MOST_CHANGE = 0.6  # the most that the logarithm of a gap changes in one round
 _LEAST_GAP = 0.15  # as a share of the depth
 _AIM = 0.003  # each error is steered to minus this, so that the fixed point passes
 _CONVERGED = 0.004  # tuning stops once nothing moves by this share of the battery
-_IDLE = 0.97  # a depth that binds nothing stays this near to binding, so that it can return at once
-_DEAREST_SHARE = 0.7  # of the common depth, for the node with the dearest packets, at first
+_IDLE = 0.97  # a slack depth is kept at this share of binding, so that it can bind again quickly
+_DEAREST_SHARE = 0.7  # the node with the dearest packets starts at this share of the common depth
 _PERTURBATION = 0.05  # as a share of each depth
 _SHARE_STEP = 0.15  # the most that the logarithm of a share moves in the first round
 _SHARE_GAIN = 20.0  # turns the gradient for one perturbation into a share of that step
-_BINDING = 0.3  # the ratio to its limit from which the outage counts in that gradient
-_LEAST_RATIO = 0.1  # of a measure to its limit, by which its gradient is divided
+_BINDING = 0.3  # the outage counts in that gradient once it is above this share of its limit
+_LEAST_RATIO = 0.1  # the gradient is divided by the measure over its limit, or at least by this
 
 
 class ReserveRule(NamedTuple):

@@ -23,23 +23,23 @@ from esjax.sizing.specification import SizingProblem
 from esjax.traces import split
 
 _TIE = 0.03  # the share of the battery that the priced policy must save to be preferred
-_ABOVE_BOUND = 1.3  # tuning from nothing starts at this multiple of the energy bound
-_NIGHT = 12 * 3600  # seconds of the load, which the first battery holds at least
+_ABOVE_BOUND = 1.3  # a cold start begins at this multiple of the energy bound
+_NIGHT = 12 * 3600  # the first battery covers the load for at least this many seconds
 _PANEL_SLACK = 1.03  # the first panel is this multiple of the energy bound, which none can reach
 _PANEL_CROWDING = 1.5  # an exponent that packs the panels where the frontier is steepest
 _PANEL_RESOLUTION = 1.04  # the ratio at which halving the gap between two panels stops
 _RESOLUTION = 0.012  # the share within which the least battery of a fixed policy is found
-_STRIDE, _STRIDE_GROWTH = 0.05, 3  # of the first step from a guess at a battery, and of the next
+_STRIDE, _STRIDE_GROWTH = 0.05, 3  # the first step in log(battery), and its factor of growth
 _OFF_THE_ENDS = 0.2  # the least share by which a step narrows a bracket
-_AT_ONCE_GUESS = 2.0  # the battery for sending at once, over that for a reserve rule
-_RETUNINGS = 2  # of the priced policy for the chosen panel, whose result varies with its luck
+_AT_ONCE_GUESS = 2.0  # sending at once is first guessed to need this multiple of the battery
+_RETUNINGS = 2  # tuning is noisy, so the chosen panel's priced policy is tuned this often again
 _PROMISING = 0.5  # a priced policy whose worst error is above this is not tuned again
 _SAME_SHAPE = 0.6  # a battery below this share of the last panel's needs another shape of price
 _TILT_STEPS = (20, 10, 5)  # degrees
 _UNCERTAIN = 0.025  # more runs are made if the means would pass with this share less battery
-_MAX_BATCHES, _MAX_SLOTS = 8, 20_000_000  # over all those runs
+_MAX_BATCHES, _MAX_SLOTS = 8, 20_000_000  # limits on those runs: batches, and slots in all
 _CAPPED_ROOM = 0.5  # under a cap on senders, the share of a limit that is taken to be in reach
-_GAUGE_ERRORS = (0.1, 0.05, 0.02)  # that spare capacity is spent on, if it reaches
+_GAUGE_ERRORS = (0.1, 0.05, 0.02)  # spare capacity is used to bear the largest of these that it can
 
 
 class Point(NamedTuple):
@@ -50,7 +50,7 @@ class Point(NamedTuple):
     reserve: int | None  # the least battery for a reserve rule
     bound: int | None  # the least that the energy balance allows
     tuned_reserve: Design | None  # before its battery was rounded up to a part
-    tuned_priced: Outcome | None  # both are for the next panel to go on from
+    tuned_priced: Outcome | None  # this and `tuned_reserve` warm-start the next panel
 
 
 class Search:
@@ -95,7 +95,10 @@ class Search:
         return sorted({*rounded.tolist(), sizes[-1]})
 
     def between(self, points: list[Point], chosen: Design) -> float | None:
-        """A smaller panel that may do with the chosen battery, if batteries come in steps."""
+        """The next panel of a bisection for the least one that works with the chosen battery.
+
+        It is None once the gap is narrow, or if the battery shrinks smoothly as the panel grows.
+        """
         below = [x.best for x in points if x.best.design.panel < chosen.panel]
         if not (below and self.problem.panels.is_range):
             return None
@@ -135,7 +138,7 @@ class Search:
         return Point(best, once, simple, bound, design if tuned.passes else None, priced)
 
     def polished(self, point: Point) -> Point:
-        """The chosen point after the work that would cost too much for every panel."""
+        """Improves the chosen point, with work that would cost too much to do for every panel."""
         best, tuned, priced = point.best, point.tuned_reserve, point.tuned_priced
         most = self._priced_limit(point.reserve)
         for _ in range(_RETUNINGS):
@@ -143,9 +146,9 @@ class Search:
                 priced = self._priced(best.design, priced.design.rule, 1.0, point.bound, most)
                 best = min(best, priced, key=lambda x: x.rank)
         if tuned and tuned.battery < (1 - _RESOLUTION) * best.design.battery:
-            best = self._hardened(best, tuned)
+            best = self._tolerating_gauge_error(best, tuned)
         elif self.problem.battery_parts.is_range:
-            best = self._sharpened(best)
+            best = self._on_more_runs(best)
         is_rule = isinstance(best.design.rule, ReserveRule)
         at_once = (
             best.design.battery if is_rule and not best.design.rule.floors.any() else point.at_once
@@ -154,8 +157,8 @@ class Search:
             best=best, at_once=at_once, reserve=best.design.battery if is_rule else point.reserve
         )
 
-    def _hardened(self, best: Outcome, tuned: Design) -> Outcome:
-        """Spends spare capacity on a reserve rule that bears a gauge that reads high."""
+    def _tolerating_gauge_error(self, best: Outcome, tuned: Design) -> Outcome:
+        """Uses a battery's spare capacity to make its reserve rule bear a gauge that reads high."""
         battery = best.design.battery
         for error in _GAUGE_ERRORS:
             conditions = [*self.evaluator.conditions, Condition(gauge=error)]
@@ -167,7 +170,7 @@ class Search:
                 return found
         return best
 
-    def _sharpened(self, best: Outcome) -> Outcome:
+    def _on_more_runs(self, best: Outcome) -> Outcome:
         """Finds the battery again on more runs, if the width of the intervals decided it.
 
         That happens when a target hardly improves with the battery. The design would then be too
@@ -189,7 +192,7 @@ class Search:
         return found if found.passes else best
 
     def on_other_weeks(self, outcome: Outcome) -> Outcome:
-        """A design's least battery under a policy that is tuned on half of the weeks."""
+        """A check for overfitting: the least battery under a policy tuned on half of the weeks."""
         design, whole = outcome.design, self.problem.sunlight(outcome.design.tilt)
         trace = Trace(whole / whole.max(), self.problem.env.harvest.cycle())
         halved = np.asarray(split(trace)[0].amounts) * whole.max()
@@ -253,12 +256,12 @@ class Search:
             battery = max(round(before.battery * shrunk), 1)
             start = reserve_family.rescaled(before._replace(panel=panel), min(battery, self.top))
         found = reserve_family.tune(self.evaluator, start, 1, self.top)
-        if tilt is not None and (turned := self._turned(found)).tilt != found.design.tilt:
+        if tilt is not None and (turned := self._at_best_tilt(found)).tilt != found.design.tilt:
             again = reserve_family.tune(self.evaluator, turned, 1, self.top)
             found = min(found, again, key=lambda x: x.rank)
         return found
 
-    def _turned(self, outcome: Outcome) -> Design:
+    def _at_best_tilt(self, outcome: Outcome) -> Design:
         """The design at the tilt that gives its targets the most room, by a pattern search."""
         seen = {outcome.design.tilt or 0: outcome}
 
@@ -276,7 +279,7 @@ class Search:
         return seen[tilt].design
 
     def _on_a_part(self, tuned: Outcome) -> Outcome:
-        """A tuned reserve rule on the least battery that may be chosen."""
+        """Moves a tuned reserve rule to the least battery that can really be chosen."""
         least = tuned.design.battery
         is_allowed = self.problem.battery_parts.is_range and least >= self.batteries[0]
         if is_allowed or not tuned.passes:

@@ -27,14 +27,15 @@ from esjax.simulate.observers import Observer
 from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
 from esjax.simulate.schedule import BLOCK
 
-RUNS = 64  # in a batch
+RUNS = 64  # independent runs in a batch
 
 
 class Controller(BuiltinPolicy):
-    """The policy `build(env, state, shared, own)` of each run, seeing the state through sensors.
+    """The policy `build(env, state, shared, own)` of each run, behind a faulty gauge and clock.
 
-    `own` has a last axis of `RUNS`, and `shared` is the same for all runs. With `deadlines`, the
-    carry counts the packets that are sent later than each, since it lasts from call to call.
+    `own` holds the parameters that differ between runs, with a last axis of `RUNS`, and `shared`
+    those that do not. With `deadlines`, the policy's carry counts the packets that are sent late.
+    An observer cannot do that, since its summary starts afresh in each call of `rollout`.
     """
 
     build: Callable[[Env, State, Any, Any], Policy] = static()

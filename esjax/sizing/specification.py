@@ -31,9 +31,9 @@ from esjax.sizing.targets import Targets
 
 _KEYS = ("panel", "battery", "panels", "panel_price", "battery_price", *conditions.KEYS)
 _WEIGHTS = ("backlog_weight", "drop_weight", "energy_weight")
-_DEFAULT_PANELS = 8  # that are tried in a range
-_BATTERY_STEP = 0.005  # the share between neighbouring batteries in a range
-_PROBE = 1e-12  # watts, of a panel whose harvest fits in any unit of energy
+_DEFAULT_PANELS = 8  # how many panels of a range are tried
+_BATTERY_STEP = 0.005  # the relative difference between neighbouring batteries in a range
+_PROBE = 1e-12  # watts; the harvest is built for this tiny panel, and then scaled to each real one
 _TILT_HEADROOM = 2.0  # the factor by which another tilt may raise the brightest slot
 
 
@@ -178,7 +178,7 @@ def _check_system(env: Env) -> None:
 
 
 def _covering(found: Targets, env: Env) -> Targets:
-    """The targets, if they give every node a reason to send."""
+    """Returns the targets, or refuses them if some node has no limit on its loss or mean delay."""
     for node in range(env.num_nodes):
         if all(math.isinf(found.limit(x, who)) for x in ("loss", "delay") for who in (None, node)):
             whose = f" for {found.node_name(node)}" * bool(found.limited)
@@ -208,7 +208,7 @@ def _capacities(batteries: Catalogue, unit: float, notes: list[str]) -> np.ndarr
 
 
 def _countable(panels: Catalogue, most: float, unit: float, notes: list[str]) -> Catalogue:
-    """The panels whose brightest slot the model can count, if `most` watts just fit."""
+    """Drops the panels above `most` watts, whose brightest slot would overflow the integers."""
     most = float(f"{0.99 * most:.3g}")
     if panels.sizes[0] > most:
         raise InputError(f"size.panel: must start below {show(most, 'W')}, {_uncountable(unit)}")

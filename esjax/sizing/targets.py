@@ -21,7 +21,7 @@ from esjax.sizing.simulation import RUNS, Period
 _KEYS = ("loss", "delay", "outage")
 _PERCENTILE = re.compile(r"delay_p(\d\d?(?:[._]\d{1,4})?)")
 _NO_TARGET = ("none", "-")  # in a list, for a node that has none
-_MAX_DEADLINE = 10_080  # slots, for each of which every run remembers its arrivals
+_MAX_DEADLINE = 10_080  # slots; every run must remember its arrivals for this long
 _HOUR = 3600
 
 
@@ -39,7 +39,7 @@ class Measure(NamedTuple):
 
     @property
     def unit(self) -> str:
-        """That of the measure in tables."""
+        """The unit in which tables show the measure."""
         return "hours" if self.name == "delay" else "percent"
 
     @property
@@ -69,11 +69,11 @@ class Tally(NamedTuple):
 
     @classmethod
     def joined(cls, tallies: Sequence["Tally"], axis: int = 0) -> "Tally":
-        """The years of several tallies together, or with an `axis` of 1, their runs."""
+        """Concatenates tallies along their years or, with an `axis` of 1, along their runs."""
         return cls(*(np.concatenate(totals, axis) for totals in zip(*tallies)))
 
     def summed(self, years: np.ndarray) -> "Tally":
-        """From a tally of months, that of the years whose months are listed in each row."""
+        """Sums a tally of months into one of years. Each row of `years` lists one year's months."""
         return Tally(*(totals[years].sum(1) for totals in self))
 
     def of_runs(self, runs: slice) -> "Tally":
@@ -131,7 +131,7 @@ class Targets(NamedTuple):
         return values <= self.limits * (1 + 1e-9)
 
     def tally(self, periods: Sequence[Period]) -> Tally:
-        """The totals of each period, which take the place of the years."""
+        """The numerator and denominator of every measure, with a period for each first index."""
         slots, queue, arrived, dropped, sent, late, outage = map(np.array, list(zip(*periods))[:7])
         per_node = {"loss": (dropped, arrived), "delay": (queue, arrived - dropped)}
 

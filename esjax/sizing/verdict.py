@@ -23,7 +23,7 @@ from esjax.sizing.evaluation import EVERY_RUN, steady_months
 from esjax.sizing.simulation import RUNS, Batch, Controller
 from esjax.sizing.targets import Targets
 
-_STREAM = 2  # of random keys; the search uses 1
+_STREAM = 2  # the first word of the random key; the search uses 1, so these arrivals are new
 
 
 def check(scenario: Scenario) -> Targets | None:

@@ -31,10 +31,10 @@ from esjax.sizing.targets import Estimate
 _TABLES = {"nodes.csv": tables.nodes, "targets.csv": tables.targets, "margins.csv": tables.margins}
 _PLOTS = {"frontier.png": plots.frontier, "year.png": plots.year}
 _OUTPUTS = ("frontier.csv", *_TABLES, *_PLOTS, *deliverables.NAMES)
-_MAX_HALVINGS = 8  # of the gap below the chosen panel
-_MAX_STEPS = MAX_PARTS + _MAX_HALVINGS + len(MARGINS) + 2  # that are stored
+_MAX_HALVINGS = 8  # the most steps of the bisection below the chosen panel
+_MAX_STEPS = MAX_PARTS + _MAX_HALVINGS + len(MARGINS) + 2  # the most steps that are stored
 _CLOSING_STEPS = 2  # the work after the last panel, as a number of panels
-_BATCHES = 70  # about how many a panel takes, for each condition
+_BATCHES = 70  # about how many simulated batches a panel takes for each condition
 _STORED = {
     x.__name__: x for x in (Point, Outcome, Design, Estimate, ReserveRule, PricedRule, Margin)
 }
@@ -93,7 +93,10 @@ class _Steps:
         self.done = min(self.done + 1 / (_BATCHES * self.conditions), self.end)
 
     def kept(self, kind: type, find: Callable[..., Any], *arguments: Any) -> Any:
-        """The next step's result as it is stored, so that a resumed search goes the same way."""
+        """The next step's stored result, after calling `find(*arguments)` if there is none yet.
+
+        A new result goes through JSON too, so that a resumed search sees exactly the same numbers.
+        """
         name = f"{self.key}-{next(self.numbers)}"
         record = self.store.record(name)
         if record is None or record.get("class") != kind.__name__:
