@@ -47,7 +47,7 @@ def register(name: str) -> Callable[[T], T]:
         if not (isinstance(cls, type) and issubclass(cls, Policy | Learner)):
             raise checks.refuse(name, "a subclass of esjax.Policy or esjax.Learner", cls)
         taken = registry.KINDS.get(kind)
-        # A notebook's cell that is run again defines the same class anew.
+        # A class may replace one of its own name, so that a notebook's cell can be run again.
         if taken and (taken.is_builtin or taken.cls.__name__ != cls.__name__):
             raise checks.InputError(
                 f"name: {kind!r} is taken by {taken.cls.__name__}; choose another"

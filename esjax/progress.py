@@ -1,4 +1,4 @@
-"""Telling the user how long work is getting on."""
+"""Progress bars and notes for long work."""
 
 import sys
 import time
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 _LOG_SECONDS = 30  # between lines, where there is no terminal
-# A stage's first seconds go to compiling, so its time left is judged only after this much of it.
+# A stage begins by compiling, so its remaining time is estimated only once this much is done.
 _LEAST_SHARE, _LEAST_SECONDS = 0.1, 10
 
 
@@ -54,7 +54,10 @@ class Progress:
             self.note(f"{share:.0%}, {_clock(now - self._began)} so far  {doing}")
 
     def _seconds_left(self) -> float | None:
-        """From the recent rate of this stage alone, since methods differ a hundredfold in speed."""
+        """The time that this stage still needs, from its recent rate, or None if it is too early.
+
+        Other stages are no guide, since methods differ a hundredfold in speed.
+        """
         (began, first), (now, share) = self._history[0], self._history[-1]
         then, before = self._history[(len(self._history) - 1) // 2]
         is_early = share - first < _LEAST_SHARE * (self._until - first)

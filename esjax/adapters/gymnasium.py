@@ -224,7 +224,7 @@ class EnergySharingEnv(_AgentTools, gymnasium.Env):
 
 
 def _make(**options: Any) -> EnergySharingEnv:
-    """`gymnasium.make` does not pass its time limit on, but wraps the result in it."""
+    """The entry point of `gymnasium.make`, which adds its own time limit in a wrapper."""
     return EnergySharingEnv(**_arguments(**options), max_steps=_ENDLESS)
 
 
@@ -240,7 +240,7 @@ _make.metadata = EnergySharingEnv.metadata  # type: ignore[attr-defined]
 
 
 def _arguments(task: str | None = None, env: Env | None = None, **options: Any) -> dict[str, Any]:
-    """The keywords of an environment, from those that a registered id was made with."""
+    """The constructor's keywords, from those given to `gymnasium.make` and the id's own task."""
     if task is None:
         return {"env": tasks.make("Paper4a-v0") if env is None else env} | options
     if env is not None:

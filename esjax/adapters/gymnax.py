@@ -206,17 +206,15 @@ class EnergySharing(environment.Environment):
         params = params or self._params
         env = params.env
 
-        def clip_running_total(most: Any) -> Any:
+        def up_to(most: Any) -> Any:
             return spaces.Box(0, most, jnp.shape(most), jnp.int32)
 
         system = {
-            "queues": clip_running_total(env.link.buffers),
-            "energy": clip_running_total(env.energy_buffer),
-            "memory": spaces.Tuple(
-                [clip_running_total(_most_remembered(chain)) for chain in env.chains]
-            ),
+            "queues": up_to(env.link.buffers),
+            "energy": up_to(env.energy_buffer),
+            "memory": spaces.Tuple([up_to(_most_remembered(chain)) for chain in env.chains]),
         }
-        time = clip_running_total(params.max_steps_in_episode)
+        time = up_to(params.max_steps_in_episode)
         return spaces.Dict({"time": time, "system": spaces.Dict(system)})
 
 

@@ -202,7 +202,7 @@ def _scaled(amount: Array, most: Any) -> Array:
 
 
 def _best(scores: Array, allowed: Array) -> Array:
-    """The allowed entry with the highest score. Entry 0, which spends nothing, always is one."""
+    """The allowed entry with the highest score. Entry 0 spends nothing, so it is always allowed."""
     return jnp.argmax(jnp.where(allowed, scores, -jnp.inf)).astype(jnp.int32)
 
 

@@ -107,7 +107,7 @@ def _by_agent(rows: Array) -> dict[str, Array]:
 
 
 def _joined(actions: Mapping[str, Any]) -> Array:
-    """The levels in the order of the nodes, which is not that of a dict that JAX has sorted."""
+    """The agents' levels as an array by node. A sorted dict would put agent_10 before agent_2."""
     names = (
         [f"agent_{node}" for node in range(len(actions))] if isinstance(actions, Mapping) else []
     )

@@ -24,8 +24,8 @@ _SEED = 2718
 _RUNS = 64
 _WARMUP = 10_000
 _STEPS = 20_000
-_SMALL = 100_000  # states; up to here, exact methods take seconds
-_RTOL = 1e-5  # of an exact cost
+_SMALL = 100_000  # with up to this many states, exact methods take seconds
+_RTOL = 1e-5  # the relative tolerance of an exact cost
 
 
 class Reference(NamedTuple):

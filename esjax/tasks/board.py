@@ -190,12 +190,12 @@ def _text(cell: Cell | None) -> str:
     if cell is None or cell.score is None:
         return "refuses" if cell else ""
     gap, cost, ci95 = cell.score.gap, cell.score.cost, cell.score.ci95
-    doubt = _percent(ci95 * (1 + gap) / cost, like=gap)
-    return _percent(gap) + f" ± {doubt}" * (float(doubt) > 0)
+    half_width = _percent(ci95 * (1 + gap) / cost, like=gap)
+    return _percent(gap) + f" ± {half_width}" * (float(half_width) > 0)
 
 
 def _percent(share: float, like: float | None = None) -> str:
-    """With one decimal, unless it (or the share that it goes with) is 20% or more."""
+    """A share in percent, with one decimal if it is below 20%. If given, `like` decides that."""
     return f"{100 * share:z.{int((share if like is None else like) < 0.2)}f}"
 
 
