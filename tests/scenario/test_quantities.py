@@ -143,6 +143,7 @@ def test_a_system_in_slots_and_units(tmp_path):
         ({"idle_energy": "2 mJ"}, "system.idle_energy: .*a power"),
         ({"idle_energy": 2}, "system.idle_energy: .*unless energy_unit is set"),
         ({"slot": None}, "system.conversion.0.energy: needs the length of a slot"),
+        ({"channel": []}, "system.channel: must be one value, or a list of 2"),
     ],
 )
 def test_a_wrong_quantity_gets_one_line(tmp_path, changes, message):

@@ -109,7 +109,7 @@ def _costs(table: Table, scale: Scale) -> list[PacketCost | None]:
         channel = None if entry is None else kinds.channel_of(path, entry)
         return channel.gains if channel else (1.0,)
 
-    found = {key: table.get(key) for key in ("conversion", "channel")}
+    found = {key: table.get(key) or None for key in ("conversion", "channel")}
     _change("system", found, "conversion", joules)
     if not found["conversion"]:
         return [None]
