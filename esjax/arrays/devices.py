@@ -5,7 +5,6 @@ tables stay in cache and its loop compiles to one function. An accelerator takes
 once as fit in memory.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -34,19 +33,6 @@ _CPU_ENTRIES = 2048
 def vectorized() -> bool:
     """Whether to use the accelerator's strategy, which maps over a batch with `vmap`."""
     return force_vectorized.value or placement.platform() != "cpu"
-
-
-def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a long program, with wide CPU vectors when it is called at top level."""
-    plain = jax.jit(function, **options)
-    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
-
-    @functools.wraps(function)
-    def call(*args: Any, **named: Any) -> Any:
-        # Inside a transformation, JAX refuses compiler options.
-        return (wide if placement.is_outermost() and not vectorized() else plain)(*args, **named)
-
-    return call
 
 
 def precise(xp: Any = jnp) -> dict[str, Any]:

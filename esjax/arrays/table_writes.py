@@ -16,6 +16,7 @@ from jax.extend.core import jaxprs_in_params
 
 from esjax.arrays import devices
 from esjax.arrays.indexing import overwrite
+from esjax.arrays.programs import Program
 
 _FAULTY = jaxlib.__version__ == "0.11.1"
 _PIECE = 64  # iterations of a scan whose stacked outputs are still cheap to copy
@@ -34,20 +35,25 @@ def write(flat: Array, start: Array, value: Array) -> Array:
     return overwrite(flat, start, value)
 
 
-def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`devices.program`, with a `writes` flag for calls whose loop uses `write`."""
-    usual = devices.program(function, **options)
-    passes = {"xla_disable_hlo_passes": "fusion-wrapper"}
-    unwrapped = jax.jit(function, compiler_options=passes, **options)
+class WritingProgram(Program):
+    """A `Program` with a `writes` flag, for calls whose loop uses `write`."""
 
-    def call(*args: Any, writes: bool = False) -> Any:
+    def __init__(self, function: Callable[..., Any], **jit: Any) -> None:
+        super().__init__(function, **jit)
+        self._unwrapped = Program(function, {"xla_disable_hlo_passes": "fusion-wrapper"}, **jit)
+
+    def __call__(self, *args: Any, writes: bool = False) -> Any:
+        return self._apply(Program.__call__, args, writes)
+
+    def compile(self, *args: Any, writes: bool = False) -> Any:
+        return self._apply(Program.compile, args, writes)
+
+    def _apply(self, method: Callable[..., Any], args: Any, writes: bool) -> Any:
         if writes and _FAULTY and not devices.vectorized():
             with _unwrapped(True):
-                if not _scatters(unwrapped.trace(*args).jaxpr.jaxpr):
-                    return unwrapped(*args)
-        return usual(*args)
-
-    return call
+                if not _scatters(self._plain.trace(*args).jaxpr.jaxpr):
+                    return method(self._unwrapped, *args)
+        return method(self, *args)
 
 
 def _scatters(jaxpr: Any) -> bool:

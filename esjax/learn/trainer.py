@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from esjax.arrays import checks, devices, memory, multihost, placement, table_writes
 from esjax.arrays.files import leaves_by_path
+from esjax.arrays.programs import program
 from esjax.arrays.random_words import own_key
 from esjax.arrays.stacking import pick
 from esjax.learn.learned_policy import learned_policy
@@ -205,10 +206,8 @@ class Trainer:
         stretch, seconds, judge = 1, 0.0, judge or self._curve_cost
 
         def advance(stop: np.ndarray) -> tuple[Any, float]:
-            began, bounds = time.perf_counter(), np.stack([done, stop, self.updates], 1)
-            bounds = bounds if self.mixed or np.ptp(bounds, 0).any() else bounds[0]
-            writes = self.runs.learner.capabilities.writes_table_entries
-            advanced = _advance(self.runs, (state, history), bounds.astype(np.int32), writes=writes)
+            began, bounds = time.perf_counter(), self._bounds(done, stop)
+            advanced = _advance(self.runs, (state, history), bounds, writes=self._writes)
             jax.block_until_ready(advanced)
             return advanced, multihost.from_first(lambda: time.perf_counter() - began)
 
@@ -230,11 +229,34 @@ class Trainer:
             self.seconds.append(seconds)
         return TrainingState(state, history, costs, done)
 
-    def _curve_cost(self, policies: Policy) -> np.ndarray:
+    def compile(self) -> Policy:
+        """Compiles all that `start` and `run` call, except scoring. Gives the policies' shapes."""
+        carried, none = _start.compile(self.runs, self._history_length), 0 * self.updates
+        state, _ = _advance.compile(
+            self.runs, carried, self._bounds(none, none), writes=self._writes
+        )
+        return _policy.compile(self.runs, state)
+
+    def compile_curve(self, state: Any) -> None:
+        """Compiles the default `judge` of `run`, given the shapes of the runs' state."""
+        _score.compile(self.runs, _policy.compile(self.runs, state), self._curve_schedule)
+
+    def _bounds(self, done: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        bounds = np.stack([done, stop, self.updates], 1).astype(np.int32)
+        return bounds if self.mixed or np.ptp(bounds, 0).any() else bounds[0]
+
+    @property
+    def _writes(self) -> bool:
+        return self.runs.learner.capabilities.writes_table_entries
+
+    @property
+    def _curve_schedule(self) -> Schedule:
         env = self.runs.env
         warmup = default_warmup(env) if env.trace_length else _CURVE_WARMUP
-        schedule = Schedule.of(warmup, _CURVE_STEPS, env.trace_length)
-        return devices.to_host(_score(self.runs, policies, schedule))
+        return Schedule.of(warmup, _CURVE_STEPS, env.trace_length)
+
+    def _curve_cost(self, policies: Policy) -> np.ndarray:
+        return devices.to_host(_score(self.runs, policies, self._curve_schedule))
 
     def history(self, now: TrainingState) -> Any:
         """The diagnostics of each run. One with fewer updates than places repeats them."""
@@ -264,7 +286,7 @@ def next_stretch(updates: int, seconds: float, overhead: float) -> int:
     return max(1, int(updates * min(wanted / worked, 1000)))
 
 
-@functools.partial(jax.jit, static_argnames="length")
+@program(static_argnames="length")
 def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
     def start(env: Env, learner: Learner, key: Array, *_: None) -> tuple[Any, Any]:
         state = learner.init(env, jax.random.fold_in(key, 0))
@@ -274,7 +296,7 @@ def _start(runs: _Runs, length: int) -> tuple[Any, Any]:
     return runs.map(start, None)
 
 
-@functools.partial(table_writes.program, donate_argnames="carried")
+@functools.partial(table_writes.WritingProgram, donate_argnames="carried")
 def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any, Any]:
     """`bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ."""
 
@@ -306,12 +328,12 @@ def _place(number: Any, length: int, total: Any) -> Any:
     return ((number.astype(np.float32) + 0.5) * length / total.astype(np.float32)).astype(np.int32)
 
 
-@jax.jit
+@program()
 def _policy(runs: _Runs, state: Any) -> Policy:
     return runs.map(lambda env, learner, key, state, _: learned_policy(env, learner, state), state)
 
 
-@jax.jit
+@program()
 def _score(runs: _Runs, policies: Policy, schedule: Schedule) -> Array:
     def cost(env: Env, learner: Learner, key: Array, policy: Policy, schedule: Schedule) -> Array:
         key = jax.random.fold_in(key, 1)

@@ -1,5 +1,6 @@
 """Training many seeds at once."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jax import Array
 
 from esjax.arrays import checks, devices, placement
 from esjax.arrays.memory import check_fits
+from esjax.arrays.programs import compiler_thread, shapes_of
 from esjax.arrays.stacking import common_batch
 from esjax.arrays.user_code import recompile_if_changed
 from esjax.learn.learner import Learner, users_code
@@ -113,8 +115,12 @@ def _train(
             progress(int(min(now.done * trainer.sizes)))
 
     shown = progress is None and in_notebook()
-    with Progress(shown) as bar, recompile_if_changed(users_code(learner)):
-        end = trainer.run(trainer.start(), report)
+    code = users_code(learner)
+    with Progress(shown) as bar, recompile_if_changed(code), compiler_thread() as compile_ahead:
+        start = trainer.start()
+        if plan.points and code is None:  # a user's code need not be safe in a second thread
+            compile_ahead(functools.partial(trainer.compile_curve, shapes_of(start.state)))
+        end = trainer.run(start, report)
         policy = trainer.policy(end)
     costs = np.array([[x[at] for at in marks] for x, marks in zip(end.costs, trainer.marks)], "f4")
     policy, costs, history, state = jax.tree.map(

@@ -20,6 +20,7 @@ from esjax.runs.report.statistics import quotient
 from esjax.runs.store import Record
 from esjax.scenario.jobs import Job, RunSettings
 from esjax.simulate import stationarity
+from esjax.simulate.averages import period_sums
 from esjax.simulate.evaluation import delay_histogram, metrics_bytes, score
 from esjax.simulate.metrics import METRICS, as_ratio, columns
 from esjax.simulate.schedule import LEFT_OUT, Schedule, default_warmup
@@ -92,13 +93,15 @@ class Scorer:
         sizes: Any = {"num_envs": self.run.eval_envs, "key_shape": (len(batch),)}
         scores, records = devices.to_host(score(*arguments, **sizes)), []
         for number in range(len(batch)):
-            metrics, parts, moments = jax.tree.map(lambda x, at=number: x[at], scores)
+            metrics, periods = jax.tree.map(lambda x, at=number: x[at], scores)
+            parts = period_sums(env, periods)
+            moments = stationarity.measure(parts, seasonal=env.has_scoring_mask)
             record = pooled_means(env, metrics._asdict())
             record |= {"nodes": pooled_means(env, metrics.nodes._asdict()), "warmup": warmup}
             record["cost_variance"] = float(metrics.cost.var(dtype=np.float64))
             record["drift"] = np.array(moments).tolist()
             if env.trace_length:
-                record["parts"] = {x: y[LEFT_OUT:].tolist() for x, y in parts.items()}
+                record["parts"] = {x: y.mean(0)[LEFT_OUT:].tolist() for x, y in parts.items()}
             records.append(record)
         if self.run.percentiles and not steps:  # a point of a learning curve needs none
             histograms = devices.to_host(delay_histogram(*arguments, **sizes))

@@ -43,16 +43,26 @@ class WideSum(NamedTuple):
         return self.high.astype(jnp.float32) * 2.0**32 + self.low.astype(jnp.float32)
 
 
-def mean_metrics(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> tuple[Metrics, Sums]:
-    """Simulates one run for each key.
+def period_sums(env: Env, periods: Any) -> Sums:
+    """Names the columns of the second result of `mean_metrics`: (..., runs, periods) each.
 
-    Returns:
-      The metrics of each run, and its sums over all nodes in each period of the schedule:
-      (runs, periods). Those also have "charge" and "held", which are the energy and the data
-      stored at the end of the period.
+    They are the sums of the metrics over all nodes in each period of the schedule, and then
+    "charge" and "held", which are the energy and the data stored at the end of the period.
     """
+    return {name: periods[..., i] for i, name in enumerate([*_summed(env), "charge", "held"])}
+
+
+def _summed(env: Env) -> list[str]:
+    kept = metrics.METRICS.items()
+    return [name for name, x in kept if x.applies(env) and not (x.ratio or x.difference)]
+
+
+def mean_metrics(
+    env: Env, policy: Policy, keys: Array, schedule: Schedule
+) -> tuple[Metrics, Array]:
+    """Simulates one run for each key, and gives its metrics and its table for `period_sums`."""
     # The loop counts whole units, so the gradient in the cost weights comes from `summarize` alone.
-    weighted, env = env, lax.stop_gradient(env)
+    weighted, (env, policy) = env, lax.stop_gradient((env, policy))
     runs, policy = start(env, policy, keys), policy.prepared()
     blocks, rests = jnp.asarray(schedule.blocks), jnp.asarray(schedule.rest)
 
@@ -61,9 +71,7 @@ def mean_metrics(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> t
     blank = metrics.complete(Totals().init(env), origin, origin, jnp.int32(0))
     packed, unpack = ravel_pytree(jax.tree.map(jnp.float32, blank))
     zero = WideSum.zeros_like(jnp.zeros((len(packed), len(keys)), jnp.uint32))
-    names = [name for name, x in metrics.METRICS.items() if not (x.ratio or x.difference)]
-
-    names = [name for name in names if metrics.METRICS[name].applies(env)]
+    names = _summed(env)
 
     def pool(packed: Array) -> Array:
         sums = metrics.pooled(env, unpack(packed))
@@ -88,12 +96,11 @@ def mean_metrics(env: Env, policy: Policy, keys: Array, schedule: Schedule) -> t
         sums = jax.tree.map(lambda x: x * jnp.uint32(number >= LEFT_OUT), sums)
         return runs, counted.join(sums), table
 
-    columns = [*names, "charge", "held"]
-    table = jnp.zeros((LEFT_OUT + PARTS, len(columns), len(keys)), jnp.float32)
+    table = jnp.zeros((LEFT_OUT + PARTS, len(names) + 2, len(keys)), jnp.float32)
     count = LEFT_OUT + PARTS * schedule.passes
     _, counted, table = lax.fori_loop(0, count, period, (runs, zero, table))
     means = jax.vmap(lambda x: metrics.summarize(weighted, unpack(x)), -1)(counted.value())
-    return means, dict(zip(columns, table.transpose(1, 2, 0)))
+    return means, table.transpose(2, 0, 1)
 
 
 def mean_costs(

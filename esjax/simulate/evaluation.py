@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from esjax.arrays import checks, devices, memory, placement
 from esjax.arrays.memory import check_fits
+from esjax.arrays.programs import program
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.random_words import fold_each, own_key
 from esjax.arrays.stacking import common_batch, pick
@@ -21,8 +22,8 @@ from esjax.model.environment import Env, Info, State
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
 from esjax.simulate import delays, stationarity
-from esjax.simulate.averages import mean_metrics
-from esjax.simulate.metrics import Metrics, Sums
+from esjax.simulate.averages import mean_metrics, period_sums
+from esjax.simulate.metrics import Metrics
 from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import rollout, run_bytes, start
 from esjax.simulate.schedule import BLOCK, Schedule, default_warmup
@@ -45,8 +46,7 @@ class Scores(NamedTuple):
     """What `score` gives for each member of a batch."""
 
     metrics: Metrics  # of each run
-    parts: Sums  # by period of the schedule, averaged over the runs
-    drift: stationarity.Drift
+    periods: Array  # (runs, periods, columns); see `averages.period_sums`
 
 
 def evaluate(
@@ -112,9 +112,10 @@ def evaluate(
         env, policy, key = placement.movable((env, policy, key))
         if percentiles:
             histogram = delay_histogram(env, policy, key, schedule, num_envs=num_envs)
-        metrics, _, moments = score(env, policy, key, schedule, num_envs=num_envs)
-    if not is_traced(moments):
-        groups = stationarity.Drift(*(x[..., None, :] for x in devices.to_host(moments)))
+        metrics, periods = score(env, policy, key, schedule, num_envs=num_envs)
+    if not is_traced(periods):
+        sums = period_sums(env, devices.to_host(periods)[..., None, :, :, :])  # as one group
+        groups = stationarity.measure(sums, seasonal=env.has_scoring_mask)
         if stationarity.is_drifting(groups, num_envs, stationarity.slight(env, steps)).any():
             warnings.warn(
                 f"evaluate: the runs had not settled after a warm-up of {warmup} slots, so these "
@@ -140,7 +141,7 @@ def check_metrics(name: str, env: Env, runs: int) -> None:
     )
 
 
-@functools.partial(devices.program, static_argnames=("num_envs", "key_shape"))
+@program(static_argnames=("num_envs", "key_shape"))
 def score(
     env: Env,
     policy: Policy,
@@ -161,11 +162,7 @@ def score(
         return lax.slice_in_dim(by_run, 0, num_envs, axis=len(batch))
 
     results = _map_groups(run, env, policy, key, schedule, num_envs, key_shape)
-    metrics, parts = jax.tree.map(unbatch, results)
-    measure = functools.partial(stationarity.measure, seasonal=env.has_scoring_mask)
-    for _ in batch:
-        measure = jax.vmap(measure)
-    return Scores(metrics, jax.tree.map(lambda x: x.mean(-2), parts), measure(parts))
+    return Scores(*jax.tree.map(unbatch, results))
 
 
 def delay_histogram(
@@ -195,7 +192,7 @@ def delay_histogram(
     )
 
 
-@functools.partial(devices.program, static_argnums=(4, 5, 6))
+@program(static_argnums=(4, 5, 6))
 def _count_delays(
     env: Env,
     policy: Policy,
@@ -268,7 +265,7 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
         return _record(*placement.movable((env, policy, key)), steps)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@program(static_argnames="steps")
 def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
     run = start(env, policy, jax.random.fold_in(own_key(key), 0))
     observer = PerSlot(lambda _, x: Trajectory(x.state, x.action, x.info))

@@ -9,9 +9,7 @@ expectations are 0 in the steady state. The runs are independent, so Student's t
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
 from esjax.model.environment import Env
@@ -35,39 +33,39 @@ class Drift(NamedTuple):
 
 
 def measure(parts: Sums, *, seasonal: bool) -> Drift:
-    """Computes the contrasts from the sums of each run and period: (runs, LEFT_OUT + PARTS).
+    """Computes the contrasts from the sums of each run and period: (..., runs, LEFT_OUT + PARTS).
 
-    With `seasonal`, periods differ even in the steady state, so only the stocks are tested.
+    With `seasonal`, periods differ even in the steady state, so only the stocks are tested. This
+    is NumPy code, because it would take longer to compile than the whole simulation.
     """
-    slots = jnp.maximum(parts["slots"], 1)
-    counted = slots[:, LEFT_OUT:].sum(1)
-    rows: list[tuple[Array, ...]] = []
+    parts = {name: np.ascontiguousarray(np.moveaxis(x, -1, 0)) for name, x in parts.items()}
+    slots = np.maximum(parts["slots"], 1)
+    counted = slots[LEFT_OUT:].sum(0)
+    rows: list[tuple[np.ndarray, ...]] = []
     for level, flow in (
         (parts["charge"], parts["energy_used"] + parts["spilled"] + parts["wasted"]),
         (parts["held"], parts["arrived"]),
     ):
-        gain = (level[:, -1] - level[:, LEFT_OUT - 1]) / counted
-        noise = 2 * level[:, LEFT_OUT:].var(1, ddof=1) / counted**2 * float(not seasonal)
+        gain = (level[-1] - level[LEFT_OUT - 1]) / counted
+        noise = 2 * level[LEFT_OUT:].var(0, ddof=1) / counted**2 * float(not seasonal)
         # A stock's growth is judged against the flow through it, or against 20 times its own size
         # if that is less.
-        scale = jnp.minimum(flow[:, LEFT_OUT:].sum(1), 20 * (1 + level[:, LEFT_OUT:].mean(1)))
+        scale = np.minimum(flow[LEFT_OUT:].sum(0), 20 * (1 + level[LEFT_OUT:].mean(0)))
         rows.append((gain, noise, scale / counted))
     series = [] if seasonal else [parts["cost"] / slots, parts["queue"] / slots]
-    whole = jnp.float32(parts["slots"][:, LEFT_OUT:].min(1) > 0)
+    whole = parts["slots"][LEFT_OUT:].min(0) > 0
 
-    def contrast(early: Array, late: Array, own: Array, weight: Any) -> tuple[Array, ...]:
-        return whole * (early.mean(1) - late.mean(1)), own.var(1, ddof=1) * weight, own.mean(1)
+    def contrast(early: Any, late: Any, own: Any, weight: Any) -> tuple[np.ndarray, ...]:
+        return whole * (early.mean(0) - late.mean(0)), own.var(0, ddof=1) * weight, own.mean(0)
 
     for means in series:
-        own = means[:, LEFT_OUT:]
-        rows += [contrast(own[:, :n], own[:, n:], own, 1 / n + 1 / (PARTS - n)) for n in _EARLY]
+        own = means[LEFT_OUT:]
+        rows += [contrast(own[:n], own[n:], own, 1 / n + 1 / (PARTS - n)) for n in _EARLY]
     for means in series:  # the warm-up's second half against all that is counted
-        weight = slots[:, -1] / slots[:, 1] + 1 / PARTS
-        rows.append(
-            contrast(means[:, 1:LEFT_OUT], means[:, LEFT_OUT:], means[:, LEFT_OUT:], weight)
-        )
-    values, noise, scale = (jnp.stack(column, 1) for column in zip(*rows))
-    return Drift(values.mean(0), values.var(0), noise.mean(0), scale.mean(0))
+        weight = slots[-1] / slots[1] + 1 / PARTS
+        rows.append(contrast(means[1:LEFT_OUT], means[LEFT_OUT:], means[LEFT_OUT:], weight))
+    values, noise, scale = (np.stack(column, -2) for column in zip(*rows))
+    return Drift(values.mean(-1), values.var(-1), noise.mean(-1), scale.mean(-1))
 
 
 def slight(env: Env, steps: int) -> float:

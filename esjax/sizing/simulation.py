@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from esjax.arrays import devices, placement, random_words
 from esjax.arrays.indexing import VECTOR
+from esjax.arrays.programs import program
 from esjax.arrays.pytree import static
 from esjax.arrays.rows import each
 from esjax.model.arrivals.replay import Replay
@@ -200,7 +201,7 @@ def _moved(env: Env, state: State, slots: Array) -> State:
     return state._replace(memory=tuple(memory))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@program(static_argnums=(1, 2))
 def _start(
     env: Env,
     words: int,
@@ -220,7 +221,7 @@ def _start(
     return jax.vmap(lambda group: in_group(random_words.fold_each(key, group)))(numbers)
 
 
-@devices.program
+@program()
 def _advance(runs: RolloutState, own: Any, shared: Any, slots: Array) -> Any:
     size = RUNS * 256 * (8 + shared[0].num_words)
     return devices.batch_map(_advance_group, (runs, own), (shared, slots), item_bytes=size)

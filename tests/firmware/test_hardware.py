@@ -84,7 +84,8 @@ def output(folder, *commands):
 
 
 def test_names_packets_and_voltages(tmp_path):
-    (_, env), scale = schema.build_system(SYSTEM, TraceFiles(Path()))
+    system, scale = schema.build_system(SYSTEM, TraceFiles(Path()))
+    env = system.scoring
     header = header_of(esjax.Reserve([0, 0.2]), "p", env, exporting.hardware(scale))
     (tmp_path / "policy.h").write_text(header.text, "utf-8")
     (tmp_path / "main.c").write_text(HOST)

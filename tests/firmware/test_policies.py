@@ -73,7 +73,7 @@ def test_the_header_has_no_floats_and_no_heap_and_says_how_to_form_the_context()
     text = esjax.export_c(searched(env), env=env).text
     words, code = " ".join(text.replace("*", " ").split()), re.sub(r"(?s)/\*.*?\*/", "", text)
     assert not re.search(r"float|double|alloc\(|\d\.\d", code)
-    assert re.findall("#include.*", code) == ["#include <stdint.h>"]
+    assert re.findall("#include.*", code) == ["#include <stdint.h>", "#include <avr/pgmspace.h>"]
     for phrase in ("(slots since midnight) 4 / 8", "harvest (4), channels[1] (2)", "signal"):
         assert phrase in words
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import esjax
 from esjax import cli, registry
 from esjax.scenario import kinds, schema
+from esjax.sizing import specification
 from tests.systems import ROOT, assert_same
 
 EXAMPLE = schema.example()
@@ -171,7 +172,11 @@ def test_the_traces_of_a_system_must_share_a_slot(tmp_path):
     "path", sorted(ROOT.glob("experiments/**/*.toml")), ids=lambda path: path.name
 )
 def test_the_experiments_scenarios_are_valid(path):
-    assert schema.check(schema.read(path), path.parent).jobs
+    if "size" in (source := schema.read(path)):
+        pytest.importorskip("pvlib")
+        assert specification.check(source, path.parent).env.num_nodes
+    else:
+        assert schema.check(source, path.parent).jobs
 
 
 WORDS = [*registry.KINDS, *kinds.ARRIVALS, "kind", "mean", "steps", "noise", "partitions", "file"]

@@ -23,7 +23,7 @@ def test_a_scan_in_pieces_gives_the_same_outputs(length, monkeypatch):
 
 def test_a_program_with_a_scatter_still_compiles(monkeypatch):
     monkeypatch.setattr(table_writes, "_FAULTY", True)
-    count = table_writes.program(lambda places: jnp.zeros(3).at[places].add(1))
+    count = table_writes.WritingProgram(lambda places: jnp.zeros(3).at[places].add(1))
     assert count(np.array([2, 0, 2]), writes=True).tolist() == [1, 0, 2]
 
 

@@ -71,7 +71,9 @@ def test_the_solvers_sweep_lowers_for_cuda():
         means = sweeps.add_costs(sweeps.expect_factor(values, None, factors[1].matrix), factors)
         best, spare = bellman.Minimum(means), bellman.Minimum(values)
         own = next(options.option_tables(env)).transmissions()
-        best = sweeps.minimize_node(best, spare, (jnp.arange(225) % 15, 1, 0), jnp.arange(15), own)
+        best = sweeps.minimize_node(
+            best, best, spare, (jnp.arange(225) % 15, 1, 0), jnp.arange(15), own
+        )
         return sweeps.residual(best.values, values, factors[0])
 
     assert "dot_general" in lowered(program, jnp.zeros(layout.size))
