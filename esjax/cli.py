@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_folder(add)
 
     add = command("example", _example, "print a built-in scenario")
-    add("command", nargs="?", choices=_EXAMPLES, default="run", help="which it is for")
+    add("command", nargs="?", choices=_EXAMPLES, default="run", help="the command that it is for")
 
     add = command("trace", _trace, "show how a measured file is read")
     add("file", type=Path, nargs="+", help="several files, or a pattern, are read as one series")
@@ -68,11 +68,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--readings", choices=reading_kinds.READINGS, help="what a reading means (default: amount)")
     add("--time", action="append", metavar="COLUMN", help="a time column; repeat it for several")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows")
-    add("--encoding", help="that of the text, such as cp932 (default: detected)")
+    add("--encoding", help="the text's encoding, such as cp932 (default: detected)")
     add("--unit", help="what a reading of 1 stands for, such as J/cm2 (default: the file's)")
     add("--latitude", type=float, metavar="DEGREES", help="north (default: the file's)")
     add("--longitude", type=float, metavar="DEGREES", help="east (default: the file's)")
-    add("--timezone", help="that of the timestamps, such as UTC-05:00 (default: the file's)")
+    add("--timezone", help="the timestamps' zone, such as UTC-05:00 (default: the file's)")
     add("--plot", type=Path, metavar="OUT.png", help="draw the series and its mean day")
     add("--json", action="store_true", help="print JSON")
 

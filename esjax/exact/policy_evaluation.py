@@ -46,11 +46,16 @@ class ActionDistribution(NamedTuple):
 
 
 def exact_cost(env: Env, policy: Any, *, rtol: float = 1e-7) -> float:
-    """The long-run cost from the start, of any deterministic policy without memory.
+    """The exact long-run cost from the start, of any deterministic policy without memory.
 
-    `Greedy` and the tables of Q-learning and combined nodes have one too, though they are random.
-    It is found to within `rtol` of itself, or 1e-9 of the least cost weight. If the chain mixes too
-    slowly for that, a `ConvergenceWarning` gives the bounds.
+    `Greedy` and the tables of Q-learning and combined nodes are taken too, though they are random.
+    Every random split is listed, so for `Greedy` it reaches about three nodes. If the chain mixes
+    too slowly to meet the tolerance, a `ConvergenceWarning` gives the bounds.
+
+    Args:
+      env: a single environment.
+      policy: a single policy.
+      rtol: the cost is found to within this share of itself, or 1e-9 of the least cost weight.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}

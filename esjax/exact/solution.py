@@ -9,14 +9,24 @@ from esjax.policies.table import TablePolicy
 
 
 class Solution(NamedTuple):
-    """What `solve` found. The optimum and the cost of `policy` both lie in [lower, upper]."""
+    """What `solve` found. The optimum and the cost of `policy` both lie in [lower, upper].
 
-    cost: float  # the middle of the bounds
+    Attributes:
+      cost: the least long-run cost per slot: the middle of the bounds.
+      lower: a certified lower bound.
+      upper: a certified upper bound.
+      policy: the optimal table. Its `actions` have the axes of `values`, and one more for the node.
+      values: the relative values, with the axes (context, queue 1, ..., queue n, battery), and 0
+        for the empty system. The first axis has length 1 if there is no context. They leave out the
+        present slot's cost of an age, which no action can change.
+      converged: whether the bounds met the tolerance.
+      sweeps: how many sweeps of value iteration it took.
+    """
+
+    cost: float
     lower: float
     upper: float
     policy: TablePolicy
-    # (contexts, queue 1, ..., queue n, battery); 0 for the empty system. The present slot's cost of
-    # an age, which no action can change, is not in them.
     values: np.ndarray
     converged: bool
     sweeps: int
@@ -28,9 +38,13 @@ class Solution(NamedTuple):
 class ConstrainedSolution(Solution):
     """A `Solution` under a limit. Its costs hold no multiplier's term, though its `values` do.
 
+    Its `policy` is a table, or a coin that picks one of two tables in each slot. Either can be
+    saved, exported to C and given to `exact_cost`.
+
     Attributes:
       multiplier: the Lagrange multiplier, which is the rate at which the optimum falls as the limit
-        is raised. It is 0 if the limit does not bind.
+        is raised. It is 0 if the limit does not bind. For `max_loss`, it is the extra `drop_weight`
+        that would do the same, times the data that arrives in a slot.
       achieved: the policy's own loss or energy, which is at most the limit.
     """
 

@@ -24,7 +24,12 @@ _REMEDY = "export a built-in rule, or what decomposed or default cross_entropy h
 
 
 class Header(NamedTuple):
-    """The text of a C header, and the bytes that its tables take."""
+    """What `export_c` gives.
+
+    Attributes:
+      text: the C header.
+      size: the bytes that its tables take.
+    """
 
     text: str
     size: int

@@ -54,10 +54,11 @@ class ActorCriticState(NamedTuple):
 
 @registry.builtin("actor_critic")
 class ActorCritic(Learner):
-    """Trains a `NetworkPolicy`, whose cost is linear in the nodes. It needs g, to prune.
+    """Average-cost policy gradient for a small network that all nodes share. It needs g, to prune.
 
-    An action's advantage is its cost plus the value of what it leaves, less the value of the state.
-    The next arrivals play no part in that, so their noise stays out of the gradient.
+    Its work is linear in the nodes. An action's advantage is its cost plus the value of what it
+    leaves, less the value of the state. The next arrivals play no part in that, so their noise
+    stays out of the gradient.
 
     Attributes:
       num_envs: the environments that run side by side.

@@ -63,6 +63,9 @@ class Learner(Pytree, abc.ABC):
 
     A numeric setting may be an array, which makes the learner a batch for `train`. A subclass is a
     frozen dataclass, whose fields are traced unless their metadata has `static=True`.
+
+    Attributes:
+      default_steps: a class attribute: the slots of training where no `steps` are given.
     """
 
     default_steps: ClassVar[int]  # the slots of training in a scenario that names none

@@ -22,22 +22,35 @@ from esjax.progress import Progress, in_notebook
 
 
 class Curve(NamedTuple):
-    """The cost of the policy as it was learned, with exploration off and on fresh randomness."""
+    """The cost of the policy as it was learned, with exploration off and on fresh randomness.
 
-    steps: np.ndarray  # (points,) the slots that one seed had seen; see `Result.steps`
-    cost: np.ndarray  # (*batch, seeds, points)
-    seconds: np.ndarray  # (points,) of training the whole batch, compiling and scoring left out
+    Attributes:
+      steps: (points,), the slots that one seed had seen.
+      cost: (*batch, seeds, points), the cost per slot.
+      seconds: (points,), the time spent training the whole batch, without compiling and scoring.
+    """
+
+    steps: np.ndarray
+    cost: np.ndarray
+    seconds: np.ndarray
 
 
 class Result(NamedTuple):
-    """What `train` gives. The arrays of `policy`, `history` and `state` start (*batch, seeds)."""
+    """What `train` gives. The arrays of `policy`, `history` and `state` start (*batch, seeds).
+
+    Attributes:
+      policy: the learned policies, as a batch that can be indexed.
+      curve: the learning `Curve`.
+      history: the diagnostics of each update, or of 1000 evenly spread ones.
+      state: the learners' final states.
+      steps: the slots that one seed saw: those asked for, rounded up to whole updates. If updates
+        differ in size within the batch, this and the curve's `steps` start with the batch's axes.
+    """
 
     policy: Policy
     curve: Curve
-    history: Any  # the diagnostics of each update, or of 1000 evenly spread ones
+    history: Any
     state: Any
-    # The slots that one seed saw: those asked for, rounded up to whole updates. If updates differ
-    # in size within the batch, this and the curve's steps start with the batch's axes.
     steps: Any
 
     def __repr__(self) -> str:

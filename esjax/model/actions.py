@@ -76,9 +76,14 @@ def allowed_levels(env: Env, state: State, budget: Budget) -> Array:
 
 
 class ActionSet(Pytree):
-    """A numbered list of actions, as built by `action_set`."""
+    """A numbered list of actions, as built by `action_set`.
 
-    actions: Array  # (actions, nodes) int32, the cheapest first
+    Attributes:
+      actions: (actions, nodes) int32, the energy that each action gives each node. The cheapest
+        comes first.
+    """
+
+    actions: Array
     least_queues: Array  # (actions, nodes) int32; with channels, (their states, actions, nodes)
 
     def __len__(self) -> int:

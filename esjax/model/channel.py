@@ -87,10 +87,10 @@ class Channel(Pytree):
         crossing rate, which is accurate only if the fading is slow compared with a slot.
 
         Args:
-          states: how many.
+          states: how many states the chain has.
           doppler: the largest Doppler shift, in cycles per slot. With None, slots are independent.
           mean_gain: the mean of the gains.
-          success: as for any channel.
+          success: the chance that what is sent gets through, for all states or for each.
         """
         count = checks.count("states", states, high=MAX_STATES)
         above = 1 - np.arange(count) / count

@@ -65,7 +65,13 @@ def _positive(name: str, value: Any, low: float = 0.0) -> float:
 
 
 class Log(Conversion):
-    """g(x) = scale * log_base(1 + gain * x). Shannon's capacity is a case of it."""
+    """g(x) = scale * log_base(1 + gain * x). Shannon's capacity is a case of it.
+
+    Attributes:
+      scale: the factor before the logarithm.
+      base: the base of the logarithm.
+      gain: the signal-to-noise ratio that one unit of energy gives.
+    """
 
     scale: float = static(default=1.0)
     base: float = static(default=math.e)
@@ -83,7 +89,12 @@ class Log(Conversion):
 
 
 class SqrtLog(Conversion):
-    """g(x) = sqrt(scale * log_base(1 + x))."""
+    """g(x) = sqrt(scale * log_base(1 + x)).
+
+    Attributes:
+      scale: the factor before the logarithm.
+      base: the base of the logarithm.
+    """
 
     scale: float = static(default=1.0)
     base: float = static(default=math.e)
@@ -99,7 +110,11 @@ class SqrtLog(Conversion):
 
 
 class Linear(Conversion):
-    """g(x) = scale * x."""
+    """g(x) = scale * x.
+
+    Attributes:
+      scale: the bits that one unit of energy sends.
+    """
 
     scale: float = static(default=1.0)
 
@@ -111,7 +126,11 @@ class Linear(Conversion):
 
 
 class Tabulated(Conversion):
-    """g(x) = bits[floor(x)], and the last entry for any x past the end."""
+    """g(x) = bits[floor(x)], and the last entry for any x past the end.
+
+    Attributes:
+      bits: the bits that 0, 1, 2, ... units of energy send.
+    """
 
     bits: Sequence[float] = static()
 

@@ -29,11 +29,18 @@ from esjax.model.link import Link
 
 
 class State(NamedTuple):
-    """The system at the start of a slot."""
+    """The system at the start of a slot.
 
-    queues: Array  # (nodes,) int32; for an age node, its age
-    energy: Array  # () int32
-    memory: tuple[Array, ...]  # int32, of each data process, the harvest, and any channels
+    Attributes:
+      queues: (nodes,) int32, the data in each queue; for an age node, its age.
+      energy: () int32, the battery's charge.
+      memory: a tuple of int32 arrays: the state of each data process, of the harvest, and of any
+        channels.
+    """
+
+    queues: Array
+    energy: Array
+    memory: tuple[Array, ...]
 
 
 def channel_states(state: State) -> Array:
@@ -42,18 +49,31 @@ def channel_states(state: State) -> Array:
 
 
 class Info(NamedTuple):
-    """What happened in a slot."""
+    """What happened in a slot.
 
-    cost: Array  # () float32
-    sent: Array  # (nodes,) int32; for an age node, 1 if an update got through
-    arrived: Array  # (nodes,) int32, the dropped included
-    dropped: Array  # (nodes,) int32
-    harvested: Array  # () int32, the spilled included
-    spilled: Array  # () int32
-    feasible: Array  # () bool
-    used: Array  # (nodes,) int32, the energy that each node really got
-    outage: Any = False  # () bool: leakage and idling asked for more than there was
-    wasted: Any = 0  # () int32, the energy that they took
+    Attributes:
+      cost: () float32, the cost of the slot.
+      sent: (nodes,) int32, the data that got through; for an age node, 1 if an update did.
+      arrived: (nodes,) int32, the data that arrived, including what was dropped.
+      dropped: (nodes,) int32, the data lost to a full queue.
+      harvested: () int32, the energy that arrived, including what was spilled.
+      spilled: () int32, the harvest lost to a full battery.
+      feasible: () bool, false if the action had to be cut down.
+      used: (nodes,) int32, the energy that each node really got.
+      outage: () bool, true if the battery could not cover its leakage and idling.
+      wasted: () int32, the energy that leakage and idling took.
+    """
+
+    cost: Array
+    sent: Array
+    arrived: Array
+    dropped: Array
+    harvested: Array
+    spilled: Array
+    feasible: Array
+    used: Array
+    outage: Any = False
+    wasted: Any = 0
 
 
 class Transition(NamedTuple):
@@ -66,7 +86,19 @@ class Transition(NamedTuple):
 
 
 class Env(Pytree):
-    """A system, as built by `make_env`. Rates and weights are leaves; sizes are static."""
+    """A system, as built by `make_env`: an immutable pytree with a pure `reset` and `step`.
+
+    Rates, weights, leakage and a channel's chances are leaves. Sizes, conversions, gains and
+    autoregressive matrices are static. A stack of environments can be indexed.
+
+    Attributes:
+      data_buffer: the size of the largest queue.
+      energy_buffer: the size of the battery.
+      backlog_weight: the cost of a bit left in a queue, for all nodes or for each.
+      drop_weight: the cost of a dropped bit, for all nodes or for each.
+      energy_weight: the cost of a unit of energy spent.
+      max_senders: the most nodes that may send in a slot, or None if all may.
+    """
 
     data: tuple[Process, ...]  # in the order of the nodes; one process may cover several
     harvest: Process

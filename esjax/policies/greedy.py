@@ -20,11 +20,14 @@ from esjax.policies.base import BuiltinPolicy
 class Greedy(BuiltinPolicy):
     """Spends min(battery, total need), each unit going to a node drawn at random.
 
-    A node needs ceil(g^-1(q)). It is drawn in proportion to its queue with `split="queue"` (the
-    paper's formula), or to its need with `split="requirement"` (the paper's prose). On unequal
-    nodes the need is that of the present channel, up to the node's peak, and the chance of being
-    drawn grows with the node's weights. Under `max_senders`, only the nodes with the longest
-    weighted queues take part.
+    A node needs ceil(g^-1(q)), with the unrounded g. On unequal nodes the need is that of the
+    present channel, up to the node's peak, and the chance of being drawn grows with the node's
+    weights. Under `max_senders`, only the nodes with the longest weighted queues take part.
+
+    Attributes:
+      split: "queue" draws a node in proportion to its queue, which is the paper's formula and the
+        stronger rule. "requirement" draws in proportion to its need, which is the paper's prose and
+        closer to its curves.
     """
 
     split: str = static(default="queue")

@@ -69,7 +69,12 @@ class MaxWeight(BuiltinPolicy):
 
 @registry.builtin("mean_harvest")
 class MeanHarvest(BuiltinPolicy):
-    """Spends at most `budget` in a slot, split as `MaxWeight` does. See `MeanHarvest.of`."""
+    """Spends at most `budget` in a slot, split as `MaxWeight` does.
+
+    Attributes:
+      budget: the units for each slot. `MeanHarvest.of(env)` sets it to the true mean harvest, less
+        idling, and so does a scenario that leaves it out.
+    """
 
     budget: ArrayLike | Sequence[float]
 

@@ -29,6 +29,9 @@ class Whittle(BuiltinPolicy):
     `energy_weight` times the energy that an update takes. The index treats that channel state as
     lasting, and ignores the cap on the age.
 
+    With weight w, success probability p and age h, the index is w h (p h + 2 - p) / 2. A system
+    with queues is refused.
+
     Example:
       >>> sizes = {"energy": esjax.Poisson(2.0), "data_buffer": 20, "energy_buffer": 4}
       >>> nodes = {"data": [esjax.Age()] * 2, "backlog_weight": [1, 4]}

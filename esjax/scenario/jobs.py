@@ -15,7 +15,24 @@ from esjax.simulate.evaluation import MAX_STEPS
 
 @dataclasses.dataclass(frozen=True)
 class RunSettings:
-    """The `[run]` table."""
+    """The `[run]` table.
+
+    Attributes:
+      seed: the same scenario and seed give the same results.
+      seeds: the independent runs of each policy at each point of the sweep.
+      eval_steps: the slots on which a run is scored, in each environment. On a trace they are
+        rounded up to whole passes.
+      eval_envs: the environments in which a run is scored.
+      warmup: the slots run before those, and left out. By default it starts at 1000, or a whole
+        pass of a trace, and grows while the runs drift.
+      curve_points: the points of a learning curve, over its last three decades. Each is scored on
+        the first tenth of the table's arrivals, after the first warm-up; on a trace or a slow
+        chain, on all of them. A seed's curve is then shifted to end at its cost in the table.
+      checkpoint_seconds: the time between checkpoints. It may be changed when resuming.
+      percentiles: percentiles of the delay: `[90, 99]` adds the columns `delay_p90` and
+        `delay_p99`. The summary and `nodes.csv` pool the packets of all seeds. Adding them later
+        scores the runs again, and trains nothing.
+    """
 
     seed: int = 0
     seeds: int = 8
@@ -24,7 +41,7 @@ class RunSettings:
     warmup: int | None = None
     curve_points: int = 10
     checkpoint_seconds: float = 60.0
-    percentiles: Any = ()  # of the delay
+    percentiles: Any = ()
 
     def __post_init__(self) -> None:
         limits = {

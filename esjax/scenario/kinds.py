@@ -24,7 +24,17 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\ud
 @registry.builtin("optimal")
 @dataclasses.dataclass(frozen=True)
 class Optimal:
-    """The settings of `esjax.solve`."""
+    """The exact optimum, from `esjax.solve`.
+
+    Attributes:
+      rtol: stop once the bounds are within this share of the cost: 1e-6, or 1e-3 above two million
+        states, or 1e-5 under a limit.
+      atol: or once they are this close. By default it is 1e-9 of the least cost weight.
+      max_sweeps: give up after this many sweeps, with a warning and the bounds so far.
+      max_loss: the greatest share of all data that may be dropped.
+      max_energy: or else the most energy that may be spent in a slot on average, in units or as in
+        "2 mW".
+    """
 
     rtol: float | None = None
     atol: float | None = None
@@ -36,7 +46,12 @@ class Optimal:
 @registry.builtin("saved")
 @dataclasses.dataclass(frozen=True)
 class Saved:
-    """A policy in a file."""
+    """A policy in a file.
+
+    Attributes:
+      file: a `.npz` file from a result folder or from `esjax.save_policy`. A batch there has one
+        member for each seed.
+    """
 
     file: str
 

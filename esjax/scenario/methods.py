@@ -22,6 +22,18 @@ from esjax.scenario.jobs import Job, RunSettings, System, job_key
 from esjax.scenario.kinds import Optimal, Saved
 from esjax.simulate import rollout
 
+# The keys of a [[policy]] table beside its kind's, with the descriptions that the reference shows.
+KEYS = {
+    "name": (
+        "what tables, plots and sweeps call it: one line of up to 100 characters. By default it "
+        "is the kind."
+    ),
+    "steps": (
+        "for a learner, the slots that each seed trains on. They are rounded up to whole updates, "
+        "with a note if that adds much."
+    ),
+}
+
 
 def from_table(
     path: str,
@@ -45,9 +57,7 @@ def from_table(
     if not kind.is_builtin:
         with checks.inside(path):
             settings = typed_settings(make, settings)
-    method = kinds.call(
-        path, make, settings, also=("name", "steps")[: 1 + issubclass(make, Learner)]
-    )
+    method = kinds.call(path, make, settings, also=KEYS if issubclass(make, Learner) else ["name"])
     with checks.inside(path):
         if isinstance(method, Optimal):
             _check_solvable(env)

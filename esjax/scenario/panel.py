@@ -35,7 +35,26 @@ _NEEDS |= dict.fromkeys(("temperature", "temperature_unit"), "min_temperature")
 
 @dataclasses.dataclass(frozen=True)
 class PanelSettings(ReadSettings):
-    """A trace's keys for reading and cleaning its file, and for the panel in that light."""
+    """A trace's keys for reading and cleaning its file, and for the panel in that light.
+
+    Attributes:
+      panel: for sunlight, in place of `mean` or `scale`: the panel's rated power at 1000 W/m2, as
+        in "50 mW". Leave it out if the readings are the harvest itself, a power or an energy.
+      rated_at: another light at which `panel` is rated, as in "200 lux" for an indoor panel. The
+        readings must then be in lux.
+      tilt: the panel's degrees from level, or "best". It needs the latitude. By default the panel
+        lies as the sensor did.
+      azimuth: the degrees clockwise from north that a tilted panel faces. By default it faces the
+        equator.
+      albedo: the ground's reflectance, 0.2 by default.
+      min_light: the least light on the panel at which the charger works, as in "10 W/m2", or "50
+        lux" for readings in lux.
+      min_temperature: nothing is harvested while the air is colder, as in "0 degC" for lithium
+        cells.
+      temperature: the column of the air's temperature, if the file's names do not show it.
+      temperature_unit: the unit of that column, such as "0.1 degC", "degF" or "K", if the file does
+        not show it.
+    """
 
     unit: Any = None
     slot: Any = None

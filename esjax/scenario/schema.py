@@ -31,7 +31,22 @@ from esjax.traces.text import WESTERN, decode, is_western
 from esjax.traces.unpacking import read_bytes
 
 FORMAT = 1
-TABLES = ("system", "run", "sweep", "policy", "size", "targets", "format")
+# The top-level keys, with the descriptions that the reference shows.
+TABLES = {
+    "system": (
+        'the nodes and the battery, or the name of a benchmark task, as in `system = "Bursts-v0"`.'
+    ),
+    "run": "how many seeds to run, and how to score them.",
+    "sweep": (
+        "a list of values for each swept key. Several keys make a grid. A key is a path into "
+        '`[system]` that counts from 0, as in "data.0.mean", or "policy.NAME.SETTING", where a '
+        "policy's number may stand for its name."
+    ),
+    "policy": "a `[[policy]]` table for each method to compare.",
+    "size": "what `esjax size` is to find.",
+    "targets": "limits that `esjax run` judges as pass or fail.",
+    "format": "the version of the file format, 1 by default.",
+}
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_POINTS = 2000

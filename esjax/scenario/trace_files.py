@@ -218,10 +218,23 @@ def _notes(found: Measurements, entry: "TraceEntry") -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class TraceEntry(PanelSettings):
-    """A scenario's table of `kind = "trace"`.
+    """Arrivals replayed from a measured file.
 
     Its keys are the arguments of `traces.read` and of `Measurements.to_trace`, the hardware that
     turns sunlight into energy, and the choices of `holdout` and `modes`.
+
+    Attributes:
+      file: a path relative to the scenario, or `pvlib:NAME` for a file that comes with pvlib. A
+        list, or a pattern such as "sun_*.csv", is read as one series.
+      efficiency: the share of the harvest that reaches the battery, 1 by default.
+      phases: the parts of the day that policies can see: by default one for each slot, up to 24.
+        Each trace multiplies a table's size by this, so with several, set it to 1 on all but one.
+      holdout: whether every other week is held out of training, and only those weeks are scored. It
+        is true by default, unless `modes` is set. Days take the place of weeks below eight weeks,
+        and sixteenths below two days.
+      modes: train and solve on a Markov chain fitted to the trace, with this many levels for each
+        part of the day, so that `optimal` applies. A chain forgets long spells, so every policy is
+        still scored on the trace.
     """
 
     file: Any = dataclasses.field(kw_only=True)

@@ -39,9 +39,13 @@ DELAYS = np.append(
 
 
 class DelayHistogram(NamedTuple):
-    """The delays of the packets that were sent in the counted slots of all runs, pooled."""
+    """The delays of the packets that were sent in the counted slots of all runs, pooled.
 
-    counts: Any  # (..., nodes, bins) float32
+    Attributes:
+      counts: (..., nodes, bins) float32, the packets in each bin of `delays`.
+    """
+
+    counts: Any
 
     @property
     def delays(self) -> np.ndarray:

@@ -32,10 +32,16 @@ MAX_STEPS = 1e12
 
 
 class Trajectory(NamedTuple):
-    """One run, slot by slot. Every array has the slot as its first axis."""
+    """One run, slot by slot. Every array has the slot as its first axis.
 
-    state: State  # at the start of each slot
-    action: Array  # (steps, nodes), as the policy asked for it
+    Attributes:
+      state: the `State` at the start of each slot.
+      action: (steps, nodes), as the policy asked for it.
+      info: the `Info` of each slot.
+    """
+
+    state: State
+    action: Array
     info: Info
 
     def __repr__(self) -> str:
@@ -246,6 +252,12 @@ def _map_groups(
 
 def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:
     """Every slot of one run from the empty system: the first run of `evaluate` under this key.
+
+    Args:
+      env: an environment.
+      policy: a policy, or a function `(env, state, key) -> action`.
+      key: a JAX random key.
+      steps: how many slots to run.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}

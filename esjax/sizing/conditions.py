@@ -11,7 +11,14 @@ from esjax.scenario import kinds
 from esjax.sizing.calendar import DAY, Calendar
 from esjax.sizing.targets import share
 
-KEYS = ("margins", "installed", "initial_charge")  # of [size]
+# Some keys of [size], with the descriptions that the reference shows.
+KEYS = {
+    "margins": 'what the design must bear, as in `{ light = "10 %", clock = "1 h" }`.',
+    "installed": (
+        "a month. The year after an installation on its first day must meet the targets too."
+    ),
+    "initial_charge": "the share of a full battery at that installation, 30% by default.",
+}
 # For each margin, the words for it and the most that may be asked for.
 MARGINS = {
     "light": ("less light", 0.9),
@@ -25,15 +32,26 @@ _NORTHERN_AUTUMN, _SOUTHERN_AUTUMN = 10, 4  # October and April
 
 
 class Condition(NamedTuple):
-    """How the world differs from the specification. With no arguments it does not."""
+    """How the world differs from the specification. With no arguments it does not.
 
-    light: float = 0.0  # the share of the harvest that is lost
-    capacity: float = 0.0  # the share of the capacity that is lost, unknown to the policy
-    traffic: float = 0.0  # the share by which every node's arrivals rise
-    gauge: float = 0.0  # the share of a full battery by which the charge is overstated
-    clock: float = 0.0  # the seconds by which the policy's clock is ahead
-    month: int = 0  # if not 0, the first year after an installation on the 1st of this month
-    charge: float = 0.0  # the share of its capacity that the battery is installed with
+    Attributes:
+      light: every slot's harvest is less by this share.
+      capacity: the battery holds less by this share, and the policy is not told.
+      traffic: every node has this share more arrivals.
+      gauge: the charge reads high by this share of a full battery.
+      clock: the policy's time of day is early or late by this much. A reserve rule does not read
+        it.
+      month: if not 0, the first year after an installation on the 1st of this month is judged.
+      charge: the share of its capacity that the battery is installed with.
+    """
+
+    light: float = 0.0
+    capacity: float = 0.0
+    traffic: float = 0.0
+    gauge: float = 0.0
+    clock: float = 0.0  # seconds ahead
+    month: int = 0
+    charge: float = 0.0
 
     @classmethod
     def with_margin(cls, margin: str, amount: float) -> list["Condition"]:

@@ -10,6 +10,12 @@ from esjax.quantities import ENERGY, PER_ENERGY, POWER, Dimension, show
 from esjax.scenario import kinds
 
 MAX_PARTS = 100
+# The keys of a part, with the descriptions that the reference shows.
+KEYS = {
+    "size": 'a power or an energy, as in "500 mAh * 3.7 V" or "10 F from 2.5 V to 3.8 V".',
+    "name": "what reports call it.",
+    "price": "its price. By default it follows from `panel_price` or `battery_price`.",
+}
 _PER_POWER = Dimension("a price for each watt", "1/W", '"2 / W"')
 # The dimensions of a size and of a price for each unit of it, and an example of a range.
 _ROLES = {
@@ -94,7 +100,7 @@ def _catalogue(role: str, size: dict[str, Any]) -> Catalogue:
             amount = quantities.parse(field, entry, dimension)
             return Part(amount, entry, price=amount * unit_price)
         path = f"{field}.{number}"
-        kinds.check_keys(path, entry, ("size", "name", "price"))
+        kinds.check_keys(path, entry, KEYS)
         amount = quantities.parse(f"{path}.size", entry.get("size"), dimension)
         name = kinds.name_of(f"{path}.name", entry["name"]) if "name" in entry else ""
         price = _price(f"{path}.price", entry["price"], None) if "price" in entry else None

@@ -29,7 +29,23 @@ from esjax.sizing.conditions import Requirements
 from esjax.sizing.parts import Catalogue, Part
 from esjax.sizing.targets import Targets
 
-_KEYS = ("panel", "battery", "panels", "panel_price", "battery_price", *conditions.KEYS)
+# The keys of [size] that choose parts, with the descriptions that the reference shows.
+KEYS = {
+    "panel": (
+        'the rated powers to choose from: a range, as in `["1 mW", "1 W"]`; one size; a list of '
+        "three sizes or more; or a list of parts."
+    ),
+    "battery": "the capacities to choose from, in the same forms.",
+    "panels": (
+        "how many panels to try in a range, 8 by default. They start where the energy balance "
+        "first allows one."
+    ),
+    "panel_price": (
+        'the price of a watt, as in "2 / W". With prices the cheapest design is chosen, and '
+        "otherwise the least panel times battery."
+    ),
+    "battery_price": 'the price of capacity, as in "0.5 / Wh".',
+}
 _WEIGHTS = ("backlog_weight", "drop_weight", "energy_weight")
 _DEFAULT_PANELS = 8  # how many panels of a range are tried
 _BATTERY_STEP = 0.005  # the relative difference between neighbouring batteries in a range
@@ -93,7 +109,7 @@ def check(source: dict[str, Any], folder: Path) -> SizingProblem:
     size, system = kinds.table("size", source["size"]), _searchable(source["system"])
     if "targets" in source:
         raise InputError("targets: is for `esjax run`; give them in [size]")
-    kinds.check_keys("size", size, dict.fromkeys([*_KEYS, *targets.keys_in(size)]))
+    kinds.check_keys("size", size, dict.fromkeys([*KEYS, *conditions.KEYS, *targets.keys_in(size)]))
     if (slot := slot_of(system)) is None:
         raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
     notes: list[str] = []

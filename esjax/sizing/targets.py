@@ -18,7 +18,27 @@ from esjax.quantities import SHARE, TIME
 from esjax.scenario import kinds
 from esjax.sizing.simulation import RUNS, Period
 
-_KEYS = ("loss", "delay", "outage")
+# The keys that set targets, with the descriptions that the reference shows.
+KEYS = {
+    "loss": (
+        "the greatest share of the data that may be dropped: one value for all data together; a "
+        'list with one for each node, where "none" sets no target; or a table by name, as in `{ '
+        'alarm = "0.1 %" }`.'
+    ),
+    "delay": (
+        "the greatest mean delay, in the same three forms. For sizing, every node needs a target "
+        "for its loss or its delay."
+    ),
+    "outage": (
+        "the greatest share of slots in which the battery cannot cover idling and leakage. "
+        "Without it, the search lets the battery run empty."
+    ),
+    "delay_p99": (
+        "the greatest 99th percentile of the delay, in the three forms of `loss`. Any other works "
+        "too, such as `delay_p90` or `delay_p99_9`. It is reported as the share of the sent "
+        "packets that are later."
+    ),
+}
 _PERCENTILE = re.compile(r"delay_p(\d\d?(?:[._]\d{1,4})?)")
 _NO_TARGET = ("none", "-")  # in a list, for a node that has none
 _MAX_DEADLINE = 10_080  # slots; every run must remember its arrivals for this long
@@ -173,7 +193,7 @@ class Targets(NamedTuple):
 
 def keys_in(table: Collection[str]) -> list[str]:
     """The keys that set targets, with any percentiles that the table has."""
-    return [*_KEYS, *filter(_PERCENTILE.fullmatch, table), "delay_p99"]
+    return [*KEYS, *filter(_PERCENTILE.fullmatch, table)]
 
 
 def parse(
@@ -188,8 +208,8 @@ def parse(
         return slots
 
     # Stored results rely on this order.
-    found = dict.fromkeys(map(Measure, _KEYS), np.inf)
-    found |= {Measure(name, node): np.inf for name in _KEYS[:2] for node in range(nodes)}
+    found = dict.fromkeys(map(Measure, ("loss", "delay", "outage")), np.inf)
+    found |= {Measure(name, node): np.inf for name in ("loss", "delay") for node in range(nodes)}
     if "outage" in table:
         found[Measure("outage")] = share(f"{path}.outage", table["outage"])
     for key in filter(keys_in(table).__contains__, table):

@@ -31,9 +31,11 @@ NO_CLOCK = "the time of day is unknown, so the start is taken to be midnight"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measurements:
-    """What `read` found. `values` has one entry for each row, and NaN where it is missing.
+    """What `read` found in a measured file.
 
-    For a counter they are its gains, and for events that are counted they are 1.
+    Attributes:
+      values: one entry for each row, and NaN where it is missing. For a counter they are its gains,
+        and for events that are counted they are 1.
     """
 
     values: np.ndarray
@@ -172,7 +174,7 @@ class Measurements:
         Args:
           mean: the units in an average slot.
           scale: or else a factor from readings to units.
-          slot: its length, in seconds or as in "15min". By default the step, if the rows have one.
+          slot: a slot's length, in seconds or as in "15min". By default it is the rows' step.
           step: the time between rows, which are then taken to be evenly spaced. Without time
             stamps, the first row is taken to be at midnight.
           missing: for missing readings and gaps: "interpolate", "zero" or "error". Hours that are

@@ -68,20 +68,23 @@ def read(
       column: a name, or a position from 0. By default it is the global irradiance, or else the
         only column of readings; events are counted.
       decimal: "." or ",", for a file that leaves it open.
-      missing_values: numbers that mark a missing reading, beside the usual ones such as -9999.
+      missing_values: numbers that mark a missing reading, beside the usual ones: -9999, -999
+        and the like, and EPW's 9999.
       readings: "amount" for each row's step, "counter" for a running total, "events" for a row
         for each packet, or "held" for a value that lasts until the next row. By default they are
         amounts, with a warning if they do not look it.
       time: the column or columns of the time, if they are not found. A part or a unit may follow
         a name or position, as in `["0 [doy]", "1 [hhmm]"]` or `"uptime [ms]"`.
       where: the value that a row must have in each of some columns, as in `{"mote": 1}`.
-      encoding: that of the text, such as "cp932". By default it is detected.
-      unit: what a reading of 1 stands for, such as "J/cm2". By default it is what the file says.
+      encoding: the text's encoding, such as "cp932". By default it is Unicode, or else detected.
+      unit: what a reading of 1 stands for, such as "J/cm2" or, for lux in daylight,
+        "0.0083 W/m2". By default it is what the file says in a header, a legend or a JSON key.
         Sunlight is checked against what the sun can give.
       latitude: degrees north, if the file does not say. Daily totals of sunlight need it, to be
         spread over the daylight hours. Giving it marks the readings as following the sun.
       longitude: degrees east, if the file does not say.
-      timezone: that of the timestamps, such as "UTC" or "-05:00". It overrides the file's.
+      timezone: the timestamps' zone, as a fixed offset such as "UTC", "CET" or "-05:00". It
+        overrides the file's.
 
     Example:
       >>> with open("sun.csv", "w") as file:

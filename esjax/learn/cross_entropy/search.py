@@ -93,6 +93,9 @@ class CrossEntropy(Learner):
     `preset="paper"`, `partitions`, `features` and `adapt_basis` chooses the paper's aggregate
     actions, and `policy` a family of your own.
 
+    In the result of `train`, `history` has each generation's `cost`, `elite_cost`, `variance` and
+    `stopped`. The learned policy is the one at the mean.
+
     Attributes:
       population: the candidates in a generation. Like the other numbers, it may be a batch.
       horizon: the slots counted for each, from the empty system.
@@ -100,16 +103,18 @@ class CrossEntropy(Learner):
       elite_fraction: the share that is kept.
       partitions: the energy partitions, as a count or a list of lower limits.
       features: a function `(env, state, partition of each node) -> vector` to use in place of the
-        built-in features of aggregate actions.
+        built-in features of aggregate actions. The actions are then listed. From Python only.
       preset: "tuned", or "paper" for the plain update. It fills the next three if they are None.
       smoothing: the share of the old mean and variance that an update keeps.
-      variance_floor: the least variance.
+      variance_floor: the least variance. Over amounts it defaults to 4, which keeps it searching.
       common_random_numbers: whether a generation's candidates see the same random draws.
       initial_std: the spread of the first weights, around 0.
       tolerance: the search stops once no weight has more variance than this.
-      adapt_basis: whether the scale of the built-in features is searched too.
-      basis_step: how fast it moves, as a share of the speed of the weights.
-      policy: a function `(vector, env, state, key) -> action` whose vector is to be searched.
+      adapt_basis: whether the centre and width of the built-in features' logistic scales are
+        searched too.
+      basis_step: how fast they move, as a share of the speed of the weights.
+      policy: a function `(vector, env, state, key) -> action` whose vector is to be searched. From
+        Python only, and the learned policy cannot be saved to a file.
       size: the length of that vector.
     """
 

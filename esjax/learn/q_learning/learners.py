@@ -147,18 +147,27 @@ class TabularLearner(Learner):
 class QLearning(TabularLearner):
     """Relative-value Q-learning over every state.
 
+    The preset fills each setting that is None. `epsilon`, `beta` and `step_size` also take optax
+    schedules of the slots seen.
+
     Attributes:
-      exploration: "epsilon_greedy" or "ucb".
-      preset: "tuned", or "paper" for step size 0.1, beta 1, a reference state and all actions.
-      epsilon: the chance of drawing an action at random.
-      beta: the weight of UCB's bonus.
-      step_size: the n-th update of an entry takes a step of `step_size * n**-decay`.
-      decay: see `step_size`.
-      offset: what keeps the values bounded: a running "average" cost, or the value of a
-        "reference" state, which is one that the run keeps visiting.
+      exploration: "epsilon_greedy", or "ucb", which takes an untried action first.
+      preset: "tuned", or "paper" for the paper's settings.
+      epsilon: the chance of drawing an action at random: 0.3, or the paper's 0.1. A draw that
+        pruning rules out counts as a greedy move.
+      beta: the weight of UCB's bonus: 1000 (100 for combined nodes and aggregation), or the paper's
+        1.
+      step_size: the n-th update of an entry takes a step of `step_size * n**-decay`, with n rounded
+        down to six significant bits. It is 1, or the paper's 0.1.
+      decay: 0.65, or the paper's 0.
+      offset: what is subtracted to keep the values bounded. "average" is a running estimate of the
+        cost, updated on greedy moves. The paper's "reference" is the value of a state that is
+        visited at least half as often as any other, since a fixed one may never be seen in
+        overload.
       offset_step: the step of that running average.
       memory: whether the table also sees the context: modes, time of day and channels.
-      pruned: whether to try only energy that buys a bit. That takes knowledge of g.
+      pruned: whether to try only energy that buys a bit, which takes knowledge of g. It is true,
+        except for the paper.
       num_envs: how many environments feed the table. One is the paper's algorithm; thousands are
         faster, and keep a GPU busy. `steps` counts the slots of them all.
     """

@@ -26,8 +26,13 @@ _MAX_VECTORS = 2_000_000  # the most arrival vectors that are enumerated to numb
 class Autoregressive(Arrivals):
     """Arrivals that carry part of the last slot's over: X' = min(cap, floor(A X) + noise).
 
-    With a k by k `matrix` and k noise laws it feeds k nodes. With a number and one law it feeds
-    one node or the battery. `cap` defaults to the size of the buffer.
+    The state remembers floor(A X), which is all that the future depends on.
+
+    Attributes:
+      matrix: A, which must be stable. A k by k matrix feeds k nodes, and a number feeds one node or
+        the battery.
+      noise: a law, or a list of k laws.
+      cap: the most that arrives in a slot. By default it is the size of the buffer.
     """
 
     matrix: Any = static()

@@ -27,7 +27,10 @@ _MAX_EXPONENTIAL_MEAN = 45_000.0
 
 
 class Law(Arrivals):
-    """A law on whole units. To add one, subclass this with fields and a `pmf`."""
+    """A distribution of whole units, drawn independently in each slot.
+
+    To add one, subclass this with annotated fields and a `pmf`.
+    """
 
     @abc.abstractmethod
     def pmf(self) -> np.ndarray:
@@ -42,7 +45,11 @@ class Law(Arrivals):
 
 
 class Poisson(Law):
-    """Poisson arrivals."""
+    """Poisson arrivals.
+
+    Attributes:
+      mean: the units that arrive in an average slot.
+    """
 
     mean: ArrayLike
 
@@ -67,7 +74,11 @@ class Poisson(Law):
 
 
 class Exponential(Law):
-    """An exponential amount, rounded up or down at random so that `mean` stays the mean."""
+    """An exponential amount, rounded up or down at random so that `mean` stays the mean.
+
+    Attributes:
+      mean: the units that arrive in an average slot.
+    """
 
     mean: ArrayLike
 
@@ -82,7 +93,12 @@ class Exponential(Law):
 
 
 class Hyperexponential(Law):
-    """A mixture of exponential amounts, rounded at random. Weights are equal unless given."""
+    """A mixture of exponential amounts, rounded up or down at random.
+
+    Attributes:
+      means: the mean of each component.
+      weights: the chance of each component. They are equal by default.
+    """
 
     means: Sequence[float] | Array
     weights: Sequence[float] | Array | None = None
@@ -105,7 +121,12 @@ class Hyperexponential(Law):
 
 
 class Bernoulli(Law):
-    """`size` units with the given probability, and otherwise none."""
+    """`size` units with the given probability, and otherwise none.
+
+    Attributes:
+      probability: the chance of an arrival in a slot.
+      size: the units in an arrival.
+    """
 
     probability: ArrayLike
     size: int = 1
@@ -125,7 +146,11 @@ class Bernoulli(Law):
 
 
 class Constant(Law):
-    """The same amount in each slot. A fraction is rounded up or down at random."""
+    """The same amount in each slot. A fraction is rounded up or down at random.
+
+    Attributes:
+      mean: the units that arrive in each slot.
+    """
 
     mean: ArrayLike
 
@@ -140,7 +165,11 @@ class Constant(Law):
 
 
 class Categorical(Law):
-    """Any probability table: `probabilities[k]` is the chance of k units."""
+    """Arrivals from any table of probabilities.
+
+    Attributes:
+      probabilities: entry k is the chance of k units.
+    """
 
     probabilities: Sequence[float] | np.ndarray | Array
 

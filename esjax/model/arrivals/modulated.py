@@ -16,10 +16,13 @@ from esjax.model.arrivals.process import Arrivals, Outcomes, Process, period
 
 
 class MarkovModulated(Arrivals):
-    """Arrivals from `laws[m]` while a chain is in mode m: day and night, or bursts.
+    """Arrivals whose law follows a Markov chain: day and night, or bursts.
 
-    `transition[m][k]` is the chance that mode k follows mode m. The chain starts in mode 0, and
-    the state holds the mode of the slot that is about to run.
+    The chain starts in mode 0, and the state holds the mode of the slot that is about to run.
+
+    Attributes:
+      transition: `transition[m][k]` is the chance that mode k follows mode m.
+      laws: the law of the arrivals in each mode.
     """
 
     transition: Sequence[Sequence[float]] | np.ndarray | Array

@@ -18,7 +18,12 @@ _GUARD = 1e-10  # keeps float error from moving a floor or a ceiling
 
 
 class Packets(Conversion):
-    """The conversion g(x) = min(floor(x / energy), most): whole packets, up to `most` a slot."""
+    """The conversion g(x) = min(floor(x / energy), most): whole packets, up to `most` a slot.
+
+    Attributes:
+      energy: what one packet takes, in units or as in "35 mJ".
+      most: the most packets in a slot. By default there is no limit.
+    """
 
     energy: float = static()
     most: int | None = static(default=None)

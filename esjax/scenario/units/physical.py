@@ -17,7 +17,18 @@ from esjax.scenario.units import harvest, packets
 from esjax.scenario.units.packets import PacketCost
 from esjax.scenario.units.scale import Scale, slot_of
 
-KEYS = ("slot", "energy_unit", "names")  # of [system], beside the arguments of make_env
+# The keys of [system] beside make_env's arguments, with the descriptions that the reference shows.
+KEYS = {
+    "slot": (
+        'the length of a slot, as in "10 min". With it, energies, powers, rates and times may '
+        "carry units."
+    ),
+    "energy_unit": (
+        'what one unit of energy is, as in "1 mJ". By default it is the largest that changes the '
+        "cost of no packet or update by more than 1%. Other conversions need it."
+    ),
+    "names": "a name for each node, for tables, plots and C headers.",
+}
 _MOST_MEAN = 1e6  # units in a slot, for any law
 
 Table = dict[str, Any]
