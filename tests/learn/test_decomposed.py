@@ -19,11 +19,12 @@ def cost(env, policy, **options):
 
 
 def assert_exports(policy, env, steps=3000):
-    if trial.compiler():
-        flags = ["-Wall", "-Werror", "-fsanitize=undefined,address", "-fno-sanitize-recover=all"]
-        found = trial.trial(policy, env, runs=32, warmup=0, steps=steps, flags=flags)
-        assert found.infeasible == 0
-        assert found.cost == pytest.approx(found.python_cost, rel=0.01)
+    if not trial.compiler():
+        pytest.skip("there is no C compiler")
+    flags = ["-Wall", "-Werror", "-fsanitize=undefined,address", "-fno-sanitize-recover=all"]
+    found = trial.trial(policy, env, runs=32, warmup=0, steps=steps, flags=flags)
+    assert found.infeasible == 0
+    assert found.cost == pytest.approx(found.python_cost, rel=0.01)
 
 
 def test_it_saves_for_the_night(tmp_path):

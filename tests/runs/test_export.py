@@ -42,9 +42,10 @@ def test_a_rule_is_saved_and_exported_with_its_rounded_cost(folder, capsys):
     status, header, said = export(folder / "out/policies/max_weight.npz", capsys)
     assert (status, "warning" in said) == (0, False)
     assert "A slot is 60 s. A unit of energy is 2 mJ." in header
-    if trial.compiler():
-        cost = float(said.split("as rounded to integers it costs ")[1].split()[0])
-        assert cost == pytest.approx(1.41, rel=0.1)  # near the optimum of 1.35
+    if not trial.compiler():
+        pytest.skip("there is no C compiler")
+    cost = float(said.split("as rounded to integers it costs ")[1].split()[0])
+    assert cost == pytest.approx(1.41, rel=0.1)  # near the optimum of 1.35
 
 
 def test_a_poor_policy_gets_a_warning_and_a_lone_file_needs_its_scenario(

@@ -164,14 +164,15 @@ def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, caps
     assert column(nodes, "loss_percent")[0] == pytest.approx(float(chosen["loss_percent_0"]), 0.1)
     assert column(nodes, "delay_hours")[1] <= 2.05
     assert float(summary["outage_percent"]) <= 0.55
-    if trial.compiler():
-        env = schema.check(schema.read(out / "design.toml"), out).jobs[0].system.scoring
-        policy, flags = (
-            esjax.load_policy(out / "policy.npz"),
-            ["-Wall", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover=all"],
-        )
-        run = trial.trial(policy, env, runs=32, warmup=len(SUN), steps=len(SUN), flags=flags)
-        assert (run.infeasible, run.cost) == (0, pytest.approx(run.python_cost, rel=0.01))
+    if not trial.compiler():
+        pytest.skip("there is no C compiler")
+    env = schema.check(schema.read(out / "design.toml"), out).jobs[0].system.scoring
+    policy, flags = (
+        esjax.load_policy(out / "policy.npz"),
+        ["-Wall", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover=all"],
+    )
+    run = trial.trial(policy, env, runs=32, warmup=len(SUN), steps=len(SUN), flags=flags)
+    assert (run.infeasible, run.cost) == (0, pytest.approx(run.python_cost, rel=0.01))
 
 
 @pytest.mark.slow
