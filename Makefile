@@ -4,7 +4,7 @@ VENV ?= .venv
 COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 
-.PHONY: run test slow lint strict oldest colab installed notebook agent libraries pictures
+.PHONY: run test slow lint strict oldest colab installed notebook agent libraries pictures docs reference
 
 run: $(VENV)/.run
 	$(BIN)/esjax run
@@ -20,6 +20,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the manual into site/. It fails on a broken link, and on a reference that is out of date.
+docs: $(VENV)/.docs
+	$(BIN)/python tools/reference.py --check
+	$(BIN)/mkdocs build
+
+reference: $(VENV)/.docs
+	$(BIN)/python tools/reference.py
 
 # The checks below are too slow for `make test`. All but the first make an environment of their own.
 strict: $(VENV)/.dev
@@ -45,4 +53,8 @@ $(VENV)/.run: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable ".[docs]"
 	touch $@

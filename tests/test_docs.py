@@ -1,33 +1,64 @@
 """The code in the manual and the examples runs, and the manual's links lead somewhere."""
 
+import os
 import re
 import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from esjax.scenario import schema
 from tests.systems import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NEEDS = {"agents.md": ("gymnax", "gymnasium"), "traces.md": ("pvlib",)}
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NEEDS = {
+    "docs/agents.md": ("gymnax", "gymnasium"),
+    "docs/traces.md": ("pvlib",),
+    "docs/tutorials/own_agent.md": ("gymnax",),
+    "docs/tutorials/weather_to_firmware.md": ("pvlib",),
+}
+SLOW = {"docs/tutorials/weather_to_firmware.md"}
+# A block whose first line is a comment with a file's name is for the reader to save.
+FILE_NAME = re.compile(r"(?:#|/\*) (\w+\.(?:toml|c))(?: \*/)?\n")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    text = page.read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def case(page):
+    name = page.relative_to(ROOT).as_posix()
+    return pytest.param(page, id=name, marks=[pytest.mark.slow] * (name in SLOW))
+
+
+def run_shell(commands):
+    if commands.startswith("cc ") and not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run(["sh", "-e", "-c", commands], env=os.environ | {"PATH": path}, check=True)
+
+
+@pytest.mark.parametrize("page", list(map(case, PAGES)))
 def test_a_page(page, tmp_path, monkeypatch):
-    for module in NEEDS.get(page.name, ()):
+    for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8")):
+        assert link.startswith("https://") or (page.parent / link).exists()
+    for module in NEEDS.get(page.relative_to(ROOT).as_posix(), ()):
         pytest.importorskip(module)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
     runpy.run_path("page.py")
     (tmp_path / "sun.csv").write_text("time,GHI\n" + "".join(f"{h}:00,{h}\n" for h in range(24)))
+    for text in blocks(page, "(?:toml|c)"):
+        if named := FILE_NAME.match(text):
+            (tmp_path / named[1]).write_text(text)
     for text in blocks(page, "toml"):
-        assert schema.check(schema.parse(text, page.name), tmp_path).jobs
-    for link in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
-        assert link.startswith("https://") or (page.parent / link).exists()
+        assert FILE_NAME.match(text) or schema.check(schema.parse(text, page.name), tmp_path).jobs
+    for commands in blocks(page, "sh") if page.parent.name == "tutorials" else ():
+        run_shell(commands)
 
 
 def test_each_picture_has_a_script():

@@ -3,6 +3,7 @@ import collections
 import json
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.scenario import schema
-from tests.systems import SAMPLES
+from tests.systems import ROOT, SAMPLES
 
 
 def test_import_changes_no_setting_and_loads_nothing_heavy():
@@ -62,3 +63,16 @@ def test_export_command(capsys):
     assert f"#define ESJAX_POLICY_BYTES {printed.err.split()[-2]}\n" in printed.out
     assert cli.main(["export", str(SAMPLES / "policies_1" / "table.npz"), "--c", "--out", "."]) == 2
     assert cli.main(["export", str(SAMPLES / "policies_1" / "network.npz"), "--c"]) == 2
+
+
+def test_the_source_distribution_holds_the_package_and_no_results(tmp_path):
+    sdist = pytest.importorskip("hatchling.builders.sdist")
+    (built,) = sdist.SdistBuilder(str(ROOT)).build(directory=str(tmp_path))
+    with tarfile.open(built) as archive:
+        names = {name.partition("/")[2] for name in archive.getnames()}
+    assert {"esjax/scenario/example.toml", "esjax/firmware/c/act.h", "LICENSE"} <= names
+    assert {name.split("/")[0] for name in names if "/" in name} == {"esjax"}
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {esjax.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -37,7 +37,7 @@ def compare(
 
     Args:
       env: an environment, or several: a dict by label, a list or a stack. Their labels are the
-        column "system".
+        column "system". A pair `(training, scoring)` may stand for one.
       methods: by name, each a policy, a learner, a kind such as "optimal", or a dict with the keys
         of a `[[policy]]` table. A batch from `batched` or from `train` has a policy for each seed.
         Any other batch that differs only in numeric settings is a sweep over those.
