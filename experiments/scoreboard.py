@@ -14,7 +14,6 @@ from examples import ppo
 
 import esjax
 from esjax.arrays.files import atomic
-from esjax.runs.cluster import compile_cache
 from esjax.tasks import Agent, Scoreboard
 from esjax.tasks.benchmark import count_states
 
@@ -69,7 +68,7 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.methods) - set(METHODS):
         parser.error(f"no method is named {', '.join(unknown)}; use {', '.join(METHODS)}")
-    compile_cache.use()
+    esjax.use_compile_cache()
     board = Scoreboard.from_json(args.file.read_text() if args.file.exists() else "{}")
     for task in args.tasks:
         for name in args.methods:

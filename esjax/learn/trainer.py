@@ -229,13 +229,13 @@ class Trainer:
             self.seconds.append(seconds)
         return TrainingState(state, history, costs, done)
 
-    def compile(self) -> Policy:
-        """Compiles all that `start` and `run` call, except scoring. Gives the policies' shapes."""
+    def compile(self) -> None:
+        """Compiles all that `start` and `run` call, except scoring."""
         carried, none = _start.compile(self.runs, self._history_length), 0 * self.updates
         state, _ = _advance.compile(
             self.runs, carried, self._bounds(none, none), writes=self._writes
         )
-        return _policy.compile(self.runs, state)
+        _policy.compile(self.runs, state)
 
     def compile_curve(self, state: Any) -> None:
         """Compiles the default `judge` of `run`, given the shapes of the runs' state."""

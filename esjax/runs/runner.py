@@ -15,6 +15,7 @@ import numpy as np
 
 from esjax.arrays import checks, devices, memory, multihost, placement
 from esjax.arrays.checks import ConvergenceWarning
+from esjax.arrays.programs import compiler_thread
 from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import signature
 from esjax.arrays.user_code import recompile_if_changed
@@ -70,17 +71,25 @@ class Runner:
                 job
             )
             systems[job.system.key].append(job)
-        values = None
-        for jobs in batches.values():
-            job, self.done = jobs[0], self.until
-            self.until += sum(map(self._work_left, jobs))
-            if isinstance(job.method, StoppingRule):
-                values = self._solve(job, values)
-            elif job.plan:
-                self._train(jobs)
-            self._score(jobs, self.scorer.first_warmup(job.system.scoring))
-            for job in jobs:
-                self._add_exact_costs(job)
+        values, groups = None, list(batches.values())
+        with compiler_thread() as compile_ahead:
+            for jobs, following in itertools.zip_longest(groups, groups[1:]):
+                job, self.done = jobs[0], self.until
+                self.until += sum(map(self._work_left, jobs))
+                if job.plan:
+                    compile_ahead(
+                        functools.partial(self._compile, self._new_runs(jobs), jobs, False)
+                    )
+                if following:
+                    runs = self._new_runs(following)
+                    compile_ahead(functools.partial(self._compile, runs, following, True))
+                if isinstance(job.method, StoppingRule):
+                    values = self._solve(job, values)
+                elif job.plan:
+                    self._train(jobs)
+                self._score(jobs, self.scorer.first_warmup(job.system.scoring))
+                for job in jobs:
+                    self._add_exact_costs(job)
         warmups = {
             job.keys: x for jobs in systems.values() for x in [self._settle(jobs)] for job in jobs
         }
@@ -146,25 +155,58 @@ class Runner:
             batch = runs[start : start + width]
             yield batch + batch[-1:] * (width - len(batch)), len(batch)
 
-    def _train(self, jobs: list[Job]) -> None:
-        runs = [(x, seed) for x in jobs for seed in self.seeds if x.name(seed) not in self.records]
-        if not runs:
-            return
+    def _new_runs(self, jobs: list[Job]) -> list[Run]:
+        return [(x, seed) for x in jobs for seed in self.seeds if x.name(seed) not in self.records]
+
+    def _trainers(
+        self, runs: list[Run], jobs: list[Job]
+    ) -> Iterator[tuple[Trainer, list[Run], int]]:
+        """A trainer for each of the `_batches` of these runs of like jobs."""
         job, places = jobs[0], {job.keys: place for place, job in enumerate(jobs)}
         envs, learners = stack([x.system.training for x in jobs]), stack([x.method for x in jobs])
         size = self.scorer.size(job.system.scoring) + state_bytes(job.system.training, job.method)
-        lanes = len(runs) * learners.capabilities.parallel_envs
         assert job.plan
         plan = job.plan._replace(halfway=True)
+        for batch, count in self._batches(runs, size, learners):
+            members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
+            yield Trainer(envs, learners, self.train_key, members, seeds, plan), batch, count
+
+    def _compile(self, runs: list[Run], jobs: list[Job], is_next: bool) -> None:
+        """Compiles the first program that the next jobs need, or the scoring of those in training.
+
+        It runs in a second thread, in which a user's code need not be safe.
+        """
+        job = jobs[0]
+        if not runs or isinstance(job.method, StoppingRule):
+            return
+        if users_code(job.method) if job.plan else job.member(0).code:
+            return
+        lanes = job.method.capabilities.parallel_envs if job.plan else self.scenario.run.eval_envs
+        with placement.for_lanes(len(runs) * lanes, "", lambda _: None):
+            if not job.plan:
+                batch, _ = next(self._batches(runs, self.scorer.size(job.system.scoring)))
+                self.scorer.compile(batch, stack([own.member(seed) for own, seed in batch]))
+                return
+            trainer, batch, _ = next(self._trainers(runs, jobs))
+            if is_next:
+                trainer.compile()
+                return
+            one = policy_shapes(job.system.training, job.method)
+            shapes = jax.tree.map(lambda x: x.update(shape=(len(batch), *x.shape)), one)
+            self.scorer.compile(batch, shapes)
+
+    def _train(self, jobs: list[Job]) -> None:
+        if not (runs := self._new_runs(jobs)):
+            return
+        job, learners = jobs[0], stack([x.method for x in jobs])
+        lanes = len(runs) * learners.capabilities.parallel_envs
         place = placement.for_lanes(lanes, self.scenario.names[job.policy], self.progress.note)
         with place, recompile_if_changed(users_code(learners)):
             self._note_idle(job, learners, lanes)
-            for batch, count in self._batches(runs, size, learners):
+            for trainer, batch, count in self._trainers(runs, jobs):
                 self._report(job, "training")
-                members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
-                trainer = Trainer(envs, learners, self.train_key, members, seeds, plan)
                 self._train_batch(trainer, batch, count)
-                self.done += count * plan.steps
+                self.done += count * trainer.plan.steps
 
     def _train_batch(self, trainer: Trainer, batch: list[Run], count: int) -> None:
         job, names = batch[0][0], [job.name(seed) for job, seed in batch]

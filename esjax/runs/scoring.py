@@ -83,14 +83,10 @@ class Scorer:
         steps: int | None = None,
     ) -> list[Record]:
         """The metrics of each run. `policies` has one for each, or is one for all."""
-        env, seeds = batch[0][0].system.scoring, np.array([seed for _, seed in batch], np.uint32)
+        env = batch[0][0].system.scoring
         warmup = self.first_warmup(env) if warmup is None else warmup
-        arguments: Any = (
-            *jax.device_get((stack([job.system.scoring for job, _ in batch]), policies)),
-            devices.to_host(fold_each(self.key, seeds)),
-            Schedule.of(warmup, steps or self.run.eval_steps, env.trace_length),
-        )
-        sizes: Any = {"num_envs": self.run.eval_envs, "key_shape": (len(batch),)}
+        schedule = Schedule.of(warmup, steps or self.run.eval_steps, env.trace_length)
+        arguments, sizes = self._arguments(batch, policies, schedule)
         scores, records = devices.to_host(score(*arguments, **sizes)), []
         for number in range(len(batch)):
             metrics, periods = jax.tree.map(lambda x, at=number: x[at], scores)
@@ -108,6 +104,19 @@ class Scorer:
             for record, counts in zip(records, histograms.counts):
                 record["delays"] = delays.stored(counts)
         return records
+
+    def compile(self, batch: Sequence[Run], policies: Policy) -> None:
+        """Compiles `records`. Shapes may stand for the arrays of the policies."""
+        arguments, sizes = self._arguments(batch, policies, Schedule.of(0, 1))
+        score.compile(*arguments, **sizes)
+
+    def _arguments(self, batch: Sequence[Run], policies: Policy, schedule: Schedule) -> Any:
+        """The positional and the named arguments of `score`."""
+        envs = stack([job.system.scoring for job, _ in batch])
+        seeds = np.array([seed for _, seed in batch], np.uint32)
+        keys = devices.to_host(fold_each(self.key, seeds))
+        sizes = {"num_envs": self.run.eval_envs, "key_shape": (len(batch),)}
+        return (*jax.device_get((envs, policies)), keys, schedule), sizes
 
     def is_complete(self, record: Record | None) -> bool:
         """Whether a run's stored metrics, if it has any, hold all that the scenario asks for."""
