@@ -1,5 +1,9 @@
-"""What is timed. `timing.measure` starts `python cases.py NAME` for each case."""
+"""What is timed. `timing.measure` starts `python cases.py NAME` for each case.
 
+Cases that also run on the last release use public names only.
+"""
+
+import dataclasses
 import functools
 import itertools
 import os
@@ -16,11 +20,6 @@ from jax import Array, lax
 from timing import Job, serve
 
 import esjax
-from esjax.exact import factored_mdp
-from esjax.exact.sweeps import Sweep
-from esjax.model.actions import splits
-from esjax.policies.base import SystemSizes
-from esjax.policies.table import TablePolicy
 
 CASES: dict[str, Callable[[], Iterator[Job]]] = {}
 
@@ -77,7 +76,8 @@ def mean_cost(costs: Any) -> dict[str, float]:
 
 def table_cost(actions: Any) -> dict[str, float]:
     """The mean cost of these tables."""
-    policies = TablePolicy(SystemSizes.of(system()), jnp.reshape(actions, (-1, 1, 15, 15, 15, 2)))
+    actions = jnp.reshape(actions, (-1, 1, 15, 15, 15, 2))
+    policies = dataclasses.replace(esjax.solve(system()).policy, actions=actions, complete=False)
     return mean_cost(esjax.evaluate(system(), policies, key(), num_envs=64).cost.mean(1))
 
 
@@ -201,6 +201,8 @@ def cross_entropy() -> Iterator[Job]:
 def numba() -> Iterator[Job]:
     import compiled
 
+    from esjax.model.actions import splits
+
     env, two = system(), compiled.system([1.5, 1.0, 13.0], 14, 14)
     table = np.array(esjax.solve(env).policy.actions[0])
     limits = np.array([0, 6, 11, 16, 21, 26])
@@ -252,6 +254,9 @@ def large_solve() -> Iterator[Job]:
 
 @case
 def large_sweep() -> Iterator[Job]:
+    from esjax.exact import factored_mdp
+    from esjax.exact.sweeps import Sweep
+
     env = four_nodes()
     layout = factored_mdp.Layout.of(env)
     values = np.float32(sum(np.indices((31,) * 5, sparse=True)[:4])) ** 2 - np.float32(range(31))
