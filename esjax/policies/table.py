@@ -10,16 +10,18 @@ from jax import Array
 
 from esjax import registry
 from esjax.arrays import checks
+from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import uniform
 from esjax.arrays.rows import each, table_row, total
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
-from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes
+from esjax.policies.base import LearnedPolicy, Policy, Shapes, SystemSizes
 from esjax.policies.greedy import or_greedy
 
 UNVISITED = -1
+_MOST_PACKED = 2**20  # entries of a table. To pack more would take longer than a short rollout.
 
 
 def entry_dtype(largest: int) -> Any:
@@ -63,9 +65,38 @@ class TablePolicy(LearnedPolicy):
     def num_words(self, env: Env) -> int:
         return 0 if self.complete else multinomial.split_words(env)
 
+    def prepared(self) -> Policy:
+        width = (self.system.energy_buffer + 2).bit_length()
+        if width * self.system.nodes > 32 or self.actions.size > _MOST_PACKED:
+            return self
+        # An entry above the battery's size is cut down in the slot like any other that is too large.
+        fields = jnp.clip(jnp.int32(self.actions) - UNVISITED, 0, 2**width - 1).astype(jnp.uint32)
+        packed = sum(fields[..., node] << node * width for node in range(self.system.nodes))
+        return _PackedTable(self.system, packed, self.complete, width=width)
+
     def act(self, env: Env, state: State, words: Array) -> Array:
-        action = table_row(self.actions, state_index(self.system, env, state), env.num_nodes)
+        action = self._row(state_index(self.system, env, state))
         return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
+
+    def _row(self, index: Array) -> Array:
+        return table_row(self.actions, index, self.system.nodes)
+
+
+class _PackedTable(TablePolicy):
+    """A table with each state's action in the bit fields of one word, so a slot reads it once."""
+
+    width: int = static(default=0)  # of a field, in bits
+
+    def shapes(self) -> Shapes:
+        return {"actions": state_shape(self.system)}
+
+    def prepared(self) -> Policy:
+        return self
+
+    def _row(self, index: Array) -> Array:
+        word = materialize(lookup(self.actions, materialize(index)))
+        fields = (word >> node * self.width for node in range(self.system.nodes))
+        return jnp.stack([jnp.int32(x & 2**self.width - 1) + UNVISITED for x in fields])
 
 
 @registry.builtin("randomized_table", in_scenarios=False, since=3)
@@ -80,6 +111,9 @@ class RandomizedTablePolicy(TablePolicy):
 
     def num_words(self, env: Env) -> int:
         return 1
+
+    def prepared(self) -> Policy:
+        return self
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         index, switches = state_index(self.system, env, state), uniform(words[0]) < self.chance
