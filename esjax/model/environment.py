@@ -273,6 +273,7 @@ class Env(Pytree):
         link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
         asked = self._whole_units(action)
         used = self.budget(state).serve(asked, link.peaks if link.has_peak else None)
+        used = each(materialize_row, used)  # or the policy is computed again for each use
         rounding = words[own - self.num_nodes : own]
         bits = each(link.bits, link.nodes, self.curve_indices(state), used, rounding)
         memory, arrived, harvested = self._arrivals(state.memory, words)

@@ -10,7 +10,6 @@ from jax import Array
 
 from esjax import registry
 from esjax.arrays import checks
-from esjax.arrays.fusion import materialize
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import uniform
@@ -94,7 +93,7 @@ class _PackedTable(TablePolicy):
         return self
 
     def _row(self, index: Array) -> Array:
-        word = materialize(lookup(self.actions, materialize(index)))
+        word = lookup(self.actions, index)
         fields = (word >> node * self.width for node in range(self.system.nodes))
         return jnp.stack([jnp.int32(x & 2**self.width - 1) + UNVISITED for x in fields])
 

@@ -80,7 +80,8 @@ def _energy_used(policy: Policy, env: Env, pools: Any, states: Array, repeats: A
         memory = tuple(pool[digit, repeat % _PASSES] for pool, digit in zip(pools, digits))
         state = State(jnp.stack(digits[len(pools) :]), energy, memory)
         key = random_words.as_key(jnp.stack([number, repeat]).astype(jnp.uint32))
-        action = policy.act(env, state, random_words.draw(key, policy.num_words(env)))
+        action = policy.act(env, state, random_words.draw(key, num_words))
         return env.step(state, action, key)[1].used
 
+    num_words = policy.num_words(env)  # a prepared policy need not know it
     return jax.vmap(functools.partial(used, policy.prepared()))(states, repeats)

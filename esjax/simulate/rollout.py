@@ -48,9 +48,8 @@ class RolloutState(NamedTuple):
             policy, self.carry, env, self.state, fusion.kernel_boundary(words)
         )
         env_stream, words = self.env_stream.next()
-        state, info = env.advance(
-            self.state, fusion.kernel_boundary(action), fusion.kernel_boundary(words)
-        )
+        words = fusion.materialize(fusion.kernel_boundary(words))
+        state, info = env.advance(self.state, fusion.kernel_boundary(action), words)
         after = RolloutState(state, env_stream, policy_stream, policy.observe(carry, info))
         return after, Transition(self.state, jnp.asarray(action), info, state)
 
