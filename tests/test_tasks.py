@@ -11,7 +11,7 @@ import pytest
 import esjax
 from esjax import tasks
 from esjax.scenario import catalog, schema
-from tests.systems import KNOWN_OPTIMA, ROOT, assert_same
+from tests.systems import KEY, KNOWN_OPTIMA, ROOT, assert_same
 
 LARGE = [name for name in tasks.names() if name not in KNOWN_OPTIMA]
 
@@ -128,3 +128,8 @@ def test_a_scenario_names_a_task_and_may_alter_it():
 def test_bad_input_is_named(call, message):
     with pytest.raises(esjax.InputError, match=f"^{message}"):
         call()
+
+
+def test_a_policy_that_draws_at_random_is_simulated():
+    env, learner = tasks.make("Unequal-v0"), esjax.CrossEntropy()
+    assert not tasks.score("Unequal-v0", learner.policy(env, learner.init(env, KEY))).exact

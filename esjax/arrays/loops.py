@@ -9,14 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
 
 from esjax.arrays.devices import vectorized
 from esjax.arrays.fusion import fused_loop, materialize
 from esjax.arrays.rows import by_rows, is_short
 
 _BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
-# The most iterations to unroll, of a small body and of a large one. More compile too slowly.
-_UNROLLED, _UNROLLED_LONG = 128, 4
+# The most equations that an accelerator's loop is unrolled to. Unrolling saves kernel launches, but
+# the time to compile grows faster than the program.
+_UNROLLED_EQUATIONS = 1500
+_UNROLLED_SLOTS = 4  # the most slots of a loop that keeps an output for each
 
 
 def repeat(body: Callable[[Array, Any], Any], carry: Any, count: int | Array) -> Any:
@@ -88,7 +91,7 @@ def batched_scan(
             count = xs if length is None else length
             return join(repeat(lambda i, rows: step(rows, i)[0], split(carry), count)), None
         xs = xs if length is None else jnp.arange(length, dtype=jnp.int32)
-        unroll = _UNROLLED_LONG if vectorized() else 1
+        unroll = min(_unrolling(step, split(carry), xs), _UNROLLED_SLOTS)
         rows, outputs = lax.scan(step, split(carry), xs, unroll=unroll)
         return join(rows), outputs
 
@@ -105,11 +108,13 @@ def scan(
 ) -> Any:
     """`lax.scan` for a short loop inside the body of a main loop.
 
-    An accelerator would launch kernels for each iteration, so there the loop is unrolled. Set
-    `rows` if the body applies `rows.each` to the arrays in its carry.
+    An accelerator would launch kernels for each iteration, so there the loop is unrolled as far
+    as the size of its body allows. Set `rows` if the body applies `rows.each` to the arrays in its
+    carry.
     """
     length = len(jax.tree.leaves(xs)[0])
-    if vectorized() and 0 < length <= _UNROLLED:
+    unroll = _unrolling(body, carry, xs)
+    if vectorized() and 0 < length <= unroll:
         return _written_out(body, carry, xs, reverse)
     split, join = by_rows(carry, itertools.repeat(1 if rows else -1))
 
@@ -117,7 +122,6 @@ def scan(
         carry, y = body(join(parts), x)
         return split(carry), y
 
-    unroll = _UNROLLED // 4 if vectorized() else 1
     parts, ys = lax.scan(step, split(carry), xs, reverse=reverse, unroll=unroll)
     return join(parts), ys
 
@@ -149,6 +153,18 @@ def min_with_label(values: Any, labels: Any) -> tuple[Array, Array]:
             jnp.broadcast_to(labels, values.shape), values.argmin(0)[None], 0
         )[0]
     return scan(lesser, first, (values, labels))[0]  # XLA does not vectorise an argmin
+
+
+def _unrolling(body: Callable[[Any, Any], Any], carry: Any, xs: Any) -> int:
+    """How many iterations of a scan to write out: 1 on a CPU, and otherwise as many as fit."""
+
+    def size(jaxpr: Any) -> int:
+        return sum(sum(map(size, jaxprs_in_params(x.params))) or 1 for x in jaxpr.eqns)
+
+    if not vectorized():
+        return 1
+    first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    return max(1, _UNROLLED_EQUATIONS // max(size(jax.make_jaxpr(body)(carry, first).jaxpr), 1))
 
 
 def _written_out(body: Callable[[Any, Any], Any], carry: Any, xs: Any, reverse: bool) -> Any:

@@ -11,13 +11,15 @@ import jax
 
 from esjax.arrays import devices, placement
 
-# Most of a first call is LLVM's time. Its higher optimisation levels, XLA 0.10's new emitters and
-# cutting a program into more parts than there are cores all add to that, and make no loop faster.
-CPU_OPTIONS: dict[str, Any] = {
+# Most of a first call is LLVM's time. Its higher optimisation levels, and cutting a program into
+# more parts than there are cores, add to that and make no loop faster.
+SCATTER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": min(max((os.cpu_count() or 1) // 2, 1), 8),
 }
+# XLA 0.10 still has its older code generator, which takes half as long but makes slower scatters.
+CPU_OPTIONS = dict(SCATTER_OPTIONS)
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
@@ -29,7 +31,7 @@ class Program:
         self, function: Callable[..., Any], cpu_options: dict[str, Any] = CPU_OPTIONS, **jit: Any
     ) -> None:
         functools.update_wrapper(self, function)
-        self._plain = jax.jit(function, **jit)
+        self.function, self._plain = function, jax.jit(function, **jit)
         self._tuned = jax.jit(function, compiler_options=cpu_options, **jit)
 
     def _jitted(self) -> Any:

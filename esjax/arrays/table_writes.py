@@ -38,8 +38,8 @@ def write(flat: Array, start: Array, value: Array) -> Array:
 class WritingProgram(Program):
     """A `Program` with a `writes` flag, for calls whose loop uses `write`."""
 
-    def __init__(self, function: Callable[..., Any], **jit: Any) -> None:
-        super().__init__(function, **jit)
+    def __init__(self, function: Callable[..., Any], *cpu_options: Any, **jit: Any) -> None:
+        super().__init__(function, *cpu_options, **jit)
         self._unwrapped = Program(function, {"xla_disable_hlo_passes": "fusion-wrapper"}, **jit)
 
     def __call__(self, *args: Any, writes: bool = False) -> Any:

@@ -44,6 +44,8 @@ class Capabilities(NamedTuple):
       partial_update: a pair of functions, `state -> scratch` and `(env, state, scratch) -> (state,
         diagnostics, scratch, finished)`, that make an update in parts of one size. Runs whose
         updates differ in size can then share a batch.
+      scatters: whether its inner loop adds to tables with `.at[...]`, which needs other compiler
+        options to be fast.
     """
 
     parallel_envs: int = 1
@@ -56,6 +58,7 @@ class Capabilities(NamedTuple):
     unused_settings: Mapping[str, str] = {}
     context_visits: Callable[[Env, Any], list[Any]] | None = None
     partial_update: tuple[Callable[..., Any], Callable[..., Any]] | None = None
+    scatters: bool = False
 
 
 class Learner(Pytree, abc.ABC):

@@ -17,9 +17,10 @@ from jax import Array, lax
 
 from esjax.arrays import checks, devices, memory, multihost, placement, table_writes
 from esjax.arrays.files import leaves_by_path
-from esjax.arrays.programs import program
+from esjax.arrays.programs import SCATTER_OPTIONS, program
 from esjax.arrays.random_words import own_key
 from esjax.arrays.stacking import pick
+from esjax.arrays.user_code import is_library
 from esjax.learn.learned_policy import learned_policy
 from esjax.learn.learner import Learner, users_code
 from esjax.model.environment import Env
@@ -207,7 +208,7 @@ class Trainer:
 
         def advance(stop: np.ndarray) -> tuple[Any, float]:
             began, bounds = time.perf_counter(), self._bounds(done, stop)
-            advanced = _advance(self.runs, (state, history), bounds, writes=self._writes)
+            advanced = self._advance(self.runs, (state, history), bounds, writes=self._writes)
             jax.block_until_ready(advanced)
             return advanced, multihost.from_first(lambda: time.perf_counter() - began)
 
@@ -232,7 +233,7 @@ class Trainer:
     def compile(self) -> None:
         """Compiles all that `start` and `run` call, except scoring."""
         carried, none = _start.compile(self.runs, self._history_length), 0 * self.updates
-        state, _ = _advance.compile(
+        state, _ = self._advance.compile(
             self.runs, carried, self._bounds(none, none), writes=self._writes
         )
         _policy.compile(self.runs, state)
@@ -244,6 +245,12 @@ class Trainer:
     def _bounds(self, done: np.ndarray, stop: np.ndarray) -> np.ndarray:
         bounds = np.stack([done, stop, self.updates], 1).astype(np.int32)
         return bounds if self.mixed or np.ptp(bounds, 0).any() else bounds[0]
+
+    @property
+    def _advance(self) -> table_writes.WritingProgram:
+        learner = self.runs.learner
+        may_scatter = learner.capabilities.scatters or not is_library(type(learner))
+        return _advance_with_scatters if may_scatter else _advance
 
     @property
     def _writes(self) -> bool:
@@ -321,6 +328,11 @@ def _advance(runs: _Runs, carried: tuple[Any, Any], bounds: Array) -> tuple[Any,
     # state in every iteration. Shared bounds avoid that.
     own, common = (bounds, None) if bounds.ndim > 1 else (None, bounds)
     return runs.map(advance, (carried, own), common)
+
+
+_advance_with_scatters = table_writes.WritingProgram(
+    _advance.function, SCATTER_OPTIONS, donate_argnames="carried"
+)
 
 
 def _place(number: Any, length: int, total: Any) -> Any:

@@ -68,7 +68,7 @@ class TablePolicy(LearnedPolicy):
         width = (self.system.energy_buffer + 2).bit_length()
         if width * self.system.nodes > 32 or self.actions.size > _MOST_PACKED:
             return self
-        # An entry above the battery's size is cut down in the slot like any other that is too large.
+        # A clipped entry is still above the battery's size, so the slot treats it the same.
         fields = jnp.clip(jnp.int32(self.actions) - UNVISITED, 0, 2**width - 1).astype(jnp.uint32)
         packed = sum(fields[..., node] << node * width for node in range(self.system.nodes))
         return _PackedTable(self.system, packed, self.complete, width=width)

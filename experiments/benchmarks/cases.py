@@ -32,12 +32,12 @@ Q_LEARNERS = {
 }
 
 
-def near_capacity(nodes: int) -> esjax.Env:
+def near_capacity(nodes: int, **options: Any) -> esjax.Env:
     """The system of a crowd task, spelled out since cases also run on a release without tasks."""
     means = np.linspace(0.4, 1.9, nodes)
     least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
     laws = {"data": [esjax.Poisson(x) for x in means], "energy": esjax.Poisson(1.05 * least)}
-    return esjax.make_env(**laws, data_buffer=30, energy_buffer=int(2 * least))
+    return esjax.make_env(**laws, data_buffer=30, energy_buffer=int(2 * least), **options)
 
 
 def case(function: Callable[[], Iterator[Job]]) -> Callable[[], Iterator[Job]]:
@@ -232,6 +232,24 @@ def numba() -> Iterator[Job]:
     yield learner("4096 environments", LONG_STEPS)
     generation = functools.partial(compiled.generation, *four, 100, 400)
     yield Job("cross-entropy, paper, Numba", 500_000, generation, mean_cost)
+
+
+@case
+def first_calls() -> Iterator[Job]:
+    """The wait for a first result on three fading nodes, with budgets that take little time."""
+    channel = esjax.Channel.rayleigh(3, doppler=0.02, success=0.9)
+    env = system([0.6, 0.4, 0.3], 5, 6, 12, channel=channel)
+
+    def first(learner: Any, steps: int) -> Callable[[], Any]:
+        return lambda: esjax.train(env, learner, key(), steps=steps)
+
+    for name, run in (
+        ("`evaluate`", lambda: esjax.evaluate(env, esjax.MaxWeight(), key())),
+        ("Q-learning", first(esjax.QLearning(), 100_000)),
+        ("cross-entropy", first(esjax.CrossEntropy(), 1_000_000)),
+        ("`decomposed`", first(esjax.Decomposed(), 5000)),
+    ):
+        yield Job(f"first call, {name}", 1, run, lambda _: {}, cold=True)
 
 
 @case

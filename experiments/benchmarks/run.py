@@ -5,6 +5,7 @@ import importlib.util
 import os
 import platform
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,8 +19,8 @@ from timing import Timing, measure
 
 RESULTS = Path(__file__).resolve().with_name("results.md")
 NEEDS = {"numba": "numba", "mdpax": "mdpax"}
-RELEASE = "685f7f3"
-RELEASED = ["rollouts", "nodes", "crowd", "own_scan", "q_learning", "cross_entropy", "large_sweep"]
+RELEASE = "c4c3ac0"
+RELEASED = sorted(set(CASES) - {*NEEDS, "large_solve", "large_sweep"})
 
 # The work, ours, the other side, theirs, and whether the two must reach the same cost.
 PAIRS = [
@@ -107,6 +108,10 @@ def against_release(found: dict[str, Timing]) -> list[str]:
             lines.append(
                 f"| {name} | {speed(ours)} | {speed(theirs)} | {ratio(ours, theirs):.2f}x |"
             )
+    firsts = [name for name in found if name.startswith("first") and f"{name}, release" in found]
+    if firsts:
+        new, old = (sum(median(found[x + side]) for x in firsts) for side in ("", ", release"))
+        lines.append(f"| first calls in all | {new:.3g} s | {old:.3g} s | {old / new:.2f}x |")
     return lines if len(lines) > 3 else []
 
 
@@ -143,7 +148,7 @@ def findings(found: dict[str, Timing]) -> list[str]:
     return lines
 
 
-def example_runs() -> str:
+def example_runs(release: str = "") -> str:
     """The built-in example, without and then with the compilation cache."""
     seconds = []
     with tempfile.TemporaryDirectory() as home:
@@ -151,11 +156,33 @@ def example_runs() -> str:
             began = time.perf_counter()
             command = [sys.executable, "-m", "esjax", "run", "--out", out]
             variables = os.environ | {"XDG_CACHE_HOME": home}
+            variables |= {"PYTHONPATH": release} if release else {}
             subprocess.run(command, cwd=home, env=variables, check=True, capture_output=True)
             seconds.append(time.perf_counter() - began)
-    return "- The built-in example: {:.0f} s, and {:.0f} s once its programs are cached.".format(
-        *seconds
-    )
+    name = "The built-in example" + f" on release {RELEASE}" * bool(release)
+    return f"- {name}: {seconds[0]:.0f} s, and {seconds[1]:.0f} s once its programs are cached."
+
+
+def share_of_limit(source: Path, ours: Timing) -> str:
+    """Rollouts against a C++ program whose argument `rollouts` prints its speed on one core."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder, "limit")
+        flags = "-O3", "-march=native", "-ffast-math"
+        if (
+            not shutil.which("g++")
+            or subprocess.run(["g++", *flags, source, "-o", program]).returncode
+        ):
+            return "- The hand-vectorised rollouts do not build here."
+        speeds = []
+        for _ in range(5):  # a copy on each core, as esjax has them all
+            copies = [
+                subprocess.Popen([program, "rollouts"], stdout=subprocess.PIPE, text=True)
+                for _ in range(os.cpu_count() or 1)
+            ]
+            speeds.append(sum(float(x.communicate()[0].split()[1]) for x in copies))
+    limit = np.median(speeds)
+    share = ours["work"] / median(ours) / 1e6 / limit
+    return f"- Rollouts are {share:.0%} of hand-vectorised C++, which runs at {limit:.0f} M/s."
 
 
 def hardware() -> str:
@@ -168,8 +195,11 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", nargs="+", default=[], choices=[*CASES, "example", "release"])
-    parser.add_argument("--only", nargs="+", choices=[*CASES, "release"], help="writes no file")
+    parser.add_argument(
+        "--only", nargs="+", choices=[*CASES, "example", "release"], help="writes no file"
+    )
     parser.add_argument("--rounds", type=int, default=5, help="how often to time each job")
+    parser.add_argument("--limit", type=Path, help="a C++ file; see share_of_limit")
     args = parser.parse_args()
     if args.only:
         args.skip += [name for name in (*CASES, "example", "release") if name not in args.only]
@@ -178,9 +208,16 @@ def main() -> None:
         print(f"Skipping {name}: {NEEDS[name]} is not installed", file=sys.stderr)
     cases = [(name, "") for name in CASES if name not in args.skip + absent]
     with tempfile.TemporaryDirectory() as release:
+        sides = [""]
         if "release" not in args.skip and unpack_release(release):
+            sides.append(release)
             cases += [(name, release) for name in RELEASED if name not in args.skip]
         found = measure(sorted(cases), args.rounds)
+        notes = findings(found)
+        if args.limit and "rollouts" in found:
+            notes.append(share_of_limit(args.limit, found["rollouts"]))
+        if "example" not in args.skip:
+            notes += map(example_runs, sides)
 
     label = (
         f"Python {'.'.join(platform.python_version_tuple()[:2])}, {jax.default_backend().upper()}"
@@ -194,7 +231,7 @@ def main() -> None:
         *against_release(found),
         "",
     ]
-    lines += findings(found) + ([] if "example" in args.skip else [example_runs()])
+    lines += notes
     print(section := "\n".join(lines) + "\n\n")
     if args.only:
         return

@@ -138,9 +138,8 @@ class Decomposed(Learner):
         state, cost = self._act(env, state)
         has_doubled = state.updates & (state.updates - 1) == 0
         state = lax.cond(has_doubled, _plan, lambda _, state: state, env, state)
-        # Where a step of the search is cheap, an update takes several.
-        steps = np.clip(min(12 // env.num_nodes, 72_000 // self._spans(env)[1]), 1, 3)
-        return lax.fori_loop(0, int(steps), lambda _, s: self._search(env, s), state), Online(cost)
+        steps = self._search_steps(env)
+        return lax.fori_loop(0, steps, lambda _, s: self._search(env, s), state), Online(cost)
 
     def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
         rule = jnp.where(state.excess.min() < 0, jnp.asarray(_RULES)[state.excess.argmin()], -1)
@@ -184,6 +183,10 @@ class Decomposed(Learner):
         if env.trace_length:  # whole passes, so that every season has its weight
             horizon = max(round(horizon / env.trace_length), 1) * env.trace_length
         return max(horizon // 8, env.trace_length // 3), horizon
+
+    def _search_steps(self, env: Env) -> int:
+        """The steps of the search in one update: several, where a step is cheap."""
+        return int(np.clip(min(12 // env.num_nodes, 72_000 // self._spans(env)[1]), 1, 3))
 
     def _search(self, env: Env, state: DecomposedState) -> DecomposedState:
         """One step of the evolution strategy. Its mean and each MaxWeight are simulated too."""

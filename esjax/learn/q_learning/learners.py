@@ -79,6 +79,7 @@ class TabularLearner(Learner):
         return Capabilities(
             parallel_envs=self.num_envs,
             writes_table_entries=self.num_envs == 1,
+            scatters=self.num_envs > 1,
             work_bytes=lambda env: self._loop.work_bytes(env, self._table(env).actions),
             unused_settings=unused,
         )
