@@ -70,7 +70,7 @@ class TablePolicy(LearnedPolicy):
             return self
         # A clipped entry is still above the battery's size, so the slot treats it the same.
         fields = jnp.clip(jnp.int32(self.actions) - UNVISITED, 0, 2**width - 1).astype(jnp.uint32)
-        packed = sum(fields[..., node] << node * width for node in range(self.system.nodes))
+        packed: Any = sum(fields[..., node] << node * width for node in range(self.system.nodes))
         return _PackedTable(self.system, packed, self.complete, width=width)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
