@@ -18,7 +18,7 @@ from esjax.arrays.rows import by_rows, is_short
 _BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
 # The most equations that an accelerator's loop is unrolled to. Unrolling saves kernel launches, but
 # the time to compile grows faster than the program.
-_UNROLLED_EQUATIONS = 1500
+_UNROLLED_EQUATIONS = 3000
 _UNROLLED_SLOTS = 4  # the most slots of a loop that keeps an output for each
 
 

@@ -37,7 +37,8 @@ def frontier(findings: Findings) -> Any:
         lines = [f"{float(f'{findings.price(design):.3g}'):g}"] * problem.panels.is_priced
         lines += [_text(part.name) for part in parts if part.name]
         font = {"textcoords": "offset points", "fontsize": "small", "color": "C0", "va": "top"}
-        axes.annotate("\n".join(lines), place, (0, -7), ha="center", **font)
+        # The frontier falls, so the space below a point and to its left is free.
+        axes.annotate("\n".join(lines), place, (-6, -6), ha="right", **font)
     axes.plot(*places[designs.index(chosen.best.design)], "C3*", markersize=13, label="chosen")
     axes.set(xscale="log", yscale="log", xlabel="panel's rated power, mW", ylabel="battery, J")
     axes.margins(0.1, 0.15)

@@ -38,7 +38,7 @@ def test_an_accelerators_loop_stops_growing():
             program = jax.jit(lambda xs: loops.scan(body, jnp.float32(0), xs)[0])
             return program.lower(jnp.ones(length)).as_text().count("\n")
 
-    assert equations(128) < 1.5 * equations(32)
+    assert equations(256) < 1.5 * equations(64)
 
 
 def test_a_packed_table_acts_as_the_table():
