@@ -21,8 +21,8 @@ from esjax.arrays.stacking import Resizable
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
-_HEAD = 128  # most laws have no mass past this value, and the device packs those six times as fast
-_INVALID = np.uint32(2**32 - 1)  # fills the row of a law that is none; no real row ends with it
+_HEAD = 128  # most laws have no mass past this value, and those are packed six times as fast
+_INVALID = np.uint32(2**32 - 1)  # fills the row of an invalid law; no valid row ends with it
 
 
 def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
@@ -70,7 +70,7 @@ def pack_on_device(probabilities: Array, columns: int) -> Array:
 
 @functools.cache
 def _packer(columns: int) -> Callable[[Array], Array]:
-    """The function that packs each row of a matrix, reading only their heads if it can."""
+    """A function that packs each row of a matrix, from its first `_HEAD` entries if it can."""
 
     def every_row(laws: Array) -> Array:
         return jax.vmap(lambda law: _pack_head(law, columns))(laws)

@@ -26,12 +26,12 @@ _sharded = jax.make_user_context(False)
 
 # The least and the most runs in a group. LLVM unrolls a shorter loop instead of vectorising it.
 _CPU_LANES = 64, 128
-# Runs times nodes in a group. More overflow the cache, and fewer are not worth a device.
+# The ideal runs times nodes in a group. More overflow the cache, and fewer are not worth a device.
 _CPU_ENTRIES = 2048
 
 
 def vectorized() -> bool:
-    """Whether to use the accelerator's strategy, which maps over a batch with `vmap`."""
+    """Whether to use the accelerator's strategy (`vmap` over a batch) and not the CPU's."""
     return force_vectorized.value or placement.platform() != "cpu"
 
 
@@ -130,7 +130,7 @@ def keys_as_words(tree: Any) -> Any:
 
 
 def placed_like(array: np.ndarray, leaf: Any) -> jax.Array:
-    """The inverse of `to_host`. Sharded as `leaf` is, the array needs no compilation of its own."""
+    """The inverse of `to_host`. The array is sharded like `leaf`, so nothing is recompiled."""
     placed = jax.make_array_from_callback(
         array.shape, keys_as_words(leaf).sharding, array.__getitem__
     )
@@ -140,7 +140,11 @@ def placed_like(array: np.ndarray, leaf: Any) -> jax.Array:
 
 
 def first_rows(tree: Any, count: int) -> Any:
-    """The start of each array. Every device would hold all of an uneven part, so the host does."""
+    """The first `count` rows of each array.
+
+    The result is on the host, since an uneven number of rows cannot be sharded, and each device
+    would hold all of them.
+    """
 
     def cut(leaf: Any) -> Any:
         if len(leaf) == count or not isinstance(leaf, jax.Array):

@@ -40,7 +40,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 
 def way_to(path: Path, start: Path) -> str:
-    """A path as seen from a folder, so that the two can move together."""
+    """The relative path from the folder `start`, which stays valid if the two move together."""
     try:
         return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
     except ValueError:  # on another drive

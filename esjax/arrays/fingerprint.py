@@ -50,7 +50,7 @@ def fingerprint(root: Any) -> str:
 
 
 def _parts(value: Any) -> Any:
-    """What decides how an object behaves."""
+    """The values on which an object's behaviour depends, and which are digested in its place."""
     if isinstance(value, types.CodeType):
         return value.co_code, value.co_consts, value.co_names
     if isinstance(value, types.FunctionType):

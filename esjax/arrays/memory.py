@@ -51,7 +51,7 @@ def room(sharded: bool = False) -> int:
 
 @contextlib.contextmanager
 def at_most(size: int | None) -> Iterator[None]:
-    """Within this, there is `room` for no more than so many bytes."""
+    """A context in which `room` is at most `size` bytes. None sets no such limit."""
     token = _cap.set(size)
     try:
         yield

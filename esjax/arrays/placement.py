@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-BUSY_LANES = 4096  # environments side by side, from which an accelerator is worth its launches
+BUSY_LANES = 4096  # with fewer environments side by side, an accelerator is slower than the host
 
 _logger = logging.getLogger("esjax")
 
@@ -32,12 +32,12 @@ def devices() -> list[Any]:
 
 
 def device_count() -> int:
-    """How many there are, over all processes."""
+    """The number of `devices`, over all processes."""
     return len(devices())
 
 
 def describe() -> str:
-    """Those devices, in words."""
+    """The present `devices` in words, such as "2 CPU devices"."""
     kind = devices()[0].device_kind if platform() != "cpu" else "CPU"
     return f"{device_count()} {kind} device" + "s" * (device_count() > 1)
 
@@ -52,7 +52,7 @@ def is_outermost() -> bool:
 def for_lanes(
     lanes: int, what: str, note: Callable[[str], None] | None = None
 ) -> contextlib.AbstractContextManager[None]:
-    """A context for a job that steps so many environments side by side."""
+    """A context that moves a job to the host if it steps too few environments side by side."""
     reason = f"{what} steps fewer than {BUSY_LANES} environments side by side"
     return on_host_if(lanes < BUSY_LANES, reason, note)
 
@@ -77,7 +77,7 @@ def on_host_if(
 
 
 def movable(tree: Any) -> Any:
-    """The tree with each array that is tied to other devices copied to the host, free to move."""
+    """Copies to the host each array that is committed to other devices, so that `jit` takes it."""
     if not is_outermost():
         return tree
     wanted = set(devices())

@@ -28,7 +28,7 @@ class Resizable(Pytree):
 
 
 class Extent(Resizable):
-    """Static bounds on a count that is traced and may differ between the items of a stack."""
+    """The static bounds of a traced count. In a stack, they widen to cover every item's."""
 
     least: int = static()
     most: int = static()

@@ -21,8 +21,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from esjax.arrays import batch_last, indexing
 from esjax.arrays.fusion import materialize
 
-_FEW = 16  # entries or iterations, up to which they are written out
-_LONG = 64  # the most entries that are sorted, or written by one scatter
+_FEW = 16  # an array with up to this many entries is read by comparisons, and not by a gather
+_LONG = 64  # the most entries of a sort or a scatter, and the most iterations of a scan
 _ELEMENTWISE = {
     "abs", "add", "and", "atan2", "ceil", "clamp", "clz", "convert_element_type", "copy", "cos",
     "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite",
@@ -37,7 +37,11 @@ _COMBINE: dict[str, Any] = {
 
 
 def is_plain(function: Callable[..., Any], *args: Any) -> bool:
-    """Whether `vectorized` can take a function, and it closes over no traced value."""
+    """Whether `vectorized` can take this function.
+
+    It can if every primitive has a rule here, and the function has no effects and closes over no
+    traced value.
+    """
     jaxpr, constants, _ = _traced(function, args)
     is_closed = not any(isinstance(x, jax.core.Tracer) for x in constants)
     if not (is_closed and not jaxpr.effects and _has_rules(jaxpr)):
@@ -53,7 +57,10 @@ def is_plain(function: Callable[..., Any], *args: Any) -> bool:
 
 
 def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same plain function, which under `vmap` runs with the batch last. It has no gradient."""
+    """Wraps a function that `is_plain`, so that under `vmap` it runs with the batch axis last.
+
+    The result has no gradient.
+    """
 
     def call(*args: Any) -> Any:
         jaxpr, constants, structure = _traced(function, args)
