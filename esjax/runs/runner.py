@@ -105,7 +105,7 @@ class Runner:
             return job.member(seed)
         like = functools.partial(policy_shapes, job.system.training, job.method)
         policy = self.store.load_policy(job.name(seed if job.plan else None), like)
-        if isinstance(policy, DeferredPolicy):  # its own copies were padded to fit its batch
+        if isinstance(policy, DeferredPolicy):  # the stored env and learner were padded to a batch
             policy = dataclasses.replace(policy, env=job.system.training, learner=job.method)
         return policy
 
@@ -144,7 +144,10 @@ class Runner:
     def _batches(
         self, runs: list[Run], size: int, learner: Learner | None = None
     ) -> Iterator[tuple[list[Run], int]]:
-        """Batches of one width, and how many of each are not repeats that fill it up."""
+        """Cuts runs of `size` bytes each into batches of one width, so that they compile once.
+
+        It yields each batch with its number of real runs. The rest are repeats that pad it.
+        """
         most = max(1, memory.room(sharded=True) // (3 * size)) * jax.process_count()
         # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
         wanted = len(runs) if devices.vectorized() else min(len(runs), placement.device_count())
@@ -255,10 +258,10 @@ class Runner:
             )
 
     def _solve(self, job: Job, last_values: np.ndarray | None) -> np.ndarray | None:
-        """Solves a job, and gives its relative values if the next solve should start from them.
+        """Solves a job, and returns its relative values if they should warm-start the next solve.
 
-        A warm start makes the result depend on the sweep, within the tolerance. So only a large
-        system takes one.
+        A warm start makes a result depend, within the tolerance, on the other points of the sweep.
+        So only a large system gets one.
         """
         name, layout = job.name(None), Layout.of(job.system.training)
         if name in self.records:
@@ -289,7 +292,7 @@ class Runner:
         return solution.values if layout.size > _WARM_START_STATES else None
 
     def _score(self, jobs: list[Job], warmup: int) -> None:
-        """Scores those runs of like jobs that have not yet been scored after this warm-up."""
+        """Scores the runs that have no score for this warm-up. The jobs must share a program."""
 
         def scores(job: Job, seed: int) -> Record:
             return self.records.get(job.name(seed), {}).get("scores", {})

@@ -28,7 +28,7 @@ class Metric:
         metric. Whole numbers are summed exactly, however long the run is.
       difference: the names of two metrics with terms, to be subtracted. That is done on
         the exact sums, since it would lose digits in float32.
-      formula: `formula(env, means)` is a linear function of the metrics of those two sorts.
+      formula: `formula(env, means)` is a linear function of metrics with a term or a difference.
       ratio: the names of a numerator and a denominator, each pooled before dividing.
       unit: `unit(env)` is a constant that divides the ratio.
       per_node: whether there is a value for each node. The system's value pools the nodes.

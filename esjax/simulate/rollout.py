@@ -129,7 +129,7 @@ def _decide(policy: Policy, carry: Any, env: Env, state: State, words: Array) ->
 
 
 def _is_plain(env: Env, policy: Policy, runs: RolloutState) -> bool:
-    """Whether it is a user's policy that a CPU can run as it does a built-in one."""
+    """Whether the policy is a user's that `vectorizer` can compile into the CPU's fused loop."""
     if not policy.foreign or devices.vectorized():
         return False
     run = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), runs)

@@ -69,7 +69,10 @@ def measure(parts: Sums, *, seasonal: bool) -> Drift:
 
 
 def slight(env: Env, steps: int) -> float:
-    """The relative drift that is tolerated. It is larger if periods cut a periodic chain short."""
+    """The relative drift that is too small to report.
+
+    It is larger for a periodic chain, since a period of the schedule may end in mid-cycle.
+    """
     cycle = 1 if env.has_scoring_mask else math.lcm(*(x.cycle() for x in env.chains))
     return max(_SLIGHT, PARTS * cycle / steps * (cycle > 1))
 

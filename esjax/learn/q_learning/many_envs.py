@@ -19,9 +19,11 @@ from esjax.learn.q_learning.update_rule import QState, Rule
 from esjax.learn.q_learning.views import View
 from esjax.model.environment import Env, State
 
-_SLOTS = 64  # that each environment runs in an update
+_SLOTS = 64  # the slots that each environment runs in an update
 _ROUND = 4096  # the fewest slots in a round, over all environments, unless an update has fewer
-_LEAST_ROUND = 4  # slots of each environment; with fewer, the table's kernel launches dominate
+_LEAST_ROUND = (
+    4  # slots for each environment; with fewer, updating the table takes most of the time
+)
 _FEWEST_TRIES = 10  # the learned policy takes no action that was tried less often
 _MOST_TRIES = 2**30
 
@@ -140,7 +142,7 @@ def learn(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvTables:
 
 
 def _share(step: Array, count: Array) -> Array:
-    """The weight of each of `count` errors. Together they move at most all the way."""
+    """The step size for each of `count` errors, capped so that the steps sum to at most 1."""
     return jnp.minimum(step, 1 / count.astype(jnp.float32))
 
 

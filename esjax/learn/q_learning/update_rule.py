@@ -99,12 +99,12 @@ def best_among(q: Array, trusted: Array) -> Array:
 
 
 def best_without_deadlock(env: Env, view: View, q: Array, tries: Array, trusted: Array) -> Array:
-    """`best_among`, kept from the two ways in which a table can stop sending for ever.
+    """Like `best_among`, but avoids the two ways in which a table can stop sending for ever.
 
-    Values start at 0, so an action that was seldom tried looks better than it is. That is fatal
-    for idling beside a full queue, which leads back to the same state. Such an action therefore
-    needs `WELL_TRIED` tries. With every buffer full, free energy and no better context to wait
-    for, it is never taken.
+    Values start at 0, so an action that was seldom tried looks better than it is. That is fatal for
+    idling beside a full queue, which leads back to the same state. Such an action therefore needs
+    `WELL_TRIED` tries. With every buffer full, free energy and no better context to wait for, it is
+    never taken.
 
     Greedy, which acts in the states that were never seen, spends amounts too small to send a bit,
     so a slow harvest may never add up to one. Where nothing can be sent, the table idles instead.
