@@ -35,6 +35,9 @@ def fingerprint(root: Any) -> str:
             digest.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
         elif isinstance(value, str | bytes | int | float | complex | None):
             digest.update(f"{value!r};".encode(errors="backslashreplace"))
+        elif isinstance(value, tuple) and id(value) not in seen and not is_library(type(value)):
+            seen[id(value)] = len(seen), value
+            todo += [*value, type(value)]  # a user's named tuple may have methods
         elif isinstance(value, list | tuple):
             todo += [*value, len(value)]
         elif isinstance(value, dict | types.MappingProxyType):
@@ -79,8 +82,10 @@ def _parts(value: Any) -> Any:
         reduced = value.__reduce_ex__(4)
     except (TypeError, ValueError, RuntimeError):  # a file, a lock or the like holds no setting
         return type(value)
-    if isinstance(reduced, str):
-        return reduced
+    if isinstance(reduced, str):  # only a name, as for a function under `functools.cache`
+        inner = getattr(value, "__wrapped__", None)
+        is_users = isinstance(inner, types.FunctionType) and not is_library(inner)
+        return inner if is_users else reduced
     make, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
     if isinstance(state, dict):
         members = vars(type(value))

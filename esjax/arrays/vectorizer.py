@@ -99,6 +99,8 @@ def _has_rules(jaxpr: Any) -> bool:
         name, sizes = equation.primitive.name, [x.aval.size for x in equation.invars]
         if name.startswith(("scatter", "sort", "dynamic_update")) and max(sizes) > _LONG:
             return False
+        if name == "scatter" and equation.params["update_jaxpr"]:  # `.at[].apply`, and not `.set`
+            return False
         if name == "scan" and not 0 < equation.params["length"] <= _LONG:
             return False
         types = [x.aval.dtype for x in (*equation.invars, *equation.outvars)]

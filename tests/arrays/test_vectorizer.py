@@ -78,6 +78,7 @@ def test_it_agrees_with_vmap(function, nodes):
     "function",
     [
         lambda x: x @ x,
+        lambda x: x.at[1].apply(jnp.exp),
         lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x),
         lambda x: jax.debug.print("{}", x) or x,
         lambda x: jnp.sort(jnp.tile(x, 100)),
