@@ -16,6 +16,7 @@ from esjax.arrays.pytree import Pytree
 from esjax.arrays.user_code import global_names, is_library
 
 _LENGTH = 20  # hexadecimal digits
+_MOST_VISITS = 1000  # to one list or dict, after which it is taken to contain itself
 _TRUSTED = {*sys.stdlib_module_names, "esjax", "jax", "jaxlib", "numpy", "scipy", "optax", "flax"}
 
 
@@ -28,8 +29,14 @@ def fingerprint(root: Any) -> str:
     """
     digest, todo = hashlib.sha256(), [root]
     seen: dict[int, tuple[int, Any]] = {}
+    visits: dict[int, list[Any]] = {}
     while todo:
         value = todo.pop()
+        if isinstance(value, list | dict):
+            entry = visits.setdefault(id(value), [0, value])
+            entry[0] += 1
+            if entry[0] > _MOST_VISITS:
+                continue
         if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype != object:
             array = devices.to_host(value)
             digest.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())

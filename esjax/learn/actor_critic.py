@@ -24,7 +24,7 @@ from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
 from esjax.learn import ages
-from esjax.learn.learner import Capabilities, Learner, Online, Schedule, now, schedule
+from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Online, now, schedule
 from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State
 from esjax.policies.base import SystemSizes
@@ -75,7 +75,7 @@ class ActorCritic(Learner):
     num_envs: int = static(default=64)
     horizon: int = static(default=16)
     hidden: int = static(default=32)
-    learning_rate: Schedule = schedule(0.01)
+    learning_rate: NumberOrSchedule = schedule(0.01)
     trace_decay: ArrayLike = 0.8
     entropy: ArrayLike = 0.01
 

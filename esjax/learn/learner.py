@@ -18,7 +18,7 @@ from esjax.arrays.stacking import checked_numbers
 from esjax.arrays.user_code import is_library
 from esjax.model.environment import Env
 
-Schedule = ArrayLike | Callable[[Any], Any]
+NumberOrSchedule = ArrayLike | Callable[[Any], Any]
 
 
 class Online(NamedTuple):

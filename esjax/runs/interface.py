@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -92,6 +93,8 @@ def run(
         source, files = schema.read(scenario), Path(scenario).parent
     else:
         raise checks.refuse("scenario", "the path of a TOML file, or a dict", scenario)
+    if "targets" in source:
+        warnings.warn("targets: only the command `esjax run` judges them", stacklevel=2)
     return _study(lambda folder: study.prepare(source, files, folder), out, overwrite, progress)
 
 

@@ -19,6 +19,7 @@ from esjax.arrays import checks, placement
 from esjax.arrays.files import check_version
 from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.memory import check_fits
+from esjax.model.arrivals.replay import Replay
 from esjax.model.building import MAX_NODES, make_env
 from esjax.model.environment import Env
 from esjax.scenario import catalog, kinds, methods, sweeping
@@ -160,7 +161,9 @@ def check(
                 "run.eval_envs", systems[text].scoring, run.eval_envs * placement.device_count()
             )
             check_fits("sweep", f"{len(points)} systems", size, "sweep fewer points at a time")
-            replayed = [getattr(x, "amounts", None) for x in systems[text].scoring.processes]
+            # A file's values and the length of its day are not in the table.
+            traces = [x for x in systems[text].scoring.processes if isinstance(x, Replay)]
+            replayed = [(x.amounts, x.cycle()) for x in traces]
             key = fingerprint((tables["system"], replayed, released is not None))
             systems[text] = systems[text]._replace(key=key)
         scales.append(measures[text])

@@ -60,7 +60,7 @@ class Findings(NamedTuple):
         return panel.price + battery.price
 
 
-def kind_of(design: Design) -> str:
+def policy_family(design: Design) -> str:
     """The kind of a design's policy: "at once", "reserve" or "priced"."""
     if not hasattr(design.rule, "floors"):
         return "priced"

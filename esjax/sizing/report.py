@@ -8,7 +8,7 @@ from esjax.runs.report.tables import in_columns
 from esjax.sizing import tables
 from esjax.sizing.calendar import MONTHS
 from esjax.sizing.conditions import MARGINS, amount_text
-from esjax.sizing.findings import Assessment, Findings, kind_of
+from esjax.sizing.findings import Assessment, Findings, policy_family
 from esjax.sizing.search import Point
 from esjax.sizing.simulation import RUNS
 from esjax.sizing.specification import SizingProblem
@@ -59,7 +59,7 @@ def _frontier(findings: Findings) -> Iterator[str]:
 
 
 def _choice(problem: SizingProblem, chosen: Point) -> Iterator[str]:
-    design, kind = chosen.best.design, kind_of(chosen.best.design)
+    design, kind = chosen.best.design, policy_family(chosen.best.design)
     why = (
         "The cheapest"
         if problem.panels.is_priced

@@ -5,7 +5,7 @@ import math
 from esjax.quantities import tidy
 from esjax.runs.report.tables import Row
 from esjax.sizing.conditions import MARGINS
-from esjax.sizing.findings import Findings, kind_of
+from esjax.sizing.findings import Findings, policy_family
 from esjax.sizing.specification import SizingProblem
 from esjax.sizing.targets import Targets
 
@@ -34,7 +34,7 @@ def frontier(findings: Findings) -> list[Row]:
             "panel_watts": design.panel,
             "price": findings.price(design),
             "chosen": point is findings.chosen,
-            "policy": kind_of(design),
+            "policy": policy_family(design),
             "panel_name": problem.panels.part(design.panel).name,
             "battery_name": problem.battery_part(design.battery).name,
             "tilt_degrees": math.nan if design.tilt is None else design.tilt,

@@ -20,7 +20,7 @@ from esjax.sizing import assessment, deliverables, diagnosis, plots, tables
 from esjax.sizing.assessment import Margin
 from esjax.sizing.conditions import MARGINS
 from esjax.sizing.evaluation import Design, Outcome
-from esjax.sizing.findings import Assessment, Findings, kind_of
+from esjax.sizing.findings import Assessment, Findings, policy_family
 from esjax.sizing.parts import MAX_PARTS
 from esjax.sizing.priced_family import PricedRule
 from esjax.sizing.reserve_family import ReserveRule
@@ -146,7 +146,7 @@ def _refined(search: Search, steps: _Steps, points: list[Point]) -> list[Point]:
 def _assess(search: Search, steps: _Steps, best: Outcome) -> Assessment:
     design, evaluator, other = best.design, search.evaluator.changed(runs=best.runs), None
     steps.begin("tuning on other weeks", 0.75)
-    if kind_of(design) != "at once":
+    if policy_family(design) != "at once":
         other = steps.kept(Outcome, search.on_other_weeks, best)
     steps.begin("margins", 0.75)
     margins = {x: steps.kept(Margin, assessment.margin, evaluator, design, x) for x in MARGINS}

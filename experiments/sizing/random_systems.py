@@ -51,7 +51,7 @@ def compare(number: int, site: str, traces: Path) -> dict[str, object] | None:
         point = search.polished(search.point(watts, None))
         assert point.best.passes
         joules.append(point.best.design.battery * probe.unit)
-        row[f"policy_{seed}"] = findings.kind_of(point.best.design)
+        row[f"policy_{seed}"] = findings.policy_family(point.best.design)
         for name, units in (
             ("battery", point.best.design.battery),
             ("reserve", point.reserve),

@@ -2,11 +2,13 @@
 
 import csv
 
+import numpy as np
 import pytest
 
 import esjax
 from esjax import cli
 from esjax.learn.trainer import Trainer
+from esjax.scenario import schema
 from tests.systems import assert_same
 
 SYSTEM = """
@@ -103,3 +105,16 @@ def test_a_saved_policy_that_differs_only_in_a_setting_is_not_taken_for_the_old(
     assert run(text) == 2
     assert run(text, "out", "--overwrite") == 0
     assert cost() != before
+
+
+def test_a_trace_with_the_same_values_and_another_step_has_another_key(tmp_path):
+    pytest.importorskip("pandas")
+    energy = {"kind": "trace", "file": "sun.csv", "mean": 3}
+    system = {"data": [{"kind": "poisson", "mean": 1}], "data_buffer": 4, "energy_buffer": 9}
+    source, keys = {"system": system | {"energy": energy}, "policy": [{"kind": "greedy"}]}, set()
+    for minutes in (60, 30):
+        times = np.datetime64("2020-01-01T00:00") + minutes * np.arange(24 * 7 * 8)
+        rows = (f"{time},{i % 5}\n" for i, time in enumerate(times))
+        (tmp_path / "sun.csv").write_text("time,harvest\n" + "".join(rows))
+        keys.add(schema.check(source, tmp_path).jobs[0].keys)
+    assert len(keys) == 2

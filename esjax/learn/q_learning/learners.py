@@ -18,7 +18,7 @@ from esjax.arrays.indexing import padded
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
-from esjax.learn.learner import Capabilities, Learner, Online, Schedule, now, schedule
+from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Online, now, schedule
 from esjax.learn.q_learning import update_rule
 from esjax.learn.q_learning.many_envs import ManyEnvLoop
 from esjax.learn.q_learning.single_env import SingleEnvLoop
@@ -52,9 +52,9 @@ class TabularLearner(Learner):
 
     exploration: str = static(default="epsilon_greedy")
     preset: str = static(default="tuned")
-    epsilon: Schedule | None = schedule(None)
-    beta: Schedule | None = schedule(None)
-    step_size: Schedule | None = schedule(None)
+    epsilon: NumberOrSchedule | None = schedule(None)
+    beta: NumberOrSchedule | None = schedule(None)
+    step_size: NumberOrSchedule | None = schedule(None)
     decay: ArrayLike | None = None
     offset: str | None = static(default=None)
     offset_step: ArrayLike = 1e-4
