@@ -4,7 +4,7 @@ import hypothesis
 import jax
 import pytest
 
-# Most of the suite's time goes to compiling, and these settings halve it.
+# Much of the suite's time goes to compiling, which these flags shorten. `make slow` goes without.
 _FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     _FLAGS += " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"

@@ -11,11 +11,12 @@ import jax
 
 from esjax.arrays import devices, placement
 
-# Most of a first call is LLVM's time. Its higher optimisation levels, and cutting a program into
-# more parts than there are cores, add to that and make no loop faster.
+# Most of a first call is LLVM's time. Its highest optimisation level, and cutting a program into
+# more parts than there are cores, add to that and make no loop faster. Level 1 would halve the
+# speed of allocating among many nodes.
 SCATTER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
+    "xla_backend_optimization_level": 2,
     "xla_cpu_parallel_codegen_split_count": min(max((os.cpu_count() or 1) // 2, 1), 8),
 }
 # XLA 0.10 still has its older code generator, which takes half as long but makes slower scatters.
@@ -32,7 +33,9 @@ class Program:
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self._plain = function, jax.jit(function, **jit)
-        self._tuned = jax.jit(function, compiler_options=cpu_options, **jit)
+        flags = os.environ.get("XLA_FLAGS", "")  # what the user has set there stands
+        options = {name: x for name, x in cpu_options.items() if name not in flags}
+        self._tuned = jax.jit(function, compiler_options=options, **jit)
 
     def _jitted(self) -> Any:
         # Inside a transformation, JAX refuses compiler options.

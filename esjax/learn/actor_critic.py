@@ -93,7 +93,7 @@ class ActorCritic(Learner):
 
     @property
     def capabilities(self) -> Capabilities:
-        return Capabilities(parallel_envs=self.num_envs, work_bytes=self._work_bytes)
+        return Capabilities(parallel_envs=self.num_envs, work_bytes=self._work_bytes, scatters=True)
 
     def _work_bytes(self, env: Env) -> int:
         return 64 * self.slots_per_update * env.num_nodes * (self.hidden + env.link.levels.shape[1])

@@ -44,8 +44,8 @@ class Capabilities(NamedTuple):
       partial_update: a pair of functions, `state -> scratch` and `(env, state, scratch) -> (state,
         diagnostics, scratch, finished)`, that make an update in parts of one size. Runs whose
         updates differ in size can then share a batch.
-      scatters: whether its inner loop adds to tables with `.at[...]`, which needs other compiler
-        options to be fast.
+      scatters: whether its inner loop adds to arrays with `.at[...]`, as the gradient of a lookup
+        does too. That needs other compiler options to be fast.
     """
 
     parallel_envs: int = 1
