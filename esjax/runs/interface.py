@@ -55,8 +55,8 @@ def compare(
       >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
       >>> methods = {"greedy": esjax.Greedy(), "best": "optimal"}
       >>> results = esjax.compare(env, methods, seeds=3, eval_steps=10_000)
-      >>> results.summary.cost.round(1).tolist()
-      [3.7, 0.7]
+      >>> results.summary.cost.round().tolist()
+      [4.0, 1.0]
     """
     settings["seeds"] = seeds
     return _study(

@@ -174,7 +174,8 @@ def _gaps(row: dict[str, Cell], tasks: list[str]) -> list[float]:
 
 
 def _median_gap(row: dict[str, Cell], tasks: list[str]) -> float:
-    return float(np.median(_gaps(row, tasks) or [np.inf]))
+    """Rounded, so that rows keep their order when their costs are stored to fewer digits."""
+    return round(float(np.median(_gaps(row, tasks) or [np.inf])), 5)
 
 
 def _summary(row: dict[str, Cell], tasks: list[str]) -> list[str]:

@@ -18,7 +18,7 @@ from jax import Array, lax
 import esjax
 from esjax.adapters.gymnax import EnergySharing
 
-TASKS = "Paper4a-v0", "Bursts-v0", "Lossy-v0"
+TASKS = "Paper4a-v0", "Lossy-v0", "Overload-v0"
 STEPS, SEEDS = 1_000_000, 3  # slots for each seed
 
 NUM_ENVS, HORIZON = 64, 64  # an update learns from HORIZON slots of each environment

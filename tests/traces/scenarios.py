@@ -34,8 +34,8 @@ def system(file, slot="1 h", data=None, energy_unit="1 J", **settings):
 
 def outcome(file, folder=INPUTS, **settings):
     files = TraceFiles(folder)
-    (_, env), scale = schema.build_system(system(file, **settings), files)
-    data, harvest = env.processes[0], env.processes[-1]
+    built, scale = schema.build_system(system(file, **settings), files)
+    data, harvest = built.scoring.data[0], built.scoring.harvest
     watts = np.asarray(harvest.amounts, float).ravel() * scale.unit / scale.slot
     packets = np.asarray(data.amounts, float).ravel() if settings.get("data") else None
     return Outcome(
