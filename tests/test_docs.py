@@ -20,7 +20,12 @@ NEEDS = {
     "docs/tutorials/own_agent.md": ("gymnax",),
     "docs/tutorials/weather_to_firmware.md": ("pvlib",),
 }
-SLOW = {"docs/tutorials/weather_to_firmware.md"}
+SLOW = {
+    "docs/python.md",
+    "docs/own_methods.md",
+    "docs/tutorials/first_comparison.md",
+    "docs/tutorials/weather_to_firmware.md",
+}
 # A block whose first line is a comment with a file's name is for the reader to save.
 FILE_NAME = re.compile(r"(?:#|/\*) (\w+\.(?:toml|c))(?: \*/)?\n")
 
@@ -102,6 +107,7 @@ def test_evosax_beats_greedy():
     assert found["evolved"] < found["greedy"]
 
 
+@pytest.mark.slow
 def test_drift_plus_penalty(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     summary = example("drift_plus_penalty")["results"].summary.set_index("policy")

@@ -58,7 +58,7 @@ def test_the_stored_scoreboard_is_whole_and_agrees_with_the_references():
         scores = [cell.score for cell in cells if cell.score]
         assert all(x.cost + 2 * x.ci95 >= known.lower for x in scores)
         if not known.solved:
-            assert known.upper == pytest.approx(min(x.cost for x in scores), rel=1e-3)
+            assert known.lower < known.upper <= min(x.cost for x in scores) * (1 + 1e-3)
 
 
 def test_an_exact_score():

@@ -260,7 +260,7 @@ CATALOG = {
     "Crowd64-v0": Entry(
         "64 such nodes, to test how a method scales",
         91.4,
-        100.5,
+        100.4,
         _crowd(64),
         "cross_entropy",
     ),

@@ -29,6 +29,7 @@ def test_model_based_learns_markov_arrivals_and_a_stochastic_rounding():
     np.testing.assert_allclose(result.state.planned_bits[0, 1:3], np.log([2, 3]), atol=0.03)
 
 
+@pytest.mark.slow
 def test_model_based_plans_for_certain_links_beside_one_that_loses_packets():
     channels = [None, esjax.Channel(success=0.6), esjax.Channel([2, 0.5], 1, [[0.8, 0.2]] * 2)]
     env = poisson([0.5, 0.3, 0.4], 4.0, 3, 8, channel=channels, drop_weight=2.0)
@@ -36,6 +37,7 @@ def test_model_based_plans_for_certain_links_beside_one_that_loses_packets():
     assert esjax.exact_cost(env, policy) < 1.01 * esjax.solve(env).cost
 
 
+@pytest.mark.slow
 def test_model_based_is_sensible_in_a_mode_that_it_never_saw():
     env, optimum = scenario_system("weather")
     result = trained(env, esjax.ModelBased(), 1000, seeds=3)

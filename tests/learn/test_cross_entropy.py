@@ -66,6 +66,7 @@ def test_the_default_is_within_ten_percent(name):
     assert esjax.evaluate(env, policy, KEY).cost.mean() < 1.1 * optimum
 
 
+@pytest.mark.slow
 def test_the_default_is_within_five_percent_on_figure_7a():
     env = poisson([2, 1, 1, 1], 25, 30, 30)
     policy = trained(env, esjax.CrossEntropy(), None).policy

@@ -35,6 +35,7 @@ def test_it_saves_for_the_night(tmp_path):
     assert_exports(policy, env)
 
 
+@pytest.mark.slow
 def test_it_learns_unequal_nodes_and_channels_without_reading_their_chances():
     env = uneven()
     hidden = dataclasses.replace(env.channels, success=np.nan * env.channels.success)

@@ -34,6 +34,7 @@ def test_a_round_worked_out_on_paper(states):
     assert after.tries[0] == 100
 
 
+@pytest.mark.slow
 def test_every_seed_is_within_three_percent():
     rows = list(reference_rows())[2:6]
     result = trained(esjax.stack([env for env, _ in rows]), esjax.QLearning(num_envs=4096), 2e7, 2)

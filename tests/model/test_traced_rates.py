@@ -44,6 +44,7 @@ def test_any_law_is_packed_with_its_probabilities(columns):
         assert not alias.unpack(row)[law[: len(alias.unpack(row))] == 0].any()
 
 
+@pytest.mark.slow
 def test_every_law_has_the_same_table_traced_and_not():
     def laws(x):
         return [

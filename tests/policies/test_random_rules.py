@@ -151,6 +151,7 @@ def test_max_weight_is_the_best_split_by_brute_force():
         assert action.sum() == listed[1:][gains[1:] == gains[0]].sum(1).min()
 
 
+@pytest.mark.slow
 def test_a_written_out_knapsack_compiles_in_little_memory():
     code = """
 import resource, jax, esjax

@@ -21,7 +21,7 @@ def above(level, env, state, key):
     return 2 * (state.queues > level)
 
 
-@pytest.mark.parametrize("levels", [(0.0, 3.0), (0, 3)])
+@pytest.mark.parametrize("levels", [(0.0, 3.0), pytest.param((0, 3), marks=pytest.mark.slow)])
 def test_a_stack_of_partials_is_a_batch_and_not_a_level_for_each_node(levels):
     policies = [Partial(above, level) for level in levels]
     both = esjax.stack(policies)

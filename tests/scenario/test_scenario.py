@@ -153,7 +153,7 @@ def test_a_trace_is_scored_on_the_part_held_out(tmp_path):
             '"optimal"', '"mean_harvest"'
         ),
     )
-    training, scoring = (env.harvest for env in found.jobs[0].system)
+    training, scoring = (env.harvest for env in found.jobs[0].system.envs)
     assert (training.mean(), scoring.mean()) == (2, 4)
     assert scoring.amounts[scoring.counted > 0].mean() == 6
 

@@ -59,6 +59,7 @@ def sized(tmp_path_factory):
     return folder / "out", output("size", folder / "s.toml", "--out", folder / "out")
 
 
+@pytest.mark.slow
 def test_parts_and_nodes_keep_their_names_and_prices(sized):
     out, said = sized
     (row,) = rows(out / "frontier.csv")
@@ -69,6 +70,7 @@ def test_parts_and_nodes_keep_their_names_and_prices(sized):
     assert all(x in header for x in ('"+10 F"', '"=alarm"', "EMPTY_MV 2500"))
 
 
+@pytest.mark.slow
 def test_the_margins_are_those_of_a_plain_simulation(sized, harvest):
     out, _ = sized
     margins = {x["margin"]: float(x["tolerated"]) / 100 for x in rows(out / "margins.csv")}

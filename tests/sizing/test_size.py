@@ -136,6 +136,7 @@ def test_other_units_give_the_same_problem(tmp_path):
     np.testing.assert_array_equal(first.targets.limits, second.targets.limits)
 
 
+@pytest.mark.slow
 def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, capsys):
     system = {
         "data_buffer": 6,
