@@ -58,6 +58,9 @@ class Runner:
         self.records: dict[str, Record] = multihost.from_first(
             lambda: {name: record for name in names if (record := store.record(name))}
         )
+        if self.records:
+            runs = [job.name(seed) in self.records for job in self.jobs for seed in self.seeds]
+            progress.note(f"{sum(runs)} of {len(runs)} runs are in the folder", is_minor=True)
         self.total = sum(map(self._work_left, self.jobs)) or 1.0
         self.done, self.until, self.saved_at = 0.0, 0.0, time.monotonic()
 

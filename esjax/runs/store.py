@@ -114,6 +114,9 @@ class Store:
                 what = "another scenario's results"
             if stored.get("scenario") == (manifest.description.get("scenario") or False):
                 what += " (a file or a class that it names has changed, or is now read otherwise)"
+            records = [path for path in files if path.suffix == ".json"]
+            if stale := len(set(records) & set(unwanted)):
+                what += f": {stale} of its {len(records)} are for other settings, weights or code"
             remedy = "pass another --out, or --overwrite to discard those that no longer apply"
             raise checks.InputError(f"{self.path}: holds {what}; {remedy}")
         if old:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from esjax.extras import require
-from esjax.runs.report.figures import literal
+from esjax.runs.report.figures import literal, plain_ticks
 from esjax.sizing.calendar import DAY, MONTHS
 from esjax.sizing.findings import Findings
 from esjax.sizing.targets import Measure
@@ -43,7 +43,7 @@ def frontier(findings: Findings) -> Any:
     axes.set(xscale="log", yscale="log", xlabel="panel's rated power, mW", ylabel="battery, J")
     axes.margins(0.1, 0.15)
     for axis in (axes.xaxis, axes.yaxis):
-        _plain_ticks(axis)
+        plain_ticks(axis)
     axes.set_title(_parts(findings), fontsize="medium")
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
@@ -119,20 +119,6 @@ def _parts(findings: Findings) -> str:
     parts = {"W": problem.panels.part(design.panel), "J": problem.battery_part(design.battery)}
     texts = (part._replace(name=_text(part.name)).text(unit) for unit, part in parts.items())
     return f"Chosen: {' and '.join(texts)}"
-
-
-def _plain_ticks(axis: Any) -> None:
-    """Labels a logarithmic axis with numbers such as 20 and 50, and no powers of ten."""
-    ticker = require("matplotlib.ticker", "plot")
-    decades = np.ptp(np.log10(axis.get_view_interval()))
-    digits = (1,) if decades > 4 else (1, 2, 5) if decades > 1.5 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=digits) if decades > 0.5 else ticker.AutoLocator()
-    )
-    axis.set_major_formatter(
-        lambda value, _: np.format_float_positional(value, 4, fractional=False, trim="-")
-    )
-    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _date_ticks(axes: Any, findings: Findings) -> None:

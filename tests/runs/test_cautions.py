@@ -63,6 +63,7 @@ def test_a_fitted_chain_is_scored_on_the_trace_and_warns_of_its_spells(run, sun)
         esjax.traces.fit_markov(sun, 2)
 
 
+@pytest.mark.slow
 def test_a_learning_curve_on_a_trace_ends_at_the_tables_cost(run, sun):
     text = WINTER[: WINTER.index("[sweep]")].replace("[run]", "[run]\ncurve_points = 2")
     text += '[[policy]]\nkind = "cross_entropy"\npopulation = 16\nsteps = 16_000'
@@ -86,6 +87,7 @@ def test_a_warm_up_that_the_user_set_stands_with_a_caution(run):
     assert "misses its exact bounds" in printed
 
 
+@pytest.mark.slow
 def test_learners_that_are_not_done_are_named(run):
     settings = "[run]\nseeds = 3\ncurve_points = 0\neval_steps = 10_000\nwarmup = 20_000\n"
     _, printed = run(system("day_night", settings + '[[policy]]\nkind = "q_learning"\nsteps = 3e6'))
@@ -188,7 +190,7 @@ def test_a_table_that_deadlocks_shows_in_its_exact_cost_and_is_named(run, tmp_pa
 def test_curves_end_at_the_tables_cost_and_a_single_update_is_named(run):
     settings = "[run]\nseeds = 2\ncurve_points = 2\neval_steps = 30_000\n[[policy]]\n"
     learner = 'kind = "cross_entropy"\npopulation = 16\nsteps = 10'
-    text = system("energy", settings + learner)
+    text = system("energy_price", settings + learner)
     (row,), printed = run(text)
     assert float(run(text, "curves")[0][-1]["cost"]) == pytest.approx(float(row["cost"]))
     assert "had a single update" in printed

@@ -123,6 +123,7 @@ def test_batches_are_seeds_or_sweeps_and_environments_have_labels():
         esjax.compare(ENV, methods, seeds=4)
 
 
+@pytest.mark.slow
 def test_a_learner_may_return_any_policy():
     methods = {form: Lowering(form) for form in ("partial", "closure", "recurrent")}
     methods["fixed"] = esjax.stack([Above(0.0), Above(1.0)])
@@ -200,3 +201,10 @@ def test_a_sweep_of_three_keys_is_legible_and_a_missing_glyph_is_noted(tmp_path,
     assert sum(" best " in line for line in table) == 2
     assert [x.get_title() for x in results.plot_cost().axes if x.images] == ["速", "greedy"]
     assert capsys.readouterr().err.count("cannot draw '速'") == 1
+
+
+def test_a_policy_that_always_asks_for_too_much_is_named():
+    env = poisson([0.5], 3.0, 3, 5)
+    methods = {"wild": lambda env, state, key: state.queues + 6}
+    results = esjax.compare(env, methods, seeds=2, eval_steps=500, warmup=50)
+    assert "more than was allowed in 100% of the slots" in " ".join(str(results).split())

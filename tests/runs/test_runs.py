@@ -156,6 +156,7 @@ def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
     assert_whole(home, out)
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_results_of_one(home):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -196,6 +197,7 @@ def test_a_stored_folder_resumes_to_its_stored_results(stored, tmp_path, capsys)
     assert (tmp_path / "stopped" / "learning.png").exists()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(tmp_path, capsys):
     shutil.copytree(SAMPLES / "learners_1", tmp_path, dirs_exist_ok=True)
     assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/stopped"]) == 0
@@ -213,6 +215,7 @@ def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path)
     assert (float(row["arrived"]), row["warmup"]) == (pytest.approx(1, abs=0.1), "1200")
 
 
+@pytest.mark.slow
 def test_an_idle_accelerator_is_named_and_a_sweep_of_populations_is_one_batch(
     stored, tmp_path, capsys, monkeypatch
 ):

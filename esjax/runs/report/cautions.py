@@ -18,7 +18,7 @@ _FEW_EVENTS = 30  # a cost that fewer arrivals could account for has an unreliab
 # errors. A few deadlocked runs inflate that error, so a larger share is far in any case.
 _FAR, _ERRORS, _VERY_FAR = 0.1, 4, 1 / 3
 _MOST_NAMED = 20
-_RARE = 0.01  # a share of the slots
+_RARE, _OFTEN = 0.01, 1 / 3  # shares of the slots
 
 
 def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float) -> Iterator[str]:
@@ -41,6 +41,11 @@ def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float)
     if "lower" in first and not job.system.scoring.trace_length:
         yield from _outside_bounds(runs, run.eval_envs)
     yield from _far_from_exact(runs, run.eval_envs, event)
+    if (cut := np.mean([record["infeasible"] for record in runs])) > _OFTEN:
+        yield (
+            f"asked for more than was allowed in {cut:.0%} of the slots, so the order of the nodes "
+            "decided its split; keep its actions within the battery, the peaks and max_senders"
+        )
     if job.system.scoring.age_nodes:
         yield from _capped_ages(runs)
     if job.plan:

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import IO, Any
 
+import numpy as np
+
 from esjax.extras import require
 
 # Vector files then hold characters, which can be searched and edited, in place of outlines.
@@ -38,6 +40,20 @@ def panels(count: int, size: tuple[float, float] = (4.2, 3.4)) -> tuple[Any, lis
     inches = size[0] * columns + 2.4, size[1] * rows + 0.4
     figure = _figure_class()(inches, dpi=110, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def plain_ticks(axis: Any) -> None:
+    """Labels a logarithmic axis with numbers such as 20 and 50, and no powers of ten."""
+    ticker = require("matplotlib.ticker", "plot")
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    digits = (1,) if decades > 4 else (1, 2, 5) if decades > 1.5 else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(
+        ticker.LogLocator(subs=digits) if decades > 0.5 else ticker.AutoLocator()
+    )
+    axis.set_major_formatter(
+        lambda value, _: np.format_float_positional(value, 4, fractional=False, trim="-")
+    )
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def literal(label: str) -> str:

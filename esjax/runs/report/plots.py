@@ -17,6 +17,7 @@ _MOST_PANELS = 12
 _MOST_CURVES = 8  # if a learner has more curves in a panel, only its best is in colour
 _MOST_NUMBERS = 120  # a heat map with more cells does not print their values
 _MOST_TICKS = 24
+_FEW_VALUES = 4  # a sweep of no more values has a tick at each
 _LEAST_SHARE = 1e-5  # the lower end of the y axis in the plot of the delay's tail
 _MARKERS = "osD^vP*X"
 
@@ -41,6 +42,8 @@ def cost_figure(rows: Sequence[Row], layout: SweepLayout) -> Any:
         places = [row[x] for row in rows if _is_number(row[x])]
         is_wide = len(places) == len(rows) and max(places) >= 100 * min(places) > 0
         axes.set(xlabel=literal(layout.label(x)), **{"xscale": "log"} if is_wide else {})
+        if len(places) == len(rows) and len(set(places)) <= _FEW_VALUES and not is_wide:
+            axes.set_xticks(sorted(set(places)), [f"{x:g}" for x in sorted(set(places))])
     return _with_legend(figure, handles)
 
 
@@ -116,6 +119,7 @@ def _bars(rows: Sequence[Row]) -> Any:
     names, (costs, halves) = [literal(row["policy"]) for row in rows], _costs(rows)
     axes.barh(range(len(rows)), costs, xerr=halves, color=[f"C{i}" for i in range(len(rows))])
     axes.set(xlabel="cost per slot", yticks=range(len(rows)), yticklabels=names)
+    axes.set_xlim(left=0)
     axes.invert_yaxis()
     return figure
 
@@ -144,8 +148,8 @@ def _line_panels(
 def _line(axes: Any, rows: Sequence[Row], x: str | None, number: int) -> Any:
     """Cost against the column `x`, with its interval as a band. Without one, a level line."""
     colour = f"C{number}"
-    if x is None:
-        return axes.axhline(rows[0]["cost"], color=colour, linestyle="--")
+    if x is None:  # the dashes differ, so that a line does not hide another at its level
+        return axes.axhline(rows[0]["cost"], color=colour, linestyle=(0, (4, 1 + number % 4)))
     is_numeric = all(_is_number(row[x]) for row in rows)
     rows = sorted(rows, key=lambda row: row[x] if is_numeric else 0)
     places = [row[x] if is_numeric else _tick(row[x]) for row in rows]
@@ -157,7 +161,10 @@ def _line(axes: Any, rows: Sequence[Row], x: str | None, number: int) -> Any:
 
 
 def _with_legend(figure: Any, handles: dict[str, Any]) -> Any:
-    """Adds the legend at the right, and widens the figure to make room for it."""
+    """Finishes a figure of lines: plain ticks, and a legend for which the figure is widened."""
+    for axes in figure.axes:
+        if axes.get_yscale() == "log":
+            figures.plain_ticks(axes.yaxis)
     labels = list(map(literal, handles))
     longest = max(len(line) for label in labels for line in label.splitlines())
     figure.set_figwidth(figure.get_figwidth() + max(0.0, 0.065 * (longest - 22)))
