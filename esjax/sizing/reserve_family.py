@@ -37,6 +37,8 @@ _LEAST_GAP = 0.15  # as a share of the depth
 _AIM = 0.003  # each error is steered to minus this, so that the fixed point passes
 _CONVERGED = 0.004  # tuning stops once nothing moves by this share of the battery
 _IDLE = 0.97  # a slack depth is kept at this share of binding, so that it can bind again quickly
+_STARVED = 0.9  # a node that loses this share of its data can hardly ever send
+_CLEARANCE = 0.01  # its depth then stays this share above the one that starved it
 _DEAREST_SHARE = 0.7  # the node with the dearest packets starts at this share of the common depth
 _PERTURBATION = 0.05  # as a share of each depth
 _SHARE_STEP = 0.15  # the most that the logarithm of a share moves in the first round
@@ -110,6 +112,7 @@ class _Tuner:
       needs: (nodes + 2,) the depth that each node's own targets need, the battery that the outage
         needs, and the common depth.
       shares: (nodes,) the logarithm of each node's share of the common depth.
+      lowest: (nodes,) the least depth at which each node can send at all, as far as it is known.
     """
 
     def __init__(self, evaluator: Evaluator, start: Design, least: int, most: int) -> None:
@@ -129,6 +132,7 @@ class _Tuner:
             depths *= _DEAREST_SHARE ** (costs / max(costs.max(), 1))
         self.needs = np.r_[depths, start.battery, depths.max()]
         self.shares = np.log(depths / depths.max())
+        self.lowest = np.ones(nodes)
         self.steps = SignSteps(np.zeros(nodes + 2), _LEAST_STEP, _MOST_STEP)
 
     def design(self) -> Design:
@@ -149,6 +153,7 @@ class _Tuner:
         seen: list[Outcome] = []
         for number in range(rounds):
             seen.append(outcome := self.evaluator.judge(self.design(), excerpt))
+            self._note_starved(outcome)
             turn, pace = np.zeros(self.nodes), 1 - number / _SHARE_ROUNDS
             if tunes_shares and pace > 0:
                 turn = _SHARE_STEP * pace * self._descent(outcome, excerpt, number)
@@ -173,6 +178,20 @@ class _Tuner:
             self._move(self.steps.change((errors + aims) * is_failing), must_rise=is_failing)
         return best
 
+    def _note_starved(self, outcome: Outcome) -> None:
+        """Raises `lowest` for each node whose depth was too small to pay for a packet.
+
+        At that depth the node's load on the others jumps from nothing to all. If the iteration
+        crossed it back and forth, every step would shrink, and it would stop short of a solution.
+        """
+        design, measures = outcome.design, self.evaluator.targets.measures
+        is_loss = [x.name == "loss" and x.node is not None for x in measures]
+        depths = design.battery - design.rule.floors
+        is_starved = (outcome.estimate.values[is_loss] > _STARVED) & self.is_used[: self.nodes]
+        is_starved &= depths < 2 * self.evaluator.demand.costs
+        least = np.minimum((1 + _CLEARANCE) * depths + 1, self.most)
+        self.lowest = np.maximum(self.lowest, least * is_starved)
+
     def _depths(self) -> np.ndarray:
         """Each node's depth: what its own targets need, or its share of the common depth."""
         needs = self.needs * self.is_used
@@ -196,6 +215,7 @@ class _Tuner:
         common = self.needs[-1] * np.exp(change[-1] + shares.max()) + must_rise[-1]
         self.shares, self.needs[-1] = shares - shares.max(), np.clip(common, 1, self.most)
         levels = np.r_[before, max(self.needs[nodes], before.max() + 1e-9)]
+        lowest = np.r_[self.lowest, 1]
         for own in np.argsort(levels):
             weights = self.evaluator.demand.energy * (before < levels[own])
             weights = weights / max(weights.sum(), 1e-300)
@@ -203,7 +223,7 @@ class _Tuner:
             rise = gap * math.expm1(change[own])
             rise = max(rise, 1) if must_rise[own] else rise
             followed = weights @ (self._depths() - before)
-            self.needs[own] = np.clip(self.needs[own] + rise + followed, 1, self.most)
+            self.needs[own] = np.clip(self.needs[own] + rise + followed, lowest[own], self.most)
         depths = self._depths()
         binding = np.r_[depths, max(depths.max(), self.least), depths.min()]
         self.needs = np.maximum(self.needs, _IDLE * binding)

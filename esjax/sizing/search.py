@@ -256,6 +256,12 @@ class Search:
             battery = max(round(before.battery * shrunk), 1)
             start = reserve_family.rescaled(before._replace(panel=panel), min(battery, self.top))
         found = reserve_family.tune(self.evaluator, start, 1, self.top)
+        if not found.passes and found.design.battery < self.top:
+            # The tuner stopped short, and a larger battery may lead it to a solution.
+            found = self.least_battery(found.design, found.design.battery, self.top)
+            if found.passes:
+                again = reserve_family.tune(self.evaluator, found.design, 1, self.top)
+                found = min(found, again, key=lambda x: x.rank)
         if tilt is not None and (turned := self._at_best_tilt(found)).tilt != found.design.tilt:
             again = reserve_family.tune(self.evaluator, turned, 1, self.top)
             found = min(found, again, key=lambda x: x.rank)

@@ -13,11 +13,13 @@ import tomli_w
 import esjax
 from esjax import cli
 from esjax.scenario import schema
-from esjax.sizing import specification
+from esjax.sizing import reserve_family, specification
+from esjax.sizing.evaluation import Design
 from esjax.sizing.search import Search
 from esjax.sizing.simulation import Batch, Controller
 from tests.sizing import grid_search
 from tests.sizing.test_size import rows
+from tests.systems import ROOT
 
 pvlib = pytest.importorskip("pvlib")
 
@@ -134,3 +136,15 @@ def test_a_percentile_asks_for_more_than_a_mean():
     assert tight.best.design.battery > 1.1 * loose.best.design.battery
     assert tight.best.estimate.values[-1] == pytest.approx(0.008, abs=0.002)
     assert problem.targets.label(-1) == "camera */'s share later than 24 h"
+
+
+@pytest.mark.slow
+def test_tuning_is_not_trapped_where_a_node_can_just_pay_for_one_packet():
+    """A smaller panel of 30.7 mW needs 21 J. Sending at once would need 55 J with this one."""
+    tables = schema.read(ROOT / "experiments" / "sizing" / "camera.toml")
+    problem = specification.check(tables, Path())
+    search = Search(problem, lambda: None)
+    start = Design(0.0779, round(21 / problem.unit), None, search.at_once)
+    found = reserve_family.tune(search.evaluator, start, 1, search.top)
+    assert found.passes
+    assert found.design.battery * problem.unit < 18
