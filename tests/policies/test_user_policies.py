@@ -21,13 +21,14 @@ def above(level, env, state, key):
     return 2 * (state.queues > level)
 
 
-@pytest.mark.parametrize("levels", [(0.0, 3.0), pytest.param((0, 3), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("levels", [(0.0, 3.0), (0, 3)])
 def test_a_stack_of_partials_is_a_batch_and_not_a_level_for_each_node(levels):
     policies = [Partial(above, level) for level in levels]
     both = esjax.stack(policies)
     alone = np.stack([esjax.evaluate(ENV, x, KEY, **SHORT).cost for x in policies])
     assert_same(esjax.evaluate(ENV, both, KEY, **SHORT).cost, alone)
-    assert_same(jax.vmap(lambda x: esjax.evaluate(ENV, x, KEY, **SHORT).cost)(both), alone)
+    if isinstance(levels[0], float):  # once is enough, since this is slow to compile
+        assert_same(jax.vmap(lambda x: esjax.evaluate(ENV, x, KEY, **SHORT).cost)(both), alone)
     assert both[1].args[0] == 3
 
 

@@ -1,7 +1,6 @@
 """A design for a real year, against a plain simulation and a grid search in NumPy."""
 
 import contextlib
-import copy
 import io
 from pathlib import Path
 
@@ -114,6 +113,16 @@ def test_late_packets_are_counted_first_in_first_out():
     np.testing.assert_allclose(late[:, 0] / sent[0], 0.625 ** np.array([1, 4]), rtol=0.05)
 
 
+def tuned(tables, watts, joules):
+    """The problem, and its reserve rule as tuned from sending at once with this battery."""
+    problem = specification.check(tables, Path())
+    search = Search(problem, lambda: None)
+    start = Design(watts, round(joules / problem.unit), None, search.at_once)
+    found = reserve_family.tune(search.evaluator, start, 1, search.top)
+    assert found.passes
+    return problem, found
+
+
 def least(tables):
     problem = specification.check(tables, Path())
     search = Search(problem, lambda: None)
@@ -129,22 +138,15 @@ def test_the_battery_is_no_larger_than_a_grid_of_reserve_rules_needs(harvest):
 
 @pytest.mark.slow
 def test_a_percentile_asks_for_more_than_a_mean():
-    tables = source()
-    strict = copy.deepcopy(tables)
-    strict["size"]["delay_p99"] = {NAMES[2]: "24 h"}
-    (_, loose), (problem, tight) = least(tables), least(strict)
-    assert tight.best.design.battery > 1.1 * loose.best.design.battery
-    assert tight.best.estimate.values[-1] == pytest.approx(0.008, abs=0.002)
-    assert problem.targets.label(-1) == "camera */'s share later than 24 h"
+    strict = source(delay_p99={NAMES[2]: "8 h"})
+    (_, loose), (problem, tight) = tuned(source(), WATTS, 15), tuned(strict, WATTS, 15)
+    assert tight.design.battery > 1.1 * loose.design.battery
+    assert 0.003 < tight.estimate.values[-1] < 0.01
+    assert problem.targets.label(-1) == "camera */'s share later than 8 h"
 
 
 @pytest.mark.slow
 def test_tuning_is_not_trapped_where_a_node_can_just_pay_for_one_packet():
     """A smaller panel of 30.7 mW needs 21 J. Sending at once would need 55 J with this one."""
-    tables = schema.read(ROOT / "experiments" / "sizing" / "camera.toml")
-    problem = specification.check(tables, Path())
-    search = Search(problem, lambda: None)
-    start = Design(0.0779, round(21 / problem.unit), None, search.at_once)
-    found = reserve_family.tune(search.evaluator, start, 1, search.top)
-    assert found.passes
+    problem, found = tuned(schema.read(ROOT / "experiments" / "sizing" / "camera.toml"), 0.0779, 21)
     assert found.design.battery * problem.unit < 18

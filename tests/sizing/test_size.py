@@ -180,10 +180,10 @@ def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, caps
 def test_the_best_tilt_needs_less_battery_than_a_level_panel(tmp_path):
     def design(tilt):
         energy = SYSTEM["energy"] | {"tilt": tilt, "latitude": 25}
-        return size(tmp_path / str(tilt), {"energy": energy}, panel="1.2 mW")[0]
+        return size(tmp_path / str(tilt), {"energy": energy}, panel="1.6 mW")[0]
 
     best, level = design("best"), design(0)
-    assert float(best["battery_joules"]) <= float(level["battery_joules"])
+    assert float(best["battery_joules"]) < float(level["battery_joules"])
     stored = schema.read(tmp_path / "best" / "out" / "design.toml")["system"]["energy"]
     assert stored["tilt"] == float(best["tilt_degrees"])
 
