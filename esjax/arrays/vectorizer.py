@@ -20,6 +20,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from esjax.arrays import batch_last, indexing
 from esjax.arrays.fusion import materialize
+from esjax.arrays.rows import is_short
 
 _FEW = 16  # an array with up to this many entries is read by comparisons, and not by a gather
 _LONG = 64  # the most entries of a sort or a scatter, and the most iterations of a scan
@@ -75,13 +76,33 @@ def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
                 jnp.moveaxis(x, 0, -1) if has else _shared(x) for x, has in zip(leaves, batched)
             ]
             results = (jnp.broadcast_to(x, (*x.shape[:-1], size)) for x in _evaluate(jaxpr, given))
-            found = [jnp.moveaxis(materialize(x), -1, 0) for x in results]
+            found = [_batch_first(x) for x in results]
             return found, [True] * len(found)
 
         leaves = lax.stop_gradient([jnp.asarray(x) for x in (*constants, *jax.tree.leaves(args))])
         return jax.tree.unflatten(structure, flat(*leaves))
 
     return call
+
+
+def _is_short_row(batch: Array) -> bool:
+    return batch.ndim == 2 and len(batch) > 0 and is_short(len(batch))
+
+
+def _joined(result: Array) -> Array:
+    """Materialises joined arrays, unless they make a short row.
+
+    XLA can then cancel the join against the slices that read the row. Otherwise all that feeds the
+    join would become scalar code.
+    """
+    return result if _is_short_row(result) else materialize(result)
+
+
+def _batch_first(result: Array) -> Array:
+    """Materialises a result whose last axis is the batch, and moves that axis to the front."""
+    if _is_short_row(result):  # entry by entry, as the slot reads it
+        return jnp.stack(materialize(list(result)), 1)
+    return jnp.moveaxis(materialize(result), -1, 0)
 
 
 def _traced(function: Callable[..., Any], args: Any) -> tuple[Any, list[Any], Any]:
@@ -315,9 +336,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": lambda _, x, shape, broadcast_dimensions, **__: lax.broadcast_in_dim(
         x, (*shape, x.shape[-1]), (*broadcast_dimensions, len(shape))
     ),
-    "concatenate": lambda _, *xs, dimension: materialize(
-        lax.concatenate(_same_batch(xs), dimension)
-    ),
+    "concatenate": lambda _, *xs, dimension: _joined(lax.concatenate(_same_batch(xs), dimension)),
     "cond": _chosen,
     "custom_jvp_call": lambda _, *xs, call_jaxpr, **__: _evaluate(call_jaxpr, xs),
     "dynamic_slice": lambda _, x, *starts, slice_sizes: _read(
@@ -336,7 +355,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     ],
     "sort": _sorted,
     "split": lambda _, x, sizes, axis: lax.split(x, sizes, axis),
-    "stack": lambda _, *xs, axis: materialize(jnp.stack(_same_batch(xs), axis)),
+    "stack": lambda _, *xs, axis: _joined(jnp.stack(_same_batch(xs), axis)),
     "tile": lambda _, x, reps: jnp.tile(x, (*reps, 1)),
     "transpose": lambda _, x, permutation: x.transpose(*permutation, -1),
     "unstack": lambda _, x, axis: list(jnp.moveaxis(x, axis, 0)),
