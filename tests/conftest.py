@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -9,6 +10,8 @@ _FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes
 if jax.__version_info__ < (0, 11):
     _FLAGS += " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# JAX's caches hold millions of objects, which each full collection would visit.
+gc.set_threshold(100_000, 20, 100)
 # Three devices, so that most batches do not divide evenly.
 jax.config.update("jax_num_cpu_devices", 3)
 hypothesis.settings.register_profile(

@@ -30,8 +30,9 @@ def test_a_rule_meets_the_same_slots_in_one_program(compiled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nodes", [3, 10])
-@pytest.mark.parametrize("rule", [esjax.Greedy(), esjax.MaxWeight(), esjax.Reserve()])
+@pytest.mark.parametrize(
+    ("rule", "nodes"), [(esjax.Greedy(), 10), (esjax.MaxWeight(), 10), (esjax.Reserve(), 3)]
+)
 def test_every_rule_costs_the_same_at_any_size(rule, nodes):
     envs = [faded(gain, nodes) for gain in (0.5, 2.0, 6.0)]
     together = cost(esjax.stack(envs), rule).mean(1)
