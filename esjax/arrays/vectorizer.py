@@ -57,6 +57,12 @@ def is_plain(function: Callable[..., Any], *args: Any) -> bool:
     return [(x.shape[:-1], x.dtype) for x in found] == wanted
 
 
+def reads_last(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether a function's result depends on its last argument, which is one array."""
+    jaxpr = _traced(function, args)[0]
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-1]
+
+
 def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wraps a function that `is_plain`, so that under `vmap` it runs with the batch axis last.
 

@@ -33,7 +33,7 @@ class Recurrent(Policy):
       >>> def init(env, key):
       ...     return jax.numpy.zeros(env.num_nodes, int)
       >>> def step(seen, env, state, last_info, key):  # it acts on the queues of a slot ago
-      ...     return state.queues, 2 * (seen > 0)
+      ...     return state.queues, jax.numpy.where(seen > 0, 2, 0)
       >>> laws = {"data": [esjax.Constant(1)], "energy": esjax.Constant(2)}
       >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
       >>> run = esjax.record(env, esjax.Recurrent(init, step), jax.random.key(0), steps=4)

@@ -105,7 +105,11 @@ def rollout(
         return (run, observer.update(summary, env, transition, t)), observer.output(env, transition)
 
     is_plain = axes == BatchAxes() and _is_plain(env, policy, runs)
-    decide = vectorizer.vectorized(_decide) if is_plain else _decide
+    decide, stream = vectorizer.vectorized(_decide) if is_plain else _decide, runs.policy_stream
+    is_deterministic = is_plain and not vectorizer.reads_last(_decide, *_shapes(env, policy, runs))
+    if is_deterministic:  # stepping generators that it never reads would take a tenth of the time
+        decide = functools.partial(_with_zero_words, decide, len(stream.a))
+        runs = runs._replace(policy_stream=jax.tree.map(lambda x: x[:0], stream))
     summary, constants = observer.init(env), (env, policy)
     if axes is None:
         # A plain scan, which unlike the fused loop below can be differentiated and vectorised.
@@ -121,6 +125,7 @@ def rollout(
             fusable=is_plain or policy.fusable,
             has_outputs=observer.has_outputs,
         )
+    runs = runs._replace(policy_stream=stream) if is_deterministic else runs
     return runs, observer.result(summary, outputs)
 
 
@@ -128,12 +133,21 @@ def _decide(policy: Policy, carry: Any, env: Env, state: State, words: Array) ->
     return policy.decide(carry, env, state, words)
 
 
+def _with_zero_words(decide: Any, count: int, *arguments: Any) -> tuple[Any, Array]:
+    return decide(*arguments[:-1], jnp.zeros(count, jnp.uint32))
+
+
+def _shapes(env: Env, policy: Policy, runs: RolloutState) -> tuple[Any, ...]:
+    """The arguments of `_decide` for one run of a batch, with shapes in place of its arrays."""
+    run = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), runs)
+    return policy, run.carry, env, run.state, run.policy_stream.a
+
+
 def _is_plain(env: Env, policy: Policy, runs: RolloutState) -> bool:
     """Whether the policy is a user's that `vectorizer` can compile into the CPU's fused loop."""
     if not policy.foreign or devices.vectorized():
         return False
-    run = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), runs)
-    return vectorizer.is_plain(_decide, policy, run.carry, env, run.state, run.policy_stream.a)
+    return vectorizer.is_plain(_decide, *_shapes(env, policy, runs))
 
 
 def run_bytes(env: Env, policy: Policy) -> int:
