@@ -10,29 +10,11 @@ def _links(*success: float) -> list[esjax.Channel]:
 
 
 def ages() -> esjax.Env:
-    return esjax.make_env(
-        data=[esjax.Age(1), esjax.Age(2), esjax.Age(1)],
-        energy=esjax.Poisson(1.7),
-        data_buffer=20,
-        energy_buffer=6,
-        backlog_weight=[1, 3, 1],
-        channel=_links(0.9, 0.6, 0.75),
-        max_senders=1,
-    )
+    return esjax.tasks.make("Ages-v0")
 
 
 def senders() -> esjax.Env:
-    return esjax.make_env(
-        data=[esjax.Poisson(0.6), esjax.Poisson(0.4), esjax.Poisson(0.3)],
-        energy=esjax.Poisson(3.2),
-        data_buffer=[6, 6, 4],
-        energy_buffer=12,
-        conversion=esjax.Log(base=2),
-        backlog_weight=[1, 1, 3],
-        drop_weight=[4, 4, 12],
-        channel=_links(1, 1, 0.8),
-        max_senders=1,
-    )
+    return esjax.tasks.make("Senders-v0")
 
 
 def age_and_queues() -> esjax.Env:
