@@ -3,8 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
+CORE_TESTS := tests/kernels tests/model/test_environment.py tests/simulate/test_evaluation.py \
+	tests/exact/test_optimum.py tests/interface/test_model.py tests/firmware/test_tables.py
 
-.PHONY: run test slow lint strict oldest colab installed notebook agent libraries pictures docs reference
+.PHONY: run test slow lint newest strict oldest colab installed notebook agent libraries pictures docs
 
 run: $(VENV)/.run
 	$(BIN)/esjax run
@@ -22,13 +24,14 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Builds the manual into site/. It fails on a broken link, and on a reference that is out of date.
+# Builds the manual into site/. It fails on a broken link, and on a public name with no description.
 docs: $(VENV)/.docs
-	$(BIN)/python tools/reference.py --check
 	$(BIN)/mkdocs build
 
-reference: $(VENV)/.docs
-	$(BIN)/python tools/reference.py
+# The core tests and the example, in a new environment with the newest Python and JAX that install.
+# It leaves gymnax out, which holds JAX back.
+newest:
+	bash tests/elsewhere/check.sh $@ $(PYTHON) $(CORE_TESTS)
 
 # The checks below are too slow for `make test`. All but the first make an environment of their own.
 strict: $(VENV)/.dev

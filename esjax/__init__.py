@@ -1,21 +1,28 @@
 """Energy sharing for energy-harvesting sensor nodes: a JAX simulator, exact solver and learners.
 
-The public interface is the names below, `esjax.tasks`, `esjax.traces`, and the modules `gymnax`,
-`gymnasium` and `jaxmarl` of `esjax.adapters`. Every other module is internal.
+The public interface is the names below, `esjax.models`, `esjax.tasks`, `esjax.traces`, and the
+modules `gymnax`, `gymnasium` and `jaxmarl` of `esjax.adapters`. Every other module is internal.
 """
 
 from esjax import compat, tasks, traces  # noqa: F401  (compat registers the kinds of old files)
 from esjax.arrays.checks import ConvergenceWarning, InputError
+from esjax.arrays.random_words import Stream
+from esjax.exact.derived.mdp import check_model
+from esjax.exact.hindsight import hindsight
 from esjax.exact.lower_bound.lagrangian import lower_bound
 from esjax.exact.optimum import solve
 from esjax.exact.policy_evaluation import exact_cost
 from esjax.exact.solution import Solution
 from esjax.firmware.header import export_c
+from esjax.interface.event import Event
+from esjax.interface.model import Model
+from esjax.kernels import scan
 from esjax.learn.actor_critic import ActorCritic
 from esjax.learn.cross_entropy.search import CrossEntropy
 from esjax.learn.decomposed.price_search import Decomposed
 from esjax.learn.learner import Capabilities, Learner
 from esjax.learn.model_based.certainty_equivalence import ModelBased
+from esjax.learn.post_decision import PostDecisionLearning
 from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearning, QLearning
 from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
 from esjax.learn.training import train
@@ -37,6 +44,7 @@ from esjax.model.building import make_env
 from esjax.model.channel import Channel
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
 from esjax.model.environment import Env, Info, State
+from esjax.model.metrics import Metrics
 from esjax.plugins import register
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
@@ -51,9 +59,12 @@ from esjax.runs.interface import compare, run
 from esjax.runs.report.policy_plot import plot_policy
 from esjax.runs.results import Results, load_results
 from esjax.simulate.evaluation import evaluate, record
-from esjax.simulate.metrics import Metrics
 from esjax.simulate.picture import plot_run
+from esjax.sizing.interface import Sizing, size
 from esjax.version import __version__
+
+# These are written with the public names alone, so they come last.
+from esjax import models  # isort: skip
 
 __all__ = [
     "ActorCritic",
@@ -70,6 +81,7 @@ __all__ = [
     "CrossEntropy",
     "Decomposed",
     "Env",
+    "Event",
     "Exponential",
     "Greedy",
     "Hyperexponential",
@@ -83,16 +95,20 @@ __all__ = [
     "MaxWeight",
     "MeanHarvest",
     "Metrics",
+    "Model",
     "ModelBased",
     "Poisson",
     "Policy",
+    "PostDecisionLearning",
     "QLearning",
     "Recurrent",
     "Reserve",
     "Results",
+    "Sizing",
     "Solution",
     "SqrtLog",
     "State",
+    "Stream",
     "Tabulated",
     "ThresholdTuning",
     "Trace",
@@ -100,20 +116,25 @@ __all__ = [
     "__version__",
     "action_set",
     "batched",
+    "check_model",
     "compare",
     "evaluate",
     "exact_cost",
     "export_c",
+    "hindsight",
     "load_policy",
     "load_results",
     "lower_bound",
     "make_env",
+    "models",
     "plot_policy",
     "plot_run",
     "record",
     "register",
     "run",
     "save_policy",
+    "scan",
+    "size",
     "solve",
     "stack",
     "tasks",

@@ -7,12 +7,11 @@ import os
 import shutil
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from esjax import plugins
-from esjax.arrays import placement
 from esjax.arrays.checks import InputError
 from esjax.arrays.files import atomic
 from esjax.extras import MissingExtraError
@@ -23,12 +22,13 @@ from esjax.runs import exporting, study
 from esjax.runs.cluster import startup
 from esjax.runs.report import text
 from esjax.scenario import schema
-from esjax.sizing import deliverables, report, specification, verdict
-from esjax.sizing import workflow as sizing
+from esjax.sizing import deliverables
+from esjax.sizing.interface import size_in
 from esjax.traces import plot, reading, reading_kinds
 from esjax.version import __version__
 
 _EXAMPLES = {"run": "esjax.scenario", "size": "esjax.sizing"}
+_Add = Callable[..., argparse.Action]  # a command's `add_argument`
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"esjax {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND")
 
-    def command(name: str, action: Any, purpose: str) -> Any:
+    def command(name: str, action: Callable[..., int | None], purpose: str) -> _Add:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub.set_defaults(action=action)
         return sub.add_argument
@@ -69,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--time", action="append", metavar="COLUMN", help="a time column; repeat it for several")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows")
     add("--encoding", help="the text's encoding, such as cp932 (default: detected)")
+    add("--stamps", help="start, middle or end of a row's step (default: as the file or sun shows)")
     add("--unit", help="what a reading of 1 stands for, such as J/cm2 (default: the file's)")
     add("--latitude", type=float, metavar="DEGREES", help="north (default: the file's)")
     add("--longitude", type=float, metavar="DEGREES", help="east (default: the file's)")
@@ -87,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_plugin(add: Any) -> None:
+def _add_plugin(add: _Add) -> None:
     purpose = "a Python file that registers kinds of your own; repeat it for several"
     add("--plugin", type=Path, action="append", default=[], metavar="FILE", help=purpose)
 
@@ -98,59 +99,39 @@ def _load_plugins(args: argparse.Namespace) -> None:
         plugins.load_file(path)
 
 
-def _add_folder(add: Any) -> None:
+def _add_folder(add: _Add) -> None:
     add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
     add("--overwrite", action="store_true", help="discard the results there that do not apply")
     add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
-    add(
-        "--device",
-        choices=("cpu", "gpu", "tpu"),
-        help="where all work runs (default: where it is faster)",
-    )
+    add("--device", choices=("cpu", "gpu", "tpu"), help="for all work (default: the faster)")
 
 
-def _run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> int:
     path = args.scenario
     source = schema.read(path) if path else schema.parse(schema.example(), "example")
     notes = startup.configure(args.devices, args.coordinator, args.processes, args.process_id)
     _load_plugins(args)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
-    targets = verdict.check(checked)
     with startup.chosen_device(args.device), _long_work(notes + startup.unused_gpu()) as progress:
-        summary = study.run(checked, out, progress, args.overwrite)
+        tables = study.run(checked, out, progress, args.overwrite, source=path)
     if not progress.silent:
         width = shutil.get_terminal_size((text.WIDTH, 24)).columns
-        print(text.summary(checked, summary, width))
-        if targets:
-            with (
-                startup.chosen_device(args.device),
-                placement.for_lanes(1, "judging the targets", progress.note),
-            ):
-                print("", *verdict.lines(checked, targets), sep="\n")
+        print(text.summary(checked, tables, width))
         print(f"Results are in {out}")
+    return 0 if all(row["passed"] for row in tables["verdicts"]) else 1
 
 
 def _size(args: argparse.Namespace) -> int:
-    source = schema.read(args.scenario)
+    path, source = args.scenario, schema.read(args.scenario)
     startup.configure_alone(args.devices)
-    out = args.out or Path("results", args.scenario.stem)
-    if (out / deliverables.SCENARIO).resolve() == args.scenario.resolve():
-        raise InputError(f"--out: {args.scenario} would be written over; choose another folder")
-    checked = specification.check(source, args.scenario.parent)
-    with (
-        startup.chosen_device(args.device),
-        _long_work([]) as progress,
-        placement.for_lanes(1, "sizing", progress.note),
-    ):
-        findings = sizing.run(checked, out, progress, args.overwrite)
-    print(report.as_text(findings))
-    if findings.chosen is None:
-        return 1
-    print(
-        f"Results are in {out}. Flash policy.h, and check it with: esjax run {out / 'design.toml'}"
-    )
-    return 0
+    out = args.out or Path("results", path.stem)
+    with startup.chosen_device(args.device), _long_work([]) as progress:
+        result = size_in(out, source, path.parent, path, progress, args.overwrite)
+    print(result.report)
+    if result.passed and not result.is_earlier:
+        print(f"\nResults are in {out}. Flash policy.h. To check it: esjax run {out}/design.toml")
+    return 0 if result.passed else 1
 
 
 @contextlib.contextmanager
@@ -167,7 +148,7 @@ def _long_work(notes: Sequence[str]) -> Iterator[Progress]:
             signal.signal(number, handler)
 
 
-def _stop(number: int, frame: Any) -> None:
+def _stop(number: int, frame: object) -> None:
     # Files are only ever whole, so there is nothing to unwind, and XLA's threads cannot be.
     os.write(2, b"\nesjax: stopped; give the same command to continue\n")
     os._exit(128 + number)
@@ -184,7 +165,8 @@ def _trace(args: argparse.Namespace) -> None:
         if not equals:
             raise InputError(f"--where: must be COLUMN=VALUE, not {pair!r}")
         where.setdefault(column, []).append(value)
-    names = "decimal", "readings", "time", "encoding", "unit", "latitude", "longitude", "timezone"
+    names = ["decimal", "readings", "time", "stamps", "encoding", "unit"]
+    names += ["latitude", "longitude", "timezone"]
     settings = {name: getattr(args, name) for name in names}
     found = reading.read_quietly(args.file, args.column, where=where, **settings)
     print(json.dumps(found.facts(), indent=2) if args.json else found.describe())
@@ -240,7 +222,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         kept = "; finished work is kept, so fix that and give the same command to continue"
         reason = f"cannot write {error.filename or 'the output'}: {error.strerror}"
-        print(f"esjax: {reason}{kept * (args.action in (_run, _size))}", file=sys.stderr)
+        print(f"esjax: {reason}{kept if args.action in (_run, _size) else ''}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,4 +1,4 @@
-"""Users' own kinds of policy and learner, and loading the code that registers them."""
+"""Users' own kinds of policy, learner and model, and loading the code that registers them."""
 
 import dataclasses
 import functools
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from esjax import registry
 from esjax.arrays import checks
+from esjax.interface.model import Model
 from esjax.learn.learner import Learner
 from esjax.policies.base import Policy
 
@@ -23,11 +24,12 @@ ENTRY_POINTS = "esjax.plugins"
 
 
 def register(name: str) -> Callable[[T], T]:
-    """A class decorator that makes a `Policy` or a `Learner` a kind in scenarios.
+    """A class decorator that makes a `Policy`, a `Learner` or a `Model` a kind in scenarios.
 
-    The class's fields are then the keys of a `[[policy]]` table and can be swept, and a policy of
-    the class can be saved. `esjax run` loads the code with `--plugin FILE`, or through a package's
-    entry point in the group "esjax.plugins". A scenario or a policy file never imports anything.
+    The class's fields are then the keys of a `[[policy]]` table, or for a model of `[system]`, and
+    can be swept. A policy of the class can be saved. `esjax run` loads the code with
+    `--plugin FILE`, or through a package's entry point in the group "esjax.plugins". A scenario or
+    a policy file never imports anything.
 
     Example:
       >>> @esjax.register("above")
@@ -44,20 +46,24 @@ def register(name: str) -> Callable[[T], T]:
     kind = re.sub("[ -]", "_", name.strip().lower())
 
     def add(cls: Any) -> Any:
-        if not (isinstance(cls, type) and issubclass(cls, Policy | Learner)):
-            raise checks.refuse(name, "a subclass of esjax.Policy or esjax.Learner", cls)
-        taken = registry.KINDS.get(kind)
+        if not (isinstance(cls, type) and issubclass(cls, Policy | Learner | Model)):
+            wanted = "a subclass of esjax.Policy or esjax.Learner, or of esjax.Model"
+            raise checks.refuse(name, wanted, cls)
+        if is_model := issubclass(cls, Model):
+            taken, table, reserved = registry.MODELS.get(kind), "[system]", {"kind", "task"}
+        else:
+            taken = registry.KINDS[kind].cls if kind in registry.KINDS else None
+            table, reserved = "every [[policy]]", {"kind", "name"}
         # A class may replace one of its own name, so that a notebook's cell can be run again.
-        if taken and (taken.is_builtin or taken.cls.__name__ != cls.__name__):
-            raise checks.InputError(
-                f"name: {kind!r} is taken by {taken.cls.__name__}; choose another"
-            )
-        reserved = {"kind", "name", *["steps"] * issubclass(cls, Learner)}
+        if taken and (taken.__name__ != cls.__name__ or taken.__module__.startswith("esjax.")):
+            raise checks.InputError(f"name: {kind!r} is taken by {taken.__name__}; choose another")
+        reserved |= {"steps"} if issubclass(cls, Learner) else set()
         for field in reserved & {x.name for x in dataclasses.fields(cls)}:
-            raise checks.InputError(
-                f"{cls.__name__}.{field}: is a key of every [[policy]]; rename it"
-            )
-        registry.KINDS[kind] = registry.Kind(kind, cls, since=3, is_builtin=False)
+            raise checks.InputError(f"{cls.__name__}.{field}: is a key of {table}; rename it")
+        if is_model:
+            registry.MODELS[kind] = cls
+        else:
+            registry.KINDS[kind] = registry.Kind(kind, cls, is_builtin=False)
         return cls
 
     return add
@@ -73,14 +79,10 @@ def load_file(path: Path) -> None:
     sys.path.append(str(path.resolve().parent))
     try:
         # Cached bytecode would miss an edit of the same length within the same second.
-        exec(
-            compile(path.read_bytes(), spec.origin or path, "exec", dont_inherit=True), vars(module)
-        )
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     except Exception as error:
-        lines = [
-            x.lineno for x in traceback.extract_tb(error.__traceback__) if x.filename == spec.origin
-        ]
-        where = f"{path}, line {lines[-1]}" if lines else path
+        frames = [x for x in traceback.extract_tb(error.__traceback__) if x.filename == str(path)]
+        where = f"{path}, line {frames[-1].lineno}" if frames else path
         raise checks.InputError(f"--plugin: {where}: {type(error).__name__}: {error}") from None
 
 

@@ -138,8 +138,9 @@ def tidy(number: float) -> float:
     return float(f"{number:.12g}")
 
 
-def show(number: float, unit: str) -> str:
+def show(number: float, unit: str, digits: int = 5) -> str:
     """Formats a number of joules or watts with a suitable SI prefix."""
+    number = float(f"{number:.{digits}g}")
     power = min(max(math.floor(math.log10(number) / 3), -3), 2) if number else 0
     return f"{number / 1000**power:.5g} {['n', 'u', 'm', '', 'k', 'M'][power + 3]}{unit}"
 
@@ -258,7 +259,7 @@ class _QuantityParser:
     def power(self) -> Any:
         value = self.atom()
         if self.take("^"):
-            value = value ** ((-1 if self.take("-") else 1) * int(self.token()))
+            value = value ** int(self.take("-") + self.token())
         return value
 
     def token(self) -> str:

@@ -15,7 +15,6 @@ class Kind:
       name: the `kind` in a scenario or a file.
       cls: the class. Its fields are the keys of a scenario's table, and the contents of a file.
       in_scenarios: false for a policy that only a learner or the solver can make.
-      since: the first format of policy files that can hold it.
       is_builtin: false for a class that a user has registered.
       c_title: what the comment of a C header calls it.
       write_c: `(source, policy, env)`, which adds the policy's tables and code to a C header.
@@ -24,20 +23,20 @@ class Kind:
     name: str
     cls: Any
     in_scenarios: bool = True
-    since: int = 1
     c_title: str = ""
     write_c: Callable[..., Any] | None = None
     is_builtin: bool = True
 
 
 KINDS: dict[str, Kind] = {}
+MODELS: dict[str, Any] = {}  # the subclasses of `Model` that a `[system]` table can name
 
 
-def builtin(name: str, *, in_scenarios: bool = True, since: int = 1) -> Callable[[T], T]:
+def builtin(name: str, *, in_scenarios: bool = True) -> Callable[[T], T]:
     """A decorator that registers one of esjax's own classes."""
 
     def add(cls: T) -> T:
-        KINDS[name] = Kind(name, cls, in_scenarios, since, name)
+        KINDS[name] = Kind(name, cls, in_scenarios, name)
         return cls
 
     return add

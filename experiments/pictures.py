@@ -17,6 +17,7 @@ SOURCES = {
     "docs/images/example.png": "esjax/scenario/example.toml",
     "docs/images/policy.png": "docs/python.md",
     "docs/images/run.png": "docs/agents.md",
+    "docs/images/own_model.png": "docs/tutorials/own_model.md",
     "docs/images/frontier.png": "esjax/sizing/example.toml",
     "docs/images/year.png": "esjax/sizing/example.toml",
     "experiments/examples/cross_entropy_sweep.png": "experiments/examples/cross_entropy_sweep.toml",

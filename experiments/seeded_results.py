@@ -11,11 +11,10 @@ differs between processors and between versions of JAX, so make both runs on one
 import contextlib
 import functools
 import hashlib
-import io
 import json
 import re
 import sys
-import tempfile
+import tomllib
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,7 +24,6 @@ import jax
 import numpy as np
 
 import esjax
-from esjax import cli
 
 KEY = jax.random.key(0)
 SIZING = Path(__file__).parents[1] / "tests" / "samples" / "sizing_2" / "site.toml"
@@ -95,9 +93,10 @@ def trained(env: esjax.Env, learner: esjax.Learner, steps: int) -> Any:
 
 
 def sized() -> Any:
-    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-        cli.main(["size", str(SIZING), "--out", out])
-        return np.frombuffer(Path(out, "frontier.csv").read_bytes(), np.uint8)
+    site = tomllib.loads(SIZING.read_text())
+    site["size"]["incomplete_weather"] = True
+    with contextlib.chdir(SIZING.parent):
+        return esjax.size(site, progress=False).frontier.select_dtypes("number").to_numpy()
 
 
 def cases() -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -5,10 +5,10 @@ import hypothesis
 import jax
 import pytest
 
+from esjax.arrays import identity
+
 # Much of the suite's time goes to compiling, which these flags shorten. `make slow` goes without.
 _FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-if jax.__version_info__ < (0, 11):
-    _FLAGS += " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 # JAX's caches hold millions of objects, which each full collection would visit.
 gc.set_threshold(100_000, 20, 100)
@@ -36,6 +36,7 @@ def _compilation_cache(tmp_path_factory):
 @pytest.fixture
 def compiled():
     """The names of the programs that are compiled during the test."""
+    identity._remembered.clear()  # or earlier tests could cause programs to be dropped in this one
     names = []
 
     def listen(event, seconds, fun_name=""):

@@ -46,7 +46,10 @@ def built(nodes, battery, **options):
         for x in nodes
     ]
     return esjax.make_env(
-        data=[esjax.Categorical(x.arrivals) if x.bits else esjax.Age(x.energy) for x in nodes],
+        data=[
+            esjax.Categorical(x.arrivals) if x.bits else esjax.Age(x.energy, saturates=True)
+            for x in nodes
+        ],
         energy=esjax.Categorical(battery.harvest),
         data_buffer=[node.buffer for node in nodes],
         energy_buffer=battery.size,

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import pytest
 
+import esjax
 from esjax.scenario import schema
 from tests.systems import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 NEEDS = {
     "docs/agents.md": ("gymnax", "gymnasium"),
     "docs/traces.md": ("pvlib",),
@@ -21,6 +22,7 @@ NEEDS = {
     "docs/tutorials/weather_to_firmware.md": ("pvlib",),
 }
 SLOW = {
+    "docs/tutorials/own_model.md",
     "docs/python.md",
     "docs/own_methods.md",
     "docs/tutorials/first_comparison.md",
@@ -64,6 +66,15 @@ def test_a_page(page, tmp_path, monkeypatch):
         assert FILE_NAME.match(text) or schema.check(schema.parse(text, page.name), tmp_path).jobs
     for commands in blocks(page, "sh") if page.parent.name == "tutorials" else ():
         run_shell(commands)
+
+
+@pytest.mark.slow
+def test_the_agent_of_the_tutorial_holds_on_20_seeds():
+    pytest.importorskip("gymnax")
+    code = "\n".join(blocks(ROOT / "docs/tutorials/own_agent.md", "python"))
+    exec(code.replace("seeds=3", "seeds=20"), found := {})
+    assert len(found["score"].costs) == 20
+    assert max(found["score"].costs) < 1.05 * esjax.tasks.reference(found["name"]).cost
 
 
 def test_each_picture_has_a_script():
@@ -110,8 +121,8 @@ def test_evosax_beats_greedy():
 @pytest.mark.slow
 def test_drift_plus_penalty(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    summary = example("drift_plus_penalty")["results"].summary.set_index("policy")
-    assert 0 < summary.loc["dpp"].gap_percent.min() < 30
-    assert summary.loc["decomposed"].gap_percent.max() < 5
+    results = example("drift_plus_penalty")["results"]
+    assert results.best("ours").gap_percent.between(0, 35).all()
+    assert "over all 4 systems" in results.statement().splitlines()[-3]
     assert (tmp_path / "dpp.pdf").read_bytes().startswith(b"%PDF")
-    assert (tmp_path / "dpp.tex").read_text().count("optimum") == 1
+    assert (tmp_path / "dpp.tex").read_text().count("optimum") == 4

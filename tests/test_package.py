@@ -74,5 +74,6 @@ def test_the_source_distribution_holds_the_package_and_no_results(tmp_path):
     assert {name.split("/")[0] for name in names if "/" in name} == {"esjax"}
 
 
-def test_the_citation_has_this_version():
+def test_the_citation_and_the_changelog_have_this_version():
     assert f"\nversion: {esjax.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {esjax.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")

@@ -39,6 +39,7 @@ ENV = poisson([0.6, 0.4], 4, 5, 8)
 def _own_registry(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "KINDS", dict(registry.KINDS))
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("esjax.runs.study._write_plots", lambda *_: None)  # they are slow
     monkeypatch.chdir(tmp_path)
     registry.KINDS.pop("above", None)
     (tmp_path / "mine.py").write_text(PLUGIN)

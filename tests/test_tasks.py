@@ -52,11 +52,18 @@ def test_the_stored_bounds_of_a_large_task(name):
 
 def test_the_stored_scoreboard_is_whole_and_agrees_with_the_references():
     board = tasks.scoreboard()
-    assert str(board) in (ROOT / "docs" / "tasks.md").read_text()
+    assert str(board) in (ROOT / "experiments" / "scoreboard.md").read_text()
     for name in tasks.names():
-        known, cells = tasks.reference(name), [row[name] for row in board.rows.values()]
+        known, is_model = tasks.reference(name), catalog.CATALOG[name].is_model
+        first = "Cooperative-v0" if is_model else "Paper3-v0"
+        cells = [row[name] for row in board.rows.values() if first in row]
         scores = [cell.score for cell in cells if cell.score]
-        assert all(x.cost + 2 * x.ci95 >= known.lower for x in scores)
+        if catalog.CATALOG[name].sign > 0:
+            assert all(x.cost + 2 * x.ci95 >= known.lower for x in scores)
+        else:
+            assert all(x.cost - 2 * x.ci95 <= known.upper for x in scores)
+        if is_model:
+            assert board.rows["post_decision"][name].score.gap < 0.01
         if not known.solved:
             assert known.lower < known.upper <= min(x.cost for x in scores) * (1 + 1e-3)
 

@@ -6,7 +6,9 @@ Each takes `actions` and `render_mode`, and its only time limit is Gymnasium's `
 """
 
 import collections
+import copy
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -16,9 +18,10 @@ from jax import Array
 
 from esjax import tasks
 from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, default_actions, observe
-from esjax.arrays import checks
+from esjax.arrays import checks, random_words
 from esjax.extras import require
-from esjax.model.environment import Env, State
+from esjax.interface.simulator import AnyState, Simulator
+from esjax.model.environment import check_env
 from esjax.policies.base import Policy
 from esjax.simulate.picture import pixels, run_figure
 
@@ -33,11 +36,58 @@ _ENDLESS = 10**15
 _RENDERED_SLOTS = 200
 _RENDERING = {"render_modes": ["rgb_array"], "render_fps": 10}
 
+_Carry = tuple[AnyState, Array]  # a copy's state, and its key
+_Options = dict[str, Any]
+_Info = dict[str, np.ndarray]
+
+
+class _ArrayMasks:
+    """Lets a space sample under our masks, which are arrays. Gymnasium's own need nested tuples."""
+
+    shape: Any
+
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        if mask is not None:
+            mask = np.asarray(mask)
+            mask = self._nested("mask", mask.astype(np.int8) if mask.dtype == bool else mask)
+        if probability is not None:
+            probability = self._nested("probability", np.asarray(probability))
+        return super().sample(mask, probability)  # type: ignore[misc]
+
+    def _nested(self, name: str, values: np.ndarray) -> Any:
+        def tuples(rows: np.ndarray) -> Any:
+            return rows if rows.ndim == 1 else tuple(map(tuples, rows))
+
+        shape = *self.shape, _choices(self)
+        if values.size != math.prod(shape):
+            raise checks.InputError(f"{name}: must be of shape {shape}, not {values.shape}")
+        return tuples(values.reshape(shape))
+
+
+class _MaskedDiscrete(_ArrayMasks, spaces.Discrete):
+    """The joint action of one copy."""
+
+
+class _MaskedMultiDiscrete(_ArrayMasks, spaces.MultiDiscrete):
+    """An action for each node, for each copy, or for both."""
+
+
+def _choices(space: Any) -> int:
+    return int(space.nvec.max() if space.shape else space.n)
+
+
+# Gymnasium would batch levels as a Box, which takes no mask. Its own vector environments use this.
+@vector.utils.batch_space.register(_MaskedDiscrete)
+@vector.utils.batch_space.register(_MaskedMultiDiscrete)
+def _batched(space: Any, n: int = 1) -> _MaskedMultiDiscrete:
+    sizes = np.full((n, *space.shape), _choices(space))
+    return _MaskedMultiDiscrete(sizes, seed=copy.deepcopy(space.np_random))
+
 
 class _AgentTools:
     """The methods that both environments add to Gymnasium's."""
 
-    _env: Env
+    _env: Simulator
     _interface: Interface
 
     def as_policy(self, function: AgentFunction) -> Policy:
@@ -63,7 +113,7 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
     and the step after a truncation resets.
 
     Args:
-      env: a single environment.
+      env: a single environment, or a `Model`, whose "joint" action indexes its `actions()`.
       num_envs: how many copies.
       actions: "joint" is a `Discrete` index into `esjax.action_set(env)`. "multi_discrete", or
         "per_node", is a level for each node, and stays usable with many nodes: 0 for no energy,
@@ -77,7 +127,7 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
 
     def __init__(
         self,
-        env: Env,
+        env: Simulator,
         num_envs: int,
         *,
         actions: str = "joint",
@@ -87,17 +137,19 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise checks.refuse("render_mode", 'None or "rgb_array"', render_mode)
+        if render_mode:
+            check_env(env, "render_mode")
         max_steps = max_steps if max_episode_steps is None else max_episode_steps
         self._env, self._interface = env, Interface.of(env, actions)
         self._max_steps, self._time = checks.count("max_steps", max_steps), 0
-        self._carry: tuple[State, Array] | None = None
+        self._carry: _Carry | None = None
         self._generators: list[np.random.Generator] = []  # one for each copy, after a list of seeds
         self._history: collections.deque[Any] = collections.deque(maxlen=_RENDERED_SLOTS)
         self.num_envs, self.render_mode = checks.count("num_envs", num_envs, high=1e7), render_mode
         size, (*nodes, choices) = self._interface.observation_size, self._interface.shape
         self.single_observation_space = spaces.Box(0, 1, (size,), np.float32)
         self.single_action_space = (
-            spaces.MultiDiscrete(np.full(nodes, choices)) if nodes else spaces.Discrete(choices)
+            _MaskedMultiDiscrete(np.full(nodes, choices)) if nodes else _MaskedDiscrete(choices)
         )
         batch = vector.utils.batch_space
         self.observation_space = batch(self.single_observation_space, self.num_envs)
@@ -105,7 +157,7 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Any = None
-    ) -> tuple[Any, Any]:
+    ) -> tuple[np.ndarray, _Info]:
         """Resets all copies.
 
         Args:
@@ -121,15 +173,14 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         return np.array(observation), self._info({"action_mask": mask})
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
-        if self._carry is None:
-            raise gymnasium.error.ResetNeeded("call reset before step")
+        before = self._state("step")
         never = np.zeros(self.num_envs, bool)
         if self._time == self._max_steps:
             observation, info = self.reset()
             return observation, np.zeros(self.num_envs), never, never.copy(), info
-        if np.asarray(actions) not in self.action_space:
+        actions = np.asarray(actions)
+        if actions.dtype.kind not in "biu" or actions not in self.action_space:
             raise checks.refuse("action", f"in {self.single_action_space}", actions)
-        before, _ = self._carry
         self._carry, *results = _step(self._interface, self._env, self._carry, np.int32(actions))
         observation, reward, info = results
         if self.render_mode:
@@ -142,16 +193,24 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         """An image for each copy, or None if there is no `render_mode`."""
         if self.render_mode is None:
             return None
-        if self._carry is None:
-            raise gymnasium.error.ResetNeeded("call reset before render")
         # The present slot has its queues and its charge, but as yet no harvest and no action.
-        now, _ = self._carry
+        now = self._state("render")
         slots = [*self._history, (now.queues, now.energy, 0 * now.energy, 0 * now.queues)]
         series, first = [np.stack(x, 1) for x in zip(*slots)], self._time - len(self._history)
         return tuple(
             pixels(run_figure(queues, energy, harvested[:-1], used[:-1], first))
             for queues, energy, harvested, used in zip(*series)
         )
+
+    def action_masks(self) -> np.ndarray:
+        """The current masks, with a flat and boolean row for each copy."""
+        self._state("action_masks")
+        return self._masks.reshape(self.num_envs, -1).copy()
+
+    def _state(self, caller: str) -> AnyState:
+        if self._carry is None:
+            raise gymnasium.error.ResetNeeded(f"call reset before {caller}")
+        return self._carry[0]
 
     def _keys(self, seed: Any) -> np.ndarray:
         """The key of each copy's next episode: (copies, 2) uint32."""
@@ -171,9 +230,10 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         episodes = (np.random.default_rng(int(x.integers(2**63))) for x in self._generators)
         return np.stack([x.integers(2**32, size=2, dtype=np.uint32) for x in episodes])
 
-    def _info(self, entries: dict[str, Array]) -> dict[str, np.ndarray]:
+    def _info(self, entries: dict[str, Array]) -> _Info:
         info = {name: np.array(value) for name, value in entries.items()}
-        info["action_mask"] = info["action_mask"].astype(np.int8)  # for `Space.sample`
+        self._masks = info["action_mask"]
+        info["action_mask"] = self._masks.astype(np.int8)  # the type of Gymnasium's own masks
         return info | {f"_{name}": np.ones(self.num_envs, bool) for name in entries}
 
 
@@ -184,7 +244,7 @@ class EnergySharingEnv(_AgentTools, gymnasium.Env):
 
     def __init__(
         self,
-        env: Env,
+        env: Simulator,
         *,
         actions: str = "joint",
         max_steps: int = 1000,
@@ -195,16 +255,15 @@ class EnergySharingEnv(_AgentTools, gymnasium.Env):
             env, 1, actions=actions, max_steps=_ENDLESS, render_mode=render_mode
         )
         self._env, self._interface, self.render_mode = env, self._copies._interface, render_mode
-        self._mask = np.zeros(0, bool)
         self.observation_space = self._copies.single_observation_space
         self.action_space = self._copies.single_action_space
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, _Info]:
         super().reset(seed=seed)
         self._time = 0
         return self._only(*self._copies.reset(seed=int(self.np_random.integers(2**63))))
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, Any]:
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, _Info]:
         observations, rewards, _, _, infos = self._copies.step(np.asarray(action)[None])
         observation, info = self._only(observations, infos)
         self._time += 1
@@ -216,30 +275,13 @@ class EnergySharingEnv(_AgentTools, gymnasium.Env):
 
     def action_masks(self) -> np.ndarray:
         """The current mask, flat and boolean, as sb3-contrib's `MaskablePPO` asks for it."""
-        return self._mask.ravel().astype(bool)
+        return self._copies.action_masks()[0]
 
-    def _only(self, observations: Any, infos: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        self._mask = infos["action_mask"][0]
+    def _only(self, observations: np.ndarray, infos: _Info) -> tuple[np.ndarray, _Info]:
         return observations[0], {key: x[0] for key, x in infos.items() if not key.startswith("_")}
 
 
-def _make(**options: Any) -> EnergySharingEnv:
-    """The entry point of `gymnasium.make`, which adds its own time limit in a wrapper."""
-    return EnergySharingEnv(**_arguments(**options), max_steps=_ENDLESS)
-
-
-def _make_vec(
-    num_envs: int, max_episode_steps: int | None = None, **options: Any
-) -> EnergySharingVectorEnv:
-    limit = _ENDLESS if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
-    return EnergySharingVectorEnv(num_envs=num_envs, max_steps=limit, **_arguments(**options))
-
-
-# `gymnasium.make` reads the modes of rendering from here, to offer "human" and "rgb_array_list".
-_make.metadata = EnergySharingEnv.metadata  # type: ignore[attr-defined]
-
-
-def _arguments(task: str | None = None, env: Env | None = None, **options: Any) -> dict[str, Any]:
+def _arguments(task: str | None = None, env: Simulator | None = None, **options: Any) -> _Options:
     """The constructor's keywords, from those given to `gymnasium.make` and the id's own task."""
     if task is None:
         return {"env": tasks.make("Paper4a-v0") if env is None else env} | options
@@ -248,6 +290,19 @@ def _arguments(task: str | None = None, env: Env | None = None, **options: Any) 
     env = tasks.make(task)
     return {"env": env, "actions": default_actions(env)} | options
 
+
+def _make(**options: Any) -> EnergySharingEnv:
+    """The entry point of `gymnasium.make`, which adds its own time limit in a wrapper."""
+    return EnergySharingEnv(**_arguments(**options), max_steps=_ENDLESS)
+
+
+def _make_vec(max_episode_steps: int | None = None, **options: Any) -> EnergySharingVectorEnv:
+    limit = _ENDLESS if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
+    return EnergySharingVectorEnv(**_arguments(**options), max_steps=limit)
+
+
+# `gymnasium.make` reads the modes of rendering from here, to offer "human" and "rgb_array_list".
+_make.metadata = EnergySharingEnv.metadata  # type: ignore[attr-defined]
 
 for _name in (None, *tasks.names()):
     gymnasium.register(
@@ -262,20 +317,16 @@ _sample = jax.jit(Interface.sample, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _reset(interface: Interface, env: Env, keys: Array) -> Any:
-    def reset(words: Array) -> Any:
-        key, reset_key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
-        state = env.reset(reset_key)
-        return (state, key), observe(env, state), interface.mask(env, state)
-
-    return jax.vmap(reset)(keys)
+@functools.partial(jax.vmap, in_axes=(None, None, 0))
+def _reset(interface: Interface, env: Simulator, words: Array) -> tuple[_Carry, Array, Array]:
+    key, reset_key = random_words.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    state = env.reset(reset_key)
+    return (state, key), observe(env, state), interface.mask(env, state)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(interface: Interface, env: Env, carry: tuple[State, Array], actions: Array) -> Any:
-    def step(state: State, key: Array, action: Array) -> Any:
-        key, step_key = jax.random.split(key)
-        state, reward, info = interface.step(env, state, action, step_key)
-        return (state, key), observe(env, state), reward, info
-
-    return jax.vmap(step)(*carry, actions)
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
+def _step(interface: Interface, env: Simulator, carry: _Carry, action: Array) -> tuple:
+    key, step_key = random_words.split(carry[1])
+    state, reward, info = interface.step(env, carry[0], action, step_key)
+    return (state, key), observe(env, state), reward, info

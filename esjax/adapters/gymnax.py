@@ -17,10 +17,13 @@ from esjax import tasks
 from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, default_actions, observe
 from esjax.arrays import checks
 from esjax.extras import require
+from esjax.interface.event import Parts
+from esjax.interface.model import Model
+from esjax.interface.simulator import Simulator, check_simulator
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Process
 from esjax.model.channel import Channels
-from esjax.model.environment import Env, State, check_env
+from esjax.model.environment import State, check_env
 from esjax.policies.base import Policy
 from esjax.simulate.picture import run_figure
 
@@ -37,7 +40,7 @@ __all__ = ["EnergySharing", "EnvParams", "EnvState", "MultiDiscrete"]
 class EnvState(environment.EnvState):
     """The number of slots since the reset, and the state of the system."""
 
-    system: State
+    system: State | Parts
 
 
 @struct.dataclass
@@ -76,24 +79,29 @@ class EnergySharing(environment.Environment):
     """A continuing task, whose reward is minus the cost. Only the time limit ends an episode.
 
     Args:
-      env: an environment. A stack gives actions that suit all its members, so that `params.env`
-        can be any of them under `jax.vmap`; `default_params` then holds the first.
+      env: an environment or a `Model`. A stack gives actions that suit all its members, so that
+        `params.env` can be any of them under `jax.vmap`; `default_params` then holds the first.
       actions: "joint" is a `Discrete` index into `esjax.action_set(env)`. "multi_discrete" is a
         level for each node, and stays usable with many nodes: 0 for no energy, and otherwise the
         n-th least amount that sends more data. "per_node" takes the same levels from a float
-        `Box`, rounded down, for agents with continuous actions.
+        `Box`, rounded down, for agents with continuous actions. A model takes only "joint", an
+        index into its `actions()`.
       max_steps: the time limit.
       legacy_step: whether `step` returns `(observation, state, reward, done, info)`, as before
         gymnax 1.0. Rejax and PureJaxRL expect that. `info` still has `terminated` and `truncated`.
     """
 
     def __init__(
-        self, env: Env, *, actions: str = "joint", max_steps: int = 1000, legacy_step: bool = False
+        self,
+        env: Simulator,
+        *,
+        actions: str = "joint",
+        max_steps: int = 1000,
+        legacy_step: bool = False,
     ) -> None:
-        check_env(env)
-        env = (
-            jax.tree.map(lambda x: x[(0,) * len(env.batch_shape)], env) if env.batch_shape else env
-        )
+        check_simulator(env)
+        if first := (0,) * len(env.batch_shape):
+            env = jax.tree.map(lambda x: x[first], env)
         self._interface = Interface.of(env, actions)
         self._params = EnvParams(checks.count("max_steps", max_steps, high=2**31 - 1), env)
         self._legacy_step = checks.flag("legacy_step", legacy_step)
@@ -127,7 +135,7 @@ class EnergySharing(environment.Environment):
         info["action_mask"] = jnp.where(is_last, first, info["action_mask"])
         return self.get_obs(state, params), state, reward, self.is_terminated(state, params), info
 
-    def get_obs(self, state: Any, params: Any = None, key: Any = None) -> Array:
+    def get_obs(self, state: EnvState, params: Any = None, key: Array | None = None) -> Array:
         return observe((params or self._params).env, state.system)
 
     def action_mask(self, state: EnvState, params: EnvParams | None = None) -> Array:
@@ -139,7 +147,7 @@ class EnergySharing(environment.Environment):
         return self._interface.mask((params or self._params).env, state.system)
 
     def sample_action(
-        self, key: Array | None, logits: Any, observation: Any, params: EnvParams | None = None
+        self, key: Array | None, logits: Array, observation: Array, params: EnvParams | None = None
     ) -> tuple[Array, Array]:
         """Draws a feasible action from the softmax of masked logits.
 
@@ -179,19 +187,20 @@ class EnergySharing(environment.Environment):
           params: is not used.
           info: the infos of those steps, which add the harvest and the actions.
         """
+        check_env(self._params.env, "render")
+        assert isinstance(state.system, State)
         queues, energy = jnp.atleast_2d(state.system.queues), jnp.atleast_1d(state.system.energy)
         if energy.ndim > 1:
             raise checks.InputError("state: is a batch of runs; pick one")
-        harvested = used = None
-        if info is not None:
-            harvested, used = jnp.atleast_1d(info["harvested"]), jnp.atleast_2d(info["used"])
+        harvested = None if info is None else jnp.atleast_1d(info["harvested"])
+        used = None if info is None else jnp.atleast_2d(info["used"])
         figure = run_figure(queues, energy, harvested, used, int(np.ravel(state.time)[0]))
         return figure, figure.axes
 
     def is_terminated(self, state: Any, params: Any) -> Array:
         return jnp.bool_(False)
 
-    def action_space(self, params: Any = None) -> Any:
+    def action_space(self, params: Any = None) -> spaces.Space:
         if self._interface.actions == "joint":
             return spaces.Discrete(self.num_actions)
         nodes, levels = self._interface.shape
@@ -199,26 +208,29 @@ class EnergySharing(environment.Environment):
             return spaces.Box(0, levels, (nodes,))
         return MultiDiscrete([levels] * nodes)
 
-    def observation_space(self, params: Any = None) -> Any:
+    def observation_space(self, params: Any = None) -> spaces.Box:
         return spaces.Box(0, 1, (self._interface.observation_size,))
 
-    def state_space(self, params: Any = None) -> Any:
+    def state_space(self, params: Any = None) -> spaces.Dict:
         params = params or self._params
         env = params.env
 
-        def up_to(most: Any) -> Any:
+        def up_to(most: int | np.ndarray) -> spaces.Box:
             return spaces.Box(0, most, jnp.shape(most), jnp.int32)
 
-        system = {
-            "queues": up_to(env.link.buffers),
-            "energy": up_to(env.energy_buffer),
-            "memory": spaces.Tuple([up_to(_most_remembered(chain)) for chain in env.chains]),
-        }
+        if isinstance(env, Model):
+            system = {name: up_to(size - 1) for name, size in env.state_sizes.items()}
+        else:
+            system = {
+                "queues": up_to(env.link.buffers),
+                "energy": up_to(env.energy_buffer),
+                "memory": spaces.Tuple([up_to(_most_remembered(chain)) for chain in env.chains]),
+            }
         time = up_to(params.max_steps_in_episode)
         return spaces.Dict({"time": time, "system": spaces.Dict(system)})
 
 
-def _most_remembered(chain: Process) -> Any:
+def _most_remembered(chain: Process) -> int | np.ndarray:
     """The largest value that each entry of a process's memory can take."""
     if isinstance(chain, AutoregressiveProcess):
         return np.full(chain.width, chain.cap, np.int32)
@@ -229,7 +241,9 @@ def _most_remembered(chain: Process) -> Any:
 
 def _make_task(name: str, **options: Any) -> EnergySharing:
     env = tasks.make(name)
-    options.setdefault("actions", default_actions(env))
+    # The libraries that need the legacy step know no action space but Discrete and Box.
+    levels = "per_node" if options.get("legacy_step") else "multi_discrete"
+    options.setdefault("actions", default_actions(env, levels))
     return EnergySharing(env, **options)
 
 

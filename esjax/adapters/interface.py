@@ -8,9 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from esjax.arrays import checks
+from esjax.arrays.identity import Identity
 from esjax.arrays.pytree import static
+from esjax.interface.event import Parts
+from esjax.interface.model import Model
+from esjax.interface.simulator import AnyState, AnySystem
+from esjax.interface.tables import identify_model
 from esjax.model.actions import ActionSet, action_set, allowed_levels, present_levels
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Process
@@ -23,6 +29,8 @@ ACTIONS = "joint", "multi_discrete", "per_node"
 _MOST_JOINT_NODES = 4  # the number of joint actions is exponential in the nodes
 
 AgentFunction = Callable[[Any, Any, Array], Any]  # (observation, mask, key) -> action
+Outcome = tuple[AnyState, Array, dict[str, Array]]  # the next state, the reward and the info
+Draw = tuple[Array, Array]  # an action, and the mask that it was drawn under
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +51,12 @@ class Interface:
     splits: ActionSet | None = dataclasses.field(compare=False, repr=False)  # if joint
 
     @classmethod
-    def of(cls, env: Env, actions: str) -> "Interface":
+    def of(cls, env: AnySystem, actions: str) -> "Interface":
         """The interface of a single system, with one of `ACTIONS`."""
-        if not (isinstance(env, Env) and env.member is not None and not env.batch_shape):
+        if isinstance(env, Model):
+            return ModelInterface.of(env, actions)
+        is_member = isinstance(env, Env) and env.member is not None and not env.batch_shape
+        if not is_member:  # one that was taken from a stack is single too
             check_single(env)
         actions, splits = checks.choice("actions", actions, ACTIONS), None
         shape: tuple[int, ...] = env.num_nodes, env.link.levels.shape[1]
@@ -53,25 +64,26 @@ class Interface:
             with jax.ensure_compile_time_eval():
                 splits = jax.tree.map(np.asarray, action_set(env))
             shape = (len(splits),)
-        return cls(actions, _sizes(env), shape, _observation_size(env), splits)
+        seen = jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0))))
+        return cls(actions, _sizes(env), shape, seen.size, splits)
 
-    def check(self, name: str, env: Env) -> None:
+    def check(self, name: str, env: AnySystem) -> None:
         """Refuses a system in which the same action or observation would mean something else."""
         if _sizes(env) != self.sizes:
-            raise checks.InputError(
-                f"{name}: has other nodes, buffers, links or senders, and so other actions; "
-                "make an adapter for it"
-            )
+            cause = "has other nodes, buffers, links or senders, and so other actions"
+            raise checks.InputError(f"{name}: {cause}; make an adapter for it")
 
-    def mask(self, env: Env, state: State) -> Array:
+    def mask(self, env: AnySystem, state: AnyState) -> Array:
         """The actions that are feasible and waste no energy. Levels are judged node by node."""
         if self.splits is None:
             return allowed_levels(env, state, env.budget(state))
         return (self.splits if env.member is None else action_set(env)).mask(state)
 
-    def energy(self, env: Env, state: State, action: Any) -> Array:
+    def energy(self, env: AnySystem, state: AnyState, action: ArrayLike) -> Array:
         """The units of energy that an action asks for: (nodes,) int32."""
         action = jnp.asarray(action).astype(jnp.int32)
+        if action.ndim == 0 and self.shape[:-1] == (1,):  # agents often squeeze a lone node's axis
+            action = action[None]
         if action.shape != self.shape[:-1]:
             wanted = "one level for each node" if self.splits is None else "one number"
             raise checks.InputError(f"action: must be {wanted}, not of shape {action.shape}")
@@ -80,35 +92,29 @@ class Interface:
         levels, _ = present_levels(env, state)
         return jnp.take_along_axis(levels, action[:, None].clip(0), 1, mode="clip")[:, 0]
 
-    def step(self, env: Env, state: State, action: Any, key: Array) -> tuple[State, Array, Any]:
+    def step(self, env: AnySystem, state: AnyState, action: ArrayLike, key: Array) -> Outcome:
         """The next state, the reward, and the slot's `Info` as a dict with the next mask."""
         state, info = env.step(state, self.energy(env, state, action), key)
-        return state, -info.cost, info._asdict() | {"action_mask": self.mask(env, state)}
+        entries = info if isinstance(info, dict) else info._asdict()
+        return state, -env.slot_cost(info), entries | {"action_mask": self.mask(env, state)}
 
-    def sample(self, env: Env, key: Array | None, logits: Any, seen: Any) -> tuple[Array, Array]:
-        """A feasible action drawn by its logits, and the mask that it was drawn under.
-
-        See `EnergySharing.sample_action`, of which `seen` is the observation.
-        """
-        for name, given, shape in (
-            ("logits", logits, self.shape),
-            ("observation", seen, (self.observation_size,)),
-        ):
+    def sample(self, env: AnySystem, key: Array | None, logits: Array, seen: Array) -> Draw:
+        """A feasible action for the observation `seen`. See `EnergySharing.sample_action`."""
+        shapes = {"logits": (logits, self.shape), "observation": (seen, (self.observation_size,))}
+        for name, (given, shape) in shapes.items():
             if jnp.shape(given) != shape:
-                raise checks.InputError(
-                    f"{name}: must be of shape {shape}, not {jnp.shape(given)}; "
-                    "use jax.vmap for a batch"
-                )
+                wanted = f"of shape {shape}, not {jnp.shape(given)}; use jax.vmap for a batch"
+                raise checks.InputError(f"{name}: must be {wanted}")
         # The largest of the logits plus Gumbel noise is a draw from their softmax.
         scores = jnp.asarray(logits, jnp.float32)
         if key is not None:
             scores += jax.random.gumbel(key, self.shape, jnp.float32)
         state = _observed_state(env, jnp.asarray(seen))
         mask = self.mask(env, state)
-        if self.splits is not None:
+        if self.actions == "joint":
             return _best(scores, mask), mask
 
-        def choose(left: Budget, node: tuple[Array, ...]) -> tuple[Budget, tuple[Array, Array]]:
+        def choose(left: Budget, node: tuple[Array, ...]) -> tuple[Budget, Draw]:
             scores, levels, allowed = node
             allowed &= left.allows(levels)
             level = _best(scores, allowed)
@@ -118,22 +124,47 @@ class Interface:
         return lax.scan(choose, env.budget(state), nodes)[1]
 
 
+@dataclasses.dataclass(frozen=True)
+class ModelInterface(Interface):
+    """A `Model`'s action is the number of a row of `actions()`, and its mask is `allowed`."""
+
+    code: Identity  # so that no program compiled for an earlier version of the model is reused
+
+    @classmethod
+    def of(cls, env: Model, actions: str) -> Interface:
+        if env.batch_shape:
+            raise checks.InputError("env: is a stack of models; pass one at a time")
+        if actions != "joint":
+            raise checks.refuse("actions", f'"joint" for the model {type(env).__name__}', actions)
+        shape, parts = (len(env.action_rows),), len(env.state_sizes)
+        return cls(actions, _sizes(env), shape, parts, None, identify_model(env))
+
+    def mask(self, env: Model, state: Parts) -> Array:
+        return env.mask(state)
+
+    def energy(self, env: Model, state: Parts, action: ArrayLike) -> Array:
+        """The row of `actions()` that has this number."""
+        if jnp.ndim(action):
+            raise checks.InputError(f"action: must be one number, not of shape {jnp.shape(action)}")
+        return jnp.take(env.action_rows, jnp.asarray(action).astype(jnp.int32), axis=0, mode="clip")
+
+
 class AgentPolicy(Policy):
     """An agent that maps observations to action numbers, as a policy. See `as_policy`."""
 
     function: Any  # if it is a pytree, its arrays are leaves
     interface: Interface = static()
 
-    def __call__(self, env: Env, state: State, key: Array) -> Array:
+    def __call__(self, env: AnySystem, state: AnyState, key: Array) -> Array:
         self.check(env)
         check_single_policy(self)
         return self.interface.energy(env, state, self.action(env, state, key))
 
-    def action(self, env: Env, state: State, key: Array) -> Any:
+    def action(self, env: AnySystem, state: AnyState, key: Array) -> Any:
         """The agent's action, as the adapter's `step` would take it."""
         return self.function(observe(env, state), self.interface.mask(env, state), key)
 
-    def check(self, env: Env) -> None:
+    def check(self, env: AnySystem) -> None:
         self.interface.check("env", env)
 
     @classmethod
@@ -144,13 +175,18 @@ class AgentPolicy(Policy):
         return cls(wrap(function).function, interface)  # type: ignore[attr-defined]
 
 
-def default_actions(env: Env) -> str:
+def default_actions(env: AnySystem, levels: str = "multi_discrete") -> str:
     """The form of action that a registered task has, unless another is asked for."""
-    return "joint" if env.num_nodes <= _MOST_JOINT_NODES else "multi_discrete"
+    return "joint" if isinstance(env, Model) or env.num_nodes <= _MOST_JOINT_NODES else levels
 
 
-def observe(env: Env, state: State) -> Array:
-    """The queues, the charge, the memory of each Markov process and the channels, in [0, 1]."""
+def observe(env: AnySystem, state: AnyState) -> Array:
+    """The queues, the charge, the memory of each Markov process and the channels, in [0, 1].
+
+    For a model, it is the parts of the state, in the order of `sizes()`.
+    """
+    if isinstance(env, Model):
+        return jnp.stack([_scaled(state[x], max(n - 1, 1)) for x, n in env.state_sizes.items()])
     parts = [_scaled(state.queues, env.link.buffers), _scaled(state.energy, env.energy_buffer)]
     parts += map(_scaled_memory, env.processes, state.memory)
     fading = np.flatnonzero(env.link.states > 1)
@@ -175,12 +211,15 @@ def observe_locally(env: Env, state: State) -> Array:
     return jnp.stack([jnp.broadcast_to(x, (env.num_nodes,)) for x in columns], 1)
 
 
-def _observed_state(env: Env, observation: Array) -> State:
+def _observed_state(env: Env | Model, observation: Array) -> AnyState:
     """The inverse of `observe`, as far as masks depend on it: the arrivals' memory is left out."""
 
-    def whole(share: Array, most: Any) -> Array:
+    def whole(share: Array, most: int | np.ndarray) -> Array:
         return jnp.rint(share * np.float32(most)).astype(jnp.int32)
 
+    if isinstance(env, Model):
+        sizes = env.state_sizes.items()
+        return {name: whole(share, size - 1) for share, (name, size) in zip(observation, sizes)}
     nodes, fading = env.num_nodes, np.flatnonzero(env.link.states > 1)
     states = whole(observation[len(observation) - len(fading) :], env.link.states[fading] - 1)
     channels = jnp.zeros(nodes, jnp.int32).at[fading].set(states)
@@ -197,7 +236,7 @@ def _scaled_memory(process: Process, memory: Array) -> Array:
     return jnp.zeros(0, jnp.float32)
 
 
-def _scaled(amount: Array, most: Any) -> Array:
+def _scaled(amount: Array, most: int | np.ndarray) -> Array:
     return jnp.minimum(amount.astype(jnp.float32) / np.float32(most), 1)
 
 
@@ -206,9 +245,7 @@ def _best(scores: Array, allowed: Array) -> Array:
     return jnp.argmax(jnp.where(allowed, scores, -jnp.inf)).astype(jnp.int32)
 
 
-def _observation_size(env: Env) -> int:
-    return jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0)))).size
-
-
-def _sizes(env: Env) -> tuple[Any, ...]:
+def _sizes(env: Env | Model) -> tuple[Any, ...]:
+    if isinstance(env, Model):
+        return *env.state_sizes.items(), env.action_rows.shape, env.action_rows.tobytes()
     return env.link.sizes, env.energy_buffer, env.link, env.age_nodes, env.max_senders

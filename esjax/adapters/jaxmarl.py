@@ -10,7 +10,7 @@ from jax import Array
 from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, observe_locally
 from esjax.arrays import checks
 from esjax.extras import require
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env, State, check_env
 from esjax.policies.base import Policy
 from esjax.simulate.picture import run_figure
 
@@ -46,12 +46,19 @@ class EnergySharingMARL(multi_agent_env.MultiAgentEnv):
     """
 
     def __init__(self, env: Env, *, max_steps: int = 1000) -> None:
+        check_env(env, self)
         self._env, self._interface = env, Interface.of(env, "multi_discrete")
         super().__init__(env.num_nodes)
         self.max_steps = checks.count("max_steps", max_steps, high=2**31 - 1)
         seen = jax.eval_shape(lambda: observe_locally(env, env.reset(jax.random.key(0))))
         self.observation_spaces = dict.fromkeys(self.agents, spaces.Box(0, 1, seen.shape[1:]))
         self.action_spaces = dict.fromkeys(self.agents, spaces.Discrete(self._interface.shape[1]))
+
+    @property
+    def name(self) -> str:
+        # JaxMARL's CTRolloutManager goes by the name alone. Only for a few of its own games does it
+        # count a shared reward once and ask for the legal moves, and Hanabi's needs are ours.
+        return f"{type(self).__name__}, with a shared reward and legal moves as in Hanabi"
 
     @property
     def agent_classes(self) -> dict[str, list[str]]:
@@ -61,7 +68,7 @@ class EnergySharingMARL(multi_agent_env.MultiAgentEnv):
         state = MARLState(jnp.bool_(False), jnp.int32(0), self._env.reset(key))
         return self.get_obs(state), state
 
-    def step_env(self, key: Array, state: Any, actions: Mapping[str, Any]) -> Any:
+    def step_env(self, key: Array, state: MARLState, actions: Mapping[str, Any]) -> Any:
         system, reward, info = self._interface.step(self._env, state.system, _joined(actions), key)
         del info["action_mask"]
         done = state.step + 1 >= self.max_steps
@@ -71,12 +78,18 @@ class EnergySharingMARL(multi_agent_env.MultiAgentEnv):
         info = {name: jnp.broadcast_to(x, (self.num_agents,)) for name, x in info.items()}
         return self.get_obs(state), state, rewards, dones, info
 
-    def get_obs(self, state: Any) -> dict[str, Array]:
+    def get_obs(self, state: MARLState) -> dict[str, Array]:
         return _by_agent(observe_locally(self._env, state.system))
 
-    def get_avail_actions(self, state: Any) -> dict[str, Array]:
+    def get_avail_actions(self, state: MARLState) -> dict[str, Array]:
         """For each agent, the levels that its queue can use and that it could afford alone."""
         return _by_agent(self._interface.mask(self._env, state.system))
+
+    def get_legal_moves(self, state: Any) -> dict[str, Array]:
+        """The available actions as floats, for `CTRolloutManager`. The state may be a wrapper's."""
+        while hasattr(state, "env_state"):
+            state = state.env_state
+        return jax.tree.map(jnp.float32, self.get_avail_actions(state))
 
     def as_policy(self, function: AgentFunction) -> Policy:
         """The agents as one esjax policy, to score or compare.
@@ -108,9 +121,8 @@ def _by_agent(rows: Array) -> dict[str, Array]:
 
 def _joined(actions: Mapping[str, Any]) -> Array:
     """The agents' levels as an array by node. A sorted dict would put agent_10 before agent_2."""
-    names = (
-        [f"agent_{node}" for node in range(len(actions))] if isinstance(actions, Mapping) else []
-    )
+    count = len(actions) if isinstance(actions, Mapping) else 0
+    names = [f"agent_{node}" for node in range(count)]
     if not names or set(names) != set(actions):
         raise checks.refuse("actions", "a dict with a level for each agent", actions)
     return jnp.stack([jnp.reshape(actions[name], ()) for name in names])

@@ -1,1 +1,1 @@
-"""Utilities that know nothing of the model: pytrees, random bits, and hardware-specific loops."""
+"""Utilities that know nothing of the model: pytrees, random bits, and devices."""

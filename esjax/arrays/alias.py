@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from esjax.arrays import checks
-from esjax.arrays.batch_last import lookup
+from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import is_traced
 from esjax.arrays.stacking import Resizable
 
@@ -158,12 +159,12 @@ class AliasTable(Resizable):
         """Whether every row holds a distribution. Only one built on the device may not."""
         return jnp.all(self.entries[..., -1] != _INVALID)
 
-    def sample(self, row: Array, word: Array) -> Array:
+    def sample(self, row: ArrayLike, word: Array) -> Array:
         """A draw from each given row."""
         columns = self.entries.shape[-1]
         low = jnp.uint32(columns - 1)
         column = (word & low).astype(jnp.int32)
-        entry = lookup(self.entries, row * columns + column)
+        entry = lookup(self.entries, row, column)
         return jnp.where((word | low) < entry, column, (entry & low).astype(jnp.int32))
 
     def largest(self) -> int:

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from esjax.arrays.pytree import is_traced
@@ -20,7 +21,7 @@ class InputError(ValueError):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A computation stopped before it had converged. The bounds of an exact method still hold."""
+    """A computation stopped before it had converged."""
 
 
 @contextlib.contextmanager
@@ -79,17 +80,23 @@ def reals(
     ndim: int | None = None,
     above: bool = False,
 ) -> Any:
-    """Checks for finite numbers in [low, high], or (low, high] if `above`. Tracers pass as is."""
-    if is_traced(value):
-        return value
+    """Checks for finite numbers in [low, high], or (low, high] if `above`.
+
+    Compiled code cannot raise, so a traced number that is out of range becomes NaN.
+    """
     form = {1: "a list of numbers, each", 2: "a matrix of numbers, each"}.get(ndim or 0, "a number")
     wanted = f"{form} {'above' if above else 'at least'} {low:g} and at most {high:g}"
     try:
-        array = np.asarray(value)
-    except ValueError:
+        array = jnp.asarray(value) * 1.0 if is_traced(value) else np.asarray(value)
+    except (ValueError, TypeError):
         raise refuse(name, wanted, value) from None
-    shaped = array.dtype.kind in "iuf" and array.size > 0 and ndim in (None, array.ndim)
-    if not (shaped and np.all(((array > low) if above else (array >= low)) & (array <= high))):
+    is_real = is_traced(array) or array.dtype.kind in "iuf"
+    if not (is_real and array.size > 0 and ndim in (None, array.ndim)):
+        raise refuse(name, wanted, value)
+    within = ((array > low) if above else (array >= low)) & (array <= high)
+    if is_traced(array):
+        return jnp.where(within, array, jnp.nan)
+    if not within.all():
         raise refuse(name, wanted, value)
     return array.astype(np.float64) if array.ndim else float(array)
 
@@ -103,7 +110,10 @@ def as_typed(value: Any) -> Any:
 def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
     """Checks for probabilities that add up to 1 along the last axis."""
     value = reals(name, value, high=1.0, ndim=ndim)
-    if not is_traced(value) and np.any(np.abs(value.sum(-1) - 1) > 1e-5):
+    adds_up = abs(value.sum(-1, keepdims=True) - 1) <= 1e-5
+    if is_traced(value):
+        return jnp.where(adds_up, value, jnp.nan)
+    if not adds_up.all():
         raise InputError(f"{name}: must add up to 1, not to {value.sum(-1).round(6).tolist()}")
     return value
 

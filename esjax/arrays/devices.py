@@ -1,10 +1,9 @@
 """Mapping a batch of independent runs onto devices.
 
-A batch is sharded over all devices. Within a device, a CPU takes one item at a time, so that its
-tables stay in cache and its loop compiles to one function. An accelerator takes as many items at
-once as fit in memory.
+A batch is sharded over all devices. Each then takes as many items at once as fit in its memory.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,22 +15,19 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from esjax import kernels
 from esjax.arrays import memory, placement
-from esjax.arrays.indexing import VECTOR, padded
 
 # Both contexts are part of jit's cache key. `with force_vectorized(True)` makes a CPU use the
 # accelerator's strategy, which is how that strategy is tested.
 force_vectorized = jax.make_user_context(False)
 _sharded = jax.make_user_context(False)
 
-# The least and the most runs in a group. LLVM unrolls a shorter loop instead of vectorising it.
-_CPU_LANES = 64, 128
-# The ideal runs times nodes in a group. More overflow the cache, and fewer are not worth a device.
-_CPU_ENTRIES = 2048
+_BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
 
 
 def vectorized() -> bool:
-    """Whether to use the accelerator's strategy (`vmap` over a batch) and not the CPU's."""
+    """Whether all work on a batch goes under `vmap`, as on an accelerator."""
     return force_vectorized.value or placement.platform() != "cpu"
 
 
@@ -40,14 +36,38 @@ def precise(xp: Any = jnp) -> dict[str, Any]:
     return {"precision": "highest"} if xp is jnp else {}
 
 
-def lanes(count: int, entries: int) -> tuple[int, int]:
-    """Splits `count` runs of `entries` nodes into groups that step together: (groups, width)."""
-    (fewest, most), cached = _CPU_LANES, max(VECTOR, _CPU_ENTRIES // entries)
-    shared = min(placement.device_count(), math.ceil(count / cached))
-    groups = max(shared, math.ceil(count / min(most, max(fewest, cached))))
-    width = math.ceil(count / groups)
-    # Pad to whole SIMD vectors, since the remainder of a loop runs as scalar code.
-    return groups, padded(width) if width > VECTOR // 2 else width
+def _launches() -> bool:
+    """Whether each operation of a slot is a launch on an accelerator, and not part of a kernel."""
+    return vectorized() and not kernels.enabled("gpu")
+
+
+def unroll(most: int = 32) -> int:
+    """The `unroll` of a loop within a slot. An accelerator pays for launches in each iteration."""
+    return most if _launches() else 1
+
+
+def repeat(body: Callable[[Any], Any], carry: Any, count: jax.Array) -> Any:
+    """Applies `body` a traced number of times.
+
+    An accelerator's host must read back the condition of a loop whose length is traced. There the
+    loop therefore goes in blocks of a fixed length, and the iterations past the end are masked.
+    """
+    if not _launches():
+        return lax.fori_loop(jnp.int32(0), count, lambda _, carry: body(carry), carry)
+
+    def block(number: jax.Array, carry: Any) -> Any:
+        def masked(carry: Any, i: jax.Array) -> tuple[Any, None]:
+            is_real = number * _BLOCK + i < count
+            return jax.tree.map(functools.partial(jnp.where, is_real), body(carry), carry), None
+
+        return lax.scan(masked, carry, jnp.arange(_BLOCK, dtype=jnp.int32))[0]
+
+    return lax.fori_loop(jnp.int32(0), -(-count // _BLOCK), block, carry)
+
+
+def mapped(function: Callable[..., Any], *items: Any) -> Any:
+    """`vmap` for a function with a while loop. A CPU maps sequentially, so each can stop early."""
+    return jax.vmap(function)(*items) if vectorized() else lax.map(lambda x: function(*x), items)
 
 
 def batch_map(
@@ -57,6 +77,7 @@ def batch_map(
     *,
     item_bytes: int,
     spread: bool = True,
+    in_step: bool = True,
     foreign: bool = False,
 ) -> Any:
     """`function(item, shared)` for each item along the first axis of `items`.
@@ -68,42 +89,49 @@ def batch_map(
       item_bytes: the memory that one call takes at least. It may use more for a `batch_map` of
         its own, which gets an equal share of what is left of the budget.
       spread: false leaves the devices to a `batch_map` inside `function`.
+      in_step: false has a CPU take the items one by one, and not under `vmap`. That is faster for
+        work that is a batch itself, or that branches.
       foreign: whether `function` runs a user's code, which may close over arrays that
         `shard_map` would refuse. The compiler then partitions the work itself.
     """
     mesh = Mesh(np.array(placement.devices()), ("batch",))
-    by_device, whole = PartitionSpec("batch"), PartitionSpec()
     has_devices = placement.device_count() > 1 and not _sharded.value
-    spread = spread and has_devices
+    spread, in_step = spread and has_devices, in_step or vectorized()
 
     def local(items: Any, shared: Any) -> Any:
+        def apply(item: Any) -> Any:
+            return function(item, shared)
+
         count, free = _length(items), memory.budget() - 2 * memory.size_of(items)
         # Half of the free memory is kept for any `batch_map` nested inside.
-        pieces = math.ceil(count / max(1, free // (2 * item_bytes))) if vectorized() else count
+        pieces = math.ceil(count / max(1, free // (2 * item_bytes))) if in_step else count
         shape = pieces, math.ceil(count / pieces)
         with _sharded(_sharded.value or spread), memory.grant(free // shape[1] - item_bytes):
-            if not vectorized():
-                return lax.map(lambda item: function(item, shared), items)
+            if not in_step:
+                return lax.map(apply, items)
+            if pieces == 1:
+                return jax.vmap(apply)(items)
             cut = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), _filled(items, pieces))
-            results = lax.map(lambda piece: jax.vmap(function, (0, None))(piece, shared), cut)
+            results = lax.map(jax.vmap(apply), cut)
         return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:])[:count], results)
 
     if not has_devices:
         return local(items, shared)
-    # Replicate the results. Otherwise feeding them back in would change a sharding and recompile.
     if not spread:
-        return lax.with_sharding_constraint(local(items, shared), NamedSharding(mesh, whole))
-    filled = _filled(items, mesh.size)
+        # Replicate the results. Otherwise feeding them back would change a sharding and recompile.
+        return lax.with_sharding_constraint(
+            local(items, shared), NamedSharding(mesh, PartitionSpec())
+        )
+    filled, by_device = _filled(items, mesh.size), PartitionSpec("batch")
     if foreign:
         parts = jax.tree.map(
             lambda x: x.reshape(mesh.size, len(x) // mesh.size, *x.shape[1:]), filled
         )
         parts = lax.with_sharding_constraint(parts, NamedSharding(mesh, by_device))
-        results = jax.tree.map(
-            lambda x: lax.collapse(x, 0, 2), jax.vmap(local, (0, None))(parts, shared)
-        )
+        results = jax.vmap(local, (0, None))(parts, shared)
+        results = jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
     else:
-        specs: Any = {"in_specs": (by_device, whole), "out_specs": by_device}
+        specs: Any = {"in_specs": (by_device, PartitionSpec()), "out_specs": by_device}
         results = jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(filled, shared)
     return jax.tree.map(lambda leaf: leaf[: _length(items)], results)
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -45,6 +45,11 @@ def way_to(path: Path, start: Path) -> str:
         return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
     except ValueError:  # on another drive
         return path.resolve().as_posix()
+
+
+def is_among(path: Path, files: Iterable[Path]) -> bool:
+    """Whether the path leads to one of these files, through any link or in any case."""
+    return path.exists() and any(x.exists() and path.samefile(x) for x in files)
 
 
 def check_version(path: Path, what: str, found: Any, known: int) -> None:

@@ -16,12 +16,9 @@ class _ShortRepr(reprlib.Repr):
     def repr_instance(self, x: Any, level: int) -> str:
         if not isinstance(x, np.ndarray | np.generic | jax.Array) or is_traced(x):
             return super().repr_instance(x, level)
-        is_few = x.size <= self.maxlist and jax.numpy.issubdtype(x.dtype, np.number)
-        return (
-            np.array2string(np.asarray(x), separator=", ")
-            if is_few
-            else f"{x.dtype}{list(x.shape)}"
-        )
+        if x.size <= self.maxlist and jax.numpy.issubdtype(x.dtype, np.number):
+            return np.array2string(np.asarray(x), separator=", ")
+        return f"{x.dtype}{list(x.shape)}"
 
 
 _SHORT = _ShortRepr()
@@ -60,14 +57,11 @@ class Pytree:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         traced, fixed, layouts = {}, {}, vars(self).get("_layouts", {})
         for field in dataclasses.fields(self):
-            value = vars(self)[field.name]
-            value = (
-                value
-                if field.metadata.get("static")
-                else self._as_child(value, layouts.get(field.name))
-            )
+            value, is_static = vars(self)[field.name], field.metadata.get("static")
+            if not is_static:
+                value = self._as_child(value, layouts.get(field.name))
             is_code = callable(value) and not isinstance(value, Pytree)
-            if field.metadata.get("static") or is_code or isinstance(value, str):
+            if is_static or is_code or isinstance(value, str):
                 fixed[field.name] = value
             else:
                 traced[field.name] = value
@@ -126,18 +120,18 @@ class Partitioned(Pytree):
             # structure back. So a tree that it has rebuilt is split as it was before.
             others, structure = layout
             with contextlib.suppress(ValueError):  # it has since been changed in place
-                leaves = structure.flatten_up_to(tree)
-                numbers = tuple(x if y is None else None for x, y in zip(leaves, others))
-                return cls(
-                    numbers, tuple(y if y is None else x for x, y in zip(leaves, others)), structure
-                )
+                is_fixed = [leaf is not None for leaf in others]
+                return cls._split(structure.flatten_up_to(tree), is_fixed, structure)
         leaves, structure = jax.tree.flatten(tree)
         kinds = (str, int) if callable(tree) else (str,)
-        fixed = [callable(leaf) or isinstance(leaf, kinds) for leaf in leaves]
-        if not (callable(tree) or any(fixed)):
-            return tree
-        numbers = tuple(None if flag else leaf for leaf, flag in zip(leaves, fixed))
-        return cls(numbers, tuple(x if flag else None for x, flag in zip(leaves, fixed)), structure)
+        is_fixed = [callable(leaf) or isinstance(leaf, kinds) for leaf in leaves]
+        return cls._split(leaves, is_fixed, structure) if callable(tree) or any(is_fixed) else tree
+
+    @classmethod
+    def _split(cls, leaves: list[Any], is_fixed: list[bool], structure: Any) -> "Partitioned":
+        numbers = tuple(None if fixed else leaf for leaf, fixed in zip(leaves, is_fixed))
+        others = tuple(leaf if fixed else None for leaf, fixed in zip(leaves, is_fixed))
+        return cls(numbers, others, structure)
 
     def whole(self) -> Any:
         """Reassembles the original tree."""

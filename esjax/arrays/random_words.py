@@ -6,14 +6,18 @@ would cost several times the slot itself.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from esjax.arrays.fusion import materialize
+from esjax.arrays import checks
+
+_ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24  # of Threefry's rounds, in a cycle
 
 
 def own_key(key: Array) -> Array:
@@ -30,36 +34,52 @@ def own_key(key: Array) -> Array:
     return functools.reduce(jax.random.fold_in, data, as_key(jnp.zeros(2, jnp.uint32)))
 
 
-def draw(key: Array, count: int) -> Array:
-    """The same words as `jax.random.bits(own_key(key), (count,), uint32)`, but faster.
+def draw(key: Array, shape: int | tuple[int, ...], *, unroll: bool = False) -> Array:
+    """Words from a key: those of `jax.random.bits` under JAX's default settings.
 
-    The hash is unrolled here. On a CPU, JAX compiles it to a loop that takes as long as all the
-    rest of a step.
+    This and `split` stand in for JAX's own, whose results change with `jax_threefry_partitionable`.
+    `unroll` is for a slot: XLA then takes longer to compile the hash, but runs it twice as fast.
     """
-    data = jax.random.key_data(key := own_key(key))
-    if data.ndim != 1:
-        return jax.random.bits(key, (count,), jnp.uint32)
-    places = jnp.arange(count, dtype=jnp.int32)
-    words = jnp.bitwise_xor(*threefry(*data, 0, places))
-    return materialize(words)
+    shape = (shape,) if isinstance(shape, int) else shape
+    return jnp.bitwise_xor(*_hashed(key, math.prod(shape), unroll)).reshape(shape)
 
 
-@jax.jit
-def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw)."""
-    keys = key0, key1, key0 ^ key1 ^ 0x1BD11BDA
-    x, y = key0 + jnp.uint32(count0), key1 + jnp.uint32(count1)
-    for group in range(1, 6):
-        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+def split(key: Array, count: int = 2) -> Array:
+    """The keys of `jax.random.split` under JAX's default settings."""
+    return as_key(jnp.stack(_hashed(key, count), -1))
+
+
+def fold_in(key: Array, number: ArrayLike) -> Array:
+    """The key of `jax.random.fold_in`, or one for each of an array of numbers."""
+    return as_key(jnp.stack(_threefry(own_key(key), number), -1))
+
+
+def integers(key: Array, bound: ArrayLike) -> Array:
+    """A whole number in [0, bound) for each bound, as int32."""
+    return (draw(key, jnp.shape(bound)) % jnp.uint32(bound)).astype(jnp.int32)
+
+
+def _hashed(key: Array, count: int, unroll: bool = False) -> tuple[Array, Array]:
+    checks.random_key(key)
+    return _threefry(own_key(key), np.arange(count, dtype=np.uint32), unroll)
+
+
+@functools.partial(jax.jit, static_argnames="unroll")
+def _threefry(key: Array, counter: ArrayLike, unroll: bool = False) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw), in five groups of four."""
+
+    def group(carry: Any, own: Any) -> tuple[Any, None]:
+        (x, y, first, second, third), (number, rotations) = carry, own
+        for bits in rotations:
             x += y
             y = _rotate(y, bits) ^ x
-        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + group
-    return x, y
+        return (x + second, y + third + number, second, third, first), None
 
-
-def fold_each(key: Array, numbers: Any) -> Array:
-    """A key for each number, which depends on `key` and that number alone."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(own_key(key), numbers)
+    first, second = jax.random.key_data(key)
+    y = second + jnp.uint32(counter)
+    start = jnp.broadcast_to(first, y.shape), y, first, second, first ^ second ^ 0x1BD11BDA
+    groups = np.arange(1, 6, dtype=np.uint32), np.resize(np.array(_ROTATIONS, np.uint32), (5, 4))
+    return lax.scan(group, start, groups, unroll=unroll)[0][:2]
 
 
 def as_key(words: Any) -> Array:
@@ -99,12 +119,23 @@ def below(words: Array, bound: Array) -> Array:
     return (uniform(words) * bound.astype(jnp.float32)).astype(jnp.int32)
 
 
-def _rotate(x: Array, bits: int) -> Array:
+def _rotate(x: Array, bits: Array | int) -> Array:
     return lax.bitwise_or(x << bits, x >> (32 - bits))
 
 
 class Stream(NamedTuple):
-    """An array of independent xoshiro128++ generators. The fields are their four state words."""
+    """Cheap random words for `env.advance`, from an array of xoshiro128++ generators.
+
+    Hashing a key takes longer than a whole slot. A loop that carries a stream in its place runs
+    several times as fast. The fields are the generators' four words of state.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env = esjax.make_env(**laws, data_buffer=4, energy_buffer=6)
+      >>> key = jax.random.key(0)
+      >>> stream, words = esjax.Stream.seed(key, env.num_words).next()
+      >>> state, info = env.advance(env.reset(key), jax.numpy.array([0, 0]), words)
+    """
 
     a: Array
     b: Array
@@ -112,9 +143,9 @@ class Stream(NamedTuple):
     d: Array
 
     @classmethod
-    def seed(cls, key: Array, shape: tuple[int, ...]) -> "Stream":
+    def seed(cls, key: Array, shape: int | tuple[int, ...]) -> "Stream":
         """Generators that give words of this shape."""
-        return cls(*jax.random.bits(key, (4, *shape), jnp.uint32))
+        return cls(*draw(key, (4, shape) if isinstance(shape, int) else (4, *shape)))
 
     def next(self) -> tuple["Stream", Array]:
         """The advanced generators, and a word from each."""

@@ -1,67 +1,52 @@
-"""Top-k selection without sorting, since a loop with a sort in it cannot be fused.
+"""Top-k selection without a sort, whose cost would grow faster than the number of nodes.
 
 Scores are float32, and ties go to the lower index. In a long row, the index takes the place of
 each score's last bits, so scores whose relative difference is below `len(row) / 2^22` may tie.
 """
 
-import functools
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from esjax.arrays import loops
-from esjax.arrays.batch_last import fold, lanes_last
-from esjax.arrays.fusion import materialize
-from esjax.arrays.rows import each, is_short, places
+from esjax.arrays import devices
 
+_SHORT = 8  # in a row of up to this length, every pair is compared
 _FEW = 24  # up to this many are found one by one, which is then faster than bisection
 
 
 def top(scores: Array, count: int) -> Array:
     """Whether each entry of a row is among the `count` highest."""
-    if is_short(len(scores)) or count > _FEW:
+    if len(scores) <= _SHORT or count > _FEW:
         return top_within(scores, np.ones(len(scores), np.int32), jnp.int32(count))
-    return lanes_last(functools.partial(_top, count=count))(scores)
+    keys = _keys(scores)
+
+    def next_highest(_: Array, last: Array) -> Array:
+        return jnp.where(keys < last, keys, 0).max()
+
+    return keys >= lax.fori_loop(0, count, next_highest, ~jnp.uint32(0), unroll=devices.unroll())
 
 
-def top_within(scores: Array, sizes: Any, limit: Array) -> Array:
+def top_within(scores: Array, sizes: ArrayLike, limit: Array) -> Array:
     """Takes entries by falling score, and stops at the first whose size passes `limit` in all."""
-    if not is_short(len(scores)):
-        return lanes_last(_top_within)(scores, jnp.asarray(sizes), limit[None])
-    own = [materialize(score) for score in scores]
+    if len(scores) <= _SHORT:
+        own, other = scores[:, None], scores[None]
+        is_ahead = jnp.where(np.tri(len(scores), dtype=bool), other >= own, other > own)
+        return jnp.where(is_ahead, jnp.asarray(sizes)[None], 0).sum(1) <= limit
+    keys = _keys(scores)
 
-    def fits(i: Any) -> Array:
-        is_ahead = (x >= own[i] if j <= i else x > own[i] for j, x in enumerate(own))
-        return materialize(sum(jnp.where(x, size, 0) for x, size in zip(is_ahead, sizes)) <= limit)
+    def refine(key: Array, bit: Array) -> tuple[Array, None]:
+        is_over = jnp.where(keys >= key | bit, sizes, 0).sum() > limit
+        return jnp.where(is_over, key | bit, key), None
 
-    return each(fits, np.arange(len(own)))
+    # This finds the key of the first entry that does not fit, one bit at a time.
+    bits = 1 << jnp.arange(32, dtype=jnp.uint32)
+    return keys > lax.scan(refine, jnp.uint32(0), bits, reverse=True, unroll=devices.unroll())[0]
 
 
 def _keys(scores: Array) -> Array:
-    """Distinct positive integers in the order of the scores, along the first axis."""
+    """Distinct positive integers in the order of the scores."""
     low = np.uint32((1 << (len(scores) - 1).bit_length()) - 1)
     bits = lax.bitcast_convert_type(scores, jnp.int32)
     ordered = (bits ^ ((bits >> 31) | np.int32(-(2**31)))).astype(jnp.uint32)
-    return materialize((ordered | low) - lax.broadcasted_iota(jnp.uint32, scores.shape, 0))
-
-
-def _top(scores: Array, count: int) -> Array:
-    def following(last: Array, _: Array) -> tuple[Array, None]:
-        return fold(jnp.maximum, jnp.where(keys < last, keys, 0)), None
-
-    keys = _keys(scores)
-    return keys >= loops.scan(following, ~jnp.zeros_like(keys[:1]), places(count))[0]
-
-
-def _top_within(scores: Array, sizes: Array, limit: Array) -> Array:
-    """Finds the key of the first entry that does not fit, one bit at a time."""
-
-    def refine(key: Array, bit: Array) -> tuple[Array, None]:
-        is_over = fold(jnp.add, jnp.where(keys >= key | bit, sizes, 0)) > limit
-        return jnp.where(is_over, key | bit, key), None
-
-    keys, shape = _keys(scores), jnp.broadcast_shapes(scores.shape, sizes.shape, limit.shape)
-    bits = 1 << jnp.arange(32, dtype=jnp.uint32)
-    return keys > loops.scan(refine, jnp.zeros((1, *shape[1:]), jnp.uint32), bits, reverse=True)[0]
+    return (ordered | low) - jnp.arange(len(scores), dtype=jnp.uint32)

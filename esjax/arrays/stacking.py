@@ -44,7 +44,7 @@ def stack_trees(items: Iterable[T]) -> T:
     if len({signature(item) for item in items}) != 1:
         raise checks.InputError(
             "items: must be one or more that differ only in rates, weights and other numbers; "
-            "sizes and kinds cannot vary within a batch"
+            "sizes and kinds cannot vary within a batch, except for the size of a battery"
         )
     return jax.tree.map(_join, *items, is_leaf=_is_resizable)
 

@@ -1,9 +1,15 @@
-"""Result folders of formats 1 and 2, which named each run by its place in the scenario."""
+"""Result folders of earlier formats.
 
-import collections
+Formats 1 and 2 named each run by its place in the scenario. Format 3 had other keys for Python
+objects, and no ledger of its files.
+"""
+
 import contextlib
+import csv
 import hashlib
+import itertools
 import json
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,121 +17,201 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.arrays.checks import InputError
-from esjax.arrays.files import DAMAGE, leaves_by_path
-from esjax.arrays.fingerprint import fingerprint
-from esjax.arrays.stacking import signature
-from esjax.compat.separable_learner import Separable
-from esjax.exact.optimum import StoppingRule
-from esjax.learn.cross_entropy.search import CrossEntropy
+from esjax.arrays.files import DAMAGE, atomic
+from esjax.compat import checkpoints, keys
 from esjax.learn.decomposed.price_search import Decomposed
-from esjax.learn.trainer import checkpoint_of, state_shapes
-from esjax.model.environment import Env
-from esjax.policies.io import load_policy
-from esjax.scenario import schema
-from esjax.scenario.jobs import Job, Scenario
+from esjax.policies.io import load_policy, policy_bytes
+from esjax.scenario import methods, schema
+from esjax.scenario.jobs import Job, RunSettings, Scenario
+from esjax.scenario.methods import waits_for_packets
+from esjax.scenario.trace_files import TraceFiles
 from esjax.simulate.schedule import WARMUP
 
-_NAME = "[0-9]*_[0-9]*_[0-9]*"  # the policy, the point of the sweep and the seed
+_NUMBERED = re.compile(r"\d+_\d+_\d+")  # the policy, the point of the sweep and the seed
+_KEYED = re.compile(r"\w{20}(-\d+)?\.(json|npz)")
+_MIXED = 0.001  # a chain whose `Process.bias` is smaller has forgotten its first mode
+_ENOUGH_GENERATIONS = 20
+# What formats 1 and 2 derived, by the table that was written first. Format 3 listed its own.
+_OUTPUTS = {
+    "results.csv": "results.csv summary.csv nodes.csv curves.csv cost.png learning.png policy.png",
+    "frontier.csv": "frontier.csv nodes.csv frontier.png year.png design.toml policy.npz policy.h",
+}
+_RETIRED = "{} is of a learner that no longer exists, so its run starts again with `decomposed`"
 _FACTS = ("steps", "curve_steps", "curve_cost", "second_half", "unseen")
 _BOUNDS = ("lower", "upper", "converged")
 
 
 class OldFolder(NamedTuple):
-    """A folder of format 1 or 2, described in the terms of the present store."""
+    """A folder of an earlier format, described in the terms of the present store."""
 
     results: dict[str, int]  # as in a manifest
-    copy_to: Callable[[Any], None]  # writes its records and checkpoints to a store
-
-    @staticmethod
-    def files_in(path: Path) -> list[Path]:
-        """The records in such a folder, the policies that they name, and the checkpoints."""
-        records = list(path.glob(f"records/{_NAME}.json"))
-        named = {Path(_record(x).get("file", "")).name for x in records} - {""}
-        policies = [path / "policies" / name for name in named]
-        return [*policies, *path.glob(f"checkpoints/{_NAME}.npz"), *records]
+    copy_to: Callable[[Any], None]  # gives a store the records and checkpoints that it lacks
+    files: list[Path]  # those that are then needless
+    release: int = 3  # the format in which it began
 
 
-def first_release_traces(stored: dict[str, Any]) -> dict[str, Any] | None:
-    """What a folder that began in format 1 stored of its traces, or None for any other folder."""
-    return stored.get("traces", {}) if stored.get("format") == 1 else stored.get("first_release")
+def numbered_files(path: Path, stored: dict[str, Any]) -> list[Path]:
+    """The records and checkpoints of a folder of format 1 or 2, given its run.json."""
+    if stored.get("format") not in (1, 2):
+        return []
+    found = (*path.glob("checkpoints/*.npz"), *path.glob("records/*.json"))
+    return [x for x in found if _NUMBERED.fullmatch(x.stem)]
 
 
-def check_as_released(source: dict[str, Any], files: Path, traces: Any) -> Scenario:
-    """The scenario with the defaults of the first release, unless `traces` is None."""
+def outputs_of(path: Path, stored: dict[str, Any]) -> Iterator[str]:
+    """The tables, plots and policy files that esjax wrote in a folder that has no ledger."""
+    for record in numbered_files(path, stored):
+        yield _record(record).get("file", "")
+    for table, names in _OUTPUTS.items():
+        if stored and (path / table).is_file():
+            listed = map(str, stored.get("outputs", names.split()))
+            yield from (x for x in listed if not x.startswith("policies/"))  # those are patterns
+            with contextlib.suppress(csv.Error, *DAMAGE):
+                rows = csv.DictReader((path / table).read_text("utf-8").splitlines())
+                yield from (row.get("file") or "" for row in rows)
 
-    def defaults(make: Any, settings: dict[str, Any], env: Env) -> Any:
-        if make is CrossEntropy:
-            settings.setdefault("partitions", min(6, env.energy_buffer + 1))
-        return Separable if make is Decomposed else make
 
-    if traces is None:
-        return schema.check(source, files)
-    return schema.check(source, files, released=traces, defaults=defaults)
+class _UncheckedSlots(TraceFiles):
+    """The first release let a trace without times go beside any other."""
+
+    def check_slots(self, entries: object) -> None:
+        pass
 
 
-def read_study(path: Path, stored: dict[str, Any], files: Path) -> OldFolder | None:
-    """The folder of an `esjax run`, unless the files that its scenario names have changed."""
+def check(source: dict[str, Any], files: Path, stored: dict[str, Any]) -> Scenario:
+    """A checked scenario. A trace without times passes if the folder was run with that system."""
+    is_same = stored.get("scenario", {}).get("system") == source.get("system")
+    is_untimed = any(x.get("step_seconds", 0) is None for x in stored.get("traces", {}).values())
+    return schema.check(source, _UncheckedSlots(files) if is_same and is_untimed else files)
+
+
+def as_begun(scenario: Scenario, releases: dict[str, int]) -> Scenario:
+    """The scenario with an old folder's learners as they began, under the keys that they have now.
+
+    So their checkpoints fit, and once the folder has been finished it is like any other. `releases`
+    has, by key, the format in which its runs began.
+    """
+
+    def begun(job: Job) -> Job:
+        if (release := releases.get(job.keys[0])) is None:
+            return job
+        if release == 1 and job.written and job.written[0] == "cross_entropy":
+            partitions = min(6, job.system.training.energy_buffer + 1)
+            table = {"partitions": partitions} | job.written[1] | {"kind": job.written[0]}
+            old = methods.job_of("policy", table, job.system, scenario.run, Path())
+            job = job._replace(method=old.method, plan=old.plan)
+        return checkpoints.as_released(job)
+
+    return scenario._replace(jobs=list(map(begun, scenario.jobs)))
+
+
+def read_study(path: Path, stored: dict[str, Any], now: Scenario) -> OldFolder | None:
+    """The folder of a study, or None if the files that its scenario names have changed."""
+    release = 1 if stored.get("first_release") is not None else stored["format"]
+    if stored["format"] == 3:
+        return _read_keyed(path, stored, now, release)
+    return _read_numbered(path, stored, now.files.folder, release)
+
+
+def _read_keyed(path: Path, stored: dict[str, Any], now: Scenario, release: int) -> OldFolder:
+    now = as_begun(now, dict.fromkeys(now.results, release))
+    found = {old: (new, job) for old, new, job in keys.renamed(now) if old in stored["results"]}
+    others = {key: count for key, count in stored["results"].items() if key not in found}
+    # The key of a user's code could outlast a change to it, so those runs are made again. Their
+    # records are left in place.
+    names = stored.get("names", ())
+    users = {key for x in now.jobs if x.code and now.names[x.policy] in names for key in x.keys}
+    if found and len(others) <= len(users):
+        others = {}
+    kept = {old: x for old, x in found.items() if not waits_for_packets(x[1].method, x[1].system)}
+    files = (*path.glob("checkpoints/*"), *path.glob("records/*.npz"), *path.glob("records/*.json"))
+    own = [x for x in files if _KEYED.fullmatch(x.name) and x.name[:20] in kept]
+
+    def copy_to(store: Any) -> None:
+        for file in own:  # a record comes last
+            new, job = kept[file.name[:20]]
+            if (copy := file.with_name(new + file.name[20:])).exists():
+                continue
+            if file.suffix == ".json":
+                if record := _record(file):
+                    store.finish(copy.stem, _upgraded(record, job, now.run))
+            elif file.parent.name == "records":
+                with atomic(copy) as opened:
+                    opened.write(file.read_bytes())
+            elif _is_retired(job, release):
+                store.note(_RETIRED.format(file.rename(file.with_suffix(".kept.npz"))))
+            elif arrays := checkpoints.of_format_3(file):
+                store.save_checkpoint(copy.stem, checkpoints.upgraded(job, arrays))
+
+    results = {new: stored["results"][old] for old, (new, _) in kept.items()}
+    return OldFolder(others | results, copy_to, own, release)
+
+
+def _upgraded(record: dict[str, Any], job: Job, run: RunSettings) -> dict[str, Any]:
+    """A record of format 3, which counted no generations, and kept scores by warm-up.
+
+    The longest stands, unless it drifted, or the chains still remembered their start in mode 0.
+    """
+    if job.plan and "steps" in record:
+        record["slots_per_update"] = size = int(job.method.slots_per_update)
+        if job.method.capabilities.has_converged:
+            count = record["generations"] = record["steps"] // size
+            record["converged"] = count >= _ENOUGH_GENERATIONS
+    if scores := record.pop("scores", None):
+        score, env = max(scores.values(), key=lambda x: x["warmup"]), job.system.scoring
+        drifted = run.warmup is None and run.shows_drift([score], env)
+        if not (drifted or any(x.bias(score["warmup"] + 1) > _MIXED for x in env.chains)):
+            record["score"] = score
+    return record
+
+
+def _read_numbered(
+    path: Path, stored: dict[str, Any], files: Path, release: int
+) -> OldFolder | None:
     try:
-        scenario = check_as_released(stored["scenario"], files, first_release_traces(stored))
+        scenario = check(stored["scenario"], files, stored)
+        scenario = as_begun(scenario, dict.fromkeys(scenario.results, release))
         if not _has_same_traces(stored, scenario.files.digests):
             return None
-        for job in scenario.jobs:
+        for job in (job for job in scenario.jobs if job.file):
             # The stored digest of a saved policy left out its class and settings, so its copy
             # in the folder shows what was scored.
             copy = _record(path / "records" / f"{job.policy}_{job.point}_0.json").get("file")
-            if (
-                job.is_saved
-                and copy
-                and fingerprint(load_policy(path / copy)) != fingerprint(job.method)
-            ):
+            if copy and policy_bytes(load_policy(path / copy)) != policy_bytes(job.method):
                 return None
     except (InputError, *DAMAGE):
         return None
 
-    def copy_to(store: Any) -> None:
-        for job in scenario.jobs:
-            for seed in range(scenario.run.seeds):
-                _copy_run(store, scenario, job, seed)
-        for name, arrays in _checkpoints(path, scenario):
-            store.save_checkpoint(name, arrays)
-
-    return OldFolder(scenario.results, copy_to)
-
-
-def read_sizing(stored: dict[str, Any], now: dict[str, Any], results: dict[str, int]) -> Any:
-    """The old folder of an `esjax size`, or None unless `now` describes the same problem."""
-    if stored.get("scenario") != now["scenario"] or not _has_same_traces(stored, now["traces"]):
-        return None
+    retired = {str(job.policy) for job in scenario.jobs if _is_retired(job, release)}
+    own = numbered_files(path, stored)
+    left = [x for x in own if x.suffix == ".npz" and x.stem.partition("_")[0] in retired]
 
     def copy_to(store: Any) -> None:
-        ((key, steps),) = results.items()
-        for step in range(steps):
-            if record := _record(store.path / "records" / f"0_{step}_0.json"):
-                store.finish(f"{key}-{step}", _sizing_step(record["found"]))
+        for file in left:
+            store.note(_RETIRED.format(file))
+        for job, seed in itertools.product(scenario.jobs, range(scenario.run.seeds)):
+            _copy_run(store, scenario.run, job, seed)
+        for job, name, arrays in checkpoints.of_formats_1_and_2(path, scenario, release == 1):
+            is_copied = (path / "checkpoints" / f"{name}.npz").exists()
+            if not (is_copied or _is_retired(job, release)):
+                store.save_checkpoint(name, checkpoints.upgraded(job, arrays))
 
-    return OldFolder(results, copy_to)
+    return OldFolder(scenario.results, copy_to, [x for x in own if x not in left], release)
 
 
-def _sizing_step(found: dict[str, Any]) -> dict[str, Any]:
-    """Converts a stored step of the old search, which had no reserve rules, to a present record."""
-    if "design" in found:
-        point = {"best": _sizing_step(found["design"]), "at_once": found["simple"]}
-        unknown = dict.fromkeys(("reserve", "tuned_reserve", "tuned_priced"))
-        return {"class": "Point", "bound": found["bound"]} | point | unknown
-    rule = {"class": "PricedRule"} | found["tuned"]
-    if found["is_simple"]:  # there were 3 measures of the whole system, and 2 of each node
-        rule = {"class": "ReserveRule", "floors": [0] * ((len(found["values"]) - 3) // 2)}
-    design = {"class": "Design", "tilt": None, "rule": rule}
-    design |= {name: found[name] for name in ("panel", "battery")}
-    estimate = {"class": "Estimate"} | {x: found[x] for x in ("values", "halves", "years")}
-    outcome = {"design": design, "estimate": estimate, "passes": found["passes"]}
-    return {"class": "Outcome", "errors": [0.0] * len(found["values"])} | outcome
+def _is_retired(job: Job, release: int) -> bool:
+    """Whether the job began under the first release's `decomposed`, which no longer exists."""
+    return release == 1 and isinstance(job.method, Decomposed)
 
 
 def _has_same_traces(stored: dict[str, Any], digests: dict[str, Any]) -> bool:
-    # A later release may find a column's name where an earlier one could not.
-    theirs = {label: x | {"column": None} for label, x in stored["traces"].items() if len(x) > 1}
-    return theirs == {label: x | {"column": None} for label, x in digests.items()}
+    """A later release may find a column's name, or its times, where the first could not."""
+
+    def facts(digest: dict[str, Any]) -> object:
+        return digest["sha256"] if stored["format"] == 1 else digest | {"column": None}
+
+    theirs = {label: facts(x) for label, x in stored["traces"].items() if len(x) > 1}
+    return theirs == {label: facts(x) for label, x in digests.items()}
 
 
 def _record(path: Path) -> dict[str, Any]:
@@ -137,15 +223,15 @@ def _record(path: Path) -> dict[str, Any]:
     return {}
 
 
-def _copy_run(store: Any, scenario: Scenario, job: Job, seed: int) -> None:
+def _copy_run(store: Any, run: RunSettings, job: Job, seed: int) -> None:
     score = _record(store.path / "records" / f"{job.policy}_{job.point}_{seed}.json")
-    if not score:
+    if not score or store.record(job.name(seed)) or waits_for_packets(job.method, job.system):
         return
     file = score.pop("file")
     facts, bounds = ({x: score.pop(x) for x in names if x in score} for names in (_FACTS, _BOUNDS))
     if job.plan or bounds:
         try:
-            policy = load_policy(store.path / file)
+            policy = load_policy(store.path / file, job.system.training)
         except InputError:
             return
         store.save_policy(job.name(seed if job.plan else None), policy)
@@ -157,47 +243,6 @@ def _copy_run(store: Any, scenario: Scenario, job: Job, seed: int) -> None:
         score |= {"outage": 0.0, "wasted": 0.0}
     # Format 1 scored a trace on its held-out weeks joined, which halved every dark spell.
     is_valid = "warmup" in score or not job.system.scoring.trace_length
-    score.setdefault("warmup", WARMUP if scenario.run.warmup is None else scenario.run.warmup)
-    scores = {str(score["warmup"]): score} if is_valid else {}
-    store.finish(job.name(seed), facts | {"has_policy": bool(job.plan), "scores": scores})
-
-
-def _checkpoints(path: Path, scenario: Scenario) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each run's checkpoint. An old file held a batch of runs, as arrays known by position."""
-    batches: dict[Any, list[Job]] = collections.defaultdict(list)
-    is_first = scenario.files.released is not None
-    for job in {(x.policy, x.keys): x for x in reversed(scenario.jobs)}.values():
-        if job.plan or isinstance(job.method, StoppingRule):
-            method = job.plan and (signature(job.method), is_first and job.method.slots_per_update)
-            batches[job.policy, signature(job.system.envs), job.plan, method].insert(0, job)
-    for jobs in batches.values():
-        runs = [(job, seed) for job in jobs for seed in range(scenario.run.seeds)]
-        for start, (job, seed) in enumerate(runs):
-            file = path / "checkpoints" / f"{job.policy}_{job.point}_{seed}.npz"
-            with contextlib.suppress(OSError, StopIteration, *DAMAGE), np.load(file) as stored:
-                arrays = [stored[f"arr_{i}"] for i in range(int(stored["count"]))]
-                if job.plan:
-                    yield from _split(arrays, runs[start:], jobs, halfway=not is_first)
-                else:
-                    point, values, sweeps = arrays
-                    job = next(x for x in jobs if x.point == point)
-                    yield job.name(None), {"values": values, "sweeps": sweeps}
-
-
-def _split(arrays: list[Any], runs: list[tuple[Job, int]], jobs: list[Job], halfway: bool) -> Any:
-    """Splits an old checkpoint of a batch into one for each run.
-
-    Its arrays are the leaves of the state and the history, then the costs so far, the times, and
-    the number of updates made.
-    """
-    *leaves, costs, _, done = arrays
-    plan: Any = jobs[0].plan
-    # Updates were counted in those of the learner that takes the most.
-    pace = max(plan.updates(job.method) for job in jobs)
-    marks = sorted({*plan.curve(pace), *(pace // 2, pace) * (halfway and pace > 1)})
-    for row, (job, seed) in enumerate(runs[: len(costs)]):
-        own = [-(-plan.updates(job.method) * int(x) // pace) for x in (*marks, done)]
-        scored = {x: cost for x, cost in zip(own, costs[row]) if not np.isnan(cost)}
-        paths = leaves_by_path(state_shapes(job.system.training, job.method))
-        state = {name: leaf[row] for name, leaf in zip(paths, leaves)}
-        yield job.name(seed), checkpoint_of(state, scored, own[-1])
+    score.setdefault("warmup", WARMUP if run.warmup is None else run.warmup)
+    record = facts | {"has_policy": bool(job.plan), "scores": {"": score} if is_valid else {}}
+    store.finish(job.name(seed), _upgraded(record, job, run))

@@ -3,11 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from esjax import registry
-from esjax.arrays.indexing import lookup
-from esjax.arrays.rows import each, places, total
+from esjax.arrays.indexing import lookup, places
 from esjax.firmware import rules
 from esjax.firmware.inputs import InputsRead
 from esjax.firmware.priced import NEPER
@@ -35,30 +33,20 @@ class SeparablePolicy(LearnedPolicy):
         return {"price": (), "congestion": (), "decay": (), "values": values}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        def value(node: Array, backlog: Array) -> Array:
-            return lookup(self.values, node * (env.data_buffer + 1) + backlog)
+        def value(own: tuple[Array, ...], backlog: Array) -> Array:
+            return lookup(self.values, own[0], backlog)
 
-        def last_bit(node: Array, queue: Array) -> Array:
-            return value(node, queue) - value(node, jnp.maximum(queue - 1, 0))
-
-        pressure = total(each(last_bit, places(env.num_nodes), state.queues)) / env.num_nodes
+        own = (places(env.num_nodes),)
+        pressure = jnp.mean(value(own, state.queues) - value(own, jnp.maximum(state.queues - 1, 0)))
         worth = self.price + self.congestion * jnp.maximum(pressure, 0)
         rate = self.decay / env.energy_buffer
-
         worth *= jnp.exp(-rate * state.energy.astype(jnp.float32))
 
-        def spending_cost(worth: Array, rate: Array, weight: Array, spent: Array) -> Array:
+        def spending_cost(spent: Array) -> Array:
             units = spent.astype(jnp.float32)
-            return worth * jnp.expm1(rate * units) / rate + weight * units
+            return worth * jnp.expm1(rate * units) / rate + env.energy_weight * units
 
-        return allocate(
-            env,
-            state,
-            env.budget(state),
-            lambda own, b: value(own[0], b),
-            (places(env.num_nodes),),
-            lambda *_: Partial(spending_cost, worth, rate, env.energy_weight),
-        )
+        return allocate(env, state, env.budget(state), value, own, spending_cost)
 
 
 @registry.c_writer(SeparablePolicy, "decomposed")

@@ -16,13 +16,27 @@ which spares a small problem its compilation.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy  # its parts load when first used
 
 from esjax.arrays.devices import precise
-from esjax.exact.factored_mdp import Factor
 from esjax.exact.options import NEVER, Transmission, Transmissions
+from esjax.exact.value_iteration import AnyArray
+
+Node = TypeVar("Node")
+
+
+class Factor(NamedTuple):
+    """One slot of one independent process, from post-decision states (rows) to next states.
+
+    Rows and columns both run over the process's context and the levels of the buffers it feeds.
+    """
+
+    matrix: Any  # (rows, rows) the transition probabilities
+    cost: Any  # (rows,) the part of the slot's cost that these buffers add
 
 
 class Minimum(NamedTuple):
@@ -31,34 +45,41 @@ class Minimum(NamedTuple):
     values: Any
     choice: Any = None  # a mixed-radix number, with an `OptionTable.digit` for each node
 
-    def with_digit(self, digit: Any, radix: int) -> "Minimum":
+    def with_digit(self, digit: int, radix: int) -> "Minimum":
         """The same values, with one more node's option as the lowest digit of the choice."""
         return self if self.choice is None else Minimum(self.values, self.choice * radix + digit)
 
-    def improved(self, other: "Minimum", allowed: Any, xp: Any) -> "Minimum":
+    def improved(self, other: "Minimum", allowed: AnyArray | bool, xp: ModuleType) -> "Minimum":
         """Takes `other` in the states where it is allowed and strictly lower."""
         better = (other.values < self.values) & allowed
         choice = None if self.choice is None else xp.where(better, other.choice, self.choice)
         return Minimum(xp.where(better, other.values, self.values), choice)
 
 
-def expect_factor(values: Any, matrix: Any, xp: Any) -> Any:
+def compact(matrix: np.ndarray) -> "np.ndarray | scipy.sparse.csr_array":
+    """A factor's matrix in the form that NumPy multiplies fastest. A large buffer's is sparse."""
+    is_sparse = len(matrix) > 100 and 12 * np.count_nonzero(matrix) < matrix.size
+    return scipy.sparse.csr_array(matrix) if is_sparse else matrix
+
+
+def expect_factor(values: AnyArray, matrix: AnyArray, xp: ModuleType) -> Any:
     """Takes the expectation over the last factor's axes, and moves those axes to the front.
 
     The rotation makes this a plain matrix product. One call for each factor, from the last to the
     first, restores the order of the axes.
     """
-    return xp.matmul(matrix, values.reshape(-1, len(matrix)).T, **precise(xp)).ravel()
+    columns = values.reshape(-1, matrix.shape[0]).T
+    return (matrix @ columns if xp is np else xp.matmul(matrix, columns, **precise(xp))).ravel()
 
 
-def add_costs(means: Any, factors: Sequence[Factor]) -> Any:
+def add_costs(means: AnyArray, factors: Sequence[Factor]) -> Any:
     """Adds each factor's cost to the value of every post-decision state."""
     harvest, *data = (factor.cost for factor in factors)
     queues = functools.reduce(lambda first, second: (first[:, None] + second[None]).ravel(), data)
     return (means.reshape(len(harvest), -1) + queues[None] + harvest[:, None]).ravel()
 
 
-def post_decision_values(values: Any, factors: Sequence[Factor], xp: Any) -> Any:
+def post_decision_values(values: AnyArray, factors: Sequence[Factor], xp: ModuleType) -> Any:
     """The slot's cost plus the expected value of the next state, for each post-decision state."""
     for factor in reversed(factors):
         values = expect_factor(values, factor.matrix, xp)
@@ -67,8 +88,8 @@ def post_decision_values(values: Any, factors: Sequence[Factor], xp: Any) -> Any
 
 def minimize_nodes(
     start: Minimum,
-    nodes: Sequence[Any],
-    minimize: Callable[[Any, Minimum, Minimum | None], Minimum],
+    nodes: Sequence[Node],
+    minimize: Callable[[Node, Minimum, Minimum | None], Minimum],
     turns: int | None,
 ) -> Minimum:
     """Minimises over deterministic nodes one at a time, when at most `turns` of them may send.
@@ -83,7 +104,8 @@ def minimize_nodes(
       minimize: that equation, from the node, M(j - 1, k), and M(j - 1, k - 1) or None if k is 0.
       turns: the cap, or None. With no cap only M(j, j) is needed, from M(j - 1, j - 1) alone.
     """
-    turns, by_turns = len(nodes) if turns is None else min(turns, len(nodes)), {0: start}
+    turns = len(nodes) if turns is None else min(turns, len(nodes))
+    by_turns = {0: start}  # M(done, k) for each k that can still lead to M(all nodes, turns)
     for done, node in enumerate(nodes, 1):
         needed = range(max(turns - (len(nodes) - done), 0), min(turns, done) + 1)
         by_turns = {
@@ -95,9 +117,9 @@ def minimize_nodes(
 def minimize_node(
     idle: Minimum,
     read: Callable[[Transmission], Minimum] | None,
-    state: Any,
+    state: tuple[AnyArray, AnyArray, AnyArray],
     options: Transmissions,
-    xp: Any,
+    xp: ModuleType,
 ) -> Minimum:
     """Minimises over one deterministic node's options, given the minimum over the earlier nodes.
 
@@ -108,20 +130,21 @@ def minimize_node(
       options: the node's transmissions. The first is to send nothing.
       xp: the array library.
     """
-    (queue, channel, charge), radix = state, options[-1].digit + 1
+    queue, channel, charge = state
+    radix = options[-1].digit + 1
     best = idle.with_digit(0, radix)
     if read is None:
         return best
     for option in options[1:]:
-        bits = xp.where(charge >= option.energy, np.int32(option.bits), NEVER)
-        allowed = queue == bits if option.empties else queue >= bits
+        # One comparison over all states tests both the charge and the queue.
+        allowed = queue >= xp.where(charge >= option.energy, np.int32(option.least_queue), NEVER)
         if option.states is not None:
             allowed &= functools.reduce(xp.logical_or, (channel == x for x in option.states))
         best = best.improved(read(option).with_digit(option.digit, radix), allowed, xp)
     return best
 
 
-def residual(least: Any, values: Any, harvest: Factor) -> Any:
+def residual(least: AnyArray, values: AnyArray, harvest: Factor) -> Any:
     """The Bellman residual `T values - values`, from the minimum `least` over the actions.
 
     A post-decision value includes a charge for all the headroom in the battery. Subtracting the

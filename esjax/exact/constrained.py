@@ -18,7 +18,6 @@ spells, and no stationary policy attains it. The bounds then stay apart, and bot
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,10 +26,11 @@ import scipy  # its parts load when first used
 
 from esjax.arrays import checks
 from esjax.exact import factored_mdp
-from esjax.exact.factored_mdp import Factor, Layout
-from esjax.exact.policy_evaluation import PolicyChain
+from esjax.exact.env_mdp import EnvMdp
+from esjax.exact.mdp import Checkpoint, Report, StoppingRule, minimize
 from esjax.exact.solution import ConstrainedSolution, Solution
-from esjax.exact.value_iteration import NEGLIGIBLE
+from esjax.exact.value_iteration import NEGLIGIBLE, AnyArray
+from esjax.interface.objective import Objective
 from esjax.model.environment import Env
 from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
@@ -38,9 +38,6 @@ _MOST_CUTS = 50
 _EVALUATION = 1e-8  # the relative tolerance of the evaluation of a policy
 _MARGIN = 2e-7  # the mixture aims this share below the limit, since its chance is a float32
 _NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `_MultiplierSearch.run`
-
-# (factors, absolute tolerance or None for the usual one, values to start from) -> their optimum
-Minimizer = Callable[[list[Factor], float | None, np.ndarray | None], Solution]
 
 
 class Limit(NamedTuple):
@@ -50,7 +47,7 @@ class Limit(NamedTuple):
     value: float
 
     @classmethod
-    def of(cls, max_loss: Any = None, max_energy: Any = None) -> "Limit | None":
+    def of(cls, max_loss: float | None, max_energy: float | None) -> "Limit | None":
         """The limit that these arguments of `solve` give, if any."""
         if max_loss is not None and max_energy is not None:
             raise checks.InputError(
@@ -63,15 +60,18 @@ class Limit(NamedTuple):
             return cls("max_energy", float(checks.reals("max_energy", max_energy, ndim=0)))
         return None
 
-    def factors(self, env: Env) -> list[Factor]:
-        """The factors of `env`, with the limited quantity in place of the cost."""
-        is_loss, outcomes = self.name == "max_loss", factored_mdp.all_outcomes(env)
-        weights = {"backlog_weight": 0, "drop_weight": is_loss, "energy_weight": not is_loss}
-        env = dataclasses.replace(env, **{name: jnp.float32(x) for name, x in weights.items()})
-        arrivals = sum(law.shares() @ law.expect(law.amounts.sum(1)) for law in outcomes[1:])
-        arrivals -= len(env.age_nodes)  # which are given as queues with one arrival in each slot
-        unit = arrivals if is_loss and arrivals > 1e-12 else 1.0
-        return [x._replace(cost=x.cost / unit) for x in factored_mdp.all_factors(env, outcomes)]
+    def priced(self, env: Env, own: float, multiplier: float) -> EnvMdp:
+        """The system that costs `own` times as much, plus `multiplier` times the quantity."""
+        names = "backlog_weight", "drop_weight", "energy_weight"
+        weights: dict[str, Any] = {x: own * np.array(getattr(env, x), float) for x in names}
+        if self.name == "max_energy":
+            weights["energy_weight"] += multiplier
+        else:
+            data = factored_mdp.all_outcomes(env)[1:]
+            # An age node is given as a queue with one arrival in each slot.
+            arrivals = sum(law.shares() @ law.means() for law in data) - len(env.age_nodes)
+            weights["drop_weight"] += multiplier / (arrivals if arrivals > 1e-12 else 1.0)
+        return EnvMdp(dataclasses.replace(env, **weights), Objective())
 
 
 class _EvaluatedPolicy(NamedTuple):
@@ -83,10 +83,10 @@ class _EvaluatedPolicy(NamedTuple):
 
 
 def solve(
-    env: Env, limit: Limit, minimize: Minimizer, width: Callable[[float], float]
+    env: Env, limit: Limit, rule: StoppingRule, start: Checkpoint, report: Report
 ) -> ConstrainedSolution:
-    """The constrained optimum, with bounds that are about `width(lower bound)` apart."""
-    return _MultiplierSearch(env, limit, minimize, width).run()
+    """The constrained optimum. It reports the bounds of each of its solves, and no checkpoints."""
+    return _MultiplierSearch(env, limit, rule, start, report).run()
 
 
 class _MultiplierSearch:
@@ -96,13 +96,21 @@ class _MultiplierSearch:
     under: _EvaluatedPolicy
 
     def __init__(
-        self, env: Env, limit: Limit, minimize: Minimizer, width: Callable[[float], float]
+        self, env: Env, limit: Limit, rule: StoppingRule, start: Checkpoint, report: Report
     ) -> None:
-        self.env, self.limit, self.minimize, self.width = env, limit, minimize, width
-        self.costs, self.levels = factored_mdp.all_factors(env), limit.factors(env)
-        self.allowed = limit.value + NEGLIGIBLE
-        self.relaxed = minimize(self.costs, None, None)  # the solve that gave the best lower bound
-        self.lower, self.multiplier, self.sweeps = self.relaxed.lower, 0.0, self.relaxed.sweeps
+        self.env, self.limit, self.rule, self.report = env, limit, rule, report
+        self.costs, self.levels = limit.priced(env, 1.0, 0.0), limit.priced(env, 0.0, 1.0)
+        self.allowed, self.dtype, self.sweeps = limit.value + NEGLIGIBLE, start.values.dtype, 0
+        # The solve that gave the best lower bound, and its multiplier.
+        self.relaxed, self.multiplier = self.minimize(self.costs, rule, start.values), 0.0
+        self.lower = self.relaxed.lower
+
+    def minimize(self, mdp: EnvMdp, rule: StoppingRule, values: AnyArray) -> Solution:
+        def report(_: int, lower: float, upper: float, __: Checkpoint | None) -> None:
+            self.report(self.sweeps, lower, upper, None)
+            self.sweeps += 1
+
+        return minimize(mdp, rule, Checkpoint(values.astype(self.dtype), 0), report)
 
     def run(self) -> ConstrainedSolution:
         self.over = self.evaluate(self.relaxed.policy)
@@ -112,7 +120,8 @@ class _MultiplierSearch:
         for _ in range(_MOST_CUTS):
             over, under = self.over, self.under
             crossing = max((under.cost - over.cost) / (over.level - under.level), 0.0)
-            if self.cut(crossing) >= over.cost + crossing * over.level - self.width(self.lower) / 4:
+            height = over.cost + crossing * over.level
+            if self.cut(crossing) >= height - self.rule.width(self.lower) / 4:
                 break
         # The two policies may still be poor in states that only their mixture visits. Those that
         # are optimal just to either side of the peak are nearly optimal at it in every state.
@@ -133,23 +142,20 @@ class _MultiplierSearch:
         """Whether this policy costs no more than the lower bound, within the tolerance."""
         slack = self.relaxed.upper - self.relaxed.lower
         margin = 2 * _MARGIN * self.limit.value * self.multiplier
-        return best.cost - self.lower <= self.width(self.lower) / 2 + slack + margin
+        return best.cost - self.lower <= self.rule.width(self.lower) / 2 + slack + margin
 
-    def evaluate(self, policy: TablePolicy, with_cost: bool = True) -> _EvaluatedPolicy:
-        chain, unit = PolicyChain(self.env, policy, Layout.of(self.env), self.costs), 1e-10
-        level = chain.average_cost(self.levels, _EVALUATION, unit)[1]
-        unit *= float(self.env.cost_unit)
-        cost = chain.average_cost(self.costs, _EVALUATION, unit)[1] if with_cost else math.nan
-        return _EvaluatedPolicy(policy, cost, max(level, 0.0))
+    def evaluate(self, policy: TablePolicy) -> _EvaluatedPolicy:
+        return _EvaluatedPolicy(policy, _mean(self.costs, policy), _mean(self.levels, policy))
 
     def least_level(self) -> _EvaluatedPolicy:
         """A policy that meets the limit, found by minimising the limited quantity alone."""
         name, value = self.limit
         # A rough solve is enough, unless the limit is close to the least possible or below it.
         for rtol in (1e-2, _EVALUATION):
-            found = self.minimize(self.levels, max(rtol * value, NEGLIGIBLE / 2), None)
-            self.sweeps += found.sweeps
-            if (least := self.evaluate(found.policy)).level <= self.allowed:
+            rule = self.rule._replace(rtol=0.0, atol=max(rtol * value, NEGLIGIBLE / 2))
+            found = self.minimize(self.levels, rule, np.zeros(self.levels.size))
+            least = self.evaluate(found.policy)
+            if least.level <= self.allowed:
                 return least
         step = 10.0 ** (math.floor(math.log10(least.level)) - 4)
         shown = f"{math.ceil(least.level / step - 1e-4) * step:.5g}"  # rounded up, so it can be met
@@ -165,11 +171,12 @@ class _MultiplierSearch:
 
         The policy that it finds replaces `under` or `over`, and the lower bound may rise.
         """
-        pairs = zip(self.costs, self.levels)
-        factors = [x._replace(cost=x.cost + multiplier * y.cost) for x, y in pairs]
-        found = self.minimize(factors, self.width(self.lower) / 4, self.relaxed.values)
-        self.sweeps += found.sweeps
-        if (lower := found.lower - multiplier * self.limit.value) > self.lower:
+        mdp = self.limit.priced(self.env, 1.0, multiplier)
+        rule = self.rule._replace(rtol=0.0, atol=self.rule.width(self.lower) / 4)
+        values = mdp.from_table(self.relaxed.values)
+        found = self.minimize(mdp, rule, values - values.max() / 2)
+        lower = found.lower - multiplier * self.limit.value
+        if lower > self.lower:
             self.relaxed, self.lower, self.multiplier = found, lower, multiplier
         point = self.evaluate(found.policy)
         if point.level <= self.allowed:
@@ -193,11 +200,17 @@ class _MultiplierSearch:
         levels = {0.0: under.level, 1.0: over.level}
 
         def excess(chance: float) -> float:
-            # The simulator's uniform draws are multiples of 2^-24.
-            if (chance := round(chance * 2**24) / 2**24) not in levels:
-                levels[chance] = self.evaluate(mixed(chance=jnp.float32(chance)), False).level
+            chance = round(chance * 2**24) / 2**24  # as the simulator's uniform draws are
+            if chance not in levels:
+                levels[chance] = _mean(self.levels, mixed(chance=jnp.float32(chance)))
             return levels[chance] - goal
 
         scipy.optimize.brentq(excess, 0.0, 1.0, xtol=2.0**-24)
         chance = max(x for x, level in levels.items() if level <= self.limit.value)
         return self.evaluate(mixed(chance=jnp.float32(chance))) if chance else under
+
+
+def _mean(mdp: EnvMdp, policy: TablePolicy) -> float:
+    """An upper bound on the policy's long-run cost."""
+    chain, cost = mdp.chain(policy)
+    return max(chain.mean(cost, _EVALUATION, 1e-10 * mdp.unit)[1], 0.0)

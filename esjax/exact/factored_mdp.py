@@ -12,6 +12,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,22 +20,15 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
+from esjax.exact.bellman import Factor
+from esjax.exact.markov_chain import MarkovChain
+from esjax.exact.value_iteration import AnyArray
 from esjax.model.arrivals.process import Outcomes
 from esjax.model.battery import Battery
 from esjax.model.dynamics import buffer_matrix
 from esjax.model.environment import Env, check_single
 
 Shape = tuple[int, ...]
-
-
-class Factor(NamedTuple):
-    """One slot of one independent process, from post-decision states (rows) to next states.
-
-    Rows and columns both run over the process's context and the levels of the buffers it feeds.
-    """
-
-    matrix: Any  # (rows, rows) the transition probabilities
-    cost: Any  # (rows,) the part of the slot's cost that these buffers add
 
 
 class Layout(NamedTuple):
@@ -84,10 +78,14 @@ class Layout(NamedTuple):
         places = np.arange(math.prod(self.shape[2:]), dtype=np.int32)
         return places // stride % self.shape[axis], stride
 
-    def channel(self, node: int) -> Any:
+    def queue(self, node: int) -> np.ndarray:
+        """A node's queue in every state."""
+        return np.tile(self.coordinate(self.queue_axes[node])[0], math.prod(self.shape[:2]))
+
+    def channel(self, node: int) -> np.ndarray:
         """The state of a node's channel, as `coordinate` gives it, or 0 if it never changes."""
         if node not in self.fading:
-            return np.int32(0)
+            return np.zeros((), np.int32)
         return self.coordinate(len(self.shape) - len(self.fading) + self.fading.index(node))[0]
 
     @property
@@ -110,6 +108,8 @@ def check_markov(env: Env) -> None:
     """Refuses anything but a single environment whose arrivals have a known law."""
     check_single(env)
     checks.untraced("env", env)
+    if np.isnan(env.energy_weight):
+        raise checks.InputError("env: was built from a traced number that is out of range")
     for process in env.processes:
         process.check_markov()
 
@@ -140,7 +140,11 @@ def dense_law(outcomes: Outcomes, sizes: Sequence[int]) -> np.ndarray:
 
 
 def queue_factor(
-    law: Any, means: Any, backlog_weights: Any, drop_weights: Any, xp: Any = np
+    law: AnyArray,
+    means: AnyArray,
+    backlog_weights: AnyArray,
+    drop_weights: AnyArray,
+    xp: ModuleType = np,
 ) -> Factor:
     """The factor of some queues, with their expected holding and dropping cost.
 
@@ -152,28 +156,29 @@ def queue_factor(
       xp: NumPy, or `jax.numpy` for an estimated model.
     """
     matrix = buffer_matrix(law, xp)
+    # (rows, queues) each queue before the arrivals, and then its mean after them.
     held = np.indices(law.shape[1:])[1:].reshape(-1, len(matrix)).T.astype(law.dtype)
     kept = xp.matmul(matrix, held, **precise(xp))
     dropped = held + xp.repeat(means, len(held) // len(law), 0) - kept
     return Factor(matrix, (backlog_weights[None] * held + drop_weights[None] * dropped).sum(1))
 
 
-def battery_factor(law: Any, battery: Battery, energy_weight: Any, xp: Any = np) -> Factor:
+def battery_factor(
+    law: AnyArray, battery: Battery, energy_weight: AnyArray | float, xp: ModuleType = np
+) -> Factor:
     """The battery's factor: the harvest, leakage and idling.
 
     The law may run past the capacity, to cover idling. The factor's cost is the energy weight times
     the headroom after sending. `bellman.residual` subtracts the same for the headroom before, which
     leaves the cost of the energy spent.
     """
-    levels, shape = np.arange(battery.capacity + 1), (len(law), battery.capacity + 1) * 2
-    matrix = battery.transition_matrix(law, xp)
-    headroom = np.tile(levels, len(law)).astype(law.dtype)
-    return Factor(
-        matrix.reshape(shape)[:, ::-1, :, ::-1].reshape(len(headroom), -1), energy_weight * headroom
-    )
+    contexts, levels = len(law), battery.capacity + 1
+    by_charge = battery.transition_matrix(law, xp).reshape(contexts, levels, contexts, levels)
+    matrix = by_charge[:, ::-1, :, ::-1].reshape(contexts * levels, -1)
+    return Factor(matrix, energy_weight * np.tile(np.arange(levels, dtype=law.dtype), contexts))
 
 
-def node_weights(env: Env, xp: Any = np) -> Any:
+def node_weights(env: Env, xp: ModuleType = np) -> Any:
     """(2, nodes): each node's backlog weight, and its drop weight.
 
     An age node is solved as a queue at which one unit arrives in every slot. Its next age is
@@ -188,9 +193,11 @@ def node_weights(env: Env, xp: Any = np) -> Any:
 def all_factors(env: Env, outcomes: Sequence[Outcomes] = ()) -> list[Factor]:
     """The factors of `env`. A caller that has the result of `all_outcomes` may pass it."""
     outcomes = outcomes or all_outcomes(env)
-    ends = itertools.pairwise(np.cumsum([0, *(law.amounts.shape[1] for law in outcomes[1:])]))
-    data = [queue_factor_of(env, law, list(range(*x))) for law, x in zip(outcomes[1:], ends)]
-    return [battery_factor_of(env, outcomes[0]), *data]
+    factors, nodes = [battery_factor_of(env, outcomes[0])], iter(range(env.num_nodes))
+    for law in outcomes[1:]:
+        fed = list(itertools.islice(nodes, law.amounts.shape[1]))  # none, for a channel
+        factors.append(queue_factor_of(env, law, fed))
+    return factors
 
 
 def battery_factor_of(env: Env, outcomes: Outcomes) -> Factor:
@@ -216,11 +223,8 @@ def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:
     ever fills. Their long-run cost may differ from the initial state's, so the span of the Bellman
     residual would never close if they were counted.
     """
-    seen, count = np.arange(shape[0]) == 0, 0
-    while count < (count := seen.sum()):
-        live = seen[law.context] & (law.probability > 0)
-        seen[law.next_context[live]] = True
-    fills = law.amounts[live].any(0)
+    seen = reachable([context_matrix(law)])
+    fills = law.amounts[seen[law.context] & (law.probability > 0)].any(0)
     levels = ((np.arange(size) <= first) | is_fed for size, is_fed in zip(shape[1:], fills))
     return functools.reduce(np.logical_and.outer, levels, seen)
 
@@ -244,19 +248,10 @@ def context_matrix(law: Outcomes) -> np.ndarray:
     return matrix
 
 
-def reachable(matrices: Sequence[Any], start: int = 0, act: Any = lambda mask: mask) -> np.ndarray:
-    """A mask of the joint states that independent Markov chains can reach from a flat index.
+def reachable(matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """A mask of the joint states that independent Markov chains can reach from their first.
 
-    The mask has an axis for each transition matrix, which may be dense or sparse. It can be smaller
-    than the product of the chains' own masks, since periodic chains stay in step. Before each
-    transition, `act` maps a flat mask of states to the mask of their post-decision states.
+    The mask has an axis for each transition matrix. It can be smaller than the product of the
+    chains' own masks, since periodic chains stay in step.
     """
-    edges = [(matrix.T > 0).astype(np.float32) for matrix in matrices]
-    shape = [matrix.shape[0] for matrix in matrices]
-    seen, count = np.arange(math.prod(shape)) == start, 0
-    while count < (count := seen.sum()):
-        after = act(seen)
-        for matrix, size in zip(edges, shape):
-            after = (matrix @ after.reshape(size, -1)).T > 0
-        seen |= after.ravel()
-    return seen.reshape(shape)
+    return MarkovChain.of_factors(matrices).reached.reshape([len(x) for x in matrices])

@@ -15,7 +15,6 @@ Every subproblem of the bound takes its backup from `NodeMDP`.
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import scipy  # its parts load when first used
@@ -45,7 +44,7 @@ class NodeMDP:
     cost: np.ndarray  # (states,) the expected holding and dropping cost of a post-decision state
     possible: np.ndarray  # (states,) a mask, as from `factored_mdp.closed_states`
     energy: np.ndarray  # (options, states) what each option spends; the first spends nothing
-    sending: Any  # (options * states, states) sparse, from state and option to post-decision state
+    sending: "scipy.sparse.csr_array"  # (options * states, states) to the post-decision states
 
     @property
     def size(self) -> int:
@@ -91,18 +90,11 @@ def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[
     link, weights = env.link, factored_mdp.node_weights(env)
     laws = [law for process in env.data for law in _data_laws(env, process)]
     fadings = [_NO_FADING] * len(laws) if env.channels is None else env.channels.outcomes()
-    made: dict[Any, NodeMDP] = {}
+    made: dict[tuple[bytes, ...], NodeMDP] = {}
     nodes, size = [], 0
     for index, (law, fading, table) in enumerate(zip(laws, fadings, option_tables(env))):
-        fields = (
-            *law,
-            *fading,
-            table.success[0],
-            link.first[index],
-            weights[:, index],
-            env.is_age[index],
-        )
-        key = tuple(np.asarray(field).tobytes() for field in fields)
+        own = table.success[0], link.first[index], weights[:, index], env.is_age[index]
+        key = tuple(np.asarray(field).tobytes() for field in (*law, *fading, *own))
         if key not in made:
             rows = law.num_contexts * (int(link.buffers[index]) + 1)
             count = min(link.levels.shape[1], most_options)
@@ -124,7 +116,7 @@ def _node(
     channel, _, queue = np.indices(shape).reshape(3, -1)
     energy, bits, success = (column[:, channel] for column in table[:3])
     sent, chances = map(np.ravel, transmission_outcomes(bits, success, queue, np))
-    rows = np.arange(len(sent)) % bits.size
+    rows = np.tile(np.arange(bits.size), 3)  # each has three outcomes
     entries = chances, (rows, rows % len(queue) - sent)
     sending = scipy.sparse.csr_array(entries, (bits.size, len(queue)))
     sending.eliminate_zeros()

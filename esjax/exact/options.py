@@ -6,24 +6,30 @@ from its `OptionTable`, and the effect of an action on its queue from `transmiss
 """
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from esjax.exact.value_iteration import AnyArray
 from esjax.model.environment import Env
 
 NEVER = np.int32(2**30) + 1  # more energy than any battery holds, and more data than any queue
 
 
 class Transmission(NamedTuple):
-    """A way to take exactly `bits` out of a queue, on a link with no loss or random rounding."""
+    """A way to take up to `bits` out of a queue, on a link with no loss or random rounding."""
 
     energy: int
     bits: int
-    empties: bool  # the energy could send more, so this applies only to a queue of exactly `bits`
-    digit: int  # as in `OptionTable`
+    least_queue: int  # as in `OptionTable`
+    digit: int  # likewise
     states: tuple[int, ...] | None  # the channel states in which it applies, or None for all
+
+    def sent(self, queue: AnyArray, xp: ModuleType) -> AnyArray | int:
+        """The bits that leave each queue to which it applies: one number, if that will do."""
+        return self.bits if self.least_queue == self.bits else xp.minimum(queue, self.bits)
 
 
 Transmissions = tuple[Transmission, ...]
@@ -44,16 +50,12 @@ class OptionTable(NamedTuple):
         return bool(np.any(self.success < 1) or np.any(self.bits % 1))
 
     def transmissions(self) -> Transmissions:
-        """The options of a deterministic link, split up by the number of bits that leave.
-
-        Each then moves every state by one fixed distance in the flat array of values, so that a
-        sweep reads a shifted slice and needs no gather.
-        """
+        """The options of a deterministic link, each with the channel states that have it."""
         found = collections.defaultdict(list)
         for option, state in np.ndindex(self.energy.shape):
             energy, most, _, least, digit = (int(table[option, state]) for table in self)
-            for bits in range(least, most + 1):
-                found[energy, bits, bits < most, digit].append(state)
+            if least <= most:  # which leaves out the filling of a short column
+                found[energy, most, least, digit].append(state)
         return tuple(
             Transmission(*fields, tuple(sorted(x)) if len(x) < self.energy.shape[1] else None)
             for fields, x in sorted(found.items())
@@ -67,6 +69,7 @@ def option_tables(env: Env) -> Iterator[OptionTable]:
         columns = link.levels, link.level_bits, link.least_queues
         energy, bits, least = (column[link.curves_of(node)].T for column in columns)
         digit = np.searchsorted(link.menus[node], energy).astype(np.int32)
+        # A short column repeats its last amount, and the repeats are struck out.
         energy = np.where(np.diff(energy, axis=0, prepend=-1) > 0, energy, NEVER)
         yield OptionTable(energy, bits, np.broadcast_to(success, bits.shape), least, digit)
 
@@ -76,7 +79,9 @@ def success_probabilities(env: Env) -> list[np.ndarray]:
     return [np.ones(1)] * env.num_nodes if env.channels is None else env.channels.exact_success()
 
 
-def transmission_outcomes(bits: Any, success: Any, queue: Any, xp: Any) -> tuple[Any, Any]:
+def transmission_outcomes(
+    bits: AnyArray, success: AnyArray, queue: AnyArray, xp: ModuleType
+) -> tuple[Sequence[Any], Sequence[Any]]:
     """The three amounts by which a transmission may shorten a queue, and their probabilities.
 
     It succeeds with the mean `bits` rounded down, or succeeds with them rounded up, or is lost.
@@ -84,4 +89,4 @@ def transmission_outcomes(bits: Any, success: Any, queue: Any, xp: Any) -> tuple
     """
     whole, part = xp.divmod(bits, 1)
     low, high = (xp.minimum(whole.astype(np.int32) + extra, queue) for extra in (0, 1))
-    return (low, high, 0 * low), (success * (1 - part), success * part, 1 - success)
+    return (low, high, xp.zeros_like(low)), (success * (1 - part), success * part, 1 - success)

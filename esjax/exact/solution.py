@@ -1,24 +1,27 @@
 """What `solve` returns."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from esjax.arrays.pytree import short_repr
-from esjax.policies.table import TablePolicy
 
 
 class Solution(NamedTuple):
     """What `solve` found. The optimum and the cost of `policy` both lie in [lower, upper].
 
     Attributes:
-      cost: the least long-run cost per slot: the middle of the bounds.
+      cost: the least long-run cost per slot, or the least total under a discount or a horizon,
+        within the tolerance. For a model with a reward it is the greatest reward. If the solve did
+        not converge, it is what `policy` achieves.
       lower: a certified lower bound.
       upper: a certified upper bound.
       policy: the optimal table. Its `actions` have the axes of `values`, and one more for the node.
+        For a model they are (states, k), and under a horizon (slots, states, k).
       values: the relative values, with the axes (context, queue 1, ..., queue n, battery), and 0
         for the empty system. The first axis has length 1 if there is no context. They leave out the
-        present slot's cost of an age, which no action can change.
+        present slot's cost of an age, which no action can change. A model's have an axis for each
+        part. Under a discount or a horizon they are the totals from each state.
       converged: whether the bounds met the tolerance.
       sweeps: how many sweeps of value iteration it took.
     """
@@ -26,7 +29,7 @@ class Solution(NamedTuple):
     cost: float
     lower: float
     upper: float
-    policy: TablePolicy
+    policy: Any
     values: np.ndarray
     converged: bool
     sweeps: int

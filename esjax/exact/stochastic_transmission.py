@@ -9,7 +9,7 @@ the nodes of that prefix.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,7 @@ class AppliedOption(NamedTuple):
         charge = full - jnp.arange(rows, dtype=jnp.int32)[:, None] % (full + 1)
         queue, stride = layout.coordinate(layout.queue_axes[node])
         at = row * table.energy.shape[1] + layout.channel(node)
-        energy, bits, success, least, digit = (lookup(x, at).reshape(1, -1) for x in table)
+        energy, bits, success, least, digit = (lookup(x.ravel(), at).reshape(1, -1) for x in table)
         allowed = (charge >= energy) & (queue[None] >= least)
         spent = index + jnp.where(allowed, energy, 0) * index.shape[1]
         return cls(allowed, spent, bits, success, digit, queue[None], stride)
@@ -78,10 +78,16 @@ def minimize(
         counts = range(min(turns, len(nodes)) + 1)
         return lax.switch(senders, [lambda x, n=n: rest(x, turns - n) for n in counts], chosen)
 
-    def descend(depth: int, values: Array, code: Array, used: Any, best: Minimum) -> Minimum:
-        """`used` is the least energy that the nodes so far spend, and how many of them send."""
+    def descend(
+        depth: int, values: Array, code: Array, spent: Array, senders: Array, best: Minimum
+    ) -> Minimum:
+        """Improves `best` by every split that starts with the options of the first `depth` nodes.
+
+        Those have the choice `code` and spend at least `spent`. `values` is the mean over their
+        outcomes.
+        """
         if depth == len(nodes):
-            found = finish(Minimum(values.ravel(), code.ravel() if track else None), used[1])
+            found = finish(Minimum(values.ravel(), code.ravel() if track else None), senders)
             return best.improved(found, True, jnp)
         (node, radix), own = nodes[depth], tables[depth]
         cheapest = own.energy.min(1)
@@ -89,20 +95,20 @@ def minimize(
         def consider(row: Array, best: Minimum) -> Minimum:
             option = AppliedOption.of(layout, node, own, row)
             lost, low, high = (
-                lookup(values, x) for x in (option.spent, *map(option.after, (0, 1)))
+                lookup(values.ravel(), x) for x in (option.spent, *map(option.after, (0, 1)))
             )
             # This is the mean over `transmission_outcomes`, in a form that is exact where its three
             # values agree.
             mean = lost + option.success * (low + option.bits % 1 * (high - low) - lost)
             mean = jnp.where(option.allowed & (lost < jnp.inf), mean, jnp.inf)
-            more = used[0] + lookup(cheapest, row), used[1] + jnp.minimum(row, 1)
-            return descend(depth + 1, mean, code * radix + option.digit, more, best)
+            used = spent + lookup(cheapest.ravel(), row), senders + jnp.minimum(row, 1)
+            return descend(depth + 1, mean, code * radix + option.digit, *used, best)
 
-        affordable = (cheapest < layout.shape[1] - used[0]).sum(dtype=jnp.int32)
+        affordable = (cheapest < layout.shape[1] - spent).sum(dtype=jnp.int32)
         if turns is not None:
-            affordable = jnp.where(used[1] < turns, affordable, 1)
+            affordable = jnp.where(senders < turns, affordable, 1)
         return lax.fori_loop(jnp.int32(0), affordable, consider, best)
 
     nothing = jnp.zeros(layout.size, jnp.int32).reshape(layout.shape[0] * layout.shape[1], -1)
     start = Minimum(jnp.full_like(means, jnp.inf), nothing.ravel() if track else None)
-    return descend(0, means, nothing, (jnp.int32(0), jnp.int32(0)), start)
+    return descend(0, means, nothing, jnp.int32(0), jnp.int32(0), start)

@@ -23,12 +23,14 @@ def amounts(source: CSource, policy: AmountPolicy, env: Env) -> InputsRead:
     for name, table in (("weights", np.stack(weights, 1)), ("pairs", np.asarray(pairs))):
         source.table(name, np.clip(table * _WEIGHT, -(2**28), 2**28), np.int32)
     counts = np.pad(policy.modes, (0, 2 * nodes + 1 - len(policy.modes)), constant_values=1)
-    several = counts * (counts > 1)
+    # Only a chain with several modes has pairs of its own. The others share the zeros in place 0.
+    owned = np.where(counts > 1, counts, 0)
     source.row("pairs", counts)
-    source.row("first_pair", (1 + np.cumsum(several) - several) * (counts > 1))
+    source.row("first_pair", np.where(counts > 1, 1 + np.cumsum(owned) - owned, 0))
 
     rules.add_levels(source, env)
-    increments, spare = Increment.all_of(env), [(0, 0), (0, 1 + (env.link.levels.shape[1] < 2))]
+    increments = Increment.all_of(env)
+    spare = [(0, 0), (0, 1 if env.link.levels.shape[1] > 1 else 2)]  # to the width of the levels
     source.table("log_price", np.pad(increments.log_price, spare) * ONE, np.int32)
     source.table("multipliers", np.pad(increments.multiplier, spare) * 2**12)
     source.row("per_buffer", 2**31 / env.link.buffers.astype(float))

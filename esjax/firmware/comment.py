@@ -27,18 +27,10 @@ _UNKNOWN = (
 )
 
 
-def comment(
-    kind: str,
-    size: int,
-    found: list[ContextDigit],
-    contexts: int,
-    is_table: bool,
-    units: str,
-    remarks: list[str],
-    env: Env | None,
-) -> str:
-    """Writes the comment. `found` is empty if the policy was exported without its system."""
-    calls = [_ACT] * bool(contexts) + [_DECIDE] * (not is_table)
+def usage(found: list[ContextDigit], contexts: int, is_table: bool, env: Env | None) -> list[str]:
+    """The lines on how to call a header. `found` is empty if it was exported without its system."""
+    calls = [_ACT] if contexts else []
+    calls += [] if is_table else [_DECIDE]
     entries = dict(_COMMON)
     if env and env.age_nodes:
         which = "each node" if env.is_age.all() else f"the nodes {list(env.age_nodes)}"
@@ -60,21 +52,16 @@ def comment(
     alike = collections.defaultdict(list)
     for digit in found:
         meaning = digit.meaning + ("" if is_table else inputs.as_mode(digit))
-        span = f"0 to {digit.size - 1}, " * bool(digit.size)
-        alike[span + meaning if digit.is_seen else "not read: pass 0."].append(digit.name)
+        meaning = f"0 to {digit.size - 1}, {meaning}" if digit.size else meaning
+        alike[meaning if digit.is_seen else "not read: pass 0."].append(digit.name)
     entries |= {", ".join(names): meaning for meaning, names in alike.items()}
-    lines = [f"An energy-sharing policy from esjax ({kind}). Its tables take {size} bytes."]
-    lines += [*textwrap.wrap(units, 90), ""]
-    lines += [f"Once in each slot, before sending, call{' either of' * (len(calls) > 1)}", ""]
+    call = "call either of" if len(calls) > 1 else "call"
+    lines = [f"Once in each slot, before sending, {call}", ""]
     lines += [*(f"    {call}" for call in calls), ""]
     for name, meaning in entries.items():
         lines += textwrap.wrap(f"{name}: {meaning}", 90, subsequent_indent="    ")
-    lines += [
-        "",
-        "The result is 1, or 0 in a state that a table never saw, where greedy has acted.",
-        *remarks,
-    ]
-    return "/*" + "\n *".join(f" {line}".rstrip() for line in lines) + "\n */\n"
+    last = "The result is 1, or 0 in a state that a table never saw, where greedy has acted."
+    return [*lines, "", last]
 
 
 def _context(found: list[ContextDigit], contexts: int) -> str:

@@ -35,6 +35,6 @@ def with_loads(code: str, tables: Iterable[str]) -> str:
         if token[0].startswith("/*"):
             return token[0]
         is_table.append(token[0] != "[")
-        return "ESJAX_LOAD(" * is_table[-1] + token[0]
+        return f"ESJAX_LOAD({token[0]}" if is_table[-1] else "["
 
     return re.sub(rf"(?s)/\*.*?\*/|(?<![\w.>])(?:{names})\[|[][]", wrapped, code)

@@ -45,23 +45,17 @@ def add(source: CSource, hardware: Hardware, env: Env | None) -> list[str]:
         # Both are rounded up, so that the charge is never overstated.
         empty, full = (math.ceil(1000 * x - 1e-6) for x in hardware.volts)
         source.define(empty_mv=empty, full_mv=full)
-        lines += [
-            f"esjax_charge(millivolts) is `energy`, for the capacitor from {empty} to {full} mV."
-        ]
+        how = f"esjax_charge(millivolts) is `energy`, for the capacitor from {empty} to {full} mV."
     else:
-        lines += [
-            "esjax_capacitor_charge or esjax_cell_charge, below, turns a voltage into `energy`."
-        ]
-    return [
-        *lines,
-        "    It rounds down. Measure with the radios off, and subtract the ADC's error.",
-    ]
+        how = "esjax_capacitor_charge or esjax_cell_charge, below, turns a voltage into `energy`."
+    care = "    It rounds down. Measure with the radios off, and subtract the ADC's error."
+    return [*lines, how, care]
 
 
 def names_macro(hardware: Hardware) -> str:
     """The definition of `ESJAX_NAMES`, an initialiser for an array of strings, if there are any."""
     listed = ", ".join(map(literal, hardware.names))
-    return f"#define ESJAX_NAMES {{{listed}}}\n" * bool(listed)
+    return f"#define ESJAX_NAMES {{{listed}}}\n" if listed else ""
 
 
 def literal(text: str) -> str:
@@ -83,7 +77,7 @@ def _node_lines(hardware: Hardware, env: Env) -> list[str]:
         units = " or ".join("no number of" if x is None else str(x) for x in costs)
         name = f" {literal(hardware.names[node])}" if hardware.names else ""
         most = max(np.max(x.mean_bits) for x in curves)
-        cost = f"takes {units} units{', by channel' * (len(costs) > 1)}"
+        cost = f"takes {units} units, by channel" if len(costs) > 1 else f"takes {units} units"
         if node in env.age_nodes:
             lines.append(f"Node {node}{name}: an update {cost}; send one if its action is above 0.")
         else:

@@ -1,7 +1,8 @@
 """A policy as a C99 header that needs nothing but <stdint.h>."""
 
-import functools
 import re
+import textwrap
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,12 @@ import numpy as np
 from esjax import registry
 from esjax.arrays import checks
 from esjax.firmware import flash, hardware, inputs, rules, tables
-from esjax.firmware.comment import comment
+from esjax.firmware.comment import usage
 from esjax.firmware.hardware import Hardware
 from esjax.firmware.source import CSource, c_file
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.policies.base import Policy, check_single_policy
+from esjax.policies.base import Policy, SystemSizes, check_single_policy
 from esjax.policies.table import TablePolicy
 from esjax.policies.tabulation import tabulate
 from esjax.policies.user import wrap
@@ -77,33 +78,41 @@ def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None
         policy.check(env)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
         raise checks.InputError("policy: holds numbers that are not finite; train it again")
-    buffers = env.data_buffers if env else vars(policy)["system"].buffers
-    battery = env.energy_buffer if env else vars(policy)["system"].energy_buffer
-    source, kind = CSource(), registry.kind_of(policy)
+    system = SystemSizes.of(env) if env else vars(policy)["system"]
+    source, kind, tabular = CSource(), registry.kind_of(policy), is_table(policy)
     assert kind is not None
-    add: Any = kind.write_c or functools.partial(rules.rule_over_levels, kind.name)
-    source.define(nodes=len(buffers), data_buffer=max(buffers), energy_buffer=battery)
-    source.define(contexts=1, needs_random=0, bytes=0, is_table=0)
-    source.row("buffer", buffers)
-    senders = env and env.max_senders
-    source.define(senders=senders or len(buffers))
-    source.use("slot", *["senders"] * bool(senders))
-    reads, tabular = add(source, policy, env), is_table(policy)
+    source.define(nodes=system.nodes, data_buffer=max(system.buffers))
+    source.define(energy_buffer=system.energy_buffer, contexts=1, needs_random=0, bytes=0)
+    source.define(is_table=tabular, senders=(env and env.max_senders) or system.nodes)
+    source.row("buffer", system.buffers)
+    source.use("slot")
+    if env and env.max_senders:
+        source.use("senders")
+    write: Callable[..., inputs.InputsRead] = kind.write_c or rules.rule_over_levels
+    reads = write(source, policy, env)
 
     found = inputs.digits(env, reads) if env else []
-    contexts = inputs.contexts(found) if env else vars(policy)["system"].contexts
-    source.use(*["decide"] * (not tabular), *["act"] * bool(contexts))
-    read = [x for x in found if contexts and (not tabular or x.name.startswith("channels"))]
-    decoding = "".join(f"    {line}\n" for line in inputs.decoding(source, read))
+    contexts = inputs.contexts(found) if env else system.contexts
+    if not tabular:
+        source.use("decide")
+    decoding = []
+    if contexts:  # a table reads the context whole, but its greedy needs the channels
+        source.use("act")
+        read = [x for x in found if not tabular or x.name.startswith("channels")]
+        decoding = [f"    {line}\n" for line in inputs.decoding(source, read)]
     remarks = hardware.add(source, known, env)
     source.define(contexts=contexts, bytes=source.size)
     code = "\n".join(c_file(f"{file}.h") for file in source.files)
-    code = code.replace("    /* the digits of the context */\n", decoding)
+    code = code.replace("    /* the digits of the context */\n", "".join(decoding))
+
+    title = f"An energy-sharing policy from esjax ({kind.c_title})."
+    lines = [f"{title} Its tables take {source.size} bytes.", *textwrap.wrap(known.units, 90), ""]
+    lines += usage(found, contexts, tabular, env) + remarks
+    comment = "\n *".join(f" {line}".rstrip() for line in lines)
     text = (
-        comment(kind.c_title, source.size, found, contexts, tabular, known.units, remarks, env)
-        + f"#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n{flash.MACROS}\n"
-        + f"{hardware.names_macro(known)}{source.declarations()}\n"
-        + f"{flash.with_loads(code, source.tables)}\n#endif\n"
+        f"/*{comment}\n */\n#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n"
+        f"{flash.MACROS}\n{hardware.names_macro(known)}{source.declarations()}\n"
+        f"{flash.with_loads(code, source.tables)}\n#endif\n"
     )
     return Header(_renamed(text, name), source.size)
 

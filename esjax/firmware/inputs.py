@@ -42,7 +42,7 @@ def digits(env: Env, reads: InputsRead) -> list[ContextDigit]:
     for process, end in zip(data, itertools.accumulate(x.width for x in data)):
         if reads.modes and process.num_modes > 1:
             nodes = range(end - process.width, end)
-            name = f"modes[{nodes[0]}{f'..{nodes[-1]}' * (len(nodes) > 1)}]"
+            name = f"modes[{nodes[0]}..{nodes[-1]}]" if len(nodes) > 1 else f"modes[{nodes[0]}]"
             meaning = _meaning(process, "bits that arrived")
             found.append(ContextDigit(name, count_of(process), True, meaning, process, nodes))
     if (reads.harvest or found) and harvest.num_modes > 1:
@@ -151,4 +151,4 @@ def _link(env: Env, node: int) -> str:
 
 def _listed(numbers: np.ndarray) -> str:
     shown = ", ".join(f"{x:.4g}" for x in numbers[:_MOST_LISTED])
-    return f"[{shown}{', ...' * (len(numbers) > _MOST_LISTED)}]"
+    return f"[{shown}, ...]" if len(numbers) > _MOST_LISTED else f"[{shown}]"

@@ -10,7 +10,7 @@ from esjax.firmware.inputs import InputsRead
 from esjax.firmware.source import CSource, unit_for
 from esjax.model.environment import Env
 from esjax.policies.allocation import knapsack
-from esjax.policies.greedy import Greedy
+from esjax.policies.greedy import Greedy, whole_priorities
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
 
 _MOST_GAINS = 2**16  # the most nodes times levels, since the C keeps a gain for each on the stack
@@ -37,8 +37,8 @@ def add_levels(source: CSource, env: Env) -> None:
             f"peak_energy: leaves each of {env.num_nodes} nodes up to {count} amounts to choose "
             "from, too many for a microcontroller; give a lower one, or use coarser units"
         )
-    fraction = min(16, 31 - int(link.level_bits.max()).bit_length()) * link.is_random
-    spare = [(0, 0), (0, count < 2)]  # C has no empty arrays
+    fraction = min(16, 31 - int(link.level_bits.max()).bit_length()) if link.is_random else 0
+    spare = [(0, 0), (0, max(2 - count, 0))]  # C has no empty arrays
     source.define(levels=max(count, 2), fraction=fraction)
     source.table("levels", np.pad(link.levels, spare))
     source.table("bits", np.pad(link.level_bits, spare) * 2.0**fraction)
@@ -49,14 +49,18 @@ def add_levels(source: CSource, env: Env) -> None:
 def add_allocator(source: CSource, env: Env, costs: str, in_turn: bool = False) -> None:
     """Adds the C version of `allocate`, with the cost functions of the file `c/<costs>.h`."""
     add_levels(source, env)
-    if totals := knapsack.totals(env) * (not in_turn):
+    totals = () if in_turn else knapsack.totals(env)
+    source.use(costs, "gains")
+    if totals:
         source.define(totals=len(totals))
         source.table("totals", totals)
         source.row("choices", [len(menu) for menu in env.link.menus])
-    method = "in_turn" if in_turn else "knapsack" if totals else "margins"
-    preselects = bool(env.max_senders and not totals)
-    helpers = ["demand"] * (preselects or method == "margins") + ["turns"] * preselects
-    source.use(costs, "gains", *helpers, method, "allocation")
+        source.use("knapsack")
+    else:
+        if env.max_senders:  # the senders are chosen first
+            source.use("demand", "turns")
+        source.use(*(["in_turn"] if in_turn else ["demand", "margins"]))
+    source.use("allocation")
 
 
 def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) -> None:
@@ -70,13 +74,28 @@ def add_need(source: CSource, need: Any, priority: Any, log_need: Any = None) ->
     source.use("greedy")
 
 
+def add_greedy(source: CSource, env: Env, split: str = "queue") -> None:
+    """Adds the function `esjax_greedy`, in the form that suits the system."""
+    link = env.link
+    add_link(source, link.first, link.states)
+    if not link.in_packets:
+        source.row("peak", link.peaks)
+        add_need(source, link.need, priorities(env), None if split == "queue" else link.log_need)
+        return
+    source.define(most_states=link.states.max())
+    source.table("prices", link.emptying)
+    source.row("priority", np.asarray(whole_priorities(env)))
+    source.row("is_age", env.is_age)
+    shape = env.num_nodes, link.states.max()
+    source.row("gets_through", np.broadcast_to(_success(env) > 0, shape))
+    source.use("greedy_packets")
+
+
 @registry.c_writer(Greedy, "greedy")
 def greedy(source: CSource, policy: Greedy, env: Env) -> InputsRead:
     """Adds greedy."""
-    link = env.link
-    add_link(source, link.first, link.states)
-    source.row("peak", link.peaks)
-    add_need(source, link.need, priorities(env), None if policy.split == "queue" else link.log_need)
+    add_greedy(source, env, policy.split)
+    source.use("greedy_alone")
     return InputsRead(channels=True)
 
 
@@ -97,12 +116,14 @@ def mean_harvest(source: CSource, policy: MeanHarvest, env: Env) -> InputsRead:
     return reads
 
 
-def rule_over_levels(name: str, source: CSource, policy: Any, env: Env) -> InputsRead:
-    """Adds a rule that needs only the levels and its own `firmware_rows`. Its C is `c/<name>.h`."""
+def rule_over_levels(source: CSource, policy: Any, env: Env) -> InputsRead:
+    """Adds a rule that needs only the levels and its own `firmware_rows`. Its C is `c/<kind>.h`."""
     add_levels(source, env)
     for row, values in policy.firmware_rows(env).items():
         source.row(row, values)
-    source.use(name)
+    kind = registry.kind_of(policy)
+    assert kind is not None
+    source.use(kind.name)
     return InputsRead(channels=True)
 
 

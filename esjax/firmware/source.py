@@ -65,7 +65,7 @@ class CSource:
 
     def row(self, name: str, values: Any) -> None:
         """Adds the unsigned macro `NAME(i)`, which needs a table only if the values differ."""
-        values = np.rint(np.ravel(values)).astype(np.int64)
+        values = np.rint(np.ravel(values).astype(np.float64)).astype(np.int64)
         body = f"((void)(i), UINT32_C({values[0]}))"
         if np.ptp(values):
             self.table(f"{name}_table", values)
@@ -81,11 +81,8 @@ class CSource:
     def declarations(self) -> str:
         """The C text of the macros and the tables."""
         macros = "".join(f"#define ESJAX_{name} {body}\n" for name, body in self.macros.items())
-        return (
-            with_loads(macros, self.tables)
-            + "\n"
-            + "".join(_array(*pair) for pair in self.tables.items())
-        )
+        arrays = "".join(_array(name, values) for name, values in self.tables.items())
+        return f"{with_loads(macros, self.tables)}\n{arrays}"
 
 
 def _array(name: str, values: np.ndarray) -> str:

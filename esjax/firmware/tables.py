@@ -34,22 +34,23 @@ def table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: Env | No
         source.define(states=entries.size // system.nodes, chance=threshold, needs_random=1)
         entries = np.stack([entries, policy.alternative])
     actions, rows = _distinct(entries.reshape(-1, system.nodes))
-    source.define(is_table=1, table_contexts=system.contexts)
+    source.define(table_contexts=system.contexts)
     source.table("rows", rows)
     source.table("actions", actions if len(actions) else [0] * system.nodes)
     source.row("peak", env.link.peaks if env else system.energy_buffer)
     if has_unseen := bool((rows == len(actions)).any()):
         source.define(unseen=len(actions))
-        rules.add_link(source, *((env.link.first, env.link.states) if env else (0, 1)))
-        rules.add_need(
-            source, *((env.link.need, rules.priorities(env)) if env else (system.need, 1))
-        )
+        if env:
+            rules.add_greedy(source, env)
+        else:
+            rules.add_link(source, 0, 1)
+            rules.add_need(source, system.need, 1)
     if isinstance(policy, AggregatedPolicy):
         for name, limits, top in (
             ("data", policy.data_limits, max(system.buffers)),
             ("energy", policy.energy_limits, system.energy_buffer),
         ):
-            source.table(f"{name}_limits", np.append(limits, top + 1), np.uint32)
+            source.table(f"{name}_limits", [*np.asarray(limits).tolist(), top + 1], np.uint32)
             source.define(**{f"{name}_partitions": len(limits)}, needs_random=1)
     source.use("table" if isinstance(policy, TablePolicy) else "aggregated", "lookup")
     has_memory = system.contexts > 1

@@ -10,14 +10,16 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from subprocess import PIPE
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays.random_words import as_key, fold_each
+from esjax.arrays import random_words
+from esjax.arrays.random_words import as_key
 from esjax.firmware import inputs
 from esjax.firmware.header import export_c
 from esjax.firmware.source import c_file
@@ -54,16 +56,41 @@ def trial(
 ) -> HostTrial:
     """Simulates the compiled header. Alternate runs call its `act` and `decide` functions."""
     words = max(min(policy.num_words(env), max(_MOST_WORDS, env.num_nodes)), 1)
-    keys = fold_each(as_key(np.zeros(2, np.uint32)), np.arange(runs, dtype=np.uint32))
+    numbers, is_numbered = np.arange(runs, dtype=np.uint32), _is_numbered(env)
+
+    def row(run: RolloutState, number: Array) -> Array:
+        """A row for `c/host.c`, with the random words that the Python policy gets in this slot."""
+        shared = run.policy_stream.next()[1][:words]
+        return jnp.hstack([observed(env, run.state), number % 2 * is_numbered, shared])
+
+    def start(number: Array) -> tuple[RolloutState, Array]:
+        key = random_words.fold_in(as_key(np.zeros(2, np.uint32)), number)
+        run = RolloutState.start(env, max(policy.num_words(env), 1), key)
+        return run, row(run, number)
+
+    @jax.jit
+    @jax.vmap
+    def step(
+        in_c: RolloutState, in_python: RolloutState, action: Array, number: Array
+    ) -> tuple[RolloutState, RolloutState, Array, Array]:
+        is_scored = env.is_scored(in_c.state)
+        in_c, ours = in_c.step(env, FixedAction(action))
+        in_python, theirs = in_python.step(env, policy)
+        facts = ours.info.cost, theirs.info.cost, is_scored, ~ours.info.feasible
+        return in_c, in_python, row(in_c, number), jnp.stack([jnp.float32(x) for x in facts])
+
+    in_c, rows = jax.jit(jax.vmap(start))(numbers)
+    in_python, costs, slots, infeasible = in_c, np.zeros(2), 0, 0
     with compiled(export_c(policy, "p", env=env).text, runs, words, flags) as decide:
-        step = jax.jit(functools.partial(_step, env, policy, words))
-        runners, rows = jax.jit(functools.partial(_start, env, policy, words))(keys)
-        totals = np.zeros(4)
         for slot in range(warmup + steps):
-            runners, rows, tally = step(runners, decide(np.asarray(rows)))
-            totals += np.asarray(tally) * [*[slot >= warmup] * 3, 1]
-    cost, python_cost = totals[:2] / max(totals[2], 1)
-    return HostTrial(float(cost), float(python_cost), int(totals[3]), int(totals[2]))
+            actions = decide(np.asarray(rows))
+            in_c, in_python, rows, facts = step(in_c, in_python, actions, numbers)
+            *both, is_scored, is_infeasible = np.asarray(facts, np.float64).T
+            infeasible += int(is_infeasible.sum())
+            if slot >= warmup:
+                costs, slots = costs + np.dot(both, is_scored), slots + int(is_scored.sum())
+    cost, python_cost = (costs / max(slots, 1)).tolist()
+    return HostTrial(cost, python_cost, infeasible, slots)
 
 
 @contextlib.contextmanager
@@ -82,23 +109,23 @@ def compiled(
         if done.returncode:
             raise TrialError(f"{command[0]} failed: {' '.join(done.stderr.split())[:300]}")
         try:
-            with subprocess.Popen(Path(folder, "host"), 0, stdin=-1, stdout=-1) as host:
+            with subprocess.Popen(Path(folder, "host"), stdin=PIPE, stdout=PIPE) as host:
                 yield functools.partial(_exchange, host, words)
         except OSError as error:
             raise TrialError(f"the compiled header did not run: {error.strerror}") from None
 
 
-def _exchange(host: Any, words: int, rows: np.ndarray) -> np.ndarray:
-    unsent = memoryview(rows.astype(np.uint32).tobytes())
-    while unsent:
-        unsent = unsent[host.stdin.write(unsent) :]
-    actions = np.empty((len(rows), (rows.shape[1] - 4 - words) // 3), np.int32)
-    unread = actions.data.cast("B")
-    while unread:
-        if not (count := host.stdout.readinto(unread)):
-            raise TrialError(f"the compiled header stopped with status {host.wait()}")
-        unread = unread[count:]
-    return actions
+def _exchange(host: subprocess.Popen[bytes], words: int, rows: np.ndarray) -> np.ndarray:
+    """Sends rows of inputs, as `c/host.c` describes them, and returns their actions."""
+    assert host.stdin
+    assert host.stdout
+    host.stdin.write(rows.astype(np.uint32).tobytes())
+    host.stdin.flush()
+    nodes = (rows.shape[1] - 4 - words) // 3
+    actions = np.frombuffer(host.stdout.read(4 * len(rows) * nodes), np.int32)
+    if len(actions) < len(rows) * nodes:
+        raise TrialError(f"the compiled header stopped with status {host.wait()}")
+    return actions.reshape(-1, nodes)
 
 
 def observed(env: Env, state: State) -> Array:
@@ -116,35 +143,3 @@ def observed(env: Env, state: State) -> Array:
 def _is_numbered(env: Env) -> bool:
     """Whether the system's whole context fits in one int32."""
     return 0 < math.prod(map(inputs.count_of, env.chains)) < 2**31
-
-
-def _rows(env: Env, words: int, runners: RolloutState) -> Array:
-    def row(runner: RolloutState, number: Array) -> Array:
-        shared = runner.policy_stream.next()[1][:words]
-        return jnp.hstack([observed(env, runner.state), number % 2 * _is_numbered(env), shared])
-
-    return jax.vmap(row)(runners, jnp.arange(len(runners.state.energy), dtype=jnp.uint32))
-
-
-def _start(
-    env: Env, policy: Policy, words: int, keys: Array
-) -> tuple[tuple[RolloutState, RolloutState], Array]:
-    start = functools.partial(RolloutState.start, env, max(policy.num_words(env), 1))
-    runners = jax.vmap(start)(keys)
-    return (runners, runners), _rows(env, words, runners)
-
-
-def _step(
-    env: Env, policy: Policy, words: int, runners: tuple[RolloutState, RolloutState], actions: Array
-) -> tuple[tuple[RolloutState, RolloutState], Array, Array]:
-    def run(
-        ours: RolloutState, theirs: RolloutState, action: Array
-    ) -> tuple[tuple[RolloutState, RolloutState], Array]:
-        counts = env.is_scored(ours.state)
-        ours, (_, _, info, _) = ours.step(env, FixedAction(action))
-        theirs, (_, _, other, _) = theirs.step(env, policy)
-        tally = (info.cost * counts, other.cost * counts, counts, ~info.feasible)
-        return (ours, theirs), jnp.stack([jnp.float32(x) for x in tally])
-
-    runners, tallies = jax.vmap(run)(*runners, actions)
-    return runners, _rows(env, words, runners[0]), tallies.sum(0)

@@ -2,57 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import devices, memory
+from esjax import kernels
+from esjax.arrays import devices
 from esjax.arrays.devices import precise
-from esjax.model.environment import Env
-from esjax.policies.base import Policy
-from esjax.simulate.averages import mean_costs
-from esjax.simulate.rollout import run_bytes
+
+T = TypeVar("T")
 
 
-def costs(
-    env: Env,
-    build: Callable[[Any, Array], Policy],
-    shared: Any,
-    candidates: Array,
-    keys: Array,
-    warmup: int,
-    horizon: int,
-    fields: dict[str, Array] | None = None,
-) -> Array:
-    """The simulated mean cost of the policy `build(shared, row)`, for each row of `candidates`.
+def each(
+    score: Callable[[Any, Any], T], candidates: Any, shared: Any, item_bytes: int, is_foreign: bool
+) -> T:
+    """`score(candidate, shared)` for each candidate, as the lanes of a kernel on every device.
 
-    `keys` holds one key for each candidate, or a single key for common random numbers. `fields` are
-    the policies' large arrays that all candidates share. `build` leaves them None, so that they are
-    not copied for each candidate.
+    What does not depend on the candidate, such as common arrivals, is computed once for all lanes.
+    The last two arguments are as in `devices.batch_map`.
     """
-    groups, lanes = devices.lanes(len(candidates), env.num_nodes)
-    members = jnp.minimum(jnp.arange(groups * lanes), len(candidates) - 1).reshape(groups, lanes)
-
-    def run(group: tuple[Array, Array | None], common: tuple[Any, ...]) -> Array:
-        (candidates, own), (env, shared, key, fields) = group, common
-        policies = jax.vmap(build, (None, 0))(shared, candidates)
-        return mean_costs(env, policies, key if own is None else own, warmup, horizon, fields)
-
-    own, key = (keys[members], None) if keys.ndim else (None, keys)
-    one = jax.eval_shape(build, shared, candidates[0])
-    return devices.batch_map(
-        run,
-        (candidates[members], own),
-        (env, shared, key, fields),
-        item_bytes=lanes * (run_bytes(env, one) + 3 * memory.size_of(one)),
-        foreign=one.foreign,
-    ).ravel()[: len(candidates)]
+    score = kernels.kernel(score)
+    return devices.batch_map(score, candidates, shared, item_bytes=item_bytes, foreign=is_foreign)
 
 
-def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
+def elite_weights(costs: Array, fraction: Array, size: Array | int | None = None) -> Array:
     """Weights that add up to 1, equal on the cheapest `ceil(fraction * size)` and 0 on the rest.
 
     Only the first `size` costs count; any others are padding.
@@ -65,7 +41,12 @@ def elite_weights(costs: Array, fraction: Array, size: Any = None) -> Array:
 
 
 def refit(
-    mean: Array, variance: Array, candidates: Array, weights: Array, step: Any, floor: Any
+    mean: Array,
+    variance: Array,
+    candidates: Array,
+    weights: Array,
+    step: Array | float,
+    floor: Array | float,
 ) -> tuple[Array, Array]:
     """The cross-entropy update: moves the share `step` of the way to the elites' moments."""
     elite_mean = jnp.sum(weights[:, None] * candidates, 0)
@@ -95,7 +76,9 @@ class EvolutionStrategy(NamedTuple):
         xp = self._library
         return self.mean[None] + xp.matmul(noise, self.spread.T, **precise(xp))
 
-    def tell(self, noise: Any, costs: Any, rate: float, step: Any = 1) -> "EvolutionStrategy":
+    def tell(
+        self, noise: Any, costs: Any, rate: float, step: Array | float = 1
+    ) -> "EvolutionStrategy":
         """The next distribution, given the costs of the candidates of `ask(noise)`.
 
         The covariance moves about the share `rate` of the way to that of the best candidates, and

@@ -1,9 +1,10 @@
 """The base class of learners, and helpers for their settings and random keys."""
 
 import abc
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.arrays import checks
+from esjax.arrays import checks, random_words
+from esjax.arrays.identity import is_users
 from esjax.arrays.pytree import Pytree, is_traced
-from esjax.arrays.random_words import as_key, own_key
+from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import checked_numbers
-from esjax.arrays.user_code import is_library
-from esjax.model.environment import Env
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import AnySystem
 
-NumberOrSchedule = ArrayLike | Callable[[Any], Any]
+Tree: TypeAlias = Any  # of arrays, in a form that each learner chooses
+NumberOrSchedule = ArrayLike | Callable[[Array], ArrayLike]
 
 
 class Online(NamedTuple):
     """What an update saw."""
 
-    cost: Array  # the mean over its slots, exploration included
+    cost: Array  # the mean over its slots, exploration included; for a reward, minus that
 
 
 class Capabilities(NamedTuple):
@@ -33,9 +36,10 @@ class Capabilities(NamedTuple):
     Attributes:
       parallel_envs: how many environments one run steps side by side.
       uses_all_devices: whether a single update can keep several devices busy.
-      writes_table_entries: whether each slot writes to a table with `table_writes.write`.
+      is_one_loop: whether an update is one loop over the slots of one environment. Its seeds then
+        go in step, as the lanes of a kernel.
       work_bytes: from an environment, the least memory that an update takes beside the state.
-      user_code: the user's functions that an update calls, so that a change to them is noticed.
+      user_code: for a built-in learner, the user's function that its policies call.
       episode_slots: if it judges policies on short episodes, their length.
       random_start: whether those episodes start in a random mode of each Markov chain.
       unused_settings: each setting that has no effect, with the setting that makes it so.
@@ -44,21 +48,20 @@ class Capabilities(NamedTuple):
       partial_update: a pair of functions, `state -> scratch` and `(env, state, scratch) -> (state,
         diagnostics, scratch, finished)`, that make an update in parts of one size. Runs whose
         updates differ in size can then share a batch.
-      scatters: whether its inner loop adds to arrays with `.at[...]`, as the gradient of a lookup
-        does too. That needs other compiler options to be fast.
+      has_converged: for a search, whose updates are generations, `(state, generations) -> bool`.
     """
 
     parallel_envs: int = 1
     uses_all_devices: bool = False
-    writes_table_entries: bool = False
-    work_bytes: Callable[[Env], int] = lambda env: 0
-    user_code: Any = None
+    is_one_loop: bool = False
+    work_bytes: Callable[[AnySystem], int] = lambda env: 0
+    user_code: Callable[..., Array] | None = None
     episode_slots: int | None = None
     random_start: bool = False
     unused_settings: Mapping[str, str] = {}
-    context_visits: Callable[[Env, Any], list[Any]] | None = None
-    partial_update: tuple[Callable[..., Any], Callable[..., Any]] | None = None
-    scatters: bool = False
+    context_visits: Callable[[AnySystem, Tree], list[Array]] | None = None
+    partial_update: tuple[Callable[..., Tree], Callable[..., Tree]] | None = None
+    has_converged: Callable[[Tree, Array], Array] | None = None
 
 
 class Learner(Pytree, abc.ABC):
@@ -68,21 +71,22 @@ class Learner(Pytree, abc.ABC):
     frozen dataclass, whose fields are traced unless their metadata has `static=True`.
 
     Attributes:
-      default_steps: a class attribute: the slots of training where no `steps` are given.
+      default_steps: a class attribute: the slots of training where no `steps` are given. Some
+        learners take more on a large or slow system; see `steps_for`.
     """
 
-    default_steps: ClassVar[int]  # the slots of training in a scenario that names none
+    default_steps: ClassVar[int]
 
     @abc.abstractmethod
-    def init(self, env: Env, key: Array) -> Any:
+    def init(self, env: AnySystem, key: Array) -> Tree:
         """The state before any learning. It carries the randomness of all later updates."""
 
     @abc.abstractmethod
-    def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+    def update(self, env: AnySystem, state: Tree) -> tuple[Tree, Tree]:
         """Learns from `slots_per_update` more slots: the new state, and diagnostics."""
 
     @abc.abstractmethod
-    def policy(self, env: Env, state: Any) -> Any:
+    def policy(self, env: AnySystem, state: Tree) -> Any:
         """What has been learned so far, with exploration off: anything that `evaluate` takes."""
 
     @property
@@ -95,15 +99,47 @@ class Learner(Pytree, abc.ABC):
         """The leading axes of a batch of learners; () for a single one."""
         return next(map(jnp.shape, jax.tree.leaves(self)), ())
 
-    def check(self, env: Env) -> None:
+    def check(self, env: AnySystem) -> None:
         """Refuses a system that the learner does not suit."""
+
+    def steps_for(self, env: AnySystem) -> int:
+        """The slots of training on this system, or on a stack, where no `steps` are given."""
+        if not hasattr(self, "default_steps"):
+            name = type(self).__name__
+            raise checks.InputError(f"steps: is missing, and {name} has no default_steps")
+        return self.default_steps
+
+    def fitted(self, env: AnySystem, steps: int) -> "Learner":
+        """The learner that `train` and `compare` use on a system, or a stack, for so many slots.
+
+        One that is already fitted must stay as it is.
+        """
+        return self
+
+    def with_objective(self, objective: Objective) -> "Learner":
+        """The learner that `train` and `compare` use, given their `discount` and `horizon`.
+
+        By default a user's learner stays as it is, and one of esjax's refuses a total.
+        """
+        if objective.is_mean or is_users(self):
+            return self
+        raise checks.InputError(
+            f"{'discount' if objective.discount else 'horizon'}: {type(self).__name__} learns for "
+            "the long-run mean alone; use QLearning, CrossEntropy or PostDecisionLearning"
+        )
 
     @property
     def capabilities(self) -> Capabilities:
         """What the training loop and the cautions of a study may know about the learner."""
         return Capabilities()
 
-    def _refuse_gradient(self, env: Env) -> None:
+    def _with(self, **fields: object) -> Self:
+        """A copy with these fields, which are not checked again."""
+        twin = copy.copy(self)
+        twin._set(**fields)
+        return twin
+
+    def _refuse_gradient(self, env: AnySystem) -> None:
         """For an update that `jax.grad` cannot follow."""
         checks.no_gradient("update", (self, env), "it chooses among whole actions")
 
@@ -115,19 +151,21 @@ class Learner(Pytree, abc.ABC):
 
     def check_numbers(self, **highs: float) -> None:
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
-        schedules = [x.name for x in dataclasses.fields(self) if "schedule" in x.metadata]
-        given = [name for name in schedules if callable(getattr(self, name))]
+        given = schedules(self)
         numbers = checked_numbers(self, **{x: high for x, high in highs.items() if x not in given})
         xp = jnp if is_traced(numbers) else np
         self._set(**{name: xp.asarray(x, np.float32) for name, x in numbers.items()})
 
-    _numbers = check_numbers  # the name that the first release's manual showed
+
+def runs_users_code(learner: Learner) -> bool:
+    """Whether a learner is of a user's class, or holds a user's functions."""
+    return is_users(learner) or bool(learner.capabilities.user_code or schedules(learner))
 
 
-def users_code(learner: Learner) -> Any:
-    """The user's code that a learner runs, if any: its own class, or functions that it holds."""
-    own = learner.capabilities.user_code
-    return own if is_library(type(learner)) else (own, type(learner))
+def schedules(learner: Learner) -> dict[str, Callable[[Any], Any]]:
+    """The settings that were given as functions of the slots seen."""
+    names = [x.name for x in dataclasses.fields(learner) if "schedule" in x.metadata]
+    return {name: getattr(learner, name) for name in names if callable(getattr(learner, name))}
 
 
 def schedule(default: Any) -> Any:
@@ -144,10 +182,10 @@ def now(setting: Any, slots: Array) -> Array:
 
 def raw_key(key: Array) -> Array:
     """A key as plain words, which a state can carry and a file can hold."""
-    return jax.random.bits(own_key(key), (2,), jnp.uint32)
+    return random_words.draw(key, 2)
 
 
 def next_keys(words: Array, count: int) -> tuple[Array, Array]:
     """The next `raw_key`, and `count` keys to use now."""
-    keys = jax.random.split(as_key(words), count + 1)
+    keys = random_words.split(as_key(words), count + 1)
     return jax.random.key_data(keys[0]), keys[1:]

@@ -3,22 +3,29 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, devices, placement
+from esjax.arrays.identity import joined, running
 from esjax.arrays.memory import check_fits
 from esjax.arrays.programs import compiler_thread, shapes_of
 from esjax.arrays.stacking import common_batch
-from esjax.arrays.user_code import recompile_if_changed
-from esjax.learn.learner import Learner, users_code
+from esjax.interface.faults import check_cheaply
+from esjax.interface.model import Model
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import Simulator, check_simulator
+from esjax.interface.tables import identify_system
+from esjax.learn.curve_judge import CurveJudge
+from esjax.learn.identity import identify_learner
+from esjax.learn.learner import Learner, Tree, runs_users_code
 from esjax.learn.trainer import Trainer, TrainingPlan, TrainingState, padding, state_bytes
-from esjax.model.environment import Env, check_env
 from esjax.policies.base import Policy
 from esjax.progress import Progress, in_notebook
+from esjax.simulate.episodes import check_objective
 
 
 class Curve(NamedTuple):
@@ -26,7 +33,10 @@ class Curve(NamedTuple):
 
     Attributes:
       steps: (points,), the slots that one seed had seen.
-      cost: (*batch, seeds, points), the cost per slot.
+      cost: (*batch, seeds, points), the long-run cost per slot, measured as `evaluate` does: on 32
+        runs of 2500 slots, and of 50,000 at the end, or ten times as many if those are noisy. It
+        is NaN where `evaluate` would refuse. It is the reward of a model that has one, and the
+        total under a discount or a horizon.
       seconds: (points,), the time spent training the whole batch, without compiling and scoring.
     """
 
@@ -49,9 +59,9 @@ class Result(NamedTuple):
 
     policy: Policy
     curve: Curve
-    history: Any
-    state: Any
-    steps: Any
+    history: Tree
+    state: Tree
+    steps: int | np.ndarray
 
     def __repr__(self) -> str:
         name, shape = type(self.policy).__name__, self.curve.cost.shape[:-1]
@@ -62,7 +72,7 @@ class Result(NamedTuple):
 
 
 def train(
-    env: Env,
+    env: Simulator,
     learner: Learner,
     key: Array,
     *,
@@ -70,20 +80,25 @@ def train(
     num_seeds: int = 1,
     curve_points: int = 10,
     progress: Callable[[int], None] | None = None,
+    discount: float | None = None,
+    horizon: int | None = None,
 ) -> Result:
     """Trains a learner on several seeds, spread over all devices.
 
     Seed i depends on `key` and i alone: not on `num_seeds`, the batch or the devices.
 
     Args:
-      env: an environment, or a stack of them.
+      env: an environment or a `Model`, or a stack of them.
       learner: a learner, or a batch of them. Batch axes of both line up from the left.
       key: a JAX random key.
-      steps: the slots that each seed sees. Each learner has a default.
+      steps: the slots that each seed sees. Each learner has a default, which may follow the system.
       num_seeds: how many independent runs to make of each.
       curve_points: at most how many times to score the policy on the way.
       progress: called every few seconds with the slots that one seed has seen. By default, a
         notebook shows a progress bar.
+      discount: with this or a `horizon`, it learns and scores the total from the first state, as in
+        `solve`.
+      horizon: the slots that the total covers.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -93,17 +108,23 @@ def train(
       >>> esjax.exact_cost(env, result.policy[0]) < esjax.exact_cost(env, esjax.Greedy())
       True
     """
-    check_env(env)
+    check_simulator(env)
     checks.random_key(key)
     if not isinstance(learner, Learner):
         raise checks.refuse("learner", "a learner, such as esjax.QLearning()", learner)
     for name, value in (("env", env), ("learner", learner), ("key", key)):
         checks.untraced(name, value)
-    plan = TrainingPlan.of(learner, steps, curve_points)
+    check_objective(env, objective := Objective.of(discount, horizon))
+    if isinstance(env, Model):
+        check_cheaply(env)
+    learner = learner.with_objective(objective)
+    plan = TrainingPlan.of(learner, steps, curve_points, objective, env)
+    learner = learner.fitted(env, plan.steps)
     num_seeds = checks.count("num_seeds", num_seeds, high=1e6)
     batch = common_batch(env=env.batch_shape, learner=learner.batch_shape)
     runs = math.prod(batch) * num_seeds
-    with placement.for_lanes(runs * learner.capabilities.parallel_envs, type(learner).__name__):
+    place = placement.for_lanes(runs * learner.capabilities.parallel_envs, type(learner).__name__)
+    with place, running(joined(identify_learner(learner, env), identify_system(env))):
         size, remedy = 3 * runs * state_bytes(env, learner), "train fewer at a time"
         check_fits("num_seeds", f"the states of {runs} runs", size, remedy, sharded=True)
         env, learner, key = placement.movable((env, learner, key))
@@ -111,38 +132,42 @@ def train(
 
 
 def _train(
-    env: Env,
+    env: Simulator,
     learner: Learner,
     key: Array,
     plan: TrainingPlan,
     shape: tuple[int, ...],
-    progress: Any,
+    progress: Callable[[int], None] | None,
 ) -> Result:
+    """Trains the runs of the shape (*batch, seeds). Any that pad the devices repeat the last."""
     runs, (*batch, num_seeds) = math.prod(shape), shape
     numbers = np.arange(runs + padding(learner, runs), dtype=np.int32).clip(max=runs - 1)
-    trainer = Trainer(env, learner, key, numbers // num_seeds, numbers % num_seeds, plan)
+    members, seeds = np.divmod(numbers, num_seeds)
+    trainer = Trainer(env, learner, key, members, seeds, plan)
+    judge = CurveJudge(trainer) if plan.points else None
 
     def report(now: TrainingState) -> None:
         bar.advance(now.done.sum() / trainer.updates.sum(), "training")
         if progress:
             progress(int(min(now.done * trainer.sizes)))
 
-    shown = progress is None and in_notebook()
-    code = users_code(learner)
-    with Progress(shown) as bar, recompile_if_changed(code), compiler_thread() as compile_ahead:
+    with Progress(progress is None and in_notebook()) as bar, compiler_thread() as compile_ahead:
         start = trainer.start()
-        if plan.points and code is None:  # a user's code need not be safe in a second thread
-            compile_ahead(functools.partial(trainer.compile_curve, shapes_of(start.state)))
-        end = trainer.run(start, report)
+        if not (runs_users_code(learner) or env.foreign):  # which need not be safe in a thread
+            compiler = judge.compile if judge else trainer.compile_policy
+            compile_ahead(functools.partial(compiler, shapes_of(start.state)))
+        end = trainer.run(start, report, judge)
         policy = trainer.policy(end)
-    costs = np.array([[x[at] for at in marks] for x, marks in zip(end.costs, trainer.marks)], "f4")
+    costs = [[found[at] for at in marks] for found, marks in zip(end.costs, trainer.marks)]
+    by_run = policy, np.array(costs, np.float32), trainer.history(end), end.state
     policy, costs, history, state = jax.tree.map(
-        lambda leaf: leaf.reshape(*batch, num_seeds, *leaf.shape[1:]),
-        devices.first_rows((policy, costs, trainer.history(end), end.state), runs),
+        lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), devices.first_rows(by_run, runs)
     )
-    slots = np.column_stack([trainer.marks, trainer.updates]) * trainer.sizes[:, None]
-    slots = slots[:runs:num_seeds].reshape(*batch, -1) if trainer.mixed else slots[0]
-    curve = Curve(slots[..., :-1], costs, np.array(trainer.seconds[:-1]))
+    marks, steps = trainer.marks * trainer.sizes[:, None], trainer.updates * trainer.sizes
+    if trainer.is_mixed:
+        marks, steps = (x[:runs:num_seeds].reshape(*batch, *x.shape[1:]) for x in (marks, steps))
+    else:
+        marks, steps = marks[0], int(steps[0])
     return Result(
-        policy, curve, history, state, slots[..., -1] if trainer.mixed else int(slots[-1])
+        policy, Curve(marks, costs, np.array(trainer.seconds[:-1])), history, state, steps
     )

@@ -7,16 +7,10 @@ The age moves exactly like a queue that gains one bit in each slot and that an u
 is given to the link and the arrivals in that form, so rules and solvers need no second model.
 """
 
-import functools
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import is_traced, static
-from esjax.model import dynamics
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
 from esjax.model.conversion import Conversion
 
@@ -25,10 +19,13 @@ class Age(Arrivals):
     """An entry of `data` for a node that has no queue, and can always send a fresh update.
 
     Its entry in `state.queues` is the age of the newest update at the receiver, capped at its
-    `data_buffer`. It ignores `conversion` and `drop_weight`.
+    `data_buffer`. It ignores `conversion` and `drop_weight`. In `info`, its `sent` is 1 if an
+    update got through.
 
     Attributes:
       energy: an update is sent if the channel's gain times the energy spent is at least this.
+      saturates: whether the cost really stops growing at the cap. By default the cap only keeps the
+        states finite, and `solve` refuses an optimum that gains by it.
 
     Example:
       >>> sizes = {"energy": esjax.Constant(2), "data_buffer": 20, "energy_buffer": 4}
@@ -39,39 +36,23 @@ class Age(Arrivals):
     """
 
     energy: float = static(default=1.0)
+    saturates: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if is_traced(self.energy):
             raise checks.InputError("energy: cannot be traced, since it fixes the action sets")
         given = checks.as_typed(self.energy)
         self._set(energy=checks.reals("energy", given, high=MAX_UNITS, ndim=0, above=True))
+        self._set(saturates=checks.flag("saturates", self.saturates))
 
     def process(self, buffer: int) -> Process:
         raise checks.InputError("energy: must be a harvest, and an age belongs in data")
 
 
-class _Update(Conversion):
-    """g(x) = `bits` if x is at least `energy`, and otherwise 0."""
+class Update(Conversion):
+    """The conversion of an age node: `energy` or more sends any age, and less sends nothing."""
 
     energy: float = static()
-    bits: int = static()
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
-        return np.where(energy >= self.energy * (1 - 1e-12), float(self.bits), 0)
-
-
-@functools.cache
-def conversion(energy: float, cap: int) -> Conversion:
-    """The conversion of an age node. Equal nodes get the same object, so they share a table."""
-    return _Update(energy, cap)
-
-
-def step(is_age: Array, held: Array, bits: Array, arrived: Array, buffer: int) -> tuple[Array, ...]:
-    """`dynamics.queue` for a queue or an age node, followed by the data that really arrived.
-
-    An age node "sends" 1 if an update gets through, and is charged for its age before sending.
-    """
-    as_queue = *dynamics.queue(held, bits, arrived, buffer), arrived
-    following = jnp.where(bits > 0, 1, jnp.minimum(held + 1, buffer))
-    as_age: tuple[ArrayLike, ...] = jnp.int32(bits > 0), held, following, 0, 0
-    return tuple(jnp.where(is_age, x, y) for x, y in zip(as_age, as_queue))
+        return np.where(energy >= self.energy * (1 - 1e-12), float(MAX_UNITS), 0)

@@ -31,7 +31,7 @@ class Battery(Resizable):
     leakage: Array  # () float32
     idle_energy: Array  # () float32
     initial_energy: Array  # () int32
-    capacity: Any = static()  # an int
+    capacity: Any = static()  # an int; the largest, in a stack
     drains: bool = static()  # whether leakage or idling may be above 0
 
     @classmethod
@@ -44,11 +44,13 @@ class Battery(Resizable):
         given = {"leakage": leakage, "idle_energy": idle_energy, "initial_energy": initial_energy}
         for name, value in given.items():
             checks.no_gradient(name, value, "the charge is in whole units")
+        leak, idle = (jnp.asarray(x, jnp.float32) for x in losses)
         if is_traced(initial_energy):
             first = jnp.clip(jnp.asarray(initial_energy).astype(jnp.int32), 0, capacity)
+            # A whole number cannot be NaN, so the leakage carries the mark of a bad one.
+            leak = jnp.where(first == initial_energy, leak, jnp.nan)
         else:
             first = jnp.int32(checks.count("initial_energy", initial_energy, 0, capacity))
-        leak, idle = (jnp.asarray(x, jnp.float32) for x in losses)
         return cls(leak, idle, first, capacity, is_traced(losses) or any(losses))
 
     def form(self) -> Any:
@@ -61,27 +63,19 @@ class Battery(Resizable):
 
     @property
     def num_words(self) -> int:
-        """How many random words `step` takes."""
-        return 2 * self.drains
+        """How many random words `losses` takes."""
+        return 2 if self.drains else 0
 
-    def step(self, left: Array, harvested: Array, words: Array) -> tuple[Array, ...]:
-        """Advances the charge by one slot, given what is `left` after sending.
-
-        Returns:
-          The next charge, the energy spilled, whether the slot is an outage, and the energy that
-          leakage and idling really took.
-        """
-        net, outage, wasted = left + harvested, jnp.bool_(False), jnp.int32(0)
-        if self.drains:
-            leaked = rounded(self.leakage * left.astype(jnp.float32), words[0])
-            drain = jnp.minimum(leaked, left) + rounded(self.idle_energy, words[1])
-            outage, wasted = net < drain, jnp.minimum(net, drain)
-            net -= wasted
-        charge = jnp.minimum(net, self.capacity)
-        return charge, net - charge, outage, wasted
+    def losses(self, left: Array, harvested: Array, words: Array) -> tuple[Array, Array]:
+        """The energy that leakage and idling take in a slot, and whether there was too little."""
+        if not self.drains:
+            return jnp.int32(0), jnp.bool_(False)
+        leaked = rounded(self.leakage * left.astype(jnp.float32), words[0])
+        due = jnp.minimum(leaked, left) + rounded(self.idle_energy, words[1])
+        return jnp.minimum(due, left + harvested), due > left + harvested
 
     def transition_matrix(self, law: Any, xp: Any = np) -> Any:
-        """The distribution of `step`, from (context, charge left) to (next context, next charge).
+        """The law of a slot, from (context, charge left) to (next context, next charge).
 
         `law` is P(next context, harvest | context), with the tail in its last entry. Harvests run
         up to the capacity plus the idle energy, rounded up.

@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-
-from esjax.arrays.rows import clip_running_total, each, running_total
+import numpy as np
+from jax import Array, lax
 
 
 class Budget(NamedTuple):
@@ -35,19 +34,15 @@ class Budget(NamedTuple):
     def before_each(self, amounts: Array) -> "Budget":
         """The budget that each node met, if the nodes got these amounts in order: (nodes,)."""
         sends = jnp.int32(amounts > 0)
-        turns = None if self.turns is None else self.turns - running_total(sends) + sends
-        return Budget(self.energy - running_total(amounts) + amounts, turns)
+        turns = None if self.turns is None else self.turns - lax.cumsum(sends) + sends
+        return Budget(self.energy - lax.cumsum(amounts) + amounts, turns)
 
-    def covers(self, actions: Array) -> Array:
-        """Whether each whole split is within the budget. The last axis is the node."""
-        has_turns = True if self.turns is None else jnp.sum(actions > 0, -1) <= self.turns
-        return (jnp.sum(actions, -1) <= self.energy) & has_turns
-
-    def serve(self, asked: Array, peaks: Any = None) -> Array:
+    def serve(self, asked: Array, peaks: np.ndarray) -> Array:
         """The energy that each node gets: up to its peak, and in order while the budget lasts."""
-        asked = each(jnp.maximum, asked, 0)
+        wanted = jnp.clip(asked, 0, peaks)
         if self.turns is not None:
-            senders = running_total(each(lambda x: jnp.int32(x > 0), asked))
-            asked = each(lambda x, number: jnp.where(number <= self.turns, x, 0), asked, senders)
-        asked = asked if peaks is None else each(jnp.minimum, asked, peaks)
-        return clip_running_total(self.energy, asked)
+            wanted = jnp.where(lax.cumsum(jnp.int32(wanted > 0)) <= self.turns, wanted, 0)
+        before = lax.cumsum(wanted) - wanted
+        if peaks.sum(dtype=np.int64) >= 2**31:  # the sums may wrap, but only past the battery
+            before = lax.cummax(before)
+        return jnp.clip(self.energy - before, 0, wanted)

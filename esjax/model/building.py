@@ -14,8 +14,7 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import is_traced
-from esjax.model import age
-from esjax.model.age import Age
+from esjax.model.age import Age, Update
 from esjax.model.arrivals.laws import Constant, Independent, Law, tabulate
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
 from esjax.model.battery import MAX_CHARGE, Battery
@@ -25,6 +24,7 @@ from esjax.model.environment import Env
 from esjax.model.link import ROUNDINGS, Link, LinkSpec
 
 MAX_NODES = 1024
+_STEADY = Channel()  # for a node that has none
 
 G = Conversion | Callable[[float], Any] | None
 
@@ -49,8 +49,8 @@ def make_env(
 ) -> Env:
     """Builds a system. An argument marked * takes one value, or a list with one for each node.
 
-    Rates may be traced, as under `jax.vmap`; their sampling tables are then built on the device. A
-    traced rate that is out of range, or lets 1024 units arrive in a slot, makes every cost NaN.
+    Rates, weights and the battery's numbers may be traced, as under `jax.vmap`. One that is out of
+    range, or a rate that lets 1024 units arrive in a slot, then makes every cost NaN.
 
     Args:
       data: the arrivals at each node, or `Age()` for a node that sends fresh updates. An
@@ -83,6 +83,7 @@ def make_env(
       >>> env.data_buffers
       (10, 4)
     """
+    arguments = {name: list(x) if isinstance(x, list) else x for name, x in locals().items()}
     entries = _entries(data)
     widths = [entry.width for entry in entries]
     if (nodes := sum(widths)) > MAX_NODES:
@@ -93,9 +94,8 @@ def make_env(
         return checks.count(name, value, high=MAX_UNITS)
 
     def peak(name: str, value: Any) -> int:
-        return min(
-            MAX_UNITS if value is None else checks.count(name, value, 0, MAX_UNITS), capacity
-        )
+        most = MAX_UNITS if value is None else checks.count(name, value, 0, MAX_UNITS)
+        return min(most, capacity)
 
     buffers = _per_node("data_buffer", data_buffer, nodes, units)
     senders = nodes if max_senders is None else checks.count("max_senders", max_senders)
@@ -105,9 +105,10 @@ def make_env(
     drop = _weight("drop_weight", drop_weight, nodes)
     if ages:
         entries = [Constant(1) if isinstance(entry, Age) else entry for entry in entries]
-        drop = jnp.where(np.isin(range(nodes), list(ages)), 0, drop)
+        drop = drop * np.isin(range(nodes), list(ages), invert=True).astype(np.float32)
+    updates = {x.energy: Update(x.energy) for x in ages.values()}  # equal nodes share their curves
     for node, entry in ages.items():
-        conversions[node] = age.conversion(entry.energy, buffers[node])
+        conversions[node] = updates[entry.energy]
     weights = (
         _weight("backlog_weight", backlog_weight, nodes),
         jnp.asarray(checks.reals("energy_weight", energy_weight, high=1e9, ndim=0), jnp.float32),
@@ -115,15 +116,11 @@ def make_env(
     )
     battery = Battery.of(leakage, idle_energy, initial_energy, capacity)
     channels = _per_node("channel", channel, nodes, _channel)
-    steady = Channel()
+    gains = [x.gains for x in channels]
     specs = map(
-        LinkSpec,
-        conversions,
-        [(x or steady).gains for x in channels],
-        buffers,
-        _per_node("peak_energy", peak_energy, nodes, peak),
+        LinkSpec, conversions, gains, buffers, _per_node("peak_energy", peak_energy, nodes, peak)
     )
-    link = Link(list(specs), checks.choice("rounding", rounding, ROUNDINGS), capacity)
+    link = Link.of(list(specs), checks.choice("rounding", rounding, ROUNDINGS), capacity)
 
     if not isinstance(energy, Arrivals) or energy.width != 1:
         raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
@@ -132,30 +129,31 @@ def make_env(
     given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
     # Only the longest trace keeps its scoring mask. A shorter one starts at a random place, or its
     # loop could stay in phase with the scored weeks.
-    longest = max(process.trace_length * process.has_scoring_mask for process in given)
+    longest = max((x.trace_length for x in given if x.has_scoring_mask), default=0)
     *sources, harvest = (
         x if x.trace_length == longest else x.without_scoring_mask() for x in given
     )
-    fading = Channels.of([x or steady for x in channels]) if any(channels) else None
+    fading = None if all(x is _STEADY for x in channels) else Channels.of(channels)
     env = Env(
         tuple(sources),
         harvest,
         *weights,
         max(buffers),
-        capacity,
         link,
         battery,
         fading,
         age_nodes=tuple(ages),
         max_senders=senders if senders < nodes else None,
+        saturating_nodes=tuple(node for node, entry in ages.items() if entry.saturates) or None,
     )
+    env._set(_arguments=arguments)
     return _with_nan_costs_if_invalid(env)
 
 
 def _with_nan_costs_if_invalid(env: Env) -> Env:
-    """Traced rates cannot be refused, so one that gives no distribution makes every cost NaN."""
-    parts = jax.tree.leaves(env.chains, is_leaf=lambda x: isinstance(x, AliasTable))
-    valid = [x.is_valid for x in parts if isinstance(x, AliasTable) and is_traced(x)]
+    """A traced number cannot be refused, so one that the checks marked makes every cost NaN."""
+    parts = filter(is_traced, jax.tree.leaves(env, is_leaf=lambda x: isinstance(x, AliasTable)))
+    valid = [x.is_valid if isinstance(x, AliasTable) else ~jnp.isnan(x).any() for x in parts]
     if not valid:
         return env
     weight = jnp.where(jnp.stack(valid).all(), env.energy_weight, jnp.nan)
@@ -186,10 +184,10 @@ def _conversion(name: str, value: Any) -> Conversion:
     return Function(value)
 
 
-def _channel(name: str, value: Any) -> Channel | None:
+def _channel(name: str, value: Any) -> Channel:
     if value is not None and not isinstance(value, Channel):
         raise checks.refuse(name, "an esjax.Channel or None", value)
-    return value
+    return value or _STEADY
 
 
 def _entries(data: Any) -> Sequence[Arrivals]:

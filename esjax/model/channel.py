@@ -5,19 +5,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.arrays import alias, checks
+from esjax.arrays import alias, checks, random_words
 from esjax.arrays.alias import AliasTable
-from esjax.arrays.batch_last import materialize_row
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, is_traced, static
-from esjax.arrays.rows import each
-from esjax.model.arrivals.process import Outcomes, Process, period
+from esjax.model.arrivals.process import Outcomes, Process, chances, period
 
 MAX_STATES = 64
 
@@ -163,14 +160,22 @@ class Channels(Process):
     def memories(self) -> np.ndarray:
         return np.stack(np.unravel_index(np.arange(self.num_contexts), self.sizes), 1)
 
+    @property
+    def highest_memory(self) -> Array:
+        return jnp.int32(self.sizes) - 1
+
     def modes(self, memory: Array) -> Array:
         return memory
 
     def init(self, key: Array) -> Array:
         sizes = np.array(self.sizes, np.int32)
         if self.random_start:
-            return jax.random.randint(key, sizes.shape, 0, sizes, jnp.int32)
+            return random_words.integers(key, sizes)
         return jnp.zeros_like(sizes)
+
+    def transitions(self) -> Array:
+        most = max(self.sizes)
+        return chances(self.table, 2 * most).reshape(self.width, most, most, 2).sum(-1)
 
     def with_random_start(self) -> "Channels":
         return dataclasses.replace(self, random_start=True)
@@ -189,11 +194,9 @@ class Channels(Process):
         return max(law.bias(slots, self.random_start) for law in self.outcomes())
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        def move(first: Any, state: Array, word: Array) -> tuple[Array, Array]:
-            drawn = materialize_row(self.table.sample(first + state, word))
-            return drawn >> 1, drawn & 1
-
-        return each(move, np.arange(self.width, dtype=np.int32) * max(self.sizes), memory, words)
+        firsts = np.arange(self.width, dtype=np.int32) * max(self.sizes)
+        drawn = self.table.sample(firsts + memory, words)
+        return drawn >> 1, drawn & 1
 
     def outcomes(self) -> list[Outcomes]:
         """The transitions of each node's chain. A channel feeds no buffer, so it has no amounts."""

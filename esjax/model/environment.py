@@ -1,31 +1,32 @@
 """The environment: several data queues that draw on one battery."""
 
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from esjax.arrays import checks, random_words
-from esjax.arrays.batch_last import lookup, materialize_row
-from esjax.arrays.fusion import materialize
-from esjax.arrays.indexing import ravel
-from esjax.arrays.pytree import Pytree, is_traced, static
-from esjax.arrays.rows import each, largest, total
-from esjax.arrays.stacking import index_batch
-from esjax.model import age, dynamics
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.pytree import is_traced, static
+from esjax.arrays.stacking import index_batch, signature
+from esjax.interface.simulator import Simulator
 from esjax.model.arrivals.process import Process
+from esjax.model.arrivals.replay import Replay
+from esjax.model.as_events import SharedBattery
 from esjax.model.battery import Battery
 from esjax.model.budget import Budget
 from esjax.model.channel import Channels
+from esjax.model.gauge import EnvGauge
 from esjax.model.link import Link
+
+T = TypeVar("T")
+Memory = tuple[Array, ...]
 
 
 class State(NamedTuple):
@@ -40,12 +41,7 @@ class State(NamedTuple):
 
     queues: Array
     energy: Array
-    memory: tuple[Array, ...]
-
-
-def channel_states(state: State) -> Array:
-    """The state of each node's channel, in a system that has channels: (nodes,) int32."""
-    return state.memory[-1]
+    memory: Memory
 
 
 class Info(NamedTuple):
@@ -72,28 +68,20 @@ class Info(NamedTuple):
     spilled: Array
     feasible: Array
     used: Array
-    outage: Any = False
-    wasted: Any = 0
+    outage: Array
+    wasted: Array
 
 
-class Transition(NamedTuple):
-    """One slot of a run."""
-
-    state: State
-    action: Array  # (nodes,), as the policy asked for it
-    info: Info
-    next_state: State
-
-
-class Env(Pytree):
+class Env(Simulator[State, Info]):
     """A system, as built by `make_env`: an immutable pytree with a pure `reset` and `step`.
 
     Rates, weights, leakage and a channel's chances are leaves. Sizes, conversions, gains and
-    autoregressive matrices are static. A stack of environments can be indexed.
+    autoregressive matrices are static. A stack of environments can be indexed. Its members may
+    differ in conversions, gains and batteries, and then share a joined `Link`.
 
     Attributes:
       data_buffer: the size of the largest queue.
-      energy_buffer: the size of the battery.
+      energy_buffer: the size of the battery, or an array of them in a stack where they differ.
       backlog_weight: the cost of a bit left in a queue, for all nodes or for each.
       drop_weight: the cost of a dropped bit, for all nodes or for each.
       energy_weight: the cost of a unit of energy spent.
@@ -106,13 +94,22 @@ class Env(Pytree):
     energy_weight: Array  # () float32
     drop_weight: Array  # () or (nodes,) float32
     data_buffer: int = static()  # the largest
-    energy_buffer: int = static()
     link: Link = static()
     battery: Battery
     channels: Channels | None
     age_nodes: tuple[int, ...] = static(default=())
     max_senders: int | None = static(default=None)  # None unless it is below the number of nodes
     member: Array | None = None  # () int32, its index among `link.members`, if the link is joined
+    saturating_nodes: tuple[int, ...] | None = static(default=None)  # as `Age.saturates` says
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out `arguments`, where a user's function could keep it from being pickled."""
+        return vars(self) | {"_arguments": None}
+
+    @property
+    def arguments(self) -> dict[str, Any] | None:
+        """All that `make_env` was given, or None once this has been through `stack` or `jit`."""
+        return vars(self).get("_arguments")
 
     @property
     def num_nodes(self) -> int:
@@ -124,12 +121,9 @@ class Env(Pytree):
         """The most that each queue holds."""
         return tuple(self.link.buffers.tolist())
 
-    def __getitem__(self, index: Any) -> "Env":
-        """One environment out of a stack."""
-        env = index_batch(self, self.batch_shape, index)
-        if env.member is None or env.batch_shape or is_traced(env.member):
-            return env
-        return dataclasses.replace(env, link=env.link.members[int(env.member)], member=None)
+    @property
+    def energy_buffer(self) -> Any:
+        return self.per_member(lambda env: env.link.battery)
 
     @property
     def is_age(self) -> np.ndarray:
@@ -157,30 +151,40 @@ class Env(Pytree):
         return math.prod(process.num_contexts for process in self.chains)
 
     @property
-    def word_counts(self) -> tuple[int, int, int]:
-        """The random words that a slot uses for arrivals and rounding, channels, and battery."""
-        common = sum(p.num_words for p in self.processes) + self.link.is_random * self.num_nodes
-        return common, 0 if self.channels is None else self.num_nodes, self.battery.num_words
+    def num_states(self) -> int:
+        buffers = *self.data_buffers, self.link.battery
+        return self.num_contexts * math.prod(size + 1 for size in buffers)
 
     @property
-    def num_words(self) -> int:
-        """How many random words `advance` takes."""
-        return sum(self.word_counts)
+    def word_counts(self) -> tuple[int, int, int, int]:
+        """The random words that a slot uses for arrivals, channels, the battery and rounding."""
+        arrivals, nodes = sum(process.num_words for process in self.processes), self.num_nodes
+        channels = 0 if self.channels is None else nodes
+        rounding = nodes if self.link.is_random else 0
+        return arrivals, channels, self.battery.num_words, rounding
+
+    @property
+    def gauge(self) -> EnvGauge:
+        return EnvGauge(self)
+
+    @property
+    def idle_action(self) -> np.ndarray:
+        return np.zeros(self.num_nodes, np.int32)
 
     @property
     def trace_length(self) -> int:
-        """The slots of the longest trace that it replays, or 0 if it has none."""
         return max(process.trace_length for process in self.processes)
 
     @property
     def has_scoring_mask(self) -> bool:
-        """Whether a trace restricts the metrics to some of its slots, such as a test set."""
         return any(process.has_scoring_mask for process in self.processes)
 
     def is_scored(self, state: State) -> Array | bool:
         """Whether the slot that starts in `state` counts towards the metrics."""
-        parts = zip(self.processes, state.memory)
-        return next((x.is_scored(memory) for x, memory in parts if x.has_scoring_mask), True)
+        for process, position in zip(self.processes, state.memory):
+            if isinstance(process, Replay) and process.counted is not None:
+                return lookup(process.counted, position) > 0
+        return True
 
     def context(self, state: State) -> Array:
         """The exogenous state (the arrivals' memory and the channels) as one table index."""
@@ -199,14 +203,13 @@ class Env(Pytree):
 
     def channel(self, state: State) -> Array:
         """The state of each node's channel, or 0 if it has none: (nodes,) int32."""
-        return jnp.zeros_like(state.queues) if self.channels is None else channel_states(state)
+        return jnp.zeros_like(state.queues) if self.channels is None else state.memory[-1]
 
     def success(self, state: State) -> Any:
         """The chance that what each node sends now gets through: a row, or 1 without channels."""
         if (channels := self.channels) is None:
             return np.float32(1)
-        starts = self.link.nodes * max(channels.sizes)
-        return each(lambda *x: lookup(channels.success, jnp.add(*x)), starts, self.channel(state))
+        return lookup(channels.success, self.link.nodes, self.channel(state))
 
     @property
     def first_curves(self) -> Any:
@@ -217,7 +220,7 @@ class Env(Pytree):
     def curve_indices(self, state: State) -> Any:
         """Each node's row in the tables of `link`. It is a NumPy constant if it cannot vary."""
         first = self.first_curves
-        return first if self.link.states.max() == 1 else each(jnp.add, first, self.channel(state))
+        return first if self.link.states.max() == 1 else first + self.channel(state)
 
     def curve_offsets(self, state: State) -> Array:
         """Each node's present curve, as an index into its own `link.curves_of`: (nodes,) int32."""
@@ -226,8 +229,7 @@ class Env(Pytree):
 
     def read(self, table: np.ndarray, state: State) -> Array:
         """`table[curve, queue]` for each node, in a table that has a row for each bit curve."""
-        read = functools.partial(self.link.read, table)
-        return each(read, self.link.nodes, self.curve_indices(state), state.queues)
+        return lookup(table, self.curve_indices(state), state.queues)
 
     def with_processes(self, processes: Iterable[Process]) -> "Env":
         """The same system with other arrivals, given in the order of `processes`."""
@@ -237,15 +239,14 @@ class Env(Pytree):
     def with_random_start(self) -> "Env":
         """The same system, with its Markov chains started in uniformly random states."""
         env = self.with_processes(process.with_random_start() for process in self.processes)
-        return dataclasses.replace(
-            env, channels=self.channels and self.channels.with_random_start()
-        )
+        channels = self.channels and self.channels.with_random_start()
+        return dataclasses.replace(env, channels=channels)
 
     def reset(self, key: Array) -> State:
         """The first state: empty queues, and the battery's initial charge."""
         checks.random_key(key)
-        key = random_words.own_key(key)
-        memory = tuple(p.init(jax.random.fold_in(key, i)) for i, p in enumerate(self.chains))
+        keys = (random_words.fold_in(key, np.int32(place)) for place in range(len(self.chains)))
+        memory = tuple(process.init(own) for process, own in zip(self.chains, keys))
         return State(jnp.zeros(self.num_nodes, jnp.int32), self.battery.initial_energy, memory)
 
     def step(self, state: State, action: ArrayLike, key: Array) -> tuple[State, Info]:
@@ -263,34 +264,44 @@ class Env(Pytree):
           >>> bool(info.feasible), info.used.tolist()  # the battery starts empty
           (False, [0, 0])
         """
-        state, info = self.advance(state, action, random_words.draw(key, self.num_words))
-        # Materialise the cost here. Otherwise XLA fuses its terms into the caller's reduction, and
-        # runs a loop for each.
-        return state, info._replace(cost=materialize(info.cost))
+        return self.advance(state, action, random_words.draw(key, self.num_words, unroll=True))
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
-        """`step`, with its randomness given as (num_words,) uint32."""
-        link, (own, fading, _) = self.link, itertools.accumulate(self.word_counts)
+        """`step`, with its randomness given as (num_words,) uint32, as by `esjax.Stream`."""
+        for_arrivals, for_channels, for_battery, for_rounding = _cut(words, self.word_counts)
         asked = self._whole_units(action)
-        used = self.budget(state).serve(asked, link.peaks if link.has_peak else None)
-        used = each(materialize_row, used)  # or the policy is computed again for each use
-        rounding = words[own - self.num_nodes : own]
-        bits = each(link.bits, link.nodes, self.curve_indices(state), used, rounding)
-        memory, arrived, harvested = self._arrivals(state.memory, words)
+        used = self.budget(state).serve(asked, self.link.peaks)
+        bits = self.link.bits(self.curve_indices(state), used, for_rounding)
+        memory, arrived, harvested = self._arrivals(state.memory, for_arrivals)
         if self.channels is not None:
-            moved, lost = self.channels.sample(self.channel(state), words[own:fading])
-            memory, bits = (*memory, moved), each(lambda x, y: materialize(x * (1 - y)), bits, lost)
-        rows = state.queues, bits, arrived, link.buffers
+            channel, lost = self.channels.sample(self.channel(state), for_channels)
+            memory, bits = (*memory, channel), bits * (1 - lost)
+
+        sent = jnp.minimum(state.queues, bits)
+        backlog = state.queues - sent
+        queues = jnp.minimum(backlog + arrived, self.link.buffers)
+        dropped = backlog + arrived - queues
         if self.age_nodes:
-            sent, backlog, queues, dropped, arrived = each(age.step, self.is_age, *rows)
-        else:
-            sent, backlog, queues, dropped = each(dynamics.queue, *rows)
-        left = state.energy - total(used)
-        energy, spilled, *losses = self.battery.step(left, harvested, words[fading:])
-        feasible = ~largest(each(jnp.not_equal, asked, used))
-        cost = self.total_cost(backlog, used, dropped)
-        info = Info(cost, sent, arrived, dropped, harvested, spilled, feasible, used, *losses)
-        return State(queues, energy, memory), info
+            # An age grows by the one unit that arrives, and an update sends all of it. But it is
+            # charged before the update, and what passes its cap is no loss of data.
+            sent = jnp.where(self.is_age, jnp.int32(bits > 0), sent)
+            backlog = jnp.where(self.is_age, state.queues, backlog)
+            arrived, dropped = (jnp.where(self.is_age, 0, x) for x in (arrived, dropped))
+
+        left = state.energy - used.sum(dtype=jnp.int32)
+        wasted, outage = self.battery.losses(left, harvested, for_battery)
+        net = left - wasted + harvested
+        energy = jnp.minimum(net, self.energy_buffer)
+        spilled = net - energy
+
+        cost, feasible = self._cost(backlog, used, dropped), jnp.all(used == asked)
+        flows = sent, arrived, dropped, harvested, spilled
+        return State(queues, energy, memory), Info(cost, *flows, feasible, used, outage, wasted)
+
+    def finite(self) -> SharedBattery:
+        """The same system as an `esjax.Model`, whose state is a dict. A trace is refused."""
+        check_env(self, "a method that lists the states")
+        return SharedBattery.of(self)
 
     @property
     def cost_unit(self) -> Array:
@@ -313,32 +324,63 @@ class Env(Pytree):
         if not self.is_weighted:
             return np.float32(1)
         own = self.backlog_weight + self.drop_weight / self.link.buffers.astype(np.float32)
-        own = jnp.maximum(own / jnp.maximum(largest(own), 1e-30), 1e-6)
-        return own * (self.num_nodes / total(own))
+        own = jnp.maximum(own / jnp.maximum(own.max(), 1e-30), 1e-6)
+        return own * (self.num_nodes / own.sum())
 
-    def cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
-        """Each node's share of the slot's cost: (nodes,) float32."""
-        backlog, used, dropped = (jnp.asarray(x, jnp.float32) for x in (backlog, used, dropped))
+    def __getitem__(self, index: Any) -> "Env":
+        """One environment out of a stack."""
+        env = index_batch(self, self.batch_shape, index)
+        if env.member is None or env.batch_shape or is_traced(env.member):
+            return env
+        return env._on(env.link.members[int(env.member)])
+
+    @property
+    def members(self) -> list["Env"]:
+        """This environment on each link that its own has joined, or else itself alone."""
+        return [self._on(link) for link in self.link.members] or [self]
+
+    def per_member(self, derive: Callable[["Env"], ArrayLike]) -> Any:
+        """A number that the host derives from the sizes and the curves, which a stack may vary.
+
+        It is a plain number if all members agree, and otherwise an int32 or float32 array.
+        """
+        if self.member is None:
+            return derive(self)
+        numbers = np.array([derive(env) for env in self.members])
+        if len(set(numbers.tolist())) == 1:
+            return numbers[0].item()
+        dtype = np.float32 if numbers.dtype.kind == "f" else np.int32
+        return lookup(numbers.astype(dtype), self.member)
+
+    def by_kind(self, kind: Callable[["Env"], Hashable], run: Callable[["Env"], T]) -> T:
+        """`run(env)`, for code that chooses its method by `kind(env)`, which a stack may vary.
+
+        It is traced once for each kind, on a link that joins the members of that kind alone.
+        """
+        groups: dict[Hashable, list[Link]] = {}
+        for env in self.members:
+            groups.setdefault(kind(env), []).append(env.link)
+        if len(groups) == 1:
+            return run(self)
+        kinds = list(groups)
+        branches = [lambda links=links: run(self._among(links)) for links in groups.values()]
+        return lax.switch(self.per_member(lambda env: kinds.index(kind(env))), branches)
+
+    def _on(self, link: Link, member: Array | None = None) -> "Env":
+        battery = dataclasses.replace(self.battery, capacity=link.battery)
+        return dataclasses.replace(self, link=link, battery=battery, member=member)
+
+    def _among(self, links: list[Link], joined: Link | None = None) -> "Env":
+        """The same environment on the link that joins these, among which is its own."""
+        number = self.per_member(lambda env: links.index(env.link) if env.link in links else 0)
+        member = jnp.full(self.batch_shape, number, jnp.int32)
+        return self._on(joined or Link.joined(links), member)
+
+    def _cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
         return (
-            self.backlog_weight * backlog + self.energy_weight * used + self.drop_weight * dropped
-        )
-
-    def total_cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
-        """The sum of `cost` over the nodes, with the integers added before they are weighted."""
-
-        def weighted(weight: Array, row: Array) -> Array:
-            if not jnp.ndim(weight):
-                return weight * total(row).astype(jnp.float32)
-            # Factor out the least weight, so that a row of equal weights rounds exactly as a scalar
-            # weight does.
-            least = -largest(-weight)
-            rest = each(lambda w, x: (w - least) * x.astype(jnp.float32), weight, row)
-            return weighted(least, row) + total(rest)
-
-        return (
-            weighted(self.backlog_weight, backlog)
-            + weighted(self.energy_weight, used)
-            + weighted(self.drop_weight, dropped)
+            _weighted_sum(self.backlog_weight, backlog)
+            + _weighted_sum(self.energy_weight, used)
+            + _weighted_sum(self.drop_weight, dropped)
         )
 
     def _whole_units(self, action: ArrayLike) -> Array:
@@ -352,55 +394,81 @@ class Env(Pytree):
             )
         if not jnp.can_cast(units.dtype, jnp.int32):  # an overflow could look feasible
             lowest = max(jnp.iinfo(units.dtype).min, -1)
-            units = units.clip(lowest, self.energy_buffer + 1)
+            units = units.clip(lowest, self.link.battery + 1)
         return jnp.asarray(units, jnp.int32)
 
-    def _arrivals(
-        self, memory: tuple[Array, ...], words: Array
-    ) -> tuple[tuple[Array, ...], Array, Array]:
-        ends = itertools.accumulate(process.num_words for process in self.processes)
-        draws = [
-            process.sample(remembered, words[end - process.num_words : end])
-            for process, remembered, end in zip(self.processes, memory, ends)
-        ]
+    def _arrivals(self, memory: Memory, words: Array) -> tuple[Memory, Array, Array]:
+        """The processes' next memory, the data that arrives at each node, and the harvest."""
+        own_words = _cut(words, [process.num_words for process in self.processes])
+        draws = [x.sample(*own) for x, *own in zip(self.processes, memory, own_words)]
         memory, amounts = zip(*draws)
-        return (
-            memory,
-            each(materialize_row, jnp.concatenate(amounts[:-1])),
-            materialize(amounts[-1][0]),
+        return memory, jnp.concatenate(amounts[:-1]), amounts[-1][0]
+
+
+def _cut(words: Array, counts: Sequence[int]) -> list[Array]:
+    return [words[end - count : end] for count, end in zip(counts, itertools.accumulate(counts))]
+
+
+def _weighted_sum(weight: Array, row: Array) -> Array:
+    """The whole numbers are added first, so a row of equal weights rounds just as a scalar does."""
+    least = weight.min() if jnp.ndim(weight) else weight
+    total = least * row.sum(dtype=jnp.int32).astype(jnp.float32)
+    return total + jnp.sum((weight - least) * jnp.float32(row)) if jnp.ndim(weight) else total
+
+
+def check_env(env: Any, method: object = "this function", *, any_battery: bool = False) -> None:
+    """Refuses anything but an environment or a stack of them, for a method or its name.
+
+    The batteries of a stack must be of one size, unless the method suits `any_battery`.
+    """
+    name = method if isinstance(method, str) else type(method).__name__
+    if isinstance(env, Simulator) and not isinstance(env, Env):
+        raise checks.InputError(
+            f"env: {name} rests on the queues and the shared battery of esjax.make_env, so cannot "
+            f"take the model {type(env).__name__}"
         )
-
-
-def check_env(env: Any) -> None:
-    """Refuses anything but an environment or a stack of them."""
     if not isinstance(env, Env):
         raise checks.refuse("env", "an environment from esjax.make_env", env)
+    if not any_battery and len({link.battery for link in env.link.members}) > 1:
+        raise checks.InputError(
+            f"env: is from a stack whose batteries differ, and {name} is built for one size; pass "
+            "one at a time, as stack[i]"
+        )
 
 
 def check_single(env: Any) -> None:
     """Refuses anything but one environment."""
-    check_env(env)
+    check_env(env, any_battery=True)
     if env.batch_shape:
         raise checks.InputError("env: is a stack of environments; pass one at a time")
     if env.member is not None:
-        raise checks.InputError("env: still has the gains of its whole stack; pick it as stack[i]")
+        raise checks.InputError("env: still has the links of its whole stack; pick it as stack[i]")
 
 
 def on_one_link(envs: Sequence[Env]) -> Sequence[Env]:
-    """The environments, made stackable if they differ in conversions or channel gains.
+    """The environments, made stackable if they differ in conversions, gains or batteries.
 
     A link is static, so a stack must have a single one. They all get a joined link with the curves
     of each, and `member` says which are whose.
     """
-    links = dict.fromkeys(env.link for env in envs)
-    if len(links) == 1 or len({link.sizes for link in links}) > 1:
+    links = list(dict.fromkeys(member.link for env in envs for member in env.members))
+    if len({env.link for env in envs}) == 1 or not Link.can_join(links):
         return envs
-    members = list(dict.fromkeys(x for link in links for x in link.members or [link]))
-    joined = Link.joined(members, envs[0].energy_buffer)
+    joined = Link.joined(links)
+    return [env._among(links, joined) for env in envs]
 
-    def moved(env: Env) -> Env:
-        numbers = jnp.array([members.index(x) for x in env.link.members or [env.link]], jnp.int32)
-        own = np.zeros(env.batch_shape, np.int32) if env.member is None else env.member
-        return dataclasses.replace(env, link=joined, member=numbers[own])
 
-    return [moved(env) for env in envs]
+def alike(envs: Sequence[Any]) -> list[Any]:
+    """The single systems, with each set that differs only in batteries and leaves on one link."""
+    groups: dict[tuple[Hashable, Link], list[int]] = {}  # by the rest, and by the largest link
+    places = [place for place, env in enumerate(envs) if isinstance(env, Env)]
+    for place in sorted(places, key=lambda place: -envs[place].energy_buffer):
+        env = envs[place]
+        battery = dataclasses.replace(env.battery, capacity=None)
+        rest = signature(dataclasses.replace(env, link=None, battery=battery))
+        larger = (link for own, link in groups if own == rest and env.link.is_cut_from(link))
+        groups.setdefault((rest, next(larger, env.link)), []).append(place)
+    found = dict(enumerate(envs))
+    for places in groups.values():
+        found |= zip(places, on_one_link([envs[place] for place in places]))
+    return list(found.values())

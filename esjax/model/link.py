@@ -4,7 +4,6 @@ A *level* is an amount of energy that sends more bits than any smaller amount. O
 spending, since more stored energy never hurts.
 """
 
-import copy
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, random_words
-from esjax.arrays.indexing import read_row
+from esjax.arrays.indexing import lookup
 from esjax.arrays.memory import check_fits
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.conversion import Conversion, Faded
@@ -34,6 +33,18 @@ class LinkSpec(NamedTuple):
     gains: tuple[float, ...]
     buffer: int
     peak: int
+
+    def in_packets(self, rounding: str) -> bool:
+        """Whether the node pays a price for whole packets, as the paper's smooth g does not.
+
+        That is so if g has a flat stretch, or if it is a line on which one unit sends nothing.
+        """
+        half, one, two = self.conversion.guarded(np.array([0.5, 1, 2]))
+        if half == 0 or (two >= 2 * one and ROUNDINGS[rounding](one) == 0):
+            return True
+        # A function of the user's is slow to call, so only its start is searched.
+        start = self.conversion.guarded(np.arange(min(self.peak, 64) + 1))
+        return bool(np.any(start[1:] == start[:-1]))
 
 
 class BitCurve(NamedTuple):
@@ -79,12 +90,14 @@ class Link:
     Equal nodes share their curves. A node's curve index is `first[node]` plus the state of its
     channel. Each table has a row for each curve, padded with the row's last entry.
 
-    Environments whose curves differ are stacked on one *joined* link, in which each node has the
-    curves of every member in turn. `Env.first_curves` says where an environment's own begin.
+    Environments whose curves or batteries differ are stacked on one *joined* link, in which each
+    node has the curves of every member in turn. `Env.first_curves` says where an environment's own
+    begin. The battery and the peaks of a joined link are the largest of its members'.
 
     Attributes:
       curves: the distinct curves.
       members: the links that were joined, or () for that of a single system.
+      battery: the size of the battery, up to which the curves run.
       nodes: 0, 1, ...
       first: (nodes,) the curve of each node in state 0.
       states: (nodes,) how many states each node's channel has.
@@ -96,64 +109,100 @@ class Link:
       level_bits: (curves, most levels) the mean bits that each level buys.
       least_queues: (curves, most levels) the shortest queue on which a level wastes nothing. For
         padding, it is longer than any queue.
+      in_packets: whether any node is an age node or sends whole packets. A joined link leaves that
+        to its members.
       has_peak: whether any node may not spend a full battery.
       most_spent: the most energy that all nodes can use in one slot, capped at the battery's size.
       is_random: whether any amount of energy is rounded at random.
     """
 
-    def __init__(self, specs: Sequence[LinkSpec], rounding: str, battery: int) -> None:
-        distinct = {(id(x.conversion), *x[1:]): x for x in specs}
-        size = 48 * sum(len(x.gains) for x in distinct.values()) * max(x.peak for x in specs)
-        check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
-        made = {
-            key: [BitCurve.of(spec, gain, rounding, battery) for gain in spec.gains]
-            for key, spec in distinct.items()
-        }
-        self.members: tuple[Link, ...] = ()
-        self.nodes = np.arange(len(specs), dtype=np.int32)
-        self.states = np.array([len(x.gains) for x in specs], np.int32)
-        self.buffers = np.array([x.buffer for x in specs], np.int32)
-        self.peaks = np.array([x.peak for x in specs], np.int32)
-        self._tabulate([made[id(x.conversion), *x[1:]] for x in specs], battery)
-
-    @classmethod
-    def joined(cls, members: Sequence["Link"], battery: int) -> "Link":
-        """The link that serves all of these, which must have equal `sizes`."""
-        link = copy.copy(members[0])
-        link.members = tuple(members)
-        nodes = range(len(link.nodes))
-        by_node = [[c for x in members for c in x.curves[x.curves_of(i)]] for i in nodes]
-        link._tabulate(by_node, battery)
-        return link
-
-    def _tabulate(self, by_node: Sequence[list[BitCurve]], battery: int) -> None:
-        """Builds the tables and other attributes that are derived from each node's curves."""
-        self.curves: list[BitCurve] = []
-        firsts: dict[int, int] = {}
-        by_value: dict[bytes, int] = {}
-        for key, own in {id(own): own for own in by_node}.items():
-            firsts[key] = by_value.setdefault(_digest(*own), len(self.curves))
-            self.curves += own * (firsts[key] == len(self.curves))
-        self.first = np.array([firsts[id(own)] for own in by_node], np.int32)
+    def __init__(
+        self,
+        by_node: Sequence[list[BitCurve]],
+        peaks: np.ndarray,
+        battery: int,
+        in_packets: bool,
+        members: tuple["Link", ...] = (),
+    ) -> None:
+        self.peaks, self.battery, self.in_packets, self.members = (
+            peaks,
+            battery,
+            in_packets,
+            members,
+        )
+        self.nodes = np.arange(len(by_node), dtype=np.int32)
+        self.states = np.array([len(own) // max(len(members), 1) for own in by_node], np.int32)
+        self.buffers = np.array([len(own[0].need) - 1 for own in by_node], np.int32)
+        self.curves, self.first = _without_repeats(by_node)
         self.mean_bits, self.log_need, self.need = map(_filled, zip(*self.curves))
-        levels = [curve.levels for curve in self.curves]
-        self.levels = _filled(levels)
+        self.levels = _filled([curve.levels for curve in self.curves])
         self.level_bits = np.take_along_axis(self.mean_bits, self.levels, 1)
         self.least_queues = np.zeros_like(self.levels)
         self.least_queues[:, 1:] = np.where(
             np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1
         )
-        spans = [(first, first + len(own)) for first, own in zip(self.first.tolist(), by_node)]
-        menus = {span: np.unique(np.concatenate(levels[slice(*span)])) for span in set(spans)}
-        self.menus = [menus[span] for span in spans]
-        reach = (max(len(x.mean_bits) - 1 for x in self.curves[slice(*span)]) for span in spans)
-        self.most_spent = max(min(battery, sum(reach)), 1)
-        self.has_peak = bool(self.peaks.min() < battery)
+        one_of_each = {first: node for node, first in enumerate(self.first.tolist())}
+        menus = {x: np.unique(self.levels[self.curves_of(node)]) for x, node in one_of_each.items()}
+        self.menus = [menus[first] for first in self.first.tolist()]
+        reach = sum(max(len(curve.mean_bits) - 1 for curve in own) for own in by_node)
+        self.most_spent = max(min(battery, reach), 1)
+        self.has_peak = bool(peaks.min() < battery)
         self.is_random = any(curve.is_random for curve in self.curves)
-        self._identity = _digest(*self.curves, (self.first, self.states, self.peaks))
+        self._identity = _digest(*self.curves, (self.first, self.states, peaks))
+
+    @classmethod
+    def of(cls, specs: Sequence[LinkSpec], rounding: str, battery: int) -> "Link":
+        """The link of one system, whose nodes have these specs."""
+        distinct = dict.fromkeys(specs)
+        size = 48 * sum(len(x.gains) for x in distinct) * max(x.peak for x in specs)
+        check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
+        made = {x: [BitCurve.of(x, gain, rounding, battery) for gain in x.gains] for x in distinct}
+        peaks = np.array([x.peak for x in specs], np.int32)
+        in_packets = any(x.in_packets(rounding) for x in distinct)
+        return cls([made[x] for x in specs], peaks, battery, in_packets)
+
+    @classmethod
+    def joined(cls, members: Sequence["Link"]) -> "Link":
+        """The link that serves all of these, for which `can_join` holds."""
+        largest = max(members, key=lambda x: x.battery)
+        by_node = [[c for x in members for c in x.curves[x.curves_of(i)]] for i in largest.nodes]
+        return cls(by_node, largest.peaks, largest.battery, largest.in_packets, tuple(members))
+
+    @staticmethod
+    def can_join(members: Sequence["Link"]) -> bool:
+        """Whether the links have equal `sizes`, but for peaks that a smaller battery cuts off."""
+        if len({link.sizes[:2] for link in members}) > 1:
+            return False
+        highest = np.max([link.peaks for link in members], 0)
+        return all(np.array_equal(x.peaks, highest.clip(max=x.battery)) for x in members)
+
+    def is_cut_from(self, larger: "Link") -> bool:
+        """Whether each amount of energy buys on the larger link what it does on this one."""
+
+        def bits(link: Link, node: np.integer) -> np.ndarray:
+            amounts = np.arange(self.peaks[node] + 1)
+            return link.mean_bits[link.curves_of(node)].take(amounts, 1, mode="clip")
+
+        agree = (np.array_equal(bits(self, node), bits(larger, node)) for node in self.nodes)
+        return self.can_join([self, larger]) and all(agree)
+
+    def with_age_caps(self, caps: dict[int, int], battery: int) -> "Link":
+        """The same link, with a higher cap for each of these age nodes."""
+        by_node = [self.curves[self.curves_of(node)] for node in self.nodes]
+        for node, cap in caps.items():
+            more = 0, cap - self.buffers[node]
+            by_node[node] = [
+                BitCurve(np.sign(bits) * cap, *(np.pad(x, more, "edge") for x in needs))
+                for bits, *needs in by_node[node]
+            ]
+        return Link(by_node, self.peaks, battery, self.in_packets)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Link) and self._identity == other._identity
+        return isinstance(other, Link) and self._key == other._key
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self._identity, self.battery, self.in_packets, self.members
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -162,11 +211,16 @@ class Link:
         return f"Link(levels={np.array2string(self.levels, threshold=12)})"
 
     @property
+    def packet_members(self) -> list[bool]:
+        """`in_packets` for each member, or for the link itself if it has none."""
+        return [link.in_packets for link in self.members or [self]]
+
+    @property
     def sizes(self) -> tuple[tuple[int, ...], ...]:
-        """The channel states, buffers and peaks, in which links must agree to be joined."""
+        """The channel states, the buffers and the peaks."""
         return tuple(tuple(x.tolist()) for x in (self.states, self.buffers, self.peaks))
 
-    def curves_of(self, node: int) -> slice:
+    def curves_of(self, node: int | np.integer) -> slice:
         """The indices of a node's curves: for each member, one for each state of its channel."""
         count = self.states[node] * max(len(self.members), 1)
         return slice(self.first[node], self.first[node] + count)
@@ -186,24 +240,27 @@ class Link:
         """By curve and queue, the first level that empties the queue, or else the last level."""
         return self.highest_level(self.least_queues, self.buffers.max())
 
-    def read(self, table: np.ndarray, node: Any, curve: Any, index: Array) -> Array:
-        """`table[curve, index]`. Where the node is known, only its rows are compiled in."""
-        if isinstance(node, np.integer):
-            table, curve = table[self.curves_of(int(node))], curve - self.first[node]
-        return read_row(table, curve, index)
-
-    def bits(self, node: Any, curve: Any, energy: Array, word: Array) -> Array:
-        """G(energy). Only a stochastic rounding looks at the random word."""
+    def bits(self, curves: Any, energy: Array, words: Array) -> Array:
+        """G(energy) at each node. Only a stochastic rounding looks at the random words."""
         whole, part = np.divmod(self.mean_bits, 1)
-        if whole.shape[1] <= self.peaks.max():
-            energy = jnp.minimum(energy, whole.shape[1] - 1)
-        bits = self.read(whole.astype(np.int32), node, curve, energy)
-        if self.is_random:
-            more = random_words.uniform(word) < self.read(
-                part.astype(np.float32), node, curve, energy
-            )
-            bits += more.astype(jnp.int32)
-        return bits
+        bits = lookup(whole.astype(np.int32), curves, energy)
+        if not self.is_random:
+            return bits
+        rounds_up = random_words.uniform(words) < lookup(part.astype(np.float32), curves, energy)
+        return bits + rounds_up.astype(jnp.int32)
+
+
+def _without_repeats(by_node: Sequence[list[BitCurve]]) -> tuple[list[BitCurve], np.ndarray]:
+    """The curves of each distinct node in turn, and where each node's begin among them."""
+    # Equal nodes usually share one list, which then needs only one digest.
+    digests = {key: _digest(*own) for key, own in {id(own): own for own in by_node}.items()}
+    curves: list[BitCurve] = []
+    firsts: dict[bytes, int] = {}
+    for own in by_node:
+        if digests[id(own)] not in firsts:
+            firsts[digests[id(own)]] = len(curves)
+            curves += own
+    return curves, np.array([firsts[digests[id(own)]] for own in by_node], np.int32)
 
 
 def _filled(rows: Sequence[np.ndarray]) -> np.ndarray:

@@ -9,9 +9,8 @@ from jax import Array
 
 from esjax import registry
 from esjax.arrays import checks, selection
-from esjax.arrays.indexing import lookup, ravel, read
+from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, masked, table_row, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
@@ -21,7 +20,6 @@ from esjax.policies.greedy import or_greedy
 Partitions = int | Sequence[int] | None
 
 _DEFAULT_COUNT = 6
-_FEW_PARTITIONS = 12  # up to this many limits, the comparisons are unrolled
 
 
 def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
@@ -62,10 +60,8 @@ def most_spare(limits: np.ndarray, env: Env) -> int:
 
 def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
     """The partition that holds an amount."""
-    if len(limits) > _FEW_PARTITIONS:
-        later = jnp.expand_dims(limits[1:], tuple(range(amount.ndim)))
-        return jnp.sum(amount[..., None] >= later, -1, dtype=jnp.int32)
-    return sum((jnp.int32(amount >= limit) for limit in limits[1:]), jnp.zeros_like(amount))
+    later = jnp.expand_dims(limits[1:], range(jnp.ndim(amount)))
+    return jnp.sum(jnp.expand_dims(amount, -1) >= later, -1, dtype=jnp.int32)
 
 
 def aggregate_shape(system: SystemSizes, data: Any, energy: Any) -> tuple[Any, ...]:
@@ -77,7 +73,7 @@ def aggregate_index(
     system: SystemSizes, data_limits: Array, energy_limits: Array, env: Env, state: State
 ) -> Array:
     """The flat index of a state in a table of `aggregate_shape`."""
-    queues = each(lambda queue: partition_of(data_limits, queue), state.queues)
+    queues = partition_of(data_limits, state.queues)
     digits = system.context(env, state), *queues, partition_of(energy_limits, state.energy)
     return ravel(digits, aggregate_shape(system, len(data_limits), len(energy_limits)))
 
@@ -91,29 +87,16 @@ def spend(
     never past a node's upper limit or its peak. What nobody can take stays in the battery. Under a
     cap on senders, the turns go by queue, and first to the nodes with a positive lower limit.
     """
-
-    def bounds(partition: Array) -> tuple[Array, Array]:
-        if isinstance(limits, np.ndarray):
-            widths = np.diff(limits, append=env.energy_buffer + 1)
-            return read(limits, partition), read(widths - 1, partition)
-        above = lookup(limits, jnp.minimum(partition + 1, len(limits) - 1))
-        above = jnp.where(partition + 1 < len(limits), above, env.energy_buffer + 1)
-        low = lookup(limits, partition)
-        return low, above - 1 - low
-
-    lows, room = each(bounds, partitions)
-    if env.link.has_peak:
-        lows = each(jnp.minimum, lows, env.link.peaks)
-        room = each(
-            lambda more, low, peak: jnp.minimum(more, peak - low), room, lows, env.link.peaks
-        )
+    highs = jnp.append(limits[1:] - 1, jnp.int32(env.energy_buffer))
+    lows, highs = (jnp.minimum(lookup(x, partitions), env.link.peaks) for x in (limits, highs))
+    room = highs - lows
     if env.max_senders is not None:
-        chosen = selection.top(each(_claim_to_a_turn, lows, room, state.queues), env.max_senders)
-        lows, room = (masked(chosen, row) for row in (lows, room))
+        chosen = selection.top(_claim_to_a_turn(lows, room, state.queues), env.max_senders)
+        lows, room = jnp.where(chosen, lows, 0), jnp.where(chosen, room, 0)
     if not len(words):
         return lows
-    extra = multinomial.split_within(words, state.energy - total(lows), state.queues, room)
-    return each(jnp.add, lows, extra)
+    spare = state.energy - lows.sum(dtype=jnp.int32)
+    return lows + multinomial.split_within(words, spare, state.queues, room)
 
 
 def _claim_to_a_turn(low: Array, room: Array, queue: Array) -> Array:
@@ -141,7 +124,7 @@ class AggregatedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         row = aggregate_index(self.system, self.data_limits, self.energy_limits, env, state)
-        chosen = table_row(self.partitions, row, env.num_nodes)
-        named = each(lambda partition: jnp.maximum(partition, 0), chosen)
+        chosen = lookup(self.partitions.reshape(-1, env.num_nodes), row).astype(jnp.int32)
+        named = jnp.maximum(chosen, 0)
         action = spend(self.energy_limits, named, env, state, words[: self.spare])
         return or_greedy(chosen[0] >= 0, action, env, state, words)

@@ -5,22 +5,22 @@ An *increment* is the step from one level to the next. A node draws its k-th lev
     P(k) ~ exp(sum over increments j <= k of  multiplier_j * weights . features_j).
 """
 
+import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from esjax import registry
-from esjax.arrays import checks, fusion, loops, selection
-from esjax.arrays.indexing import entry, lookup
+from esjax.arrays import checks, devices, selection
+from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, is_short, masked, prepend, total
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
-from esjax.policies.base import LearnedPolicy, Policy, Shapes
+from esjax.policies.base import LearnedPolicy, Shapes
 from esjax.policies.softmax import FORBIDDEN, draw
 
 
@@ -66,7 +66,7 @@ def charge_scales(env: Env) -> tuple[int, float]:
     return unit, float(np.log2(1 + env.energy_buffer / unit / 3))
 
 
-@registry.builtin("amounts", in_scenarios=False, since=2)
+@registry.builtin("amounts", in_scenarios=False)
 class AmountPolicy(LearnedPolicy):
     """Each node in turn draws a level that is affordable and that its queue can use.
 
@@ -84,6 +84,8 @@ class AmountPolicy(LearnedPolicy):
 
     weights: Array  # (num_weights,)
     modes: tuple[int, ...] = static()  # from `all_mode_counts`
+
+    battery_axes: ClassVar = {}
 
     def shapes(self) -> Shapes:
         return {"weights": (num_weights(self.system.nodes, self.modes),)}
@@ -108,12 +110,96 @@ class AmountPolicy(LearnedPolicy):
         pairs = jnp.pad(self.weights[rows.size :].reshape(-1, 2), [(1, 0), (0, 0)])
         return IncrementFeatures(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T), pairs
 
-    def prepared(self) -> Policy:
-        own, pairs = self.sorted_weights()
-        return _Prepared(self.system, own, pairs[:, 0], pairs[:, 1], self.modes)
-
     def act(self, env: Env, state: State, words: Array) -> Array:
-        return self.prepared().act(env, state, words)
+        levels, nodes = env.link.levels, env.num_nodes
+        if levels.shape[1] == 1:
+            return jnp.zeros(nodes, jnp.int32)
+        increments, queues, curves = Increment.all_of(env), state.queues, env.curve_indices(state)
+        weights, logs = self._in_context(env, state), _log2(1 + queues)
+        crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
+        if env.max_senders is not None:
+            queues = _queues_of_senders(env, state, weights, logs, crowding)
+        needs = lookup(env.link.emptying, curves, queues)
+        is_busy = jnp.int32(queues > 0)
+        unit = env.per_member(lambda own: charge_scales(own)[0])
+        typical = env.per_member(lambda own: charge_scales(own)[1])
+
+        def climb(budget: Budget, node: _NodeTurn, score: Array, step: Increment) -> Any:
+            """The score of the next level up, and the same or `FORBIDDEN` for the draw."""
+            place, after = node.queue.astype(jnp.float32) - step.sent, budget.most - step.amount
+            remains = jnp.float32(
+                after - jnp.minimum(node.later_need, node.later_busy * step.before)
+            )
+            is_contested = after < jnp.minimum(node.later_need, node.later_busy * step.amount)
+            features = IncrementFeatures(
+                constant=1,
+                place=_log2(1 + place) - 1.5,
+                fullness=place**2 * node.crowding,
+                log_price=step.log_price,
+                log_charge=(_log2(jnp.maximum(remains / unit + 1, 0.25)) - typical) / 2,
+                charge=remains * (3 / env.energy_buffer) - 1,
+                others=node.others - 1,
+                short=jnp.float32(remains < 0),
+                starved=jnp.where(remains < 0, node.rivalry, 0),
+                contested=jnp.where(is_contested, node.rivalry, 0),
+            )
+            score += step.multiplier * sum(w * x for w, x in zip(node.weights, features))
+            return score, jnp.where((place > 0) & (after >= 0), score, FORBIDDEN)
+
+        def serve(budget: Budget, node: _NodeTurn) -> tuple[Budget, Array]:
+            steps = Increment(*(lookup(table, node.curve) for table in increments))
+            up, idle = functools.partial(climb, budget, node), jnp.float32(0)
+            _, scores = lax.scan(up, idle, steps, unroll=devices.unroll())
+            amount = lookup(levels, node.curve, draw(jnp.append(idle, scores), node.word))
+            return budget.after(amount), amount
+
+        rows = _NodeTurn(
+            weights,
+            queues,
+            curves,
+            words,
+            crowding,
+            others=(logs.sum() - logs) / max(nodes - 1, 1),
+            rivalry=lax.cummax(jnp.pad(logs[1:], (0, 1)), reverse=True) - logs,
+            later_need=lax.cumsum(needs, reverse=True) - needs,
+            later_busy=lax.cumsum(is_busy, reverse=True) - is_busy,
+        )
+        return lax.scan(serve, env.budget(state), rows, unroll=devices.unroll(8))[1]
+
+    def _in_context(self, env: Env, state: State) -> IncrementFeatures:
+        """The feature weights, adjusted for the nodes' priorities and the present modes."""
+        (weights, pairs), nodes = self.sorted_weights(), env.num_nodes
+        constant = weights.constant
+        if env.is_weighted:  # a node of twice the priority counts as one with twice the queue
+            constant += weights.place * _log2(env.priority)
+        if max(self.modes) == 1:
+            return weights._replace(constant=constant)
+        has_modes = np.array(self.modes) > 1
+        counts = np.where(has_modes, self.modes, 0).astype(np.int32)
+        firsts = 1 + np.cumsum(counts, dtype=np.int32) - counts
+        modes = jnp.concatenate([p.modes(m) for p, m in zip(env.chains, state.memory)])
+        common, own = lookup(pairs, jnp.where(has_modes, firsts + modes[: len(counts)], 0)).T
+        # The rows are those of the nodes' arrivals, of the harvest, and of any channels.
+        for rows in (slice(nodes), slice(nodes + 1, None)):
+            if has_modes[rows].any():
+                constant += common[rows].sum() / nodes + own[rows]
+        return weights._replace(
+            constant=constant + common[nodes], charge=weights.charge + own[nodes]
+        )
+
+
+class _NodeTurn(NamedTuple):
+    """What a node's draw depends on, besides the budget. The later nodes draw after it."""
+
+    weights: IncrementFeatures
+    queue: Array
+    curve: Array
+    word: Array
+    crowding: Any  # the factor of `fullness`
+    others: Array  # the mean logarithm of the other queues
+    rivalry: Array  # the log ratio of the longest later queue to this one
+    later_need: Array  # the energy that would empty the later queues
+    later_busy: Array  # how many of those are not empty
 
 
 class Increment(NamedTuple):
@@ -146,119 +232,21 @@ class Increment(NamedTuple):
         )
 
 
-class _Prepared(LearnedPolicy):
-    """An `AmountPolicy` with its weight vector unpacked once, outside the rollout loop."""
-
-    weights: IncrementFeatures  # (nodes,) each
-    common: Array  # (1 + modes,) the first of each pair, after a 0 for processes without modes
-    own: Array  # the second
-    modes: tuple[int, ...] = static()
-
-    def act(self, env: Env, state: State, words: Array) -> Array:
-        levels, nodes = env.link.levels, env.num_nodes
-        if levels.shape[1] == 1:
-            return jnp.zeros(nodes, jnp.int32)
-        increments, queues, curves = Increment.all_of(env), state.queues, env.curve_indices(state)
-        logs = each(lambda queue: fusion.materialize(_log2(1 + queue)), queues)
-        crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
-        in_context = self._in_context(env, state)
-        if env.max_senders is not None:
-            queues = _queues_of_senders(env, state, in_context, logs, crowding)
-        needs = each(fusion.materialize, env.read(env.link.emptying, state._replace(queues=queues)))
-        _, rivals = loops.scan_row(
-            lambda top, log: (jnp.maximum(top, log), top), jnp.float32(0), logs, reverse=True
-        )
-        all_logs, full = fusion.materialize(total(logs)), env.energy_buffer
-        unit, typical = charge_scales(env)
-
-        def node(carry: tuple[Budget, Array, Array], given: Any) -> tuple[Any, Array]:
-            weights, queue, need, log, rival, word, number, curve, crowding = given
-            budget, left, later_need = carry[0], carry[0].most, carry[1] - need
-            later_busy = carry[2] - jnp.int32(queue > 0)
-
-            def add(score: Array, increment: Increment) -> tuple[Array, Array]:
-                place, after = queue.astype(jnp.float32) - increment.sent, left - increment.amount
-                remains = jnp.float32(
-                    after - jnp.minimum(later_need, later_busy * increment.before)
-                )
-                contested = after < jnp.minimum(later_need, later_busy * increment.amount)
-                features = IncrementFeatures(
-                    constant=1,
-                    place=_log2(1 + place) - 1.5,
-                    fullness=place**2 * crowding,
-                    log_price=increment.log_price,
-                    log_charge=(_log2(jnp.maximum(remains * (1 / unit) + 1, 0.25)) - typical) / 2,
-                    charge=remains * (3 / full) - 1,
-                    others=(all_logs - log) * (1 / max(nodes - 1, 1)) - 1,
-                    short=jnp.float32(remains < 0),
-                    starved=jnp.where(remains < 0, rival - log, 0),
-                    contested=jnp.where(contested, rival - log, 0),
-                )
-                score += increment.multiplier * sum(w * x for w, x in zip(weights, features))
-                return (jnp.where((place > 0) & (after >= 0), score, FORBIDDEN),) * 2
-
-            offered: Any
-            if is_short(levels.shape[1] - 1):  # unrolled, so that nothing is restacked
-                offered = [
-                    Increment(*(entry(x, curve) for x in own))
-                    for own in zip(*(x.T for x in increments))
-                ]
-                scores = jnp.stack(
-                    [*itertools.accumulate(offered, lambda *x: add(*x)[0], initial=jnp.float32(0))]
-                )
-            else:
-                offered = Increment(*(entry(x, curve) for x in increments))
-                scores = prepend(jnp.float32(0), loops.scan(add, jnp.float32(0), offered)[1])
-            amount = fusion.materialize(env.link.read(levels, number, curve, draw(scores, word)))
-            return (budget.after(amount), later_need, later_busy), amount
-
-        first = env.budget(state), total(needs), total(each(lambda q: jnp.int32(q > 0), queues))
-        rows = queues, needs, logs, rivals, words, env.link.nodes, curves, crowding
-        return loops.scan_row(node, first, (in_context, *rows))[1]
-
-    def _in_context(self, env: Env, state: State) -> IncrementFeatures:
-        """The feature weights, adjusted for the nodes' priorities and the present modes."""
-        weights, nodes = self.weights, env.num_nodes
-        if env.is_weighted:  # a node of twice the priority counts as one with twice the queue
-            lifts = each(lambda w, p: w * _log2(p), weights.place, env.priority)
-            weights = weights._replace(constant=each(jnp.add, weights.constant, lifts))
-        if max(self.modes) == 1:
-            return weights
-        counts = np.array(self.modes, np.int32) * (np.array(self.modes) > 1)
-        starts, seen = (1 + np.cumsum(counts, dtype=np.int32) - counts) * (counts > 0), counts > 0
-        modes = jnp.concatenate([p.modes(m) for p, m in zip(env.chains, state.memory)])
-
-        def pair(mode: Array, start: Any, seen: Any) -> tuple[Array, Array]:
-            place = start + jnp.where(seen, mode, 0)
-            return fusion.materialize((lookup(self.common, place), lookup(self.own, place)))
-
-        shift, slope = pair(modes[nodes], starts[nodes], seen[nodes])
-        constant = weights.constant
-        for own in (slice(nodes), slice(nodes + 1, len(seen))):
-            if seen[own].any():
-                common, lifts = each(pair, modes[own], starts[own], seen[own])
-                shift, constant = shift + total(common) / nodes, each(jnp.add, constant, lifts)
-        return weights._replace(
-            constant=each(jnp.add, constant, shift), charge=each(jnp.add, weights.charge, slope)
-        )
-
-
 def _queues_of_senders(
     env: Env, state: State, weights: IncrementFeatures, logs: Array, crowding: np.ndarray
 ) -> Array:
     """The queues of the nodes that get a turn, and 0 for the others."""
-    increments = Increment.all_of(env)
-
-    def index(queue: Array, log: Array, curve: Any, crowding: Any, *own: Array) -> Array:
-        first = Increment(*(entry(table[:, 0], curve) for table in increments))
-        features: Any = 1, log - 1.5, queue.astype(jnp.float32) ** 2 * crowding, first.log_price
-        can_send = (queue > 0) & (first.amount > 0) & (first.amount <= state.energy)
-        return jnp.where(can_send, sum(w * x for w, x in zip(own, features)), FORBIDDEN)
-
-    own = weights.constant, weights.place, weights.fullness, weights.log_price
-    indices = each(index, state.queues, logs, env.curve_indices(state), crowding, *own)
-    chosen = selection.top(indices, env.max_senders or env.num_nodes)
-    return masked(chosen, state.queues)
+    queues, curves = state.queues, env.curve_indices(state)
+    first = Increment(*(lookup(table[:, 0], curves) for table in Increment.all_of(env)))
+    scores = (
+        weights.constant
+        + weights.place * (logs - 1.5)
+        + weights.fullness * (queues.astype(jnp.float32) ** 2 * crowding)
+        + weights.log_price * first.log_price
+    )
+    can_send = (queues > 0) & (first.amount > 0) & (first.amount <= state.energy)
+    chosen = selection.top(jnp.where(can_send, scores, FORBIDDEN), env.max_senders or env.num_nodes)
+    return jnp.where(chosen, queues, 0)
 
 
 def _log2(x: Any) -> Array:

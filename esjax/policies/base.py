@@ -7,16 +7,18 @@ import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, random_words
+from esjax.arrays.identity import is_users
 from esjax.arrays.pytree import Partitioned, Pytree, static
 from esjax.arrays.stacking import index_batch
-from esjax.model.environment import Env, Info, State
+from esjax.interface.simulator import AnyInfo, AnyState, AnySystem
+from esjax.model.environment import Env, State, check_env
 
-PolicyFunction = Callable[[Env, State, Array], Any]
+PolicyFunction = Callable[[AnySystem, AnyState, Array], Any]
+Decision = tuple[Any, Array]  # a policy's next carry, and its action
 # The axes of each array of one policy. A string names a length that is free, but must agree.
 Shapes = dict[str, tuple[int | str, ...]]
 
@@ -25,7 +27,7 @@ class SystemSizes(NamedTuple):
     """The sizes that a learned policy was made for."""
 
     nodes: int
-    data_buffer: Any  # one number if all are equal, and otherwise a tuple
+    data_buffer: int | tuple[int, ...]  # one number if all are equal, and otherwise a tuple
     energy_buffer: int
     contexts: int  # 1 if the policy sees neither the arrival memory nor the channels
     need: tuple[int, ...]  # greedy's energy by queue length if all nodes share it, or else ()
@@ -35,10 +37,10 @@ class SystemSizes(NamedTuple):
         """The sizes of `env`, with its contexts if `memory`."""
         contexts = env.num_contexts if memory else 1
         link, buffers = env.link, env.data_buffers
-        is_plain = len(link.curves) == 1 and not link.has_peak and not env.is_weighted
-        need = tuple(link.need[0].tolist()) if is_plain and not env.max_senders else ()
+        has_extras = link.has_peak or link.in_packets or env.is_weighted or env.max_senders
+        need = tuple(link.need[0].tolist()) if len(link.curves) == 1 and not has_extras else ()
         buffer = env.data_buffer if len(set(buffers)) == 1 else buffers
-        return cls(env.num_nodes, buffer, env.energy_buffer, contexts, need)
+        return cls(env.num_nodes, buffer, link.battery, contexts, need)
 
     @property
     def buffers(self) -> tuple[int, ...]:
@@ -48,14 +50,9 @@ class SystemSizes(NamedTuple):
 
     def check(self, env: Env) -> None:
         """Refuses an environment of other sizes. Its rates are free to differ."""
-        for name, made, found in zip(
-            self._fields[:4], self, SystemSizes.of(env, self.contexts > 1)
-        ):
-            if made != found:
-                raise checks.InputError(
-                    f"policy: was made for a system with {name} = {made}, and this one has "
-                    f"{name} = {found}; use a policy made for this system"
-                )
+        found = SystemSizes.of(env, memory=self.contexts > 1)
+        for name in ("nodes", "data_buffer", "energy_buffer", "contexts"):
+            check_same(name, getattr(self, name), getattr(found, name))
 
     def context(self, env: Env, state: State) -> Array | int:
         """The arrival memory, as far as the policy sees it."""
@@ -64,6 +61,8 @@ class SystemSizes(NamedTuple):
 
 class Policy(Pytree, abc.ABC):
     """An immutable rule, called as `policy(env, state, key)` to give each node's energy.
+
+    For a `Model`, it gives a row of `actions()`.
 
     To write one, subclass this with annotated fields and a `__call__`. The subclass is a frozen
     dataclass and a pytree. Its numbers and arrays are leaves, so policies that differ only in
@@ -81,12 +80,12 @@ class Policy(Pytree, abc.ABC):
 
     # An array in the shape of the batch. As a leaf, it gains and loses axes with the other leaves.
     # It holds ones if the members are seeds of one method, and zeros if they are other methods.
-    _batch: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+    _batch: np.ndarray | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _as_child = staticmethod(Partitioned.if_mixed)
 
     @abc.abstractmethod
-    def __call__(self, env: Env, state: State, key: Array) -> Any:
+    def __call__(self, env: AnySystem, state: AnyState, key: Array) -> Any:
         """The whole units of energy for each node: (nodes,) integers."""
 
     def __getitem__(self, index: Any) -> Self:
@@ -97,9 +96,9 @@ class Policy(Pytree, abc.ABC):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch of policies; () for a single one."""
-        return np.shape(self._batch)
+        return () if self._batch is None else np.shape(self._batch)
 
-    def check(self, env: Env) -> None:
+    def check(self, env: AnySystem) -> None:
         """Refuses an environment that the policy does not suit."""
 
     def _as_batch(self, shape: tuple[int, ...] | None, of_seeds: bool = False) -> Self:
@@ -111,48 +110,34 @@ class Policy(Pytree, abc.ABC):
     # The rest is what the simulator calls. It hands out randomness as 32-bit words, which are
     # much cheaper to make than keys.
 
-    def act(self, env: Env, state: State, words: Array) -> Array:
+    def act(self, env: AnySystem, state: AnyState, words: Array) -> Array:
         """`__call__`, with its randomness given as (num_words,) uint32."""
         return self(env, state, random_words.as_key(words))
 
-    def num_words(self, env: Env) -> int:
+    def num_words(self, env: AnySystem) -> int:
         """How many random words `act` takes."""
         return 2
 
-    def initial_carry(self, env: Env, key: Array) -> Any:
+    def initial_carry(self, env: AnySystem, key: Array) -> Any:
         """What the policy remembers before the first slot: None, unless it is recurrent."""
         return None
 
-    def decide(self, carry: Any, env: Env, state: State, words: Array) -> tuple[Any, Array]:
+    def decide(self, carry: Any, env: AnySystem, state: AnyState, words: Array) -> Decision:
         """The next carry, and the action. A policy with no memory just calls `act`."""
         return carry, self.act(env, state, words)
 
-    def observe(self, carry: Any, info: Info) -> Any:
+    def observe(self, carry: Any, info: AnyInfo) -> Any:
         """The carry, once the slot's outcome is known."""
         return carry
 
-    def prepared(self) -> "Policy":
-        """The same rule, with the work that no slot changes already done."""
-        return self
-
-    def work_bytes(self, env: Env) -> int:
+    def work_bytes(self, env: AnySystem) -> int:
         """About how much memory `act` takes, beyond a few numbers for each node."""
         return 0
 
     @property
-    def code(self) -> Any:
-        """The user's code that `act` runs, if any: here the policy without its arrays."""
-        return jax.tree.map(lambda _: None, self)
-
-    @property
     def foreign(self) -> bool:
         """Whether `act` runs a user's code."""
-        return self.code is not None
-
-    @property
-    def fusable(self) -> bool:
-        """Whether `act` is known to keep to the operations that `fused_loop` can compile."""
-        return not self.foreign
+        return True
 
 
 class BuiltinPolicy(Policy):
@@ -160,21 +145,25 @@ class BuiltinPolicy(Policy):
 
     holds_integers: ClassVar[bool] = False
 
-    def __call__(self, env: Env, state: State, key: Array) -> Array:
+    def __call__(self, env: AnySystem, state: AnyState, key: Array) -> Array:
         self.check(env)
         check_single_policy(self)
         return self.act(env, state, random_words.draw(key, self.num_words(env)))
 
+    def check(self, env: AnySystem) -> None:
+        """Refuses a `Model`. A policy that suits one overrides this."""
+        check_env(env, self, any_battery=True)
+
     @abc.abstractmethod
-    def act(self, env: Env, state: State, words: Array) -> Array:
+    def act(self, env: AnySystem, state: AnyState, words: Array) -> Array:
         """The energy for each node: (nodes,) int32."""
 
-    def num_words(self, env: Env) -> int:
+    def num_words(self, env: AnySystem) -> int:
         return 0
 
     @property
-    def code(self) -> Any:
-        return None
+    def foreign(self) -> bool:
+        return is_users(self)
 
     def shapes(self) -> Shapes:
         """The axes of each of its arrays, without those of a batch."""
@@ -189,16 +178,15 @@ class BuiltinPolicy(Policy):
 
     def check_contents(self) -> None:
         """Refuses arrays that do not fit each other or the settings, as in an edited file."""
-        lengths: dict[str, int] = {}
+        kind, numbers = ("i", "whole numbers") if self.holds_integers else ("f", "floats")
+        free: dict[int | str, int] = {}  # each free length, as the first array that has it gives it
         for name, axes in self.shapes().items():
             array, wanted = np.asarray(operator.attrgetter(name)(self)), (*self.batch_shape, *axes)
-            pairs = zip(wanted, array.shape)
-            known = tuple(lengths.setdefault(x, n) if isinstance(x, str) else x for x, n in pairs)
-            if array.ndim != len(wanted) or array.shape != known or not array.size:
+            free = {x: n for x, n in zip(wanted, array.shape) if isinstance(x, str)} | free
+            if array.shape != tuple(free.get(x, x) for x in wanted) or not array.size:
                 raise checks.refuse(name, f"of shape {wanted}", array.shape)
-            if array.dtype.kind not in ("i" if self.holds_integers else "f"):
-                wanted_type = "whole numbers" if self.holds_integers else "floats"
-                raise checks.refuse(name, wanted_type, array.dtype.name)
+            if array.dtype.kind != kind:
+                raise checks.refuse(name, numbers, array.dtype.name)
 
 
 class LearnedPolicy(BuiltinPolicy):
@@ -206,7 +194,11 @@ class LearnedPolicy(BuiltinPolicy):
 
     system: SystemSizes = static()
 
-    def check(self, env: Env) -> None:
+    # The battery's axis in each array that has one, or None if a `PaddedPolicy` cannot hold it.
+    battery_axes: ClassVar[dict[str, int] | None] = None
+
+    def check(self, env: AnySystem) -> None:
+        check_env(env, self)
         self.system.check(env)
 
     def check_contents(self) -> None:
@@ -217,9 +209,16 @@ class LearnedPolicy(BuiltinPolicy):
                 raise checks.refuse(name, "within the buffers", (low, high))
 
 
+def check_same(name: str, made: object, found: object) -> None:
+    """Refuses a system that differs in something from the one that a policy was made for."""
+    if made != found:
+        raise checks.InputError(
+            f"policy: was made for a system with {name} = {made}, and this one has "
+            f"{name} = {found}; use a policy made for this system"
+        )
+
+
 def check_single_policy(policy: Policy) -> None:
     """Refuses a batch of policies."""
-    if policy.batch_shape:
-        raise checks.InputError(
-            f"policy: is a batch of shape {policy.batch_shape}; pick one, as in policy[0]"
-        )
+    if shape := policy.batch_shape:
+        raise checks.InputError(f"policy: is a batch of shape {shape}; pick one, as in policy[0]")

@@ -1,6 +1,5 @@
 """Boltzmann policies: an aggregate action is drawn with probability exp(weights . features)."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +10,9 @@ import numpy as np
 from jax import Array
 
 from esjax import registry
-from esjax.arrays import checks, fusion, random_words
-from esjax.arrays.batch_last import materialize_row
-from esjax.arrays.indexing import read
+from esjax.arrays import checks, random_words
+from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, prepend, table_row, total
 from esjax.model.actions import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation
@@ -39,11 +36,9 @@ def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
 
     def squash(amount: Array, buffer: Any, centre: Array, width: Array) -> Array:
         share = amount.astype(jnp.float32) / buffer
-        return fusion.materialize(
-            1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width)))
-        )
+        return 1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width)))
 
-    queues = each(lambda *own: squash(*own, *basis[:2]), state.queues, np.float32(env.link.buffers))
+    queues = squash(state.queues, np.float32(env.link.buffers), *basis[:2])
     return queues, squash(state.energy, env.energy_buffer, *basis[2:])
 
 
@@ -79,8 +74,8 @@ class BoltzmannPolicy(LearnedPolicy):
             raise checks.refuse("limits", "rising from 0, within the battery", self.limits)
 
     @property
-    def code(self) -> Any:
-        return self.features
+    def foreign(self) -> bool:
+        return self.features is not None
 
     def num_words(self, env: Env) -> int:
         return 1
@@ -91,38 +86,32 @@ class BoltzmannPolicy(LearnedPolicy):
         actions = count_splits([np.array(self.limits)] * env.num_nodes, self.limits[-1])
         return 8 * actions * (self.weights.shape[-1] + 2)
 
-    def prepared(self) -> "BoltzmannPolicy":
-        shape = -1 if self.features else (2 * self.system.nodes + 2, len(self.limits) - 1)
-        return dataclasses.replace(self, weights=self.weights.reshape(shape))
-
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
-        words = materialize_row(
-            random_words.spread(words[0], nodes + aggregation.most_spare(limits, env))
-        )
-        budget = fusion.materialize(read(limits, aggregation.partition_of(limits, state.energy)))
+        words = random_words.spread(words[0], nodes + aggregation.most_spare(limits, env))
+        budget = lookup(limits, aggregation.partition_of(limits, state.energy))
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
         else:
             actions, costs = _actions(self.limits, nodes)
             features = jax.vmap(self.features, (None, None, 0))(env, state, jnp.asarray(actions))
             scores = jnp.where(costs <= budget, jnp.sum(features * self.weights, 1), FORBIDDEN)
-            named = table_row(actions, draw(scores, words[0]), nodes)
+            named = lookup(actions, draw(scores, words[0]))
         return aggregation.spend(limits, named, env, state, words[nodes:])
 
     def _scores(self, env: Env, state: State) -> tuple[Callable[[Any], Array], Any]:
         """A function that scores a node's partitions, and its argument for each node."""
-        nodes, rows = env.num_nodes, self.prepared().weights
+        nodes, rows = (
+            env.num_nodes,
+            self.weights.reshape(2 * env.num_nodes + 2, len(self.limits) - 1),
+        )
         queues, battery = fullness(env, state, self.basis)
-        whole = fusion.materialize(total(queues))
+        whole = queues.sum()
 
         def scores(given: tuple[Array, Array, Array]) -> Array:
             constants, slopes, queue = given
-            others = (whole - queue) * (1 / max(nodes - 1, 1))
-
-            def score(a: Array, b: Array, c: Array, d: Array) -> Array:
-                return a + b * queue + c * battery + d * others
-
-            return prepend(jnp.float32(0), each(score, constants, slopes, rows[-2], rows[-1]))
+            others = (whole - queue) / max(nodes - 1, 1)
+            own = constants + slopes * queue + rows[-2] * battery + rows[-1] * others
+            return jnp.pad(own, (1, 0))
 
         return scores, (rows[:nodes], rows[nodes:-2], queues)

@@ -1,19 +1,23 @@
-"""The paper's greedy baseline: spend the energy that would empty every queue, or all there is.
+"""The greedy baseline: spend the energy that would empty every queue, or all there is.
 
-total = min(E, sum_i ceil(g^-1(q_i))),    T ~ Multinomial(total, weights).
+The paper's rule is total = min(E, sum_i ceil(g^-1(q_i))) and T ~ Multinomial(total, weights). On a
+packet radio it would spend each unit as it came and never reach a packet's price, so there the
+nodes buy whole packets in turn.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, largest, total
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
 from esjax.policies.base import BuiltinPolicy
+
+_Serving = tuple[Array, Budget, Array]  # the scores of the nodes not yet served, and the action
 
 
 @registry.builtin("greedy")
@@ -24,10 +28,15 @@ class Greedy(BuiltinPolicy):
     present channel, up to the node's peak, and the chance of being drawn grows with the node's
     weights. Under `max_senders`, only the nodes with the longest weighted queues take part.
 
+    A system with a packet radio or an age node gets a rule that wastes nothing. From the longest
+    weighted queue or age down, each node sends the whole packets that the battery can still pay
+    for. While a node waits for its price, the age nodes after it wait too. A packet radio is a
+    conversion that is a table, has a flat stretch, or is a line on which one unit sends nothing.
+
     Attributes:
       split: "queue" draws a node in proportion to its queue, which is the paper's formula and the
         stronger rule. "requirement" draws in proportion to its need, which is the paper's prose and
-        closer to its curves.
+        closer to its curves. It has no effect on packets.
     """
 
     split: str = static(default="queue")
@@ -36,30 +45,71 @@ class Greedy(BuiltinPolicy):
         self._set(split=checks.choice("split", self.split, ("queue", "requirement")))
 
     def num_words(self, env: Env) -> int:
-        return multinomial.split_words(env)
+        return 0 if all(env.link.packet_members) else multinomial.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
+        in_packets = env.link.packet_members
+        if all(in_packets):
+            return _whole_packets(env, state)
+        action = self._random_split(env, state, words)
+        if any(in_packets):  # a stack of both kinds of system
+            return jnp.where(jnp.array(in_packets)[env.member], _whole_packets(env, state), action)
+        return action
+
+    def _random_split(self, env: Env, state: State, words: Array) -> Array:
         state = multinomial.senders_only(env, state)
-        spend = jnp.minimum(state.energy, total(multinomial.needs(env, state)))
+        spend = jnp.minimum(state.energy, multinomial.needs(env, state).sum(dtype=jnp.int32))
         return multinomial.share(env, state, words, spend, self._weights(env, state))
 
     def _weights(self, env: Env, state: State) -> Array:
         if self.split == "queue":
-            weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
+            weights = state.queues.astype(jnp.float32)
         else:
             # A need such as e^q overflows a float, so needs are taken relative to the largest.
             table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
             logs = env.read(table, state)
-            weights = each(lambda log, top: jnp.exp(log - top), logs, largest(logs))
+            weights = jnp.exp(logs - logs.max())
         if not env.link.need[:, -1].all():  # in some state, nothing can be sent
-            weights = each(
-                lambda w, need: jnp.where(need > 0, w, 0), weights, multinomial.needs(env, state)
-            )
-        return each(jnp.multiply, weights, env.priority) if env.is_weighted else weights
+            weights = jnp.where(multinomial.needs(env, state) > 0, weights, 0)
+        return weights * env.priority
+
+
+def whole_priorities(env: Env) -> Array:
+    """`Env.priority` in whole numbers, so that Python and the exported C order the nodes alike."""
+    top = min(2**16, 2**30 // env.data_buffer)
+    priority = jnp.broadcast_to(env.priority, env.num_nodes)
+    return jnp.maximum(jnp.rint(priority / priority.max() * top), 1).astype(jnp.int32)
+
+
+def _whole_packets(env: Env, state: State) -> Array:
+    """Serves the nodes by falling weighted queue, each with the packets that it can pay for."""
+    prices = env.link.emptying  # by curve, what it takes to send 0, 1, 2, ... packets
+    units = np.arange(prices.max() + 1)
+    affordable = jnp.stack([row[np.searchsorted(row, units, "right") - 1] for row in prices])
+    curves, wanted = jnp.asarray(env.curve_indices(state)), env.read(prices, state)
+    nodes, is_age = env.link.nodes, env.is_age
+
+    def serve_next(carry: _Serving) -> _Serving:
+        scores, budget, action = carry
+        node = lax.argmax(scores, 0, jnp.int32)
+        amount = affordable[curves[node], jnp.minimum(budget.most, wanted[node])]
+        # An age node can always send, so a cheap one would never let a higher price build up.
+        is_done = (nodes == node) | (is_age & (amount == 0))
+        action = jnp.where(nodes == node, amount, action)
+        return jnp.where(is_done, 0, scores), budget.after(amount), action
+
+    def goes_on(carry: _Serving) -> Array:
+        scores, budget, _ = carry
+        return (scores.max() > 0) & (budget.most > 0)
+
+    can_send = (wanted > 0) & (env.success(state) > 0)
+    scores = jnp.where(can_send, whole_priorities(env) * state.queues, 0)
+    start = scores, env.budget(state), jnp.zeros_like(state.queues)
+    return lax.while_loop(goes_on, serve_next, start)[2]
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:
     """`action` if the state is `known` to a learner's table, and otherwise greedy's action."""
     fallback = Greedy()
-    greedy = fallback.act(env, state, words[: fallback.num_words(env)])
-    return each(lambda a, g: jnp.where(known, a, g), action, greedy)
+    own = words[: fallback.num_words(env)]
+    return lax.cond(known, lambda: action, lambda: fallback.act(env, state, own))

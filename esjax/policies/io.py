@@ -5,9 +5,10 @@ The header names a kind of the registry, and the fields of its class are the res
 
 import contextlib
 import dataclasses
+import io
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,17 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from esjax import registry
-from esjax.arrays import checks
+from esjax.arrays import checks, devices
 from esjax.arrays.files import DAMAGE, atomic, check_version
 from esjax.arrays.memory import check_fits
+from esjax.interface.simulator import Simulator, check_simulator
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.battery import MAX_CHARGE
 from esjax.model.building import MAX_NODES
-from esjax.model.environment import Env, check_env
-from esjax.policies import user_fields
 from esjax.policies.base import Policy, SystemSizes
 
 FORMAT = 3
+
+_Arrays = dict[str, np.ndarray]
 
 
 def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
@@ -39,23 +41,34 @@ def save_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
     """
     if not callable(policy):
         raise checks.refuse("policy", "a policy, such as a result's .policy", type(policy))
-    header, version, arrays = _contents(policy)
+    content = policy_bytes(policy)
     with atomic(Path(path)) as file:
-        np.savez_compressed(file, format=version, header=header, **jax.device_get(arrays))
+        file.write(content)
 
 
-def _contents(policy: Policy) -> tuple[str, int, dict[str, Any]]:
-    """The header, the format and the arrays of a policy's file."""
+def policy_bytes(policy: Policy) -> bytes:
+    """The contents of a policy's file."""
+    (header, arrays), file = _contents(policy), io.BytesIO()
+    np.savez_compressed(file, format=FORMAT, header=header, **jax.device_get(arrays))
+    return file.getvalue()
+
+
+def _contents(policy: Policy) -> tuple[str, _Arrays]:
+    """The header and the arrays of a policy's file."""
     if (kind := registry.kind_of(policy)) is None or (kind.is_builtin and policy.foreign):
         raise checks.InputError(
             "policy: holds a Python function or is not built in, so cannot be saved; make it a "
             "subclass of esjax.Policy, and register that with esjax.register"
         )
-    if not kind.is_builtin:
-        fields, numbers = user_fields.encode(policy)
-        return json.dumps({"kind": kind.name, "fields": fields}), kind.since, numbers
     settings: dict[str, Any] = {}
-    arrays: dict[str, Any] = {}
+    arrays: _Arrays = {}
+    if not kind.is_builtin:
+        # A function or a network's architecture that is the field's default comes with the class.
+        for field in dataclasses.fields(policy):
+            value = getattr(policy, field.name)
+            if not (callable(value) and value == field.default):
+                settings[field.name] = _encoded(value, f"policy.{field.name}", arrays)
+        return json.dumps({"kind": kind.name, "fields": settings}), arrays
     for field in _fields(policy):
         value = getattr(policy, field.name)
         if field.metadata.get("static"):
@@ -64,11 +77,42 @@ def _contents(policy: Policy) -> tuple[str, int, dict[str, Any]]:
             arrays |= {f"{field.name}.{name}": part for name, part in value._asdict().items()}
         else:
             arrays[field.name] = value
-    header = json.dumps({"kind": kind.name, "settings": settings})
-    # The oldest format that can hold it, so that earlier releases read it too. Format 1 took every
-    # system to have equal nodes.
-    version = max(kind.since, 2 * ("system" in settings and not settings["system"].need))
-    return header, version, arrays
+    return json.dumps({"kind": kind.name, "settings": settings}), arrays
+
+
+def _encoded(value: object, path: str, arrays: _Arrays) -> object:
+    """A value in a user's policy as JSON. Its arrays are added to `arrays`, and named."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not devices.is_key(value):
+        name, array = f"array{len(arrays)}", np.asarray(value)
+        # NumPy's files cannot hold bfloat16 and its like.
+        arrays[name] = array.astype(np.float32) if array.dtype.kind == "V" else array
+        return {"array": name, "dtype": array.dtype.name, "shape": array.shape}
+    if isinstance(value, str | int | float | None):
+        return value
+    if type(value) is list or type(value) is tuple:
+        items = [_encoded(x, f"{path}[{i}]", arrays) for i, x in enumerate(value)]
+        return {type(value).__name__: items}
+    if isinstance(value, Mapping) and all(isinstance(key, str | int) for key in value):
+        return {"dict": [[k, _encoded(x, f"{path}[{k!r}]", arrays)] for k, x in value.items()]}
+    raise checks.InputError(
+        f"{path}: is a {type(value).__name__}, which a file cannot hold; keep arrays, numbers "
+        "and text in lists, tuples and dicts, and make anything else the field's default"
+    )
+
+
+def _decoded(value: Any, arrays: _Arrays) -> object:
+    match value:
+        case {"array": name, "dtype": dtype, "shape": shape}:
+            if arrays[name].shape != tuple(shape):
+                raise checks.refuse(name, f"of shape {tuple(shape)}", arrays[name].shape)
+            return jnp.asarray(arrays[name].astype(jnp.dtype(dtype)))
+        case {"dict": pairs}:
+            return {key: _decoded(x, arrays) for key, x in pairs}
+        case {"list": items}:
+            return [_decoded(x, arrays) for x in items]
+        case dict():
+            return tuple(_decoded(x, arrays) for x in value["tuple"])
+    return value
 
 
 def can_save(policy: Policy) -> bool:
@@ -78,17 +122,17 @@ def can_save(policy: Policy) -> bool:
     return False
 
 
-def is_policy_file(source: Any) -> bool:
+def is_policy_file(source: Path | IO[bytes]) -> bool:
     """Whether an archive of arrays has the header of a policy."""
     with np.load(source, allow_pickle=False) as stored:
         return "header" in stored
 
 
-def load_policy(path: str | os.PathLike[str], env: Env | None = None) -> Any:
-    """Reads a policy. Given an environment, it refuses a policy made for other sizes."""
+def load_policy(path: str | os.PathLike[str], env: Simulator | None = None) -> Any:
+    """Reads a policy. Given a system, it refuses a policy made for other sizes."""
     policy = read_policy(Path(path), lambda: open(path, "rb"))  # noqa: SIM115
     if env is not None:
-        check_env(env)
+        check_simulator(env)
         policy.check(env)
     return policy
 
@@ -109,9 +153,9 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
             try:
                 return _build(header, stored)
             except checks.InputError as error:
-                changed = ", or its class has changed" * ("fields" in header)
+                other = ", or its class has changed" if "fields" in header else ""
                 raise checks.InputError(
-                    f"{path}: is damaged or was edited{changed}: {error}"
+                    f"{path}: is damaged or was edited{other}: {error}"
                 ) from None
     except checks.InputError:
         raise
@@ -121,16 +165,16 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
 
 
-def _fields(policy: Any) -> list[dataclasses.Field[Any]]:
+def _fields(policy: Policy | type[Policy]) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(policy) if field.name != "_batch"]
 
 
-def _build(header: dict[str, Any], stored: Any) -> Policy:
+def _build(header: dict[str, Any], stored: _Arrays) -> Policy:
     kind, values = registry.KINDS[header["kind"]], {}
     if not issubclass(cls := kind.cls, Policy):
         raise checks.refuse("kind", "that of a policy", kind.name)
     if not kind.is_builtin:
-        return user_fields.decode(cls, header["fields"], stored)
+        return _users_policy(cls, header["fields"], stored)
     for field in _fields(cls):
         declared: Any = field.type
         if field.metadata.get("static"):
@@ -142,6 +186,19 @@ def _build(header: dict[str, Any], stored: Any) -> Policy:
             values[field.name] = jnp.asarray(stored[field.name])
     policy = cls(**values)
     policy.check_contents()
+    return policy
+
+
+def _users_policy(cls: type[Policy], fields: dict[str, Any], arrays: _Arrays) -> Policy:
+    """Rebuilds a registered policy. As in JAX, none of its code runs, not even `__post_init__`."""
+    values = {field.name: field.default for field in dataclasses.fields(cls)}
+    if gone := fields.keys() - values.keys():
+        raise checks.InputError(f"{min(gone)}: is no longer a field of {cls.__name__}")
+    values |= {name: _decoded(x, arrays) for name, x in fields.items()}
+    if absent := [name for name, x in values.items() if x is dataclasses.MISSING]:
+        raise checks.InputError(f"{absent[0]}: is a field of {cls.__name__}, but not in the file")
+    policy = object.__new__(cls)
+    policy._set(**values)
     return policy
 
 

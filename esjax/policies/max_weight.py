@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from esjax import registry
 from esjax.arrays import random_words
-from esjax.arrays.rows import each
 from esjax.arrays.stacking import checked_numbers
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.budget import Budget
@@ -23,19 +22,16 @@ from esjax.policies.base import BuiltinPolicy, Shapes
 
 
 def _by_queue_weight(env: Env, state: State, budget: Budget, price: Array, pull: Array) -> Array:
-    weights = each(lambda queue: queue.astype(jnp.float32), state.queues)
-    if env.is_weighted:
-        weights = each(jnp.multiply, weights, env.priority)
-    if env.channels is not None:
-        weights = each(jnp.multiply, weights, env.success(state))
+    """The best split when a unit costs `price`, and up to `pull` more as the battery empties."""
+    weights = state.queues.astype(jnp.float32) * env.priority * env.success(state)
     room = (env.energy_buffer - state.energy).astype(jnp.float32)
 
-    def backlog_cost(own: tuple[Array], backlog: Array) -> Array:
+    def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
         return own[0] * backlog.astype(jnp.float32)
 
     rise = pull / env.energy_buffer
     spending_cost = quadratic(price + rise * room, rise / 2)
-    return allocate(env, state, budget, backlog_cost, (weights,), lambda *_: spending_cost)
+    return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
 
 
 @registry.builtin("max_weight")
@@ -61,10 +57,8 @@ class MaxWeight(BuiltinPolicy):
         return {"penalty": (), "battery_weight": ()}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        price = jnp.float32(self.penalty) * env.energy_weight
-        return _by_queue_weight(
-            env, state, env.budget(state), price, jnp.float32(self.battery_weight)
-        )
+        penalty, pull = jnp.float32(self.penalty), jnp.float32(self.battery_weight)
+        return _by_queue_weight(env, state, env.budget(state), penalty * env.energy_weight, pull)
 
 
 @registry.builtin("mean_harvest")

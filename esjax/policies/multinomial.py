@@ -1,24 +1,19 @@
 """Multinomial splits of the energy among the nodes, in loops of a fixed length."""
 
+import functools
+import itertools
 import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from esjax.arrays import fusion, loops, random_words, selection
-from esjax.arrays.batch_last import accumulate, lanes_last, take
-from esjax.arrays.rows import (
-    clip_running_total,
-    each,
-    is_short,
-    masked,
-    places,
-    running_total,
-    total,
-)
+from esjax.arrays import devices, random_words, selection
+from esjax.arrays.indexing import lookup, places
+from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
+
+_HALVED = 8  # the most nodes that `split` halves recursively
 
 
 def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) -> Array:
@@ -48,7 +43,8 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
         one = jnp.ones_like(odds)
         start = one, one, jnp.zeros_like(odds, jnp.int32)
-        return loops.scan(term, start, np.arange(width, dtype=np.float32))[0][1:]
+        numbers = jnp.arange(width, dtype=jnp.float32)
+        return lax.scan(term, start, numbers, unroll=devices.unroll())[0][1:]
 
     whole = walk(jnp.float32(0))[0] if width < most else jnp.exp(tries * jnp.log1p(odds))
     _, passed = walk(random_words.uniform(word) * whole)
@@ -58,7 +54,7 @@ def binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int) 
 
 def split_words(env: Env) -> int:
     """How many random words `split` takes for this system."""
-    return env.num_nodes - 1 if is_short(env.num_nodes) else env.link.most_spent + 1
+    return env.num_nodes - 1 if env.num_nodes <= _HALVED else env.link.most_spent + 1
 
 
 def needs(env: Env, state: State) -> Array:
@@ -73,26 +69,20 @@ def senders_only(env: Env, state: State) -> State:
     """
     if env.max_senders is None:
         return state
-
-    def score(queue: Array, need: Array, priority: Array) -> Array:
-        return jnp.where(need > 0, queue.astype(jnp.float32) * priority, 0)
-
     can_send = state.queues if env.link.need[:, -1].all() else needs(env, state)
-    chosen = selection.top(each(score, state.queues, can_send, env.priority), env.max_senders)
-    return state._replace(queues=masked(chosen, state.queues))
+    scores = jnp.where(can_send > 0, state.queues.astype(jnp.float32) * env.priority, 0)
+    return state._replace(queues=jnp.where(selection.top(scores, env.max_senders), state.queues, 0))
 
 
 def share(env: Env, state: State, words: Array, units: Array, weights: Array) -> Array:
     """`split` within the peaks. The excess goes, in order, to the nodes that still need energy."""
     most = env.link.most_spent
-    drawn = split(
-        words, units if most == env.energy_buffer else units.clip(max=most), weights, most
-    )
+    drawn = split(words, units if most == env.link.battery else units.clip(max=most), weights, most)
     if not env.link.has_peak:
         return drawn
-    kept = each(lambda x, peak: fusion.materialize(jnp.minimum(x, peak)), drawn, env.link.peaks)
-    short = each(lambda need, x: jnp.maximum(need - x, 0), needs(env, state), kept)
-    return each(jnp.add, kept, clip_running_total(total(drawn) - total(kept), short))
+    kept = jnp.minimum(drawn, env.link.peaks)
+    excess = Budget(jnp.sum(drawn - kept, dtype=jnp.int32))
+    return kept + excess.serve(needs(env, state) - kept, env.link.peaks)
 
 
 def split(words: Array, units: Array, weights: Array, most: int) -> Array:
@@ -105,35 +95,37 @@ def split(words: Array, units: Array, weights: Array, most: int) -> Array:
     if len(weights) == 1:
         return jnp.expand_dims(units, 0)
     weights = weights.astype(jnp.float32)
-    units = jnp.where(total(weights) > 0, units, 0)
-    if is_short(len(weights)):
-        return jnp.stack(_halve(list(words), units, list(weights), most))
-    return lanes_last(_by_points)(words, units[None], weights)
+    units = jnp.where(weights.sum() > 0, units, 0)
+    if len(weights) <= _HALVED:
+        return jnp.stack(_halve(words, units, list(weights), most))
+    return _by_points(words, units, weights)
 
 
 def _by_points(words: Array, units: Array, weights: Array) -> Array:
     # A parallel cumulative sum may not be monotone after rounding, so take its running maximum.
-    ends = accumulate(jnp.maximum, jnp.where(weights > 0, accumulate(jnp.add, weights), 0))
+    ends = lax.cummax(jnp.where(weights > 0, lax.cumsum(weights), 0))
     # Normalised partial sums of exponential variables are sorted uniform points.
-    points = accumulate(jnp.add, -jnp.log(random_words.uniform(words) + 2.0**-25))
-    ends, points = fusion.materialize((ends, points))
-    scale = fusion.materialize(take(points, units) / jnp.maximum(ends[-1:], 1e-30))
+    points = lax.cumsum(-jnp.log(random_words.uniform(words) + 2.0**-25))
+    ends_among_points = ends * (lookup(points, units) / jnp.maximum(ends[-1], 1e-30))
 
     def narrow(below: Array, stride: Array) -> tuple[Array, None]:
         more = jnp.minimum(below + stride, units)
-        return jnp.where(take(points, jnp.maximum(more - 1, 0)) < ends * scale, more, below), None
+        return jnp.where(lookup(points, more - 1) < ends_among_points, more, below), None
 
-    strides = 1 << jnp.arange((len(words) - 1).bit_length(), dtype=jnp.int32)
-    below, _ = loops.scan(narrow, jnp.zeros_like(ends * scale, jnp.int32), strides, reverse=True)
-    below = jnp.where(ends == ends[-1:], units, below)
-    return jnp.diff(below, axis=0, prepend=jnp.int32(0))
+    # A binary search counts the points below the end of each node's interval.
+    strides = 1 << places((len(words) - 1).bit_length())
+    below, _ = lax.scan(
+        narrow, jnp.zeros(len(ends), jnp.int32), strides, reverse=True, unroll=devices.unroll()
+    )
+    return jnp.diff(jnp.where(ends == ends[-1], units, below), prepend=jnp.int32(0))
 
 
-def _halve(words: list[Array], units: Array, weights: list[Array], most: int) -> list[Array]:
+def _halve(words: Array, units: Array, weights: list[Array], most: int) -> list[Array]:
     if len(weights) == 1:
         return [units]
     cut = len(weights) // 2
-    left = binomial(words[0], units, total(weights[:cut]), total(weights[cut:]), most)
+    hits, misses = (functools.reduce(jnp.add, half) for half in (weights[:cut], weights[cut:]))
+    left = binomial(words[0], units, hits, misses, most)
     return [
         *_halve(words[1:cut], left, weights[:cut], most),
         *_halve(words[cut:], units - left, weights[cut:], most),
@@ -146,22 +138,14 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     Each goes to such a node with a chance proportional to its whole-number weight. Units that no
     node of positive weight has room for are kept back.
     """
-    nodes = places(len(weights))
 
-    def served(room: Array, node: Array) -> Array:
-        return each(lambda left, i: left - jnp.int32(node == i), room, nodes)
-
-    # The drawn node is carried to the next iteration, so that XLA computes it only once.
-    def give(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
-        room, (number, word) = served(*carry), row
-        # The weight if the node has room, and otherwise 0, as a bit mask so that LLVM cannot
-        # branch.
-        ends = running_total(each(lambda weight, left: weight & (-left >> 31), weights, room))
+    # The nodes are a list of scalars, since on a GPU each sum over an array would be a launch.
+    def give(left: list[Array], unit: tuple[Array, Array]) -> tuple[list[Array], None]:
+        number, word = unit
+        ends = list(itertools.accumulate(jnp.where(x > 0, w, 0) for x, w in zip(left, weights)))
         point = random_words.below(word, ends[-1])
-        node = total(each(lambda end: jnp.int32(end <= point), ends))
-        return (room, jnp.where(number < units, node, len(nodes))), None
+        node = jnp.where(number < units, sum(jnp.int32(end <= point) for end in ends), len(left))
+        return [x - jnp.int32(node == i) for i, x in enumerate(left)], None
 
-    last, _ = loops.scan(
-        give, (room, jnp.int32(len(nodes))), (places(len(words)), words), rows=True
-    )
-    return each(lambda *pair: fusion.materialize(jnp.subtract(*pair)), room, served(*last))
+    left, _ = lax.scan(give, list(room), (places(len(words)), words), unroll=devices.unroll())
+    return room - jnp.stack(left)

@@ -11,11 +11,12 @@ from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.devices import precise
 from esjax.model.actions import present_levels
+from esjax.model.arrivals.process import Process
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import LearnedPolicy, Shapes
 
-_INPUTS = 7
+_FIRST_INPUTS = 7  # the networks of releases up to 0.3.0 have only these
 
 
 class Network(NamedTuple):
@@ -28,25 +29,55 @@ class Network(NamedTuple):
 
     @classmethod
     def init(cls, key: Array, env: Env, hidden: int, outputs: int) -> "Network":
-        """A network whose outputs are all 0."""
-        inner = jax.random.normal(key, (_INPUTS, hidden), jnp.float32)
-        shapes = (_biases(env), hidden), (hidden, outputs), (outputs,)
-        return cls(inner, *(jnp.zeros(shape, jnp.float32) for shape in shapes))
+        """A network whose outputs are all 0. Its biases differ, so that nodes can take on roles."""
+        rows = num_inputs(env)
+        noise = random_words.normal(random_words.draw(key, (rows + _biases(env), hidden)))
+        outer = jnp.zeros((hidden, outputs), jnp.float32)
+        return cls(noise[:rows], 0.5 * noise[rows:], outer, outer[0])
 
     def apply(self, env: Env, state: State) -> Array:
-        """(nodes, outputs), from each node's queue and a summary of the whole system."""
-        queues, buffers = state.queues.astype(jnp.float32), env.link.buffers.astype(np.float32)
-        share, short = queues / buffers, 2 / (2 + queues)
-        log = jnp.log1p(queues) / np.log1p(env.link.buffers).astype(np.float32)
-        battery = state.energy.astype(jnp.float32) / env.energy_buffer
+        """(nodes, outputs), from each node's own state and a summary of the whole system."""
         bias = self.node_bias
         if len(bias) > env.num_nodes:
             own = bias.reshape(env.num_nodes, -1, bias.shape[-1])
             bias = own[np.arange(env.num_nodes), env.channel(state)]
-        parts = jnp.broadcast_arrays(share, short, log, battery, share.mean(), short.mean())
-        inputs = jnp.stack([*(2 * x - 1 for x in parts), jnp.ones_like(share)], -1)
+        inputs = _inputs(env, state)[:, : len(self.inner)]
         hidden = jax.nn.relu(jnp.matmul(inputs, self.inner, **precise()) + bias)
         return jnp.matmul(hidden, self.outer, **precise()) + self.outer_bias[None]
+
+
+def _inputs(env: Env, state: State) -> Array:
+    """(nodes, inputs). Logarithms spread out short queues and low charges, which matter most."""
+    queues, buffers = state.queues.astype(jnp.float32), env.link.buffers.astype(np.float32)
+    share, short, log = queues / buffers, 2 / (2 + queues), jnp.log1p(queues) / np.log1p(buffers)
+    energy, capacity = state.energy.astype(jnp.float32), jnp.float32(env.energy_buffer)
+    charge, log_charge = energy / capacity, jnp.log1p(energy) / jnp.log1p(capacity)
+    levels = share, short, log, charge, share.mean(), short.mean(), 1.0, log_charge, log.max()
+    columns = [2 * jnp.broadcast_to(jnp.float32(x), queues.shape)[:, None] - 1 for x in levels]
+
+    def modes(process: Process, memory: Array, count: int) -> Array:
+        """A column for each mode but the first."""
+        return jnp.float32(process.modes(memory)[:, None] == np.arange(1, count)[None])
+
+    most, harvest_modes, channel_states = _mode_counts(env)
+    arrivals = jnp.concatenate([modes(*pair, most) for pair in zip(env.data, state.memory)])
+    shared = [arrivals, modes(env.harvest, env.harvest_memory(state), harvest_modes)]
+    if env.channels is not None:
+        shared.append(modes(env.channels, env.channel(state), channel_states))
+    means = jnp.concatenate([x.mean(0) for x in shared])
+    return jnp.hstack([*columns, arrivals, jnp.tile(means, (env.num_nodes, 1))])
+
+
+def _mode_counts(env: Env) -> tuple[int, int, int]:
+    """The most modes of any node's arrivals, those of the harvest, and a channel's most states."""
+    arrivals = max(max(process.mode_counts) for process in env.data)
+    return arrivals, env.harvest.mode_counts[0], int(env.link.states.max())
+
+
+def num_inputs(env: Env) -> int:
+    """How many inputs a new network has."""
+    arrivals, harvest, channels = (count - 1 for count in _mode_counts(env))
+    return _FIRST_INPUTS + 2 + 2 * arrivals + harvest + channels
 
 
 def _biases(env: Env) -> int:
@@ -60,12 +91,8 @@ class NetworkPolicy(LearnedPolicy):
     network: Network
 
     def shapes(self) -> Shapes:
-        axes: Any = (_INPUTS, "hidden"), ("biases", "hidden"), ("hidden", "levels"), ("levels",)
+        axes: Any = ("inputs", "hidden"), ("biases", "hidden"), ("hidden", "levels"), ("levels",)
         return {f"network.{name}": own for name, own in zip(Network._fields, axes)}
-
-    @property
-    def fusable(self) -> bool:
-        return False
 
     def check(self, env: Env) -> None:
         super().check(env)
@@ -73,6 +100,8 @@ class NetworkPolicy(LearnedPolicy):
             raise checks.InputError("policy: was made for a system with another conversion")
         if self.network.node_bias.shape[-2] not in (env.num_nodes, _biases(env)):
             raise checks.InputError("policy: was made for a system with other channels")
+        if self.network.inner.shape[-2] not in (_FIRST_INPUTS, num_inputs(env)):
+            raise checks.InputError("policy: was made for a system with other modes")
 
     def num_words(self, env: Env) -> int:
         return env.num_nodes * env.link.levels.shape[1]

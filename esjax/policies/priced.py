@@ -3,21 +3,18 @@
 The price follows the charge and the harvest's context. `PricedPolicy` gives the equations.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from esjax import registry
-from esjax.arrays import checks, fusion
-from esjax.arrays.batch_last import adjacent, lookup
+from esjax.arrays.indexing import lookup, places
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, places, total
 from esjax.model.environment import Env, State
-from esjax.policies.allocation.allocate import allocate, quadratic
-from esjax.policies.base import LearnedPolicy, Shapes
+from esjax.policies.allocation.allocate import Method, allocate, quadratic
+from esjax.policies.base import LearnedPolicy, Shapes, check_same
 
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
 MOST_OWED = 2.0  # the bound on the term `owing * owed` in the logarithm of the worth
@@ -36,7 +33,7 @@ class Tariff(NamedTuple):
     steepness: Any
 
 
-@registry.builtin("priced", in_scenarios=False, since=2)
+@registry.builtin("priced", in_scenarios=False)
 class PricedPolicy(LearnedPolicy):
     """Minimises the `sum of each node's value of its backlog + cost of the energy spent`.
 
@@ -70,6 +67,8 @@ class PricedPolicy(LearnedPolicy):
     modes: tuple[int, ...] = static()
     in_turn: bool = static(default=False)
 
+    battery_axes: ClassVar = {}
+
     def shapes(self) -> Shapes:
         nodes, backlogs = self.system.nodes, max(self.system.buffers) + 1
         return {
@@ -88,62 +87,56 @@ class PricedPolicy(LearnedPolicy):
             ("channel states", self.success.shape[-1], int(env.link.states.max())),
             ("harvest contexts", self.tariffs.shape[-2], harvest_contexts(env)),
         ):
-            if np.max(made) > 1 and made != found:
-                raise checks.InputError(
-                    f"policy: was made for a system with {made} {name}, and this one has {found}; "
-                    "use a policy made for this system"
-                )
+            if np.max(made) > 1:  # a policy that ignores something suits any system
+                check_same(name, made, found)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        nodes, modes, states, queues, prices = self.values.shape[-5:]
-        context = harvest_context(env, state) if len(self.tariffs) > 1 else jnp.int32(0)
-        tariff = Tariff(*(lookup(column, context) for column in self.tariffs.T))
+        nodes, modes, states, _, prices = self.values.shape[-5:]
+        context = harvest_context(env, state) if len(self.tariffs) > 1 else 0
+        tariff = Tariff(*lookup(self.tariffs, context))
         fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
         level = tariff.level + tariff.level_slope * fill
-        place = jnp.clip((level - self.grid[0]) / self.grid[1], 0, prices - 1.001)
-        lower, part = fusion.materialize((place.astype(jnp.int32), place - jnp.floor(place)))
-        is_rule = self.max_weight >= 0
 
-        def prepare(node: Array, mode: Array, channel: Array, queue: Array, priority: Array) -> Any:
-            start = ((self._row(node) * modes + mode) * states + channel) * (queues * prices)
-            chance = 1.0 if env.channels is None else lookup(self.success, node * states + channel)
-            weight = jnp.where(is_rule, queue.astype(jnp.float32) * priority * chance, 0)
-            return start, jnp.where(is_rule, 0, chance) + 0 * weight, weight
+        # Each node's table of values, and where the price exp(level) lies on their grid.
+        mode = node_modes(env, state) if modes > 1 else 0
+        channel = env.channel(state) if states > 1 else 0
+        rows = (self._row(places(nodes)) * modes + mode) * states + channel
+        tables, (lowest, step) = self.values.reshape(-1, *self.values.shape[-2:]), self.grid
+        place = jnp.clip((level - lowest) / step, 0, prices - 1.001)
+        lower, part = place.astype(jnp.int32), place - jnp.floor(place)
 
-        def neighbours(start: Array, backlog: Array) -> list[Array]:
-            return adjacent(self.values, start + backlog * prices + lower, 2)
+        def neighbours(row: Array, backlog: Array) -> tuple[Array, Array]:
+            """A backlog's values at the two prices of the grid that enclose the present one."""
+            return lookup(tables, row, backlog, lower), lookup(tables, row, backlog, lower + 1)
+
+        low, high = neighbours(rows, state.queues)
+        owed = jnp.sum(high - low) * jnp.exp(-lowest - place * step) / step
+        markup = tariff.markup + tariff.markup_slope * fill
+        markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
+        worth = jnp.exp(jnp.clip(level + markup, -60, 60))
+
+        # As MaxWeight, the weighted backlog stands for the value, and the room for the worth.
+        is_rule, pull = self.max_weight >= 0, self.max_weight / env.energy_buffer
+        chance = jnp.ones(nodes, jnp.float32)
+        if env.channels is not None:
+            chance = lookup(self.success, places(nodes), channel)
+        value_weights = jnp.where(is_rule, 0, chance)
+        queue_weights = jnp.where(is_rule, jnp.float32(state.queues) * env.priority * chance, 0)
+        room = (env.energy_buffer - state.energy).astype(jnp.float32)
+        spending_cost = quadratic(
+            env.energy_weight + jnp.where(is_rule, pull * room, worth),
+            jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
+        )
 
         def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
-            start, chance, weight = own
-            low, high = neighbours(start, backlog)
-            return chance * ((1 - part) * low + part * high) + weight * backlog.astype(jnp.float32)
+            row, value_weight, queue_weight = own
+            low, high = neighbours(row, backlog)
+            value = (1 - part) * low + part * high
+            return value_weight * value + queue_weight * backlog.astype(jnp.float32)
 
-        def pricing(backlogs: Array, own: tuple[Array, ...]) -> Partial:
-            rises = -total(each(lambda *node: jnp.subtract(*neighbours(*node)), own[0], backlogs))
-            owed = rises * jnp.exp(-self.grid[0] - place * self.grid[1]) / self.grid[1]
-            markup = tariff.markup + tariff.markup_slope * fill
-            markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
-            worth = jnp.exp(jnp.clip(level + markup, -60, 60))
-            pull = self.max_weight / env.energy_buffer
-            room = (env.energy_buffer - state.energy).astype(jnp.float32)
-            first, more = fusion.materialize(
-                (
-                    env.energy_weight + jnp.where(is_rule, pull * room, worth),
-                    jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
-                )
-            )
-            return quadratic(first, more)
-
-        own = each(
-            prepare,
-            places(nodes),
-            node_modes(env, state) if modes > 1 else 0,
-            env.channel(state) if states > 1 else 0,
-            state.queues,
-            env.priority,
-        )
-        method: Any = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
-        return allocate(env, state, env.budget(state), backlog_cost, own, pricing, method)
+        own = rows, value_weights, queue_weights
+        method: Method = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
+        return allocate(env, state, env.budget(state), backlog_cost, own, spending_cost, method)
 
     def _row(self, node: Array) -> Array:
         """The index of a node's table in `values`, with any leading axes flattened."""

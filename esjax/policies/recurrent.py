@@ -9,13 +9,15 @@ from jax import Array
 
 from esjax.arrays import checks, devices, random_words
 from esjax.arrays.pytree import same_structure
-from esjax.model.environment import Env, Info, State
-from esjax.policies.base import Policy
+from esjax.interface.simulator import AnyInfo, AnyState, AnySystem
+from esjax.policies.base import Decision, Policy
+
+_CHANGES_PER_LEAF = 4  # a leaf can become an integer, a float and a wider float, and gain a shape
 
 
 class _Carry(NamedTuple):
     own: Any  # the user's carry, with any random keys stored as uint32 words
-    last_info: Info
+    last_info: AnyInfo
 
 
 class Recurrent(Policy):
@@ -23,7 +25,8 @@ class Recurrent(Policy):
 
     `Recurrent(init, step)` makes one from two functions:
 
-    - `init(env, key) -> carry` gives any tree of arrays, at the start of a run.
+    - `init(env, key) -> carry` gives any tree of arrays, at the start of a run. Each takes the type
+      and shape that `step` goes on to give it, so 0 can start a vector of floats.
     - `step(carry, env, state, last_info, key) -> (carry, action)` acts in one slot. `last_info` is
       the `Info` of the slot before, and all zeros in the first.
 
@@ -44,45 +47,41 @@ class Recurrent(Policy):
     def __new__(cls, *args: Any, **settings: Any) -> Any:
         return super().__new__(_RecurrentFunctions if cls is Recurrent else cls)
 
-    def init(self, env: Env, key: Array) -> Any:
+    def init(self, env: AnySystem, key: Array) -> Any:
         """The carry at the start of a run."""
         raise NotImplementedError(f"{type(self).__name__} must define init(env, key)")
 
-    def step(self, carry: Any, env: Env, state: State, last_info: Info, key: Array) -> Any:
+    def step(
+        self, carry: Any, env: AnySystem, state: AnyState, last_info: AnyInfo, key: Array
+    ) -> Decision:
         """The next carry, and the energy for each node."""
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
-    def __call__(self, env: Env, state: State, key: Array) -> Any:
+    def __call__(self, env: AnySystem, state: AnyState, key: Array) -> Any:
         raise checks.InputError(
             "policy: has memory, so a state alone does not decide its action; score it with "
             "esjax.evaluate, or call its init and step"
         )
 
-    def initial_carry(self, env: Env, key: Array) -> _Carry:
+    def initial_carry(self, env: AnySystem, key: Array) -> _Carry:
         own = jax.tree.map(jnp.asarray, self.init(env, key))
         state = jax.eval_shape(env.reset, key)
-        _, info = jax.eval_shape(env.step, state, state.queues, key)
+        _, info = jax.eval_shape(env.step, state, env.idle_action, key)
         info = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), info)
-        # A loop's carry must keep its type and shape. Users often start an array of floats at the
-        # integer 0, so the first carry is cast to whatever `step` returns.
-        stepped = jax.eval_shape(lambda *given: self._step(*given)[0], own, env, state, info, key)
-        if not same_structure(stepped, own):
-            raise checks.refuse("step", f"a carry like init's, {jax.tree.structure(own)}", stepped)
-        own = jax.tree.map(_with_type, own, stepped)
+        own = _settled(own, lambda x: jax.eval_shape(self._step, x, env, state, info, key)[0])
         return _Carry(devices.keys_as_words(own), info)
 
-    def decide(self, carry: _Carry, env: Env, state: State, words: Array) -> tuple[_Carry, Any]:
+    def decide(self, carry: _Carry, env: AnySystem, state: AnyState, words: Array) -> Decision:
         key = random_words.as_key(words)
         own = jax.tree.map(_with_keys, carry.own, self.init(env, key))  # only its types are used
         own, action = self._step(own, env, state, carry.last_info, key)
-        return carry._replace(
-            own=jax.tree.map(_with_type, devices.keys_as_words(own), carry.own)
-        ), action
+        own = jax.tree.map(_with_type, devices.keys_as_words(own), carry.own)
+        return carry._replace(own=own), action
 
-    def observe(self, carry: _Carry, info: Info) -> _Carry:
+    def observe(self, carry: _Carry, info: AnyInfo) -> _Carry:
         return carry._replace(last_info=jax.tree.map(_with_type, info, carry.last_info))
 
-    def _step(self, *arguments: Any) -> tuple[Any, Any]:
+    def _step(self, *arguments: Any) -> Decision:
         result = self.step(*arguments)
         if not (isinstance(result, tuple) and len(result) == 2):
             raise checks.InputError("step: must return a pair, (carry, action)")
@@ -101,13 +100,47 @@ class _RecurrentFunctions(Recurrent):
                 raise checks.refuse(name, "a function; see help(esjax.Recurrent)", given)
 
 
-def _with_type(value: Any, like: Any) -> Any:
+def _settled(start: Any, step_types: Callable[[Any], Any]) -> Any:
+    """The first carry, cast to the types and shapes that it has after any number of slots.
+
+    A loop's carry cannot change type, but users often start an array of floats at the integer 0.
+    A new type can pass from one leaf to another in each slot, so one step does not show them all.
+    """
+
+    def cast(first: Array, before: Array, after: jax.ShapeDtypeStruct) -> Array:
+        was, now = first.shape, after.shape
+        if len(was) > len(now) or any(x not in (1, y) for x, y in zip(was[::-1], now[::-1])):
+            raise checks.InputError(
+                f"step: must keep the carry's shapes, but makes {was} into {now}"
+            )
+        was_float, is_float = (jnp.issubdtype(x.dtype, jnp.inexact) for x in (before, after))
+        if was_float and not is_float:  # floats stay floats, or a start of 0.5 would be cut to 0
+            after = jax.ShapeDtypeStruct(now, before.dtype)
+        return _with_type(first, after)
+
+    carry = start
+    for _ in range(_CHANGES_PER_LEAF * len(jax.tree.leaves(start)) + 1):
+        stepped = step_types(carry)
+        if not same_structure(stepped, start):
+            wanted = f"a carry like init's, {jax.tree.structure(start)}"
+            raise checks.refuse("step", wanted, stepped)
+        before, carry = carry, jax.tree.map(cast, start, carry, stepped)
+        if _types(before) == _types(carry):
+            return carry
+    raise checks.InputError("step: changes the carry's types or shapes in every slot")
+
+
+def _types(tree: Any) -> list[Any]:
+    return [(x.shape, x.dtype, jax.typeof(x).weak_type) for x in jax.tree.leaves(tree)]
+
+
+def _with_type(value: Array, like: Array | jax.ShapeDtypeStruct) -> Array:
     if devices.is_key(value):
         return value
     return jnp.broadcast_to(jnp.asarray(value).astype(like.dtype), like.shape)
 
 
-def _with_keys(value: Array, like: Any) -> Array:
+def _with_keys(value: Array, like: Array) -> Array:
     if not devices.is_key(like):
         return value
     return jax.random.wrap_key_data(value, impl=jax.random.key_impl(like))

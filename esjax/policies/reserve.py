@@ -12,19 +12,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from esjax import registry
-from esjax.arrays import checks, loops
+from esjax.arrays import checks, devices
+from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import is_traced, static
-from esjax.arrays.rows import each
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import BuiltinPolicy, Shapes
 
 
-@registry.builtin("reserve", since=3)
+@registry.builtin("reserve")
 class Reserve(BuiltinPolicy):
     """Serves the nodes in order. Each sends what it can without taking the charge below its floor.
 
@@ -52,15 +52,14 @@ class Reserve(BuiltinPolicy):
         if self.order is not None:
             order = checks.reals("order", self.order, ndim=1).tolist()
             if sorted(order) != list(range(len(order))):
-                raise checks.refuse(
-                    "order", "a list of each node's number once, from 0", self.order
-                )
+                raise checks.refuse("order", "a list of each node once, from 0", self.order)
             self._set(order=tuple(map(int, order)))
 
     def shapes(self) -> Shapes:
         return {"floors": ("nodes",)}
 
     def check(self, env: Env) -> None:
+        super().check(env)
         wanted = f"a list of {env.num_nodes}, one for each node"
         if (count := np.shape(self.floors)[-1]) not in (1, env.num_nodes):
             raise checks.InputError(f"floors: must be one number or {wanted}, not of {count}")
@@ -70,26 +69,21 @@ class Reserve(BuiltinPolicy):
     def firmware_rows(self, env: Env) -> dict[str, Any]:
         """The node that is served in each turn, and the units that each node must leave."""
         # The factor keeps a share such as 0.1 of 30 units from being rounded up to 4.
-        units = jnp.ceil(jnp.asarray(self.floors) * np.float32(env.energy_buffer * (1 - 2.0**-22)))
+        size = env.per_member(lambda own: own.energy_buffer * (1 - 2.0**-22))
+        units = jnp.ceil(jnp.asarray(self.floors) * size)
         order = np.array(self.order or range(env.num_nodes), np.int32)
         return {"order": order, "floor": jnp.broadcast_to(units.astype(jnp.int32), order.shape)}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        link, (order, floors) = env.link, self.firmware_rows(env).values()
+        link, rule = env.link, self.firmware_rows(env)
         affordable = link.highest_level(link.levels, link.levels.max())
 
-        def serve(budget: Budget, own: Any) -> tuple[Budget, Array]:
-            node, curve, wanted, floor = own
-            amount = link.read(affordable, node, curve, jnp.clip(budget.most - floor, 0, wanted))
+        def serve(budget: Budget, own: tuple[Array, ...]) -> tuple[Budget, Array]:
+            curve, wanted, floor = own
+            amount = lookup(affordable, curve, jnp.clip(budget.most - floor, 0, wanted))
             return budget.after(amount), amount
 
-        rows = link.nodes, env.curve_indices(state), env.read(link.emptying, state), floors
-        in_order = [_permuted(row, order) for row in rows]
-        amounts = loops.scan_row(serve, env.budget(state), in_order)[1]
-        return _permuted(amounts, np.argsort(order))
-
-
-def _permuted(row: Any, order: np.ndarray) -> Any:
-    if np.all(order[:-1] < order[1:]):
-        return row
-    return row[order] if isinstance(row, np.ndarray) else each(lambda node: row[node], order)
+        rows = env.curve_indices(state), env.read(link.emptying, state), rule["floor"]
+        in_order = tuple(row[rule["order"]] for row in rows)
+        _, amounts = lax.scan(serve, env.budget(state), in_order, unroll=devices.unroll())
+        return amounts[np.argsort(rule["order"])]

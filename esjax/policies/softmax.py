@@ -1,39 +1,33 @@
 """Sampling from a softmax, P(a) ~ exp(score(a)), over joint actions that are never listed."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from esjax.arrays import fusion, loops, random_words
-from esjax.arrays.indexing import read
-from esjax.arrays.rows import is_short
+from esjax.arrays import devices, random_words
+from esjax.arrays.indexing import lookup
 
 FORBIDDEN = -1e30  # the score of a forbidden option; unlike -inf, sums of it stay finite
-_FEW_TERMS = 100  # the most terms of the backward recursion that are unrolled
+_FEW_OPTIONS = 8
+_FEW_TERMS = 100  # the most terms of a step of the backward recursion that are written out
 
 
 def draw(scores: Array, word: Array) -> Array:
     """Samples an index from the softmax of a row of scores. One must be above `FORBIDDEN`."""
-
-    def add(end: Array, score: Array) -> tuple[Array, Array]:
-        return (end + _exp(score - top),) * 2
-
-    def passed(count: Array, end: Array) -> tuple[Array, None]:
-        return count + jnp.int32(end <= point), None
-
-    top, _ = loops.scan_row(lambda *pair: (_greater(*pair), None), jnp.float32(FORBIDDEN), scores)
-    whole, ends = loops.scan_row(add, jnp.float32(0), scores)
+    if len(scores) > _FEW_OPTIONS:
+        ends = lax.cumsum(_exp(scores - scores.max()))
+        return jnp.sum(ends <= random_words.uniform(word) * ends[-1], dtype=jnp.int32)
+    # On a GPU each reduction is a launch, however short its row, whereas scalars are fused.
+    top = functools.reduce(jnp.maximum, list(scores))
+    *sums, whole = itertools.accumulate(_exp(score - top) for score in scores)
     point = random_words.uniform(word) * whole
-    return fusion.materialize(loops.scan_row(passed, jnp.int32(0), ends)[0])
-
-
-def _greater(first: Array, second: Array) -> Array:
-    return jnp.where(first > second, first, second)  # `maximum` also looks for NaN
+    return sum((jnp.int32(x <= point) for x in sums), jnp.int32(0))
 
 
 def _exp(gap: Array) -> Array:
@@ -56,7 +50,7 @@ def draw_within(
     and the forward pass samples each row in turn from the terms of that sum.
     """
     totals, after = _totals(costs)
-    few = is_short(len(words)) and np.sum(after < len(totals)) <= _FEW_TERMS
+    few = int(np.sum(after < len(totals))) <= _FEW_TERMS
     moves = [[(k, int(to)) for k, to in enumerate(row) if to < len(totals)] for row in after]
 
     def backwards(later: Any, given: Any) -> tuple[Any, Any]:
@@ -76,20 +70,20 @@ def draw_within(
         else:
             onward = jnp.asarray(after)[jnp.sum(totals < spent)]
             place = draw(row + jnp.append(later, FORBIDDEN)[onward], word)
-        return fusion.materialize(spent + read(np.array(costs, np.int32), place)), place
+        return spent + lookup(np.array(costs, np.int32), place), place
 
     def fits(amount: Any) -> Array:
         return jnp.where(amount <= budget, jnp.float32(0), FORBIDDEN)
 
     last = [fits(amount) for amount in totals] if few else fits(totals)
-    _, laters = loops.scan_row(backwards, last, rows, reverse=True)
-    return loops.scan_row(forwards, jnp.int32(0), (rows, laters, words))[1]
+    _, laters = lax.scan(backwards, last, rows, reverse=True, unroll=devices.unroll(8))
+    return lax.scan(forwards, jnp.int32(0), (rows, laters, words), unroll=devices.unroll(8))[1]
 
 
 def _log_sum(terms: list[Array]) -> Array:
-    top = functools.reduce(_greater, terms)
+    top = functools.reduce(jnp.maximum, terms)
     weights = sum(_exp(term - top) for term in terms)
-    return fusion.materialize(top + jnp.log(weights)) if len(terms) > 1 else top
+    return top + jnp.log(weights) if len(terms) > 1 else top
 
 
 @functools.cache
@@ -98,8 +92,8 @@ def _totals(costs: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
     A sum past the last cost gets the index `len(totals)`.
     """
-    totals, count = np.zeros(1, np.int32), 0
-    while count < (count := len(totals)):
+    before, totals = np.zeros(0, np.int32), np.zeros(1, np.int32)
+    while len(totals) > len(before):
         sums = np.unique(np.add.outer(totals, costs))
-        totals = sums[sums <= costs[-1]].astype(np.int32)
+        before, totals = totals, sums[sums <= costs[-1]].astype(np.int32)
     return totals, np.searchsorted(totals, np.add.outer(totals, costs)).astype(np.int32)

@@ -2,19 +2,20 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from esjax.arrays import checks, random_words
 from esjax.arrays.memory import check_fits
-from esjax.arrays.user_code import recompile_if_changed
+from esjax.interface.simulator import Simulator
 from esjax.model.arrivals.process import Process
 from esjax.model.environment import Env, State, check_single
-from esjax.policies.base import Policy, SystemSizes, check_single_policy
+from esjax.policies.base import Policy, PolicyFunction, SystemSizes, check_single_policy
 from esjax.policies.table import TablePolicy, entry_dtype, state_shape
 from esjax.policies.user import as_policy
 
@@ -25,7 +26,7 @@ _BATCH = 2**14  # states that are worked on at a time
 _PASSES, _DECISIONS = 4, 2**18
 
 
-def tabulate(policy: Any, env: Env, remedy: str) -> TablePolicy:
+def tabulate(policy: Policy | PolicyFunction, env: Env, remedy: str) -> TablePolicy:
     """The table of the energy that a policy really spends in each state of a system.
 
     It refuses a policy that is random or has memory, and a system that is too large, with
@@ -34,27 +35,39 @@ def tabulate(policy: Any, env: Env, remedy: str) -> TablePolicy:
     policy = as_policy(policy, env)
     check_single(env)
     check_single_policy(policy)
-    if jax.eval_shape(policy.initial_carry, env, jax.random.key(0)) is not None:
-        raise checks.InputError(f"policy: has memory, so it is no table over states; {remedy}")
+    check_memoryless(policy, env, remedy)
     system = SystemSizes.of(env, memory=True)
-    size = math.prod(shape := state_shape(system))
+    shape = state_shape(system)
+    size = math.prod(shape)
     if size > _MOST_STATES:
         count = checks.magnitude(size)
         raise checks.InputError(f"system: its {count} states are too many for a table; {remedy}")
     check_fits("system", "the policy's table", 8 * size * env.num_nodes, remedy)
 
-    passes = max(_PASSES, -(-_DECISIONS // size))
     pools = [_memories_by_context(process) for process in env.chains]
     table = np.zeros((size, env.num_nodes), entry_dtype(env.energy_buffer))
-    for first in range(0, size * passes, _BATCH):
-        repeats, states = np.divmod(np.arange(first, first + _BATCH), size)
-        with recompile_if_changed(policy.code):
-            used = np.asarray(_energy_used(policy, env, pools, np.int32(states), np.int32(repeats)))
-        table[states[repeats == 0]] = used[repeats == 0]
-        if (table[states] != used).any():
-            cause = "is random" + ", or reads the place in a trace" * bool(env.trace_length)
-            raise checks.InputError(f"policy: {cause}, so it is no table over states; {remedy}")
+    if not fill_table(table, functools.partial(_energy_used, policy, env, pools)):
+        cause = "is random, or reads the place in a trace" if env.trace_length else "is random"
+        raise checks.InputError(f"policy: {cause}, so it is no table over states; {remedy}")
     return TablePolicy(system, jnp.asarray(table.reshape(*shape, -1)), complete=True)
+
+
+def check_memoryless(policy: Policy, env: Simulator, remedy: str) -> None:
+    """Refuses a policy that carries anything from slot to slot."""
+    if jax.eval_shape(policy.initial_carry, env, jax.random.key(0)) is not None:
+        raise checks.InputError(f"policy: has memory, so it is no table over states; {remedy}")
+
+
+def fill_table(table: np.ndarray, entries: Callable[[ArrayLike, ArrayLike], Array]) -> bool:
+    """Fills a flat table from `entries(states, passes)`, and says whether all passes agreed."""
+    size = len(table)
+    for first in range(0, size * max(_PASSES, math.ceil(_DECISIONS / size)), _BATCH):
+        repeats, states = np.divmod(np.arange(first, first + _BATCH), size)
+        found = np.asarray(entries(np.int32(states), np.int32(repeats)))
+        table[states[repeats == 0]] = found[repeats == 0]
+        if (table[states] != found).any():
+            return False
+    return True
 
 
 def _memories_by_context(process: Process) -> np.ndarray:
@@ -72,16 +85,16 @@ def _memories_by_context(process: Process) -> np.ndarray:
 
 
 @jax.jit
-def _energy_used(policy: Policy, env: Env, pools: Any, states: Array, repeats: Array) -> Array:
+def _energy_used(policy: Policy, env: Env, pools: list, states: Array, repeats: Array) -> Array:
+    """What a policy spends in some flat states, each with the draws and memory of its pass."""
     shape = *map(len, pools), *state_shape(SystemSizes.of(env))[1:]
 
-    def used(policy: Policy, number: Array, repeat: Array) -> Array:
+    def used(number: Array, repeat: Array) -> Array:
         *digits, energy = jnp.unravel_index(number, shape)
         memory = tuple(pool[digit, repeat % _PASSES] for pool, digit in zip(pools, digits))
         state = State(jnp.stack(digits[len(pools) :]), energy, memory)
         key = random_words.as_key(jnp.stack([number, repeat]).astype(jnp.uint32))
-        action = policy.act(env, state, random_words.draw(key, num_words))
+        action = policy.act(env, state, random_words.draw(key, policy.num_words(env)))
         return env.step(state, action, key)[1].used
 
-    num_words = policy.num_words(env)  # a prepared policy need not know it
-    return jax.vmap(functools.partial(used, policy.prepared()))(states, repeats)
+    return jax.vmap(used)(states, repeats)

@@ -1,8 +1,7 @@
 """Users' functions and networks as policies, and batches of them."""
 
 import functools
-import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -13,14 +12,11 @@ from jax import Array
 from esjax.arrays import checks, random_words
 from esjax.arrays.pytree import Pytree, static
 from esjax.arrays.stacking import stack_trees
-from esjax.model.environment import Env, State, check_env, on_one_link
-from esjax.policies.base import (
-    BuiltinPolicy,
-    Policy,
-    PolicyFunction,
-    Shapes,
-    check_single_policy,
-)
+from esjax.interface.simulator import AnyState, Simulator, check_simulator
+from esjax.model.environment import Env, on_one_link
+from esjax.policies.base import BuiltinPolicy, Policy, PolicyFunction, Shapes, check_single_policy
+from esjax.policies.padded import on_one_size
+from esjax.policies.traced import TracedPolicy
 
 
 class FunctionPolicy(Policy):
@@ -28,7 +24,7 @@ class FunctionPolicy(Policy):
 
     function: Any
 
-    def __call__(self, env: Env, state: State, key: Array) -> Any:
+    def __call__(self, env: Simulator, state: AnyState, key: Array) -> Any:
         check_single_policy(self)
         return self.function(env, state, key)
 
@@ -48,14 +44,17 @@ class VectorPolicy(BuiltinPolicy):
     def shapes(self) -> Shapes:
         return {"weights": ("size",)}
 
-    @property
-    def code(self) -> Any:
-        return self.function
+    def check(self, env: Simulator) -> None:
+        """The user's function decides which systems it suits."""
 
-    def num_words(self, env: Env) -> int:
+    @property
+    def foreign(self) -> bool:
+        return True
+
+    def num_words(self, env: Simulator) -> int:
         return 2
 
-    def act(self, env: Env, state: State, words: Array) -> Array:
+    def act(self, env: Simulator, state: AnyState, words: Array) -> Array:
         return self.function(self.weights, env, state, random_words.as_key(words))
 
 
@@ -67,10 +66,8 @@ def wrap(policy: Any) -> Policy:
         raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
     if getattr(policy, "scope", None) is not None and hasattr(policy, "unbind"):
         policy = jax.tree_util.Partial(_apply_linen, *policy.unbind())
-    plain = isinstance(policy, (types.FunctionType, functools.partial, jax.stages.Wrapped))
-    if not plain and any(leaf is policy for leaf in jax.tree.leaves(policy)):
-        # A mutable object may have changed since it was last compiled. A fresh wrapper misses the
-        # cache of `jit`, and so forces a new trace.
+    if not isinstance(policy, Hashable) and any(x is policy for x in jax.tree.leaves(policy)):
+        # What is no pytree becomes a static field, which must have a hash.
         policy = functools.partial(policy)
     return FunctionPolicy(policy)
 
@@ -94,40 +91,41 @@ def batched(policy: Any) -> Policy:
       (8,)
     """
     policy = wrap(policy)
-    if not policy.batch_shape:
-        found = jax.tree.leaves_with_path(policy)
-        sizes = {np.shape(x)[0]: jax.tree_util.keystr(path) for path, x in found if np.ndim(x)}
-        if not sizes or isinstance(policy, BuiltinPolicy):
-            raise checks.InputError(
-                "policy: holds no arrays with a batch axis; make them its leaves, as in "
-                "jax.tree_util.Partial(function, params), since a closure hides them"
-            )
-        if len(sizes) > 1:
-            listed = " and ".join(
-                f"{size} in policy{path}" for size, path in list(sizes.items())[:2]
-            )
-            raise checks.InputError(
-                f"policy: its arrays must share a first axis, but it is {listed}"
-            )
-        policy = jax.tree.map(lambda x: x if np.ndim(x) else jnp.full(tuple(sizes), x), policy)
-        policy = policy._as_batch(tuple(sizes))
-    return policy._as_batch(policy.batch_shape, of_seeds=True)
+    if policy.batch_shape:
+        return policy._as_batch(policy.batch_shape, of_seeds=True)
+    leaves = jax.tree.leaves_with_path(policy)
+    paths = {np.shape(x)[0]: jax.tree_util.keystr(path) for path, x in leaves if np.ndim(x)}
+    if not paths or isinstance(policy, BuiltinPolicy):
+        raise checks.InputError(
+            "policy: holds no arrays with a batch axis; make them its leaves, as in "
+            "jax.tree_util.Partial(function, params), since a closure hides them"
+        )
+    seeds, *others = paths
+    if others:
+        listed = " and ".join(f"{size} in policy{paths[size]}" for size in (seeds, others[0]))
+        raise checks.InputError(f"policy: its arrays must share a first axis, but it is {listed}")
+    policy = jax.tree.map(lambda x: x if np.ndim(x) else jnp.full(seeds, x), policy)
+    return policy._as_batch((seeds,), of_seeds=True)
 
 
-def as_policy(policy: Policy | PolicyFunction, env: Env) -> Policy:
-    """Turns any callable into a `Policy`, and refuses one that does not suit `env`."""
-    check_env(env)
+def as_policy(policy: Policy | PolicyFunction, env: Simulator) -> Policy:
+    """Turns any callable into a `Policy` that is ready to simulate, if it suits `env`.
+
+    A user's code is traced, so that no program compiled for an earlier version of it is reused.
+    """
+    check_simulator(env)
     policy = wrap(policy)
     policy.check(env)
-    return policy
+    return TracedPolicy.of(policy, env) if policy.foreign else policy
 
 
 def stack(items: Iterable[Any]) -> Any:
-    """Joins environments, policies or learners that differ only in numbers along a new first axis.
+    """Joins systems, policies or learners that differ only in numbers along a new first axis.
 
     `evaluate` and `train` take the result as it is, and so does `jax.vmap`. Items that hold no
     numbers, such as `Greedy`, get no axis, and go with any batch. Environments may also differ in
-    their channels' gains and their conversions.
+    their channels' gains, their conversions and the size of their batteries. So may the batteries
+    for which tables, or policies of `CrossEntropy` and `Decomposed`, were made.
 
     Example:
       >>> sizes = {"energy": esjax.Poisson(3.0), "data_buffer": 4, "energy_buffer": 6}
@@ -139,10 +137,11 @@ def stack(items: Iterable[Any]) -> Any:
     if all(callable(x) and not isinstance(x, Pytree) for x in items):
         items = list(map(wrap, _with_varying_integers_as_arrays(items)))
     if all(isinstance(x, Policy) and not isinstance(x, BuiltinPolicy) for x in items):
+        # A user's arrays do not show which axes are a batch, so a marker is stacked with them.
         items = [x._as_batch(()) if x._batch is None and jax.tree.leaves(x) else x for x in items]
     if all(isinstance(x, Env) for x in items):
         return stack_trees(on_one_link(items))
-    return stack_trees(items)
+    return stack_trees(on_one_size(items))
 
 
 def _with_varying_integers_as_arrays(functions: list[Any]) -> list[Any]:

@@ -1,12 +1,4 @@
-"""Whittle's index policy for the age of information.
-
-A node's index is the charge for one attempt at which, alone, it would be indifferent between
-sending and waiting. For weight w, success probability p and age h, that is
-
-    index = w * h * (p * h + 2 - p) / 2.
-"""
-
-from typing import Any
+"""Whittle's index policy for the age of information."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +6,12 @@ from jax import Array
 
 from esjax import registry
 from esjax.arrays import checks, selection
-from esjax.arrays.indexing import entry
-from esjax.arrays.rows import each, masked
+from esjax.arrays.indexing import lookup
 from esjax.model.environment import Env, State
 from esjax.policies.base import BuiltinPolicy
 
 
-@registry.builtin("whittle", since=3)
+@registry.builtin("whittle")
 class Whittle(BuiltinPolicy):
     """Serves age nodes by falling index, until the turns run out or the next one is too dear.
 
@@ -29,8 +20,8 @@ class Whittle(BuiltinPolicy):
     `energy_weight` times the energy that an update takes. The index treats that channel state as
     lasting, and ignores the cap on the age.
 
-    With weight w, success probability p and age h, the index is w h (p h + 2 - p) / 2. A system
-    with queues is refused.
+    The index is the charge for one attempt at which a lone node would as soon wait as send. With
+    weight w, success probability p and age h, it is w h (p h + 2 - p) / 2. Queues are refused.
 
     Example:
       >>> sizes = {"energy": esjax.Poisson(2.0), "data_buffer": 20, "energy_buffer": 4}
@@ -43,6 +34,7 @@ class Whittle(BuiltinPolicy):
     """
 
     def check(self, env: Env) -> None:
+        super().check(env)
         if not env.is_age.all():
             raise checks.InputError(
                 f"policy: Whittle's index is for age nodes, and node {env.is_age.argmin()} has a "
@@ -50,20 +42,17 @@ class Whittle(BuiltinPolicy):
             )
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        def bid(age: Array, curve: Any, weight: Array, success: Array) -> tuple[Array, Array]:
-            need, slots = entry(env.link.levels[:, -1], curve), age.astype(jnp.float32)
-            index = weight * slots * (success * (slots - 1) + 2) / 2
-            pays = (index > env.energy_weight * jnp.float32(need)) & (success > 0) & (need > 0)
-            return jnp.where(pays, index, 0), jnp.where(pays, need, 0)
-
-        rows = state.queues, env.curve_indices(state), env.backlog_weight, env.success(state)
-        indices, needs = each(bid, *rows)
+        needs = lookup(env.link.levels[:, -1], env.curve_indices(state))
+        ages, success = state.queues.astype(jnp.float32), env.success(state)
+        indices = env.backlog_weight * ages * (success * (ages - 1) + 2) / 2
+        pays = (indices > env.energy_weight * jnp.float32(needs)) & (success > 0) & (needs > 0)
+        indices, needs = jnp.where(pays, indices, 0), jnp.where(pays, needs, 0)
         served = selection.top_within(indices, needs, jnp.asarray(state.energy))
         if env.max_senders is not None:
-            served = each(jnp.logical_and, served, selection.top(indices, env.max_senders))
-        return masked(served, needs)
+            served &= selection.top(indices, env.max_senders)
+        return jnp.where(served, needs, 0)
 
-    def firmware_rows(self, env: Env) -> dict[str, Any]:
+    def firmware_rows(self, env: Env) -> dict[str, np.ndarray]:
         """The index as `square * h^2 + linear * h` by node and channel state, in whole numbers."""
         states, price = int(env.link.states.max()), float(env.energy_weight)
         success = 1.0 if env.channels is None else np.asarray(env.channels.success, np.float64)
@@ -71,6 +60,9 @@ class Whittle(BuiltinPolicy):
         weights = np.broadcast_to(weights, (env.num_nodes, states))
         # With 22 bits for a coefficient and 20 for an age, an index fits in 63.
         unit = 2.0 ** (np.frexp(max(weights.max(), price / 512))[1] - 22)
-        rows = {"square": weights * success / 2, "linear": weights * (1 - success / 2)}
-        rows = {name: x / unit for name, x in (rows | {"price": np.float64(price)}).items()}
-        return rows | {"first_state": np.arange(env.num_nodes) * states}
+        return {
+            "square": weights * success / 2 / unit,
+            "linear": weights * (1 - success / 2) / unit,
+            "price": np.float64(price) / unit,
+            "first_state": np.arange(env.num_nodes) * states,
+        }

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ class Origin(NamedTuple):
     folder: Path
     description: dict[str, Any]  # its run.json
     own: dict[str, str]  # the policy's row of results.csv
-    rivals: list[dict[str, str]]  # the rows of summary.csv at the same point of the sweep
+    rivals: list[dict[str, str]]  # the rows of summary.csv on the same system and settings
 
     @classmethod
     def of(cls, path: Path) -> "Origin | None":
@@ -44,7 +45,10 @@ class Origin(NamedTuple):
             own = next(
                 x for x in _rows(folder / "results.csv") if x["file"] == f"policies/{path.name}"
             )
-            rivals = [x for x in _rows(folder / "summary.csv") if x["point"] == own["point"]]
+            summary = _rows(folder / "summary.csv")
+            swept = list(summary[0])[2 : list(summary[0]).index("seeds")]
+            # A row is blank in the settings of other methods.
+            rivals = [x for x in summary if all(x[k] in ("", own[k] or x[k]) for k in swept)]
         except (OSError, StopIteration, csv.Error, *DAMAGE):
             return None
         return cls(folder, description, own, rivals)
@@ -59,8 +63,8 @@ class Origin(NamedTuple):
 
     def doubts(self) -> Iterator[str]:
         """Warnings for someone who is about to put this policy on a device."""
-        cost, best = float(self.own["cost"]), min(self.rivals, key=lambda row: float(row["cost"]))
-        least = float(best["cost"])
+        best = min(self.rivals, key=lambda row: float(row["cost"] or "inf"))
+        cost, least = (float(row["cost"] or "nan") for row in (self.own, best))
         if cost > (1 + _FAR) * least + float(best["cost_ci95"] or 0):
             yield (
                 f"in its run this policy cost {cost:.4g}, far above the {least:.4g} of "
@@ -70,6 +74,10 @@ class Origin(NamedTuple):
             if row["policy"] == self.own["policy"]:
                 cautions = filter(None, row.get("cautions", "").split(" | "))
                 yield from (f"in its run this policy {caution}" for caution in cautions)
+        judged = self.folder / "verdicts.csv"
+        for row in _rows(judged) if judged.exists() else ():
+            if row["policy"] == self.own["policy"] and row["passed"] == "false":
+                yield f"in its run this policy failed its target for {row['target']}"
 
 
 def _rows(path: Path) -> list[dict[str, str]]:
@@ -83,7 +91,6 @@ def system_for(
 
     It is None if neither can be had and the policy is a table that can be exported without one.
     """
-    is_needed = needs_system(policy)
     if path is not None:
         return _system_in(path, point)
     if point is not None:
@@ -94,7 +101,7 @@ def system_for(
             return origin.system()
         except (InputError, MissingExtraError) as error:
             cause = f"the system of this policy's run cannot be built again ({error})"
-    if is_needed:
+    if needs_system(policy):
         raise InputError(f"--scenario: is missing; {cause}, so name its scenario")
     return None, Scale()
 
@@ -112,7 +119,7 @@ def _at(checked: Scenario, point: int) -> tuple[Env, Scale]:
 
 def hardware(scale: Scale) -> Hardware:
     """What a header's reader must know of the slot, the unit of energy, the clock and the parts."""
-    slot = f"A slot is {scale.seconds:g} s." * bool(scale.slot)
+    slot = f"A slot is {scale.slot:g} s." if scale.slot else ""
     unit = f"A unit of energy is {show(scale.unit, 'J')}." if scale.unit else ""
     units = " ".join(filter(None, (slot, unit, scale.clock)))
     return Hardware(units, scale.unit, scale.names, scale.volts)
@@ -125,15 +132,16 @@ def rounded_cost(policy: Policy, env: Env | None) -> str | None:
     """
     if env is None or is_table(policy) or not has_own_code(policy):
         return None
-    steps = -(-_STEPS // env.trace_length) * env.trace_length if env.trace_length else _STEPS
+    length = env.trace_length or _STEPS  # a trace is run in whole passes
+    steps = math.ceil(_STEPS / length) * length
     if steps > _MOST_STEPS:
         return "the cost as rounded to integers was not measured: the trace is too long"
     try:
         found = trial.trial(policy, env, runs=_RUNS, warmup=default_warmup(env), steps=steps)
     except trial.TrialError as error:
         return f"the cost as rounded to integers was not measured: {error}"
-    is_off = found.cost > (1 + _ROUNDING) * found.python_cost
-    return "warning: " * is_off + (
-        f"as rounded to integers it costs {found.cost:.4g} a slot, against {found.python_cost:.4g} "
-        f"before, on the same {found.slots} slots"
+    warning = "warning: " if found.cost > (1 + _ROUNDING) * found.python_cost else ""
+    return (
+        f"{warning}as rounded to integers it costs {found.cost:.4g} a slot, against "
+        f"{found.python_cost:.4g} before, on the same {found.slots} slots"
     )

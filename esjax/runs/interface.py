@@ -1,14 +1,13 @@
 """Studies from Python: `compare` and `run`, which share the command's runner."""
 
+import contextlib
 import os
 import tempfile
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
-import tomli_w
 
 from esjax import plugins
 from esjax.arrays import checks
@@ -17,7 +16,6 @@ from esjax.progress import Progress
 from esjax.runs import study
 from esjax.runs.results import Results
 from esjax.scenario import comparison, schema
-from esjax.scenario.jobs import Scenario
 
 Folder = str | os.PathLike[str] | None
 
@@ -37,18 +35,20 @@ def compare(
     """Trains and scores several methods over many seeds, all on the same arrivals.
 
     Args:
-      env: an environment, or several: a dict by label, a list or a stack. Their labels are the
-        column "system". A pair `(training, scoring)` may stand for one.
+      env: an environment or a `Model`, or several: a dict by label, a list or a stack. Their
+        labels are the column "system". A pair `(training, scoring)` may stand for one.
       methods: by name, each a policy, a learner, a kind such as "optimal", or a dict with the keys
         of a `[[policy]]` table. A batch from `batched` or from `train` has a policy for each seed.
         Any other batch that differs only in numeric settings is a sweep over those.
       seeds: how many independent runs to make of each: 8, or as many as a batch has policies.
-      sweep: the values to try for settings, as in `{"mine.level": [0, 1, 2]}`. They make a grid.
+      sweep: the values to try, which make a grid. A key is a method's setting, as in "mine.level",
+        or a path into `make_env`'s arguments or a model's fields, as in "data.0.mean".
       steps: the slots that each seed of a learner trains on, for all or by name.
       out: a result folder. A later call resumes it, and runs only what is new.
       overwrite: whether to discard the results in `out` that no longer apply.
       progress: whether to show a progress bar.
-      **settings: the other keys of a scenario's `[run]` table, such as `eval_steps` or `seed`.
+      **settings: the other keys of a scenario's `[run]` table, such as `eval_steps`, `seed`,
+        `discount` or `horizon`.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -59,9 +59,10 @@ def compare(
       [4.0, 1.0]
     """
     settings["seeds"] = seeds
-    return _study(
-        lambda _: comparison.build(env, methods, sweep, steps, settings), out, overwrite, progress
-    )
+    with working_folder(out, overwrite, progress) as (folder, temporary, shown):
+        scenario = comparison.build(env, methods, sweep, steps, settings)
+        study.run(scenario, folder, shown, overwrite, draw=not temporary)
+    return Results(folder, scenario, temporary)
 
 
 def run(
@@ -80,43 +81,45 @@ def run(
       overwrite: whether to discard the results in `out` that no longer apply.
       progress: whether to show a progress bar.
     """
-    if isinstance(scenario, Mapping):
-        try:
-            written = tomli_w.dumps(comparison.as_lists(scenario))
-        except TypeError as error:
-            remedy = "use kinds and their settings, or pass objects to esjax.compare"
-            raise checks.InputError(
-                f"scenario: holds what TOML cannot ({error}); {remedy}"
-            ) from None
-        source, files = schema.parse(written, "scenario"), Path()
-    elif isinstance(scenario, str | os.PathLike):
-        source, files = schema.read(scenario), Path(scenario).parent
-    else:
+    source, files = read_scenario(scenario)
+    file = None if isinstance(scenario, Mapping) else Path(scenario)
+    with working_folder(out, overwrite, progress) as (folder, temporary, shown):
+        checked = study.prepare(source, files, folder)
+        study.run(checked, folder, shown, overwrite, draw=not temporary, source=file)
+    return Results(folder, checked, temporary)
+
+
+def read_scenario(scenario: object) -> tuple[dict[str, Any], Path]:
+    """The tables of a scenario's file or dict, and the folder from which its files are found."""
+    if isinstance(scenario, str | os.PathLike):
+        return schema.read(scenario), Path(scenario).parent
+    if not isinstance(scenario, Mapping):
         raise checks.refuse("scenario", "the path of a TOML file, or a dict", scenario)
-    if "targets" in source:
-        warnings.warn("targets: only the command `esjax run` judges them", stacklevel=2)
-    return _study(lambda folder: study.prepare(source, files, folder), out, overwrite, progress)
+    import tomli_w
+
+    try:
+        return schema.parse(tomli_w.dumps(comparison.as_lists(scenario)), "scenario"), Path()
+    except TypeError as error:
+        remedy = "use kinds and their settings, or pass objects to esjax.compare"
+        raise checks.InputError(f"scenario: holds what TOML cannot ({error}); {remedy}") from None
 
 
-def _study(
-    prepare: Callable[[Path], Scenario], out: Folder, overwrite: bool, shown: bool
-) -> Results:
-    """Runs the scenario that `prepare(folder)` gives, in `out` or else in a temporary folder."""
+@contextlib.contextmanager
+def working_folder(
+    out: Folder, overwrite: bool, progress: bool
+) -> Iterator[tuple[Path, tempfile.TemporaryDirectory[str] | None, Progress]]:
+    """The folder for work from Python, its owner if it is a temporary one, and a progress bar."""
     require("pandas", "plot")
+    checks.flag("overwrite", overwrite)
     if not isinstance(out, str | os.PathLike | None):
         raise checks.refuse("out", "the path of a folder", out)
     if jax.process_count() > 1:
-        raise checks.InputError(
-            "processes: a study on several hosts is for the command `esjax run`"
-        )
+        raise checks.InputError("processes: work on several hosts is for the command `esjax run`")
     plugins.load_entry_points()
     temporary = tempfile.TemporaryDirectory(prefix="esjax-") if out is None else None
-    folder = Path(temporary.name if temporary else out or ".")
-    with Progress(checks.flag("progress", shown)) as progress:
-        overwrite = checks.flag("overwrite", overwrite)
+    with Progress(checks.flag("progress", progress)) as shown:
         try:
-            study.run(prepare(folder), folder, progress, overwrite, draw=not temporary)
+            yield Path(temporary.name if temporary else out or "."), temporary, shown
         except checks.InputError as error:  # its remedy is worded for the command line
             message = str(error).replace("--overwrite", "overwrite=True").replace("--out", "out")
             raise checks.InputError(message.replace(" and --plugin", "")) from None
-    return Results(folder, temporary)

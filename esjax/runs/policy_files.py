@@ -1,64 +1,102 @@
-"""The `policies` folder: a copy of each policy, named for its method, point and seed."""
+"""The policy of each run, and a copy of it under the name of its method, point and seed.
 
+One that a policy file can hold goes to `policies/`. Of any other that was learned, such as a search
+over a user's function, the arrays go to `weights/`.
+"""
+
+import collections
+import dataclasses
+import functools
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-from esjax.exact.optimum import StoppingRule
-from esjax.policies.io import can_save, is_policy_file, save_policy
-from esjax.runs.store import Store
+from esjax.arrays.files import is_among
+from esjax.arrays.identity import running
+from esjax.learn.learned_policy import DeferredPolicy
+from esjax.learn.trainer import policy_shapes
+from esjax.policies.base import Policy
+from esjax.policies.io import can_save, is_policy_file, load_policy, policy_bytes, read_policy
+from esjax.runs.store import Record, Store
 from esjax.scenario.jobs import Job, Scenario
 
 
-def patterns(scenario: Scenario) -> Iterator[str]:
-    """The patterns of the names of a study's policy files."""
-    for job, stem in _stems(scenario):
-        yield stem + "_seed[0-9]*" * _differs_by_seed(job) + ".npz"
+def policy_of(store: Store, job: Job, seed: int) -> Policy:
+    """The policy that a finished run is scored with."""
+    if not (job.plan or job.is_solve):
+        return job.member(seed)
+    like = functools.partial(policy_shapes, job.system.training, job.method)
+    with running(job.code):
+        policy = store.load_policy(job.name(seed if job.plan else None), like)
+    if isinstance(policy, DeferredPolicy):  # the stored env and learner were padded to a batch
+        return dataclasses.replace(policy, env=job.system.training, learner=job.method)
+    return policy
 
 
-def publish(scenario: Scenario, store: Store) -> dict[tuple[int, int, int], str]:
-    """Writes the policy files, and returns their names by (policy, point, seed).
+def planned(scenario: Scenario, store: Store) -> Iterator[str]:
+    """The files that `publish` may write.
 
-    The name is "" for a policy that no file can hold.
+    A file that the scenario reads is left out if it already holds the right policy. Otherwise it
+    stays in, for the store to refuse.
     """
-    files = {}
-    for job, stem in _stems(scenario):
-        for seed in range(scenario.run.seeds):
-            if seed == 0 or _differs_by_seed(job):
-                file = stem + f"_seed{seed}" * _differs_by_seed(job) + ".npz"
-                file *= _write(store, job, seed, file)
-            files[job.policy, job.point, seed] = file
-    return files
+    inputs = scenario.inputs
+    for name, (job, seed) in {name: (job, seed) for job, seed, name in _names(scenario)}.items():
+        if job.plan and job.code:
+            yield f"weights/{name}"
+        path = store.path / "policies" / name
+        if is_among(path, inputs) and (content := _content(store, job, seed)):
+            # Both are written anew, since another release may have written one of them.
+            wanted = read_policy(path, functools.partial(io.BytesIO, content))
+            if policy_bytes(load_policy(path)) == policy_bytes(wanted):
+                continue
+        if job.plan or job.is_solve or can_save(job.member(seed)):
+            yield f"policies/{name}"
 
 
-def _write(store: Store, job: Job, seed: int, file: str) -> bool:
-    if not (job.plan or isinstance(job.method, StoppingRule)):
-        if can_save(policy := job.member(seed)):
-            (store.path / "policies").mkdir(exist_ok=True)
-            save_policy(policy, store.path / file)
-        return can_save(policy)
-    source, copy = store.policy_path(job.name(seed if job.plan else None)), store.path / file
-    if not is_policy_file(source):
-        return False
-    content = source.read_bytes()
-    if not copy.exists() or copy.read_bytes() != content:
-        with store.writing(file) as opened:
-            opened.write(content)
-    return True
+def publish(
+    scenario: Scenario, store: Store, records: Mapping[tuple[int, int], list[Record]]
+) -> None:
+    """Writes the files, and names each run's in its record."""
+    inputs, files = scenario.inputs, {}
+    for job, seed, name in _names(scenario):
+        if name not in files and (content := _content(store, job, seed)):
+            folder = "policies" if is_policy_file(io.BytesIO(content)) else "weights"
+            file = files[name] = f"{folder}/{name}"
+            if is_among(store.path / file, inputs):
+                store.outputs.fresh.add(file)  # it holds this policy already; see `planned`
+            else:
+                store.write(file, content)
+        records[job.policy, job.point][seed]["file"] = files.get(name, "")
 
 
-def _differs_by_seed(job: Job) -> bool:
-    return bool(job.plan) or job.is_batch
+def _content(store: Store, job: Job, seed: int) -> bytes | None:
+    if job.plan or job.is_solve:
+        source = store.policy_path(job.name(seed if job.plan else None))
+        return source.read_bytes() if source.exists() else None
+    return policy_bytes(job.member(seed)) if can_save(job.member(seed)) else None
 
 
-def _stems(scenario: Scenario) -> Iterator[tuple[Job, str]]:
-    """Each job, with a file name that is valid on any operating system and unique in any case.
-
-    A job that is the same at several points of a sweep is named for the first of them.
-    """
+def _names(scenario: Scenario) -> list[tuple[Job, int, str]]:
+    """Each run, with a file name that no other method has, even where case is ignored."""
     lowered = (re.sub(r"[^a-z0-9]+", "_", name.lower()) for name in scenario.names)
     slugs = [name.strip("_")[:60] or "policy" for name in lowered]
-    slugs = [slug if slugs.count(slug) == 1 else f"{slug}-{i}" for i, slug in enumerate(slugs)]
+    # A name may clash with another's suffix too, as "q seed1" does with the second seed of "q".
+    owners = collections.defaultdict(set)
+    for job, _, name in _named(scenario, slugs):
+        owners[name].add(job.policy)
+    clashing = {number for each in owners.values() if len(each) > 1 for number in each}
+    slugs = [
+        f"{slug}-{number}" if number in clashing or slugs.count(slug) > 1 else slug
+        for number, slug in enumerate(slugs)
+    ]
+    return list(_named(scenario, slugs))
+
+
+def _named(scenario: Scenario, slugs: list[str]) -> Iterator[tuple[Job, int, str]]:
+    """A job that is the same at several points of a sweep is named for the first of them."""
     firsts: dict[object, int] = {}
     for job in scenario.jobs:
         point = firsts.setdefault((job.policy, job.keys), job.point)
-        yield job, f"policies/{slugs[job.policy]}" + f"_point{point}" * bool(scenario.sweep)
+        stem = f"{slugs[job.policy]}_point{point}" if scenario.sweep else slugs[job.policy]
+        for seed in range(scenario.run.seeds):
+            yield job, seed, f"{stem}_seed{seed}.npz" if job.plan or job.is_batch else f"{stem}.npz"

@@ -3,131 +3,267 @@
 import csv
 import functools
 import os
-from collections.abc import Sequence
+import tempfile
+import types
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.files import atomic
+from esjax.compat import tables as old_tables
 from esjax.extras import require
 from esjax.policies.io import load_policy
-from esjax.runs.report import plots, statistics, text
-from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped
-from esjax.runs.store import description_of
+from esjax.runs import policy_files
+from esjax.runs.report import latex, plots, statistics, text, tuning
+from esjax.runs.report.sweep_layout import Aim, Row, SweepLayout, by_point, plain, values
+from esjax.runs.store import Store, description_of
 from esjax.runs.study import TABLES
+from esjax.scenario import grid
+from esjax.scenario.jobs import Scenario
 
-_TEXT_COLUMNS = ("policy", "file", "cautions", "setting", "name")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+Methods = str | Sequence[str] | None
+Side = str | tuple[str, Mapping[str, Any]]
+
+_TEXT_COLUMNS = ("policy", "file", "cautions", "setting", "name", "target")
 _MOST_LINES, _MOST_CHARACTERS = 30, 3000  # of a repr
 
 
 class Results:
-    """What `compare`, `run` and `load_results` give. Printing it shows the summary and cautions.
+    """What `compare`, `run` and `load_results` give. Printing it shows the summary and who won.
+
+    For a model with a reward, the columns `cost`, `cost_ci95` and so on are called `reward`.
+    Wherever they are arguments, `methods` names those to show, and `ax` is Matplotlib axes to draw
+    in, one for each panel. Each plot returns its figure.
 
     Attributes:
-      runs: a DataFrame with a row for each method, point of the sweep and seed.
+      runs: a DataFrame with a row for each method, point of the sweep and seed. A method comes
+        once, however many settings another has, and is blank in that method's columns.
       summary: a row for each method and point, with means over the seeds and their intervals.
       nodes: a row for each method, point and node.
       curves: the mean learning curves.
       seed_curves: the learning curve of each seed.
       delay_tail: with `percentiles`, the share of the packets that wait longer than each delay.
+      verdicts: with `[targets]`, a row for each policy and target.
+      passed: whether every target was met.
       folder: where the files are, or None if the study had no folder.
     """
 
-    def __init__(self, folder: Path, temporary: Any = None) -> None:
-        self._path, self._temporary = folder, temporary  # it is deleted with the last reference
+    def __init__(
+        self,
+        folder: Path,
+        scenario: Scenario | None = None,
+        temporary: tempfile.TemporaryDirectory[str] | None = None,
+    ) -> None:
+        self._path, self._scenario = folder, scenario
+        self._temporary = temporary  # it is deleted with the last reference
         self.folder = None if temporary else folder
-        names = (description_of(folder) or {}).get("names", ())
-        tables = (_read(folder / f"{name}.csv", names) for name in TABLES)
-        self.runs, self.summary, self.nodes, self.curves, self.seed_curves, self.delay_tail = tables
-        columns = list(self.summary.columns)
-        swept = columns[columns.index("point") + 1 : columns.index("seeds")]
-        self._layout = SweepLayout(swept, list(self.summary["policy"].unique()))
+        stored = description_of(folder) or {}
+        is_old, names = "optima" not in stored, stored.get("names", ())
+        labels = old_tables.labels(folder / "summary.csv") if is_old else stored["labels"]
+        tables = {name: _read(folder / f"{name}.csv", names, labels) for name in TABLES}
+        columns = list(tables["summary"].columns)
+        keys = columns[columns.index("point") + 1 : columns.index("seeds")]
+        optima = old_tables.upgrade(tables, keys) if is_old else stored["optima"]
+        self.runs, self.summary, self.nodes = tables["results"], tables["summary"], tables["nodes"]
+        self.curves, self.seed_curves = tables["curves"], tables["seed_curves"]
+        self.delay_tail, self.verdicts = tables["delay_tail"], tables["verdicts"]
+        self.passed = all(self.verdicts.get("passed", ()))
+        aim, names = Aim(**stored.get("objective", {})), list(self.summary["policy"].unique())
+        self._layout = SweepLayout(keys, names, aim, optima, stored.get("labelled"))
         printed = folder / "summary.txt"
         self._printed = printed.read_text("utf-8").rstrip() if printed.exists() else None
 
     def __str__(self) -> str:
-        return self._printed or self.summary[["policy", *self._layout.keys, "cost"]].to_string()
+        columns = ["policy", *self._layout.keys, self._layout.aim.name]
+        return self._printed or self.summary[columns].to_string()
 
     def __repr__(self) -> str:
         shown = "\n".join(str(self).splitlines()[:_MOST_LINES])[:_MOST_CHARACTERS]
-        return shown + "\n... (print it for the rest)" * (shown != str(self))
+        return shown if shown == str(self) else f"{shown}\n... (print it for the rest)"
 
-    def difference(self, first: str, second: str, metric: str = "cost") -> Any:
-        """`first` minus `second`, paired by seed, as a DataFrame with a row for each point.
+    def best(self, methods: Methods = None) -> "DataFrame":
+        """The summary with each method at its best setting, for each system.
 
-        Its columns are the swept keys, the mean `difference`, half the width of its 95% interval,
-        the `p_value` of a paired t-test, and the share of seeds in which `first` is lower.
+        Each half of the seeds is scored at the setting that the other half chose, so a method with
+        many settings gains nothing by luck. The column `verdict` is "best" for a system's winner,
+        "tied" for those that the seeds cannot tell from it, "unconverged" for a learner that would
+        be tied but was still learning, "optimum", or "".
         """
-        for argument, name in (("first", first), ("second", second)):
-            self._check_name(argument, name)
-        self._check_columns("metric", [metric], self.runs)
-        keys, runs, found = self._layout.keys_of(first, second), _rows(self.runs), []
-        for group in grouped(runs, keys):
-            at_point = [row for row in group if row["point"] == group[0]["point"]]
-            ones, others = (
-                [x[metric] for x in at_point if x["policy"] == y] for y in (first, second)
-            )
-            mean, half = statistics.interval(paired := [x - y for x, y in zip(ones, others)])
-            row = {key: group[0][key] for key in keys} | {
-                "difference": mean,
-                "difference_ci95": half,
-            }
-            row["p_value"] = statistics.paired_p_value(ones, others)
-            found.append(row | {"share_lower": sum(x < 0 for x in paired) / len(paired)})
-        return require("pandas", "plot").DataFrame(found)
+        table = _frame(tuning.tuned(self._summary(methods), self._layout))
+        table = table.drop(columns=["runs", "setting"], errors="ignore")
+        return table.rename(columns=self._layout.aim.shown)
+
+    def ranking(self, method: str | None = None) -> "DataFrame":
+        """The tuned methods, or one method's settings, from the best down, over all the systems.
+
+        `excess_percent` is how much worse each is than the best on a system, as a mean over the
+        systems. `p_value` and `verdict` compare it with the first row.
+        """
+        rows, layout = self._summary(method), self._layout
+        if method is None:
+            keys, contest = ["policy"], tuning.among_methods(tuning.tuned(rows, layout), layout)
+        else:
+            keys, contest = layout.own_keys(method), tuning.among_settings(rows, layout)
+        found = []
+        for name in contest.ranked:
+            mean, half = statistics.interval(contest.excess[name])
+            row = {key: contest.entrants[name][0][key] for key in keys}
+            row |= {"excess_percent": mean, "excess_percent_ci95": half}
+            row["p_value"] = statistics.p_value(contest.behind(name))
+            found.append(row | {"verdict": contest.marks[name]})
+        return _frame(found)
+
+    def statement(self, methods: Methods = None) -> str:
+        """In words: the best settings and the winners, with their tests, or else the ties."""
+        return "\n".join(text.verdict_lines(self._layout, self._summary(methods)))
+
+    def difference(self, first: Side, second: Side, metric: str = "cost") -> "DataFrame":
+        """`first` minus `second`, paired by seed, with a row for each system.
+
+        Each is a method's name, which stands for its best setting as in `best`, or a name with
+        settings, as in `("mine", {"level": 2})`. The columns are the swept keys, the mean
+        `difference`, half the width of its 95% interval, the `p_value` of a paired t-test, and the
+        share of seeds in which `first` is lower.
+        """
+        layout, found = self._layout, []
+        (metric,) = self._columns("metric", [metric], self.runs)
+        for one, other in zip(self._side("first", first), self._side("second", second)):
+            paired = tuning.by_seed(one, metric) - tuning.by_seed(other, metric)
+            row = {key: other[key] for key in layout.keys_of(one["policy"], other["policy"])}
+            row |= {key: one[key] for key in layout.own_keys(one["policy"])}
+            row["difference"], row["difference_ci95"] = statistics.interval(paired)
+            row |= {"p_value": statistics.p_value(paired), "share_lower": np.mean(paired < 0)}
+            found.append(row)
+        return _frame(found)
 
     def policy(self, name: str, *, seed: int = 0, point: int = 0) -> Any:
-        """The policy of one run, if its class is built in or registered."""
-        self._check_name("name", name)
-        seed = checks.count("seed", seed, 0, self.runs["seed"].max())
-        point = checks.count("point", point, 0, self.runs["point"].max())
-        (file,) = self.runs.set_index(["policy", "seed", "point"]).loc[
-            [(name, seed, point)], "file"
-        ]
+        """The policy of one run.
+
+        A folder holds no code. So from `load_results`, a learned policy whose class is neither
+        built in nor registered is only its arrays, such as the `weights` that cross-entropy found.
+        """
+        own, keys = self._summary(name, "name"), self._layout.system_keys
+        seed = checks.count("seed", seed, 0, own[0]["seeds"] - 1)
+        point = checks.count("point", point, 0)
+        # At a point that only changes another method's setting, this one is as at its first.
+        systems = {values(row, keys) for row in self._summary() if row["point"] == point}
+        found = [row for row in own if row["point"] == point]
+        found += [row for row in own if values(row, keys) in systems]
+        if not found:
+            points = ", ".join(str(row["point"]) for row in own)
+            raise checks.refuse("point", f"one of the points of {name}: {points}", point)
+        if (file := found[0]["runs"][seed]["file"]).startswith("policies/"):
+            return load_policy(self._path / file)
+        if self._scenario:
+            place = self._scenario.names.index(name), found[0]["point"]
+            job = next(x for x in self._scenario.jobs if (x.policy, x.point) == place)
+            return policy_files.policy_of(Store(self._path, print), job, seed)
         if not file:
             raise checks.InputError(f"name: {name} has no policy file; see esjax.register")
-        return load_policy(self._path / file)
+        with np.load(self._path / file) as arrays:
+            fields = {x.removeprefix("tree."): arrays[x] for x in arrays if x != "format"}
+        return types.SimpleNamespace(**fields)
 
-    def plot_cost(self) -> Any:
-        """A Matplotlib figure of the cost: bars, lines or heat maps, as the sweep calls for."""
-        return plots.cost_figure(_rows(self.summary), self._layout)
+    def plot_cost(
+        self, *, ax: Any = None, methods: Methods = None, x: str | None = None, xlabel: str = ""
+    ) -> "Figure":
+        """The cost against the swept key `x`, with a line and a band for each tuned method.
 
-    def plot_learning(self, *, seeds: bool = False) -> Any:
-        """A Matplotlib figure of the learning curves, with each seed's own if `seeds`."""
-        if self.curves.empty:
+        By default `x` is the system's key with most values, and its others make panels. On a single
+        system it is the only swept setting, or else the methods are bars. `xlabel` renames it.
+        """
+        if x not in (None, *self._layout.keys):
+            raise checks.refuse("x", f"one of the swept keys {self._layout.keys}", x)
+        return plots.cost_figure(self._summary(methods), self._layout, ax, x, xlabel)
+
+    def plot_settings(self, *, ax: Any = None, methods: Methods = None) -> "Figure":
+        """A heat map of the cost at each setting, for each method that has swept ones."""
+        rows = [x for x in self._summary(methods) if self._layout.own_keys(x["policy"])]
+        if not rows:
+            raise checks.InputError("methods: have no swept settings; see sweep")
+        return plots.settings_figure(rows, self._layout, ax)
+
+    def plot_learning(
+        self, *, ax: Any = None, methods: Methods = None, seeds: bool = False
+    ) -> "Figure":
+        """The learning curves, with each seed's own if `seeds`."""
+        if not (curves := self._rows(self.curves, methods)):
             raise checks.InputError("results: have no learning curves; see curve_points")
-        own = _rows(self.seed_curves) if seeds else []
-        return plots.learning_figure(_rows(self.curves), self._layout, _rows(self.summary), own)
+        own = self._rows(self.seed_curves, methods) if seeds else []
+        return plots.learning_figure(self._summary(methods), self._layout, curves, own, ax)
 
-    def plot_delay_tail(self) -> Any:
-        """A Matplotlib figure of the share of the packets that wait longer than each delay."""
-        if self.delay_tail.empty:
+    def plot_delay_tail(self, *, ax: Any = None, methods: Methods = None) -> "Figure":
+        """The share of the packets that wait longer than each delay."""
+        if not (tails := self._rows(self.delay_tail, methods)):
             raise checks.InputError("results: have no delays of packets; see percentiles")
-        return plots.delay_tail_figure(_rows(self.delay_tail), self._layout, _rows(self.summary))
+        return plots.delay_tail_figure(self._summary(methods), self._layout, tails, ax)
 
     def to_latex(
-        self, path: str | os.PathLike[str] | None = None, *, columns: Sequence[str] | None = None
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        columns: Sequence[str] = (),
+        methods: Methods = None,
+        tuned: bool = True,
     ) -> str:
-        """The summary as a LaTeX table of these columns, which is also written to any `path`."""
-        rows = _rows(self.summary)
-        columns = [columns] if isinstance(columns, str) else columns or text.latex_columns(rows)
-        self._check_columns("columns", columns, self.summary)
-        table = text.latex(self._layout, rows, columns)
+        """These columns of `best` as a LaTeX table, which is also written to any `path`.
+
+        Each system's winner and those tied with it are bold. With `tuned=False` it has every
+        setting, and each method's best and those tied with it are bold.
+        """
+        columns = [columns] if isinstance(columns, str) else columns or ()
+        columns = self._columns("columns", columns, self.summary)
+        table = latex.table(self._summary(methods), self._layout, columns, tuned)
         if path is not None:
             with atomic(Path(path)) as file:
                 file.write(table.encode())
         return table
 
-    def _check_name(self, argument: str, name: str) -> None:
-        if name not in self._layout.names:
-            hint = checks.suggest(str(name), self._layout.names)
-            raise checks.InputError(f"{argument}: {name!r} is no method of this study; {hint}")
-
-    def _check_columns(self, argument: str, names: Sequence[str], table: Any) -> None:
-        known = list(table.select_dtypes("number").columns)
+    def _rows(self, table: "DataFrame", methods: Methods, argument: str = "methods") -> list[Row]:
+        """The rows of these methods, with the columns' inner names."""
+        known = self._layout.names
+        names = [methods] if isinstance(methods, str) else list(methods or known)
         for name in (x for x in names if x not in known):
             hint = checks.suggest(str(name), known)
+            raise checks.InputError(f"{argument}: {name!r} is no method of this study; {hint}")
+        chosen = table[table["policy"].isin(names)]
+        return chosen.rename(columns=self._layout.aim.inner).to_dict("records")
+
+    def _summary(self, methods: Methods = None, argument: str = "methods") -> list[Row]:
+        runs = by_point(self._rows(self.runs, methods, argument))
+        rows = self._rows(self.summary, methods)
+        return [row | {"runs": runs[row["policy"], row["point"]]} for row in rows]
+
+    def _side(self, argument: str, side: Side) -> list[Row]:
+        """One side of a difference on each system, tuned over the settings that it leaves open."""
+        name, settings = side if isinstance(side, tuple) and len(side) == 2 else (side, {})
+        rows = self._summary([name], argument)
+        if not isinstance(settings, Mapping):
+            raise checks.refuse(argument, 'a name, or a pair such as ("mine", {"level": 2})', side)
+        keys = {key.rpartition(".")[2]: key for key in self._layout.own_keys(name)}
+        for setting, value in settings.items():
+            if setting not in keys:
+                raise checks.refuse(argument, f"among {name}'s swept settings {[*keys]}", setting)
+            tried = dict.fromkeys(plain(row[keys[setting]]) for row in rows)
+            if (wanted := plain(grid.as_label(value))) not in tried:
+                raise checks.refuse(f"{argument}.{setting}", f"one of {', '.join(tried)}", value)
+            rows = [row for row in rows if plain(row[keys[setting]]) == wanted]
+        return tuning.tuned(rows, self._layout)
+
+    def _columns(self, argument: str, names: Sequence[str], table: "DataFrame") -> list[str]:
+        """The inner names of these columns of numbers."""
+        aim, known = self._layout.aim, list(table.select_dtypes("number").columns)
+        for name in (x for x in names if aim.shown(str(x)) not in known):
+            hint = checks.suggest(str(name), known)
             raise checks.InputError(f"{argument}: {name!r} is no column of numbers; {hint}")
+        return list(map(aim.inner, names))
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
@@ -145,28 +281,25 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         raise checks.InputError(f"{path}: has a damaged table ({error}); run it again") from None
 
 
-def _rows(table: Any) -> list[Row]:
-    return table.to_dict("records")
+def _frame(rows: list[Row]) -> "DataFrame":
+    return require("pandas", "plot").DataFrame(rows)
 
 
-def _read(path: Path, names: Sequence[str]) -> Any:
-    """Reads a CSV table. Names stay text, even "NA" or "1".
-
-    It removes the apostrophe that `tables.as_csv` puts before text that looks like a formula.
-    """
+def _read(path: Path, names: Sequence[str], labels: Sequence[str]) -> "DataFrame":
+    """Reads a CSV table. Names and labels stay text, even "NA" or "007"."""
     pandas = require("pandas", "plot")
     if not path.exists():
         return pandas.DataFrame(columns=["policy", "point", "steps", "cost"])
-    read = functools.partial(pandas.read_csv, path, keep_default_na=False, encoding="utf-8")
-    columns = list(read(nrows=0).columns)
-    words = [x for x in columns if x in _TEXT_COLUMNS]
-    blank = {x: [""] for x in columns if x not in words}
-    table = read(dtype=dict.fromkeys(words, str), na_values=blank)
 
     def unguarded(cell: Any) -> Any:
+        """Removes the apostrophe that `tables.as_csv` puts before what looks like a formula."""
         is_guarded = isinstance(cell, str) and cell[:1] == "'" and cell not in names
         return cell[1:] if is_guarded and cell[1:].lstrip()[:1] in tuple("=+-@") else cell
 
+    read = functools.partial(pandas.read_csv, path, keep_default_na=False, encoding="utf-8")
+    columns = read(nrows=0).columns
+    words = {x: str for x in columns if x in (*_TEXT_COLUMNS, *labels) or unguarded(x) in labels}
+    table = read(dtype=words, na_values={x: [""] for x in columns if x not in _TEXT_COLUMNS})
     for column in table.select_dtypes(exclude=["number", "bool"]).columns:
         table[column] = table[column].map(unguarded)
     return table.rename(columns=unguarded)

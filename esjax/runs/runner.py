@@ -1,41 +1,35 @@
 """Running a study's jobs, a batch at a time, from wherever the last try stopped."""
 
 import collections
-import dataclasses
-import functools
 import itertools
 import math
 import time
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
-from esjax.arrays import checks, devices, memory, multihost, placement
-from esjax.arrays.checks import ConvergenceWarning
+from esjax.arrays import checks, devices, memory, multihost, placement, random_words
+from esjax.arrays.identity import running
 from esjax.arrays.programs import compiler_thread
 from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import signature
-from esjax.arrays.user_code import recompile_if_changed
-from esjax.exact import optimum
-from esjax.exact.factored_mdp import Layout
-from esjax.exact.optimum import StoppingRule
+from esjax.exact.mdp import Checkpoint
 from esjax.exact.solution import ConstrainedSolution
-from esjax.learn.learned_policy import DeferredPolicy
-from esjax.learn.learner import Learner, users_code
+from esjax.learn.learner import Learner
 from esjax.learn.trainer import Trainer, TrainingState, padding, policy_shapes, state_bytes
 from esjax.policies.base import Policy
 from esjax.policies.user import stack
 from esjax.progress import Progress
-from esjax.runs.scoring import Run, Scorer, exact_bounds
+from esjax.runs.batteries import sharing_programs
+from esjax.runs.policy_files import policy_of
+from esjax.runs.scoring import Run, Scorer, exact_bounds, has_cheap_exact_costs, joined_policies
 from esjax.runs.store import Record, Store
 from esjax.scenario.jobs import Job, Scenario
 
 _WARM_START_STATES = 2_000_000
 
-Records = dict[tuple[int, int, int], Record]  # by policy, point and seed
+Records = dict[tuple[int, int], list[Record]]  # by policy and point, and then by seed
 
 
 class Runner:
@@ -43,14 +37,14 @@ class Runner:
 
     A run depends on its job and its seed alone, so it does not matter how runs are batched. The
     batches of one method have one shape, so they compile once. A record holds what training
-    showed, and under "scores" the metrics after each warm-up that has been tried.
+    showed, and under "score" the metrics.
     """
 
     def __init__(self, scenario: Scenario, store: Store, progress: Progress) -> None:
         self.scenario, self.store, self.progress = scenario, store, progress
         self.seeds = range(scenario.run.seeds)
         root = as_key(np.array([0, scenario.run.seed], np.uint32))
-        self.train_key, score_key = devices.to_host(jax.random.split(root))
+        self.train_key, score_key = devices.to_host(random_words.split(root))
         self.scorer = Scorer(scenario.run, score_key)
         # A method whose settings a sweep leaves alone has the same keys at several points.
         self.jobs = list({job.keys: job for job in scenario.jobs}.values())
@@ -61,83 +55,70 @@ class Runner:
         if self.records:
             runs = [job.name(seed) in self.records for job in self.jobs for seed in self.seeds]
             progress.note(f"{sum(runs)} of {len(runs)} runs are in the folder", is_minor=True)
+        for name in {scenario.names[x.policy] for x in self.jobs if x.code and x.code.hidden}:
+            note = f"{name}: calls back into Python, so it is run anew each time"
+            progress.note(note, is_minor=True)
         self.total = sum(map(self._work_left, self.jobs)) or 1.0
         self.done, self.until, self.saved_at = 0.0, 0.0, time.monotonic()
 
     def run(self) -> Records:
-        """Does what is left, and gives each run's record with the metrics of its final warm-up."""
-        batches, systems = collections.defaultdict(list), collections.defaultdict(list)
-        for job in sorted(self.jobs, key=lambda job: job.policy):
-            method = job.keys if isinstance(job.method, StoppingRule) else signature(job.member(0))
-            curve_steps = job.plan and self.scorer.curve_steps(job.system.scoring)
-            batches[job.policy, signature(job.system.envs), method, job.plan, curve_steps].append(
-                job
-            )
-            systems[job.system.key].append(job)
-        values, groups = None, list(batches.values())
+        """Does what is left, and gives each run's record with its metrics."""
+        values, groups = None, list(self._programs())
+        originals = {job.keys: job for job in self.jobs}
         with compiler_thread() as compile_ahead:
             for jobs, following in itertools.zip_longest(groups, groups[1:]):
                 job, self.done = jobs[0], self.until
                 self.until += sum(map(self._work_left, jobs))
                 if job.plan:
-                    compile_ahead(
-                        functools.partial(self._compile, self._new_runs(jobs), jobs, False)
-                    )
+                    compile_ahead(self._compiler(jobs, is_next=False))
                 if following:
-                    runs = self._new_runs(following)
-                    compile_ahead(functools.partial(self._compile, runs, following, True))
-                if isinstance(job.method, StoppingRule):
+                    compile_ahead(self._compiler(following, is_next=True))
+                if job.is_solve:
                     values = self._solve(job, values)
                 elif job.plan:
                     self._train(jobs)
-                self._score(jobs, self.scorer.first_warmup(job.system.scoring))
+                self._score(jobs)
                 for job in jobs:
-                    self._add_exact_costs(job)
-        warmups = {
-            job.keys: x for jobs in systems.values() for x in [self._settle(jobs)] for job in jobs
-        }
-        return {
-            (job.policy, job.point, seed): record
-            for job in self.scenario.jobs
-            for seed, record in enumerate(self._scored(job, warmups[job.keys]))
-        }
+                    self._add_exact_costs(originals[job.keys])
+        jobs = self.scenario.jobs
+        return {(x.policy, x.point): [self._scored(x, seed) for seed in self.seeds] for x in jobs}
 
-    def policy(self, job: Job, seed: int) -> Policy:
-        """The policy that a finished run is scored with."""
-        if not (job.plan or isinstance(job.method, StoppingRule)):
-            return job.member(seed)
-        like = functools.partial(policy_shapes, job.system.training, job.method)
-        policy = self.store.load_policy(job.name(seed if job.plan else None), like)
-        if isinstance(policy, DeferredPolicy):  # the stored env and learner were padded to a batch
-            policy = dataclasses.replace(policy, env=job.system.training, learner=job.method)
-        return policy
+    def _programs(self) -> Iterator[list[Job]]:
+        """The jobs of each method, in groups that share their compiled programs."""
+        for number in sorted({job.policy for job in self.jobs}):
+            groups = collections.defaultdict(list)
+            for job in sharing_programs([job for job in self.jobs if job.policy == number]):
+                method = job.keys if job.is_solve else signature(job.member(0))
+                groups[signature(job.system.envs), method, job.plan].append(job)
+            yield from groups.values()
 
-    def _scored(self, job: Job, warmup: int) -> list[Record]:
-        solved = self.records.get(job.name(None), {})
-        runs = (self.records[job.name(seed)] for seed in self.seeds)
-        return [solved | record | record["scores"][str(warmup)] for record in runs]
+    def _scored(self, job: Job, seed: int) -> Record:
+        solved, record = self.records.get(job.name(None), {}), self.records[job.name(seed)]
+        return {"converged": True} | solved | record | record["score"]
+
+    def _is_scored(self, job: Job, seed: int) -> bool:
+        score = self.records.get(job.name(seed), {}).get("score", {})
+        return bool(score) and ("delays" in score or not self.scenario.run.percentiles)
 
     def _update(self, name: str, record: Record) -> None:
-        self.records[name] = self.records.get(name, {"scores": {}}) | record
+        self.records[name] = self.records.get(name, {}) | record
         self.store.finish(name, self.records[name])
 
     def _work_left(self, job: Job) -> float:
         """A guess at the time that a job still needs, in units of about a slot of training."""
         left = sum(job.name(seed) not in self.records for seed in self.seeds)
         work = left * (self._scoring_work(job) + (job.plan.steps if job.plan else 0))
-        if isinstance(job.method, StoppingRule) and job.name(None) not in self.records:
-            work += 20 * Layout.of(job.system.training).size
+        if job.is_solve and job.name(None) not in self.records:
+            work += 20 * job.system.training.num_states
         return work
 
     def _scoring_work(self, job: Job) -> float:
         return 1e6 + self.scorer.slots(job.system.scoring) / 4
 
     def _report(self, job: Job, doing: str, work: float = 0) -> None:
-        share, name = (
-            min(self.done + work, self.until) / self.total,
-            self.scenario.names[job.policy],
-        )
-        self.progress.advance(share, f"{name}: {doing}", self.until / self.total)
+        share = min(self.done + work, self.until) / self.total
+        doing = f"{self.scenario.names[job.policy]}: {doing}"
+        self.progress.advance(share, doing, self.until / self.total)
 
     def _checkpoint_is_due(self) -> bool:
         if is_due := time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds:
@@ -177,37 +158,36 @@ class Runner:
             members, seeds = np.array([(places[x.keys], seed) for x, seed in batch], np.int32).T
             yield Trainer(envs, learners, self.train_key, members, seeds, plan), batch, count
 
-    def _compile(self, runs: list[Run], jobs: list[Job], is_next: bool) -> None:
-        """Compiles the first program that the next jobs need, or the scoring of those in training.
-
-        It runs in a second thread, in which a user's code need not be safe.
-        """
-        job = jobs[0]
-        if not runs or isinstance(job.method, StoppingRule):
-            return
-        if users_code(job.method) if job.plan else job.member(0).code:
-            return
+    def _compiler(self, jobs: list[Job], is_next: bool) -> Callable[[], None]:
+        """A task to compile the next jobs' first program, or the scoring of those in training."""
+        job, runs = jobs[0], self._new_runs(jobs)
+        if not runs or job.is_solve or job.code:  # a user's code need not be safe in a thread
+            return lambda: None
         lanes = job.method.capabilities.parallel_envs if job.plan else self.scenario.run.eval_envs
-        with placement.for_lanes(len(runs) * lanes, "", lambda _: None):
-            if not job.plan:
-                batch, _ = next(self._batches(runs, self.scorer.size(job.system.scoring)))
-                self.scorer.compile(batch, stack([own.member(seed) for own, seed in batch]))
-                return
-            trainer, batch, _ = next(self._trainers(runs, jobs))
-            if is_next:
-                trainer.compile()
-                return
-            one = policy_shapes(job.system.training, job.method)
-            shapes = jax.tree.map(lambda x: x.update(shape=(len(batch), *x.shape)), one)
-            self.scorer.compile(batch, shapes)
+
+        def task() -> None:
+            with placement.for_lanes(len(runs) * lanes, "", lambda _: None):
+                if not job.plan:
+                    batch, _ = next(self._batches(runs, self.scorer.size(job.system.scoring)))
+                    return self.scorer.compile(batch, stack([x.member(y) for x, y in batch]))
+                trainer, batch, _ = next(self._trainers(runs, jobs))
+                if is_next:
+                    return trainer.compile()
+                one = policy_shapes(job.system.training, job.method)
+                shapes = jax.tree.map(lambda x: x.update(shape=(len(batch), *x.shape)), one)
+                return self.scorer.compile(batch, shapes)
+
+        return task
 
     def _train(self, jobs: list[Job]) -> None:
         if not (runs := self._new_runs(jobs)):
             return
         job, learners = jobs[0], stack([x.method for x in jobs])
-        lanes = len(runs) * learners.capabilities.parallel_envs
+        assert job.plan
+        fitted = learners.fitted(stack([x.system.training for x in jobs]), job.plan.steps)
+        lanes = len(runs) * fitted.capabilities.parallel_envs
         place = placement.for_lanes(lanes, self.scenario.names[job.policy], self.progress.note)
-        with place, recompile_if_changed(users_code(learners)):
+        with place, running(job.code):
             self._note_idle(job, learners, lanes)
             for trainer, batch, count in self._trainers(runs, jobs):
                 self._report(job, "training")
@@ -237,14 +217,16 @@ class Runner:
 
         end = trainer.run(start(), report, judge)
         policies, visits = devices.to_host((trainer.policy(end), trainer.visits(end)))
+        searches = trainer.searches(end)
         for row, name in enumerate(names[:count]):
             costs, total, size = end.costs[row], int(trainer.updates[row]), int(trainer.sizes[row])
             points = [x for x in sorted(set(trainer.plan.curve(total))) if x in costs]
-            record: Record = {"has_policy": True, "steps": total * size}
+            record: Record = {"has_policy": True, "steps": total * size, "slots_per_update": size}
             record["curve_steps"] = [x * size for x in points]
             record["curve_cost"] = [costs[x] for x in points]
             if total // 2 in costs:
                 record["second_half"] = [costs[total // 2], costs[total]]
+            record |= searches[row]
             if visits:
                 record["unseen"] = [np.flatnonzero(x[row] == 0).tolist() for x in visits]
             self.store.save_policy(name, policies[row] if policies.batch_shape else policies)
@@ -266,85 +248,65 @@ class Runner:
         A warm start makes a result depend, within the tolerance, on the other points of the sweep.
         So only a large system gets one.
         """
-        name, layout = job.name(None), Layout.of(job.system.training)
+        name, env = job.name(None), job.system.training
         if name in self.records:
             return None
 
-        def report(sweeps: int, low: float, high: float, checkpoint: Any) -> None:
-            self._report(job, f"sweep {sweeps}, cost in [{max(low, 0):.4g}, {high:.4g}]")
+        def report(sweeps: int, low: float, high: float, checkpoint: Checkpoint | None) -> None:
+            low = low if env.foreign else max(low, 0)
+            self._report(job, f"sweep {sweeps}, {env.objective} in [{low:.4g}, {high:.4g}]")
             if checkpoint and self._checkpoint_is_due():
                 self.store.save_checkpoint(name, checkpoint._asdict())
 
-        def start() -> optimum.SolverCheckpoint:
-            if kept := self.store.checkpoint(name, {"values": (layout.size,), "sweeps": ()}):
-                self.progress.note("continuing a solve from a checkpoint")
-                return optimum.SolverCheckpoint(**kept)
-            return optimum.first_snapshot(layout, last_values)
-
+        kept = self.store.checkpoint(name, {"values": (env.num_states,), "sweeps": ()})
+        if kept:
+            self.progress.note("continuing a solve from a checkpoint")
         self._report(job, "solving")
-        quiet = warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
-        with quiet, checks.inside(f"policy.{job.policy}"):
-            solution = optimum.solve_from(job.system.training, job.method, start(), report)
+        with checks.inside(f"policy.{job.policy}"):
+            solution = job.method.solve(env, report, Checkpoint(**kept) if kept else last_values)
         self.store.save_policy(name, solution.policy)
         bounds = {"lower": solution.lower, "upper": solution.upper}
         if isinstance(solution, ConstrainedSolution):
             bounds["multiplier"] = solution.multiplier
         self._update(name, bounds | {"converged": bool(solution.converged), "has_policy": True})
         self.store.drop_checkpoint(name)
-        self.done += 20 * layout.size
-        return solution.values if layout.size > _WARM_START_STATES else None
+        self.done += 20 * env.num_states
+        return solution.values if env.num_states > _WARM_START_STATES else None
 
-    def _score(self, jobs: list[Job], warmup: int) -> None:
-        """Scores the runs that have no score for this warm-up. The jobs must share a program."""
+    def _score(self, jobs: list[Job]) -> None:
+        """Scores the runs that have no metrics yet. The jobs must share a program."""
+        alike = collections.defaultdict(list)
+        for job, seed in itertools.product(jobs, self.seeds):
+            if not self._is_scored(job, seed):
+                # A seed that an earlier release trained may have another class of policy.
+                alike[job.plan and type(policy_of(self.store, job, seed))].append((job, seed))
+        for runs in alike.values():
+            self._score_alike(runs)
 
-        def scores(job: Job, seed: int) -> Record:
-            return self.records.get(job.name(seed), {}).get("scores", {})
-
-        every = itertools.product(jobs, self.seeds)
-        runs = [x for x in every if not self.scorer.is_complete(scores(*x).get(str(warmup)))]
-        if not runs:
-            return
-        job, first = jobs[0], self.policy(*runs[0])
-        is_shared = isinstance(job.method, StoppingRule)
-        size = self.scorer.size(job.system.scoring) + memory.size_of(first) * (not is_shared)
-        is_again = warmup > self.scorer.first_warmup(job.system.scoring)
+    def _score_alike(self, runs: list[Run]) -> None:
+        job, first = runs[0][0], policy_of(self.store, *runs[0])
+        # The seeds of a solve share its one policy.
+        size = self.scorer.size(job.system.scoring) + (0 if job.is_solve else memory.size_of(first))
         lanes = len(runs) * self.scenario.run.eval_envs
         with placement.for_lanes(lanes, "scoring", self.progress.note):
             for batch, count in self._batches(runs, size):
-                self._report(job, "scoring" + f" after a warm-up of {warmup} slots" * is_again)
-                policies = first if is_shared else stack([self.policy(*run) for run in batch])
-                with recompile_if_changed(policies.code):
-                    found = self.scorer.records(batch, policies, warmup)
+                self._report(job, "scoring")
+                each = [first] if job.is_solve else [policy_of(self.store, *run) for run in batch]
+                found = self.scorer.records(batch, joined_policies(batch, each))
                 for (own, seed), score in zip(batch[:count], found):
-                    self._update(
-                        own.name(seed), {"scores": scores(own, seed) | {str(warmup): score}}
-                    )
+                    self._update(own.name(seed), {"score": score})
                 self.done += count * self._scoring_work(job)
 
     def _add_exact_costs(self, job: Job) -> None:
-        """Adds bounds on the exact cost of each seed's table, where those are cheap."""
-        if isinstance(job.method, StoppingRule):
+        """Adds bounds on the exact cost of each seed's policy, where those are cheap."""
+        env, objective = job.system.scoring, self.scenario.run.objective
+        if job.is_solve or not has_cheap_exact_costs(env, objective):
             return
         bounds = None
-        for seed in self.seeds:
-            if "exact" not in self.records[job.name(seed)]:
-                if bounds is None or job.plan or job.is_batch:
-                    bounds = exact_bounds(
-                        job.system.scoring, functools.partial(self.policy, job, seed)
-                    )
-                if bounds is None:
-                    return
+        for seed in (x for x in self.seeds if "exact" not in self.records[job.name(x)]):
+            if bounds is None or job.plan or job.is_batch:  # otherwise the seeds share a policy
                 self._report(job, "finding exact costs")
-                self._update(job.name(seed), {"exact": bounds})
-
-    def _settle(self, jobs: list[Job]) -> int:
-        """The warm-up for the jobs of one system. It grows for as long as any of them drifts."""
-        env = jobs[0].system.scoring
-        warmup = self.scorer.first_warmup(env)
-        while longer := self.scorer.longer_warmup(
-            env, warmup, [self._scored(x, warmup) for x in jobs]
-        ):
-            warmup = longer
-            for job in jobs:
-                self._score([job], warmup)
-        return warmup
+                bounds = exact_bounds(job, policy_of(self.store, job, seed), objective)
+            if bounds is None:
+                return
+            self._update(job.name(seed), {"exact": bounds})

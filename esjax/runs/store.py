@@ -11,8 +11,9 @@ import hashlib
 import io
 import json
 import platform
+import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -20,15 +21,16 @@ import jax
 import numpy as np
 
 from esjax.arrays import checks, multihost, placement
-from esjax.arrays.files import DAMAGE, atomic, check_version, leaves_by_path
+from esjax.arrays.files import DAMAGE, atomic, check_version, is_among, leaves_by_path
+from esjax.compat import folders
 from esjax.compat.folders import OldFolder
 from esjax.policies.base import Policy
-from esjax.policies.io import can_save, is_policy_file, read_policy, save_policy
-from esjax.runs import lock
+from esjax.policies.io import can_save, is_policy_file, policy_bytes, read_policy
+from esjax.runs.outputs import Outputs
 from esjax.version import __version__
 
-FORMAT = 3  # of run.json, the tables, the records and the checkpoints
-_STORED = "[0-9a-f]" * 20 + "*"  # the pattern of a result's name
+FORMAT = 4  # of run.json, the keys, the tables, the records and the checkpoints
+_STORED = re.compile(r"[0-9a-f]{20}(-\d+)?\.(json|npz)")  # the name of a result's file
 
 Record = dict[str, Any]
 
@@ -38,9 +40,11 @@ class Manifest(NamedTuple):
 
     description: dict[str, Any]  # for run.json
     results: dict[str, int]  # each key, and how many numbered results it has
-    outputs: Sequence[str]  # patterns of the tables, plots and other files that it derives
+    outputs: Sequence[str]  # the tables, plots and other files that it may derive
     # Reads a folder of an earlier format from its run.json. It gives None for another study's.
     read_old: Callable[[dict[str, Any]], OldFolder | None]
+    inputs: Collection[Path] = ()  # the files that it reads, which may be in the folder
+    single_use: Sequence[str] = ()  # the keys whose results no later run can use
 
     def covers(self, results: dict[str, int]) -> bool:
         """Whether the study has all of these results among its own."""
@@ -49,7 +53,7 @@ class Manifest(NamedTuple):
     def wants(self, file: Path) -> bool:
         """Whether a stored file belongs to one of the study's results."""
         key, _, number = file.stem.partition("-")
-        return self.covers({key: int(number) + 1 if number.isdecimal() else 0})
+        return self.covers({key: int(number) + 1 if number else 0})
 
 
 class Store:
@@ -61,34 +65,37 @@ class Store:
     def __init__(self, path: Path, note: Callable[[str], None]) -> None:
         self.path, self.note = path, note
         self.writes = jax.process_index() == 0
+        self.begun: dict[str, int] = {}  # by key, the earlier format in which its runs began
 
     @contextlib.contextmanager
     def claimed(self, manifest: Manifest, overwrite: bool) -> Iterator[None]:
         """Locks the folder for one study.
 
-        If the folder holds results that are no part of the study, it is refused. With `overwrite`,
-        those results are deleted instead.
+        If the folder's own study has results that are no part of this one, it is refused. With
+        `overwrite`, those are deleted instead, but only once this study has run to its end.
         """
         with contextlib.ExitStack() as held:
 
             def claim() -> None:
-                held.enter_context(
-                    lock.held(self.path, held.enter_context(self._lock()), self.note)
-                )
+                held.enter_context(self._lock())
                 self._adopt(manifest, overwrite)
 
             multihost.from_first(claim)
             yield
             if self.writes:
-                for path in self.path.glob(f"checkpoints/{_STORED}"):
-                    path.unlink()
-                with contextlib.suppress(OSError):  # absent, or it holds files of the user's
-                    (self.path / "checkpoints").rmdir()
+                self._tidy(manifest, overwrite)
 
-    def _lock(self) -> IO[bytes]:
+    def _lock(self) -> contextlib.AbstractContextManager[Any]:
+        import filelock
+
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            return open(self.path / ".lock", "ab")
+            return filelock.FileLock(self.path / ".lock").acquire(blocking=False)
+        except filelock.Timeout:
+            raise checks.InputError(
+                f"{self.path}: another run is using it; wait for that, or pass another --out (if "
+                "none is, delete .lock there)"
+            ) from None
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
@@ -96,67 +103,114 @@ class Store:
             raise checks.InputError(f"{self.path}: {cause}; pass another --out") from None
 
     def _adopt(self, manifest: Manifest, overwrite: bool) -> None:
-        """Checks the folder against the manifest, converts an old format, and writes run.json."""
-        stored = description_of(self.path) or {}
-        old = manifest.read_old(stored) if stored.get("format", FORMAT) < FORMAT else None
-        # Users may keep policies of their own here, so only those that a study wrote count.
-        fixed = [x for x in manifest.outputs if not x.startswith("policies/")]
-        outputs = self._files(*fixed, *stored.get("outputs", ()))
-        files = self._files(f"records/{_STORED}", f"checkpoints/{_STORED}")
-        unwanted = [path for path in files if not manifest.wants(path)]
-        old_files = OldFolder.files_in(self.path) if stored.get("format") != FORMAT else []
-        planned = old.results if old else stored.get("results")
-        if planned is None or not manifest.covers(planned):
-            unwanted += outputs + old_files
-        if unwanted and not overwrite:
-            what = f"results ({unwanted[-1].name}) but no readable run.json"
-            if stored:
-                what = "another scenario's results"
-            if stored.get("scenario") == (manifest.description.get("scenario") or False):
-                what += " (a file or a class that it names has changed, or is now read otherwise)"
-            records = [path for path in files if path.suffix == ".json"]
-            if stale := len(set(records) & set(unwanted)):
-                what += f": {stale} of its {len(records)} are for other settings, weights or code"
-            remedy = "pass another --out, or --overwrite to discard those that no longer apply"
-            raise checks.InputError(f"{self.path}: holds {what}; {remedy}")
+        """Checks that the study may have the folder, and converts an earlier format."""
+        stored = self._stored = description_of(self.path) or {}
+        is_old = stored.get("format", FORMAT) < FORMAT
+        old = manifest.read_old(stored) if is_old else None
+        self._planned = old.results if old else stored.get("results")
+        self._old_files = old.files if old else folders.numbered_files(self.path, stored)
+        self.outputs = Outputs(self.path, self.note, folders.outputs_of(self.path, stored))
+        is_other = self._planned is None or not manifest.covers(self._planned)
+        is_replaced = is_other and self._would_lose(manifest, overwrite)
+        self._check_names(manifest)
+
+        if not stored and (self.path / "run.json").exists():
+            self.outputs.set_aside("run.json")
+        self.outputs.save()
         if old:
             old.copy_to(self)
-            files = self._files(f"records/{_STORED}", f"checkpoints/{_STORED}")
-            unwanted += [path for path in files if not manifest.wants(path)]
+            self.begun = dict.fromkeys(old.results, old.release)
         release = stored.get("versions", {}).get("esjax")
-        if release != __version__ and set(files) - set(unwanted):
+        if release != __version__ and any(map(manifest.wants, self._results())):
             self.note(f"runs finished by esjax {release} are kept as they are")
-        # Adding a sweep renames the policy files, so those under the old names must go.
-        renamed = set(outputs + old_files * bool(old)) - set(self._files(*manifest.outputs))
-        for path in set(unwanted) - renamed:
+        # While the folder holds another study's tables or results, run.json goes on describing it.
+        if not (stored and (is_old or is_replaced or self.outputs.ours())):
+            self._describe(manifest)
+
+    def _would_lose(self, manifest: Manifest, overwrite: bool) -> bool:
+        """Whether the folder's own study would lose files, which is refused unless `overwrite`."""
+        stored, results = self._stored, self._results()
+        own = [x for x in results if _key_of(x) in stored.get("results", [_key_of(x)])]
+        lost = [self.path / name for name in self.outputs.ours()] + self._old_files
+        lost += [path for path in own if not manifest.wants(path)]
+        if not stored and (self.path / "run.json").exists():
+            lost.append(self.path / "run.json")
+        if overwrite or not lost:
+            return bool(lost)
+        what = "another scenario's results"
+        if not stored:
+            what = f"results ({lost[0].name}) but no readable run.json"
+        elif stored.get("scenario") and stored["scenario"] == manifest.description.get("scenario"):
+            what += " (a file or a class that it names has changed, or is now read otherwise)"
+        records = {path for path in results if path.suffix == ".json"}
+        if stale := len(records.intersection(lost)):
+            what += f": {stale} of its {len(records)} are for other settings, weights or code"
+        remedy = "pass another --out, or --overwrite to discard those that no longer apply"
+        raise checks.InputError(f"{self.path}: holds {what}; {remedy}")
+
+    def _tidy(self, manifest: Manifest, overwrite: bool) -> None:
+        """Deletes what a study that has run to its end has no use for, unless it reads that."""
+        self._describe(manifest)
+        spent = list(self._old_files)
+        for path in self._results():
+            if manifest.wants(path):
+                spent += [path] if path.parent.name == "checkpoints" else []
+            elif overwrite or _key_of(path) in self._stored.get("single_use", ()):
+                spent.append(path)
+        for path in (x for x in spent if not is_among(x, manifest.inputs)):
             path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # absent, or it holds other files
+            (self.path / "checkpoints").rmdir()
+        # A plot that this run did not draw still holds, if the results are the same.
+        still_valid = set(manifest.outputs) if self._planned == manifest.results else set()
+        self.outputs.keep_only(self.outputs.fresh | still_valid, manifest.inputs)
+
+    def _check_names(self, manifest: Manifest) -> None:
+        """Refuses a study that would write over a user's file, or over one that it reads."""
+        taken = set(self.outputs.in_the_way(manifest.outputs))
+        for name in manifest.outputs:
+            if (is_read := is_among(self.path / name, manifest.inputs)) or name in taken:
+                whose = "is an input of this study" if is_read else "was not written by esjax"
+                raise checks.InputError(
+                    f"{self.path / name}: {whose}, and a result would take its name; move it, or "
+                    "pass another --out"
+                )
+
+    def _results(self) -> list[Path]:
+        """The records, their policies, and the checkpoints."""
+        found = (x for part in ("records", "checkpoints") for x in self.path.glob(f"{part}/*"))
+        return [x for x in found if _STORED.fullmatch(x.name) and x.is_file()]
+
+    def _describe(self, manifest: Manifest) -> None:
         versions = {"esjax": __version__, "jax": jax.__version__, "numpy": np.__version__}
         description = manifest.description | {
             "versions": versions | {"python": platform.python_version()},
-            "devices": [
-                f"{device.platform}: {device.device_kind}" for device in placement.devices()
-            ],
-            "outputs": manifest.outputs,
-            "results": manifest.results,
+            "devices": [f"{x.platform}: {x.device_kind}" for x in placement.devices()],
+            "results": {x: n for x, n in manifest.results.items() if x not in manifest.single_use},
+            "single_use": manifest.single_use,
         }
-        self.write("run.json", json.dumps({"format": FORMAT} | description, indent=2) + "\n")
-        for path in renamed:
-            path.unlink(missing_ok=True)
+        text = json.dumps({"format": FORMAT} | description, indent=2) + "\n"
+        self._keep("run.json", text.encode())
 
-    def _files(self, *patterns: str) -> list[Path]:
-        """The files that match. A pattern from an edited run.json cannot leave the folder."""
-        inside = (x for x in patterns if x and not (Path(x).is_absolute() or ".." in x))
-        return [path for x in dict.fromkeys(inside) for path in self.path.glob(x) if path.is_file()]
+    def write(self, name: str, content: str | bytes) -> None:
+        """Writes one of the manifest's outputs."""
+        self.outputs.write(name, content.encode() if isinstance(content, str) else content)
 
-    def write(self, name: str, text: str) -> None:
-        """Writes a text file."""
-        with self.writing(name) as file:
-            file.write(text.encode())
+    @contextlib.contextmanager
+    def writing(self, name: str) -> Iterator[IO[bytes]]:
+        """Opens one of the manifest's outputs, which appears only once it is whole."""
+        yield (file := io.BytesIO())
+        self.write(name, file.getvalue())
 
-    def writing(self, name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
-        """Opens a file that appears only once it is whole."""
-        (self.path / name).parent.mkdir(exist_ok=True)
-        return atomic(self.path / name)
+    def _keep(self, name: str, content: bytes | dict[str, Any]) -> None:
+        """Writes bytes, or an archive of named arrays."""
+        if self.writes:
+            (self.path / name).parent.mkdir(exist_ok=True)
+            with atomic(self.path / name) as file:
+                if isinstance(content, bytes):
+                    file.write(content)
+                else:
+                    np.savez(file, format=FORMAT, **content)
 
     def record(self, name: str) -> Record | None:
         """A finished result, unless it or its policy is missing or damaged."""
@@ -177,9 +231,8 @@ class Store:
 
     def finish(self, name: str, record: Record) -> None:
         """Stores a result."""
-        if self.writes:
-            stored = {"format": FORMAT, "sha256": _digest(record), "record": record}
-            self.write(f"records/{name}.json", json.dumps(stored))
+        stored = {"format": FORMAT, "sha256": _digest(record), "record": record}
+        self._keep(f"records/{name}.json", json.dumps(stored).encode())
 
     def policy_path(self, name: str) -> Path:
         """Where the policy of a result is kept."""
@@ -187,11 +240,8 @@ class Store:
 
     def save_policy(self, name: str, policy: Policy) -> None:
         """Keeps a policy as a policy file, or as bare arrays if its class has no file format."""
-        if not can_save(policy):
-            self._save_arrays(f"records/{name}.npz", leaves_by_path(policy))
-        elif self.writes:
-            (self.path / "records").mkdir(exist_ok=True)
-            save_policy(policy, self.policy_path(name))
+        content = policy_bytes(policy) if can_save(policy) else leaves_by_path(policy)
+        self._keep(f"records/{name}.npz", content)
 
     def load_policy(self, name: str, like: Callable[[], Policy]) -> Policy:
         """Reads a policy in every process. `like` gives the tree that bare arrays are put in."""
@@ -206,14 +256,9 @@ class Store:
 
     def save_checkpoint(self, name: str, arrays: dict[str, Any]) -> None:
         """Keeps the arrays of unfinished work, in place of the last ones."""
-        self._save_arrays(f"checkpoints/{name}.npz", arrays)
+        self._keep(f"checkpoints/{name}.npz", arrays)
 
-    def _save_arrays(self, file_name: str, arrays: dict[str, Any]) -> None:
-        if self.writes:
-            with self.writing(file_name) as file:
-                np.savez(file, format=FORMAT, **arrays)
-
-    def checkpoint(self, name: str, shapes: dict[str, Any]) -> dict[str, np.ndarray] | None:
+    def checkpoint(self, name: str, shapes: dict[str, Any]) -> dict[str, Any] | None:
         """The arrays kept under a name, in every process, if they have these names and shapes."""
         path = self.path / "checkpoints" / f"{name}.npz"
 
@@ -247,14 +292,17 @@ def description_of(folder: Path) -> dict[str, Any] | None:
     try:
         stored = json.loads((folder / "run.json").read_bytes())
         check_version(folder, "result folder", stored["format"], FORMAT)
-        if stored["format"] == FORMAT:
+        if stored["format"] >= 3:
             stored["results"] = {key: int(count) for key, count in stored["results"].items()}
-            stored["outputs"] = list(map(str, stored["outputs"]))
         return stored | {"versions": dict(stored["versions"])}
     except checks.InputError:
         raise
     except (OSError, *DAMAGE):
         return None
+
+
+def _key_of(file: Path) -> str:
+    return file.stem.partition("-")[0]
 
 
 def _digest(record: Record) -> str:

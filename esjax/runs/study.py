@@ -1,136 +1,159 @@
 """From a checked scenario to a finished result folder."""
 
-import contextlib
 import functools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from esjax.arrays import multihost, placement
-from esjax.arrays.checks import InputError
 from esjax.arrays.files import way_to
+from esjax.arrays.identity import joined, running
 from esjax.compat import folders
 from esjax.extras import MissingExtraError
+from esjax.judging import verdicts
 from esjax.policies.io import load_policy
 from esjax.policies.table import TablePolicy
 from esjax.progress import Progress
 from esjax.runs import policy_files
-from esjax.runs.report import figures, physical_columns, plots, tables, text
+from esjax.runs.report import figures, latex, plots, tables, text
 from esjax.runs.report.policy_plot import plot_policy
 from esjax.runs.report.sweep_layout import Row, SweepLayout
 from esjax.runs.runner import Records, Runner
 from esjax.runs.store import Manifest, Store, description_of
-from esjax.scenario import schema
 from esjax.scenario.jobs import Scenario
 
-TABLES = ("results", "summary", "nodes", "curves", "seed_curves", "delay_tail")
-_PLOTS = ("cost", "learning", "policy", "delay_tail")
-_OUTPUTS = (
-    *(f"{name}.csv" for name in TABLES),
-    *(f"{name}.{kind}" for name in _PLOTS for kind in ("png", "pdf")),
-    *("summary.txt", "summary.tex"),
-)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TABLES = ("results", "summary", "nodes", "curves", "seed_curves", "delay_tail", "verdicts")
 
 
 def prepare(source: dict[str, Any], files: Path, out: Path) -> Scenario:
-    """The checked scenario. If `out` was begun by the first release, it keeps those defaults."""
-    stored = multihost.from_first(lambda: description_of(out) or {})
-    if (traces := folders.first_release_traces(stored)) is not None:
-        with contextlib.suppress(InputError, KeyError):
-            old, new = (
-                folders.check_as_released(x, files, traces) for x in (stored["scenario"], source)
-            )
-            if _manifest(new, out).covers(stored.get("results", old.results)):
-                return new
-    return schema.check(source, files)
+    """The checked scenario, whose files are found from `files`, for the result folder `out`."""
+    return folders.check(source, files, multihost.from_first(lambda: description_of(out) or {}))
 
 
 def run(
-    scenario: Scenario, out: Path, progress: Progress, overwrite: bool = False, draw: bool = True
-) -> list[Row]:
-    """Runs what is not yet in `out`, writes the tables and any plots, and gives the summary."""
-    store = Store(out, progress.note)
-    with store.claimed(_manifest(scenario, out), overwrite):
-        progress.note(f"running on {placement.describe()}", is_minor=True)
-        for line in scenario.notes:
-            progress.note(line)
-        records = Runner(scenario, store, progress).run()
-        progress.advance(1.0, "writing")
-        summary = physical_columns.with_physical_units(scenario, tables.summary(scenario, records))
-        if store.writes:
-            for run, file in policy_files.publish(scenario, store).items():
-                records[run]["file"] = file
-            curves = _write_tables(scenario, store, records, summary)
-            try:
-                if draw:
-                    _write_plots(scenario, store, records, summary, curves)
-            except MissingExtraError as error:
-                progress.note(f"no plots: {error}, then give this command again")
-    return summary
+    scenario: Scenario,
+    out: Path,
+    progress: Progress,
+    overwrite: bool = False,
+    draw: bool = True,
+    source: Path | None = None,
+) -> dict[str, list[Row]]:
+    """Runs what is not yet in `out`, writes the tables and any plots, and gives the tables.
+
+    `source` is the scenario's file, which is never deleted or written over.
+    """
+    store, layout = Store(out, progress.note), SweepLayout.of(scenario)
+    with running(joined(*(system.code for system in scenario.systems))):
+        tables.check_columns(scenario)
+        targets = verdicts.check(scenario)
+        with store.claimed(_manifest(scenario, layout, store, source), overwrite):
+            progress.note(f"running on {placement.describe()}", is_minor=True)
+            for line in scenario.notes:
+                progress.note(line)
+            begun = multihost.from_first(lambda: store.begun)
+            records = Runner(folders.as_begun(scenario, begun), store, progress).run()
+            progress.advance(1.0, "writing")
+            if store.writes:
+                policy_files.publish(scenario, store, records)
+            found = tables.of_study(scenario, records)
+            found["verdicts"] = []
+            if targets:
+                with placement.for_lanes(1, "judging the targets", progress.note):
+                    found["verdicts"] = verdicts.judge(scenario, targets)
+            if store.writes:
+                _write_tables(scenario, layout, store, found)
+            if store.writes and draw:
+                _write_plots(scenario, layout, store, found, records)
+    return found
 
 
-def _manifest(scenario: Scenario, out: Path) -> Manifest:
-    files = scenario.files
-    description: dict[str, Any] = {"scenario": scenario.source, "files": way_to(files.folder, out)}
-    description |= {
-        "traces": files.digests,
-        "first_release": files.released,
+def _manifest(
+    scenario: Scenario, layout: SweepLayout, store: Store, source: Path | None
+) -> Manifest:
+    columns = zip(scenario.sweep, zip(*scenario.points))
+    description = {
+        "scenario": scenario.source,
+        "files": way_to(scenario.files.folder, store.path),
+        "traces": scenario.files.digests,
         "names": scenario.names,
+        "objective": layout.aim._asdict(),
+        "optima": layout.optima,
+        "labelled": layout.labelled,
+        # These swept columns hold text, which a CSV file cannot tell from numbers.
+        "labels": [key for key, column in columns if any(isinstance(x, str) for x in column)],
     }
-    outputs = [*_OUTPUTS, *dict.fromkeys(policy_files.patterns(scenario))]
-    read_old = functools.partial(folders.read_study, out, files=files.folder)
-    return Manifest(description, scenario.results, outputs, read_old)
+    may_draw = {
+        "cost": True,
+        "policy": True,
+        "settings": len(layout.system_keys) < len(layout.keys),
+        "learning": scenario.run.curve_points and any(job.plan for job in scenario.jobs),
+        "delay_tail": scenario.run.percentiles,
+    }
+    outputs = [f"{name}.{kind}" for name in may_draw if may_draw[name] for kind in ("png", "pdf")]
+    outputs += [*(f"{name}.csv" for name in TABLES), "summary.txt", "summary.tex"]
+    outputs += policy_files.planned(scenario, store)
+    read_old = functools.partial(folders.read_study, store.path, now=scenario)
+    inputs = scenario.inputs | ({source} if source else set())
+    return Manifest(description, scenario.results, outputs, read_old, inputs, scenario.single_use)
 
 
 def _write_tables(
-    scenario: Scenario, store: Store, records: Records, summary: list[Row]
-) -> list[Row]:
-    """Writes the tables, and returns the rows of the learning curves."""
-    curves = tables.curves(scenario, records)
-    for name, rows in (
-        (
-            "results",
-            physical_columns.with_physical_units(scenario, tables.results(scenario, records)),
-        ),
-        ("summary", summary),
-        ("nodes", physical_columns.with_physical_units(scenario, tables.nodes(scenario, records))),
-        ("curves", curves),
-        ("seed_curves", tables.seed_curves(scenario, records)),
-        ("delay_tail", tables.delay_tails(scenario, records)),
-    ):
+    scenario: Scenario, layout: SweepLayout, store: Store, found: dict[str, list[Row]]
+) -> None:
+    for name, rows in found.items():
         if rows:
-            store.write(f"{name}.csv", tables.as_csv(rows))
-    if not scenario.run.percentiles:  # an earlier run in this folder may have asked for them
-        for kind in ("csv", "png", "pdf"):
-            (store.path / f"delay_tail.{kind}").unlink(missing_ok=True)
-    store.write("summary.txt", text.summary(scenario, summary) + "\n")
-    layout = SweepLayout(scenario.sweep, scenario.names)
-    store.write("summary.tex", text.latex(layout, summary, text.latex_columns(summary)))
-    return curves
+            shown = [{layout.aim.shown(x): row[x] for x in row if x != "runs"} for row in rows]
+            store.write(f"{name}.csv", tables.as_csv(shown))
+        else:  # whatever has this name would be read as a table
+            store.outputs.vacate(f"{name}.csv")
+    store.write("summary.txt", text.summary(scenario, found) + "\n")
+    store.write("summary.tex", latex.table(found["summary"], layout))
 
 
 def _write_plots(
-    scenario: Scenario, store: Store, records: Records, summary: list[Row], curves: list[Row]
+    scenario: Scenario,
+    layout: SweepLayout,
+    store: Store,
+    found: dict[str, list[Row]],
+    records: Records,
 ) -> None:
-    layout, note = SweepLayout(scenario.sweep, scenario.names), functools.cache(store.note)
-    drawn = {"cost": plots.cost_figure(summary, layout)}
-    if curves:
-        drawn["learning"] = plots.learning_figure(curves, layout, summary)
-    if tails := tables.delay_tails(scenario, records):
-        drawn["delay_tail"] = plots.delay_tail_figure(tails, layout, summary)
-    middle = len(scenario.points) // 2
-    shown = [(records[number, middle, 0], name) for number, name in enumerate(scenario.names)]
-    for record, name in sorted(shown, key=lambda pair: "lower" not in pair[0]):
-        policy = record["file"] and load_policy(store.path / record["file"])
-        if isinstance(policy, TablePolicy):
-            drawn["policy"] = plot_policy(policy, names=scenario.scales[middle].names)
-            swept = layout.describe(
-                dict(zip(layout.keys, scenario.points[middle])), layout.keys_of(name)
-            )
-            swept += " (context 0)" * (policy.system.contexts > 1)
-            title = figures.literal(f"{record['file']}\n{swept}".strip())
-            drawn["policy"].suptitle(title, fontsize="medium", wrap=True)
-            break
+    summary, note = found["summary"], functools.cache(store.note)
+    try:
+        drawn = {"cost": plots.cost_figure(summary, layout)}
+    except MissingExtraError as error:
+        note(f"no plots: {error}, then give this command again")
+        return
+    if len(layout.system_keys) < len(layout.keys):
+        drawn["settings"] = plots.settings_figure(summary, layout)
+    if found["curves"]:
+        drawn["learning"] = plots.learning_figure(summary, layout, found["curves"])
+    if found["delay_tail"]:
+        drawn["delay_tail"] = plots.delay_tail_figure(summary, layout, found["delay_tail"])
+    if figure := _policy_figure(scenario, layout, store.path, records):
+        drawn["policy"] = figure
     for name, figure in drawn.items():
         for kind in ("png", "pdf"):
             with store.writing(f"{name}.{kind}") as file:
                 figures.save(figure, file, kind, note)
+
+
+def _policy_figure(
+    scenario: Scenario, layout: SweepLayout, out: Path, records: Records
+) -> "Figure | None":
+    """The optimum at the middle of the sweep, or else the first seed of a table there."""
+    middle = len(scenario.points) // 2
+    jobs = (job for job in scenario.jobs if job.point == middle)
+    for job in sorted(jobs, key=lambda job: not job.is_solve):
+        file = records[job.policy, middle][0]["file"]
+        if file.startswith("policies/") and isinstance(
+            policy := load_policy(out / file), TablePolicy
+        ):
+            name, swept = scenario.names[job.policy], zip(layout.keys, scenario.points[middle])
+            title = f"{name}\n{layout.describe(dict(swept), layout.keys_of(name))}"
+            title += " (context 0)" if policy.system.contexts > 1 else ""
+            figure = plot_policy(policy, names=scenario.scales[middle].names)
+            figure.suptitle(figures.literal(title.strip()), fontsize="medium", wrap=True)
+            return figure
+    return None

@@ -4,6 +4,7 @@ A version's system never changes: to alter one, add the next version beside it.
 """
 
 import difflib
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ class Entry(NamedTuple):
     system: Table
     # `upper` is the simulated cost of this method. With None, both bounds come from `solve`.
     best_method: str | None = None
+    sign: int = 1  # -1 if the optimum is the greatest reward
+
+    @property
+    def is_model(self) -> bool:
+        """Whether its system is one of `esjax.models`, and not the paper's."""
+        return "kind" in self.system
 
 
 def _poisson(mean: float) -> Table:
@@ -48,8 +55,23 @@ def _crowd(nodes: int) -> Table:
 
 
 _LOG2 = {"kind": "log", "base": 2}
+_in_base_2 = functools.partial(_system, conversion=_LOG2)
+
 _NOTHING = {"kind": "constant", "mean": 0}
 _GOOD_OR_BAD = [[0.9, 0.1], [0.2, 0.8]]
+_THREE_STATES = [[0.8, 0.2, 0.0], [0.1, 0.8, 0.1], [0.0, 0.3, 0.7]]
+_FADING = [
+    {"gains": [1.5, 0.25], "transition": _GOOD_OR_BAD},
+    {"gains": [2.0, 0.5, 0.1], "transition": _THREE_STATES},
+]
+_LOSSY = [{"success": 0.7}, {"success": [0.95, 0.3], "transition": _GOOD_OR_BAD}]
+_LONG_SPELLS = _two_modes(0.0002, 0.0002, _poisson(5), _poisson(1.5))
+_RARE_AND_LARGE = {"kind": "bernoulli", "probability": 0.15, "size": 6}
+
+
+def _autoregressive(matrix: object, noise: object) -> Table:
+    return {"kind": "autoregressive", "matrix": matrix, "noise": noise}
+
 
 CATALOG = {
     "Paper3-v0": Entry(
@@ -57,14 +79,8 @@ CATALOG = {
         2.8393846,
         2.8393862,
         _system(
-            [
-                {
-                    "kind": "autoregressive",
-                    "matrix": [[0.2, 0.3], [0.3, 0.2]],
-                    "noise": [_poisson(5), _poisson(1)],
-                }
-            ],
-            {"kind": "autoregressive", "matrix": 0.5, "noise": _poisson(20)},
+            [_autoregressive([[0.2, 0.3], [0.3, 0.2]], [_poisson(5), _poisson(1)])],
+            _autoregressive(0.5, _poisson(20)),
             10,
             20,
             conversion={"kind": "log", "scale": 2},
@@ -87,111 +103,56 @@ CATALOG = {
         "data comes in bursts, so energy must be ready before one starts",
         3.3879017,
         3.387906,
-        _system([_two_modes(0.02, 0.1, _NOTHING, _poisson(4))] * 2, 4, 15, 20, conversion=_LOG2),
+        _in_base_2([_two_modes(0.02, 0.1, _NOTHING, _poisson(4))] * 2, 4, 15, 20),
     ),
     "DayNight-v0": Entry(
         "nothing is harvested at night, so saving pays off some 50 slots later",
         3.1964089,
         3.1964131,
-        _system(
-            [0.8, 0.5], _two_modes(0.02, 0.02, _poisson(8), _NOTHING), 12, 100, conversion=_LOG2
-        ),
+        _in_base_2([0.8, 0.5], _two_modes(0.02, 0.02, _poisson(8), _NOTHING), 12, 100),
     ),
     "Weather-v0": Entry(
         "good and bad spells last 5000 slots, longer than an episode",
         2.0093532,
         2.0093686,
-        _system(
-            [1, 0.5],
-            _two_modes(0.0002, 0.0002, _poisson(5), _poisson(1.5)),
-            8,
-            20,
-            conversion=_LOG2,
-            drop_weight=10,
-        ),
+        _in_base_2([1, 0.5], _LONG_SPELLS, 8, 20, drop_weight=10),
     ),
     "Fading-v0": Entry(
         "channels fade, so it pays to wait for a good one",
         1.5894282,
         1.5894296,
-        _system(
-            [0.8, 0.6],
-            3,
-            8,
-            14,
-            conversion=_LOG2,
-            drop_weight=5,
-            channel=[
-                {"gains": [1.5, 0.25], "transition": _GOOD_OR_BAD},
-                {
-                    "gains": [2.0, 0.5, 0.1],
-                    "transition": [[0.8, 0.2, 0.0], [0.1, 0.8, 0.1], [0.0, 0.3, 0.7]],
-                },
-            ],
-        ),
+        _in_base_2([0.8, 0.6], 3, 8, 14, drop_weight=5, channel=_FADING),
     ),
     "Lossy-v0": Entry(
         "packets are lost at random, and their energy with them",
         1.3145114,
         1.3145124,
-        _system(
-            [0.7, 0.5],
-            3,
-            8,
-            14,
-            conversion=_LOG2,
-            drop_weight=5,
-            channel=[{"success": 0.7}, {"success": [0.95, 0.3], "transition": _GOOD_OR_BAD}],
-        ),
+        _in_base_2([0.7, 0.5], 3, 8, 14, drop_weight=5, channel=_LOSSY),
     ),
     "Overload-v0": Entry(
         "more data arrives than can be sent, and the optimum lets one queue overflow",
         7.6227434,
         7.6227515,
-        _system([2, 1.5], 3, 8, 20, conversion=_LOG2),
+        _in_base_2([2, 1.5], 3, 8, 20),
     ),
     "Drops-v0": Entry(
         "rare, large arrivals and a high price on dropped data make the reward heavy-tailed",
         4.6395453,
         4.6395488,
-        _system(
-            [{"kind": "bernoulli", "probability": 0.15, "size": 6}, 0.8],
-            4,
-            8,
-            20,
-            conversion=_LOG2,
-            drop_weight=100,
-        ),
+        _in_base_2([_RARE_AND_LARGE, 0.8], 4, 8, 20, drop_weight=100),
     ),
     "EnergyPrice-v0": Entry(
         "energy is part of the cost, so sending slowly is cheaper",
         1.518302,
         1.5183036,
-        _system(
-            [1, 0.5],
-            6,
-            8,
-            20,
-            conversion=_LOG2,
-            backlog_weight=0.2,
-            energy_weight=0.8,
-            drop_weight=5,
-        ),
+        _in_base_2([1, 0.5], 6, 8, 20, backlog_weight=0.2, energy_weight=0.8, drop_weight=5),
     ),
     "Leaky-v0": Entry(
         "the battery leaks and nodes have a peak power, so hoarding fails",
         0.1069401,
         0.1069406,
-        _system(
-            [0.8, 0.6],
-            3.4,
-            8,
-            24,
-            conversion=_LOG2,
-            drop_weight=5,
-            peak_energy=[3, 7],
-            leakage=0.04,
-            idle_energy=0.6,
+        _in_base_2(
+            [0.8, 0.6], 3.4, 8, 24, drop_weight=5, peak_energy=[3, 7], leakage=0.04, idle_energy=0.6
         ),
     ),
     "Unequal-v0": Entry(
@@ -264,6 +225,67 @@ CATALOG = {
         _crowd(64),
         "cross_entropy",
     ),
+    "Cooperative-v0": Entry(
+        "each node has its own battery, and can give energy to the other at a loss",
+        0.5785062,
+        0.5785068,
+        {
+            "kind": "cooperative",
+            "data": [1.2, 0.5],
+            "energy": [0.8, 2.6],
+            "data_buffer": 4,
+            "energy_buffer": 5,
+            "efficiency": 0.7,
+            "power": 1.0,
+        },
+    ),
+    "Deadlines-v0": Entry(
+        "packets expire, and one node's are worth more",
+        0.2218196,
+        0.2218198,
+        {
+            "kind": "deadlines",
+            "data": [0.9, 0.5],
+            "weights": [1.0, 4.0],
+            "energy": 1.2,
+            "deadline": 3,
+            "burst": 2,
+            "energy_buffer": 7,
+        },
+    ),
+    "Throughput-v0": Entry(
+        "a concave reward for energy over a fading channel, with rare harvests",
+        0.4187634,
+        0.4187637,
+        {
+            "kind": "throughput",
+            "probability": 0.2,
+            "harvest": 10,
+            "energy_buffer": 20,
+            "unit": 0.5,
+            "gains": [0.3, 2.0],
+            "transition": [[0.8, 0.2], [0.3, 0.7]],
+        },
+        sign=-1,
+    ),
+    "Estimation-v0": Entry(
+        "a filter's error grows until a packet gets through, which energy makes likelier",
+        4.9500112,
+        4.9500171,
+        {
+            "kind": "estimation",
+            "a": 1.1,
+            "process_noise": 1.0,
+            "sensor_noise": 1.0,
+            "energy": 0.6,
+            "reliability": 0.95,
+            "gains": [0.2, 1.0],
+            "transition": [[0.7, 0.3], [0.3, 0.7]],
+            "max_age": 15,
+            "energy_buffer": 8,
+            "peak_energy": 3,
+        },
+    ),
 }
 
 
@@ -287,15 +309,8 @@ def expanded(system: Any) -> Any:
     The name is the whole of `system`, or its key `task`. Other keys then replace the task's own.
     """
     if isinstance(system, str):
-        return _unshared(entry("system", system).system)
+        return entry("system", system).system
     if isinstance(system, dict) and "task" in system:
         own = {key: value for key, value in system.items() if key != "task"}
-        return _unshared(entry("system.task", system["task"]).system) | own
+        return entry("system.task", system["task"]).system | own
     return system
-
-
-def _unshared(value: Any) -> Any:
-    """A deep copy in which no part occurs twice, so that a sweep changes only what it names."""
-    if isinstance(value, dict):
-        return {key: _unshared(x) for key, x in value.items()}
-    return [_unshared(x) for x in value] if isinstance(value, list) else value

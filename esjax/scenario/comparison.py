@@ -1,177 +1,157 @@
 """A scenario from Python objects: environments, and a dict of methods."""
 
-import dataclasses
-import itertools
-import math
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from esjax.arrays import checks, placement
+from esjax.arrays import checks
 from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.stacking import index_batch
+from esjax.interface.model import Model
+from esjax.interface.simulator import Simulator, check_simulator
 from esjax.learn.learner import Learner
-from esjax.model.environment import check_env, check_single
+from esjax.model.building import make_env
+from esjax.model.conversion import Log
+from esjax.model.environment import check_single
+from esjax.policies.base import Policy
 from esjax.policies.user import wrap
-from esjax.scenario import kinds, methods, schema, sweeping
-from esjax.scenario.jobs import Job, RunSettings, Scenario, System, with_seeds
+from esjax.scenario import grid, kinds, methods, models, sweeping
+from esjax.scenario.description import of_system
+from esjax.scenario.grid import Axis, Table
+from esjax.scenario.jobs import SYSTEM, RunSettings, Scenario, System
 from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units.scale import Scale
-from esjax.simulate.evaluation import check_metrics
-
-SYSTEM = "system"  # the column of the environments' labels
-
-# One dimension of the sweep's grid. Each entry is a pair: its values in the result columns, and the
-# system, method or setting that it stands for.
-Axis = list[tuple[dict[str, Any], Any]]
 
 
-def build(env: Any, given: Any, sweep: Any, steps: Any, settings: dict[str, Any]) -> Scenario:
+def build(env: Any, given: Any, sweep: Any, steps: Any, settings: Table) -> Scenario:
     """Checks the arguments of `esjax.compare`, and makes its jobs."""
     if not (isinstance(given, Mapping) and given):
         raise checks.refuse("methods", 'a dict by name, such as {"rule": esjax.Greedy()}', given)
-    names = list(given)
-    for name in names:
-        kinds.name_of("methods", name)
-    kinds.check_keys("", settings, [x.name for x in dataclasses.fields(RunSettings)])
-    run = RunSettings(**{key: x for key, x in settings.items() if x is not None})
-    given = {name: _as_method(name, method) for name, method in given.items()}
-    steps = _steps_by_name(steps, given)
-    # A batch's own axis comes after the system's, and is followed by those of `sweep`.
-    members = {name: _members(name, method) for name, method in given.items()}
-    swept = _swept_settings(sweep, names)
-    axes = [_systems(env, run), *members.values(), *swept.values()]
-    keys = [key for axis in axes for key in axis[0][0]]
-    for key in (key for key in keys if keys.count(key) > 1):
-        raise checks.InputError(
-            f"sweep.{key}: is swept by the method's own list too; leave one out"
-        )
-    schema.check_size(math.prod(map(len, axes)), 1, len(names) * run.seeds)
-
-    points, jobs = [], []
-    notes: dict[str, str] = {}
-    built: dict[Any, Job] = {}
-    for point, picks in enumerate(itertools.product(*axes)):
-        points.append(tuple(value for columns, _ in picks for value in columns.values()))
-        system, *chosen = (pick for _, pick in picks)
-        for number, (name, method) in enumerate(zip(names, chosen)):
-            own = {key: x for (owner, key), x in zip(swept, chosen[len(names) :]) if owner == name}
-            if (known := (system.key, name, id(method), *map(id, own.values()))) not in built:
-                table = ({"steps": steps[name]} if name in steps else {}) | own
-                job = built[known] = _job(name, method, table, system, run)
-                table = method | table if isinstance(method, dict) else table
-                notes |= methods.surprises(name, table, job.method, job.plan)
-            jobs.append(built[known]._replace(policy=number, point=point))
-    run = with_seeds(run, settings.get("seeds") is not None, jobs, names)
-    lines = [f"{field}: {note}" for field, note in notes.items()]
-    scales = [Scale()] * len(points)
-    return Scenario({}, run, names, keys, points, jobs, TraceFiles(Path()), lines, scales)
+    if not isinstance(sweep, Mapping | None):
+        raise checks.refuse("sweep", 'a dict such as {"name.setting": [1, 2]}', sweep)
+    names = [kinds.name_of("methods", name) for name in given]
+    kinds.check_keys("", settings, sweeping.settings_of(RunSettings()))
+    settings = {key: x for key, x in settings.items() if x is not None}
+    tables = {name: _table(name, method) for name, method in given.items()}
+    if not isinstance(steps, Mapping):
+        learners = (x for x in names if "steps" not in tables[x] and methods.learns(tables[x]))
+        steps = {} if steps is None else dict.fromkeys(learners, steps)
+    kinds.check_keys("steps", list(map(str, steps)), names)
+    tables |= {name: tables[name] | {"steps": count} for name, count in steps.items()}
+    envs = _by_label(env)
+    systems = [
+        ({} if label is None else {SYSTEM: label}, functools.partial(_system, each, names))
+        for label, each in envs.items()
+    ]
+    members = {name: _members(name, table) for name, table in tables.items()}
+    swept, run = sweeping.checked(as_lists(sweep or {}), names), RunSettings(**settings)
+    files = TraceFiles(Path())
+    scenario = grid.scenario_of({}, files, systems, members, swept, run, "seeds" in settings)
+    if len({system.scoring.objective for system in scenario.systems}) > 1:
+        raise checks.InputError("env: mixes models of a cost and of a reward; compare them apart")
+    return scenario._replace(labelled=_labelled(envs))
 
 
-def _as_method(name: str, method: Any) -> Any:
-    """A learner, a `Policy`, or a `[[policy]]` table."""
-    if isinstance(method, str | Mapping):
-        return {"kind": method} if isinstance(method, str) else dict(method)
-    if isinstance(method, Learner):
-        return method
+def _table(name: str, method: object) -> Table:
+    """A `[[policy]]` table, whose kind may be a learner or a `Policy`."""
+    if isinstance(method, Mapping):
+        return dict(method)
+    if isinstance(method, str | Learner):
+        return {"kind": method}
     if not callable(method) or isinstance(method, type):
         wanted = 'a policy, a learner or a kind, such as esjax.QLearning() or "optimal"'
         raise checks.refuse(name, wanted, method if isinstance(method, type) else type(method))
-    return wrap(method)
+    return {"kind": wrap(method)}
 
 
-def _steps_by_name(steps: Any, given: dict[str, Any]) -> dict[str, Any]:
-    if isinstance(steps, Mapping):
-        kinds.check_keys("steps", list(map(str, steps)), given)
-        return dict(steps)
-    return {name: steps for name, x in given.items() if steps is not None and methods.learns(x)}
-
-
-def _systems(env: Any, run: RunSettings) -> Axis:
+def _by_label(env: Any) -> dict[Any, tuple[Simulator, Simulator]]:
+    """Each environment to train on, with the one to score on. A lone one has the label None."""
     if isinstance(env, list | tuple):
         env = dict(enumerate(env))
-    if not isinstance(env, Mapping):
-        check_env(env)
+    elif not isinstance(env, Mapping):
+        check_simulator(env)
         env = {i: env[i] for i in range(env.batch_shape[0])} if env.batch_shape else {None: env}
     if not env:
         raise checks.refuse("env", "an environment, or a dict of them by label", env)
-    axis: Axis = []
-    for label, each in env.items():
-        # A pair is an environment to train on and one to score on, as from a split trace.
-        pair = each if isinstance(each, tuple) and len(each) == 2 else (each, each)
-        for part in pair:
-            check_single(part)
-            checks.untraced("env", part)
-        check_metrics("eval_envs", pair[1], run.eval_envs * placement.device_count())
-        columns = {} if label is None else {SYSTEM: _plain(label)}
-        axis.append((columns, System(*pair, fingerprint([fingerprint(x) for x in pair]))))
-    return axis
+    checks.untraced("env", list(env.values()))
+    return {x: y if isinstance(y, tuple) and len(y) == 2 else (y, y) for x, y in env.items()}
 
 
-def _members(name: str, method: Any) -> Axis:
+def _system(pair: tuple[Any, Any], names: list[str], changes: Table) -> tuple[System, Scale]:
+    if all(isinstance(part, Model) for part in pair):
+        swept = {id(part): sweeping.changed(part, changes, names) for part in pair}
+        return models.system_of(*(swept[id(part)] for part in pair)), Scale()
+    for part in pair:
+        check_single(part)
+        if changes and part.arguments is None:
+            raise checks.InputError(
+                f"sweep.{min(changes)}: needs an environment straight from make_env, and this one "
+                "has been stacked or transformed; pass those that it was made from"
+            )
+    if changes:
+        swept = {id(x): make_env(**sweeping.changed(_arguments(x), changes, names)) for x in pair}
+        pair = swept[id(pair[0])], swept[id(pair[1])]
+    return System(*pair, fingerprint([of_system(x) for x in pair])), Scale()
+
+
+def _arguments(env: Any) -> Table:
+    """What an environment was made from, with the default conversion there to be swept."""
+    if isinstance(env, Model):
+        return sweeping.settings_of(env)
+    arguments = env.arguments or {}
+    return arguments if arguments.get("conversion") else arguments | {"conversion": Log()}
+
+
+def _labelled(envs: dict[Any, tuple[Simulator, Simulator]]) -> str | None:
+    """The key of the systems whose value each one's label is, so that an axis can be named."""
+
+    def keys(node: Any, label: object, path: str) -> Iterator[str]:
+        if isinstance(node, int | float) and node == label:
+            yield path[1:]
+        is_list = isinstance(node, list | tuple)
+        for part, child in enumerate(node) if is_list else sweeping.settings_of(node).items():
+            yield from keys(child, label, f"{path}.{part}")
+
+    found = [
+        [key for name, x in _arguments(env).items() for key in keys(x, label, f".{name}")]
+        for label, (_, env) in envs.items()
+    ]
+    return next((key for key in found[0] if all(key in each for each in found)), None)
+
+
+def _members(name: str, table: Table) -> Axis[Table]:
     """A batch of methods that differ in their settings, as an axis of the sweep.
 
     Any other method, such as a batch of seeds, gives an axis with one entry.
     """
-    shape = () if isinstance(method, dict) else method.batch_shape
-    marker = getattr(method, "_batch", None)
-    if not shape or (marker is not None and np.all(marker)):
-        return [({}, method)]
+    method = table.get("kind")
+    if not (isinstance(method, Policy | Learner) and (shape := method.batch_shape)):
+        return [({}, table)]
     varying = {
         _setting_name(path): np.asarray(leaf)
         for path, leaf in jax.tree.leaves_with_path(method)
         if np.any(np.asarray(leaf) != np.asarray(leaf)[(0,) * len(shape)])
     }
-    if not isinstance(method, Learner) and any(x.shape != shape for x in varying.values()):
-        return [({}, method)]  # tables or networks, one for each seed
-    prefix = f"policy.{name}" if name in ("policy", SYSTEM) else name
-    return [
-        (
-            {f"{prefix}.{key}": _plain(x[index]) for key, x in varying.items()},
-            index_batch(method, shape, index) if isinstance(method, Learner) else method[index],
-        )
-        for index in np.ndindex(shape)
-    ]
+    if isinstance(method, Policy):
+        is_of_seeds = method._batch is not None and np.all(method._batch)
+        if is_of_seeds or any(x.shape != shape for x in varying.values()):  # tables or networks
+            return [({}, table)]
+    prefix, axis = f"policy.{name}" if name in ("policy", SYSTEM) else name, []
+    for index in np.ndindex(shape):
+        member = method[index] if isinstance(method, Policy) else index_batch(method, shape, index)
+        columns = {f"{prefix}.{key}": x[index] for key, x in varying.items()}
+        axis.append((columns, table | {"kind": member}))
+    return axis
 
 
-def _setting_name(path: Any) -> str:
+def _setting_name(path: jax.tree_util.KeyPath) -> str:
     """The name of a leaf's column: its field, followed by its path within the field if any."""
-    parts = (getattr(x, "name", getattr(x, "key", getattr(x, "idx", ""))) for x in path)
-    return "_".join(str(x) for x in parts if x != "numbers").replace(".", "_")
-
-
-def _swept_settings(sweep: Any, names: list[str]) -> dict[tuple[str, str], Axis]:
-    """An axis for each swept setting, by its method and its name."""
-    if not isinstance(sweep, Mapping | None):
-        raise checks.refuse("sweep", 'a dict such as {"name.setting": [1, 2]}', sweep)
-    axes = {}
-    for key, values in sweeping.flatten(as_lists(sweep or {})):
-        if (name := sweeping.owner(key, names)) not in names:
-            raise checks.InputError(
-                f'sweep.{key}: must be a method\'s name and a setting, as in "{names[0]}.setting"; '
-                "to sweep the system, pass a dict of environments"
-            )
-        axes[name, key.rpartition(".")[2]] = [({key: _plain(x)}, x) for x in values]
-    return axes
-
-
-def _job(name: str, method: Any, settings: dict[str, Any], system: System, run: RunSettings) -> Job:
-    if isinstance(method, dict):
-        return methods.from_table(name, method | settings, system, run, Path())
-    settings = dict(settings)
-    steps = settings.pop("steps", None) if isinstance(method, Learner) else None
-    # A preset fills in the other settings when the learner is made, so it cannot be replaced.
-    fields = [x.name for x in dataclasses.fields(method) if x.name[0] != "_" and x.name != "preset"]
-    kinds.check_keys(name, settings, fields)
-    with checks.inside(name):
-        if settings:
-            if method.batch_shape:
-                raise checks.InputError(f"{min(settings)}: cannot be swept in a batch of seeds")
-            method = dataclasses.replace(method, **methods.typed_settings(type(method), settings))
-        return methods.from_object(method, steps, system, run)
+    parts = (jax.tree_util.keystr((part,), simple=True) for part in path)
+    return "_".join(part for part in parts if part != "numbers").replace(".", "_")
 
 
 def as_lists(value: Any) -> Any:
@@ -179,15 +159,7 @@ def as_lists(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): as_lists(x) for key, x in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.tolist()
+        return grid.as_label(value)
     if isinstance(value, list | tuple | range):
         return list(map(as_lists, value))
     return str(value) if isinstance(value, Path) else value
-
-
-def _plain(value: Any) -> Any:
-    """A label or a swept value for a table. A float32 is cut to its seven significant digits."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and np.ndim(value) == 0:
-        return float(f"{value:.7g}") if value.dtype.kind == "f" else value.item()
-    value = as_lists(value)
-    return value if isinstance(value, str | int | float | list | dict) else repr(value)

@@ -1,16 +1,26 @@
 """A checked scenario: its settings, and a job for each method at each point of its sweep."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays.identity import Identity
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import AnySystem, Simulator
 from esjax.learn.trainer import TrainingPlan
-from esjax.model.environment import Env
 from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units.scale import Scale
+from esjax.simulate import stationarity
 from esjax.simulate.delays import check_percentiles
+from esjax.simulate.episodes import check_objective
 from esjax.simulate.evaluation import MAX_STEPS
+
+SYSTEM = "system"  # the column of the labels of `compare`'s environments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,14 +34,18 @@ class RunSettings:
         rounded up to whole passes.
       eval_envs: the environments in which a run is scored.
       warmup: the slots run before those, and left out. By default it starts at 1000, or a whole
-        pass of a trace, and grows while the runs drift.
+        pass of a trace, and grows until the runs have settled.
       curve_points: the points of a learning curve, over its last three decades. Each is scored on
-        the first tenth of the table's arrivals, after the first warm-up; on a trace or a slow
-        chain, on all of them. A seed's curve is then shifted to end at its cost in the table.
+        the first tenth of the table's arrivals, or on a trace on all of them. The last point is
+        the cost in the table.
       checkpoint_seconds: the time between checkpoints. It may be changed when resuming.
       percentiles: percentiles of the delay: `[90, 99]` adds the columns `delay_p90` and
         `delay_p99`. The summary and `nodes.csv` pool the packets of all seeds. Adding them later
         scores the runs again, and trains nothing.
+      discount: with this or a `horizon`, the study solves, learns and scores the total from the
+        first state, in which slot t counts `discount ** t`. Each environment then runs as many
+        episodes as fill `eval_steps`, with no warm-up.
+      horizon: the slots that the total covers.
     """
 
     seed: int = 0
@@ -42,6 +56,8 @@ class RunSettings:
     curve_points: int = 10
     checkpoint_seconds: float = 60.0
     percentiles: Any = ()
+    discount: float | None = None
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         limits = {
@@ -57,17 +73,46 @@ class RunSettings:
                 vars(self)[name] = checks.count(name, getattr(self, name), low, high)
         checks.reals("checkpoint_seconds", self.checkpoint_seconds, ndim=0)
         vars(self)["percentiles"] = check_percentiles(self.percentiles)
+        vars(self).update(Objective.of(self.discount, self.horizon)._asdict())
+
+    @property
+    def objective(self) -> Objective:
+        """How the costs of the slots add up."""
+        return Objective(self.discount, self.horizon)
+
+    def check(self, env: Simulator) -> None:
+        """Refuses a system that cannot be scored under these settings."""
+        check_percentiles(self.percentiles, env)
+        check_objective(env, self.objective, warmup=self.warmup, percentiles=self.percentiles)
+
+    def shows_drift(self, scores: Sequence[Mapping[str, Any]], env: Simulator) -> bool:
+        """Whether a job's runs were tested for drift, as after a user's warm-up, and had some."""
+        if not (moments := [score["drift"] for score in scores if "drift" in score]):
+            return False
+        groups = stationarity.Drift(*np.swapaxes(moments, 0, 1))
+        slight = stationarity.slight(env, self.eval_steps)
+        return bool(stationarity.is_drifting(groups, self.eval_envs, slight))
+
+    @property
+    def in_key(self) -> dict[str, Any]:
+        """The settings that a run depends on. Defaults are left out, so a release can add one."""
+        free, default = ("seeds", "checkpoint_seconds", "percentiles"), vars(RunSettings())
+        return {
+            name: x for name, x in vars(self).items() if name not in free and x != default[name]
+        }
 
 
 class System(NamedTuple):
     """One system. The two environments differ only in their traces."""
 
-    training: Env
-    scoring: Env
+    training: AnySystem
+    scoring: AnySystem
     key: str = ""  # a digest of its settings and its traces, for the result store
+    code: Identity | None = None  # of a model
+    written: tuple[Any, ...] | None = None  # its table and its traces, if it has a table
 
     @property
-    def envs(self) -> tuple[Env, Env]:
+    def envs(self) -> tuple[AnySystem, AnySystem]:
         """The two environments."""
         return self.training, self.scoring
 
@@ -78,14 +123,21 @@ class Job(NamedTuple):
     policy: int  # its place among the [[policy]] tables
     point: int
     system: System
-    method: Any  # a Policy, a Learner, or the StoppingRule of a solve
+    method: Any  # a Policy, a Learner, or the Solver of a solve
     plan: TrainingPlan | None  # for a learner
     keys: tuple[str, ...]  # one `job_key`, or one for each member of a batch
-    is_saved: bool = False  # whether the policy was read from a file
+    code: Identity | None = None  # of any user's code that it runs
+    written: tuple[str, dict[str, Any]] | None = None  # the kind and settings of its table, if any
+    file: Path | None = None  # that the policy was read from
 
     def name(self, seed: int | None) -> str:
         """The name of a run's result in the store, or of the result that all seeds share."""
         return self.keys[0] if seed is None else f"{self.keys[seed % len(self.keys)]}-{seed}"
+
+    @property
+    def is_solve(self) -> bool:
+        """Whether the method is the exact optimum."""
+        return self.written is not None and self.written[0] == "optimal"
 
     @property
     def is_batch(self) -> bool:
@@ -109,6 +161,7 @@ class Scenario(NamedTuple):
     files: TraceFiles
     notes: list[str]  # messages for the user, such as on a setting that has no effect
     scales: list[Scale]  # what a slot and a unit of energy are, at each point
+    labelled: str | None = None  # the key whose values the labels of the systems are, if any
 
     @property
     def results(self) -> dict[str, int]:
@@ -119,29 +172,25 @@ class Scenario(NamedTuple):
                 counts[key] = max(counts.get(key, 0), seed + 1 if job.is_batch else self.run.seeds)
         return counts
 
+    @property
+    def systems(self) -> list[System]:
+        """Each system once."""
+        return list({job.system.key: job.system for job in self.jobs}.values())
 
-def with_seeds(run: RunSettings, is_given: bool, jobs: list[Job], names: list[str]) -> RunSettings:
-    """The run's settings with `seeds` set to the size of the smallest batch of policies.
+    @property
+    def single_use(self) -> list[str]:
+        """The keys of the methods that call back into Python, where no change could be seen."""
+        return sorted({key for x in self.jobs if x.code and x.code.hidden for key in x.keys})
 
-    If the user gave `seeds`, it is only checked against that size.
-    """
-    sizes = {len(job.keys): names[job.policy] for job in jobs if job.is_batch}
-    if sizes and not is_given:
-        return dataclasses.replace(run, seeds=min(sizes))
-    if run.seeds > min(sizes, default=run.seeds):
-        raise checks.InputError(
-            f"seeds: is {run.seeds}, but {sizes[min(sizes)]} is a batch of {min(sizes)} policies, "
-            "one for each seed; lower it, or leave it out"
-        )
-    return run
+    @property
+    def inputs(self) -> set[Path]:
+        """The policy files that it reads."""
+        return {job.file for job in self.jobs if job.file}
 
 
 def job_key(system: System, method: Any, run: RunSettings) -> str:
-    """A digest of all that a job's results depend on.
+    """A digest of all that a job's results depend on, given a description of its method.
 
-    The number of seeds, the job's name and its place in the study are no part of it. Nor is a
-    setting at its default, so that a later release can add one.
+    The number of seeds, the job's name and its place in the study are no part of it.
     """
-    free, default = ("seeds", "checkpoint_seconds", "percentiles"), vars(RunSettings())
-    settings = {name: x for name, x in vars(run).items() if name not in free and x != default[name]}
-    return fingerprint((system.key, method, settings))
+    return fingerprint((system.key, method, run.in_key))

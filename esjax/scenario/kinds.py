@@ -30,7 +30,7 @@ class Optimal:
       rtol: stop once the bounds are within this share of the cost: 1e-6, or 1e-3 above two million
         states, or 1e-5 under a limit.
       atol: or once they are this close. By default it is 1e-9 of the least cost weight.
-      max_sweeps: give up after this many sweeps, with a warning and the bounds so far.
+      max_sweeps: give up after this many sweeps, with the bounds so far.
       max_loss: the greatest share of all data that may be dropped.
       max_energy: or else the most energy that may be spent in a slot on average, in units or as in
         "2 mW".
@@ -116,20 +116,29 @@ def check_keys(path: str, given: Collection[str], known: Collection[str]) -> Non
 def pop_kind(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> str:
     """Removes the key `kind` from a table, and returns its checked value."""
     if "kind" not in settings:
-        near = [key for key in settings if "did you" in checks.suggest(key, ["kind"])]
-        check_keys(path, near, ["kind"])
+        misspelt = [key for key in settings if "did you" in checks.suggest(key, ["kind"])]
+        check_keys(path, misspelt, ["kind"])
         raise checks.InputError(f"{path}.kind: is missing; use one of {', '.join(kinds)}")
     return checks.choice(f"{path}.kind", settings.pop("kind"), kinds)
 
 
-def pop_method_kind(path: str, settings: dict[str, Any]) -> str:
-    """Removes the key `kind` from a `[[policy]]` table, and returns its checked value."""
-    is_named = isinstance(settings.get("kind"), str)
+def _registered(path: str, given: Mapping[str, Any], kinds: Mapping[str, Any]) -> str:
+    """The checked `kind` of a table that may name a user's class."""
     try:
-        return pop_kind(path, settings, registry.scenario_kinds())
+        return pop_kind(path, dict(given), kinds)
     except checks.InputError as error:
-        remedy = " (a kind of your own needs esjax.register and --plugin)" * is_named
-        raise checks.InputError(f"{error}{remedy}") from None
+        remedy = " (a kind of your own needs esjax.register and --plugin)"
+        raise checks.InputError(f"{error}{remedy if 'kind' in given else ''}") from None
+
+
+def method_kind(path: str, given: Mapping[str, Any]) -> registry.Kind:
+    """The kind of a `[[policy]]` table."""
+    return registry.KINDS[_registered(path, given, registry.scenario_kinds())]
+
+
+def model_class(given: Mapping[str, Any]) -> Any:
+    """The class that the `kind` of a `[system]` table names."""
+    return registry.MODELS[_registered("system", given, registry.MODELS)]
 
 
 def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also: Any = ()) -> Any:

@@ -1,9 +1,13 @@
-"""The keys of a `[sweep]` table, and where each one leads."""
+"""The keys of a sweep, and where each one leads, in tables and in Python objects alike."""
 
 import copy
+import dataclasses
 import inspect
 import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from esjax.arrays import checks
 from esjax.model.building import make_env
@@ -12,7 +16,7 @@ from esjax.scenario.units import physical
 
 MAX_KEYS = 100
 # The keys of [system] that may have a value for each node, with their defaults.
-_PER_NODE: dict[str, Any] = {
+PER_NODE: dict[str, Any] = {
     "data_buffer": None,
     "conversion": "log",
     "backlog_weight": 1.0,
@@ -22,88 +26,128 @@ _PER_NODE: dict[str, Any] = {
 }
 
 
-def flatten(sweep: dict[str, Any], prefix: str = "") -> list[tuple[str, list[Any]]]:
+def checked(sweep: Mapping[str, Any], names: Sequence[str]) -> dict[str, list[Any]]:
+    """The values of each swept key. It refuses a key that would undo an earlier one."""
+    swept = _flattened(sweep, "")
+    if len(swept) > MAX_KEYS:
+        raise checks.InputError(f"sweep: has {len(swept)} keys, and the limit is {MAX_KEYS}")
+    paths = [(key, _path(key, names)) for key, _ in swept]
+    for (key, path), (later, whole) in itertools.combinations(paths, 2):
+        if path[: len(whole)] == whole:
+            raise checks.InputError(f"sweep.{later}: also sets {key}; leave one out")
+    return dict(swept)
+
+
+def _flattened(sweep: Mapping[str, Any], prefix: str) -> list[tuple[str, list[Any]]]:
     """The swept keys, whether or not their dots were written inside quotes."""
     keys = []
     for key, values in sweep.items():
         if isinstance(values, dict):
-            keys += flatten(values, f"{prefix}{key}.")
-        elif isinstance(values, list) and values:
-            if len(set(map(repr, values))) < len(values):
-                raise checks.refuse(f"sweep.{prefix}{key}", "a list without repeats", values)
-            keys.append((prefix + key, values))
-        else:
+            keys += _flattened(values, f"{prefix}{key}.")
+        elif not (isinstance(values, list) and values):
             raise checks.refuse(f"sweep.{prefix}{key}", "a list of one or more values", values)
+        elif len(set(map(repr, values))) < len(values):
+            raise checks.refuse(f"sweep.{prefix}{key}", "a list without repeats", values)
+        else:
+            keys.append((prefix + key, values))
     return keys
 
 
-def check_overlap(keys: list[str], names: list[str]) -> None:
-    """Refuses a key that would undo an earlier one."""
-    if len(keys) > MAX_KEYS:
-        raise checks.InputError(f"sweep: has {len(keys)} keys, and the limit is {MAX_KEYS}")
-    paths = [_path(key, names) for key in keys]
-    for (key, path), (later, whole) in itertools.combinations(zip(keys, paths), 2):
-        if path[: len(whole)] == whole:
-            raise checks.InputError(f"sweep.{later}: also sets {key}; leave one out")
-
-
-def owner(key: str, names: list[str]) -> str | None:
+def owner(key: str, names: Sequence[str]) -> str | None:
     """The name of the policy that a swept key belongs to, or None if it belongs to the system."""
-    parts = key.split(".")
-    if key.startswith("system.") or (parts[0] != "policy" and ".".join(parts[:-1]) not in names):
-        return None
-    name = ".".join(parts[parts[0] == "policy" : -1])
-    return names[int(name)] if name not in names and name in map(str, range(len(names))) else name
+    head = key.rpartition(".")[0]
+    if key.partition(".")[0] == "policy":
+        name = head.partition(".")[2]
+        by_number = {str(number): each for number, each in enumerate(names)}
+        return name if name in names else by_number.get(name, name)
+    return head if head in names and not key.startswith("system.") else None
 
 
-def _path(key: str, names: list[str]) -> list[str]:
-    """Where a swept key leads: into [system], or to `policy.<name or number>.<setting>`."""
+def _path(key: str, names: Sequence[str]) -> list[str]:
+    """Where a swept key leads: into the system, or to a setting of a policy."""
     parts = key.removeprefix("system.").split(".")
     if (name := owner(key, names)) is None:
-        known = [*inspect.signature(make_env).parameters, *physical.KEYS, "policy"]
-        kinds.check_keys("sweep", parts[:1], known)
         return ["system", *parts]
     if name not in names:
         raise checks.InputError(f"sweep.{key}: names no policy; {checks.suggest(name, names)}")
     if parts[-1] in ("name", "kind"):
         raise checks.InputError(f"sweep.{key}: cannot be swept; add another [[policy]] table")
-    return ["policy", str(names.index(name)), parts[-1]]
+    return ["policy", name, parts[-1]]
 
 
-def assign(tables: dict[str, Any], names: list[str], key: str, value: Any) -> None:
-    """Sets a swept key."""
-    where, parts = f"sweep.{key}", _path(key, names)
-    if parts[:2] == ["system", "conversion"]:
-        tables["system"]["conversion"] = kinds.spelled_out(
-            tables["system"].get("conversion", "log")
-        )
-    if parts[:3] == ["system", "data", "0"] and isinstance(tables["system"].get("data"), dict):
-        tables["system"]["data"] = [tables["system"]["data"]]
-    if len(parts) > 2 and parts[1] in _PER_NODE and parts[2].isdigit():
-        _spell_out_nodes(tables["system"], parts[1])
-    node: Any = tables
-    for depth, part in enumerate(parts, 1):
-        place: Any = part
-        if isinstance(node, list):
-            if part not in map(str, range(len(node))):
-                raise checks.InputError(
-                    f"{where}: {parts[depth - 2]} is a list, so a position from 0 to "
-                    f"{len(node) - 1} must follow it, not {part!r}"
-                )
-            place = int(part)
-        elif not isinstance(node, dict) or (depth < len(parts) and part not in node):
-            hint = checks.suggest(part, node) if isinstance(node, dict) else "shorten the key"
-            raise checks.InputError(f"{where}: the system has no {part!r} there; {hint}")
-        if depth == len(parts):
-            node[place] = copy.deepcopy(value)
-        node = node[place]
+def changed(system: Any, changes: Mapping[str, Any], names: Sequence[str] = ()) -> Any:
+    """A `[system]` table, `make_env`'s arguments or a model, with these swept keys set.
+
+    The `names` of the methods only help to explain a key that is not known.
+    """
+    for key, value in changes.items():
+        parts = key.removeprefix("system.").split(".")
+        is_papers = isinstance(system, dict) and "kind" not in system
+        if is_papers:
+            known = [*inspect.signature(make_env).parameters, *physical.KEYS]
+        else:
+            cls = kinds.model_class(system) if isinstance(system, dict) else type(system)
+            known = list(inspect.signature(cls).parameters)
+        if parts[0] not in known:
+            hint = checks.suggest(parts[0], [*known, *names, "policy"])
+            raise checks.InputError(f"sweep.{parts[0][:80]}: is not a known key; {hint}")
+        system = _spelled_out(system, parts) if is_papers else system
+        with checks.inside("sweep"):
+            system = _with(system, parts, value, key)
+    return system
 
 
-def _spell_out_nodes(system: dict[str, Any], key: str) -> None:
-    """Turns one value for all nodes into a list, so that one node's can be swept."""
-    value, data = system.get(key, _PER_NODE[key]), system.get("data")
-    if not isinstance(value, list):
-        entries = data if isinstance(data, list) else [data]
-        noises = (entry.get("noise") if isinstance(entry, dict) else None for entry in entries)
-        nodes = sum(len(noise) if isinstance(noise, list) else 1 for noise in noises)
-        system[key] = [copy.deepcopy(value) for _ in range(nodes)]
+def _with(node: Any, parts: list[str], value: object, key: str) -> Any:
+    """A copy of a table, a list or a dataclass, with a value at the end of this path into it."""
+    if not parts:
+        return value
+    part, *rest = parts
+    if _is_list(node):
+        entries = list(node) if isinstance(node, list | tuple) else np.asarray(node).tolist()
+        if part not in map(str, range(len(entries))):
+            raise checks.InputError(
+                f"{key}: {key.split('.')[-len(parts) - 1]} is a list, so a position from 0 to "
+                f"{len(entries) - 1} must follow it, not {part!r}"
+            )
+        entries[int(part)] = _with(entries[int(part)], rest, value, key)
+        return tuple(entries) if isinstance(node, tuple) else entries
+    if isinstance(node, dict) and (part in node or not rest):
+        return node | {part: _with(node.get(part), rest, value, key)}
+    known = node if isinstance(node, dict) else settings_of(node)
+    if part not in known:
+        hint = checks.suggest(part, known) if known else "shorten the key"
+        raise checks.InputError(f"{key}: the system has no {part!r} there; {hint}")
+    return dataclasses.replace(node, **{part: _with(known[part], rest, value, key)})
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or bool(getattr(value, "shape", None))
+
+
+def settings_of(item: object) -> dict[str, Any]:
+    """What a user can give a law, a model or a method, by name. Anything else has no settings."""
+    fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
+    return {x.name: getattr(item, x.name) for x in fields if x.init and x.name[0] != "_"}
+
+
+def _spelled_out(system: dict[str, Any], parts: list[str]) -> dict[str, Any]:
+    """The system with the short form expanded that this path leads into."""
+    key, data = parts[0], system.get("data")
+    entries = data if isinstance(data, list | tuple) else [data]
+    is_numbered = len(parts) > 1 and parts[1].isdigit()
+    if key == "data" and is_numbered:
+        return system | {key: entries}
+    if key not in PER_NODE:
+        return system
+    value = system.get(key, PER_NODE[key])
+    value = kinds.spelled_out(value) if key == "conversion" else value
+    if is_numbered and not _is_list(value):
+        value = [copy.deepcopy(value) for _ in range(sum(map(_nodes, entries)))]
+    return system | {key: value}
+
+
+def _nodes(arrivals: object) -> int:
+    """How many nodes an entry of `data` covers."""
+    if isinstance(arrivals, dict):
+        return len(noise) if isinstance(noise := arrivals.get("noise"), list) else 1
+    return getattr(arrivals, "width", 1)

@@ -1,219 +1,29 @@
 """A scenario's tables of `kind = "trace"`, and the files that they name."""
 
 import dataclasses
-import inspect
+import datetime
 import itertools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from esjax import traces
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.arrivals.process import Arrivals
+from esjax.model.arrivals.replay import Trace
 from esjax.scenario.panel import PanelSettings, Weather
-from esjax.traces import fitting, sunlight
-from esjax.traces.measurements import CONTEXT_FACTS, NO_CLOCK, NO_TIME, Measurements
+from esjax.traces import fitting, names, resampling, sunlight
+from esjax.traces.measurements import CONTEXT_FACTS, NO_CLOCK, NO_TIME, Measurements, span_text
 from esjax.traces.reading import read_unchecked
 from esjax.traces.site import offset_text
+from esjax.traces.time_axis import DAY
 
 BUNDLED = "pvlib:"  # before the name of a file that comes with that library
+_LABELLED = "readings", "time", "where", "encoding", "latitude", "longitude", "timezone", "stamps"
 _UNKNOWN_ZONE = "The clock is that of the trace's timestamps, which name no time zone."
-
-
-class TraceFiles:
-    """The files that a scenario names, each read once."""
-
-    def __init__(self, folder: Path, released: dict[str, Any] | None = None) -> None:
-        """`released` holds the `digests` of a result folder of format 1 that is to be finished."""
-        self.folder, self.released = folder, released
-        self._unchecked: dict[str, Measurements] = {}  # by label
-        self._checked: dict[tuple[str, ...], Measurements] = {}  # by label, unit, step and panel
-        self._entries: dict[str, TraceEntry] = {}  # by label, the first entry that had it
-        self._clocks: dict[str, tuple[float, str]] = {}  # by label, its shift in seconds and a note
-        self._weather: dict[str, Weather] = {}  # by label and the rules of cleaning
-        self._columns: dict[str, dict[str, str]] = {}  # by label, digests of other columns in use
-        self._adjustments: dict[str, list[str]] = {}  # by label, notes on the first panel
-        self.units: dict[str, str] = {}  # by label, each unit that the user did not set
-
-    def read(self, entry: "TraceEntry") -> Measurements:
-        """The readings that an entry names, checked if they are sunlight."""
-        label = entry.label
-        if label not in self._unchecked:
-            try:
-                found = read_unchecked([*map(_resolved, entry.files)], entry, self.folder)
-            except checks.InputError as error:
-                raise checks.InputError(f"file: {error}") from None
-            # Old format: a folder of format 1 goes on without times where it understood none.
-            stored = (self.released or {}).get(label, {})
-            if stored.get("step_seconds", 0) is None:
-                found = dataclasses.replace(found, _time_axis=None)
-            self._unchecked[label], self._entries[label] = found, entry
-        settings = entry.reading_unit(self._unchecked[label]), entry.step, entry.panel is not None
-        if (key := (label, repr(settings))) not in self._checked:
-            self._checked[key] = sunlight.checked(self._unchecked[label], *settings)
-        return self._checked[key]
-
-    def usable(self, entry: "TraceEntry") -> tuple[Measurements, "TraceEntry"]:
-        """The readings after any tilt and cut-offs, and the entry adjusted to their new step."""
-        found = self.read(entry)
-        if not entry.is_adjusted:
-            return found, entry
-        adjusted, notes = self.weather(entry).usable(entry)
-        self._adjustments.setdefault(entry.label, notes)
-        slot = found._durations(entry.step, entry.slot)[1]
-        return adjusted, dataclasses.replace(entry, step=None, slot=slot)
-
-    def weather(self, entry: "TraceEntry") -> Weather:
-        """The weather in an entry's files."""
-        found, label = self.read(entry), entry.label
-
-        def column(name: Any) -> Measurements:
-            settings = dataclasses.replace(entry, column=name, readings=None)
-            if found._readings == "held":
-                settings = dataclasses.replace(settings, readings="held")
-            other = read_unchecked([*map(_resolved, entry.files)], settings, self.folder)
-            self._columns.setdefault(label, {})[other._name] = other._digest()
-            return other
-
-        rules = entry.reading_unit(found), entry.step, entry.slot, entry.missing, entry.negative
-        if (key := repr((label, rules, entry.panel is None))) not in self._weather:
-            self._weather[key] = Weather(found, entry, column)
-        return self._weather[key]
-
-    def common_clock(self, entries: dict[str, "TraceEntry"]) -> tuple[float | None, str]:
-        """The offset from UTC that a system's traces are put on, and a sentence for its firmware.
-
-        It is the harvest's if that is known, or else that of the first trace that has one.
-        """
-        offsets = {}
-        for path, entry in entries.items():
-            with checks.inside(path):
-                offsets[entry.label] = self.read(entry)._site.utc_offset
-        first = entries.get("system.energy", next(iter(entries.values()))).label
-        leader = next((label for label in (first, *offsets) if offsets[label] is not None), first)
-        if (common := offsets[leader]) is None:
-            return None, _UNKNOWN_ZONE
-        clock = f"the clock of {leader}, UTC{offset_text(common)}"
-        for label, own in offsets.items():
-            if own is None:
-                note = f"names no time zone, so it is taken to be on {clock}; if not, set timezone"
-                self._clocks[label] = 0, note
-            elif own != common:
-                note = f"its times are moved from UTC{offset_text(own)} to {clock}"
-                self._clocks[label] = common - own, note
-        zone = f"The clock is UTC{offset_text(common)} all year, with no daylight saving."
-        return common, zone if leader == first else _UNKNOWN_ZONE
-
-    def brightest(self, entry: "TraceEntry") -> float:
-        """The largest total of an entry's readings in any one slot."""
-        (found, entry), small = self.usable(entry), 1e-30  # a scale at which any readings fit
-        rules = {name: getattr(entry, name) for name in ("slot", "step", "missing", "negative")}
-        return float(np.max(found.to_trace(scale=small, **rules).amounts)) / small
-
-    def check_slots(self, entries: dict[str, "TraceEntry"]) -> None:
-        """Refuses traces of one system whose slots differ in length, or are not known to agree."""
-        slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
-        for (other, theirs), (path, own) in itertools.pairwise(slots.items()):
-            if not (own and theirs):
-                if self.released is not None:  # Old format: format 1 did not check this.
-                    continue
-                one, two = entries[path], entries[other]
-                if own or theirs or (one.file, one.where) != (two.file, two.where):
-                    blind, seeing = (other, path) if own else (path, other)
-                    raise checks.InputError(
-                        f"{blind}.time: none was understood, so its step may differ from that of "
-                        f"{seeing}; name its columns, or set step if the rows are evenly spaced"
-                    )
-            elif not math.isclose(own, theirs):
-                raise checks.InputError(
-                    f"{path}.slot: is {own:g} s, and that of {other} is {theirs:g} s; "
-                    "give every trace the same slot"
-                )
-
-    @property
-    def digests(self) -> dict[str, Any]:
-        """A summary of what was read from each file, for run.json.
-
-        A result folder of format 1 or 2 is resumed only if it is unchanged.
-        """
-        digests = {}
-        for label, entry in self._entries.items():
-            found = self.read(entry)
-            # Each of these appears only where it applies, so that older folders still match.
-            optional = {
-                "nights": _nights(found, entry),
-                "daylight": found._is_sunlight and found._hides_nights(entry.step, entry.slot),
-                "shift": self._clocks.get(label, (0, ""))[0],
-                "unit": self.units.get(label),
-                "columns": self._columns.get(label),
-            }
-            digests[label] = _digest(found, entry) | {key: x for key, x in optional.items() if x}
-        return digests
-
-    def notes(self) -> list[str]:
-        """For each file, a line on its flaws and how they are handled, and one for each doubt."""
-        return [
-            f"{label}: {note}"
-            for label, entry in self._entries.items()
-            for note in (
-                *_notes(self.read(entry), entry),
-                *self._clocks.get(label, ())[1:],
-                *self._adjustments.get(label, ()),
-            )
-        ]
-
-
-def _resolved(file: str) -> Path:
-    """The path that a scenario's file name stands for. It may have been written on Windows."""
-    if file.startswith(BUNDLED):
-        home = Path(require("pvlib", "traces").__file__).parent
-        return home / "data" / file.removeprefix(BUNDLED)
-    return Path(file.replace("\\", "/"))
-
-
-def _digest(found: Measurements, entry: "TraceEntry") -> dict[str, Any]:
-    """The facts of a file, in the form that result folders have stored since the first release."""
-    if entry.step is not None and found._time_axis and found._time_axis.is_elapsed:
-        found = dataclasses.replace(found, _time_axis=None)  # `step` replaces such times
-    facts = {key: x for key, x in found.facts().items() if key not in CONTEXT_FACTS}
-    # Old format: stored folders know these files as plain delimited text.
-    facts["format"] = facts["format"].replace("PVGIS hourly", "delimited")
-    return facts | {"sha256": found._digest()}
-
-
-def _nights(found: Measurements, entry: "TraceEntry") -> int:
-    """The number of steps that are set to 0 only because the logger sleeps at night."""
-    is_zero = entry.missing.strip().lower() == "zero"
-    return 0 if is_zero else found._nights(entry.step, entry.slot)
-
-
-def _notes(found: Measurements, entry: "TraceEntry") -> list[str]:
-    """A line that counts a file's flaws, followed by every doubt about how it was read."""
-    facts, times, doubts = found.facts(), found._time_axis, found._all_doubts()
-    counts = ["{missing} missing", "{gap_rows} in gaps", "{irregular_rows} uneven"]
-    counts = [*counts[: 3 if facts["step_seconds"] else 1], "{negative} negative"]
-    if nights := _nights(found, entry):
-        counts.append(f"{nights} steps of night set to 0")
-    if not times:
-        doubts.append(NO_TIME)
-    elif found._needs_slot:
-        doubts.append(f"{facts['readings']} over {found._span()}")
-    elif entry.step is not None and (times.gaps or not times.is_even):
-        doubts.append("step closes up the gaps in its times, which shifts the time of day")
-    if times.is_elapsed if times else entry.step is not None:
-        doubts.append(NO_CLOCK)
-    if found._hides_nights(entry.step, entry.slot):
-        doubts.append(
-            f"each day's total is spread over the daylight hours at latitude {facts['latitude']:g}"
-            if found._is_sunlight
-            else "each row is spread evenly over day and night; if it follows the sun, set latitude"
-        )
-    rows = "{rows} rows" + " of {column!r}" * (facts["position"] is not None)
-    line = f"{rows}; {', '.join(counts)}".format(**facts)
-    return [f"{line} (missing: {entry.missing}, negative: {entry.negative})", *doubts]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -260,18 +70,233 @@ class TraceEntry(PanelSettings):
         Stored folders are matched by it, so a setting appears only where it is used.
         """
         label = ", ".join(self.files) + ("" if self.column is None else f" ({self.column})")
-        options = {"decimal": self.decimal, "missing_values": self.missing_values}
-        label += f" {options}" * bool(self.decimal or self.missing_values)
-        for name in ("readings", "time", "where", "encoding", "latitude", "longitude", "timezone"):
-            label += f" {name} = {getattr(self, name)!r}" * (getattr(self, name) is not None)
+        if self.decimal or self.missing_values:
+            label += " " + str({"decimal": self.decimal, "missing_values": self.missing_values})
+        for key in _LABELLED:
+            if (value := getattr(self, key)) is not None:
+                label += f" {key} = {value!r}"
         return label
 
-    def arrivals(self, files: TraceFiles, utc_offset: float | None) -> tuple[Arrivals, Arrivals]:
+    def arrivals(self, files: "TraceFiles", utc_offset: float | None) -> tuple[Arrivals, Arrivals]:
         """The arrivals for training and for scoring, with midnight as on the system's clock."""
         holdout = self.modes is None if self.holdout is None else self.holdout
-        holdout, (found, entry) = checks.flag("holdout", holdout), files.usable(self)
-        keys = inspect.signature(found.to_trace).parameters
-        trace = found._on_clock(utc_offset).to_trace(**{key: getattr(entry, key) for key in keys})
+        trace = files.trace(self, utc_offset)
         whole = dataclasses.replace(trace, counted=np.ones(np.shape(trace.amounts), bool))
-        parts = traces.split(trace) if holdout else (trace, whole)
+        parts = fitting.split(trace) if checks.flag("holdout", holdout) else (trace, whole)
         return parts if self.modes is None else fitting.fit(*parts, self.modes)
+
+
+class Coverage(NamedTuple):
+    """What a record of the weather holds, and what had to be made up."""
+
+    first_day: datetime.date | None  # that of the trace's first slot
+    latitude: float | None
+    filled: list[tuple[float, float]]  # each stretch's start and length, in seconds from that slot
+    has_temperature: bool
+
+
+@dataclasses.dataclass
+class _File:
+    """The readings under one label, and what has been worked out from them."""
+
+    entry: TraceEntry  # the first that named them
+    unchecked: Measurements
+    checked: dict[str, Measurements] = dataclasses.field(default_factory=dict)  # by settings
+    weather: dict[str, Weather] = dataclasses.field(default_factory=dict)  # by settings
+    columns: dict[str, Measurements] = dataclasses.field(default_factory=dict)  # others in use
+    shift: float = 0.0  # seconds by which its times are moved to the system's clock
+    notes: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # by topic
+
+
+class TraceFiles:
+    """The files that a scenario names, each read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.units: dict[str, str] = {}  # by label, each unit that the user did not set
+        self._files: dict[str, _File] = {}  # by label
+
+    def read(self, entry: TraceEntry) -> Measurements:
+        """The readings that an entry names, checked if they are sunlight."""
+        if entry.label not in self._files:
+            try:
+                self._files[entry.label] = _File(entry, self._parse(entry))
+            except checks.InputError as error:
+                raise checks.InputError(f"file: {error}") from None
+        file = self._files[entry.label]
+        settings = entry.reading_unit(file.unchecked), entry.step, entry.panel is not None
+        if (key := repr(settings)) not in file.checked:
+            file.checked[key] = sunlight.checked(file.unchecked, *settings)
+        return file.checked[key]
+
+    def _parse(self, entry: TraceEntry) -> Measurements:
+        paths = [_resolved(name) for name in entry.files]
+        return read_unchecked(paths, entry, self.folder)
+
+    def weather(self, entry: TraceEntry) -> Weather:
+        """The weather in an entry's files."""
+        found, file = self.read(entry), self._files[entry.label]
+
+        def column(name: str | int) -> Measurements:
+            readings = "held" if found._readings == "held" else None
+            other = dataclasses.replace(entry, column=name, readings=readings, stamps=found._stamps)
+            if other.label not in file.columns:
+                file.columns[other.label] = self._parse(other)
+            return file.columns[other.label]
+
+        rules = entry.reading_unit(found), entry.step, entry.slot, entry.missing, entry.negative
+        if (key := repr((rules, entry.panel is None))) not in file.weather:
+            file.weather[key] = Weather(found, entry, column)
+        return file.weather[key]
+
+    def trace(self, entry: TraceEntry, utc_offset: float | None = None) -> Trace:
+        """An entry's whole trace after any tilt and cut-offs, on the clock of `utc_offset`."""
+        found, step, slot = self.read(entry), entry.step, entry.slot
+        if (entry.tilt, entry.min_light, entry.min_temperature) != (None, None, None):
+            step, slot = None, found._durations(step, slot)[1]
+            found, notes = self.weather(entry).usable(entry)
+            self._files[entry.label].notes.setdefault("panel", notes)
+        keys = "mean", "scale", "missing", "negative", "phases"
+        rules = {key: getattr(entry, key) for key in keys}
+        return found._on_clock(utc_offset).to_trace(step=step, slot=slot, **rules)
+
+    def brightest(self, entry: TraceEntry) -> float:
+        """The largest total of an entry's readings in any one slot."""
+        small = 1e-30  # a scale at which any readings fit
+        unscaled = dataclasses.replace(entry, mean=None, scale=small, phases=None)
+        return float(np.max(self.trace(unscaled).amounts)) / small
+
+    def coverage(self, entry: TraceEntry) -> Coverage:
+        """What an entry's record covers. The nights of a logger that sleeps are not made up."""
+        found = self.read(entry)
+        steps, _ = resampling.with_nights(
+            found._steps(entry.step, entry.slot, negative=entry.negative)
+        )
+        slot = found._durations(entry.step, entry.slot)[1]
+        origin = resampling.resampled(steps, slot)[0].start if slot else 0.0
+        stretches = scipy.ndimage.find_objects(scipy.ndimage.label(np.isnan(steps.amounts))[0])
+        filled = [
+            (steps.start + x.start * steps.step - origin, (x.stop - x.start) * steps.step)
+            for (x,) in stretches
+        ]
+        date = found._time_axis.date if found._time_axis else None
+        first_day = date + datetime.timedelta(origin // DAY) if date else None
+        has_air = entry.temperature is not None or names.air_temperature(found._names) is not None
+        return Coverage(first_day, found._site.latitude, filled, has_air)
+
+    def common_clock(self, entries: dict[str, TraceEntry]) -> tuple[float | None, str]:
+        """The offset from UTC that a system's traces are put on, and a sentence for its firmware.
+
+        It is the harvest's if that is known, or else that of the first trace that has one.
+        """
+        offsets = {}
+        for path, entry in entries.items():
+            with checks.inside(path):
+                offsets[entry.label] = self.read(entry)._site.utc_offset
+        first = entries.get("system.energy", next(iter(entries.values()))).label
+        leader = next((label for label in (first, *offsets) if offsets[label] is not None), first)
+        if (common := offsets[leader]) is None:
+            return None, _UNKNOWN_ZONE
+        clock = f"the clock of {leader}, UTC{offset_text(common)}"
+        for label, own in offsets.items():
+            file = self._files[label]
+            if own is None:
+                note = f"names no time zone, so it is taken to be on {clock}; if not, set timezone"
+                file.notes["clock"] = [note]
+            elif own != common:
+                file.shift = common - own
+                file.notes["clock"] = [f"its times are moved from UTC{offset_text(own)} to {clock}"]
+        zone = f"The clock is UTC{offset_text(common)} all year, with no daylight saving."
+        return common, zone if leader == first else _UNKNOWN_ZONE
+
+    def check_slots(self, entries: dict[str, TraceEntry]) -> None:
+        """Refuses traces of one system whose slots differ in length, or are not known to agree."""
+        slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
+        for (other, theirs), (path, own) in itertools.pairwise(slots.items()):
+            one, two = entries[path], entries[other]
+            if own and theirs and not math.isclose(own, theirs):
+                raise checks.InputError(
+                    f"{path}.slot: is {own:g} s, and that of {other} is {theirs:g} s; "
+                    "give every trace the same slot"
+                )
+            share_rows = (one.file, one.where, own) == (two.file, two.where, theirs)
+            if not (own and theirs) and not share_rows:
+                blind, seeing = (other, path) if own else (path, other)
+                raise checks.InputError(
+                    f"{blind}.time: none was understood, so its step may differ from that of "
+                    f"{seeing}; name its columns, or set step if the rows are evenly spaced"
+                )
+
+    @property
+    def digests(self) -> dict[str, dict[str, Any]]:
+        """What was read from each file, in the form that result folders store and compare."""
+        digests = {}
+        for label, file in self._files.items():
+            entry, found = file.entry, self.read(file.entry)
+            # Each of these appears only where it applies, so that older folders still match.
+            optional = {
+                "nights": _nights(found, entry),
+                "daylight": found._is_spread(entry.step, entry.slot),
+                "shift": file.shift,
+                "unit": self.units.get(label),
+                "columns": {other._name: other._digest() for other in file.columns.values()},
+                "stamps": found._stamps,
+            }
+            if entry.step is not None and found._time_axis and found._time_axis.is_elapsed:
+                found = dataclasses.replace(found, _time_axis=None)  # `step` replaces such times
+            facts = {key: x for key, x in found.facts().items() if key not in CONTEXT_FACTS}
+            # Stored folders know these files as plain delimited text.
+            facts["format"] = facts["format"].replace("PVGIS hourly", "delimited")
+            facts["sha256"] = found._digest()
+            digests[label] = facts | {key: x for key, x in optional.items() if x}
+        return digests
+
+    def notes(self) -> list[str]:
+        """For each file, a line on its flaws and how they are handled, and one for each doubt."""
+        return [
+            f"{label}: {note}"
+            for label, file in self._files.items()
+            for notes in (_notes(self.read(file.entry), file.entry), *file.notes.values())
+            for note in notes
+        ]
+
+
+def _resolved(file: str) -> Path:
+    """The path that a scenario's file name stands for. It may have been written on Windows."""
+    if file.startswith(BUNDLED):
+        home = Path(require("pvlib", "traces").__file__).parent
+        return home / "data" / file.removeprefix(BUNDLED)
+    return Path(file.replace("\\", "/"))
+
+
+def _nights(found: Measurements, entry: TraceEntry) -> int:
+    """The number of steps that are set to 0 only because the logger sleeps at night."""
+    is_zero = entry.missing.strip().lower() == "zero"
+    return 0 if is_zero else found._nights(entry.step, entry.slot)
+
+
+def _notes(found: Measurements, entry: TraceEntry) -> list[str]:
+    """A line that counts a file's flaws, followed by every doubt about how it was read."""
+    facts, times, doubts = found.facts(), found._time_axis, found._all_doubts()
+    line = "{rows} rows" if facts["position"] is None else "{rows} rows of {column!r}"
+    line += "; {missing} missing"
+    if facts["step_seconds"]:
+        line += ", {gap_rows} in gaps, {irregular_rows} uneven"
+    line = (line + ", {negative} negative").format(**facts)
+    if nights := _nights(found, entry):
+        line += f", {nights} steps of night set to 0"
+    if not times:
+        doubts.append(NO_TIME)
+    elif found._needs_slot:
+        doubts.append(f"{facts['readings']} over {span_text(times)}")
+    elif entry.step is not None and (times.gaps or not times.is_even):
+        doubts.append("step closes up the gaps in its times, which shifts the time of day")
+    if times.is_elapsed if times else entry.step is not None:
+        doubts.append(NO_CLOCK)
+    if found._hides_nights(entry.step, entry.slot):
+        doubts.append(
+            f"each day's total is spread over the daylight hours at latitude {facts['latitude']:g}"
+            if found._is_sunlight
+            else "each row is spread evenly over day and night; if it follows the sun, set latitude"
+        )
+    return [f"{line} (missing: {entry.missing}, negative: {entry.negative})", *doubts]

@@ -10,6 +10,7 @@ on the number of packets. The two curves are merged one block of slots at a time
 """
 
 import collections
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +18,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax import kernels
 from esjax.arrays import checks
-from esjax.model.environment import Env, Transition
+from esjax.arrays.memory import check_fits
+from esjax.arrays.pytree import is_traced
+from esjax.interface.simulator import Transition
+from esjax.model.environment import Env
+from esjax.model.metrics import Metrics
 from esjax.policies.base import Policy
-from esjax.simulate.metrics import Metrics
-from esjax.simulate.observers import PerSlot
-from esjax.simulate.rollout import BatchAxes, RolloutState, rollout, start
-from esjax.simulate.schedule import BLOCK
+from esjax.simulate.groups import RunGroups
+from esjax.simulate.rollout import RolloutState, rollout
+from esjax.simulate.schedule import BLOCK, Outset, Schedule
+from esjax.simulate.starts import resumed
 
 _EXACT_BITS = 11  # each delay up to 2^11 has a bin of its own
 _OCTAVE_BITS = 7  # beyond that, each doubling has 2^7 bins, so a bin is under 0.8% wide
@@ -89,28 +95,20 @@ class MetricsWithDelays(_namedtuple("MetricsWithDelays", _FIELDS)):  # type: ign
     __slots__ = ()
 
 
-def check_percentiles(value: Any) -> tuple[float, ...]:
+def check_percentiles(value: Any, env: object = None) -> tuple[float, ...]:
     """Checks for one percentile or a list of them, and returns them rising, without repeats."""
     if value is None or (isinstance(value, list | tuple) and not value):
         return ()
+    if not isinstance(env, Env | None):
+        raise checks.InputError(
+            f"percentiles: are of the delays in esjax.make_env's queues, which the model "
+            f"{type(env).__name__} does not have"
+        )
     checks.untraced("percentiles", value)
     found = np.unique(checks.reals("percentiles", checks.as_typed(value), high=100, above=True))
     if len(found) > _MOST_PERCENTILES:
         raise checks.refuse("percentiles", f"at most {_MOST_PERCENTILES} numbers", value)
     return tuple(int(p) if p == int(p) else p for p in found.tolist())
-
-
-class Span(NamedTuple):
-    """The counted slots of a run. Each end is (whole blocks, further slots), to fit in int32."""
-
-    first: Any
-    end: Any
-
-    def covers(self, block: Array) -> Array:
-        """Whether each slot of a block is counted."""
-        slots = jnp.arange(BLOCK, dtype=jnp.int32)
-        started, ended = ((block > x[0]) | ((block == x[0]) & (slots >= x[1])) for x in self)
-        return started & ~ended
 
 
 class Waiting(NamedTuple):
@@ -120,57 +118,81 @@ class Waiting(NamedTuple):
     arrivals: Array  # (groups,) int32: the slot, counted from the start of the coming block
 
 
-def group_count(env: Env, slots: int) -> int:
-    """The most groups that can wait in a queue, in a run of this length."""
-    longest = env.link.buffers[~env.is_age].max(initial=1)
-    return min(int(longest), 1 << slots.bit_length())  # a power of two keeps recompiling rare
+def delay_histogram(
+    env: Env, policy: Policy, key: Array, schedule: Schedule, **more: Any
+) -> DelayHistogram:
+    """The delays in the runs of a measurement's schedule. `more` goes to `RunGroups.of`."""
+    runs, ends = RunGroups.of(env, policy, key, **more), schedule.counted_slots()
+    prelude = 2**30 if is_traced(schedule.prelude) else int(schedule.prelude.max()) * BLOCK
+    # The most groups that can wait in a queue. A power of two keeps recompiling rare.
+    longest = int(env.link.buffers[~env.is_age].max(initial=1))
+    groups = min(longest, 1 << (prelude + ends[1]).bit_length())
+    size = runs.width * _work_bytes(env, groups) + runs.groups * env.num_nodes * DELAYS.nbytes
+    check_fits("percentiles", "counting the delays", size, "use fewer environments at a time")
+    span = np.array([divmod(end, BLOCK) for end in ends], np.int32)
+    return DelayHistogram(_count_delays(groups, runs, schedule.prelude, span))
 
 
-def work_bytes(env: Env, groups: int) -> int:
-    """About how much memory `count_delays` takes for each run."""
+def _work_bytes(env: Env, groups: int) -> int:
+    """About how much memory `_count_in_step` takes for each run."""
     return env.num_nodes * (24 * BLOCK + 16 * groups) + 96 * (2 * BLOCK + groups)
 
 
-def count_delays(
-    env: Env, policy: Policy, keys: Array, is_real: Array, span: Span, groups: int
+@functools.partial(jax.jit, static_argnums=0)
+def _count_delays(groups: int, runs: RunGroups, prelude: Array, span: Array) -> Array:
+    count, size = functools.partial(_count_in_step, groups), _work_bytes(runs.env, groups)
+    counts = lax.stop_gradient(runs).map(count, None, prelude, span, extra_bytes=size)
+    return counts.reshape(*runs.batch, runs.per_member, *counts.shape[1:]).sum(-3)
+
+
+def _count_in_step(
+    groups: int, member: RunGroups, number: Array, _: None, prelude: Array, span: Array
 ) -> Array:
-    """Simulates a run for each key, and counts the delays where `is_real`: (nodes, bins)."""
+    """Simulates a group of runs from this number on, and counts their delays: (nodes, bins).
 
-    def flows(env: Env, slot: Transition) -> tuple[Array, Array, Array]:
-        return (
-            slot.info.arrived - slot.info.dropped,
-            slot.info.sent,
-            jnp.int32(env.is_scored(slot.state)),
-        )
-
-    def block(number: Array, carry: tuple[RolloutState, Waiting, Array]) -> Any:
-        runs, waiting, counts = carry
-        runs, (admitted, sent, is_scored) = rollout(
-            env, policy, runs, BLOCK, PerSlot(flows), BatchAxes()
-        )
-        weights = (is_scored > 0).T & is_real[:, None] & span.covers(number)[None]
-
-        def node(own: tuple[Waiting, Array, Array]) -> tuple[Waiting, Array]:
-            waiting, delays, sizes = jax.vmap(_merge)(*own, weights)
-            return waiting, jnp.zeros(len(DELAYS), jnp.float32).at[_bin(delays)].add(
-                jnp.float32(sizes)
-            )
-
-        waiting, more = lax.map(
-            node, (waiting, *(x.transpose(1, 2, 0)[queues] for x in (admitted, sent)))
-        )
-        return runs, waiting, counts.at[queues].add(more)
-
-    env, queues = lax.stop_gradient(env), np.flatnonzero(~env.is_age).astype(np.int32)
+    The blocks of the prelude have negative numbers. `span` has the block and the slot in it at
+    which counting starts, and those at which it ends.
+    """
+    env, numbers = member.env, number + member.lanes
+    queues = np.flatnonzero(~env.is_age).astype(np.int32)
     counts = jnp.zeros((env.num_nodes, len(DELAYS)), jnp.float32)
     if not len(queues):
         return counts
-    runs, policy = start(env, policy, keys), policy.prepared()
-    empty = jnp.zeros((len(queues), len(keys), groups), jnp.int32)
-    blocks = span.end[0] + jnp.int32(span.end[1] > 0)
-    return lax.fori_loop(jnp.int32(0), blocks, block, (runs, Waiting(empty, empty), counts))[2]
+
+    def flows(env: Env, slot: Transition) -> tuple[Array, Array, Array]:
+        admitted = slot.info.arrived - slot.info.dropped
+        return admitted[queues], slot.info.sent[queues], jnp.bool_(env.is_scored(slot.state))
+
+    @kernels.kernel
+    def simulate(outset: Array, first: RolloutState, run: RolloutState) -> tuple[RolloutState, Any]:
+        return rollout(env, member.policy, resumed(env, outset, first, run), BLOCK, flows)
+
+    def one_block(block: Array, carry: tuple[RolloutState, Waiting, Array]) -> Any:
+        runs, waiting, counts = carry
+        outset = jnp.where(block == -prelude, Outset.FIRST.value, Outset.LAST.value)
+        outset = jnp.where(block == 0, Outset.OWN_WORDS.value, outset)
+        runs, (admitted, sent, is_scored) = jax.vmap(simulate, (None, 0, 0))(outset, first, runs)
+        slots = jnp.arange(BLOCK, dtype=jnp.int32)
+        started, ended = ((block > x[0]) | ((block == x[0]) & (slots >= x[1])) for x in span)
+        is_counted = is_scored & (numbers < member.num_envs)[:, None] & (started & ~ended)[None]
+
+        def one_queue(own: tuple[Waiting, Array, Array]) -> tuple[Waiting, Array]:
+            waiting, delays, sizes = jax.vmap(_merge)(*own, is_counted)
+            bins = jnp.zeros(len(DELAYS), jnp.float32)
+            return waiting, bins.at[_bin(delays)].add(jnp.float32(sizes))
+
+        by_queue = waiting, admitted.transpose(2, 0, 1), sent.transpose(2, 0, 1)
+        waiting, more = lax.map(one_queue, by_queue)
+        return runs, waiting, counts.at[queues].add(more)
+
+    first = jax.vmap(kernels.kernel(member.first), (0, None))(numbers, prelude * BLOCK)
+    # The packets of a given first state count as having arrived in the slot before it.
+    sizes = jnp.pad(first.state.queues.T[queues, :, None], [(0, 0), (0, 0), (groups - 1, 0)])
+    carry = first, Waiting(sizes, jnp.full_like(sizes, -1)), counts
+    return lax.fori_loop(-prelude, span[1, 0] + jnp.int32(span[1, 1] > 0), one_block, carry)[2]
 
 
+@kernels.kernel
 def _merge(
     waiting: Waiting, admitted: Array, sent: Array, is_counted: Array
 ) -> tuple[Waiting, Array, Array]:

@@ -1,9 +1,10 @@
 """Scoring a policy by simulation, and recording what it does."""
 
+import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,22 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import checks, devices, memory, placement
+from esjax import kernels
+from esjax.arrays import checks, devices, placement
+from esjax.arrays.identity import running
 from esjax.arrays.memory import check_fits
-from esjax.arrays.programs import program
 from esjax.arrays.pytree import is_traced
-from esjax.arrays.random_words import fold_each, own_key
-from esjax.arrays.stacking import common_batch, pick
-from esjax.arrays.user_code import recompile_if_changed
-from esjax.model.environment import Env, Info, State
+from esjax.interface.faults import check_cheaply
+from esjax.interface.gauge import Sums
+from esjax.interface.model import Model
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import AnyInfo, AnyState, Simulator
+from esjax.interface.tables import identify_system
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
-from esjax.simulate import delays, stationarity
-from esjax.simulate.averages import mean_metrics, period_sums
-from esjax.simulate.metrics import Metrics
-from esjax.simulate.observers import PerSlot
-from esjax.simulate.rollout import rollout, run_bytes, start
-from esjax.simulate.schedule import BLOCK, Schedule, default_warmup
+from esjax.simulate import settling, stationarity
+from esjax.simulate.averages import Periods, compile_score, period_sums, score
+from esjax.simulate.delays import MetricsWithDelays, check_percentiles, delay_histogram
+from esjax.simulate.episodes import check_objective, measure_totals
+from esjax.simulate.groups import RunGroups
+from esjax.simulate.rollout import rollout
+from esjax.simulate.schedule import Schedule, default_warmup
 
 MAX_STEPS = 1e12
 
@@ -35,28 +40,30 @@ class Trajectory(NamedTuple):
     """One run, slot by slot. Every array has the slot as its first axis.
 
     Attributes:
-      state: the `State` at the start of each slot.
-      action: (steps, nodes), as the policy asked for it.
-      info: the `Info` of each slot.
+      state: the `State`, or a model's dict, at the start of each slot.
+      action: (steps, nodes) or a model's rows, as the policy asked for it.
+      info: the `Info`, or a model's dict, of each slot.
     """
 
-    state: State
+    state: AnyState
     action: Array
-    info: Info
+    info: AnyInfo
 
     def __repr__(self) -> str:
         return f"Trajectory(state, action, info) with actions of shape {self.action.shape}"
 
 
-class Scores(NamedTuple):
-    """What `score` gives for each member of a batch."""
+class Measurement(NamedTuple):
+    """What `measure` gives. The metrics of a member that did not settle are NaN."""
 
-    metrics: Metrics  # of each run
-    periods: Array  # (runs, periods, columns); see `averages.period_sums`
+    metrics: Any
+    periods: Periods
+    schedule: Schedule
+    settling: settling.Settling | None  # None if the warm-up was given
 
 
 def evaluate(
-    env: Env,
+    env: Simulator,
     policy: Policy | PolicyFunction,
     key: Array,
     *,
@@ -64,27 +71,40 @@ def evaluate(
     steps: int = 10_000,
     warmup: int | None = None,
     percentiles: float | Sequence[float] | None = None,
-) -> Metrics | delays.MetricsWithDelays:
-    """Simulates a policy from the empty system, in memory that does not grow with the steps.
+    discount: float | None = None,
+    horizon: int | None = None,
+    start: AnyState = None,
+) -> Any:
+    """A policy's long-run means, simulated in memory that does not grow with the steps.
 
-    Environment i sees arrivals that depend on `key` and i alone: not on the policy, on `num_envs`
-    or on the devices.
+    Modes and channels start from their long-run law, spread evenly over the runs. Environment i
+    draws from `key` and i alone, so every policy meets the same arrivals. Where two warm up for
+    different lengths, that holds from the slot in which their modes first agree.
 
     Args:
-      env: an environment, or a stack of them.
+      env: an environment or a `Model`, or a stack of them.
       policy: a policy, a batch of them, or a function `(env, state, key) -> action`. Batch axes
         of `env` and `policy` line up from the left.
       key: a JAX random key.
       num_envs: how many independent runs to make.
       steps: the slots counted in each run. A trace from `traces.split` takes whole passes.
-      warmup: the slots run before those, and left out: by default 1000, or a whole pass of a
-        trace. If the runs still drift after it, a `ConvergenceWarning` says so, except under `jit`.
+      warmup: the slots run before those, and left out. By default it is 1000 or a whole pass of a
+        trace, and grows until runs that begin with a full battery or with full queues agree with
+        the others. If they never do, the call is refused; under `jit` the metrics are then NaN.
       percentiles: percentiles of the delay to measure, such as [90, 99]. That takes a second and
         slower pass over the same runs.
+      discount: with this or a `horizon`, the cost or the reward is the total from the first state,
+        as in `solve`. Each run averages as many episodes as fill `steps`, and the other metrics are
+        means per slot under the same weights.
+      horizon: the slots that the total covers.
+      start: the state in which every run or episode begins, such as
+        `env.reset(key)._replace(energy=10)`, or a batch of states. Its modes and channels are kept
+        as given. With `warmup=0`, the metrics are those of the `steps` slots that follow it.
 
     Returns:
-      Metrics of shape (*batch, num_envs). With `percentiles` they also have `delay_percentiles[p]`,
-      `node_delay_percentiles[p]` and `delay_histogram`, which pool the packets of all runs.
+      `Metrics` of shape (*batch, num_envs), or for a `Model` the mean of each entry of its infos.
+      With `percentiles` they also have `delay_percentiles[p]`, `node_delay_percentiles[p]` and
+      `delay_histogram`, which pool the packets of all runs.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -105,159 +125,130 @@ def evaluate(
     checks.no_gradient("policy", policy, "actions are whole units", warn=policy.foreign)
     num_envs = checks.count("num_envs", num_envs)
     steps = checks.count("steps", steps, high=MAX_STEPS)
-    warmup = default_warmup(env) if warmup is None else warmup
-    warmup = checks.count("warmup", warmup, low=0, high=MAX_STEPS)
-    schedule = Schedule.of(warmup, steps, env.trace_length * env.has_scoring_mask)
-    batch = common_batch(env=env.batch_shape, policy=policy.batch_shape)
-    check_metrics("num_envs", env, math.prod(batch) * num_envs)
-    percentiles = delays.check_percentiles(percentiles)
-    with (
-        placement.for_lanes(math.prod(batch) * num_envs, "evaluate"),
-        recompile_if_changed(policy.code),
-    ):
-        env, policy, key = placement.movable((env, policy, key))
-        if percentiles:
-            histogram = delay_histogram(env, policy, key, schedule, num_envs=num_envs)
-        metrics, periods = score(env, policy, key, schedule, num_envs=num_envs)
-    if not is_traced(periods):
-        sums = period_sums(env, devices.to_host(periods)[..., None, :, :, :])  # as one group
-        groups = stationarity.measure(sums, seasonal=env.has_scoring_mask)
+    if warmup is not None:
+        warmup = checks.count("warmup", warmup, low=0, high=MAX_STEPS)
+    percentiles = check_percentiles(percentiles, env)
+    objective = Objective.of(discount, horizon)
+    check_objective(env, objective, warmup=warmup, percentiles=percentiles)
+    more = {"num_envs": num_envs, "start": start}
+    with running(identity := identify_system(env)):
+        lanes = math.prod(RunGroups.of(env, policy, key, **more).batch) * num_envs
+    check_metrics("num_envs", env, lanes)
+    with placement.for_lanes(lanes, "evaluate"), running(identity):
+        env, policy, key, more["start"] = placement.movable((env, policy, key, start))
+        if not objective.is_mean:
+            return _explained(env, measure_totals(env, policy, key, objective, steps, **more))
+        trace = env.trace_length if env.has_scoring_mask else 0
+        found = measure(env, policy, key, warmup, steps, trace, **more)
+        is_transient = start is not None and warmup == 0  # the user asks for what follows a state
+        if not (is_traced(found.periods) or is_transient):
+            _check_settled(env, found, num_envs, steps)
+        if not percentiles:
+            return _explained(env, found.metrics)
+        histogram = delay_histogram(env, policy, key, found.schedule, **more)
+    ranks = ({p: histogram.percentile(p, per_node=x) for p in percentiles} for x in (False, True))
+    return MetricsWithDelays(*found.metrics, *ranks, histogram)
+
+
+def _explained(env: Simulator, metrics: Any) -> Any:
+    """The metrics, unless a mistake in a model has made them NaN. That is then named."""
+    if not isinstance(env, Model) or is_traced((env, metrics)):
+        return metrics
+    if np.isnan(devices.to_host(metrics[env.objective])).any():
+        check_cheaply(env)
+    return metrics
+
+
+def _check_settled(env: Simulator, found: Measurement, num_envs: int, steps: int) -> None:
+    """Refuses runs that no warm-up settles, and warns if the user's own has not."""
+    if found.settling is None:
+        sums = period_sums(env, devices.to_host(found.periods))
+        groups = stationarity.measure(env, {name: x[..., None, :, :] for name, x in sums.items()})
         if stationarity.is_drifting(groups, num_envs, stationarity.slight(env, steps)).any():
             warnings.warn(
-                f"evaluate: the runs had not settled after a warm-up of {warmup} slots, so these "
-                "are not their long-run means; raise warmup",
+                "evaluate: the runs had not settled after the warm-up, so these are not their "
+                "long-run means; raise warmup, or leave it out",
                 checks.ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-    if not percentiles:
-        return metrics
-    found = ({p: histogram.percentile(p, per_node=x) for p in percentiles} for x in (False, True))
-    return delays.MetricsWithDelays(*metrics, *found, histogram)
+    elif not found.settling.is_settled.all():
+        member = tuple(np.argwhere(~found.settling.is_settled)[0].tolist())
+        cause = jax.tree.map(lambda x: x[member], found.settling).cause(env)
+        place = f" member {list(member)} of the batch" if member else ""
+        raise checks.InputError(
+            f"policy:{place} {cause}. Use esjax.exact_cost, or set warmup to measure the slots "
+            "that follow it"
+        )
 
 
-def metrics_bytes(env: Env, runs: int) -> int:
-    """About how much memory the metrics of so many runs take."""
-    return runs * (env.num_nodes + 16) * 64
-
-
-def check_metrics(name: str, env: Env, runs: int) -> None:
-    """Refuses a number of runs whose metrics would not fit in memory."""
-    check_fits(
-        name, "the metrics", metrics_bytes(env, runs), "use fewer environments and more steps"
-    )
-
-
-@program(static_argnames=("num_envs", "key_shape"))
-def score(
-    env: Env,
+def measure(
+    env: Simulator,
     policy: Policy,
     key: Array,
-    schedule: Schedule,
-    *,
-    num_envs: int,
-    key_shape: tuple[int, ...] = (),
-) -> Scores:
-    """`evaluate` without its checks. The key may be a batch too, of shape `key_shape`."""
-    batch = max(env.batch_shape, policy.batch_shape, key_shape, key=len)
+    warmup: int | None,
+    steps: int,
+    trace: int,
+    **more: Any,
+) -> Measurement:
+    """The one way in which long-run means are simulated. It calls no program but `score`.
 
-    def run(env: Env, policy: Policy, keys: Array, _: Array, schedule: Schedule) -> Any:
-        return mean_metrics(env, policy, keys, schedule)
-
-    def unbatch(leaf: Array) -> Array:
-        by_run = lax.collapse(leaf, len(batch), len(batch) + 2)
-        return lax.slice_in_dim(by_run, 0, num_envs, axis=len(batch))
-
-    results = _map_groups(run, env, policy, key, schedule, num_envs, key_shape)
-    return Scores(*jax.tree.map(unbatch, results))
-
-
-def delay_histogram(
-    env: Env,
-    policy: Policy,
-    key: Array,
-    schedule: Schedule,
-    *,
-    num_envs: int,
-    key_shape: tuple[int, ...] = (),
-) -> delays.DelayHistogram:
-    """The delays in the runs that `score` makes with the same arguments."""
-    ends = schedule.counted_slots()
-    waiting, (groups, lanes) = (
-        delays.group_count(env, ends[1]),
-        devices.lanes(num_envs, env.num_nodes),
-    )
-    members = max(map(math.prod, (env.batch_shape, policy.batch_shape, key_shape)))
-    size = (
-        lanes * delays.work_bytes(env, waiting)
-        + members * groups * env.num_nodes * delays.DELAYS.nbytes
-    )
-    check_fits("percentiles", "counting the delays", size, "use fewer environments at a time")
-    span = delays.Span(*(np.array(divmod(end, BLOCK), np.int32) for end in ends))
-    return delays.DelayHistogram(
-        _count_delays(env, policy, key, span, num_envs, key_shape, waiting)
-    )
-
-
-@program(static_argnums=(4, 5, 6))
-def _count_delays(
-    env: Env,
-    policy: Policy,
-    key: Array,
-    span: delays.Span,
-    num_envs: int,
-    key_shape: tuple[int, ...],
-    waiting: int,
-) -> Array:
-    count, size = (
-        functools.partial(delays.count_delays, groups=waiting),
-        delays.work_bytes(env, waiting),
-    )
-    return _map_groups(count, env, policy, key, span, num_envs, key_shape, size).sum(-3)
-
-
-def _map_groups(
-    function: Callable[[Env, Policy, Array, Array, Any], Any],
-    env: Env,
-    policy: Policy,
-    key: Array,
-    common: Any,
-    num_envs: int,
-    key_shape: tuple[int, ...],
-    extra_bytes: int = 0,
-) -> Any:
-    """Cuts each batch member's runs into groups that step together, and spreads those over devices.
-
-    It calls `function(env, policy, keys, is_real, common)` for each group, where `is_real` is false
-    for runs that only pad the group. The results have the leading axes (*batch, groups).
+    Without a `warmup` it finds one for each member of the batch. `steps` and `trace` are as in
+    `Schedule.of`, and `more` goes to `RunGroups.of`.
     """
-    shapes = env.batch_shape, policy.batch_shape, key_shape
-    batch = max(shapes, key=len)
-    groups, lanes = devices.lanes(num_envs, env.num_nodes)
+    runs = RunGroups.of(env, policy, key, **more)
+    if warmup is not None:
+        schedule = Schedule.of(np.zeros(runs.batch, np.int32), warmup, steps, trace)
+        return Measurement(*score(runs, schedule), schedule, None)
+    probes = dataclasses.replace(runs, env=env.gauge.probed)
 
-    def run(item: Array, shared: Any) -> Any:
-        *batched, common = shared
-        member, group = jnp.divmod(item, groups)
-        env, policy, key = (pick(*pair, batch, member) for pair in zip(batched, shapes))
-        numbers = group * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        return function(env, policy, fold_each(key, numbers), numbers < num_envs, common)
+    def simulate(schedule: Schedule) -> Sums:
+        if placement.is_outermost():
+            periods = devices.to_host(score(probes, schedule)[1])
+        else:
+            periods = lax.stop_gradient(score(lax.stop_gradient(probes), schedule)[1])
+        return {name: x[..., : settling.PROBES, :] for name, x in period_sums(env, periods).items()}
 
-    items = jnp.arange(math.prod(batch) * groups, dtype=jnp.int32)
-    tables = memory.size_of((env, policy)) // math.prod(batch)
-    size = lanes * (run_bytes(env, policy) + extra_bytes) + tables * bool(batch)
-    results = devices.batch_map(
-        run, items, (env, policy, key, common), item_bytes=size, foreign=policy.foreign
-    )
-    return jax.tree.map(lambda x: x.reshape(*batch, groups, *x.shape[1:]), results)
+    found = settling.settle(env, runs.batch, simulate)
+    schedule = Schedule.of(found.prelude(env), default_warmup(env), steps, trace)
+    metrics, periods = score(runs, schedule)
+    if is_traced(found) or not found.is_settled.all():
+        metrics = jax.tree.map(found.known, metrics)
+    return Measurement(metrics, periods, schedule, found)
 
 
-def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int) -> Trajectory:
-    """Every slot of one run from the empty system: the first run of `evaluate` under this key.
+def compile_measure(env: Simulator, policy: Policy, key: Array, **more: Any) -> None:
+    """Compiles `measure` for these arguments, for whose arrays shapes may stand."""
+    runs = RunGroups.of(env, policy, key, **more)
+    compile_score(runs, Schedule.of(np.zeros(runs.batch, np.int32), 0, 1))
+
+
+def metrics_bytes(env: Simulator, runs: int) -> int:
+    """About how much memory the metrics of so many runs take."""
+    return runs * (env.gauge.width + 32) * 64
+
+
+def check_metrics(name: str, env: Simulator, runs: int) -> None:
+    """Refuses a number of runs whose metrics would not fit in memory."""
+    size = metrics_bytes(env, runs)
+    check_fits(name, "the metrics", size, "use fewer environments and more steps")
+
+
+def record(
+    env: Simulator,
+    policy: Policy | PolicyFunction,
+    key: Array,
+    *,
+    steps: int,
+    start: AnyState = None,
+) -> Trajectory:
+    """Every slot of one run: the first run of `evaluate` with `warmup=0`.
 
     Args:
-      env: an environment.
+      env: an environment or a `Model`.
       policy: a policy, or a function `(env, state, key) -> action`.
       key: a JAX random key.
       steps: how many slots to run.
+      start: the state of the first slot, in place of the system's own.
 
     Example:
       >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
@@ -268,17 +259,18 @@ def record(env: Env, policy: Policy | PolicyFunction, key: Array, *, steps: int)
     """
     policy = as_policy(policy, env)
     checks.random_key(key)
-    if env.batch_shape or policy.batch_shape:
-        raise checks.InputError("env, policy: must be single; record a batch under jax.vmap")
     steps = checks.count("steps", steps)
-    size = steps * 4 * (8 * env.num_nodes + 8)
+    size = steps * 8 * (8 * env.gauge.width + 8)
     check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
-    with placement.for_lanes(1, "record"), recompile_if_changed(policy.code):
-        return _record(*placement.movable((env, policy, key)), steps)
+    with placement.for_lanes(1, "record"), running(identify_system(env)):
+        runs = RunGroups.of(env, policy, key, 1, start=start)
+        if runs.batch:
+            raise checks.InputError("env, policy, start: must be single; record a batch under vmap")
+        return _record(placement.movable(runs), steps)
 
 
-@program(static_argnames="steps")
-def _record(env: Env, policy: Policy, key: Array, steps: int) -> Trajectory:
-    run = start(env, policy, jax.random.fold_in(own_key(key), 0))
-    observer = PerSlot(lambda _, x: Trajectory(x.state, x.action, x.info))
-    return rollout(env, policy, run, steps, observer)[1]
+@functools.partial(jax.jit, static_argnames="steps")
+@kernels.kernel
+def _record(runs: RunGroups, steps: int) -> Trajectory:
+    slots = rollout(runs.env, runs.policy, runs.first(jnp.int32(0)), steps)[1]
+    return Trajectory(slots.state, slots.action, slots.info)

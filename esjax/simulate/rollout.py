@@ -1,17 +1,20 @@
-"""The rollout loop: a policy acts, the environment steps, and an observer keeps what is wanted."""
+"""The rollout loop: a policy acts, the environment steps, and the caller keeps what it wants."""
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from esjax.arrays import devices, fusion, loops, table_writes, vectorizer
-from esjax.arrays.random_words import Stream, own_key
-from esjax.model.environment import Env, State, Transition
+from esjax import kernels
+from esjax.arrays import devices, random_words
+from esjax.arrays.random_words import Stream
+from esjax.interface.simulator import AnyState, AnySystem, Simulator, Transition
 from esjax.policies.base import Policy
-from esjax.simulate.observers import Observer
+
+T = TypeVar("T")
 
 
 class RolloutState(NamedTuple):
@@ -21,135 +24,95 @@ class RolloutState(NamedTuple):
     therefore meets the same arrivals (common random numbers).
     """
 
-    state: State
+    state: AnyState
     env_stream: Stream  # (env.num_words,)
     policy_stream: Stream  # (policy.num_words,)
     carry: Any = None  # what a recurrent policy remembers
 
     @classmethod
-    def start(cls, env: Env, policy_words: int, key: Array) -> "RolloutState":
+    def start(cls, env: Simulator, policy_words: int, key: Array) -> "RolloutState":
         """A new run, for a policy with no carry that takes `policy_words` random words a slot."""
-        reset_key, env_key, policy_key = jax.random.split(own_key(key), 3)
-        # Each group has its own seed, so adding a channel or a leak does not alter the arrivals.
+        reset_key, env_key, policy_key = (random_words.fold_in(key, np.int32(x)) for x in range(3))
+        # Each group has its own key, so adding a channel or a leak does not alter the arrivals.
         groups = [
-            Stream.seed(jax.random.fold_in(env_key, group) if group else env_key, (count,))
+            _words(random_words.fold_in(env_key, np.int32(group)) if group else env_key, 4 * count)
             for group, count in enumerate(env.word_counts)
             if count
         ]
-        env_stream = Stream(*map(jnp.concatenate, zip(*groups)))
-        return cls(env.reset(reset_key), env_stream, Stream.seed(policy_key, (policy_words,)))
+        env_stream = Stream(*jnp.concatenate([words.reshape(4, -1) for words in groups], 1))
+        # A policy may take more words in a stack than alone, and the first ones must not change.
+        policy_stream = Stream(*_words(policy_key, 4 * policy_words).reshape(-1, 4).T)
+        return cls(env.reset(reset_key), env_stream, policy_stream)
 
-    def step(
-        self, env: Env, policy: Policy, decide: Any = None
-    ) -> tuple["RolloutState", Transition]:
+    def step(self, env: Simulator, policy: Policy) -> tuple["RolloutState", Transition]:
         """Runs one slot, and returns the run after it and what happened in it."""
         policy_stream, words = self.policy_stream.next()
-        carry, action = (decide or _decide)(
-            policy, self.carry, env, self.state, fusion.kernel_boundary(words)
-        )
+        carry, action = policy.decide(self.carry, env, self.state, words)
         env_stream, words = self.env_stream.next()
-        words = fusion.materialize(fusion.kernel_boundary(words))
-        state, info = env.advance(self.state, fusion.kernel_boundary(action), words)
+        state, info = env.advance(self.state, action, words)
         after = RolloutState(state, env_stream, policy_stream, policy.observe(carry, info))
         return after, Transition(self.state, jnp.asarray(action), info, state)
 
 
-class BatchAxes(NamedTuple):
-    """Which arguments of `rollout` differ between the runs of a batch, like `vmap`'s `in_axes`.
-
-    Each field is a prefix tree, with -1 for an array whose last axis is the batch, and None for
-    one that all runs share.
-    """
-
-    env: Any = None
-    policy: Any = None
-    runs: Any = -1
+@jax.jit  # a measurement traces it twice: for its shapes, and for its program
+def start(env: Simulator, policy: Policy, key: Array) -> RolloutState:
+    """A new run of a policy."""
+    run = RolloutState.start(env, policy.num_words(env), key)
+    # `RolloutState.start` uses up the numbers 0 to 2.
+    return run._replace(carry=policy.initial_carry(env, random_words.fold_in(key, np.int32(3))))
 
 
-def start(env: Env, policy: Policy, keys: Array) -> RolloutState:
-    """A new run of `policy` for one key, or a batch of runs (batch axis last) for several."""
-    if keys.ndim:
-        return jax.vmap(functools.partial(start, env, policy), out_axes=-1)(keys)
-    run = RolloutState.start(env, policy.num_words(env), keys)
-    # `RolloutState.start` splits the key in three, which uses up the numbers 0 to 2.
-    return run._replace(carry=policy.initial_carry(env, jax.random.fold_in(own_key(keys), 3)))
+def _words(key: Array, count: int) -> Array:
+    """The words of `random_words.draw`, but hashed in a loop, which compiles much sooner."""
+
+    def word(number: Array) -> Array:
+        return jnp.bitwise_xor(*jax.random.key_data(random_words.fold_in(key, number)))
+
+    return devices.mapped(word, np.arange(count, dtype=np.int32)) if count else jnp.uint32([])
 
 
-def rollout(
-    env: Env,
+def accumulate(
+    env: Simulator,
     policy: Policy,
-    runs: RolloutState,
+    run: RolloutState,
     slots: int | Array,
-    observer: Observer,
-    axes: BatchAxes | None = None,
-) -> tuple[RolloutState, Any]:
-    """Advances one run, or a batch of runs, by a number of slots.
+    add: Callable[[T, Transition, Array], T],
+    summary: T,
+) -> tuple[RolloutState, T]:
+    """Advances one run, with `summary = add(summary, transition, t)` in slots t = 0, 1, ...
 
-    Args:
-      env: the environment.
-      policy: the policy that acts.
-      runs: where the runs stand, from `start` or from an earlier call.
-      slots: how many slots to run. For a batch it may be traced, unless the observer keeps an
-        output for each slot.
-      observer: what to keep.
-      axes: None for a single run, and otherwise which arrays have the batch axis.
-
-    Returns:
-      The runs after the last slot, and the observer's result. For a batch, the last axis of every
-      array in the result is the batch.
+    It belongs inside a kernel. The number of slots may be traced.
     """
 
-    def slot(carry: Any, constants: Any, t: Array) -> tuple[Any, Any]:
-        (run, summary), (env, policy) = carry, constants
-        run, transition = run.step(env, policy, decide)
-        return (run, observer.update(summary, env, transition, t)), observer.output(env, transition)
+    def slot(carry: tuple[Array, RolloutState, T]) -> tuple[Array, RolloutState, T]:
+        t, run, summary = carry
+        run, transition = run.step(env, policy)
+        return t + 1, run, add(summary, transition, t)
 
-    is_plain = axes == BatchAxes() and _is_plain(env, policy, runs)
-    decide, stream = vectorizer.vectorized(_decide) if is_plain else _decide, runs.policy_stream
-    is_deterministic = is_plain and not vectorizer.reads_last(_decide, *_shapes(env, policy, runs))
-    if is_deterministic:  # stepping generators that it never reads would take a tenth of the time
-        decide = functools.partial(_with_zero_words, decide, len(stream.a))
-        runs = runs._replace(policy_stream=jax.tree.map(lambda x: x[:0], stream))
-    summary, constants = observer.init(env), (env, policy)
-    if axes is None:
-        # A plain scan, which unlike the fused loop below can be differentiated and vectorised.
-        (runs, summary), outputs = table_writes.long_scan(slot, (runs, summary), constants, slots)
-    else:
-        summary = jax.vmap(lambda _: summary, out_axes=-1)(runs.state.energy)
-        (runs, summary), outputs = loops.batched_scan(
-            slot,
-            (runs, summary),
-            constants,
-            slots,
-            axes=((axes.runs, -1), (axes.env, axes.policy)),
-            fusable=is_plain or policy.fusable,
-            has_outputs=observer.has_outputs,
-        )
-    runs = runs._replace(policy_stream=stream) if is_deterministic else runs
-    return runs, observer.result(summary, outputs)
+    first = jnp.int32(0), run, summary
+    if isinstance(slots, int):
+        body, unroll = lambda carry, _: (slot(carry), None), devices.unroll(4)
+        return lax.scan(body, first, length=slots, unroll=unroll)[0][1:]
+    return devices.repeat(slot, first, slots)[1:]
 
 
-def _decide(policy: Policy, carry: Any, env: Env, state: State, words: Array) -> tuple[Any, Array]:
-    return policy.decide(carry, env, state, words)
+@kernels.kernel
+def rollout(
+    env: Simulator,
+    policy: Policy,
+    run: RolloutState,
+    slots: int,
+    keep: Callable[[AnySystem, Transition], Any] = lambda env, transition: transition,
+) -> tuple[RolloutState, Any]:
+    """Advances one run, and stacks `keep(env, transition)` of each slot. `vmap` makes a batch."""
+
+    def slot(run: RolloutState, _: None) -> tuple[RolloutState, Any]:
+        run, transition = run.step(env, policy)
+        return run, keep(env, transition)
+
+    return lax.scan(slot, run, length=slots)
 
 
-def _with_zero_words(decide: Any, count: int, *arguments: Any) -> tuple[Any, Array]:
-    return decide(*arguments[:-1], jnp.zeros(count, jnp.uint32))
-
-
-def _shapes(env: Env, policy: Policy, runs: RolloutState) -> tuple[Any, ...]:
-    """The arguments of `_decide` for one run of a batch, with shapes in place of its arrays."""
-    run = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), runs)
-    return policy, run.carry, env, run.state, run.policy_stream.a
-
-
-def _is_plain(env: Env, policy: Policy, runs: RolloutState) -> bool:
-    """Whether the policy is a user's that `vectorizer` can compile into the CPU's fused loop."""
-    if not policy.foreign or devices.vectorized():
-        return False
-    return vectorizer.is_plain(_decide, *_shapes(env, policy, runs))
-
-
-def run_bytes(env: Env, policy: Policy) -> int:
+def run_bytes(env: Simulator, policy: Policy) -> int:
     """About how much memory one run of a batch takes."""
     return 256 * (8 + env.num_words + policy.num_words(env)) + policy.work_bytes(env)

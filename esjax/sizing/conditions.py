@@ -1,23 +1,25 @@
-"""The conditions that a design is judged under: as specified, with a margin, or newly installed."""
+"""The conditions that a design is judged under: as specified, or with its margins."""
 
-import calendar as months
 from typing import Any, NamedTuple
 
 from esjax import quantities
 from esjax.arrays import checks
-from esjax.arrays.checks import InputError
+from esjax.judging.calendar import DAY
+from esjax.judging.targets import share
 from esjax.quantities import TIME
 from esjax.scenario import kinds
-from esjax.sizing.calendar import DAY, Calendar
-from esjax.sizing.targets import share
 
 # Some keys of [size], with the descriptions that the reference shows.
 KEYS = {
-    "margins": 'what the design must bear, as in `{ light = "10 %", clock = "1 h" }`.',
-    "installed": (
-        "a month. The year after an installation on its first day must meet the targets too."
+    "margins": (
+        'what the design must bear, all at once, as in `{ light = "10 %", capacity = "20 %" }`. '
+        "The clock's is 1 h by default, and the others are 0."
     ),
-    "initial_charge": "the share of a full battery at that installation, 30% by default.",
+    "darker_winter": (
+        "how much less light than the record's the darkest 30 days may have. The rest of the "
+        "darkest 90 lose half as much. By default it is 50% for one year of weather, 35% for two, "
+        "15% for five, and 0 from ten."
+    ),
 }
 # For each margin, the words for it and the most that may be asked for.
 MARGINS = {
@@ -27,8 +29,7 @@ MARGINS = {
     "gauge": ("a gauge that reads high", 0.5),
     "clock": ("a clock that is off", DAY / 2),
 }
-_LOW_CHARGE = 0.3  # the share of its capacity at which a battery is commonly shipped
-_NORTHERN_AUTUMN, _SOUTHERN_AUTUMN = 10, 4  # October and April
+_CLOCK = 3600.0  # seconds; the default margin, which covers a clock that is set to summer time
 
 
 class Condition(NamedTuple):
@@ -41,8 +42,7 @@ class Condition(NamedTuple):
       gauge: the charge reads high by this share of a full battery.
       clock: the policy's time of day is early or late by this much. A reserve rule does not read
         it.
-      month: if not 0, the first year after an installation on the 1st of this month is judged.
-      charge: the share of its capacity that the battery is installed with.
+      winter: the darkest month's harvest is less by this share; see `weather.darkened`.
     """
 
     light: float = 0.0
@@ -50,38 +50,21 @@ class Condition(NamedTuple):
     traffic: float = 0.0
     gauge: float = 0.0
     clock: float = 0.0  # seconds ahead
-    month: int = 0
-    charge: float = 0.0
+    winter: float = 0.0
 
-    @classmethod
-    def with_margin(cls, margin: str, amount: float) -> list["Condition"]:
-        """The conditions that a design must pass to have one of the `MARGINS`."""
-        amounts = (amount, -amount) if margin == "clock" else (amount,)
-        changes: list[Any] = [{margin: x} for x in amounts]
-        return [cls(**change) for change in changes]
+    def with_margin(self, name: str, amount: float) -> "Condition":
+        """The same condition, with another amount of one of the `MARGINS`."""
+        return Condition(**self._asdict() | {name: amount})
 
-    def __str__(self) -> str:
-        if self.month:
-            return (
-                f"an installation on 1 {months.month_name[self.month]} at {self.charge:.0%} charge"
-            )
-        changed = [(x, abs(getattr(self, x))) for x in MARGINS if getattr(self, x)]
-        return ", ".join(f"{MARGINS[x][0]}, by {amount_text(x, size)}" for x, size in changed)
+    def cases(self, reads_clock: bool) -> list["Condition"]:
+        """The conditions that a policy must pass to bear this one.
 
-
-class Requirements(NamedTuple):
-    """What `[size]` asks of a design beyond meeting its targets as specified."""
-
-    margins: dict[str, float]
-    installation: Condition | None  # None if the trace cannot show a first year
-    needs_installation: bool  # otherwise the first year is only reported
-
-    @property
-    def conditions(self) -> list[Condition]:
-        """The conditions that a design must pass one at a time. The first is the specification."""
-        stresses = [x for pair in self.margins.items() for x in Condition.with_margin(*pair)]
-        first_year = [self.installation] if self.installation and self.needs_installation else []
-        return [Condition(), *stresses, *first_year]
+        Less light or capacity and more traffic only do harm. But a gauge or a clock that is wrong
+        may help one target as it harms another, so each is tried both ways.
+        """
+        clocks = (0.0, self.clock, -self.clock) if reads_clock else (0.0,)
+        cases = (self._replace(gauge=x, clock=y) for x in (0.0, self.gauge) for y in clocks)
+        return list(dict.fromkeys(cases))
 
 
 def amount_text(margin: str, amount: float) -> str:
@@ -89,38 +72,17 @@ def amount_text(margin: str, amount: float) -> str:
     return f"{amount / 3600:.3g} h" if margin == "clock" else f"{100 * amount:.3g}%"
 
 
-def parse(size: dict[str, Any], calendar: Calendar, is_southern: bool) -> Requirements:
-    """The requirements in a `[size]` table."""
+def parse(size: dict[str, Any], darker_winter: float) -> Condition:
+    """The condition that a `[size]` table requires, given the default of `darker_winter`."""
     table = kinds.table("size.margins", size.get("margins", {}))
     kinds.check_keys("size.margins", table, MARGINS)
-    margins: dict[str, float] = {}
+    winter = size.get("darker_winter", darker_winter)
+    winter = 0.0 if winter is False else share("size.darker_winter", winter)
+    required = Condition(clock=_CLOCK, winter=winter)
     for margin, value in table.items():
         field, most = f"size.margins.{margin}", MARGINS[margin][1]
         amount = quantities.parse(field, value, TIME) if margin == "clock" else share(field, value)
         if amount > most:
             raise checks.refuse(field, f"at most {amount_text(margin, most)}", value)
-        margins |= {margin: amount} if amount else {}
-
-    month = _SOUTHERN_AUTUMN if is_southern else _NORTHERN_AUTUMN
-    if is_required := "installed" in size:
-        month = _month(size["installed"])
-    elif "initial_charge" in size:
-        raise InputError('size.installed: is missing, and initial_charge needs it, as in "October"')
-    charge = share("size.initial_charge", size.get("initial_charge", _LOW_CHARGE))
-    installation = Condition(month=month, charge=charge) if calendar.starts_of(month) else None
-    if is_required and installation is None:
-        raise InputError(
-            "size.installed: needs sunlight with dates, and a year of it from the 1st of "
-            f"{months.month_name[month]}; give whole years, or leave it out"
-        )
-    return Requirements(margins, installation, is_required)
-
-
-def _month(value: Any) -> int:
-    """The number of a month that is given by its number, or by at least three of its letters."""
-    text = str(value).strip().lower().removeprefix("1 ")
-    for number in range(1, 13):
-        is_named = len(text) >= 3 and months.month_name[number].lower().startswith(text)
-        if is_named or text == str(number):
-            return number
-    raise checks.refuse("size.installed", 'a month, such as "October" or 10', value)
+        required = required.with_margin(margin, amount)
+    return required

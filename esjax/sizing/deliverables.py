@@ -5,37 +5,38 @@ import os
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from esjax.arrays.files import way_to
 from esjax.firmware.header import header_of
-from esjax.policies.io import save_policy
+from esjax.judging import targets
+from esjax.policies.io import policy_bytes
 from esjax.policies.reserve import Reserve
 from esjax.runs import exporting
 from esjax.runs.store import Store
 from esjax.scenario import schema
 from esjax.scenario.trace_files import BUNDLED
 from esjax.scenario.units import physical
-from esjax.sizing import targets
 from esjax.sizing.evaluation import Design, Evaluator
+from esjax.sizing.parts import Part
 
 NAMES = SCENARIO, POLICY, HEADER = "design.toml", "policy.npz", "policy.h"
 _PREFACE = "# The design that `esjax size` chose. Check it with: esjax run design.toml\n"
 _SEEDS = 4  # of the run that checks the design
 
 
-def write(store: Store, evaluator: Evaluator, design: Design) -> None:
+def write(store: Store, evaluator: Evaluator, design: Design, parts: tuple[Part, Part]) -> None:
     """Writes the files of `NAMES`."""
-    problem = evaluator.problem
-    panel, battery = problem.panels.part(design.panel), problem.battery_part(design.battery)
-    system = physical.resized(problem.tilted(design.tilt), design.panel)
-    system["energy_buffer"] = battery.written
-    if hasattr(design.rule, "weights"):
+    import tomli_w
+
+    problem, (panel, battery) = evaluator.problem, parts
+    system = problem.system_with(design.tilt, design.stops_in_frost)
+    system = physical.resized(system, design.panel, battery.written)
+    if design.rule.family == "priced":
         weights = design.rule.weights(evaluator).tolist()
         system |= dict(zip(("backlog_weight", "drop_weight"), weights))
-    (_, env, _), scale = schema.build_system(system, problem.files)
+    built, scale = schema.build_system(system, problem.files)
+    env = built.scoring
     policy = design.rule.policy(evaluator, env)
-    save_policy(policy, store.path / POLICY)
+    store.write(POLICY, policy_bytes(policy))
     named = tuple((role, x.name) for role, x in (("panel", panel), ("battery", battery)) if x.name)
     hardware = exporting.hardware(scale)._replace(parts=named)
     store.write(HEADER, header_of(policy, "esjax_policy", env, hardware).text)
@@ -45,11 +46,17 @@ def write(store: Store, evaluator: Evaluator, design: Design) -> None:
         floors, order = design.rule.shares(design.battery), policy.order
         entry = {"kind": "reserve", "name": "design", "floors": floors, "order": order}
     size = problem.source["size"]
+    limits = {key: size[key] for key in size if key in targets.keys_in(size)}
+    if (first := problem.installation) and first.month:
+        limits |= {
+            "installed": first.month,
+            "initial_charge": f"{100 * first.starts[0].charge:g} %",
+        }
     source = {
         "system": _seen_from(store.path, system, problem.files.folder),
         "run": {"seeds": _SEEDS, "eval_steps": env.trace_length},
         "policy": [entry],
-        "targets": {key: size[key] for key in size if key in targets.keys_in(size)},
+        "targets": limits,
     }
     remarks = "".join(f"# The {role} is: {name}\n" for role, name in named)
     store.write(SCENARIO, f"{_PREFACE}{remarks}\n{tomli_w.dumps(source)}")

@@ -1,18 +1,19 @@
 """What the nodes need: their rates of arrival, and the least energy that carries a packet."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.interface.simulator import Transition
 from esjax.learn.decomposed.node_values import NodeCounts
-from esjax.model.environment import Env
+from esjax.model.arrivals.process import Process
+from esjax.model.environment import Env, Info
 from esjax.policies.fixed import FixedAction
 from esjax.policies.priced import node_modes
-from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import rollout, start
 
 _MAX_SLOTS = 2**18  # the longest run in which arrivals are counted
@@ -52,7 +53,7 @@ class Demand(NamedTuple):
         return self.rates * self.costs
 
 
-def _means(process: Any) -> list[float]:
+def _means(process: Process) -> list[float]:
     """The exact mean arrivals at each of a process's nodes, or NaN if they must be simulated."""
     if process.width == 1:
         return [process.mean()]
@@ -64,8 +65,11 @@ def _means(process: Any) -> list[float]:
 @functools.partial(jax.jit, static_argnums=2)
 def _count(env: Env, key: Array, slots: int) -> tuple[NodeCounts, Array]:
     idle = FixedAction(jnp.zeros(env.num_nodes, jnp.int32))
-    observer = PerSlot(lambda env, x: (node_modes(env, x.state), env.channel(x.state), x.info))
-    _, (modes, channels, info) = rollout(env, idle, start(env, idle, key), slots + 1, observer)
+
+    def keep(env: Env, slot: Transition) -> tuple[Array, Array, Info]:
+        return node_modes(env, slot.state), env.channel(slot.state), slot.info
+
+    _, (modes, channels, info) = rollout(env, idle, start(env, idle, key), slots + 1, keep)
     info = jax.tree.map(lambda x: x[:-1], info)
     counts = NodeCounts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
     return counts, info.arrived.astype(jnp.float32).mean(0)

@@ -1,67 +1,57 @@
-"""Everything that a search found, and the choice among its designs."""
+"""What a search found: its designs, and the choice among them."""
 
 from typing import NamedTuple
 
-from esjax.sizing.assessment import Margin, Week
-from esjax.sizing.evaluation import Design, Outcome
+from esjax.sizing.evaluation import Design
+from esjax.sizing.parts import Part
 from esjax.sizing.search import Point
-from esjax.sizing.simulation import Period
 from esjax.sizing.specification import SizingProblem
-from esjax.sizing.targets import Estimate
-
-
-class Assessment(NamedTuple):
-    """A closer look at the chosen design."""
-
-    margins: dict[str, Margin]
-    first_year: Estimate | None
-    course: list[Period]
-    worst_week: Week
-    on_other_weeks: Outcome | None  # under a policy that was tuned on half of the weeks
 
 
 class Findings(NamedTuple):
-    """The result of `esjax size`."""
+    """A point for each panel that was tried, and each kind of battery."""
 
     problem: SizingProblem
-    tried: list[Point]  # by panel
-    assessment: Assessment | None = None
-    causes: tuple[str, ...] = ()  # lines on why nothing passes, if nothing does
+    points: list[Point]
+
+    @property
+    def tried(self) -> list[Point]:
+        """The best point of each panel, from the smallest."""
+        best: dict[float, Point] = {}
+        for point in sorted(self.points, key=self._battery_rank):
+            best.setdefault(point.best.design.panel, point)
+        return [best[panel] for panel in sorted(best)]
 
     @property
     def frontier(self) -> list[Point]:
-        """The points that pass, with no more battery than a smaller panel needs."""
+        """The points that pass, with no dearer a battery than a smaller panel needs."""
         points: list[Point] = []
-        for point in self.tried:
-            if point.best.passes and (not points or point.best.rank <= points[-1].best.rank):
+        for point in (x for x in self.tried if x.best.passes):
+            if not points or self._battery_rank(point) <= self._battery_rank(points[-1]):
                 points.append(point)
         return points
 
     @property
     def chosen(self) -> Point | None:
-        """The cheapest point or, with no prices, that with the least panel times battery."""
+        """The point of the frontier with the least `cost`."""
+        return min(self.frontier, key=lambda point: self.cost(point.best.design), default=None)
 
-        def cost(point: Point) -> float:
-            design = point.best.design
-            return (
-                self.price(design)
-                if self.problem.panels.is_priced
-                else design.panel * design.battery
-            )
+    def cost(self, design: Design) -> float:
+        """The price or, with no prices, the panel times the battery."""
+        return (
+            self.price(design) if self.problem.panels.is_priced else design.panel * design.battery
+        )
 
-        return min(self.frontier, key=cost, default=None)
+    def parts(self, design: Design) -> tuple[Part, Part]:
+        """A design's panel and battery."""
+        battery = self.problem.battery_part(design.battery, design.stops_in_frost)
+        return self.problem.panels.part(design.panel), battery
 
     def price(self, design: Design) -> float:
         """The price of a design's panel and battery together, or NaN if there are no prices."""
-        panel, battery = (
-            self.problem.panels.part(design.panel),
-            self.problem.battery_part(design.battery),
-        )
-        return panel.price + battery.price
+        return sum(part.price for part in self.parts(design))
 
-
-def policy_family(design: Design) -> str:
-    """The kind of a design's policy: "at once", "reserve" or "priced"."""
-    if not hasattr(design.rule, "floors"):
-        return "priced"
-    return "reserve" if design.rule.floors.any() else "at once"
+    def _battery_rank(self, point: Point) -> tuple[float, float, int]:
+        shortfall, battery = point.best.rank
+        price = self.parts(point.best.design)[1].price if self.problem.panels.is_priced else 0
+        return shortfall, price, battery

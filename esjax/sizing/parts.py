@@ -1,6 +1,7 @@
 """The panels and the batteries that may be chosen: a range of sizes, or a list of parts."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 from esjax import quantities
@@ -10,6 +11,7 @@ from esjax.quantities import ENERGY, PER_ENERGY, POWER, Dimension, show
 from esjax.scenario import kinds
 
 MAX_PARTS = 100
+_AMPERE_HOURS = re.compile(r"A ?[*\u00b7]? ?h|(?i:amp(ere)?s?[ _*-]*hour)")
 # The keys of a part, with the descriptions that the reference shows.
 KEYS = {
     "size": 'a power or an energy, as in "500 mAh * 3.7 V" or "10 F from 2.5 V to 3.8 V".',
@@ -32,9 +34,16 @@ class Part(NamedTuple):
     name: str = ""
     price: float = math.nan
 
+    @property
+    def is_cell(self) -> bool:
+        """Whether it is given in mAh, as a lithium cell is."""
+        return bool(_AMPERE_HOURS.search(self.written))
+
     def text(self, unit: str) -> str:
         """The size in `unit`, and the name if there is one."""
-        return show(float(f"{self.size:.4g}"), unit) + f" ({self.name})" * bool(self.name)
+        return (
+            f"{show(self.size, unit, 4)} ({self.name})" if self.name else show(self.size, unit, 4)
+        )
 
 
 class Catalogue(NamedTuple):
@@ -68,23 +77,34 @@ class Catalogue(NamedTuple):
         return self._replace(parts=(*kept, self.part(most)) if is_cut else kept)
 
 
-def parse(size: dict[str, Any], notes: list[str]) -> tuple[Catalogue, Catalogue]:
-    """The panels and the batteries of a `[size]` table. Adds to `notes` any that are left out."""
+def parse(size: dict[str, Any]) -> tuple[Catalogue, Catalogue]:
+    """The panels and the batteries of a `[size]` table."""
     panels, batteries = (_catalogue(role, size) for role in _ROLES)
     if panels.is_priced != batteries.is_priced:
         role = "battery" if panels.is_priced else "panel"
         raise InputError(f"size.{role}_price: is missing; give both prices, or neither")
-    # The search finds the least battery, which must then be the cheapest as well.
-    kept: list[Part] = []
+    return panels, batteries
+
+
+def by_kind(batteries: Catalogue, has_frost: bool, notes: list[str]) -> dict[bool, Catalogue]:
+    """The batteries by whether they stop charging in frost, as cells do if `has_frost`.
+
+    The search finds the least battery of each kind, which must then be its cheapest as well. Any
+    other is left out, with a note.
+    """
+    if batteries.is_range:
+        return {has_frost and any(part.is_cell for part in batteries.parts): batteries}
+    found: dict[bool, list[Part]] = {}
     for part in reversed(batteries.parts):
-        if kept and not batteries.is_range and part.price > kept[-1].price:
+        larger = found.setdefault(has_frost and part.is_cell, [])
+        if larger and part.price > larger[0].price:
             notes.append(
-                f"size.battery: {part.text('J')} is left out, since {kept[-1].text('J')} holds "
+                f"size.battery: {part.text('J')} is left out, since {larger[0].text('J')} holds "
                 "at least as much and costs less"
             )
         else:
-            kept.append(part)
-    return panels, batteries._replace(parts=tuple(reversed(kept)))
+            larger.insert(0, part)
+    return {kind: batteries._replace(parts=tuple(found[kind])) for kind in sorted(found)}
 
 
 def _catalogue(role: str, size: dict[str, Any]) -> Catalogue:

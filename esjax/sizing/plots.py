@@ -1,139 +1,119 @@
 """The frontier, and the chosen design's year."""
 
-import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from esjax.extras import require
+from esjax.judging.calendar import DAY, MONTHS
+from esjax.judging.simulation import Period
 from esjax.runs.report.figures import literal, plain_ticks
-from esjax.sizing.calendar import DAY, MONTHS
+from esjax.sizing import tables
+from esjax.sizing.assessment import Assessment
+from esjax.sizing.evaluation import Design
 from esjax.sizing.findings import Findings
-from esjax.sizing.targets import Measure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_LEGEND = 12  # nodes
 _MAX_LABEL = 24  # characters of a name
-_MAX_TICKS = 14
+_CURVES = {
+    "send_at_once": ("C1s--", "sending at once"),
+    "reserve": ("C2^--", "the best reserve rule"),
+    "balance": ("k:", "energy balance: none can do less"),
+}
 
 
-def frontier(findings: Findings) -> Any:
+def frontier(findings: Findings, chosen: Design) -> "Figure":
     """The least battery against the panel, with each design's price and parts."""
-    figure, problem, chosen = _figure(7.2, 4.6), findings.problem, findings.chosen
-    assert chosen is not None
+    figure, problem = _figure(7.2, 4.6, findings, chosen), findings.problem
     axes, unit = figure.subplots(), problem.unit
     panels = [1000 * x.best.design.panel for x in findings.tried]
-    for label, style, batteries in (
-        ("sending at once", "C1s--", [x.at_once for x in findings.tried]),
-        ("the best reserve rule", "C2^--", [x.reserve for x in findings.tried]),
-        ("energy balance: none can do less", "k:", [x.bound for x in findings.tried]),
-    ):
-        axes.plot(panels, unit * np.array(batteries, float), style, markersize=4, label=label)
+    for kind, (style, label) in _CURVES.items():
+        batteries = np.array([tables.needed(x)[kind] for x in findings.tried], float)
+        axes.plot(panels, unit * batteries, style, markersize=4, label=label)
     designs = [x.best.design for x in findings.frontier]
     places = [(1000 * x.panel, unit * x.battery) for x in designs]
-    label = "the best policy found" + ", with the price" * problem.panels.is_priced
+    label = "the design, with its price" if problem.panels.is_priced else "the design"
     axes.plot(*zip(*places), "C0o-", markersize=4, label=label)
     for design, place in zip(designs, places):
-        parts = problem.panels.part(design.panel), problem.battery_part(design.battery)
-        lines = [f"{float(f'{findings.price(design):.3g}'):g}"] * problem.panels.is_priced
-        lines += [_text(part.name) for part in parts if part.name]
-        font = {"textcoords": "offset points", "fontsize": "small", "color": "C0", "va": "top"}
+        lines = [f"{float(f'{findings.price(design):.3g}'):g}"] if problem.panels.is_priced else []
+        lines += [_text(part.name) for part in findings.parts(design) if part.name]
+        font: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "color": "C0"}
         # The frontier falls, so the space below a point and to its left is free.
-        axes.annotate("\n".join(lines), place, (-6, -6), ha="right", **font)
-    axes.plot(*places[designs.index(chosen.best.design)], "C3*", markersize=13, label="chosen")
+        axes.annotate("\n".join(lines), place, (-6, -6), ha="right", va="top", **font)
+    axes.plot(1000 * chosen.panel, unit * chosen.battery, "C3*", markersize=13, label="chosen")
     axes.set(xscale="log", yscale="log", xlabel="panel's rated power, mW", ylabel="battery, J")
     axes.margins(0.1, 0.15)
     for axis in (axes.xaxis, axes.yaxis):
         plain_ticks(axis)
-    axes.set_title(_parts(findings), fontsize="medium")
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
     return figure
 
 
-def year(findings: Findings) -> Any:
-    """The charge, the harvest and the losses over the trace, and each node's loss and delay."""
-    figure, problem, targets = _figure(10, 7.5), findings.problem, findings.problem.targets
-    assert findings.chosen is not None
-    assert findings.assessment is not None
-    (design, estimate), periods = findings.chosen.best[:2], findings.assessment.course
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2.4, 1])
-    charge, harvest, lost = top.subplots(3, 1, sharex=True)
-    edges = np.cumsum([0, *(x.slots for x in periods)])
-    days = edges * problem.calendar.slot / DAY
-    means = [(x.low.mean(), x.high.mean(), x.dropped.mean(0)) for x in periods]
-    lows, highs, dropped = map(np.array, zip(*means))
+def year(findings: Findings, design: Design, assessment: Assessment) -> "Figure":
+    """The harvest, the charge, the outages and the losses as sized, with each day's worst run."""
+    figure, problem = _figure(10, 8, findings, design), findings.problem
+    harvest, charge, flat, lost = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 2])
+    course = Period(*map(np.array, zip(*assessment.course)))  # each field is (days, runs, ...)
+    calendar, unit = problem.calendar, problem.unit
+    edges = assessment.course_start + np.cumsum([0, *course.slots[:, 0]]).astype(int)
+    days = edges * calendar.slot / DAY
+    lengths, origin = np.diff(days), 0.0
+    if calendar.first_day is None:
+        lost.set(xlabel="day of the trace")
+    else:
+        dates = require("matplotlib.dates", "plot")
+        origin, locator = dates.date2num(calendar.first_day), dates.AutoDateLocator()
+        form = "%d %b\n%Y" if calendar.months > MONTHS else "%d %b"
+        lost.xaxis.set(major_locator=locator, major_formatter=dates.DateFormatter(form))
+    days += origin
 
-    label = "from the day's lowest to its highest"
-    charge.stairs(highs * problem.unit, days, baseline=lows * problem.unit, fill=True, label=label)
-    start = findings.assessment.worst_week.start * problem.calendar.slot / DAY
-    charge.axvspan(start, start + 7, color="C3", alpha=0.3, label="the worst week")
-    charge.set(ylabel="charge, J", ylim=0, xlim=days[[0, -1]], title=_parts(findings))
-    charge.legend(loc="lower center", ncols=2, fontsize="small")
-    totals = np.add.reduceat(design.panel * problem.sunlight(design.tilt), edges[:-1])
-    harvest.stairs(totals * problem.unit / np.diff(days), days, fill=True, color="goldenrod")
+    required = problem.required
+    for darker, light, colour, label in (
+        (0.0, 1.0, "wheat", "as recorded"),
+        (required.winter, 1 - required.light, "goldenrod", "as sized"),
+    ):
+        sunlight = np.tile(problem.sunlight(design.tilt, design.stops_in_frost, darker), 2)
+        totals = light * design.panel * unit * np.add.reduceat(sunlight[: edges[-1]], edges[:-1])
+        harvest.stairs(totals / lengths, days, fill=True, color=colour, label=label)
     harvest.set(ylabel="harvest, J a day")
 
-    nodes = range(problem.env.num_nodes)
-    names, colours = [_text(targets.node_name(i)) for i in nodes], [f"C{i}" for i in nodes]
-    stacked = np.cumsum(np.pad(dropped / np.diff(days)[:, None], [(0, 0), (1, 0)]), 1).T
-    bands = [
-        lost.stairs(above, days, baseline=below, fill=True, color=colour)
-        for colour, (below, above) in zip(colours, itertools.pairwise(stacked))
-    ]
-    lost.set(ylabel="packets lost a day")
-    if len(nodes) <= _MAX_LEGEND:
-        lost.legend(bands, names, loc="upper center", ncols=6, fontsize="small")
-    _date_ticks(lost, findings)
+    low, high = unit * course.low, unit * course.high
+    label = "the day's lowest to its highest, on average"
+    charge.stairs(high.mean(1), days, baseline=low.mean(1), fill=True, alpha=0.6, label=label)
+    charge.stairs(low.min(1), days, baseline=None, color="C3", label="the lowest in any run")
+    week = origin + assessment.worst_week * calendar.slot / DAY
+    charge.axvspan(week, week + 7, color="C3", alpha=0.15, label="the worst week")
+    charge.set(ylabel="charge, J", ylim=0, xlim=days[[0, -1]])
 
-    for axes, name in zip(bottom.subplots(1, 2, gridspec_kw={"wspace": 0.08}), ("loss", "delay")):
-        places = [targets.measures.index(Measure(name, node)) for node in nodes]
-        values, halves, limits = (
-            [targets.in_unit(place, numbers[place]) for place in places]
-            for numbers in (estimate.values, estimate.halves, targets.limits)
-        )
-        axes.bar(nodes, values, yerr=halves, color=colours)
-        if not np.isnan(limits).all():
-            axes.plot(limits, "k_", markersize=160 / len(nodes), label="target")
-            axes.legend(markerscale=len(nodes) / 12, fontsize="small")
-        axes.set(ylabel=f"{name}, {Measure(name).unit}")
-        if len(nodes) <= _MAX_LEGEND:
-            axes.set_xticks(nodes, names, rotation=20, ha="right", fontsize="small")
+    hours = course.outage * calendar.slot / 3600 / lengths[:, None]
+    flat.stairs(hours.max(1), days, color="C3", label="the worst run")
+    flat.stairs(hours.mean(1), days, fill=True, color="k", label="on average")
+    flat.set(ylabel="hours flat a day", ylim=(0, max(1.1 * hours.max(), 1)))
+
+    dropped, below = course.dropped / lengths[:, None, None], np.zeros(len(lengths))
+    lost.stairs(dropped.sum(2).max(1), days, color="C3", label="the worst run")
+    for node, mean in enumerate(dropped.mean(1).T):
+        label = _text(problem.targets.node_name(node)) if node < _MAX_LEGEND else ""
+        lost.stairs(below + mean, days, baseline=below, fill=True, label=label)
+        below = below + mean
+    lost.set(ylabel="packets lost a day")
+    for axes in (harvest, charge, flat, lost):
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=7, frameon=False)
     return figure
 
 
-def _figure(width: float, height: float) -> Any:
-    figures = require("matplotlib.figure", "plot")
-    return figures.Figure((width, height), dpi=110, layout="constrained")
+def _figure(width: float, height: float, findings: Findings, design: Design) -> "Figure":
+    """A figure whose title is a design's panel and battery."""
+    figure = require("matplotlib.figure", "plot").Figure((width, height), 110, layout="constrained")
+    panel, battery = (x._replace(name=_text(x.name)) for x in findings.parts(design))
+    figure.suptitle(f"Chosen: {panel.text('W')} and {battery.text('J')}", fontsize="medium")
+    return figure
 
 
 def _text(name: str) -> str:
     """A user's name, shortened, as Matplotlib will show it literally."""
-    short = name if len(name) <= _MAX_LABEL else name[: _MAX_LABEL - 3] + "..."
-    return literal(short)
-
-
-def _parts(findings: Findings) -> str:
-    """The chosen panel and battery, as a title."""
-    assert findings.chosen is not None
-    problem, design = findings.problem, findings.chosen.best.design
-    parts = {"W": problem.panels.part(design.panel), "J": problem.battery_part(design.battery)}
-    texts = (part._replace(name=_text(part.name)).text(unit) for unit, part in parts.items())
-    return f"Chosen: {' and '.join(texts)}"
-
-
-def _date_ticks(axes: Any, findings: Findings) -> None:
-    """Marks the months or the years on an axis of days since the start of the trace."""
-    calendar = findings.problem.calendar
-    if calendar.first_day is None:
-        axes.set(xlabel="day of the trace")
-        return
-    days = np.datetime64(calendar.first_day) + np.arange(max(round(calendar.days), 1))
-    dates = list(enumerate(days.tolist()))
-    firsts = [(place, date) for place, date in dates if date.day == 1]
-    form = "%b\n%Y" if calendar.months > MONTHS else "%b"
-    if len(firsts) < 3:
-        firsts, form = dates[:: -(-len(dates) // 10)], "%d %b"
-    elif len(firsts) > _MAX_TICKS:
-        every = next((x for x in (2, 3, 6) if len(firsts) <= x * _MAX_TICKS), MONTHS)
-        firsts = [(place, date) for place, date in firsts if (date.month - 1) % every == 0]
-    axes.set_xticks([place for place, _ in firsts], [date.strftime(form) for _, date in firsts])
+    return literal(name if len(name) <= _MAX_LABEL else name[: _MAX_LABEL - 3] + "...")

@@ -7,6 +7,7 @@ the battery moves to where the worst target is just met.
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays.indexing import lookup
+from esjax.judging.simulation import RUNS, Controller, Start
 from esjax.learn.decomposed import node_values, parameterization
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.evolution import EvolutionStrategy
@@ -22,10 +24,8 @@ from esjax.model.environment import Env, State
 from esjax.policies import priced
 from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
-from esjax.sizing.evaluation import Design, Evaluator, Excerpt
-from esjax.sizing.simulation import RUNS, Controller
+from esjax.sizing.evaluation import Design, Evaluator, best_of
 from esjax.sizing.steps import SignSteps
-from esjax.sizing.targets import Tally
 
 
 class PriceShape(NamedTuple):
@@ -37,10 +37,8 @@ class PriceShape(NamedTuple):
     sway: Any  # how much more charge is kept at dusk than at dawn
 
 
-# The rounds of the evolution strategy, from a cold start and from an already tuned shape.
-_FIRST_ROUNDS, _LATER_ROUNDS = 20, 6
+_ROUNDS = 24  # of the evolution strategy
 _BALANCING_ROUNDS = 12  # the most further rounds, in which only multipliers and battery move
-_LATER_STEPS = 0.4  # a warm start's first step sizes, as a share of those of a cold start
 _FIRST_SHAPE, _FIRST_SPREAD = PriceShape(0.0, 3.0, -0.3, 0.0), PriceShape(0.4, 0.7, 0.15, 0.2)
 _MULTIPLIER_STEP, _BATTERY_STEP = 0.3, 0.15  # the first step sizes, in logarithms
 _LEAST_STEP, _MOST_STEP = 0.01, 1.5
@@ -64,14 +62,14 @@ class PricedRule(NamedTuple):
     shape: np.ndarray  # the fields of a `PriceShape`
     capacity: float
 
-    @classmethod
-    def first(cls, measures: int, capacity: float) -> "PricedRule":
-        """The rule from which a cold start begins."""
-        return cls(np.zeros(measures), np.array(_FIRST_SHAPE), capacity)
+    @property
+    def family(self) -> str:
+        """What reports call the policy."""
+        return "priced"
 
     def measure_costs(self, evaluator: Evaluator) -> np.ndarray:
         """Each measure's weight in the Lagrangian: multiplier * energy at stake / limit."""
-        energy, targets = evaluator.demand.energy, evaluator.targets
+        energy, targets = evaluator.demand.energy, evaluator.problem.targets
         stakes = np.array(
             [energy.sum() if x.node is None else energy[x.node] for x in targets.measures]
         )
@@ -84,7 +82,7 @@ class PricedRule(NamedTuple):
         """Each node's backlog weight and drop weight: (2, nodes)."""
         rates = evaluator.demand.rates
         backlog, drop = np.zeros((2, len(rates)))
-        for measure, cost in zip(evaluator.targets.measures, self.measure_costs(evaluator)):
+        for measure, cost in zip(evaluator.problem.targets.measures, self.measure_costs(evaluator)):
             nodes = slice(None) if measure.node is None else slice(measure.node, measure.node + 1)
             if measure.name != "outage":
                 # A node's MDP can price only the mean delay, so the cost of a late packet is spread
@@ -102,7 +100,7 @@ class PricedRule(NamedTuple):
         shapes = np.tile(self.shape, (RUNS, 1)) if shapes is None else shapes
         capacity = np.full(RUNS, self.capacity)
         own = jax.tree.map(np.float32, (*solved.tariff(PriceShape(*shapes.T), capacity), capacity))
-        return Controller(_at_time_of_day, solved, own, reads_clock=True)
+        return Controller(_at_time_of_day, solved, own)
 
     def policy(self, evaluator: Evaluator, env: Env) -> PricedPolicy:
         """The policy for the system with the design's own battery."""
@@ -116,23 +114,18 @@ class PricedRule(NamedTuple):
         return _solved_nodes(evaluator, tuple(map(tuple, self.weights(evaluator))))
 
 
-def tune(
-    evaluator: Evaluator, design: Design, is_new: bool, most: int, excerpt: Excerpt | None
-) -> Design:
-    """Tunes a design's priced rule, together with its battery, which stays at or below `most`.
+def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
+    """Tunes a priced rule for a design's panel, together with a battery that is no larger.
 
     The shape is tuned first, on new arrivals in each round. The multipliers and the battery then
     settle on the runs that judge a design, and the best design of those rounds is returned.
     """
-    rounds, boldness = (_FIRST_ROUNDS, 1.0) if is_new else (_LATER_ROUNDS, _LATER_STEPS)
-    rule, is_limited = design.rule, np.isfinite(evaluator.targets.limits)
-    rng = np.random.default_rng([evaluator.problem.seed, design.battery])
-    strategy = EvolutionStrategy(rule.shape, boldness * np.diag(_FIRST_SPREAD))
-    sizes = boldness * np.r_[np.full(len(is_limited), _MULTIPLIER_STEP), _BATTERY_STEP]
+    measures, most = len(evaluator.unlimited), design.battery
+    rule = PricedRule(np.zeros(measures), np.array(_FIRST_SHAPE), float(most))
+    rng = np.random.default_rng(evaluator.problem.seed)
+    strategy = EvolutionStrategy(rule.shape, np.diag(_FIRST_SPREAD))
+    sizes = np.array([*[_MULTIPLIER_STEP] * measures, _BATTERY_STEP])
     steps = SignSteps(sizes, _LEAST_STEP, _MOST_STEP)
-    # A target that was slack for another panel or battery may bind for this one.
-    centred = rule.multipliers - rule.multipliers[is_limited].max()
-    rule = rule._replace(multipliers=np.maximum(centred, -_MAX_MULTIPLIER / 2))
 
     def with_rule(rule: PricedRule) -> Design:
         return design._replace(battery=round(rule.capacity), rule=rule)
@@ -146,16 +139,16 @@ def tune(
 
     unchanged = RUNS - 2 * _PAIRS
     partners = np.r_[:unchanged, :_PAIRS, :_PAIRS]
-    for _ in range(rounds):
+    # Each round takes one of the conditions, so that the shape comes to suit them all.
+    for condition in itertools.islice(itertools.cycle(evaluator.required.cases(True)), _ROUNDS):
         noise = rng.standard_normal((_PAIRS, len(rule.shape)))
         noise = np.vstack([noise, -noise])
         controller = rule.controller(
             evaluator, strategy.ask(np.pad(noise, [(unchanged, 0), (0, 0)]))
         )
-        given = excerpt, controller, partners + RUNS * rng.integers(_FIRST_FRESH, 2**24)
-        tally = Tally.joined(
-            [evaluator.tally(with_rule(rule), x, *given, 1) for x in evaluator.conditions]
-        )
+        simulation = evaluator.simulation(with_rule(rule), condition, controller)
+        numbers = partners + RUNS * rng.integers(_FIRST_FRESH, 2**24)
+        tally = evaluator.tally(simulation._replace(numbers=numbers), excerpt, passes=1)
         present = tally.of_runs(slice(unchanged)).worst()
         costs = tally.by_run(present.years) @ rule.measure_costs(evaluator)
         if (excess := (costs - costs[partners])[unchanged:]).any():
@@ -168,7 +161,7 @@ def tune(
         rule = stepped(rule, outcome.errors)
         if outcome.passes and abs(rule.capacity / outcome.design.rule.capacity - 1) < _BALANCED:
             break
-    return min(seen, key=lambda x: x.rank).design
+    return best_of(*seen).design
 
 
 def _balance(evaluator: Evaluator, errors: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -177,7 +170,7 @@ def _balance(evaluator: Evaluator, errors: np.ndarray, costs: np.ndarray) -> np.
     A multiplier follows its target's error less the weighted mean of all errors. The battery, which
     comes last, follows the worst error.
     """
-    limited, limits = evaluator.targets.limited, evaluator.targets.limits
+    limited, limits = evaluator.problem.targets.limited, evaluator.problem.targets.limits
     shares = np.maximum(limits[limited], _TIGHTEST) * costs[limited]
     lags = np.zeros_like(errors)
     lags[limited] = errors[limited] - np.log(np.average(np.exp(errors[limited]), weights=shares))
@@ -215,7 +208,7 @@ def _solved_nodes(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) 
     env = dataclasses.replace(problem.env, backlog_weight=backlog, drop_weight=drop)
     load = evaluator.demand.energy.sum() + float(env.battery.idle_energy)
     period, contexts = env.harvest.cycle(), priced.harvest_contexts(env)
-    mean_day = problem.sunlight(None).reshape(-1, period).mean(0)
+    mean_day = problem.sunlight(problem.first_tilt, False, 0.0).reshape(-1, period).mean(0)
     stored = np.cumsum(mean_day / mean_day.mean() - 1)
     rhythm = (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]
     nodes, success, top = jax.device_get(_solve(env, evaluator.demand.counts))

@@ -18,11 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from esjax.judging.simulation import RUNS, Controller, Start
 from esjax.model.environment import Env, State
 from esjax.policies.reserve import Reserve
-from esjax.sizing.conditions import Condition
-from esjax.sizing.evaluation import Design, Evaluator, Excerpt, Outcome
-from esjax.sizing.simulation import RUNS, Controller
+from esjax.sizing.evaluation import Design, Evaluator, Outcome, best_of
 from esjax.sizing.steps import SignSteps
 
 _ROUNDS = 36  # the most rounds of tuning on one year
@@ -52,14 +51,14 @@ class ReserveRule(NamedTuple):
 
     floors: np.ndarray  # (nodes,)
 
-    @classmethod
-    def at_once(cls, nodes: int) -> "ReserveRule":
-        """The rule under which every node sends whenever it can."""
-        return cls(np.zeros(nodes))
+    @property
+    def family(self) -> str:
+        """What reports call the policy."""
+        return "reserve" if self.floors.any() else "at once"
 
     def controller(self, evaluator: Evaluator) -> Controller:
         """The policy as the simulation takes it."""
-        return _controller(evaluator, np.tile(self.floors[:, None], RUNS))
+        return _controller(evaluator, np.tile(self.floors, (RUNS, 1)))
 
     def policy(self, evaluator: Evaluator, env: Env) -> Reserve:
         """The policy for the system with the design's own battery."""
@@ -73,14 +72,27 @@ class ReserveRule(NamedTuple):
 
 def service_order(evaluator: Evaluator) -> list[int]:
     """The nodes by their targets, from the strictest loss, and then from the cheapest packets."""
-    limit, costs = evaluator.targets.limit, evaluator.demand.costs
-    return sorted(range(len(costs)), key=lambda i: (limit("loss", i), limit("delay", i), costs[i]))
+    strictness, costs = evaluator.problem.targets.strictness, evaluator.demand.costs
+    return sorted(range(len(costs)), key=lambda node: (strictness(node), costs[node]))
 
 
-def rescaled(design: Design, battery: int) -> Design:
-    """A reserve design with another battery, and floors that are the same shares of it."""
-    floors = np.rint(design.rule.floors * battery / design.battery)
-    return design._replace(battery=battery, rule=ReserveRule(floors))
+def lowered(evaluator: Evaluator, design: Design, node: int) -> Design | None:
+    """The design with a node's floor down to the least of any laxer node's, if it is above that."""
+    strictness, floors = evaluator.problem.targets.strictness, design.rule.floors.copy()
+    laxer = [floor for other, floor in enumerate(floors) if strictness(other) > strictness(node)]
+    if floors[node] <= min(laxer, default=math.inf):
+        return None
+    floors[node] = min(laxer)
+    return design._replace(rule=ReserveRule(floors))
+
+
+def in_order(evaluator: Evaluator, outcome: Outcome) -> Outcome:
+    """Lowers each floor that is above a laxer node's, wherever the design still passes then."""
+    for node in reversed(service_order(evaluator)):
+        design = lowered(evaluator, outcome.design, node)
+        if design and (found := evaluator.judge(design)).passes:
+            return in_order(evaluator, found)
+    return outcome
 
 
 def tune(
@@ -98,7 +110,7 @@ def tune(
     # The worst year depends on the design, so look again once the design is tuned.
     for step in (_FIRST_STEP, _FIRST_STEP / 2, _FIRST_STEP / 4):
         last, excerpt = excerpt, evaluator.worst_year(tuner.design())
-        if excerpt is None or (last and last.start == excerpt.start):
+        if excerpt is None or (last and last.slot == excerpt.slot):
             break
         tuner.run(_ROUNDS, step, excerpt)
     seen = tuner.run(*((_FINAL_ROUNDS, _FINAL_STEP) if excerpt else (_ROUNDS, _FIRST_STEP)), None)
@@ -119,13 +131,11 @@ class _Tuner:
         self.evaluator, self.start, self.least, self.most = evaluator, start, least, most
         self.nodes = nodes = len(start.rule.floors)
         # For each measure, the variable that answers for it.
+        targets, whole = evaluator.problem.targets, {"outage": nodes}
         self.owners = np.array(
-            [
-                nodes + (x.name != "outage") if x.node is None else x.node
-                for x in evaluator.targets.measures
-            ]
+            [whole.get(x.name, nodes + 1) if x.node is None else x.node for x in targets.measures]
         )
-        self.is_used = np.isin(np.arange(nodes + 2), self.owners[evaluator.targets.limited])
+        self.is_used = np.isin(np.arange(nodes + 2), self.owners[targets.limited])
         depths = np.maximum(start.battery - start.rule.floors, 1.0)
         if not start.rule.floors.any():
             costs = np.log(evaluator.demand.costs / evaluator.demand.costs.min())
@@ -138,17 +148,18 @@ class _Tuner:
     def design(self) -> Design:
         """The design that the variables stand for."""
         depths, has_outage = self._depths(), self.is_used[self.nodes]
-        needed = max(depths.max(), self.needs[self.nodes] * has_outage)
+        needed = max(depths.max(), self.needs[self.nodes]) if has_outage else depths.max()
         battery = int(np.clip(round(needed), self.least, self.most))
         # Without a target on the outage, there is no reason to keep any charge from every node.
         top = battery if has_outage else min(battery, depths.max())
         floors = np.maximum(np.rint(top - depths), 0)
         return self.start._replace(battery=battery, rule=ReserveRule(floors))
 
-    def run(self, rounds: int, step: float, excerpt: Excerpt | None) -> list[Outcome]:
+    def run(self, rounds: int, step: float, excerpt: Start | None) -> list[Outcome]:
         """Iterates until the variables stop moving, and returns each round's outcome."""
         # What was learned of each variable's scale is kept, unless it would now be too timid.
-        self.steps.sizes = np.maximum(self.steps.sizes * (step < _FIRST_STEP), step)
+        learned = self.steps.sizes if step < _FIRST_STEP else np.zeros(self.nodes + 2)
+        self.steps.sizes = np.maximum(learned, step)
         tunes_shares = self.is_used[-1] and self.nodes > 1 and rounds == _ROUNDS
         seen: list[Outcome] = []
         for number in range(rounds):
@@ -165,16 +176,16 @@ class _Tuner:
 
     def repaired(self, seen: list[Outcome]) -> Outcome:
         """The best outcome, after deepening the failing targets of the last until it passes."""
-        best, last = min(seen, key=lambda x: x.rank), seen[-1]
+        best, last = best_of(*seen), seen[-1]
         aims = np.full(self.nodes + 2, _AIM)
         for _ in range(_REPAIRS):
             if best.passes and self.design().battery >= best.design.battery:
                 break
             if _distance(self.design(), last.design):
                 last = self.evaluator.judge(self.design())
-                best = min(best, last, key=lambda x: x.rank)
+                best = best_of(best, last)
             is_failing = (errors := self._errors(last)) > 0
-            aims *= 1 + is_failing
+            aims[is_failing] *= 2
             self._move(self.steps.change((errors + aims) * is_failing), must_rise=is_failing)
         return best
 
@@ -184,7 +195,7 @@ class _Tuner:
         At that depth the node's load on the others jumps from nothing to all. If the iteration
         crossed it back and forth, every step would shrink, and it would stop short of a solution.
         """
-        design, measures = outcome.design, self.evaluator.targets.measures
+        design, measures = outcome.design, self.evaluator.problem.targets.measures
         is_loss = [x.name == "loss" and x.node is not None for x in measures]
         depths = design.battery - design.rule.floors
         is_starved = (outcome.estimate.values[is_loss] > _STARVED) & self.is_used[: self.nodes]
@@ -228,7 +239,7 @@ class _Tuner:
         binding = np.r_[depths, max(depths.max(), self.least), depths.min()]
         self.needs = np.maximum(self.needs, _IDLE * binding)
 
-    def _descent(self, outcome: Outcome, excerpt: Excerpt | None, number: int) -> np.ndarray:
+    def _descent(self, outcome: Outcome, excerpt: Start | None, number: int) -> np.ndarray:
         """The direction in which the shares lower the worst target on all data together.
 
         The gradient comes from antithetic pairs of runs. If the outage binds, it is weighted in by
@@ -237,9 +248,9 @@ class _Tuner:
         evaluator, design, pairs = self.evaluator, outcome.design, RUNS // 2
         signs = np.random.default_rng(number).choice([-1.0, 1.0], (pairs, self.nodes))
         change = self._depths() * _PERTURBATION * np.vstack([signs, -signs])
-        controller = _controller(evaluator, np.maximum(design.rule.floors - change, 0).T)
-        numbers = np.tile(np.arange(pairs), 2)
-        tally = evaluator.tally(design, Condition(), excerpt, controller, numbers, passes=1)
+        controller = _controller(evaluator, np.maximum(design.rule.floors - change, 0))
+        simulation = evaluator.simulation(design, evaluator.required, controller)
+        tally = evaluator.tally(simulation._replace(numbers=np.tile(range(pairs), 2)), excerpt, 1)
         ratios = evaluator.ratios(tally.by_run(tally.worst().years))
         slopes = np.linalg.lstsq(signs, (ratios[:pairs] - ratios[pairs:]) / 2, rcond=None)[0]
         place = np.argmax(np.where(self.owners == self.nodes + 1, outcome.errors, -np.inf))
@@ -258,7 +269,7 @@ def _distance(first: Design, second: Design) -> float:
 
 
 def _controller(evaluator: Evaluator, floors: np.ndarray) -> Controller:
-    """The runs' rules, from their floors in units: (nodes, runs)."""
+    """The runs' rules, from their floors in units: (runs, nodes)."""
     shares = np.maximum(np.rint(floors) - 0.5, 0) / evaluator.problem.env.energy_buffer
     return Controller(_with_floors, Reserve(0, service_order(evaluator)), np.float32(shares))
 

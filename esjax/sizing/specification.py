@@ -8,10 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
+from esjax.arrays.random_words import as_key
+from esjax.judging import targets, years
+from esjax.judging.calendar import DAY, Calendar
+from esjax.judging.simulation import Start
+from esjax.judging.targets import Targets
+from esjax.judging.years import Installation
 from esjax.learn.decomposed.price_search import Decomposed
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Replay
@@ -19,17 +26,15 @@ from esjax.model.battery import MAX_CHARGE
 from esjax.model.environment import Env
 from esjax.quantities import show
 from esjax.scenario import kinds, schema
-from esjax.scenario.trace_files import TraceFiles
-from esjax.scenario.units import physical
-from esjax.scenario.units.scale import Scale, slot_of
+from esjax.scenario.trace_files import Coverage, TraceFiles
+from esjax.scenario.units import packets, physical
+from esjax.scenario.units.scale import Scale
 from esjax.scenario.units.scale import notes as scale_notes
-from esjax.sizing import conditions, parts, targets
-from esjax.sizing.calendar import Calendar
-from esjax.sizing.conditions import Requirements
+from esjax.sizing import conditions, parts, weather
+from esjax.sizing.conditions import Condition
 from esjax.sizing.parts import Catalogue, Part
-from esjax.sizing.targets import Targets
 
-# The keys of [size] that choose parts, with the descriptions that the reference shows.
+# The keys of [size] beside the targets, with the descriptions that the reference shows.
 KEYS = {
     "panel": (
         'the rated powers to choose from: a range, as in `["1 mW", "1 W"]`; one size; a list of '
@@ -45,12 +50,20 @@ KEYS = {
         "otherwise the least panel times battery."
     ),
     "battery_price": 'the price of capacity, as in "0.5 / Wh".',
+    "incomplete_weather": (
+        "whether to accept a record that lacks its dark season, or in which over three days of a "
+        "month were filled in. It is false by default."
+    ),
+    **conditions.KEYS,
 }
 _WEIGHTS = ("backlog_weight", "drop_weight", "energy_weight")
 _DEFAULT_PANELS = 8  # how many panels of a range are tried
 _BATTERY_STEP = 0.005  # the relative difference between neighbouring batteries in a range
 _PROBE = 1e-12  # watts; the harvest is built for this tiny panel, and then scaled to each real one
-_TILT_HEADROOM = 2.0  # the factor by which another tilt may raise the brightest slot
+_HEADROOM = 2.0  # the factor by which another tilt may raise the brightest slot
+_FROST = "0 degC"  # below this, a lithium cell must not be charged
+_NORTHERN_AUTUMN, _SOUTHERN_AUTUMN = 10, 4  # October and April
+_AUTUMN = 36  # days from 1 October to the dark season
 
 
 @dataclasses.dataclass(eq=False)
@@ -58,7 +71,7 @@ class SizingProblem:
     """A checked sizing problem. Energies are in the system's units, and times in slots."""
 
     source: dict[str, Any]  # the tables as written, without any policies
-    system: dict[str, Any]  # its table, with no weights, no first charge and nothing held out
+    system: dict[str, Any]  # its table, with a unit, no weights, no first charge, nothing held out
     files: TraceFiles
     env: Env  # with the largest battery and a tiny panel
     scale: Scale
@@ -66,94 +79,150 @@ class SizingProblem:
     calendar: Calendar
     panels: Catalogue
     panel_count: int  # to try in a range
-    battery_parts: Catalogue
-    batteries: np.ndarray  # the capacities that may be chosen, from the least
+    battery_parts: dict[bool, Catalogue]  # by whether they stop charging in frost
+    batteries: dict[bool, np.ndarray]  # the same, as whole units, from the least
     first_tilt: float | None  # where a search for the best tilt starts, if there is to be one
     targets: Targets
-    requirements: Requirements
+    required: Condition
+    installation: Installation | None
     notes: list[str]
 
     def __post_init__(self) -> None:
         self.sunlight = functools.cache(self._sunlight)
+        self.key: Array = as_key(np.array([1, self.seed], np.uint32))
+        self.unit = self.scale.unit or math.nan  # joules
 
-    @property
-    def unit(self) -> float:
-        """The joules in a unit of energy."""
-        return self.scale.unit or math.nan
-
-    def battery_part(self, battery: int) -> Part:
+    def battery_part(self, battery: int, stops_in_frost: bool) -> Part:
         """The part that has a capacity of so many units."""
-        return self.battery_parts.part(quantities.tidy(battery * self.unit))
+        return self.battery_parts[stops_in_frost].part(quantities.tidy(battery * self.unit))
 
-    def tilted(self, tilt: float | None) -> dict[str, Any]:
-        """The `[system]` table with a tilt from the search, or as it is for None."""
+    def system_with(self, tilt: float | None, stops_in_frost: bool) -> dict[str, Any]:
+        """The `[system]` table with a design's tilt, unless that is None, and its cut-off."""
         energy = self.system["energy"] | ({} if tilt is None else {"tilt": tilt})
+        energy |= {"min_temperature": _FROST} if stops_in_frost else {}
         return self.system | {"energy": energy}
 
-    def _sunlight(self, tilt: float | None) -> np.ndarray:
-        """The harvest in each slot from a panel of one watt."""
-        if tilt in (None, self.first_tilt):
+    def _sunlight(self, tilt: float | None, stops_in_frost: bool, darker: float) -> np.ndarray:
+        """The harvest in each slot from a panel of one watt, in a winter that is so much darker."""
+        if darker:
+            return weather.darkened(self.sunlight(tilt, stops_in_frost, 0.0), self.calendar, darker)
+        if tilt == self.first_tilt and not stops_in_frost:
             return _per_watt(self.env)
-        table = physical.resized(self.tilted(tilt), _PROBE, self.unit)
-        return _per_watt(schema.build_system(table, self.files)[0].scoring)
+        return _per_watt(_built(self.system_with(tilt, stops_in_frost), self.unit, self.files)[0])
 
 
 def check(source: dict[str, Any], folder: Path) -> SizingProblem:
     """Checks a scenario for `esjax size`, and builds its system. Files are found from `folder`."""
+    size, system = _tables(source)
+    scale, files = physical.scale_of(system), TraceFiles(folder)
+    if (slot := scale.slot) is None:
+        raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
+    panels, batteries = parts.parse(size)
+    count = checks.count("size.panels", size.get("panels", _DEFAULT_PANELS), 2, parts.MAX_PARTS)
+    unit = scale.require_unit("system.energy_buffer")
+
+    env, _ = _built(system, unit, files)
+    entry = kinds.build("system.energy", system["energy"] | {"slot": slot}, kinds.ARRIVALS)
+    tilt = files.weather(entry).best_tilt(entry) if entry.wants_best_tilt else None
+    brightest = float(_per_watt(env).max()) * unit * (1 if tilt is None else _HEADROOM)  # J / W
+    if scale.is_chosen:  # the unit stays coarse enough to count the largest parts twice over
+        least = max(brightest * panels.sizes[-1] / MAX_UNITS, batteries.sizes[-1] / MAX_CHARGE)
+        unit = packets.finer_unit(scale.costs, 2.1 * least)
+        system["energy_unit"] = f"{unit:.12g} J"
+
+    notes: list[str] = []
+    coverage = files.coverage(entry)
+    has_frost = coverage.has_temperature and entry.min_temperature is None
+    battery_parts = parts.by_kind(batteries, has_frost, notes)
+    capacities = {kind: _capacities(x, unit, notes) for kind, x in battery_parts.items()}
+    env, built = _built(system, max(x[-1] for x in capacities.values()) * unit, files)
+    _check_system(env)
+    limits = _covering(targets.parse("size", size, env.num_nodes, slot, built.names), env)
+
+    calendar = Calendar.of(env.trace_length, slot, coverage.first_day)
+    is_indoors = entry.rating[1] is quantities.ILLUMINANCE  # lamps have no seasons
+    required = conditions.parse(size, 0.0 if is_indoors else weather.default_darkening(calendar))
+    installation = _installation(size, calendar, coverage, _per_watt(env))
+    if not checks.flag("size.incomplete_weather", size.get("incomplete_weather", False)):
+        weather.check_filled(calendar, coverage.filled)
+        if not is_indoors:
+            weather.check_dark_season(calendar, coverage.latitude)
+
+    if tilt is not None:
+        notes.append(f"system.energy.tilt: is searched for each panel, starting from {tilt:g}")
+    if given := [key for key in _WEIGHTS if key in source["system"]]:
+        notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
+    built.notes.pop("system.idle_energy", None)  # every outage counts here, whatever the unit
+    built.is_chosen = scale.is_chosen
+    problem = SizingProblem(
+        source={key: table for key, table in source.items() if key != "policy"},
+        system=system,
+        files=files,
+        env=env,
+        scale=built,
+        seed=schema.run_settings(source, system, []).seed,
+        calendar=calendar,
+        panels=_countable(panels, (MAX_UNITS - 3) * unit / brightest, unit, notes),
+        panel_count=count,
+        battery_parts=battery_parts,
+        batteries=capacities,
+        first_tilt=tilt,
+        targets=limits,
+        required=required,
+        installation=installation,
+        notes=[f"{key}: {note}" for key, note in scale_notes([built]).items()] + notes,
+    )
+    for kind in battery_parts:  # this reads any temperatures, so their faults come before the work
+        problem.sunlight(tilt, kind, 0.0)
+    problem.notes[:0] = files.notes()
+    return problem
+
+
+def in_steps(low: float, high: float) -> np.ndarray:
+    """The batteries that stand for a range, in whole units."""
+    steps = np.geomspace(low, high, 2 + int(math.log(high / low) / _BATTERY_STEP))
+    return np.unique(np.floor([low, *steps[1:-1], high]).astype(np.int64))
+
+
+def _tables(source: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The `[size]` table, and the `[system]` table as it is searched."""
     schema.check_tables(source)
     for key in ("system", "size"):
         if not source.get(key):
             raise InputError(f"{key}: is missing; add a [{key}] table, as in `esjax example size`")
     if source.get("sweep"):
         raise InputError("sweep: is for `esjax run`; size each of its points in a file of its own")
-    size, system = kinds.table("size", source["size"]), _searchable(source["system"])
     if "targets" in source:
         raise InputError("targets: is for `esjax run`; give them in [size]")
-    kinds.check_keys("size", size, dict.fromkeys([*KEYS, *conditions.KEYS, *targets.keys_in(size)]))
-    if (slot := slot_of(system)) is None:
-        raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
-    notes: list[str] = []
-    panels, battery_parts = parts.parse(size, notes)
-    count = checks.count("size.panels", size.get("panels", _DEFAULT_PANELS), 2, parts.MAX_PARTS)
+    size = kinds.table("size", source["size"])
+    kinds.check_keys("size", size, [*KEYS, *years.KEYS, *targets.keys_in(size)])
+    return size, _searchable(source["system"])
 
-    unit, files = physical.energy_unit(system), TraceFiles(folder)
-    batteries = _capacities(battery_parts, unit, notes)
-    largest = physical.resized(system, _PROBE, batteries[-1] * unit)
-    seed = schema.run_settings(source, largest, []).seed
-    (_, env, _), scale = schema.build_system(largest, files)
-    _check_system(env)
-    entry = kinds.build("system.energy", largest["energy"] | {"slot": slot}, kinds.ARRIVALS)
-    tilt = files.weather(entry).best_tilt(entry) if entry.wants_best_tilt else None
-    brightest = _per_watt(env).max() * (1 if tilt is None else _TILT_HEADROOM)
-    panels = _countable(panels, (MAX_UNITS - 3) / brightest, unit, notes)
-    if tilt is not None:
-        notes.append(f"system.energy.tilt: is searched for each panel, starting from {tilt:g}")
-    if given := [key for key in _WEIGHTS if key in source["system"]]:
-        notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
-    sunlight = files.read(entry)
-    calendar = Calendar.of(env.trace_length, slot, sunlight._first_day(env.harvest.cycle() > 1))
-    return SizingProblem(
-        source={key: table for key, table in source.items() if key != "policy"},
-        system=system,
-        files=files,
-        env=env,
-        scale=scale,
-        seed=seed,
-        calendar=calendar,
-        panels=panels,
-        panel_count=count,
-        battery_parts=battery_parts,
-        batteries=batteries,
-        first_tilt=tilt,
-        targets=_covering(targets.parse("size", size, env.num_nodes, slot, scale.names), env),
-        requirements=conditions.parse(size, calendar, (sunlight._site.latitude or 0) < 0),
-        notes=files.notes() + [f"{key}: {x}" for key, x in scale_notes([scale]).items()] + notes,
-    )
+
+def _built(system: dict[str, Any], battery: float, files: TraceFiles) -> tuple[Env, Scale]:
+    """The system with a tiny panel, and a battery of so many joules."""
+    built, scale = schema.build_system(physical.resized(system, _PROBE, f"{battery:.12g} J"), files)
+    return built.scoring, scale
 
 
 def _per_watt(env: Env) -> np.ndarray:
     assert isinstance(env.harvest, Replay)
-    return np.asarray(env.harvest.amounts, np.float64)[:, 0] / _PROBE
+    return np.asarray(env.harvest.amounts)[:, 0] / np.float32(_PROBE)
+
+
+def _installation(
+    size: dict[str, Any], calendar: Calendar, coverage: Coverage, sunlight: np.ndarray
+) -> Installation | None:
+    """The installation that is asked for, or else one in autumn."""
+    autumn = _SOUTHERN_AUTUMN if (coverage.latitude or 0) < 0 else _NORTHERN_AUTUMN
+    found = years.installation("size", size, calendar, autumn)
+    if found or "installed" in size:
+        return found
+    # The record has no dates, or no whole year from that month, so its light must show the autumn.
+    start = weather.darkest(sunlight, calendar, weather.SEASON)[0] - _AUTUMN * DAY / calendar.slot
+    start = start % len(sunlight) if calendar.is_whole_years else max(start, 0)
+    slot = int(start - start % max(round(DAY / calendar.slot), 1))
+    return Installation(f"on {calendar.day_name(slot)}", None, [Start(slot, years.LOW_CHARGE)])
 
 
 def _searchable(given: Any) -> dict[str, Any]:
@@ -197,7 +266,7 @@ def _covering(found: Targets, env: Env) -> Targets:
     """Returns the targets, or refuses them if some node has no limit on its loss or mean delay."""
     for node in range(env.num_nodes):
         if all(math.isinf(found.limit(x, who)) for x in ("loss", "delay") for who in (None, node)):
-            whose = f" for {found.node_name(node)}" * bool(found.limited)
+            whose = f" for {found.node_name(node)}" if len(found.limited) > 1 else ""
             raise InputError(
                 f'size.loss: is missing{whose}; give a target, such as "1 %", or a delay'
             )
@@ -218,9 +287,7 @@ def _capacities(batteries: Catalogue, unit: float, notes: list[str]) -> np.ndarr
     if not batteries.is_range:
         return np.unique(np.floor(units[is_countable]).astype(np.int64))
     high = min(units[1], MAX_CHARGE)
-    low = min(max(math.ceil(units[0]), 1), high)
-    steps = np.geomspace(low, high, 2 + int(math.log(high / low) / _BATTERY_STEP))
-    return np.unique(np.floor([low, *steps[1:-1], high]).astype(np.int64))
+    return in_steps(min(max(math.ceil(units[0]), 1), high), high)
 
 
 def _countable(panels: Catalogue, most: float, unit: float, notes: list[str]) -> Catalogue:

@@ -11,25 +11,24 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.exact.optimum import solve
 from esjax.exact.policy_evaluation import cost_bounds
-from esjax.model.environment import Env
+from esjax.interface.simulator import AnySystem, Simulator
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
 from esjax.runs.report.statistics import interval
-from esjax.scenario import catalog, schema
+from esjax.scenario import catalog, models, schema
 from esjax.scenario.trace_files import TraceFiles
 from esjax.simulate.evaluation import evaluate
 
 # The protocol. Scores are comparable only as long as these stay as they are.
 _SEED = 2718
 _RUNS = 64
-_WARMUP = 10_000
 _STEPS = 20_000
 _SMALL = 100_000  # with up to this many states, exact methods take seconds
 _RTOL = 1e-5  # the relative tolerance of an exact cost
 
 
 class Reference(NamedTuple):
-    """What is known of a task's optimum, the least long-run cost per slot.
+    """What is known of a task's optimum, the least long-run cost per slot or the greatest reward.
 
     Attributes:
       lower: a certified lower bound.
@@ -54,10 +53,11 @@ class Score(NamedTuple):
 
     Attributes:
       gap: `cost / reference.cost - 1`, so 0.05 is 5% above the optimum. On an unsolved task it is
-        measured from the lower bound, and so overstates the true gap.
+        measured from the lower bound, and so overstates the true gap. For a reward, it is the
+        share that is lost.
       interval: a 95% confidence interval of the true gap. It covers the simulation's noise, the
         seeds of a batch, and the distance between the reference's bounds.
-      cost: the long-run cost per slot; for a batch, the mean.
+      cost: the long-run cost per slot, or the reward; for a batch, the mean.
       ci95: half the width of a 95% confidence interval of that cost.
       exact: whether the costs were computed and not simulated.
       costs: the cost of each policy of a batch, or of the only one.
@@ -74,8 +74,10 @@ class Score(NamedTuple):
     def of(cls, name: str, costs: list[float], ci95: float, exact: bool) -> "Score":
         """The score of these costs against the task's reference."""
         known, cost = reference(name), float(np.mean(costs))
-        ends = (cost - ci95) / known.upper - 1, (cost + ci95) / known.lower - 1
-        return cls(cost / known.cost - 1, ends, cost, ci95, exact, tuple(costs))
+        low, high = (cost - ci95) / known.upper - 1, (cost + ci95) / known.lower - 1
+        sign = catalog.entry("name", name).sign
+        ends = (low, high) if sign > 0 else (-high, -low)
+        return cls(sign * (cost / known.cost - 1), ends, cost, ci95, exact, tuple(costs))
 
 
 def names() -> list[str]:
@@ -83,15 +85,17 @@ def names() -> list[str]:
     return list(catalog.CATALOG)
 
 
-def make(name: str) -> Env:
-    """The environment of a task.
+def make(name: str) -> AnySystem:
+    """The environment of a task, or its `Model`.
 
     Example:
       >>> esjax.tasks.make("Bursts-v0").data_buffers
       (15, 15)
     """
-    system, _ = schema.build_system(catalog.entry("name", name).system, TraceFiles(Path(), None))
-    return system.scoring
+    entry = catalog.entry("name", name)
+    if entry.is_model:
+        return models.model_of(entry.system)
+    return schema.build_system(entry.system, TraceFiles(Path()))[0].scoring
 
 
 def reference(name: str) -> Reference:
@@ -104,7 +108,7 @@ def score(name: str, policy: Policy | PolicyFunction) -> Score:
     """A policy's gap to the optimum of a task, under a fixed protocol.
 
     On a small task, of up to 100,000 states, the cost is exact if `esjax.exact_cost` finds it
-    quickly. Otherwise it is the mean of 64 runs of 20,000 slots, after a warm-up of 10,000, under a
+    quickly. Otherwise it is the mean of `esjax.evaluate` with 64 runs of 20,000 slots, under a
     fixed key. On a small task the optimal policy meets the same arrivals and serves as a control
     variate, which removes most of the noise from the score of a good policy.
 
@@ -125,7 +129,7 @@ def score(name: str, policy: Policy | PolicyFunction) -> Score:
         raise checks.InputError(
             f"policy: is a batch of shape {policy.batch_shape}; give one axis, that of the seeds"
         )
-    states = count_states(env)
+    states = env.num_states
     if states <= _SMALL and (costs := _exact_costs(env, policy)):
         return Score.of(name, costs, _half_width(costs) + _RTOL * max(costs), exact=True)
     runs = _simulated_costs(env, policy)
@@ -136,12 +140,7 @@ def score(name: str, policy: Policy | PolicyFunction) -> Score:
     return Score.of(name, runs.mean(1).tolist(), ci95, exact=False)
 
 
-def count_states(env: Env) -> int:
-    """The size of the system's Markov decision process."""
-    return env.num_contexts * math.prod(x + 1 for x in (*env.data_buffers, env.energy_buffer))
-
-
-def _exact_costs(env: Env, policy: Policy) -> list[float] | None:
+def _exact_costs(env: Simulator, policy: Policy) -> list[float] | None:
     """The exact cost of each policy of a batch, or None unless all can be found in seconds."""
     each = [policy[i] for i in np.ndindex(policy.batch_shape)] if policy.batch_shape else [policy]
     costs = []
@@ -156,11 +155,11 @@ def _exact_costs(env: Env, policy: Policy) -> list[float] | None:
     return costs
 
 
-def _simulated_costs(env: Env, policy: Policy) -> np.ndarray:
+def _simulated_costs(env: Simulator, policy: Policy) -> np.ndarray:
     """The cost of each run of the protocol: (policies, runs)."""
     key = jax.random.key(_SEED, impl="threefry2x32")
-    metrics = evaluate(env, policy, key, num_envs=_RUNS, steps=_STEPS, warmup=_WARMUP)
-    return np.array(metrics.cost, np.float64).reshape(-1, _RUNS)
+    metrics = evaluate(env, policy, key, num_envs=_RUNS, steps=_STEPS)
+    return np.array(getattr(metrics, env.objective), np.float64).reshape(-1, _RUNS)
 
 
 @functools.cache

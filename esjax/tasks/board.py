@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks
+from esjax.interface.simulator import AnySystem
 from esjax.learn.learner import Learner
-from esjax.learn.trainer import default_steps
 from esjax.learn.training import train
-from esjax.model.environment import Env
+from esjax.policies.base import PolicyFunction
 from esjax.policies.user import wrap
 from esjax.scenario import catalog
 from esjax.tasks.benchmark import Score, make, names, reference, score
@@ -33,7 +33,7 @@ class Agent:
       steps: the slots that each seed may see.
     """
 
-    train: Learner | Callable[[Env, Array, int], Any]
+    train: Learner | Callable[[AnySystem, Array, int], PolicyFunction]
     steps: int
 
     def __post_init__(self) -> None:
@@ -53,6 +53,8 @@ class Cell(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Scoreboard:
     """The scores of some methods. It prints as Markdown tables of gaps, in percent.
+
+    The tasks of `esjax.models` come apart from those of the paper's model.
 
     Attributes:
       rows: `rows[method][task]` has `score`, `steps` and, if there is no score, `refusal`.
@@ -86,21 +88,31 @@ class Scoreboard:
         return "{\n" + ",\n".join(lines) + "\n}\n"
 
     def __repr__(self) -> str:
-        tasks = [x for x in names() if any(x in row for row in self.rows.values())]
+        tried = [x for x in names() if any(x in row for row in self.rows.values())]
+        own = [x for x in tried if not catalog.CATALOG[x].is_model]
+        others = [x for x in tried if x not in own]
+        return "\n\n".join(self._tables(tasks) for tasks in (own, others) if tasks)
+
+    def _tables(self, tasks: list[str]) -> str:
+        """A summary and the gaps, of the methods that were tried on any of these tasks."""
         solved = [x for x in tasks if reference(x).solved]
-        rows = sorted(self.rows.items(), key=lambda item: _median_gap(item[1], solved))
-        tables = [[["Method", "Slots", "Median", "Worst", "Solved tasks taken"]]]
-        tables[0] += [[method, *_summary(row, solved)] for method, row in rows]
+        rows = _restricted(self.rows, tasks)
+        # Medians are rounded, so that rows keep their order once their costs have been stored.
+        order = sorted(rows, key=lambda x: round(np.median(_gaps(rows[x], solved) or np.inf), 5))
+        head = ["Method", "Slots", "Median", "Worst", "Solved tasks taken"]
+        tables = [_markdown(head, [[x, *_summary(rows[x], solved)] for x in order])]
         for first in range(0, len(tasks), _COLUMNS):
             shown = tasks[first : first + _COLUMNS]
-            tables.append([["Method", *(x + "†" * (x not in solved) for x in shown)]])
-            tables[-1] += [[method, *(_text(row.get(x)) for x in shown)] for method, row in rows]
-        note = ["† Measured from a lower bound on the optimum."] * (tasks != solved)
-        return "\n\n".join([*map(_markdown, tables), *note])
+            head = ["Method", *(task if task in solved else f"{task}†" for task in shown)]
+            lines = [[x, *(_text(rows[x].get(task), task) for task in shown)] for x in order]
+            tables.append(_markdown(head, lines))
+        if tasks != solved:
+            tables.append("† Measured from a lower bound on the optimum.")
+        return "\n\n".join(tables)
 
 
 def scoreboard(
-    methods: Mapping[str, Any] | None = None,
+    methods: Mapping[str, Agent | Learner | PolicyFunction] | None = None,
     *,
     tasks: Iterable[str] | None = None,
     seeds: int = 3,
@@ -127,83 +139,84 @@ def scoreboard(
     seeds = checks.count("seeds", seeds, high=1e6)
     if not (isinstance(methods, Mapping | None) and all(isinstance(x, str) for x in methods or ())):
         raise checks.refuse("methods", "a dict from names to methods", methods)
-    agents = {name: _agent(name, method) for name, method in (methods or {}).items()}
+    checked = {name: _checked(name, method) for name, method in (methods or {}).items()}
     text = importlib.resources.files(__package__).joinpath("scoreboard.json").read_text("utf-8")
-    stored = Scoreboard.from_json(text).rows
-    rows = {name: {x: row[x] for x in tasks if x in row} for name, row in stored.items()}
-    for name, agent in agents.items():
+    rows = _restricted(Scoreboard.from_json(text).rows, tasks)
+    for name, method in checked.items():
         rows[name] = {}
         for task in tasks:
-            rows[name][task] = _run(task, agent, seeds)
+            rows[name][task] = _run(task, method, seeds)
             if progress is not None:
                 progress(name, task, rows[name][task])
     return Scoreboard(rows)
 
 
-def _agent(name: str, method: Any) -> Agent:
-    if isinstance(method, Learner):
-        with checks.inside(f"methods.{name}"):
-            method = Agent(method, default_steps(method))
-    if not isinstance(method, Agent):
-        with checks.inside(f"methods.{name}"):
-            policy = wrap(method)
-        return Agent(lambda *_: policy, 0)
-    if isinstance(method.train, Learner) and method.train.batch_shape:
+def _checked(name: str, method: Agent | Learner | PolicyFunction) -> Agent | Learner:
+    """Refuses a method that no task could take. A policy becomes an agent that has no budget."""
+    learner = method.train if isinstance(method, Agent) else method
+    if isinstance(learner, Learner) and learner.batch_shape:
         raise checks.InputError(f"methods.{name}: is a batch; give each setting a name of its own")
-    return method
+    with checks.inside(f"methods.{name}"):
+        if isinstance(method, Learner):
+            Learner.steps_for(method, None)  # which refuses a learner that has no default
+        if isinstance(method, Agent | Learner):
+            return method
+        policy = wrap(method)
+    return Agent(lambda *_: policy, 0)
 
 
-def _run(task: str, agent: Agent, seeds: int) -> Cell:
-    """Trains and scores a method. An `InputError` in training counts as a refusal."""
+def _run(task: str, method: Agent | Learner, seeds: int) -> Cell:
+    """Trains and scores a method. An `InputError` in either counts as a refusal."""
     env, key = make(task), jax.random.key(_TRAINING_SEED, impl="threefry2x32")
+    how, steps = (method.train, method.steps) if isinstance(method, Agent) else (method, 0)
     try:
-        if isinstance(agent.train, Learner):
-            budget = {"steps": agent.steps, "num_seeds": seeds, "curve_points": 0}
-            policy = train(env, agent.train, key, **budget).policy  # type: ignore[arg-type]
+        if isinstance(method, Learner):
+            steps = method.steps_for(env)
+        if isinstance(how, Learner):
+            policy = train(env, how, key, steps=steps, num_seeds=seeds, curve_points=0).policy
         else:
-            policy = wrap(agent.train(env, jax.random.split(key, seeds), agent.steps))
-        policy.check(env)
+            policy = wrap(how(env, jax.random.split(key, seeds), steps))
+        return Cell(score(task, policy), steps)
     except checks.InputError as error:
-        return Cell(None, agent.steps, str(error))
-    return Cell(score(task, policy), agent.steps)
+        return Cell(None, steps, str(error))
+
+
+def _restricted(rows: dict[str, dict[str, Cell]], tasks: list[str]) -> dict[str, dict[str, Cell]]:
+    """The cells of these tasks, in the rows that have any."""
+    cut = {name: {x: row[x] for x in tasks if x in row} for name, row in rows.items()}
+    return {name: row for name, row in cut.items() if row}
 
 
 def _gaps(row: dict[str, Cell], tasks: list[str]) -> list[float]:
-    scores = (row[task].score for task in tasks if task in row)
-    return [found.gap for found in scores if found is not None]
+    return [cell.score.gap for task, cell in row.items() if cell.score and task in tasks]
 
 
-def _median_gap(row: dict[str, Cell], tasks: list[str]) -> float:
-    """Rounded, so that rows keep their order when their costs are stored to fewer digits."""
-    return round(float(np.median(_gaps(row, tasks) or [np.inf])), 5)
+def _summary(row: dict[str, Cell], solved: list[str]) -> list[str]:
+    """A method's budgets, and its median and worst gap over the solved tasks that it takes."""
+    budgets, gaps = [cell.steps for cell in row.values() if cell.score], _gaps(row, solved)
+    ends = sorted({min(budgets), max(budgets)}) if budgets else []
+    figures = [_percent(float(np.median(gaps))), _percent(max(gaps))] if gaps else ["", ""]
+    return [" to ".join(f"{x:,}" for x in ends), *figures, f"{len(gaps)} of {len(solved)}"]
 
 
-def _summary(row: dict[str, Cell], tasks: list[str]) -> list[str]:
-    """A method's budgets, and its median and worst gap over the tasks that it takes."""
-    budgets = sorted({cell.steps for cell in row.values() if cell.score is not None})
-    slots = " to ".join(f"{x:,}" for x in sorted({*budgets[:1], *budgets[-1:]}))
-    gaps = _gaps(row, tasks)
-    figures = [_percent(float(x(gaps))) if gaps else "" for x in (np.median, np.max)]
-    return [slots, *figures, f"{len(gaps)} of {len(tasks)}"]
-
-
-def _text(cell: Cell | None) -> str:
+def _text(cell: Cell | None, task: str) -> str:
     if cell is None or cell.score is None:
         return "refuses" if cell else ""
-    gap, cost, ci95 = cell.score.gap, cell.score.cost, cell.score.ci95
-    half_width = _percent(ci95 * (1 + gap) / cost, like=gap)
-    return _percent(gap) + f" ± {half_width}" * (float(half_width) > 0)
+    gap = _percent(cell.score.gap)
+    half_width = _percent(cell.score.ci95 / reference(task).cost, like=cell.score.gap)
+    return f"{gap} ± {half_width}" if float(half_width) > 0 else gap
 
 
 def _percent(share: float, like: float | None = None) -> str:
     """A share in percent, with one decimal if it is below 20%. If given, `like` decides that."""
-    return f"{100 * share:z.{int((share if like is None else like) < 0.2)}f}"
+    decimals = 1 if (share if like is None else like) < 0.2 else 0
+    return f"{100 * share:z.{decimals}f}"
 
 
-def _markdown(lines: list[list[str]]) -> str:
-    """A table whose first line is its head, aligned so that it can be read as text."""
+def _markdown(head: list[str], lines: list[list[str]]) -> str:
+    """A table, aligned so that it can be read as text."""
     special = str.maketrans({x: f"\\{x}" for x in "\\|*`<[&"})
-    cells = [[" ".join(x.split()).translate(special) for x in line] for line in lines]
+    cells = [[" ".join(x.split()).translate(special) for x in line] for line in (head, *lines)]
     widths = [max(map(len, column)) for column in zip(*cells)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in cells)

@@ -1,7 +1,7 @@
 """Holding out part of a trace, and fitting a Markov chain to one."""
 
+import math
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -27,10 +27,10 @@ def split(trace: Trace) -> tuple[Trace, Trace]:
     if period > 1:
         block = period * (7 if len(amounts) >= 56 * period else 1)
     else:
-        block = -(-len(amounts) // 16)
+        block = math.ceil(len(amounts) / 16)
     slots = np.arange(len(amounts))
     held = slots // block % 2 == 1
-    training = Trace(amounts[slots - block * held], period, trace.phases)
+    training = Trace(amounts[np.where(held, slots - block, slots)], period, trace.phases)
     return training, Trace(amounts, period, trace.phases, held)
 
 
@@ -80,20 +80,19 @@ def _warn_of_spells(amounts: np.ndarray, labels: np.ndarray, period: int) -> Non
     window = max(1, len(amounts) // (16 * period)) * period
     if len(amounts) < 4 * window or not amounts.any():
         return
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
-    starts, slot, run = np.cumsum(counts) - counts, 0, []
+    slots_of = [np.flatnonzero(labels == mode) for mode in range(labels.max() + 1)]
+    slot, run = 0, []
     for draw in np.random.default_rng(0).random(min(len(amounts), 64 * window, 10**6)):
         # One step of the chain: jump to a random slot in the same mode, then go to the next slot.
-        mode = labels[slot]
-        slot = order[starts[mode] + int(draw * counts[mode])]
-        run.append(amounts[slot])
+        alike = slots_of[labels[slot]]
+        run.append(slot := alike[int(draw * len(alike))])
         slot = (slot + 1) % len(amounts)
 
-    def stretches(series: Any) -> np.ndarray:
+    def stretches(series: np.ndarray) -> np.ndarray:
         sums, length = np.cumsum(series) / amounts.mean(), min(window, len(series) - 1)
         return (sums[length:] - sums[:-length]) / length
 
-    true, chain = stretches(amounts), stretches(run)
+    true, chain = stretches(amounts), stretches(amounts[run])
     if true.std() > 2 * chain.std() + 0.02:
         warnings.warn(
             f"fit_markov: over {window} slots the trace ranges from {true.min():.0%} to "

@@ -1,9 +1,8 @@
 """`Measurements`: a series as it was read, its description, and its conversion to a `Trace`."""
 
 import dataclasses
-import datetime
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +11,14 @@ from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Trace
-from esjax.traces import counters, daylight, reading_kinds, resampling, site
-from esjax.traces.column_units import ColumnUnit
-from esjax.traces.formats import Sensor
+from esjax.traces import reading_kinds, resampling, sun
 from esjax.traces.resampling import EvenSeries
-from esjax.traces.site import Site
-from esjax.traces.time_axis import TimeAxis
-from esjax.traces.timestamps import DAY
+from esjax.traces.site import Site, clock_text, offset_text
+from esjax.traces.time_axis import DAY, TimeAxis
 
+Duration = float | str | None  # a user's `step` or `slot`, if it is set
+
+STAMPS = ("start", "middle", "end")
 _COMMON_MARKS = (999, 999.9, 9999, 9999.9, 99_999, 999_999, 32_767, 65_535)
 CONTEXT_FACTS = ("unit", "latitude", "longitude", "timezone")  # in `facts` where they are known
 NO_TIME = (
@@ -27,6 +26,13 @@ NO_TIME = (
     "name its columns with time"
 )
 NO_CLOCK = "the time of day is unknown, so the start is taken to be midnight"
+
+
+class ColumnUnit(NamedTuple):
+    """What a file says of a column's unit."""
+
+    words: str  # the text that says it
+    unit: str | None  # as the quantity parser spells it, or None if the words leave it in doubt
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,18 +47,21 @@ class Measurements:
     values: np.ndarray
     _time_axis: TimeAxis | None
     _format: str
-    _position: int | None
+    _position: int | None  # of the column, unless the rows are counted
     _name: str
-    _skipped: int
-    _readings: str = "amount"
-    _doubts: tuple[str, ...] = ()
-    _unit: ColumnUnit | None = None  # what the file says of it
-    _site: Site = Site()
-    _is_sunlight: bool = False  # it follows the sun, so it has nights
+    _skipped: int  # lines that are not data
+    _readings: str
+    _doubts: tuple[str, ...]
+    _unit: ColumnUnit | None
+    _site: Site
+    _names: tuple[str, ...]  # of all the file's columns
+    _description: str  # all that the file says of this column
+    _is_sunlight: bool  # it follows the sun, so it has nights
+    _is_tilted: bool  # it is the light on a sloping plane
+    _instant: float | None  # seconds into its step at which a reading holds, if not a mean
+    _stamps: str | None = None  # one of STAMPS, if the user has set it or the sun has shown it
     _unit_fault: str = ""  # why it cannot be sunlight in its unit, if it cannot
-    _names: tuple[str, ...] = ()  # of all the file's columns
-    _description: str = ""  # all that the file says of this column
-    _sensor: Sensor = Sensor()
+    _source: str = ""  # how messages name the files
 
     @property
     def _needs_slot(self) -> bool:
@@ -64,12 +73,13 @@ class Measurements:
         """What was understood, as a dict for JSON. The statistics are of the values as read."""
         times, values = None if self._needs_slot else self._time_axis, self.values
         latitude, longitude, offset = self._site
-        zone = None if offset is None else site.offset_text(offset)
-        context = zip(CONTEXT_FACTS, (self._unit and self._unit.unit, latitude, longitude, zone))
-        optional: dict[str, Any] = (
-            {} if self._readings == "amount" else {"readings": self._readings}
-        )
-        optional |= {key: value for key, value in context if value is not None}
+        optional = {
+            "readings": None if self._readings == "amount" else self._readings,
+            "unit": self._unit and self._unit.unit,
+            "latitude": latitude,
+            "longitude": longitude,
+            "timezone": None if offset is None else offset_text(offset),
+        }
         return {
             "format": self._format,
             "column": self._name,
@@ -84,22 +94,7 @@ class Measurements:
             "min": float(np.nanmin(values)),
             "max": float(np.nanmax(values)),
             "mean": float(np.nanmean(values)),
-        } | optional
-
-    def _all_doubts(self) -> list[str]:
-        """Every warning that the file may have been read wrongly. Each command shows them all."""
-        top = np.nanmax(self.values)
-        is_mark = top in _COMMON_MARKS and (top > 1000 or np.sum(self.values == top) > 1)
-        mark = f"if {top:g} marks a missing reading, list it in missing_values"
-        return [*self._doubts, *[mark] * bool(is_mark)]
-
-    def _digest(self) -> str:
-        """A fingerprint of the readings and their times. Result folders store it."""
-        parts: list[Any] = [self.values]
-        if times := self._time_axis:
-            parts += [times.step, times.start, times.places, times.irregular, times.newest_first]
-            parts += [times.seconds] * self._needs_slot
-        return hashlib.sha256(b"".join(np.float64(part).tobytes() for part in parts)).hexdigest()
+        } | {key: value for key, value in optional.items() if value is not None}
 
     def describe(self) -> str:
         """`facts` as text, with the rule that applies to each flaw."""
@@ -118,42 +113,6 @@ class Measurements:
             *(("check", doubt) for doubt in self._all_doubts()),
         ]
         return "\n".join(f"{label:<10}{text}" for label, text in lines)
-
-    def _time_lines(self) -> list[tuple[str, str]]:
-        if not (times := self._time_axis):
-            return [("step", f"unknown: {NO_TIME}")]
-        hour, minute = divmod(int(times.start // 60), 60)
-        start = f"; {NO_CLOCK}" if times.is_elapsed else f", from {hour:02}:{minute:02}"
-        start += ", sorted by time" if times.was_sorted else ""
-        start += ", read from the bottom up" * times.newest_first
-        if self._needs_slot:
-            return [("step", f"none, so a slot must be given{start}"), ("span", self._span())]
-        irregular = f"{times.irregular} rows uneven or out of order"
-        if times.is_even and np.any(np.diff(times.places) < 1):
-            irregular += "; those that share a step are averaged"
-        lines = [
-            ("step", f"{times.step:g} s{start}"),
-            ("gaps", f"{times.gaps} rows absent; treated as missing"),
-            ("irregular", irregular),
-        ]
-        if nights := self._nights():
-            lines.append(("nights", f"{nights} steps are absent at the same hours daily; set to 0"))
-        return lines
-
-    def _span(self) -> str:
-        """Describes the time covered by rows with no step, whose outages look like quiet times."""
-        seconds = self._time_axis.seconds if self._time_axis else np.zeros(2)
-        return (
-            f"{seconds[-1] / DAY:.3g} days; gaps cannot be seen, and the longest time with no row "
-            f"is {np.diff(seconds).max() / 3600:.3g} h"
-        )
-
-    def _nights(self, step: Any = None, slot: Any = None) -> int:
-        """The number of steps that are set to 0 because the logger sleeps at night."""
-        try:
-            return int(resampling.with_nights(self._steps(step, slot))[1].sum())
-        except InputError:
-            return 0
 
     def to_trace(
         self,
@@ -185,106 +144,113 @@ class Measurements:
         if mean is not None and scale is not None:
             raise InputError("mean: cannot be given together with scale; leave one out")
         steps = self._cleaned(step, slot, missing, negative)
-        amounts, period = steps.amounts, 1
+        period = 1
         if steps.step:
             steps, period = resampling.resampled(steps, self._durations(step, slot)[1])
-            needs_nights = self._is_sunlight and self._hides_nights(step, slot)
-            amounts = self._in_daylight(steps) if needs_nights else steps.amounts
+        amounts = self._in_daylight(steps) if self._is_spread(step, slot) else steps.amounts
         if mean is not None:
             mean = checks.reals("mean", mean, high=1e6, ndim=0)
             if mean and not amounts.mean() > 1e-300:
                 raise InputError("mean: cannot be reached, since every reading is 0")
-            scale = mean and mean / amounts.mean()
+            scale = mean / amounts.mean() if mean else 0.0
         amounts = amounts * (1.0 if scale is None else checks.reals("scale", scale, ndim=0))
         if amounts.max() >= MAX_UNITS - 1:
-            raise InputError(
-                f"scale: leaves {amounts.max():.3g} units in a slot, and the limit is "
-                f"{MAX_UNITS - 2}; lower scale or mean"
-            )
+            limit = f"the limit is {MAX_UNITS - 2}; lower scale or mean"
+            raise InputError(f"scale: leaves {amounts.max():.3g} units in a slot, and {limit}")
         return Trace(amounts, period, phases)
 
-    def _cleaned(self, step: Any, slot: Any, missing: Any, negative: Any) -> EvenSeries:
-        """The readings on even steps, with the rules for missing and negative ones applied."""
-        missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
-        steps = self._steps(step, slot, missing, negative)
-        if missing != "zero":
-            steps, _ = resampling.with_nights(steps)
-        return steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
+    # What is said of the readings.
+
+    def _all_doubts(self) -> list[str]:
+        """Every warning that the file may have been read wrongly. Each command shows them all."""
+        top = np.nanmax(self.values)
+        if top in _COMMON_MARKS and (top > 1000 or np.sum(self.values == top) > 1):
+            return [*self._doubts, f"if {top:g} marks a missing reading, list it in missing_values"]
+        return list(self._doubts)
+
+    def _doubting(self, *doubts: str) -> "Measurements":
+        return dataclasses.replace(self, _doubts=self._doubts + doubts)
+
+    def _digest(self) -> str:
+        """A fingerprint of the readings and their times. Result folders store it."""
+        parts: list[Any] = [self.values]
+        if times := self._time_axis:
+            parts += [times.step, times.start, times.places, times.irregular, times.newest_first]
+            parts += [times.seconds] if self._needs_slot else []
+        return hashlib.sha256(b"".join(np.float64(part).tobytes() for part in parts)).hexdigest()
+
+    def _time_lines(self) -> list[tuple[str, str]]:
+        if not (times := self._time_axis):
+            return [("step", f"unknown: {NO_TIME}")]
+        start = f"; {NO_CLOCK}" if times.is_elapsed else f", from {clock_text(times.start)}"
+        if (np.abs(np.diff(times.order)) > 1).any():
+            start += ", sorted by time"
+        if times.newest_first:
+            start += ", read from the bottom up"
+        if self._needs_slot:
+            return [("step", f"none, so a slot must be given{start}"), ("span", span_text(times))]
+        irregular = f"{times.irregular} rows uneven or out of order"
+        if times.is_even and np.any(np.diff(times.places) < 1):
+            irregular += "; those that share a step are averaged"
+        lines = [
+            ("step", f"{times.step:g} s{start}"),
+            ("gaps", f"{times.gaps} rows absent; treated as missing"),
+            ("irregular", irregular),
+        ]
+        if nights := self._nights():
+            lines.append(("nights", f"{nights} steps are absent at the same hours daily; set to 0"))
+        return lines
+
+    def _nights(self, step: Duration = None, slot: Duration = None) -> int:
+        """The number of steps that are set to 0 because the logger sleeps at night."""
+        try:
+            return int(resampling.with_nights(self._steps(step, slot))[1].sum())
+        except InputError:
+            return 0
+
+    # The same readings at other times.
+
+    def _stamped_at(self, stamps: str) -> "Measurements":
+        """The readings, with each stamp taken for the start, the middle or the end of its step."""
+        times = self._time_axis
+        if not times or times.is_elapsed or self._needs_slot:
+            raise InputError("stamps: needs rows with a step and a time of day; leave it out")
+        times, instant = times.with_ends(stamps == "end"), 0.0 if stamps == "middle" else None
+        return dataclasses.replace(self, _time_axis=times, _instant=instant, _stamps=stamps)
+
+    def _on_clock(self, utc_offset: float | None) -> "Measurements":
+        """The readings with their times in another zone. Unchanged if either is unknown."""
+        times, own = self._time_axis, self._site.utc_offset
+        if times is None or own is None or utc_offset is None:
+            return self
+        moved = self._site._replace(utc_offset=utc_offset)
+        return dataclasses.replace(self, _time_axis=times.shifted(utc_offset - own), _site=moved)
 
     def _replaced_by(self, series: EvenSeries) -> "Measurements":
         """Measurements of the same site and first day that hold a cleaned series."""
         rows, date = np.arange(len(series.amounts)), self._time_axis and self._time_axis.date
-        days, start = divmod(series.start, DAY)
-        date = date + datetime.timedelta(days) if date else None
-        times = TimeAxis(series.step, start, rows, 0, False, rows, rows * series.step, date=date)
-        return dataclasses.replace(
-            self, values=series.amounts, _time_axis=times, _readings="amount"
-        )
+        times = TimeAxis(series.step, 0, rows, rows, rows * series.step, date=date)
+        plain = dataclasses.replace(self, values=series.amounts, _readings="amount", _stamps=None)
+        return dataclasses.replace(plain, _time_axis=times.shifted(series.start))
 
-    def _first_day(self, is_cut: bool) -> datetime.date | None:
-        """The date of a trace's first slot, given whether the trace `is_cut` to whole days."""
-        if not (times := self._time_axis) or times.date is None:
-            return None
-        return times.date + datetime.timedelta(is_cut and times.start >= times.step)
+    # From rows to even steps.
 
-    def _at(self, seconds: np.ndarray) -> np.ndarray:
-        """The readings, interpolated at times that count from the first row's midnight."""
-        times, known = self._time_axis, ~np.isnan(self.values)
-        assert times is not None
-        elapsed = times.places * times.step if times.is_even else times.seconds
-        middles = np.maximum.accumulate(times.start + elapsed + times.step / 2)
-        return np.interp(seconds, middles[known], self.values[known])
-
-    def _spacing(self, step: Any) -> float:
+    def _spacing(self, step: Duration) -> float:
         """The usual seconds between rows, or 0 if that is unknown."""
         if step is not None:
             return quantities.duration("step", step)
         return self._time_axis.step if self._time_axis else 0.0
 
-    def _hides_nights(self, step: Any, slot: Any) -> bool:
-        """Whether the rows are too far apart to show the nights, though the slots would."""
-        spacing, length = self._spacing(step), self._durations(step, slot)[1]
-        is_coarse = spacing > DAY * (0.25 if self._readings == "amount" else 0.8)
-        return is_coarse and self._readings != "events" and length < min(spacing, DAY)
-
-    def _in_daylight(self, slots: EvenSeries) -> np.ndarray:
-        """The amounts in slots, with each day's total moved into its hours of daylight."""
-        day = self._time_axis.day_of_year if self._time_axis else None
-        if day is None or self._site.latitude is None:
-            field, remedy = ("time", "name the columns of the date")
-            if day is not None:
-                field, remedy = "latitude", "give it in degrees north"
-            raise InputError(
-                f"{field}: is needed, since daily totals of sunlight show no nights; {remedy} to "
-                'have them spread over the daylight hours, or set slot = "1 day"'
-            )
-        return daylight.spread(slots, day, self._site)
-
-    def _on_clock(self, utc_offset: float | None) -> "Measurements":
-        """The same readings with their times in another zone. Unchanged if either is unknown."""
-        times, own = self._time_axis, self._site.utc_offset
-        if times is None or own is None or utc_offset is None:
-            return self
-        times = times._replace(start=(times.start + utc_offset - own) % DAY)
-        moved = self._site._replace(utc_offset=utc_offset)
-        return dataclasses.replace(self, _time_axis=times, _site=moved)
-
-    def _durations(self, step: Any, slot: Any) -> tuple[float, float]:
+    def _durations(self, step: Duration, slot: Duration) -> tuple[float, float]:
         """The lengths of a step and of a slot in seconds, or zeros if they are unknown."""
-        length = None if slot is None else quantities.duration("slot", slot)
-        if step is not None:
-            if self._readings in ("events", "held"):
-                raise InputError(f"step: does not apply to {self._readings} readings; set slot")
-            seconds = quantities.duration("step", step)
-        elif self._needs_slot:
-            if length is None:
-                raise InputError(
-                    "slot: is needed, since these rows have no step; give one, as '1h'"
-                )
-            seconds = length
-        else:
-            seconds = self._time_axis.step if self._time_axis else 0.0
-        if length and not seconds:
+        length = 0.0 if slot is None else quantities.duration("slot", slot)
+        if step is not None and self._readings in ("events", "held"):
+            raise InputError(f"step: does not apply to {self._readings} readings; set slot")
+        if step is None and self._needs_slot:
+            if not length:
+                raise InputError("slot: is needed, since the rows have no step; give one, as '1h'")
+            return length, length
+        if not (seconds := self._spacing(step)) and length:
             raise InputError(
                 "slot: needs the time between rows, and none was understood; name its columns "
                 "with time, or set step if the rows are evenly spaced and none is absent"
@@ -292,7 +258,7 @@ class Measurements:
         return seconds, length or seconds
 
     def _steps(
-        self, step: Any, slot: Any, missing: str = "interpolate", negative: str = "zero"
+        self, step: Duration, slot: Duration, missing: str = "interpolate", negative: str = "zero"
     ) -> EvenSeries:
         """The readings on even steps, with NaN where they are missing."""
         negative = checks.choice("negative", negative, ("zero", "missing", "error"))
@@ -300,19 +266,58 @@ class Measurements:
         if negative == "error" and (values < 0).any():
             raise InputError(f"negative: {(values < 0).sum()} readings are; set it to 'zero'")
         values[values < 0] = 0 if negative == "zero" else np.nan
-        if self._readings == "counter" and (times is None or step is not None):
-            values = counters.shared(values)
         if times is None or step is not None:
+            values = reading_kinds.shared(values) if self._readings == "counter" else values
             return EvenSeries(values, seconds, times.start if times else 0.0)
         if self._readings == "events":
             return reading_kinds.events(_completed(values, missing, 0), times, seconds)
         if self._readings == "held":
-            return reading_kinds.held(
-                np.nan_to_num(values) if missing == "zero" else values, times, seconds
-            )
+            levels = np.nan_to_num(values) if missing == "zero" else values
+            return reading_kinds.held(levels, times, seconds)
         if self._readings == "counter":
-            return counters.on_steps(values, times, seconds)
-        return reading_kinds.amounts(values, times)
+            return reading_kinds.counter(values, times, seconds)
+        steps = reading_kinds.amounts(values, times)
+        if self._stamps == "end" and steps.start == DAY - seconds and steps.span % DAY == 0:
+            # The first row ends the day before, and the last day lacks just that step. The trace
+            # is a loop, so moving the row there keeps a year a whole year.
+            return EvenSeries(np.roll(steps.amounts, -1), seconds, DAY)
+        return steps
+
+    def _cleaned(self, step: Duration, slot: Duration, missing: str, negative: str) -> EvenSeries:
+        """The readings on even steps, with the rules for missing and negative ones applied."""
+        missing = checks.choice("missing", missing, ("interpolate", "zero", "error"))
+        steps = self._steps(step, slot, missing, negative)
+        if missing != "zero":
+            steps, _ = resampling.with_nights(steps)
+        return steps._replace(amounts=_completed(steps.amounts, missing, steps.step))
+
+    def _hides_nights(self, step: Duration, slot: Duration) -> bool:
+        """Whether the rows are too far apart to show the nights, though the slots would."""
+        spacing, length = self._spacing(step), self._durations(step, slot)[1]
+        is_coarse = spacing > DAY * (0.25 if self._readings == "amount" else 0.8)
+        return is_coarse and self._readings != "events" and length < min(spacing, DAY)
+
+    def _is_spread(self, step: Duration, slot: Duration) -> bool:
+        """Whether each day's total must be moved into its hours of daylight."""
+        return self._is_sunlight and self._hides_nights(step, slot)
+
+    def _in_daylight(self, slots: EvenSeries) -> np.ndarray:
+        day = self._time_axis.day_of_year if self._time_axis else None
+        if day is not None and self._site.latitude is not None:
+            return sun.spread(slots, day, self._site)
+        remedy = "name the columns of the date" if day is None else "give it in degrees north"
+        raise InputError(
+            f"{'time' if day is None else 'latitude'}: is needed, since daily totals of sunlight "
+            f'show no nights; {remedy} to have them spread over the daylight, or set slot = "1 day"'
+        )
+
+
+def span_text(times: TimeAxis) -> str:
+    """Describes the time covered by rows with no step, whose outages look like quiet times."""
+    return (
+        f"{times.seconds[-1] / DAY:.3g} days; gaps cannot be seen, and the longest time with no "
+        f"row is {np.diff(times.seconds).max() / 3600:.3g} h"
+    )
 
 
 def _completed(values: np.ndarray, missing: str, step: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from esjax.extras import require
 from esjax.traces import resampling
 from esjax.traces.measurements import Measurements
 from esjax.traces.resampling import EvenSeries
-from esjax.traces.timestamps import DAY
+from esjax.traces.time_axis import DAY
 
 _SLOTS = (0.001, 0.01, 0.1, 1, 10, 60, 600, 3600)  # seconds, for rows that have no step
 
@@ -26,16 +26,14 @@ def draw(found: Measurements, title: str, file: IO[bytes]) -> None:
         steps, asleep = resampling.with_nights(found._steps(None, slot))
     except InputError:  # uneven rows, which are still worth a look
         steps, asleep = EvenSeries(found.values, 0, 0), np.zeros(len(found.values), bool)
-    amounts, step, start = steps
-    absent, amounts = np.isnan(amounts), resampling.filled(amounts, step)
-    seconds = start + step * np.arange(len(amounts))
-    if times and not step:
-        seconds = times.start + times.seconds
+    step, absent = steps.step, np.isnan(steps.amounts)
+    amounts = resampling.filled(steps.amounts, step)
+    seconds = times.start + times.seconds if times and not step else steps.middles - step / 2
     unit, size = ("days", DAY) if np.ptp(seconds) > DAY else ("hours", 3600)
     origin = "the start" if times and times.is_elapsed else "the first midnight"
     x = seconds / size if times else np.arange(len(amounts))
-    style = {"ms": 3, "lw": 0.8, "ls": "-" if step or not times else "", "marker": "." * (not step)}
-    series.plot(x, np.where(absent | asleep, np.nan, amounts), label="read", **style)
+    style = "." if times and not step else "-"
+    series.plot(x, np.where(absent | asleep, np.nan, amounts), style, label="read", ms=3, lw=0.8)
     for mask, label, colour in ((absent, "filled in", "C3"), (asleep, "asleep, so 0", "C7")):
         if mask.any():
             series.plot(x[mask], amounts[mask], ".", color=colour, label=f"{label} ({mask.sum()})")

@@ -1,21 +1,18 @@
-"""The kinds of reading, and how amounts, events and held values are put on even steps.
-
-The fourth kind, a running total, is in `counters`.
-"""
+"""The four kinds of reading, and how each is put on even steps."""
 
 import re
 
 import numpy as np
 
 from esjax.arrays.checks import InputError
-from esjax.traces import columns, resampling
+from esjax.traces import names, resampling
 from esjax.traces.resampling import EvenSeries
-from esjax.traces.time_axis import TimeAxis
-from esjax.traces.timestamps import DAY
+from esjax.traces.time_axis import DAY, TimeAxis
 
 READINGS = ("amount", "counter", "events", "held")
 _PACKET_SIZE = re.compile(r"length|len|(packet|pkt|frame|payload) (size|length|len|bytes)")
 _MAX_MISSED = 0.02  # the share of a log's events that extending one of its ends may hide
+_BRIEF = 3  # rows; a counter that is 0 for longer may have been reset for the night
 _UNEVEN = (
     'set readings = "events" if each row is a packet, or "held" if a value lasts until the next row'
 )
@@ -30,26 +27,21 @@ def suspicions(
         return ["the readings often fall, which a counter does not; check readings and column"]
     if readings in ("events", "held") and times and not np.any((times.start + times.seconds) % DAY):
         return ["every row is at midnight; if a column holds the time of day, name both with time"]
-    return [] if readings else _unlike_amounts(values, name, times)
-
-
-def _unlike_amounts(values: np.ndarray, name: str, times: TimeAxis | None) -> list[str]:
-    found = []
+    if readings:  # the user has said what they are
+        return []
+    doubts = []
     if _rises(values[~np.isnan(values)]) or _rises(values[values > 0]):
-        found.append(
-            'the readings only rise; if they are a running total, set readings = "counter"'
-        )
+        doubts.append('the readings only rise; if this is a total, set readings = "counter"')
     if times and not times.is_even:
-        found.append(obstacle(times))
+        doubts.append(_obstacle(times))
     elif times:
         jumps = np.diff(times.places)
-        if np.sum((jumps > 1) & (jumps * times.step < 2 * resampling.LONG_GAP)) > max(
-            3, len(jumps) / 8
-        ):
-            found.append(f"many rows are absent, and are taken to be missing; {_UNEVEN}")
-        elif _PACKET_SIZE.fullmatch(columns.words(name)):
-            found.append(f'{name!r} may be the size of a packet; if so, set readings = "events"')
-    return found
+        short_gaps = np.sum((jumps > 1) & (jumps * times.step < 2 * resampling.LONG_GAP))
+        if short_gaps > max(3, len(jumps) / 8):
+            doubts.append(f"many rows are absent, and are taken to be missing; {_UNEVEN}")
+        elif _PACKET_SIZE.fullmatch(names.words(name)):
+            doubts.append(f'{name!r} may be the size of a packet; if so, set readings = "events"')
+    return doubts
 
 
 def _rises(known: np.ndarray) -> bool:
@@ -60,7 +52,7 @@ def _rises(known: np.ndarray) -> bool:
     return len(known) >= 12 and rises >= 4 * (falls.sum() + 1) and resets >= 0.8 * falls.sum()
 
 
-def obstacle(times: TimeAxis) -> str:
+def _obstacle(times: TimeAxis) -> str:
     """A message that says why the rows cannot be put on even steps, and what to do."""
     lapses = np.diff(times.seconds)
     if (lapses < 0).any() and np.mean(np.isclose(lapses, times.step, rtol=0.25)) > 0.9:
@@ -79,7 +71,7 @@ def obstacle(times: TimeAxis) -> str:
 def amounts(values: np.ndarray, times: TimeAxis) -> EvenSeries:
     """The amount in each step. Rows that share a step are averaged, and an empty step is NaN."""
     if not times.is_even:
-        raise InputError(f"readings: {obstacle(times)}")
+        raise InputError(f"readings: {_obstacle(times)}")
     places, known = times.places.astype(int), ~np.isnan(values)
     counts = np.bincount(places, known)
     means = np.bincount(places, np.where(known, values, 0)) / np.where(counts, counts, np.nan)
@@ -103,8 +95,9 @@ def events(sizes: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     to_midnight = is_silent(DAY - clock[-1], clock > clock[-1])
     first = 0 if from_midnight else clock[0] // slot * slot
     last = days * DAY - 1e-6 if to_midnight else seconds[-1]
-    if days + from_midnight + to_midnight >= 4 and DAY % slot == 0 and not times.is_elapsed:
-        first, last = DAY * (not from_midnight), DAY * (days - (not to_midnight)) - 1e-6
+    first_whole, end_whole = 0 if from_midnight else 1, days if to_midnight else days - 1
+    if end_whole - first_whole >= 2 and DAY % slot == 0 and not times.is_elapsed:
+        first, last = DAY * first_whole, DAY * end_whole - 1e-6
     count = resampling.checked_count((last - first) // slot + 1)
     inside = (first <= seconds) & (seconds <= last + 1e-7)
     places = np.minimum((seconds[inside] - first) / slot + 1e-9, count - 1).astype(int)
@@ -118,7 +111,7 @@ def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     The last value lasts for the median interval between rows.
     """
     end = times.seconds[-1] + times.step
-    moments, start, count = slot_grid(times, slot, end)
+    moments, start, count = _slot_grid(times, slot, end)
     moments, edges = np.r_[moments, moments[0] + end], np.arange(count + 1) * slot
 
     def integral(rates: np.ndarray) -> np.ndarray:
@@ -129,7 +122,7 @@ def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     return EvenSeries(means, slot, start)
 
 
-def slot_grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, float, int]:
+def _slot_grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, float, int]:
     """Lays slots over uneven rows, with their edges at round times of the day.
 
     Returns each row's seconds since the first slot began, that slot's time of day, and the number
@@ -138,3 +131,78 @@ def slot_grid(times: TimeAxis, slot: float, end: float) -> tuple[np.ndarray, flo
     lead = times.start % slot
     count = resampling.checked_count(np.ceil((lead + end) / slot - 1e-9))
     return lead + times.seconds, 0.0 if times.is_elapsed else times.start - lead, count
+
+
+def gains(counts: np.ndarray) -> np.ndarray:
+    """What a counter gained since its previous reading, or NaN where a reading is not believed.
+
+    The first reading gains nothing. Resets, and wrapping at 16 or 32 bits, are allowed for.
+    """
+    (rows,) = np.nonzero(~np.isnan(counts))
+    changes = np.diff(counts[rows])
+    large = 10 * np.quantile(changes[changes > 0], 0.75) if (changes > 0).any() else np.inf
+    rows = rows[~_is_false(counts[rows], large)]
+
+    seen = counts[rows]
+    is_reset = np.r_[False, seen[1:] < 0.9 * seen[:-1]]
+    # A smaller fall is noise, so the rise that makes up for it is not a gain.
+    seen = np.concatenate([np.maximum.accumulate(x) for x in np.split(seen, *is_reset.nonzero())])
+    before = np.r_[seen[0], seen[:-1]]
+    gained = np.where(is_reset, seen, seen - before)
+    usual = gained[~is_reset].max()
+    for top in (2**16, 2**32):
+        has_wrapped = is_reset & (before < top) & (top - before <= usual)
+        gained = np.where(has_wrapped, top - before + seen, gained)
+    gained[is_reset & (gained > large)] = 0  # a replacement meter that did not start from 0
+    result = np.full(len(counts), np.nan)
+    result[rows] = gained
+    return result
+
+
+def _is_false(counts: np.ndarray, large: float) -> np.ndarray:
+    """A mask of spurious readings: a meter may read 0 while it is off, or give one wild value.
+
+    They are recognised because the count afterwards continues from where it was.
+    """
+    changes = np.diff(counts)
+    run = np.r_[0, np.cumsum(changes != 0)]  # equal readings in a row form one run
+    level = counts[np.r_[True, changes != 0]]
+    before, after = np.r_[0, level[:-1]], np.r_[level[1:], np.nan]
+    rises = changes[(changes > 0) & (counts[:-1] > 0)]
+    # After a true 0, the next reading is a gain like any other.
+    most = min(2 * rises.max(), 10 * np.quantile(rises, 0.75)) if len(rises) else np.inf
+    is_off = (level == 0) & ((after > most) | ((np.bincount(run) <= _BRIEF) & (before > 0)))
+    is_stray = (level < before - large) | (level > after + large)
+    is_stray[0] = False
+    return ((is_off | is_stray) & (after >= before))[run]
+
+
+def shared(gained: np.ndarray) -> np.ndarray:
+    """The gains of evenly spaced rows, with each shared among the blank rows before it."""
+    (known,) = np.nonzero(~np.isnan(gained))
+    return np.diff(np.interp(np.arange(-1, len(gained)), known, np.cumsum(gained[known])))
+
+
+def counter(gained: np.ndarray, times: TimeAxis, step: float) -> EvenSeries:
+    """Spreads each gain over the time since the previous reading."""
+    known = ~np.isnan(gained)
+    if times.is_even:  # a gain counts for the step of its own row, as an amount does
+        moments, start = (np.maximum.accumulate(times.places) + 1) * step, times.start
+        count = times.length
+    elif (np.diff(times.seconds) < 0).any():
+        raise InputError(f"readings: {_obstacle(times)}")
+    else:
+        moments, start, count = _slot_grid(times, step, times.seconds[-1])
+    edges, moments = np.arange(count + 1) * step, moments[known]
+    spread = np.diff(np.interp(edges, moments, np.cumsum(gained[known])))
+    # The total over a long gap is known, and the same hours of the other days give its shape.
+    lapse = np.searchsorted(moments, edges[:-1], side="right")
+    is_long = np.r_[0, np.diff(moments), 0][lapse] > max(resampling.LONG_GAP, 1.5 * step)
+    if is_long.any() and not is_long.all():
+        rows = np.diff(np.searchsorted(moments, edges, side="right"))
+        padded, asleep = resampling.with_nights(EvenSeries(np.where(rows, 0, np.nan), step, start))
+        is_night = asleep[round((start - padded.start) / step) :][:count]
+        shape = resampling.filled(np.where(is_long, np.where(is_night, 0, np.nan), spread), step)
+        total, weight = (np.bincount(lapse, x)[lapse] for x in (spread, shape))
+        np.divide(shape * total, weight, out=spread, where=is_long & (weight > 0))
+    return EvenSeries(spread, step, start)

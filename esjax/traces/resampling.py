@@ -7,7 +7,7 @@ import scipy  # its parts load when first used
 
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.replay import MAX_SLOTS
-from esjax.traces.timestamps import DAY
+from esjax.traces.time_axis import DAY
 
 LONG_GAP = 3 * 3600  # seconds
 _SHORTEST_NIGHT = 2 * 3600
@@ -19,7 +19,17 @@ class EvenSeries(NamedTuple):
 
     amounts: np.ndarray  # NaN where missing
     step: float  # seconds, or 0 if unknown
-    start: float  # seconds after midnight
+    start: float  # seconds after the first midnight
+
+    @property
+    def span(self) -> float:
+        """The seconds that it covers."""
+        return len(self.amounts) * self.step
+
+    @property
+    def middles(self) -> np.ndarray:
+        """The middle of each step, in seconds after the first midnight."""
+        return self.start + self.step * (np.arange(len(self.amounts)) + 0.5)
 
 
 def checked_count(count: float) -> int:
@@ -37,7 +47,7 @@ def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
     """
     amounts, step, start = steps
     unchanged = steps, np.zeros(len(amounts), bool)
-    if not (1 <= step <= DAY / 3 and len(amounts) * step > DAY and np.isnan(amounts).any()):
+    if not (1 <= step <= DAY / 3 and steps.span > DAY and np.isnan(amounts).any()):
         return unchanged
     before = int(start // step)
     after = int(-(before + len(amounts)) * step % DAY // step)
@@ -50,12 +60,6 @@ def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
     last = len(padded) - (0 if asleep[len(padded) - after :].all() else after)
     amounts = np.where(asleep, 0, padded)[first:last]
     return EvenSeries(amounts, step, start - (before - first) * step), asleep[first:last]
-
-
-def nights(steps: EvenSeries) -> np.ndarray:
-    """Which of the missing steps are nights in which the logger sleeps."""
-    extended, asleep = with_nights(steps)
-    return asleep[round((steps.start - extended.start) / steps.step) :][: len(steps.amounts)]
 
 
 def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
@@ -123,12 +127,11 @@ def resampled(steps: EvenSeries, slot: float) -> tuple[EvenSeries, int]:
     # PVGIS, would each be split between two hourly slots.
     start = start // step * step
     wait = -start % DAY
-    period, span = round(DAY / slot), len(amounts) * step
-    days = int((span - wait) / DAY + 1e-9)
+    period, days = round(DAY / slot), int((steps.span - wait) / DAY + 1e-9)
     if days >= 2 and 1 < period <= DAY and abs(period * slot - DAY) < 1e-6:
         count = days * period
     else:
-        wait, period, count = 0.0, 1, int(np.ceil(span / slot - 1e-9))
+        wait, period, count = 0.0, 1, int(np.ceil(steps.span / slot - 1e-9))
     totals = np.concatenate([[0.0], np.cumsum(amounts)])
     edges = (wait + slot * np.arange(checked_count(count) + 1)) / step
     amounts = np.maximum(np.diff(np.interp(edges, np.arange(len(totals)), totals)), 0)

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from esjax.arrays import checks
+from esjax.traces.time_axis import DAY
 
 # Hours east of UTC. CST, IST and BST are left out, because each names several zones.
 _ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
@@ -30,12 +31,19 @@ class Site(NamedTuple):
     longitude: float | None = None  # degrees east
     utc_offset: float | None = None  # the seconds by which the timestamps are ahead of UTC
 
+    @property
+    def solar_lead(self) -> float | None:
+        """The seconds by which mean solar time is ahead of the clock, if that is known."""
+        if self.longitude is None or self.utc_offset is None:
+            return None
+        return self.longitude / 360 * DAY - self.utc_offset
+
     def completed_by(self, other: "Site") -> "Site":
         """This site, with its unknown parts taken from another."""
         return Site(*(theirs if own is None else own for own, theirs in zip(self, other)))
 
 
-def given(latitude: Any, longitude: Any, timezone: Any) -> Site:
+def given(latitude: float | None, longitude: float | None, timezone: str | None) -> Site:
     """The site that the user's settings give."""
     if latitude is not None:
         latitude = checks.reals("latitude", latitude, -90, 90, ndim=0)
@@ -65,14 +73,20 @@ def utc_offset(zone: str) -> float | None:
     zone = re.sub(r"^(?=\d)", "+", zone.strip().upper())
     if not (offset := re.fullmatch(rf"[A-Z]* ?{_OFFSET}", zone)):
         return 3600.0 * _ZONES[zone] if zone in _ZONES else None
-    seconds = 3600 * float(offset[2]) + 60 * int(offset[3] or 0)
-    return float(f"{offset[1]}{seconds}") + 0.0 if seconds <= 15 * 3600 else None
+    if (seconds := 3600 * float(offset[2]) + 60 * int(offset[3] or 0)) > 15 * 3600:
+        return None
+    return seconds if offset[1] == "+" else -seconds
+
+
+def clock_text(seconds: float) -> str:
+    """A time of day, such as "09:30"."""
+    hours, minutes = divmod(int(seconds // 60), 60)
+    return f"{hours:02}:{minutes:02}"
 
 
 def offset_text(seconds: float) -> str:
     """An offset from UTC as ISO 8601 writes it, such as "-05:00"."""
-    hours, minutes = divmod(round(abs(seconds) / 60), 60)
-    return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}"
+    return ("-" if seconds < 0 else "+") + clock_text(round(abs(seconds)))
 
 
 def _zone_in(text: str) -> float | None:

@@ -6,16 +6,15 @@ the limits here.
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from esjax import quantities
 from esjax.arrays.checks import InputError
 from esjax.quantities import ENERGY, ILLUMINANCE, IRRADIANCE, IRRADIATION, POWER
-from esjax.traces import columns, daylight
-from esjax.traces.measurements import Measurements
-from esjax.traces.timestamps import DAY
+from esjax.traces import names, sun
+from esjax.traces.measurements import Duration, Measurements
+from esjax.traces.time_axis import DAY
 
 DIMENSIONS = (IRRADIANCE, IRRADIATION, POWER, ENERGY, ILLUMINANCE)  # of the unit of a reading
 LUX_PER_WATT = 120  # in daylight, for each W/m2
@@ -27,12 +26,15 @@ ASK_FOR_UNIT = (
 _ABOVE_ATMOSPHERE = 1420  # facing the sun, in early January
 _BRIGHTEST_DAY = 560  # the mean over 24 hours above the atmosphere, at a pole in midsummer
 _BRIGHTEST_MOMENT = 2000  # the edge of a cloud can add to the direct beam for some minutes
-_TWILIGHT = 100
+_TWILIGHT = 5  # while the sun is just below the horizon
+_MOST_OFFSET = 20  # that a sensor reads in the dark
+_DAYLIGHT = 100  # that no night has
 _MAX_IMPOSSIBLE = 0.05  # the share of the rows that may be treated as missing
+_MOST_COMPARED = 5000  # rows, with the sun's path
 
 
 def checked(
-    found: Measurements, unit: Any = None, step: Any = None, has_panel: bool = False
+    found: Measurements, unit: str | None = None, step: Duration = None, has_panel: bool = False
 ) -> Measurements:
     """The readings with a few impossible ones made missing, and with doubts about the rest.
 
@@ -40,67 +42,107 @@ def checked(
     that feeds a panel or is named as sunlight is supposed to be in W/m2. If the readings cannot be
     sunlight in that unit, `_unit_fault` of the result says why.
     """
-    is_sunlight = found._is_sunlight or has_panel or columns.is_sunlight(found._name)
+    if has_panel or names.global_light([found._name]):
+        found = dataclasses.replace(found, _is_sunlight=True)
     is_set, is_supposed = unit is not None, unit is None and found._unit is None
-    if not is_set:
-        unit = found._unit.unit if found._unit else "W/m2" * is_sunlight
+    if unit is None and found._unit:
+        unit = found._unit.unit
+    elif unit is None and (found._is_sunlight or names.is_light(found._name)):
+        unit = "W/m2"
+    if unit is None:
+        return found
     try:
-        size, dimension = quantities.parse_any("unit", unit, DIMENSIONS) if unit else (0, None)
+        size, dimension = quantities.parse_any("unit", unit, DIMENSIONS)
     except InputError:
         if is_set:
             raise
-        size, dimension = 0, None
-    if may_be_indoors := dimension is ILLUMINANCE:
-        size, dimension = size / LUX_PER_WATT, IRRADIANCE
-    is_light = dimension in (IRRADIANCE, IRRADIATION)
-    found = dataclasses.replace(found, _is_sunlight=is_sunlight or is_light)
+        return found
+    if dimension in (POWER, ENERGY):
+        return found
+    found = dataclasses.replace(found, _is_sunlight=found._is_sunlight or not is_supposed)
     spacing = found._spacing(step)
-    is_counter = found._readings == "counter"
-    if not is_light or (not spacing if dimension is IRRADIATION else is_counter):
+    if dimension is IRRADIATION and spacing:
+        watts, said = found.values * size / _intervals(found, spacing), f"in {unit} for each row"
+    elif dimension is not IRRADIATION and found._readings != "counter":
+        size /= LUX_PER_WATT if dimension is ILLUMINANCE else 1
+        watts, said = found.values * size, f"in {unit}"
+    else:
         return found
 
-    watts = found.values * size
-    if dimension is IRRADIATION:
-        watts /= _intervals(found, spacing) if is_counter else spacing
+    def faulty(finding: str, remedy: str = ASK_FOR_UNIT) -> Measurements:
+        fault = f"{said}, the readings {finding}; {remedy}"
+        # A unit that nobody stated and nothing needs is not worth a warning.
+        doubted = found if is_supposed else found._doubting(fault)
+        return dataclasses.replace(doubted, _unit_fault=fault)
+
     limit = _BRIGHTEST_DAY if spacing > 0.8 * DAY else _ABOVE_ATMOSPHERE
     impossible = watts > (_BRIGHTEST_MOMENT if 0 < spacing < 1800 else 1.05 * limit)
     # Far outliers are marks for missing readings. Near ones are the top of a scale that is wrong.
     lit = watts[(watts > 0) & (watts < 2 * limit)]
     bright = float(np.quantile(lit, 0.99)) if len(lit) else 0.0
-    said = f"in {unit}" + " for each row" * (dimension is IRRADIATION)
-    doubts, fault = [], ""
     if impossible.mean() > _MAX_IMPOSSIBLE or bright > limit:
-        fault = (
-            f"{said}, the readings reach {np.nanmax(watts):.0f} W/m2, which the sun cannot give; "
-            f"list any marks for missing readings in missing_values, or {ASK_FOR_UNIT}"
-        )
-    else:
-        watts[impossible] = np.nan
-        unlikely = _unlike_outdoors(found, watts, bright, spacing, is_supposed)
-        if unlikely and not may_be_indoors:
-            if is_set or (unlikely.startswith("average") and not is_supposed):
-                doubts.append(f"{said}, the readings {unlikely}; if they are outdoors, check unit")
-            else:
-                fault = f"{said}, the readings {unlikely}; {ASK_FOR_UNIT}"
-    if fault:  # a unit that nobody stated and nothing needs is not worth a warning
-        doubts = [fault] * (not is_supposed)
-        return dataclasses.replace(found, _doubts=(*found._doubts, *doubts), _unit_fault=fault)
+        remedy = f"list any marks for missing readings in missing_values, or {ASK_FOR_UNIT}"
+        return faulty(f"reach {np.nanmax(watts):.0f} W/m2, which the sun cannot give", remedy)
+    watts[impossible] = np.nan
+    finding = _unlike_outdoors(found, watts, bright, spacing, is_supposed)
+    if finding and dimension is not ILLUMINANCE:  # lux may well be measured indoors
+        if not (is_set or (finding.startswith("average") and not is_supposed)):
+            return faulty(finding)
+        found = found._doubting(f"{said}, the readings {finding}; if they are outdoors, check unit")
     if impossible.any():
-        doubts.append(
+        found = found._doubting(
             f"{impossible.sum()} readings of up to {found.values[impossible].max():g} are more "
             "than the sun can give, and are treated as missing"
         )
-    doubts += _unlike_the_site(found, watts, spacing)
-    values = np.where(impossible, np.nan, found.values)
-    return dataclasses.replace(found, values=values, _doubts=(*found._doubts, *doubts))
+        found = dataclasses.replace(found, values=np.where(impossible, np.nan, found.values))
+    found = _aligned(found, watts, spacing)
+    return found._doubting(*_unlike_the_site(found, watts, spacing))
+
+
+def _aligned(found: Measurements, watts: np.ndarray, step: float) -> Measurements:
+    """The readings with their stamps taken as the sun shows, and a note if that is not as read.
+
+    ERA5 and others stamp an hour's light with the hour's end, and seldom say so. Taken for the
+    start, that leaves light in the evening that the sun cannot give. Clouds and hills only take
+    light away, so such readings are safe evidence.
+    """
+    times, site = found._time_axis, found._site
+    if not times or times.day_of_year is None or None in site or step != times.step:
+        return found
+    if found._stamps or found._is_tilted or found._needs_slot or step > DAY / 4:
+        return found
+    darkness = _TWILIGHT + np.clip(np.nanquantile(watts, 0.1), 0, _MOST_OFFSET)
+    (lit,) = np.nonzero(watts > darkness)
+    lit = lit[:: 1 + len(lit) // _MOST_COMPARED]
+    instant = step / 2 if found._instant is None else found._instant
+    starts = times.start + times.places[lit] * step + instant - step / 2
+
+    def too_bright(lag: float) -> int:
+        """How many readings the sun cannot give, if they were measured so many seconds earlier."""
+        height = sun.heights(starts - lag, step, times.day_of_year or 0, site)
+        return np.sum(watts[lit] > darkness + _ABOVE_ATMOSPHERE * np.maximum(height, 0).mean(1))
+
+    places = {} if times.ends or found._instant is not None else {step: "end", step / 2: "middle"}
+    slips = [lag + hour for lag in (0, *places) for hour in (3600, -3600)]  # of the clock
+    best = min(0, *places, *(x for x in slips if abs(x) <= sun.NOON_TOLERANCE), key=too_bright)
+    if too_bright(0) < 2 + 4 * too_bright(best):  # nothing is wrong, or no lag would mend it
+        return found
+    if best in places:
+        note = f'is taken for the {places[best]} of its step; if it is not, set stamps = "start"'
+        return found._stamped_at(places[best])._doubting(f"by the sun's path, each stamp {note}")
+    return dataclasses.replace(found, _instant=instant - best)._doubting(
+        f"by the sun's path, the clock is about an hour {'fast' if best > 0 else 'slow'}, "
+        "as from summer time; a tilt allows for that, but check timezone"
+    )
 
 
 def _intervals(found: Measurements, spacing: float) -> np.ndarray:
-    """The seconds over which each gain of a counter built up."""
+    """The seconds over which each reading built up. A counter's gain may span blank rows."""
     times, known = found._time_axis, ~np.isnan(found.values)
-    seconds = times.seconds if times else spacing * np.arange(len(known))
     intervals = np.full(len(known), spacing)
-    intervals[known] = np.maximum(np.diff(seconds[known], prepend=0), spacing)
+    if found._readings == "counter":
+        seconds = times.seconds if times else spacing * np.arange(len(known))
+        intervals[known] = np.maximum(np.diff(seconds[known], prepend=0), spacing)
     return intervals
 
 
@@ -131,21 +173,21 @@ def _unlike_the_site(found: Measurements, watts: np.ndarray, spacing: float) -> 
     times, site = found._time_axis, found._site
     if not times or site.latitude is None:
         return []
-    seconds, lead = times.start + times.seconds + spacing / 2, daylight.solar_lead(site)
-    if times.day_of_year is not None and spacing <= 31 * DAY and not found._sensor.is_tilted:
+    starts = times.start + times.seconds
+    if times.day_of_year is not None and spacing <= 31 * DAY and not found._is_tilted:
         # Totals of whole days do not depend on the time zone, which may be unknown.
-        days = np.maximum((times.start + times.seconds) // DAY, 0).astype(int)
+        days = np.maximum(starts // DAY, 0).astype(int)
         means = np.bincount(days, np.nan_to_num(watts) * min(spacing / DAY, 1))
-        hours = DAY * np.arange(len(means))[:, None] + np.arange(0, max(spacing, DAY), 1800)
-        height = np.maximum(daylight.sun_height(hours, times.day_of_year, site), 0).mean(1)
-        if count := np.sum(means > _ABOVE_ATMOSPHERE * height + 10):
+        midnights = DAY * np.arange(len(means))
+        height = sun.heights(midnights, max(spacing, DAY), times.day_of_year, site)
+        if count := np.sum(means > _ABOVE_ATMOSPHERE * np.maximum(height, 0).mean(1) + 10):
             return [
                 f"{count} days are brighter than level ground can be at latitude "
                 f"{site.latitude:g}; unless the sensor is tilted, check latitude and unit"
             ]
-    if lead is not None and spacing <= 3600 and abs(site.latitude) < 62:
-        is_night = (seconds + lead + 7200) % DAY < 2 * 7200  # within two hours of solar midnight
-        if count := np.sum(is_night & (watts > _TWILIGHT)):
+    if site.solar_lead is not None and spacing <= 3600 and abs(site.latitude) < 62:
+        solar_hour = (starts + spacing / 2 + site.solar_lead) % DAY / 3600
+        if count := np.sum(((solar_hour < 2) | (solar_hour >= 22)) & (watts > _DAYLIGHT)):
             return [
                 f"{count} readings show sunlight around midnight at longitude {site.longitude:g}; "
                 "check timezone, or list any marks for missing readings in missing_values"

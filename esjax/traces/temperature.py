@@ -1,55 +1,36 @@
-"""The air temperature in a weather file: its column, its unit, and a check of its range."""
+"""The air temperature in a weather file: its unit, and a check of its range."""
 
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.traces import columns
 from esjax.traces.measurements import Measurements
 
 _COLDEST, _HOTTEST = -90.0, 70.0  # degrees Celsius that a sensor in the open may read
 _MAX_IMPOSSIBLE = 0.01  # the share of the readings that may be marks for missing ones
 _MAX_MISSING = 0.5
-# Names of the air's temperature, as `columns.words` spells them. An earlier pattern wins.
-_NAMES = (
-    r"(t2m|temp air|dry ?bulb|(air|ambient|outdoor|outside) ?temp\w*|tt tu|tamb|tair)\b.*",
-    r"(t|ta|temp|temperat\w+|気温)\b.*",
-)
-_NOT_AIR = re.compile(r"source|uncert|flag|dew|soil|panel|module|cell|\b(qc|std|min|max)\b")
 _DEGREES = r"(?:\u00b0|deg(?:rees?)?|graden|grad)[ _]?"
+_TO_CELSIUS = {"c": (0, 1), "f": (32, 1.8), "k": (273.15, 1)}  # by scale, 0 degC and one degree
 _SCALES = {"f": "fahrenheit", "k": "kelvin", "c": "celsius"}
 _TENTHS = re.compile(r"(?i)(?<![\d.,])0[.,]1 ?(\u00b0|deg|grad|[cfk]\b)|tenths")
 _QUANTITY = re.compile(rf"([-+]?\d+\.?\d*)? ?(?:{_DEGREES})?(c|f|k|celsius|fahrenheit|kelvin)")
 
 
-def parse(field: str, value: Any) -> float:
+def parse(field: str, value: float | str) -> float:
     """The degrees Celsius of a setting, which is such a number or text like "32 degF"."""
     number, scale = _split(value) if isinstance(value, str) else (value, "c")
-    if type(number) not in (int, float) or not _COLDEST <= _celsius(number, scale) <= _HOTTEST:
-        raise checks.refuse(field, 'a temperature of the air, such as "0 degC"', value)
-    return float(_celsius(number, scale))
+    if isinstance(number, int | float) and not isinstance(number, bool):
+        freezing, degree = _TO_CELSIUS[scale]
+        if _COLDEST <= (celsius := (number - freezing) / degree) <= _HOTTEST:
+            return celsius
+    raise checks.refuse(field, 'a temperature of the air, such as "0 degC"', value)
 
 
-def column_in(names: Sequence[str]) -> int:
-    """The position of the first column that is named as the air temperature."""
-    spelled = [columns.words(name) for name in names]
-    for pattern in _NAMES:
-        for place, name in enumerate(spelled):
-            if re.fullmatch(pattern, name) and not _NOT_AIR.search(name):
-                return place
-    raise InputError(
-        "temperature: is missing, and no column is named as the air temperature; "
-        "give that column's name or position, or leave min_temperature out"
-    )
-
-
-def in_celsius(found: Measurements, unit: Any) -> tuple[Measurements, str]:
+def in_celsius(found: Measurements, unit: str | None) -> tuple[Measurements, str]:
     """The readings in degrees Celsius, and a note on their unit.
 
     `unit` is the user's, such as "0.1 degC". Without it the file's is used, or else Celsius.
@@ -63,7 +44,8 @@ def in_celsius(found: Measurements, unit: Any) -> tuple[Measurements, str]:
     factor, scale = _split(unit) if isinstance(unit, str) else (None, "")
     if not scale or (factor is not None and factor <= 0):
         raise checks.refuse("temperature_unit", 'like "degC", "0.1 degC", "degF" or "K"', unit)
-    values = _celsius(found.values * (factor or 1), scale)
+    freezing, degree = _TO_CELSIUS[scale]
+    values = (found.values * (factor or 1) - freezing) / degree
     impossible = (values < _COLDEST) | (values > _HOTTEST)
     if impossible.mean() > _MAX_IMPOSSIBLE:
         raise InputError(
@@ -77,7 +59,8 @@ def in_celsius(found: Measurements, unit: Any) -> tuple[Measurements, str]:
             f"temperature: {missing.mean():.0%} of column {found._name!r} is missing; name another"
         )
     note = f"the temperature is column {found._name!r}, in {unit}, {source}"
-    note += f"; {missing.sum()} missing readings are interpolated" * bool(missing.any())
+    if missing.any():
+        note += f"; {missing.sum()} missing readings are interpolated"
     return dataclasses.replace(found, values=values), note
 
 
@@ -88,15 +71,11 @@ def _split(text: str) -> tuple[float | None, str]:
     return (float(found[1]) if found[1] else None, found[2][0]) if found else (None, "")
 
 
-def _celsius(values: Any, scale: str) -> Any:
-    return {"f": (values - 32) / 1.8, "k": values - 273.15}.get(scale, values)
-
-
 def _stated(description: str) -> str | None:
     """The unit that a column's description gives, or None."""
     for letter, name in _SCALES.items():
         forms = rf"{name}|{_DEGREES}{letter}\b|[(\[]{letter}[)\]]|_{letter}\b"
         if re.search(forms, description, re.IGNORECASE):
             symbol = "K" if letter == "k" else f"deg{letter.upper()}"
-            return "0.1 " * bool(_TENTHS.search(description)) + symbol
+            return f"0.1 {symbol}" if _TENTHS.search(description) else symbol
     return None

@@ -7,13 +7,14 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO
 
 from esjax.arrays.checks import InputError
 
 ZIP = b"PK\x03\x04"
 _GZIP = b"\x1f\x8b"
 _MOST_LAYERS = 3
+_UNREAD = "which esjax does not read; save or unpack it as plain text"
 _FOREIGN = {
     "an xls workbook": rb"\xd0\xcf\x11\xe0",
     "an OpenDocument (ods) workbook": rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis",
@@ -23,8 +24,7 @@ _FOREIGN = {
     "a RAR archive": rb"Rar!\x1a",
     "a Zstandard (zst) archive": rb"\x28\xb5\x2f\xfd",
     "a tar archive": rb".{257}ustar[\x00 ]",
-    "an HDF5 or netCDF file": rb"\x89HDF",
-    "a netCDF file": rb"CDF[\x01\x02\x05]",
+    "an HDF5 or netCDF file": rb"\x89HDF|CDF[\x01\x02\x05]",
     "a GRIB file": rb"GRIB...[\x01\x02]",
     "a MATLAB file": rb"MATLAB \d\.\d MAT",
     "a NumPy (npy) file": rb"\x93NUMPY",
@@ -33,8 +33,7 @@ _FOREIGN = {
     "an SQLite database": rb"SQLite format",
     "a pcap capture": rb"(\xd4\xc3|\x4d\x3c)\xb2\xa1|\xa1\xb2(\xc3\xd4|\x3c\x4d)|\n\r\r\n.\x00",
     "a PDF document": rb"%PDF-",
-    "a PNG image": rb"\x89PNG",
-    "a JPEG image": rb"\xff\xd8\xff",
+    "an image": rb"\x89PNG|\xff\xd8\xff",
     "an HTML page": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|table)",
     "an XML document": rb"(\xef\xbb\xbf)?\s*<(\?xml|\w+[^<>]*>\s*<)",
 }
@@ -53,7 +52,7 @@ def read_bytes(path: Path, most: int) -> bytes:
         check_size(len(raw), most)
         for name, mark in _FOREIGN.items():
             if re.match(mark, raw[:1000], re.DOTALL):
-                raise _foreign(name)
+                raise InputError(f"is {name}, {_UNREAD}")
         what = "gzip archive" if raw.startswith(_GZIP) else "zip archive or workbook"
         with refusing_damage(f"a {what} that cannot be unpacked"):
             packed = _packed(raw, most)
@@ -84,11 +83,7 @@ def check_size(size: int, most: int) -> None:
         raise InputError(f"is larger than the limit of {most >> 20} MB, unpacked; shorten it")
 
 
-def _foreign(name: str) -> InputError:
-    return InputError(f"is {name}, which esjax does not read; save or unpack it as plain text")
-
-
-def _packed(raw: bytes, most: int) -> Any:
+def _packed(raw: bytes, most: int) -> IO[bytes] | gzip.GzipFile | None:
     """The one file in an archive, opened, or None if there is nothing to unpack."""
     if raw.startswith(_GZIP):
         return gzip.open(io.BytesIO(raw))
@@ -100,12 +95,10 @@ def _packed(raw: bytes, most: int) -> Any:
         check_size(sum(member.file_size for member in archive.infolist()), most)
         return None
     for name in _FOREIGN_MEMBERS.keys() & names:
-        raise _foreign(_FOREIGN_MEMBERS[name])
+        raise InputError(f"is {_FOREIGN_MEMBERS[name]}, {_UNREAD}")
     notes = r"(?i)read.?me|licen[cs]e|metadat"
     names = [name for name in names if not re.match(notes, PurePosixPath(name).name)] or names
     if len(names) != 1:
-        raise InputError(
-            f"is a zip archive of {len(names)} files ({', '.join(names)[:200]}); "
-            "unpack the one that you need"
-        )
+        listing = ", ".join(names)[:200]
+        raise InputError(f"is a zip archive of {len(names)} files ({listing}); unpack one of them")
     return archive.open(names[0])

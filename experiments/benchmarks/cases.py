@@ -33,7 +33,7 @@ Q_LEARNERS = {
 
 
 def near_capacity(nodes: int, **options: Any) -> esjax.Env:
-    """The system of a crowd task, spelled out since cases also run on a release without tasks."""
+    """The system of a crowd task, on any number of nodes."""
     means = np.linspace(0.4, 1.9, nodes)
     least = np.interp(means, [0, 1, 2], [0, 2, 7]).sum()
     laws = {"data": [esjax.Poisson(x) for x in means], "energy": esjax.Poisson(1.05 * least)}
@@ -74,6 +74,10 @@ def mean_cost(costs: Any) -> dict[str, float]:
     return {"cost": costs.mean(), "error": costs.std(ddof=1) / len(costs) ** 0.5}
 
 
+def first_generation(result: Any) -> dict[str, float]:
+    return mean_cost(result.history.cost[:, 0])
+
+
 def table_cost(actions: Any) -> dict[str, float]:
     """The mean cost of these tables."""
     actions = jnp.reshape(actions, (-1, 1, 15, 15, 15, 2))
@@ -95,7 +99,7 @@ def rollouts() -> Iterator[Job]:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, fun_name="": events.append((event.split("/")[-1], fun_name))
     )
-    compiled = "backend_compile_duration", "jit(score)"
+    compiled = "backend_compile_duration", "jit(_measure_more)"
     yield Job("13 rates", 1, run, lambda _: {"compilations": events.count(compiled)}, True)
 
 
@@ -158,6 +162,77 @@ def own_scan() -> Iterator[Job]:
 
 
 @case
+def own_loop() -> Iterator[Job]:
+    """A user's loop for one environment under `vmap`, on one device, beside `evaluate` there."""
+    env, steps = system(), 2000
+    policy = esjax.solve(env).policy
+    table = policy.actions[0]
+
+    def with_keys(scan: Any, key: Array) -> Array:
+        def slot(carry: Any, _: None) -> tuple[Any, None]:
+            state, key, total = carry
+            key, step_key = jax.random.split(key)
+            state, info = env.step(state, table[*state.queues, state.energy], step_key)
+            return (state, key, total + info.cost), None
+
+        return scan(slot, (env.reset(key), key, 0.0), length=steps)[0][2] / steps
+
+    def with_stream(key: Array) -> Array:
+        def slot(carry: Any, _: None) -> tuple[Any, None]:
+            state, stream, total = carry
+            stream, words = stream.next()
+            state, info = env.advance(state, table[*state.queues, state.energy], words)
+            return (state, stream, total + info.cost), None
+
+        first = env.reset(key), esjax.Stream.seed(key, env.num_words), 0.0
+        return esjax.scan(slot, first, length=steps)[0][2] / steps
+
+    def evaluate() -> Array:
+        with jax.default_device(jax.devices()[0]):
+            return evaluation(env, policy, ENVS, steps)()
+
+    keys = jax.random.split(key(), ENVS)
+    for name, run in (
+        ("own loop, keys", functools.partial(with_keys, esjax.scan)),
+        ("own loop, keys, lax.scan", functools.partial(with_keys, lax.scan)),
+        ("own loop, stream", with_stream),
+    ):
+        yield Job(name, ENVS * steps, functools.partial(jax.jit(jax.vmap(run)), keys), mean_cost)
+    yield Job("own loop, stream, evaluate", ENVS * steps, evaluate, mean_cost)
+
+
+def network(weights: Array, env: esjax.Env, state: esjax.State, key: Array) -> Array:
+    """A small network that two nodes share. It scores the amounts that send 0, 1 and 2 bits."""
+    own = state.queues / 5
+    inputs = jnp.stack([own, own[::-1], jnp.full(2, state.energy / 10), jnp.ones(2)], 1)
+    scores = jnp.tanh(inputs @ weights[:16].reshape(4, 4)) @ weights[16:].reshape(4, 3)
+    is_useful = jnp.arange(3) <= state.queues[:, None]
+    return jnp.array([0, 2, 7])[jnp.where(is_useful, scores, -jnp.inf).argmax(1)]
+
+
+def thresholds(levels: Array, env: esjax.Env, state: esjax.State, key: Array) -> Array:
+    return 2 * (state.queues > levels[0]) + 5 * (state.queues > levels[1])
+
+
+@case
+def own_search() -> Iterator[Job]:
+    """Cross-entropy over a user's function, the search included.
+
+    It has one device, since release 0.3.0 fails with two.
+    """
+    jax.config.update("jax_default_device", jax.devices()[0])
+    for name, env, policy, size, generations in (
+        ("a network, 2 nodes", system(), network, 28, 20),
+        ("a rule, 16 nodes", near_capacity(16), thresholds, 2, 20),
+        ("a rule, 64 nodes", near_capacity(64), thresholds, 2, 8),
+    ):
+        learner = esjax.CrossEntropy(1024, policy=policy, size=size, horizon=400, tolerance=0)
+        steps = generations * 1024 * 500
+        run = training(env, learner, steps, 2)
+        yield Job(f"cross-entropy, {name}", 2 * steps, run, first_generation)
+
+
+@case
 def q_learning() -> Iterator[Job]:
     for name, options in Q_LEARNERS.items():
         run = training(system(), esjax.QLearning(**options), Q_STEPS, SEEDS)
@@ -189,10 +264,7 @@ def own_batch() -> Iterator[Job]:
 
 @case
 def cross_entropy() -> Iterator[Job]:
-    def first_generation(result: Any) -> dict[str, float]:
-        return mean_cost(result.history.cost[:, 0])
-
-    for name, options in (("default", {}), ("paper", {"preset": "paper"})):
+    for name, options in (("default", {"horizon": 400}), ("paper", {"preset": "paper"})):
         run = training(four_nodes(), esjax.CrossEntropy(**options), 2_000_000, 6)
         yield Job(f"cross-entropy, {name}", 12_000_000, run, first_generation)
 
@@ -246,7 +318,7 @@ def first_calls() -> Iterator[Job]:
     for name, run in (
         ("`evaluate`", lambda: esjax.evaluate(env, esjax.MaxWeight(), key())),
         ("Q-learning", first(esjax.QLearning(), 100_000)),
-        ("cross-entropy", first(esjax.CrossEntropy(), 1_000_000)),
+        ("cross-entropy", first(esjax.CrossEntropy(horizon=400), 1_000_000)),
         ("`decomposed`", first(esjax.Decomposed(), 5000)),
     ):
         yield Job(f"first call, {name}", 1, run, lambda _: {}, cold=True)

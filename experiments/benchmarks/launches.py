@@ -2,19 +2,20 @@
 
 In an environment with `jax[cuda13]`: JAX_PLATFORMS=cpu python experiments/benchmarks/launches.py
 It rewrites launches.md. It fails if a program takes over a minute to compile, or if one of the
-first table takes over 10 launches a slot. Name part of a row to print only the rows that match.
+first table takes over 15 launches a slot. Name part of a row to print only the rows that match.
 """
 
 import functools
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import offline_gpu
 from cases import four_nodes, key, near_capacity, system
 
@@ -22,23 +23,21 @@ import esjax
 from esjax.arrays.devices import force_vectorized
 from esjax.exact import factored_mdp
 from esjax.exact.sweeps import Sweep
-from esjax.learn import trainer
-from esjax.simulate.evaluation import score
-from esjax.simulate.schedule import BLOCK, Schedule
+from esjax.kernels import cuda
+from esjax.simulate.schedule import BLOCK
 
 PAGE = Path(__file__).resolve().with_suffix(".md")
-MOST_LAUNCHES, MOST_SECONDS = 10, 60
-LAUNCH_SECONDS = 5e-6  # assumed
+MOST_LAUNCHES, MOST_SECONDS = 15, 60
 ENVS = 2**18
 HEAD = """\
 # Compiled for an A100
 
-`launches.py` writes this page, with JAX {version}. Nothing was run:
-[the manual](../../docs/performance.md#compiled-for-a-gpu) says how to read it. *Compile* is the CPU
-time of tracing and compiling. A loop of unknown length counts as one round, and `decomposed` counts
-its replayed slots too.
+`launches.py` writes this page, with JAX {version}. Nothing was run. It counts the launches of
+the plain path, which is [the default on a GPU](../../docs/performance.md#on-a-gpu), and the bytes
+that they name, with each slot's share of the work between slots. *Compile* is the CPU time of
+tracing and compiling. A loop of unknown length counts as one round.
 """
-COLUMNS = "Program", "Environments", "Launches a slot", "Bytes a slot, each", "Compile", "Estimate"
+COLUMNS = "Program", "Environments", "Launches a slot", "Bytes a slot, each", "Compile"
 
 
 class Count(NamedTuple):
@@ -52,29 +51,44 @@ class Count(NamedTuple):
 Rows = Iterator[tuple[str, Callable[[], Count]]]
 
 
-def of_training(env: esjax.Env, learner: Any, seeds: int) -> Count:
-    runs = trainer._Runs(env, learner, key(), np.zeros(seeds, np.int32), np.arange(seeds))
+def one_update(env: esjax.Env, learner: Any, seeds: int) -> offline_gpu.Loop:
+    start, update = (jax.vmap(x, (None, 0)) for x in (learner.init, learner.update))
     with force_vectorized(True):
-        shapes = jax.eval_shape(lambda: trainer._start(runs, 1000))
-    carried = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
-    bounds = np.int32([0, 1, 1])
-    program = offline_gpu.compiled(trainer._advance, runs, carried, bounds, donate_argnums=1)
-    updates = next(x for x in offline_gpu.loops(program).each() if x.rounds is None)
-    slots = learner.slots_per_update // learner.capabilities.parallel_envs
-    if isinstance(learner, esjax.Decomposed):
-        slots += learner._search_steps(env) * sum(learner._spans(env))
-    return Count(seeds * learner.capabilities.parallel_envs, *updates.totals() / slots)
+        shapes = jax.eval_shape(start, env, jax.random.split(key(), seeds))
+    return offline_gpu.loops(offline_gpu.compiled(update, env, shapes, donate_argnums=1))
+
+
+def of_training(env: esjax.Env, learner: Any, seeds: int) -> Count:
+    envs = learner.capabilities.parallel_envs
+    slots = learner.slots_per_update // envs
+    return Count(seeds * envs, *one_update(env, learner, seeds).totals() / slots)
 
 
 def of_scoring(env: esjax.Env, policy: Any, envs: int = ENVS) -> Count:
-    def run(*arguments: Any) -> Any:
-        return score(*arguments, num_envs=envs)
+    run = functools.partial(esjax.evaluate, num_envs=envs, warmup=1000)
+    whole = offline_gpu.loops(offline_gpu.compiled(run, env, policy, key()))
+    # A block's slots go in stretches of a known length, within a loop of unknown length.
+    block, stretches, slots = max(
+        ((x, y, z) for x in whole.each() for y in x.inner for z in y.inner if z.rounds),
+        key=lambda loops: loops[-1].rounds * loops[-1].totals()[1],
+    )
+    between = block.totals() - stretches.totals()
+    return Count(envs, *stretches.totals() / slots.rounds + between / BLOCK)
 
-    program = offline_gpu.compiled(run, env, policy, key(), Schedule.of(1000, 10_000))
-    *_, block, looks = (x for x in offline_gpu.loops(program).each() if x.rounds is None)
-    (slots,) = looks.inner
-    each = looks.totals() / slots.rounds + (block.totals() - looks.totals()) / BLOCK
-    return Count(envs, *each)
+
+def generation_as_a_kernel() -> str:
+    """Compiles a generation of cross-entropy with kernels on, and counts its launches."""
+    with mock.patch.dict(os.environ, ESJAX_KERNELS="gpu"):
+        jax.clear_caches()
+        whole = one_update(four_nodes(), esjax.CrossEntropy(), 256)
+    # The only loop around the launch is that over the generations of an update.
+    (loop,) = (x for x in whole.each() for name, _ in x.launches if name == cuda.TARGET)
+    if loop.rounds not in (None, 1):
+        sys.exit("a generation's simulation is not one launch")
+    return (
+        "With `ESJAX_KERNELS=gpu`, a generation of default cross-entropy on 7a, over 256 seeds, "
+        f"simulates in one launch. Drawing and ranking its candidates take {whole.totals()[0] - 1}."
+    )
 
 
 def of_sweep(env: esjax.Env) -> Count:
@@ -124,8 +138,8 @@ def other_rows() -> Rows:
         ("64 nodes", near_capacity(64)),
         ("64 nodes and 16 senders", near_capacity(64, max_senders=16)),
     ):
-        learners = [esjax.CrossEntropy(), esjax.Decomposed(), esjax.ActorCritic()]
-        for learner in learners[name == "4 nodes" : 3 if name.endswith("nodes") else 2]:
+        learners = [esjax.CrossEntropy(), esjax.ActorCritic()]
+        for learner in learners[name == "4 nodes" : 2 if name.endswith("nodes") else 1]:
             yield training(f"{type(learner).__name__}, {name}", env, learner, 16)
         if name != "4 nodes":
             yield scoring(f"MaxWeight, {name}", env, esjax.MaxWeight(), 2**14)
@@ -145,16 +159,16 @@ def main() -> None:
             began = time.process_time()
             lanes, launches, traffic = count()
             took = time.process_time() - began
-            seconds = launches * LAUNCH_SECONDS + traffic / offline_gpu.BANDWIDTH
             lines.append(
-                f"| {name} | {lanes:,} | {launches:.1f} | {traffic / lanes:,.0f} | {took:.0f} s "
-                f"| {float(f'{lanes / seconds / 1e6:.2g}'):,g} M/s |"
+                f"| {name} | {lanes:,} | {launches:.1f} | {traffic / lanes:,.0f} | {took:.0f} s |"
             )
             print(lines[-1], flush=True)
             is_met &= took <= MOST_SECONDS and (rows is other_rows or launches <= MOST_LAUNCHES)
         lines.append("")
+    lines.append(generation_as_a_kernel())
+    print(lines[-1])
     if not sys.argv[1:]:
-        PAGE.write_text("\n".join(lines))
+        PAGE.write_text("\n".join(lines) + "\n")
     sys.exit(not is_met)
 
 

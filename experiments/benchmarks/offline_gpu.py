@@ -15,7 +15,6 @@ from jax._src import xla_bridge
 
 from esjax.arrays.devices import force_vectorized
 
-BANDWIDTH = 2.039e12  # bytes a second
 _CARD = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -29,7 +28,7 @@ _CARD = {
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
-    "memory_bandwidth": int(BANDWIDTH),
+    "memory_bandwidth": 2_039_000_000_000,
     "l2_cache_size": 40 * 2**20,
     "device_memory_size": 80 * 2**30,
     "registers_per_core_limit": 2**16,
@@ -112,7 +111,8 @@ def loops(program: Any) -> Loop:
                     loop.inner.extend(inner)
             elif operation not in _FREE:
                 named = {result, *re.findall(r"%([\w.\-]+)", operands)}
-                loop.launches.append((result, sum(sizes[x] for x in named)))
+                target = re.search(r'custom_call_target="(\w+)"', rest)
+                loop.launches.append((target[1] if target else result, sum(map(sizes.get, named))))
         return loop
 
     return read(re.search(r"^ENTRY %(\S+)", text, re.MULTILINE)[1], 1)

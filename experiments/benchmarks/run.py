@@ -19,8 +19,8 @@ from timing import Timing, measure
 
 RESULTS = Path(__file__).resolve().with_name("results.md")
 NEEDS = {"numba": "numba", "mdpax": "mdpax"}
-RELEASE = "c4c3ac0"
-RELEASED = sorted(set(CASES) - {*NEEDS, "large_solve", "large_sweep"})
+RELEASE = "a9a7852"
+RELEASED = sorted(set(CASES) - {*NEEDS, "large_solve", "large_sweep", "own_loop"})
 
 # The work, ours, the other side, theirs, and whether the two must reach the same cost.
 PAIRS = [
@@ -43,6 +43,14 @@ PAIRS = [
     *(
         (f"Channels at every node, {x}", f"{x}, channels", "none", f"{x}, no channels", False)
         for x in ("a table", "Greedy", "MaxWeight")
+    ),
+    ("Your loop with keys", "own loop, keys", "`lax.scan`", "own loop, keys, lax.scan", True),
+    (
+        "Your loop with a `Stream`",
+        "own loop, stream",
+        "`evaluate`",
+        "own loop, stream, evaluate",
+        True,
     ),
     ("`vmap` over `update`", "vmap", "`lax.map`", "lax.map", True),
     ("Solving figure 4a", "solve", "mdpax", "mdpax", True),
@@ -200,6 +208,7 @@ def main() -> None:
     )
     parser.add_argument("--rounds", type=int, default=5, help="how often to time each job")
     parser.add_argument("--limit", type=Path, help="a C++ file; see share_of_limit")
+    parser.add_argument("--release-jax", type=Path, help="a folder with the release's own JAX")
     args = parser.parse_args()
     if args.only:
         args.skip += [name for name in (*CASES, "example", "release") if name not in args.only]
@@ -211,6 +220,8 @@ def main() -> None:
         sides = [""]
         if "release" not in args.skip and unpack_release(release):
             sides.append(release)
+            for package in args.release_jax.resolve().iterdir() if args.release_jax else ():
+                Path(release, package.name).symlink_to(package)
             cases += [(name, release) for name in RELEASED if name not in args.skip]
         found = measure(sorted(cases), args.rounds)
         notes = findings(found)

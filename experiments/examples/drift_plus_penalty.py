@@ -1,4 +1,4 @@
-"""A policy of your own, swept and set beside a learner and the optimum over 20 seeds.
+"""A paper's figure, table and significance statement, for your own method against tuned baselines.
 
 Drift-plus-penalty turns a long-run constraint into a virtual queue. Here the constraint is to
 spend no more than is harvested. The queue's length is a price for energy, and v weighs the backlog
@@ -33,17 +33,19 @@ env = esjax.make_env(
     energy_buffer=20,
     drop_weight=5.0,
 )
-results = esjax.compare(
-    env,
-    {"dpp": DriftPlusPenalty(), "decomposed": esjax.Decomposed(horizon=2000), "optimum": "optimal"},
-    sweep={"dpp.v": [10, 20, 40, 80]},
-    seeds=20,
-    steps=10_000,
-    eval_steps=10_000,
-    curve_points=0,
-    out="results/dpp",
-)
-print(results)
-print(results.difference("dpp", "decomposed"))
+methods = {
+    "ours": DriftPlusPenalty(),
+    "MaxWeight": esjax.MaxWeight(),
+    "Reserve": esjax.Reserve(),
+    "optimum": "optimal",
+}
+sweep = {
+    "data.0.mean": [0.5, 0.7, 0.9, 1.1],
+    "ours.v": [20, 30, 40, 60],
+    "MaxWeight.battery_weight": [0.25, 0.5, 0.75, 1],
+    "Reserve.floors": [0, 0.1, 0.2],
+}
+results = esjax.compare(env, methods, sweep=sweep, seeds=10, eval_steps=10_000, out="results/dpp")
 results.plot_cost().savefig("dpp.pdf")
-results.to_latex("dpp.tex")
+results.to_latex("dpp.tex", columns=["cost", "gap_percent", "delay"])
+print(results.statement())

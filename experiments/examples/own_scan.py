@@ -1,4 +1,4 @@
-"""Your own vmap and scan over `env.step`."""
+"""Your own loop over `env.step`, written for one run and batched by `vmap`."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def run(key: jax.Array) -> jax.Array:
         return state, info.cost
 
     reset_key, key = jax.random.split(key)
-    _, costs = jax.lax.scan(slot, env.reset(reset_key), jax.random.split(key, 3000))
+    _, costs = esjax.scan(slot, env.reset(reset_key), jax.random.split(key, 3000))
     return costs[1000:].mean()
 
 

@@ -1,6 +1,5 @@
 """The paper's figures: their systems, as stated and as plotted, and their curves."""
 
-import copy
 import csv
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,9 +36,7 @@ Curves = dict[str, Curve]
 def source_of(figure: str, changes: dict[str, Any]) -> dict[str, Any]:
     """A figure's scenario, with these keys of its system changed."""
     source = schema.read(HERE / f"figure_{figure}.toml")
-    for key, value in changes.items():
-        sweeping.assign(source, [], key, copy.deepcopy(value))
-    return source
+    return source | {"system": sweeping.changed(source["system"], changes)}
 
 
 def variant_of(figure: str, variant: str) -> dict[str, Any] | None:

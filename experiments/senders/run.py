@@ -1,4 +1,4 @@
-"""The methods on systems with a cap on senders, at default settings, for docs/methods.md.
+"""The methods on systems with a cap on senders, at default settings, for results.md.
 
 It prints the tables' rows. Give the same command again to resume.
 """

@@ -47,7 +47,7 @@ def capped(seed: int) -> esjax.Env:
     is_age, needs = rng.random(nodes) < 0.4, rng.integers(1, 4, nodes)
     means = rng.uniform(0.5, 1.5, nodes) * turns / nodes
     data = [
-        esjax.Age(int(need)) if age else esjax.Poisson(mean)
+        esjax.Age(int(need), saturates=True) if age else esjax.Poisson(mean)
         for age, need, mean in zip(is_age, needs, means)
     ]
     channels = _links(*rng.choice([1, 1, 0.9, 0.75, 0.6], nodes))

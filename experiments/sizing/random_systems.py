@@ -3,7 +3,8 @@
     python -m experiments.sizing.random_systems TRACES
 
 TRACES is a folder with pvlib's test files pvgis_tmy.csv and nsrdb_psm3_2017.csv. Each system is
-sized with three seeds. Rows are added to random_systems.csv, and those already there are kept.
+sized on its weather as recorded. Rows are added to random_systems.csv, and those already there
+are kept.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from esjax.sizing import findings, specification
+from esjax.sizing import specification, tables
 from esjax.sizing.search import Search
 from tests.sizing import grid_search
 
@@ -25,8 +26,7 @@ SITES = {
     "Sand Point": "pvlib:703165TY.csv",
 }
 FIRST, COUNT = 200, 8  # the search was developed on systems with smaller numbers
-SEEDS = (0, 1, 2)
-GRID = (1.5, 1.3, 1.2, 1.1, 1.05, 1, 0.975, 0.95, 0.9, 0.85, 0.8)  # times the largest battery found
+GRID = (1.5, 1.3, 1.2, 1.1, 1.05, 1, 0.975, 0.95, 0.9, 0.85, 0.8)  # times the battery found
 JULY = 181 * 24
 
 
@@ -37,31 +37,25 @@ def compare(number: int, site: str, traces: Path) -> dict[str, object] | None:
     """
     nodes, file = grid_search.random_nodes(number), SITES[site]
     probe = specification.check(grid_search.scenario(nodes, {"file": file}, 0.001), traces)
-    per_watt = 1000 * probe.unit * probe.sunlight(None)
+    per_watt = 1000 * probe.unit * probe.sunlight(None, False, 0.0)
     darkest = np.convolve(np.r_[per_watt, per_watt[:720]], np.ones(720) / 720, "valid").min()
     load = nodes.idle + nodes.rates @ nodes.costs
     watts = float(f"{np.random.default_rng([number, 1]).uniform(1, 3) * load / darkest:.3g}")
     row: dict[str, object] = {"system": number, "site": site, "panel_watts": watts}
-    joules = []
-    for seed in SEEDS:
-        source = grid_search.scenario(nodes, {"file": file}, watts, seed)
-        search = Search(specification.check(source, traces), lambda: None)
-        if search.is_hopeless:
-            return None
-        point = search.polished(search.point(watts, None))
-        assert point.best.passes
-        joules.append(point.best.design.battery * probe.unit)
-        row[f"policy_{seed}"] = findings.policy_family(point.best.design)
-        for name, units in (
-            ("battery", point.best.design.battery),
-            ("reserve", point.reserve),
-            ("at_once", point.at_once),
-        ):
-            row[f"{name}_joules_{seed}"] = round((units or np.nan) * probe.unit, 2)
-    batteries = 1000 * max(joules) * np.array(GRID)
+    source = grid_search.scenario(nodes, {"file": file}, watts)
+    search = Search(specification.check(source, traces), lambda: None)
+    if search.is_hopeless:
+        return None
+    point = search.point(watts, False, None)
+    point = search.polished(
+        search.with_priced(point) if len(search.priced_batteries(point)) else point
+    )
+    row["policy"] = point.best.design.rule.family
+    for kind, units in tables.needed(point).items():
+        row[f"{kind}_joules"] = round((units or np.nan) * probe.unit, 2)
+    batteries = 1000 * point.best.design.battery * probe.unit * np.array(GRID)
     least = grid_search.least_battery(nodes, np.roll(watts * per_watt, -JULY), batteries)
-    row["grid_joules"] = round(float(least or np.nan) / 1000, 2)  # NaN if above the largest tried
-    return row | {"seed_spread": round(max(joules) / min(joules) - 1, 4)}
+    return row | {"grid_joules": round(float(least or np.nan) / 1000, 2)}  # NaN if above them all
 
 
 def main() -> None:

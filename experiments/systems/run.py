@@ -1,6 +1,6 @@
 """The leading methods at their defaults, on ten systems of `mixed.py` that no tuning has seen.
 
-It writes their table in docs/methods.md. Give the same command again to resume.
+It writes their table in results.md. Give the same command again to resume.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from esjax.arrays.files import atomic
 from esjax.runs.cluster import startup
 
 HERE = Path(__file__).parent
-PAGE = HERE.parents[1] / "docs" / "methods.md"
+PAGE = HERE / "results.md"
 SYSTEMS = [f"mixed {seed}" for seed in range(10)]
 LEARNERS = {  # and their seeds
     "decomposed": (esjax.Decomposed(), 4),

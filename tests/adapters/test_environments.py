@@ -19,7 +19,7 @@ def test_gymnasium_passes_its_own_checker(env, actions):
         mask = info["action_mask"]
         np.testing.assert_array_equal(task.action_masks(), mask.ravel())
         queued = observation[: env.num_nodes].sum() * env.data_buffer
-        action = task.action_space.sample(mask if actions == "joint" else tuple(mask))
+        action = task.action_space.sample(mask)
         observation, reward, terminated, truncated, info = task.step(action)
         assert (terminated, truncated) == (False, slot == 30)
         assert reward == pytest.approx(info["sent"].sum() - queued, abs=1e-3)
@@ -41,6 +41,50 @@ def test_the_vector_environment_resets_on_the_next_step(env, actions):
     np.testing.assert_allclose(steps[2][4]["episode"]["r"], sum(step[1] for step in steps[:3]))
     assert len(np.unique(steps[2][0], axis=0)) > 1
     assert not steps[3][0].any()
+
+
+@pytest.mark.parametrize("mode", ["sync", "vector_entry_point"])
+@pytest.mark.parametrize("actions", ["joint", "multi_discrete", "per_node"])
+def test_a_vector_of_actions_is_sampled_under_every_form_of_its_masks(mode, actions):
+    gymnasium = pytest.importorskip("gymnasium")
+    name = "esjax.adapters.gymnasium:esjax/EnergySharing-v0"
+    task = gymnasium.make_vec(name, 3, mode, actions=actions, max_episode_steps=8)
+    _, infos = task.reset(seed=0)
+    task.action_space.seed(0)
+    largest = 0
+    for _ in range(20):
+        masks = infos["action_mask"]
+        flat = np.stack(task.call("action_masks")) if mode == "sync" else task.action_masks()
+        np.testing.assert_array_equal(flat, masks.reshape(3, -1) == 1, strict=True)
+        nested = tuple(masks) if actions == "joint" else tuple(map(tuple, masks))
+        draws = [task.action_space.sample(x) for x in (masks, flat, nested)]
+        draws.append(task.action_space.sample(probability=masks / masks.sum(-1, keepdims=True)))
+        draws.append(np.stack([task.single_action_space.sample(x) for x in flat]))
+        assert all(np.take_along_axis(masks, x[..., None], -1).all() for x in draws)
+        largest = max(largest, np.max(draws))
+        *_, infos = task.step(draws[0])
+    assert largest > 0
+    with pytest.raises(ValueError, match="mask: must be of shape"):
+        task.action_space.sample(masks[0])
+
+
+def test_a_lone_node_takes_a_squeezed_level():
+    pytest.importorskip("gymnax")
+    from esjax.adapters.gymnax import EnergySharing
+
+    task = EnergySharing(poisson([1.0]), actions="per_node")
+    _, state = task.reset(KEY)
+    state = state.replace(system=state.system._replace(queues=np.int32([3]), energy=np.int32(9)))
+    assert task.step(KEY, state, 1.5)[-1]["sent"].tolist() == [1]
+
+
+def test_a_crowd_has_a_box_for_the_libraries_of_the_legacy_step():
+    gymnax = pytest.importorskip("gymnax")
+    import esjax.adapters.gymnax
+
+    crowd = next(x for x in esjax.tasks.names() if esjax.tasks.make(x).num_nodes > 4)
+    task, _ = gymnax.make(f"esjax/{crowd}", legacy_step=True)
+    assert isinstance(task.action_space(), gymnax.environments.spaces.Box)
 
 
 def test_gymnasium_makes_both_from_a_spec():

@@ -45,13 +45,21 @@ def test_an_episode_under_the_log_wrapper(env):
     assert len(team.render(states, info).axes) >= 4
 
 
-def test_the_rollout_manager_of_the_q_learning_baselines():
-    task = baselines.CTRolloutManager(EnergySharingMARL(esjax.tasks.make("Fading-v0")), 5)
+@pytest.mark.parametrize("wrap", [lambda team: team, baselines.LogWrapper], ids=["bare", "logged"])
+def test_the_rollout_manager_counts_the_reward_once_and_knows_the_available_actions(wrap):
+    team = EnergySharingMARL(esjax.tasks.make("Fading-v0"))
+    task = baselines.CTRolloutManager(wrap(team), 5)
     _, state = task.batch_reset(KEY)
-    actions = {agent: task.batch_sample(KEY, agent) for agent in task.agents}
-    seen, state, *_ = task.batch_step(KEY, state, actions)
+    for key in jax.random.split(KEY, 10):
+        actions = {agent: task.batch_sample(key, agent) for agent in task.agents}
+        seen, state, rewards, _, info = task.batch_step(key, state, actions)
+        np.testing.assert_array_equal(rewards["__all__"], -info["cost"][:, 0])
+        inner = getattr(state, "env_state", state)
+        available = jax.vmap(team.get_avail_actions)(inner)
+        for given in state, inner:
+            jax.tree.map(np.testing.assert_array_equal, task.get_valid_actions(given), available)
+    assert info["cost"].any()
     assert seen["agent_1"].shape == (5, 3 + 2)  # the queue, the charge, the channel, and an id
-    assert state.step.tolist() == [1] * 5
 
 
 def test_a_team_is_scored_as_the_rule_that_it_follows():

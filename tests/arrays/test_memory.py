@@ -21,8 +21,8 @@ def test_nested_batches_share_one_budget():
     learner = esjax.CrossEntropy(population=65_536)
     runs = trainer._Runs(poisson(), learner, KEY, np.zeros(127, np.int32), np.arange(127))
     with devices.force_vectorized(True), memory.grant(3 * 10**8):
-        carried = jax.eval_shape(lambda: trainer._start(runs, 2))
-        program = jax.jit(trainer._advance).lower(runs, carried, np.int32([0, 2, 2])).compile()
+        states = trainer._start.eval_shape(runs)
+        program = trainer._advance.lower(runs, states, np.int32([0, 2, 2]), 2).compile()
     assert 3e7 < program.memory_analysis().temp_size_in_bytes < 3e8
 
 

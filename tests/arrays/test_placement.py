@@ -49,7 +49,7 @@ def test_evaluate_takes_the_hosts_strategy_except_inside_jit(caplog):
         assert (set(seen), caplog.messages) == ({"gpu"}, [])
         seen.clear()
         esjax.record(ENV, policy, KEY, steps=5)
-    assert set(seen) == {"cpu"}
+    assert set(seen[1:]) == {"cpu"}  # the first trace only identifies the policy
     assert "runs on the host's cores" in caplog.text
 
 

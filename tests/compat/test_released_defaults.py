@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from esjax.compat.folders import check_as_released
+from esjax.compat.folders import as_begun
 from esjax.scenario import schema
 from tests.systems import SAMPLES
 
@@ -12,9 +12,11 @@ FOLDER = SAMPLES / "learners_1"
 DEFAULTS = json.loads((FOLDER / "defaults.json").read_text())  # as that release gave them
 
 
-@pytest.mark.parametrize("kind", DEFAULTS)
+@pytest.mark.parametrize("kind", sorted(DEFAULTS.keys() - {"decomposed"}))  # that one is retired
 def test_a_learner_goes_on_with_the_settings_that_it_began_with(kind):
     source = {"system": schema.read(FOLDER / "scenario.toml")["system"]}
-    (job,) = check_as_released(source | {"policy": [{"kind": kind}]}, FOLDER, {}).jobs
+    now = schema.check(source | {"policy": [{"kind": kind}]}, FOLDER)
+    (job,) = as_begun(now, dict.fromkeys(now.results, 1)).jobs
+    assert job.keys == now.jobs[0].keys
     found = {name: getattr(job.method, name, None) for name in DEFAULTS[kind]}
     assert found | {"steps": job.plan.steps} == pytest.approx(DEFAULTS[kind])

@@ -1,12 +1,11 @@
 #!/usr/bin/env bash
-# Tries esjax in a new environment, as others install it: check.sh TARGET PYTHON. See the Makefile.
+# Tries esjax in a new environment, as others install it: check.sh TARGET PYTHON [TESTS].
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 checkout=$PWD
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-"$2" -m venv "$work/venv"
-export PATH=$work/venv/bin:$PATH XDG_CACHE_HOME=$work/cache
+export PATH=$work/venv/bin:$PATH
 unset PYTHONPATH
 
 extras=".[plot,traces,gymnax,gymnasium]"
@@ -26,7 +25,42 @@ some_tests() {
     run_outside results
 }
 
+# Prints a Python of each version that is here or that micromamba can fetch, the newest first.
+pythons() {
+    if command -v micromamba > /dev/null; then
+        micromamba create --quiet --yes --prefix "$work/conda" --override-channels \
+            --channel conda-forge python >&2 || true
+    fi
+    for python in "$1" $(compgen -c python3. | grep -x 'python3\.[0-9]*') "$work/conda/bin/python" \
+        "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.*/bin/python; do
+        "$python" -c 'import sys; print(sys.version_info.minor, sys.executable)' 2> /dev/null || true
+    done | sort --numeric-sort --reverse --unique | cut -d ' ' -f 2-
+}
+
+# A new Python can come out months before the wheels of JAX and llvmlite for it.
+install_on_the_newest_python() {
+    while read -r python; do
+        if "$python" -m venv --clear "$work/venv" && add --only-binary :all: "${@:2}"; then
+            return
+        fi
+        echo "esjax does not install on $python, so an older Python is tried" >&2
+    done < <(pythons "$1")
+    return 1
+}
+
+if [[ $1 == newest ]]; then
+    install_on_the_newest_python "$2" ".[plot]" pytest-xdist hypothesis chex
+else
+    "$2" -m venv "$work/venv"
+fi
+export XDG_CACHE_HOME=$work/cache
+
 case $1 in
+newest)
+    python -c "import sys, jax; print('Python', sys.version.split()[0], 'and JAX', jax.__version__)"
+    OPENBLAS_NUM_THREADS=1 pytest -q -n auto --dist worksteal -m "not slow" "${@:3}"
+    run_outside results
+    ;;
 oldest)
     python tests/elsewhere/oldest.py > "$work/oldest.txt"
     add --constraint "$work/oldest.txt" "$extras"
@@ -48,7 +82,7 @@ notebook)
     ESJAX_NOTEBOOK_SMALL=1 jupyter nbconvert --to markdown --execute --output-dir "$work" \
         experiments/examples/gpu.ipynb
     test -s "$work"/gpu_files/*.png
-    grep '^ *| ' "$work/gpu.md" | grep 'M/s'
+    grep '^ *| ' "$work/gpu.md" | grep 'agrees'
     ;;
 installed)
     pip wheel --quiet --no-deps --wheel-dir "$work" .

@@ -106,10 +106,11 @@ def test_bounds_hold_where_no_stationary_policy_is_optimal():
     # Half of the time the queue should be empty, and half of the time full and given up.
     sizes = {"energy": esjax.Constant(2), "data_buffer": 2, "energy_buffer": 2}
     env = esjax.make_env(data=esjax.Constant(1), conversion=lambda x: x, **sizes)
-    with pytest.warns(esjax.ConvergenceWarning, match="giving a queue up"):
-        best = esjax.solve(env, max_energy=0.5)
+    best = esjax.solve(env, max_energy=0.5)
+    assert not best.converged
     assert best.lower == pytest.approx(1, rel=1e-5)
-    assert esjax.exact_cost(env, best.policy) <= best.upper
+    assert best.cost == pytest.approx(esjax.exact_cost(env, best.policy), rel=1e-5)
+    assert best.cost <= best.upper
     assert best.achieved <= 0.5
 
 

@@ -171,6 +171,16 @@ def test_the_path_for_large_systems_agrees_and_leaves_x64_alone(monkeypatch, x64
     assert esjax.exact_cost(env, found.policy) == pytest.approx(found.cost, rel=1e-5)
 
 
+def test_that_path_takes_a_discount_and_a_horizon(monkeypatch):
+    env = markov(conversion=esjax.Log(2), rounding="ceil", energy_weight=0.2)
+    objectives = {"discount": 0.9}, {"horizon": 7}
+    expected = [esjax.solve(env, **objective).cost for objective in objectives]
+    monkeypatch.setattr(sweeps, "NUMPY_STATES", 0)
+    monkeypatch.setattr(optimum, "_LARGE", 0)
+    found = [esjax.solve(env, rtol=1e-7, **objective).cost for objective in objectives]
+    assert found == pytest.approx(expected, rel=2e-6)
+
+
 def constant(data, energy, **options):
     sizes = {"data_buffer": 4, "energy_buffer": 2} | options
     return esjax.make_env(data=data, energy=energy, conversion=esjax.Linear(), **sizes)
@@ -199,11 +209,11 @@ def test_periodic_slow_and_edge_systems(env, cost):
     assert esjax.exact_cost(env, best.policy) == pytest.approx(cost, abs=6e-4)
 
 
-def test_an_unfinished_solve_says_so_and_its_bounds_hold():
-    with pytest.warns(esjax.ConvergenceWarning, match="the optimum is in"):
-        rough = esjax.solve(poisson(), max_sweeps=7)
+def test_an_unfinished_solve_gives_its_policys_cost_and_its_bounds_hold():
+    rough = esjax.solve(poisson(), max_sweeps=7)
     assert not rough.converged
-    assert rough.lower < esjax.solve(poisson()).cost < rough.upper
+    assert rough.lower < esjax.solve(poisson()).cost <= rough.cost < rough.upper
+    assert_mean(esjax.evaluate(poisson(), rough.policy, KEY).cost, rough.cost)
 
 
 def test_a_slow_harvest_chain_converges_between_its_two_regimes():
@@ -220,9 +230,10 @@ def test_a_slow_harvest_chain_converges_between_its_two_regimes():
 def test_bounds_that_rounding_blurs_do_not_count_as_converged():
     sizes = {"data_buffer": 10, "energy_buffer": 14}
     env = esjax.make_env(data=esjax.Constant(2), energy=esjax.Poisson(13), **sizes)
-    with pytest.warns(esjax.ConvergenceWarning, match="can never shrink"):
-        best = esjax.solve(env)
+    best = esjax.solve(env)
+    assert not best.converged
     assert best.lower < 8 < best.upper  # a drought adds to the queue for good
+    assert best.cost == pytest.approx(8)
 
 
 def test_a_warm_start_saves_sweeps():

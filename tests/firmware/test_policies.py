@@ -18,8 +18,8 @@ STRICT = "-pedantic -Wall -Wextra -Werror -fsanitize=undefined,address -fno-sani
 MANY = poisson(np.linspace(0.4, 1.9, 10), 33, 20, 60, energy_weight=0.05)
 
 
-def assert_faithful(policy, env, steps=3000):
-    found = trial.trial(policy, env, runs=32, warmup=200, steps=steps, flags=STRICT.split())
+def assert_faithful(policy, env):
+    found = trial.trial(policy, env, runs=128, warmup=200, steps=750, flags=STRICT.split())
     assert found.infeasible == 0
     assert found.cost == pytest.approx(found.python_cost, rel=0.01)
 

@@ -9,7 +9,7 @@ from tests.systems import KEY
 
 # A queue and an age that compete for one turn and for the energy.
 ENV = esjax.make_env(
-    data=[esjax.Poisson(0.5), esjax.Age(2)],
+    data=[esjax.Poisson(0.5), esjax.Age(2, saturates=True)],
     energy=esjax.Poisson(1.6),
     data_buffer=[4, 8],
     energy_buffer=5,
@@ -21,15 +21,15 @@ ENV = esjax.make_env(
 
 
 def gap(env, learner, steps=None):
-    """The share by which the learned policy is above the optimum, on the same arrivals."""
-    policy = esjax.train(
-        env, learner, KEY, steps=steps or learner.default_steps, curve_points=0
-    ).policy
+    """The share by which the median seed's policy is above the optimum, on the same arrivals."""
+    seeds = 5 if learner.capabilities.is_one_loop else 1  # as lanes, five take as long as one
+    steps = steps or learner.default_steps
+    policy = esjax.train(env, learner, KEY, steps=steps, num_seeds=seeds, curve_points=0).policy
     found, best = (
         esjax.evaluate(env, x, KEY, num_envs=32) for x in (policy, esjax.solve(env).policy)
     )
     assert not found.infeasible.any()
-    return found.cost.mean() / best.cost.mean() - 1
+    return np.median(found.cost.mean(-1)) / best.cost.mean() - 1
 
 
 @pytest.mark.parametrize("senders", [1, 4])

@@ -4,7 +4,8 @@ import pytest
 
 import esjax
 from esjax.learn.model_based.link_estimation import estimate
-from tests.systems import KEY, markov, poisson, reference_rows, scenario_system
+from esjax.policies.network import Network
+from tests.systems import KEY, SAMPLES, markov, poisson, reference_rows, scenario_system
 
 
 def trained(env, learner, steps, seeds=1):
@@ -59,6 +60,26 @@ def test_actor_critic_beats_max_weight_on_many_nodes():
     metrics = scored(env, trained(env, esjax.ActorCritic(), 500_000).policy)
     assert metrics.cost.mean() < scored(env, esjax.MaxWeight()).cost.mean()
     assert not metrics.infeasible.any()
+
+
+@pytest.mark.slow
+def test_actor_critic_follows_the_weather():
+    # A network that is blind to the mode ends at over twice the optimum.
+    policy = trained(esjax.tasks.make("Weather-v0"), esjax.ActorCritic(), 1_000_000).policy
+    assert esjax.tasks.score("Weather-v0", policy).gap < 0.15
+
+
+def test_a_network_of_an_earlier_release_ignores_the_modes_that_a_new_one_sees():
+    old = esjax.load_policy(SAMPLES / "policies_2" / "network.npz")
+    sizes = old.system.data_buffer, old.system.energy_buffer
+    sky = esjax.MarkovModulated([[0.5, 0.5]] * 2, [esjax.Poisson(1), esjax.Poisson(4)])
+    data = [esjax.Poisson(0.5)] * old.system.nodes
+    env = esjax.make_env(data=data, energy=sky, data_buffer=sizes[0], energy_buffer=sizes[1])
+    new = Network.init(KEY, env, 8, 1)._replace(outer=jnp.ones((8, 1)))
+    first = env.reset(KEY)
+    second = first._replace(memory=(*first.memory[:-1], jnp.int32(1)))
+    np.testing.assert_array_equal(*(old.network.apply(env, x) for x in (first, second)))
+    assert np.all(new.apply(env, first) != new.apply(env, second))
 
 
 @pytest.mark.slow

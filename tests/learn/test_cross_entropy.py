@@ -9,8 +9,10 @@ import esjax
 from esjax.arrays import devices
 from esjax.learn import evolution
 from esjax.policies.boltzmann import BoltzmannPolicy
+from experiments.learners import slow
 from tests.systems import KEY, assert_same, poisson, scenario_system
 
+STICKY = [[0.998, 0.002], [0.002, 0.998]]
 TINY = poisson([0.6], 1.5, 3, 3)
 
 
@@ -26,13 +28,14 @@ def test_update_worked_out_on_paper():
 
 
 def test_it_finds_the_best_policy_of_a_tiny_system_however_it_is_batched():
-    learner = esjax.CrossEntropy(population=300, horizon=500, partitions=4, tolerance=[1e-4, 1e3])
+    # Without a floor the variance is gone while the policy still draws at random, 1 to 3% above.
+    learner = esjax.CrossEntropy(300, 500, partitions=4, variance_floor=25, tolerance=[1e-4, 1e3])
     result = esjax.train(TINY, learner, KEY, steps=40 * learner.slots_per_update, curve_points=0)
     policies = esjax.stack([result.policy[0, 0]])
     cost, best = (
         esjax.evaluate(TINY, x, KEY).cost.mean() for x in (policies, esjax.solve(TINY).policy)
     )
-    assert cost < 1.02 * best
+    assert cost < 1.01 * best
     history = jax.tree.map(lambda x: x[:, 0], result.history)
     assert history.cost[0, -1] < history.cost[0, 0]
     assert history.stopped[1].tolist() == [False] + [True] * 39
@@ -73,6 +76,50 @@ def test_the_default_is_within_five_percent_on_figure_7a():
     assert esjax.evaluate(env, policy, KEY).cost.mean() < 1.05 * 1.7044
 
 
+@pytest.mark.parametrize("name", ["large battery", "long nights"])
+@pytest.mark.slow
+def test_the_default_is_within_ten_percent_on_a_slow_system(name):
+    env, optimum = slow.NAMED[name](), {"large battery": 0.0851, "long nights": 4.059}[name]
+    policy = trained(env, esjax.CrossEntropy(), None).policy
+    metrics = esjax.evaluate(env, policy, KEY, num_envs=64, steps=200_000, warmup=20_000)
+    assert metrics.cost.mean() < 1.1 * optimum
+
+
+@pytest.mark.parametrize(
+    ("system", "slots"),
+    [
+        (TINY, 500),
+        (poisson([0.6], 2, 3, 400), 64_000),
+        (poisson([0.6], 2, 100, 3), 8000),
+        (poisson([0.6], 2, 3, 3, channel=esjax.Channel([2, 1], 1, STICKY)), 16_000),
+        (esjax.models.Throughput(), 500),
+    ],
+    ids=["fast", "battery", "queue", "modes", "model"],
+)
+def test_runs_are_as_long_as_the_system_needs_and_the_default_has_100_generations(system, slots):
+    learner = esjax.CrossEntropy()
+    fitted = learner.fitted(system, learner.steps_for(system))
+    assert fitted.capabilities.episode_slots == slots
+    assert learner.steps_for(system) / fitted.slots_per_update == pytest.approx(100, rel=0.03)
+
+
+def test_a_fit_keeps_what_was_given_and_leaves_a_small_budget_its_generations():
+    env = poisson([0.6], 2, 3, 400)
+    for learner in (esjax.CrossEntropy(horizon=400), esjax.CrossEntropy(preset="paper")):
+        assert learner.fitted(env, 10**9).slots_per_update == 1000 * 500
+    assert esjax.CrossEntropy(300).fitted(env, 10**9).slots_per_update == 300 * 64_000
+    assert 32 <= 10**7 / esjax.CrossEntropy().fitted(env, 10**7).slots_per_update < 40
+
+
+def test_each_system_of_a_stack_gets_the_runs_that_it_would_get_alone():
+    envs, learner = [poisson([0.6], x, 3, 12) for x in (1.5, 0.4)], esjax.CrossEntropy(16)
+    together = trained(esjax.stack(envs), learner, 10**6 + 24_000)
+    alone = trained(envs[1], learner, 10**6 + 24_000)
+    assert alone.history.cost.shape == (1, 32)
+    assert together.history.cost.shape == (2, 1, 128)
+    assert_same(together.state.mean[1], alone.state.mean, 1e-4)
+
+
 def test_a_batch_of_populations_is_each_one_alone():
     learners = [esjax.CrossEntropy(population=size, horizon=100) for size in (70, 200)]
     batch = trained(TINY, esjax.stack(learners), 100_000, num_seeds=2, curve_points=2)
@@ -85,7 +132,7 @@ def test_a_batch_of_populations_is_each_one_alone():
 
 
 def test_one_population_is_a_plain_number_even_in_a_batch_or_under_jit():
-    assert esjax.CrossEntropy(elite_fraction=[0.1, 0.2]).population == 1000
+    assert esjax.CrossEntropy(70, elite_fraction=[0.1, 0.2]).population == 70
     cooled = jax.jit(lambda x: dataclasses.replace(x, smoothing=x.smoothing / x.population))
     assert cooled(esjax.CrossEntropy(population=30)).smoothing == pytest.approx(0.01)
 

@@ -43,8 +43,8 @@ def test_a_table_that_has_only_ever_idled_still_sends_when_all_is_full(make):
 
     def spent(learner):
         state = learner.init(env, KEY)
-        tries = state.tables.tries.reshape(len(state.tables.best), -1).at[:, 0].set(10**6)
-        state = state._replace(tables=state.tables._replace(tries=tries.ravel()))
+        tries = state.tables.tries.at[:, 0].set(10**6)
+        state = state._replace(tables=state.tables._replace(tries=tries))
         return np.max(learner.policy(env, state)(env, full, KEY))
 
     assert spent(make()) >= 2

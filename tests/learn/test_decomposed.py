@@ -40,7 +40,7 @@ def test_it_learns_unequal_nodes_and_channels_without_reading_their_chances():
     env = uneven()
     hidden = dataclasses.replace(env.channels, success=np.nan * env.channels.success)
     policy = trained(dataclasses.replace(env, channels=hidden), horizon=8000)
-    assert cost(env, policy) < 1.05 * cost(env, esjax.solve(env).policy)
+    assert cost(env, policy) < 1.03 * cost(env, esjax.solve(env).policy)
     assert_exports(policy, env)
 
 
@@ -58,7 +58,7 @@ def test_it_saves_for_the_dark_season():
     )
     rules = esjax.stack([esjax.MaxWeight(battery_weight=x) for x in (0, 0.3, 1, 2, 3, 5, 10)])
     spans = {"steps": 6400, "warmup": 6400}
-    assert cost(env, trained(env, horizon=4800), **spans) < 0.9 * cost(env, rules, **spans).min()
+    assert cost(env, trained(env, horizon=4800), **spans) < 0.7 * cost(env, rules, **spans).min()
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ class Released(Learner):
     slots_per_update = 1
 
     def __post_init__(self):
-        self._numbers(stride=9)
+        self.check_numbers(stride=9)
 
     def init(self, env, key):
         return raw_key(key)

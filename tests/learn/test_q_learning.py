@@ -8,9 +8,8 @@ import optax
 import pytest
 
 import esjax
-from esjax.arrays import devices
+from esjax.arrays import devices, programs
 from esjax.arrays.random_words import Stream
-from esjax.learn import trainer
 from esjax.learn.q_learning import update_rule
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
@@ -26,7 +25,8 @@ def learn(env, learner, updates=20):
 def test_update_and_bonus_worked_out_on_paper():
     assert update_rule.td_error(q=2.0, cost=3.0, next_least=5.0, offset=1.0) == 5
     q, tries = jnp.array([1.0, 2.0, 0.0, jnp.inf]), jnp.array([4, 1, 0, 0])
-    scores = update_rule.ucb_scores(q, tries, jnp.int32(5), jnp.float32(2))
+    rule = update_rule.Rule(0.0, 2.0, None, 0.0, ucb=True, by_reference=False)
+    scores = rule.ucb_scores(q, tries, jnp.int32(5))
     np.testing.assert_allclose(scores, [1 - 1.268636, 2 - 2 * 1.268636, -np.inf, np.inf], 1e-5)
 
 
@@ -38,7 +38,8 @@ def test_the_learner_matches_a_textbook_loop(exploration, offset):
         data=esjax.Constant(1), energy=esjax.Constant(2), data_buffer=3, energy_buffer=4
     )
     learner = esjax.QLearning(exploration, "paper", offset=offset, offset_step=0.01, epsilon=0.3)
-    words = np.asarray(Stream.next(learner.init(env, KEY).stream)[1]).reshape(1000, -1) >> 8
+    stream = learner.init(env, KEY).stream
+    words = np.asarray(jax.lax.scan(lambda x, _: Stream.next(x), stream, length=1000)[1]) >> 8
     q, tries, average, reference, state = (
         np.zeros((4, 5, 5)),
         np.zeros((4, 5, 5)),
@@ -64,10 +65,8 @@ def test_the_learner_matches_a_textbook_loop(exploration, offset):
         counts[action] += 1
         reference, state = state if counts.sum() // 2 > visits else reference, after
     tables = learn(env, learner, updates=1).tables
-    np.testing.assert_array_equal(tables.tries.reshape(4, 5, -1)[..., :5], tries)
-    np.testing.assert_allclose(
-        np.nan_to_num(tables.q, posinf=0).reshape(4, 5, -1)[..., :5], q, atol=1e-4
-    )
+    np.testing.assert_array_equal(tables.tries.reshape(4, 5, 5), tries)
+    np.testing.assert_allclose(np.nan_to_num(tables.q, posinf=0).reshape(4, 5, 5), q, atol=1e-4)
 
 
 def test_one_level_in_each_partition_is_the_plain_learner():
@@ -95,6 +94,17 @@ def test_defaults_come_within_three_percent_of_the_optimum():
         assert np.mean(costs) < 1.03 * row["optimal"]
 
 
+def test_the_default_budget_follows_the_table():
+    # Each unit sends a bit, so a size of n - 1 makes n * n states and n actions.
+    def budget(learner, size):
+        return learner.steps_for(poisson([0.5], 1, size, size, conversion=esjax.Linear(1)))
+
+    assert budget(esjax.QLearning(), 3) == 10**7
+    assert budget(esjax.QLearning(), 49) == 300 * 50**3
+    assert budget(esjax.QLearning(), 200) == 10**9
+    assert budget(esjax.AggregatedQLearning(), 200) == 10**7
+
+
 def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monkeypatch):
     env, options = poisson(data_buffer=4), {"steps": 30_000, "curve_points": 0}
     batch = esjax.train(env, esjax.QLearning(epsilon=[0.9, 0.3]), KEY, num_seeds=4, **options)
@@ -102,7 +112,7 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
     with pytest.raises(IndexError):
         batch.policy[0, 4]
     assert batch.history.cost[0].mean() > batch.history.cost[1].mean()
-    monkeypatch.setattr(trainer, "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(programs, "_STRETCH_SECONDS", 0)
     with devices.force_vectorized(True):
         alone = esjax.train(env, esjax.QLearning(), KEY, num_seeds=2, **options)
     assert_same(jax.tree.map(lambda x: x[1, :2], batch.state), alone.state, 1e-4)

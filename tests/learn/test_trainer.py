@@ -1,4 +1,4 @@
-from esjax.learn.trainer import next_stretch
+from esjax.arrays.programs import next_stretch
 
 
 def test_stretches_grow_even_if_handing_over_the_state_takes_seconds():
@@ -8,6 +8,6 @@ def test_stretches_grow_even_if_handing_over_the_state_takes_seconds():
     assert 2 * overhead < each * updates < 8 * overhead
 
 
-def test_a_stretch_of_a_small_state_takes_about_two_seconds():
-    assert next_stretch(100, 0.5, 0.0) == 400
+def test_a_stretch_of_a_small_state_takes_under_a_second():
+    assert next_stretch(100, 0.2, 0.0) == 400
     assert next_stretch(1, 30.0, 0.0) == 1

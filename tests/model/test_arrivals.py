@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import esjax
-from esjax.arrays.random_words import Stream, draw, threefry
+from esjax.arrays.random_words import Stream, as_key, draw, split
 from tests.systems import KEY, assert_law, assert_mean, markov
 
 
@@ -88,8 +88,7 @@ def test_the_generator_matches_the_published_xoshiro128pp_vector():
 
 
 def test_the_hash_matches_the_published_threefry_vector():
-    key, count = (0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3)
-    assert [int(x) for x in threefry(*np.uint32([*key, *count]))] == [0xC4923A9C, 0x483DF7A0]
+    assert split(jax.random.key(0), 1)[0] == as_key(np.uint32([0x6B200159, 0x99BA4EFE]))
 
 
 @pytest.mark.parametrize("count", [0, 1, 70])

@@ -136,6 +136,7 @@ def test_rates_and_weights_do_not_recompile():
 
 
 def test_environments_stack_and_can_be_built_under_vmap():
+    @jax.jit
     def harvest(env):
         return env.step(env.reset(KEY), jnp.zeros(2, int), KEY)[1].harvested
 
@@ -143,7 +144,8 @@ def test_environments_stack_and_can_be_built_under_vmap():
     one_by_one = [harvest(poisson(energy=mean)) for mean in means]
     stacked = esjax.stack([poisson(energy=mean) for mean in means])
     assert jax.vmap(harvest)(stacked).tolist() == one_by_one
-    assert jax.vmap(lambda x: harvest(poisson(energy=x)))(jnp.array(means)).tolist() == one_by_one
+    built_inside = jax.jit(jax.vmap(lambda x: harvest(poisson(energy=x))))
+    assert built_inside(jnp.array(means)).tolist() == one_by_one
 
 
 def test_stochastic_rounding_keeps_the_mean():

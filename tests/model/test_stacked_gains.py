@@ -23,7 +23,7 @@ def cost(env, policy):
 
 def test_a_rule_meets_the_same_slots_in_one_program(compiled):
     together = cost(STACK, esjax.MaxWeight())
-    assert sum("score" in name for name in compiled) <= 1
+    assert sum("measure" in name for name in compiled) == 1
     for member in (1, 2):
         np.testing.assert_array_equal(together[member], cost(ENVS[member], esjax.MaxWeight()))
     assert together[3].mean() < together[1].mean() < together[0].mean()
@@ -35,8 +35,7 @@ def test_a_rule_meets_the_same_slots_in_one_program(compiled):
 )
 def test_every_rule_costs_the_same_at_any_size(rule, nodes):
     envs = [faded(gain, nodes) for gain in (0.5, 2.0, 6.0)]
-    together = cost(esjax.stack(envs), rule).mean(1)
-    np.testing.assert_allclose(together, [cost(x, rule).mean() for x in envs], rtol=0.03)
+    np.testing.assert_allclose(cost(esjax.stack(envs), rule), [cost(x, rule) for x in envs], 1e-6)
 
 
 def test_each_member_has_its_own_allowed_actions():

@@ -86,6 +86,49 @@ def test_a_rate_that_makes_no_table_makes_the_cost_nan():
     assert np.isnan(jax.jit(jax.vmap(cost))(means, stays)).tolist() == [False] + [True] * 4
 
 
+def with_number(name, x):
+    laws = {
+        "mixture": {"energy": lambda: esjax.Hyperexponential([1.0, 2.0], [x, 1 - x])},
+        "constant": {"energy": lambda: esjax.Constant(x)},
+        "one_weight": {"backlog_weight": lambda: [1, x]},
+        "success": {"channel": lambda: esjax.Channel(success=x)},
+        "doppler": {"channel": lambda: esjax.Channel.rayleigh(2, x / 10)},
+        "initial_energy": {"initial_energy": lambda: 4 * x},
+    }
+    given = {key: make() for key, make in laws.get(name, {name: lambda: x}).items()}
+    settings = {"energy": esjax.Poisson(2.0), "data_buffer": 5, "energy_buffer": 9} | given
+    return esjax.make_env(data=[esjax.Poisson(0.5), esjax.Age()], **settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "bad"),
+    [
+        *((name, 1.01) for name in ("leakage", "mixture", "success", "initial_energy")),
+        *((name, 1e10) for name in ("backlog_weight", "energy_weight", "drop_weight")),
+        *((name, 1e10) for name in ("one_weight", "idle_energy", "constant", "doppler")),
+        ("initial_energy", 2.5),
+    ],
+)
+def test_a_traced_number_makes_the_cost_nan_just_where_a_plain_one_is_refused(name, bad):
+    def cost(x):
+        env = with_number(name, x)
+        state = env.reset(KEY)._replace(queues=jnp.array([2, 3]))
+        return env.step(state, jnp.zeros(2, int), KEY)[1].cost
+
+    wrong = [bad, -1e-3, np.nan, np.inf]
+    found = jax.jit(jax.vmap(cost))(np.float32([0.5, *wrong]))
+    assert found[0] == pytest.approx(cost(0.5))
+    assert np.isnan(found[1:]).all()
+    for x in wrong:
+        with pytest.raises(esjax.InputError):
+            with_number(name, x)
+
+
+def test_the_solver_refuses_a_system_from_a_bad_traced_number():
+    with pytest.raises(esjax.InputError, match="^env: was built from a traced number"):
+        esjax.solve(jax.jit(lambda x: with_number("leakage", x))(1.5))
+
+
 def test_a_traced_law_joins_a_wide_fixed_one():
     table = jax.jit(lambda x: tabulate([esjax.Poisson(x), esjax.Poisson(1500.0)]))(1400.0)
     assert_close(np.asarray(table.entries[0]), esjax.Poisson(1400.0).pmf())

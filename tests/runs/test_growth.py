@@ -28,7 +28,7 @@ def scenario(seeds, means, policies):
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, blank_figures):
     def run(text, out="out", *flags):
         (tmp_path / "s.toml").write_text(text)
         return cli.main(["run", f"{tmp_path}/s.toml", "--out", f"{tmp_path}/{out}", *flags])

@@ -1,19 +1,14 @@
 """Each interval that a summary prints covers the truth as often as it says."""
 
-import csv
-import io
-
 import numpy as np
 import pytest
 
 import esjax
-from esjax import cli
 from esjax.progress import Progress
 from esjax.runs.report import statistics, tables
 from esjax.runs.runner import Runner
 from esjax.runs.store import Store
 from esjax.scenario import schema
-from esjax.simulate.metrics import columns
 from tests.systems import SAMPLES
 
 
@@ -25,23 +20,20 @@ def test_intervals_worked_out_on_paper():
 
 def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path):
     text = (SAMPLES / "faults" / "gap_interval.toml").read_text()
-    (tmp_path / "s.toml").write_text(text)
-    assert cli.main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 0
     whole = schema.check(schema.parse(text, "s"), tmp_path)
-    records = Runner(whole, Store(tmp_path / "out", print), Progress()).run()
+    records = Runner(whole, Store(tmp_path, print), Progress()).run()
     env = whole.jobs[0].system.scoring
-    truth = next(csv.DictReader(io.StringIO((tmp_path / "out" / "summary.csv").read_text())))
+    truth = tables.of_study(whole, records)["summary"][0]
     truth["cost"] = esjax.exact_cost(env, esjax.Greedy())
     truth["gap_percent"] = 100 * (truth["cost"] / esjax.solve(env).cost - 1)
     few = whole._replace(run=schema.RunSettings(seeds=8))
     rows = [
-        tables.summary(
-            few,
-            {(x.policy, 0, i): records[x.policy, 0, first + i] for x in few.jobs for i in range(8)},
-        )[0]
+        tables.of_study(few, {x: own[first : first + 8] for x, own in records.items()})["summary"][
+            0
+        ]
         for first in range(0, 400, 8)
     ]
-    for name in (*columns([env]), "gap_percent"):
+    for name in (*env.gauge.columns(), "gap_percent"):
         hits = sum(abs(row[name] - float(truth[name])) <= row[f"{name}_ci95"] for row in rows)
         assert hits >= 43, name  # of 50; fewer has a chance of 0.3%
     widths, gaps = zip(*((row["gap_percent_ci95"], row["gap_percent"]) for row in rows))
@@ -56,6 +48,6 @@ def test_coverage_on_a_trace_is_over_other_years_of_weather():
             {"cost": x.mean(), "parts": {"cost": 100 * x, "slots": [100] * 8}}
             for x in weather + rng.normal(0, 0.01, (4, 8))
         ]
-        mean, half = tables._metric(runs, "cost", None)
+        mean, half = tables._ratio(runs, lambda x: x["cost"], runs, lambda x: x.get("slots", 1))
         hits += abs(mean - 5) <= half
     assert 180 <= hits <= 198

@@ -180,7 +180,7 @@ def test_slurm_is_detected(monkeypatch):
 
 
 @pytest.fixture
-def stored(tmp_path):
+def stored(tmp_path, blank_figures):
     """A folder of format 1, stopped in the middle of training. Never rewrite the sample."""
     shutil.copytree(SAMPLES / "folder_1", tmp_path, dirs_exist_ok=True)
     return ["run", str(tmp_path / "scenario.toml"), "--out", str(tmp_path / "stopped")]
@@ -201,14 +201,24 @@ def test_a_stored_folder_resumes_to_its_stored_results(stored, tmp_path, capsys)
 def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(tmp_path, capsys):
     shutil.copytree(SAMPLES / "learners_1", tmp_path, dirs_exist_ok=True)
     assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/stopped"]) == 0
-    assert capsys.readouterr().err.count("continuing training from a checkpoint") == 7
+    said = capsys.readouterr().err
+    assert said.count("continuing training from a checkpoint") == 6
+    assert "5_0_0.npz is of a learner that no longer exists" in said
+    assert [x.name for x in tmp_path.glob("stopped/checkpoints/*")] == ["5_0_0.npz"]
     found, expected = (rows(tmp_path / x / "results.csv") for x in ("stopped", ""))
+    # That release repeated the other methods for each of cross-entropy's populations.
+    expected = [x for x in expected if x["point"] == "0" or x["policy"] == "cross_entropy"]
     assert [row["steps"] for row in found] == [row["steps"] for row in expected]
-    costs = [[float(row["cost"]) for row in table] for table in (found, expected)]
-    assert costs[0] == pytest.approx(costs[1], rel=0.1)
+    for new, old in zip(found, expected):
+        cost, stored = float(new["cost"]), float(old["cost"])
+        if new["policy"] == "threshold_tuning":
+            # It is a random search of a few trials, whose random streams have changed since.
+            assert cost < 1.1 * stored
+        else:
+            assert cost == pytest.approx(stored, rel=0.1)
 
 
-def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path):
+def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path, blank_figures):
     shutil.copytree(SAMPLES / "traces_1", tmp_path, dirs_exist_ok=True)
     assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/done"]) == 0
     (row,) = rows(tmp_path / "done" / "summary.csv")
@@ -239,7 +249,8 @@ steps = 1000
         assert cli.main([*stored, "--overwrite"]) == 0
     assert batches == [4, 3]  # the one run of Q-learning is repeated on each device
     assert re.search(r"q_learning .* idle; set num_envs", capsys.readouterr().err)
-    steps = [int(row["steps"]) for row in rows(tmp_path / "stopped" / "results.csv")[::2]]
+    runs = rows(tmp_path / "stopped" / "results.csv")
+    steps = [int(row["steps"]) for row in runs if row["policy"] == "cross_entropy"]
     assert steps == [60_000, 60_000, 100_000, 100_000]
 
 
@@ -247,7 +258,7 @@ steps = 1000
     ("name", "old", "new", "message"),
     [
         ("scenario.toml", "seeds = 1", "seed = 2", "another scenario's results"),
-        ("stopped/run.json", '"format": 1', '"format": 4', "result folder format 4"),
+        ("stopped/run.json", '"format": 1', '"format": 5', "result folder format 5"),
         ("stopped/run.json", "{", "", "no readable run.json"),
     ],
 )

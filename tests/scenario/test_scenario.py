@@ -26,7 +26,7 @@ def checked(path, content):
         EXAMPLE.encode("utf-8-sig"),
         EXAMPLE.replace("\n", "\r\n").encode("utf-16"),
         ("# caf\u00e9\n" + EXAMPLE).encode("cp1252"),
-        EXAMPLE.replace("5_000_000", "5e6").replace("14", "14.0"),
+        EXAMPLE.replace("20_000_000", "2e7").replace("14", "14.0"),
         EXAMPLE.replace('"poisson"', '"Poisson"').replace("q_learning", "Q-Learning"),
         EXAMPLE.replace('"data.0.mean"', "system.data.0.mean"),
     ],
@@ -49,14 +49,19 @@ def named(name):
         ("贪心", "gbk"),
         ("貪欲法", "cp932"),
         ("テスト", "cp932"),
-        ("表", "cp932"),
         ("zachłanny", "cp1250"),
     ],
 )
-def test_a_name_in_a_code_page_is_not_left_to_a_guess(name, encoding, tmp_path):
-    with pytest.raises(esjax.InputError, match="not UTF-8"):
-        checked(tmp_path / "s.toml", named(name).encode(encoding))
+def test_a_name_in_a_code_page_is_shown_as_it_was_read(name, encoding, tmp_path):
+    with pytest.warns(UserWarning, match="not UTF-8") as said:
+        found = checked(tmp_path / "s.toml", named(name).encode(encoding))
+    assert repr(found.names[0]) in str(said[0].message)
     assert checked(tmp_path / "s.toml", f"# {name}\n{EXAMPLE}".encode(encoding)).jobs
+
+
+def test_a_wrong_guess_that_breaks_the_toml_is_named(tmp_path):
+    with pytest.raises(esjax.InputError, match="not UTF-8"):
+        checked(tmp_path / "s.toml", named("表").encode("cp932"))  # its second byte is a backslash
 
 
 def test_a_western_name_is_kept_and_shown(tmp_path):
@@ -83,7 +88,7 @@ def test_a_name_is_any_one_line(tmp_path):
         ),
         ("[run]", "[runn]", "runn: is not a known key; did you mean 'run'"),
         (
-            "steps = 5_000_000",
+            "steps = 20_000_000",
             "step = 5",
             "policy.1.step: is not a known key; did you mean 'steps'",
         ),
@@ -107,7 +112,7 @@ def test_a_name_is_any_one_line(tmp_path):
         ("[sweep]", "[sweep]\nsystem.data.0.mean = [1]", "also sets system.data.0.mean"),
         ("[0.5, 1.0, 1.5, 2.0]", "[]", "sweep.data.0.mean: must be a list of one or more"),
         ("[0.5, 1.0, 1.5, 2.0]", str(list(range(3000))), "sweep: makes 3e+03 points"),
-        ("steps = 5_000_000", "epsilon = [0.1, 0.2]", "policy.1.epsilon: must be one number"),
+        ("steps = 20_000_000", "epsilon = [0.1, 0.2]", "policy.1.epsilon: must be one number"),
         (
             'kind = "poisson", mean = 13',
             'kind = "trace", file = "absent.csv"',

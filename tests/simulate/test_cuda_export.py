@@ -14,8 +14,6 @@ from esjax.learn import trainer
 from esjax.model.battery import Battery
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy
-from esjax.simulate.evaluation import score
-from esjax.simulate.schedule import Schedule
 from tests.systems import KEY, markov, poisson
 
 LEARNERS = [
@@ -35,7 +33,7 @@ LEARNERS = [
 def lowered(function, *arguments):
     with devices.force_vectorized(True):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    for unwanted in ("callback", "xf64", "<f64", "xla_cpu"):
+    for unwanted in ("callback", "xf64", "<f64", "esjax_kernel"):
         assert not any(unwanted in x for x in text.splitlines() if not x.startswith("#loc"))
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)  # or a GPU would use TF32
@@ -46,8 +44,8 @@ def lowered(function, *arguments):
 def test_training_and_scoring_lower_for_cuda(learner):
     def program(env, learner):
         runs = trainer._Runs(env, learner, KEY, jnp.zeros(4, jnp.int32), jnp.arange(4))
-        state, _ = trainer._advance(runs, trainer._start(runs, 2), jnp.array([0, 2, 2]))
-        return trainer._score(runs, trainer._policy(runs, state), Schedule.of(10, 10))
+        state, _ = trainer._advance(runs, trainer._start(runs), jnp.array([0, 2, 2]), 2)
+        return esjax.evaluate(env, trainer._policy(runs, state), KEY, num_envs=16)
 
     assert "stablehlo.while" in lowered(program, markov(), learner)
 
@@ -55,7 +53,7 @@ def test_training_and_scoring_lower_for_cuda(learner):
 @pytest.mark.parametrize("policy", [esjax.Greedy("requirement"), esjax.MaxWeight()])
 def test_many_nodes_lower_for_cuda(policy):
     def program(env, policy):
-        return score(env, policy, KEY, Schedule.of(10, 10), num_envs=4096)
+        return esjax.evaluate(env, policy, KEY, num_envs=4096, warmup=10)
 
     assert "stablehlo.while" in lowered(program, poisson([1] * 16, 40, 10, 80), policy)
 
@@ -83,7 +81,9 @@ def equations(jaxpr, loops=()):
     """Each equation, with the loops around it."""
     for equation in jaxpr.eqns:
         yield equation, loops
-        around = (*loops, equation) if equation.primitive.name in ("scan", "while") else loops
+        is_unrolled = equation.params.get("unroll", 0) >= equation.params.get("length", 1)
+        is_loop = equation.primitive.name in ("scan", "while") and not is_unrolled
+        around = (*loops, equation) if is_loop else loops
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner, around)
 
@@ -91,13 +91,13 @@ def equations(jaxpr, loops=()):
 def training_of(learner):
     def program(env):
         runs = trainer._Runs(env, learner, KEY, jnp.zeros(3, jnp.int32), jnp.arange(3))
-        return trainer._advance(runs, trainer._start(runs, 2), jnp.array([0, 2, 2]))
+        return trainer._advance(runs, trainer._start(runs), jnp.array([0, 2, 2]), 2)
 
     return program
 
 
 def scoring_of(policy):
-    return lambda env: score(env, policy, KEY, Schedule.of(10, 10), num_envs=256)
+    return lambda env: esjax.evaluate(env, policy, KEY, warmup=10)
 
 
 FOUR = poisson([2, 1, 1, 1], 25, 30, 30)
@@ -117,10 +117,11 @@ TABLE = TablePolicy(SystemSizes.of(poisson()), np.zeros((1, 15, 15, 15, 2), np.i
     ],
 )
 def test_a_slot_loop_has_a_known_length_and_no_loop_within(program, env, monkeypatch):
-    def battery(*arguments, original=Battery.step):
+    def battery(*arguments, original=Battery.losses):
         return jax.tree.map(lambda x: checkpoint_name(x, "slot"), original(*arguments))
 
-    monkeypatch.setattr(Battery, "step", battery)
+    monkeypatch.setenv("ESJAX_KERNELS", "0")
+    monkeypatch.setattr(Battery, "losses", battery)
     with devices.force_vectorized(True), memory.grant(10**9 + 1):  # so that it is traced afresh
         found = list(equations(jax.make_jaxpr(program)(env).jaxpr))
     (own,) = {around[-1] for x, around in found if x.params.get("name") == "slot"}
@@ -132,4 +133,4 @@ def test_other_steps_compile_nothing(compiled):
     with devices.force_vectorized(True):
         esjax.evaluate(poisson(), TABLE, KEY, num_envs=251, steps=10)
         esjax.evaluate(poisson(), TABLE, KEY, num_envs=251, steps=1500, warmup=700)
-    assert compiled.count("jit(score)") == 1
+    assert compiled.count("jit(_measure_more)") == 1

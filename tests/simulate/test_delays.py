@@ -13,7 +13,7 @@ from tests.systems import KEY
 @pytest.mark.filterwarnings("ignore::esjax.ConvergenceWarning")  # of a single run
 def test_the_histogram_is_that_of_a_plain_fifo_queue():
     """Long nights keep packets waiting for more than a block, and only some slots are scored."""
-    sun = np.where(np.arange(3000) < 2400, 0, 9.0)
+    sun = np.where(np.arange(3000) < 2800, 0, 9.0)
     env = esjax.make_env(
         data=[esjax.Poisson(0.02), esjax.Age(), esjax.Poisson(2.5)],
         energy=esjax.Trace(sun, counted=np.arange(3000) % 7 > 0),

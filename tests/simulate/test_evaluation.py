@@ -9,7 +9,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.simulate.averages import WideSum
+from esjax.simulate.wide_sum import WideSum
 from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
 
 
@@ -74,6 +74,14 @@ def test_a_users_jit_may_close_over_every_argument():
     assert_same(jax.jit(run)(), run(), 1e-6)
 
 
+def test_a_rules_traced_number_out_of_range_gives_no_cost():
+    def cost(weight):
+        rule = esjax.MaxWeight(battery_weight=weight)
+        return esjax.evaluate(poisson(), rule, KEY, num_envs=1, steps=9, warmup=0).cost[0]
+
+    assert jnp.isnan(jax.vmap(cost)(jnp.array([1.0, -1.0]))).tolist() == [False, True]
+
+
 def test_totals_stay_exact_far_past_32_bits():
     sums = WideSum.zeros_like(jnp.int32(0))
     sums = jax.lax.fori_loop(0, 1_000_000, lambda _, sums: sums.add(jnp.int32(2**30 + 1)), sums)
@@ -113,11 +121,8 @@ def test_a_mean_far_above_the_buffer_is_counted_over_a_long_run():
     assert metrics.dropped[0] == pytest.approx(1e6, rel=1e-6)
 
 
-def test_callable_objects_and_pytrees_are_policies():
-    traces = []
-
+def test_callable_objects_and_pytrees_are_policies(compiled):
     def give(units, env, state, key):
-        traces.append(units)
         return units * (state.queues > 0)
 
     class Giver:
@@ -133,9 +138,9 @@ def test_callable_objects_and_pytrees_are_policies():
     assert most_used(giver) == 0
     giver.units = 2
     assert most_used(giver) == 2
-    traces.clear()
+    compiled.clear()
     assert [most_used(jax.tree_util.Partial(give, np.int32(x))) for x in (1, 3)] == [1, 3]
-    assert len(traces) == 1
+    assert compiled.count("jit(_record)") == 1
 
 
 class Network:
@@ -150,22 +155,22 @@ def send(network, env, state, key):
 
 
 @pytest.mark.parametrize(
-    "wrap",
-    [lambda x: functools.partial(send, x), lambda x: lambda *rest: send(x, *rest)],
+    ("wrap", "runs"),  # the two trace to one program, which they would share at one size
+    [(lambda x: functools.partial(send, x), 2), (lambda x: lambda *rest: send(x, *rest), 3)],
     ids=["partial", "closure"],
 )
-def test_a_policy_is_scored_as_it_is_now_and_compiled_only_when_it_changes(wrap, compiled):
+def test_a_policy_is_scored_as_it_is_now_and_compiled_only_when_it_changes(wrap, runs, compiled):
     network = Network()
     policy = wrap(network)
 
     def used():
-        return esjax.evaluate(poisson(), policy, KEY, num_envs=2, steps=50).energy_used.mean()
+        return esjax.evaluate(poisson(), policy, KEY, num_envs=runs, steps=50).energy_used.mean()
 
     assert used() == 0
     network.units = jnp.int32(2)
     assert used() > 2
     assert used() > 2
-    assert compiled.count("jit(score)") == 2
+    assert compiled.count("jit(_measure_more)") == 2
 
 
 def test_a_policy_that_reads_a_global_follows_it():
@@ -216,3 +221,18 @@ def test_an_ellipsis_spans_only_the_batch_of_a_policy():
     best = esjax.solve(poisson()).policy
     grid = esjax.stack(esjax.stack([best] * 3) for _ in range(2))
     np.testing.assert_array_equal(grid[..., 1].actions, [best.actions] * 2)
+
+
+def test_a_carry_may_hold_a_key_across_stretches(monkeypatch):
+    def step(own, env, state, last_info, key):
+        own, coin = jax.random.split(own)
+        return own, 2 * jax.random.bernoulli(coin, 0.7, (2,)) * (state.queues > 0)
+
+    def cost():
+        policy = esjax.Recurrent(lambda env, key: key, step)
+        return esjax.evaluate(poisson(), policy, KEY, num_envs=2, steps=3000).cost
+
+    whole = cost()
+    monkeypatch.setattr("esjax.simulate.groups._FIRST_STRETCH", 0)
+    monkeypatch.setattr("esjax.arrays.programs._STRETCH_SECONDS", 0)
+    assert_same(cost(), whole)

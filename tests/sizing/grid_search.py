@@ -11,6 +11,7 @@ import numpy as np
 FLOORS = (0, 0.05, 0.1, 0.2, 0.3, 0.5)
 MOST = 8  # packets that a node can send in a slot
 OUTAGE = 0.001
+AS_RECORDED = {"darker_winter": 0, "installed": False}
 
 
 class Nodes(NamedTuple):
@@ -64,7 +65,7 @@ def scenario(nodes, energy, watts, seed=0):
     size["loss"] = nodes.total_loss or nodes.losses.tolist()
     if not nodes.total_loss:
         size["delay"] = [f"{x} h" for x in nodes.delays]
-    return {"system": system, "size": size, "run": {"seed": seed}}
+    return {"system": system, "size": size | AS_RECORDED, "run": {"seed": seed}}
 
 
 def worst_ratios(nodes, harvest, battery, floors, runs, seed=0):
@@ -87,12 +88,13 @@ def worst_ratios(nodes, harvest, battery, floors, runs, seed=0):
             sent = np.minimum(np.minimum(queues[node], MOST), affordable)
             queues[node] -= sent
             charge -= sent * cost
-        queues += arrived[:, None]
-        dropped += np.maximum(queues - buffers, 0)
-        np.minimum(queues, buffers, out=queues)
         charge += gained
-        outages += charge < 0
+        is_flat = charge < 0
+        outages += is_flat
         np.clip(charge, 0, battery, out=charge)
+        admitted = np.where(is_flat, 0, np.minimum(arrived[:, None], buffers - queues))
+        dropped += arrived[:, None] - admitted
+        queues += admitted
     arrived, dropped = arrivals.sum(0).mean(-1)[:, None], dropped.mean(-1)
     ratios = [outages.mean(-1) / len(harvest) / OUTAGE]
     if nodes.total_loss:

@@ -11,11 +11,11 @@ import tomli_w
 
 import esjax
 from esjax import cli
+from esjax.judging.simulation import Batch, Controller, Device, Simulation, Start
 from esjax.scenario import schema
-from esjax.sizing import reserve_family, specification
+from esjax.sizing import assessment, reserve_family, specification
 from esjax.sizing.evaluation import Design
 from esjax.sizing.search import Search
-from esjax.sizing.simulation import Batch, Controller
 from tests.sizing import grid_search
 from tests.sizing.test_size import rows
 from tests.systems import ROOT
@@ -34,9 +34,9 @@ def source(**size):
     return tables | {"size": tables["size"] | size}
 
 
-def output(*arguments):
+def output(*arguments, status=0):
     with contextlib.redirect_stdout(io.StringIO()) as text:
-        assert cli.main(list(map(str, arguments))) == 0
+        assert cli.main(list(map(str, arguments))) == status
     return text.getvalue()
 
 
@@ -80,7 +80,7 @@ def test_the_margins_are_those_of_a_plain_simulation(sized, harvest):
     floors = 1000 * np.array([float(x["floor_joules"]) for x in rows(out / "nodes.csv")])
     battery = 1000 * float(rows(out / "frontier.csv")[0]["battery_joules"])
 
-    def worst(light=0, capacity=0, traffic=0):
+    def worst(light=0.1, capacity=0, traffic=0):
         nodes, held = NODES._replace(rates=NODES.rates * (1 + traffic)), battery * (1 - capacity)
         return grid_search.worst_ratios(nodes, harvest * (1 - light), held, [floors / held], 64)[0]
 
@@ -96,7 +96,7 @@ def test_a_run_of_the_design_passes_and_one_with_no_floors_fails(sized, tmp_path
         {"kind": "reserve", "name": "bare", "order": tables["policy"][0]["order"]}
     )
     (tmp_path / "d.toml").write_text(tomli_w.dumps(tables))
-    lines = output("run", tmp_path / "d.toml", "--out", tmp_path / "out").splitlines()
+    lines = output("run", tmp_path / "d.toml", "--out", tmp_path / "out", status=1).splitlines()
     assert sum(x.startswith("design") and x.endswith("pass") for x in lines) == 7
     assert any(x.startswith("bare") and "outage" in x and x.endswith("FAIL") for x in lines)
 
@@ -105,19 +105,31 @@ def test_late_packets_are_counted_first_in_first_out():
     laws = {"data": [esjax.Bernoulli(0.2)], "energy": esjax.Constant(1)}
     link = {"conversion": esjax.Linear(1), "channel": esjax.Channel(success=0.5), "peak_energy": 1}
     env = esjax.make_env(**laws, **link, data_buffer=40, energy_buffer=2)
-    controller = Controller(lambda env, state, policy, own: policy, esjax.Reserve(), None, full=2)
-    batch = Batch(env, controller, 2, jax.random.key(0), np.arange(64), deadlines=(1, 4))
-    periods = [batch.advance(3) for _ in range(50)] + [batch.advance(3000)]
+    device = Device(env, np.int32(2), np.int32(2), None, deadlines=(1, 4))
+    controller = Controller(lambda env, state, policy, own: policy, esjax.Reserve())
+    batch = Batch(Simulation(device, controller, jax.random.key(0)), Start())
+    periods = batch.advance([3] * 50 + [3000])
     late, sent = (sum(getattr(x, name) for x in periods).sum(0) for name in ("late", "sent"))
     # In a Geo/Geo/1 queue, the delay exceeds k with the chance ((1 - p) / (1 - a))^k.
     np.testing.assert_allclose(late[:, 0] / sent[0], 0.625 ** np.array([1, 4]), rtol=0.05)
+
+
+def test_a_flat_battery_is_counted_in_full_and_loses_what_arrives():
+    """Idling takes a tenth of a unit, so the one unit that comes every 40 slots lasts for 10."""
+    laws = {"data": [esjax.Constant(1)], "energy": esjax.Trace([1.001] + [0] * 39)}
+    env = esjax.make_env(**laws, idle_energy=0.1, data_buffer=1000, energy_buffer=5)
+    device = Device(env, np.int32(5), np.int32(5), env.harvest.amounts[:, 0])
+    controller = Controller(lambda env, state, policy, own: policy, esjax.Reserve(1))
+    (period,) = Batch(Simulation(device, controller, jax.random.key(0)), Start()).advance([400])
+    assert {*period.outage, *period.dropped[:, 0]} == {300}
+    assert set(period.longest_outage) == {30}
 
 
 def tuned(tables, watts, joules):
     """The problem, and its reserve rule as tuned from sending at once with this battery."""
     problem = specification.check(tables, Path())
     search = Search(problem, lambda: None)
-    start = Design(watts, round(joules / problem.unit), None, search.at_once)
+    start = Design(watts, round(joules / problem.unit), None, False, search.at_once)
     found = reserve_family.tune(search.evaluator, start, 1, search.top)
     assert found.passes
     return problem, found
@@ -126,7 +138,7 @@ def tuned(tables, watts, joules):
 def least(tables):
     problem = specification.check(tables, Path())
     search = Search(problem, lambda: None)
-    return problem, search.polished(search.point(WATTS, None))
+    return problem, search.polished(search.point(WATTS, False, None))
 
 
 @pytest.mark.slow
@@ -148,5 +160,18 @@ def test_a_percentile_asks_for_more_than_a_mean():
 @pytest.mark.slow
 def test_tuning_is_not_trapped_where_a_node_can_just_pay_for_one_packet():
     """A smaller panel of 30.7 mW needs 21 J. Sending at once would need 55 J with this one."""
-    problem, found = tuned(schema.read(ROOT / "experiments" / "sizing" / "camera.toml"), 0.0779, 21)
+    camera = schema.read(ROOT / "experiments" / "sizing" / "camera.toml")
+    problem, found = tuned(camera | {"size": camera["size"] | grid_search.AS_RECORDED}, 0.0779, 21)
     assert found.design.battery * problem.unit < 18
+
+
+@pytest.mark.slow
+def test_a_stricter_node_has_the_higher_floor_only_if_it_must():
+    problem, found = tuned(source(), WATTS, 15)
+    evaluator, battery = Search(problem, lambda: None).evaluator, 4 * found.design.battery
+    rule = reserve_family.ReserveRule(np.array([0.3, 0.1, 0.2]) * battery // 1)
+    outcome = evaluator.judge(found.design._replace(battery=battery, rule=rule))
+    lowered = reserve_family.in_order(evaluator, outcome)
+    assert lowered.passes
+    assert list(assessment.assess(evaluator, outcome, {}).high_floors) == [0]
+    np.testing.assert_array_equal(lowered.design.rule.floors, rule.floors[[1, 1, 2]])

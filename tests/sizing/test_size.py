@@ -1,6 +1,8 @@
 """`esjax size`, on sixty made-up days with a dark spell."""
 
 import csv
+import json
+import re
 import shutil
 
 import numpy as np
@@ -10,11 +12,12 @@ import tomli_w
 import esjax
 from esjax import cli
 from esjax.firmware import trial
+from esjax.judging import verdicts
 from esjax.scenario import schema
-from esjax.sizing import specification, verdict, workflow
-from tests.systems import assert_same
+from esjax.sizing import specification, workflow
+from tests.systems import SAMPLES, assert_same
 
-pytest.importorskip("pandas")
+pandas = pytest.importorskip("pandas")
 
 HOURS = np.arange(24 * 60)
 CLOUDS = np.random.default_rng(0).uniform(0.5, 1, 60) * np.where(
@@ -34,16 +37,27 @@ SIZE = {
     "panels": 4,
     "battery": ["1 J", "2000 mAh * 3.7 V"],
     "loss": "1 %",
+    "incomplete_weather": True,
+    "darker_winter": 0,
+    "installed": False,
+}
+IDLING = {
+    "data_buffer": 6,
+    "data": [{"kind": "poisson", "mean": "2 / hour"}, {"kind": "poisson", "mean": "6 / day"}],
+    "conversion": [{"kind": "packets", "energy": x} for x in ("100 mJ", "400 mJ")],
+    "idle_energy": "0.005 mW",
+    "leakage": "5 % / month",
 }
 
 
-def write(folder, system=None, **size):
+def write(folder, system=None, start="2024-01-01", sun=SUN, celsius=None, **size):
+    """Writes a scenario and its weather. None leaves a key of [size] out, and NaN an hour."""
     folder.mkdir(exist_ok=True)
-    times = np.datetime64("2024-01-01T00:00") + HOURS.astype("timedelta64[h]")
-    (folder / "sun.csv").write_text(
-        "time,GHI (W/m2)\n" + "".join(map("{},{}\n".format, times, SUN))
-    )
-    source = {"system": SYSTEM | (system or {}), "size": SIZE | size}
+    columns = {"GHI (W/m2)": sun} | ({} if celsius is None else {"temp_air (degC)": celsius})
+    times = pandas.date_range(start, periods=len(sun), freq="h", name="time")
+    pandas.DataFrame(columns, times).dropna().to_csv(folder / "sun.csv")
+    size = {key: value for key, value in (SIZE | size).items() if value is not None}
+    source = {"system": SYSTEM | (system or {}), "size": size}
     (folder / "s.toml").write_text(tomli_w.dumps(source))
     return source
 
@@ -62,15 +76,15 @@ def column(found, name):
     return np.array([row[name] for row in found], float)
 
 
-def least_by_balance(watts):
+def least_by_balance(watts, light=SUN):
     """Joules, if what a battery cannot cover of 0.6 J an hour is lost."""
     batteries = np.geomspace(1, 1000, 2000)
     stored, lost = np.zeros((2, len(batteries)))
     for counts in (0, 0, 1):
-        for sun in SUN:
+        for sun in light:
             lost += counts * np.maximum(0.6 - stored, 0)
             stored = np.minimum(np.maximum(stored - 0.6, 0) + 0.8 * watts * sun * 3.6, batteries)
-    return batteries[np.argmax(lost <= 0.01 * 0.6 * len(SUN))]
+    return batteries[np.argmax(lost <= 0.01 * 0.6 * len(light))]
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +132,7 @@ def test_the_targets_of_a_saved_batch_are_refused_before_the_run(tmp_path):
     source["system"]["energy"] = SYSTEM["energy"] | {"panel": "1 mW"}
     source |= {"policy": {"kind": "saved", "file": "two.npz"}, "targets": {"loss": "1 %"}}
     with pytest.raises(esjax.InputError, match="no saved batch"):
-        verdict.check(schema.check(source, tmp_path))
+        verdicts.check(schema.check(source, tmp_path))
 
 
 def test_other_units_give_the_same_problem(tmp_path):
@@ -132,23 +146,16 @@ def test_other_units_give_the_same_problem(tmp_path):
     first, second = (specification.check(source, tmp_path) for source in sources)
     assert_same(first.env, second.env)
     assert first.panels.sizes == second.panels.sizes
-    np.testing.assert_array_equal(first.batteries, second.batteries)
+    np.testing.assert_array_equal(first.batteries[False], second.batteries[False])
     np.testing.assert_array_equal(first.targets.limits, second.targets.limits)
 
 
 @pytest.mark.slow
 def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, capsys):
-    system = {
-        "data_buffer": 6,
-        "data": [{"kind": "poisson", "mean": "2 / hour"}, {"kind": "poisson", "mean": "6 / day"}],
-        "conversion": [{"kind": "packets", "energy": x} for x in ("100 mJ", "400 mJ")],
-        "idle_energy": "0.005 mW",
-        "leakage": "5 % / month",
-    }
     targets = {"loss": ["8 %", "0.2 %"], "delay": ["1 day", "2 h"], "outage": "0.5 %"}
     prices = {"panel_price": "1000 / W", "battery_price": 0.02}
-    found = size(tmp_path, system, panel=["1 mW", "1.5 mW", "2 mW"], **targets, **prices)
-    assert "half of the weeks needs" in capsys.readouterr().out
+    found = size(tmp_path, IDLING, panel=["1 mW", "1.5 mW", "2 mW"], **targets, **prices)
+    assert "Flash policy.h" in capsys.readouterr().out
     price = 1000 * column(found, "panel_watts") + 0.02 * column(found, "battery_joules")
     chosen = found[price.argmin()]
     assert [row for row in found if row["chosen"] == "true"] == [chosen]
@@ -157,8 +164,8 @@ def test_each_node_meets_its_own_target_and_a_run_and_the_c_agree(tmp_path, caps
     assert all((out / name).stat().st_size for name in ("frontier.png", "year.png", "policy.h"))
 
     assert cli.main(["run", str(out / "design.toml"), "--out", str(tmp_path / "check")]) == 0
-    verdicts = [x for x in capsys.readouterr().out.splitlines() if "+/-" in x and " pass" in x]
-    assert len(verdicts) == 5
+    passes = [x for x in capsys.readouterr().out.splitlines() if "+/-" in x and " pass" in x]
+    assert len(passes) == 5
     nodes, (summary,) = rows(tmp_path / "check/nodes.csv"), rows(tmp_path / "check/summary.csv")
     assert float(summary["battery_joules"]) == float(chosen["battery_joules"])
     assert np.all(column(nodes, "loss_percent") <= [8.2, 0.25])
@@ -228,6 +235,9 @@ def test_a_cause_that_no_hardware_cures_is_named(tmp_path, capsys, system, cause
         ({}, {"installed": "Octember"}, "size.installed: must be a month"),
         ({}, {"installed": "October"}, "size.installed: needs .* a year of it"),
         ({}, {"battery": [{"size": "1 J", "price": 1}, "2 J"]}, "size.battery.1.price: is missing"),
+        ({}, {"initial_charge": "50 %"}, "size.initial_charge: needs installed"),
+        ({}, {"darker_winter": 40}, "size.darker_winter: .*a share"),
+        ({}, {"incomplete_weather": "yes"}, "size.incomplete_weather: "),
         ({}, {"los": "1 %"}, "size.los: .*did you mean"),
         ({"energy": {"kind": "poisson", "mean": "1 mW"}}, {}, "system.energy: must be sunlight"),
     ],
@@ -242,3 +252,140 @@ def test_the_example_is_sound(tmp_path, capsys):
     assert cli.main(["example", "size"]) == 0
     found = specification.check(schema.parse(capsys.readouterr().out, "example"), tmp_path)
     assert (found.env.num_nodes, found.env.trace_length) == (4, 365 * 144)
+
+
+def at(latitude):
+    return {"energy": SYSTEM["energy"] | {"latitude": latitude}}
+
+
+@pytest.mark.parametrize(
+    ("system", "start", "days", "message"),
+    [
+        (at(52), "2024-04-01", 180, "1 April 2024 to 27 September 2024, .* 6 November 2024 to 4 F"),
+        (at(52), "2023-12-01", 180, "lacks the dark season, 6 November 2023"),
+        (at(-40), "2023-10-01", 180, "lacks the dark season, 7 May 2024"),
+        (at(5), "2023-10-01", 180, "may lack the dark season; give a whole year, or set"),
+        ({}, "2023-10-01", 180, "may lack the dark season; .* or the latitude"),
+        (at(52), "2023-11-01", 120, None),
+        (at(-40), "2024-05-01", 120, None),
+    ],
+)
+def test_a_record_must_have_its_dark_season(tmp_path, system, start, days, message):
+    source = write(tmp_path, system, start, np.resize(SUN, 24 * days), incomplete_weather=None)
+    if message is None:
+        assert specification.check(source, tmp_path).calendar.days == days
+        return
+    with pytest.raises(esjax.InputError, match=f"^system.energy.file: .*{message}"):
+        specification.check(source, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("missing", "message"),
+    [
+        (range(10, 15), "5 days from 11 January 2023 to 15 January 2023"),
+        ([40, 41, 50, 51, 60], "5 days from 10 February 2023 to 2 March 2023"),
+        ([40, 41, 140, 141, 240], None),
+    ],
+)
+def test_much_weather_is_not_invented(tmp_path, missing, message):
+    sun = np.resize(SUN, (365, 24))
+    sun[list(missing)] = np.nan
+    source = write(tmp_path, None, "2023-01-01", sun.ravel(), incomplete_weather=None)
+    if message is None:
+        assert specification.check(source, tmp_path).calendar.days == 365
+        return
+    with pytest.raises(esjax.InputError, match=f"no readings for {message}"):
+        specification.check(source, tmp_path)
+
+
+def test_the_defaults_are_a_darker_winter_and_an_installation(sized, tmp_path):
+    write(tmp_path, panel="3 mW", darker_winter=None, installed=None)
+    found = esjax.size(tmp_path / "s.toml", progress=False)
+    assert found.passed
+    darkest = np.convolve(SUN, np.ones(720), "valid").argmin()
+    darker = SUN * np.where((darkest <= HOURS) & (darkest + 720 > HOURS), 0.5, 0.75)
+    assert found.design["battery_joules"] == pytest.approx(least_by_balance(0.003, darker), 0.05)
+    assert found.design["battery_joules"] > 1.5 * float(sized[1][-1]["battery_joules"])
+    assert list(found.verdicts.target) == ["loss", "outage"]
+    assert found.verdicts.first_year.notna().all()
+
+    opening = " ".join(str(found).split("\n\n")[0].split())
+    harvest = 0.8 * 0.003 * 86.4 * SUN[darkest : darkest + 720].mean()
+    assert re.search(
+        f"50% less light .* 30% charge.* 14.4 J a day.* {harvest:.3g} J a day", opening
+    )
+    assert f"{found.design['battery_joules'] / 14.4:.3g} days of that load" in opening
+
+
+def test_margins_hold_together(tmp_path):
+    margins = {"light": "20 %", "capacity": "20 %"}
+    (found,) = size(tmp_path, panel="2 mW", margins=margins)
+    assert float(found["battery_joules"]) == pytest.approx(least_by_balance(0.0016) / 0.8, 0.05)
+
+
+def test_frost_stops_a_cell_but_not_a_capacitor_in_the_same_list(tmp_path, capsys):
+    parts = [
+        {"size": "8 mAh * 3.7 V", "price": 1},
+        {"size": "30 F from 2.5 V to 3.8 V", "price": 2},
+    ]
+    settings = {"panel": [{"size": "3 mW", "price": 1}], "battery": parts}
+    (found,) = size(tmp_path / "unknown", **settings)
+    assert float(found["price"]) == 2
+    assert "The cold was not considered" in capsys.readouterr().out
+    celsius = np.where(abs(HOURS / 24 - 20) < 8, -3.0, 5.0)
+    (found,) = size(tmp_path / "cold", celsius=celsius, **settings)
+    assert float(found["price"]) == 3
+    assert "min_temperature" not in (tmp_path / "cold/out/design.toml").read_text()
+
+
+def test_a_failure_comes_back_in_python_with_no_firmware(tmp_path):
+    write(tmp_path, panel="0.5 mW")
+    found = esjax.size(tmp_path / "s.toml", progress=False)
+    assert (found.passed, found.design, list(found.files)) == (False, None, ["frontier.csv"])
+    assert dict(zip(found.verdicts.target, found.verdicts.passed)) == {
+        "loss": False,
+        "outage": True,
+    }
+
+
+def test_a_mean_above_its_limit_fails_a_run(sized, tmp_path, capsys):
+    design = schema.read(sized[0] / "out" / "design.toml")
+    design["system"]["energy"]["file"] = str(sized[0] / "sun.csv")
+    design["system"]["data"] = [{"kind": "poisson", "mean": "3 / hour"}] * 2
+    design["run"] |= {"seeds": 1, "eval_envs": 1}
+    for _ in range(3):  # the closer the limit is, the more runs judge it
+        checked = schema.check(design, tmp_path)
+        loss, _ = verdicts.judge(checked, verdicts.check(checked))
+        design["targets"]["loss"] = loss["value"] / 100
+    for share, status in ((-0.1, 1), (0.1, 0)):  # both limits are well inside the interval
+        design["targets"]["loss"] = (loss["value"] + share * loss["ci95"]) / 100
+        (tmp_path / "d.toml").write_text(tomli_w.dumps(design))
+        assert cli.main(["run", str(tmp_path / "d.toml"), "--out", str(tmp_path / "out")]) == status
+        assert ("FAIL" in capsys.readouterr().out) == bool(status)
+
+
+def test_an_unfinished_folder_of_an_earlier_release_is_sized_again(tmp_path):
+    shutil.copytree(SAMPLES / "sizing_3", tmp_path, dirs_exist_ok=True)
+    stored = json.loads((tmp_path / "done/run.json").read_text())
+    stored["scenario"]["size"] |= {"incomplete_weather": True, "panel": "2 mW"}
+    (tmp_path / "done/run.json").write_text(json.dumps(stored))
+    (tmp_path / "site.toml").write_text(tomli_w.dumps(stored["scenario"]))
+    (tmp_path / "done/design.toml").unlink()
+    found = esjax.size(tmp_path / "site.toml", out=tmp_path / "done", progress=False)
+    assert (
+        found.design["battery_joules"] > 3.5
+    )  # that release's, which allowed for no darker winter
+
+
+def test_a_long_record_is_sized_for_its_worst_year_and_darkened_less(tmp_path):
+    bright = np.resize(SUN[: 24 * 30], 24 * 730)
+    sun = np.where(abs(np.arange(len(bright)) - 24 * 365) < 24 * 15, bright / 4, bright)
+    source = write(
+        tmp_path, None, "2021-01-01", sun, panel="3 mW", installed=None, darker_winter=None
+    )
+    assert specification.check(source, tmp_path).required.winter == 0.35
+    (found,) = size(tmp_path, start="2021-01-01", sun=sun, panel="3 mW", installed=None)
+    worst_year = sun[24 * 180 : 24 * 545]
+    assert float(found["battery_joules"]) == pytest.approx(
+        least_by_balance(0.003, worst_year), 0.05
+    )

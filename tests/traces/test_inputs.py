@@ -1,5 +1,7 @@
 """Small files in shapes seen in public data. Their numbers are made up, and most hold one day."""
 
+import tomllib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -159,3 +161,48 @@ def test_one_day_of_day_of_year_and_hhmm():
     assert [facts[x] for x in ("rows", "step_seconds", "gap_rows")] == [1440, 60, 0]
     assert facts["mean"] == pytest.approx(144.1958, abs=1e-4)
     assert "from 00:00" in found.describe()
+
+
+@pytest.mark.parametrize(
+    ("name", "zone", "mean"),
+    [("hhmm_zone_semicolon.csv", "+00:00", 1036.99), ("us_date_and_zone.csv", "-04:00", 210.75)],
+)
+def test_a_zone_in_the_cells_hides_no_hour(name, zone, mean):
+    facts = read(name).facts()
+    assert [facts[x] for x in ("rows", "step_seconds", "timezone")] == [96, 3600, zone]
+    assert facts["mean"] == pytest.approx(mean, abs=0.005)
+
+
+def test_spikes_in_sunlight_with_no_unit_are_impossible():
+    with pytest.warns(UserWarning, match="2 readings of up to 5400 are more than the sun can give"):
+        assert read("spike_unnamed_unit.csv").facts()["mean"] == pytest.approx(294.98, abs=0.005)
+
+
+def test_devices_under_nested_keys_are_told_apart():
+    with pytest.warns(UserWarning, match=r"\(pond in 32 rows, shed in 28 rows\)") as caught:
+        read("two_devices.jsonl", readings="events")
+    offered = tomllib.loads(str(caught[0].message).partition("as with ")[2])
+    assert read("two_devices.jsonl", readings="events", **offered).facts()["rows"] == 32
+    shed = read("two_devices.jsonl", "light", readings="held", where={"device_id": "shed"})
+    assert (len(shed.values), shed.values[0]) == (28, 101)
+    with pytest.raises(esjax.InputError, match=r"\.light, .*\.volts, .*\.warmth$"):
+        read("two_devices.jsonl")
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding"),
+    [
+        ("G (W/m\u00b2)", "cp1252"),
+        ("P [\u00b5W]", "cp1252"),
+        ("Temp \u00b0C", "cp1252"),
+        ("H\u00f6he", "cp1252"),
+        ("radiaci\u00f3n del a\u00f1o", "cp1252"),
+        ("\u00e9clairement \u00e0 l\u2019ombre", "cp1252"),
+        ("全天日射量", "cp932"),
+        ("Температура воздуха", "cp1251"),
+    ],
+)
+def test_a_short_file_in_a_code_page_keeps_its_names(tmp_path, header, encoding):
+    (tmp_path / "a.csv").write_bytes(f"time,{header}\n09:00,200\n10:00,400\n".encode(encoding))
+    with warnings.catch_warnings(action="error" if encoding == "cp1252" else "ignore"):
+        assert traces.read(tmp_path / "a.csv").facts()["column"] == header

@@ -12,7 +12,7 @@ import pytest
 
 import esjax
 from esjax import traces
-from esjax.traces import containers
+from esjax.traces.parsing import containers
 
 HOUR = pd.Timedelta("1h")
 DAY = np.r_[[0] * 6, 40, 130, 370, 480, 560, 610, 590, 520, 410, 330, 120, 30, [0] * 6]

@@ -12,7 +12,7 @@ import tomli_w
 import esjax
 from esjax import cli, traces
 from tests.systems import shared
-from tests.traces.scenarios import outcome, peak_hour, system
+from tests.traces.scenarios import INPUTS, outcome, peak_hour, system
 
 GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
 
@@ -133,7 +133,7 @@ def test_run_and_size_repeat_what_trace_doubts(year, tmp_path, capsys, monkeypat
     assert any("2 readings" in doubt for doubt in doubts)
     table = system(file, panel=None)
     table["energy_buffer"] = "4 J"
-    size = {"panel": "1 mW", "battery": "4 J", "loss": "100 %"}
+    size = {"panel": "1 mW", "battery": "4 J", "loss": "100 %", "incomplete_weather": True}
     policy = {"policy": [{"kind": "greedy"}], "run": {"seeds": 1, "eval_steps": 240}}
     for command, source in (("size", {"size": size}), ("run", policy)):
         table["energy"] |= {"panel": "1 W"}
@@ -301,3 +301,43 @@ def test_a_known_year_in_any_unit_step_and_zone(year, tmp_path, seed):
     centre = np.average(np.arange(24), weights=in_greensboro)
     true = np.average(year.index.hour, weights=year)
     assert centre == pytest.approx(true, abs=0.01 if step <= 3600 else 2.1)
+
+
+@pytest.mark.parametrize("file", ["unit_hyphens.csv", "unit_in_brackets.csv"])
+def test_a_unit_that_is_spelled_out_is_sunlight_for_a_panel(file):
+    found, true = outcome(file), pd.read_csv(INPUTS / file).iloc[:, 1]
+    assert "are in W/m2, as the file shows" in found.notes
+    np.testing.assert_allclose(1000 * found.watts, true, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("heading", "size"),
+    [
+        ("watts_per_square_metre", 1),
+        ("sun (Watts per meter squared)", 1),
+        ("WattsPerSquareMeter", 1),
+        ("sun W/sq.m", 1),
+        ("sun (W/(m^2))", 1),
+        ("sun [J/(s*m2)]", 1),
+        ("sun [W m**-2]", 1),
+        ("sun (kJ/(m2 h))", 1 / 3.6),
+        ("kilowatt-hours-per-square-meter", 1000),
+        ("joules per square centimetre", 1 / 0.36),
+        ("sun [mW/(cm*cm)]", 10),
+        ("sun (langley/min)", 697.33),
+        ("sun (W/m2 x 10)", None),
+        ("sun (0.1 W/m2)", None),
+        ("sun (mw/cm2)", None),
+        ("sun (W/m2/nm)", None),
+    ],
+)
+def test_any_spelling_of_a_unit_is_right_or_is_left_open(year, tmp_path, heading, size):
+    true = year["2021-06-01":"2021-06-03"]
+    file = written(tmp_path, true / (size or 1), heading)
+    if size is None:
+        with pytest.raises(esjax.InputError, match="leaves it open"):
+            outcome(file, tmp_path)
+    else:
+        found = outcome(file, tmp_path)
+        np.testing.assert_allclose(1000 * found.watts, true, rtol=1e-4)
+        assert "as the file shows" in found.notes

@@ -73,6 +73,7 @@ class BatteryRevenue:
         """The charge to leave in this context that maximises the revenue."""
         net, chances, after = self._laws[context]
         weights, left = chances * prices[after], self.breakpoints(context)
+        # The sums of the weights, and of their products with `net`, from each outcome on.
         mass, moment = (np.append(np.cumsum(x[::-1])[::-1], 0) for x in (weights, weights * net))
 
         def positive_part(shift: np.ndarray) -> np.ndarray:
@@ -98,10 +99,10 @@ def split_by_duration(law: Outcomes) -> Outcomes:
     counts = np.where((leaving > 0) & (law.expect(stays) > 0), max(most, 1), 1)
     first, parts = np.cumsum(counts) - counts, []
     for stage in range(counts.max()):
-        advancing = np.minimum(leaving * counts / _SPELLS, 1) * (stage + 1 < counts)
-        advance = advancing[law.context] * stays
+        advancing = np.where(stage + 1 < counts, np.minimum(leaving * counts / _SPELLS, 1), 0)
+        advance = np.where(stays, advancing[law.context], 0)
         for step, chance in enumerate((1 - advance, advance)):
-            after = first[law.next_context] + stays * (stage + step)
+            after = first[law.next_context] + np.where(stays, stage + step, 0)
             fields = first[law.context] + stage, after, law.amounts, law.probability * chance
             parts.append([x[(stage < counts[law.context]) & (chance > 0)] for x in fields])
     return Outcomes(int(counts.sum()), *map(np.concatenate, zip(*parts)))

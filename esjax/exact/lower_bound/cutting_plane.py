@@ -58,7 +58,8 @@ def context_price_bound(
         return 0.0, single
     priced = {PricedNode(node, battery): float(copies) for node, copies in nodes.items()}
     count = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES)
-    weight = np.eye(len(single), 1) * float(env.energy_weight) / unit
+    weight = np.zeros((len(single), 1))
+    weight[0] = float(env.energy_weight) / unit
     start = np.tile(single[:, None] / max(np.count_nonzero(single), 1), contexts)
     scale = np.array([[env.num_nodes / battery.mean]])
     if turns:
@@ -102,8 +103,9 @@ class _MasterProblem:
     ) -> None:
         self._battery, self._contexts = battery, len(battery.shares)
         self._scale = scale.repeat(self._contexts)  # the unit of each price
-        prices = self._scale * np.outer([0, -turns][: len(scale)], battery.shares).ravel()
-        self._objective = np.concatenate([prices, -battery.shares, weights])
+        # The turns are paid for directly, and the energy through the battery's revenue.
+        gains = np.outer([0, -turns] if turns else [0], battery.shares).ravel()
+        self._objective = np.concatenate([self._scale * gains, -battery.shares, weights])
         self._columns: list[np.ndarray] = []
         self._entries: list[np.ndarray] = []
         self._limits: list[float] = []
@@ -174,11 +176,12 @@ def _search(
     for _ in range(_ROUNDS):
         reach = radius * (centre + 0.3 * np.maximum(centre.mean(1, keepdims=True), scale))
         found = master.maximize(np.maximum(centre - reach, 0), centre + reach)
-        if found is None or (predicted := found[0] - best) <= 1e-9:
+        if found is None or found[0] - best <= 1e-9:
             break
-        gain = value(found[1]) - best
+        promised, prices = found
+        predicted, gain = promised - best, value(prices) - best
         if gain > 0:
-            best, centre = best + gain, found[1]
+            best, centre = best + gain, prices
         # The box grows while the cuts predict the gain well, and shrinks after a step with no gain.
         if gain > predicted / 2:
             radius = min(2 * radius, 1.0)

@@ -66,7 +66,8 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     search = functools.partial(_best_along, supply, axes[0] * float(env.energy_weight) / unit)
 
     # The first prices are the best for each resource, while the other one is free.
-    bounds, prices = map(list, zip(*(search(parts, axis) for axis in axes)))
+    alone = [search(parts, axis) for axis in axes]
+    bounds, prices = [bound for bound, _ in alone], [price for _, price in alone]
     if battery is not None:
         bound, joint = context_price_bound(env, battery, unit, np.array(prices))
         bounds.append(bound)
@@ -90,10 +91,10 @@ class _Subproblem:
     def __call__(self, prices: np.ndarray) -> float:
         best = -math.inf
         iterates = iterate(lambda x, _: self.residual(prices, x), self.values, self.states)
-        for values, low, high, *_ in itertools.islice(iterates, _SWEEPS):
-            if low > best:
-                best, self.values = low, values
-            if high - low <= 1e-5 * max(low, 0.1):
+        for now in itertools.islice(iterates, _SWEEPS):
+            if now.low > best:
+                best, self.values = now.low, np.asarray(now.values)
+            if now.high - now.low <= 1e-5 * max(now.low, 0.1):
                 break
         margin = rounding_error(self.values, best, _GROUPED_NODES + 1, self.states)
         return self.copies * (best - margin)
@@ -133,9 +134,10 @@ def _best_along(
     while bound(after) > bound(middle) and after < 1e12:
         before, middle, after = middle, after, 4 * after
     for _ in range(16):
-        wide, narrow = (after, before) if after - middle > middle - before else (before, after)
-        probe = middle + _GOLDEN * (wide - middle)
-        ends = (middle, wide) if bound(probe) > bound(middle) else (narrow, probe)
-        middle = max(middle, probe, key=bound)
-        before, after = sorted(ends)
+        farther = after if after - middle > middle - before else before
+        left, right = sorted([middle, middle + _GOLDEN * (farther - middle)])
+        if bound(right) > bound(left):
+            before, middle = left, right
+        else:
+            middle, after = left, right
     return bound(middle), middle

@@ -7,10 +7,10 @@ battery's limits and the cap on senders, which makes the bound tighter.
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 
 from esjax.exact import factored_mdp
 from esjax.exact.node_mdp import NodeMDP
@@ -77,7 +77,7 @@ class NodeGroup:
         # expectation comes before their minimum. After a deterministic one, the order is free.
         if certain:
             means = best if turns >= len(self.nodes) - axis else rest(means, turns=turns - 1)
-        means, best = means + fee if fee else means, best.copy()
+        means, best = means + fee, best.copy()
         for energy, sending in self._options[axis]:
             if energy < means.shape[-1]:
                 option = _along(sending.dot, means[..., energy:], axis)
@@ -86,19 +86,20 @@ class NodeGroup:
         return best
 
 
-def _by_energy(node: NodeMDP) -> list[tuple[int, Any]]:
+def _by_energy(node: NodeMDP) -> list[tuple[int, "scipy.sparse.csr_array"]]:
     """Each positive amount that the node may spend, with its matrix to post-decision states."""
     amounts, states = np.unique(node.energy)[1:].tolist(), np.arange(node.size)
-    return [
-        (x, node.sending[((node.energy <= x).sum(0) - 1) * node.size + states]) for x in amounts
-    ]
+    dearest = {x: (node.energy <= x).sum(0) - 1 for x in amounts}  # the option it buys, by state
+    return [(x, node.sending[option * node.size + states]) for x, option in dearest.items()]
 
 
 def _is_deterministic(node: NodeMDP) -> bool:
     return node.sending.nnz == node.energy.size
 
 
-def _along(function: Any, array: np.ndarray, axis: int) -> np.ndarray:
+def _along(
+    function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, axis: int
+) -> np.ndarray:
     """Applies a function of (states, anything) along one axis."""
     array = array.swapaxes(0, axis)
     return function(array.reshape(len(array), -1)).reshape(array.shape).swapaxes(0, axis)

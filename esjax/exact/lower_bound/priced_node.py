@@ -43,7 +43,7 @@ class PricedNode:
     def __init__(self, node: NodeMDP, battery: BatteryRevenue) -> None:
         self.node, self._shares, self._harvest = node, battery.shares, battery.matrix
         self._harvest_back, self._sent = battery.matrix.T, node.sending.T
-        contexts = reachable([node.fading, node.contexts, battery.matrix])
+        contexts = reachable([node.fading, node.contexts, battery.matrix.toarray()])
         queues = len(node.arrivals) // len(node.contexts)
         self._possible = contexts.repeat(queues, 1).reshape(node.size, -1) & node.possible[:, None]
         self._values = np.zeros(self._possible.shape)
@@ -57,6 +57,7 @@ class PricedNode:
             q = self._iterate(paid)
             if (self._occupancy * np.abs(self._values - before)).sum() < _ROUGH:
                 break
+        # (options, states, contexts) whether each option is the best.
         chosen = q.argmin(0) == np.arange(len(q))[:, None, None]
         for _ in range(_ROUGH_ROUNDS):
             before = self._occupancy

@@ -58,10 +58,3 @@ static inline void esjax_greedy(const esjax_slot *slot, uint32_t (*random)(void)
         excess -= more;
     }
 }
-
-#if !ESJAX_IS_TABLE
-static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void), uint32_t *action) {
-    esjax_greedy(slot, random, action);
-    return 1;
-}
-#endif

@@ -1,9 +1,9 @@
-"""The families of policies that cross-entropy can search, each a function of one vector."""
+"""The families of policies that cross-entropy can search.
 
-import abc
-import dataclasses
+Each is given by its member whose weights are all 0. A vector is that policy's arrays, in a row.
+"""
+
 from collections.abc import Callable
-from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,130 +11,56 @@ from jax import Array
 
 from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
-from esjax.model.environment import Env, State
+from esjax.interface.simulator import AnySystem, Simulator, slot_shapes
+from esjax.model.environment import Env, check_env
 from esjax.policies import aggregation, amounts, boltzmann
+from esjax.policies.action_scores import ScorePolicy, weights_shape
 from esjax.policies.aggregation import Partitions
 from esjax.policies.amounts import AmountPolicy
 from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.boltzmann import BoltzmannPolicy, Features
 from esjax.policies.user import VectorPolicy
 
-
-class Family(abc.ABC):
-    """A set of policies, indexed by a vector. Equal families share compiled programs."""
-
-    basis: ClassVar[int] = 0  # how many of a vector's last entries shape the features
-    # Whether a run starts in a random mode. Short runs from mode 0 would never meet the other modes
-    # of a slow chain.
-    random_start: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def size(self, env: Env) -> int:
-        """The length of a vector."""
-
-    @abc.abstractmethod
-    def policy(self, env: Env, vector: Array) -> Policy:
-        """The policy that this vector stands for."""
-
-    def check(self, env: Env) -> None:
-        """Refuses a system that the family does not suit."""
-        self.size(env)
+BASIS = 4  # how many of an aggregate policy's last entries shape its features
 
 
-@dataclasses.dataclass(frozen=True)
-class AmountFamily(Family):
-    """Boltzmann policies in which each node in turn draws an amount that buys a bit."""
-
-    def size(self, env: Env) -> int:
-        return amounts.num_weights(env.num_nodes, amounts.all_mode_counts(env))
-
-    def policy(self, env: Env, vector: Array) -> Policy:
-        return AmountPolicy(SystemSizes.of(env), vector, amounts.all_mode_counts(env))
+def default_policy(env: Simulator) -> Policy:
+    """On the paper's system each node in turn draws an amount. On a model, actions get scores."""
+    if not isinstance(env, Env):
+        return ScorePolicy(jnp.zeros(weights_shape(env.finite()), jnp.float32))
+    modes = amounts.all_mode_counts(env)
+    weights = jnp.zeros(amounts.num_weights(env.num_nodes, modes), jnp.float32)
+    return AmountPolicy(SystemSizes.of(env), weights, modes)
 
 
-@dataclasses.dataclass(frozen=True)
-class AggregateFamily(Family):
-    """Boltzmann policies over the paper's aggregate actions."""
-
-    basis: ClassVar[int] = 4
-    random_start: ClassVar[bool] = False  # as in the paper
-
-    partitions: Partitions
-    features: Features | None
-
-    @classmethod
-    def of(cls, partitions: Partitions, features: Any, adapt_basis: bool) -> "AggregateFamily":
-        """The family with these settings, checked."""
-        if features is not None and not callable(features):
-            raise checks.refuse("features", "a Python function", features)
-        if features is not None and adapt_basis:
-            raise checks.InputError(
-                "adapt_basis: tunes the built-in features; leave out one of them"
-            )
-        return cls(partitions, features)
-
-    def size(self, env: Env) -> int:
-        if (features := self.features) is None:
-            return boltzmann.num_weights(env.num_nodes, len(self._limits(env))) + self.basis
-        named = jnp.zeros(env.num_nodes, jnp.int32)
-        result = _eval_shape(env, lambda env, state: features(env, state, named))
-        shape: Any = getattr(result, "shape", ())
+def aggregate_policy(env: AnySystem, partitions: Partitions, features: Features | None) -> Policy:
+    """A Boltzmann policy over the paper's aggregate actions."""
+    check_env(env, "CrossEntropy over aggregate actions")
+    limits = tuple(aggregation.lower_limits("partitions", partitions, env.energy_buffer).tolist())
+    shape: tuple[int, ...] = (boltzmann.num_weights(env.num_nodes, len(limits)),)
+    if features is not None:
+        one_env, state, _, _ = slot_shapes(env)
+        found = jax.eval_shape(features, one_env, state, state.queues)
+        shape = getattr(found, "shape", ())
         if len(shape) != 1:
             raise checks.refuse("features", "a function that gives a vector", shape)
-        return shape[0] + self.basis
-
-    def policy(self, env: Env, vector: Array) -> Policy:
-        weights, basis, limits = vector[: -self.basis], vector[-self.basis :], self._limits(env)
-        return BoltzmannPolicy(SystemSizes.of(env), weights, basis, limits, self.features)
-
-    def check(self, env: Env) -> None:
-        if self.features is not None:
-            size = 128 * self.policy(env, jnp.zeros(self.size(env))).work_bytes(env)
-            check_fits("features", "those of every action", size, "use the built-in features")
-
-    def _limits(self, env: Env) -> tuple[int, ...]:
-        limits = aggregation.lower_limits("partitions", self.partitions, env.energy_buffer)
-        return tuple(limits.tolist())
+    weights, basis = jnp.zeros(shape, jnp.float32), jnp.zeros(BASIS, jnp.float32)
+    policy = BoltzmannPolicy(SystemSizes.of(env), weights, basis, limits, features)
+    if features is not None:
+        size = 128 * policy.work_bytes(env)
+        check_fits("features", "those of every action", size, "use the built-in features")
+    return policy
 
 
-@dataclasses.dataclass(frozen=True)
-class UserFamily(Family):
-    """The policies given by a user's function `(vector, env, state, key) -> action`."""
+def own_policy(env: Simulator, function: Callable[..., Array], size: int) -> Policy:
+    """A user's `(vector, env, state, key) -> action`. A slot is traced, to check its action."""
+    vector = jnp.zeros(size, jnp.float32)
 
-    function: Callable[..., Any]
-    length: int
+    def slot(env: Simulator, state: object, key: Array) -> None:
+        action = function(vector, env, state, key)
+        with checks.inside("policy"):
+            env.step(state, action, key)
 
-    @classmethod
-    def of(cls, function: Any, size: Any) -> "UserFamily":
-        """The family with these settings, checked."""
-        if not callable(function):
-            wanted = "a function (vector, env, state, key) -> action"
-            raise checks.refuse("policy", wanted, function)
-        if size is None:
-            raise checks.InputError("size: is missing; give the length of the policy's vector")
-        return cls(function, checks.count("size", size, high=1e7))
-
-    def size(self, env: Env) -> int:
-        return self.length
-
-    def policy(self, env: Env, vector: Array) -> Policy:
-        return VectorPolicy(vector, self.function)
-
-    def check(self, env: Env) -> None:
-        def slot(env: Env, state: State) -> Any:
-            key = jax.random.key(0)
-            action = self.function(jnp.zeros(self.length, jnp.float32), env, state, key)
-            with checks.inside("policy"):
-                return env.step(state, action, key)
-
-        _eval_shape(env, slot)
-
-
-def _eval_shape(env: Env, function: Callable[[Env, State], Any]) -> Any:
-    """The shapes that `function(env, state)` returns, found without running it."""
-
-    def call(env: Env) -> Any:
-        env = jax.tree.map(lambda leaf: leaf[(0,) * len(env.batch_shape)], env)
-        return function(env, env.reset(jax.random.key(0)))
-
-    return jax.eval_shape(call, env)
+    one_env, state, _, key = slot_shapes(env)
+    jax.eval_shape(slot, one_env, state, key)
+    return VectorPolicy(vector, function)

@@ -11,33 +11,40 @@ Multiple Sensor Nodes with Finite Buffers".
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from esjax import registry
-from esjax.arrays import checks, devices, random_words
-from esjax.arrays.memory import check_fits
+from esjax.arrays import checks, memory, random_words
 from esjax.arrays.pytree import static
-from esjax.arrays.stacking import Extent
+from esjax.arrays.stacking import Extent, common_batch
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import Simulator
 from esjax.learn import evolution
-from esjax.learn.cross_entropy.families import AggregateFamily, AmountFamily, Family, UserFamily
+from esjax.learn.cross_entropy import families
+from esjax.learn.cross_entropy.run_length import SHORTEST, needed_slots
 from esjax.learn.learner import Capabilities, Learner, next_keys, raw_key
-from esjax.model.environment import Env
 from esjax.policies import aggregation
 from esjax.policies.aggregation import Partitions
 from esjax.policies.base import Policy
 from esjax.policies.boltzmann import Features
+from esjax.simulate.averages import mean_cost
+from esjax.simulate.episodes import LEARNING_TAIL, total_cost
 from esjax.simulate.rollout import run_bytes
 
 _PAPER = {"smoothing": 0.0, "variance_floor": 0.0, "common_random_numbers": False}
-_TUNED = {"smoothing": 0.3, "common_random_numbers": True}
-_FLOOR = 4.0  # the default variance floor of `AmountFamily`
-_LEAST_LANES = 64  # the fewest candidates simulated at once, in a batch whose populations differ
+_TUNED = {"smoothing": 0.3, "variance_floor": 0.0, "common_random_numbers": True}
+_FLOOR = 4.0  # the variance floor of the default family
+_POPULATION, _WARMUP, _HORIZON = 1000, 100, 400  # the defaults, before they are fitted
+_FEWEST = 64  # candidates in a fitted population, and in a round
+_ENOUGH, _SPARED, _GIVEN = 20, 32, 100  # generations: to converge, left by a fit, and by default
 
 
 class Generation(NamedTuple):
@@ -73,15 +80,15 @@ class _Population:
     they do not, it reads as a plain int.
     """
 
-    def __get__(self, learner: Any, owner: type) -> Any:
-        if learner is None:
-            return 1000  # the default
+    def __get__(self, learner: "CrossEntropy | None", owner: type) -> ArrayLike | None:
+        if learner is None or vars(learner)["population"] is None:
+            return None  # the default
         extent = vars(learner).get("_populations")
-        return (
-            extent.most if extent and extent.least == extent.most else vars(learner)["population"]
-        )
+        if extent and extent.least == extent.most:
+            return extent.most
+        return vars(learner)["population"]
 
-    def __set__(self, learner: Any, value: Any) -> None:
+    def __set__(self, learner: "CrossEntropy", value: ArrayLike | None) -> None:
         vars(learner)["population"] = value
 
 
@@ -91,15 +98,24 @@ class CrossEntropy(Learner):
 
     By default it searches Boltzmann policies over the amounts of energy that buy a bit. Any of
     `preset="paper"`, `partitions`, `features` and `adapt_basis` chooses the paper's aggregate
-    actions, and `policy` a family of your own.
+    actions, and `policy` a family of your own. On a `Model`, the default gives each action a score
+    that is linear in simple features of the state, and takes the best that is allowed.
+
+    `train` fits the defaults to the system. A candidate runs for 500 slots or, where the battery,
+    the queues, the modes or a trace are slow, for up to 128,000, as far as `steps` still allows 32
+    generations. The default budget is 100 generations.
 
     In the result of `train`, `history` has each generation's `cost`, `elite_cost`, `variance` and
     `stopped`. The learned policy is the one at the mean.
 
     Attributes:
-      population: the candidates in a generation. Like the other numbers, it may be a batch.
-      horizon: the slots counted for each, from the empty system.
-      warmup: the slots run before those.
+      population: the candidates in a generation. Like the other numbers, it may be a batch. By
+        default it is 1000, and falls as far as 64 where runs are longer.
+      horizon: the slots counted for each, from the first state. By default it is 400, or more on a
+        slow system. Under a total, each gets as many whole episodes as fit in these and the
+        warm-up, and at least one.
+      warmup: the slots run before those: 100, or a quarter of a fitted horizon. If either is given,
+        neither is fitted.
       elite_fraction: the share that is kept.
       partitions: the energy partitions, as a count or a list of lower limits.
       features: a function `(env, state, partition of each node) -> vector` to use in place of the
@@ -114,15 +130,15 @@ class CrossEntropy(Learner):
         searched too.
       basis_step: how fast they move, as a share of the speed of the weights.
       policy: a function `(vector, env, state, key) -> action` whose vector is to be searched. From
-        Python only, and the learned policy cannot be saved to a file.
+        Python only. The learned policy has the vector as its `weights`.
       size: the length of that vector.
     """
 
-    default_steps: ClassVar[int] = 50_000_000
+    default_steps: ClassVar[int] = _GIVEN * _POPULATION * SHORTEST
 
     population: Any = _Population()
-    horizon: int = static(default=400)
-    warmup: int = static(default=100)
+    horizon: int | None = static(default=None)
+    warmup: int | None = static(default=None)
     elite_fraction: ArrayLike = 0.1
     partitions: Partitions = static(default=None)
     features: Features | None = static(default=None)
@@ -138,74 +154,160 @@ class CrossEntropy(Learner):
     # An init-only argument, so that it does not hide the method `policy`, which is its default.
     policy: dataclasses.InitVar[Any]
     size: int | None = static(default=None)
-    _family: Family = static(init=False, repr=False)
+    _objective: Objective | None = static(default=None, repr=False)
+    # If the systems of a stack need different runs, how many times the default each one's is.
+    _longer: Any = dataclasses.field(default=None, repr=False)
+    _function: Callable[..., Array] | None = static(init=False, repr=False)  # given as `policy`
     _populations: Extent = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self, policy: Any) -> None:
+        if getattr(policy, "__func__", None) is CrossEntropy.policy:
+            policy = policy.__self__._function  # `dataclasses.replace` has read another's method
         self._set(
+            _function=None if policy is CrossEntropy.policy else policy,
             preset=checks.choice("preset", self.preset, ("tuned", "paper")),
-            horizon=checks.count("horizon", self.horizon, high=1e9),
-            warmup=checks.count("warmup", self.warmup, low=0, high=1e9),
             partitions=aggregation.check_partitions("partitions", self.partitions),
             adapt_basis=checks.flag("adapt_basis", self.adapt_basis),
         )
-        self._set(_family=self._choose_family(policy))
-        floor = _FLOOR * isinstance(self._family, AmountFamily)
-        self._apply_preset({"tuned": _TUNED | {"variance_floor": floor}, "paper": _PAPER})
+        self._check_family()
+        for name, low in (("horizon", 1), ("warmup", 0)):
+            if (given := getattr(self, name)) is not None:
+                self._set(**{name: checks.count(name, given, low=low, high=1e9)})
+        is_default = not (self._function or self._is_aggregate)
+        tuned = _TUNED | {"variance_floor": _FLOOR} if is_default else _TUNED
+        self._apply_preset({"tuned": tuned, "paper": _PAPER})
         is_common = checks.flag("common_random_numbers", self.common_random_numbers)
         self._set(common_random_numbers=is_common)
+        checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
+        highs = {"elite_fraction": 1.0, "smoothing": 1.0, "basis_step": 1.0}
+        highs |= {"variance_floor": 1e9, "initial_std": 1e6, "tolerance": 1e9}
+        if self.population is None:
+            self.check_numbers(**highs)
+            self._set(_populations=Extent(_POPULATION, _POPULATION))
+            return
         checks.untraced("population", self.population)
         given = np.asarray(self.population, object)
         entries = given.ravel().tolist() or [[]]  # so that an empty list is refused too
         sizes = [checks.count("population", x, low=2, high=1e6) for x in entries]
-        checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
-        self.check_numbers(
-            population=1e6,
-            elite_fraction=1.0,
-            smoothing=1.0,
-            variance_floor=1e9,
-            initial_std=1e6,
-            tolerance=1e9,
-            basis_step=1.0,
-        )
-        whole = np.broadcast_to(given.astype(np.int32), self.population.shape)
+        self.check_numbers(population=1e6, **highs)
+        whole = np.broadcast_to(given.astype(np.int32), np.shape(self.tolerance))
         self._set(population=whole, _populations=Extent(min(sizes), max(sizes)))
 
-    def _choose_family(self, policy: Any) -> Family:
-        if getattr(policy, "__func__", policy) is CrossEntropy.policy:
-            # Not given, or read from another learner by `dataclasses.replace`.
-            other = getattr(policy, "__self__", None)
-            policy = other and getattr(other._family, "function", None)
-        aggregate = [x for x in ("partitions", "features", "adapt_basis") if getattr(self, x)]
-        if policy is not None:
-            if aggregate:
-                raise checks.InputError(
-                    f"{aggregate[0]}: is not for your own policy; leave out one"
-                )
-            return UserFamily.of(policy, self.size)
-        if self.size is not None:
+    def _check_family(self) -> None:
+        """Refuses settings that name no family of policies, or two."""
+        if self._function is not None:
+            for name in ("partitions", "features", "adapt_basis"):
+                if getattr(self, name):
+                    raise checks.InputError(f"{name}: is not for your own policy; leave out one")
+            if not callable(self._function):
+                wanted = "a function (vector, env, state, key) -> action"
+                raise checks.refuse("policy", wanted, self._function)
+            if self.size is None:
+                raise checks.InputError("size: is missing; give the length of the policy's vector")
+            self._set(size=checks.count("size", self.size, high=1e7))
+        elif self.size is not None:
             raise checks.InputError("size: is that of your own policy's vector; give policy too")
-        if aggregate or self.preset == "paper":
-            return AggregateFamily.of(self.partitions, self.features, self.adapt_basis)
-        return AmountFamily()
+        if self.features is not None and not callable(self.features):
+            raise checks.refuse("features", "a Python function", self.features)
+        if self.features is not None and self.adapt_basis:
+            raise checks.InputError("adapt_basis: tunes the built-in features; leave out one")
+
+    @property
+    def _is_aggregate(self) -> bool:
+        chosen = self.partitions or self.features or self.adapt_basis or self.preset == "paper"
+        return bool(chosen) and self._function is None
+
+    def _zero_policy(self, env: Simulator) -> Policy:
+        if self._function is not None:
+            return families.own_policy(env, self._function, self.size or 0)
+        if self._is_aggregate:
+            return families.aggregate_policy(env, self.partitions, self.features)
+        return families.default_policy(env)
+
+    def with_weights(self, env: Simulator, weights: ArrayLike) -> Policy:
+        """The policy that one vector of the search stands for."""
+        _, unravel = ravel_pytree(self._zero_policy(env))
+        return unravel(jnp.asarray(weights, jnp.float32))
+
+    def policy(self, env: Simulator, state: SearchState) -> Policy:
+        return self.with_weights(env, state.mean)
+
+    # How long it runs.
+
+    def with_objective(self, objective: Objective) -> Learner:
+        return self._with(_objective=None if objective.is_mean else objective)
+
+    def _needed_factor(self, env: Simulator) -> np.ndarray:
+        """How many times longer than the default each system's runs should be."""
+        is_given = any(x is not None for x in (self.horizon, self.warmup, self._longer))
+        if is_given or self._objective or self.preset == "paper":
+            return np.ones(env.batch_shape, int)
+        return needed_slots(env) // SHORTEST
+
+    def steps_for(self, env: Simulator) -> int:
+        longest = SHORTEST * int(self._needed_factor(env).max())
+        return max(self.default_steps, _GIVEN * _FEWEST * longest)
+
+    def fitted(self, env: Simulator, steps: int) -> Learner:
+        batch = common_batch(env=env.batch_shape, learner=self.batch_shape)
+
+        def over_batch(x: ArrayLike) -> np.ndarray:
+            return np.broadcast_to(np.transpose(x), batch[::-1]).T  # axes line up from the left
+
+        population = over_batch(_FEWEST if self.population is None else self.population)
+        affordable = np.maximum(steps // (_SPARED * SHORTEST * population.astype(np.int64)), 1)
+        longer = np.minimum(over_batch(self._needed_factor(env)), affordable)
+        if longer.max() == 1:
+            return self
+        if self.population is None:
+            generation = min(_POPULATION * SHORTEST, steps // _SPARED)  # its slots
+            fewer = np.maximum(generation // (SHORTEST * longer), _FEWEST)
+            population = np.where(longer > 1, fewer, _POPULATION)
+        twin = jax.tree.map(over_batch, self)._with(
+            population=np.asarray(population, np.int32),
+            _populations=Extent(int(population.min()), int(population.max())),
+        )
+        if longer.min() < longer.max():
+            return twin._with(_longer=np.asarray(longer, np.int32))
+        return twin._with(warmup=_WARMUP * int(longer.max()), horizon=_HORIZON * int(longer.max()))
+
+    @property
+    def _count(self) -> Any:
+        """The candidates of a generation."""
+        return _POPULATION if self.population is None else self.population
+
+    @property
+    def _spans(self) -> tuple[Any, Any]:
+        """A candidate's warm-up, and the slots that count."""
+        if self._longer is not None:
+            return _WARMUP * self._longer, _HORIZON * self._longer
+        return _WARMUP if self.warmup is None else self.warmup, self.horizon or _HORIZON
+
+    def _episodes(self, objective: Objective) -> int:
+        """Under a total, the episodes of a candidate."""
+        return max(sum(self._spans) // objective.slots(LEARNING_TAIL), 1)
 
     @property
     def slots_per_update(self) -> Any:
-        """A number, or an array for a batch whose populations differ."""
-        size = self.population
-        size = size if isinstance(size, int) else np.asarray(size, np.int64)
-        return size * (self.warmup + self.horizon)
+        """A number, or an array for a batch whose generations differ."""
+        slots = sum(self._spans)
+        if objective := self._objective:
+            slots = self._episodes(objective) * objective.slots(LEARNING_TAIL)
+        each = np.asarray(self._count, np.int64) * np.asarray(slots, np.int64)
+        return int(each.max()) if each.min() == each.max() else each
 
     @property
     def capabilities(self) -> Capabilities:
+        has_one_length = self._objective is None and self._longer is None
         return Capabilities(
             parallel_envs=self._lanes,
             uses_all_devices=True,
             work_bytes=self._work_bytes,
-            user_code=self.features or getattr(self._family, "function", None),
-            episode_slots=self.warmup + self.horizon,
-            random_start=self._family.random_start,
+            user_code=self.features or self._function,
+            episode_slots=sum(self._spans) if has_one_length else None,
+            random_start=not self._is_aggregate,
             partial_update=(self._scratch, self._round),
+            has_converged=lambda state, generations: state.last.stopped | (generations >= _ENOUGH),
         )
 
     @property
@@ -215,89 +317,118 @@ class CrossEntropy(Learner):
         In a batch whose populations differ, a large one takes several rounds for a generation, so
         that the small ones need not be padded to its size.
         """
-        return min(max(self._populations.least, _LEAST_LANES), self._populations.most)
+        return min(max(self._populations.least, _FEWEST), self._populations.most)
 
     @property
     def _capacity(self) -> int:
         """The largest population, rounded up to whole rounds."""
         return -(-self._populations.most // self._lanes) * self._lanes
 
-    def _work_bytes(self, env: Env) -> int:
-        vector = jax.ShapeDtypeStruct((self._family.size(env),), jnp.float32)
-        policy = jax.eval_shape(lambda vector: self._family.policy(env, vector), vector)
-        lanes = devices.lanes(self._lanes, env.num_nodes)[1]
-        return self._capacity * (20 * vector.size + 64) + lanes * run_bytes(env, policy)
+    def _work_bytes(self, env: Simulator) -> int:
+        policy = jax.eval_shape(lambda: self._zero_policy(env))
+        return self._capacity * (5 * memory.size_of(policy) + 64) + _FEWEST * run_bytes(env, policy)
 
-    def check(self, env: Env) -> None:
-        self._family.check(env)
-        check_fits("population", "the candidates", self._work_bytes(env), "use fewer")
+    def check(self, env: Simulator) -> None:
+        memory.check_fits("population", "the candidates", self._work_bytes(env), "use fewer")
 
-    def init(self, env: Env, key: Array) -> SearchState:
+    # The search.
+
+    def init(self, env: Simulator, key: Array) -> SearchState:
         self.check(env)
+        mean, _ = ravel_pytree(self._zero_policy(env))
         first = jnp.square(jnp.float32(self.initial_std))
-        is_weight = self._is_weight(self._family.size(env))
-        variance = jnp.where(is_weight, first, float(self.adapt_basis))
+        variance = jnp.where(self._is_weight(len(mean)), first, float(self.adapt_basis))
         unknown = jnp.float32(0)
         last = Generation(unknown, unknown, jnp.float32(jnp.inf), jnp.bool_(False))
-        return SearchState(jnp.zeros_like(variance), variance, last, raw_key(key))
+        return SearchState(mean, variance, last, raw_key(key))
 
-    def update(self, env: Env, state: SearchState) -> tuple[SearchState, Generation]:
+    def update(self, env: Simulator, state: SearchState) -> tuple[SearchState, Generation]:
         self._refuse_gradient(env)
-        first = state, state.last, self._scratch(state), jnp.bool_(False)
-        return lax.while_loop(lambda x: ~x[3], lambda x: self._round(env, x[0], x[2]), first)[:2]
 
-    def policy(self, env: Env, state: SearchState) -> Policy:
-        return self._family.policy(env, state.mean)
+        def one_round(carry: tuple[SearchState, _Scratch, Array]) -> tuple[Any, ...]:
+            state, _, scratch, is_finished = self._round(env, carry[0], carry[1])
+            return state, scratch, is_finished
+
+        first = state, self._scratch(state), jnp.bool_(False)
+        state, _, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, first)
+        return state, state.last
 
     def _scratch(self, state: SearchState) -> _Scratch:
         candidates = jnp.zeros((self._capacity, len(state.mean)), jnp.float32)
         return _Scratch(candidates, candidates[:, 0], jnp.int32(0))
 
-    def _round(self, env: Env, state: SearchState, scratch: _Scratch) -> tuple[Any, ...]:
+    def _round(
+        self, env: Simulator, state: SearchState, scratch: _Scratch
+    ) -> tuple[SearchState, Generation, _Scratch, Array]:
         """Simulates one round, and refits once a generation is complete. See `partial_update`."""
 
         def stay() -> tuple[SearchState, _Scratch]:
             return state._replace(last=state.last._replace(stopped=jnp.bool_(True))), scratch
 
         def search() -> tuple[SearchState, _Scratch]:
-            more = self._score_more(env, state, scratch)
-            return lax.cond(
-                more.scored >= self.population,
-                lambda: (self._refit(state, more), more._replace(scored=jnp.int32(0))),
-                lambda: (state, more),
-            )
+            next_key, keys = next_keys(state.key, 2)
+            more = self._score_more(env, state, scratch, keys)
+
+            def finish() -> tuple[SearchState, _Scratch]:
+                refitted = self._refit(state, more)._replace(key=next_key)
+                return refitted, more._replace(scored=jnp.int32(0))
+
+            return lax.cond(more.scored >= self._count, finish, lambda: (state, more))
 
         state, scratch = lax.cond(state.last.variance > self.tolerance, search, stay)
         return state, state.last, scratch, scratch.scored == 0
 
-    def _score_more(self, env: Env, state: SearchState, scratch: _Scratch) -> _Scratch:
+    def _score_more(
+        self, env: Simulator, state: SearchState, scratch: _Scratch, keys: Array
+    ) -> _Scratch:
         """Draws and simulates the next candidates. The draws do not depend on a round's size."""
-        _, (sample_key, run_key) = next_keys(state.key, 2)
-        numbers = scratch.scored + jnp.arange(self._lanes, dtype=jnp.int32)
-        words = jax.vmap(lambda key: random_words.draw(key, len(state.mean)))(
-            random_words.fold_each(sample_key, numbers)
+        # Short runs from mode 0 would never meet the other modes of a slow chain.
+        if self.capabilities.random_start and not self._objective:
+            env = env.with_random_start()
+        zero_policy = self._zero_policy(env)
+        _, unravel = ravel_pytree(zero_policy)
+
+        def score(number: Array, shared: tuple[Any, ...]) -> tuple[Array, Array]:
+            env, learner, state, (sample_key, run_key) = shared
+            words = random_words.draw(random_words.fold_in(sample_key, number), len(state.mean))
+            vector = state.mean + jnp.sqrt(state.variance) * random_words.normal(words)
+            if not self.common_random_numbers:
+                run_key = random_words.fold_in(run_key, number)
+            return vector, learner._cost(env, unravel(vector), run_key)
+
+        first = scratch.scored
+        numbers = first + jnp.arange(self._lanes, dtype=jnp.int32)
+        item_bytes = run_bytes(env, zero_policy) + 8 * memory.size_of(zero_policy)
+        is_foreign = zero_policy.foreign or env.foreign
+        vectors, costs = evolution.each(
+            score, numbers, (env, self, state, keys), item_bytes, is_foreign
         )
-        candidates = state.mean[None] + jnp.sqrt(state.variance)[None] * random_words.normal(words)
-        keys = run_key if self.common_random_numbers else random_words.fold_each(run_key, numbers)
-        env = env.with_random_start() if self._family.random_start else env
-        costs = evolution.costs(
-            env, self._family.policy, env, candidates, keys, self.warmup, self.horizon
+        return _Scratch(
+            lax.dynamic_update_slice_in_dim(scratch.candidates, vectors, first, 0),
+            lax.dynamic_update_slice_in_dim(scratch.costs, costs, first, 0),
+            first + self._lanes,
         )
-        candidates = lax.dynamic_update_slice_in_dim(scratch.candidates, candidates, numbers[0], 0)
-        costs = lax.dynamic_update_slice_in_dim(scratch.costs, costs, numbers[0], 0)
-        return _Scratch(candidates, costs, numbers[-1] + 1)
+
+    def _cost(self, env: Simulator, policy: Policy, key: Array) -> Array:
+        """What a candidate is judged by."""
+        if objective := self._objective:
+            return total_cost(env, policy, key, objective, self._episodes(objective))
+        return mean_cost(env, policy, key, *self._spans)
 
     def _refit(self, state: SearchState, scratch: _Scratch) -> SearchState:
         candidates, costs, _ = scratch
-        weights = evolution.elite_weights(costs, jnp.asarray(self.elite_fraction), self.population)
+        weights = evolution.elite_weights(costs, jnp.asarray(self.elite_fraction), self._count)
         is_weight = self._is_weight(len(state.mean))
         step = (1 - jnp.asarray(self.smoothing)) * jnp.where(is_weight, 1, self.basis_step)
         floor = jnp.where(is_weight, jnp.asarray(self.variance_floor), 0)
-        mean, variance = evolution.refit(*state[:2], candidates, weights, step, floor)
-        cost = jnp.mean(costs, where=jnp.arange(len(costs)) < self.population)
+        mean, variance = evolution.refit(
+            state.mean, state.variance, candidates, weights, step, floor
+        )
+        cost = jnp.mean(costs, where=jnp.arange(len(costs)) < self._count)
         largest = jnp.max(jnp.where(is_weight, variance, 0))
         last = Generation(cost, jnp.sum(weights * costs), largest, jnp.bool_(False))
-        return SearchState(mean, variance, last, next_keys(state.key, 2)[0])
+        return SearchState(mean, variance, last, state.key)
 
     def _is_weight(self, size: int) -> np.ndarray:
-        return np.arange(size) < size - self._family.basis
+        """A mask of a vector's weights. Any other entries are its basis."""
+        return np.arange(size) < (size - families.BASIS if self._is_aggregate else size)

@@ -9,18 +9,18 @@ where x is the post-decision state. Here the model is traced, and all nodes and 
 in one compiled loop. Under a cap on senders, a turn to send has a price too; see `turn_price`.
 """
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.arrays import alias, loops
+from esjax.arrays import alias, devices
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.devices import precise
-from esjax.arrays.indexing import lookup
-from esjax.arrays.rows import places
+from esjax.arrays.indexing import lookup, places
 from esjax.exact import factored_mdp
 from esjax.learn.decomposed import turn_price
 from esjax.model.channel import Channels
@@ -33,6 +33,7 @@ _RAREST = 1e-4  # a lower rate of arrivals counts as this one in `price_scales`
 _TRUST = 5  # prior successes for each channel state; this optimism gets every state tried
 _WORK = 2e10  # a solve stops after about this many operations,
 _SWEEPS = 300, 20_000  # but its limit in sweeps stays within this range
+_DAMPING = 0.9  # the share of its change that a sweep makes, so that periodic chains converge
 _TOLERANCE = 2e-5  # it has converged once no value moves by more than this share of their range
 
 
@@ -54,16 +55,16 @@ class NodeCounts(NamedTuple):
         """Counts consecutive slots. `modes` and `channels` have one more row, for the next slot."""
         node, link = np.arange(env.num_nodes, dtype=np.int32)[None], env.link
 
-        def counted(table: Array, places: tuple[Array, ...], weight: Any = 1.0) -> Array:
+        def counted(table: Array, places: tuple[Array, ...], weight: Array | float = 1.0) -> Array:
             return table + jnp.zeros_like(table).at[node, *places].add(weight)
 
         amounts = jnp.minimum(info.arrived, env.data_buffer)
         counts = self._replace(arrivals=counted(self.arrivals, (modes[:-1], modes[1:], amounts)))
         if env.channels is None:
             return counts
-        now, width = channels[:-1], link.mean_bits.shape[1]
-        cells = (env.first_curves[None] + now) * width + jnp.minimum(info.used, width - 1)
-        anything = lookup(np.minimum(link.mean_bits, 1).astype(np.float32), cells)
+        now = channels[:-1]
+        sends = np.minimum(link.mean_bits, 1).astype(np.float32)
+        anything = lookup(sends, env.first_curves[None] + now, info.used)
         return counts._replace(
             moves=counted(self.moves, (now, channels[1:])),
             tries=counted(self.tries, (now,), jnp.where(queues > 0, anything, 0)),
@@ -105,7 +106,7 @@ class NodeValues(NamedTuple):
         *shape, prices = table_shape(env)
         turns = 1 if turn_grid is None else len(turn_grid)
         values = jnp.zeros((*shape, turns * prices), jnp.float32)
-        return cls(values, values + 0, jnp.ones(2, jnp.float32), turn_grid)
+        return cls(values, values, jnp.ones(2, jnp.float32), turn_grid)
 
 
 def table_shape(env: Env) -> tuple[int, int, int, int, int]:
@@ -121,12 +122,11 @@ def work_bytes(env: Env) -> int:
     return 32 * nodes * modes * queues * (modes * queues + options)
 
 
-def _by_node_and_state(env: Env, table: Any) -> Any:
+def _by_node_and_state(env: Env, table: np.ndarray) -> Array:
     """A table by curve, as (nodes, channel states, ...). A node's last state pads its row."""
     states = env.link.states
     offsets = np.minimum(np.arange(states.max(), dtype=np.int32)[None], states[:, None] - 1)
-    table = table if env.member is None else jnp.asarray(table)
-    return table[env.first_curves[:, None] + offsets]
+    return jnp.asarray(table)[env.first_curves[:, None] + offsets]
 
 
 def arrival_rates(counts: NodeCounts) -> Array:
@@ -146,84 +146,126 @@ def price_scales(env: Env, counts: NodeCounts) -> Array:
     return jnp.maximum(scales, 1e-4 * scales.max())
 
 
+class _Node(NamedTuple):
+    """One node's estimated MDP. Its values are arrays of (modes, states, queue, prices)."""
+
+    arrivals: Array  # (modes, next modes, amounts) counts
+    moves: Array  # (states, next states) of its channel
+    success: Array  # (states,)
+    levels: Array  # (states, levels) the amounts of energy that it may take
+    bits: Array  # (states, levels) the mean bits that those send
+    buffer: Array
+    weights: Array  # (2,) of its backlog and of its dropped data
+    is_age: Array
+
+    def held(self, env: Env) -> Array:
+        """What it keeps of each queue. The axis of queues fits the largest buffer of any node."""
+        return jnp.minimum(places(env.data_buffer + 1), self.buffer)
+
+    def arrival_step(self, env: Env) -> Callable[[Array], Array]:
+        """The function from V to W: a backlog's cost, and the mean over arrivals and channel."""
+        _, modes, states, size, _ = table_shape(env)
+        queues, law, held = np.arange(size, dtype=np.int32), _law(self.arrivals), self.held(env)
+        means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
+        source = factored_mdp.queue_factor(law, means, self.weights[:1], self.weights[1:], jnp)
+        matrix, cost = source.matrix.reshape(modes, size, modes, size), source.cost
+        dropping = self.weights[1] * (queues - held).astype(jnp.float32)
+
+        def arrive(values: Array) -> Array:
+            return jnp.einsum("mbnq,ncqp->mcbp", matrix, values, **precise())
+
+        def grow_older(values: Array) -> Array:  # which spares the product with a large matrix
+            return values[:, :, np.minimum(queues + 1, size - 1)]
+
+        def step(before: Array) -> Array:
+            values = before[:, :, held] + dropping.reshape(1, 1, size, 1)
+            if states > 1:
+                values = jnp.einsum("cd,mdqp->mcqp", self.moves, values, **precise())
+            if env.age_nodes:
+                values = lax.cond(self.is_age, grow_older, arrive, values)
+            else:
+                values = arrive(values)
+            return cost.reshape(modes, 1, size, 1) + values
+
+        return step
+
+    def gain(self, env: Env, after: Array, prices: Array) -> Array:
+        """What the best amount of energy saves in each state, against sending nothing, given W."""
+        channel, queues = places(len(self.success))[:, None], places(env.data_buffer + 1)[None]
+
+        def with_sent(bits: Array) -> Array:
+            """W once so many bits have left, for each state of the channel."""
+            return after[:, channel, jnp.maximum(queues - bits[:, None], 0)]
+
+        def net_cost(energy: Array, bits: Array) -> Array:
+            whole = bits.astype(jnp.int32)
+            change = with_sent(whole) - after
+            if env.link.is_random:  # the fraction is the chance of one more bit
+                change += (bits % 1)[None, :, None, None] * (
+                    with_sent(whole + 1) - with_sent(whole)
+                )
+            paid = energy.astype(jnp.float32)[None, :, None, None] * prices[None, None, None]
+            return self.success[None, :, None, None] * change + paid
+
+        return -jax.vmap(net_cost, 1)(self.levels, self.bits).min(0)
+
+
+def _price_grid(env: Env, counts: NodeCounts) -> Array:
+    """The `grid` of `NodeValues`."""
+    scales = price_scales(env, counts)
+    # An age's scale grows as the square of its cap, and the lowest price must not.
+    shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / env.link.buffers**2.0), _LOWEST)
+    low, high = jnp.log((np.float32(shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
+    return jnp.stack([low, (high - low) / (_PRICES - 1)])
+
+
 def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
     """Runs value iteration for each node at each price, from the values of `start`."""
-    link, (nodes, modes, states, size, _) = env.link, table_shape(env)
-    scales, queues = price_scales(env, counts), np.arange(size, dtype=np.int32)
-    # An age's scale grows as the square of its cap, and the lowest price must not.
-    shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / link.buffers**2.0), _LOWEST)
-    low, high = jnp.log((np.float32(shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
-    grid = jnp.stack([low, (high - low) / (_PRICES - 1)])
-    prices = env.energy_weight + jnp.exp(low + grid[1] * np.arange(_PRICES, dtype=np.float32))
-    if start.turn_grid is not None:
-        fees = jnp.exp(start.turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
-        prices = jnp.tile(prices, len(start.turn_grid))
-    work = len(prices) * modes * states * size * (modes * size + 40 * link.levels.shape[1]) * nodes
-    most, older = int(np.clip(_WORK / work, *_SWEEPS)), np.minimum(queues + 1, size - 1)
+    link, grid, turn_grid = env.link, _price_grid(env, counts), start.turn_grid
+    prices = env.energy_weight + jnp.exp(grid[0] + grid[1] * np.arange(_PRICES, dtype=np.float32))
+    if turn_grid is not None:
+        fees = jnp.exp(turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
+        prices = jnp.tile(prices, len(turn_grid))
+    _, modes, _, size, _ = table_shape(env)
+    work = start.before.size * (modes * size + 40 * link.levels.shape[1])  # of a sweep
+    most_sweeps = int(np.clip(_WORK / work, *_SWEEPS))
 
-    def node(seen: Array, moves: Array, success: Array, own: Any, before: Array) -> Any:
-        levels, bits, buffer, weights, is_age = own
-        law = _law(seen)
-        means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
-        source = factored_mdp.queue_factor(law, means, weights[:1], weights[1:], jnp)
-        kernel = source.matrix.reshape(modes, size, modes, size)
-        cost = source.cost.reshape(modes, 1, size, 1)
-        # Every node's queue axis fits the largest buffer. What exceeds its own buffer is dropped.
-        held = jnp.minimum(queues, buffer)
-        excess = (weights[1] * (queues - held).astype(jnp.float32)).reshape(1, 1, size, 1)
-        whole, part = jnp.divmod(bits[..., None], 1)  # (states, levels, 1)
-        left = queues[None, None] - whole.astype(jnp.int32)
-        spent = levels.astype(jnp.float32)[..., None, None] * prices.reshape(1, 1, 1, -1)
-
-        def expected(following: Array) -> Array:
-            return jnp.einsum("mbnq,ncqp->mcbp", kernel, following, **precise())
-
-        def after_sending(before: Array) -> Array:
-            following = before[:, :, held] + excess
-            if states > 1:
-                following = jnp.einsum("cd,mdqp->mcqp", moves, following, **precise())
-            if not env.age_nodes:
-                return cost + expected(following)
-            # An age just moves up by one, which spares the product with a large matrix.
-            return cost + lax.cond(is_age, lambda x: x[:, :, older], expected, following)
-
-        def serve(means: Array) -> Array:
-            """The minimum over amounts. Prices are the last axis, so each gather reads a vector."""
-
-            def after(level: Array, more: int) -> Array:
-                return means[:, places(states)[:, None], jnp.maximum(left[:, level] - more, 0)]
-
-            def net(level: Array) -> Array:
-                gain = after(level, 0) - means
-                if link.is_random:
-                    gain += part[None, :, level, None] * (after(level, 1) - after(level, 0))
-                return success[None, :, None, None] * gain + spent[None, :, level]
-
-            least = jax.vmap(net)(places(levels.shape[1])).min(0)
-            if start.turn_grid is None:
-                return means + least
-            return means - turn_price.surplus(-least, fees, env.max_senders or 1)
+    def solve_node(node: _Node, before: Array) -> tuple[Array, Array]:
+        arrival_step = node.arrival_step(env)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, before, _ = carry
-            change = 0.9 * (serve(after_sending(before)) - before)[:, :, held]
+            after = arrival_step(before)
+            gain = node.gain(env, after, prices)
+            if turn_grid is not None:
+                gain = turn_price.surplus(gain, fees, env.max_senders or 1)
+            change = _DAMPING * (after - gain - before)[:, :, node.held(env)]
             # Ignore each mode's own offset, which settles slowly and changes no decision.
             moving = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
             spread = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
             before += change - change[:1, :1, :1]
             return done + 1, before, jnp.any(moving > _TOLERANCE * spread)
 
-        first = jnp.int32(0), before, jnp.bool_(True)
-        before = lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, first)[1]
-        values = after_sending(before)
-        return before, values - values[:, :, :1]
+        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+            done, _, is_moving = carry
+            return is_moving & (done < most_sweeps)
 
-    levels, bits = (_by_node_and_state(env, x) for x in (link.levels, np.float32(link.level_bits)))
-    weights = factored_mdp.node_weights(env, jnp).T
-    own = levels, bits, link.buffers, weights, env.is_age
-    given = counts.arrivals, counts.transitions, counts.success, own, start.before
-    before, values = loops.mapped(node, *given)
-    return NodeValues(before, values, grid, start.turn_grid)
+        _, before, _ = lax.while_loop(goes_on, sweep, (jnp.int32(0), before, jnp.bool_(True)))
+        after = arrival_step(before)
+        return before, after - after[:, :, :1]
+
+    nodes = _Node(
+        counts.arrivals,
+        counts.transitions,
+        counts.success,
+        _by_node_and_state(env, link.levels),
+        _by_node_and_state(env, link.level_bits.astype(np.float32)),
+        jnp.asarray(link.buffers),
+        factored_mdp.node_weights(env, jnp).T,
+        jnp.asarray(env.is_age),
+    )
+    before, after = devices.mapped(solve_node, nodes, start.before)
+    return NodeValues(before, after, grid, turn_grid)
 
 
 def _law(counts: Array) -> Array:

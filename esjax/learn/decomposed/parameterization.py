@@ -6,12 +6,14 @@ the same numbers suit a battery of any size. `Decomposed` searches all six coord
 sizing of a battery searches a subspace of them.
 """
 
-from typing import Any
+from types import ModuleType
+
+from jax.typing import ArrayLike
 
 from esjax.policies.priced import Tariff
 
 
-def tariff(coordinates: Tariff, capacity: Any, xp: Any, buffers: int = 0) -> Tariff:
+def tariff(coordinates: Tariff, capacity: ArrayLike, xp: ModuleType, buffers: int = 0) -> Tariff:
     """The tariff at these coordinates. Those of `level_slope` and `steepness` are logarithms.
 
     Args:

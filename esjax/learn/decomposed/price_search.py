@@ -13,6 +13,7 @@ for the price of a turn as well (`turn_price`).
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -21,23 +22,24 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import registry
-from esjax.arrays import checks
+from esjax.arrays import checks, random_words
+from esjax.arrays.indexing import places
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import places
 from esjax.exact import factored_mdp
+from esjax.interface.simulator import Transition
 from esjax.learn import ages, evolution
 from esjax.learn.decomposed import node_values, parameterization, turn_price
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.decomposed.replay_buffer import FEWEST_SLOTS, HarvestSummary, ReplayBuffer
-from esjax.learn.learner import Capabilities, Learner, Online, next_keys, raw_key
+from esjax.learn.learner import Capabilities, Learner, Online, Tree, next_keys, raw_key
 from esjax.model.arrivals.replay import Replay
-from esjax.model.environment import Env, State, Transition
+from esjax.model.environment import Env, State, check_env
 from esjax.policies import priced
 from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
-from esjax.simulate.observers import PerSlot
-from esjax.simulate.rollout import BatchAxes, RolloutState, rollout
+from esjax.simulate.averages import mean_cost
+from esjax.simulate.rollout import RolloutState, rollout, run_bytes
 
 # The first mean and standard deviations of the search, in the coordinates of `parameterization`.
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
@@ -47,6 +49,7 @@ _BY_CONTEXT = 0.5  # the weights of the harvest's non-constant features get this
 _RESHAPING = 0.2  # the learning rate of the covariance
 _SETTLING = 20  # after this many updates, the mean's steps shrink like 1 / updates
 _RULES = np.asarray([0, 0.3, 1, 2, 3, 5, 10], np.float32)  # MaxWeight's battery weights
+_NO_RULE = -1  # the `max_weight` of a policy that acts on its prices
 _NODE_SLOTS = 96_000  # the default horizon is this over the number of nodes,
 _HORIZONS = 2000, 24_000  # within this range
 
@@ -66,6 +69,18 @@ class DecomposedState(NamedTuple):
     excess: Array  # (rules,) a running mean of each MaxWeight's cost less that of the search's mean
     updates: Array
     key: Array
+
+
+class _Choice(NamedTuple):
+    """A policy to try, or some in rows."""
+
+    point: Array  # of the search: a flattened `DecomposedState.mean`
+    max_weight: Array  # as in `PricedPolicy`
+
+    @classmethod
+    def of_prices(cls, points: Array) -> "_Choice":
+        """The policies that act on the prices at these points."""
+        return cls(points, jnp.full(len(points), _NO_RULE, jnp.float32))
 
 
 @registry.builtin("decomposed")
@@ -108,19 +123,18 @@ class Decomposed(Learner):
         return Capabilities(work_bytes=node_values.work_bytes)
 
     def check(self, env: Env) -> None:
+        check_env(env, self)
         size = node_values.work_bytes(env)
         check_fits("kind", "the nodes' matrices", size, "use coarser units of data")
 
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
-        (run_key, key), harvest = jax.random.split(key), HarvestSummary.blank(env)
-        shares = np.asarray([1, _BY_CONTEXT, _BY_CONTEXT], np.float32)[: harvest.features.shape[1]]
-        spread, turns = np.outer(shares, np.asarray(_SPREAD, np.float32)), None
-        if env.max_senders:
-            spread = np.column_stack(
-                [spread, _TURN_SPREAD * np.eye(len(shares), 1, dtype=np.float32)]
-            )
-            turns = turn_price.grid(jnp.float32(0))
+        (run_key, key), harvest = random_words.split(key), HarvestSummary.blank(env)
+        spread = np.zeros((harvest.features.shape[1], len(_SPREAD) + bool(env.max_senders)), "f4")
+        spread[0, : len(_SPREAD)] = _SPREAD
+        spread[1:, : len(_SPREAD)] = _BY_CONTEXT * np.array(_SPREAD)
+        spread[0, len(_SPREAD) :] = _TURN_SPREAD
+        turns = turn_price.grid(jnp.float32(0)) if env.max_senders else None
         return DecomposedState(
             runner=RolloutState.start(env, 0, run_key),
             replay_buffer=ReplayBuffer.empty(env),
@@ -136,34 +150,32 @@ class Decomposed(Learner):
 
     def update(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Online]:
         state, cost = self._act(env, state)
-        has_doubled = state.updates & (state.updates - 1) == 0
+        has_doubled = lax.population_count(state.updates) == 1  # a power of two
         state = lax.cond(has_doubled, _plan, lambda _, state: state, env, state)
         steps = self._search_steps(env)
         return lax.fori_loop(0, steps, lambda _, s: self._search(env, s), state), Online(cost)
 
     def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
-        rule = jnp.where(state.excess.min() < 0, jnp.asarray(_RULES)[state.excess.argmin()], -1)
-        fields = _common(state)
-        if (turns := state.nodes.turn_grid) is not None:
-            fields["values"] = fields["values"][turn_price.nearest(turns, state.mean[0, -1])]
-        own = _candidate((env, state.harvest, None), jnp.append(state.mean, rule))
-        return dataclasses.replace(own, **fields)
+        best_rule = jnp.asarray(_RULES)[state.excess.argmin()]
+        rule = jnp.where(state.excess.min() < 0, best_rule, _NO_RULE)
+        policy = _candidate(env, state, _Choice(state.mean.ravel(), rule))
+        return policy.alone() if isinstance(policy, turn_price.Candidate) else policy
 
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
         """Runs `block` real slots, and adds them to the counts and the replay buffer."""
 
         def modes(env: Env, now: State) -> tuple[Array, Array]:
+            """The modes of the nodes and then of the harvest, and the states of the channels."""
             own = jnp.append(priced.node_modes(env, now), priced.harvest_context(env, now))
             return own, env.channel(now)
 
-        def output(env: Env, slot: Transition) -> Any:
+        def output(env: Env, slot: Transition) -> Tree:
             unused: Any = {"feasible": None, "outage": None}
             return modes(env, slot.state), slot.state.queues, slot.info._replace(**unused)
 
-        # As a batch of one, the run gets the fused loop, which is several times faster.
-        runs, policy = jax.tree.map(lambda x: x[..., None], state.runner), self.policy(env, state)
-        results = rollout(env, policy, runs, self.block, PerSlot(output), BatchAxes())
-        runner, (before, queues, info) = jax.tree.map(lambda x: x[..., 0], results)
+        runner, (before, queues, info) = rollout(
+            env, self.policy(env, state), state.runner, self.block, output
+        )
         seen, channels = (jnp.vstack(pair) for pair in zip(before, modes(env, runner.state)))
         info = ages.as_queues(env, queues, info)
         amounts = jnp.column_stack([info.arrived, info.harvested])
@@ -201,26 +213,22 @@ class Decomposed(Learner):
             battery=dataclasses.replace(env.battery, initial_energy=charge),
         )
         strategy = evolution.EvolutionStrategy(state.mean.ravel(), state.spread)
-        pairs = -(-self.population // 2)
-        half = jax.random.normal(sample_key, (pairs, state.mean.size), jnp.float32)
+        pairs = -(-self.population // 2)  # of opposite draws, whose noise partly cancels
+        half = random_words.normal(random_words.draw(sample_key, (pairs, state.mean.size)))
         noise = jnp.concatenate([half, -half])[: self.population]
-        tried = strategy.ask(jnp.pad(noise, [(0, 1 + len(_RULES)), (0, 0)]))
-        rules = np.concatenate([np.full(self.population + 1, -1, np.float32), _RULES])
-        candidates, shared = (
-            jnp.column_stack([tried, rules]),
-            (replayed, harvest, state.nodes.turn_grid),
+        groups = (
+            _Choice.of_prices(strategy.ask(noise)),
+            _Choice.of_prices(strategy.mean[None]),
+            _Choice(jnp.tile(strategy.mean, (len(_RULES), 1)), jnp.asarray(_RULES)),
         )
-        costs = evolution.costs(
-            replayed, _candidate, shared, candidates, run_key, *spans, _common(state)
-        )
-        sampled, (own,), others = jnp.split(costs, [self.population, self.population + 1])
+        sampled, at_mean, of_rules = _costs(replayed, state, groups, run_key, spans)
         updates = state.updates.astype(jnp.float32)
         step = jnp.minimum(_SETTLING / updates, 1)
         mean, spread = strategy.tell(noise, sampled, _RESHAPING, step)
         return state._replace(
             mean=mean.reshape(state.mean.shape),
             spread=spread,
-            excess=state.excess + jnp.minimum(6 / updates, 1) * (others - own - state.excess),
+            excess=state.excess + jnp.minimum(6 / updates, 1) * (of_rules - at_mean - state.excess),
             key=key,
         )
 
@@ -228,15 +236,14 @@ class Decomposed(Learner):
 def _plan(env: Env, state: DecomposedState) -> DecomposedState:
     """Solves the nodes' MDPs again. The first time, it also moves the search to their scale."""
     harvest = state.replay_buffer.harvest(env)
-    first = _first_prices(env, state.counts, harvest)[: 1 + bool(env.max_senders)]
-    mean, nodes = state.mean, state.nodes
-    for column, log_price in zip((0, -1), first):
-        mean = mean.at[0, column].add(jnp.where(state.updates == 1, log_price, 0))
+    mean, nodes, is_first = state.mean, state.nodes, state.updates == 1
+    of_energy, of_a_turn = _first_prices(env, state.counts, harvest)
+    mean = mean.at[0, 0].add(jnp.where(is_first, of_energy, 0))
     if nodes.turn_grid is not None:
         # Beyond the grid no candidate differs from another, so the search may have strayed.
         within = jnp.clip(mean[0, -1], nodes.turn_grid[0], nodes.turn_grid[-1])
-        mean = mean.at[0, -1].set(jnp.where(state.updates == 1, mean[0, -1], within))
-        nodes = nodes._replace(turn_grid=turn_price.grid(mean[0, -1]))
+        centre = jnp.where(is_first, of_a_turn, within)
+        mean, nodes = mean.at[0, -1].set(centre), nodes._replace(turn_grid=turn_price.grid(centre))
     return state._replace(
         nodes=node_values.solve(env, state.counts, nodes),
         harvest=HarvestSummary.of(env, harvest),
@@ -262,32 +269,40 @@ def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array,
     return jnp.log(scales.mean()), jnp.log(growth * slots**2 / 2)
 
 
-def _common(state: DecomposedState) -> dict[str, Any]:
-    """The fields of `PricedPolicy` that all candidates share."""
-    nodes = state.nodes
-    return {
-        "values": nodes.values if nodes.turn_grid is None else turn_price.tables(nodes.values),
-        "success": state.counts.success,
-        "grid": nodes.grid,
-        "capacity": state.harvest.capacity,
-    }
+def _costs(
+    env: Env, state: DecomposedState, groups: Sequence[_Choice], key: Array, spans: tuple[int, int]
+) -> list[Array]:
+    """The mean costs of each group's policies, all on one run of arrivals."""
+
+    def cost(choice: _Choice, shared: tuple[Env, DecomposedState, Array]) -> Array:
+        env, state, key = shared
+        return mean_cost(env, _candidate(env, state, choice), key, *spans)
+
+    choices = _Choice(*map(jnp.concatenate, zip(*groups)))
+    policy = jax.eval_shape(_candidate, env, state, _Choice(*(x[0] for x in choices)))
+    costs = evolution.each(cost, choices, (env, state, key), run_bytes(env, policy), False)
+    return jnp.split(costs, np.cumsum([len(x.point) for x in groups[:-1]]))
 
 
-def _candidate(shared: tuple[Env, HarvestSummary, Any], numbers: Array) -> PricedPolicy:
-    """The policy of one candidate, with None for the fields that `_common` supplies.
-
-    `numbers` is a point of the search, flattened, followed by the policy's `max_weight`.
-    """
-    env, harvest, turn_grid = shared
-    weights = numbers[:-1].reshape(1, harvest.features.shape[1], -1)
+def _candidate(env: Env, state: DecomposedState, choice: _Choice) -> PricedPolicy:
+    """The policy that a choice stands for."""
+    harvest, nodes = state.harvest, state.nodes
+    weights = choice.point.reshape(1, harvest.features.shape[1], -1)
     raw = Tariff(*jnp.sum(harvest.features[..., None] * weights[..., : len(_START)], 1).T)
     raw = raw._replace(
         level_slope=jnp.minimum(raw.level_slope, 5), steepness=jnp.minimum(raw.steepness, 10)
     )
     tariff = parameterization.tariff(raw, harvest.capacity, jnp, sum(env.data_buffers))
-    later: Any = None
-    arrays = later, later, later, jnp.stack(tariff, 1), later, numbers[-1]
-    fields = SystemSizes.of(env), *arrays, priced.mode_counts(env)
-    if turn_grid is None:
-        return PricedPolicy(*fields)
-    return turn_price.Candidate(*fields, table=turn_price.nearest(turn_grid, weights[0, 0, -1]))
+    fields: dict[str, Any] = {
+        "system": SystemSizes.of(env),
+        "success": state.counts.success,
+        "grid": nodes.grid,
+        "tariffs": jnp.stack(tariff, 1),
+        "capacity": harvest.capacity,
+        "max_weight": choice.max_weight,
+        "modes": priced.mode_counts(env),
+    }
+    if nodes.turn_grid is None:
+        return PricedPolicy(values=nodes.values, **fields)
+    table = turn_price.nearest(nodes.turn_grid, weights[0, 0, -1])
+    return turn_price.Candidate(values=turn_price.tables(nodes.values), table=table, **fields)

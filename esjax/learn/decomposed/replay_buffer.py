@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from esjax import kernels
+from esjax.arrays import random_words
+from esjax.arrays.indexing import lookup, places
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import places, table_row
 from esjax.model.arrivals.process import MAX_UNITS, Process
 from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env
@@ -46,10 +48,11 @@ class ReplayBuffer(NamedTuple):
         A measured trace is known in full, so it is used as it is.
         """
         times = places(min(slots, len(self.entries)))
-        stretch = jnp.maximum(-(-len(times) // _STRETCHES), unbroken)
-        apart = self.length // -(-len(times) // stretch)
-        shift = jax.random.randint(key, (), 0, self.length, jnp.int32)
-        return self._processes(env, shift + times // stretch * apart + times % stretch)
+        length = jnp.maximum(-(-len(times) // _STRETCHES), unbroken)  # of a stretch
+        count = -(-len(times) // length)
+        stretch, offset = jnp.divmod(times, length)
+        shift = random_words.integers(key, self.length)
+        return self._processes(env, shift + stretch * (self.length // count) + offset)
 
     def harvest(self, env: Env) -> Replay:
         """The whole harvest that has been seen, in order, or else the measured trace."""
@@ -89,8 +92,12 @@ class _LabelledReplay(Replay):
     def init(self, key: Array) -> Array:
         return jnp.int32(0)
 
+    def context(self, memory: Array) -> Array:
+        return self.modes(memory)[0]
+
     def modes(self, memory: Array) -> Array:
-        return table_row(self.labels, memory, self.width)
+        assert self.labels is not None
+        return lookup(self.labels, memory)
 
 
 class HarvestSummary(NamedTuple):
@@ -121,20 +128,30 @@ class HarvestSummary(NamedTuple):
         def look_back(ahead: Array, now: Array) -> tuple[Array, Array]:
             return (ahead * (1 - 1 / span) + now,) * 2
 
-        ahead = lax.scan(look_back, jnp.float32(0), surplus, reverse=True)[1]
+        ahead = kernels.scan(look_back, jnp.float32(0), surplus, reverse=True)[1]
         labels = jnp.minimum(jax.vmap(harvest.context)(times), contexts - 1)
         visits, *sums = (jax.ops.segment_sum(x, labels, contexts) for x in (seen, surplus, ahead))
 
-        def dot(first: Array, second: Array) -> Array:
-            return jnp.sum(first * second * visits) / visits.sum()
-
         now, ahead = (x / (visits + 1) for x in sums)
-        features = [jnp.ones(contexts, jnp.float32)]
-        for column in (now, ahead)[: contexts - 1]:
-            for earlier in features:
-                column -= dot(column, earlier) * earlier
-            features.append(column / jnp.sqrt(dot(column, column) + (0.02 * mean) ** 2 + 1e-20))
+        features = _orthonormal([now, ahead][: contexts - 1], visits, least_norm=0.02 * mean)
         # The context matters little if the surplus that it predicts is small beside the battery.
         weight = jnp.minimum(4 * jnp.std(ahead[labels], where=seen > 0) / capacity, 1)
         columns = [features[0], *(weight * jnp.clip(x, -3, 3) for x in features[1:])]
         return cls(capacity, span.astype(jnp.int32), jnp.stack(columns, 1))
+
+
+def _orthonormal(columns: list[Array], visits: Array, least_norm: Array) -> list[Array]:
+    """A constant and these columns, by Gram and Schmidt's method, with rows weighted by `visits`.
+
+    A column that is small beside `least_norm` is mostly noise, and stays small.
+    """
+
+    def dot(first: Array, second: Array) -> Array:
+        return jnp.sum(first * second * visits) / visits.sum()
+
+    done = [jnp.ones_like(visits)]
+    for column in columns:
+        for earlier in done:
+            column -= dot(column, earlier) * earlier
+        done.append(column / jnp.sqrt(dot(column, column) + least_norm**2 + 1e-20))
+    return done

@@ -60,5 +60,11 @@ class Candidate(PricedPolicy):
 
     table: Array = dataclasses.field(kw_only=True)  # () int32
 
+    def alone(self) -> PricedPolicy:
+        """The same policy, with only its own table."""
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(PricedPolicy)}
+        fields["values"] = self.values[self.table]
+        return PricedPolicy(**fields)
+
     def _row(self, node: Array) -> Array:
         return self.table * self.system.nodes + node

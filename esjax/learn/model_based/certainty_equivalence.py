@@ -6,9 +6,8 @@ g + V = T V. It is solved again at geometrically growing intervals.
 """
 
 import dataclasses
-import itertools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +25,9 @@ from esjax.learn import ages
 from esjax.learn.learner import Capabilities, Learner, Online
 from esjax.learn.model_based import link_estimation, policy_iteration
 from esjax.model.actions import count_splits, energy_menus
-from esjax.model.environment import Env, Info, State
+from esjax.model.environment import Env, Info, State, check_env
 from esjax.policies.base import BuiltinPolicy, SystemSizes
 from esjax.policies.table import TablePolicy, entry_dtype
-from esjax.simulate.observers import PerSlot
 from esjax.simulate.rollout import RolloutState, rollout
 
 _BLOCK = 100  # slots in one update
@@ -62,7 +60,7 @@ class _Exploring(BuiltinPolicy):
     """Follows a table, except that with some chance one random node gets a random amount."""
 
     planned: TablePolicy
-    chance: Any
+    chance: ArrayLike
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         node = random_words.below(words[1], jnp.int32(env.num_nodes))
@@ -114,6 +112,7 @@ class ModelBased(Learner):
         return 32 * (layout.size + layout.matrix_entries)
 
     def check(self, env: Env) -> None:
+        check_env(env, self)
         layout, remedy = Layout.of(env, self.memory), "use decomposed, or smaller buffers"
         actions = count_splits(energy_menus(env, False), env.energy_buffer, env.max_senders)
         if layout.size > _MOST_STATES or actions > _MOST_ACTIONS:
@@ -135,8 +134,8 @@ class ModelBased(Learner):
         links = link_estimation.links(env, self.memory)[1]
         link = jnp.zeros((links * _amounts(env), env.data_buffer), jnp.float32)
         # A harvest beyond the capacity still matters if it has to cover leakage and idling.
-        harvest = (layout.factors[0][0], (1 + env.battery.drains) * (env.energy_buffer + 1))
-        shapes = harvest, *layout.factors[1:]
+        harvests = (env.energy_buffer + 1) * (2 if env.battery.drains else 1)
+        shapes = (layout.factors[0][0], harvests), *layout.factors[1:]
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
         idle = self._table(env, values.astype(jnp.int32))
@@ -146,7 +145,7 @@ class ModelBased(Learner):
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
         self._refuse_gradient(env)
         policy = _Exploring(state.policy, self.exploration / (state.slots + _BLOCK))
-        runner, (before, _, info, after) = rollout(env, policy, state.runner, _BLOCK, PerSlot())
+        runner, (before, _, info, after) = rollout(env, policy, state.runner, _BLOCK)
         info = ages.as_queues(env, before.queues, info)
         counts = self._count(env, state.counts, before, after, info)
         state = state._replace(runner=runner, counts=counts, slots=state.slots + _BLOCK)
@@ -158,7 +157,7 @@ class ModelBased(Learner):
     def policy(self, env: Env, state: ModelState) -> TablePolicy:
         return self._solve(env, state).policy
 
-    def _visits(self, env: Env, state: ModelState) -> list[Any]:
+    def _visits(self, env: Env, state: ModelState) -> list[Array]:
         """How often each context was seen, in the form of `Capabilities.context_visits`."""
         harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
         firsts = np.cumsum([0, *(len(process.blocks) for process in env.data[:-1])])
@@ -168,39 +167,44 @@ class ModelBased(Learner):
     def _count(
         self, env: Env, counts: ModelCounts, before: State, after: State, info: Info
     ) -> ModelCounts:
-        def contexts(state: State, number: int) -> Any:
-            process = env.processes[number]
-            seen = self.memory and process.num_contexts > 1
-            return jax.vmap(process.context)(state.memory[number]) if seen else 0
+        """Adds some slots, with the states before and after each."""
 
+        def move(number: int) -> list[Array | int]:
+            """The contexts that a process left and entered."""
+            process = env.processes[number]
+            if not self.memory or process.num_contexts == 1:
+                return [0, 0]
+            return [jax.vmap(process.context)(x.memory[number]) for x in (before, after)]
+
+        # The moves of the sources, in the order of their tables, whose amounts come in turn too.
+        moves = [move(len(env.data))]
+        moves += [move(number) for number, x in enumerate(env.data) for _ in x.blocks]
+        for node in Layout.of(env, self.memory).fading:
+            moves.append([env.channel(before)[:, node], env.channel(after)[:, node]])
         amounts = iter([jnp.maximum(info.harvested - _uncounted(env), 0), *info.arrived.T])
-        order = [len(env.processes) - 1, *range(len(env.processes) - 1)]
-        moves = [
-            (contexts(before, number), contexts(after, number))
-            for number in order
-            for _ in env.processes[number].blocks
-        ]
-        fading = Layout.of(env, self.memory).fading
-        moves += [(env.channel(before)[:, node], env.channel(after)[:, node]) for node in fading]
         arrivals = []
-        for table, move in zip(counts.arrivals, moves):
+        for table, contexts in zip(counts.arrivals, moves):
             cut = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
             kept = link_estimation.kept_share(table.sum(tuple(range(1, table.ndim)), keepdims=True))
-            arrivals.append(kept * table + jnp.zeros_like(table).at[*move, *cut].add(1))
+            arrivals.append(kept * table + jnp.zeros_like(table).at[*contexts, *cut].add(1))
 
         states = jax.vmap(env.channel)(before) if self.memory else 0
         links = link_estimation.links(env, self.memory)[0][None] + states
         rows = links * _amounts(env) + info.used
-        tested, passed = link_estimation.count(*counts[1:], rows, before.queues, info.sent)
+        tested, passed = link_estimation.count(
+            counts.tested, counts.passed, rows, before.queues, info.sent
+        )
         return ModelCounts(tuple(arrivals), tested, passed)
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
+        """Plans anew for the model that the counts give."""
         layout, known = Layout.of(env, self.memory), _estimate(env, state.counts)
         factors = _estimated_factors(env, state.counts)
         firsts, links = link_estimation.links(env, self.memory)[0], []
         for node, (first, peak) in enumerate(zip(firsts, env.link.peaks)):
-            own = np.s_[first : first + (env.link.states[node] if self.memory else 1), : peak + 1]
-            links.append(link_estimation.LinkEstimate(known.success[own].T, known.bits[own].T))
+            states = env.link.states[node] if self.memory else 1
+            own = (x[first : first + states, : peak + 1].T for x in known)
+            links.append(link_estimation.LinkEstimate(*own))
         slight = 1e-5 * env.cost_unit
         values, choice = policy_iteration.solve(
             layout, factors, links, state.values, self.sweeps, slight, env.max_senders
@@ -220,6 +224,7 @@ class ModelBased(Learner):
 
 
 def _amounts(env: Env) -> int:
+    """How many amounts of energy a link can be given."""
     return int(env.link.peaks.max()) + 1
 
 
@@ -232,31 +237,39 @@ def _uncounted(env: Env) -> Array:
 
 
 def _estimate(env: Env, counts: ModelCounts) -> link_estimation.LinkEstimate:
-    tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in counts[1:])
+    tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in (counts.tested, counts.passed))
     return jax.vmap(link_estimation.estimate)(*tables)
 
 
-def _estimated_factors(env: Env, counts: ModelCounts) -> list[Factor]:
-    def law_of(table: Array, share: float) -> Array:
-        """Normalises counts. An unseen context is taken to bring `share` of the usual amount."""
-        pooled = (table.sum(0) + 1e-9) / (table.sum() + 1e-9 * table[0].size)
-        axes, contexts = tuple(range(1, table.ndim)), len(table)
-        amounts = (share * pooled.sum(0)).at[(0,) * (table.ndim - 2)].add(1 - share)
-        stays = np.eye(contexts, dtype=np.float32).reshape(table.shape[:2] + (1,) * amounts.ndim)
-        guess = _LASTS * stays * amounts[None, None] + (1 - _LASTS) * pooled[None]
-        table = jnp.where(table.sum(axes, keepdims=True) > 0, table + 1e-3 * pooled[None], guess)
-        return table / table.sum(axes, keepdims=True)
+def _law(counts: Array, share: float) -> Array:
+    """Normalises counts of (contexts, next contexts, amounts...).
 
-    # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
-    harvest, data = law_of(counts.arrivals[0], _LEAN), [law_of(x, 1) for x in counts.arrivals[1:]]
-    weights = factored_mdp.node_weights(env, jnp)
+    A context that was never seen is taken to last, and to bring `share` of the usual amount.
+    """
+    pooled = (counts.sum(0) + 1e-9) / (counts.sum() + 1e-9 * counts[0].size)
+    outcomes, nothing = tuple(range(1, counts.ndim)), (0,) * (counts.ndim - 2)
+    lean = (share * pooled.sum(0)).at[nothing].add(1 - share)
+    stays = np.expand_dims(np.eye(len(counts), dtype=np.float32), outcomes[1:])
+    guess = _LASTS * stays * lean[None, None] + (1 - _LASTS) * pooled[None]
+    was_seen = counts.sum(outcomes, keepdims=True) > 0
+    law = jnp.where(was_seen, counts + 1e-3 * pooled[None], guess)
+    return law / law.sum(outcomes, keepdims=True)
+
+
+def _estimated_factors(env: Env, counts: ModelCounts) -> list[Factor]:
+    """The battery's factor of the estimated model, and then each other source's."""
+    harvest, *others = counts.arrivals
     idle = env.battery.idle_energy - _uncounted(env).astype(jnp.float32)
     battery = dataclasses.replace(env.battery, idle_energy=idle)
-    factors = [factored_mdp.battery_factor(harvest, battery, env.energy_weight, jnp)]
-    for law, end in zip(data, itertools.accumulate(law.ndim - 2 for law in data)):
-        width, flat = law.ndim - 2, law.sum(1).reshape(len(law), -1, 1)
-        amounts = np.indices(law.shape[2:], np.float32).reshape(width, flat.shape[1]).T
-        means = (flat * amounts[None]).sum(1)
-        backlog, drop = weights[:, end - width : end]
+    # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
+    factors = [factored_mdp.battery_factor(_law(harvest, _LEAN), battery, env.energy_weight, jnp)]
+    weights, first_node = factored_mdp.node_weights(env, jnp), 0
+    for table in others:
+        law, nodes = _law(table, 1), table.ndim - 2
+        chances = law.sum(1).reshape(len(law), -1, 1)  # (contexts, joint amounts, 1)
+        amounts = np.indices(law.shape[2:], np.float32).reshape(nodes, chances.shape[1]).T
+        means = (chances * amounts[None]).sum(1)
+        backlog, drop = weights[:, first_node : first_node + nodes]
         factors.append(factored_mdp.queue_factor(law, means, backlog, drop, jnp))
+        first_node += nodes
     return factors

@@ -9,7 +9,6 @@ and the options of an estimated link are traced, as is whether it is determinist
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +22,11 @@ from esjax.exact.value_iteration import DAMPING
 from esjax.learn.model_based.link_estimation import LinkEstimate
 
 _EVALUATION_SWEEPS = 19  # sweeps that keep the last choice, after each that seeks the best
+
+# The sweeps so far, the values, the choices, and whether the values still change.
+_Iteration = tuple[Array, Array, Array, Array]
+# A node's outcomes in each state: the steps back through the flat values, and their chances.
+_Move = tuple[list[Array], Sequence[Array]]
 
 
 def solve(
@@ -49,7 +53,7 @@ def solve(
         unsettled = high - low > 1e-3 * jnp.abs(low) + atol
         return values + DAMPING * (residual - (low + high) / 2), unsettled
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: _Iteration) -> _Iteration:
         done, values, choice, _ = carry
         count = jnp.minimum(jnp.where(done > 0, _EVALUATION_SWEEPS, 0), sweeps - done - 1)
         outcomes = _outcomes(layout, links, choice)
@@ -62,15 +66,21 @@ def solve(
         values, unsettled = damped(values, least)
         return done + count + 1, values, choice, unsettled
 
+    def goes_on(carry: _Iteration) -> Array:
+        done, _, _, unsettled = carry
+        return unsettled & (done < sweeps)
+
     start = jnp.int32(0), values, jnp.zeros(layout.size, jnp.int32), jnp.bool_(True)
-    return Minimum(*lax.while_loop(lambda c: c[3] & (c[0] < sweeps), improve, start)[1:3])
+    _, values, choice, _ = lax.while_loop(goes_on, improve, start)
+    return Minimum(values, choice)
 
 
 def _option_table(link: LinkEstimate) -> OptionTable:
-    """The amounts that are estimated to send more than any smaller one."""
+    """The amounts that are estimated to send more than any smaller one, in the first rows."""
     success, bits = link
 
     def before(values: Array) -> Array:
+        """For each amount, the most that any smaller one reaches."""
         return jnp.pad(lax.cummax(values)[:-1], [(1, 0), (0, 0)], constant_values=-1)
 
     useful = (bits > before(bits)) | (success > before(success))
@@ -95,8 +105,11 @@ def _minimize(
         def consider(row: Array, best: Minimum) -> Minimum:
             option = stochastic_transmission.AppliedOption.of(layout, node, own, row)
             after = option.after(0).ravel()
-            choice = lookup(before.choice, after).reshape(option.spent.shape) + place * option.digit
-            other = Minimum(lookup(before.values, after), choice.ravel())
+            choice = (
+                lookup(before.choice.ravel(), after).reshape(option.spent.shape)
+                + place * option.digit
+            )
+            other = Minimum(lookup(before.values.ravel(), after), choice.ravel())
             return best.improved(other, option.allowed.ravel(), jnp)
 
         rows = (own.energy.min(1) < NEVER).sum(dtype=jnp.int32)
@@ -113,7 +126,9 @@ def _minimize(
     return stochastic_transmission.minimize(means, layout, nodes, stochastic, rest, turns)
 
 
-def _outcomes(layout: Layout, links: list[LinkEstimate], choice: Array) -> tuple[Array, list[Any]]:
+def _outcomes(
+    layout: Layout, links: list[LinkEstimate], choice: Array
+) -> tuple[Array, list[_Move]]:
     """The post-decision states of a policy, in the form that `_mean` takes.
 
     These are the flat index once the energy is spent, and for each node the three steps back from
@@ -125,23 +140,24 @@ def _outcomes(layout: Layout, links: list[LinkEstimate], choice: Array) -> tuple
     for node, (link, amount) in enumerate(zip(links, amounts)):
         queue, stride = layout.coordinate(layout.queue_axes[node])
         at = amount * link.bits.shape[1] + jnp.reshape(layout.channel(node), (1, -1))
-        bits, success = lookup(link.bits, at), lookup(link.success, at)
+        bits, success = lookup(link.bits.ravel(), at), lookup(link.success.ravel(), at)
         sent, chances = transmission_outcomes(bits, success, queue[None], jnp)
         moves.append(([x * stride for x in sent], chances))
     return index + sum(amounts) * index.shape[1], moves
 
 
-def _mean(means: Array, spent: Array, moves: list[Any], certain: list[Array]) -> Array:
+def _mean(means: Array, spent: Array, moves: list[_Move], certain: list[Array]) -> Array:
     """The expected post-decision value. A deterministic node has only its first outcome."""
     radices = [jnp.where(sure, jnp.int32(1), 3) for sure in certain]
 
     def add(number: Array, total: Array) -> Array:
+        """Adds the joint outcome whose digits, one for each node, make up `number`."""
         place, weight = spent, jnp.float32(1)
         for (steps, chances), radix in zip(moves, radices):
             number, digit = jnp.divmod(number, radix)
             place -= lax.select_n(digit, *steps)
             weight *= jnp.where(radix > 1, lax.select_n(digit, *chances), 1)
-        return total + weight * lookup(means, place)
+        return total + weight * lookup(means.ravel(), place)
 
     nothing = jnp.zeros(spent.shape, jnp.float32)
     return lax.fori_loop(jnp.int32(0), math.prod(radices), add, nothing).ravel()

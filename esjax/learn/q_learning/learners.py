@@ -1,11 +1,11 @@
 """The paper's three Q-learners: on the full state, on aggregate states, and on combined nodes.
 
-Each is the rule of `update_rule` over one of the `views`, run by `single_env` or `many_envs`.
+Each is the rule of `update_rule` over one of the views, run by `single_env` or `many_envs`.
 """
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,25 +14,28 @@ from jax.typing import ArrayLike
 
 from esjax import registry
 from esjax.arrays import checks
-from esjax.arrays.indexing import padded
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
 from esjax.arrays.random_words import own_key
-from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Online, now, schedule
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import AnySystem, Simulator
+from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Online, Tree, now, schedule
 from esjax.learn.q_learning import update_rule
 from esjax.learn.q_learning.many_envs import ManyEnvLoop
 from esjax.learn.q_learning.single_env import SingleEnvLoop
-from esjax.learn.q_learning.update_rule import Rule
-from esjax.learn.q_learning.views import AggregatedView, CombinedView, FullView, View
+from esjax.learn.q_learning.update_rule import QState, Rule
+from esjax.learn.q_learning.view import EpisodeView, ModelView, View, best_among
+from esjax.learn.q_learning.views import AggregatedView, CombinedView, FullView
 from esjax.model.actions import count_splits, energy_menus, splits
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.model.environment import Env
+from esjax.model.environment import Env, check_env
 from esjax.policies import aggregation, table
 from esjax.policies.aggregation import Partitions
 from esjax.policies.base import Policy, SystemSizes
 
 _TUNED = {"epsilon": 0.3, "step_size": 1.0, "decay": 0.65, "offset": "average"}
 _PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset": "reference"}
+_SLOTS_PER_ENTRY, _MOST_STEPS = 300, 10**9  # the default budget for a table, and its limit
 
 
 class _TableSize(NamedTuple):
@@ -60,6 +63,7 @@ class TabularLearner(Learner):
     offset_step: ArrayLike = 1e-4
     memory: bool = static(default=False)
     num_envs: int = static(default=1, kw_only=True)
+    _objective: Objective | None = static(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         self._apply_preset({"tuned": _TUNED | {"beta": self._tuned_beta}, "paper": _PAPER})
@@ -78,31 +82,56 @@ class TabularLearner(Learner):
             unused["offset_step"] = "offset"
         return Capabilities(
             parallel_envs=self.num_envs,
-            writes_table_entries=self.num_envs == 1,
-            scatters=self.num_envs > 1,
+            is_one_loop=self.num_envs == 1,
             work_bytes=lambda env: self._loop.work_bytes(env, self._table(env).actions),
             unused_settings=unused,
         )
 
+    def with_objective(self, objective: Objective) -> Learner:
+        if objective.horizon and not (isinstance(self, QLearning) and self.memory):
+            raise checks.InputError(
+                f"horizon: needs a table of every state for each slot, which this "
+                f"{type(self).__name__} does not keep; use QLearning with its memory"
+            )
+        return self._with(_objective=None if objective.is_mean else objective)
+
+    def steps_for(self, env: Simulator) -> int:
+        """`default_steps`, or more for a large table."""
+        size = self._size(env)
+        wanted = _SLOTS_PER_ENTRY * math.prod(size.shape) * size.actions
+        return min(max(wanted, self.default_steps), _MOST_STEPS)
+
+    def _size(self, env: Simulator) -> _TableSize:
+        """The table's size. Under a horizon it has rows for each slot."""
+        size = self._table(env)
+        if not (self._objective and self._objective.horizon):
+            return size
+        shape, remedy = (self._objective.horizon, *size.shape), size.remedy
+        return size._replace(shape=shape, remedy=f"{remedy}, or a shorter horizon")
+
+    def _view_of_objective(self, env: Simulator) -> View:
+        view = self.view(env)
+        return view if self._objective is None else EpisodeView.of(view, env, self._objective)
+
     @abc.abstractmethod
-    def view(self, env: Env) -> View:
+    def view(self, env: AnySystem) -> View:
         """The numbering of states and actions that the table uses."""
 
     @abc.abstractmethod
-    def _table(self, env: Env) -> _TableSize:
+    def _table(self, env: AnySystem) -> _TableSize:
         """The table's size, without building anything."""
 
     @property
-    def _loop(self) -> Any:
+    def _loop(self) -> SingleEnvLoop | ManyEnvLoop:
         return SingleEnvLoop() if self.num_envs == 1 else ManyEnvLoop(self.num_envs)
 
     @property
     def slots_per_update(self) -> int:
         return self._loop.slots
 
-    def check(self, env: Env) -> None:
-        name, shape, actions, remedy = self._table(env)
-        states, entries = math.prod(shape), math.prod(shape) * padded(actions)
+    def check(self, env: Simulator) -> None:
+        name, shape, actions, remedy = self._size(env)
+        states, entries = math.prod(shape), math.prod(shape) * actions
         what = (
             f"a table of {checks.magnitude(states)} states by {checks.magnitude(actions)} actions"
         )
@@ -111,27 +140,27 @@ class TabularLearner(Learner):
             raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
         check_fits("num_envs", "an update", self._loop.work_bytes(env, actions), "use fewer")
 
-    def init(self, env: Env, key: Array) -> Any:
+    def init(self, env: Simulator, key: Array) -> Tree:
         self.check(env)
-        return self._loop.init(env, self.view(env), own_key(key))
+        return self._loop.init(env, self._view_of_objective(env), own_key(key))
 
-    def update(self, env: Env, state: Any) -> tuple[Any, Any]:
+    def update(self, env: Simulator, state: Tree) -> tuple[Tree, Tree]:
         self._refuse_gradient(env)
-        state, cost = self._loop.update(env, self.view(env), self.rule(state), state)
+        state, cost = self._loop.update(env, self._view_of_objective(env), self.rule(state), state)
         return state, Online(cost)
 
-    def policy(self, env: Env, state: Any) -> Policy:
-        return self._greedy_policy(env, self.view(env), state)
+    def policy(self, env: Simulator, state: Tree) -> Policy:
+        return self._greedy_policy(env, self._view_of_objective(env), state)
 
-    def _greedy_policy(self, env: Env, view: View, state: Any) -> Any:
+    def _greedy_policy(self, env: Simulator, view: View, state: QState) -> Policy:
         """The policy that takes the best trusted action of each state."""
-        q, tries = (x.reshape(view.num_states, -1)[:, : view.num_actions] for x in state.tables[:2])
+        q, tries = (x.reshape(view.num_states, -1) for x in (state.tables.q, state.tables.tries))
         trusted = self._loop.trusted(view, tries)
         if self.preset == "paper":
-            return view.policy(update_rule.best_among(q, trusted))
-        return view.policy(update_rule.best_without_deadlock(env, view, q, tries, trusted))
+            return view.policy(best_among(q, trusted))
+        return view.policy(view.best(env, q, tries, trusted))
 
-    def rule(self, state: Any) -> Rule:
+    def rule(self, state: QState) -> Rule:
         """The hyperparameters of the next update."""
         slots = state.updates.astype(jnp.float32) * self._loop.slots
         return Rule(
@@ -146,10 +175,11 @@ class TabularLearner(Learner):
 
 @registry.builtin("q_learning")
 class QLearning(TabularLearner):
-    """Relative-value Q-learning over every state.
+    """Relative-value Q-learning over every state, of an environment or of any `Model`.
 
     The preset fills each setting that is None. `epsilon`, `beta` and `step_size` also take optax
-    schedules of the slots seen.
+    schedules of the slots seen. The default budget is 300 slots for each entry of the table, from
+    ten million to a billion.
 
     Attributes:
       exploration: "epsilon_greedy", or "ucb", which takes an untried action first.
@@ -183,16 +213,23 @@ class QLearning(TabularLearner):
         pruned = self.preset != "paper" if self.pruned is None else self.pruned
         self._set(pruned=checks.flag("pruned", pruned))
 
-    def _table(self, env: Env) -> _TableSize:
-        fits = env.energy_buffer <= MAX_UNITS
+    def _table(self, env: Simulator) -> _TableSize:
+        if not isinstance(env, Env):
+            model, remedy = env.finite(), "use cross_entropy, or a smaller model"
+            return _TableSize("kind", (model.num_states,), len(model.action_rows), remedy)
+        check_env(env, self)
+        can_aggregate = env.energy_buffer <= MAX_UNITS
+        others = "aggregated_q_learning or decomposed" if can_aggregate else "decomposed"
         return _TableSize(
             "kind",
             table.state_shape(SystemSizes.of(env, self.memory)),
             count_splits(energy_menus(env, bool(self.pruned)), env.energy_buffer, env.max_senders),
-            f"use {'aggregated_q_learning or ' * fits}decomposed, or smaller buffers",
+            f"use {others}, or smaller buffers",
         )
 
-    def view(self, env: Env) -> View:
+    def view(self, env: Simulator) -> View:
+        if not isinstance(env, Env):
+            return ModelView.of(env.finite())
         return FullView.of(env, self.memory, bool(self.pruned))
 
 
@@ -204,6 +241,7 @@ class CombinedQLearning(TabularLearner):
     """
 
     def _table(self, env: Env) -> _TableSize:
+        check_env(env, self)
         shape = table.combined_shape(SystemSizes.of(env, self.memory))
         return _TableSize(
             "kind", shape, env.link.most_spent + 1, "use decomposed, or smaller buffers"
@@ -245,6 +283,7 @@ class AggregatedQLearning(TabularLearner):
         return of("data_partitions", env.data_buffer), of("energy_partitions", env.energy_buffer)
 
     def _table(self, env: Env) -> _TableSize:
+        check_env(env, self)
         data, energy = self.limits(env)
         return _TableSize(
             "partitions",

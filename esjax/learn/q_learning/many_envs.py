@@ -5,25 +5,25 @@ the share min(m * step, 1) of the way to the mean of its m targets.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays import fusion, loops, random_words
+from esjax import kernels
+from esjax.arrays import devices, random_words
 from esjax.arrays.indexing import lookup
 from esjax.arrays.random_words import Stream
+from esjax.interface.simulator import AnyState, Simulator
 from esjax.learn.q_learning import update_rule
 from esjax.learn.q_learning.update_rule import QState, Rule
-from esjax.learn.q_learning.views import View
-from esjax.model.environment import Env, State
+from esjax.learn.q_learning.view import WELL_TRIED, View
 
 _SLOTS = 64  # the slots that each environment runs in an update
 _ROUND = 4096  # the fewest slots in a round, over all environments, unless an update has fewer
-_LEAST_ROUND = (
-    4  # slots for each environment; with fewer, updating the table takes most of the time
-)
+_LEAST_ROUND = 4  # slots for each environment; with fewer, updating the table takes most time
 _FEWEST_TRIES = 10  # the learned policy takes no action that was tried less often
 _MOST_TRIES = 2**30
 
@@ -45,6 +45,7 @@ class Samples(NamedTuple):
     entry: Array  # state * actions + action
     cost: Array
     following: Array  # the next state
+    weight: Array | float = 1.0  # of its value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,30 +65,30 @@ class ManyEnvLoop:
         wanted = 1 << ((_ROUND - 1) // self.num_envs).bit_length()
         return min(max(wanted, _LEAST_ROUND), _SLOTS)
 
-    def work_bytes(self, env: Env, actions: int) -> int:
+    def work_bytes(self, env: Simulator, actions: int) -> int:
         """About how much memory an update takes."""
         return self.num_envs * self._round * (64 * (env.num_words + 4) + 16 * actions)
 
-    def init(self, env: Env, view: View, key: Array) -> QState:
-        """Q = 0 for every allowed action, and the empty system everywhere."""
-        q = update_rule.first_values(view, view.num_actions)
+    def init(self, env: Simulator, view: View, key: Array) -> QState:
+        """Q = 0 for every allowed action, and the first state everywhere."""
+        q = update_rule.first_values(view).ravel()
         tries, choice = (jnp.zeros(size, jnp.int32) for size in (len(q), view.num_states))
         tables = ManyEnvTables(q, tries, jnp.float32(choice), choice, jnp.float32(0), jnp.int32(0))
-        reset_key, stream_key = jax.random.split(key)
-        systems = jax.vmap(env.reset, out_axes=-1)(jax.random.split(reset_key, self.num_envs))
-        words = 2 + env.num_words + min(view.num_words(env), 1)
-        stream = Stream.seed(stream_key, (self._round, words, self.num_envs))
-        return QState(tables, systems, stream, jnp.int32(0))
+        reset_key, stream_key = random_words.split(key)
+        systems = jax.vmap(functools.partial(view.start, env), out_axes=-1)(
+            random_words.split(reset_key, self.num_envs)
+        )
+        return QState(tables, systems, Stream.seed(stream_key, self.num_envs), jnp.int32(0))
 
-    def update(self, env: Env, view: View, rule: Rule, state: QState) -> tuple[QState, Array]:
+    def update(self, env: Simulator, view: View, rule: Rule, state: QState) -> tuple[QState, Array]:
         """Acts and learns: the new state, and the mean cost of the slots."""
 
         def one_round(state: QState, _: None) -> tuple[QState, Array]:
-            stream, words = state.stream.next()
-            given = env, view, rule, state.tables.q, state.tables.choice
-            systems, seen = loops.batched_scan(
-                _slot, state.system, given, fusion.kernel_boundary(words)
-            )
+            def run(own: tuple[AnyState, Stream]) -> tuple[tuple[AnyState, Stream], Samples]:
+                slot = functools.partial(_slot, env, view, rule, state.tables)
+                return kernels.scan(slot, own, length=self._round, unroll=devices.unroll(4))
+
+            (systems, stream), seen = jax.vmap(run, -1, (-1, 0))((state.system, state.stream))
             tables = learn(rule, state.tables, jax.tree.map(jnp.ravel, seen))
             return QState(tables, systems, stream, state.updates), seen.cost.mean()
 
@@ -99,39 +100,46 @@ class ManyEnvLoop:
 
         Where values are still rising, a neglected action looks best only for lagging behind, and
         can trap the system. So one with few tries must have half as many as the state's favourite.
-        Idling on a full battery can last for ever, so it needs the most tries.
         """
-        needed = jnp.clip(tries.max(1, keepdims=True) // 2, _FEWEST_TRIES, update_rule.WELL_TRIED)
-        needed = jnp.broadcast_to(needed, tries.shape).reshape(-1, view.shape[-1], view.num_actions)
-        return tries >= needed.at[:, -1, 0].set(update_rule.WELL_TRIED).reshape(tries.shape)
+        needed = jnp.clip(tries.max(1, keepdims=True) // 2, _FEWEST_TRIES, WELL_TRIED)
+        return tries >= view.tries_needed(jnp.broadcast_to(needed, tries.shape))
 
 
-def _slot(state: State, given: Any, words: Array) -> tuple[State, Samples]:
-    env, view, rule, q, choice = given
-    index = fusion.materialize(view.index(env, state))
-    action, start = lookup(choice, index), index * view.num_actions
+def _slot(
+    env: Simulator,
+    view: View,
+    rule: Rule,
+    tables: ManyEnvTables,
+    own: tuple[AnyState, Stream],
+    _: None,
+) -> tuple[tuple[AnyState, Stream], Samples]:
+    # An environment has one generator, since its state goes through memory after each round.
+    system, stream = own
+    count = update_rule.num_words(env, view)
+    stream, words = lax.scan(lambda x, _: x.next(), stream, length=count, unroll=devices.unroll())
+    state = view.index(env, system)
+    action = lookup(tables.choice, state)
     if not rule.ucb:
-        action = update_rule.epsilon_greedy(view, rule, q, start, action, state, words)
-    action = fusion.materialize(action)
-    energy = view.act(env, state, action, random_words.spread(words[-1], view.num_words(env)))
-    state, info = env.advance(state, energy, words[2 : 2 + env.num_words])
-    return state, Samples(start + action, info.cost, view.index(env, state))
+        values = lookup(tables.q.reshape(-1, view.num_actions), state)
+        drawn = rule.epsilon_greedy(view, system, values, action, words)
+        action = jnp.where(
+            lookup(tables.q, state * view.num_actions + drawn) < jnp.inf, drawn, action
+        )
+    step = view.take(env, system, action, words)
+    return (step.system, stream), Samples(state * view.num_actions + action, *step[1:])
 
 
 def learn(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvTables:
     """Updates the tables with the transitions of one round."""
     entry, actions = samples.entry, len(tables.q) // len(tables.least)
     states = lax.div(entry, jnp.int32(actions))
-    # Read before anything is written, or XLA copies the tables.
-    old, before = fusion.kernel_boundary(
-        fusion.materialize((lookup(tables.q, entry), lookup(tables.tries, entry)))
-    )
+    old, before = lookup(tables.q, entry), lookup(tables.tries, entry)
     # Near overflow a count runs backwards, so that its change still gives the round's visits.
     tries = _add(tables.tries, entry, jnp.where(before < _MOST_TRIES, jnp.int32(1), -1))
     after = lookup(tries, entry)
 
     offset = lookup(tables.least, tables.reference) if rule.by_reference else tables.average
-    next_least = lookup(tables.least, samples.following)
+    next_least = samples.weight * lookup(tables.least, samples.following)
     errors = update_rule.td_error(old, samples.cost, next_least, offset)
     if not rule.by_reference:
         greedy = old == lookup(tables.least, states)
@@ -158,8 +166,13 @@ def _refreshed(rule: Rule, tables: ManyEnvTables, states: Array) -> ManyEnvTable
     if not whole:
         q, tries = (x.at[states].get(mode="promise_in_bounds") for x in (q, tries))
     visits = tries.sum(1, dtype=jnp.float32)
-    scores = update_rule.ucb_scores(q, tries, visits[:, None], rule.beta) if rule.ucb else q
-    least, choice = q.min(1), lax.argmin(scores, 1, jnp.int32)
+
+    @kernels.kernel
+    def caches(q: Array, tries: Array, visits: Array) -> tuple[Array, Array]:
+        scores = rule.ucb_scores(q, tries, visits) if rule.ucb else q
+        return q.min(), lax.argmin(scores, 0, jnp.int32)
+
+    least, choice = jax.vmap(caches)(q, *((tries, visits) if rule.ucb else (None, None)))
     busiest = lax.argmax(visits, 0, jnp.int32)
     if not whole:
         least, choice = tables.least.at[states].set(least), tables.choice.at[states].set(choice)

@@ -4,7 +4,8 @@ Each trial mutates the best limits so far, learns a Q-table on them, and replace
 the new one costs less on a fixed set of test runs.
 """
 
-from typing import Any, ClassVar, NamedTuple
+import functools
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,18 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import registry
-from esjax.arrays import checks
+from esjax.arrays import checks, random_words
 from esjax.arrays.pytree import static
-from esjax.arrays.random_words import own_key
-from esjax.learn.learner import next_keys, raw_key
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import AnySystem
+from esjax.learn.learner import Capabilities, Learner, next_keys, raw_key
 from esjax.learn.q_learning.learners import AggregatedQLearning
+from esjax.learn.q_learning.update_rule import QState
 from esjax.learn.q_learning.views import AggregatedView
 from esjax.model.environment import Env
 from esjax.policies import aggregation
 from esjax.policies.aggregation import AggregatedPolicy
-from esjax.simulate.averages import mean_metrics
-from esjax.simulate.schedule import Schedule
+from esjax.simulate.averages import mean_cost
 
 _TEST_ENVS, _TEST_WARMUP, _TEST_STEPS = 16, 250, 1000
 _MOST_TUPLES = 1_000_000
@@ -72,7 +74,17 @@ class ThresholdTuning(AggregatedQLearning):
     def slots_per_update(self) -> int:
         return self.trial_steps + _TEST_ENVS * (_TEST_WARMUP + _TEST_STEPS)
 
-    def check(self, env: Env) -> None:
+    @property
+    def capabilities(self) -> Capabilities:
+        return super().capabilities._replace(is_one_loop=False)  # a trial's tests are a batch
+
+    def steps_for(self, env: AnySystem) -> int:
+        return self.default_steps  # a larger table needs longer trials, not more of them
+
+    def with_objective(self, objective: Objective) -> Learner:
+        return Learner.with_objective(self, objective)  # its trials are judged by their mean cost
+
+    def check(self, env: AnySystem) -> None:
         super().check(env)
         if len(self.limits(env)[1]) ** env.num_nodes > _MOST_TUPLES:
             raise checks.InputError(
@@ -80,14 +92,14 @@ class ThresholdTuning(AggregatedQLearning):
                 f"{_MOST_TUPLES:,}; use fewer"
             )
 
-    def init(self, env: Env, key: Array) -> TuningState:
+    def init(self, env: AnySystem, key: Array) -> TuningState:
         self.check(env)
         view = self._view(env, *map(jnp.asarray, self.limits(env)))
         unvisited = view.policy(jnp.full(view.num_states, -1, jnp.int32))
-        keys = jax.random.split(own_key(key))
+        keys = random_words.split(key)
         return TuningState(unvisited, jnp.float32(jnp.inf), *map(raw_key, keys))
 
-    def update(self, env: Env, state: TuningState) -> tuple[TuningState, Trial]:
+    def update(self, env: AnySystem, state: TuningState) -> tuple[TuningState, Trial]:
         self._refuse_gradient(env)
         key, (data_key, energy_key, learn_key) = next_keys(state.key, 3)
         best, is_first = state.policy, jnp.isinf(state.cost)
@@ -96,21 +108,23 @@ class ThresholdTuning(AggregatedQLearning):
         data = jnp.where(is_first, best.data_limits, data)
         view = self._view(env, data, jnp.where(is_first, best.energy_limits, energy))
 
-        def learn(_: Array, learning: Any) -> Any:
+        def learn(_: Array, learning: QState) -> QState:
             return self._loop.update(env, view, self.rule(learning), learning)[0]
 
         blocks = self.trial_steps // self._loop.slots
         learned = lax.fori_loop(0, blocks, learn, self._loop.init(env, view, learn_key))
         policy = self._greedy_policy(env, view, learned)
         _, keys = next_keys(state.test_key, _TEST_ENVS)
-        schedule = Schedule.of(_TEST_WARMUP, _TEST_STEPS)
-        cost = mean_metrics(env, policy, keys, schedule)[0].cost.mean()
+        test = functools.partial(mean_cost, env, policy, warmup=_TEST_WARMUP, counted=_TEST_STEPS)
+        cost = jax.vmap(test)(keys).mean()
         policy, least = jax.tree.map(
-            lambda new, old: jnp.where(cost < state.cost, new, old), (policy, cost), state[:2]
+            lambda new, old: jnp.where(cost < state.cost, new, old),
+            (policy, cost),
+            (best, state.cost),
         )
         return TuningState(policy, least, key, state.test_key), Trial(cost, least)
 
-    def policy(self, env: Env, state: TuningState) -> AggregatedPolicy:
+    def policy(self, env: AnySystem, state: TuningState) -> AggregatedPolicy:
         return state.policy
 
     def _view(self, env: Env, data: Array, energy: Array) -> AggregatedView:
@@ -126,13 +140,13 @@ class ThresholdTuning(AggregatedQLearning):
 def _mutated(key: Array, limits: Array, buffer: int) -> Array:
     """Scales a few of the limits at random, or now and then all alike, and keeps them in order."""
     count = len(limits)
-    pick_key, size_key, all_key, round_key = jax.random.split(key, 4)
-    picked = jax.random.uniform(pick_key, (count,), jnp.float32) < 1 / count
-    logs = 0.4 * jax.random.normal(size_key, (count,), jnp.float32)
-    alike = jax.random.uniform(all_key, (), jnp.float32) < 0.2
+    picks, sizes, joins, roundings = random_words.draw(key, (4, count))
+    picked, alike = random_words.uniform(picks) < 1 / count, random_words.uniform(joins[0]) < 0.2
+    logs = 0.4 * random_words.normal(sizes)
     logs = jnp.where(picked, logs, 0) + jnp.where(alike, logs[0], 0)
     scaled = jnp.float32(limits) * jnp.exp(logs)
-    moved = scaled + jax.random.uniform(round_key, (count,), jnp.float32) * 0.999
+    moved = scaled + random_words.uniform(roundings) * 0.999
+    # Limits rise strictly if their excess over their rank never falls.
     rank = jnp.arange(count, dtype=jnp.int32)
     gaps = jnp.clip(jnp.sort(moved.astype(jnp.int32)) - rank, 0, buffer + 1 - count)
     return lax.cummax(gaps) + rank

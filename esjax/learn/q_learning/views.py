@@ -1,20 +1,21 @@
-"""The three ways to number states and actions for a Q-table: in full, combined, or aggregated.
+"""The paper's three ways to number states and actions: in full, combined, or aggregated.
 
 One update rule over these three views gives the three Q-learners. Actions are numbered cheapest
 first, so those that the battery can pay for are a prefix.
 """
 
 import abc
-import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from esjax.arrays.indexing import digits
-from esjax.arrays.pytree import Pytree, static
-from esjax.arrays.rows import table_row
+from esjax.arrays import random_words
+from esjax.arrays.indexing import digits, lookup
+from esjax.arrays.pytree import static
+from esjax.learn.q_learning.view import WELL_TRIED, View, best_among
 from esjax.model.actions import action_set
 from esjax.model.environment import Env, State
 from esjax.policies import aggregation, multinomial, table
@@ -23,29 +24,11 @@ from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.table import UNVISITED, CombinedPolicy, TablePolicy, entry_dtype
 
 
-class View(Pytree, abc.ABC):
-    """A numbering of a system's states and actions. The battery is the last axis of a state."""
+class EnvView(View):
+    """A view of the paper's system. The battery is the last axis, and greedy acts where -1."""
 
     system: SystemSizes = static()
-    shape: tuple[int, ...] = static()  # the axes of the states
-    num_actions: int = static()
     affordable: Array  # (battery levels,) how many actions each level can pay for
-
-    @property
-    def num_states(self) -> int:
-        return math.prod(self.shape)
-
-    @abc.abstractmethod
-    def index(self, env: Env, state: State) -> Array:
-        """The number of a state."""
-
-    @abc.abstractmethod
-    def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        """The energy for each node under a numbered action."""
-
-    @abc.abstractmethod
-    def policy(self, best: Array) -> Policy:
-        """The policy that takes these numbered actions, (states,), and is greedy where -1."""
 
     @abc.abstractmethod
     def sends(self, env: Env) -> Array:
@@ -56,25 +39,53 @@ class View(Pytree, abc.ABC):
         axes = jnp.indices(self.shape, jnp.int32, sparse=True)[1:-1]
         return [axis == size - 1 for axis, size in zip(axes, self.shape[1:])]
 
-    def num_words(self, env: Env) -> int:
-        """How many random words `act` takes."""
-        return 0
-
     def level(self, state: State) -> Array:
         """The battery as an index of `affordable`."""
         return state.energy
 
     def mask(self) -> Array:
-        """The allowed actions, to broadcast to (*shape, actions)."""
         return jnp.arange(self.num_actions)[None] < self.affordable[:, None]
 
+    def draw(self, state: State, values: Array, word: Array) -> Array:
+        """Any that the battery can pay for."""
+        return random_words.below(word, lookup(self.affordable, self.level(state)))
+
+    def tries_needed(self, usual: Array) -> Array:
+        """Idling on a full battery can last for ever, so it needs the most."""
+        by_level = usual.reshape(-1, self.shape[-1], self.num_actions)
+        return by_level.at[:, -1, 0].set(WELL_TRIED).reshape(usual.shape)
+
+    def best(self, env: Env, q: Array, tries: Array, trusted: Array) -> Array:
+        """Like `best_among`, but avoids the two ways in which a table can stop sending for ever.
+
+        Values start at 0, so an action that was seldom tried looks better than it is. That is
+        fatal for idling beside a full queue, which leads back to the same state. Such an action
+        needs `WELL_TRIED` tries. With every buffer full, free energy and no better context to wait
+        for, it is never taken.
+
+        Greedy, which acts in the states that were never seen, spends amounts too small to send a
+        bit, so a slow harvest may never add up to one. Where nothing can be sent, the table idles.
+        """
+        any_full = jnp.bool_(False)
+        all_full = jnp.indices(self.shape, jnp.int32, sparse=True)[-1] == self.shape[-1] - 1
+        for is_full in self.full_queues(env):
+            any_full, all_full = any_full | is_full, all_full & is_full
+        any_full, all_full = (jnp.broadcast_to(x, self.shape) for x in (any_full, all_full))
+        waits_in_vain = all_full.reshape(-1, 1) & (env.energy_weight == 0) & (self.shape[0] == 1)
+        may_idle = (~any_full.reshape(-1, 1) | (tries >= WELL_TRIED)) & ~waits_in_vain
+        sends = self.sends(env)[None]
+        best = best_among(q, trusted & (sends | may_idle))
+        return jnp.where(jnp.any(sends & (q < jnp.inf), 1), best, 0)
+
     def _rows(self, rows: Array, best: Array) -> Array:
+        """A table with the row of each state's best action."""
         dtype = entry_dtype(self.system.energy_buffer)
         chosen = jnp.where(best[:, None] < 0, UNVISITED, rows.astype(dtype)[best])
         return chosen.reshape(*self.shape, -1)
 
 
 def _affordable(totals: Array, budgets: Array) -> Array:
+    """For each budget, how many of the rising totals it covers."""
     return jnp.searchsorted(totals, budgets, side="right").astype(jnp.int32)
 
 
@@ -83,7 +94,7 @@ def _least_useful(env: Env) -> np.ndarray:
     return np.array([menu[1] if len(menu) > 1 else 2**30 for menu in env.link.menus], np.int32)
 
 
-class FullView(View):
+class FullView(EnvView):
     """Every state has a row, and every split of the action set has a column."""
 
     actions: Array  # (actions, nodes)
@@ -104,7 +115,7 @@ class FullView(View):
             least = least.min(0, keepdims=True)
         system = SystemSizes.of(env, memory)
         return cls(
-            system, table.state_shape(system), len(listed), affordable, listed.actions, least
+            table.state_shape(system), len(listed), system, affordable, listed.actions, least
         )
 
     def index(self, env: Env, state: State) -> Array:
@@ -121,13 +132,13 @@ class FullView(View):
         return allowed
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        return table_row(self.actions, action, env.num_nodes)
+        return lookup(self.actions, action)
 
     def policy(self, best: Array) -> Policy:
         return TablePolicy(self.system, self._rows(self.actions, best))
 
 
-class CombinedView(View):
+class CombinedView(EnvView):
     """A state is the sum of the queues and the charge, and an action is the total to spend."""
 
     @classmethod
@@ -135,7 +146,7 @@ class CombinedView(View):
         """The view of `env`."""
         system, most = SystemSizes.of(env, memory), env.link.most_spent
         affordable = jnp.arange(env.energy_buffer + 1, dtype=jnp.int32).clip(max=most) + 1
-        return cls(system, table.combined_shape(system), most + 1, affordable)
+        return cls(table.combined_shape(system), most + 1, system, affordable)
 
     def num_words(self, env: Env) -> int:
         return multinomial.split_words(env)
@@ -159,7 +170,7 @@ class CombinedView(View):
         return CombinedPolicy(self.system, best.astype(dtype).reshape(self.shape))
 
 
-class AggregatedView(View):
+class AggregatedView(EnvView):
     """A state is the partition of each buffer, and an action an energy partition for each node."""
 
     data_limits: Array  # (data partitions,)
@@ -168,12 +179,14 @@ class AggregatedView(View):
     spare: int = static()  # the most units that are left to hand out at random
 
     @classmethod
-    def of(cls, system: SystemSizes, data: Any, energy: Any, rows: Any, spare: int) -> Self:
+    def of(
+        cls, system: SystemSizes, data: ArrayLike, energy: ArrayLike, rows: ArrayLike, spare: int
+    ) -> Self:
         """The view with these lower limits, whose actions are the `rows`, cheapest first."""
         data, energy, rows = map(jnp.asarray, (data, energy, rows))
         shape = aggregation.aggregate_shape(system, len(data), len(energy))
         affordable = _affordable(energy[rows].sum(1), energy)
-        return cls(system, shape, len(rows), affordable, data, energy, rows, spare)
+        return cls(shape, len(rows), system, affordable, data, energy, rows, spare)
 
     def num_words(self, env: Env) -> int:
         return self.spare
@@ -195,7 +208,7 @@ class AggregatedView(View):
         return aggregation.partition_of(self.energy_limits, state.energy)
 
     def act(self, env: Env, state: State, action: Array, words: Array) -> Array:
-        named = table_row(self.partitions, action, env.num_nodes)
+        named = lookup(self.partitions, action)
         return aggregation.spend(self.energy_limits, named, env, state, words)
 
     def policy(self, best: Array) -> AggregatedPolicy:

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from esjax.arrays import checks
 from esjax.arrays.alias import AliasTable
-from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.devices import precise
+from esjax.arrays.indexing import lookup, places
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, places, product
 from esjax.model.arrivals.laws import Law, law_list, tabulate
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
 
@@ -65,8 +65,8 @@ class Autoregressive(Arrivals):
 
 
 def _carry(matrix: Matrix, cap: int, amounts: Any, xp: Any) -> Any:
-    """floor(A X), for amounts of shape (k, ...). The solver and the simulator both use it."""
-    carried = product(np.asarray(matrix, np.float32), amounts.astype(np.float32), xp)
+    """floor(A X), for amounts of shape (k,) or (k, n). The solver and the simulator both use it."""
+    carried = xp.matmul(np.asarray(matrix, np.float32), amounts.astype(np.float32), **precise(xp))
     # The factor lifts 0.1 * 30 = 2.9999998 back to 3.
     return xp.minimum(carried * np.float32(1 + 2**-21), cap).astype(np.int32)
 
@@ -111,6 +111,10 @@ class AutoregressiveProcess(Process):
     def num_modes(self) -> int:
         return self.cap.bit_length() + 1
 
+    @property
+    def highest_memory(self) -> Array:
+        return _carry(self.matrix, self.cap, jnp.full(self.width, self.cap), jnp)
+
     def modes(self, memory: Array) -> Array:
         return 32 - lax.clz(memory)
 
@@ -119,13 +123,14 @@ class AutoregressiveProcess(Process):
 
     def context(self, memory: Array) -> Array:
         grid = _contexts(self.matrix, self.cap)[1]
-        return lookup(grid, ravel(memory, grid.shape))
+        return lookup(grid, *memory)
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        def arrive(node: Array, carried: Array, word: Array) -> Array:
-            return jnp.minimum(carried + self.noise.sample(node, word), self.cap)
+        return self.after(memory, self.noise.sample(places(self.width), words))
 
-        amounts = each(arrive, places(self.width), memory, words)
+    def after(self, memory: Array, noise: Array) -> tuple[Array, Array]:
+        """The next memory and this slot's amounts, given its noise."""
+        amounts = jnp.minimum(memory + noise, self.cap)
         return _carry(self.matrix, self.cap, amounts, jnp), amounts
 
     def largest(self) -> int:

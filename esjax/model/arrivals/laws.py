@@ -3,8 +3,7 @@
 import abc
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -16,13 +15,13 @@ from scipy import special
 
 from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
+from esjax.arrays.identity import is_users
+from esjax.arrays.indexing import places
 from esjax.arrays.pytree import is_traced
-from esjax.arrays.rows import each, places
 from esjax.arrays.stacking import signature, stack_trees
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
 
-# An exponential law's tail falls below 2^-33 this many means out.
-_TAIL = 23.0
+_TAIL = 23.0  # an exponential law's tail falls below 2^-33 this many means out
 _MAX_EXPONENTIAL_MEAN = 45_000.0
 
 
@@ -40,11 +39,33 @@ class Law(Arrivals):
         on the host, through a callback.
         """
 
+    def chances(self) -> Array | np.ndarray:
+        """`pmf`, even if the fields are traced. It is then NaN if it reaches 1024 units."""
+        return _traced_chances(self, self._traced_length()) if is_traced(self) else self.pmf()
+
+    def _traced_length(self) -> int:
+        return alias.MIN_COLUMNS
+
     def process(self, buffer: int) -> Process:
         return Independent(tabulate([self]))
 
 
-class Poisson(Law):
+class _BuiltinLaw(Law):
+    """A built-in law, whose chances are written once for the host and for traced fields."""
+
+    @abc.abstractmethod
+    def _length(self) -> int:
+        """How many of its chances count, if the fields are not traced."""
+
+    @abc.abstractmethod
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        """The chance of each of the amounts k, in their dtype. `xp` is NumPy or `jax.numpy`."""
+
+    def pmf(self) -> np.ndarray:
+        return self._at(np.arange(self._length(), dtype=np.float64), np)
+
+
+class Poisson(_BuiltinLaw):
     """Poisson arrivals.
 
     Attributes:
@@ -56,24 +77,23 @@ class Poisson(Law):
     def __post_init__(self) -> None:
         self._set(mean=checks.reals("mean", self.mean, high=1e6, ndim=0))
 
-    def pmf(self) -> np.ndarray:
-        mean = float(np.asarray(self.mean))
-        if mean == 0:
-            return np.ones(1)
-        k = np.arange(int(mean + 7 * math.sqrt(mean)) + 14)
-        log_factorial = np.cumsum(np.log(np.maximum(k, 1)))
-        return np.exp(k * math.log(mean) - mean - log_factorial)
+    def _length(self) -> int:
+        mean = np.asarray(self.mean)
+        return int(mean + 7 * np.sqrt(mean)) + 14 if mean else 1
 
-    def _traced_pmf(self, k: np.ndarray) -> Array:
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        mean, count = xp.asarray(self.mean, k.dtype), np.maximum(k, 1)
+        if xp is np:
+            return np.exp(special.xlogy(k, mean) - mean - np.cumsum(np.log(count)))
         # Relative to the law of mean k, so that no large terms cancel in float32.
-        mean, count, wide = jnp.asarray(self.mean, jnp.float32), np.maximum(k, 1), k.astype(float)
+        wide = k.astype(float)
         peak = np.float32(special.xlogy(wide, wide) - wide - special.gammaln(wide + 1))
         near = jnp.abs(mean - count) < count / 2
         log_ratio = jnp.where(near, jnp.log1p((mean - count) / count), jnp.log(mean / count))
         return jnp.exp(jnp.where(k > 0, k * log_ratio, 0) + (k - mean) + peak)
 
 
-class Exponential(Law):
+class Exponential(_BuiltinLaw):
     """An exponential amount, rounded up or down at random so that `mean` stays the mean.
 
     Attributes:
@@ -85,14 +105,14 @@ class Exponential(Law):
     def __post_init__(self) -> None:
         self._set(mean=checks.reals("mean", self.mean, high=_MAX_EXPONENTIAL_MEAN, ndim=0))
 
-    def pmf(self) -> np.ndarray:
-        return _exponential_mixture([self.mean], [1.0])
+    def _length(self) -> int:
+        return int(_TAIL * np.asarray(self.mean)) + 2
 
-    def _traced_pmf(self, k: np.ndarray) -> Array:
-        return _traced_exponential(k, self.mean)
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        return _exponential(k, self.mean, xp)
 
 
-class Hyperexponential(Law):
+class Hyperexponential(_BuiltinLaw):
     """A mixture of exponential amounts, rounded up or down at random.
 
     Attributes:
@@ -111,16 +131,15 @@ class Hyperexponential(Law):
             raise checks.refuse("weights", f"one for each of the {len(means)} means", self.weights)
         self._set(means=means, weights=weights)
 
-    def pmf(self) -> np.ndarray:
-        return _exponential_mixture(self.means, self.weights)
+    def _length(self) -> int:
+        return int(_TAIL * max(self.means)) + 2
 
-    def _traced_pmf(self, k: np.ndarray) -> Array:
-        means, weights = (jnp.asarray(x, jnp.float32) for x in (self.means, self.weights))
-        each = jax.vmap(lambda mean, weight: weight * _traced_exponential(k, mean))
-        return each(means, weights).sum(0)
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        parts = zip(self.means, xp.asarray(self.weights, k.dtype))
+        return sum(weight * _exponential(k, mean, xp) for mean, weight in parts)
 
 
-class Bernoulli(Law):
+class Bernoulli(_BuiltinLaw):
     """`size` units with the given probability, and otherwise none.
 
     Attributes:
@@ -136,16 +155,18 @@ class Bernoulli(Law):
         size = checks.count("size", self.size, high=MAX_UNITS - 1)
         self._set(probability=probability, size=size)
 
-    def pmf(self) -> np.ndarray:
-        hit = np.asarray(self.probability, np.float64)
-        return np.bincount([0, int(self.size)], [1 - hit, hit])
+    def _length(self) -> int:
+        return self.size + 1
 
-    def _traced_pmf(self, k: np.ndarray) -> Array:
-        hit, size = (jnp.asarray(x, jnp.float32) for x in (self.probability, self.size))
-        return jnp.where(k == 0, 1 - hit, jnp.where(k == size, hit, 0))
+    def _traced_length(self) -> int:
+        return super()._traced_length() if is_traced(self.size) else self._length()
+
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        hit, size = (xp.asarray(x, k.dtype) for x in (self.probability, self.size))
+        return xp.where(k == 0, 1 - hit, xp.where(k == size, hit, 0))
 
 
-class Constant(Law):
+class Constant(_BuiltinLaw):
     """The same amount in each slot. A fraction is rounded up or down at random.
 
     Attributes:
@@ -157,14 +178,14 @@ class Constant(Law):
     def __post_init__(self) -> None:
         self._set(mean=checks.reals("mean", self.mean, high=1e6, ndim=0))
 
-    def pmf(self) -> np.ndarray:
-        return rounded_pmf(np.asarray([self.mean], np.float64))
+    def _length(self) -> int:
+        return int(np.asarray(self.mean)) + 2
 
-    def _traced_pmf(self, k: np.ndarray) -> Array:
-        return jnp.maximum(1 - jnp.abs(jnp.asarray(self.mean, jnp.float32) - k), 0)
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        return xp.maximum(1 - xp.abs(xp.asarray(self.mean, k.dtype) - k), 0)
 
 
-class Categorical(Law):
+class Categorical(_BuiltinLaw):
     """Arrivals from any table of probabilities.
 
     Attributes:
@@ -176,11 +197,13 @@ class Categorical(Law):
     def __post_init__(self) -> None:
         self._set(probabilities=checks.distribution("probabilities", self.probabilities))
 
-    def pmf(self) -> np.ndarray:
-        return np.asarray(self.probabilities, np.float64)
+    def _length(self) -> int:
+        return len(self.probabilities)
 
-    def _traced_pmf(self, k: np.ndarray) -> Array:
-        return jnp.asarray(self.probabilities, jnp.float32)
+    _traced_length = _length
+
+    def _at(self, k: np.ndarray, xp: Any) -> Any:
+        return xp.asarray(self.probabilities, k.dtype)
 
 
 def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
@@ -190,43 +213,18 @@ def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
     return np.bincount(units, np.concatenate([1 - part, part])) / len(amounts)
 
 
-def _exponential_mixture(means: Any, weights: Any) -> np.ndarray:
-    means, weights = np.asarray(means, np.float64), np.asarray(weights, np.float64)
-    k = np.arange(int(_TAIL * means.max()) + 2)
-    # After random rounding, P(X > k) is the integral of the survival function over [k, k + 1].
-    above = np.zeros(len(k))
-    for mean, weight in zip(means, weights):
-        if mean > 1e-12:
-            above += weight * mean * -math.expm1(-1 / mean) * np.exp(-k / mean)
-    return np.maximum(-np.diff(above, prepend=1.0), 0)
+def _exponential(k: np.ndarray, mean: Any, xp: Any) -> Any:
+    """After random rounding, P(X > k) is the integral of the survival function over [k, k + 1]."""
+    mean = xp.maximum(xp.asarray(mean, k.dtype), 1e-12)
+    step = -xp.expm1(-1 / mean)
+    return xp.where(k == 0, 1 - mean * step, mean * step**2 * xp.exp((1 - k.clip(min=1)) / mean))
 
 
-def _traced_exponential(k: np.ndarray, mean: Any) -> Array:
-    """The differences that `_exponential_mixture` takes, in closed form."""
-    mean = jnp.asarray(mean, jnp.float32)
-    mean = jnp.where(mean < 0, jnp.nan, jnp.maximum(mean, 1e-12))
-    step = -jnp.expm1(-1 / mean)
-    return jnp.where(k == 0, 1 - mean * step, mean * step**2 * jnp.exp((1 - k) / mean))
-
-
-def _row(law: Law) -> np.ndarray:
-    """One law's row of an alias table."""
-    probabilities = checks.distribution("pmf", law.pmf())
-    if len(probabilities) > MAX_UNITS:
-        raise checks.InputError(f"pmf: arrivals must stay under {MAX_UNITS} units a slot")
-    return alias.pack(probabilities)
-
-
-def _closed_form(law: Law) -> Any:
-    """A built-in law's `pmf` in JAX. It is not inherited, since a subclass may change `pmf`."""
-    return vars(type(law)).get("_traced_pmf")
-
-
-def _traced_row(law: Law, columns: int) -> Array:
-    """The alias row of a law with traced fields. It is marked invalid if it is too long."""
+def _traced_chances(law: Law, columns: int) -> Array:
+    """So many chances of a law with traced fields, or NaN if it has more."""
     checks.no_gradient(type(law).__name__, law, "arrivals are whole numbers")
-    if closed_form := _closed_form(law):
-        pmf = closed_form(law, np.arange(columns + 1, dtype=np.float32))
+    if isinstance(law, _BuiltinLaw) and not is_users(law):  # a user's subclass may change `pmf`
+        pmf = law._at(np.arange(columns + 1, dtype=np.float32), jnp)
     else:
         try:
             pmf = jnp.asarray(law.pmf(), jnp.float32)
@@ -235,7 +233,7 @@ def _traced_row(law: Law, columns: int) -> Array:
             on_host = functools.partial(_padded_pmf, columns + 1)
             pmf = jax.pure_callback(on_host, shape, law, vmap_method="sequential")
     fits = pmf[columns:].sum() < 2.0**-32
-    return alias.pack_on_device(jnp.where(fits, pmf[:columns], jnp.nan), columns)
+    return jnp.where(fits, pmf[:columns], jnp.nan)
 
 
 def _padded_pmf(length: int, law: Law) -> np.ndarray:
@@ -254,21 +252,30 @@ def law_list(name: str, laws: Any) -> tuple[Law, ...]:
 
 def tabulate(laws: Sequence[Law]) -> AliasTable:
     """A sampler with one row for each law."""
-    fixed = {i: _row(law) for i, law in enumerate(laws) if not is_traced(law)}
+    rows: dict[int, Any] = {i: _row(law) for i, law in enumerate(laws) if not is_traced(law)}
     listed = [len(law.probabilities) for law in laws if isinstance(law, Categorical)]
-    columns = 1 << (max([alias.MIN_COLUMNS, *listed, *map(len, fixed.values())]) - 1).bit_length()
+    columns = 1 << (max([alias.MIN_COLUMNS, *listed, *map(len, rows.values())]) - 1).bit_length()
+
+    def traced_row(law: Law) -> Array:
+        return alias.pack_on_device(_traced_chances(law, columns), columns)
+
     # Built-in laws of one form are packed together, so the program does not grow with their number.
-    rows: dict[int, Any] = dict(fixed)
-    forms: dict[Any, list[int]] = {}
+    forms: dict[Hashable, list[int]] = {}
     for i, law in enumerate(laws):
-        if i not in fixed and _closed_form(law):
+        if is_traced(law) and is_users(law):
+            rows[i] = traced_row(law)
+        elif is_traced(law):
             forms.setdefault(signature(law), []).append(i)
-        elif i not in fixed:
-            rows[i] = _traced_row(law, columns)
     for alike in forms.values():
-        stacked = stack_trees(laws[i] for i in alike)
-        rows |= zip(alike, jax.vmap(lambda law: _traced_row(law, columns))(stacked))
+        rows |= zip(alike, jax.vmap(traced_row)(stack_trees(laws[i] for i in alike)))
     return AliasTable.of([rows[i] for i in range(len(laws))])
+
+
+def _row(law: Law) -> np.ndarray:
+    probabilities = checks.distribution("pmf", law.pmf())
+    if len(probabilities) > MAX_UNITS:
+        raise checks.InputError(f"pmf: arrivals must stay under {MAX_UNITS} units a slot")
+    return alias.pack(probabilities)
 
 
 class Independent(Process):
@@ -285,7 +292,7 @@ class Independent(Process):
         return (1,) * self.width
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        return memory, each(self.table.sample, places(self.width), words)
+        return memory, self.table.sample(places(self.width), words)
 
     def largest(self) -> int:
         return self.table.largest()

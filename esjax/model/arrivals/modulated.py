@@ -3,22 +3,22 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays import alias, checks
+from esjax.arrays import alias, checks, random_words
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import static
 from esjax.model.arrivals.laws import Categorical, Law, law_list, tabulate
-from esjax.model.arrivals.process import Arrivals, Outcomes, Process, period
+from esjax.model.arrivals.process import Arrivals, Outcomes, Process, chances, period
 
 
 class MarkovModulated(Arrivals):
     """Arrivals whose law follows a Markov chain: day and night, or bursts.
 
-    The chain starts in mode 0, and the state holds the mode of the slot that is about to run.
+    The state holds the mode of the slot that is about to run. `env.reset` gives mode 0, and
+    `evaluate` starts from the law that the chain has long after that.
 
     Attributes:
       transition: `transition[m][k]` is the chance that mode k follows mode m.
@@ -57,11 +57,10 @@ class ModulatedProcess(Process):
         return self.moves.entries.shape[-2]
 
     def init(self, key: Array) -> Array:
-        return (
-            jax.random.randint(key, (), 0, self.num_contexts, jnp.int32)
-            if self.random_start
-            else jnp.int32(0)
-        )
+        return random_words.integers(key, self.num_contexts) if self.random_start else jnp.int32(0)
+
+    def transitions(self) -> Array:
+        return chances(self.moves, self.num_contexts)[None]
 
     def with_random_start(self) -> Process:
         return dataclasses.replace(self, random_start=True)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import Pytree
 
 # Buffers and single arrivals stay below this, so that 1024 slots of them add up in int32.
@@ -35,7 +36,8 @@ class Outcomes(NamedTuple):
 
     def bias(self, slots: int, random_start: bool) -> float:
         """See `Process.bias`. A run starts in context 0, or in a uniformly random one."""
-        met = self.after(slots)[: None if random_start else 1].mean(0)
+        laws = self.after(slots)
+        met = laws.mean(0) if random_start else laws[0]
         return float(np.abs(met - self.shares()).sum() / 2)
 
     def shares(self) -> np.ndarray:
@@ -92,12 +94,8 @@ class Process(Pytree, abc.ABC):
 
     @property
     def has_scoring_mask(self) -> bool:
-        """Whether it restricts the metrics to some slots. See `is_scored`."""
+        """Whether it is a trace that restricts the metrics to some of its slots."""
         return False
-
-    def is_scored(self, memory: Array) -> Array:
-        """Whether the slot that is about to run is scored."""
-        return jnp.bool_(True)
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -112,9 +110,18 @@ class Process(Pytree, abc.ABC):
         """Every value that the memory can take, along the first axis."""
         return np.arange(max(self.num_contexts, self.trace_length))
 
+    @property
+    def highest_memory(self) -> Array:
+        """The greatest value of each entry of the memory."""
+        return jnp.int32(max(self.num_contexts, self.trace_length) - 1)
+
     def init(self, key: Array) -> Array:
         """The memory at the start."""
         return jnp.int32(0)
+
+    def transitions(self) -> Array | None:
+        """If the memory holds modes of Markov chains, their matrices: (chains, modes, modes)."""
+        return None
 
     def with_random_start(self) -> "Process":
         """The same process, started in a uniformly random mode if it is a Markov chain."""
@@ -179,8 +186,17 @@ class Arrivals(Pytree, abc.ABC):
         """Builds the `Process` that samples these arrivals, for buffers of size `buffer`."""
 
 
+def chances(table: AliasTable, count: int) -> Array:
+    """The laws of a table that draws values below `count`, found on the device: (rows, count)."""
+    rows, columns = table.entries.shape
+    kept, others = jnp.divmod(table.entries, np.uint32(columns))
+    given = jnp.float32(np.uint32(2**32 // columns) - kept)
+    places = np.arange(rows, dtype=np.int32)[:, None], jnp.int32(others)
+    return jnp.float32(kept[:, :count]).at[places].add(given, mode="drop") * 2.0**-32
+
+
 def period(moves: Sequence[np.ndarray] | np.ndarray) -> int:
-    """The period of a Markov chain, from the rows of its transition matrix."""
+    """The period of a Markov chain: the gcd of its loops, by a breadth-first walk from mode 0."""
     depths, modes, divisor = {0: 0}, [0], 0
     for mode in modes:
         for after in np.flatnonzero(moves[mode]).tolist():

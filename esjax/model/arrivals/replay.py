@@ -1,8 +1,8 @@
 """Arrivals that replay a series: a measured trace, or a learner's replay buffer."""
 
 import dataclasses
+from typing import NoReturn
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks, random_words
 from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import static
-from esjax.arrays.rows import each, places
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 MAX_SLOTS = 2**24
@@ -96,13 +95,14 @@ class Replay(Process):
     def has_scoring_mask(self) -> bool:
         return self.counted is not None
 
-    def is_scored(self, memory: Array) -> Array:
-        return lookup(self.counted, memory) > 0
+    @property
+    def highest_memory(self) -> Array:
+        return self.length - 1
 
     def init(self, key: Array) -> Array:
         if self.has_scoring_mask:
             return jnp.int32(0)
-        return jax.random.randint(key, (), 0, self.length // self.period, jnp.int32) * self.period
+        return random_words.integers(key, self.length // self.period) * self.period
 
     def context(self, memory: Array) -> Array:
         if self.labels is not None:
@@ -110,11 +110,8 @@ class Replay(Process):
         return memory % self.period * self.phases // self.period
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        def arrive(buffer: Array, word: Array) -> Array:
-            return random_words.rounded(lookup(self.amounts, memory * self.width + buffer), word)
-
         following = jnp.where(memory + 1 < self.length, memory + 1, 0)
-        return following, each(arrive, places(self.width), words)
+        return following, random_words.rounded(lookup(self.amounts, memory), words)
 
     def without_scoring_mask(self) -> Process:
         return dataclasses.replace(self, counted=None)
@@ -129,15 +126,11 @@ class Replay(Process):
         amounts = np.asarray(self.amounts, np.float64)[: int(self.length)]
         return float(np.minimum(amounts, most).sum(1).mean())
 
-    def check_markov(self) -> None:
-        raise _no_law()
+    def check_markov(self) -> NoReturn:
+        raise checks.InputError(
+            "system: a replayed trace has no law for exact methods; "
+            "fit a Markov chain to it, with `modes` in a scenario or esjax.traces.fit_markov"
+        )
 
     def outcomes(self) -> list[Outcomes]:
-        raise _no_law()
-
-
-def _no_law() -> checks.InputError:
-    return checks.InputError(
-        "system: a replayed trace has no law for exact methods; "
-        "fit a Markov chain to it, with `modes` in a scenario or esjax.traces.fit_markov"
-    )
+        self.check_markov()

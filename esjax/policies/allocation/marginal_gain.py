@@ -3,23 +3,16 @@
 At a price p, each node demands the level T that minimises cost(T) + p * T. Bisection finds the
 lowest p at which the total demand is within the budget and the marginal spending cost is at most p.
 A greedy step or two then uses what is left.
-
-The first axis of an array is the node, and has length 1 in values that all nodes share.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from esjax.arrays import loops, selection
-from esjax.arrays.batch_last import accumulate, fold, lanes_last
-from esjax.arrays.fusion import materialize
-from esjax.arrays.rows import places
+from esjax.arrays import devices, selection
+from esjax.arrays.indexing import places
 
 _TOP_UPS = 2  # greedy steps, for the energy that the bisection leaves unspent
 _HALVINGS = 12  # steps of the bisection, over prices that span a factor of 2^20
@@ -28,37 +21,31 @@ _SELECTION_HALVINGS = 6  # for the price at which the senders are chosen
 
 
 class AllocationProblem(NamedTuple):
-    """The options of each node. The levels are a list, or an array axis before the node's."""
+    """The options of each node, besides that of spending nothing, which costs nothing."""
 
-    levels: Any  # the amounts
-    costs: Any  # the change in the node's cost at each level
+    levels: Array  # (nodes, options) the amounts, rising
+    costs: Array  # (nodes, options) the change in the node's cost
     budget: Array
-    spending_cost: Callable[[Array], Array]  # a pytree
-
-    def each_level(self, function: Callable[[Array, Array], Array]) -> Any:
-        """`function(level, cost)` for each level."""
-        if isinstance(self.costs, list):
-            return list(map(function, self.levels, self.costs))
-        return jax.vmap(function)(self.levels, self.costs)
-
-    def cheapest(self, function: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-        """The least of `function(level, cost)` and its level. It is taken to be 0 at level 0."""
-        if isinstance(self.costs, list):
-            values = self.each_level(function)
-            return loops.min_with_label(
-                [jnp.zeros_like(values[0]), *values], [np.int32(0), *self.levels]
-            )
-        least, level = loops.min_with_label(self.each_level(function), self.levels)
-        return jnp.minimum(least, 0), jnp.where(least < 0, level, 0)
+    spending_cost: Callable[[Array], Array]
 
     def affordable(self) -> "AllocationProblem":
         """The same problem, with an infinite cost for each level that alone passes the budget."""
-        costs = self.each_level(lambda x, cost: jnp.where(x <= self.budget, cost, jnp.inf))
-        return self._replace(costs=materialize(costs))
+        return self._replace(costs=jnp.where(self.levels <= self.budget, self.costs, jnp.inf))
+
+    def cheapest(self, price: Array) -> tuple[Array, Array]:
+        """Each node's least cost with its energy at this price, and the first level with it."""
+
+        def lesser(best: tuple[Array, Array], option: tuple[Array, Array]) -> tuple[Any, None]:
+            (least, chosen), (cost, level) = best, option
+            net = cost + price * level.astype(jnp.float32)
+            return (jnp.where(net < least, net, least), jnp.where(net < least, level, chosen)), None
+
+        idle = jnp.zeros(len(self.costs), jnp.float32), jnp.zeros(len(self.costs), jnp.int32)
+        return lax.scan(lesser, idle, (self.costs.T, self.levels.T), unroll=devices.unroll())[0]
 
     def demand(self, price: Array) -> Array:
         """Each node's best level at this price."""
-        return self.cheapest(lambda level, cost: cost + price * level.astype(np.float32))[1]
+        return self.cheapest(price)[1]
 
     def last_price(self, spent: Array) -> Array:
         """The marginal spending cost of the last of these units."""
@@ -71,7 +58,17 @@ class AllocationProblem(NamedTuple):
 
 def by_marginal_gain(problem: AllocationProblem, *, rough: bool) -> Array:
     """The amount for each node. `rough` bisects less finely, and skips the greedy steps."""
-    return _solved(functools.partial(_split, rough=rough), problem)
+    problem = problem.affordable()
+    high, ratio = _bisect(problem, _ROUGH_HALVINGS if rough else _HALVINGS, rough=rough)
+    # The nodes whose demand changes within the last bracket are served in order.
+    sure, wanted = problem.demand(high), problem.demand(high * ratio)
+    spent = sure.sum(dtype=jnp.int32) + lax.cumsum(wanted - sure)
+    units = jnp.where(problem.is_within(spent, high), wanted, sure)
+    if rough:
+        return units
+    return lax.fori_loop(
+        0, _TOP_UPS, lambda _, x: _top_up(problem, x), units, unroll=devices.unroll()
+    )
 
 
 def with_senders_only(problem: AllocationProblem, count: int) -> AllocationProblem:
@@ -80,85 +77,47 @@ def with_senders_only(problem: AllocationProblem, count: int) -> AllocationProbl
     Selecting them at each step of the bisection would be slow. So the price is estimated first, as
     if the turns went to a random few of the nodes that want one.
     """
-
-    def surplus(problem: AllocationProblem) -> Array:
-        problem = problem.affordable()
-        price, _ = _bisect(problem, _SELECTION_HALVINGS, senders=count)
-        net = problem.each_level(
-            lambda x, cost: jnp.where(x > 0, cost + price * x.astype(np.float32), jnp.inf)
-        )
-        return -loops.min_with_label(net, problem.levels)[0]
-
-    chosen = selection.top(_solved(surplus, problem), count)
-    costs = problem.each_level(lambda x, cost: jnp.where(chosen | (x == 0), cost, jnp.inf))
-    return problem._replace(costs=costs)
-
-
-def _solved(function: Callable[[AllocationProblem], Array], problem: AllocationProblem) -> Array:
-    """Calls `function` with the batch axis last, and without level 0, whose cost is always 0."""
-    if len(problem.costs) > 1:
-        problem = problem._replace(levels=problem.levels[1:], costs=problem.costs[1:])
-    return lanes_last(function)(jax.tree.map(jnp.atleast_1d, problem))
+    market = problem.affordable()
+    price, _ = _bisect(market, _SELECTION_HALVINGS, senders=count)
+    net_costs = market.costs + price * market.levels.astype(jnp.float32)
+    surplus = -jnp.where(market.levels > 0, net_costs, jnp.inf).min(1)
+    is_open = selection.top(surplus, count)[:, None] | (problem.levels == 0)
+    return problem._replace(costs=jnp.where(is_open, problem.costs, jnp.inf))
 
 
 def _bisect(
     problem: AllocationProblem, halvings: int, *, rough: bool = False, senders: int | None = None
 ) -> tuple[Array, Array]:
     """The lowest price found at which demand is met, and the ratio to it of the next one below."""
-    gains = _sum(problem.each_level(lambda _, cost: jnp.maximum(-cost, 0)))
-    top = materialize(fold(jnp.maximum, gains) + 1e-9)
-    ratio: Any = jnp.float32(2.0**-20)  # the bracket's lower end over its upper end
+    top = jnp.maximum(-problem.costs, 0).sum(1).max() + 1e-9
+    ratio = jnp.float32(2.0**-20)  # the bracket's lower end over its upper end
     if rough:
-        ratio = jnp.clip(problem.last_price(jnp.zeros_like(problem.budget)) / top, ratio, 1)
+        ratio = jnp.clip(problem.last_price(jnp.int32(0)) / top, ratio, 1)
 
-    def halve(prices: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
-        high, ratio = prices[0], jnp.sqrt(prices[1])
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        high, ratio = bracket[0], jnp.sqrt(bracket[1])
         middle = high * ratio
-        spent = fold(jnp.add, amounts := materialize(problem.demand(middle)))
+        amounts = problem.demand(middle)
+        spent = amounts.sum(dtype=jnp.int32)
         if senders is not None:
-            wanting = jnp.maximum(fold(jnp.add, jnp.minimum(amounts, 1)), senders)
+            wanting = jnp.maximum(jnp.sum(amounts > 0), senders)
             spent = jnp.int32(jnp.float32(spent) * senders / jnp.float32(wanting) + 0.5)
-        return (jnp.where(problem.is_within(spent, middle), middle, high), ratio), None
+        return jnp.where(problem.is_within(spent, middle), middle, high), ratio
 
-    lanes = jnp.broadcast_shapes(top.shape, *(x.shape for x in jax.tree.leaves(problem[2:])))
-    return loops.scan(halve, (jnp.broadcast_to(top, lanes), ratio), places(halvings))[0]
-
-
-def _split(problem: AllocationProblem, rough: bool) -> Array:
-    """Bisects the price, and then serves the nodes that are indifferent at it, in order."""
-    problem = problem.affordable()
-    high, ratio = _bisect(problem, _ROUGH_HALVINGS if rough else _HALVINGS, rough=rough)
-    sure, wanted = materialize((problem.demand(high), problem.demand(high * ratio)))
-    spent = materialize(fold(jnp.add, sure)) + accumulate(jnp.add, wanted - sure)
-    units = jnp.where(problem.is_within(spent, high), wanted, sure)
-    if rough:
-        return units
-    return loops.scan(lambda units, _: (_top_up(problem, units), None), units, places(_TOP_UPS))[0]
+    return lax.fori_loop(0, halvings, halve, (top, ratio), unroll=devices.unroll())
 
 
 def _top_up(problem: AllocationProblem, units: Array) -> Array:
     """Raises the level of the one node that gains most by it, if that is affordable and pays."""
-    spent = materialize(fold(jnp.add, units))
-    price = materialize(problem.last_price(spent))
-    now = _sum(problem.each_level(lambda level, cost: jnp.where(units == level, cost, 0)))
-    most = problem.budget - spent + units
-
-    def loss(level: Array, cost: Array) -> Array:
-        fits = (units < level) & (level <= most)
-        return jnp.where(fits, price * (level - units).astype(np.float32) - (now - cost), 0)
-
-    losses, targets = materialize(problem.cheapest(loss))
-    least = materialize(fold(jnp.minimum, losses))
-    ids = jax.lax.broadcasted_iota(jnp.int32, units.shape, 0)
-    chosen = materialize(fold(jnp.minimum, jnp.where(losses == least, ids, len(units))))
-    more = jnp.where((ids == chosen) & (losses < 0), targets - units, 0)
-    extra = materialize(fold(jnp.add, more))
-    gain = price * extra.astype(np.float32) - least
+    spent, rises = units.sum(dtype=jnp.int32), problem.levels - units[:, None]
+    price = problem.last_price(spent)
+    now = jnp.where(rises == 0, problem.costs, 0).sum(1, keepdims=True)
+    fits = (rises > 0) & (rises <= problem.budget - spent)
+    upgrades = problem._replace(levels=rises, costs=jnp.where(fits, problem.costs - now, jnp.inf))
+    losses, steps = upgrades.cheapest(price)
+    is_chosen = places(len(units)) == lax.argmin(losses, 0, jnp.int32)
+    more = jnp.where(is_chosen, steps, 0)
+    extra = more.sum(dtype=jnp.int32)
+    gain = price * extra.astype(jnp.float32) - losses.min()
     pays = gain > problem.spending_cost(spent + extra) - problem.spending_cost(spent)
-    return units + jnp.where(materialize(pays), more, 0)
-
-
-def _sum(values: Any) -> Array:
-    if isinstance(values, list):
-        return functools.reduce(jnp.add, values)
-    return loops.scan(lambda total, x: (total + x, None), jnp.zeros_like(values[0]), values)[0]
+    return units + jnp.where(pays, more, 0)

@@ -72,17 +72,11 @@ def chosen_device(platform: str | None) -> contextlib.AbstractContextManager[Any
 
 def unused_gpu(driver: Path = Path("/proc/driver/nvidia/gpus")) -> list[str]:
     """A note if the machine has an NVIDIA GPU that JAX does not use, and the user did not hide."""
-    is_meant = jax.config.values["jax_platforms"] or os.environ.get("CUDA_VISIBLE_DEVICES") in (
-        "",
-        "-1",
-    )
-    if (
-        is_meant
-        or jax.default_backend() != "cpu"
-        or not (driver.is_dir() and any(driver.iterdir()))
-    ):
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if is_hidden or jax.config.values["jax_platforms"] or jax.default_backend() != "cpu":
         return []
-    return [f"this machine has an NVIDIA GPU that JAX does not use; {_CUDA}"]
+    has_gpu = any(driver.glob("*"))
+    return [f"this machine has an NVIDIA GPU that JAX does not use; {_CUDA}"] if has_gpu else []
 
 
 def _cores() -> int:

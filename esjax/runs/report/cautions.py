@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from esjax.learn.trainer import TrainingPlan
 from esjax.model.arrivals.process import Process
 from esjax.model.environment import Env
-from esjax.runs.report.statistics import interval
-from esjax.runs.scoring import is_drifting
+from esjax.runs.report.statistics import quotient
+from esjax.runs.scoring import one_event
 from esjax.runs.store import Record
-from esjax.scenario.jobs import Job, Scenario
+from esjax.scenario.jobs import Job, RunSettings
 
 _FALLING = 0.02  # if the second half of training cut the cost by this share, it has not converged
 _FEW_EVENTS = 30  # a cost that fewer arrivals could account for has an unreliable interval
@@ -21,110 +22,96 @@ _MOST_NAMED = 20
 _RARE, _OFTEN = 0.01, 1 / 3  # shares of the slots
 
 
-def cautions(scenario: Scenario, job: Job, runs: Sequence[Record], event: float) -> Iterator[str]:
-    """Each warning about one policy at one point of the sweep, with its remedy.
-
-    `event` is the most that one slot's arrivals can add to the mean cost; see `scoring.one_event`.
-    """
-    run, first = scenario.run, runs[0]
-    if is_drifting(runs, job.system.scoring, run):
+def cautions(job: Job, runs: Sequence[Record], run: RunSettings) -> Iterator[str]:
+    """Each warning about one method at one point of the sweep, with its remedy."""
+    env = job.system.scoring
+    event = one_event("cost", env, run)
+    if stuck := [seed for seed, record in enumerate(runs) if "unsettled" in record]:
         yield (
-            f"had not settled after a warm-up of {first['warmup']} slots, so these "
-            "are not its long-run means and the interval is too narrow; "
-            + ("raise run.warmup" if run.warmup is None else "raise run.warmup, or leave it out")
+            f"has no long-run means in {len(stuck)} of {len(runs)} seeds. Seed {stuck[0]} "
+            f"{runs[stuck[0]]['unsettled']}; see the exact_cost column, or set run.warmup to "
+            "measure the slots that follow it"
         )
-    if np.mean([record["cost"] for record in runs]) < _FEW_EVENTS * event:
+    if run.warmup is not None and run.shows_drift(runs, env):
+        yield (
+            f"had not settled after a warm-up of {run.warmup} slots, so these are not its "
+            "long-run means and the interval is too narrow; raise run.warmup, or leave it out"
+        )
+    if event and np.mean([record["cost"] for record in runs]) < _FEW_EVENTS * event:
         yield (
             "has a cost that few rare events decide, if any, so it may lie well above its "
             "interval; raise run.eval_steps"
         )
-    if "lower" in first and not job.system.scoring.trace_length:
-        yield from _outside_bounds(runs, run.eval_envs)
     yield from _far_from_exact(runs, run.eval_envs, event)
     if (cut := np.mean([record["infeasible"] for record in runs])) > _OFTEN:
         yield (
             f"asked for more than was allowed in {cut:.0%} of the slots, so the order of the nodes "
             "decided its split; keep its actions within the battery, the peaks and max_senders"
+            if isinstance(env, Env)
+            else f"asked for an action that was not allowed in {cut:.0%} of the slots, and took "
+            "the model's first action instead"
         )
-    if job.system.scoring.age_nodes:
-        yield from _capped_ages(runs)
-    if job.plan:
-        yield from _still_learning(job, runs)
-        yield from _unseen(job, runs)
-
-
-def exact_cost_of(record: Record) -> float:
-    """The exact long-run cost of a run's policy, or NaN if it is not known to three digits."""
-    low, high = record.get("exact") or (
-        record.get("lower", math.nan),
-        record.get("upper", math.nan),
-    )
-    return (low + high) / 2 if high - low <= 1e-3 * high + 1e-9 else math.nan
+    if isinstance(env, Env) and env.age_nodes:
+        yield from _capped_ages(runs, env)
+    if job.plan and (unfinished := unfinished_learning(job, runs)):
+        yield unfinished
+    if job.plan and isinstance(env, Env):
+        yield from _unseen(job, job.plan, runs)
 
 
 def _far_from_exact(runs: Sequence[Record], envs: int, event: float) -> Iterator[str]:
-    """Names the seeds whose short runs misjudge their tables, as when a table can deadlock."""
-    far = {}
+    """Names the seeds whose short runs misjudge their policies, as when one can deadlock."""
+    far = []
     for seed, record in enumerate(runs):
         cost, (low, high) = record["cost"], record.get("exact", (math.nan, math.nan))
         noise = _ERRORS * math.sqrt(record.get("cost_variance", 0) / max(envs - 1, 1))
-        allowed = max(_FAR * cost, min(noise, _VERY_FAR * cost), _FEW_EVENTS * event * len(runs))
+        allowed = max(_FAR * abs(cost), min(noise, _VERY_FAR * abs(cost)))
+        allowed = max(allowed, _FEW_EVENTS * event * len(runs))
         if low - cost > allowed or cost - high > allowed:
-            far[seed] = f"{seed} ({cost:.3g} for {(low + high) / 2:.3g})"
+            far.append(f"{seed} ({cost:.3g} for {(low + high) / 2:.3g})")
     if far:
-        listed = ", ".join(list(far.values())[:_MOST_NAMED]) + ", ..." * (len(far) > _MOST_NAMED)
+        listed = ", ".join(far[:_MOST_NAMED]) + (", ..." if len(far) > _MOST_NAMED else "")
         yield (
             f"was simulated far from its exact long-run cost in {len(far)} of {len(runs)} seeds: "
             f"{listed}. Trust the exact_cost column, or raise run.eval_steps"
         )
 
 
-def _capped_ages(runs: Sequence[Record]) -> Iterator[str]:
+def _capped_ages(runs: Sequence[Record], env: Env) -> Iterator[str]:
     shares = np.mean([record["nodes"]["age_capped"] for record in runs], 0)
+    shares[list(env.saturating_nodes or ())] = 0  # their cost really stops at the cap
     if count := int(np.sum(shares > _RARE)):
-        others = f" (and {count - 1} more over {_RARE:.0%})" * (count > 1)
+        others = f" (and {count - 1} more over {_RARE:.0%})" if count > 1 else ""
         yield (
             f"leaves the age of node {shares.argmax()} at its cap in {shares.max():.0%} of the "
             f"slots{others}, so its ages and its cost are understated; raise data_buffer"
         )
 
 
-def _outside_bounds(runs: Sequence[Record], envs: int) -> Iterator[str]:
-    """Warns if the optimal policy's simulated cost lies outside the solver's bounds."""
-    first = runs[0]
-    cost, half = interval([record["cost"] for record in runs])
-    if math.isnan(half):  # one seed
-        half = 2 * math.sqrt(first.get("cost_variance", 0) / max(envs - 1, 1))
-    half += 1e-6 * cost  # the metrics are float32
-    if not first["lower"] - half <= cost <= first["upper"] + half:
-        yield (
-            f"was simulated at {cost:.4g}, which misses its exact bounds "
-            f"[{first['lower']:.6g}, {first['upper']:.6g}]. Chance does that one time in twenty; "
-            "otherwise the runs are too short for this system, so raise run.warmup and "
-            "run.eval_steps"
-        )
-
-
-def _still_learning(job: Job, runs: Sequence[Record]) -> Iterator[str]:
-    if (steps := runs[0]["steps"]) <= job.method.slots_per_update:
-        yield (
+def unfinished_learning(job: Job, runs: Sequence[Record]) -> str | None:
+    """Why a learner has not converged, or None if nothing shows that."""
+    steps, sign = runs[0]["steps"], job.system.scoring.sign
+    remedy = f"raise its steps above {steps:.3g}"
+    if steps <= runs[0].get("slots_per_update", 0):
+        return (
             f"had a single update, of {steps} slots, so it has hardly learned and cannot be seen "
             f"to converge; raise its steps far above {steps:.3g}"
         )
+    if cut_short := [x["generations"] for x in runs if not x.get("converged", True)]:
+        cause = f"{min(cut_short)} generations are too few"
+        return f"has not converged: {cause}; {remedy}, or lower its population"
     if pairs := [record["second_half"] for record in runs if "second_half" in record]:
-        before, after = np.transpose(pairs)
-        fall, error = (
-            np.mean(before - after),
-            np.std(before - after) / max(len(pairs) - 1, 1) ** 0.5,
-        )
-        if fall > max(_FALLING * before.mean(), error):
-            yield (
-                f"has not converged: its cost still fell by {fall / before.mean():.0%} in the "
-                f"second half of training; raise its steps above {runs[0]['steps']:.3g}"
-            )
+        before, after = sign * np.transpose(pairs)
+        fall, size = np.mean(before - after), abs(before.mean())
+        error = np.std(before - after) / math.sqrt(max(len(pairs) - 1, 1))
+        if fall > max(_FALLING * size, error):
+            moved = "cost still fell" if sign > 0 else "reward still rose"
+            cause = f"its {moved} by {quotient(fall, size):.0%} in the second half of training"
+            return f"has not converged: {cause}; {remedy}"
+    return None
 
 
-def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
+def _unseen(job: Job, plan: TrainingPlan, runs: Sequence[Record]) -> Iterator[str]:
     """Warns of seasons, modes or channel states that a learner never met in training."""
     env, steps = job.system.training, runs[0]["steps"]
     if steps < env.trace_length:
@@ -139,12 +126,14 @@ def _unseen(job: Job, runs: Sequence[Record]) -> Iterator[str]:
             f"{max(shares):.0%} of the slots, and only guesses there; "
             f"raise its steps above {steps:.3g}"
         )
-    if slots := job.method.capabilities.episode_slots:
-        yield from _short_episodes(job, slots, job.method.capabilities.random_start)
+    able = job.method.fitted(env, plan.steps).capabilities
+    if able.episode_slots:
+        yield from _short_episodes(job, able.episode_slots, able.random_start)
 
 
 def _modes(env: Env) -> str:
-    return "modes of the arrivals" + " or states of the channels" * bool(env.link.states.max() > 1)
+    fades = env.link.states.max() > 1
+    return "modes of the arrivals" + (" or states of the channels" if fades else "")
 
 
 def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:

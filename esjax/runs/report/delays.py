@@ -23,6 +23,10 @@ def histogram(runs: Sequence[Row]) -> DelayHistogram:
     return DelayHistogram(counts)
 
 
+def _is_unsettled(runs: Sequence[Row]) -> bool:
+    return any("unsettled" in run for run in runs)
+
+
 def column(percentile: float) -> str:
     """The name of a percentile's column, such as delay_p99 or delay_p99.9."""
     return f"delay_p{percentile}"
@@ -33,7 +37,8 @@ def columns(percentiles: Sequence[float], runs: Sequence[Row], *, per_node: bool
     if not percentiles:
         return {}
     pooled = histogram(runs)
-    return {column(p): pooled.percentile(p, per_node=per_node).tolist() for p in percentiles}
+    found = {column(p): pooled.percentile(p, per_node=per_node) for p in percentiles}
+    return {x: np.where(_is_unsettled(runs), np.nan, y).tolist() for x, y in found.items()}
 
 
 def summary(percentiles: Sequence[float], runs: Sequence[Row]) -> Row:
@@ -48,6 +53,6 @@ def summary(percentiles: Sequence[float], runs: Sequence[Row]) -> Row:
 def tail(runs: Sequence[Row]) -> list[Row]:
     """For each delay that occurred, the share of the packets that took longer."""
     pooled = histogram(runs)
-    seen = pooled.counts.any(0)
+    seen = pooled.counts.any(0) & (not _is_unsettled(runs))
     pairs = zip(DELAYS[seen].tolist(), pooled.tail()[seen].tolist())
     return [{"delay": delay, "share_above": share} for delay, share in pairs]

@@ -6,18 +6,24 @@ import math
 import re
 import warnings
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from esjax.arrays import checks
 from esjax.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 # Vector files then hold characters, which can be searched and edited, in place of outlines.
 _AS_TEXT = {"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}
 
 
 @functools.cache
-def _figure_class() -> Any:
+def _figure_class() -> type["Figure"]:
     matplotlib, base = require("matplotlib", "plot"), require("matplotlib.figure", "plot").Figure
 
     class Figure(base):  # type: ignore[misc,valid-type]
@@ -33,8 +39,15 @@ def _figure_class() -> Any:
     return Figure
 
 
-def panels(count: int, size: tuple[float, float] = (4.2, 3.4)) -> tuple[Any, list[Any]]:
-    """A figure with so many axes, each of about this size in inches."""
+def panels(
+    count: int, size: tuple[float, float] = (4.2, 3.4), ax: Any = None
+) -> tuple["Figure", list["Axes"]]:
+    """A figure with so many axes, each of about this size in inches, or else the user's `ax`."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) != count or not all(hasattr(x, "plot") for x in given):
+            raise checks.refuse("ax", f"Matplotlib axes, {count} for this figure's panels", ax)
+        return given[0].figure, given
     columns = min(count, 2 if count == 4 else 3)
     rows = math.ceil(count / columns)
     inches = size[0] * columns + 2.4, size[1] * rows + 0.4
@@ -42,14 +55,13 @@ def panels(count: int, size: tuple[float, float] = (4.2, 3.4)) -> tuple[Any, lis
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def plain_ticks(axis: Any) -> None:
+def plain_ticks(axis: "Axis") -> None:
     """Labels a logarithmic axis with numbers such as 20 and 50, and no powers of ten."""
     ticker = require("matplotlib.ticker", "plot")
     decades = np.ptp(np.log10(axis.get_view_interval()))
     digits = (1,) if decades > 4 else (1, 2, 5) if decades > 1.5 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=digits) if decades > 0.5 else ticker.AutoLocator()
-    )
+    locator = ticker.LogLocator(subs=digits) if decades > 0.5 else ticker.AutoLocator()
+    axis.set_major_locator(locator)
     axis.set_major_formatter(
         lambda value, _: np.format_float_positional(value, 4, fractional=False, trim="-")
     )
@@ -58,10 +70,10 @@ def plain_ticks(axis: Any) -> None:
 
 def literal(label: str) -> str:
     """A label that Matplotlib shows as it is: not as mathematics, and not hidden."""
-    return " " * label.startswith("_") + label.replace("$", r"\$")
+    return re.sub("^_", " _", label).replace("$", r"\$")
 
 
-def save(figure: Any, file: IO[bytes], kind: str, note: Callable[[str], None]) -> None:
+def save(figure: "Figure", file: IO[bytes], kind: str, note: Callable[[str], None]) -> None:
     """Writes a figure, with a note if its font lacks some characters."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         figure.savefig(file, format=kind)

@@ -8,10 +8,10 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.model.environment import Env
 from esjax.policies.base import check_single_policy
+from esjax.policies.model_table import ModelTable
 from esjax.policies.table import TablePolicy
 from esjax.policies.tabulation import tabulate
-from esjax.runs.report.figures import literal
-from esjax.runs.report.figures import panels as new_panels
+from esjax.runs.report import figures
 
 
 def plot_policy(
@@ -21,6 +21,7 @@ def plot_policy(
     energy: int | None = None,
     context: int = 0,
     names: Sequence[str] = (),
+    ax: Any = None,
 ) -> Any:
     """A Matplotlib figure of the energy that the first two nodes get, against their queues.
 
@@ -31,7 +32,10 @@ def plot_policy(
       energy: a battery level. By default there are three; with one node, all are shown.
       context: what the arrivals remember, the part of the day and the channels, as `env.context`.
       names: those of the nodes, for the labels.
+      ax: Matplotlib axes to draw in, one for each node and battery level shown.
     """
+    if isinstance(policy, ModelTable):
+        raise checks.InputError("policy: is a model's; plot_policy is for the paper's system alone")
     if not isinstance(policy, TablePolicy):
         if env is None:
             raise checks.InputError("env: is missing; only a table holds its system, so pass it")
@@ -42,7 +46,7 @@ def plot_policy(
     levels = [battery // 2, battery * 5 // 6, battery]
     if energy is not None:
         levels = [checks.count("energy", energy, 0, battery)]
-    labels = [literal(x) for x in names] or ["node 0", "node 1"]
+    labels = [figures.literal(x) for x in names] or ["node 0", "node 1"]
     images = {f"energy to {labels[0]}": table[..., 0]}
     if nodes > 1:
         table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]
@@ -52,7 +56,7 @@ def plot_policy(
             for level in levels
         }
     amounts = np.unique([*images.values()])
-    figure, panels = new_panels(len(images))
+    figure, panels = figures.panels(len(images), ax=ax)
     for axes, (title, units) in zip(panels, images.items()):
         units = np.ma.masked_less(units.T, 0)  # blank where greedy stands in
         image = axes.imshow(units, origin="lower", vmin=0, vmax=max(amounts[-1], 1), aspect="auto")

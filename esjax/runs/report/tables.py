@@ -5,124 +5,179 @@ import functools
 import io
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.model.environment import Env
-from esjax.runs.report import delays
-from esjax.runs.report.cautions import cautions, exact_cost_of
-from esjax.runs.report.statistics import interval, ranking, ratio, robust_averages
-from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain
+from esjax.arrays.checks import InputError
+from esjax.runs.report import delays, tuning
+from esjax.runs.report.cautions import cautions, unfinished_learning
+from esjax.runs.report.statistics import interval, ratio, robust_averages
+from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain, values
 from esjax.runs.runner import Records
 from esjax.runs.scoring import one_event, pooled_means
-from esjax.scenario.jobs import Scenario
-from esjax.simulate.metrics import METRICS, as_ratio, columns
+from esjax.runs.store import Record
+from esjax.scenario.jobs import Job, RunSettings, Scenario
 
 # The upper confidence limit of the mean of a Poisson count that was observed to be 0.
 _UNSEEN = -math.log(0.025)
+_HOUR, _DAY = 3600, 86_400
 
 
-def _groups(scenario: Scenario, records: Records) -> Iterator[tuple[Row, list[Row]]]:
-    """For each point and policy: the columns that name it, and each seed's record."""
+class _Group(NamedTuple):
+    """One method at one point of the sweep."""
+
+    job: Job
+    label: Row  # the columns that name it
+    records: list[Record]  # by seed
+
+
+def of_study(scenario: Scenario, records: Records) -> dict[str, list[Row]]:
+    """The rows of each table. Those of the summary also hold their seeds' rows, under "runs"."""
+    layout = SweepLayout.of(scenario)
+    groups = list(_groups(scenario, layout, records))
+    summary = _summary(scenario, layout, groups)
+    curves, seed_curves, tails = [], [], []
+    for _, label, own in groups:
+        costs = _curve_costs(own)
+        for steps, each in costs.items():
+            cost, half = interval(each)
+            half = math.nan if "parts" in own[0] else half  # all seeds share the same weather
+            curves.append(label | {"steps": steps, "cost": cost, "cost_ci95": half})
+        for seed, steps in itertools.product(range(len(own)), costs):
+            seed_curves.append(label | {"seed": seed, "steps": steps, "cost": costs[steps][seed]})
+        if scenario.run.percentiles:
+            tails += [label | row for row in delays.tail(own)]
+    return {
+        "results": [run for row in summary for run in row["runs"]],
+        "summary": summary,
+        "nodes": list(_nodes(scenario, groups)),
+        "curves": curves,
+        "seed_curves": seed_curves,
+        "delay_tail": tails,
+    }
+
+
+def _groups(scenario: Scenario, layout: SweepLayout, records: Records) -> Iterator[_Group]:
+    """A sweep of one method's settings does not repeat the others.
+
+    They come at their first point, with blanks for the settings that are not theirs.
+    """
+    seen = set()
     for job in scenario.jobs:
-        swept = dict(zip(scenario.sweep, scenario.points[job.point]))
-        label = {"policy": scenario.names[job.policy], "point": job.point} | swept
-        yield label, [records[job.policy, job.point, seed] for seed in range(scenario.run.seeds)]
+        name, swept = scenario.names[job.policy], zip(scenario.sweep, scenario.points[job.point])
+        keys = layout.keys_of(name)
+        label = {"policy": name, "point": job.point}
+        label |= {key: value if key in keys else math.nan for key, value in swept}
+        if (identity := (name, values(label, keys), job.keys)) not in seen:
+            seen.add(identity)
+            yield _Group(job, label, records[job.policy, job.point])
 
 
 def _columns(scenario: Scenario, *, per_node: bool = False) -> list[str]:
-    return columns([job.system.scoring for job in scenario.jobs], per_node=per_node)
+    """The metrics of all the systems, in the order of the one that has most."""
+    each = (system.scoring.gauge.columns(per_node=per_node) for system in scenario.systems)
+    return list(dict.fromkeys(itertools.chain(*sorted(each, key=len, reverse=True))))
 
 
-def results(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each policy, point and seed."""
-    names = _columns(scenario)
-    return [
-        {"policy": None, "seed": seed}
-        | label
-        | {name: record.get(name, math.nan) for name in names}
-        | delays.columns(scenario.run.percentiles, [record])
-        | {"steps": record.get("steps", 0), "file": record["file"]}
-        | {"exact_cost": exact_cost_of(record)}
-        for label, runs in _groups(scenario, records)
-        for seed, record in enumerate(runs)
-    ]
+def check_columns(scenario: Scenario) -> None:
+    """Refuses a swept key whose column a model's metric of the same name would take."""
+    for key in sorted({*scenario.sweep} & {*_columns(scenario)}):
+        raise InputError(f'sweep.{key}: is the name of a metric too; write it as "system.{key}"')
 
 
-def summary(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each policy and point, with means over the seeds and their confidence intervals.
+def _summary(scenario: Scenario, layout: SweepLayout, groups: list[_Group]) -> list[Row]:
+    """A row for each method and point, with means over the seeds and their confidence intervals.
 
-    A gap is measured against the optimal policy's simulated cost on the same arrivals. If a point
-    has several optima, the first unconstrained one is used, or else the first constrained one. The
-    row of each optimum shows its own bounds.
+    A gap is measured against the optimal policy's simulated cost on the same arrivals. If a system
+    has several optima, that is the first without a limit, or else the first with one.
     """
-    groups = list(_groups(scenario, records))
-    solves = sorted(
-        (x for x in groups if "lower" in x[1][0]), key=lambda x: "multiplier" in x[1][0]
-    )
-    best = {label["point"]: runs for label, runs in reversed(solves)}
-    rows, names, robust = [], _columns(scenario), functools.cache(robust_averages)
-    for job, (label, runs) in zip(scenario.jobs, groups):
-        row, env = label | {"seeds": len(runs)}, job.system.scoring
+    solves = [group for group in groups if group.job.is_solve]
+    has_limit = any("multiplier" in group.records[0] for group in solves)
+    optima: dict[tuple[str, ...], list[Record]] = {}
+    for _, label, records in sorted(solves, key=lambda group: "multiplier" in group.records[0]):
+        optima.setdefault(values(label, layout.system_keys), records)
+    has_search = any("generations" in record for group in groups for record in group.records)
+    rows, names, run = [], _columns(scenario), scenario.run
+
+    for job, label, records in groups:
+        row = label | {"seeds": len(records)}
         row |= {name + end: math.nan for name in names for end in ("", "_ci95")}
-        for name in columns([env]):
-            row[name], half = _metric(runs, name, env)
-            row[f"{name}_ci95"] = float(np.maximum(half, _least_width(name, env, scenario, runs)))
-        row |= delays.summary(scenario.run.percentiles, runs)
-        row |= {f"cost_{name}": x for name, x in robust(tuple(x["cost"] for x in runs)).items()}
-        row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(exact_cost_of, runs)))
-        if optimal := best.get(label["point"]):
-            converged = optimal[0].get("converged", True)
-            own = runs[0] if "lower" in runs[0] else optimal[0]
-            row["optimum_lower"], row["optimum_upper"] = own["lower"], own["upper"]
-            row["optimum_converged"] = own.get("converged", True)
-            if "multiplier" in solves[-1][1][0]:
-                row["multiplier"] = runs[0].get("multiplier", math.nan)
-            times, half = _ratio(runs, itemgetter("cost"), optimal, itemgetter("cost"))
-            known = converged and any(record["cost"] for record in optimal)
-            gap = (100 * (times - 1), 100 * half) if known else (math.nan, math.nan)
-            row["gap_percent"], row["gap_percent_ci95"] = gap
-        row["warmup"] = runs[0]["warmup"]
-        row["cautions"] = " | ".join(
-            cautions(scenario, job, runs, one_event("cost", env, scenario.run))
-        )
-        rows.append(row)
-    _rank_settings(SweepLayout(scenario.sweep, scenario.names), rows, [x for _, x in groups])
+        for name in job.system.scoring.gauge.columns():
+            row[name], row[f"{name}_ci95"] = _metric(name, job, records, run)
+        row |= delays.summary(run.percentiles, records)
+        robust = robust_averages([record["cost"] for record in records])
+        row |= {f"cost_{name}": value for name, value in robust.items()}
+        row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(_exact_cost, records)))
+        if optimal := optima.get(values(label, layout.system_keys)):
+            row |= _against_optimum(records, optimal, layout.aim.sign)
+        if has_limit:
+            row["multiplier"] = records[0].get("multiplier", math.nan)
+        if has_search:
+            row["generations"] = min(record.get("generations", math.nan) for record in records)
+        row["converged"] = not (job.plan and unfinished_learning(job, records))
+        row["warmup"] = max(record["warmup"] for record in records)
+        row["cautions"] = " | ".join(cautions(job, records, run))
+        runs = [
+            {"policy": label["policy"], "seed": seed}
+            | label
+            | {name: record.get(name, math.nan) for name in names}
+            | delays.columns(run.percentiles, [record])
+            | {"steps": record.get("steps", 0), "file": record.get("file", "")}
+            | {"exact_cost": _exact_cost(record)}
+            for seed, record in enumerate(records)
+        ]
+        row = _with_units(row, job, scenario)
+        rows.append(row | {"runs": [_with_units(x, job, scenario) for x in runs]})
+
+    if len(layout.system_keys) < len(layout.keys):
+        for settings in grouped(rows, ["policy", *layout.system_keys]):
+            marks = tuning.Contest({str(x["point"]): [x] for x in settings}, layout.aim.sign).marks
+            for row, mark in zip(settings, marks.values()):
+                row["setting"] = mark if len(settings) > 1 else ""
     return rows
 
 
-def _rank_settings(layout: SweepLayout, rows: list[Row], runs: list[list[Row]]) -> None:
-    """Adds the column "setting", which ranks the swept settings of each method on each system."""
-    if layout.keys == layout.system_keys:
-        return
-    costs = {id(row): [x["cost"] for x in own] for row, own in zip(rows, runs)}
-    for group in grouped(rows, ["policy", *layout.system_keys]):
-        settings = grouped(group, layout.own_keys(group[0]["policy"]))
-        marks = ranking([costs[id(x[0])] for x in settings]) if len(settings) > 1 else [""]
-        for repeats, mark in zip(settings, marks):
-            for row in repeats:
-                row["setting"] = mark
+def _exact_cost(record: Record) -> float:
+    """The exact cost of a run's policy, or NaN if it is not known to three digits."""
+    low, high = record.get("exact") or (record.get(x, math.nan) for x in ("lower", "upper"))
+    return (low + high) / 2 if high - low <= 1e-3 * abs(high) + 1e-9 else math.nan
 
 
-def _metric(runs: list[Row], name: str, env: Env) -> tuple[float, float]:
-    return _ratio(
-        runs, lambda x: as_ratio(name, env, x)[0], runs, lambda x: as_ratio(name, env, x)[1]
-    )
+def _against_optimum(records: list[Record], optimal: list[Record], sign: int) -> Row:
+    """The optimum's bounds, which for a solve are its own, and the gap to it."""
+    solve = records[0] if "lower" in records[0] else optimal[0]
+    row = {f"optimum_{name}": solve[name] for name in ("lower", "upper", "converged")}
+    gap, half = math.nan, math.nan
+    if optimal[0]["converged"] and any(record["cost"] for record in optimal):
+        times = _ratio(records, itemgetter("cost"), optimal, itemgetter("cost"))
+        gap, half = tuning.as_gap(*times, sum(record["cost"] for record in optimal), sign)
+    return row | {"gap_percent": gap, "gap_percent_ci95": half}
 
 
-def _least_width(name: str, env: Env, scenario: Scenario, runs: list[Row]) -> float:
-    """A floor on a metric's half-width: what events too rare to have been seen could add."""
-    if name == "delay":
-        return 0.0
-    numerator, _ = METRICS[name].ratio or (name, None)
-    denominator = np.mean([as_ratio(name, env, x)[1] for x in runs]) or math.inf
-    return _UNSEEN * one_event(numerator, env, scenario.run) / denominator
+def _metric(name: str, job: Job, records: list[Record], run: RunSettings) -> tuple[float, float]:
+    """A metric's mean, and a half-width that allows for events too rare to have been seen.
+
+    Those are large arrivals, and one more run in another mode. Modes are spread so evenly that all
+    seeds may agree on how many runs have each, and still be a fraction of a run off.
+    """
+    env = job.system.scoring
+    parts = functools.partial(env.gauge.as_ratio, name)
+    mean, half = _ratio(records, lambda x: parts(x)[0], records, lambda x: parts(x)[1])
+    widest = max(x.get("ranges", {}).get(env.gauge.numerator(name), 0.0) for x in records)
+    event = max(one_event(name, env, run), widest / (run.seeds * run.eval_envs))
+    denominator = np.mean([parts(record)[1] for record in records]) or math.inf
+    return mean, float(np.maximum(half, _UNSEEN * event / denominator))
 
 
-def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[float, float]:
+def _ratio(
+    above: list[Record],
+    top: Callable[[Record], Any],
+    below: list[Record],
+    bottom: Callable[[Record], Any],
+) -> tuple[float, float]:
     """The ratio of two means over seeds, and the half-width of its confidence interval.
 
     On a trace all seeds share the weather, so their spread does not show its uncertainty. That is
@@ -132,79 +187,72 @@ def _ratio(above: list[Row], top: Any, below: list[Row], bottom: Any) -> tuple[f
     if "parts" not in above[0]:
         return value, half
 
-    def parts(runs: list[Row]) -> Row:
+    def parts(runs: list[Record]) -> Record:
         return {name: np.mean([x["parts"][name] for x in runs], 0) for name in runs[0]["parts"]}
 
     _, weather = ratio(top(parts(above)), bottom(parts(below)), fixed_bottom=True)
     return value, math.hypot(weather, 0 if math.isnan(half) else half)
 
 
-def nodes(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each policy, point and node, with means over the seeds."""
-    rows, blank = [], dict.fromkeys(_columns(scenario, per_node=True), math.nan)
-    for job, (label, runs) in zip(scenario.jobs, _groups(scenario, records)):
-        samples = {name: [x["nodes"][name] for x in runs] for name in runs[0]["nodes"]}
+def _nodes(scenario: Scenario, groups: list[_Group]) -> Iterator[Row]:
+    """A row for each method, point and node, with means over the seeds."""
+    blank = dict.fromkeys(_columns(scenario, per_node=True), math.nan)
+    for job, label, records in groups:
+        samples = {name: [x["nodes"][name] for x in records] for name in records[0]["nodes"]}
         means = pooled_means(job.system.scoring, samples)
-        means |= delays.columns(scenario.run.percentiles, runs, per_node=True)
-        for node, values in enumerate(zip(*means.values())):
-            named = {"name": names[node]} if (names := scenario.scales[job.point].names) else {}
-            rows.append(label | {"node": node} | named | blank | dict(zip(means, values)))
-    return rows
+        means |= delays.columns(scenario.run.percentiles, records, per_node=True)
+        names = scenario.scales[job.point].names
+        for node, own in enumerate(itertools.zip_longest(*means.values(), fillvalue=math.nan)):
+            row = label | {"node": node} | ({"name": names[node]} if names else {})
+            yield _with_units(row | blank | dict(zip(means, own)), job, scenario)
 
 
-def delay_tails(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each policy, point and delay, if the scenario asks for percentiles."""
-    groups = _groups(scenario, records) if scenario.run.percentiles else ()
-    return [label | row for label, runs in groups for row in delays.tail(runs)]
+def _curve_costs(records: list[Record]) -> dict[int, list[float]]:
+    """Each seed's cost at each place on its learning curve.
 
-
-def curves(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each learner, point and place on its learning curve."""
-    rows = []
-    for label, runs in _groups(scenario, records):
-        for steps, costs in _curve_costs(runs).items():
-            cost, half = interval(costs)
-            half = math.nan if "parts" in runs[0] else half  # all seeds share the same weather
-            rows.append(label | {"steps": steps, "cost": cost, "cost_ci95": half})
-    return rows
-
-
-def _curve_costs(runs: list[Row]) -> dict[int, list[float]]:
-    """Each seed's cost at each place on its learning curve, shifted to end at its final cost.
-
-    A curve is scored on shorter runs than the summary is. The final policy is scored on both, so
-    the difference of its two costs is a control variate for the noise of the shorter runs.
+    The last policy is scored for the summary too, on longer runs, so that cost ends the curve.
     """
-    each = [dict(zip(x.get("curve_steps", ()), x.get("curve_cost", ()))) for x in runs]
-    shifts = [x["cost"] - curve.get(x.get("steps"), x["cost"]) for x, curve in zip(runs, each)]
-    return {
-        steps: [max(curve[steps] + shift, 0.0) for curve, shift in zip(each, shifts)]
-        for steps in each[0]
-        if all(steps in curve for curve in each)
+    curves = [dict(zip(x.get("curve_steps", ()), x.get("curve_cost", ()))) for x in records]
+    for record, curve in zip(records, curves):
+        if record.get("steps") in curve:
+            curve[record["steps"]] = record["cost"]
+    shared = (steps for steps in curves[0] if all(steps in curve for curve in curves))
+    return {steps: [curve[steps] for curve in curves] for steps in shared}
+
+
+def _with_units(row: Row, job: Job, scenario: Scenario) -> Row:
+    """The row with added columns in hours, joules and percent, if a slot's length is known."""
+    if not (scale := scenario.scales[job.point]).slot:
+        return row
+    unit = scale.unit or math.nan
+    added = {
+        "slot_seconds": scale.slot,
+        "energy_unit_joules": unit,
+        "battery_joules": job.system.scoring.energy_buffer * unit,
+        "panel_watts": math.nan if scale.panel is None else scale.panel,
     }
-
-
-def seed_curves(scenario: Scenario, records: Records) -> list[Row]:
-    """A row for each learner, point, seed and place on its learning curve."""
-    return [
-        label | {"seed": seed, "steps": steps, "cost": costs[seed]}
-        for label, runs in _groups(scenario, records)
-        for curve in [_curve_costs(runs)]
-        for seed in range(len(runs))
-        for steps, costs in curve.items()
-    ]
+    times = "delay", "age", "peak_age", *map(delays.column, scenario.run.percentiles)
+    for names, suffix, factor in (
+        (times, "hours", scale.slot / _HOUR),
+        (("loss", "outage"), "percent", 100),
+        (("energy_used", "spilled", "wasted"), "joules_per_day", unit * _DAY / scale.slot),
+    ):
+        for name, end in itertools.product(names, ("", "_ci95")):
+            if name + end in row:
+                added[f"{name}_{suffix}{end}"] = row[name + end] * factor
+    return row | added
 
 
 def as_csv(rows: Sequence[Row], columns: Sequence[str] = ()) -> str:
     """The text of a table. An apostrophe keeps a spreadsheet from running text as a formula."""
 
-    def cell(value: Any) -> str:
-        risky = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
-        return "'" * risky + plain(value)
+    def cell(value: object) -> str:
+        is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if is_risky else plain(value)
 
     text = io.StringIO()
-    lines = itertools.chain([columns or rows[0]], (row.values() for row in rows))
-    csv.writer(text, lineterminator="\n").writerows([cell(x) for x in line] for line in lines)
+    lines: list[Iterable[object]] = [columns or rows[0], *(row.values() for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(cell, line) for line in lines)
     return text.getvalue()
 
 

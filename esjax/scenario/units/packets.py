@@ -14,6 +14,8 @@ from esjax.model.conversion import Conversion
 from esjax.quantities import tidy
 
 TOLERANCE = 0.01  # the share by which rounding may change the cost of a packet
+_FINE_TOLERANCE = 0.001  # the same for `finer_unit`
+_FINE, _FINEST = 1 / 256, 1 / 5000  # bounds on that unit, as shares of the dearest packet
 _GUARD = 1e-10  # keeps float error from moving a floor or a ceiling
 
 
@@ -73,7 +75,7 @@ def choose_unit(costs: Sequence[PacketCost]) -> float:
     A large unit is wanted because the tables of a policy grow with the units that a battery holds.
     """
     true = np.concatenate([cost.true for cost in costs])
-    low = np.concatenate([cost.true * (1 - TOLERANCE * (not cost.fades)) for cost in costs])
+    low = np.concatenate([x.true if x.fades else x.true * (1 - TOLERANCE) for x in costs])
     high = true * (1 + TOLERANCE)
     # Shrink the unit until every range from `low` to `high` holds a multiple of it. Each step goes
     # to the largest unit that could work, so none is missed.
@@ -89,6 +91,22 @@ def choose_unit(costs: Sequence[PacketCost]) -> float:
     nearby = (true.min() / counts[true.argmin()], float(f"{middle:.4g}"), middle)
     sound = (x for x in map(tidy, nearby) if all(cost.error(x) <= TOLERANCE for cost in costs))
     return next(sound, tidy(largest))
+
+
+def finer_unit(costs: Sequence[PacketCost], least: float) -> float:
+    """A unit so fine that it does not move a design, as far as one of at least `least` can be.
+
+    A battery holds the dearest packet, so a small share of that resolves its size and its floors.
+    """
+    coarse, dearest = choose_unit(costs), max(cost.true.max() for cost in costs)
+    divisors = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
+    finer = [tidy(coarse / x) for x in divisors if coarse / x >= max(least, _FINEST * dearest)]
+
+    def roughness(unit: float) -> tuple[float, float]:
+        error = max(cost.error(unit) for cost in costs)
+        return max(unit, _FINE * dearest), max(error, _FINE_TOLERANCE)
+
+    return min(coarse, *finer, key=roughness) if finer else coarse
 
 
 def peaks(settings: dict[str, Any]) -> Any:

@@ -37,7 +37,7 @@ Table = dict[str, Any]
 def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
     """A copy of the table in plain numbers, and the `Scale` that says what they stand for."""
     table = copy.deepcopy(system)
-    scale = _scale_of(table)
+    scale = scale_of(table)
     table = {key: value for key, value in table.items() if key not in KEYS}
     _convert_links(table, scale)
     _convert_battery(table, scale)
@@ -54,20 +54,10 @@ def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
     return table, scale
 
 
-def energy_unit(system: Table) -> float:
-    """The joules in a system's unit of energy. Refuses a table that does not determine one."""
-    return _scale_of(system).require_unit("system.energy_buffer")
-
-
-def resized(system: Table, panel: float | None = None, battery: float | None = None) -> Table:
-    """A copy of the table with another `panel`, in watts, and another `battery`, in joules."""
-    table = copy.deepcopy(system)
-    if panel is not None:
-        energy = kinds.table("system.energy", table.get("energy"))
-        table["energy"] = energy | {"panel": f"{panel:.12g} W"}
-    if battery is not None:
-        table["energy_buffer"] = f"{battery:.12g} J"
-    return table
+def resized(system: Table, panel: float, battery: str) -> Table:
+    """The table with another `panel`, in watts, and another battery."""
+    energy = system["energy"] | {"panel": f"{panel:.12g} W"}
+    return system | {"energy": energy, "energy_buffer": battery}
 
 
 def _entries(path: str, value: Any) -> Iterator[tuple[str, Table]]:
@@ -93,60 +83,54 @@ def _change(path: str, table: Table, key: str, convert: Callable[[str, Any], Any
         table[key] = convert(f"{path}.{key}", value)
 
 
-def _scale_of(table: Table) -> Scale:
+def scale_of(table: Table) -> Scale:
     """The system's slot and unit of energy. If no unit is given, one is chosen for the packets."""
     scale = Scale(slot_of(table))
     costs = [cost for cost in _costs(table, scale) if cost]
     costs += [cost for _, cost in _update_costs(table, scale)]
+    scale.costs = tuple(dict.fromkeys(costs))
     if "energy_unit" in table:
         scale.unit = scale.positive("system.energy_unit", table["energy_unit"], ENERGY)
     elif costs:
-        scale.unit, scale.is_chosen = packets.choose_unit(list(set(costs))), True
-    if scale.unit and costs:
-        scale.error = max(cost.error(scale.unit) for cost in set(costs))
+        scale.unit, scale.is_chosen = packets.choose_unit(scale.costs), True
     return scale
+
+
+def _of_node(table: Table, key: str, node: int) -> tuple[str, Any]:
+    """The path and the value of a setting that is one for all nodes, or a list."""
+    if not isinstance(given := table.get(key), list):
+        return f"system.{key}", given
+    return f"system.{key}.{node}", given[node] if node < len(given) else None
+
+
+def _cost(table: Table, scale: Scale, node: int, path: str, entry: Table) -> PacketCost | None:
+    """What a node's packet or update costs by its entry, or None if that is not a quantity."""
+    if not scale.reads(f"{path}.energy", entry.get("energy")):
+        return None
+    joules = scale.positive(f"{path}.energy", entry["energy"], ENERGY)
+    place, given = _of_node(table, "channel", node)
+    channel = kinds.channel_of(place, given) if given else None
+    return PacketCost(joules, channel.gains if channel else (1.0,))
 
 
 def _costs(table: Table, scale: Scale) -> list[PacketCost | None]:
     """The cost of a packet for each node, or one for all. None where it is not a quantity."""
-
-    def joules(path: str, entry: Any) -> float | None:
+    lists = [x for x in (table.get("conversion"), table.get("channel")) if isinstance(x, list)]
+    costs = []
+    for node in range(max([1, *map(len, lists)])):
+        path, entry = _of_node(table, "conversion", node)
         is_packets = isinstance(entry, dict) and _kind(path, entry, kinds.CONVERSIONS) == "packets"
-        if not (is_packets and scale.reads(f"{path}.energy", entry.get("energy"))):
-            return None
-        return scale.positive(f"{path}.energy", entry["energy"], ENERGY)
-
-    def gains(path: str, entry: Any) -> tuple[float, ...]:
-        channel = None if entry is None else kinds.channel_of(path, entry)
-        return channel.gains if channel else (1.0,)
-
-    found = {key: table.get(key) or None for key in ("conversion", "channel")}
-    _change("system", found, "conversion", joules)
-    if not found["conversion"]:
-        return [None]
-    _change("system", found, "channel", gains)
-    nodes = max(len(x) if isinstance(x, list) else 1 for x in found.values())
-    each = (x if isinstance(x, list) else [x] * nodes for x in found.values())
-    return [PacketCost(*pair) if pair[0] else None for pair in zip(*each)]
+        costs.append(_cost(table, scale, node, path, entry) if is_packets else None)
+    return costs
 
 
 def _update_costs(table: Table, scale: Scale) -> Iterator[tuple[Table, PacketCost]]:
     """Each age node's entry in `data`, with what an update costs, if that is a quantity."""
     node = 0
     for path, entry in _entries("system.data", table.get("data")):
-        field, given = f"{path}.energy", entry.get("energy")
-        if _kind(path, entry, kinds.ARRIVALS) == "age" and scale.reads(field, given):
-            links = dict(_entries("system.channel", table.get("channel")))
-            own = next(
-                (x for x in (f"system.channel.{node}", "system.channel") if x in links), None
-            )
-            channel = own and kinds.channel_of(own, links[own])
-            yield (
-                entry,
-                PacketCost(
-                    scale.positive(field, given, ENERGY), channel.gains if channel else (1.0,)
-                ),
-            )
+        is_age = _kind(path, entry, kinds.ARRIVALS) == "age"
+        if is_age and (cost := _cost(table, scale, node, path, entry)):
+            yield entry, cost
         node += len(entry["noise"]) if isinstance(entry.get("noise"), list) else 1
 
 
@@ -159,19 +143,16 @@ def _convert_links(table: Table, scale: Scale) -> None:
     if isinstance(given, dict) and any(costs) and len({x and x.fades for x in costs}) > 1:
         given = table["conversion"] = [dict(given) for _ in costs]  # each is rounded its own way
     for node, (path, entry) in enumerate(_entries("system.conversion", given)):
-        kind, cost = _kind(path, entry, kinds.CONVERSIONS), costs[node % max(len(costs), 1)]
+        kind, cost = _kind(path, entry, kinds.CONVERSIONS), costs[node]
         if kind != "packets":
-            if scale.is_chosen and has_queues:
-                raise InputError(
-                    f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
-                )
+            if has_queues:
+                scale.require_given_unit(path)
             for key in {"log": ["gain"], "linear": ["scale"]}.get(kind, ()):
                 _change(path, entry, key, scale.per_energy)
         elif cost and isinstance(entry.get("energy"), str):
             entry["energy"] = cost.units(scale.unit or math.nan)
-            scale.check(
-                f"{path}.energy", entry["energy"] * cost.true.max() / cost.joules, MAX_UNITS
-            )
+            dearest = entry["energy"] * cost.true.max() / cost.joules
+            scale.check(f"{path}.energy", dearest, MAX_UNITS)
         else:
             _change(path, entry, "energy", scale.energy)
 
@@ -184,11 +165,11 @@ def _convert_links(table: Table, scale: Scale) -> None:
         return min(math.floor(units * (1 + 1e-10)), MAX_UNITS)
 
     if isinstance(given := table.get("peak_energy"), list):
-        own = costs if len(costs) == len(given) else (costs[:1] or [None]) * len(given)
+        own = costs if len(costs) == len(given) else costs[:1] * len(given)
         fields = (f"system.peak_energy.{i}" for i in range(len(given)))
         table["peak_energy"] = list(map(peak, fields, given, own))
     elif given is not None:
-        each = [peak("system.peak_energy", given, cost) for cost in costs or [None]]
+        each = [peak("system.peak_energy", given, cost) for cost in costs]
         table["peak_energy"] = each if any(x != each[0] for x in each) else each[0]
     _change("system", table, "energy_weight", scale.per_energy)
 
@@ -222,18 +203,17 @@ def _convert_battery(table: Table, scale: Scale) -> None:
     if scale.reads("system.leakage", table.get("leakage")):
         rate = scale.parse("system.leakage", table["leakage"], DECAY)
         table["leakage"] = tidy(-math.expm1(-rate * scale.seconds))
-    if not scale.reads("system.initial_energy", first):
+    field = "system.initial_energy"
+    if not scale.reads(field, first):
         _change("system", table, "initial_energy", scale.energy)
     elif size is not None:
         size = checks.reals("system.energy_buffer", size, ndim=0)
-        amount, dimension = quantities.parse_any("system.initial_energy", first, (ENERGY, SHARE))
+        amount, dimension = quantities.parse_any(field, first, (ENERGY, SHARE))
         if dimension is SHARE and not ("%" in str(first) or "percent" in str(first)):
-            raise checks.refuse("system.initial_energy", 'like "10 J" or "50 %"', first)
-        units = (
-            amount * size if dimension is SHARE else scale.energy("system.initial_energy", first)
-        )
+            raise checks.refuse(field, 'like "10 J" or "50 %"', first)
+        units = amount * size if dimension is SHARE else scale.energy(field, first)
         if tidy(units) > size:
-            raise checks.refuse("system.initial_energy", f"at most the battery's {given}", first)
+            raise checks.refuse(field, f"at most the battery's {given}", first)
         table["initial_energy"] = math.floor(tidy(units))
 
 
@@ -267,10 +247,8 @@ def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) ->
         _change(path, entry, key, whole)
     is_counted = kind == "categorical" or (kind == "bernoulli" and "size" not in entry)
     is_plain_update = kind == "age" and not scale.reads(f"{path}.energy", entry.get("energy"))
-    if (is_plain_update or (is_energy and is_counted)) and scale.is_chosen:
-        raise InputError(
-            f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
-        )
+    if is_plain_update or (is_energy and is_counted):
+        scale.require_given_unit(path)
     for key in ("noise", "laws"):
         for inner, law in _entries(f"{path}.{key}", entry.get(key)):
             _convert_arrivals(inner, law, scale, is_energy)

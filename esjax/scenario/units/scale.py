@@ -9,7 +9,7 @@ from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.quantities import ENERGY, PER_ENERGY, POWER, RATE, TIME, Dimension, show, tidy
-from esjax.scenario.units.packets import TOLERANCE
+from esjax.scenario.units.packets import TOLERANCE, PacketCost
 
 
 @dataclasses.dataclass
@@ -23,7 +23,7 @@ class Scale:
     slot: float | None = None  # seconds
     unit: float | None = None  # joules
     is_chosen: bool = False  # esjax chose the unit, so energies may not be plain numbers
-    error: float | None = None  # the largest share by which rounding changes a packet's cost
+    costs: tuple[PacketCost, ...] = ()  # of the packets and updates that are given in joules
     panel: float | None = None  # watts
     volts: tuple[float, float] | None = None  # of a capacitor when it is empty and when full
     names: tuple[str, ...] = ()  # of the nodes, if the scenario gives any
@@ -34,6 +34,11 @@ class Scale:
     def seconds(self) -> float:
         """The length of a slot in seconds, or NaN if the scenario gives none."""
         return self.slot or math.nan
+
+    @property
+    def error(self) -> float:
+        """The largest share by which rounding to the unit changes a cost."""
+        return max((cost.error(self.unit or math.nan) for cost in self.costs), default=0.0)
 
     def require_slot(self, field: str) -> None:
         """Refuses `field` if the length of a slot is not known."""
@@ -50,6 +55,13 @@ class Scale:
                 '[system], or a conversion like { kind = "packets", energy = "35 mJ" }'
             )
         return self.unit
+
+    def require_given_unit(self, path: str) -> None:
+        """Refuses something that counts in plain units, if the user did not say what those are."""
+        if self.is_chosen:
+            raise InputError(
+                f"system.energy_unit: is missing, and {path} counts in it; give one, as '1 mJ'"
+            )
 
     def reads(self, field: str, value: Any) -> bool:
         """Whether a value is to be parsed as a quantity. Refuses a quantity if there is no slot."""
@@ -137,10 +149,9 @@ def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str
 def notes(scales: Sequence[Scale]) -> dict[str, str]:
     """The notes on how the systems of a sweep were converted, by the field that they concern."""
     said = {field: note for scale in reversed(scales) for field, note in scale.notes.items()}
-    if errors := [scale.error for scale in scales if scale.error is not None]:
-        change = (
-            f"changes no packet's cost by more than {math.ceil(tidy(1e4 * max(errors))) / 100}%"
-        )
+    if errors := [scale.error for scale in scales if scale.costs]:
+        percent = math.ceil(tidy(1e4 * max(errors))) / 100
+        change = f"changes no packet's cost by more than {percent}%"
         change = change if max(errors) else "makes every packet's cost exact"
         if any(scale.is_chosen for scale in scales):
             said["system.energy_unit"] = f"chose {unit_text(scales)}, which {change}"

@@ -1,0 +1,199 @@
+"""What a user's code does at this moment, known by the program that it traces to.
+
+`jit` knows a function by its address, and so misses a helper that has been redefined or a file of
+weights that has changed. The traced program and its constants show every such change.
+"""
+
+import contextlib
+import gc
+import itertools
+import re
+import sys
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from esjax.arrays import placement
+from esjax.arrays.fingerprint import fingerprint
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+_MOST_TRACES = 1024  # before JAX's caches are emptied, since each leaves its parts there
+_MOST_REMEMBERED = 16  # pieces of users' code. The programs of each take several megabytes.
+
+_version = jax.make_user_context(None)  # part of the key of all of JAX's caches
+_traces = itertools.count(1)
+_remembered: set[str] = set()  # the digests of the code that our compiled programs may hold
+
+
+class Identity(NamedTuple):
+    """Equal for two pieces of code only if they do the same.
+
+    Attributes:
+      digest: of the program and its constants. It is the same in every process.
+      hidden: what the program uses that a trace cannot look into, such as a Python callback.
+    """
+
+    digest: str
+    hidden: tuple[Hashable, ...] = ()
+
+
+def running(identity: Identity | None) -> contextlib.AbstractContextManager[Any]:
+    """Within this, JAX reuses only what it traced and compiled for code of the same identity."""
+    if identity is None:
+        return contextlib.nullcontext()
+    _remember(identity)
+    return _version(identity)
+
+
+def _remember(identity: Identity) -> None:
+    """Counts new code, and makes room for its programs. JAX alone would keep thousands."""
+    is_full = len(_remembered) >= _MOST_REMEMBERED
+    if is_full and identity.digest not in _remembered and placement.is_outermost():
+        _forget_our_programs()
+    _remembered.add(identity.digest)
+
+
+def _forget_our_programs() -> None:
+    """Empties the caches of esjax's functions under `jit`, and leaves the user's own alone."""
+    _remembered.clear()
+    for name, module in sys.modules.copy().items():
+        if name.startswith("esjax."):
+            for function in vars(module).values():
+                if isinstance(function, jax.stages.Wrapped) and function.__module__ == name:
+                    function.clear_cache()  # type: ignore[attr-defined]
+
+
+def joined(*parts: Identity | None) -> Identity | None:
+    """The identity of several pieces of code together. None stands for no code."""
+    known = [x for x in parts if x is not None]
+    if len(known) < 2:
+        return known[0] if known else None
+    hidden = tuple(x for part in known for x in part.hidden)
+    return Identity(fingerprint(sorted({x.digest for x in known})), hidden)
+
+
+def is_users(value: object) -> bool:
+    """Whether the value's class was written outside esjax."""
+    return type(value).__module__.partition(".")[0] != "esjax"
+
+
+def member_shapes(tree: Any, batch: tuple[int, ...]) -> Any:
+    """One member of a batch, with shapes in place of its arrays."""
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        like = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(like.shape[len(batch) :], like.dtype, weak_type=like.weak_type)
+
+    return jax.tree.map(shape, tree)
+
+
+def identify(function: Callable[..., Any], *shapes: Any) -> Identity:
+    """Traces the function on arguments of these shapes, as it is now."""
+    reading = _Reading(function, shapes)
+    if reading.has_copies and _any_copy_is_stale():
+        jax.clear_caches()
+        gc.collect()
+        reading = _Reading(function, shapes)
+    _remember(reading.identity)
+    return reading.identity
+
+
+class _Reading:
+    """One trace of a function, and what it shows.
+
+    Attributes:
+      has_copies: whether a constant is JAX's 32-bit copy of a 64-bit NumPy array.
+    """
+
+    def __init__(self, function: Callable[..., Any], shapes: Any) -> None:
+        self.has_copies = False
+        self._hidden: list[Hashable] = []
+        self._inner_digests: dict[int, str] = {}
+        if (number := next(_traces)) % _MOST_TRACES == 0:
+            jax.clear_caches()
+        # Under a new version, not even a helper under `jit` or `scan` reuses an earlier trace.
+        with _version(number):
+            program, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        digest = fingerprint([self._digest(program, _paths(shapes)), _paths(results)])
+        self.identity = Identity(digest, tuple(self._hidden))
+
+    def _digest(self, program: Any, paths: list[str] | None = None) -> str:
+        """Inputs count by their paths, so that a field that the program never reads is free."""
+        jaxpr = getattr(program, "jaxpr", program)
+        names: dict[Any, Any] = dict(zip(jaxpr.invars, paths or itertools.count()))
+        constants = [self._constant(x) for x in getattr(program, "consts", ())]
+        names |= {x: f"constant {number}" for number, x in enumerate(jaxpr.constvars)}
+
+        def read(variable: Any) -> Any:
+            is_literal = isinstance(variable, Literal)
+            name = self._constant(variable.val) if is_literal else names[variable]
+            return name, variable.aval.str_short()
+
+        lines = []
+        for line, equation in enumerate(jaxpr.eqns):
+            names |= {x: f"{line}.{number}" for number, x in enumerate(equation.outvars)}
+            operation, settings = equation.primitive.name, dict(equation.params)
+            if operation == "jit":
+                del settings["name"]
+            if "callback" in settings:
+                callback = settings.pop("callback")
+                self._hidden.append(callback if _is_hashable(callback) else object())
+            settings = {name: self._setting(x) for name, x in settings.items()}
+            lines.append((operation, settings, [read(x) for x in equation.invars]))
+        return fingerprint([constants, lines, [read(x) for x in jaxpr.outvars]])
+
+    def _setting(self, value: Any) -> Any:
+        if hasattr(value, "eqns"):
+            if id(value) not in self._inner_digests:
+                self._inner_digests[id(value)] = self._digest(value)
+            return self._inner_digests[id(value)]
+        if isinstance(value, list | tuple):
+            return [self._setting(x) for x in value]
+        if isinstance(value, set | frozenset):
+            return sorted(map(repr, value))
+        if isinstance(value, np.ndarray | jax.Array):
+            return self._constant(value)
+        # A function here is a rule for `grad` or `vmap`. Any use of it is in the trace.
+        return None if callable(value) else _ADDRESS.sub("", repr(value))
+
+    def _constant(self, value: Any) -> Any:
+        is_known = isinstance(value, np.ndarray | np.generic | jax.Array | int | float | complex)
+        if not is_known or isinstance(value, jax.core.Tracer):
+            self._hidden.append(object())
+            return None
+        if isinstance(value, np.ndarray) and weakref.getweakrefcount(value):
+            self.has_copies |= not weakref.getweakrefcount(value.base)
+        return value if isinstance(value, jax.Array) else np.asarray(value)
+
+
+def _any_copy_is_stale() -> bool:
+    """Whether a 64-bit NumPy array has been changed in place since JAX made its 32-bit copy.
+
+    JAX goes on using that copy for as long as any cached program holds it. It keeps a weak
+    reference to the original, which is the only way to find that.
+    """
+    referents = [x() for x in gc.get_objects() if type(x) is weakref.ref]
+    for array in referents:
+        if type(array) is np.ndarray and array.dtype in (np.float64, np.int64, np.uint64):
+            program = jax.make_jaxpr(lambda array=array: jnp.asarray(array))()
+            for copy in program.consts:
+                if np.asarray(copy).tobytes() != array.astype(copy.dtype).tobytes():
+                    return True
+    return False
+
+
+def _paths(tree: Any) -> list[str]:
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _is_hashable(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

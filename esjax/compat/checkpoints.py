@@ -1,0 +1,130 @@
+"""The checkpoints of earlier formats. Each passes through `upgraded`, once, on its way in."""
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from esjax.arrays.files import DAMAGE, leaves_by_path
+from esjax.arrays.identity import is_users
+from esjax.arrays.stacking import signature
+from esjax.exact.optimum import Solver
+from esjax.learn.actor_critic import ActorCritic
+from esjax.learn.cross_entropy.search import CrossEntropy
+from esjax.learn.trainer import checkpoint_of, state_shapes
+from esjax.scenario.jobs import Job, Scenario
+
+Arrays = dict[str, Any]
+
+
+def as_released(job: Job) -> Job:
+    """A job with the defaults of releases up to 0.3.0, which did not follow the system."""
+    if job.plan is None or is_users(job.method):
+        return job
+    method, plan, written = job.method, job.plan, job.written[1] if job.written else {}
+    if "steps" not in written and plan.steps == method.steps_for(job.system.training):
+        plan = plan._replace(steps=method.default_steps)
+    if isinstance(method, CrossEntropy):
+        fixed: dict[str, Any] = {"population": 1000, "horizon": 400, "warmup": 100}
+        method = dataclasses.replace(
+            method, **{name: x for name, x in fixed.items() if getattr(method, name) is None}
+        )
+    if isinstance(method, ActorCritic) and "horizon" not in written and method.horizon == 64:
+        method = dataclasses.replace(method, horizon=16)
+    return job._replace(method=method, plan=plan)
+
+
+def upgraded(job: Job, arrays: Arrays) -> Arrays:
+    """One run's checkpoint as it is now, from that of format 3.
+
+    A learner's has the leaves of its state by path, and "scored_at", "costs" and "done". A solve's
+    has "values" and "sweeps".
+    """
+    arrays = dict(arrays)
+    for path in [x for x in arrays if x.endswith(".tables.runner_up")]:
+        # Q-learning with one environment had padded rows, two caches, and a generator for each word
+        # of a whole update.
+        learner, shapes = path.removesuffix(".tables.runner_up"), _shapes(job)
+        del arrays[path], arrays[f"{learner}.tables.best"]
+        states, actions = shapes[f"{learner}.tables.q"]
+        for name in (f"{learner}.tables.q", f"{learner}.tables.tries"):
+            arrays[name] = arrays[name].reshape(states, -1)[:, :actions]
+        for name in (f"{learner}.stream.{word}" for word in "abcd"):
+            arrays[name] = arrays[name][: shapes[name][0]]
+    for path in [x for x in arrays if x.endswith(".tables.choice")]:
+        # With many environments, each had a generator for each word of a round.
+        for name in (path.replace("tables.choice", f"stream.{word}") for word in "abcd"):
+            arrays[name] = arrays[name][0, 0]
+    for path in [x for x in arrays if x.endswith(".inner")]:
+        # The actor-critic's networks had fewer inputs. The new ones start with no effect.
+        missing = _shapes(job)[path][0] - len(arrays[path])
+        arrays[path] = np.pad(arrays[path], [(0, missing), (0, 0)])
+    return arrays
+
+
+def _shapes(job: Job) -> dict[str, tuple[int, ...]]:
+    state = state_shapes(job.system.training, job.method)
+    return {path: leaf.shape for path, leaf in leaves_by_path(state).items()}
+
+
+def _paths_in_format_3(job: Job) -> list[str]:
+    """The paths of a learner's state, in the order by which formats 1 and 2 knew its leaves."""
+    paths = []
+    for path in _shapes(job):
+        if path.endswith(".tables.visits"):
+            paths += [path.replace("visits", cache) for cache in ("best", "runner_up")]
+        paths.append(path)
+    return paths
+
+
+def of_format_3(file: Path) -> Arrays | None:
+    """The arrays in a checkpoint of format 3, or None if it is damaged or has been upgraded."""
+    with contextlib.suppress(OSError, *DAMAGE), np.load(file, allow_pickle=False) as stored:
+        if stored["format"] == 3:
+            return {name: stored[name] for name in stored if name != "format"}
+    return None
+
+
+def of_formats_1_and_2(
+    path: Path, scenario: Scenario, is_first: bool
+) -> Iterator[tuple[Job, str, Arrays]]:
+    """Each run's job, name and arrays as in format 3. An old file held a batch of runs."""
+    batches: dict[Any, list[Job]] = collections.defaultdict(list)
+    for job in {(x.policy, x.keys): x for x in reversed(scenario.jobs)}.values():
+        if job.plan or isinstance(job.method, Solver):
+            method = job.plan and (signature(job.method), is_first and job.method.slots_per_update)
+            batches[job.policy, signature(job.system.envs), job.plan, method].insert(0, job)
+    for jobs in batches.values():
+        runs = [(job, seed) for job in jobs for seed in range(scenario.run.seeds)]
+        for start, (job, seed) in enumerate(runs):
+            file = path / "checkpoints" / f"{job.policy}_{job.point}_{seed}.npz"
+            with contextlib.suppress(OSError, StopIteration, *DAMAGE), np.load(file) as stored:
+                arrays = [stored[f"arr_{i}"] for i in range(int(stored["count"]))]
+                if job.plan:
+                    yield from _split(arrays, runs[start:], jobs, halfway=not is_first)
+                else:
+                    point, values, sweeps = arrays
+                    job = next(x for x in jobs if x.point == point)
+                    yield job, job.name(None), {"values": values, "sweeps": sweeps}
+
+
+def _split(arrays: list[Any], runs: list[tuple[Job, int]], jobs: list[Job], halfway: bool) -> Any:
+    """Splits an old checkpoint of a batch into one for each run.
+
+    Its arrays are the leaves of the state and the history, then the costs so far, the times, and
+    the number of updates made.
+    """
+    *leaves, costs, _, done = arrays
+    plan: Any = jobs[0].plan
+    # Updates were counted in those of the learner that takes the most.
+    pace = max(plan.updates(job.method) for job in jobs)
+    marks = sorted({*plan.curve(pace), *([pace // 2, pace] if halfway and pace > 1 else [])})
+    for row, (job, seed) in enumerate(runs[: len(costs)]):
+        own = [-(-plan.updates(job.method) * int(x) // pace) for x in (*marks, done)]
+        scored = {x: cost for x, cost in zip(own, costs[row]) if not np.isnan(cost)}
+        state = {name: leaf[row] for name, leaf in zip(_paths_in_format_3(job), leaves)}
+        yield job, job.name(seed), checkpoint_of(state, scored, own[-1])

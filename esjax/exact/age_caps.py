@@ -1,0 +1,117 @@
+"""The check that an optimum does not rest on the cap of an age, which only keeps states finite.
+
+Capping an age can only lower the optimum. The capped optimum's policy also runs without caps, where
+it pays for the slots by which each age passes its cap. The true optimum lies between those two
+costs, so that excess bounds the error of the truncation.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from esjax.arrays import checks
+from esjax.exact import factored_mdp
+from esjax.exact.env_mdp import EnvMdp
+from esjax.exact.solution import Solution
+from esjax.interface.objective import Objective
+from esjax.model.environment import Env
+
+TOLERANCE = 1e-3  # the share of the cost that the caps may hide
+_GROWTH = 1.5  # from one cap that is tried to the next
+_MOST_STATES, _HIGHEST_CAP = 1_000_000, 2000  # where the search for a cap stops
+
+
+def truncated_nodes(env: Env) -> list[int]:
+    """The age nodes whose cost would go on growing past their cap."""
+    weights, saturating = factored_mdp.node_weights(env)[0], env.saturating_nodes or ()
+    return [node for node in env.age_nodes if weights[node] > 0 and node not in saturating]
+
+
+def check(
+    env: Env,
+    objective: Objective,
+    solution: Solution,
+    rtol: float,
+    solve: Callable[[Env], Solution],
+) -> None:
+    """Refuses a solution that gains by a cap. It uses `solve` to find a cap that will do."""
+    excess = _excess(env, objective, solution)
+    if sum(excess.values()) <= max(TOLERANCE, rtol) * solution.upper:
+        return
+    node = max(excess, key=lambda node: excess[node])
+    remedy = _remedy(env, node, solve) if objective.is_mean else "give it a higher cap"
+    raise checks.InputError(
+        f"data_buffer: the optimum rests on the cap on the age of node {node}, and so understates "
+        f"the cost; {remedy}. If the cost really stops growing at the cap, give the node "
+        "saturates=True, or saturates = true in a scenario"
+    )
+
+
+def _excess(env: Env, objective: Objective, solution: Solution) -> dict[int, float]:
+    """For each node, what the policy's cost would rise by without its cap.
+
+    A slot at the cap adds 1 to the true age in every slot that remains of that spell at the cap.
+    """
+    nodes = truncated_nodes(env)
+    if not nodes:
+        return {}
+    mdp, factor = EnvMdp(env, objective), objective.factor
+    in_slot, precision = mdp.chains(solution.policy), TOLERANCE * solution.upper / (20 * len(nodes))
+
+    def of_node(node: int) -> float:
+        capped, weight = mdp.layout.queue(node) == env.data_buffers[node], mdp.weights[node]
+        chain, _ = in_slot(0)
+        if objective.horizon:
+            spell, excess = np.zeros((2, mdp.size))
+            for slot in reversed(range(objective.horizon)):
+                chain, _ = in_slot(slot)
+                remaining = capped * factor * chain.expect(spell)
+                spell, excess = capped + remaining, remaining + factor * chain.expect(excess)
+            return weight * excess[mdp.start]
+        if objective.discount:
+            remaining, term = np.zeros(mdp.size), 1.0 * (capped & chain.reached)
+            while term.max() > 1e-3 * (1 - factor):
+                term = factor * chain.expect(term) * (capped & chain.reached)
+                remaining += term
+            return chain.discounted_total(weight * remaining, factor, 0.0, precision)[1]
+        if any(capped[states].all() for states in chain.closed_classes):
+            return math.inf
+        _, (remaining,) = chain.total(capped & chain.recurrent, [chain.expect(capped)], 1e-3)
+        if not np.isfinite(remaining).all():
+            return math.inf
+        return chain.mean(weight * remaining, 0.05, precision)[1]
+
+    return {node: of_node(node) for node in nodes}
+
+
+def _remedy(env: Env, node: int, solve: Callable[[Env], Solution]) -> str:
+    """Advice on a cap for all age nodes, from solving with ever higher ones."""
+    cap = math.ceil(_GROWTH * env.data_buffers[node])
+    only = jnp.zeros(env.num_nodes, jnp.float32).at[node].set(1)
+    alone = dataclasses.replace(
+        _with_caps(env, [node], max(env.data_buffers[node], 2)),
+        backlog_weight=only,
+        drop_weight=0 * only,
+        energy_weight=jnp.float32(0),
+    )
+    if _excess(alone, Objective(), solve(alone))[node] == math.inf:
+        return "no cap will do, since its updates can stop for ever even if it comes first"
+    while True:
+        larger = _with_caps(env, truncated_nodes(env), cap)
+        if cap > _HIGHEST_CAP or larger.num_states > _MOST_STATES:
+            return f"try a cap of {cap} or more, which is too large to check here"
+        found = solve(larger)
+        # The margin lets the user's own solve pass too, which stops at another sweep.
+        if sum(_excess(larger, Objective(), found).values()) <= TOLERANCE / 2 * found.upper:
+            return f"a cap of {cap} on the ages will do"
+        cap = math.ceil(_GROWTH * cap)
+
+
+def _with_caps(env: Env, nodes: list[int], cap: int) -> Env:
+    """The system in which these age nodes have at least this cap."""
+    caps = {node: max(env.data_buffers[node], cap) for node in nodes}
+    link = env.link.with_age_caps(caps, env.energy_buffer)
+    return dataclasses.replace(env, link=link, data_buffer=max(env.data_buffer, cap))

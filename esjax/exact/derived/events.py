@@ -1,0 +1,130 @@
+"""A model's events as matrices, each over just the parts of the state that it reads or changes.
+
+Arrays here have a first axis for the layer (see `Decision`), and one for each part. That first axis
+has length 1 until an event depends on the action, so the events after the last such one act once.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import scipy  # its parts load when first used
+
+from esjax.interface import faults
+from esjax.interface.tables import Effect
+
+Shape = tuple[int, ...]
+
+
+def event_shape(sizes: Mapping[str, int], chances: np.ndarray, effect: Effect) -> Shape:
+    """The axes that an event's tables read or change, with 1 for the others, and its outcomes."""
+    changed = [size if name in effect.changed else 1 for name, size in sizes.items()]
+    results = (table.shape for table in (effect.cost, *effect.changed.values()))
+    return np.broadcast_shapes((1, *changed, 1), chances.shape, *results)
+
+
+class EventMatrix:
+    """One event.
+
+    Attributes:
+      scope: the shape of the arrays that it acts on, with 1 for each axis that it ignores.
+      matrix: the sparse chances to go from one cell of the scope to another.
+      cost: its mean cost in each cell.
+      wrong: whether it is faulty in each cell.
+    """
+
+    def __init__(self, sizes: Mapping[str, int], chances: np.ndarray, effect: Effect) -> None:
+        shape = event_shape(sizes, chances, effect)
+        self.scope, cells = shape[:-1], math.prod(shape[:-1])
+        self._axes = [axis for axis, size in enumerate(self.scope) if size > 1]
+        with np.errstate(invalid="ignore"):
+            self.wrong = np.asarray(faults.wrong_event(sizes, chances, effect))  # type: ignore[arg-type]
+        # A state that no run reaches may be faulty, and must not spoil the arithmetic.
+        chances = np.nan_to_num(chances.astype(np.float64)).clip(0, 1)
+        chances /= np.maximum(chances.sum(-1, keepdims=True), 1e-300)
+        self.cost = (chances * np.nan_to_num(effect.cost, posinf=0, neginf=0)).sum(-1)
+
+        # The cell to which each outcome leads from each cell.
+        layer, *parts, _ = np.indices(shape, np.int32, sparse=True)
+        digits = [effect.changed.get(name, part) for name, part in zip(sizes, parts)]
+        target = np.broadcast_to(np.ravel_multi_index((layer, *digits), self.scope, "clip"), shape)
+        starts = np.arange(cells + 1) * shape[-1]
+        entries = np.broadcast_to(chances, shape).flatten(), target.flatten(), starts
+        self.matrix = scipy.sparse.csr_array(entries, (cells, cells))
+        self.matrix.eliminate_zeros()
+        self.matrix.sum_duplicates()
+        is_dense = cells <= 100 or 12 * self.matrix.nnz > cells**2
+        self._compact = self.matrix.toarray() if is_dense else self.matrix
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        """For each state before the event, the mean of `values` after it."""
+        return self._multiply(self._compact, values)
+
+    def spread(self, mask: np.ndarray) -> np.ndarray:
+        """The states to which the event can lead from these."""
+        return self._multiply(self._compact.T, mask.astype(np.float64)) > 0
+
+    def _multiply(self, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+        values = np.broadcast_to(values, np.broadcast_shapes(values.shape, self.scope))
+        front = range(len(self._axes))
+        moved = np.moveaxis(values, self._axes, front)
+        product = matrix @ moved.reshape(matrix.shape[0], -1)
+        return np.moveaxis(product.reshape(moved.shape), front, self._axes)
+
+    def rows(self, states: np.ndarray, shape: Shape) -> "scipy.sparse.csr_array":
+        """The chances to go from each of these flat states to any, in an array of this shape."""
+        digits = np.unravel_index(states, shape)
+        cells = np.ravel_multi_index([x % size for x, size in zip(digits, self.scope)], self.scope)
+        places = np.ravel_multi_index(np.indices(self.scope, sparse=True), shape).ravel()
+        # A state differs from the place of its cell in the axes that the event ignores and keeps.
+        own = self.matrix[cells]
+        columns = np.repeat(states - places[cells], np.diff(own.indptr)) + places[own.indices]
+        return scipy.sparse.csr_array(
+            (own.data, columns, own.indptr), (len(states), math.prod(shape))
+        )
+
+
+class Events:
+    """All events in turn, from post-decision states to next states. It is a `Chance` of a chain.
+
+    Attributes:
+      shape: that of the post-decision states.
+      size: the number of states.
+      cost: the mean cost of the events from each post-decision state. It broadcasts to `shape`.
+    """
+
+    def __init__(self, matrices: Sequence[EventMatrix], shape: Shape) -> None:
+        self.matrices, self.shape, self.size = matrices, shape, math.prod(shape[1:])
+        self.cost = np.zeros([1] * len(shape))
+        for event in reversed(matrices):
+            self.cost = event.cost + (event.expect(self.cost) if self.cost.any() else 0)
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        return self.before(len(self.matrices), values.reshape(1, *self.shape[1:])).ravel()
+
+    def before(self, number: int, values: np.ndarray) -> np.ndarray:
+        """For each post-decision state, the mean of `values` at the state that this event meets."""
+        for event in reversed(self.matrices[:number]):
+            values = event.expect(values)
+        return np.broadcast_to(values, self.shape)
+
+    def spread(self, after: np.ndarray) -> np.ndarray:
+        return self.met(after)[-1].any(0).ravel()
+
+    def met(self, after: np.ndarray) -> list[np.ndarray]:
+        """From a mask of post-decision states, one of what each event can meet, and of the end."""
+        masks = [np.pad(after, (0, math.prod(self.shape) - len(after))).reshape(self.shape)]
+        for event in self.matrices:
+            masks.append(event.spread(masks[-1]))
+        return masks
+
+    def between(self, after: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        entries = np.ones(len(after)), after, np.arange(len(after) + 1)
+        chances = scipy.sparse.csr_array(entries, (len(after), math.prod(self.shape)))
+        for event in self.matrices:
+            met = np.unique(chances.indices)
+            chances = chances[:, met] @ event.rows(met, self.shape)
+        layers = (chances[:, ends + layer * self.size] for layer in range(self.shape[0]))
+        return functools.reduce(operator.add, layers).toarray()

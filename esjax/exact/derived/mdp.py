@@ -1,0 +1,316 @@
+"""A model as a Markov decision process: its tables, the states that it reaches, and its backup."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks, random_words
+from esjax.arrays.identity import Identity, running
+from esjax.arrays.memory import check_fits
+from esjax.exact import value_iteration
+from esjax.exact.derived.end_components import EndComponents
+from esjax.exact.derived.events import EventMatrix, Events, event_shape
+from esjax.exact.markov_chain import REMEDY, MarkovChain, Moves
+from esjax.exact.mdp import Mdp, Table
+from esjax.exact.value_iteration import AnyArray, span
+from esjax.interface import faults, tables
+from esjax.interface.decision import Decision
+from esjax.interface.event import Parts
+from esjax.interface.model import Model
+from esjax.interface.objective import Objective
+from esjax.interface.tables import Effect
+from esjax.policies.base import Policy
+from esjax.policies.model_table import ModelTable
+from esjax.policies.tabulation import check_memoryless, fill_table
+
+_REMEDY = "it can still be simulated and learned on, as with esjax.evaluate and esjax.train"
+_PATIENCE = 400  # sweeps, after which the end components are looked for
+_MOST_PAIRS = 4e9  # states times actions, each of which a sweep visits
+# The memory for each state, post-decision state, entry of a table, and entry of an event's matrix.
+_STATE_BYTES, _LAYER_BYTES, _TABLE_BYTES, _MATRIX_BYTES = 128, 32, 12, 28
+
+Tables = tuple[tuple[Array, Effect], list[tuple[Array, Effect]]]
+
+
+class TooLargeError(checks.InputError):
+    """A model that cannot be written out as tables."""
+
+
+def check_size(model: Model) -> Identity:
+    """Refuses a model that is too large to solve, from one trace. It returns what that showed."""
+    checks.untraced("model", model)
+    if model.batch_shape:
+        raise checks.InputError("env: is a stack of models; pass one at a time")
+    states, actions = model.num_states, len(model.action_rows)
+    what = f"its {checks.magnitude(states)} states and {actions} actions"
+    if states * actions > _MOST_PAIRS or states >= 2**31:
+        raise TooLargeError(f"model: {what} are too many to solve; {_REMEDY}")
+    identity = tables.identify_model(model)
+    with running(identity):
+        decision, events = _tabulate.eval_shape(model, faults.fixed_laws(model))
+    size = _STATE_BYTES * states + _TABLE_BYTES * sum(x.size for x in jax.tree.leaves(decision))
+    size += sum(_MATRIX_BYTES * math.prod(event_shape(model.state_sizes, *x)) for x in events)
+    _check_fits(what, size)
+    return identity
+
+
+def _check_fits(what: str, size: int) -> None:
+    try:
+        check_fits("model", what, size, _REMEDY)
+    except checks.InputError as error:
+        raise TooLargeError(*error.args) from None
+
+
+def check_model(model: Model) -> None:
+    """Raises an `InputError` that names the state and the action of a mistake in a model.
+
+    It looks for chances that are negative or do not add up to 1, a part that leaves its range, a
+    first action that is not allowed, and a cost or reward that is not finite. It tries every state
+    that some run can reach, with every allowed action and every outcome that has a chance. If the
+    model is too large to solve, it tries only the states of a few short runs.
+    """
+    if not isinstance(model, Model):
+        raise checks.refuse("model", "an instance of an esjax.Model", model)
+    checks.untraced("model", model)
+    for member in np.ndindex(model.batch_shape):
+        one = model[member] if member else model
+        try:
+            ModelMdp(one, Objective())
+        except TooLargeError:
+            faults.check_cheaply(one)
+
+
+class ModelMdp(Mdp):
+    """The tables of a model that has been checked in every state that it can reach.
+
+    States are numbered as by `Model.index`.
+    """
+
+    system: Model
+
+    def __init__(self, model: Model, objective: Objective) -> None:
+        self._identity = check_size(model)
+        self.system, self.objective, self.size = model, objective, model.num_states
+        sizes, laws = model.state_sizes, faults.fixed_laws(model)
+        with running(self._identity):
+            (allowed, effect), events = jax.device_get(_tabulate(model, laws))
+            self.start = _first_state(model)
+        for number, law in enumerate(laws):
+            if law:  # its chances are in float64, which the traced tables are not
+                events[number] = law.chances.reshape(*[1] * (len(sizes) + 1), -1), events[number][1]
+        self.unit = objective.weight * _least_cost([effect.cost, *(x.cost for _, x in events)])
+
+        layers, firsts = _classes(len(model.action_rows), jax.tree.leaves(events))
+        what = f"the values of {len(firsts)} classes of action in {self.size} states"
+        _check_fits(what, _LAYER_BYTES * len(firsts) * self.size)
+        if len(firsts) * self.size >= 2**31:
+            raise TooLargeError(f"model: {what} are too many; {_REMEDY}")
+        events = jax.tree.map(lambda x: x[firsts] if len(x) > 1 else x, events)
+        matrices = [EventMatrix(sizes, *event) for event in events]
+        self.events = Events(matrices, (len(firsts), *sizes.values()))
+        self.decision: Decision = _decision(model, allowed, effect, layers)
+
+        wrong = (faults.is_wrong(sizes, effect) & allowed).any(0) | ~allowed[0]
+        self._reachable = self._explore(np.broadcast_to(wrong, self.events.shape[1:]).ravel())
+
+    @property
+    def states(self) -> np.ndarray:
+        return self._reachable
+
+    def residual(self, values: AnyArray, spare: AnyArray | None = None) -> np.ndarray:
+        return np.asarray(_least(self.decision, self._after(values))) - np.asarray(values)
+
+    def greedy(self, values: AnyArray) -> tuple[np.ndarray, ModelTable]:
+        least, numbers = jax.device_get(_best(self.decision, self._after(values)))
+        return least - values, ModelTable.of(self.system, numbers)
+
+    def _after(self, values: AnyArray) -> np.ndarray:
+        """The value of each post-decision state, flat."""
+        after = self.events.expect(self.objective.factor * np.asarray(values))
+        if self.events.cost.any():
+            after = (after.reshape(self.events.shape) + self.events.cost).ravel()
+        return after
+
+    def chain(self, policy: Policy, quick: bool = False) -> tuple[MarkovChain, np.ndarray]:
+        with running(self._identity):
+            numbers = _action_numbers(self.system, policy)
+        allowed, cost, after = self._pairs(numbers)
+        if not allowed.all():  # the first action stands in
+            _, cost, after = self._pairs(np.where(allowed, numbers, 0))
+        moves = Moves(np.arange(self.size), after, np.ones(self.size))
+        later = np.broadcast_to(self.events.cost, self.events.shape).ravel()[after]
+        return MarkovChain(moves, self.events, self.start, quick), cost + later
+
+    def mean_bounds(
+        self, residual: AnyArray, policy: Table, sweeps: int, width: float
+    ) -> tuple[float, float]:
+        residual, (chain, _) = np.asarray(residual), self.chain(policy, quick=True)
+        lower, upper = span(residual, self.states)[0], span(residual, chain.reached)[1]
+        if upper - lower > width and sweeps > _PATIENCE:
+            # Along the policy's chain, the residual has the same long-run mean as the cost.
+            upper = chain.mean(residual, 1e-12, width / 4)[1]
+            if self._components:
+                lower = max(lower, self._components.lower_bound(residual, self.start, sweeps))
+        return lower, upper
+
+    @functools.cached_property
+    def _components(self) -> EndComponents | None:
+        actions, states, afters = len(self.system.action_rows), [], []
+        if not EndComponents.fit(self.events, actions):
+            return None
+        for action in range(actions):
+            allowed, _, after = self._pairs(action)
+            states.append(np.flatnonzero(allowed & self.states))
+            afters.append(after[states[-1]])
+        return EndComponents(self.events, np.concatenate(states), np.concatenate(afters))
+
+    def rounding_error(self, values: AnyArray, cost: float) -> float:
+        laws = sum(table is not None for table in self.system.law_tables)
+        return value_iteration.rounding_error(values, cost, laws, self.states)
+
+    def to_table(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.events.shape[1:])
+
+    def _pairs(self, numbers: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Decision.of_action`, flat, for one action or for one of its own in each state."""
+        shape = self.events.shape[1:]
+        chosen = np.broadcast_to(numbers, self.size).reshape(1, *shape)
+
+        def read(table: Array) -> np.ndarray:
+            whole = np.broadcast_to(table, (len(self.system.action_rows), *shape))
+            return np.take_along_axis(whole, chosen, 0).ravel()
+
+        after = functools.reduce(np.add, map(read, self.decision.offsets))
+        return read(self.decision.allowed), read(self.decision.cost), after
+
+    def _explore(self, wrong: np.ndarray) -> np.ndarray:
+        """The states that some run can reach. It stops at the first fault that it meets."""
+        seen = new = np.arange(self.size) == self.start
+        while new.any():
+            if (wrong & new).any():
+                raise self._decision_fault(int((wrong & new).argmax()))
+            after = np.asarray(_spread(self.decision, new, self.events.shape))
+            *before, last = self.events.met(after)
+            for number, (event, met) in enumerate(zip(self.events.matrices, before)):
+                if event.wrong.any() and (event.wrong & met).any():
+                    raise self._event_fault(number, new)
+            new = last.any(0).ravel() & ~seen
+            seen = seen | new
+        return seen
+
+    def _decision_fault(self, index: int) -> checks.InputError:
+        model = self.system
+        state, rows = model.state_at(jnp.int32(index)), jnp.asarray(model.action_rows)
+        effects = jax.vmap(lambda row: tables.decision_effect(model, state, row))(rows)
+        wrong = faults.is_wrong(model.state_sizes, effects) & model.mask(state)
+        return faults.explain(model, state, rows[wrong.argmax()])
+
+    def _event_fault(self, number: int, states: np.ndarray) -> checks.InputError:
+        """Traces the fault of an event back to one of these states and an action."""
+        model, wrong = self.system, self.events.matrices[number].wrong
+        leads_there = self.events.before(number, wrong * 1.0).ravel() > 0
+        for action in range(len(model.action_rows)):
+            allowed, _, after = self._pairs(action)
+            found = states & allowed & leads_there[after]
+            if found.any():
+                break
+        met = self.events.met(np.arange(len(leads_there)) == after[found.argmax()])[number]
+        state = model.state_at(jnp.int32(found.argmax()))
+        there = model.state_at(jnp.int32((met & wrong).argmax() % self.size))
+        return faults.explain(model, state, jnp.asarray(model.action_rows[action]), number, there)
+
+
+def _first_state(model: Model) -> int:
+    """The index of the state in which every run starts. There must be just one."""
+    keys = np.random.default_rng(0).integers(2**32, size=(64, 2), dtype=np.uint32)
+    first = jax.device_get(_resets(model, keys))
+    for name, size in model.state_sizes.items():
+        if first[name].min() != first[name].max() or not 0 <= first[name][0] < size:
+            raise checks.InputError(
+                f"reset: must always give {name!r} the same value, from 0 to {size - 1}; let an "
+                "event of the first slot draw a random start"
+            )
+    sizes = model.state_sizes
+    return int(np.ravel_multi_index([first[name][0] for name in sizes], tuple(sizes.values())))
+
+
+@jax.jit
+def _resets(model: Model, keys: Array) -> Parts:
+    return jax.vmap(model.reset)(random_words.as_key(keys))
+
+
+@jax.jit
+def _tabulate(model: Model, laws: list[faults.FixedLaw | None]) -> Tables:
+    """The decision's tables, and each event's chances and effects.
+
+    This runs in the user's precision, so that the tables hold just what the simulator computes.
+    """
+    events = [
+        tables.tabulate(model, functools.partial(faults.law_and_effects, model, number, law))
+        for number, law in enumerate(laws)
+    ]
+    return tables.decision_tables(model), events
+
+
+def _action_numbers(model: Model, policy: Policy) -> np.ndarray:
+    """A policy's action in each state. It refuses a policy that is random or has memory."""
+    if isinstance(policy, ModelTable):
+        return np.asarray(_numbers_of(model, policy.actions))
+    check_memoryless(policy, model, REMEDY)
+    numbers = np.zeros(model.num_states, np.int32)
+    if not fill_table(numbers, functools.partial(_numbers_taken, policy, model)):
+        raise checks.InputError(f"policy: is random, so it is no table over states; {REMEDY}")
+    return numbers
+
+
+@jax.jit
+def _numbers_of(model: Model, actions: Array) -> Array:
+    return jax.vmap(model.action_number)(actions.astype(jnp.int32)).clip(0)
+
+
+@jax.jit
+def _numbers_taken(policy: Policy, model: Model, states: Array, repeats: Array) -> Array:
+    def number(index: Array, repeat: Array) -> Array:
+        key = random_words.as_key(jnp.stack([index, repeat]).astype(jnp.uint32))
+        state, words = model.state_at(index), random_words.draw(key, policy.num_words(model))
+        return model.action_number(model.taken(state, policy.act(model, state, words))[0])
+
+    return jax.vmap(number)(states, repeats)
+
+
+def _classes(actions: int, event_tables: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The class of each action, among those that no event tells apart, and the first of each."""
+    marks = np.zeros((actions, 1 + len(event_tables)), np.int32)
+    for column, table in enumerate(event_tables):
+        seen: dict[bytes, int] = {}
+        if len(table) > 1:
+            marks[:, column] = [seen.setdefault(x.tobytes(), len(seen)) for x in table]
+    _, firsts, classes = np.unique(marks, return_index=True, return_inverse=True, axis=0)
+    return classes.ravel().astype(np.int32), firsts
+
+
+def _least_cost(costs: list[np.ndarray]) -> float:
+    least = min(np.abs(x).min(where=np.abs(x) > 0, initial=np.inf) for x in costs)
+    return float(least) if least < np.inf else 1.0
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _spread(decision: Decision, states: Array, shape: tuple[int, ...]) -> Array:
+    """A flat mask of the post-decision states to which any action leads from these states."""
+    size = math.prod(shape)
+
+    def mark(number: Array, after: Array) -> Array:
+        allowed, _, place = decision.of_action(number)
+        place = jnp.where(allowed & states.reshape(shape[1:]), place, size)
+        return after.at[place].set(True, mode="drop")
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(decision.shape[0]), mark, jnp.zeros(size, bool))
+
+
+_decision = jax.jit(Decision.of)
+_least = jax.jit(lambda decision, after: decision.best(after)[0])
+_best = jax.jit(Decision.best)

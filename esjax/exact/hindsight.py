@@ -1,0 +1,160 @@
+"""The offline optimum of one run, by backward induction over its own random words."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks
+from esjax.arrays.identity import running
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.memory import check_fits
+from esjax.exact.derived.mdp import check_model
+from esjax.interface.event import Parts
+from esjax.interface.objective import Objective
+from esjax.interface.simulator import Simulator, check_simulator
+from esjax.interface.tables import identify_system
+from esjax.model.actions import action_set
+from esjax.model.environment import Env, State, check_single
+from esjax.policies.user import wrap
+from esjax.simulate.rollout import RolloutState
+from esjax.simulate.starts import first_run
+
+_MOST_STEPS = 1e12  # slots times states times actions
+_STRETCH = 2**27  # so many of those are made between returns to Python, where Ctrl-C is seen
+_REMEDY = "use fewer steps or a smaller system"
+_ANY_POLICY = wrap(lambda *_: None)  # a run's own words do not depend on its policy
+
+
+def hindsight(
+    env: Simulator, key: Array, *, steps: int = 1000, discount: float | None = None
+) -> float:
+    """The least mean cost, or greatest mean reward, of a controller that knows a run's outcomes.
+
+    The run is that of `record` under the same key, which is the first run of `evaluate` with
+    `warmup=0`, so no policy does better there. Where an event's chances depend on the state or the
+    action, the controller knows the outcome that each choice would have. A replayed trace is taken
+    too. The work is that of simulating every action in every state, in each slot.
+
+    Args:
+      env: a single environment or model.
+      key: a JAX random key.
+      steps: the slots of the run. If a trace has `counted` slots, the mean is over those.
+      discount: gives the total, with slot t weighted by `discount ** t`, in place of the mean.
+
+    Example:
+      >>> laws = {"data": [esjax.Poisson(0.5)] * 2, "energy": esjax.Poisson(3.0)}
+      >>> env, key = esjax.make_env(**laws, data_buffer=4, energy_buffer=6), jax.random.key(0)
+      >>> online = esjax.record(env, esjax.solve(env).policy, key, steps=500).info.cost.mean()
+      >>> bool(esjax.hindsight(env, key, steps=500) < online)
+      True
+    """
+    check_simulator(env)
+    checks.random_key(key)
+    checks.untraced("env, key", (env, key))
+    steps = checks.count("steps", steps, high=2**31 - 1)
+    factor = Objective.of(discount, steps).factor
+    if env.batch_shape:
+        raise checks.InputError("env: is a stack; pass one at a time")
+    if isinstance(env, Env):
+        check_single(env)
+    states = math.prod(_shape(env))
+    what, size = f"{checks.magnitude(states)} states", 64 * states
+    check_fits("system", f"its {what}", size + 8 * steps * (env.num_words + 64), _REMEDY)
+    actions = action_set(env).actions if isinstance(env, Env) else env.finite().action_rows
+    if states >= 2**31 or steps * states * len(actions) > _MOST_STEPS:
+        raise checks.InputError(
+            f"steps: {steps} slots of {what} and {len(actions)} actions are too many; {_REMEDY}"
+        )
+    if not isinstance(env, Env):
+        check_model(env.finite())
+
+    with running(identify_system(env)):
+        run = _idle_run(env, key, steps)
+        values, total = jnp.zeros(states, jnp.float32), 0.0
+        stretch = int(np.clip(_STRETCH // (states * len(actions)), 1, 2**16))
+        for end in range(steps, 0, -stretch):
+            values, shifts = _backward(env, actions, run, factor, values, end, min(stretch, steps))
+            for shift in np.asarray(shifts, np.float64)[:end]:
+                total = shift + factor * total
+    if discount is None:
+        total /= max(int(run.scored.sum()), 1)
+    return float(env.sign * total)
+
+
+def _shape(env: Simulator) -> tuple[int, ...]:
+    """The axes of the states that a controller can move between."""
+    if isinstance(env, Env):
+        return *(size + 1 for size in env.data_buffers), env.energy_buffer + 1
+    return tuple(env.finite().state_sizes.values())
+
+
+def _index(env: Simulator, state: State | Parts) -> Array:
+    if isinstance(state, State):
+        return ravel([*state.queues, state.energy], _shape(env))
+    return env.finite().index(state)
+
+
+def _state_at(env: Simulator, index: Array, idle: State | Parts) -> State | Parts:
+    """The inverse of `_index`. What no action changes is as in the run that stays idle."""
+    if isinstance(idle, State):
+        *queues, energy = jnp.unravel_index(index, _shape(env))
+        return State(jnp.stack(queues), energy, idle.memory)
+    return env.finite().state_at(index)
+
+
+class KnownRun(NamedTuple):
+    """Each slot of the run under the policy that stays idle."""
+
+    state: State | Parts
+    words: Array
+    scored: Array
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _idle_run(env: Simulator, key: Array, steps: int) -> KnownRun:
+    def slot(run: RolloutState, _: None) -> tuple[RolloutState, KnownRun]:
+        stream, words = run.env_stream.next()
+        scored = jnp.bool_(env.is_scored(run.state) if isinstance(env, Env) else True)
+        state = env.advance(run.state, env.idle_action, words)[0]
+        return run._replace(state=state, env_stream=stream), KnownRun(run.state, words, scored)
+
+    return lax.scan(slot, first_run(env, _ANY_POLICY, key, jnp.int32(0), 0), length=steps)[1]
+
+
+@functools.partial(jax.jit, static_argnames="slots")
+def _backward(
+    env: Simulator,
+    actions: Array,
+    run: KnownRun,
+    factor: float,
+    values: Array,
+    end: int,
+    slots: int,
+) -> tuple[Array, Array]:
+    """The values so many slots before `end`, and what was taken off them in each, last slot first.
+
+    They are kept relative to that of the idle run's state, so float32 loses nothing to their sum.
+    """
+
+    def slot(values: Array, t: Array) -> tuple[Array, Array]:
+        idle, words, scored = jax.tree.map(lambda x: x[jnp.maximum(t, 0)], run)
+
+        def value(index: Array, action: Array) -> Array:
+            after, info = env.advance(_state_at(env, index, idle), action, words)
+            later = jnp.float32(factor) * lookup(values, _index(env, after))
+            return jnp.where(scored, env.slot_cost(info), 0) + later
+
+        def improve(least: Array, action: Array) -> tuple[Array, None]:
+            every = jnp.arange(len(values), dtype=jnp.int32)
+            return jnp.minimum(least, jax.vmap(value, (0, None))(every, action)), None
+
+        least = lax.scan(improve, jnp.full_like(values, jnp.inf), actions)[0]
+        shift = least[_index(env, idle)]
+        return least - shift, shift
+
+    return lax.scan(slot, values, jnp.int32(end) - 1 - jnp.arange(slots, dtype=jnp.int32))

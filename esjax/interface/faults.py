@@ -1,0 +1,149 @@
+"""The mistakes that a model can hold: how each is seen, what it is called, and a quick search."""
+
+import functools
+import operator
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from esjax.arrays import checks, random_words
+from esjax.arrays.alias import AliasTable
+from esjax.arrays.identity import running
+from esjax.interface import tables
+from esjax.interface.event import Parts, is_no_law
+from esjax.interface.model import Model
+from esjax.interface.tables import Effect
+
+_RUNS, _SLOTS, _ACTIONS = 32, 128, 4  # the size of the quick search
+
+
+class FixedLaw(NamedTuple):
+    """The outcomes of an event that can happen, and their chances in float64."""
+
+    outcomes: np.ndarray
+    chances: np.ndarray
+
+
+def is_wrong(sizes: Mapping[str, int], effect: Effect) -> Array:
+    """Where the cost is not finite, or a changed part is out of range."""
+    outside = [(x < 0) | (x >= sizes[name]) for name, x in effect.changed.items()]
+    return functools.reduce(operator.or_, outside, ~(abs(effect.cost) < np.inf))
+
+
+def wrong_event(sizes: Mapping[str, int], chances: Array, effect: Effect) -> Array:
+    """Where the chances are no distribution, or an outcome that can happen has a wrong effect."""
+    return is_no_law(chances) | (is_wrong(sizes, effect) & (chances > 0)).any(-1)
+
+
+def fixed_laws(model: Model) -> list[FixedLaw | None]:
+    """The law of each event, or None if it is a function.
+
+    They are padded with a chance of 0, so that laws of similar rates share a compiled program.
+    """
+
+    def listed(table: AliasTable) -> FixedLaw:
+        (pmf,) = table.probabilities()
+        outcomes = np.flatnonzero(pmf).astype(np.int32)
+        spare = -len(outcomes) % 32 if len(outcomes) > 4 else 0
+        return FixedLaw(np.pad(outcomes, (0, spare), "edge"), np.pad(pmf[outcomes], (0, spare)))
+
+    model.check_laws()
+    return [None if table is None else listed(table) for table in model.law_tables]
+
+
+def law_and_effects(
+    model: Model, number: int, fixed: FixedLaw | None, state: Parts, action: Array
+) -> tuple[Array, Effect]:
+    """The chance and the effect of each outcome of an event, or of those that `fixed` lists."""
+    if fixed:
+        outcomes, chances = jnp.asarray(fixed.outcomes), jnp.asarray(fixed.chances)
+    else:
+        chances = model.chances_of(number, state, action)
+        outcomes = jnp.arange(len(chances), dtype=jnp.int32)
+    return chances, tables.event_effects(model, number, outcomes, state, action)
+
+
+def explain(
+    model: Model, state: Parts, action: Array, event: int | None = None, met: Parts | None = None
+) -> checks.InputError:
+    """The error for a faulty action in a state, or for the event that then meets `met`."""
+    where = f"in the state {_shown(model, state)}, the action {action.tolist()}"
+    if event is None or met is None:
+        if not model.is_allowed(state, jnp.asarray(model.action_rows[0])):
+            first = model.action_rows[0].tolist()
+            what = (
+                f"the first action, {first}, is not" if model.mask(state).any() else "no action is"
+            )
+            return checks.InputError(
+                f"allowed: in the state {_shown(model, state)}, {what} allowed; the first row of "
+                "actions() must be allowed in every state"
+            )
+        effect = tables.decision_effect(model, state, action)
+        return checks.InputError(f"act: {where} {_harm(model, effect)}")
+    where = f"events[{event}]: {where} leads to {_shown(model, met)}, where"
+    fixed = fixed_laws(model)[event]
+    chances, effects = law_and_effects(model, event, fixed, met, action)
+    if is_no_law(chances):
+        return checks.InputError(
+            f"{where} the chances must be at least 0 and add up to 1, but are "
+            f"{np.array2string(np.asarray(chances), threshold=8, max_line_width=200)}, which add "
+            f"up to {chances.sum():.6g}"
+        )
+    place = int((is_wrong(model.state_sizes, effects) & (chances > 0)).argmax())
+    effect = jax.tree.map(lambda x: x[place], effects)
+    outcome = fixed.outcomes[place] if fixed else place
+    return checks.InputError(f"{where} the outcome {outcome} {_harm(model, effect)}")
+
+
+def _shown(model: Model, state: Parts) -> dict[str, int]:
+    return {name: int(state[name]) for name in model.state_sizes}
+
+
+def _harm(model: Model, effect: Effect) -> str:
+    for name, value in effect.changed.items():
+        size = model.state_sizes[name]
+        if not 0 <= value < size:
+            return f"takes {name!r} to {value}, out of its range from 0 to {size - 1}"
+    return f"has a {model.objective} of {model.sign * effect.cost}".replace("nan", "NaN")
+
+
+def check_cheaply(model: Model) -> None:
+    """Looks for mistakes along a few short runs of random actions, in a model of any size."""
+    checks.untraced("model", model)
+    for member in np.ndindex(model.batch_shape):
+        one = model[member] if member else model
+        with running(tables.identify_model(one)):
+            wrong, states, actions = jax.device_get(_random_runs(one, fixed_laws(one)))
+        if wrong.any():
+            slot, run, stage = np.argwhere(wrong)[0].tolist()
+            state = {name: jnp.asarray(x[slot, run, 0]) for name, x in states.items()}
+            met = {name: jnp.asarray(x[slot, run, stage]) for name, x in states.items()}
+            event = stage - 1 if stage else None
+            raise explain(one, state, jnp.asarray(actions[slot, run]), event, met)
+
+
+@jax.jit
+def _random_runs(model: Model, laws: list[FixedLaw | None]) -> tuple[Array, Parts, Array]:
+    """By slot and run: whether the decision and each event is wrong, what each met, the action."""
+    sizes, rows = model.state_sizes, jnp.asarray(model.action_rows)
+
+    def slot(state: Parts, words: Array) -> tuple[Parts, tuple[Array, Parts, Array]]:
+        # Idling half of the time lets stores fill up, so that dear actions are tried too.
+        tries = rows[random_words.below(words[:_ACTIONS], jnp.int32(len(rows)))]
+        allowed = jax.vmap(model.is_allowed, (None, 0))(state, tries) & (words[_ACTIONS] % 2 == 0)
+        action = jnp.where(allowed.any(), tries[allowed.argmax()], rows[0])
+        after, _, draws = model.unfold(state, action, words[_ACTIONS + 1 :])
+        effect = tables.decision_effect(model, state, action)
+        wrong = [is_wrong(sizes, effect) | ~model.is_allowed(state, rows[0])]
+        for number, (law, (met, _)) in enumerate(zip(laws, draws)):
+            wrong.append(wrong_event(sizes, *law_and_effects(model, number, law, met, action)))
+        met = jax.tree.map(lambda *x: jnp.stack(x), state, *(x for x, _ in draws))
+        return after, (jnp.stack(wrong), met, action)
+
+    key = jax.random.key(0)
+    words = random_words.draw(key, (_SLOTS, _RUNS, _ACTIONS + 1 + model.num_words))
+    return lax.scan(jax.vmap(slot), jax.vmap(model.reset)(random_words.split(key, _RUNS)), words)[1]

@@ -1,0 +1,43 @@
+"""How long a run must be for its mean cost to stand for the long run.
+
+On a short run from an empty system, a policy that saves looks worse than one that spends at once.
+"""
+
+import numpy as np
+
+from esjax.arrays import devices
+from esjax.interface.simulator import Simulator
+from esjax.model.environment import Env
+
+SHORTEST, _LONGEST = 500, 128_000  # slots
+_FILLS = 60  # a run's harvest should fill the battery so many times
+_MIXINGS = 16  # in a run, each chain should forget where it was so many times
+_MIXED = 0.1  # the total variation distance from its long-run law at which it has
+
+
+def needed_slots(envs: Simulator) -> np.ndarray:
+    """For each member of a stack, the slots of a run: `SHORTEST` times a power of two."""
+    envs = devices.to_host(envs)
+    members = (envs[index] if index else envs for index in np.ndindex(envs.batch_shape))
+    return np.reshape([_needed(env) for env in members], envs.batch_shape)
+
+
+def _needed(env: Simulator) -> int:
+    slots, least = SHORTEST, _least_slots(env)
+    chains = env.chains if isinstance(env, Env) else ()
+    while slots < _LONGEST:
+        if slots >= least and all(chain.bias(slots // _MIXINGS) < _MIXED for chain in chains):
+            break
+        slots *= 2
+    return slots
+
+
+def _least_slots(env: Simulator) -> float:
+    """What stocks and traces need. A random walk takes about n^2 / 2 slots to cross n levels."""
+    if not isinstance(env, Env):
+        return max(env.finite().state_sizes.values()) ** 2 / 2
+    largest_queue = int(env.link.buffers.max(where=~env.is_age, initial=0))
+    harvest = env.harvest.mean()
+    # A battery that takes long to fill runs out seldom, and those times make much of the cost.
+    filling = env.energy_buffer / harvest if harvest > 0 else 0
+    return max(_FILLS * filling, filling**2, largest_queue**2 / 2, env.trace_length)

@@ -1,0 +1,225 @@
+"""What the simulator measures on an `Env`. Its stocks are the charge and the queued data.
+
+Each slot gives *terms*, which are whole numbers from 0 to 2^20 and so are summed exactly, however
+long the run is. A metric is the mean of a term, or the ratio of two sums, or the cost.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.interface.gauge import Gauge, Sums
+from esjax.interface.simulator import Transition
+from esjax.model.arrivals.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.replay import Replay
+from esjax.model.long_run_modes import long_run_modes
+from esjax.model.metrics import Metrics, NodeMetrics
+
+if TYPE_CHECKING:
+    from esjax.model.environment import Env, Info, State
+
+_NODE_TERMS = "queue", "arrived", "sent", "dropped", "energy_used"
+_SYSTEM_TERMS = "spilled", "infeasible", "outage", "wasted", "slots"
+_AGE_TERMS = "updates", "age_nodes", "summed_age", "age_at_updates", "at_age_cap"
+_AGE_METRICS = "age", "peak_age", "updates", "age_capped"
+_ENERGY = "energy_used", "spilled", "wasted"
+# A ratio's numerator and denominator are each pooled before they are divided.
+_RATIOS = {
+    "normalized_cost": ("cost", "slots"),
+    "delay": ("queue", "admitted"),
+    "loss": ("dropped", "arrived"),
+    "age": ("summed_age", "age_nodes"),
+    "peak_age": ("age_at_updates", "updates"),
+    "age_capped": ("at_age_cap", "age_nodes"),
+}
+
+
+class EnvGauge(Gauge["State"]):
+    """The gauge of the paper's system."""
+
+    corners = "a full battery", "full queues"
+
+    def __init__(self, env: Env) -> None:
+        self.env = env
+
+    def _summed(self, every: bool) -> list[str]:
+        """The terms that the loop adds up. The others are always 0, or follow in `complete`."""
+        env = self.env
+        is_needed = {
+            "slots": every or env.has_scoring_mask,
+            "sent": every or env.has_scoring_mask or env.age_nodes,
+            "outage": env.battery.drains,
+            "wasted": env.battery.drains,
+        }
+        return [name for name in self.pooled_names[1:] if is_needed.get(name, True)]
+
+    def zeros(self, every: bool = False) -> Sums:
+        zero, row = np.int32(0), np.zeros(self.env.num_nodes, np.int32)
+        zeros = {name: zero if name in _SYSTEM_TERMS else row for name in self._summed(every)}
+        return _with_differences(zeros) if every else zeros
+
+    def terms(self, slot: Transition[State, Info], every: bool = False) -> Sums:
+        env, info, queues = self.env, slot.info, slot.state.queues
+        terms: Sums = info._asdict() | {"queue": queues, "energy_used": info.used, "slots": 1}
+        terms["infeasible"] = ~info.feasible
+        if env.age_nodes:
+            of_ages = info.sent, 1, queues, queues * info.sent, queues == env.link.buffers
+            terms |= {
+                name: jnp.int32(env.is_age) * jnp.int32(x) for name, x in zip(_AGE_TERMS, of_ages)
+            }
+            terms |= {name: jnp.where(env.is_age, 0, terms[name]) for name in ("queue", "sent")}
+        terms = {name: jnp.int32(terms[name]) for name in self._summed(every)}
+        if env.has_scoring_mask:
+            terms = {name: jnp.where(env.is_scored(slot.state), x, 0) for name, x in terms.items()}
+        return _with_differences(terms) if every else terms
+
+    def complete(self, totals: Sums, first: State, last: State, slots: Array) -> Sums:
+        """If every slot is scored, what was admitted and is no longer queued has been sent."""
+        sent = totals["arrived"] - totals["dropped"] + first.queues - last.queues
+        return _with_differences({"sent": sent, "slots": slots} | totals)
+
+    def _with_cost(self, sums: Sums) -> Sums:
+        """Adds each node's cost, and zeros for the terms that this system does not sum."""
+        # XLA would compile a function for each constant, to copy it for every run.
+        env, zero, row = self.env, 0 * sums["spilled"], 0 * sums["queue"]
+        sums = dict.fromkeys(_AGE_TERMS, row) | {"outage": zero, "wasted": zero} | sums
+        held = sums["backlog"] + sums["summed_age"] if env.age_nodes else sums["backlog"]
+        cost = env.backlog_weight * held + env.energy_weight * sums["energy_used"]
+        return sums | {"cost": cost + env.drop_weight * sums["dropped"]}
+
+    def pooled(self, sums: Sums) -> Sums:
+        return {name: x.sum() for name, x in self._with_cost(sums).items()}
+
+    def summarize(self, sums: Sums, weight: Array) -> Metrics:
+        by_node = self._with_cost({name: x / sums["slots"] for name, x in sums.items()})
+        by_node["cost"] *= weight
+        overall = {name: x.sum() for name, x in by_node.items()}
+
+        def metric(name: str, means: Sums) -> Array:
+            if name not in _RATIOS:
+                return means[name]
+            top, bottom = self.as_ratio(name, means)
+            if name in _AGE_METRICS and not self.env.age_nodes:
+                return top
+            # 0 / 0 counts as 0: the delay is 0 if nothing waits, and infinite if none is admitted.
+            return jnp.where(top > 0, top / bottom, 0)
+
+        nodes = NodeMetrics(*(metric(name, by_node) for name in NodeMetrics._fields))
+        whole = {name: metric(name, overall) for name in Metrics._fields if name != "nodes"}
+        return Metrics(nodes=nodes, **whole)
+
+    def levels(self, state: State) -> Array:
+        return jnp.stack([state.energy, state.queues.sum(dtype=jnp.int32)])
+
+    def stored(self, state: State) -> Array:
+        return self.levels(state._replace(queues=jnp.where(self.env.is_age, 0, state.queues)))
+
+    def corner(self, is_full: tuple[Array, Array], first: State, last: State) -> State:
+        """It keeps an autoregressive memory, whose long-run law is not known."""
+        env = self.env
+        memories = zip(env.chains, first.memory, last.memory)
+        return first._replace(
+            queues=jnp.int32(is_full[1]) * env.link.buffers,
+            energy=jnp.int32(is_full[0]) * env.energy_buffer,
+            memory=tuple(
+                now if isinstance(x, AutoregressiveProcess) else then for x, then, now in memories
+            ),
+        )
+
+    def highest(self, state: State) -> State:
+        memory = tuple(x.highest_memory for x in self.env.chains)
+        return super().highest(state)._replace(memory=memory)
+
+    def long_run_start(self, state: State, key: Array, number: Array, early: Array) -> State:
+        """Clocks and traces are put back, so the counted slots do not depend on `early`."""
+        pairs = zip(self.env.chains, state.memory)
+        memory = [(own - early) % x.length if isinstance(x, Replay) else own for x, own in pairs]
+        for place, modes in long_run_modes(self.env, key, number, early).items():
+            memory[place] = modes.reshape(memory[place].shape)
+        return state._replace(memory=tuple(memory))
+
+    @property
+    def width(self) -> int:
+        return self.env.num_nodes
+
+    @property
+    def pooled_names(self) -> list[str]:
+        return ["cost", *_NODE_TERMS, *_SYSTEM_TERMS, *(_AGE_TERMS if self.env.age_nodes else ())]
+
+    @property
+    def probed(self) -> Env:
+        """It keeps the shape of any mask, and so needs no program of its own."""
+        return self.env.with_processes(
+            dataclasses.replace(x, counted=x.counted | 1)
+            if isinstance(x, Replay) and x.counted is not None
+            else x
+            for x in self.env.processes
+        )
+
+    def scales(self, sums: Sums) -> Sums:
+        """A battery that still fills or drains shows in the flows of energy.
+
+        One whose charge does not matter, though it stays where it began, does not.
+        """
+        harvest = sum(sums[name] for name in _ENERGY)
+        return {"cost": sums["cost"], "queue": sums["queue"]} | dict.fromkeys(_ENERGY, harvest)
+
+    def trends(self, sums: Sums) -> tuple[list[Any], list[Any]]:
+        harvest = sum(sums[name] for name in _ENERGY)
+        return [harvest, sums["arrived"]], [sums["cost"], sums["queue"]]
+
+    @property
+    def cycle(self) -> int:
+        return math.lcm(*(x.cycle() for x in self.env.chains))
+
+    def columns(self, *, per_node: bool = False) -> list[str]:
+        left_out = ("nodes",) if self.env.age_nodes else ("nodes", *_AGE_METRICS)
+        return [x for x in (NodeMetrics if per_node else Metrics)._fields if x not in left_out]
+
+    def samples(self, metrics: Metrics) -> tuple[Sums, Sums]:
+        return metrics._asdict(), metrics.nodes._asdict()
+
+    def as_ratio(self, name: str, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        """`values` holds either sums and their "slots", or means per slot."""
+        numerator, denominator = _RATIOS.get(name, (name, "slots"))
+        if denominator == "admitted" and denominator not in values:
+            return values[numerator], values["arrived"] - values["dropped"]
+        bottom = values.get(denominator, 1)
+        if numerator not in values:  # it is no metric, so it is recovered from the ratio itself
+            return values[name] * bottom, bottom
+        unit = self.env.data_buffer if name == "normalized_cost" else 1
+        return values[numerator], bottom * unit
+
+    def numerator(self, name: str) -> str:
+        return _RATIOS[name][0] if name in _RATIOS else name
+
+    def largest_term(self, name: str) -> float:
+        if name == "delay":  # a rare arrival adds to its denominator too
+            return 0.0
+        env, arrival = self.env, max(1, *(process.largest() for process in self.env.data))
+        weight = max(env.backlog_weight.max(), env.drop_weight.max())
+        largest: Sums = (
+            dict.fromkeys(_NODE_TERMS, arrival)
+            | dict.fromkeys(("energy_used", "spilled"), max(1, env.harvest.largest()))
+            | dict.fromkeys(("outage", "wasted"), env.battery.drains)
+            | {"cost": max(arrival * weight, env.energy_weight), "infeasible": 1, "updates": 1}
+        )
+        return float(largest.get(self.numerator(name), 0))
+
+    def ranged(self) -> list[str]:
+        if self.env.num_contexts == 1 or self.env.trace_length:
+            return []
+        return [name for name in self.columns() if name not in _RATIOS]
+
+
+def _with_differences(sums: Sums) -> Sums:
+    """These are taken of the exact sums, since they would lose digits in float32."""
+    admitted, backlog = sums["arrived"] - sums["dropped"], sums["queue"] - sums["sent"]
+    return sums | {"admitted": admitted, "backlog": backlog}

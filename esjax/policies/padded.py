@@ -1,0 +1,91 @@
+"""Batches of learned policies that were made for batteries of several sizes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeGuard
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from esjax.arrays import checks
+from esjax.arrays.pytree import is_traced, static
+from esjax.arrays.stacking import common_batch, index_batch
+from esjax.interface.simulator import AnySystem
+from esjax.model.environment import Env, State, check_env
+from esjax.policies.base import BuiltinPolicy, LearnedPolicy, Policy, Shapes, SystemSizes
+
+
+class PaddedPolicy(BuiltinPolicy):
+    """A batch with tables padded to the largest battery. Indexing gives one at its own size."""
+
+    padded: LearnedPolicy
+    member: Array | np.ndarray  # () int32, its index among `systems`
+    systems: tuple[SystemSizes, ...] = static()
+
+    def __getitem__(self, index: Any) -> Any:
+        own = index_batch(self, self.batch_shape, index)
+        if own.batch_shape or is_traced(own.member):
+            return own
+        return _resized(own.padded, own.systems[int(own.member)])
+
+    def shapes(self) -> Shapes:
+        return {"member": ()}
+
+    def check(self, env: Env) -> None:
+        check_env(env, self, any_battery=True)
+        first = env.members[0]
+        sizes = self.padded.system._replace(energy_buffer=first.energy_buffer)
+        dataclasses.replace(self.padded, system=sizes).check(first)
+        if is_traced((self.member, env.member)):
+            return
+        made = np.array([x.energy_buffer for x in self.systems])[np.asarray(self.member)]
+        found = np.asarray(env.energy_buffer)
+        common_batch(env=found.shape, policy=made.shape)
+        if np.any(made.T != found.T):  # transposed, since batch axes line up from the left
+            raise checks.InputError(
+                f"policy: was made for energy_buffer = {made.tolist()}, and these systems have "
+                f"{found.tolist()}; stack both in the same order"
+            )
+
+    def num_words(self, env: Env) -> int:
+        return self.padded.num_words(env)
+
+    def work_bytes(self, env: Env) -> int:
+        return self.padded.work_bytes(env)
+
+    def act(self, env: Env, state: State, words: Array) -> Array:
+        return self.padded.act(env, state, words)
+
+
+def on_one_size(policies: Sequence[Any]) -> Sequence[Policy]:
+    """The policies, made stackable if they were learned for batteries of several sizes."""
+    if not all(map(_can_pad, policies)):
+        return policies
+    systems = tuple(dict.fromkeys(x.system for x in policies))
+    if len(systems) == 1 or len({x._replace(energy_buffer=0, need=()) for x in systems}) > 1:
+        return policies
+    largest = max(systems, key=lambda x: x.energy_buffer)
+    members = (np.full(x.batch_shape, systems.index(x.system), np.int32) for x in policies)
+    return [PaddedPolicy(_resized(x, largest), own, systems) for x, own in zip(policies, members)]
+
+
+def for_members(policy: Policy, env: AnySystem) -> Policy:
+    """A policy that was learned for `env`, padded for the other batteries on that one's link."""
+    if not _can_pad(policy) or isinstance(env.energy_buffer, int):
+        return policy
+    sees_memory = policy.system.contexts > 1
+    joint, *systems = (SystemSizes.of(x, sees_memory) for x in (env, *env.members))
+    return PaddedPolicy(_resized(policy, joint), jnp.asarray(env.member), tuple(systems))
+
+
+def _can_pad(policy: object) -> TypeGuard[LearnedPolicy]:
+    return isinstance(policy, LearnedPolicy) and policy.battery_axes is not None
+
+
+def _resized(policy: LearnedPolicy, system: SystemSizes) -> LearnedPolicy:
+    """The policy with its tables cut to this battery, or padded with rows that no run reaches."""
+    levels = np.arange(system.energy_buffer + 1).clip(max=policy.system.energy_buffer)
+    axes = (policy.battery_axes or {}).items()
+    tables = {name: getattr(policy, name).take(levels, axis) for name, axis in axes}
+    return dataclasses.replace(policy, system=system, **tables)

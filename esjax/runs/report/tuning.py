@@ -1,0 +1,158 @@
+"""Each method at its best setting, and which settings or methods the seeds can tell apart.
+
+All of it is read from rows of the summary. Each of those holds its seeds' rows under "runs".
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from esjax.runs.report import statistics
+from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped
+
+_MOST_NAMED = 2  # the most rivals that a sentence lists
+
+
+def by_seed(row: Row, column: str = "cost") -> np.ndarray:
+    """A column's value in each seed."""
+    return np.array([run[column] for run in row["runs"]], np.float64)
+
+
+def _least(means: np.ndarray) -> np.ndarray:
+    """The place of the least mean along the first axis. An unknown one comes last."""
+    return np.argsort(means, axis=0, kind="stable")[0]
+
+
+class Contest:
+    """Settings or methods that met the same arrivals, ranked over one system or several.
+
+    Each is tested against the leader, by a paired t-test at 5% with Bonferroni's correction. So the
+    one that is truly best is "best" or "tied" with a chance of at least 95%.
+
+    Attributes:
+      excess: for each entrant and seed, the percent by which it is worse than the best on each
+        system, as a mean over the systems. That gives cheap and costly systems the same weight.
+      marks: for each entrant, "best", "tied", or "" if it is worse. One that would be tied is
+        "unconverged" if its learning had not ended, since its seeds then scatter too widely.
+    """
+
+    def __init__(self, entrants: Mapping[str, Sequence[Row]], sign: int) -> None:
+        """Each entrant has a row for each system, in the same order."""
+        self.entrants = entrants
+        costs = sign * np.array([[by_seed(row) for row in rows] for rows in entrants.values()])
+        means = costs.mean(2)
+        best = costs[_least(means), np.arange(means.shape[1])]  # (systems, seeds)
+        size = abs(best.mean(1))
+        size = np.where(size > 0, size, np.fmax.reduce(abs(means), 0, initial=1e-300))
+        self.excess = dict(zip(entrants, 100 * ((costs - best) / size[:, None]).mean(1)))
+        order = np.argsort([x.mean() for x in self.excess.values()], kind="stable")
+        self.ranked = [list(entrants)[place] for place in order]
+        self.level = 0.05 / max(len(entrants) - 1, 1)
+        self.marks = {name: self._mark(name, rows) for name, rows in entrants.items()}
+
+    def behind(self, name: str) -> np.ndarray:
+        """For each seed, the percent by which an entrant is worse than the leader."""
+        return self.excess[name] - self.excess[self.ranked[0]]
+
+    def _mark(self, name: str, rows: Sequence[Row]) -> str:
+        behind = self.behind(name)
+        if np.isnan(behind).any() or statistics.p_value(behind) < self.level:
+            return ""
+        if name == self.ranked[0]:
+            return "best"
+        return "tied" if all(row.get("converged", True) for row in rows) else "unconverged"
+
+    def sentence(self, title: str, where: str) -> str:
+        """Who leads and by how much, or whom the seeds cannot tell apart and how many would."""
+        leader, *rest = self.ranked
+        if not self.marks[leader]:
+            return f"No {title}{where}: each lacks a long-run mean somewhere."
+        tied, unconverged = (
+            [x for x in rest if self.marks[x] == mark] for mark in ("tied", "unconverged")
+        )
+        aside = f" Not converged, and so not judged: {_listed(unconverged)}." if unconverged else ""
+        if tied:
+            return f"No {title}{where}: {self._tie(leader, tied)}.{aside}"
+        lead = ""
+        if beaten := [x for x in rest if not self.marks[x] and np.isfinite(self.behind(x)).all()]:
+            mean, half = statistics.interval(behind := self.behind(beaten[0]))
+            p = statistics.p_value(behind)
+            lead = f" Next is {beaten[0]}, worse by {mean:.3g}% +/- {half:.2g} (p = {p:.1g})."
+        return f"{title.title()}{where}: {leader}.{lead}{aside}"
+
+    def _tie(self, leader: str, tied: list[str]) -> str:
+        pair, seeds = f"{leader} from {_listed(tied)}", len(self.excess[leader])
+        if seeds == 1:
+            return f"one seed cannot tell {pair}"
+        unlike = [self.behind(x) for x in tied if self.behind(x).mean() > 0]
+        if not unlike:
+            return f"no number of seeds would tell {pair}, as they come out the same"
+        needed = max(statistics.seeds_needed(x, self.level) for x in unlike)
+        about = "about" if needed < statistics.MOST_SEEDS else "only over"
+        return f"{seeds} seeds cannot tell {pair}; {about} {needed:,} would"
+
+
+def _listed(names: Sequence[str]) -> str:
+    if len(names) > _MOST_NAMED:
+        return f"{names[0]} or {len(names) - 1} others"
+    return " or ".join(names)
+
+
+def among_settings(rows: Sequence[Row], layout: SweepLayout) -> Contest:
+    """The contest of one method's settings, over the systems that these rows of it cover."""
+    keys = layout.own_keys(rows[0]["policy"])
+    form = "({})" if len(keys) > 1 else "{}"
+    entrants = {form.format(layout.describe(x[0], keys)): x for x in grouped(rows, keys)}
+    return Contest(entrants, layout.aim.sign)
+
+
+def among_methods(rows: Sequence[Row], layout: SweepLayout) -> Contest:
+    """The contest of the methods in these rows of `tuned`. Optima take part only if all are."""
+    rivals = [row for row in rows if row["policy"] not in layout.optima] or rows
+    return Contest({x[0]["policy"]: x for x in grouped(rivals, ["policy"])}, layout.aim.sign)
+
+
+def tuned(rows: Sequence[Row], layout: SweepLayout) -> list[Row]:
+    """A row for each system and method, at its best setting, and with its "verdict" there."""
+    found = []
+    for system in layout.by_system(rows):
+        optimum = next((row for row in system if row.get("gap_percent") == 0), None)
+        own = [_at_best(settings, layout, optimum) for settings in grouped(system, ["policy"])]
+        marks = among_methods(own, layout).marks | dict.fromkeys(layout.optima, "optimum")
+        found += [row | {"verdict": marks[row["policy"]]} for row in own]
+    return found
+
+
+def _at_best(settings: list[Row], layout: SweepLayout, optimum: Row | None) -> Row:
+    """The row of the best setting, with numbers that owe nothing to having been chosen.
+
+    The least of many noisy means is too low. So the even seeds are scored at the setting that the
+    odd ones choose, and the odd seeds at the setting that the even ones choose. Where both choose
+    the best of all seeds, as they do unless it is close, the numbers are that setting's own.
+    """
+    costs = layout.aim.sign * np.array([by_seed(row) for row in settings])
+    best, seeds = settings[_least(costs.mean(1))], costs.shape[1]
+    if seeds == 1:
+        return best
+    choices = [settings[_least(costs[:, first::2].mean(1))] for first in (1, 0)]
+    if all(choice is best for choice in choices):
+        return best
+
+    row = best | {"runs": [choices[seed % 2]["runs"][seed] for seed in range(seeds)]}
+    scored = by_seed(row)
+    metrics = (name for name in row["runs"][0] if f"{name}_ci95" in row)
+    found = {name: statistics.interval(by_seed(row, name)) for name in metrics}
+    if optimum and math.isfinite(best["gap_percent"]):
+        times = statistics.ratio(scored, by_seed(optimum))
+        found["gap_percent"] = as_gap(*times, optimum["cost"], layout.aim.sign)
+    for name, (mean, half) in found.items():
+        # A setting's own interval also allows for rare events, and for a trace's weather.
+        row[name], row[f"{name}_ci95"] = mean, float(np.fmax(half, best[f"{name}_ci95"]))
+    return row | {f"cost_{x}": y for x, y in statistics.robust_averages(list(scored)).items()}
+
+
+def as_gap(times: float, half: float, optimum: float, sign: int) -> tuple[float, float]:
+    """A ratio to the optimum as a percent that is positive where a method is worse."""
+    worse = sign * math.copysign(1, optimum)
+    return 100 * worse * (times - 1) + 0.0, 100 * half  # adding 0.0 turns -0.0 into 0.0

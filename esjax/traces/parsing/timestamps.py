@@ -1,0 +1,289 @@
+"""Parsing the cells of the time columns into timestamps, in each way that they can be read."""
+
+import contextlib
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from esjax.traces import site
+from esjax.traces.time_axis import DAY
+
+# Maps each role to the position of the column that has it. The roles are:
+#   "date"              text that gives a date, and perhaps a time of day
+#   "compact"           a date and time in digits alone
+#   "sheet"             a spreadsheet's count of days
+#   a key of _RANGES    one part of a date or time
+#   a key of UNITS      Unix time, or the time since a start, in that unit
+Roles = dict[str, int]
+
+_EPOCH = pd.Timestamp("1970-01-01")
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
+_UNIX = 3e8  # seconds; a smaller count is not from 1970
+_RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
+_RANGES |= {"clock": (0, 240_000), "minute": (0, 60), "second": (0, 60)}
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT |= {11: "%Y%j%H%M"}
+_SHORT_YEAR = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
+_CLOCK = r"^\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$"
+# A time of day, and then its zone: a name, an offset or both, perhaps with a remark after them.
+_ZONE = r" ?(?=[-+A-Z])((?:Z|UTC|[A-Z]{1,4}T)? ?(?:[-+]\d\d?:?(?:\d\d)?)?)"
+_ZONE += r"(?: [A-Z]{3,5}| ?[(\[].*)?$"
+_ZONED = re.compile(rf"((?::|\d[T ]\d\d|\d[T ]\d{{4}})\d\d(?:[.,]\d+)?(?: [AP]M)?){_ZONE}")
+_ZONED_CLOCK = re.compile(rf"^(\d\d?:[\d:.]+(?: [AP]M)?|\d{{2,6}}(?= ?[A-Z])){_ZONE}")
+_INTERVAL_END = re.compile(
+    r"(?i)(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m|z|[-+]\d\d:?\d\d)?)"
+    r"(?:/| ?(?:--|\u2013|~) ?| - | to )(?:P|\d).*$"
+)
+
+
+class Timestamps(NamedTuple):
+    """One interpretation of the time columns."""
+
+    local: pd.Series  # NaT where a row's time is not understood
+    ends: bool = False  # the days run to 24:00, so a stamp is the end of its interval
+    is_elapsed: bool = False  # 1970 stands for the start, whose time of day is unknown
+    utc_offset: float | None = None  # seconds by which `local` is ahead of UTC, if the cells say
+
+
+def candidates(rows: pd.DataFrame, roles: Roles) -> list[Timestamps]:
+    """Each interpretation of the columns, such as with the day first and with the month first."""
+    with warnings.catch_warnings(action="ignore"):
+        return _candidates({role: rows[i] for role, i in roles.items()}) if roles else []
+
+
+def without_zones(rows: pd.DataFrame) -> tuple[pd.DataFrame, float | None]:
+    """Takes the zone off times of day that have no date, as in "0900 UTC", and gives its offset."""
+    for i in rows:
+        first = _ZONED_CLOCK.fullmatch(rows[i].iloc[0]) if len(rows) else None
+        if first and (offset := site.utc_offset(first[2])) is not None:
+            parts = rows[i].str.extract(_ZONED_CLOCK)
+            if parts[1].nunique() <= 2:  # otherwise "-10:00" is the end of an interval
+                rows = rows.copy()
+                rows[i] = parts[0].fillna(rows[i])
+                return rows, offset
+    return rows, None
+
+
+def numeric(column: pd.Series) -> pd.Series:
+    """The cells as numbers, and NaN where they are not."""
+    values = pd.to_numeric(column.str.replace(",", "."), errors="coerce").astype(float)
+    return values.where(values.abs() < 1e19)
+
+
+def in_range(rows: pd.DataFrame, roles: Roles) -> bool:
+    """Whether each column's values are in the range of the part of a date that it is taken for."""
+    for role, column in roles.items():
+        cells = rows[column].iloc[:50]
+        if role == "clock" and is_clock(cells):
+            continue
+        if not (cells.str.fullmatch(r"\d+(\.0*)?") & numeric(cells).between(*_RANGES[role])).all():
+            return False
+        # Minutes of the day start like days of the year, so look further down as well.
+        if (numeric(rows[column].iloc[::20]) > _RANGES[role][1]).mean() > 0.1:
+            return False
+    return True
+
+
+def is_clock(column: pd.Series) -> bool:
+    """Whether a column holds times such as 9:30, with no date."""
+    return bool(_clock_text(column.iloc[:200]).notna().mean() > 0.5)
+
+
+def number_role(column: pd.Series, unit: str | None) -> str | None:
+    """The role of a column whose numbers are whole timestamps, or None.
+
+    They may be digits such as 202405010900, a spreadsheet's days, or Unix time in some unit.
+    """
+    values = numeric(column)
+    low, middle = values.quantile(0.02), values.median()
+    if 19e6 < middle < 21e12 and _compact(column).dt.year.between(1900, 2099).mean() > 0.9:
+        return "compact"
+    if low > 2e4 and middle < 8e4 and unit in (None, "d") and (values % 1).any():
+        return "sheet"
+    # Milliseconds since a logger started pass for Unix seconds after some days.
+    units = [unit] if unit in ("ms", "us", "ns") else ["s", "ms", "us", "ns"]
+    return next((x for x in units if low * UNITS[x] >= _UNIX and middle * UNITS[x] < 4e9), None)
+
+
+def seconds_of_day(column: pd.Series) -> pd.Series:
+    """The seconds since midnight of times written as 9:30, 9.5, 930 or 93000.
+
+    A count of minutes or of seconds since midnight is understood too.
+    """
+    if is_clock(column):
+        return _clock_text(column)
+    values = numeric(column.str.rstrip("h時时"))
+    top = values.quantile(0.99)
+    if top <= 24:
+        return values * 3600
+    if top <= 2400:
+        is_packed = (values % 100).max() < 60
+        return values // 100 * 3600 + values % 100 * 60 if is_packed else values * 60
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    is_packed = minutes.max() < 60 and seconds.max() < 60
+    return hours * 3600 + minutes * 60 + seconds if is_packed else values
+
+
+def _candidates(cells: dict[str, pd.Series]) -> list[Timestamps]:
+    for unit in UNITS.keys() & cells:
+        seconds = numeric(cells[unit]) / (1 / UNITS[unit])
+        is_unix = seconds.quantile(0.02) >= _UNIX
+        return [Timestamps(_after(_EPOCH, seconds), False, not is_unix, 0.0 if is_unix else None)]
+    if "sheet" in cells:  # a spreadsheet's days since 1899
+        return [Timestamps(_after(_EPOCH, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
+    if "date" in cells and re.match(r"\d+ days?", cells["date"].iloc[-1]):
+        lapses = pd.to_timedelta(cells["date"], errors="coerce")
+        return [Timestamps(_after(_EPOCH, lapses.dt.total_seconds()), is_elapsed=True)]
+
+    if "clock" not in cells:
+        return _days(cells)
+    clock = seconds_of_day(cells["clock"])
+    for role, size in ("minute", 60), ("second", 1):
+        clock += numeric(cells[role]) * size if role in cells else 0
+    if cells.keys() <= {"clock", "minute", "second"}:
+        if clock.max() > DAY + 3600:  # hours since the start
+            return [Timestamps(_after(_EPOCH, clock), is_elapsed=True)]
+        days = (clock.diff() < -DAY / 2).cumsum()
+        return [Timestamps(_after(_EPOCH, days * DAY + clock), _ends(clock == DAY))]
+    if clock.min() >= 3600 and DAY < clock.max() <= DAY + 3600:
+        clock -= 3600  # hours that count from 1, with minutes within them
+    options = []
+    for stamps in _days(cells):
+        midnights = stamps.local.dt.normalize()
+        if (stamps.local - midnights).nunique() <= 2:  # otherwise the dates have a clock already
+            stamps = Timestamps(_after(midnights, clock), _ends(clock == DAY))
+        options.append(stamps)
+    return options
+
+
+def _days(cells: dict[str, pd.Series]) -> list[Timestamps]:
+    """Each interpretation of the columns of the date, which may hold a time of day too."""
+    if "date" in cells:
+        text, midnight = _standard(cells["date"]), r"([ T])24(?=:00)"
+    elif "compact" in cells:
+        text, midnight = cells["compact"], r"^(\d{8})24"
+    else:
+        return [Timestamps(_from_parts(cells))]
+    early = text.str.replace(midnight, r"\g<1>00", regex=True)  # pandas does not read 24:00
+    is_late = early != text
+    zoned = _ZONED.search(early.iloc[0][-60:])  # all rows are put on the first row's clock
+    offset = site.utc_offset(zoned[2]) if zoned else None
+    shifts = is_late * float(DAY) + (offset or 0)
+    found = _dates(early) if "date" in cells else [_compact(early)]
+    return [Timestamps(_after(x, shifts), _ends(is_late), utc_offset=offset) for x in found]
+
+
+def _ends(at_24: pd.Series) -> bool:
+    """Whether stamps of 24:00 end their intervals. If a file starts there, it is its midnight."""
+    return bool(at_24.any() and (at_24.iloc[-1] or not at_24.iloc[0]))
+
+
+def _after(times: pd.Series | pd.Timestamp, seconds: pd.Series) -> pd.Series:
+    """Adds seconds to times. An absurd number of seconds gives NaT rather than an overflow."""
+    return times + pd.to_timedelta(seconds.where(seconds.abs() < 4e9), unit="s")
+
+
+def _compact(column: pd.Series) -> pd.Series:
+    """Parses timestamps that are only digits, such as 202405010900, by their length."""
+    digits = column.str.removesuffix(".0")
+    length = int(digits.str.len().median())
+
+    def read(form: str) -> pd.Series:
+        times = pd.to_datetime(digits, format=form, errors="coerce")
+        return times.where(times.dt.year.between(1900, 2200))
+
+    times = read(_COMPACT.get(length, "%Y%m%d"))
+    if length in _SHORT_YEAR and len(digits) >= 24 and times.isna().any():
+        # Unix seconds also have ten digits, but are seldom all valid dates over more than an hour.
+        short = read(_SHORT_YEAR[length])
+        if short.notna().mean() > max(0.98, times.notna().mean()) and short.dt.hour.nunique() > 1:
+            return short
+    return times
+
+
+def _from_parts(cells: dict[str, pd.Series]) -> pd.Series:
+    """The days that a year, and a month and day or a day of the year, stand for."""
+    parts = {role: numeric(column) for role, column in cells.items()}
+    by_month = {"month", "day"} <= set(parts)
+    within = parts["month"] * 100 + parts["day"] if by_month else parts["doy"]
+    if "year" in parts:
+        year = parts["year"].where(parts["year"] >= 100, (parts["year"] + 50) % 100 + 1950)
+    else:  # make up a year, which is a leap year if the file has the extra day
+        turns = (within.diff() < (-1000 if by_month else -300)).cumsum()
+        if turns.max() > max(1, len(within) / 365):  # the rows are shuffled
+            turns *= 0
+        leap = turns[within == (229 if by_month else 366)]
+        year = turns + (2000 - leap.iloc[0] if len(leap) else 2001)
+    digits = (year * 10_000 + (within if by_month else 101)).map("{:.0f}".format).astype(object)
+    days = _compact(digits)
+    return days if by_month else _after(days, ((within - 1) * 1440).round() * 60)
+
+
+def _starts(text: pd.Series) -> pd.Series:
+    """Keeps only the start of intervals such as "09:00-10:00".
+
+    The end looks like an offset from UTC, but differs from row to row as an offset does not.
+    """
+    if text.iloc[:200].str.extract(r":\d\d-(\d\d?:\d\d(?::\d\d)?)$")[0].nunique() > 2:
+        return text.str.replace(r"-\d\d?:\d\d(:\d\d)?$", "", regex=True)
+    return text.str.replace(_INTERVAL_END, r"\1", regex=True)
+
+
+def _standard(text: pd.Series) -> pd.Series:
+    """Rewrites timestamps into forms that pandas parses correctly."""
+    text = _starts(text.str.replace("[\u00a0\u202f]", " ", regex=True).str.strip("[]()"))
+    year = 2000 if text.str.match(r"(0?2/29|29/0?2) ").any() else 2001  # for dates that have none
+    for pattern, form in (
+        (r"^(\d{8})(\d{4,6})[-/]\d{12,14}$", r"\1 \2"),
+        (r"^(\d{4})-(\d{3})(?=[T ])", lambda x: str(np.datetime64(x[1], "D") + int(x[2]) - 1)),
+        (r"^(\d\d?/\d\d?) +(?=\d\d?:)", rf"\1/{year} "),
+        (r"^(\d{8})(\d\d):", r"\1 \2:"),
+        (r"^(\d{8}(?=[:_-]\d{4})|[-\d]{10}(?=_)).", r"\1 "),
+        (r"^(\d{4})年(\d+)月(\d+)日 ?", r"\1-\2-\3 "),
+        (r"( \d\d)-(\d\d)-(\d\d)$", r"\1:\2:\3"),
+        (r"(?i)\s?([ap])\.?\s?m\b\.?", lambda x: f" {x[1].upper()}M"),
+        (_ZONED, _with_plain_offset),
+        (r" [A-Z]{2,3}T$", ""),
+    ):
+        if any(re.search(pattern, cell) for cell in text.iloc[:: 1 + len(text) // 100]):
+            text = text.str.replace(pattern, form, regex=True)
+    return text
+
+
+def _with_plain_offset(zoned: re.Match[str]) -> str:
+    """pandas follows POSIX in taking GMT-5 to be east of Greenwich, so it is given no names."""
+    offset = site.utc_offset(zoned[2])
+    return zoned[1] + ("" if offset is None else site.offset_text(offset))
+
+
+def _clock_text(column: pd.Series) -> pd.Series:
+    """The seconds since midnight of times such as "9:30" or "9:30:15 pm", and NaN for others."""
+    parts = _starts(column).str.lower().str.extract(_CLOCK)
+    hour, minute, second = (parts[i].astype(float) for i in range(3))
+    hour = hour.where(parts[3].isna(), hour % 12 + 12 * (parts[3] == "p"))
+    return hour * 3600 + minute * 60 + second.fillna(0)
+
+
+def _dates(text: pd.Series) -> list[pd.Series]:
+    """Parses dates in each order of day, month and year that they allow. Zoned ones become UTC."""
+    example = text.iloc[len(text) // 2][:64]
+    readings = []
+    orders = [(text, False)]  # each text, and whether the day comes before the month
+    if not re.match(r"\d{4}", example):
+        orders.append((text, True))
+    if re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", example):  # a short year may come first
+        orders.append(("20" + text, False))
+    for text, day_first in orders:
+        example = text.iloc[len(text) // 2][:64]
+        options = {"errors": "coerce", "utc": True, "dayfirst": day_first}
+        with contextlib.suppress(ValueError, OverflowError, TypeError):
+            form = pd.tseries.api.guess_datetime_format(example, dayfirst=day_first)
+            stamps = pd.to_datetime(text, format=form or "mixed", **options)
+            if stamps.isna().any():
+                again = pd.to_datetime(text[stamps.isna()].str[:64], format="mixed", **options)
+                stamps = stamps.fillna(again)
+            readings.append(stamps.where(stamps.dt.year.between(1900, 2200)).dt.tz_localize(None))
+    return readings
