@@ -50,10 +50,9 @@ from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy, save_policy
 from esjax.policies.max_weight import MaxWeight, MeanHarvest
+from esjax.policies.priority import Reserve, Whittle
 from esjax.policies.recurrent import Recurrent
-from esjax.policies.reserve import Reserve
 from esjax.policies.user import batched, stack
-from esjax.policies.whittle import Whittle
 from esjax.runs.cluster.compile_cache import use_compile_cache
 from esjax.runs.interface import compare, run
 from esjax.runs.report.policy_plot import plot_policy

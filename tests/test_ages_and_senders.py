@@ -11,7 +11,7 @@ import esjax
 from esjax.arrays import selection
 from esjax.firmware import trial
 from esjax.model import actions
-from esjax.policies import aggregation, amounts, boltzmann, network, table
+from esjax.policies import aggregation, amounts, network, table
 from esjax.policies.base import SystemSizes
 from esjax.scenario import schema
 from tests.systems import KEY, assert_mean, poisson
@@ -172,8 +172,8 @@ def aggregated(env):
 
 
 def softmax(env):
-    weights = jax.random.normal(KEY, (boltzmann.num_weights(env.num_nodes, 3),))
-    return boltzmann.BoltzmannPolicy(SystemSizes.of(env), weights, jnp.zeros(4), (0, 1, 4))
+    weights = jax.random.normal(KEY, (aggregation.num_weights(env.num_nodes, 3),))
+    return aggregation.BoltzmannPolicy(SystemSizes.of(env), weights, jnp.zeros(4), (0, 1, 4))
 
 
 def neural(env):

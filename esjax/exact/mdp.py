@@ -19,8 +19,7 @@ from esjax.exact.value_iteration import AnyArray, Iterate, iterate, span
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
 from esjax.policies.base import Policy
-from esjax.policies.model_table import ModelTable, TimedTable
-from esjax.policies.table import TablePolicy
+from esjax.policies.table import ModelTable, TablePolicy, TimedTable
 
 Table = ModelTable | TablePolicy
 _FIRST_CHECK = 100  # sweeps, after which `Mdp.mean_bounds` is tried now and then

@@ -10,8 +10,7 @@ from esjax.arrays import placement
 from esjax.arrays.identity import Identity, identify, is_users, member_shapes
 from esjax.interface.simulator import AnyInfo, AnyState, Simulator, slot_shapes
 from esjax.learn.learner import Learner, now, runs_users_code, schedules
-from esjax.policies.traced import one_slot
-from esjax.policies.user import wrap
+from esjax.policies.user import one_slot, wrap
 
 
 def identify_learner(learner: Learner, env: Simulator) -> Identity | None:

@@ -35,7 +35,7 @@ from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
 from esjax.learn.learner import Capabilities, Learner, Online
 from esjax.policies.base import Policy
-from esjax.policies.model_table import ModelTable, TimedTable, stationary
+from esjax.policies.table import ModelTable, TimedTable, stationary
 
 _BLOCK = 500  # slots in one update
 _RESTARTS = 2  # the mean number in the first update

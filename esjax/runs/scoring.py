@@ -14,9 +14,8 @@ from esjax.exact.policy_evaluation import cost_bounds
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
 from esjax.policies.base import Policy
-from esjax.policies.model_table import TimedTable
 from esjax.policies.padded import for_members
-from esjax.policies.table import CombinedPolicy, TablePolicy
+from esjax.policies.table import CombinedPolicy, TablePolicy, TimedTable
 from esjax.policies.user import as_policy, stack
 from esjax.runs.report import delays
 from esjax.runs.report.statistics import quotient

@@ -17,12 +17,12 @@ from esjax.learn.identity import identify_learner
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import TrainingPlan
 from esjax.model.environment import Env
-from esjax.policies import baseline  # noqa: F401  (it registers its kind)
+from esjax.policies import any_model  # noqa: F401  (it registers its kind)
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy
 from esjax.policies.max_weight import MeanHarvest
-from esjax.policies.traced import TracedPolicy
+from esjax.policies.user import TracedPolicy
 from esjax.scenario import description, kinds, sweeping
 from esjax.scenario.jobs import Job, RunSettings, System, job_key
 from esjax.scenario.kinds import Optimal, Saved

@@ -9,7 +9,7 @@ from esjax.arrays.files import way_to
 from esjax.firmware.header import header_of
 from esjax.judging import targets
 from esjax.policies.io import policy_bytes
-from esjax.policies.reserve import Reserve
+from esjax.policies.priority import Reserve
 from esjax.runs import exporting
 from esjax.runs.store import Store
 from esjax.scenario import schema

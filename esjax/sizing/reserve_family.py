@@ -20,7 +20,7 @@ import numpy as np
 
 from esjax.judging.simulation import RUNS, Controller, Start
 from esjax.model.environment import Env, State
-from esjax.policies.reserve import Reserve
+from esjax.policies.priority import Reserve
 from esjax.sizing.evaluation import Design, Evaluator, Outcome, best_of
 from esjax.sizing.steps import SignSteps
 

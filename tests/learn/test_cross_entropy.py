@@ -8,7 +8,7 @@ import pytest
 import esjax
 from esjax.arrays import devices
 from esjax.learn import evolution
-from esjax.policies.boltzmann import BoltzmannPolicy
+from esjax.policies.aggregation import BoltzmannPolicy
 from experiments.learners import slow
 from tests.systems import KEY, assert_same, poisson, scenario_system
 

@@ -10,9 +10,9 @@ import pytest
 from scipy import special, stats
 
 import esjax
-from esjax.policies import aggregation, amounts, boltzmann, multinomial, softmax
+from esjax.policies import aggregation, amounts, multinomial, softmax
+from esjax.policies.aggregation import BoltzmannPolicy
 from esjax.policies.base import SystemSizes
-from esjax.policies.boltzmann import BoltzmannPolicy
 from tests import reference
 from tests.systems import KEY, ROOT, assert_law, poisson
 
@@ -69,7 +69,7 @@ def test_aggregate_actions_are_spent_by_the_stated_law(queues, named, energy):
 @pytest.mark.parametrize("nodes", [3, 9])
 def test_boltzmann_draws_by_its_documented_scores(nodes):
     env, rng = poisson([1] * nodes, data_buffer=8, energy_buffer=3), np.random.default_rng(0)
-    weights = rng.normal(size=boltzmann.num_weights(nodes, 4)).astype(np.float32)
+    weights = rng.normal(size=aggregation.num_weights(nodes, 4)).astype(np.float32)
     queues = rng.integers(9, size=nodes)
     rows = np.pad(weights.reshape(-1, 3), [(0, 0), (1, 0)])
     x, battery = special.expit(4 * queues / 8 - 2), special.expit(4 * 2 / 3 - 2)

@@ -24,7 +24,7 @@ from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.tables import Effect
 from esjax.policies.base import Policy
-from esjax.policies.model_table import ModelTable
+from esjax.policies.table import ModelTable
 from esjax.policies.tabulation import check_memoryless, fill_table
 
 _REMEDY = "it can still be simulated and learned on, as with esjax.evaluate and esjax.train"

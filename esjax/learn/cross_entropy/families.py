@@ -13,12 +13,11 @@ from esjax.arrays import checks
 from esjax.arrays.memory import check_fits
 from esjax.interface.simulator import AnySystem, Simulator, slot_shapes
 from esjax.model.environment import Env, check_env
-from esjax.policies import aggregation, amounts, boltzmann
-from esjax.policies.action_scores import ScorePolicy, weights_shape
-from esjax.policies.aggregation import Partitions
+from esjax.policies import aggregation, amounts
+from esjax.policies.aggregation import BoltzmannPolicy, Features, Partitions
 from esjax.policies.amounts import AmountPolicy
+from esjax.policies.any_model import ScorePolicy, weights_shape
 from esjax.policies.base import Policy, SystemSizes
-from esjax.policies.boltzmann import BoltzmannPolicy, Features
 from esjax.policies.user import VectorPolicy
 
 BASIS = 4  # how many of an aggregate policy's last entries shape its features
@@ -37,7 +36,7 @@ def aggregate_policy(env: AnySystem, partitions: Partitions, features: Features 
     """A Boltzmann policy over the paper's aggregate actions."""
     check_env(env, "CrossEntropy over aggregate actions")
     limits = tuple(aggregation.lower_limits("partitions", partitions, env.energy_buffer).tolist())
-    shape: tuple[int, ...] = (boltzmann.num_weights(env.num_nodes, len(limits)),)
+    shape: tuple[int, ...] = (aggregation.num_weights(env.num_nodes, len(limits)),)
     if features is not None:
         one_env, state, _, _ = slot_shapes(env)
         found = jax.eval_shape(features, one_env, state, state.queues)

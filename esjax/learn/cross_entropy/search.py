@@ -32,9 +32,8 @@ from esjax.learn.cross_entropy import families
 from esjax.learn.cross_entropy.run_length import SHORTEST, needed_slots
 from esjax.learn.learner import Capabilities, Learner, next_keys, raw_key
 from esjax.policies import aggregation
-from esjax.policies.aggregation import Partitions
+from esjax.policies.aggregation import Features, Partitions
 from esjax.policies.base import Policy
-from esjax.policies.boltzmann import Features
 from esjax.simulate.averages import mean_cost
 from esjax.simulate.episodes import LEARNING_TAIL, total_cost
 from esjax.simulate.rollout import run_bytes

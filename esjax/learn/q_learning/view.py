@@ -16,7 +16,7 @@ from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import AnyState, AnySystem, Simulator
 from esjax.policies.base import Policy
-from esjax.policies.model_table import ModelTable, TimedTable
+from esjax.policies.table import ModelTable, TimedTable
 from esjax.simulate.episodes import LEARNING_TAIL
 
 WELL_TRIED = 1000  # tries of an action, after which its value no longer lags behind the others'

@@ -8,8 +8,7 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.model.environment import Env
 from esjax.policies.base import check_single_policy
-from esjax.policies.model_table import ModelTable
-from esjax.policies.table import TablePolicy
+from esjax.policies.table import ModelTable, TablePolicy
 from esjax.policies.tabulation import tabulate
 from esjax.runs.report import figures
 

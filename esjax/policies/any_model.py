@@ -1,15 +1,30 @@
-"""A policy for any model: the allowed action with the highest score."""
+"""Rules for any `Model`: its own baseline, and a score for each action."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from esjax import registry
+from esjax.arrays import checks
 from esjax.arrays.indexing import lookup
 from esjax.interface.event import Parts
 from esjax.interface.model import Model
-from esjax.interface.simulator import AnySystem
-from esjax.policies.base import BuiltinPolicy, Shapes, check_same
+from esjax.interface.simulator import AnyState, AnySystem
+from esjax.policies.base import BuiltinPolicy, Policy, Shapes, check_same
+
+
+@registry.builtin("baseline")
+class Baseline(Policy):
+    """The method `baseline(state, key)` of a model, such as those of `esjax.models`."""
+
+    def __call__(self, env: AnySystem, state: AnyState, key: Array) -> Array:
+        return env.baseline(state, key)
+
+    def check(self, env: AnySystem) -> None:
+        if not callable(getattr(env, "baseline", None)):
+            raise checks.InputError(
+                f"kind: baseline is a model's own rule, and {type(env).__name__} has no such method"
+            )
 
 
 @registry.builtin("action_scores", in_scenarios=False)
