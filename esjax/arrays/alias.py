@@ -7,7 +7,8 @@ A table has n columns of equal probability. Column j holds a threshold and an al
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +19,11 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import is_traced
-from esjax.arrays.stacking import Resizable
+from esjax.arrays.stacking import Resizable, stack_arrays
 
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
-_HEAD = 128  # most laws have no mass past this value, and those are packed six times as fast
+_HEAD = 128  # most laws have no mass past this value, and those are packed four times as fast
 _INVALID = np.uint32(2**32 - 1)  # fills the row of an invalid law; no valid row ends with it
 
 
@@ -33,25 +34,10 @@ def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
     tail = np.cumsum(probabilities[::-1])[::-1]
     tail = np.rint(tail / tail[0] * 2.0**32).astype(np.int64)
     mass = -np.diff(np.pad(tail, (0, columns + 1 - len(tail))))
-
-    height = 2**32 // columns
-    light, heavy = np.flatnonzero(mass < height), np.flatnonzero(mass > height)
-    keep, alias = np.zeros(columns, np.int64), np.arange(columns)
-    if len(heavy):
-        # Overfull columns top up the underfull ones in order. A column that gives away too much is
-        # topped up in turn by the next overfull one.
-        lack = height - mass[light]
-        asked, offered = np.cumsum(lack), np.cumsum(mass[heavy] - height)
-        keep[light] = mass[light]
-        alias[light] = heavy[np.searchsorted(offered, asked - lack, side="right")]
-        overdrawn = asked[np.searchsorted(asked, offered)] - offered
-        (short,) = np.nonzero(overdrawn)
-        keep[heavy[short]] = height - overdrawn[short]
-        alias[heavy[short]] = heavy[short + 1]
-    return (keep * columns + alias).astype(np.uint32)
+    return _row(mass.astype(np.uint32), np.arange(columns) == mass.argmax(), columns, np)
 
 
-def pack_rows(laws: Any, columns: int) -> Any:
+def pack_rows(laws: Array | np.ndarray, columns: int) -> Any:
     """`pack` for each row of a matrix: on the device if it is traced, and otherwise in float64."""
     if not is_traced(laws):
         return np.stack([pack(law, columns) for law in np.asarray(laws, np.float64)])
@@ -73,8 +59,12 @@ def pack_on_device(probabilities: Array, columns: int) -> Array:
 def _packer(columns: int) -> Callable[[Array], Array]:
     """A function that packs each row of a matrix, from its first `_HEAD` entries if it can."""
 
-    def every_row(laws: Array) -> Array:
-        return jax.vmap(lambda law: _pack_head(law, columns))(laws)
+    @jax.vmap
+    def every_row(law: Array) -> Array:
+        mass = jnp.minimum(jnp.rint(law / law.sum() * 2.0**32), 2.0**32 - 256).astype(jnp.uint32)
+        # The likeliest value takes up the rounding errors, so that the sum is 2^32 and wraps to 0.
+        is_top = jnp.arange(len(law)) == jnp.argmax(mass)
+        return _row(mass - jnp.where(is_top, mass.sum(dtype=jnp.uint32), 0), is_top, columns, jnp)
 
     @jax.custom_batching.custom_vmap
     def packed(laws: Array) -> Array:
@@ -84,43 +74,46 @@ def _packer(columns: int) -> Callable[[Array], Array]:
         return lax.cond(is_wide, every_row, lambda laws: every_row(laws[:, :_HEAD]), laws)
 
     @packed.def_vmap
-    def _(size: int, batched: Any, laws: Array) -> tuple[Array, bool]:
+    def _(size: int, is_batched: list[bool], laws: Array) -> tuple[Array, bool]:
         # A batch becomes more rows, since a `cond` under vmap would always run both branches.
         return packed(laws.reshape(-1, laws.shape[-1])).reshape(*laws.shape[:2], columns), True
 
     return packed
 
 
-def _pack_head(law: Array, columns: int) -> Array:
-    """The construction of `pack`, in integers modulo 2^32. Columns past the law have no mass."""
-    height, column = np.uint32(2**32 // columns), jnp.arange(len(law), dtype=jnp.uint32)
-    mass = jnp.minimum(jnp.rint(law / law.sum() * 2.0**32), 2.0**32 - 256).astype(jnp.uint32)
-    # The likeliest value takes up the rounding errors. If it has all the mass, that wraps to 0.
-    is_top = column == jnp.argmax(mass).astype(jnp.uint32)
-    mass -= jnp.where(is_top, mass.sum(dtype=jnp.uint32), 0)
-    heavy = (mass > height) | (is_top & (mass == 0))
-    light = (mass < height) & ~heavy
-    lack = jnp.where(light, height - mass, 0)
-    asked, offered = jnp.cumsum(lack), jnp.cumsum(jnp.where(heavy, mass - height, 0))
-    donor = jnp.searchsorted(offered, jnp.where(light, asked - lack, offered), side="right")
-    # What is offered beyond the needs of the head fills the empty columns, `height` at a time.
-    beyond = offered - jnp.minimum(offered, asked[-1])
-    within = asked[jnp.searchsorted(asked, offered)] - offered
-    overdrawn = jnp.where(heavy, jnp.where(beyond > 0, -beyond % height, within), 0)
-    keep = jnp.where(light, mass, -overdrawn % height)
-    alias = jnp.where(light | (overdrawn > 0), donor.astype(jnp.uint32), column)
-    ends = (beyond + (height - 1)) // height
-    donors = jnp.zeros(columns - len(law), jnp.uint32)
-    if len(donors):
-        donors = jnp.cumsum(donors.at[ends].add(1, mode="drop"))
-    return jnp.concatenate([keep * np.uint32(columns) + alias, donors])
+def _row(mass: Any, is_top: Any, columns: int, xp: ModuleType) -> Any:
+    """One packed row, in NumPy or JAX, from the probabilities of the first values in 2^-32.
+
+    Every column must end up with a mass of `height`. The heavy columns, which have more, top up the
+    light ones in order. One that gives away too much is topped up in turn by the next heavy one.
+    `is_top` marks the likeliest value, whose uint32 `mass` has wrapped to 0 if it is certain.
+    """
+    height, column = np.uint32(2**32 // columns), xp.arange(len(mass), dtype=np.uint32)
+    is_heavy = (mass > height) | (is_top & (mass == 0))
+    is_light = (mass < height) & ~is_heavy
+    lack = xp.where(is_light, height - mass, 0)
+    asked = xp.cumsum(lack, dtype=np.uint32)
+    offered = xp.cumsum(xp.where(is_heavy, mass - height, 0), dtype=np.uint32)
+    donor = xp.searchsorted(offered, xp.where(is_light, asked - lack, offered), side="right")
+    # What is offered beyond all that is asked goes to the columns past `mass`, a `height` to each.
+    beyond = offered - xp.minimum(offered, asked[-1])
+    within = asked[xp.searchsorted(asked, offered)] - offered
+    overdrawn = xp.where(is_heavy, xp.where(beyond > 0, -beyond % height, within), 0)
+    threshold = xp.where(is_light, mass, -overdrawn % height)
+    alias = xp.where(is_light | (overdrawn > 0), donor.astype(np.uint32), column)
+    entries = threshold * np.uint32(columns) + alias
+    if len(mass) == columns:  # as always in NumPy
+        return entries
+    filled = (beyond + (height - 1)) // height  # how many such columns, up to each donor
+    changes_of_donor = jnp.zeros(columns - len(mass), jnp.uint32).at[filled].add(1, mode="drop")
+    return jnp.concatenate([entries, jnp.cumsum(changes_of_donor)])
 
 
-def unpack(row: Any) -> np.ndarray:
+def unpack(row: Array | np.ndarray) -> np.ndarray:
     """The exact probabilities with which a packed row draws."""
     columns = len(row)
-    keep, alias = np.divmod(np.asarray(row).astype(np.int64), columns)
-    mass = keep + np.bincount(alias, 2**32 // columns - keep, columns)
+    threshold, alias = np.divmod(np.asarray(row).astype(np.int64), columns)
+    mass = threshold + np.bincount(alias, 2**32 // columns - threshold, columns)
     return np.trim_zeros(mass, "b") / 2.0**32
 
 
@@ -134,21 +127,20 @@ class AliasTable(Resizable):
     entries: Array  # (rows, columns) uint32; columns is a power of two
 
     @classmethod
-    def of(cls, rows: list[Any], columns: int = MIN_COLUMNS) -> "AliasTable":
+    def of(cls, rows: list[Any], columns: int = MIN_COLUMNS) -> Self:
         """Stacks packed rows, after repacking them all to one width of at least `columns`."""
         columns = max(columns, *map(len, rows))
         rows = [row if len(row) == columns else pack(unpack(row), columns) for row in rows]
-        on_host = all(isinstance(row, np.ndarray) for row in rows)
-        return cls(jnp.asarray(np.stack(rows)) if on_host else jnp.stack(rows))
+        return cls(stack_arrays(rows))
 
-    def form(self) -> Any:
+    def form(self) -> tuple[int, ...]:
         return self.entries.shape[:-1]
 
     @classmethod
-    def widened(cls, parts: Sequence["AliasTable"]) -> Sequence["AliasTable"]:
+    def widened(cls, parts: Sequence[Self]) -> Sequence[Self]:
         columns = max(part.entries.shape[-1] for part in parts)
 
-        def widen(part: AliasTable) -> AliasTable:
+        def widen(part: Self) -> Self:
             rows = list(np.asarray(part.entries).reshape(-1, part.entries.shape[-1]))
             return cls(cls.of(rows, columns).entries.reshape(*part.form(), columns))
 

@@ -25,12 +25,17 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 @contextlib.contextmanager
-def inside(path: str) -> Iterator[None]:
-    """Prefixes `path` to the field name of any `InputError` that is raised in the block."""
+def prefixed(text: str) -> Iterator[None]:
+    """Puts `text` before the message of any `InputError` that is raised in the block."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}.{error}") from None
+        raise InputError(f"{text}{error}") from None
+
+
+def inside(path: str) -> contextlib.AbstractContextManager[None]:
+    """Makes an error about the field "x" one about "<path>.x"."""
+    return prefixed(f"{path}.")
 
 
 def refuse(name: str, wanted: str, value: Any) -> InputError:

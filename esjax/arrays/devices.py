@@ -6,7 +6,8 @@ A batch is sharded over all devices. Each then takes as many items at once as fi
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from esjax import kernels
 from esjax.arrays import memory, placement
 
+Tree = TypeVar("Tree")
+
 # Both contexts are part of jit's cache key. `with force_vectorized(True)` makes a CPU use the
 # accelerator's strategy, which is how that strategy is tested.
 force_vectorized = jax.make_user_context(False)
-_sharded = jax.make_user_context(False)
+_sharded = jax.make_user_context(False)  # true within the work of one device out of several
 
 _BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
 
@@ -31,7 +34,7 @@ def vectorized() -> bool:
     return force_vectorized.value or placement.platform() != "cpu"
 
 
-def precise(xp: Any = jnp) -> dict[str, Any]:
+def precise(xp: ModuleType = jnp) -> dict[str, Any]:
     """The arguments that keep a matrix product from falling to TF32 on a GPU. NumPy needs none."""
     return {"precision": "highest"} if xp is jnp else {}
 
@@ -46,7 +49,7 @@ def unroll(most: int = 32) -> int:
     return most if _launches() else 1
 
 
-def repeat(body: Callable[[Any], Any], carry: Any, count: jax.Array) -> Any:
+def repeat(body: Callable[[Tree], Tree], carry: Tree, count: jax.Array) -> Tree:
     """Applies `body` a traced number of times.
 
     An accelerator's host must read back the condition of a loop whose length is traced. There the
@@ -55,14 +58,14 @@ def repeat(body: Callable[[Any], Any], carry: Any, count: jax.Array) -> Any:
     if not _launches():
         return lax.fori_loop(jnp.int32(0), count, lambda _, carry: body(carry), carry)
 
-    def block(number: jax.Array, carry: Any) -> Any:
-        def masked(carry: Any, i: jax.Array) -> tuple[Any, None]:
+    def block(number: jax.Array, carry: Tree) -> Tree:
+        def masked(carry: Tree, i: jax.Array) -> tuple[Tree, None]:
             is_real = number * _BLOCK + i < count
             return jax.tree.map(functools.partial(jnp.where, is_real), body(carry), carry), None
 
         return lax.scan(masked, carry, jnp.arange(_BLOCK, dtype=jnp.int32))[0]
 
-    return lax.fori_loop(jnp.int32(0), -(-count // _BLOCK), block, carry)
+    return lax.fori_loop(jnp.int32(0), (count - 1) // _BLOCK + 1, block, carry)
 
 
 def mapped(function: Callable[..., Any], *items: Any) -> Any:
@@ -94,80 +97,89 @@ def batch_map(
       foreign: whether `function` runs a user's code, which may close over arrays that
         `shard_map` would refuse. The compiler then partitions the work itself.
     """
+    is_split = placement.device_count() > 1 and not _sharded.value
     mesh = Mesh(np.array(placement.devices()), ("batch",))
-    has_devices = placement.device_count() > 1 and not _sharded.value
-    spread, in_step = spread and has_devices, in_step or vectorized()
+    by_device, everywhere = PartitionSpec("batch"), PartitionSpec()
 
-    def local(items: Any, shared: Any) -> Any:
-        def apply(item: Any) -> Any:
-            return function(item, shared)
+    def on_one_device(items: Any, shared: Any) -> Any:
+        with _sharded(_sharded.value or (is_split and spread)):
+            return _in_pieces(lambda item: function(item, shared), items, item_bytes, in_step)
 
-        count, free = _length(items), memory.budget() - 2 * memory.size_of(items)
-        # Half of the free memory is kept for any `batch_map` nested inside.
-        pieces = math.ceil(count / max(1, free // (2 * item_bytes))) if in_step else count
-        shape = pieces, math.ceil(count / pieces)
-        with _sharded(_sharded.value or spread), memory.grant(free // shape[1] - item_bytes):
-            if not in_step:
-                return lax.map(apply, items)
-            if pieces == 1:
-                return jax.vmap(apply)(items)
-            cut = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), _filled(items, pieces))
-            results = lax.map(jax.vmap(apply), cut)
-        return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:])[:count], results)
-
-    if not has_devices:
-        return local(items, shared)
+    if not is_split:
+        return on_one_device(items, shared)
     if not spread:
         # Replicate the results. Otherwise feeding them back would change a sharding and recompile.
-        return lax.with_sharding_constraint(
-            local(items, shared), NamedSharding(mesh, PartitionSpec())
-        )
-    filled, by_device = _filled(items, mesh.size), PartitionSpec("batch")
+        results = on_one_device(items, shared)
+        return lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
+    parts = _cut(items, mesh.size)
     if foreign:
-        parts = jax.tree.map(
-            lambda x: x.reshape(mesh.size, len(x) // mesh.size, *x.shape[1:]), filled
-        )
         parts = lax.with_sharding_constraint(parts, NamedSharding(mesh, by_device))
-        results = jax.vmap(local, (0, None))(parts, shared)
-        results = jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
-    else:
-        specs: Any = {"in_specs": (by_device, PartitionSpec()), "out_specs": by_device}
-        results = jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(filled, shared)
+        return _rejoined(jax.vmap(on_one_device, (0, None))(parts, shared), _length(items))
+    specs: Any = {"in_specs": (by_device, everywhere), "out_specs": by_device, "check_vma": False}
+    results = jax.shard_map(on_one_device, mesh=mesh, **specs)(_rejoined(parts), shared)
     return jax.tree.map(lambda leaf: leaf[: _length(items)], results)
+
+
+def _in_pieces(function: Callable[[Any], Any], items: Any, item_bytes: int, in_step: bool) -> Any:
+    """Maps over the items on one device, with as many at once as its memory allows."""
+    count, free = _length(items), memory.budget() - 2 * memory.size_of(items)
+    if not (in_step or vectorized()):
+        with memory.grant(free - item_bytes):
+            return lax.map(function, items)
+    # Half of the free memory is kept for any `batch_map` nested inside.
+    pieces = math.ceil(count / max(1, free // (2 * item_bytes)))
+    with memory.grant(free // math.ceil(count / pieces) - item_bytes):
+        if pieces == 1:
+            return jax.vmap(function)(items)
+        return _rejoined(lax.map(jax.vmap(function), _cut(items, pieces)), count)
 
 
 def _length(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def _filled(items: Any, multiple: int) -> Any:
-    """Pads the items, by repeating the last, until their number is a multiple of `multiple`."""
+def _cut(items: Tree, pieces: int) -> Tree:
+    """The items with the axes (pieces, items in a piece). The last item fills any spare places."""
     count = _length(items)
-    places = np.minimum(np.arange(count + -count % multiple), count - 1)
-    return jax.tree.map(lambda leaf: leaf[places], items) if len(places) > count else items
+    places = np.minimum(np.arange(count + -count % pieces), count - 1)
+    filled = jax.tree.map(lambda leaf: leaf[places], items) if count % pieces else items
+    return jax.tree.map(lambda x: x.reshape(pieces, len(x) // pieces, *x.shape[1:]), filled)
 
 
-def is_key(leaf: Any) -> bool:
+def _rejoined(pieces: Tree, count: int | None = None) -> Tree:
+    """Undoes `_cut`, and keeps the first `count` items."""
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], pieces)
+
+
+def is_key(leaf: object) -> bool:
     """Whether the leaf is an array of typed random keys, which NumPy cannot hold."""
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def keys_as_words(tree: Any) -> Any:
+def keys_as_words(tree: Tree) -> Tree:
     """The same tree with each typed key as its plain words."""
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
 
 
-def placed_like(array: np.ndarray, leaf: Any) -> jax.Array:
+def words_as_keys(tree: Tree, like: Any) -> Tree:
+    """Undoes `keys_as_words`, in the places where `like` has keys."""
+
+    def wrap(leaf: Any, key: Any) -> Any:
+        return (
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(key)) if is_key(key) else leaf
+        )
+
+    return jax.tree.map(wrap, tree, like)
+
+
+def placed_like(array: np.ndarray, leaf: jax.Array) -> jax.Array:
     """The inverse of `to_host`. The array is sharded like `leaf`, so nothing is recompiled."""
-    placed = jax.make_array_from_callback(
-        array.shape, keys_as_words(leaf).sharding, array.__getitem__
-    )
-    return (
-        jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf)) if is_key(leaf) else placed
-    )
+    sharding = keys_as_words(leaf).sharding
+    placed = jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+    return words_as_keys(placed, leaf)
 
 
-def first_rows(tree: Any, count: int) -> Any:
+def first_rows(tree: Tree, count: int) -> Tree:
     """The first `count` rows of each array.
 
     The result is on the host, since an uneven number of rows cannot be sharded, and each device
@@ -178,12 +190,7 @@ def first_rows(tree: Any, count: int) -> Any:
         if len(leaf) == count or not isinstance(leaf, jax.Array):
             return leaf[:count]
         with placement.on_host_if(True, "", lambda _: None):
-            rows = jnp.asarray(to_host(leaf)[:count])
-            return (
-                jax.random.wrap_key_data(rows, impl=jax.random.key_impl(leaf))
-                if is_key(leaf)
-                else rows
-            )
+            return words_as_keys(jnp.asarray(to_host(leaf)[:count]), leaf)
 
     return jax.tree.map(cut, tree)
 

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from esjax.arrays import placement
 from esjax.arrays.fingerprint import fingerprint
+from esjax.kernels.tracing import Tracer, is_outermost
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 _MOST_TRACES = 1024  # before JAX's caches are emptied, since each leaves its parts there
@@ -52,20 +51,20 @@ def running(identity: Identity | None) -> contextlib.AbstractContextManager[Any]
 
 def _remember(identity: Identity) -> None:
     """Counts new code, and makes room for its programs. JAX alone would keep thousands."""
-    is_full = len(_remembered) >= _MOST_REMEMBERED
-    if is_full and identity.digest not in _remembered and placement.is_outermost():
-        _forget_our_programs()
+    if (
+        len(_remembered) >= _MOST_REMEMBERED
+        and identity.digest not in _remembered
+        and is_outermost()
+    ):
+        _remembered.clear()
+        # Only the caches of esjax's functions under `jit` are emptied, and not the user's own.
+        ours = [module for name, module in sys.modules.copy().items() if name.startswith("esjax.")]
+        for function in (x for module in ours for x in vars(module).values()):
+            if isinstance(function, jax.stages.Wrapped) and function.__module__.startswith(
+                "esjax."
+            ):
+                function.clear_cache()  # type: ignore[attr-defined]
     _remembered.add(identity.digest)
-
-
-def _forget_our_programs() -> None:
-    """Empties the caches of esjax's functions under `jit`, and leaves the user's own alone."""
-    _remembered.clear()
-    for name, module in sys.modules.copy().items():
-        if name.startswith("esjax."):
-            for function in vars(module).values():
-                if isinstance(function, jax.stages.Wrapped) and function.__module__ == name:
-                    function.clear_cache()  # type: ignore[attr-defined]
 
 
 def joined(*parts: Identity | None) -> Identity | None:
@@ -123,20 +122,22 @@ class _Reading:
         self.identity = Identity(digest, tuple(self._hidden))
 
     def _digest(self, program: Any, paths: list[str] | None = None) -> str:
-        """Inputs count by their paths, so that a field that the program never reads is free."""
-        jaxpr = getattr(program, "jaxpr", program)
-        names: dict[Any, Any] = dict(zip(jaxpr.invars, paths or itertools.count()))
-        constants = [self._constant(x) for x in getattr(program, "consts", ())]
-        names |= {x: f"constant {number}" for number, x in enumerate(jaxpr.constvars)}
+        """A digest of a jaxpr, in which each variable is named for the line that makes it.
 
-        def read(variable: Any) -> Any:
-            is_literal = isinstance(variable, Literal)
-            name = self._constant(variable.val) if is_literal else names[variable]
-            return name, variable.aval.str_short()
+        Inputs are named by their `paths` if given, so a field that is never read does not count.
+        """
+        jaxpr = getattr(program, "jaxpr", program)
+        names: dict[int, object] = dict(zip(map(id, jaxpr.invars), paths or itertools.count()))
+        names |= {id(x): f"constant {number}" for number, x in enumerate(jaxpr.constvars)}
+        constants = [self._constant(x) for x in getattr(program, "consts", ())]
+
+        def read(operand: Any) -> tuple[object, str]:
+            name = names[id(operand)] if id(operand) in names else self._constant(operand.val)
+            return name, operand.aval.str_short()
 
         lines = []
         for line, equation in enumerate(jaxpr.eqns):
-            names |= {x: f"{line}.{number}" for number, x in enumerate(equation.outvars)}
+            names |= {id(x): f"{line}.{number}" for number, x in enumerate(equation.outvars)}
             operation, settings = equation.primitive.name, dict(equation.params)
             if operation == "jit":
                 del settings["name"]
@@ -147,7 +148,8 @@ class _Reading:
             lines.append((operation, settings, [read(x) for x in equation.invars]))
         return fingerprint([constants, lines, [read(x) for x in jaxpr.outvars]])
 
-    def _setting(self, value: Any) -> Any:
+    def _setting(self, value: Any) -> object:
+        """A parameter of an operation as plain data. A loop's body, say, becomes its digest."""
         if hasattr(value, "eqns"):
             if id(value) not in self._inner_digests:
                 self._inner_digests[id(value)] = self._digest(value)
@@ -161,9 +163,10 @@ class _Reading:
         # A function here is a rule for `grad` or `vmap`. Any use of it is in the trace.
         return None if callable(value) else _ADDRESS.sub("", repr(value))
 
-    def _constant(self, value: Any) -> Any:
+    def _constant(self, value: object) -> object:
+        """A constant as an array, or None if it cannot be read, which then counts as hidden."""
         is_known = isinstance(value, np.ndarray | np.generic | jax.Array | int | float | complex)
-        if not is_known or isinstance(value, jax.core.Tracer):
+        if not is_known or isinstance(value, Tracer):
             self._hidden.append(object())
             return None
         if isinstance(value, np.ndarray) and weakref.getweakrefcount(value):

@@ -33,7 +33,7 @@ def grant(size: int) -> contextlib.AbstractContextManager[Any]:
     return _granted(max(size, 0))
 
 
-def size_of(tree: Any) -> int:
+def size_of(tree: object) -> int:
     """The bytes in a tree of arrays or of their shapes."""
     leaves = jax.tree.leaves(tree)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if hasattr(leaf, "dtype"))
@@ -84,9 +84,8 @@ def _local_count() -> int:
 
 def _card_bytes() -> int:
     """An accelerator's memory, of which JAX's pool is three quarters. It is 0 for a CPU."""
-    own = [x for x in jax.local_devices() if placement.platform() != "cpu"]
-    stats = (own[0].memory_stats() if own else None) or {}
-    return stats.get("bytes_limit", 0) * 4 // 3
+    stats = jax.local_devices()[0].memory_stats() if placement.platform() != "cpu" else None
+    return (stats or {}).get("bytes_limit", 0) * 4 // 3
 
 
 def _host_bytes() -> int:

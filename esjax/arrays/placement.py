@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+
+from esjax.kernels.tracing import is_outermost
 
 BUSY_LANES = 4096  # with fewer environments side by side, an accelerator is slower than the host
 
@@ -39,14 +40,7 @@ def device_count() -> int:
 def describe() -> str:
     """The present `devices` in words, such as "2 CPU devices"."""
     kind = devices()[0].device_kind if platform() != "cpu" else "CPU"
-    return f"{device_count()} {kind} device" + "s" * (device_count() > 1)
-
-
-def is_outermost() -> bool:
-    """Whether no JAX transformation is being traced."""
-    now = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return now == get_opaque_trace_state()
+    return f"1 {kind} device" if device_count() == 1 else f"{device_count()} {kind} devices"
 
 
 def for_lanes(
@@ -65,14 +59,12 @@ def on_host_if(
 
     Nothing moves inside a user's `jit`, on several hosts, or if the user has chosen a device.
     """
-    if not (is_better and platform() != "cpu" and _chosen() is None and _can_use_host()):
-        yield
-        return
-    _say_once(
-        note or _logger.warning,
-        f"{reason}, so it runs on the host's cores; --device or jax.default_device overrides that",
-    )
-    with jax.default_device("cpu"):
+    if is_better and platform() != "cpu" and _chosen() is None and _can_use_host():
+        remedy = "--device or jax.default_device overrides that"
+        _say_once(note or _logger.warning, f"{reason}, so it runs on the host's cores; {remedy}")
+        with jax.default_device("cpu"):
+            yield
+    else:
         yield
 
 
@@ -90,6 +82,7 @@ def movable(tree: Any) -> Any:
 
 
 def _chosen() -> Any:
+    """The device, or the name of a platform, that the user has made the default, or None."""
     return jax.config.values["jax_default_device"]
 
 

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
+from esjax.kernels.tracing import Tracer
+
 
 class _ShortRepr(reprlib.Repr):
     """Shows an array of more than a few numbers by its type and shape."""
@@ -96,7 +98,7 @@ def same_structure(first: Any, second: Any) -> bool:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 class Partitioned(Pytree):

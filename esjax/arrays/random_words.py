@@ -38,7 +38,7 @@ def draw(key: Array, shape: int | tuple[int, ...], *, unroll: bool = False) -> A
     """Words from a key: those of `jax.random.bits` under JAX's default settings.
 
     This and `split` stand in for JAX's own, whose results change with `jax_threefry_partitionable`.
-    `unroll` is for a slot: XLA then takes longer to compile the hash, but runs it twice as fast.
+    `unroll` is for a slot: the hash is then longer code, which XLA runs several times as fast.
     """
     shape = (shape,) if isinstance(shape, int) else shape
     return jnp.bitwise_xor(*_hashed(key, math.prod(shape), unroll)).reshape(shape)
@@ -66,7 +66,11 @@ def _hashed(key: Array, count: int, unroll: bool = False) -> tuple[Array, Array]
 
 @functools.partial(jax.jit, static_argnames="unroll")
 def _threefry(key: Array, counter: ArrayLike, unroll: bool = False) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw), in five groups of four."""
+    """Hashes each counter to two words, by Threefry-2x32 (Salmon, Moraes, Dror and Shaw).
+
+    Its 20 rounds come in five groups of four. After each group, two of the three words of the key
+    schedule are added to the state `(x, y)`, and the schedule turns by one place.
+    """
 
     def group(carry: Any, own: Any) -> tuple[Any, None]:
         (x, y, first, second, third), (number, rotations) = carry, own
@@ -79,10 +83,11 @@ def _threefry(key: Array, counter: ArrayLike, unroll: bool = False) -> tuple[Arr
     y = second + jnp.uint32(counter)
     start = jnp.broadcast_to(first, y.shape), y, first, second, first ^ second ^ 0x1BD11BDA
     groups = np.arange(1, 6, dtype=np.uint32), np.resize(np.array(_ROTATIONS, np.uint32), (5, 4))
-    return lax.scan(group, start, groups, unroll=unroll)[0][:2]
+    x, y, *_ = lax.scan(group, start, groups, unroll=unroll)[0]
+    return x, y
 
 
-def as_key(words: Any) -> Array:
+def as_key(words: Array | np.ndarray) -> Array:
     """Wraps two uint32 words as a typed Threefry key."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

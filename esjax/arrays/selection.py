@@ -45,7 +45,11 @@ def top_within(scores: Array, sizes: ArrayLike, limit: Array) -> Array:
 
 
 def _keys(scores: Array) -> Array:
-    """Distinct positive integers in the order of the scores."""
+    """Distinct positive integers in the order of the scores.
+
+    A float's bits sort like the float once the sign bit is flipped, and for a negative one all the
+    others too. The last bits then give way to the index, counted down so that the lower one wins.
+    """
     low = np.uint32((1 << (len(scores) - 1).bit_length()) - 1)
     bits = lax.bitcast_convert_type(scores, jnp.int32)
     ordered = (bits ^ ((bits >> 31) | np.int32(-(2**31)))).astype(jnp.uint32)

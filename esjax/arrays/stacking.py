@@ -1,7 +1,7 @@
 """Batches of pytrees: stacking them, aligning their batch axes, and indexing them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self, TypeVar
 
 import jax
@@ -18,7 +18,7 @@ T = TypeVar("T")
 class Resizable(Pytree):
     """A subtree whose size may differ between the items of a stack, since it can be padded."""
 
-    def form(self) -> Any:
+    def form(self) -> Hashable:
         """A hashable description of what must still be equal for the parts to be stacked."""
 
     @classmethod
@@ -49,23 +49,28 @@ def stack_trees(items: Iterable[T]) -> T:
     return jax.tree.map(_join, *items, is_leaf=_is_resizable)
 
 
-def signature(item: Any) -> Any:
+def signature(item: object) -> Hashable:
     """A hashable value that is equal for items that can be stacked."""
     leaves, structure = jax.tree.flatten(item, is_leaf=_is_resizable)
     return structure, tuple(x.form() if _is_resizable(x) else jnp.shape(x) for x in leaves)
 
 
-def _is_resizable(part: Any) -> bool:
+def _is_resizable(part: object) -> bool:
     return isinstance(part, Resizable)
 
 
 def _join(*parts: Any) -> Any:
     if _is_resizable(parts[0]):
         return jax.tree.map(_join, *parts[0].widened(parts))
+    return stack_arrays(parts)
+
+
+def stack_arrays(parts: Sequence[Any]) -> Array:
+    """`jnp.stack`, but in NumPy unless a part is traced, so that nothing is compiled."""
     return jnp.stack(parts) if is_traced(parts) else jnp.asarray(np.stack(parts))
 
 
-def checked_numbers(settings: Any, **highs: float) -> dict[str, Any]:
+def checked_numbers(settings: object, **highs: float) -> dict[str, Any]:
     """Checks that the named attributes lie in [0, high], and broadcasts them to one shape."""
     found = {name: checks.reals(name, getattr(settings, name), high=x) for name, x in highs.items()}
     shapes = {name: np.shape(x) for name, x in found.items() if np.ndim(x)}
@@ -98,7 +103,7 @@ def index_batch(tree: T, batch: tuple[int, ...], index: Any) -> T:
     return jax.tree.map(lambda x: x[*index, *[slice(None)] * (np.ndim(x) - len(batch))], tree)
 
 
-def pick(tree: Any, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> Any:
+def pick(tree: T, own: tuple[int, ...], batch: tuple[int, ...], index: Array | int) -> T:
     """The member of `tree`, whose batch shape is `own`, at a flat index into the whole `batch`."""
     if not own:
         return tree
