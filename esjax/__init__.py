@@ -53,10 +53,10 @@ from esjax.policies.max_weight import MaxWeight, MeanHarvest
 from esjax.policies.priority import Reserve, Whittle
 from esjax.policies.recurrent import Recurrent
 from esjax.policies.user import batched, stack
-from esjax.runs.cluster.compile_cache import use_compile_cache
 from esjax.runs.interface import compare, run
-from esjax.runs.report.policy_plot import plot_policy
+from esjax.runs.report.plots import plot_policy
 from esjax.runs.results import Results, load_results
+from esjax.runs.startup import use_compile_cache
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.picture import plot_run
 from esjax.sizing.interface import Sizing, size

@@ -18,8 +18,7 @@ from esjax.extras import MissingExtraError
 from esjax.firmware.header import header_of
 from esjax.policies.io import load_policy
 from esjax.progress import Progress
-from esjax.runs import exporting, study
-from esjax.runs.cluster import startup
+from esjax.runs import exporting, startup, study
 from esjax.runs.report import text
 from esjax.scenario import schema
 from esjax.sizing import deliverables
@@ -109,24 +108,25 @@ def _add_folder(add: _Add) -> None:
 def _run(args: argparse.Namespace) -> int:
     path = args.scenario
     source = schema.read(path) if path else schema.parse(schema.example(), "example")
-    notes = startup.configure(args.devices, args.coordinator, args.processes, args.process_id)
+    startup.configure(args.devices)
+    notes = startup.join_hosts(args.coordinator, args.processes, args.process_id)
     _load_plugins(args)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
-    with startup.chosen_device(args.device), _long_work(notes + startup.unused_gpu()) as progress:
-        tables = study.run(checked, out, progress, args.overwrite, source=path)
+    with _long_work(args.device, notes + startup.unused_gpu()) as progress:
+        summary, judged = study.run(checked, out, progress, args.overwrite, source=path)
     if not progress.silent:
         width = shutil.get_terminal_size((text.WIDTH, 24)).columns
-        print(text.summary(checked, tables, width))
+        print(text.summary(checked, summary, judged, width))
         print(f"Results are in {out}")
-    return 0 if all(row["passed"] for row in tables["verdicts"]) else 1
+    return 0 if all(row["passed"] for row in judged) else 1
 
 
 def _size(args: argparse.Namespace) -> int:
     path, source = args.scenario, schema.read(args.scenario)
-    startup.configure_alone(args.devices)
+    startup.configure(args.devices)
     out = args.out or Path("results", path.stem)
-    with startup.chosen_device(args.device), _long_work([]) as progress:
+    with _long_work(args.device, []) as progress:
         result = size_in(out, source, path.parent, path, progress, args.overwrite)
     print(result.report)
     if result.passed and not result.is_earlier:
@@ -135,11 +135,11 @@ def _size(args: argparse.Namespace) -> int:
 
 
 @contextlib.contextmanager
-def _long_work(notes: Sequence[str]) -> Iterator[Progress]:
-    """Shows progress, and lets a signal stop the work at once."""
+def _long_work(platform: str | None, notes: Sequence[str]) -> Iterator[Progress]:
+    """Shows progress, keeps all work on any named platform, and lets a signal stop it at once."""
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        with Progress() as progress:
+        with startup.chosen_device(platform), Progress() as progress:
             for line in notes:
                 progress.note(line)
             yield progress

@@ -44,7 +44,7 @@ class Progress:
         if not self._history or share > self._history[-1][1]:
             self._history.append((now, share))
         if (left := self._seconds_left()) is not None:
-            doing += f", about {_clock(left)} left" + " of this" * (until < 1 - 1e-9)
+            doing += f", about {_clock(left)} left" + (" of this" if until < 1 else "")
         if self._bar is not None:
             is_new = doing.partition(",")[0] != self._bar.desc.partition(",")[0]
             self._bar.set_description_str(doing, refresh=is_new)
@@ -79,7 +79,6 @@ def in_notebook() -> bool:
 
 
 def _clock(seconds: float) -> str:
-    minutes, seconds = divmod(round(seconds), 60)
-    return (
-        f"{minutes // 60}:{minutes % 60:02}" if minutes >= 60 else str(minutes)
-    ) + f":{seconds:02}"
+    from tqdm import tqdm
+
+    return tqdm.format_interval(seconds)

@@ -26,16 +26,16 @@ def _is_label(cell: str) -> bool:
 
 def upgrade(tables: dict[str, "DataFrame"], keys: list[str]) -> list[str]:
     """Drops the repeats of a method for each setting of another, and names the exact optima."""
-    names = list(tables["summary"]["policy"].unique())
+    names = list(tables["summary.csv"]["policy"].unique())
     owners = {key: sweeping.owner(key, names) for key in keys}
     for table in tables.values():
         for key in (x for x in keys if owners[x] is not None and x in table):
             table[key] = table[key].where(table["policy"] == owners[key])
-    firsts = tables["summary"].drop_duplicates(["policy", *keys]).set_index(["policy", "point"])
+    firsts = tables["summary.csv"].drop_duplicates(["policy", *keys]).set_index(["policy", "point"])
     for name, table in tables.items():
         is_first = table.set_index(["policy", "point"]).index.isin(firsts.index)
         tables[name] = table[is_first].reset_index(drop=True)
     # An optimum is not trained, and has no gap.
-    summary, runs = tables["summary"], tables["results"]
+    summary, runs = tables["summary.csv"], tables["results.csv"]
     gapless = summary["policy"][summary["gap_percent"] == 0] if "gap_percent" in summary else ()
     return sorted({*gapless} - {*runs["policy"][runs["steps"] > 0]})

@@ -4,12 +4,11 @@ One that a policy file can hold goes to `policies/`. Of any other that was learn
 over a user's function, the arrays go to `weights/`.
 """
 
-import collections
 import dataclasses
 import functools
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from esjax.arrays.files import is_among
 from esjax.arrays.identity import running
@@ -17,7 +16,7 @@ from esjax.learn.learned_policy import DeferredPolicy
 from esjax.learn.trainer import policy_shapes
 from esjax.policies.base import Policy
 from esjax.policies.io import can_save, is_policy_file, load_policy, policy_bytes, read_policy
-from esjax.runs.store import Record, Store
+from esjax.runs.store import Records, Store
 from esjax.scenario.jobs import Job, Scenario
 
 
@@ -53,9 +52,7 @@ def planned(scenario: Scenario, store: Store) -> Iterator[str]:
             yield f"policies/{name}"
 
 
-def publish(
-    scenario: Scenario, store: Store, records: Mapping[tuple[int, int], list[Record]]
-) -> None:
+def publish(scenario: Scenario, store: Store, records: Records) -> None:
     """Writes the files, and names each run's in its record."""
     inputs, files = scenario.inputs, {}
     for job, seed, name in _names(scenario):
@@ -70,33 +67,28 @@ def publish(
 
 
 def _content(store: Store, job: Job, seed: int) -> bytes | None:
+    """The bytes of a run's policy, or None if it is not learned yet or cannot be saved."""
     if job.plan or job.is_solve:
         source = store.policy_path(job.name(seed if job.plan else None))
         return source.read_bytes() if source.exists() else None
     return policy_bytes(job.member(seed)) if can_save(job.member(seed)) else None
 
 
-def _names(scenario: Scenario) -> list[tuple[Job, int, str]]:
-    """Each run, with a file name that no other method has, even where case is ignored."""
+def _names(scenario: Scenario) -> Iterator[tuple[Job, int, str]]:
+    """Each run, with a file name that no other method has, even where case is ignored.
+
+    A job that is the same at several points of a sweep is named for the first of them.
+    """
     lowered = (re.sub(r"[^a-z0-9]+", "_", name.lower()) for name in scenario.names)
     slugs = [name.strip("_")[:60] or "policy" for name in lowered]
     # A name may clash with another's suffix too, as "q seed1" does with the second seed of "q".
-    owners = collections.defaultdict(set)
-    for job, _, name in _named(scenario, slugs):
-        owners[name].add(job.policy)
-    clashing = {number for each in owners.values() if len(each) > 1 for number in each}
-    slugs = [
-        f"{slug}-{number}" if number in clashing or slugs.count(slug) > 1 else slug
-        for number, slug in enumerate(slugs)
-    ]
-    return list(_named(scenario, slugs))
-
-
-def _named(scenario: Scenario, slugs: list[str]) -> Iterator[tuple[Job, int, str]]:
-    """A job that is the same at several points of a sweep is named for the first of them."""
-    firsts: dict[object, int] = {}
+    roots = [re.sub(r"(_seed\d+)+$", "", slug) for slug in slugs]
+    first_points: dict[object, int] = {}
     for job in scenario.jobs:
-        point = firsts.setdefault((job.policy, job.keys), job.point)
-        stem = f"{slugs[job.policy]}_point{point}" if scenario.sweep else slugs[job.policy]
+        stem = slugs[job.policy]
+        if roots.count(roots[job.policy]) > 1:
+            stem += f"-{job.policy}"
+        if scenario.sweep:
+            stem += f"_point{first_points.setdefault((job.policy, job.keys), job.point)}"
         for seed in range(scenario.run.seeds):
             yield job, seed, f"{stem}_seed{seed}.npz" if job.plan or job.is_batch else f"{stem}.npz"

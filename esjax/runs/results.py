@@ -17,10 +17,10 @@ from esjax.compat import tables as old_tables
 from esjax.extras import require
 from esjax.policies.io import load_policy
 from esjax.runs import policy_files
-from esjax.runs.report import latex, plots, statistics, text, tuning
-from esjax.runs.report.sweep_layout import Aim, Row, SweepLayout, by_point, plain, values
+from esjax.runs.report import plots, statistics, text, tuning
+from esjax.runs.report.sweep_layout import Aim, Row, SweepLayout, grouped, plain, values
+from esjax.runs.report.tables import DETAILS, FILES
 from esjax.runs.store import Store, description_of
-from esjax.runs.study import TABLES
 from esjax.scenario import grid
 from esjax.scenario.jobs import Scenario
 
@@ -67,13 +67,14 @@ class Results:
         stored = description_of(folder) or {}
         is_old, names = "optima" not in stored, stored.get("names", ())
         labels = old_tables.labels(folder / "summary.csv") if is_old else stored["labels"]
-        tables = {name: _read(folder / f"{name}.csv", names, labels) for name in TABLES}
-        columns = list(tables["summary"].columns)
+        tables = self._tables = {name: _read(folder / name, names, labels) for name in FILES}
+        columns = list(tables["summary.csv"].columns)
         keys = columns[columns.index("point") + 1 : columns.index("seeds")]
         optima = old_tables.upgrade(tables, keys) if is_old else stored["optima"]
-        self.runs, self.summary, self.nodes = tables["results"], tables["summary"], tables["nodes"]
-        self.curves, self.seed_curves = tables["curves"], tables["seed_curves"]
-        self.delay_tail, self.verdicts = tables["delay_tail"], tables["verdicts"]
+        self.summary, self.runs = tables["summary.csv"], tables["results.csv"]
+        self.curves, self.seed_curves = tables["curves.csv"], tables["seed_curves.csv"]
+        self.nodes, self.delay_tail = tables["nodes.csv"], tables["delay_tail.csv"]
+        self.verdicts = tables["verdicts.csv"]
         self.passed = all(self.verdicts.get("passed", ()))
         aim, names = Aim(**stored.get("objective", {})), list(self.summary["policy"].unique())
         self._layout = SweepLayout(keys, names, aim, optima, stored.get("labelled"))
@@ -97,7 +98,7 @@ class Results:
         be tied but was still learning, "optimum", or "".
         """
         table = _frame(tuning.tuned(self._summary(methods), self._layout))
-        table = table.drop(columns=["runs", "setting"], errors="ignore")
+        table = table.drop(columns=[*DETAILS, "setting"], errors="ignore")
         return table.rename(columns=self._layout.aim.shown)
 
     def ranking(self, method: str | None = None) -> "DataFrame":
@@ -159,7 +160,7 @@ class Results:
         if not found:
             points = ", ".join(str(row["point"]) for row in own)
             raise checks.refuse("point", f"one of the points of {name}: {points}", point)
-        if (file := found[0]["runs"][seed]["file"]).startswith("policies/"):
+        if (file := found[0]["results.csv"][seed]["file"]).startswith("policies/"):
             return load_policy(self._path / file)
         if self._scenario:
             place = self._scenario.names.index(name), found[0]["point"]
@@ -185,25 +186,21 @@ class Results:
 
     def plot_settings(self, *, ax: Any = None, methods: Methods = None) -> "Figure":
         """A heat map of the cost at each setting, for each method that has swept ones."""
-        rows = [x for x in self._summary(methods) if self._layout.own_keys(x["policy"])]
-        if not rows:
-            raise checks.InputError("methods: have no swept settings; see sweep")
-        return plots.settings_figure(rows, self._layout, ax)
+        return plots.settings_figure(self._summary(methods), self._layout, ax)
 
     def plot_learning(
         self, *, ax: Any = None, methods: Methods = None, seeds: bool = False
     ) -> "Figure":
         """The learning curves, with each seed's own if `seeds`."""
-        if not (curves := self._rows(self.curves, methods)):
+        if not any(row["curves.csv"] for row in self._summary(methods)):
             raise checks.InputError("results: have no learning curves; see curve_points")
-        own = self._rows(self.seed_curves, methods) if seeds else []
-        return plots.learning_figure(self._summary(methods), self._layout, curves, own, ax)
+        return plots.learning_figure(self._summary(methods), self._layout, ax, seeds)
 
     def plot_delay_tail(self, *, ax: Any = None, methods: Methods = None) -> "Figure":
         """The share of the packets that wait longer than each delay."""
-        if not (tails := self._rows(self.delay_tail, methods)):
+        if not any(row["delay_tail.csv"] for row in self._summary(methods)):
             raise checks.InputError("results: have no delays of packets; see percentiles")
-        return plots.delay_tail_figure(self._summary(methods), self._layout, tails, ax)
+        return plots.delay_tail_figure(self._summary(methods), self._layout, ax)
 
     def to_latex(
         self,
@@ -220,26 +217,32 @@ class Results:
         """
         columns = [columns] if isinstance(columns, str) else columns or ()
         columns = self._columns("columns", columns, self.summary)
-        table = latex.table(self._summary(methods), self._layout, columns, tuned)
+        table = text.latex(self._summary(methods), self._layout, columns, tuned)
         if path is not None:
             with atomic(Path(path)) as file:
                 file.write(table.encode())
         return table
 
-    def _rows(self, table: "DataFrame", methods: Methods, argument: str = "methods") -> list[Row]:
-        """The rows of these methods, with the columns' inner names."""
+    @functools.cached_property
+    def _rows(self) -> list[Row]:
+        """The summary in the form that `tables.summary` gives, in which a reward is "cost"."""
+        rows = self.summary.rename(columns=self._layout.aim.inner).to_dict("records")
+        for name in DETAILS:
+            details = self._tables[name].rename(columns=self._layout.aim.inner).to_dict("records")
+            own = {
+                (x[0]["policy"], x[0]["point"]): x for x in grouped(details, ["policy", "point"])
+            }
+            rows = [row | {name: own.get((row["policy"], row["point"]), [])} for row in rows]
+        return rows
+
+    def _summary(self, methods: Methods = None, argument: str = "methods") -> list[Row]:
+        """The rows of these methods, or of all. A wrong name is blamed on `argument`."""
         known = self._layout.names
         names = [methods] if isinstance(methods, str) else list(methods or known)
         for name in (x for x in names if x not in known):
             hint = checks.suggest(str(name), known)
             raise checks.InputError(f"{argument}: {name!r} is no method of this study; {hint}")
-        chosen = table[table["policy"].isin(names)]
-        return chosen.rename(columns=self._layout.aim.inner).to_dict("records")
-
-    def _summary(self, methods: Methods = None, argument: str = "methods") -> list[Row]:
-        runs = by_point(self._rows(self.runs, methods, argument))
-        rows = self._rows(self.summary, methods)
-        return [row | {"runs": runs[row["policy"], row["point"]]} for row in rows]
+        return [row for row in self._rows if row["policy"] in names]
 
     def _side(self, argument: str, side: Side) -> list[Row]:
         """One side of a difference on each system, tuned over the settings that it leaves open."""

@@ -1,4 +1,4 @@
-"""Scoring the runs of a scenario."""
+"""Scoring a study's runs. For one seed and system, every policy meets the same arrivals."""
 
 import operator
 from collections.abc import Sequence
@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from esjax.arrays import devices, memory, random_words
 from esjax.arrays.checks import InputError
@@ -17,92 +16,34 @@ from esjax.policies.base import Policy
 from esjax.policies.padded import for_members
 from esjax.policies.table import CombinedPolicy, TablePolicy, TimedTable
 from esjax.policies.user import as_policy, stack
-from esjax.runs.report import delays
+from esjax.runs.batching import Run
 from esjax.runs.report.statistics import quotient
 from esjax.runs.store import Record
 from esjax.scenario.jobs import Job, RunSettings
 from esjax.simulate import stationarity
 from esjax.simulate.averages import period_sums
+from esjax.simulate.delays import DELAYS
 from esjax.simulate.episodes import measure_totals
-from esjax.simulate.evaluation import compile_measure, delay_histogram, measure, metrics_bytes
-from esjax.simulate.schedule import BLOCK, LEFT_OUT, default_warmup
-
-Run = tuple[Job, int]  # a job and a seed
+from esjax.simulate.evaluation import delay_histogram, measure, metrics_bytes
+from esjax.simulate.schedule import BLOCK, LEFT_OUT
 
 _LEAST_CURVE_STEPS = 2500
 _CHEAP_STATES = 50_000  # an exact cost then takes a second or two at most
 _CHEAP_HORIZON = 20_000_000  # states times slots
 
 
-class Scorer:
-    """Simulates runs. For one seed and system, every policy meets the same arrivals."""
-
-    def __init__(self, run: RunSettings, key: Array) -> None:
-        self.run, self.key = run, key
-
-    def size(self, env: Simulator) -> int:
-        """The bytes that one run holds."""
-        return memory.size_of(env) + metrics_bytes(env, self.run.eval_envs)
-
-    def slots(self, env: Simulator) -> int:
-        """About how many slots one run takes."""
-        warmup = default_warmup(env) if self.run.warmup is None else self.run.warmup
-        return self.run.eval_envs * (max(self.run.eval_steps, env.trace_length) + warmup)
-
-    def curve_steps(self, env: Simulator) -> int:
-        """The slots on which a point of a learning curve is scored.
-
-        That is a tenth of `eval_steps`, unless a trace needs them all.
-        """
-        steps = self.run.eval_steps
-        return steps if env.trace_length else min(steps, max(steps // 10, _LEAST_CURVE_STEPS))
-
-    def records(
-        self, batch: Sequence[Run], policies: Policy, steps: int | None = None
-    ) -> list[Record]:
-        """The metrics of each run. `policies` has one for each, or is one for all."""
-        envs, slots = [job.system.scoring for job, _ in batch], steps or self.run.eval_steps
-        arguments, sizes = self._arguments(batch, policies)
-        if not self.run.objective.is_mean:
-            totals = measure_totals(*arguments, self.run.objective, slots, **sizes)
-            return [_means(env, x) | {"warmup": 0} for env, x in zip(envs, _by_run(totals))]
-        found = measure(*arguments, self.run.warmup, slots, envs[0].trace_length, **sizes)
-        schedule, records = found.schedule, []
-        warmups = schedule.prelude.astype(np.int64) * BLOCK + schedule.counted_slots()[0]
-        each = _by_run((found.metrics, found.periods, found.settling))
-        for env, warmup, (metrics, periods, settling) in zip(envs, warmups.tolist(), each):
-            record, parts = _means(env, metrics) | {"warmup": warmup}, period_sums(env, periods)
-            if settling is None:  # the user chose the warm-up
-                record["drift"] = np.array(stationarity.measure(env, parts)).tolist()
-            elif not settling.is_settled:
-                record["unsettled"] = settling.cause(env)
-            if env.trace_length:
-                record["parts"] = {x: y.mean(0)[LEFT_OUT:].tolist() for x, y in parts.items()}
-            records.append(record)
-        if self.run.percentiles and not steps:  # a point of a learning curve needs none
-            histograms = devices.to_host(delay_histogram(*arguments, schedule, **sizes))
-            for record, counts in zip(records, histograms.counts):
-                record["delays"] = delays.stored(counts)
-        return records
-
-    def compile(self, batch: Sequence[Run], policies: Policy) -> None:
-        """Compiles `records`. Shapes may stand for the arrays of the policies."""
-        arguments, sizes = self._arguments(batch, policies)
-        if self.run.objective.is_mean:
-            compile_measure(*arguments, **sizes)
-
-    def _arguments(
-        self, batch: Sequence[Run], policies: Policy
-    ) -> tuple[tuple[Any, Policy, Array], dict[str, Any]]:
-        """The first positional arguments of `measure`, and its named ones."""
-        envs = stack([job.system.scoring for job, _ in batch])
-        seeds = np.array([seed for _, seed in batch], np.uint32)
-        keys = devices.to_host(random_words.fold_in(self.key, seeds))
-        sizes = {"num_envs": self.run.eval_envs, "key_shape": (len(batch),)}
-        return (*jax.device_get((envs, policies)), keys), sizes
+def root_keys(run: RunSettings) -> jax.Array:
+    """A study's two random keys: that of all training, and that of all scoring."""
+    root = random_words.as_key(np.array([0, run.seed], np.uint32))
+    return devices.to_host(random_words.split(root))
 
 
-def joined_policies(batch: Sequence[Run], policies: Sequence[Policy]) -> Policy:
+def run_bytes(job: Job, run: RunSettings) -> int:
+    """The memory that scoring one run takes, apart from its policy."""
+    return memory.size_of(job.system.scoring) + metrics_bytes(job.system.scoring, run.eval_envs)
+
+
+def joined(batch: Sequence[Run], policies: Sequence[Policy]) -> Policy:
     """The policy of each run as one batch that is ready to score, or the one that all share."""
     envs = [job.system.scoring for job, _ in batch]
     if len(policies) < len(batch):
@@ -110,21 +51,73 @@ def joined_policies(batch: Sequence[Run], policies: Sequence[Policy]) -> Policy:
     return as_policy(stack(map(for_members, policies, envs)), stack(envs))
 
 
+def scores(
+    batch: Sequence[Run], policies: Policy, run: RunSettings, for_curve: bool = False
+) -> list[Record]:
+    """The simulated metrics of each run. `policies` has one for each, or is one for all.
+
+    A point of a learning curve takes no delays, and a tenth of the slots unless a trace needs all.
+    """
+    envs, slots = [job.system.scoring for job, _ in batch], run.eval_steps
+    if for_curve and not envs[0].trace_length:
+        slots = min(slots, max(slots // 10, _LEAST_CURVE_STEPS))
+    seeds = np.array([seed for _, seed in batch], np.uint32)
+    keys = devices.to_host(random_words.fold_in(root_keys(run)[1], seeds))
+    arguments = (*jax.device_get((stack(envs), policies)), keys)
+    sizes: dict[str, Any] = {"num_envs": run.eval_envs, "key_shape": (len(batch),)}
+    if not run.objective.is_mean:
+        totals = measure_totals(*arguments, run.objective, slots, **sizes)
+        return [_means(env, x) | {"warmup": 0} for env, x in zip(envs, _by_run(totals))]
+
+    found = measure(*arguments, run.warmup, slots, envs[0].trace_length, **sizes)
+    schedule, records = found.schedule, []
+    warmups = schedule.prelude.astype(np.int64) * BLOCK + schedule.counted_slots()[0]
+    each = _by_run((found.metrics, found.periods, found.settling))
+    for env, warmup, (metrics, periods, settling) in zip(envs, warmups.tolist(), each):
+        record, parts = _means(env, metrics) | {"warmup": warmup}, period_sums(env, periods)
+        if settling is None:  # the user chose the warm-up
+            record["drift"] = np.array(stationarity.measure(env, parts)).tolist()
+        elif not settling.is_settled:
+            record["unsettled"] = settling.cause(env)
+        if env.trace_length:
+            record["parts"] = {x: y.mean(0)[LEFT_OUT:].tolist() for x, y in parts.items()}
+        records.append(record)
+    if run.percentiles and not for_curve:
+        histograms = devices.to_host(delay_histogram(*arguments, schedule, **sizes))
+        for record, counts in zip(records, histograms.counts.astype(np.int64)):
+            seen = counts.any(0)  # only the delays that occurred are stored
+            record["delays"] = {"slots": DELAYS[seen].tolist(), "counts": counts[:, seen].tolist()}
+    return records
+
+
 def _by_run(tree: Any) -> list[Any]:
-    """Each run's part of a tree of arrays, on the host."""
+    """Splits a tree of arrays along their first axis, into a tree on the host for each run."""
     tree = devices.to_host(tree)
     count = len(jax.tree.leaves(tree)[0])
     return [jax.tree.map(operator.itemgetter(run), tree) for run in range(count)]
 
 
 def _means(env: Simulator, metrics: Any) -> Record:
-    """What a record keeps of the metrics of one seed's runs."""
+    """A run's metrics as means over its environments, in total and by node, and their spread."""
     whole, by_node = env.gauge.samples(metrics)
     record = pooled_means(env, whole) | {"nodes": pooled_means(env, by_node)}
     record["cost_variance"] = float(whole["cost"].var(dtype=np.float64))
     if ranged := env.gauge.ranged():
         record["ranges"] = {name: float(np.ptp(whole[name])) for name in ranged}
     return record
+
+
+def pooled_means(env: Simulator, samples: Record) -> Record:
+    """The mean of each metric over its first axis.
+
+    A ratio is pooled before it is divided, since the denominator of a single run may be 0.
+    """
+    arrays = {x: np.asarray(samples[x], np.float64) for x in env.gauge.columns() if x in samples}
+    means = {}
+    for name in arrays:
+        tops, bottoms = np.broadcast_arrays(*env.gauge.as_ratio(name, arrays))
+        means[name] = np.vectorize(quotient, [float])(tops.mean(0), bottoms.mean(0)).tolist()
+    return means
 
 
 def has_cheap_exact_costs(env: Simulator, objective: Objective) -> bool:
@@ -142,29 +135,7 @@ def exact_bounds(job: Job, policy: Policy, objective: Objective) -> list[float] 
     """
     if not (job.code or isinstance(policy, TablePolicy | CombinedPolicy | TimedTable)):
         return None
-    env = job.system.scoring
     try:
-        return list(cost_bounds(env, policy, rtol=1e-5, quick=True, objective=objective))
+        return list(cost_bounds(job.system.scoring, policy, 1e-5, quick=True, objective=objective))
     except InputError:
         return None
-
-
-def pooled_means(env: Simulator, samples: Record) -> Record:
-    """The mean of each metric over its first axis.
-
-    A ratio is pooled before it is divided, since the denominator of a single run may be 0.
-    """
-    gauge = env.gauge
-    arrays = {x: np.asarray(samples[x], np.float64) for x in gauge.columns() if x in samples}
-
-    def mean(name: str) -> Any:
-        parts = np.broadcast_arrays(*gauge.as_ratio(name, arrays))
-        return np.vectorize(quotient, [float])(*(x.mean(0) for x in parts)).tolist()
-
-    return {name: mean(name) for name in arrays}
-
-
-def one_event(name: str, env: Simulator, run: RunSettings) -> float:
-    """The most that the arrivals of one slot in one run can add to the mean of a metric."""
-    slots = run.seeds * run.eval_envs * max(run.eval_steps, env.trace_length)
-    return env.gauge.largest_term(name) / slots * (run.objective.weight if name == "cost" else 1)

@@ -33,6 +33,7 @@ FORMAT = 4  # of run.json, the keys, the tables, the records and the checkpoints
 _STORED = re.compile(r"[0-9a-f]{20}(-\d+)?\.(json|npz)")  # the name of a result's file
 
 Record = dict[str, Any]
+Records = dict[tuple[int, int], list[Record]]  # of a study: by policy and point, and then by seed
 
 
 class Manifest(NamedTuple):
@@ -65,23 +66,21 @@ class Store:
     def __init__(self, path: Path, note: Callable[[str], None]) -> None:
         self.path, self.note = path, note
         self.writes = jax.process_index() == 0
-        self.begun: dict[str, int] = {}  # by key, the earlier format in which its runs began
 
     @contextlib.contextmanager
-    def claimed(self, manifest: Manifest, overwrite: bool) -> Iterator[None]:
-        """Locks the folder for one study.
+    def claimed(self, manifest: Manifest, overwrite: bool) -> Iterator[dict[str, int]]:
+        """Locks the folder for one study, and gives by key any earlier format in which runs began.
 
         If the folder's own study has results that are no part of this one, it is refused. With
         `overwrite`, those are deleted instead, but only once this study has run to its end.
         """
         with contextlib.ExitStack() as held:
 
-            def claim() -> None:
+            def claim() -> dict[str, int]:
                 held.enter_context(self._lock())
-                self._adopt(manifest, overwrite)
+                return self._adopt(manifest, overwrite)
 
-            multihost.from_first(claim)
-            yield
+            yield multihost.from_first(claim)
             if self.writes:
                 self._tidy(manifest, overwrite)
 
@@ -102,7 +101,7 @@ class Store:
             cause = f"cannot be a result folder ({error.strerror})"
             raise checks.InputError(f"{self.path}: {cause}; pass another --out") from None
 
-    def _adopt(self, manifest: Manifest, overwrite: bool) -> None:
+    def _adopt(self, manifest: Manifest, overwrite: bool) -> dict[str, int]:
         """Checks that the study may have the folder, and converts an earlier format."""
         stored = self._stored = description_of(self.path) or {}
         is_old = stored.get("format", FORMAT) < FORMAT
@@ -119,13 +118,13 @@ class Store:
         self.outputs.save()
         if old:
             old.copy_to(self)
-            self.begun = dict.fromkeys(old.results, old.release)
         release = stored.get("versions", {}).get("esjax")
         if release != __version__ and any(map(manifest.wants, self._results())):
             self.note(f"runs finished by esjax {release} are kept as they are")
         # While the folder holds another study's tables or results, run.json goes on describing it.
         if not (stored and (is_old or is_replaced or self.outputs.ours())):
             self._describe(manifest)
+        return dict.fromkeys(old.results, old.release) if old else {}
 
     def _would_lose(self, manifest: Manifest, overwrite: bool) -> bool:
         """Whether the folder's own study would lose files, which is refused unless `overwrite`."""

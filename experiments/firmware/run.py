@@ -15,7 +15,7 @@ import numpy as np
 
 import esjax
 from esjax.firmware import trial
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 
 LIMITS = 16_000, 1000, 100_000
 NODES, CASES = 16, 1000

@@ -9,7 +9,7 @@ import numpy as np
 
 import esjax
 from esjax.arrays.files import atomic
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 from esjax.runs.report.statistics import interval
 
 RESULTS = Path(__file__).with_name("results.json")

@@ -5,7 +5,7 @@ import numpy as np
 from run import system
 
 import esjax
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 
 SYSTEMS = [([mean, 1], 13, 14, 14) for mean in (0, 0.5, 1, 1.5, 2, 2.5)] + [([2, 1], 25, 30, 30)]
 LEARNERS = (

@@ -9,7 +9,7 @@ import numpy as np
 from figures import HERE, published, source_of
 
 import esjax
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 from esjax.scenario import schema
 
 

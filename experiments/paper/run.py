@@ -13,8 +13,7 @@ from figures import FIGURES, HERE, VARIANTS, variant_of
 
 from esjax import InputError
 from esjax.progress import Progress
-from esjax.runs import study
-from esjax.runs.cluster import startup
+from esjax.runs import startup, study
 from esjax.runs.report import text
 
 BUDGETS = ("quick", "standard", "paper")
@@ -61,6 +60,7 @@ def main() -> int:
         parser.error(f"there is no figure {min(unknown)}; choose among {', '.join(FIGURES)}")
     out = args.out or Path("results", "paper", args.budget)
     startup.configure()
+    startup.join_hosts()
     variants = [args.variant] if args.variant else VARIANTS
     for figure, variant in itertools.product(args.figures or FIGURES, variants):
         whole = variant_of(figure, variant)
@@ -72,10 +72,10 @@ def main() -> int:
             try:
                 checked = study.prepare(source, HERE, folder)
                 with Progress() as progress:
-                    summary = study.run(checked, folder, progress)
+                    summary, judged = study.run(checked, folder, progress)
             except InputError as error:
                 parser.exit(2, f"{error}\n")
-            print(text.summary(checked, summary), flush=True)
+            print(text.summary(checked, summary, judged), flush=True)
     print(f"Results are in {out}. Draw them with: python {HERE / 'report.py'} {out}")
     return 0
 

@@ -16,7 +16,7 @@ import systems
 
 import esjax
 from esjax.arrays.files import atomic
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 
 # Seeds from 100 up were looked at while the methods were being written, and these were not.
 SMALL: dict[str, Callable[[], esjax.Env]] = {

@@ -16,7 +16,7 @@ from mixed import mixed
 
 import esjax
 from esjax.arrays.files import atomic
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 
 HERE = Path(__file__).parent
 PAGE = HERE / "results.md"

@@ -10,7 +10,7 @@ import pytest
 import esjax
 from esjax import cli
 from esjax.learn.trainer import Trainer
-from esjax.runs.scoring import Scorer
+from esjax.runs import scoring
 from tests.systems import SAMPLES
 
 
@@ -161,13 +161,13 @@ def compare(tmp_path):
 
 
 def test_a_comparison_of_format_3_keeps_its_built_in_runs(compare, tmp_path, started, monkeypatch):
-    scored, records = set(), Scorer.records
+    scored, scores = set(), scoring.scores
 
-    def spy(scorer, batch, *more, **named):
+    def spy(batch, *more, **named):
         scored.update((job.policy, job.point) for job, _ in batch)
-        return records(scorer, batch, *more, **named)
+        return scores(batch, *more, **named)
 
-    monkeypatch.setattr(Scorer, "records", spy)
+    monkeypatch.setattr(scoring, "scores", spy)
     compare(tmp_path / "done")
     assert not started
     assert scored == {(0, 0), (0, 1), (2, 1)}  # the user's policy, and greedy with an age node

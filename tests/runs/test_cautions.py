@@ -135,7 +135,8 @@ def test_delay_is_pooled_before_dividing(run, tmp_path):
 
 def test_the_panels_of_a_plot_have_one_scale():
     rows = [
-        {"policy": "a", "x": x, "y": y, "cost": x * y, "cost_ci95": 0.1, "runs": [{"cost": 1}]}
+        {"policy": "a", "x": x, "y": y, "cost": x * y, "cost_ci95": 0.1}
+        | {"results.csv": [{"cost": 1}]}
         for x in (1, 2)
         for y in (1, 100)
     ]

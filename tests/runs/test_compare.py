@@ -97,7 +97,7 @@ def test_a_paired_difference_and_robust_averages_agree_with_scipy(study):
     row = study.summary.iloc[1]
     assert row.cost_median_low <= row.cost_median <= row.cost_median_high
     averages = statistics.robust_averages([1, 2, 3, 4, 5, 6, 20, 1000])
-    assert (averages["median"], averages["iqm"]) == (4.5, 4.5)
+    assert (averages["cost_median"], averages["cost_iqm"]) == (4.5, 4.5)
 
 
 def test_vector_figures_and_latex_keep_names_as_text(study, tmp_path):

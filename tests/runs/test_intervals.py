@@ -18,19 +18,18 @@ def test_intervals_worked_out_on_paper():
     assert statistics.ratio([1, 3], [0, 4])[1] == np.inf
 
 
-def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path):
+def test_coverage_of_the_cost_the_gap_and_every_other_metric(tmp_path, monkeypatch):
+    monkeypatch.setattr(statistics, "robust_averages", lambda _: {})  # they are slow
     text = (SAMPLES / "faults" / "gap_interval.toml").read_text()
     whole = schema.check(schema.parse(text, "s"), tmp_path)
     records = Runner(whole, Store(tmp_path, print), Progress()).run()
     env = whole.jobs[0].system.scoring
-    truth = tables.of_study(whole, records)["summary"][0]
+    truth = tables.summary(whole, records)[0]
     truth["cost"] = esjax.exact_cost(env, esjax.Greedy())
     truth["gap_percent"] = 100 * (truth["cost"] / esjax.solve(env).cost - 1)
     few = whole._replace(run=schema.RunSettings(seeds=8))
     rows = [
-        tables.of_study(few, {x: own[first : first + 8] for x, own in records.items()})["summary"][
-            0
-        ]
+        tables.summary(few, {x: own[first : first + 8] for x, own in records.items()})[0]
         for first in range(0, 400, 8)
     ]
     for name in (*env.gauge.columns(), "gap_percent"):
@@ -44,10 +43,7 @@ def test_coverage_on_a_trace_is_over_other_years_of_weather():
     rng, hits = np.random.default_rng(0), 0
     for _ in range(200):
         weather = rng.normal(5, 1, 8)  # the same in every seed
-        runs = [
-            {"cost": x.mean(), "parts": {"cost": 100 * x, "slots": [100] * 8}}
-            for x in weather + rng.normal(0, 0.01, (4, 8))
-        ]
-        mean, half = tables._ratio(runs, lambda x: x["cost"], runs, lambda x: x.get("slots", 1))
-        hits += abs(mean - 5) <= half
+        costs = weather + rng.normal(0, 0.01, (4, 8))  # by seed and part
+        mean, half = statistics.interval(costs.mean(1))
+        hits += abs(mean - 5) <= statistics.with_weather(half, 100 * costs.mean(0), [100] * 8)
     assert 180 <= hits <= 198

@@ -9,11 +9,11 @@ import jax
 import pytest
 
 import esjax
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 
 PROGRAM = """
 import jax, numpy
-from esjax.runs.cluster import startup
+from esjax.runs import startup
 startup.configure(1)
 print(jax.config.values["jax_persistent_cache_min_compile_time_secs"])
 for size in (1, 2):
@@ -47,7 +47,7 @@ def calls(monkeypatch):
     monkeypatch.setenv("SLURM_LOCALID", "1")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1,2,3")
     made = []
-    monkeypatch.setattr("jax.distributed.initialize", lambda **options: made.append(options))
+    monkeypatch.setattr("jax.distributed.initialize", lambda *_, **options: made.append(options))
     return made
 
 
@@ -68,7 +68,7 @@ def test_tasks_share_the_gpus_of_a_node(tasks, variable, gpus, idle, calls, monk
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
     if variable:
         monkeypatch.setenv(variable, "4")
-    notes = " ".join(startup.configure())
+    notes = " ".join(startup.join_hosts())
     assert [options.get("local_device_ids") for options in calls] == [gpus]
     assert "devices each" in notes
     assert ("stay idle" in notes) == idle
@@ -87,13 +87,13 @@ def test_unequal_processes_are_refused(calls, monkeypatch):
     devices = [types.SimpleNamespace(process_index=number) for number in (0, 0, 1)]
     monkeypatch.setattr(jax, "devices", lambda: devices)
     with pytest.raises(esjax.InputError, match="from 1 to 2"):
-        startup.configure()
+        startup.join_hosts()
 
 
 def test_a_task_that_is_bound_to_one_gpu_asks_for_the_one_that_it_sees(calls, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
-    startup.configure()
+    startup.join_hosts()
     assert calls == [{"local_device_ids": [0]}]
 
 
@@ -104,14 +104,14 @@ def test_a_task_that_is_bound_to_one_gpu_asks_for_the_one_that_it_sees(calls, mo
 def test_an_interactive_shell_waits_for_no_peers(shell, calls, monkeypatch):
     for name, value in shell.items():
         monkeypatch.setenv(name, value)
-    assert startup.configure() == calls == []
+    assert startup.join_hosts() == calls == []
 
 
 def test_tasks_that_an_interactive_shell_starts_do_have_peers(calls, monkeypatch):
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as task:
         monkeypatch.setenv("SLURM_PTY_PORT", "1")
         monkeypatch.setenv("SLURM_TASK_PID", str(task.pid))
-        startup.configure()
+        startup.join_hosts()
         task.communicate(b"\n")
     assert len(calls) == 1
 

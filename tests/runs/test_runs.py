@@ -19,7 +19,7 @@ import esjax
 from esjax import cli
 from esjax.arrays import devices
 from esjax.learn.trainer import Trainer
-from esjax.runs.cluster import slurm, startup
+from esjax.runs import startup
 from esjax.scenario import schema
 from tests.systems import SAMPLES, poisson
 
@@ -170,13 +170,13 @@ def test_two_hosts_give_the_results_of_one(home):
 
 
 def test_slurm_is_detected(monkeypatch):
-    assert not slurm.has_peers()
+    assert startup.join_hosts() == []
     monkeypatch.setenv("SLURM_STEP_NODELIST", "localhost")
     monkeypatch.setenv("SLURM_NTASKS", "2")
     calls = []
-    monkeypatch.setattr("jax.distributed.initialize", lambda *arguments: calls.append(arguments))
-    startup.configure()
-    assert calls == [()]
+    monkeypatch.setattr("jax.distributed.initialize", lambda *given, **_: calls.append(given))
+    startup.join_hosts()
+    assert calls == [(None, None, None)]
 
 
 @pytest.fixture

@@ -138,7 +138,7 @@ def test_20_identical_settings_do_not_beat_their_own_copy_with_one():
 
 def row(policy, costs, **more):
     runs = [{"cost": cost} for cost in costs]
-    return {"policy": policy, "cost": np.mean(costs), "cost_ci95": 0.0, "runs": runs} | more
+    return {"policy": policy, "cost": np.mean(costs), "cost_ci95": 0.0, "results.csv": runs} | more
 
 
 def test_20_identical_settings_win_no_more_often_than_chance_allows(monkeypatch):

@@ -5,11 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from esjax.learn.trainer import TrainingPlan
-from esjax.model.arrivals.process import Process
+from esjax.interface.simulator import Simulator
 from esjax.model.environment import Env
 from esjax.runs.report.statistics import quotient
-from esjax.runs.scoring import one_event
 from esjax.runs.store import Record
 from esjax.scenario.jobs import Job, RunSettings
 
@@ -20,6 +18,12 @@ _FEW_EVENTS = 30  # a cost that fewer arrivals could account for has an unreliab
 _FAR, _ERRORS, _VERY_FAR = 0.1, 4, 1 / 3
 _MOST_NAMED = 20
 _RARE, _OFTEN = 0.01, 1 / 3  # shares of the slots
+
+
+def one_event(name: str, env: Simulator, run: RunSettings) -> float:
+    """The most that the arrivals of one slot in one run can add to the mean of a metric."""
+    slots = run.seeds * run.eval_envs * max(run.eval_steps, env.trace_length)
+    return env.gauge.largest_term(name) / slots * (run.objective.weight if name == "cost" else 1)
 
 
 def cautions(job: Job, runs: Sequence[Record], run: RunSettings) -> Iterator[str]:
@@ -56,7 +60,7 @@ def cautions(job: Job, runs: Sequence[Record], run: RunSettings) -> Iterator[str
     if job.plan and (unfinished := unfinished_learning(job, runs)):
         yield unfinished
     if job.plan and isinstance(env, Env):
-        yield from _unseen(job, job.plan, runs)
+        yield from _unseen(job, job.plan.steps, runs)
 
 
 def _far_from_exact(runs: Sequence[Record], envs: int, event: float) -> Iterator[str]:
@@ -78,6 +82,7 @@ def _far_from_exact(runs: Sequence[Record], envs: int, event: float) -> Iterator
 
 
 def _capped_ages(runs: Sequence[Record], env: Env) -> Iterator[str]:
+    """Warns if an age often stands at its cap, where it stops counting."""
     shares = np.mean([record["nodes"]["age_capped"] for record in runs], 0)
     shares[list(env.saturating_nodes or ())] = 0  # their cost really stops at the cap
     if count := int(np.sum(shares > _RARE)):
@@ -111,58 +116,41 @@ def unfinished_learning(job: Job, runs: Sequence[Record]) -> str | None:
     return None
 
 
-def _unseen(job: Job, plan: TrainingPlan, runs: Sequence[Record]) -> Iterator[str]:
-    """Warns of seasons, modes or channel states that a learner never met in training."""
+def _unseen(job: Job, budget: int, runs: Sequence[Record]) -> Iterator[str]:
+    """Warns of what a learner cannot have met in training: seasons, modes, or a full battery."""
     env, steps = job.system.training, runs[0]["steps"]
     if steps < env.trace_length:
         yield (
             f"trained on {steps} slots of a trace of {env.trace_length}, so it missed some "
             "seasons; raise its steps"
         )
+    fades = env.link.states.max() > 1
+    modes = "modes of the arrivals or states of the channels" if fades else "modes of the arrivals"
     shares = [max(_shares(env, record["unseen"])) for record in runs if "unseen" in record]
     if count := sum(share > _RARE for share in shares):
         yield (
-            f"never saw, in {count} of {len(runs)} seeds, {_modes(env)} that take up to "
-            f"{max(shares):.0%} of the slots, and only guesses there; "
-            f"raise its steps above {steps:.3g}"
+            f"never saw, in {count} of {len(runs)} seeds, {modes} that take up to {max(shares):.0%}"
+            f" of the slots, and only guesses there; raise its steps above {steps:.3g}"
         )
-    able = job.method.fitted(env, plan.steps).capabilities
-    if able.episode_slots:
-        yield from _short_episodes(job, able.episode_slots, able.random_start)
-
-
-def _modes(env: Env) -> str:
-    fades = env.link.states.max() > 1
-    return "modes of the arrivals" + (" or states of the channels" if fades else "")
+    able = job.method.fitted(env, budget).capabilities
+    if slots := able.episode_slots:
+        too_short = f"judges policies on runs of {slots} slots, too short to"
+        chains = [x.with_random_start() if able.random_start else x for x in env.chains]
+        if any(chain.bias(slots) > 0.25 for chain in chains):
+            yield f"{too_short} meet the {modes} as often as they occur; raise its horizon"
+        if 0 < env.harvest.mean() * slots < 2 * env.energy_buffer:
+            effect = "so it cannot learn to save for long"
+            yield f"{too_short} fill and use this battery, {effect}; raise its horizon"
 
 
 def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
     """For each arrival process and each changing channel, the share of slots in unseen contexts."""
-    yield from map(_share, env.processes, unseen)
+    for process, contexts in zip(env.processes, unseen):
+        if not contexts or process.trace_length:
+            yield len(contexts) / process.num_contexts
+        else:
+            yield float(process.outcomes()[0].shares()[contexts].sum())
     laws = [] if env.channels is None else env.channels.outcomes()
     moving = (law for law in laws if law.num_contexts > 1)
     for law, states in zip(moving, unseen[len(env.processes) :]):
         yield float(law.shares()[states].sum())
-
-
-def _share(process: Process, contexts: list[int]) -> float:
-    """The long-run share of the slots that are in these contexts."""
-    if not contexts or process.trace_length:
-        return len(contexts) / process.num_contexts
-    return float(process.outcomes()[0].shares()[contexts].sum())
-
-
-def _short_episodes(job: Job, slots: int, anywhere: bool) -> Iterator[str]:
-    """Warns if a learner's episodes are too short to meet every mode, or to fill the battery."""
-    env = job.system.training
-    if any((x.with_random_start() if anywhere else x).bias(slots) > 0.25 for x in env.chains):
-        yield (
-            f"judges policies on runs of {slots} slots, too short to meet the {_modes(env)} "
-            "as often as they occur; raise its horizon"
-        )
-    harvest = env.harvest.mean()
-    if 0 < harvest * slots < 2 * env.energy_buffer:
-        yield (
-            f"judges policies on runs of {slots} slots, too short to fill and use this battery, "
-            "so it cannot learn to save for long; raise its horizon"
-        )

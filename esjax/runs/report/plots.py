@@ -1,5 +1,6 @@
-"""The standard plots of a study. Each takes rows of its summary, and may draw in a user's `ax`."""
+"""The standard plots. Those of a study take rows of its summary, and may draw in a user's `ax`."""
 
+import collections
 import math
 import re
 import textwrap
@@ -8,10 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from esjax.arrays import checks
 from esjax.extras import require
+from esjax.model.environment import Env
+from esjax.policies.base import check_single_policy
+from esjax.policies.table import ModelTable, TablePolicy
+from esjax.policies.tabulation import tabulate
 from esjax.runs.report import figures, text, tuning
 from esjax.runs.report.figures import literal
-from esjax.runs.report.sweep_layout import Row, SweepLayout, by_point, grouped, plain, values
+from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain, values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,30 +31,25 @@ _FEW_VALUES = 6  # a sweep of no more values has a tick at each
 _LEAST_SHARE = 1e-5  # the lower end of the y axis in the plot of the delay's tail
 _MARKERS = "osD^vP*X"
 
+_Panels = dict["Axes", list[Row]]  # the rows to draw in each of a figure's axes
+
 
 def cost_figure(
     rows: list[Row], layout: SweepLayout, ax: Any = None, x: str | None = None, xlabel: str = ""
 ) -> "Figure":
-    """The cost against the swept key `x`, with a line and a band for each tuned method.
-
-    By default that is the system's key with most values, and its others make panels. On a single
-    system it is the only swept setting. Failing that, the methods are bars, or a
-    lone method is a heat map.
-    """
+    """The figure of `Results.plot_cost`. A lone method with several settings is a heat map."""
     keys = layout.keys_of(*{row["policy"] for row in rows})
-    if x is None and layout.system_keys:
-        x = max(layout.system_keys, key=lambda key: len(grouped(rows, [key])))
-    elif x is None and len(keys) == 1:
-        x = keys[0]
+    if x is None and (layout.system_keys or len(keys) == 1):
+        x = max(layout.system_keys or keys, key=lambda key: len(grouped(rows, [key])))
     elif x is None and keys and len(grouped(rows, ["policy"])) == 1:
         return settings_figure(rows, layout, ax)
     elif x is None:
         return _bars(tuning.tuned(rows, layout), layout, ax)
     parts = grouped(rows, [x])
     rows = [row for part in parts for row in tuning.tuned(part, layout)]
-    panels = _Panels(rows, [key for key in layout.system_keys if key != x], layout, ax)
+    panels = _panels(rows, [key for key in layout.system_keys if key != x], layout, ax)
     places = [part[0][x] for part in parts if plain(part[0][x])]
-    for axes, group in panels.shown:
+    for axes, group in panels.items():
         for own in grouped(group, ["policy"]):
             name = own[0]["policy"]
             _line(axes, own, x if x in layout.keys_of(name) else None, _style(name, layout))
@@ -57,66 +58,59 @@ def cost_figure(
             axes.set_xscale("log" if max(places) >= 100 * min(places) > 0 else "linear")
             if len(places) <= _FEW_VALUES:
                 axes.set_xticks(places, [f"{place:g}" for place in places])
-    return panels.finished()
+    return _finished(panels, ax)
 
 
 def learning_figure(
-    rows: list[Row],
-    layout: SweepLayout,
-    curves: Sequence[Row],
-    seeds: Sequence[Row] = (),
-    ax: Any = None,
+    rows: list[Row], layout: SweepLayout, ax: Any = None, seeds: bool = False
 ) -> "Figure":
     """Cost against slots seen, with a panel for each system and a level line for each fixed rule.
 
-    `seeds` are rows of the seeds' own curves, which are drawn thin behind the means.
+    With `seeds`, each seed's own curve is drawn thin behind the mean.
     """
-    means, each_seed = by_point(curves), by_point(seeds)
-    panels = _Panels(rows, layout.system_keys, layout, ax, [*curves, *seeds])
+    drawn = [x for row in rows for x in row["seed_curves.csv" if seeds else "curves.csv"]]
+    panels = _panels(rows, layout.system_keys, layout, ax, drawn)
     colours: dict[str, str] = {}
-    for axes, system in panels.shown:
-        for settings in grouped(system, ["policy"]):
-            for row in settings:
-                name, point = row["policy"], (row["policy"], row["point"])
-                curve, is_many = means.get(point, []), len(settings) > _MOST_CURVES
-                if is_many and row.get("setting") != "best":
-                    if curve:
-                        label = literal(f"{name}, other settings")
-                        axes.plot(*_xy(curve), color="0.75", linewidth=0.7, zorder=1, label=label)
-                    continue
-                style = _style(name, layout)
-                if keys := layout.own_keys(name):
-                    setting = "best setting" if is_many else layout.describe(row, keys)
-                    label = textwrap.fill(literal(f"{name}, {setting}"), 40)
-                    colour = colours.setdefault(label, f"C{len(layout.names) + len(colours)}")
-                    style |= {"label": label, "color": colour}
-                _line(axes, curve or [row], "steps" if curve else None, style)
-                for own in grouped(each_seed.get(point, ()), ["seed"]):
-                    axes.plot(*_xy(own), color=style["color"], linewidth=0.5, alpha=0.4)
+    for axes, system in panels.items():
+        counts = collections.Counter(row["policy"] for row in system)
+        for row in sorted(system, key=lambda row: layout.names.index(row["policy"])):
+            name, curve = row["policy"], row["curves.csv"]
+            style, is_many = _style(name, layout), counts[name] > _MOST_CURVES
+            if is_many and row.get("setting") != "best":
+                if curve:
+                    label = literal(f"{name}, other settings")
+                    axes.plot(*_xy(curve), color="0.75", linewidth=0.7, zorder=1, label=label)
+                continue
+            if keys := layout.own_keys(name):
+                setting = "best setting" if is_many else layout.describe(row, keys)
+                label = textwrap.fill(literal(f"{name}, {setting}"), 40)
+                colour = colours.setdefault(label, f"C{len(layout.names) + len(colours)}")
+                style |= {"label": label, "color": colour}
+            _line(axes, curve or [row], "steps" if curve else None, style)
+            for own in grouped(row["seed_curves.csv"] if seeds else (), ["seed"]):
+                axes.plot(*_xy(own), color=style["color"], linewidth=0.5, alpha=0.4)
         axes.set(xscale="log", xlabel="slots seen")
-    return panels.finished()
+    return _finished(panels, ax)
 
 
-def delay_tail_figure(
-    rows: list[Row], layout: SweepLayout, tails: Sequence[Row], ax: Any = None
-) -> "Figure":
+def delay_tail_figure(rows: list[Row], layout: SweepLayout, ax: Any = None) -> "Figure":
     """The share of the packets that wait longer than each delay, at each method's best setting."""
-    each = by_point(tails)
-    panels = _Panels(tuning.tuned(rows, layout), layout.system_keys, layout, ax)
-    for axes, system in panels.shown:
+    panels = _panels(tuning.tuned(rows, layout), layout.system_keys, layout, ax)
+    for axes, system in panels.items():
         for row in system:
-            tail = each.get((row["policy"], row["point"]), ())
-            delays, shares = ([entry[x] for entry in tail] for x in ("delay", "share_above"))
+            delays, shares = _xy(row["delay_tail.csv"], "delay", "share_above")
             style = _style(row["policy"], layout)
             axes.step([0, *delays], [1, *shares], where="post", markersize=0, **style)
         axes.set(xlabel="delay in slots", ylabel="share of packets that wait longer")
         axes.set(yscale="log", ylim=(_LEAST_SHARE, 1.5))
-    return panels.finished()
+    return _finished(panels, ax)
 
 
 def settings_figure(rows: list[Row], layout: SweepLayout, ax: Any = None) -> "Figure":
     """A heat map of the settings of each method that has swept ones."""
     methods = [x for x in grouped(rows, ["policy"]) if layout.own_keys(x[0]["policy"])]
+    if not methods:
+        raise checks.InputError("methods: have no swept settings; see sweep")
     figure, panels = figures.panels(len(methods[:_MOST_PANELS]), (4.8, 4.0), ax)
     for axes, method in zip(panels, methods):
         _heat_map(axes, method, layout)
@@ -125,49 +119,41 @@ def settings_figure(rows: list[Row], layout: SweepLayout, ax: Any = None) -> "Fi
     return figure
 
 
-class _Panels:
-    """Axes for each group of rows that agree in some keys, all on one scale, and their legend."""
+def _panels(
+    rows: list[Row], keys: Sequence[str], layout: SweepLayout, ax: Any, curves: Sequence[Row] = ()
+) -> _Panels:
+    """Axes for each group of rows that agree in `keys`, on one scale that also suits `curves`."""
+    groups, (least, most) = grouped(rows, keys), _range([*rows, *curves])
+    figure, panels = figures.panels(len(groups[:_MOST_PANELS]), ax=ax)
+    if len(groups) > _MOST_PANELS:
+        figure.suptitle(f"The first {_MOST_PANELS} of {len(groups)}; the tables have all")
+    for axes, group in zip(panels, groups):
+        if ax is None and axes is not panels[0]:
+            axes.sharex(panels[0])
+            axes.sharey(panels[0])
+        axes.set(ylabel=layout.aim.label, yscale="log" if most > 10 * least > 0 else "linear")
+        if keys:
+            lines = (f"{layout.title(key)} = {plain(group[0][key])}" for key in keys)
+            title = "\n".join(textwrap.shorten(line, 56) for line in lines)
+            axes.set_title(literal(title), fontsize="medium")
+        axes.grid(alpha=0.3)
+    return dict(zip(panels, groups))
 
-    def __init__(
-        self,
-        rows: list[Row],
-        keys: Sequence[str],
-        layout: SweepLayout,
-        ax: Any,
-        curves: Sequence[Row] = (),
-    ) -> None:
-        groups, self.is_own = grouped(rows, keys), ax is None
-        self.figure, self.axes = figures.panels(len(groups[:_MOST_PANELS]), ax=ax)
-        self.shown = list(zip(self.axes, groups))
-        if len(groups) > _MOST_PANELS:
-            self.figure.suptitle(f"The first {_MOST_PANELS} of {len(groups)}; the tables have all")
-        least, most = _range([*rows, *curves])
-        for axes, group in self.shown:
-            if self.is_own and axes is not self.axes[0]:
-                axes.sharex(self.axes[0])
-                axes.sharey(self.axes[0])
-            axes.set(ylabel=layout.aim.label, yscale="log" if most > 10 * least > 0 else "linear")
-            if keys:
-                lines = (f"{layout.title(key)} = {plain(group[0][key])}" for key in keys)
-                title = "\n".join(textwrap.shorten(line, 56) for line in lines)
-                axes.set_title(literal(title), fontsize="medium")
-            axes.grid(alpha=0.3)
 
-    def finished(self) -> "Figure":
-        """Adds plain ticks and the legend, for which a figure of our own is widened."""
-        for axes in self.axes:
-            if axes.get_yscale() == "log":
-                figures.plain_ticks(axes.yaxis)
-        if not self.is_own:
-            self.axes[-1].legend(fontsize="small")
-            return self.figure
-        lines = {y: x for axes in self.axes for x, y in zip(*axes.get_legend_handles_labels())}
-        longest = max(len(part) for label in lines for part in label.splitlines())
-        self.figure.set_figwidth(self.figure.get_figwidth() + max(0.0, 0.065 * (longest - 22)))
-        self.figure.legend(
-            lines.values(), lines, loc="outside right upper", frameon=False, fontsize="small"
-        )
-        return self.figure
+def _finished(panels: _Panels, ax: Any) -> "Figure":
+    """Adds plain ticks and the legend, for which a figure of our own is widened."""
+    for axes in panels:
+        if axes.get_yscale() == "log":
+            figures.plain_ticks(axes.yaxis)
+    figure: Any = axes.figure
+    if ax is not None:
+        axes.legend(fontsize="small")
+        return figure
+    lines = {y: x for axes in panels for x, y in zip(*axes.get_legend_handles_labels())}
+    longest = max(len(part) for label in lines for part in label.splitlines())
+    figure.set_figwidth(figure.get_figwidth() + max(0.0, 0.065 * (longest - 22)))
+    figure.legend(lines.values(), lines, loc="outside right upper", frameon=False, fontsize="small")
+    return figure
 
 
 def _style(name: str, layout: SweepLayout) -> dict[str, Any]:
@@ -198,12 +184,12 @@ def _line(axes: "Axes", rows: list[Row], x: str | None, style: dict[str, Any]) -
 
 
 def _bars(rows: list[Row], layout: SweepLayout, ax: Any) -> "Figure":
+    """A bar for each method's cost, with its interval."""
     figure, (axes,) = figures.panels(1, ax=ax)
-    styles, (costs, halves) = [_style(row["policy"], layout) for row in rows], _costs(rows)
-    names, colours = ([style[key] for style in styles] for key in ("label", "color"))
+    names, colours = _xy([_style(row["policy"], layout) for row in rows], "label", "color")
+    costs, halves = _costs(rows)
     axes.barh(names, costs, xerr=halves, color=colours, ecolor="0.4")
-    axes.set_xlabel(layout.aim.label)
-    axes.set_xlim(left=0 if _range(rows)[0] >= 0 else None)
+    axes.set(xlabel=layout.aim.label, xlim=(0 if _range(rows)[0] >= 0 else None, None))
     axes.invert_yaxis()
     return figure
 
@@ -249,10 +235,64 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _xy(curve: Sequence[Row]) -> tuple[list[int], list[float]]:
-    return [row["steps"] for row in curve], [row["cost"] for row in curve]
+def _xy(rows: Sequence[Row], x: str = "steps", y: str = "cost") -> tuple[list[Any], list[Any]]:
+    return [row[x] for row in rows], [row[y] for row in rows]
 
 
 def _costs(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
-    halves = np.nan_to_num([row["cost_ci95"] for row in rows], posinf=0)
-    return np.array([row["cost"] for row in rows]), halves
+    """Each row's cost, and the half-width of its interval, which is 0 if it cannot be drawn."""
+    costs, halves = _xy(rows, "cost", "cost_ci95")
+    return np.array(costs), np.nan_to_num(halves, posinf=0)
+
+
+def plot_policy(
+    policy: Any,
+    *,
+    env: Env | None = None,
+    energy: int | None = None,
+    context: int = 0,
+    names: Sequence[str] = (),
+    ax: Any = None,
+) -> Any:
+    """A Matplotlib figure of the energy that the first two nodes get, against their queues.
+
+    Args:
+      policy: a table, such as `solve(env).policy`, or any deterministic policy without memory.
+        Any other queues are taken to be empty.
+      env: the system. Only a table can do without it.
+      energy: a battery level. By default there are three; with one node, all are shown.
+      context: what the arrivals remember, the part of the day and the channels, as `env.context`.
+      names: those of the nodes, for the labels.
+      ax: Matplotlib axes to draw in, one for each node and battery level shown.
+    """
+    if isinstance(policy, ModelTable):
+        raise checks.InputError("policy: is a model's; plot_policy is for the paper's system alone")
+    if not isinstance(policy, TablePolicy):
+        if env is None:
+            raise checks.InputError("env: is missing; only a table holds its system, so pass it")
+        policy = tabulate(policy, env, "look at a run of it from esjax.record")
+    check_single_policy(policy)
+    nodes, _, battery, contexts, _ = policy.system
+    table = np.asarray(policy.actions[checks.count("context", context, 0, contexts - 1)])
+    levels = [battery // 2, battery * 5 // 6, battery]
+    if energy is not None:
+        levels = [checks.count("energy", energy, 0, battery)]
+    labels = [literal(x) for x in names] or ["node 0", "node 1"]
+    images = {f"energy to {labels[0]}": table[..., 0]}
+    if nodes > 1:
+        table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]
+        images = {
+            f"energy to {labels[node]}, battery at {level}": table[:, :, level, node]
+            for node in (0, 1)
+            for level in levels
+        }
+    amounts = np.unique([*images.values()])
+    figure, panels = figures.panels(len(images), ax=ax)
+    for axes, (title, units) in zip(panels, images.items()):
+        units = np.ma.masked_less(units.T, 0)  # blank where greedy stands in
+        image = axes.imshow(units, origin="lower", vmin=0, vmax=max(amounts[-1], 1), aspect="auto")
+        other = f"queue of {labels[1]}" if nodes > 1 else "battery"
+        axes.set(xlabel=f"queue of {labels[0]}", ylabel=other, title=title)
+        axes.locator_params(integer=True)
+    figure.colorbar(image, ax=panels, label="units", ticks=amounts if len(amounts) < 12 else None)
+    return figure

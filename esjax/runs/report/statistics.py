@@ -50,32 +50,43 @@ def ratio(
     return value, quotient(spread, bottom if fixed_bottom else bottom - half)
 
 
-def robust_averages(values: Sequence[float]) -> dict[str, float]:
-    """The median and the interquartile mean, with the ends of percentile bootstrap intervals."""
+def with_weather(half: float, tops: ArrayLike, bottoms: ArrayLike) -> float:
+    """Widens the half-width of a ratio on a trace, given its two sums over each part of the trace.
+
+    All seeds share the weather, so their spread does not show its uncertainty. That is estimated by
+    batch means over the parts, and added in quadrature.
+    """
+    _, weather = ratio(tops, bottoms, fixed_bottom=True)
+    return math.hypot(weather, 0 if math.isnan(half) else half)
+
+
+def robust_averages(costs: Sequence[float]) -> dict[str, float]:
+    """The columns of the median cost and the interquartile mean, with bootstrap intervals."""
     from scipy import stats  # it takes half a second to import
 
-    found, is_known = {}, not np.isnan(values).any()
+    found, is_known = {}, not np.isnan(costs).any()
     middle_half = functools.partial(stats.trim_mean, proportiontocut=0.25)
-    options = {"n_resamples": _RESAMPLES, "batch": 10**6 // len(values) + 1, "random_state": 0}
-    for name, statistic in (("median", np.median), ("iqm", middle_half)):
-        found[name], ends = float(statistic(values)) if is_known else math.nan, [math.nan] * 2
-        if is_known and len(values) > 1:
-            resampled = stats.bootstrap((values,), statistic, method="percentile", **options)
+    options = {"n_resamples": _RESAMPLES, "batch": 10**6 // len(costs) + 1, "random_state": 0}
+    for name, statistic in (("cost_median", np.median), ("cost_iqm", middle_half)):
+        found[name], ends = float(statistic(costs)) if is_known else math.nan, [math.nan] * 2
+        if is_known and len(costs) > 1:
+            resampled = stats.bootstrap((costs,), statistic, method="percentile", **options)
             ends = resampled.confidence_interval
         found[f"{name}_low"], found[f"{name}_high"] = map(float, ends)
     return found
 
 
 def p_value(differences: np.ndarray) -> float:
-    """That of a two-sided t-test of paired differences: 1 if all are 0, and NaN for just one."""
-    if (count := len(differences)) < 2:
+    """The p-value of a two-sided, paired t-test: 1 if all differences are 0, and NaN for one."""
+    count = len(differences)
+    if count < 2:
         return math.nan
     t = quotient(abs(differences.mean()), differences.std(ddof=1) / math.sqrt(count))
     return float(2 * special.stdtr(count - 1, -t))
 
 
 def seeds_needed(differences: np.ndarray, level: float) -> int:
-    """About how many seeds that test needs at this level, if the mean difference is true."""
+    """About how many seeds a paired t-test needs at this level, if the mean difference is true."""
     counts = np.ceil(np.geomspace(len(differences) + 1, MOST_SEEDS, 1000))
     errors = special.stdtrit(counts - 1, 1 - level / 2) + special.stdtrit(counts - 1, _POWER)
     too_few = differences.mean() * np.sqrt(counts) < errors * differences.std(ddof=1)

@@ -73,6 +73,11 @@ class SweepLayout:
         """The keys that change the system."""
         return [key for key in self.keys if self.owner(key) is None]
 
+    @property
+    def has_settings(self) -> bool:
+        """Whether any method's setting is swept."""
+        return len(self.system_keys) < len(self.keys)
+
     def own_keys(self, name: str) -> list[str]:
         """The swept settings of a method."""
         return [key for key in self.keys if self.owner(key) == name]
@@ -120,11 +125,6 @@ def grouped(rows: Iterable[Row], keys: Sequence[str]) -> list[list[Row]]:
     for row in rows:
         groups.setdefault(values(row, keys), []).append(row)
     return list(groups.values())
-
-
-def by_point(rows: Iterable[Row]) -> dict[tuple[str, int], list[Row]]:
-    """The rows of each method and point, which is what a row of the summary stands for."""
-    return {(x[0]["policy"], x[0]["point"]): x for x in grouped(rows, ["policy", "point"])}
 
 
 def plain(value: object) -> str:

@@ -1,4 +1,4 @@
-"""The summary that is printed."""
+"""A study's summary as the text that is printed, and as a LaTeX table."""
 
 import collections
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from esjax.judging import verdicts
 from esjax.model.environment import Env
-from esjax.runs.report import delays, tuning
+from esjax.runs.report import tuning
 from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain
 from esjax.runs.report.tables import in_columns
 from esjax.scenario.jobs import Scenario
@@ -22,25 +22,36 @@ MARKS_MEAN = "* is a method's best setting, ~ cannot be told from it, and ? has 
 _MOST_METRICS = 4  # of a model's own
 _MOST_PLACES = 3  # the most points of a sweep that are named for one method
 _MOST_SYSTEMS = 6  # that each get a line on their winner
+_LATEX_COLUMNS = ("cost", "cost_median", "gap_percent", "delay")  # unless others are asked for
+_ESCAPES = {x: "\\" + x for x in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after the end of a row, these two would be taken for its options
+    "*": "{*}",
+}
 
 
-def summary(scenario: Scenario, tables: dict[str, list[Row]], width: int = WIDTH) -> str:
-    """The table, how its numbers were made, who won, and what to know before trusting that."""
-    layout, rows = SweepLayout.of(scenario), tables["summary"]
+def summary(scenario: Scenario, rows: list[Row], judged: list[Row], width: int = WIDTH) -> str:
+    """The table, how its numbers were made, who won, cautions, and any verdicts on targets."""
+    layout = SweepLayout.of(scenario)
     lines = [*_table(scenario, layout, rows, width), *_method_lines(scenario, rows)]
     if any(row.get("setting") for row in rows):
         lines.append(f"{MARKS_MEAN}.")
     lines += [*verdict_lines(layout, rows), *_caution_lines(layout, rows)]
     unsolved = {row["point"]: row for row in rows if not row.get("optimum_converged", True)}
-    lines += [
-        f"The solve at point {point} did not converge, so it gives no gaps. The optimum is in "
-        f"[{row['optimum_lower']:.6g}, {row['optimum_upper']:.6g}]; try a higher max_sweeps. If "
-        "that changes nothing, rounding blurs so slow a chain, and a looser rtol accepts these "
-        "bounds."
-        for point, row in unsolved.items()
-    ]
-    if tables["verdicts"]:
-        lines += ["", *in_columns(verdicts.cells(tables["verdicts"])), verdicts.METHOD]
+    for point, row in unsolved.items():
+        lines.append(
+            f"The solve at point {point} did not converge, so it gives no gaps. The optimum is in "
+            f"[{row['optimum_lower']:.6g}, {row['optimum_upper']:.6g}]; try a higher max_sweeps. "
+            "If that changes nothing, rounding blurs so slow a chain, and a looser rtol accepts "
+            "these bounds."
+        )
+    if judged:
+        lines += ["", *in_columns(verdicts.cells(judged)), verdicts.METHOD]
     return "\n".join(lines)
 
 
@@ -52,18 +63,16 @@ def _table(scenario: Scenario, layout: SweepLayout, rows: list[Row], width: int)
     """
     systems = layout.by_system(rows)
     rows = [row for system in systems for row in system]
-    costs = [with_interval(x, "cost", ".4g") + MARKS.get(x.get("setting", ""), "") for x in rows]
+    costs = [_with_interval(x, "cost", ".4g") + MARKS.get(x.get("setting", ""), "") for x in rows]
     swept = {key: [layout.label(key), *(plain(x[key]) or "-" for x in rows)] for key in layout.keys}
     fixed = [["policy", *(x["policy"] for x in rows)], [layout.aim.name, *costs]]
     if "gap_percent" in rows[0]:
-        gaps = (with_interval(row, "gap_percent", ".1f", "%") for row in rows)
+        gaps = (_with_interval(row, "gap_percent", ".1f", "%") for row in rows)
         fixed.append(["gap to optimum", *gaps])
     if "generations" in rows[0]:
         fixed.append(["generations", *(plain(row["generations"]) or "-" for row in rows)])
-    metrics = [
-        [heading, *(_short(row[name], name) for row in rows)]
-        for name, heading in _shown_metrics(scenario).items()
-    ]
+    shown = _shown_metrics(scenario)
+    metrics = [[shown[name], *(_short(row[name], name) for row in rows)] for name in shown]
 
     lines = in_columns(list(zip(*swept.values(), *fixed, *metrics)))
     if max(map(len, lines)) <= width:
@@ -82,7 +91,7 @@ def _table(scenario: Scenario, layout: SweepLayout, rows: list[Row], width: int)
 
 
 def _shown_metrics(scenario: Scenario) -> dict[str, str]:
-    """The printed metrics and their headings. Those about data go if there are only ages."""
+    """The printed columns and their headings, in hours, percent and joules if those are known."""
     envs = [system.scoring for system in scenario.systems]
     if not all(isinstance(env, Env) for env in envs):
         shared = set.intersection(*({*env.gauge.columns()} for env in envs))
@@ -90,7 +99,7 @@ def _shown_metrics(scenario: Scenario) -> dict[str, str]:
     is_age, is_timed = np.concatenate([env.is_age for env in envs]), scenario.scales[0].slot
     names = ["age", "peak_age"] if is_age.any() else []
     if not is_age.all():
-        names += map(delays.column, scenario.run.percentiles)
+        names += [f"delay_p{percent}" for percent in scenario.run.percentiles]
         names += ["loss", "delay"] if is_timed else ["delay", "dropped"]
     names += ["energy_used", "spilled"] if is_timed else ["spilled"]
     if any(env.battery.drains for env in envs):
@@ -111,7 +120,7 @@ def _short(value: float, column: str) -> str:
     return f"{value:.0f}" if column.endswith("_per_day") and value >= 100 else f"{value:.3g}"
 
 
-def with_interval(row: Row, name: str, form: str, unit: str = "") -> str:
+def _with_interval(row: Row, name: str, form: str, unit: str = "") -> str:
     """A column's mean in this format, and two digits of its interval."""
     mean, half = row[name], row.get(f"{name}_ci95", math.nan)
     text = "-" if math.isnan(mean) else f"{mean:{form}}{unit}"
@@ -147,7 +156,7 @@ def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> Iterator[str]:
 
 
 def _scopes(layout: SweepLayout, rows: list[Row], most: int) -> Iterator[tuple[str, list[Row]]]:
-    """Each system in words with its rows, if there are few enough, and then all of them pooled."""
+    """Each system in words with its rows, if there are at most `most`, and then all pooled."""
     systems = layout.by_system(rows)
     if 1 < len(systems) <= most:
         yield from ((f" at {layout.describe(x[0], layout.system_keys)}", x) for x in systems)
@@ -190,3 +199,42 @@ def _caution_lines(layout: SweepLayout, rows: list[Row]) -> Iterator[str]:
             places = [layout.describe(row, keys) for row, caution in found if caution == wording]
             where = f" (at {'; '.join(places)})" if len(places) < points else ""
             yield f"Caution: {policy}{where} {wording}."
+
+
+def latex(
+    rows: Sequence[Row], layout: SweepLayout, columns: Sequence[str] = (), tuned: bool = True
+) -> str:
+    """A `tabular` that needs no package, with a block for each system. See `Results.to_latex`."""
+    columns, keys = columns or [x for x in _LATEX_COLUMNS if x in rows[0]], layout.system_keys
+    has_settings = any(layout.own_keys(row["policy"]) for row in rows)
+    words = [*map(layout.title, keys), "method", *(["setting"] if has_settings else [])]
+    headings = [layout.aim.shown(x).replace("_percent", " (%)").replace("_", " ") for x in columns]
+    lines = [rf"\begin{{tabular}}{{{'l' * len(words)}{'r' * len(columns)}}}", r"\hline"]
+    lines += [_latex_line([*words, *headings], []), r"\hline"]
+    for system in layout.by_system(tuning.tuned(rows, layout) if tuned else rows):
+        for row in system:
+            cells = [plain(row[key]) if row is system[0] else "" for key in keys]
+            cells += [row["policy"], layout.describe(row, layout.own_keys(row["policy"]))]
+            is_bold = row.get("verdict" if tuned else "setting") in ("best", "tied")
+            numbers = [_latex_number(row, x, is_bold and x == columns[0]) for x in columns]
+            lines.append(_latex_line(cells[: len(words)], numbers))
+        lines.append(r"\hline")
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _latex_line(words: Sequence[str], numbers: Sequence[str]) -> str:
+    escaped = (text.translate(str.maketrans(_ESCAPES)) for text in words)
+    no_ligatures = (re.sub("-(?=-)", "-{}", text) for text in escaped)
+    return " & ".join([*no_ligatures, *numbers]) + r" \\"
+
+
+def _latex_number(row: Row, name: str, is_bold: bool) -> str:
+    """A column's mean and interval, as mathematics."""
+    if math.isnan(row[name]):
+        return "--"
+    text = _with_interval(row, name, ".1f" if name == "gap_percent" else ".4g")
+    if not math.isnan(row.get(f"{name}_low", math.nan)):
+        text += rf"\ [{row[f'{name}_low']:.4g}, {row[f'{name}_high']:.4g}]"
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
+    text = text.replace("inf", r"\infty").replace("+/-", r"\pm")
+    return rf"$\mathbf{{{text}}}$" if is_bold else f"${text}$"

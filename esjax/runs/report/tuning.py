@@ -1,6 +1,6 @@
 """Each method at its best setting, and which settings or methods the seeds can tell apart.
 
-All of it is read from rows of the summary. Each of those holds its seeds' rows under "runs".
+All of it is read from rows of the summary. Each holds its seeds' rows under "results.csv".
 """
 
 import math
@@ -16,7 +16,7 @@ _MOST_NAMED = 2  # the most rivals that a sentence lists
 
 def by_seed(row: Row, column: str = "cost") -> np.ndarray:
     """A column's value in each seed."""
-    return np.array([run[column] for run in row["runs"]], np.float64)
+    return np.array([run[column] for run in row["results.csv"]], np.float64)
 
 
 def _least(means: np.ndarray) -> np.ndarray:
@@ -68,20 +68,20 @@ class Contest:
         leader, *rest = self.ranked
         if not self.marks[leader]:
             return f"No {title}{where}: each lacks a long-run mean somewhere."
-        tied, unconverged = (
-            [x for x in rest if self.marks[x] == mark] for mark in ("tied", "unconverged")
-        )
+        tied = [x for x in rest if self.marks[x] == "tied"]
+        unconverged = [x for x in rest if self.marks[x] == "unconverged"]
         aside = f" Not converged, and so not judged: {_listed(unconverged)}." if unconverged else ""
         if tied:
             return f"No {title}{where}: {self._tie(leader, tied)}.{aside}"
         lead = ""
         if beaten := [x for x in rest if not self.marks[x] and np.isfinite(self.behind(x)).all()]:
-            mean, half = statistics.interval(behind := self.behind(beaten[0]))
-            p = statistics.p_value(behind)
+            behind = self.behind(beaten[0])
+            (mean, half), p = statistics.interval(behind), statistics.p_value(behind)
             lead = f" Next is {beaten[0]}, worse by {mean:.3g}% +/- {half:.2g} (p = {p:.1g})."
         return f"{title.title()}{where}: {leader}.{lead}{aside}"
 
     def _tie(self, leader: str, tied: list[str]) -> str:
+        """Says that the seeds cannot tell these entrants from the leader, and how many could."""
         pair, seeds = f"{leader} from {_listed(tied)}", len(self.excess[leader])
         if seeds == 1:
             return f"one seed cannot tell {pair}"
@@ -139,17 +139,16 @@ def _at_best(settings: list[Row], layout: SweepLayout, optimum: Row | None) -> R
     if all(choice is best for choice in choices):
         return best
 
-    row = best | {"runs": [choices[seed % 2]["runs"][seed] for seed in range(seeds)]}
-    scored = by_seed(row)
-    metrics = (name for name in row["runs"][0] if f"{name}_ci95" in row)
-    found = {name: statistics.interval(by_seed(row, name)) for name in metrics}
+    runs = [choices[seed % 2]["results.csv"][seed] for seed in range(seeds)]
+    row = best | {"results.csv": runs}
+    found = {x: statistics.interval(by_seed(row, x)) for x in runs[0] if f"{x}_ci95" in row}
     if optimum and math.isfinite(best["gap_percent"]):
-        times = statistics.ratio(scored, by_seed(optimum))
+        times = statistics.ratio(by_seed(row), by_seed(optimum))
         found["gap_percent"] = as_gap(*times, optimum["cost"], layout.aim.sign)
     for name, (mean, half) in found.items():
         # A setting's own interval also allows for rare events, and for a trace's weather.
         row[name], row[f"{name}_ci95"] = mean, float(np.fmax(half, best[f"{name}_ci95"]))
-    return row | {f"cost_{x}": y for x, y in statistics.robust_averages(list(scored)).items()}
+    return row | statistics.robust_averages(by_seed(row).tolist())
 
 
 def as_gap(times: float, half: float, optimum: float, sign: int) -> tuple[float, float]:

@@ -1,0 +1,65 @@
+"""Grouping a study's runs into batches of one shape, so that each program compiles once."""
+
+import collections
+import math
+from collections.abc import Iterator
+
+import jax
+
+from esjax.arrays import devices, memory, multihost, placement
+from esjax.arrays.checks import InputError
+from esjax.arrays.identity import is_users
+from esjax.arrays.stacking import signature
+from esjax.learn.identity import identify_learner
+from esjax.learn.learner import Learner
+from esjax.learn.trainer import padding
+from esjax.model.environment import alike
+from esjax.policies.user import as_policy
+from esjax.scenario.jobs import Job
+
+Run = tuple[Job, int]  # a job and a seed
+
+
+def groups(jobs: list[Job]) -> Iterator[list[Job]]:
+    """The jobs of each method, in groups that share their programs. Each solve is on its own."""
+    for number in sorted({job.policy for job in jobs}):
+        found = collections.defaultdict(list)
+        for job in _across_batteries([job for job in jobs if job.policy == number]):
+            method = job.keys if job.is_solve else signature(job.member(0))
+            found[signature(job.system.envs), method, job.plan].append(job)
+        yield from found.values()
+
+
+def _across_batteries(jobs: list[Job]) -> list[Job]:
+    """One method's jobs, on systems that stack whatever their batteries. No result changes.
+
+    A method that needs the battery's size when it is traced, as a table does, keeps its systems.
+    """
+    first = jobs[0]
+    training, scoring = (alike(envs) for envs in zip(*(job.system.envs for job in jobs)))
+    changed = [(job, env) for job, env in zip(jobs, scoring) if env is not job.system.scoring]
+    if not changed or first.is_solve or (first.plan and is_users(first.method)):
+        return jobs
+    try:
+        for job, env in {signature(x.member(0)): (x, env) for x, env in changed}.values():
+            if job.plan:
+                job.method.check(env)
+                identify_learner(job.method, env)  # traces any policy of the user's
+            else:
+                as_policy(job.member(0), env)
+    except (InputError, TypeError):  # JAX's errors on a traced size are TypeErrors
+        return jobs
+    systems = (x.system._replace(training=y, scoring=z) for x, y, z in zip(jobs, training, scoring))
+    return [job._replace(system=system) for job, system in zip(jobs, systems)]
+
+
+def batches(runs: list[Run], size: int, learner: Learner | None = None) -> list[list[Run]]:
+    """Cuts runs of `size` bytes each into equal batches. A short one repeats its last run."""
+    fitting = max(1, memory.room(sharded=True) // (3 * size)) * jax.process_count()
+    # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
+    wanted = len(runs) if devices.vectorized() else placement.device_count()
+    count = math.ceil(len(runs) / multihost.from_first(lambda: min(wanted, fitting)))
+    width = math.ceil(len(runs) / count)
+    width += padding(learner, width) if learner else 0
+    padded = runs + runs[-1:] * width
+    return [padded[start : start + width] for start in range(0, len(runs), width)]
