@@ -63,7 +63,8 @@ def scores(
         slots = min(slots, max(slots // 10, _LEAST_CURVE_STEPS))
     seeds = np.array([seed for _, seed in batch], np.uint32)
     keys = devices.to_host(random_words.fold_in(root_keys(run)[1], seeds))
-    arguments = (*jax.device_get((stack(envs), policies)), keys)
+    stacked, policies = jax.device_get((stack(envs), policies))
+    arguments = stacked, policies, keys
     sizes: dict[str, Any] = {"num_envs": run.eval_envs, "key_shape": (len(batch),)}
     if not run.objective.is_mean:
         totals = measure_totals(*arguments, run.objective, slots, **sizes)
