@@ -7,8 +7,11 @@ import pytest
 
 from esjax.arrays import identity
 
-# Much of the suite's time goes to compiling, which these flags shorten. `make slow` goes without.
-_FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+# Half of the suite's time would go to XLA's compiler, although the hot loops are kernels, which do
+# not pass through it. These flags stop it optimising. `make slow` goes without them.
+_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):  # later ones lack this older and quicker code generator
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 # JAX's caches hold millions of objects, which each full collection would visit.
 gc.set_threshold(100_000, 20, 100)
