@@ -1,7 +1,6 @@
 # `make run` and `make test` need only Python 3.11 or later. They install into .venv.
 PYTHON ?= python3
 VENV ?= .venv
-COLAB_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 CORE_TESTS := tests/kernels tests/model/test_environment.py tests/simulate/test_evaluation.py \
 	tests/exact/test_optimum.py tests/interface/test_model.py tests/firmware/test_tables.py
@@ -39,11 +38,8 @@ strict: $(VENV)/.dev
 	JAX_NUMPY_DTYPE_PROMOTION=strict JAX_NUMPY_RANK_PROMOTION=raise \
 		$(BIN)/pytest -n auto tests/test_docstrings.py tests/adapters/test_environments.py
 
-oldest installed agent libraries:
+oldest colab notebook installed agent libraries:
 	bash tests/elsewhere/check.sh $@ $(PYTHON)
-
-colab notebook:
-	bash tests/elsewhere/check.sh $@ $(COLAB_PYTHON)
 
 pictures: $(VENV)/.dev
 	$(BIN)/python experiments/pictures.py

@@ -25,21 +25,21 @@ some_tests() {
     run_outside results
 }
 
-# Prints a Python of each version that is here or that micromamba can fetch, the newest first.
+# Prints the minor version and the path of a Python of each version that is here, the newest first.
 pythons() {
-    if command -v micromamba > /dev/null; then
-        micromamba create --quiet --yes --prefix "$work/conda" --override-channels \
-            --channel conda-forge python >&2 || true
-    fi
     for python in "$1" $(compgen -c python3. | grep -x 'python3\.[0-9]*') "$work/conda/bin/python" \
         "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.*/bin/python; do
         "$python" -c 'import sys; print(sys.version_info.minor, sys.executable)' 2> /dev/null || true
-    done | sort --numeric-sort --reverse --unique | cut -d ' ' -f 2-
+    done | sort --numeric-sort --reverse --unique
 }
 
 # A new Python can come out months before the wheels of JAX and llvmlite for it.
 install_on_the_newest_python() {
-    while read -r python; do
+    if command -v micromamba > /dev/null; then
+        micromamba create --quiet --yes --prefix "$work/conda" --override-channels \
+            --channel conda-forge python || true
+    fi
+    while read -r _ python; do
         if "$python" -m venv --clear "$work/venv" && add --only-binary :all: "${@:2}"; then
             return
         fi
@@ -50,6 +50,9 @@ install_on_the_newest_python() {
 
 if [[ $1 == newest ]]; then
     install_on_the_newest_python "$2" ".[plot]" pytest-xdist hypothesis chex
+elif [[ $1 == colab || $1 == notebook ]]; then
+    python=$(pythons "$2" | sed -n 's/^13 //p')
+    "${python:?Colab has Python 3.13, which was not found; give it as PYTHON=...}" -m venv "$work/venv"
 else
     "$2" -m venv "$work/venv"
 fi
