@@ -59,7 +59,7 @@ from esjax.runs.results import Results, load_results
 from esjax.runs.startup import use_compile_cache
 from esjax.simulate.evaluation import evaluate, record
 from esjax.simulate.picture import plot_run
-from esjax.sizing.interface import Sizing, size
+from esjax.sizing.workflow import Sizing, size
 from esjax.version import __version__
 
 # These are written with the public names alone, so they come last.

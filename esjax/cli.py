@@ -22,7 +22,7 @@ from esjax.runs import exporting, startup, study
 from esjax.runs.report import text
 from esjax.scenario import schema
 from esjax.sizing import deliverables
-from esjax.sizing.interface import size_in
+from esjax.sizing.workflow import size_in
 from esjax.traces import plot, reading, reading_kinds
 from esjax.version import __version__
 

@@ -9,8 +9,8 @@ charge keeps its fraction of a unit, and the policy reads it rounded down, as fi
 A slot in which that would be negative is an outage, and the data that arrives in it is lost.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,22 +29,14 @@ from esjax.model.environment import Env, State
 from esjax.policies.base import Policy
 
 RUNS = 64  # independent runs in a batch
-EVERY_RUN = np.arange(RUNS)
 _PERIODS = 12  # in one compiled call
 
 
-class Controller(NamedTuple):
-    """The policy of each run, which is `build(env, state, shared, own)` for its row of `own`."""
-
-    build: Callable[[Env, State, Any, Any], Policy]
-    shared: Any
-    own: Any = None  # the parameters that differ between runs, with a first axis of `RUNS`
-
-
 class Device(Pytree):
-    """A system with its hardware. The sizes are leaves, so all designs share a compiled program."""
+    """A system with its hardware and policy. All sizes of hardware share a compiled program."""
 
     env: Env  # its own battery must be at least as large as `capacity`
+    policy: Policy
     capacity: np.int32  # the units that the battery holds
     full: np.int32  # the most that the gauge shows
     sunlight: ArrayLike | None  # (slots,) the harvest of one watt, or None for the system's own
@@ -52,8 +44,16 @@ class Device(Pytree):
     gauge: np.int32 | int = 0  # the units by which the charge is overstated
     clock: ArrayLike = 0  # the slots by which the policy's clock is ahead
     traffic: ArrayLike | None = None  # the share by which all arrivals are raised
-    deadlines: tuple[int, ...] = static(default=())  # the delays beyond which packets are late
-    times_waits: bool = static(default=False)  # it costs time, so only deadlines or this ask for it
+    deadlines: tuple[int, ...] = static(default=())  # slots; without any, no packet is timed
+
+
+class Simulation(NamedTuple):
+    """`RUNS` runs of a device."""
+
+    device: Device
+    key: Array
+    varied: dict[str, np.ndarray]  # the policy's fields that differ between runs: (RUNS, ...)
+    numbers: np.ndarray = np.arange(RUNS)  # runs with the same number meet the same arrivals
 
 
 class Start(NamedTuple):
@@ -63,137 +63,98 @@ class Start(NamedTuple):
     charge: float = 0.0  # as a share of the capacity
 
 
-class Period(NamedTuple):
-    """What happened in some slots. Outside the compiled loop, each first axis is the runs."""
+class Totals(NamedTuple):
+    """What happened in a period. Outside the compiled loop, every shape begins (periods, runs)."""
 
     slots: Any
-    queue: Any  # (nodes,) totals
+    queue: Any  # (nodes,) summed over the slots
     arrived: Any
     dropped: Any
     sent: Any
     late: Any  # (deadlines, nodes) the packets that were sent after each deadline
+    longest_wait: Any  # (nodes,) slots, if packets are timed
     outage: Any  # slots
     longest_outage: Any  # slots on end, which may have begun in an earlier period
-    longest_wait: Any  # (nodes,) slots, if the device times waits
     low: Any  # the least charge
     high: Any
     charge: Any  # at the end
-
-
-class Simulation(NamedTuple):
-    """`RUNS` runs of a device. Those with the same entry of `numbers` meet the same arrivals."""
-
-    device: Device
-    controller: Controller
-    key: Array
-    numbers: np.ndarray = EVERY_RUN
 
 
 class Batch:
     """The runs of a simulation, which advance together."""
 
     def __init__(self, simulation: Simulation, start: Start) -> None:
-        self.device, self.controller, key, numbers = simulation
-        charge = np.int32(start.charge * self.device.capacity)
-        is_timed = bool(self.device.deadlines or self.device.times_waits)
-        self._runs = _start(self.device.env, is_timed, key, np.uint32(numbers), charge)
+        self._device, key, self._varied, numbers = simulation
+        charge, is_timed = (
+            np.int32(start.charge * self._device.capacity),
+            bool(self._device.deadlines),
+        )
+        self._runs = _start(self._device.env, is_timed, key, np.uint32(numbers), charge)
         self._slot = start.slot
 
-    def advance(self, lengths: Sequence[int] | np.ndarray) -> list[Period]:
-        """Runs a period of each of these numbers of slots."""
-        periods = []
+    def advance(self, lengths: list[int] | np.ndarray) -> Totals:
+        """Runs one period of each of these numbers of slots."""
+        spare = [0] * (-len(lengths) % _PERIODS)  # empty periods fill the last call
+        edges, calls = np.cumsum([self._slot, *lengths, *spare], dtype=np.int32), []
         for first in range(0, len(lengths), _PERIODS):
-            some = lengths[first : first + _PERIODS]
-            edges = np.full(_PERIODS + 1, self._slot, np.int32)
-            edges[1 : len(some) + 1] += np.cumsum(some)
-            edges = np.maximum.accumulate(edges)  # the spare periods are empty
-            self._runs, found = _advance(*self.controller, self.device, self._runs, edges)
-            self._slot, found = int(edges[-1]), [np.asarray(x, np.float64) for x in found]
-            periods += [Period(*(x[:, i] for x in found)) for i in range(len(some))]
-        return periods
+            some = edges[first : first + _PERIODS + 1]
+            self._runs, totals = _advance(self._device, self._varied, self._runs, some)
+            calls.append([np.asarray(x, np.float64).swapaxes(0, 1) for x in totals])
+        self._slot = int(edges[-1])
+        return Totals(*(np.concatenate(field)[: len(lengths)] for field in zip(*calls)))
 
 
-class _Waits(NamedTuple):
-    """When each queued packet arrived. Queues are first in, first out, so each is a ring."""
-
-    arrivals: Array  # (nodes, a power of two) slots
-    oldest: Array  # (nodes,) places in the ring
-
-    def ranks(self) -> Array:
-        """How many packets are ahead of the one in each place."""
-        size = self.arrivals.shape[1]
-        return (places(size)[None] - self.oldest[:, None]) & (size - 1)
-
-    def late(self, since: Array, sent: Array) -> Array:
-        """How many of each node's `sent` packets arrived before a slot."""
-        return jnp.sum((self.ranks() < sent[:, None]) & (self.arrivals < since), 1, jnp.int32)
-
-    def after(self, slot: Array, queues: Array, sent: Array) -> "_Waits":
-        """The rings after a slot that began with these queues. Free places are stamped with it."""
-        ranks = self.ranks()
-        is_waiting = (sent[:, None] <= ranks) & (ranks < queues[:, None])
-        oldest = (self.oldest + sent) & (self.arrivals.shape[1] - 1)
-        return _Waits(jnp.where(is_waiting, self.arrivals, slot), oldest)
-
-
-class _DeviceState(NamedTuple):
-    """All that a run carries from one slot to the next."""
+class _Run(NamedTuple):
+    """All that a run carries from one slot to the next. Timed packets wait in a ring per node."""
 
     state: State
     fraction: Array  # of a unit, which the battery holds beyond `state.energy`
     flat: Array  # the slots for which the battery has now been flat
     stream: Stream
-    waits: _Waits | None
+    ring: Array  # (nodes, a power of two) the slot in which each queued packet arrived
+    oldest: Array  # (nodes,) the place in the ring of the next packet to be sent
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _start(env: Env, is_timed: bool, key: Array, numbers: Array, charge: Array) -> _DeviceState:
-    def start(number: Array) -> _DeviceState:
+def _start(env: Env, is_timed: bool, key: Array, numbers: Array, charge: Array) -> _Run:
+    """A run for each number, with empty queues and this charge."""
+    size = 1 << (env.data_buffer - 1).bit_length() if is_timed else 1
+
+    def start(number: Array) -> _Run:
         reset_key, stream_key = random_words.split(random_words.fold_in(key, number))
-        state, waits = env.reset(reset_key)._replace(energy=charge), None
-        if is_timed:
-            ring = jnp.zeros((env.num_nodes, 1 << (env.data_buffer - 1).bit_length()), jnp.int32)
-            waits = _Waits(ring, ring[:, 0])
-        return _DeviceState(state, jnp.float32(0), jnp.int32(0), Stream.seed(stream_key, ()), waits)
+        state, stream = env.reset(reset_key)._replace(energy=charge), Stream.seed(stream_key, ())
+        ring = jnp.zeros((env.num_nodes, size), jnp.int32)
+        return _Run(state, jnp.float32(0), jnp.int32(0), stream, ring, oldest=ring[:, 0])
 
     return jax.vmap(kernels.kernel(start))(numbers)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _advance(
-    build: Callable[..., Policy],
-    shared: Any,
-    own: Any,
-    device: Device,
-    runs: _DeviceState,
-    edges: Array,
-) -> tuple[_DeviceState, Period]:
-    """Takes each run through the periods between these slots."""
+@jax.jit
+def _advance(device: Device, varied: dict[str, Array], runs: _Run, edges: Array) -> Any:
+    """The runs after the periods between these slots, and their `Totals`: (runs, periods, ...)."""
     nodes = jnp.zeros(device.env.num_nodes, jnp.float32)
     late, none = jnp.zeros((len(device.deadlines), len(nodes)), jnp.float32), jnp.int32(0)
 
-    def advance(run: _DeviceState, own: Any) -> tuple[_DeviceState, Period]:
-        def slot(t: Array, carry: tuple[_DeviceState, Period]) -> tuple[_DeviceState, Period]:
-            return _slot(device, Controller(build, shared, own), t, *carry)
+    def advance(run: _Run, own_fields: dict[str, Any]) -> tuple[_Run, Totals]:
+        policy = dataclasses.replace(device.policy, **own_fields) if own_fields else device.policy
 
-        def period(run: _DeviceState, ends: tuple[Array, Array]) -> tuple[_DeviceState, Period]:
+        def period(run: _Run, ends: tuple[Array, Array]) -> tuple[_Run, Totals]:
             counts, charges = (nodes,) * 4, (run.state.energy,) * 3
-            empty = Period(ends[1] - ends[0], *counts, late, none, none, jnp.int32(nodes), *charges)
-            return lax.fori_loop(*ends, slot, (run, empty))
+            empty = Totals(ends[1] - ends[0], *counts, late, jnp.int32(nodes), none, none, *charges)
+            return lax.fori_loop(*ends, lambda t, x: _slot(device, policy, t, *x), (run, empty))
 
         return kernels.scan(period, run, (edges[:-1], edges[1:]))
 
-    return jax.vmap(advance)(runs, own)
+    return jax.vmap(advance)(runs, varied)
 
 
 def _slot(
-    device: Device, controller: Controller, t: Array, run: _DeviceState, totals: Period
-) -> tuple[_DeviceState, Period]:
+    device: Device, policy: Policy, t: Array, run: _Run, totals: Totals
+) -> tuple[_Run, Totals]:
     """Runs slot `t`, and adds it to the totals."""
     env, state = device.env, _at(device.env, run.state, t)
     reading = jnp.minimum(state.energy, device.full - device.gauge) + device.gauge
     seen = _at(env, state._replace(energy=reading), t + device.clock)
-    policy = controller.build(env, seen, controller.shared, controller.own)
 
     stream, word = run.stream.next()
     ends = np.cumsum([env.num_words, env.num_words, env.num_nodes, policy.num_words(env)])
@@ -209,11 +170,17 @@ def _slot(
     if device.sunlight is not None:
         harvest = device.panel * lookup(device.sunlight, env.harvest_memory(state))
     left = state.energy - info.used.sum(dtype=jnp.int32)
-    charge, fraction, is_flat = _charged(device, left, run.fraction, harvest)
+    gain = (
+        run.fraction + harvest - env.battery.idle_energy - env.battery.leakage * jnp.float32(left)
+    )
+    whole_gain = jnp.floor(jnp.minimum(gain, jnp.float32(device.capacity - left)))
+    balance = left + jnp.int32(whole_gain)
+    charge, is_flat = jnp.clip(balance, 0, device.capacity), balance < 0
+    fraction = jnp.where(is_flat | (balance >= device.capacity), 0, gain - whole_gain)
+
     backlog = state.queues - info.sent
     admitted = jnp.where(is_flat, 0, jnp.minimum(arrived, env.link.buffers - backlog))
     flat = jnp.where(is_flat, run.flat + 1, 0)
-
     totals = totals._replace(
         queue=totals.queue + jnp.float32(state.queues),
         arrived=totals.arrived + jnp.float32(arrived),
@@ -225,28 +192,24 @@ def _slot(
         high=jnp.maximum(totals.high, charge),
         charge=charge,
     )
-    if waits := run.waits:
-        late = jnp.array([waits.late(t - x, info.sent) for x in device.deadlines], jnp.float32)
-        longest = jnp.where(state.queues > 0, t - waits.arrivals.min(1), 0)
-        totals = totals._replace(
-            late=totals.late + late.reshape(totals.late.shape),
-            longest_wait=jnp.maximum(totals.longest_wait, longest),
-        )
-        waits = waits.after(t, state.queues, info.sent)
+    if device.deadlines:
+        run, totals = _time_packets(device.deadlines, t, info.sent, run, totals)
     following = following._replace(queues=backlog + admitted, energy=charge)
-    return _DeviceState(following, fraction, flat, stream, waits), totals
+    return run._replace(state=following, fraction=fraction, flat=flat, stream=stream), totals
 
 
-def _charged(
-    device: Device, left: Array, fraction: Array, harvest: Array
-) -> tuple[Array, Array, Array]:
-    """The whole units and the fraction of the next charge, and whether the battery ran flat."""
-    battery, room = device.env.battery, device.capacity - left
-    gain = fraction + harvest - battery.idle_energy - battery.leakage * jnp.float32(left)
-    whole = jnp.floor(jnp.minimum(gain, jnp.float32(room)))
-    charge = left + jnp.int32(whole)
-    is_within = (charge >= 0) & (charge < device.capacity)
-    return jnp.clip(charge, 0, device.capacity), jnp.where(is_within, gain - whole, 0), charge < 0
+def _time_packets(
+    deadlines: tuple[int, ...], t: Array, sent: Array, run: _Run, totals: Totals
+) -> tuple[_Run, Totals]:
+    """Takes each node's `sent` oldest packets out of its ring in slot `t`, and counts late ones."""
+    queues, size = run.state.queues, run.ring.shape[1]
+    ahead = (places(size)[None] - run.oldest[:, None]) & (size - 1)  # packets, of each place
+    is_sent, is_queued = ahead < sent[:, None], ahead < queues[:, None]
+    late = [jnp.sum(is_sent & (run.ring < t - x), 1, jnp.int32) for x in deadlines]
+    longest = jnp.maximum(totals.longest_wait, jnp.where(queues > 0, t - run.ring.min(1), 0))
+    totals = totals._replace(late=totals.late + jnp.array(late, jnp.float32), longest_wait=longest)
+    ring = jnp.where(is_queued & ~is_sent, run.ring, t)  # free places are ready for new arrivals
+    return run._replace(ring=ring, oldest=(run.oldest + sent) & (size - 1)), totals
 
 
 def _at(env: Env, state: State, slot: Array) -> State:

@@ -14,32 +14,23 @@ import scipy  # its parts load when first used
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.judging.simulation import RUNS, Period
-from esjax.quantities import SHARE, TIME
+from esjax.judging.simulation import RUNS, Totals
 from esjax.scenario import kinds
 
 # The keys that set targets, with the descriptions that the reference shows.
 KEYS = {
-    "loss": (
-        "the greatest share of the data that may be dropped: one value for all data together; a "
-        'list with one for each node, where "none" sets no target; or a table by name, as in `{ '
-        'alarm = "0.1 %" }`.'
-    ),
-    "delay": (
-        "the greatest mean delay, in the same three forms. For sizing, every node needs a target "
-        "for its loss or its delay."
-    ),
-    "outage": (
-        "the greatest share of the time that the battery may be flat: 0.1% by default, or "
-        '"none". Data that arrives then is lost.'
-    ),
-    "delay_p99": (
-        "the greatest 99th percentile of the delay, in the three forms of `loss`. Any other works "
-        "too, such as `delay_p90` or `delay_p99_9`. It is reported as the share of the sent "
-        "packets that are later."
-    ),
+    "loss": "the greatest share of the data that may be dropped: one value for all data together; "
+    'a list with one for each node, where "none" sets no target; or a table by name, as in '
+    '`{ alarm = "0.1 %" }`.',
+    "delay": "the greatest mean delay, in the same three forms. For sizing, every node needs a "
+    "target for its loss or its delay.",
+    "outage": "the greatest share of the time that the battery may be flat: 0.1% by default, or "
+    '"none". Data that arrives then is lost.',
+    "delay_p99": "the greatest 99th percentile of the delay, in the three forms of `loss`. Any "
+    "other works too, such as `delay_p90` or `delay_p99_9`. It is reported as the share of the "
+    "sent packets that are later.",
 }
-_PERCENTILE = re.compile(r"delay_p(\d\d?(?:[._]\d{1,4})?)")
+_PERCENTILE = re.compile(r"delay_p\d\d?([._]\d{1,4})?")
 _NO_TARGET = ("none", "-")  # in place of a limit
 _OUTAGE = 0.001  # the default limit
 _HOUR = 3600
@@ -93,15 +84,11 @@ class Tally(NamedTuple):
         """Concatenates tallies along their years or, with an `axis` of 1, along their runs."""
         return cls(*(np.concatenate(totals, axis) for totals in zip(*tallies)))
 
-    def summed(self, years: np.ndarray) -> "Tally":
-        """Sums a tally of months into one of years. Each row of `years` lists one year's months."""
-        return Tally(*(totals[years].sum(1) for totals in self))
+    def part(self, years: slice = slice(None), runs: slice = slice(None)) -> "Tally":
+        """The tally of some of the years and runs."""
+        return Tally(*(totals[years, runs] for totals in self))
 
-    def of_runs(self, runs: slice) -> "Tally":
-        """The tally of some of the runs."""
-        return Tally(*(totals[:, runs] for totals in self))
-
-    def by_year(self) -> tuple[np.ndarray, np.ndarray]:
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
         """The means, and the half-widths of their 95% intervals: (years, measures).
 
         For a part of a batch, the intervals are those that the whole batch would give.
@@ -115,7 +102,7 @@ class Tally(NamedTuple):
 
     def worst(self) -> WorstYears:
         """Each measure in the year in which its interval reaches highest."""
-        means, halves = self.by_year()
+        means, halves = self.estimates()
         worst = np.argmax(means + halves, 0), np.arange(means.shape[1])
         return WorstYears(means[worst], halves[worst], worst[0])
 
@@ -155,9 +142,8 @@ class Targets(NamedTuple):
         """Whether each of these values of the measures is within its limit."""
         return values <= self.limits * (1 + 1e-9)
 
-    def tally(self, periods: Sequence[Period]) -> Tally:
-        """The numerator and denominator of every measure, with a period for each first index."""
-        found = Period(*map(np.array, zip(*periods)))
+    def tally(self, found: Totals) -> Tally:
+        """The numerator and the denominator of every measure, in each period and run."""
 
         def totals(measure: Measure) -> list[np.ndarray]:
             if measure.name == "outage":
@@ -190,15 +176,13 @@ class Targets(NamedTuple):
 
     def rows(self, passed: np.ndarray, **columns: np.ndarray) -> list[dict[str, Any]]:
         """A row for each target, with its verdict and these values of the measures."""
-        return [
-            {"target": self.label(place), "unit": self.measures[place].unit}
-            | {
-                x: self.in_unit(place, y[place])
-                for x, y in {"limit": self.limits, **columns}.items()
-            }
-            | {"passed": bool(passed[place])}
-            for place in self.limited
-        ]
+        rows = []
+        for place in self.limited:
+            row = {"target": self.label(place), "unit": self.measures[place].unit}
+            shown = {"limit": self.limits, **columns}.items()
+            figures = {name: self.in_unit(place, values[place]) for name, values in shown}
+            rows.append(row | figures | {"passed": bool(passed[place])})
+        return rows
 
 
 def figure(value: float, unit: str) -> str:
@@ -220,31 +204,31 @@ def parse(
     path: str, table: dict[str, Any], nodes: int, slot: float, names: tuple[str, ...]
 ) -> Targets:
     """The targets in a `[size]` or `[targets]` table."""
-
-    def wait(field: str, value: Any) -> float:
-        if (slots := quantities.tidy(quantities.parse(field, value, TIME, slot) / slot)) < 1:
-            wanted = f"at least a slot, {slot:g} s, since a packet leaves in the slot after its own"
-            raise checks.refuse(field, wanted, value)
-        return slots
-
     found = dict.fromkeys(map(Measure, ("loss", "delay", "outage")), np.inf)
     found |= {Measure(name, node): np.inf for name in ("loss", "delay") for node in range(nodes)}
     if (outage := table.get("outage", _OUTAGE)) not in _NO_TARGET:
         found[Measure("outage")] = share(f"{path}.outage", outage)
     for key in [x for x in table if x in keys_in(table) and x != "outage"]:
         for field, node, value in _by_node(f"{path}.{key}", table[key], nodes, names):
-            if written := _PERCENTILE.fullmatch(key):
-                percentile = float(written[1].replace("_", "."))
-                late = Measure("late", node, int(min(wait(field, value), 2**30)), percentile)
-                found[late] = quantities.tidy(1 - percentile / 100)
+            if key == "loss":
+                found[Measure(key, node)] = share(field, value)
+                continue
+            slots = quantities.tidy(quantities.parse(field, value, quantities.TIME, slot) / slot)
+            if slots < 1:
+                why = "since a packet leaves in the slot after its own"
+                raise checks.refuse(field, f"at least a slot, {slot:g} s, {why}", value)
+            if key == "delay":
+                found[Measure(key, node)] = slots
             else:
-                found[Measure(key, node)] = (share if key == "loss" else wait)(field, value)
+                percentile = float(key.removeprefix("delay_p").replace("_", "."))
+                late = Measure("late", node, int(min(slots, 2**30)), percentile)
+                found[late] = quantities.tidy(1 - percentile / 100)
     return Targets(tuple(found), np.array(list(found.values()), np.float64), slot, names)
 
 
 def share(field: str, value: Any) -> float:
     """A share such as "1 %" or 0.01. A bare 1 is refused, since it could be a percentage."""
-    number = quantities.parse(field, value, SHARE) if isinstance(value, str) else value
+    number = quantities.parse(field, value, quantities.SHARE) if isinstance(value, str) else value
     most = 1 if quantities.is_quantity(value) else 1 - 1e-9
     if type(number) not in (int, float) or not 0 <= number <= most:
         raise checks.refuse(field, 'a share of up to 100%, such as "1 %"', value)

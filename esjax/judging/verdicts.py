@@ -4,7 +4,7 @@ The policies are judged as `esjax size` judges a design, but on arrivals that it
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +12,11 @@ import numpy as np
 from esjax.arrays.checks import InputError
 from esjax.arrays.random_words import as_key
 from esjax.judging import targets, years
-from esjax.judging.calendar import Calendar
-from esjax.judging.simulation import EVERY_RUN, RUNS, Controller, Device, Simulation
-from esjax.judging.targets import Tally, Targets, WorstYears, figure
+from esjax.judging.simulation import RUNS, Device, Simulation
+from esjax.judging.targets import Tally, figure
 from esjax.model.arrivals.replay import Replay
-from esjax.model.environment import Env, State, check_env
-from esjax.policies.base import BuiltinPolicy, Policy
+from esjax.model.environment import check_env
+from esjax.policies.base import BuiltinPolicy
 from esjax.scenario import kinds
 from esjax.scenario.jobs import Scenario
 
@@ -29,15 +28,7 @@ _MAX_RUNS, _MAX_SLOTS = 4096, 200_000_000  # limits on those runs, and on their 
 _STREAM = 2  # the first word of the random key; the search uses 1, so these arrivals are new
 
 
-class Wanted(NamedTuple):
-    """A checked `[targets]` table."""
-
-    targets: Targets
-    calendar: Calendar
-    installation: years.Installation | None
-
-
-def check(scenario: Scenario) -> Wanted | None:
+def check(scenario: Scenario) -> years.Requirements | None:
     """The scenario's targets, or None if it sets none."""
     if "targets" not in scenario.source:
         return None
@@ -61,22 +52,28 @@ def check(scenario: Scenario) -> Wanted | None:
         energy = scenario.source["system"]["energy"] | {"slot": scale.slot}
         sunlight = kinds.build("system.energy", energy, kinds.ARRIVALS)
         first_day = scenario.files.coverage(sunlight).first_day
-    calendar = Calendar.of(env.trace_length, scale.seconds, first_day)
+    calendar = years.Calendar(env.trace_length, scale.seconds, first_day)
     limits = targets.parse("targets", table, env.num_nodes, scale.seconds, scale.names)
-    return Wanted(limits, calendar, years.installation("targets", table, calendar))
+    return years.Requirements(limits, calendar, years.installation("targets", table, calendar))
 
 
-def judge(scenario: Scenario, wanted: Wanted) -> list[dict[str, Any]]:
+def judge(scenario: Scenario, wanted: years.Requirements) -> list[dict[str, Any]]:
     """A row for each policy and target. It has `passed` only if its mean is within the limit."""
     key, rows = as_key(np.array([_STREAM, scenario.run.seed], np.uint32)), []
-    limits = wanted.targets
+    limits, most = wanted.targets, min(_MAX_RUNS, _MAX_SLOTS // wanted.calendar.edges[-1])
     for job in scenario.jobs:
-        env = job.system.scoring
+        env, battery = job.system.scoring, np.int32(job.system.scoring.energy_buffer)
         sunlight = env.harvest.amounts[:, 0] if isinstance(env.harvest, Replay) else None
-        battery = np.int32(env.energy_buffer)
-        device = Device(env, battery, battery, sunlight, deadlines=limits.deadlines)
-        simulation = Simulation(device, Controller(_fixed, job.method), key)
-        values, halves, _ = _decided(simulation, wanted)
+        device = Device(env, job.method, battery, battery, sunlight, deadlines=limits.deadlines)
+        # A least design is close to a limit, and must not fail by the luck of a few runs. So runs
+        # are added until each measure can be told from its limit.
+        tallies = []
+        for first in range(0, max(most, RUNS), RUNS):
+            simulation = Simulation(device, key, {}, first + np.arange(RUNS))
+            tallies.append(wanted.by_year(wanted.simulate(simulation)))
+            values, halves, _ = Tally.joined(tallies, axis=1).worst()
+            if np.all(np.abs(values - limits.limits) >= 2 * halves):
+                break
         found = limits.rows(limits.are_met(values), value=values, ci95=halves)
         rows += [{"policy": scenario.names[job.policy]} | row for row in found]
     return rows
@@ -87,28 +84,6 @@ def cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
     lines = [["policy", "target", "limit", "worst year", "verdict"]]
     for row in rows:
         limit, value = figure(row["limit"], row["unit"]), figure(row["value"], row["unit"])
-        verdict = "pass" if row["passed"] else "FAIL"
-        lines.append(
-            [row["policy"], row["target"], limit, f"{value} +/- {row['ci95']:.2g}", verdict]
-        )
+        worst, verdict = f"{value} +/- {row['ci95']:.2g}", "pass" if row["passed"] else "FAIL"
+        lines.append([row["policy"], row["target"], limit, worst, verdict])
     return lines
-
-
-def _decided(simulation: Simulation, wanted: Wanted) -> WorstYears:
-    """The measures, from as many runs as it takes to tell each from its limit.
-
-    A least design is close to a limit, and must not fail by the luck of a few runs.
-    """
-    limits, calendar, first = wanted
-    most, tallies = min(_MAX_RUNS, _MAX_SLOTS // calendar.edges[-1]), []
-    for number in range(0, max(most, RUNS), RUNS):
-        runs = simulation._replace(numbers=EVERY_RUN + number)
-        tallies.append(years.tally(runs, calendar, limits, first))
-        found = Tally.joined(tallies, axis=1).worst()
-        if np.all(np.abs(found.values - limits.limits) >= 2 * found.halves):
-            break
-    return found
-
-
-def _fixed(env: Env, state: State, policy: Policy, own: None) -> Policy:
-    return policy

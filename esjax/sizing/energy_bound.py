@@ -10,9 +10,8 @@ fit in the allowed loss and outage. With S the stored energy, the model is a fin
 Idling cannot wait in a queue, so it must also fit by itself, in the battery alone.
 """
 
+import bisect
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,11 @@ import numpy as np
 from jax import Array
 
 from esjax import kernels
-from esjax.judging.calendar import MONTHS
-from esjax.sizing.evaluation import Design, Evaluator
+from esjax.judging.years import MONTHS
+from esjax.sizing.evaluation import Evaluator
+from esjax.sizing.parts import Design
 
-_TRIED_AT_ONCE = 32  # sizes of panel or battery that one simulation tries side by side
+_PANELS = 1024  # the sizes that stand for a range of panels
 
 
 class EnergyBound:
@@ -50,14 +50,17 @@ class EnergyBound:
 
     def least_panel(self, design: Design, low: float, high: float) -> float | None:
         """About the least panel in a range that the bound allows with a design's battery."""
-        panels = np.geomspace(low, high, _TRIED_AT_ONCE**2)
-        return _first(panels, lambda tried: self._allows(design, tried, design.battery))
+        panels = np.geomspace(low, high, _PANELS)
+        place = bisect.bisect(panels, False, key=lambda x: self._allows(design._replace(panel=x)))
+        return panels[place].item() if place < len(panels) else None
 
-    def least_battery(self, design: Design, batteries: np.ndarray) -> int | None:
+    def least_battery(self, design: Design, sizes: np.ndarray) -> int | None:
         """The least of these sorted batteries that the bound allows with a design's panel."""
-        return _first(batteries, lambda tried: self._allows(design, design.panel, tried))
+        place = bisect.bisect(sizes, False, key=lambda x: self._allows(design._replace(battery=x)))
+        return sizes[place].item() if place < len(sizes) else None
 
-    def _allows(self, design: Design, panels: Any, batteries: Any) -> np.ndarray:
+    def _allows(self, design: Design) -> bool:
+        """Whether the unmet demand of each dam is within what the targets allow in a year."""
         calendar, required = self._problem.calendar, self._required
         sunlight = self._problem.sunlight(design.tilt, design.stops_in_frost, required.winter)
         # The bound holds wherever the years begin. It is tightest if they begin in the brightest
@@ -66,62 +69,44 @@ class EnergyBound:
         if calendar.is_whole_years and calendar.months % MONTHS == 0:
             monthly = np.add.reduceat(sunlight, calendar.edges[:-1])
             first = int(monthly.reshape(-1, MONTHS).sum(0).argmax())
-        is_new_year = np.zeros(len(sunlight), bool)
-        is_new_year[calendar.edges[first:-1:MONTHS]] = True
-        sizes = np.broadcast_arrays(
-            (1 - required.light) * panels, (1 - required.capacity) * batteries
+        new_years, slots = calendar.edges[first:-1:MONTHS], len(sunlight)
+        harvest = (1 - required.light) * design.panel * sunlight.astype(np.float64)
+        battery, leakage = (
+            (1 - required.capacity) * design.battery,
+            float(self._problem.env.battery.leakage),
         )
-        leakage, allowed = float(self._problem.env.battery.leakage), np.ones(_TRIED_AT_ONCE, bool)
-        year, years = (
-            calendar.lengths[calendar.years].sum(1).max(),
-            math.ceil(calendar.months / MONTHS),
+        year = calendar.lengths[calendar.years].sum(1).max()
+        # If the second pass from empty runs short, so did the first, and all later ones repeat it.
+        harvest, never, yearly = (
+            np.tile(harvest, 2),
+            np.zeros(2 * slots, bool),
+            np.zeros((2, slots), bool),
         )
+        yearly[:, new_years] = True
         for need, queued, spared in self._dams:
             with jax.enable_x64():
-                whole, yearly = np.asarray(
-                    _unmet(sunlight, is_new_year, *sizes, need, leakage, queued)
+                steady, refilled = (
+                    np.asarray(_unmet(harvest, refills, battery, queued, need, leakage))
+                    for refills in (never, yearly.ravel())
                 )
-            allowed &= np.maximum(whole / years, yearly) <= spared * year + 1e-6
-        return allowed
-
-
-def _first(choices: np.ndarray, allows: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """The first choice that is allowed, given that all after it are too, or None."""
-    while True:
-        places = np.linspace(0, len(choices) - 1, _TRIED_AT_ONCE).round().astype(int)
-        if not (allowed := allows(choices[places])).any():
-            return None
-        first = int(allowed.argmax())
-        if first == 0 or places[first] - places[first - 1] == 1:
-            return choices[places[first]].item()
-        choices = choices[places[first - 1] : places[first] + 1]
+            in_a_mean_year = steady[slots:].sum() / math.ceil(calendar.months / MONTHS)
+            from_full = np.add.reduceat(refilled, np.flatnonzero(yearly)).max()
+            if max(in_a_mean_year, from_full) > spared * year + 1e-6:
+                return False
+        return True
 
 
 @jax.jit
 def _unmet(
-    sunlight: Array, is_new_year: Array, panels: Array, batteries: Array, *flows: Array
+    harvest: Array, refills: Array, battery: float, queued: float, need: float, leakage: float
 ) -> Array:
-    """The unmet demand for energy, for each pair of a panel and a battery.
+    """The unmet demand in each slot, for a dam that starts empty and is filled where `refills`."""
 
-    Returns the total in one pass over the trace in the periodic steady state, and the most in any
-    year that starts with full storage.
-    """
-    need, leakage, queued = flows
+    def slot(stored: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        gained, is_refilled = given
+        stored = jnp.where(is_refilled, battery + queued, stored)
+        # The battery holds at least what the queues cannot, and only that is sure to leak.
+        stored += gained - leakage * jnp.maximum(stored - queued, 0) - need
+        return jnp.clip(stored, 0, battery + queued), jnp.maximum(-stored, 0)
 
-    def dam(panel: Array, battery: Array, refills: Array) -> Array:
-        def slot(carry: tuple[Array, ...], given: tuple[Array, ...]) -> tuple[Any, None]:
-            (stored, unmet, worst), (sun, is_new) = carry, given
-            stored = jnp.where(is_new & refills, battery + queued, stored)
-            unmet = jnp.where(is_new & refills, 0, unmet)
-            # The battery holds at least what the queues cannot, and only that is sure to leak.
-            stored += panel * sun - leakage * jnp.maximum(stored - queued, 0) - need
-            unmet += jnp.maximum(-stored, 0)
-            return (jnp.clip(stored, 0, battery + queued), unmet, jnp.maximum(worst, unmet)), None
-
-        # If the second pass from empty runs short, so did the first, and all later ones repeat it.
-        zero, weather = jnp.zeros_like(panel), (jnp.float64(sunlight), is_new_year)
-        stored, unmet, _ = kernels.scan(slot, (zero, zero, zero), weather)[0]
-        return kernels.scan(slot, (stored, jnp.where(refills, unmet, 0), zero), weather)[0][2]
-
-    for_each_size = jax.vmap(dam, (0, 0, None))
-    return jax.vmap(for_each_size, (None, None, 0))(panels, batteries, jnp.array([False, True]))
+    return kernels.scan(slot, jnp.float64(0), (harvest, refills))[1]

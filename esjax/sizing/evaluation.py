@@ -5,38 +5,87 @@ and a search for the least battery does not get to try its luck again at each st
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from esjax.judging import years
-from esjax.judging.calendar import MONTHS
-from esjax.judging.simulation import EVERY_RUN, RUNS, Controller, Device, Simulation, Start
+from esjax.interface.simulator import Transition
+from esjax.judging.simulation import RUNS, Device, Simulation, Start
 from esjax.judging.targets import Tally, WorstYears
+from esjax.judging.years import MAX_PASSES, MONTHS
+from esjax.learn.decomposed.node_values import NodeCounts
+from esjax.model.environment import Env, Info
+from esjax.policies.fixed import FixedAction
+from esjax.policies.priced import node_modes
+from esjax.simulate.rollout import rollout, start
 from esjax.sizing.conditions import Condition
-from esjax.sizing.demand import Demand
+from esjax.sizing.parts import Design
 from esjax.sizing.specification import SizingProblem
 
+_MAX_SLOTS = 2**18  # the longest run in which arrivals are counted
+_MAX_NODE_SLOTS = 2**23  # the most slots times nodes in that run
+_RAREST = 1e-9  # stands in for a rate or a yield of 0
+_CERTAIN = 1e9  # a count of tries so large that the estimated success probability is the true one
 _MAX_ERROR = 2.0  # errors are clipped to this size, so that a measure of 0 has a finite one
 _LEAST_ROOM = 1e-7  # the least denominator in `Evaluator.ratios`
 _NEARLY_WORST = 0.05  # years whose errors are this near count as equally bad
+_GROWTH, _SHRINKAGE = 1.3, 0.5  # of a step size
+_LINEAR_RANGE = 0.15  # errors below this get less than a whole step
 
 
-class Design(NamedTuple):
-    """A panel, a battery and a policy."""
+class Demand:
+    """What the nodes need: their rates of arrival, and the least energy that carries a packet.
 
-    panel: float  # watts; with an infinite one, the battery is always full
-    battery: int  # units
-    tilt: float | None  # None unless the search chooses it
-    stops_in_frost: bool  # the battery is a cell, and the scenario sets no cut-off of its own
-    rule: Any  # a `ReserveRule` or a `PricedRule`, whose modules import this one
+    Attributes:
+      counts: the model on which the priced policy plans, from a long run of the system.
+      success: (nodes, channel's states) the chance that a transmission gets through.
+      rates: (nodes,) packets in a slot.
+      costs: (nodes,) the mean energy for a packet that gets through, at best.
+      energy: (nodes,) the least mean energy that each node needs in a slot.
+    """
 
-    @property
-    def reads_clock(self) -> bool:
-        """Whether its policy depends on the time of day."""
-        return bool(self.rule.family == "priced")
+    def __init__(self, env: Env, key: Array) -> None:
+        self.counts, seen = _count(env, key, min(_MAX_NODE_SLOTS // env.num_nodes, _MAX_SLOTS))
+        link, self.success = env.link, np.ones(self.counts.tries.shape, np.float32)
+        if env.channels is not None:
+            self.success = np.asarray(env.channels.success)
+            tries = np.full_like(self.success, _CERTAIN)
+            self.counts = self.counts._replace(tries=tries, hits=_CERTAIN * self.success)
+        best_yields = [
+            np.max(link.best_yields[link.curves_of(node)] * self.success[node, :states])
+            for node, states in enumerate(link.states)
+        ]
+        rates: list[float] = []
+        for process in env.data:
+            if process.width == 1:
+                rates.append(process.mean())
+            elif max(process.blocks) == 1:
+                rates += [law.shares() @ law.means() for law in process.outcomes()]
+            else:  # the nodes are coupled, and their means are known only from the run
+                rates += seen.tolist()[len(rates) : len(rates) + process.width]
+        self.rates = np.maximum(np.array(rates, float), _RAREST)
+        self.costs = 1 / np.maximum(best_yields, _RAREST)
+        self.energy = self.rates * self.costs
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _count(env: Env, key: Array, slots: int) -> tuple[NodeCounts, Array]:
+    """The counts and each node's mean arrivals, in a run in which nothing is sent."""
+    idle = FixedAction(jnp.zeros(env.num_nodes, jnp.int32))
+
+    def keep(env: Env, slot: Transition) -> tuple[Array, Array, Info]:
+        return node_modes(env, slot.state), env.channel(slot.state), slot.info
+
+    _, (modes, channels, info) = rollout(env, idle, start(env, idle, key), slots + 1, keep)
+    info = jax.tree.map(lambda x: x[:-1], info)
+    counts = NodeCounts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
+    return counts, info.arrived.astype(jnp.float32).mean(0)
 
 
 class Outcome(NamedTuple):
@@ -64,29 +113,17 @@ class Evaluator:
     """Simulates the designs of one problem.
 
     An *excerpt* is the start of one year of a long trace, on which tuning is cheaper.
-
-    Attributes:
-      required: the condition that a design must bear.
-      unlimited: the measures with a battery that is always full.
-      on_batch: is called for each simulation.
-      runs: how many independent runs judge a design, a multiple of `RUNS`.
     """
 
     problem: SizingProblem
     demand: Demand
-    required: Condition
-    unlimited: np.ndarray
-    on_batch: Callable[[], None]
-    runs: int = RUNS
+    required: Condition  # that a design must bear
+    unlimited: np.ndarray  # the measures with a battery that is always full
+    on_batch: Callable[[], None]  # is called for each simulation
+    runs: int = RUNS  # that judge a design, a multiple of `RUNS`
 
-    def changed(self, **attributes: Any) -> "Evaluator":
-        """A copy with other values of some attributes."""
-        return dataclasses.replace(self, **attributes)
-
-    def simulation(
-        self, design: Design, condition: Condition, controller: Controller | None = None
-    ) -> Simulation:
-        """The runs of a design. A `controller` takes the place of the design's own."""
+    def simulation(self, design: Design, condition: Condition) -> Simulation:
+        """The runs of a design under a condition."""
         self.on_batch()
         problem, battery, panel = self.problem, design.battery, design.panel
         sunlight = problem.sunlight(design.tilt, design.stops_in_frost, condition.winter)
@@ -94,8 +131,10 @@ class Evaluator:
             sunlight, panel = np.ones_like(sunlight), 1e30
         # An error of less than a slot still counts as one.
         clock = np.sign(condition.clock) * math.ceil(abs(condition.clock) / problem.calendar.slot)
+        policy, varied = design.rule.for_runs(self)
         device = Device(
             problem.env,
+            policy,
             capacity=np.int32((1 - condition.capacity) * battery),
             full=np.int32(battery),
             sunlight=sunlight,
@@ -105,26 +144,28 @@ class Evaluator:
             traffic=np.float32(condition.traffic) if condition.traffic else None,
             deadlines=problem.targets.deadlines,
         )
-        return Simulation(device, controller or design.rule.controller(self), problem.key)
+        return Simulation(device, problem.key, varied)
 
     def tally(
-        self, simulation: Simulation, excerpt: Start | None, passes: int = years.MAX_PASSES
+        self, simulation: Simulation, excerpt: Start | None, passes: int = MAX_PASSES
     ) -> Tally:
         """The totals of every year that counts, or of an excerpt's year alone."""
-        calendar, targets = self.problem.calendar, self.problem.targets
         if excerpt:
-            return targets.tally(years.from_starts(simulation, calendar, [excerpt]))
-        return years.tally(simulation, calendar, targets, self.problem.installation, passes)
+            return self.problem.targets.tally(self.problem.year_after(simulation, excerpt))
+        return self.problem.by_year(self.problem.simulate(simulation, passes))
 
     def years(self, design: Design, condition: Condition, excerpt: Start | None = None) -> Tally:
         """The `tally` of a design under one condition, on all the `runs`."""
-        simulation = self.simulation(design, condition)
-        batches = (simulation._replace(numbers=EVERY_RUN + x) for x in range(0, self.runs, RUNS))
-        return Tally.joined([self.tally(x, excerpt) for x in batches], axis=1)
+        simulation, batches = (
+            self.simulation(design, condition),
+            np.arange(self.runs).reshape(-1, RUNS),
+        )
+        tallies = [self.tally(simulation._replace(numbers=x), excerpt) for x in batches]
+        return Tally.joined(tallies, axis=1)
 
     def judge(self, design: Design, excerpt: Start | None = None) -> Outcome:
         """A design's outcome under the required condition."""
-        cases = self.required.cases(design.reads_clock)
+        cases = self.required.cases(reads_clock=design.rule.family == "priced")
         estimate = Tally.joined([self.years(design, x, excerpt) for x in cases]).worst()
         passes = bool(self.problem.targets.are_met(estimate.upper).all())
         return Outcome(design, estimate, self.errors(estimate.upper), passes, self.runs)
@@ -143,24 +184,34 @@ class Evaluator:
 
     def worst_year(self, design: Design) -> Start | None:
         """The year in which a design comes nearest to failing, or None for a short trace."""
-        calendar, targets = self.problem.calendar, self.problem.targets
+        problem, calendar = self.problem, self.problem.calendar
         if calendar.months < 2 * MONTHS:
             return None
         simulation = self.simulation(design, self.required._replace(clock=0.0))
-        months, capacity = years.steady_months(simulation, calendar), simulation.device.capacity
-        tallies = [targets.tally(months).summed(calendar.years)]
-        starts = [
-            Start(
-                int(calendar.edges[month]), months[month - 1].charge.mean() / max(int(capacity), 1)
-            )
-            for month in calendar.years[:, 0]
-        ]
-        if first := self.problem.installation:
-            tallies.append(targets.tally(years.from_starts(simulation, calendar, first.starts)))
-            starts += first.starts
-        means, halves = Tally.joined(tallies).by_year()
+        totals = problem.simulate(simulation)
+        at_ends = totals.charge[: calendar.months].mean(1) / max(int(simulation.device.capacity), 1)
+        starts = [Start(int(calendar.edges[x]), at_ends[x - 1]) for x in calendar.years[:, 0]]
+        starts += problem.installation.starts if problem.installation else []
+        means, halves = problem.by_year(totals).estimates()
         badness = self.ratios(means + halves).max(1)
         # Several years hold the same bad winter. The one that starts fullest owes least to the
         # months before it, so it stays a fair test while the design changes.
         is_bad = badness >= badness.max() - _NEARLY_WORST * abs(badness.max())
         return max((x for x, bad in zip(starts, is_bad) if bad), key=lambda x: x.charge)
+
+
+class SignSteps:
+    """Step sizes for driving errors to 0 when their scale is unknown, as in Rprop.
+
+    Each grows while its variable's error keeps its sign, and shrinks when the sign changes.
+    """
+
+    def __init__(self, sizes: np.ndarray, least: float, most: float) -> None:
+        self.sizes, self._bounds, self._errors = sizes, (least, most), np.zeros_like(sizes)
+
+    def change(self, errors: np.ndarray) -> np.ndarray:
+        """What to add to each variable. A positive error asks for a larger value."""
+        agreement, self._errors = errors * self._errors, errors
+        factors = np.select([agreement > 0, agreement < 0], [_GROWTH, _SHRINKAGE], 1)
+        self.sizes = np.clip(self.sizes * factors, *self._bounds)
+        return self.sizes * np.tanh(errors / _LINEAR_RANGE)

@@ -41,9 +41,18 @@ class Part(NamedTuple):
 
     def text(self, unit: str) -> str:
         """The size in `unit`, and the name if there is one."""
-        return (
-            f"{show(self.size, unit, 4)} ({self.name})" if self.name else show(self.size, unit, 4)
-        )
+        size = show(self.size, unit, 4)
+        return f"{size} ({self.name})" if self.name else size
+
+
+class Design(NamedTuple):
+    """A panel, a battery and a policy."""
+
+    panel: float  # watts; with an infinite one, the battery is always full
+    battery: int  # units
+    tilt: float | None  # None unless the search chooses it
+    stops_in_frost: bool  # the battery is a cell, and the scenario sets no cut-off of its own
+    rule: Any  # a `ReserveRule` or a `PricedRule`, whose modules import this one
 
 
 class Catalogue(NamedTuple):
@@ -53,37 +62,18 @@ class Catalogue(NamedTuple):
     is_range: bool
     unit: str  # "W" or "J"
     unit_price: float  # NaN if there is none
+    is_priced: bool
 
     @property
     def sizes(self) -> list[float]:
         """The size of each part, in watts or joules."""
         return [part.size for part in self.parts]
 
-    @property
-    def is_priced(self) -> bool:
-        """Whether the choices have prices."""
-        return not math.isnan(self.parts[0].price)
-
     def part(self, size: float) -> Part:
         """The smallest listed part of at least this size or, in a range, one of this very size."""
         if self.is_range:
             return Part(size, f"{size:.12g} {self.unit}", price=size * self.unit_price)
         return next(part for part in self.parts if part.size >= size * (1 - 1e-9))
-
-    def up_to(self, most: float) -> "Catalogue":
-        """The choices that are no larger than a size."""
-        kept = tuple(part for part in self.parts if part.size <= most)
-        is_cut = self.is_range and len(kept) == 1
-        return self._replace(parts=(*kept, self.part(most)) if is_cut else kept)
-
-
-def parse(size: dict[str, Any]) -> tuple[Catalogue, Catalogue]:
-    """The panels and the batteries of a `[size]` table."""
-    panels, batteries = (_catalogue(role, size) for role in _ROLES)
-    if panels.is_priced != batteries.is_priced:
-        role = "battery" if panels.is_priced else "panel"
-        raise InputError(f"size.{role}_price: is missing; give both prices, or neither")
-    return panels, batteries
 
 
 def by_kind(batteries: Catalogue, has_frost: bool, notes: list[str]) -> dict[bool, Catalogue]:
@@ -107,41 +97,41 @@ def by_kind(batteries: Catalogue, has_frost: bool, notes: list[str]) -> dict[boo
     return {kind: batteries._replace(parts=tuple(found[kind])) for kind in sorted(found)}
 
 
-def _catalogue(role: str, size: dict[str, Any]) -> Catalogue:
+def parse(role: str, size: dict[str, Any]) -> Catalogue:
+    """The choices that a `[size]` table gives for a role, which is "panel" or "battery"."""
     (dimension, per_unit, example), field, given = _ROLES[role], f"size.{role}", size.get(role)
     entries = given if isinstance(given, list) else [given]
     if given is None or not 1 <= len(entries) <= MAX_PARTS:
         state = "is missing" if given is None else f"must have 1 to {MAX_PARTS} entries"
         raise InputError(f"{field}: {state}; give a range such as {example}")
-    unit_price = _price(f"{field}_price", size.get(f"{role}_price"), per_unit)
+    unit_price = size.get(f"{role}_price", math.nan)
+    if isinstance(unit_price, str):
+        unit_price = quantities.parse(f"{field}_price", unit_price, per_unit)
+    elif f"{role}_price" in size:
+        unit_price = float(checks.reals(f"{field}_price", unit_price, ndim=0))
 
-    def part(number: int, entry: Any) -> Part:
-        if not isinstance(entry, dict):
-            amount = quantities.parse(field, entry, dimension)
-            return Part(amount, entry, price=amount * unit_price)
+    parts = []
+    for number, entry in enumerate(entries):
         path = f"{field}.{number}"
-        kinds.check_keys(path, entry, KEYS)
-        amount = quantities.parse(f"{path}.size", entry.get("size"), dimension)
-        name = kinds.name_of(f"{path}.name", entry["name"]) if "name" in entry else ""
-        price = _price(f"{path}.price", entry["price"], None) if "price" in entry else None
-        return Part(amount, entry["size"], name, amount * unit_price if price is None else price)
+        table, where = (
+            (entry, f"{path}.size") if isinstance(entry, dict) else ({"size": entry}, field)
+        )
+        kinds.check_keys(path, table, KEYS)
+        amount = quantities.parse(where, table.get("size"), dimension)
+        name = kinds.name_of(f"{path}.name", table["name"]) if "name" in table else ""
+        price = amount * unit_price
+        if "price" in table:
+            price = float(checks.reals(f"{path}.price", table["price"], ndim=0))
+        parts.append(Part(amount, str(table["size"]), name, price))
 
-    parts = [part(*pair) for pair in enumerate(entries)]
     is_range = len(entries) == 2 and not any(isinstance(x, dict) for x in entries)
     if min(x.size for x in parts) <= 0:
         raise checks.refuse(field, f"above 0, such as {example}", given)
     if is_range and parts[0].size > parts[1].size:
         raise checks.refuse(field, f"a range from low to high, such as {example}", given)
-    if 0 < sum(unpriced := [math.isnan(x.price) for x in parts]) < len(parts):
-        raise InputError(
-            f"{field}.{unpriced.index(True)}.price: is missing; price every part, "
-            f"or set {role}_price"
-        )
+    unpriced = [number for number, part in enumerate(parts) if math.isnan(part.price)]
+    if 0 < len(unpriced) < len(parts):
+        remedy = f"price every part, or set {role}_price"
+        raise InputError(f"{field}.{unpriced[0]}.price: is missing; {remedy}")
     parts.sort(key=lambda x: (x.size, x.price))
-    return Catalogue(tuple(parts), is_range, dimension.unit, unit_price)
-
-
-def _price(field: str, value: Any, per_unit: Dimension | None) -> float:
-    if isinstance(value, str) and per_unit:
-        return quantities.parse(field, value, per_unit)
-    return math.nan if value is None else float(checks.reals(field, value, ndim=0))
+    return Catalogue(tuple(parts), is_range, dimension.unit, unit_price, not unpriced)

@@ -5,13 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from esjax.extras import require
-from esjax.judging.calendar import DAY, MONTHS
-from esjax.judging.simulation import Period
+from esjax.judging.years import DAY, MONTHS
 from esjax.runs.report.figures import literal, plain_ticks
-from esjax.sizing import tables
 from esjax.sizing.assessment import Assessment
-from esjax.sizing.evaluation import Design
-from esjax.sizing.findings import Findings
+from esjax.sizing.search import Search, rounded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,25 +22,26 @@ _CURVES = {
 }
 
 
-def frontier(findings: Findings, chosen: Design) -> "Figure":
+def frontier(search: Search, chosen: Assessment) -> "Figure":
     """The least battery against the panel, with each design's price and parts."""
-    figure, problem = _figure(7.2, 4.6, findings, chosen), findings.problem
+    figure, problem = _figure(7.2, 4.6, chosen), search.problem
     axes, unit = figure.subplots(), problem.unit
-    panels = [1000 * x.best.design.panel for x in findings.tried]
+    panels = [1000 * x.best.design.panel for x in search.tried]
     for kind, (style, label) in _CURVES.items():
-        batteries = np.array([tables.needed(x)[kind] for x in findings.tried], float)
-        axes.plot(panels, unit * batteries, style, markersize=4, label=label)
-    designs = [x.best.design for x in findings.frontier]
+        batteries = [unit * x.needed()[kind] for x in search.tried]
+        axes.plot(panels, batteries, style, markersize=4, label=label)
+    designs = [x.best.design for x in search.frontier]
     places = [(1000 * x.panel, unit * x.battery) for x in designs]
     label = "the design, with its price" if problem.panels.is_priced else "the design"
     axes.plot(*zip(*places), "C0o-", markersize=4, label=label)
     for design, place in zip(designs, places):
-        lines = [f"{float(f'{findings.price(design):.3g}'):g}"] if problem.panels.is_priced else []
-        lines += [_text(part.name) for part in findings.parts(design) if part.name]
+        lines = [f"{rounded(problem.price(design)):g}"] if problem.panels.is_priced else []
+        lines += [_text(part.name) for part in problem.parts_of(design) if part.name]
         font: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "color": "C0"}
         # The frontier falls, so the space below a point and to its left is free.
         axes.annotate("\n".join(lines), place, (-6, -6), ha="right", va="top", **font)
-    axes.plot(1000 * chosen.panel, unit * chosen.battery, "C3*", markersize=13, label="chosen")
+    best = chosen.design
+    axes.plot(1000 * best.panel, unit * best.battery, "C3*", markersize=13, label="chosen")
     axes.set(xscale="log", yscale="log", xlabel="panel's rated power, mW", ylabel="battery, J")
     axes.margins(0.1, 0.15)
     for axis in (axes.xaxis, axes.yaxis):
@@ -53,13 +51,17 @@ def frontier(findings: Findings, chosen: Design) -> "Figure":
     return figure
 
 
-def year(findings: Findings, design: Design, assessment: Assessment) -> "Figure":
+def year(chosen: Assessment) -> "Figure":
     """The harvest, the charge, the outages and the losses as sized, with each day's worst run."""
-    figure, problem = _figure(10, 8, findings, design), findings.problem
+    figure, problem, design = _figure(10, 8, chosen), chosen.problem, chosen.design
     harvest, charge, flat, lost = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 2])
-    course = Period(*map(np.array, zip(*assessment.course)))  # each field is (days, runs, ...)
-    calendar, unit = problem.calendar, problem.unit
-    edges = assessment.course_start + np.cumsum([0, *course.slots[:, 0]]).astype(int)
+    course, calendar, unit, required = (
+        chosen.course,
+        problem.calendar,
+        problem.unit,
+        problem.required,
+    )
+    edges = chosen.course_start + np.cumsum([0, *course.slots[:, 0]]).astype(int)
     days = edges * calendar.slot / DAY
     lengths, origin = np.diff(days), 0.0
     if calendar.first_day is None:
@@ -71,7 +73,6 @@ def year(findings: Findings, design: Design, assessment: Assessment) -> "Figure"
         lost.xaxis.set(major_locator=locator, major_formatter=dates.DateFormatter(form))
     days += origin
 
-    required = problem.required
     for darker, light, colour, label in (
         (0.0, 1.0, "wheat", "as recorded"),
         (required.winter, 1 - required.light, "goldenrod", "as sized"),
@@ -85,7 +86,7 @@ def year(findings: Findings, design: Design, assessment: Assessment) -> "Figure"
     label = "the day's lowest to its highest, on average"
     charge.stairs(high.mean(1), days, baseline=low.mean(1), fill=True, alpha=0.6, label=label)
     charge.stairs(low.min(1), days, baseline=None, color="C3", label="the lowest in any run")
-    week = origin + assessment.worst_week * calendar.slot / DAY
+    week = origin + chosen.worst_week * calendar.slot / DAY
     charge.axvspan(week, week + 7, color="C3", alpha=0.15, label="the worst week")
     charge.set(ylabel="charge, J", ylim=0, xlim=days[[0, -1]])
 
@@ -106,10 +107,12 @@ def year(findings: Findings, design: Design, assessment: Assessment) -> "Figure"
     return figure
 
 
-def _figure(width: float, height: float, findings: Findings, design: Design) -> "Figure":
+def _figure(width: float, height: float, chosen: Assessment) -> "Figure":
     """A figure whose title is a design's panel and battery."""
     figure = require("matplotlib.figure", "plot").Figure((width, height), 110, layout="constrained")
-    panel, battery = (x._replace(name=_text(x.name)) for x in findings.parts(design))
+    panel, battery = (
+        x._replace(name=_text(x.name)) for x in chosen.problem.parts_of(chosen.design)
+    )
     figure.suptitle(f"Chosen: {panel.text('W')} and {battery.text('J')}", fontsize="medium")
     return figure
 

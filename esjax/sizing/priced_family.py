@@ -2,7 +2,12 @@
 
 Each target has a Lagrange multiplier, which sets the weights and grows while that target is further
 from being met than the others. The shape follows an evolution strategy on the weighted cost, and
-the battery moves to where the worst target is just met.
+the battery moves to where the worst target is just met. The *shape* is four numbers:
+
+    reserve     at 0, an empty battery has the price at which the last node stops sending
+    log_slope   of the fall in the price's logarithm from empty to the capacity
+    markup      as in `Tariff`
+    sway        how much more charge is kept at dusk than at dawn
 """
 
 import dataclasses
@@ -15,31 +20,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays.indexing import lookup
-from esjax.judging.simulation import RUNS, Controller, Start
-from esjax.learn.decomposed import node_values, parameterization
+from esjax.judging.simulation import RUNS, Start
+from esjax.learn.decomposed import node_values
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.evolution import EvolutionStrategy
-from esjax.model.environment import Env, State
+from esjax.model.environment import Env
 from esjax.policies import priced
 from esjax.policies.base import SystemSizes
 from esjax.policies.priced import PricedPolicy, Tariff
-from esjax.sizing.evaluation import Design, Evaluator, best_of
-from esjax.sizing.steps import SignSteps
-
-
-class PriceShape(NamedTuple):
-    """How the price of energy follows the charge and the time of day."""
-
-    reserve: Any  # at 0, an empty battery has the price at which the last node stops sending
-    log_slope: Any  # of the fall in the price's logarithm from empty to the capacity
-    markup: Any  # as in `Tariff`
-    sway: Any  # how much more charge is kept at dusk than at dawn
-
+from esjax.sizing.evaluation import Evaluator, SignSteps, best_of
+from esjax.sizing.parts import Design
 
 _ROUNDS = 24  # of the evolution strategy
 _BALANCING_ROUNDS = 12  # the most further rounds, in which only multipliers and battery move
-_FIRST_SHAPE, _FIRST_SPREAD = PriceShape(0.0, 3.0, -0.3, 0.0), PriceShape(0.4, 0.7, 0.15, 0.2)
+_FIRST_SHAPE, _FIRST_SPREAD = (0.0, 3.0, -0.3, 0.0), (0.4, 0.7, 0.15, 0.2)
 _MULTIPLIER_STEP, _BATTERY_STEP = 0.3, 0.15  # the first step sizes, in logarithms
 _LEAST_STEP, _MOST_STEP = 0.01, 1.5
 _COVARIANCE_RATE = 0.25
@@ -59,7 +53,7 @@ class PricedRule(NamedTuple):
     """A priced policy, and the battery that it was tuned for."""
 
     multipliers: np.ndarray  # (measures,) logarithms, from 0 at first
-    shape: np.ndarray  # the fields of a `PriceShape`
+    shape: np.ndarray  # (4,), or (RUNS, 4) to give each run its own
     capacity: float
 
     @property
@@ -94,24 +88,25 @@ class PricedRule(NamedTuple):
         scaled = np.stack([backlog, drop]) / np.average(drop + backlog * waits, weights=rates)
         return np.vectorize(lambda x: float(f"{x:.4g}"))(np.minimum(scaled, _MAX_WEIGHT))
 
-    def controller(self, evaluator: Evaluator, shapes: np.ndarray | None = None) -> Controller:
-        """The policy as the simulation takes it, with a row of `shapes` for each run if given."""
-        solved = self._solved_nodes(evaluator)
-        shapes = np.tile(self.shape, (RUNS, 1)) if shapes is None else shapes
-        capacity = np.full(RUNS, self.capacity)
-        own = jax.tree.map(np.float32, (*solved.tariff(PriceShape(*shapes.T), capacity), capacity))
-        return Controller(_at_time_of_day, solved, own)
+    def for_runs(self, evaluator: Evaluator) -> tuple[PricedPolicy, dict[str, Any]]:
+        """The policy, and each run's tariffs."""
+        by_run = self._replace(shape=np.full((RUNS, 4), self.shape))
+        policy = by_run.policy(evaluator, evaluator.problem.env)
+        return policy, {"tariffs": policy.tariffs}
 
     def policy(self, evaluator: Evaluator, env: Env) -> PricedPolicy:
-        """The policy for the system with the design's own battery."""
-        solved = self._solved_nodes(evaluator)
-        tariff, sway = solved.tariff(PriceShape(*self.shape), self.capacity)
-        columns = np.broadcast_arrays(*tariff._replace(level=tariff.level + sway * solved.rhythm))
-        policy = solved.policy(env, np.float32(np.stack(columns, 1)), np.float32(self.capacity))
-        return jax.tree.map(jnp.asarray, policy)
-
-    def _solved_nodes(self, evaluator: Evaluator) -> "_SolvedNodes":
-        return _solved_nodes(evaluator, tuple(map(tuple, self.weights(evaluator))))
+        """The policy, with a tariff for each time of day."""
+        nodes, success, top, rhythm = _solved(evaluator, *map(tuple, self.weights(evaluator)))
+        reserve, log_slope, markup, sway = self.shape.T[..., None]
+        slope = np.exp(np.clip(log_slope, -2, 6))
+        when_empty = top + reserve * (1 + slope / 20) - markup
+        by_time = sway * slope / max(self.capacity, float(np.ptp(rhythm))) * rhythm
+        level = when_empty - slope * priced.MIDDLE + by_time
+        tariff = Tariff(level, -slope, markup, 0, 0, steepness=slope / self.capacity)
+        tariffs: Any = np.stack(np.broadcast_arrays(*tariff), -1).astype(np.float32)
+        capacity: Any = np.float32(self.capacity)
+        arrays = nodes.values, success, nodes.grid, tariffs, capacity, _NO_MAX_WEIGHT
+        return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env), in_turn=True)
 
 
 def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
@@ -120,7 +115,8 @@ def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
     The shape is tuned first, on new arrivals in each round. The multipliers and the battery then
     settle on the runs that judge a design, and the best design of those rounds is returned.
     """
-    measures, most = len(evaluator.unlimited), design.battery
+    limits, limited = evaluator.problem.targets.limits, evaluator.problem.targets.limited
+    measures, most = len(limits), design.battery
     rule = PricedRule(np.zeros(measures), np.array(_FIRST_SHAPE), float(most))
     rng = np.random.default_rng(evaluator.problem.seed)
     strategy = EvolutionStrategy(rule.shape, np.diag(_FIRST_SPREAD))
@@ -131,25 +127,29 @@ def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
         return design._replace(battery=round(rule.capacity), rule=rule)
 
     def stepped(rule: PricedRule, errors: np.ndarray) -> PricedRule:
-        change = steps.change(_balance(evaluator, errors, rule.measure_costs(evaluator)))
+        """Moves each multiplier by its error less the weighted mean, the battery by the worst."""
+        shares = np.maximum(limits[limited], _TIGHTEST) * rule.measure_costs(evaluator)[limited]
+        lags = np.zeros_like(errors)
+        lags[limited] = errors[limited] - np.log(
+            np.average(np.exp(errors[limited]), weights=shares)
+        )
+        change = steps.change(np.append(lags, errors.max() + _AIM))
         return rule._replace(
             multipliers=np.clip(rule.multipliers + change[:-1], -_MAX_MULTIPLIER, _MAX_MULTIPLIER),
             capacity=float(np.clip(rule.capacity * np.exp(change[-1]), 1, most)),
         )
 
     unchanged = RUNS - 2 * _PAIRS
-    partners = np.r_[:unchanged, :_PAIRS, :_PAIRS]
+    partners = np.r_[:unchanged, :_PAIRS, :_PAIRS]  # the run whose arrivals each run shares
     # Each round takes one of the conditions, so that the shape comes to suit them all.
     for condition in itertools.islice(itertools.cycle(evaluator.required.cases(True)), _ROUNDS):
         noise = rng.standard_normal((_PAIRS, len(rule.shape)))
         noise = np.vstack([noise, -noise])
-        controller = rule.controller(
-            evaluator, strategy.ask(np.pad(noise, [(unchanged, 0), (0, 0)]))
-        )
-        simulation = evaluator.simulation(with_rule(rule), condition, controller)
+        shapes = strategy.ask(np.pad(noise, [(unchanged, 0), (0, 0)]))
+        simulation = evaluator.simulation(with_rule(rule._replace(shape=shapes)), condition)
         numbers = partners + RUNS * rng.integers(_FIRST_FRESH, 2**24)
         tally = evaluator.tally(simulation._replace(numbers=numbers), excerpt, passes=1)
-        present = tally.of_runs(slice(unchanged)).worst()
+        present = tally.part(runs=slice(unchanged)).worst()
         costs = tally.by_run(present.years) @ rule.measure_costs(evaluator)
         if (excess := (costs - costs[partners])[unchanged:]).any():
             strategy = strategy.tell(noise, excess, _COVARIANCE_RATE)
@@ -164,46 +164,12 @@ def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
     return best_of(*seen).design
 
 
-def _balance(evaluator: Evaluator, errors: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The errors that drive the multipliers and the battery.
-
-    A multiplier follows its target's error less the weighted mean of all errors. The battery, which
-    comes last, follows the worst error.
-    """
-    limited, limits = evaluator.problem.targets.limited, evaluator.problem.targets.limits
-    shares = np.maximum(limits[limited], _TIGHTEST) * costs[limited]
-    lags = np.zeros_like(errors)
-    lags[limited] = errors[limited] - np.log(np.average(np.exp(errors[limited]), weights=shares))
-    return np.r_[lags, errors.max() + _AIM]
-
-
-class _SolvedNodes(NamedTuple):
-    """The solved single-node MDPs, which all candidates with the same weights share."""
-
-    nodes: NodeValues
-    success: Array
-    top: Array  # () the logarithm of the price at which the last node stops sending
-    rhythm: Array  # (contexts,) the energy that a steady load has stored by each time of day
-
-    def tariff(self, shape: PriceShape, capacity: Any) -> tuple[Tariff, Any]:
-        """The tariff at a rhythm of 0, and what its level gains for each unit of the rhythm."""
-        log_slope, none = np.clip(shape.log_slope, -2, 6), np.zeros_like(shape.markup)
-        coordinates = Tariff(none, log_slope, shape.markup, none, none, log_slope)
-        tariff = parameterization.tariff(coordinates, capacity, np)
-        slope = -tariff.level_slope
-        empty = self.top + shape.reserve * (1 + slope / 20) - shape.markup
-        sway = shape.sway * slope / np.maximum(capacity, np.ptp(self.rhythm))
-        return tariff._replace(level=empty - slope * priced.MIDDLE), sway
-
-    def policy(self, env: Env, tariffs: Any, capacity: Any) -> PricedPolicy:
-        """The policy with these tariffs: (contexts, 6)."""
-        arrays = self.nodes.values, self.success, self.nodes.grid, tariffs, capacity, _NO_MAX_WEIGHT
-        return PricedPolicy(SystemSizes.of(env), *arrays, priced.mode_counts(env), in_turn=True)
-
-
 @functools.lru_cache(maxsize=2)
-def _solved_nodes(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) -> _SolvedNodes:
-    """Solves the nodes' MDPs for these backlog and drop weights."""
+def _solved(evaluator: Evaluator, *weights: tuple[float, ...]) -> tuple[NodeValues, Any, Any, Any]:
+    """The results of `_solve` for these backlog and drop weights, and then the day's rhythm.
+
+    The rhythm is the energy that a steady load has stored by each time of day: (contexts,).
+    """
     problem, (backlog, drop) = evaluator.problem, np.asarray(weights, np.float32)
     env = dataclasses.replace(problem.env, backlog_weight=backlog, drop_weight=drop)
     load = evaluator.demand.energy.sum() + float(env.battery.idle_energy)
@@ -211,18 +177,11 @@ def _solved_nodes(evaluator: Evaluator, weights: tuple[tuple[float, ...], ...]) 
     mean_day = problem.sunlight(problem.first_tilt, False, 0.0).reshape(-1, period).mean(0)
     stored = np.cumsum(mean_day / mean_day.mean() - 1)
     rhythm = (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]
-    nodes, success, top = jax.device_get(_solve(env, evaluator.demand.counts))
-    return _SolvedNodes(nodes, success, top, (load * rhythm).astype(np.float32))
+    return *jax.device_get(_solve(env, evaluator.demand.counts)), (load * rhythm).astype(np.float32)
 
 
 @jax.jit
 def _solve(env: Env, counts: NodeCounts) -> tuple[NodeValues, Array, Array]:
+    """The nodes' values, their chances of success, and the log price at which none would send."""
     top = jnp.log(node_values.price_scales(env, counts).max())
     return node_values.solve(env, counts, NodeValues.zeros(env)), counts.success, top
-
-
-def _at_time_of_day(env: Env, state: State, solved: _SolvedNodes, own: Any) -> PricedPolicy:
-    """One run's policy, with the single tariff that applies in this slot."""
-    tariff, sway, capacity = own
-    level = tariff.level + sway * lookup(solved.rhythm, priced.harvest_context(env, state))
-    return solved.policy(env, jnp.stack(tariff._replace(level=level))[None], capacity)

@@ -12,17 +12,16 @@ A target on all data together does not say which node should give way. It sets a
 which each node gets a share, and the shares follow a gradient from perturbed runs.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.judging.simulation import RUNS, Controller, Start
-from esjax.model.environment import Env, State
+from esjax.judging.simulation import RUNS, Start
+from esjax.model.environment import Env
 from esjax.policies.priority import Reserve
-from esjax.sizing.evaluation import Design, Evaluator, Outcome, best_of
-from esjax.sizing.steps import SignSteps
+from esjax.sizing.evaluation import Evaluator, Outcome, SignSteps, best_of
+from esjax.sizing.parts import Design
 
 _ROUNDS = 36  # the most rounds of tuning on one year
 _SHARE_ROUNDS = 26  # the shares move in this many of those rounds, by steps that shrink to 0
@@ -49,16 +48,19 @@ _LEAST_RATIO = 0.1  # the gradient is divided by the measure over its limit, or 
 class ReserveRule(NamedTuple):
     """A reserve rule, with its floors in units of energy. With floors of 0, nodes send at once."""
 
-    floors: np.ndarray  # (nodes,)
+    floors: np.ndarray  # (nodes,), or (RUNS, nodes) to give each run its own
 
     @property
     def family(self) -> str:
         """What reports call the policy."""
         return "reserve" if self.floors.any() else "at once"
 
-    def controller(self, evaluator: Evaluator) -> Controller:
-        """The policy as the simulation takes it."""
-        return _controller(evaluator, np.tile(self.floors, (RUNS, 1)))
+    def for_runs(self, evaluator: Evaluator) -> tuple[Reserve, dict[str, np.ndarray]]:
+        """The policy, and each run's floors as shares of the problem's largest battery."""
+        env = evaluator.problem.env
+        shares = np.maximum(np.rint(self.floors) - 0.5, 0) / env.energy_buffer
+        floors = np.full((RUNS, env.num_nodes), shares, np.float32)
+        return Reserve(0, service_order(evaluator)), {"floors": floors}
 
     def policy(self, evaluator: Evaluator, env: Env) -> Reserve:
         """The policy for the system with the design's own battery."""
@@ -113,8 +115,8 @@ def tune(
         if excerpt is None or (last and last.slot == excerpt.slot):
             break
         tuner.run(_ROUNDS, step, excerpt)
-    seen = tuner.run(*((_FINAL_ROUNDS, _FINAL_STEP) if excerpt else (_ROUNDS, _FIRST_STEP)), None)
-    return tuner.repaired(seen)
+    rounds, step = (_FINAL_ROUNDS, _FINAL_STEP) if excerpt else (_ROUNDS, _FIRST_STEP)
+    return tuner.repaired(tuner.run(rounds, step, None))
 
 
 class _Tuner:
@@ -201,7 +203,7 @@ class _Tuner:
         is_starved = (outcome.estimate.values[is_loss] > _STARVED) & self.is_used[: self.nodes]
         is_starved &= depths < 2 * self.evaluator.demand.costs
         least = np.minimum((1 + _CLEARANCE) * depths + 1, self.most)
-        self.lowest = np.maximum(self.lowest, least * is_starved)
+        self.lowest = np.where(is_starved, np.maximum(self.lowest, least), self.lowest)
 
     def _depths(self) -> np.ndarray:
         """Each node's depth: what its own targets need, or its share of the common depth."""
@@ -248,8 +250,8 @@ class _Tuner:
         evaluator, design, pairs = self.evaluator, outcome.design, RUNS // 2
         signs = np.random.default_rng(number).choice([-1.0, 1.0], (pairs, self.nodes))
         change = self._depths() * _PERTURBATION * np.vstack([signs, -signs])
-        controller = _controller(evaluator, np.maximum(design.rule.floors - change, 0))
-        simulation = evaluator.simulation(design, evaluator.required, controller)
+        perturbed = design._replace(rule=ReserveRule(design.rule.floors - change))
+        simulation = evaluator.simulation(perturbed, evaluator.required)
         tally = evaluator.tally(simulation._replace(numbers=np.tile(range(pairs), 2)), excerpt, 1)
         ratios = evaluator.ratios(tally.by_run(tally.worst().years))
         slopes = np.linalg.lstsq(signs, (ratios[:pairs] - ratios[pairs:]) / 2, rcond=None)[0]
@@ -266,13 +268,3 @@ def _distance(first: Design, second: Design) -> float:
     """The largest change in the battery or in a floor, as a share of the battery."""
     floors = np.abs(first.rule.floors - second.rule.floors).max()
     return max(floors, abs(first.battery - second.battery)) / first.battery
-
-
-def _controller(evaluator: Evaluator, floors: np.ndarray) -> Controller:
-    """The runs' rules, from their floors in units: (runs, nodes)."""
-    shares = np.maximum(np.rint(floors) - 0.5, 0) / evaluator.problem.env.energy_buffer
-    return Controller(_with_floors, Reserve(0, service_order(evaluator)), np.float32(shares))
-
-
-def _with_floors(env: Env, state: State, rule: Reserve, floors: Any) -> Reserve:
-    return dataclasses.replace(rule, floors=floors)

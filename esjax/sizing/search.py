@@ -4,8 +4,10 @@ They are, from the simplest: sending at once, a tuned reserve rule, and the tune
 simpler one wins a tie. Each is first given a battery of any size, and then one that can be chosen.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +15,9 @@ import numpy as np
 from esjax.judging.simulation import RUNS
 from esjax.sizing import priced_family, reserve_family
 from esjax.sizing.conditions import Condition
-from esjax.sizing.demand import Demand
 from esjax.sizing.energy_bound import EnergyBound
-from esjax.sizing.evaluation import Design, Evaluator, Outcome, best_of
+from esjax.sizing.evaluation import Demand, Evaluator, Outcome, best_of
+from esjax.sizing.parts import Design
 from esjax.sizing.reserve_family import ReserveRule
 from esjax.sizing.specification import SizingProblem, in_steps
 
@@ -46,26 +48,78 @@ class Point(NamedTuple):
     priced: Outcome | None  # None unless it was tuned
     bound: int | None  # the least battery that the energy balance allows
 
+    def including(self, outcome: Outcome) -> "Point":
+        """The point, with a further outcome wherever that is better than what it has."""
+        family, point = outcome.design.rule.family, self._replace(best=best_of(self.best, outcome))
+        if family == "priced":
+            return point._replace(priced=best_of(self.priced or outcome, outcome))
+        at_once = best_of(self.at_once, outcome) if family == "at once" else self.at_once
+        return point._replace(at_once=at_once, reserve=best_of(self.reserve, outcome))
+
+    def needed(self) -> dict[str, float]:
+        """The least batteries, whatever can be bought. Each is NaN if none is enough."""
+
+        def least(*outcomes: Outcome | None) -> float:
+            return min((x.design.battery for x in outcomes if x and x.passes), default=math.nan)
+
+        own = {"at once": self.at_once, "reserve": self.reserve, "priced": self.priced}
+        return {
+            "needed": least(own[self.best.design.rule.family], self.best),
+            "reserve": least(self.reserve),
+            "send_at_once": least(self.at_once),
+            "balance": self.bound or math.nan,
+        }
+
 
 class Search:
-    """The steps of the search. Each depends only on the problem and on its arguments."""
+    """The `points` found so far, and the steps that find more, which do not depend on those."""
 
     def __init__(self, problem: SizingProblem, on_batch: Callable[[], None]) -> None:
-        self.problem, self.top = problem, problem.env.energy_buffer
-        self.sizes = in_steps(1, self.top)
-        self.at_once = ReserveRule(np.zeros(problem.env.num_nodes))
-        demand, limits = Demand.of(problem.env, problem.key), problem.targets.limits
-        evaluator = Evaluator(problem, demand, problem.required, np.zeros_like(limits), on_batch)
+        self.problem, self.top, self.points = problem, problem.env.energy_buffer, list[Point]()
+        self.sizes, self.at_once = (
+            in_steps(1, self.top),
+            ReserveRule(np.zeros(problem.env.num_nodes)),
+        )
+        demand, limits = Demand(problem.env, problem.key), problem.targets.limits
         # Of the margins, only more traffic matters to a battery that is always full.
-        self.endless = evaluator.changed(
-            required=Condition(traffic=problem.required.traffic)
-        ).judge(Design(math.inf, self.top, problem.first_tilt, False, self.at_once))
+        busier = Condition(traffic=problem.required.traffic)
+        evaluator = Evaluator(problem, demand, busier, np.zeros_like(limits), on_batch)
+        self.endless = evaluator.judge(
+            Design(math.inf, self.top, problem.first_tilt, False, self.at_once)
+        )
         unlimited = self.endless.estimate.upper
         if problem.env.max_senders:  # another order of service may then do better than this one
             unlimited = np.minimum(unlimited, _CAPPED_ROOM * limits)
         self.is_hopeless = not problem.targets.are_met(unlimited).all()
-        self.evaluator = evaluator.changed(unlimited=unlimited)
+        self.evaluator = replace(evaluator, required=problem.required, unlimited=unlimited)
         self.bound = EnergyBound(self.evaluator)
+
+    @property
+    def tried(self) -> list[Point]:
+        """The best point of each panel, from the smallest."""
+        best: dict[float, Point] = {}
+        for point in sorted(self.points, key=self._battery_rank):
+            best.setdefault(point.best.design.panel, point)
+        return [best[panel] for panel in sorted(best)]
+
+    @property
+    def frontier(self) -> list[Point]:
+        """The points that pass, with no dearer a battery than a smaller panel needs."""
+        points: list[Point] = []
+        for point in (x for x in self.tried if x.best.passes):
+            if not points or self._battery_rank(point) <= self._battery_rank(points[-1]):
+                points.append(point)
+        return points
+
+    @property
+    def chosen(self) -> Point | None:
+        """The point of the frontier with the least cost."""
+        return min(self.frontier, key=lambda x: self.problem.cost(x.best.design), default=None)
+
+    def _battery_rank(self, point: Point) -> tuple[float, float, int]:
+        """A sort key: by how far a point fails, and then by its battery's price and size."""
+        (shortfall, size), (_, battery) = point.best.rank, self.problem.parts_of(point.best.design)
+        return shortfall, battery.price if self.problem.panels.is_priced else 0, size
 
     def panels(self) -> list[float]:
         """The panels that are worth trying. The largest always is."""
@@ -81,24 +135,22 @@ class Search:
             return sorted({x for x in sizes if x >= least / _PANEL_SLACK})
         least = least if least == sizes[0] else min(_PANEL_SLACK * least, sizes[-1])
         places = np.linspace(0, 1, self.problem.panel_count)[:-1] ** _PANEL_CROWDING
-        spread = [_rounded(least * (sizes[-1] / least) ** x) for x in places]
+        spread = [rounded(least * (sizes[-1] / least) ** x) for x in places]
         return sorted({*np.clip(spread, sizes[0], sizes[-1]).tolist(), sizes[-1]})
 
-    def between(self, points: list[Point], chosen: Design) -> float | None:
+    def between(self, chosen: Design) -> float | None:
         """The next panel of a bisection for the least one that works with the chosen battery.
 
         It is None once the gap is narrow, or if the battery shrinks smoothly as the panel grows.
         """
-        smaller = [x.best for x in points if x.best.design.panel < chosen.panel]
+        smaller = [x.best for x in self.points if x.best.design.panel < chosen.panel]
         if not (smaller and self.problem.panels.is_range):
             return None
         below = max(smaller, key=lambda x: x.design.panel)
-        is_stepped = not (
-            self.problem.battery_parts[chosen.stops_in_frost].is_range and below.passes
-        )
-        is_wide = chosen.panel > _PANEL_RESOLUTION * below.design.panel
-        middle = _rounded(math.sqrt(chosen.panel * below.design.panel))
-        return middle if is_stepped and is_wide else None
+        is_smooth = self.problem.battery_parts[chosen.stops_in_frost].is_range and below.passes
+        if is_smooth or chosen.panel <= _PANEL_RESOLUTION * below.design.panel:
+            return None
+        return rounded(math.sqrt(chosen.panel * below.design.panel))
 
     def point(self, panel: float, stops_in_frost: bool, last: Point | None) -> Point:
         """Finds the least battery of one kind for a panel, going on from another panel's."""
@@ -119,7 +171,7 @@ class Search:
         if not (is_alike and other.best.passes and other.best.rank < point.best.rank):
             return point
         same = other.best.design._replace(panel=point.best.design.panel)
-        return _including(point, self.evaluator.judge(same))
+        return point.including(self.evaluator.judge(same))
 
     def priced_batteries(self, point: Point) -> np.ndarray:
         """The batteries with which a priced policy would be preferred, and may be within reach."""
@@ -148,10 +200,10 @@ class Search:
             point = point._replace(reserve=self._on_more_runs(point.reserve, self.sizes))
         elif self.problem.battery_parts[kind].is_range:
             best = self._on_more_runs(best, self.problem.batteries[kind])
-            evaluator = evaluator.changed(runs=best.runs)
+            evaluator = replace(evaluator, runs=best.runs)
         if isinstance(best.design.rule, ReserveRule):
             best = reserve_family.in_order(evaluator, best)
-        return _including(point, best)._replace(best=best)
+        return point.including(best)._replace(best=best)
 
     def least_battery(self, design: Design, guess: float, most: int | None = None) -> Outcome:
         """The least battery up to `most` for a design's policy, or else the outcome at `most`."""
@@ -166,7 +218,7 @@ class Search:
         """Uses a battery's spare capacity to make its reserve rule bear a gauge that reads high."""
         battery, required = best.design.battery, self.problem.required
         for error in (x for x in _GAUGE_ERRORS if x > required.gauge):
-            evaluator = self.evaluator.changed(required=required._replace(gauge=error))
+            evaluator = replace(self.evaluator, required=required._replace(gauge=error))
             if evaluator.judge(best.design).passes:
                 return evaluator, best
             found = reserve_family.tune(evaluator, tuned, 1, battery)
@@ -185,7 +237,7 @@ class Search:
         smaller = design._replace(battery=round((1 - _RESOLUTION) * design.battery))
         if batches < 2 or design.rule.family == "priced" or smaller.battery < sizes[0]:
             return best
-        evaluator = self.evaluator.changed(runs=batches * RUNS)
+        evaluator = replace(self.evaluator, runs=batches * RUNS)
         if design.rule.family == "reserve":
             found = reserve_family.tune(evaluator, smaller, sizes[0], sizes[-1], is_near=True)
         else:
@@ -205,10 +257,7 @@ class Search:
             before = last.reserve.design._replace(panel=design.panel)
             battery = round(before.battery * first / self._first_battery(last.bound))
             start = _resized(before, int(np.clip(battery, 1, self.top)))
-
-        def tuned(start: Design) -> Outcome:
-            return reserve_family.tune(self.evaluator, start, 1, self.top)
-
+        tuned = functools.partial(reserve_family.tune, self.evaluator, least=1, most=self.top)
         found = tuned(start)
         if not found.passes and found.design.battery < self.top:
             # The tuner stopped short, and a larger battery may lead it to a solution.
@@ -250,17 +299,6 @@ class Search:
         return found
 
 
-def _including(point: Point, outcome: Outcome) -> Point:
-    """The point, with a further outcome wherever that is better than what it has."""
-    family = outcome.design.rule.family
-    if family == "priced":
-        point = point._replace(priced=best_of(point.priced or outcome, outcome))
-    else:
-        point = point._replace(reserve=best_of(point.reserve, outcome))
-    at_once = best_of(point.at_once, outcome) if family == "at once" else point.at_once
-    return point._replace(best=best_of(point.best, outcome), at_once=at_once)
-
-
 def _resized(design: Design, battery: int) -> Design:
     """A design with another battery. A reserve rule keeps its floors as shares of it."""
     rule = design.rule
@@ -290,9 +328,8 @@ def _least(
     allowed, wanted = range(len(sizes)), math.log(max(guess, 1))
     ends: dict[bool, Outcome] = {}  # the nearest that passes, and the nearest that fails
     while allowed:
-        place = int(
-            np.clip(np.searchsorted(sizes, math.exp(wanted) - 1e-6), allowed[0], allowed[-1])
-        )
+        nearest = int(np.searchsorted(sizes, math.exp(wanted) - 1e-6))
+        place = min(max(nearest, allowed[0]), allowed[-1])
         outcome = judge(int(sizes[place]))
         ends[outcome.passes] = outcome
         allowed = range(allowed.start, place) if outcome.passes else range(place + 1, allowed.stop)
@@ -309,5 +346,6 @@ def _least(
     return ends.get(True) or ends[False]
 
 
-def _rounded(panel: float) -> float:
-    return float(f"{panel:.3g}")
+def rounded(number: float) -> float:
+    """A panel or a price, to three digits."""
+    return float(f"{number:.3g}")

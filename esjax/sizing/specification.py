@@ -1,24 +1,19 @@
 """The `[size]` table, and the system that a panel and a battery are to be sized for."""
 
 import copy
-import dataclasses
 import functools
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.arrays.random_words import as_key
 from esjax.judging import targets, years
-from esjax.judging.calendar import DAY, Calendar
 from esjax.judging.simulation import Start
-from esjax.judging.targets import Targets
-from esjax.judging.years import Installation
 from esjax.learn.decomposed.price_search import Decomposed
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Replay
@@ -26,35 +21,30 @@ from esjax.model.battery import MAX_CHARGE
 from esjax.model.environment import Env
 from esjax.quantities import show
 from esjax.scenario import kinds, schema
-from esjax.scenario.trace_files import Coverage, TraceFiles
+from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units import packets, physical
 from esjax.scenario.units.scale import Scale
 from esjax.scenario.units.scale import notes as scale_notes
-from esjax.sizing import conditions, parts, weather
-from esjax.sizing.conditions import Condition
-from esjax.sizing.parts import Catalogue, Part
+from esjax.sizing import conditions, parts
+from esjax.sizing.parts import Catalogue, Design, Part
 
 # The keys of [size] beside the targets, with the descriptions that the reference shows.
 KEYS = {
-    "panel": (
-        'the rated powers to choose from: a range, as in `["1 mW", "1 W"]`; one size; a list of '
-        "three sizes or more; or a list of parts."
-    ),
+    "panel": 'the rated powers to choose from: a range, as in `["1 mW", "1 W"]`; one size; a list '
+    "of three sizes or more; or a list of parts.",
     "battery": "the capacities to choose from, in the same forms.",
-    "panels": (
-        "how many panels to try in a range, 8 by default. They start where the energy balance "
-        "first allows one."
-    ),
-    "panel_price": (
-        'the price of a watt, as in "2 / W". With prices the cheapest design is chosen, and '
-        "otherwise the least panel times battery."
-    ),
+    "panels": "how many panels to try in a range, 8 by default. They start where the energy "
+    "balance first allows one.",
+    "panel_price": 'the price of a watt, as in "2 / W". With prices the cheapest design is chosen, '
+    "and otherwise the least panel times battery.",
     "battery_price": 'the price of capacity, as in "0.5 / Wh".',
-    "incomplete_weather": (
-        "whether to accept a record that lacks its dark season, or in which over three days of a "
-        "month were filled in. It is false by default."
-    ),
-    **conditions.KEYS,
+    "incomplete_weather": "whether to accept a record that lacks its dark season, or in which over "
+    "three days of a month were filled in. It is false by default.",
+    "margins": 'what the design must bear, all at once, as in `{ light = "10 %", capacity = "20 %" '
+    "}`. The clock's is 1 h by default, and the others are 0.",
+    "darker_winter": "how much less light than the record's the darkest 30 days may have. The rest "
+    "of the darkest 90 lose half as much. By default it is 50% for one year of weather, 35% for "
+    "two, 15% for five, and 0 from ten.",
 }
 _WEIGHTS = ("backlog_weight", "drop_weight", "energy_weight")
 _DEFAULT_PANELS = 8  # how many panels of a range are tried
@@ -64,37 +54,97 @@ _HEADROOM = 2.0  # the factor by which another tilt may raise the brightest slot
 _FROST = "0 degC"  # below this, a lithium cell must not be charged
 _NORTHERN_AUTUMN, _SOUTHERN_AUTUMN = 10, 4  # October and April
 _AUTUMN = 36  # days from 1 October to the dark season
+_TOO_MANY = "since more cannot be counted in units of {}; see system.energy_unit"
 
 
-@dataclasses.dataclass(eq=False)
-class SizingProblem:
-    """A checked sizing problem. Energies are in the system's units, and times in slots."""
+class SizingProblem(years.Requirements):
+    """A checked scenario for `esjax size`. Energies are in the system's units, and times in slots.
 
-    source: dict[str, Any]  # the tables as written, without any policies
-    system: dict[str, Any]  # its table, with a unit, no weights, no first charge, nothing held out
-    files: TraceFiles
-    env: Env  # with the largest battery and a tiny panel
-    scale: Scale
-    seed: int
-    calendar: Calendar
-    panels: Catalogue
-    panel_count: int  # to try in a range
-    battery_parts: dict[bool, Catalogue]  # by whether they stop charging in frost
-    batteries: dict[bool, np.ndarray]  # the same, as whole units, from the least
-    first_tilt: float | None  # where a search for the best tilt starts, if there is to be one
-    targets: Targets
-    required: Condition
-    installation: Installation | None
-    notes: list[str]
+    Attributes:
+      source: the tables as written, without any policies.
+      system: its table, with a unit of energy, no weights, no first charge, and nothing held out.
+      unit: that unit, in joules.
+      env: the system with the largest battery and a tiny panel.
+      battery_parts: the batteries, by whether they stop charging in frost.
+      batteries: the same, as whole units, from the least.
+      first_tilt: where a search for the best tilt starts, or None if there is to be none.
+      required: the condition that a design must bear.
+    """
 
-    def __post_init__(self) -> None:
-        self.sunlight = functools.cache(self._sunlight)
-        self.key: Array = as_key(np.array([1, self.seed], np.uint32))
-        self.unit = self.scale.unit or math.nan  # joules
+    def __init__(self, source: dict[str, Any], folder: Path) -> None:
+        """Checks the scenario, and builds its system. Its files are found from `folder`."""
+        size, self.system = _tables(source)
+        self.source = {key: table for key, table in source.items() if key != "policy"}
+        self.files, self.sunlight = TraceFiles(folder), functools.cache(self._sunlight)
+        scale, notes = physical.scale_of(self.system), list[str]()
+        if (slot := scale.slot) is None:
+            raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
+        panels, batteries = parts.parse("panel", size), parts.parse("battery", size)
+        if panels.is_priced != batteries.is_priced:
+            role = "battery" if panels.is_priced else "panel"
+            raise InputError(f"size.{role}_price: is missing; give both prices, or neither")
+        count = size.get("panels", _DEFAULT_PANELS)
+        self.panel_count = checks.count("size.panels", count, 2, parts.MAX_PARTS)
 
-    def battery_part(self, battery: int, stops_in_frost: bool) -> Part:
-        """The part that has a capacity of so many units."""
-        return self.battery_parts[stops_in_frost].part(quantities.tidy(battery * self.unit))
+        self.unit = scale.require_unit("system.energy_buffer")
+        env, _ = self._built(self.system, battery=1)
+        light = kinds.build("system.energy", self.system["energy"] | {"slot": slot}, kinds.ARRIVALS)
+        brightest, self.first_tilt = float(_per_watt(env).max()) * self.unit, None  # J / W
+        if light.wants_best_tilt:
+            brightest, self.first_tilt = (
+                _HEADROOM * brightest,
+                self.files.weather(light).best_tilt(light),
+            )
+        if scale.is_chosen:  # the unit stays coarse enough to count the largest parts twice over
+            least = max(brightest * panels.sizes[-1] / MAX_UNITS, batteries.sizes[-1] / MAX_CHARGE)
+            self.unit = packets.finer_unit(scale.costs, 2.1 * least)
+            self.system["energy_unit"] = f"{self.unit:.12g} J"
+
+        coverage = self.files.coverage(light)
+        has_frost = coverage.has_temperature and light.min_temperature is None
+        self.battery_parts = parts.by_kind(batteries, has_frost, notes)
+        self.batteries = {kind: self._in_units(x, notes) for kind, x in self.battery_parts.items()}
+        self.env, built = self._built(self.system, max(x[-1] for x in self.batteries.values()))
+        self.targets = targets.parse("size", size, self.env.num_nodes, slot, built.names)
+        self._check_system()
+
+        self.calendar = years.Calendar(self.env.trace_length, slot, coverage.first_day)
+        is_indoors = light.rating[1] is quantities.ILLUMINANCE  # lamps have no seasons
+        self.required = conditions.parse(size, self.calendar, is_indoors)
+        self.installation = self._installation(size, coverage.latitude or 0)
+        if not checks.flag("size.incomplete_weather", size.get("incomplete_weather", False)):
+            conditions.check_filled(self.calendar, coverage.filled)
+            if not is_indoors:
+                conditions.check_dark_season(self.calendar, coverage.latitude)
+
+        if (tilt := self.first_tilt) is not None:
+            notes.append(f"system.energy.tilt: is searched for each panel, starting from {tilt:g}")
+        if given := [key for key in _WEIGHTS if key in source["system"]]:
+            notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
+        self.seed = schema.run_settings(source, self.system, []).seed
+        self.key = as_key(np.array([1, self.seed], np.uint32))
+        self.panels = self._countable(panels, brightest, notes)
+        for kind in self.batteries:  # this reads any temperatures, so their faults come early
+            self.sunlight(tilt, kind, 0.0)
+        built.notes.pop("system.idle_energy", None)  # every outage counts here, whatever the unit
+        built.is_chosen = scale.is_chosen
+        of_scale = [f"{key}: {note}" for key, note in scale_notes([built]).items()]
+        self.notes = [*self.files.notes(), *of_scale, *notes]
+
+    def parts_of(self, design: Design) -> tuple[Part, Part]:
+        """A design's panel and battery."""
+        joules = quantities.tidy(design.battery * self.unit)
+        return self.panels.part(design.panel), self.battery_parts[design.stops_in_frost].part(
+            joules
+        )
+
+    def price(self, design: Design) -> float:
+        """The price of a design's panel and battery together, or NaN if there are no prices."""
+        return sum(part.price for part in self.parts_of(design))
+
+    def cost(self, design: Design) -> float:
+        """What the choice minimises: the price or, with no prices, the panel times the battery."""
+        return self.price(design) if self.panels.is_priced else design.panel * design.battery
 
     def system_with(self, tilt: float | None, stops_in_frost: bool) -> dict[str, Any]:
         """The `[system]` table with a design's tilt, unless that is None, and its cut-off."""
@@ -105,77 +155,88 @@ class SizingProblem:
     def _sunlight(self, tilt: float | None, stops_in_frost: bool, darker: float) -> np.ndarray:
         """The harvest in each slot from a panel of one watt, in a winter that is so much darker."""
         if darker:
-            return weather.darkened(self.sunlight(tilt, stops_in_frost, 0.0), self.calendar, darker)
+            recorded = self.sunlight(tilt, stops_in_frost, 0.0)
+            return conditions.darkened(recorded, self.calendar, darker)
         if tilt == self.first_tilt and not stops_in_frost:
             return _per_watt(self.env)
-        return _per_watt(_built(self.system_with(tilt, stops_in_frost), self.unit, self.files)[0])
+        return _per_watt(self._built(self.system_with(tilt, stops_in_frost), battery=1)[0])
 
+    def _built(self, system: dict[str, Any], battery: int) -> tuple[Env, Scale]:
+        """The system with a tiny panel, and a battery of so many units."""
+        table = physical.resized(system, _PROBE, f"{battery * self.unit:.12g} J")
+        built, scale = schema.build_system(table, self.files)
+        return built.scoring, scale
 
-def check(source: dict[str, Any], folder: Path) -> SizingProblem:
-    """Checks a scenario for `esjax size`, and builds its system. Files are found from `folder`."""
-    size, system = _tables(source)
-    scale, files = physical.scale_of(system), TraceFiles(folder)
-    if (slot := scale.slot) is None:
-        raise InputError('system.slot: is missing; sizing needs one, such as "10 min"')
-    panels, batteries = parts.parse(size)
-    count = checks.count("size.panels", size.get("panels", _DEFAULT_PANELS), 2, parts.MAX_PARTS)
-    unit = scale.require_unit("system.energy_buffer")
+    def _installation(self, size: dict[str, Any], latitude: float) -> years.Installation | None:
+        """The installation that is asked for, or else one in autumn."""
+        calendar, autumn = self.calendar, _SOUTHERN_AUTUMN if latitude < 0 else _NORTHERN_AUTUMN
+        found = years.installation("size", size, calendar, autumn)
+        if found or "installed" in size:
+            return found
+        # The record has no dates, or no whole year from that month, so its light must show autumn.
+        winter = conditions.darkest(_per_watt(self.env), calendar, conditions.SEASON)[0]
+        start = winter - _AUTUMN * years.DAY / calendar.slot
+        start = start % self.env.trace_length if calendar.is_whole_years else max(start, 0)
+        first = Start(int(start - start % calendar.day), years.LOW_CHARGE)
+        return years.Installation(f"on {calendar.day_name(first.slot)}", None, [first])
 
-    env, _ = _built(system, unit, files)
-    entry = kinds.build("system.energy", system["energy"] | {"slot": slot}, kinds.ARRIVALS)
-    tilt = files.weather(entry).best_tilt(entry) if entry.wants_best_tilt else None
-    brightest = float(_per_watt(env).max()) * unit * (1 if tilt is None else _HEADROOM)  # J / W
-    if scale.is_chosen:  # the unit stays coarse enough to count the largest parts twice over
-        least = max(brightest * panels.sizes[-1] / MAX_UNITS, batteries.sizes[-1] / MAX_CHARGE)
-        unit = packets.finer_unit(scale.costs, 2.1 * least)
-        system["energy_unit"] = f"{unit:.12g} J"
+    def _check_system(self) -> None:
+        """Refuses a system that cannot be sized, or a node with no limit on its loss or delay."""
+        env, limits = self.env, self.targets
+        if env.age_nodes:
+            raise InputError(
+                f"system.data.{env.age_nodes[0]}: is an age, and sizing has no target for ages; "
+                "give its updates as constant arrivals, with a delay"
+            )
+        with checks.inside("system"):
+            Decomposed().check(env)
+        if not _per_watt(env).any():
+            raise InputError(
+                "system.energy.file: has no light that charges the battery; see `esjax trace`, "
+                "and any min_light or min_temperature"
+            )
+        if env.trace_length > env.harvest.trace_length:
+            raise InputError(
+                "system.data: has a longer trace than the sunlight's; cut it to that length"
+            )
+        for node in range(env.num_nodes):
+            if math.isinf(
+                min(*limits.strictness(node), limits.limit("loss"), limits.limit("delay"))
+            ):
+                whose = f" for {limits.node_name(node)}" if len(limits.limited) > 1 else ""
+                remedy = 'give a target, such as "1 %", or a delay'
+                raise InputError(f"size.loss: is missing{whose}; {remedy}")
 
-    notes: list[str] = []
-    coverage = files.coverage(entry)
-    has_frost = coverage.has_temperature and entry.min_temperature is None
-    battery_parts = parts.by_kind(batteries, has_frost, notes)
-    capacities = {kind: _capacities(x, unit, notes) for kind, x in battery_parts.items()}
-    env, built = _built(system, max(x[-1] for x in capacities.values()) * unit, files)
-    _check_system(env)
-    limits = _covering(targets.parse("size", size, env.num_nodes, slot, built.names), env)
+    def _in_units(self, batteries: Catalogue, notes: list[str]) -> np.ndarray:
+        """The batteries in whole units, as far as the model can count them."""
+        units = np.array([quantities.tidy(x / self.unit) for x in batteries.sizes])
+        most, countable = (
+            show(MAX_CHARGE * self.unit, "J"),
+            units[(units >= 1) & (units <= MAX_CHARGE)],
+        )
+        spans_them = batteries.is_range and units[0] <= MAX_CHARGE and units[-1] >= 1
+        if not (len(countable) or spans_them):
+            raise InputError(
+                f"size.battery: must reach into {show(self.unit, 'J')} to {most}, which this unit "
+                "of energy can count; change it, or set system.energy_unit"
+            )
+        if units[-1] > MAX_CHARGE:
+            notes.append(f"size.battery: ends at {most}, {_TOO_MANY.format(show(self.unit, 'J'))}")
+        if not batteries.is_range:
+            return np.unique(np.floor(countable).astype(np.int64))
+        high = min(units[1], MAX_CHARGE)
+        return in_steps(min(max(math.ceil(units[0]), 1), high), high)
 
-    calendar = Calendar.of(env.trace_length, slot, coverage.first_day)
-    is_indoors = entry.rating[1] is quantities.ILLUMINANCE  # lamps have no seasons
-    required = conditions.parse(size, 0.0 if is_indoors else weather.default_darkening(calendar))
-    installation = _installation(size, calendar, coverage, _per_watt(env))
-    if not checks.flag("size.incomplete_weather", size.get("incomplete_weather", False)):
-        weather.check_filled(calendar, coverage.filled)
-        if not is_indoors:
-            weather.check_dark_season(calendar, coverage.latitude)
-
-    if tilt is not None:
-        notes.append(f"system.energy.tilt: is searched for each panel, starting from {tilt:g}")
-    if given := [key for key in _WEIGHTS if key in source["system"]]:
-        notes.append(f"system.{given[0]}: is not used, since the search sets the weights")
-    built.notes.pop("system.idle_energy", None)  # every outage counts here, whatever the unit
-    built.is_chosen = scale.is_chosen
-    problem = SizingProblem(
-        source={key: table for key, table in source.items() if key != "policy"},
-        system=system,
-        files=files,
-        env=env,
-        scale=built,
-        seed=schema.run_settings(source, system, []).seed,
-        calendar=calendar,
-        panels=_countable(panels, (MAX_UNITS - 3) * unit / brightest, unit, notes),
-        panel_count=count,
-        battery_parts=battery_parts,
-        batteries=capacities,
-        first_tilt=tilt,
-        targets=limits,
-        required=required,
-        installation=installation,
-        notes=[f"{key}: {note}" for key, note in scale_notes([built]).items()] + notes,
-    )
-    for kind in battery_parts:  # this reads any temperatures, so their faults come before the work
-        problem.sunlight(tilt, kind, 0.0)
-    problem.notes[:0] = files.notes()
-    return problem
+    def _countable(self, panels: Catalogue, brightest: float, notes: list[str]) -> Catalogue:
+        """Drops the panels whose brightest slot, at so many J / W, would overflow the integers."""
+        most = float(f"{0.99 * (MAX_UNITS - 3) * self.unit / brightest:.3g}")
+        if panels.sizes[-1] <= most:
+            return panels
+        limit = f"{show(most, 'W')}, {_TOO_MANY.format(show(self.unit, 'J'))}"
+        if not (kept := tuple(part for part in panels.parts if part.size <= most)):
+            raise InputError(f"size.panel: must start below {limit}")
+        notes.append(f"size.panel: ends at {limit}")
+        return panels._replace(parts=(*kept, panels.part(most)) if panels.is_range else kept)
 
 
 def in_steps(low: float, high: float) -> np.ndarray:
@@ -185,7 +246,7 @@ def in_steps(low: float, high: float) -> np.ndarray:
 
 
 def _tables(source: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The `[size]` table, and the `[system]` table as it is searched."""
+    """The `[size]` table, and the `[system]` table without what the search sets or holds out."""
     schema.check_tables(source)
     for key in ("system", "size"):
         if not source.get(key):
@@ -196,38 +257,7 @@ def _tables(source: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         raise InputError("targets: is for `esjax run`; give them in [size]")
     size = kinds.table("size", source["size"])
     kinds.check_keys("size", size, [*KEYS, *years.KEYS, *targets.keys_in(size)])
-    return size, _searchable(source["system"])
-
-
-def _built(system: dict[str, Any], battery: float, files: TraceFiles) -> tuple[Env, Scale]:
-    """The system with a tiny panel, and a battery of so many joules."""
-    built, scale = schema.build_system(physical.resized(system, _PROBE, f"{battery:.12g} J"), files)
-    return built.scoring, scale
-
-
-def _per_watt(env: Env) -> np.ndarray:
-    assert isinstance(env.harvest, Replay)
-    return np.asarray(env.harvest.amounts)[:, 0] / np.float32(_PROBE)
-
-
-def _installation(
-    size: dict[str, Any], calendar: Calendar, coverage: Coverage, sunlight: np.ndarray
-) -> Installation | None:
-    """The installation that is asked for, or else one in autumn."""
-    autumn = _SOUTHERN_AUTUMN if (coverage.latitude or 0) < 0 else _NORTHERN_AUTUMN
-    found = years.installation("size", size, calendar, autumn)
-    if found or "installed" in size:
-        return found
-    # The record has no dates, or no whole year from that month, so its light must show the autumn.
-    start = weather.darkest(sunlight, calendar, weather.SEASON)[0] - _AUTUMN * DAY / calendar.slot
-    start = start % len(sunlight) if calendar.is_whole_years else max(start, 0)
-    slot = int(start - start % max(round(DAY / calendar.slot), 1))
-    return Installation(f"on {calendar.day_name(slot)}", None, [Start(slot, years.LOW_CHARGE)])
-
-
-def _searchable(given: Any) -> dict[str, Any]:
-    """The `[system]` table without what the search sets, and with every week of its traces."""
-    system = copy.deepcopy(kinds.table("system", given))
+    system = copy.deepcopy(kinds.table("system", source["system"]))
     energy, data = system.get("energy"), system.get("data")
     if not (isinstance(energy, dict) and str(energy.get("kind")).lower() == "trace"):
         raise InputError(
@@ -240,65 +270,10 @@ def _searchable(given: Any) -> dict[str, Any]:
         if isinstance(entry, dict) and str(entry.get("kind")).lower() == "trace":
             entry.pop("modes", None)
             entry["holdout"] = False
-    return {key: value for key, value in system.items() if key not in (*_WEIGHTS, "initial_energy")}
+    return size, {key: x for key, x in system.items() if key not in (*_WEIGHTS, "initial_energy")}
 
 
-def _check_system(env: Env) -> None:
-    if env.age_nodes:
-        raise InputError(
-            f"system.data.{env.age_nodes[0]}: is an age, and sizing has no target for ages; "
-            "give its updates as constant arrivals, with a delay"
-        )
-    with checks.inside("system"):
-        Decomposed().check(env)
-    if not _per_watt(env).any():
-        raise InputError(
-            "system.energy.file: has no light that charges the battery; see `esjax trace`, "
-            "and any min_light or min_temperature"
-        )
-    if env.trace_length > env.harvest.trace_length:
-        raise InputError(
-            "system.data: has a longer trace than the sunlight's; cut it to that length"
-        )
-
-
-def _covering(found: Targets, env: Env) -> Targets:
-    """Returns the targets, or refuses them if some node has no limit on its loss or mean delay."""
-    for node in range(env.num_nodes):
-        if all(math.isinf(found.limit(x, who)) for x in ("loss", "delay") for who in (None, node)):
-            whose = f" for {found.node_name(node)}" if len(found.limited) > 1 else ""
-            raise InputError(
-                f'size.loss: is missing{whose}; give a target, such as "1 %", or a delay'
-            )
-    return found
-
-
-def _capacities(batteries: Catalogue, unit: float, notes: list[str]) -> np.ndarray:
-    """The batteries in whole units, as far as the model can count them."""
-    units = np.array([quantities.tidy(x / unit) for x in batteries.sizes])
-    is_countable = (units >= 1) & (units <= MAX_CHARGE)
-    if not (units[0] <= MAX_CHARGE and units[-1] >= 1 if batteries.is_range else any(is_countable)):
-        raise InputError(
-            f"size.battery: must reach into {show(unit, 'J')} to {show(MAX_CHARGE * unit, 'J')}, "
-            "which this unit of energy can count; change it, or set system.energy_unit"
-        )
-    if units[-1] > MAX_CHARGE:
-        notes.append(f"size.battery: ends at {show(MAX_CHARGE * unit, 'J')}, {_uncountable(unit)}")
-    if not batteries.is_range:
-        return np.unique(np.floor(units[is_countable]).astype(np.int64))
-    high = min(units[1], MAX_CHARGE)
-    return in_steps(min(max(math.ceil(units[0]), 1), high), high)
-
-
-def _countable(panels: Catalogue, most: float, unit: float, notes: list[str]) -> Catalogue:
-    """Drops the panels above `most` watts, whose brightest slot would overflow the integers."""
-    most = float(f"{0.99 * most:.3g}")
-    if panels.sizes[0] > most:
-        raise InputError(f"size.panel: must start below {show(most, 'W')}, {_uncountable(unit)}")
-    if panels.sizes[-1] > most:
-        notes.append(f"size.panel: ends at {show(most, 'W')}, {_uncountable(unit)}")
-    return panels.up_to(most)
-
-
-def _uncountable(unit: float) -> str:
-    return f"since more cannot be counted in units of {show(unit, 'J')}; see system.energy_unit"
+def _per_watt(env: Env) -> np.ndarray:
+    """The harvest in each slot from a panel of one watt, for a system with the tiny panel."""
+    assert isinstance(env.harvest, Replay)
+    return np.asarray(env.harvest.amounts)[:, 0] / np.float32(_PROBE)

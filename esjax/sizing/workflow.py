@@ -1,28 +1,31 @@
-"""From a sizing problem to a finished result folder, resuming wherever the last try stopped."""
+"""`esjax size` and `esjax.size`: from a scenario to a finished folder, resuming an earlier try."""
 
 import itertools
-import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from esjax.arrays.files import way_to
+from esjax.arrays import checks, placement
+from esjax.arrays.files import is_among, way_to
 from esjax.arrays.fingerprint import fingerprint
 from esjax.compat.folders import OldFolder
-from esjax.extras import MissingExtraError
-from esjax.judging.targets import WorstYears
+from esjax.extras import MissingExtraError, require
+from esjax.judging import targets, verdicts, years
 from esjax.progress import Progress
+from esjax.runs.interface import read_scenario, working_folder
 from esjax.runs.report import figures
-from esjax.runs.report.tables import Row, as_csv
-from esjax.runs.store import Manifest, Store
-from esjax.sizing import assessment, deliverables, diagnosis, plots, report, tables
-from esjax.sizing.assessment import Margin
+from esjax.runs.report.tables import Row, as_csv, in_columns
+from esjax.runs.store import Manifest, Store, description_of
+from esjax.scenario import schema
+from esjax.sizing import deliverables, plots, report
+from esjax.sizing.assessment import Assessment, Margin, margin
 from esjax.sizing.conditions import MARGINS
-from esjax.sizing.evaluation import Design, Outcome
-from esjax.sizing.findings import Findings
-from esjax.sizing.parts import MAX_PARTS
+from esjax.sizing.evaluation import Outcome
+from esjax.sizing.parts import MAX_PARTS, Design
 from esjax.sizing.priced_family import PricedRule
 from esjax.sizing.reserve_family import ReserveRule
 from esjax.sizing.search import Point, Search
@@ -35,9 +38,12 @@ _MAX_PRICED = 3  # the most panels for which a priced policy is tuned, since tha
 _MAX_STEPS = 2 * MAX_PARTS + _MAX_HALVINGS + _MAX_PRICED + len(MARGINS) + 1  # that are stored
 _CLOSING_STEPS = 3  # the work after the last panel, as a number of panels
 _BATCHES = 150  # about how many simulations a panel takes
-_STORED = {
-    x.__name__: x for x in (Point, Outcome, Design, WorstYears, ReserveRule, PricedRule, Margin)
-}
+_STORED = Point, Outcome, Design, targets.WorstYears, ReserveRule, PricedRule, Margin
+_SAFE_FORMAT = 4  # folders before this format were sized under weaker assumptions
+_EARLIER = (
+    "An earlier release sized this folder's design, which is left as it is. It allowed for no "
+    "darker winter, and for frost and the first year only if asked; overwrite it to size for those."
+)
 
 
 class Conclusion(NamedTuple):
@@ -54,7 +60,93 @@ class Conclusion(NamedTuple):
         return bool(self.frontier) and all(row["passed"] for row in self.verdicts)
 
 
-def run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool) -> Conclusion:
+class Sizing:
+    """What `size` gives. Printing it shows the report.
+
+    Attributes:
+      passed: whether there is a design that meets every target.
+      design: that design's row of `frontier` as a dict, with `panel_watts`, `battery_joules`, the
+        kind of `policy` and the `price`, or None.
+      verdicts: a DataFrame with a row for each target, with its `limit`, its `value` and whether
+        it `passed`. If no design does, they are those of the one that came nearest.
+      frontier: a DataFrame with a row for each panel's design.
+      files: the paths of the files by name, such as "policy.h". Without `out`, they last as long
+        as this object.
+    """
+
+    def __init__(self, result: Conclusion, folder: Path, temporary: object = None) -> None:
+        table = require("pandas", "plot").DataFrame
+        self._report, self._temporary = result.report, temporary
+        self.passed = result.passed
+        self.design = next((x for x in result.frontier if x["chosen"] and self.passed), None)
+        self.verdicts, self.frontier = table(result.verdicts), table(result.frontier)
+        names = [x for x in OUTPUTS if self.passed or x not in deliverables.NAMES]
+        self.files = {name: folder / name for name in names if (folder / name).is_file()}
+
+    def __repr__(self) -> str:
+        return self._report
+
+
+def size(
+    scenario: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Sizing:
+    """Finds the least panel and battery for a site, and their firmware, as `esjax size` does.
+
+    Args:
+      scenario: the path of a TOML file with a `[size]` table, or a dict with the same keys. The
+        files that a dict names are found from the working directory.
+      out: a result folder, which the command can resume too.
+      overwrite: whether to discard the results in `out` that no longer apply.
+      progress: whether to show a progress bar.
+    """
+    source, files = read_scenario(scenario)
+    file = None if isinstance(scenario, Mapping) else Path(scenario)
+    with working_folder(out, overwrite, progress) as (folder, temporary, shown):
+        result = size_in(folder, source, files, file, shown, overwrite)
+    return Sizing(result, folder, temporary)
+
+
+def size_in(
+    out: Path,
+    source: dict[str, Any],
+    files: Path,
+    file: Path | None,
+    progress: Progress,
+    overwrite: bool,
+) -> Conclusion:
+    """Sizes a scenario that was read from `file`, and whose own files are found from `files`."""
+    if file and is_among(out / deliverables.SCENARIO, [file]):
+        raise checks.InputError(f"--out: {file} would be written over; choose another folder")
+    stored = description_of(out) or {}
+    is_earlier = stored.get("format", _SAFE_FORMAT) < _SAFE_FORMAT
+    is_same = stored.get("scenario") == {key: x for key, x in source.items() if key != "policy"}
+    is_done = all((out / name).is_file() for name in (deliverables.SCENARIO, "frontier.csv"))
+    with placement.for_lanes(1, "sizing", progress.note):
+        if is_earlier and is_same and is_done and not overwrite:
+            return _reopened(out, source["size"])
+        return _run(SizingProblem(source, files), out, progress, overwrite)
+
+
+def _reopened(out: Path, size: dict[str, Any]) -> Conclusion:
+    """The finished design of an earlier release, with verdicts by today's rules."""
+    design = schema.read(out / deliverables.SCENARIO)
+    keys = [*targets.keys_in(size), *years.KEYS]
+    design["targets"] = {key: size[key] for key in size if key in keys}
+    scenario = schema.check(design, out)
+    wanted = verdicts.check(scenario)
+    assert wanted is not None
+    rows = verdicts.judge(scenario, wanted)
+    frontier = require("pandas", "plot").read_csv(out / "frontier.csv")
+    shown = frontier[["panel_watts", "battery_joules", "chosen"]].to_string(index=False)
+    lines = [shown, "", *in_columns(verdicts.cells(rows)), verdicts.METHOD, _EARLIER]
+    return Conclusion("\n".join(lines), rows, frontier.to_dict("records"), is_earlier=True)
+
+
+def _run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool) -> Conclusion:
     """Finds what is not yet in `out`, and writes the tables, the plots and the firmware."""
     description: dict[str, Any] = {"scenario": problem.source, "traces": problem.files.digests}
     description["files"] = way_to(problem.files.folder, out)
@@ -70,14 +162,15 @@ def run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool) 
             progress.note(line)
         steps = _Steps(store, key, progress)
         search = Search(problem, steps.on_batch)
-        findings = Findings(problem, []) if search.is_hopeless else _find(search, steps)
-        if findings.chosen:
-            return _delivered(search, steps, findings, findings.chosen)
-        nearest = findings.tried[-1].best if findings.points else search.endless
+        if not search.is_hopeless:
+            _find(search, steps)
+        if search.chosen:
+            return _delivered(search, steps, search.chosen.best)
+        nearest = search.tried[-1].best if search.points else search.endless
         store.write("frontier.csv", as_csv([], ["panel_watts", "battery_joules", "chosen"]))
-        causes = diagnosis.causes(search, findings)
-        text = report.joined(report.assumptions(search.evaluator, nearest.design), causes)
-        return Conclusion(text, diagnosis.verdicts(problem.targets, nearest.estimate), [])
+        limits, found = problem.targets, nearest.estimate
+        rows = limits.rows(limits.are_met(found.upper), value=found.values, ci95=found.halves)
+        return Conclusion(report.of_failure(search, nearest.design, rows), rows, [])
 
 
 def store_key(problem: SizingProblem) -> str:
@@ -121,77 +214,55 @@ class _Steps:
         return _from_record(record)
 
 
-def _find(search: Search, steps: _Steps) -> Findings:
-    """A point for each panel and kind of battery, with more work on the one that is chosen."""
-    problem, panels, points = search.problem, search.panels(), []
+def _find(search: Search, steps: _Steps) -> None:
+    """Finds a point for each panel and kind of battery, and works further on the best of them."""
+    problem, panels, points = search.problem, search.panels(), search.points
     steps.total = len(panels) * len(problem.batteries) + _CLOSING_STEPS
     for stops_in_frost in problem.batteries:
         last = None
         for number, panel in enumerate(panels):
             steps.begin(f"panel {number + 1} of {len(panels)}")
             points.append(last := steps.kept(search.point, panel, stops_in_frost, last))
-    findings, listed = Findings(problem, points), len(points)
+    listed = len(points)
 
     steps.begin("refining the choice")
     for _ in range(_MAX_HALVINGS):
-        chosen = findings.chosen
-        if not (chosen and (smaller := search.between(points, chosen.best.design))):
+        chosen = search.chosen
+        if not (chosen and (smaller := search.between(chosen.best.design))):
             break
         points.append(steps.kept(search.point, smaller, chosen.best.design.stops_in_frost, chosen))
+
     steps.begin("pricing energy")
-    _add_priced(search, steps, findings)
-    if (chosen := findings.chosen) is None:
-        return findings
-    polished, others = steps.kept(search.polished, chosen), []
-    for point in (x for x in points[:listed] if x is not chosen):
-        is_larger = point.best.design.panel > chosen.best.design.panel
-        others.append(search.no_worse_than(point, polished) if is_larger else point)
-    return Findings(problem, [polished, *others])
-
-
-def _add_priced(search: Search, steps: _Steps, findings: Findings) -> None:
-    """Tunes priced policies in place, for the points that could then be chosen."""
-    hopes = {}
-    for place, point in enumerate(findings.points):
+    hopes = {}  # the least cost that a priced policy might bring each point to
+    for place, point in enumerate(points):
         if len(batteries := search.priced_batteries(point)):
-            hopes[place] = findings.cost(point.best.design._replace(battery=int(batteries[0])))
-    for place in sorted(hopes, key=hopes.__getitem__)[:_MAX_PRICED]:
-        chosen = findings.chosen
-        if hopes[place] < (findings.cost(chosen.best.design) if chosen else math.inf):
-            findings.points[place] = steps.kept(search.with_priced, findings.points[place])
+            hopes[place] = problem.cost(point.best.design._replace(battery=int(batteries[0])))
+    for place in sorted(hopes, key=lambda place: hopes[place])[:_MAX_PRICED]:
+        if not search.chosen or hopes[place] < problem.cost(search.chosen.best.design):
+            points[place] = steps.kept(search.with_priced, points[place])
+
+    if chosen := search.chosen:
+        polished = steps.kept(search.polished, chosen)
+        search.points = [polished]
+        for point in (x for x in points[:listed] if x is not chosen):
+            is_larger = point.best.design.panel > chosen.best.design.panel
+            search.points.append(search.no_worse_than(point, polished) if is_larger else point)
 
 
-def _delivered(search: Search, steps: _Steps, findings: Findings, chosen: Point) -> Conclusion:
+def _delivered(search: Search, steps: _Steps, best: Outcome) -> Conclusion:
     """Assesses the chosen design and writes its files. Only one that passes gets firmware."""
-    problem, store, best = search.problem, steps.store, chosen.best
     steps.begin("margins")
-    evaluator = search.evaluator.changed(runs=best.runs)
-    margins = {x: steps.kept(assessment.margin, evaluator, best.design, x) for x in MARGINS}
-    assessed = assessment.assess(evaluator, best, margins)
-    estimates = [assessment.recorded(evaluator, point.best) for point in findings.frontier]
-    rows = [tables.frontier_row(findings, *pair) for pair in zip(findings.frontier, estimates)]
-    place = [row["chosen"] for row in rows].index(True)
-
+    store, evaluator = steps.store, replace(search.evaluator, runs=best.runs)
+    margins = {name: steps.kept(margin, evaluator, best.design, name) for name in MARGINS}
+    chosen = Assessment(evaluator, best, margins)
+    frontier = deliverables.write_tables(store, search, chosen)
     steps.progress.advance(1.0, "writing")
-    store.write("frontier.csv", as_csv(rows))
-    store.write("nodes.csv", as_csv(tables.nodes(problem, best.design, estimates[place])))
-    store.write("targets.csv", as_csv(assessed.verdicts))
-    store.write("margins.csv", as_csv(tables.margins(problem, margins)))
-    text = report.joined(
-        report.assumptions(evaluator, best.design),
-        report.choice(findings, chosen, rows[place], assessed),
-        report.frontier(findings, rows),
-        report.targets(problem, best.runs, assessed),
-        report.margins(problem, assessed),
-    )
-    result = Conclusion(text, assessed.verdicts, rows)
+    result = Conclusion(report.of_success(search, chosen, frontier), chosen.verdicts, frontier)
     if result.passed:
-        deliverables.write(store, evaluator, best.design, findings.parts(best.design))
+        deliverables.write_design(store, chosen)
     try:
-        for name, figure in (
-            ("frontier.png", plots.frontier(findings, best.design)),
-            ("year.png", plots.year(findings, best.design, assessed)),
-        ):
+        drawn = {"frontier.png": plots.frontier(search, chosen), "year.png": plots.year(chosen)}
+        for name, figure in drawn.items():
             with store.writing(name) as file:
                 figures.save(figure, file, "png", store.note)
     except MissingExtraError as error:
@@ -210,5 +281,5 @@ def _as_record(value: Any) -> Any:
 def _from_record(stored: Any) -> Any:
     if isinstance(stored, dict):
         fields = {name: _from_record(field) for name, field in stored.items() if name != "class"}
-        return _STORED[stored["class"]](**fields)
+        return next(x for x in _STORED if x.__name__ == stored["class"])(**fields)
     return np.array(stored) if isinstance(stored, list) else stored

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from esjax.sizing import specification, tables
+from esjax.sizing import specification
 from esjax.sizing.search import Search
 from tests.sizing import grid_search
 
@@ -36,14 +36,14 @@ def compare(number: int, site: str, traces: Path) -> dict[str, object] | None:
     Its panel gives 1 to 3 times the load in the darkest 30 days.
     """
     nodes, file = grid_search.random_nodes(number), SITES[site]
-    probe = specification.check(grid_search.scenario(nodes, {"file": file}, 0.001), traces)
+    probe = specification.SizingProblem(grid_search.scenario(nodes, {"file": file}, 0.001), traces)
     per_watt = 1000 * probe.unit * probe.sunlight(None, False, 0.0)
     darkest = np.convolve(np.r_[per_watt, per_watt[:720]], np.ones(720) / 720, "valid").min()
     load = nodes.idle + nodes.rates @ nodes.costs
     watts = float(f"{np.random.default_rng([number, 1]).uniform(1, 3) * load / darkest:.3g}")
     row: dict[str, object] = {"system": number, "site": site, "panel_watts": watts}
     source = grid_search.scenario(nodes, {"file": file}, watts)
-    search = Search(specification.check(source, traces), lambda: None)
+    search = Search(specification.SizingProblem(source, traces), lambda: None)
     if search.is_hopeless:
         return None
     point = search.point(watts, False, None)
@@ -51,8 +51,8 @@ def compare(number: int, site: str, traces: Path) -> dict[str, object] | None:
         search.with_priced(point) if len(search.priced_batteries(point)) else point
     )
     row["policy"] = point.best.design.rule.family
-    for kind, units in tables.needed(point).items():
-        row[f"{kind}_joules"] = round((units or np.nan) * probe.unit, 2)
+    for kind, units in point.needed().items():
+        row[f"{kind}_joules"] = round(units * probe.unit, 2)
     batteries = 1000 * point.best.design.battery * probe.unit * np.array(GRID)
     least = grid_search.least_battery(nodes, np.roll(watts * per_watt, -JULY), batteries)
     return row | {"grid_joules": round(float(least or np.nan) / 1000, 2)}  # NaN if above them all

@@ -179,7 +179,7 @@ def test_the_traces_of_a_system_must_share_a_slot(tmp_path):
 def test_the_experiments_scenarios_are_valid(path):
     if "size" in (source := schema.read(path)):
         pytest.importorskip("pvlib")
-        assert specification.check(source, path.parent).env.num_nodes
+        assert specification.SizingProblem(source, path.parent).env.num_nodes
     else:
         assert schema.check(source, path.parent).jobs
 

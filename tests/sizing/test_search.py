@@ -11,10 +11,10 @@ import tomli_w
 
 import esjax
 from esjax import cli
-from esjax.judging.simulation import Batch, Controller, Device, Simulation, Start
+from esjax.judging.simulation import Batch, Device, Simulation, Start
 from esjax.scenario import schema
 from esjax.sizing import assessment, reserve_family, specification
-from esjax.sizing.evaluation import Design
+from esjax.sizing.parts import Design
 from esjax.sizing.search import Search
 from tests.sizing import grid_search
 from tests.sizing.test_size import rows
@@ -105,11 +105,9 @@ def test_late_packets_are_counted_first_in_first_out():
     laws = {"data": [esjax.Bernoulli(0.2)], "energy": esjax.Constant(1)}
     link = {"conversion": esjax.Linear(1), "channel": esjax.Channel(success=0.5), "peak_energy": 1}
     env = esjax.make_env(**laws, **link, data_buffer=40, energy_buffer=2)
-    device = Device(env, np.int32(2), np.int32(2), None, deadlines=(1, 4))
-    controller = Controller(lambda env, state, policy, own: policy, esjax.Reserve())
-    batch = Batch(Simulation(device, controller, jax.random.key(0)), Start())
-    periods = batch.advance([3] * 50 + [3000])
-    late, sent = (sum(getattr(x, name) for x in periods).sum(0) for name in ("late", "sent"))
+    device = Device(env, esjax.Reserve(), np.int32(2), np.int32(2), None, deadlines=(1, 4))
+    totals = Batch(Simulation(device, jax.random.key(0), {}), Start()).advance([3] * 50 + [3000])
+    late, sent = totals.late.sum((0, 1)), totals.sent.sum((0, 1))
     # In a Geo/Geo/1 queue, the delay exceeds k with the chance ((1 - p) / (1 - a))^k.
     np.testing.assert_allclose(late[:, 0] / sent[0], 0.625 ** np.array([1, 4]), rtol=0.05)
 
@@ -118,16 +116,15 @@ def test_a_flat_battery_is_counted_in_full_and_loses_what_arrives():
     """Idling takes a tenth of a unit, so the one unit that comes every 40 slots lasts for 10."""
     laws = {"data": [esjax.Constant(1)], "energy": esjax.Trace([1.001] + [0] * 39)}
     env = esjax.make_env(**laws, idle_energy=0.1, data_buffer=1000, energy_buffer=5)
-    device = Device(env, np.int32(5), np.int32(5), env.harvest.amounts[:, 0])
-    controller = Controller(lambda env, state, policy, own: policy, esjax.Reserve(1))
-    (period,) = Batch(Simulation(device, controller, jax.random.key(0)), Start()).advance([400])
-    assert {*period.outage, *period.dropped[:, 0]} == {300}
-    assert set(period.longest_outage) == {30}
+    device = Device(env, esjax.Reserve(1), np.int32(5), np.int32(5), env.harvest.amounts[:, 0])
+    totals = Batch(Simulation(device, jax.random.key(0), {}), Start()).advance([400])
+    assert {*totals.outage.flat, *totals.dropped.flat} == {300}
+    assert set(totals.longest_outage.flat) == {30}
 
 
 def tuned(tables, watts, joules):
     """The problem, and its reserve rule as tuned from sending at once with this battery."""
-    problem = specification.check(tables, Path())
+    problem = specification.SizingProblem(tables, Path())
     search = Search(problem, lambda: None)
     start = Design(watts, round(joules / problem.unit), None, False, search.at_once)
     found = reserve_family.tune(search.evaluator, start, 1, search.top)
@@ -136,7 +133,7 @@ def tuned(tables, watts, joules):
 
 
 def least(tables):
-    problem = specification.check(tables, Path())
+    problem = specification.SizingProblem(tables, Path())
     search = Search(problem, lambda: None)
     return problem, search.polished(search.point(WATTS, False, None))
 
@@ -173,5 +170,5 @@ def test_a_stricter_node_has_the_higher_floor_only_if_it_must():
     outcome = evaluator.judge(found.design._replace(battery=battery, rule=rule))
     lowered = reserve_family.in_order(evaluator, outcome)
     assert lowered.passes
-    assert list(assessment.assess(evaluator, outcome, {}).high_floors) == [0]
+    assert list(assessment.Assessment(evaluator, outcome, {}).high_floors) == [0]
     np.testing.assert_array_equal(lowered.design.rule.floors, rule.floors[[1, 1, 2]])

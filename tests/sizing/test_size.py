@@ -123,7 +123,7 @@ def test_the_frontier_is_the_energy_balance_and_resumes(sized, tmp_path, capsys)
 def test_steps_that_list_the_targets_in_another_order_are_not_reused(tmp_path):
     targets = [("delay_p90", "2 h"), ("delay_p99", "9 h")]
     sources = (write(tmp_path, **dict(x)) for x in (targets, targets[::-1]))
-    assert len({workflow.store_key(specification.check(x, tmp_path)) for x in sources}) == 2
+    assert len({workflow.store_key(specification.SizingProblem(x, tmp_path)) for x in sources}) == 2
 
 
 def test_the_targets_of_a_saved_batch_are_refused_before_the_run(tmp_path):
@@ -143,7 +143,7 @@ def test_other_units_give_the_same_problem(tmp_path):
     }
     others = {"panel": ["0.001 W", "3000 uW"], "battery": ["1000 mJ", "7.4 Wh"], "loss": 0.01}
     sources = write(tmp_path), write(tmp_path, system, **others)
-    first, second = (specification.check(source, tmp_path) for source in sources)
+    first, second = (specification.SizingProblem(source, tmp_path) for source in sources)
     assert_same(first.env, second.env)
     assert first.panels.sizes == second.panels.sizes
     np.testing.assert_array_equal(first.batteries[False], second.batteries[False])
@@ -244,13 +244,13 @@ def test_a_cause_that_no_hardware_cures_is_named(tmp_path, capsys, system, cause
 )
 def test_a_bad_table_gets_one_line(tmp_path, system, settings, message):
     with pytest.raises(esjax.InputError, match=f"^{message}.*$"):
-        specification.check(write(tmp_path, system, **settings), tmp_path)
+        specification.SizingProblem(write(tmp_path, system, **settings), tmp_path)
 
 
 def test_the_example_is_sound(tmp_path, capsys):
     pytest.importorskip("pvlib")
     assert cli.main(["example", "size"]) == 0
-    found = specification.check(schema.parse(capsys.readouterr().out, "example"), tmp_path)
+    found = specification.SizingProblem(schema.parse(capsys.readouterr().out, "example"), tmp_path)
     assert (found.env.num_nodes, found.env.trace_length) == (4, 365 * 144)
 
 
@@ -273,10 +273,10 @@ def at(latitude):
 def test_a_record_must_have_its_dark_season(tmp_path, system, start, days, message):
     source = write(tmp_path, system, start, np.resize(SUN, 24 * days), incomplete_weather=None)
     if message is None:
-        assert specification.check(source, tmp_path).calendar.days == days
+        assert specification.SizingProblem(source, tmp_path).calendar.days == days
         return
     with pytest.raises(esjax.InputError, match=f"^system.energy.file: .*{message}"):
-        specification.check(source, tmp_path)
+        specification.SizingProblem(source, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -292,10 +292,10 @@ def test_much_weather_is_not_invented(tmp_path, missing, message):
     sun[list(missing)] = np.nan
     source = write(tmp_path, None, "2023-01-01", sun.ravel(), incomplete_weather=None)
     if message is None:
-        assert specification.check(source, tmp_path).calendar.days == 365
+        assert specification.SizingProblem(source, tmp_path).calendar.days == 365
         return
     with pytest.raises(esjax.InputError, match=f"no readings for {message}"):
-        specification.check(source, tmp_path)
+        specification.SizingProblem(source, tmp_path)
 
 
 def test_the_defaults_are_a_darker_winter_and_an_installation(sized, tmp_path):
@@ -383,7 +383,7 @@ def test_a_long_record_is_sized_for_its_worst_year_and_darkened_less(tmp_path):
     source = write(
         tmp_path, None, "2021-01-01", sun, panel="3 mW", installed=None, darker_winter=None
     )
-    assert specification.check(source, tmp_path).required.winter == 0.35
+    assert specification.SizingProblem(source, tmp_path).required.winter == 0.35
     (found,) = size(tmp_path, start="2021-01-01", sun=sun, panel="3 mW", installed=None)
     worst_year = sun[24 * 180 : 24 * 545]
     assert float(found["battery_joules"]) == pytest.approx(
