@@ -87,7 +87,7 @@ def _threefry(key: Array, counter: ArrayLike, unroll: bool = False) -> tuple[Arr
     return x, y
 
 
-def as_key(words: Array | np.ndarray) -> Array:
+def as_key(words: Any) -> Array:
     """Wraps two uint32 words as a typed Threefry key."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

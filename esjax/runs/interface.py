@@ -15,7 +15,7 @@ from esjax.extras import require
 from esjax.progress import Progress
 from esjax.runs import study
 from esjax.runs.results import Results
-from esjax.scenario import comparison, schema
+from esjax.scenario import comparison, schema, sweeping
 
 Folder = str | os.PathLike[str] | None
 
@@ -98,7 +98,7 @@ def read_scenario(scenario: object) -> tuple[dict[str, Any], Path]:
     import tomli_w
 
     try:
-        return schema.parse(tomli_w.dumps(comparison.as_lists(scenario)), "scenario"), Path()
+        return schema.parse(tomli_w.dumps(sweeping.as_lists(scenario)), "scenario"), Path()
     except TypeError as error:
         remedy = "use kinds and their settings, or pass objects to esjax.compare"
         raise checks.InputError(f"scenario: holds what TOML cannot ({error}); {remedy}") from None

@@ -16,13 +16,13 @@ from esjax.interface.simulator import Simulator, check_simulator
 from esjax.learn.learner import Learner
 from esjax.model.building import make_env
 from esjax.model.conversion import Log
-from esjax.model.environment import check_single
+from esjax.model.environment import Env, check_single
 from esjax.policies.base import Policy
 from esjax.policies.user import wrap
-from esjax.scenario import grid, kinds, methods, models, sweeping
-from esjax.scenario.description import of_system
-from esjax.scenario.grid import Axis, Table
+from esjax.scenario import description, grid, kinds, methods, sweeping
+from esjax.scenario.grid import Choice
 from esjax.scenario.jobs import SYSTEM, RunSettings, Scenario, System
+from esjax.scenario.kinds import Table
 from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units.scale import Scale
 
@@ -38,22 +38,20 @@ def build(env: Any, given: Any, sweep: Any, steps: Any, settings: Table) -> Scen
     settings = {key: x for key, x in settings.items() if x is not None}
     tables = {name: _table(name, method) for name, method in given.items()}
     if not isinstance(steps, Mapping):
-        learners = (x for x in names if "steps" not in tables[x] and methods.learns(tables[x]))
+        learners = [name for name, x in tables.items() if "steps" not in x and _learns(x)]
         steps = {} if steps is None else dict.fromkeys(learners, steps)
     kinds.check_keys("steps", list(map(str, steps)), names)
     tables |= {name: tables[name] | {"steps": count} for name, count in steps.items()}
-    envs = _by_label(env)
-    systems = [
-        ({} if label is None else {SYSTEM: label}, functools.partial(_system, each, names))
-        for label, each in envs.items()
-    ]
-    members = {name: _members(name, table) for name, table in tables.items()}
-    swept, run = sweeping.checked(as_lists(sweep or {}), names), RunSettings(**settings)
-    files = TraceFiles(Path())
-    scenario = grid.scenario_of({}, files, systems, members, swept, run, "seeds" in settings)
+    envs, systems = _by_label(env), []
+    for label, pair in envs.items():
+        columns = {} if label is None else {SYSTEM: label}
+        systems.append(Choice(None, functools.partial(_system, pair, names), columns))
+    bases = [systems, *(_members(name, table) for name, table in tables.items())]
+    swept = sweeping.checked(sweeping.as_lists(sweep or {}), names)
+    scenario = grid.scenario_of({}, TraceFiles(Path()), bases, swept, RunSettings(**settings))
     if len({system.scoring.objective for system in scenario.systems}) > 1:
         raise checks.InputError("env: mixes models of a cost and of a reward; compare them apart")
-    return scenario._replace(labelled=_labelled(envs))
+    return grid.with_seeds(scenario, "seeds" in settings)._replace(labelled=_labelled(envs))
 
 
 def _table(name: str, method: object) -> Table:
@@ -66,6 +64,13 @@ def _table(name: str, method: object) -> Table:
         wanted = 'a policy, a learner or a kind, such as esjax.QLearning() or "optimal"'
         raise checks.refuse(name, wanted, method if isinstance(method, type) else type(method))
     return {"kind": wrap(method)}
+
+
+def _learns(table: Table) -> bool:
+    """Whether a table's kind is a learner."""
+    if isinstance(table.get("kind"), Learner | Policy):
+        return isinstance(table["kind"], Learner)
+    return issubclass(methods.kind_of("methods", table).cls, Learner)
 
 
 def _by_label(env: Any) -> dict[Any, tuple[Simulator, Simulator]]:
@@ -82,20 +87,26 @@ def _by_label(env: Any) -> dict[Any, tuple[Simulator, Simulator]]:
 
 
 def _system(pair: tuple[Any, Any], names: list[str], changes: Table) -> tuple[System, Scale]:
-    if all(isinstance(part, Model) for part in pair):
-        swept = {id(part): sweeping.changed(part, changes, names) for part in pair}
-        return models.system_of(*(swept[id(part)] for part in pair)), Scale()
-    for part in pair:
-        check_single(part)
-        if changes and part.arguments is None:
-            raise checks.InputError(
-                f"sweep.{min(changes)}: needs an environment straight from make_env, and this one "
-                "has been stacked or transformed; pass those that it was made from"
-            )
-    if changes:
-        swept = {id(x): make_env(**sweeping.changed(_arguments(x), changes, names)) for x in pair}
-        pair = swept[id(pair[0])], swept[id(pair[1])]
-    return System(*pair, fingerprint([of_system(x) for x in pair])), Scale()
+    """The system of the environments to train and to score on, with these swept keys set."""
+    are_models = all(isinstance(env, Model) for env in pair)
+    change = sweeping.changed if are_models else _changed_env
+    swept: dict[int, Any] = {id(env): change(env, changes, names) for env in pair}
+    training, scoring = (swept[id(env)] for env in pair)
+    if are_models:
+        return description.system_of_models(training, scoring), Scale()
+    key = fingerprint([description.of_system(training), description.of_system(scoring)])
+    return System(training, scoring, key), Scale()
+
+
+def _changed_env(env: Env, changes: Table, names: list[str]) -> Env:
+    """The paper's system, made anew from its arguments if any are swept."""
+    check_single(env)
+    if changes and env.arguments is None:
+        raise checks.InputError(
+            f"sweep.{min(changes)}: needs an environment straight from make_env, and this one "
+            "has been stacked or transformed; pass those that it was made from"
+        )
+    return make_env(**sweeping.changed(_arguments(env), changes, names)) if changes else env
 
 
 def _arguments(env: Any) -> Table:
@@ -109,28 +120,26 @@ def _arguments(env: Any) -> Table:
 def _labelled(envs: dict[Any, tuple[Simulator, Simulator]]) -> str | None:
     """The key of the systems whose value each one's label is, so that an axis can be named."""
 
-    def keys(node: Any, label: object, path: str) -> Iterator[str]:
+    def keys(node: object, label: object, path: str) -> Iterator[str]:
+        """The paths, from this one on, at which a number equals the label."""
         if isinstance(node, int | float) and node == label:
-            yield path[1:]
-        is_list = isinstance(node, list | tuple)
-        for part, child in enumerate(node) if is_list else sweeping.settings_of(node).items():
+            yield path.removeprefix(".")
+        parts = node if isinstance(node, dict) else sweeping.settings_of(node)
+        for part, child in enumerate(node) if isinstance(node, list | tuple) else parts.items():
             yield from keys(child, label, f"{path}.{part}")
 
-    found = [
-        [key for name, x in _arguments(env).items() for key in keys(x, label, f".{name}")]
-        for label, (_, env) in envs.items()
-    ]
+    found = [list(keys(_arguments(env), label, "")) for label, (_, env) in envs.items()]
     return next((key for key in found[0] if all(key in each for each in found)), None)
 
 
-def _members(name: str, table: Table) -> Axis[Table]:
+def _members(name: str, table: Table) -> list[Choice]:
     """A batch of methods that differ in their settings, as an axis of the sweep.
 
     Any other method, such as a batch of seeds, gives an axis with one entry.
     """
     method = table.get("kind")
     if not (isinstance(method, Policy | Learner) and (shape := method.batch_shape)):
-        return [({}, table)]
+        return [Choice(name, table)]
     varying = {
         _setting_name(path): np.asarray(leaf)
         for path, leaf in jax.tree.leaves_with_path(method)
@@ -139,12 +148,12 @@ def _members(name: str, table: Table) -> Axis[Table]:
     if isinstance(method, Policy):
         is_of_seeds = method._batch is not None and np.all(method._batch)
         if is_of_seeds or any(x.shape != shape for x in varying.values()):  # tables or networks
-            return [({}, table)]
+            return [Choice(name, table)]
     prefix, axis = f"policy.{name}" if name in ("policy", SYSTEM) else name, []
     for index in np.ndindex(shape):
         member = method[index] if isinstance(method, Policy) else index_batch(method, shape, index)
         columns = {f"{prefix}.{key}": x[index] for key, x in varying.items()}
-        axis.append((columns, table | {"kind": member}))
+        axis.append(Choice(name, table | {"kind": member}, columns))
     return axis
 
 
@@ -152,14 +161,3 @@ def _setting_name(path: jax.tree_util.KeyPath) -> str:
     """The name of a leaf's column: its field, followed by its path within the field if any."""
     parts = (jax.tree_util.keystr((part,), simple=True) for part in path)
     return "_".join(part for part in parts if part != "numbers").replace(".", "_")
-
-
-def as_lists(value: Any) -> Any:
-    """Settings as TOML would give them: arrays, tuples and ranges as lists, and paths as text."""
-    if isinstance(value, Mapping):
-        return {str(key): as_lists(x) for key, x in value.items()}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return grid.as_label(value)
-    if isinstance(value, list | tuple | range):
-        return list(map(as_lists, value))
-    return str(value) if isinstance(value, Path) else value

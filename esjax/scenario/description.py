@@ -5,13 +5,19 @@ setting that a release adds must be None where it is not used.
 """
 
 import dataclasses
+import secrets
 from typing import Any
 
 import jax
 import numpy as np
 
 from esjax import registry
-from esjax.arrays.identity import Identity
+from esjax.arrays import checks, multihost
+from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays.identity import Identity, joined, running
+from esjax.interface.faults import check_cheaply
+from esjax.interface.model import Model
+from esjax.interface.tables import identify_model
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.laws import Independent
 from esjax.model.arrivals.modulated import ModulatedProcess
@@ -19,6 +25,40 @@ from esjax.model.arrivals.process import Process
 from esjax.model.arrivals.replay import Replay
 from esjax.model.channel import Channels
 from esjax.model.environment import Env
+from esjax.scenario.jobs import System, Written
+
+# What a run's record or a table's row holds beside the metrics.
+_RESERVED = {
+    *("policy", "point", "seed", "seeds", "system", "steps", "file", "warmup", "cautions"),
+    *("setting", "node", "nodes", "score", "exact", "exact_cost", "gap_percent"),
+    *("lower", "upper", "converged", "multiplier", "parts", "drift", "ranges", "delays"),
+    *("unsettled", "unseen", "has_policy", "second_half", "curve_steps", "curve_cost"),
+    *("runs", "verdict", "generations", "slots_per_update"),
+}
+
+
+def system_of_models(training: Model, scoring: Model) -> System:
+    """Checks the models, and keys them by their traced programs and their numbers."""
+    codes, described = [], []
+    for model in dict.fromkeys((training, scoring)):
+        if model.batch_shape:
+            raise checks.InputError("env: is a stack of models; pass one at a time")
+        check_cheaply(model)
+        codes.append(code := identify_model(model))
+        with running(code):
+            for name in sorted(_RESERVED & set(model.info_shapes)):
+                raise checks.InputError(
+                    f"model: the info's {name!r} is a name in a study's tables; rename it"
+                )
+        form = list(model.state_sizes.items()), model.action_rows
+        described.append((code.digest, form, jax.tree.leaves(model)))
+    token = unrepeatable() if any(x.hidden for x in codes) else False
+    return System(training, scoring, fingerprint((described, token)), joined(*codes))
+
+
+def unrepeatable() -> str:
+    """Text that matches no stored run, for a callback, since nothing shows if that has changed."""
+    return multihost.from_first(secrets.token_hex)
 
 
 def of_system(env: Env) -> dict[str, Any]:
@@ -57,7 +97,7 @@ def _of_process(x: Process) -> tuple[Any, ...]:
     raise TypeError(f"{type(x).__name__} has no description")
 
 
-def of_method(method: Any, code: Identity | None, written: Any = None) -> Any:
+def of_method(method: Any, code: Identity | None, written: Written | None) -> object:
     """A policy or a learner, given the identity of any user's code that it runs.
 
     A user's own is its traced program and its numbers. A built-in one is its kind and settings: as
@@ -66,11 +106,10 @@ def of_method(method: Any, code: Identity | None, written: Any = None) -> Any:
     kind = registry.kind_of(method)
     if code and not (kind and kind.is_builtin):
         return code.digest, jax.tree.leaves(method)
-    fields = (x.name for x in dataclasses.fields(method) if not x.name.startswith("_"))
-    name, settings = written or (
-        kind and kind.name,
-        _in_use(**{x: getattr(method, x) for x in fields}),
-    )
+    fields = {
+        x.name: getattr(method, x.name) for x in dataclasses.fields(method) if x.name[0] != "_"
+    }
+    name, settings = written or (kind.name if kind else None, _in_use(**fields))
     if code is None:
         return name, settings
     return name, {key: "code" if callable(x) else x for key, x in settings.items()}, code.digest

@@ -1,10 +1,11 @@
 """The grid of a study: from its systems, its methods and its sweep to a job at each point."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from esjax.arrays import checks, placement
 from esjax.arrays.memory import check_fits, size_of
 from esjax.scenario import methods, sweeping
 from esjax.scenario.jobs import Job, RunSettings, Scenario, System
+from esjax.scenario.kinds import Table
 from esjax.scenario.trace_files import TraceFiles
 from esjax.scenario.units import scale
 from esjax.simulate.evaluation import check_metrics
@@ -21,79 +23,77 @@ MAX_POINTS = 2000
 MAX_RUNS = 1_000_000
 _MAX_LAWS = 100_000  # over all points, since each is tabulated before the run starts
 
-T = TypeVar("T")
-Table = dict[str, Any]
-# One dimension of the grid. Each entry has its values in the tables, and what it stands for.
-Axis = Sequence[tuple[Table, T]]
-SystemMaker = Callable[[Table], tuple[System, scale.Scale]]  # given the system's swept values
+
+@dataclasses.dataclass(eq=False)
+class Choice:
+    """One entry of an axis of the grid. A point of the grid has one from each axis."""
+
+    owner: str | None  # the name of the method that it is for, or None for the system
+    value: Any  # a method's table, or a function from the swept keys to a system and its `Scale`
+    columns: Table = dataclasses.field(default_factory=dict)  # what it adds to rows of results
 
 
 def scenario_of(
-    source: Table,
-    files: TraceFiles,
-    systems: Axis[SystemMaker],
-    tables: dict[str, Axis[Table]],
-    sweep: dict[str, list[Any]],
-    run: RunSettings,
-    has_seeds: bool,
+    source: Table, files: TraceFiles, bases: list[list[Choice]], sweep: Table, run: RunSettings
 ) -> Scenario:
     """Builds and checks each distinct system and job once.
 
     Args:
       source: the scenario as written, or {} for a study of Python objects.
       files: from where the files that it names are read.
-      systems: the systems before the sweep changes them.
-      tables: by name, each method's `[[policy]]` table, whose "kind" may be an object.
+      bases: an axis of systems and then one for each method, before the sweep changes them.
       sweep: the values of each swept key.
       run: the `[run]` table.
-      has_seeds: whether the user gave its `seeds`.
     """
-    names = list(tables)
-    axes: list[Axis[Any]] = [systems, *tables.values()]
-    keys = [key for axis in axes for key in axis[0][0]] + list(sweep)
-    for key in (key for key in sweep if keys.count(key) > 1):
+    names = [axis[0].owner for axis in bases if axis[0].owner]
+    keys = [key for axis in bases for key in axis[0].columns]
+    for key in (key for key in sweep if key in keys):
         raise checks.InputError(f"sweep.{key}: is swept by the method's own list; leave one out")
-    count = math.prod(map(len, axes)) * math.prod(map(len, sweep.values()))
+    swept = [[Choice(sweeping.owner(x, names), None, {x: y}) for y in sweep[x]] for x in sweep]
+    count = math.prod(map(len, bases + swept))
     _check_size("points", count, MAX_POINTS)
     _check_size("runs", count * len(names) * run.seeds, MAX_RUNS)
+    notes: dict[str, str] = {}
 
-    points, scales, jobs, notes = [], [], [], dict[str, str]()
-    built_systems: dict[object, tuple[System, scale.Scale]] = {}
-    built_jobs: dict[object, Job] = {}
-    for point, picks in enumerate(itertools.product(*axes, *sweep.values())):
-        entries, swept = picks[: len(axes)], dict(zip(sweep, picks[len(axes) :]))
-        values = [value for columns, _ in entries for value in columns.values()]
-        points.append(tuple(map(as_label, [*values, *swept.values()])))
-        make, *own_tables = (chosen for _, chosen in entries)
-        changes = {key: x for key, x in swept.items() if sweeping.owner(key, names) is None}
-        if (place := (make, repr(changes))) not in built_systems:
-            built_systems[place] = make(changes)
-            _check_system(built_systems[place][0], run, count, "run." if source else "")
-        system, units = built_systems[place]
-        scales.append(units)
-        for number, (name, table) in enumerate(zip(names, own_tables)):
-            own = (key for key in swept if sweeping.owner(key, names) == name)
-            settings = {key.rpartition(".")[2]: swept[key] for key in own}
-            if (known := (place, name, id(table), repr(settings))) not in built_jobs:
-                path = f"policy.{number}" if source else name
-                table = scale.policy_in_units(path, table | settings, units)
-                built_jobs[known] = methods.job_of(path, table, system, run, files.folder)
-                notes = methods.surprises(path, table, built_jobs[known]) | notes
-            jobs.append(built_jobs[known]._replace(policy=number, point=point))
+    @functools.cache
+    def system_of(base: Choice, *changes: Choice) -> tuple[System, scale.Scale]:
+        system, units = base.value(_columns(changes))
+        _check_system(system, run, count, "run." if source else "")
+        return system, units
 
+    @functools.cache
+    def job_of(of_system: tuple[Choice, ...], number: int, base: Choice, *changes: Choice) -> Job:
+        system, units = system_of(*of_system)
+        path = f"policy.{number}" if source else names[number]
+        settings = {key.rpartition(".")[2]: x for key, x in _columns(changes).items()}
+        table = scale.policy_in_units(path, base.value | settings, units)
+        job = methods.job_of(path, table, system, run, files.folder)
+        notes.update(methods.surprises(path, table, job) | notes)
+        return job
+
+    points, scales, jobs = [], [], []
+    for point, choices in enumerate(itertools.product(*bases, *swept)):
+        points.append(tuple(map(as_label, _columns(choices).values())))
+        of_system = tuple(x for x in choices if x.owner is None)
+        scales.append(system_of(*of_system)[1])
+        for number, name in enumerate(names):
+            job = job_of(of_system, number, *(x for x in choices if x.owner == name))
+            jobs.append(job._replace(policy=number, point=point))
     notes |= scale.notes(scales)
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
-    run = _with_seeds(run, has_seeds, jobs, names)
-    return Scenario(source, run, names, keys, points, jobs, files, lines, scales)
+    return Scenario(source, run, names, [*keys, *sweep], points, jobs, files, lines, scales)
+
+
+def _columns(choices: Sequence[Choice]) -> Table:
+    return {key: x for choice in choices for key, x in choice.columns.items()}
 
 
 def _check_system(system: System, run: RunSettings, points: int, prefix: str) -> None:
+    """Refuses a system that `[run]` cannot score, or of which so many would not fit."""
     _check_size("points times nodes", points * system.scoring.gauge.width, _MAX_LAWS)
-    try:
+    with checks.prefixed(prefix):
         run.check(system.scoring)
         check_metrics("eval_envs", system.scoring, run.eval_envs * placement.device_count())
-    except checks.InputError as error:
-        raise checks.InputError(f"{prefix}{error}") from None
     size = size_of(system.envs) * points
     check_fits("sweep", f"{points} systems", size, "sweep fewer points at a time")
 
@@ -106,21 +106,22 @@ def _check_size(what: str, count: int, limit: int) -> None:
         )
 
 
-def _with_seeds(run: RunSettings, is_given: bool, jobs: list[Job], names: list[str]) -> RunSettings:
-    """The settings with as many seeds as the smallest batch of policies has, unless given."""
-    sizes = {len(job.keys): names[job.policy] for job in jobs if job.is_batch}
+def with_seeds(scenario: Scenario, is_given: bool) -> Scenario:
+    """The scenario with as many seeds as its smallest batch of policies has, unless given."""
+    run = scenario.run
+    sizes = {len(job.keys): scenario.names[job.policy] for job in scenario.jobs if job.is_batch}
     if sizes and not is_given:
-        return dataclasses.replace(run, seeds=min(sizes))
+        return scenario._replace(run=dataclasses.replace(run, seeds=min(sizes)))
     if sizes and run.seeds > min(sizes):
         raise checks.InputError(
             f"seeds: is {run.seeds}, but {sizes[min(sizes)]} is a batch of {min(sizes)} policies, "
             "one for each seed; lower it, or leave it out"
         )
-    return run
+    return scenario
 
 
 def as_label(value: Any) -> Any:
     """A swept value for a table: a number, text, or as in TOML. Any other object is its repr."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return np.asarray(checks.as_typed(value)).tolist()
+        return sweeping.as_lists(value)
     return value if isinstance(value, str | int | float | list | dict) else repr(value)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.identity import Identity
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import AnySystem, Simulator
@@ -21,6 +20,7 @@ from esjax.simulate.episodes import check_objective
 from esjax.simulate.evaluation import MAX_STEPS
 
 SYSTEM = "system"  # the column of the labels of `compare`'s environments
+Written = tuple[str, dict[str, Any]]  # the kind and the settings in a method's table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class RunSettings:
     warmup: int | None = None
     curve_points: int = 10
     checkpoint_seconds: float = 60.0
-    percentiles: Any = ()
+    percentiles: tuple[float, ...] = ()
     discount: float | None = None
     horizon: int | None = None
 
@@ -120,15 +120,15 @@ class System(NamedTuple):
 class Job(NamedTuple):
     """One method at one point of the sweep. With a seed, it makes a run."""
 
-    policy: int  # its place among the [[policy]] tables
-    point: int
     system: System
     method: Any  # a Policy, a Learner, or the Solver of a solve
     plan: TrainingPlan | None  # for a learner
-    keys: tuple[str, ...]  # one `job_key`, or one for each member of a batch
+    keys: tuple[str, ...]  # one key in the store, or one for each member of a batch
     code: Identity | None = None  # of any user's code that it runs
-    written: tuple[str, dict[str, Any]] | None = None  # the kind and settings of its table, if any
+    written: Written | None = None
     file: Path | None = None  # that the policy was read from
+    policy: int = 0  # its place among the [[policy]] tables
+    point: int = 0
 
     def name(self, seed: int | None) -> str:
         """The name of a run's result in the store, or of the result that all seeds share."""
@@ -186,11 +186,3 @@ class Scenario(NamedTuple):
     def inputs(self) -> set[Path]:
         """The policy files that it reads."""
         return {job.file for job in self.jobs if job.file}
-
-
-def job_key(system: System, method: Any, run: RunSettings) -> str:
-    """A digest of all that a job's results depend on, given a description of its method.
-
-    The number of seeds, the job's name and its place in the study are no part of it.
-    """
-    return fingerprint((system.key, method, run.in_key))

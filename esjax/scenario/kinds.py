@@ -3,11 +3,15 @@
 import dataclasses
 import inspect
 import re
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from esjax import registry
 from esjax.arrays import checks
+from esjax.interface.model import Model
 from esjax.model import conversion
 from esjax.model.age import Age
 from esjax.model.arrivals import laws
@@ -16,6 +20,8 @@ from esjax.model.arrivals.modulated import MarkovModulated
 from esjax.model.channel import Channel
 from esjax.scenario.trace_files import TraceEntry
 from esjax.scenario.units.packets import Packets
+
+Table = dict[str, Any]
 
 _MAX_NAME = 100
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -56,7 +62,7 @@ class Saved:
     file: str
 
 
-LAWS: dict[str, Any] = {
+LAWS: Table = {
     "poisson": laws.Poisson,
     "exponential": laws.Exponential,
     "hyperexponential": laws.Hyperexponential,
@@ -64,27 +70,47 @@ LAWS: dict[str, Any] = {
     "constant": laws.Constant,
     "categorical": laws.Categorical,
 }
-ARRIVALS: dict[str, Any] = LAWS | {
+ARRIVALS: Table = LAWS | {
     "autoregressive": Autoregressive,
     "markov_modulated": MarkovModulated,
     "trace": TraceEntry,
     "age": Age,
 }
-CONVERSIONS: dict[str, Any] = {
+CONVERSIONS: Table = {
     "log": conversion.Log,
     "sqrt_log": conversion.SqrtLog,
     "linear": conversion.Linear,
     "table": conversion.Tabulated,
     "packets": Packets,
 }
-CHANNELS: dict[str, Any] = {"markov": Channel, "rayleigh": Channel.rayleigh}
+CHANNELS: Table = {"markov": Channel, "rayleigh": Channel.rayleigh}
 
 
-def table(path: str, value: Any) -> dict[str, Any]:
+class Setting(NamedTuple):
+    """A value as it was written, and its path for errors, such as "system.data.0"."""
+
+    path: str
+    value: Any
+
+
+def table(path: str, value: object) -> Table:
     """A copy of a TOML table."""
     if not isinstance(value, dict):
         raise checks.refuse(path, "a table of keys and values", value)
     return dict(value)
+
+
+def listed(path: str, value: object) -> list[Setting]:
+    """The entries of a list. Any other value counts as a list of one."""
+    if not isinstance(value, list):
+        return [Setting(path, value)]
+    return [Setting(f"{path}.{number}", entry) for number, entry in enumerate(value)]
+
+
+def each(path: str, value: object, convert: Callable[[str, Any], Any]) -> Any:
+    """`convert(path, value)`, or for a list, the list of its converted entries."""
+    converted = [convert(*entry) for entry in listed(path, value)]
+    return converted if isinstance(value, list) else converted[0]
 
 
 def name_of(path: str, value: Any) -> str:
@@ -95,16 +121,6 @@ def name_of(path: str, value: Any) -> str:
     return value
 
 
-def node_names(value: Any, nodes: int) -> tuple[str, ...]:
-    """The `names` of a `[system]` table."""
-    if not isinstance(value, list) or len(value) != nodes:
-        raise checks.refuse("system.names", f"a list of {nodes}, one for each node", value)
-    for node, name in enumerate(value):
-        if name_of(f"system.names.{node}", name) in value[:node]:
-            raise checks.InputError(f"system.names.{node}: {name!r} is used twice; rename one")
-    return tuple(value)
-
-
 def check_keys(path: str, given: Collection[str], known: Collection[str]) -> None:
     """Refuses a key that is not among the known ones."""
     for key in given:
@@ -113,78 +129,116 @@ def check_keys(path: str, given: Collection[str], known: Collection[str]) -> Non
             raise checks.InputError(f"{where}: is not a known key; {checks.suggest(key, known)}")
 
 
-def pop_kind(path: str, settings: dict[str, Any], kinds: Mapping[str, Any]) -> str:
-    """Removes the key `kind` from a table, and returns its checked value."""
+def split(path: str, value: object, known: Collection[str]) -> tuple[str, Table]:
+    """A table's checked `kind`, and its other keys."""
+    settings = table(path, value)
     if "kind" not in settings:
         misspelt = [key for key in settings if "did you" in checks.suggest(key, ["kind"])]
         check_keys(path, misspelt, ["kind"])
-        raise checks.InputError(f"{path}.kind: is missing; use one of {', '.join(kinds)}")
-    return checks.choice(f"{path}.kind", settings.pop("kind"), kinds)
+        raise checks.InputError(f"{path}.kind: is missing; use one of {', '.join(known)}")
+    return checks.choice(f"{path}.kind", settings.pop("kind"), known), settings
 
 
-def _registered(path: str, given: Mapping[str, Any], kinds: Mapping[str, Any]) -> str:
-    """The checked `kind` of a table that may name a user's class."""
+def split_registered(path: str, value: Table, known: Collection[str]) -> tuple[str, Table]:
+    """Like `split`, for a table that may name a user's class."""
     try:
-        return pop_kind(path, dict(given), kinds)
+        return split(path, value, known)
     except checks.InputError as error:
         remedy = " (a kind of your own needs esjax.register and --plugin)"
-        raise checks.InputError(f"{error}{remedy if 'kind' in given else ''}") from None
+        raise checks.InputError(f"{error}{remedy if 'kind' in value else ''}") from None
 
 
-def method_kind(path: str, given: Mapping[str, Any]) -> registry.Kind:
-    """The kind of a `[[policy]]` table."""
-    return registry.KINDS[_registered(path, given, registry.scenario_kinds())]
-
-
-def model_class(given: Mapping[str, Any]) -> Any:
+def model_class(system: Table) -> Any:
     """The class that the `kind` of a `[system]` table names."""
-    return registry.MODELS[_registered("system", given, registry.MODELS)]
+    return registry.MODELS[split_registered("system", system, registry.MODELS)[0]]
 
 
-def call(path: str, make: Callable[..., Any], settings: Mapping[str, Any], also: Any = ()) -> Any:
+def check_arguments(
+    path: str, make: Callable[..., Any], given: Table, also: Collection[str]
+) -> None:
+    """Refuses keys that neither `make` takes nor `also` lists, and missing ones that it needs."""
+    parameters = [x for x in inspect.signature(make).parameters.values() if x.name[0] != "_"]
+    check_keys(path, given, [*(x.name for x in parameters), *also])
+    for parameter in parameters:
+        if parameter.default is parameter.empty and parameter.name not in given:
+            raise checks.InputError(f"{path}.{parameter.name}: is missing, and has no default")
+
+
+def call(path: str, make: Callable[..., Any], settings: Table, also: Collection[str] = ()) -> Any:
     """Calls `make(**settings)`, with errors that name the field.
 
     The keys in `also` are allowed in the table, but are not passed on.
     """
-    declared = inspect.signature(make).parameters
-    parameters = {name: x for name, x in declared.items() if not name.startswith("_")}
-    check_keys(path, settings, [*parameters, *also])
-    for name, parameter in parameters.items():
-        if parameter.default is parameter.empty and name not in settings:
-            raise checks.InputError(f"{path}.{name}: is missing, and has no default")
+    check_arguments(path, make, settings, also)
     with checks.inside(path):
-        return make(**{key: value for key, value in settings.items() if key not in also})
+        return make(**typed(make, {key: x for key, x in settings.items() if key not in also}))
 
 
-def spelled_out(conversion: Any) -> Any:
-    """Expands a conversion written as "log" to the table {"kind": "log"}, or each in a list."""
-    if isinstance(conversion, list):
-        return [spelled_out(entry) for entry in conversion]
-    return {"kind": conversion} if isinstance(conversion, str) else conversion
+def build(path: str, value: object, known: Table) -> Any:
+    """The object that a table with a `kind` describes."""
+    kind, settings = split(path, value, known)
+    return call(path, known[kind], settings)
 
 
-def conversion_of(path: str, value: Any) -> Any:
-    """The conversion of one node, or of all."""
-    return build(path, spelled_out(value), CONVERSIONS)
+def model_of(system: Table) -> Model:
+    """The model of a table with a `kind`. A field may be a law: {kind = "poisson", mean = 1}."""
+    cls, settings = model_class(system), {key: x for key, x in system.items() if key != "kind"}
+    for key, value in settings.items():
+        if value and all(isinstance(x.value, dict) for x in listed(key, value)):
+            settings[key] = each(f"system.{key}", value, lambda path, x: build(path, x, LAWS))
+    return call("system", cls, settings)
 
 
-def channel_of(path: str, value: Any) -> Any:
+def channel_of(path: str, value: object) -> Channel | None:
     """The channel of one node, or of all. An empty table stands for none."""
-    settings = table(path, value)
+    settings = {} if value is None else table(path, value)
     return build(path, {"kind": "markov"} | settings, CHANNELS) if settings else None
 
 
-def build(path: str, value: Any, kinds: Mapping[str, Any]) -> Any:
-    """The object that a table with a `kind` describes."""
-    settings = table(path, value)
-    make = kinds[pop_kind(path, settings, kinds)]
-    for key in {"noise", "laws"} & set(settings) if kinds is ARRIVALS else ():
-        settings[key] = build_each(f"{path}.{key}", settings[key], LAWS)
-    return call(path, make, settings)
+def spelled_out(conversion: object) -> Any:
+    """Expands a conversion written as "log" to the table {"kind": "log"}, or each in a list."""
+    return each("", conversion, lambda _, x: {"kind": x} if isinstance(x, str) else x)
 
 
-def build_each(path: str, value: Any, kinds: Mapping[str, Any]) -> list[Any]:
-    """The objects that a list of tables describes. A single table counts as a list of one."""
+def width(arrivals: object) -> int:
+    """How many nodes an entry of `data` covers, whether it is a table or an object."""
+    if isinstance(arrivals, dict):
+        return len(listed("noise", arrivals.get("noise") or None))
+    return getattr(arrivals, "width", 1)
+
+
+def typed(cls: Any, settings: Table) -> Table:
+    """Checks the settings of a model or a user's class against its annotations."""
+    is_model = isinstance(cls, type) and issubclass(cls, Model)
+    if cls.__module__.startswith("esjax.") and not is_model:
+        return settings  # these check their own
+    fields = (x for x in dataclasses.fields(cls) if x.name in settings)
+    return settings | {x.name: _typed(x, settings[x.name], is_model) for x in fields}
+
+
+def _typed(field: dataclasses.Field[Any], value: Any, is_of_model: bool) -> Any:
+    """A field's value. A list of numbers becomes an array, unless the field is a tuple."""
+    name, declared = field.name, getattr(field.type, "__name__", field.type)
+    if declared == "float":
+        if isinstance(value, bool) or not isinstance(value, int | float | np.number):
+            hint = "; several go in a sweep" if isinstance(value, list) else ""
+            raise checks.refuse(name, f"one number{hint}", value)
+        return float(value)
+    if declared == "int":
+        return checks.count(name, value, -(2**31), 2**31 - 1)
+    if declared == "bool":
+        return checks.flag(name, value)
+    if declared == "str" and not isinstance(value, str):
+        raise checks.refuse(name, "text", value)
     if not isinstance(value, list):
-        return [build(path, value, kinds)]
-    return [build(f"{path}.{number}", entry, kinds) for number, entry in enumerate(value)]
+        if declared == "tuple" and is_of_model:
+            raise checks.refuse(name, "a list", value)
+        return value
+    if declared == "tuple" or field.metadata.get("static"):
+        return tuple(value)
+    if not all(isinstance(x, int | float) for x in jax.tree.leaves(value)):
+        return value
+    try:
+        return np.array(value)
+    except ValueError:
+        raise checks.refuse(name, "lists of equal length", value) from None

@@ -1,25 +1,27 @@
 """Scenario files: from text to checked systems and policies at each point of a sweep."""
 
 import importlib.resources
-import inspect
 import itertools
 import os
 import re
 import tomllib
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.files import check_version
 from esjax.arrays.fingerprint import fingerprint
 from esjax.model.arrivals.replay import Replay
 from esjax.model.building import make_env
 from esjax.model.environment import Env
-from esjax.scenario import catalog, grid, kinds, models, sweeping
+from esjax.scenario import catalog, description, grid, kinds, methods, sweeping
 from esjax.scenario.jobs import RunSettings, Scenario, System
+from esjax.scenario.kinds import Table
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
-from esjax.scenario.units import packets, physical, scale
+from esjax.scenario.units import physical
 from esjax.scenario.units.scale import Scale
 from esjax.traces.text import decode
 from esjax.traces.unpacking import read_bytes
@@ -52,12 +54,10 @@ def example(package: str = __package__) -> str:
     return importlib.resources.files(package).joinpath("example.toml").read_text("utf-8")
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: str | os.PathLike[str]) -> Table:
     """The tables of a scenario file."""
-    try:
+    with checks.prefixed(f"{path}: "):
         text, guess = decode(read_bytes(Path(path), MAX_BYTES))
-    except checks.InputError as error:
-        raise checks.InputError(f"{path}: {error}") from None
     source = parse(text, f"{path} (not UTF-8, so read as {guess})" if guess else str(path))
     # A few words are too little for any detector to be sure of, and names go into every result.
     if guess and (words := re.findall(r"'[^']*[^\x00-\x7f][^']*'", repr(source))):
@@ -66,7 +66,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return source
 
 
-def parse(text: str, name: str) -> dict[str, Any]:
+def parse(text: str, name: str) -> Table:
     """The tables of a scenario's text."""
     too_deep = checks.InputError(f"{name}: is nested too deeply; the limit is {MAX_DEPTH} levels")
     if re.search(rf"""(\.[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*){{{8 * MAX_DEPTH}}}""", text):
@@ -76,7 +76,10 @@ def parse(text: str, name: str) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise checks.InputError(f"{name}: is not valid TOML: {error}") from None
+        # The line is quoted, since the cause may be unseen there, as a no-break space is.
+        numbers = re.findall(r"at line (\d+)", str(error))
+        line = " in " + repr(text.split("\n")[int(numbers[-1]) - 1][:80]) if numbers else ""
+        raise checks.InputError(f"{name}: is not valid TOML: {error}{line}") from None
     level: list[Any] = [source]
     for _ in range(MAX_DEPTH):
         nested = (x.values() if isinstance(x, dict) else x for x in level)
@@ -86,7 +89,7 @@ def parse(text: str, name: str) -> dict[str, Any]:
     return source
 
 
-def check(source: dict[str, Any], folder: Path | TraceFiles) -> Scenario:
+def check(source: Table, folder: Path | TraceFiles) -> Scenario:
     """Builds everything that the scenario names. Its files are found from `folder`."""
     check_tables(source)
     if "size" in source and not source.get("policy"):
@@ -95,98 +98,97 @@ def check(source: dict[str, Any], folder: Path | TraceFiles) -> Scenario:
         if not source.get(key):
             raise checks.InputError(f"{key}: is missing; add a {form} table, as in `esjax example`")
     base = kinds.table("system", catalog.expanded(source["system"]))
-    base = models.with_list_defaults(base) if "kind" in base else base
+    base = sweeping.with_list_defaults(base) if "kind" in base else base
     policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
-    policies = [kinds.table(f"policy.{number}", x) for number, x in enumerate(policies)]
-    names = _names(policies)
-    sweep = sweeping.checked(kinds.table("sweep", source.get("sweep", {})), names)
+    tables = _by_name(policies)
+    sweep = sweeping.checked(kinds.table("sweep", source.get("sweep", {})), list(tables))
     run = run_settings(source, base, list(sweep))
     files = folder if isinstance(folder, TraceFiles) else TraceFiles(folder)
 
-    def system_at(changes: dict[str, Any]) -> tuple[System, Scale]:
-        table = sweeping.changed(base, changes, names)
-        if "kind" in table:
-            model = models.model_of(table)
-            return models.system_of(model, model), Scale()
-        system, measures = build_system(table, files)
-        # A file's values and the length of its day are not in the table.
-        traces = [(x.amounts, x.cycle()) for x in system.scoring.processes if isinstance(x, Replay)]
-        return system._replace(key=fingerprint((table, traces)), written=(table, traces)), measures
+    def system_at(changes: Table) -> tuple[System, Scale]:
+        table = sweeping.changed(base, changes, list(tables))
+        if "kind" not in table:
+            return build_system(table, files)
+        model = kinds.model_of(table)
+        return description.system_of_models(model, model), Scale()
 
-    tables: dict[str, grid.Axis[grid.Table]] = {x: [({}, y)] for x, y in zip(names, policies)}
-    has_seeds = "seeds" in source.get("run", {})
-    return grid.scenario_of(source, files, [({}, system_at)], tables, sweep, run, has_seeds)
+    bases = [[grid.Choice(owner, x)] for owner, x in [(None, system_at), *tables.items()]]
+    scenario = grid.scenario_of(source, files, bases, sweep, run)
+    return grid.with_seeds(scenario, "seeds" in source.get("run", {}))
 
 
-def check_tables(source: dict[str, Any]) -> None:
+def check_tables(source: Table) -> None:
     """Refuses a later release's format, and a table that is not known."""
     version = checks.count("format", source.get("format", 1))
     check_version(Path("format"), "scenario", version, FORMAT)
     kinds.check_keys("", source, TABLES)
 
 
-def run_settings(source: dict[str, Any], system: dict[str, Any], sweep: list[str]) -> RunSettings:
+def run_settings(source: Table, system: Table, sweep: list[str]) -> RunSettings:
     """The `[run]` table, with its durations in the system's slots."""
-    timed = kinds.table("run", source.get("run", {}))
-    return kinds.call("run", RunSettings, scale.run_in_slots(timed, system, sweep))
+    run = kinds.table("run", source.get("run", {}))
+    for key in (x for x in ("eval_steps", "warmup") if quantities.is_quantity(run.get(x))):
+        if {"slot", "system.slot"} & set(sweep):
+            raise checks.refuse(f"run.{key}", "a number of slots if slot is swept", run[key])
+        run[key] = Scale.of_slot(system).slots(f"run.{key}", run[key])
+    return kinds.call("run", RunSettings, run)
 
 
-def _names(policies: list[dict[str, Any]]) -> list[str]:
-    """Each policy's name. Unnamed ones take their kind, numbered if it comes again."""
+def _by_name(policies: list[Any]) -> dict[str, Table]:
+    """The `[[policy]]` tables by name. Unnamed ones take their kind, numbered if it comes again."""
     if len(policies) > MAX_POLICIES:
         raise checks.refuse("policy", f"at most {MAX_POLICIES} tables", len(policies))
-    given = [settings.get("name") for settings in policies]
-    names: list[str] = []
-    for number, (name, settings) in enumerate(zip(given, policies)):
-        kind = kinds.method_kind(f"policy.{number}", settings).name
+    tables = kinds.listed("policy", policies)
+    given = [kinds.table(path, table).get("name") for path, table in tables]
+    named: dict[str, Table] = {}
+    for name, (path, table) in zip(given, tables):
+        kind = methods.kind_of(path, table).name
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
-            name = next(option for option in options if option not in names + given)
-        if kinds.name_of(f"policy.{number}.name", name) in names:
-            raise checks.InputError(f"policy.{number}.name: {name!r} is used twice; rename one")
-        names.append(name)
-    return names
+            name = next(option for option in options if option not in [*named, *given])
+        named[_new_name(f"{path}.name", name, named)] = table
+    return named
 
 
-def build_system(table: dict[str, Any], files: TraceFiles) -> tuple[System, Scale]:
+def _new_name(path: str, name: object, taken: Collection[str]) -> str:
+    """The checked name of a policy or a node, which no other has."""
+    if kinds.name_of(path, name) in taken:
+        raise checks.InputError(f"{path}: {name!r} is used twice; rename one")
+    return str(name)
+
+
+def build_system(table: Table, files: TraceFiles) -> tuple[System, Scale]:
     """The system of a `[system]` table, and what its slot and its unit of energy stand for."""
-    kinds.check_keys("system", table, [*inspect.signature(make_env).parameters, *physical.KEYS])
-    plain, measures = physical.in_units(table, files)
-    system = _system(plain, files, measures)
+    kinds.check_arguments("system", make_env, table, also=physical.KEYS)
+    scale = physical.scale_of(table)
+    training, scoring = _envs(physical.arguments(table, scale, files), files, scale)
     if "names" in table:
-        measures.names = kinds.node_names(table["names"], system.scoring.num_nodes)
-    return system, measures
+        names, nodes = table["names"], scoring.num_nodes
+        if not isinstance(names, list) or len(names) != nodes:
+            raise checks.refuse("system.names", f"a list of {nodes}, one for each node", names)
+        for path, name in kinds.listed("system.names", names):
+            scale.names += (_new_name(path, name, scale.names),)
+    # A file's values and the length of its day are not in the table.
+    written = table, [(x.amounts, x.cycle()) for x in scoring.processes if isinstance(x, Replay)]
+    return System(training, scoring, fingerprint(written), written=written), scale
 
 
-def _system(table: dict[str, Any], files: TraceFiles, measures: Scale) -> System:
-    settings = dict(table)
-    if "data" in settings:
-        settings["data"] = kinds.build_each("system.data", settings["data"], kinds.ARRIVALS)
-    if "energy" in settings:
-        settings["energy"] = kinds.build("system.energy", settings["energy"], kinds.ARRIVALS)
-    for key, build in (("conversion", kinds.conversion_of), ("channel", kinds.channel_of)):
-        if isinstance(given := settings.get(key), list):
-            settings[key] = [build(f"system.{key}.{i}", x) for i, x in enumerate(given)]
-        elif given is not None:
-            settings[key] = build(f"system.{key}", given)
-    settings["peak_energy"] = packets.peaks(settings)
-    entries = {f"system.data.{i}": x for i, x in enumerate(settings.get("data", []))}
-    entries["system.energy"] = settings.get("energy")
+def _envs(arguments: Table, files: TraceFiles, scale: Scale) -> tuple[Env, Env]:
+    """The environments to train and to score on, each with its own part of any traces."""
+    entries = dict(kinds.listed("system.data", arguments["data"]))
+    entries["system.energy"] = arguments["energy"]
     measured = {path: x for path, x in entries.items() if isinstance(x, TraceEntry)}
     if not measured:
-        env = kinds.call("system", make_env, settings)
-        return System(env, env)
-    offset, measures.clock = files.common_clock(measured)
-
-    def env_of(part: int) -> Env:
-        def replayed(path: str) -> Any:
-            with checks.inside(path):
-                return measured[path].arrivals(files, offset)[part]
-
-        *data, energy = (replayed(path) if path in measured else x for path, x in entries.items())
-        arrivals = {"data": data, "energy": energy}
-        return kinds.call("system", make_env, {x: arrivals.get(x, y) for x, y in settings.items()})
-
-    system = System(env_of(0), env_of(1))
+        env = kinds.call("system", make_env, arguments)
+        return env, env
+    offset, scale.clock = files.common_clock(measured)
+    pairs = {path: (x, x) for path, x in entries.items()}
+    for path, entry in measured.items():
+        with checks.inside(path):
+            pairs[path] = entry.arrivals(files, offset)
+    training, scoring = (
+        kinds.call("system", make_env, arguments | {"data": data, "energy": energy})
+        for *data, energy in zip(*pairs.values())
+    )
     files.check_slots(measured)
-    return system
+    return training, scoring

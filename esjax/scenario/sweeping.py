@@ -1,12 +1,13 @@
 """The keys of a sweep, and where each one leads, in tables and in Python objects alike."""
 
-import copy
 import dataclasses
 import inspect
 import itertools
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from esjax.arrays import checks
@@ -82,19 +83,37 @@ def changed(system: Any, changes: Mapping[str, Any], names: Sequence[str] = ()) 
     """
     for key, value in changes.items():
         parts = key.removeprefix("system.").split(".")
-        is_papers = isinstance(system, dict) and "kind" not in system
-        if is_papers:
-            known = [*inspect.signature(make_env).parameters, *physical.KEYS]
-        else:
-            cls = kinds.model_class(system) if isinstance(system, dict) else type(system)
-            known = list(inspect.signature(cls).parameters)
+        maker: Any = type(system)
+        if isinstance(system, dict):
+            maker = kinds.model_class(system) if "kind" in system else make_env
+        known = [
+            *inspect.signature(maker).parameters,
+            *(physical.KEYS if maker is make_env else ()),
+        ]
         if parts[0] not in known:
             hint = checks.suggest(parts[0], [*known, *names, "policy"])
             raise checks.InputError(f"sweep.{parts[0][:80]}: is not a known key; {hint}")
-        system = _spelled_out(system, parts) if is_papers else system
+        system = _spelled_out(system, parts) if maker is make_env else system
         with checks.inside("sweep"):
             system = _with(system, parts, value, key)
     return system
+
+
+def with_list_defaults(table: dict[str, Any]) -> dict[str, Any]:
+    """A model's table with the lists that it leaves out, so that a sweep can name their entries."""
+    fields = dataclasses.fields(kinds.model_class(table))
+    return {x.name: as_lists(x.default) for x in fields if isinstance(x.default, tuple)} | table
+
+
+def as_lists(value: Any) -> Any:
+    """Settings as TOML would give them: arrays, tuples and ranges as lists, and paths as text."""
+    if isinstance(value, Mapping):
+        return {str(key): as_lists(x) for key, x in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return np.asarray(checks.as_typed(value)).tolist()
+    if isinstance(value, list | tuple | range):
+        return list(map(as_lists, value))
+    return str(value) if isinstance(value, Path) else value
 
 
 def _with(node: Any, parts: list[str], value: object, key: str) -> Any:
@@ -142,12 +161,5 @@ def _spelled_out(system: dict[str, Any], parts: list[str]) -> dict[str, Any]:
     value = system.get(key, PER_NODE[key])
     value = kinds.spelled_out(value) if key == "conversion" else value
     if is_numbered and not _is_list(value):
-        value = [copy.deepcopy(value) for _ in range(sum(map(_nodes, entries)))]
+        value = [value] * sum(map(kinds.width, entries))
     return system | {key: value}
-
-
-def _nodes(arrivals: object) -> int:
-    """How many nodes an entry of `data` covers."""
-    if isinstance(arrivals, dict):
-        return len(noise) if isinstance(noise := arrivals.get("noise"), list) else 1
-    return getattr(arrivals, "width", 1)

@@ -15,7 +15,7 @@ from esjax.interface.simulator import AnySystem, Simulator
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
 from esjax.runs.report.statistics import interval
-from esjax.scenario import catalog, models, schema
+from esjax.scenario import catalog, kinds, schema
 from esjax.scenario.trace_files import TraceFiles
 from esjax.simulate.evaluation import evaluate
 
@@ -94,7 +94,7 @@ def make(name: str) -> AnySystem:
     """
     entry = catalog.entry("name", name)
     if entry.is_model:
-        return models.model_of(entry.system)
+        return kinds.model_of(entry.system)
     return schema.build_system(entry.system, TraceFiles(Path()))[0].scoring
 
 

@@ -120,6 +120,7 @@ def test_a_name_is_any_one_line(tmp_path):
         ),
         ("[system]", "format = 2\n[system]", "has scenario format 2"),
         ("seed = 0", "seed = ", "is not valid TOML"),
+        ("seed = 0", "seed =\u00a00", r"column 7) in 'seed =\xa00'"),
         ("seed = 0", "seed = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
         ("seed = 0", "a" + ".a" * 50_000 + " = 1", "nested too deeply"),
         ("seed = 0", "#" * 2**20, "larger than the limit"),
@@ -127,7 +128,7 @@ def test_a_name_is_any_one_line(tmp_path):
     ids=lambda text: text[:20],
 )
 def test_bad_input_gets_one_line_and_status_2(old, new, message, tmp_path, capsys):
-    (tmp_path / "s.toml").write_text(EXAMPLE.replace(old, new))
+    (tmp_path / "s.toml").write_text(EXAMPLE.replace(old, new), "utf-8")
     assert cli.main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line

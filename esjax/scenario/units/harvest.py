@@ -1,13 +1,12 @@
 """Converting a trace's readings to joules, from their unit, a panel's rating and an efficiency."""
 
-from typing import Any
+import dataclasses
 
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.quantities import ILLUMINANCE, IRRADIANCE, IRRADIATION, POWER, SHARE, tidy
-from esjax.scenario import kinds
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units.scale import Scale
 from esjax.traces import Measurements, sunlight
@@ -22,45 +21,40 @@ _LUX = (
 )
 
 
-def convert(path: str, entry: dict[str, Any], scale: Scale, files: TraceFiles) -> None:
-    """Sets the `scale` of a harvest's trace, in place, from its `panel`, `efficiency` and `unit`.
+def in_units(path: str, entry: TraceEntry, scale: Scale, files: TraceFiles) -> TraceEntry:
+    """A harvest's trace with its `scale` set from its `panel`, `efficiency` and `unit`.
 
     That key is the factor from a reading to units of energy. A trace that gives its own `mean` or
     `scale` is only multiplied by the efficiency.
     """
-    measured = kinds.build(path, entry, kinds.ARRIVALS)
-    panel, efficiency, unit = own = [entry.get(key) for key in _SIZES]
-    sized = [key for key in ("mean", "scale") if key in entry]
-    used = [key for key, value in zip(_SIZES, own) if value is not None]
+    used = [key for key in _SIZES if getattr(entry, key) is not None]
     if not (used or scale.unit):
-        return
-    field = f"{path}.{(*used, 'file')[0]}"
+        return entry
+    field = f"{path}.{used[0] if used else 'file'}"
     scale.require_slot(field)
-    share = 1.0 if efficiency is None else _efficiency(f"{path}.efficiency", efficiency)
-    if sized:
-        if panel is not None or unit is not None:
-            raise InputError(
-                f"{path}.{sized[0]}: cannot be given together with "
-                f"{'unit' if panel is None else 'panel'}; leave one out"
-            )
-        if "scale" in entry and scale.is_chosen:
+    share = 1.0 if entry.efficiency is None else _efficiency(f"{path}.efficiency", entry.efficiency)
+    if entry.mean is not None or entry.scale is not None:
+        key = "scale" if entry.mean is None else "mean"
+        for other in (x for x in used if x != "efficiency"):
+            raise InputError(f"{path}.{key}: cannot be given together with {other}; leave one out")
+        if entry.scale is not None and scale.is_chosen:
             raise InputError(
                 f"{path}.scale: counts in units of energy; give panel, unit or a mean power "
                 "in its place, or set system.energy_unit"
             )
-        entry[sized[0]] = share * checks.reals(f"{path}.{sized[0]}", entry[sized[0]], ndim=0)
-        return
-    scale.panel = None if panel is None else scale.parse(f"{path}.panel", panel, POWER)
-    size = scale.require_unit(field)
+        size = checks.reals(f"{path}.{key}", getattr(entry, key), ndim=0)
+        return dataclasses.replace(entry, **{key: share * size})
+    scale.panel = None if entry.panel is None else scale.parse(f"{path}.panel", entry.panel, POWER)
+    unit = scale.require_unit(field)
     with checks.inside(path):
-        joules, note = _joules_per_reading(measured, files, scale.panel)
-        entry["scale"] = tidy(joules * share / size)
-        brightest = files.brightest(measured)
-    scale.check(field, brightest * entry["scale"], MAX_UNITS - 2)
-    scale.notes[path] = note
+        joules, scale.notes[path] = _joules_per_reading(entry, files, scale.panel)
+        brightest = files.brightest(entry)
+    factor = tidy(joules * share / unit)
+    scale.check(field, brightest * factor, MAX_UNITS - 2)
+    return dataclasses.replace(entry, scale=factor)
 
 
-def _efficiency(field: str, value: Any) -> float:
+def _efficiency(field: str, value: float | str) -> float:
     share = quantities.parse(field, value, SHARE) if isinstance(value, str) else value
     if type(share) not in (int, float) or not 0 <= share <= 1:
         raise checks.refuse(field, 'a share from 0 to 1, such as 0.8 or "80 %"', value)
@@ -113,7 +107,8 @@ def _unit_of(found: Measurements, spacing: float, panel: float | None) -> tuple[
     if stated := found._unit:
         if stated.unit is None:
             words = " ".join(stated.words.split())[:80]
-            ask += '; for an indoor panel, set rated_at = "200 lux"' * ("lux" in words.lower())
+            if "lux" in words.lower():
+                ask += '; for an indoor panel, set rated_at = "200 lux"'
             raise InputError(f"unit: is missing, and {words!r} in the file leaves it open; {ask}")
         return stated.unit, "as the file shows"
     if panel is None:

@@ -1,14 +1,12 @@
 """Packets of a fixed cost, and the choice of a unit of energy that makes those costs whole."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.pytree import static
-from esjax.model.age import Age
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.conversion import Conversion
 from esjax.quantities import tidy
@@ -16,7 +14,7 @@ from esjax.quantities import tidy
 TOLERANCE = 0.01  # the share by which rounding may change the cost of a packet
 _FINE_TOLERANCE = 0.001  # the same for `finer_unit`
 _FINE, _FINEST = 1 / 256, 1 / 5000  # bounds on that unit, as shares of the dearest packet
-_GUARD = 1e-10  # keeps float error from moving a floor or a ceiling
+GUARD = 1e-10  # keeps float error from moving a floor or a ceiling
 
 
 class Packets(Conversion):
@@ -36,7 +34,7 @@ class Packets(Conversion):
             self._set(most=checks.count("most", self.most, high=MAX_UNITS))
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
-        return np.minimum(np.floor(energy / self.energy * (1 + _GUARD)), self.most or np.inf)
+        return np.minimum(np.floor(energy / self.energy * (1 + GUARD)), self.most or np.inf)
 
 
 class PacketCost(NamedTuple):
@@ -65,7 +63,7 @@ class PacketCost(NamedTuple):
 
     def error(self, unit: float) -> float:
         """The largest relative change that rounding to this unit makes in the cost."""
-        paid = np.ceil(self.units(unit) * self.true / self.joules * (1 - _GUARD)) * unit
+        paid = np.ceil(self.units(unit) * self.true / self.joules * (1 - GUARD)) * unit
         return round(float(np.abs(paid / self.true - 1).max()), 9)
 
 
@@ -79,12 +77,11 @@ def choose_unit(costs: Sequence[PacketCost]) -> float:
     high = true * (1 + TOLERANCE)
     # Shrink the unit until every range from `low` to `high` holds a multiple of it. Each step goes
     # to the largest unit that could work, so none is missed.
-    largest = high.min()
-    while True:
-        counts = np.ceil(low / largest * (1 - _GUARD))
-        if (smaller := (high / counts).min()) >= largest:
-            break
+    largest, smaller = np.inf, high.min()
+    while smaller < largest:
         largest = smaller
+        counts = np.ceil(low / largest * (1 - GUARD))
+        smaller = (high / counts).min()
     # The largest unit puts some cost at the edge of its tolerance. Prefer a slightly smaller one
     # that makes the cheapest packet exact, or that has few digits.
     middle = ((low / counts).max() + largest) / 2
@@ -106,35 +103,4 @@ def finer_unit(costs: Sequence[PacketCost], least: float) -> float:
         error = max(cost.error(unit) for cost in costs)
         return max(unit, _FINE * dearest), max(error, _FINE_TOLERANCE)
 
-    return min(coarse, *finer, key=roughness) if finer else coarse
-
-
-def peaks(settings: dict[str, Any]) -> Any:
-    """The `peak_energy` for these arguments of `make_env`, lowered to what packets can use.
-
-    Without this limit, each link's table of bits for each energy would be as long as the battery.
-    """
-    keys = ("conversion", "channel", "data_buffer", "peak_energy")
-    given = [settings.get(key) for key in keys]
-    lengths = {len(x) for x in given if isinstance(x, list)}
-    data = [entry for entry in settings.get("data", ()) for _ in range(getattr(entry, "width", 1))]
-    nodes = len(data)
-    listed = given[0] if isinstance(given[0], list) else given[:1]
-    if lengths - {nodes} or not any(isinstance(x, Packets) for x in listed):
-        return given[-1]
-    rows = zip(*(x if isinstance(x, list) else [x] * nodes for x in given))
-    found = [row[-1] if isinstance(x, Age) else _peak(*row) for x, row in zip(data, rows)]
-    is_one = found and not isinstance(given[-1], list) and all(x == found[0] for x in found)
-    return found[0] if is_one else found
-
-
-def _peak(conversion: Any, channel: Any, buffer: Any, peak: Any) -> Any:
-    """One node's peak. Invalid settings pass unchanged, for `make_env` to refuse."""
-    is_sound = type(buffer) in (int, float) and 1 <= buffer <= MAX_UNITS
-    if not (isinstance(conversion, Packets) and is_sound):
-        return peak
-    dearest = PacketCost(conversion.energy, channel.gains if channel else (1.0,)).true.max()
-    useful = math.ceil(min(conversion.most or buffer, buffer) * dearest * (1 - _GUARD))
-    if type(peak) is int and 0 <= peak <= MAX_UNITS:
-        return min(peak, useful)
-    return min(useful, MAX_UNITS) if peak is None else peak
+    return min([coarse, *finer], key=roughness)

@@ -1,21 +1,22 @@
-"""Converting a `[system]` table with physical quantities to slots and whole units of energy."""
+"""From a `[system]` table, which may hold physical quantities, to the arguments of `make_env`."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.battery import MAX_CHARGE
-from esjax.quantities import DECAY, ENERGY, RATE, SHARE, show, tidy
+from esjax.model.conversion import Conversion
+from esjax.quantities import ENERGY, SHARE, show, tidy
 from esjax.scenario import kinds
-from esjax.scenario.trace_files import TraceFiles
+from esjax.scenario.kinds import Setting, Table
+from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units import harvest, packets
 from esjax.scenario.units.packets import PacketCost
-from esjax.scenario.units.scale import Scale, slot_of
+from esjax.scenario.units.scale import Scale
 
 # The keys of [system] beside make_env's arguments, with the descriptions that the reference shows.
 KEYS = {
@@ -29,29 +30,58 @@ KEYS = {
     ),
     "names": "a name for each node, for tables, plots and C headers.",
 }
-_MOST_MEAN = 1e6  # units in a slot, for any law
-
-Table = dict[str, Any]
 
 
-def in_units(system: Table, files: TraceFiles) -> tuple[Table, Scale]:
-    """A copy of the table in plain numbers, and the `Scale` that says what they stand for."""
-    table = copy.deepcopy(system)
-    scale = scale_of(table)
-    table = {key: value for key, value in table.items() if key not in KEYS}
-    _convert_links(table, scale)
-    _convert_battery(table, scale)
-    for path, entry in _entries("system.data", table.get("data")):
-        _convert_arrivals(path, entry, scale, is_energy=False)
-        for key in entry.keys() & harvest.KEYS:
-            raise InputError(f"{path}.{key}: applies only to the harvest; leave it out")
-    for entry, cost in _update_costs(table, scale):
-        entry["energy"] = cost.units(scale.unit or math.nan)
-    for path, entry in _entries("system.energy", table.get("energy")):
-        _convert_arrivals(path, entry, scale, is_energy=True)
-        if _kind(path, entry, kinds.ARRIVALS) == "trace":
-            harvest.convert(path, entry, scale, files)
-    return table, scale
+class _Node(NamedTuple):
+    """One node's settings as they were written, and what they say that sending costs in joules."""
+
+    data: Setting
+    conversion: Setting
+    buffer: Setting
+    peak: Setting
+    gains: tuple[float, ...]  # in each state of its channel
+    packet: PacketCost | None  # None unless its conversion's `energy` is a quantity
+    update: PacketCost | None  # likewise for the `energy` of an age node
+
+    @property
+    def is_age(self) -> bool:
+        return kinds.split(*self.data, kinds.ARRIVALS)[0] == "age"
+
+
+def scale_of(table: Table) -> Scale:
+    """The system's slot and unit of energy. If no unit is given, one is chosen for the packets."""
+    scale = Scale.of_slot(table)
+    nodes = _nodes(table, scale)
+    costs = [node.packet for node in nodes] + [node.update for node in nodes]
+    scale.costs = tuple(dict.fromkeys(cost for cost in costs if cost))
+    if "energy_unit" in table:
+        scale.unit = scale.positive("system.energy_unit", table["energy_unit"], ENERGY)
+    elif scale.costs:
+        scale.unit, scale.is_chosen = packets.choose_unit(scale.costs), True
+    return scale
+
+
+def arguments(table: Table, scale: Scale, files: TraceFiles) -> Table:
+    """The arguments of `make_env`, in slots and units. A trace is still a `TraceEntry`."""
+    nodes = _nodes(table, scale)
+    found = {key: x for key, x in table.items() if key not in KEYS}
+    found["channel"] = kinds.each("system.channel", table.get("channel"), kinds.channel_of)
+    conversions = _conversions(nodes, scale)
+    peaks = [_peak(node, conversion, scale) for node, conversion in zip(nodes, conversions)]
+    for key, own in (("conversion", conversions), ("peak_energy", peaks)):
+        is_shared = not isinstance(table.get(key), list) and all(x == own[0] for x in own)
+        found[key] = own[0] if is_shared else own
+    ways = {"energy_buffer": scale.energy, "idle_energy": scale.power, "leakage": scale.leakage}
+    found = _converted("system", found, ways | {"energy_weight": scale.per_energy})
+    if "initial_energy" in table:
+        found["initial_energy"] = _initial_energy(table, found["energy_buffer"], scale)
+    found["energy_buffer"] = _whole_battery(table, found, scale)
+    by_entry = {node.data.path: node for node in nodes}  # an entry of `data` may cover several
+    found["data"] = [_data(node, scale) for node in by_entry.values()]
+    found["energy"] = _arrivals("system.energy", table["energy"], scale, is_energy=True)
+    if isinstance(found["energy"], TraceEntry):
+        found["energy"] = harvest.in_units("system.energy", found["energy"], scale, files)
+    return found
 
 
 def resized(system: Table, panel: float, battery: str) -> Table:
@@ -60,136 +90,116 @@ def resized(system: Table, panel: float, battery: str) -> Table:
     return system | {"energy": energy, "energy_buffer": battery}
 
 
-def _entries(path: str, value: Any) -> Iterator[tuple[str, Table]]:
-    """Yields the path and table of a value that is one table, or of each in a list.
+def _nodes(table: Table, scale: Scale) -> list[_Node]:
+    """Splits a `[system]` table by node."""
+    entries = kinds.listed("system.data", table.get("data"))
+    data = [entry for entry in entries for _ in range(kinds.width(entry.value))]
+    if not (data and table.get("data")):
+        raise checks.refuse("system.data", "a list of arrivals for the nodes", table.get("data"))
 
-    Anything else is skipped here, and refused when the system is built.
+    def per_node(key: str, value: object) -> list[Setting]:
+        own = kinds.listed(f"system.{key}", value)
+        if isinstance(value, list) and len(own) != len(data):
+            wanted = f"one value, or a list of {len(data)}, one for each node"
+            raise checks.refuse(f"system.{key}", wanted, table[key])
+        return own if isinstance(value, list) else own * len(data)
+
+    def cost(setting: Setting, gains: tuple[float, ...]) -> PacketCost | None:
+        field, energy = f"{setting.path}.energy", kinds.table(*setting).get("energy")
+        if not scale.reads(field, energy):
+            return None
+        return PacketCost(scale.positive(field, energy, ENERGY), gains)
+
+    nodes = []
+    for arrivals, conversion, buffer, peak, (_, channel) in zip(
+        data,
+        per_node("conversion", kinds.spelled_out(table.get("conversion", "log"))),
+        per_node("data_buffer", table.get("data_buffer")),
+        per_node("peak_energy", table.get("peak_energy")),
+        per_node("channel", kinds.each("system.channel", table.get("channel"), kinds.channel_of)),
+    ):
+        gains = channel.gains if channel else (1.0,)
+        costs = cost(conversion, gains), cost(arrivals, gains)
+        nodes.append(_Node(arrivals, conversion, buffer, peak, gains, *costs))
+    return nodes
+
+
+def _converted(path: str, table: Table, ways: Mapping[str, Callable[[str, Any], Any]]) -> Table:
+    """The table with each of these keys that it has converted, or every entry of a list there."""
+    return table | {x: kinds.each(f"{path}.{x}", table[x], ways[x]) for x in ways if x in table}
+
+
+def _conversions(nodes: list[_Node], scale: Scale) -> list[Conversion]:
+    """Each node's conversion. Nodes that share a table share the object, and so their curves."""
+    made: dict[tuple[str, bool | None], Conversion] = {}
+    conversions = []
+    for node in nodes:
+        path, cost = node.conversion.path, node.packet
+        kind, settings = kinds.split(*node.conversion, kinds.CONVERSIONS)
+        if kind != "packets" and not node.is_age:
+            scale.require_given_unit(path)
+        # A packet's cost is rounded in another way on a channel that fades.
+        if (key := (path, cost.fades if cost else None)) not in made:
+            if cost:
+                settings["energy"] = units = cost.units(scale.require_unit(path))
+                scale.check(f"{path}.energy", units * cost.true.max() / cost.joules, MAX_UNITS)
+            elif kind == "packets":
+                settings = _converted(path, settings, {"energy": scale.energy})
+            elif kind in ("log", "linear"):
+                slope = "gain" if kind == "log" else "scale"
+                settings = _converted(path, settings, {slope: scale.per_energy})
+            made[key] = kinds.call(path, kinds.CONVERSIONS[kind], settings)
+        conversions.append(made[key])
+    return conversions
+
+
+def _peak(node: _Node, conversion: Conversion, scale: Scale) -> int | None:
+    """A node's `peak_energy`, lowered to what its packets can use.
+
+    Without that limit, its table of bits for each energy would be as long as the battery.
     """
-    listed = enumerate(value) if isinstance(value, list) else [(None, value)]
-    for number, entry in listed:
-        if isinstance(entry, dict):
-            yield path if number is None else f"{path}.{number}", entry
+    peak = scale.energy(*node.peak)
+    if scale.reads(*node.peak):
+        if node.packet and scale.unit:  # it buys as many packets as before they were rounded
+            peak *= node.packet.units(scale.unit) * scale.unit / node.packet.joules
+        peak = min(math.floor(peak * (1 + packets.GUARD)), MAX_UNITS)
+    if node.is_age or not isinstance(conversion, packets.Packets):
+        return peak
+    buffer = checks.count(*node.buffer, high=MAX_UNITS)
+    dearest = PacketCost(conversion.energy, node.gains).true.max()
+    useful = math.ceil(min(conversion.most or buffer, buffer) * dearest * (1 - packets.GUARD))
+    most = MAX_UNITS if peak is None else checks.count(node.peak.path, peak, 0, MAX_UNITS)
+    return min(useful, most)
 
 
-def _kind(path: str, entry: Table, known: Table) -> str:
-    return kinds.pop_kind(path, dict(entry), known)
+def _initial_energy(table: Table, battery: object, scale: Scale) -> float:
+    """The first charge in units. It may be written as a share of the `battery`'s units."""
+    field, given = "system.initial_energy", table["initial_energy"]
+    if not scale.reads(field, given):
+        return scale.energy(field, given)
+    size = checks.reals("system.energy_buffer", battery, ndim=0)
+    amount, dimension = quantities.parse_any(field, given, (ENERGY, SHARE))
+    if dimension is SHARE and not ("%" in given or "percent" in given):
+        raise checks.refuse(field, 'like "10 J" or "50 %"', given)
+    units = tidy(amount * size if dimension is SHARE else scale.energy(field, given))
+    if units > size:
+        raise checks.refuse(field, f"at most the battery's {table['energy_buffer']}", given)
+    return math.floor(units)
 
 
-def _change(path: str, table: Table, key: str, convert: Callable[[str, Any], Any]) -> None:
-    """Converts the value of a key in place, or each entry if it is a list."""
-    if isinstance(value := table.get(key), list):
-        table[key] = [convert(f"{path}.{key}.{i}", x) for i, x in enumerate(value)]
-    elif key in table:
-        table[key] = convert(f"{path}.{key}", value)
-
-
-def scale_of(table: Table) -> Scale:
-    """The system's slot and unit of energy. If no unit is given, one is chosen for the packets."""
-    scale = Scale(slot_of(table))
-    costs = [cost for cost in _costs(table, scale) if cost]
-    costs += [cost for _, cost in _update_costs(table, scale)]
-    scale.costs = tuple(dict.fromkeys(costs))
-    if "energy_unit" in table:
-        scale.unit = scale.positive("system.energy_unit", table["energy_unit"], ENERGY)
-    elif costs:
-        scale.unit, scale.is_chosen = packets.choose_unit(scale.costs), True
-    return scale
-
-
-def _of_node(table: Table, key: str, node: int) -> tuple[str, Any]:
-    """The path and the value of a setting that is one for all nodes, or a list."""
-    if not isinstance(given := table.get(key), list):
-        return f"system.{key}", given
-    return f"system.{key}.{node}", given[node] if node < len(given) else None
-
-
-def _cost(table: Table, scale: Scale, node: int, path: str, entry: Table) -> PacketCost | None:
-    """What a node's packet or update costs by its entry, or None if that is not a quantity."""
-    if not scale.reads(f"{path}.energy", entry.get("energy")):
-        return None
-    joules = scale.positive(f"{path}.energy", entry["energy"], ENERGY)
-    place, given = _of_node(table, "channel", node)
-    channel = kinds.channel_of(place, given) if given else None
-    return PacketCost(joules, channel.gains if channel else (1.0,))
-
-
-def _costs(table: Table, scale: Scale) -> list[PacketCost | None]:
-    """The cost of a packet for each node, or one for all. None where it is not a quantity."""
-    lists = [x for x in (table.get("conversion"), table.get("channel")) if isinstance(x, list)]
-    costs = []
-    for node in range(max([1, *map(len, lists)])):
-        path, entry = _of_node(table, "conversion", node)
-        is_packets = isinstance(entry, dict) and _kind(path, entry, kinds.CONVERSIONS) == "packets"
-        costs.append(_cost(table, scale, node, path, entry) if is_packets else None)
-    return costs
-
-
-def _update_costs(table: Table, scale: Scale) -> Iterator[tuple[Table, PacketCost]]:
-    """Each age node's entry in `data`, with what an update costs, if that is a quantity."""
-    node = 0
-    for path, entry in _entries("system.data", table.get("data")):
-        is_age = _kind(path, entry, kinds.ARRIVALS) == "age"
-        if is_age and (cost := _cost(table, scale, node, path, entry)):
-            yield entry, cost
-        node += len(entry["noise"]) if isinstance(entry.get("noise"), list) else 1
-
-
-def _convert_links(table: Table, scale: Scale) -> None:
-    """Converts `conversion`, `peak_energy` and `energy_weight` in place."""
-    costs = _costs(table, scale)
-    given = kinds.spelled_out(table.get("conversion", "log"))
-    entries = list(_entries("system.data", table.get("data")))
-    has_queues = any(_kind(path, entry, kinds.ARRIVALS) != "age" for path, entry in entries)
-    if isinstance(given, dict) and any(costs) and len({x and x.fades for x in costs}) > 1:
-        given = table["conversion"] = [dict(given) for _ in costs]  # each is rounded its own way
-    for node, (path, entry) in enumerate(_entries("system.conversion", given)):
-        kind, cost = _kind(path, entry, kinds.CONVERSIONS), costs[node]
-        if kind != "packets":
-            if has_queues:
-                scale.require_given_unit(path)
-            for key in {"log": ["gain"], "linear": ["scale"]}.get(kind, ()):
-                _change(path, entry, key, scale.per_energy)
-        elif cost and isinstance(entry.get("energy"), str):
-            entry["energy"] = cost.units(scale.unit or math.nan)
-            dearest = entry["energy"] * cost.true.max() / cost.joules
-            scale.check(f"{path}.energy", dearest, MAX_UNITS)
-        else:
-            _change(path, entry, "energy", scale.energy)
-
-    def peak(field: str, value: Any, cost: PacketCost | None) -> Any:
-        if not scale.reads(field, value):
-            return scale.energy(field, value)
-        units = scale.energy(field, value)
-        if cost and scale.unit:  # keep the number of packets it buys, despite their rounding
-            units *= cost.units(scale.unit) * scale.unit / cost.joules
-        return min(math.floor(units * (1 + 1e-10)), MAX_UNITS)
-
-    if isinstance(given := table.get("peak_energy"), list):
-        own = costs if len(costs) == len(given) else costs[:1] * len(given)
-        fields = (f"system.peak_energy.{i}" for i in range(len(given)))
-        table["peak_energy"] = list(map(peak, fields, given, own))
-    elif given is not None:
-        each = [peak("system.peak_energy", given, cost) for cost in costs]
-        table["peak_energy"] = each if any(x != each[0] for x in each) else each[0]
-    _change("system", table, "energy_weight", scale.per_energy)
-
-
-def _convert_battery(table: Table, scale: Scale) -> None:
-    """Converts `energy_buffer`, `idle_energy`, `leakage` and `initial_energy` in place."""
-    given, first = table.get("energy_buffer"), table.get("initial_energy")
-    _change("system", table, "energy_buffer", scale.energy)
-    _change("system", table, "idle_energy", scale.power)
-    size: Any = table.get("energy_buffer")
-    idle: Any = table.get("idle_energy")
+def _whole_battery(table: Table, converted: Table, scale: Scale) -> int:
+    """The `energy_buffer` cut to whole units, with a note wherever the unit is too coarse."""
+    given, size = table["energy_buffer"], converted["energy_buffer"]
+    idle = converted.get("idle_energy", 0)
     if scale.unit and isinstance(given, str):
         if size < 1:
             wanted = f"at least one unit of energy, {show(scale.unit, 'J')}"
             raise checks.refuse("system.energy_buffer", wanted, given)
-        scale.check("system.energy_buffer", size, MAX_CHARGE)
-        table["energy_buffer"], scale.volts = math.floor(size), quantities.voltages(given)
-        if math.floor(size) < (1 - packets.TOLERANCE) * size:
+        size = math.floor(scale.check("system.energy_buffer", size, MAX_CHARGE))
+        scale.volts = quantities.voltages(given)
+        if size < (1 - packets.TOLERANCE) * converted["energy_buffer"]:
             scale.notes["system.energy_buffer"] = (
-                f"{given} is cut to whole units, {show(math.floor(size) * scale.unit, 'J')}; "
+                f"{given} is cut to whole units, {show(size * scale.unit, 'J')}; "
                 "a smaller energy_unit keeps more of it"
             )
     if scale.unit and type(idle) in (int, float):
@@ -200,62 +210,41 @@ def _convert_battery(table: Table, scale: Scale) -> None:
                 "time with an empty battery counts as outage; an energy_unit of at most "
                 f"{show(idle * scale.unit, 'J')} counts it all"
             )
-    if scale.reads("system.leakage", table.get("leakage")):
-        rate = scale.parse("system.leakage", table["leakage"], DECAY)
-        table["leakage"] = tidy(-math.expm1(-rate * scale.seconds))
-    field = "system.initial_energy"
-    if not scale.reads(field, first):
-        _change("system", table, "initial_energy", scale.energy)
-    elif size is not None:
-        size = checks.reals("system.energy_buffer", size, ndim=0)
-        amount, dimension = quantities.parse_any(field, first, (ENERGY, SHARE))
-        if dimension is SHARE and not ("%" in str(first) or "percent" in str(first)):
-            raise checks.refuse(field, 'like "10 J" or "50 %"', first)
-        units = amount * size if dimension is SHARE else scale.energy(field, first)
-        if tidy(units) > size:
-            raise checks.refuse(field, f"at most the battery's {given}", first)
-        table["initial_energy"] = math.floor(tidy(units))
+    return size
 
 
-def _convert_arrivals(path: str, entry: Table, scale: Scale, is_energy: bool) -> None:
-    """Converts one table of arrivals in place, with the tables nested in it."""
-
-    def mean(field: str, value: Any) -> Any:
-        if not is_energy:
-            return scale.rate(field, value)
-        units = scale.power(field, value)
-        return scale.check(field, units, _MOST_MEAN) if scale.reads(field, value) else units
-
-    def whole(field: str, value: Any) -> Any:
-        units = scale.energy(field, value)
-        if not scale.reads(field, value):
-            return units
-        if abs(round(units) - units) > packets.TOLERANCE * units:
-            raise InputError(f"{field}: is {units:.3g} units; set an energy_unit that divides it")
-        return round(scale.check(field, units, MAX_UNITS - 1))
-
-    def chance(field: str, value: Any) -> Any:
-        if not scale.reads(field, value):
-            return value
-        size, dimension = quantities.parse_any(field, value, (RATE, SHARE), scale.slot)
-        return tidy(size * scale.seconds) if dimension is RATE else size
-
-    kind = _kind(path, entry, kinds.ARRIVALS)
-    for key, convert in (("mean", mean), ("means", mean), ("probability", chance)):
-        _change(path, entry, key, convert)
-    for key in ("size", "cap") if is_energy else ():
-        _change(path, entry, key, whole)
-    is_counted = kind == "categorical" or (kind == "bernoulli" and "size" not in entry)
-    is_plain_update = kind == "age" and not scale.reads(f"{path}.energy", entry.get("energy"))
-    if is_plain_update or (is_energy and is_counted):
+def _data(node: _Node, scale: Scale) -> Any:
+    """The arrivals of a node's entry in `data`."""
+    path, entry = node.data
+    for key in entry.keys() & harvest.KEYS:
+        raise InputError(f"{path}.{key}: applies only to the harvest; leave it out")
+    if node.update:
+        entry = entry | {"energy": node.update.units(scale.require_unit(path))}
+    elif node.is_age:
         scale.require_given_unit(path)
-    for key in ("noise", "laws"):
-        for inner, law in _entries(f"{path}.{key}", entry.get(key)):
-            _convert_arrivals(inner, law, scale, is_energy)
+    return _arrivals(path, entry, scale, is_energy=False)
+
+
+def _arrivals(
+    path: str, value: object, scale: Scale, is_energy: bool, known: Table = kinds.ARRIVALS
+) -> Any:
+    """The arrivals of data or of energy that a table describes, with the laws nested in it."""
+    kind, settings = kinds.split(path, value, known)
+    mean = scale.mean_power if is_energy else scale.rate
+    ways = {"mean": mean, "means": mean, "probability": scale.chance}
+    if is_energy:
+        ways |= {"size": scale.whole_energy, "cap": scale.whole_energy}
+        if kind == "categorical" or (kind == "bernoulli" and "size" not in settings):
+            scale.require_given_unit(path)
+    settings = _converted(path, settings, ways)
+    for key in settings.keys() & {"noise", "laws"}:
+        laws = kinds.listed(f"{path}.{key}", settings[key])
+        settings[key] = [_arrivals(*law, scale, is_energy, kinds.LAWS) for law in laws]
     if kind == "trace" and scale.slot:
-        own = quantities.duration(f"{path}.slot", entry.get("slot", scale.slot))
+        own = quantities.duration(f"{path}.slot", settings.get("slot", scale.slot))
         if not math.isclose(own, scale.slot):
             raise InputError(
                 f"{path}.slot: is {own:g} s, and the system's is {scale.slot:g} s; leave it out"
             )
-        entry["slot"] = scale.slot
+        settings["slot"] = scale.slot
+    return kinds.call(path, known[kind], settings)

@@ -8,8 +8,11 @@ from typing import Any
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.quantities import ENERGY, PER_ENERGY, POWER, RATE, TIME, Dimension, show, tidy
+from esjax.model.arrivals.process import MAX_UNITS
+from esjax.quantities import DECAY, ENERGY, POWER, RATE, SHARE, Dimension, show, tidy
 from esjax.scenario.units.packets import TOLERANCE, PacketCost
+
+_MOST_MEAN = 1e6  # units in a slot, for any law
 
 
 @dataclasses.dataclass
@@ -30,15 +33,16 @@ class Scale:
     clock: str = ""  # a sentence on the time zone of the system's midnight, if it has traces
     notes: dict[str, str] = dataclasses.field(default_factory=dict)  # by field
 
+    @classmethod
+    def of_slot(cls, system: dict[str, Any]) -> "Scale":
+        """The scale of a `[system]` table as far as its `slot` gives it."""
+        given = system.get("slot")
+        return cls(None if given is None else quantities.duration("system.slot", given))
+
     @property
     def seconds(self) -> float:
         """The length of a slot in seconds, or NaN if the scenario gives none."""
         return self.slot or math.nan
-
-    @property
-    def error(self) -> float:
-        """The largest share by which rounding to the unit changes a cost."""
-        return max((cost.error(self.unit or math.nan) for cost in self.costs), default=0.0)
 
     def require_slot(self, field: str) -> None:
         """Refuses `field` if the length of a slot is not known."""
@@ -90,17 +94,44 @@ class Scale:
 
     def per_energy(self, field: str, value: Any) -> Any:
         """Converts an amount for each joule to an amount for each unit of energy."""
-        return self._by_unit(field, value, PER_ENERGY, 1, 1)
+        return self._by_unit(field, value, quantities.PER_ENERGY, 1, 1)
+
+    def mean_power(self, field: str, value: Any) -> Any:
+        """Like `power`, for the mean of a harvest, which must not be too many units."""
+        units = self.power(field, value)
+        return self.check(field, units, _MOST_MEAN) if self.reads(field, value) else units
+
+    def whole_energy(self, field: str, value: Any) -> Any:
+        """Like `energy`, for an amount that must be close to a whole number of units."""
+        units = self.energy(field, value)
+        if not self.reads(field, value):
+            return units
+        if abs(round(units) - units) > TOLERANCE * units:
+            raise InputError(f"{field}: is {units:.3g} units; set an energy_unit that divides it")
+        return round(self.check(field, units, MAX_UNITS - 1))
 
     def rate(self, field: str, value: Any) -> Any:
         """Converts a rate to a count for each slot."""
         is_read = self.reads(field, value)
         return tidy(self.parse(field, value, RATE) * self.seconds) if is_read else value
 
-    def slots(self, field: str, value: Any) -> Any:
-        """Converts a time to a whole number of slots, rounded up."""
+    def chance(self, field: str, value: Any) -> Any:
+        """Converts a rate or a percentage to a probability for each slot."""
+        if not self.reads(field, value):
+            return value
+        size, dimension = quantities.parse_any(field, value, (RATE, SHARE), self.slot)
+        return tidy(size * self.seconds) if dimension is RATE else size
+
+    def leakage(self, field: str, value: Any) -> Any:
+        """Converts a rate of decay to the share that is lost in a slot."""
         is_read = self.reads(field, value)
-        return math.ceil(tidy(self.parse(field, value, TIME) / self.seconds)) if is_read else value
+        return (
+            tidy(-math.expm1(-self.parse(field, value, DECAY) * self.seconds)) if is_read else value
+        )
+
+    def slots(self, field: str, value: str) -> int:
+        """Converts a time, which must be a quantity, to a whole number of slots, rounded up."""
+        return math.ceil(tidy(self.parse(field, value, quantities.TIME) / self.seconds))
 
     def check(self, field: str, units: float, most: float) -> float:
         """Returns `units`, or refuses them if they are more than the model's integers can hold."""
@@ -117,25 +148,11 @@ class Scale:
         """Converts a quantity to `factor * value * unit**power`. A plain number is unchanged."""
         if self.reads(field, value):
             size = self.parse(field, value, dimension) * factor
-            return size and tidy(size * self.require_unit(field) ** power)
+            return tidy(size * self.require_unit(field) ** power) if size else 0.0
         if self.is_chosen and value is not None and value != 0:
             wanted = f"{dimension.name} such as {dimension.example}, unless energy_unit is set"
             raise checks.refuse(field, wanted, value)
         return value
-
-
-def slot_of(system: dict[str, Any]) -> float | None:
-    """The length of a slot of a `[system]` table in seconds, or None if it gives none."""
-    given = system.get("slot")
-    return None if given is None else quantities.duration("system.slot", given)
-
-
-def run_in_slots(run: dict[str, Any], system: dict[str, Any], swept: Sequence[str]) -> Any:
-    """A copy of the `[run]` table with its times converted to slots."""
-    timed = [key for key in ("eval_steps", "warmup") if quantities.is_quantity(run.get(key))]
-    if timed and {"slot", "system.slot"} & set(swept):
-        raise checks.refuse(f"run.{timed[0]}", "a number of slots if slot is swept", run[timed[0]])
-    return run | {key: Scale(slot_of(system)).slots(f"run.{key}", run[key]) for key in timed}
 
 
 def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str, Any]:
@@ -149,17 +166,17 @@ def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str
 def notes(scales: Sequence[Scale]) -> dict[str, str]:
     """The notes on how the systems of a sweep were converted, by the field that they concern."""
     said = {field: note for scale in reversed(scales) for field, note in scale.notes.items()}
-    if errors := [scale.error for scale in scales if scale.costs]:
-        percent = math.ceil(tidy(1e4 * max(errors))) / 100
-        change = f"changes no packet's cost by more than {percent}%"
-        change = change if max(errors) else "makes every packet's cost exact"
-        if any(scale.is_chosen for scale in scales):
-            said["system.energy_unit"] = f"chose {unit_text(scales)}, which {change}"
-        elif max(errors) > TOLERANCE:
-            said["system.energy_unit"] = (
-                f"{unit_text(scales)} changes a packet's cost by {100 * max(errors):.3g}%; "
-                f"leave it out to stay within {TOLERANCE:.0%}"
-            )
+    errors = [cost.error(x.unit) for x in scales for cost in x.costs if x.unit]
+    error = max(errors, default=0.0)  # the largest share by which rounding changes a cost
+    if any(scale.is_chosen for scale in scales):
+        change = f"changes no packet's cost by more than {math.ceil(tidy(1e4 * error)) / 100}%"
+        change = change if error else "makes every packet's cost exact"
+        said["system.energy_unit"] = f"chose {unit_text(scales)}, which {change}"
+    elif error > TOLERANCE:
+        said["system.energy_unit"] = (
+            f"{unit_text(scales)} changes a packet's cost by {100 * error:.3g}%; "
+            f"leave it out to stay within {TOLERANCE:.0%}"
+        )
     return said
 
 
