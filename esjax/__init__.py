@@ -23,8 +23,12 @@ from esjax.learn.decomposed.price_search import Decomposed
 from esjax.learn.learner import Capabilities, Learner
 from esjax.learn.model_based.certainty_equivalence import ModelBased
 from esjax.learn.post_decision import PostDecisionLearning
-from esjax.learn.q_learning.learners import AggregatedQLearning, CombinedQLearning, QLearning
-from esjax.learn.q_learning.threshold_tuning import ThresholdTuning
+from esjax.learn.q_learning.learners import (
+    AggregatedQLearning,
+    CombinedQLearning,
+    QLearning,
+    ThresholdTuning,
+)
 from esjax.learn.training import train
 from esjax.model.actions import action_set
 from esjax.model.age import Age

@@ -9,7 +9,6 @@ in Schulman and others, "Proximal Policy Optimization Algorithms".
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -22,10 +21,8 @@ from jax.typing import ArrayLike
 from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.memory import check_fits
-from esjax.arrays.pytree import static
-from esjax.interface.simulator import Transition
-from esjax.learn import ages
-from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Online, Tree, now, schedule
+from esjax.learn import ages, learner
+from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Online, Tree, setting
 from esjax.model.actions import allowed_levels, present_levels
 from esjax.model.environment import Env, Info, State, check_env
 from esjax.policies.base import SystemSizes
@@ -56,14 +53,40 @@ class ActorCriticState(NamedTuple):
     updates: Array
 
 
-class _Sample(NamedTuple):
-    """A slot, with what the networks that acted in it made of it."""
+class _Slot(NamedTuple):
+    """What the networks are shown of one slot."""
 
     state: State
     left: State  # after sending
-    allowed: Array  # (nodes, levels) a mask of what each node could draw
-    chosen: Array  # a mask of what it drew
-    log_chance: Array  # of those draws
+    allowed: Array  # (nodes, levels) a mask of the amounts of energy that each node could draw
+    chosen: Array  # a mask of those that it drew
+
+    @classmethod
+    def of(cls, env: Env, state: State, info: Info) -> "_Slot":
+        spent = info.used.sum(dtype=jnp.int32)
+        left = State(state.queues - info.sent, state.energy - spent, state.memory)
+        # The nodes draw in turn, each from the energy that those before it have left.
+        allowed = allowed_levels(env, state, env.budget(state).before_each(info.used))
+        levels, _ = present_levels(env, state)
+        return cls(state, left, allowed, allowed & (info.used[:, None] == levels))
+
+    def outputs(self, env: Env, networks: Networks) -> tuple[Array, Array, Array, Array]:
+        """V of the state, W of what is left, the action's log chance, and the actor's entropy."""
+        logits = jnp.where(self.allowed, networks.actor.apply(env, self.state), -1e9)
+        logs = jax.nn.log_softmax(logits)
+        return (
+            networks.before.apply(env, self.state).sum(),
+            networks.after.apply(env, self.left).sum(),
+            jnp.sum(jnp.where(self.chosen, logs, 0)),
+            -jnp.sum(jnp.exp(logs) * logs) / env.num_nodes**0.5,
+        )
+
+
+class _Sample(NamedTuple):
+    """A slot, with the targets that the networks which acted in it give."""
+
+    slot: _Slot
+    log_chance: Array  # of the action, under those networks
     advantage: Array  # the excess cost of the action, standardised
     value: Array  # the target for V
     value_left: Array  # the target for W
@@ -88,20 +111,16 @@ class ActorCritic(Learner):
 
     default_steps: ClassVar[int] = 4_000_000
 
-    num_envs: int = static(default=64)
-    horizon: int = static(default=64)
-    hidden: int = static(default=32)
-    learning_rate: NumberOrSchedule = schedule(0.01)
+    num_envs: int = setting(64, checks.count, high=1e6)
+    horizon: int = setting(64, checks.count, low=2, high=1e5)
+    hidden: int = setting(32, checks.count, high=4096)
+    learning_rate: NumberOrSchedule = learner.schedule(0.01)
     trace_decay: ArrayLike = 0.8
     entropy: ArrayLike = 0.01
     _steps: ArrayLike | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        self._set(
-            num_envs=checks.count("num_envs", self.num_envs, high=1e6),
-            horizon=checks.count("horizon", self.horizon, low=2, high=1e5),
-            hidden=checks.count("hidden", self.hidden, high=4096),
-        )
+        super().__post_init__()
         self.check_numbers(learning_rate=10.0, trace_decay=1.0, entropy=1e3)
 
     @property
@@ -134,28 +153,28 @@ class ActorCritic(Learner):
         return self._with(_steps=np.full(self.batch_shape, steps, np.float32))
 
     def update(self, env: Env, state: ActorCriticState) -> tuple[ActorCriticState, Online]:
+        """Acts in every environment, and takes Adam's steps on minibatches of those slots."""
         explorer = NetworkPolicy(SystemSizes.of(env), state.networks.actor)
+        act = jax.vmap(lambda run: rollout(env, explorer, run, self.horizon), out_axes=(0, 1))
+        runners, (states, _, info, _) = act(_with_a_flood(env, state))
+        samples = self._samples(env, state.networks, states, info)
+        parts = math.gcd(self.slots_per_update, _MINIBATCHES)
+        minibatches = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[2:]), samples)
 
-        def act(run: RolloutState) -> tuple[RolloutState, Transition]:
-            return rollout(env, explorer, run, self.horizon)
-
-        runners, (states, _, info, _) = jax.vmap(act, out_axes=(0, 1))(_with_a_flood(env, state))
-        samples = self._samples(state.networks, env, states, info)
         slots = state.updates.astype(jnp.float32) * self.slots_per_update
-        rate = now(self.learning_rate, slots)
+        rate = learner.value_at(self.learning_rate, slots)
         if not callable(self.learning_rate) and self._steps is not None:
             rate *= jnp.maximum(1 - slots / self._steps, 0)
 
         def descend(number: Array, carry: tuple[Networks, optax.OptState]) -> Tree:
             networks, optimizer = carry
-            minibatch = jax.tree.map(lambda x: x[number % parts], batches)
-            gradients = jax.grad(self._loss)(networks, env, minibatch)
+            minibatch = jax.tree.map(lambda x: x[number % parts], minibatches)
+            losses = jax.vmap(functools.partial(self._loss, env), (None, 0))
+            gradients = jax.grad(lambda networks: losses(networks, minibatch).mean())(networks)
             with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an int32 power
                 steps, optimizer = _OPTIMIZER.update(gradients, optimizer)
             return optax.apply_updates(networks, optax.tree.scale(-rate, steps)), optimizer
 
-        parts = math.gcd(self.slots_per_update, _MINIBATCHES)
-        batches = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[2:]), samples)
         first = state.networks, state.optimizer
         networks, optimizer = lax.fori_loop(0, _EPOCHS * parts, descend, first)
         count = optax.safe_increment(state.updates)
@@ -166,55 +185,39 @@ class ActorCritic(Learner):
         sharp = Network(inner, node_bias, _SHARPNESS * outer, _SHARPNESS * outer_bias)
         return NetworkPolicy(SystemSizes.of(env), sharp)
 
-    def _samples(self, networks: Networks, env: Env, states: State, info: Info) -> _Sample:
-        """What to learn from arrays of (horizon, environments, ...)."""
-
-        def each_slot(function: Callable[..., Array], *args: Tree) -> Array:
-            return jax.vmap(jax.vmap(function))(*args)
-
+    def _samples(self, env: Env, networks: Networks, states: State, info: Info) -> _Sample:
+        """The targets for the slots of an update. All arrays start (horizon, environments)."""
         info = ages.as_queues(env, states.queues, info)
+        slots = jax.vmap(jax.vmap(functools.partial(_Slot.of, env)))(states, info)
+        before, after, logs, _ = jax.vmap(jax.vmap(lambda x: x.outputs(env, networks)))(slots)
+
+        # Costs are in units of about a full queue's. Dropping happens after the action, so its cost
+        # belongs to the value of what is left.
         per_queue = (env.backlog_weight + env.energy_weight + 1e-6) * np.float32(env.link.buffers)
         scale = jnp.mean(per_queue + env.drop_weight)
-        spent = info.used.sum(-1, dtype=jnp.int32)
-        left = State(states.queues - info.sent, states.energy - spent, states.memory)
-        before = each_slot(lambda x: networks.before.apply(env, x).sum(), states)
-        after = each_slot(lambda x: networks.after.apply(env, x).sum(), left)
-
-        # Dropping happens after the action, so its cost belongs to the value of what is left.
-        weights = jnp.reshape(env.drop_weight, (1, 1, -1))
-        loss_cost = (weights * info.dropped.astype(jnp.float32)).sum(-1) / scale
-        estimate = info.cost / scale - loss_cost + after
-        errors = loss_cost[:-1] + estimate[1:] - after[:-1]
+        dropping = (jnp.reshape(env.drop_weight, (1, 1, -1)) * jnp.float32(info.dropped)).sum(-1)
+        value = info.cost / scale - dropping / scale + after
+        errors = (dropping / scale)[:-1] + value[1:] - after[:-1]  # the temporal differences of W
         errors -= errors.mean()  # the mean error is the average cost
 
-        def backwards(ahead: Array, error: Array) -> tuple[Array, Array]:
-            return (error + self.trace_decay * ahead,) * 2
+        def backwards(later: Array, error: Array) -> tuple[Array, Array]:
+            trace = error + self.trace_decay * later
+            return trace, trace
 
         _, traces = lax.scan(backwards, jnp.zeros_like(errors[0]), errors, reverse=True)
         traces = jnp.pad(traces, [(0, 1), (0, 0)])  # nothing is known of what follows the last
-        advantage = estimate + traces - before
+        advantage = value + traces - before
         advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
-        allowed = each_slot(functools.partial(_allowed_in_turn, env), states, info.used)
-        levels = each_slot(lambda x: present_levels(env, x)[0], states)
-        chosen = allowed & (info.used[..., None] == levels)
-        logs = each_slot(functools.partial(_log_chances, networks.actor, env), states, allowed)
-        taken = jnp.sum(jnp.where(chosen, logs, 0), (-2, -1))
-        return _Sample(states, left, allowed, chosen, taken, advantage, estimate, after + traces)
+        return _Sample(slots, logs, advantage, value, after + traces)
 
-    def _loss(self, networks: Networks, env: Env, samples: _Sample) -> Array:
-        """The loss of the critics and the actor, as a mean over a minibatch."""
-
-        def loss(x: _Sample) -> Array:
-            before, after = networks.before.apply(env, x.state), networks.after.apply(env, x.left)
-            critics = (before.sum() - x.value) ** 2 + (after.sum() - x.value_left) ** 2
-            logs = _log_chances(networks.actor, env, x.state, x.allowed)
-            ratio = jnp.exp(jnp.sum(jnp.where(x.chosen, logs, 0)) - x.log_chance)
-            clipped = jnp.clip(ratio, 1 - _CLIP, 1 + _CLIP)
-            actor = jnp.maximum(ratio * x.advantage, clipped * x.advantage)
-            entropy = -jnp.sum(jnp.exp(logs) * logs) / env.num_nodes**0.5
-            return critics + actor - self.entropy * entropy
-
-        return jax.vmap(loss)(samples).mean()
+    def _loss(self, env: Env, networks: Networks, sample: _Sample) -> Array:
+        """The critics' squared errors and PPO's clipped loss, less the bonus, for one slot."""
+        before, after, log_chance, entropy = sample.slot.outputs(env, networks)
+        critics = (before - sample.value) ** 2 + (after - sample.value_left) ** 2
+        ratio = jnp.exp(log_chance - sample.log_chance)
+        clipped = jnp.clip(ratio, 1 - _CLIP, 1 + _CLIP)
+        actor = jnp.maximum(ratio * sample.advantage, clipped * sample.advantage)
+        return critics + actor - self.entropy * entropy
 
 
 def _with_a_flood(env: Env, state: ActorCriticState) -> RolloutState:
@@ -227,13 +230,3 @@ def _with_a_flood(env: Env, state: ActorCriticState) -> RolloutState:
     systems = state.runners.state
     first = jnp.where(state.updates % _FLOODS == _FLOODS - 1, env.link.buffers, systems.queues[0])
     return state.runners._replace(state=systems._replace(queues=systems.queues.at[0].set(first)))
-
-
-def _log_chances(actor: Network, env: Env, state: State, allowed: Array) -> Array:
-    """(nodes, levels), the logarithm of the chance that each node draws each level."""
-    return jax.nn.log_softmax(jnp.where(allowed, actor.apply(env, state), -1e9))
-
-
-def _allowed_in_turn(env: Env, state: State, used: Array) -> Array:
-    """The levels that each node could choose from, after what the nodes before it had taken."""
-    return allowed_levels(env, state, env.budget(state).before_each(used))

@@ -13,6 +13,6 @@ def as_queues(env: Env, queues: Array, info: Info) -> Info:
     """
     if not env.age_nodes:
         return info
-    is_age = env.is_age.reshape((1,) * (queues.ndim - 1) + (-1,))
+    is_age = jnp.broadcast_to(env.is_age, queues.shape)
     sent = jnp.where(is_age, queues * info.sent, info.sent)
     return info._replace(sent=sent, arrived=jnp.where(is_age, 1, info.arrived))

@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -15,7 +16,6 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks, random_words
 from esjax.arrays.identity import is_users
 from esjax.arrays.pytree import Pytree, is_traced
-from esjax.arrays.random_words import as_key
 from esjax.arrays.stacking import checked_numbers
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import AnySystem
@@ -77,6 +77,13 @@ class Learner(Pytree, abc.ABC):
 
     default_steps: ClassVar[int]
 
+    def __post_init__(self) -> None:
+        """Checks each field that was declared by `setting`."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name, None)
+            if "check" in field.metadata and value is not field.default:
+                self._set(**{field.name: field.metadata["check"](field.name, value)})
+
     @abc.abstractmethod
     def init(self, env: AnySystem, key: Array) -> Tree:
         """The state before any learning. It carries the randomness of all later updates."""
@@ -97,7 +104,8 @@ class Learner(Pytree, abc.ABC):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch of learners; () for a single one."""
-        return next(map(jnp.shape, jax.tree.leaves(self)), ())
+        numbers = jax.tree.leaves(self)
+        return jnp.shape(numbers[0]) if numbers else ()
 
     def check(self, env: AnySystem) -> None:
         """Refuses a system that the learner does not suit."""
@@ -140,44 +148,45 @@ class Learner(Pytree, abc.ABC):
         return twin
 
     def _refuse_gradient(self, env: AnySystem) -> None:
-        """For an update that `jax.grad` cannot follow."""
+        """Raises an error if `jax.grad` is tracing the update, which has no gradient."""
         checks.no_gradient("update", (self, env), "it chooses among whole actions")
 
-    def _apply_preset(self, presets: dict[str, dict[str, Any]]) -> None:
-        """Fills the settings that are None from the preset that the field `preset` names."""
-        preset = checks.choice("preset", vars(self)["preset"], presets)
-        unset = {name: x for name, x in presets[preset].items() if getattr(self, name) is None}
-        self._set(preset=preset, **unset)
+    def _fill(self, preset: dict[str, Any]) -> None:
+        """Gives each setting that was left at None its value in the preset."""
+        self._set(**{name: x for name, x in preset.items() if getattr(self, name) is None})
 
     def check_numbers(self, **highs: float) -> None:
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
-        given = schedules(self)
-        numbers = checked_numbers(self, **{x: high for x, high in highs.items() if x not in given})
+        highs = {name: high for name, high in highs.items() if name not in schedules(self)}
+        numbers = checked_numbers(self, **highs)
         xp = jnp if is_traced(numbers) else np
         self._set(**{name: xp.asarray(x, np.float32) for name, x in numbers.items()})
 
 
-def runs_users_code(learner: Learner) -> bool:
-    """Whether a learner is of a user's class, or holds a user's functions."""
-    return is_users(learner) or bool(learner.capabilities.user_code or schedules(learner))
+def setting(default: object, check: Callable[..., object], **limits: object) -> Any:
+    """A static field. A value that the user gives passes through `check(name, value, **limits)`."""
+    metadata = {"static": True, "check": functools.partial(check, **limits)}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
-def schedules(learner: Learner) -> dict[str, Callable[[Any], Any]]:
-    """The settings that were given as functions of the slots seen."""
+def schedule(default: float | None) -> Any:
+    """A numeric field that may also be an optax schedule, which is given the slots seen so far."""
+    return dataclasses.field(default=default, metadata={"schedule": True})
+
+
+def schedules(learner: Learner) -> dict[str, NumberOrSchedule]:
+    """The settings that were given as functions of the slots seen, by name."""
     names = [x.name for x in dataclasses.fields(learner) if "schedule" in x.metadata]
     return {name: getattr(learner, name) for name in names if callable(getattr(learner, name))}
 
 
-def schedule(default: Any) -> Any:
-    """A setting that may also be an optax schedule, which is given the slots seen so far."""
-    return dataclasses.field(default=default, metadata={"schedule": True})
-
-
-def now(setting: Any, slots: Array) -> Array:
-    """The value of a number or a schedule."""
-    if not callable(setting) and jnp.ndim(setting):
+def value_at(given: NumberOrSchedule, slots: Array) -> Array:
+    """The value of a number or a schedule, once so many slots have been seen."""
+    if callable(given):
+        return jnp.asarray(given(slots), jnp.float32)
+    if jnp.ndim(given):
         raise checks.InputError("learner: is a batch; update it under jax.vmap, or use esjax.train")
-    return jnp.asarray(setting(slots) if callable(setting) else setting, jnp.float32)
+    return jnp.asarray(given, jnp.float32)
 
 
 def raw_key(key: Array) -> Array:
@@ -187,5 +196,5 @@ def raw_key(key: Array) -> Array:
 
 def next_keys(words: Array, count: int) -> tuple[Array, Array]:
     """The next `raw_key`, and `count` keys to use now."""
-    keys = random_words.split(as_key(words), count + 1)
+    keys = random_words.split(random_words.as_key(words), count + 1)
     return jax.random.key_data(keys[0]), keys[1:]

@@ -7,6 +7,9 @@ It learns the value of the state right after a decision,
 
 An outcome is as good a sample for every state in which the event has the same law as for the one
 that was visited. So the mean is taken, in all those states, over all the outcomes seen so far.
+
+As in `interface/tables.py`, an event's table has an axis for the action, one for each part of the
+state, and one for the outcome. An axis on which it does not depend has length 1.
 """
 
 import dataclasses
@@ -33,7 +36,7 @@ from esjax.interface.event import Distribution, Parts
 from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
-from esjax.learn.learner import Capabilities, Learner, Online
+from esjax.learn.learner import Capabilities, Learner, Online, setting
 from esjax.policies.base import Policy
 from esjax.policies.table import ModelTable, TimedTable, stationary
 
@@ -47,7 +50,7 @@ class PostDecisionState(NamedTuple):
 
     state: Parts
     stream: Stream
-    counts: tuple[Array, ...]  # for each event, a table with the axes that its law depends on
+    counts: tuple[Array, ...]  # for each event, a table of how often each outcome was seen
     values: Array  # (states,) float32, relative to the first state's
     numbers: Array  # (states,) int32, the best action under those
 
@@ -69,20 +72,17 @@ class PostDecisionLearning(Learner):
     """
 
     default_steps: ClassVar[int] = 100_000
+    slots_per_update = _BLOCK
 
     exploration: ArrayLike = 0.2
-    sweeps: int = static(default=10)
+    sweeps: int = setting(10, checks.count, high=1e6)
     discount: float | None = static(default=None)
     horizon: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        self._set(sweeps=checks.count("sweeps", self.sweeps, high=1e6))
+        super().__post_init__()
         self._set(**Objective.of(self.discount, self.horizon)._asdict())
         self.check_numbers(exploration=1.0)
-
-    @property
-    def slots_per_update(self) -> int:
-        return _BLOCK
 
     @property
     def capabilities(self) -> Capabilities:
@@ -93,7 +93,8 @@ class PostDecisionLearning(Learner):
 
     def check(self, env: Simulator) -> None:
         model, remedy = _one_model(env), "use cross_entropy, or a smaller system"
-        if (pairs := model.num_states * len(model.action_rows)) > _MOST_PAIRS:
+        pairs = model.num_states * len(model.action_rows)
+        if pairs > _MOST_PAIRS:
             raise checks.InputError(
                 f"kind: post_decision takes up to {_MOST_PAIRS:.0e} pairs of state and action, "
                 f"not {checks.magnitude(pairs)}; {remedy}"
@@ -101,11 +102,13 @@ class PostDecisionLearning(Learner):
         check_fits("kind", "the tables of post_decision", self._work_bytes(env), remedy)
 
     def _work_bytes(self, env: Simulator) -> int:
+        """About how much memory the values, the policy and the estimated events take."""
         model = _one_model(env)
         events = _first_estimates.eval_shape(model)
-        layers = len(model.action_rows) if any(len(x.moves) > 1 for x in events) else 1
-        each = 16 * layers + 8 * (self.horizon or 1) * model.action_rows.shape[1]
-        return each * model.num_states + 12 * sum(x.size for x in jax.tree.leaves(events))
+        actions, entries = model.action_rows.shape
+        layers = actions if any(len(x.moves) > 1 for x in events) else 1
+        per_state = 16 * layers + 8 * (self.horizon or 1) * entries
+        return per_state * model.num_states + 12 * sum(x.size for x in jax.tree.leaves(events))
 
     def init(self, env: Simulator, key: Array) -> PostDecisionState:
         self.check(env)
@@ -115,6 +118,7 @@ class PostDecisionLearning(Learner):
         return PostDecisionState(model.reset(reset_key), stream, _no_counts(model), values, numbers)
 
     def update(self, env: Simulator, state: PostDecisionState) -> tuple[PostDecisionState, Online]:
+        """Acts for a block of slots, counts their outcomes, and improves the values."""
         self._refuse_gradient(env)
         model, objective = env.finite(), Objective(self.discount, self.horizon)
         rows, first = jnp.asarray(model.action_rows), model.reset(jax.random.key(0))
@@ -142,30 +146,32 @@ class PostDecisionLearning(Learner):
 
         run, (costs, cells) = kernels.scan(slot, (state.state, state.stream), None, _BLOCK)
         # A block's counts are added in one go, since float32 cannot add 1 to a count past 2^24.
-        seen = (jnp.bincount(own, length=x.size) for x, own in zip(state.counts, cells))
         counts = tuple(
-            x + jnp.float32(more).reshape(x.shape) for x, more in zip(state.counts, seen)
+            table + jnp.float32(jnp.bincount(seen, length=table.size)).reshape(table.shape)
+            for table, seen in zip(state.counts, cells)
         )
-        backup = _Backup(model, counts, hopeful=True)
-        values, numbers = backup.improved(state.values, 1 - ending, self.sweeps)
+        backup = _Backup(model, counts, optimistic=True)
+        values, numbers = backup.iterate(state.values, 1 - ending, self.sweeps)
         return PostDecisionState(*run, counts, values, numbers), Online(costs.mean())
 
     def policy(self, env: Simulator, state: PostDecisionState) -> Policy:
-        model, factor = env.finite(), Objective(self.discount, self.horizon).factor
-        backup = _Backup(model, state.counts, hopeful=False)
+        model, discount = env.finite(), Objective(self.discount, self.horizon).factor
+        backup = _Backup(model, state.counts, optimistic=False)
         if self.horizon is None:
-            numbers = backup.improved(state.values, factor, 10 * self.sweeps)[1]
+            _, numbers = backup.iterate(state.values, discount, 10 * self.sweeps)
             return stationary(env, ModelTable.of(model, numbers).actions)
 
-        def slot(values: Array, _: None) -> tuple[Array, Array]:
-            values, numbers = backup.decision.best(backup.after(factor * values))
+        def earlier_slot(values: Array, _: None) -> tuple[Array, Array]:
+            values, numbers = backup(discount * values)
             return values - values[0], ModelTable.of(model, numbers).actions
 
-        zeros = jnp.zeros_like(state.values)
-        return TimedTable.of(env, lax.scan(slot, zeros, length=self.horizon, reverse=True)[1])
+        last = jnp.zeros_like(state.values)
+        _, actions = lax.scan(earlier_slot, last, length=self.horizon, reverse=True)
+        return TimedTable.of(env, actions)
 
 
 def _one_model(env: Simulator) -> Model:
+    """The system as a `Model`. The first of a stack stands for all, which have the same sizes."""
     return (env[(0,) * len(env.batch_shape)] if env.batch_shape else env).finite()
 
 
@@ -189,90 +195,96 @@ def _is_fixed(counts: Array) -> bool:
 
 
 def _cell(model: Model, counts: Array, action: Array, met: Parts, outcome: Array) -> Array:
-    """The flat place of an observation in an event's counts."""
+    """The flat index in an event's counts of an outcome, given the state that the event met."""
     digits = model.action_number(action), *(met[name] for name in model.state_sizes), outcome
     return ravel([x if size > 1 else 0 for x, size in zip(digits, counts.shape)], counts.shape)
 
 
 class _Estimate(NamedTuple):
-    """One event under its counts. The last axis numbers the new values of the parts it changes."""
+    """One event, estimated from its counts.
 
-    moves: Array  # the share of the outcomes seen that lead to each
-    cost: Array  # their mean cost, without that axis
-    doubt: Array  # the weight that is left for the extreme case, likewise
-    sign: int  # 1 if that is the best case, and -1 if it is the worst
-    signed_cost: Array | None  # its sign times cost for each, or inf; None if the law is fixed
+    An *end* is a set of new values for the parts of the state that the event changes. Where its
+    law is not fixed, some weight is kept for the extreme outcome: the best for an optimist, who
+    then explores, and otherwise the worst. All tables start with axes for the action and the parts.
+    """
+
+    moves: Array  # (..., ends) the share of the outcomes seen that lead to each end
+    cost: Array  # (...) the mean cost of those
+    doubt: Array  # (...) the weight of the extreme: 1 if nothing was seen, then 1 / sqrt(n) or 0
+    extreme_cost: Array | None  # (..., ends) infinite for an unknown end; None if the law is fixed
     axes: list[int]  # those of the parts that it changes
 
     @classmethod
-    def of(cls, model: Model, number: int, seen: Array, hopeful: bool) -> "_Estimate":
-        """The doubt is 1 where nothing was seen. Elsewhere it is about 1 / sqrt(count), or 0."""
-        outcomes = jnp.arange(seen.shape[-1], dtype=jnp.int32)
-        effect = tables.tabulate(
-            model, functools.partial(tables.event_effects, model, number, outcomes)
-        )
+    def of(cls, model: Model, number: int, counts: Array, optimistic: bool) -> "_Estimate":
+        """The estimate of the model's event of this number."""
+        outcomes = jnp.arange(counts.shape[-1], dtype=jnp.int32)
+        effects = functools.partial(tables.event_effects, model, number, outcomes)
+        effect = tables.tabulate(model, effects)
         sizes = {name: size for name, size in model.state_sizes.items() if name in effect.changed}
         axes = [1 + k for k, name in enumerate(model.state_sizes) if name in sizes]
         # An outcome that has no chance may lead anywhere, and cost anything.
         is_valid = ~faults.is_wrong(sizes, effect)
         cost = jnp.where(is_valid, effect.cost, 0)
-        target = ravel([effect.changed[x].clip(0, n - 1) for x, n in sizes.items()], sizes.values())
-        shape = np.broadcast_shapes(seen.shape, is_valid.shape)
-        cells = *jnp.indices(shape, jnp.int32, sparse=True)[:-1], jnp.broadcast_to(target, shape)
-        empty = jnp.zeros((*shape[:-1], math.prod(sizes.values())), jnp.float32)
+        # `cells` takes each entry of a table over outcomes to its place in a table over ends.
+        end = ravel([effect.changed[x].clip(0, n - 1) for x, n in sizes.items()], sizes.values())
+        shape = np.broadcast_shapes(counts.shape, is_valid.shape)
+        cells = *jnp.indices(shape, jnp.int32, sparse=True)[:-1], jnp.broadcast_to(end, shape)
+        zeros = jnp.zeros((*shape[:-1], math.prod(sizes.values())), jnp.float32)
 
-        count, sign, signed = seen.sum(-1, keepdims=True), 1 if hopeful else -1, None
-        if not _is_fixed(seen):
-            count += jnp.sqrt(count) if hopeful else 0
-            is_known = is_valid & seen.any(range(seen.ndim - 1), keepdims=True)
-            signed = (empty + jnp.inf).at[cells].min(jnp.where(is_known, sign * cost, jnp.inf))
-            signed = jnp.where(is_known.any(-1, keepdims=True), signed, 0)
-        shares = seen / jnp.maximum(count, 1)
-        moves = empty.at[cells].add(shares)
-        return cls(moves, (shares * cost).sum(-1), 1 - shares.sum(-1), sign, signed, axes)
+        total, extreme_cost = counts.sum(-1, keepdims=True), None
+        if not _is_fixed(counts):
+            is_known = is_valid & counts.any(range(counts.ndim - 1), keepdims=True)
+            if optimistic:
+                total += jnp.sqrt(total)
+                extreme_cost = (zeros + jnp.inf).at[cells].min(jnp.where(is_known, cost, jnp.inf))
+            else:
+                extreme_cost = (zeros - jnp.inf).at[cells].max(jnp.where(is_known, cost, -jnp.inf))
+            extreme_cost = jnp.where(is_known.any(-1, keepdims=True), extreme_cost, 0)
+        shares = counts / jnp.maximum(total, 1)
+        moves = zeros.at[cells].add(shares)
+        return cls(moves, (shares * cost).sum(-1), 1 - shares.sum(-1), extreme_cost, axes)
 
-    def before(self, values: Array) -> Array:
-        """The values before the event. Both arrays have axes for the action and each part."""
+    def before(self, values: Array, optimistic: bool) -> Array:
+        """The values before the event, from those after it. Both have axes (action, *parts)."""
         others = [1 if axis in self.axes else size for axis, size in enumerate(values.shape)]
         ends = jnp.moveaxis(values, self.axes, range(-len(self.axes), 0)).reshape(*others, -1)
         mean = (self.moves * ends).sum(-1) + self.cost
-        if self.signed_cost is not None:
-            mean += self.doubt * self.sign * (self.signed_cost + self.sign * ends).min(-1)
+        if self.extreme_cost is not None:
+            extreme = jnp.min if optimistic else jnp.max
+            mean += self.doubt * extreme(self.extreme_cost + ends, -1)
         return jnp.broadcast_to(mean, (len(mean), *values.shape[1:]))
-
-
-def _estimates(model: Model, counts: tuple[Array, ...], hopeful: bool) -> list[_Estimate]:
-    return [_Estimate.of(model, number, seen, hopeful) for number, seen in enumerate(counts)]
 
 
 @jax.jit  # so that it is traced once for each shape
 def _first_estimates(model: Model) -> list[_Estimate]:
-    return _estimates(model, _no_counts(model), hopeful=True)
+    return [_Estimate.of(model, k, x, optimistic=True) for k, x in enumerate(_no_counts(model))]
 
 
 class _Backup:
-    """The two halves of a Bellman backup, with the outcomes seen in place of the laws."""
+    """The Bellman backup of a model, with the outcomes seen in place of its laws."""
 
-    def __init__(self, model: Model, counts: tuple[Array, ...], hopeful: bool) -> None:
-        self._model, self._events = model, _estimates(model, counts, hopeful)
-        by_action = any(len(x.moves) > 1 for x in self._events)
+    def __init__(self, model: Model, counts: tuple[Array, ...], optimistic: bool) -> None:
+        self.model, self.optimistic = model, optimistic
+        self.events = [_Estimate.of(model, k, x, optimistic) for k, x in enumerate(counts)]
+        # If an event depends on the action, each action has its own layer of post-decision states.
+        by_action = any(len(x.moves) > 1 for x in self.events)
         layers = np.arange(len(model.action_rows)) if by_action else np.zeros(1)
         self.decision = Decision.of(model, *tables.decision_tables(model), layers)
 
-    def improved(self, values: Array, discount: float, sweeps: int) -> tuple[Array, Array]:
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """From the flat values of the next states, each state's value and best action's number."""
+        values = values.reshape(1, *self.model.state_sizes.values())
+        for event in reversed(self.events):
+            values = event.before(values, self.optimistic)
+        return self.decision.best(values.ravel())
+
+    def iterate(self, values: Array, discount: float, sweeps: int) -> tuple[Array, Array]:
         """The values after so many sweeps of relative value iteration, and the best actions."""
-        first = self._model.index(self._model.reset(jax.random.key(0)))
+        first = self.model.index(self.model.reset(jax.random.key(0)))
 
         def sweep(values: Array, _: None) -> tuple[Array, None]:
-            change = self.decision.best(self.after(discount * values))[0] - values
+            change = self(discount * values)[0] - values
             return values + DAMPING * (change - change[first]), None
 
-        values = lax.scan(sweep, values, length=sweeps)[0]
-        return values, self.decision.best(self.after(discount * values))[1]
-
-    def after(self, values: Array) -> Array:
-        """The flat values of the post-decision states, from those of the next states."""
-        values = values.reshape(1, *self._model.state_sizes.values())
-        for event in reversed(self._events):
-            values = event.before(values)
-        return values.ravel()
+        values, _ = lax.scan(sweep, values, length=sweeps)
+        return values, self(discount * values)[1]

@@ -1,5 +1,6 @@
 """Training a batch of runs in stretches that can be reported, saved and resumed.
 
+A *member* is one system and one learner of their common batch, and a *run* is a member with a seed.
 A *stretch* is one call of the compiled loop, and lasts about a second. A *mark* is a number of
 updates after which the policy is scored for the learning curve.
 """
@@ -19,12 +20,12 @@ from esjax import kernels
 from esjax.arrays import checks, devices, memory, multihost, placement, random_words
 from esjax.arrays.files import leaves_by_path
 from esjax.arrays.identity import is_users
-from esjax.arrays.programs import next_stretch, precompile
+from esjax.arrays.programs import next_stretch
 from esjax.arrays.stacking import common_batch, pick
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
-from esjax.learn.learned_policy import learned_policy
 from esjax.learn.learner import Learner, Tree
+from esjax.learn.user_code import learned_policy
 from esjax.policies.base import Policy
 
 _HISTORY = 1000  # updates whose diagnostics are kept
@@ -50,14 +51,15 @@ class TrainingPlan(NamedTuple):
         steps = learner.steps_for(env) if steps is None else steps
         most = int(np.min(learner.slots_per_update)) * (2**31 - 1)
         steps = checks.count("steps", steps, high=most)
-        return cls(steps, checks.count("curve_points", points, low=0, high=1000), False, objective)
+        points = checks.count("curve_points", points, low=0, high=1000)
+        return cls(steps, points, objective=objective)
 
     def updates(self, learner: Learner) -> int:
-        """How many updates it takes."""
-        return -(-self.steps // learner.slots_per_update)
+        """How many updates cover the steps."""
+        return math.ceil(self.steps / learner.slots_per_update)
 
     def curve(self, updates: int) -> list[int]:
-        """After which updates the learning curve is scored: over the last three decades."""
+        """The marks of the curve, which grow geometrically from a thousandth of the updates."""
         marks = np.geomspace(updates, max(1, updates / 1000), self.points)
         return marks.round().astype(int)[::-1].tolist()
 
@@ -114,13 +116,12 @@ def _first_state(env: Simulator, learner: Learner) -> Tree:
 def _member(env: Simulator, learner: Learner, place: Array | int) -> tuple[Simulator, Learner]:
     """The system and the learner at a flat index into their common batch."""
     batch = common_batch(env=env.batch_shape, learner=learner.batch_shape)
-    return pick(env, env.batch_shape, batch, place), pick(
-        learner, learner.batch_shape, batch, place
-    )
+    env = pick(env, env.batch_shape, batch, place)
+    return env, pick(learner, learner.batch_shape, batch, place)
 
 
 class _Runs(NamedTuple):
-    """For each run, its place in the batch of environments and learners, and its seed."""
+    """A flat list of runs: each one's member of the batch, and its seed."""
 
     env: Simulator
     learner: Learner
@@ -128,35 +129,31 @@ class _Runs(NamedTuple):
     members: np.ndarray
     seeds: np.ndarray
 
-    @property
-    def state_size(self) -> int:
-        """The bytes of one run's state."""
-        return memory.size_of(state_shapes(self.env, self.learner))
-
     def map(self, function: Callable[..., Tree], items: Tree, shared: Tree = None) -> Tree:
-        """`function(env, learner, item, shared)` for each run."""
+        """Calls `function(env, learner, item, shared)` for each run, spread over the devices."""
 
         def run(own: tuple[Array, Tree], common: tuple[Simulator, Learner, Tree]) -> Tree:
-            (place, item), (env, learner, shared) = own, common
-            return function(*_member(env, learner, place), item, shared)
+            (member, item), (env, learner, shared) = own, common
+            return function(*_member(env, learner, member), item, shared)
 
-        able, is_even = self.learner.capabilities, len(self.seeds) % placement.device_count() == 0
+        able, state = self.learner.capabilities, state_shapes(self.env, self.learner)
         return devices.batch_map(
             run,
             (self.members, items),
             (self.env, self.learner, shared),
-            item_bytes=2 * self.state_size + able.work_bytes(self.env) + 1,
-            spread=is_even or not able.uses_all_devices,
+            item_bytes=2 * memory.size_of(state) + able.work_bytes(self.env) + 1,
+            spread=len(self.seeds) % placement.device_count() == 0 or not able.uses_all_devices,
             in_step=able.is_one_loop,
             foreign=is_users(self.learner) or bool(able.user_code) or self.env.foreign,
         )
 
 
 class Trainer:
-    """Trains a flat list of runs, each a member of the batch and a seed.
+    """Trains a flat list of runs.
 
     Attributes:
       sizes: (runs,) the slots of an update, once the learner is fitted to the system.
+      is_mixed: whether those differ between the members.
       updates: (runs,) how many each run makes.
       marks: (runs, marks) after which of them it is scored.
       seconds: the time spent on training up to each mark.
@@ -177,15 +174,15 @@ class Trainer:
         sizes = np.ravel(learner.slots_per_update).astype(np.int64)  # one, or one for each learner
         self.is_mixed = len(sizes) > 1
         self.sizes = sizes.repeat(math.prod(batch) // len(sizes))[members]
-        self.updates = -(-plan.steps // self.sizes)
-        marks = np.array([plan.marks(x) for x in self.updates.tolist()], np.int64)
-        self.marks = np.unique(marks, axis=1)
+        self.updates = np.ceil(plan.steps / self.sizes).astype(np.int64)
+        self.marks = np.unique(np.array([plan.marks(x) for x in self.updates], np.int64), axis=1)
         self.seconds: list[float] = []
-        self._rows = min(-(-plan.steps // int(sizes.min())), _HISTORY)
+        self._rows = min(math.ceil(plan.steps / sizes.min()), _HISTORY)  # of the history
 
     def start(self) -> TrainingState:
         """The runs before any learning."""
-        return TrainingState(_start(self.runs), None, [{} for _ in self.updates], 0 * self.updates)
+        done = np.zeros_like(self.updates)
+        return TrainingState(_start(self.runs), None, [{} for _ in done], done)
 
     def checkpoints(self, now: TrainingState) -> Iterator[Checkpoint]:
         """The arrays from which each run can go on, in this batch or in any other."""
@@ -230,17 +227,18 @@ class Trainer:
         stretch, seconds, overhead = 1, 0.0, 0.0
         if memory.size_of(now.state) > _LARGE_STATE:
             now, overhead = self._stretch(now, now.done)
-        stops = [*((mark, judge) for mark in self.marks.T), (self.updates, None)]
-        for mark, score in stops:
-            while (now.done < mark).any():
-                left = np.maximum(mark - now.done, 0)
+        stops = [(mark, judge) for mark in self.marks.T] + [(self.updates, None)]
+        for stop, score in stops:
+            while (now.done < stop).any():
+                # Each run makes the same share of what it has left, so that all arrive together.
+                left = np.maximum(stop - now.done, 0)
                 updates = np.ceil(left * min(stretch / left.max(), 1)).astype(np.int64)
                 now, took = self._stretch(now, now.done + updates)
                 stretch, seconds = next_stretch(int(updates.max()), took, overhead), seconds + took
-                if score and (now.done >= mark).all():
+                if score and (now.done >= stop).all():
                     for row, cost in enumerate(score(self.policy(now))):
-                        if now.done[row] == mark[row]:  # a resumed run may be further on
-                            now.costs[row][int(mark[row])] = float(cost)
+                        if now.done[row] == stop[row]:  # a resumed run may be further on
+                            now.costs[row][int(stop[row])] = float(cost)
                 report(now)
             self.seconds.append(seconds)
         return now
@@ -251,37 +249,25 @@ class Trainer:
         state, rows = _advance(self.runs, now.state, self._bounds(now.done, stop), self._rows)
         is_written, history = devices.to_host(rows)
         took = multihost.from_first(lambda: time.perf_counter() - began)
-        if now.history is not None:
+        if now.history is not None:  # keep the rows of earlier stretches
             history = jax.tree.map(np.array, history)
             for new, old in zip(jax.tree.leaves(history), jax.tree.leaves(now.history)):
                 new[~is_written] = old[~is_written]
         return TrainingState(state, history, now.costs, stop), took
 
     def _bounds(self, done: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """The `bounds` of `_advance`: one row for all runs, where they agree."""
         bounds = np.stack([done, stop, self.updates], 1).astype(np.int32)
-        return bounds if self.is_mixed or np.ptp(bounds, 0).any() else bounds[0]
-
-    def compile(self) -> None:
-        """Compiles all that `start` and `run` call, except scoring."""
-        state, none = precompile(_start, self.runs), 0 * self.updates
-        state, _ = precompile(_advance, self.runs, state, self._bounds(none, none), self._rows)
-        self.compile_policy(state)
-
-    def compile_policy(self, state: Tree) -> Policy:
-        """Compiles `policy` for a state of these shapes, and gives the shapes of its result."""
-        return precompile(_policy, self.runs, state)
+        return bounds if self.is_mixed or (bounds != bounds[0]).any() else bounds[0]
 
     def policy(self, now: TrainingState) -> Policy:
         """The policy of each run."""
         return _policy(self.runs, now.state)
 
     def history(self, now: TrainingState) -> Tree:
-        """The diagnostics of each run. One with fewer updates than rows repeats them."""
-        if not self.is_mixed:
-            return now.history
-        totals, length = self.updates[:, None], self._rows
-        shown = (np.arange(length) + 0.5) * totals // length  # the update that each row is to show
-        rows = np.where(totals < length, _history_row(shown, totals, length), np.arange(length))
+        """The diagnostics of each run. One with fewer updates than rows repeats them evenly."""
+        written = np.minimum(self.updates, self._rows)[:, None]
+        rows = ((np.arange(self._rows) + 0.5) * written // self._rows).astype(int)
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], rows], now.history)
 
     def visits(self, now: TrainingState) -> list[Array] | None:
@@ -306,36 +292,40 @@ def _start(runs: _Runs) -> Tree:
         return learner.init(env, random_words.fold_in(random_words.fold_in(key, seed), 0))
 
     # A kernel compiles several times as fast, but XLA is better at filling large arrays.
-    if runs.state_size < _SMALL_STATE and not is_users(runs.learner):
+    is_small = memory.size_of(state_shapes(runs.env, runs.learner)) < _SMALL_STATE
+    if is_small and not is_users(runs.learner):
         start = kernels.kernel(start)
     return runs.map(start, runs.seeds, runs.key)
 
 
 @functools.partial(jax.jit, static_argnames="length", donate_argnames="states")
 def _advance(runs: _Runs, states: Tree, bounds: Array, length: int) -> tuple[Tree, Tree]:
-    """Makes some updates, and gives the states and `length` rows of (is written, diagnostics).
+    """Makes some updates of each run. It gives the new states, and a history of `length` rows.
 
-    `bounds` are the first update, the stop and the total: (3,), or (runs, 3) if they differ.
+    A row has a flag, which says if this call wrote it, and the diagnostics of an update. `bounds`
+    are the updates made so far, those at which to stop, and those of the whole training. Their
+    shape is (3,), or (runs, 3) if the runs differ.
     """
 
     def advance(env: Simulator, learner: Learner, item: Tree, common: Array) -> tuple[Tree, Tree]:
         state, own = item
-        first, stop, total = common if own is None else own
+        done, stop, total = common if own is None else own
         begin, part = learner.capabilities.partial_update or _in_one_part(learner)
         part = jax.jit(part)  # so that one trace gives the shapes and serves the loop
 
         def one_part(carry: tuple[Array, Tree, Tree, Tree]) -> tuple[Array, Tree, Tree, Tree]:
-            number, state, rows, scratch = carry
+            done, state, rows, scratch = carry
             state, info, scratch, is_finished = part(env, state, scratch)
-            row = _history_row(number, total, length)
+            # If there are more updates than rows, several in turn write over the same row.
+            row = jnp.int32((jnp.float32(done) + 0.5) * length / jnp.float32(total).clip(length))
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
             rows = jax.tree.map(write, rows, (jnp.bool_(True), info))
-            return number + jnp.int32(is_finished), state, rows, scratch
+            return done + jnp.int32(is_finished), state, rows, scratch
 
         scratch = begin(state)
         _, info, _, _ = part.eval_shape(env, state, scratch)
         blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), (np.False_, info))
-        start = first, state, blank, scratch
+        start = done, state, blank, scratch
         _, state, rows, _ = lax.while_loop(lambda carry: carry[0] < stop, one_part, start)
         return state, rows
 
@@ -347,13 +337,8 @@ def _advance(runs: _Runs, states: Tree, bounds: Array, length: int) -> tuple[Tre
 
 
 def _in_one_part(learner: Learner) -> tuple[Callable[..., Tree], Callable[..., Tree]]:
-    """A whole update, in the form of `Capabilities.partial_update`."""
+    """A whole update as a `Capabilities.partial_update`, with no scratch and always finished."""
     return lambda _: None, lambda env, state, _: (*learner.update(env, state), None, True)
-
-
-def _history_row(number: Array | np.ndarray, total: Array | np.ndarray, length: int) -> Any:
-    """The row, of `length`, that keeps the diagnostics of one of `total` updates."""
-    return ((number.astype(np.float32) + 0.5) * length / total.astype(np.float32)).astype(np.int32)
 
 
 @jax.jit

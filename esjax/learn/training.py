@@ -1,6 +1,5 @@
-"""Training many seeds at once."""
+"""`train`: many seeds of a learner at once, and their learning curves."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,23 +8,27 @@ import jax
 import numpy as np
 from jax import Array
 
-from esjax.arrays import checks, devices, placement
+from esjax import kernels
+from esjax.arrays import checks, devices, memory, placement, random_words
 from esjax.arrays.identity import joined, running
-from esjax.arrays.memory import check_fits
-from esjax.arrays.programs import compiler_thread, shapes_of
 from esjax.arrays.stacking import common_batch
 from esjax.interface.faults import check_cheaply
 from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator, check_simulator
 from esjax.interface.tables import identify_system
-from esjax.learn.curve_judge import CurveJudge
-from esjax.learn.identity import identify_learner
-from esjax.learn.learner import Learner, Tree, runs_users_code
+from esjax.learn.learner import Learner, Tree
 from esjax.learn.trainer import Trainer, TrainingPlan, TrainingState, padding, state_bytes
+from esjax.learn.user_code import identify_learner
 from esjax.policies.base import Policy
 from esjax.progress import Progress, in_notebook
-from esjax.simulate.episodes import check_objective
+from esjax.simulate.episodes import check_objective, measure_totals
+from esjax.simulate.evaluation import measure
+
+_ENVS = 32  # simulated runs behind each point of a curve
+# The slots of each of those, and the relative standard error above which the point is measured
+# again on ten times as many.
+_ON_THE_WAY, _AT_THE_END = (2500, 0.05), (50_000, 0.01)
 
 
 class Curve(NamedTuple):
@@ -65,10 +68,10 @@ class Result(NamedTuple):
 
     def __repr__(self) -> str:
         name, shape = type(self.policy).__name__, self.curve.cost.shape[:-1]
-        final = (
-            f", final cost {self.curve.cost[..., -1].mean():.4g}" if self.curve.cost.size else ""
-        )
-        return f"Result({name} of shape {shape}, {np.max(self.steps)} steps{final})"
+        text = f"{name} of shape {shape}, {np.max(self.steps)} steps"
+        if self.curve.cost.size:
+            text += f", final cost {self.curve.cost[..., -1].mean():.4g}"
+        return f"Result({text})"
 
 
 def train(
@@ -114,7 +117,8 @@ def train(
         raise checks.refuse("learner", "a learner, such as esjax.QLearning()", learner)
     for name, value in (("env", env), ("learner", learner), ("key", key)):
         checks.untraced(name, value)
-    check_objective(env, objective := Objective.of(discount, horizon))
+    objective = Objective.of(discount, horizon)
+    check_objective(env, objective)
     if isinstance(env, Model):
         check_cheaply(env)
     learner = learner.with_objective(objective)
@@ -126,48 +130,74 @@ def train(
     place = placement.for_lanes(runs * learner.capabilities.parallel_envs, type(learner).__name__)
     with place, running(joined(identify_learner(learner, env), identify_system(env))):
         size, remedy = 3 * runs * state_bytes(env, learner), "train fewer at a time"
-        check_fits("num_seeds", f"the states of {runs} runs", size, remedy, sharded=True)
+        memory.check_fits("num_seeds", f"the states of {runs} runs", size, remedy, sharded=True)
+        # The runs that are added to fill the devices repeat the last one.
+        numbers = np.arange(runs + padding(learner, runs), dtype=np.int32).clip(max=runs - 1)
+        members, seeds = np.divmod(numbers, num_seeds)
         env, learner, key = placement.movable((env, learner, key))
-        return _train(env, learner, key, plan, (*batch, num_seeds), progress)
+        trainer = Trainer(env, learner, key, members, seeds, plan)
+        judge = _CurveJudge(trainer) if plan.points else None
+
+        def report(now: TrainingState) -> None:
+            bar.advance(now.done.sum() / trainer.updates.sum(), "training")
+            if progress:
+                progress(int(min(now.done * trainer.sizes)))
+
+        with Progress(progress is None and in_notebook()) as bar:
+            end = trainer.run(trainer.start(), report, judge)
+        return _result(trainer, end, batch, num_seeds)
 
 
-def _train(
-    env: Simulator,
-    learner: Learner,
-    key: Array,
-    plan: TrainingPlan,
-    shape: tuple[int, ...],
-    progress: Callable[[int], None] | None,
-) -> Result:
-    """Trains the runs of the shape (*batch, seeds). Any that pad the devices repeat the last."""
-    runs, (*batch, num_seeds) = math.prod(shape), shape
-    numbers = np.arange(runs + padding(learner, runs), dtype=np.int32).clip(max=runs - 1)
-    members, seeds = np.divmod(numbers, num_seeds)
-    trainer = Trainer(env, learner, key, members, seeds, plan)
-    judge = CurveJudge(trainer) if plan.points else None
-
-    def report(now: TrainingState) -> None:
-        bar.advance(now.done.sum() / trainer.updates.sum(), "training")
-        if progress:
-            progress(int(min(now.done * trainer.sizes)))
-
-    with Progress(progress is None and in_notebook()) as bar, compiler_thread() as compile_ahead:
-        start = trainer.start()
-        if not (runs_users_code(learner) or env.foreign):  # which need not be safe in a thread
-            compiler = judge.compile if judge else trainer.compile_policy
-            compile_ahead(functools.partial(compiler, shapes_of(start.state)))
-        end = trainer.run(start, report, judge)
-        policy = trainer.policy(end)
-    costs = [[found[at] for at in marks] for found, marks in zip(end.costs, trainer.marks)]
-    by_run = policy, np.array(costs, np.float32), trainer.history(end), end.state
-    policy, costs, history, state = jax.tree.map(
-        lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), devices.first_rows(by_run, runs)
+def _result(trainer: Trainer, end: TrainingState, batch: tuple[int, ...], seeds: int) -> Result:
+    """Turns the trainer's flat and padded list of runs into arrays that start (*batch, seeds)."""
+    runs = math.prod(batch) * seeds
+    costs = [[found[mark] for mark in marks] for found, marks in zip(end.costs, trainer.marks)]
+    flat = trainer.policy(end), np.array(costs, np.float32), trainer.history(end), end.state
+    policy, cost, history, state = jax.tree.map(
+        lambda leaf: leaf.reshape(*batch, seeds, *leaf.shape[1:]), devices.first_rows(flat, runs)
     )
     marks, steps = trainer.marks * trainer.sizes[:, None], trainer.updates * trainer.sizes
-    if trainer.is_mixed:
-        marks, steps = (x[:runs:num_seeds].reshape(*batch, *x.shape[1:]) for x in (marks, steps))
+    if trainer.is_mixed:  # each member of the batch has its own, which its seeds share
+        marks, steps = (x[:runs:seeds].reshape(*batch, *x.shape[1:]) for x in (marks, steps))
     else:
         marks, steps = marks[0], int(steps[0])
-    return Result(
-        policy, Curve(marks, costs, np.array(trainer.seconds[:-1])), history, state, steps
-    )
+    return Result(policy, Curve(marks, cost, np.array(trainer.seconds[:-1])), history, state, steps)
+
+
+class _CurveJudge:
+    """Scores the policy of each run, on its own system, at each point of the learning curve."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        env, learner, key, members, seeds = trainer.runs
+        if env.batch_shape:  # make a flat stack, with the system of each run
+            systems = members // math.prod(learner.batch_shape[len(env.batch_shape) :])
+            index = np.unravel_index(systems, env.batch_shape)
+            env = jax.tree.map(lambda x: x[index], devices.to_host(env))
+        self.envs, self.keys = env, devices.to_host(_scoring_keys(key, seeds))
+        self.objective, self.points_left = trainer.plan.objective, trainer.marks.shape[1]
+
+    def __call__(self, policies: Policy) -> np.ndarray:
+        """The cost of each run's policy at the next point. A noisy one is measured for longer."""
+        self.points_left -= 1
+        steps, most_error = _ON_THE_WAY if self.points_left else _AT_THE_END
+        short = self._costs(policies, steps)
+        is_noisy = short.std(1) / math.sqrt(_ENVS) > most_error * abs(short.mean(1))
+        long = self._costs(policies, 10 * steps) if is_noisy.any() else short
+        return np.where(is_noisy, long.mean(1), short.mean(1))
+
+    def _costs(self, policies: Policy, steps: int) -> np.ndarray:
+        """The simulated costs, or the rewards of a model that has them: (runs, `_ENVS`)."""
+        given, runs = (self.envs, policies, self.keys), self.keys.shape[:1]
+        if self.objective.is_mean:
+            trace = self.envs.trace_length
+            metrics = measure(*given, None, steps, trace, num_envs=_ENVS, key_shape=runs).metrics
+        else:
+            metrics = measure_totals(*given, self.objective, steps, num_envs=_ENVS, key_shape=runs)
+        return devices.to_host(getattr(metrics, self.envs.objective))
+
+
+@jax.jit
+def _scoring_keys(key: Array, seeds: Array) -> Array:
+    """A key for each seed, independent of the one that it trains under."""
+    derive = kernels.kernel(lambda seed: random_words.fold_in(random_words.fold_in(key, seed), 1))
+    return jax.vmap(derive)(seeds)

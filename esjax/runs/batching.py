@@ -10,9 +10,9 @@ from esjax.arrays import devices, memory, multihost, placement
 from esjax.arrays.checks import InputError
 from esjax.arrays.identity import is_users
 from esjax.arrays.stacking import signature
-from esjax.learn.identity import identify_learner
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import padding
+from esjax.learn.user_code import identify_learner
 from esjax.model.environment import alike
 from esjax.policies.user import as_policy
 from esjax.scenario.jobs import Job

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 from esjax.arrays.files import is_among
 from esjax.arrays.identity import running
-from esjax.learn.learned_policy import DeferredPolicy
 from esjax.learn.trainer import policy_shapes
+from esjax.learn.user_code import DeferredPolicy
 from esjax.policies.base import Policy
 from esjax.policies.io import can_save, is_policy_file, load_policy, policy_bytes, read_policy
 from esjax.runs.store import Records, Store

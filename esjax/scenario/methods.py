@@ -12,9 +12,9 @@ from esjax.arrays import checks
 from esjax.arrays.fingerprint import fingerprint
 from esjax.arrays.identity import Identity, is_users, joined
 from esjax.exact import optimum
-from esjax.learn.identity import identify_learner
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import TrainingPlan
+from esjax.learn.user_code import identify_learner
 from esjax.policies import any_model  # noqa: F401  (it registers its kind)
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.learn.decomposed import turn_price
+from esjax.learn.decomposed.node_values import surplus
 from experiments.senders import systems
 from tests.systems import KEY
 
@@ -37,9 +37,7 @@ def test_the_surplus_is_a_mean_over_the_rival_price(senders):
     gains = np.array([0, 0.5, 1.5, 2, 3.5, 9])
     rivals = 2 * (1 + np.linspace(-1, 1, 20_001) / senders**0.5)
     expected = np.maximum(gains[:, None] - rivals, 0).mean(1)
-    np.testing.assert_allclose(
-        turn_price.surplus(gains, jnp.float32(2), senders), expected, atol=1e-3
-    )
+    np.testing.assert_allclose(surplus(gains, jnp.float32(2), senders), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(

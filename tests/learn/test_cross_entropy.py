@@ -7,7 +7,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.learn import evolution
+from esjax.learn.cross_entropy.search import SearchState
 from esjax.policies.aggregation import BoltzmannPolicy
 from experiments.learners import slow
 from tests.systems import KEY, assert_same, poisson, scenario_system
@@ -16,15 +16,16 @@ STICKY = [[0.998, 0.002], [0.002, 0.998]]
 TINY = poisson([0.6], 1.5, 3, 3)
 
 
-def test_update_worked_out_on_paper():
-    candidates = jnp.array([[1.0, 0.0], [9.0, 9.0], [3.0, 0.0], [7.0, 7.0], [5.0, 5.0]])
-    weights = evolution.elite_weights(jnp.array([1.0, 5.0, 2.0, 4.0, 3.0]), jnp.float32(0.4))
-    assert weights.tolist() == [0.5, 0, 0.5, 0, 0]
-    old = jnp.array([0.0, 4.0]), jnp.array([3.0, 1.0])
-    assert_same(evolution.refit(*old, candidates, weights, 1.0, 0.0), (np.r_[2, 0], np.r_[1, 0]))
-    assert_same(
-        evolution.refit(*old, candidates, weights, 0.5, 0.75), (np.r_[1, 2], np.r_[2, 0.75])
-    )
+@pytest.mark.parametrize(
+    ("smoothing", "floor", "mean", "variance"),
+    [(0.0, 0.0, [2, 0], [1, 0]), (0.5, 0.75, [1, 2], [2, 0.75])],
+)
+def test_update_worked_out_on_paper(smoothing, floor, mean, variance):
+    learner = esjax.CrossEntropy(5, elite_fraction=0.4, smoothing=smoothing, variance_floor=floor)
+    old = SearchState(np.float32([0, 4]), np.float32([3, 1]), None, None)
+    candidates = np.float32([[1, 0], [9, 9], [3, 0], [7, 7], [5, 5]])
+    new = jax.jit(type(learner)._refit)(learner, old, (candidates, np.float32([1, 5, 2, 4, 3]), 5))
+    assert (new.mean.tolist(), new.variance.tolist(), new.last.elite_cost) == (mean, variance, 1.5)
 
 
 def test_it_finds_the_best_policy_of_a_tiny_system_however_it_is_batched():

@@ -7,7 +7,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.learn.q_learning import many_envs, update_rule
+from esjax.learn.q_learning import loops
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
 
@@ -17,17 +17,15 @@ def trained(env, learner, steps, seeds=1):
 
 @pytest.mark.parametrize("states", [2, 200])  # refreshed whole, and row by row
 def test_a_round_worked_out_on_paper(states):
-    steps = update_rule.step_sizes(jnp.float32(0.1), jnp.float32(0))
-    rule = update_rule.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
+    steps = loops.step_sizes(jnp.float32(0.1), jnp.float32(0))
+    rule = loops.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
     q, least = jnp.zeros(2 * states).at[1].set(9), jnp.zeros(states)
     tries = jnp.zeros(len(q), jnp.int32).at[3].set(2**30)
-    tables = many_envs.ManyEnvTables(
-        q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0)
-    )
+    tables = loops.ManyEnvTables(q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0))
     # Entry 0 is met 100 times, which at 0.1 each would overshoot tenfold. Entry 3 is met twice.
     costs = jnp.array([10.0, 16.0] * 50 + [-3.0, -5.0])
-    samples = many_envs.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))
-    after = many_envs.learn(rule, tables, samples)
+    samples = loops.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))
+    after = loops.learn_round(rule, tables, samples)
     np.testing.assert_allclose(after.q[:4], [13 - 1, 9, 0, 0.2 * (-4 - 1)], 1e-5)
     np.testing.assert_allclose(after.least[:2], [9, -1], 1e-5)
     assert after.choice[:2].tolist() == [1, 1]

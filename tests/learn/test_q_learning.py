@@ -10,7 +10,7 @@ import pytest
 import esjax
 from esjax.arrays import devices, programs
 from esjax.arrays.random_words import Stream
-from esjax.learn.q_learning import update_rule
+from esjax.learn.q_learning.loops import Rule
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
 
 
@@ -22,10 +22,9 @@ def learn(env, learner, updates=20):
     return jax.jit(run)(env, learner)
 
 
-def test_update_and_bonus_worked_out_on_paper():
-    assert update_rule.td_error(q=2.0, cost=3.0, next_least=5.0, offset=1.0) == 5
+def test_the_bonus_worked_out_on_paper():
     q, tries = jnp.array([1.0, 2.0, 0.0, jnp.inf]), jnp.array([4, 1, 0, 0])
-    rule = update_rule.Rule(0.0, 2.0, None, 0.0, ucb=True, by_reference=False)
+    rule = Rule(0.0, 2.0, None, 0.0, ucb=True, by_reference=False)
     scores = rule.ucb_scores(q, tries, jnp.int32(5))
     np.testing.assert_allclose(scores, [1 - 1.268636, 2 - 2 * 1.268636, -np.inf, np.inf], 1e-5)
 

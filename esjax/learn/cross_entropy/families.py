@@ -15,7 +15,6 @@ from esjax.interface.simulator import AnySystem, Simulator, slot_shapes
 from esjax.model.environment import Env, check_env
 from esjax.policies import aggregation, amounts
 from esjax.policies.aggregation import BoltzmannPolicy, Features, Partitions
-from esjax.policies.amounts import AmountPolicy
 from esjax.policies.any_model import ScorePolicy, weights_shape
 from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.user import VectorPolicy
@@ -29,7 +28,7 @@ def default_policy(env: Simulator) -> Policy:
         return ScorePolicy(jnp.zeros(weights_shape(env.finite()), jnp.float32))
     modes = amounts.all_mode_counts(env)
     weights = jnp.zeros(amounts.num_weights(env.num_nodes, modes), jnp.float32)
-    return AmountPolicy(SystemSizes.of(env), weights, modes)
+    return amounts.AmountPolicy(SystemSizes.of(env), weights, modes)
 
 
 def aggregate_policy(env: AnySystem, partitions: Partitions, features: Features | None) -> Policy:

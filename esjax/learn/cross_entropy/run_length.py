@@ -23,21 +23,19 @@ def needed_slots(envs: Simulator) -> np.ndarray:
 
 
 def _needed(env: Simulator) -> int:
-    slots, least = SHORTEST, _least_slots(env)
-    chains = env.chains if isinstance(env, Env) else ()
+    """The slots in which one system's stocks and modes range widely, and any trace is covered."""
+    if isinstance(env, Env):
+        levels = int(env.link.buffers.max(where=~env.is_age, initial=0))
+        harvest, chains = env.harvest.mean(), env.chains
+        # A battery that takes long to fill runs out seldom, and those times make much of the cost.
+        filling = env.energy_buffer / harvest if harvest > 0 else 0
+        least = max(_FILLS * filling, filling**2, env.trace_length)
+    else:
+        levels, least, chains = max(env.finite().state_sizes.values()), 0, ()
+    least = max(least, levels**2 / 2)  # a random walk takes about so long to cross the levels
+    slots = SHORTEST
     while slots < _LONGEST:
         if slots >= least and all(chain.bias(slots // _MIXINGS) < _MIXED for chain in chains):
             break
         slots *= 2
     return slots
-
-
-def _least_slots(env: Simulator) -> float:
-    """What stocks and traces need. A random walk takes about n^2 / 2 slots to cross n levels."""
-    if not isinstance(env, Env):
-        return max(env.finite().state_sizes.values()) ** 2 / 2
-    largest_queue = int(env.link.buffers.max(where=~env.is_age, initial=0))
-    harvest = env.harvest.mean()
-    # A battery that takes long to fill runs out seldom, and those times make much of the cost.
-    filling = env.energy_buffer / harvest if harvest > 0 else 0
-    return max(_FILLS * filling, filling**2, largest_queue**2 / 2, env.trace_length)

@@ -8,6 +8,9 @@ policies. The elites are the cheapest share rho of them, and with the smoothing 
 
 With s = 0 this is the update in Padakandla, Prabuchandran and Bhatnagar, "Energy Sharing for
 Multiple Sensor Nodes with Finite Buffers".
+
+A generation is simulated in *rounds* of equal size. There is one, unless the learners of a batch
+differ in their populations: a large one then takes several, and the small ones need no padding.
 """
 
 import dataclasses
@@ -21,18 +24,16 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from esjax import registry
-from esjax.arrays import checks, memory, random_words
+from esjax import kernels, registry
+from esjax.arrays import checks, devices, memory, random_words
 from esjax.arrays.pytree import static
 from esjax.arrays.stacking import Extent, common_batch
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
-from esjax.learn import evolution
 from esjax.learn.cross_entropy import families
 from esjax.learn.cross_entropy.run_length import SHORTEST, needed_slots
-from esjax.learn.learner import Capabilities, Learner, next_keys, raw_key
-from esjax.policies import aggregation
-from esjax.policies.aggregation import Features, Partitions
+from esjax.learn.learner import Capabilities, Learner, Tree, next_keys, raw_key, setting
+from esjax.policies.aggregation import Features, Partitions, check_partitions
 from esjax.policies.base import Policy
 from esjax.simulate.averages import mean_cost
 from esjax.simulate.episodes import LEARNING_TAIL, total_cost
@@ -43,7 +44,9 @@ _TUNED = {"smoothing": 0.3, "variance_floor": 0.0, "common_random_numbers": True
 _FLOOR = 4.0  # the variance floor of the default family
 _POPULATION, _WARMUP, _HORIZON = 1000, 100, 400  # the defaults, before they are fitted
 _FEWEST = 64  # candidates in a fitted population, and in a round
-_ENOUGH, _SPARED, _GIVEN = 20, 32, 100  # generations: to converge, left by a fit, and by default
+_GENERATIONS = 100  # in the default budget
+_FEWEST_FITTED = 32  # runs are lengthened only as far as the budget leaves so many generations
+_CONVERGED = 20  # a search with fewer generations is reported as unconverged
 
 
 class Generation(NamedTuple):
@@ -69,7 +72,7 @@ class _Scratch(NamedTuple):
 
     candidates: Array  # (largest population, size)
     costs: Array
-    scored: Array  # () int32
+    scored: Array  # () int32, how many rows are filled
 
 
 class _Population:
@@ -133,50 +136,41 @@ class CrossEntropy(Learner):
       size: the length of that vector.
     """
 
-    default_steps: ClassVar[int] = _GIVEN * _POPULATION * SHORTEST
+    default_steps: ClassVar[int] = _GENERATIONS * _POPULATION * SHORTEST
 
     population: Any = _Population()
-    horizon: int | None = static(default=None)
-    warmup: int | None = static(default=None)
+    horizon: int | None = setting(None, checks.count, high=1e9)
+    warmup: int | None = setting(None, checks.count, low=0, high=1e9)
     elite_fraction: ArrayLike = 0.1
-    partitions: Partitions = static(default=None)
+    partitions: Partitions = setting(None, check_partitions)
     features: Features | None = static(default=None)
-    preset: str = static(default="tuned")
+    preset: str = setting("tuned", checks.choice, known=("tuned", "paper"))
     smoothing: ArrayLike | None = None
     variance_floor: ArrayLike | None = None
-    common_random_numbers: bool | None = static(default=None)
+    common_random_numbers: bool | None = setting(None, checks.flag)
     initial_std: ArrayLike = 10.0
     tolerance: ArrayLike = 1e-4
-    adapt_basis: bool = static(default=False)
+    adapt_basis: bool = setting(False, checks.flag)
     basis_step: ArrayLike = 0.5
     _: dataclasses.KW_ONLY
     # An init-only argument, so that it does not hide the method `policy`, which is its default.
     policy: dataclasses.InitVar[Any]
-    size: int | None = static(default=None)
+    size: int | None = setting(None, checks.count, high=1e7)
     _objective: Objective | None = static(default=None, repr=False)
     # If the systems of a stack need different runs, how many times the default each one's is.
-    _longer: Any = dataclasses.field(default=None, repr=False)
+    _longer: Tree = dataclasses.field(default=None, repr=False)
     _function: Callable[..., Array] | None = static(init=False, repr=False)  # given as `policy`
-    _populations: Extent = dataclasses.field(init=False, repr=False)
+    _populations: Extent = dataclasses.field(init=False, repr=False)  # the batch's least and most
 
     def __post_init__(self, policy: Any) -> None:
+        super().__post_init__()
         if getattr(policy, "__func__", None) is CrossEntropy.policy:
             policy = policy.__self__._function  # `dataclasses.replace` has read another's method
-        self._set(
-            _function=None if policy is CrossEntropy.policy else policy,
-            preset=checks.choice("preset", self.preset, ("tuned", "paper")),
-            partitions=aggregation.check_partitions("partitions", self.partitions),
-            adapt_basis=checks.flag("adapt_basis", self.adapt_basis),
-        )
+        self._set(_function=None if policy is CrossEntropy.policy else policy)
         self._check_family()
-        for name, low in (("horizon", 1), ("warmup", 0)):
-            if (given := getattr(self, name)) is not None:
-                self._set(**{name: checks.count(name, given, low=low, high=1e9)})
-        is_default = not (self._function or self._is_aggregate)
-        tuned = _TUNED | {"variance_floor": _FLOOR} if is_default else _TUNED
-        self._apply_preset({"tuned": tuned, "paper": _PAPER})
-        is_common = checks.flag("common_random_numbers", self.common_random_numbers)
-        self._set(common_random_numbers=is_common)
+        if not (self._function or self._is_aggregate):
+            self._fill({"variance_floor": _FLOOR})
+        self._fill(_PAPER if self.preset == "paper" else _TUNED)
         checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
         highs = {"elite_fraction": 1.0, "smoothing": 1.0, "basis_step": 1.0}
         highs |= {"variance_floor": 1e9, "initial_std": 1e6, "tolerance": 1e9}
@@ -203,7 +197,6 @@ class CrossEntropy(Learner):
                 raise checks.refuse("policy", wanted, self._function)
             if self.size is None:
                 raise checks.InputError("size: is missing; give the length of the policy's vector")
-            self._set(size=checks.count("size", self.size, high=1e7))
         elif self.size is not None:
             raise checks.InputError("size: is that of your own policy's vector; give policy too")
         if self.features is not None and not callable(self.features):
@@ -213,10 +206,12 @@ class CrossEntropy(Learner):
 
     @property
     def _is_aggregate(self) -> bool:
+        """Whether it searches the paper's family, over aggregate actions."""
         chosen = self.partitions or self.features or self.adapt_basis or self.preset == "paper"
         return bool(chosen) and self._function is None
 
     def _zero_policy(self, env: Simulator) -> Policy:
+        """The member of the searched family whose weights are all 0."""
         if self._function is not None:
             return families.own_policy(env, self._function, self.size or 0)
         if self._is_aggregate:
@@ -245,30 +240,34 @@ class CrossEntropy(Learner):
 
     def steps_for(self, env: Simulator) -> int:
         longest = SHORTEST * int(self._needed_factor(env).max())
-        return max(self.default_steps, _GIVEN * _FEWEST * longest)
+        return max(self.default_steps, _GENERATIONS * _FEWEST * longest)
 
     def fitted(self, env: Simulator, steps: int) -> Learner:
+        """The learner with runs as long as each system needs and the budget allows.
+
+        A default population shrinks in step, so that a generation takes no more slots than before.
+        """
         batch = common_batch(env=env.batch_shape, learner=self.batch_shape)
 
         def over_batch(x: ArrayLike) -> np.ndarray:
             return np.broadcast_to(np.transpose(x), batch[::-1]).T  # axes line up from the left
 
+        most_slots = steps // _FEWEST_FITTED  # of a generation
         population = over_batch(_FEWEST if self.population is None else self.population)
-        affordable = np.maximum(steps // (_SPARED * SHORTEST * population.astype(np.int64)), 1)
-        longer = np.minimum(over_batch(self._needed_factor(env)), affordable)
-        if longer.max() == 1:
+        affordable = np.maximum(most_slots // SHORTEST // population.astype(np.int64), 1)
+        factor = np.minimum(over_batch(self._needed_factor(env)), affordable)
+        if factor.max() == 1:
             return self
         if self.population is None:
-            generation = min(_POPULATION * SHORTEST, steps // _SPARED)  # its slots
-            fewer = np.maximum(generation // (SHORTEST * longer), _FEWEST)
-            population = np.where(longer > 1, fewer, _POPULATION)
+            fewer = min(_POPULATION, most_slots // SHORTEST) // factor
+            population = np.where(factor > 1, np.maximum(fewer, _FEWEST), _POPULATION)
         twin = jax.tree.map(over_batch, self)._with(
             population=np.asarray(population, np.int32),
             _populations=Extent(int(population.min()), int(population.max())),
         )
-        if longer.min() < longer.max():
-            return twin._with(_longer=np.asarray(longer, np.int32))
-        return twin._with(warmup=_WARMUP * int(longer.max()), horizon=_HORIZON * int(longer.max()))
+        if factor.min() < factor.max():
+            return twin._with(_longer=np.asarray(factor, np.int32))
+        return twin._with(warmup=_WARMUP * int(factor.max()), horizon=_HORIZON * int(factor.max()))
 
     @property
     def _count(self) -> Any:
@@ -290,8 +289,8 @@ class CrossEntropy(Learner):
     def slots_per_update(self) -> Any:
         """A number, or an array for a batch whose generations differ."""
         slots = sum(self._spans)
-        if objective := self._objective:
-            slots = self._episodes(objective) * objective.slots(LEARNING_TAIL)
+        if self._objective:
+            slots = self._episodes(self._objective) * self._objective.slots(LEARNING_TAIL)
         each = np.asarray(self._count, np.int64) * np.asarray(slots, np.int64)
         return int(each.max()) if each.min() == each.max() else each
 
@@ -306,16 +305,12 @@ class CrossEntropy(Learner):
             episode_slots=sum(self._spans) if has_one_length else None,
             random_start=not self._is_aggregate,
             partial_update=(self._scratch, self._round),
-            has_converged=lambda state, generations: state.last.stopped | (generations >= _ENOUGH),
+            has_converged=lambda state, done: state.last.stopped | (done >= _CONVERGED),
         )
 
     @property
     def _lanes(self) -> int:
-        """The candidates that one round simulates side by side.
-
-        In a batch whose populations differ, a large one takes several rounds for a generation, so
-        that the small ones need not be padded to its size.
-        """
+        """The candidates that one round simulates side by side."""
         return min(max(self._populations.least, _FEWEST), self._populations.most)
 
     @property
@@ -335,22 +330,22 @@ class CrossEntropy(Learner):
     def init(self, env: Simulator, key: Array) -> SearchState:
         self.check(env)
         mean, _ = ravel_pytree(self._zero_policy(env))
-        first = jnp.square(jnp.float32(self.initial_std))
-        variance = jnp.where(self._is_weight(len(mean)), first, float(self.adapt_basis))
-        unknown = jnp.float32(0)
-        last = Generation(unknown, unknown, jnp.float32(jnp.inf), jnp.bool_(False))
+        basis_variance = 1.0 if self.adapt_basis else 0.0
+        weight_variance = jnp.square(jnp.float32(self.initial_std))
+        variance = jnp.where(self._is_weight(len(mean)), weight_variance, basis_variance)
+        last = Generation(jnp.float32(0), jnp.float32(0), jnp.float32(jnp.inf), jnp.bool_(False))
         return SearchState(mean, variance, last, raw_key(key))
 
     def update(self, env: Simulator, state: SearchState) -> tuple[SearchState, Generation]:
         self._refuse_gradient(env)
 
-        def one_round(carry: tuple[SearchState, _Scratch, Array]) -> tuple[Any, ...]:
-            state, _, scratch, is_finished = self._round(env, carry[0], carry[1])
-            return state, scratch, is_finished
+        def one_round(carry: Tree) -> Tree:
+            state, _, scratch, _ = carry
+            return self._round(env, state, scratch)
 
-        first = state, self._scratch(state), jnp.bool_(False)
-        state, _, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, first)
-        return state, state.last
+        first = state, state.last, self._scratch(state), jnp.bool_(False)
+        state, generation, _, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, first)
+        return state, generation
 
     def _scratch(self, state: SearchState) -> _Scratch:
         candidates = jnp.zeros((self._capacity, len(state.mean)), jnp.float32)
@@ -359,7 +354,10 @@ class CrossEntropy(Learner):
     def _round(
         self, env: Simulator, state: SearchState, scratch: _Scratch
     ) -> tuple[SearchState, Generation, _Scratch, Array]:
-        """Simulates one round, and refits once a generation is complete. See `partial_update`."""
+        """Simulates one round, and refits once a generation is complete, as the last result says.
+
+        A search whose variance is gone simulates nothing, and only counts the generation.
+        """
 
         def stay() -> tuple[SearchState, _Scratch]:
             return state._replace(last=state.last._replace(stopped=jnp.bool_(True))), scratch
@@ -387,47 +385,52 @@ class CrossEntropy(Learner):
         zero_policy = self._zero_policy(env)
         _, unravel = ravel_pytree(zero_policy)
 
-        def score(number: Array, shared: tuple[Any, ...]) -> tuple[Array, Array]:
+        def score(number: Array, shared: Tree) -> tuple[Array, Array]:
             env, learner, state, (sample_key, run_key) = shared
             words = random_words.draw(random_words.fold_in(sample_key, number), len(state.mean))
             vector = state.mean + jnp.sqrt(state.variance) * random_words.normal(words)
             if not self.common_random_numbers:
                 run_key = random_words.fold_in(run_key, number)
-            return vector, learner._cost(env, unravel(vector), run_key)
+            if self._objective is None:
+                return vector, mean_cost(env, unravel(vector), run_key, *learner._spans)
+            episodes = self._episodes(self._objective)
+            return vector, total_cost(env, unravel(vector), run_key, self._objective, episodes)
 
-        first = scratch.scored
-        numbers = first + jnp.arange(self._lanes, dtype=jnp.int32)
-        item_bytes = run_bytes(env, zero_policy) + 8 * memory.size_of(zero_policy)
-        is_foreign = zero_policy.foreign or env.foreign
-        vectors, costs = evolution.each(
-            score, numbers, (env, self, state, keys), item_bytes, is_foreign
+        # The candidates are the lanes of a kernel, which draws any common arrivals just once.
+        vectors, costs = devices.batch_map(
+            kernels.kernel(score),
+            scratch.scored + jnp.arange(self._lanes, dtype=jnp.int32),
+            (env, self, state, keys),
+            item_bytes=run_bytes(env, zero_policy) + 8 * memory.size_of(zero_policy),
+            foreign=zero_policy.foreign or env.foreign,
         )
         return _Scratch(
-            lax.dynamic_update_slice_in_dim(scratch.candidates, vectors, first, 0),
-            lax.dynamic_update_slice_in_dim(scratch.costs, costs, first, 0),
-            first + self._lanes,
+            lax.dynamic_update_slice_in_dim(scratch.candidates, vectors, scratch.scored, 0),
+            lax.dynamic_update_slice_in_dim(scratch.costs, costs, scratch.scored, 0),
+            scratch.scored + self._lanes,
         )
-
-    def _cost(self, env: Simulator, policy: Policy, key: Array) -> Array:
-        """What a candidate is judged by."""
-        if objective := self._objective:
-            return total_cost(env, policy, key, objective, self._episodes(objective))
-        return mean_cost(env, policy, key, *self._spans)
 
     def _refit(self, state: SearchState, scratch: _Scratch) -> SearchState:
+        """Moves the distribution towards the elites, by the update at the top of this file."""
         candidates, costs, _ = scratch
-        weights = evolution.elite_weights(costs, jnp.asarray(self.elite_fraction), self._count)
+        rows = jnp.arange(len(costs), dtype=jnp.float32)
+        is_real = rows < jnp.float32(self._count)  # the other rows pad the last round
+        elites = jnp.ceil(self.elite_fraction * jnp.float32(self._count) * (1 - 1e-6)).clip(1)
+        order = jnp.argsort(jnp.where(is_real, costs, jnp.nan))  # NaN goes last
+        shares = jnp.zeros_like(costs).at[order].set(jnp.where(rows < elites, 1 / elites, 0))
+        elite_mean = jnp.sum(shares[:, None] * candidates, 0)
+        elite_variance = jnp.sum(shares[:, None] * (candidates - elite_mean[None]) ** 2, 0)
+
         is_weight = self._is_weight(len(state.mean))
         step = (1 - jnp.asarray(self.smoothing)) * jnp.where(is_weight, 1, self.basis_step)
-        floor = jnp.where(is_weight, jnp.asarray(self.variance_floor), 0)
-        mean, variance = evolution.refit(
-            state.mean, state.variance, candidates, weights, step, floor
-        )
-        cost = jnp.mean(costs, where=jnp.arange(len(costs)) < self._count)
+        mean = state.mean + step * (elite_mean - state.mean)
+        variance = state.variance + step * (elite_variance - state.variance)
+        variance = jnp.maximum(variance, jnp.where(is_weight, jnp.asarray(self.variance_floor), 0))
         largest = jnp.max(jnp.where(is_weight, variance, 0))
-        last = Generation(cost, jnp.sum(weights * costs), largest, jnp.bool_(False))
+        cost, elite_cost = jnp.mean(costs, where=is_real), jnp.sum(shares * costs)
+        last = Generation(cost, elite_cost, largest, jnp.bool_(False))
         return SearchState(mean, variance, last, state.key)
 
     def _is_weight(self, size: int) -> np.ndarray:
-        """A mask of a vector's weights. Any other entries are its basis."""
+        """A mask of a vector's weights. Any entries after those are the basis of the features."""
         return np.arange(size) < (size - families.BASIS if self._is_aggregate else size)

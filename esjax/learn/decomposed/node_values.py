@@ -6,10 +6,19 @@ model. At the price p, relative value iteration solves
     g + V(s) = min over amounts a of  p * a + E[W(x) | s, a],     W(x) = cost(x) + E[V(next) | x],
 
 where x is the post-decision state. Here the model is traced, and all nodes and prices are solved
-in one compiled loop. Under a cap on senders, a turn to send has a price too; see `turn_price`.
+in one compiled loop. An array of one node's values is (modes, channel states, queue, prices).
+
+Under a cap on senders, a node gets a *turn* if it gains more from sending than the node that it
+would displace. To the node, that rival's gain is a random price L, seen before it decides. So
+
+    g + V(s) = W(s) - E[max(gain(s) - L, 0)],    gain(s) = W(s) - min over a of (p * a + E[W(x)]).
+
+With many senders L is nearly constant, and this is the Lagrangian relaxation of the cap. With few,
+a constant would have a node wait for a fixed threshold, where it should take any turn that is free.
+The nodes are solved at several means of L, and the search over prices picks one. The policy then
+needs only that table of values, since its allocation keeps the cap itself.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -18,16 +27,15 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import alias, devices
-from esjax.arrays.alias import AliasTable
-from esjax.arrays.devices import precise
 from esjax.arrays.indexing import lookup, places
 from esjax.exact import factored_mdp
-from esjax.learn.decomposed import turn_price
 from esjax.model.channel import Channels
 from esjax.model.environment import Env, Info
 from esjax.policies.priced import mode_counts
 
-_PRICES = 24  # in the grid, which is geometric
+TURN_PRICES = 7  # mean prices of a turn in their grid
+TURN_STEP = 0.6  # between the logarithms of those
+_PRICES = 24  # of energy in their grid, which is geometric
 _LOWEST, _HIGHEST = 1e-3, 3.0  # its ends, as shares of the least and greatest of `price_scales`
 _RAREST = 1e-4  # a lower rate of arrivals counts as this one in `price_scales`
 _TRUST = 5  # prior successes for each channel state; this optimism gets every state tried
@@ -53,21 +61,22 @@ class NodeCounts(NamedTuple):
 
     def add(self, env: Env, modes: Array, channels: Array, queues: Array, info: Info) -> Self:
         """Counts consecutive slots. `modes` and `channels` have one more row, for the next slot."""
-        node, link = np.arange(env.num_nodes, dtype=np.int32)[None], env.link
+        node = np.arange(env.num_nodes, dtype=np.int32)[None]
 
-        def counted(table: Array, places: tuple[Array, ...], weight: Array | float = 1.0) -> Array:
-            return table + jnp.zeros_like(table).at[node, *places].add(weight)
+        def counted(table: Array, cells: tuple[Array, ...], weight: Array | float = 1.0) -> Array:
+            return table + jnp.zeros_like(table).at[node, *cells].add(weight)
 
         amounts = jnp.minimum(info.arrived, env.data_buffer)
         counts = self._replace(arrivals=counted(self.arrivals, (modes[:-1], modes[1:], amounts)))
         if env.channels is None:
             return counts
         now = channels[:-1]
-        sends = np.minimum(link.mean_bits, 1).astype(np.float32)
-        anything = lookup(sends, env.first_curves[None] + now, info.used)
+        # The chance that the energy spent would have sent a bit, over a channel with no losses.
+        chances = np.minimum(env.link.mean_bits, 1).astype(np.float32)
+        tried = lookup(chances, env.first_curves[None] + now, info.used)
         return counts._replace(
             moves=counted(self.moves, (now, channels[1:])),
-            tries=counted(self.tries, (now,), jnp.where(queues > 0, anything, 0)),
+            tries=counted(self.tries, (now,), jnp.where(queues > 0, tried, 0)),
             hits=counted(self.hits, (now,), (info.sent > 0).astype(jnp.float32)),
         )
 
@@ -76,18 +85,14 @@ class NodeCounts(NamedTuple):
         """(nodes, states) the chance that bits get through."""
         return jnp.minimum((self.hits + _TRUST) / (self.tries + _TRUST), 1)
 
-    @property
-    def transitions(self) -> Array:
-        """Each channel's estimated transition matrix."""
-        return jax.vmap(_law)(self.moves)
-
     def channels(self, env: Env) -> Channels | None:
         """The estimated channels, in the form that the simulator takes."""
         if env.channels is None:
             return None
         fates = jnp.stack([self.success, 1 - self.success], -1)
-        laws = (self.transitions[..., None] * fates[:, :, None]).reshape(self.success.size, -1)
-        table = AliasTable(alias.pack_rows(laws, env.channels.table.entries.shape[-1]))
+        laws = jax.vmap(_law)(self.moves)[..., None] * fates[:, :, None]  # next state, and fate
+        width = env.channels.table.entries.shape[-1]
+        table = alias.AliasTable(alias.pack_rows(laws.reshape(self.success.size, -1), width))
         return Channels(table, self.success, env.channels.sizes)
 
 
@@ -110,7 +115,7 @@ class NodeValues(NamedTuple):
 
 
 def table_shape(env: Env) -> tuple[int, int, int, int, int]:
-    """The shape of `NodeValues.values`."""
+    """(nodes, modes, channel states, queues, prices of energy), each the most of any node."""
     modes, states = max(mode_counts(env)), int(env.link.states.max())
     return env.num_nodes, modes, states, env.data_buffer + 1, _PRICES
 
@@ -118,12 +123,13 @@ def table_shape(env: Env) -> tuple[int, int, int, int, int]:
 def work_bytes(env: Env) -> int:
     """About how much memory `solve` takes."""
     nodes, modes, states, queues, prices = table_shape(env)
-    options = turn_price.count(env) * prices * states * env.link.levels.shape[1]
+    turns = TURN_PRICES if env.max_senders else 1
+    options = turns * prices * states * env.link.levels.shape[1]
     return 32 * nodes * modes * queues * (modes * queues + options)
 
 
 def _by_node_and_state(env: Env, table: np.ndarray) -> Array:
-    """A table by curve, as (nodes, channel states, ...). A node's last state pads its row."""
+    """A table of the link's as (nodes, channel states, ...). A node's last state pads its row."""
     states = env.link.states
     offsets = np.minimum(np.arange(states.max(), dtype=np.int32)[None], states[:, None] - 1)
     return jnp.asarray(table)[env.first_curves[:, None] + offsets]
@@ -137,135 +143,119 @@ def arrival_rates(counts: NodeCounts) -> Array:
 
 def price_scales(env: Env, counts: NodeCounts) -> Array:
     """For each node, roughly the price above which it would rather drop data than send it."""
-    link, rates = env.link, arrival_rates(counts)
-    best = _by_node_and_state(env, np.maximum(link.best_yields, 1e-9, dtype=np.float32)).max(1)
+    yields = _by_node_and_state(env, np.maximum(env.link.best_yields, 1e-9, dtype=np.float32))
     backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)
-    waits = link.buffers.astype(np.float32) / jnp.clip(rates, _RAREST, 1)
+    # A bit that is not sent waits about as long as the buffer takes to fill, and is then dropped.
+    waits = env.link.buffers.astype(np.float32) / jnp.clip(arrival_rates(counts), _RAREST, 1)
     bit_costs = backlog_weight * waits + drop_weight.clip(0) + 1e-6 * env.cost_unit
-    scales = bit_costs * best
+    scales = bit_costs * yields.max(1)  # times the most bits that a unit of energy buys
     return jnp.maximum(scales, 1e-4 * scales.max())
 
 
-class _Node(NamedTuple):
-    """One node's estimated MDP. Its values are arrays of (modes, states, queue, prices)."""
+class _Node:
+    """One node's estimated MDP, and the two halves of its Bellman backup."""
 
-    arrivals: Array  # (modes, next modes, amounts) counts
-    moves: Array  # (states, next states) of its channel
-    success: Array  # (states,)
-    levels: Array  # (states, levels) the amounts of energy that it may take
-    bits: Array  # (states, levels) the mean bits that those send
-    buffer: Array
-    weights: Array  # (2,) of its backlog and of its dropped data
-    is_age: Array
+    def __init__(self, env: Env, counts: NodeCounts, number: Array) -> None:
+        self.env, link = env, env.link
+        self.is_age = lookup(env.is_age, number)
+        self.moves, self.success = _law(counts.moves[number]), counts.success[number]
+        # (channel states, levels): the amounts of energy that it may take, and their mean bits.
+        self.levels = _by_node_and_state(env, link.levels)[number]
+        self.bits = _by_node_and_state(env, link.level_bits.astype(np.float32))[number]
+        # The axis of queues fits the largest buffer of any node. This node drops any excess.
+        self.queues = np.arange(env.data_buffer + 1, dtype=np.int32)
+        self.held = jnp.minimum(self.queues, lookup(link.buffers, number))
+        backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)[:, number, None]
+        self.dropping = drop_weight * (self.queues - self.held).astype(jnp.float32)
+        law = _law(counts.arrivals[number])
+        means = (law * self.queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
+        self.arrivals = factored_mdp.queue_factor(law, means, backlog_weight, drop_weight, jnp)
 
-    def held(self, env: Env) -> Array:
-        """What it keeps of each queue. The axis of queues fits the largest buffer of any node."""
-        return jnp.minimum(places(env.data_buffer + 1), self.buffer)
-
-    def arrival_step(self, env: Env) -> Callable[[Array], Array]:
-        """The function from V to W: a backlog's cost, and the mean over arrivals and channel."""
-        _, modes, states, size, _ = table_shape(env)
-        queues, law, held = np.arange(size, dtype=np.int32), _law(self.arrivals), self.held(env)
-        means = (law * queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
-        source = factored_mdp.queue_factor(law, means, self.weights[:1], self.weights[1:], jnp)
-        matrix, cost = source.matrix.reshape(modes, size, modes, size), source.cost
-        dropping = self.weights[1] * (queues - held).astype(jnp.float32)
+    def post_decision(self, before: Array) -> Array:
+        """W from V: the cost of the backlog, and the mean over the arrivals and the channel."""
+        modes, states, size, _ = before.shape
 
         def arrive(values: Array) -> Array:
-            return jnp.einsum("mbnq,ncqp->mcbp", matrix, values, **precise())
+            matrix = self.arrivals.matrix.reshape(modes, size, modes, size)
+            return jnp.einsum("mbnq,ncqp->mcbp", matrix, values, **devices.precise())
 
         def grow_older(values: Array) -> Array:  # which spares the product with a large matrix
-            return values[:, :, np.minimum(queues + 1, size - 1)]
+            return values[:, :, np.minimum(self.queues + 1, size - 1)]
 
-        def step(before: Array) -> Array:
-            values = before[:, :, held] + dropping.reshape(1, 1, size, 1)
-            if states > 1:
-                values = jnp.einsum("cd,mdqp->mcqp", self.moves, values, **precise())
-            if env.age_nodes:
-                values = lax.cond(self.is_age, grow_older, arrive, values)
-            else:
-                values = arrive(values)
-            return cost.reshape(modes, 1, size, 1) + values
+        values = before[:, :, self.held] + self.dropping.reshape(1, 1, size, 1)
+        if states > 1:
+            values = jnp.einsum("cd,mdqp->mcqp", self.moves, values, **devices.precise())
+        if self.env.age_nodes:
+            values = lax.cond(self.is_age, grow_older, arrive, values)
+        else:
+            values = arrive(values)
+        return self.arrivals.cost.reshape(modes, 1, size, 1) + values
 
-        return step
-
-    def gain(self, env: Env, after: Array, prices: Array) -> Array:
+    def gain(self, after: Array, prices: Array) -> Array:
         """What the best amount of energy saves in each state, against sending nothing, given W."""
-        channel, queues = places(len(self.success))[:, None], places(env.data_buffer + 1)[None]
 
         def with_sent(bits: Array) -> Array:
-            """W once so many bits have left, for each state of the channel."""
-            return after[:, channel, jnp.maximum(queues - bits[:, None], 0)]
+            """W once so many bits have left, which differ by the state of the channel."""
+            left = jnp.maximum(self.queues[None] - bits[:, None], 0)
+            return after[:, places(len(bits))[:, None], left]
 
         def net_cost(energy: Array, bits: Array) -> Array:
             whole = bits.astype(jnp.int32)
             change = with_sent(whole) - after
-            if env.link.is_random:  # the fraction is the chance of one more bit
-                change += (bits % 1)[None, :, None, None] * (
-                    with_sent(whole + 1) - with_sent(whole)
-                )
+            if self.env.link.is_random:  # the fraction is the chance of one more bit
+                one_more = with_sent(whole + 1) - with_sent(whole)
+                change += (bits % 1)[None, :, None, None] * one_more
             paid = energy.astype(jnp.float32)[None, :, None, None] * prices[None, None, None]
             return self.success[None, :, None, None] * change + paid
 
         return -jax.vmap(net_cost, 1)(self.levels, self.bits).min(0)
 
 
-def _price_grid(env: Env, counts: NodeCounts) -> Array:
-    """The `grid` of `NodeValues`."""
-    scales = price_scales(env, counts)
-    # An age's scale grows as the square of its cap, and the lowest price must not.
-    shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / env.link.buffers**2.0), _LOWEST)
-    low, high = jnp.log((np.float32(shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
-    return jnp.stack([low, (high - low) / (_PRICES - 1)])
+def surplus(gain: Array, mean: Array, senders: int) -> Array:
+    """E[max(gain - L, 0)], for a price L uniform within the share 1 / sqrt(senders) of its mean."""
+    reach = mean * senders**-0.5
+    within = jnp.clip(gain - mean + reach, 0, 2 * reach)
+    return within * (within / (4 * reach)) + jnp.maximum(gain - mean - reach, 0)
 
 
 def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
     """Runs value iteration for each node at each price, from the values of `start`."""
-    link, grid, turn_grid = env.link, _price_grid(env, counts), start.turn_grid
-    prices = env.energy_weight + jnp.exp(grid[0] + grid[1] * np.arange(_PRICES, dtype=np.float32))
+    scales, turn_grid = price_scales(env, counts), start.turn_grid
+    # An age's scale grows as the square of its cap, and the lowest price must not.
+    shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / env.link.buffers**2.0), _LOWEST)
+    low, high = jnp.log((np.float32(shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
+    step = (high - low) / (_PRICES - 1)
+    prices = env.energy_weight + jnp.exp(low + step * np.arange(_PRICES, dtype=np.float32))
     if turn_grid is not None:
-        fees = jnp.exp(turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
+        turn_prices = jnp.exp(turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
         prices = jnp.tile(prices, len(turn_grid))
     _, modes, _, size, _ = table_shape(env)
-    work = start.before.size * (modes * size + 40 * link.levels.shape[1])  # of a sweep
+    work = start.before.size * (modes * size + 40 * env.link.levels.shape[1])  # of a sweep
     most_sweeps = int(np.clip(_WORK / work, *_SWEEPS))
 
-    def solve_node(node: _Node, before: Array) -> tuple[Array, Array]:
-        arrival_step = node.arrival_step(env)
+    def solve_node(number: Array, before: Array) -> tuple[Array, Array]:
+        node = _Node(env, counts, number)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, before, _ = carry
-            after = arrival_step(before)
-            gain = node.gain(env, after, prices)
+            after = node.post_decision(before)
+            gain = node.gain(after, prices)
             if turn_grid is not None:
-                gain = turn_price.surplus(gain, fees, env.max_senders or 1)
-            change = _DAMPING * (after - gain - before)[:, :, node.held(env)]
+                gain = surplus(gain, turn_prices, env.max_senders or 1)
+            change = _DAMPING * (after - gain - before)[:, :, node.held]
             # Ignore each mode's own offset, which settles slowly and changes no decision.
             moving = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
             spread = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
-            before += change - change[:1, :1, :1]
-            return done + 1, before, jnp.any(moving > _TOLERANCE * spread)
+            goes_on = jnp.any(moving > _TOLERANCE * spread) & (done + 1 < most_sweeps)
+            return done + 1, before + (change - change[:1, :1, :1]), goes_on
 
-        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-            done, _, is_moving = carry
-            return is_moving & (done < most_sweeps)
-
-        _, before, _ = lax.while_loop(goes_on, sweep, (jnp.int32(0), before, jnp.bool_(True)))
-        after = arrival_step(before)
+        first = jnp.int32(0), before, jnp.bool_(True)
+        _, before, _ = lax.while_loop(lambda carry: carry[-1], sweep, first)
+        after = node.post_decision(before)
         return before, after - after[:, :, :1]
 
-    nodes = _Node(
-        counts.arrivals,
-        counts.transitions,
-        counts.success,
-        _by_node_and_state(env, link.levels),
-        _by_node_and_state(env, link.level_bits.astype(np.float32)),
-        jnp.asarray(link.buffers),
-        factored_mdp.node_weights(env, jnp).T,
-        jnp.asarray(env.is_age),
-    )
-    before, after = devices.mapped(solve_node, nodes, start.before)
-    return NodeValues(before, after, grid, turn_grid)
+    before, after = devices.mapped(solve_node, places(env.num_nodes), start.before)
+    return NodeValues(before, after, jnp.stack([low, step]), turn_grid)
 
 
 def _law(counts: Array) -> Array:

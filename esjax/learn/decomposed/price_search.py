@@ -8,31 +8,34 @@ slot, the policy then solves the knapsack problem
 where W_i is node i's post-decision value. A constant price is right only for an endless battery. So
 an evolution strategy searches for how the price and the cost should follow the charge, the queues
 and the harvest, by simulating candidates on a replay buffer. Under a cap on senders it searches
-for the price of a turn as well (`turn_price`).
+for the price of a turn to send as well.
+
+A *point* of the search is a flattened `DecomposedState.mean`. In each context of the harvest it
+gives six unconstrained *coordinates*, which `tariff_at` turns into the policy's `Tariff`.
 """
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from esjax import registry
-from esjax.arrays import checks, random_words
+from esjax import kernels, registry
+from esjax.arrays import checks, devices, random_words
 from esjax.arrays.indexing import places
 from esjax.arrays.memory import check_fits
-from esjax.arrays.pytree import static
 from esjax.exact import factored_mdp
 from esjax.interface.simulator import Transition
 from esjax.learn import ages, evolution
-from esjax.learn.decomposed import node_values, parameterization, turn_price
-from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
+from esjax.learn.decomposed import node_values
+from esjax.learn.decomposed.node_values import TURN_PRICES, TURN_STEP, NodeCounts, NodeValues
 from esjax.learn.decomposed.replay_buffer import FEWEST_SLOTS, HarvestSummary, ReplayBuffer
-from esjax.learn.learner import Capabilities, Learner, Online, Tree, next_keys, raw_key
+from esjax.learn.learner import Capabilities, Learner, Online, Tree, next_keys, raw_key, setting
 from esjax.model.arrivals.replay import Replay
 from esjax.model.environment import Env, State, check_env
 from esjax.policies import priced
@@ -41,7 +44,7 @@ from esjax.policies.priced import PricedPolicy, Tariff
 from esjax.simulate.averages import mean_cost
 from esjax.simulate.rollout import RolloutState, rollout, run_bytes
 
-# The first mean and standard deviations of the search, in the coordinates of `parameterization`.
+# The first mean and standard deviations of the search, as coordinates.
 _START = Tariff(-2.3, 0.0, -0.3, -0.5, 0.0, 0.0)
 _SPREAD = Tariff(0.8, 0.6, 0.4, 0.5, 0.7, 0.7)
 _TURN_SPREAD = 0.8  # for the logarithm of the price of a turn
@@ -49,6 +52,7 @@ _BY_CONTEXT = 0.5  # the weights of the harvest's non-constant features get this
 _RESHAPING = 0.2  # the learning rate of the covariance
 _SETTLING = 20  # after this many updates, the mean's steps shrink like 1 / updates
 _RULES = np.asarray([0, 0.3, 1, 2, 3, 5, 10], np.float32)  # MaxWeight's battery weights
+_TURN_GRID = TURN_STEP * (np.arange(TURN_PRICES, dtype=np.float32) - TURN_PRICES // 2)
 _NO_RULE = -1  # the `max_weight` of a policy that acts on its prices
 _NODE_SLOTS = 96_000  # the default horizon is this over the number of nodes,
 _HORIZONS = 2000, 24_000  # within this range
@@ -71,18 +75,6 @@ class DecomposedState(NamedTuple):
     key: Array
 
 
-class _Choice(NamedTuple):
-    """A policy to try, or some in rows."""
-
-    point: Array  # of the search: a flattened `DecomposedState.mean`
-    max_weight: Array  # as in `PricedPolicy`
-
-    @classmethod
-    def of_prices(cls, points: Array) -> "_Choice":
-        """The policies that act on the prices at these points."""
-        return cls(points, jnp.full(len(points), _NO_RULE, jnp.float32))
-
-
 @registry.builtin("decomposed")
 class Decomposed(Learner):
     """Solves each node's MDP at a price on energy, and learns that price. It scales linearly.
@@ -102,17 +94,9 @@ class Decomposed(Learner):
 
     default_steps: ClassVar[int] = 100_000
 
-    block: int = static(default=2500)
-    population: int = static(default=24)
-    horizon: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        self._set(
-            block=checks.count("block", self.block, high=FEWEST_SLOTS),
-            population=checks.count("population", self.population, low=2, high=1e4),
-        )
-        if self.horizon is not None:
-            self._set(horizon=checks.count("horizon", self.horizon, high=1e9))
+    block: int = setting(2500, checks.count, high=FEWEST_SLOTS)
+    population: int = setting(24, checks.count, low=2, high=1e4)
+    horizon: int | None = setting(None, checks.count, high=1e9)
 
     @property
     def slots_per_update(self) -> int:
@@ -130,18 +114,19 @@ class Decomposed(Learner):
     def init(self, env: Env, key: Array) -> DecomposedState:
         self.check(env)
         (run_key, key), harvest = random_words.split(key), HarvestSummary.blank(env)
-        spread = np.zeros((harvest.features.shape[1], len(_SPREAD) + bool(env.max_senders)), "f4")
-        spread[0, : len(_SPREAD)] = _SPREAD
-        spread[1:, : len(_SPREAD)] = _BY_CONTEXT * np.array(_SPREAD)
-        spread[0, len(_SPREAD) :] = _TURN_SPREAD
-        turns = turn_price.grid(jnp.float32(0)) if env.max_senders else None
+        shape = harvest.features.shape[1], len(_START) + 1
+        mean, spread = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+        mean[0, :-1], spread[0] = _START, (*_SPREAD, _TURN_SPREAD)
+        spread[1:, :-1] = _BY_CONTEXT * np.array(_SPREAD)
+        if env.max_senders is None:  # a turn then has no price
+            mean, spread = mean[:, :-1], spread[:, :-1]
         return DecomposedState(
             runner=RolloutState.start(env, 0, run_key),
             replay_buffer=ReplayBuffer.empty(env),
             counts=NodeCounts.zeros(env),
-            nodes=NodeValues.zeros(env, turns),
+            nodes=NodeValues.zeros(env, jnp.asarray(_TURN_GRID) if env.max_senders else None),
             harvest=harvest,
-            mean=jnp.zeros_like(spread).at[0, : len(_START)].set(np.asarray(_START, np.float32)),
+            mean=jnp.asarray(mean),
             spread=jnp.diag(spread.ravel()),
             excess=jnp.full(len(_RULES), -1e-30, jnp.float32),  # so MaxWeight acts at first
             updates=jnp.int32(0),
@@ -152,31 +137,32 @@ class Decomposed(Learner):
         state, cost = self._act(env, state)
         has_doubled = lax.population_count(state.updates) == 1  # a power of two
         state = lax.cond(has_doubled, _plan, lambda _, state: state, env, state)
-        steps = self._search_steps(env)
+        # The search takes several steps where they are cheap: with few nodes and short replays.
+        steps = int(np.clip(min(12 // env.num_nodes, 72_000 // self._spans(env)[1]), 1, 3))
         return lax.fori_loop(0, steps, lambda _, s: self._search(env, s), state), Online(cost)
 
     def policy(self, env: Env, state: DecomposedState) -> PricedPolicy:
         best_rule = jnp.asarray(_RULES)[state.excess.argmin()]
         rule = jnp.where(state.excess.min() < 0, best_rule, _NO_RULE)
-        policy = _candidate(env, state, _Choice(state.mean.ravel(), rule))
-        return policy.alone() if isinstance(policy, turn_price.Candidate) else policy
+        policy = _policy_at(env, state, state.mean.ravel(), rule)
+        return policy.alone() if isinstance(policy, _Candidate) else policy
 
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
         """Runs `block` real slots, and adds them to the counts and the replay buffer."""
 
-        def modes(env: Env, now: State) -> tuple[Array, Array]:
+        def modes(now: State) -> tuple[Array, Array]:
             """The modes of the nodes and then of the harvest, and the states of the channels."""
             own = jnp.append(priced.node_modes(env, now), priced.harvest_context(env, now))
             return own, env.channel(now)
 
-        def output(env: Env, slot: Transition) -> Tree:
-            unused: Any = {"feasible": None, "outage": None}
-            return modes(env, slot.state), slot.state.queues, slot.info._replace(**unused)
+        def keep(_: Env, slot: Transition) -> Tree:
+            unused: Tree = {"feasible": None, "outage": None}
+            return modes(slot.state), slot.state.queues, slot.info._replace(**unused)
 
-        runner, (before, queues, info) = rollout(
-            env, self.policy(env, state), state.runner, self.block, output
-        )
-        seen, channels = (jnp.vstack(pair) for pair in zip(before, modes(env, runner.state)))
+        policy = self.policy(env, state)
+        runner, (before, queues, info) = rollout(env, policy, state.runner, self.block, keep)
+        # These get one more row, for the slot that follows the block.
+        seen, channels = (jnp.vstack(pair) for pair in zip(before, modes(runner.state)))
         info = ages.as_queues(env, queues, info)
         amounts = jnp.column_stack([info.arrived, info.harvested])
         state = state._replace(
@@ -196,41 +182,32 @@ class Decomposed(Learner):
             horizon = max(round(horizon / env.trace_length), 1) * env.trace_length
         return max(horizon // 8, env.trace_length // 3), horizon
 
-    def _search_steps(self, env: Env) -> int:
-        """The steps of the search in one update: several, where a step is cheap."""
-        return int(np.clip(min(12 // env.num_nodes, 72_000 // self._spans(env)[1]), 1, 3))
-
     def _search(self, env: Env, state: DecomposedState) -> DecomposedState:
         """One step of the evolution strategy. Its mean and each MaxWeight are simulated too."""
         key, (sample_key, run_key, start_key) = next_keys(state.key, 3)
-        spans, harvest = self._spans(env), state.harvest
-        charge = (priced.MIDDLE * harvest.capacity).astype(jnp.int32)
+        spans = self._spans(env)
+        # The system as it has been seen: replayed arrivals, and estimated channels.
+        arrivals = state.replay_buffer.replay(env, sum(spans), 16 * state.harvest.span, start_key)
+        charge = (priced.MIDDLE * state.harvest.capacity).astype(jnp.int32)
         replayed = dataclasses.replace(
-            env.with_processes(
-                state.replay_buffer.replay(env, sum(spans), 16 * harvest.span, start_key)
-            ),
+            env.with_processes(arrivals),
             channels=state.counts.channels(env),
             battery=dataclasses.replace(env.battery, initial_energy=charge),
         )
         strategy = evolution.EvolutionStrategy(state.mean.ravel(), state.spread)
-        pairs = -(-self.population // 2)  # of opposite draws, whose noise partly cancels
+        pairs = math.ceil(self.population / 2)  # of opposite draws, whose noise partly cancels
         half = random_words.normal(random_words.draw(sample_key, (pairs, state.mean.size)))
         noise = jnp.concatenate([half, -half])[: self.population]
-        groups = (
-            _Choice.of_prices(strategy.ask(noise)),
-            _Choice.of_prices(strategy.mean[None]),
-            _Choice(jnp.tile(strategy.mean, (len(_RULES), 1)), jnp.asarray(_RULES)),
-        )
-        sampled, at_mean, of_rules = _costs(replayed, state, groups, run_key, spans)
+        points = jnp.vstack([strategy.ask(noise), strategy.mean])
+        of_points, of_rules = _costs(replayed, state, points, run_key, spans)
+
         updates = state.updates.astype(jnp.float32)
         step = jnp.minimum(_SETTLING / updates, 1)
-        mean, spread = strategy.tell(noise, sampled, _RESHAPING, step)
-        return state._replace(
-            mean=mean.reshape(state.mean.shape),
-            spread=spread,
-            excess=state.excess + jnp.minimum(6 / updates, 1) * (of_rules - at_mean - state.excess),
-            key=key,
-        )
+        mean, spread = strategy.tell(noise, of_points[:-1], _RESHAPING, step)
+        excess = of_rules - of_points[-1]
+        excess = state.excess + jnp.minimum(6 / updates, 1) * (excess - state.excess)
+        mean = mean.reshape(state.mean.shape)
+        return state._replace(mean=mean, spread=spread, excess=excess, key=key)
 
 
 def _plan(env: Env, state: DecomposedState) -> DecomposedState:
@@ -243,7 +220,7 @@ def _plan(env: Env, state: DecomposedState) -> DecomposedState:
         # Beyond the grid no candidate differs from another, so the search may have strayed.
         within = jnp.clip(mean[0, -1], nodes.turn_grid[0], nodes.turn_grid[-1])
         centre = jnp.where(is_first, of_a_turn, within)
-        mean, nodes = mean.at[0, -1].set(centre), nodes._replace(turn_grid=turn_price.grid(centre))
+        mean, nodes = mean.at[0, -1].set(centre), nodes._replace(turn_grid=centre + _TURN_GRID)
     return state._replace(
         nodes=node_values.solve(env, state.counts, nodes),
         harvest=HarvestSummary.of(env, harvest),
@@ -259,7 +236,7 @@ def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array,
     """
     scales, weights = node_values.price_scales(env, counts), factored_mdp.node_weights(env, jnp)[0]
     if env.is_age.any():
-        energy = sum(menu[min(1, len(menu) - 1)] for menu in env.link.menus)
+        energy = sum(menu[1] for menu in env.link.menus if len(menu) > 1)  # to serve each once
         seen = places(harvest.trace_length) < harvest.length
         slots = energy / jnp.maximum(harvest.amounts[:, 0].mean(where=seen), 1e-9)
         share = jnp.clip((1 + slots) / np.float32(env.link.buffers), 0, 1) ** 2 / 2
@@ -270,39 +247,75 @@ def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array,
 
 
 def _costs(
-    env: Env, state: DecomposedState, groups: Sequence[_Choice], key: Array, spans: tuple[int, int]
+    env: Env, state: DecomposedState, points: Array, key: Array, spans: tuple[int, int]
 ) -> list[Array]:
-    """The mean costs of each group's policies, all on one run of arrivals."""
+    """The mean costs of the policies at these points, and of each MaxWeight, on one run.
 
-    def cost(choice: _Choice, shared: tuple[Env, DecomposedState, Array]) -> Array:
-        env, state, key = shared
-        return mean_cost(env, _candidate(env, state, choice), key, *spans)
+    All are simulated in one batch, since a priced policy can act as MaxWeight, whatever its point.
+    """
 
-    choices = _Choice(*map(jnp.concatenate, zip(*groups)))
-    policy = jax.eval_shape(_candidate, env, state, _Choice(*(x[0] for x in choices)))
-    costs = evolution.each(cost, choices, (env, state, key), run_bytes(env, policy), False)
-    return jnp.split(costs, np.cumsum([len(x.point) for x in groups[:-1]]))
+    def cost(own: tuple[Array, Array], shared: tuple[Env, DecomposedState, Array]) -> Array:
+        (point, rule), (env, state, key) = own, shared
+        return mean_cost(env, _policy_at(env, state, point, rule), key, *spans)
+
+    padded = jnp.pad(points, [(0, len(_RULES)), (0, 0)], "edge")
+    rules = jnp.pad(_RULES, (len(points), 0), constant_values=_NO_RULE)
+    size = run_bytes(env, jax.eval_shape(_policy_at, env, state, points[0], rules[0]))
+    shared = env, state, key
+    costs = devices.batch_map(kernels.kernel(cost), (padded, rules), shared, item_bytes=size)
+    return jnp.split(costs, [len(points)])
 
 
-def _candidate(env: Env, state: DecomposedState, choice: _Choice) -> PricedPolicy:
-    """The policy that a choice stands for."""
-    harvest, nodes = state.harvest, state.nodes
-    weights = choice.point.reshape(1, harvest.features.shape[1], -1)
-    raw = Tariff(*jnp.sum(harvest.features[..., None] * weights[..., : len(_START)], 1).T)
-    raw = raw._replace(
-        level_slope=jnp.minimum(raw.level_slope, 5), steepness=jnp.minimum(raw.steepness, 10)
+def tariff_at(coordinates: Tariff, capacity: ArrayLike, xp: ModuleType, buffers: int = 0) -> Tariff:
+    """The tariff at any real coordinates. Those of `level_slope` and `steepness` are logarithms.
+
+    So the price falls as the battery fills, and the cost of energy is convex. It is scaled by the
+    `capacity` and by `buffers`, the sum of the data buffers, so that the same coordinates suit a
+    battery of any size. `xp` is NumPy or `jax.numpy`.
+    """
+    return coordinates._replace(
+        level_slope=-xp.exp(coordinates.level_slope),
+        owing=coordinates.owing / (capacity + buffers),
+        steepness=xp.exp(coordinates.steepness) / capacity,
     )
-    tariff = parameterization.tariff(raw, harvest.capacity, jnp, sum(env.data_buffers))
+
+
+def _policy_at(env: Env, state: DecomposedState, point: Array, rule: Array) -> PricedPolicy:
+    """The policy at a point of the search, or MaxWeight with the battery weight `rule`."""
+    harvest, nodes = state.harvest, state.nodes
+    weights = point.reshape(state.mean.shape)
+    raw = Tariff(*jnp.sum(harvest.features[..., None] * weights[None, :, : len(_START)], 1).T)
+    slope, steepness = jnp.minimum(raw.level_slope, 5), jnp.minimum(raw.steepness, 10)
+    raw = raw._replace(level_slope=slope, steepness=steepness)
     fields: dict[str, Any] = {
         "system": SystemSizes.of(env),
         "success": state.counts.success,
         "grid": nodes.grid,
-        "tariffs": jnp.stack(tariff, 1),
+        "tariffs": jnp.stack(tariff_at(raw, harvest.capacity, jnp, sum(env.data_buffers)), 1),
         "capacity": harvest.capacity,
-        "max_weight": choice.max_weight,
+        "max_weight": rule,
         "modes": priced.mode_counts(env),
     }
     if nodes.turn_grid is None:
         return PricedPolicy(values=nodes.values, **fields)
-    table = turn_price.nearest(nodes.turn_grid, weights[0, 0, -1])
-    return turn_price.Candidate(values=turn_price.tables(nodes.values), table=table, **fields)
+    tables = jnp.stack(jnp.split(nodes.values, TURN_PRICES, -1))
+    nearest = jnp.round((weights[0, -1] - nodes.turn_grid[0]) / TURN_STEP).clip(0, TURN_PRICES - 1)
+    return _Candidate(values=tables, table=nearest.astype(jnp.int32), **fields)
+
+
+class _Candidate(PricedPolicy):
+    """A priced policy whose `values` have a table for each price of a turn, of which it reads one.
+
+    The candidates of a search can then share one array. With a copy each, they run 40 times slower.
+    """
+
+    table: Array = dataclasses.field(kw_only=True)  # () int32
+
+    def alone(self) -> PricedPolicy:
+        """The same policy, with only its own table."""
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(PricedPolicy)}
+        fields["values"] = self.values[self.table]
+        return PricedPolicy(**fields)
+
+    def _row(self, node: Array) -> Array:
+        return self.table * self.system.nodes + node

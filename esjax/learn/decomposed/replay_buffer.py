@@ -4,7 +4,7 @@ No action changes what arrives, so any policy can be replayed on the slots that 
 """
 
 import dataclasses
-import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -43,16 +43,17 @@ class ReplayBuffer(NamedTuple):
         return ReplayBuffer(jnp.concatenate([self.entries[len(entries) :], entries]), length)
 
     def replay(self, env: Env, slots: int, unbroken: Array, key: Array) -> tuple[Process, ...]:
-        """Arrival processes that replay `slots` slots, in runs of at least `unbroken` in a row.
+        """Arrival processes that replay `slots` slots, in stretches of at least `unbroken`.
 
-        A measured trace is known in full, so it is used as it is.
+        The stretches are spread evenly over the buffer. A measured trace is known in full, so it is
+        used as it is.
         """
-        times = places(min(slots, len(self.entries)))
-        length = jnp.maximum(-(-len(times) // _STRETCHES), unbroken)  # of a stretch
-        count = -(-len(times) // length)
-        stretch, offset = jnp.divmod(times, length)
-        shift = random_words.integers(key, self.length)
-        return self._processes(env, shift + stretch * (self.length // count) + offset)
+        slots = min(slots, len(self.entries))
+        length = jnp.maximum(math.ceil(slots / _STRETCHES), unbroken)  # of a stretch
+        spacing = self.length // ((slots + length - 1) // length)
+        stretch, offset = jnp.divmod(places(slots), length)
+        first = random_words.integers(key, self.length)
+        return self._processes(env, first + stretch * spacing + offset)
 
     def harvest(self, env: Env) -> Replay:
         """The whole harvest that has been seen, in order, or else the measured trace."""
@@ -62,22 +63,19 @@ class ReplayBuffer(NamedTuple):
         return harvest if is_measured else dataclasses.replace(harvest, length=self.length)
 
     def _processes(self, env: Env, times: Array) -> tuple[Process, ...]:
+        """The system's arrival processes, each replaced by a replay of the slots at these times."""
         rows = len(self.entries) - self.length + times % self.length
         modes, amounts = jnp.divmod(self.entries[rows], MAX_UNITS)
-        ends = itertools.accumulate(process.width for process in env.processes)
-        counts = [*(p.mode_counts for p in env.data), (harvest_contexts(env),)]
-        return tuple(
-            process.without_scoring_mask()
-            if process.trace_length
-            else _LabelledReplay(
-                amounts[:, end - process.width : end].astype(jnp.float32),
-                jnp.int32(len(times)),
-                phases=max(sizes),
-                labels=modes[:, end - process.width : end],
-                sizes=sizes,
+        mode_counts = [*(process.mode_counts for process in env.data), (harvest_contexts(env),)]
+        processes, first = [], 0
+        for process, sizes in zip(env.processes, mode_counts):
+            columns, first = slice(first, first + process.width), first + process.width
+            own, length = amounts[:, columns].astype(jnp.float32), jnp.int32(len(times))
+            replay = _LabelledReplay(
+                own, length, phases=max(sizes), labels=modes[:, columns], sizes=sizes
             )
-            for process, end, sizes in zip(env.processes, ends, counts)
-        )
+            processes.append(process.without_scoring_mask() if process.trace_length else replay)
+        return tuple(processes)
 
 
 class _LabelledReplay(Replay):
@@ -111,28 +109,32 @@ class HarvestSummary(NamedTuple):
 
     @classmethod
     def blank(cls, env: Env) -> "HarvestSummary":
+        """The summary before any harvest has been seen."""
         contexts = harvest_contexts(env)
         features = jnp.zeros((contexts, min(contexts, 3)), jnp.float32).at[:, 0].set(1)
         return cls(jnp.float32(env.energy_buffer), jnp.int32(1), features)
 
     @classmethod
     def of(cls, env: Env, harvest: Replay) -> "HarvestSummary":
+        """The summary of a recorded harvest."""
         times, contexts = places(harvest.trace_length), harvest_contexts(env)
-        seen = (times < harvest.length).astype(jnp.float32)
+        seen = (times < harvest.length).astype(jnp.float32)  # 0 in the unfilled part of the buffer
         mean = jnp.sum(seen * harvest.amounts[:, 0]) / seen.sum()
         surplus = seen * (harvest.amounts[:, 0] - mean)
-        swing = jnp.ptp(jnp.cumsum(surplus))
+        swing = jnp.ptp(jnp.cumsum(surplus))  # the battery that would even out the whole record
         capacity = jnp.minimum(2 * swing + 8 * (mean + env.link.most_spent), env.energy_buffer)
         span = jnp.clip(capacity / jnp.maximum(mean, 1e-9), 2, 2**24)
 
-        def look_back(ahead: Array, now: Array) -> tuple[Array, Array]:
-            return (ahead * (1 - 1 / span) + now,) * 2
+        def discounted(later: Array, now: Array) -> tuple[Array, Array]:
+            total = later * (1 - 1 / span) + now
+            return total, total
 
-        ahead = kernels.scan(look_back, jnp.float32(0), surplus, reverse=True)[1]
+        # For each context, the mean surplus in its own slots and from them onwards.
+        _, ahead = kernels.scan(discounted, jnp.float32(0), surplus, reverse=True)
         labels = jnp.minimum(jax.vmap(harvest.context)(times), contexts - 1)
-        visits, *sums = (jax.ops.segment_sum(x, labels, contexts) for x in (seen, surplus, ahead))
-
-        now, ahead = (x / (visits + 1) for x in sums)
+        visits = jax.ops.segment_sum(seen, labels, contexts)
+        now = jax.ops.segment_sum(surplus, labels, contexts) / (visits + 1)
+        ahead = jax.ops.segment_sum(ahead, labels, contexts) / (visits + 1)
         features = _orthonormal([now, ahead][: contexts - 1], visits, least_norm=0.02 * mean)
         # The context matters little if the surplus that it predicts is small beside the battery.
         weight = jnp.minimum(4 * jnp.std(ahead[labels], where=seen > 0) / capacity, 1)

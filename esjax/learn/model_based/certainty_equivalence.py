@@ -3,6 +3,9 @@
 The model is the empirical one, P(x) = count(x) / total, for the arrivals of each source in each
 context and for what each amount of energy sends. The policy solves that model's Bellman equation
 g + V = T V. It is solved again at geometrically growing intervals.
+
+A *source* is an independent cause of chance: first the harvest, then each group of data arrivals,
+and last each channel that changes state. Its *context* is what it remembers, such as its mode.
 """
 
 import dataclasses
@@ -18,11 +21,10 @@ from jax.typing import ArrayLike
 from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.memory import check_fits
-from esjax.arrays.pytree import static
 from esjax.exact import factored_mdp
 from esjax.exact.factored_mdp import Factor, Layout
 from esjax.learn import ages
-from esjax.learn.learner import Capabilities, Learner, Online
+from esjax.learn.learner import Capabilities, Learner, Online, setting
 from esjax.learn.model_based import link_estimation, policy_iteration
 from esjax.model.actions import count_splits, energy_menus
 from esjax.model.environment import Env, Info, State, check_env
@@ -86,21 +88,17 @@ class ModelBased(Learner):
     """
 
     default_steps: ClassVar[int] = 10_000
+    slots_per_update = _BLOCK
 
     growth: ArrayLike = 1.5
     exploration: ArrayLike = 100.0
-    sweeps: int = static(default=300)
-    memory: bool = static(default=True)
+    sweeps: int = setting(300, checks.count, high=1e6)
+    memory: bool = setting(True, checks.flag)
 
     def __post_init__(self) -> None:
-        self._set(sweeps=checks.count("sweeps", self.sweeps, high=1e6))
-        self._set(memory=checks.flag("memory", self.memory))
+        super().__post_init__()
         checks.reals("growth", self.growth, low=1.0)
         self.check_numbers(growth=1e3, exploration=1e9)
-
-    @property
-    def slots_per_update(self) -> int:
-        return _BLOCK
 
     @property
     def capabilities(self) -> Capabilities:
@@ -131,8 +129,7 @@ class ModelBased(Learner):
     def init(self, env: Env, key: Array) -> ModelState:
         self.check(env)
         layout, zero = Layout.of(env, self.memory), jnp.float32(0)
-        links = link_estimation.links(env, self.memory)[1]
-        link = jnp.zeros((links * _amounts(env), env.data_buffer), jnp.float32)
+        link = link_estimation.no_counts(env, self.memory)
         # A harvest beyond the capacity still matters if it has to cover leakage and idling.
         harvests = (env.energy_buffer + 1) * (2 if env.battery.drains else 1)
         shapes = (layout.factors[0][0], harvests), *layout.factors[1:]
@@ -149,8 +146,8 @@ class ModelBased(Learner):
         info = ages.as_queues(env, before.queues, info)
         counts = self._count(env, state.counts, before, after, info)
         state = state._replace(runner=runner, counts=counts, slots=state.slots + _BLOCK)
-        surprised = jnp.any(jnp.abs(_estimate(env, counts).mean.ravel() - state.planned_bits) > 0.5)
-        due = surprised | (state.slots >= state.next_solve)
+        bits = link_estimation.estimates(env, counts.tested, counts.passed).mean.ravel()
+        due = jnp.any(jnp.abs(bits - state.planned_bits) > 0.5) | (state.slots >= state.next_solve)
         state = lax.cond(due, lambda state: self._solve(env, state), lambda state: state, state)
         return state, Online(info.cost.mean())
 
@@ -158,8 +155,9 @@ class ModelBased(Learner):
         return self._solve(env, state).policy
 
     def _visits(self, env: Env, state: ModelState) -> list[Array]:
-        """How often each context was seen, in the form of `Capabilities.context_visits`."""
+        """How often each context was seen: of each data process, the harvest and each channel."""
         harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
+        # The sources of one process share its context, so the first stands for all.
         firsts = np.cumsum([0, *(len(process.blocks) for process in env.data[:-1])])
         channels = data[len(data) - len(Layout.of(env).fading) :]
         return [*(data[first] for first in firsts), harvest, *channels]
@@ -167,7 +165,7 @@ class ModelBased(Learner):
     def _count(
         self, env: Env, counts: ModelCounts, before: State, after: State, info: Info
     ) -> ModelCounts:
-        """Adds some slots, with the states before and after each."""
+        """Adds a block of slots to the counts, given the states before and after each."""
 
         def move(number: int) -> list[Array | int]:
             """The contexts that a process left and entered."""
@@ -184,30 +182,19 @@ class ModelBased(Learner):
         amounts = iter([jnp.maximum(info.harvested - _uncounted(env), 0), *info.arrived.T])
         arrivals = []
         for table, contexts in zip(counts.arrivals, moves):
-            cut = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
+            capped = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
             kept = link_estimation.kept_share(table.sum(tuple(range(1, table.ndim)), keepdims=True))
-            arrivals.append(kept * table + jnp.zeros_like(table).at[*contexts, *cut].add(1))
-
-        states = jax.vmap(env.channel)(before) if self.memory else 0
-        links = link_estimation.links(env, self.memory)[0][None] + states
-        rows = links * _amounts(env) + info.used
-        tested, passed = link_estimation.count(
-            counts.tested, counts.passed, rows, before.queues, info.sent
-        )
-        return ModelCounts(tuple(arrivals), tested, passed)
+            arrivals.append(kept * table + jnp.zeros_like(table).at[*contexts, *capped].add(1))
+        link = link_estimation.count(env, self.memory, counts.tested, counts.passed, before, info)
+        return ModelCounts(tuple(arrivals), *link)
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
         """Plans anew for the model that the counts give."""
-        layout, known = Layout.of(env, self.memory), _estimate(env, state.counts)
-        factors = _estimated_factors(env, state.counts)
-        firsts, links = link_estimation.links(env, self.memory)[0], []
-        for node, (first, peak) in enumerate(zip(firsts, env.link.peaks)):
-            states = env.link.states[node] if self.memory else 1
-            own = (x[first : first + states, : peak + 1].T for x in known)
-            links.append(link_estimation.LinkEstimate(*own))
-        slight = 1e-5 * env.cost_unit
+        layout, factors = Layout.of(env, self.memory), _estimated_factors(env, state.counts)
+        known = link_estimation.estimates(env, state.counts.tested, state.counts.passed)
+        links = link_estimation.by_node(env, self.memory, known)
         values, choice = policy_iteration.solve(
-            layout, factors, links, state.values, self.sweeps, slight, env.max_senders
+            layout, factors, links, state.values, self.sweeps, 1e-5 * env.cost_unit, env.max_senders
         )
         return state._replace(
             values=values,
@@ -217,15 +204,11 @@ class ModelBased(Learner):
         )
 
     def _table(self, env: Env, choice: Array) -> TablePolicy:
+        """The policy of a flat array of choices, each with a digit for each node's energy."""
         rows = Layout.of(env, self.memory).to_table(choice)
         amounts = jnp.stack(jnp.unravel_index(rows, (env.link.peaks + 1).tolist()), -1)
         table = amounts.astype(entry_dtype(env.energy_buffer))
         return TablePolicy(SystemSizes.of(env, self.memory), table, complete=True)
-
-
-def _amounts(env: Env) -> int:
-    """How many amounts of energy a link can be given."""
-    return int(env.link.peaks.max()) + 1
 
 
 def _uncounted(env: Env) -> Array:
@@ -236,19 +219,14 @@ def _uncounted(env: Env) -> Array:
     return jnp.maximum(env.battery.idle_energy.astype(jnp.int32) - env.energy_buffer, 0)
 
 
-def _estimate(env: Env, counts: ModelCounts) -> link_estimation.LinkEstimate:
-    tables = (x.reshape(-1, _amounts(env), env.data_buffer) for x in (counts.tested, counts.passed))
-    return jax.vmap(link_estimation.estimate)(*tables)
-
-
 def _law(counts: Array, share: float) -> Array:
     """Normalises counts of (contexts, next contexts, amounts...).
 
     A context that was never seen is taken to last, and to bring `share` of the usual amount.
     """
-    pooled = (counts.sum(0) + 1e-9) / (counts.sum() + 1e-9 * counts[0].size)
+    pooled = (counts.sum(0) + 1e-9) / (counts.sum() + 1e-9 * counts[0].size)  # over all contexts
     outcomes, nothing = tuple(range(1, counts.ndim)), (0,) * (counts.ndim - 2)
-    lean = (share * pooled.sum(0)).at[nothing].add(1 - share)
+    lean = (share * pooled.sum(0)).at[nothing].add(1 - share)  # a law of the amounts alone
     stays = np.expand_dims(np.eye(len(counts), dtype=np.float32), outcomes[1:])
     guess = _LASTS * stays * lean[None, None] + (1 - _LASTS) * pooled[None]
     was_seen = counts.sum(outcomes, keepdims=True) > 0

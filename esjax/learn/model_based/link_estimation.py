@@ -6,16 +6,18 @@ the Kaplan-Meier estimator of its survival function,
     P(B > k) = product over j <= k of passed(j) / tested(j),
 
 where `tested(j)` counts the slots that sent at least j bits from a queue longer than j, and
-`passed(j)` those of them that sent more than j.
+`passed(j)` those of them that sent more than j. Both are arrays of (links * amounts, bits), where a
+*link* is a node, or a state of its channel, whose law of B is learned on its own.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from esjax.model.environment import Env
+from esjax.model.environment import Env, Info, State
 
 
 class LinkEstimate(NamedTuple):
@@ -29,7 +31,7 @@ class LinkEstimate(NamedTuple):
         return self.success * self.bits
 
 
-def links(env: Env, memory: bool) -> tuple[np.ndarray, int]:
+def _links(env: Env, memory: bool) -> tuple[np.ndarray, int]:
     """The number of each node's first link, and how many there are to learn.
 
     Equal nodes share one. With channels, each has its own, and with `memory` one for each state.
@@ -40,26 +42,43 @@ def links(env: Env, memory: bool) -> tuple[np.ndarray, int]:
     return (np.cumsum(counts) - counts).astype(np.int32), int(counts.sum())
 
 
-def count(
-    tested: Array, passed: Array, rows: Array, queues: Array, sent: Array
-) -> tuple[Array, Array]:
-    """Adds some slots to `tested` and `passed`, which have the shape (links * amounts, bits).
+def no_counts(env: Env, memory: bool) -> Array:
+    """Zeros in the shape of `tested` and `passed`."""
+    rows = _links(env, memory)[1] * (int(env.link.peaks.max()) + 1)
+    return jnp.zeros((rows, env.data_buffer), jnp.float32)
 
-    `rows` gives the link and the amount of energy of each observation.
-    """
-    bits, rows = jnp.arange(tested.shape[1], dtype=jnp.int32)[None], rows.ravel()
-    sent, queues = sent.reshape(-1, 1), queues.reshape(-1, 1)
-    tests, passes = (sent >= bits) & (queues > bits), sent > bits
+
+def count(
+    env: Env, memory: bool, tested: Array, passed: Array, states: State, info: Info
+) -> tuple[Array, Array]:
+    """Adds a block of slots, which began in these states, to `tested` and `passed`."""
+    links = _links(env, memory)[0][None] + (jax.vmap(env.channel)(states) if memory else 0)
+    rows = jnp.ravel(links * (int(env.link.peaks.max()) + 1) + info.used)
+    bits = jnp.arange(env.data_buffer, dtype=jnp.int32)[None]
+    sent, queues = info.sent.reshape(-1, 1), states.queues.reshape(-1, 1)
+    tests, passes = jnp.float32((sent >= bits) & (queues > bits)), jnp.float32(sent > bits)
     kept = kept_share(tested[:, :1])
-    return (
-        (kept * tested).at[rows].add(tests.astype(tested.dtype)),
-        (kept * passed).at[rows].add(passes.astype(passed.dtype)),
-    )
+    return (kept * tested).at[rows].add(tests), (kept * passed).at[rows].add(passes)
 
 
 def kept_share(totals: Array) -> Array:
     """The factor that halves counts before they reach 2^24, where float32 stops counting."""
     return jnp.where(totals > 2.0**23, jnp.float32(0.5), jnp.float32(1))
+
+
+def estimates(env: Env, tested: Array, passed: Array) -> LinkEstimate:
+    """The estimates for all links, in arrays of (links, amounts)."""
+    shape = -1, int(env.link.peaks.max()) + 1, env.data_buffer
+    return jax.vmap(estimate)(tested.reshape(shape), passed.reshape(shape))
+
+
+def by_node(env: Env, memory: bool, known: LinkEstimate) -> list[LinkEstimate]:
+    """Each node's part of the `estimates`, in arrays of (its amounts, its channel states)."""
+    states = env.link.states if memory else np.ones_like(env.link.states)
+    return [
+        LinkEstimate(*(x[first : first + count, : peak + 1].T for x in known))
+        for first, count, peak in zip(_links(env, memory)[0], states, env.link.peaks)
+    ]
 
 
 def estimate(tested: Array, passed: Array) -> LinkEstimate:
@@ -71,17 +90,17 @@ def estimate(tested: Array, passed: Array) -> LinkEstimate:
     tries, hits = tested[:, 0], passed[:, 0]
     # Packet loss does not depend on the energy, so all amounts share one estimate of success,
     # unless an amount's own count is more than three standard deviations from it.
-    enough = lax.cummax(hits) > 0
-    pooled = (hits.sum() + 1) / (tries.sum(where=enough) + 1)
+    is_enough = lax.cummax(hits) > 0  # this amount or a smaller one has sent a bit
+    pooled = (hits.sum() + 1) / (tries.sum(where=is_enough) + 1)
     differs = (hits - pooled * tries) ** 2 > 9 * tries * pooled * (1 - pooled)
     success = jnp.where(differs, hits / jnp.maximum(tries, 1), pooled).at[0].set(0)
-    useless = lax.cummax((success == 0).astype(jnp.int32), reverse=True) > 0
-    success = jnp.where(useless & ~enough, 0, success)
+    larger_fails = lax.cummax((success == 0).astype(jnp.int32), reverse=True) > 0
+    success = jnp.where(larger_fails & ~is_enough, 0, success)
 
-    known = tested[:, 1:] > 0
-    ratios = jnp.where(known, passed[:, 1:] / jnp.maximum(tested[:, 1:], 1), 1)
-    beyond = jnp.cumprod(ratios, 1)
-    known |= beyond == 0
-    ceiling = lax.cummin(jnp.where(known, beyond, 1), 0, reverse=True)
-    bits = 1 + jnp.where(known, beyond, jnp.minimum(beyond, ceiling)).sum(1)
+    # P(B > k | B > 0) for k = 1, 2, ... A bit that was never tested is taken to pass.
+    is_tested = tested[:, 1:] > 0
+    beyond = jnp.cumprod(jnp.where(is_tested, passed[:, 1:] / jnp.maximum(tested[:, 1:], 1), 1), 1)
+    is_known = is_tested | (beyond == 0)
+    of_larger = lax.cummin(jnp.where(is_known, beyond, 1), 0, reverse=True)
+    bits = 1 + jnp.where(is_known, beyond, jnp.minimum(beyond, of_larger)).sum(1)
     return LinkEstimate(success, lax.cummax(jnp.where(success > 0, bits, 0)))

@@ -1,32 +1,73 @@
 """Modified policy iteration on an estimated model, inside `jit`.
 
-Each round takes one full Bellman backup, V <- T V, and then some cheap sweeps that keep its policy,
-V <- c + P V. The expectation and the joint minimum are those of `exact`. Only the minimum over a
-deterministic node is written again here: `bellman.minimize_node` needs its options at compile time,
-and the options of an estimated link are traced, as is whether it is deterministic at all.
+Each round takes some cheap sweeps that keep the last policy, V <- c + P V, and then one full
+Bellman backup, V <- T V. The expectation over arrivals is that of `exact`. The minimum over splits
+is written here, since what an estimated link sends is traced, as is whether it is deterministic.
+
+Arrays over states are in the order of `Layout`: flat, or with a row for each level of the battery
+in each context of the harvest. Spending energy moves a state forward, and sending bits moves it
+back. A *choice* numbers a split of the energy: each of its digits is one node's amount.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from esjax.arrays.indexing import lookup
-from esjax.exact import bellman, stochastic_transmission
+from esjax.arrays.indexing import lookup, places
+from esjax.exact import bellman
 from esjax.exact.bellman import Minimum
 from esjax.exact.factored_mdp import Factor, Layout
-from esjax.exact.options import NEVER, OptionTable, transmission_outcomes
+from esjax.exact.options import transmission_outcomes
 from esjax.exact.value_iteration import DAMPING
 from esjax.learn.model_based.link_estimation import LinkEstimate
 
 _EVALUATION_SWEEPS = 19  # sweeps that keep the last choice, after each that seeks the best
 
-# The sweeps so far, the values, the choices, and whether the values still change.
-_Iteration = tuple[Array, Array, Array, Array]
-# A node's outcomes in each state: the steps back through the flat values, and their chances.
-_Move = tuple[list[Array], Sequence[Array]]
+
+class _Node:
+    """What each amount of energy does for one node, by the estimate of its link.
+
+    Attributes:
+      is_certain: whether it loses no packets, and always sends a whole number of bits.
+      is_useful: (amounts, channel states) whether it sends more, or more surely, than any less.
+      options: the amounts, led by the `num_options` that are useful in some state. The first is 0.
+      digit: what a unit of its energy adds to a choice.
+    """
+
+    def __init__(self, layout: Layout, links: list[LinkEstimate], number: int) -> None:
+        self.success, self.bits = link = links[number]
+        self.digit = math.prod(len(later.bits) for later in links[number + 1 :])
+        self.is_certain = jnp.all((link.success % 1 == 0) & (link.bits % 1 == 0))
+        # For each amount, the most that any smaller one reaches.
+        success, bits = (jnp.pad(lax.cummax(x)[:-1], [(1, 0), (0, 0)]) for x in link)
+        self.is_useful = ((link.bits > bits) | (link.success > success)).at[0].set(True)
+        self.options = jnp.argsort(~self.is_useful.any(1), stable=True).astype(jnp.int32)
+        self.num_options = self.is_useful.any(1).sum(dtype=jnp.int32)
+        # An amount that only sends more bits is wasted on a queue that a smaller one would empty.
+        self.least_queue = jnp.where(link.success > success, 1, jnp.int32(bits) + 1).at[0].set(0)
+
+        contexts, levels = layout.shape[:2]
+        self.charge = jnp.tile(jnp.arange(levels, dtype=jnp.int32)[::-1], contexts)[:, None]
+        self.channel = jnp.reshape(layout.channel(number), (1, -1))
+        queue, self.stride = layout.coordinate(layout.queue_axes[number])
+        self.queue = queue[None]
+
+    def allows(self, amount: Array) -> Array:
+        """A mask of the states in which the battery holds this amount, and none of it is wasted."""
+        is_needed = self.queue >= lookup(self.least_queue, amount, self.channel)
+        return (self.charge >= amount) & is_needed & lookup(self.is_useful, amount, self.channel)
+
+    def outcomes(self, amount: Array) -> tuple[list[Array], Sequence[Array]]:
+        """How far each of the three `transmission_outcomes` moves each state, and their chances.
+
+        The last is a loss, and a certain node has only the first. `amount` may differ by state.
+        """
+        bits, success = (lookup(x, amount, self.channel) for x in (self.bits, self.success))
+        sent, chances = transmission_outcomes(bits, success, self.queue, jnp)
+        return [amount * self.queue.size - x * self.stride for x in sent], chances
 
 
 def solve(
@@ -40,124 +81,112 @@ def solve(
 ) -> Minimum:
     """The values and the policy, once the cost is known to 0.1% or `atol`, or after `sweeps`.
 
-    `links` has arrays of (amounts, channel states) for each node. Each digit of the returned choice
-    is one node's amount of energy. At most `turns` nodes send, unless that is None.
+    `links` has arrays of (amounts, channel states) for each node. At most `turns` nodes send,
+    unless that is None.
     """
-    tables = [_option_table(link) for link in links]
-    certain = [jnp.all((x.success % 1 == 0) & (x.bits % 1 == 0)) for x in links]
+    nodes = [_Node(layout, links, number) for number in range(len(links))]
+    states = jnp.arange(layout.size, dtype=jnp.int32).reshape(math.prod(layout.shape[:2]), -1)
     post_decision = functools.partial(bellman.post_decision_values, factors=factors, xp=jnp)
 
-    def damped(values: Array, least: Array) -> tuple[Array, Array]:
-        residual = bellman.residual(least, values, factors[0])
+    def damped(values: Array, backed_up: Array) -> tuple[Array, Array]:
+        """A damped step towards the backed-up values, and whether the cost is still uncertain."""
+        residual = bellman.residual(backed_up, values, factors[0])
         low, high = residual.min(), residual.max()
         unsettled = high - low > 1e-3 * jnp.abs(low) + atol
         return values + DAMPING * (residual - (low + high) / 2), unsettled
 
-    def improve(carry: _Iteration) -> _Iteration:
+    def one_round(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         done, values, choice, _ = carry
         count = jnp.minimum(jnp.where(done > 0, _EVALUATION_SWEEPS, 0), sweeps - done - 1)
-        outcomes = _outcomes(layout, links, choice)
-
-        def evaluate(_: Array, values: Array) -> Array:
-            return damped(values, _mean(post_decision(values), *outcomes, certain))[0]
-
-        values = lax.fori_loop(jnp.int32(0), count, evaluate, values)
-        least, choice = _minimize(post_decision(values), layout, tables, certain, turns)
+        mean = _expectation(nodes, states, choice)
+        values = lax.fori_loop(0, count, lambda _, x: damped(x, mean(post_decision(x)))[0], values)
+        least, choice = _minimize(nodes, states, post_decision(values), turns)
         values, unsettled = damped(values, least)
-        return done + count + 1, values, choice, unsettled
-
-    def goes_on(carry: _Iteration) -> Array:
-        done, _, _, unsettled = carry
-        return unsettled & (done < sweeps)
+        done += count + 1
+        return done, values, choice, unsettled & (done < sweeps)
 
     start = jnp.int32(0), values, jnp.zeros(layout.size, jnp.int32), jnp.bool_(True)
-    _, values, choice, _ = lax.while_loop(goes_on, improve, start)
+    _, values, choice, _ = lax.while_loop(lambda carry: carry[-1], one_round, start)
     return Minimum(values, choice)
 
 
-def _option_table(link: LinkEstimate) -> OptionTable:
-    """The amounts that are estimated to send more than any smaller one, in the first rows."""
-    success, bits = link
+def _minimize(nodes: list[_Node], states: Array, values: Array, turns: int | None) -> Minimum:
+    """In each of the `states`, the least mean post-decision value over all splits, and its choice.
 
-    def before(values: Array) -> Array:
-        """For each amount, the most that any smaller one reaches."""
-        return jnp.pad(lax.cummax(values)[:-1], [(1, 0), (0, 0)], constant_values=-1)
+    No node may see the outcome of another's random transmission. So the options of the random nodes
+    are enumerated jointly, depth first. Below each such split, the certain nodes are minimised one
+    at a time. Every node is traced in both passes, and only idles in the one that is not its own.
+    """
 
-    useful = (bits > before(bits)) | (success > before(success))
-    least = jnp.where(success > before(success), 0, before(bits).astype(jnp.int32)) + 1
-    order = jnp.argsort(~useful, axis=0, stable=True).astype(jnp.int32)
-    columns = useful, bits, success, least.at[0].set(0)
-    useful, bits, success, least = (jnp.take_along_axis(x, order, 0) for x in columns)
-    return OptionTable(jnp.where(useful, order, NEVER), bits, success, least, order)
+    def descend(depth: int, means: Array, choice: Array, best: Minimum) -> Minimum:
+        """Improves `best` by each split that begins with this choice of the first `depth` nodes.
 
-
-def _minimize(
-    means: Array, layout: Layout, tables: list[OptionTable], certain: list[Array], turns: int | None
-) -> Minimum:
-    """The minimum over all splits. Deterministic (`certain`) nodes are taken one at a time."""
-    radices = [len(own.energy) for own in tables]
-
-    def with_node(node: int, idle: Minimum, before: Minimum | None) -> Minimum:
-        if before is None:
-            return idle
-        own, place = tables[node], math.prod(radices[node + 1 :])
+        `means` are the values averaged over those nodes' outcomes, or inf where it is not allowed.
+        """
+        amounts = jnp.stack([choice // x.digit % len(x.options) for x in nodes])
+        senders = jnp.sum(amounts > 0, dtype=jnp.int32)
+        if depth == len(nodes):
+            lefts = [None] if turns is None else range(turns, -1, -1)[: len(nodes) + 1]
+            rest = [functools.partial(_minimize_certain, nodes, states, left) for left in lefts]
+            found = lax.switch(senders, rest, Minimum(means, jnp.full(means.shape, choice)))
+            return best.improved(found, True, jnp)
+        node = nodes[depth]
 
         def consider(row: Array, best: Minimum) -> Minimum:
-            option = stochastic_transmission.AppliedOption.of(layout, node, own, row)
-            after = option.after(0).ravel()
-            choice = (
-                lookup(before.choice.ravel(), after).reshape(option.spent.shape)
-                + place * option.digit
-            )
-            other = Minimum(lookup(before.values.ravel(), after), choice.ravel())
-            return best.improved(other, option.allowed.ravel(), jnp)
+            amount = node.options[row]
+            steps, chances = node.outcomes(amount)
+            low, high, lost = (lookup(means, states + step) for step in steps)
+            # This form of the mean is exact where its three values agree.
+            mean = lost + chances[0] * (low - lost) + chances[1] * (high - lost)
+            mean = jnp.where(node.allows(amount) & (lost < jnp.inf), mean, jnp.inf)
+            return descend(depth + 1, mean.ravel(), choice + node.digit * amount, best)
 
-        rows = (own.energy.min(1) < NEVER).sum(dtype=jnp.int32)
-        return lax.fori_loop(jnp.int32(1), jnp.where(certain[node], rows, 1), consider, idle)
+        left = node.charge.max() - amounts.sum(dtype=jnp.int32)  # of a full battery
+        rows = jnp.sum(node.is_useful.any(1) & (places(len(node.options)) <= left), dtype=jnp.int32)
+        may_send = ~node.is_certain & (senders < (turns or len(nodes)))
+        return lax.fori_loop(jnp.int32(0), jnp.where(may_send, rows, 1), consider, best)
 
-    def rest(best: Minimum, turns: int | None) -> Minimum:
-        return bellman.minimize_nodes(best, range(len(tables)), with_node, turns)
-
-    stochastic = [
-        own._replace(energy=jnp.where(sure & (own.energy > 0), NEVER, own.energy))
-        for own, sure in zip(tables, certain)
-    ]
-    nodes = list(enumerate(radices))
-    return stochastic_transmission.minimize(means, layout, nodes, stochastic, rest, turns)
+    nothing = Minimum(jnp.full_like(values, jnp.inf), jnp.zeros(values.shape, jnp.int32))
+    return descend(0, values, jnp.int32(0), nothing)
 
 
-def _outcomes(
-    layout: Layout, links: list[LinkEstimate], choice: Array
-) -> tuple[Array, list[_Move]]:
-    """The post-decision states of a policy, in the form that `_mean` takes.
+def _minimize_certain(
+    nodes: list[_Node], states: Array, turns: int | None, start: Minimum
+) -> Minimum:
+    """Improves `start` by the options of each certain node in turn. At most `turns` may send."""
 
-    These are the flat index once the energy is spent, and for each node the three steps back from
-    it that a transmission may cause, with their probabilities.
-    """
-    index = jnp.arange(layout.size, dtype=jnp.int32).reshape(math.prod(layout.shape[:2]), -1)
-    amounts = jnp.unravel_index(choice.reshape(index.shape), [len(x.bits) for x in links])
-    moves = []
-    for node, (link, amount) in enumerate(zip(links, amounts)):
-        queue, stride = layout.coordinate(layout.queue_axes[node])
-        at = amount * link.bits.shape[1] + jnp.reshape(layout.channel(node), (1, -1))
-        bits, success = lookup(link.bits.ravel(), at), lookup(link.success.ravel(), at)
-        sent, chances = transmission_outcomes(bits, success, queue[None], jnp)
-        moves.append(([x * stride for x in sent], chances))
-    return index + sum(amounts) * index.shape[1], moves
+    def with_node(node: _Node, idle: Minimum, sending: Minimum | None) -> Minimum:
+        """Adds a node, given the minimum over the earlier ones if it idles and if it sends."""
+        if sending is None:  # no turn is left for it
+            return idle
+
+        def consider(row: Array, best: Minimum) -> Minimum:
+            amount = node.options[row]
+            steps, _ = node.outcomes(amount)
+            value, choice = (lookup(x, states + steps[0]).ravel() for x in sending)
+            other = Minimum(value, choice + node.digit * amount)
+            return best.improved(other, node.allows(amount).ravel(), jnp)
+
+        rows = jnp.where(node.is_certain, node.num_options, 1)
+        return lax.fori_loop(jnp.int32(1), rows, consider, idle)
+
+    return bellman.minimize_nodes(start, nodes, with_node, turns)
 
 
-def _mean(means: Array, spent: Array, moves: list[_Move], certain: list[Array]) -> Array:
-    """The expected post-decision value. A deterministic node has only its first outcome."""
-    radices = [jnp.where(sure, jnp.int32(1), 3) for sure in certain]
+def _expectation(nodes: list[_Node], states: Array, choice: Array) -> Callable[[Array], Array]:
+    """The function from post-decision values to their mean in each state, under these choices."""
+    choice = choice.reshape(states.shape)
+    outcomes = [node.outcomes(choice // node.digit % len(node.options)) for node in nodes]
+    counts = [jnp.where(node.is_certain, jnp.int32(1), 3) for node in nodes]
 
-    def add(number: Array, total: Array) -> Array:
+    def add(values: Array, number: Array, total: Array) -> Array:
         """Adds the joint outcome whose digits, one for each node, make up `number`."""
-        place, weight = spent, jnp.float32(1)
-        for (steps, chances), radix in zip(moves, radices):
-            number, digit = jnp.divmod(number, radix)
-            place -= lax.select_n(digit, *steps)
-            weight *= jnp.where(radix > 1, lax.select_n(digit, *chances), 1)
-        return total + weight * lookup(means.ravel(), place)
+        after, weight = states, jnp.float32(1)
+        for (steps, chances), count in zip(outcomes, counts):
+            number, digit = jnp.divmod(number, count)
+            after += lax.select_n(digit, *steps)
+            weight *= jnp.where(count > 1, lax.select_n(digit, *chances), 1)
+        return total + weight * lookup(values, after)
 
-    nothing = jnp.zeros(spent.shape, jnp.float32)
-    return lax.fori_loop(jnp.int32(0), math.prod(radices), add, nothing).ravel()
+    zeros, joint = jnp.zeros(states.shape, jnp.float32), math.prod(counts)
+    return lambda values: lax.fori_loop(0, joint, functools.partial(add, values), zeros).ravel()

@@ -1,4 +1,8 @@
-"""What a Q-table sees of a system: numbered states and actions, and a slot between two states."""
+"""What a Q-table sees of a system: numbered states and actions, and a slot between two states.
+
+The random *words* of a slot are, in order: one to decide whether to explore, one to draw the
+action, those of the system, and a last one if the view's actions are themselves random.
+"""
 
 import abc
 import math
@@ -9,17 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from esjax.arrays import random_words
-from esjax.arrays.indexing import lookup
-from esjax.arrays.pytree import Pytree, static
-from esjax.interface.event import Parts
-from esjax.interface.model import Model
+from esjax.arrays.indexing import lookup, places
 from esjax.interface.objective import Objective
-from esjax.interface.simulator import AnyState, AnySystem, Simulator
+from esjax.interface.simulator import AnyState, AnySystem
 from esjax.policies.base import Policy
-from esjax.policies.table import ModelTable, TimedTable
+from esjax.policies.table import ModelTable
 from esjax.simulate.episodes import LEARNING_TAIL
-
-WELL_TRIED = 1000  # tries of an action, after which its value no longer lags behind the others'
 
 
 class Step(NamedTuple):
@@ -31,22 +30,22 @@ class Step(NamedTuple):
     weight: Array | float  # of that state's value
 
 
-class View(Pytree, abc.ABC):
-    """A numbering of a system's states and actions."""
+class View(abc.ABC):
+    """A numbering of a system's states, whose axes are `shape`, and of its actions."""
 
-    shape: tuple[int, ...] = static()  # the axes of the states
-    num_actions: int = static()
-
-    @property
-    def num_states(self) -> int:
-        return math.prod(self.shape)
+    def __init__(
+        self, env: AnySystem, shape: tuple[int, ...], actions: int, draws: int = 0
+    ) -> None:
+        """`draws` is the number of random words that `act` takes."""
+        self.env, self.shape, self.num_actions, self.draws = env, shape, actions, draws
+        self.num_words = 2 + env.num_words + min(draws, 1)
 
     @abc.abstractmethod
-    def index(self, env: AnySystem, state: AnyState) -> Array:
+    def index(self, state: AnyState) -> Array:
         """The number of a state."""
 
     @abc.abstractmethod
-    def act(self, env: AnySystem, state: AnyState, action: Array, words: Array) -> Array:
+    def act(self, state: AnyState, action: Array, words: Array) -> Array:
         """What a numbered action asks of the system."""
 
     @abc.abstractmethod
@@ -54,64 +53,57 @@ class View(Pytree, abc.ABC):
         """The allowed actions, to broadcast to (*shape, actions)."""
 
     @abc.abstractmethod
+    def draw(self, state: AnyState, values: Array, word: Array) -> Array:
+        """A random action to explore, given the state's row of the table."""
+
+    @abc.abstractmethod
+    def best(self, q: Array, tries: Array, trusted: Array) -> Array:
+        """`best_among`, with safeguards against a policy that gets stuck. See there."""
+
+    @abc.abstractmethod
     def policy(self, best: Array) -> Policy:
         """The policy that takes these numbered actions, (states,), with -1 where none is known."""
-
-    def num_words(self, env: AnySystem) -> int:
-        """How many random words `act` takes."""
-        return 0
-
-    def draw(self, state: AnyState, values: Array, word: Array) -> Array:
-        """An action to explore, given the state's row of the table: any that is allowed."""
-        before = jnp.cumsum(values < jnp.inf, dtype=jnp.int32)
-        return jnp.sum(before <= random_words.below(word, before[-1]), dtype=jnp.int32)
 
     def tries_needed(self, usual: Array) -> Array:
         """The (states, actions) tries after which a value is trusted, given the usual ones."""
         return usual
 
-    def best(self, env: AnySystem, q: Array, tries: Array, trusted: Array) -> Array:
-        """The action that the learned policy takes in each state, or -1."""
-        return best_among(q, trusted)
-
-    def start(self, env: Simulator, key: Array) -> AnyState:
+    def start(self, key: Array) -> AnyState:
         """Where a run begins."""
-        return env.reset(key)
+        return self.env.reset(key)
 
-    def take(self, env: Simulator, system: AnyState, action: Array, words: Array) -> Step:
-        """A slot in which a numbered action is taken. See `update_rule.num_words` for the words."""
-        asked = self.act(env, system, action, random_words.spread(words[-1], self.num_words(env)))
-        system, info = env.advance(system, asked, words[2 : 2 + env.num_words])
-        return Step(system, env.slot_cost(info), self.index(env, system), 1.0)
+    def take(self, system: AnyState, action: Array, words: Array) -> Step:
+        """Runs a slot in which a numbered action is taken."""
+        asked = self.act(system, action, random_words.spread(words[-1], self.draws))
+        system, info = self.env.advance(system, asked, words[2 : 2 + self.env.num_words])
+        return Step(system, self.env.slot_cost(info), self.index(system), 1.0)
 
 
 def best_among(q: Array, trusted: Array) -> Array:
-    """The best of the trusted actions in each row, or -1 if there is none."""
+    """In each row of (states, actions), the cheapest trusted action, or -1 if there is none."""
     q = jnp.where(trusted, q, jnp.inf)
     return jnp.where(q.min(1) < jnp.inf, q.argmin(1).astype(jnp.int32), -1)
 
 
 class ModelView(View):
-    """Every state of a model has a row, and each of its actions a column."""
+    """Every state of a `Model` has a row, and each of its actions a column."""
 
-    model: Model
+    def index(self, state: AnyState) -> Array:
+        return self.env.index(state)
 
-    @classmethod
-    def of(cls, model: Model) -> "ModelView":
-        """The view of `model`."""
-        return cls((model.num_states,), len(model.action_rows), model)
-
-    def index(self, env: Model, state: Parts) -> Array:
-        return env.index(state)
-
-    def act(self, env: Model, state: Parts, action: Array, words: Array) -> Array:
-        return lookup(env.action_rows, action)
+    def act(self, state: AnyState, action: Array, words: Array) -> Array:
+        return lookup(self.env.action_rows, action)
 
     def mask(self) -> Array:
-        states = self.model.state_at(jnp.arange(self.num_states, dtype=jnp.int32))
-        return jax.vmap(self.model.mask)(states)
+        return jax.vmap(self.env.mask)(self.env.state_at(places(self.env.num_states)))
 
-    def best(self, env: Model, q: Array, tries: Array, trusted: Array) -> Array:
+    def draw(self, state: AnyState, values: Array, word: Array) -> Array:
+        """Any allowed action, with equal chances. Those are the ones whose values are finite."""
+        allowed_so_far = jnp.cumsum(values < jnp.inf, dtype=jnp.int32)
+        rank = random_words.below(word, allowed_so_far[-1])
+        return jnp.sum(allowed_so_far <= rank, dtype=jnp.int32)
+
+    def best(self, q: Array, tries: Array, trusted: Array) -> Array:
         """A state that was never seen takes the allowed action that is most often best elsewhere.
 
         The first action usually idles, and could hold the system in such a state for ever.
@@ -122,65 +114,39 @@ class ModelView(View):
         return jnp.where(best < 0, usual, best)
 
     def policy(self, best: Array) -> Policy:
-        return ModelTable.of(self.model, best.clip(min=0))
+        return ModelTable.of(self.env, best.clip(min=0))
 
 
-class EpisodeView(View):
-    """Another view under a discount or a horizon. Its runs begin again after each episode.
+class Episodes:
+    """A view under a discount or a horizon, whose runs begin again after each episode.
 
-    A state is a pair: the system's, and the slot of the episode. Under a horizon the best action
-    depends on that slot, so each slot has its own rows.
+    Its methods are those of `View`, for a state that is a pair: the system's, and the slot of the
+    episode. Under a horizon the best action depends on that slot, so each slot has its own rows.
     """
 
-    inner: View
-    env: Simulator
-    objective: Objective = static()
+    def __init__(self, view: View, objective: Objective) -> None:
+        self.view, self.objective = view, objective
+        self.shape = objective.horizon or 1, *view.shape
+        self.num_actions, self.num_words, self.mask = view.num_actions, view.num_words, view.mask
 
-    @classmethod
-    def of(cls, inner: View, env: Simulator, objective: Objective) -> "EpisodeView":
-        """The view of `env` in episodes."""
-        shape = objective.horizon or 1, *inner.shape
-        return cls(shape, inner.num_actions, inner, env, objective)
+    def index(self, state: tuple[AnyState, Array]) -> Array:
+        system, slot = state
+        first_row = slot * math.prod(self.view.shape) if self.objective.horizon else 0
+        return first_row + self.view.index(system)
 
-    def index(self, env: Simulator, state: AnyState) -> Array:
-        index = self.inner.index(env, state[0])
-        return index + state[1] * self.inner.num_states if self.objective.horizon else index
+    def draw(self, state: tuple[AnyState, Array], values: Array, word: Array) -> Array:
+        return self.view.draw(state[0], values, word)
 
-    def act(self, env: Simulator, state: AnyState, action: Array, words: Array) -> Array:
-        return self.inner.act(env, state[0], action, words)
+    def start(self, key: Array) -> tuple[AnyState, Array]:
+        return self.view.start(key), jnp.int32(0)
 
-    def mask(self) -> Array:
-        return self.inner.mask()
-
-    def num_words(self, env: Simulator) -> int:
-        return self.inner.num_words(env)
-
-    def draw(self, state: AnyState, values: Array, word: Array) -> Array:
-        return self.inner.draw(state[0], values, word)
-
-    def tries_needed(self, usual: Array) -> Array:
-        return usual if self.objective.horizon else self.inner.tries_needed(usual)
-
-    def best(self, env: Simulator, q: Array, tries: Array, trusted: Array) -> Array:
-        if self.objective.horizon:
-            return best_among(q, trusted)
-        return self.inner.best(env, q, tries, trusted)
-
-    def policy(self, best: Array) -> Policy:
-        if not self.objective.horizon:
-            return self.inner.policy(best)
-        by_slot = best.clip(min=0).reshape(self.objective.horizon, -1)
-        return TimedTable.of(self.env, jax.vmap(self.inner.policy)(by_slot).actions)  # type: ignore[attr-defined]
-
-    def start(self, env: Simulator, key: Array) -> AnyState:
-        return env.reset(key), jnp.int32(0)
-
-    def take(self, env: Simulator, system: AnyState, action: Array, words: Array) -> Step:
-        step, slot = self.inner.take(env, system[0], action, words), system[1] + 1
-        is_over = slot == (self.objective.horizon or self.objective.slots(LEARNING_TAIL))
-        first = self.start(env, random_words.as_key(random_words.spread(words[1], 2)))
-        after = jax.tree.map(lambda x, y: jnp.where(is_over, x, y), first, (step.system, slot))
+    def take(self, state: tuple[AnyState, Array], action: Array, words: Array) -> Step:
+        system, slot = state
+        step = self.view.take(system, action, words)
+        is_over = slot + 1 == (self.objective.horizon or self.objective.slots(LEARNING_TAIL))
+        first = self.start(random_words.as_key(random_words.spread(words[1], 2)))
+        after = jax.tree.map(lambda x, y: jnp.where(is_over, x, y), first, (step.system, slot + 1))
         weight = jnp.float32(self.objective.factor)
         if not self.objective.horizon:  # the total goes on, though this run does not
             return step._replace(system=after, weight=weight)
-        return Step(after, step.cost, self.index(env, after), jnp.where(is_over, 0, weight))
+        return Step(after, step.cost, self.index(after), jnp.where(is_over, 0, weight))
