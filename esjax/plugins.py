@@ -49,24 +49,26 @@ def register(name: str) -> Callable[[T], T]:
         if not (isinstance(cls, type) and issubclass(cls, Policy | Learner | Model)):
             wanted = "a subclass of esjax.Policy or esjax.Learner, or of esjax.Model"
             raise checks.refuse(name, wanted, cls)
-        if is_model := issubclass(cls, Model):
-            taken, table, reserved = registry.MODELS.get(kind), "[system]", {"kind", "task"}
-        else:
-            taken = registry.KINDS[kind].cls if kind in registry.KINDS else None
-            table, reserved = "every [[policy]]", {"kind", "name"}
-        # A class may replace one of its own name, so that a notebook's cell can be run again.
-        if taken and (taken.__name__ != cls.__name__ or taken.__module__.startswith("esjax.")):
-            raise checks.InputError(f"name: {kind!r} is taken by {taken.__name__}; choose another")
-        reserved |= {"steps"} if issubclass(cls, Learner) else set()
-        for field in reserved & {x.name for x in dataclasses.fields(cls)}:
-            raise checks.InputError(f"{cls.__name__}.{field}: is a key of {table}; rename it")
-        if is_model:
+        if issubclass(cls, Model):
+            _check_class(kind, cls, registry.MODELS.get(kind), "[system]", {"kind", "task"})
             registry.MODELS[kind] = cls
         else:
+            taken = registry.KINDS[kind].cls if kind in registry.KINDS else None
+            reserved = {"kind", "name", "steps"} if issubclass(cls, Learner) else {"kind", "name"}
+            _check_class(kind, cls, taken, "every [[policy]]", reserved)
             registry.KINDS[kind] = registry.Kind(kind, cls, is_builtin=False)
         return cls
 
     return add
+
+
+def _check_class(kind: str, cls: Any, taken: type | None, table: str, reserved: set[str]) -> None:
+    """Refuses a kind that is `taken` by another class, and a field that is a key of its table."""
+    # A class may replace one of its own name, so that a notebook's cell can be run again.
+    if taken and (taken.__name__ != cls.__name__ or taken.__module__.startswith("esjax.")):
+        raise checks.InputError(f"name: {kind!r} is taken by {taken.__name__}; choose another")
+    for field in reserved & {x.name for x in dataclasses.fields(cls)}:
+        raise checks.InputError(f"{cls.__name__}.{field}: is a key of {table}; rename it")
 
 
 def load_file(path: Path) -> None:

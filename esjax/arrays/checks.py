@@ -45,8 +45,9 @@ def refuse(name: str, wanted: str, value: Any) -> InputError:
 
 def suggest(word: str, known: Collection[str]) -> str:
     """Advice for an unknown word: the closest known word, or else the list of them all."""
-    close = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
+    by_lower = {x.lower(): x for x in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return f"did you mean {by_lower[close[0]]!r}?" if close else f"use one of {', '.join(known)}"
 
 
 def choice(name: str, value: Any, known: Collection[str]) -> str:

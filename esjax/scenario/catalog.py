@@ -3,15 +3,13 @@
 A version's system never changes: to alter one, add the next version beside it.
 """
 
-import difflib
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from esjax.arrays import checks
-
-Table = dict[str, Any]
+from esjax.scenario.kinds import Table
 
 
 class Entry(NamedTuple):
@@ -240,10 +238,7 @@ def entry(field: str, name: Any) -> Entry:
     if not isinstance(name, str):
         raise checks.refuse(field, 'the name of a task, such as "Bursts-v0"', name)
     if (own := name.removeprefix("esjax/")) not in CATALOG:
-        by_stem = {task.rpartition("-")[0].lower(): task for task in CATALOG}
-        close = difflib.get_close_matches(own[:80].partition("-v")[0].lower(), by_stem, n=1)
-        hint = f"use one of {', '.join(CATALOG)}"
-        hint = f"did you mean {by_stem[close[0]]!r}?" if close else hint
+        hint = checks.suggest(own[:80], CATALOG)
         raise checks.InputError(f"{field}: {own[:80]!r} is no task; {hint}")
     return CATALOG[own]
 

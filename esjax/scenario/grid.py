@@ -66,7 +66,7 @@ def scenario_of(
         system, units = system_of(*of_system)
         path = f"policy.{number}" if source else names[number]
         settings = {key.rpartition(".")[2]: x for key, x in _columns(changes).items()}
-        table = scale.policy_in_units(path, base.value | settings, units)
+        table = methods.in_units(path, base.value | settings, units)
         job = methods.job_of(path, table, system, run, files.folder)
         notes.update(methods.surprises(path, table, job) | notes)
         return job

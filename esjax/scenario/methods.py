@@ -21,9 +21,11 @@ from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy
 from esjax.policies.max_weight import MeanHarvest
 from esjax.policies.user import TracedPolicy
+from esjax.quantities import PER_ENERGY, POWER, TIME, is_quantity
 from esjax.scenario import description, kinds, sweeping
 from esjax.scenario.jobs import Job, RunSettings, System, Written
 from esjax.scenario.kinds import Optimal, Saved, Table
+from esjax.scenario.units.scale import Scale
 from esjax.simulate import rollout
 
 # The keys of a [[policy]] table beside its kind's, with the descriptions that the reference shows.
@@ -37,6 +39,14 @@ KEYS = {
         "with a note if that adds much."
     ),
 }
+_DIMENSIONS = {"budget": POWER, "max_energy": POWER, "battery_weight": PER_ENERGY}
+_DIMENSIONS |= {"steps": TIME, "horizon": TIME}
+
+
+def in_units(path: str, table: Table, scale: Scale) -> Table:
+    """A copy of a `[[policy]]` table with its quantities converted to slots and units of energy."""
+    measured = {x: y for x, y in _DIMENSIONS.items() if is_quantity(table.get(x))}
+    return scale.converted(path, table, measured)
 
 
 def job_of(path: str, table: Table, system: System, run: RunSettings, folder: Path) -> Job:

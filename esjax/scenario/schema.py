@@ -130,7 +130,7 @@ def run_settings(source: Table, system: Table, sweep: list[str]) -> RunSettings:
     for key in (x for x in ("eval_steps", "warmup") if quantities.is_quantity(run.get(x))):
         if {"slot", "system.slot"} & set(sweep):
             raise checks.refuse(f"run.{key}", "a number of slots if slot is swept", run[key])
-        run[key] = Scale.of_slot(system).slots(f"run.{key}", run[key])
+        run[key] = Scale.of_slot(system).convert(f"run.{key}", run[key], quantities.TIME)
     return kinds.call("run", RunSettings, run)
 
 

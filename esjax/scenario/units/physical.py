@@ -1,7 +1,6 @@
 """From a `[system]` table, which may hold physical quantities, to the arguments of `make_env`."""
 
 import math
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from esjax import quantities
@@ -10,7 +9,7 @@ from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.battery import MAX_CHARGE
 from esjax.model.conversion import Conversion
-from esjax.quantities import ENERGY, SHARE, show, tidy
+from esjax.quantities import DECAY, ENERGY, PER_ENERGY, POWER, RATE, SHARE, show, tidy
 from esjax.scenario import kinds
 from esjax.scenario.kinds import Setting, Table
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
@@ -30,6 +29,12 @@ KEYS = {
     ),
     "names": "a name for each node, for tables, plots and C headers.",
 }
+# The keys that may hold a quantity, in each kind of table, and what they measure.
+_OF_BATTERY = {"energy_buffer": ENERGY, "idle_energy": POWER, "leakage": DECAY}
+_OF_DATA = {"mean": RATE, "means": RATE, "probability": SHARE}
+_OF_HARVEST = {"mean": POWER, "means": POWER, "probability": SHARE, "size": ENERGY, "cap": ENERGY}
+_OF_CONVERSIONS = {"log": {"gain": PER_ENERGY}, "linear": {"scale": PER_ENERGY}}
+_MOST_MEAN = 1e6  # units in a slot, for any law
 
 
 class _Node(NamedTuple):
@@ -71,8 +76,7 @@ def arguments(table: Table, scale: Scale, files: TraceFiles) -> Table:
     for key, own in (("conversion", conversions), ("peak_energy", peaks)):
         is_shared = not isinstance(table.get(key), list) and all(x == own[0] for x in own)
         found[key] = own[0] if is_shared else own
-    ways = {"energy_buffer": scale.energy, "idle_energy": scale.power, "leakage": scale.leakage}
-    found = _converted("system", found, ways | {"energy_weight": scale.per_energy})
+    found = scale.converted("system", found, _OF_BATTERY | {"energy_weight": PER_ENERGY})
     if "initial_energy" in table:
         found["initial_energy"] = _initial_energy(table, found["energy_buffer"], scale)
     found["energy_buffer"] = _whole_battery(table, found, scale)
@@ -124,11 +128,6 @@ def _nodes(table: Table, scale: Scale) -> list[_Node]:
     return nodes
 
 
-def _converted(path: str, table: Table, ways: Mapping[str, Callable[[str, Any], Any]]) -> Table:
-    """The table with each of these keys that it has converted, or every entry of a list there."""
-    return table | {x: kinds.each(f"{path}.{x}", table[x], ways[x]) for x in ways if x in table}
-
-
 def _conversions(nodes: list[_Node], scale: Scale) -> list[Conversion]:
     """Each node's conversion. Nodes that share a table share the object, and so their curves."""
     made: dict[tuple[str, bool | None], Conversion] = {}
@@ -143,11 +142,9 @@ def _conversions(nodes: list[_Node], scale: Scale) -> list[Conversion]:
             if cost:
                 settings["energy"] = units = cost.units(scale.require_unit(path))
                 scale.check(f"{path}.energy", units * cost.true.max() / cost.joules, MAX_UNITS)
-            elif kind == "packets":
-                settings = _converted(path, settings, {"energy": scale.energy})
-            elif kind in ("log", "linear"):
-                slope = "gain" if kind == "log" else "scale"
-                settings = _converted(path, settings, {slope: scale.per_energy})
+            else:
+                dimensions = {"energy": ENERGY} | _OF_CONVERSIONS.get(kind, {})
+                settings = scale.converted(path, settings, dimensions)
             made[key] = kinds.call(path, kinds.CONVERSIONS[kind], settings)
         conversions.append(made[key])
     return conversions
@@ -158,7 +155,7 @@ def _peak(node: _Node, conversion: Conversion, scale: Scale) -> int | None:
 
     Without that limit, its table of bits for each energy would be as long as the battery.
     """
-    peak = scale.energy(*node.peak)
+    peak = scale.convert(*node.peak, ENERGY)
     if scale.reads(*node.peak):
         if node.packet and scale.unit:  # it buys as many packets as before they were rounded
             peak *= node.packet.units(scale.unit) * scale.unit / node.packet.joules
@@ -176,12 +173,12 @@ def _initial_energy(table: Table, battery: object, scale: Scale) -> float:
     """The first charge in units. It may be written as a share of the `battery`'s units."""
     field, given = "system.initial_energy", table["initial_energy"]
     if not scale.reads(field, given):
-        return scale.energy(field, given)
+        return scale.convert(field, given, ENERGY)
     size = checks.reals("system.energy_buffer", battery, ndim=0)
     amount, dimension = quantities.parse_any(field, given, (ENERGY, SHARE))
     if dimension is SHARE and not ("%" in given or "percent" in given):
         raise checks.refuse(field, 'like "10 J" or "50 %"', given)
-    units = tidy(amount * size if dimension is SHARE else scale.energy(field, given))
+    units = tidy(amount * size if dimension is SHARE else scale.convert(field, given, ENERGY))
     if units > size:
         raise checks.refuse(field, f"at most the battery's {table['energy_buffer']}", given)
     return math.floor(units)
@@ -229,14 +226,15 @@ def _arrivals(
     path: str, value: object, scale: Scale, is_energy: bool, known: Table = kinds.ARRIVALS
 ) -> Any:
     """The arrivals of data or of energy that a table describes, with the laws nested in it."""
-    kind, settings = kinds.split(path, value, known)
-    mean = scale.mean_power if is_energy else scale.rate
-    ways = {"mean": mean, "means": mean, "probability": scale.chance}
+    kind, given = kinds.split(path, value, known)
+    settings = scale.converted(path, given, _OF_HARVEST if is_energy else _OF_DATA)
     if is_energy:
-        ways |= {"size": scale.whole_energy, "cap": scale.whole_energy}
-        if kind == "categorical" or (kind == "bernoulli" and "size" not in settings):
+        if kind == "categorical" or (kind == "bernoulli" and "size" not in given):
             scale.require_given_unit(path)
-    settings = _converted(path, settings, ways)
+        if scale.reads(path, given.get("mean")):
+            scale.check(f"{path}.mean", settings["mean"], _MOST_MEAN)
+        for key in (x for x in ("size", "cap") if scale.reads(path, given.get(x))):
+            settings[key] = _whole(f"{path}.{key}", settings[key], scale)
     for key in settings.keys() & {"noise", "laws"}:
         laws = kinds.listed(f"{path}.{key}", settings[key])
         settings[key] = [_arrivals(*law, scale, is_energy, kinds.LAWS) for law in laws]
@@ -248,3 +246,10 @@ def _arrivals(
             )
         settings["slot"] = scale.slot
     return kinds.call(path, known[kind], settings)
+
+
+def _whole(field: str, units: float, scale: Scale) -> int:
+    """Rounds an amount of energy that must be close to a whole number of units."""
+    if abs(round(units) - units) > packets.TOLERANCE * units:
+        raise InputError(f"{field}: is {units:.3g} units; set an energy_unit that divides it")
+    return round(scale.check(field, units, MAX_UNITS - 1))

@@ -1,6 +1,7 @@
 """The physical size of a slot and of a unit of energy, and conversions of single fields."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,20 +9,15 @@ from typing import Any
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.model.arrivals.process import MAX_UNITS
-from esjax.quantities import DECAY, ENERGY, POWER, RATE, SHARE, Dimension, show, tidy
+from esjax.quantities import DECAY, ENERGY, PER_ENERGY, POWER, RATE, SHARE, Dimension, show, tidy
+from esjax.scenario import kinds
+from esjax.scenario.kinds import Table
 from esjax.scenario.units.packets import TOLERANCE, PacketCost
-
-_MOST_MEAN = 1e6  # units in a slot, for any law
 
 
 @dataclasses.dataclass
 class Scale:
-    """What one system's slot and unit of energy are, in seconds and joules.
-
-    The conversion methods take a field's name and value. They convert a quantity such as "35 mJ",
-    and return a plain number unchanged.
-    """
+    """What one system's slot and unit of energy are, in seconds and joules."""
 
     slot: float | None = None  # seconds
     unit: float | None = None  # joules
@@ -34,7 +30,7 @@ class Scale:
     notes: dict[str, str] = dataclasses.field(default_factory=dict)  # by field
 
     @classmethod
-    def of_slot(cls, system: dict[str, Any]) -> "Scale":
+    def of_slot(cls, system: Table) -> "Scale":
         """The scale of a `[system]` table as far as its `slot` gives it."""
         given = system.get("slot")
         return cls(None if given is None else quantities.duration("system.slot", given))
@@ -84,54 +80,36 @@ class Scale:
             raise checks.refuse(field, f"above 0, such as {dimension.example}", value)
         return size
 
-    def energy(self, field: str, value: Any) -> Any:
-        """Converts an energy to units of energy, without rounding."""
-        return self._by_unit(field, value, ENERGY, 1, -1)
+    def convert(self, field: str, value: Any, dimension: Dimension) -> Any:
+        """A quantity such as "35 mJ" in slots and units of energy. A plain number is unchanged.
 
-    def power(self, field: str, value: Any) -> Any:
-        """Converts a power to units of energy for each slot."""
-        return self._by_unit(field, value, POWER, self.seconds, -1)
-
-    def per_energy(self, field: str, value: Any) -> Any:
-        """Converts an amount for each joule to an amount for each unit of energy."""
-        return self._by_unit(field, value, quantities.PER_ENERGY, 1, 1)
-
-    def mean_power(self, field: str, value: Any) -> Any:
-        """Like `power`, for the mean of a harvest, which must not be too many units."""
-        units = self.power(field, value)
-        return self.check(field, units, _MOST_MEAN) if self.reads(field, value) else units
-
-    def whole_energy(self, field: str, value: Any) -> Any:
-        """Like `energy`, for an amount that must be close to a whole number of units."""
-        units = self.energy(field, value)
+        A time is rounded up to whole slots, and a decay becomes the share that is lost in a slot.
+        A share, which is a probability here, may also be written as a rate.
+        """
+        counts_energy = dimension in (ENERGY, POWER, PER_ENERGY)
         if not self.reads(field, value):
-            return units
-        if abs(round(units) - units) > TOLERANCE * units:
-            raise InputError(f"{field}: is {units:.3g} units; set an energy_unit that divides it")
-        return round(self.check(field, units, MAX_UNITS - 1))
-
-    def rate(self, field: str, value: Any) -> Any:
-        """Converts a rate to a count for each slot."""
-        is_read = self.reads(field, value)
-        return tidy(self.parse(field, value, RATE) * self.seconds) if is_read else value
-
-    def chance(self, field: str, value: Any) -> Any:
-        """Converts a rate or a percentage to a probability for each slot."""
-        if not self.reads(field, value):
+            if counts_energy and self.is_chosen and value not in (None, 0):
+                wanted = f"{dimension.name} such as {dimension.example}, unless energy_unit is set"
+                raise checks.refuse(field, wanted, value)
             return value
-        size, dimension = quantities.parse_any(field, value, (RATE, SHARE), self.slot)
-        return tidy(size * self.seconds) if dimension is RATE else size
+        allowed = (RATE, SHARE) if dimension is SHARE else (dimension,)
+        size, dimension = quantities.parse_any(field, value, allowed, self.slot)
+        if dimension is quantities.TIME:
+            return math.ceil(tidy(size / self.seconds))
+        if dimension in (POWER, RATE, DECAY):
+            size *= self.seconds
+        if counts_energy and size:
+            unit = self.require_unit(field)
+            size = size * unit if dimension is PER_ENERGY else size / unit
+        return tidy(-math.expm1(-size) if dimension is DECAY else size)
 
-    def leakage(self, field: str, value: Any) -> Any:
-        """Converts a rate of decay to the share that is lost in a slot."""
-        is_read = self.reads(field, value)
-        return (
-            tidy(-math.expm1(-self.parse(field, value, DECAY) * self.seconds)) if is_read else value
-        )
-
-    def slots(self, field: str, value: str) -> int:
-        """Converts a time, which must be a quantity, to a whole number of slots, rounded up."""
-        return math.ceil(tidy(self.parse(field, value, quantities.TIME) / self.seconds))
+    def converted(self, path: str, table: Table, dimensions: dict[str, Dimension]) -> Table:
+        """A copy of the table, with `convert` applied to these keys or to their lists' entries."""
+        found = dict(table)
+        for key in (x for x in dimensions if x in table):
+            convert = functools.partial(self.convert, dimension=dimensions[key])
+            found[key] = kinds.each(f"{path}.{key}", table[key], convert)
+        return found
 
     def check(self, field: str, units: float, most: float) -> float:
         """Returns `units`, or refuses them if they are more than the model's integers can hold."""
@@ -141,26 +119,6 @@ class Scale:
                 f"is {most:.0f}; lower it, or set a larger energy_unit"
             )
         return units
-
-    def _by_unit(
-        self, field: str, value: Any, dimension: Dimension, factor: float, power: int
-    ) -> Any:
-        """Converts a quantity to `factor * value * unit**power`. A plain number is unchanged."""
-        if self.reads(field, value):
-            size = self.parse(field, value, dimension) * factor
-            return tidy(size * self.require_unit(field) ** power) if size else 0.0
-        if self.is_chosen and value is not None and value != 0:
-            wanted = f"{dimension.name} such as {dimension.example}, unless energy_unit is set"
-            raise checks.refuse(field, wanted, value)
-        return value
-
-
-def policy_in_units(path: str, policy: dict[str, Any], scale: Scale) -> dict[str, Any]:
-    """A copy of a `[[policy]]` table with its quantities converted to slots and units of energy."""
-    ways = {"budget": scale.power, "max_energy": scale.power, "battery_weight": scale.per_energy}
-    ways |= {"steps": scale.slots, "horizon": scale.slots}
-    given = [key for key in ways if quantities.is_quantity(policy.get(key))]
-    return policy | {key: ways[key](f"{path}.{key}", policy[key]) for key in given}
 
 
 def notes(scales: Sequence[Scale]) -> dict[str, str]:
