@@ -53,6 +53,7 @@ class KnownArray(Array):
         self.entries = entries
 
     def at(self, index: Index) -> Value:
+        """A table that changes its value only a few times is read by comparisons, not by a load."""
         if all(digit.constant is not None for digit in index):
             return constant(self.entries[tuple(digit.constant for digit in index)], self.dtype)
         table, digits = self.entries, []
@@ -73,6 +74,7 @@ class KnownArray(Array):
         return found
 
     def _in_memory(self, flat: np.ndarray) -> "Memory":
+        """The entries as a constant of the module. Equal tables share one."""
         data = flat.tobytes()
         kind, name = f"[{len(data)} x i8]", self.code.tables.get(data)
         if name is None:
@@ -140,6 +142,7 @@ class Memory(Array):
         self._stored = np.dtype(np.uint8) if dtype == BOOL else dtype
 
     def at(self, index: Index) -> Value:
+        """Reads by the cheapest way that the index allows. The last resort is a gather."""
         code, position = self.code, self._position(index)
         varying = [axis for axis, digit in enumerate(index) if digit.lanes > 1]
         if position.lanes == 1:

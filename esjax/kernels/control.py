@@ -52,6 +52,7 @@ class _Outlasting:
 
 
 def _while(kernel: Interpreter, op: Op, *first: Array) -> list[Array]:
+    """A loop. The small arrays of its carry stay in registers, and the others in memory."""
     code, (condition, body) = kernel.code, op.regions
     _prepare_captures(kernel, op)
     # An outer loop's carry would hold registers all through the inner one, where the time goes.
@@ -85,6 +86,7 @@ def _while(kernel: Interpreter, op: Op, *first: Array) -> list[Array]:
 
 
 def _case(kernel: Interpreter, op: Op, index: Array) -> list[Array]:
+    """`lax.switch`. The results start as zeros, and each branch sets those of its own lanes."""
     code, number, last = kernel.code, index.at(()), len(op.regions) - 1
     _prepare_captures(kernel, op)
     memory = {
@@ -126,6 +128,7 @@ def _lanes_where(kernel: Interpreter, flag: Value) -> Value:
 
 @contextlib.contextmanager
 def _only(kernel: Interpreter, lanes: Value | None) -> Iterator[None]:
+    """A context in which only these lanes are active. None leaves them as they are."""
     before, kernel.active = kernel.active, lanes or kernel.active
     yield
     kernel.active = before

@@ -73,7 +73,10 @@ def write(program: Region, batch: Sequence[Axis], vector_bytes: int) -> Source:
 
 
 def _lanes(program: Region, runs: int, vector: int) -> int:
-    """A vector of runs, or two if that lets one work while the other waits."""
+    """How many runs go side by side: one vector of them, or two if the loop is short.
+
+    In a short loop, the processor can then work on one vector while the other waits for a result.
+    """
     bodies = long_loops(program)
     sizes = [var.size for body in bodies for op in body.walk() for var in op.outputs]
     is_short = bool(bodies) and sum(min(size, SMALL) for size in sizes) <= _SHORT
@@ -185,7 +188,7 @@ class _Writer:
         lanes: Value | int,
         last: Value,
     ) -> None:
-        """Each side is a pointer, the stride of its entries and the stride of its lanes."""
+        """Copies an array. Each side is a pointer, and the strides of its entries and its lanes."""
         if not math.prod(var.shape):
             return
         kind = f"i{8 * var.dtype.itemsize}"

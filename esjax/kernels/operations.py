@@ -63,12 +63,14 @@ def _view(
 
 
 def _reshape(kernel: Interpreter, op: Op, x: Array) -> Array:
+    """Nothing is copied: the result reads `x`, or its buffer, at the same flat position."""
     (var,), code = op.outputs, kernel.code
     keeps_axes = squeezed(x.shape) == squeezed(var.shape)
     if keeps_axes and isinstance(x, Formula) and not x.memory:
         entry = lambda index: x.at(realign(index, var.shape, x.shape))  # noqa: E731
         return kernel.array(var, entry, parents=[x], is_costly=x.is_costly)
-    if isinstance(x := kernel.cheap(x), Memory):
+    x = kernel.cheap(x)
+    if isinstance(x, Memory):
         return Memory(code, var.shape, var.dtype, x.buffer)
 
     def source(index: Index) -> list[Value]:
@@ -124,10 +126,10 @@ def _slice(kernel: Interpreter, op: Op, x: Array) -> Array:
 def _concatenate(kernel: Interpreter, op: Op, *pieces: Array) -> Array:
     axis, rank = op.attributes["dimension"], len(pieces[0].shape)
     target, first = _Target(kernel, op.outputs[0]), 0
-    for place, piece in enumerate(pieces):
+    for piece in pieces:
         starts = [first if other == axis else 0 for other in range(rank)]
         target.write(kernel.for_one_pass(piece), starts)
-        first += pieces[place].shape[axis]
+        first += piece.shape[axis]
     return target.array()
 
 
@@ -157,6 +159,7 @@ def _dynamic_update_slice(
 
 
 def _gather(kernel: Interpreter, op: Op, x: Array, starts: Array) -> Array:
+    """`x[indices]` in general: a window of `x` for each index vector in `starts`."""
     (var,), sizes = op.outputs, op.attributes["slice_sizes"]
     numbers = op.attributes["dimension_numbers"]
     addressing = _Addressing(
@@ -182,6 +185,7 @@ def _gather(kernel: Interpreter, op: Op, x: Array, starts: Array) -> Array:
 
 
 def _scatter(kernel: Interpreter, op: Op, x: Array, starts: Array, *updates: Array) -> Array:
+    """`x.at[indices].set` and its like. The region combines an old entry with its update."""
     if len(op.outputs) > 1:
         raise Unsupported("it scatters into several arrays at once")
     code, (update,), numbers = kernel.code, updates, op.attributes["scatter_dimension_numbers"]
@@ -322,9 +326,10 @@ def _window(
     is_row = 1 < var.size <= SMALL and sizes[-1] == var.size
     if not (is_row and isinstance(x, Memory) and x.buffer.lanes == 1 < lanes):
         return kernel.array(var, lambda i: x.at(source(i)), sources=[x], is_costly=False)
+    # Each lane reads its own short row of a table, which `Memory.row` does faster than gathers.
     entries: list[Value] = []
-    while left := var.size - len(entries):
-        count = 4 if min(lanes, var.size) >= 4 and left > 2 else 2
+    while len(entries) < var.size:
+        count = 4 if min(lanes, var.size) >= 4 and var.size - len(entries) > 2 else 2
         start = min(len(entries), var.size - count)  # the last piece may overlap the one before
         entries[start:] = x.row(source(indices(var.shape)[start]), count)
     return kernel.registers(entries, var)

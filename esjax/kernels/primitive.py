@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
@@ -121,7 +122,7 @@ class _OneRun:
         self.constants = dict(enumerate(traced.consts))
         self.key_types = [x.dtype if _is_key(x) else None for x in traced.out_avals]
         self.results = [_as_words(x) for x in traced.out_avals]
-        self.arguments: dict[int, Any] = {}  # the types of the constants that are passed in
+        self.arguments: dict[int, ShapedArray] = {}  # the types of the constants passed in
 
     def take_arguments(self) -> list[Array]:
         """Takes out the constants that are traced or large. The rest are compiled in."""
@@ -145,6 +146,7 @@ class _OneRun:
 
     @functools.cached_property
     def program(self) -> Region | Unsupported:
+        """The run as simplified StableHLO, or the reason why it cannot be read."""
         types = [_as_words(x) for x in self.arguments.values()]
 
         def function(*words: Array) -> list[Array]:
@@ -169,12 +171,18 @@ def _plain(*arguments: Array, run: _OneRun, batch: Sequence[Axis]) -> list[Array
     """The primitive's definition."""
     function: Callable[..., list[Array]] = run
     for axis in reversed(batch):
-        in_axes, out_axes = ([0 if has else None for has in side] for side in axis[1:])
-        function = jax.vmap(function, tuple(in_axes), out_axes, axis_size=axis.length)
+        in_axes, out_axes = tuple(_leading(axis.arguments)), _leading(axis.results)
+        function = jax.vmap(function, in_axes, out_axes, axis_size=axis.length)
     return function(*arguments)
 
 
-def _result_types(*_: Any, run: _OneRun, batch: Sequence[Axis]) -> list[Any]:
+def _leading(has_axis: Sequence[bool]) -> list[int | None]:
+    """The axes for `vmap`, of arrays that either start with the axis or lack it."""
+    return [0 if has else None for has in has_axis]
+
+
+def _result_types(*_: ShapedArray, run: _OneRun, batch: Sequence[Axis]) -> list[ShapedArray]:
+    """The types of one run's results, each with the axes of the batch that it has in front."""
     types = []
     for place, result in enumerate(run.results):
         lengths = (axis.length for axis in batch if axis.results[place])
@@ -194,17 +202,18 @@ def _batched(
     if isinstance(program := run.program, Unsupported):
         run.explain(program)
         plain = functools.partial(_plain, run=run, batch=batch)
-        results = jax.vmap(plain, tuple(0 if has else None for has in has_axis))(*arguments)
+        results = jax.vmap(plain, tuple(_leading(has_axis)))(*arguments)
         return results, [0] * len(results)
     varying = dependents(program, (x for x, has in zip(program.parameters, has_axis) if has))
     axis = Axis(length, has_axis, tuple(var in varying for var in program.results))
     results = _primitive.bind(*arguments, run=run, batch=(axis, *batch))
-    return results, [0 if has else None for has in axis.results]
+    return results, _leading(axis.results)
 
 
 def _derivative(
     arguments: Sequence[Array], tangents: Sequence[Any], *, run: _OneRun, batch: Sequence[Axis]
 ) -> tuple[list[Array], list[Array]]:
+    """The rule for `jvp` and `grad`, which differentiates the plain definition."""
     run.explain("it is differentiated")
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
@@ -215,6 +224,7 @@ def _derivative(
 
 
 def _lower(platform: str, context: Any, *operands: Any, run: _OneRun, batch: Sequence[Axis]) -> Any:
+    """Puts a call of the kernel in XLA's program, or the plain definition if there is none."""
     if _is_inside.value:
         if batch:
             raise Unsupported("it holds a batch of loops, which make a better kernel")
@@ -283,11 +293,12 @@ def _outside_jit(*arguments: Array, run: _OneRun, batch: Sequence[Axis]) -> list
         return jax.jit(functools.partial(_primitive.bind, run=run, batch=batch))(*arguments)
 
 
-def _is_key(x: Any) -> bool:
+def _is_key(x: ShapedArray) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _words(x: Any) -> Array:
+def _words(x: Array) -> Array:
+    """A random key as its uint32 words, and any other array as it is."""
     return jax.random.key_data(x) if _is_key(jax.typeof(x)) else x
 
 
@@ -296,7 +307,7 @@ def _like(words: Array, key_type: Any) -> Array:
     return words if key_type is None else jax.random.wrap_key_data(words, dtype=key_type)
 
 
-def _as_words(aval: Any) -> Any:
+def _as_words(aval: ShapedArray) -> ShapedArray:
     """The type that `_words` gives."""
     if not _is_key(aval):
         return aval
@@ -304,11 +315,11 @@ def _as_words(aval: Any) -> Any:
     return _with_shape(aval, words.shape).update(dtype=words.dtype)
 
 
-def _with_shape(aval: Any, shape: tuple[int, ...]) -> Any:
+def _with_shape(aval: ShapedArray, shape: tuple[int, ...]) -> ShapedArray:
     return aval.update(shape=shape, sharding=aval.sharding.update(spec=PartitionSpec()))
 
 
-def _name(function: Any) -> str:
+def _name(function: object) -> str:
     return getattr(function, "__qualname__", type(function).__name__)
 
 

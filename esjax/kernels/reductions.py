@@ -21,6 +21,10 @@ _Step = Callable[[list[Value], Index], list[Value]]
 
 
 def _reduce(kernel: Interpreter, op: Op, *inputs: Array) -> list[Array]:
+    """Reduces some arrays along the same axes. `inputs` are those, and then their initial values.
+
+    A long row of a table is read in vectors of adjacent entries, if their order cannot matter.
+    """
     axes, count = op.attributes["dimensions"], len(op.outputs)
     xs = [kernel.for_one_pass(x) for x in inputs[:count]]
     lengths, dtype = [xs[0].shape[axis] for axis in axes], xs[0].dtype
@@ -98,6 +102,7 @@ def _fold_row(
 
 
 def _dot_general(kernel: Interpreter, op: Op, left: Array, right: Array) -> list[Array]:
+    """A matrix product. The result's axes are the batch's, the left's and then the right's."""
     code, (var,), numbers = kernel.code, op.outputs, op.attributes["dot_dimension_numbers"]
     left, right = kernel.cheap(left), kernel.cheap(right)
     left_axes = numbers.lhs_batching_dimensions + numbers.lhs_contracting_dimensions

@@ -169,7 +169,7 @@ def compile_kernel(text: str) -> bytes:
 
 @functools.lru_cache(16)
 def _packed(text: str) -> bytes:
-    """The code is kept beside XLA's programs, if JAX has a compilation cache in a local folder."""
+    """Compiles a text, or reads the result from JAX's compilation cache if that is a folder."""
     name = hashlib.sha256(repr((text, processor(), llvmlite.__version__)).encode()).hexdigest()
     folder = jax.config.values["jax_compilation_cache_dir"]
     is_cached = folder and jax.config.values["jax_enable_compilation_cache"]
@@ -210,7 +210,8 @@ class _Loaded:
                 return
             library = self._link(packed[2 * _DIGEST :], "kernel")
             while True:
-                slot = self.slots[place := next(self.turns) % _SLOTS]
+                place = next(self.turns) % _SLOTS
+                slot = self.slots[place]
                 # Hide the slot first, so that no call can begin after the test.
                 before, slot.digest = slot.digest, 0
                 if not slot.busy:
@@ -220,6 +221,7 @@ class _Loaded:
             slot.digest = digest
 
     def _load_from(self, address: int) -> int:
+        """The dispatcher calls this with a packed kernel that it lacks. It gives 1 on success."""
         length = int.from_bytes(ctypes.string_at(address + _DIGEST, _DIGEST), "little")
         try:
             self.load(ctypes.string_at(address, 2 * _DIGEST + length))

@@ -98,6 +98,7 @@ class _Inliner:
         return Region(parameters, self.scopes.pop().ops, results)
 
     def inline(self, region: Region, new: dict[Var, Var], arguments: Sequence[Var]) -> list[Var]:
+        """Copies the operations of a region into the present one, and gives its results."""
         new.update(zip(region.parameters, arguments))
         for op in region.ops:
             inputs = [new[var] for var in op.inputs]
@@ -118,6 +119,7 @@ class _Inliner:
         return [new[var] for var in region.results]
 
     def loop(self, op: Op, new: dict[Var, Var], carry: list[Var]) -> list[Var]:
+        """Copies a `while`: unrolled if it is short, or else carrying only what it changes."""
         body, count = op.regions[1], self.iterations(op, carry)
         is_small = count <= _UNROLLED_ITERATIONS and count * scalars(body) <= _UNROLLED_SCALARS
         if is_small and (len(self.scopes) > 1 or count <= 1):  # outside a loop, speed is no concern
@@ -200,7 +202,7 @@ def _fuse_products(region: Region) -> None:
 
 
 def _spelled(region: Region) -> str:
-    """A function of four scalars as a formula."""
+    """A function of the scalars x, i, y and j as a text, to compare with `_ARG_EXTREME`."""
     formulas = dict(zip(region.parameters, ("x", "i", "y", "j")))
     for op in region.ops:
         name = op.attributes.get("comparison_direction", op.name)
@@ -272,6 +274,7 @@ def _reachable(edges: dict[Var, list[Var]], starts: Iterable[Var]) -> set[Var]:
 
 
 def _pruned(region: Region, needed: set[Var]) -> Region:
+    """The region without the operations, carries and branch results that are not needed."""
     ops = []
     for op in region.ops:
         # A loop may need a part of its carry for itself, even if nothing reads it afterwards.

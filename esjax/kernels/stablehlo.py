@@ -8,7 +8,7 @@ are specified at https://openxla.org/stablehlo/spec.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -73,6 +73,7 @@ class Region:
     results: list[Var]
 
     def captures(self) -> list[Var]:
+        """The variables that it reads but does not define."""
         own = {*self.parameters, *(var for op in self.ops for var in op.outputs)}
         read = [*(var for op in self.ops for var in op.reads), *self.results]
         return [var for var in read if var not in own]
@@ -85,7 +86,7 @@ class Region:
                 yield from region.walk()
 
 
-def read(function: Callable[..., Sequence[Any]], arguments: Sequence[Any]) -> Region:
+def read(function: Callable[..., list[jax.Array]], arguments: list[jax.ShapeDtypeStruct]) -> Region:
     """The program of a function from arrays of these shapes to a list of arrays."""
     # JAX would turn a constant of over a kilobyte into one more argument.
     with config.embedded_constants_max_bytes(_LARGEST_CONSTANT):
@@ -105,17 +106,17 @@ def read(function: Callable[..., Sequence[Any]], arguments: Sequence[Any]) -> Re
 class _Reader:
     """Reads each function of a module once. A call holds its callee as a region."""
 
-    def __init__(self, module: Any) -> None:
+    def __init__(self, module: ir.Module) -> None:
         self.symbols = ir.SymbolTable(module.operation)
         self.functions: dict[str, Region] = {}
-        self.variables: dict[Any, Var] = {}
+        self.variables: dict[ir.Value, Var] = {}
 
     def function(self, name: str) -> Region:
         if name not in self.functions:
             self.functions[name] = self.region(self.symbols[name].regions[0])
         return self.functions[name]
 
-    def region(self, region: Any) -> Region:
+    def region(self, region: ir.Region) -> Region:
         (block,) = region.blocks
         parameters = [self.define(value) for value in block.arguments]
         *ops, end = (self.op(view.operation) for view in block.operations)
@@ -130,7 +131,7 @@ class _Reader:
             regions = [self.region(region) for region in op.regions]
         return Op(name, inputs, [self.define(value) for value in op.results], attributes, regions)
 
-    def define(self, value: Any) -> Var:
+    def define(self, value: ir.Value) -> Var:
         var = self.variables[value] = Var(*_shape_and_dtype(value.type))
         return var
 
@@ -150,7 +151,8 @@ def _constant(entries: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarr
     return np.resize(np.array(entries, dtype), shape)
 
 
-def _attribute(name: str, attribute: Any) -> Any:
+def _attribute(name: str, attribute: ir.Attribute) -> Any:
+    """An operation's setting as a Python value, or as its text if no rule needs more."""
     if isinstance(attribute, ir.DenseElementsAttr):
         return _constant(attribute, *_shape_and_dtype(attribute.type))
     if isinstance(attribute, ir.DenseI64ArrayAttr):
