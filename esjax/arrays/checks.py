@@ -38,7 +38,7 @@ def inside(path: str) -> contextlib.AbstractContextManager[None]:
     return prefixed(f"{path}.")
 
 
-def refuse(name: str, wanted: str, value: Any) -> InputError:
+def refuse(name: str, wanted: str, value: object) -> InputError:
     """Builds the error "name: must be <wanted>, not <value>"."""
     return InputError(f"{name}: must be {wanted}, not {' '.join(reprlib.repr(value).split())}")
 
@@ -50,7 +50,7 @@ def suggest(word: str, known: Collection[str]) -> str:
     return f"did you mean {by_lower[close[0]]!r}?" if close else f"use one of {', '.join(known)}"
 
 
-def choice(name: str, value: Any, known: Collection[str]) -> str:
+def choice(name: str, value: object, known: Collection[str]) -> str:
     """Checks that the value is one of the known words, ignoring case, spaces and hyphens."""
     if not isinstance(value, str):
         raise refuse(name, f"one of {', '.join(known)}", value)
@@ -60,7 +60,7 @@ def choice(name: str, value: Any, known: Collection[str]) -> str:
     return word
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Checks that the value is a boolean."""
     if not isinstance(value, bool | np.bool_):
         raise refuse(name, "true or false", value)
@@ -134,13 +134,13 @@ def random_key(value: Any) -> None:
         raise refuse("key", "one JAX key, such as jax.random.key(0)", value)
 
 
-def untraced(name: str, value: Any) -> None:
+def untraced(name: str, value: object) -> None:
     """Refuses a traced value, for a function whose control flow runs on the host."""
     if is_traced(value):
         raise InputError(f"{name}: is traced; call this function outside jit, vmap, scan and grad")
 
 
-def no_gradient(name: str, value: Any, reason: str, *, warn: bool = False) -> None:
+def no_gradient(name: str, value: object, reason: str, *, warn: bool = False) -> None:
     """Makes differentiating with respect to any float in `value` raise an error, or warn.
 
     The probe is part of the traced program, so it also fires if that is differentiated later.

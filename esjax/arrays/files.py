@@ -52,7 +52,7 @@ def is_among(path: Path, files: Iterable[Path]) -> bool:
     return path.exists() and any(x.exists() and path.samefile(x) for x in files)
 
 
-def check_version(path: Path, what: str, found: Any, known: int) -> None:
+def check_version(path: Path, what: str, found: int, known: int) -> None:
     """Refuses a file from a later release."""
     if found > known:
         raise checks.InputError(

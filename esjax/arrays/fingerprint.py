@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from esjax.arrays import devices
 _LENGTH = 20  # hexadecimal digits
 
 
-def fingerprint(data: Any) -> str:
+def fingerprint(data: object) -> str:
     """A digest of arrays, numbers and text, in lists, tuples and dicts.
 
     Any other value, such as a path or a range, counts by its `repr`.

@@ -170,6 +170,7 @@ class _Reading:
             self._hidden.append(object())
             return None
         if isinstance(value, np.ndarray) and weakref.getweakrefcount(value):
+            # JAX refers weakly to both an array and its conversion. A copy's base is neither.
             self.has_copies |= not weakref.getweakrefcount(value.base)
         return value if isinstance(value, jax.Array) else np.asarray(value)
 

@@ -70,6 +70,7 @@ def check_fits(name: str, what: str, size: int, remedy: str, sharded: bool = Fal
 
 
 def _setting() -> int | None:
+    """The bytes that ESJAX_MEMORY_GB allows, or None if it is not set."""
     if not (text := os.environ.get("ESJAX_MEMORY_GB")):
         return None
     with contextlib.suppress(ValueError, OverflowError):
@@ -79,6 +80,7 @@ def _setting() -> int | None:
 
 
 def _local_count() -> int:
+    """How many of the devices in use belong to this process."""
     return max(1, placement.device_count() // jax.process_count())
 
 
@@ -89,6 +91,7 @@ def _card_bytes() -> int:
 
 
 def _host_bytes() -> int:
+    """The memory of the machine, or of its container if that has less."""
     try:
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows
@@ -102,11 +105,12 @@ def container_limits(root: Path = Path("/")) -> Iterator[int]:
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount = root / "sys/fs/cgroup" / controllers
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        path = Path(group.lstrip("/"))
-        found = (_read(mount / folder / name).strip() for folder in (path, *path.parents))
-        yield from (int(text) for text in found if text.isdecimal())
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            text = _read(root / "sys/fs/cgroup" / controllers / folder / name).strip()
+            if text.isdecimal():  # it is "max" where there is no limit
+                yield int(text)
 
 
 def _read(path: Path) -> str:

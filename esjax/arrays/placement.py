@@ -87,6 +87,7 @@ def _chosen() -> Any:
 
 
 def _can_use_host() -> bool:
+    """Whether work may move: outside any trace, in a single process, with a CPU backend."""
     with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves the CPU out
         return is_outermost() and jax.process_count() == 1 and bool(jax.devices("cpu"))
     return False

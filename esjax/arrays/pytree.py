@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -15,7 +15,7 @@ from esjax.kernels.tracing import Tracer
 class _ShortRepr(reprlib.Repr):
     """Shows an array of more than a few numbers by its type and shape."""
 
-    def repr_instance(self, x: Any, level: int) -> str:
+    def repr_instance(self, x: object, level: int) -> str:
         if not isinstance(x, np.ndarray | np.generic | jax.Array) or is_traced(x):
             return super().repr_instance(x, level)
         if x.size <= self.maxlist and jax.numpy.issubdtype(x.dtype, np.number):
@@ -56,7 +56,8 @@ class Pytree:
     def __repr__(self) -> str:
         return short_repr(self, (x.name for x in dataclasses.fields(self) if x.repr))
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+        """The traced fields as children, and their names and the static fields as structure."""
         traced, fixed, layouts = {}, {}, vars(self).get("_layouts", {})
         for field in dataclasses.fields(self):
             value, is_static = vars(self)[field.name], field.metadata.get("static")
@@ -77,6 +78,7 @@ class Pytree:
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+        """Undoes `_flatten`. A `Partitioned` field is made whole, and how it was split is kept."""
         traced, fixed = structure
         tree = object.__new__(cls)
         fields = dict(zip(traced, children))
@@ -91,12 +93,12 @@ class Pytree:
         vars(self).update(fields)
 
 
-def same_structure(first: Any, second: Any) -> bool:
+def same_structure(first: object, second: object) -> bool:
     """Whether two trees differ only in their leaves."""
     return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be read."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 

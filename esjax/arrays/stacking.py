@@ -60,6 +60,7 @@ def _is_resizable(part: object) -> bool:
 
 
 def _join(*parts: Any) -> Any:
+    """Stacks the items' leaves at one place, or their `Resizable` subtrees after padding them."""
     if _is_resizable(parts[0]):
         return jax.tree.map(_join, *parts[0].widened(parts))
     return stack_arrays(parts)

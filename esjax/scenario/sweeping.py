@@ -55,7 +55,10 @@ def _flattened(sweep: Mapping[str, Any], prefix: str) -> list[tuple[str, list[An
 
 
 def owner(key: str, names: Sequence[str]) -> str | None:
-    """The name of the policy that a swept key belongs to, or None if it belongs to the system."""
+    """The name of the policy that a swept key belongs to, or None if it belongs to the system.
+
+    A policy's key is "NAME.SETTING", "policy.NAME.SETTING" or "policy.NUMBER.SETTING".
+    """
     head = key.rpartition(".")[0]
     if key.partition(".")[0] == "policy":
         name = head.partition(".")[2]
@@ -150,7 +153,10 @@ def settings_of(item: object) -> dict[str, Any]:
 
 
 def _spelled_out(system: dict[str, Any], parts: list[str]) -> dict[str, Any]:
-    """The system with the short form expanded that this path leads into."""
+    """The system with any short form expanded that the path of a swept key leads into.
+
+    So "drop_weight.1" can be set where one value, or none, was written for all nodes.
+    """
     key, data = parts[0], system.get("data")
     entries = data if isinstance(data, list | tuple) else [data]
     is_numbered = len(parts) > 1 and parts[1].isdigit()
