@@ -1,4 +1,4 @@
-"""What a user's code does at this moment, known by the program that it traces to.
+"""Digests of data, and of what a user's code does now, by the program that it traces to.
 
 `jit` knows a function by its address, and so misses a helper that has been redefined or a file of
 weights that has changed. The traced program and its constants show every such change.
@@ -6,20 +6,22 @@ weights that has changed. The traced program and its constants show every such c
 
 import contextlib
 import gc
+import hashlib
 import itertools
 import re
 import sys
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays import devices
 from esjax.kernels.tracing import Tracer, is_outermost
 
+_LENGTH = 20  # hexadecimal digits of a digest
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 _MOST_TRACES = 1024  # before JAX's caches are emptied, since each leaves its parts there
 _MOST_REMEMBERED = 16  # pieces of users' code. The programs of each take several megabytes.
@@ -27,6 +29,28 @@ _MOST_REMEMBERED = 16  # pieces of users' code. The programs of each take severa
 _version = jax.make_user_context(None)  # part of the key of all of JAX's caches
 _traces = itertools.count(1)
 _remembered: set[str] = set()  # the digests of the code that our compiled programs may hold
+
+
+def fingerprint(data: object) -> str:
+    """A digest of arrays, numbers and text in lists, tuples and dicts, the same in every process.
+
+    Any other value, such as a path or a range, counts by its `repr`.
+    """
+    digest, todo = hashlib.sha256(), [data]
+    while todo:
+        value = todo.pop()
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            todo.append(value.tolist())
+        elif isinstance(value, jax.Array | np.ndarray | np.generic):
+            array = devices.to_host(value)
+            digest.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
+        elif isinstance(value, list | tuple):
+            todo += [*value, len(value)]
+        elif isinstance(value, Mapping):
+            todo.append(sorted(value.items(), key=lambda item: repr(item[0])))
+        else:
+            digest.update(f"{value!r};".encode(errors="backslashreplace"))
+    return digest.hexdigest()[:_LENGTH]
 
 
 class Identity(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from esjax.arrays.alias import AliasTable
-from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays.identity import fingerprint
 from esjax.learn.cross_entropy.search import CrossEntropy
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.laws import Independent

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays.identity import fingerprint
 from esjax.arrays.stacking import index_batch
 from esjax.interface.model import Model
 from esjax.interface.simulator import Simulator, check_simulator

@@ -13,8 +13,7 @@ import numpy as np
 
 from esjax import registry
 from esjax.arrays import checks, multihost
-from esjax.arrays.fingerprint import fingerprint
-from esjax.arrays.identity import Identity, joined, running
+from esjax.arrays.identity import Identity, fingerprint, joined, running
 from esjax.interface.faults import check_cheaply
 from esjax.interface.model import Model
 from esjax.interface.tables import identify_model

@@ -9,8 +9,7 @@ import numpy as np
 
 from esjax import registry
 from esjax.arrays import checks
-from esjax.arrays.fingerprint import fingerprint
-from esjax.arrays.identity import Identity, is_users, joined
+from esjax.arrays.identity import Identity, fingerprint, is_users, joined
 from esjax.exact import optimum
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import TrainingPlan

@@ -13,7 +13,7 @@ from typing import Any
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.files import check_version
-from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays.identity import fingerprint
 from esjax.model.arrivals.replay import Replay
 from esjax.model.building import make_env
 from esjax.model.environment import Env

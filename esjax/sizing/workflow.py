@@ -11,7 +11,7 @@ import numpy as np
 
 from esjax.arrays import checks, placement
 from esjax.arrays.files import is_among, way_to
-from esjax.arrays.fingerprint import fingerprint
+from esjax.arrays.identity import fingerprint
 from esjax.compat.folders import OldFolder
 from esjax.extras import MissingExtraError, require
 from esjax.judging import targets, verdicts, years
