@@ -1,6 +1,6 @@
-import ast
 import collections
 import json
+import re
 import subprocess
 import sys
 import tarfile
@@ -29,10 +29,9 @@ jax.config.update("jax_num_cpu_devices", 5)  # fails if a backend has started
 
 def test_no_class_name_is_defined_twice():
     names = collections.Counter(
-        node.name.lstrip("_")
+        name
         for path in Path(esjax.__file__).parent.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_bytes()))
-        if isinstance(node, ast.ClassDef)
+        for name in re.findall(r"^ *class _*(\w+)[(:]", path.read_text("utf-8"), re.MULTILINE)
     )
     assert [name for name, count in names.items() if count > 1] == []
 

@@ -54,11 +54,3 @@ def test_a_containers_limit_counts(groups, files, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(memory.container_limits, "__defaults__", (tmp_path,))
     assert memory.limit() == 1500
-
-
-def test_a_stretch_writes_over_the_state_before_it():
-    first, plan = np.zeros(3, np.int32), trainer.TrainingPlan(2000, 0)
-    runs = trainer.Trainer(poisson(), esjax.QLearning(), KEY, first, first, plan)
-    start = runs.start()
-    runs.run(start, lambda _: None)
-    assert start.state.tables.q.is_deleted()

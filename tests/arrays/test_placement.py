@@ -62,11 +62,12 @@ def test_the_default_device_gets_the_work_even_of_arrays_that_are_elsewhere():
     assert_same(found, spread)
 
 
-def test_no_device_holds_the_whole_of_an_uneven_batch(monkeypatch):
+def test_a_stretch_writes_over_its_state_and_no_device_holds_all_of_an_uneven_batch(monkeypatch):
     held, run = [], Trainer.run
 
-    def spy(*arguments):
-        end = run(*arguments)
+    def spy(trainer, start, *arguments):
+        end = run(trainer, start, *arguments)
+        assert start.state.tables.q.is_deleted()
         held.extend(len(shard.data) for shard in end.state.tables.q.addressable_shards)
         return end
 
@@ -83,7 +84,10 @@ def test_a_solve_that_does_not_fit_the_card_runs_on_the_host(monkeypatch, caplog
     assert "does not fit" in caplog.text
 
 
-def test_the_command_names_its_devices_and_refuses_one_that_is_absent(tmp_path, capsys):
+def test_the_command_names_its_devices_and_refuses_one_that_is_absent(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("esjax.runs.study._write_plots", lambda *_: None)  # they are slow
     (tmp_path / "s.toml").write_text("""
         system = "Paper4a-v0"
         run = { seeds = 1, eval_steps = 100 }
