@@ -48,7 +48,7 @@ from esjax.model.building import make_env
 from esjax.model.channel import Channel
 from esjax.model.conversion import Linear, Log, SqrtLog, Tabulated
 from esjax.model.environment import Env, Info, State
-from esjax.model.metrics import Metrics
+from esjax.model.gauge import Metrics
 from esjax.plugins import register
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy

@@ -10,7 +10,7 @@ import pytest
 import esjax
 from esjax.arrays import selection
 from esjax.firmware import trial
-from esjax.model import actions
+from esjax.model import actions, budget
 from esjax.policies import aggregation, amounts, network, table
 from esjax.policies.base import SystemSizes
 from esjax.scenario import schema
@@ -149,7 +149,7 @@ def test_the_action_set_is_every_split_with_few_enough_senders(senders):
     every = itertools.product(range(3), range(6), range(4))
     expected = [x for x in every if sum(x) <= 5 and np.count_nonzero(x) <= (senders or 3)]
     assert sorted(map(tuple, esjax.action_set(env, pruned=False).actions.tolist())) == expected
-    assert actions.count_splits(actions.energy_menus(env, False), 5, senders) == len(expected)
+    assert budget.count_splits(actions.energy_menus(env, False), 5, senders) == len(expected)
 
 
 def searched(env):

@@ -23,7 +23,7 @@ from esjax.firmware.header import Header
 from esjax.judging import targets, years
 from esjax.learn.training import Curve, Result
 from esjax.model.actions import ActionSet
-from esjax.model.metrics import NodeMetrics
+from esjax.model.gauge import NodeMetrics
 from esjax.scenario import kinds, methods, schema
 from esjax.scenario.jobs import RunSettings
 from esjax.scenario.trace_files import TraceEntry

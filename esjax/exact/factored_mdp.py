@@ -24,8 +24,7 @@ from esjax.exact.bellman import Factor
 from esjax.exact.markov_chain import MarkovChain
 from esjax.exact.value_iteration import AnyArray
 from esjax.model.arrivals.process import Outcomes
-from esjax.model.battery import Battery
-from esjax.model.dynamics import buffer_matrix
+from esjax.model.battery import Battery, buffer_matrix
 from esjax.model.environment import Env, check_single
 
 Shape = tuple[int, ...]
@@ -110,8 +109,7 @@ def check_markov(env: Env) -> None:
     checks.untraced("env", env)
     if np.isnan(env.energy_weight):
         raise checks.InputError("env: was built from a traced number that is out of range")
-    for process in env.processes:
-        process.check_markov()
+    env.check_markov()
 
 
 def checked_layout(env: Env, state_bytes: int, remedy: str) -> Layout:

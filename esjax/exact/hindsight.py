@@ -21,8 +21,7 @@ from esjax.interface.tables import identify_system
 from esjax.model.actions import action_set
 from esjax.model.environment import Env, State, check_single
 from esjax.policies.user import wrap
-from esjax.simulate.rollout import RolloutState
-from esjax.simulate.starts import first_run
+from esjax.simulate.rollout import RolloutState, first_run
 
 _MOST_STEPS = 1e12  # slots times states times actions
 _STRETCH = 2**27  # so many of those are made between returns to Python, where Ctrl-C is seen

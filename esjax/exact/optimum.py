@@ -17,8 +17,8 @@ from esjax.exact.solution import ConstrainedSolution, Solution
 from esjax.exact.value_iteration import NEGLIGIBLE
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator, check_simulator
+from esjax.model.budget import count_splits
 from esjax.model.environment import Env
-from esjax.model.splitting import count_splits
 from esjax.progress import Progress, in_notebook
 
 # Above this many states, the default `rtol` is looser, and an `Env`'s sweeps are mostly in float32.

@@ -15,8 +15,8 @@ from esjax.arrays.memory import check_fits
 from esjax.exact.factored_mdp import Layout, Shape
 from esjax.exact.markov_chain import REMEDY, Moves
 from esjax.exact.options import success_probabilities, transmission_outcomes
+from esjax.model.budget import splits
 from esjax.model.environment import Env
-from esjax.model.splitting import splits
 from esjax.policies.base import Policy
 from esjax.policies.greedy import Greedy
 from esjax.policies.table import CombinedPolicy, RandomizedTablePolicy, TablePolicy

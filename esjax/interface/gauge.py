@@ -30,23 +30,16 @@ class Gauge(abc.ABC, Generic[StateT]):
     # In the loop, for one run.
 
     @abc.abstractmethod
-    def zeros(self, every: bool = False) -> Sums:
-        """The sums of no slots: all int32 and never negative, or else all float32.
-
-        They leave out what `complete` can work out, unless `every` sum is asked for.
-        """
+    def zeros(self) -> Sums:
+        """The sums of no slots, "slots" among them: all int32, or else all float32."""
 
     @abc.abstractmethod
-    def terms(self, slot: "Transition[StateT, Any]", every: bool = False) -> Sums:
+    def terms(self, slot: "Transition[StateT, Any]") -> Sums:
         """What a slot adds to each of those sums."""
 
     @abc.abstractmethod
-    def complete(self, totals: Sums, first: StateT, last: StateT, slots: Array) -> Sums:
-        """Adds the sums, "slots" among them, that follow from the totals between two states."""
-
-    @abc.abstractmethod
     def pooled(self, sums: Sums) -> Sums:
-        """One number for each of `pooled_names`, from completed sums in float32."""
+        """One number for each of `pooled_names`, from those sums in float32."""
 
     @abc.abstractmethod
     def summarize(self, sums: Sums, weight: Array) -> Any:

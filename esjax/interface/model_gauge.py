@@ -67,16 +67,13 @@ class ModelGauge(Gauge[Parts]):
         self.objective = "cost" if "cost" in self.shapes else "reward"
         self.others = [name for name in self.shapes if name != self.objective]
 
-    def zeros(self, every: bool = False) -> Sums:
+    def zeros(self) -> Sums:
         sums = {_OWN + name: jnp.zeros(shape, jnp.float32) for name, shape in self.shapes.items()}
-        return sums | ({"slots": jnp.float32(0)} if every else {})
+        return sums | {"slots": jnp.float32(0)}
 
-    def terms(self, slot: Transition[Parts, Parts], every: bool = False) -> Sums:
+    def terms(self, slot: Transition[Parts, Parts]) -> Sums:
         terms = {_OWN + name: x.astype(jnp.float32) for name, x in slot.info.items()}
-        return terms | ({"slots": jnp.float32(1)} if every else {})
-
-    def complete(self, totals: Sums, first: Parts, last: Parts, slots: Array) -> Sums:
-        return {"slots": slots.astype(jnp.float32)} | totals
+        return terms | {"slots": jnp.float32(1)}
 
     def pooled(self, sums: Sums) -> Sums:
         return {name: x.sum() for name, x in sums.items()} | {"cost": sums[_OWN + self.objective]}

@@ -23,7 +23,8 @@ from esjax.learn.user_code import identify_learner
 from esjax.policies.base import Policy
 from esjax.progress import Progress, in_notebook
 from esjax.simulate.episodes import check_objective, measure_totals
-from esjax.simulate.evaluation import measure
+from esjax.simulate.groups import RunGroups
+from esjax.simulate.settling import measure
 
 _ENVS = 32  # simulated runs behind each point of a curve
 # The slots of each of those, and the relative standard error above which the point is measured
@@ -187,13 +188,13 @@ class _CurveJudge:
 
     def _costs(self, policies: Policy, steps: int) -> np.ndarray:
         """The simulated costs, or the rewards of a model that has them: (runs, `_ENVS`)."""
-        given, runs = (self.envs, policies, self.keys), self.keys.shape[:1]
+        runs = RunGroups.of(self.envs, policies, self.keys, _ENVS, self.keys.shape[:1])
         if self.objective.is_mean:
             trace = self.envs.trace_length
-            metrics = measure(*given, None, steps, trace, num_envs=_ENVS, key_shape=runs).metrics
+            metrics = measure(runs, None, steps, trace).metrics
         else:
-            metrics = measure_totals(*given, self.objective, steps, num_envs=_ENVS, key_shape=runs)
-        return devices.to_host(getattr(metrics, self.envs.objective))
+            metrics = measure_totals(runs, self.objective, steps)
+        return getattr(metrics, self.envs.objective)
 
 
 @jax.jit

@@ -1,18 +1,15 @@
 """Action sets: the splits of the battery among the nodes that a controller can choose from."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax import numpy as jnp
 
 from esjax.arrays import checks
 from esjax.arrays.indexing import lookup
 from esjax.arrays.pytree import Pytree
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.model.budget import Budget
+from esjax.model.budget import Budget, Menus, listed_splits
 from esjax.model.environment import Env, State, check_env
-from esjax.model.splitting import Menus, listed_splits
-from esjax.model.splitting import count_splits as count_splits
-from esjax.model.splitting import splits as splits
 
 
 def energy_menus(env: Env, pruned: bool) -> Menus:

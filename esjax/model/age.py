@@ -10,9 +10,9 @@ is given to the link and the arrivals in that form, so rules and solvers need no
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.arrays.pytree import is_traced, static
+from esjax.arrays.pytree import static
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
-from esjax.model.conversion import Conversion
+from esjax.model.conversion import Conversion, positive
 
 
 class Age(Arrivals):
@@ -39,10 +39,7 @@ class Age(Arrivals):
     saturates: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        if is_traced(self.energy):
-            raise checks.InputError("energy: cannot be traced, since it fixes the action sets")
-        given = checks.as_typed(self.energy)
-        self._set(energy=checks.reals("energy", given, high=MAX_UNITS, ndim=0, above=True))
+        self._set(energy=positive("energy", self.energy, high=MAX_UNITS))
         self._set(saturates=checks.flag("saturates", self.saturates))
 
     def process(self, buffer: int) -> Process:

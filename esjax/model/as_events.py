@@ -1,11 +1,12 @@
 """The paper's system as a finite model: a second account of `Env.advance`, as events.
 
 The parts of its state are in the order of a policy table: each context, each queue, the battery.
+A context or a channel with a single value has no part.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -18,14 +19,14 @@ from esjax.interface.event import Change, Event, Parts
 from esjax.interface.model import Model
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.laws import Independent
-from esjax.model.arrivals.modulated import ModulatedProcess
-from esjax.model.arrivals.process import Process, chances
-from esjax.model.splitting import listed_splits
+from esjax.model.arrivals.modulated import Chains, ModulatedProcess, chances
+from esjax.model.arrivals.process import Process
 
 if TYPE_CHECKING:
     from esjax.model.environment import Env
 
-Fill = Callable[[Parts, Array], Change]  # what some units do when they arrive at one buffer
+Fill = Callable[[Parts, Array, Array], Change]  # an `apply`, whose outcome arrives at one buffer
+_ROUNDED_DOWN, _ROUNDED_UP, _LOST = range(3)  # the fates of the bits that a node sends
 
 
 class SharedBattery(Model):
@@ -33,13 +34,6 @@ class SharedBattery(Model):
 
     env: "Env"
     splits: tuple[tuple[int, ...], ...]
-
-    @classmethod
-    def of(cls, env: "Env") -> "SharedBattery":
-        for process in env.processes:
-            process.check_markov()
-        splits = listed_splits(env.link.menus, env.energy_buffer, env.max_senders, copies=4)
-        return cls(env, tuple(map(tuple, splits.tolist())))
 
     def sizes(self) -> dict[str, int]:
         env = self.env
@@ -63,29 +57,29 @@ class SharedBattery(Model):
         return action.sum() <= state["energy"]
 
     def act(self, state: Parts, action: Array) -> Change:
+        """Spends the energy and charges the ages. It also sends, unless that is left to chance."""
         spent = action.sum()
         cost = self.env.energy_weight * spent
         for node in self.env.age_nodes:
             cost += self._weight(self.env.backlog_weight, node) * state[f"queue {node}"]
         for node in range(self.env.num_nodes) if self._is_certain else ():
-            state, info = self._send(node, state, jnp.int32(self._mean_bits(node, state, action)))
+            state, info = self._send(node, state, action, _ROUNDED_DOWN)
             cost += info["cost"]
         return state | {"energy": state["energy"] - spent}, {"cost": cost, "energy_used": spent}
 
     def events(self) -> list[Event]:
-        env = self.env
-        events: list[Event] = []
-        if not self._is_certain:
-            events += map(self._transmission, range(env.num_nodes))
+        env, events = self.env, []
+        for node in () if self._is_certain else range(env.num_nodes):
+            events.append(Event(partial(self._fates, node), partial(self._send, node)))
+            if env.channels and env.channels.sizes[node] > 1:
+                events.append(_move(env.channels, node, f"channel {node}"))
         if env.battery.drains:
-            events.append(Event(self._leak_chances, self._leak))
-        fills = (functools.partial(self._arrive, node) for node in range(env.num_nodes))
+            events.append(self._leakage())
+        fills = (partial(self._arrive, node) for node in range(env.num_nodes))
         for k, process in enumerate(env.data):
             events += _arrivals(process, f"context {k}", [*itertools.islice(fills, process.width)])
-        harvest = list(_arrivals(env.harvest, f"context {len(env.data)}", [self._charge]))
-        if env.battery.drains:
-            harvest[0] = self._with_idling(harvest[0])
-        return events + harvest
+        harvest, *moves = _arrivals(env.harvest, f"context {len(env.data)}", [self._charge])
+        return [*events, self._with_idling(harvest) if env.battery.drains else harvest, *moves]
 
     @property
     def _is_certain(self) -> bool:
@@ -98,80 +92,78 @@ class SharedBattery(Model):
         curve = self.env.first_curves[node] + state.get(f"channel {node}", 0)
         return lookup(self.env.link.mean_bits.astype(np.float32), curve, action[node])
 
-    def _send(self, node: int, state: Parts, bits: Array) -> Change:
-        backlog = jnp.maximum(state[f"queue {node}"] - bits, 0)
+    def _fates(self, node: int, state: Parts, action: Array) -> Array:
+        """The chances that a node's bits are rounded down, are rounded up, or are lost."""
+        env, channel = self.env, state.get(f"channel {node}", 0)
+        success = 1.0 if env.channels is None else lookup(env.channels.success, node, channel)
+        bits = self._mean_bits(node, state, action) if env.link.is_random else 0.0
+        return jnp.append(success * _rounding(bits), 1 - success)
+
+    def _send(self, node: int, state: Parts, action: Array, fate: Array | int) -> Change:
+        bits = jnp.int32(self._mean_bits(node, state, action)) + jnp.int32(fate == _ROUNDED_UP)
+        backlog = jnp.maximum(state[f"queue {node}"] - jnp.where(fate == _LOST, 0, bits), 0)
         weight = 0 if node in self.env.age_nodes else self._weight(self.env.backlog_weight, node)
         return state | {f"queue {node}": backlog}, {"cost": weight * backlog}
 
-    def _transmission(self, node: int) -> Event:
-        """Its outcome is 4 * the channel's next state + 2 * lost + rounded up."""
-        channels, name = self.env.channels, f"channel {node}"
-
-        def law(state: Parts, action: Array) -> Array:
-            fates = jnp.ones(1)
-            if channels is not None:
-                most = max(channels.sizes)
-                fates = chances(channels.table, 2 * most)[node * most + state.get(name, 0)]
-            up = self._mean_bits(node, state, action) % 1 if self.env.link.is_random else 0.0
-            return jnp.outer(fates, jnp.array([1 - up, up])).ravel()
-
-        def apply(state: Parts, action: Array, outcome: Array) -> Change:
-            bits = jnp.int32(self._mean_bits(node, state, action)) + outcome % 2
-            moved = {name: outcome // 4} if name in state else {}
-            return self._send(node, state | moved, bits * (1 - outcome // 2 % 2))
-
-        return Event(law, apply)
-
-    def _arrive(self, node: int, state: Parts, units: Array) -> Change:
+    def _arrive(self, node: int, state: Parts, action: Array, units: Array) -> Change:
         offered = state[f"queue {node}"] + units
         queue = jnp.minimum(offered, self.env.data_buffers[node])
         weight = 0 if node in self.env.age_nodes else self._weight(self.env.drop_weight, node)
         return state | {f"queue {node}": queue}, {"cost": weight * (offered - queue)}
 
-    def _charge(self, state: Parts, units: Array) -> Change:
+    def _charge(self, state: Parts, action: Array, units: Array) -> Change:
         return state | {"energy": jnp.clip(state["energy"] + units, 0, self.env.energy_buffer)}, {}
 
-    def _leak_chances(self, state: Parts, action: Array) -> Array:
-        up = self.env.battery.leakage * state["energy"] % 1
-        return jnp.array([1 - up, up])
-
-    def _leak(self, state: Parts, action: Array, up: Array) -> Change:
-        return self._charge(state, -jnp.int32(self.env.battery.leakage * state["energy"]) - up)
-
-    def _with_idling(self, harvest: Event) -> Event:
-        """The harvest and the idling as one event, since only their sum is cut off at 0."""
-        whole, up = jnp.divmod(self.env.battery.idle_energy, 1)
-
-        def law(state: Parts, action: Array) -> Array:
-            return jnp.outer(harvest.chances(state, action), jnp.array([1 - up, up])).ravel()
+    def _leakage(self) -> Event:
+        """The leak of a share of the charge. Its outcome is 1 if that is rounded up."""
+        share = self.env.battery.leakage
 
         def apply(state: Parts, action: Array, outcome: Array) -> Change:
-            net = state["energy"] - jnp.int32(whole) - outcome % 2
+            return self._charge(state, action, -jnp.int32(share * state["energy"]) - outcome)
+
+        return Event(lambda state, action: _rounding(share * state["energy"]), apply)
+
+    def _with_idling(self, harvest: Event) -> Event:
+        """The harvest and the idling as one event, since only their sum is cut off at 0.
+
+        Its outcome is twice the harvest's, plus 1 if the idle energy is rounded up.
+        """
+        idle = self.env.battery.idle_energy
+
+        def apply(state: Parts, action: Array, outcome: Array) -> Change:
+            net = state["energy"] - jnp.int32(idle) - outcome % 2
             return harvest.apply(state | {"energy": net}, action, outcome // 2)
 
-        return Event(law, apply)
+        return Event(lambda *given: jnp.kron(harvest.chances(*given), _rounding(idle)), apply)
+
+
+def _rounding(amount: Array | float) -> Array:
+    """The chances that a stochastic rounding takes the amount down, and up."""
+    return jnp.array([1 - amount % 1, amount % 1])
 
 
 def _arrivals(process: Process, context: str, fills: list[Fill]) -> Iterator[Event]:
-    """The events of a process. The first brings the units of its first buffer."""
+    """The events of a process, whose context is the part of this name. The amounts come first."""
+
+    def law(table: AliasTable, row: int, state: Parts, action: Array) -> Array:
+        return chances(table, table.entries.shape[-1])[state.get(context, row)]
+
     if isinstance(process, Independent):
-        for row, fill in enumerate(fills):
-            yield _drawn(process.table, lambda state, row=row: row, fill)  # type: ignore[misc]
+        yield from (Event(partial(law, process.table, row), x) for row, x in enumerate(fills))
     elif isinstance(process, ModulatedProcess):
-        yield _drawn(process.amounts, lambda state: state.get(context, 0), fills[0])
+        yield Event(partial(law, process.amounts, 0), fills[0])
         if process.num_contexts > 1:
-            yield _drawn(process.moves, lambda x: x[context], lambda x, k: (x | {context: k}, {}))
+            yield _move(process, 0, context)
     elif isinstance(process, AutoregressiveProcess):
         yield _autoregressive(process, context, fills)
-    else:
-        process.check_markov()
 
 
-def _drawn(table: AliasTable, row: Callable[[Parts], Array | int], fill: Fill) -> Event:
-    def law(state: Parts, action: Array) -> Array:
-        return chances(table, table.entries.shape[-1])[row(state)]
-
-    return Event(law, lambda state, action, units: fill(state, units))
+def _move(chains: Chains, number: int, part: str) -> Event:
+    """A step of the chain with this number, whose mode is this part of the state."""
+    return Event(
+        lambda state, action: chains.transitions()[number, state[part]],
+        lambda state, action, mode: (state | {part: mode}, {}),
+    )
 
 
 def _autoregressive(process: AutoregressiveProcess, context: str, fills: list[Fill]) -> Event:
@@ -180,14 +172,14 @@ def _autoregressive(process: AutoregressiveProcess, context: str, fills: list[Fi
     def law(state: Parts, action: Array) -> Array:
         pmfs = chances(process.noise, max(process.noise.entries.shape[-1], process.cap + 1))
         cut = [jnp.append(pmf[: process.cap], pmf[process.cap :].sum()) for pmf in pmfs]
-        return functools.reduce(jnp.kron, cut)
+        return reduce(jnp.kron, cut)
 
     def apply(state: Parts, action: Array, outcome: Array) -> Change:
         noise = jnp.stack(jnp.unravel_index(outcome, (process.cap + 1,) * process.width))
         memory, amounts = process.after(lookup(process.memories, state.get(context, 0)), noise)
         cost = jnp.float32(0)
         for fill, units in zip(fills, amounts):
-            state, info = fill(state, units)
+            state, info = fill(state, action, units)
             cost += info.get("cost", 0)
         moved = {context: process.context(memory)} if context in state else {}
         return state | moved, {"cost": cost}

@@ -7,6 +7,7 @@ Here `left` is the charge after sending, and both roundings are stochastic.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,6 @@ from esjax.arrays.pytree import is_traced, static
 from esjax.arrays.random_words import rounded
 from esjax.arrays.stacking import Resizable
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.model.dynamics import buffer_matrix
 
 MAX_CHARGE = 2**30
 
@@ -87,6 +87,7 @@ class Battery(Resizable):
             """The chance that each amount is rounded to each level."""
             return xp.maximum(1 - xp.abs(amounts[:, None] - levels[None].astype(law.dtype)), 0)
 
+        # The charge leaks first, and then changes by the net amount: the harvest less the idling.
         full, levels = self.capacity, np.arange(self.capacity + 1)
         leakage, idle = (xp.asarray(x, law.dtype) for x in (self.leakage, self.idle_energy))
         net = xp.clip(np.arange(law.shape[2], dtype=law.dtype) - idle, -full, full)
@@ -95,3 +96,30 @@ class Battery(Resizable):
         matrix = buffer_matrix(net_law, xp, full)
         by_level = matrix.reshape(len(law), len(levels), -1)
         return xp.matmul(leak[None], by_level, **precise(xp)).reshape(matrix.shape)
+
+
+def buffer_matrix(law: Any, xp: Any = np, below: int = 0) -> Any:
+    """The transition matrix of level' = clip(level + amount, 0, full), for one or more buffers.
+
+    Args:
+      law: P(next context, amounts | context), with one axis of amounts for each buffer. That axis
+        runs from `-below` to the buffer's size, and its two ends include the tails.
+      xp: NumPy or `jax.numpy`.
+      below: how far the amounts go below 0.
+
+    Returns:
+      A square matrix over (context, level of each buffer).
+    """
+    for size in np.subtract(law.shape[2:], below).tolist():
+        # Each turn replaces the first axis of amounts by two last ones: the level before and after.
+        law = xp.moveaxis(law, 2, -1)
+        # A move needs an exact amount, or at least one if it fills the buffer, or at most one if it
+        # empties it. Those chances are laid end to end, with a last 0 for an impossible move.
+        at_least, at_most = xp.cumsum(law[..., ::-1], -1)[..., ::-1], xp.cumsum(law, -1)
+        chances = xp.concatenate([law, at_least, at_most, xp.zeros_like(law[..., :1])], -1)
+        before, after = np.indices((size, size))
+        amount, length = after - before + below, size + below
+        cell = np.select([after == size - 1, after == 0], [length, 2 * length]) + amount
+        law = chances[..., np.where(amount < 0, 3 * length, cell)]
+    law = law.transpose(0, *range(2, law.ndim, 2), 1, *range(3, law.ndim, 2))
+    return law.reshape(math.prod(law.shape[: law.ndim // 2]), -1)

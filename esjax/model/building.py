@@ -17,6 +17,7 @@ from esjax.arrays.pytree import is_traced
 from esjax.model.age import Age, Update
 from esjax.model.arrivals.laws import Constant, Independent, Law, tabulate
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Process
+from esjax.model.arrivals.replay import Replay
 from esjax.model.battery import MAX_CHARGE, Battery
 from esjax.model.channel import Channel, Channels
 from esjax.model.conversion import Conversion, Function, Log
@@ -129,10 +130,12 @@ def make_env(
     given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
     # Only the longest trace keeps its scoring mask. A shorter one starts at a random place, or its
     # loop could stay in phase with the scored weeks.
-    longest = max((x.trace_length for x in given if x.has_scoring_mask), default=0)
-    *sources, harvest = (
-        x if x.trace_length == longest else x.without_scoring_mask() for x in given
-    )
+    masked = [x for x in given if isinstance(x, Replay) and x.counted is not None]
+    longest = max((x.trace_length for x in masked), default=0)
+    unmasked: dict[Process, Process] = {
+        x: dataclasses.replace(x, counted=None) for x in masked if x.trace_length < longest
+    }
+    *sources, harvest = (unmasked.get(x, x) for x in given)
     fading = None if all(x is _STEADY for x in channels) else Channels.of(channels)
     env = Env(
         tuple(sources),

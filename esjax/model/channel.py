@@ -1,8 +1,7 @@
 """Finite-state Markov channels: each node's chain scales its energy and may lose what it sends."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from esjax.arrays import alias, checks, random_words
+from esjax.arrays import alias, checks
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.indexing import ravel
 from esjax.arrays.pytree import Pytree, is_traced, static
-from esjax.model.arrivals.process import Outcomes, Process, chances, period
+from esjax.model.arrivals.modulated import Chains, chances, periods
+from esjax.model.arrivals.process import Outcomes
 
 MAX_STATES = 64
 
@@ -90,6 +90,7 @@ class Channel(Pytree):
           success: the chance that what is sent gets through, for all states or for each.
         """
         count = checks.count("states", states, high=MAX_STATES)
+        # The power is exponential with mean 1. A state begins at a level, with this share above it.
         above = 1 - np.arange(count) / count
         levels = -np.log(above)
         gains = -np.diff((1 + levels) * above, append=0) * count
@@ -116,33 +117,29 @@ class Channel(Pytree):
         return xp.tile(moves, (len(moves), 1)) if moves.ndim == 1 else moves
 
 
-class Channels(Process):
+class Channels(Chains):
     """The channels of all nodes. The memory holds their states, and a sample is 1 for a loss."""
 
     table: AliasTable  # a row for each node and state; a draw is 2 * next state + lost
     success: Array  # (nodes, most states) float32, for policies that may know it
     sizes: tuple[int, ...] = static()
-    random_start: bool = static(default=False)  # start in uniformly random states
 
     @classmethod
     def of(cls, channels: Sequence[Channel]) -> "Channels":
-        """The process of these channels, one for each node."""
+        """The process of these channels, one for each node. A short one repeats its last state."""
         sizes = tuple(len(channel.gains) for channel in channels)
         most, columns = max(sizes), 1 << (2 * max(sizes) - 1).bit_length()
-
-        def rows(channel: Channel) -> Any:
+        rows, success = {}, {}
+        for channel in dict.fromkeys(channels):
             xp = jnp if is_traced(channel) else np
             fates = xp.stack([xp.asarray(channel.success), 1 - xp.asarray(channel.success)], 1)
             laws = (channel.moves[:, :, None] * fates[:, None]).reshape(len(fates), -1)
-            spare = [(0, most - len(fates))]
-            entries = alias.pack_rows(laws, columns)
-            return xp.pad(entries, [*spare, (0, 0)], "edge"), xp.pad(fates[:, 0], spare, "edge")
-
-        made = {key: rows(x) for key, x in {id(x): x for x in channels}.items()}
-        entries, success = zip(*(made[id(x)] for x in channels))
-        xp = jnp if is_traced(entries) else np
-        table = AliasTable(jnp.asarray(xp.concatenate(entries)))
-        return cls(table, jnp.asarray(xp.stack(success), jnp.float32), sizes)
+            states = np.arange(most).clip(max=len(fates) - 1)
+            rows[channel] = alias.pack_rows(laws, columns)[states]
+            success[channel] = fates[states, 0]
+        xp = jnp if is_traced(channels) else np
+        table = AliasTable(jnp.asarray(xp.concatenate([rows[x] for x in channels])))
+        return cls(table, jnp.asarray(xp.stack([success[x] for x in channels]), jnp.float32), sizes)
 
     @property
     def width(self) -> int:
@@ -167,31 +164,15 @@ class Channels(Process):
     def modes(self, memory: Array) -> Array:
         return memory
 
-    def init(self, key: Array) -> Array:
-        sizes = np.array(self.sizes, np.int32)
-        if self.random_start:
-            return random_words.integers(key, sizes)
-        return jnp.zeros_like(sizes)
-
     def transitions(self) -> Array:
         most = max(self.sizes)
         return chances(self.table, 2 * most).reshape(self.width, most, most, 2).sum(-1)
 
-    def with_random_start(self) -> "Channels":
-        return dataclasses.replace(self, random_start=True)
-
     def context(self, memory: Array) -> Array:
         return ravel(memory, self.sizes)
 
-    def largest(self) -> int:
-        return 1
-
     def cycle(self) -> int:
-        rows = np.reshape(self.table.entries, (-1, max(self.sizes), self.table.entries.shape[-1]))
-        return math.lcm(*(period(_joint(chain).sum(2)) for chain in np.unique(rows, axis=0)))
-
-    def bias(self, slots: int) -> float:
-        return max(law.bias(slots, self.random_start) for law in self.outcomes())
+        return math.lcm(*periods(self.table, max(self.sizes), draws_per_mode=2))
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         firsts = np.arange(self.width, dtype=np.int32) * max(self.sizes)
@@ -212,12 +193,8 @@ class Channels(Process):
         """By node and state, the success probability after the rounding of the alias table."""
         return [joint[..., 0].sum(1) for joint in self._joints()]
 
-    def _joints(self) -> list[np.ndarray]:
-        chains = np.split(np.asarray(self.table.entries), self.width)
-        return [_joint(rows[:size]) for rows, size in zip(chains, self.sizes)]
-
-
-def _joint(rows: np.ndarray) -> np.ndarray:
-    """P(next state, lost | state), from the rows of one node."""
-    laws = [np.pad(law, (0, 2 * len(rows) - len(law))) for law in map(alias.unpack, rows)]
-    return np.reshape(laws, (len(rows), len(rows), 2))
+    def _joints(self) -> Iterator[np.ndarray]:
+        """For each node, P(next state, lost | state): (states, states, 2)."""
+        for rows, size in zip(np.split(np.asarray(self.table.entries), self.width), self.sizes):
+            laws = [np.pad(law, (0, 2 * size - len(law))) for law in map(alias.unpack, rows[:size])]
+            yield np.reshape(laws, (size, size, 2))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from esjax.arrays import checks
-from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.pytree import Pytree, is_traced, static
 
 
 class Conversion(Pytree, abc.ABC):
@@ -24,16 +24,14 @@ class Conversion(Pytree, abc.ABC):
 
         If g never gets there, it is the least energy at which g stops growing.
         """
-        low, high = np.zeros(len(bits), np.int64), np.ones(len(bits), np.int64)
         # A user's function must be monotone only up to the battery's size. Bisect no further than
-        # it stays monotone.
-        powers = 2 ** np.arange(63)
-        values = self.guarded(powers)
-        sound = np.logical_and.accumulate(values >= np.concatenate([[0], values[:-1]]))
-        last = max(int(sound.sum()) - 1, 0)
-        bits = np.minimum(bits, values[last])
-        while np.any(short := (self.guarded(high) < bits) & (high < powers[last])):
-            low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+        # it stays monotone, between the two powers of 2 that hold the answer.
+        values = self.guarded(2 ** np.arange(63))
+        is_rising = np.logical_and.accumulate(values >= np.append(0, values[:-1]))
+        values = values[: max(is_rising.sum(), 1)]
+        bits = np.minimum(bits, values[-1])
+        high = 2 ** np.searchsorted(values, bits)
+        low = high // 2
         while np.any(high - low > 1):
             middle = low + (high - low + 1) // 2
             enough = self.guarded(middle) >= bits
@@ -48,6 +46,7 @@ class Conversion(Pytree, abc.ABC):
 
 
 def _snap(values: np.ndarray, tolerance: float) -> np.ndarray:
+    """Moves each value that is within this share of a multiple of 1/2 onto that multiple."""
     halves = np.rint(2 * values) / 2
     return np.where(np.abs(values - halves) <= tolerance * np.abs(halves), halves, values)
 
@@ -58,10 +57,11 @@ def _log_ceil_expm1(exponent: np.ndarray, gain: float) -> np.ndarray:
     return np.log(need) + np.maximum(exponent - 100, 0)
 
 
-def _positive(name: str, value: Any, low: float = 0.0) -> float:
-    if isinstance(value, jax.core.Tracer):
+def positive(name: str, value: Any, low: float = 0.0, high: float = 1e18) -> float:
+    """Checks for one number above `low` that is known when the curves are tabulated."""
+    if is_traced(value):
         raise checks.InputError(f"{name}: cannot be traced, since it fixes the action sets")
-    return checks.reals(name, checks.as_typed(value), low, ndim=0, above=True)
+    return checks.reals(name, checks.as_typed(value), low, high, ndim=0, above=True)
 
 
 class Log(Conversion):
@@ -78,8 +78,8 @@ class Log(Conversion):
     gain: float = static(default=1.0)
 
     def __post_init__(self) -> None:
-        self._set(scale=_positive("scale", self.scale), gain=_positive("gain", self.gain))
-        self._set(base=_positive("base", self.base, 1.0))
+        self._set(scale=positive("scale", self.scale), gain=positive("gain", self.gain))
+        self._set(base=positive("base", self.base, 1.0))
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
         return self.scale * np.log1p(self.gain * energy) / math.log(self.base)
@@ -100,7 +100,7 @@ class SqrtLog(Conversion):
     base: float = static(default=math.e)
 
     def __post_init__(self) -> None:
-        self._set(scale=_positive("scale", self.scale), base=_positive("base", self.base, 1.0))
+        self._set(scale=positive("scale", self.scale), base=positive("base", self.base, 1.0))
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
         return np.sqrt(self.scale * np.log1p(energy) / math.log(self.base))
@@ -119,7 +119,7 @@ class Linear(Conversion):
     scale: float = static(default=1.0)
 
     def __post_init__(self) -> None:
-        self._set(scale=_positive("scale", self.scale))
+        self._set(scale=positive("scale", self.scale))
 
     def __call__(self, energy: np.ndarray) -> np.ndarray:
         return self.scale * energy

@@ -16,11 +16,12 @@ from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import is_traced, static
 from esjax.arrays.stacking import index_batch, signature
 from esjax.interface.simulator import Simulator
+from esjax.model.arrivals.modulated import Chains
 from esjax.model.arrivals.process import Process
-from esjax.model.arrivals.replay import Replay
+from esjax.model.arrivals.replay import NO_LAW, Replay
 from esjax.model.as_events import SharedBattery
 from esjax.model.battery import Battery
-from esjax.model.budget import Budget
+from esjax.model.budget import Budget, listed_splits
 from esjax.model.channel import Channels
 from esjax.model.gauge import EnvGauge
 from esjax.model.link import Link
@@ -177,7 +178,7 @@ class Env(Simulator[State, Info]):
 
     @property
     def has_scoring_mask(self) -> bool:
-        return any(process.has_scoring_mask for process in self.processes)
+        return any(isinstance(x, Replay) and x.counted is not None for x in self.processes)
 
     def is_scored(self, state: State) -> Array | bool:
         """Whether the slot that starts in `state` counts towards the metrics."""
@@ -195,7 +196,7 @@ class Env(Simulator[State, Info]):
 
     def budget(self, state: State) -> Budget:
         """What a split may spend in this state."""
-        return Budget(state.energy, self.max_senders and jnp.int32(self.max_senders))
+        return Budget(state.energy, jnp.int32(self.max_senders) if self.max_senders else None)
 
     def harvest_memory(self, state: State) -> Array:
         """The harvest process's entry of `state.memory`, such as its mode or its trace position."""
@@ -207,9 +208,9 @@ class Env(Simulator[State, Info]):
 
     def success(self, state: State) -> Any:
         """The chance that what each node sends now gets through: a row, or 1 without channels."""
-        if (channels := self.channels) is None:
+        if self.channels is None:
             return np.float32(1)
-        return lookup(channels.success, self.link.nodes, self.channel(state))
+        return lookup(self.channels.success, self.link.nodes, self.channel(state))
 
     @property
     def first_curves(self) -> Any:
@@ -238,9 +239,11 @@ class Env(Simulator[State, Info]):
 
     def with_random_start(self) -> "Env":
         """The same system, with its Markov chains started in uniformly random states."""
-        env = self.with_processes(process.with_random_start() for process in self.processes)
-        channels = self.channels and self.channels.with_random_start()
-        return dataclasses.replace(env, channels=channels)
+        chains: list[Any] = [
+            dataclasses.replace(x, random_start=True) if isinstance(x, Chains) else x
+            for x in (*self.processes, self.channels)
+        ]
+        return dataclasses.replace(self.with_processes(chains[:-1]), channels=chains[-1])
 
     def reset(self, key: Array) -> State:
         """The first state: empty queues, and the battery's initial charge."""
@@ -264,18 +267,20 @@ class Env(Simulator[State, Info]):
           >>> bool(info.feasible), info.used.tolist()  # the battery starts empty
           (False, [0, 0])
         """
-        return self.advance(state, action, random_words.draw(key, self.num_words, unroll=True))
+        return super().step(state, action, key)
 
     def advance(self, state: State, action: ArrayLike, words: Array) -> tuple[State, Info]:
         """`step`, with its randomness given as (num_words,) uint32, as by `esjax.Stream`."""
         for_arrivals, for_channels, for_battery, for_rounding = _cut(words, self.word_counts)
+        memory, arrived, harvested = self._arrivals(state.memory, for_arrivals)
+
+        # Each node's energy buys G(gain * energy) bits, unless its channel loses them.
         asked = self._whole_units(action)
         used = self.budget(state).serve(asked, self.link.peaks)
         bits = self.link.bits(self.curve_indices(state), used, for_rounding)
-        memory, arrived, harvested = self._arrivals(state.memory, for_arrivals)
         if self.channels is not None:
             channel, lost = self.channels.sample(self.channel(state), for_channels)
-            memory, bits = (*memory, channel), bits * (1 - lost)
+            memory, bits = (*memory, channel), jnp.where(lost == 1, 0, bits)
 
         sent = jnp.minimum(state.queues, bits)
         backlog = state.queues - sent
@@ -290,18 +295,28 @@ class Env(Simulator[State, Info]):
 
         left = state.energy - used.sum(dtype=jnp.int32)
         wasted, outage = self.battery.losses(left, harvested, for_battery)
-        net = left - wasted + harvested
-        energy = jnp.minimum(net, self.energy_buffer)
-        spilled = net - energy
+        energy = jnp.minimum(left - wasted + harvested, self.energy_buffer)
+        spilled = left - wasted + harvested - energy
 
-        cost, feasible = self._cost(backlog, used, dropped), jnp.all(used == asked)
-        flows = sent, arrived, dropped, harvested, spilled
+        cost = (
+            _weighted_sum(self.backlog_weight, backlog)
+            + _weighted_sum(self.energy_weight, used)
+            + _weighted_sum(self.drop_weight, dropped)
+        )
+        flows, feasible = (sent, arrived, dropped, harvested, spilled), jnp.all(used == asked)
         return State(queues, energy, memory), Info(cost, *flows, feasible, used, outage, wasted)
 
     def finite(self) -> SharedBattery:
         """The same system as an `esjax.Model`, whose state is a dict. A trace is refused."""
         check_env(self, "a method that lists the states")
-        return SharedBattery.of(self)
+        self.check_markov()
+        splits = listed_splits(self.link.menus, self.energy_buffer, self.max_senders, copies=4)
+        return SharedBattery(self, tuple(map(tuple, splits.tolist())))
+
+    def check_markov(self) -> None:
+        """Refuses a system whose context is no Markov state, which the exact methods need."""
+        if self.trace_length:
+            raise checks.InputError(NO_LAW)
 
     @property
     def cost_unit(self) -> Array:
@@ -367,6 +382,7 @@ class Env(Simulator[State, Info]):
         return lax.switch(self.per_member(lambda env: kinds.index(kind(env))), branches)
 
     def _on(self, link: Link, member: Array | None = None) -> "Env":
+        """The same environment with the curves and the battery's size of this link."""
         battery = dataclasses.replace(self.battery, capacity=link.battery)
         return dataclasses.replace(self, link=link, battery=battery, member=member)
 
@@ -376,14 +392,8 @@ class Env(Simulator[State, Info]):
         member = jnp.full(self.batch_shape, number, jnp.int32)
         return self._on(joined or Link.joined(links), member)
 
-    def _cost(self, backlog: Array, used: Array, dropped: Array) -> Array:
-        return (
-            _weighted_sum(self.backlog_weight, backlog)
-            + _weighted_sum(self.energy_weight, used)
-            + _weighted_sum(self.drop_weight, dropped)
-        )
-
     def _whole_units(self, action: ArrayLike) -> Array:
+        """Checks a user's action, and gives it in int32."""
         if self.batch_shape:
             raise checks.InputError("env: is a stack of environments; step it under jax.vmap")
         units = action if isinstance(action, np.ndarray) else jnp.asarray(action)
@@ -406,14 +416,16 @@ class Env(Simulator[State, Info]):
 
 
 def _cut(words: Array, counts: Sequence[int]) -> list[Array]:
+    """The words, in consecutive pieces of these lengths."""
     return [words[end - count : end] for count, end in zip(counts, itertools.accumulate(counts))]
 
 
 def _weighted_sum(weight: Array, row: Array) -> Array:
-    """The whole numbers are added first, so a row of equal weights rounds just as a scalar does."""
-    least = weight.min() if jnp.ndim(weight) else weight
-    total = least * row.sum(dtype=jnp.int32).astype(jnp.float32)
-    return total + jnp.sum((weight - least) * jnp.float32(row)) if jnp.ndim(weight) else total
+    """`sum(weight * row)`, such that a row of equal weights rounds just as a scalar does."""
+    total = jnp.float32(row.sum(dtype=jnp.int32))
+    if jnp.ndim(weight) == 0:
+        return weight * total
+    return weight.min() * total + jnp.sum((weight - weight.min()) * jnp.float32(row))
 
 
 def check_env(env: Any, method: object = "this function", *, any_battery: bool = False) -> None:

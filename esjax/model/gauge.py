@@ -1,7 +1,7 @@
-"""What the simulator measures on an `Env`. Its stocks are the charge and the queued data.
+"""The metrics of an `Env`, and the gauge that measures them.
 
-Each slot gives *terms*, which are whole numbers from 0 to 2^20 and so are summed exactly, however
-long the run is. A metric is the mean of a term, or the ratio of two sums, or the cost.
+Each slot gives *terms*, which are whole numbers from 0 to 2^20, so a block of them is summed
+exactly. A metric is the mean of a term, or the ratio of two sums, or the cost.
 """
 
 from __future__ import annotations
@@ -9,18 +9,18 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from esjax.arrays.pytree import short_repr
 from esjax.interface.gauge import Gauge, Sums
 from esjax.interface.simulator import Transition
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.replay import Replay
 from esjax.model.long_run_modes import long_run_modes
-from esjax.model.metrics import Metrics, NodeMetrics
 
 if TYPE_CHECKING:
     from esjax.model.environment import Env, Info, State
@@ -41,73 +41,132 @@ _RATIOS = {
 }
 
 
+class NodeMetrics(NamedTuple):
+    """The fields of `Metrics` that exist for each node: (..., nodes) float32."""
+
+    cost: Array
+    queue: Array
+    delay: Array
+    arrived: Array
+    sent: Array
+    dropped: Array
+    energy_used: Array
+    loss: Array
+    age: Array
+    peak_age: Array
+    updates: Array
+    age_capped: Array
+
+    def __repr__(self) -> str:
+        return short_repr(self)
+
+
+class Metrics(NamedTuple):
+    """Means per slot, summed over the nodes: float32, with one entry for each environment.
+
+    Attributes:
+      cost: the weighted sum of backlog, energy used and data dropped.
+      normalized_cost: the cost divided by the largest `data_buffer`, which is the paper's y axis.
+      queue: the data held at the start of a slot.
+      delay: in slots, by Little's law: the queue divided by the rate of admitted data.
+      arrived: the data that arrived, the dropped included.
+      sent: the data that got through.
+      dropped: the data lost to a full queue.
+      energy_used: the energy spent on sending.
+      spilled: the harvest lost to a full battery.
+      infeasible: the share of slots whose action had to be cut down.
+      nodes: the `NodeMetrics`.
+      loss: dropped / arrived.
+      outage: the share of slots in which the battery could not cover its leakage and idling.
+      wasted: the energy lost to leakage and idling.
+      age: the age of information at the start of a slot, averaged over the age nodes.
+      peak_age: the mean age at which their updates get through.
+      updates: the updates that got through. They are no part of `sent`.
+      age_capped: the share of the age nodes' slots in which the age stood at its cap.
+    """
+
+    cost: Array
+    normalized_cost: Array
+    queue: Array
+    delay: Array
+    arrived: Array
+    sent: Array
+    dropped: Array
+    energy_used: Array
+    spilled: Array
+    infeasible: Array
+    nodes: NodeMetrics
+    loss: Array
+    outage: Array
+    wasted: Array
+    age: Array
+    peak_age: Array
+    updates: Array
+    age_capped: Array
+
+    def __repr__(self) -> str:
+        return short_repr(self)
+
+
 class EnvGauge(Gauge["State"]):
-    """The gauge of the paper's system."""
+    """The gauge of the paper's system. Its stocks are the charge and the queued data."""
 
     corners = "a full battery", "full queues"
 
     def __init__(self, env: Env) -> None:
         self.env = env
 
-    def _summed(self, every: bool) -> list[str]:
-        """The terms that the loop adds up. The others are always 0, or follow in `complete`."""
-        env = self.env
-        is_needed = {
-            "slots": every or env.has_scoring_mask,
-            "sent": every or env.has_scoring_mask or env.age_nodes,
-            "outage": env.battery.drains,
-            "wasted": env.battery.drains,
-        }
-        return [name for name in self.pooled_names[1:] if is_needed.get(name, True)]
+    def zeros(self) -> Sums:
+        of_nodes = "backlog", "sent", "admitted", "dropped", "energy_used", *self._age_terms
+        row = np.zeros(self.env.num_nodes, np.int32)
+        return dict.fromkeys(of_nodes, row) | dict.fromkeys(_SYSTEM_TERMS, np.int32(0))
 
-    def zeros(self, every: bool = False) -> Sums:
-        zero, row = np.int32(0), np.zeros(self.env.num_nodes, np.int32)
-        zeros = {name: zero if name in _SYSTEM_TERMS else row for name in self._summed(every)}
-        return _with_differences(zeros) if every else zeros
-
-    def terms(self, slot: Transition[State, Info], every: bool = False) -> Sums:
+    def terms(self, slot: Transition[State, Info]) -> Sums:
         env, info, queues = self.env, slot.info, slot.state.queues
         terms: Sums = info._asdict() | {"queue": queues, "energy_used": info.used, "slots": 1}
         terms["infeasible"] = ~info.feasible
         if env.age_nodes:
             of_ages = info.sent, 1, queues, queues * info.sent, queues == env.link.buffers
             terms |= {
-                name: jnp.int32(env.is_age) * jnp.int32(x) for name, x in zip(_AGE_TERMS, of_ages)
+                x: jnp.where(env.is_age, jnp.int32(y), 0) for x, y in zip(_AGE_TERMS, of_ages)
             }
             terms |= {name: jnp.where(env.is_age, 0, terms[name]) for name in ("queue", "sent")}
-        terms = {name: jnp.int32(terms[name]) for name in self._summed(every)}
-        if env.has_scoring_mask:
-            terms = {name: jnp.where(env.is_scored(slot.state), x, 0) for name, x in terms.items()}
-        return _with_differences(terms) if every else terms
+        # These are summed in place of the queue and the arrivals, which are then sums of two terms.
+        # The other way round, they would be differences of sums, and lose digits in float32.
+        terms["admitted"] = info.arrived - info.dropped
+        terms["backlog"] = terms["queue"] - terms["sent"]
+        is_scored = env.is_scored(slot.state)
+        return {name: jnp.where(is_scored, jnp.int32(terms[name]), 0) for name in self.zeros()}
 
-    def complete(self, totals: Sums, first: State, last: State, slots: Array) -> Sums:
-        """If every slot is scored, what was admitted and is no longer queued has been sent."""
-        sent = totals["arrived"] - totals["dropped"] + first.queues - last.queues
-        return _with_differences({"sent": sent, "slots": slots} | totals)
+    @property
+    def _age_terms(self) -> tuple[str, ...]:
+        return _AGE_TERMS if self.env.age_nodes else ()
 
-    def _with_cost(self, sums: Sums) -> Sums:
-        """Adds each node's cost, and zeros for the terms that this system does not sum."""
+    def _completed(self, sums: Sums) -> Sums:
+        """Adds the queue and the arrivals, and zeros for the terms of ages if there are none."""
+        queue, arrived = sums["backlog"] + sums["sent"], sums["admitted"] + sums["dropped"]
         # XLA would compile a function for each constant, to copy it for every run.
-        env, zero, row = self.env, 0 * sums["spilled"], 0 * sums["queue"]
-        sums = dict.fromkeys(_AGE_TERMS, row) | {"outage": zero, "wasted": zero} | sums
-        held = sums["backlog"] + sums["summed_age"] if env.age_nodes else sums["backlog"]
+        return dict.fromkeys(_AGE_TERMS, 0 * queue) | sums | {"queue": queue, "arrived": arrived}
+
+    def _cost(self, sums: Sums) -> Array:
+        """Each node's cost, from completed sums or means."""
+        env, held = self.env, sums["backlog"] + sums["summed_age"]
         cost = env.backlog_weight * held + env.energy_weight * sums["energy_used"]
-        return sums | {"cost": cost + env.drop_weight * sums["dropped"]}
+        return cost + env.drop_weight * sums["dropped"]
 
     def pooled(self, sums: Sums) -> Sums:
-        return {name: x.sum() for name, x in self._with_cost(sums).items()}
+        sums = self._completed(sums)
+        return {name: x.sum() for name, x in sums.items()} | {"cost": self._cost(sums).sum()}
 
     def summarize(self, sums: Sums, weight: Array) -> Metrics:
-        by_node = self._with_cost({name: x / sums["slots"] for name, x in sums.items()})
-        by_node["cost"] *= weight
+        by_node = {name: x / sums["slots"] for name, x in self._completed(sums).items()}
+        by_node["cost"] = self._cost(by_node) * weight
         overall = {name: x.sum() for name, x in by_node.items()}
 
         def metric(name: str, means: Sums) -> Array:
             if name not in _RATIOS:
                 return means[name]
             top, bottom = self.as_ratio(name, means)
-            if name in _AGE_METRICS and not self.env.age_nodes:
-                return top
             # 0 / 0 counts as 0: the delay is 0 if nothing waits, and infinite if none is admitted.
             return jnp.where(top > 0, top / bottom, 0)
 
@@ -151,7 +210,7 @@ class EnvGauge(Gauge["State"]):
 
     @property
     def pooled_names(self) -> list[str]:
-        return ["cost", *_NODE_TERMS, *_SYSTEM_TERMS, *(_AGE_TERMS if self.env.age_nodes else ())]
+        return ["cost", *_NODE_TERMS, *_SYSTEM_TERMS, *self._age_terms]
 
     @property
     def probed(self) -> Env:
@@ -217,9 +276,3 @@ class EnvGauge(Gauge["State"]):
         if self.env.num_contexts == 1 or self.env.trace_length:
             return []
         return [name for name in self.columns() if name not in _RATIOS]
-
-
-def _with_differences(sums: Sums) -> Sums:
-    """These are taken of the exact sums, since they would lose digits in float32."""
-    admitted, backlog = sums["arrived"] - sums["dropped"], sums["queue"] - sums["sent"]
-    return sums | {"admitted": admitted, "backlog": backlog}

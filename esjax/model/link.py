@@ -70,6 +70,7 @@ class BitCurve(NamedTuple):
             bits = bits[: np.argmax(bits) + 1].copy()
         with np.errstate(divide="ignore"):
             within = np.minimum(log_need, np.log(len(bits) - 1))
+        # Only a curve that reaches the whole battery keeps the needs that lie beyond its end.
         log_need = log_need if len(bits) > battery else within
         return cls(bits, log_need, np.rint(np.exp(within)).astype(np.int32))
 
@@ -77,11 +78,6 @@ class BitCurve(NamedTuple):
     def levels(self) -> np.ndarray:
         """The amounts of energy that buy more than any smaller amount, 0 included."""
         return np.flatnonzero(np.diff(self.mean_bits, prepend=-1) > 0).astype(np.int32)
-
-    @property
-    def is_random(self) -> bool:
-        """Whether any amount of energy is rounded at random."""
-        return bool(np.any(self.mean_bits % 1))
 
 
 class Link:
@@ -124,12 +120,8 @@ class Link:
         in_packets: bool,
         members: tuple["Link", ...] = (),
     ) -> None:
-        self.peaks, self.battery, self.in_packets, self.members = (
-            peaks,
-            battery,
-            in_packets,
-            members,
-        )
+        self.peaks, self.battery, self.in_packets = peaks, battery, in_packets
+        self.members = members
         self.nodes = np.arange(len(by_node), dtype=np.int32)
         self.states = np.array([len(own) // max(len(members), 1) for own in by_node], np.int32)
         self.buffers = np.array([len(own[0].need) - 1 for own in by_node], np.int32)
@@ -137,17 +129,16 @@ class Link:
         self.mean_bits, self.log_need, self.need = map(_filled, zip(*self.curves))
         self.levels = _filled([curve.levels for curve in self.curves])
         self.level_bits = np.take_along_axis(self.mean_bits, self.levels, 1)
-        self.least_queues = np.zeros_like(self.levels)
-        self.least_queues[:, 1:] = np.where(
-            np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1
-        )
+        # A level is worth its energy only on a queue that the level before cannot empty.
+        longer = np.where(np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1)
+        self.least_queues = np.pad(longer, [(0, 0), (1, 0)]).astype(np.int32)
         one_of_each = {first: node for node, first in enumerate(self.first.tolist())}
         menus = {x: np.unique(self.levels[self.curves_of(node)]) for x, node in one_of_each.items()}
         self.menus = [menus[first] for first in self.first.tolist()]
         reach = sum(max(len(curve.mean_bits) - 1 for curve in own) for own in by_node)
         self.most_spent = max(min(battery, reach), 1)
         self.has_peak = bool(peaks.min() < battery)
-        self.is_random = any(curve.is_random for curve in self.curves)
+        self.is_random = bool(np.any(self.mean_bits % 1))
         self._identity = _digest(*self.curves, (self.first, self.states, peaks))
 
     @classmethod
@@ -198,11 +189,8 @@ class Link:
         return Link(by_node, self.peaks, battery, self.in_packets)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Link) and self._key == other._key
-
-    @property
-    def _key(self) -> tuple[Any, ...]:
-        return self._identity, self.battery, self.in_packets, self.members
+        names = "_identity", "battery", "in_packets", "members"
+        return isinstance(other, Link) and all(vars(self)[x] == vars(other)[x] for x in names)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -264,6 +252,7 @@ def _without_repeats(by_node: Sequence[list[BitCurve]]) -> tuple[list[BitCurve],
 
 
 def _filled(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """The rows as one table, in which each is padded with its last entry."""
     width = max(map(len, rows))
     return np.stack([np.pad(row, (0, width - len(row)), "edge") for row in rows])
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from esjax.arrays import devices, random_words
+from esjax.model.arrivals.modulated import Chains
 
 if TYPE_CHECKING:
     from esjax.model.environment import Env
@@ -19,10 +20,15 @@ _LOW_BITS = 31
 
 
 def long_run_modes(env: "Env", key: Array, number: Array, early: Array) -> dict[int, Array]:
-    """For each of `env.chains` that is a Markov chain, its modes in this run: (chains,)."""
+    """The modes in which run `number` begins, `early` slots before its warm-up.
+
+    There is an array for each place in `env.chains` that holds Markov chains.
+    """
+    # Chains of one size are drawn together, so the program does not grow with their number.
     by_size: dict[int, dict[int, Array]] = collections.defaultdict(dict)
     for place, chain in enumerate(env.chains):
-        if (moves := chain.transitions()) is not None and moves.shape[-1] > 1:
+        if isinstance(chain, Chains) and chain.num_contexts > 1:
+            moves = chain.transitions()
             by_size[moves.shape[-1]][place] = moves
     if not by_size:
         return {}
@@ -54,7 +60,8 @@ def _law_at(moves: Array, age: Array, day: int) -> Array:
     """
     high = day << max(_AGE_BITS - _LOW_BITS - day.bit_length(), 0)
     low_bits, high_bits = (np.arange(x, dtype=np.int32) for x in (_LOW_BITS, high.bit_length()))
-    digits = jnp.append(age >> low_bits, np.int32(high) >> high_bits)  # each in its lowest bit
+    # The binary digits of high * 2^31 + age, from the least. Each is its entry's lowest bit.
+    digits = jnp.append(age >> low_bits, np.int32(high) >> high_bits)
 
     def square(carry: tuple[Array, Array], digit: Array) -> tuple[tuple[Array, Array], None]:
         law, power = carry
@@ -81,4 +88,5 @@ def _spread_evenly(seed: Array, number: Array) -> Array:
 
 @jax.jit  # so that it is traced once
 def _mixed(word: Array) -> Array:
+    """A hash of a 32-bit word."""
     return random_words.spread(word, 1)[0]

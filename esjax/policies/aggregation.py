@@ -13,8 +13,8 @@ from esjax import registry
 from esjax.arrays import checks, random_words, selection
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
-from esjax.model.actions import count_splits, splits
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.budget import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
 from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes

@@ -21,11 +21,12 @@ from esjax.runs.report.statistics import quotient
 from esjax.runs.store import Record
 from esjax.scenario.jobs import Job, RunSettings
 from esjax.simulate import stationarity
-from esjax.simulate.averages import period_sums
-from esjax.simulate.delays import DELAYS
+from esjax.simulate.delays import DELAYS, delay_histogram
 from esjax.simulate.episodes import measure_totals
-from esjax.simulate.evaluation import delay_histogram, measure, metrics_bytes
+from esjax.simulate.evaluation import metrics_bytes
+from esjax.simulate.groups import RunGroups
 from esjax.simulate.schedule import BLOCK, LEFT_OUT
+from esjax.simulate.settling import measure
 
 _LEAST_CURVE_STEPS = 2500
 _CHEAP_STATES = 50_000  # an exact cost then takes a second or two at most
@@ -64,18 +65,17 @@ def scores(
     seeds = np.array([seed for _, seed in batch], np.uint32)
     keys = devices.to_host(random_words.fold_in(root_keys(run)[1], seeds))
     stacked, policies = jax.device_get((stack(envs), policies))
-    arguments = stacked, policies, keys
-    sizes: dict[str, Any] = {"num_envs": run.eval_envs, "key_shape": (len(batch),)}
+    groups = RunGroups.of(stacked, policies, keys, run.eval_envs, key_shape=(len(batch),))
     if not run.objective.is_mean:
-        totals = measure_totals(*arguments, run.objective, slots, **sizes)
+        totals = measure_totals(groups, run.objective, slots)
         return [_means(env, x) | {"warmup": 0} for env, x in zip(envs, _by_run(totals))]
 
-    found = measure(*arguments, run.warmup, slots, envs[0].trace_length, **sizes)
+    found = measure(groups, run.warmup, slots, envs[0].trace_length)
     schedule, records = found.schedule, []
-    warmups = schedule.prelude.astype(np.int64) * BLOCK + schedule.counted_slots()[0]
+    warmups = schedule.repeats.astype(np.int64) * BLOCK + schedule.counted_slots()[0]
     each = _by_run((found.metrics, found.periods, found.settling))
-    for env, warmup, (metrics, periods, settling) in zip(envs, warmups.tolist(), each):
-        record, parts = _means(env, metrics) | {"warmup": warmup}, period_sums(env, periods)
+    for env, warmup, (metrics, parts, settling) in zip(envs, warmups.tolist(), each):
+        record = _means(env, metrics) | {"warmup": warmup}
         if settling is None:  # the user chose the warm-up
             record["drift"] = np.array(stationarity.measure(env, parts)).tolist()
         elif not settling.is_settled:
@@ -84,7 +84,7 @@ def scores(
             record["parts"] = {x: y.mean(0)[LEFT_OUT:].tolist() for x, y in parts.items()}
         records.append(record)
     if run.percentiles and not for_curve:
-        histograms = devices.to_host(delay_histogram(*arguments, schedule, **sizes))
+        histograms = devices.to_host(delay_histogram(groups, schedule))
         for record, counts in zip(records, histograms.counts.astype(np.int64)):
             seen = counts.any(0)  # only the delays that occurred are stored
             record["delays"] = {"slots": DELAYS[seen].tolist(), "counts": counts[:, seen].tolist()}

@@ -11,178 +11,29 @@ from jax.flatten_util import ravel_pytree
 
 from esjax import kernels
 from esjax.arrays import devices
-from esjax.arrays.indexing import lookup
-from esjax.arrays.programs import precompile
+from esjax.arrays.indexing import lookup, places
 from esjax.interface.gauge import Sums
 from esjax.interface.simulator import AnyState, Simulator, Transition
-from esjax.policies.base import BuiltinPolicy, LearnedPolicy, Policy
-from esjax.policies.padded import PaddedPolicy
+from esjax.policies.base import Policy
 from esjax.simulate.groups import RunGroups
 from esjax.simulate.rollout import RolloutState, accumulate, start
-from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Outset, Schedule
-from esjax.simulate.starts import is_in_range, resumed
-from esjax.simulate.wide_sum import WideSum
+from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Outset, Schedule, resumed
 
 # The gauge's two stocks at the end of a period, and their extremes at the ends of its blocks.
 _STOCKS = "stock_0", "stock_1", "most_0", "most_1", "least_0", "least_1"
 
-Periods = tuple[Array, Array]  # the sums and the stocks: (..., runs, periods, columns) each
 
+class KahanSum(NamedTuple):
+    """A float32 sum that keeps its digits, where a plain one would stop growing in a long run."""
 
-def period_sums(env: Simulator, periods: Periods) -> Sums:
-    """Names the columns: the gauge's `pooled_names` and `_STOCKS`, (..., runs, periods) each."""
-    tables = zip((env.gauge.pooled_names, _STOCKS), periods)
-    return {name: table[..., i] for names, table in tables for i, name in enumerate(names)}
+    total: Array
+    lost: Array  # to the rounding of the total, so far
 
-
-def score(runs: RunGroups, schedule: Schedule) -> tuple[Any, Periods]:
-    """Simulates the runs, and gives the metrics of each and what it did in each period."""
-    return runs.in_stretches(
-        lambda progress, limit: _measure_more(runs, schedule, progress, limit), _blank(runs), BLOCK
-    )
-
-
-def compile_score(runs: RunGroups, schedule: Schedule) -> None:
-    """Compiles `score`. Shapes may stand for the arrays of the runs."""
-    precompile(_measure_more, runs, schedule, _blank(runs), np.int32(1))
-
-
-class _RunSoFar(NamedTuple):
-    """A run part of the way through its schedule."""
-
-    run: RolloutState
-    counted: WideSum  # the gauge's sums over the counted slots, packed in one array
-    sums: WideSum  # (periods, pooled names)
-    stocks: Array  # (periods, `_STOCKS`) float32
-
-
-# The period, and the block within it. The runs of a group go in step, and so share these.
-_Place = tuple[Any, Any]
-_Progress = tuple[_Place, _RunSoFar]
-
-
-def _blank(runs: RunGroups) -> _Progress:
-    """Runs that have not begun. Those are all zeros, so that no program is needed to make them."""
-    zero = np.zeros(runs.groups, np.int32)
-    return (zero, zero), runs.zeros(_tally_shapes.eval_shape(runs))
-
-
-@jax.jit  # so that it is traced once for each shape
-def _tally_shapes(runs: RunGroups) -> _RunSoFar:
-    member, periods = runs.member(0), LEFT_OUT + PARTS
-    run = devices.keys_as_words(start(member.env, member.policy, member.key))
-    packed = jnp.hstack(jax.tree.leaves(_no_sums(member.env, run.state)))
-    sums = np.zeros((periods, len(member.env.gauge.pooled_names)), np.float32)
-    stocks = jnp.zeros((periods, len(_STOCKS)), jnp.float32)
-    return _RunSoFar(run, WideSum.zeros_like(packed), WideSum.zeros_like(sums), stocks)
-
-
-def _no_sums(env: Simulator, state: AnyState) -> Sums:
-    return env.gauge.complete(env.gauge.zeros(), state, state, jnp.int32(0))
-
-
-@functools.partial(jax.jit, donate_argnames="progress")
-def _measure_more(
-    runs: RunGroups, schedule: Schedule, progress: _Progress, limit: Array
-) -> tuple[_Progress, tuple[Any, Periods], Array]:
-    """Runs up to `limit` more blocks. It also gives the scores, and whether they are final."""
-
-    def more(member: RunGroups, first: Array, now: _Progress, repeats: Array, *shared: Any) -> Any:
-        schedule, limit = shared[0]._replace(repeats=repeats), shared[1]
-        # The loop counts whole units, so the gradient in the weights comes from the metrics alone.
-        fixed, now = lax.stop_gradient((member, now))
-        advance = functools.partial(_advance, fixed, schedule, limit, first)
-        now, is_over = jax.vmap(advance, (0, (None, 0)), ((None, 0), None))(member.lanes, now)
-        return now, jax.vmap(_metrics, (None, 0))(member, now[1]), is_over
-
-    progress, metrics, is_over = runs.map(more, progress, schedule.repeats, schedule, limit)
-    return progress, runs.by_run((metrics, (progress[1].sums.high, progress[1].stocks))), is_over
-
-
-@kernels.kernel
-def _advance(
-    member: RunGroups,
-    schedule: Schedule,
-    limit: Array,
-    number: Array,
-    lane: Any,
-    progress: _Progress,
-) -> tuple[_Progress, Array]:
-    """Takes a run through `limit` more blocks, and says if that has ended its schedule.
-
-    The run has this `lane` in a group whose first run has this `number`.
-    """
-    env, gauge, end = member.env, member.env.gauge, LEFT_OUT + PARTS * schedule.passes
-    first = member.first(number + lane, schedule.prelude * BLOCK)
-    lengths = (
-        schedule.blocks
-        + jnp.where(number < schedule.runs, schedule.repeats, 0) * schedule.stretched
-    )
-
-    def add_terms(totals: Sums, slot: Transition, t: Array) -> Sums:
-        return {name: totals[name] + term for name, term in gauge.terms(slot).items()}
-
-    def one_block(carry: tuple[_Place, _RunSoFar, Array]) -> tuple[_Place, _RunSoFar, Array]:
-        (period, block), tally, limit = carry
-        in_pass = lax.rem(period - LEFT_OUT, np.int32(PARTS))  # the counted periods may repeat
-        row = jnp.where(period < LEFT_OUT, period, LEFT_OUT + in_pass)
-        blocks, rest, outset = (lookup(x, row) for x in (lengths, schedule.rest, schedule.outsets))
-        outset = jnp.where(block == 0, outset, Outset.LAST.value)
-        slots = jnp.where(block < blocks, schedule.block_slots, rest)
-
-        before = resumed(env, outset, first, tally.run)
-        run, totals = accumulate(env, member.policy, before, slots, add_terms, gauge.zeros())
-        totals = gauge.complete(totals, before.state, run.state, slots)
-
-        packed = jnp.hstack(jax.tree.leaves(totals))
-        counted = tally.counted.add(jnp.where(period >= LEFT_OUT, packed, 0))
-        pooled = gauge.pooled(jax.tree.map(jnp.float32, totals))
-        sums = tally.sums.add_to_row(row, jnp.stack([pooled[x] for x in gauge.pooled_names]))
-        stocks = tally.stocks.at[row].set(_stocks(env, run.state, lookup(tally.stocks, row), block))
-        place = period + jnp.int32(block == blocks), jnp.where(block == blocks, 0, block + 1)
-        return place, _RunSoFar(run, counted, sums, stocks), limit - 1
-
-    place, tally = progress
-    tally = tally._replace(run=jax.tree.map(_with_keys, tally.run, first))
-    place, tally, _ = lax.while_loop(
-        lambda carry: (carry[0][0] < end) & (carry[2] > 0), one_block, (place, tally, limit)
-    )
-    return (place, devices.keys_as_words(tally)), place[0] == end
-
-
-def _with_keys(words: Array, like: Array) -> Array:
-    """Undoes `keys_as_words`, for a policy whose carry holds a key."""
-    if not devices.is_key(like):
-        return words
-    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(like))
-
-
-def _stocks(env: Simulator, state: AnyState, before: Array, block: Array) -> Array:
-    """A period's row of `_STOCKS`, after one more block."""
-    levels = jnp.float32(env.gauge.levels(state))
-    most = jnp.where(block == 0, levels, jnp.maximum(before[2:4], levels))
-    least = jnp.where(block == 0, levels, jnp.minimum(before[4:], levels))
-    return jnp.concatenate([jnp.float32(env.gauge.stored(state)), most, least])
-
-
-@kernels.kernel
-def _metrics(member: RunGroups, tally: _RunSoFar) -> Any:
-    _, unpack = ravel_pytree(jax.tree.map(jnp.float32, _no_sums(member.env, tally.run.state)))
-    return metrics_of(member, unpack(tally.counted.value()))
-
-
-def metrics_of(member: RunGroups, sums: Sums, weight: float = 1) -> Any:
-    """The metrics that these completed sums give, with the objective's multiplied by `weight`.
-
-    The objective is NaN if a traced start, or a rule's traced number, was out of range.
-    """
-    factor, policy = jnp.float32(weight), member.policy
-    if member.start is not None:
-        factor = jnp.where(is_in_range(member.env, member.start), factor, jnp.nan)
-    if isinstance(policy, BuiltinPolicy) and not isinstance(policy, LearnedPolicy | PaddedPolicy):
-        for number in jax.tree.leaves(policy):
-            factor = jnp.where(jnp.isnan(number).any(), jnp.nan, factor)
-    return member.env.gauge.summarize(sums, factor)
+    def add(self, term: Array) -> "KahanSum":
+        """The sum with one more term."""
+        term += self.lost
+        total = self.total + term
+        return KahanSum(total, jnp.where(jnp.isfinite(total), term - (total - self.total), 0))
 
 
 @kernels.kernel
@@ -191,11 +42,131 @@ def mean_cost(
 ) -> Array:
     """The mean cost of one new run, in the `counted` slots that follow a warm-up."""
 
-    def add(summary: tuple[Array, Array], slot: Transition, t: Array) -> tuple[Array, Array]:
-        """Kahan's summation, since a plain float32 sum stops growing in a long run."""
-        total, lost = summary
-        term = jnp.where(t >= warmup, env.slot_cost(slot.info), 0) + lost
-        return total + term, term - (total + term - total)
+    def add(cost: KahanSum, slot: Transition, t: Array) -> KahanSum:
+        return cost.add(jnp.where(t >= warmup, env.slot_cost(slot.info), 0))
 
-    run, zeros = start(env, policy, key), (jnp.float32(0), jnp.float32(0))
-    return accumulate(env, policy, run, warmup + counted, add, zeros)[1][0] / counted
+    run, zero = start(env, policy, key), KahanSum(jnp.float32(0), jnp.float32(0))
+    return accumulate(env, policy, run, warmup + counted, add, zero)[1].total / counted
+
+
+def score(runs: RunGroups, schedule: Schedule) -> tuple[Any, Sums]:
+    """Simulates the runs, and gives the metrics of each and what it did in each period.
+
+    The latter has the gauge's `pooled_names` and `_STOCKS`: (*batch, runs, periods) each.
+    """
+    advance, place = functools.partial(_measure_more, runs, schedule), (np.int32(0),) * 2
+    metrics, *tables = runs.in_stretches(advance, place, _tally_shapes.eval_shape(runs), BLOCK)
+    columns = zip((runs.env.gauge.pooled_names, _STOCKS), tables)
+    return metrics, {x: table[..., i] for names, table in columns for i, x in enumerate(names)}
+
+
+class _Tally(NamedTuple):
+    """A run part of the way through its schedule."""
+
+    run: RolloutState  # with any key of the policy's carry as words, so that NumPy can hold it
+    counted: KahanSum  # the gauge's sums over the counted slots, packed in one array
+    sums: KahanSum  # (periods, pooled names)
+    stocks: Array  # (periods, `_STOCKS`) float32
+
+
+# The period and the block within it, which the runs of a group share, and each run's tally.
+_Progress = tuple[tuple[Array, Array], _Tally]
+
+
+@jax.jit  # so that it is traced once for each shape
+def _tally_shapes(runs: RunGroups) -> _Tally:
+    """A tally of the right shapes, whose values mean nothing."""
+    member, periods = runs.member(0), LEFT_OUT + PARTS
+    run = devices.keys_as_words(start(member.env, member.policy, member.key))
+    counted = jnp.float32(ravel_pytree(member.env.gauge.zeros())[0])
+    sums = jnp.zeros((periods, len(member.env.gauge.pooled_names)), jnp.float32)
+    stocks = jnp.zeros((periods, len(_STOCKS)), jnp.float32)
+    return _Tally(run, KahanSum(counted, counted), KahanSum(sums, sums), stocks)
+
+
+@functools.partial(jax.jit, donate_argnames="progress")
+def _measure_more(
+    runs: RunGroups, schedule: Schedule, progress: _Progress, limit: Array
+) -> tuple[_Progress, tuple[Any, Array, Array], Array]:
+    """Runs up to `limit` more blocks. It also gives the scores, and whether they are final."""
+
+    def one_group(
+        member: RunGroups,
+        first: Array,
+        now: _Progress,
+        repeats: Array,
+        plan: Schedule,
+        limit: Array,
+    ) -> tuple[_Progress, Any, Array]:
+        plan = plan._replace(repeats=jnp.where(first < plan.runs, repeats, 0))
+        # The loop counts whole units, so the gradient in the weights comes from the metrics alone.
+        fixed, (place, tallies) = lax.stop_gradient((member, now))
+        advance = jax.vmap(functools.partial(_advance, fixed, plan, limit, place), 0, (None, 0))
+        place, tallies = advance(first + places(member.width), tallies)
+        metrics = jax.vmap(_metrics, (None, 0))(member, tallies.counted)
+        return (place, tallies), metrics, place[0] == LEFT_OUT + PARTS * plan.passes
+
+    progress, metrics, is_over = runs.map(one_group, progress, schedule.repeats, schedule, limit)
+    return progress, (metrics, progress[1].sums.total, progress[1].stocks), is_over
+
+
+@kernels.kernel
+def _advance(
+    member: RunGroups,
+    schedule: Schedule,
+    limit: Array,
+    place: tuple[Array, Array],
+    number: Array,
+    tally: _Tally,
+) -> _Progress:
+    """Takes the run with this number through `limit` more blocks, or to its schedule's end."""
+    env, gauge, end = member.env, member.env.gauge, LEFT_OUT + PARTS * schedule.passes
+    lengths = schedule.blocks + schedule.repeats * schedule.stretched
+    first = member.first(number, early=schedule.repeats * schedule.stretched[0] * BLOCK)
+
+    def add_terms(totals: Sums, slot: Transition, t: Array) -> Sums:
+        return jax.tree.map(lax.add, totals, gauge.terms(slot))
+
+    def is_unfinished(carry: tuple[Array, Array, _Tally, Array]) -> Array:
+        period, _, _, blocks_left = carry
+        return (period < end) & (blocks_left > 0)
+
+    def one_block(carry: tuple[Array, Array, _Tally, Array]) -> tuple[Array, Array, _Tally, Array]:
+        period, block, tally, blocks_left = carry
+        in_pass = lax.rem(period - LEFT_OUT, np.int32(PARTS))  # the counted periods may repeat
+        row = jnp.where(period < LEFT_OUT, period, LEFT_OUT + in_pass)
+        is_last = block == lookup(lengths, row)  # after the whole blocks comes the rest
+        slots = jnp.where(is_last, lookup(schedule.rest, row), schedule.block_slots)
+        outset = jnp.where(block == 0, lookup(schedule.outsets, row), Outset.LAST.value)
+
+        run = resumed(env, outset, first, tally.run)
+        run, totals = accumulate(env, member.policy, run, slots, add_terms, gauge.zeros())
+        totals = jax.tree.map(jnp.float32, totals)
+
+        counted = tally.counted.add(jnp.where(period >= LEFT_OUT, ravel_pytree(totals)[0], 0))
+        pooled, tables = gauge.pooled(totals), (tally.sums, tally.stocks)
+        sums, stocks = jax.tree.map(lambda table: lookup(table, row), tables)
+        sums = sums.add(jnp.stack([pooled[name] for name in gauge.pooled_names]))
+        stocks = _stocks(env, run.state, stocks, block)
+        tables = jax.tree.map(lambda table, x: table.at[row].set(x), tables, (sums, stocks))
+        period, block = period + jnp.int32(is_last), jnp.where(is_last, 0, block + 1)
+        return period, block, _Tally(run, counted, *tables), blocks_left - 1
+
+    tally = tally._replace(run=devices.words_as_keys(tally.run, first))
+    period, block, tally, _ = lax.while_loop(is_unfinished, one_block, (*place, tally, limit))
+    return (period, block), devices.keys_as_words(tally)
+
+
+def _stocks(env: Simulator, state: AnyState, before: Array, block: Array) -> Array:
+    """A period's row of `_STOCKS`, once the block with this number has ended in `state`."""
+    levels, (_, most, least) = jnp.float32(env.gauge.levels(state)), before.reshape(3, 2)
+    most = jnp.where(block == 0, levels, jnp.maximum(most, levels))
+    least = jnp.where(block == 0, levels, jnp.minimum(least, levels))
+    return jnp.concatenate([jnp.float32(env.gauge.stored(state)), most, least])
+
+
+@kernels.kernel
+def _metrics(member: RunGroups, counted: KahanSum) -> Any:
+    """The metrics of one run, from its packed sums."""
+    _, unpack = ravel_pytree(jax.tree.map(jnp.float32, member.env.gauge.zeros()))
+    return member.metrics(unpack(counted.total + counted.lost))

@@ -19,17 +19,16 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import kernels
-from esjax.arrays import checks
+from esjax.arrays import checks, devices
+from esjax.arrays.indexing import places
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.interface.simulator import Transition
 from esjax.model.environment import Env
-from esjax.model.metrics import Metrics
-from esjax.policies.base import Policy
+from esjax.model.gauge import Metrics
 from esjax.simulate.groups import RunGroups
 from esjax.simulate.rollout import RolloutState, rollout
-from esjax.simulate.schedule import BLOCK, Outset, Schedule
-from esjax.simulate.starts import resumed
+from esjax.simulate.schedule import BLOCK, Outset, Schedule, resumed
 
 _EXACT_BITS = 11  # each delay up to 2^11 has a bin of its own
 _OCTAVE_BITS = 7  # beyond that, each doubling has 2^7 bins, so a bin is under 0.8% wide
@@ -112,48 +111,47 @@ def check_percentiles(value: Any, env: object = None) -> tuple[float, ...]:
 
 
 class Waiting(NamedTuple):
-    """The packets in a queue, in groups that arrived in one slot. Empty groups come first."""
+    """The packets in a queue, in *bunches* that arrived in one slot. Empty ones come first."""
 
-    sizes: Array  # (groups,) int32
-    arrivals: Array  # (groups,) int32: the slot, counted from the start of the coming block
+    sizes: Array  # (bunches,) int32
+    arrivals: Array  # (bunches,) int32: the slot, counted from the start of the coming block
 
 
-def delay_histogram(
-    env: Env, policy: Policy, key: Array, schedule: Schedule, **more: Any
-) -> DelayHistogram:
-    """The delays in the runs of a measurement's schedule. `more` goes to `RunGroups.of`."""
-    runs, ends = RunGroups.of(env, policy, key, **more), schedule.counted_slots()
-    prelude = 2**30 if is_traced(schedule.prelude) else int(schedule.prelude.max()) * BLOCK
-    # The most groups that can wait in a queue. A power of two keeps recompiling rare.
-    longest = int(env.link.buffers[~env.is_age].max(initial=1))
-    groups = min(longest, 1 << (prelude + ends[1]).bit_length())
-    size = runs.width * _work_bytes(env, groups) + runs.groups * env.num_nodes * DELAYS.nbytes
+def delay_histogram(runs: RunGroups, schedule: Schedule) -> DelayHistogram:
+    """Makes the runs of a measurement's schedule once more, and counts their delays."""
+    env, prelude, span = runs.env, schedule.repeats, schedule.counted_slots()
+    slots = span[1] + (2**30 if is_traced(prelude) else int(prelude.max()) * BLOCK)
+    # The most bunches that can wait in a queue. A power of two keeps recompiling rare.
+    bunches = min(int(env.link.buffers[~env.is_age].max(initial=1)), 1 << slots.bit_length())
+    size = runs.width * _work_bytes(env, bunches) + runs.groups * env.num_nodes * DELAYS.nbytes
     check_fits("percentiles", "counting the delays", size, "use fewer environments at a time")
-    span = np.array([divmod(end, BLOCK) for end in ends], np.int32)
-    return DelayHistogram(_count_delays(groups, runs, schedule.prelude, span))
+    in_blocks = np.array([divmod(slot, BLOCK) for slot in span], np.int32)
+    counts = _count_delays(bunches, runs, prelude, in_blocks)
+    return DelayHistogram(counts if is_traced(counts) else devices.to_host(counts))
 
 
-def _work_bytes(env: Env, groups: int) -> int:
+def _work_bytes(env: Env, bunches: int) -> int:
     """About how much memory `_count_in_step` takes for each run."""
-    return env.num_nodes * (24 * BLOCK + 16 * groups) + 96 * (2 * BLOCK + groups)
+    return env.num_nodes * (24 * BLOCK + 16 * bunches) + 96 * (2 * BLOCK + bunches)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _count_delays(groups: int, runs: RunGroups, prelude: Array, span: Array) -> Array:
-    count, size = functools.partial(_count_in_step, groups), _work_bytes(runs.env, groups)
+def _count_delays(bunches: int, runs: RunGroups, prelude: Array, span: Array) -> Array:
+    """The histogram of each member of the batch: (*batch, nodes, bins)."""
+    count, size = functools.partial(_count_in_step, bunches), _work_bytes(runs.env, bunches)
     counts = lax.stop_gradient(runs).map(count, None, prelude, span, extra_bytes=size)
     return counts.reshape(*runs.batch, runs.per_member, *counts.shape[1:]).sum(-3)
 
 
 def _count_in_step(
-    groups: int, member: RunGroups, number: Array, _: None, prelude: Array, span: Array
+    bunches: int, member: RunGroups, number: Array, _: None, prelude: Array, span: Array
 ) -> Array:
     """Simulates a group of runs from this number on, and counts their delays: (nodes, bins).
 
     The blocks of the prelude have negative numbers. `span` has the block and the slot in it at
     which counting starts, and those at which it ends.
     """
-    env, numbers = member.env, number + member.lanes
+    env, numbers = member.env, number + places(member.width)
     queues = np.flatnonzero(~env.is_age).astype(np.int32)
     counts = jnp.zeros((env.num_nodes, len(DELAYS)), jnp.float32)
     if not len(queues):
@@ -167,13 +165,15 @@ def _count_in_step(
     def simulate(outset: Array, first: RolloutState, run: RolloutState) -> tuple[RolloutState, Any]:
         return rollout(env, member.policy, resumed(env, outset, first, run), BLOCK, flows)
 
+    def is_from(block: Array, first_block: Array, first_slot: Array) -> Array:
+        return (block > first_block) | ((block == first_block) & (places(BLOCK) >= first_slot))
+
     def one_block(block: Array, carry: tuple[RolloutState, Waiting, Array]) -> Any:
         runs, waiting, counts = carry
         outset = jnp.where(block == -prelude, Outset.FIRST.value, Outset.LAST.value)
         outset = jnp.where(block == 0, Outset.OWN_WORDS.value, outset)
         runs, (admitted, sent, is_scored) = jax.vmap(simulate, (None, 0, 0))(outset, first, runs)
-        slots = jnp.arange(BLOCK, dtype=jnp.int32)
-        started, ended = ((block > x[0]) | ((block == x[0]) & (slots >= x[1])) for x in span)
+        started, ended = (is_from(block, *place) for place in span)
         is_counted = is_scored & (numbers < member.num_envs)[:, None] & (started & ~ended)[None]
 
         def one_queue(own: tuple[Waiting, Array, Array]) -> tuple[Waiting, Array]:
@@ -187,47 +187,46 @@ def _count_in_step(
 
     first = jax.vmap(kernels.kernel(member.first), (0, None))(numbers, prelude * BLOCK)
     # The packets of a given first state count as having arrived in the slot before it.
-    sizes = jnp.pad(first.state.queues.T[queues, :, None], [(0, 0), (0, 0), (groups - 1, 0)])
+    sizes = jnp.pad(first.state.queues.T[queues, :, None], [(0, 0), (0, 0), (bunches - 1, 0)])
     carry = first, Waiting(sizes, jnp.full_like(sizes, -1)), counts
-    return lax.fori_loop(-prelude, span[1, 0] + jnp.int32(span[1, 1] > 0), one_block, carry)[2]
+    blocks, rest = span[1]
+    return lax.fori_loop(-prelude, blocks + jnp.int32(rest > 0), one_block, carry)[2]
 
 
 @kernels.kernel
 def _merge(
     waiting: Waiting, admitted: Array, sent: Array, is_counted: Array
 ) -> tuple[Waiting, Array, Array]:
-    """Takes one queue through a block of slots.
+    """Takes one queue through a block of slots, for each of which the arrays have an entry.
 
     Returns:
-      What then waits; and the delay and the size of each segment, a segment being the packets that
+      What then waits; and the delay and the size of each *segment*, which is the packets that
       arrived in one slot and left in one counted slot.
     """
-    groups = len(waiting.sizes)
-    arrivals = jnp.append(waiting.arrivals, jnp.arange(BLOCK, dtype=jnp.int32))
-    joined, left = (
-        jnp.pad(x, (1, 0)).cumsum(dtype=jnp.int32)
-        for x in (jnp.append(waiting.sizes, admitted), sent)
-    )
+    arrivals = jnp.append(waiting.arrivals, places(BLOCK))
+    sizes = jnp.append(waiting.sizes, admitted)
+    # The number of the last packet of each bunch, and of the last that each slot sends.
+    joined, left = lax.cumsum(sizes), lax.cumsum(sent)
 
-    # A segment ends with the last packet of a group, or else with the last that a slot sends.
-    group_ends = jnp.arange(len(arrivals), dtype=jnp.int32), jnp.searchsorted(left[1:], joined[1:])
-    slot_ends = jnp.searchsorted(joined[1:], left[1:]), jnp.arange(BLOCK, dtype=jnp.int32)
-    is_segment = jnp.append(group_ends[1] < BLOCK, left[1:] < joined[1:][slot_ends[0]])
-    group, slot = map(jnp.append, group_ends, slot_ends)
-    slot = jnp.minimum(slot, BLOCK - 1)
-    sizes = jnp.append(joined[1:], left[1:]) - jnp.maximum(joined[group], left[slot])
-    sizes = jnp.where(is_segment & is_counted[slot], sizes, 0)
+    # A segment ends with the last packet of a bunch, or else with the last that a slot sends.
+    slot_of_bunch, bunch_of_slot = jnp.searchsorted(left, joined), jnp.searchsorted(joined, left)
+    is_segment = jnp.append(slot_of_bunch < BLOCK, left < joined[bunch_of_slot])
+    bunch = jnp.append(places(len(sizes)), bunch_of_slot)
+    slot = jnp.append(jnp.minimum(slot_of_bunch, BLOCK - 1), places(BLOCK))
+    before = jnp.maximum((joined - sizes)[bunch], (left - sent)[slot])
+    packets = jnp.where(is_segment & is_counted[slot], jnp.append(joined, left) - before, 0)
 
-    remaining = jnp.diff(jnp.maximum(joined - left[-1], 0))
-    places = groups - lax.cumsum(jnp.int32(remaining > 0), reverse=True)
-    places = jnp.where(remaining > 0, places, groups)
+    # The bunches that still have packets move to the end of the list, and the others drop out.
+    remaining, room = jnp.clip(joined - left[-1], 0, sizes), len(waiting.sizes)
+    behind = lax.cumsum(jnp.int32(remaining > 0), reverse=True)
+    to = jnp.where(remaining > 0, room - behind, room)
     rows = remaining, jnp.maximum(arrivals - BLOCK, -(2**_LONGEST_BITS))
-    after = Waiting(*(jnp.zeros(groups, jnp.int32).at[places].set(x, mode="drop") for x in rows))
-    return after, slot - arrivals[group], sizes
+    after = Waiting(*(jnp.zeros(room, jnp.int32).at[to].set(x, mode="drop") for x in rows))
+    return after, slot - arrivals[bunch], packets
 
 
 def _bin(delays: Array) -> Array:
-    """The index of the first of `DELAYS` that is at least each delay."""
+    """`searchsorted(DELAYS, delays)`, but read off each delay's leading bits, which is faster."""
     below = jnp.clip(delays - 1, 0, 2**_LONGEST_BITS - 1)
     octave = jnp.maximum(31 - lax.clz(below), _EXACT_BITS)
     coarse = ((octave - _EXACT_BITS - 1) << _OCTAVE_BITS) + (below >> (octave - _OCTAVE_BITS))

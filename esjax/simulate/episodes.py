@@ -1,6 +1,7 @@
 """Totals from the first state, under a discount or up to a horizon, as means over episodes."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -9,19 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import kernels
-from esjax.arrays import checks, random_words
+from esjax.arrays import checks
+from esjax.arrays.indexing import places
+from esjax.arrays.random_words import fold_in
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator, Transition
 from esjax.policies.base import Policy
-from esjax.simulate.averages import metrics_of
+from esjax.simulate.averages import KahanSum
 from esjax.simulate.groups import RunGroups
 from esjax.simulate.rollout import accumulate, start
-from esjax.simulate.wide_sum import WideSum
 
 # The share of a discounted total's weight that an episode may leave out: to score, and to learn.
 SCORING_TAIL, LEARNING_TAIL = 1e-6, 0.01
 
-_Sums = dict[str, WideSum]
+_Sums = dict[str, KahanSum]
+_Progress = tuple[Array, _Sums]  # the episodes that each group has made, and each run's sums
 
 
 def check_objective(env: Simulator, objective: Objective, **unsuited: object) -> None:
@@ -58,64 +61,59 @@ def total_cost(
         return total + _weight(objective, t) * env.slot_cost(slot.info)
 
     def episode(number: Array, total: Array) -> Array:
-        run = start(env, policy, random_words.fold_in(key, number))
+        run = start(env, policy, fold_in(key, number))
         slots = objective.slots(LEARNING_TAIL)
         return total + accumulate(env, policy, run, slots, add, jnp.float32(0))[1]
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(episodes), episode, jnp.float32(0)) / episodes
 
 
-def measure_totals(
-    env: Simulator, policy: Policy, key: Array, objective: Objective, steps: int, **more: Any
-) -> Any:
+def measure_totals(runs: RunGroups, objective: Objective, steps: int) -> Any:
     """The metrics of runs that each make as many episodes as it takes to fill `steps` slots.
 
     The objective is a total, and every other metric is a mean per slot under the same weights.
-    `more` goes to `RunGroups.of`.
     """
-    runs, slots = RunGroups.of(env, policy, key, **more), objective.slots(SCORING_TAIL)
-    count = np.int32(min(-(-steps // slots), 2**31 - 1))
-    shapes = jax.eval_shape(lambda: jax.tree.map(jnp.float32, env.gauge.zeros(every=True)))
-    sums = runs.zeros({name: WideSum(x, x) for name, x in shapes.items()})
-    more_episodes = functools.partial(_more_episodes, objective, runs, count)
-    return runs.in_stretches(more_episodes, (sums, np.int32(0)), slots)
+    slots = objective.slots(SCORING_TAIL)
+    episodes = np.int32(min(math.ceil(steps / slots), 2**31 - 1))
+    zeros = jax.eval_shape(lambda: jax.tree.map(jnp.float32, runs.env.gauge.zeros()))
+    sums = {name: KahanSum(x, x) for name, x in zeros.items()}
+    advance = functools.partial(_more_episodes, objective, runs, episodes)
+    return runs.in_stretches(advance, np.int32(0), sums, slots)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _more_episodes(
-    objective: Objective, runs: RunGroups, count: Array, progress: tuple[_Sums, Array], limit: Array
-) -> tuple[tuple[_Sums, Array], Any, Array]:
+    objective: Objective, runs: RunGroups, episodes: Array, progress: _Progress, limit: Array
+) -> tuple[_Progress, Any, Array]:
     """Runs up to `limit` more episodes. It also gives the metrics, and whether they are final."""
 
     @kernels.kernel
-    def episodes(
-        member: RunGroups, number: Array, sums: _Sums, bounds: tuple[Array, Array]
-    ) -> _Sums:
-        env, policy, key = member.env, member.policy, random_words.fold_in(member.key, number)
+    def one_run(member: RunGroups, span: Array, number: Array, sums: _Sums) -> _Sums:
+        env, policy, key = member.env, member.policy, fold_in(member.key, number)
 
         def add(sums: _Sums, slot: Transition, t: Array) -> _Sums:
-            weight, terms = _weight(objective, t), env.gauge.terms(slot, every=True)
+            weight, terms = _weight(objective, t), env.gauge.terms(slot)
             return {name: sums[name].add(weight * jnp.float32(x)) for name, x in terms.items()}
 
         def episode(index: Array, sums: _Sums) -> _Sums:
-            run = start(env, policy, random_words.fold_in(key, index))
+            run = start(env, policy, fold_in(key, index))
             run = run if member.start is None else run._replace(state=member.start)
             return accumulate(env, policy, run, objective.slots(SCORING_TAIL), add, sums)[1]
 
-        return lax.fori_loop(*bounds, episode, sums)
+        return lax.fori_loop(span[0], span[1], episode, sums)
 
+    @kernels.kernel
     def metrics(member: RunGroups, sums: _Sums) -> Any:
-        totals = {name: x.value() for name, x in sums.items()}
-        return metrics_of(member, totals, objective.weight)
+        return member.metrics(
+            {name: x.total + x.lost for name, x in sums.items()}, objective.weight
+        )
 
-    def more(
-        member: RunGroups, first: Array, sums: _Sums, _: None, bounds: Any
-    ) -> tuple[_Sums, Any]:
-        fixed = lax.stop_gradient(member)
-        sums = jax.vmap(episodes, (None, 0, 0, None))(fixed, first + member.lanes, sums, bounds)
-        return sums, jax.vmap(kernels.kernel(metrics), (None, 0))(member, sums)
+    def one_group(member: RunGroups, first: Array, sums: _Sums, _: None, span: Array) -> Any:
+        advance = functools.partial(one_run, lax.stop_gradient(member), span)
+        sums = jax.vmap(advance)(first + places(member.width), sums)
+        return sums, jax.vmap(metrics, (None, 0))(member, sums)
 
-    sums, done = progress
-    stop = done + jnp.minimum(count - done, limit)
-    sums, found = runs.map(more, sums, None, (done, stop))
-    return (sums, stop), runs.by_run(found), stop == count
+    begin, sums = progress
+    end = begin + jnp.minimum(episodes - begin, limit)
+    sums, found = runs.map(one_group, sums, None, jnp.stack([begin[0], end[0]]))
+    return (end, sums), found, end == episodes

@@ -1,6 +1,5 @@
 """Scoring a policy by simulation, and recording what it does."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -10,28 +9,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from esjax import kernels
-from esjax.arrays import checks, devices, placement
+from esjax.arrays import checks, placement
 from esjax.arrays.identity import running
 from esjax.arrays.memory import check_fits
 from esjax.arrays.pytree import is_traced
 from esjax.interface.faults import check_cheaply
-from esjax.interface.gauge import Sums
 from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import AnyInfo, AnyState, Simulator
 from esjax.interface.tables import identify_system
 from esjax.policies.base import Policy, PolicyFunction
 from esjax.policies.user import as_policy
-from esjax.simulate import settling, stationarity
-from esjax.simulate.averages import Periods, compile_score, period_sums, score
+from esjax.simulate import stationarity
 from esjax.simulate.delays import MetricsWithDelays, check_percentiles, delay_histogram
 from esjax.simulate.episodes import check_objective, measure_totals
 from esjax.simulate.groups import RunGroups
 from esjax.simulate.rollout import rollout
-from esjax.simulate.schedule import Schedule, default_warmup
+from esjax.simulate.settling import Measurement, measure
 
 MAX_STEPS = 1e12
 
@@ -51,15 +48,6 @@ class Trajectory(NamedTuple):
 
     def __repr__(self) -> str:
         return f"Trajectory(state, action, info) with actions of shape {self.action.shape}"
-
-
-class Measurement(NamedTuple):
-    """What `measure` gives. The metrics of a member that did not settle are NaN."""
-
-    metrics: Any
-    periods: Periods
-    schedule: Schedule
-    settling: settling.Settling | None  # None if the warm-up was given
 
 
 def evaluate(
@@ -130,46 +118,48 @@ def evaluate(
     percentiles = check_percentiles(percentiles, env)
     objective = Objective.of(discount, horizon)
     check_objective(env, objective, warmup=warmup, percentiles=percentiles)
-    more = {"num_envs": num_envs, "start": start}
     with running(identity := identify_system(env)):
-        lanes = math.prod(RunGroups.of(env, policy, key, **more).batch) * num_envs
+        lanes = math.prod(RunGroups.of(env, policy, key, num_envs, start=start).batch) * num_envs
     check_metrics("num_envs", env, lanes)
     with placement.for_lanes(lanes, "evaluate"), running(identity):
-        env, policy, key, more["start"] = placement.movable((env, policy, key, start))
-        if not objective.is_mean:
-            return _explained(env, measure_totals(env, policy, key, objective, steps, **more))
-        trace = env.trace_length if env.has_scoring_mask else 0
-        found = measure(env, policy, key, warmup, steps, trace, **more)
-        is_transient = start is not None and warmup == 0  # the user asks for what follows a state
-        if not (is_traced(found.periods) or is_transient):
-            _check_settled(env, found, num_envs, steps)
-        if not percentiles:
-            return _explained(env, found.metrics)
-        histogram = delay_histogram(env, policy, key, found.schedule, **more)
-    ranks = ({p: histogram.percentile(p, per_node=x) for p in percentiles} for x in (False, True))
-    return MetricsWithDelays(*found.metrics, *ranks, histogram)
+        # The groups are made anew, since the work may have moved to other devices.
+        runs = placement.movable(RunGroups.of(env, policy, key, num_envs, start=start))
+        if objective.is_mean:
+            metrics = _long_run(runs, warmup, steps, percentiles)
+        else:
+            metrics = measure_totals(runs, objective, steps)
+        is_plain_model = isinstance(env, Model) and not is_traced((env, metrics))
+        if is_plain_model and np.isnan(metrics[env.objective]).any():
+            check_cheaply(runs.env)  # it names any mistake of the model's that made them NaN
+        return metrics if is_traced(metrics) else jax.device_put(metrics)
 
 
-def _explained(env: Simulator, metrics: Any) -> Any:
-    """The metrics, unless a mistake in a model has made them NaN. That is then named."""
-    if not isinstance(env, Model) or is_traced((env, metrics)):
-        return metrics
-    if np.isnan(devices.to_host(metrics[env.objective])).any():
-        check_cheaply(env)
-    return metrics
+def _long_run(runs: RunGroups, warmup: int | None, steps: int, percentiles: Sequence[float]) -> Any:
+    """The long-run metrics, once it is checked that the runs have settled."""
+    env = runs.env
+    found = measure(runs, warmup, steps, env.trace_length if env.has_scoring_mask else 0)
+    is_transient = runs.start is not None and warmup == 0  # the user asks for what follows a state
+    if not (is_traced(found.periods) or is_transient):
+        _check_settled(env, found, runs.num_envs, steps)
+    if not percentiles:
+        return found.metrics
+    histogram = delay_histogram(runs, found.schedule)
+    pooled = {p: histogram.percentile(p) for p in percentiles}
+    by_node = {p: histogram.percentile(p, per_node=True) for p in percentiles}
+    return MetricsWithDelays(*found.metrics, pooled, by_node, histogram)
 
 
 def _check_settled(env: Simulator, found: Measurement, num_envs: int, steps: int) -> None:
     """Refuses runs that no warm-up settles, and warns if the user's own has not."""
     if found.settling is None:
-        sums = period_sums(env, devices.to_host(found.periods))
-        groups = stationarity.measure(env, {name: x[..., None, :, :] for name, x in sums.items()})
-        if stationarity.is_drifting(groups, num_envs, stationarity.slight(env, steps)).any():
+        one_group = {name: x[..., None, :, :] for name, x in found.periods.items()}
+        drift = stationarity.measure(env, one_group)
+        if stationarity.is_drifting(drift, num_envs, stationarity.slight(env, steps)).any():
             warnings.warn(
                 "evaluate: the runs had not settled after the warm-up, so these are not their "
                 "long-run means; raise warmup, or leave it out",
                 checks.ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
     elif not found.settling.is_settled.all():
         member = tuple(np.argwhere(~found.settling.is_settled)[0].tolist())
@@ -179,47 +169,6 @@ def _check_settled(env: Simulator, found: Measurement, num_envs: int, steps: int
             f"policy:{place} {cause}. Use esjax.exact_cost, or set warmup to measure the slots "
             "that follow it"
         )
-
-
-def measure(
-    env: Simulator,
-    policy: Policy,
-    key: Array,
-    warmup: int | None,
-    steps: int,
-    trace: int,
-    **more: Any,
-) -> Measurement:
-    """The one way in which long-run means are simulated. It calls no program but `score`.
-
-    Without a `warmup` it finds one for each member of the batch. `steps` and `trace` are as in
-    `Schedule.of`, and `more` goes to `RunGroups.of`.
-    """
-    runs = RunGroups.of(env, policy, key, **more)
-    if warmup is not None:
-        schedule = Schedule.of(np.zeros(runs.batch, np.int32), warmup, steps, trace)
-        return Measurement(*score(runs, schedule), schedule, None)
-    probes = dataclasses.replace(runs, env=env.gauge.probed)
-
-    def simulate(schedule: Schedule) -> Sums:
-        if placement.is_outermost():
-            periods = devices.to_host(score(probes, schedule)[1])
-        else:
-            periods = lax.stop_gradient(score(lax.stop_gradient(probes), schedule)[1])
-        return {name: x[..., : settling.PROBES, :] for name, x in period_sums(env, periods).items()}
-
-    found = settling.settle(env, runs.batch, simulate)
-    schedule = Schedule.of(found.prelude(env), default_warmup(env), steps, trace)
-    metrics, periods = score(runs, schedule)
-    if is_traced(found) or not found.is_settled.all():
-        metrics = jax.tree.map(found.known, metrics)
-    return Measurement(metrics, periods, schedule, found)
-
-
-def compile_measure(env: Simulator, policy: Policy, key: Array, **more: Any) -> None:
-    """Compiles `measure` for these arguments, for whose arrays shapes may stand."""
-    runs = RunGroups.of(env, policy, key, **more)
-    compile_score(runs, Schedule.of(np.zeros(runs.batch, np.int32), 0, 1))
 
 
 def metrics_bytes(env: Simulator, runs: int) -> int:

@@ -5,26 +5,25 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from esjax.arrays import devices, memory, multihost, placement
+from esjax.arrays import checks, devices, memory, multihost, placement
 from esjax.arrays.programs import next_stretch
-from esjax.arrays.pytree import Pytree, static
+from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.stacking import common_batch, pick
+from esjax.interface.gauge import Sums
 from esjax.interface.simulator import AnyState, AnySystem, Simulator
-from esjax.policies.base import Policy
-from esjax.simulate.rollout import RolloutState, run_bytes
-from esjax.simulate.settling import PROBES
-from esjax.simulate.starts import checked_start, first_run
+from esjax.policies.base import BuiltinPolicy, LearnedPolicy, Policy
+from esjax.policies.padded import PaddedPolicy
+from esjax.simulate.rollout import RolloutState, first_run, run_bytes
+from esjax.simulate.schedule import PROBES
 
-Done = TypeVar("Done")
-Result = TypeVar("Result")
-
+_BATCHED = "env", "policy", "key", "start"
 _VECTOR = 16  # runs that fill a SIMD register; a device that gets fewer is no faster
 _MOST_GROUPS = 16  # for each member and device, since each takes a copy of the member's arrays
 _LARGE = 2**20  # bytes. With more in a member, the groups take turns, and so do those copies.
@@ -34,7 +33,8 @@ _FIRST_STRETCH = 2**23  # slots of a node, after which it is known how fast the 
 class RunGroups(Pytree):
     """`num_envs` runs of each member of a batch of systems, policies, keys and given states.
 
-    Each member has `per_member` groups of `width` runs, of which the last few may be padding.
+    A *member* is one entry of that batch. It has `per_member` groups of `width` runs, of which the
+    last few may be padding. A run's *lane* is its place in its group.
     """
 
     env: AnySystem
@@ -56,9 +56,11 @@ class RunGroups(Pytree):
         start: AnyState = None,
     ) -> "RunGroups":
         """Groups that keep all devices busy, and of which the probes of a warm-up need few."""
-        start, start_shape = checked_start(env, start)
+        start_shape: tuple[int, ...] = ()
+        if start is not None:
+            start, start_shape = _checked_start(env, start)
         shapes = env.batch_shape, policy.batch_shape, key_shape, start_shape
-        batch = common_batch(**dict(zip(("env", "policy", "key", "start"), shapes)))
+        batch = common_batch(**dict(zip(_BATCHED, shapes)))
         available = placement.device_count()
         count = min(math.ceil(num_envs / PROBES), _MOST_GROUPS * available)
         count = max(count, min(available // math.prod(batch), num_envs // _VECTOR))
@@ -76,18 +78,29 @@ class RunGroups(Pytree):
     def width(self) -> int:
         return math.ceil(self.num_envs / self.per_member)
 
-    @property
-    def lanes(self) -> np.ndarray:
-        """The places of the runs within a group."""
-        return np.arange(self.width, dtype=np.int32)
-
     def first(self, number: Array, early: Array | int = 0) -> RolloutState:
         """A single member's run with this number, which begins `early` slots before the warm-up."""
-        return first_run(self.env, self.policy, self.key, number, early, self.start)
+        run = first_run(self.env, self.policy, self.key, number, early)
+        return run if self.start is None else run._replace(state=self.start)
+
+    def metrics(self, sums: Sums, weight: float = 1) -> Any:
+        """The metrics of a single member's run, with the objective's multiplied by `weight`.
+
+        The objective is NaN if a traced start, or a rule's traced number, was out of range.
+        """
+        factor, policy = jnp.float32(weight), self.policy
+        if self.start is not None:
+            for part, top in zip(*map(jax.tree.leaves, (self.start, _highest(self.env)))):
+                factor = jnp.where(jnp.all((part >= 0) & (part <= top)), factor, jnp.nan)
+        is_learned = isinstance(policy, LearnedPolicy | PaddedPolicy)
+        if isinstance(policy, BuiltinPolicy) and not is_learned:
+            for number in jax.tree.leaves(policy):
+                factor = jnp.where(jnp.isnan(number).any(), jnp.nan, factor)
+        return self.env.gauge.summarize(sums, factor)
 
     def member(self, index: Array | int) -> "RunGroups":
         """The member at a flat index into the batch."""
-        parts = zip(("env", "policy", "key", "start"), self.shapes)
+        parts = zip(_BATCHED, self.shapes)
         own = {name: pick(getattr(self, name), shape, self.batch, index) for name, shape in parts}
         return dataclasses.replace(self, **own)
 
@@ -96,8 +109,9 @@ class RunGroups(Pytree):
     ) -> Any:
         """`function(member, its first run's number, item, own, *shared)` for each group.
 
-        `items` has an entry for each group, and `own` one for each member. `extra_bytes` is the
-        memory that the function takes for a run, beyond that of simulating it.
+        `items` has an entry for each group, and any more are spares that repeat the last. `own` has
+        one for each member. `extra_bytes` is the memory that the function takes for a run, beyond
+        that of simulating it.
         """
 
         def apply(group: tuple[Array, Array, Any], common: tuple[RunGroups, Any, Any]) -> Any:
@@ -107,7 +121,9 @@ class RunGroups(Pytree):
 
         env, policy = self.env, self.policy
         tables = memory.size_of((env, policy)) // math.prod(self.batch) if self.batch else 0
-        indices, places = np.divmod(np.arange(self.groups, dtype=np.int32), self.per_member)
+        count = max(map(len, jax.tree.leaves(items)), default=self.groups)
+        numbers = np.arange(count, dtype=np.int32).clip(max=self.groups - 1)
+        indices, places = np.divmod(numbers, self.per_member)
         return devices.batch_map(
             apply,
             (indices, places * self.width, items),
@@ -117,39 +133,82 @@ class RunGroups(Pytree):
             foreign=policy.foreign or env.foreign,
         )
 
-    def by_run(self, tree: Any) -> Any:
-        """Turns the axes (groups, width) of a result of `map` into (*batch, num_envs)."""
+    def in_stretches(self, advance: Callable[..., Any], shared: Any, own: Any, slots: int) -> Any:
+        """Calls `advance(progress, limit) -> (progress, results, is_over)` until all is over.
 
-        def regroup(leaf: Array) -> Array:
-            runs = leaf.reshape(*self.batch, self.per_member * self.width, *leaf.shape[2:])
-            return lax.slice_in_dim(runs, 0, self.num_envs, axis=len(self.batch))
+        The progress is what the runs of each group share, and what each run owns. Both begin as
+        zeros, shaped like `shared` and `own`, so that no program is needed to make them. A call
+        makes up to `limit` units of so many `slots`. It takes about a second, so that Ctrl-C is
+        heard, but under `jit` there is only one.
 
-        return jax.tree.map(regroup, tree)
-
-    def zeros(self, shapes: Any) -> Any:
-        """Zeros for each run, given the shapes for one: (groups, width, ...)."""
-        xp: Any = np if placement.is_outermost() else jnp
-        return jax.tree.map(
-            lambda x: xp.zeros((self.groups, self.width, *x.shape), x.dtype), shapes
-        )
-
-    def in_stretches(
-        self, more: Callable[[Done, Any], tuple[Done, Result, Array]], done: Done, slots: int
-    ) -> Result:
-        """Calls `more(done, units)` until all groups say that its result is final.
-
-        A unit is so many slots of each run. A call takes about a second, so that Ctrl-C is heard,
-        but under `jit` there is only one.
+        Returns:
+          The last results, as (*batch, num_envs, ...). They are NumPy's unless they are traced.
         """
+
+        def zeros(xp: Any, groups: int) -> tuple[Any, Any]:
+            return (
+                jax.tree.map(lambda x: xp.zeros(groups, x.dtype), shared),
+                jax.tree.map(lambda x: xp.zeros((groups, self.width, *x.shape), x.dtype), own),
+            )
+
+        def by_run(leaf: Any) -> Any:
+            runs = leaf[: self.groups].reshape(
+                *self.batch, self.per_member * self.width, *leaf.shape[2:]
+            )
+            return runs[*[slice(None)] * len(self.batch), : self.num_envs]
+
         if not placement.is_outermost():
-            return more(done, np.int32(2**31 - 1))[1]
-        units = max(1, _FIRST_STRETCH // (self.groups * self.width * self.env.gauge.width * slots))
+            return jax.tree.map(by_run, advance(zeros(jnp, self.groups), np.int32(2**31 - 1))[1])
+        # Spare groups even out the devices here, since XLA would compile a pad for each array.
+        progress = zeros(np, self.groups + -self.groups % placement.device_count())
+        limit = max(1, _FIRST_STRETCH // (self.groups * self.width * self.env.gauge.width * slots))
         while True:
             began = time.perf_counter()
-            done, result, is_over = more(done, np.int32(min(units, 2**31 - 1)))
+            progress, results, is_over = advance(progress, np.int32(min(limit, 2**31 - 1)))
             if devices.to_host(is_over).all():
-                return result
+                return jax.tree.map(by_run, devices.to_host(results))
             seconds = time.perf_counter() - began
-            units = next_stretch(units, multihost.from_first(functools.partial(float, seconds)))
+            limit = next_stretch(limit, multihost.from_first(functools.partial(float, seconds)))
             if placement.device_count() > 1:  # or its sharding would compile a second program
-                done = devices.to_host(done)
+                progress = devices.to_host(progress)
+
+
+def _checked_start(env: Simulator, state: AnyState) -> tuple[AnyState, tuple[int, ...]]:
+    """A user's state in int32, and the shape of its batch. A part without that shape is shared."""
+    structure: Any
+    highest, structure = jax.tree.flatten_with_path(_highest(env))
+    try:
+        given = structure.flatten_up_to(state)
+    except (ValueError, TypeError):
+        raise checks.refuse("start", "a state like that of env.reset(key)", state) from None
+    xp: Any = jnp if is_traced(given) else np
+    parts = [xp.asarray(part) for part in given]
+    shapes = [top.shape[len(env.batch_shape) :] for _, top in highest]
+    batch = max((x.shape[: x.ndim - len(shape)] for x, shape in zip(parts, shapes)), key=len)
+    common_batch(env=env.batch_shape, start=batch)
+    checked = []
+    for part, shape, (path, top) in zip(parts, shapes, highest):
+        name, whole = f"start{jax.tree_util.keystr(path)}", (*batch, *shape)
+        if part.dtype.kind not in "iu" or part.shape not in (shape, whole):
+            raise checks.refuse(name, f"whole numbers of shape {whole}", part)
+        part = xp.broadcast_to(part, whole)
+        # Compiled code cannot raise, so there `RunGroups.metrics` marks the cost instead.
+        if not is_traced((part, top)):
+            is_above = _by_member(part, batch) > _by_member(top, env.batch_shape)
+            if part.min() < 0 or is_above.any():
+                raise checks.refuse(name, f"from 0 to {top.tolist()}", part.tolist())
+        checked.append(part.astype(np.int32))
+    return jax.tree.unflatten(structure, checked), batch
+
+
+def _by_member(array: Array, batch: tuple[int, ...]) -> np.ndarray:
+    """The array with its batch axes reversed, so that broadcasting lines them up from the left."""
+    return np.moveaxis(np.asarray(array).reshape((*batch, -1)).T, 0, -1)
+
+
+@jax.jit
+def _highest(env: Simulator) -> AnyState:
+    """For each member of a stack, the state in which every part has its greatest value."""
+    if env.batch_shape:
+        return jax.vmap(_highest)(env)
+    return env.gauge.highest(env.reset(jax.random.key(0)))

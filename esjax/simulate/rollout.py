@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from esjax import kernels
-from esjax.arrays import devices, random_words
-from esjax.arrays.random_words import Stream
+from esjax.arrays import devices
+from esjax.arrays.random_words import Stream, fold_in
 from esjax.interface.simulator import AnyState, AnySystem, Simulator, Transition
 from esjax.policies.base import Policy
 
@@ -32,10 +32,10 @@ class RolloutState(NamedTuple):
     @classmethod
     def start(cls, env: Simulator, policy_words: int, key: Array) -> "RolloutState":
         """A new run, for a policy with no carry that takes `policy_words` random words a slot."""
-        reset_key, env_key, policy_key = (random_words.fold_in(key, np.int32(x)) for x in range(3))
-        # Each group has its own key, so adding a channel or a leak does not alter the arrivals.
+        reset_key, env_key, policy_key = (fold_in(key, np.int32(x)) for x in range(3))
+        # Each group of words has its own key, so adding a channel does not alter the arrivals.
         groups = [
-            _words(random_words.fold_in(env_key, np.int32(group)) if group else env_key, 4 * count)
+            _words(fold_in(env_key, np.int32(group)) if group else env_key, 4 * count)
             for group, count in enumerate(env.word_counts)
             if count
         ]
@@ -59,14 +59,22 @@ def start(env: Simulator, policy: Policy, key: Array) -> RolloutState:
     """A new run of a policy."""
     run = RolloutState.start(env, policy.num_words(env), key)
     # `RolloutState.start` uses up the numbers 0 to 2.
-    return run._replace(carry=policy.initial_carry(env, random_words.fold_in(key, np.int32(3))))
+    return run._replace(carry=policy.initial_carry(env, fold_in(key, np.int32(3))))
+
+
+def first_run(
+    env: Simulator, policy: Policy, key: Array, number: Array, early: Array | int = 0
+) -> RolloutState:
+    """Run `number` of a measurement, `early` slots before its warm-up, in the long run's modes."""
+    run = start(env, policy, fold_in(key, number))
+    return run._replace(state=env.gauge.long_run_start(run.state, key, number, jnp.int32(early)))
 
 
 def _words(key: Array, count: int) -> Array:
-    """The words of `random_words.draw`, but hashed in a loop, which compiles much sooner."""
+    """The words of `random_words.draw`, hashed in a loop. That saves a sixth of the compiling."""
 
     def word(number: Array) -> Array:
-        return jnp.bitwise_xor(*jax.random.key_data(random_words.fold_in(key, number)))
+        return jnp.bitwise_xor(*jax.random.key_data(fold_in(key, number)))
 
     return devices.mapped(word, np.arange(count, dtype=np.int32)) if count else jnp.uint32([])
 
@@ -91,8 +99,7 @@ def accumulate(
 
     first = jnp.int32(0), run, summary
     if isinstance(slots, int):
-        body, unroll = lambda carry, _: (slot(carry), None), devices.unroll(4)
-        return lax.scan(body, first, length=slots, unroll=unroll)[0][1:]
+        return lax.fori_loop(0, slots, lambda _, x: slot(x), first, unroll=devices.unroll(4))[1:]
     return devices.repeat(slot, first, slots)[1:]
 
 

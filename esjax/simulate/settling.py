@@ -7,7 +7,7 @@ in their last quarter. A warm-up of twice their length then squares what little 
 The functions here take NumPy's arrays or JAX's, so they compile nothing outside `jit`.
 """
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +16,13 @@ import numpy as np
 from jax import lax
 
 from esjax.arrays import placement
+from esjax.arrays.pytree import is_traced
 from esjax.interface.gauge import Sums
 from esjax.interface.simulator import Simulator
-from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, Outset, Schedule, default_warmup
+from esjax.simulate.averages import score
+from esjax.simulate.groups import RunGroups
+from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, PROBES, Outset, Schedule, default_warmup
 
-PROBES = 64  # runs, at most
 _QUARTER = 125  # the slots in a quarter of the first probes
 # Probes go on until they have this many slots in all their runs, and after that only for as long
 # as the starts draw closer.
@@ -39,16 +41,8 @@ class Settling(NamedTuple):
     is_open: Any  # (*batch,): whether longer ones are worth trying
     slots: Any  # (*batch,) int32: their length
     costs: Any  # (*batch, 3): from the start, the rich corner and the poor one
-    distance: Any  # (*batch, 2): between the starts, in cost and in stored units
-
-    def prelude(self, env: Simulator) -> Any:
-        """The blocks to run before the least warm-up: (*batch,) int32."""
-        missing = self.slots * 2 * self.is_settled.astype(np.int32) - default_warmup(env)
-        return (missing.clip(min=0) + BLOCK - 1) // BLOCK
-
-    def known(self, leaf: Any) -> Any:
-        """An array of the batch, with NaN for the members that did not settle."""
-        return jnp.where(_along(self.is_settled, leaf), leaf, jnp.nan)
+    cost_gap: Any  # (*batch,): the `_distance` between the starts in cost
+    stock_gap: Any  # (*batch,): the same in stored units
 
     def cause(self, env: Simulator) -> str:
         """Why a single member has no long-run cost."""
@@ -61,33 +55,60 @@ class Settling(NamedTuple):
         )
 
 
-def settle(
-    env: Simulator, batch: tuple[int, ...], simulate: Callable[[Schedule], Sums]
-) -> Settling:
-    """Lengthens the probes of each member until they agree, or are too long.
+class Measurement(NamedTuple):
+    """What `measure` gives. The metrics of a member that did not settle are NaN."""
 
-    `simulate` gives the `period_sums` of up to `PROBES` runs: (*batch, runs, periods).
+    metrics: Any
+    periods: Sums  # as `score` gives them
+    schedule: Schedule
+    settling: Settling | None  # None if the warm-up was given
+
+
+def measure(runs: RunGroups, warmup: int | None, steps: int, trace: int) -> Measurement:
+    """The one way in which long-run means are simulated. It calls no program but `score`.
+
+    Without a `warmup` it finds one for each member of the batch. `steps` and `trace` are as in
+    `Schedule.of`.
     """
+    if warmup is not None:
+        schedule = Schedule.of(np.zeros(runs.batch, np.int32), warmup, steps, trace)
+        return Measurement(*score(runs, schedule), schedule, None)
+    found, warmup = _settle(runs), default_warmup(runs.env)
+    missing = 2 * found.slots * found.is_settled.astype(np.int32) - warmup
+    prelude = (missing.clip(min=0) + BLOCK - 1) // BLOCK
+    schedule = Schedule.of(prelude, warmup, steps, trace)
+    metrics, periods = score(runs, schedule)
+    where = jnp.where if is_traced((found, metrics)) else np.where
+    metrics = jax.tree.map(lambda x: where(_along(found.is_settled, x), x, np.nan), metrics)
+    return Measurement(metrics, periods, schedule, found)
+
+
+def _settle(runs: RunGroups) -> Settling:
+    """Lengthens the probes of each member until they agree, or are too long."""
     xp: Any = np if placement.is_outermost() else jnp
+    env, probes = runs.env, dataclasses.replace(runs, env=runs.env.gauge.probed)
+    if xp is jnp:
+        probes = lax.stop_gradient(probes)
 
     def probe(last: Settling) -> Settling:
-        sums = simulate(_probes(xp.where(last.is_open, 4 * last.slots, 0)))
+        slots = 4 * last.slots
+        periods = score(probes, _probing(xp.where(last.is_open, slots, 0)))[1]
+        sums = {name: x[..., :PROBES, :] for name, x in periods.items()}
         ends = {name: x[..., 1:6:2] for name, x in sums.items()}  # each start's last quarter
-        slots, costs = 4 * last.slots, ends["cost"] / ends["slots"].clip(min=1)
         is_settled = _agree(env, ends) | ((slots >= _WALLED) & _is_walled(sums))
-        apart = [abs(_gaps(x)).sum(-1).mean(-1) for x in (costs, ends["stock_0"], ends["stock_1"])]
-        cost, units = apart[0], apart[1] + apart[2]
-        cost_before, units_before = last.distance[..., 0], last.distance[..., 1]
-        is_closing = (cost < 0.95 * cost_before) | (units < 0.99 * units_before - 20)
+
+        costs = ends["cost"] / ends["slots"].clip(min=1)
+        cost_gap = _distance(costs)
+        stock_gap = _distance(ends["stock_0"]) + _distance(ends["stock_1"])
+        is_closing = (cost_gap < 0.95 * last.cost_gap) | (stock_gap < 0.99 * last.stock_gap - 20)
         is_early = slots < max(_PATIENCE // costs.shape[-2], 2 * env.trace_length)
         is_open = ~is_settled & (is_early | (is_closing & (slots < _LONGEST)))
-        now = Settling(is_settled, is_open, slots, costs.mean(-2), xp.stack([cost, units], -1))
-        return jax.tree.map(
-            lambda new, old: xp.where(_along(last.is_open, old), new, old), now, last
-        )
+        now = Settling(is_settled, is_open, slots, costs.mean(-2), cost_gap, stock_gap)
+        return Settling(*(xp.where(_along(last.is_open, x), x, old) for x, old in zip(now, last)))
 
-    no, zeros = np.zeros(batch, bool), np.zeros((*batch, 3), np.float32)
-    now = Settling(no, ~no, np.full(batch, _QUARTER, np.int32), zeros, zeros[..., :2])
+    no, costs = np.zeros(runs.batch, bool), np.zeros((*runs.batch, 3), np.float32)
+    slots, gap = np.full(runs.batch, _QUARTER, np.int32), np.zeros(runs.batch, np.float32)
+    now = Settling(no, ~no, slots, costs, gap, gap)
     if xp is jnp:
         return lax.while_loop(lambda now: now.is_open.any(), probe, now)
     while now.is_open.any():
@@ -105,11 +126,17 @@ def _gaps(values: Any) -> Any:
     return values[..., 1:] - values[..., :1]
 
 
-def _probes(slots: Any) -> Schedule:
+def _distance(values: Any) -> Any:
+    """How far both corners are from the start, in the mean run: (..., runs, 3) to (...)."""
+    return abs(_gaps(values)).sum(-1).mean(-1)
+
+
+def _probing(slots: Any) -> Schedule:
     """Two periods for each of the three starts: the first three quarters, and the last."""
-    outsets, quarters = np.zeros((2, LEFT_OUT + PARTS), np.int32)
-    outsets[[0, 2, 4]], quarters[:6] = (Outset.FIRST, Outset.RICH, Outset.POOR), (3, 1) * 3
-    repeats, none, block_slots = slots // (4 * _QUARTER), 0 * quarters, np.int32(_QUARTER)
+    outsets, quarters, none = np.zeros((3, LEFT_OUT + PARTS), np.int32)
+    outsets[[0, 2, 4]] = Outset.FIRST, Outset.RICH, Outset.POOR
+    quarters[:6] = 3, 1, 3, 1, 3, 1
+    repeats, block_slots = slots // (4 * _QUARTER), np.int32(_QUARTER)
     return Schedule(repeats, quarters, none, none, outsets, block_slots, runs=np.int32(PROBES))
 
 

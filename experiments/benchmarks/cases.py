@@ -273,7 +273,7 @@ def cross_entropy() -> Iterator[Job]:
 def numba() -> Iterator[Job]:
     import compiled
 
-    from esjax.model.actions import splits
+    from esjax.model.budget import splits
 
     env, two = system(), compiled.system([1.5, 1.0, 13.0], 14, 14)
     table = np.array(esjax.solve(env).policy.actions[0])

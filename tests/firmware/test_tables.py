@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import esjax
-from esjax.model.actions import splits
+from esjax.model.budget import splits
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import TablePolicy

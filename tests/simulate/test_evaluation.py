@@ -9,7 +9,7 @@ import pytest
 
 import esjax
 from esjax.arrays import devices
-from esjax.simulate.wide_sum import WideSum
+from esjax.simulate.averages import KahanSum
 from tests.systems import KEY, assert_mean, assert_same, markov, poisson, reference_rows
 
 
@@ -82,10 +82,10 @@ def test_a_rules_traced_number_out_of_range_gives_no_cost():
     assert jnp.isnan(jax.vmap(cost)(jnp.array([1.0, -1.0]))).tolist() == [False, True]
 
 
-def test_totals_stay_exact_far_past_32_bits():
-    sums = WideSum.zeros_like(jnp.int32(0))
-    sums = jax.lax.fori_loop(0, 1_000_000, lambda _, sums: sums.add(jnp.int32(2**30 + 1)), sums)
-    assert (int(sums.high) << 32) + int(sums.low) == 1_000_000 * (2**30 + 1)
+def test_a_sum_keeps_its_digits_far_past_32_bits():
+    term, zero = jnp.float32(2**24 - 1), KahanSum(jnp.float32(0), jnp.float32(0))
+    total, lost = jax.lax.fori_loop(0, 1_000_000, lambda _, sums: sums.add(term), zero)
+    assert int(total) + int(lost) == pytest.approx(1_000_000 * (2**24 - 1), rel=1e-7)
 
 
 def test_the_largest_battery_loses_no_unit():

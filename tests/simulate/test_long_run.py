@@ -10,7 +10,8 @@ import pytest
 import esjax
 from esjax import Bernoulli, Constant, MarkovModulated, Poisson
 from esjax.policies.user import as_policy
-from esjax.simulate import evaluation
+from esjax.simulate import settling
+from esjax.simulate.groups import RunGroups
 from tests.systems import KEY, assert_same, poisson
 
 pytestmark = pytest.mark.filterwarnings("error::esjax.ConvergenceWarning")
@@ -104,10 +105,10 @@ def test_a_prelude_leaves_clocks_and_traces_at_the_same_time():
     laws = {"data": [clock, esjax.Trace(np.arange(11) / 20)], "energy": Constant(2)}
     env = esjax.make_env(**laws, data_buffer=500, energy_buffer=9, **LINEAR)
     quick, slow = (
-        evaluation.measure(env, as_policy(x, env), KEY, None, 3, 0, num_envs=16)
+        settling.measure(RunGroups.of(env, as_policy(x, env), KEY, 16), None, 3, 0)
         for x in (lambda *_: jnp.zeros(2, int), lambda *_: jnp.ones(2, int))
     )
-    assert quick.schedule.prelude != slow.schedule.prelude
+    assert quick.schedule.repeats != slow.schedule.repeats
     assert_same(quick.metrics.nodes.arrived, slow.metrics.nodes.arrived)
 
 
@@ -155,14 +156,14 @@ def test_a_study_leaves_such_a_cost_blank_and_keeps_the_others(tmp_path):
 
 
 def test_a_quick_system_is_probed_once_and_briefly(monkeypatch):
-    slots, score = [], evaluation.score
+    slots, score = [], settling.score
 
     def counting(runs, schedule):
         blocks = schedule.blocks + schedule.repeats * schedule.stretched
         slots.append(np.sum(blocks * schedule.block_slots + schedule.rest))
         return score(runs, schedule)
 
-    monkeypatch.setattr(evaluation, "score", counting)
+    monkeypatch.setattr(settling, "score", counting)
     found = esjax.evaluate(poisson([0.5, 1.0]), esjax.Greedy(), KEY)
     assert slots == [1500, 11_000]
     assert_same(found, esjax.evaluate(poisson([0.5, 1.0]), esjax.Greedy(), KEY, warmup=1000))

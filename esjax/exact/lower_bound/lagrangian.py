@@ -52,7 +52,9 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     # With weights that add up to 1, the same prices and tolerances suit any system.
     weights = factored_mdp.node_weights(env).clip(0)
     unit = float(weights.sum(0).mean() + float(env.energy_weight)) or 1.0
-    env = env.with_processes(x.trimmed() for x in env.processes)
+    env = env.with_processes(
+        x.trimmed() if isinstance(x, AutoregressiveProcess) else x for x in env.processes
+    )
     nodes, process = all_nodes(env, unit), env.harvest
     parts = [_Subproblem(node, copies) for node, copies in collections.Counter(nodes).items()]
     if isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS:

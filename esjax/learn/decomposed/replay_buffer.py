@@ -74,7 +74,10 @@ class ReplayBuffer(NamedTuple):
             replay = _LabelledReplay(
                 own, length, phases=max(sizes), labels=modes[:, columns], sizes=sizes
             )
-            processes.append(process.without_scoring_mask() if process.trace_length else replay)
+            if isinstance(process, Replay):
+                processes.append(dataclasses.replace(process, counted=None))
+            else:
+                processes.append(replay)
         return tuple(processes)
 
 

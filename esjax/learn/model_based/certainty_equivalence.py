@@ -26,7 +26,8 @@ from esjax.exact.factored_mdp import Factor, Layout
 from esjax.learn import ages
 from esjax.learn.learner import Capabilities, Learner, Online, setting
 from esjax.learn.model_based import link_estimation, policy_iteration
-from esjax.model.actions import count_splits, energy_menus
+from esjax.model.actions import energy_menus
+from esjax.model.budget import count_splits
 from esjax.model.environment import Env, Info, State, check_env
 from esjax.policies.base import BuiltinPolicy, SystemSizes
 from esjax.policies.table import TablePolicy, entry_dtype

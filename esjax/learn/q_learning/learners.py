@@ -26,8 +26,9 @@ from esjax.learn.learner import Capabilities, Learner, NumberOrSchedule, Tree, s
 from esjax.learn.q_learning.env_views import WELL_TRIED, AggregatedView, CombinedView, FullView
 from esjax.learn.q_learning.loops import ManyEnvLoop, QState, Rule, SingleEnvLoop, step_sizes
 from esjax.learn.q_learning.view import Episodes, ModelView, View, best_among
-from esjax.model.actions import count_splits, energy_menus, splits
+from esjax.model.actions import energy_menus
 from esjax.model.arrivals.process import MAX_UNITS
+from esjax.model.budget import count_splits, splits
 from esjax.model.environment import Env, check_env
 from esjax.policies import aggregation, table
 from esjax.policies.aggregation import AggregatedPolicy, Partitions

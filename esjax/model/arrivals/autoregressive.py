@@ -116,14 +116,13 @@ class AutoregressiveProcess(Process):
         return _carry(self.matrix, self.cap, jnp.full(self.width, self.cap), jnp)
 
     def modes(self, memory: Array) -> Array:
-        return 32 - lax.clz(memory)
+        return 32 - lax.clz(memory)  # its bit length
 
     def init(self, key: Array) -> Array:
         return jnp.zeros(self.width, jnp.int32)
 
     def context(self, memory: Array) -> Array:
-        grid = _contexts(self.matrix, self.cap)[1]
-        return lookup(grid, *memory)
+        return lookup(_contexts(self.matrix, self.cap)[1], *memory)
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         return self.after(memory, self.noise.sample(places(self.width), words))
@@ -140,6 +139,7 @@ class AutoregressiveProcess(Process):
         return min(self.cap, int(most) + 1)
 
     def trimmed(self) -> "AutoregressiveProcess":
+        """The same law without the contexts that never occur, so its contexts are renumbered."""
         return dataclasses.replace(self, cap=self.largest())
 
     def mean(self, most: float = np.inf) -> float:

@@ -44,6 +44,7 @@ class Law(Arrivals):
         return _traced_chances(self, self._traced_length()) if is_traced(self) else self.pmf()
 
     def _traced_length(self) -> int:
+        """How many chances are listed if the fields are traced, and so cannot say."""
         return alias.MIN_COLUMNS
 
     def process(self, buffer: int) -> Process:
@@ -185,7 +186,7 @@ class Constant(_BuiltinLaw):
         return xp.maximum(1 - xp.abs(xp.asarray(self.mean, k.dtype) - k), 0)
 
 
-class Categorical(_BuiltinLaw):
+class Categorical(Law):
     """Arrivals from any table of probabilities.
 
     Attributes:
@@ -197,13 +198,11 @@ class Categorical(_BuiltinLaw):
     def __post_init__(self) -> None:
         self._set(probabilities=checks.distribution("probabilities", self.probabilities))
 
-    def _length(self) -> int:
+    def pmf(self) -> Any:
+        return self.probabilities
+
+    def _traced_length(self) -> int:
         return len(self.probabilities)
-
-    _traced_length = _length
-
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
-        return xp.asarray(self.probabilities, k.dtype)
 
 
 def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
@@ -293,9 +292,6 @@ class Independent(Process):
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         return memory, self.table.sample(places(self.width), words)
-
-    def largest(self) -> int:
-        return self.table.largest()
 
     def outcomes(self) -> list[Outcomes]:
         outcomes = []

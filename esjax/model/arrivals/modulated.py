@@ -1,17 +1,42 @@
-"""Arrivals whose law is chosen by a finite Markov chain."""
+"""Processes that follow finite Markov chains, and arrivals whose law such a chain chooses."""
 
-import dataclasses
+import abc
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csgraph
 
 from esjax.arrays import alias, checks, random_words
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import static
 from esjax.model.arrivals.laws import Categorical, Law, law_list, tabulate
-from esjax.model.arrivals.process import Arrivals, Outcomes, Process, chances, period
+from esjax.model.arrivals.process import Arrivals, Outcomes, Process
+
+
+class Chains(Process):
+    """A process whose memory is the mode of one Markov chain, or of several independent ones."""
+
+    random_start: bool = static(default=False, kw_only=True)  # in uniformly random modes, not in 0
+
+    @abc.abstractmethod
+    def transitions(self) -> Array:
+        """The transition matrices, found on the device: (chains, modes, modes)."""
+
+    def init(self, key: Array) -> Array:
+        if self.random_start:
+            return random_words.integers(key, self.highest_memory + 1)
+        return jnp.zeros_like(self.highest_memory)
+
+    def bias(self, slots: int) -> float:
+        distances = []
+        for law in self.outcomes():
+            by_start = law.after(slots)
+            met = by_start.mean(0) if self.random_start else by_start[0]
+            distances.append(np.abs(met - law.shares()).sum() / 2)
+        return float(max(distances))
 
 
 class MarkovModulated(Arrivals):
@@ -41,12 +66,11 @@ class MarkovModulated(Arrivals):
         return ModulatedProcess(moves, tabulate(self.laws))
 
 
-class ModulatedProcess(Process):
+class ModulatedProcess(Chains):
     """A Markov-modulated process, whose memory is the mode of the coming slot."""
 
-    moves: AliasTable
+    moves: AliasTable  # a row for each mode, as in the next
     amounts: AliasTable
-    random_start: bool = static(default=False)  # start in a uniformly random mode
 
     @property
     def num_words(self) -> int:
@@ -56,24 +80,11 @@ class ModulatedProcess(Process):
     def num_contexts(self) -> int:
         return self.moves.entries.shape[-2]
 
-    def init(self, key: Array) -> Array:
-        return random_words.integers(key, self.num_contexts) if self.random_start else jnp.int32(0)
-
     def transitions(self) -> Array:
         return chances(self.moves, self.num_contexts)[None]
 
-    def with_random_start(self) -> Process:
-        return dataclasses.replace(self, random_start=True)
-
-    def largest(self) -> int:
-        return self.amounts.largest()
-
     def cycle(self) -> int:
-        rows = np.reshape(self.moves.entries, (-1, self.num_contexts, self.moves.entries.shape[-1]))
-        return max(period([*map(alias.unpack, chain)]) for chain in np.unique(rows, axis=0))
-
-    def bias(self, slots: int) -> float:
-        return self.outcomes()[0].bias(slots, self.random_start)
+        return max(periods(self.moves, self.num_contexts))
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         amount = self.amounts.sample(memory, words[0])
@@ -87,3 +98,30 @@ class ModulatedProcess(Process):
             after, amount = np.nonzero(joint)
             parts.append((np.full(len(after), mode), after, amount[:, None], joint[after, amount]))
         return [Outcomes(self.num_contexts, *map(np.concatenate, zip(*parts)))]
+
+
+def chances(table: AliasTable, count: int) -> Array:
+    """The laws of a table that draws values below `count`, found on the device: (rows, count)."""
+    rows, columns = table.entries.shape
+    # In units of 2^-32, each column keeps some of its mass, and gives the rest to its alias.
+    kept, aliases = jnp.divmod(table.entries, np.uint32(columns))
+    given = jnp.float32(np.uint32(2**32 // columns) - kept)
+    places = np.arange(rows, dtype=np.int32)[:, None], jnp.int32(aliases)
+    return jnp.float32(kept[:, :count]).at[places].add(given, mode="drop") * 2.0**-32
+
+
+def periods(table: AliasTable, modes: int, draws_per_mode: int = 1) -> list[int]:
+    """The period of each distinct chain in a table, or in a stack of them, from its mode 0.
+
+    A chain has a row for each of its `modes`, and `draw // draws_per_mode` is the next mode.
+    """
+    found = []
+    for rows in np.unique(np.reshape(table.entries, (-1, modes, table.entries.shape[-1])), axis=0):
+        moves = np.zeros((modes, modes))
+        for mode, row in enumerate(rows):
+            moves[mode, np.flatnonzero(alias.unpack(row)) // draws_per_mode] = 1
+        # The period divides the slots by which any move departs from the shortest ways from mode 0.
+        depths = csgraph.shortest_path(moves, indices=0)
+        now, after = np.nonzero(moves * np.isfinite(depths)[:, None])
+        found.append(math.gcd(*(depths[now] + 1 - depths[after]).astype(int)))
+    return found

@@ -1,15 +1,12 @@
 """What every arrival process offers to the simulator and to the exact solver."""
 
 import abc
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import Pytree
 
 # Buffers and single arrivals stay below this, so that 1024 slots of them add up in int32.
@@ -33,12 +30,6 @@ class Outcomes(NamedTuple):
     def expect(self, values: np.ndarray) -> np.ndarray:
         """The conditional mean given each context, of a value that is given for each outcome."""
         return np.bincount(self.context, self.probability * values, self.num_contexts)
-
-    def bias(self, slots: int, random_start: bool) -> float:
-        """See `Process.bias`. A run starts in context 0, or in a uniformly random one."""
-        laws = self.after(slots)
-        met = laws.mean(0) if random_start else laws[0]
-        return float(np.abs(met - self.shares()).sum() / 2)
 
     def shares(self) -> np.ndarray:
         """The stationary distribution of the context, for a chain that starts in context 0."""
@@ -93,11 +84,6 @@ class Process(Pytree, abc.ABC):
         return 0
 
     @property
-    def has_scoring_mask(self) -> bool:
-        """Whether it is a trace that restricts the metrics to some of its slots."""
-        return False
-
-    @property
     def blocks(self) -> tuple[int, ...]:
         """The widths of the independent groups of buffers that it feeds.
 
@@ -119,14 +105,6 @@ class Process(Pytree, abc.ABC):
         """The memory at the start."""
         return jnp.int32(0)
 
-    def transitions(self) -> Array | None:
-        """If the memory holds modes of Markov chains, their matrices: (chains, modes, modes)."""
-        return None
-
-    def with_random_start(self) -> "Process":
-        """The same process, started in a uniformly random mode if it is a Markov chain."""
-        return self
-
     def context(self, memory: Array) -> Array:
         """The memory as a number in [0, num_contexts)."""
         return memory
@@ -141,28 +119,17 @@ class Process(Pytree, abc.ABC):
         """The long-run mean of a slot, summed over the buffers, with each amount cut at `most`."""
         return float(sum(law.shares() @ law.means(most) for law in self.outcomes()))
 
-    def trimmed(self) -> "Process":
-        """The same law without the contexts that never occur, so its contexts are renumbered."""
-        return self
-
-    def without_scoring_mask(self) -> "Process":
-        """The same process, with every slot scored."""
-        return self
-
     def cycle(self) -> int:
         """Its period, if it is periodic like a clock, and otherwise 1."""
         return 1
 
-    @abc.abstractmethod
     def largest(self) -> int:
         """The most that can arrive at a buffer in one slot."""
+        return max(int(law.amounts.max(initial=0)) for law in self.outcomes())
 
     def bias(self, slots: int) -> float:
         """How far the chain is from mixed after so many slots, as a total variation distance."""
         return 0.0
-
-    def check_markov(self) -> None:
-        """Raises if the context is not a Markov state, which the exact methods need."""
 
     @abc.abstractmethod
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
@@ -184,24 +151,3 @@ class Arrivals(Pytree, abc.ABC):
     @abc.abstractmethod
     def process(self, buffer: int) -> Process:
         """Builds the `Process` that samples these arrivals, for buffers of size `buffer`."""
-
-
-def chances(table: AliasTable, count: int) -> Array:
-    """The laws of a table that draws values below `count`, found on the device: (rows, count)."""
-    rows, columns = table.entries.shape
-    kept, others = jnp.divmod(table.entries, np.uint32(columns))
-    given = jnp.float32(np.uint32(2**32 // columns) - kept)
-    places = np.arange(rows, dtype=np.int32)[:, None], jnp.int32(others)
-    return jnp.float32(kept[:, :count]).at[places].add(given, mode="drop") * 2.0**-32
-
-
-def period(moves: Sequence[np.ndarray] | np.ndarray) -> int:
-    """The period of a Markov chain: the gcd of its loops, by a breadth-first walk from mode 0."""
-    depths, modes, divisor = {0: 0}, [0], 0
-    for mode in modes:
-        for after in np.flatnonzero(moves[mode]).tolist():
-            if after not in depths:
-                depths[after] = depths[mode] + 1
-                modes.append(after)
-            divisor = math.gcd(divisor, depths[mode] + 1 - depths[after])
-    return divisor

@@ -1,7 +1,6 @@
 """Arrivals that replay a series: a measured trace, or a learner's replay buffer."""
 
 import dataclasses
-from typing import NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,10 @@ from esjax.arrays.pytree import static
 from esjax.model.arrivals.process import MAX_UNITS, Arrivals, Outcomes, Process
 
 MAX_SLOTS = 2**24
+NO_LAW = (
+    "system: a replayed trace has no law for exact methods; "
+    "fit a Markov chain to it, with `modes` in a scenario or esjax.traces.fit_markov"
+)
 
 
 class Trace(Arrivals):
@@ -91,16 +94,8 @@ class Replay(Process):
     def trace_length(self) -> int:
         return self.amounts.shape[-2]
 
-    @property
-    def has_scoring_mask(self) -> bool:
-        return self.counted is not None
-
-    @property
-    def highest_memory(self) -> Array:
-        return self.length - 1
-
     def init(self, key: Array) -> Array:
-        if self.has_scoring_mask:
+        if self.counted is not None:
             return jnp.int32(0)
         return random_words.integers(key, self.length // self.period) * self.period
 
@@ -113,9 +108,6 @@ class Replay(Process):
         following = jnp.where(memory + 1 < self.length, memory + 1, 0)
         return following, random_words.rounded(lookup(self.amounts, memory), words)
 
-    def without_scoring_mask(self) -> Process:
-        return dataclasses.replace(self, counted=None)
-
     def cycle(self) -> int:
         return self.period
 
@@ -126,11 +118,5 @@ class Replay(Process):
         amounts = np.asarray(self.amounts, np.float64)[: int(self.length)]
         return float(np.minimum(amounts, most).sum(1).mean())
 
-    def check_markov(self) -> NoReturn:
-        raise checks.InputError(
-            "system: a replayed trace has no law for exact methods; "
-            "fit a Markov chain to it, with `modes` in a scenario or esjax.traces.fit_markov"
-        )
-
     def outcomes(self) -> list[Outcomes]:
-        self.check_markov()
+        raise checks.InputError(NO_LAW)

@@ -135,7 +135,7 @@ def _unseen(job: Job, budget: int, runs: Sequence[Record]) -> Iterator[str]:
     able = job.method.fitted(env, budget).capabilities
     if slots := able.episode_slots:
         too_short = f"judges policies on runs of {slots} slots, too short to"
-        chains = [x.with_random_start() if able.random_start else x for x in env.chains]
+        chains = (env.with_random_start() if able.random_start else env).chains
         if any(chain.bias(slots) > 0.25 for chain in chains):
             yield f"{too_short} meet the {modes} as often as they occur; raise its horizon"
         if 0 < env.harvest.mean() * slots < 2 * env.energy_buffer:
