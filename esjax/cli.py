@@ -27,7 +27,7 @@ from esjax.traces import plot, reading, reading_kinds
 from esjax.version import __version__
 
 _EXAMPLES = {"run": "esjax.scenario", "size": "esjax.sizing"}
-_Add = Callable[..., argparse.Action]  # a command's `add_argument`
+_PLATFORMS = "cpu", "gpu", "tpu"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,22 +40,29 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"esjax {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND")
 
-    def command(name: str, action: Callable[..., int | None], purpose: str) -> _Add:
+    def command(name: str, action: Callable[..., object], purpose: str) -> Callable[..., object]:
+        """Adds a command with any flags that it shares, and gives its `add_argument`."""
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub.set_defaults(action=action)
-        return sub.add_argument
+        add = sub.add_argument
+        if name in ("run", "size"):
+            add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
+            add("--overwrite", action="store_true", help="discard its results that do not apply")
+            add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
+            add("--device", choices=_PLATFORMS, help="for all work (default: the faster)")
+        if name in ("run", "export"):
+            purpose = "a Python file that registers kinds of your own; repeat it for several"
+            add("--plugin", type=Path, action="append", default=[], metavar="FILE", help=purpose)
+        return add
 
     add = command("run", _run, "learn and compare the policies of a scenario, or resume doing so")
     add("scenario", nargs="?", type=Path, help="a TOML file (default: the built-in example)")
-    _add_folder(add)
-    _add_plugin(add)
     add("--coordinator", metavar="HOST:PORT", help="with several hosts: where process 0 listens")
     add("--processes", type=int, metavar="N", help="with several hosts: how many processes")
     add("--process-id", type=int, metavar="I", help="with several hosts: this one, from 0")
 
     add = command("size", _size, "find the least panel and battery for a site, and its firmware")
     add("scenario", type=Path, help="a TOML file with a [size] table; see `esjax example size`")
-    _add_folder(add)
 
     add = command("example", _example, "print a built-in scenario")
     add("command", nargs="?", choices=_EXAMPLES, default="run", help="the command that it is for")
@@ -83,26 +90,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--name", help="the prefix of its identifiers (default: esjax_policy)")
     add("--scenario", type=Path, metavar="FILE", help="its system (default: its result folder's)")
     add("--point", type=int, metavar="N", help="the point of that scenario's sweep, from 0")
-    _add_plugin(add)
     return parser
 
 
-def _add_plugin(add: _Add) -> None:
-    purpose = "a Python file that registers kinds of your own; repeat it for several"
-    add("--plugin", type=Path, action="append", default=[], metavar="FILE", help=purpose)
-
-
-def _load_plugins(args: argparse.Namespace) -> None:
+def _load_plugins(paths: Sequence[Path]) -> None:
     plugins.load_entry_points()
-    for path in args.plugin:
+    for path in paths:
         plugins.load_file(path)
-
-
-def _add_folder(add: _Add) -> None:
-    add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
-    add("--overwrite", action="store_true", help="discard the results there that do not apply")
-    add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
-    add("--device", choices=("cpu", "gpu", "tpu"), help="for all work (default: the faster)")
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -110,7 +104,7 @@ def _run(args: argparse.Namespace) -> int:
     source = schema.read(path) if path else schema.parse(schema.example(), "example")
     startup.configure(args.devices)
     notes = startup.join_hosts(args.coordinator, args.processes, args.process_id)
-    _load_plugins(args)  # after JAX is set up, since a plugin may make arrays
+    _load_plugins(args.plugin)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
     checked = study.prepare(source, path.parent if path else Path(), out)
     with _long_work(args.device, notes + startup.unused_gpu()) as progress:
@@ -180,14 +174,14 @@ def _trace(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    _load_plugins(args)
-    policy, origin = load_policy(args.policy), exporting.Origin.of(args.policy)
+    _load_plugins(args.plugin)
+    policy = load_policy(args.policy)
     if args.out and args.out.resolve() == args.policy.resolve():
         raise InputError(f"--out: {args.out} is the policy itself; choose another file")
     design = args.policy.with_name(deliverables.SCENARIO)
     is_sized = args.policy.name == deliverables.POLICY and design.exists()
     path = args.scenario or (design if is_sized else None)
-    env, scale = exporting.system_for(policy, origin, path, args.point)
+    env, scale = exporting.system_for(policy, args.policy, path, args.point)
     header = header_of(policy, args.name or "esjax_policy", env, exporting.hardware(scale))
     if args.out:
         with atomic(args.out) as file:
@@ -195,8 +189,8 @@ def _export(args: argparse.Namespace) -> None:
     else:
         print(header.text, end="")
     print(f"esjax: the tables take {header.size} bytes", file=sys.stderr)
-    for doubt in origin.doubts() if origin else ():
-        print(f"esjax: warning: {doubt}", file=sys.stderr)
+    for doubt in exporting.doubts(args.policy):
+        print(f"esjax: warning: in its run this policy {doubt}", file=sys.stderr)
     if line := exporting.rounded_cost(policy, env):
         print(f"esjax: {line}", file=sys.stderr)
 

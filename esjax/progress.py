@@ -81,4 +81,4 @@ def in_notebook() -> bool:
 def _clock(seconds: float) -> str:
     from tqdm import tqdm
 
-    return tqdm.format_interval(seconds)
+    return tqdm.format_interval(round(seconds))

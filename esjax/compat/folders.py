@@ -12,7 +12,7 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,14 @@ from esjax.arrays.files import DAMAGE, atomic
 from esjax.compat import checkpoints, keys
 from esjax.learn.decomposed.price_search import Decomposed
 from esjax.policies.io import load_policy, policy_bytes
-from esjax.scenario import methods, schema
+from esjax.scenario import methods, schema, sweeping
 from esjax.scenario.jobs import Job, RunSettings, Scenario
 from esjax.scenario.methods import waits_for_packets
 from esjax.scenario.trace_files import TraceFiles
 from esjax.simulate.schedule import WARMUP
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _NUMBERED = re.compile(r"\d+_\d+_\d+")  # the policy, the point of the sweep and the seed
 _KEYED = re.compile(r"\w{20}(-\d+)?\.(json|npz)")
@@ -114,6 +117,7 @@ def read_study(path: Path, stored: dict[str, Any], now: Scenario) -> OldFolder |
 
 
 def _read_keyed(path: Path, stored: dict[str, Any], now: Scenario, release: int) -> OldFolder:
+    """A folder of format 3, whose files are copied from their old keys to the present ones."""
     now = as_begun(now, dict.fromkeys(now.results, release))
     found = {old: (new, job) for old, new, job in keys.renamed(now) if old in stored["results"]}
     others = {key: count for key, count in stored["results"].items() if key not in found}
@@ -168,6 +172,7 @@ def _upgraded(record: dict[str, Any], job: Job, run: RunSettings) -> dict[str, A
 def _read_numbered(
     path: Path, stored: dict[str, Any], files: Path, release: int
 ) -> OldFolder | None:
+    """A folder of format 1 or 2, whose runs get their keys from the scenario that it stored."""
     try:
         scenario = check(stored["scenario"], files, stored)
         scenario = as_begun(scenario, dict.fromkeys(scenario.results, release))
@@ -205,7 +210,7 @@ def _is_retired(job: Job, release: int) -> bool:
 
 
 def _has_same_traces(stored: dict[str, Any], digests: dict[str, Any]) -> bool:
-    """A later release may find a column's name, or its times, where the first could not."""
+    """Whether the traces are unchanged, apart from what only a later release finds in a file."""
 
     def facts(digest: dict[str, Any]) -> object:
         return digest["sha256"] if stored["format"] == 1 else digest | {"column": None}
@@ -224,6 +229,7 @@ def _record(path: Path) -> dict[str, Any]:
 
 
 def _copy_run(store: Any, run: RunSettings, job: Job, seed: int) -> None:
+    """Stores a finished run of format 1 or 2, whose one record also held training and bounds."""
     score = _record(store.path / "records" / f"{job.policy}_{job.point}_{seed}.json")
     if not score or store.record(job.name(seed)) or waits_for_packets(job.method, job.system):
         return
@@ -246,3 +252,34 @@ def _copy_run(store: Any, run: RunSettings, job: Job, seed: int) -> None:
     score.setdefault("warmup", WARMUP if run.warmup is None else run.warmup)
     record = facts | {"has_policy": bool(job.plan), "scores": {"": score} if is_valid else {}}
     store.finish(job.name(seed), _upgraded(record, job, run))
+
+
+def label_columns(summary: Path) -> list[str]:
+    """The swept columns that are text though they read as numbers, as "007" does."""
+    header, *rows = csv.reader(summary.read_text("utf-8").splitlines())
+    swept = range(header.index("point") + 1, header.index("seeds"))
+    return [header[column] for column in swept if any(_is_label(row[column]) for row in rows)]
+
+
+def _is_label(cell: str) -> bool:
+    """Whether a cell reads as a number, but is not how esjax would have written that number."""
+    with contextlib.suppress(ValueError):
+        return cell not in (f"{float(cell):.8g}", f"{float(cell):.0f}")
+    return False
+
+
+def upgrade_tables(tables: dict[str, "DataFrame"], keys: list[str]) -> list[str]:
+    """Drops the repeats of a method for each setting of another, and names the exact optima."""
+    names = list(tables["summary.csv"]["policy"].unique())
+    owners = {key: sweeping.owner(key, names) for key in keys}
+    for table in tables.values():
+        for key in (x for x in keys if owners[x] is not None and x in table):
+            table[key] = table[key].where(table["policy"] == owners[key])
+    firsts = tables["summary.csv"].drop_duplicates(["policy", *keys]).set_index(["policy", "point"])
+    for name, table in tables.items():
+        is_first = table.set_index(["policy", "point"]).index.isin(firsts.index)
+        tables[name] = table[is_first].reset_index(drop=True)
+    # An optimum is not trained, and has no gap.
+    summary, runs = tables["summary.csv"], tables["results.csv"]
+    gapless = summary["policy"][summary["gap_percent"] == 0] if "gap_percent" in summary else ()
+    return sorted({*gapless} - {*runs["policy"][runs["steps"] > 0]})

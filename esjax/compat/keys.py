@@ -56,12 +56,14 @@ def renamed(scenario: Scenario) -> Iterator[tuple[str, str, Job]]:
 
 
 def _system_keys(system: System) -> list[str]:
+    """The digests that a system may have had: of its table, or else of its Python objects."""
     if system.written:  # it was followed by whether the folder began in format 1
         return [fingerprint((*system.written, flag)) for flag in (False, True)]
     return [fingerprint([_digest(env) for env in system.envs])]
 
 
 def _digest(root: Any) -> str:
+    """The digest of format 3: that of nested lists in which each object is its class and fields."""
     seen: dict[int, int] = {}  # an object that came again counted by its number
 
     def plain(value: Any) -> Any:
@@ -83,6 +85,7 @@ _OBJECTS = Link, type, types.FunctionType
 
 
 def _parts(value: Any) -> Any:
+    """What stood for a function, a class or an instance in that digest."""
     if isinstance(value, types.FunctionType):
         return value.__qualname__, None, None
     if isinstance(value, type):

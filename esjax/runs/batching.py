@@ -19,6 +19,9 @@ from esjax.scenario.jobs import Job
 
 Run = tuple[Job, int]  # a job and a seed
 
+_LANES = 16  # the runs that a CPU device takes if they can be the lanes of one kernel
+_MOST_BATCHES = 20  # about; each one has an overhead
+
 
 def groups(jobs: list[Job]) -> Iterator[list[Job]]:
     """The jobs of each method, in groups that share their programs. Each solve is on its own."""
@@ -56,8 +59,10 @@ def _across_batteries(jobs: list[Job]) -> list[Job]:
 def batches(runs: list[Run], size: int, learner: Learner | None = None) -> list[list[Run]]:
     """Cuts runs of `size` bytes each into equal batches. A short one repeats its last run."""
     fitting = max(1, memory.room(sharded=True) // (3 * size)) * jax.process_count()
-    # An accelerator takes all that fit. CPU devices take one each, so that a stop loses little.
-    wanted = len(runs) if devices.vectorized() else placement.device_count()
+    # An accelerator takes all that fit. CPU devices take few, so that a stop loses little.
+    each = _LANES if learner and learner.capabilities.is_one_loop else 1
+    wanted = max(each * placement.device_count(), len(runs) // _MOST_BATCHES)
+    wanted = len(runs) if devices.vectorized() else wanted
     count = math.ceil(len(runs) / multihost.from_first(lambda: min(wanted, fitting)))
     width = math.ceil(len(runs) / count)
     width += padding(learner, width) if learner else 0

@@ -1,11 +1,9 @@
 """Exporting a saved policy: the system that it was made for, and what its run showed of it."""
 
 import csv
-import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
@@ -18,6 +16,7 @@ from esjax.model.environment import Env
 from esjax.policies.base import Policy
 from esjax.quantities import show
 from esjax.runs import study
+from esjax.runs.store import description_of
 from esjax.scenario import schema
 from esjax.scenario.jobs import Scenario
 from esjax.scenario.units.scale import Scale
@@ -28,93 +27,73 @@ _RUNS, _STEPS, _MOST_STEPS = 32, 10_000, 250_000  # for the simulation of the co
 _ROUNDING = 0.01  # if integer arithmetic raises the cost by a larger share, there is a warning
 
 
-class Origin(NamedTuple):
-    """What a result folder holds about one of its policies."""
-
-    folder: Path
-    description: dict[str, Any]  # its run.json
-    own: dict[str, str]  # the policy's row of results.csv
-    rivals: list[dict[str, str]]  # the rows of summary.csv on the same system and settings
-
-    @classmethod
-    def of(cls, path: Path) -> "Origin | None":
-        """The origin of a policy file, or None if it is not in a finished result folder."""
-        folder = path.absolute().parent.parent
-        try:
-            description = json.loads((folder / "run.json").read_bytes())
-            own = next(
-                x for x in _rows(folder / "results.csv") if x["file"] == f"policies/{path.name}"
-            )
-            summary = _rows(folder / "summary.csv")
-            swept = list(summary[0])[2 : list(summary[0]).index("seeds")]
-            # A row is blank in the settings of other methods.
-            rivals = [x for x in summary if all(x[k] in ("", own[k] or x[k]) for k in swept)]
-        except (OSError, StopIteration, csv.Error, *DAMAGE):
-            return None
-        return cls(folder, description, own, rivals)
-
-    def system(self) -> tuple[Env, Scale]:
-        """The system that the policy was scored on."""
-        if not self.description["scenario"]:
-            raise InputError("it was made in Python, so export it with esjax.export_c")
-        files = self.folder / self.description.get("files", ".")
-        checked = study.prepare(self.description["scenario"], files, self.folder)
-        return _at(checked, int(self.own["point"]))
-
-    def doubts(self) -> Iterator[str]:
-        """Warnings for someone who is about to put this policy on a device."""
-        best = min(self.rivals, key=lambda row: float(row["cost"] or "inf"))
-        cost, least = (float(row["cost"] or "nan") for row in (self.own, best))
-        if cost > (1 + _FAR) * least + float(best["cost_ci95"] or 0):
-            yield (
-                f"in its run this policy cost {cost:.4g}, far above the {least:.4g} of "
-                f"{best['policy']}; flash a better one, or train it for longer"
-            )
-        for row in self.rivals:
-            if row["policy"] == self.own["policy"]:
-                cautions = filter(None, row.get("cautions", "").split(" | "))
-                yield from (f"in its run this policy {caution}" for caution in cautions)
-        judged = self.folder / "verdicts.csv"
-        for row in _rows(judged) if judged.exists() else ():
-            if row["policy"] == self.own["policy"] and row["passed"] == "false":
-                yield f"in its run this policy failed its target for {row['target']}"
+def _table(file: Path, name: str) -> list[dict[str, str]]:
+    """A table of the result folder that a policy file lies in, or no rows if it cannot be read."""
+    try:
+        text = (file.absolute().parent.parent / name).read_text("utf-8")
+        return list(csv.DictReader(text.splitlines()))
+    except (OSError, csv.Error, *DAMAGE):
+        return []
 
 
-def _rows(path: Path) -> list[dict[str, str]]:
-    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
+def _run_of(file: Path) -> dict[str, str] | None:
+    """A policy file's row of results.csv, or None if it is not in a finished result folder."""
+    rows = _table(file, "results.csv")
+    return next((row for row in rows if row.get("file") == f"policies/{file.name}"), None)
 
 
 def system_for(
-    policy: Policy, origin: Origin | None, path: Path | None, point: int | None
+    policy: Policy, file: Path, scenario: Path | None, point: int | None
 ) -> tuple[Env | None, Scale]:
-    """The system that a policy is exported for: that of a scenario file, or of its own study.
+    """The system that the policy in `file` is exported for: a scenario's, or else its own study's.
 
     It is None if neither can be had and the policy is a table that can be exported without one.
     """
-    if path is not None:
-        return _system_in(path, point)
+    if scenario is not None:
+        checked = schema.check(schema.read(scenario), scenario.parent)
+        if point is None and len(checked.systems) > 1:
+            remedy = "give one, from 0"
+            raise InputError(f"--point: is missing, and {scenario} sweeps its system; {remedy}")
+        return _at(checked, checks.count("--point", point or 0, 0, len(checked.points) - 1))
     if point is not None:
         raise InputError("--point: means nothing without --scenario; leave it out")
+    folder, run = file.absolute().parent.parent, _run_of(file)
     cause = "this policy does not hold its system, and is not in a finished result folder"
-    if origin is not None:
-        try:
-            return origin.system()
-        except (InputError, MissingExtraError) as error:
-            cause = f"the system of this policy's run cannot be built again ({error})"
+    try:
+        if run and (stored := description_of(folder)):
+            if not stored["scenario"]:
+                raise InputError("it was made in Python, so export it with esjax.export_c")
+            files = folder / stored.get("files", ".")
+            return _at(study.prepare(stored["scenario"], files, folder), int(run["point"]))
+    except (InputError, MissingExtraError) as error:
+        cause = f"the system of this policy's run cannot be built again ({error})"
     if needs_system(policy):
         raise InputError(f"--scenario: is missing; {cause}, so name its scenario")
     return None, Scale()
 
 
-def _system_in(path: Path, point: int | None) -> tuple[Env, Scale]:
-    checked = schema.check(schema.read(path), path.parent)
-    if point is None and len({id(job.system) for job in checked.jobs}) > 1:
-        raise InputError(f"--point: is missing, and {path} sweeps its system; give one, from 0")
-    return _at(checked, checks.count("--point", point or 0, 0, len(checked.points) - 1))
-
-
 def _at(checked: Scenario, point: int) -> tuple[Env, Scale]:
     return next(x.system.scoring for x in checked.jobs if x.point == point), checked.scales[point]
+
+
+def doubts(file: Path) -> Iterator[str]:
+    """What its study showed of a policy that should make one wary of putting it on a device."""
+    own, summary = _run_of(file), _table(file, "summary.csv")
+    if not (own and summary):
+        return
+    swept = list(summary[0])[2 : list(summary[0]).index("seeds")]
+    # Rivals ran on the same system. A row is blank in the settings of other methods.
+    rivals = [x for x in summary if all(x[k] == own[k] for k in swept if x[k] and own[k])]
+    best = min(rivals, key=lambda row: float(row["cost"] or "inf"))
+    cost, least = (float(row["cost"] or "nan") for row in (own, best))
+    if cost > (1 + _FAR) * least + float(best["cost_ci95"] or 0):
+        remedy = "flash a better one, or train it for longer"
+        yield f"cost {cost:.4g}, far above the {least:.4g} of {best['policy']}; {remedy}"
+    for row in (x for x in rivals if x["policy"] == own["policy"]):
+        yield from filter(None, row.get("cautions", "").split(" | "))
+    for row in _table(file, "verdicts.csv"):
+        if row["policy"] == own["policy"] and row["passed"] == "false":
+            yield f"failed its target for {row['target']}"
 
 
 def hardware(scale: Scale) -> Hardware:

@@ -33,14 +33,13 @@ class Outputs:
             if digest and not (Path(name).is_absolute() or ".." in name)
         }
 
+    def names(self) -> set[str]:
+        """The files that we wrote, whatever has become of them since."""
+        return {name for _, name in self._entries}
+
     def ours(self) -> list[str]:
         """The files that are still as we wrote them."""
-        return sorted(filter(self._is_ours, {name for _, name in self._entries}))
-
-    def in_the_way(self, names: Iterable[str]) -> list[str]:
-        """Those of these names under which there is a file that we never wrote."""
-        known = {name for _, name in self._entries}
-        return [x for x in names if x not in known and os.path.lexists(self.folder / x)]
+        return sorted(filter(self._is_ours, self.names()))
 
     def write(self, name: str, content: bytes) -> None:
         """Writes a file. One that the user has changed since we wrote it is set aside."""
@@ -90,6 +89,7 @@ class Outputs:
         return (self._digest(name), name) in self._entries
 
     def _digest(self, name: str) -> str | None:
+        """The SHA-256 of an ordinary file, or None for a link or anything else."""
         path = self.folder / name
         if path.is_symlink() or not path.is_file():
             return None

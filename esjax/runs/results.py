@@ -13,7 +13,7 @@ import numpy as np
 
 from esjax.arrays import checks
 from esjax.arrays.files import atomic
-from esjax.compat import tables as old_tables
+from esjax.compat import folders
 from esjax.extras import require
 from esjax.policies.io import load_policy
 from esjax.runs import policy_files
@@ -66,11 +66,11 @@ class Results:
         self.folder = None if temporary else folder
         stored = description_of(folder) or {}
         is_old, names = "optima" not in stored, stored.get("names", ())
-        labels = old_tables.labels(folder / "summary.csv") if is_old else stored["labels"]
+        labels = folders.label_columns(folder / "summary.csv") if is_old else stored["labels"]
         tables = self._tables = {name: _read(folder / name, names, labels) for name in FILES}
         columns = list(tables["summary.csv"].columns)
         keys = columns[columns.index("point") + 1 : columns.index("seeds")]
-        optima = old_tables.upgrade(tables, keys) if is_old else stored["optima"]
+        optima = folders.upgrade_tables(tables, keys) if is_old else stored["optima"]
         self.summary, self.runs = tables["summary.csv"], tables["results.csv"]
         self.curves, self.seed_curves = tables["curves.csv"], tables["seed_curves.csv"]
         self.nodes, self.delay_tail = tables["nodes.csv"], tables["delay_tail.csv"]

@@ -10,6 +10,7 @@ import errno
 import hashlib
 import io
 import json
+import os
 import platform
 import re
 import zipfile
@@ -103,6 +104,7 @@ class Store:
 
     def _adopt(self, manifest: Manifest, overwrite: bool) -> dict[str, int]:
         """Checks that the study may have the folder, and converts an earlier format."""
+        # What the folder holds now: its run.json, its study's results, and files of an old format.
         stored = self._stored = description_of(self.path) or {}
         is_old = stored.get("format", FORMAT) < FORMAT
         old = manifest.read_old(stored) if is_old else None
@@ -166,9 +168,10 @@ class Store:
 
     def _check_names(self, manifest: Manifest) -> None:
         """Refuses a study that would write over a user's file, or over one that it reads."""
-        taken = set(self.outputs.in_the_way(manifest.outputs))
+        listed = self.outputs.names()
         for name in manifest.outputs:
-            if (is_read := is_among(self.path / name, manifest.inputs)) or name in taken:
+            is_read = is_among(self.path / name, manifest.inputs)
+            if is_read or (name not in listed and os.path.lexists(self.path / name)):
                 whose = "is an input of this study" if is_read else "was not written by esjax"
                 raise checks.InputError(
                     f"{self.path / name}: {whose}, and a result would take its name; move it, or "
@@ -181,6 +184,7 @@ class Store:
         return [x for x in found if _STORED.fullmatch(x.name) and x.is_file()]
 
     def _describe(self, manifest: Manifest) -> None:
+        """Writes run.json."""
         versions = {"esjax": __version__, "jax": jax.__version__, "numpy": np.__version__}
         description = manifest.description | {
             "versions": versions | {"python": platform.python_version()},
@@ -198,7 +202,8 @@ class Store:
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
         """Opens one of the manifest's outputs, which appears only once it is whole."""
-        yield (file := io.BytesIO())
+        file = io.BytesIO()
+        yield file
         self.write(name, file.getvalue())
 
     def _keep(self, name: str, content: bytes | dict[str, Any]) -> None:
@@ -214,19 +219,19 @@ class Store:
     def record(self, name: str) -> Record | None:
         """A finished result, unless it or its policy is missing or damaged."""
         path = self.path / "records" / f"{name}.json"
-        try:
-            stored = json.loads(path.read_bytes())
-            if stored["sha256"] != _digest(stored["record"]):
-                raise ValueError
-            if stored["record"].get("has_policy"):
-                with zipfile.ZipFile(path := self.policy_path(name)) as archive:
-                    if archive.testzip():
-                        raise ValueError
-            return stored["record"]
-        except (OSError, *DAMAGE) as error:
-            if path.suffix == ".npz" or not isinstance(error, FileNotFoundError):
-                self.note(f"{path} is damaged or missing, so that run is done again")
+        if not path.exists():
             return None
+        with contextlib.suppress(OSError, *DAMAGE):
+            stored = json.loads(path.read_bytes())
+            is_whole = stored["sha256"] == _digest(stored["record"])
+            if is_whole and stored["record"].get("has_policy"):
+                path = self.policy_path(name)
+                with zipfile.ZipFile(path) as archive:
+                    is_whole = archive.testzip() is None
+            if is_whole:
+                return stored["record"]
+        self.note(f"{path} is damaged or missing, so that run is done again")
+        return None
 
     def finish(self, name: str, record: Record) -> None:
         """Stores a result."""
@@ -245,8 +250,8 @@ class Store:
     def load_policy(self, name: str, like: Callable[[], Policy]) -> Policy:
         """Reads a policy in every process. `like` gives the tree that bare arrays are put in."""
         path = self.policy_path(name)
-        (stored,) = multihost.from_first(lambda: [np.frombuffer(path.read_bytes(), np.uint8)])
-        if is_policy_file(io.BytesIO(content := stored.tobytes())):
+        content = multihost.from_first(path.read_bytes)
+        if is_policy_file(io.BytesIO(content)):
             return read_policy(path, lambda: io.BytesIO(content))
         template = like()
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:

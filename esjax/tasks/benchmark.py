@@ -129,12 +129,10 @@ def score(name: str, policy: Policy | PolicyFunction) -> Score:
         raise checks.InputError(
             f"policy: is a batch of shape {policy.batch_shape}; give one axis, that of the seeds"
         )
-    states = env.num_states
-    if states <= _SMALL and (costs := _exact_costs(env, policy)):
+    is_small = env.num_states <= _SMALL
+    if is_small and (costs := _exact_costs(env, policy)):
         return Score.of(name, costs, _half_width(costs) + _RTOL * max(costs), exact=True)
-    runs = _simulated_costs(env, policy)
-    if states <= _SMALL:
-        runs -= _noise_of_the_optimum(name)
+    runs = _simulated_costs(env, policy) - (_noise_of_the_optimum(name) if is_small else 0)
     # Seeds share their arrivals, so the two sources of error are independent, and add in squares.
     ci95 = math.hypot(_half_width(runs.mean(1).tolist()), interval(runs.mean(0))[1])
     return Score.of(name, runs.mean(1).tolist(), ci95, exact=False)
@@ -170,4 +168,5 @@ def _noise_of_the_optimum(name: str) -> np.ndarray:
 
 
 def _half_width(costs: list[float]) -> float:
+    """Half the width of the 95% interval of these seeds' mean, or 0 for a single seed."""
     return interval(costs)[1] if len(costs) > 1 else 0.0

@@ -132,7 +132,8 @@ def scoreboard(
       >>> round(board.rows["mine"]["Paper4a-v0"].score.gap, 2)
       2.85
     """
-    tasks = names() if tasks is None else [tasks] if isinstance(tasks, str) else list(tasks)
+    tasks = [tasks] if isinstance(tasks, str) else tasks
+    tasks = names() if tasks is None else list(tasks)
     for task in tasks:
         catalog.entry("tasks", task)
     tasks = [task.removeprefix("esjax/") for task in tasks]
@@ -188,6 +189,7 @@ def _restricted(rows: dict[str, dict[str, Cell]], tasks: list[str]) -> dict[str,
 
 
 def _gaps(row: dict[str, Cell], tasks: list[str]) -> list[float]:
+    """A method's gap on each of these tasks that it has a score for."""
     return [cell.score.gap for task, cell in row.items() if cell.score and task in tasks]
 
 
@@ -200,6 +202,7 @@ def _summary(row: dict[str, Cell], solved: list[str]) -> list[str]:
 
 
 def _text(cell: Cell | None, task: str) -> str:
+    """A cell of the printed table: the gap in percent, with its interval unless that is 0."""
     if cell is None or cell.score is None:
         return "refuses" if cell else ""
     gap = _percent(cell.score.gap)

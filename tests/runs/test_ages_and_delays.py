@@ -27,7 +27,7 @@ eval_steps = 10000
 """
 
 
-def test_adding_percentiles_to_a_finished_study(tmp_path, capsys, blank_figures):
+def test_adding_percentiles_to_a_finished_study(tmp_path, capsys):
     def run(more):
         (tmp_path / "s.toml").write_text(SCENARIO + more)
         assert not cli.main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")])

@@ -21,7 +21,7 @@ WINTER = (SAMPLES / "faults" / "winter.toml").read_text()
 
 
 @pytest.fixture
-def run(tmp_path, capsys, blank_figures):
+def run(tmp_path, capsys):
     def run(text, table="summary"):
         (tmp_path / "s.toml").write_text(text)
         command = ["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out"), "--overwrite"]

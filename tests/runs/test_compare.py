@@ -14,11 +14,12 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import esjax
-from esjax.runs.report import statistics
+from esjax.runs.report import figures, statistics
 from tests.systems import SAMPLES, assert_same, poisson
 
 ENV = poisson([0.6, 0.4], 4, 5, 8)
 SHORT = {"eval_steps": 2000, "eval_envs": 4, "curve_points": 2, "warmup": 500}
+SAVE = figures.save  # which conftest.py replaces
 ODD = r"=a_$b$ & 50% \c"
 
 
@@ -119,7 +120,7 @@ def test_a_dict_scenario_gives_the_numbers_of_compare(study):
     assert found.folder is None
 
 
-def test_batches_are_seeds_or_sweeps_and_environments_have_labels():
+def test_batches_are_seeds_or_sweeps_and_environments_have_labels(no_exact_costs):
     levels = jnp.array([0.0, 1.0, 3.0])
     methods = {"seeds": esjax.batched(Above(levels)), "swept": esjax.stack(map(Above, levels))}
     found = esjax.compare({"a": ENV, "b": poisson([0.7, 0.4], 4, 5, 8)}, methods, **SHORT).runs
@@ -145,7 +146,7 @@ def test_a_learner_may_return_any_policy():
     assert len(repr(trained)) < 100
 
 
-def test_a_changed_function_or_what_it_reads_is_never_taken_for_the_old(tmp_path, blank_figures):
+def test_a_changed_function_or_what_it_reads_is_never_taken_for_the_old(tmp_path, no_exact_costs):
     def rule(text, level=0):
         scope = {"LEVEL": level, "__name__": "__main__"}
         exec(f"def rule(env, state, key): return {text} * (state.queues > LEVEL)", scope)
@@ -198,7 +199,7 @@ def test_a_folder_of_an_earlier_release_loads(folder, tmp_path):
 
 
 @pytest.mark.parametrize("labels", [("007", "1e3"), ("7", "NA"), ("true", "false"), (7, 8.5)])
-def test_labels_come_back_as_they_were_given(labels):
+def test_labels_come_back_as_they_were_given(labels, no_exact_costs):
     found = esjax.compare(dict.fromkeys(labels, ENV), {"a": Above()}, seeds=1, **SHORT)
     assert tuple(found.runs.system) == tuple(found.summary.system) == labels
 
@@ -220,14 +221,17 @@ def stalling(level, env, state, key):
     return jnp.where((level < 0) & (state.queues[0] > 5), 0, 2 * (state.queues > 0))
 
 
-def test_a_curve_is_not_shifted_by_its_end_and_needs_no_diagnostics():
+def test_a_curve_is_not_shifted_by_its_end_and_needs_no_diagnostics(no_exact_costs):
     env = poisson([0.5, 0.5], 8, 7, 8)
     found = esjax.compare(env, {"mine": Worsening()}, seeds=4, eval_steps=20_000)
     exact = [esjax.exact_cost(env, Partial(stalling, level)) for level in (1, 0, -1)]
     assert list(found.curves.cost) == pytest.approx(exact, rel=0.1)
 
 
-def test_a_sweep_of_three_keys_is_legible_and_a_missing_glyph_is_noted(tmp_path, capsys):
+def test_a_sweep_of_three_keys_is_legible_and_a_missing_glyph_is_noted(
+    tmp_path, capsys, monkeypatch, no_exact_costs
+):
+    monkeypatch.setattr(figures, "save", SAVE)
     rule = {f"policy.速.{x}": [0.5, 2.0] for x in ("penalty", "battery_weight")}
     envs = {
         f"a rather long label for the system at {x}": poisson([x, 0.4], 4, 5, 8) for x in (0.6, 0.7)
@@ -243,8 +247,7 @@ def test_a_sweep_of_three_keys_is_legible_and_a_missing_glyph_is_noted(tmp_path,
     assert capsys.readouterr().err.count("cannot draw '速'") == 1
 
 
-def test_a_policy_that_always_asks_for_too_much_is_named():
-    env = poisson([0.5], 3.0, 3, 5)
+def test_a_policy_that_always_asks_for_too_much_is_named(no_exact_costs):
     methods = {"wild": lambda env, state, key: state.queues + 6}
-    results = esjax.compare(env, methods, seeds=2, eval_steps=500, warmup=50)
+    results = esjax.compare(ENV, methods, seeds=2, **SHORT)
     assert "more than was allowed in 100% of the slots" in " ".join(str(results).split())

@@ -63,9 +63,7 @@ def test_a_poor_policy_gets_a_warning_and_a_lone_file_needs_its_scenario(
     assert export(lone, capsys, "--scenario", folder / "s.toml")[:2] == (0, header)
 
 
-def test_a_scenario_takes_a_saved_policy_and_knows_when_it_changes(
-    folder, tmp_path, capsys, blank_figures
-):
+def test_a_scenario_takes_a_saved_policy_and_knows_when_it_changes(folder, tmp_path, capsys):
     text = SCENARIO[: SCENARIO.index("[[policy]]")] + '[[policy]]\nkind = "saved"\nfile = "p.npz"'
     (tmp_path / "s.toml").write_text(text)
     command = ["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]

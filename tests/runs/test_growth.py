@@ -16,19 +16,19 @@ SYSTEM = """
 data_buffer = 5
 energy_buffer = 8
 data = [{ kind = "poisson", mean = 0.5 }, { kind = "poisson", mean = 0.4 }]
-energy = { kind = "poisson", mean = 3 }
+energy = { kind = "poisson", mean = 4 }
 """
 LEARNER = '[[policy]]\nkind = "q_learning"\nsteps = 20_000\n'
 OTHERS = '[[policy]]\nkind = "optimal"\n[[policy]]\nkind = "greedy"\n'
 
 
 def scenario(seeds, means, policies):
-    run = f"[run]\nseeds = {seeds}\neval_steps = 2000\ncurve_points = 2\n"
+    run = f"[run]\nseeds = {seeds}\neval_steps = 2000\neval_envs = 4\ncurve_points = 2\n"
     return f'{SYSTEM}{run}[sweep]\n"data.0.mean" = {means}\n{policies}'
 
 
 @pytest.fixture
-def run(tmp_path, blank_figures):
+def run(tmp_path):
     def run(text, out="out", *flags):
         (tmp_path / "s.toml").write_text(text)
         return cli.main(["run", f"{tmp_path}/s.toml", "--out", f"{tmp_path}/{out}", *flags])

@@ -15,7 +15,7 @@ SEEDS = {"q": esjax.batched(RULES)}
 
 
 @pytest.fixture
-def compare(tmp_path, blank_figures):
+def compare(tmp_path):
     settings = {"eval_steps": 500, "eval_envs": 2, "warmup": 10, "seeds": 2, "progress": False}
     return lambda methods, **more: esjax.compare(ENV, methods, out=tmp_path, **settings | more)
 
@@ -147,7 +147,8 @@ def test_a_sizing_folder_keeps_a_users_files(sized, tmp_path, monkeypatch, capsy
     assert contents(sized).items() >= before.items()
 
 
-def test_a_failed_target_is_the_commands_status_and_warns_the_export(sized, blank_figures, capsys):
+def test_a_failed_target_is_the_commands_status_and_warns_the_export(sized, capsys, monkeypatch):
+    monkeypatch.setattr("esjax.firmware.trial.compiler", list)  # so that no header is tried
     design = sized / "design.toml"
     design.write_text(design.read_text().replace("10 %", "0.0001 %"))
     assert cli.main(["run", str(design), "--out", str(sized / "judged")]) == 1
@@ -156,7 +157,7 @@ def test_a_failed_target_is_the_commands_status_and_warns_the_export(sized, blan
     assert "failed its target for node 0's loss" in capsys.readouterr().err
 
 
-def test_a_design_that_is_checked_in_its_own_folder_is_not_deleted(sized, blank_figures):
+def test_a_design_that_is_checked_in_its_own_folder_is_not_deleted(sized):
     design = (sized / "design.toml").read_bytes()
     results = esjax.run(sized / "design.toml", out=sized, overwrite=True)
     assert results.passed == results.verdicts.passed.all() != ("FAIL" in str(results))

@@ -1,6 +1,8 @@
-"""The command, in real processes."""
+"""The command: its folder, and how it goes on after a real process was stopped."""
 
+import contextlib
 import csv
+import io
 import json
 import os
 import re
@@ -52,10 +54,16 @@ atol = 0
 
 
 def start(folder, out, *flags, **options):
-    command = [sys.executable, "-m", "esjax", "run", "s.toml", "--out", str(out), *flags]
-    flags = [] if "--devices" in flags else ["--devices", "2"]
+    command = [sys.executable, "-m", "esjax", "run", "s.toml", "--out", str(out), "--devices", "2"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([*command, *flags], cwd=folder, **pipes, **options)
+
+
+def run_here(folder, out):
+    """The status and the words of the command in this process, which has three devices."""
+    said = io.StringIO()
+    with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+        return cli.main(["run", str(folder / "s.toml"), "--out", str(out)]), said.getvalue()
 
 
 def finish(run):
@@ -64,10 +72,27 @@ def finish(run):
     return output + errors
 
 
-def wait_for(run, out, pattern):
-    while not list(out.glob(pattern)):
+def run_to_checkpoint(home, out, policy, point, seed):
+    """Starts the command, and returns once it has saved a new checkpoint of this run."""
+    file = out / "checkpoints" / f"{stored_name(home, policy, point, seed)}.npz"
+
+    def written():
+        return file.exists() and file.stat().st_mtime_ns
+
+    before, run = written(), start(home, out)
+    while written() == before:
         assert run.poll() is None, run.communicate()
         time.sleep(0.001)
+    return run
+
+
+def stop(run, number):
+    """Sends a signal, and gives what the process had said."""
+    run.send_signal(number)
+    errors = run.communicate()[1]
+    assert run.returncode == (-number if number == signal.SIGKILL else 128 + number)
+    assert "Traceback" not in errors
+    return errors
 
 
 def stored_name(home, policy, point, seed):
@@ -85,7 +110,9 @@ def home(tmp_path_factory):
     """A folder with the scenario, and an unbroken run of it in `whole`."""
     home = tmp_path_factory.mktemp("runs")
     (home / "s.toml").write_text(SCENARIO)
-    (home / "printed.txt").write_text(finish(start(home, "whole")))
+    status, said = run_here(home, home / "whole")
+    assert status == 0, said
+    (home / "printed.txt").write_text(said)
     return home
 
 
@@ -111,38 +138,35 @@ def test_the_result_folder(home):
     assert "gap to optimum" in (home / "printed.txt").read_text()
 
 
-def test_a_run_survives_every_kind_of_stop(home):
+@pytest.fixture(scope="module")
+def stopped(home):
+    """A folder whose training each signal has stopped in turn. A busy one keeps others out."""
     out = home / "stopped"
-    for stop, once in [
-        (signal.SIGINT, (0, 0, 0)),
-        (signal.SIGTERM, (0, 0, 2)),
-        (signal.SIGKILL, (0, 1, 1)),
-        (signal.SIGKILL, (1, 0, None)),
-    ]:
-        run = start(home, out)
-        wait_for(run, out, f"checkpoints/{stored_name(home, *once)}.npz")
-        run.send_signal(stop)
-        errors = run.communicate()[1]
-        assert run.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
-        assert "Traceback" not in errors
-        assert ("continuing training" in errors) == (stop != signal.SIGINT)
-    assert "continuing a solve" in finish(start(home, out))
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+        run = run_to_checkpoint(home, out, 0, 1, 2)
+        if number == signal.SIGKILL:
+            run.send_signal(signal.SIGSTOP)
+            status, said = run_here(home, out)
+        assert ("continuing training" in stop(run, number)) == (number != signal.SIGINT)
+    assert (status, "another run is using it" in said) == (2, True)
+    return out
+
+
+def test_a_run_survives_every_kind_of_stop(home, stopped):
+    out = shutil.copytree(stopped, home / "resumed")
+    assert "continuing training" in stop(run_to_checkpoint(home, out, 1, 0, None), signal.SIGKILL)
+    status, said = run_here(home, out)
+    assert (status, "continuing a solve" in said) == (0, True)
     assert_whole(home, out)
 
 
 @pytest.mark.filterwarnings("ignore:os.fork")  # the child only sets a limit and calls exec
-def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
-    out = home / "troubled"
-    run = start(home, out)
+def test_a_full_disk_and_damage_spare_finished_work(home, stopped):
+    out = shutil.copytree(stopped, home / "troubled")
     first, third = (stored_name(home, 0, 0, seed) for seed in (0, 2))
-    wait_for(run, out, f"checkpoints/{third}.npz")
-    run.send_signal(signal.SIGSTOP)
-    second = start(home, out)
-    assert "another run is using it" in second.communicate()[1]
-    assert second.returncode == 2
-    run.kill()
-    run.communicate()
-
+    (out / "records").mkdir()
+    for file in home.glob(f"whole/records/{first}.*"):
+        shutil.copy(file, out / "records")
     finished = (out / "records" / f"{first}.npz").stat().st_mtime_ns
     full = start(
         home, out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999))
@@ -151,7 +175,8 @@ def test_a_busy_folder_a_full_disk_and_damage_spare_finished_work(home):
     assert full.returncode == 1
 
     os.truncate(out / "checkpoints" / f"{third}.npz", 1000)
-    assert "is damaged" in finish(start(home, out))
+    status, said = run_here(home, out)
+    assert (status, "is damaged" in said) == (0, True)
     assert (out / "records" / f"{first}.npz").stat().st_mtime_ns == finished
     assert_whole(home, out)
 
@@ -180,7 +205,7 @@ def test_slurm_is_detected(monkeypatch):
 
 
 @pytest.fixture
-def stored(tmp_path, blank_figures):
+def stored(tmp_path):
     """A folder of format 1, stopped in the middle of training. Never rewrite the sample."""
     shutil.copytree(SAMPLES / "folder_1", tmp_path, dirs_exist_ok=True)
     return ["run", str(tmp_path / "scenario.toml"), "--out", str(tmp_path / "stopped")]
@@ -218,7 +243,7 @@ def test_a_stopped_run_of_each_learner_finishes_with_the_defaults_it_began_with(
             assert cost == pytest.approx(stored, rel=0.1)
 
 
-def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path, blank_figures):
+def test_a_stored_folder_whose_trace_had_no_known_time_is_scored_again(tmp_path):
     shutil.copytree(SAMPLES / "traces_1", tmp_path, dirs_exist_ok=True)
     assert cli.main(["run", str(tmp_path / "scenario.toml"), "--out", f"{tmp_path}/done"]) == 0
     (row,) = rows(tmp_path / "done" / "summary.csv")

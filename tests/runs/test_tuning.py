@@ -123,7 +123,7 @@ def test_a_wrong_name_is_refused(call, message, study):
         call(study)
 
 
-def test_20_identical_settings_do_not_beat_their_own_copy_with_one():
+def test_20_identical_settings_do_not_beat_their_own_copy_with_one(no_exact_costs):
     # Each load is a trial of its own. On short runs, the salts differ much by luck.
     sweep = {"data.0.mean": np.linspace(0.3, 0.4, 4), "many.salt": range(1, 21)}
     methods, short = {"many": Fickle(), "one": Fickle()}, SHORT | {"eval_steps": 200}
@@ -163,7 +163,7 @@ def test_the_seeds_that_are_said_to_be_needed_tell_settings_apart():
     assert np.mean(tests.pvalue < 0.05) == pytest.approx(0.8, abs=0.05)
 
 
-def test_an_unconverged_search_is_never_tied_and_its_weights_are_kept(tmp_path, blank_figures):
+def test_an_unconverged_search_is_never_tied_and_its_weights_are_kept(tmp_path):
     search = esjax.CrossEntropy(policy=above, size=1, horizon=400, warmup=100, initial_std=1.0)
     options = SHORT | {"sweep": {"search.population": [16, 160]}, "steps": 240_000, "seeds": 3}
     results = esjax.compare(ENV, {"search": search}, out=tmp_path, **options)
@@ -191,7 +191,7 @@ def test_a_users_policy_has_its_exact_cost_and_its_deadlock_is_named(study):
     assert "Caution: mine was simulated far from its exact long-run cost" in str(results)
 
 
-def test_batteries_of_several_sizes_compile_once_and_change_no_result(compiled):
+def test_batteries_of_several_sizes_compile_once_and_change_no_result(compiled, no_exact_costs):
     def sized(env, state, key):  # it needs the size as a Python number
         return 2 * (state.queues > 0) * (state.energy > len(range(env.energy_buffer)) // 2)
 
