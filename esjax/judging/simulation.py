@@ -84,13 +84,10 @@ class Batch:
     """The runs of a simulation, which advance together."""
 
     def __init__(self, simulation: Simulation, start: Start) -> None:
-        self._device, key, self._varied, numbers = simulation
-        charge, is_timed = (
-            np.int32(start.charge * self._device.capacity),
-            bool(self._device.deadlines),
-        )
-        self._runs = _start(self._device.env, is_timed, key, np.uint32(numbers), charge)
-        self._slot = start.slot
+        device, key, self._varied, numbers = simulation
+        charge = np.int32(start.charge * device.capacity)
+        self._runs = _start(device.env, bool(device.deadlines), key, np.uint32(numbers), charge)
+        self._device, self._slot = device, start.slot
 
     def advance(self, lengths: list[int] | np.ndarray) -> Totals:
         """Runs one period of each of these numbers of slots."""
@@ -170,9 +167,8 @@ def _slot(
     if device.sunlight is not None:
         harvest = device.panel * lookup(device.sunlight, env.harvest_memory(state))
     left = state.energy - info.used.sum(dtype=jnp.int32)
-    gain = (
-        run.fraction + harvest - env.battery.idle_energy - env.battery.leakage * jnp.float32(left)
-    )
+    leaked = env.battery.leakage * jnp.float32(left)
+    gain = run.fraction + harvest - env.battery.idle_energy - leaked
     whole_gain = jnp.floor(jnp.minimum(gain, jnp.float32(device.capacity - left)))
     balance = left + jnp.int32(whole_gain)
     charge, is_flat = jnp.clip(balance, 0, device.capacity), balance < 0

@@ -144,19 +144,19 @@ class Targets(NamedTuple):
 
     def tally(self, found: Totals) -> Tally:
         """The numerator and the denominator of every measure, in each period and run."""
-
-        def totals(measure: Measure) -> list[np.ndarray]:
-            if measure.name == "outage":
-                return [found.outage, found.slots]
-            if measure.name == "loss":
+        pairs = []
+        for name, node, deadline, _ in self.measures:
+            if name == "outage":
+                pairs.append([found.outage, found.slots])
+                continue
+            if name == "loss":
                 pair = found.dropped, found.arrived
-            elif measure.name == "delay":  # by Little's law
+            elif name == "delay":  # by Little's law
                 pair = found.queue, found.arrived - found.dropped
             else:
-                pair = found.late[:, :, self.deadlines.index(measure.deadline)], found.sent
-            return [x.sum(-1) if measure.node is None else x[..., measure.node] for x in pair]
-
-        return Tally(*map(np.dstack, zip(*map(totals, self.measures))))
+                pair = found.late[:, :, self.deadlines.index(deadline)], found.sent
+            pairs.append([x.sum(-1) if node is None else x[..., node] for x in pair])
+        return Tally(*map(np.dstack, zip(*pairs)))
 
     def node_name(self, node: int) -> str:
         """How messages refer to a node."""

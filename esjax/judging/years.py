@@ -155,7 +155,5 @@ class Requirements:
 
     def by_year(self, totals: Totals) -> Tally:
         """Sums the result of `simulate` into each rolling year, followed by each first year."""
-        years, months = self.calendar.years, self.calendar.months
-        return Tally(
-            *(np.vstack([x[years].sum(1), x[months:]]) for x in self.targets.tally(totals))
-        )
+        years, months, tally = self.calendar.years, self.calendar.months, self.targets.tally(totals)
+        return Tally(*(np.vstack([x[years].sum(1), x[months:]]) for x in tally))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from esjax.judging.simulation import Batch, Simulation, Totals
+from esjax.judging.simulation import Batch, Simulation, Start, Totals
 from esjax.judging.years import DAY
 from esjax.sizing import reserve_family
 from esjax.sizing.conditions import MARGINS, Condition
@@ -64,38 +64,30 @@ class Assessment:
     """
 
     def __init__(self, evaluator: Evaluator, best: Outcome, margins: dict[str, Margin]) -> None:
-        problem, design = evaluator.problem, best.design
-        self.evaluator, self.problem, self.design, self.margins = (
-            evaluator,
-            problem,
-            design,
-            margins,
-        )
+        self.problem = problem = evaluator.problem
+        self.evaluator, self.design, self.margins = evaluator, best.design, margins
         self.recorded = problem.simulate(self._timed(Condition()))
         as_sized = self._timed(problem.required._replace(clock=0.0))
         self.as_sized = problem.simulate(as_sized)
         self.course_start, self.course = self._course(as_sized)
         self.worst_week, in_that_week = self._worst_week()
 
-        tally, rolling = evaluator.years(design, Condition()), len(problem.calendar.years)
+        tally, rolling = evaluator.years(best.design, Condition()), len(problem.calendar.years)
         steady = tally.part(years=slice(rolling)).worst()
         first_year = np.full_like(steady.values, math.nan)
         if problem.installation:
             first_year = tally.part(years=slice(rolling, None)).worst().values
+        worst = np.fmax.reduce([steady.values, first_year, best.estimate.values])
         self.verdicts = problem.targets.rows(
-            problem.targets.are_met(
-                np.fmax.reduce([steady.values, first_year, best.estimate.values])
-            ),
+            problem.targets.are_met(worst),
             value=steady.values,
             ci95=steady.halves,
             first_year=first_year,
             worst_week=in_that_week,
             as_sized=best.estimate.values,
         )
-        self.high_floors = {}
-        for node in range(problem.env.num_nodes) if design.rule.family == "reserve" else ():
-            if lowered := reserve_family.lowered(evaluator, design, node):
-                self.high_floors[node] = evaluator.judge(lowered)
+        lowered = reserve_family.lowered(evaluator, best.design)
+        self.high_floors = {node: evaluator.judge(design) for node, design in lowered.items()}
 
     def _timed(self, condition: Condition) -> Simulation:
         """The design's runs, with some deadline, so that the packets are timed."""
@@ -109,19 +101,15 @@ class Assessment:
         rolling, first_years = np.split(self.evaluator.ratios(means).max(1), [len(calendar.years)])
         if first and first_years.max() > rolling.max() + 0.1:
             start = first.starts[first_years.argmax()]
-            batch, slot, slots = (
-                Batch(simulation, start),
-                start.slot,
-                calendar.year_from(start.slot),
-            )
+            batch, slots = Batch(simulation, start), calendar.year_from(start.slot)
         else:
             batch, month = self.problem.warmed_up(simulation)
             if month > 0:  # go on to the start of the trace
                 batch.advance(calendar.lengths[month:])
-            slot, slots = 0, int(calendar.edges[-1])
+            start, slots = Start(), int(calendar.edges[-1])
         step = calendar.day if calendar.days >= _FEWEST_DAYS else 1
         step *= math.ceil(slots / (step * _MAX_PERIODS))
-        return slot, batch.advance(np.diff([*range(0, slots, step), slots]))
+        return start.slot, batch.advance(np.diff([*range(0, slots, step), slots]))
 
     def _worst_week(self) -> tuple[int, np.ndarray]:
         """The first slot and the measures of the week with the largest sum of measures over limits.
@@ -129,9 +117,7 @@ class Assessment:
         The least charge breaks a tie.
         """
         days, length = self.course, int(self.course.slots[0, 0])
-        count = int(
-            np.clip(round(_WEEK / (length * self.problem.calendar.slot)), 1, len(days.slots))
-        )
+        count = min(max(round(_WEEK / (length * self.problem.calendar.slot)), 1), len(days.slots))
 
         def weeks(by_run: np.ndarray) -> np.ndarray:
             return np.lib.stride_tricks.sliding_window_view(by_run.mean(1), count, axis=0)

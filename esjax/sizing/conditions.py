@@ -87,11 +87,10 @@ def parse(size: dict[str, Any], calendar: Calendar, is_indoors: bool) -> Conditi
     amounts["winter"] = 0.0 if winter is False else share("size.darker_winter", winter)
     for name, value in table.items():
         field, most = f"size.margins.{name}", MARGINS[name][1]
-        amounts[name] = (
-            quantities.parse(field, value, TIME) if name == "clock" else share(field, value)
-        )
-        if amounts[name] > most:
+        amount = quantities.parse(field, value, TIME) if name == "clock" else share(field, value)
+        if amount > most:
             raise checks.refuse(field, f"at most {amount_text(name, most)}", value)
+        amounts[name] = amount
     return Condition(**amounts)
 
 

@@ -32,9 +32,8 @@ def write_tables(store: Store, search: Search, chosen: Assessment) -> list[Row]:
     problem, limits, frontier, margins = search.problem, search.problem.targets, [], []
     for point in search.frontier:
         design, (panel, battery) = point.best.design, problem.parts_of(point.best.design)
-        recorded = (
-            replace(search.evaluator, runs=point.best.runs).years(design, Condition()).worst()
-        )
+        evaluator = replace(search.evaluator, runs=point.best.runs)
+        recorded = evaluator.years(design, Condition()).worst()
         row: Row = {
             "panel_watts": design.panel,
             "battery_joules": battery.size,
@@ -74,6 +73,7 @@ def _nodes(chosen: Assessment, recorded: targets.WorstYears) -> list[Row]:
     """A row for each node, with its own measures and its floor."""
     limits = chosen.problem.targets
     rows: list[Row] = [{"node": node} for node in range(chosen.problem.env.num_nodes)]
+    floors = getattr(chosen.design.rule, "floors", [math.nan] * len(rows))
     ends = {"": recorded.values, "_ci95": recorded.halves, "_target": limits.limits}
     for node, row in enumerate(rows):
         for (place, measure), end in itertools.product(enumerate(limits.measures), ends):
@@ -81,11 +81,8 @@ def _nodes(chosen: Assessment, recorded: targets.WorstYears) -> list[Row]:
                 row[measure.column + end] = limits.in_unit(place, ends[end][place])
             elif measure.node is not None:  # only some nodes may have a percentile
                 row.setdefault(measure.column + end, math.nan)
-        floor = (
-            math.nan if chosen.design.rule.family == "priced" else chosen.design.rule.floors[node]
-        )
         row["name"] = limits.names[node] if limits.names else ""
-        row["floor_joules"] = tidy(floor * chosen.problem.unit)
+        row["floor_joules"] = tidy(floors[node] * chosen.problem.unit)
     return rows
 
 

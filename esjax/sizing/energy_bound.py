@@ -12,6 +12,7 @@ Idling cannot wait in a queue, so it must also fit by itself, in the battery alo
 
 import bisect
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,13 @@ from esjax.sizing.evaluation import Evaluator
 from esjax.sizing.parts import Design
 
 _PANELS = 1024  # the sizes that stand for a range of panels
+
+
+class _Dam(NamedTuple):
+    need: float  # in a slot
+    queued: float  # the energy that full queues stand for
+    spared: float  # the part of the need that may go unmet
+    leakage: float
 
 
 class EnergyBound:
@@ -44,8 +52,8 @@ class EnergyBound:
         idle = float(env.battery.idle_energy)
         asleep = min(limit("outage"), 1) * idle
         spared, need = float(lost @ demand.costs[order]) + asleep, float(demand.energy.sum()) + idle
-        # For each dam: its need, the energy that its queues stand for, and what may go unmet.
-        self._dams = (need, float(env.link.buffers @ demand.costs), spared), (idle, 0.0, asleep)
+        queued, leakage = float(env.link.buffers @ demand.costs), float(env.battery.leakage)
+        self._dams = _Dam(need, queued, spared, leakage), _Dam(idle, 0.0, asleep, leakage)
         self.load = need - spared
 
     def least_panel(self, design: Design, low: float, high: float) -> float | None:
@@ -69,38 +77,28 @@ class EnergyBound:
         if calendar.is_whole_years and calendar.months % MONTHS == 0:
             monthly = np.add.reduceat(sunlight, calendar.edges[:-1])
             first = int(monthly.reshape(-1, MONTHS).sum(0).argmax())
-        new_years, slots = calendar.edges[first:-1:MONTHS], len(sunlight)
-        harvest = (1 - required.light) * design.panel * sunlight.astype(np.float64)
-        battery, leakage = (
-            (1 - required.capacity) * design.battery,
-            float(self._problem.env.battery.leakage),
-        )
-        year = calendar.lengths[calendar.years].sum(1).max()
         # If the second pass from empty runs short, so did the first, and all later ones repeat it.
-        harvest, never, yearly = (
-            np.tile(harvest, 2),
-            np.zeros(2 * slots, bool),
-            np.zeros((2, slots), bool),
-        )
-        yearly[:, new_years] = True
-        for need, queued, spared in self._dams:
+        harvest = (1 - required.light) * design.panel * np.tile(sunlight, 2).astype(np.float64)
+        never, yearly = np.zeros((2, len(harvest)), bool)
+        new_years = calendar.edges[first:-1:MONTHS]
+        yearly[new_years] = yearly[new_years + len(sunlight)] = True
+        battery = (1 - required.capacity) * design.battery
+        year = calendar.lengths[calendar.years].sum(1).max()
+        for dam in self._dams:
             with jax.enable_x64():
-                steady, refilled = (
-                    np.asarray(_unmet(harvest, refills, battery, queued, need, leakage))
-                    for refills in (never, yearly.ravel())
-                )
-            in_a_mean_year = steady[slots:].sum() / math.ceil(calendar.months / MONTHS)
+                steady = np.asarray(_unmet(dam, battery, harvest, never))
+                refilled = np.asarray(_unmet(dam, battery, harvest, yearly))
+            in_a_mean_year = steady[len(sunlight) :].sum() / math.ceil(calendar.months / MONTHS)
             from_full = np.add.reduceat(refilled, np.flatnonzero(yearly)).max()
-            if max(in_a_mean_year, from_full) > spared * year + 1e-6:
+            if max(in_a_mean_year, from_full) > dam.spared * year + 1e-6:
                 return False
         return True
 
 
 @jax.jit
-def _unmet(
-    harvest: Array, refills: Array, battery: float, queued: float, need: float, leakage: float
-) -> Array:
+def _unmet(dam: _Dam, battery: float, harvest: Array, refills: Array) -> Array:
     """The unmet demand in each slot, for a dam that starts empty and is filled where `refills`."""
+    need, queued, _, leakage = dam
 
     def slot(stored: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
         gained, is_refilled = given

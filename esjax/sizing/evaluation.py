@@ -156,10 +156,8 @@ class Evaluator:
 
     def years(self, design: Design, condition: Condition, excerpt: Start | None = None) -> Tally:
         """The `tally` of a design under one condition, on all the `runs`."""
-        simulation, batches = (
-            self.simulation(design, condition),
-            np.arange(self.runs).reshape(-1, RUNS),
-        )
+        simulation = self.simulation(design, condition)
+        batches = np.arange(self.runs).reshape(-1, RUNS)
         tallies = [self.tally(simulation._replace(numbers=x), excerpt) for x in batches]
         return Tally.joined(tallies, axis=1)
 

@@ -113,10 +113,9 @@ def parse(role: str, size: dict[str, Any]) -> Catalogue:
     parts = []
     for number, entry in enumerate(entries):
         path = f"{field}.{number}"
-        table, where = (
-            (entry, f"{path}.size") if isinstance(entry, dict) else ({"size": entry}, field)
-        )
+        table = entry if isinstance(entry, dict) else {"size": entry}
         kinds.check_keys(path, table, KEYS)
+        where = f"{path}.size" if isinstance(entry, dict) else field
         amount = quantities.parse(where, table.get("size"), dimension)
         name = kinds.name_of(f"{path}.name", table["name"]) if "name" in table else ""
         price = amount * unit_price

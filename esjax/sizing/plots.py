@@ -55,12 +55,7 @@ def year(chosen: Assessment) -> "Figure":
     """The harvest, the charge, the outages and the losses as sized, with each day's worst run."""
     figure, problem, design = _figure(10, 8, chosen), chosen.problem, chosen.design
     harvest, charge, flat, lost = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 2])
-    course, calendar, unit, required = (
-        chosen.course,
-        problem.calendar,
-        problem.unit,
-        problem.required,
-    )
+    course, calendar, unit = chosen.course, problem.calendar, problem.unit
     edges = chosen.course_start + np.cumsum([0, *course.slots[:, 0]]).astype(int)
     days = edges * calendar.slot / DAY
     lengths, origin = np.diff(days), 0.0
@@ -75,7 +70,7 @@ def year(chosen: Assessment) -> "Figure":
 
     for darker, light, colour, label in (
         (0.0, 1.0, "wheat", "as recorded"),
-        (required.winter, 1 - required.light, "goldenrod", "as sized"),
+        (problem.required.winter, 1 - problem.required.light, "goldenrod", "as sized"),
     ):
         sunlight = np.tile(problem.sunlight(design.tilt, design.stops_in_frost, darker), 2)
         totals = light * design.panel * unit * np.add.reduceat(sunlight[: edges[-1]], edges[:-1])
@@ -110,9 +105,8 @@ def year(chosen: Assessment) -> "Figure":
 def _figure(width: float, height: float, chosen: Assessment) -> "Figure":
     """A figure whose title is a design's panel and battery."""
     figure = require("matplotlib.figure", "plot").Figure((width, height), 110, layout="constrained")
-    panel, battery = (
-        x._replace(name=_text(x.name)) for x in chosen.problem.parts_of(chosen.design)
-    )
+    parts = chosen.problem.parts_of(chosen.design)
+    panel, battery = (x._replace(name=_text(x.name)) for x in parts)
     figure.suptitle(f"Chosen: {panel.text('W')} and {battery.text('J')}", fontsize="medium")
     return figure
 

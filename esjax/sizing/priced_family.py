@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array
 
 from esjax.judging.simulation import RUNS, Start
+from esjax.judging.targets import Measure
 from esjax.learn.decomposed import node_values
 from esjax.learn.decomposed.node_values import NodeCounts, NodeValues
 from esjax.learn.evolution import EvolutionStrategy
@@ -63,14 +64,12 @@ class PricedRule(NamedTuple):
 
     def measure_costs(self, evaluator: Evaluator) -> np.ndarray:
         """Each measure's weight in the Lagrangian: multiplier * energy at stake / limit."""
-        energy, targets = evaluator.demand.energy, evaluator.problem.targets
-        stakes = np.array(
-            [energy.sum() if x.node is None else energy[x.node] for x in targets.measures]
-        )
-        is_outage = [x.name == "outage" for x in targets.measures]
-        idle = float(evaluator.problem.env.battery.idle_energy)
-        stakes = np.where(is_outage, idle + _OUTAGE_STAKE * stakes, stakes)
-        return stakes * np.exp(self.multipliers) / np.maximum(targets.limits, _TIGHTEST)
+        problem, energy = evaluator.problem, evaluator.demand.energy
+        measures, limits = problem.targets.measures, problem.targets.limits
+        stakes = np.array([energy.sum() if x.node is None else energy[x.node] for x in measures])
+        outage = measures.index(Measure("outage"))
+        stakes[outage] = float(problem.env.battery.idle_energy) + _OUTAGE_STAKE * stakes[outage]
+        return stakes * np.exp(self.multipliers) / np.maximum(limits, _TIGHTEST)
 
     def weights(self, evaluator: Evaluator) -> np.ndarray:
         """Each node's backlog weight and drop weight: (2, nodes)."""
@@ -129,10 +128,8 @@ def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
     def stepped(rule: PricedRule, errors: np.ndarray) -> PricedRule:
         """Moves each multiplier by its error less the weighted mean, the battery by the worst."""
         shares = np.maximum(limits[limited], _TIGHTEST) * rule.measure_costs(evaluator)[limited]
-        lags = np.zeros_like(errors)
-        lags[limited] = errors[limited] - np.log(
-            np.average(np.exp(errors[limited]), weights=shares)
-        )
+        mean = np.log(np.average(np.exp(errors[limited]), weights=shares))
+        lags = np.where(np.isfinite(limits), errors - mean, 0)
         change = steps.change(np.append(lags, errors.max() + _AIM))
         return rule._replace(
             multipliers=np.clip(rule.multipliers + change[:-1], -_MAX_MULTIPLIER, _MAX_MULTIPLIER),

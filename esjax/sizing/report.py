@@ -68,13 +68,10 @@ def of_failure(search: Search, nearest: Design, verdicts: list[Row]) -> str:
 def _assumptions(search: Search, design: Design) -> Iterator[str]:
     """What a design was sized for, and its energy budget."""
     problem, demand, calendar = search.problem, search.evaluator.demand, search.problem.calendar
-    sunlight, darker = (
-        problem.sunlight(design.tilt, design.stops_in_frost, 0.0),
-        problem.required.winter,
-    )
+    sunlight = problem.sunlight(design.tilt, design.stops_in_frost, 0.0)
     month, season = (darkest(sunlight, calendar, days) for days in (MONTH, SEASON))
     said = {"Weather": f"{calendar.days:.4g} days, as recorded. A darker winter would need more."}
-    if darker:
+    if darker := problem.required.winter:
         inner, outer = (" to ".join(map(calendar.day_name, x[[0, -1]])) for x in (month, season))
         said["Weather"] = (
             f"{calendar.days:.4g} days, with a darker winter than the record's: "
@@ -86,9 +83,6 @@ def _assumptions(search: Search, design: Design) -> Iterator[str]:
         when = f"an installation {first.day} at {first.starts[0].charge:.0%} charge"
         said["First year"] = f"The targets also hold from {when}."
 
-    said["Cold"] = (
-        "The battery charges at any temperature. For a lithium cell, give its size in mAh."
-    )
     if (lowest := problem.system["energy"].get("min_temperature")) is not None:
         said["Cold"] = f"Nothing charges below min_temperature = {lowest}."
     elif True in problem.battery_parts:
@@ -98,6 +92,9 @@ def _assumptions(search: Search, design: Design) -> Iterator[str]:
             "The cold was not considered, since the file has no temperatures. A lithium cell does "
             "not charge below 0 degC, so a site with frost needs more."
         )
+    else:
+        advice = "For a lithium cell, give its size in mAh."
+        said["Cold"] = f"The battery charges at any temperature. {advice}"
     outage = problem.targets.limit("outage")
     limit = "has no limit" if math.isinf(outage) else f"may be {100 * outage:.3g}% of a year"
     said["Outage"] = f"Data that arrives while the battery is flat is lost. That time {limit}."
@@ -108,19 +105,16 @@ def _assumptions(search: Search, design: Design) -> Iterator[str]:
     ]
     said["Margins"] = f"All at once: {'; '.join(margins)}." if margins else "None are required."
     if tossed := ", ".join(_coin_tosses(search)):
-        remark = (
-            "A constant rate's fraction of a packet is a coin toss in each slot, not a schedule"
-        )
-        said["Traffic"] = f"{remark}: {tossed}."
+        remark = "A constant rate's fraction of a packet is a coin toss in each slot"
+        said["Traffic"] = f"{remark}, not a schedule: {tossed}."
 
     battery, daily = problem.env.battery, problem.unit * DAY / calendar.slot  # to joules a day
     sending, idling = demand.energy.sum() * daily, float(battery.idle_energy) * daily
     shares = f"{_joules(sending)} to send everything, and {_joules(idling)} to idle"
     said["Load"] = f"{_joules(sending + idling)} a day: {shares}."
     if math.isfinite(design.panel):
-        dark, mean = (
-            _joules((design.panel * x).mean() * daily) for x in (sunlight[month], sunlight)
-        )
+        harvest = design.panel * sunlight
+        dark, mean = _joules(harvest[month].mean() * daily), _joules(harvest.mean() * daily)
         said["Harvest"] = f"{dark} a day in the darkest month as recorded, and {mean} on average."
         leaking = float(battery.leakage) * design.battery * daily
         days = design.battery * problem.unit / (sending + idling + leaking / 2)
@@ -234,9 +228,8 @@ def _node_cause(search: Search, measure: Measure) -> str:
     """Why a target is missed even with a battery that is always full."""
     problem, demand, node = search.problem, search.evaluator.demand, measure.node
     if node is None:  # blame the node that does worst by the same measure
-        first = problem.targets.measures.index(
-            Measure("loss" if measure.name == "loss" else "delay", 0)
-        )
+        name = "loss" if measure.name == "loss" else "delay"
+        first = problem.targets.measures.index(Measure(name, 0))
         node = int(search.endless.estimate.values[first : first + problem.env.num_nodes].argmax())
     link, name = problem.env.link, problem.targets.node_name(node)
     curves, largest = link.curves_of(node), show(search.top * problem.unit, "J", 4)

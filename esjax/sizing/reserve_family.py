@@ -78,21 +78,23 @@ def service_order(evaluator: Evaluator) -> list[int]:
     return sorted(range(len(costs)), key=lambda node: (strictness(node), costs[node]))
 
 
-def lowered(evaluator: Evaluator, design: Design, node: int) -> Design | None:
-    """The design with a node's floor down to the least of any laxer node's, if it is above that."""
-    strictness, floors = evaluator.problem.targets.strictness, design.rule.floors.copy()
-    laxer = [floor for other, floor in enumerate(floors) if strictness(other) > strictness(node)]
-    if floors[node] <= min(laxer, default=math.inf):
-        return None
-    floors[node] = min(laxer)
-    return design._replace(rule=ReserveRule(floors))
+def lowered(evaluator: Evaluator, design: Design) -> dict[int, Design]:
+    """For each node whose floor is above a laxer node's, the design with it down to the least."""
+    strictness, floors = evaluator.problem.targets.strictness, getattr(design.rule, "floors", [])
+    designs = {}
+    for node, floor in enumerate(floors):
+        laxer = [x for other, x in enumerate(floors) if strictness(other) > strictness(node)]
+        if laxer and floor > min(laxer):
+            changed = np.where(np.arange(len(floors)) == node, min(laxer), floors)
+            designs[node] = design._replace(rule=ReserveRule(changed))
+    return designs
 
 
 def in_order(evaluator: Evaluator, outcome: Outcome) -> Outcome:
     """Lowers each floor that is above a laxer node's, wherever the design still passes then."""
+    designs = lowered(evaluator, outcome.design)
     for node in reversed(service_order(evaluator)):
-        design = lowered(evaluator, outcome.design, node)
-        if design and (found := evaluator.judge(design)).passes:
+        if node in designs and (found := evaluator.judge(designs[node])).passes:
             return in_order(evaluator, found)
     return outcome
 
@@ -132,12 +134,11 @@ class _Tuner:
     def __init__(self, evaluator: Evaluator, start: Design, least: int, most: int) -> None:
         self.evaluator, self.start, self.least, self.most = evaluator, start, least, most
         self.nodes = nodes = len(start.rule.floors)
-        # For each measure, the variable that answers for it.
-        targets, whole = evaluator.problem.targets, {"outage": nodes}
-        self.owners = np.array(
-            [whole.get(x.name, nodes + 1) if x.node is None else x.node for x in targets.measures]
-        )
-        self.is_used = np.isin(np.arange(nodes + 2), self.owners[targets.limited])
+        # For each measure, the place in `needs` of the variable that answers for it.
+        measures, limited = evaluator.problem.targets.measures, evaluator.problem.targets.limited
+        self.owners = np.array([nodes + 1 if x.node is None else x.node for x in measures])
+        self.owners[[x.name == "outage" for x in measures]] = nodes
+        self.is_used = np.isin(np.arange(nodes + 2), self.owners[limited])
         depths = np.maximum(start.battery - start.rule.floors, 1.0)
         if not start.rule.floors.any():
             costs = np.log(evaluator.demand.costs / evaluator.demand.costs.min())
@@ -186,9 +187,11 @@ class _Tuner:
             if _distance(self.design(), last.design):
                 last = self.evaluator.judge(self.design())
                 best = best_of(best, last)
-            is_failing = (errors := self._errors(last)) > 0
+            errors = self._errors(last)
+            is_failing = errors > 0
             aims[is_failing] *= 2
-            self._move(self.steps.change((errors + aims) * is_failing), must_rise=is_failing)
+            change = self.steps.change(np.where(is_failing, errors + aims, 0))
+            self._move(change, must_rise=is_failing)
         return best
 
     def _note_starved(self, outcome: Outcome) -> None:
@@ -207,7 +210,7 @@ class _Tuner:
 
     def _depths(self) -> np.ndarray:
         """Each node's depth: what its own targets need, or its share of the common depth."""
-        needs = self.needs * self.is_used
+        needs = np.where(self.is_used, self.needs, 0)
         return np.maximum(needs[: self.nodes], needs[-1] * np.exp(self.shares))
 
     def _errors(self, outcome: Outcome) -> np.ndarray:
@@ -230,7 +233,8 @@ class _Tuner:
         levels = np.r_[before, max(self.needs[nodes], before.max() + 1e-9)]
         lowest = np.r_[self.lowest, 1]
         for own in np.argsort(levels):
-            weights = self.evaluator.demand.energy * (before < levels[own])
+            # The gap is to the mean depth of the shallower nodes, weighted by what they spend.
+            weights = np.where(before < levels[own], self.evaluator.demand.energy, 0)
             weights = weights / max(weights.sum(), 1e-300)
             gap = max(levels[own] - weights @ before, _LEAST_GAP * levels[own])
             rise = gap * math.expm1(change[own])

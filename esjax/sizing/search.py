@@ -72,21 +72,22 @@ class Point(NamedTuple):
 
 
 class Search:
-    """The `points` found so far, and the steps that find more, which do not depend on those."""
+    """The `points` found so far, and the steps that find more, which do not depend on those.
+
+    `sizes` are the batteries of any size up to the `top` one, and `endless` is the outcome with a
+    battery that is always full.
+    """
 
     def __init__(self, problem: SizingProblem, on_batch: Callable[[], None]) -> None:
         self.problem, self.top, self.points = problem, problem.env.energy_buffer, list[Point]()
-        self.sizes, self.at_once = (
-            in_steps(1, self.top),
-            ReserveRule(np.zeros(problem.env.num_nodes)),
-        )
+        self.sizes = in_steps(1, self.top)
+        self.at_once = ReserveRule(np.zeros(problem.env.num_nodes))
         demand, limits = Demand(problem.env, problem.key), problem.targets.limits
         # Of the margins, only more traffic matters to a battery that is always full.
         busier = Condition(traffic=problem.required.traffic)
         evaluator = Evaluator(problem, demand, busier, np.zeros_like(limits), on_batch)
-        self.endless = evaluator.judge(
-            Design(math.inf, self.top, problem.first_tilt, False, self.at_once)
-        )
+        always_full = Design(math.inf, self.top, problem.first_tilt, False, self.at_once)
+        self.endless = evaluator.judge(always_full)
         unlimited = self.endless.estimate.upper
         if problem.env.max_senders:  # another order of service may then do better than this one
             unlimited = np.minimum(unlimited, _CAPPED_ROOM * limits)
@@ -201,8 +202,7 @@ class Search:
         elif self.problem.battery_parts[kind].is_range:
             best = self._on_more_runs(best, self.problem.batteries[kind])
             evaluator = replace(evaluator, runs=best.runs)
-        if isinstance(best.design.rule, ReserveRule):
-            best = reserve_family.in_order(evaluator, best)
+        best = reserve_family.in_order(evaluator, best)
         return point.including(best)._replace(best=best)
 
     def least_battery(self, design: Design, guess: float, most: int | None = None) -> Outcome:

@@ -91,10 +91,8 @@ class SizingProblem(years.Requirements):
         light = kinds.build("system.energy", self.system["energy"] | {"slot": slot}, kinds.ARRIVALS)
         brightest, self.first_tilt = float(_per_watt(env).max()) * self.unit, None  # J / W
         if light.wants_best_tilt:
-            brightest, self.first_tilt = (
-                _HEADROOM * brightest,
-                self.files.weather(light).best_tilt(light),
-            )
+            self.first_tilt = self.files.weather(light).best_tilt(light)
+            brightest *= _HEADROOM
         if scale.is_chosen:  # the unit stays coarse enough to count the largest parts twice over
             least = max(brightest * panels.sizes[-1] / MAX_UNITS, batteries.sizes[-1] / MAX_CHARGE)
             self.unit = packets.finer_unit(scale.costs, 2.1 * least)
@@ -133,10 +131,8 @@ class SizingProblem(years.Requirements):
 
     def parts_of(self, design: Design) -> tuple[Part, Part]:
         """A design's panel and battery."""
-        joules = quantities.tidy(design.battery * self.unit)
-        return self.panels.part(design.panel), self.battery_parts[design.stops_in_frost].part(
-            joules
-        )
+        batteries, joules = self.battery_parts[design.stops_in_frost], design.battery * self.unit
+        return self.panels.part(design.panel), batteries.part(quantities.tidy(joules))
 
     def price(self, design: Design) -> float:
         """The price of a design's panel and battery together, or NaN if there are no prices."""
@@ -200,9 +196,7 @@ class SizingProblem(years.Requirements):
                 "system.data: has a longer trace than the sunlight's; cut it to that length"
             )
         for node in range(env.num_nodes):
-            if math.isinf(
-                min(*limits.strictness(node), limits.limit("loss"), limits.limit("delay"))
-            ):
+            if all(math.isinf(limits.limit(x, y)) for x in ("loss", "delay") for y in (None, node)):
                 whose = f" for {limits.node_name(node)}" if len(limits.limited) > 1 else ""
                 remedy = 'give a target, such as "1 %", or a delay'
                 raise InputError(f"size.loss: is missing{whose}; {remedy}")
@@ -210,18 +204,16 @@ class SizingProblem(years.Requirements):
     def _in_units(self, batteries: Catalogue, notes: list[str]) -> np.ndarray:
         """The batteries in whole units, as far as the model can count them."""
         units = np.array([quantities.tidy(x / self.unit) for x in batteries.sizes])
-        most, countable = (
-            show(MAX_CHARGE * self.unit, "J"),
-            units[(units >= 1) & (units <= MAX_CHARGE)],
-        )
+        countable = units[(units >= 1) & (units <= MAX_CHARGE)]
+        unit, most = show(self.unit, "J"), show(MAX_CHARGE * self.unit, "J")
         spans_them = batteries.is_range and units[0] <= MAX_CHARGE and units[-1] >= 1
         if not (len(countable) or spans_them):
             raise InputError(
-                f"size.battery: must reach into {show(self.unit, 'J')} to {most}, which this unit "
-                "of energy can count; change it, or set system.energy_unit"
+                f"size.battery: must reach into {unit} to {most}, which this unit of energy can "
+                "count; change it, or set system.energy_unit"
             )
         if units[-1] > MAX_CHARGE:
-            notes.append(f"size.battery: ends at {most}, {_TOO_MANY.format(show(self.unit, 'J'))}")
+            notes.append(f"size.battery: ends at {most}, {_TOO_MANY.format(unit)}")
         if not batteries.is_range:
             return np.unique(np.floor(countable).astype(np.int64))
         high = min(units[1], MAX_CHARGE)

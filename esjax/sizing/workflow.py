@@ -180,9 +180,8 @@ def store_key(problem: SizingProblem) -> str:
     # Steps list the measures in the order written, and a table's digest ignores order.
     order = [x.column for x in problem.targets.measures]
     starts = problem.installation and problem.installation.starts
-    return fingerprint(
-        [problem.system, problem.source["size"], problem.seed, replayed, order, starts]
-    )
+    size = problem.source["size"]
+    return fingerprint([problem.system, size, problem.seed, replayed, order, starts])
 
 
 class _Steps:

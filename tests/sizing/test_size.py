@@ -97,6 +97,7 @@ def test_the_frontier_is_the_energy_balance_and_resumes(sized, tmp_path, capsys)
     folder, found = sized
     panels, batteries = column(found, "panel_watts"), column(found, "battery_joules")
     assert len(found) == 4
+    assert (folder / "out/year.png").read_bytes().startswith(b"\x89PNG")
     assert np.all(np.diff(panels) > 0)
     assert np.all(np.diff(batteries) <= 0)
     assert np.all(column(found, "loss_percent") <= 1)
@@ -327,6 +328,7 @@ def test_frost_stops_a_cell_but_not_a_capacitor_in_the_same_list(tmp_path, capsy
     parts = [
         {"size": "8 mAh * 3.7 V", "price": 1},
         {"size": "30 F from 2.5 V to 3.8 V", "price": 2},
+        {"size": SIZE["battery"][-1], "price": 100},  # so that the other tests' programs are reused
     ]
     settings = {"panel": [{"size": "3 mW", "price": 1}], "battery": parts}
     (found,) = size(tmp_path / "unknown", **settings)
