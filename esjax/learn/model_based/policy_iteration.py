@@ -27,7 +27,7 @@ from esjax.learn.model_based.link_estimation import LinkEstimate
 _EVALUATION_SWEEPS = 19  # sweeps that keep the last choice, after each that seeks the best
 
 
-class _Sender:
+class _NodeLink:
     """What each amount of energy does for one node, by the estimate of its link.
 
     Attributes:
@@ -84,7 +84,7 @@ def solve(
     `links` has arrays of (amounts, channel states) for each node. At most `turns` nodes send,
     unless that is None.
     """
-    nodes = [_Sender(layout, links, number) for number in range(len(links))]
+    nodes = [_NodeLink(layout, links, number) for number in range(len(links))]
     states = jnp.arange(layout.size, dtype=jnp.int32).reshape(math.prod(layout.shape[:2]), -1)
     post_decision = functools.partial(bellman.post_decision_values, factors=factors, xp=jnp)
 
@@ -110,7 +110,7 @@ def solve(
     return Minimum(values, choice)
 
 
-def _minimize(nodes: list[_Sender], states: Array, values: Array, turns: int | None) -> Minimum:
+def _minimize(nodes: list[_NodeLink], states: Array, values: Array, turns: int | None) -> Minimum:
     """In each of the `states`, the least mean post-decision value over all splits, and its choice.
 
     No node may see the outcome of another's random transmission. So the options of the random nodes
@@ -151,11 +151,11 @@ def _minimize(nodes: list[_Sender], states: Array, values: Array, turns: int | N
 
 
 def _minimize_certain(
-    nodes: list[_Sender], states: Array, turns: int | None, start: Minimum
+    nodes: list[_NodeLink], states: Array, turns: int | None, start: Minimum
 ) -> Minimum:
     """Improves `start` by the options of each certain node in turn. At most `turns` may send."""
 
-    def with_node(node: _Sender, idle: Minimum, sending: Minimum | None) -> Minimum:
+    def with_node(node: _NodeLink, idle: Minimum, sending: Minimum | None) -> Minimum:
         """Adds a node, given the minimum over the earlier ones if it idles and if it sends."""
         if sending is None:  # no turn is left for it
             return idle
@@ -173,7 +173,7 @@ def _minimize_certain(
     return bellman.minimize_nodes(start, nodes, with_node, turns)
 
 
-def _expectation(nodes: list[_Sender], states: Array, choice: Array) -> Callable[[Array], Array]:
+def _expectation(nodes: list[_NodeLink], states: Array, choice: Array) -> Callable[[Array], Array]:
     """The function from post-decision values to their mean in each state, under these choices."""
     choice = choice.reshape(states.shape)
     outcomes = [node.outcomes(choice // node.digit % len(node.options)) for node in nodes]
