@@ -37,7 +37,7 @@ _OF_CONVERSIONS = {"log": {"gain": PER_ENERGY}, "linear": {"scale": PER_ENERGY}}
 _MOST_MEAN = 1e6  # units in a slot, for any law
 
 
-class _Sender(NamedTuple):
+class _NodeSettings(NamedTuple):
     """One node's settings as they were written, and what they say that sending costs in joules."""
 
     data: Setting
@@ -94,7 +94,7 @@ def resized(system: Table, panel: float, battery: str) -> Table:
     return system | {"energy": energy, "energy_buffer": battery}
 
 
-def _nodes(table: Table, scale: Scale) -> list[_Sender]:
+def _nodes(table: Table, scale: Scale) -> list[_NodeSettings]:
     """Splits a `[system]` table by node."""
     entries = kinds.listed("system.data", table.get("data"))
     data = [entry for entry in entries for _ in range(kinds.width(entry.value))]
@@ -124,11 +124,11 @@ def _nodes(table: Table, scale: Scale) -> list[_Sender]:
     ):
         gains = channel.gains if channel else (1.0,)
         costs = cost(conversion, gains), cost(arrivals, gains)
-        nodes.append(_Sender(arrivals, conversion, buffer, peak, gains, *costs))
+        nodes.append(_NodeSettings(arrivals, conversion, buffer, peak, gains, *costs))
     return nodes
 
 
-def _conversions(nodes: list[_Sender], scale: Scale) -> list[Conversion]:
+def _conversions(nodes: list[_NodeSettings], scale: Scale) -> list[Conversion]:
     """Each node's conversion. Nodes that share a table share the object, and so their curves."""
     made: dict[tuple[str, bool | None], Conversion] = {}
     conversions = []
@@ -150,7 +150,7 @@ def _conversions(nodes: list[_Sender], scale: Scale) -> list[Conversion]:
     return conversions
 
 
-def _peak(node: _Sender, conversion: Conversion, scale: Scale) -> int | None:
+def _peak(node: _NodeSettings, conversion: Conversion, scale: Scale) -> int | None:
     """A node's `peak_energy`, lowered to what its packets can use.
 
     Without that limit, its table of bits for each energy would be as long as the battery.
@@ -210,7 +210,7 @@ def _whole_battery(table: Table, converted: Table, scale: Scale) -> int:
     return size
 
 
-def _data(node: _Sender, scale: Scale) -> Any:
+def _data(node: _NodeSettings, scale: Scale) -> Any:
     """The arrivals of a node's entry in `data`."""
     path, entry = node.data
     for key in entry.keys() & harvest.KEYS:
