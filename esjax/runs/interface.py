@@ -81,24 +81,23 @@ def run(
       overwrite: whether to discard the results in `out` that no longer apply.
       progress: whether to show a progress bar.
     """
-    source, files = read_scenario(scenario)
-    file = None if isinstance(scenario, Mapping) else Path(scenario)
+    source, files, file = read_scenario(scenario)
     with working_folder(out, overwrite, progress) as (folder, temporary, shown):
         checked = study.prepare(source, files, folder)
         study.run(checked, folder, shown, overwrite, draw=not temporary, source=file)
     return Results(folder, checked, temporary)
 
 
-def read_scenario(scenario: object) -> tuple[dict[str, Any], Path]:
-    """The tables of a scenario's file or dict, and the folder from which its files are found."""
+def read_scenario(scenario: object) -> tuple[dict[str, Any], Path, Path | None]:
+    """The tables of a scenario, the folder from which its files are found, and its own file."""
     if isinstance(scenario, str | os.PathLike):
-        return schema.read(scenario), Path(scenario).parent
+        return schema.read(scenario), Path(scenario).parent, Path(scenario)
     if not isinstance(scenario, Mapping):
         raise checks.refuse("scenario", "the path of a TOML file, or a dict", scenario)
     import tomli_w
 
     try:
-        return schema.parse(tomli_w.dumps(sweeping.as_lists(scenario)), "scenario"), Path()
+        return schema.parse(tomli_w.dumps(sweeping.as_lists(scenario)), "scenario"), Path(), None
     except TypeError as error:
         remedy = "use kinds and their settings, or pass objects to esjax.compare"
         raise checks.InputError(f"scenario: holds what TOML cannot ({error}); {remedy}") from None

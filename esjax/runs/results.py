@@ -160,7 +160,8 @@ class Results:
         if not found:
             points = ", ".join(str(row["point"]) for row in own)
             raise checks.refuse("point", f"one of the points of {name}: {points}", point)
-        if (file := found[0]["results.csv"][seed]["file"]).startswith("policies/"):
+        file = found[0]["results.csv"][seed]["file"]
+        if file.startswith("policies/"):
             return load_policy(self._path / file)
         if self._scenario:
             place = self._scenario.names.index(name), found[0]["point"]
@@ -255,7 +256,8 @@ class Results:
             if setting not in keys:
                 raise checks.refuse(argument, f"among {name}'s swept settings {[*keys]}", setting)
             tried = dict.fromkeys(plain(row[keys[setting]]) for row in rows)
-            if (wanted := plain(grid.as_label(value))) not in tried:
+            wanted = plain(grid.as_label(value))
+            if wanted not in tried:
                 raise checks.refuse(f"{argument}.{setting}", f"one of {', '.join(tried)}", value)
             rows = [row for row in rows if plain(row[keys[setting]]) == wanted]
         return tuning.tuned(rows, self._layout)

@@ -188,7 +188,8 @@ class Runner:
         by_class = collections.defaultdict(list)
         for job, seed in runs:
             # A seed that an earlier release trained may have another class of policy.
-            by_class[job.plan and type(policy_of(self.store, job, seed))].append((job, seed))
+            kind = type(policy_of(self.store, job, seed)) if job.plan else None
+            by_class[kind].append((job, seed))
         settings = self.scenario.run
         for alike in by_class.values():
             job, first = alike[0][0], policy_of(self.store, *alike[0])

@@ -16,7 +16,7 @@ import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,10 +24,10 @@ import numpy as np
 from esjax.arrays import checks, multihost, placement
 from esjax.arrays.files import DAMAGE, atomic, check_version, is_among, leaves_by_path
 from esjax.compat import folders
-from esjax.compat.folders import OldFolder
 from esjax.policies.base import Policy
 from esjax.policies.io import can_save, is_policy_file, policy_bytes, read_policy
 from esjax.runs.outputs import Outputs
+from esjax.scenario.jobs import Scenario
 from esjax.version import __version__
 
 FORMAT = 4  # of run.json, the keys, the tables, the records and the checkpoints
@@ -43,10 +43,9 @@ class Manifest(NamedTuple):
     description: dict[str, Any]  # for run.json
     results: dict[str, int]  # each key, and how many numbered results it has
     outputs: Sequence[str]  # the tables, plots and other files that it may derive
-    # Reads a folder of an earlier format from its run.json. It gives None for another study's.
-    read_old: Callable[[dict[str, Any]], OldFolder | None]
     inputs: Collection[Path] = ()  # the files that it reads, which may be in the folder
     single_use: Sequence[str] = ()  # the keys whose results no later run can use
+    scenario: Scenario | None = None  # whose runs a folder of an earlier format may hold
 
     def covers(self, results: dict[str, int]) -> bool:
         """Whether the study has all of these results among its own."""
@@ -106,8 +105,12 @@ class Store:
         """Checks that the study may have the folder, and converts an earlier format."""
         # What the folder holds now: its run.json, its study's results, and files of an old format.
         stored = self._stored = description_of(self.path) or {}
-        is_old = stored.get("format", FORMAT) < FORMAT
-        old = manifest.read_old(stored) if is_old else None
+        is_old, old = stored.get("format", FORMAT) < FORMAT, None
+        if is_old and manifest.scenario:
+            old = folders.read_study(self.path, stored, manifest.scenario)
+        elif is_old and stored.get("scenario") == manifest.description["scenario"]:
+            # An earlier release's sizing was judged by other rules, so its search starts again.
+            old = folders.OldFolder({}, lambda store: None, [])
         self._planned = old.results if old else stored.get("results")
         self._old_files = old.files if old else folders.numbered_files(self.path, stored)
         self.outputs = Outputs(self.path, self.note, folders.outputs_of(self.path, stored))
@@ -179,7 +182,7 @@ class Store:
                 )
 
     def _results(self) -> list[Path]:
-        """The records, their policies, and the checkpoints."""
+        """The files of the records, their policies, and the checkpoints."""
         found = (x for part in ("records", "checkpoints") for x in self.path.glob(f"{part}/*"))
         return [x for x in found if _STORED.fullmatch(x.name) and x.is_file()]
 
@@ -198,13 +201,6 @@ class Store:
     def write(self, name: str, content: str | bytes) -> None:
         """Writes one of the manifest's outputs."""
         self.outputs.write(name, content.encode() if isinstance(content, str) else content)
-
-    @contextlib.contextmanager
-    def writing(self, name: str) -> Iterator[IO[bytes]]:
-        """Opens one of the manifest's outputs, which appears only once it is whole."""
-        file = io.BytesIO()
-        yield file
-        self.write(name, file.getvalue())
 
     def _keep(self, name: str, content: bytes | dict[str, Any]) -> None:
         """Writes bytes, or an archive of named arrays."""

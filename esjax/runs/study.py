@@ -77,9 +77,8 @@ def _manifest(scenario: Scenario, store: Store, source: Path | None) -> Manifest
     }
     outputs = [f"{name}.{x}" for name in (*_figures(scenario), "policy") for x in ("png", "pdf")]
     outputs += [*tables.FILES, "summary.txt", "summary.tex", *policy_files.planned(scenario, store)]
-    read_old = functools.partial(folders.read_study, store.path, now=scenario)
     inputs = scenario.inputs | ({source} if source else set())
-    return Manifest(description, scenario.results, outputs, read_old, inputs, scenario.single_use)
+    return Manifest(description, scenario.results, outputs, inputs, scenario.single_use, scenario)
 
 
 def _write_tables(scenario: Scenario, store: Store, summary: list[Row], judged: list[Row]) -> None:
@@ -129,5 +128,4 @@ def _write_plots(scenario: Scenario, store: Store, summary: list[Row], records: 
             break
     for name, figure in drawn.items():
         for kind in ("png", "pdf"):
-            with store.writing(f"{name}.{kind}") as opened:
-                figures.save(figure, opened, kind, note)
+            store.write(f"{name}.{kind}", figures.rendered(figure, kind, note))

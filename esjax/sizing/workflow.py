@@ -12,7 +12,6 @@ import numpy as np
 from esjax.arrays import checks, placement
 from esjax.arrays.files import is_among, way_to
 from esjax.arrays.identity import fingerprint
-from esjax.compat.folders import OldFolder
 from esjax.extras import MissingExtraError, require
 from esjax.judging import targets, verdicts, years
 from esjax.progress import Progress
@@ -103,8 +102,7 @@ def size(
       overwrite: whether to discard the results in `out` that no longer apply.
       progress: whether to show a progress bar.
     """
-    source, files = read_scenario(scenario)
-    file = None if isinstance(scenario, Mapping) else Path(scenario)
+    source, files, file = read_scenario(scenario)
     with working_folder(out, overwrite, progress) as (folder, temporary, shown):
         result = size_in(folder, source, files, file, shown, overwrite)
     return Sizing(result, folder, temporary)
@@ -150,14 +148,8 @@ def _run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool)
     """Finds what is not yet in `out`, and writes the tables, the plots and the firmware."""
     description: dict[str, Any] = {"scenario": problem.source, "traces": problem.files.digests}
     description["files"] = way_to(problem.files.folder, out)
-
-    def read_old(stored: dict[str, Any]) -> OldFolder | None:
-        """An earlier release's steps were judged by other rules, so its search starts again."""
-        is_same = stored.get("scenario") == problem.source
-        return OldFolder({}, lambda store: None, []) if is_same else None
-
     key, store = store_key(problem), Store(out, progress.note)
-    with store.claimed(Manifest(description, {key: _MAX_STEPS}, OUTPUTS, read_old), overwrite):
+    with store.claimed(Manifest(description, {key: _MAX_STEPS}, OUTPUTS), overwrite):
         for line in problem.notes:
             progress.note(line)
         steps = _Steps(store, key, progress)
@@ -262,8 +254,7 @@ def _delivered(search: Search, steps: _Steps, best: Outcome) -> Conclusion:
     try:
         drawn = {"frontier.png": plots.frontier(search, chosen), "year.png": plots.year(chosen)}
         for name, figure in drawn.items():
-            with store.writing(name) as file:
-                figures.save(figure, file, "png", store.note)
+            store.write(name, figures.rendered(figure, "png", store.note))
     except MissingExtraError as error:
         store.note(f"no plots: {error}, then give this command again")
     return result

@@ -16,7 +16,7 @@ from tests.systems import SAMPLES
 
 @pytest.fixture(autouse=True)
 def _blank_figures(monkeypatch):
-    monkeypatch.setattr("esjax.runs.report.figures.save", lambda _, file, *__: file.write(b"blank"))
+    monkeypatch.setattr("esjax.runs.report.figures.rendered", lambda *_: b"blank")
 
 
 def tolerance(row, rel):

@@ -5,7 +5,7 @@ import pytest
 def _blank_figures():
     """Figures are built and their files are written, but not rendered, which is the slow part."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("esjax.runs.report.figures.save", lambda _, file, *__: file.write(b"blank"))
+        patch.setattr("esjax.runs.report.figures.rendered", lambda *_: b"blank")
         yield
 
 

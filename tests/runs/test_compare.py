@@ -19,7 +19,7 @@ from tests.systems import SAMPLES, assert_same, poisson
 
 ENV = poisson([0.6, 0.4], 4, 5, 8)
 SHORT = {"eval_steps": 2000, "eval_envs": 4, "curve_points": 2, "warmup": 500}
-SAVE = figures.save  # which conftest.py replaces
+RENDERED = figures.rendered  # which conftest.py replaces
 ODD = r"=a_$b$ & 50% \c"
 
 
@@ -231,7 +231,7 @@ def test_a_curve_is_not_shifted_by_its_end_and_needs_no_diagnostics(no_exact_cos
 def test_a_sweep_of_three_keys_is_legible_and_a_missing_glyph_is_noted(
     tmp_path, capsys, monkeypatch, no_exact_costs
 ):
-    monkeypatch.setattr(figures, "save", SAVE)
+    monkeypatch.setattr(figures, "rendered", RENDERED)
     rule = {f"policy.速.{x}": [0.5, 2.0] for x in ("penalty", "battery_weight")}
     envs = {
         f"a rather long label for the system at {x}": poisson([x, 0.4], 4, 5, 8) for x in (0.6, 0.7)

@@ -19,7 +19,7 @@ def test_a_run_keeps_others_out_until_it_ends_or_is_killed(kind, tmp_path, monke
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     def claim():
-        return Store(tmp_path, print).claimed(Manifest({}, {}, [], lambda _: None), False)
+        return Store(tmp_path, print).claimed(Manifest({}, {}, []), False)
 
     if kind == "SoftFileLock":
         monkeypatch.setattr("fcntl.flock", flock)

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _AS_TEXT = {"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}
 
 @functools.cache
 def _figure_class() -> type["Figure"]:
+    """Matplotlib's `Figure`, made to keep text as text. It is imported only when first needed."""
     matplotlib, base = require("matplotlib", "plot"), require("matplotlib.figure", "plot").Figure
 
     class Figure(base):  # type: ignore[misc,valid-type]
@@ -33,8 +34,7 @@ def _figure_class() -> type["Figure"]:
 
         def _repr_png_(self) -> bytes:
             """Lets a notebook show the figure though pyplot was never imported."""
-            self.savefig(file := io.BytesIO(), format="png")
-            return file.getvalue()
+            return rendered(self, "png", print)
 
     return Figure
 
@@ -59,7 +59,9 @@ def plain_ticks(axis: "Axis") -> None:
     """Labels a logarithmic axis with numbers such as 20 and 50, and no powers of ten."""
     ticker = require("matplotlib.ticker", "plot")
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    digits = (1,) if decades > 4 else (1, 2, 5) if decades > 1.5 else (1, 1.5, 2, 3, 5, 7)
+    digits: tuple[float, ...] = (1, 1.5, 2, 3, 5, 7)
+    if decades > 1.5:
+        digits = (1,) if decades > 4 else (1, 2, 5)
     locator = ticker.LogLocator(subs=digits) if decades > 0.5 else ticker.AutoLocator()
     axis.set_major_locator(locator)
     axis.set_major_formatter(
@@ -73,8 +75,9 @@ def literal(label: str) -> str:
     return re.sub("^_", " _", label).replace("$", r"\$")
 
 
-def save(figure: "Figure", file: IO[bytes], kind: str, note: Callable[[str], None]) -> None:
-    """Writes a figure, with a note if its font lacks some characters."""
+def rendered(figure: "Figure", kind: str, note: Callable[[str], None]) -> bytes:
+    """A figure as a file of this kind, with a note if its font lacks some characters."""
+    file = io.BytesIO()
     with warnings.catch_warnings(record=True, action="always") as caught:
         figure.savefig(file, format=kind)
     found = (re.match(r"Glyph (\d+)", str(warning.message)) for warning in caught or ())
@@ -83,3 +86,4 @@ def save(figure: "Figure", file: IO[bytes], kind: str, note: Callable[[str], Non
             f"the plots' font cannot draw {missing[:20]!r}, so they show boxes; the tables have "
             "the names whole. Name a font that can as font.family in your matplotlibrc"
         )
+    return file.getvalue()

@@ -88,6 +88,8 @@ def p_value(differences: np.ndarray) -> float:
 def seeds_needed(differences: np.ndarray, level: float) -> int:
     """About how many seeds a paired t-test needs at this level, if the mean difference is true."""
     counts = np.ceil(np.geomspace(len(differences) + 1, MOST_SEEDS, 1000))
+    # The standard errors by which the true difference must exceed 0, for each count of seeds.
     errors = special.stdtrit(counts - 1, 1 - level / 2) + special.stdtrit(counts - 1, _POWER)
     too_few = differences.mean() * np.sqrt(counts) < errors * differences.std(ddof=1)
-    return int(float(f"{counts[min(too_few.sum(), len(counts) - 1)]:.2g}"))
+    enough = counts[min(too_few.sum(), len(counts) - 1)]
+    return int(float(f"{enough:.2g}"))

@@ -41,9 +41,10 @@ class Contest:
         """Each entrant has a row for each system, in the same order."""
         self.entrants = entrants
         costs = sign * np.array([[by_seed(row) for row in rows] for rows in entrants.values()])
-        means = costs.mean(2)
+        means = costs.mean(2)  # (entrants, systems)
         best = costs[_least(means), np.arange(means.shape[1])]  # (systems, seeds)
         size = abs(best.mean(1))
+        # Where the best costs nothing, percents are of the greatest cost instead.
         size = np.where(size > 0, size, np.fmax.reduce(abs(means), 0, initial=1e-300))
         self.excess = dict(zip(entrants, 100 * ((costs - best) / size[:, None]).mean(1)))
         order = np.argsort([x.mean() for x in self.excess.values()], kind="stable")
@@ -56,6 +57,7 @@ class Contest:
         return self.excess[name] - self.excess[self.ranked[0]]
 
     def _mark(self, name: str, rows: Sequence[Row]) -> str:
+        """An entrant's entry of `marks`."""
         behind = self.behind(name)
         if np.isnan(behind).any() or statistics.p_value(behind) < self.level:
             return ""
