@@ -10,9 +10,9 @@ from esjax.arrays.random_words import Stream
 from esjax.exact.derived.mdp import check_model
 from esjax.exact.hindsight import hindsight
 from esjax.exact.lower_bound.lagrangian import lower_bound
+from esjax.exact.mdp import Solution
 from esjax.exact.optimum import solve
 from esjax.exact.policy_evaluation import exact_cost
-from esjax.exact.solution import Solution
 from esjax.firmware.header import export_c
 from esjax.interface.event import Event
 from esjax.interface.model import Model

@@ -18,7 +18,7 @@ import griffe
 
 import esjax
 from esjax import cli, registry
-from esjax.exact.solution import ConstrainedSolution
+from esjax.exact.constrained import ConstrainedSolution
 from esjax.firmware.header import Header
 from esjax.judging import targets, years
 from esjax.learn.training import Curve, Result

@@ -15,7 +15,8 @@ import numpy as np
 from esjax.arrays import checks
 from esjax.exact import factored_mdp
 from esjax.exact.env_mdp import EnvMdp
-from esjax.exact.solution import Solution
+from esjax.exact.mdp import Solution
+from esjax.exact.value_iteration import Tolerance
 from esjax.interface.objective import Objective
 from esjax.model.environment import Env
 
@@ -51,9 +52,10 @@ def check(
 
 
 def _excess(env: Env, objective: Objective, solution: Solution) -> dict[int, float]:
-    """For each node, what the policy's cost would rise by without its cap.
+    """For each truncated node, what the policy's cost would rise by without the node's cap.
 
-    A slot at the cap adds 1 to the true age in every slot that remains of that spell at the cap.
+    A slot at the cap adds 1 to the true age in every slot that *remains* of that spell at the cap.
+    So the excess is the objective's value if each slot costs the node's weight times that number.
     """
     nodes = truncated_nodes(env)
     if not nodes:
@@ -61,35 +63,41 @@ def _excess(env: Env, objective: Objective, solution: Solution) -> dict[int, flo
     mdp, factor = EnvMdp(env, objective), objective.factor
     in_slot, precision = mdp.chains(solution.policy), TOLERANCE * solution.upper / (20 * len(nodes))
 
-    def of_node(node: int) -> float:
-        capped, weight = mdp.layout.queue(node) == env.data_buffers[node], mdp.weights[node]
+    def within_horizon(capped: np.ndarray, weight: float) -> float:
+        spell, excess = np.zeros((2, mdp.size))  # the spell's length counts the present slot too
+        for slot in reversed(range(objective.horizon or 0)):
+            chain, _ = in_slot(slot)
+            remaining = capped * factor * chain.expect(spell)
+            spell, excess = capped + remaining, remaining + factor * chain.expect(excess)
+        return weight * excess[mdp.start]
+
+    def discounted(capped: np.ndarray, weight: float) -> float:
         chain, _ = in_slot(0)
-        if objective.horizon:
-            spell, excess = np.zeros((2, mdp.size))
-            for slot in reversed(range(objective.horizon)):
-                chain, _ = in_slot(slot)
-                remaining = capped * factor * chain.expect(spell)
-                spell, excess = capped + remaining, remaining + factor * chain.expect(excess)
-            return weight * excess[mdp.start]
-        if objective.discount:
-            remaining, term = np.zeros(mdp.size), 1.0 * (capped & chain.reached)
-            while term.max() > 1e-3 * (1 - factor):
-                term = factor * chain.expect(term) * (capped & chain.reached)
-                remaining += term
-            return chain.discounted_total(weight * remaining, factor, 0.0, precision)[1]
+        capped = capped & chain.reached
+        remaining, still_capped = np.zeros(mdp.size), capped.astype(float)
+        while still_capped.max() > 1e-3 * (1 - factor):
+            still_capped = factor * chain.expect(still_capped) * capped
+            remaining += still_capped
+        return chain.discounted_total(weight * remaining, factor, Tolerance(0.0, precision))[1]
+
+    def long_run(capped: np.ndarray, weight: float) -> float:
+        chain, _ = in_slot(0)
         if any(capped[states].all() for states in chain.closed_classes):
             return math.inf
         _, (remaining,) = chain.total(capped & chain.recurrent, [chain.expect(capped)], 1e-3)
         if not np.isfinite(remaining).all():
             return math.inf
-        return chain.mean(weight * remaining, 0.05, precision)[1]
+        return chain.mean(weight * remaining, Tolerance(0.05, precision))[1]
 
-    return {node: of_node(node) for node in nodes}
+    excess = long_run if objective.is_mean else discounted
+    if objective.horizon:
+        excess = within_horizon
+    return {x: excess(mdp.layout.queue(x) == env.data_buffers[x], mdp.weights[x]) for x in nodes}
 
 
 def _remedy(env: Env, node: int, solve: Callable[[Env], Solution]) -> str:
     """Advice on a cap for all age nodes, from solving with ever higher ones."""
-    cap = math.ceil(_GROWTH * env.data_buffers[node])
+    # If the age sticks at its cap even when nothing else costs anything, no cap is high enough.
     only = jnp.zeros(env.num_nodes, jnp.float32).at[node].set(1)
     alone = dataclasses.replace(
         _with_caps(env, [node], max(env.data_buffers[node], 2)),
@@ -99,7 +107,9 @@ def _remedy(env: Env, node: int, solve: Callable[[Env], Solution]) -> str:
     )
     if _excess(alone, Objective(), solve(alone))[node] == math.inf:
         return "no cap will do, since its updates can stop for ever even if it comes first"
+    cap = env.data_buffers[node]
     while True:
+        cap = math.ceil(_GROWTH * cap)
         larger = _with_caps(env, truncated_nodes(env), cap)
         if cap > _HIGHEST_CAP or larger.num_states > _MOST_STATES:
             return f"try a cap of {cap} or more, which is too large to check here"
@@ -107,7 +117,6 @@ def _remedy(env: Env, node: int, solve: Callable[[Env], Solution]) -> str:
         # The margin lets the user's own solve pass too, which stops at another sweep.
         if sum(_excess(larger, Objective(), found).values()) <= TOLERANCE / 2 * found.upper:
             return f"a cap of {cap} on the ages will do"
-        cap = math.ceil(_GROWTH * cap)
 
 
 def _with_caps(env: Env, nodes: list[int], cap: int) -> Env:

@@ -1,17 +1,16 @@
-"""The Bellman backup of the average-cost MDP, in two halves that meet at the post-decision state.
+"""The Bellman backup of the paper's system, in two halves that meet at the post-decision state.
 
 The post-decision state holds the queues and the battery after sending and before the arrivals:
 
-    W(x)     = cost(x) + E[V(next state) | x]              `post_decision_values`
-    (T V)(s) = min over splits a of W(x(s, a))             `minimize_node`, once for each node
+    W(x)     = cost(x) + E[V(next state) | x]                        `post_decision_values`
+    (T V)(s) = min over splits a of the energy of E[W(x) | s, a]     `minimize_nodes`
 
-Arrivals are independent, so the expectation is one small matrix product for each factor. The
+Arrivals are independent, so the expectation is one small matrix product for each `Factor`. The
 battery is all that couples the nodes, so the minimum can be taken one node at a time, with the
-energy that is left as part of the state. A cap on the senders adds the turns that are left (see
-`minimize_nodes`). Random transmissions are the exception; see `stochastic_transmission`.
+energy that is left as part of the state. Random transmissions are the exception; see `host_sweep`.
 
-Arrays are flat, in the order of `factored_mdp.Layout`. The argument `xp` is `jax.numpy`, or NumPy,
-which spares a small problem its compilation.
+Arrays are flat, in the order of `factored_mdp.Layout`: a factor's axes follow those of the one
+before, and the battery's factor is the first. The argument `xp` is NumPy or `jax.numpy`.
 """
 
 import functools
@@ -23,7 +22,6 @@ import numpy as np
 import scipy  # its parts load when first used
 
 from esjax.arrays.devices import precise
-from esjax.exact.options import NEVER, Transmission, Transmissions
 from esjax.exact.value_iteration import AnyArray
 
 Node = TypeVar("Node")
@@ -35,19 +33,20 @@ class Factor(NamedTuple):
     Rows and columns both run over the process's context and the levels of the buffers it feeds.
     """
 
-    matrix: Any  # (rows, rows) the transition probabilities
+    matrix: Any  # (rows, rows) the transition probabilities, in NumPy, SciPy or JAX
     cost: Any  # (rows,) the part of the slot's cost that these buffers add
 
 
 class Minimum(NamedTuple):
     """For each state, the least value found so far and, if it is tracked, the action behind it."""
 
-    values: Any
-    choice: Any = None  # a mixed-radix number, with an `OptionTable.digit` for each node
+    values: Any  # these are NumPy's arrays on the host, and JAX's on a device
+    choice: Any = None  # a number with one digit for each node, which tells the amount it spends
 
-    def with_digit(self, digit: int, radix: int) -> "Minimum":
-        """The same values, with one more node's option as the lowest digit of the choice."""
-        return self if self.choice is None else Minimum(self.values, self.choice * radix + digit)
+    def map(self, function: Callable[..., AnyArray]) -> "Minimum":
+        """Applies a function to the values, and to the choice if there is one."""
+        choice = None if self.choice is None else function(self.choice)
+        return Minimum(function(self.values), choice)
 
     def improved(self, other: "Minimum", allowed: AnyArray | bool, xp: ModuleType) -> "Minimum":
         """Takes `other` in the states where it is allowed and strictly lower."""
@@ -56,8 +55,8 @@ class Minimum(NamedTuple):
         return Minimum(xp.where(better, other.values, self.values), choice)
 
 
-def compact(matrix: np.ndarray) -> "np.ndarray | scipy.sparse.csr_array":
-    """A factor's matrix in the form that NumPy multiplies fastest. A large buffer's is sparse."""
+def compact(matrix: AnyArray) -> "np.ndarray | scipy.sparse.csr_array":
+    """A matrix in the form that NumPy multiplies fastest: sparse if it is large and mostly 0."""
     is_sparse = len(matrix) > 100 and 12 * np.count_nonzero(matrix) < matrix.size
     return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
@@ -69,14 +68,15 @@ def expect_factor(values: AnyArray, matrix: AnyArray, xp: ModuleType) -> Any:
     first, restores the order of the axes.
     """
     columns = values.reshape(-1, matrix.shape[0]).T
-    return (matrix @ columns if xp is np else xp.matmul(matrix, columns, **precise(xp))).ravel()
+    product = matrix @ columns if xp is np else xp.matmul(matrix, columns, **precise(xp))
+    return product.ravel()
 
 
 def add_costs(means: AnyArray, factors: Sequence[Factor]) -> Any:
     """Adds each factor's cost to the value of every post-decision state."""
-    harvest, *data = (factor.cost for factor in factors)
+    battery, *data = (factor.cost for factor in factors)
     queues = functools.reduce(lambda first, second: (first[:, None] + second[None]).ravel(), data)
-    return (means.reshape(len(harvest), -1) + queues[None] + harvest[:, None]).ravel()
+    return (means.reshape(len(battery), -1) + queues[None] + battery[:, None]).ravel()
 
 
 def post_decision_values(values: AnyArray, factors: Sequence[Factor], xp: ModuleType) -> Any:
@@ -84,6 +84,19 @@ def post_decision_values(values: AnyArray, factors: Sequence[Factor], xp: Module
     for factor in reversed(factors):
         values = expect_factor(values, factor.matrix, xp)
     return add_costs(values, factors)
+
+
+def transmission_outcomes(
+    bits: AnyArray, success: AnyArray, queue: AnyArray, xp: ModuleType
+) -> tuple[Sequence[Any], Sequence[Any]]:
+    """The three amounts by which a transmission may shorten a queue, and their probabilities.
+
+    It succeeds with the mean `bits` rounded down, or succeeds with them rounded up, or is lost.
+    `success` is the chance that it is not lost. The arguments broadcast against each other.
+    """
+    whole, part = xp.divmod(bits, 1)
+    low, high = (xp.minimum(whole.astype(np.int32) + extra, queue) for extra in (0, 1))
+    return (low, high, xp.zeros_like(low)), (success * (1 - part), success * part, 1 - success)
 
 
 def minimize_nodes(
@@ -107,47 +120,18 @@ def minimize_nodes(
     turns = len(nodes) if turns is None else min(turns, len(nodes))
     by_turns = {0: start}  # M(done, k) for each k that can still lead to M(all nodes, turns)
     for done, node in enumerate(nodes, 1):
-        needed = range(max(turns - (len(nodes) - done), 0), min(turns, done) + 1)
+        fewest, most = max(turns - (len(nodes) - done), 0), min(turns, done)
         by_turns = {
-            k: minimize(node, by_turns[min(k, done - 1)], by_turns.get(k - 1)) for k in needed
+            k: minimize(node, by_turns[min(k, done - 1)], by_turns.get(k - 1))
+            for k in range(fewest, most + 1)
         }
     return by_turns[turns]
 
 
-def minimize_node(
-    idle: Minimum,
-    read: Callable[[Transmission], Minimum] | None,
-    state: tuple[AnyArray, AnyArray, AnyArray],
-    options: Transmissions,
-    xp: ModuleType,
-) -> Minimum:
-    """Minimises over one deterministic node's options, given the minimum over the earlier nodes.
-
-    Args:
-      idle: that earlier minimum, if this node sends nothing.
-      read: gives it at the states to which a transmission leads. None forbids the node to send.
-      state: for each state, the node's queue, the state of its channel, and the battery's charge.
-      options: the node's transmissions. The first is to send nothing.
-      xp: the array library.
-    """
-    queue, channel, charge = state
-    radix = options[-1].digit + 1
-    best = idle.with_digit(0, radix)
-    if read is None:
-        return best
-    for option in options[1:]:
-        # One comparison over all states tests both the charge and the queue.
-        allowed = queue >= xp.where(charge >= option.energy, np.int32(option.least_queue), NEVER)
-        if option.states is not None:
-            allowed &= functools.reduce(xp.logical_or, (channel == x for x in option.states))
-        best = best.improved(read(option).with_digit(option.digit, radix), allowed, xp)
-    return best
-
-
-def residual(least: AnyArray, values: AnyArray, harvest: Factor) -> Any:
+def residual(least: AnyArray, values: AnyArray, battery: Factor) -> Any:
     """The Bellman residual `T values - values`, from the minimum `least` over the actions.
 
-    A post-decision value includes a charge for all the headroom in the battery. Subtracting the
-    charge for the headroom before the decision leaves the cost of just the energy that was spent.
+    A post-decision value includes a charge for all the headroom, or empty space, in the battery.
+    Subtracting the charge for the headroom before the decision leaves that for the energy spent.
     """
-    return ((least - values).reshape(len(harvest.cost), -1) - harvest.cost[:, None]).ravel()
+    return ((least - values).reshape(len(battery.cost), -1) - battery.cost[:, None]).ravel()

@@ -16,28 +16,53 @@ spells, and no stationary policy attains it. The bounds then stay apart, and bot
 """
 
 import dataclasses
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import scipy  # its parts load when first used
 
 from esjax.arrays import checks
-from esjax.exact import factored_mdp
 from esjax.exact.env_mdp import EnvMdp
-from esjax.exact.mdp import Checkpoint, Report, StoppingRule, minimize
-from esjax.exact.solution import ConstrainedSolution, Solution
-from esjax.exact.value_iteration import NEGLIGIBLE, AnyArray
+from esjax.exact.mdp import Checkpoint, Report, Solution, minimize
+from esjax.exact.value_iteration import NEGLIGIBLE, AnyArray, Tolerance
 from esjax.interface.objective import Objective
 from esjax.model.environment import Env
+from esjax.policies.base import Policy
 from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
 _MOST_CUTS = 50
 _EVALUATION = 1e-8  # the relative tolerance of the evaluation of a policy
 _MARGIN = 2e-7  # the mixture aims this share below the limit, since its chance is a float32
-_NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `_MultiplierSearch.run`
+_NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `Search.run`
+
+
+class ConstrainedSolution(Solution):
+    """A `Solution` under a limit. Its costs hold no multiplier's term, though its `values` do.
+
+    Its `policy` is a table, or a coin that picks one of two tables in each slot. Either can be
+    saved, exported to C and given to `exact_cost`.
+
+    Attributes:
+      multiplier: the Lagrange multiplier, which is the rate at which the optimum falls as the limit
+        is raised. It is 0 if the limit does not bind. For `max_loss`, it is the extra `drop_weight`
+        that would do the same, times the data that arrives in a slot.
+      achieved: the policy's own loss or energy, which is at most the limit.
+    """
+
+    multiplier: float = 0.0
+    achieved: float = 0.0
+
+    @classmethod
+    def of(cls, solution: Solution, multiplier: float, achieved: float) -> Self:
+        """The same seven fields, with these two attributes beside them."""
+        extended = cls(*solution)
+        extended.multiplier, extended.achieved = multiplier, achieved
+        return extended
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, multiplier={self.multiplier}, achieved={self.achieved})"
 
 
 class Limit(NamedTuple):
@@ -67,14 +92,13 @@ class Limit(NamedTuple):
         if self.name == "max_energy":
             weights["energy_weight"] += multiplier
         else:
-            data = factored_mdp.all_outcomes(env)[1:]
             # An age node is given as a queue with one arrival in each slot.
-            arrivals = sum(law.shares() @ law.means() for law in data) - len(env.age_nodes)
+            arrivals = sum(process.mean() for process in env.data) - len(env.age_nodes)
             weights["drop_weight"] += multiplier / (arrivals if arrivals > 1e-12 else 1.0)
         return EnvMdp(dataclasses.replace(env, **weights), Objective())
 
 
-class _EvaluatedPolicy(NamedTuple):
+class _Candidate(NamedTuple):
     """A policy, with upper bounds on its average cost C and on its limited quantity D (`level`)."""
 
     policy: TablePolicy
@@ -82,79 +106,80 @@ class _EvaluatedPolicy(NamedTuple):
     level: float
 
 
-def solve(
-    env: Env, limit: Limit, rule: StoppingRule, start: Checkpoint, report: Report
-) -> ConstrainedSolution:
-    """The constrained optimum. It reports the bounds of each of its solves, and no checkpoints."""
-    return _MultiplierSearch(env, limit, rule, start, report).run()
+class Search:
+    """The search for the multiplier. It reports the bounds of each solve, and no checkpoints."""
 
-
-class _MultiplierSearch:
-    """The search for the multiplier. `over` breaks the limit, and `under` meets it."""
-
-    over: _EvaluatedPolicy
-    under: _EvaluatedPolicy
+    over: _Candidate  # the latest policy that breaks the limit
+    under: _Candidate  # the latest that meets it
+    relaxed: Solution  # the solve of the Lagrangian that gave the best lower bound so far
+    lower: float  # that bound
 
     def __init__(
-        self, env: Env, limit: Limit, rule: StoppingRule, start: Checkpoint, report: Report
+        self, env: Env, limit: Limit, tolerance: Tolerance, max_sweeps: int, report: Report
     ) -> None:
-        self.env, self.limit, self.rule, self.report = env, limit, rule, report
+        self.env, self.limit, self.report = env, limit, report
+        self.tolerance, self.max_sweeps = tolerance, max_sweeps
         self.costs, self.levels = limit.priced(env, 1.0, 0.0), limit.priced(env, 0.0, 1.0)
-        self.allowed, self.dtype, self.sweeps = limit.value + NEGLIGIBLE, start.values.dtype, 0
-        # The solve that gave the best lower bound, and its multiplier.
-        self.relaxed, self.multiplier = self.minimize(self.costs, rule, start.values), 0.0
-        self.lower = self.relaxed.lower
+        self.allowed, self.multiplier, self.sweeps = limit.value + NEGLIGIBLE, 0.0, 0
 
-    def minimize(self, mdp: EnvMdp, rule: StoppingRule, values: AnyArray) -> Solution:
-        def report(_: int, lower: float, upper: float, __: Checkpoint | None) -> None:
-            self.report(self.sweeps, lower, upper, None)
-            self.sweeps += 1
-
-        return minimize(mdp, rule, Checkpoint(values.astype(self.dtype), 0), report)
-
-    def run(self) -> ConstrainedSolution:
-        self.over = self.evaluate(self.relaxed.policy)
+    def run(self, values: AnyArray) -> ConstrainedSolution:
+        """The constrained optimum. The first solve starts from these values."""
+        self.dtype = values.dtype
+        self.relaxed = self._solve(self.costs, self.tolerance, values)
+        self.lower, self.over = self.relaxed.lower, self._evaluate(self.relaxed.policy)
         if self.over.level <= self.allowed:
             return ConstrainedSolution.of(self.relaxed, 0.0, self.over.level)
-        self.under = self.least_level()
+        self.under = self._least_level()
         for _ in range(_MOST_CUTS):
             over, under = self.over, self.under
             crossing = max((under.cost - over.cost) / (over.level - under.level), 0.0)
             height = over.cost + crossing * over.level
-            if self.cut(crossing) >= height - self.rule.width(self.lower) / 4:
+            if self._cut(crossing) >= height - self.tolerance.width(self.lower) / 4:
                 break
         # The two policies may still be poor in states that only their mixture visits. Those that
         # are optimal just to either side of the peak are nearly optimal at it in every state.
-        best = self.mixture()
+        best = self._mixture()
         for nudge in _NUDGES:
-            if not self.is_closed(best):
-                self.cut(crossing * (1 - nudge))
-                self.cut(crossing * (1 + nudge))
-                best = min(best, self.mixture(), key=lambda point: point.cost)
+            if not self._is_optimal(best):
+                self._cut(crossing * (1 - nudge))
+                self._cut(crossing * (1 + nudge))
+                best = min(best, self._mixture(), key=lambda candidate: candidate.cost)
         # The relaxed solve's own width covers what rounding can do to either bound.
-        upper = max(best.cost, self.lower) + self.relaxed.upper - self.relaxed.cost
-        converged = self.relaxed.converged and self.is_closed(best)
-        bounds = (self.lower + upper) / 2, self.lower, upper
-        solution = Solution(*bounds, best.policy, self.relaxed.values, converged, self.sweeps)
+        lower = self.lower
+        upper = max(best.cost, lower) + self.relaxed.upper - self.relaxed.cost
+        converged = self.relaxed.converged and self._is_optimal(best)
+        cost, values = (lower + upper) / 2, self.relaxed.values
+        solution = Solution(cost, lower, upper, best.policy, values, converged, self.sweeps)
         return ConstrainedSolution.of(solution, self.multiplier, best.level)
 
-    def is_closed(self, best: _EvaluatedPolicy) -> bool:
+    def _solve(self, mdp: EnvMdp, tolerance: Tolerance, values: AnyArray) -> Solution:
+        """An ordinary solve, whose sweeps are numbered on from those of the last."""
+
+        def report(_: int, lower: float, upper: float, __: Checkpoint | None) -> None:
+            self.report(self.sweeps, lower, upper, None)
+            self.sweeps += 1
+
+        start = Checkpoint(values.astype(self.dtype), 0)
+        return minimize(mdp, tolerance, self.max_sweeps, start, report)
+
+    def _is_optimal(self, candidate: _Candidate) -> bool:
         """Whether this policy costs no more than the lower bound, within the tolerance."""
         slack = self.relaxed.upper - self.relaxed.lower
         margin = 2 * _MARGIN * self.limit.value * self.multiplier
-        return best.cost - self.lower <= self.rule.width(self.lower) / 2 + slack + margin
+        return candidate.cost - self.lower <= self.tolerance.width(self.lower) / 2 + slack + margin
 
-    def evaluate(self, policy: TablePolicy) -> _EvaluatedPolicy:
-        return _EvaluatedPolicy(policy, _mean(self.costs, policy), _mean(self.levels, policy))
+    def _evaluate(self, policy: Policy) -> _Candidate:
+        assert isinstance(policy, TablePolicy)
+        return _Candidate(policy, _mean(self.costs, policy), _mean(self.levels, policy))
 
-    def least_level(self) -> _EvaluatedPolicy:
+    def _least_level(self) -> _Candidate:
         """A policy that meets the limit, found by minimising the limited quantity alone."""
         name, value = self.limit
         # A rough solve is enough, unless the limit is close to the least possible or below it.
-        for rtol in (1e-2, _EVALUATION):
-            rule = self.rule._replace(rtol=0.0, atol=max(rtol * value, NEGLIGIBLE / 2))
-            found = self.minimize(self.levels, rule, np.zeros(self.levels.size))
-            least = self.evaluate(found.policy)
+        for share in (1e-2, _EVALUATION):
+            tolerance = Tolerance(0.0, max(share * value, NEGLIGIBLE / 2))
+            found = self._solve(self.levels, tolerance, np.zeros(self.levels.size))
+            least = self._evaluate(found.policy)
             if least.level <= self.allowed:
                 return least
         step = 10.0 ** (math.floor(math.log10(least.level)) - 4)
@@ -166,51 +191,49 @@ class _MultiplierSearch:
             )
         raise checks.InputError(f"{name}: no policy meets {value:g}; the least possible is {shown}")
 
-    def cut(self, multiplier: float) -> float:
+    def _cut(self, multiplier: float) -> float:
         """Solves the Lagrangian at a multiplier, and returns an upper bound on its optimal value.
 
         The policy that it finds replaces `under` or `over`, and the lower bound may rise.
         """
         mdp = self.limit.priced(self.env, 1.0, multiplier)
-        rule = self.rule._replace(rtol=0.0, atol=self.rule.width(self.lower) / 4)
+        tolerance = Tolerance(0.0, self.tolerance.width(self.lower) / 4)
         values = mdp.from_table(self.relaxed.values)
-        found = self.minimize(mdp, rule, values - values.max() / 2)
+        found = self._solve(mdp, tolerance, values - values.max() / 2)
         lower = found.lower - multiplier * self.limit.value
         if lower > self.lower:
             self.relaxed, self.lower, self.multiplier = found, lower, multiplier
-        point = self.evaluate(found.policy)
-        if point.level <= self.allowed:
-            self.under = point
+        candidate = self._evaluate(found.policy)
+        if candidate.level <= self.allowed:
+            self.under = candidate
         else:
-            self.over = point
+            self.over = candidate
         return found.upper
 
-    def mixture(self) -> _EvaluatedPolicy:
+    def _mixture(self) -> _Candidate:
         """The policy that follows `over` as often as the limit allows, and otherwise `under`."""
         goal, under, over = self.limit.value * (1 - _MARGIN), self.under, self.over
         if under.level >= goal or under.cost <= over.cost:
             return under
-        mixed = functools.partial(
-            RandomizedTablePolicy,
-            under.policy.system,
-            under.policy.actions,
-            complete=True,
-            alternative=over.policy.actions,
-        )
-        levels = {0.0: under.level, 1.0: over.level}
+        levels = {0.0: under.level, 1.0: over.level}  # by the chance of following `over`
+
+        def mixed(chance: float) -> RandomizedTablePolicy:
+            coin = {"alternative": over.policy.actions, "chance": jnp.float32(chance)}
+            return RandomizedTablePolicy(under.policy.system, under.policy.actions, True, **coin)
 
         def excess(chance: float) -> float:
             chance = round(chance * 2**24) / 2**24  # as the simulator's uniform draws are
             if chance not in levels:
-                levels[chance] = _mean(self.levels, mixed(chance=jnp.float32(chance)))
+                levels[chance] = _mean(self.levels, mixed(chance))
             return levels[chance] - goal
 
+        # The root may be just over the limit, so the best is picked from all that were tried.
         scipy.optimize.brentq(excess, 0.0, 1.0, xtol=2.0**-24)
         chance = max(x for x, level in levels.items() if level <= self.limit.value)
-        return self.evaluate(mixed(chance=jnp.float32(chance))) if chance else under
+        return self._evaluate(mixed(chance)) if chance else under
 
 
 def _mean(mdp: EnvMdp, policy: TablePolicy) -> float:
     """An upper bound on the policy's long-run cost."""
     chain, cost = mdp.chain(policy)
-    return max(chain.mean(cost, _EVALUATION, 1e-10 * mdp.unit)[1], 0.0)
+    return max(chain.mean(cost, Tolerance(_EVALUATION, 1e-10 * mdp.unit))[1], 0.0)

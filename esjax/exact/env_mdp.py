@@ -7,19 +7,31 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from esjax.exact import bellman, factored_mdp, sweeps, value_iteration
-from esjax.exact.factored_mdp import Layout
-from esjax.exact.lasting_modes import LastingModes
-from esjax.exact.markov_chain import Kronecker, MarkovChain
+from esjax.exact import bellman, factored_mdp, value_iteration
+from esjax.exact.contexts import Contexts
+from esjax.exact.device_sweep import DeviceSweep
+from esjax.exact.host_sweep import HostSweep
+from esjax.exact.markov_chain import Bounds, Kronecker, MarkovChain
 from esjax.exact.mdp import Mdp, Table
 from esjax.exact.policy_moves import policy_moves
 from esjax.exact.value_iteration import AnyArray, span
 from esjax.interface.objective import Objective
 from esjax.model.environment import Env
 from esjax.policies.base import Policy, SystemSizes
-from esjax.policies.table import TablePolicy
+from esjax.policies.table import TablePolicy, entry_dtype
 
+NUMPY_STATES = 100_000  # up to this size, NumPy finishes before XLA would have compiled
 _PASSING_SWEEPS = 1000  # contexts that pass add no cost, but get so long to find good actions too
+
+
+def random_nodes(env: Env) -> list[int]:
+    """The nodes at which packet loss or stochastic rounding makes the bits that leave random."""
+    link, success = env.link, factored_mdp.success_probabilities(env)
+    return [
+        node
+        for node in range(env.num_nodes)
+        if np.any(success[node] < 1) or np.any(link.level_bits[link.curves_of(node)] % 1)
+    ]
 
 
 class EnvMdp(Mdp):
@@ -33,59 +45,68 @@ class EnvMdp(Mdp):
     floor = 0.0
 
     def __init__(self, env: Env, objective: Objective) -> None:
-        self.system, self.objective, self.layout = env, objective, Layout.of(env)
+        self.system, self.objective, self.layout = env, objective, factored_mdp.Layout.of(env)
         self.size, self.unit = self.layout.size, float(env.cost_unit) * objective.weight
-        self.is_small = self.size <= sweeps.NUMPY_STATES
+        self.is_small = self.size <= NUMPY_STATES
+        self._on_host = self.is_small or bool(random_nodes(env))
         self._charge = int(env.battery.initial_energy)
         self.start = (env.energy_buffer - self._charge) * math.prod(self.layout.shape[2:])
         self.weights = factored_mdp.node_weights(env)[0].astype(np.float64)
         early = np.where(env.is_age, objective.factor * self.weights, self.weights)
-        self._outcomes = factored_mdp.all_outcomes(env)
-        self._factors = factored_mdp.all_factors(
-            dataclasses.replace(env, backlog_weight=early), self._outcomes
-        )
+        self._laws = factored_mdp.all_outcomes(env)
+        charged_early = dataclasses.replace(env, backlog_weight=early)
+        self._factors = factored_mdp.all_factors(charged_early, self._laws)
 
     @functools.cached_property
-    def states(self) -> np.ndarray | None:
-        return factored_mdp.possible_states(self.layout, self._outcomes, self._charge)
+    def _contexts(self) -> Contexts:
+        return Contexts(self.layout, self._laws, self._charge)
 
     @functools.cached_property
-    def _modes(self) -> LastingModes:
-        return LastingModes(self.layout, self._outcomes)
-
-    @functools.cached_property
-    def _sweep(self) -> sweeps.Sweep:
+    def sweep(self) -> HostSweep | DeviceSweep:
+        """The Bellman backup under the objective's discount."""
         # The discount is folded into one factor's matrix, where it costs no pass over the states.
-        harvest, *others = self._factors
-        harvest = harvest._replace(matrix=self.objective.factor * harvest.matrix)
-        return sweeps.Sweep(self.system, self.layout, [harvest, *others])
+        battery, *others = self._factors
+        battery = battery._replace(matrix=self.objective.factor * battery.matrix)
+        kind = HostSweep if self._on_host else DeviceSweep
+        return kind(self.system, self.layout, [battery, *others])
+
+    @property
+    def states(self) -> np.ndarray | None:
+        return self._contexts.possible
+
+    @property
+    def _has_several_optima(self) -> bool:
+        """Whether the long-run mean depends on where the contexts end up."""
+        return self.objective.is_mean and self._contexts.can_split
 
     def residual(self, values: AnyArray, spare: AnyArray | None = None) -> AnyArray:
-        return self._levelled(self._sweep(values, spare))
+        residual = self.sweep(values, spare, track=False).values
+        return self._contexts.levelled(residual) if self._has_several_optima else residual
 
     def greedy(self, values: AnyArray) -> tuple[AnyArray, TablePolicy]:
-        residual, actions = self._sweep.greedy(values)
-        sizes = SystemSizes.of(self.system, memory=True)
-        return self._levelled(residual), TablePolicy(sizes, jnp.asarray(actions), complete=True)
-
-    def _levelled(self, residual: AnyArray) -> AnyArray:
-        return self._modes.levelled(residual) if self.objective.is_mean else residual
+        env, (residual, choice) = self.system, self.sweep(values, None, track=True)
+        if self._has_several_optima:
+            residual = self._contexts.levelled(residual)
+        # A choice numbers the combinations of one amount from each node's menu.
+        menus = [menu.astype(entry_dtype(env.energy_buffer)) for menu in env.link.menus]
+        combinations = np.stack(np.meshgrid(*menus, indexing="ij"), -1).reshape(-1, len(menus))
+        actions = combinations.take(self.layout.to_table(np.asarray(choice, np.int32)), axis=0)
+        sizes = SystemSizes.of(env, memory=True)
+        return residual, TablePolicy(sizes, jnp.asarray(actions), complete=True)
 
     def chain(self, policy: Policy, quick: bool = False) -> tuple[MarkovChain, np.ndarray]:
-        moves = policy_moves(self.system, policy, self.layout)
+        moves, zeros = policy_moves(self.system, policy, self.layout), np.zeros(self.size)
         chain = MarkovChain(moves, Kronecker([x.matrix for x in self._factors]), self.start, quick)
-        zeros = np.zeros(self.size)
-        after = chain.expect_move(bellman.add_costs(zeros, self._factors))
+        # With values of 0, the residual of the policy's own backup is the cost of a slot.
+        after = moves @ bellman.add_costs(zeros, self._factors)
         return chain, np.maximum(bellman.residual(after, zeros, self._factors[0]), 0)
 
-    def mean_bounds(
-        self, residual: AnyArray, policy: Table, sweeps: int, width: float
-    ) -> tuple[float, float]:
+    def mean_bounds(self, residual: AnyArray, policy: Table, sweeps: int, width: float) -> Bounds:
         """The upper bound counts only the states that the policy reaches.
 
         With constant arrivals, a queue that is once long may stay so, at a mean cost of its own.
         """
-        counted = self._modes.among(self.states) if sweeps > _PASSING_SWEEPS else self.states
+        counted = self._contexts.lasting if sweeps > _PASSING_SWEEPS else self.states
         lower, upper = span(residual, counted)
         if self.is_small:
             reached = self.chain(policy)[0].reached
@@ -93,10 +114,10 @@ class EnvMdp(Mdp):
         return lower, upper
 
     def rounding_error(self, values: AnyArray, cost: float) -> float:
-        counted = self._modes.among(self.states) if self.objective.is_mean else self.states
+        counted = self._contexts.lasting if self.objective.is_mean else self.states
         error = value_iteration.rounding_error(values, cost, len(self._factors), counted)
-        if self.objective.is_mean and self._modes.are_several:
-            error += self._modes.rounding_error(self._sweep(values))
+        if self._has_several_optima:
+            error += self._contexts.rounding_error(self.sweep(values, None, track=False).values)
         return error
 
     def to_table(self, values: np.ndarray) -> np.ndarray:
@@ -106,7 +127,7 @@ class EnvMdp(Mdp):
         return self.layout.from_table(table)
 
     def placed(self, values: AnyArray, dtype: type) -> AnyArray:
-        return jnp.array(values, dtype) if self._sweep.on_device else np.array(values, dtype)
+        return np.array(values, dtype) if self._on_host else jnp.array(values, dtype)
 
     def final_values(self) -> np.ndarray:
         """They give back what the last slot charged for the ages after it."""

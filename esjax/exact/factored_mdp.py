@@ -2,13 +2,12 @@
 
 There is one factor for each independent source of randomness: first the harvest, then each group of
 data arrivals, and last each channel that changes state. An array over states has, for each factor
-in turn, a context axis (what that process remembers) and an axis for each buffer that it feeds.
+in turn, an axis for its *context* (what that process remembers) and one for each buffer it feeds.
 
-The battery's axis counts its headroom, which is the capacity minus the charge. Spending energy then
-moves a state a fixed distance forward in the flat array.
+The battery's axis counts its *headroom*, which is the capacity minus the charge. Spending energy
+then moves a state a fixed distance forward in the flat array.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -21,7 +20,6 @@ from esjax.arrays import checks
 from esjax.arrays.devices import precise
 from esjax.arrays.memory import check_fits
 from esjax.exact.bellman import Factor
-from esjax.exact.markov_chain import MarkovChain
 from esjax.exact.value_iteration import AnyArray
 from esjax.model.arrivals.process import Outcomes
 from esjax.model.battery import Battery, buffer_matrix
@@ -42,9 +40,9 @@ class Layout(NamedTuple):
         *data, harvest = env.processes
         sizes = iter(size + 1 for size in (env.energy_buffer, *env.data_buffers))
         factors = [
-            (process.num_contexts if memory else 1, *itertools.islice(sizes, width))
+            (process.num_contexts if memory else 1, *itertools.islice(sizes, buffers))
             for process in (harvest, *data)
-            for width in process.blocks
+            for buffers in process.blocks
         ]
         states = env.link.states.tolist()
         fading = tuple(node for node, count in enumerate(states) if count > 1 and memory)
@@ -65,14 +63,21 @@ class Layout(NamedTuple):
 
     @property
     def context_axes(self) -> Shape:
-        return tuple(np.cumsum([0, *map(len, self.factors[:-1])]).tolist())
+        """The first axis of each factor."""
+        return tuple(itertools.accumulate(map(len, self.factors[:-1]), initial=0))
 
     @property
     def queue_axes(self) -> Shape:
         return tuple(axis for axis in range(2, len(self.shape)) if axis not in self.context_axes)
 
+    def axes_of(self, node: int) -> Shape:
+        """The axis of a node's channel, if it has one, and that of its queue."""
+        if node not in self.fading:
+            return (self.queue_axes[node],)
+        return len(self.shape) - len(self.fading) + self.fading.index(node), self.queue_axes[node]
+
     def coordinate(self, axis: int) -> tuple[np.ndarray, int]:
-        """Each state's index along an axis, within one battery level, and that axis's stride."""
+        """The index along an axis of each state of the nodes, flat, and that axis's stride."""
         stride = math.prod(self.shape[axis + 1 :])
         places = np.arange(math.prod(self.shape[2:]), dtype=np.int32)
         return places // stride % self.shape[axis], stride
@@ -85,19 +90,21 @@ class Layout(NamedTuple):
         """The state of a node's channel, as `coordinate` gives it, or 0 if it never changes."""
         if node not in self.fading:
             return np.zeros((), np.int32)
-        return self.coordinate(len(self.shape) - len(self.fading) + self.fading.index(node))[0]
+        return self.coordinate(self.axes_of(node)[0])[0]
 
     @property
     def _table_order(self) -> Shape:
-        axes, fed = self.context_axes, len(self.factors) - len(self.fading)
-        return (*axes[1:fed], 0, *axes[fed:], *self.queue_axes, 1)
+        """The axes in a policy table's order: data contexts, harvest, channels, queues, battery."""
+        harvest, *others = self.context_axes
+        data = len(others) - len(self.fading)
+        return (*others[:data], harvest, *others[data:], *self.queue_axes, 1)
 
     def to_table(self, array: Any) -> Any:
         """Reorders a flat array into the axes of a policy table: context, each queue, charge."""
         array = array.reshape(self.shape)[:, ::-1].transpose(self._table_order)
         return array.reshape(-1, *array.shape[len(self.factors) :])
 
-    def from_table(self, array: Any) -> Any:
+    def from_table(self, array: np.ndarray) -> np.ndarray:
         """The inverse of `to_table`."""
         array = array.reshape([self.shape[axis] for axis in self._table_order])
         return array.transpose(np.argsort(self._table_order))[:, ::-1].ravel()
@@ -112,21 +119,25 @@ def check_markov(env: Env) -> None:
     env.check_markov()
 
 
-def checked_layout(env: Env, state_bytes: int, remedy: str) -> Layout:
-    """The layout of `env`, after `check_markov` and a check that its arrays fit in memory."""
+def check_size(env: Env, state_bytes: int, remedy: str) -> None:
+    """`check_markov`, and a check that memory holds the factors and so many bytes a state."""
     check_markov(env)
     layout = Layout.of(env)
     size = state_bytes * layout.size + 32 * layout.matrix_entries
     check_fits("system", f"its {checks.magnitude(layout.size)} states", size, remedy)
-    return layout
 
 
 def all_outcomes(env: Env) -> list[Outcomes]:
     """The distribution of one slot for each factor, the harvest first."""
     *data, harvest = env.processes
-    moves = [] if env.channels is None else env.channels.outcomes()
+    channels = [] if env.channels is None else env.channels.outcomes()
     laws = [law for process in (harvest, *data) for law in process.outcomes()]
-    return laws + [law for law in moves if law.num_contexts > 1]
+    return laws + [law for law in channels if law.num_contexts > 1]
+
+
+def success_probabilities(env: Env) -> list[np.ndarray]:
+    """For each node and each state of its channel, the probability that a transmission arrives."""
+    return [np.ones(1)] * env.num_nodes if env.channels is None else env.channels.exact_success()
 
 
 def dense_law(outcomes: Outcomes, sizes: Sequence[int]) -> np.ndarray:
@@ -188,9 +199,8 @@ def node_weights(env: Env, xp: ModuleType = np) -> Any:
     return xp.stack([backlog, xp.where(env.is_age, -backlog, drop)])
 
 
-def all_factors(env: Env, outcomes: Sequence[Outcomes] = ()) -> list[Factor]:
-    """The factors of `env`. A caller that has the result of `all_outcomes` may pass it."""
-    outcomes = outcomes or all_outcomes(env)
+def all_factors(env: Env, outcomes: Sequence[Outcomes]) -> list[Factor]:
+    """The factors of `env`, from its `all_outcomes`."""
     factors, nodes = [battery_factor_of(env, outcomes[0])], iter(range(env.num_nodes))
     for law in outcomes[1:]:
         fed = list(itertools.islice(nodes, law.amounts.shape[1]))  # none, for a channel
@@ -198,58 +208,16 @@ def all_factors(env: Env, outcomes: Sequence[Outcomes] = ()) -> list[Factor]:
     return factors
 
 
-def battery_factor_of(env: Env, outcomes: Outcomes) -> Factor:
+def battery_factor_of(env: Env, harvest: Outcomes) -> Factor:
     """The factor of the battery of `env`, under this harvest."""
-    size = env.energy_buffer + 1
-    law = dense_law(outcomes, [size + math.ceil(env.battery.idle_energy)])
+    law = dense_law(harvest, [env.energy_buffer + 1 + math.ceil(env.battery.idle_energy)])
     return battery_factor(law, env.battery, float(env.energy_weight))
 
 
-def queue_factor_of(env: Env, outcomes: Outcomes, nodes: list[int]) -> Factor:
+def queue_factor_of(env: Env, arrivals: Outcomes, nodes: list[int]) -> Factor:
     """The factor of these nodes of `env`, under these arrivals."""
-    law = dense_law(outcomes, (env.link.buffers[nodes] + 1).tolist())
-    means = np.reshape([outcomes.expect(x) for x in outcomes.amounts.T], (len(nodes), len(law))).T
+    law = dense_law(arrivals, (env.link.buffers[nodes] + 1).tolist())
+    means = np.reshape([arrivals.expect(x) for x in arrivals.amounts.T], (len(nodes), len(law))).T
     backlog, drop = node_weights(env)[:, nodes].astype(float)
     factor = queue_factor(law, means, backlog, drop)
     return factor._replace(cost=factor.cost + backlog @ env.is_age[nodes])
-
-
-def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:
-    """A mask of one factor's states that contains the initial state and that no policy can leave.
-
-    It excludes contexts that never occur, and the levels above `first` of a buffer that nothing
-    ever fills. Their long-run cost may differ from the initial state's, so the span of the Bellman
-    residual would never close if they were counted.
-    """
-    seen = reachable([context_matrix(law)])
-    fills = law.amounts[seen[law.context] & (law.probability > 0)].any(0)
-    levels = ((np.arange(size) <= first) | is_fed for size, is_fed in zip(shape[1:], fills))
-    return functools.reduce(np.logical_and.outer, levels, seen)
-
-
-def possible_states(layout: Layout, outcomes: Sequence[Outcomes], charge: int) -> np.ndarray | None:
-    """The mask of `closed_states` for the whole system, flat, or None if it excludes nothing."""
-    harvest = closed_states(layout.factors[0], outcomes[0], charge)
-    data = list(map(closed_states, layout.factors[1:], outcomes[1:]))
-    together = reachable([context_matrix(law) for law in outcomes])
-    if all(mask.all() for mask in (harvest, *data, together)):
-        return None
-    apart = functools.reduce(np.logical_and.outer, data, harvest[:, ::-1])
-    others = [axis for axis in range(apart.ndim) if axis not in layout.context_axes]
-    return (apart & np.expand_dims(together, others)).ravel()
-
-
-def context_matrix(law: Outcomes) -> np.ndarray:
-    """The transition matrix of a law's contexts."""
-    matrix = np.zeros((law.num_contexts,) * 2)
-    np.add.at(matrix, (law.context, law.next_context), law.probability)
-    return matrix
-
-
-def reachable(matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """A mask of the joint states that independent Markov chains can reach from their first.
-
-    The mask has an axis for each transition matrix. It can be smaller than the product of the
-    chains' own masks, since periodic chains stay in step.
-    """
-    return MarkovChain.of_factors(matrices).reached.reshape([len(x) for x in matrices])

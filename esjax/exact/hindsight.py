@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import NamedTuple
 
 import jax
@@ -73,12 +74,13 @@ def hindsight(
         check_model(env.finite())
 
     with running(identify_system(env)):
-        run = _idle_run(env, key, steps)
+        run = jax.device_get(_idle_run(env, key, steps))
         values, total = jnp.zeros(states, jnp.float32), 0.0
         stretch = int(np.clip(_STRETCH // (states * len(actions)), 1, 2**16))
         for end in range(steps, 0, -stretch):
-            values, shifts = _backward(env, actions, run, factor, values, end, min(stretch, steps))
-            for shift in np.asarray(shifts, np.float64)[:end]:
+            slots = jax.tree.map(operator.itemgetter(slice(max(end - stretch, 0), end)), run)
+            values, shifts = _backward(env, actions, slots, factor, values)
+            for shift in np.asarray(shifts, np.float64)[::-1]:
                 total = shift + factor * total
     if discount is None:
         total /= max(int(run.scored.sum()), 1)
@@ -93,6 +95,7 @@ def _shape(env: Simulator) -> tuple[int, ...]:
 
 
 def _index(env: Simulator, state: State | Parts) -> Array:
+    """A state's place in a flat array with the axes of `_shape`."""
     if isinstance(state, State):
         return ravel([*state.queues, state.energy], _shape(env))
     return env.finite().index(state)
@@ -106,54 +109,47 @@ def _state_at(env: Simulator, index: Array, idle: State | Parts) -> State | Part
     return env.finite().state_at(index)
 
 
-class KnownRun(NamedTuple):
+class _KnownRun(NamedTuple):
     """Each slot of the run under the policy that stays idle."""
 
     state: State | Parts
-    words: Array
-    scored: Array
+    words: Array  # its random words
+    scored: Array  # whether its cost counts
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _idle_run(env: Simulator, key: Array, steps: int) -> KnownRun:
-    def slot(run: RolloutState, _: None) -> tuple[RolloutState, KnownRun]:
+def _idle_run(env: Simulator, key: Array, steps: int) -> _KnownRun:
+    def slot(run: RolloutState, _: None) -> tuple[RolloutState, _KnownRun]:
         stream, words = run.env_stream.next()
         scored = jnp.bool_(env.is_scored(run.state) if isinstance(env, Env) else True)
         state = env.advance(run.state, env.idle_action, words)[0]
-        return run._replace(state=state, env_stream=stream), KnownRun(run.state, words, scored)
+        return run._replace(state=state, env_stream=stream), _KnownRun(run.state, words, scored)
 
     return lax.scan(slot, first_run(env, _ANY_POLICY, key, jnp.int32(0), 0), length=steps)[1]
 
 
-@functools.partial(jax.jit, static_argnames="slots")
+@jax.jit
 def _backward(
-    env: Simulator,
-    actions: Array,
-    run: KnownRun,
-    factor: float,
-    values: Array,
-    end: int,
-    slots: int,
+    env: Simulator, actions: Array, slots: _KnownRun, factor: float, values: Array
 ) -> tuple[Array, Array]:
-    """The values so many slots before `end`, and what was taken off them in each, last slot first.
+    """The least cost from each state before some slots, given the `values` after them.
 
-    They are kept relative to that of the idle run's state, so float32 loses nothing to their sum.
+    Each slot's values are shifted to be 0 in the idle run's state, so that float32 loses nothing to
+    their growing sum. The shifts are returned too.
     """
 
-    def slot(values: Array, t: Array) -> tuple[Array, Array]:
-        idle, words, scored = jax.tree.map(lambda x: x[jnp.maximum(t, 0)], run)
-
+    def slot(values: Array, known: _KnownRun) -> tuple[Array, Array]:
         def value(index: Array, action: Array) -> Array:
-            after, info = env.advance(_state_at(env, index, idle), action, words)
+            after, info = env.advance(_state_at(env, index, known.state), action, known.words)
             later = jnp.float32(factor) * lookup(values, _index(env, after))
-            return jnp.where(scored, env.slot_cost(info), 0) + later
+            return jnp.where(known.scored, env.slot_cost(info), 0) + later
 
         def improve(least: Array, action: Array) -> tuple[Array, None]:
             every = jnp.arange(len(values), dtype=jnp.int32)
             return jnp.minimum(least, jax.vmap(value, (0, None))(every, action)), None
 
         least = lax.scan(improve, jnp.full_like(values, jnp.inf), actions)[0]
-        shift = least[_index(env, idle)]
+        shift = least[_index(env, known.state)]
         return least - shift, shift
 
-    return lax.scan(slot, values, jnp.int32(end) - 1 - jnp.arange(slots, dtype=jnp.int32))
+    return lax.scan(slot, values, slots, reverse=True)

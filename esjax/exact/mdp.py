@@ -1,7 +1,8 @@
 """What the exact methods need of a system, and the search for its least cost under any objective.
 
 `env_mdp` gives the paper's system this form, and `derived.mdp` any model. Everything here is a
-cost, so a model's reward appears with its sign turned.
+cost, so a model's reward appears with its sign turned. For any values V, T V is their Bellman
+backup, and the *residual* T V - V bounds the optimum; see `value_iteration`.
 """
 
 import abc
@@ -13,9 +14,9 @@ import jax
 import numpy as np
 
 from esjax.arrays.memory import check_fits
-from esjax.exact.markov_chain import MarkovChain
-from esjax.exact.solution import Solution
-from esjax.exact.value_iteration import AnyArray, Iterate, iterate, span
+from esjax.arrays.pytree import short_repr
+from esjax.exact.markov_chain import Bounds, MarkovChain
+from esjax.exact.value_iteration import AnyArray, Iterate, Tolerance, iterate, span
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
 from esjax.policies.base import Policy
@@ -25,24 +26,47 @@ Table = ModelTable | TablePolicy
 _FIRST_CHECK = 100  # sweeps, after which `Mdp.mean_bounds` is tried now and then
 
 
-class Mdp(abc.ABC):
-    """A system under one objective. Arrays over its states are flat.
+class Solution(NamedTuple):
+    """What `solve` found. The optimum and the cost of `policy` both lie in [lower, upper].
 
     Attributes:
-      size: the number of states.
-      start: the first state.
-      unit: the objective's value if every slot has the least cost that is not 0.
-      floor: a number that the objective is never below.
-      is_small: whether a policy's chain is cheap enough to look at during a solve.
+      cost: the least long-run cost per slot, or the least total under a discount or a horizon,
+        within the tolerance. For a model with a reward it is the greatest reward. If the solve did
+        not converge, it is what `policy` achieves.
+      lower: a certified lower bound.
+      upper: a certified upper bound.
+      policy: the optimal table. Its `actions` have the axes of `values`, and one more for the node.
+        For a model they are (states, k), and under a horizon (slots, states, k).
+      values: the relative values, with the axes (context, queue 1, ..., queue n, battery), and 0
+        for the empty system. The first axis has length 1 if there is no context. They leave out the
+        present slot's cost of an age, which no action can change. A model's have an axis for each
+        part. Under a discount or a horizon they are the totals from each state.
+      converged: whether the bounds met the tolerance.
+      sweeps: how many sweeps of value iteration it took.
     """
+
+    cost: float
+    lower: float
+    upper: float
+    policy: Table | TimedTable
+    values: np.ndarray
+    converged: bool
+    sweeps: int
+
+    def __repr__(self) -> str:
+        return short_repr(self, ("cost", "lower", "upper", "converged", "sweeps"))
+
+
+class Mdp(abc.ABC):
+    """A system under one objective. Arrays over its states are flat."""
 
     system: Simulator
     objective: Objective
-    size: int
-    start: int
-    unit: float
-    floor = -math.inf
-    is_small = True
+    size: int  # the number of states
+    start: int  # the first state
+    unit: float  # the objective's value if every slot has the least cost that is not 0
+    floor = -math.inf  # a number that the objective is never below
+    is_small = True  # whether a policy's chain is cheap enough to look at during a solve
 
     @property
     @abc.abstractmethod
@@ -62,12 +86,11 @@ class Mdp(abc.ABC):
         """The Markov chain of a policy, and the mean cost of a slot from each state."""
 
     @abc.abstractmethod
-    def mean_bounds(
-        self, residual: AnyArray, policy: Table, sweeps: int, width: float
-    ) -> tuple[float, float]:
+    def mean_bounds(self, residual: AnyArray, policy: Table, sweeps: int, width: float) -> Bounds:
         """Bounds on the least long-run mean from the start, from what `greedy` gave.
 
-        They can close, to about `width`, even if that mean differs from state to state.
+        They can close, to about `width`, even if that mean differs from state to state. They take
+        more pains after more `sweeps`.
         """
 
     @abc.abstractmethod
@@ -83,7 +106,7 @@ class Mdp(abc.ABC):
         return table.ravel()
 
     def placed(self, values: AnyArray, dtype: type) -> AnyArray:
-        """A copy of some values in this type, where `residual` wants them."""
+        """A copy of some values in this type, on the host or the device as `residual` wants."""
         return np.array(values, dtype)
 
     def final_values(self) -> np.ndarray:
@@ -110,75 +133,58 @@ class Checkpoint(NamedTuple):
 Report = Callable[[int, float, float, Checkpoint | None], object]
 
 
-class StoppingRule(NamedTuple):
-    """When value iteration stops. `esjax.solve` explains the fields."""
-
-    rtol: float
-    atol: float
-    max_sweeps: int
-
-    def width(self, lower: float) -> float:
-        """How far apart the bounds may be at convergence, given the lower one."""
-        return max(self.atol, self.rtol * abs(lower))
-
-
-def minimize(mdp: Mdp, rule: StoppingRule, start: Checkpoint, report: Report) -> Solution:
+def minimize(
+    mdp: Mdp, tolerance: Tolerance, max_sweeps: int, start: Checkpoint, report: Report
+) -> Solution:
     """The least cost. If the bounds stay apart, the result's `cost` is only their middle."""
     with jax.enable_x64(True):
         if mdp.objective.horizon:
-            found, margin = _backward_induction(mdp, mdp.objective.horizon, report)
-        else:
-            if start.values.dtype == np.float32:
-                start = _iterate(mdp, rule, start, np.float32, report)
-            start = _iterate(mdp, rule, start, np.float64, report)
-            found, margin = _conclude(mdp, rule, *start)
-    width = rule.width(found.lower)
-    # The margin for rounding is large only for a chain that mixes very slowly.
-    is_precise = margin <= max(width, 1e-4 * max(abs(found.lower), mdp.unit))
-    converged = bool(found.upper - found.lower <= width and is_precise)
-    lower, upper = max(found.lower - margin, mdp.floor), found.upper + margin
-    return found._replace(cost=(lower + upper) / 2, lower=lower, upper=upper, converged=converged)
+            return _backward_induction(mdp, mdp.objective.horizon, tolerance, report)
+        if start.values.dtype == np.float32:
+            start = _iterate(mdp, tolerance, max_sweeps, start, np.float32, report)
+        end = _iterate(mdp, tolerance, max_sweeps, start, np.float64, report)
+        return _conclude(mdp, tolerance, end)
 
 
 def _iterate(
-    mdp: Mdp, rule: StoppingRule, start: Checkpoint, dtype: type, report: Report
+    mdp: Mdp, tolerance: Tolerance, max_sweeps: int, start: Checkpoint, dtype: type, report: Report
 ) -> Checkpoint:
-    """Sweeps until the rule says to stop, or this type of float can do no better."""
+    """Sweeps until the bounds meet, the sweeps run out, or this type of float can do no better."""
     sweeps, next_check = int(start.sweeps), _FIRST_CHECK
     for now in iterate(mdp.residual, mdp.placed(start.values, dtype), mdp.states, sweeps):
         lower, upper = now.bounds(mdp.start, mdp.objective.factor)
-        report(sweeps, lower, upper, Checkpoint(now.values, sweeps) if now.first else None)
+        report(sweeps, lower, upper, Checkpoint(now.values, sweeps) if now.is_first else None)
         sweeps += 1
-        if now.first:
+        if now.is_first:
             noise = 8 * np.finfo(dtype).eps * max(map(abs, span(now.values)))
-        if now.last and sweeps > next_check and mdp.is_small and mdp.objective.is_mean:
+        if now.is_last and sweeps > next_check and mdp.is_small and mdp.objective.is_mean:
             next_check *= 2
-            lower, upper = mdp.mean_bounds(*mdp.greedy(now.values), sweeps, rule.width(lower))
-        # The factor 0.9 leaves room for the margin that `minimize` adds.
-        is_close = upper - lower <= 0.9 * rule.width(lower)
-        if is_close or now.high - now.low <= noise or sweeps >= rule.max_sweeps:
+            lower, upper = mdp.mean_bounds(*mdp.greedy(now.values), sweeps, tolerance.width(lower))
+        # The factor 0.9 leaves room for the margin that is added for rounding.
+        is_close = upper - lower <= 0.9 * tolerance.width(lower)
+        if is_close or now.high - now.low <= noise or sweeps >= max_sweeps:
             break
     return Checkpoint(now.values, sweeps)
 
 
-def _conclude(
-    mdp: Mdp, rule: StoppingRule, values: AnyArray, sweeps: int
-) -> tuple[Solution, float]:
-    """The bounds and the policy that these values give, and the bounds' margin for rounding."""
-    objective, (residual, policy) = mdp.objective, mdp.greedy(values)
-    last = Iterate(values, *span(residual, mdp.states), first=False, last=False)
-    lower, upper = last.bounds(mdp.start, objective.factor)
-    if objective.is_mean and upper - lower > rule.width(lower):
-        lower, upper = mdp.mean_bounds(residual, policy, sweeps, rule.width(lower))
+def _conclude(mdp: Mdp, tolerance: Tolerance, end: Checkpoint) -> Solution:
+    """The policy and the bounds that the last values of an iteration give."""
+    objective, (values, sweeps) = mdp.objective, end
+    residual, policy = mdp.greedy(values)
+    lower, upper = Iterate(values, *span(residual, mdp.states)).bounds(mdp.start, objective.factor)
+    if objective.is_mean and not tolerance.is_met(lower, upper):
+        lower, upper = mdp.mean_bounds(residual, policy, sweeps, tolerance.width(lower))
     del residual
     margin = objective.weight * mdp.rounding_error(values, upper / objective.weight)
+    # The values are known up to a constant, which is chosen as `Solution.values` describes.
     table, cost = mdp.to_table(np.asarray(values)), (lower + upper) / 2
     offset = table.flat[0] if objective.is_mean else float(values[mdp.start]) - cost
-    return Solution(cost, lower, upper, policy, table - offset, False, sweeps), margin
+    found = Solution(cost, lower, upper, policy, table - offset, False, sweeps)
+    return _certified(mdp, tolerance, found, margin)
 
 
-def _backward_induction(mdp: Mdp, slots: int, report: Report) -> tuple[Solution, float]:
-    """The least total of so many slots, and its margin for rounding."""
+def _backward_induction(mdp: Mdp, slots: int, tolerance: Tolerance, report: Report) -> Solution:
+    """The least total of so many slots, worked out from the last slot to the first."""
     values, margin = mdp.placed(mdp.final_values(), np.float64), 0.0
     tables: list[np.ndarray] = []
     for done in range(slots):
@@ -191,6 +197,15 @@ def _backward_induction(mdp: Mdp, slots: int, report: Report) -> tuple[Solution,
         values = values + residual
         total = float(values[mdp.start])
         report(done, total, total, None)
-    timed, totals = TimedTable.of(mdp.system, np.stack(tables[::-1])), np.asarray(values)
-    found = Solution(total, total, total, timed, mdp.to_table(totals), False, slots)
-    return found, margin + mdp.rounding_error(values, total)
+    timed = TimedTable.of(mdp.system, np.stack(tables[::-1]))
+    found = Solution(total, total, total, timed, mdp.to_table(np.asarray(values)), False, slots)
+    return _certified(mdp, tolerance, found, margin + mdp.rounding_error(values, total))
+
+
+def _certified(mdp: Mdp, tolerance: Tolerance, found: Solution, margin: float) -> Solution:
+    """The solution with its bounds widened by a margin for rounding, and `converged` decided."""
+    # The margin is large only for a chain that mixes very slowly.
+    is_precise = margin <= max(tolerance.width(found.lower), 1e-4 * max(abs(found.lower), mdp.unit))
+    converged = bool(tolerance.is_met(found.lower, found.upper) and is_precise)
+    lower, upper = max(found.lower - margin, mdp.floor), found.upper + margin
+    return found._replace(cost=(lower + upper) / 2, lower=lower, upper=upper, converged=converged)

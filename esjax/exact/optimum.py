@@ -9,12 +9,11 @@ import numpy as np
 
 from esjax.arrays import checks, memory, placement
 from esjax.exact import age_caps, constrained, factored_mdp, policy_evaluation
-from esjax.exact.constrained import Limit
+from esjax.exact.constrained import ConstrainedSolution, Limit
 from esjax.exact.derived.mdp import check_size
-from esjax.exact.mdp import Checkpoint, Report, StoppingRule, minimize
-from esjax.exact.options import option_tables
-from esjax.exact.solution import ConstrainedSolution, Solution
-from esjax.exact.value_iteration import NEGLIGIBLE
+from esjax.exact.env_mdp import random_nodes
+from esjax.exact.mdp import Checkpoint, Report, Solution, minimize
+from esjax.exact.value_iteration import NEGLIGIBLE, Tolerance
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator, check_simulator
 from esjax.model.budget import count_splits
@@ -126,9 +125,11 @@ class Solver(NamedTuple):
             )
         if isinstance(system, Env) and (limit or age_caps.truncated_nodes(system)):
             with_chains = _state_bytes(system) + 2 * policy_evaluation.STATE_BYTES
-            factored_mdp.checked_layout(system, with_chains, _REMEDY)
-        if rtol is None:
-            rtol = 1e-3 if states > _LARGE else 1e-5 if limit else 1e-6
+            factored_mdp.check_size(system, with_chains, _REMEDY)
+        if rtol is None and states > _LARGE:
+            rtol = 1e-3
+        elif rtol is None:
+            rtol = 1e-5 if limit else 1e-6
         if max_sweeps is None:
             max_sweeps = min(max(2 * 10**9 // states, 2000), 100_000)
         rtol = checks.reals("rtol", rtol, ndim=0)
@@ -147,7 +148,7 @@ class Solver(NamedTuple):
         def report_reward(sweep: int, lower: float, upper: float, saved: Checkpoint | None) -> None:
             report(sweep, -upper, -lower, saved)
 
-        def solve_other(other: Env) -> Solution:
+        def solve_roughly(other: Env) -> Solution:
             check(other)
             rough = Solver.of(other, self.objective, age_caps.TOLERANCE / 10)
             return rough._replace(limit=self.limit)._least_cost(other, lambda *_: None, None)
@@ -158,7 +159,7 @@ class Solver(NamedTuple):
             return found._replace(cost=reward, lower=lower, upper=upper, values=-found.values)
         found = self._least_cost(system, report, start)
         if isinstance(system, Env):
-            age_caps.check(system, self.objective, found, self.rtol, solve_other)
+            age_caps.check(system, self.objective, found, self.rtol, solve_roughly)
         return found
 
     def _least_cost(
@@ -168,7 +169,7 @@ class Solver(NamedTuple):
         with _placed(system):
             mdp = policy_evaluation.mdp_of(system, self.objective)
             atol = NEGLIGIBLE * mdp.unit if self.atol is None else self.atol
-            rule = StoppingRule(self.rtol, atol, self.max_sweeps)
+            tolerance = Tolerance(self.rtol, atol)
             if not isinstance(start, Checkpoint):
                 is_large = isinstance(system, Env) and mdp.size > _LARGE
                 values = np.zeros(mdp.size, np.float32 if is_large else np.float64)
@@ -178,19 +179,21 @@ class Solver(NamedTuple):
                     values = system.sign * (values - values.max() / 2)
                 start = Checkpoint(values, 0)
             if self.limit and isinstance(system, Env):
-                return constrained.solve(system, self.limit, rule, start, report)
-            return minimize(mdp, rule, start, report)
+                search = constrained.Search(system, self.limit, tolerance, self.max_sweeps, report)
+                return search.run(start.values)
+            return minimize(mdp, tolerance, self.max_sweeps, start, report)
 
 
 def _at_its_policys_cost(system: Simulator, solution: Solution, solver: Solver) -> Solution:
     """A solution whose bounds stayed apart, with what its policy costs in place of their middle."""
-    low, high, rtol = 0.0, math.inf, max(solver.rtol, NEGLIGIBLE)
-    with contextlib.suppress(checks.InputError):  # the policy's chain does not fit in memory
-        low, high = policy_evaluation.cost_bounds(
-            system, solution.policy, rtol, objective=solver.objective
+    rtol = max(solver.rtol, NEGLIGIBLE)
+    try:
+        low, high, is_close = policy_evaluation.bounds_on_cost(
+            system, solution.policy, rtol, solver.objective
         )
-    negligible = NEGLIGIBLE * float(system.cost_unit) * solver.objective.weight
-    if high - low > max(rtol * abs(low), solver.atol or 0, negligible):
+    except checks.InputError:  # the policy's chain does not fit in memory
+        low, high, is_close = 0.0, math.inf, False
+    if not is_close and high - low > (solver.atol or 0):
         raise checks.InputError(
             f"max_sweeps: after {solution.sweeps} sweeps the optimum is in [{solution.lower:.6g}, "
             f"{solution.upper:.6g}], and the policy's chain is too large or too slow to find its "
@@ -212,20 +215,19 @@ def check(env: Simulator) -> None:
         return
     factored_mdp.check_markov(env)
     with _placed(env):
-        layout = factored_mdp.checked_layout(env, _state_bytes(env), _REMEDY)
-    tuples = math.prod(map(len, env.link.menus))
-    what = f"its {checks.magnitude(tuples)} combinations of amounts"
-    memory.check_fits("system", what, 16 * tuples * env.num_nodes, _REMEDY)
-    amounts = [table.energy.min(1) for table in option_tables(env) if table.is_stochastic]
-    if amounts:
-        menus = [x[x <= env.energy_buffer] for x in amounts]
-        actions = count_splits(menus, env.energy_buffer, env.max_senders)
+        factored_mdp.check_size(env, _state_bytes(env), _REMEDY)
+    menus = env.link.menus  # the amounts of energy that each node may spend
+    combinations = math.prod(map(len, menus))
+    what = f"its {checks.magnitude(combinations)} combinations of amounts"
+    memory.check_fits("system", what, 16 * combinations * env.num_nodes, _REMEDY)
+    random_menus = [menus[node] for node in random_nodes(env)]
+    actions = count_splits(random_menus, env.energy_buffer, env.max_senders)
+    if actions * env.num_states > _MOST_PAIRS:
         cause = "rounding: stochastic rounding" if env.link.is_random else "channel: packet loss"
-        if actions * layout.size > _MOST_PAIRS:
-            raise checks.InputError(
-                f"{cause} makes each sweep try {checks.magnitude(actions)} actions in each "
-                f"state; {_REMEDY}"
-            )
+        raise checks.InputError(
+            f"{cause} makes each sweep try {checks.magnitude(actions)} actions in each state; "
+            f"{_REMEDY}"
+        )
 
 
 def _placed(system: Simulator) -> contextlib.AbstractContextManager[None]:

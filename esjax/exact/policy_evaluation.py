@@ -6,9 +6,9 @@ from esjax.arrays import checks, memory
 from esjax.exact import factored_mdp
 from esjax.exact.derived.mdp import ModelMdp
 from esjax.exact.env_mdp import EnvMdp
-from esjax.exact.markov_chain import REMEDY
+from esjax.exact.markov_chain import REMEDY, Bounds
 from esjax.exact.mdp import Mdp
-from esjax.exact.value_iteration import NEGLIGIBLE
+from esjax.exact.value_iteration import NEGLIGIBLE, Tolerance
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator, check_simulator
 from esjax.model.environment import Env
@@ -49,9 +49,9 @@ def exact_cost(
       3.65
     """
     rtol = checks.reals("rtol", rtol, ndim=0, above=True)
-    mdp = _checked_mdp(env, Objective.of(discount, horizon))
-    low, high = _bounds(mdp, as_policy(policy, env), rtol, quick=False)
-    if high - low > max(rtol * abs(low), NEGLIGIBLE * mdp.unit):
+    objective = Objective.of(discount, horizon)
+    low, high, is_close = bounds_on_cost(env, policy, rtol, objective)
+    if not is_close:
         raise checks.InputError(
             f"policy: its chain is too large and mixes too slowly for rtol = {rtol:g}; the "
             f"{env.objective} is in [{low:.8g}, {high:.8g}], so loosen rtol or {REMEDY}"
@@ -61,10 +61,41 @@ def exact_cost(
 
 def cost_bounds(
     env: Simulator, policy: Policy, rtol: float, quick: bool = False, objective: Objective = _MEAN
-) -> tuple[float, float]:
+) -> Bounds:
     """Bounds on `exact_cost`. If `quick`, it refuses a large chain and stops within seconds."""
     with memory.at_most(_QUICK_BYTES if quick else None):
-        return _bounds(_checked_mdp(env, objective), as_policy(policy, env), rtol, quick)
+        return bounds_on_cost(env, policy, rtol, objective, quick)[:2]
+
+
+def bounds_on_cost(
+    system: Simulator,
+    policy: Policy | Callable[..., object],
+    rtol: float,
+    objective: Objective,
+    quick: bool = False,
+) -> tuple[float, float, bool]:
+    """Bounds on the policy's cost or reward, and whether they are as close as was asked."""
+    check_simulator(system)
+    if isinstance(system, Env):
+        factored_mdp.check_size(system, STATE_BYTES, REMEDY)
+    mdp, policy = mdp_of(system, objective), as_policy(policy, system)
+    check_single_policy(policy)
+    tolerance = Tolerance(rtol, NEGLIGIBLE * mdp.unit)
+    if objective.horizon:
+        values, in_slot = mdp.final_values(), mdp.chains(policy)
+        for slot in reversed(range(objective.horizon)):
+            chain, cost = in_slot(slot)
+            values = cost + objective.factor * chain.expect(values)
+        low = high = float(values[mdp.start])
+    elif objective.discount:
+        chain, cost = mdp.chain(policy, quick)
+        low, high = chain.discounted_total(cost, objective.discount, tolerance)
+    else:
+        chain, cost = mdp.chain(policy, quick)
+        low, high = chain.mean(cost, tolerance)
+    if system.objective == "reward":
+        low, high = -high, -low
+    return low, high, tolerance.is_met(low, high)
 
 
 def mdp_of(system: Simulator, objective: Objective) -> Mdp:
@@ -72,29 +103,3 @@ def mdp_of(system: Simulator, objective: Objective) -> Mdp:
     if isinstance(system, Env):
         return EnvMdp(system, objective)
     return ModelMdp(system.finite(), objective)
-
-
-def _checked_mdp(system: Simulator, objective: Objective) -> Mdp:
-    check_simulator(system)
-    if isinstance(system, Env):
-        factored_mdp.checked_layout(system, STATE_BYTES, REMEDY)
-    return mdp_of(system, objective)
-
-
-def _bounds(mdp: Mdp, policy: Policy, rtol: float, quick: bool) -> tuple[float, float]:
-    """Bounds on the policy's cost, or on its reward."""
-    check_single_policy(policy)
-    objective, atol = mdp.objective, NEGLIGIBLE * mdp.unit
-    if objective.horizon:
-        values, in_slot = mdp.final_values(), mdp.chains(policy)
-        for slot in reversed(range(objective.horizon)):
-            chain, cost = in_slot(slot)
-            values = cost + objective.factor * chain.expect(values)
-        low = high = float(values[mdp.start])
-    else:
-        chain, cost = mdp.chain(policy, quick)
-        if objective.discount:
-            low, high = chain.discounted_total(cost, objective.discount, rtol, atol)
-        else:
-            low, high = chain.mean(cost, rtol, atol)
-    return (low, high) if mdp.system.objective == "cost" else (-high, -low)

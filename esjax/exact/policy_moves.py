@@ -1,4 +1,7 @@
-"""Where a policy's decisions and the transmissions lead, from every state of the paper's system."""
+"""Where a policy's decisions and the transmissions lead, from every state of the paper's system.
+
+Until the last step, states are numbered as in a policy table: by context, each queue and charge.
+"""
 
 import functools
 import itertools
@@ -8,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # its parts load when first used
+from jax import Array
 
 from esjax.arrays import checks
 from esjax.arrays.indexing import digits
 from esjax.arrays.memory import check_fits
-from esjax.exact.factored_mdp import Layout, Shape
-from esjax.exact.markov_chain import REMEDY, Moves
-from esjax.exact.options import success_probabilities, transmission_outcomes
+from esjax.exact.bellman import transmission_outcomes
+from esjax.exact.factored_mdp import Layout, Shape, success_probabilities
+from esjax.exact.markov_chain import REMEDY
 from esjax.model.budget import splits
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
@@ -28,33 +32,34 @@ _PIECE = 2**20  # pairs of state and action that are worked on at a time
 class _Choices(NamedTuple):
     """Actions that a policy may take in some states, and their probabilities."""
 
-    state: np.ndarray  # (states,) flat, in the order of a policy table
+    state: np.ndarray  # (states,)
     action: np.ndarray  # (states or 1, options, nodes)
     probability: np.ndarray  # (states, options)
 
 
-def policy_moves(env: Env, policy: Policy, layout: Layout) -> Moves:
-    """The first half of a step, with states in the order of the layout.
+def policy_moves(env: Env, policy: Policy, layout: Layout) -> "scipy.sparse.csr_array":
+    """The chances to go from each state to each post-decision state, in the order of the layout.
 
     Of the random policies, it takes greedy and the tables, whose chances it knows.
     """
     if not isinstance(policy, Greedy | TablePolicy | CombinedPolicy):
         policy = tabulate(policy, env, REMEDY)
-    place = layout.to_table(np.arange(layout.size, dtype=np.int64))
-    parts = [_outcomes(env, choices, place) for choices in _choices(env, policy, place.shape)]
-    return Moves(*map(np.concatenate, zip(*parts)))
+    place = layout.to_table(np.arange(layout.size))
+    pieces = (_moves(env, choices, place) for choices in _choices(env, policy, place.shape))
+    before, after, chances = map(np.concatenate, zip(*map(scipy.sparse.find, pieces)))
+    return scipy.sparse.csr_array((chances, (before, after)), (layout.size, layout.size))
 
 
 def _choices(env: Env, policy: Policy, shape: Shape) -> Iterator[_Choices]:
     """The policy's actions in all states, a piece at a time. `shape` is that of a policy table."""
-    states = np.arange(math.prod(shape))
 
-    def from_table(table: object, states: np.ndarray, chance: float = 1) -> Iterator[_Choices]:
+    def from_table(table: Array, states: np.ndarray, chance: float = 1.0) -> Iterator[_Choices]:
         rows = np.broadcast_to(np.asarray(table), (*shape, env.num_nodes))
         for piece in _pieces(states, 1):
             actions = rows[np.unravel_index(piece, shape)]
             yield _Choices(piece, actions[:, None], np.full((len(piece), 1), chance))
 
+    states = np.arange(math.prod(shape))
     if isinstance(policy, RandomizedTablePolicy):
         yield from from_table(policy.actions, states, 1 - float(policy.chance))
         yield from from_table(policy.alternative, states, float(policy.chance))
@@ -78,11 +83,15 @@ def _choices(env: Env, policy: Policy, shape: Shape) -> Iterator[_Choices]:
 def _random_splits(
     env: Env, policy: Policy, states: np.ndarray, shape: Shape, totals: np.ndarray | None
 ) -> Iterator[_Choices]:
-    """Every way to hand out a total unit by unit: these totals by queue, or else greedy's."""
+    """Every way to hand out energy unit by unit at random, in these states, with its chance.
+
+    Given `totals`, so many units go to the nodes in proportion to their queues. Given None, the
+    total and the proportions are greedy's.
+    """
     link, (context, *held, energy) = env.link, np.unravel_index(states, shape)
-    curves = link.first + digits(context, link.states).T
+    curves = link.first + digits(context, link.states).T  # (states, nodes), as are the next three
     queues = _senders_only(env, curves, np.stack(held, 1))
-    need = link.need[curves, queues]
+    need = link.need[curves, queues]  # the energy that would empty each queue
     with np.errstate(divide="ignore"):
         log_weights = np.log(queues)
     if totals is None:
@@ -94,30 +103,38 @@ def _random_splits(
         has_taker = queues.any(1) | (env.num_nodes == 1)
         totals = np.where(has_taker, np.minimum(totals, link.most_spent), 0)
 
-    others, branches = env.num_nodes - 1, 1 + link.is_random + (env.channels is not None)
-    counts = enumerate(np.bincount(totals).tolist())
-    pairs = sum(count * math.comb(units + others, others) for units, count in counts)
+    others, counts = env.num_nodes - 1, np.bincount(totals).tolist()
+    pairs = sum(count * math.comb(units + others, others) for units, count in enumerate(counts))
+    outcomes = 1 + int(link.is_random) + int(env.channels is not None)  # of one transmission
     what = f"the policy's {checks.magnitude(pairs)} random splits"
-    check_fits("policy", what, 64 * pairs * branches**env.num_nodes, REMEDY)
+    check_fits("policy", what, 64 * pairs * outcomes**env.num_nodes, REMEDY)
     for units in np.unique(totals).tolist():
-        first = splits([np.arange(units + 1)] * others, units)
-        actions = np.column_stack([first, units - first.sum(1)])
+        all_but_last = splits([np.arange(units + 1)] * others, units)
+        actions = np.column_stack([all_but_last, units - all_but_last.sum(1)])
         for piece in _pieces(np.flatnonzero(totals == units), len(actions)):
             spent = _within_peaks(env, actions, need[piece])
             yield _Choices(states[piece], spent, _multinomial(actions, log_weights[piece]))
 
 
 def _senders_only(env: Env, curves: np.ndarray, queues: np.ndarray) -> np.ndarray:
-    """The (states, nodes) queues, or 0 for a node with no turn, as `multinomial.senders_only`."""
+    """The (states, nodes) queues, with 0 for a node that a cap on senders leaves without a turn.
+
+    As in the simulator, turns go to the longest queues, weighted by priority, that can send at all.
+    """
     if env.max_senders is None:
         return queues
-    scores = np.float32(queues) * np.asarray(env.priority) * (env.link.need[curves, queues] > 0)
+    can_send = env.link.need[curves, queues] > 0
+    scores = np.where(can_send, np.float32(queues) * np.asarray(env.priority), 0)
     ranks = np.argsort(-scores, axis=1, kind="stable").argsort(axis=1)
     return np.where(ranks < env.max_senders, queues, 0)
 
 
 def _within_peaks(env: Env, actions: np.ndarray, need: np.ndarray) -> np.ndarray:
-    """Cuts splits down to the nodes' peaks, and passes on the excess as `multinomial.share`."""
+    """Cuts the (splits, nodes) actions down to the most that each node may spend.
+
+    As in the simulator, the excess goes in order to the nodes that have less than their (states,
+    nodes) `need`. The result is (states or 1, splits, nodes).
+    """
     if not env.link.has_peak:
         return actions[None]
     kept = np.minimum(actions, env.link.peaks)[None]
@@ -127,36 +144,37 @@ def _within_peaks(env: Env, actions: np.ndarray, need: np.ndarray) -> np.ndarray
 
 
 def _pieces(states: np.ndarray, options: int) -> list[np.ndarray]:
+    """Cuts states that each have so many options into pieces of about `_PIECE` pairs."""
     size = max(1, _PIECE // options)
     return [states[start : start + size] for start in range(0, len(states), size)]
 
 
 def _multinomial(actions: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """The multinomial probability of each split in each state, (states, splits)."""
+    """The multinomial probability of each split of one total in each state, (states, splits)."""
     log_shares = scipy.special.log_softmax(np.maximum(log_weights, -1e30), axis=1)
     log_factorials = scipy.special.gammaln(actions + 1).sum(1)
     return np.exp(math.lgamma(actions[0].sum() + 1) - log_factorials + log_shares @ actions.T)
 
 
-def _outcomes(env: Env, choices: _Choices, place: np.ndarray) -> Moves:
-    """The moves that some choices make. `place` maps a policy table's axes to the layout."""
+def _moves(env: Env, choices: _Choices, place: np.ndarray) -> "scipy.sparse.csr_array":
+    """The part of `policy_moves` that some choices make. `place` is each state's index there."""
     context, *queues, energy = (x[:, None] for x in np.unravel_index(choices.state, place.shape))
     link, success = env.link, success_probabilities(env)
     channels, turns = digits(context, link.states), np.array(env.max_senders or env.num_nodes)
     fates = []  # for each node, the backlogs that it can be left with, and their chances
     for node, queue in enumerate(queues):
+        # As in the simulator, the nodes are served in order, from the energy and the turns left.
         asked, channel = choices.action[..., node], channels[node]
         used = np.clip(np.where(turns > 0, asked, 0), 0, np.minimum(energy, link.peaks[node]))
         turns, energy = turns - (asked > 0), energy - used
         bits = link.mean_bits[link.first[node] + channel, used.clip(0, link.mean_bits.shape[1] - 1)]
         outcomes = zip(*transmission_outcomes(bits, success[node][channel], queue, np))
         fates.append([(queue - sent, chance) for sent, chance in outcomes if chance.any()])
-    # A pair of a state and a post-decision state is one number, so that equal pairs can be merged.
-    source, pairs, chances = place.ravel()[choices.state][:, None], [], []
+    afters, chances = [], []  # each is (joint fates, states, options)
     for joint in itertools.product(*fates):
         backlogs, own_chances = zip(*joint)
-        pairs.append((source * place.size + place[(context, *backlogs, energy)]).ravel())
-        chances.append(functools.reduce(np.multiply, own_chances, choices.probability).ravel())
-    merged, which = np.unique(np.concatenate(pairs), return_inverse=True)
-    probability = np.bincount(which, np.concatenate(chances))
-    return Moves(*np.divmod(merged[probability > 0], place.size), probability[probability > 0])
+        afters.append(place[(context, *backlogs, energy)])
+        chances.append(functools.reduce(np.multiply, own_chances, choices.probability))
+    before = np.broadcast_to(place.ravel()[choices.state][:, None], (len(afters), *energy.shape))
+    entries = np.ravel(chances), (before.ravel(), np.ravel(afters))
+    return scipy.sparse.csr_array(entries, (place.size, place.size))

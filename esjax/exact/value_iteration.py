@@ -15,10 +15,24 @@ NEGLIGIBLE = 1e-9  # a share of the least cost weight; laws held to 2^-32 resolv
 # The aperiodicity transformation: a sweep moves this share of the way from V to T V.
 DAMPING = 0.9
 _SAMPLE = 20_000  # states on which an extrapolation is fitted
-_SHORT, _LONG = 5, 24  # sweeps between extrapolations
-_HISTORY_BYTES = 5e8
+_SHORT, _LONG = 5, 24  # the lengths of a window, which is the sweeps behind one extrapolation
+_HISTORY_BYTES = 5e8  # the most memory that the residuals of a long window may take
 
 AnyArray = np.ndarray | Array
+
+
+class Tolerance(NamedTuple):
+    """Two bounds are close enough once they differ by `atol`, or by `rtol` of the lower one."""
+
+    rtol: float
+    atol: float
+
+    def width(self, lower: float) -> float:
+        """How far above this lower bound the upper one may be."""
+        return max(self.atol, self.rtol * abs(lower))
+
+    def is_met(self, lower: float, upper: float) -> bool:
+        return upper - lower <= self.width(lower)
 
 
 class Iterate(NamedTuple):
@@ -27,8 +41,8 @@ class Iterate(NamedTuple):
     values: AnyArray
     low: float
     high: float
-    first: bool  # just after an extrapolation: a run resumed from here goes on the same way
-    last: bool  # just before one, when its disturbance has died down most
+    is_first: bool = False  # just after an extrapolation; a run resumed here goes on the same way
+    is_last: bool = False  # just before one, when the last one's disturbance has died down most
 
     def bounds(self, start: int, discount: float) -> tuple[float, float]:
         """Bounds on the long-run mean if `discount` is 1, and else on the total from `start`.
@@ -48,7 +62,7 @@ def iterate(
     states: np.ndarray | None = None,
     done: int = 0,
 ) -> Iterator[Iterate]:
-    """Improves `values` without end.
+    """Improves `values` without end, in windows of damped sweeps with an extrapolation after each.
 
     Args:
       residual: `T values - values`, from the values and an array (or None) that it may overwrite.
@@ -60,7 +74,7 @@ def iterate(
     sample = np.arange(len(values)) if states is None else np.flatnonzero(states)
     if len(values) > _SAMPLE:
         sample = np.sort(np.random.default_rng(0).choice(sample, _SAMPLE))
-    history: dict[int, AnyArray] = {}  # the residuals since the last pause
+    history: dict[int, AnyArray] = {}  # the residuals, by their place in the window
     while True:
         # Short windows follow a changing policy best; long ones catch cycles and slow modes.
         window = _LONG if done >= 100 and values.nbytes * _LONG < _HISTORY_BYTES else _SHORT
@@ -68,12 +82,12 @@ def iterate(
         # by a pause in which those modes decay, before a slow mode is fitted again.
         pause = done // 16 if done >= 400 else 0
         done += pause + window
-        centres = np.zeros(window)
+        centres = np.zeros(window)  # each is taken off its residual, so that values do not drift
         for sweep in range(pause + window):
             place = max(sweep - pause, 0)
             history[place] = residual(values, history.get(place))
             low, high = span(history[place], states)
-            yield Iterate(values, low, high, first=sweep == 0, last=place == window - 1)
+            yield Iterate(values, low, high, is_first=sweep == 0, is_last=place == window - 1)
             centres[place] = centre = (low + high) / 2
             values = move(values, [history[place]], [DAMPING], DAMPING * centre)
         residuals = list(history.values())
@@ -83,12 +97,14 @@ def iterate(
 
 
 def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
-    """How much more of each past residual to add: reduced rank extrapolation.
+    """How much more of each of a window's residuals, (sweeps, states), to add to the values.
 
-    It finds, by least squares, the mix of the past iterates whose residual is closest to constant.
+    This is reduced rank extrapolation: it finds, by least squares, the mix of the past iterates
+    whose residual is closest to constant. `done` is the number of sweeps so far.
     """
     residuals = residuals - residuals.mean(1, keepdims=True)
     first, last, changes = residuals[0], residuals[-1], np.diff(residuals, axis=0)
+    # The weights minimise the norm of `last + weights @ changes`, with a small ridge penalty.
     gram = changes @ changes.T
     ridge = 1e-13 * np.trace(gram) + 1e-12 * last @ last + 1e-300
     weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ last)
@@ -104,7 +120,7 @@ def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
 
 
 def span(array: AnyArray, states: np.ndarray | None = None) -> tuple[float, float]:
-    """The least and the greatest entry among the given states."""
+    """The least and the greatest entry among a mask of states, or among all."""
     if isinstance(array, Array):
         low, high = _device_span(array, states)
         return float(low), float(high)
@@ -124,6 +140,7 @@ def _move(
     offset: float,
     states: np.ndarray | None = None,
 ) -> AnyArray:
+    """Adds each residual times its step, less `offset`, to the values of these states."""
     change = sum(step * residual for step, residual in zip(steps, residuals)) - offset
     return values + (change if states is None else change * states)
 
@@ -132,7 +149,7 @@ _device_move = jax.jit(_move, donate_argnums=0)
 
 
 def rounding_error(values: AnyArray, cost: float, laws: int, states: np.ndarray | None) -> float:
-    """A bound on how far rounding can have moved a bound on the cost that was computed in float64.
+    """How far rounding can have moved a bound on the cost that these values gave in float64.
 
     The probabilities of so many laws are held to 2^-32, and each cost weight to float32. Both
     errors dwarf that of the sums.

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from esjax import kernels
 from esjax.arrays import checks, random_words
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.identity import running
@@ -68,29 +69,28 @@ def law_and_effects(
 
 
 def explain(
-    model: Model, state: Parts, action: Array, event: int | None = None, met: Parts | None = None
+    model: Model, state: Parts, row: np.ndarray, event: int | None = None, met: Parts | None = None
 ) -> checks.InputError:
-    """The error for a faulty action in a state, or for the event that then meets `met`."""
-    where = f"in the state {_shown(model, state)}, the action {action.tolist()}"
+    """The error for the faulty action `row` in a state, or for the event that then meets `met`."""
+    action, first, mask = jnp.asarray(row), model.action_rows[0], np.asarray(model.mask(state))
+    where = f"in the state {_shown(model, state)},"
+    if not mask[0]:
+        what = f"the first action, {first.tolist()}, is not" if mask.any() else "no action is"
+        return checks.InputError(
+            f"allowed: {where} {what} allowed; the first row of actions() must be allowed in every "
+            "state"
+        )
+    where += f" the action {row.tolist()}"
     if event is None or met is None:
-        if not model.is_allowed(state, jnp.asarray(model.action_rows[0])):
-            first = model.action_rows[0].tolist()
-            what = (
-                f"the first action, {first}, is not" if model.mask(state).any() else "no action is"
-            )
-            return checks.InputError(
-                f"allowed: in the state {_shown(model, state)}, {what} allowed; the first row of "
-                "actions() must be allowed in every state"
-            )
         effect = tables.decision_effect(model, state, action)
         return checks.InputError(f"act: {where} {_harm(model, effect)}")
     where = f"events[{event}]: {where} leads to {_shown(model, met)}, where"
     fixed = fixed_laws(model)[event]
-    chances, effects = law_and_effects(model, event, fixed, met, action)
+    chances, effects = jax.device_get(law_and_effects(model, event, fixed, met, action))
     if is_no_law(chances):
         return checks.InputError(
             f"{where} the chances must be at least 0 and add up to 1, but are "
-            f"{np.array2string(np.asarray(chances), threshold=8, max_line_width=200)}, which add "
+            f"{np.array2string(chances, threshold=8, max_line_width=200)}, which add "
             f"up to {chances.sum():.6g}"
         )
     place = int((is_wrong(model.state_sizes, effects) & (chances > 0)).argmax())
@@ -104,6 +104,7 @@ def _shown(model: Model, state: Parts) -> dict[str, int]:
 
 
 def _harm(model: Model, effect: Effect) -> str:
+    """What is wrong with an effect, as the end of a sentence."""
     for name, value in effect.changed.items():
         size = model.state_sizes[name]
         if not 0 <= value < size:
@@ -111,24 +112,35 @@ def _harm(model: Model, effect: Effect) -> str:
     return f"has a {model.objective} of {model.sign * effect.cost}".replace("nan", "NaN")
 
 
+def members(model: Model) -> Iterator[Model]:
+    """Each model of a stack, or the model itself. It refuses one that is traced."""
+    checks.untraced("model", model)
+    return (model[index] if index else model for index in np.ndindex(model.batch_shape))
+
+
 def check_cheaply(model: Model) -> None:
     """Looks for mistakes along a few short runs of random actions, in a model of any size."""
-    checks.untraced("model", model)
-    for member in np.ndindex(model.batch_shape):
-        one = model[member] if member else model
+    for one in members(model):
+        shape = _RUNS, _SLOTS, _ACTIONS + 1 + one.num_words
+        words = np.random.default_rng(0).integers(2**32, size=shape, dtype=np.uint32)
         with running(tables.identify_model(one)):
-            wrong, states, actions = jax.device_get(_random_runs(one, fixed_laws(one)))
+            wrong, states, actions = jax.device_get(_random_runs(one, fixed_laws(one), words))
         if wrong.any():
-            slot, run, stage = np.argwhere(wrong)[0].tolist()
-            state = {name: jnp.asarray(x[slot, run, 0]) for name, x in states.items()}
-            met = {name: jnp.asarray(x[slot, run, stage]) for name, x in states.items()}
-            event = stage - 1 if stage else None
-            raise explain(one, state, jnp.asarray(actions[slot, run]), event, met)
+            run, slot, stage = np.argwhere(wrong)[0].tolist()
+            state = {name: jnp.asarray(x[run, slot, 0]) for name, x in states.items()}
+            met = {name: jnp.asarray(x[run, slot, stage]) for name, x in states.items()}
+            raise explain(one, state, actions[run, slot], stage - 1 if stage else None, met)
 
 
 @jax.jit
-def _random_runs(model: Model, laws: list[FixedLaw | None]) -> tuple[Array, Parts, Array]:
-    """By slot and run: whether the decision and each event is wrong, what each met, the action."""
+def _random_runs(
+    model: Model, laws: list[FixedLaw | None], words: Array
+) -> tuple[Array, Parts, Array]:
+    """Runs of random actions, from random words of (runs, slots, words).
+
+    The *stages* of a slot are the decision and each event. By run and slot, it returns whether each
+    stage is wrong, the state that each stage met, and the action.
+    """
     sizes, rows = model.state_sizes, jnp.asarray(model.action_rows)
 
     def slot(state: Parts, words: Array) -> tuple[Parts, tuple[Array, Parts, Array]]:
@@ -144,6 +156,7 @@ def _random_runs(model: Model, laws: list[FixedLaw | None]) -> tuple[Array, Part
         met = jax.tree.map(lambda *x: jnp.stack(x), state, *(x for x, _ in draws))
         return after, (jnp.stack(wrong), met, action)
 
-    key = jax.random.key(0)
-    words = random_words.draw(key, (_SLOTS, _RUNS, _ACTIONS + 1 + model.num_words))
-    return lax.scan(jax.vmap(slot), jax.vmap(model.reset)(random_words.split(key, _RUNS)), words)[1]
+    def run(words: Array) -> tuple[Array, Parts, Array]:
+        return lax.scan(slot, model.reset(random_words.as_key(words[0, :2])), words)[1]
+
+    return jax.vmap(kernels.kernel(run))(words)

@@ -6,8 +6,10 @@ import dataclasses
 import functools
 import inspect
 import math
+import numbers
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +19,14 @@ from jax.typing import ArrayLike
 
 from esjax.arrays import checks
 from esjax.arrays.alias import AliasTable
-from esjax.arrays.indexing import ravel
-from esjax.arrays.pytree import is_traced
-from esjax.interface import fields
-from esjax.interface.action_list import ActionList
+from esjax.arrays.indexing import lookup, ravel
+from esjax.arrays.pytree import Pytree, is_traced
 from esjax.interface.event import Change, Event, Parts, draw, is_no_law
 from esjax.interface.model_gauge import ModelGauge
 from esjax.interface.simulator import Simulator, slot_shapes
 
 _HOOKS = {"sizes", "actions", "allowed", "act", "events", "reset", "cost_unit"}
+_MOST_CELLS = 2**20  # the largest box around the actions in which `action_number` looks them up
 _TRACER_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -37,7 +38,8 @@ class Form(NamedTuple):
     """All that models must share to be stacked. It is read from a model when that is made."""
 
     sizes: tuple[tuple[str, int], ...]
-    actions: ActionList
+    actions: bytes  # their rows in int32, in a form that is compared by content
+    action_length: int
     static_fields: tuple[str, ...]
     fault: str  # what is wrong with a fixed law, for `check_model` or the first step to report
 
@@ -74,6 +76,11 @@ class Model(Simulator[Parts, Parts]):
       >>> int(info["infeasible"])  # the queue starts empty
       1
     """
+
+    # These are set on each model by `_prepare`.
+    _form: ClassVar[Form]
+    _law_tables: ClassVar[tuple[AliasTable | None, ...]]
+    _nan_if_invalid: ClassVar[Array]
 
     # What a user writes.
 
@@ -127,7 +134,7 @@ class Model(Simulator[Parts, Parts]):
         self.check_laws()
         action, feasible = self.taken(state, action)
         state, info = self.changed("act", self.act, state, action)
-        draws, is_wrong = [], jnp.isnan(vars(self)["_nan_if_invalid"])
+        draws, is_wrong = [], jnp.isnan(self._nan_if_invalid)
         for k, (event, table) in enumerate(zip(self.event_list(), self.law_tables)):
             if table:
                 outcome = table.sample(jnp.int32(0), words[k])
@@ -136,7 +143,8 @@ class Model(Simulator[Parts, Parts]):
                 outcome, is_wrong = draw(chances, words[k]), is_wrong | is_no_law(chances)
             draws.append((state, outcome))
             state, more = self.changed(f"events[{k}]", event.apply, state, action, outcome)
-            info = _added(info, more)
+            with jax.numpy_dtype_promotion("standard"):
+                info |= {name: info[name] + x if name in info else x for name, x in more.items()}
         for part, size in self.state_sizes.items():
             is_wrong |= jnp.uint32(state[part]) >= size  # a negative part wraps around
         name = _objective_of(info)
@@ -226,7 +234,7 @@ class Model(Simulator[Parts, Parts]):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a stack of models; () for a single one."""
-        return jnp.shape(vars(self)["_nan_if_invalid"])
+        return jnp.shape(self._nan_if_invalid)
 
     @property
     def gauge(self) -> ModelGauge:
@@ -247,7 +255,7 @@ class Model(Simulator[Parts, Parts]):
     @property
     def law_tables(self) -> tuple[AliasTable | None, ...]:
         """Each event's sampler, or None if its law is a function."""
-        return vars(self)["_law_tables"]
+        return self._law_tables
 
     @property
     def info_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -269,7 +277,7 @@ class Model(Simulator[Parts, Parts]):
     @property
     def action_rows(self) -> np.ndarray:
         """`actions`, as it was when the model was made: (actions, k) int32."""
-        return self._form.actions.rows
+        return np.frombuffer(self._form.actions, np.int32).reshape(-1, self._form.action_length)
 
     @property
     def num_states(self) -> int:
@@ -284,16 +292,26 @@ class Model(Simulator[Parts, Parts]):
         sizes = self.state_sizes
         return ravel([state[name] for name in sizes], sizes.values())
 
-    def state_at(self, index: Array) -> Parts:
+    def state_at(self, index: ArrayLike) -> Parts:
         """The inverse of `index`."""
-        state = {}
+        state, rest = {}, jnp.int32(index)
         for name, size in reversed(self._form.sizes):
-            index, state[name] = jnp.divmod(index, jnp.int32(size))
+            rest, state[name] = jnp.divmod(rest, jnp.int32(size))
         return {name: state[name] for name in self.state_sizes}
 
     def action_number(self, action: Array) -> Array:
-        """The number of an int32 action among the rows of `actions`, or -1."""
-        return self._form.actions.number(action)
+        """The number of the first row of `actions` that equals an int32 action, or -1."""
+        rows = self.action_rows
+        low, high = rows.min(0), rows.max(0)
+        box = (high.astype(np.int64) - low + 1).tolist()
+        if math.prod(box) > _MOST_CELLS:
+            same = jnp.all(rows == action[None], 1)
+            return jnp.where(same.any(), jnp.int32(jnp.argmax(same)), -1)
+        cells, first = np.unique(np.ravel_multi_index((rows - low).T, box), return_index=True)
+        table = np.full(math.prod(box), -1, np.int32)
+        table[cells] = first
+        is_inside = jnp.all((action >= low) & (action <= high))
+        return jnp.where(is_inside, lookup(table, ravel(action - low, box)), -1)
 
     def mask(self, state: Parts) -> Array:
         """Whether each row of `actions` is allowed in this state: (actions,) bool."""
@@ -302,6 +320,7 @@ class Model(Simulator[Parts, Parts]):
     # How it becomes a pytree.
 
     def __init_subclass__(cls) -> None:
+        """Refuses a subclass that hides a name by mistake, and makes its `__init__` prepare it."""
         methods = {name for name in vars(cls) if not name.startswith("_")} - _HOOKS
         for name in (inspect.get_annotations(cls).keys() | methods) & set(dir(Model)):
             raise checks.InputError(f"{cls.__name__}.{name}: is a name of esjax.Model; rename it")
@@ -325,17 +344,17 @@ class Model(Simulator[Parts, Parts]):
         static_fields = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            static = fields.is_static(field, value)
+            static = _is_static(field, value)
             if static:
                 static_fields.append(field.name)
-            self._set(**{field.name: fields.normalized(value, static)})
+            self._set(**{field.name: _normalized(value, static)})
         sizes = self.sizes()
         if not (isinstance(sizes, Mapping) and sizes and all(isinstance(x, str) for x in sizes)):
             raise checks.refuse("sizes", "a dict from the name of each part to its size", sizes)
         parts = [(x, checks.count(f"sizes.{x}", n, high=2**31 - 1)) for x, n in sizes.items()]
         with jax.ensure_compile_time_eval():
-            actions = ActionList(self.actions())
-        self._set(_form=Form(tuple(parts), actions, tuple(static_fields), ""))
+            rows = _checked_actions(self.actions())
+        self._set(_form=Form(tuple(parts), rows.tobytes(), rows.shape[1], tuple(static_fields), ""))
         tables: list[AliasTable | None] = []
         marker = jnp.float32(0)
         for k, event in enumerate(self.event_list()):
@@ -350,16 +369,51 @@ class Model(Simulator[Parts, Parts]):
                 marker = jnp.where(table.is_valid, marker, jnp.nan)
         self._set(_law_tables=tuple(tables), _nan_if_invalid=marker)
 
-    @property
-    def _form(self) -> Form:
-        return vars(self)["_form"]
-
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         own, fixed = vars(self), ("_form", *self._form.static_fields)
         names = [x.name for x in dataclasses.fields(self) if x.name not in fixed]
         names += ["_law_tables", "_nan_if_invalid"]
         children = [(jax.tree_util.GetAttrKey(name), own[name]) for name in names]
         return children, (tuple(names), tuple((name, own[name]) for name in fixed))
+
+
+def _is_static(field: dataclasses.Field[object], value: object) -> bool:
+    """Whether a field is part of the compiled program, and so no leaf.
+
+    Whole numbers are, since they are usually sizes, and so are flags, text and functions. A field
+    that is annotated as a float or an array is a leaf even if it is given a whole number.
+    """
+    leaves = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Pytree))
+    numeric = numbers.Real, np.ndarray, jax.Array, Pytree
+    is_numeric = all(isinstance(x, numeric) and not isinstance(x, bool) for x in leaves)
+    if field.metadata.get("static") or not is_numeric:
+        return True
+    if re.search("float|Array", str(field.type)):
+        return False
+    return all(isinstance(x, numbers.Integral) for x in leaves)
+
+
+def _normalized(value: object, static: bool) -> object:
+    """A field's value with tuples for its lists and, unless it is static, floats for its ints."""
+    if type(value) in (list, tuple):
+        return tuple(_normalized(x, static) for x in value)  # type: ignore[attr-defined]
+    if isinstance(value, numbers.Real):
+        return np.asarray(value).item() if static else float(value)
+    return value
+
+
+def _checked_actions(actions: ArrayLike) -> np.ndarray:
+    """What `Model.actions` gave, as an int32 matrix."""
+    checks.untraced("actions", actions)
+    wanted = "a matrix of whole numbers that fit in int32, with a row for each action"
+    try:
+        rows = np.asarray(actions)
+    except ValueError:
+        raise checks.refuse("actions", wanted, actions) from None
+    is_matrix = rows.ndim == 2 and rows.size > 0 and rows.dtype.kind in "iu"
+    if not is_matrix or (rows.astype(np.int32) != rows).any():
+        raise checks.refuse("actions", wanted, actions)
+    return rows.astype(np.int32)
 
 
 @contextlib.contextmanager
@@ -374,11 +428,6 @@ def _users_code(where: str) -> Iterator[None]:
             "in compiled code; write jnp.where for `if`, & and | for `and` and `or`, "
             "jnp.asarray(table)[k] for table[k], and jax.numpy for NumPy and math"
         ) from error
-
-
-def _added(info: Parts, more: Parts) -> Parts:
-    with jax.numpy_dtype_promotion("standard"):
-        return info | {name: info[name] + x if name in info else x for name, x in more.items()}
 
 
 def _objective_of(info: Mapping[str, object]) -> Literal["cost", "reward"]:

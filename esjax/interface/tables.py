@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import Literal, Var
+from jax import Array, lax
 
 from esjax.arrays.identity import Identity, identify, member_shapes
+from esjax.arrays.indexing import lookup
 from esjax.interface.event import Change, Parts
 from esjax.interface.model import Model
 from esjax.interface.simulator import Simulator
@@ -50,6 +50,7 @@ def event_effects(
 
 
 def _effect(before: Parts, change: Change) -> Effect:
+    """A change to the state `before`, without the parts that it passes on untouched."""
     after, info = change
     cost = jnp.float32(info.get("cost", 0)) - jnp.float32(info.get("reward", 0))
     return Effect({name: x for name, x in after.items() if x is not before[name]}, cost)
@@ -63,30 +64,84 @@ def tabulate(model: Model, function: Callable[[Parts, Array], T]) -> T:
     def of_axes(action: Array, *parts: Array) -> T:
         return function(dict(zip(names, parts)), action)
 
-    program, results = jax.make_jaxpr(of_axes, return_shape=True)(
-        rows[0], *[np.int32(0)] * len(names)
-    )
-    reads: dict[Var, frozenset[int]] = collections.defaultdict(frozenset)
-    reads |= {x: frozenset([axis]) for axis, x in enumerate(program.jaxpr.invars)}
+    example = rows[0], *[np.int32(0)] * len(names)
+    program, results = jax.make_jaxpr(of_axes, return_shape=True)(*example)
+    # By the id of each variable of the program, the axes that it is computed from.
+    reads: dict[int, frozenset[int]] = collections.defaultdict(frozenset)
+    reads |= {id(x): frozenset([axis]) for axis, x in enumerate(program.jaxpr.invars)}
     for equation in program.jaxpr.eqns:
-        inputs = [reads[x] for x in equation.invars if not isinstance(x, Literal)]
-        reads |= dict.fromkeys(equation.outvars, frozenset().union(*inputs))
+        axes = frozenset().union(*(reads[id(x)] for x in equation.invars))
+        reads |= {id(x): axes for x in equation.outvars}
 
     @functools.cache
     def over(axes: frozenset[int]) -> list[Array]:
+        """All results, along these axes and at 0 along the others."""
         shape = tuple(size if axis in axes else 1 for axis, size in enumerate(sizes))
         numbers, *parts = (x.ravel() for x in jnp.indices(shape, jnp.int32))
         results = jax.vmap(of_axes)(rows[numbers], *parts)
         return [x.reshape(*shape, *x.shape[1:]) for x in jax.tree.leaves(results)]
 
-    scopes = (frozenset() if isinstance(x, Literal) else reads[x] for x in program.jaxpr.outvars)
-    tables = [over(axes)[place] for place, axes in enumerate(scopes)]
+    tables = [over(reads[id(x)])[place] for place, x in enumerate(program.jaxpr.outvars)]
     return jax.tree.unflatten(jax.tree.structure(results), tables)
 
 
 def decision_tables(model: Model) -> tuple[Array, Effect]:
     """Whether each action is allowed in each state, and its effect."""
     return tabulate(model, lambda *x: (model.is_allowed(*x), decision_effect(model, *x)))
+
+
+class Decision(NamedTuple):
+    """Tables of where each action leads and what it costs: the half of a backup that chooses.
+
+    It leads into an array over *post-decision states*. If the events depend on the action, that
+    array has a first axis with a *layer* for each class of actions that they tell apart.
+    """
+
+    allowed: Array
+    cost: Array
+    offsets: tuple[Array, ...]  # they add up to the flat index of the post-decision state
+
+    @classmethod
+    def of(cls, model: Model, allowed: Array, effect: Effect, layers: np.ndarray) -> "Decision":
+        """The decision of a model, given the layer of each action."""
+        sizes, stride = model.state_sizes, model.num_states
+        offsets = [jnp.asarray(layers * stride, jnp.int32).reshape(-1, *[1] * len(sizes))]
+        parts = jnp.indices((1, *sizes.values()), jnp.int32, sparse=True)[1:]
+        for (name, size), unchanged in zip(sizes.items(), parts):
+            stride //= size
+            offsets.append(effect.changed.get(name, unchanged).clip(0, size - 1) * stride)
+        # A state that no run reaches may be faulty, and must not spoil the arithmetic.
+        allowed = allowed.at[0].set(True) if len(allowed) > 1 else jnp.ones_like(allowed)
+        return cls(allowed, jnp.nan_to_num(effect.cost, posinf=0, neginf=0), tuple(offsets))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of actions, and the size of each part."""
+        return np.broadcast_shapes(*(x.shape for x in self.offsets))
+
+    def of_action(self, number: Array) -> tuple[Array, Array, Array]:
+        """For each state: whether the action is allowed, its cost, and where it leads."""
+        allowed, cost, *offsets = (
+            lax.dynamic_index_in_dim(x, number, keepdims=False)
+            for x in (self.allowed, self.cost, *self.offsets)
+        )
+        return allowed, cost, sum(offsets[1:], offsets[0])
+
+    def best(self, after: Array) -> tuple[Array, Array]:
+        """The least cost plus value of where an action leads, and the first action to attain it.
+
+        `after` has the value of each post-decision state. All three arrays are flat.
+        """
+
+        def improve(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            (least, chosen), (allowed, cost, place) = best, self.of_action(number)
+            values = cost.astype(after.dtype) + lookup(after, place)
+            is_better = allowed & (values < least)
+            return jnp.where(is_better, values, least), jnp.where(is_better, number, chosen)
+
+        none = jnp.full(self.shape[1:], jnp.inf, after.dtype), jnp.zeros(self.shape[1:], jnp.int32)
+        least, numbers = lax.fori_loop(jnp.int32(0), jnp.int32(self.shape[0]), improve, none)
+        return least.ravel(), numbers.ravel()
 
 
 def identify_model(model: Model) -> Identity:

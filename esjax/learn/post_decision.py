@@ -31,11 +31,11 @@ from esjax.arrays.pytree import static
 from esjax.arrays.random_words import Stream
 from esjax.exact.value_iteration import DAMPING
 from esjax.interface import faults, tables
-from esjax.interface.decision import Decision
 from esjax.interface.event import Distribution, Parts
 from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
+from esjax.interface.tables import Decision
 from esjax.learn.learner import Capabilities, Learner, Online, setting
 from esjax.policies.base import Policy
 from esjax.policies.table import ModelTable, TimedTable, stationary

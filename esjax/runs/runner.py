@@ -12,8 +12,8 @@ import numpy as np
 
 from esjax.arrays import checks, devices, memory, multihost, placement
 from esjax.arrays.identity import running
+from esjax.exact.constrained import ConstrainedSolution
 from esjax.exact.mdp import Checkpoint
-from esjax.exact.solution import ConstrainedSolution
 from esjax.learn.trainer import Trainer, TrainingState, state_bytes
 from esjax.policies.base import Policy
 from esjax.policies.user import stack

@@ -345,16 +345,17 @@ def large_solve() -> Iterator[Job]:
 @case
 def large_sweep() -> Iterator[Job]:
     from esjax.exact import factored_mdp
-    from esjax.exact.sweeps import Sweep
+    from esjax.exact.device_sweep import DeviceSweep
 
     env = four_nodes()
     layout = factored_mdp.Layout.of(env)
     values = np.float32(sum(np.indices((31,) * 5, sparse=True)[:4])) ** 2 - np.float32(range(31))
-    sweep = Sweep(env, layout, factored_mdp.all_factors(env, factored_mdp.all_outcomes(env)))
+    factors = factored_mdp.all_factors(env, factored_mdp.all_outcomes(env))
+    sweep = DeviceSweep(env, layout, factors)
     flat, spare = jnp.asarray(layout.from_table(values)), [None]
 
     def ours() -> Array:
-        spare[0] = sweep(flat, spare[0])
+        spare[0] = sweep(flat, spare[0], track=False).values
         return spare[0]
 
     def mean(residual: Array) -> dict[str, float]:

@@ -22,7 +22,7 @@ from cases import four_nodes, key, near_capacity, system
 import esjax
 from esjax.arrays.devices import force_vectorized
 from esjax.exact import factored_mdp
-from esjax.exact.sweeps import Sweep
+from esjax.exact.device_sweep import DeviceSweep
 from esjax.kernels import cuda
 from esjax.simulate.schedule import BLOCK
 
@@ -94,8 +94,9 @@ def generation_as_a_kernel() -> str:
 def of_sweep(env: esjax.Env) -> Count:
     """A sweep of value iteration, with each state as a lane."""
     layout = factored_mdp.Layout.of(env)
-    sweep = Sweep(env, layout, factored_mdp.all_factors(env, factored_mdp.all_outcomes(env)))
-    program = offline_gpu.compiled(lambda x: sweep(x, None), jnp.zeros(layout.size, jnp.float32))
+    factors = factored_mdp.all_factors(env, factored_mdp.all_outcomes(env))
+    sweep, values = DeviceSweep(env, layout, factors), jnp.zeros(layout.size, jnp.float32)
+    program = offline_gpu.compiled(lambda x: sweep(x, None, track=False).values, values)
     return Count(layout.size, *offline_gpu.loops(program).totals())
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import esjax
-from esjax.exact import sweeps
+from esjax.exact import env_mdp
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import CombinedPolicy
 from experiments.senders import systems
@@ -92,7 +92,7 @@ def test_a_limit_on_energy_mixes_two_periods():
 def test_the_sweep_on_a_device_keeps_the_cap(monkeypatch):
     env = dataclasses.replace(systems.senders(), channels=None, max_senders=2)
     on_host = esjax.solve(env)
-    monkeypatch.setattr(sweeps, "NUMPY_STATES", 0)
+    monkeypatch.setattr(env_mdp, "NUMPY_STATES", 0)
     on_device = esjax.solve(env)
     assert on_device.cost == pytest.approx(on_host.cost, rel=1e-6)
     assert esjax.exact_cost(env, on_device.policy) == pytest.approx(on_host.cost, rel=1e-6)

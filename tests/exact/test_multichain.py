@@ -6,7 +6,7 @@ import pytest
 
 import esjax
 from esjax import Constant, MarkovModulated, Poisson
-from esjax.exact import markov_chain, sweeps
+from esjax.exact import env_mdp, markov_chain
 from esjax.exact.env_mdp import EnvMdp
 from esjax.interface.objective import Objective
 from esjax.policies.base import SystemSizes
@@ -32,7 +32,7 @@ def settling(chances, laws, rate=1.0):
 
 @pytest.mark.parametrize(("rate", "on_device"), [(1, False), (2**-12, False), (0.5, True)])
 def test_lasting_modes_cost_the_mean_of_their_own_optima(rate, on_device, monkeypatch):
-    monkeypatch.setattr(sweeps, "NUMPY_STATES", 0 if on_device else sweeps.NUMPY_STATES)
+    monkeypatch.setattr(env_mdp, "NUMPY_STATES", 0 if on_device else env_mdp.NUMPY_STATES)
     sky, loads = [0.6, 0.3, 0.1], [NODE.arrivals, [0.9, 0.1]]
     env = one_node(settling(sky, HARVESTS, rate), settling([0.25, 0.75], loads))
     optima = [

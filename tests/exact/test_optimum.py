@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import esjax
-from esjax.exact import optimum, sweeps
+from esjax.exact import env_mdp, optimum
 from esjax.policies.base import SystemSizes
 from esjax.policies.table import CombinedPolicy, TablePolicy
 from tests import reference
@@ -161,7 +161,7 @@ def test_values_are_monotone_as_proposition_1_says():
 def test_the_path_for_large_systems_agrees_and_leaves_x64_alone(monkeypatch, x64):
     env = markov(conversion=esjax.Log(2), rounding="ceil", energy_weight=0.2)
     expected = esjax.solve(env)
-    monkeypatch.setattr(sweeps, "NUMPY_STATES", 0)
+    monkeypatch.setattr(env_mdp, "NUMPY_STATES", 0)
     monkeypatch.setattr(optimum, "_LARGE", 0)
     with jax.enable_x64(x64):
         found = esjax.solve(env, rtol=1e-7, atol=0)
@@ -175,7 +175,7 @@ def test_that_path_takes_a_discount_and_a_horizon(monkeypatch):
     env = markov(conversion=esjax.Log(2), rounding="ceil", energy_weight=0.2)
     objectives = {"discount": 0.9}, {"horizon": 7}
     expected = [esjax.solve(env, **objective).cost for objective in objectives]
-    monkeypatch.setattr(sweeps, "NUMPY_STATES", 0)
+    monkeypatch.setattr(env_mdp, "NUMPY_STATES", 0)
     monkeypatch.setattr(optimum, "_LARGE", 0)
     found = [esjax.solve(env, rtol=1e-7, **objective).cost for objective in objectives]
     assert found == pytest.approx(expected, rel=2e-6)

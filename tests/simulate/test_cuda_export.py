@@ -9,7 +9,8 @@ from jax.extend.core import jaxprs_in_params
 
 import esjax
 from esjax.arrays import devices, memory
-from esjax.exact import bellman, factored_mdp, options, sweeps
+from esjax.exact import factored_mdp
+from esjax.exact.device_sweep import DeviceSweep
 from esjax.learn import trainer
 from esjax.model.battery import Battery
 from esjax.policies.base import SystemSizes
@@ -61,18 +62,10 @@ def test_many_nodes_lower_for_cuda(policy):
 def test_the_solvers_sweep_lowers_for_cuda():
     env = poisson()
     layout = factored_mdp.Layout.of(env)
-    factors = jax.tree.map(
-        jnp.float32, factored_mdp.all_factors(env, factored_mdp.all_outcomes(env))
-    )
+    factors = factored_mdp.all_factors(env, factored_mdp.all_outcomes(env))
 
     def program(values):
-        means = sweeps.add_costs(sweeps.expect_factor(values, None, factors[1].matrix), factors)
-        best, spare = bellman.Minimum(means), bellman.Minimum(values)
-        own = next(options.option_tables(env)).transmissions()
-        best = sweeps.minimize_node(
-            best, best, spare, (jnp.arange(225) % 15, 1, 0), jnp.arange(15), own
-        )
-        return sweeps.residual(best.values, values, factors[0])
+        return DeviceSweep(env, layout, factors)(values, None, track=False).values
 
     assert "dot_general" in lowered(program, jnp.zeros(layout.size))
 

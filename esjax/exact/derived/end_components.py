@@ -23,18 +23,20 @@ class EndComponents:
 
     def __init__(self, events: Events, state: np.ndarray, after: np.ndarray) -> None:
         """The controller can go from `state[k]` to the post-decision state `after[k]`."""
-        self._events, size = events, events.size
-        # The graph has the states, and then a copy of the post-decision states for each event.
-        width, first = math.prod(events.shape), size
-        edges, met = [(state, first + after)], np.unique(after)
+        self._events, size = events, math.prod(events.shape[1:])
+        # The graph has the states, and then a copy of the post-decision states for each stage:
+        # before each event, and after the last, from where an edge leads back to the state.
+        width, stage = math.prod(events.shape), size
+        edges, met = [(state, stage + after)], np.unique(after)
         for event in events.matrices:
-            rows = event.rows(met, events.shape).tocoo()
-            edges.append((first + met[rows.row], first + width + rows.col.astype(np.int64)))
-            met, first = np.unique(rows.col).astype(np.int64), first + width
-        edges.append((first + met, met % size))
+            source, target = event.edges(met, events.shape)
+            edges.append((stage + source, stage + width + target))
+            met, stage = np.unique(target), stage + width
+        edges.append((stage + met, met % size))
         source, target = map(np.concatenate, zip(*edges))
-        labels = _components(source, target, first + width, size)
+        labels = _components(source, target, stage + width, size)
 
+        # An action either stays in its state's component, or is an exit from it.
         stays = labels[state] == labels[size + after]
         self._labels = np.unique(labels[:size], return_inverse=True)[1]
         self._inside = np.unique(state[stays])
@@ -45,10 +47,11 @@ class EndComponents:
         """Whether the graph of a model fits in memory."""
         width = math.prod(events.shape)
         edges = sum(width * x.matrix.nnz // x.matrix.shape[0] for x in events.matrices)
-        return _EDGE_BYTES * (edges + events.size * actions) < memory.room()
+        return _EDGE_BYTES * (edges + math.prod(events.shape[1:]) * actions) < memory.room()
 
     def lower_bound(self, residual: np.ndarray, start: int, sweeps: int) -> float:
         """A bound on the optimum from `start`, given `T values - values` for any values."""
+        # For each component: the least mean cost of staying, and a bound for staying or leaving.
         staying = np.full(self._labels.max() + 1, np.inf)
         np.minimum.at(staying, self._labels[self._inside], residual[self._inside])
         bounds = np.full_like(staying, staying.min())
@@ -66,6 +69,8 @@ def _components(source: np.ndarray, target: np.ndarray, nodes: int, states: int)
     """A label for each node, shared by those of one end component and by no others.
 
     A controller picks the edge out of each of the first `states` nodes, and chance out of the rest.
+    A node from which chance can leave its strongly connected set is in no end component, so its
+    edges are cut, until there is no such node.
     """
     while True:
         graph = scipy.sparse.csr_array((np.ones(len(source), bool), (source, target)), (nodes,) * 2)

@@ -1,12 +1,11 @@
 """A model's events as matrices, each over just the parts of the state that it reads or changes.
 
-Arrays here have a first axis for the layer (see `Decision`), and one for each part. That first axis
-has length 1 until an event depends on the action, so the events after the last such one act once.
+Arrays here have one axis for each part of the state. Before those comes one for the *layer*: the
+class of the slot's action, among those that the events tell apart. It has length 1 until an event
+depends on the action, so the events after the last such one act once.
 """
 
-import functools
 import math
-import operator
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -67,23 +66,21 @@ class EventMatrix:
         return self._multiply(self._compact.T, mask.astype(np.float64)) > 0
 
     def _multiply(self, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Applies a matrix over the cells of the scope to those axes of an array."""
         values = np.broadcast_to(values, np.broadcast_shapes(values.shape, self.scope))
         front = range(len(self._axes))
         moved = np.moveaxis(values, self._axes, front)
         product = matrix @ moved.reshape(matrix.shape[0], -1)
         return np.moveaxis(product.reshape(moved.shape), front, self._axes)
 
-    def rows(self, states: np.ndarray, shape: Shape) -> "scipy.sparse.csr_array":
-        """The chances to go from each of these flat states to any, in an array of this shape."""
+    def edges(self, states: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """The two ends of every move from these flat states, in an array of this shape."""
         digits = np.unravel_index(states, shape)
         cells = np.ravel_multi_index([x % size for x, size in zip(digits, self.scope)], self.scope)
+        # Each cell's flat place in that array, with 0 along the axes that the event leaves alone.
         places = np.ravel_multi_index(np.indices(self.scope, sparse=True), shape).ravel()
-        # A state differs from the place of its cell in the axes that the event ignores and keeps.
-        own = self.matrix[cells]
-        columns = np.repeat(states - places[cells], np.diff(own.indptr)) + places[own.indices]
-        return scipy.sparse.csr_array(
-            (own.data, columns, own.indptr), (len(states), math.prod(shape))
-        )
+        which, next_cells = self.matrix[cells].nonzero()
+        return states[which], states[which] - places[cells[which]] + places[next_cells]
 
 
 class Events:
@@ -91,12 +88,11 @@ class Events:
 
     Attributes:
       shape: that of the post-decision states.
-      size: the number of states.
       cost: the mean cost of the events from each post-decision state. It broadcasts to `shape`.
     """
 
     def __init__(self, matrices: Sequence[EventMatrix], shape: Shape) -> None:
-        self.matrices, self.shape, self.size = matrices, shape, math.prod(shape[1:])
+        self.matrices, self.shape = matrices, shape
         self.cost = np.zeros([1] * len(shape))
         for event in reversed(matrices):
             self.cost = event.cost + (event.expect(self.cost) if self.cost.any() else 0)
@@ -105,7 +101,7 @@ class Events:
         return self.before(len(self.matrices), values.reshape(1, *self.shape[1:])).ravel()
 
     def before(self, number: int, values: np.ndarray) -> np.ndarray:
-        """For each post-decision state, the mean of `values` at the state that this event meets."""
+        """For each post-decision state, the mean of `values` just before the event `number`."""
         for event in reversed(self.matrices[:number]):
             values = event.expect(values)
         return np.broadcast_to(values, self.shape)
@@ -114,17 +110,8 @@ class Events:
         return self.met(after)[-1].any(0).ravel()
 
     def met(self, after: np.ndarray) -> list[np.ndarray]:
-        """From a mask of post-decision states, one of what each event can meet, and of the end."""
-        masks = [np.pad(after, (0, math.prod(self.shape) - len(after))).reshape(self.shape)]
+        """From a flat mask of post-decision states, those that each event can meet, and the end."""
+        masks = [after.reshape(self.shape)]
         for event in self.matrices:
             masks.append(event.spread(masks[-1]))
         return masks
-
-    def between(self, after: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        entries = np.ones(len(after)), after, np.arange(len(after) + 1)
-        chances = scipy.sparse.csr_array(entries, (len(after), math.prod(self.shape)))
-        for event in self.matrices:
-            met = np.unique(chances.indices)
-            chances = chances[:, met] @ event.rows(met, self.shape)
-        layers = (chances[:, ends + layer * self.size] for layer in range(self.shape[0]))
-        return functools.reduce(operator.add, layers).toarray()

@@ -6,6 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its parts load when first used
 from jax import Array, lax
 
 from esjax.arrays import checks, random_words
@@ -14,15 +15,14 @@ from esjax.arrays.memory import check_fits
 from esjax.exact import value_iteration
 from esjax.exact.derived.end_components import EndComponents
 from esjax.exact.derived.events import EventMatrix, Events, event_shape
-from esjax.exact.markov_chain import REMEDY, MarkovChain, Moves
+from esjax.exact.markov_chain import REMEDY, Bounds, MarkovChain, explore
 from esjax.exact.mdp import Mdp, Table
-from esjax.exact.value_iteration import AnyArray, span
+from esjax.exact.value_iteration import AnyArray, Tolerance, span
 from esjax.interface import faults, tables
-from esjax.interface.decision import Decision
 from esjax.interface.event import Parts
 from esjax.interface.model import Model
 from esjax.interface.objective import Objective
-from esjax.interface.tables import Effect
+from esjax.interface.tables import Decision, Effect
 from esjax.policies.base import Policy
 from esjax.policies.table import ModelTable
 from esjax.policies.tabulation import check_memoryless, fill_table
@@ -33,7 +33,7 @@ _MOST_PAIRS = 4e9  # states times actions, each of which a sweep visits
 # The memory for each state, post-decision state, entry of a table, and entry of an event's matrix.
 _STATE_BYTES, _LAYER_BYTES, _TABLE_BYTES, _MATRIX_BYTES = 128, 32, 12, 28
 
-Tables = tuple[tuple[Array, Effect], list[tuple[Array, Effect]]]
+_Tables = tuple[Array, Effect, list[tuple[Array, Effect]], Parts]
 
 
 class TooLargeError(checks.InputError):
@@ -51,14 +51,15 @@ def check_size(model: Model) -> Identity:
         raise TooLargeError(f"model: {what} are too many to solve; {_REMEDY}")
     identity = tables.identify_model(model)
     with running(identity):
-        decision, events = _tabulate.eval_shape(model, faults.fixed_laws(model))
-    size = _STATE_BYTES * states + _TABLE_BYTES * sum(x.size for x in jax.tree.leaves(decision))
-    size += sum(_MATRIX_BYTES * math.prod(event_shape(model.state_sizes, *x)) for x in events)
-    _check_fits(what, size)
+        allowed, effect, events, _ = _tabulate.eval_shape(model, faults.fixed_laws(model))
+    entries = sum(table.size for table in jax.tree.leaves((allowed, effect)))
+    outcomes = sum(math.prod(event_shape(model.state_sizes, *event)) for event in events)
+    _check_fits(what, _STATE_BYTES * states + _TABLE_BYTES * entries + _MATRIX_BYTES * outcomes)
     return identity
 
 
 def _check_fits(what: str, size: int) -> None:
+    """Raises a `TooLargeError` unless memory holds so many bytes."""
     try:
         check_fits("model", what, size, _REMEDY)
     except checks.InputError as error:
@@ -75,9 +76,7 @@ def check_model(model: Model) -> None:
     """
     if not isinstance(model, Model):
         raise checks.refuse("model", "an instance of an esjax.Model", model)
-    checks.untraced("model", model)
-    for member in np.ndindex(model.batch_shape):
-        one = model[member] if member else model
+    for one in faults.members(model):
         try:
             ModelMdp(one, Objective())
         except TooLargeError:
@@ -87,7 +86,7 @@ def check_model(model: Model) -> None:
 class ModelMdp(Mdp):
     """The tables of a model that has been checked in every state that it can reach.
 
-    States are numbered as by `Model.index`.
+    States are numbered as by `Model.index`, and actions by their rows in `Model.actions`.
     """
 
     system: Model
@@ -97,25 +96,38 @@ class ModelMdp(Mdp):
         self.system, self.objective, self.size = model, objective, model.num_states
         sizes, laws = model.state_sizes, faults.fixed_laws(model)
         with running(self._identity):
-            (allowed, effect), events = jax.device_get(_tabulate(model, laws))
-            self.start = _first_state(model)
+            allowed, effect, events, firsts = jax.device_get(_tabulate(model, laws))
+        self.start = _first_state(sizes, firsts)
         for number, law in enumerate(laws):
             if law:  # its chances are in float64, which the traced tables are not
                 events[number] = law.chances.reshape(*[1] * (len(sizes) + 1), -1), events[number][1]
         self.unit = objective.weight * _least_cost([effect.cost, *(x.cost for _, x in events)])
 
-        layers, firsts = _classes(len(model.action_rows), jax.tree.leaves(events))
-        what = f"the values of {len(firsts)} classes of action in {self.size} states"
-        _check_fits(what, _LAYER_BYTES * len(firsts) * self.size)
-        if len(firsts) * self.size >= 2**31:
+        layers, examples = _classes(len(model.action_rows), jax.tree.leaves(events))
+        what = f"the values of {len(examples)} classes of action in {self.size} states"
+        _check_fits(what, _LAYER_BYTES * len(examples) * self.size)
+        if len(examples) * self.size >= 2**31:
             raise TooLargeError(f"model: {what} are too many; {_REMEDY}")
-        events = jax.tree.map(lambda x: x[firsts] if len(x) > 1 else x, events)
+        events = jax.tree.map(lambda table: table[examples] if len(table) > 1 else table, events)
         matrices = [EventMatrix(sizes, *event) for event in events]
-        self.events = Events(matrices, (len(firsts), *sizes.values()))
+        self.events = Events(matrices, (len(examples), *sizes.values()))
         self.decision: Decision = _decision(model, allowed, effect, layers)
 
-        wrong = (faults.is_wrong(sizes, effect) & allowed).any(0) | ~allowed[0]
-        self._reachable = self._explore(np.broadcast_to(wrong, self.events.shape[1:]).ravel())
+        wrong = faults.is_wrong(sizes, effect) & allowed
+        is_faulty = np.broadcast_to(wrong.any(0) | ~allowed[0], self.events.shape[1:]).ravel()
+
+        def checked_successors(states: np.ndarray) -> np.ndarray:
+            """The states that can follow these. It raises at a fault that it meets on the way."""
+            if (is_faulty & states).any():
+                raise self._decision_fault(int((is_faulty & states).argmax()), wrong)
+            after = np.asarray(_spread(self.decision, states, self.events.shape))
+            *before_each, at_the_end = self.events.met(after)
+            for number, (event, met) in enumerate(zip(matrices, before_each)):
+                if event.wrong.any() and (event.wrong & met).any():
+                    raise self._event_fault(number, states)
+            return at_the_end.any(0).ravel()
+
+        self._reachable = explore(self.start, self.size, checked_successors)
 
     @property
     def states(self) -> np.ndarray:
@@ -129,7 +141,7 @@ class ModelMdp(Mdp):
         return least - values, ModelTable.of(self.system, numbers)
 
     def _after(self, values: AnyArray) -> np.ndarray:
-        """The value of each post-decision state, flat."""
+        """For each post-decision state, flat: the events' mean cost plus the next state's value."""
         after = self.events.expect(self.objective.factor * np.asarray(values))
         if self.events.cost.any():
             after = (after.reshape(self.events.shape) + self.events.cost).ravel()
@@ -138,32 +150,32 @@ class ModelMdp(Mdp):
     def chain(self, policy: Policy, quick: bool = False) -> tuple[MarkovChain, np.ndarray]:
         with running(self._identity):
             numbers = _action_numbers(self.system, policy)
-        allowed, cost, after = self._pairs(numbers)
+        allowed, cost, after = self._taking(numbers)
         if not allowed.all():  # the first action stands in
-            _, cost, after = self._pairs(np.where(allowed, numbers, 0))
-        moves = Moves(np.arange(self.size), after, np.ones(self.size))
+            _, cost, after = self._taking(np.where(allowed, numbers, 0))
+        entries = np.ones(self.size), (np.arange(self.size), after)
+        moves = scipy.sparse.csr_array(entries, (self.size, math.prod(self.events.shape)))
         later = np.broadcast_to(self.events.cost, self.events.shape).ravel()[after]
         return MarkovChain(moves, self.events, self.start, quick), cost + later
 
-    def mean_bounds(
-        self, residual: AnyArray, policy: Table, sweeps: int, width: float
-    ) -> tuple[float, float]:
+    def mean_bounds(self, residual: AnyArray, policy: Table, sweeps: int, width: float) -> Bounds:
         residual, (chain, _) = np.asarray(residual), self.chain(policy, quick=True)
         lower, upper = span(residual, self.states)[0], span(residual, chain.reached)[1]
         if upper - lower > width and sweeps > _PATIENCE:
             # Along the policy's chain, the residual has the same long-run mean as the cost.
-            upper = chain.mean(residual, 1e-12, width / 4)[1]
+            upper = chain.mean(residual, Tolerance(1e-12, width / 4))[1]
             if self._components:
                 lower = max(lower, self._components.lower_bound(residual, self.start, sweeps))
         return lower, upper
 
     @functools.cached_property
     def _components(self) -> EndComponents | None:
+        """The model's end components, or None if its graph does not fit in memory."""
         actions, states, afters = len(self.system.action_rows), [], []
         if not EndComponents.fit(self.events, actions):
             return None
         for action in range(actions):
-            allowed, _, after = self._pairs(action)
+            allowed, _, after = self._taking(action)
             states.append(np.flatnonzero(allowed & self.states))
             afters.append(after[states[-1]])
         return EndComponents(self.events, np.concatenate(states), np.concatenate(afters))
@@ -175,77 +187,44 @@ class ModelMdp(Mdp):
     def to_table(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self.events.shape[1:])
 
-    def _pairs(self, numbers: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`Decision.of_action`, flat, for one action or for one of its own in each state."""
-        shape = self.events.shape[1:]
-        chosen = np.broadcast_to(numbers, self.size).reshape(1, *shape)
+    def _taking(self, numbers: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each state: whether an action is allowed, its cost, and its post-decision state.
+
+        `numbers` is one action for all states, or one for each.
+        """
+        chosen = np.broadcast_to(numbers, self.size).reshape(1, *self.events.shape[1:])
 
         def read(table: Array) -> np.ndarray:
-            whole = np.broadcast_to(table, (len(self.system.action_rows), *shape))
+            whole = np.broadcast_to(table, self.decision.shape)
             return np.take_along_axis(whole, chosen, 0).ravel()
 
         after = functools.reduce(np.add, map(read, self.decision.offsets))
         return read(self.decision.allowed), read(self.decision.cost), after
 
-    def _explore(self, wrong: np.ndarray) -> np.ndarray:
-        """The states that some run can reach. It stops at the first fault that it meets."""
-        seen = new = np.arange(self.size) == self.start
-        while new.any():
-            if (wrong & new).any():
-                raise self._decision_fault(int((wrong & new).argmax()))
-            after = np.asarray(_spread(self.decision, new, self.events.shape))
-            *before, last = self.events.met(after)
-            for number, (event, met) in enumerate(zip(self.events.matrices, before)):
-                if event.wrong.any() and (event.wrong & met).any():
-                    raise self._event_fault(number, new)
-            new = last.any(0).ravel() & ~seen
-            seen = seen | new
-        return seen
-
-    def _decision_fault(self, index: int) -> checks.InputError:
-        model = self.system
-        state, rows = model.state_at(jnp.int32(index)), jnp.asarray(model.action_rows)
-        effects = jax.vmap(lambda row: tables.decision_effect(model, state, row))(rows)
-        wrong = faults.is_wrong(model.state_sizes, effects) & model.mask(state)
-        return faults.explain(model, state, rows[wrong.argmax()])
+    def _decision_fault(self, index: int, wrong: Array) -> checks.InputError:
+        """The error for a state whose first action is forbidden, or that has a `wrong` action."""
+        model, parts = self.system, np.unravel_index(index, self.events.shape[1:])
+        action = np.moveaxis(np.broadcast_to(wrong, self.decision.shape), 0, -1)[parts].argmax()
+        return faults.explain(model, model.state_at(index), model.action_rows[action])
 
     def _event_fault(self, number: int, states: np.ndarray) -> checks.InputError:
-        """Traces the fault of an event back to one of these states and an action."""
+        """The error for a faulty event, traced back to one of these states and an action."""
         model, wrong = self.system, self.events.matrices[number].wrong
-        leads_there = self.events.before(number, wrong * 1.0).ravel() > 0
+        leads_there = self.events.before(number, wrong.astype(float)).ravel() > 0
         for action in range(len(model.action_rows)):
-            allowed, _, after = self._pairs(action)
+            allowed, _, after = self._taking(action)
             found = states & allowed & leads_there[after]
             if found.any():
                 break
-        met = self.events.met(np.arange(len(leads_there)) == after[found.argmax()])[number]
-        state = model.state_at(jnp.int32(found.argmax()))
-        there = model.state_at(jnp.int32((met & wrong).argmax() % self.size))
-        return faults.explain(model, state, jnp.asarray(model.action_rows[action]), number, there)
-
-
-def _first_state(model: Model) -> int:
-    """The index of the state in which every run starts. There must be just one."""
-    keys = np.random.default_rng(0).integers(2**32, size=(64, 2), dtype=np.uint32)
-    first = jax.device_get(_resets(model, keys))
-    for name, size in model.state_sizes.items():
-        if first[name].min() != first[name].max() or not 0 <= first[name][0] < size:
-            raise checks.InputError(
-                f"reset: must always give {name!r} the same value, from 0 to {size - 1}; let an "
-                "event of the first slot draw a random start"
-            )
-    sizes = model.state_sizes
-    return int(np.ravel_multi_index([first[name][0] for name in sizes], tuple(sizes.values())))
+        index = found.argmax()
+        met = self.events.met(np.arange(len(leads_there)) == after[index])[number]
+        state, there = model.state_at(index), model.state_at((met & wrong).argmax() % self.size)
+        return faults.explain(model, state, model.action_rows[action], number, there)
 
 
 @jax.jit
-def _resets(model: Model, keys: Array) -> Parts:
-    return jax.vmap(model.reset)(random_words.as_key(keys))
-
-
-@jax.jit
-def _tabulate(model: Model, laws: list[faults.FixedLaw | None]) -> Tables:
-    """The decision's tables, and each event's chances and effects.
+def _tabulate(model: Model, laws: list[faults.FixedLaw | None]) -> _Tables:
+    """Whether the actions are allowed, their effect, each event's tables, and 64 first states.
 
     This runs in the user's precision, so that the tables hold just what the simulator computes.
     """
@@ -253,7 +232,20 @@ def _tabulate(model: Model, laws: list[faults.FixedLaw | None]) -> Tables:
         tables.tabulate(model, functools.partial(faults.law_and_effects, model, number, law))
         for number, law in enumerate(laws)
     ]
-    return tables.decision_tables(model), events
+    words = np.random.default_rng(0).integers(2**32, size=(64, 2), dtype=np.uint32)
+    firsts = jax.vmap(model.reset)(random_words.as_key(jnp.asarray(words)))
+    return *tables.decision_tables(model), events, firsts
+
+
+def _first_state(sizes: dict[str, int], firsts: dict[str, np.ndarray]) -> int:
+    """The index of the first state, from those of some runs, which must all be the same."""
+    for name, size in sizes.items():
+        if firsts[name].min() != firsts[name].max() or not 0 <= firsts[name][0] < size:
+            raise checks.InputError(
+                f"reset: must always give {name!r} the same value, from 0 to {size - 1}; let an "
+                "event of the first slot draw a random start"
+            )
+    return int(np.ravel_multi_index([firsts[name][0] for name in sizes], tuple(sizes.values())))
 
 
 def _action_numbers(model: Model, policy: Policy) -> np.ndarray:
@@ -269,11 +261,14 @@ def _action_numbers(model: Model, policy: Policy) -> np.ndarray:
 
 @jax.jit
 def _numbers_of(model: Model, actions: Array) -> Array:
+    """The number of each of these actions, or 0 for one that the model does not list."""
     return jax.vmap(model.action_number)(actions.astype(jnp.int32)).clip(0)
 
 
 @jax.jit
 def _numbers_taken(policy: Policy, model: Model, states: Array, repeats: Array) -> Array:
+    """The action that a policy takes in each of these states, with new draws for each repeat."""
+
     def number(index: Array, repeat: Array) -> Array:
         key = random_words.as_key(jnp.stack([index, repeat]).astype(jnp.uint32))
         state, words = model.state_at(index), random_words.draw(key, policy.num_words(model))
@@ -283,28 +278,32 @@ def _numbers_taken(policy: Policy, model: Model, states: Array, repeats: Array) 
 
 
 def _classes(actions: int, event_tables: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The class of each action, among those that no event tells apart, and the first of each."""
-    marks = np.zeros((actions, 1 + len(event_tables)), np.int32)
+    """Groups the actions whose rows are equal in every table of the events.
+
+    It returns the class of each action, and one action of each class.
+    """
+    marks = np.zeros((actions, 1 + len(event_tables)), np.int32)  # equal rows get equal marks
     for column, table in enumerate(event_tables):
         seen: dict[bytes, int] = {}
         if len(table) > 1:
-            marks[:, column] = [seen.setdefault(x.tobytes(), len(seen)) for x in table]
-    _, firsts, classes = np.unique(marks, return_index=True, return_inverse=True, axis=0)
-    return classes.ravel().astype(np.int32), firsts
+            marks[:, column] = [seen.setdefault(row.tobytes(), len(seen)) for row in table]
+    _, examples, classes = np.unique(marks, return_index=True, return_inverse=True, axis=0)
+    return classes.ravel().astype(np.int32), examples
 
 
 def _least_cost(costs: list[np.ndarray]) -> float:
+    """The least size of any cost that is not 0, or 1 if they all are."""
     least = min(np.abs(x).min(where=np.abs(x) > 0, initial=np.inf) for x in costs)
     return float(least) if least < np.inf else 1.0
 
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _spread(decision: Decision, states: Array, shape: tuple[int, ...]) -> Array:
-    """A flat mask of the post-decision states to which any action leads from these states."""
+    """A flat mask of the post-decision states, of this shape, to which these states can lead."""
     size = math.prod(shape)
 
-    def mark(number: Array, after: Array) -> Array:
-        allowed, _, place = decision.of_action(number)
+    def mark(action: Array, after: Array) -> Array:
+        allowed, _, place = decision.of_action(action)
         place = jnp.where(allowed & states.reshape(shape[1:]), place, size)
         return after.at[place].set(True, mode="drop")
 

@@ -13,7 +13,7 @@ makes it exact for a leak that is rounded at random.
 import numpy as np
 import scipy  # its parts load when first used
 
-from esjax.exact.factored_mdp import context_matrix
+from esjax.exact.contexts import context_matrix
 from esjax.model.arrivals.process import Outcomes
 from esjax.model.environment import Env
 
@@ -36,6 +36,7 @@ class BatteryRevenue:
         self._capacity = float(env.energy_buffer)
         # The simulator computes the leak in float32, so it may lose slightly less than this.
         self._keep = 1 - float(env.battery.leakage) * (1 - 2.0**-22)
+        # Idling is rounded at random, so each harvest gives two outcomes of the net gain.
         idle, more = divmod(float(env.battery.idle_energy), 1)
         net = np.concatenate([law.amounts[:, 0] - idle - extra for extra in (0, 1)])
         chances = np.outer([1 - more, more], law.probability).ravel()
@@ -43,6 +44,7 @@ class BatteryRevenue:
         order = np.lexsort((net, context))
         order = order[chances[order] > 0]
         ends = np.searchsorted(context[order], np.arange(1, law.num_contexts))
+        # For each context: the net gains in rising order, their chances, and the next contexts.
         self._laws = [(net[x], chances[x], after[x]) for x in np.split(order, ends)]
         kept = np.bincount(context, chances * np.clip(net, 0, self._capacity))
         self.mean = float(self.shares @ kept) * (1 + 1e-8)
@@ -54,7 +56,7 @@ class BatteryRevenue:
         return float(self.shares @ sales + rounding)
 
     def sales(self, context: int, left: float) -> np.ndarray:
-        """The units credited at each context's price, to a slot in `context` that leaves `left`."""
+        """The formula above for a slot in `context`, as the coefficient of each context's price."""
         net, chances, after = self._laws[context]
         charges = np.clip(self._keep * left + net, 0, self._capacity)
         units = np.bincount(after, chances * charges, len(self.shares))
@@ -95,14 +97,16 @@ def split_by_duration(law: Outcomes) -> Outcomes:
     """
     most = min(_MOST_STAGES, _MOST_CONTEXTS // law.num_contexts, _MOST_OUTCOMES // len(law.context))
     stays = law.context == law.next_context
-    leaving = law.expect(~stays)
-    counts = np.where((leaving > 0) & (law.expect(stays) > 0), max(most, 1), 1)
-    first, parts = np.cumsum(counts) - counts, []
-    for stage in range(counts.max()):
-        advancing = np.where(stage + 1 < counts, np.minimum(leaving * counts / _SPELLS, 1), 0)
-        advance = np.where(stays, advancing[law.context], 0)
-        for step, chance in enumerate((1 - advance, advance)):
+    leaving = law.expect(~stays)  # by context, as are the next two
+    stages = np.where((leaving > 0) & (law.expect(stays) > 0), max(most, 1), 1)
+    first = np.cumsum(stages) - stages  # the new number of its stage 0
+    parts = []
+    for stage in range(stages.max()):
+        advancing = np.where(stage + 1 < stages, np.minimum(leaving * stages / _SPELLS, 1), 0)
+        advance = np.where(stays, advancing[law.context], 0)  # its chance, for each outcome
+        for step, chance in ((0, 1 - advance), (1, advance)):
             after = first[law.next_context] + np.where(stays, stage + step, 0)
             fields = first[law.context] + stage, after, law.amounts, law.probability * chance
-            parts.append([x[(stage < counts[law.context]) & (chance > 0)] for x in fields])
-    return Outcomes(int(counts.sum()), *map(np.concatenate, zip(*parts)))
+            exists = (stage < stages[law.context]) & (chance > 0)
+            parts.append([field[exists] for field in fields])
+    return Outcomes(int(stages.sum()), *map(np.concatenate, zip(*parts)))

@@ -23,8 +23,7 @@ import numpy as np
 import scipy  # its parts load when first used
 
 from esjax.exact.lower_bound.battery_revenue import BatteryRevenue
-from esjax.exact.lower_bound.priced_node import PricedNode
-from esjax.exact.node_mdp import NodeMDP, all_nodes
+from esjax.exact.lower_bound.node_mdp import NodeMDP, PricedNode, all_nodes
 from esjax.model.environment import Env
 
 _ROUNDS = 60
@@ -57,16 +56,17 @@ def context_price_bound(
     if max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
         return 0.0, single
     priced = {PricedNode(node, battery): float(copies) for node, copies in nodes.items()}
-    count = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES)
-    weight = np.zeros((len(single), 1))
-    weight[0] = float(env.energy_weight) / unit
+    own_costs = np.zeros((len(single), 1))  # what a unit of each resource costs before any price
+    own_costs[0] = float(env.energy_weight) / unit
+    # Each of the single prices is the best if the other is 0, so together they start at half.
     start = np.tile(single[:, None] / max(np.count_nonzero(single), 1), contexts)
-    scale = np.array([[env.num_nodes / battery.mean]])
+    scale = np.array([env.num_nodes / battery.mean])
     if turns:
-        scale = np.maximum(single, [scale.item(), env.num_nodes / turns])[:, None]
-    sample = _sample(priced, count, start + weight)
-    prices = _search(sample, battery, turns, weight, start, scale)
-    costs = (copies * node.cost_bound(prices + weight) for node, copies in priced.items())
+        scale = np.maximum(single, [scale.item(), env.num_nodes / turns])
+    count = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES)
+    sample = _sample(priced, count, start + own_costs)
+    prices = _search(sample, battery, turns, own_costs, start, scale[:, None])
+    costs = (copies * node.cost_bound(prices + own_costs) for node, copies in priced.items())
     revenue = battery.upper_bound(prices[0]) + turns * float((prices[1:] @ battery.shares).sum())
     return sum(costs) - revenue, prices @ battery.shares
 
@@ -96,20 +96,21 @@ def _sample(
 
 
 class _MasterProblem:
-    """The linear program, over the prices, each context's revenue and each node's cost."""
+    """The linear program. Its variables are the prices, each context's revenue, each node's cost.
+
+    The prices are flat, and each is in units of its resource's `scale`.
+    """
 
     def __init__(
-        self, weights: list[float], battery: BatteryRevenue, turns: int, scale: np.ndarray
+        self, copies: list[float], battery: BatteryRevenue, turns: int, scale: np.ndarray
     ) -> None:
         self._battery, self._contexts = battery, len(battery.shares)
-        self._scale = scale.repeat(self._contexts)  # the unit of each price
+        self._scale = scale.repeat(self._contexts)
         # The turns are paid for directly, and the energy through the battery's revenue.
         gains = np.outer([0, -turns] if turns else [0], battery.shares).ravel()
-        self._objective = np.concatenate([self._scale * gains, -battery.shares, weights])
-        self._columns: list[np.ndarray] = []
-        self._entries: list[np.ndarray] = []
-        self._limits: list[float] = []
-        self._lefts: set[tuple[int, float]] = set()
+        self._objective = np.concatenate([self._scale * gains, -battery.shares, copies])
+        self._cuts: list[tuple[np.ndarray, np.ndarray, float]] = []  # columns, entries, limit
+        self._lefts: set[tuple[int, float]] = set()  # those of the battery's cuts so far
         for context in range(self._contexts):
             for left in np.quantile(battery.breakpoints(context), [0, 0.5, 1], method="nearest"):
                 self.add_battery_cut(context, left)
@@ -124,49 +125,51 @@ class _MasterProblem:
             self._lefts.add((context, left))
             # Unscaled, the rows of a large battery would be ill-conditioned.
             size = 1 + left * self._scale[0] / 1e3
-            self._add(self._battery.sales(context, left) / size, context, -1 / size)
+            self._add(self._battery.sales(context, left) / size, context, -1 / size, 0.0)
+
+    def _add(self, slopes: np.ndarray, variable: int, factor: float, limit: float) -> None:
+        """Adds `slopes . prices + factor * x <= limit`, where x is a variable after the prices."""
+        used = np.flatnonzero(slopes)
+        columns = np.append(used, len(self._scale) + variable)
+        self._cuts.append((columns, np.append(self._scale[used] * slopes[used], factor), limit))
 
     def maximize(self, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The maximum under the cuts for prices in [low, high], and its prices; None on failure."""
         free = [(None, None)] * (len(self._objective) - low.size)
         bounds = [*zip(low.ravel() / self._scale, high.ravel() / self._scale), *free]
-        ends = np.cumsum([0, *map(len, self._columns)])
-        rows = scipy.sparse.csr_array((*map(np.concatenate, (self._entries, self._columns)), ends))
-        found = scipy.optimize.linprog(-self._objective, rows, self._limits, bounds=bounds)
+        columns, entries, limits = zip(*self._cuts)
+        row_starts = np.cumsum([0, *map(len, columns)])
+        rows = scipy.sparse.csr_array((np.hstack(entries), np.hstack(columns), row_starts))
+        found = scipy.optimize.linprog(-self._objective, rows, limits, bounds=bounds)
         if not found.success:
             return None
         return -found.fun, (self._scale * found.x[: low.size].clip(0)).reshape(low.shape)
-
-    def _add(self, slopes: np.ndarray, variable: int, factor: float, limit: float = 0.0) -> None:
-        (used,) = np.nonzero(slopes)
-        self._columns.append(np.append(used, len(self._scale) + variable))
-        self._entries.append(np.append(self._scale[used] * slopes[used], factor))
-        self._limits.append(limit)
 
 
 def _search(
     priced: Mapping[PricedNode, float],
     battery: BatteryRevenue,
     turns: int,
-    weight: np.ndarray,
+    own_costs: np.ndarray,
     centre: np.ndarray,
     scale: np.ndarray,
 ) -> np.ndarray:
     """The best prices found, starting from `centre`.
 
-    `turns` is the cap on senders or 0, and `scale` a typical price of each resource. The nodes pay
-    `weight`, the energy's own cost, on top of the prices.
+    `priced` has the number of copies of each node. `turns` is the cap on senders or 0, and `scale`
+    a typical price of each resource. The nodes pay `own_costs` on top of the prices.
     """
     master = _MasterProblem(list(priced.values()), battery, turns, scale)
 
     def value(prices: np.ndarray) -> float:
+        """An estimate of the dual function. The best responses behind it become new cuts."""
         total = -turns * float((prices[1:] @ battery.shares).sum())
         for context, share in enumerate(battery.shares):
             left = battery.best_left(context, prices[0])
             master.add_battery_cut(context, left)
             total -= share * battery.sales(context, left) @ prices[0]
         for index, (node, copies) in enumerate(priced.items()):
-            response = node.best_response(prices + weight)
+            response = node.best_response(prices + own_costs)
             paid = response.spent.ravel() @ prices.ravel()
             master.add_node_cut(index, response.cost - paid, response.spent)
             total += copies * response.cost

@@ -10,7 +10,7 @@ A cap of m senders is relaxed in the same way: a turn to send has a price, and m
 taken off again.
 
 A subproblem is one node with no battery (`node_mdp`) or, where that is small enough to solve, a few
-nodes with the whole battery to themselves (`node_group`). This module searches for one price for
+nodes with the whole battery to themselves (`_Group`). This module searches for one price for
 all slots, and `cutting_plane` for one price for each context of the harvest. The best bound wins.
 """
 
@@ -21,21 +21,25 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # its parts load when first used
 
 from esjax.arrays import checks
-from esjax.exact import factored_mdp
+from esjax.exact import bellman, factored_mdp
+from esjax.exact.contexts import closed_states
+from esjax.exact.env_mdp import NUMPY_STATES, random_nodes
+from esjax.exact.host_sweep import minimize_splits, senders_of
 from esjax.exact.lower_bound.battery_revenue import BatteryRevenue, split_by_duration
 from esjax.exact.lower_bound.cutting_plane import context_price_bound
-from esjax.exact.lower_bound.node_group import NodeGroup
-from esjax.exact.node_mdp import NodeMDP, all_nodes
+from esjax.exact.lower_bound.node_mdp import NodeMDP, all_nodes
 from esjax.exact.value_iteration import iterate, rounding_error
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Outcomes
 from esjax.model.environment import Env
 
 _GROUPED_NODES = 8  # groups are solved only in systems of at most this many nodes
+# For a group: the most entries of its matrices, and pairs of a state and a random joint option.
+_MATRIX_ENTRIES, _MOST_PAIRS = 1e6, 2e6
 _MOST_CONTEXTS = 1000  # of an autoregressive harvest; with more, only its mean is used
-_GOLDEN = 0.382  # 2 minus the golden ratio
 _SWEEPS = 400  # for one subproblem at one price; stopping early only loosens the bound
 
 
@@ -63,36 +67,79 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
         (harvest,) = process.outcomes()
         battery = BatteryRevenue(env, split_by_duration(harvest))
         energy = battery.mean
+    # What a slot offers of each resource, and what a unit of each costs before any price.
     supply = np.array([energy, env.max_senders] if env.max_senders else [energy], float)
     axes = np.eye(len(supply))
-    search = functools.partial(_best_along, supply, axes[0] * float(env.energy_weight) / unit)
+    own_costs = axes[0] * float(env.energy_weight) / unit
 
     # The first prices are the best for each resource, while the other one is free.
-    alone = [search(parts, axis) for axis in axes]
+    alone = [_best_along(axis, parts, supply, own_costs) for axis in axes]
     bounds, prices = [bound for bound, _ in alone], [price for _, price in alone]
     if battery is not None:
         bound, joint = context_price_bound(env, battery, unit, np.array(prices))
         bounds.append(bound)
         if groups := _groups(env, nodes, harvest, group_size):
             rays = [*axes, joint] if len(joint) > 1 and joint.all() else axes
-            bounds += [search(groups, ray)[0] for ray in rays]
-    return unit * max(*bounds, 0.0)
+            bounds += [_best_along(ray, groups, supply, own_costs)[0] for ray in rays]
+    return unit * float(max(*bounds, 0.0))
+
+
+class _Group:
+    """A few nodes that pay for what they use, and have the battery to themselves.
+
+    Spending by the other nodes can only lower the charge, so the group can do here all that it can
+    do in the real system, and its optimal cost is a lower bound. Unlike single nodes, it feels the
+    battery's limits and the cap on senders, which makes the bound tighter.
+
+    Its states are the harvest's context, the battery's empty space, and each node's own state.
+    """
+
+    def __init__(self, env: Env, harvest: Outcomes, nodes: Sequence[NodeMDP]) -> None:
+        battery = harvest.num_contexts, env.energy_buffer + 1
+        self._nodes, self._shape = nodes, (*battery, *(node.size for node in nodes))
+        self._charging = bellman.compact(factored_mdp.battery_factor_of(env, harvest).matrix)
+        self._senders = senders_of(env, [x.index for x in nodes], [len(x.contexts) for x in nodes])
+        self._turns = env.max_senders or len(nodes)
+        charges = closed_states(battery, harvest, int(env.battery.initial_energy))[:, ::-1]
+        masks = (node.possible for node in nodes)
+        self.possible = functools.reduce(np.logical_and.outer, masks, charges).ravel()
+
+    @staticmethod
+    def is_small(env: Env, nodes: Sequence[NodeMDP]) -> bool:
+        """Whether these nodes can be solved together, at many prices, in seconds."""
+        battery = env.harvest.num_contexts * (env.energy_buffer + 1)
+        states = battery * math.prod(node.size for node in nodes)
+        entries = battery * (battery + float(env.battery.idle_energy))
+        entries += sum(node.arrivals.size for node in nodes)
+        menus = [env.link.menus[x.index] for x in nodes if x.index in random_nodes(env)]
+        pairs = states * math.prod(map(len, menus))
+        return states <= NUMPY_STATES and entries <= _MATRIX_ENTRIES and pairs <= _MOST_PAIRS
+
+    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`T values - values`, at these prices of energy and, if there is a second, of a turn."""
+        after = (self._charging @ values.reshape(self._charging.shape[0], -1)).reshape(self._shape)
+        for node, sender in zip(self._nodes, self._senders):
+            in_front = sender.swap(after)
+            after = sender.swap(node.post_decision(in_front).reshape(in_front.shape))
+        # A charge on the empty space after sending, less that before, is one on the energy spent.
+        charge = prices[0] * np.indices(self._shape, sparse=True)[1]
+        start = bellman.Minimum(after + charge)
+        least = minimize_splits(start, self._senders, self._turns, prices[1:].sum()).values
+        return (least - charge).ravel() - values
 
 
 class _Subproblem:
-    """Called with prices, it bounds from below the total optimal cost of `copies` equal MDPs.
+    """So many copies of an MDP. Each solve starts value iteration from the values of the last."""
 
-    Each call starts value iteration from the values of the last.
-    """
-
-    def __init__(self, mdp: NodeMDP | NodeGroup, copies: int) -> None:
-        self.residual, self.copies = mdp.residual, copies
+    def __init__(self, mdp: NodeMDP | _Group, copies: int) -> None:
+        self.mdp, self.copies = mdp, copies
         self.values = np.zeros(len(mdp.possible))
         self.states = None if mdp.possible.all() else mdp.possible
 
-    def __call__(self, prices: np.ndarray) -> float:
+    def cost_bound(self, prices: np.ndarray) -> float:
+        """A lower bound on the total optimal cost of the copies, at a price for each resource."""
         best = -math.inf
-        iterates = iterate(lambda x, _: self.residual(prices, x), self.values, self.states)
+        iterates = iterate(lambda x, _: self.mdp.residual(prices, x), self.values, self.states)
         for now in itertools.islice(iterates, _SWEEPS):
             if now.low > best:
                 best, self.values = now.low, np.asarray(now.values)
@@ -111,35 +158,31 @@ def _groups(env: Env, nodes: list[NodeMDP], harvest: Outcomes, most: int) -> lis
     for size in range(min(most, len(nodes)), 0, -1):
         starts = range(0, len(nodes), size)
         groups = collections.Counter(tuple(nodes[start : start + size]) for start in starts)
-        if all(NodeGroup.is_small(env, group) for group in groups):
-            return [_Subproblem(NodeGroup(env, harvest, x), copies) for x, copies in groups.items()]
+        if all(_Group.is_small(env, group) for group in groups):
+            return [_Subproblem(_Group(env, harvest, x), copies) for x, copies in groups.items()]
     return []
 
 
 def _best_along(
-    supply: np.ndarray, own_costs: np.ndarray, parts: Sequence[_Subproblem], ray: np.ndarray
+    ray: np.ndarray, parts: Sequence[_Subproblem], supply: np.ndarray, own_costs: np.ndarray
 ) -> tuple[float, float]:
-    """Maximises the dual function over the prices `t * ray`: returns the bound, and that t.
+    """Maximises the dual function, which is concave, over the prices `t * ray`: the bound, and t.
 
     `supply` is the mean of each resource that a slot offers. The nodes pay `own_costs`, which holds
-    the energy's weight, on top of the prices. The dual function is concave, so a golden-section
-    search finds its maximum.
+    the energy's weight, on top of the prices.
     """
 
     @functools.cache
     def bound(t: float) -> float:
-        return sum(part(own_costs + t * ray) for part in parts) - t * float(ray @ supply)
+        return sum(part.cost_bound(own_costs + t * ray) for part in parts) - t * float(ray @ supply)
 
     # First bracket the maximum. With a fine unit of energy, it may lie at a very small price.
-    middle = next((x for x in (1e-3, 1e-5, 1e-7) if bound(x) > bound(0.0)), 0.0)
+    middle = next((t for t in (1e-3, 1e-5, 1e-7) if bound(t) > bound(0.0)), 0.0)
     before, after = 0.0, 4 * middle
     while bound(after) > bound(middle) and after < 1e12:
         before, middle, after = middle, after, 4 * after
-    for _ in range(16):
-        farther = after if after - middle > middle - before else before
-        left, right = sorted([middle, middle + _GOLDEN * (farther - middle)])
-        if bound(right) > bound(left):
-            before, middle = left, right
-        else:
-            middle, after = left, right
-    return bound(middle), middle
+    found = scipy.optimize.minimize_scalar(
+        lambda t: -bound(t), bounds=(before, after), options={"xatol": 1e-3 * middle}
+    )
+    best = max(middle, float(found.x), key=bound)
+    return bound(best), best

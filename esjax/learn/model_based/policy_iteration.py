@@ -20,7 +20,7 @@ from esjax.arrays.indexing import lookup, places
 from esjax.exact import bellman
 from esjax.exact.bellman import Minimum
 from esjax.exact.factored_mdp import Factor, Layout
-from esjax.exact.options import transmission_outcomes
+from esjax.exact.bellman import transmission_outcomes
 from esjax.exact.value_iteration import DAMPING
 from esjax.learn.model_based.link_estimation import LinkEstimate
 

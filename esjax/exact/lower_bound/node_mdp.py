@@ -1,0 +1,229 @@
+"""The subproblem of one node in the Lagrangian relaxation: it has no battery, and buys its energy.
+
+At the price p, the node's Bellman equation is
+
+    g + V(s) = min over options a of  p * energy(a) + E[cost(x) + V(next state) | s, a],
+
+where x is the post-decision state. There are one or two *resources*, each with a price: energy and,
+under a cap on senders, a turn to send, which every option but idling takes.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # its parts load when first used
+
+from esjax.arrays.memory import check_fits
+from esjax.exact import factored_mdp
+from esjax.exact.contexts import closed_states, context_matrix
+from esjax.exact.host_sweep import sending_matrix
+from esjax.exact.lower_bound.battery_revenue import BatteryRevenue
+from esjax.exact.markov_chain import MarkovChain
+from esjax.exact.value_iteration import DAMPING, rounding_error
+from esjax.model.arrivals.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.laws import Independent
+from esjax.model.arrivals.process import Outcomes, Process
+from esjax.model.environment import Env
+
+_AUTOREGRESSIVE_STATES = 4096  # the most states of a node whose autoregressive context is kept
+_AUTOREGRESSIVE_OUTCOMES = 20_000  # the most joint arrivals of such a process that are listed
+_MOST_OPTIONS = 2048  # for one channel state; stochastic rounding has one for each unit of energy
+_REMEDY = "use coarser units of data, or compare policies with esjax.evaluate"
+_NO_FADING = Outcomes(1, np.zeros(1, int), np.zeros(1, int), np.zeros((1, 0), int), np.ones(1))
+
+_SWEEPS = 12  # in a round of a `PricedNode`; convergence is tested after each round
+_ROUGH_ROUNDS, _ROUGH = 20, 1e-2  # for an estimate: the most rounds, and the change that ends them
+_FINE_ROUNDS, _FINE = 100, 1e-4  # for a bound: the most rounds, and the relative gap that ends them
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NodeMDP:
+    """One node's MDP. Its states are (channel state, context of the arrivals, queue), flattened."""
+
+    index: int  # of the node, or of the first that is equal to it
+    fading: np.ndarray  # the transition matrix of the channel
+    contexts: np.ndarray  # the transition matrix of the context of the arrivals
+    arrivals: np.ndarray  # the transition matrix of (context, queue) under the arrivals
+    cost: np.ndarray  # (states,) the expected holding and dropping cost of a post-decision state
+    possible: np.ndarray  # (states,) a mask of those that can occur
+    usage: np.ndarray  # (2, options, states) what each option takes of each resource
+    sending: "scipy.sparse.csr_array"  # (options * states, states) to the post-decision states
+
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
+    def post_decision(self, values: np.ndarray) -> np.ndarray:
+        """The slot's cost plus the expected next value, for `values` of (states, any batch)."""
+        values = self.arrivals @ values.reshape(len(self.fading), len(self.arrivals), -1)
+        values = self.fading @ values.reshape(len(self.fading), -1)
+        return values.reshape(self.size, -1) + self.cost[:, None]
+
+    def propagate(self, chances: np.ndarray) -> np.ndarray:
+        """The distribution of the next state, from (states, any batch) of post-decision states."""
+        chances = self.arrivals.T @ chances.reshape(len(self.fading), len(self.arrivals), -1)
+        return (self.fading.T @ chances.reshape(len(self.fading), -1)).reshape(self.size, -1)
+
+    def payments(self, prices: np.ndarray) -> np.ndarray:
+        """What each option pays: (options, states, any batch), at prices of (resources, batch)."""
+        return functools.reduce(np.add, map(np.multiply.outer, self.usage, prices))
+
+    def action_values(self, values: np.ndarray, payments: np.ndarray) -> np.ndarray:
+        """Q(option, state) for these next values, in the shape of `payments`."""
+        return (self.sending @ self.post_decision(values)).reshape(payments.shape) + payments
+
+    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The Bellman residual `T values - values`, with the same prices in all slots."""
+        return self.action_values(values, self.payments(prices)).min(0) - values
+
+
+def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[NodeMDP]:
+    """The MDP of each node, with costs divided by `unit`. Equal nodes share one object."""
+    link, weights = env.link, factored_mdp.node_weights(env)
+    laws = [law for process in env.data for law in _data_laws(env, process)]
+    fadings = [_NO_FADING] * len(laws) if env.channels is None else env.channels.outcomes()
+    successes = factored_mdp.success_probabilities(env)
+    made: dict[tuple[bytes, ...], NodeMDP] = {}
+    nodes, size = [], 0
+    for index, (law, fading, success) in enumerate(zip(laws, fadings, successes)):
+        own = success, link.first[index], weights[:, index], env.is_age[index]
+        key = tuple(np.asarray(field).tobytes() for field in (*law, *fading, *own))
+        if key not in made:
+            shape = fading.num_contexts, law.num_contexts, env.data_buffers[index] + 1
+            energy, bits = _options(env, index, most_options)
+            rows = math.prod(shape[1:])
+            size += 32 * rows * (rows + 8 * energy.size)
+            check_fits("data_buffer", "the nodes' matrices", size, _REMEDY)
+            channel, _, queue = np.indices(shape).reshape(3, -1)
+            factor = factored_mdp.queue_factor_of(env, law, [index])
+            possible = np.outer(closed_states(shape[:1], fading), closed_states(shape[1:], law))
+            made[key] = NodeMDP(
+                index=index,
+                fading=context_matrix(fading),
+                contexts=context_matrix(law),
+                arrivals=factor.matrix,
+                cost=np.tile(factor.cost / unit, fading.num_contexts),
+                possible=possible.ravel(),
+                usage=np.stack([energy, energy > 0])[..., channel],
+                sending=sending_matrix(bits[:, channel], success[channel], queue),
+            )
+        nodes.append(made[key])
+    return nodes
+
+
+def _options(env: Env, node: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The energy and the mean bits of at most so many options of a node: (options, channel states).
+
+    If it has more, each run of large amounts becomes one option, which sends the most bits of the
+    run for its least energy. That can only lower the node's cost, so a lower bound stays valid.
+    """
+    curves = env.link.curves_of(node)
+    energy, bits = env.link.levels[curves].T, env.link.level_bits[curves].T
+    count = int(energy.argmax(0).max()) + 1  # any later rows only repeat the last level
+    starts, half = np.arange(count), most // 2
+    if count > most:
+        starts = np.union1d(starts[:half], np.geomspace(half, count - 1, half).astype(int))
+    ends = np.append(starts[1:], count) - 1
+    return energy[starts], bits[ends]
+
+
+def _data_laws(env: Env, process: Process) -> list[Outcomes]:
+    """The marginal arrivals at each node of a process, with the context of the whole process."""
+    if isinstance(process, AutoregressiveProcess) and (
+        (process.cap + 1) ** process.width > _AUTOREGRESSIVE_OUTCOMES
+        or process.num_contexts * (env.data_buffer + 1) > _AUTOREGRESSIVE_STATES
+    ):
+        # The context is too large to keep. The noise alone never exceeds the arrivals, and less
+        # data never costs more, so a lower bound stays valid.
+        noise = Independent(process.noise).outcomes()
+        return [law._replace(amounts=np.minimum(law.amounts, process.cap)) for law in noise]
+    return [
+        law._replace(amounts=law.amounts[:, [node]])
+        for law in process.outcomes()
+        for node in range(law.amounts.shape[1])
+    ]
+
+
+class Response(NamedTuple):
+    """The long-run averages of a node's best response to some prices."""
+
+    cost: float  # per slot, with its payments
+    spent: np.ndarray  # (resources, contexts) the mean use in each context, times its share
+
+
+class PricedNode:
+    """A node that sees the harvest's context, on which the prices (resources, contexts) depend.
+
+    Its arrays are (node states, harvest contexts). Each call starts from the values, and from the
+    share of the time spent in each state, that the last call left.
+    """
+
+    def __init__(self, node: NodeMDP, battery: BatteryRevenue) -> None:
+        self.node, self._shares, self._harvest = node, battery.shares, battery.matrix
+        self._harvest_back, self._sending_back = battery.matrix.T, node.sending.T
+        together = MarkovChain.of_factors([node.fading, node.contexts, battery.matrix.toarray()])
+        queues = len(node.arrivals) // len(node.contexts)
+        occurs = together.reached.reshape(-1, len(self._shares)).repeat(queues, 0)
+        self._possible = occurs & node.possible[:, None]
+        self._values = np.zeros(self._possible.shape)
+        self._occupancy = self._possible * self._shares / np.maximum(self._possible.sum(0), 1)
+
+    def best_response(self, prices: np.ndarray) -> Response:
+        """Estimates the optimal policy at these prices, and then its stationary distribution."""
+        paid, usage = self.node.payments(prices), self.node.usage[: len(prices), ..., None]
+        for _ in range(_ROUGH_ROUNDS):
+            before = self._values
+            q = self._improve(paid)
+            if (self._occupancy * np.abs(self._values - before)).sum() < _ROUGH:
+                break
+        # (options, states, contexts) whether each option is the best.
+        chosen = q.argmin(0) == np.arange(len(q))[:, None, None]
+        for _ in range(_ROUGH_ROUNDS):
+            before = self._occupancy
+            for _ in range(_SWEEPS):
+                by_option = (chosen * self._occupancy).reshape(-1, len(self._shares))
+                after = self.node.propagate(self._sending_back @ by_option)
+                after = (self._harvest_back @ after.T).T
+                self._occupancy = self._occupancy + DAMPING * (after - self._occupancy)
+            if np.abs(self._occupancy - before).sum() < _ROUGH:
+                break
+        cost = (self._occupancy * (q.min(0) - self._values)).sum()
+        spent = [(chosen * self._occupancy * taken).sum((0, 1)) for taken in usage]
+        return Response(float(cost), np.stack(spent))
+
+    def cost_bound(self, prices: np.ndarray) -> float:
+        """A rigorous lower bound on the node's optimal cost at these prices.
+
+        A day is a slow cycle, on which the usual bounds of value iteration would close very slowly.
+        But no policy changes the stationary share of a context h, so for any values V,
+
+            optimal cost >= sum over h of share(h) * min over s of (T V - V)(s, h).
+
+        The sweeps then need only outlast the mixing time of the node itself.
+        """
+        paid, best, recurs = self.node.payments(prices), -math.inf, self._shares > 0
+        shares, states = self._shares[recurs], self._possible[:, recurs]
+        for _ in range(_FINE_ROUNDS):
+            q = self._improve(paid)
+            residual = (q.min(0) - self._values)[:, recurs]
+            low = float(shares @ residual.min(0, where=states, initial=np.inf))
+            high = float(shares @ residual.max(0, where=states, initial=-np.inf))
+            best = max(best, low - rounding_error(self._values, low, 3, self._possible))
+            if high - low <= _FINE * max(low, 0.1):
+                break
+        return best
+
+    def _improve(self, paid: np.ndarray) -> np.ndarray:
+        """Runs a round of value iteration, and returns Q(option, state, context) after it."""
+
+        def action_values() -> np.ndarray:
+            return self.node.action_values((self._harvest @ self._values.T).T, paid)
+
+        for _ in range(_SWEEPS):
+            self._values = self._values + DAMPING * (action_values().min(0) - self._values)
+        # Subtracting a constant for each context changes neither the policy nor the bound.
+        self._values -= self._values[self._possible.argmax(0), np.arange(len(self._shares))]
+        return action_values()
