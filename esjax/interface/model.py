@@ -22,7 +22,7 @@ from esjax.arrays.alias import AliasTable
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import Pytree, is_traced
 from esjax.interface.event import Change, Event, Parts, draw, is_no_law
-from esjax.interface.model_gauge import ModelGauge
+from esjax.interface.gauge import Gauge
 from esjax.interface.simulator import Simulator, slot_shapes
 
 _HOOKS = {"sizes", "actions", "allowed", "act", "events", "reset", "cost_unit"}
@@ -237,8 +237,8 @@ class Model(Simulator[Parts, Parts]):
         return jnp.shape(self._nan_if_invalid)
 
     @property
-    def gauge(self) -> ModelGauge:
-        return ModelGauge(self)
+    def gauge(self) -> Gauge:
+        return Gauge(self)
 
     @property
     def foreign(self) -> bool:

@@ -1,7 +1,6 @@
 """The base class of every system that can be simulated and learned on."""
 
 import abc
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
@@ -59,7 +58,7 @@ class Simulator(Generic[StateT, InfoT], Pytree, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def gauge(self) -> Gauge[StateT]:
+    def gauge(self) -> Gauge:
         """Its metrics."""
 
     @property
@@ -114,10 +113,9 @@ class Simulator(Generic[StateT, InfoT], Pytree, abc.ABC):
         """The factor, 1 or -1, that turns the objective into a cost, and back."""
         return 1 if self.objective == "cost" else -1
 
-    def slot_cost(self, info: InfoT) -> Array:
+    def slot_cost(self, info: AnyInfo) -> Array:
         """What a learner minimises: the slot's cost, or minus its reward."""
-        name = self.objective
-        return self.sign * (info[name] if isinstance(info, Mapping) else getattr(info, name))
+        return info.cost
 
     @property
     def cost_unit(self) -> Array:
@@ -138,12 +136,8 @@ def slot_shapes(system: Simulator) -> tuple[Simulator, AnyState, AnyInfo, Array]
 @jax.jit  # so that it is traced once for each shape
 def _first_slot(system: Simulator) -> tuple[AnyState, AnyInfo, Array]:
     key = random_words.as_key(jnp.zeros(2, jnp.uint32))
-    state = system.reset(key)
-    return (
-        state,
-        system.advance(state, system.idle_action, jnp.zeros(system.num_words, "uint32"))[1],
-        key,
-    )
+    state, words = system.reset(key), jnp.zeros(system.num_words, jnp.uint32)
+    return state, system.advance(state, system.idle_action, words)[1], key
 
 
 def check_simulator(system: object) -> None:

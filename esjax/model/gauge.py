@@ -108,7 +108,7 @@ class Metrics(NamedTuple):
         return short_repr(self)
 
 
-class EnvGauge(Gauge["State"]):
+class EnvGauge(Gauge):
     """The gauge of the paper's system. Its stocks are the charge and the queued data."""
 
     corners = "a full battery", "full queues"

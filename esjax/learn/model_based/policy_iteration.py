@@ -18,9 +18,8 @@ from jax import Array, lax
 
 from esjax.arrays.indexing import lookup, places
 from esjax.exact import bellman
-from esjax.exact.bellman import Minimum
+from esjax.exact.bellman import Minimum, transmission_outcomes
 from esjax.exact.factored_mdp import Factor, Layout
-from esjax.exact.bellman import transmission_outcomes
 from esjax.exact.value_iteration import DAMPING
 from esjax.learn.model_based.link_estimation import LinkEstimate
 
