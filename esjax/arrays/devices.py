@@ -27,6 +27,7 @@ force_vectorized = jax.make_user_context(False)
 _sharded = jax.make_user_context(False)  # true within the work of one device out of several
 
 _BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
+_STRETCH_SECONDS = 0.8  # Python must get its turn often, or Ctrl-C could not stop a long run
 
 
 def vectorized() -> bool:
@@ -71,6 +72,15 @@ def repeat(body: Callable[[Tree], Tree], carry: Tree, count: jax.Array) -> Tree:
 def mapped(function: Callable[..., Any], *items: Any) -> Any:
     """`vmap` for a function with a while loop. A CPU maps sequentially, so each can stop early."""
     return jax.vmap(function)(*items) if vectorized() else lax.map(lambda x: function(*x), items)
+
+
+def next_stretch(count: int, seconds: float, overhead: float = 0.0) -> int:
+    """How many steps the next call of a long run should make, given the last one's steps and time.
+
+    `overhead` is the seconds of a call that makes none, which should stay a small share.
+    """
+    wanted, worked = max(_STRETCH_SECONDS, 4 * overhead), max(seconds - overhead, seconds / 4)
+    return max(1, int(count * min(wanted / worked, 1000)))
 
 
 def batch_map(

@@ -20,7 +20,6 @@ from esjax import kernels
 from esjax.arrays import checks, devices, memory, multihost, placement, random_words
 from esjax.arrays.files import leaves_by_path
 from esjax.arrays.identity import is_users
-from esjax.arrays.programs import next_stretch
 from esjax.arrays.stacking import common_batch, pick
 from esjax.interface.objective import Objective
 from esjax.interface.simulator import Simulator
@@ -234,7 +233,8 @@ class Trainer:
                 left = np.maximum(stop - now.done, 0)
                 updates = np.ceil(left * min(stretch / left.max(), 1)).astype(np.int64)
                 now, took = self._stretch(now, now.done + updates)
-                stretch, seconds = next_stretch(int(updates.max()), took, overhead), seconds + took
+                stretch = devices.next_stretch(int(updates.max()), took, overhead)
+                seconds += took
                 if score and (now.done >= stop).all():
                     for row, cost in enumerate(score(self.policy(now))):
                         if now.done[row] == stop[row]:  # a resumed run may be further on

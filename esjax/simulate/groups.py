@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import checks, devices, memory, multihost, placement
-from esjax.arrays.programs import next_stretch
 from esjax.arrays.pytree import Pytree, is_traced, static
 from esjax.arrays.stacking import common_batch, pick
 from esjax.interface.gauge import Sums
 from esjax.interface.simulator import AnyState, AnySystem, Simulator
+from esjax.kernels.tracing import is_outermost
 from esjax.policies.base import BuiltinPolicy, LearnedPolicy, Policy
 from esjax.policies.padded import PaddedPolicy
 from esjax.simulate.rollout import RolloutState, first_run, run_bytes
@@ -157,7 +157,7 @@ class RunGroups(Pytree):
             )
             return runs[*[slice(None)] * len(self.batch), : self.num_envs]
 
-        if not placement.is_outermost():
+        if not is_outermost():
             return jax.tree.map(by_run, advance(zeros(jnp, self.groups), np.int32(2**31 - 1))[1])
         # Spare groups even out the devices here, since XLA would compile a pad for each array.
         progress = zeros(np, self.groups + -self.groups % placement.device_count())
@@ -168,7 +168,8 @@ class RunGroups(Pytree):
             if devices.to_host(is_over).all():
                 return jax.tree.map(by_run, devices.to_host(results))
             seconds = time.perf_counter() - began
-            limit = next_stretch(limit, multihost.from_first(functools.partial(float, seconds)))
+            seconds = multihost.from_first(functools.partial(float, seconds))
+            limit = devices.next_stretch(limit, seconds)
             if placement.device_count() > 1:  # or its sharding would compile a second program
                 progress = devices.to_host(progress)
 

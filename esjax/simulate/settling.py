@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from esjax.arrays import placement
 from esjax.arrays.pytree import is_traced
 from esjax.interface.gauge import Sums
 from esjax.interface.simulator import Simulator
+from esjax.kernels.tracing import is_outermost
 from esjax.simulate.averages import score
 from esjax.simulate.groups import RunGroups
 from esjax.simulate.schedule import BLOCK, LEFT_OUT, PARTS, PROBES, Outset, Schedule, default_warmup
@@ -85,7 +85,7 @@ def measure(runs: RunGroups, warmup: int | None, steps: int, trace: int) -> Meas
 
 def _settle(runs: RunGroups) -> Settling:
     """Lengthens the probes of each member until they agree, or are too long."""
-    xp: Any = np if placement.is_outermost() else jnp
+    xp: Any = np if is_outermost() else jnp
     env, probes = runs.env, dataclasses.replace(runs, env=runs.env.gauge.probed)
     if xp is jnp:
         probes = lax.stop_gradient(probes)

@@ -98,7 +98,7 @@ def test_how_a_measurement_is_cut_into_stretches_changes_nothing(monkeypatch):
     env, sizes = SYSTEMS["two nodes"](), {"num_envs": 18, "steps": 20_000}
     whole = esjax.evaluate(env, esjax.Greedy(), KEY, **sizes)
     monkeypatch.setattr(esjax.simulate.groups, "_FIRST_STRETCH", 0)
-    monkeypatch.setattr(esjax.arrays.programs, "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(esjax.arrays.devices, "_STRETCH_SECONDS", 0)
     assert_same(esjax.evaluate(env, esjax.Greedy(), KEY, **sizes), whole)
 
 

@@ -1,4 +1,4 @@
-from esjax.arrays.programs import next_stretch
+from esjax.arrays.devices import next_stretch
 
 
 def test_stretches_grow_even_if_handing_over_the_state_takes_seconds():

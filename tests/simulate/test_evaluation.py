@@ -234,5 +234,5 @@ def test_a_carry_may_hold_a_key_across_stretches(monkeypatch):
 
     whole = cost()
     monkeypatch.setattr("esjax.simulate.groups._FIRST_STRETCH", 0)
-    monkeypatch.setattr("esjax.arrays.programs._STRETCH_SECONDS", 0)
+    monkeypatch.setattr("esjax.arrays.devices._STRETCH_SECONDS", 0)
     assert_same(cost(), whole)
