@@ -17,12 +17,11 @@ import numpy as np
 from jax import Array
 
 from esjax import tasks
-from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, default_actions, observe
+from esjax.adapters.interface import Interface, TakesAgents, default_actions, observe
 from esjax.arrays import checks, random_words
 from esjax.extras import require
 from esjax.interface.simulator import AnyState, Simulator
 from esjax.model.environment import check_env
-from esjax.policies.base import Policy
 from esjax.simulate.picture import pixels, run_figure
 
 require("gymnasium", "gymnasium")
@@ -37,31 +36,19 @@ _RENDERED_SLOTS = 200
 _RENDERING = {"render_modes": ["rgb_array"], "render_fps": 10}
 
 _Carry = tuple[AnyState, Array]  # a copy's state, and its key
-_Options = dict[str, Any]
 _Info = dict[str, np.ndarray]
 
 
 class _ArrayMasks:
     """Lets a space sample under our masks, which are arrays. Gymnasium's own need nested tuples."""
 
-    shape: Any
-
-    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+    def sample(self: Any, mask: Any = None, probability: Any = None) -> Any:
         if mask is not None:
             mask = np.asarray(mask)
-            mask = self._nested("mask", mask.astype(np.int8) if mask.dtype == bool else mask)
+            mask = _nested("mask", mask.astype(np.int8) if mask.dtype == bool else mask, self)
         if probability is not None:
-            probability = self._nested("probability", np.asarray(probability))
+            probability = _nested("probability", np.asarray(probability), self)
         return super().sample(mask, probability)  # type: ignore[misc]
-
-    def _nested(self, name: str, values: np.ndarray) -> Any:
-        def tuples(rows: np.ndarray) -> Any:
-            return rows if rows.ndim == 1 else tuple(map(tuples, rows))
-
-        shape = *self.shape, _choices(self)
-        if values.size != math.prod(shape):
-            raise checks.InputError(f"{name}: must be of shape {shape}, not {values.shape}")
-        return tuples(values.reshape(shape))
 
 
 class _MaskedDiscrete(_ArrayMasks, spaces.Discrete):
@@ -70,6 +57,18 @@ class _MaskedDiscrete(_ArrayMasks, spaces.Discrete):
 
 class _MaskedMultiDiscrete(_ArrayMasks, spaces.MultiDiscrete):
     """An action for each node, for each copy, or for both."""
+
+
+def _nested(name: str, values: np.ndarray, space: Any) -> Any:
+    """A number for each choice of each entry of a space, as nested tuples of rows."""
+
+    def tuples(rows: np.ndarray) -> Any:
+        return rows if rows.ndim == 1 else tuple(map(tuples, rows))
+
+    shape = *space.shape, _choices(space)
+    if values.size != math.prod(shape):
+        raise checks.InputError(f"{name}: must be of shape {shape}, not {values.shape}")
+    return tuples(values.reshape(shape))
 
 
 def _choices(space: Any) -> int:
@@ -84,19 +83,10 @@ def _batched(space: Any, n: int = 1) -> _MaskedMultiDiscrete:
     return _MaskedMultiDiscrete(sizes, seed=copy.deepcopy(space.np_random))
 
 
-class _AgentTools:
+class _AgentTools(TakesAgents):
     """The methods that both environments add to Gymnasium's."""
 
     _env: Simulator
-    _interface: Interface
-
-    def as_policy(self, function: AgentFunction) -> Policy:
-        """An agent as an esjax policy, for `evaluate`, `compare` and `tasks.score`.
-
-        Args:
-          function: `(observation, mask, key) -> action` for one copy, in JAX. The mask is boolean.
-        """
-        return AgentPolicy.of(function, self._interface)
 
     def sample_action(self, key: Array | None, logits: Any, observation: Any) -> Any:
         """Draws a feasible action for one copy, and returns it with the mask it was drawn under.
@@ -213,7 +203,7 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         return self._carry[0]
 
     def _keys(self, seed: Any) -> np.ndarray:
-        """The key of each copy's next episode: (copies, 2) uint32."""
+        """Takes in any new seed, and draws the key of each copy's next episode: (copies, 2)."""
         if np.ndim(seed):
             if len(seed) != self.num_envs:
                 raise checks.refuse("seed", f"one number, or a list of {self.num_envs}", seed)
@@ -227,10 +217,12 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
             self._generators = []
         if not self._generators:
             return self.np_random.integers(2**32, size=(self.num_envs, 2), dtype=np.uint32)
+        # These are the two draws that an `EnergySharingEnv` makes.
         episodes = (np.random.default_rng(int(x.integers(2**63))) for x in self._generators)
         return np.stack([x.integers(2**32, size=2, dtype=np.uint32) for x in episodes])
 
     def _info(self, entries: dict[str, Array]) -> _Info:
+        """The entries in a vector environment's form, where `_name` says which copies have one."""
         info = {name: np.array(value) for name, value in entries.items()}
         self._masks = info["action_mask"]
         info["action_mask"] = self._masks.astype(np.int8)  # the type of Gymnasium's own masks
@@ -281,14 +273,14 @@ class EnergySharingEnv(_AgentTools, gymnasium.Env):
         return observations[0], {key: x[0] for key, x in infos.items() if not key.startswith("_")}
 
 
-def _arguments(task: str | None = None, env: Simulator | None = None, **options: Any) -> _Options:
+def _arguments(task: str | None = None, env: Simulator | None = None, **options: Any) -> dict:
     """The constructor's keywords, from those given to `gymnasium.make` and the id's own task."""
-    if task is None:
-        return {"env": tasks.make("Paper4a-v0") if env is None else env} | options
-    if env is not None:
+    if task and env is not None:
         raise checks.InputError("env: is fixed by the task; use esjax/EnergySharing-v0")
-    env = tasks.make(task)
-    return {"env": env, "actions": default_actions(env)} | options
+    if env is None:
+        env = tasks.make(task or "Paper4a-v0")
+        options.setdefault("actions", default_actions(env))
+    return options | {"env": env}
 
 
 def _make(**options: Any) -> EnergySharingEnv:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from esjax import tasks
-from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, default_actions, observe
+from esjax.adapters.interface import Interface, TakesAgents, default_actions, observe, picture
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.interface.event import Parts
@@ -24,8 +24,6 @@ from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Process
 from esjax.model.channel import Channels
 from esjax.model.environment import State, check_env
-from esjax.policies.base import Policy
-from esjax.simulate.picture import run_figure
 
 require("gymnax", "gymnax")
 
@@ -75,7 +73,7 @@ class MultiDiscrete(spaces.Tuple):
         return jnp.all((x >= 0) & (x < self.nvec))
 
 
-class EnergySharing(environment.Environment):
+class EnergySharing(TakesAgents, environment.Environment):
     """A continuing task, whose reward is minus the cost. Only the time limit ends an episode.
 
     Args:
@@ -100,8 +98,8 @@ class EnergySharing(environment.Environment):
         legacy_step: bool = False,
     ) -> None:
         check_simulator(env)
-        if first := (0,) * len(env.batch_shape):
-            env = jax.tree.map(lambda x: x[first], env)
+        for _ in env.batch_shape:  # the first of a stack, which keeps the tables of all
+            env = jax.tree.map(lambda x: x[0], env)
         self._interface = Interface.of(env, actions)
         self._params = EnvParams(checks.count("max_steps", max_steps, high=2**31 - 1), env)
         self._legacy_step = checks.flag("legacy_step", legacy_step)
@@ -165,18 +163,6 @@ class EnergySharing(environment.Environment):
         """
         return self._interface.sample((params or self._params).env, key, logits, observation)
 
-    def as_policy(self, function: AgentFunction) -> Policy:
-        """An agent as an esjax policy, for `evaluate`, `compare` and `tasks.score`.
-
-        esjax's own policies return units of energy, so an agent's action numbers need this.
-
-        Args:
-          function: `(observation, mask, key) -> action`, in JAX. If it is a pytree, such as
-            `jax.tree_util.Partial(apply, weights)`, its arrays are the policy's, and
-            `esjax.batched` can make a batch of their leading axis.
-        """
-        return AgentPolicy.of(function, self._interface)
-
     def render(
         self, state: EnvState, params: Any = None, info: Mapping[str, Any] | None = None
     ) -> tuple[Any, Any]:
@@ -188,13 +174,7 @@ class EnergySharing(environment.Environment):
           info: the infos of those steps, which add the harvest and the actions.
         """
         check_env(self._params.env, "render")
-        assert isinstance(state.system, State)
-        queues, energy = jnp.atleast_2d(state.system.queues), jnp.atleast_1d(state.system.energy)
-        if energy.ndim > 1:
-            raise checks.InputError("state: is a batch of runs; pick one")
-        harvested = None if info is None else jnp.atleast_1d(info["harvested"])
-        used = None if info is None else jnp.atleast_2d(info["used"])
-        figure = run_figure(queues, energy, harvested, used, int(np.ravel(state.time)[0]))
+        figure = picture(state.system, info, int(np.ravel(state.time)[0]))
         return figure, figure.axes
 
     def is_terminated(self, state: Any, params: Any) -> Array:
@@ -213,11 +193,11 @@ class EnergySharing(environment.Environment):
 
     def state_space(self, params: Any = None) -> spaces.Dict:
         params = params or self._params
-        env = params.env
 
         def up_to(most: int | np.ndarray) -> spaces.Box:
             return spaces.Box(0, most, jnp.shape(most), jnp.int32)
 
+        env = params.env
         if isinstance(env, Model):
             system = {name: up_to(size - 1) for name, size in env.state_sizes.items()}
         else:

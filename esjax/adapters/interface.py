@@ -1,7 +1,7 @@
 """What an RL agent sees of a system: observations, numbered actions, action masks and rewards."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 from esjax.arrays.identity import Identity
 from esjax.arrays.pytree import static
-from esjax.interface.event import Parts
 from esjax.interface.model import Model
 from esjax.interface.simulator import AnyState, AnySystem
 from esjax.interface.tables import identify_model
@@ -21,9 +20,10 @@ from esjax.model.actions import ActionSet, action_set, allowed_levels, present_l
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Process
 from esjax.model.budget import Budget
-from esjax.model.environment import Env, State, check_single
+from esjax.model.environment import Env, State, check_env
 from esjax.policies.base import Policy, check_single_policy
 from esjax.policies.user import wrap
+from esjax.simulate.picture import run_figure
 
 ACTIONS = "joint", "multi_discrete", "per_node"
 _MOST_JOINT_NODES = 4  # the number of joint actions is exponential in the nodes
@@ -37,35 +37,41 @@ Draw = tuple[Array, Array]  # an action, and the mask that it was drawn under
 class Interface:
     """The encoding of observations and actions that all adapters share.
 
-    A joint action is an index into `action_set(env)`. Any other action holds a *level* for each
-    node: 0 for no energy, 1 for the least energy that sends anything in the node's present
-    channel, 2 for the least that sends more, and so on.
+    A *joint* action is an index into `action_set(env)`, or into a model's `actions()`. Any other
+    action holds a *level* for each node: 0 for no energy, 1 for the least energy that sends
+    anything in the node's present channel, 2 for the least that sends more, and so on.
 
     It holds no rates and is hashable, so it serves every system of the same sizes.
     """
 
     actions: str  # one of ACTIONS
-    sizes: tuple[Any, ...]
+    sizes: tuple[Hashable, ...]
     shape: tuple[int, ...]  # of a mask: (joint actions,) or (nodes, levels)
     observation_size: int
-    splits: ActionSet | None = dataclasses.field(compare=False, repr=False)  # if joint
+    splits: ActionSet | None = dataclasses.field(default=None, compare=False, repr=False)
+    code: Identity | None = None  # of a model, so that no program for an older version is reused
 
     @classmethod
     def of(cls, env: AnySystem, actions: str) -> "Interface":
         """The interface of a single system, with one of `ACTIONS`."""
+        if not isinstance(env, Model):
+            check_env(env, any_battery=True)
+        if env.batch_shape:
+            raise checks.InputError("env: is a stack of systems; pass one at a time")
+        size = jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0)))).size
         if isinstance(env, Model):
-            return ModelInterface.of(env, actions)
-        is_member = isinstance(env, Env) and env.member is not None and not env.batch_shape
-        if not is_member:  # one that was taken from a stack is single too
-            check_single(env)
-        actions, splits = checks.choice("actions", actions, ACTIONS), None
-        shape: tuple[int, ...] = env.num_nodes, env.link.levels.shape[1]
-        if actions == "joint":
-            with jax.ensure_compile_time_eval():
-                splits = jax.tree.map(np.asarray, action_set(env))
-            shape = (len(splits),)
-        seen = jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0))))
-        return cls(actions, _sizes(env), shape, seen.size, splits)
+            if actions != "joint":
+                wanted = f'"joint" for the model {type(env).__name__}'
+                raise checks.refuse("actions", wanted, actions)
+            return cls(
+                actions, _sizes(env), (len(env.action_rows),), size, None, identify_model(env)
+            )
+        actions = checks.choice("actions", actions, ACTIONS)
+        if actions != "joint":
+            return cls(actions, _sizes(env), (env.num_nodes, env.link.levels.shape[1]), size)
+        with jax.ensure_compile_time_eval():
+            splits = jax.tree.map(np.asarray, action_set(env))
+        return cls(actions, _sizes(env), (len(splits),), size, splits)
 
     def check(self, name: str, env: AnySystem) -> None:
         """Refuses a system in which the same action or observation would mean something else."""
@@ -75,20 +81,24 @@ class Interface:
 
     def mask(self, env: AnySystem, state: AnyState) -> Array:
         """The actions that are feasible and waste no energy. Levels are judged node by node."""
+        if isinstance(env, Model):
+            return env.mask(state)
         if self.splits is None:
             return allowed_levels(env, state, env.budget(state))
+        # The members of a stack have the same actions, but not the same masks.
         return (self.splits if env.member is None else action_set(env)).mask(state)
 
     def energy(self, env: AnySystem, state: AnyState, action: ArrayLike) -> Array:
-        """The units of energy that an action asks for: (nodes,) int32."""
+        """What an action asks of `env.step`: each node's units of energy, or a model's row."""
         action = jnp.asarray(action).astype(jnp.int32)
         if action.ndim == 0 and self.shape[:-1] == (1,):  # agents often squeeze a lone node's axis
             action = action[None]
         if action.shape != self.shape[:-1]:
-            wanted = "one level for each node" if self.splits is None else "one number"
+            wanted = "one number" if self.actions == "joint" else "one level for each node"
             raise checks.InputError(f"action: must be {wanted}, not of shape {action.shape}")
-        if self.splits is not None:
-            return jnp.take(self.splits.actions, action, axis=0, mode="clip")
+        if self.actions == "joint":
+            rows = env.action_rows if self.splits is None else self.splits.actions
+            return jnp.take(rows, action, axis=0, mode="clip")
         levels, _ = present_levels(env, state)
         return jnp.take_along_axis(levels, action[:, None].clip(0), 1, mode="clip")[:, 0]
 
@@ -99,7 +109,10 @@ class Interface:
         return state, -env.slot_cost(info), entries | {"action_mask": self.mask(env, state)}
 
     def sample(self, env: AnySystem, key: Array | None, logits: Array, seen: Array) -> Draw:
-        """A feasible action for the observation `seen`. See `EnergySharing.sample_action`."""
+        """Draws a feasible action for the observation `seen`, from the softmax of masked logits.
+
+        Levels are drawn node by node, from what is left. With no key, it takes the likeliest.
+        """
         shapes = {"logits": (logits, self.shape), "observation": (seen, (self.observation_size,))}
         for name, (given, shape) in shapes.items():
             if jnp.shape(given) != shape:
@@ -122,31 +135,6 @@ class Interface:
 
         nodes = scores, present_levels(env, state)[0], mask
         return lax.scan(choose, env.budget(state), nodes)[1]
-
-
-@dataclasses.dataclass(frozen=True)
-class ModelInterface(Interface):
-    """A `Model`'s action is the number of a row of `actions()`, and its mask is `allowed`."""
-
-    code: Identity  # so that no program compiled for an earlier version of the model is reused
-
-    @classmethod
-    def of(cls, env: Model, actions: str) -> Interface:
-        if env.batch_shape:
-            raise checks.InputError("env: is a stack of models; pass one at a time")
-        if actions != "joint":
-            raise checks.refuse("actions", f'"joint" for the model {type(env).__name__}', actions)
-        shape, parts = (len(env.action_rows),), len(env.state_sizes)
-        return cls(actions, _sizes(env), shape, parts, None, identify_model(env))
-
-    def mask(self, env: Model, state: Parts) -> Array:
-        return env.mask(state)
-
-    def energy(self, env: Model, state: Parts, action: ArrayLike) -> Array:
-        """The row of `actions()` that has this number."""
-        if jnp.ndim(action):
-            raise checks.InputError(f"action: must be one number, not of shape {jnp.shape(action)}")
-        return jnp.take(env.action_rows, jnp.asarray(action).astype(jnp.int32), axis=0, mode="clip")
 
 
 class AgentPolicy(Policy):
@@ -173,6 +161,24 @@ class AgentPolicy(Policy):
         if not callable(function) or isinstance(function, type | Policy):
             raise checks.refuse("function", "(observation, mask, key) -> action", function)
         return cls(wrap(function).function, interface)  # type: ignore[attr-defined]
+
+
+class TakesAgents:
+    """An adapter whose agents can be scored by esjax."""
+
+    _interface: Interface
+
+    def as_policy(self, function: AgentFunction) -> Policy:
+        """An agent as an esjax policy, for `evaluate`, `compare` and `tasks.score`.
+
+        esjax's own policies return units of energy, so an agent's action numbers need this.
+
+        Args:
+          function: `(observation, mask, key) -> action` for one copy, in JAX. The mask is boolean.
+            If it is a pytree, such as `jax.tree_util.Partial(apply, weights)`, its arrays are the
+            policy's, and `esjax.batched` can make a batch of their leading axis.
+        """
+        return AgentPolicy.of(function, self._interface)
 
 
 def default_actions(env: AnySystem, levels: str = "multi_discrete") -> str:
@@ -203,12 +209,23 @@ def observe_locally(env: Env, state: State) -> Array:
     *data, harvest = map(_scaled_memory, env.processes, state.memory)
     columns = [_scaled(state.queues, env.link.buffers), _scaled(state.energy, env.energy_buffer)]
     if any(memory.size for memory in data):
-        own = (jnp.resize(x if x.size else 0.0, (p.width,)) for x, p in zip(data, env.data))
-        columns.append(jnp.concatenate(list(own), dtype=jnp.float32))
+        own = [jnp.resize(x if x.size else 0.0, (p.width,)) for x, p in zip(data, env.data)]
+        columns.append(jnp.concatenate(own, dtype=jnp.float32))
     columns += list(harvest)
     if env.link.states.max() > 1:
         columns.append(_scaled(env.channel(state), np.maximum(env.link.states - 1, 1)))
     return jnp.stack([jnp.broadcast_to(x, (env.num_nodes,)) for x in columns], 1)
+
+
+def picture(states: AnyState, info: Mapping[str, Array] | None, first_slot: int = 0) -> Any:
+    """The figure of `esjax.plot_run` for one state, or for states and infos stacked by slot."""
+    queues, energy = jnp.atleast_2d(states.queues), jnp.atleast_1d(states.energy)
+    if energy.ndim > 1:
+        raise checks.InputError("state: is a batch of runs; pick one")
+    if info is None:
+        return run_figure(queues, energy, first_slot=first_slot)
+    harvested = jnp.reshape(info["harvested"], (len(energy), -1))[:, 0]  # JaxMARL's is by agent
+    return run_figure(queues, energy, harvested, jnp.atleast_2d(info["used"]), first_slot)
 
 
 def _observed_state(env: Env | Model, observation: Array) -> AnyState:
@@ -245,7 +262,8 @@ def _best(scores: Array, allowed: Array) -> Array:
     return jnp.argmax(jnp.where(allowed, scores, -jnp.inf)).astype(jnp.int32)
 
 
-def _sizes(env: Env | Model) -> tuple[Any, ...]:
+def _sizes(env: Env | Model) -> tuple[Hashable, ...]:
+    """All that must be equal for two systems to have the same observations and actions."""
     if isinstance(env, Model):
         return *env.state_sizes.items(), env.action_rows.shape, env.action_rows.tobytes()
     return env.link.sizes, env.energy_buffer, env.link, env.age_nodes, env.max_senders

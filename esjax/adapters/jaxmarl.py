@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, observe_locally
+from esjax.adapters.interface import AgentFunction, AgentPolicy, Interface, observe_locally, picture
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.environment import Env, State, check_env
 from esjax.policies.base import Policy
-from esjax.simulate.picture import run_figure
 
 require("jaxmarl", "jaxmarl")
 
@@ -102,14 +101,12 @@ class EnergySharingMARL(multi_agent_env.MultiAgentEnv):
 
     def render(self, state: MARLState, info: Mapping[str, Any] | None = None) -> Any:
         """The figure of `esjax.plot_run`, for states and infos that `lax.scan` has stacked."""
-        queues, energy = jnp.atleast_2d(state.system.queues), jnp.atleast_1d(state.system.energy)
-        if info is None:
-            return run_figure(queues, energy)
-        harvested, used = jnp.atleast_2d(info["harvested"], info["used"])
-        return run_figure(queues, energy, harvested[:, 0], used)
+        return picture(state.system, info)
 
 
 class _TeamPolicy(AgentPolicy):
+    """An agent that takes and gives dicts, with an entry for each node."""
+
     def action(self, env: Env, state: State, key: Array) -> Array:
         given = observe_locally(env, state), self.interface.mask(env, state)
         return _joined(self.function(*map(_by_agent, given), key))
