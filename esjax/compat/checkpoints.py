@@ -63,6 +63,9 @@ def upgraded(job: Job, arrays: Arrays) -> Arrays:
         # The actor-critic's networks had fewer inputs. The new ones start with no effect.
         missing = _shapes(job)[path][0] - len(arrays[path])
         arrays[path] = np.pad(arrays[path], [(0, missing), (0, 0)])
+    for path in [x for x in arrays if ".runners.policy_stream." in x]:
+        # The actor-critic had a generator for each level of each node, and now has one for a node.
+        arrays[path] = arrays[path][:, : _shapes(job)[path][1]]
     return arrays
 
 

@@ -7,11 +7,9 @@ from jax import Array
 from esjax import registry
 from esjax.arrays.indexing import lookup, places
 from esjax.firmware import rules
-from esjax.firmware.inputs import InputsRead
-from esjax.firmware.priced import NEPER
-from esjax.firmware.source import ONE, CSource, log, unit_for
+from esjax.firmware.source import NEPER, ONE, CSource, log, unit_for
 from esjax.model.environment import Env, State
-from esjax.policies.allocation.allocate import allocate
+from esjax.policies.allocation import allocate
 from esjax.policies.base import LearnedPolicy, Shapes
 
 
@@ -46,11 +44,11 @@ class SeparablePolicy(LearnedPolicy):
             units = spent.astype(jnp.float32)
             return worth * jnp.expm1(rate * units) / rate + env.energy_weight * units
 
-        return allocate(env, state, env.budget(state), value, own, spending_cost)
+        return allocate(env, state, state.energy, value, own, spending_cost)
 
 
 @registry.c_writer(SeparablePolicy, "decomposed")
-def separable(source: CSource, policy: SeparablePolicy, env: Env) -> InputsRead:
+def separable(source: CSource, policy: SeparablePolicy, env: Env) -> None:
     """Adds the policy to a C header."""
     table = np.asarray(policy.values, np.float64)
     table -= table.min(1, keepdims=True)
@@ -68,4 +66,3 @@ def separable(source: CSource, policy: SeparablePolicy, env: Env) -> InputsRead:
         congestion_log=log(float(policy.congestion) / env.num_nodes),
     )
     rules.add_allocator(source, env, "separable")
-    return InputsRead(channels=True)

@@ -2,7 +2,6 @@
 
 import re
 import textwrap
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,9 @@ import numpy as np
 
 from esjax import registry
 from esjax.arrays import checks
-from esjax.firmware import flash, hardware, inputs, rules, tables
-from esjax.firmware.comment import usage
+from esjax.firmware import inputs
 from esjax.firmware.hardware import Hardware
-from esjax.firmware.source import CSource, c_file
+from esjax.firmware.source import CSource
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.base import Policy, SystemSizes, check_single_policy
@@ -36,16 +34,21 @@ class Header(NamedTuple):
     size: int
 
 
-def needs_system(policy: Any) -> bool:
-    """Whether exporting this policy needs its environment. A batch of policies is refused."""
-    check_single_policy(policy := wrap(policy))
-    return not (is_table(policy) and tables.stands_alone(policy))
+def needs_system(policy: Policy) -> bool:
+    """Whether exporting this policy needs its environment. A batch of policies is refused.
+
+    A table does not if it never falls back on greedy, or if it holds all that greedy needs.
+    """
+    check_single_policy(wrap(policy))
+    if isinstance(policy, TablePolicy) and np.min(policy.actions) >= 0:
+        return False
+    return not (isinstance(policy, TablePolicy | AggregatedPolicy) and policy.system.need)
 
 
-def has_own_code(policy: Any) -> bool:
+def has_own_code(policy: Policy) -> bool:
     """Whether the policy's kind has a C implementation. Any other is exported as a table."""
     kind = registry.kind_of(policy)
-    return bool(kind and (kind.write_c or hasattr(policy, "firmware_rows")))
+    return bool(kind and kind.write_c)
 
 
 def is_table(policy: Policy) -> bool:
@@ -63,12 +66,11 @@ def export_c(policy: Any, name: str = "esjax_policy", *, env: Env | None = None)
       name: the prefix of the identifiers, less any characters that C does not allow.
       env: the system. Only a table can do without it.
     """
-    return header_of(policy, name, env)
+    return header_of(policy, name, env, Hardware())
 
 
-def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None = None) -> Header:
-    """`export_c`, with what is `known` of the system's hardware and physical units."""
-    known = known or Hardware()
+def header_of(policy: Policy, name: str, env: Env | None, hardware: Hardware) -> Header:
+    """`export_c`, with what is known of the system's hardware and physical units."""
     if needs_system(policy) and env is None:
         raise checks.InputError("env: is missing; this policy does not hold its system, so pass it")
     if env is not None:
@@ -78,46 +80,33 @@ def header_of(policy: Policy, name: str, env: Env | None, known: Hardware | None
         policy.check(env)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
         raise checks.InputError("policy: holds numbers that are not finite; train it again")
+
     system = SystemSizes.of(env) if env else vars(policy)["system"]
     source, kind, tabular = CSource(), registry.kind_of(policy), is_table(policy)
-    assert kind is not None
-    source.define(nodes=system.nodes, data_buffer=max(system.buffers))
-    source.define(energy_buffer=system.energy_buffer, contexts=1, needs_random=0, bytes=0)
-    source.define(is_table=tabular, senders=(env and env.max_senders) or system.nodes)
+    assert kind
+    assert kind.write_c
+    source.define(nodes=system.nodes, data_buffer=max(system.buffers), senders=system.nodes)
+    source.define(energy_buffer=system.energy_buffer, is_table=tabular, needs_random=0)
     source.row("buffer", system.buffers)
     source.use("slot")
     if env and env.max_senders:
+        source.define(senders=env.max_senders)
         source.use("senders")
-    write: Callable[..., inputs.InputsRead] = kind.write_c or rules.rule_over_levels
-    reads = write(source, policy, env)
-
-    found = inputs.digits(env, reads) if env else []
-    contexts = inputs.contexts(found) if env else system.contexts
-    if not tabular:
-        source.use("decide")
-    decoding = []
-    if contexts:  # a table reads the context whole, but its greedy needs the channels
-        source.use("act")
-        read = [x for x in found if not tabular or x.name.startswith("channels")]
-        decoding = [f"    {line}\n" for line in inputs.decoding(source, read)]
-    remarks = hardware.add(source, known, env)
-    source.define(contexts=contexts, bytes=source.size)
-    code = "\n".join(c_file(f"{file}.h") for file in source.files)
-    code = code.replace("    /* the digits of the context */\n", "".join(decoding))
+    kind.write_c(source, policy, env)
+    usage = inputs.add_entry_points(source, env, system.contexts, tabular)
+    remarks = hardware.add_to(source, env)
+    source.define(bytes=source.size)
 
     title = f"An energy-sharing policy from esjax ({kind.c_title})."
-    lines = [f"{title} Its tables take {source.size} bytes.", *textwrap.wrap(known.units, 90), ""]
-    lines += usage(found, contexts, tabular, env) + remarks
-    comment = "\n *".join(f" {line}".rstrip() for line in lines)
-    text = (
-        f"/*{comment}\n */\n#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n\n"
-        f"{flash.MACROS}\n{hardware.names_macro(known)}{source.declarations()}\n"
-        f"{flash.with_loads(code, source.tables)}\n#endif\n"
-    )
-    return Header(_renamed(text, name), source.size)
+    lines = [f"{title} Its tables take {source.size} bytes.", *textwrap.wrap(hardware.units, 90)]
+    comment = "\n *".join(f" {line}".rstrip() for line in [*lines, "", *usage, *remarks])
+    guard = "#ifndef ESJAX_H\n#define ESJAX_H\n\n#include <stdint.h>\n"
+    text = f"/*{comment}\n */\n{guard}\n{source.text()}\n#endif\n"
+    return Header(_with_prefix(text, name), source.size)
 
 
-def _renamed(text: str, name: str) -> str:
+def _with_prefix(text: str, name: str) -> str:
+    """The header with the user's name, made into an identifier, in place of `esjax` and `ESJAX`."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40]
     name = name if name[:1].isalpha() else f"policy_{name}".rstrip("_")
     prefixes = {"esjax": name, "ESJAX": name.upper()}

@@ -19,13 +19,11 @@ import numpy as np
 from jax import Array
 
 from esjax.arrays import random_words
-from esjax.arrays.random_words import as_key
 from esjax.firmware import inputs
 from esjax.firmware.header import export_c
 from esjax.firmware.source import c_file
 from esjax.model.environment import Env, State
 from esjax.policies.base import Policy
-from esjax.policies.fixed import FixedAction
 from esjax.policies.priced import node_modes
 from esjax.simulate.rollout import RolloutState
 
@@ -55,40 +53,38 @@ def trial(
     policy: Policy, env: Env, *, runs: int, warmup: int, steps: int, flags: Sequence[str] = ()
 ) -> HostTrial:
     """Simulates the compiled header. Alternate runs call its `act` and `decide` functions."""
-    words = max(min(policy.num_words(env), max(_MOST_WORDS, env.num_nodes)), 1)
-    numbers, is_numbered = np.arange(runs, dtype=np.uint32), _is_numbered(env)
+    own_words, is_numbered = max(policy.num_words(env), 1), _is_numbered(env)
+    words = min(own_words, max(_MOST_WORDS, env.num_nodes))
 
-    def row(run: RolloutState, number: Array) -> Array:
+    def row(state: State, run: RolloutState, number: Array) -> Array:
         """A row for `c/host.c`, with the random words that the Python policy gets in this slot."""
-        shared = run.policy_stream.next()[1][:words]
-        return jnp.hstack([observed(env, run.state), number % 2 * is_numbered, shared])
+        calls_act = number % 2 if is_numbered else jnp.uint32(0)
+        return jnp.hstack([observed(env, state), calls_act, run.policy_stream.next()[1][:words]])
 
     def start(number: Array) -> tuple[RolloutState, Array]:
-        key = random_words.fold_in(as_key(np.zeros(2, np.uint32)), number)
-        run = RolloutState.start(env, max(policy.num_words(env), 1), key)
-        return run, row(run, number)
+        key = random_words.fold_in(random_words.as_key(np.zeros(2, np.uint32)), number)
+        run = RolloutState.start(env, own_words, key)
+        return run, row(run.state, run, number)
 
     @jax.jit
     @jax.vmap
-    def step(
-        in_c: RolloutState, in_python: RolloutState, action: Array, number: Array
-    ) -> tuple[RolloutState, RolloutState, Array, Array]:
-        is_scored = env.is_scored(in_c.state)
-        in_c, ours = in_c.step(env, FixedAction(action))
-        in_python, theirs = in_python.step(env, policy)
-        facts = ours.info.cost, theirs.info.cost, is_scored, ~ours.info.feasible
-        return in_c, in_python, row(in_c, number), jnp.stack([jnp.float32(x) for x in facts])
+    def step(state: State, action: Array, run: RolloutState, number: Array) -> tuple:
+        """One slot from the C's `state`, and one of Python's `run`, with the same arrivals."""
+        after, info = env.advance(state, action, run.env_stream.next()[1])
+        run, in_python = run.step(env, policy)
+        facts = info.cost, in_python.info.cost, env.is_scored(state), ~info.feasible
+        return after, run, row(after, run, number), jnp.stack([jnp.float32(x) for x in facts])
 
-    in_c, rows = jax.jit(jax.vmap(start))(numbers)
-    in_python, costs, slots, infeasible = in_c, np.zeros(2), 0, 0
+    numbers, costs, slots, infeasible = np.arange(runs, dtype=np.uint32), np.zeros(2), 0, 0
+    run, rows = jax.jit(jax.vmap(start))(numbers)
+    state = run.state
     with compiled(export_c(policy, "p", env=env).text, runs, words, flags) as decide:
         for slot in range(warmup + steps):
-            actions = decide(np.asarray(rows))
-            in_c, in_python, rows, facts = step(in_c, in_python, actions, numbers)
-            *both, is_scored, is_infeasible = np.asarray(facts, np.float64).T
+            state, run, rows, facts = step(state, decide(np.asarray(rows)), run, numbers)
+            *both_costs, is_scored, is_infeasible = np.asarray(facts, np.float64).T
             infeasible += int(is_infeasible.sum())
             if slot >= warmup:
-                costs, slots = costs + np.dot(both, is_scored), slots + int(is_scored.sum())
+                costs, slots = costs + np.dot(both_costs, is_scored), slots + int(is_scored.sum())
     cost, python_cost = (costs / max(slots, 1)).tolist()
     return HostTrial(cost, python_cost, infeasible, slots)
 
@@ -142,4 +138,4 @@ def observed(env: Env, state: State) -> Array:
 
 def _is_numbered(env: Env) -> bool:
     """Whether the system's whole context fits in one int32."""
-    return 0 < math.prod(map(inputs.count_of, env.chains)) < 2**31
+    return 0 < math.prod(map(inputs.count_contexts, env.chains)) < 2**31

@@ -1,7 +1,8 @@
 """Lossy compression of a priced policy's value tables, so that they fit in flash memory.
 
-A node's block is (rows, backlogs, prices). Decisions depend on the marginal value of each bit, so
-errors are measured on the differences between neighbouring backlogs.
+A node's *block* of values is (rows, backlogs, prices). Decisions depend on the marginal value of
+each bit, so errors are measured on the differences between neighbouring backlogs. They are
+relative, except where the marginal value is below `slight`, which has an entry for each price.
 """
 
 from typing import NamedTuple
@@ -25,10 +26,7 @@ class Packed(NamedTuple):
 
 
 def pack(blocks: list[np.ndarray], slight: np.ndarray, room: int) -> Packed:
-    """The most accurate form that fits in `room` bytes, or else the smallest within tolerance.
-
-    `slight` is, for each price, the marginal value below which errors are taken as absolute.
-    """
+    """The most accurate form that fits in `room` bytes, or else the smallest within tolerance."""
     for tolerance in _TOLERANCES:
         shared, owners = _share(blocks, slight, tolerance)
         for knots in (list(range(len(slight))), _thin(shared, slight, tolerance)):
@@ -39,11 +37,13 @@ def pack(blocks: list[np.ndarray], slight: np.ndarray, room: int) -> Packed:
 
 
 def _errors(block: np.ndarray, other: np.ndarray, slight: np.ndarray) -> np.ndarray:
+    """The error of each marginal value, if `other` stands in for a block."""
     bits = np.diff(block, axis=1)
     return np.abs(np.diff(other, axis=1) - bits) / np.maximum(np.abs(bits), slight)
 
 
 def _error(block: np.ndarray, other: np.ndarray, slight: np.ndarray) -> float:
+    """The root mean square of `_errors`, at the price where it is greatest."""
     return float(np.sqrt(np.mean(_errors(block, other, slight) ** 2, (0, 1)).max()))
 
 
@@ -93,9 +93,8 @@ def _encode(
     shifts = np.maximum(np.frexp(values / unit)[1] - 13, 0)
     digits = np.rint(values / unit / 2.0**shifts)
     decoded = np.split(digits * 2.0**shifts * unit, ends[1:-1])
-    if all(
-        _errors(x, y.reshape(x.shape), slight).max() <= _PACKING for x, y in zip(blocks, decoded)
-    ):
+    errors = (_errors(x, y.reshape(x.shape), slight).max() for x, y in zip(blocks, decoded))
+    if all(error <= _PACKING for error in errors):
         return Packed((digits + 4096 * shifts).astype(np.uint16), ends[owners], knots, unit)
     unit = unit_for(values, _PLAIN_BITS)
     return Packed(np.rint(values / unit).astype(np.uint32), ends[owners], knots, unit)

@@ -1,4 +1,9 @@
-"""State aggregation: buffers cut into contiguous partitions, and actions that name partitions."""
+"""State aggregation: buffers cut into contiguous *partitions*, and actions that name partitions.
+
+Partitions are given by their lower *limits*, which rise from 0. An *aggregate action* names a
+partition of the battery's range for each node, and `spend` turns that into units of energy. Two
+policies choose such actions: a table, and a Boltzmann (softmax) distribution.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,10 +12,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from esjax import registry
-from esjax.arrays import checks, random_words, selection
+from esjax.arrays import checks, devices, random_words, selection
 from esjax.arrays.indexing import lookup, ravel
 from esjax.arrays.pytree import static
 from esjax.model.arrivals.process import MAX_UNITS
@@ -19,11 +24,13 @@ from esjax.model.environment import Env, State
 from esjax.policies import multinomial
 from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes
 from esjax.policies.greedy import or_greedy
-from esjax.policies.softmax import FORBIDDEN, draw, draw_within
+from esjax.policies.multinomial import FORBIDDEN, draw_softmax, relative_weight
 
 Partitions = int | Sequence[int] | None
+Features = Callable[[Env, State, Array], Array]  # of an aggregate action in a state
 
 _DEFAULT_COUNT = 6
+_FEW_TERMS = 100  # the most terms of a step of `draw_within` that are written out as scalars
 
 
 def check_partitions(name: str, value: Any) -> int | tuple[int, ...] | None:
@@ -69,7 +76,7 @@ def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
 
 
 def aggregate_shape(system: SystemSizes, data: Any, energy: Any) -> tuple[Any, ...]:
-    """The axes of a table over aggregate states: context, each queue, battery."""
+    """The axes of a table with so many partitions: the context, each queue, and the battery."""
     return (system.contexts, *[data] * system.nodes, energy)
 
 
@@ -95,17 +102,15 @@ def spend(
     lows, highs = (jnp.minimum(lookup(x, partitions), env.link.peaks) for x in (limits, highs))
     room = highs - lows
     if env.max_senders is not None:
-        chosen = selection.top(_claim_to_a_turn(lows, room, state.queues), env.max_senders)
+        # Claims rise with the queue, in three bands: a lower limit, only room, and neither.
+        length = state.queues.astype(jnp.float32) + 1
+        claims = jnp.where(room > 0, -1 / length, -2)
+        chosen = selection.top(jnp.where(lows > 0, length, claims), env.max_senders)
         lows, room = jnp.where(chosen, lows, 0), jnp.where(chosen, room, 0)
     if not len(words):
         return lows
     spare = state.energy - lows.sum(dtype=jnp.int32)
     return lows + multinomial.split_within(words, spare, state.queues, room)
-
-
-def _claim_to_a_turn(low: Array, room: Array, queue: Array) -> Array:
-    length = queue.astype(jnp.float32) + 1
-    return jnp.where(low > 0, length, jnp.where(room > 0, -1 / length, -2))
 
 
 @registry.builtin("aggregated", in_scenarios=False)
@@ -134,34 +139,9 @@ class AggregatedPolicy(LearnedPolicy):
         return or_greedy(chosen[0] >= 0, action, env, state, words)
 
 
-Features = Callable[[Env, State, Array], Array]
-
-
 def num_weights(nodes: int, partitions: int) -> int:
     """How many built-in features there are."""
     return 2 * (nodes + 1) * (partitions - 1)
-
-
-def fullness(env: Env, state: State, basis: Array) -> tuple[Array, Array]:
-    """Each queue and the charge, passed through a logistic function.
-
-    `basis` holds the logarithms of the centre and the width for the queues, and then for the
-    battery. At 0 they are a half and a quarter of the buffer, which is close to linear.
-    """
-
-    def squash(amount: Array, buffer: Any, centre: Array, width: Array) -> Array:
-        share = amount.astype(jnp.float32) / buffer
-        return 1 / (1 + jnp.exp((jnp.exp(centre) / 2 - share) * 4 * jnp.exp(-width)))
-
-    queues = squash(state.queues, np.float32(env.link.buffers), *basis[:2])
-    return queues, squash(state.energy, env.energy_buffer, *basis[2:])
-
-
-@functools.cache
-def _actions(limits: tuple[int, ...], nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every aggregate action, and the sum of its partitions' lower limits."""
-    actions = splits([np.array(limits)] * nodes, limits[-1])
-    return actions, np.array(limits, np.int32)[actions].sum(1, dtype=np.int32)
 
 
 @registry.builtin("boltzmann", in_scenarios=False)
@@ -170,7 +150,9 @@ class BoltzmannPolicy(LearnedPolicy):
 
     With the built-in features, an action's score is a sum over the nodes. Giving node i partition
     k > 0 adds `a[i, k] + b[i, k] * queue i + c[k] * battery + d[k] * mean of the other queues`,
-    each on the scale of `fullness`. `weights` holds a, b, c and d in that order.
+    with queues and battery passed through a logistic function. `weights` holds a, b, c and d in
+    that order. `basis` holds the logarithms of that function's centre and width for the queues, and
+    then for the battery. At 0 they are a half and a quarter of the buffer, which is almost linear.
     """
 
     weights: Array  # (features,)
@@ -188,10 +170,6 @@ class BoltzmannPolicy(LearnedPolicy):
         if limits != self.limits or self.limits[-1] > self.system.energy_buffer:
             raise checks.refuse("limits", "rising from 0, within the battery", self.limits)
 
-    @property
-    def foreign(self) -> bool:
-        return self.features is not None
-
     def num_words(self, env: Env) -> int:
         return 1
 
@@ -208,25 +186,83 @@ class BoltzmannPolicy(LearnedPolicy):
         if self.features is None:
             named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
         else:
-            actions, costs = _actions(self.limits, nodes)
+            actions = splits([limits] * nodes, self.limits[-1])
             features = jax.vmap(self.features, (None, None, 0))(env, state, jnp.asarray(actions))
-            scores = jnp.where(costs <= budget, jnp.sum(features * self.weights, 1), FORBIDDEN)
-            named = lookup(actions, draw(scores, words[0]))
+            fits = limits[actions].sum(1, dtype=np.int32) <= budget
+            scores = jnp.where(fits, jnp.sum(features * self.weights, 1), FORBIDDEN)
+            named = lookup(actions, draw_softmax(scores, words[0]))
         return spend(limits, named, env, state, words[nodes:])
 
-    def _scores(self, env: Env, state: State) -> tuple[Callable[[Any], Array], Any]:
-        """A function that scores a node's partitions, and its argument for each node."""
-        nodes, rows = (
-            env.num_nodes,
-            self.weights.reshape(2 * env.num_nodes + 2, len(self.limits) - 1),
-        )
-        queues, battery = fullness(env, state, self.basis)
-        whole = queues.sum()
+    def _scores(self, env: Env, state: State) -> tuple[Callable[..., Array], tuple[Array, ...]]:
+        """A function that scores one node's partitions, and its arguments for each node."""
 
-        def scores(given: tuple[Array, Array, Array]) -> Array:
-            constants, slopes, queue = given
-            others = (whole - queue) / max(nodes - 1, 1)
-            own = constants + slopes * queue + rows[-2] * battery + rows[-1] * others
-            return jnp.pad(own, (1, 0))
+        def logistic(share: Array, log_centre: Array, log_width: Array) -> Array:
+            return 1 / (1 + jnp.exp((jnp.exp(log_centre) / 2 - share) * 4 * jnp.exp(-log_width)))
+
+        queues = logistic(jnp.float32(state.queues) / np.float32(env.link.buffers), *self.basis[:2])
+        battery = logistic(jnp.float32(state.energy) / env.energy_buffer, *self.basis[2:])
+        nodes, all_queues = env.num_nodes, queues.sum()
+        rows = self.weights.reshape(2 * nodes + 2, len(self.limits) - 1)
+
+        def scores(a: Array, b: Array, queue: Array) -> Array:
+            others = (all_queues - queue) / max(nodes - 1, 1)
+            return jnp.pad(a + b * queue + rows[-2] * battery + rows[-1] * others, (1, 0))
 
         return scores, (rows[:nodes], rows[nodes:-2], queues)
+
+
+def draw_within(
+    scores: Callable[..., Array], nodes: tuple, costs: tuple[int, ...], budget: Array, words: Array
+) -> Array:
+    """Draws an option for each node from the softmax of the total score, within a budget.
+
+    `scores` gives the score of each option, from one node's entries of the arrays in `nodes`. The
+    options' `costs` rise from 0, and the budget is at most the last. The joint actions are never
+    listed. Instead, a backward pass over the nodes computes, for each total spent so far,
+
+        later_i(spent) = logsumexp over options k of  score_i(k) + later_{i+1}(spent + cost_k),
+
+    and a forward pass draws each node's option in turn from the terms of that sum.
+    """
+    before, totals = np.zeros(0, np.int32), np.zeros(1, np.int32)
+    while len(totals) > len(before):  # until it holds every sum of costs up to the last cost
+        sums = np.unique(np.add.outer(totals, costs))
+        before, totals = totals, sums[sums <= costs[-1]].astype(np.int32)
+    # By total and option, the index of the next total, or `len(totals)` if that is too large.
+    following = np.searchsorted(totals, np.add.outer(totals, costs)).astype(np.int32)
+    moves = [[(k, to) for k, to in enumerate(row) if to < len(totals)] for row in following]
+    # A few terms are written out, with `later` as a list of scalars. That is twice as fast.
+    is_few = sum(map(len, moves)) <= _FEW_TERMS
+
+    def backwards(later: Any, node: tuple) -> tuple[Any, Any]:
+        own = scores(*node)
+        if is_few:
+            return [_log_sum_exp([own[k] + later[to] for k, to in row]) for row in moves], later
+        return jax.nn.logsumexp(own[None] + jnp.append(later, FORBIDDEN)[following], 1), later
+
+    def forwards(spent: Array, given: tuple[tuple, Any, Array]) -> tuple[Array, Array]:
+        node, later, word = given
+        if is_few:
+            ahead = [jnp.float32(FORBIDDEN)] * len(costs)  # `later`, after each option
+            for total, row in zip(totals, moves):
+                for k, to in row:
+                    ahead[k] = jnp.where(spent == total, later[to], ahead[k])
+            terms = jnp.stack([score + rest for score, rest in zip(scores(*node), ahead)])
+        else:
+            onward = lookup(following, jnp.sum(totals < spent))
+            terms = scores(*node) + jnp.append(later, FORBIDDEN)[onward]
+        option = draw_softmax(terms, word)
+        return spent + lookup(np.array(costs, np.int32), option), option
+
+    def fits(total: np.ndarray) -> Array:
+        return jnp.where(total <= budget, jnp.float32(0), FORBIDDEN)
+
+    last = list(map(fits, totals)) if is_few else fits(totals)
+    _, laters = lax.scan(backwards, last, nodes, reverse=True, unroll=devices.unroll(8))
+    return lax.scan(forwards, jnp.int32(0), (nodes, laters, words), unroll=devices.unroll(8))[1]
+
+
+def _log_sum_exp(terms: list[Array]) -> Array:
+    top = functools.reduce(jnp.maximum, terms)
+    weights = sum(relative_weight(term - top) for term in terms)
+    return top + jnp.log(weights) if len(terms) > 1 else top

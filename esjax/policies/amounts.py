@@ -1,17 +1,21 @@
 """The default policy of the cross-entropy method: a softmax over each node's levels, in turn.
 
-An *increment* is the step from one level to the next. A node draws its k-th level with
+A *level* is an amount of energy that sends more bits than any smaller one, and an *increment* is
+the step from one level to the next. A node draws its k-th level with
 
     P(k) ~ exp(sum over increments j <= k of  multiplier_j * weights . features_j).
+
+A *curve* is a node's row in the tables of levels, which depends on the state of its channel.
 """
 
-import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from esjax import registry
 from esjax.arrays import checks, devices, selection
@@ -21,7 +25,7 @@ from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import LearnedPolicy, Shapes
-from esjax.policies.softmax import FORBIDDEN, draw
+from esjax.policies.multinomial import FORBIDDEN, draw_softmax
 
 
 class IncrementFeatures(NamedTuple):
@@ -60,7 +64,10 @@ def num_weights(nodes: int, modes: tuple[int, ...]) -> int:
 
 
 def charge_scales(env: Env) -> tuple[int, float]:
-    """The unit in which `log_charge` measures the charge, and the centre of that feature."""
+    """The unit in which `log_charge` measures the charge, and the centre of that feature.
+
+    The unit pays for the cheapest level at a quarter of the nodes. The centre is a third full.
+    """
     levels = env.link.levels
     unit = max(1, env.num_nodes // 4) * int(levels[levels > 0].min(initial=MAX_UNITS))
     return unit, float(np.log2(1 + env.energy_buffer / unit / 3))
@@ -105,101 +112,104 @@ class AmountPolicy(LearnedPolicy):
         return 16 * env.link.levels.shape[1] + 8 * self.weights.shape[-1]
 
     def sorted_weights(self) -> tuple[IncrementFeatures, Array]:
-        """Each node's total feature weights, and the modes' pairs after a leading pair of zeros."""
+        """The weight of each feature by node, and the modes' pairs after a first pair of zeros."""
         rows = self.weights[: (self.system.nodes + 1) * len(_BASE)].reshape(-1, len(_BASE))
         pairs = jnp.pad(self.weights[rows.size :].reshape(-1, 2), [(1, 0), (0, 0)])
-        return IncrementFeatures(*((_BASE + rows[0])[None] + _OWN * rows[1:]).T), pairs
+        by_node = (_BASE + rows[0])[None] + _OWN * rows[1:]
+        return IncrementFeatures(*by_node.T), pairs
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        levels, nodes = env.link.levels, env.num_nodes
-        if levels.shape[1] == 1:
-            return jnp.zeros(nodes, jnp.int32)
-        increments, queues, curves = Increment.all_of(env), state.queues, env.curve_indices(state)
-        weights, logs = self._in_context(env, state), _log2(1 + queues)
-        crowding = (3 / env.link.buffers.astype(float) ** 2).astype(np.float32)
-        if env.max_senders is not None:
-            queues = _queues_of_senders(env, state, weights, logs, crowding)
-        needs = lookup(env.link.emptying, curves, queues)
-        is_busy = jnp.int32(queues > 0)
-        unit = env.per_member(lambda own: charge_scales(own)[0])
-        typical = env.per_member(lambda own: charge_scales(own)[1])
+        link, queues, curves = env.link, state.queues, env.curve_indices(state)
+        if link.levels.shape[1] == 1:
+            return jnp.zeros(env.num_nodes, jnp.int32)
+        increments, weights = Increment.all_of(env), self._present_weights(env, state)
+        log_queues = _log2(1 + queues)
+        fullness_scales = (3 / link.buffers.astype(float) ** 2).astype(np.float32)
+        if env.max_senders is not None:  # the queue of a node that may not send counts as empty
+            first = Increment(*(lookup(table[:, 0], curves) for table in increments))
+            own = first.own_features(jnp.float32(queues) - first.sent, fullness_scales)
+            scores = sum(weight * feature for weight, feature in zip(weights, own))
+            can_send = (queues > 0) & (first.amount > 0) & (first.amount <= state.energy)
+            is_sender = selection.top(jnp.where(can_send, scores, FORBIDDEN), env.max_senders)
+            queues = jnp.where(is_sender, queues, 0)
 
-        def climb(budget: Budget, node: _NodeTurn, score: Array, step: Increment) -> Any:
-            """The score of the next level up, and the same or `FORBIDDEN` for the draw."""
-            place, after = node.queue.astype(jnp.float32) - step.sent, budget.most - step.amount
-            remains = jnp.float32(
-                after - jnp.minimum(node.later_need, node.later_busy * step.before)
-            )
-            is_contested = after < jnp.minimum(node.later_need, node.later_busy * step.amount)
-            features = IncrementFeatures(
-                constant=1,
-                place=_log2(1 + place) - 1.5,
-                fullness=place**2 * node.crowding,
-                log_price=step.log_price,
-                log_charge=(_log2(jnp.maximum(remains / unit + 1, 0.25)) - typical) / 2,
-                charge=remains * (3 / env.energy_buffer) - 1,
-                others=node.others - 1,
-                short=jnp.float32(remains < 0),
-                starved=jnp.where(remains < 0, node.rivalry, 0),
-                contested=jnp.where(is_contested, node.rivalry, 0),
-            )
-            score += step.multiplier * sum(w * x for w, x in zip(node.weights, features))
-            return score, jnp.where((place > 0) & (after >= 0), score, FORBIDDEN)
+        def serve(budget: Budget, node: _Node) -> tuple[Budget, Array]:
+            def climb(score: Array, step: Increment) -> tuple[Array, Array]:
+                """The score of the next level, and the same or `FORBIDDEN` for the draw."""
+                backlog, left = jnp.float32(node.queue) - step.sent, budget.most - step.amount
+                features = node.features(env, step, backlog, left)
+                score += step.multiplier * sum(w * x for w, x in zip(node.weights, features))
+                return score, jnp.where((backlog > 0) & (left >= 0), score, FORBIDDEN)
 
-        def serve(budget: Budget, node: _NodeTurn) -> tuple[Budget, Array]:
             steps = Increment(*(lookup(table, node.curve) for table in increments))
-            up, idle = functools.partial(climb, budget, node), jnp.float32(0)
-            _, scores = lax.scan(up, idle, steps, unroll=devices.unroll())
-            amount = lookup(levels, node.curve, draw(jnp.append(idle, scores), node.word))
+            _, scores = lax.scan(climb, jnp.float32(0), steps, unroll=devices.unroll())
+            level = draw_softmax(jnp.append(jnp.float32(0), scores), node.word)
+            amount = lookup(link.levels, node.curve, level)
             return budget.after(amount), amount
 
-        rows = _NodeTurn(
-            weights,
-            queues,
-            curves,
-            words,
-            crowding,
-            others=(logs.sum() - logs) / max(nodes - 1, 1),
-            rivalry=lax.cummax(jnp.pad(logs[1:], (0, 1)), reverse=True) - logs,
-            later_need=lax.cumsum(needs, reverse=True) - needs,
-            later_busy=lax.cumsum(is_busy, reverse=True) - is_busy,
-        )
-        return lax.scan(serve, env.budget(state), rows, unroll=devices.unroll(8))[1]
+        others = (log_queues.sum() - log_queues) / max(env.num_nodes - 1, 1)
+        rivalry = lax.cummax(jnp.pad(log_queues[1:], (0, 1)), reverse=True) - log_queues
+        needs, is_busy = lookup(link.emptying, curves, queues), jnp.int32(queues > 0)
+        later = (lax.cumsum(x, reverse=True) - x for x in (needs, is_busy))
+        nodes = _Node(weights, queues, curves, words, fullness_scales, others, rivalry, *later)
+        return lax.scan(serve, env.budget(state), nodes, unroll=devices.unroll(8))[1]
 
-    def _in_context(self, env: Env, state: State) -> IncrementFeatures:
-        """The feature weights, adjusted for the nodes' priorities and the present modes."""
+    def _present_weights(self, env: Env, state: State) -> IncrementFeatures:
+        """The weight of each feature by node, adjusted for priorities and the present modes."""
         (weights, pairs), nodes = self.sorted_weights(), env.num_nodes
         constant = weights.constant
         if env.is_weighted:  # a node of twice the priority counts as one with twice the queue
             constant += weights.place * _log2(env.priority)
         if max(self.modes) == 1:
             return weights._replace(constant=constant)
+        # These rows have an entry for each node's arrivals, then the harvest, then any channels.
         has_modes = np.array(self.modes) > 1
-        counts = np.where(has_modes, self.modes, 0).astype(np.int32)
-        firsts = 1 + np.cumsum(counts, dtype=np.int32) - counts
-        modes = jnp.concatenate([p.modes(m) for p, m in zip(env.chains, state.memory)])
-        common, own = lookup(pairs, jnp.where(has_modes, firsts + modes[: len(counts)], 0)).T
-        # The rows are those of the nodes' arrivals, of the harvest, and of any channels.
-        for rows in (slice(nodes), slice(nodes + 1, None)):
-            if has_modes[rows].any():
-                constant += common[rows].sum() / nodes + own[rows]
-        return weights._replace(
-            constant=constant + common[nodes], charge=weights.charge + own[nodes]
-        )
+        modes = jnp.concatenate([chain.modes(x) for chain, x in zip(env.chains, state.memory)])
+        present = jnp.where(has_modes, first_pairs(self.modes) + modes[: len(self.modes)], 0)
+        common, own = lookup(pairs, present).T
+        for by_node in (slice(nodes), slice(nodes + 1, None)):
+            if has_modes[by_node].any():
+                constant += common[by_node].sum() / nodes + own[by_node]
+        charge = weights.charge + own[nodes]
+        return weights._replace(constant=constant + common[nodes], charge=charge)
 
 
-class _NodeTurn(NamedTuple):
-    """What a node's draw depends on, besides the budget. The later nodes draw after it."""
+def first_pairs(mode_counts: Sequence[int]) -> np.ndarray:
+    """Where each chain's pairs of weights begin. A chain with one mode has the zeros in place 0."""
+    owned = np.where(np.array(mode_counts) > 1, mode_counts, 0)
+    return np.where(owned > 0, 1 + np.cumsum(owned) - owned, 0).astype(np.int32)
+
+
+class _Node(NamedTuple):
+    """What a node's draw depends on, besides the budget. The *later* nodes draw after it."""
 
     weights: IncrementFeatures
     queue: Array
     curve: Array
-    word: Array
-    crowding: Any  # the factor of `fullness`
+    word: Array  # its random word
+    fullness_scale: ArrayLike
     others: Array  # the mean logarithm of the other queues
     rivalry: Array  # the log ratio of the longest later queue to this one
     later_need: Array  # the energy that would empty the later queues
     later_busy: Array  # how many of those are not empty
+
+    def features(
+        self, env: Env, step: "Increment", backlog: Array, left: Array
+    ) -> IncrementFeatures:
+        """The features of an increment that finds this `backlog`, and leaves `left` units."""
+        remainder = jnp.float32(left - jnp.minimum(self.later_need, self.later_busy * step.before))
+        is_contested = left < jnp.minimum(self.later_need, self.later_busy * step.amount)
+        unit = env.per_member(lambda member: charge_scales(member)[0])
+        centre = env.per_member(lambda member: charge_scales(member)[1])
+        return IncrementFeatures(
+            *step.own_features(backlog, self.fullness_scale),
+            log_charge=(_log2(jnp.maximum(remainder / unit + 1, 0.25)) - centre) / 2,
+            charge=remainder * (3 / env.energy_buffer) - 1,
+            others=self.others - 1,
+            short=jnp.float32(remainder < 0),
+            starved=jnp.where(remainder < 0, self.rivalry, 0),
+            contested=jnp.where(is_contested, self.rivalry, 0),
+        )
 
 
 class Increment(NamedTuple):
@@ -208,48 +218,32 @@ class Increment(NamedTuple):
     before: Any  # the amount before it
     amount: Any
     sent: Any  # the mean bits before it
-    log_price: Any
-    multiplier: Any  # its factor in the score, which grows with its energy
+    log_price: Any  # log2 of its energy for each bit, relative to twice the node's lowest
+    multiplier: Any  # its factor in the score: the root of its energy over the curve's least
 
     @classmethod
     def all_of(cls, env: Env) -> "Increment":
+        """The table of a system. A short row is padded with increments that no queue can use."""
         link = env.link
-        steps, gains = np.diff(link.levels), np.diff(link.level_bits)
-        real = steps > 0
-        log_price = np.where(real, np.log2(np.maximum(steps, 1) / np.where(real, gains, 1)), 1e3)
-        cheapest, shortest = log_price.min(1), np.where(real, steps, MAX_UNITS).min(1)
-        # A node's prices are measured from the cheapest in any state of its channel.
+        energy, bits = np.diff(link.levels), np.diff(link.level_bits)
+        real = energy > 0
+        log_price = np.where(real, np.log2(np.maximum(energy, 1) / np.where(real, bits, 1)), 1e3)
+        lowest = log_price.min(1)
+        # A node's prices are measured from the lowest in any state of its channel.
         for curves, states in zip(map(link.curves_of, range(env.num_nodes)), link.states):
-            cheapest[curves] = cheapest[curves].reshape(-1, states).min(1).repeat(states)
+            lowest[curves] = lowest[curves].reshape(-1, states).min(1).repeat(states)
+        log_price = np.where(real, log_price - lowest[:, None] - 1, 0)
+        multiplier = np.sqrt(energy / energy.min(1, keepdims=True, where=real, initial=MAX_UNITS))
         sent = np.where(real, link.level_bits[:, :-1], MAX_UNITS)
-        numbers = (
-            sent,
-            (log_price - cheapest[:, None] - 1) * real,
-            np.sqrt(steps / shortest[:, None]),
-        )
-        return cls(
-            link.levels[:, :-1], link.levels[:, 1:], *(x.astype(np.float32) for x in numbers)
-        )
+        floats = (x.astype(np.float32) for x in (sent, log_price, multiplier))
+        return cls(link.levels[:, :-1], link.levels[:, 1:], *floats)
+
+    def own_features(self, backlog: Array, fullness_scale: ArrayLike) -> tuple[Any, Any, Any, Any]:
+        """The first four `IncrementFeatures`, which concern the node alone."""
+        return 1, _log2(1 + backlog) - 1.5, backlog**2 * fullness_scale, self.log_price
 
 
-def _queues_of_senders(
-    env: Env, state: State, weights: IncrementFeatures, logs: Array, crowding: np.ndarray
-) -> Array:
-    """The queues of the nodes that get a turn, and 0 for the others."""
-    queues, curves = state.queues, env.curve_indices(state)
-    first = Increment(*(lookup(table[:, 0], curves) for table in Increment.all_of(env)))
-    scores = (
-        weights.constant
-        + weights.place * (logs - 1.5)
-        + weights.fullness * (queues.astype(jnp.float32) ** 2 * crowding)
-        + weights.log_price * first.log_price
-    )
-    can_send = (queues > 0) & (first.amount > 0) & (first.amount <= state.energy)
-    chosen = selection.top(jnp.where(can_send, scores, FORBIDDEN), env.max_senders or env.num_nodes)
-    return jnp.where(chosen, queues, 0)
-
-
-def _log2(x: Any) -> Array:
+def _log2(x: ArrayLike) -> Array:
     """A fast log2 from the bits of a float: exact at powers of two, and linear between them."""
     bits = lax.bitcast_convert_type(jnp.float32(x), jnp.int32)
     return bits.astype(jnp.float32) * 2.0**-23 - 127

@@ -29,7 +29,7 @@ class Baseline(Policy):
 
 @registry.builtin("action_scores", in_scenarios=False)
 class ScorePolicy(BuiltinPolicy):
-    """An action's score is `its features @ weights @ the state's features`.
+    """Takes the allowed action with the highest `its features @ weights @ the state's features`.
 
     An entry x of an action, scaled to [0, 1], has the features x, x^2 and whether x > 0. So the
     best amount can rise smoothly with the state. A part y of the state, scaled likewise, has y and
@@ -50,19 +50,16 @@ class ScorePolicy(BuiltinPolicy):
 
     def act(self, env: Model, state: Parts, words: Array) -> Array:
         sizes = env.state_sizes
-        levels = jnp.stack([jnp.float32(state[x]) / max(n - 1, 1) for x, n in sizes.items()])
-        seen = jnp.hstack([jnp.float32(1), levels, jnp.float32(levels > 0)])
-        slopes = jnp.sum(self.weights * seen[None], 1)
-        scores = jnp.sum(_action_features(env) * slopes[None], 1)
+        parts = jnp.stack([jnp.float32(state[x]) / max(n - 1, 1) for x, n in sizes.items()])
+        state_features = jnp.hstack([jnp.float32(1), parts, jnp.float32(parts > 0)])
+        rows = env.action_rows.astype(float)
+        entries = (rows - rows.min(0)) / np.maximum(np.ptp(rows, 0), 1)
+        action_features = np.hstack([entries, entries**2, entries > 0]).astype(np.float32)
+        slopes = jnp.sum(self.weights * state_features[None], 1)
+        scores = jnp.sum(action_features * slopes[None], 1)
         return lookup(env.action_rows, jnp.where(env.mask(state), scores, -jnp.inf).argmax())
 
 
 def weights_shape(model: Model) -> tuple[int, int]:
     """How many features an action has, and how many a state has."""
     return 3 * model.action_rows.shape[1], 1 + 2 * len(model.state_sizes)
-
-
-def _action_features(model: Model) -> np.ndarray:
-    rows = model.action_rows.astype(float)
-    scaled = (rows - rows.min(0)) / np.maximum(np.ptp(rows, 0), 1)
-    return np.hstack([scaled, scaled**2, scaled > 0]).astype(np.float32)

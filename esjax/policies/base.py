@@ -34,9 +34,10 @@ class SystemSizes(NamedTuple):
 
     @classmethod
     def of(cls, env: Env, memory: bool = False) -> "SystemSizes":
-        """The sizes of `env`, with its contexts if `memory`."""
+        """The sizes of `env`. With `memory`, the policy sees its modes and channel states."""
         contexts = env.num_contexts if memory else 1
         link, buffers = env.link, env.data_buffers
+        # With `need`, a table can be exported without its system, if greedy takes nothing else.
         has_extras = link.has_peak or link.in_packets or env.is_weighted or env.max_senders
         need = tuple(link.need[0].tolist()) if len(link.curves) == 1 and not has_extras else ()
         buffer = env.data_buffer if len(set(buffers)) == 1 else buffers
@@ -55,7 +56,7 @@ class SystemSizes(NamedTuple):
             check_same(name, getattr(self, name), getattr(found, name))
 
     def context(self, env: Env, state: State) -> Array | int:
-        """The arrival memory, as far as the policy sees it."""
+        """The modes and channel states as one index, or 0 if the policy does not see them."""
         return env.context(state) if self.contexts > 1 else 0
 
 
@@ -163,7 +164,8 @@ class BuiltinPolicy(Policy):
 
     @property
     def foreign(self) -> bool:
-        return is_users(self)
+        holds_function = any(callable(x) and not isinstance(x, Policy) for x in vars(self).values())
+        return is_users(self) or holds_function
 
     def shapes(self) -> Shapes:
         """The axes of each of its arrays, without those of a batch."""
@@ -171,7 +173,7 @@ class BuiltinPolicy(Policy):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        for name, axes in self.shapes().items():
+        for name, axes in self.shapes().items():  # the first array shows it, if there is any
             shape = np.shape(operator.attrgetter(name)(self))
             return shape[: len(shape) - len(axes)]
         return ()
@@ -179,11 +181,13 @@ class BuiltinPolicy(Policy):
     def check_contents(self) -> None:
         """Refuses arrays that do not fit each other or the settings, as in an edited file."""
         kind, numbers = ("i", "whole numbers") if self.holds_integers else ("f", "floats")
-        free: dict[int | str, int] = {}  # each free length, as the first array that has it gives it
+        lengths: dict[str, int] = {}  # of each named axis, from the first array that has it
         for name, axes in self.shapes().items():
             array, wanted = np.asarray(operator.attrgetter(name)(self)), (*self.batch_shape, *axes)
-            free = {x: n for x, n in zip(wanted, array.shape) if isinstance(x, str)} | free
-            if array.shape != tuple(free.get(x, x) for x in wanted) or not array.size:
+            for axis, length in zip(wanted, array.shape):
+                if isinstance(axis, str):
+                    lengths.setdefault(axis, length)
+            if array.shape != tuple(lengths.get(str(x), x) for x in wanted) or not array.size:
                 raise checks.refuse(name, f"of shape {wanted}", array.shape)
             if array.dtype.kind != kind:
                 raise checks.refuse(name, numbers, array.dtype.name)

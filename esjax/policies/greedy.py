@@ -17,8 +17,6 @@ from esjax.model.environment import Env, State
 from esjax.policies import multinomial
 from esjax.policies.base import BuiltinPolicy
 
-_Serving = tuple[Array, Budget, Array]  # the scores of the nodes not yet served, and the action
-
 
 @registry.builtin("greedy")
 class Greedy(BuiltinPolicy):
@@ -57,21 +55,17 @@ class Greedy(BuiltinPolicy):
         return action
 
     def _random_split(self, env: Env, state: State, words: Array) -> Array:
+        """The paper's rule. A node's *need* is the energy that would empty its queue."""
         state = multinomial.senders_only(env, state)
-        spend = jnp.minimum(state.energy, multinomial.needs(env, state).sum(dtype=jnp.int32))
-        return multinomial.share(env, state, words, spend, self._weights(env, state))
-
-    def _weights(self, env: Env, state: State) -> Array:
-        if self.split == "queue":
-            weights = state.queues.astype(jnp.float32)
-        else:
+        needs, weights = env.read(env.link.need, state), state.queues.astype(jnp.float32)
+        if self.split == "requirement":
             # A need such as e^q overflows a float, so needs are taken relative to the largest.
-            table = np.maximum(env.link.log_need, -1e30).astype(np.float32)
-            logs = env.read(table, state)
+            logs = env.read(np.maximum(env.link.log_need, -1e30).astype(np.float32), state)
             weights = jnp.exp(logs - logs.max())
-        if not env.link.need[:, -1].all():  # in some state, nothing can be sent
-            weights = jnp.where(multinomial.needs(env, state) > 0, weights, 0)
-        return weights * env.priority
+        if not env.link.need[:, -1].all():  # in some state of a channel, nothing can be sent
+            weights = jnp.where(needs > 0, weights, 0)
+        total = jnp.minimum(state.energy, needs.sum(dtype=jnp.int32))
+        return multinomial.share(env, state, words, total, weights * env.priority)
 
 
 def whole_priorities(env: Env) -> Array:
@@ -83,33 +77,32 @@ def whole_priorities(env: Env) -> Array:
 
 def _whole_packets(env: Env, state: State) -> Array:
     """Serves the nodes by falling weighted queue, each with the packets that it can pay for."""
-    prices = env.link.emptying  # by curve, what it takes to send 0, 1, 2, ... packets
+    prices = env.link.emptying  # by curve of bits, what it takes to send 0, 1, 2, ... packets
     units = np.arange(prices.max() + 1)
+    # By curve and by the units at hand, the highest price that those can pay.
     affordable = jnp.stack([row[np.searchsorted(row, units, "right") - 1] for row in prices])
     curves, wanted = jnp.asarray(env.curve_indices(state)), env.read(prices, state)
-    nodes, is_age = env.link.nodes, env.is_age
 
-    def serve_next(carry: _Serving) -> _Serving:
-        scores, budget, action = carry
-        node = lax.argmax(scores, 0, jnp.int32)
+    def serve_next(carry: tuple[Array, Budget, Array]) -> tuple[Array, Budget, Array]:
+        waiting, budget, action = carry
+        node = lax.argmax(waiting, 0, jnp.int32)
         amount = affordable[curves[node], jnp.minimum(budget.most, wanted[node])]
+        action = jnp.where(env.link.nodes == node, amount, action)
         # An age node can always send, so a cheap one would never let a higher price build up.
-        is_done = (nodes == node) | (is_age & (amount == 0))
-        action = jnp.where(nodes == node, amount, action)
-        return jnp.where(is_done, 0, scores), budget.after(amount), action
+        is_done = (env.link.nodes == node) | (env.is_age & (amount == 0))
+        return jnp.where(is_done, 0, waiting), budget.after(amount), action
 
-    def goes_on(carry: _Serving) -> Array:
-        scores, budget, _ = carry
-        return (scores.max() > 0) & (budget.most > 0)
+    def goes_on(carry: tuple[Array, Budget, Array]) -> Array:
+        waiting, budget, _ = carry
+        return (waiting.max() > 0) & (budget.most > 0)
 
     can_send = (wanted > 0) & (env.success(state) > 0)
-    scores = jnp.where(can_send, whole_priorities(env) * state.queues, 0)
-    start = scores, env.budget(state), jnp.zeros_like(state.queues)
+    waiting = jnp.where(can_send, whole_priorities(env) * state.queues, 0)  # 0 once it is served
+    start = waiting, env.budget(state), jnp.zeros_like(state.queues)
     return lax.while_loop(goes_on, serve_next, start)[2]
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:
     """`action` if the state is `known` to a learner's table, and otherwise greedy's action."""
-    fallback = Greedy()
-    own = words[: fallback.num_words(env)]
-    return lax.cond(known, lambda: action, lambda: fallback.act(env, state, own))
+    own_words = words[: Greedy().num_words(env)]
+    return lax.cond(known, lambda: action, lambda: Greedy().act(env, state, own_words))

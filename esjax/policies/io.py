@@ -1,16 +1,17 @@
 """Policies as `.npz` files: plain arrays and a JSON header, with a format version.
 
-The header names a kind of the registry, and the fields of its class are the rest of the format.
+The header names a kind of the registry, and the fields of its class are the rest of the format. A
+built-in policy has its static fields under "settings", and an array named for each other field. A
+user's has all of them under "fields", in the form that `_encoded` gives.
 """
 
-import contextlib
 import dataclasses
 import io
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -60,24 +61,22 @@ def _contents(policy: Policy) -> tuple[str, _Arrays]:
             "policy: holds a Python function or is not built in, so cannot be saved; make it a "
             "subclass of esjax.Policy, and register that with esjax.register"
         )
-    settings: dict[str, Any] = {}
+    settings: dict[str, object] = {}
     arrays: _Arrays = {}
-    if not kind.is_builtin:
-        # A function or a network's architecture that is the field's default comes with the class.
-        for field in dataclasses.fields(policy):
-            value = getattr(policy, field.name)
+    for field in dataclasses.fields(policy):
+        name, value = field.name, getattr(policy, field.name)
+        if not kind.is_builtin:
+            # A function or a network's architecture that is the default comes with the class.
             if not (callable(value) and value == field.default):
-                settings[field.name] = _encoded(value, f"policy.{field.name}", arrays)
-        return json.dumps({"kind": kind.name, "fields": settings}), arrays
-    for field in _fields(policy):
-        value = getattr(policy, field.name)
-        if field.metadata.get("static"):
-            settings[field.name] = value
-        elif hasattr(value, "_asdict"):
-            arrays |= {f"{field.name}.{name}": part for name, part in value._asdict().items()}
-        else:
-            arrays[field.name] = value
-    return json.dumps({"kind": kind.name, "settings": settings}), arrays
+                settings[name] = _encoded(value, f"policy.{name}", arrays)
+        elif field.metadata.get("static"):
+            settings[name] = value
+        elif hasattr(value, "_asdict"):  # a named tuple of arrays, such as a network
+            arrays |= {f"{name}.{part}": array for part, array in value._asdict().items()}
+        elif name != "_batch":
+            arrays[name] = value
+    section = "settings" if kind.is_builtin else "fields"
+    return json.dumps({"kind": kind.name, section: settings}), arrays
 
 
 def _encoded(value: object, path: str, arrays: _Arrays) -> object:
@@ -100,7 +99,8 @@ def _encoded(value: object, path: str, arrays: _Arrays) -> object:
     )
 
 
-def _decoded(value: Any, arrays: _Arrays) -> object:
+def _decoded(value: object, arrays: _Arrays) -> object:
+    """The inverse of `_encoded`."""
     match value:
         case {"array": name, "dtype": dtype, "shape": shape}:
             if arrays[name].shape != tuple(shape):
@@ -117,9 +117,10 @@ def _decoded(value: Any, arrays: _Arrays) -> object:
 
 def can_save(policy: Policy) -> bool:
     """Whether `save_policy` would accept this policy."""
-    with contextlib.suppress(checks.InputError):
+    try:
         return bool(_contents(policy))
-    return False
+    except checks.InputError:
+        return False
 
 
 def is_policy_file(source: Path | IO[bytes]) -> bool:
@@ -165,26 +166,22 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
         raise checks.InputError(f"{path}: is damaged, or is not a policy saved by esjax") from None
 
 
-def _fields(policy: Policy | type[Policy]) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(policy) if field.name != "_batch"]
-
-
 def _build(header: dict[str, Any], stored: _Arrays) -> Policy:
+    """The policy that a file's header and arrays describe."""
     kind, values = registry.KINDS[header["kind"]], {}
-    if not issubclass(cls := kind.cls, Policy):
+    if not issubclass(kind.cls, Policy):
         raise checks.refuse("kind", "that of a policy", kind.name)
     if not kind.is_builtin:
-        return _users_policy(cls, header["fields"], stored)
-    for field in _fields(cls):
-        declared: Any = field.type
+        return _users_policy(kind.cls, header["fields"], stored)
+    for field in dataclasses.fields(kind.cls):
+        name, declared = field.name, cast(type, field.type)
         if field.metadata.get("static"):
-            values[field.name] = _setting(field, header["settings"][field.name])
-        elif hasattr(declared, "_fields"):
-            parts = (jnp.asarray(stored[f"{field.name}.{name}"]) for name in declared._fields)
-            values[field.name] = declared(*parts)
-        else:
-            values[field.name] = jnp.asarray(stored[field.name])
-    policy = cls(**values)
+            values[name] = _setting(field, header["settings"][name])
+        elif parts := getattr(declared, "_fields", None):  # a named tuple of arrays
+            values[name] = declared(*(jnp.asarray(stored[f"{name}.{part}"]) for part in parts))
+        elif name != "_batch":
+            values[name] = jnp.asarray(stored[name])
+    policy = kind.cls(**values)
     policy.check_contents()
     return policy
 

@@ -15,21 +15,20 @@ from esjax import registry
 from esjax.arrays import random_words
 from esjax.arrays.stacking import checked_numbers
 from esjax.model.arrivals.process import MAX_UNITS
-from esjax.model.budget import Budget
 from esjax.model.environment import Env, State, check_single
-from esjax.policies.allocation.allocate import allocate, quadratic
+from esjax.policies.allocation import allocate, quadratic
 from esjax.policies.base import BuiltinPolicy, Shapes
 
 
-def _by_queue_weight(env: Env, state: State, budget: Budget, price: Array, pull: Array) -> Array:
-    """The best split when a unit costs `price`, and up to `pull` more as the battery empties."""
+def _max_weight(env: Env, state: State, budget: Array, price: Array, scarcity: Array) -> Array:
+    """The best split if a unit costs `price` at a full battery, and `scarcity` more at an empty."""
     weights = state.queues.astype(jnp.float32) * env.priority * env.success(state)
     room = (env.energy_buffer - state.energy).astype(jnp.float32)
 
-    def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
-        return own[0] * backlog.astype(jnp.float32)
+    def backlog_cost(own_weight: tuple[Array, ...], backlog: Array) -> Array:
+        return own_weight[0] * backlog.astype(jnp.float32)
 
-    rise = pull / env.energy_buffer
+    rise = scarcity / env.energy_buffer  # in the price, for each unit that the battery lacks
     spending_cost = quadratic(price + rise * room, rise / 2)
     return allocate(env, state, budget, backlog_cost, (weights,), spending_cost)
 
@@ -57,8 +56,8 @@ class MaxWeight(BuiltinPolicy):
         return {"penalty": (), "battery_weight": ()}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        penalty, pull = jnp.float32(self.penalty), jnp.float32(self.battery_weight)
-        return _by_queue_weight(env, state, env.budget(state), penalty * env.energy_weight, pull)
+        price = jnp.float32(self.penalty) * env.energy_weight
+        return _max_weight(env, state, state.energy, price, jnp.float32(self.battery_weight))
 
 
 @registry.builtin("mean_harvest")
@@ -89,5 +88,5 @@ class MeanHarvest(BuiltinPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         allowance = random_words.rounded(jnp.float32(self.budget), words[0])
-        budget = env.budget(state)._replace(energy=jnp.minimum(allowance, state.energy))
-        return _by_queue_weight(env, state, budget, jnp.float32(0), jnp.float32(0))
+        free = jnp.float32(0)
+        return _max_weight(env, state, jnp.minimum(allowance, state.energy), free, free)

@@ -1,4 +1,7 @@
-"""The actor-critic's policy: a softmax over each node's levels, from one shared small network."""
+"""The actor-critic's policy: a softmax over each node's levels, from one shared small network.
+
+A *level* is an amount of energy that sends more bits than any smaller one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,11 +13,13 @@ from jax import Array, lax
 from esjax import registry
 from esjax.arrays import checks, random_words
 from esjax.arrays.devices import precise
+from esjax.arrays.indexing import lookup
 from esjax.model.actions import present_levels
 from esjax.model.arrivals.process import Process
 from esjax.model.budget import Budget
 from esjax.model.environment import Env, State
 from esjax.policies.base import LearnedPolicy, Shapes
+from esjax.policies.multinomial import FORBIDDEN, draw_softmax
 
 _FIRST_INPUTS = 7  # the networks of releases up to 0.3.0 have only these
 
@@ -30,8 +35,8 @@ class Network(NamedTuple):
     @classmethod
     def init(cls, key: Array, env: Env, hidden: int, outputs: int) -> "Network":
         """A network whose outputs are all 0. Its biases differ, so that nodes can take on roles."""
-        rows = num_inputs(env)
-        noise = random_words.normal(random_words.draw(key, (rows + _biases(env), hidden)))
+        rows, biases = num_inputs(env), env.num_nodes * int(env.link.states.max())
+        noise = random_words.normal(random_words.draw(key, (rows + biases, hidden)))
         outer = jnp.zeros((hidden, outputs), jnp.float32)
         return cls(noise[:rows], 0.5 * noise[rows:], outer, outer[0])
 
@@ -47,23 +52,27 @@ class Network(NamedTuple):
 
 
 def _inputs(env: Env, state: State) -> Array:
-    """(nodes, inputs). Logarithms spread out short queues and low charges, which matter most."""
+    """(nodes, inputs): nine measures of the queues and the charge in [-1, 1], and then the modes.
+
+    Logarithms spread out short queues and low charges, which matter most. A node sees the mode of
+    its own arrivals, and the mean over the system of those of arrivals, harvest and channels.
+    """
     queues, buffers = state.queues.astype(jnp.float32), env.link.buffers.astype(np.float32)
     share, short, log = queues / buffers, 2 / (2 + queues), jnp.log1p(queues) / np.log1p(buffers)
     energy, capacity = state.energy.astype(jnp.float32), jnp.float32(env.energy_buffer)
     charge, log_charge = energy / capacity, jnp.log1p(energy) / jnp.log1p(capacity)
-    levels = share, short, log, charge, share.mean(), short.mean(), 1.0, log_charge, log.max()
-    columns = [2 * jnp.broadcast_to(jnp.float32(x), queues.shape)[:, None] - 1 for x in levels]
+    measures = share, short, log, charge, share.mean(), short.mean(), 1.0, log_charge, log.max()
+    columns = [2 * jnp.broadcast_to(jnp.float32(x), queues.shape)[:, None] - 1 for x in measures]
 
-    def modes(process: Process, memory: Array, count: int) -> Array:
+    def one_hot(process: Process, memory: Array, count: int) -> Array:
         """A column for each mode but the first."""
         return jnp.float32(process.modes(memory)[:, None] == np.arange(1, count)[None])
 
-    most, harvest_modes, channel_states = _mode_counts(env)
-    arrivals = jnp.concatenate([modes(*pair, most) for pair in zip(env.data, state.memory)])
-    shared = [arrivals, modes(env.harvest, env.harvest_memory(state), harvest_modes)]
+    arrival_modes, harvest_modes, channel_states = _mode_counts(env)
+    arrivals = jnp.vstack([one_hot(*own, arrival_modes) for own in zip(env.data, state.memory)])
+    shared = [arrivals, one_hot(env.harvest, env.harvest_memory(state), harvest_modes)]
     if env.channels is not None:
-        shared.append(modes(env.channels, env.channel(state), channel_states))
+        shared.append(one_hot(env.channels, env.channel(state), channel_states))
     means = jnp.concatenate([x.mean(0) for x in shared])
     return jnp.hstack([*columns, arrivals, jnp.tile(means, (env.num_nodes, 1))])
 
@@ -80,13 +89,9 @@ def num_inputs(env: Env) -> int:
     return _FIRST_INPUTS + 2 + 2 * arrivals + harvest + channels
 
 
-def _biases(env: Env) -> int:
-    return env.num_nodes * int(env.link.states.max())
-
-
 @registry.builtin("network", in_scenarios=False)
 class NetworkPolicy(LearnedPolicy):
-    """Each node in turn draws one of its affordable levels, by the Gumbel-max trick."""
+    """Each node in turn draws one of its affordable levels, from the softmax of its outputs."""
 
     network: Network
 
@@ -98,23 +103,20 @@ class NetworkPolicy(LearnedPolicy):
         super().check(env)
         if self.network.outer_bias.shape[-1] != env.link.levels.shape[1]:
             raise checks.InputError("policy: was made for a system with another conversion")
-        if self.network.node_bias.shape[-2] not in (env.num_nodes, _biases(env)):
+        if self.network.node_bias.shape[-2] / env.num_nodes not in (1, env.link.states.max()):
             raise checks.InputError("policy: was made for a system with other channels")
         if self.network.inner.shape[-2] not in (_FIRST_INPUTS, num_inputs(env)):
             raise checks.InputError("policy: was made for a system with other modes")
 
     def num_words(self, env: Env) -> int:
-        return env.num_nodes * env.link.levels.shape[1]
+        return env.num_nodes
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        logits = self.network.apply(env, state)
-        gumbel = -jnp.log(-jnp.log(jnp.maximum(random_words.uniform(words), 1e-9)))
+        def serve(budget: Budget, node: tuple[Array, ...]) -> tuple[Budget, Array]:
+            logits, word, queue, levels, least_useful_queues = node
+            allowed = budget.allows(levels) & (least_useful_queues <= queue)
+            amount = lookup(levels, draw_softmax(jnp.where(allowed, logits, FORBIDDEN), word))
+            return budget.after(amount), amount
 
-        def serve(budget: Budget, row: tuple[Array, ...]) -> tuple[Budget, Array]:
-            scores, queue, levels, least = row
-            allowed = budget.allows(levels) & (least <= queue)
-            units = levels[jnp.argmax(jnp.where(allowed, scores, -jnp.inf))]
-            return budget.after(units), units
-
-        rows = logits + gumbel.reshape(logits.shape), state.queues, *present_levels(env, state)
-        return lax.scan(serve, env.budget(state), rows)[1]
+        nodes = self.network.apply(env, state), words, state.queues, *present_levels(env, state)
+        return lax.scan(serve, env.budget(state), nodes)[1]

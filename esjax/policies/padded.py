@@ -1,4 +1,8 @@
-"""Batches of learned policies that were made for batteries of several sizes."""
+"""Batches of learned policies that were made for batteries of several sizes.
+
+A batch has one shape, so each table is padded to the largest battery. A stack of systems with such
+batteries has a `member` for each size, and each must meet the policy that was made for it.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -34,7 +38,7 @@ class PaddedPolicy(BuiltinPolicy):
 
     def check(self, env: Env) -> None:
         check_env(env, self, any_battery=True)
-        first = env.members[0]
+        first = env.members[0]  # on which all but the battery is checked
         sizes = self.padded.system._replace(energy_buffer=first.energy_buffer)
         dataclasses.replace(self.padded, system=sizes).check(first)
         if is_traced((self.member, env.member)):
@@ -71,7 +75,7 @@ def on_one_size(policies: Sequence[Any]) -> Sequence[Policy]:
 
 
 def for_members(policy: Policy, env: AnySystem) -> Policy:
-    """A policy that was learned for `env`, padded for the other batteries on that one's link."""
+    """A policy that was learned for one member of a stack, padded to go with the other members."""
     if not _can_pad(policy) or isinstance(env.energy_buffer, int):
         return policy
     sees_memory = policy.system.contexts > 1

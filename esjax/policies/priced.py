@@ -13,7 +13,7 @@ from esjax import registry
 from esjax.arrays.indexing import lookup, places
 from esjax.arrays.pytree import static
 from esjax.model.environment import Env, State
-from esjax.policies.allocation.allocate import Method, allocate, quadratic
+from esjax.policies.allocation import Method, allocate, quadratic
 from esjax.policies.base import LearnedPolicy, Shapes, check_same
 
 MIDDLE = 0.4  # the share of the capacity at which the fill is 0
@@ -55,7 +55,7 @@ class PricedPolicy(LearnedPolicy):
       capacity: () the battery's size, or as much of a very large one as is of use.
       max_weight: () if it is not negative, the policy is MaxWeight with this `battery_weight`.
       modes: how many modes of each node's arrivals it tells apart.
-      in_turn: see `allocate`.
+      in_turn: whether the nodes are served one at a time, in place of a joint optimum.
     """
 
     values: Array
@@ -91,19 +91,20 @@ class PricedPolicy(LearnedPolicy):
                 check_same(name, made, found)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        nodes, modes, states, _, prices = self.values.shape[-5:]
+        """Prices the energy by the equations above, and allocates it at that price."""
+        nodes, modes, states, backlogs, prices = self.values.shape[-5:]
         context = harvest_context(env, state) if len(self.tariffs) > 1 else 0
         tariff = Tariff(*lookup(self.tariffs, context))
         fill = state.energy.astype(jnp.float32) / self.capacity - MIDDLE
         level = tariff.level + tariff.level_slope * fill
 
-        # Each node's table of values, and where the price exp(level) lies on their grid.
+        # Each node's row of `tables`, and where the price exp(level) lies on their grid.
         mode = node_modes(env, state) if modes > 1 else 0
         channel = env.channel(state) if states > 1 else 0
         rows = (self._row(places(nodes)) * modes + mode) * states + channel
-        tables, (lowest, step) = self.values.reshape(-1, *self.values.shape[-2:]), self.grid
+        tables, (lowest, step) = self.values.reshape(-1, backlogs, prices), self.grid
         place = jnp.clip((level - lowest) / step, 0, prices - 1.001)
-        lower, part = place.astype(jnp.int32), place - jnp.floor(place)
+        lower, fraction = place.astype(jnp.int32), place - jnp.floor(place)
 
         def neighbours(row: Array, backlog: Array) -> tuple[Array, Array]:
             """A backlog's values at the two prices of the grid that enclose the present one."""
@@ -115,42 +116,42 @@ class PricedPolicy(LearnedPolicy):
         markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
         worth = jnp.exp(jnp.clip(level + markup, -60, 60))
 
-        # As MaxWeight, the weighted backlog stands for the value, and the room for the worth.
-        is_rule, pull = self.max_weight >= 0, self.max_weight / env.energy_buffer
-        chance = jnp.ones(nodes, jnp.float32)
+        # As MaxWeight, the weighted backlog stands for the value, and the battery's room for the
+        # worth. Both forms are computed, since a search simulates them in one batch.
+        is_max_weight, rise = self.max_weight >= 0, self.max_weight / env.energy_buffer
+        success = jnp.ones(nodes, jnp.float32)
         if env.channels is not None:
-            chance = lookup(self.success, places(nodes), channel)
-        value_weights = jnp.where(is_rule, 0, chance)
-        queue_weights = jnp.where(is_rule, jnp.float32(state.queues) * env.priority * chance, 0)
+            success = lookup(self.success, places(nodes), channel)
+        urgency = jnp.float32(state.queues) * env.priority * success
+        weights = jnp.where(is_max_weight, 0, success), jnp.where(is_max_weight, urgency, 0)
         room = (env.energy_buffer - state.energy).astype(jnp.float32)
-        spending_cost = quadratic(
-            env.energy_weight + jnp.where(is_rule, pull * room, worth),
-            jnp.where(is_rule, pull, worth * tariff.steepness) / 2,
-        )
+        slope = env.energy_weight + jnp.where(is_max_weight, rise * room, worth)
+        spending = quadratic(slope, jnp.where(is_max_weight, rise, worth * tariff.steepness) / 2)
 
         def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
-            row, value_weight, queue_weight = own
+            row, value_weight, backlog_weight = own
             low, high = neighbours(row, backlog)
-            value = (1 - part) * low + part * high
-            return value_weight * value + queue_weight * backlog.astype(jnp.float32)
+            value = (1 - fraction) * low + fraction * high
+            return value_weight * value + backlog_weight * backlog.astype(jnp.float32)
 
-        own = rows, value_weights, queue_weights
-        method: Method = "in_turn" if self.in_turn else "rough" if nodes > _CROWD else "best"
-        return allocate(env, state, env.budget(state), backlog_cost, own, spending_cost, method)
+        method: Method = "rough" if nodes > _CROWD else "best"
+        if self.in_turn:
+            method = "in_turn"
+        return allocate(env, state, state.energy, backlog_cost, (rows, *weights), spending, method)
 
     def _row(self, node: Array) -> Array:
-        """The index of a node's table in `values`, with any leading axes flattened."""
+        """A node's index in `values`. A subclass whose `values` have more axes overrides this."""
         return node
 
 
 def mode_counts(env: Env) -> tuple[int, ...]:
-    """How many values each of `node_modes` can take."""
+    """How many modes the arrivals at each node have."""
     return sum((process.mode_counts for process in env.data), ())
 
 
 def node_modes(env: Env, state: State) -> Array:
     """The mode of each node's arrivals: (nodes,) int32."""
-    return jnp.concatenate([p.modes(x) for p, x in zip(env.data, state.memory)])
+    return jnp.concatenate([process.modes(x) for process, x in zip(env.data, state.memory)])
 
 
 def harvest_contexts(env: Env) -> int:

@@ -21,6 +21,9 @@ from esjax.policies.base import BuiltinPolicy, Shapes
 class Reserve(BuiltinPolicy):
     """Serves the nodes in order. Each sends what it can without taking the charge below its floor.
 
+    Node i spends the largest useful amount that leaves `ceil(floors[i] * energy_buffer)` units. In
+    queueing terms this is trunk reservation, with the battery as the shared resource.
+
     Attributes:
       floors: for each node, the share of the battery that it must leave. One number stands for
         all nodes, and a list of such lists makes a batch of policies.
@@ -59,27 +62,28 @@ class Reserve(BuiltinPolicy):
         if self.order is not None and len(self.order) != env.num_nodes:
             raise checks.refuse("order", wanted, self.order)
 
-    def firmware_rows(self, env: Env) -> dict[str, Any]:
-        """The node that is served in each turn, and the units that each node must leave."""
+    def schedule(self, env: Env) -> tuple[np.ndarray, Array]:
+        """The nodes in the order of service, and the units that each node must leave."""
         # The factor keeps a share such as 0.1 of 30 units from being rounded up to 4.
         size = env.per_member(lambda own: own.energy_buffer * (1 - 2.0**-22))
-        units = jnp.ceil(jnp.asarray(self.floors) * size)
+        floors = jnp.ceil(jnp.asarray(self.floors) * size).astype(jnp.int32)
         order = np.array(self.order or range(env.num_nodes), np.int32)
-        return {"order": order, "floor": jnp.broadcast_to(units.astype(jnp.int32), order.shape)}
+        return order, jnp.broadcast_to(floors, env.num_nodes)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        link, rule = env.link, self.firmware_rows(env)
+        link, (order, floors) = env.link, self.schedule(env)
+        # By curve of bits and by the units at hand, the largest useful amount within those.
         affordable = link.highest_level(link.levels, link.levels.max())
 
-        def serve(budget: Budget, own: tuple[Array, ...]) -> tuple[Budget, Array]:
-            curve, wanted, floor = own
+        def serve(budget: Budget, node: tuple[Array, ...]) -> tuple[Budget, Array]:
+            curve, wanted, floor = node
             amount = lookup(affordable, curve, jnp.clip(budget.most - floor, 0, wanted))
             return budget.after(amount), amount
 
-        rows = env.curve_indices(state), env.read(link.emptying, state), rule["floor"]
-        in_order = tuple(row[rule["order"]] for row in rows)
+        rows = env.curve_indices(state), env.read(link.emptying, state), floors
+        in_order = tuple(row[order] for row in rows)
         _, amounts = lax.scan(serve, env.budget(state), in_order, unroll=devices.unroll())
-        return amounts[np.argsort(rule["order"])]
+        return amounts[np.argsort(order)]
 
 
 @registry.builtin("whittle")
@@ -113,7 +117,7 @@ class Whittle(BuiltinPolicy):
             )
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        needs = lookup(env.link.levels[:, -1], env.curve_indices(state))
+        needs = lookup(env.link.levels[:, -1], env.curve_indices(state))  # the energy of an update
         ages, success = state.queues.astype(jnp.float32), env.success(state)
         indices = env.backlog_weight * ages * (success * (ages - 1) + 2) / 2
         pays = (indices > env.energy_weight * jnp.float32(needs)) & (success > 0) & (needs > 0)
@@ -122,18 +126,3 @@ class Whittle(BuiltinPolicy):
         if env.max_senders is not None:
             served &= selection.top(indices, env.max_senders)
         return jnp.where(served, needs, 0)
-
-    def firmware_rows(self, env: Env) -> dict[str, np.ndarray]:
-        """The index as `square * h^2 + linear * h` by node and channel state, in whole numbers."""
-        states, price = int(env.link.states.max()), float(env.energy_weight)
-        success = 1.0 if env.channels is None else np.asarray(env.channels.success, np.float64)
-        weights = np.asarray(env.backlog_weight, np.float64).reshape(-1, 1) * (success > 0)
-        weights = np.broadcast_to(weights, (env.num_nodes, states))
-        # With 22 bits for a coefficient and 20 for an age, an index fits in 63.
-        unit = 2.0 ** (np.frexp(max(weights.max(), price / 512))[1] - 22)
-        return {
-            "square": weights * success / 2 / unit,
-            "linear": weights * (1 - success / 2) / unit,
-            "price": np.float64(price) / unit,
-            "first_state": np.arange(env.num_nodes) * states,
-        }

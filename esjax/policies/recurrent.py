@@ -1,7 +1,7 @@
 """Policies with memory."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,7 @@ from esjax.interface.simulator import AnyInfo, AnyState, AnySystem
 from esjax.policies.base import Decision, Policy
 
 _CHANGES_PER_LEAF = 4  # a leaf can become an integer, a float and a wider float, and gain a shape
-
-
-class _Carry(NamedTuple):
-    own: Any  # the user's carry, with any random keys stored as uint32 words
-    last_info: AnyInfo
+_Carry = tuple[Any, AnyInfo]  # the user's own carry, and the info of the last slot
 
 
 class Recurrent(Policy):
@@ -64,22 +60,23 @@ class Recurrent(Policy):
         )
 
     def initial_carry(self, env: AnySystem, key: Array) -> _Carry:
-        own = jax.tree.map(jnp.asarray, self.init(env, key))
         state = jax.eval_shape(env.reset, key)
         _, info = jax.eval_shape(env.step, state, env.idle_action, key)
-        info = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), info)
-        own = _settled(own, lambda x: jax.eval_shape(self._step, x, env, state, info, key)[0])
-        return _Carry(devices.keys_as_words(own), info)
+        no_info = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), info)
+
+        def next_types(own: Any) -> Any:
+            return jax.eval_shape(self._step, own, env, state, no_info, key)[0]
+
+        return _settled(jax.tree.map(jnp.asarray, self.init(env, key)), next_types), no_info
 
     def decide(self, carry: _Carry, env: AnySystem, state: AnyState, words: Array) -> Decision:
-        key = random_words.as_key(words)
-        own = jax.tree.map(_with_keys, carry.own, self.init(env, key))  # only its types are used
-        own, action = self._step(own, env, state, carry.last_info, key)
-        own = jax.tree.map(_with_type, devices.keys_as_words(own), carry.own)
-        return carry._replace(own=own), action
+        before, last_info = carry
+        after, action = self._step(before, env, state, last_info, random_words.as_key(words))
+        return (jax.tree.map(_cast_like, after, before), last_info), action
 
     def observe(self, carry: _Carry, info: AnyInfo) -> _Carry:
-        return carry._replace(last_info=jax.tree.map(_with_type, info, carry.last_info))
+        own, last_info = carry
+        return own, jax.tree.map(_cast_like, info, last_info)
 
     def _step(self, *arguments: Any) -> Decision:
         result = self.step(*arguments)
@@ -100,47 +97,41 @@ class _RecurrentFunctions(Recurrent):
                 raise checks.refuse(name, "a function; see help(esjax.Recurrent)", given)
 
 
-def _settled(start: Any, step_types: Callable[[Any], Any]) -> Any:
+def _settled(start: Any, next_types: Callable[[Any], Any]) -> Any:
     """The first carry, cast to the types and shapes that it has after any number of slots.
 
     A loop's carry cannot change type, but users often start an array of floats at the integer 0.
-    A new type can pass from one leaf to another in each slot, so one step does not show them all.
+    A new type can pass from one leaf to another in each slot, so `next_types`, which gives the
+    types after one slot, is applied until nothing changes.
     """
 
-    def cast(first: Array, before: Array, after: jax.ShapeDtypeStruct) -> Array:
+    def widened(first: Array, before: Array, after: jax.ShapeDtypeStruct) -> Array:
         was, now = first.shape, after.shape
-        if len(was) > len(now) or any(x not in (1, y) for x, y in zip(was[::-1], now[::-1])):
+        broadcasts = len(was) <= len(now) and all(x in (1, y) for x, y in zip(was[::-1], now[::-1]))
+        if not broadcasts:
             raise checks.InputError(
                 f"step: must keep the carry's shapes, but makes {was} into {now}"
             )
         was_float, is_float = (jnp.issubdtype(x.dtype, jnp.inexact) for x in (before, after))
         if was_float and not is_float:  # floats stay floats, or a start of 0.5 would be cut to 0
             after = jax.ShapeDtypeStruct(now, before.dtype)
-        return _with_type(first, after)
+        return _cast_like(first, after)
 
     carry = start
     for _ in range(_CHANGES_PER_LEAF * len(jax.tree.leaves(start)) + 1):
-        stepped = step_types(carry)
+        stepped = next_types(carry)
         if not same_structure(stepped, start):
             wanted = f"a carry like init's, {jax.tree.structure(start)}"
             raise checks.refuse("step", wanted, stepped)
-        before, carry = carry, jax.tree.map(cast, start, carry, stepped)
-        if _types(before) == _types(carry):
+        before, carry = carry, jax.tree.map(widened, start, carry, stepped)
+        pairs = zip(jax.tree.leaves(before), jax.tree.leaves(carry))
+        if all(jax.typeof(old) == jax.typeof(new) for old, new in pairs):
             return carry
     raise checks.InputError("step: changes the carry's types or shapes in every slot")
 
 
-def _types(tree: Any) -> list[Any]:
-    return [(x.shape, x.dtype, jax.typeof(x).weak_type) for x in jax.tree.leaves(tree)]
-
-
-def _with_type(value: Array, like: Array | jax.ShapeDtypeStruct) -> Array:
+def _cast_like(value: Array, like: Array | jax.ShapeDtypeStruct) -> Array:
+    """The value in the type and shape of another. A random key is left as it is."""
     if devices.is_key(value):
         return value
     return jnp.broadcast_to(jnp.asarray(value).astype(like.dtype), like.shape)
-
-
-def _with_keys(value: Array, like: Array) -> Array:
-    if not devices.is_key(like):
-        return value
-    return jax.random.wrap_key_data(value, impl=jax.random.key_impl(like))

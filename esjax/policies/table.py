@@ -1,7 +1,9 @@
-"""Policies that read their action from a table over states."""
+"""Policies that read their action from a table over states, for the paper's system and any model.
+
+The *context* of a state is one index for the modes of its arrivals and the states of its channels.
+"""
 
 import dataclasses
-import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -28,7 +30,7 @@ from esjax.policies.base import (
 )
 from esjax.policies.greedy import or_greedy
 
-UNVISITED = -1
+UNVISITED = -1  # a table's entry for a state in which greedy acts
 
 
 def entry_dtype(largest: int) -> np.dtype:
@@ -74,13 +76,13 @@ class TablePolicy(LearnedPolicy):
         return 0 if self.complete else multinomial.split_words(env)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        action = _row(self.actions, state_index(self.system, env, state))
+        action = self._entry(self.actions, env, state)
         return action if self.complete else or_greedy(action[0] >= 0, action, env, state, words)
 
-
-def _row(table: Array, index: Array) -> Array:
-    """The action of the state with this flat index."""
-    return lookup(table.reshape(-1, table.shape[-1]), index).astype(jnp.int32)
+    def _entry(self, table: Array, env: Env, state: State) -> Array:
+        """The action that a table in the shape of `actions` holds for a state."""
+        index = state_index(self.system, env, state)
+        return lookup(table.reshape(-1, table.shape[-1]), index).astype(jnp.int32)
 
 
 @registry.builtin("randomized_table", in_scenarios=False)
@@ -99,8 +101,8 @@ class RandomizedTablePolicy(TablePolicy):
         return 1
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        index, switches = state_index(self.system, env, state), uniform(words[0]) < self.chance
-        return jnp.where(switches, _row(self.alternative, index), _row(self.actions, index))
+        first, second = (self._entry(x, env, state) for x in (self.actions, self.alternative))
+        return jnp.where(uniform(words[0]) < self.chance, second, first)
 
     def check_contents(self) -> None:
         for name in ("actions", "alternative"):
@@ -145,7 +147,7 @@ class _FlatTable(BuiltinPolicy):
 
     def check(self, env: Simulator) -> None:
         check_same("the states", f"({self.states})", f"({_describe(env)})")
-        shape = math.prod(_axes(env).values()), len(env.idle_action)
+        shape = env.num_states, len(env.idle_action)
         if self.actions.shape[-2:] != shape:
             raise checks.refuse("policy", f"a table of shape {shape}", self.actions.shape)
 
@@ -194,6 +196,7 @@ class TimedTable(_FlatTable):
         return jnp.int32(0)
 
     def decide(self, carry: Array, env: AnySystem, state: AnyState, words: Array) -> Decision:
+        """The carry is the number of the slot, modulo the horizon."""
         if isinstance(env, Model):
             index = env.index(state)
         else:
@@ -210,12 +213,11 @@ def stationary(system: Simulator, actions: ArrayLike) -> ModelTable | TablePolic
     return TablePolicy(sizes, jnp.reshape(actions, (*state_shape(sizes), -1)), complete=True)
 
 
-def _axes(system: Simulator) -> dict[str, int]:
-    if not isinstance(system, Env):
-        return system.finite().state_sizes
-    names = "context", *(f"queue {node}" for node in range(system.num_nodes)), "energy"
-    return dict(zip(names, state_shape(SystemSizes.of(system, memory=True))))
-
-
 def _describe(system: Simulator) -> str:
-    return ", ".join(f"{name}: {size}" for name, size in _axes(system).items())
+    """The name and size of each axis of a system's states, as in "queue: 5, energy: 9"."""
+    if isinstance(system, Env):
+        names = "context", *(f"queue {node}" for node in range(system.num_nodes)), "energy"
+        sizes = dict(zip(names, state_shape(SystemSizes.of(system, memory=True))))
+    else:
+        sizes = system.finite().state_sizes
+    return ", ".join(f"{name}: {size}" for name, size in sizes.items())

@@ -44,9 +44,9 @@ def tabulate(policy: Policy | PolicyFunction, env: Env, remedy: str) -> TablePol
         raise checks.InputError(f"system: its {count} states are too many for a table; {remedy}")
     check_fits("system", "the policy's table", 8 * size * env.num_nodes, remedy)
 
-    pools = [_memories_by_context(process) for process in env.chains]
+    memories = [_memories_by_context(process) for process in env.chains]
     table = np.zeros((size, env.num_nodes), entry_dtype(env.energy_buffer))
-    if not fill_table(table, functools.partial(_energy_used, policy, env, pools)):
+    if not fill_table(table, functools.partial(_energy_used, policy, env, memories)):
         cause = "is random, or reads the place in a trace" if env.trace_length else "is random"
         raise checks.InputError(f"policy: {cause}, so it is no table over states; {remedy}")
     return TablePolicy(system, jnp.asarray(table.reshape(*shape, -1)), complete=True)
@@ -59,22 +59,25 @@ def check_memoryless(policy: Policy, env: Simulator, remedy: str) -> None:
 
 
 def fill_table(table: np.ndarray, entries: Callable[[ArrayLike, ArrayLike], Array]) -> bool:
-    """Fills a flat table from `entries(states, passes)`, and says whether all passes agreed."""
+    """Fills a flat table, and says whether several passes over its states gave the same entries.
+
+    `entries(states, passes)` takes a batch of flat indices, and the number of the pass of each.
+    """
     size = len(table)
     for first in range(0, size * max(_PASSES, math.ceil(_DECISIONS / size)), _BATCH):
-        repeats, states = np.divmod(np.arange(first, first + _BATCH), size)
-        found = np.asarray(entries(np.int32(states), np.int32(repeats)))
-        table[states[repeats == 0]] = found[repeats == 0]
+        passes, states = np.divmod(np.arange(first, first + _BATCH), size)
+        found = np.asarray(entries(np.int32(states), np.int32(passes)))
+        table[states[passes == 0]] = found[passes == 0]
         if (table[states] != found).any():
             return False
     return True
 
 
 def _memories_by_context(process: Process) -> np.ndarray:
-    """A few sample memories for each context: (contexts, passes, ...).
+    """For each context of an arrival process, a few of the memories in it: (contexts, passes, ...).
 
-    A trace has many positions with the same context. Trying several shows whether a policy reads
-    more than the context.
+    The *context* is what a table may see of the memory, such as the time of day of a position in a
+    trace. Trying several memories, evenly spaced, shows whether a policy reads more than that.
     """
     memories = process.memories
     contexts = np.asarray(jax.vmap(process.context)(jnp.asarray(memories))) % process.num_contexts
@@ -85,16 +88,16 @@ def _memories_by_context(process: Process) -> np.ndarray:
 
 
 @jax.jit
-def _energy_used(policy: Policy, env: Env, pools: list, states: Array, repeats: Array) -> Array:
-    """What a policy spends in some flat states, each with the draws and memory of its pass."""
-    shape = *map(len, pools), *state_shape(SystemSizes.of(env))[1:]
+def _energy_used(policy: Policy, env: Env, memories: list, states: Array, passes: Array) -> Array:
+    """What a policy spends in some flat states, each with the draws and memories of its pass."""
+    shape = *map(len, memories), *state_shape(SystemSizes.of(env))[1:]
 
-    def used(number: Array, repeat: Array) -> Array:
-        *digits, energy = jnp.unravel_index(number, shape)
-        memory = tuple(pool[digit, repeat % _PASSES] for pool, digit in zip(pools, digits))
-        state = State(jnp.stack(digits[len(pools) :]), energy, memory)
-        key = random_words.as_key(jnp.stack([number, repeat]).astype(jnp.uint32))
+    def used(index: Array, number: Array) -> Array:
+        *digits, energy = jnp.unravel_index(index, shape)  # each context, and then each queue
+        memory = tuple(own[context, number % _PASSES] for own, context in zip(memories, digits))
+        state = State(jnp.stack(digits[len(memories) :]), energy, memory)
+        key = random_words.as_key(jnp.stack([index, number]).astype(jnp.uint32))
         action = policy.act(env, state, random_words.draw(key, policy.num_words(env)))
         return env.step(state, action, key)[1].used
 
-    return jax.vmap(used)(states, repeats)
+    return jax.vmap(used)(states, passes)

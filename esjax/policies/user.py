@@ -1,4 +1,4 @@
-"""Users' functions and networks as policies, and batches of them."""
+"""Users' functions and networks as policies, their identity under `jit`, and batches of them."""
 
 import dataclasses
 import functools
@@ -48,10 +48,6 @@ class VectorPolicy(BuiltinPolicy):
     def check(self, env: Simulator) -> None:
         """The user's function decides which systems it suits."""
 
-    @property
-    def foreign(self) -> bool:
-        return True
-
     def num_words(self, env: Simulator) -> int:
         return 2
 
@@ -66,16 +62,12 @@ def wrap(policy: Any) -> Policy:
     if not callable(policy) or isinstance(policy, type):
         raise checks.refuse("policy", "a policy or a function (env, state, key) -> action", policy)
     if getattr(policy, "scope", None) is not None and hasattr(policy, "unbind"):
-        policy = jax.tree_util.Partial(_apply_linen, *policy.unbind())
+        # A bound `flax.linen` module is no pytree, so its variables are passed apart.
+        policy = jax.tree_util.Partial(type(policy).apply, *policy.unbind())
     if not isinstance(policy, Hashable) and any(x is policy for x in jax.tree.leaves(policy)):
         # What is no pytree becomes a static field, which must have a hash.
         policy = functools.partial(policy)
     return FunctionPolicy(policy)
-
-
-def _apply_linen(module: Any, variables: Any, *arguments: Any) -> Any:
-    """Calls a `flax.linen` module. A bound one is no pytree, so its variables are passed apart."""
-    return module.apply(variables, *arguments)
 
 
 def batched(policy: Any) -> Policy:
@@ -169,7 +161,7 @@ class _UsersCode:
 
 
 def _forwarded(name: str) -> Callable[..., Any]:
-    """A method that calls the user's own, as the code that was traced."""
+    """A method that calls the user's own, and lets JAX reuse only what it made for this code."""
 
     def method(self: "TracedPolicy", *arguments: Any) -> Any:
         with running(self.code.identity):
@@ -186,7 +178,7 @@ class TracedPolicy(Policy):
 
     @classmethod
     def of(cls, policy: Policy, env: Simulator) -> "TracedPolicy":
-        """Traces the policy as it is now."""
+        """Traces the policy as it is now, and takes the traced program for its identity."""
         policy = policy.original if isinstance(policy, TracedPolicy) else policy
         leaves, structure = jax.tree.flatten(policy)
 
@@ -216,7 +208,7 @@ class TracedPolicy(Policy):
 
 
 def one_slot(policy: Policy, env: Simulator, state: AnyState, info: AnyInfo, key: Array) -> Any:
-    """Runs all of a policy's code once."""
+    """Runs all of a policy's code once, so that a trace of this function shows what it does."""
     words = jnp.resize(jax.random.key_data(key), (policy.num_words(env),))
     first = policy.initial_carry(env, key)
     # The carry must be traced even where it starts as a constant, as it is in a loop.

@@ -21,8 +21,8 @@ from esjax.judging.targets import Tally, WorstYears
 from esjax.judging.years import MAX_PASSES, MONTHS
 from esjax.learn.decomposed.node_values import NodeCounts
 from esjax.model.environment import Env, Info
-from esjax.policies.fixed import FixedAction
 from esjax.policies.priced import node_modes
+from esjax.policies.user import wrap
 from esjax.simulate.rollout import rollout, start
 from esjax.sizing.conditions import Condition
 from esjax.sizing.parts import Design
@@ -77,7 +77,7 @@ class Demand:
 @functools.partial(jax.jit, static_argnums=2)
 def _count(env: Env, key: Array, slots: int) -> tuple[NodeCounts, Array]:
     """The counts and each node's mean arrivals, in a run in which nothing is sent."""
-    idle = FixedAction(jnp.zeros(env.num_nodes, jnp.int32))
+    idle = wrap(lambda env, state, key: env.idle_action)
 
     def keep(env: Env, slot: Transition) -> tuple[Array, Array, Info]:
         return node_modes(env, slot.state), env.channel(slot.state), slot.info

@@ -13,7 +13,7 @@ from esjax.firmware.header import header_of
 from esjax.runs import exporting
 from esjax.scenario import schema
 from esjax.scenario.trace_files import TraceFiles
-from tests.systems import SAMPLES
+from tests.systems import ROOT, SAMPLES
 
 NAMES = ['a "b" */ /* c??/', "esjax_act \\ \u96e8"]
 SYSTEM = {
@@ -127,3 +127,9 @@ def test_an_avr_acts_from_flash_as_the_host_does(tmp_path, sampled, kind):
     assert re.search(r"<\d+>", host)[0] in avr
     data = int(output(tmp_path, "avr-size avr.elf").splitlines()[1].split()[1])
     assert data <= 4  # the generator's word, and no table
+
+
+def test_no_c_file_subscripts_a_table_which_on_an_avr_would_read_the_wrong_memory():
+    files = list((ROOT / "esjax" / "firmware" / "c").glob("*.h"))
+    assert files
+    assert [x.name for x in files if re.search(r"esjax_\w+\[", x.read_text())] == []

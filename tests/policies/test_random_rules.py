@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import esjax
-from esjax.policies import aggregation, amounts, multinomial, softmax
+from esjax.policies import aggregation, amounts
 from esjax.policies.aggregation import BoltzmannPolicy
 from esjax.policies.base import SystemSizes
 from tests import reference
@@ -18,17 +18,21 @@ from tests.systems import KEY, ROOT, assert_law, poisson
 
 
 def draws(function, words):
-    return np.asarray(jax.jit(jax.vmap(function))(jax.random.bits(KEY, (40_000, words))))
+    bits = np.random.default_rng(0).integers(2**32, size=(40_000, words), dtype=np.uint32)
+    return np.asarray(jax.jit(jax.vmap(function))(bits))
 
 
-def at(env, queues, energy):
-    return env.reset(KEY)._replace(queues=jnp.array(queues), energy=jnp.int32(energy))
+def at(queues, energy):
+    """A state of a system whose arrivals have no memory."""
+    return esjax.State(jnp.array(queues), jnp.int32(energy), ())
 
 
 def actions(env, policy, queues, energy):
-    return draws(
-        lambda words: policy.act(env, at(env, queues, energy), words), policy.num_words(env)
-    )
+    return draws(lambda words: policy.act(env, at(queues, energy), words), policy.num_words(env))
+
+
+def action(env, policy, queues, energy):
+    return jax.jit(lambda *state: policy(env, at(*state), KEY))(queues, energy).tolist()
 
 
 @pytest.mark.parametrize(
@@ -49,7 +53,8 @@ def test_greedy_splits_multinomially(split, queues, energy, units, weights):
 
 
 def test_a_large_battery_is_split_by_the_binomial_law():
-    found = draws(lambda w: multinomial.split(w, jnp.int32(900), jnp.array([3, 1]), 1000)[0], 1)
+    env = poisson(data_buffer=900, energy_buffer=1000, conversion=esjax.Linear())
+    found = actions(env, esjax.Greedy(), [900, 300], 900)[:, 0]
     assert_law(found, dict(enumerate(stats.binom(900, 0.75).pmf(range(901)))))
 
 
@@ -61,7 +66,7 @@ def test_aggregate_actions_are_spent_by_the_stated_law(queues, named, energy):
     env, limits = poisson([1] * len(queues), energy_buffer=10), aggregation.lower_limits("", 3, 10)
     assert limits.tolist() == [0, 4, 8]
     lows, highs = limits[named], np.array([3, 7, 10])[named]
-    state, spare = at(env, queues, energy), aggregation.most_spare(limits, env)
+    state, spare = at(queues, energy), aggregation.most_spare(limits, env)
     found = draws(lambda w: aggregation.spend(limits, jnp.array(named), env, state, w), spare)
     assert_law(found - lows, reference.capped_split(energy - lows.sum(), queues, highs - lows))
 
@@ -89,7 +94,9 @@ def test_partial_sums_give_the_law_of_listing_even_when_the_favourites_do_not_fi
     scores += 200 * np.float32(costs)
     options = [a for a in itertools.product(range(3), repeat=rows) if np.take(costs, a).sum() <= 4]
     law = special.softmax([scores[range(rows), a].sum(dtype=float) for a in options])
-    found = draws(lambda w: softmax.draw_within(lambda x: x, scores, costs, jnp.int32(4), w), rows)
+    found = draws(
+        lambda w: aggregation.draw_within(lambda x: x, (scores,), costs, jnp.int32(4), w), rows
+    )
     assert_law(found, dict(zip(options, law)))
 
 
@@ -116,10 +123,10 @@ def test_amounts_are_drawn_by_the_scores_of_their_purchases():
 )
 def test_amounts_are_feasible_and_waste_nothing_whatever_the_weights(env):
     modes = amounts.all_mode_counts(env)
-    weights = 30 * jax.random.normal(KEY, (amounts.num_weights(env.num_nodes, modes),))
-    run = esjax.record(
-        env, amounts.AmountPolicy(SystemSizes.of(env), weights, modes), KEY, steps=500
-    )
+    size = amounts.num_weights(env.num_nodes, modes)
+    weights = 30 * np.random.default_rng(0).standard_normal(size, np.float32)
+    policy = amounts.AmountPolicy(SystemSizes.of(env), weights, modes)
+    run = jax.device_get(esjax.record(env, policy, KEY, steps=500))
     assert run.info.feasible.all()
     assert np.isin(run.action, env.link.levels).all()
     assert np.all((run.action == 0) | (env.link.mean_bits[0][run.action - 1] < run.state.queues))
@@ -140,9 +147,7 @@ def test_boltzmann_takes_a_users_features():
 def test_max_weight_is_the_best_split_by_brute_force():
     env, rng = poisson([1] * 3, energy_buffer=30), np.random.default_rng(0)
     queues, energies = rng.integers(6, size=(200, 3)), rng.integers(31, size=200)
-    found = jax.jit(jax.vmap(lambda q, e: esjax.MaxWeight()(env, at(env, q, e), KEY)))(
-        queues, energies
-    )
+    found = jax.jit(jax.vmap(lambda q, e: esjax.MaxWeight()(env, at(q, e), KEY)))(queues, energies)
     options = np.array(list(itertools.product([0, 2, 7, 20], repeat=3)))
     for queue, energy, action in zip(queues, energies, np.asarray(found)):
         listed = np.vstack([action, options[options.sum(1) <= energy]])
@@ -166,23 +171,11 @@ esjax.evaluate(env, learner.policy(env, learner.init(env, key)), key, num_envs=3
 
 def test_what_is_left_at_the_margin_is_spent():
     env = poisson(data_buffer=30, energy_buffer=30, conversion=esjax.Linear())
-    assert esjax.MaxWeight()(env, at(env, [20, 15], 30), KEY).tolist() == [20, 10]
+    assert action(env, esjax.MaxWeight(), [20, 15], 30) == [20, 10]
 
 
 def test_many_nodes_are_served_by_marginal_gain():
     env, queues = poisson([1] * 10, energy=9.0, energy_buffer=40), [9, 1, 0, 2, 2, 0, 0, 3, 0, 0]
     # Gains for each unit: 4.5, then 1.8 for node 0's second bit, 1.5, 1, 1, and only then 0.69.
-    assert esjax.MaxWeight()(env, at(env, queues, 13), KEY).tolist() == [
-        7,
-        0,
-        0,
-        2,
-        2,
-        0,
-        0,
-        2,
-        0,
-        0,
-    ]
-    spent = esjax.MeanHarvest.of(env)(env, at(env, queues, 40), KEY)
-    assert spent.tolist() == [7, 0, 0, 0, 0, 0, 0, 2, 0, 0]
+    assert action(env, esjax.MaxWeight(), queues, 13) == [7, 0, 0, 2, 2, 0, 0, 2, 0, 0]
+    assert action(env, esjax.MeanHarvest.of(env), queues, 40) == [7, 0, 0, 0, 0, 0, 0, 2, 0, 0]

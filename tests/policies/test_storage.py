@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,7 +21,7 @@ ENV = poisson([1, 1], 4, 3, 4)
 def test_stored_policies_open_act_and_save_again(kind, actions, tmp_path):
     policy = esjax.load_policy(STORED / f"{kind}.npz", ENV)
     state = ENV.reset(KEY)._replace(queues=np.array([3, 0], np.int32), energy=np.int32(4))
-    assert policy(ENV, state, KEY).tolist() in actions
+    assert jax.jit(policy)(ENV, state, KEY).tolist() in actions
     esjax.save_policy(policy, tmp_path / "again.npz")
     assert_same(esjax.load_policy(tmp_path / "again.npz"), policy)
 

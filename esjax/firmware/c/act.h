@@ -8,6 +8,6 @@ static inline int esjax_act(const uint32_t *queues, uint32_t energy, uint32_t co
     slot.modes = modes;
     slot.channels = channels;
     slot.context = context;
-    /* the digits of the context */
+    ESJAX_SPLIT_CONTEXT
     return esjax_choose(&slot, random, action);
 }

@@ -1,6 +1,6 @@
 static inline uint32_t esjax_partition(const uint32_t *limits, uint32_t amount) {
     uint32_t partition = 0;
-    while (amount >= limits[partition + 1]) partition++;
+    while (amount >= ESJAX_LOAD(limits[partition + 1])) partition++;
     return partition;
 }
 
@@ -18,9 +18,9 @@ static inline void esjax_follow(const esjax_slot *slot, uint32_t row, uint32_t (
     const uint32_t *queues = slot->queues;
     uint32_t room[ESJAX_NODES], units = slot->energy, i;
     for (i = 0; i < ESJAX_NODES; i++) {
-        uint32_t partition = esjax_actions[row * ESJAX_NODES + i];
-        action[i] = esjax_least(esjax_energy_limits[partition], ESJAX_PEAK(i));
-        room[i] = esjax_least(esjax_energy_limits[partition + 1] - 1, ESJAX_PEAK(i)) - action[i];
+        uint32_t partition = esjax_actions(row * ESJAX_NODES + i);
+        action[i] = esjax_least(esjax_energy_limits(partition), ESJAX_PEAK(i));
+        room[i] = esjax_least(esjax_energy_limits(partition + 1) - 1, ESJAX_PEAK(i)) - action[i];
     }
 #if ESJAX_SENDERS < ESJAX_NODES /* turns go by queue, and first to those with a lower limit */
     {

@@ -11,6 +11,6 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
 #endif
         esjax_allocate(&problem, action);
     }
-    for (i = 0; i < ESJAX_NODES; i++) action[i] = esjax_levels[esjax_row(slot, i) + action[i]];
+    for (i = 0; i < ESJAX_NODES; i++) action[i] = esjax_levels(esjax_row(slot, i) + action[i]);
     return 1;
 }

@@ -11,6 +11,10 @@ typedef struct {
     uint32_t node, row, queue;
 } esjax_turn;
 
+static inline int64_t esjax_weight(uint32_t node, uint32_t feature) {
+    return esjax_weights(ESJAX_FEATURES * node + feature);
+}
+
 /* The log of x / ESJAX_ONE at powers of two, and a straight line between them. */
 static inline int32_t esjax_rough_log(uint64_t x) {
     int32_t shift = esjax_bit_length(x) - 17;
@@ -28,25 +32,25 @@ static inline int32_t esjax_later(const esjax_turn *turn, uint32_t amount) {
 
 /* The score of the increment that leads to this level. */
 static inline int64_t esjax_increment(const esjax_turn *turn, uint32_t level) {
-    const int32_t *weights = esjax_weights + ESJAX_FEATURES * turn->node;
-    uint32_t before = turn->row + level - 1, amount = esjax_levels[before + 1];
+    uint32_t node = turn->node, before = turn->row + level - 1, amount = esjax_levels(before + 1);
     int32_t after = turn->left - (int32_t)amount;
-    int64_t remains = after - esjax_later(turn, esjax_levels[before]), sum = turn->steady;
+    int64_t remains = after - esjax_later(turn, esjax_levels(before)), sum = turn->steady;
     int64_t stock = ESJAX_ONE + esjax_down(remains * ESJAX_PER_UNIT, 16);
     uint64_t place = ((uint64_t)turn->queue << 16) -
-                     ((uint64_t)esjax_bits[before] << (16 - ESJAX_FRACTION));
+                     ((uint64_t)esjax_bits(before) << (16 - ESJAX_FRACTION));
     uint32_t share = (uint32_t)((place * ESJAX_PER_BUFFER(turn->node)) >> 32); /* 15 places */
     int32_t charge = esjax_rough_log((uint64_t)(stock > 16384 ? stock : 16384)) - ESJAX_TYPICAL;
-    sum += (int64_t)weights[ESJAX_PLACE] * (esjax_rough_log(place + 65536) - 3 * ESJAX_ONE / 2);
-    sum += (int64_t)weights[ESJAX_FULLNESS] * (int32_t)(3 * (share * share >> 14));
-    sum += (int64_t)weights[ESJAX_LOG_PRICE] * esjax_log_price[before];
-    sum += (int64_t)weights[ESJAX_LOG_CHARGE] * (charge / 2);
+    sum += esjax_weight(node, ESJAX_PLACE) * (esjax_rough_log(place + 65536) - 3 * ESJAX_ONE / 2);
+    sum += esjax_weight(node, ESJAX_FULLNESS) * (int32_t)(3 * (share * share >> 14));
+    sum += esjax_weight(node, ESJAX_LOG_PRICE) * esjax_log_price(before);
+    sum += esjax_weight(node, ESJAX_LOG_CHARGE) * (charge / 2);
     sum += turn->charge * (esjax_down(remains * ESJAX_PER_BATTERY, 30) - ESJAX_ONE);
     if (remains < 0)
-        sum += (int64_t)weights[ESJAX_SHORT] * ESJAX_ONE + (int64_t)weights[ESJAX_STARVED] * turn->lead;
-    if (after < esjax_later(turn, amount)) sum += (int64_t)weights[ESJAX_CONTESTED] * turn->lead;
+        sum += esjax_weight(node, ESJAX_SHORT) * ESJAX_ONE +
+               esjax_weight(node, ESJAX_STARVED) * turn->lead;
+    if (after < esjax_later(turn, amount)) sum += esjax_weight(node, ESJAX_CONTESTED) * turn->lead;
     sum = esjax_clip(esjax_down(sum, 12), -(INT64_C(1) << 34), INT64_C(1) << 34);
-    return esjax_down(sum * esjax_multipliers[before], 12);
+    return esjax_down(sum * esjax_multipliers(before), 12);
 }
 
 static inline uint32_t esjax_draw(const esjax_turn *turn, uint32_t word) {
@@ -54,7 +58,7 @@ static inline uint32_t esjax_draw(const esjax_turn *turn, uint32_t word) {
     uint64_t total = 0, point;
     uint32_t reach = esjax_reach(turn->row, turn->queue), count = 1, level;
     scores[0] = 0;
-    for (; count <= reach && (int32_t)esjax_levels[turn->row + count] <= turn->left; count++) {
+    for (; count <= reach && (int32_t)esjax_levels(turn->row + count) <= turn->left; count++) {
         scores[count] = scores[count - 1] + esjax_increment(turn, count);
         if (scores[count] > top) top = scores[count];
     }
@@ -65,7 +69,7 @@ static inline uint32_t esjax_draw(const esjax_turn *turn, uint32_t word) {
     }
     point = (total * (word >> 8)) >> 24;
     for (level = 0; level + 1 < count && (uint64_t)scores[level] <= point;) level++;
-    return esjax_levels[turn->row + level];
+    return esjax_levels(turn->row + level);
 }
 
 /* The place of the pair of weights for a mode. Those that are not told apart get a pair of 0. */
@@ -76,25 +80,24 @@ static inline uint32_t esjax_pair(uint32_t chain, uint32_t mode) {
 /* The first or second weights of the pairs for a node's arrivals and its channel. */
 static inline int64_t esjax_lift(const esjax_slot *slot, uint32_t node, uint32_t which) {
     uint32_t mode = slot->modes ? slot->modes[node] : 0;
-    return (int64_t)esjax_pairs[esjax_pair(node, mode) + which] +
-           esjax_pairs[esjax_pair(ESJAX_NODES + 1 + node, esjax_channel(slot, node)) + which];
+    return (int64_t)esjax_pairs(esjax_pair(node, mode) + which) +
+           esjax_pairs(esjax_pair(ESJAX_NODES + 1 + node, esjax_channel(slot, node)) + which);
 }
 
 static inline int32_t esjax_need_of(uint32_t row, uint32_t queue) {
-    return (int32_t)esjax_levels[row + esjax_reach(row, queue)];
+    return (int32_t)esjax_levels(row + esjax_reach(row, queue));
 }
 
 #if ESJAX_SENDERS < ESJAX_NODES
 /* The score of a node's first increment, on the features that concern that node alone. */
 static inline int64_t esjax_index(const esjax_slot *slot, uint32_t node) {
-    const int32_t *weights = esjax_weights + ESJAX_FEATURES * node;
-    uint32_t row = esjax_row(slot, node), queue = slot->queues[node], first = esjax_levels[row + 1];
+    uint32_t row = esjax_row(slot, node), queue = slot->queues[node], first = esjax_levels(row + 1);
     uint32_t share = (uint32_t)(((uint64_t)queue * ESJAX_PER_BUFFER(node)) >> 16); /* 15 places */
     if (queue == 0 || first == 0 || first > slot->energy) return INT64_MIN;
-    return (weights[ESJAX_CONSTANT] + esjax_lift(slot, node, 1)) * ESJAX_ONE +
-           (int64_t)weights[ESJAX_PLACE] * (esjax_queue_log(queue) - 3 * ESJAX_ONE / 2) +
-           (int64_t)weights[ESJAX_FULLNESS] * (int32_t)(3 * (share * share >> 14)) +
-           (int64_t)weights[ESJAX_LOG_PRICE] * esjax_log_price[row];
+    return (esjax_weight(node, ESJAX_CONSTANT) + esjax_lift(slot, node, 1)) * ESJAX_ONE +
+           esjax_weight(node, ESJAX_PLACE) * (esjax_queue_log(queue) - 3 * ESJAX_ONE / 2) +
+           esjax_weight(node, ESJAX_FULLNESS) * (int32_t)(3 * (share * share >> 14)) +
+           esjax_weight(node, ESJAX_LOG_PRICE) * esjax_log_price(row);
 }
 #endif
 
@@ -124,9 +127,8 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
         turn.later_need += esjax_need_of(esjax_row(slot, i), offered[i]);
         turn.later_busy += offered[i] > 0;
     }
-    shift = esjax_pairs[harvest] + esjax_down(shift * ESJAX_PER_NODE, 20);
+    shift = esjax_pairs(harvest) + esjax_down(shift * ESJAX_PER_NODE, 20);
     for (i = 0; i < ESJAX_NODES; i++) {
-        const int32_t *weights = esjax_weights + ESJAX_FEATURES * i;
         int32_t log = esjax_queue_log(slot->queues[i]);
         int64_t others = esjax_down((int64_t)(logs - log) * ESJAX_PER_OTHER, 20) - ESJAX_ONE;
         turn.node = i;
@@ -135,9 +137,9 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
         turn.lead = esjax_queue_log(action[i]) - log;
         turn.later_need -= esjax_need_of(turn.row, turn.queue);
         turn.later_busy -= turn.queue > 0;
-        turn.charge = (int64_t)weights[ESJAX_CHARGE] + esjax_pairs[harvest + 1];
-        turn.steady = (weights[ESJAX_CONSTANT] + shift + esjax_lift(slot, i, 1)) * ESJAX_ONE +
-                      weights[ESJAX_OTHERS] * others;
+        turn.charge = esjax_weight(i, ESJAX_CHARGE) + esjax_pairs(harvest + 1);
+        turn.steady = (esjax_weight(i, ESJAX_CONSTANT) + shift + esjax_lift(slot, i, 1)) * ESJAX_ONE +
+                      esjax_weight(i, ESJAX_OTHERS) * others;
         action[i] = esjax_draw(&turn, random());
         turn.left -= (int32_t)action[i];
     }

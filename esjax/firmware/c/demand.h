@@ -1,5 +1,5 @@
 static inline uint32_t esjax_amount(const esjax_problem *problem, uint32_t node, uint32_t level) {
-    return esjax_levels[esjax_row(problem->view.slot, node) + level];
+    return esjax_levels(esjax_row(problem->view.slot, node) + level);
 }
 
 /* What the last of these units costs. Before the first, the trend of the next two is followed. */
@@ -29,14 +29,14 @@ static inline uint32_t esjax_demand(const esjax_problem *problem, uint64_t price
         int32_t best = 0;
         chosen[i] = 0;
         for (level = 1; level < ESJAX_LEVELS && gains[level - 1] >= 0; level++) {
-            uint32_t amount = esjax_levels[row + level];
+            uint32_t amount = esjax_levels(row + level);
             if (amount > most) break;
             if (gains[level - 1] - (int32_t)((uint32_t)price * amount) > best) {
                 best = gains[level - 1] - (int32_t)((uint32_t)price * amount);
                 chosen[i] = level;
             }
         }
-        spent += esjax_levels[row + chosen[i]];
+        spent += esjax_levels(row + chosen[i]);
     }
     return spent;
 }

@@ -28,7 +28,7 @@ static inline int esjax_weigh(esjax_problem *problem) {
     uint32_t i, level;
     for (i = 0; i < ESJAX_NODES; i++) {
         uint32_t row = esjax_row(view->slot, i);
-        uint32_t bits = esjax_bits[row + esjax_reach(row, view->slot->queues[i])];
+        uint32_t bits = esjax_bits(row + esjax_reach(row, view->slot->queues[i]));
         int64_t gain = bits ? esjax_after(view, i, 0) - esjax_after(view, i, bits) : 0;
         if (gain > most) most = gain;
     }
@@ -40,9 +40,9 @@ static inline int esjax_weigh(esjax_problem *problem) {
         int64_t now = reach ? esjax_after(view, i, 0) : 0, gain = 0;
         uint64_t sum = 0;
         for (level = 1; level < ESJAX_LEVELS; level++) {
-            int fits = level <= reach && esjax_levels[row + level] <= problem->budget;
+            int fits = level <= reach && esjax_levels(row + level) <= problem->budget;
             if (level <= reach) {
-                gain = esjax_clip(now - esjax_after(view, i, esjax_bits[row + level]), 0, most);
+                gain = esjax_clip(now - esjax_after(view, i, esjax_bits(row + level)), 0, most);
                 gain = shift > 0 ? gain >> shift : gain << -shift;
             }
             problem->gains[i][level - 1] = fits ? (int32_t)gain : -1;

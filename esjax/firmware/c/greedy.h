@@ -5,10 +5,10 @@ static inline uint32_t esjax_cell(const esjax_slot *slot, uint32_t node) {
 /* A node's chance of each unit, up to a factor. `top` is the largest logarithm of a need. */
 static inline uint64_t esjax_claim(const esjax_slot *slot, uint32_t node, uint32_t top) {
     uint32_t cell = esjax_cell(slot, node);
-    if (esjax_need[cell] == 0) return 0;
+    if (esjax_need(cell) == 0) return 0;
 #if ESJAX_BY_REQUIREMENT
     return esjax_scaled(ESJAX_PRIORITY(node),
-                        20 * ESJAX_ONE - 256 * (int32_t)esjax_least(top - esjax_log_need[cell], 16384));
+                        20 * ESJAX_ONE - 256 * (int32_t)esjax_least(top - esjax_log_need(cell), 16384));
 #else
     (void)top;
     return (uint64_t)ESJAX_PRIORITY(node) * slot->queues[node];
@@ -25,16 +25,16 @@ static inline void esjax_greedy(const esjax_slot *slot, uint32_t (*random)(void)
     int64_t scores[ESJAX_NODES];
     uint8_t has_turn[ESJAX_NODES];
     for (i = 0; i < ESJAX_NODES; i++)
-        scores[i] = esjax_need[esjax_cell(slot, i)] ? (int64_t)ESJAX_PRIORITY(i) * slot->queues[i] : 0;
+        scores[i] = esjax_need(esjax_cell(slot, i)) ? (int64_t)ESJAX_PRIORITY(i) * slot->queues[i] : 0;
     esjax_choose_senders(scores, has_turn);
     for (i = 0; i < ESJAX_NODES; i++) senders.queues[i] *= has_turn[i];
     slot = &senders;
 #endif
     for (i = 0; i < ESJAX_NODES; i++) {
         action[i] = 0;
-        units += esjax_need[esjax_cell(slot, i)];
+        units += esjax_need(esjax_cell(slot, i));
 #if ESJAX_BY_REQUIREMENT
-        if (esjax_log_need[esjax_cell(slot, i)] > top) top = esjax_log_need[esjax_cell(slot, i)];
+        if (esjax_log_need(esjax_cell(slot, i)) > top) top = esjax_log_need(esjax_cell(slot, i));
 #endif
     }
     for (i = 0; i < ESJAX_NODES; i++) total += esjax_claim(slot, i, top);
@@ -52,7 +52,7 @@ static inline void esjax_greedy(const esjax_slot *slot, uint32_t (*random)(void)
     }
     /* What passed a peak goes, in order, to the nodes that are short of their need. */
     for (i = 0; i < ESJAX_NODES; i++) {
-        uint32_t need = esjax_need[esjax_cell(slot, i)];
+        uint32_t need = esjax_need(esjax_cell(slot, i));
         uint32_t more = need > action[i] ? esjax_least(need - action[i], excess) : 0;
         action[i] += more;
         excess -= more;

@@ -17,9 +17,9 @@ static inline void esjax_greedy(const esjax_slot *slot, uint32_t (*random)(void)
         scores[node] = 0;
         row = esjax_curve(slot, node) * ((uint32_t)ESJAX_DATA_BUFFER + 1);
         packets = slot->queues[node];
-        if (esjax_prices[row + packets] == 0 || (is_saving && ESJAX_IS_AGE(node))) continue;
-        while (esjax_prices[row + packets] > left) packets--;
-        action[node] = esjax_prices[row + packets];
+        if (esjax_prices(row + packets) == 0 || (is_saving && ESJAX_IS_AGE(node))) continue;
+        while (esjax_prices(row + packets) > left) packets--;
+        action[node] = esjax_prices(row + packets);
         left -= action[node];
         senders += action[node] > 0;
         is_saving |= action[node] == 0;

@@ -17,10 +17,10 @@ static inline void esjax_add_node(const esjax_problem *problem, uint32_t node, u
         uint32_t from = to, level;
         layer->digits[to] *= ESJAX_CHOICES(node);
         for (level = 1; level < ESJAX_LEVELS && gains[level - 1] >= 0; level++) {
-            uint32_t total = esjax_totals[to], amount = esjax_levels[row + level];
+            uint32_t total = esjax_totals(to), amount = esjax_levels(row + level);
             if (amount > total) break;
-            while (esjax_totals[from] > total - amount) from--;
-            if (esjax_totals[from] < total - amount || below->best[from] < 0) continue;
+            while (esjax_totals(from) > total - amount) from--;
+            if (esjax_totals(from) < total - amount || below->best[from] < 0) continue;
             if (below->best[from] + gains[level - 1] >= layer->best[to]) {
                 layer->best[to] = below->best[from] + gains[level - 1];
                 layer->digits[to] = below->digits[from] * ESJAX_CHOICES(node) + level;
@@ -35,7 +35,7 @@ static inline void esjax_allocate(const esjax_problem *problem, uint32_t *chosen
     int64_t most = 0;
     uint32_t count = 0, winner = 0, i, to;
     int32_t k;
-    for (; count < ESJAX_TOTALS && esjax_totals[count] <= problem->budget; count++) {
+    for (; count < ESJAX_TOTALS && esjax_totals(count) <= problem->budget; count++) {
         for (k = 0; k <= ESJAX_LAST_LAYER; k++) {
             layers[k].best[count] = count ? -1 : 0;
             layers[k].digits[count] = 0;
@@ -45,7 +45,7 @@ static inline void esjax_allocate(const esjax_problem *problem, uint32_t *chosen
         for (k = ESJAX_LAST_LAYER; k >= ESJAX_IS_CAPPED; k--)
             esjax_add_node(problem, i, count, layers + k - ESJAX_IS_CAPPED, layers + k);
     for (to = 1; to < count; to++) { /* spending more must gain more than rounding could */
-        int64_t net = best[to] > most ? best[to] - (esjax_spending(problem, esjax_totals[to]) >> 16) : 0;
+        int64_t net = best[to] > most ? best[to] - (esjax_spending(problem, esjax_totals(to)) >> 16) : 0;
         if (net > most + 128) {
             most = net;
             winner = layers[ESJAX_LAST_LAYER].digits[to];

@@ -7,8 +7,8 @@ static inline uint32_t esjax_row(const esjax_slot *slot, uint32_t node) {
 /* The first level that empties the queue, or else the last. */
 static inline uint32_t esjax_reach(uint32_t row, uint32_t queue) {
     uint32_t level = 0;
-    while (level + 1 < ESJAX_LEVELS && esjax_levels[row + level + 1] > esjax_levels[row + level] &&
-           (uint32_t)esjax_bits[row + level] >> ESJAX_FRACTION < queue)
+    while (level + 1 < ESJAX_LEVELS && esjax_levels(row + level + 1) > esjax_levels(row + level) &&
+           (uint32_t)esjax_bits(row + level) >> ESJAX_FRACTION < queue)
         level++;
     return level;
 }

@@ -4,7 +4,7 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
     /* The second table follows the first. Its chance is in units of 2^-24. */
     if (random() >> 8 < ESJAX_CHANCE) row += ESJAX_STATES;
 #endif
-    row = esjax_rows[row];
+    row = esjax_rows(row);
 #ifdef ESJAX_UNSEEN
     if (row == ESJAX_UNSEEN) {
         esjax_greedy(slot, random, action);

@@ -32,14 +32,14 @@ static inline uint64_t esjax_times(uint64_t x, uint32_t count) {
 
 /* x * 2^log. */
 static inline uint64_t esjax_scaled(uint64_t x, int32_t log) {
-    uint32_t part = (uint32_t)log & 65535u, low = esjax_powers[part >> 11];
+    uint32_t part = (uint32_t)log & 65535u, low = esjax_powers(part >> 11);
     int32_t shift = (log - (int32_t)part) / ESJAX_ONE - 30;
     if (x >> 32) {
         int32_t excess = esjax_bit_length(x >> 32);
         x >>= excess;
         shift += excess;
     }
-    x *= low + ((esjax_powers[(part >> 11) + 1] - low) >> 11) * (part & 2047u);
+    x *= low + ((esjax_powers((part >> 11) + 1) - low) >> 11) * (part & 2047u);
     if (x == 0 || shift <= -64) return 0;
     if (shift > 0) return shift >= 60 || x >> (60 - shift) ? ESJAX_HUGE : x << shift;
     x >>= -shift;

@@ -8,7 +8,7 @@ typedef struct {
 } esjax_view;
 
 static inline int32_t esjax_value(uint32_t cell) {
-    uint32_t code = esjax_values[cell];
+    uint32_t code = esjax_values(cell);
 #if ESJAX_IS_PACKED /* 12 bits below a leading 1, and 4 that shift them */
     if (code >> 12) code = ((code & 4095u) | 4096u) << ((code >> 12) - 1);
 #endif
@@ -33,7 +33,7 @@ static inline int64_t esjax_owed(const esjax_view *view, int32_t owing, int32_t 
     }
     rises *= owing;
     size = (int64_t)esjax_scaled((uint64_t)(rises < 0 ? -rises : rises),
-                                 ESJAX_OWING_LOG - price - esjax_gaps[view->knot]);
+                                 ESJAX_OWING_LOG - price - esjax_gaps(view->knot));
     return esjax_clip(rises < 0 ? -size : size, -ESJAX_MOST_OWED, ESJAX_MOST_OWED);
 }
 
@@ -42,16 +42,16 @@ static inline uint32_t esjax_look(esjax_view *view, uint32_t (*random)(void)) {
     uint32_t at = 6 * esjax_least(view->slot->harvest, ESJAX_TARIFFS - 1);
     int64_t share = (int64_t)esjax_scaled(view->slot->energy, ESJAX_FILL_LOG);
     int64_t fill = esjax_clip(share, 0, INT64_C(1) << 36) - ESJAX_MIDDLE;
-    int64_t level = INT64_C(64) * esjax_tariffs[at] + esjax_down(fill * esjax_tariffs[at + 1], 10);
+    int64_t level = INT64_C(64) * esjax_tariffs(at) + esjax_down(fill * esjax_tariffs(at + 1), 10);
     int64_t markup =
-        INT64_C(64) * esjax_tariffs[at + 2] + esjax_down(fill * esjax_tariffs[at + 3], 10);
-    int32_t price = (int32_t)esjax_clip(level, esjax_knots[0], esjax_knots[ESJAX_KNOTS - 1]);
-    for (view->knot = 0; price > esjax_knots[view->knot + 1];) view->knot++;
-    view->part = (uint32_t)esjax_scaled((uint64_t)(price - esjax_knots[view->knot]),
-                                        16 * ESJAX_ONE - esjax_gaps[view->knot]);
-    markup += esjax_owed(view, esjax_tariffs[at + 4], price);
+        INT64_C(64) * esjax_tariffs(at + 2) + esjax_down(fill * esjax_tariffs(at + 3), 10);
+    int32_t price = (int32_t)esjax_clip(level, esjax_knots(0), esjax_knots(ESJAX_KNOTS - 1));
+    for (view->knot = 0; price > esjax_knots(view->knot + 1);) view->knot++;
+    view->part = (uint32_t)esjax_scaled((uint64_t)(price - esjax_knots(view->knot)),
+                                        16 * ESJAX_ONE - esjax_gaps(view->knot));
+    markup += esjax_owed(view, esjax_tariffs(at + 4), price);
     view->worth = (int32_t)esjax_clip(level + markup, -ESJAX_MOST_WORTH, ESJAX_MOST_WORTH);
-    view->steepness = INT32_C(64) * esjax_tariffs[at + 5];
+    view->steepness = INT32_C(64) * esjax_tariffs(at + 5);
     (void)random;
     return view->slot->energy;
 }

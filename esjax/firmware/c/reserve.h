@@ -5,8 +5,8 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
     for (turn = 0; turn < ESJAX_NODES; turn++) {
         uint32_t node = ESJAX_ORDER(turn), row = esjax_row(slot, node);
         uint32_t level = senders < ESJAX_SENDERS ? esjax_reach(row, slot->queues[node]) : 0;
-        while (level > 0 && esjax_levels[row + level] + ESJAX_FLOOR(node) > left) level--;
-        action[node] = esjax_levels[row + level];
+        while (level > 0 && esjax_levels(row + level) + ESJAX_FLOOR(node) > left) level--;
+        action[node] = esjax_levels(row + level);
         left -= action[node];
         senders += level > 0;
     }

@@ -12,7 +12,7 @@ static inline uint32_t esjax_look(esjax_view *view, uint32_t (*random)(void)) {
 
 static inline int64_t esjax_cost(const esjax_view *view, uint32_t node, uint32_t backlog) {
     (void)view;
-    return esjax_values[node * ((uint32_t)ESJAX_DATA_BUFFER + 1) + backlog];
+    return esjax_values(node * ((uint32_t)ESJAX_DATA_BUFFER + 1) + backlog);
 }
 
 static inline void esjax_set_prices(esjax_view *view, int32_t log) {
@@ -31,7 +31,7 @@ static inline void esjax_set_prices(esjax_view *view, int32_t log) {
 /* The mean worth of the units spent. `bends` has its log for every 2^ESJAX_STRIDE of them. */
 static inline uint64_t esjax_rise(const esjax_view *view, uint32_t spent) {
     uint32_t at = spent >> ESJAX_STRIDE;
-    int64_t low = esjax_bends[at], rise = esjax_bends[at + 1] - low;
+    int64_t low = esjax_bends(at), rise = esjax_bends(at + 1) - low;
     int64_t log = low + esjax_down(rise * (spent - (at << ESJAX_STRIDE)), ESJAX_STRIDE);
     return esjax_scaled(view->more, (int32_t)log);
 }

@@ -8,7 +8,7 @@ static inline void esjax_follow(const esjax_slot *slot, uint32_t row, uint32_t (
                                 uint32_t *action) {
     uint32_t senders = 0, i;
     for (i = 0; i < ESJAX_NODES; i++) {
-        uint32_t asked = esjax_actions[row * ESJAX_NODES + i];
+        uint32_t asked = esjax_actions(row * ESJAX_NODES + i);
         senders += asked > 0;
         action[i] = senders <= ESJAX_SENDERS ? esjax_least(asked, ESJAX_PEAK(i)) : 0;
     }

@@ -5,7 +5,7 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
     (void)random;
     for (i = 0; i < ESJAX_NODES; i++) {
         uint32_t cell = ESJAX_FIRST_STATE(i) + esjax_channel(slot, i);
-        uint64_t age = slot->queues[i], need = esjax_levels[esjax_row(slot, i) + 1];
+        uint64_t age = slot->queues[i], need = esjax_levels(esjax_row(slot, i) + 1);
         indices[i] = age * (age * ESJAX_SQUARE(cell) + ESJAX_LINEAR(cell));
         if (need == 0 || indices[i] <= need * ESJAX_PRICE(0)) indices[i] = 0;
         action[i] = 0;
@@ -14,7 +14,7 @@ static inline int esjax_choose(const esjax_slot *slot, uint32_t (*random)(void),
         uint32_t best = 0, need;
         for (i = 1; i < ESJAX_NODES; i++)
             if (indices[i] > indices[best]) best = i;
-        need = esjax_levels[esjax_row(slot, best) + 1];
+        need = esjax_levels(esjax_row(slot, best) + 1);
         if (indices[best] == 0 || need > left) break;
         indices[best] = 0;
         action[best] = need;

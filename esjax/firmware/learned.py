@@ -1,30 +1,70 @@
-"""The C export of `PricedPolicy`, which `decomposed` learns, in fixed-point arithmetic."""
+"""The C export of what `cross_entropy` and `decomposed` learn, in fixed-point arithmetic.
 
-import math
+`c/amounts.h` and `c/priced.h` read the numbers. A `per_` macro is a scaled reciprocal, which spares
+a division, and a `_log` macro is a factor given as its logarithm.
+"""
 
 import numpy as np
 
 from esjax import registry
-from esjax.firmware import rules, values
-from esjax.firmware.inputs import InputsRead
-from esjax.firmware.source import ONE, CSource, log, unit_for
+from esjax.firmware import inputs, rules, values
+from esjax.firmware.source import NEPER, ONE, CSource, log, unit_for
 from esjax.model.environment import Env
+from esjax.policies import amounts
 from esjax.policies.priced import MIDDLE, MOST_OWED, PricedPolicy, Tariff
 
 _ROOM = 11_000  # bytes of tables, which leaves the rest of 16 kB to the code
 _CERTAIN = 2**15  # a probability of 1, in fixed point
 _SLIGHT = 0.1  # a bit's value is negligible below this share of the cheapest bit's price
-NEPER = 1 / math.log(2)  # converts a natural logarithm to base 2
+_WEIGHT = 2**12 / np.log(2)  # for the weights of features: 12 fractional bits, and scores in base 2
+
+
+@registry.c_writer(amounts.AmountPolicy, "cross-entropy")
+def _write_amounts(source: CSource, policy: amounts.AmountPolicy, env: Env) -> None:
+    """Adds the weights of the features, and the tables of the increments from level to level."""
+    nodes, (own, pairs) = env.num_nodes, policy.sorted_weights()
+    weights = amounts.IncrementFeatures(*np.array(own, np.float64))
+    mantissas, exponents = np.frexp(rules.priorities(env))
+    log_priorities = exponents + 2 * mantissas - 2  # by the policy's own rough logarithm
+    weights = weights._replace(constant=weights.constant + weights.place * log_priorities)
+    for name, table in (("weights", np.stack(weights, 1)), ("pairs", np.asarray(pairs))):
+        source.table(name, np.clip(table * _WEIGHT, -(2**28), 2**28), np.int32)
+    # The modes of each node's arrivals, of the harvest, and of each node's channel.
+    modes = policy.modes + (1,) * (2 * nodes + 1 - len(policy.modes))
+    source.row("pairs", modes)
+    source.row("first_pair", amounts.first_pairs(modes))
+    source.reads |= {"modes": max(modes[:nodes]) > 1, "harvest": modes[nodes] > 1}
+    mode = inputs.mode_of(env.harvest, "(context)") if modes[nodes] > 1 else "(context)"
+    source.macros["HARVEST_MODE(context)"] = f"({mode})"
+
+    rules.add_levels(source, env)
+    increments, (unit, typical) = amounts.Increment.all_of(env), amounts.charge_scales(env)
+    spare = [(0, 0), (0, 1 if env.link.levels.shape[1] > 1 else 2)]  # to the width of the levels
+    source.table("log_price", np.pad(increments.log_price, spare) * ONE, np.int32)
+    source.table("multipliers", np.pad(increments.multiplier, spare) * 2**12)
+    source.row("per_buffer", 2**31 / env.link.buffers.astype(float))
+    source.define(
+        needs_random=1,
+        features=len(weights),
+        harvests=env.harvest.num_contexts if modes[nodes] > 1 else 1,
+        typical=round(typical * ONE),
+        per_unit=round(2**32 / unit),
+        per_battery=round(3 * 2**46 / env.energy_buffer),
+        per_node=round(2**20 / nodes),
+        per_other=round(2**20 / max(nodes - 1, 1)),
+    )
+    source.use("amounts")
 
 
 @registry.c_writer(PricedPolicy, "decomposed")
-def priced(source: CSource, policy: PricedPolicy, env: Env) -> InputsRead:
+def _write_priced(source: CSource, policy: PricedPolicy, env: Env) -> None:
     """Adds the policy's tariffs, and its value tables compressed to fit in flash memory."""
     success = np.asarray(policy.success, np.float64)
     success = np.ones_like(success) if env.channels is None else success
     if policy.max_weight >= 0:
         price, pull = float(env.energy_weight), float(policy.max_weight)
-        return rules.by_queue_weight(source, env, success, price, pull, policy.in_turn)
+        rules.add_max_weight(source, env, success, price, pull, policy.in_turn)
+        return
     table = np.asarray(policy.values, np.float64)
     tariff = Tariff(*np.asarray(policy.tariffs, np.float64).T)
     modes = np.minimum(policy.modes, table.shape[1])
@@ -61,15 +101,14 @@ def priced(source: CSource, policy: PricedPolicy, env: Env) -> InputsRead:
         most_owed=round(MOST_OWED * NEPER * ONE),
         most_worth=round(60 * NEPER * ONE),
     )
-    return InputsRead(table.shape[1] > 1, len(tariff.level) > 1, True)
+    source.reads |= {"modes": table.shape[1] > 1, "harvest": len(tariff.level) > 1}
 
 
 def _add_tariffs(source: CSource, tariff: Tariff) -> float:
     """Adds the tariffs in steps of 1 / 1024 of a base-2 logarithm. Returns `owing`'s unit."""
     unit = unit_for(tariff.owing, 14)
-    logs = [x * NEPER for x in tariff[:4]]
-    columns = [*(1024 * x for x in logs), tariff.owing / unit]
-    columns.append(1024 * np.log2(np.maximum(tariff.steepness, 2.0**-100)))
+    columns = [1024 * (NEPER * natural_log) for natural_log in tariff[:4]]
+    columns += [tariff.owing / unit, 1024 * np.log2(np.maximum(tariff.steepness, 2.0**-100))]
     table = np.clip(np.stack(columns, 1), -(2**24), 2**24)
     source.table("tariffs", table, np.int16 if np.abs(table).max() < 2**15 - 1 else np.int32)
     source.define(tariffs=len(table))
