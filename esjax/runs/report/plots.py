@@ -145,9 +145,10 @@ def _finished(panels: _Panels, ax: Any) -> "Figure":
     for axes in panels:
         if axes.get_yscale() == "log":
             figures.plain_ticks(axes.yaxis)
-    figure: Any = axes.figure
+    *_, last = panels
+    figure: Any = last.figure
     if ax is not None:
-        axes.legend(fontsize="small")
+        last.legend(fontsize="small")
         return figure
     lines = {y: x for axes in panels for x, y in zip(*axes.get_legend_handles_labels())}
     longest = max(len(part) for label in lines for part in label.splitlines())
