@@ -51,11 +51,9 @@ from esjax.model.environment import Env, Info, State
 from esjax.model.gauge import Metrics
 from esjax.plugins import register
 from esjax.policies.base import Policy
-from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy, save_policy
-from esjax.policies.max_weight import MaxWeight, MeanHarvest
-from esjax.policies.priority import Reserve, Whittle
 from esjax.policies.recurrent import Recurrent
+from esjax.policies.rules import Greedy, MaxWeight, MeanHarvest, Reserve, Whittle
 from esjax.policies.user import batched, stack
 from esjax.runs.interface import compare, run
 from esjax.runs.report.plots import plot_policy

@@ -44,10 +44,16 @@ def acting(policy, env, count=300):
     queues = rng.integers(env.link.buffers + 1, size=(count, env.num_nodes))
     charges = rng.integers(env.energy_buffer + 1, size=count)
 
-    def act(queues, charge, key):
-        return policy(env, env.reset(KEY)._replace(queues=queues, energy=charge), key)
+    memory = jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(env.reset, KEY).memory
+    )
 
-    found = jax.jit(jax.vmap(act))(queues, charges, jax.random.split(KEY, count))
+    def act(queues, charge, key):
+        return policy(env, esjax.State(queues, charge, memory), key)
+
+    found = jax.jit(jax.vmap(act))(
+        queues, charges, rng.integers(2**32, size=(count, 2), dtype="u4")
+    )
     return queues, charges, np.asarray(found)
 
 
@@ -220,7 +226,7 @@ def test_a_policy_uses_its_turns_and_no_more(make):
 def test_python_and_its_c_keep_the_cap_and_cost_the_same(env, make):
     flags = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-fsanitize=undefined,address"]
     policy = make(env)
-    found = trial.trial(policy, env, runs=32, warmup=50, steps=1000, flags=flags)
+    found = trial.trial(policy, env, runs=128, warmup=50, steps=250, flags=flags)
     assert found.infeasible == 0
     assert found.cost == pytest.approx(found.python_cost, rel=0.01)
     assert np.count_nonzero(acting(policy, env)[2], 1).max() == env.max_senders

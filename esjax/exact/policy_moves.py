@@ -22,9 +22,8 @@ from esjax.exact.markov_chain import REMEDY
 from esjax.model.budget import splits
 from esjax.model.environment import Env
 from esjax.policies.base import Policy
-from esjax.policies.greedy import Greedy
-from esjax.policies.table import CombinedPolicy, RandomizedTablePolicy, TablePolicy
-from esjax.policies.tabulation import tabulate
+from esjax.policies.rules import Greedy
+from esjax.policies.table import CombinedPolicy, RandomizedTablePolicy, TablePolicy, tabulate
 
 _PIECE = 2**20  # pairs of state and action that are worked on at a time
 

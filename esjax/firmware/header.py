@@ -15,8 +15,7 @@ from esjax.firmware.source import CSource
 from esjax.model.environment import Env, check_single
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.base import Policy, SystemSizes, check_single_policy
-from esjax.policies.table import TablePolicy
-from esjax.policies.tabulation import tabulate
+from esjax.policies.table import TablePolicy, tabulate
 from esjax.policies.user import wrap
 
 _REMEDY = "export a built-in rule, or what decomposed or default cross_entropy has learned"

@@ -15,9 +15,7 @@ from esjax.firmware.source import CSource, unit_for
 from esjax.model.environment import Env
 from esjax.policies.aggregation import AggregatedPolicy
 from esjax.policies.allocation import knapsack_totals
-from esjax.policies.greedy import Greedy, whole_priorities
-from esjax.policies.max_weight import MaxWeight, MeanHarvest
-from esjax.policies.priority import Reserve, Whittle
+from esjax.policies.rules import Greedy, MaxWeight, MeanHarvest, Reserve, Whittle, whole_priorities
 from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
 _MOST_GAINS = 2**16  # the most nodes times levels, since the C keeps a gain for each on the stack

@@ -53,13 +53,19 @@ def trial(
     policy: Policy, env: Env, *, runs: int, warmup: int, steps: int, flags: Sequence[str] = ()
 ) -> HostTrial:
     """Simulates the compiled header. Alternate runs call its `act` and `decide` functions."""
-    own_words, is_numbered = max(policy.num_words(env), 1), _is_numbered(env)
+    own_words = max(policy.num_words(env), 1)
     words = min(own_words, max(_MOST_WORDS, env.num_nodes))
+    # Only `decide` can be called if the contexts are too many to number in int32.
+    has_act = 0 < math.prod(map(inputs.count_contexts, env.chains)) < 2**31
 
     def row(state: State, run: RolloutState, number: Array) -> Array:
         """A row for `c/host.c`, with the random words that the Python policy gets in this slot."""
-        calls_act = number % 2 if is_numbered else jnp.uint32(0)
-        return jnp.hstack([observed(env, state), calls_act, run.policy_stream.next()[1][:words]])
+        has_modes = env.harvest.num_modes > 1
+        harvest = env.harvest.context(env.harvest_memory(state)) if has_modes else 0
+        context, calls_act = (env.context(state), number % 2) if has_act else (0, 0)
+        by_node = state.queues, node_modes(env, state), env.channel(state)
+        others = state.energy, harvest, context, calls_act, run.policy_stream.next()[1][:words]
+        return jnp.hstack([jnp.asarray(x).astype(jnp.uint32) for x in (*by_node, *others)])
 
     def start(number: Array) -> tuple[RolloutState, Array]:
         key = random_words.fold_in(random_words.as_key(np.zeros(2, np.uint32)), number)
@@ -122,20 +128,3 @@ def _exchange(host: subprocess.Popen[bytes], words: int, rows: np.ndarray) -> np
     if len(actions) < len(rows) * nodes:
         raise TrialError(f"the compiled header stopped with status {host.wait()}")
     return actions.reshape(-1, nodes)
-
-
-def observed(env: Env, state: State) -> Array:
-    """The queues, the modes, the channels, the energy, the harvest and the context, in one row."""
-    harvest, context = env.harvest, jnp.int32(0)
-    phase = harvest.context(env.harvest_memory(state)) if harvest.num_modes > 1 else 0
-    if _is_numbered(env):
-        context = env.context(state)
-    elif env.channels is not None and env.channels.num_contexts < 2**31:
-        context = env.channels.context(env.channel(state))
-    parts = state.queues, node_modes(env, state), env.channel(state), state.energy, phase, context
-    return jnp.hstack([jnp.asarray(x).astype(jnp.uint32) for x in parts])
-
-
-def _is_numbered(env: Env) -> bool:
-    """Whether the system's whole context fits in one int32."""
-    return 0 < math.prod(map(inputs.count_contexts, env.chains)) < 2**31

@@ -23,8 +23,8 @@ from esjax.model.budget import count_splits, splits
 from esjax.model.environment import Env, State
 from esjax.policies import multinomial
 from esjax.policies.base import LearnedPolicy, Shapes, SystemSizes
-from esjax.policies.greedy import or_greedy
 from esjax.policies.multinomial import FORBIDDEN, draw_softmax, relative_weight
+from esjax.policies.rules import or_greedy
 
 Partitions = int | Sequence[int] | None
 Features = Callable[[Env, State, Array], Array]  # of an aggregate action in a state
@@ -64,7 +64,7 @@ def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
 
 
 def most_spare(limits: np.ndarray, env: Env) -> int:
-    """The most units that `spend` may have left over to hand out at random."""
+    """The most units that `spend` may hand out at random: each node's room above its limit."""
     width = np.diff(limits, append=env.energy_buffer + 1).max() - 1
     return min(env.energy_buffer, int(np.minimum(env.link.peaks, width).sum()))
 
@@ -174,13 +174,14 @@ class BoltzmannPolicy(LearnedPolicy):
         return 1
 
     def work_bytes(self, env: Env) -> int:
-        if self.features is None:
+        if self.features is None:  # the rows of `draw_within`, or else the features of all actions
             return 16 * (self.limits[-1] + 1) * (env.num_nodes + len(self.limits))
         actions = count_splits([np.array(self.limits)] * env.num_nodes, self.limits[-1])
         return 8 * actions * (self.weights.shape[-1] + 2)
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
+        # One random word is spread into one for each node, and one for each spare unit.
         words = random_words.spread(words[0], nodes + most_spare(limits, env))
         budget = lookup(limits, partition_of(limits, state.energy))
         if self.features is None:
@@ -254,7 +255,7 @@ def draw_within(
         option = draw_softmax(terms, word)
         return spent + lookup(np.array(costs, np.int32), option), option
 
-    def fits(total: np.ndarray) -> Array:
+    def fits(total: np.integer | np.ndarray) -> Array:
         return jnp.where(total <= budget, jnp.float32(0), FORBIDDEN)
 
     last = list(map(fits, totals)) if is_few else fits(totals)

@@ -16,9 +16,8 @@ from esjax.learn.trainer import TrainingPlan
 from esjax.learn.user_code import identify_learner
 from esjax.policies import any_model  # noqa: F401  (it registers its kind)
 from esjax.policies.base import Policy
-from esjax.policies.greedy import Greedy
 from esjax.policies.io import load_policy
-from esjax.policies.max_weight import MeanHarvest
+from esjax.policies.rules import Greedy, MeanHarvest
 from esjax.policies.user import TracedPolicy
 from esjax.quantities import PER_ENERGY, POWER, TIME, is_quantity
 from esjax.scenario import description, kinds, sweeping

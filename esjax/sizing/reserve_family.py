@@ -19,7 +19,7 @@ import numpy as np
 
 from esjax.judging.simulation import RUNS, Start
 from esjax.model.environment import Env
-from esjax.policies.priority import Reserve
+from esjax.policies.rules import Reserve
 from esjax.sizing.evaluation import Evaluator, Outcome, SignSteps, best_of
 from esjax.sizing.parts import Design
 

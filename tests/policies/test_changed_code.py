@@ -156,13 +156,17 @@ def test_every_measure_follows_a_redefined_helper(notebook, tmp_path):
     notebook(USES_HELPER)
     task = esjax.tasks.make("Paper4a-v0")
     found = []
+
+    def above(level, env, state, key):
+        return (state.queues > level) * 2
+
     for level in (0, 3):
         mine = notebook(HELPER.format(level))["mine"]
         exact = esjax.exact_cost(ENV, mine)
         simulated = esjax.evaluate(ENV, mine, KEY, num_envs=8, steps=2000, warmup=200).cost.mean()
         study = esjax.compare(ENV, {"mine": mine}, out=tmp_path, overwrite=True, **SHORT)
         assert [simulated, study.summary.cost[0]] == pytest.approx([exact] * 2, rel=0.3)
-        literal = notebook(f"plain = lambda _, x, key: (x.queues > {level}) * 2")["plain"]
+        literal = jax.tree_util.Partial(above, float(level))
         score = esjax.tasks.score("Paper4a-v0", mine).cost
         assert score == pytest.approx(esjax.exact_cost(task, literal), rel=1e-3)
         found.append(exact)

@@ -7,8 +7,7 @@ import pytest
 import esjax
 from esjax.firmware import trial
 from esjax.policies.base import SystemSizes
-from esjax.policies.table import CombinedPolicy, TablePolicy
-from esjax.policies.tabulation import tabulate
+from esjax.policies.table import CombinedPolicy, TablePolicy, tabulate
 from esjax.scenario.units.packets import Packets
 from tests.firmware.test_policies import STRICT
 from tests.systems import KEY, assert_mean, poisson
@@ -60,7 +59,7 @@ def test_python_and_c_follow_the_plain_rule_in_every_state(make, turns):
     np.testing.assert_array_equal(table.reshape(-1, 4), expected)
     if not trial.compiler():
         pytest.skip("there is no C compiler")
-    rows = np.zeros((len(states), 17), int)  # as `trial.observed` lays them out
+    rows = np.zeros((len(states), 17), int)  # as `c/host.c` lays them out
     rows[:, :4], rows[:, 12] = states[:, 1:5], states[:, 5]
     rows[:, 8] = rows[:, 14] = states[:, 0]
     rows[:, 15] = 1

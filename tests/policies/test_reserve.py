@@ -43,7 +43,7 @@ def test_it_acts_as_a_plain_loop_does(nodes):
 def test_its_c_takes_the_same_actions(env):
     flags = ["-Wall", "-Wextra", "-Werror"]
     policy = esjax.Reserve([0.3, 0.1], [1, 0])
-    found = trial.trial(policy, env, runs=8, warmup=0, steps=500, flags=flags)
+    found = trial.trial(policy, env, runs=16, warmup=0, steps=250, flags=flags)
     assert (found.cost, found.infeasible) == (found.python_cost, 0)
 
 

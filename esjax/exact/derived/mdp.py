@@ -24,8 +24,7 @@ from esjax.interface.model import Model
 from esjax.interface.objective import Objective
 from esjax.interface.tables import Decision, Effect
 from esjax.policies.base import Policy
-from esjax.policies.table import ModelTable
-from esjax.policies.tabulation import check_memoryless, fill_table
+from esjax.policies.table import ModelTable, check_memoryless, fill_table
 
 _REMEDY = "it can still be simulated and learned on, as with esjax.evaluate and esjax.train"
 _PATIENCE = 400  # sweeps, after which the end components are looked for

@@ -13,8 +13,7 @@ from esjax.arrays import checks
 from esjax.extras import require
 from esjax.model.environment import Env
 from esjax.policies.base import check_single_policy
-from esjax.policies.table import ModelTable, TablePolicy
-from esjax.policies.tabulation import tabulate
+from esjax.policies.table import ModelTable, TablePolicy, tabulate
 from esjax.runs.report import figures, text, tuning
 from esjax.runs.report.figures import literal
 from esjax.runs.report.sweep_layout import Row, SweepLayout, grouped, plain, values
