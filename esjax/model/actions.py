@@ -78,16 +78,13 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     actions = listed_splits(menus, env.energy_buffer, env.max_senders, members * states)
     if env.member is not None and env.batch_shape:
         raise checks.InputError("env: is a stack of other gains; list its actions under jax.vmap")
-    least = np.zeros((members, states, *actions.shape), np.int32)
-    for node, amounts in enumerate(actions.T if pruned else ()):
-        curves = link.curves_of(node)
-        # By curve and amount. An amount that is no level of a curve suits no queue.
-        table = np.full((curves.stop - curves.start, amounts.max() + 1), MAX_UNITS + 1)
-        for row, levels, queues in zip(table, link.levels[curves], link.least_queues[curves]):
-            np.minimum.at(row, levels, queues)
-        least[:, : link.states[node], :, node] = table[:, amounts].reshape(
-            members, -1, len(amounts)
-        )
+    # By curve and amount, the shortest queue that it suits. One that is no level suits no queue.
+    suited = np.full((len(link.curves), link.peaks.max() + 1), MAX_UNITS + 1, np.int32)
+    np.minimum.at(suited, (np.arange(len(suited))[:, None], link.levels), link.least_queues)
+    member, state = np.ogrid[:members, :states]
+    curves = link.first + member[..., None] * link.states + state[..., None] % link.states
+    least = suited[curves[:, :, None], actions]  # (members, states, actions, nodes)
+    least = least if pruned else np.zeros_like(least)
     least = least[:, 0] if states == 1 else least
     own = least[0] if env.member is None else lookup(least, env.member)
     return ActionSet(jnp.asarray(actions, jnp.int32), jnp.asarray(own))

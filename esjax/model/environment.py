@@ -471,16 +471,20 @@ def on_one_link(envs: Sequence[Env]) -> Sequence[Env]:
 
 
 def alike(envs: Sequence[Any]) -> list[Any]:
-    """The single systems, with each set that differs only in batteries and leaves on one link."""
-    groups: dict[tuple[Hashable, Link], list[int]] = {}  # by the rest, and by the largest link
+    """The same single systems, with those that differ only in batteries and leaves made stackable.
+
+    Such a set shares one joined link, and so one program. Other models are left as they are.
+    """
+    sets: dict[tuple[Hashable, Link], list[int]] = {}  # by all else that is static, and the link
     places = [place for place, env in enumerate(envs) if isinstance(env, Env)]
+    # The largest battery of a set comes first, and the others join it if their curves are its own.
     for place in sorted(places, key=lambda place: -envs[place].energy_buffer):
         env = envs[place]
         battery = dataclasses.replace(env.battery, capacity=None)
         rest = signature(dataclasses.replace(env, link=None, battery=battery))
-        larger = (link for own, link in groups if own == rest and env.link.is_cut_from(link))
-        groups.setdefault((rest, next(larger, env.link)), []).append(place)
+        larger = (link for other, link in sets if other == rest and env.link.is_cut_from(link))
+        sets.setdefault((rest, next(larger, env.link)), []).append(place)
     found = dict(enumerate(envs))
-    for places in groups.values():
+    for places in sets.values():
         found |= zip(places, on_one_link([envs[place] for place in places]))
     return list(found.values())

@@ -6,6 +6,7 @@ exactly. A metric is the mean of a term, or the ratio of two sums, or the cost.
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -13,14 +14,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from esjax.arrays.pytree import short_repr
 from esjax.interface.gauge import Gauge, Sums
 from esjax.interface.simulator import Transition
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
+from esjax.model.arrivals.modulated import Chains, long_run_modes
 from esjax.model.arrivals.replay import Replay
-from esjax.model.long_run_modes import long_run_modes
 
 if TYPE_CHECKING:
     from esjax.model.environment import Env, Info, State
@@ -114,7 +115,7 @@ class EnvGauge(Gauge):
     corners = "a full battery", "full queues"
 
     def __init__(self, env: Env) -> None:
-        self.env = env
+        self.env, self._age_terms = env, _AGE_TERMS if env.age_nodes else ()
 
     def zeros(self) -> Sums:
         of_nodes = "backlog", "sent", "admitted", "dropped", "energy_used", *self._age_terms
@@ -122,25 +123,23 @@ class EnvGauge(Gauge):
         return dict.fromkeys(of_nodes, row) | dict.fromkeys(_SYSTEM_TERMS, np.int32(0))
 
     def terms(self, slot: Transition[State, Info]) -> Sums:
+        """What a slot adds to each sum, which is nothing if a trace leaves it unscored."""
         env, info, queues = self.env, slot.info, slot.state.queues
-        terms: Sums = info._asdict() | {"queue": queues, "energy_used": info.used, "slots": 1}
-        terms["infeasible"] = ~info.feasible
+        terms: Sums = info._asdict() | {"energy_used": info.used, "infeasible": ~info.feasible}
+        # The queue and the arrivals follow from these by adding. The other way round, these would
+        # be differences of sums, and lose digits in float32.
+        terms |= {
+            "backlog": queues - info.sent,
+            "admitted": info.arrived - info.dropped,
+            "slots": 1,
+        }
         if env.age_nodes:
             of_ages = info.sent, 1, queues, queues * info.sent, queues == env.link.buffers
-            terms |= {
-                x: jnp.where(env.is_age, jnp.int32(y), 0) for x, y in zip(_AGE_TERMS, of_ages)
-            }
-            terms |= {name: jnp.where(env.is_age, 0, terms[name]) for name in ("queue", "sent")}
-        # These are summed in place of the queue and the arrivals, which are then sums of two terms.
-        # The other way round, they would be differences of sums, and lose digits in float32.
-        terms["admitted"] = info.arrived - info.dropped
-        terms["backlog"] = terms["queue"] - terms["sent"]
+            for name, term in zip(_AGE_TERMS, of_ages):
+                terms[name] = jnp.where(env.is_age, jnp.int32(term), 0)
+            terms |= {name: jnp.where(env.is_age, 0, terms[name]) for name in ("backlog", "sent")}
         is_scored = env.is_scored(slot.state)
         return {name: jnp.where(is_scored, jnp.int32(terms[name]), 0) for name in self.zeros()}
-
-    @property
-    def _age_terms(self) -> tuple[str, ...]:
-        return _AGE_TERMS if self.env.age_nodes else ()
 
     def _completed(self, sums: Sums) -> Sums:
         """Adds the queue and the arrivals, and zeros for the terms of ages if there are none."""
@@ -159,6 +158,7 @@ class EnvGauge(Gauge):
         return {name: x.sum() for name, x in sums.items()} | {"cost": self._cost(sums).sum()}
 
     def summarize(self, sums: Sums, weight: Array) -> Metrics:
+        """A run's metrics from its sums, with the cost multiplied by `weight`."""
         by_node = {name: x / sums["slots"] for name, x in self._completed(sums).items()}
         by_node["cost"] = self._cost(by_node) * weight
         overall = {name: x.sum() for name, x in by_node.items()}
@@ -181,27 +181,41 @@ class EnvGauge(Gauge):
         return self.levels(state._replace(queues=jnp.where(self.env.is_age, 0, state.queues)))
 
     def corner(self, is_full: tuple[Array, Array], first: State, last: State) -> State:
-        """It keeps an autoregressive memory, whose long-run law is not known."""
-        env = self.env
+        """The first state, with the battery and the queues each full or else empty.
+
+        It takes an autoregressive memory from the `last` state, as its long-run law is not known.
+        """
+        env, (is_charged, is_jammed) = self.env, is_full
         memories = zip(env.chains, first.memory, last.memory)
-        return first._replace(
-            queues=jnp.int32(is_full[1]) * env.link.buffers,
-            energy=jnp.int32(is_full[0]) * env.energy_buffer,
-            memory=tuple(
-                now if isinstance(x, AutoregressiveProcess) else then for x, then, now in memories
-            ),
+        memory = (
+            now if isinstance(x, AutoregressiveProcess) else then for x, then, now in memories
         )
+        queues = jnp.where(is_jammed, env.link.buffers, 0)
+        return State(queues, jnp.where(is_charged, jnp.int32(env.energy_buffer), 0), tuple(memory))
 
     def highest(self, state: State) -> State:
         memory = tuple(x.highest_memory for x in self.env.chains)
         return super().highest(state)._replace(memory=memory)
 
     def long_run_start(self, state: State, key: Array, number: Array, early: Array) -> State:
-        """Clocks and traces are put back, so the counted slots do not depend on `early`."""
-        pairs = zip(self.env.chains, state.memory)
-        memory = [(own - early) % x.length if isinstance(x, Replay) else own for x, own in pairs]
-        for place, modes in long_run_modes(self.env, key, number, early).items():
-            memory[place] = modes.reshape(memory[place].shape)
+        """The state in which run `number` begins, with its modes drawn from their long-run law.
+
+        Clocks and traces are put back by `early` slots, so the counted slots do not depend on that.
+        """
+        memory = list(state.memory)
+        by_size: dict[int, dict[int, Array]] = collections.defaultdict(dict)
+        for place, chain in enumerate(self.env.chains):
+            if isinstance(chain, Replay):
+                memory[place] = (memory[place] - early) % chain.length
+            elif isinstance(chain, Chains) and chain.num_contexts > 1:
+                moves = chain.transitions()
+                by_size[moves.shape[-1]][place] = moves
+        day = math.lcm(*(x.cycle() for x in self.env.processes if x.trace_length))
+        # Chains of one size are drawn together, so the program does not grow with their number.
+        for group in by_size.values():
+            modes = long_run_modes(jnp.concatenate([*group.values()]), key, number, early, day)
+            for place, own in zip(group, lax.split(modes, [len(x) for x in group.values()])):
+                memory[place] = own.reshape(memory[place].shape)
         return state._replace(memory=tuple(memory))
 
     @property
@@ -214,7 +228,7 @@ class EnvGauge(Gauge):
 
     @property
     def probed(self) -> Env:
-        """It keeps the shape of any mask, and so needs no program of its own."""
+        """The system with every slot scored. A mask stays, all ones, so no program is compiled."""
         return self.env.with_processes(
             dataclasses.replace(x, counted=x.counted | 1)
             if isinstance(x, Replay) and x.counted is not None
@@ -223,14 +237,16 @@ class EnvGauge(Gauge):
         )
 
     def scales(self, sums: Sums) -> Sums:
-        """A battery that still fills or drains shows in the flows of energy.
+        """The sums in which settled runs agree, each with the size to judge a gap against.
 
-        One whose charge does not matter, though it stays where it began, does not.
+        The flows of energy stand in for the charge, since they show a battery that still fills or
+        drains, and not one that stays where it began with no effect.
         """
         harvest = sum(sums[name] for name in _ENERGY)
         return {"cost": sums["cost"], "queue": sums["queue"]} | dict.fromkeys(_ENERGY, harvest)
 
     def trends(self, sums: Sums) -> tuple[list[Any], list[Any]]:
+        """The flows through the battery and the queues, and the sums that must not drift."""
         harvest = sum(sums[name] for name in _ENERGY)
         return [harvest, sums["arrived"]], [sums["cost"], sums["queue"]]
 
@@ -246,7 +262,7 @@ class EnvGauge(Gauge):
         return metrics._asdict(), metrics.nodes._asdict()
 
     def as_ratio(self, name: str, values: Mapping[str, Any]) -> tuple[Any, Any]:
-        """`values` holds either sums and their "slots", or means per slot."""
+        """A metric's numerator and denominator, from sums and their "slots" or from means."""
         numerator, denominator = _RATIOS.get(name, (name, "slots"))
         if denominator == "admitted" and denominator not in values:
             return values[numerator], values["arrived"] - values["dropped"]
@@ -260,6 +276,7 @@ class EnvGauge(Gauge):
         return _RATIOS[name][0] if name in _RATIOS else name
 
     def largest_term(self, name: str) -> float:
+        """The most that one slot's arrivals add to a metric's numerator, or 0 if not known."""
         if name == "delay":  # a rare arrival adds to its denominator too
             return 0.0
         env, arrival = self.env, max(1, *(process.largest() for process in self.env.data))
@@ -273,6 +290,7 @@ class EnvGauge(Gauge):
         return float(largest.get(self.numerator(name), 0))
 
     def ranged(self) -> list[str]:
+        """The metrics that depend on the modes in which `long_run_start` begins the runs."""
         if self.env.num_contexts == 1 or self.env.trace_length:
             return []
         return [name for name in self.columns() if name not in _RATIOS]

@@ -132,6 +132,7 @@ class Link:
         # A level is worth its energy only on a queue that the level before cannot empty.
         longer = np.where(np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1)
         self.least_queues = np.pad(longer, [(0, 0), (1, 0)]).astype(np.int32)
+        # Equal nodes share their menu, which can be long.
         one_of_each = {first: node for node, first in enumerate(self.first.tolist())}
         menus = {x: np.unique(self.levels[self.curves_of(node)]) for x, node in one_of_each.items()}
         self.menus = [menus[first] for first in self.first.tolist()]
@@ -178,7 +179,7 @@ class Link:
         return self.can_join([self, larger]) and all(agree)
 
     def with_age_caps(self, caps: dict[int, int], battery: int) -> "Link":
-        """The same link, with a higher cap for each of these age nodes."""
+        """The same link with higher caps, by age node. An update then sends up to the new cap."""
         by_node = [self.curves[self.curves_of(node)] for node in self.nodes]
         for node, cap in caps.items():
             more = 0, cap - self.buffers[node]
@@ -214,7 +215,10 @@ class Link:
         return slice(self.first[node], self.first[node] + count)
 
     def highest_level(self, thresholds: np.ndarray, most: int) -> np.ndarray:
-        """A table by curve and by n <= `most`: the highest level whose threshold is at most n."""
+        """For each curve and each n <= `most`, the highest level whose threshold is at most n.
+
+        `thresholds` has the shape of `levels`, and rises along each row.
+        """
         places = (np.searchsorted(row, np.arange(most + 1), "right") - 1 for row in thresholds)
         return np.stack([row[place] for row, place in zip(self.levels, places)])
 
@@ -258,7 +262,6 @@ def _filled(rows: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _digest(*groups: Sequence[np.ndarray]) -> bytes:
-    digest = hashlib.sha256()
-    for array in (array for group in groups for array in group):
-        digest.update(len(array).to_bytes(8) + array.tobytes())
-    return digest.digest()
+    """A hash of the lengths and the contents of some groups of arrays."""
+    parts = (len(array).to_bytes(8) + array.tobytes() for group in groups for array in group)
+    return hashlib.sha256(b"".join(parts)).digest()

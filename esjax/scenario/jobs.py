@@ -90,8 +90,7 @@ class RunSettings:
         if not (moments := [score["drift"] for score in scores if "drift" in score]):
             return False
         groups = stationarity.Drift(*np.swapaxes(moments, 0, 1))
-        slight = stationarity.slight(env, self.eval_steps)
-        return bool(stationarity.is_drifting(groups, self.eval_envs, slight))
+        return bool(stationarity.is_drifting(env, groups, self.eval_envs, self.eval_steps))
 
     @property
     def in_key(self) -> dict[str, Any]:

@@ -91,20 +91,18 @@ def _measure_more(
     """Runs up to `limit` more blocks. It also gives the scores, and whether they are final."""
 
     def one_group(
-        member: RunGroups,
-        first: Array,
-        now: _Progress,
-        repeats: Array,
-        plan: Schedule,
-        limit: Array,
+        member: RunGroups, first: Array, now: _Progress, repeats: Array, *shared: Any
     ) -> tuple[_Progress, Any, Array]:
+        plan, limit = shared
         plan = plan._replace(repeats=jnp.where(first < plan.runs, repeats, 0))
+        limit = jnp.where(first < member.num_envs, limit, 0)  # a spare group has nothing to do
         # The loop counts whole units, so the gradient in the weights comes from the metrics alone.
         fixed, (place, tallies) = lax.stop_gradient((member, now))
         advance = jax.vmap(functools.partial(_advance, fixed, plan, limit, place), 0, (None, 0))
         place, tallies = advance(first + places(member.width), tallies)
         metrics = jax.vmap(_metrics, (None, 0))(member, tallies.counted)
-        return (place, tallies), metrics, place[0] == LEFT_OUT + PARTS * plan.passes
+        is_over = (place[0] == LEFT_OUT + PARTS * plan.passes) | (limit == 0)
+        return (place, tallies), metrics, is_over
 
     progress, metrics, is_over = runs.map(one_group, progress, schedule.repeats, schedule, limit)
     return progress, (metrics, progress[1].sums.total, progress[1].stocks), is_over

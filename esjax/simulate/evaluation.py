@@ -154,7 +154,7 @@ def _check_settled(env: Simulator, found: Measurement, num_envs: int, steps: int
     if found.settling is None:
         one_group = {name: x[..., None, :, :] for name, x in found.periods.items()}
         drift = stationarity.measure(env, one_group)
-        if stationarity.is_drifting(drift, num_envs, stationarity.slight(env, steps)).any():
+        if stationarity.is_drifting(env, drift, num_envs, steps).any():
             warnings.warn(
                 "evaluate: the runs had not settled after the warm-up, so these are not their "
                 "long-run means; raise warmup, or leave it out",

@@ -109,9 +109,9 @@ class RunGroups(Pytree):
     ) -> Any:
         """`function(member, its first run's number, item, own, *shared)` for each group.
 
-        `items` has an entry for each group, and any more are spares that repeat the last. `own` has
-        one for each member. `extra_bytes` is the memory that the function takes for a run, beyond
-        that of simulating it.
+        `items` has an entry for each group, and for any spares, whose runs lie past `num_envs`.
+        `own` has one for each member. `extra_bytes` is the memory that the function takes for a
+        run, beyond that of simulating it.
         """
 
         def apply(group: tuple[Array, Array, Any], common: tuple[RunGroups, Any, Any]) -> Any:
@@ -122,8 +122,9 @@ class RunGroups(Pytree):
         env, policy = self.env, self.policy
         tables = memory.size_of((env, policy)) // math.prod(self.batch) if self.batch else 0
         count = max(map(len, jax.tree.leaves(items)), default=self.groups)
-        numbers = np.arange(count, dtype=np.int32).clip(max=self.groups - 1)
-        indices, places = np.divmod(numbers, self.per_member)
+        numbers = np.arange(count, dtype=np.int32)
+        indices = np.minimum(numbers, self.groups - 1) // self.per_member
+        places = numbers - indices * self.per_member
         return devices.batch_map(
             apply,
             (indices, places * self.width, items),

@@ -41,6 +41,7 @@ def measure(env: Simulator, parts: Sums) -> Drift:
     counted = slots[LEFT_OUT:].sum(0)
     rows: list[tuple[np.ndarray, ...]] = []
     (flows, watched), seasonal = env.gauge.trends(parts), env.has_scoring_mask
+    # A stock's contrast is its growth in each counted slot.
     for level, flow in zip((parts["stock_0"], parts["stock_1"]), flows):
         gain = (level[-1] - level[LEFT_OUT - 1]) / counted
         noise = 0 * gain if seasonal else 2 * level[LEFT_OUT:].var(0, ddof=1) / counted**2
@@ -49,6 +50,7 @@ def measure(env: Simulator, parts: Sums) -> Drift:
         scale = np.minimum(flow[LEFT_OUT:].sum(0), 20 * (1 + level[LEFT_OUT:].mean(0)))
         rows.append((gain, noise, scale / counted))
     is_whole = parts["slots"][LEFT_OUT:].min(0) > 0  # a very short run leaves periods empty
+    # A watched sum's contrasts are its mean in the early periods less that in the others.
     for sums in () if seasonal else watched:
         means = (sums / slots)[LEFT_OUT:]
         for early in _EARLY:
@@ -59,17 +61,14 @@ def measure(env: Simulator, parts: Sums) -> Drift:
     return Drift(values.mean(-1), values.var(-1), noise.mean(-1), scale.mean(-1))
 
 
-def slight(env: Simulator, steps: int) -> float:
-    """The relative drift that is too small to report.
+def is_drifting(env: Simulator, groups: Drift, runs: int, steps: int) -> np.ndarray:
+    """Whether any contrast is beyond chance, and more than a slight share of its scale.
 
-    It is larger for a periodic chain, since a period of the schedule may end in mid-cycle.
+    It pools the moments of groups of `runs` runs of so many `steps`: (..., groups, contrasts).
     """
+    # A period of the schedule may end in the middle of a clock's cycle, which looks like drift.
     cycle = 1 if env.has_scoring_mask else env.gauge.cycle
-    return _SLIGHT if cycle == 1 else max(_SLIGHT, PARTS * cycle / steps)
-
-
-def is_drifting(groups: Drift, runs: int, slight: float) -> np.ndarray:
-    """Tests the moments of groups of `runs` runs each: (..., groups, contrasts)."""
+    slight = _SLIGHT if cycle == 1 else max(_SLIGHT, PARTS * cycle / steps)
     most = _LEVELS + 2 * len(_EARLY)  # stored records may hold further contrasts
     means, variance, noise, scale = (np.asarray(x, np.float64)[..., :most] for x in groups)
     count, mean = means.shape[-2] * runs, np.abs(means.mean(-2))

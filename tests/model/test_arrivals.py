@@ -71,8 +71,9 @@ def test_a_trace_is_replayed_from_a_midnight_without_bias():
     env = esjax.make_env(
         data=esjax.Poisson(1), energy=esjax.Trace(amounts, period=4), data_buffer=3, energy_buffer=3
     )
-    runs = jax.vmap(lambda key: esjax.record(env, idle, key, steps=80))(jax.random.split(KEY, 50))
-    places = np.asarray(runs.state.memory[1])
+    record = jax.jit(jax.vmap(lambda key: esjax.record(env, idle, key, steps=80)))
+    runs = jax.device_get(record(jax.random.split(KEY, 50)))
+    places = runs.state.memory[1]
     assert set(places[:, 0]) == set(range(0, 40, 4))
     np.testing.assert_array_equal(places, (places[:, :1] + np.arange(80)) % 40)
     assert_mean((runs.info.harvested - amounts[places]).ravel(), 0)

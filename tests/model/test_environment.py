@@ -82,7 +82,7 @@ def test_the_next_state_has_the_law_of_the_reference(channel, action):
     env, queues, channels = built(NODES, CELL), (3, 2, 2), (channel, 0, 0)
     state = env.reset(KEY)
     state = esjax.State(jnp.array(queues), jnp.int32(10), (*state.memory[:-1], jnp.array(channels)))
-    after, info = many_steps(env, state, jnp.array(action))
+    after, info = jax.device_get(many_steps(env, state, jnp.array(action)))
     used = reference.served(NODES, 10, action)
     laws, costs = zip(*map(reference.node_law, NODES, queues, channels, used))
     law = functools.reduce(np.multiply.outer, (*laws, reference.battery_law(CELL, 10 - sum(used))))

@@ -17,7 +17,7 @@ FADING = esjax.Channel([2, 0.4], [1, 0.6], [[0.9, 0.1], [0.2, 0.8]])
 
 
 def metrics(env, policy):
-    return esjax.evaluate(env, policy, KEY, num_envs=4, steps=500)
+    return jax.device_get(esjax.evaluate(env, policy, KEY, num_envs=4, steps=500))
 
 
 def assert_as_alone(envs, policy, own_policies=None, places=(0, -1)):

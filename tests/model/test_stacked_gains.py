@@ -18,7 +18,7 @@ STACK = esjax.stack(ENVS)
 
 
 def cost(env, policy):
-    return esjax.evaluate(env, policy, KEY, num_envs=8, steps=2000).cost
+    return np.asarray(esjax.evaluate(env, policy, KEY, num_envs=8, steps=2000).cost)
 
 
 def test_a_rule_meets_the_same_slots_in_one_program(compiled):
@@ -41,11 +41,15 @@ def test_every_rule_costs_the_same_at_any_size(rule, nodes):
 def test_each_member_has_its_own_allowed_actions():
     state = ENVS[0].reset(KEY)._replace(queues=np.array([4, 4]), energy=np.array(8))
     state = state._replace(memory=(*state.memory[:-1], np.array([1, 0])))
+
+    def allowed(splits):
+        return np.asarray(splits.actions)[jax.jit(type(splits).mask)(splits, state)].tolist()
+
     nested = esjax.stack([STACK, esjax.stack([faded(3.0)] * 4)])
-    listed = jax.vmap(jax.vmap(esjax.action_set))(nested)
+    listed = jax.device_get(jax.jit(jax.vmap(jax.vmap(esjax.action_set)))(nested))
     for index, env in (((0, 0), ENVS[0]), ((0, 3), ENVS[3]), ((1, 2), faded(3.0))):
         own, alone = jax.tree.map(lambda x, i=index: x[i], listed), esjax.action_set(env)
-        assert own.actions[own.mask(state)].tolist() == alone.actions[alone.mask(state)].tolist()
+        assert allowed(own) == allowed(alone)
 
 
 def test_an_exact_method_takes_a_member_only_with_its_own_gains():

@@ -116,7 +116,7 @@ def test_a_traced_number_makes_the_cost_nan_just_where_a_plain_one_is_refused(na
         return env.step(state, jnp.zeros(2, int), KEY)[1].cost
 
     wrong = [bad, -1e-3, np.nan, np.inf]
-    found = jax.jit(jax.vmap(cost))(np.float32([0.5, *wrong]))
+    found = np.asarray(jax.jit(jax.vmap(cost))(np.float32([0.5, *wrong])))
     assert found[0] == pytest.approx(cost(0.5))
     assert np.isnan(found[1:]).all()
     for x in wrong:

@@ -24,7 +24,7 @@ def test_the_histogram_is_that_of_a_plain_fifo_queue():
     )
     info = jax.device_get(esjax.record(env, esjax.Greedy(), KEY, steps=6000).info)
     settings = {"num_envs": 1, "steps": 3000, "percentiles": [100, 50, 99.5]}
-    metrics = esjax.evaluate(env, esjax.Greedy(), KEY, **settings)
+    metrics = jax.device_get(esjax.evaluate(env, esjax.Greedy(), KEY, **settings))
     counted = np.append(np.zeros(3000), np.arange(3000) % 7 > 0)
     flows = zip((info.arrived - info.dropped).T[::2], info.sent.T[::2])
     first, last = (reference.delays(*pair, counted) for pair in flows)
@@ -49,7 +49,9 @@ def test_a_bernoulli_queue_has_a_geometric_tail_and_the_mean_of_littles_law():
 
     rates = np.array([0.3, 0.45])
     envs = esjax.stack(map(queue, rates))
-    metrics = esjax.evaluate(envs, esjax.Greedy(), KEY, num_envs=70, percentiles=[90])
+    metrics = jax.device_get(
+        esjax.evaluate(envs, esjax.Greedy(), KEY, num_envs=70, percentiles=[90])
+    )
     histogram, ratios = metrics.delay_histogram, (1 - 0.6) / (1 - rates)
     np.testing.assert_allclose(histogram.tail()[:, :5], ratios[:, None] ** np.arange(1, 6), 0.05)
     assert metrics.delay_percentiles[90].tolist() == np.ceil(np.log(0.1) / np.log(ratios)).tolist()

@@ -23,12 +23,10 @@ def test_greedy_matches_the_reference_costs(split):
 
 def test_metrics_are_the_means_of_the_trajectory_and_lemma_1_holds():
     env = markov(energy_weight=0.5, drop_weight=[3.0, 1.0], leakage=0.1, idle_energy=0.4)
-    metrics = jax.tree.map(
-        lambda x: x[0],
-        esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=5000, warmup=1100),
-    )
+    metrics = esjax.evaluate(env, esjax.Greedy(), KEY, num_envs=1, steps=5000, warmup=1100)
+    metrics = jax.tree.map(lambda x: np.asarray(x)[0], metrics)
     run = esjax.record(env, esjax.Greedy(), KEY, steps=6100)
-    state, _, info = jax.tree.map(lambda x: np.asarray(x[1100:], float), run)
+    state, _, info = jax.tree.map(lambda x: np.asarray(x, float)[1100:], run)
     queue, admitted = state.queues.mean(0), (info.arrived - info.dropped).mean(0)
     expected = {
         "cost": info.cost.mean(),
@@ -79,7 +77,7 @@ def test_a_rules_traced_number_out_of_range_gives_no_cost():
         rule = esjax.MaxWeight(battery_weight=weight)
         return esjax.evaluate(poisson(), rule, KEY, num_envs=1, steps=9, warmup=0).cost[0]
 
-    assert jnp.isnan(jax.vmap(cost)(jnp.array([1.0, -1.0]))).tolist() == [False, True]
+    assert np.isnan(jax.jit(jax.vmap(cost))(jnp.array([1.0, -1.0]))).tolist() == [False, True]
 
 
 def test_a_sum_keeps_its_digits_far_past_32_bits():

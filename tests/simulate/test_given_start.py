@@ -35,7 +35,7 @@ def test_a_batch_of_states_may_share_parts_and_be_traced():
         return esjax.evaluate(ENV, esjax.Greedy(), KEY, num_envs=1, horizon=3, start=start).cost
 
     assert total(np.array([0, 1, 9]))[:, 0].tolist() == [15, 12, 9]
-    assert_same(jax.vmap(total)(jnp.array([0, 1, 10])), np.float32([[15], [12], [np.nan]]))
+    assert_same(jax.jit(jax.vmap(total))(jnp.array([0, 1, 10])), np.float32([[15], [12], [np.nan]]))
 
 
 def test_the_long_run_is_that_of_the_given_mode():

@@ -46,7 +46,7 @@ def sky(moves):
     ids=["spells", "for_ever"],
 )
 def test_slow_modes_are_met_as_often_as_in_the_long_run(moves, dark):
-    costs = esjax.evaluate(one_node(sky(moves)), two_units, KEY, steps=2000).cost
+    costs = np.asarray(esjax.evaluate(one_node(sky(moves)), two_units, KEY, steps=2000).cost)
     assert abs(np.sum(costs == 10) - 256 * dark) <= 4  # independent starts would be 8 apart
     sunny = esjax.exact_cost(one_node(Poisson(4.0)), two_units)
     assert_holds(costs[costs < 9], sunny)
@@ -66,13 +66,12 @@ def test_clocks_that_start_together_stay_together_and_start_at_any_hour():
         return MarkovModulated(np.roll(np.eye(6), 1, 1), [Constant(amount), *[Constant(0)] * 5])
 
     env = one_node(clock(2), clock(1))
-    runs = jax.vmap(lambda key: esjax.record(env, two_units, key, steps=1))(
-        jax.random.split(KEY, 100)
-    )
-    assert_same(*runs.state.memory)
-    assert set(np.ravel(runs.state.memory[0]).tolist()) == set(range(6))
+    runs = [esjax.record(env, two_units, jax.random.PRNGKey(x), steps=7) for x in range(100)]
+    data, harvest = np.array([run.state.memory for run in runs])[..., 0].T
+    assert_same(data, harvest)
+    assert set(data.tolist()) == set(range(6))
     first = esjax.evaluate(env, two_units, KEY, num_envs=1, steps=7, warmup=0).queue
-    assert first[0] == pytest.approx(esjax.record(env, two_units, KEY, steps=7).state.queues.mean())
+    assert float(first[0]) == pytest.approx(np.mean(np.asarray(runs[0].state.queues)))
 
 
 # The costs come from a sparse linear solve of each chain, made without esjax.
@@ -93,7 +92,7 @@ def test_each_member_of_a_batch_warms_up_as_if_alone_and_meets_the_same_arrivals
         return esjax.evaluate(env, two_units, KEY, num_envs=4, steps=500, percentiles=50)
 
     alone = [run(env) for env in envs]
-    for batch in (run(esjax.stack(envs)), jax.vmap(run)(esjax.stack(envs))):
+    for batch in (run(esjax.stack(envs)), jax.jit(jax.vmap(run))(esjax.stack(envs))):
         assert_same(batch, jax.tree.map(lambda *x: np.stack(x), *alone), 1e-6)
     assert_same(alone[0].arrived, alone[1].arrived)
     for found in alone:  # the delays are those of the very same runs

@@ -152,6 +152,7 @@ class AutoregressiveProcess(Process):
         return min(np.linalg.solve(np.eye(self.width) - matrix, noise).sum(), self.width * self.cap)
 
     def outcomes(self) -> list[Outcomes]:
+        """For each context, every vector of amounts that can arrive, and the context after it."""
         memories, grid = _contexts(self.matrix, self.cap)
         values = min(self.cap, self.noise.largest()) + 1
         size = len(memories) * values**self.width * 16 * (3 + self.width)

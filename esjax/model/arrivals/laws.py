@@ -55,15 +55,8 @@ class _BuiltinLaw(Law):
     """A built-in law, whose chances are written once for the host and for traced fields."""
 
     @abc.abstractmethod
-    def _length(self) -> int:
-        """How many of its chances count, if the fields are not traced."""
-
-    @abc.abstractmethod
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
+    def _at(self, k: np.ndarray, xp: Any = np) -> Any:
         """The chance of each of the amounts k, in their dtype. `xp` is NumPy or `jax.numpy`."""
-
-    def pmf(self) -> np.ndarray:
-        return self._at(np.arange(self._length(), dtype=np.float64), np)
 
 
 class Poisson(_BuiltinLaw):
@@ -78,15 +71,16 @@ class Poisson(_BuiltinLaw):
     def __post_init__(self) -> None:
         self._set(mean=checks.reals("mean", self.mean, high=1e6, ndim=0))
 
-    def _length(self) -> int:
+    def pmf(self) -> np.ndarray:
         mean = np.asarray(self.mean)
-        return int(mean + 7 * np.sqrt(mean)) + 14 if mean else 1
+        return self._at(np.arange(int(mean + 7 * np.sqrt(mean)) + 14.0 if mean else 1.0))
 
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
+    def _at(self, k: np.ndarray, xp: Any = np) -> Any:
         mean, count = xp.asarray(self.mean, k.dtype), np.maximum(k, 1)
         if xp is np:
             return np.exp(special.xlogy(k, mean) - mean - np.cumsum(np.log(count)))
-        # Relative to the law of mean k, so that no large terms cancel in float32.
+        # log P(k) = k log(mean / k) + k - mean + peak, where `peak` is log P(k) at a mean of k. In
+        # this form no large terms cancel in float32.
         wide = k.astype(float)
         peak = np.float32(special.xlogy(wide, wide) - wide - special.gammaln(wide + 1))
         near = jnp.abs(mean - count) < count / 2
@@ -106,10 +100,10 @@ class Exponential(_BuiltinLaw):
     def __post_init__(self) -> None:
         self._set(mean=checks.reals("mean", self.mean, high=_MAX_EXPONENTIAL_MEAN, ndim=0))
 
-    def _length(self) -> int:
-        return int(_TAIL * np.asarray(self.mean)) + 2
+    def pmf(self) -> np.ndarray:
+        return self._at(np.arange(int(_TAIL * np.asarray(self.mean)) + 2.0))
 
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
+    def _at(self, k: np.ndarray, xp: Any = np) -> Any:
         return _exponential(k, self.mean, xp)
 
 
@@ -132,10 +126,10 @@ class Hyperexponential(_BuiltinLaw):
             raise checks.refuse("weights", f"one for each of the {len(means)} means", self.weights)
         self._set(means=means, weights=weights)
 
-    def _length(self) -> int:
-        return int(_TAIL * max(self.means)) + 2
+    def pmf(self) -> np.ndarray:
+        return self._at(np.arange(int(_TAIL * max(self.means)) + 2.0))
 
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
+    def _at(self, k: np.ndarray, xp: Any = np) -> Any:
         parts = zip(self.means, xp.asarray(self.weights, k.dtype))
         return sum(weight * _exponential(k, mean, xp) for mean, weight in parts)
 
@@ -156,13 +150,13 @@ class Bernoulli(_BuiltinLaw):
         size = checks.count("size", self.size, high=MAX_UNITS - 1)
         self._set(probability=probability, size=size)
 
-    def _length(self) -> int:
-        return self.size + 1
+    def pmf(self) -> np.ndarray:
+        return self._at(np.arange(self.size + 1, dtype=float))
 
     def _traced_length(self) -> int:
-        return super()._traced_length() if is_traced(self.size) else self._length()
+        return super()._traced_length() if is_traced(self.size) else self.size + 1
 
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
+    def _at(self, k: np.ndarray, xp: Any = np) -> Any:
         hit, size = (xp.asarray(x, k.dtype) for x in (self.probability, self.size))
         return xp.where(k == 0, 1 - hit, xp.where(k == size, hit, 0))
 
@@ -179,10 +173,10 @@ class Constant(_BuiltinLaw):
     def __post_init__(self) -> None:
         self._set(mean=checks.reals("mean", self.mean, high=1e6, ndim=0))
 
-    def _length(self) -> int:
-        return int(np.asarray(self.mean)) + 2
+    def pmf(self) -> np.ndarray:
+        return self._at(np.arange(int(np.asarray(self.mean)) + 2.0))
 
-    def _at(self, k: np.ndarray, xp: Any) -> Any:
+    def _at(self, k: np.ndarray, xp: Any = np) -> Any:
         return xp.maximum(1 - xp.abs(xp.asarray(self.mean, k.dtype) - k), 0)
 
 
@@ -213,7 +207,10 @@ def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
 
 
 def _exponential(k: np.ndarray, mean: Any, xp: Any) -> Any:
-    """After random rounding, P(X > k) is the integral of the survival function over [k, k + 1]."""
+    """The chance that an exponential amount is rounded at random to each of k.
+
+    P(X > k) is then the integral of the survival function over [k, k + 1].
+    """
     mean = xp.maximum(xp.asarray(mean, k.dtype), 1e-12)
     step = -xp.expm1(-1 / mean)
     return xp.where(k == 0, 1 - mean * step, mean * step**2 * xp.exp((1 - k.clip(min=1)) / mean))
@@ -250,7 +247,7 @@ def law_list(name: str, laws: Any) -> tuple[Law, ...]:
 
 
 def tabulate(laws: Sequence[Law]) -> AliasTable:
-    """A sampler with one row for each law."""
+    """A sampler with one row for each law. Rows with traced fields are built on the device."""
     rows: dict[int, Any] = {i: _row(law) for i, law in enumerate(laws) if not is_traced(law)}
     listed = [len(law.probabilities) for law in laws if isinstance(law, Categorical)]
     columns = 1 << (max([alias.MIN_COLUMNS, *listed, *map(len, rows.values())]) - 1).bit_length()

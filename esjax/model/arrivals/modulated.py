@@ -4,16 +4,20 @@ import abc
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.sparse import csgraph
 
-from esjax.arrays import alias, checks, random_words
+from esjax.arrays import alias, checks, devices, random_words
 from esjax.arrays.alias import AliasTable
 from esjax.arrays.pytree import static
 from esjax.model.arrivals.laws import Categorical, Law, law_list, tabulate
 from esjax.model.arrivals.process import Arrivals, Outcomes, Process
+
+_AGE_BITS = 48  # a chain has run for about 2^48 slots, and its rarest move has a chance of 2^-32
+_LOW_BITS = 31
 
 
 class Chains(Process):
@@ -31,6 +35,7 @@ class Chains(Process):
         return jnp.zeros_like(self.highest_memory)
 
     def bias(self, slots: int) -> float:
+        """The greatest total variation distance of a chain from its long-run law by then."""
         distances = []
         for law in self.outcomes():
             by_start = law.after(slots)
@@ -91,6 +96,7 @@ class ModulatedProcess(Chains):
         return self.moves.sample(memory, words[1]), jnp.expand_dims(amount, 0)
 
     def outcomes(self) -> list[Outcomes]:
+        """For each mode, every pair of a next mode and an amount. The two are independent."""
         parts = []
         laws = zip(self.moves.probabilities(), self.amounts.probabilities())
         for mode, (moves, amounts) in enumerate(laws):
@@ -125,3 +131,63 @@ def periods(table: AliasTable, modes: int, draws_per_mode: int = 1) -> list[int]
         now, after = np.nonzero(moves * np.isfinite(depths)[:, None])
         found.append(math.gcd(*(depths[now] + 1 - depths[after]).astype(int)))
     return found
+
+
+def long_run_modes(moves: Array, key: Array, number: Array, early: Array, day: int) -> Array:
+    """The modes of some chains in run `number`, drawn from their law long after mode 0: (chains,).
+
+    `moves` is (chains, modes, modes). The run begins `early` slots before a multiple of `day`.
+    """
+    # No run has this number, so these words are apart from all of theirs.
+    words = jax.random.key_data(random_words.fold_in(key, np.int32(-1)))
+    # The chains of a run share one random age, so clocks that start together stay together. It is
+    # in whole days of any trace, since those start at midnight.
+    days = lax.rem(_mixed(words[0] + _mixed(jnp.uint32(number))), np.uint32(2**29 // day + 1))
+    age = (2**30 // day + jnp.int32(days)) * day - early
+
+    def mode(moves: Array, label: Array) -> Array:
+        below = lax.cumsum(_law_at(moves, age, day))
+        share = _spread_evenly(_mixed(words[1] + _mixed(label)), number)
+        return jnp.sum(below / below[-1] <= share, dtype=jnp.int32)
+
+    labels = moves.shape[-1] + (np.arange(len(moves), dtype=np.uint32) << 12)  # one for each chain
+    return devices.mapped(mode, moves, labels)
+
+
+def _law_at(moves: Array, age: Array, day: int) -> Array:
+    """The law of a chain from mode 0, after very many days and then `age` slots, by squaring.
+
+    Squaring only adds and multiplies positive numbers, so rare moves keep their digits in float32.
+    """
+    high = day << max(_AGE_BITS - _LOW_BITS - day.bit_length(), 0)
+    low_bits, high_bits = (np.arange(x, dtype=np.int32) for x in (_LOW_BITS, high.bit_length()))
+    # The binary digits of high * 2^31 + age, from the least. Each is its entry's lowest bit.
+    digits = jnp.append(age >> low_bits, np.int32(high) >> high_bits)
+
+    def square(carry: tuple[Array, Array], digit: Array) -> tuple[tuple[Array, Array], None]:
+        law, power = carry
+        later, power = (lax.dot(x, power, precision="highest") for x in (law, power))
+        return (lax.select(digit & 1 > 0, later, law), power / power.sum(1, keepdims=True)), None
+
+    first = np.eye(1, len(moves), dtype=np.float32)[0]
+    return lax.scan(square, (first, moves), digits)[0][0]
+
+
+def _spread_evenly(seed: Array, number: Array) -> Array:
+    """A run's uniform number, such that any first 2^k runs are evenly spaced.
+
+    It is van der Corput's sequence, shifted at random. The seed shuffles it by a hash in which a
+    bit depends on lower ones alone (Laine and Karras), so that chains do not start alike.
+    """
+    bits = np.arange(32, dtype=np.uint32)
+    x = ((jnp.uint32(number) >> bits & 1) << bits[::-1]).sum(dtype=jnp.uint32)
+    for factor in np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32):
+        x = (x + seed) * (seed >> 16 | 1)
+        x, seed = x ^ x * factor, _mixed(seed)
+    return random_words.uniform(x + seed)
+
+
+@jax.jit  # so that it is traced once
+def _mixed(word: Array) -> Array:
+    """A hash of a 32-bit word."""
+    return random_words.spread(word, 1)[0]
