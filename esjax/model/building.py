@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ from esjax.model.link import ROUNDINGS, Link, LinkSpec
 
 MAX_NODES = 1024
 _STEADY = Channel()  # for a node that has none
+_price = partial(checks.reals, high=1e9, ndim=0)  # the check of one cost weight
 
 G = Conversion | Callable[[float], Any] | None
 
@@ -86,68 +88,42 @@ def make_env(
     """
     arguments = {name: list(x) if isinstance(x, list) else x for name, x in locals().items()}
     entries = _entries(data)
-    widths = [entry.width for entry in entries]
-    if (nodes := sum(widths)) > MAX_NODES:
+    *firsts, nodes = itertools.accumulate((entry.width for entry in entries), initial=0)
+    if nodes > MAX_NODES:
         raise checks.InputError(f"data: covers {nodes} nodes, and the limit is {MAX_NODES}")
+    ages = {node: entry for node, entry in zip(firsts, entries) if isinstance(entry, Age)}
     capacity = checks.count("energy_buffer", energy_buffer, high=MAX_CHARGE)
-
-    def units(name: str, value: Any) -> int:
-        return checks.count(name, value, high=MAX_UNITS)
-
-    def peak(name: str, value: Any) -> int:
-        most = MAX_UNITS if value is None else checks.count(name, value, 0, MAX_UNITS)
-        return min(most, capacity)
-
-    buffers = _per_node("data_buffer", data_buffer, nodes, units)
+    buffers = _per_node("data_buffer", data_buffer, nodes, partial(checks.count, high=MAX_UNITS))
     senders = nodes if max_senders is None else checks.count("max_senders", max_senders)
-    starts = itertools.accumulate(widths, initial=0)
-    ages = {node: entry for node, entry in zip(starts, entries) if isinstance(entry, Age)}
+
     conversions = _per_node("conversion", conversion, nodes, _conversion)
+    updates = {x.energy: Update(x.energy) for x in ages.values()}  # equal nodes share their curves
+    for node, age in ages.items():
+        conversions[node] = updates[age.energy]
+    channels = _per_node("channel", channel, nodes, _channel)
+    peaks = [min(x, capacity) for x in _per_node("peak_energy", peak_energy, nodes, _peak)]
+    specs = list(map(LinkSpec, conversions, [x.gains for x in channels], buffers, peaks))
     drop = _weight("drop_weight", drop_weight, nodes)
     if ages:
-        entries = [Constant(1) if isinstance(entry, Age) else entry for entry in entries]
-        drop = drop * np.isin(range(nodes), list(ages), invert=True).astype(np.float32)
-    updates = {x.energy: Update(x.energy) for x in ages.values()}  # equal nodes share their curves
-    for node, entry in ages.items():
-        conversions[node] = updates[entry.energy]
-    weights = (
-        _weight("backlog_weight", backlog_weight, nodes),
-        jnp.asarray(checks.reals("energy_weight", energy_weight, high=1e9, ndim=0), jnp.float32),
-        drop,
-    )
-    battery = Battery.of(leakage, idle_energy, initial_energy, capacity)
-    channels = _per_node("channel", channel, nodes, _channel)
-    gains = [x.gains for x in channels]
-    specs = map(
-        LinkSpec, conversions, gains, buffers, _per_node("peak_energy", peak_energy, nodes, peak)
-    )
-    link = Link.of(list(specs), checks.choice("rounding", rounding, ROUNDINGS), capacity)
+        drop *= np.array([node not in ages for node in range(nodes)], np.float32)
 
     if not isinstance(energy, Arrivals) or energy.width != 1:
         raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
-    ends = itertools.accumulate(widths)
-    largest = [max(buffers[end - width : end]) for width, end in zip(widths, ends)]
-    given = (*_data_processes(entries, largest), energy.process(min(capacity, MAX_UNITS)))
-    # Only the longest trace keeps its scoring mask. A shorter one starts at a random place, or its
-    # loop could stay in phase with the scored weeks.
-    masked = [x for x in given if isinstance(x, Replay) and x.counted is not None]
-    longest = max((x.trace_length for x in masked), default=0)
-    unmasked: dict[Process, Process] = {
-        x: dataclasses.replace(x, counted=None) for x in masked if x.trace_length < longest
-    }
-    *sources, harvest = (unmasked.get(x, x) for x in given)
-    fading = None if all(x is _STEADY for x in channels) else Channels.of(channels)
+    largest = [max(buffers[first : first + x.width]) for first, x in zip(firsts, entries)]
+    *sources, harvest = _processes(entries, largest, energy.process(min(capacity, MAX_UNITS)))
     env = Env(
-        tuple(sources),
-        harvest,
-        *weights,
-        max(buffers),
-        link,
-        battery,
-        fading,
+        data=tuple(sources),
+        harvest=harvest,
+        backlog_weight=_weight("backlog_weight", backlog_weight, nodes),
+        energy_weight=jnp.asarray(_price("energy_weight", energy_weight), jnp.float32),
+        drop_weight=drop,
+        data_buffer=max(buffers),
+        link=Link.of(specs, checks.choice("rounding", rounding, ROUNDINGS), capacity),
+        battery=Battery.of(leakage, idle_energy, initial_energy, capacity),
+        channels=None if all(x is _STEADY for x in channels) else Channels.of(channels),
         age_nodes=tuple(ages),
         max_senders=senders if senders < nodes else None,
-        saturating_nodes=tuple(node for node, entry in ages.items() if entry.saturates) or None,
+        saturating_nodes=tuple(node for node, age in ages.items() if age.saturates) or None,
     )
     env._set(_arguments=arguments)
     return _with_nan_costs_if_invalid(env)
@@ -174,9 +150,13 @@ def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any
 
 def _weight(name: str, value: Any, nodes: int) -> Array:
     """A cost weight, as a scalar if it was given as one, and otherwise as a row."""
-    own = _per_node(name, value, nodes, lambda path, x: checks.reals(path, x, high=1e9, ndim=0))
+    own = _per_node(name, value, nodes, _price)
     is_row = isinstance(value, list | tuple) or np.ndim(value)
     return jnp.asarray(own if is_row else own[0], jnp.float32)
+
+
+def _peak(name: str, value: Any) -> int:
+    return MAX_UNITS if value is None else checks.count(name, value, 0, MAX_UNITS)
 
 
 def _conversion(name: str, value: Any) -> Conversion:
@@ -201,12 +181,21 @@ def _entries(data: Any) -> Sequence[Arrivals]:
     return entries
 
 
-def _data_processes(entries: Sequence[Any], buffers: Sequence[int]) -> list[Process]:
+def _processes(data: Sequence[Any], buffers: Sequence[int], harvest: Process) -> list[Process]:
+    """The processes of the data, given the largest buffer of each entry, and the harvest."""
+    data = [Constant(1) if isinstance(entry, Age) else entry for entry in data]
     processes: list[Process] = []
     # Adjacent i.i.d. nodes share one alias table, so that one array operation draws for them all.
-    for is_law, group in itertools.groupby(zip(entries, buffers), lambda x: isinstance(x[0], Law)):
+    for is_law, group in itertools.groupby(zip(data, buffers), lambda x: isinstance(x[0], Law)):
         if is_law:
             processes.append(Independent(tabulate([entry for entry, _ in group])))
         else:
             processes.extend(entry.process(buffer) for entry, buffer in group)
+    processes.append(harvest)
+    # Only the longest trace keeps its scoring mask. A shorter one starts at a random place, or its
+    # loop could stay in phase with the scored weeks.
+    masked = [x for x in processes if isinstance(x, Replay) and x.counted is not None]
+    for trace in masked:
+        if trace.trace_length < max(x.trace_length for x in masked):
+            processes[processes.index(trace)] = dataclasses.replace(trace, counted=None)
     return processes

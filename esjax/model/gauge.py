@@ -191,7 +191,8 @@ class EnvGauge(Gauge):
             now if isinstance(x, AutoregressiveProcess) else then for x, then, now in memories
         )
         queues = jnp.where(is_jammed, env.link.buffers, 0)
-        return State(queues, jnp.where(is_charged, jnp.int32(env.energy_buffer), 0), tuple(memory))
+        energy = jnp.where(is_charged, jnp.int32(env.energy_buffer), 0)
+        return first._replace(queues=queues, energy=energy, memory=tuple(memory))
 
     def highest(self, state: State) -> State:
         memory = tuple(x.highest_memory for x in self.env.chains)

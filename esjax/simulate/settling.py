@@ -100,6 +100,7 @@ def _settle(runs: RunGroups) -> Settling:
         costs = ends["cost"] / ends["slots"].clip(min=1)
         cost_gap = _distance(costs)
         stock_gap = _distance(ends["stock_0"]) + _distance(ends["stock_1"])
+        # A gap is closing if it has shrunk by a clear margin since the last probes.
         is_closing = (cost_gap < 0.95 * last.cost_gap) | (stock_gap < 0.99 * last.stock_gap - 20)
         is_early = slots < max(_PATIENCE // costs.shape[-2], 2 * env.trace_length)
         is_open = ~is_settled & (is_early | (is_closing & (slots < _LONGEST)))
