@@ -66,12 +66,12 @@ def test_clocks_that_start_together_stay_together_and_start_at_any_hour():
         return MarkovModulated(np.roll(np.eye(6), 1, 1), [Constant(amount), *[Constant(0)] * 5])
 
     env = one_node(clock(2), clock(1))
-    runs = [esjax.record(env, two_units, jax.random.PRNGKey(x), steps=7) for x in range(100)]
-    data, harvest = np.array([run.state.memory for run in runs])[..., 0].T
-    assert_same(data, harvest)
-    assert set(data.tolist()) == set(range(6))
+    record = jax.jit(jax.vmap(lambda key: esjax.record(env, two_units, key, steps=7).state))
+    states = jax.device_get(record(np.vstack([KEY, jax.random.split(KEY, 100)])))
+    assert_same(*states.memory)
+    assert set(states.memory[0][:, 0].tolist()) == set(range(6))
     first = esjax.evaluate(env, two_units, KEY, num_envs=1, steps=7, warmup=0).queue
-    assert float(first[0]) == pytest.approx(np.mean(np.asarray(runs[0].state.queues)))
+    assert first.item() == pytest.approx(states.queues[0].mean())
 
 
 # The costs come from a sparse linear solve of each chain, made without esjax.
