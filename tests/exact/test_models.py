@@ -15,8 +15,9 @@ from esjax.models import Cooperative, Deadlines, Estimation, Throughput
 from experiments.models.users import Paper
 from tests import systems
 from tests.interface import brute_force
-from tests.interface.examples import Radio
+from tests.interface.examples import Radio, unchanged_code  # noqa: F401
 
+pytestmark = pytest.mark.usefixtures("unchanged_code")
 OBJECTIVES = [{}, {"discount": 0.95}, {"horizon": 12}, {"discount": 0.8, "horizon": 5}]
 SMALL = {
     "radio": Radio(),
@@ -49,9 +50,12 @@ def test_each_model_and_objective_agrees_with_brute_force(name):
 @pytest.mark.parametrize("name", [*SMALL][1:])
 def test_a_baseline_is_always_allowed_and_worse_than_the_optimum(name):
     model = SMALL[name]
-    states = jax.vmap(model.state_at)(jnp.arange(model.num_states))
-    taken = jax.jit(jax.vmap(lambda x: model.taken(x, model.baseline(x, None))[1]))
-    assert taken(states).all()
+
+    def is_allowed(index):
+        state = model.state_at(index)
+        return model.taken(state, model.baseline(state, None))[1]
+
+    assert np.all(jax.jit(jax.vmap(is_allowed))(np.arange(model.num_states)))
     gap = esjax.exact_cost(model, type(model).baseline) / esjax.solve(model).cost - 1
     assert model.sign * gap > 0.01
 
@@ -193,14 +197,18 @@ def test_the_fast_solver_agrees_with_the_one_derived_from_the_events(name):
 def test_a_step_of_the_environment_has_the_law_of_its_events(name):
     env, keys = ENVS[name](), jax.random.split(systems.KEY, 20_000)
     model, action = env.finite(), jnp.array([2, 0])
-    start = env.reset(keys[0])._replace(queues=jnp.array([3, 2]), energy=jnp.int32(3))
-    parts = model.reset(keys[0]) | {"queue 0": 3, "queue 1": 2, "energy": 3}
-    own, info = jax.jit(jax.vmap(lambda key: env.step(start, action, key)))(keys)
-    other, more = jax.jit(lambda x: jax.lax.map(lambda k: model.step(parts, action, k), x))(keys)
+
+    def both_steps(key):
+        start = env.reset(key)._replace(queues=jnp.array([3, 2]), energy=jnp.int32(3))
+        parts = model.reset(key) | {"queue 0": 3, "queue 1": 2, "energy": 3}
+        own, info = env.step(start, action, key)
+        other, more = model.step(parts, action, key)
+        return env.context(own), own, info, model.index(other), more
+
+    contexts, own, info, others, more = jax.device_get(jax.lax.map(both_steps, keys))
     sizes = env.num_contexts, *np.add(env.data_buffers, 1), env.energy_buffer + 1
-    contexts = jax.vmap(env.context)(own)
     cells = np.ravel_multi_index((contexts, *own.queues.T, own.energy), sizes)
-    counts = [np.bincount(x, minlength=model.num_states) for x in (cells, model.index(other))]
+    counts = [np.bincount(x, minlength=model.num_states) for x in (cells, others)]
     assert (np.abs(counts[0] - counts[1]) <= 5 * np.sqrt(counts[0] + counts[1])).all()
     error = np.sqrt(2 * info.cost.var() / len(keys))
     assert abs(info.cost.mean() - more["cost"].mean()) <= 5 * error + 1e-5
@@ -267,6 +275,7 @@ def test_what_cannot_be_solved_is_refused(system, options, message):
 
 
 def test_other_rates_need_no_new_program_and_other_code_gets_one(compiled, monkeypatch):
+    monkeypatch.undo()  # here the code changes
     before = esjax.solve(Radio()).cost
     compiled.clear()
     assert esjax.solve(Radio(0.35)).cost > before
@@ -277,8 +286,9 @@ def test_other_rates_need_no_new_program_and_other_code_gets_one(compiled, monke
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_the_settings_of_jax_change_nothing(x64):
+def test_the_settings_of_jax_change_nothing(x64, monkeypatch):
     usual = esjax.solve(model := SMALL["estimation"]).cost
+    monkeypatch.undo()  # so that the model is traced under these settings
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         assert_solves(dataclasses.replace(model), usual)
         assert esjax.exact_cost(model, Estimation.baseline) > usual

@@ -4,6 +4,7 @@ A problem is a first state, and a function that lists the choices in a state as
 `{action: [(chance, next state, cost), ...]}`.
 """
 
+import functools
 import itertools
 import math
 
@@ -11,8 +12,9 @@ import numpy as np
 from scipy import optimize, sparse, stats
 
 
-def optimum(first, choices, discount=None, horizon=None):
-    """The least mean cost from the first state, or the least total."""
+@functools.cache
+def written_out(first, choices):
+    """For each pair of state and action: the state's number, the cost, the next state's law."""
     states, number, owner, costs, entries = [first], {first: 0}, [], [], []
     for state in states:
         for outcomes in choices(state).values():
@@ -24,16 +26,22 @@ def optimum(first, choices, discount=None, horizon=None):
             owner.append(number[state])
             costs.append(sum(chance * cost for chance, _, cost in outcomes))
     chance, row, column = zip(*entries)
-    moves = sparse.csr_array((chance, (row, column)), (len(owner), len(states)))
+    return owner, costs, sparse.csr_array((chance, (row, column)), (len(owner), len(states)))
+
+
+def optimum(first, choices, discount=None, horizon=None):
+    """The least mean cost from the first state, or the least total."""
+    owner, costs, moves = written_out(first, choices)
+    states = moves.shape[1]
     if discount or horizon:
-        values, starts = np.zeros(len(states)), np.unique(owner, return_index=True)[1]
+        values, starts = np.zeros(states), np.unique(owner, return_index=True)[1]
         for _ in range(horizon or int(math.log(1e-12, discount))):
             values = np.minimum.reduceat(costs + (discount or 1) * (moves @ values), starts)
         return values[0]
     # Puterman's program for any chain structure: the greatest g with g <= P g, g + h <= c + P h.
     own = sparse.csr_array((np.ones(len(owner)), (range(len(owner)), owner)))
     limits = sparse.bmat([[own - moves, None], [own, own - moves]])
-    goal = -np.eye(1, 2 * len(states))[0]
+    goal = -np.eye(1, 2 * states)[0]
     found = optimize.linprog(goal, limits, [0] * len(owner) + costs, bounds=(None, None))
     assert found.success
     return -found.fun

@@ -1,9 +1,29 @@
 """Small models of a user's, for the tests of everything that takes one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import esjax
+from esjax.interface import tables
+
+_IDENTITIES = {}
+
+
+@pytest.fixture
+def unchanged_code(monkeypatch):
+    """Traces each kind of model once for its identity, where esjax would at every call."""
+    identify = tables.identify_model
+
+    def remembered(model):
+        leaves, structure = jax.tree.flatten(model)
+        kind = structure, tuple(map(np.shape, leaves))
+        if kind not in _IDENTITIES:
+            _IDENTITIES[kind] = identify(model)
+        return _IDENTITIES[kind]
+
+    monkeypatch.setattr(tables, "identify_model", remembered)
 
 
 class Radio(esjax.Model):

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import esjax
-from tests.interface.examples import Radio
+from tests.interface.examples import Radio, unchanged_code  # noqa: F401
 
+pytestmark = pytest.mark.usefixtures("unchanged_code")
 KEY = jax.random.key(0)
 
 
