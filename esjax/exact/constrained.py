@@ -86,13 +86,13 @@ class Limit(NamedTuple):
         return None
 
     def priced(self, env: Env, own: float, multiplier: float) -> EnvMdp:
-        """The system that costs `own` times as much, plus `multiplier` times the quantity."""
+        """The MDP whose cost is `own` times that of `env`, plus `multiplier` times the quantity."""
         names = "backlog_weight", "drop_weight", "energy_weight"
         weights: dict[str, Any] = {x: own * np.array(getattr(env, x), float) for x in names}
         if self.name == "max_energy":
             weights["energy_weight"] += multiplier
         else:
-            # An age node is given as a queue with one arrival in each slot.
+            # The loss is the drops over the arrivals. An age node's one arrival a slot is no data.
             arrivals = sum(process.mean() for process in env.data) - len(env.age_nodes)
             weights["drop_weight"] += multiplier / (arrivals if arrivals > 1e-12 else 1.0)
         return EnvMdp(dataclasses.replace(env, **weights), Objective())

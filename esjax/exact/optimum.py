@@ -139,7 +139,7 @@ class Solver(NamedTuple):
     def solve(
         self, system: Simulator, report: Report, start: Checkpoint | np.ndarray | None = None
     ) -> Solution:
-        """Solves from a checkpoint, from the `values` of a similar solution, or from nothing.
+        """Finds the optimum from a checkpoint, from a similar solution's `values`, or afresh.
 
         There are no checkpoints under a limit or a horizon. If the bounds stay apart, only they and
         the policy mean anything, and not the result's `cost`.
@@ -165,7 +165,7 @@ class Solver(NamedTuple):
     def _least_cost(
         self, system: Simulator, report: Report, start: Checkpoint | np.ndarray | None
     ) -> Solution:
-        """The optimum as a cost, with each age's cap taken as part of the system."""
+        """The optimum as a cost, with no check of the caps on ages. `start` is as in `solve`."""
         with _placed(system):
             mdp = policy_evaluation.mdp_of(system, self.objective)
             atol = NEGLIGIBLE * mdp.unit if self.atol is None else self.atol

@@ -41,9 +41,10 @@ def wrong_event(sizes: Mapping[str, int], chances: Array, effect: Effect) -> Arr
 
 
 def fixed_laws(model: Model) -> list[FixedLaw | None]:
-    """The law of each event, or None if it is a function.
+    """The law of each event as its sampler draws it, or None if the law is a function.
 
-    They are padded with a chance of 0, so that laws of similar rates share a compiled program.
+    A long list is padded to a multiple of 32 outcomes with chances of 0, so that laws of similar
+    rates share a compiled program.
     """
 
     def listed(table: AliasTable) -> FixedLaw:

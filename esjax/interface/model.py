@@ -128,7 +128,7 @@ class Model(Simulator[Parts, Parts]):
     def unfold(
         self, state: Parts, action: ArrayLike, words: Array
     ) -> tuple[Parts, Parts, list[tuple[Parts, Array]]]:
-        """`advance`, and for each event the state that it met and its outcome."""
+        """One slot: the next state, the info, and each event's state before it and its outcome."""
         if self.batch_shape:
             raise checks.InputError("env: is a stack of models; step it under jax.vmap")
         self.check_laws()
@@ -340,7 +340,7 @@ class Model(Simulator[Parts, Parts]):
         cls.__init__ = build  # type: ignore[method-assign, assignment]
 
     def _prepare(self) -> None:
-        """Reads the sizes and the actions, and builds the samplers once, outside any loop."""
+        """Sorts a new model's fields, reads its sizes and actions, and builds its samplers."""
         static_fields = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -370,6 +370,7 @@ class Model(Simulator[Parts, Parts]):
         self._set(_law_tables=tuple(tables), _nan_if_invalid=marker)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        """For JAX: the fields that are traced, and apart from them all that is static."""
         own, fixed = vars(self), ("_form", *self._form.static_fields)
         names = [x.name for x in dataclasses.fields(self) if x.name not in fixed]
         names += ["_law_tables", "_nan_if_invalid"]
@@ -431,6 +432,7 @@ def _users_code(where: str) -> Iterator[None]:
 
 
 def _objective_of(info: Mapping[str, object]) -> Literal["cost", "reward"]:
+    """Which of the two an info has. It must have just one."""
     if ("cost" in info) == ("reward" in info):
         raise checks.InputError(
             f"model: a slot's infos must have either 'cost' or 'reward', and they have {list(info)}"

@@ -42,8 +42,10 @@ class Objective(NamedTuple):
 
     def slots(self, tail: float) -> int:
         """The slots of an episode: the horizon, or until a discount leaves the share `tail`."""
-        faded = math.ceil(math.log(tail) / math.log(self.discount)) if self.discount else 2**31 - 1
-        return min(faded, self.horizon or 2**31 - 1)
+        most = self.horizon or 2**31 - 1
+        if self.discount is None:
+            return most
+        return min(math.ceil(math.log(tail) / math.log(self.discount)), most)
 
     @property
     def weight(self) -> float:

@@ -103,7 +103,7 @@ class Decision(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, allowed: Array, effect: Effect, layers: np.ndarray) -> "Decision":
-        """The decision of a model, given the layer of each action."""
+        """The decision of a model, from its `decision_tables` and the layer of each action."""
         sizes, stride = model.state_sizes, model.num_states
         offsets = [jnp.asarray(layers * stride, jnp.int32).reshape(-1, *[1] * len(sizes))]
         parts = jnp.indices((1, *sizes.values()), jnp.int32, sparse=True)[1:]
@@ -145,7 +145,10 @@ class Decision(NamedTuple):
 
 
 def identify_model(model: Model) -> Identity:
-    """What a model's code does now. Under `running` it, no program of older code is reused."""
+    """A digest of what a model's code does now, from tracing its reset and one slot.
+
+    Within `running` that identity, JAX reuses no program that it compiled from older code.
+    """
     shapes = member_shapes(model, model.batch_shape), np.int32(0), model.action_rows[0]
 
     def slot(model: Model, index: Array, action: Array, words: Array) -> object:

@@ -198,14 +198,19 @@ def test_a_step_of_the_environment_has_the_law_of_its_events(name):
     env, keys = ENVS[name](), jax.random.split(systems.KEY, 20_000)
     model, action = env.finite(), jnp.array([2, 0])
 
-    def both_steps(key):
+    def own_step(key):
         start = env.reset(key)._replace(queues=jnp.array([3, 2]), energy=jnp.int32(3))
-        parts = model.reset(key) | {"queue 0": 3, "queue 1": 2, "energy": 3}
-        own, info = env.step(start, action, key)
-        other, more = model.step(parts, action, key)
-        return env.context(own), own, info, model.index(other), more
+        state, info = env.step(start, action, key)
+        return env.context(state), state, info
 
-    contexts, own, info, others, more = jax.device_get(jax.lax.map(both_steps, keys))
+    def derived_step(words):
+        parts = model.reset(systems.KEY) | {"queue 0": 3, "queue 1": 2, "energy": 3}
+        state, info = model.advance(parts, action, words)
+        return model.index(state), info
+
+    words = np.random.default_rng(0).integers(2**32, size=(len(keys), model.num_words))
+    contexts, own, info = jax.device_get(jax.jit(jax.vmap(own_step))(keys))
+    others, more = jax.device_get(jax.lax.map(derived_step, words.astype(np.uint32)))
     sizes = env.num_contexts, *np.add(env.data_buffers, 1), env.energy_buffer + 1
     cells = np.ravel_multi_index((contexts, *own.queues.T, own.energy), sizes)
     counts = [np.bincount(x, minlength=model.num_states) for x in (cells, others)]

@@ -7,8 +7,10 @@ import pytest
 import esjax
 from esjax.interface.faults import check_cheaply
 from experiments.models.users import Paper
-from tests.interface.examples import Radio
+from tests.interface.examples import Radio, unchanged_code  # noqa: F401
 from tests.systems import KEY
+
+pytestmark = pytest.mark.usefixtures("unchanged_code")
 
 
 class Slipped(Radio):

@@ -18,7 +18,7 @@ Shape = tuple[int, ...]
 
 
 def event_shape(sizes: Mapping[str, int], chances: np.ndarray, effect: Effect) -> Shape:
-    """The axes that an event's tables read or change, with 1 for the others, and its outcomes."""
+    """The shape (layer, each part, outcome) of an event, with 1 for each axis that it ignores."""
     changed = [size if name in effect.changed else 1 for name, size in sizes.items()]
     results = (table.shape for table in (effect.cost, *effect.changed.values()))
     return np.broadcast_shapes((1, *changed, 1), chances.shape, *results)
@@ -47,10 +47,10 @@ class EventMatrix:
 
         # The cell to which each outcome leads from each cell.
         layer, *parts, _ = np.indices(shape, np.int32, sparse=True)
-        digits = [effect.changed.get(name, part) for name, part in zip(sizes, parts)]
-        target = np.broadcast_to(np.ravel_multi_index((layer, *digits), self.scope, "clip"), shape)
-        starts = np.arange(cells + 1) * shape[-1]
-        entries = np.broadcast_to(chances, shape).flatten(), target.flatten(), starts
+        after = [effect.changed.get(name, part) for name, part in zip(sizes, parts)]
+        target = np.broadcast_to(np.ravel_multi_index((layer, *after), self.scope, "clip"), shape)
+        row_starts = np.arange(cells + 1) * shape[-1]
+        entries = np.broadcast_to(chances, shape).flatten(), target.flatten(), row_starts
         self.matrix = scipy.sparse.csr_array(entries, (cells, cells))
         self.matrix.eliminate_zeros()
         self.matrix.sum_duplicates()

@@ -11,7 +11,6 @@ makes it exact for a leak that is rounded at random.
 """
 
 import numpy as np
-import scipy  # its parts load when first used
 
 from esjax.exact.contexts import context_matrix
 from esjax.model.arrivals.process import Outcomes
@@ -26,13 +25,13 @@ class BatteryRevenue:
     """The revenue of a battery under a given harvest. No array here grows with the capacity.
 
     Attributes:
-      matrix: the sparse transition matrix of the harvest's contexts.
+      matrix: the transition matrix of the harvest's contexts.
       shares: the stationary distribution of the contexts.
       mean: an upper bound on the mean energy spent in a slot, met by always emptying the battery.
     """
 
     def __init__(self, env: Env, law: Outcomes) -> None:
-        self.matrix, self.shares = scipy.sparse.csr_array(context_matrix(law)), law.shares()
+        self.matrix, self.shares = context_matrix(law), law.shares()
         self._capacity = float(env.energy_buffer)
         # The simulator computes the leak in float32, so it may lose slightly less than this.
         self._keep = 1 - float(env.battery.leakage) * (1 - 2.0**-22)

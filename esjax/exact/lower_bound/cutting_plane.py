@@ -55,7 +55,7 @@ def context_price_bound(
     work = [_work(node, battery) for node in nodes]
     if max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
         return 0.0, single
-    priced = {PricedNode(node, battery): float(copies) for node, copies in nodes.items()}
+    priced = {PricedNode(x, battery.matrix, battery.shares): float(nodes[x]) for x in nodes}
     own_costs = np.zeros((len(single), 1))  # what a unit of each resource costs before any price
     own_costs[0] = float(env.energy_weight) / unit
     # Each of the single prices is the best if the other is 0, so together they start at half.
@@ -76,14 +76,19 @@ def _work(node: NodeMDP, battery: BatteryRevenue) -> float:
 
     An entry of a dense product is cheaper than that, and the constant is the overhead of the calls.
     """
-    each = node.sending.nnz + node.size * len(node.arrivals) / 16
-    return float(len(battery.shares) * each + node.size * battery.matrix.nnz / 4 + 1e4)
+    states, moves = len(node.possible), np.count_nonzero(battery.matrix)
+    each = node.sending.nnz + states * len(node.factors[1].matrix) / 16
+    return float(len(battery.shares) * each + states * moves / 4 + 1e4)
 
 
 def _sample(
     priced: Mapping[PricedNode, float], count: int, prices: np.ndarray
 ) -> Mapping[PricedNode, float]:
-    """Picks `count` nodes that span the range of energy demands, weighted to represent them all."""
+    """Picks `count` nodes to stand for all, from a mapping of each node to its number of copies.
+
+    The nodes are ranked by their demand for energy at these prices, and cut into `count` runs. The
+    middle one of each run gets as many copies as match the demand of the whole run.
+    """
     if len(priced) <= count:
         return priced
     demand = {node: node.best_response(prices).spent[0].sum() + 1e-9 for node in priced}

@@ -30,7 +30,7 @@ from esjax.exact.env_mdp import NUMPY_STATES, random_nodes
 from esjax.exact.host_sweep import minimize_splits, senders_of
 from esjax.exact.lower_bound.battery_revenue import BatteryRevenue, split_by_duration
 from esjax.exact.lower_bound.cutting_plane import context_price_bound
-from esjax.exact.lower_bound.node_mdp import NodeMDP, all_nodes
+from esjax.exact.lower_bound.node_mdp import NodeMDP, PricedNode, all_nodes
 from esjax.exact.value_iteration import iterate, rounding_error
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.process import Outcomes
@@ -60,7 +60,10 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
         x.trimmed() if isinstance(x, AutoregressiveProcess) else x for x in env.processes
     )
     nodes, process = all_nodes(env, unit), env.harvest
-    parts = [_Subproblem(node, copies) for node, copies in collections.Counter(nodes).items()]
+    parts = [
+        _Subproblem(PricedNode(node, harvest=np.ones((1, 1)), shares=np.ones(1)), copies)
+        for node, copies in collections.Counter(nodes).items()
+    ]
     if isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS:
         battery, energy = None, process.mean_bound()
     else:
@@ -91,50 +94,48 @@ class _Group:
     do in the real system, and its optimal cost is a lower bound. Unlike single nodes, it feels the
     battery's limits and the cap on senders, which makes the bound tighter.
 
-    Its states are the harvest's context, the battery's empty space, and each node's own state.
+    Its states are the harvest's context, the battery's headroom (empty space), and each node's own.
     """
 
     def __init__(self, env: Env, harvest: Outcomes, nodes: Sequence[NodeMDP]) -> None:
         battery = harvest.num_contexts, env.energy_buffer + 1
-        self._nodes, self._shape = nodes, (*battery, *(node.size for node in nodes))
+        self._shape = (*battery, *(len(node.possible) for node in nodes))
         self._charging = bellman.compact(factored_mdp.battery_factor_of(env, harvest).matrix)
+        self._factors = [factor for node in nodes for factor in node.factors]
+        self._headroom = np.tile(np.arange(battery[1]), battery[0])
         self._senders = senders_of(env, [x.index for x in nodes], [len(x.contexts) for x in nodes])
         self._turns = env.max_senders or len(nodes)
         charges = closed_states(battery, harvest, int(env.battery.initial_energy))[:, ::-1]
         masks = (node.possible for node in nodes)
-        self.possible = functools.reduce(np.logical_and.outer, masks, charges).ravel()
+        self.possible = functools.reduce(np.logical_and.outer, masks, charges)
 
     @staticmethod
     def is_small(env: Env, nodes: Sequence[NodeMDP]) -> bool:
         """Whether these nodes can be solved together, at many prices, in seconds."""
         battery = env.harvest.num_contexts * (env.energy_buffer + 1)
-        states = battery * math.prod(node.size for node in nodes)
+        states = battery * math.prod(len(node.possible) for node in nodes)
         entries = battery * (battery + float(env.battery.idle_energy))
-        entries += sum(node.arrivals.size for node in nodes)
+        entries += sum(node.factors[1].matrix.size for node in nodes)
         menus = [env.link.menus[x.index] for x in nodes if x.index in random_nodes(env)]
         pairs = states * math.prod(map(len, menus))
         return states <= NUMPY_STATES and entries <= _MATRIX_ENTRIES and pairs <= _MOST_PAIRS
 
     def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`T values - values`, at these prices of energy and, if there is a second, of a turn."""
-        after = (self._charging @ values.reshape(self._charging.shape[0], -1)).reshape(self._shape)
-        for node, sender in zip(self._nodes, self._senders):
-            in_front = sender.swap(after)
-            after = sender.swap(node.post_decision(in_front).reshape(in_front.shape))
-        # A charge on the empty space after sending, less that before, is one on the energy spent.
-        charge = prices[0] * np.indices(self._shape, sparse=True)[1]
-        start = bellman.Minimum(after + charge)
-        least = minimize_splits(start, self._senders, self._turns, prices[1:].sum()).values
-        return (least - charge).ravel() - values
+        battery = bellman.Factor(self._charging, cost=prices[0] * self._headroom)
+        after = bellman.post_decision_values(values, [battery, *self._factors], np)
+        start = bellman.Minimum(after.reshape(self._shape))
+        least = minimize_splits(start, self._senders, self._turns, turn_price=prices[1:].sum())
+        return bellman.residual(least.values.ravel(), values, battery)
 
 
 class _Subproblem:
     """So many copies of an MDP. Each solve starts value iteration from the values of the last."""
 
-    def __init__(self, mdp: NodeMDP | _Group, copies: int) -> None:
+    def __init__(self, mdp: PricedNode | _Group, copies: int) -> None:
         self.mdp, self.copies = mdp, copies
-        self.values = np.zeros(len(mdp.possible))
-        self.states = None if mdp.possible.all() else mdp.possible
+        self.values = np.zeros(mdp.possible.size)
+        self.states = None if mdp.possible.all() else mdp.possible.ravel()
 
     def cost_bound(self, prices: np.ndarray) -> float:
         """A lower bound on the total optimal cost of the copies, at a price for each resource."""

@@ -9,7 +9,6 @@ under a cap on senders, a turn to send, which every option but idling takes.
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,10 +17,10 @@ import scipy  # its parts load when first used
 
 from esjax.arrays.memory import check_fits
 from esjax.exact import factored_mdp
+from esjax.exact.bellman import Factor
 from esjax.exact.contexts import closed_states, context_matrix
 from esjax.exact.host_sweep import sending_matrix
-from esjax.exact.lower_bound.battery_revenue import BatteryRevenue
-from esjax.exact.markov_chain import MarkovChain
+from esjax.exact.markov_chain import Kronecker, MarkovChain
 from esjax.exact.value_iteration import DAMPING, rounding_error
 from esjax.model.arrivals.autoregressive import AutoregressiveProcess
 from esjax.model.arrivals.laws import Independent
@@ -44,40 +43,11 @@ class NodeMDP:
     """One node's MDP. Its states are (channel state, context of the arrivals, queue), flattened."""
 
     index: int  # of the node, or of the first that is equal to it
-    fading: np.ndarray  # the transition matrix of the channel
+    factors: tuple[Factor, Factor]  # of the channel, and of the arrivals with their cost
     contexts: np.ndarray  # the transition matrix of the context of the arrivals
-    arrivals: np.ndarray  # the transition matrix of (context, queue) under the arrivals
-    cost: np.ndarray  # (states,) the expected holding and dropping cost of a post-decision state
     possible: np.ndarray  # (states,) a mask of those that can occur
     usage: np.ndarray  # (2, options, states) what each option takes of each resource
     sending: "scipy.sparse.csr_array"  # (options * states, states) to the post-decision states
-
-    @property
-    def size(self) -> int:
-        return len(self.cost)
-
-    def post_decision(self, values: np.ndarray) -> np.ndarray:
-        """The slot's cost plus the expected next value, for `values` of (states, any batch)."""
-        values = self.arrivals @ values.reshape(len(self.fading), len(self.arrivals), -1)
-        values = self.fading @ values.reshape(len(self.fading), -1)
-        return values.reshape(self.size, -1) + self.cost[:, None]
-
-    def propagate(self, chances: np.ndarray) -> np.ndarray:
-        """The distribution of the next state, from (states, any batch) of post-decision states."""
-        chances = self.arrivals.T @ chances.reshape(len(self.fading), len(self.arrivals), -1)
-        return (self.fading.T @ chances.reshape(len(self.fading), -1)).reshape(self.size, -1)
-
-    def payments(self, prices: np.ndarray) -> np.ndarray:
-        """What each option pays: (options, states, any batch), at prices of (resources, batch)."""
-        return functools.reduce(np.add, map(np.multiply.outer, self.usage, prices))
-
-    def action_values(self, values: np.ndarray, payments: np.ndarray) -> np.ndarray:
-        """Q(option, state) for these next values, in the shape of `payments`."""
-        return (self.sending @ self.post_decision(values)).reshape(payments.shape) + payments
-
-    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The Bellman residual `T values - values`, with the same prices in all slots."""
-        return self.action_values(values, self.payments(prices)).min(0) - values
 
 
 def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[NodeMDP]:
@@ -98,14 +68,13 @@ def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[
             size += 32 * rows * (rows + 8 * energy.size)
             check_fits("data_buffer", "the nodes' matrices", size, _REMEDY)
             channel, _, queue = np.indices(shape).reshape(3, -1)
-            factor = factored_mdp.queue_factor_of(env, law, [index])
+            arrivals = factored_mdp.queue_factor_of(env, law, [index])
+            moves = Factor(context_matrix(fading), np.zeros(fading.num_contexts))
             possible = np.outer(closed_states(shape[:1], fading), closed_states(shape[1:], law))
             made[key] = NodeMDP(
                 index=index,
-                fading=context_matrix(fading),
+                factors=(moves, Factor(arrivals.matrix, arrivals.cost / unit)),
                 contexts=context_matrix(law),
-                arrivals=factor.matrix,
-                cost=np.tile(factor.cost / unit, fading.num_contexts),
                 possible=possible.ravel(),
                 usage=np.stack([energy, energy > 0])[..., channel],
                 sending=sending_matrix(bits[:, channel], success[channel], queue),
@@ -161,32 +130,47 @@ class PricedNode:
     share of the time spent in each state, that the last call left.
     """
 
-    def __init__(self, node: NodeMDP, battery: BatteryRevenue) -> None:
-        self.node, self._shares, self._harvest = node, battery.shares, battery.matrix
-        self._harvest_back, self._sending_back = battery.matrix.T, node.sending.T
-        together = MarkovChain.of_factors([node.fading, node.contexts, battery.matrix.toarray()])
-        queues = len(node.arrivals) // len(node.contexts)
-        occurs = together.reached.reshape(-1, len(self._shares)).repeat(queues, 0)
-        self._possible = occurs & node.possible[:, None]
-        self._values = np.zeros(self._possible.shape)
-        self._occupancy = self._possible * self._shares / np.maximum(self._possible.sum(0), 1)
+    def __init__(self, node: NodeMDP, harvest: np.ndarray, shares: np.ndarray) -> None:
+        """`harvest` is the transition matrix of the contexts, and `shares` their stationary law."""
+        self.node, self._shares, (channel, arrivals) = node, shares, node.factors
+        self._cost = np.tile(arrivals.cost, len(channel.cost))[:, None]
+        matrices = channel.matrix, arrivals.matrix, harvest
+        self._chance, self._flow = Kronecker(matrices), Kronecker([x.T for x in matrices])
+        together = MarkovChain.of_factors([channel.matrix, node.contexts, harvest]).reached
+        queues = len(arrivals.cost) // len(node.contexts)
+        self.possible = together.reshape(-1, len(shares)).repeat(queues, 0) & node.possible[:, None]
+        self._values = np.zeros(self.possible.shape)
+        self._occupancy = self.possible * shares / np.maximum(self.possible.sum(0), 1)
+
+    def _payments(self, prices: np.ndarray) -> np.ndarray:
+        """What each option pays: (options, states, contexts)."""
+        prices = prices.reshape(-1, len(self._shares))
+        return np.tensordot(self.node.usage[: len(prices)], prices, (0, 0))
+
+    def _action_values(self, values: np.ndarray, paid: np.ndarray) -> np.ndarray:
+        """Q(option, state, context) for these next values and these payments."""
+        after = self._chance.expect(values).reshape(self.possible.shape) + self._cost
+        return (self.node.sending @ after).reshape(paid.shape) + paid
+
+    def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The Bellman residual `T values - values`, for flat values."""
+        return self._action_values(values, self._payments(prices)).min(0).ravel() - values
 
     def best_response(self, prices: np.ndarray) -> Response:
         """Estimates the optimal policy at these prices, and then its stationary distribution."""
-        paid, usage = self.node.payments(prices), self.node.usage[: len(prices), ..., None]
+        paid, usage = self._payments(prices), self.node.usage[: len(prices), ..., None]
         for _ in range(_ROUGH_ROUNDS):
             before = self._values
             q = self._improve(paid)
             if (self._occupancy * np.abs(self._values - before)).sum() < _ROUGH:
                 break
         # (options, states, contexts) whether each option is the best.
-        chosen = q.argmin(0) == np.arange(len(q))[:, None, None]
+        chosen, sent = q.argmin(0) == np.arange(len(q))[:, None, None], self.node.sending.T
         for _ in range(_ROUGH_ROUNDS):
             before = self._occupancy
             for _ in range(_SWEEPS):
                 by_option = (chosen * self._occupancy).reshape(-1, len(self._shares))
-                after = self.node.propagate(self._sending_back @ by_option)
-                after = (self._harvest_back @ after.T).T
+                after = self._flow.expect(sent @ by_option).reshape(before.shape)
                 self._occupancy = self._occupancy + DAMPING * (after - self._occupancy)
             if np.abs(self._occupancy - before).sum() < _ROUGH:
                 break
@@ -204,26 +188,23 @@ class PricedNode:
 
         The sweeps then need only outlast the mixing time of the node itself.
         """
-        paid, best, recurs = self.node.payments(prices), -math.inf, self._shares > 0
-        shares, states = self._shares[recurs], self._possible[:, recurs]
+        paid, best, recurs = self._payments(prices), -math.inf, self._shares > 0
+        shares, states = self._shares[recurs], self.possible[:, recurs]
         for _ in range(_FINE_ROUNDS):
             q = self._improve(paid)
             residual = (q.min(0) - self._values)[:, recurs]
             low = float(shares @ residual.min(0, where=states, initial=np.inf))
             high = float(shares @ residual.max(0, where=states, initial=-np.inf))
-            best = max(best, low - rounding_error(self._values, low, 3, self._possible))
+            best = max(best, low - rounding_error(self._values, low, 3, self.possible))
             if high - low <= _FINE * max(low, 0.1):
                 break
         return best
 
     def _improve(self, paid: np.ndarray) -> np.ndarray:
         """Runs a round of value iteration, and returns Q(option, state, context) after it."""
-
-        def action_values() -> np.ndarray:
-            return self.node.action_values((self._harvest @ self._values.T).T, paid)
-
         for _ in range(_SWEEPS):
-            self._values = self._values + DAMPING * (action_values().min(0) - self._values)
+            least = self._action_values(self._values, paid).min(0)
+            self._values = self._values + DAMPING * (least - self._values)
         # Subtracting a constant for each context changes neither the policy nor the bound.
-        self._values -= self._values[self._possible.argmax(0), np.arange(len(self._shares))]
-        return action_values()
+        self._values -= self._values[self.possible.argmax(0), np.arange(len(self._shares))]
+        return self._action_values(self._values, paid)
