@@ -237,5 +237,5 @@ def _placed(system: Simulator) -> contextlib.AbstractContextManager[None]:
 
 
 def _state_bytes(env: Env) -> int:
-    """The memory for each state. A cap keeps a minimum for each number of turns that are left."""
-    return 96 + 16 * (env.max_senders or 0)
+    """The memory for each state: a sweep keeps arrays for each turn and for each random node."""
+    return 96 + 16 * (env.max_senders or 0) + 40 * len(random_nodes(env))
