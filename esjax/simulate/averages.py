@@ -60,8 +60,8 @@ def score(runs: RunGroups, schedule: Schedule) -> tuple[Any, Sums]:
     return metrics, {x: table[..., i] for names, table in columns for i, x in enumerate(names)}
 
 
-class _Tally(NamedTuple):
-    """A run part of the way through its schedule."""
+class _RunSoFar(NamedTuple):
+    """A run part of the way through its schedule, and its *tally* of sums up to there."""
 
     run: RolloutState  # with any key of the policy's carry as words, so that NumPy can hold it
     counted: KahanSum  # the gauge's sums over the counted slots, packed in one array
@@ -70,18 +70,19 @@ class _Tally(NamedTuple):
 
 
 # The period and the block within it, which the runs of a group share, and each run's tally.
-_Progress = tuple[tuple[Array, Array], _Tally]
+_Progress = tuple[tuple[Array, Array], _RunSoFar]
+_Carry = tuple[Array, Array, _RunSoFar, Array]  # those, and the blocks that a call may still make
 
 
 @jax.jit  # so that it is traced once for each shape
-def _tally_shapes(runs: RunGroups) -> _Tally:
+def _tally_shapes(runs: RunGroups) -> _RunSoFar:
     """A tally of the right shapes, whose values mean nothing."""
     member, periods = runs.member(0), LEFT_OUT + PARTS
     run = devices.keys_as_words(start(member.env, member.policy, member.key))
     counted = jnp.float32(ravel_pytree(member.env.gauge.zeros())[0])
     sums = jnp.zeros((periods, len(member.env.gauge.pooled_names)), jnp.float32)
     stocks = jnp.zeros((periods, len(_STOCKS)), jnp.float32)
-    return _Tally(run, KahanSum(counted, counted), KahanSum(sums, sums), stocks)
+    return _RunSoFar(run, KahanSum(counted, counted), KahanSum(sums, sums), stocks)
 
 
 @functools.partial(jax.jit, donate_argnames="progress")
@@ -115,7 +116,7 @@ def _advance(
     limit: Array,
     place: tuple[Array, Array],
     number: Array,
-    tally: _Tally,
+    tally: _RunSoFar,
 ) -> _Progress:
     """Takes the run with this number through `limit` more blocks, or to its schedule's end."""
     env, gauge, end = member.env, member.env.gauge, LEFT_OUT + PARTS * schedule.passes
@@ -125,11 +126,11 @@ def _advance(
     def add_terms(totals: Sums, slot: Transition, t: Array) -> Sums:
         return jax.tree.map(lax.add, totals, gauge.terms(slot))
 
-    def is_unfinished(carry: tuple[Array, Array, _Tally, Array]) -> Array:
+    def is_unfinished(carry: _Carry) -> Array:
         period, _, _, blocks_left = carry
         return (period < end) & (blocks_left > 0)
 
-    def one_block(carry: tuple[Array, Array, _Tally, Array]) -> tuple[Array, Array, _Tally, Array]:
+    def one_block(carry: _Carry) -> _Carry:
         period, block, tally, blocks_left = carry
         in_pass = lax.rem(period - LEFT_OUT, np.int32(PARTS))  # the counted periods may repeat
         row = jnp.where(period < LEFT_OUT, period, LEFT_OUT + in_pass)
@@ -148,7 +149,7 @@ def _advance(
         stocks = _stocks(env, run.state, stocks, block)
         tables = jax.tree.map(lambda table, x: table.at[row].set(x), tables, (sums, stocks))
         period, block = period + jnp.int32(is_last), jnp.where(is_last, 0, block + 1)
-        return period, block, _Tally(run, counted, *tables), blocks_left - 1
+        return period, block, _RunSoFar(run, counted, *tables), blocks_left - 1
 
     tally = tally._replace(run=devices.words_as_keys(tally.run, first))
     period, block, tally, _ = lax.while_loop(is_unfinished, one_block, (*place, tally, limit))
