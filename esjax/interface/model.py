@@ -198,6 +198,12 @@ class Model(Simulator[Parts, Parts]):
                 )
         if "infeasible" in info:
             raise checks.InputError(f"{where}: the info's 'infeasible' is esjax's own; rename it")
+        for name in info.keys() - {"cost", "reward"}:
+            if name.lower().removesuffix("s") in ("cost", "reward") and not info[name].shape:
+                raise checks.InputError(
+                    f"{where}: the info's {name!r} would be a metric, and no part of the "
+                    "objective, which is exactly 'cost' or 'reward'; rename it"
+                )
         for name in info.keys() & {"cost", "reward"}:
             if info[name].shape:
                 raise checks.refuse(f"{where}: the {name}", "of shape ()", info[name].shape)

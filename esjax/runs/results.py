@@ -114,7 +114,7 @@ class Results:
             keys, contest = layout.own_keys(method), tuning.among_settings(rows, layout)
         found = []
         for name in contest.ranked:
-            mean, half = statistics.interval(contest.excess[name])
+            mean, half = contest.margin(name)
             row = {key: contest.entrants[name][0][key] for key in keys}
             row |= {"excess_percent": mean, "excess_percent_ci95": half}
             row["p_value"] = statistics.p_value(contest.behind(name))

@@ -28,6 +28,8 @@ class Slipped(Radio):
         after, info = super().act(state, action)
         if self.slip == "nan":
             info = {"cost": jnp.where((state["queue"] == 1) & (action[0] == 2), jnp.nan, 1.0)}
+        if self.slip == "misspelt":
+            info = info | {"costs": action[0]}
         return after, info
 
     def events(self):
@@ -72,6 +74,11 @@ def test_a_simulation_gives_no_number_for_a_mistaken_model(slip, message):
     with pytest.raises(esjax.InputError, match=message):
         scored(Slipped(slip=slip))
     assert jnp.isnan(jax.jit(scored)(Slipped(slip=slip)).mean())
+
+
+def test_a_misspelt_part_of_the_objective_is_not_taken_for_a_metric():
+    with pytest.raises(esjax.InputError, match="act: the info's 'costs' would be a metric"):
+        esjax.solve(Slipped(slip="misspelt"))
 
 
 def test_a_new_default_with_no_annotation_is_not_ignored():

@@ -86,6 +86,20 @@ def test_a_ranking_is_pooled_over_the_systems(study):
     assert "Winner over all 2 systems: a. Next is b, worse by" in study.statement(["a", "b"])
 
 
+def test_the_interval_of_a_margin_holds_the_true_one_when_its_denominator_is_noisy():
+    generator, held = np.random.default_rng(0), 0
+    for _ in range(200):
+        leader = generator.normal(1, 0.05, (2, 10))  # (systems, seeds)
+        rival = leader + generator.normal(1, 0.01, leader.shape)
+        entrants = {
+            name: [{"results.csv": [{"cost": x} for x in system]} for system in own]
+            for name, own in (("leader", leader), ("rival", rival))
+        }
+        mean, half = tuning.Contest(entrants, 1).margin("rival", "leader")
+        held += abs(mean - 100) <= half
+    assert 182 <= held <= 198
+
+
 def test_the_figure_has_a_line_and_a_band_for_each_tuned_method(study):
     (axes,) = study.plot_cost().axes
     assert axes.get_xlabel() == "mean data arrivals at node 0"

@@ -137,12 +137,14 @@ def _method_lines(scenario: Scenario, rows: Sequence[Row]) -> Iterator[str]:
     if scenario.scales[0].slot:
         yield f"Means {over}." + (" Cost is per slot." if run.objective.is_mean else "")
     else:
-        yield f"Means per slot {over}." + ("" if envs[0].foreign else " Delay is in slots.")
+        means = "Means per slot" if run.objective.is_mean else "Means"
+        yield f"{means} {over}." + ("" if envs[0].foreign else " Delay is in slots.")
     if any(scale.unit for scale in scenario.scales):
         yield f"Policies count energy in units of {unit_text(scenario.scales)}."
     if not run.objective.is_mean:
         terms = " and ".join(f"a {x} of {y}" for x, y in run.objective._asdict().items() if y)
         yield f"The {envs[0].objective} is the total from the first state, with {terms}."
+        yield "The other metrics are means per slot, with the slots weighted as in that total."
     if traces:
         yield (
             f"All seeds replay the same {' and '.join(map(str, traces))} slots, one sample of the "

@@ -43,10 +43,13 @@ class Contest:
         costs = sign * np.array([[by_seed(row) for row in rows] for rows in entrants.values()])
         means = costs.mean(2)  # (entrants, systems)
         best = costs[_least(means), np.arange(means.shape[1])]  # (systems, seeds)
-        size = abs(best.mean(1))
-        # Where the best costs nothing, percents are of the greatest cost instead.
-        size = np.where(size > 0, size, np.fmax.reduce(abs(means), 0, initial=1e-300))
-        self.excess = dict(zip(entrants, 100 * ((costs - best) / size[:, None]).mean(1)))
+        # Percents are of the best's size or, where that is 0, of the greatest cost's.
+        signs = np.sign(best.mean(1, keepdims=True))
+        greatest = np.fmax.reduce(abs(means), 0, initial=1e-300)
+        self._sizes = np.where(abs(signs) > 0, signs * best, greatest[:, None])  # (systems, seeds)
+        self._gaps = dict(zip(entrants, costs - best))
+        size = self._sizes.mean(1, keepdims=True)
+        self.excess = {name: 100 * (gaps / size).mean(0) for name, gaps in self._gaps.items()}
         order = np.argsort([x.mean() for x in self.excess.values()], kind="stable")
         self.ranked = [list(entrants)[place] for place in order]
         self.level = 0.05 / max(len(entrants) - 1, 1)
@@ -55,6 +58,19 @@ class Contest:
     def behind(self, name: str) -> np.ndarray:
         """For each seed, the percent by which an entrant is worse than the leader."""
         return self.excess[name] - self.excess[self.ranked[0]]
+
+    def margin(self, name: str, rival: str | None = None) -> tuple[float, float]:
+        """The mean `excess` of an entrant, less that of any rival, and its interval's half-width.
+
+        The interval allows for the noise in the percents' denominators, as `statistics.ratio` does.
+        """
+        gaps = self._gaps[name] - (0 if rival is None else self._gaps[rival])  # (systems, seeds)
+        sizes, halves = np.array([statistics.interval(x) for x in self._sizes]).T
+        shares = gaps.mean(1) / sizes
+        if gaps.any() and (sizes <= halves).any():
+            return 100 * shares.mean(), math.inf
+        residuals = (gaps - shares[:, None] * self._sizes) / (sizes - halves)[:, None]
+        return 100 * shares.mean(), 100 * statistics.interval(residuals.mean(0))[1]
 
     def _mark(self, name: str, rows: Sequence[Row]) -> str:
         """An entrant's entry of `marks`."""
@@ -77,8 +93,8 @@ class Contest:
             return f"No {title}{where}: {self._tie(leader, tied)}.{aside}"
         lead = ""
         if beaten := [x for x in rest if not self.marks[x] and np.isfinite(self.behind(x)).all()]:
-            behind = self.behind(beaten[0])
-            (mean, half), p = statistics.interval(behind), statistics.p_value(behind)
+            mean, half = self.margin(beaten[0], leader)
+            p = statistics.p_value(self.behind(beaten[0]))
             lead = f" Next is {beaten[0]}, worse by {mean:.3g}% +/- {half:.2g} (p = {p:.1g})."
         return f"{title.title()}{where}: {leader}.{lead}{aside}"
 
