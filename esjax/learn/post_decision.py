@@ -133,6 +133,7 @@ class PostDecisionLearning(Learner):
 
         def slot(carry: tuple[Parts, Stream], _: None) -> tuple[tuple[Parts, Stream], object]:
             now, stream = carry
+            # Three words decide on exploring and restarting, and the rest are the model's.
             stream, words = stream.next()
             trial = lookup(rows, random_words.below(words[0], jnp.int32(len(rows))))
             explores = (random_words.uniform(words[1]) < exploration) & model.is_allowed(now, trial)
@@ -177,16 +178,16 @@ def _one_model(env: Simulator) -> Model:
 
 def _no_counts(model: Model) -> tuple[Array, ...]:
     """Zeros in the shape of each event's table of chances. Only that shape is looked at."""
-
-    def shape(number: int) -> tuple[int, ...]:
-        law, table = model.event_list()[number].law, model.law_tables[number]
-        if table is None or not isinstance(law, Distribution):
+    counts = []
+    for number, (event, sampler) in enumerate(zip(model.event_list(), model.law_tables)):
+        if sampler is not None and isinstance(event.law, Distribution):
+            # How far a `Law` runs depends on its rate, so the width of its sampler is taken.
+            shape = (1,) * (1 + len(model.state_sizes)) + sampler.entries.shape[-1:]
+        else:
             chances = functools.partial(model.chances_of, number)
-            return jax.eval_shape(lambda: tables.tabulate(model, chances)).shape
-        # How far a `Law` runs depends on its rate, so the width of its sampler is taken.
-        return *[1] * (1 + len(model.state_sizes)), table.entries.shape[-1]
-
-    return tuple(jnp.zeros(shape(k), jnp.float32) for k in range(len(model.law_tables)))
+            shape = jax.eval_shape(functools.partial(tables.tabulate, model, chances)).shape
+        counts.append(jnp.zeros(shape, jnp.float32))
+    return tuple(counts)
 
 
 def _is_fixed(counts: Array) -> bool:

@@ -22,7 +22,9 @@ def _blank_figures(monkeypatch):
 def tolerance(row, rel):
     """Threshold tuning is a random search of a few trials, whose random streams have changed.
 
-    A resumed run is thus like another seed, and the stored seeds differ by up to 29%.
+    A resumed run is thus like another seed, and the stored seeds differ by up to 29%. No tighter
+    bound can hold against an earlier release. Within one, resuming is exact, as is checked in
+    tests/learn/test_trainer.py.
     """
     return 3 * rel if row["policy"] == "threshold_tuning" else rel
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ def test_unknown_energy_is_taken_to_send_as_much_as_it_might():
     # One unit sent nothing. Three sent one bit, and a second half the time. Four is untried.
     tested = jnp.array([[0, 0, 0], [5, 0, 0], [0, 0, 0], [4, 4, 2], [0, 0, 0]], float)
     passed = jnp.array([[0, 0, 0], [0, 0, 0], [0, 0, 0], [4, 2, 0], [0, 0, 0]], float)
-    assert estimate(tested, passed).mean.tolist() == [0, 0, 1.5, 1.5, 3]
+    assert jax.jit(estimate)(tested, passed).mean.tolist() == [0, 0, 1.5, 1.5, 3]
 
 
 @pytest.mark.slow
@@ -75,11 +76,17 @@ def test_a_network_of_an_earlier_release_ignores_the_modes_that_a_new_one_sees()
     sky = esjax.MarkovModulated([[0.5, 0.5]] * 2, [esjax.Poisson(1), esjax.Poisson(4)])
     data = [esjax.Poisson(0.5)] * old.system.nodes
     env = esjax.make_env(data=data, energy=sky, data_buffer=sizes[0], energy_buffer=sizes[1])
-    new = Network.init(KEY, env, 8, 1)._replace(outer=jnp.ones((8, 1)))
-    first = env.reset(KEY)
-    second = first._replace(memory=(*first.memory[:-1], jnp.int32(1)))
-    np.testing.assert_array_equal(*(old.network.apply(env, x) for x in (first, second)))
-    assert np.all(new.apply(env, first) != new.apply(env, second))
+
+    @jax.jit
+    def outputs_in_each_mode():
+        new = Network.init(KEY, env, 8, 1)._replace(outer=jnp.ones((8, 1)))
+        first = env.reset(KEY)
+        second = first._replace(memory=(*first.memory[:-1], jnp.int32(1)))
+        return [[x.apply(env, state) for state in (first, second)] for x in (old.network, new)]
+
+    of_old, of_new = jax.device_get(outputs_in_each_mode())
+    np.testing.assert_array_equal(*of_old)
+    assert np.all(of_new[0] != of_new[1])
 
 
 @pytest.mark.slow
@@ -94,7 +101,7 @@ def test_the_basis_moves_only_if_it_adapts_and_more_slowly():
     learner = esjax.CrossEntropy(
         population=32, partitions=3, adapt_basis=True, basis_step=[0, 0.1, 1]
     )
-    still, slow, fast = trained(poisson(), learner, 1).policy.basis[:, 0]
+    still, slow, fast = np.asarray(trained(poisson(), learner, 1).policy.basis)[:, 0]
     assert not still.any()
     assert fast.all()
     np.testing.assert_allclose(slow, 0.1 * fast, rtol=1e-4)

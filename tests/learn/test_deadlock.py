@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import esjax
@@ -39,13 +38,14 @@ def test_every_seed_of_q_learning_has_a_sound_exact_cost(env, seeds):
 )
 def test_a_table_that_has_only_ever_idled_still_sends_when_all_is_full(make):
     env = poisson(data_buffer=[6, 3], energy_buffer=10)
-    full = env.reset(KEY)._replace(queues=jnp.array([6, 3]), energy=jnp.int32(10))
 
+    @jax.jit
     def spent(learner):
+        full = env.reset(KEY)._replace(queues=jnp.array([6, 3]), energy=jnp.int32(10))
         state = learner.init(env, KEY)
         tries = state.tables.tries.at[:, 0].set(10**6)
         state = state._replace(tables=state.tables._replace(tries=tries))
-        return np.max(learner.policy(env, state)(env, full, KEY))
+        return jnp.max(learner.policy(env, state)(env, full, KEY))
 
     assert spent(make()) >= 2
     assert spent(make(preset="paper")) < 2

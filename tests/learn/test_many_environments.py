@@ -17,15 +17,21 @@ def trained(env, learner, steps, seeds=1):
 
 @pytest.mark.parametrize("states", [2, 200])  # refreshed whole, and row by row
 def test_a_round_worked_out_on_paper(states):
-    steps = loops.step_sizes(jnp.float32(0.1), jnp.float32(0))
-    rule = loops.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
-    q, least = jnp.zeros(2 * states).at[1].set(9), jnp.zeros(states)
-    tries = jnp.zeros(len(q), jnp.int32).at[3].set(2**30)
-    tables = loops.ManyEnvTables(q, tries, least, least.astype(int), jnp.float32(1), jnp.int32(0))
+    q, least = np.zeros(2 * states, np.float32), np.zeros(states, np.float32)
+    tries = np.zeros(len(q), np.int32)
+    q[1], tries[3] = 9, 2**30
+    tables = loops.ManyEnvTables(q, tries, least, least.astype(int), np.float32(1), np.int32(0))
     # Entry 0 is met 100 times, which at 0.1 each would overshoot tenfold. Entry 3 is met twice.
-    costs = jnp.array([10.0, 16.0] * 50 + [-3.0, -5.0])
-    samples = loops.Samples(jnp.array([0] * 100 + [3, 3]), costs, jnp.ones(102, jnp.int32))
-    after = loops.learn_round(rule, tables, samples)
+    costs = np.float32([10.0, 16.0] * 50 + [-3.0, -5.0])
+    samples = loops.Samples(np.int32([0] * 100 + [3, 3]), costs, np.ones(102, np.int32))
+
+    @jax.jit
+    def learn(tables, samples):
+        steps = loops.step_sizes(jnp.float32(0.1), jnp.float32(0))
+        rule = loops.Rule(0.0, 0.0, steps, 0.0, ucb=False, by_reference=False)
+        return loops.learn_round(rule, tables, samples)
+
+    after = jax.device_get(learn(tables, samples))
     np.testing.assert_allclose(after.q[:4], [13 - 1, 9, 0, 0.2 * (-4 - 1)], 1e-5)
     np.testing.assert_allclose(after.least[:2], [9, -1], 1e-5)
     assert after.choice[:2].tolist() == [1, 1]
@@ -59,8 +65,8 @@ def test_each_learner_does_as_well_as_with_one_environment(make, options):
 
 def test_a_state_that_was_barely_seen_is_left_to_greedy():
     result = trained(poisson(), esjax.QLearning(num_envs=256), 100_000)
-    visits = result.state.tables.tries.reshape(15**3, -1).sum(1)
-    known = result.policy.actions.reshape(15**3, 2)[:, 0] >= 0
+    visits = np.asarray(result.state.tables.tries).reshape(15**3, -1).sum(1)
+    known = np.asarray(result.policy.actions).reshape(15**3, 2)[:, 0] >= 0
     assert ((visits > 0) & (visits < 10)).any()
     _, _, charge = np.indices((15, 15, 15)).reshape(3, -1)
     can_send = (charge >= 2) & (np.arange(15**3) >= 15)  # otherwise the table idles
@@ -68,13 +74,18 @@ def test_a_state_that_was_barely_seen_is_left_to_greedy():
     assert known[visits > 100].all()
 
 
-@pytest.mark.parametrize(("tries", "idles"), [(999, False), (1000, True)])
-def test_idling_on_a_full_battery_needs_the_most_tries(tries, idles):
-    env, learner = poisson(), esjax.QLearning(num_envs=256)
+@jax.jit
+def actions_after_idling(env, tries):
+    learner = esjax.QLearning(num_envs=256)
     state = learner.init(env, KEY)
     idled = state.tables.tries.reshape(15**3, -1).at[:, 0].set(tries).ravel()
-    state = state._replace(tables=state.tables._replace(tries=idled))
-    actions = learner.policy(env, state).actions[0, 1:-1, 1:-1]  # no queue is empty or full
+    return learner.policy(env, state._replace(tables=state.tables._replace(tries=idled))).actions
+
+
+@pytest.mark.parametrize(("tries", "idles"), [(999, False), (1000, True)])
+def test_idling_on_a_full_battery_needs_the_most_tries(tries, idles):
+    actions = np.asarray(actions_after_idling(poisson(), tries))
+    actions = actions[0, 1:-1, 1:-1]  # no queue is empty or full
     assert (actions[:, :, :-1] == 0).all()
     assert (actions[:, :, -1] == (0 if idles else -1)).all()
 
@@ -83,6 +94,6 @@ def test_both_kinds_of_hardware_learn_the_same():
     env, learner = poisson(data_buffer=4), esjax.QLearning(num_envs=2048)
     expected = trained(env, learner, 1).state
     with devices.force_vectorized(True):
-        found = jax.tree.map(lambda x: x[:1], trained(env, learner, 1, seeds=2).state)
+        found = jax.tree.map(lambda x: np.asarray(x)[:1], trained(env, learner, 1, seeds=2).state)
     assert_same(found.stream, expected.stream)
     assert_same(found.tables.average, expected.tables.average, 0.02)

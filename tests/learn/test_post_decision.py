@@ -20,17 +20,17 @@ def gaps(system, steps, seeds=3, **objective):
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "steps"),
     [
-        pytest.param(Cooperative(), marks=slow),
-        pytest.param(Deadlines(), marks=slow),
-        Throughput(),
-        Estimation(),
+        pytest.param(Cooperative(), 100_000, marks=slow),
+        pytest.param(Deadlines(), 100_000, marks=slow),
+        (Throughput(), 20_000),
+        (Estimation(), 20_000),
     ],
-    ids=type,
+    ids=["Cooperative", "Deadlines", "Throughput", "Estimation"],
 )
-def test_it_is_within_a_percent_on_each_task(model):
-    assert gaps(model, 100_000, seeds=5).max() < 0.01
+def test_it_is_within_a_percent_on_each_task(model, steps):
+    assert gaps(model, steps, seeds=5).max() < 0.01
 
 
 @pytest.mark.parametrize("objective", [{"discount": 0.6}, {"horizon": 6}], ids=str)
@@ -51,7 +51,7 @@ def test_it_learns_on_the_papers_system(env):
 
 
 def test_it_learns_a_risk_whose_harm_lasts_for_ever():
-    assert gaps(Wearing(), 100_000, seeds=5).max() < 0.01
+    assert gaps(Wearing(), 20_000, seeds=5).max() < 0.01
 
 
 def test_it_reads_no_chances():
@@ -65,7 +65,7 @@ def test_it_reads_no_chances():
 
     learner = esjax.PostDecisionLearning()
     result = esjax.train(Radio(), learner, systems.KEY, steps=2000, curve_points=0)
-    state = jax.tree.map(lambda x: x[0], result.state)
+    state = jax.tree.map(lambda x: np.asarray(x)[0], result.state)
     other = jax.jit(learner.policy)(Other(), state)
     np.testing.assert_array_equal(other.actions, result.policy[0].actions)
     assert (esjax.solve(Other()).policy.actions != result.policy[0].actions).any()

@@ -19,13 +19,18 @@ def learn(env, learner, updates=20):
         start = learner.init(env, KEY)
         return jax.lax.scan(lambda state, _: learner.update(env, state), start, length=updates)[0]
 
-    return jax.jit(run)(env, learner)
+    return jax.device_get(jax.jit(run)(env, learner))
+
+
+@jax.jit
+def policy_of(env, learner, state):
+    return learner.policy(env, state)
 
 
 def test_the_bonus_worked_out_on_paper():
     q, tries = jnp.array([1.0, 2.0, 0.0, jnp.inf]), jnp.array([4, 1, 0, 0])
     rule = Rule(0.0, 2.0, None, 0.0, ucb=True, by_reference=False)
-    scores = rule.ucb_scores(q, tries, jnp.int32(5))
+    scores = jax.jit(rule.ucb_scores)(q, tries, 5)
     np.testing.assert_allclose(scores, [1 - 1.268636, 2 - 2 * 1.268636, -np.inf, np.inf], 1e-5)
 
 
@@ -37,7 +42,7 @@ def test_the_learner_matches_a_textbook_loop(exploration, offset):
         data=esjax.Constant(1), energy=esjax.Constant(2), data_buffer=3, energy_buffer=4
     )
     learner = esjax.QLearning(exploration, "paper", offset=offset, offset_step=0.01, epsilon=0.3)
-    stream = learner.init(env, KEY).stream
+    stream = jax.jit(learner.init)(env, KEY).stream
     words = np.asarray(jax.lax.scan(lambda x, _: Stream.next(x), stream, length=1000)[1]) >> 8
     q, tries, average, reference, state = (
         np.zeros((4, 5, 5)),
@@ -74,7 +79,7 @@ def test_one_level_in_each_partition_is_the_plain_learner():
     fine = esjax.AggregatedQLearning(preset="paper", data_partitions=4, energy_partitions=range(6))
     first, second = learn(env, plain), learn(env, fine)
     assert_same(first.tables, second.tables)
-    assert_same(plain.policy(env, first).actions, fine.policy(env, second).partitions)
+    assert_same(policy_of(env, plain, first).actions, policy_of(env, fine, second).partitions)
 
 
 def test_combining_one_node_is_the_plain_learner():
@@ -114,7 +119,7 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
     monkeypatch.setattr(programs, "_STRETCH_SECONDS", 0)
     with devices.force_vectorized(True):
         alone = esjax.train(env, esjax.QLearning(), KEY, num_seeds=2, **options)
-    assert_same(jax.tree.map(lambda x: x[1, :2], batch.state), alone.state, 1e-4)
+    assert_same(jax.tree.map(lambda x: np.asarray(x)[1, :2], batch.state), alone.state, 1e-4)
     assert not np.array_equal(*alone.state.tables.tries)
 
 
@@ -127,12 +132,12 @@ def test_vmap_over_updates_gives_each_seed_its_own_result(offset):
 
     keys = jax.random.split(KEY, (2, 3))
     together = jax.jit(jax.vmap(jax.vmap(run)))(keys)
-    assert_same(jax.tree.map(lambda x: x[1, 2], together), jax.jit(run)(keys[1, 2]))
+    assert_same(jax.tree.map(lambda x: np.asarray(x)[1, 2], together), jax.jit(run)(keys[1, 2]))
 
 
 def test_a_sweep_of_rates_and_settings_compiles_once():
     update = jax.jit(chex.assert_max_traces(lambda env, rule, state: rule.update(env, state), n=1))
-    state, costs = esjax.QLearning().init(poisson(), KEY), []
+    state, costs = jax.jit(esjax.QLearning().init)(poisson(), KEY), []
     for mean in (0.5, 3.0):
         costs.append(update(poisson([mean, 1]), esjax.QLearning(epsilon=mean / 4), state)[1].cost)
     assert costs[0] < costs[1]
@@ -147,6 +152,7 @@ def test_a_schedule_is_given_the_slots_seen():
 def test_the_table_sees_the_arrival_memory_only_if_asked():
     env, learner = markov(), esjax.QLearning()
     learners = learner, dataclasses.replace(learner, memory=False)
-    seeing, blind = (esjax.exact_cost(env, x.policy(env, learn(env, x, 5000))) for x in learners)
+    policies = (policy_of(env, x, learn(env, x, 5000)) for x in learners)
+    seeing, blind = (esjax.exact_cost(env, policy) for policy in policies)
     assert seeing < 1.03 * esjax.solve(env).cost
     assert seeing < blind

@@ -178,6 +178,7 @@ class CrossEntropy(Learner):
             self.check_numbers(**highs)
             self._set(_populations=Extent(_POPULATION, _POPULATION))
             return
+        # Each population is checked as a whole number, and then batched like the other numbers.
         checks.untraced("population", self.population)
         given = np.asarray(self.population, object)
         entries = given.ravel().tolist() or [[]]  # so that an empty list is refused too
@@ -271,7 +272,7 @@ class CrossEntropy(Learner):
 
     @property
     def _count(self) -> Any:
-        """The candidates of a generation."""
+        """The number of candidates in a generation: an int, or an array for a batch."""
         return _POPULATION if self.population is None else self.population
 
     @property
@@ -319,6 +320,7 @@ class CrossEntropy(Learner):
         return -(-self._populations.most // self._lanes) * self._lanes
 
     def _work_bytes(self, env: Simulator) -> int:
+        """About how much memory the candidates of a generation and their runs take."""
         policy = jax.eval_shape(lambda: self._zero_policy(env))
         return self._capacity * (5 * memory.size_of(policy) + 64) + _FEWEST * run_bytes(env, policy)
 

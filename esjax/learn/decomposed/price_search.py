@@ -52,6 +52,7 @@ _BY_CONTEXT = 0.5  # the weights of the harvest's non-constant features get this
 _RESHAPING = 0.2  # the learning rate of the covariance
 _SETTLING = 20  # after this many updates, the mean's steps shrink like 1 / updates
 _RULES = np.asarray([0, 0.3, 1, 2, 3, 5, 10], np.float32)  # MaxWeight's battery weights
+# The logarithms of the prices of a turn at which the nodes are solved, less that of the search.
 _TURN_GRID = TURN_STEP * (np.arange(TURN_PRICES, dtype=np.float32) - TURN_PRICES // 2)
 _NO_RULE = -1  # the `max_weight` of a policy that acts on its prices
 _NODE_SLOTS = 96_000  # the default horizon is this over the number of nodes,
@@ -134,6 +135,7 @@ class Decomposed(Learner):
         )
 
     def update(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Online]:
+        """Acts, solves the nodes again if the data has doubled, and improves the prices."""
         state, cost = self._act(env, state)
         has_doubled = lax.population_count(state.updates) == 1  # a power of two
         state = lax.cond(has_doubled, _plan, lambda _, state: state, env, state)

@@ -137,7 +137,8 @@ class ModelBased(Learner):
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
         idle = self._table(env, values.astype(jnp.int32))
-        runner, counts = RolloutState.start(env, 3, key), ModelCounts(arrivals, link, link)
+        runner = RolloutState.start(env, 3, key)  # `_Exploring` takes three random words
+        counts = ModelCounts(arrivals, tested=link, passed=link)
         return ModelState(runner, counts, values, idle, link[:, 0], zero, zero)
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
