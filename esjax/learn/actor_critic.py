@@ -53,7 +53,7 @@ class ActorCriticState(NamedTuple):
     updates: Array
 
 
-class _Decision(NamedTuple):
+class _ShownSlot(NamedTuple):
     """What the networks are shown of one slot."""
 
     state: State
@@ -62,7 +62,7 @@ class _Decision(NamedTuple):
     chosen: Array  # a mask of those that it drew
 
     @classmethod
-    def of(cls, env: Env, state: State, info: Info) -> "_Decision":
+    def of(cls, env: Env, state: State, info: Info) -> "_ShownSlot":
         spent = info.used.sum(dtype=jnp.int32)
         left = State(state.queues - info.sent, state.energy - spent, state.memory)
         # The nodes draw in turn, each from the energy that those before it have left.
@@ -85,7 +85,7 @@ class _Decision(NamedTuple):
 class _Sample(NamedTuple):
     """A slot, with the targets that the networks which acted in it give."""
 
-    slot: _Decision
+    slot: _ShownSlot
     log_chance: Array  # of the action, under those networks
     advantage: Array  # the excess cost of the action, standardised
     value: Array  # the target for V
@@ -188,7 +188,7 @@ class ActorCritic(Learner):
     def _samples(self, env: Env, networks: Networks, states: State, info: Info) -> _Sample:
         """The targets for the slots of an update. All arrays start (horizon, environments)."""
         info = ages.as_queues(env, states.queues, info)
-        slots = jax.vmap(jax.vmap(functools.partial(_Decision.of, env)))(states, info)
+        slots = jax.vmap(jax.vmap(functools.partial(_ShownSlot.of, env)))(states, info)
         before, after, logs, _ = jax.vmap(jax.vmap(lambda x: x.outputs(env, networks)))(slots)
 
         # Costs are in units of about a full queue's. Dropping happens after the action, so its cost

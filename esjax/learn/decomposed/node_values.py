@@ -152,7 +152,7 @@ def price_scales(env: Env, counts: NodeCounts) -> Array:
     return jnp.maximum(scales, 1e-4 * scales.max())
 
 
-class _Node:
+class _EstimatedNode:
     """One node's estimated MDP, and the two halves of its Bellman backup."""
 
     def __init__(self, env: Env, counts: NodeCounts, number: Array) -> None:
@@ -234,7 +234,7 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
     most_sweeps = int(np.clip(_WORK / work, *_SWEEPS))
 
     def solve_node(number: Array, before: Array) -> tuple[Array, Array]:
-        node = _Node(env, counts, number)
+        node = _EstimatedNode(env, counts, number)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, before, _ = carry

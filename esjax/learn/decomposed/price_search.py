@@ -147,7 +147,7 @@ class Decomposed(Learner):
         best_rule = jnp.asarray(_RULES)[state.excess.argmin()]
         rule = jnp.where(state.excess.min() < 0, best_rule, _NO_RULE)
         policy = _policy_at(env, state, state.mean.ravel(), rule)
-        return policy.alone() if isinstance(policy, _Candidate) else policy
+        return policy.alone() if isinstance(policy, _SharedTablesPolicy) else policy
 
     def _act(self, env: Env, state: DecomposedState) -> tuple[DecomposedState, Array]:
         """Runs `block` real slots, and adds them to the counts and the replay buffer."""
@@ -302,10 +302,10 @@ def _policy_at(env: Env, state: DecomposedState, point: Array, rule: Array) -> P
         return PricedPolicy(values=nodes.values, **fields)
     tables = jnp.stack(jnp.split(nodes.values, TURN_PRICES, -1))
     nearest = jnp.round((weights[0, -1] - nodes.turn_grid[0]) / TURN_STEP).clip(0, TURN_PRICES - 1)
-    return _Candidate(values=tables, table=nearest.astype(jnp.int32), **fields)
+    return _SharedTablesPolicy(values=tables, table=nearest.astype(jnp.int32), **fields)
 
 
-class _Candidate(PricedPolicy):
+class _SharedTablesPolicy(PricedPolicy):
     """A priced policy whose `values` have a table for each price of a turn, of which it reads one.
 
     The candidates of a search can then share one array. With a copy each, they run 40 times slower.
