@@ -35,7 +35,7 @@ from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 _MOST_CUTS = 50
 _EVALUATION = 1e-8  # the relative tolerance of the evaluation of a policy
 _MARGIN = 2e-7  # the mixture aims this share below the limit, since its chance is a float32
-_NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `Search.run`
+_NUDGES = 1e-2, 1e-3, 1e-4, 1e-5  # relative changes of the multiplier; see `MultiplierSearch.run`
 
 
 class ConstrainedSolution(Solution):
@@ -98,7 +98,7 @@ class Limit(NamedTuple):
         return EnvMdp(dataclasses.replace(env, **weights), Objective())
 
 
-class _Candidate(NamedTuple):
+class _EvaluatedPolicy(NamedTuple):
     """A policy, with upper bounds on its average cost C and on its limited quantity D (`level`)."""
 
     policy: TablePolicy
@@ -106,11 +106,11 @@ class _Candidate(NamedTuple):
     level: float
 
 
-class Search:
+class MultiplierSearch:
     """The search for the multiplier. It reports the bounds of each solve, and no checkpoints."""
 
-    over: _Candidate  # the latest policy that breaks the limit
-    under: _Candidate  # the latest that meets it
+    over: _EvaluatedPolicy  # the latest policy that breaks the limit
+    under: _EvaluatedPolicy  # the latest that meets it
     relaxed: Solution  # the solve of the Lagrangian that gave the best lower bound so far
     lower: float  # that bound
 
@@ -162,17 +162,17 @@ class Search:
         start = Checkpoint(values.astype(self.dtype), 0)
         return minimize(mdp, tolerance, self.max_sweeps, start, report)
 
-    def _is_optimal(self, candidate: _Candidate) -> bool:
+    def _is_optimal(self, candidate: _EvaluatedPolicy) -> bool:
         """Whether this policy costs no more than the lower bound, within the tolerance."""
         slack = self.relaxed.upper - self.relaxed.lower
         margin = 2 * _MARGIN * self.limit.value * self.multiplier
         return candidate.cost - self.lower <= self.tolerance.width(self.lower) / 2 + slack + margin
 
-    def _evaluate(self, policy: Policy) -> _Candidate:
+    def _evaluate(self, policy: Policy) -> _EvaluatedPolicy:
         assert isinstance(policy, TablePolicy)
-        return _Candidate(policy, _mean(self.costs, policy), _mean(self.levels, policy))
+        return _EvaluatedPolicy(policy, _mean(self.costs, policy), _mean(self.levels, policy))
 
-    def _least_level(self) -> _Candidate:
+    def _least_level(self) -> _EvaluatedPolicy:
         """A policy that meets the limit, found by minimising the limited quantity alone."""
         name, value = self.limit
         # A rough solve is enough, unless the limit is close to the least possible or below it.
@@ -210,7 +210,7 @@ class Search:
             self.over = candidate
         return found.upper
 
-    def _mixture(self) -> _Candidate:
+    def _mixture(self) -> _EvaluatedPolicy:
         """The policy that follows `over` as often as the limit allows, and otherwise `under`."""
         goal, under, over = self.limit.value * (1 - _MARGIN), self.under, self.over
         if under.level >= goal or under.cost <= over.cost:

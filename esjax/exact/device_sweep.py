@@ -38,7 +38,7 @@ class Transmission(NamedTuple):
     digit: int  # the place of the energy among all amounts that the node may spend
 
 
-class Node(Pytree):
+class _RowNode(Pytree):
     """Where a node is within a row, and what it can do. Equal nodes share a compiled program."""
 
     queue: Array  # (row,) its queue in each state
@@ -48,7 +48,7 @@ class Node(Pytree):
     amounts: int = static()  # how many amounts it may spend, counting 0
 
     @classmethod
-    def of(cls, env: Env, layout: Layout, node: int) -> "Node":
+    def of(cls, env: Env, layout: Layout, node: int) -> "_RowNode":
         link, options = env.link, []
         for channel in range(link.states[node]):
             curve = link.first[node] + channel
@@ -67,7 +67,7 @@ class DeviceSweep:
 
     def __init__(self, env: Env, layout: Layout, factors: Sequence[Factor]) -> None:
         self._factors, self._turns = factors, env.max_senders
-        self._nodes = [Node.of(env, layout, node) for node in range(env.num_nodes)]
+        self._nodes = [_RowNode.of(env, layout, node) for node in range(env.num_nodes)]
         charges = np.arange(env.energy_buffer, -1, -1, dtype=np.int32)
         self._charges = np.tile(charges, layout.shape[0])
         self._scratch: Array | None = None  # a spare array that is kept from sweep to sweep
@@ -86,7 +86,7 @@ class DeviceSweep:
         def unchosen(values: Array) -> Minimum:
             return Minimum(values, jnp.zeros(len(values), jnp.int32) if track else None)
 
-        def minimize(node: Node, idle: Minimum, sending: Minimum | None) -> Minimum:
+        def minimize(node: _RowNode, idle: Minimum, sending: Minimum | None) -> Minimum:
             spare = spares.pop() if spares else unchosen(jnp.empty_like(idle.values))
             least = _minimize_node(node, idle, sending, spare, self._charges)
             if sending is not None:  # the minimum with a turn fewer was read for the last time
@@ -102,7 +102,7 @@ class DeviceSweep:
 
 @functools.partial(jax.jit, donate_argnames="spare")
 def _minimize_node(
-    node: Node, idle: Minimum, sending: Minimum | None, spare: Minimum, charges: Array
+    node: _RowNode, idle: Minimum, sending: Minimum | None, spare: Minimum, charges: Array
 ) -> Minimum:
     """In each state, the best of a node's options, with its digit appended to the choice.
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from esjax.arrays import checks, memory, placement
-from esjax.exact import age_caps, constrained, factored_mdp, policy_evaluation
-from esjax.exact.constrained import ConstrainedSolution, Limit
+from esjax.exact import age_caps, factored_mdp, policy_evaluation
+from esjax.exact.constrained import ConstrainedSolution, Limit, MultiplierSearch
 from esjax.exact.derived.mdp import check_size
 from esjax.exact.env_mdp import random_nodes
 from esjax.exact.mdp import Checkpoint, Report, Solution, minimize
@@ -179,7 +179,7 @@ class Solver(NamedTuple):
                     values = system.sign * (values - values.max() / 2)
                 start = Checkpoint(values, 0)
             if self.limit and isinstance(system, Env):
-                search = constrained.Search(system, self.limit, tolerance, self.max_sweeps, report)
+                search = MultiplierSearch(system, self.limit, tolerance, self.max_sweeps, report)
                 return search.run(start.values)
             return minimize(mdp, tolerance, self.max_sweeps, start, report)
 
