@@ -1,18 +1,23 @@
 """The parser of quantities and durations, such as "2000 mAh * 3.7 V", "6 / hour" or "1h 30min".
 
-pint supplies the units. The arithmetic is parsed here, because pint's own parser reads "1,5 J" as
-15 J and "1 / 10 min" as 6 seconds.
+pint supplies the units, and Python's parser the arithmetic. pint's own parser would read "1,5 J" as
+15 J, and "1 / 10 min" as 6 seconds. A *measure* is a number with its units, such as "10 min".
 """
 
+import ast
 import contextlib
 import functools
 import math
+import operator
 import re
 import reprlib
 import unicodedata
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from esjax.arrays import checks
+
+Quantity = Any  # pint's, which is slow to import, and so is loaded on first use
 
 
 class Dimension(NamedTuple):
@@ -38,7 +43,10 @@ _MAX_LENGTH = 200
 _MAX_BRACKETS = 20  # each level of brackets is a level of recursion in the parser
 _CAPACITOR = re.compile(r"(.+?),? (?:from|between) (.+?) (?:down to|to|and) (.+)")
 _NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_WORD = r"[^\W\d]+|%"
+_FACTOR = re.compile(rf"(?:({_NUMBER})|([^\W\d]+|%)) ?(?:\^ ?(-?\d+))? ?")  # with its power
+_MEASURE = re.compile(rf"{_FACTOR.pattern}(?:(?![\d.]){_FACTOR.pattern})*")
+_OPERATORS: dict[type, Callable] = {ast.Add: operator.add, ast.Sub: operator.sub}
+_OPERATORS |= {ast.Mult: operator.mul, ast.Div: operator.truediv}
 _WHOLE_WORD = r"(?<![^\W\d])(?:{})(?![^\W\d])"  # unlike \b, this also matches in "10min"
 _SUPERSCRIPT = r"[\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+"
 _CURRENCY = _WHOLE_WORD.format("EUR|USD|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK") + "|[$€£¥]"
@@ -67,12 +75,12 @@ _DURATION_LETTERS = {"m": "min", "T": "min", "H": "h", "D": "d", "S": "s", "MS":
 _DURATION_LETTERS |= {"w": "week", "W": "week"}
 
 
-def is_quantity(value: Any) -> bool:
+def is_quantity(value: object) -> bool:
     """Whether a value looks like a number with a unit. This does not load pint."""
     return isinstance(value, str) and bool(re.search(r"\d[\s./]*[^\d\s.,eE+-]", value))
 
 
-def parse(field: str, value: Any, dimension: Dimension, slot: float | None = None) -> float:
+def parse(field: str, value: object, dimension: Dimension, slot: float | None = None) -> float:
     """The value of a non-negative quantity, in the unit of `dimension`.
 
     If `slot` is given, in seconds, the word "slot" may be used as a unit of time.
@@ -81,7 +89,7 @@ def parse(field: str, value: Any, dimension: Dimension, slot: float | None = Non
 
 
 def parse_any(
-    field: str, value: Any, dimensions: tuple[Dimension, ...], slot: float | None = None
+    field: str, value: object, dimensions: tuple[Dimension, ...], slot: float | None = None
 ) -> tuple[float, Dimension]:
     """Like `parse`, for a field that accepts several dimensions. Also returns the one found."""
     wanted = ", or ".join(f"{x.name} such as {x.example}" for x in dimensions)
@@ -115,7 +123,7 @@ def parse_any(
     raise checks.refuse(field, wanted, value)
 
 
-def duration(field: str, value: Any) -> float:
+def duration(field: str, value: object) -> float:
     """The length in seconds of a slot or a step, given as a number of seconds or as a time."""
     seconds = value
     if isinstance(value, str):
@@ -178,13 +186,13 @@ def _registry() -> Any:
     return registry
 
 
-def _has(quantity: Any, unit: str) -> bool:
+def _has(quantity: Quantity, unit: str) -> bool:
     """Whether a pint quantity has the dimension of `unit`."""
     return bool(quantity.dimensionality == _registry().Unit(unit).dimensionality)
 
 
 @functools.lru_cache(maxsize=4096)
-def _evaluate(text: str, slot: float | None) -> Any:
+def _evaluate(text: str, slot: float | None) -> Quantity:
     """Parses a text into a pint quantity in base units."""
     if capacitor := _CAPACITOR.fullmatch(text):
         farads, *volts = (_evaluate(part, slot) for part in capacitor.groups())
@@ -197,95 +205,51 @@ def _evaluate(text: str, slot: float | None) -> Any:
         raise _ParseError(f"has more than {_MAX_BRACKETS} brackets")
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
-    parser = _QuantityParser(re.findall(rf"{_NUMBER}|{_WORD}|\S", text), slot)
+    if stray := re.search(r"[^-+*/() ]", _MEASURE.sub("", re.sub(r"\) ?\^", ")", text))):
+        raise _ParseError(f"is not understood at {stray[0]!r}")
+    # Each measure becomes a string in brackets, so that it binds more tightly than any operator.
+    source = _MEASURE.sub(lambda measure: f"({measure[0]!r})", text).replace(")^", ")**")
     try:
-        found = parser.sum()
+        return _value(ast.parse(source.strip(), mode="eval").body, slot)
+    except SyntaxError:
+        raise _ParseError("lacks a number or a bracket") from None
     except (ArithmeticError, TypeError, ValueError):  # pint's mismatch of dimensions is a TypeError
         raise _ParseError("cannot be worked out") from None
-    if parser.next:
-        raise _ParseError(f"is not understood at {parser.next!r}")
-    return found
 
 
-class _QuantityParser:
-    """A recursive-descent parser of sums, products and powers.
-
-    A number binds to its units more tightly than any operator, so "1 / 10 min" is a rate.
-    """
-
-    def __init__(self, tokens: list[str], slot: float | None) -> None:
-        self.tokens, self.slot = tokens[::-1], slot
-
-    @property
-    def next(self) -> str:
-        return self.tokens[-1] if self.tokens else ""
-
-    def take(self, *tokens: str) -> str:
-        return self.tokens.pop() if self.next in tokens else ""
-
-    def sum(self) -> Any:
-        value = -self.product() if self.take("-") else self.product()
-        while sign := self.take("+", "-"):
-            value = value + self.product() if sign == "+" else value - self.product()
-        return value
-
-    def product(self) -> Any:
-        value = self.term()
-        while sign := self.take("*", "/"):
-            value = value * self.term() if sign == "*" else value / self.term()
-        return value
-
-    def term(self) -> Any:
-        """Factors with no operator between them, as in "2000 mAh 3.7 V" or "1 h 30 min"."""
-        value = self.measure()
-        while self.next == "(" or re.fullmatch(_NUMBER, self.next):
-            token, other = self.next, self.measure()
-            are_times = _has(value, "s") and _has(other, "s") and token != "("
-            if are_times and (other < value or not value.magnitude):
-                value = value + other
-            elif value.dimensionless or other.dimensionless or _has(value, str(other.units)):
-                raise _ParseError(f"needs an operator, such as * or +, before {token!r}")
-            else:
-                value = value * other
-        return value
-
-    def measure(self) -> Any:
-        """A number and the units that follow it."""
-        value = self.power()
-        while re.fullmatch(_WORD, self.next):
-            value = value * self.power()
-        return value
-
-    def power(self) -> Any:
-        value = self.atom()
-        if self.take("^"):
-            value = value ** int(self.take("-") + self.token())
-        return value
-
-    def token(self) -> str:
-        if not self.tokens:
-            raise _ParseError("ends too soon")
-        return self.tokens.pop()
-
-    def atom(self) -> Any:
-        token = self.token()
-        if token == "(":
-            value = self.sum()
-            if not self.take(")"):
-                raise _ParseError("has a bracket that is not closed")
+def _value(node: ast.expr, slot: float | None) -> Quantity:
+    """The value of a part of an expression whose constants are measures."""
+    match node:
+        case ast.Constant(str(measure)):
+            value = _registry().Quantity(1.0)
+            for number, word, power in _FACTOR.findall(measure):
+                factor = _unit(word, slot) if word else float(number)
+                value = value * (factor ** int(power) if power else factor)
             return value
-        if re.fullmatch(_NUMBER, token):
-            return _registry().Quantity(float(token))
-        if token in ("slot", "slots") and self.slot:
-            return _registry().Quantity(self.slot, "s")
-        if not re.fullmatch(_WORD, token):
-            raise _ParseError(f"is not understood at {token!r}")
-        return _unit(token)
+        case ast.UnaryOp(ast.USub(), operand):
+            return -_value(operand, slot)
+        case ast.BinOp(left, ast.Pow(), right):
+            return _value(left, slot) ** float(_value(right, slot))
+        case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+            return _OPERATORS[type(sign)](_value(left, slot), _value(right, slot))
+        case ast.Call(left, [ast.Constant(str(units)) as right]) if not re.match(_NUMBER, units):
+            return _value(left, slot) * _value(right, slot)  # as in "(2 + 3) J"
+        case ast.Call(left, [right]):  # two parts with no operator, as in "2000 mAh 3.7 V"
+            one, two = _value(left, slot), _value(right, slot)
+            if _has(one, "s") and _has(two, "s") and (two < one or not one.magnitude):
+                return one + two  # as in "1 h 30 min"
+            if one.dimensionless or two.dimensionless or _has(one, str(two.units)):
+                raise _ParseError("needs an operator, such as * or +, between its parts")
+            return one * two
+    raise SyntaxError
 
 
-def _unit(word: str) -> Any:
+@functools.lru_cache(maxsize=4096)
+def _unit(word: str, slot: float | None = None) -> Quantity:
     """One of the named unit, as a pint quantity in base units."""
     registry = _registry()
+    if word in ("slot", "slots") and slot:
+        return registry.Quantity(slot, "s")
     # A unit's full name may be in any case, but a symbol may not: mW and MW differ.
     for name in (word, word.lower()) if len(word) > 3 else (word,):
         try:

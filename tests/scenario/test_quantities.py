@@ -43,6 +43,8 @@ QUANTITIES = [
     ("4 per day", RATE, 4 / 86_400),
     ("2000mAh 3.7V", ENERGY, 26_640),
     ("2000 mAh (3.7 V)", ENERGY, 26_640),
+    ("(2 + 3) J", ENERGY, 5),
+    ("(2 V)^2 * 1 F / 2", ENERGY, 2),
     ("1 000 J", ENERGY, 1000),
     ("10³ J", ENERGY, 1000),
     ("2 mJ / byte * 50 bytes", ENERGY, 0.1),
