@@ -7,6 +7,7 @@ import os
 import shutil
 import signal
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -162,7 +163,8 @@ def _trace(args: argparse.Namespace) -> None:
     names = ["decimal", "readings", "time", "stamps", "encoding", "unit"]
     names += ["latitude", "longitude", "timezone"]
     settings = {name: getattr(args, name) for name in names}
-    found = reading.read_quietly(args.file, args.column, where=where, **settings)
+    with warnings.catch_warnings(action="ignore", category=reading.TraceWarning):  # shown below
+        found = reading.read(args.file, args.column, where=where, **settings)
     print(json.dumps(found.facts(), indent=2) if args.json else found.describe())
     for doubt in found._all_doubts() if args.json else ():
         print(f"esjax: {args.file[0]}: {doubt}", file=sys.stderr)

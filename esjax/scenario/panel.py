@@ -2,11 +2,13 @@
 
 Each step of the file is adjusted before the steps are summed into slots, so the model's slot knows
 nothing of this. The result is in the unit of the readings.
+
+For a tilt, the global irradiance is split into beam and diffuse light by the file's own columns, or
+else by the Erbs model. pvlib's Hay-Davies model then gives the diffuse light that the plane sees.
 """
 
 import contextlib
 import dataclasses
-import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -16,11 +18,13 @@ import numpy as np
 from esjax import quantities
 from esjax.arrays import checks
 from esjax.arrays.checks import InputError
+from esjax.extras import require
 from esjax.quantities import ILLUMINANCE, IRRADIANCE, IRRADIATION, Dimension
-from esjax.traces import names, resampling, sun, sunlight, temperature
+from esjax.traces import names, resampling, sunlight, temperature
 from esjax.traces.measurements import Measurements
 from esjax.traces.reading import ReadSettings
-from esjax.traces.time_axis import DAY
+from esjax.traces.resampling import DAY
+from esjax.traces.site import clock_text
 
 BEST = "best"  # the `tilt` that asks for a search
 _TILTS = range(0, 91, 5)  # degrees, among which the best is chosen
@@ -28,6 +32,7 @@ _STANDARD_LIGHT = 1000.0  # W/m2, at which an outdoor panel gives its rated powe
 _GRASS = 0.2  # the default albedo
 _LONGEST_STEP = 3600  # seconds; daily totals are spread over steps of at most this
 _DARK_SPELL = 30 * DAY  # the best tilt gathers the most light in the darkest span this long
+_CLOSURE_TOLERANCE = 0.15  # the share by which beam plus diffuse light may miss the global
 _LIGHTS = (ILLUMINANCE, IRRADIANCE)
 _NEEDS = {"azimuth": "tilt", "albedo": "tilt", "rated_at": "panel"}
 
@@ -103,10 +108,12 @@ class PanelSettings(ReadSettings):
 
 
 class Weather:
-    """The weather in one file, cleaned and on even steps, and what a panel can use of it.
+    """What a panel can use of the weather in one file. `column` reads another column of that file.
 
-    `column` reads another column of the same file. The sun's position is kept, since a sweep or a
-    search asks for many tilts.
+    Attributes:
+      usable: the readings as they charge the battery, cleaned and on even steps.
+      tilt: the panel's degrees from level, if it is tilted.
+      notes: what was done to the readings.
     """
 
     def __init__(
@@ -124,68 +131,156 @@ class Weather:
             steps = steps._replace(amounts=found._in_daylight(steps))
         self._steps = steps
 
-    def usable(self, settings: PanelSettings) -> tuple[Measurements, list[str]]:
-        """The readings as they charge the battery, and notes on each adjustment."""
-        light, (least, notes) = self._steps.amounts, self._least_usable(settings)
-        if settings.tilt is not None:
-            if settings.wants_best_tilt:
-                tilt, why = self.best_tilt(settings), ", which is best in the darkest 30 days"
-            else:
-                tilt, why = _degrees("tilt", settings.tilt, 90), ""
-            light, azimuth = self._tilted(settings, tilt), self._azimuth(settings)
-            note = f"the panel is tilted by {tilt:g} degrees towards {azimuth:g} degrees from north"
-            notes.insert(0, "; ".join([note + why, *self._sky[1]]))
+        self.tilt: float | None = None
+        self.notes: list[str] = []
+        least = np.zeros(len(steps.amounts))  # the least reading that charges in each step
+        if settings.min_light is not None:
+            least += self._least_reading()
+        if settings.min_temperature is not None:
+            least[self._is_cold()] = np.inf
+        light = steps.amounts if settings.tilt is None else self._tilted(least)
         kept = np.where(light >= least, light, 0)
         if settings.min_light is not None or settings.min_temperature is not None:
-            lost = 1 - kept.sum() / max(light.sum(), 1e-300)
-            notes.append(f"{100 * lost:.3g}% of the light is too dim or too cold to charge with")
-        return self._found._replaced_by(self._steps._replace(amounts=kept)), notes
+            lost = 100 * (1 - kept.sum() / max(light.sum(), 1e-300))
+            self.notes.append(f"{lost:.3g}% of the light is too dim or too cold to charge with")
+        self.usable = found._replaced_by(steps._replace(amounts=kept))
 
-    def best_tilt(self, settings: PanelSettings) -> float:
-        """The tilt that gathers the most usable light in its darkest 30 days, and then in all."""
-        least, _ = self._least_usable(settings)
-        span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(least)))
+    def _least_reading(self) -> float:
+        """`min_light` in the unit of the readings."""
+        size, dimension = self._light_per_reading("min_light")
+        light, given = quantities.parse_any("min_light", self._settings.min_light, _LIGHTS)
+        if given is not dimension:
+            raise InputError(
+                f"min_light: must be {dimension.name}, as the readings are; in daylight, "
+                f"1 W/m2 is about {sunlight.LUX_PER_WATT} lux"
+            )
+        return light / size * (1 - 1e-9)
 
-        def gathered(tilt: float) -> tuple[float, float]:
-            light = self._tilted(settings, tilt)
-            totals = np.cumsum(np.tile(np.where(light >= least, light, 0), 2))  # it is a loop
-            return np.min(totals[span:] - totals[:-span]), totals[-1]
-
-        return max(_TILTS, key=gathered)
-
-    def _least_usable(self, settings: PanelSettings) -> tuple[np.ndarray, list[str]]:
-        """The least reading that charges in each step, infinite in the cold, and any note."""
-        least = np.zeros(len(self._steps.amounts))
-        if settings.min_light is not None:
-            size, dimension = self._light_per_reading("min_light")
-            light, given = quantities.parse_any("min_light", settings.min_light, _LIGHTS)
-            if given is not dimension:
-                raise InputError(
-                    f"min_light: must be {dimension.name}, as the readings are; in daylight, "
-                    f"1 W/m2 is about {sunlight.LUX_PER_WATT} lux"
-                )
-            least += light / size * (1 - 1e-9)
-        if settings.min_temperature is None:
-            return least, []
-        lowest = temperature.parse("min_temperature", settings.min_temperature)
-        celsius, note = self._air(settings)
-        if self._is_spread:
-            note += "; a day's mean hides its frosts and thaws"
-        return np.where(self._at_steps(celsius) >= lowest - 1e-9, least, np.inf), [note]
-
-    def _air(self, settings: PanelSettings) -> tuple[Measurements, str]:
-        """The air's temperature in degrees Celsius, and a note on its column."""
-        column = settings.temperature
+    def _is_cold(self) -> np.ndarray:
+        """Whether the air is below `min_temperature` in each step. It notes the column used."""
+        lowest = temperature.parse("min_temperature", self._settings.min_temperature)
+        column = self._settings.temperature
         if column is None and (column := names.air_temperature(self._found._names)) is None:
             raise InputError(
                 "temperature: is missing, and no column is named as the air temperature; "
                 "give that column's name or position, or leave min_temperature out"
             )
-        try:
-            found = self._column(column)
-        except InputError as error:
-            raise InputError(f"temperature: {error}") from None
-        return temperature.in_celsius(found, settings.temperature_unit)
+        with checks.prefixed("temperature: "):
+            air = self._column(column)
+        celsius, note = temperature.in_celsius(air, self._settings.temperature_unit)
+        if self._is_spread:
+            note += "; a day's mean hides its frosts and thaws"
+        self.notes.append(note)
+        return self._at_steps(air, celsius) < lowest - 1e-9
+
+    def _tilted(self, least: np.ndarray) -> np.ndarray:
+        """The readings on the panel's plane. The best tilt gathers most of those above `least`."""
+        settings, irradiance = self._settings, require("pvlib.irradiance", "traces")
+        albedo = _GRASS if settings.albedo is None else settings.albedo
+        albedo = checks.reals("albedo", albedo, high=1, ndim=0)
+        azimuth = 0.0 if (self._found._site.latitude or 0) < 0 else 180.0  # towards the equator
+        if settings.azimuth is not None:
+            azimuth = _degrees("azimuth", settings.azimuth, 360)
+        size, dimension = self._light_per_reading("tilt")
+        if dimension is ILLUMINANCE:
+            raise InputError(
+                'tilt: is for sunlight outdoors; for daylight in lux, set unit = "0.0083 W/m2"'
+            )
+        sky, source = self._sky(size)
+
+        def on_plane(tilt: float) -> np.ndarray:
+            if not tilt:
+                return self._steps.amounts
+            parts = irradiance.get_total_irradiance(
+                tilt, azimuth, **sky, albedo=albedo, model="haydavies"
+            )
+            return np.where(sky["ghi"] > 0, np.nan_to_num(parts["poa_global"]), 0) / size
+
+        def gathered(tilt: float) -> tuple[float, float]:
+            """The usable light in the darkest 30 days, and then in all."""
+            light = on_plane(tilt)
+            totals = np.cumsum(np.tile(np.where(light >= least, light, 0), 2))  # it is a loop
+            span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(least)))
+            return np.min(totals[span:] - totals[:-span]), totals[-1]
+
+        if settings.wants_best_tilt:
+            self.tilt, why = max(_TILTS, key=gathered), ", which is best in the darkest 30 days"
+        else:
+            self.tilt, why = _degrees("tilt", settings.tilt, 90), ""
+        note = (
+            f"the panel is tilted by {self.tilt:g} degrees towards {azimuth:g} degrees from north"
+        )
+        self.notes.insert(0, f"{note}{why}; {source}")
+        return on_plane(self.tilt)
+
+    def _sky(self, size: float) -> tuple[dict[str, np.ndarray], str]:
+        """The sun's position and light in each step, under pvlib's names, and a note on them.
+
+        `size` is the W/m2 that a reading of 1 stands for.
+        """
+        pandas, pvlib = require("pandas", "traces"), require("pvlib", "traces")
+        found, site, ghi = self._found, self._found._site, size * self._steps.amounts
+        if found._is_tilted:
+            raise InputError(
+                f"tilt: column {found._name!r} is for a tilted plane already; "
+                "leave tilt out, or give the light on level ground"
+            )
+        if not (found._time_axis and found._time_axis.date):
+            raise InputError("time: has no dates, which tilt needs; name the columns of the date")
+        if site.latitude is None:
+            raise InputError("latitude: is missing, and tilt needs it; give it in degrees north")
+        seconds, note = self._steps.middles, ""
+        if found._instant is not None:
+            seconds += found._instant - self._steps.step / 2
+
+        # The circular mean of the time of day, weighted by the light, should be solar noon.
+        centre = np.angle(ghi @ np.exp(2j * np.pi * seconds / DAY)) / (2 * np.pi) * DAY % DAY
+        if (lead := site.solar_lead) is None:
+            lead = DAY / 2 - centre
+            note = f"solar noon is taken from the light, at {clock_text(centre)}, "
+            note += "for want of a longitude and a timezone; "
+        elif (error := abs((centre + lead) % DAY - DAY / 2)) > sunlight.NOON_TOLERANCE:
+            raise InputError(
+                f"timezone: the light is centred {error / 3600:.1f} h from solar noon at "
+                f"longitude {site.longitude:g}, so tilt would be wrong; set timezone to that "
+                "of the timestamps, or longitude in degrees east"
+            )
+        # Mean solar time is UTC at longitude 0. Any other longitude sees the same sun within a day.
+        longitude = site.longitude or 0.0
+        lapses = pandas.to_timedelta(np.rint(seconds + lead - longitude / 360 * DAY), "s")
+        utc = pandas.Timestamp(found._time_axis.date, tz="UTC") + lapses
+        sun = pvlib.solarposition.get_solarposition(
+            utc, site.latitude, longitude, method="ephemeris"
+        )
+        zenith, days = sun.zenith.to_numpy(), utc.day_of_year.to_numpy()
+        measured = self._measured_parts(size, zenith)
+        parts = measured or pvlib.irradiance.erbs(ghi, zenith, days)
+        sky = {
+            "solar_zenith": sun.apparent_zenith.to_numpy(),
+            "solar_azimuth": sun.azimuth.to_numpy(),
+        }
+        sky |= {"ghi": ghi, "dni": parts["dni"], "dhi": parts["dhi"]}
+        sky["dni_extra"] = pvlib.irradiance.get_extra_radiation(days)
+        return sky, f"{note}diffuse light is {'the file' if measured else 'the Erbs model'}'s"
+
+    def _measured_parts(self, size: float, zenith: np.ndarray) -> dict[str, np.ndarray]:
+        """The file's beam ("dni") and diffuse ("dhi") W/m2, if they add up to its global light."""
+        ghi, parts = size * self._steps.amounts, {}
+        if self._found._readings == "amount" and not self._is_spread:
+            for part, place in names.sky_parts(self._found._names).items():
+                with contextlib.suppress(InputError):  # an empty or damaged column is done without
+                    other = self._column(place)
+                    parts[part] = np.maximum(size * self._at_steps(other, other.values), 0)
+        if "dhi" not in parts:
+            return {}
+        dhi = np.minimum(parts["dhi"], ghi)
+        if "dni" not in parts:
+            parts["dni"] = np.nan_to_num(
+                require("pvlib.irradiance", "traces").dni(ghi, dhi, zenith)
+            )
+        whole = np.sum(parts["dhi"] + parts["dni"] * np.maximum(np.cos(np.radians(zenith)), 0))
+        is_closed = abs(whole - ghi.sum()) <= _CLOSURE_TOLERANCE * ghi.sum()
+        return parts | {"dhi": dhi} if is_closed else {}
 
     def _light_per_reading(self, field: str) -> tuple[float, Dimension]:
         """The W/m2 or the lux that an amount of 1 in a step stands for."""
@@ -200,50 +295,15 @@ class Weather:
             raise InputError(f"{field}: needs readings of light, not of {unit}; leave it out")
         return size * self._row_seconds / self._steps.step, dimension
 
-    def _at_steps(self, other: Measurements) -> np.ndarray:
-        """The values of another column of the file, interpolated at the middle of each step."""
-        times, known = other._time_axis, ~np.isnan(other.values)
+    def _at_steps(self, other: Measurements, values: np.ndarray) -> np.ndarray:
+        """The `values` of another column of the file, interpolated at the middle of each step."""
+        times, known = other._time_axis, ~np.isnan(values)
         if times and self._settings.step is None:
             elapsed = times.places * times.step if times.is_even else times.seconds
             middles = np.maximum.accumulate(times.start + elapsed + times.step / 2)
         else:
             middles = self._steps.start + (np.arange(len(known)) + 0.5) * self._row_seconds
-        return np.interp(self._steps.middles, middles[known], other.values[known])
-
-    @functools.cached_property
-    def _sky(self) -> tuple[sun.Sky, list[str]]:
-        size, dimension = self._light_per_reading("tilt")
-        if dimension is ILLUMINANCE:
-            raise InputError(
-                'tilt: is for sunlight outdoors; for daylight in lux, set unit = "0.0083 W/m2"'
-            )
-        if self._found._is_tilted:
-            raise InputError(
-                f"tilt: column {self._found._name!r} is for a tilted plane already; "
-                "leave tilt out, or give the light on level ground"
-            )
-        measured = {}
-        if self._found._readings == "amount" and not self._is_spread:
-            for part, place in names.sky_parts(self._found._names).items():
-                with contextlib.suppress(InputError):  # an empty or damaged column is done without
-                    measured[part] = size * self._at_steps(self._column(place))
-        found, (light, step, _), seconds = self._found, self._steps, self._steps.middles
-        if found._instant is not None:
-            seconds += found._instant - step / 2
-        date = found._time_axis.date if found._time_axis else None
-        return sun.sky(size * light, seconds, date, found._site, measured)
-
-    def _azimuth(self, settings: PanelSettings) -> float:
-        if settings.azimuth is None:  # towards the equator
-            return 0.0 if (self._found._site.latitude or 0) < 0 else 180.0
-        return _degrees("azimuth", settings.azimuth, 360)
-
-    def _tilted(self, settings: PanelSettings, tilt: float) -> np.ndarray:
-        """The readings on the panel's plane."""
-        albedo = _GRASS if settings.albedo is None else settings.albedo
-        plane = tilt, self._azimuth(settings), checks.reals("albedo", albedo, high=1, ndim=0)
-        sky, size = self._sky[0], self._light_per_reading("tilt")[0]
-        return sky.on_plane(*plane) / size if tilt else self._steps.amounts
+        return np.interp(self._steps.middles, middles[known], values[known])
 
 
 def _degrees(field: str, value: float | str, most: float) -> float:

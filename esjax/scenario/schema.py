@@ -23,8 +23,7 @@ from esjax.scenario.kinds import Table
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units import physical
 from esjax.scenario.units.scale import Scale
-from esjax.traces.text import decode
-from esjax.traces.unpacking import read_bytes
+from esjax.traces.text import decode, read_bytes
 
 FORMAT = 1
 # The top-level keys, with the descriptions that the reference shows.

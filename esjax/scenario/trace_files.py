@@ -18,8 +18,8 @@ from esjax.scenario.panel import PanelSettings, Weather
 from esjax.traces import fitting, names, resampling, sunlight
 from esjax.traces.measurements import CONTEXT_FACTS, NO_CLOCK, NO_TIME, Measurements, span_text
 from esjax.traces.reading import read_unchecked
+from esjax.traces.resampling import DAY
 from esjax.traces.site import offset_text
-from esjax.traces.time_axis import DAY
 
 BUNDLED = "pvlib:"  # before the name of a file that comes with that library
 _LABELLED = "readings", "time", "where", "encoding", "latitude", "longitude", "timezone", "stamps"
@@ -77,6 +77,12 @@ class TraceEntry(PanelSettings):
                 label += f" {key} = {value!r}"
         return label
 
+    @property
+    def weather_key(self) -> str:
+        """The settings that decide the usable light. They are the same for a panel of any size."""
+        settings = {x.name: getattr(self, x.name) for x in dataclasses.fields(PanelSettings)}
+        return repr(settings | {"panel": self.panel is not None})
+
     def arrivals(self, files: "TraceFiles", utc_offset: float | None) -> tuple[Arrivals, Arrivals]:
         """The arrivals for training and for scoring, with midnight as on the system's clock."""
         holdout = self.modes is None if self.holdout is None else self.holdout
@@ -101,8 +107,8 @@ class _File:
 
     entry: TraceEntry  # the first that named them
     unchecked: Measurements
-    checked: dict[str, Measurements] = dataclasses.field(default_factory=dict)  # by settings
-    weather: dict[str, Weather] = dataclasses.field(default_factory=dict)  # by settings
+    checked: dict[str, Measurements] = dataclasses.field(default_factory=dict)  # by key
+    weather: dict[str, Weather] = dataclasses.field(default_factory=dict)  # by key
     columns: dict[str, Measurements] = dataclasses.field(default_factory=dict)  # others in use
     shift: float = 0.0  # seconds by which its times are moved to the system's clock
     notes: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # by topic
@@ -119,19 +125,16 @@ class TraceFiles:
     def read(self, entry: TraceEntry) -> Measurements:
         """The readings that an entry names, checked if they are sunlight."""
         if entry.label not in self._files:
-            try:
+            with checks.prefixed("file: "):
                 self._files[entry.label] = _File(entry, self._parse(entry))
-            except checks.InputError as error:
-                raise checks.InputError(f"file: {error}") from None
-        file = self._files[entry.label]
-        settings = entry.reading_unit(file.unchecked), entry.step, entry.panel is not None
-        if (key := repr(settings)) not in file.checked:
-            file.checked[key] = sunlight.checked(file.unchecked, *settings)
+        file, key = self._files[entry.label], entry.weather_key
+        if key not in file.checked:
+            unit, has_panel = entry.reading_unit(file.unchecked), entry.panel is not None
+            file.checked[key] = sunlight.checked(file.unchecked, unit, entry.step, has_panel)
         return file.checked[key]
 
     def _parse(self, entry: TraceEntry) -> Measurements:
-        paths = [_resolved(name) for name in entry.files]
-        return read_unchecked(paths, entry, self.folder)
+        return read_unchecked([_resolved(name) for name in entry.files], entry, self.folder)
 
     def weather(self, entry: TraceEntry) -> Weather:
         """The weather in an entry's files."""
@@ -144,18 +147,17 @@ class TraceFiles:
                 file.columns[other.label] = self._parse(other)
             return file.columns[other.label]
 
-        rules = entry.reading_unit(found), entry.step, entry.slot, entry.missing, entry.negative
-        if (key := repr((rules, entry.panel is None))) not in file.weather:
-            file.weather[key] = Weather(found, entry, column)
-        return file.weather[key]
+        if entry.weather_key not in file.weather:
+            file.weather[entry.weather_key] = Weather(found, entry, column)
+        return file.weather[entry.weather_key]
 
     def trace(self, entry: TraceEntry, utc_offset: float | None = None) -> Trace:
         """An entry's whole trace after any tilt and cut-offs, on the clock of `utc_offset`."""
         found, step, slot = self.read(entry), entry.step, entry.slot
         if (entry.tilt, entry.min_light, entry.min_temperature) != (None, None, None):
             step, slot = None, found._durations(step, slot)[1]
-            found, notes = self.weather(entry).usable(entry)
-            self._files[entry.label].notes.setdefault("panel", notes)
+            found = self.weather(entry).usable
+            self._files[entry.label].notes.setdefault("panel", self.weather(entry).notes)
         keys = "mean", "scale", "missing", "negative", "phases"
         rules = {key: getattr(entry, key) for key in keys}
         return found._on_clock(utc_offset).to_trace(step=step, slot=slot, **rules)

@@ -91,7 +91,7 @@ class SizingProblem(years.Requirements):
         light = kinds.build("system.energy", self.system["energy"] | {"slot": slot}, kinds.ARRIVALS)
         brightest, self.first_tilt = float(_per_watt(env).max()) * self.unit, None  # J / W
         if light.wants_best_tilt:
-            self.first_tilt = self.files.weather(light).best_tilt(light)
+            self.first_tilt = self.files.weather(light).tilt
             brightest *= _HEADROOM
         if scale.is_chosen:  # the unit stays coarse enough to count the largest parts twice over
             least = max(brightest * panels.sizes[-1] / MAX_UNITS, batteries.sizes[-1] / MAX_CHARGE)

@@ -85,8 +85,8 @@ def _warn_of_spells(amounts: np.ndarray, labels: np.ndarray, period: int) -> Non
     for draw in np.random.default_rng(0).random(min(len(amounts), 64 * window, 10**6)):
         # One step of the chain: jump to a random slot in the same mode, then go to the next slot.
         alike = slots_of[labels[slot]]
-        run.append(slot := alike[int(draw * len(alike))])
-        slot = (slot + 1) % len(amounts)
+        run.append(alike[int(draw * len(alike))])
+        slot = (run[-1] + 1) % len(amounts)
 
     def stretches(series: np.ndarray) -> np.ndarray:
         sums, length = np.cumsum(series) / amounts.mean(), min(window, len(series) - 1)

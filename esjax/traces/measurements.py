@@ -11,14 +11,12 @@ from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.process import MAX_UNITS
 from esjax.model.arrivals.replay import Trace
-from esjax.traces import reading_kinds, resampling, sun
-from esjax.traces.resampling import EvenSeries
+from esjax.traces import reading_kinds, resampling
+from esjax.traces.resampling import DAY, EvenSeries, TimeAxis
 from esjax.traces.site import Site, clock_text, offset_text
-from esjax.traces.time_axis import DAY, TimeAxis
 
 Duration = float | str | None  # a user's `step` or `slot`, if it is set
 
-STAMPS = ("start", "middle", "end")
 _COMMON_MARKS = (999, 999.9, 9999, 9999.9, 99_999, 999_999, 32_767, 65_535)
 CONTEXT_FACTS = ("unit", "latitude", "longitude", "timezone")  # in `facts` where they are known
 NO_TIME = (
@@ -59,7 +57,7 @@ class Measurements:
     _is_sunlight: bool  # it follows the sun, so it has nights
     _is_tilted: bool  # it is the light on a sloping plane
     _instant: float | None  # seconds into its step at which a reading holds, if not a mean
-    _stamps: str | None = None  # one of STAMPS, if the user has set it or the sun has shown it
+    _stamps: str | None = None  # as in `read`, if the user has set it or the sun has shown it
     _unit_fault: str = ""  # why it cannot be sunlight in its unit, if it cannot
     _source: str = ""  # how messages name the files
 
@@ -304,7 +302,7 @@ class Measurements:
     def _in_daylight(self, slots: EvenSeries) -> np.ndarray:
         day = self._time_axis.day_of_year if self._time_axis else None
         if day is not None and self._site.latitude is not None:
-            return sun.spread(slots, day, self._site)
+            return self._site.in_daylight(slots, day)
         remedy = "name the columns of the date" if day is None else "give it in degrees north"
         raise InputError(
             f"{'time' if day is None else 'latitude'}: is needed, since daily totals of sunlight "

@@ -9,8 +9,7 @@ from esjax.arrays.checks import InputError
 from esjax.extras import require
 from esjax.traces import resampling
 from esjax.traces.measurements import Measurements
-from esjax.traces.resampling import EvenSeries
-from esjax.traces.time_axis import DAY
+from esjax.traces.resampling import DAY, EvenSeries
 
 _SLOTS = (0.001, 0.01, 0.1, 1, 10, 60, 600, 3600)  # seconds, for rows that have no step
 

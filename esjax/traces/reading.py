@@ -8,10 +8,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from esjax.arrays import checks
 from esjax.extras import require
 from esjax.traces import sunlight
 from esjax.traces.measurements import Measurements
+from esjax.traces.reading_kinds import READINGS
+from esjax.traces.site import Site, utc_offset
 
 
 class TraceWarning(UserWarning):
@@ -50,7 +54,8 @@ def read(
       time: the column or columns of the time, if they are not found. A part or a unit may follow
         a name or position, as in `["0 [doy]", "1 [hhmm]"]` or `"uptime [ms]"`.
       where: the value that a row must have in each of some columns, as in `{"mote": 1}`.
-      encoding: the text's encoding, such as "cp932". By default it is Unicode, or else detected.
+      encoding: the text's encoding, such as "cp932". By default it is detected among Unicode and
+        the Western, Russian and Japanese code pages of Windows.
       unit: what a reading of 1 stands for, such as "J/cm2" or, for lux in daylight,
         "0.0083 W/m2". By default it is what the file says in a header, a legend or a JSON key.
         Sunlight is checked against what the sun can give.
@@ -78,12 +83,6 @@ def read(
     return found
 
 
-def read_quietly(*arguments: Any, **settings: Any) -> Measurements:
-    """`read` without its warnings, for a caller that shows the doubts in its own way."""
-    with warnings.catch_warnings(action="ignore", category=TraceWarning):
-        return read(*arguments, **settings)
-
-
 @dataclasses.dataclass(frozen=True)
 class ReadSettings:
     """The arguments of `read` that say how to read a file, as the user gave them."""
@@ -99,6 +98,48 @@ class ReadSettings:
     longitude: Any = None
     timezone: Any = None
     stamps: Any = None
+
+    def validated(self) -> "ReadSettings":
+        """The settings in one form: `time` and `missing_values` are lists, and `where` a table."""
+
+        def name_or_position(field: str, value: object) -> str | int:
+            return value if isinstance(value, str) else checks.count(field, value, low=0)
+
+        def choice(field: str, value: object, known: Sequence[str]) -> str | None:
+            return None if value is None else checks.choice(field, value, known)
+
+        column, time, marks = self.column, self.time, self.missing_values
+        if self.decimal not in (None, ".", ","):
+            raise checks.refuse("decimal", "'.' or ','", self.decimal)
+        if not isinstance(self.encoding, str | None):
+            raise checks.refuse("encoding", "a name such as 'cp932'", self.encoding)
+        if not isinstance(self.where, Mapping | None):
+            raise checks.refuse("where", "a table of columns and their values", self.where)
+        if not (isinstance(marks, Sequence) and len(marks) == 0):
+            marks = np.ravel(checks.reals("missing_values", marks, low=-1e18))
+        if not isinstance(time, list | tuple):
+            time = [] if time is None else [time]
+        return dataclasses.replace(
+            self,
+            column=None if column is None else name_or_position("column", column),
+            missing_values=list(marks),
+            readings=choice("readings", self.readings, READINGS),
+            stamps=choice("stamps", self.stamps, ("start", "middle", "end")),
+            time=[name_or_position("time", entry) for entry in time],
+            where=self.where or {},
+        )
+
+    def site(self) -> Site:
+        """The site, as far as the settings give it."""
+        latitude, longitude, zone = self.latitude, self.longitude, self.timezone
+        if latitude is not None:
+            latitude = checks.reals("latitude", latitude, -90, 90, ndim=0)
+        if longitude is not None:
+            longitude = checks.reals("longitude", longitude, -180, 180, ndim=0)
+        offset = None if zone is None else utc_offset(str(zone))
+        if offset is None and zone is not None:
+            raise checks.refuse("timezone", 'a fixed offset, such as "UTC" or "-05:00"', zone)
+        return Site(latitude, longitude, offset)
 
 
 def read_unchecked(source: Any, settings: ReadSettings, folder: Path = Path()) -> Measurements:

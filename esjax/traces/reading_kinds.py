@@ -6,8 +6,7 @@ import numpy as np
 
 from esjax.arrays.checks import InputError
 from esjax.traces import names, resampling
-from esjax.traces.resampling import EvenSeries
-from esjax.traces.time_axis import DAY, TimeAxis
+from esjax.traces.resampling import DAY, EvenSeries, TimeAxis
 
 READINGS = ("amount", "counter", "events", "held")
 _PACKET_SIZE = re.compile(r"length|len|(packet|pkt|frame|payload) (size|length|len|bytes)")
@@ -88,6 +87,7 @@ def events(sizes: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     days, clock = int(seconds[-1] // DAY) + 1, seconds % DAY
 
     def is_silent(length: float, seen_on_other_days: np.ndarray) -> bool:
+        """Whether a silence of this length is usual, and other days have few events then."""
         missed = seen_on_other_days.sum() / max(days - 1, 1)
         return length <= 1.5 * np.diff(seconds).max() and missed <= _MAX_MISSED * len(seconds)
 
@@ -140,7 +140,8 @@ def gains(counts: np.ndarray) -> np.ndarray:
     """
     (rows,) = np.nonzero(~np.isnan(counts))
     changes = np.diff(counts[rows])
-    large = 10 * np.quantile(changes[changes > 0], 0.75) if (changes > 0).any() else np.inf
+    rises = changes[changes > 0]
+    large = 10 * np.quantile(rises, 0.75) if len(rises) else np.inf  # more than any true gain
     rows = rows[~_is_false(counts[rows], large)]
 
     seen = counts[rows]

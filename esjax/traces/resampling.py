@@ -1,5 +1,9 @@
-"""From readings on even steps to slots: filling nights and gaps, and cutting to whole days."""
+"""From the times of a file's rows to slots: filling nights and gaps, and cutting to whole days.
 
+A *step* is the time between a file's rows, and a *slot* is the time between a model's decisions.
+"""
+
+import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +11,61 @@ import scipy  # its parts load when first used
 
 from esjax.arrays.checks import InputError
 from esjax.model.arrivals.replay import MAX_SLOTS
-from esjax.traces.time_axis import DAY
 
+DAY = 86_400  # seconds
 LONG_GAP = 3 * 3600  # seconds
 _SHORTEST_NIGHT = 2 * 3600
 _SURE_NIGHT = 8 * 3600  # a gap this long around midnight needs no second night to confirm it
+
+
+class TimeAxis(NamedTuple):
+    """The times of a table's rows. The arrays list the rows in `order`."""
+
+    step: float  # seconds
+    start: float  # seconds after midnight of the first row, or after the start of elapsed time
+    places: np.ndarray  # (rows,) in steps from the first row; some may be absent or repeated
+    order: np.ndarray  # (rows,) the position of each in the file
+    seconds: np.ndarray  # (rows,) from the first row, as stamped
+    irregular: int = 0  # rows that are off the steps, out of order, or share a step
+    newest_first: bool = False
+    is_elapsed: bool = False  # the times count from an unknown start
+    date: datetime.date | None = None  # that of `start`, if the rows have dates
+    utc_offset: float | None = None  # seconds by which the stamps are ahead of UTC, if they say
+    ends: bool = False  # a stamp ends its step, so `start` is a step before the first
+
+    @property
+    def day_of_year(self) -> int | None:
+        """That of `date`, from 1."""
+        return self.date.timetuple().tm_yday if self.date else None
+
+    @property
+    def length(self) -> int:
+        """The number of steps from the first row to the latest."""
+        return int(self.places.max()) + 1
+
+    @property
+    def gaps(self) -> int:
+        """The number of steps that have no row."""
+        return self.length - len(np.unique(self.places[self.places >= 0]))
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the rows are regular enough to be put on even steps."""
+        rows = len(self.places)
+        is_dense = self.length <= min(MAX_SLOTS, 10 * rows)
+        return bool(self.places.min() >= 0 and self.irregular <= rows / 10 and is_dense)
+
+    def shifted(self, seconds: float) -> "TimeAxis":
+        """The same rows, this much later."""
+        days, start = divmod(self.start + seconds, DAY)
+        date = self.date + datetime.timedelta(days) if self.date else None
+        return self._replace(start=start, date=date)
+
+    def with_ends(self, ends: bool) -> "TimeAxis":
+        """The same stamps, taken for the ends of their steps or for the starts."""
+        if ends == self.ends:
+            return self
+        return self.shifted(-self.step if ends else self.step)._replace(ends=ends)
 
 
 class EvenSeries(NamedTuple):
@@ -65,15 +119,17 @@ def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
 def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
     """Marks the absent steps that are absent at the same hour on nearly every day.
 
-    The arrays start at a midnight. `inside` is false on the padding before and after the file.
+    The arrays have an entry for each step from a midnight. `inside` is false on the padding before
+    and after the file. A step's *phase* is its place in its day.
     """
     day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)
     day, phase = day.astype(int), (phase // step).astype(int)
     length = _run_totals(absent, inside) * step
     # An outage of a day or more says nothing about the hours in which the logger sleeps.
     absent, telling = absent & (length < DAY), inside & (length < DAY)
-    seen, dark = np.zeros((2, day[-1] + 1, phase.max() + 1))
+    seen, dark = np.zeros((2, day[-1] + 1, phase.max() + 1))  # each is (days, phases)
     seen[day, phase], dark[day, phase] = telling, telling & absent
+    # The core of the night is the phases that are dark on three days in four, for hours in a row.
     is_night = _run_totals(absent, (phase == 0) & (length >= _SURE_NIGHT)) > 0
     is_sure = (dark.sum(0) > 1) | (np.bincount(phase, is_night & telling) > 0)
     always = is_sure & (dark.sum(0) >= 0.75 * seen.sum(0))

@@ -12,12 +12,13 @@ import numpy as np
 from esjax import quantities
 from esjax.arrays.checks import InputError
 from esjax.quantities import ENERGY, ILLUMINANCE, IRRADIANCE, IRRADIATION, POWER
-from esjax.traces import names, sun
+from esjax.traces import names
 from esjax.traces.measurements import Duration, Measurements
-from esjax.traces.time_axis import DAY
+from esjax.traces.resampling import DAY
 
 DIMENSIONS = (IRRADIANCE, IRRADIATION, POWER, ENERGY, ILLUMINANCE)  # of the unit of a reading
 LUX_PER_WATT = 120  # in daylight, for each W/m2
+NOON_TOLERANCE = 5400  # seconds by which the mean day's light may be off solar noon
 ASK_FOR_UNIT = (
     'set unit to the sunlight that a reading of 1 stands for, as in "W/m2", "J/cm2", '
     '"0.0083 W/m2" for lux in daylight, or "200 W/m2" for the kW of a 5 kW array'
@@ -119,12 +120,12 @@ def _aligned(found: Measurements, watts: np.ndarray, step: float) -> Measurement
 
     def too_bright(lag: float) -> int:
         """How many readings the sun cannot give, if they were measured so many seconds earlier."""
-        height = sun.heights(starts - lag, step, times.day_of_year or 0, site)
+        height = site.sun_heights(starts - lag, step, times.day_of_year or 0)
         return np.sum(watts[lit] > darkness + _ABOVE_ATMOSPHERE * np.maximum(height, 0).mean(1))
 
     places = {} if times.ends or found._instant is not None else {step: "end", step / 2: "middle"}
     slips = [lag + hour for lag in (0, *places) for hour in (3600, -3600)]  # of the clock
-    best = min(0, *places, *(x for x in slips if abs(x) <= sun.NOON_TOLERANCE), key=too_bright)
+    best = min(0, *places, *(x for x in slips if abs(x) <= NOON_TOLERANCE), key=too_bright)
     if too_bright(0) < 2 + 4 * too_bright(best):  # nothing is wrong, or no lag would mend it
         return found
     if best in places:
@@ -179,7 +180,7 @@ def _unlike_the_site(found: Measurements, watts: np.ndarray, spacing: float) -> 
         days = np.maximum(starts // DAY, 0).astype(int)
         means = np.bincount(days, np.nan_to_num(watts) * min(spacing / DAY, 1))
         midnights = DAY * np.arange(len(means))
-        height = sun.heights(midnights, max(spacing, DAY), times.day_of_year, site)
+        height = site.sun_heights(midnights, max(spacing, DAY), times.day_of_year)
         if count := np.sum(means > _ABOVE_ATMOSPHERE * np.maximum(height, 0).mean(1) + 10):
             return [
                 f"{count} days are brighter than level ground can be at latitude "

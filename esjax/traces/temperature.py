@@ -1,6 +1,5 @@
 """The air temperature in a weather file: its unit, and a check of its range."""
 
-import dataclasses
 import re
 import unicodedata
 
@@ -30,7 +29,7 @@ def parse(field: str, value: float | str) -> float:
     raise checks.refuse(field, 'a temperature of the air, such as "0 degC"', value)
 
 
-def in_celsius(found: Measurements, unit: str | None) -> tuple[Measurements, str]:
+def in_celsius(found: Measurements, unit: str | None) -> tuple[np.ndarray, str]:
     """The readings in degrees Celsius, and a note on their unit.
 
     `unit` is the user's, such as "0.1 degC". Without it the file's is used, or else Celsius.
@@ -61,7 +60,7 @@ def in_celsius(found: Measurements, unit: str | None) -> tuple[Measurements, str
     note = f"the temperature is column {found._name!r}, in {unit}, {source}"
     if missing.any():
         note += f"; {missing.sum()} missing readings are interpolated"
-    return dataclasses.replace(found, values=values), note
+    return values, note
 
 
 def _split(text: str) -> tuple[float | None, str]:

@@ -1,12 +1,16 @@
 """What a scenario makes of measured files, for the tests of this folder."""
 
+import functools
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from esjax import traces
 from esjax.scenario import schema
 from esjax.scenario.trace_files import TraceFiles
+from tests.systems import shared
 
 INPUTS = Path(__file__).parent / "inputs"
 
@@ -41,6 +45,13 @@ def outcome(file, folder=INPUTS, **settings):
     return Outcome(
         watts, packets, "\n".join([*files.notes(), *scale.notes.values()]), files.digests
     )
+
+
+@functools.cache
+def real_file(name, column):
+    """A large file of real measurements, read once for all the tests. None may raise a doubt."""
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        return traces.read(shared(f"traces/{name}"), column)
 
 
 def peak_hour(hourly):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import esjax
 from esjax import traces
 from tests.systems import shared
+from tests.traces.scenarios import real_file
 
 VALUES = [0.5, 12.25, 1013.0, 7.0, 3.5, 0.0]
 ROWS = [f"2024-03-01 0{hour}:00,{value}" for hour, value in enumerate(VALUES)]
@@ -40,17 +41,17 @@ def read(tmp_path_factory):
     ],
 )
 def test_real_files_give_their_published_figures(name, column, step, rows, figures, flaws):
-    facts = traces.read(shared(f"traces/{name}")).facts()
+    facts = real_file(name, None).facts()
     assert (facts["position"], facts["step_seconds"], facts["rows"]) == (column, step, rows)
     assert (facts["min"], facts["max"], facts["mean"]) == pytest.approx(figures, abs=1e-4)
     assert (facts["negative"], facts["gap_rows"]) == flaws
 
 
 def test_epw_marks_and_hours():
-    epw, table = shared("traces/pvgis_tmy.epw"), shared("traces/pvgis_tmy.csv")
     with pytest.raises(esjax.InputError, match="no readings"):
-        traces.read(epw, "etr")
-    np.testing.assert_allclose(*(traces.read(path).to_trace().amounts for path in (epw, table)))
+        traces.read(shared("traces/pvgis_tmy.epw"), "etr")
+    epw, table = (real_file(f"pvgis_tmy.{form}", None).to_trace() for form in ("epw", "csv"))
+    np.testing.assert_allclose(epw.amounts, table.amounts)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ import tomli_w
 
 import esjax
 from esjax import cli, traces
-from tests.systems import shared
-from tests.traces.scenarios import INPUTS, outcome, peak_hour, system
+from tests.traces.scenarios import INPUTS, outcome, peak_hour, real_file, system
 
 GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
 
@@ -246,9 +245,8 @@ def test_files_of_one_series_must_agree_and_errors_name_the_file(year, tmp_path)
         ("knmi_de_bilt_2011_2020.zip", "Q", (None, None, "+00:00")),
     ],
 )
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_real_files_give_their_site_and_raise_no_doubt(name, column, site):
-    facts = traces.read(shared(f"traces/{name}"), column).facts()
+    facts = real_file(name, column).facts()
     assert tuple(map(facts.get, ("latitude", "longitude", "timezone"))) == site
 
 

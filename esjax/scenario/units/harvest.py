@@ -10,7 +10,7 @@ from esjax.quantities import ILLUMINANCE, IRRADIANCE, IRRADIATION, POWER, SHARE,
 from esjax.scenario.trace_files import TraceEntry, TraceFiles
 from esjax.scenario.units.scale import Scale
 from esjax.traces import Measurements, sunlight
-from esjax.traces.time_axis import DAY
+from esjax.traces.resampling import DAY
 
 _SIZES = ("panel", "efficiency", "unit")
 KEYS = (*_SIZES, "tilt", "min_light", "min_temperature")  # that only a harvest's trace may have

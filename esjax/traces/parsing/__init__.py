@@ -2,7 +2,8 @@
 
 `series` takes a file through these stages:
 
-    from bytes to a table of text   containers, layout, cells, formats
-    the readings                    columns, column_units
+    from bytes to a table of text   containers, layout, cells
+    its format, units and site      metadata
+    the readings                    columns
     the time of each row            time_columns, timestamps, ordering
 """

@@ -11,7 +11,7 @@ from esjax.arrays import checks
 from esjax.arrays.checks import InputError
 from esjax.traces.names import global_light, is_label, last_key, plain, without_unit, words
 from esjax.traces.parsing import cells
-from esjax.traces.time_axis import DAY, TimeAxis
+from esjax.traces.resampling import DAY, TimeAxis
 
 _COMPONENTS = (  # as PVGIS names them, and as pvlib renames them
     ("gb(i)", "gd(i)", "gr(i)"),
@@ -132,23 +132,17 @@ def _named(headers: list[list[str]], wanted: str) -> list[int]:
 
 
 def check_one_series(
-    rows: pd.DataFrame,
-    names: list[str],
-    taken: Collection[int],
-    values: np.ndarray,
-    times: TimeAxis | None,
-    adds_up: bool,
+    rows: pd.DataFrame, names: list[str], values: np.ndarray, times: TimeAxis | None, adds_up: bool
 ) -> list[str]:
     """Refuses rows that are surely several series, and returns a doubt if they may be.
 
-    Each column with few distinct values is tried as the sensor's label. `rows` and `values` are in
-    the order of `times`. If the readings `adds_up` over sensors, as events do, they are never
-    refused.
+    Each column of `rows` with few distinct values is tried as the sensor's label. The rows and the
+    `values` are in the order of `times`. A reading that `adds_up`, like an event, is accepted.
     """
     found = {}
     seconds = times.seconds if times else np.arange(len(rows))
     in_file = times.order if times else seconds
-    for i in (i for i in rows if i not in taken):
+    for i in rows:
         labels, distinct = pd.factorize(rows[i])
         is_named, is_text = is_label(names[i]), cells.mostly(rows[i], "text")
         if not 1 < len(distinct) <= len(rows) / (2 if is_named else 8):

@@ -5,17 +5,24 @@ import itertools
 import json
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from esjax.arrays.checks import InputError
 from esjax.extras import require
-from esjax.traces import text, unpacking
-from esjax.traces.parsing.layout import RawTable, check_cells, find_table
-from esjax.traces.reading import ReadSettings
+from esjax.traces import text
+from esjax.traces.parsing.layout import (
+    RawTable,
+    Row,
+    check_cells,
+    find_table,
+    table_in_text,
+    trimmed,
+)
 
 MAX_BYTES = 2**27
 _MAX_EMPTY_ROWS = 100
@@ -25,23 +32,22 @@ _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
 
 
 def open_table(
-    source: Path | pd.Series | pd.DataFrame, settings: ReadSettings
-) -> tuple[RawTable, list[str]]:
-    """The table in a file or a pandas object, and any doubts about how it was opened."""
+    source: Path | pd.Series | pd.DataFrame, encoding: str | None, decimal: str | None
+) -> RawTable:
+    """The table in a file or a pandas object."""
     if isinstance(source, pd.Series):
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source), []
-    raw = unpacking.read_bytes(source, MAX_BYTES)
+        return _from_frame(source)
+    raw = text.read_bytes(source, MAX_BYTES)
     if raw.startswith(b"PAR1"):
-        return _from_frame(_parquet(raw)), []
-    if raw.startswith(unpacking.ZIP):
-        return _workbook(raw, settings.decimal)
-    content, guess = text.decode(raw, settings.encoding, str(settings.column))
-    doubts = []
-    if guess not in (None, text.WESTERN):
-        doubts.append(f"the text is taken to be {guess}; if its names look wrong, set encoding")
-    return (_json if _JSON.match(content) else find_table)(content, settings.decimal), doubts
+        return _from_frame(_parquet(raw))
+    if raw.startswith(text.ZIP):
+        return _workbook(raw)
+    content, guess = text.decode(raw, encoding)
+    table = _json(content) if _JSON.match(content) else table_in_text(content, decimal)
+    doubt = f"the text is taken to be {guess}; if its names look wrong, set encoding"
+    return table if guess in (None, text.WESTERN) else table._replace(doubts=[doubt])
 
 
 def _from_frame(frame: pd.DataFrame) -> RawTable:
@@ -51,93 +57,82 @@ def _from_frame(frame: pd.DataFrame) -> RawTable:
     check_cells(*frame.shape)
     if not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index(allow_duplicates=True)
-    names, columns = [], []
-    for name, column in frame.items():
+    names, columns = list(map(str, frame.columns)), {}
+    for i, (_, column) in enumerate(frame.items()):
         if column.dtype.kind == "m":
-            name, column = "elapsed [s]", column.dt.total_seconds()
+            names[i], column = "elapsed [s]", column.dt.total_seconds()
         elif isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.start_time
         elif column.dtype.kind == "b":
             column = column.astype(float)
-        names.append(str(name))
-        columns.append(column.astype(str).astype(object).where(column.notna(), "").to_numpy())
-    rows = pd.DataFrame(dict(enumerate(columns)), range(1, len(frame) + 1), dtype=object)
-    return RawTable(rows, [names], [names], ",", 0)
+        columns[i] = np.where(column.notna(), column.astype(str).astype(object), "")
+    return RawTable(pd.DataFrame(columns, range(1, len(frame) + 1), dtype=object), [names], [names])
 
 
-def _from_grid(frame: pd.DataFrame, decimal: str | None) -> RawTable:
-    """The table in a grid of cells, which may have titles and footers as a text file may."""
-    check_cells(*frame.shape)
-    frame = frame.map(lambda cell: " ".join(cell.split()) if isinstance(cell, str) else cell)
-    content = frame.to_csv(header=False, index=False, lineterminator="\n")
-    return find_table(content, decimal, separator=",")
+def _as_text(values: Iterable[object]) -> Row:
+    """A row of a sheet or of a JSON array, as it would be read from delimited text."""
+    return trimmed("" if x is None else " ".join(str(x).split()) for x in values)
 
 
 def _parquet(raw: bytes) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "traces")
-    with unpacking.refusing_damage("a parquet file that cannot be read"):
+    with text.refusing_damage("a parquet file that cannot be read"):
         about = parquet.read_metadata(io.BytesIO(raw))
         check_cells(about.num_rows, about.num_columns)
         groups = map(about.row_group, range(about.num_row_groups))
-        unpacking.check_size(sum(group.total_byte_size for group in groups), MAX_BYTES)
+        text.check_size(sum(group.total_byte_size for group in groups), MAX_BYTES)
         return pd.read_parquet(io.BytesIO(raw))
 
 
-def _workbook(raw: bytes, decimal: str | None) -> tuple[RawTable, list[str]]:
+def _workbook(raw: bytes) -> RawTable:
     """The table on the longest sheet, with a doubt for each other sheet that may hold data."""
     openpyxl = require("openpyxl", "traces")
-    with unpacking.refusing_damage("an xlsx workbook that cannot be read"):
+    with text.refusing_damage("an xlsx workbook that cannot be read"):
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
         name, *others = sorted(sheets, key=lambda name: -len(sheets[name]))
     rivals = [other for other in others if 4 * len(sheets[other]) > len(sheets[name])]
     doubts = [f"only the sheet {name!r} is read; save {x!r} apart to use it" for x in rivals[:3]]
-    grid = pd.DataFrame(itertools.zip_longest(*sheets[name]), dtype=object).T
-    return _from_grid(grid.where(grid.notna(), ""), decimal), doubts
+    return find_table(sheets[name])._replace(doubts=doubts)
 
 
-def _sheet_rows(sheet: Any) -> list[list[Any]]:
+def _sheet_rows(sheet: Any) -> list[Row]:
     """The cells of a sheet, read a row at a time so that the limits apply before memory is used.
 
     One stray cell can make a sheet a million rows long, so long runs of empty rows are shortened.
     """
     sheet.reset_dimensions()  # otherwise every row is padded to the size that the sheet claims
-    rows: list[list[Any]] = []
+    rows: list[Row] = []
     width = empty = 0
     for number, cells in enumerate(sheet.iter_rows(), 1):
         check_cells(number, 1)
-        row = [None if cell.data_type == "e" else cell.value for cell in cells]  # as in #DIV/0!
-        while row and row[-1] in (None, ""):
-            row.pop()
-        if row:
-            rows += [[] for _ in range(min(empty, _MAX_EMPTY_ROWS))] + [row]
+        row = _as_text(None if x.data_type == "e" else x.value for x in cells)  # as in #DIV/0!
+        empty = 0 if row else empty + 1
+        if empty <= _MAX_EMPTY_ROWS:
+            rows.append(row)
             width = max(width, len(row))
             check_cells(len(rows), width)
-        empty = 0 if row else empty + 1
-    return rows
+    return rows[: len(rows) - min(empty, _MAX_EMPTY_ROWS)]
 
 
-def _json(content: str, decimal: str | None) -> RawTable:
-    with unpacking.refusing_damage("JSON that cannot be read"):
-        document = _parse(content)
+def _json(content: str) -> RawTable:
+    """The longest table in a JSON document, or the records of JSON Lines."""
+    with text.refusing_damage("JSON that cannot be read"):
+        try:
+            document = json.loads(content)
+        except json.JSONDecodeError as error:
+            if not error.msg.startswith("Extra data"):
+                raise
+            document = [json.loads(line) for line in content.split("\n") if line.strip()]
+        if "\\ud" in content.lower():  # half a surrogate pair is legal JSON, but is not text
+            json.dumps(document, ensure_ascii=False).encode()
         frame, legend = _longest_table(document), _legend(document)
     if not len(frame):
         raise InputError("is JSON with no list of readings in it")
-    is_grid = not any(isinstance(name, str) for name in frame.columns)
-    return (_from_grid(frame, decimal) if is_grid else _from_frame(frame))._replace(legend=legend)
-
-
-def _parse(content: str) -> Any:
-    """The document in a JSON text. JSON Lines become a list of their records."""
-    try:
-        document = json.loads(content)
-    except json.JSONDecodeError as error:
-        if not error.msg.startswith("Extra data"):
-            raise
-        document = [json.loads(line) for line in content.split("\n") if line.strip()]
-    if "\\ud" in content.lower():  # half a surrogate pair is legal JSON, but is not text
-        json.dumps(document, ensure_ascii=False).encode()
-    return document
+    if any(isinstance(name, str) for name in frame.columns):
+        return _from_frame(frame)._replace(legend=legend)
+    rows = map(_as_text, frame.to_numpy())  # bare arrays may have titles and names, as a sheet may
+    return find_table(list(rows))._replace(legend=legend)
 
 
 def _legend(document: Any) -> list[str]:

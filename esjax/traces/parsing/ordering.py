@@ -6,7 +6,7 @@ import scipy
 
 from esjax.arrays.checks import InputError
 from esjax.traces.parsing.timestamps import Roles, Timestamps, candidates
-from esjax.traces.time_axis import DAY, TimeAxis
+from esjax.traces.resampling import DAY, TimeAxis
 
 
 def time_axis(rows: pd.DataFrame, roles: Roles, stepless: bool, ends: bool) -> TimeAxis | None:
@@ -14,11 +14,11 @@ def time_axis(rows: pd.DataFrame, roles: Roles, stepless: bool, ends: bool) -> T
 
     `stepless` rows are events or held values. `ends` says that a stamp marks the end of its step.
     """
-    options = [
-        x for x in candidates(rows, roles) if len(rows) > 1 and x.local.notna().mean() >= 0.9
-    ]
+    options = [x for x in candidates(rows, roles) if x.local.notna().mean() >= 0.9]
+    if len(rows) < 2 or not options:
+        return None
     if stepless:
-        return _without_step(options) if options else None
+        return _without_step(options)
     times = _with_step(options, ends)
     if not times or times.is_even:
         return times
@@ -33,11 +33,8 @@ def time_axis(rows: pd.DataFrame, roles: Roles, stepless: bool, ends: bool) -> T
 
 def _with_step(options: list[Timestamps], ends: bool) -> TimeAxis | None:
     """The axis of evenly spaced rows, from the most regular interpretation of their timestamps."""
-    usable = [
-        _dated(times, stamps, ends or stamps.ends)
-        for stamps in options
-        if (times := _ordered(stamps.local))
-    ]
+    axes = [(_ordered(stamps.local), stamps) for stamps in options]
+    usable = [_dated(times, stamps, ends or stamps.ends) for times, stamps in axes if times]
     return min(usable, key=lambda x: (x.irregular, x.step * x.length), default=None)
 
 
@@ -87,6 +84,7 @@ def _ordered(stamps: pd.Series) -> TimeAxis | None:
     if not (kept and tidy):
         return tidy
     lapses = np.diff(tidy.seconds)
+    # A clock that was reset leaves one huge gap once the rows are sorted.
     is_reset = lapses.max() > tidy.seconds[-1] / 2 and np.sum(np.diff(kept.seconds) < 0) < 3
     if not kept.is_even:
         return tidy if tidy.is_even and not is_reset else kept
@@ -123,16 +121,14 @@ def _axis(stamps: pd.Series, order: np.ndarray, newest_first: bool) -> TimeAxis 
     if not (lapses > 0).any():
         return None
     step = float(np.quantile(lapses[lapses > 0], 0.5, method="lower"))
-    # A typical year joins months of different years, and may leave out 29 February.
-    year, month, day = (getattr(stamps.dt, x).to_numpy(float) for x in ("year", "month", "day"))
-    month_before, month, years = month[:-1], month[1:], np.diff(year)
-    is_next_month = month == month_before % 12 + 1
-    changes_year = years != np.where(month == 1, 1, 0)
-    skips_leap_day = (month == 3) & (lapses <= DAY + step)
-    spliced = is_next_month & (changes_year | skips_leap_day)
-    spliced |= (month == month_before) & (years != 0) & (np.abs(lapses) > 300 * DAY)
-    spliced &= day[1:] == 1
-    lapses[np.isnan(lapses) | (spliced & (lapses % DAY == step % DAY))] = step
+    # A typical year joins months of different years, and may leave out 29 February. Such a seam
+    # counts as one step, and so does the lapse to or from a stamp that is not understood.
+    month, day = stamps.dt.month.to_numpy(float), stamps.dt.day.to_numpy(float)
+    months = np.diff(month) % 12
+    changes_year = (months <= 1) & (np.abs(lapses) > 300 * DAY)
+    skips_leap_day = (months == 1) & (month[1:] == 3) & (lapses <= DAY + step)
+    is_seam = (day[1:] == 1) & (changes_year | skips_leap_day) & (lapses % DAY == step % DAY)
+    lapses[np.isnan(lapses) | is_seam] = step
     counts = np.maximum(np.rint(lapses / step), 1)
     places = _places(lapses, step)
     shared = len(places) - len(np.unique(places))
@@ -146,6 +142,7 @@ def _axis(stamps: pd.Series, order: np.ndarray, newest_first: bool) -> TimeAxis 
 def _places(lapses: np.ndarray, step: float) -> np.ndarray:
     """The step that each row belongs to, given the intervals between the rows."""
     rank = np.arange(len(lapses) + 1)
+    # By how many steps each row's stamp is ahead of its rank in the file.
     ahead = np.rint(np.concatenate([[0], np.cumsum(lapses)]) / step) - rank
     # A jump in time is a gap only if it lasts. If later rows undo it, it was a wrong timestamp or
     # daylight saving, and the rows stay consecutive.

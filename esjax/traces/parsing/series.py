@@ -2,20 +2,20 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from esjax.arrays import checks
 from esjax.arrays.checks import InputError
-from esjax.traces import reading_kinds, site
-from esjax.traces.measurements import STAMPS, Measurements
-from esjax.traces.parsing import cells, column_units, columns, formats, ordering, time_columns
+from esjax.traces import reading_kinds
+from esjax.traces.measurements import Measurements
+from esjax.traces.parsing import cells, columns, ordering, time_columns
 from esjax.traces.parsing.containers import open_table
 from esjax.traces.parsing.layout import RawTable, check_cells
+from esjax.traces.parsing.metadata import Metadata
 from esjax.traces.parsing.timestamps import without_zones
 from esjax.traces.reading import ReadSettings
 from esjax.traces.site import Site
@@ -30,16 +30,15 @@ def read_series(
     sources: Mapping[str, Path | pd.Series | pd.DataFrame], settings: ReadSettings
 ) -> Measurements:
     """The one series in some files or a pandas object, given by the names that messages use."""
-    settings = _validated(settings)
-    own_site = site.given(settings.latitude, settings.longitude, settings.timezone)
+    settings, own_site = settings.validated(), settings.site()
     first, *others = sources
     whole = f"{first} and {len(others)} more" if others else first
     tables, doubts = {}, []
     try:
         for name, source in sources.items():
-            tables[name], more = open_table(source, settings)
-            doubts += [doubt for doubt in more if doubt not in doubts]
-            check_cells(sum(len(x.rows) for x in tables.values()), tables[name].rows.shape[1])
+            tables[name] = table = open_table(source, settings.encoding, settings.decimal)
+            doubts += [doubt for doubt in table.doubts if doubt not in doubts]
+            check_cells(sum(len(x.rows) for x in tables.values()), table.rows.shape[1])
         name = whole
         found = _series(tables, settings, own_site)
     except InputError as error:
@@ -47,76 +46,47 @@ def read_series(
     return dataclasses.replace(found, _source=whole, _doubts=(*doubts, *found._doubts))
 
 
-def _validated(given: ReadSettings) -> ReadSettings:
-    """The settings in one form: `time` and `missing_values` as lists, and `where` as a table."""
-
-    def name_or_position(field: str, value: object) -> str | int:
-        return value if isinstance(value, str) else checks.count(field, value, low=0)
-
-    def choice(field: str, value: object, known: Sequence[str]) -> str | None:
-        return None if value is None else checks.choice(field, value, known)
-
-    column, time, marks = given.column, given.time, given.missing_values
-    if given.decimal not in (None, ".", ","):
-        raise checks.refuse("decimal", "'.' or ','", given.decimal)
-    if not isinstance(given.encoding, str | None):
-        raise checks.refuse("encoding", "a name such as 'cp932'", given.encoding)
-    if not isinstance(given.where, Mapping | None):
-        raise checks.refuse("where", "a table of columns and their values", given.where)
-    if not (isinstance(marks, Sequence) and len(marks) == 0):
-        marks = np.ravel(checks.reals("missing_values", marks, low=-1e18))
-    if not isinstance(time, list | tuple):
-        time = [] if time is None else [time]
-    return dataclasses.replace(
-        given,
-        column=None if column is None else name_or_position("column", column),
-        missing_values=[*cells.MISSING_MARKS, *marks],
-        readings=choice("readings", given.readings, reading_kinds.READINGS),
-        stamps=choice("stamps", given.stamps, STAMPS),
-        time=[name_or_position("time", entry) for entry in time],
-        where=given.where or {},
-    )
-
-
 def _series(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site) -> Measurements:
-    first, readings = next(iter(tables.values())), settings.readings
-    form = _agreed("columns", {name: formats.recognise(table) for name, table in tables.items()})
-    names, stepless = form.headers[0], readings in ("events", "held")
-    rows = first.rows
+    """The series in the joined tables. `own_site` is what the user has said of the site."""
+    files = {file: Metadata(table) for file, table in tables.items()}
+    form, headers = _agreed("columns", {file: (x.format, x.headers) for file, x in files.items()})
+    first, names, readings = next(iter(files.values())), headers[0], settings.readings
+    rows, stepless = first.table.rows, readings in ("events", "held")
     if len(tables) > 1:  # a row's label then names its file as well as its line
         rows = pd.concat(x.rows.add_suffix(f" of {file}", axis=0) for file, x in tables.items())
-    rows = columns.select(rows, form.headers, settings.where)
-    rows, clock_zone = without_zones(rows)
+    rows, clock_zone = without_zones(columns.select(rows, headers, settings.where))
 
-    # Which columns hold the time, and which add up to a reading.
-    places = columns.chosen(form.headers, settings.column)
+    # Which columns hold the time, and which `places` add up to a reading.
+    places = columns.chosen(headers, settings.column)
     if settings.time:
-        clock = time_columns.given(rows, form.headers, settings.time)
+        clock = time_columns.given(rows, headers, settings.time)
     else:
-        clock = time_columns.guess(rows, names, places[0] if places else None, stepless)
-    if form.name == "EPW" and rows[4].nunique() == 1:  # an hourly file's minute means nothing
+        clock = time_columns.guess(rows, names, places, stepless)
+    if form == "EPW" and rows[4].nunique() == 1:  # an hourly file's minute means nothing
         clock.roles.pop("minute", None)
-    taken = [*clock.columns, *(columns.find(form.headers, key, "where") for key in settings.where)]
+    taken = [*clock.columns, *(columns.find(headers, key, "where") for key in settings.where)]
     # A column that never changes, such as "latitude" or "unit", is metadata.
-    constants = [i for i in rows if _METADATA.match(names[i]) and rows[i].nunique() == 1]
-    labels = [f"{names[i]}: {rows[i].iloc[0]}"[:300] for i in constants]
+    unchanging = [i for i in rows if _METADATA.match(names[i]) and rows[i].nunique() == 1]
     if not places and readings != "events":
-        places = [columns.obvious(rows, names, taken + constants)]
+        places = [columns.obvious(rows, names, taken + unchanging)]
     taken += places
-    if clock.columns:
-        rows = _without_remarks(rows, clock.columns[0], places)
+    if clock.columns:  # a remark between the rows has text for a time, and no reading
+        others = rows[places] if places else rows.drop(columns=clock.columns[0])
+        empty = rows[clock.columns[0]][(others == "").all(axis=1)]
+        rows = rows.drop(empty.index[empty.map(cells.kind) == "text"])
 
     # The readings, in the order of their times.
     name = " + ".join(names[place] for place in places)
-    parts = [cells.numbers(rows[place], settings.decimal, first.separator) for place in places]
+    parts = [cells.numbers(rows[i], settings.decimal, first.table.separator) for i in places]
+    marks = [*cells.MISSING_MARKS, *settings.missing_values]
     for place, part in zip(places, parts):
-        part[np.isin(part, settings.missing_values) | (part >= form.ceiling(place))] = np.nan
+        part[np.isin(part, marks) | (part >= first.ceiling(names[place]))] = np.nan
     values = np.sum(parts, axis=0) if parts else np.ones(len(rows))
     if np.isnan(values).all():
         raise InputError(f"column {places[0]} ({name[:40]}) has no readings; choose another")
     time_names = [names[i] for i in clock.roles.values()]
-    ends = form.stamps_end or any(map(_END.search, time_names))
-    doubts = []
+    ends = form in ("EPW", "TMY3", "SolarAnywhere") or any(map(_END.search, time_names))
+    doubts: list[str] = []
     if times := ordering.time_axis(rows, clock.roles, stepless, ends):
         rows, values = rows.iloc[times.order], values[times.order]
         doubts += clock.doubts
@@ -127,48 +97,49 @@ def _series(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site)
         )
     elif stepless:
         raise InputError(f"readings: {readings} need a time for each row; name it with time")
-    if form.name in ("delimited", "TOA5"):
-        timed = taken + [i for i in rows if time_columns.is_part(names[i])]
-        doubts += columns.check_one_series(rows, names, timed, values, times, readings == "events")
+    if form in ("delimited", "TOA5"):
+        labels = [i for i in rows if i not in taken and not time_columns.is_part(names[i])]
+        doubts += columns.check_one_series(rows[labels], names, values, times, readings == "events")
     doubts += reading_kinds.suspicions(values, name, times, readings)
 
     # What each file says of the unit and the site.
-    is_only = not any(cells.mostly(rows[i], "number") for i in rows if i not in taken + constants)
+    constants = [f"{names[i]}: {rows[i].iloc[0]}"[:300] for i in unchanging]
+    unit, description = None, ""
+    if places:
+        is_only = not any(
+            cells.mostly(rows[i], "number") for i in rows if i not in taken + unchanging
+        )
+        units = {file: x.unit(places[0], constants, is_only) for file, x in files.items()}
+        _agreed("units", {file: x and x.unit for file, x in units.items()})
+        own_labels, naming, _, _ = first.texts(places[0])
+        unit, description = next(iter(units.values())), " ".join(own_labels + naming)
     zone = times.utc_offset if times and clock_zone is None else clock_zone
     known = own_site.completed_by(Site(utc_offset=zone))
-    units, sites = dict.fromkeys(tables), {}
-    for file, table in tables.items():
-        if places:
-            units[file] = column_units.stated(table, form, places[0], labels, is_only)
-        stated = site.stated(labels + formats.metadata(table, form), time_names)
-        sites[file] = known.completed_by(stated)
-    _agreed("units", {file: unit and unit.unit for file, unit in units.items()})
-    measured_at = _agreed("sites or time zones", sites)
-    if not times or times.is_elapsed:
-        measured_at = measured_at._replace(utc_offset=None)
+    sites = {file: known.completed_by(x.site(constants, time_names)) for file, x in files.items()}
+    site = _agreed("sites or time zones", sites)
 
     found = Measurements(
         reading_kinds.gains(values) if readings == "counter" else values,
         _time_axis=times,
-        _format=form.name,
+        _format=form,
         _position=places[0] if places else None,
         _name=name,
         _skipped=sum(table.skipped + len(table.rows) for table in tables.values()) - len(rows),
         _readings=readings or "amount",
         _doubts=tuple(doubts),
-        _unit=next(iter(units.values())),
-        _site=measured_at,
+        _unit=unit,
+        _site=site if times and not times.is_elapsed else site._replace(utc_offset=None),
         _is_sunlight=own_site.latitude is not None,
         _names=tuple(names),
-        _description=column_units.description(first, form, places[0]) if places else "",
-        _is_tilted=formats.is_tilted(first, form, name),
-        _instant=formats.instant(first, form),
+        _description=description,
+        _is_tilted=first.is_tilted(name),
+        _instant=first.instant(),
     )
     return found._stamped_at(settings.stamps) if settings.stamps else found
 
 
 def _agreed(what: str, facts: dict[str, _Fact]) -> _Fact:
-    """A fact on which all the files must agree, if they are to be one series."""
+    """A fact, given by file, on which all the files must agree if they are to be one series."""
     first, *others = facts
     for name in others:
         if facts[name] != facts[first]:
@@ -176,9 +147,3 @@ def _agreed(what: str, facts: dict[str, _Fact]) -> _Fact:
                 f"the {what} of {name} and of {first} differ; list only the files of one series"
             )
     return facts[first]
-
-
-def _without_remarks(rows: pd.DataFrame, time: int, places: list[int]) -> pd.DataFrame:
-    """Drops the remarks between the rows, which have text for a time and have no reading."""
-    others = rows[places] if places else rows.drop(columns=time)
-    return rows[(rows[time].map(cells.kind) != "text") | (others != "").any(axis=1)]

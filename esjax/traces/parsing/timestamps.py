@@ -9,25 +9,25 @@ import numpy as np
 import pandas as pd
 
 from esjax.traces import site
-from esjax.traces.time_axis import DAY
+from esjax.traces.parsing.cells import numeric
+from esjax.traces.resampling import DAY
 
 # Maps each role to the position of the column that has it. The roles are:
 #   "date"              text that gives a date, and perhaps a time of day
 #   "compact"           a date and time in digits alone
 #   "sheet"             a spreadsheet's count of days
-#   a key of _RANGES    one part of a date or time
+#   "year", "month", "day", "doy" (the day of the year), "clock", "minute", "second"
 #   a key of UNITS      Unix time, or the time since a start, in that unit
 Roles = dict[str, int]
 
 _EPOCH = pd.Timestamp("1970-01-01")
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY}
+_UNREADABLE = (ValueError, OverflowError, TypeError)  # what pandas raises for a strange date
 _UNIX = 3e8  # seconds; a smaller count is not from 1970
-_RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
-_RANGES |= {"clock": (0, 240_000), "minute": (0, 60), "second": (0, 60)}
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COMPACT |= {11: "%Y%j%H%M"}
 _SHORT_YEAR = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
-_CLOCK = r"^\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$"
+_CLOCK = re.compile(r"(?i)\[?(\d{1,5}):(\d\d?)(?::(\d\d?(?:\.\d+)?))?\s*(?:([ap])m?)?\]?$")
 # A time of day, and then its zone: a name, an offset or both, perhaps with a remark after them.
 _ZONE = r" ?(?=[-+A-Z])((?:Z|UTC|[A-Z]{1,4}T)? ?(?:[-+]\d\d?:?(?:\d\d)?)?)"
 _ZONE += r"(?: [A-Z]{3,5}| ?[(\[].*)?$"
@@ -48,12 +48,6 @@ class Timestamps(NamedTuple):
     utc_offset: float | None = None  # seconds by which `local` is ahead of UTC, if the cells say
 
 
-def candidates(rows: pd.DataFrame, roles: Roles) -> list[Timestamps]:
-    """Each interpretation of the columns, such as with the day first and with the month first."""
-    with warnings.catch_warnings(action="ignore"):
-        return _candidates({role: rows[i] for role, i in roles.items()}) if roles else []
-
-
 def without_zones(rows: pd.DataFrame) -> tuple[pd.DataFrame, float | None]:
     """Takes the zone off times of day that have no date, as in "0900 UTC", and gives its offset."""
     for i in rows:
@@ -67,29 +61,9 @@ def without_zones(rows: pd.DataFrame) -> tuple[pd.DataFrame, float | None]:
     return rows, None
 
 
-def numeric(column: pd.Series) -> pd.Series:
-    """The cells as numbers, and NaN where they are not."""
-    values = pd.to_numeric(column.str.replace(",", "."), errors="coerce").astype(float)
-    return values.where(values.abs() < 1e19)
-
-
-def in_range(rows: pd.DataFrame, roles: Roles) -> bool:
-    """Whether each column's values are in the range of the part of a date that it is taken for."""
-    for role, column in roles.items():
-        cells = rows[column].iloc[:50]
-        if role == "clock" and is_clock(cells):
-            continue
-        if not (cells.str.fullmatch(r"\d+(\.0*)?") & numeric(cells).between(*_RANGES[role])).all():
-            return False
-        # Minutes of the day start like days of the year, so look further down as well.
-        if (numeric(rows[column].iloc[::20]) > _RANGES[role][1]).mean() > 0.1:
-            return False
-    return True
-
-
 def is_clock(column: pd.Series) -> bool:
     """Whether a column holds times such as 9:30, with no date."""
-    return bool(_clock_text(column.iloc[:200]).notna().mean() > 0.5)
+    return bool(_starts(column.iloc[:200]).map(_clock_seconds).notna().mean() > 0.5)
 
 
 def number_role(column: pd.Series, unit: str | None) -> str | None:
@@ -98,7 +72,7 @@ def number_role(column: pd.Series, unit: str | None) -> str | None:
     They may be digits such as 202405010900, a spreadsheet's days, or Unix time in some unit.
     """
     values = numeric(column)
-    low, middle = values.quantile(0.02), values.median()
+    low, middle = values.quantile([0.02, 0.5])
     if 19e6 < middle < 21e12 and _compact(column).dt.year.between(1900, 2099).mean() > 0.9:
         return "compact"
     if low > 2e4 and middle < 8e4 and unit in (None, "d") and (values % 1).any():
@@ -114,7 +88,7 @@ def seconds_of_day(column: pd.Series) -> pd.Series:
     A count of minutes or of seconds since midnight is understood too.
     """
     if is_clock(column):
-        return _clock_text(column)
+        return _starts(column).map(_clock_seconds)
     values = numeric(column.str.rstrip("h時时"))
     top = values.quantile(0.99)
     if top <= 24:
@@ -127,11 +101,14 @@ def seconds_of_day(column: pd.Series) -> pd.Series:
     return hours * 3600 + minutes * 60 + seconds if is_packed else values
 
 
-def _candidates(cells: dict[str, pd.Series]) -> list[Timestamps]:
+def candidates(rows: pd.DataFrame, roles: Roles) -> list[Timestamps]:
+    """Each interpretation of the columns, such as with the day first and with the month first."""
+    cells = {role: rows[i] for role, i in roles.items()}
     for unit in UNITS.keys() & cells:
         seconds = numeric(cells[unit]) / (1 / UNITS[unit])
         is_unix = seconds.quantile(0.02) >= _UNIX
-        return [Timestamps(_after(_EPOCH, seconds), False, not is_unix, 0.0 if is_unix else None)]
+        times = Timestamps(_after(_EPOCH, seconds), is_elapsed=not is_unix)
+        return [times._replace(utc_offset=0.0) if is_unix else times]
     if "sheet" in cells:  # a spreadsheet's days since 1899
         return [Timestamps(_after(_EPOCH, ((numeric(cells["sheet"]) - 25_569) * DAY).round()))]
     if "date" in cells and re.match(r"\d+ days?", cells["date"].iloc[-1]):
@@ -139,10 +116,12 @@ def _candidates(cells: dict[str, pd.Series]) -> list[Timestamps]:
         return [Timestamps(_after(_EPOCH, lapses.dt.total_seconds()), is_elapsed=True)]
 
     if "clock" not in cells:
-        return _days(cells)
+        return _days(cells) if cells else []
     clock = seconds_of_day(cells["clock"])
-    for role, size in ("minute", 60), ("second", 1):
-        clock += numeric(cells[role]) * size if role in cells else 0
+    if "minute" in cells:
+        clock += numeric(cells["minute"]) * 60
+    if "second" in cells:
+        clock += numeric(cells["second"])
     if cells.keys() <= {"clock", "minute", "second"}:
         if clock.max() > DAY + 3600:  # hours since the start
             return [Timestamps(_after(_EPOCH, clock), is_elapsed=True)]
@@ -171,7 +150,7 @@ def _days(cells: dict[str, pd.Series]) -> list[Timestamps]:
     is_late = early != text
     zoned = _ZONED.search(early.iloc[0][-60:])  # all rows are put on the first row's clock
     offset = site.utc_offset(zoned[2]) if zoned else None
-    shifts = is_late * float(DAY) + (offset or 0)
+    shifts = pd.Series(np.where(is_late, DAY, 0.0) + (offset or 0), text.index)
     found = _dates(early) if "date" in cells else [_compact(early)]
     return [Timestamps(_after(x, shifts), _ends(is_late), utc_offset=offset) for x in found]
 
@@ -212,9 +191,9 @@ def _from_parts(cells: dict[str, pd.Series]) -> pd.Series:
     if "year" in parts:
         year = parts["year"].where(parts["year"] >= 100, (parts["year"] + 50) % 100 + 1950)
     else:  # make up a year, which is a leap year if the file has the extra day
-        turns = (within.diff() < (-1000 if by_month else -300)).cumsum()
+        turns = (within.diff() < (-1000 if by_month else -300)).cumsum()  # of the year, so far
         if turns.max() > max(1, len(within) / 365):  # the rows are shuffled
-            turns *= 0
+            turns[:] = 0
         leap = turns[within == (229 if by_month else 366)]
         year = turns + (2000 - leap.iloc[0] if len(leap) else 2001)
     digits = (year * 10_000 + (within if by_month else 101)).map("{:.0f}".format).astype(object)
@@ -227,7 +206,8 @@ def _starts(text: pd.Series) -> pd.Series:
 
     The end looks like an offset from UTC, but differs from row to row as an offset does not.
     """
-    if text.iloc[:200].str.extract(r":\d\d-(\d\d?:\d\d(?::\d\d)?)$")[0].nunique() > 2:
+    ends = re.findall(r"(?m):\d\d-(\d\d?:\d\d(?::\d\d)?)$", "\n".join(text.iloc[:200]))
+    if len(set(ends)) > 2:
         return text.str.replace(r"-\d\d?:\d\d(:\d\d)?$", "", regex=True)
     return text.str.replace(_INTERVAL_END, r"\1", regex=True)
 
@@ -248,7 +228,7 @@ def _standard(text: pd.Series) -> pd.Series:
         (_ZONED, _with_plain_offset),
         (r" [A-Z]{2,3}T$", ""),
     ):
-        if any(re.search(pattern, cell) for cell in text.iloc[:: 1 + len(text) // 100]):
+        if any(map(re.compile(pattern).search, text.iloc[:: 1 + len(text) // 100].tolist())):
             text = text.str.replace(pattern, form, regex=True)
     return text
 
@@ -259,28 +239,28 @@ def _with_plain_offset(zoned: re.Match[str]) -> str:
     return zoned[1] + ("" if offset is None else site.offset_text(offset))
 
 
-def _clock_text(column: pd.Series) -> pd.Series:
-    """The seconds since midnight of times such as "9:30" or "9:30:15 pm", and NaN for others."""
-    parts = _starts(column).str.lower().str.extract(_CLOCK)
-    hour, minute, second = (parts[i].astype(float) for i in range(3))
-    hour = hour.where(parts[3].isna(), hour % 12 + 12 * (parts[3] == "p"))
-    return hour * 3600 + minute * 60 + second.fillna(0)
+def _clock_seconds(cell: str) -> float:
+    """The seconds since midnight of a time such as "9:30" or "9:30:15 pm", or else NaN."""
+    if not (found := _CLOCK.match(cell)):
+        return np.nan
+    hour = float(found[1])
+    if found[4]:
+        hour = hour % 12 + (12 if found[4] in "pP" else 0)
+    return hour * 3600 + int(found[2]) * 60 + float(found[3] or 0)
 
 
 def _dates(text: pd.Series) -> list[pd.Series]:
     """Parses dates in each order of day, month and year that they allow. Zoned ones become UTC."""
-    example = text.iloc[len(text) // 2][:64]
-    readings = []
+    middle, readings = len(text) // 2, []
     orders = [(text, False)]  # each text, and whether the day comes before the month
-    if not re.match(r"\d{4}", example):
+    if not re.match(r"\d{4}", text.iloc[middle]):
         orders.append((text, True))
-    if re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", example):  # a short year may come first
+    if re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", text.iloc[middle]):  # a short year may come first
         orders.append(("20" + text, False))
     for text, day_first in orders:
-        example = text.iloc[len(text) // 2][:64]
         options = {"errors": "coerce", "utc": True, "dayfirst": day_first}
-        with contextlib.suppress(ValueError, OverflowError, TypeError):
-            form = pd.tseries.api.guess_datetime_format(example, dayfirst=day_first)
+        with contextlib.suppress(*_UNREADABLE), warnings.catch_warnings(action="ignore"):
+            form = pd.tseries.api.guess_datetime_format(text.iloc[middle][:64], dayfirst=day_first)
             stamps = pd.to_datetime(text, format=form or "mixed", **options)
             if stamps.isna().any():
                 again = pd.to_datetime(text[stamps.isna()].str[:64], format="mixed", **options)
