@@ -238,7 +238,7 @@ def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array,
     """
     scales, weights = node_values.price_scales(env, counts), factored_mdp.node_weights(env, jnp)[0]
     if env.is_age.any():
-        energy = sum(menu[1] for menu in env.link.menus if len(menu) > 1)  # to serve each once
+        energy = sum(int(menu[1]) for menu in env.link.menus if len(menu) > 1)  # for one round
         seen = places(harvest.trace_length) < harvest.length
         slots = energy / jnp.maximum(harvest.amounts[:, 0].mean(where=seen), 1e-9)
         share = jnp.clip((1 + slots) / np.float32(env.link.buffers), 0, 1) ** 2 / 2
