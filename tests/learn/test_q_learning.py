@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import esjax
-from esjax.arrays import devices, programs
+from esjax.arrays import devices
 from esjax.arrays.random_words import Stream
 from esjax.learn.q_learning.loops import Rule
 from tests.systems import KEY, assert_same, markov, poisson, reference_rows
@@ -116,7 +116,7 @@ def test_a_seed_does_not_depend_on_the_batch_the_stretches_or_the_strategy(monke
     with pytest.raises(IndexError):
         batch.policy[0, 4]
     assert batch.history.cost[0].mean() > batch.history.cost[1].mean()
-    monkeypatch.setattr(programs, "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(devices, "_STRETCH_SECONDS", 0)
     with devices.force_vectorized(True):
         alone = esjax.train(env, esjax.QLearning(), KEY, num_seeds=2, **options)
     assert_same(jax.tree.map(lambda x: np.asarray(x)[1, :2], batch.state), alone.state, 1e-4)
