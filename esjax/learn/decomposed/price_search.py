@@ -243,9 +243,9 @@ def _first_prices(env: Env, counts: NodeCounts, harvest: Replay) -> tuple[Array,
         slots = energy / jnp.maximum(harvest.amounts[:, 0].mean(where=seen), 1e-9)
         share = jnp.clip((1 + slots) / np.float32(env.link.buffers), 0, 1) ** 2 / 2
         scales *= jnp.where(env.is_age, share * math.exp(-_START.level), 1)
-    slots = env.num_nodes / (env.max_senders or 1)
+    between_turns = env.num_nodes / (env.max_senders or 1)
     growth = jnp.mean(weights * node_values.arrival_rates(counts)) + 1e-2 * env.cost_unit
-    return jnp.log(scales.mean()), jnp.log(growth * slots**2 / 2)
+    return jnp.log(scales.mean()), jnp.log(growth * between_turns**2 / 2)
 
 
 def _costs(
