@@ -115,7 +115,8 @@ class Arithmetic(Code):
             return x if condition.constant else y
         if x.name == y.name:
             return x
-        _, x, y = self.alike(condition, x, y)
+        wide, x, y = self.alike(condition, x, y)
+        condition = condition if condition.lanes == 1 else wide  # LLVM takes a shared one as it is
         # Unless it is told so, LLVM may turn a selection among scalars into a jump.
         return self.value(f"select {condition}, {x}, {y}, !unpredictable !0", x)
 
@@ -256,7 +257,9 @@ class Arithmetic(Code):
         function += "f" if element == "float" else ""
         result = Value("undef", xs[0].dtype, lanes)
         for lane in range(lanes):
-            name = self.emit(self.call(function, element, *(self.lane(x, lane) for x in xs)))
+            # As in `spread`, each lane of a narrower argument serves several adjacent ones.
+            arguments = [self.lane(x, lane * x.lanes // lanes) for x in xs]
+            name = self.emit(self.call(function, element, *arguments))
             if lanes == 1:
                 return Value(name, result.dtype)
             result = self.value(f"insertelement {result}, {element} {name}, i32 {lane}", result)

@@ -56,12 +56,17 @@ _Frame = _structure(
 )
 
 
-class _Metadata(ctypes.Structure):
+class _HandlerMetadata(ctypes.Structure):
     _fields_ = ("size", c_size_t), ("version", _Version), ("traits", c_uint)
 
 
 class _MetadataQuery(ctypes.Structure):
-    _fields_ = ("size", c_size_t), ("type", c_int), ("next", c_void_p), ("of", POINTER(_Metadata))
+    _fields_ = (
+        ("size", c_size_t),
+        ("type", c_int),
+        ("next", c_void_p),
+        ("of", POINTER(_HandlerMetadata)),
+    )
 
 
 class Launcher:

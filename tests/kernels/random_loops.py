@@ -96,11 +96,14 @@ class Body:
         return self.random.choice(common + own)(x)
 
     def binary(self):
-        x = self.number()
-        y = self.like(self.random.choice([x.shape, x.shape, x.shape[1:], ()]), x.dtype)
-        y = jnp.broadcast_to(y, x.shape)
+        return self.combined(self.any())
+
+    def combined(self, x):
+        x = x.astype("int32") if x.dtype == bool else x
+        shape = self.random.choice([x.shape, x.shape, x.shape[1:], ()])
+        y = jnp.broadcast_to(self.like(shape, x.dtype), x.shape)
         functions = [lax.add, lax.sub, lax.mul, lax.max, lax.min, lax.rem, lax.lt, lax.ge, lax.ne]
-        functions += [lambda x, y: jnp.where(self.like(x.shape, bool), x, y)] * 2
+        functions += [lambda x, y: jnp.where(self.like(shape, bool), x, y)] * 2
         if x.dtype.kind != "f":
             # Some versions of XLA simplify x / x to 1, even for 0, so the divisor differs from x.
             functions += [lambda x, y: lax.div(x, y ^ 1), lambda x, y: x // (y ^ 1)]
@@ -255,7 +258,7 @@ def check(seed):
     )
     kinds = [(choose.choice(SHAPES), choose.choice(dtypes)) for _ in range(5)]
     kinds += [((length, *choose.choice(SHAPES)), choose.choice(dtypes))]
-    kinds += [(choose.choice([(40, 9), (110, 11), (23,)]), choose.choice(dtypes))]
+    kinds += [(choose.choice([(40, 9), (110, 11), (23,), (5, 37)]), choose.choice(dtypes))]
     # For each vmap, which arguments it maps. The keys, which come first, always differ.
     mapped = [[True] + [choose.random() < 0.6 for _ in kinds] for _ in batch]
     arguments = [
@@ -270,6 +273,8 @@ def check(seed):
             key, table, carry = carry
             body = Body(seed, [constant, x, *carry], key, dtypes)
             body.pool.append(table[body.index()])
+            if body.pool[-1].size > 16:  # a row that is reduced in vectors of adjacent entries
+                body.pool.append(tame(body.combined(body.pool[-1]).max()))
             body.grow(8)
             after = body.key, tame(body.written(table)), body.following(carry)
             return after, (body.pool[-1], body.any())

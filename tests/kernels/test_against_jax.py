@@ -142,6 +142,24 @@ def test_long_rows_of_a_table(runs):
         np.testing.assert_array_equal(found, wanted, strict=True)
 
 
+def test_a_long_row_meets_each_runs_own_number_in_any_operation():
+    def extremes(table, counts, row, number):
+        floats, whole, power = table[row], counts[row], jnp.float32(number)
+        rows = (
+            jnp.where(number > 1, floats, -floats),
+            floats**power,
+            jnp.fmod(floats, power + 1),
+            whole // number,
+            whole << number,
+        )
+        return [x.max() for x in rows]
+
+    rng = np.random.default_rng(0)
+    table, counts = rng.random((19, 6, 47), np.float32) * 9, rng.integers(0, 999, (19, 6, 47))
+    for found, wanted in both(extremes, table, counts, *rng.integers(0, 4, (2, 19))):
+        np.testing.assert_allclose(found, wanted, rtol=1e-6)
+
+
 @pytest.mark.parametrize("size", [300, 20_000])
 def test_constant_tables_of_any_size(size):
     table = np.random.default_rng(0).integers(0, 99, size, np.int32)

@@ -50,7 +50,9 @@ class TimeColumns(NamedTuple):
 
 def guess(rows: pd.DataFrame, names: list[str], readings: list[int], uneven: bool) -> TimeColumns:
     """Finds the time columns, given any columns of `readings`. `uneven` rows need no step."""
-    search = _Search(rows, names, [i for i in rows if i not in readings[:1]], uneven, told=False)
+    search = _TimeFinder(
+        rows, names, [i for i in rows if i not in readings[:1]], uneven, told=False
+    )
     named = [i for i in rows if _TIME_NAME.search(names[i])]
     for roles in search.proposals():
         dates = [i for i in named if timestamps.number_role(search.rows[i], None)]
@@ -70,7 +72,7 @@ def given(rows: pd.DataFrame, headers: list[list[str]], time: Sequence[str | int
     if places[0] == 1 and not names[0] and cells.mostly(rows[0], "time"):
         places.insert(0, 0)  # a space has cut the stamp in two
     places = list(dict.fromkeys(places))
-    search = _Search(rows[places], names, places, uneven=True, told=True)
+    search = _TimeFinder(rows[places], names, places, uneven=True, told=True)
     roles = next((x for x in search.proposals() if set(x.values()) == set(places)), {})
     return TimeColumns(roles, places, search.doubts(roles))
 
@@ -80,7 +82,7 @@ def is_part(name: str) -> bool:
     return any(re.fullmatch(pattern, words(name)) for pattern in _PARTS.values())
 
 
-class _Search:
+class _TimeFinder:
     """A search for the roles of columns, such as {"date": 0, "clock": 1}, that give sound times.
 
     Attributes:
