@@ -13,7 +13,7 @@ _FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_co
 if jax.__version_info__ < (0, 11):  # later ones lack this older and quicker code generator
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
-# JAX's caches hold millions of objects, which each full collection would visit.
+# JAX's caches hold millions of objects, which make a collection slow.
 gc.set_threshold(100_000, 20, 100)
 # Three devices, so that most batches do not divide evenly.
 jax.config.update("jax_num_cpu_devices", 3)
@@ -34,6 +34,13 @@ def _compilation_cache(tmp_path_factory):
     home = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["XDG_CACHE_HOME"] = str(home)
     jax.config.update("jax_compilation_cache_dir", str(home / "esjax"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _frozen_heap():
+    """Hides what earlier modules left in JAX's caches from later collections."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
