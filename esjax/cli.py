@@ -101,29 +101,33 @@ def _load_plugins(paths: Sequence[Path]) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
+    """Runs a study and prints its summary. The status is 1 if a policy misses a target."""
     path = args.scenario
     source = schema.read(path) if path else schema.parse(schema.example(), "example")
     startup.configure(args.devices)
     notes = startup.join_hosts(args.coordinator, args.processes, args.process_id)
     _load_plugins(args.plugin)  # after JAX is set up, since a plugin may make arrays
     out = args.out or Path("results", path.stem if path else "example")
-    checked = study.prepare(source, path.parent if path else Path(), out)
+    scenario = study.prepare(source, path.parent if path else Path(), out)
     with _long_work(args.device, notes + startup.unused_gpu()) as progress:
-        summary, judged = study.run(checked, out, progress, args.overwrite, source=path)
-    if not progress.silent:
-        width = shutil.get_terminal_size((text.WIDTH, 24)).columns
-        print(text.summary(checked, summary, judged, width))
+        summary, verdicts = study.run(scenario, out, progress, args.overwrite, source=path)
+    if not progress.silent:  # of several processes, only the first prints
+        width = shutil.get_terminal_size(fallback=(text.WIDTH, 24)).columns
+        print(text.summary(scenario, summary, verdicts, width))
         print(f"Results are in {out}")
-    return 0 if all(row["passed"] for row in judged) else 1
+    return 0 if all(row["passed"] for row in verdicts) else 1
 
 
 def _size(args: argparse.Namespace) -> int:
+    """Sizes a site and prints the report. The status is 1 if no design meets the targets."""
     path, source = args.scenario, schema.read(args.scenario)
     startup.configure(args.devices)
     out = args.out or Path("results", path.stem)
-    with _long_work(args.device, []) as progress:
+    with _long_work(args.device, notes=[]) as progress:
         result = size_in(out, source, path.parent, path, progress, args.overwrite)
     print(result.report)
+    # `is_earlier` means that the folder already held a design by an earlier release, which was only
+    # judged again. Its report ends with advice of its own.
     if result.passed and not result.is_earlier:
         print(f"\nResults are in {out}. Flash policy.h. To check it: esjax run {out}/design.toml")
     return 0 if result.passed else 1
@@ -132,21 +136,21 @@ def _size(args: argparse.Namespace) -> int:
 @contextlib.contextmanager
 def _long_work(platform: str | None, notes: Sequence[str]) -> Iterator[Progress]:
     """Shows progress, keeps all work on any named platform, and lets a signal stop it at once."""
-    handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         with startup.chosen_device(platform), Progress() as progress:
             for line in notes:
                 progress.note(line)
             yield progress
     finally:
-        for number, handler in handlers.items():
+        for number, handler in previous.items():
             signal.signal(number, handler)
 
 
 def _stop(number: int, frame: object) -> None:
     # Files are only ever whole, so there is nothing to unwind, and XLA's threads cannot be.
     os.write(2, b"\nesjax: stopped; give the same command to continue\n")
-    os._exit(128 + number)
+    os._exit(128 + number)  # the shell's status for death by this signal
 
 
 def _example(args: argparse.Namespace) -> None:
@@ -154,6 +158,7 @@ def _example(args: argparse.Namespace) -> None:
 
 
 def _trace(args: argparse.Namespace) -> None:
+    """Prints how the measured files are read, and plots them if asked."""
     where: dict[str, list[str]] = {}
     for pair in args.where or ():
         column, equals, value = pair.partition("=")
@@ -164,26 +169,28 @@ def _trace(args: argparse.Namespace) -> None:
     names += ["latitude", "longitude", "timezone"]
     settings = {name: getattr(args, name) for name in names}
     with warnings.catch_warnings(action="ignore", category=reading.TraceWarning):  # shown below
-        found = reading.read(args.file, args.column, where=where, **settings)
-    print(json.dumps(found.facts(), indent=2) if args.json else found.describe())
-    for doubt in found._all_doubts() if args.json else ():
+        trace = reading.read(args.file, args.column, where=where, **settings)
+    print(json.dumps(trace.facts(), indent=2) if args.json else trace.describe())
+    for doubt in trace._all_doubts() if args.json else ():  # `describe` includes them
         print(f"esjax: {args.file[0]}: {doubt}", file=sys.stderr)
     if args.plot:
         if args.plot.resolve() in [file.resolve() for file in args.file]:
             raise InputError(f"--plot: {args.plot} is the measured file itself; choose another")
         with atomic(args.plot) as file:
-            plot.draw(found, args.file[0].name, file)
+            plot.draw(trace, args.file[0].name, file)
 
 
 def _export(args: argparse.Namespace) -> None:
+    """Writes a saved policy as a C header, and prints its size and any warnings to stderr."""
     _load_plugins(args.plugin)
     policy = load_policy(args.policy)
     if args.out and args.out.resolve() == args.policy.resolve():
         raise InputError(f"--out: {args.out} is the policy itself; choose another file")
+    # The policy of a sizing has its scenario beside it, which then stands in for --scenario.
     design = args.policy.with_name(deliverables.SCENARIO)
     is_sized = args.policy.name == deliverables.POLICY and design.exists()
-    path = args.scenario or (design if is_sized else None)
-    env, scale = exporting.system_for(policy, args.policy, path, args.point)
+    scenario = args.scenario or (design if is_sized else None)
+    env, scale = exporting.system_for(policy, args.policy, scenario, args.point)
     header = header_of(policy, args.name or "esjax_policy", env, exporting.hardware(scale))
     if args.out:
         with atomic(args.out) as file:
@@ -210,15 +217,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return args.action(args) or 0
     except (InputError, MissingExtraError) as error:
+        # Control characters from the input are escaped, so that the error stays one line.
         line = "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(error))
         print(f"esjax: {line}", file=sys.stderr)
         return 2
     except BrokenPipeError:
         return 1
     except OSError as error:
-        kept = "; finished work is kept, so fix that and give the same command to continue"
+        advice = "; finished work is kept, so fix that and give the same command to continue"
         reason = f"cannot write {error.filename or 'the output'}: {error.strerror}"
-        print(f"esjax: {reason}{kept if args.action in (_run, _size) else ''}", file=sys.stderr)
+        print(f"esjax: {reason}{advice if args.action in (_run, _size) else ''}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return 128 + signal.SIGINT.value

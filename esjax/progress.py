@@ -22,7 +22,8 @@ class Progress:
         self._shown = shown and not self.silent
         self._bar: Any = None
         self._began = self._logged = time.monotonic()
-        self._until, self._history = 0.0, [(0.0, 0.0)]
+        self._until = 0.0  # the share at which the present stage ends
+        self._history = [(0.0, 0.0)]  # the time and the share at each advance in this stage
 
     def __enter__(self) -> "Progress":
         if self._shown and (in_notebook() or sys.stderr.isatty()):
@@ -39,13 +40,14 @@ class Progress:
     def advance(self, share: float, doing: str, until: float = 1.0) -> None:
         """Says what share of the work is done, and at what share the present stage will end."""
         now, share = time.monotonic(), min(share, 1.0)
-        if until != self._until:
+        if until != self._until:  # a new stage
             self._until, self._history = until, []
         if not self._history or share > self._history[-1][1]:
             self._history.append((now, share))
         if (left := self._seconds_left()) is not None:
             doing += f", about {_clock(left)} left" + (" of this" if until < 1 else "")
         if self._bar is not None:
+            # A new activity, the text before any comma, is redrawn at once.
             is_new = doing.partition(",")[0] != self._bar.desc.partition(",")[0]
             self._bar.set_description_str(doing, refresh=is_new)
             self._bar.update(max(share - self._bar.n, 0))
@@ -54,16 +56,17 @@ class Progress:
             self.note(f"{share:.0%}, {_clock(now - self._began)} so far  {doing}")
 
     def _seconds_left(self) -> float | None:
-        """The time that this stage still needs, from its recent rate, or None if it is too early.
+        """The time that this stage still needs, or None if it is too early to tell.
 
-        Other stages are no guide, since methods differ a hundredfold in speed.
+        The rate is that of the later half of its history. Other stages are no guide, since methods
+        differ a hundredfold in speed.
         """
-        (began, first), (now, share) = self._history[0], self._history[-1]
-        then, before = self._history[(len(self._history) - 1) // 2]
-        is_early = share - first < _LEAST_SHARE * (self._until - first)
+        (began, first_share), (now, share) = self._history[0], self._history[-1]
+        mid_time, mid_share = self._history[(len(self._history) - 1) // 2]
+        is_early = share - first_share < _LEAST_SHARE * (self._until - first_share)
         if is_early or len(self._history) < 3 or now - began < _LEAST_SECONDS:
             return None
-        return max(self._until - share, 0) * (now - then) / (share - before)
+        return max(self._until - share, 0) * (now - mid_time) / (share - mid_share)
 
     def note(self, message: str, is_minor: bool = False) -> None:
         """Says something that the user should know. A minor note goes only with shown progress."""

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NUMBERED = re.compile(r"\d+_\d+_\d+")  # the policy, the point of the sweep and the seed
+_KEY_LENGTH = 20
 _KEYED = re.compile(r"\w{20}(-\d+)?\.(json|npz)")
 _MIXED = 0.001  # a chain whose `Process.bias` is smaller has forgotten its first mode
 _ENOUGH_GENERATIONS = 20
@@ -40,7 +41,7 @@ _OUTPUTS = {
     "frontier.csv": "frontier.csv nodes.csv frontier.png year.png design.toml policy.npz policy.h",
 }
 _RETIRED = "{} is of a learner that no longer exists, so its run starts again with `decomposed`"
-_FACTS = ("steps", "curve_steps", "curve_cost", "second_half", "unseen")
+_FACTS = ("steps", "curve_steps", "curve_cost", "second_half", "unseen")  # about training
 _BOUNDS = ("lower", "upper", "converged")
 
 
@@ -83,9 +84,9 @@ class _UncheckedSlots(TraceFiles):
 
 def check(source: dict[str, Any], files: Path, stored: dict[str, Any]) -> Scenario:
     """A checked scenario. A trace without times passes if the folder was run with that system."""
-    is_same = stored.get("scenario", {}).get("system") == source.get("system")
+    is_same_system = stored.get("scenario", {}).get("system") == source.get("system")
     is_untimed = any(x.get("step_seconds", 0) is None for x in stored.get("traces", {}).values())
-    return schema.check(source, _UncheckedSlots(files) if is_same and is_untimed else files)
+    return schema.check(source, _UncheckedSlots(files) if is_same_system and is_untimed else files)
 
 
 def as_begun(scenario: Scenario, releases: dict[str, int]) -> Scenario:
@@ -98,9 +99,10 @@ def as_begun(scenario: Scenario, releases: dict[str, int]) -> Scenario:
     def begun(job: Job) -> Job:
         if (release := releases.get(job.keys[0])) is None:
             return job
-        if release == 1 and job.written and job.written[0] == "cross_entropy":
+        kind, settings = job.written or (None, {})
+        if release == 1 and kind == "cross_entropy":  # it had partitions by default
             partitions = min(6, job.system.training.energy_buffer + 1)
-            table = {"partitions": partitions} | job.written[1] | {"kind": job.written[0]}
+            table = {"partitions": partitions} | settings | {"kind": kind}
             old = methods.job_of("policy", table, job.system, scenario.run, Path())
             job = job._replace(method=old.method, plan=old.plan)
         return checkpoints.as_released(job)
@@ -110,6 +112,7 @@ def as_begun(scenario: Scenario, releases: dict[str, int]) -> Scenario:
 
 def read_study(path: Path, stored: dict[str, Any], now: Scenario) -> OldFolder | None:
     """The folder of a study, or None if the files that its scenario names have changed."""
+    # A folder that began in format 1 and was continued by a later release says so.
     release = 1 if stored.get("first_release") is not None else stored["format"]
     if stored["format"] == 3:
         return _read_keyed(path, stored, now, release)
@@ -119,22 +122,26 @@ def read_study(path: Path, stored: dict[str, Any], now: Scenario) -> OldFolder |
 def _read_keyed(path: Path, stored: dict[str, Any], now: Scenario, release: int) -> OldFolder:
     """A folder of format 3, whose files are copied from their old keys to the present ones."""
     now = as_begun(now, dict.fromkeys(now.results, release))
-    found = {old: (new, job) for old, new, job in keys.renamed(now) if old in stored["results"]}
-    others = {key: count for key, count in stored["results"].items() if key not in found}
+    matches = {old: (new, job) for old, new, job in keys.renamed(now) if old in stored["results"]}
+    unmatched = {key: count for key, count in stored["results"].items() if key not in matches}
     # The key of a user's code could outlast a change to it, so those runs are made again. Their
     # records are left in place.
     names = stored.get("names", ())
-    users = {key for x in now.jobs if x.code and now.names[x.policy] in names for key in x.keys}
-    if found and len(others) <= len(users):
-        others = {}
-    kept = {old: x for old, x in found.items() if not waits_for_packets(x[1].method, x[1].system)}
+    user_keys = {key for x in now.jobs if x.code and now.names[x.policy] in names for key in x.keys}
+    if matches and len(unmatched) <= len(user_keys):  # the unmatched are taken to be the user's
+        unmatched = {}
+    to_copy = {  # greedy now waits for a packet's price, so its old runs on packets are dropped
+        old: (new, job)
+        for old, (new, job) in matches.items()
+        if not waits_for_packets(job.method, job.system)
+    }
     files = (*path.glob("checkpoints/*"), *path.glob("records/*.npz"), *path.glob("records/*.json"))
-    own = [x for x in files if _KEYED.fullmatch(x.name) and x.name[:20] in kept]
+    old_files = [x for x in files if _KEYED.fullmatch(x.name) and x.name[:_KEY_LENGTH] in to_copy]
 
     def copy_to(store: Any) -> None:
-        for file in own:  # a record comes last
-            new, job = kept[file.name[:20]]
-            if (copy := file.with_name(new + file.name[20:])).exists():
+        for file in old_files:  # a record comes after its policy
+            new, job = to_copy[file.name[:_KEY_LENGTH]]
+            if (copy := file.with_name(new + file.name[_KEY_LENGTH:])).exists():
                 continue
             if file.suffix == ".json":
                 if record := _record(file):
@@ -147,20 +154,21 @@ def _read_keyed(path: Path, stored: dict[str, Any], now: Scenario, release: int)
             elif arrays := checkpoints.of_format_3(file):
                 store.save_checkpoint(copy.stem, checkpoints.upgraded(job, arrays))
 
-    results = {new: stored["results"][old] for old, (new, _) in kept.items()}
-    return OldFolder(others | results, copy_to, own, release)
+    results = {new: stored["results"][old] for old, (new, _) in to_copy.items()}
+    return OldFolder(unmatched | results, copy_to, old_files, release)
 
 
 def _upgraded(record: dict[str, Any], job: Job, run: RunSettings) -> dict[str, Any]:
-    """A record of format 3, which counted no generations, and kept scores by warm-up.
+    """A record as it is now, from one of format 3, which had no generations and several scores.
 
-    The longest stands, unless it drifted, or the chains still remembered their start in mode 0.
+    The score with the longest warm-up stands, unless it drifted, or the chains still remembered
+    their start in mode 0. Without one, the run is scored again.
     """
     if job.plan and "steps" in record:
-        record["slots_per_update"] = size = int(job.method.slots_per_update)
+        record["slots_per_update"] = slots = int(job.method.slots_per_update)
         if job.method.capabilities.has_converged:
-            count = record["generations"] = record["steps"] // size
-            record["converged"] = count >= _ENOUGH_GENERATIONS
+            generations = record["generations"] = record["steps"] // slots
+            record["converged"] = generations >= _ENOUGH_GENERATIONS
     if scores := record.pop("scores", None):
         score, env = max(scores.values(), key=lambda x: x["warmup"]), job.system.scoring
         drifted = run.warmup is None and run.shows_drift([score], env)
@@ -188,11 +196,11 @@ def _read_numbered(
         return None
 
     retired = {str(job.policy) for job in scenario.jobs if _is_retired(job, release)}
-    own = numbered_files(path, stored)
-    left = [x for x in own if x.suffix == ".npz" and x.stem.partition("_")[0] in retired]
+    numbered = numbered_files(path, stored)
+    unusable = [x for x in numbered if x.suffix == ".npz" and x.stem.partition("_")[0] in retired]
 
     def copy_to(store: Any) -> None:
-        for file in left:
+        for file in unusable:
             store.note(_RETIRED.format(file))
         for job, seed in itertools.product(scenario.jobs, range(scenario.run.seeds)):
             _copy_run(store, scenario.run, job, seed)
@@ -201,7 +209,7 @@ def _read_numbered(
             if not (is_copied or _is_retired(job, release)):
                 store.save_checkpoint(name, checkpoints.upgraded(job, arrays))
 
-    return OldFolder(scenario.results, copy_to, [x for x in own if x not in left], release)
+    return OldFolder(scenario.results, copy_to, [x for x in numbered if x not in unusable], release)
 
 
 def _is_retired(job: Job, release: int) -> bool:
@@ -215,8 +223,8 @@ def _has_same_traces(stored: dict[str, Any], digests: dict[str, Any]) -> bool:
     def facts(digest: dict[str, Any]) -> object:
         return digest["sha256"] if stored["format"] == 1 else digest | {"column": None}
 
-    theirs = {label: facts(x) for label, x in stored["traces"].items() if len(x) > 1}
-    return theirs == {label: facts(x) for label, x in digests.items()}
+    stored_facts = {label: facts(x) for label, x in stored["traces"].items() if len(x) > 1}
+    return stored_facts == {label: facts(x) for label, x in digests.items()}
 
 
 def _record(path: Path) -> dict[str, Any]:
@@ -235,6 +243,7 @@ def _copy_run(store: Any, run: RunSettings, job: Job, seed: int) -> None:
         return
     file = score.pop("file")
     facts, bounds = ({x: score.pop(x) for x in names if x in score} for names in (_FACTS, _BOUNDS))
+    # Only a solve has bounds. A learned or solved policy is copied with its record.
     if job.plan or bounds:
         try:
             policy = load_policy(store.path / file, job.system.training)
@@ -272,6 +281,7 @@ def upgrade_tables(tables: dict[str, "DataFrame"], keys: list[str]) -> list[str]
     """Drops the repeats of a method for each setting of another, and names the exact optima."""
     names = list(tables["summary.csv"]["policy"].unique())
     owners = {key: sweeping.owner(key, names) for key in keys}
+    # A method's setting becomes blank in the rows of the others, which then repeat.
     for table in tables.values():
         for key in (x for x in keys if owners[x] is not None and x in table):
             table[key] = table[key].where(table["policy"] == owners[key])

@@ -45,13 +45,13 @@ _CLASSES: dict[type, tuple[str, str]] = {
 def renamed(scenario: Scenario) -> Iterator[tuple[str, str, Job]]:
     """Each key that a built-in method may have had in format 3, its key now, and its job."""
     systems = {job.system.key: job.system for job in scenario.jobs}
-    earlier = {key: _system_keys(system) for key, system in systems.items()}
+    old_system_keys = {key: _system_keys(system) for key, system in systems.items()}
     for job in {x.keys: x for x in scenario.jobs if x.code is None}.values():
         for seed, key in enumerate(job.keys):
             methods = [job.written or job.member(seed)]
             if job.plan and not job.written:  # its steps counted as the user wrote them
                 methods = [(job.method, x) for x in (None, job.plan.steps, float(job.plan.steps))]
-            for system, method in itertools.product(earlier[job.system.key], methods):
+            for system, method in itertools.product(old_system_keys[job.system.key], methods):
                 yield _digest((system, method, scenario.run.in_key)), key, job
 
 
@@ -64,18 +64,19 @@ def _system_keys(system: System) -> list[str]:
 
 def _digest(root: Any) -> str:
     """The digest of format 3: that of nested lists in which each object is its class and fields."""
-    seen: dict[int, int] = {}  # an object that came again counted by its number
+    number_by_id: dict[int, int] = {}  # an object that came again counted by its number
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
             value = sorted(value.items(), key=lambda item: repr(item[0]))
         if isinstance(value, list | tuple):
+            # Objects were numbered from the last item back.
             return [plain(x) for x in reversed(value)][::-1]
         if not (dataclasses.is_dataclass(value) or isinstance(value, _OBJECTS)):
             return value
-        if id(value) in seen:
-            return seen[id(value)]
-        seen[id(value)] = len(seen)
+        if id(value) in number_by_id:
+            return number_by_id[id(value)]
+        number_by_id[id(value)] = len(number_by_id)
         return plain(_parts(value))
 
     return fingerprint(plain(root))
@@ -85,7 +86,10 @@ _OBJECTS = Link, type, types.FunctionType
 
 
 def _parts(value: Any) -> Any:
-    """What stood for a function, a class or an instance in that digest."""
+    """What stood for a function, a class or an instance in the digest of format 3.
+
+    Each None and empty list fills a place that the digest had, and must stay.
+    """
     if isinstance(value, types.FunctionType):
         return value.__qualname__, None, None
     if isinstance(value, type):

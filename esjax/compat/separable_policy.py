@@ -31,20 +31,23 @@ class SeparablePolicy(LearnedPolicy):
         return {"price": (), "congestion": (), "decay": (), "values": values}
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        def value(own: tuple[Array, ...], backlog: Array) -> Array:
-            return lookup(self.values, own[0], backlog)
+        def value(nodes: tuple[Array, ...], backlog: Array) -> Array:
+            return lookup(self.values, nodes[0], backlog)
 
-        own = (places(env.num_nodes),)
-        pressure = jnp.mean(value(own, state.queues) - value(own, jnp.maximum(state.queues - 1, 0)))
+        nodes = (places(env.num_nodes),)  # all that `value` needs of a node is its number
+        pressure = jnp.mean(
+            value(nodes, state.queues) - value(nodes, jnp.maximum(state.queues - 1, 0))
+        )
         worth = self.price + self.congestion * jnp.maximum(pressure, 0)
         rate = self.decay / env.energy_buffer
         worth *= jnp.exp(-rate * state.energy.astype(jnp.float32))
 
         def spending_cost(spent: Array) -> Array:
             units = spent.astype(jnp.float32)
+            # The integral of a unit's worth, which rises as the battery empties.
             return worth * jnp.expm1(rate * units) / rate + env.energy_weight * units
 
-        return allocate(env, state, state.energy, value, own, spending_cost)
+        return allocate(env, state, state.energy, value, nodes, spending_cost)
 
 
 @registry.c_writer(SeparablePolicy, "decomposed")
@@ -52,7 +55,9 @@ def separable(source: CSource, policy: SeparablePolicy, env: Env) -> None:
     """Adds the policy to a C header."""
     table = np.asarray(policy.values, np.float64)
     table -= table.min(1, keepdims=True)
-    unit, rate = unit_for(table, 30), float(policy.decay) / env.energy_buffer
+    unit, rate = unit_for(table, bits=30), float(policy.decay) / env.energy_buffer
+    # "bends" is sampled at every 2**stride units spent, at most 33 times, and interpolated. It is
+    # the log of expm1(x) / x, the mean worth of the units spent relative to the first.
     stride = max(env.link.most_spent.bit_length() - 5, 0)
     spent = np.arange((max(env.link.most_spent, 2) >> stride) + 2) * 2.0**stride
     x = np.maximum(rate * spent, 1e-12)

@@ -48,7 +48,7 @@ class Event(NamedTuple):
         if callable(self.law):
             return None
         chances = checks.distribution("chances", _listed(self.law))
-        columns = max(alias.MIN_COLUMNS, 1 << (len(chances) - 1).bit_length())
+        columns = max(alias.MIN_COLUMNS, 1 << (len(chances) - 1).bit_length())  # a power of 2
         return AliasTable.of(list(alias.pack_rows(chances[None], columns)), columns)
 
 

@@ -50,8 +50,8 @@ def fixed_laws(model: Model) -> list[FixedLaw | None]:
     def listed(table: AliasTable) -> FixedLaw:
         (pmf,) = table.probabilities()
         outcomes = np.flatnonzero(pmf).astype(np.int32)
-        spare = -len(outcomes) % 32 if len(outcomes) > 4 else 0
-        return FixedLaw(np.pad(outcomes, (0, spare), "edge"), np.pad(pmf[outcomes], (0, spare)))
+        padding = -len(outcomes) % 32 if len(outcomes) > 4 else 0
+        return FixedLaw(np.pad(outcomes, (0, padding), "edge"), np.pad(pmf[outcomes], (0, padding)))
 
     model.check_laws()
     return [None if table is None else listed(table) for table in model.law_tables]
@@ -72,7 +72,10 @@ def law_and_effects(
 def explain(
     model: Model, state: Parts, row: np.ndarray, event: int | None = None, met: Parts | None = None
 ) -> checks.InputError:
-    """The error for the faulty action `row` in a state, or for the event that then meets `met`."""
+    """The error that describes the fault of the action `row` in a state.
+
+    If the fault is an event's, `event` is its number and `met` is the state just before it.
+    """
     action, first, mask = jnp.asarray(row), model.action_rows[0], np.asarray(model.mask(state))
     where = f"in the state {_shown(model, state)},"
     if not mask[0]:
@@ -86,8 +89,8 @@ def explain(
         effect = tables.decision_effect(model, state, action)
         return checks.InputError(f"act: {where} {_harm(model, effect)}")
     where = f"events[{event}]: {where} leads to {_shown(model, met)}, where"
-    fixed = fixed_laws(model)[event]
-    chances, effects = jax.device_get(law_and_effects(model, event, fixed, met, action))
+    fixed_law = fixed_laws(model)[event]
+    chances, effects = jax.device_get(law_and_effects(model, event, fixed_law, met, action))
     if is_no_law(chances):
         return checks.InputError(
             f"{where} the chances must be at least 0 and add up to 1, but are "
@@ -96,7 +99,7 @@ def explain(
         )
     place = int((is_wrong(model.state_sizes, effects) & (chances > 0)).argmax())
     effect = jax.tree.map(lambda x: x[place], effects)
-    outcome = fixed.outcomes[place] if fixed else place
+    outcome = fixed_law.outcomes[place] if fixed_law else place
     return checks.InputError(f"{where} the outcome {outcome} {_harm(model, effect)}")
 
 
@@ -122,12 +125,13 @@ def members(model: Model) -> Iterator[Model]:
 def check_cheaply(model: Model) -> None:
     """Looks for mistakes along a few short runs of random actions, in a model of any size."""
     for one in members(model):
+        # A slot takes words for its candidate actions, one for whether to idle, and the model's.
         shape = _RUNS, _SLOTS, _ACTIONS + 1 + one.num_words
         words = np.random.default_rng(0).integers(2**32, size=shape, dtype=np.uint32)
         with running(tables.identify_model(one)):
-            wrong, states, actions = jax.device_get(_random_runs(one, fixed_laws(one), words))
-        if wrong.any():
-            run, slot, stage = np.argwhere(wrong)[0].tolist()
+            is_faulty, states, actions = jax.device_get(_random_runs(one, fixed_laws(one), words))
+        if is_faulty.any():  # stage 0 is the decision, and stage k + 1 is event k
+            run, slot, stage = np.argwhere(is_faulty)[0].tolist()
             state = {name: jnp.asarray(x[run, slot, 0]) for name, x in states.items()}
             met = {name: jnp.asarray(x[run, slot, stage]) for name, x in states.items()}
             raise explain(one, state, actions[run, slot], stage - 1 if stage else None, met)
@@ -147,17 +151,18 @@ def _random_runs(
     def slot(state: Parts, words: Array) -> tuple[Parts, tuple[Array, Parts, Array]]:
         # Idling half of the time lets stores fill up, so that dear actions are tried too.
         tries = rows[random_words.below(words[:_ACTIONS], jnp.int32(len(rows)))]
-        allowed = jax.vmap(model.is_allowed, (None, 0))(state, tries) & (words[_ACTIONS] % 2 == 0)
-        action = jnp.where(allowed.any(), tries[allowed.argmax()], rows[0])
+        is_open = jax.vmap(model.is_allowed, (None, 0))(state, tries) & (words[_ACTIONS] % 2 == 0)
+        action = jnp.where(is_open.any(), tries[is_open.argmax()], rows[0])
         after, _, draws = model.unfold(state, action, words[_ACTIONS + 1 :])
         effect = tables.decision_effect(model, state, action)
-        wrong = [is_wrong(sizes, effect) | ~model.is_allowed(state, rows[0])]
-        for number, (law, (met, _)) in enumerate(zip(laws, draws)):
-            wrong.append(wrong_event(sizes, *law_and_effects(model, number, law, met, action)))
-        met = jax.tree.map(lambda *x: jnp.stack(x), state, *(x for x, _ in draws))
-        return after, (jnp.stack(wrong), met, action)
+        faults = [is_wrong(sizes, effect) | ~model.is_allowed(state, rows[0])]
+        for number, (law, (before, _)) in enumerate(zip(laws, draws)):
+            faults.append(wrong_event(sizes, *law_and_effects(model, number, law, before, action)))
+        stage_states = jax.tree.map(lambda *x: jnp.stack(x), state, *(x for x, _ in draws))
+        return after, (jnp.stack(faults), stage_states, action)
 
     def run(words: Array) -> tuple[Array, Parts, Array]:
-        return lax.scan(slot, model.reset(random_words.as_key(words[0, :2])), words)[1]
+        first_state = model.reset(random_words.as_key(words[0, :2]))
+        return lax.scan(slot, first_state, words)[1]
 
     return jax.vmap(kernels.kernel(run))(words)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from esjax.interface.simulator import AnyState, Simulator, Transition
 
 Sums = dict[str, Any]  # sums or means over slots, by name, in NumPy's arrays or JAX's
-_OWN = "info."  # it keeps a user's names apart from the simulator's, such as "slots"
+_INFO = "info."  # it keeps a user's names apart from the simulator's, such as "slots"
 _LEAST_SCALE = 0.01  # for each slot, so that a metric that is almost 0 need not agree in percent
 
 
@@ -63,27 +63,27 @@ class Gauge:
         self.corners = tuple(f"the top of {', '.join(x) or 'no part'}" for x in self._stocks)
         self._shapes = {name: x.shape for name, x in model.info_shapes.items()}
         self._objective = model.objective
-        self._others = [name for name in self._shapes if name != self._objective]
+        self._other_metrics = [name for name in self._shapes if name != self._objective]
 
     # In the loop, for one run.
 
     def zeros(self) -> Sums:
         """The sums of no slots, "slots" among them: all int32, or else all float32."""
-        sums = {_OWN + name: jnp.zeros(shape, jnp.float32) for name, shape in self._shapes.items()}
+        sums = {_INFO + name: jnp.zeros(shape, jnp.float32) for name, shape in self._shapes.items()}
         return sums | {"slots": jnp.float32(0)}
 
     def terms(self, slot: "Transition") -> Sums:
         """What a slot adds to each of those sums."""
-        terms = {_OWN + name: x.astype(jnp.float32) for name, x in slot.info.items()}
+        terms = {_INFO + name: x.astype(jnp.float32) for name, x in slot.info.items()}
         return terms | {"slots": jnp.float32(1)}
 
     def pooled(self, sums: Sums) -> Sums:
         """One number for each of `pooled_names`, from those sums in float32."""
-        return {name: x.sum() for name, x in sums.items()} | {"cost": sums[_OWN + self._objective]}
+        return {name: x.sum() for name, x in sums.items()} | {"cost": sums[_INFO + self._objective]}
 
     def summarize(self, sums: Sums, weight: Array) -> Any:
         """The metrics, as means per slot. The objective's is multiplied by `weight`."""
-        means = {name: sums[_OWN + name] / sums["slots"] for name in sorted(self._shapes)}
+        means = {name: sums[_INFO + name] / sums["slots"] for name in sorted(self._shapes)}
         return ModelMetrics(means | {self._objective: weight * means[self._objective]})
 
     def levels(self, state: "AnyState") -> Array:
@@ -122,7 +122,7 @@ class Gauge:
     @property
     def pooled_names(self) -> list[str]:
         """The sums kept for each period of a run. "cost" is the objective's, in its own sign."""
-        return ["cost", "slots", *(_OWN + name for name in self._others)]
+        return ["cost", "slots", *(_INFO + name for name in self._other_metrics)]
 
     @property
     def probed(self) -> "Simulator":
@@ -132,11 +132,12 @@ class Gauge:
     def scales(self, sums: Sums) -> Sums:
         """The pooled sums in which runs must agree, each with the size to judge a gap against."""
         least = _LEAST_SCALE * sums["slots"]
-        others = {_OWN + name: abs(sums[_OWN + name]) + least for name in self._others}
+        others = {_INFO + name: abs(sums[_INFO + name]) + least for name in self._other_metrics}
         return {"cost": abs(sums["cost"])} | others
 
     def trends(self, sums: Sums) -> tuple[list[Any], list[Any]]:
         """From pooled sums: the flow through each stock, and the sums that must not drift."""
+        # A model's flows are unknown, so they are infinite, and only its cost is watched.
         return [np.full_like(sums["slots"], np.inf)] * 2, [sums["cost"]]
 
     @property
@@ -149,15 +150,15 @@ class Gauge:
     def columns(self, *, per_node: bool = False) -> list[str]:
         """The metrics that apply. The objective is the first, and is called "cost"."""
         if per_node:
-            return [name for name in self._others if self._shapes[name]]
-        return ["cost", *self._others]
+            return [name for name in self._other_metrics if self._shapes[name]]
+        return ["cost", *self._other_metrics]
 
     def samples(self, metrics: Any) -> tuple[Sums, Sums]:
         """The metrics of some runs by column: (runs,), and (runs, nodes) for those of nodes."""
         rows = {name: np.reshape(x, (len(x), -1)) for name, x in metrics.items()}
         rows["cost"] = rows[self._objective]
-        whole = {name: rows[name].sum(1) for name in self.columns()}
-        return whole, {name: rows[name] for name in self.columns(per_node=True)}
+        totals = {name: rows[name].sum(1) for name in self.columns()}
+        return totals, {name: rows[name] for name in self.columns(per_node=True)}
 
     def as_ratio(self, name: str, values: Mapping[str, Any]) -> tuple[Any, Any]:
         """A column's numerator and denominator, so that runs can be pooled before dividing."""

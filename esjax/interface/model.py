@@ -136,15 +136,15 @@ class Model(Simulator[Parts, Parts]):
         state, info = self.changed("act", self.act, state, action)
         draws, is_wrong = [], jnp.isnan(self._nan_if_invalid)
         for k, (event, table) in enumerate(zip(self.event_list(), self.law_tables)):
-            if table:
+            if table:  # a fixed law, whose alias table has the one row 0
                 outcome = table.sample(jnp.int32(0), words[k])
             else:
                 chances = self.chances_of(k, state, action)
                 outcome, is_wrong = draw(chances, words[k]), is_wrong | is_no_law(chances)
             draws.append((state, outcome))
-            state, more = self.changed(f"events[{k}]", event.apply, state, action, outcome)
+            state, added = self.changed(f"events[{k}]", event.apply, state, action, outcome)
             with jax.numpy_dtype_promotion("standard"):
-                info |= {name: info[name] + x if name in info else x for name, x in more.items()}
+                info |= {name: info[name] + x if name in info else x for name, x in added.items()}
         for part, size in self.state_sizes.items():
             is_wrong |= jnp.uint32(state[part]) >= size  # a negative part wraps around
         name = _objective_of(info)
@@ -161,6 +161,7 @@ class Model(Simulator[Parts, Parts]):
                 f"not {asked.dtype} of shape {asked.shape}"
             )
         row = asked.astype(jnp.int32)
+        # The round trip catches a number that does not fit in int32.
         is_listed = (self.action_number(row) >= 0) & jnp.all(row.astype(asked.dtype) == asked)
         feasible = is_listed & self.is_allowed(state, row)
         return jnp.where(feasible, row, first), feasible
@@ -198,7 +199,7 @@ class Model(Simulator[Parts, Parts]):
                 )
         if "infeasible" in info:
             raise checks.InputError(f"{where}: the info's 'infeasible' is esjax's own; rename it")
-        for name in info.keys() - {"cost", "reward"}:
+        for name in info.keys() - {"cost", "reward"}:  # a misspelling, such as "Costs"
             if name.lower().removesuffix("s") in ("cost", "reward") and not info[name].shape:
                 raise checks.InputError(
                     f"{where}: the info's {name!r} would be a metric, and no part of the "
@@ -266,7 +267,8 @@ class Model(Simulator[Parts, Parts]):
     @property
     def info_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
         """The shape and type, int32 or float32, of each entry of a slot's info: its metrics."""
-        return slot_shapes(self)[2]
+        _, _, info, _ = slot_shapes(self)
+        return info
 
     @property
     def objective(self) -> Literal["cost", "reward"]:
@@ -309,13 +311,14 @@ class Model(Simulator[Parts, Parts]):
         """The number of the first row of `actions` that equals an int32 action, or -1."""
         rows = self.action_rows
         low, high = rows.min(0), rows.max(0)
+        # An action indexes a dense table over the rows' bounding box, unless that is too large.
         box = (high.astype(np.int64) - low + 1).tolist()
         if math.prod(box) > _MOST_CELLS:
-            same = jnp.all(rows == action[None], 1)
-            return jnp.where(same.any(), jnp.int32(jnp.argmax(same)), -1)
-        cells, first = np.unique(np.ravel_multi_index((rows - low).T, box), return_index=True)
+            matches = jnp.all(rows == action[None], 1)
+            return jnp.where(matches.any(), jnp.int32(jnp.argmax(matches)), -1)
+        cells, first_rows = np.unique(np.ravel_multi_index((rows - low).T, box), return_index=True)
         table = np.full(math.prod(box), -1, np.int32)
-        table[cells] = first
+        table[cells] = first_rows
         is_inside = jnp.all((action >= low) & (action <= high))
         return jnp.where(is_inside, lookup(table, ravel(action - low, box)), -1)
 
@@ -336,11 +339,11 @@ class Model(Simulator[Parts, Parts]):
                 f"{cls.__name__}.{name}: is a field, so annotate it, as in `{name}: float = ...`"
             )
         super().__init_subclass__()
-        fill_in = cls.__init__
+        dataclass_init = cls.__init__
 
-        @functools.wraps(fill_in)
+        @functools.wraps(dataclass_init)
         def build(self: Model, *arguments: object, **keywords: object) -> None:
-            fill_in(self, *arguments, **keywords)
+            dataclass_init(self, *arguments, **keywords)
             self._prepare()
 
         cls.__init__ = build  # type: ignore[method-assign, assignment]
@@ -362,7 +365,7 @@ class Model(Simulator[Parts, Parts]):
             rows = _checked_actions(self.actions())
         self._set(_form=Form(tuple(parts), rows.tobytes(), rows.shape[1], tuple(static_fields), ""))
         tables: list[AliasTable | None] = []
-        marker = jnp.float32(0)
+        nan_if_invalid = jnp.float32(0)
         for k, event in enumerate(self.event_list()):
             try:
                 table = event.table()
@@ -372,16 +375,16 @@ class Model(Simulator[Parts, Parts]):
             tables.append(table)
             # Compiled code cannot raise, so a traced law that is invalid makes the objective NaN.
             if table and is_traced(table):
-                marker = jnp.where(table.is_valid, marker, jnp.nan)
-        self._set(_law_tables=tuple(tables), _nan_if_invalid=marker)
+                nan_if_invalid = jnp.where(table.is_valid, nan_if_invalid, jnp.nan)
+        self._set(_law_tables=tuple(tables), _nan_if_invalid=nan_if_invalid)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         """For JAX: the fields that are traced, and apart from them all that is static."""
-        own, fixed = vars(self), ("_form", *self._form.static_fields)
-        names = [x.name for x in dataclasses.fields(self) if x.name not in fixed]
+        attributes, static_names = vars(self), ("_form", *self._form.static_fields)
+        names = [x.name for x in dataclasses.fields(self) if x.name not in static_names]
         names += ["_law_tables", "_nan_if_invalid"]
-        children = [(jax.tree_util.GetAttrKey(name), own[name]) for name in names]
-        return children, (tuple(names), tuple((name, own[name]) for name in fixed))
+        children = [(jax.tree_util.GetAttrKey(name), attributes[name]) for name in names]
+        return children, (tuple(names), tuple((name, attributes[name]) for name in static_names))
 
 
 def _is_static(field: dataclasses.Field[object], value: object) -> bool:

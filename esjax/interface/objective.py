@@ -52,5 +52,5 @@ class Objective(NamedTuple):
         """The objective's value if every slot costs 1."""
         if self.discount is None:
             return float(self.horizon or 1)
-        left = 0.0 if self.horizon is None else self.discount**self.horizon
-        return (1 - left) / (1 - self.discount)
+        tail = 0.0 if self.horizon is None else self.discount**self.horizon
+        return (1 - tail) / (1 - self.discount)

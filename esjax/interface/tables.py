@@ -67,21 +67,21 @@ def tabulate(model: Model, function: Callable[[Parts, Array], T]) -> T:
     example = rows[0], *[np.int32(0)] * len(names)
     program, results = jax.make_jaxpr(of_axes, return_shape=True)(*example)
     # By the id of each variable of the program, the axes that it is computed from.
-    reads: dict[int, frozenset[int]] = collections.defaultdict(frozenset)
-    reads |= {id(x): frozenset([axis]) for axis, x in enumerate(program.jaxpr.invars)}
+    axes_of: dict[int, frozenset[int]] = collections.defaultdict(frozenset)
+    axes_of |= {id(x): frozenset([axis]) for axis, x in enumerate(program.jaxpr.invars)}
     for equation in program.jaxpr.eqns:
-        axes = frozenset().union(*(reads[id(x)] for x in equation.invars))
-        reads |= {id(x): axes for x in equation.outvars}
+        axes = frozenset().union(*(axes_of[id(x)] for x in equation.invars))
+        axes_of |= {id(x): axes for x in equation.outvars}
 
     @functools.cache
     def over(axes: frozenset[int]) -> list[Array]:
         """All results, along these axes and at 0 along the others."""
         shape = tuple(size if axis in axes else 1 for axis, size in enumerate(sizes))
-        numbers, *parts = (x.ravel() for x in jnp.indices(shape, jnp.int32))
-        results = jax.vmap(of_axes)(rows[numbers], *parts)
+        action_numbers, *parts = (x.ravel() for x in jnp.indices(shape, jnp.int32))
+        results = jax.vmap(of_axes)(rows[action_numbers], *parts)
         return [x.reshape(*shape, *x.shape[1:]) for x in jax.tree.leaves(results)]
 
-    tables = [over(reads[id(x)])[place] for place, x in enumerate(program.jaxpr.outvars)]
+    tables = [over(axes_of[id(x)])[place] for place, x in enumerate(program.jaxpr.outvars)]
     return jax.tree.unflatten(jax.tree.structure(results), tables)
 
 
@@ -105,12 +105,14 @@ class Decision(NamedTuple):
     def of(cls, model: Model, allowed: Array, effect: Effect, layers: np.ndarray) -> "Decision":
         """The decision of a model, from its `decision_tables` and the layer of each action."""
         sizes, stride = model.state_sizes, model.num_states
+        # The index is row-major: the layer, and then each part's new value, times its stride.
         offsets = [jnp.asarray(layers * stride, jnp.int32).reshape(-1, *[1] * len(sizes))]
         parts = jnp.indices((1, *sizes.values()), jnp.int32, sparse=True)[1:]
         for (name, size), unchanged in zip(sizes.items(), parts):
             stride //= size
             offsets.append(effect.changed.get(name, unchanged).clip(0, size - 1) * stride)
-        # A state that no run reaches may be faulty, and must not spoil the arithmetic.
+        # A state that no run reaches may be faulty, and must not spoil the arithmetic. So parts are
+        # clipped, the first action is always allowed, and costs are finite.
         allowed = allowed.at[0].set(True) if len(allowed) > 1 else jnp.ones_like(allowed)
         return cls(allowed, jnp.nan_to_num(effect.cost, posinf=0, neginf=0), tuple(offsets))
 
@@ -130,7 +132,7 @@ class Decision(NamedTuple):
     def best(self, after: Array) -> tuple[Array, Array]:
         """The least cost plus value of where an action leads, and the first action to attain it.
 
-        `after` has the value of each post-decision state. All three arrays are flat.
+        `after` has the value of each post-decision state. It and both results are flat.
         """
 
         def improve(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -139,8 +141,11 @@ class Decision(NamedTuple):
             is_better = allowed & (values < least)
             return jnp.where(is_better, values, least), jnp.where(is_better, number, chosen)
 
-        none = jnp.full(self.shape[1:], jnp.inf, after.dtype), jnp.zeros(self.shape[1:], jnp.int32)
-        least, numbers = lax.fori_loop(jnp.int32(0), jnp.int32(self.shape[0]), improve, none)
+        init = (
+            jnp.full(self.shape[1:], jnp.inf, after.dtype),
+            jnp.zeros(self.shape[1:], jnp.int32),
+        )
+        least, numbers = lax.fori_loop(jnp.int32(0), jnp.int32(self.shape[0]), improve, init)
         return least.ravel(), numbers.ravel()
 
 

@@ -60,11 +60,11 @@ def system_for(
     folder, run = file.absolute().parent.parent, _run_of(file)
     cause = "this policy does not hold its system, and is not in a finished result folder"
     try:
-        if run and (stored := description_of(folder)):
-            if not stored["scenario"]:
+        if run and (description := description_of(folder)):
+            if not description["scenario"]:  # this error becomes the cause below
                 raise InputError("it was made in Python, so export it with esjax.export_c")
-            files = folder / stored.get("files", ".")
-            return _at(study.prepare(stored["scenario"], files, folder), int(run["point"]))
+            files = folder / description.get("files", ".")
+            return _at(study.prepare(description["scenario"], files, folder), int(run["point"]))
     except (InputError, MissingExtraError) as error:
         cause = f"the system of this policy's run cannot be built again ({error})"
     if needs_system(policy):
@@ -73,26 +73,28 @@ def system_for(
 
 
 def _at(checked: Scenario, point: int) -> tuple[Env, Scale]:
+    """The system that policies are scored on at a point of the sweep, and its physical units."""
     return next(x.system.scoring for x in checked.jobs if x.point == point), checked.scales[point]
 
 
 def doubts(file: Path) -> Iterator[str]:
     """What its study showed of a policy that should make one wary of putting it on a device."""
-    own, summary = _run_of(file), _table(file, "summary.csv")
-    if not (own and summary):
+    run, summary = _run_of(file), _table(file, "summary.csv")
+    if not (run and summary):
         return
-    swept = list(summary[0])[2 : list(summary[0]).index("seeds")]
+    columns = list(summary[0])
+    swept_keys = columns[2 : columns.index("seeds")]  # after "policy" and "point"
     # Rivals ran on the same system. A row is blank in the settings of other methods.
-    rivals = [x for x in summary if all(x[k] == own[k] for k in swept if x[k] and own[k])]
+    rivals = [x for x in summary if all(x[k] == run[k] for k in swept_keys if x[k] and run[k])]
     best = min(rivals, key=lambda row: float(row["cost"] or "inf"))
-    cost, least = (float(row["cost"] or "nan") for row in (own, best))
-    if cost > (1 + _FAR) * least + float(best["cost_ci95"] or 0):
+    cost, best_cost = (float(row["cost"] or "nan") for row in (run, best))
+    if cost > (1 + _FAR) * best_cost + float(best["cost_ci95"] or 0):
         remedy = "flash a better one, or train it for longer"
-        yield f"cost {cost:.4g}, far above the {least:.4g} of {best['policy']}; {remedy}"
-    for row in (x for x in rivals if x["policy"] == own["policy"]):
+        yield f"cost {cost:.4g}, far above the {best_cost:.4g} of {best['policy']}; {remedy}"
+    for row in (x for x in rivals if x["policy"] == run["policy"]):
         yield from filter(None, row.get("cautions", "").split(" | "))
     for row in _table(file, "verdicts.csv"):
-        if row["policy"] == own["policy"] and row["passed"] == "false":
+        if row["policy"] == run["policy"] and row["passed"] == "false":
             yield f"failed its target for {row['target']}"
 
 
@@ -107,7 +109,7 @@ def hardware(scale: Scale) -> Hardware:
 def rounded_cost(policy: Policy, env: Env | None) -> str | None:
     """A line that compares the simulated costs of the exported C and of the Python policy.
 
-    It is None for a table, which holds integers already and so is exported exactly.
+    It is None without a system, and for a policy that is exported as a table, which is exact.
     """
     if env is None or is_table(policy) or not has_own_code(policy):
         return None
@@ -116,11 +118,11 @@ def rounded_cost(policy: Policy, env: Env | None) -> str | None:
     if steps > _MOST_STEPS:
         return "the cost as rounded to integers was not measured: the trace is too long"
     try:
-        found = trial.trial(policy, env, runs=_RUNS, warmup=default_warmup(env), steps=steps)
+        measured = trial.trial(policy, env, runs=_RUNS, warmup=default_warmup(env), steps=steps)
     except trial.TrialError as error:
         return f"the cost as rounded to integers was not measured: {error}"
-    warning = "warning: " if found.cost > (1 + _ROUNDING) * found.python_cost else ""
+    warning = "warning: " if measured.cost > (1 + _ROUNDING) * measured.python_cost else ""
     return (
-        f"{warning}as rounded to integers it costs {found.cost:.4g} a slot, against "
-        f"{found.python_cost:.4g} before, on the same {found.slots} slots"
+        f"{warning}as rounded to integers it costs {measured.cost:.4g} a slot, against "
+        f"{measured.python_cost:.4g} before, on the same {measured.slots} slots"
     )

@@ -59,9 +59,9 @@ def compare(
       [4.0, 1.0]
     """
     settings["seeds"] = seeds
-    with working_folder(out, overwrite, progress) as (folder, temporary, shown):
+    with working_folder(out, overwrite, progress) as (folder, temporary, bar):
         scenario = comparison.build(env, methods, sweep, steps, settings)
-        study.run(scenario, folder, shown, overwrite, draw=not temporary)
+        study.run(scenario, folder, bar, overwrite, draw=not temporary)
     return Results(folder, scenario, temporary)
 
 
@@ -82,9 +82,9 @@ def run(
       progress: whether to show a progress bar.
     """
     source, files, file = read_scenario(scenario)
-    with working_folder(out, overwrite, progress) as (folder, temporary, shown):
+    with working_folder(out, overwrite, progress) as (folder, temporary, bar):
         checked = study.prepare(source, files, folder)
-        study.run(checked, folder, shown, overwrite, draw=not temporary, source=file)
+        study.run(checked, folder, bar, overwrite, draw=not temporary, source=file)
     return Results(folder, checked, temporary)
 
 
@@ -97,6 +97,7 @@ def read_scenario(scenario: object) -> tuple[dict[str, Any], Path, Path | None]:
     import tomli_w
 
     try:
+        # A dict goes through TOML text, so that it can hold only what a file could.
         return schema.parse(tomli_w.dumps(sweeping.as_lists(scenario)), "scenario"), Path(), None
     except TypeError as error:
         remedy = "use kinds and their settings, or pass objects to esjax.compare"
@@ -116,9 +117,9 @@ def working_folder(
         raise checks.InputError("processes: work on several hosts is for the command `esjax run`")
     plugins.load_entry_points()
     temporary = tempfile.TemporaryDirectory(prefix="esjax-") if out is None else None
-    with Progress(checks.flag("progress", progress)) as shown:
+    with Progress(checks.flag("progress", progress)) as bar:
         try:
-            yield Path(temporary.name if temporary else out or "."), temporary, shown
+            yield Path(temporary.name if temporary else out or "."), temporary, bar
         except checks.InputError as error:  # its remedy is worded for the command line
             message = str(error).replace("--overwrite", "overwrite=True").replace("--out", "out")
             raise checks.InputError(message.replace(" and --plugin", "")) from None

@@ -27,7 +27,7 @@ class Outputs:
             entries = _LINE.findall((folder / LEDGER).read_text("utf-8", "replace"))
         else:
             entries = [(self._digest(name), name) for name in earlier]
-        self._entries = {
+        self._entries = {  # a name that leads out of the folder is never ours to delete
             (digest, name)
             for digest, name in entries
             if digest and not (Path(name).is_absolute() or ".." in name)
@@ -58,7 +58,7 @@ class Outputs:
                 file.write(content)
 
     def vacate(self, name: str) -> None:
-        """Leaves no file under this name."""
+        """Frees a name: our file is deleted, and a user's is set aside."""
         if self._is_ours(name):
             (self.folder / name).unlink()
         elif os.path.lexists(self.folder / name):
@@ -72,16 +72,20 @@ class Outputs:
         self.note(f"{path} is not as esjax wrote it, so it is kept as {kept.name}")
 
     def keep_only(self, names: Collection[str], inputs: Collection[Path]) -> None:
-        """Deletes the rest of our files. One that the study reads becomes the user's."""
+        """Deletes our files but for `names`. One among `inputs` stays, and becomes the user's."""
         for name in self.ours():
             if name not in names and not is_among(self.folder / name, inputs):
                 (self.folder / name).unlink()
-        self._entries = {x for x in self._entries if x[1] in names and x[0] == self._digest(x[1])}
+        self._entries = {
+            (digest, name)
+            for digest, name in self._entries
+            if name in names and digest == self._digest(name)
+        }
         self.save()
 
     def save(self) -> None:
         """Writes the whole ledger, in the form that `sha256sum --check` reads."""
-        entries = sorted(self._entries, key=lambda entry: entry[::-1])
+        entries = sorted(self._entries, key=lambda entry: entry[::-1])  # by name
         with atomic(self.folder / LEDGER) as file:
             file.write("".join(f"{digest}  {name}\n" for digest, name in entries).encode())
 

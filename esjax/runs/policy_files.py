@@ -19,14 +19,16 @@ from esjax.policies.io import can_save, is_policy_file, load_policy, policy_byte
 from esjax.runs.store import Records, Store
 from esjax.scenario.jobs import Job, Scenario
 
+_LONGEST_SLUG = 60  # characters of a method's name in a file name
+
 
 def policy_of(store: Store, job: Job, seed: int) -> Policy:
     """The policy that a finished run is scored with."""
-    if not (job.plan or job.is_solve):
+    if not (job.plan or job.is_solve):  # it is given, and neither learned nor solved for
         return job.member(seed)
-    like = functools.partial(policy_shapes, job.system.training, job.method)
+    template = functools.partial(policy_shapes, job.system.training, job.method)
     with running(job.code):
-        policy = store.load_policy(job.name(seed if job.plan else None), like)
+        policy = store.load_policy(job.name(seed if job.plan else None), template)
     if isinstance(policy, DeferredPolicy):  # the stored env and learner were padded to a batch
         return dataclasses.replace(policy, env=job.system.training, learner=job.method)
     return policy
@@ -39,8 +41,9 @@ def planned(scenario: Scenario, store: Store) -> Iterator[str]:
     stays in, for the store to refuse.
     """
     inputs = scenario.inputs
-    for name, (job, seed) in {name: (job, seed) for job, seed, name in _names(scenario)}.items():
-        if job.plan and job.code:
+    run_by_name = {name: (job, seed) for job, seed, name in _names(scenario)}
+    for name, (job, seed) in run_by_name.items():
+        if job.plan and job.code:  # a learner with a user's code
             yield f"weights/{name}"
         path = store.path / "policies" / name
         if is_among(path, inputs) and (content := _content(store, job, seed)):
@@ -53,17 +56,17 @@ def planned(scenario: Scenario, store: Store) -> Iterator[str]:
 
 
 def publish(scenario: Scenario, store: Store, records: Records) -> None:
-    """Writes the files, and names each run's in its record."""
-    inputs, files = scenario.inputs, {}
+    """Writes each policy file once, and puts its path under "file" in the records of its runs."""
+    inputs, file_by_name = scenario.inputs, {}
     for job, seed, name in _names(scenario):
-        if name not in files and (content := _content(store, job, seed)):
+        if name not in file_by_name and (content := _content(store, job, seed)):
             folder = "policies" if is_policy_file(io.BytesIO(content)) else "weights"
-            file = files[name] = f"{folder}/{name}"
+            file = file_by_name[name] = f"{folder}/{name}"
             if is_among(store.path / file, inputs):
                 store.outputs.fresh.add(file)  # it holds this policy already; see `planned`
             else:
                 store.write(file, content)
-        records[job.policy, job.point][seed]["file"] = files.get(name, "")
+        records[job.policy, job.point][seed]["file"] = file_by_name.get(name, "")
 
 
 def _content(store: Store, job: Job, seed: int) -> bytes | None:
@@ -80,7 +83,7 @@ def _names(scenario: Scenario) -> Iterator[tuple[Job, int, str]]:
     A job that is the same at several points of a sweep is named for the first of them.
     """
     lowered = (re.sub(r"[^a-z0-9]+", "_", name.lower()) for name in scenario.names)
-    slugs = [name.strip("_")[:60] or "policy" for name in lowered]
+    slugs = [name.strip("_")[:_LONGEST_SLUG] or "policy" for name in lowered]
     # A name may clash with another's suffix too, as "q seed1" does with the second seed of "q".
     roots = [re.sub(r"(_seed\d+)+$", "", slug) for slug in slugs]
     first_points: dict[object, int] = {}

@@ -64,22 +64,23 @@ class Results:
         self._path, self._scenario = folder, scenario
         self._temporary = temporary  # it is deleted with the last reference
         self.folder = None if temporary else folder
-        stored = description_of(folder) or {}
-        is_old, names = "optima" not in stored, stored.get("names", ())
-        labels = folders.label_columns(folder / "summary.csv") if is_old else stored["labels"]
+        description = description_of(folder) or {}
+        # The run.json of an earlier release lacks the labels and optima, so the tables tell them.
+        is_old, names = "optima" not in description, description.get("names", ())
+        labels = folders.label_columns(folder / "summary.csv") if is_old else description["labels"]
         tables = self._tables = {name: _read(folder / name, names, labels) for name in FILES}
         columns = list(tables["summary.csv"].columns)
-        keys = columns[columns.index("point") + 1 : columns.index("seeds")]
-        optima = folders.upgrade_tables(tables, keys) if is_old else stored["optima"]
+        swept_keys = columns[columns.index("point") + 1 : columns.index("seeds")]
+        optima = folders.upgrade_tables(tables, swept_keys) if is_old else description["optima"]
         self.summary, self.runs = tables["summary.csv"], tables["results.csv"]
         self.curves, self.seed_curves = tables["curves.csv"], tables["seed_curves.csv"]
         self.nodes, self.delay_tail = tables["nodes.csv"], tables["delay_tail.csv"]
         self.verdicts = tables["verdicts.csv"]
         self.passed = all(self.verdicts.get("passed", ()))
-        aim, names = Aim(**stored.get("objective", {})), list(self.summary["policy"].unique())
-        self._layout = SweepLayout(keys, names, aim, optima, stored.get("labelled"))
-        printed = folder / "summary.txt"
-        self._printed = printed.read_text("utf-8").rstrip() if printed.exists() else None
+        aim, names = Aim(**description.get("objective", {})), list(self.summary["policy"].unique())
+        self._layout = SweepLayout(swept_keys, names, aim, optima, description.get("labelled"))
+        text_file = folder / "summary.txt"
+        self._printed = text_file.read_text("utf-8").rstrip() if text_file.exists() else None
 
     def __str__(self) -> str:
         columns = ["policy", *self._layout.keys, self._layout.aim.name]
@@ -112,14 +113,14 @@ class Results:
             keys, contest = ["policy"], tuning.among_methods(tuning.tuned(rows, layout), layout)
         else:
             keys, contest = layout.own_keys(method), tuning.among_settings(rows, layout)
-        found = []
+        table = []
         for name in contest.ranked:
-            mean, half = contest.margin(name)
+            mean, half_width = contest.margin(name)
             row = {key: contest.entrants[name][0][key] for key in keys}
-            row |= {"excess_percent": mean, "excess_percent_ci95": half}
+            row |= {"excess_percent": mean, "excess_percent_ci95": half_width}
             row["p_value"] = statistics.p_value(contest.behind(name))
-            found.append(row | {"verdict": contest.marks[name]})
-        return _frame(found)
+            table.append(row | {"verdict": contest.marks[name]})
+        return _frame(table)
 
     def statement(self, methods: Methods = None) -> str:
         """In words: the best settings and the winners, with their tests, or else the ties."""
@@ -133,16 +134,16 @@ class Results:
         `difference`, half the width of its 95% interval, the `p_value` of a paired t-test, and the
         share of seeds in which `first` is lower.
         """
-        layout, found = self._layout, []
+        layout, table = self._layout, []
         (metric,) = self._columns("metric", [metric], self.runs)
         for one, other in zip(self._side("first", first), self._side("second", second)):
-            paired = tuning.by_seed(one, metric) - tuning.by_seed(other, metric)
+            gaps = tuning.by_seed(one, metric) - tuning.by_seed(other, metric)
             row = {key: other[key] for key in layout.keys_of(one["policy"], other["policy"])}
             row |= {key: one[key] for key in layout.own_keys(one["policy"])}
-            row["difference"], row["difference_ci95"] = statistics.interval(paired)
-            row |= {"p_value": statistics.p_value(paired), "share_lower": np.mean(paired < 0)}
-            found.append(row)
-        return _frame(found)
+            row["difference"], row["difference_ci95"] = statistics.interval(gaps)
+            row |= {"p_value": statistics.p_value(gaps), "share_lower": np.mean(gaps < 0)}
+            table.append(row)
+        return _frame(table)
 
     def policy(self, name: str, *, seed: int = 0, point: int = 0) -> Any:
         """The policy of one run.
@@ -150,26 +151,26 @@ class Results:
         A folder holds no code. So from `load_results`, a learned policy whose class is neither
         built in nor registered is only its arrays, such as the `weights` that cross-entropy found.
         """
-        own, keys = self._summary(name, "name"), self._layout.system_keys
-        seed = checks.count("seed", seed, 0, own[0]["seeds"] - 1)
+        method_rows, keys = self._summary(name, "name"), self._layout.system_keys
+        seed = checks.count("seed", seed, 0, method_rows[0]["seeds"] - 1)
         point = checks.count("point", point, 0)
         # At a point that only changes another method's setting, this one is as at its first.
         systems = {values(row, keys) for row in self._summary() if row["point"] == point}
-        found = [row for row in own if row["point"] == point]
-        found += [row for row in own if values(row, keys) in systems]
-        if not found:
-            points = ", ".join(str(row["point"]) for row in own)
+        matches = [row for row in method_rows if row["point"] == point]
+        matches += [row for row in method_rows if values(row, keys) in systems]
+        if not matches:
+            points = ", ".join(str(row["point"]) for row in method_rows)
             raise checks.refuse("point", f"one of the points of {name}: {points}", point)
-        file = found[0]["results.csv"][seed]["file"]
+        file = matches[0]["results.csv"][seed]["file"]
         if file.startswith("policies/"):
             return load_policy(self._path / file)
-        if self._scenario:
-            place = self._scenario.names.index(name), found[0]["point"]
+        if self._scenario:  # the study ran in this process, so its objects are at hand
+            place = self._scenario.names.index(name), matches[0]["point"]
             job = next(x for x in self._scenario.jobs if (x.policy, x.point) == place)
             return policy_files.policy_of(Store(self._path, print), job, seed)
         if not file:
             raise checks.InputError(f"name: {name} has no policy file; see esjax.register")
-        with np.load(self._path / file) as arrays:
+        with np.load(self._path / file) as arrays:  # bare arrays, from weights/
             fields = {x.removeprefix("tree."): arrays[x] for x in arrays if x != "format"}
         return types.SimpleNamespace(**fields)
 
@@ -226,22 +227,24 @@ class Results:
 
     @functools.cached_property
     def _rows(self) -> list[Row]:
-        """The summary in the form that `tables.summary` gives, in which a reward is "cost"."""
+        """The summary as dicts, each with its rows of the detailed tables under their file names.
+
+        That is the form that `tables.summary` gives, in which a reward is called "cost".
+        """
         rows = self.summary.rename(columns=self._layout.aim.inner).to_dict("records")
         for name in DETAILS:
             details = self._tables[name].rename(columns=self._layout.aim.inner).to_dict("records")
-            own = {
-                (x[0]["policy"], x[0]["point"]): x for x in grouped(details, ["policy", "point"])
-            }
-            rows = [row | {name: own.get((row["policy"], row["point"]), [])} for row in rows]
+            groups = grouped(details, ["policy", "point"])
+            by_job = {(group[0]["policy"], group[0]["point"]): group for group in groups}
+            rows = [row | {name: by_job.get((row["policy"], row["point"]), [])} for row in rows]
         return rows
 
     def _summary(self, methods: Methods = None, argument: str = "methods") -> list[Row]:
         """The rows of these methods, or of all. A wrong name is blamed on `argument`."""
-        known = self._layout.names
-        names = [methods] if isinstance(methods, str) else list(methods or known)
-        for name in (x for x in names if x not in known):
-            hint = checks.suggest(str(name), known)
+        all_names = self._layout.names
+        names = [methods] if isinstance(methods, str) else list(methods or all_names)
+        for name in (x for x in names if x not in all_names):
+            hint = checks.suggest(str(name), all_names)
             raise checks.InputError(f"{argument}: {name!r} is no method of this study; {hint}")
         return [row for row in self._rows if row["policy"] in names]
 
@@ -251,22 +254,22 @@ class Results:
         rows = self._summary([name], argument)
         if not isinstance(settings, Mapping):
             raise checks.refuse(argument, 'a name, or a pair such as ("mine", {"level": 2})', side)
-        keys = {key.rpartition(".")[2]: key for key in self._layout.own_keys(name)}
+        key_of = {key.rpartition(".")[2]: key for key in self._layout.own_keys(name)}
         for setting, value in settings.items():
-            if setting not in keys:
-                raise checks.refuse(argument, f"among {name}'s swept settings {[*keys]}", setting)
-            tried = dict.fromkeys(plain(row[keys[setting]]) for row in rows)
+            if setting not in key_of:
+                raise checks.refuse(argument, f"among {name}'s swept settings {[*key_of]}", setting)
+            choices = dict.fromkeys(plain(row[key_of[setting]]) for row in rows)
             wanted = plain(grid.as_label(value))
-            if wanted not in tried:
-                raise checks.refuse(f"{argument}.{setting}", f"one of {', '.join(tried)}", value)
-            rows = [row for row in rows if plain(row[keys[setting]]) == wanted]
+            if wanted not in choices:
+                raise checks.refuse(f"{argument}.{setting}", f"one of {', '.join(choices)}", value)
+            rows = [row for row in rows if plain(row[key_of[setting]]) == wanted]
         return tuning.tuned(rows, self._layout)
 
     def _columns(self, argument: str, names: Sequence[str], table: "DataFrame") -> list[str]:
-        """The inner names of these columns of numbers."""
-        aim, known = self._layout.aim, list(table.select_dtypes("number").columns)
-        for name in (x for x in names if aim.shown(str(x)) not in known):
-            hint = checks.suggest(str(name), known)
+        """These columns as rows name them, with "cost" for a reward. Each must hold numbers."""
+        aim, numeric = self._layout.aim, list(table.select_dtypes("number").columns)
+        for name in (x for x in names if aim.shown(str(x)) not in numeric):
+            hint = checks.suggest(str(name), numeric)
             raise checks.InputError(f"{argument}: {name!r} is no column of numbers; {hint}")
         return list(map(aim.inner, names))
 
@@ -291,7 +294,7 @@ def _frame(rows: list[Row]) -> "DataFrame":
 
 
 def _read(path: Path, names: Sequence[str], labels: Sequence[str]) -> "DataFrame":
-    """Reads a CSV table. Names and labels stay text, even "NA" or "007"."""
+    """Reads a CSV table. Method `names` and the columns `labels` stay text, even "NA" or "007"."""
     pandas = require("pandas", "plot")
     if not path.exists():
         return pandas.DataFrame(columns=["policy", "point", "steps", "cost"])
@@ -303,8 +306,8 @@ def _read(path: Path, names: Sequence[str], labels: Sequence[str]) -> "DataFrame
 
     read = functools.partial(pandas.read_csv, path, keep_default_na=False, encoding="utf-8")
     columns = read(nrows=0).columns
-    words = {x: str for x in columns if x in (*_TEXT_COLUMNS, *labels) or unguarded(x) in labels}
-    table = read(dtype=words, na_values={x: [""] for x in columns if x not in _TEXT_COLUMNS})
+    dtypes = {x: str for x in columns if x in (*_TEXT_COLUMNS, *labels) or unguarded(x) in labels}
+    table = read(dtype=dtypes, na_values={x: [""] for x in columns if x not in _TEXT_COLUMNS})
     for column in table.select_dtypes(exclude=["number", "bool"]).columns:
         table[column] = table[column].map(unguarded)
     return table.rename(columns=unguarded)

@@ -1,7 +1,9 @@
 """Running a study's jobs, a batch at a time, from wherever the last try stopped.
 
 A *job* is one method on one system, and a *run* is a job with a seed. A run's *record* holds what
-training showed, its metrics under "score", and bounds on its exact cost under "exact".
+training showed, its metrics under "score", and bounds on its exact cost under "exact". A job has
+a *plan* if it is a learner's. `job.name(seed)` names a run's record, and `job.name(None)` the
+record of a solve, which all seeds share.
 """
 
 import collections
@@ -46,8 +48,8 @@ class Runner:
     def run(self) -> Records:
         """Does what is left, and gives each run's record with its metrics."""
         if self.records:
-            found = [job.name(seed) in self.records for job in self.jobs for seed in self.seeds]
-            note = f"{sum(found)} of {len(found)} runs are in the folder"
+            is_stored = [job.name(seed) in self.records for job in self.jobs for seed in self.seeds]
+            note = f"{sum(is_stored)} of {len(is_stored)} runs are in the folder"
             self.progress.note(note, is_minor=True)
         for name in {self.scenario.names[x.policy] for x in self.jobs if x.code and x.code.hidden}:
             note = f"{name}: calls back into Python, so it is run anew each time"
@@ -58,21 +60,24 @@ class Runner:
             runs = list(itertools.product(jobs, self.seeds))
             if jobs[0].is_solve and jobs[0].name(None) not in self.records:
                 self._solve(jobs[0])
-            new = [(job, seed) for job, seed in runs if job.name(seed) not in self.records]
-            if jobs[0].plan and new:
-                self._train(jobs, new)
+            untrained = [(job, seed) for job, seed in runs if job.name(seed) not in self.records]
+            if jobs[0].plan and untrained:
+                self._train(jobs, untrained)
             self._score([run for run in runs if not self._is_scored(*run)])
         for job in self.jobs:
             self._add_exact_costs(job)
         jobs = self.scenario.jobs
-        return {(x.policy, x.point): [self._scored(x, seed) for seed in self.seeds] for x in jobs}
+        return {
+            (x.policy, x.point): [self._flattened(x, seed) for seed in self.seeds] for x in jobs
+        }
 
-    def _scored(self, job: Job, seed: int) -> Record:
+    def _flattened(self, job: Job, seed: int) -> Record:
         """A run's record as one flat dict, with its metrics and the bounds of any solve."""
         solved, record = self.records.get(job.name(None), {}), self.records[job.name(seed)]
         return {"converged": True} | solved | record | record["score"]
 
     def _is_scored(self, job: Job, seed: int) -> bool:
+        """Whether a run has its metrics, with the delays if percentiles are wanted."""
         score = self.records.get(job.name(seed), {}).get("score", {})
         return bool(score) and ("delays" in score or not self.scenario.run.percentiles)
 
@@ -87,6 +92,7 @@ class Runner:
         self.progress.advance(begin + share * (end - begin), doing, end)
 
     def _checkpoint_is_due(self) -> bool:
+        """Whether it is time to save. A yes restarts the clock."""
         is_due = time.monotonic() - self.saved_at >= self.scenario.run.checkpoint_seconds
         if is_due:
             self.saved_at = time.monotonic()
@@ -96,10 +102,11 @@ class Runner:
         """Trains these runs of a group of jobs, and stores their policies and records."""
         job, places = jobs[0], {job.keys: place for place, job in enumerate(jobs)}
         assert job.plan
+        # The policy is scored halfway too, to show whether it was still improving.
         plan, name = job.plan._replace(halfway=True), self.scenario.names[job.policy]
         envs, learners = stack([x.system.training for x in jobs]), stack([x.method for x in jobs])
         lanes = len(runs) * learners.fitted(envs, plan.steps).capabilities.parallel_envs
-        key, _ = scoring.root_keys(self.scenario.run)
+        training_key, _ = scoring.root_keys(self.scenario.run)
         with placement.for_lanes(lanes, name, self.progress.note), running(job.code):
             if devices.vectorized() and lanes < placement.BUSY_LANES:
                 has_envs = hasattr(learners, "num_envs")
@@ -108,24 +115,25 @@ class Runner:
                     f"{name} steps only {lanes} environments side by side, which leaves an "
                     f"accelerator mostly idle; {remedy}, or use --device cpu"
                 )
-            size = state_bytes(job.system.training, job.method)
-            size += scoring.run_bytes(job, self.scenario.run)
-            batches = batching.batches(runs, size, learners)
+            run_bytes = state_bytes(job.system.training, job.method)
+            run_bytes += scoring.run_bytes(job, self.scenario.run)
+            batches = batching.batches(runs, run_bytes, learners)
             for number, batch in enumerate(batches):
                 self._report(job, "training", number / len(batches))
-                members, seeds = np.array([(places[x.keys], y) for x, y in batch], np.int32).T
-                trainer = Trainer(envs, learners, key, members, seeds, plan)
+                pairs = [(places[member.keys], seed) for member, seed in batch]
+                members, seeds = np.array(pairs, np.int32).T
+                trainer = Trainer(envs, learners, training_key, members, seeds, plan)
                 self._train_batch(trainer, batch, number, len(batches))
 
     def _train_batch(self, trainer: Trainer, batch: list[Run], number: int, count: int) -> None:
         """Trains batch `number` of `count` from any checkpoints, and saves new ones as it goes."""
         names = [job.name(seed) for job, seed in batch]
 
-        def report(now: TrainingState) -> None:
-            share = now.done.sum() / trainer.updates.sum()
+        def report(state: TrainingState) -> None:
+            share = state.done.sum() / trainer.updates.sum()
             self._report(batch[0][0], "training", (number + share) / count)
             if share < 1 and multihost.from_first(self._checkpoint_is_due):
-                for name, arrays in dict(zip(names, trainer.checkpoints(now))).items():
+                for name, arrays in dict(zip(names, trainer.checkpoints(state))).items():
                     self.store.save_checkpoint(name, arrays)
 
         def judge(policies: Policy) -> list[float]:
@@ -134,24 +142,25 @@ class Runner:
             return [score["cost"] for score in scores]
 
         def start() -> TrainingState:
-            kept = [self.store.checkpoint(name, trainer.checkpoint_shapes) for name in names]
-            if any(kept):
+            checkpoints = [self.store.checkpoint(name, trainer.checkpoint_shapes) for name in names]
+            if any(checkpoints):
                 self.progress.note("continuing training from a checkpoint")
-            return trainer.resume(kept) if any(kept) else trainer.start()
+            return trainer.resume(checkpoints) if any(checkpoints) else trainer.start()
 
         end = trainer.run(start(), report, judge)
         policies, visits = devices.to_host((trainer.policy(end), trainer.visits(end)))
         searches = trainer.searches(end)
-        for name in dict.fromkeys(names):
+        for name in dict.fromkeys(names):  # a padded batch repeats its last run
             row = names.index(name)
-            costs, total, size = end.costs[row], int(trainer.updates[row]), int(trainer.sizes[row])
+            costs = end.costs[row]  # by the number of updates made
+            total, size = int(trainer.updates[row]), int(trainer.sizes[row])  # updates, and slots
             points = [x for x in sorted(set(trainer.plan.curve(total))) if x in costs]
             record: Record = {"has_policy": True, "steps": total * size, "slots_per_update": size}
             record["curve_steps"] = [x * size for x in points]
             record["curve_cost"] = [costs[x] for x in points]
             if total // 2 in costs:
                 record["second_half"] = [costs[total // 2], costs[total]]
-            if visits:
+            if visits:  # the contexts that training never met, for each process and channel
                 record["unseen"] = [np.flatnonzero(x[row] == 0).tolist() for x in visits]
             self.store.save_policy(name, policies[row] if policies.batch_shape else policies)
             self._update(name, record | searches[row])
@@ -162,7 +171,7 @@ class Runner:
         name, env = job.name(None), job.system.training
 
         def report(sweeps: int, low: float, high: float, checkpoint: Checkpoint | None) -> None:
-            low = low if env.foreign else max(low, 0)
+            low = low if env.foreign else max(low, 0)  # only a model's cost can be negative
             self._report(job, f"sweep {sweeps}, {env.objective} in [{low:.4g}, {high:.4g}]")
             if checkpoint and self._checkpoint_is_due():
                 self.store.save_checkpoint(name, checkpoint._asdict())
@@ -172,16 +181,16 @@ class Runner:
             self.progress.note("continuing a solve from a checkpoint")
         self._report(job, "solving")
         with checks.inside(f"policy.{job.policy}"):
-            found = job.method.solve(env, report, Checkpoint(**kept) if kept else self.last_values)
-        self.store.save_policy(name, found.policy)
-        bounds = {"lower": found.lower, "upper": found.upper}
-        if isinstance(found, ConstrainedSolution):
-            bounds["multiplier"] = found.multiplier
-        self._update(name, bounds | {"converged": bool(found.converged), "has_policy": True})
+            solved = job.method.solve(env, report, Checkpoint(**kept) if kept else self.last_values)
+        self.store.save_policy(name, solved.policy)
+        bounds = {"lower": solved.lower, "upper": solved.upper}
+        if isinstance(solved, ConstrainedSolution):
+            bounds["multiplier"] = solved.multiplier
+        self._update(name, bounds | {"converged": bool(solved.converged), "has_policy": True})
         self.store.drop_checkpoint(name)
         # A warm start makes a result depend, within the tolerance, on the other points of the
         # sweep. So only a large system gets one.
-        self.last_values = found.values if env.num_states > _WARM_START_STATES else None
+        self.last_values = solved.values if env.num_states > _WARM_START_STATES else None
 
     def _score(self, runs: list[Run]) -> None:
         """Simulates these runs of a group of jobs, and stores their metrics."""
@@ -191,19 +200,22 @@ class Runner:
             kind = type(policy_of(self.store, job, seed)) if job.plan else None
             by_class[kind].append((job, seed))
         settings = self.scenario.run
-        for alike in by_class.values():
-            job, first = alike[0][0], policy_of(self.store, *alike[0])
+        for same_class in by_class.values():
+            job, first = same_class[0][0], policy_of(self.store, *same_class[0])
             # The seeds of a solve share its one policy.
             size = scoring.run_bytes(job, settings) + (0 if job.is_solve else memory.size_of(first))
-            lanes = len(alike) * settings.eval_envs
+            lanes = len(same_class) * settings.eval_envs
             with placement.for_lanes(lanes, "scoring", self.progress.note):
-                batches = batching.batches(alike, size)
+                batches = batching.batches(same_class, size)
                 for number, batch in enumerate(batches):
+                    # A learner's stage is already shown as complete, by its training.
                     self._report(job, "scoring", 1 if job.plan else number / len(batches))
-                    each = [first] if job.is_solve else [policy_of(self.store, *x) for x in batch]
-                    found = scoring.scores(batch, scoring.joined(batch, each), settings)
-                    for (own, seed), score in zip(batch, found):
-                        self._update(own.name(seed), {"score": score})
+                    policies = (
+                        [first] if job.is_solve else [policy_of(self.store, *x) for x in batch]
+                    )
+                    scores = scoring.scores(batch, scoring.joined(batch, policies), settings)
+                    for (run_job, seed), score in zip(batch, scores):
+                        self._update(run_job.name(seed), {"score": score})
 
     def _add_exact_costs(self, job: Job) -> None:
         """Adds bounds on the exact cost of each seed's policy, where those are cheap."""

@@ -31,6 +31,7 @@ from esjax.simulate.settling import measure
 _LEAST_CURVE_STEPS = 2500
 _CHEAP_STATES = 50_000  # an exact cost then takes a second or two at most
 _CHEAP_HORIZON = 20_000_000  # states times slots
+_RTOL = 1e-5  # of an exact cost
 
 
 def root_keys(run: RunSettings) -> jax.Array:
@@ -63,31 +64,36 @@ def scores(
     if for_curve and not envs[0].trace_length:
         slots = min(slots, max(slots // 10, _LEAST_CURVE_STEPS))
     seeds = np.array([seed for _, seed in batch], np.uint32)
-    keys = devices.to_host(random_words.fold_in(root_keys(run)[1], seeds))
-    stacked, policies = jax.device_get((stack(envs), policies))
-    groups = RunGroups.of(stacked, policies, keys, run.eval_envs, key_shape=(len(batch),))
+    _, scoring_key = root_keys(run)
+    keys = devices.to_host(random_words.fold_in(scoring_key, seeds))
+    stacked_envs, policies = jax.device_get((stack(envs), policies))
+    groups = RunGroups.of(stacked_envs, policies, keys, run.eval_envs, key_shape=(len(batch),))
     if not run.objective.is_mean:
         totals = measure_totals(groups, run.objective, slots)
         return [_means(env, x) | {"warmup": 0} for env, x in zip(envs, _by_run(totals))]
 
-    found = measure(groups, run.warmup, slots, envs[0].trace_length)
-    schedule, records = found.schedule, []
-    warmups = schedule.repeats.astype(np.int64) * BLOCK + schedule.counted_slots()[0]
-    each = _by_run((found.metrics, found.periods, found.settling))
-    for env, warmup, (metrics, parts, settling) in zip(envs, warmups.tolist(), each):
+    measured = measure(groups, run.warmup, slots, envs[0].trace_length)
+    schedule, records = measured.schedule, []
+    first_counted, _ = schedule.counted_slots()  # after a prelude of `repeats` blocks
+    warmups = schedule.repeats.astype(np.int64) * BLOCK + first_counted
+    by_run = _by_run((measured.metrics, measured.periods, measured.settling))
+    for env, warmup, (metrics, parts, settling) in zip(envs, warmups.tolist(), by_run):
         record = _means(env, metrics) | {"warmup": warmup}
         if settling is None:  # the user chose the warm-up
             record["drift"] = np.array(stationarity.measure(env, parts)).tolist()
         elif not settling.is_settled:
             record["unsettled"] = settling.cause(env)
-        if env.trace_length:
+        if env.trace_length:  # the sums of each period of the trace, without the warm-up
             record["parts"] = {x: y.mean(0)[LEFT_OUT:].tolist() for x, y in parts.items()}
         records.append(record)
     if run.percentiles and not for_curve:
         histograms = devices.to_host(delay_histogram(groups, schedule))
         for record, counts in zip(records, histograms.counts.astype(np.int64)):
-            seen = counts.any(0)  # only the delays that occurred are stored
-            record["delays"] = {"slots": DELAYS[seen].tolist(), "counts": counts[:, seen].tolist()}
+            occurred = counts.any(0)  # only the delays that occurred are stored
+            record["delays"] = {
+                "slots": DELAYS[occurred].tolist(),
+                "counts": counts[:, occurred].tolist(),
+            }
     return records
 
 
@@ -100,11 +106,11 @@ def _by_run(tree: Any) -> list[Any]:
 
 def _means(env: Simulator, metrics: Any) -> Record:
     """A run's metrics as means over its environments, in total and by node, and their spread."""
-    whole, by_node = env.gauge.samples(metrics)
-    record = pooled_means(env, whole) | {"nodes": pooled_means(env, by_node)}
-    record["cost_variance"] = float(whole["cost"].var(dtype=np.float64))
-    if ranged := env.gauge.ranged():
-        record["ranges"] = {name: float(np.ptp(whole[name])) for name in ranged}
+    totals, by_node = env.gauge.samples(metrics)
+    record = pooled_means(env, totals) | {"nodes": pooled_means(env, by_node)}
+    record["cost_variance"] = float(totals["cost"].var(dtype=np.float64))
+    if ranged_names := env.gauge.ranged():
+        record["ranges"] = {name: float(np.ptp(totals[name])) for name in ranged_names}
     return record
 
 
@@ -131,12 +137,12 @@ def has_cheap_exact_costs(env: Simulator, objective: Objective) -> bool:
 def exact_bounds(job: Job, policy: Policy, objective: Objective) -> list[float] | None:
     """Bounds on a policy's objective, or None if it is random, has memory or takes too long.
 
-    They are for what can hide a deadlock: a table, or any policy with a user's code or model. Our
-    rules are spared the compiling that each system would take.
+    Only what can hide a deadlock gets them: a table, or any policy with a user's code or model.
+    Built-in rules get None, which spares compiling for each system.
     """
     if not (job.code or isinstance(policy, TablePolicy | CombinedPolicy | TimedTable)):
         return None
     try:
-        return list(cost_bounds(job.system.scoring, policy, 1e-5, quick=True, objective=objective))
+        return list(cost_bounds(job.system.scoring, policy, _RTOL, quick=True, objective=objective))
     except InputError:
         return None

@@ -15,7 +15,8 @@ import jax
 from esjax.arrays import checks
 
 _CUDA = "install the cuda extra, or cuda12 for a V100 or a driver older than 580"
-_BOUND = {"SLURM_GPUS_PER_TASK", "SLURM_NTASKS_PER_GPU"}  # each task then sees only its own GPUs
+# With either of these, each task sees only its own GPUs.
+_GPU_BINDINGS = {"SLURM_GPUS_PER_TASK", "SLURM_NTASKS_PER_GPU"}
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # such as the step of the shell that `salloc` opens
 
 
@@ -51,13 +52,13 @@ def join_hosts(
 ) -> list[str]:
     """Joins the other processes that these flags or Slurm name, and gives notes for the user."""
     flags = {"--coordinator": coordinator, "--processes": processes, "--process-id": process_id}
-    missing = [flag for flag, value in flags.items() if value is None]
-    if not missing:
+    missing_flags = [flag for flag, value in flags.items() if value is None]
+    if not missing_flags:
         checks.count("--process-id", process_id, 0, checks.count("--processes", processes) - 1)
         if not str(coordinator).rpartition(":")[2].isdecimal():
             raise checks.refuse("--coordinator", "HOST:PORT", coordinator)
-    elif len(missing) < len(flags):
-        raise checks.InputError(f"{missing[0]}: is missing; give all of {', '.join(flags)}")
+    elif len(missing_flags) < len(flags):
+        raise checks.InputError(f"{missing_flags[0]}: is missing; give all of {', '.join(flags)}")
     elif not _has_slurm_peers():
         return []
     notes: list[str] = []
@@ -66,8 +67,8 @@ def join_hosts(
     counts = collections.Counter(device.process_index for device in jax.devices()).values()
     if min(counts) != max(counts):
         raise checks.InputError(
-            f"devices: the processes have from {min(counts)} to {max(counts)}, and need the same "
-            "number; set --devices, or under Slurm --gpus-per-node"
+            f"devices: the processes have from {min(counts)} to {max(counts)}, and "
+            "need the same number; set --devices, or under Slurm --gpus-per-node"
         )
     kind = jax.default_backend().upper()
     return [f"{len(counts)} processes, with {max(counts)} {kind} devices each", *notes]
@@ -98,22 +99,22 @@ def _slurm_gpus(note: Callable[[str], None]) -> list[int] | None:
     JAX's own choice is the index of the task on its node, even if the task sees fewer GPUs.
     """
     # Such as "2(x3),1". The busiest node sets the share, since all tasks need the same number.
-    counts = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    if not counts or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+    tasks_by_node = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    if not tasks_by_node or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
-    tasks = max(map(int, counts))
-    if tasks == 1 or _BOUND & os.environ.keys():
+    tasks = max(map(int, tasks_by_node))
+    if tasks == 1 or _GPU_BINDINGS & os.environ.keys():
         return []
-    visible = len(re.findall("[^,]+", os.environ.get("CUDA_VISIBLE_DEVICES", "")))
-    share, place = visible // tasks, int(os.environ.get("SLURM_LOCALID", 0))
-    if not share:
-        return [place % visible] if visible else None
-    if idle := visible - share * min(map(int, counts)):
+    num_gpus = len(re.findall("[^,]+", os.environ.get("CUDA_VISIBLE_DEVICES", "")))
+    per_task, rank = num_gpus // tasks, int(os.environ.get("SLURM_LOCALID", 0))
+    if not per_task:  # more tasks than GPUs, so they share
+        return [rank % num_gpus] if num_gpus else None
+    if num_idle := num_gpus - per_task * min(map(int, tasks_by_node)):
         note(
-            f"up to {idle} of a node's {visible} GPUs stay idle, since all tasks take equal "
+            f"up to {num_idle} of a node's {num_gpus} GPUs stay idle, since all tasks take equal "
             "shares; use --ntasks-per-node=1"
         )
-    return list(range(place * share, (place + 1) * share))
+    return list(range(rank * per_task, (rank + 1) * per_task))
 
 
 def unused_gpu(driver: Path = Path("/proc/driver/nvidia/gpus")) -> list[str]:

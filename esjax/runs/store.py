@@ -31,7 +31,7 @@ from esjax.scenario.jobs import Scenario
 from esjax.version import __version__
 
 FORMAT = 4  # of run.json, the keys, the tables, the records and the checkpoints
-_STORED = re.compile(r"[0-9a-f]{20}(-\d+)?\.(json|npz)")  # the name of a result's file
+_RESULT_FILE = re.compile(r"[0-9a-f]{20}(-\d+)?\.(json|npz)")  # the name of a result's file
 
 Record = dict[str, Any]
 Records = dict[tuple[int, int], list[Record]]  # of a study: by policy and point, and then by seed
@@ -53,7 +53,7 @@ class Manifest(NamedTuple):
 
     def wants(self, file: Path) -> bool:
         """Whether a stored file belongs to one of the study's results."""
-        key, _, number = file.stem.partition("-")
+        key, _, number = file.stem.partition("-")  # the number n needs a count of n + 1
         return self.covers({key: int(number) + 1 if number else 0})
 
 
@@ -69,9 +69,10 @@ class Store:
 
     @contextlib.contextmanager
     def claimed(self, manifest: Manifest, overwrite: bool) -> Iterator[dict[str, int]]:
-        """Locks the folder for one study, and gives by key any earlier format in which runs began.
+        """Locks the folder for one study, and tidies it once the study has ended.
 
-        If the folder's own study has results that are no part of this one, it is refused. With
+        It yields, for each key whose runs began in an earlier format, that format's number. If the
+        folder's own study has results that are no part of this one, it is refused. With
         `overwrite`, those are deleted instead, but only once this study has run to its end.
         """
         with contextlib.ExitStack() as held:
@@ -85,6 +86,7 @@ class Store:
                 self._tidy(manifest, overwrite)
 
     def _lock(self) -> contextlib.AbstractContextManager[Any]:
+        """Makes the folder and takes its lock, without waiting."""
         import filelock
 
         try:
@@ -96,95 +98,101 @@ class Store:
                 "none is, delete .lock there)"
             ) from None
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):  # a full disk is not bad input
                 raise
             cause = f"cannot be a result folder ({error.strerror})"
             raise checks.InputError(f"{self.path}: {cause}; pass another --out") from None
 
     def _adopt(self, manifest: Manifest, overwrite: bool) -> dict[str, int]:
-        """Checks that the study may have the folder, and converts an earlier format."""
+        """Checks that the study may have the folder, and converts an earlier format.
+
+        It returns, for each key whose runs began in an earlier format, that format's number.
+        """
         # What the folder holds now: its run.json, its study's results, and files of an old format.
         stored = self._stored = description_of(self.path) or {}
-        is_old, old = stored.get("format", FORMAT) < FORMAT, None
+        is_old, legacy = stored.get("format", FORMAT) < FORMAT, None
         if is_old and manifest.scenario:
-            old = folders.read_study(self.path, stored, manifest.scenario)
+            legacy = folders.read_study(self.path, stored, manifest.scenario)
         elif is_old and stored.get("scenario") == manifest.description["scenario"]:
             # An earlier release's sizing was judged by other rules, so its search starts again.
-            old = folders.OldFolder({}, lambda store: None, [])
-        self._planned = old.results if old else stored.get("results")
-        self._old_files = old.files if old else folders.numbered_files(self.path, stored)
+            legacy = folders.OldFolder(results={}, copy_to=lambda store: None, files=[])
+        self._earlier_results = legacy.results if legacy else stored.get("results")
+        self._old_files = legacy.files if legacy else folders.numbered_files(self.path, stored)
         self.outputs = Outputs(self.path, self.note, folders.outputs_of(self.path, stored))
-        is_other = self._planned is None or not manifest.covers(self._planned)
-        is_replaced = is_other and self._would_lose(manifest, overwrite)
+        is_other_study = self._earlier_results is None or not manifest.covers(self._earlier_results)
+        is_replaced = is_other_study and self._would_lose(manifest, overwrite)
         self._check_names(manifest)
 
-        if not stored and (self.path / "run.json").exists():
+        if not stored and (self.path / "run.json").exists():  # it is damaged, or the user's
             self.outputs.set_aside("run.json")
         self.outputs.save()
-        if old:
-            old.copy_to(self)
+        if legacy:
+            legacy.copy_to(self)
         release = stored.get("versions", {}).get("esjax")
-        if release != __version__ and any(map(manifest.wants, self._results())):
+        if release != __version__ and any(map(manifest.wants, self._result_files())):
             self.note(f"runs finished by esjax {release} are kept as they are")
         # While the folder holds another study's tables or results, run.json goes on describing it.
         if not (stored and (is_old or is_replaced or self.outputs.ours())):
             self._describe(manifest)
-        return dict.fromkeys(old.results, old.release) if old else {}
+        return dict.fromkeys(legacy.results, legacy.release) if legacy else {}
 
     def _would_lose(self, manifest: Manifest, overwrite: bool) -> bool:
         """Whether the folder's own study would lose files, which is refused unless `overwrite`."""
-        stored, results = self._stored, self._results()
-        own = [x for x in results if _key_of(x) in stored.get("results", [_key_of(x)])]
-        lost = [self.path / name for name in self.outputs.ours()] + self._old_files
-        lost += [path for path in own if not manifest.wants(path)]
+        stored, results = self._stored, self._result_files()
+        # If run.json lists no results, all that are here count as that study's.
+        its_files = [
+            x for x in results if "results" not in stored or _key_of(x) in stored["results"]
+        ]
+        lost_files = [self.path / name for name in self.outputs.ours()] + self._old_files
+        lost_files += [path for path in its_files if not manifest.wants(path)]
         if not stored and (self.path / "run.json").exists():
-            lost.append(self.path / "run.json")
-        if overwrite or not lost:
-            return bool(lost)
+            lost_files.append(self.path / "run.json")
+        if overwrite or not lost_files:
+            return bool(lost_files)
         what = "another scenario's results"
         if not stored:
-            what = f"results ({lost[0].name}) but no readable run.json"
+            what = f"results ({lost_files[0].name}) but no readable run.json"
         elif stored.get("scenario") and stored["scenario"] == manifest.description.get("scenario"):
             what += " (a file or a class that it names has changed, or is now read otherwise)"
         records = {path for path in results if path.suffix == ".json"}
-        if stale := len(records.intersection(lost)):
-            what += f": {stale} of its {len(records)} are for other settings, weights or code"
+        if num_stale := len(records.intersection(lost_files)):
+            what += f": {num_stale} of its {len(records)} are for other settings, weights or code"
         remedy = "pass another --out, or --overwrite to discard those that no longer apply"
         raise checks.InputError(f"{self.path}: holds {what}; {remedy}")
 
     def _tidy(self, manifest: Manifest, overwrite: bool) -> None:
-        """Deletes what a study that has run to its end has no use for, unless it reads that."""
+        """After a study has ended, deletes the files that it has no use for, except its inputs."""
         self._describe(manifest)
-        spent = list(self._old_files)
-        for path in self._results():
-            if manifest.wants(path):
-                spent += [path] if path.parent.name == "checkpoints" else []
+        to_delete = list(self._old_files)
+        for path in self._result_files():
+            if manifest.wants(path):  # its run has finished, so a checkpoint is needless
+                to_delete += [path] if path.parent.name == "checkpoints" else []
             elif overwrite or _key_of(path) in self._stored.get("single_use", ()):
-                spent.append(path)
-        for path in (x for x in spent if not is_among(x, manifest.inputs)):
+                to_delete.append(path)
+        for path in (x for x in to_delete if not is_among(x, manifest.inputs)):
             path.unlink(missing_ok=True)
         with contextlib.suppress(OSError):  # absent, or it holds other files
             (self.path / "checkpoints").rmdir()
         # A plot that this run did not draw still holds, if the results are the same.
-        still_valid = set(manifest.outputs) if self._planned == manifest.results else set()
+        still_valid = set(manifest.outputs) if self._earlier_results == manifest.results else set()
         self.outputs.keep_only(self.outputs.fresh | still_valid, manifest.inputs)
 
     def _check_names(self, manifest: Manifest) -> None:
         """Refuses a study that would write over a user's file, or over one that it reads."""
-        listed = self.outputs.names()
+        ledger_names = self.outputs.names()
         for name in manifest.outputs:
             is_read = is_among(self.path / name, manifest.inputs)
-            if is_read or (name not in listed and os.path.lexists(self.path / name)):
+            if is_read or (name not in ledger_names and os.path.lexists(self.path / name)):
                 whose = "is an input of this study" if is_read else "was not written by esjax"
                 raise checks.InputError(
                     f"{self.path / name}: {whose}, and a result would take its name; move it, or "
                     "pass another --out"
                 )
 
-    def _results(self) -> list[Path]:
+    def _result_files(self) -> list[Path]:
         """The files of the records, their policies, and the checkpoints."""
-        found = (x for part in ("records", "checkpoints") for x in self.path.glob(f"{part}/*"))
-        return [x for x in found if _STORED.fullmatch(x.name) and x.is_file()]
+        paths = (x for part in ("records", "checkpoints") for x in self.path.glob(f"{part}/*"))
+        return [x for x in paths if _RESULT_FILE.fullmatch(x.name) and x.is_file()]
 
     def _describe(self, manifest: Manifest) -> None:
         """Writes run.json."""
@@ -196,13 +204,13 @@ class Store:
             "single_use": manifest.single_use,
         }
         text = json.dumps({"format": FORMAT} | description, indent=2) + "\n"
-        self._keep("run.json", text.encode())
+        self._write_file("run.json", text.encode())
 
     def write(self, name: str, content: str | bytes) -> None:
         """Writes one of the manifest's outputs."""
         self.outputs.write(name, content.encode() if isinstance(content, str) else content)
 
-    def _keep(self, name: str, content: bytes | dict[str, Any]) -> None:
+    def _write_file(self, name: str, content: bytes | dict[str, Any]) -> None:
         """Writes bytes, or an archive of named arrays."""
         if self.writes:
             (self.path / name).parent.mkdir(exist_ok=True)
@@ -232,7 +240,7 @@ class Store:
     def finish(self, name: str, record: Record) -> None:
         """Stores a result."""
         stored = {"format": FORMAT, "sha256": _digest(record), "record": record}
-        self._keep(f"records/{name}.json", json.dumps(stored).encode())
+        self._write_file(f"records/{name}.json", json.dumps(stored).encode())
 
     def policy_path(self, name: str) -> Path:
         """Where the policy of a result is kept."""
@@ -241,7 +249,7 @@ class Store:
     def save_policy(self, name: str, policy: Policy) -> None:
         """Keeps a policy as a policy file, or as bare arrays if its class has no file format."""
         content = policy_bytes(policy) if can_save(policy) else leaves_by_path(policy)
-        self._keep(f"records/{name}.npz", content)
+        self._write_file(f"records/{name}.npz", content)
 
     def load_policy(self, name: str, like: Callable[[], Policy]) -> Policy:
         """Reads a policy in every process. `like` gives the tree that bare arrays are put in."""
@@ -256,10 +264,13 @@ class Store:
 
     def save_checkpoint(self, name: str, arrays: dict[str, Any]) -> None:
         """Keeps the arrays of unfinished work, in place of the last ones."""
-        self._keep(f"checkpoints/{name}.npz", arrays)
+        self._write_file(f"checkpoints/{name}.npz", arrays)
 
     def checkpoint(self, name: str, shapes: dict[str, Any]) -> dict[str, Any] | None:
-        """The arrays kept under a name, in every process, if they have these names and shapes."""
+        """The arrays kept under a name, in every process, if they have these names and shapes.
+
+        A shape of None matches any. Without a usable checkpoint the result is None.
+        """
         path = self.path / "checkpoints" / f"{name}.npz"
 
         def read() -> list[np.ndarray] | None:
@@ -278,8 +289,8 @@ class Store:
             self.note(f"{path} is damaged, so that run starts again; finished runs are kept")
             return None
 
-        found = multihost.from_first(read)
-        return found and dict(zip(shapes, found))
+        loaded = multihost.from_first(read)
+        return loaded and dict(zip(shapes, loaded))
 
     def drop_checkpoint(self, name: str) -> None:
         """Removes a checkpoint whose work is finished."""
@@ -292,7 +303,7 @@ def description_of(folder: Path) -> dict[str, Any] | None:
     try:
         stored = json.loads((folder / "run.json").read_bytes())
         check_version(folder, "result folder", stored["format"], FORMAT)
-        if stored["format"] >= 3:
+        if stored["format"] >= 3:  # earlier formats listed no results
             stored["results"] = {key: int(count) for key, count in stored["results"].items()}
         return stored | {"versions": dict(stored["versions"])}
     except checks.InputError:

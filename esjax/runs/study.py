@@ -42,11 +42,11 @@ def run(
     with running(joined(*(system.code for system in scenario.systems))):
         tables.check_columns(scenario)
         targets = verdicts.check(scenario)
-        with store.claimed(_manifest(scenario, store, source), overwrite) as releases:
+        with store.claimed(_manifest(scenario, store, source), overwrite) as old_formats:
             progress.note(f"running on {placement.describe()}", is_minor=True)
             for line in scenario.notes:
                 progress.note(line)
-            records = Runner(folders.as_begun(scenario, releases), store, progress).run()
+            records = Runner(folders.as_begun(scenario, old_formats), store, progress).run()
             progress.advance(1.0, "writing")
             if store.writes:
                 policy_files.publish(scenario, store, records)
@@ -86,6 +86,7 @@ def _write_tables(scenario: Scenario, store: Store, summary: list[Row], judged: 
     details = {name: [x for row in summary for x in row[name]] for name in tables.DETAILS}
     for name, rows in (details | {"summary.csv": summary, "verdicts.csv": judged}).items():
         if rows:
+            # A reward gets its own name back, and a summary row drops the tables nested in it.
             shown = [{layout.aim.shown(x): row[x] for x in row if x not in details} for row in rows]
             store.write(name, tables.as_csv(shown))
         else:  # whatever has this name would be read as a table
@@ -96,20 +97,21 @@ def _write_tables(scenario: Scenario, store: Store, summary: list[Row], judged: 
 
 def _figures(scenario: Scenario) -> dict[str, Any]:
     """By name, the function that draws each figure of the summary that this study has."""
-    found: dict[str, Any] = {"cost": plots.cost_figure}
+    drawers: dict[str, Any] = {"cost": plots.cost_figure}
     if SweepLayout.of(scenario).has_settings:
-        found["settings"] = plots.settings_figure
+        drawers["settings"] = plots.settings_figure
     if scenario.run.curve_points and any(job.plan for job in scenario.jobs):
-        found["learning"] = plots.learning_figure
+        drawers["learning"] = plots.learning_figure
     if scenario.run.percentiles:
-        found["delay_tail"] = plots.delay_tail_figure
-    return found
+        drawers["delay_tail"] = plots.delay_tail_figure
+    return drawers
 
 
 def _write_plots(scenario: Scenario, store: Store, summary: list[Row], records: Records) -> None:
+    # The cache makes each note appear once, though every figure may give it.
     layout, note = SweepLayout.of(scenario), functools.cache(store.note)
     try:
-        drawn = {name: draw(summary, layout) for name, draw in _figures(scenario).items()}
+        by_name = {name: draw(summary, layout) for name, draw in _figures(scenario).items()}
     except MissingExtraError as error:
         note(f"no plots: {error}, then give this command again")
         return
@@ -123,9 +125,9 @@ def _write_plots(scenario: Scenario, store: Store, summary: list[Row], records: 
             name, swept = scenario.names[job.policy], zip(layout.keys, scenario.points[middle])
             title = f"{name}\n{layout.describe(dict(swept), layout.keys_of(name))}"
             title += " (context 0)" if policy.system.contexts > 1 else ""
-            drawn["policy"] = plots.plot_policy(policy, names=scenario.scales[middle].names)
-            drawn["policy"].suptitle(figures.literal(title.strip()), fontsize="medium", wrap=True)
+            by_name["policy"] = plots.plot_policy(policy, names=scenario.scales[middle].names)
+            by_name["policy"].suptitle(figures.literal(title.strip()), fontsize="medium", wrap=True)
             break
-    for name, figure in drawn.items():
+    for name, figure in by_name.items():
         for kind in ("png", "pdf"):
             store.write(f"{name}.{kind}", figures.rendered(figure, kind, note))

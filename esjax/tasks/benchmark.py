@@ -73,11 +73,11 @@ class Score(NamedTuple):
     @classmethod
     def of(cls, name: str, costs: list[float], ci95: float, exact: bool) -> "Score":
         """The score of these costs against the task's reference."""
-        known, cost = reference(name), float(np.mean(costs))
-        low, high = (cost - ci95) / known.upper - 1, (cost + ci95) / known.lower - 1
+        optimum, cost = reference(name), float(np.mean(costs))
+        low, high = (cost - ci95) / optimum.upper - 1, (cost + ci95) / optimum.lower - 1
         sign = catalog.entry("name", name).sign
         ends = (low, high) if sign > 0 else (-high, -low)
-        return cls(sign * (cost / known.cost - 1), ends, cost, ci95, exact, tuple(costs))
+        return cls(sign * (cost / optimum.cost - 1), ends, cost, ci95, exact, tuple(costs))
 
 
 def names() -> list[str]:
@@ -132,19 +132,19 @@ def score(name: str, policy: Policy | PolicyFunction) -> Score:
     is_small = env.num_states <= _SMALL
     if is_small and (costs := _exact_costs(env, policy)):
         return Score.of(name, costs, _half_width(costs) + _RTOL * max(costs), exact=True)
-    runs = _simulated_costs(env, policy) - (_noise_of_the_optimum(name) if is_small else 0)
+    run_costs = _simulated_costs(env, policy) - (_noise_of_the_optimum(name) if is_small else 0)
     # Seeds share their arrivals, so the two sources of error are independent, and add in squares.
-    ci95 = math.hypot(_half_width(runs.mean(1).tolist()), interval(runs.mean(0))[1])
-    return Score.of(name, runs.mean(1).tolist(), ci95, exact=False)
+    ci95 = math.hypot(_half_width(run_costs.mean(1).tolist()), interval(run_costs.mean(0))[1])
+    return Score.of(name, run_costs.mean(1).tolist(), ci95, exact=False)
 
 
 def _exact_costs(env: Simulator, policy: Policy) -> list[float] | None:
     """The exact cost of each policy of a batch, or None unless all can be found in seconds."""
     each = [policy[i] for i in np.ndindex(policy.batch_shape)] if policy.batch_shape else [policy]
     costs = []
-    for own in each:
+    for member in each:
         try:
-            low, high = cost_bounds(env, own, _RTOL, quick=True)
+            low, high = cost_bounds(env, member, _RTOL, quick=True)
         except checks.InputError:  # it is random or has memory, or its chain is too large
             return None
         if high - low > _RTOL * low:

@@ -89,16 +89,17 @@ class Scoreboard:
 
     def __repr__(self) -> str:
         tried = [x for x in names() if any(x in row for row in self.rows.values())]
-        own = [x for x in tried if not catalog.CATALOG[x].is_model]
-        others = [x for x in tried if x not in own]
-        return "\n\n".join(self._tables(tasks) for tasks in (own, others) if tasks)
+        paper_tasks = [x for x in tried if not catalog.CATALOG[x].is_model]
+        model_tasks = [x for x in tried if x not in paper_tasks]
+        return "\n\n".join(self._tables(tasks) for tasks in (paper_tasks, model_tasks) if tasks)
 
     def _tables(self, tasks: list[str]) -> str:
         """A summary and the gaps, of the methods that were tried on any of these tasks."""
         solved = [x for x in tasks if reference(x).solved]
         rows = _restricted(self.rows, tasks)
         # Medians are rounded, so that rows keep their order once their costs have been stored.
-        order = sorted(rows, key=lambda x: round(np.median(_gaps(rows[x], solved) or np.inf), 5))
+        medians = {x: round(np.median(_gaps(rows[x], solved) or np.inf), 5) for x in rows}
+        order = sorted(rows, key=medians.__getitem__)  # a method with no gaps comes last
         head = ["Method", "Slots", "Median", "Worst", "Solved tasks taken"]
         tables = [_markdown(head, [[x, *_summary(rows[x], solved)] for x in order])]
         for first in range(0, len(tasks), _COLUMNS):
@@ -135,7 +136,7 @@ def scoreboard(
     tasks = [tasks] if isinstance(tasks, str) else tasks
     tasks = names() if tasks is None else list(tasks)
     for task in tasks:
-        catalog.entry("tasks", task)
+        catalog.entry("tasks", task)  # which refuses an unknown name
     tasks = [task.removeprefix("esjax/") for task in tasks]
     seeds = checks.count("seeds", seeds, high=1e6)
     if not (isinstance(methods, Mapping | None) and all(isinstance(x, str) for x in methods or ())):
@@ -163,20 +164,20 @@ def _checked(name: str, method: Agent | Learner | PolicyFunction) -> Agent | Lea
         if isinstance(method, Agent | Learner):
             return method
         policy = wrap(method)
-    return Agent(lambda *_: policy, 0)
+    return Agent(lambda *_: policy, steps=0)
 
 
 def _run(task: str, method: Agent | Learner, seeds: int) -> Cell:
     """Trains and scores a method. An `InputError` in either counts as a refusal."""
     env, key = make(task), jax.random.key(_TRAINING_SEED, impl="threefry2x32")
-    how, steps = (method.train, method.steps) if isinstance(method, Agent) else (method, 0)
+    trainer, steps = (method.train, method.steps) if isinstance(method, Agent) else (method, 0)
     try:
         if isinstance(method, Learner):
             steps = method.steps_for(env)
-        if isinstance(how, Learner):
-            policy = train(env, how, key, steps=steps, num_seeds=seeds, curve_points=0).policy
+        if isinstance(trainer, Learner):
+            policy = train(env, trainer, key, steps=steps, num_seeds=seeds, curve_points=0).policy
         else:
-            policy = wrap(how(env, jax.random.split(key, seeds), steps))
+            policy = wrap(trainer(env, jax.random.split(key, seeds), steps))
         return Cell(score(task, policy), steps)
     except checks.InputError as error:
         return Cell(None, steps, str(error))
@@ -196,9 +197,9 @@ def _gaps(row: dict[str, Cell], tasks: list[str]) -> list[float]:
 def _summary(row: dict[str, Cell], solved: list[str]) -> list[str]:
     """A method's budgets, and its median and worst gap over the solved tasks that it takes."""
     budgets, gaps = [cell.steps for cell in row.values() if cell.score], _gaps(row, solved)
-    ends = sorted({min(budgets), max(budgets)}) if budgets else []
+    budget_range = sorted({min(budgets), max(budgets)}) if budgets else []
     figures = [_percent(float(np.median(gaps))), _percent(max(gaps))] if gaps else ["", ""]
-    return [" to ".join(f"{x:,}" for x in ends), *figures, f"{len(gaps)} of {len(solved)}"]
+    return [" to ".join(f"{x:,}" for x in budget_range), *figures, f"{len(gaps)} of {len(solved)}"]
 
 
 def _text(cell: Cell | None, task: str) -> str:

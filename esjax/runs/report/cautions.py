@@ -15,9 +15,10 @@ _FALLING = 0.02  # if the second half of training cut the cost by this share, it
 _FEW_EVENTS = 30  # a cost that fewer arrivals could account for has an unreliable interval
 # A simulated cost is far from the exact one if they differ by this share and by so many standard
 # errors. A few deadlocked runs inflate that error, so a larger share is far in any case.
-_FAR, _ERRORS, _VERY_FAR = 0.1, 4, 1 / 3
+_FAR, _STANDARD_ERRORS, _VERY_FAR = 0.1, 4, 1 / 3
 _MOST_NAMED = 20
 _RARE, _OFTEN = 0.01, 1 / 3  # shares of the slots
+_UNMIXED = 0.25  # a total variation distance from a chain's long-run law
 
 
 def one_event(name: str, env: Simulator, run: RunSettings) -> float:
@@ -29,11 +30,11 @@ def one_event(name: str, env: Simulator, run: RunSettings) -> float:
 def cautions(job: Job, runs: Sequence[Record], run: RunSettings) -> Iterator[str]:
     """Each warning about one method at one point of the sweep, with its remedy."""
     env = job.system.scoring
-    event = one_event("cost", env, run)
-    if stuck := [seed for seed, record in enumerate(runs) if "unsettled" in record]:
+    event_cost = one_event("cost", env, run)
+    if unsettled := [seed for seed, record in enumerate(runs) if "unsettled" in record]:
         yield (
-            f"has no long-run means in {len(stuck)} of {len(runs)} seeds. Seed {stuck[0]} "
-            f"{runs[stuck[0]]['unsettled']}; see the exact_cost column, or set run.warmup to "
+            f"has no long-run means in {len(unsettled)} of {len(runs)} seeds. Seed {unsettled[0]} "
+            f"{runs[unsettled[0]]['unsettled']}; see the exact_cost column, or set run.warmup to "
             "measure the slots that follow it"
         )
     if run.warmup is not None and run.shows_drift(runs, env):
@@ -41,12 +42,12 @@ def cautions(job: Job, runs: Sequence[Record], run: RunSettings) -> Iterator[str
             f"had not settled after a warm-up of {run.warmup} slots, so these are not its "
             "long-run means and the interval is too narrow; raise run.warmup, or leave it out"
         )
-    if event and np.mean([record["cost"] for record in runs]) < _FEW_EVENTS * event:
+    if event_cost and np.mean([record["cost"] for record in runs]) < _FEW_EVENTS * event_cost:
         yield (
             "has a cost that few rare events decide, if any, so it may lie well above its "
             "interval; raise run.eval_steps"
         )
-    yield from _far_from_exact(runs, run.eval_envs, event)
+    yield from _far_from_exact(runs, run.eval_envs, event_cost)
     if (cut := np.mean([record["infeasible"] for record in runs])) > _OFTEN:
         yield (
             f"asked for more than was allowed in {cut:.0%} of the slots, so the order of the nodes "
@@ -63,21 +64,22 @@ def cautions(job: Job, runs: Sequence[Record], run: RunSettings) -> Iterator[str
         yield from _unseen(job, job.plan.steps, runs)
 
 
-def _far_from_exact(runs: Sequence[Record], envs: int, event: float) -> Iterator[str]:
+def _far_from_exact(runs: Sequence[Record], num_envs: int, event_cost: float) -> Iterator[str]:
     """Names the seeds whose short runs misjudge their policies, as when one can deadlock."""
-    far = []
+    misses = []
     for seed, record in enumerate(runs):
         cost, (low, high) = record["cost"], record.get("exact", (math.nan, math.nan))
-        noise = _ERRORS * math.sqrt(record.get("cost_variance", 0) / max(envs - 1, 1))
-        allowed = max(_FAR * abs(cost), min(noise, _VERY_FAR * abs(cost)))
-        allowed = max(allowed, _FEW_EVENTS * event * len(runs))
-        if low - cost > allowed or cost - high > allowed:
-            far.append(f"{seed} ({cost:.3g} for {(low + high) / 2:.3g})")
-    if far:
-        listed = ", ".join(far[:_MOST_NAMED]) + (", ..." if len(far) > _MOST_NAMED else "")
+        noise = _STANDARD_ERRORS * math.sqrt(record.get("cost_variance", 0) / max(num_envs - 1, 1))
+        tolerance = max(_FAR * abs(cost), min(noise, _VERY_FAR * abs(cost)))
+        # Rare events are no sign either. One weighs `len(runs)` times more in a single seed.
+        tolerance = max(tolerance, _FEW_EVENTS * event_cost * len(runs))
+        if low - cost > tolerance or cost - high > tolerance:
+            misses.append(f"{seed} ({cost:.3g} for {(low + high) / 2:.3g})")
+    if misses:
+        listed = ", ".join(misses[:_MOST_NAMED]) + (", ..." if len(misses) > _MOST_NAMED else "")
         yield (
-            f"was simulated far from its exact long-run cost in {len(far)} of {len(runs)} seeds: "
-            f"{listed}. Trust the exact_cost column, or raise run.eval_steps"
+            f"was simulated far from its exact long-run cost in {len(misses)} of {len(runs)} "
+            f"seeds: {listed}. Trust the exact_cost column, or raise run.eval_steps"
         )
 
 
@@ -102,14 +104,16 @@ def unfinished_learning(job: Job, runs: Sequence[Record]) -> str | None:
             f"had a single update, of {steps} slots, so it has hardly learned and cannot be seen "
             f"to converge; raise its steps far above {steps:.3g}"
         )
-    if cut_short := [x["generations"] for x in runs if not x.get("converged", True)]:
-        cause = f"{min(cut_short)} generations are too few"
+    # Only a search records whether it converged, and its updates are generations.
+    if generations := [x["generations"] for x in runs if not x.get("converged", True)]:
+        cause = f"{min(generations)} generations are too few"
         return f"has not converged: {cause}; {remedy}, or lower its population"
+    # Each pair is a seed's cost halfway through training, and at its end.
     if pairs := [record["second_half"] for record in runs if "second_half" in record]:
         before, after = sign * np.transpose(pairs)
         fall, size = np.mean(before - after), abs(before.mean())
-        error = np.std(before - after) / math.sqrt(max(len(pairs) - 1, 1))
-        if fall > max(_FALLING * size, error):
+        standard_error = np.std(before - after) / math.sqrt(max(len(pairs) - 1, 1))
+        if fall > max(_FALLING * size, standard_error):
             moved = "cost still fell" if sign > 0 else "reward still rose"
             cause = f"its {moved} by {quotient(fall, size):.0%} in the second half of training"
             return f"has not converged: {cause}; {remedy}"
@@ -126,31 +130,35 @@ def _unseen(job: Job, budget: int, runs: Sequence[Record]) -> Iterator[str]:
         )
     fades = env.link.states.max() > 1
     modes = "modes of the arrivals or states of the channels" if fades else "modes of the arrivals"
-    shares = [max(_shares(env, record["unseen"])) for record in runs if "unseen" in record]
+    shares = [max(_unseen_shares(env, record["unseen"])) for record in runs if "unseen" in record]
     if count := sum(share > _RARE for share in shares):
         yield (
             f"never saw, in {count} of {len(runs)} seeds, {modes} that take up to {max(shares):.0%}"
             f" of the slots, and only guesses there; raise its steps above {steps:.3g}"
         )
-    able = job.method.fitted(env, budget).capabilities
-    if slots := able.episode_slots:
+    capabilities = job.method.fitted(env, budget).capabilities
+    if slots := capabilities.episode_slots:
         too_short = f"judges policies on runs of {slots} slots, too short to"
-        chains = (env.with_random_start() if able.random_start else env).chains
-        if any(chain.bias(slots) > 0.25 for chain in chains):
+        chains = (env.with_random_start() if capabilities.random_start else env).chains
+        if any(chain.bias(slots) > _UNMIXED for chain in chains):
             yield f"{too_short} meet the {modes} as often as they occur; raise its horizon"
+        # An episode should harvest at least two batteries' worth.
         if 0 < env.harvest.mean() * slots < 2 * env.energy_buffer:
             effect = "so it cannot learn to save for long"
             yield f"{too_short} fill and use this battery, {effect}; raise its horizon"
 
 
-def _shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
-    """For each arrival process and each changing channel, the share of slots in unseen contexts."""
+def _unseen_shares(env: Env, unseen: list[list[int]]) -> Iterator[float]:
+    """For each arrival process and each changing channel, the share of slots in unseen contexts.
+
+    `unseen` lists those contexts for each process, and then for each such channel.
+    """
     for process, contexts in zip(env.processes, unseen):
         if not contexts or process.trace_length:
-            yield len(contexts) / process.num_contexts
+            yield len(contexts) / process.num_contexts  # a trace's contexts are weighted equally
         else:
             yield float(process.outcomes()[0].shares()[contexts].sum())
     laws = [] if env.channels is None else env.channels.outcomes()
-    moving = (law for law in laws if law.num_contexts > 1)
-    for law, states in zip(moving, unseen[len(env.processes) :]):
+    changing_laws = (law for law in laws if law.num_contexts > 1)
+    for law, states in zip(changing_laws, unseen[len(env.processes) :]):
         yield float(law.shares()[states].sum())

@@ -44,13 +44,13 @@ def panels(
 ) -> tuple["Figure", list["Axes"]]:
     """A figure with so many axes, each of about this size in inches, or else the user's `ax`."""
     if ax is not None:
-        given = list(np.ravel(ax))
-        if len(given) != count or not all(hasattr(x, "plot") for x in given):
+        user_axes = list(np.ravel(ax))
+        if len(user_axes) != count or not all(hasattr(x, "plot") for x in user_axes):
             raise checks.refuse("ax", f"Matplotlib axes, {count} for this figure's panels", ax)
-        return given[0].figure, given
-    columns = min(count, 2 if count == 4 else 3)
+        return user_axes[0].figure, user_axes
+    columns = min(count, 2 if count == 4 else 3)  # four panels make a square
     rows = math.ceil(count / columns)
-    inches = size[0] * columns + 2.4, size[1] * rows + 0.4
+    inches = size[0] * columns + 2.4, size[1] * rows + 0.4  # with room for a legend and a title
     figure = _figure_class()(inches, dpi=110, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
@@ -59,6 +59,7 @@ def plain_ticks(axis: "Axis") -> None:
     """Labels a logarithmic axis with numbers such as 20 and 50, and no powers of ten."""
     ticker = require("matplotlib.ticker", "plot")
     decades = np.ptp(np.log10(axis.get_view_interval()))
+    # The leading digits that get a tick: the more decades the axis spans, the fewer.
     digits: tuple[float, ...] = (1, 1.5, 2, 3, 5, 7)
     if decades > 1.5:
         digits = (1,) if decades > 4 else (1, 2, 5)
@@ -71,7 +72,7 @@ def plain_ticks(axis: "Axis") -> None:
 
 
 def literal(label: str) -> str:
-    """A label that Matplotlib shows as it is: not as mathematics, and not hidden."""
+    """A label that Matplotlib shows as it is: $ starts mathematics, and a leading _ hides it."""
     return re.sub("^_", " _", label).replace("$", r"\$")
 
 
@@ -80,10 +81,10 @@ def rendered(figure: "Figure", kind: str, note: Callable[[str], None]) -> bytes:
     file = io.BytesIO()
     with warnings.catch_warnings(record=True, action="always") as caught:
         figure.savefig(file, format=kind)
-    found = (re.match(r"Glyph (\d+)", str(warning.message)) for warning in caught or ())
-    if missing := "".join(dict.fromkeys(chr(int(x[1])) for x in found if x)):
+    matches = (re.match(r"Glyph (\d+)", str(warning.message)) for warning in caught or ())
+    if missing_characters := "".join(dict.fromkeys(chr(int(x[1])) for x in matches if x)):
         note(
-            f"the plots' font cannot draw {missing[:20]!r}, so they show boxes; the tables have "
-            "the names whole. Name a font that can as font.family in your matplotlibrc"
+            f"the plots' font cannot draw {missing_characters[:20]!r}, so they show boxes; the "
+            "tables have the names whole. Name a font that can as font.family in your matplotlibrc"
         )
     return file.getvalue()

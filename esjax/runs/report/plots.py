@@ -38,25 +38,27 @@ def cost_figure(
 ) -> "Figure":
     """The figure of `Results.plot_cost`. A lone method with several settings is a heat map."""
     keys = layout.keys_of(*{row["policy"] for row in rows})
+    # By default x is the key with most values, and a key of the system's if any is swept.
     if x is None and (layout.system_keys or len(keys) == 1):
         x = max(layout.system_keys or keys, key=lambda key: len(grouped(rows, [key])))
     elif x is None and keys and len(grouped(rows, ["policy"])) == 1:
         return settings_figure(rows, layout, ax)
     elif x is None:
         return _bars(tuning.tuned(rows, layout), layout, ax)
-    parts = grouped(rows, [x])
-    rows = [row for part in parts for row in tuning.tuned(part, layout)]
+    by_x = grouped(rows, [x])
+    rows = [row for part in by_x for row in tuning.tuned(part, layout)]
     panels = _panels(rows, [key for key in layout.system_keys if key != x], layout, ax)
-    places = [part[0][x] for part in parts if plain(part[0][x])]
+    # A method is blank in the column of another's setting.
+    x_values = [part[0][x] for part in by_x if plain(part[0][x])]
     for axes, group in panels.items():
-        for own in grouped(group, ["policy"]):
-            name = own[0]["policy"]
-            _line(axes, own, x if x in layout.keys_of(name) else None, _style(name, layout))
+        for method_rows in grouped(group, ["policy"]):
+            name = method_rows[0]["policy"]
+            _line(axes, method_rows, x if x in layout.keys_of(name) else None, _style(name, layout))
         axes.set_xlabel(literal(xlabel or layout.title(x)))
-        if all(map(_is_number, places)):
-            axes.set_xscale("log" if max(places) >= 100 * min(places) > 0 else "linear")
-            if len(places) <= _FEW_VALUES:
-                axes.set_xticks(places, [f"{place:g}" for place in places])
+        if all(map(_is_number, x_values)):
+            axes.set_xscale("log" if max(x_values) >= 100 * min(x_values) > 0 else "linear")
+            if len(x_values) <= _FEW_VALUES:
+                axes.set_xticks(x_values, [f"{place:g}" for place in x_values])
     return _finished(panels, ax)
 
 
@@ -67,8 +69,8 @@ def learning_figure(
 
     With `seeds`, each seed's own curve is drawn thin behind the mean.
     """
-    drawn = [x for row in rows for x in row["seed_curves.csv" if seeds else "curves.csv"]]
-    panels = _panels(rows, layout.system_keys, layout, ax, drawn)
+    curve_rows = [x for row in rows for x in row["seed_curves.csv" if seeds else "curves.csv"]]
+    panels = _panels(rows, layout.system_keys, layout, ax, curve_rows)
     colours: dict[str, str] = {}
     for axes, system in panels.items():
         counts = collections.Counter(row["policy"] for row in system)
@@ -78,16 +80,17 @@ def learning_figure(
             if is_many and row.get("setting") != "best":
                 if curve:
                     label = literal(f"{name}, other settings")
-                    axes.plot(*_xy(curve), color="0.75", linewidth=0.7, zorder=1, label=label)
+                    axes.plot(*_columns(curve), color="0.75", linewidth=0.7, zorder=1, label=label)
                 continue
             if keys := layout.own_keys(name):
                 setting = "best setting" if is_many else layout.describe(row, keys)
                 label = textwrap.fill(literal(f"{name}, {setting}"), 40)
+                # Each setting takes the next colour after the methods', the same in every panel.
                 colour = colours.setdefault(label, f"C{len(layout.names) + len(colours)}")
                 style |= {"label": label, "color": colour}
             _line(axes, curve or [row], "steps" if curve else None, style)
-            for own in grouped(row["seed_curves.csv"] if seeds else (), ["seed"]):
-                axes.plot(*_xy(own), color=style["color"], linewidth=0.5, alpha=0.4)
+            for seed_curve in grouped(row["seed_curves.csv"] if seeds else (), ["seed"]):
+                axes.plot(*_columns(seed_curve), color=style["color"], linewidth=0.5, alpha=0.4)
         axes.set(xscale="log", xlabel="slots seen")
     return _finished(panels, ax)
 
@@ -97,7 +100,7 @@ def delay_tail_figure(rows: list[Row], layout: SweepLayout, ax: Any = None) -> "
     panels = _panels(tuning.tuned(rows, layout), layout.system_keys, layout, ax)
     for axes, system in panels.items():
         for row in system:
-            delays, shares = _xy(row["delay_tail.csv"], "delay", "share_above")
+            delays, shares = _columns(row["delay_tail.csv"], "delay", "share_above")
             style = _style(row["policy"], layout)
             axes.step([0, *delays], [1, *shares], where="post", markersize=0, **style)
         axes.set(xlabel="delay in slots", ylabel="share of packets that wait longer")
@@ -122,7 +125,7 @@ def _panels(
     rows: list[Row], keys: Sequence[str], layout: SweepLayout, ax: Any, curves: Sequence[Row] = ()
 ) -> _Panels:
     """Axes for each group of rows that agree in `keys`, on one scale that also suits `curves`."""
-    groups, (least, most) = grouped(rows, keys), _range([*rows, *curves])
+    groups, (least, most) = grouped(rows, keys), _cost_range([*rows, *curves])
     figure, panels = figures.panels(len(groups[:_MOST_PANELS]), ax=ax)
     if len(groups) > _MOST_PANELS:
         figure.suptitle(f"The first {_MOST_PANELS} of {len(groups)}; the tables have all")
@@ -149,8 +152,10 @@ def _finished(panels: _Panels, ax: Any) -> "Figure":
     if ax is not None:
         last.legend(fontsize="small")
         return figure
-    lines = {y: x for axes in panels for x, y in zip(*axes.get_legend_handles_labels())}
+    entries = (entry for axes in panels for entry in zip(*axes.get_legend_handles_labels()))
+    lines = {label: line for line, label in entries}  # each label once
     longest = max(len(part) for label in lines for part in label.splitlines())
+    # The figure has room for labels of 22 characters, and each further one takes 0.065 inches.
     figure.set_figwidth(figure.get_figwidth() + max(0.0, 0.065 * (longest - 22)))
     figure.legend(lines.values(), lines, loc="outside right upper", frameon=False, fontsize="small")
     return figure
@@ -161,7 +166,8 @@ def _style(name: str, layout: SweepLayout) -> dict[str, Any]:
     number = layout.names.index(name)
     if name in layout.optima[:1]:
         return {"label": literal(name), "color": "black", "linestyle": "--", "zorder": 3}
-    return {"label": literal(name), "color": f"C{number}", "marker": _MARKERS[number % 8]}
+    marker = _MARKERS[number % len(_MARKERS)]
+    return {"label": literal(name), "color": f"C{number}", "marker": marker}
 
 
 def _line(axes: "Axes", rows: list[Row], x: str | None, style: dict[str, Any]) -> None:
@@ -172,24 +178,24 @@ def _line(axes: "Axes", rows: list[Row], x: str | None, style: dict[str, Any]) -
         return
     if all(_is_number(row[x]) for row in rows):
         rows = sorted(rows, key=lambda row: row[x])
-        places = [row[x] for row in rows]
-    else:
-        places = [literal(textwrap.fill(re.sub(r'["{}]', "", plain(row[x])), 16)) for row in rows]
-    costs, halves = _costs(rows)
-    axes.plot(places, costs, markersize=4, **style)
-    low, (least, _) = costs - halves, _range(rows)
+        x_values = [row[x] for row in rows]
+    else:  # they are categories, shown without JSON's quotes and braces
+        x_values = [literal(textwrap.fill(re.sub(r'["{}]', "", plain(row[x])), 16)) for row in rows]
+    costs, errors = _costs(rows)
+    axes.plot(x_values, costs, markersize=4, **style)
+    low, (least, _) = costs - errors, _cost_range(rows)
     if least >= 0:  # a band does not reach below 0, nor stretch a logarithmic axis
         low = np.maximum(low, least / 2 if axes.get_yscale() == "log" else 0)
-    axes.fill_between(places, low, costs + halves, color=style["color"], alpha=0.2, linewidth=0)
+    axes.fill_between(x_values, low, costs + errors, color=style["color"], alpha=0.2, linewidth=0)
 
 
 def _bars(rows: list[Row], layout: SweepLayout, ax: Any) -> "Figure":
     """A bar for each method's cost, with its interval."""
     figure, (axes,) = figures.panels(1, ax=ax)
-    names, colours = _xy([_style(row["policy"], layout) for row in rows], "label", "color")
-    costs, halves = _costs(rows)
-    axes.barh(names, costs, xerr=halves, color=colours, ecolor="0.4")
-    axes.set(xlabel=layout.aim.label, xlim=(0 if _range(rows)[0] >= 0 else None, None))
+    names, colours = _columns([_style(row["policy"], layout) for row in rows], "label", "color")
+    costs, half_widths = _costs(rows)
+    axes.barh(names, costs, xerr=half_widths, color=colours, ecolor="0.4")
+    axes.set(xlabel=layout.aim.label, xlim=(0 if _cost_range(rows)[0] >= 0 else None, None))
     axes.invert_yaxis()
     return figure
 
@@ -199,14 +205,15 @@ def _heat_map(axes: "Axes", rows: list[Row], layout: SweepLayout) -> None:
 
     Several swept keys may share an axis, the last changing fastest.
     """
-    own = layout.own_keys(rows[0]["policy"])
-    keys, cut = layout.system_keys + own, len(layout.system_keys) or len(own) // 2
-    down, across = keys[:cut], keys[cut:]
-    ys, xs = ([values(x[0], part) for x in grouped(rows, part)] for part in (down, across))
+    setting_keys = layout.own_keys(rows[0]["policy"])
+    # The system's keys go down and the settings across. On one system, the settings are split.
+    keys, cut = layout.system_keys + setting_keys, len(layout.system_keys) or len(setting_keys) // 2
+    y_keys, x_keys = keys[:cut], keys[cut:]
+    ys, xs = ([values(x[0], part) for x in grouped(rows, part)] for part in (y_keys, x_keys))
     grid = np.full((len(ys), len(xs)), np.nan)
     for system in layout.by_system(rows):
         for row, excess in zip(system, tuning.among_settings(system, layout).excess.values()):
-            y, x = ys.index(values(row, down)), xs.index(values(row, across))
+            y, x = ys.index(values(row, y_keys)), xs.index(values(row, x_keys))
             grid[y, x] = excess.mean()
             cost = f"{row['cost']:.3g}" if grid.size <= _MOST_NUMBERS and len(xs) <= 10 else ""
             words = cost + text.MARKS.get(row.get("setting", ""), "")
@@ -217,32 +224,35 @@ def _heat_map(axes: "Axes", rows: list[Row], layout: SweepLayout) -> None:
     norm = require("matplotlib.colors", "plot").SymLogNorm(1, vmin=0, vmax=top)
     image = axes.imshow(grid, norm=norm, aspect="auto", cmap="viridis_r")
     axes.figure.colorbar(image, ax=axes, label="% worse than the best setting", format="{x:g}")
-    for axis, places, part, joint in ((axes.yaxis, ys, down, ", "), (axes.xaxis, xs, across, "\n")):
-        ticks = range(0, len(places), math.ceil(len(places) / _MOST_TICKS))
-        labels = (joint.join(textwrap.shorten(x, 20) for x in places[tick]) for tick in ticks)
+    for axis, cells, part, joint in (
+        (axes.yaxis, ys, y_keys, ", "),
+        (axes.xaxis, xs, x_keys, "\n"),
+    ):
+        ticks = range(0, len(cells), math.ceil(len(cells) / _MOST_TICKS))
+        labels = (joint.join(textwrap.shorten(x, 20) for x in cells[tick]) for tick in ticks)
         axis.set_ticks(ticks, list(map(literal, labels)), fontsize="small")
         axis.set_label_text(literal(joint.join(map(layout.title, part))))
     axes.set_title(literal(f"{rows[0]['policy']}: {layout.aim.label}"), fontsize="medium")
 
 
-def _range(rows: Sequence[Row]) -> tuple[float, float]:
-    """The least and the greatest of the costs that are known."""
-    known = [row["cost"] for row in rows if not math.isnan(row["cost"])] or [0.0]
-    return min(known), max(known)
+def _cost_range(rows: Sequence[Row]) -> tuple[float, float]:
+    """The least and the greatest of the costs that are not NaN, or zeros if there are none."""
+    costs = [row["cost"] for row in rows if not math.isnan(row["cost"])] or [0.0]
+    return min(costs), max(costs)
 
 
 def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _xy(rows: Sequence[Row], x: str = "steps", y: str = "cost") -> tuple[list[Any], list[Any]]:
+def _columns(rows: Sequence[Row], x: str = "steps", y: str = "cost") -> tuple[list[Any], list[Any]]:
     return [row[x] for row in rows], [row[y] for row in rows]
 
 
 def _costs(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cost, and the half-width of its interval, which is 0 if it cannot be drawn."""
-    costs, halves = _xy(rows, "cost", "cost_ci95")
-    return np.array(costs), np.nan_to_num(halves, posinf=0)
+    costs, half_widths = _columns(rows, "cost", "cost_ci95")
+    return np.array(costs), np.nan_to_num(half_widths, posinf=0)
 
 
 def plot_policy(
@@ -273,6 +283,7 @@ def plot_policy(
         policy = tabulate(policy, env, "look at a run of it from esjax.record")
     check_single_policy(policy)
     nodes, _, battery, contexts, _ = policy.system
+    # Its axes are the queue of each node, the battery, and the node that gets the energy.
     table = np.asarray(policy.actions[checks.count("context", context, 0, contexts - 1)])
     levels = [battery // 2, battery * 5 // 6, battery]
     if energy is not None:
@@ -280,7 +291,7 @@ def plot_policy(
     labels = [literal(x) for x in names] or ["node 0", "node 1"]
     images = {f"energy to {labels[0]}": table[..., 0]}
     if nodes > 1:
-        table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]
+        table = table[(slice(None),) * 2 + (0,) * (nodes - 2)]  # the other queues are empty
         images = {
             f"energy to {labels[node]}, battery at {level}": table[:, :, level, node]
             for node in (0, 1)

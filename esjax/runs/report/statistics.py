@@ -42,12 +42,12 @@ def ratio(
     tops, bottoms = np.asarray(tops, np.float64), np.asarray(bottoms, np.float64)
     if bottoms.mean() < 0:
         tops, bottoms = -tops, -bottoms
-    bottom, half = interval(bottoms)
+    bottom, bottom_half_width = interval(bottoms)
     value = quotient(float(tops.mean()), bottom)
     if math.isinf(value) or len(tops) < 2:
         return value, math.nan
     _, spread = interval(tops - value * bottoms)
-    return value, quotient(spread, bottom if fixed_bottom else bottom - half)
+    return value, quotient(spread, bottom if fixed_bottom else bottom - bottom_half_width)
 
 
 def with_weather(half: float, tops: ArrayLike, bottoms: ArrayLike) -> float:
@@ -64,16 +64,17 @@ def robust_averages(costs: Sequence[float]) -> dict[str, float]:
     """The columns of the median cost and the interquartile mean, with bootstrap intervals."""
     from scipy import stats  # it takes half a second to import
 
-    found, is_known = {}, not np.isnan(costs).any()
+    columns, is_known = {}, not np.isnan(costs).any()
     middle_half = functools.partial(stats.trim_mean, proportiontocut=0.25)
-    options = {"n_resamples": _RESAMPLES, "batch": 10**6 // len(costs) + 1, "random_state": 0}
+    batch = 10**6 // len(costs) + 1  # resamples at a time, which hold about a million numbers
+    options = {"n_resamples": _RESAMPLES, "batch": batch, "random_state": 0}
     for name, statistic in (("cost_median", np.median), ("cost_iqm", middle_half)):
-        found[name], ends = float(statistic(costs)) if is_known else math.nan, [math.nan] * 2
+        columns[name], ends = float(statistic(costs)) if is_known else math.nan, [math.nan] * 2
         if is_known and len(costs) > 1:
             resampled = stats.bootstrap((costs,), statistic, method="percentile", **options)
             ends = resampled.confidence_interval
-        found[f"{name}_low"], found[f"{name}_high"] = map(float, ends)
-    return found
+        columns[f"{name}_low"], columns[f"{name}_high"] = map(float, ends)
+    return columns
 
 
 def p_value(differences: np.ndarray) -> float:
@@ -90,6 +91,6 @@ def seeds_needed(differences: np.ndarray, level: float) -> int:
     counts = np.ceil(np.geomspace(len(differences) + 1, MOST_SEEDS, 1000))
     # The standard errors by which the true difference must exceed 0, for each count of seeds.
     errors = special.stdtrit(counts - 1, 1 - level / 2) + special.stdtrit(counts - 1, _POWER)
-    too_few = differences.mean() * np.sqrt(counts) < errors * differences.std(ddof=1)
-    enough = counts[min(too_few.sum(), len(counts) - 1)]
-    return int(float(f"{enough:.2g}"))
+    is_too_few = differences.mean() * np.sqrt(counts) < errors * differences.std(ddof=1)
+    enough = counts[min(is_too_few.sum(), len(counts) - 1)]  # the first that is not too few
+    return int(float(f"{enough:.2g}"))  # to two significant digits

@@ -43,8 +43,8 @@ class Aim(NamedTuple):
 
     def inner(self, column: str) -> str:
         """The inverse of `shown`."""
-        own = column.replace(self.name, "cost")
-        return own if _OF_COST.fullmatch(own) else column
+        as_cost = column.replace(self.name, "cost")
+        return as_cost if _OF_COST.fullmatch(as_cost) else column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +102,7 @@ class SweepLayout:
 
     def title(self, key: str) -> str:
         """A key in words, for a paper: "data.0.mean" is "mean data arrivals at node 0"."""
+        # The key `SYSTEM` holds the labels that a user gave to whole systems.
         path = (self.labelled or "environment") if key == SYSTEM else self.label(key)
         first, *rest = path.split(".")
         is_of_node = first in ("data", *sweeping.PER_NODE) and rest and rest[0].isdigit()

@@ -25,7 +25,7 @@ from esjax.simulate.delays import DELAYS, DelayHistogram
 DETAILS = ("results.csv", "nodes.csv", "curves.csv", "seed_curves.csv", "delay_tail.csv")
 FILES = ("summary.csv", *DETAILS, "verdicts.csv")
 # The upper confidence limit of the mean of a Poisson count that was observed to be 0.
-_UNSEEN = -math.log(0.025)
+_UNSEEN_EVENTS = -math.log(0.025)
 _HOUR, _DAY = 3600, 86_400
 
 
@@ -38,48 +38,55 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     layout, run, metrics = SweepLayout.of(scenario), scenario.run, _metrics(scenario)
     entries = [(job, label, records[job.policy, job.point]) for job, label in _labelled(scenario)]
     optima: dict[tuple[str, ...], list[Record]] = {}
-    for job, label, own in sorted(entries, key=lambda entry: "multiplier" in entry[2][0]):
-        if job.is_solve:
-            optima.setdefault(values(label, layout.system_keys), own)
-    recorded = {name for own in records.values() for record in own for name in record}
+    solves = [(label, seeds) for job, label, seeds in entries if job.is_solve]
+    for has_limit in (False, True):
+        for label, seeds in solves:
+            if ("multiplier" in seeds[0]) == has_limit:
+                optima.setdefault(values(label, layout.system_keys), seeds)
+    recorded_names = {name for seeds in records.values() for record in seeds for name in record}
 
     rows = []
-    for job, label, own in entries:
-        row = label | {"seeds": len(own)}
+    for job, label, seeds in entries:
+        row = label | {"seeds": len(seeds)}
         for name in metrics:
-            row[name], row[f"{name}_ci95"] = _metric(name, job, own, run)
-        by_seed = [_percentiles(run, [record]) for record in own]
-        for name, value in _percentiles(run, own).items():
-            row[name], row[f"{name}_ci95"] = value, interval([x[name] for x in by_seed])[1]
-        row |= statistics.robust_averages([record["cost"] for record in own])
-        row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(_exact_cost, own)))
-        if optimal := optima.get(values(label, layout.system_keys)):
-            row |= _against_optimum(own, optimal, layout.aim.sign)
-        for name in (x for x in ("multiplier", "generations") if x in recorded):
-            row[name] = min(record.get(name, math.nan) for record in own)
-        row["converged"] = not (job.plan and unfinished_learning(job, own))
-        row["warmup"] = max(record["warmup"] for record in own)
-        row["cautions"] = " | ".join(cautions(job, own, run))
-        runs = [
+            row[name], row[f"{name}_ci95"] = _metric(name, job, seeds, run)
+        percentiles = [_percentiles(run, [record]) for record in seeds]
+        for name, value in _percentiles(run, seeds).items():
+            row[name], row[f"{name}_ci95"] = value, interval([x[name] for x in percentiles])[1]
+        row |= statistics.robust_averages([record["cost"] for record in seeds])
+        row["exact_cost"], row["exact_cost_ci95"] = interval(list(map(_exact_cost, seeds)))
+        if optimum_records := optima.get(values(label, layout.system_keys)):
+            row |= _against_optimum(seeds, optimum_records, layout.aim.sign)
+        for name in (x for x in ("multiplier", "generations") if x in recorded_names):
+            row[name] = min(record.get(name, math.nan) for record in seeds)
+        row["converged"] = not (job.plan and unfinished_learning(job, seeds))
+        row["warmup"] = max(record["warmup"] for record in seeds)
+        row["cautions"] = " | ".join(cautions(job, seeds, run))
+        runs = [  # the rows of results.csv
             {"policy": label["policy"], "seed": seed}
             | label
             | {name: record.get(name, math.nan) for name in metrics}
-            | by_seed[seed]
+            | percentiles[seed]
             | {"steps": record.get("steps", 0), "file": record.get("file", "")}
             | {"exact_cost": _exact_cost(record)}
-            for seed, record in enumerate(own)
+            for seed, record in enumerate(seeds)
         ]
-        row = _with_units(row, job, scenario) | _curves(label, own)
+        row = _with_units(row, job, scenario) | _curves(label, seeds)
         row["results.csv"] = [_with_units(x, job, scenario) for x in runs]
-        row["nodes.csv"] = [label | x for x in _nodes(scenario, job, own)]
-        row["delay_tail.csv"] = [label | x for x in _delay_tail(own)] if run.percentiles else []
+        row["nodes.csv"] = [label | x for x in _nodes(scenario, job, seeds)]
+        row["delay_tail.csv"] = [label | x for x in _delay_tail(seeds)] if run.percentiles else []
         rows.append(row)
+    if layout.has_settings:
+        _mark_settings(rows, layout)
+    return rows
 
-    for settings in grouped(rows, ["policy", *layout.system_keys]) if layout.has_settings else ():
+
+def _mark_settings(rows: list[Row], layout: SweepLayout) -> None:
+    """Adds the column "setting", which marks a method's best on each system, and any ties."""
+    for settings in grouped(rows, ["policy", *layout.system_keys]):
         marks = tuning.Contest({str(x["point"]): [x] for x in settings}, layout.aim.sign).marks
         for row, mark in zip(settings, marks.values()):
             row["setting"] = mark if len(settings) > 1 else ""
-    return rows
 
 
 def _labelled(scenario: Scenario) -> Iterable[tuple[Job, Row]]:
@@ -89,19 +96,19 @@ def _labelled(scenario: Scenario) -> Iterable[tuple[Job, Row]]:
     with blanks for the settings that are not theirs.
     """
     layout = SweepLayout.of(scenario)
-    found: dict[object, tuple[Job, Row]] = {}
+    entries: dict[object, tuple[Job, Row]] = {}
     for job in scenario.jobs:
         name, swept = scenario.names[job.policy], zip(scenario.sweep, scenario.points[job.point])
         label, keys = {"policy": name, "point": job.point}, layout.keys_of(name)
         label |= {key: value if key in keys else math.nan for key, value in swept}
-        found.setdefault((name, values(label, keys), job.keys), (job, label))
-    return found.values()
+        entries.setdefault((name, values(label, keys), job.keys), (job, label))
+    return entries.values()
 
 
 def _metrics(scenario: Scenario, *, per_node: bool = False) -> list[str]:
     """The metrics of all the systems, in the order of the one that has most."""
-    each = (system.scoring.gauge.columns(per_node=per_node) for system in scenario.systems)
-    return list(dict.fromkeys(itertools.chain(*sorted(each, key=len, reverse=True))))
+    by_system = (system.scoring.gauge.columns(per_node=per_node) for system in scenario.systems)
+    return list(dict.fromkeys(itertools.chain(*sorted(by_system, key=len, reverse=True))))
 
 
 def check_columns(scenario: Scenario) -> None:
@@ -112,6 +119,7 @@ def check_columns(scenario: Scenario) -> None:
 
 def _exact_cost(record: Record) -> float:
     """The exact cost of a run's policy, or NaN if it is not known to three digits."""
+    # A solve keeps its bounds under other names than a scored policy does.
     low, high = record.get("exact") or (record.get(x, math.nan) for x in ("lower", "upper"))
     return (low + high) / 2 if high - low <= 1e-3 * abs(high) + 1e-9 else math.nan
 
@@ -120,12 +128,12 @@ def _against_optimum(records: list[Record], optimal: list[Record], sign: int) ->
     """The optimum's bounds, which for a solve are its own, and the gap to it."""
     solve = records[0] if "lower" in records[0] else optimal[0]
     row = {f"optimum_{name}": solve[name] for name in ("lower", "upper", "converged")}
-    gap, half, best = math.nan, math.nan, [record["cost"] for record in optimal]
-    if optimal[0]["converged"] and any(best):
-        times, half = statistics.ratio([record["cost"] for record in records], best)
-        if "parts" in records[0]:
+    gap, half, optimal_costs = math.nan, math.nan, [record["cost"] for record in optimal]
+    if optimal[0]["converged"] and any(optimal_costs):
+        cost_ratio, half = statistics.ratio([record["cost"] for record in records], optimal_costs)
+        if "parts" in records[0]:  # the system replays a trace
             half = statistics.with_weather(half, _parts(records)["cost"], _parts(optimal)["cost"])
-        gap, half = tuning.as_gap(times, half, sum(best), sign)
+        gap, half = tuning.as_gap(cost_ratio, half, sum(optimal_costs), sign)
     return row | {"gap_percent": gap, "gap_percent_ci95": half}
 
 
@@ -139,12 +147,14 @@ def _metric(name: str, job: Job, records: list[Record], run: RunSettings) -> tup
     if name not in env.gauge.columns():
         return math.nan, math.nan
     tops, bottoms = zip(*(env.gauge.as_ratio(name, record) for record in records))
-    mean, half = statistics.ratio(tops, bottoms)
-    if "parts" in records[0]:
-        half = statistics.with_weather(half, *env.gauge.as_ratio(name, _parts(records)))
-    widest = max(x.get("ranges", {}).get(env.gauge.numerator(name), 0.0) for x in records)
-    event = max(one_event(name, env, run), widest / (run.seeds * run.eval_envs))
-    return mean, float(np.maximum(half, _UNSEEN * event / (np.mean(bottoms) or math.inf)))
+    mean, half_width = statistics.ratio(tops, bottoms)
+    if "parts" in records[0]:  # the system replays a trace
+        half_width = statistics.with_weather(half_width, *env.gauge.as_ratio(name, _parts(records)))
+    # One run in another mode moves the mean by at most the runs' range, over their number.
+    run_range = max(x.get("ranges", {}).get(env.gauge.numerator(name), 0.0) for x in records)
+    largest_event = max(one_event(name, env, run), run_range / (run.seeds * run.eval_envs))
+    floor = _UNSEEN_EVENTS * largest_event / (np.mean(bottoms) or math.inf)
+    return mean, float(np.maximum(half_width, floor))
 
 
 def _parts(records: list[Record]) -> dict[str, np.ndarray]:
@@ -159,9 +169,9 @@ def _nodes(scenario: Scenario, job: Job, records: list[Record]) -> Iterator[Row]
     means = pooled_means(job.system.scoring, samples)
     means |= _percentiles(scenario.run, records, per_node=True)
     names = scenario.scales[job.point].names
-    for node, own in enumerate(itertools.zip_longest(*means.values(), fillvalue=math.nan)):
+    for node, node_means in enumerate(itertools.zip_longest(*means.values(), fillvalue=math.nan)):
         row = {"node": node, "name": names[node]} if names else {"node": node}
-        yield _with_units(row | blank | dict(zip(means, own)), job, scenario)
+        yield _with_units(row | blank | dict(zip(means, node_means)), job, scenario)
 
 
 def _curves(label: Row, records: list[Record]) -> dict[str, list[Row]]:
@@ -173,14 +183,14 @@ def _curves(label: Row, records: list[Record]) -> dict[str, list[Row]]:
     for record, curve in zip(records, curves):
         if record.get("steps") in curve:
             curve[record["steps"]] = record["cost"]
-    shared = [steps for steps in curves[0] if all(steps in curve for curve in curves)]
+    common_steps = [steps for steps in curves[0] if all(steps in curve for curve in curves)]
     means, each_seed = [], []
-    for steps in shared:
+    for steps in common_steps:
         cost, half = interval([curve[steps] for curve in curves])
         half = math.nan if "parts" in records[0] else half  # all seeds share the same weather
         means.append(label | {"steps": steps, "cost": cost, "cost_ci95": half})
     for seed, curve in enumerate(curves):
-        each_seed += [label | {"seed": seed, "steps": x, "cost": curve[x]} for x in shared]
+        each_seed += [label | {"seed": seed, "steps": x, "cost": curve[x]} for x in common_steps]
     return {"curves.csv": means, "seed_curves.csv": each_seed}
 
 
@@ -206,8 +216,8 @@ def _delay_tail(records: list[Record]) -> list[Row]:
     if any("unsettled" in record for record in records):
         return []
     delays = _delays(records)
-    found = zip(DELAYS.tolist(), delays.tail().tolist(), delays.counts.any(0))
-    return [{"delay": delay, "share_above": share} for delay, share, is_seen in found if is_seen]
+    tail = zip(DELAYS.tolist(), delays.tail().tolist(), delays.counts.any(0))
+    return [{"delay": delay, "share_above": share} for delay, share, occurred in tail if occurred]
 
 
 def _with_units(row: Row, job: Job, scenario: Scenario) -> Row:
@@ -222,15 +232,15 @@ def _with_units(row: Row, job: Job, scenario: Scenario) -> Row:
         "battery_joules": job.system.scoring.energy_buffer * unit,
         "panel_watts": math.nan if scale.panel is None else scale.panel,
     }
-    times = "delay", "age", "peak_age", *(f"delay_p{x}" for x in scenario.run.percentiles)
+    durations = "delay", "age", "peak_age", *(f"delay_p{x}" for x in scenario.run.percentiles)
     for names, suffix, factor in (
-        (times, "hours", scale.slot / _HOUR),
+        (durations, "hours", scale.slot / _HOUR),
         (("loss", "outage"), "percent", 100),
         (("energy_used", "spilled", "wasted"), "joules_per_day", unit * _DAY / scale.slot),
     ):
-        for name, end in itertools.product(names, ("", "_ci95")):
-            if name + end in row:
-                added[f"{name}_{suffix}{end}"] = row[name + end] * factor
+        for name, ci in itertools.product(names, ("", "_ci95")):
+            if name + ci in row:
+                added[f"{name}_{suffix}{ci}"] = row[name + ci] * factor
     return row | added
 
 

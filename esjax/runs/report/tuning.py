@@ -19,8 +19,8 @@ def by_seed(row: Row, column: str = "cost") -> np.ndarray:
     return np.array([run[column] for run in row["results.csv"]], np.float64)
 
 
-def _least(means: np.ndarray) -> np.ndarray:
-    """The place of the least mean along the first axis. An unknown one comes last."""
+def _argmin(means: np.ndarray) -> np.ndarray:
+    """The place of the least mean along the first axis. Unlike NumPy's, it passes over NaN."""
     return np.argsort(means, axis=0, kind="stable")[0]
 
 
@@ -42,7 +42,7 @@ class Contest:
         self.entrants = entrants
         costs = sign * np.array([[by_seed(row) for row in rows] for rows in entrants.values()])
         means = costs.mean(2)  # (entrants, systems)
-        best = costs[_least(means), np.arange(means.shape[1])]  # (systems, seeds)
+        best = costs[_argmin(means), np.arange(means.shape[1])]  # (systems, seeds)
         # Percents are of the best's size or, where that is 0, of the greatest cost's.
         signs = np.sign(best.mean(1, keepdims=True))
         greatest = np.fmax.reduce(abs(means), 0, initial=1e-300)
@@ -65,11 +65,12 @@ class Contest:
         The interval allows for the noise in the percents' denominators, as `statistics.ratio` does.
         """
         gaps = self._gaps[name] - (0 if rival is None else self._gaps[rival])  # (systems, seeds)
-        sizes, halves = np.array([statistics.interval(x) for x in self._sizes]).T
+        sizes, size_half_widths = np.array([statistics.interval(x) for x in self._sizes]).T
         shares = gaps.mean(1) / sizes
-        if gaps.any() and (sizes <= halves).any():
+        # A denominator whose interval reaches 0 leaves the ratio unbounded.
+        if gaps.any() and (sizes <= size_half_widths).any():
             return 100 * shares.mean(), math.inf
-        residuals = (gaps - shares[:, None] * self._sizes) / (sizes - halves)[:, None]
+        residuals = (gaps - shares[:, None] * self._sizes) / (sizes - size_half_widths)[:, None]
         return 100 * shares.mean(), 100 * statistics.interval(residuals.mean(0))[1]
 
     def _mark(self, name: str, rows: Sequence[Row]) -> str:
@@ -84,7 +85,7 @@ class Contest:
     def sentence(self, title: str, where: str) -> str:
         """Who leads and by how much, or whom the seeds cannot tell apart and how many would."""
         leader, *rest = self.ranked
-        if not self.marks[leader]:
+        if not self.marks[leader]:  # only NaN costs leave the leader unmarked
             return f"No {title}{where}: each lacks a long-run mean somewhere."
         tied = [x for x in rest if self.marks[x] == "tied"]
         unconverged = [x for x in rest if self.marks[x] == "unconverged"]
@@ -92,10 +93,10 @@ class Contest:
         if tied:
             return f"No {title}{where}: {self._tie(leader, tied)}.{aside}"
         lead = ""
-        if beaten := [x for x in rest if not self.marks[x] and np.isfinite(self.behind(x)).all()]:
-            mean, half = self.margin(beaten[0], leader)
-            p = statistics.p_value(self.behind(beaten[0]))
-            lead = f" Next is {beaten[0]}, worse by {mean:.3g}% +/- {half:.2g} (p = {p:.1g})."
+        if losers := [x for x in rest if not self.marks[x] and np.isfinite(self.behind(x)).all()]:
+            mean, half = self.margin(losers[0], leader)
+            p = statistics.p_value(self.behind(losers[0]))
+            lead = f" Next is {losers[0]}, worse by {mean:.3g}% +/- {half:.2g} (p = {p:.1g})."
         return f"{title.title()}{where}: {leader}.{lead}{aside}"
 
     def _tie(self, leader: str, tied: list[str]) -> str:
@@ -103,12 +104,12 @@ class Contest:
         pair, seeds = f"{leader} from {_listed(tied)}", len(self.excess[leader])
         if seeds == 1:
             return f"one seed cannot tell {pair}"
-        unlike = [self.behind(x) for x in tied if self.behind(x).mean() > 0]
-        if not unlike:
+        differences = [self.behind(x) for x in tied if self.behind(x).mean() > 0]
+        if not differences:
             return f"no number of seeds would tell {pair}, as they come out the same"
-        needed = max(statistics.seeds_needed(x, self.level) for x in unlike)
-        about = "about" if needed < statistics.MOST_SEEDS else "only over"
-        return f"{seeds} seeds cannot tell {pair}; {about} {needed:,} would"
+        seeds_needed = max(statistics.seeds_needed(x, self.level) for x in differences)
+        about = "about" if seeds_needed < statistics.MOST_SEEDS else "only over"
+        return f"{seeds} seeds cannot tell {pair}; {about} {seeds_needed:,} would"
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -133,13 +134,13 @@ def among_methods(rows: Sequence[Row], layout: SweepLayout) -> Contest:
 
 def tuned(rows: Sequence[Row], layout: SweepLayout) -> list[Row]:
     """A row for each system and method, at its best setting, and with its "verdict" there."""
-    found = []
+    tuned_rows = []
     for system in layout.by_system(rows):
         optimum = next((row for row in system if row.get("gap_percent") == 0), None)
-        own = [_at_best(settings, layout, optimum) for settings in grouped(system, ["policy"])]
-        marks = among_methods(own, layout).marks | dict.fromkeys(layout.optima, "optimum")
-        found += [row | {"verdict": marks[row["policy"]]} for row in own]
-    return found
+        bests = [_at_best(settings, layout, optimum) for settings in grouped(system, ["policy"])]
+        marks = among_methods(bests, layout).marks | dict.fromkeys(layout.optima, "optimum")
+        tuned_rows += [row | {"verdict": marks[row["policy"]]} for row in bests]
+    return tuned_rows
 
 
 def _at_best(settings: list[Row], layout: SweepLayout, optimum: Row | None) -> Row:
@@ -150,22 +151,23 @@ def _at_best(settings: list[Row], layout: SweepLayout, optimum: Row | None) -> R
     the best of all seeds, as they do unless it is close, the numbers are that setting's own.
     """
     costs = layout.aim.sign * np.array([by_seed(row) for row in settings])
-    best, seeds = settings[_least(costs.mean(1))], costs.shape[1]
+    best, seeds = settings[_argmin(costs.mean(1))], costs.shape[1]
     if seeds == 1:
         return best
-    choices = [settings[_least(costs[:, first::2].mean(1))] for first in (1, 0)]
+    # The setting for the even seeds, chosen by the odd ones, and then the reverse.
+    choices = [settings[_argmin(costs[:, first::2].mean(1))] for first in (1, 0)]
     if all(choice is best for choice in choices):
         return best
 
     runs = [choices[seed % 2]["results.csv"][seed] for seed in range(seeds)]
     row = best | {"results.csv": runs}
-    found = {x: statistics.interval(by_seed(row, x)) for x in runs[0] if f"{x}_ci95" in row}
+    estimates = {x: statistics.interval(by_seed(row, x)) for x in runs[0] if f"{x}_ci95" in row}
     if optimum and math.isfinite(best["gap_percent"]):
-        times = statistics.ratio(by_seed(row), by_seed(optimum))
-        found["gap_percent"] = as_gap(*times, optimum["cost"], layout.aim.sign)
-    for name, (mean, half) in found.items():
+        cost_ratio = statistics.ratio(by_seed(row), by_seed(optimum))
+        estimates["gap_percent"] = as_gap(*cost_ratio, optimum["cost"], layout.aim.sign)
+    for name, (mean, half_width) in estimates.items():
         # A setting's own interval also allows for rare events, and for a trace's weather.
-        row[name], row[f"{name}_ci95"] = mean, float(np.fmax(half, best[f"{name}_ci95"]))
+        row[name], row[f"{name}_ci95"] = mean, float(np.fmax(half_width, best[f"{name}_ci95"]))
     return row | statistics.robust_averages(by_seed(row).tolist())
 
 
