@@ -29,9 +29,9 @@ def split(trace: Trace) -> tuple[Trace, Trace]:
     else:
         block = math.ceil(len(amounts) / 16)
     slots = np.arange(len(amounts))
-    held = slots // block % 2 == 1
-    training = Trace(amounts[np.where(held, slots - block, slots)], period, trace.phases)
-    return training, Trace(amounts, period, trace.phases, held)
+    is_held_out = slots // block % 2 == 1
+    training = Trace(amounts[np.where(is_held_out, slots - block, slots)], period, trace.phases)
+    return training, Trace(amounts, period, trace.phases, is_held_out)
 
 
 def fit_markov(trace: Trace, modes: int = 1) -> MarkovModulated:
@@ -57,19 +57,21 @@ def fit(training: Trace, scoring: Trace, modes: int) -> tuple[MarkovModulated, L
     amounts, phases = _amounts(training), training.phases or 1
     modes = checks.count("modes", modes, high=max(1, _MOST_MODES // phases))
     phase = np.arange(len(amounts)) % training.period * phases // training.period
+    # Row 0 is for training and row 1 for scoring. A label is phase * modes + the quantile bin.
     both, labels = np.stack([amounts, _amounts(scoring)]), np.stack([phase * modes] * 2)
     for part in range(phases):
         limits = np.quantile(amounts[phase == part], np.arange(1, modes) / modes)
         labels[:, phase == part] += np.searchsorted(limits, both[:, phase == part])
-    used = np.unique(labels[0])
-    own, other = np.searchsorted(used, labels, side="right") - 1
-    moves = np.zeros((len(used), len(used)))
+    # Number the labels that training has from 0. Any other gets the number of the next one below.
+    occupied = np.unique(labels[0])
+    train_modes, score_modes = np.searchsorted(occupied, labels, side="right") - 1
+    moves = np.zeros((len(occupied), len(occupied)))
     # Counting the move from the last slot to the first makes the chain's stationary distribution
     # equal to each mode's share of the trace, so the two have the same mean.
-    np.add.at(moves, (own, np.roll(own, -1)), 1)
-    laws = [Categorical(rounded_pmf(amounts[own == mode])) for mode in range(len(used))]
+    np.add.at(moves, (train_modes, np.roll(train_modes, -1)), 1)
+    laws = [Categorical(rounded_pmf(amounts[train_modes == mode])) for mode in range(len(occupied))]
     chain = MarkovModulated(moves / moves.sum(1, keepdims=True), laws)
-    return chain, Labelled(scoring, other, len(used))
+    return chain, Labelled(scoring, score_modes, len(occupied))
 
 
 def _warn_of_spells(amounts: np.ndarray, labels: np.ndarray, period: int) -> None:
@@ -81,18 +83,18 @@ def _warn_of_spells(amounts: np.ndarray, labels: np.ndarray, period: int) -> Non
     if len(amounts) < 4 * window or not amounts.any():
         return
     slots_of = [np.flatnonzero(labels == mode) for mode in range(labels.max() + 1)]
-    slot, run = 0, []
+    slot, path = 0, []
     for draw in np.random.default_rng(0).random(min(len(amounts), 64 * window, 10**6)):
         # One step of the chain: jump to a random slot in the same mode, then go to the next slot.
-        alike = slots_of[labels[slot]]
-        run.append(alike[int(draw * len(alike))])
-        slot = (run[-1] + 1) % len(amounts)
+        mode_slots = slots_of[labels[slot]]
+        path.append(mode_slots[int(draw * len(mode_slots))])
+        slot = (path[-1] + 1) % len(amounts)
 
-    def stretches(series: np.ndarray) -> np.ndarray:
+    def moving_means(series: np.ndarray) -> np.ndarray:
         sums, length = np.cumsum(series) / amounts.mean(), min(window, len(series) - 1)
         return (sums[length:] - sums[:-length]) / length
 
-    true, chain = stretches(amounts), stretches(amounts[run])
+    true, chain = moving_means(amounts), moving_means(amounts[path])
     if true.std() > 2 * chain.std() + 0.02:
         warnings.warn(
             f"fit_markov: over {window} slots the trace ranges from {true.min():.0%} to "

@@ -144,7 +144,8 @@ class Measurements:
         steps = self._cleaned(step, slot, missing, negative)
         period = 1
         if steps.step:
-            steps, period = resampling.resampled(steps, self._durations(step, slot)[1])
+            _, slot_seconds = self._durations(step, slot)
+            steps, period = resampling.resampled(steps, slot_seconds)
         amounts = self._in_daylight(steps) if self._is_spread(step, slot) else steps.amounts
         if mean is not None:
             mean = checks.reals("mean", mean, high=1e6, ndim=0)
@@ -162,6 +163,7 @@ class Measurements:
     def _all_doubts(self) -> list[str]:
         """Every warning that the file may have been read wrongly. Each command shows them all."""
         top = np.nanmax(self.values)
+        # A lone 999 may be a true reading, so it must repeat to be suspected.
         if top in _COMMON_MARKS and (top > 1000 or np.sum(self.values == top) > 1):
             return [*self._doubts, f"if {top:g} marks a missing reading, list it in missing_values"]
         return list(self._doubts)
@@ -178,6 +180,7 @@ class Measurements:
         return hashlib.sha256(b"".join(np.float64(part).tobytes() for part in parts)).hexdigest()
 
     def _time_lines(self) -> list[tuple[str, str]]:
+        """The labels and texts of the lines of `describe` that are about time."""
         if not (times := self._time_axis):
             return [("step", f"unknown: {NO_TIME}")]
         start = f"; {NO_CLOCK}" if times.is_elapsed else f", from {clock_text(times.start)}"
@@ -218,16 +221,17 @@ class Measurements:
 
     def _on_clock(self, utc_offset: float | None) -> "Measurements":
         """The readings with their times in another zone. Unchanged if either is unknown."""
-        times, own = self._time_axis, self._site.utc_offset
-        if times is None or own is None or utc_offset is None:
+        times, offset = self._time_axis, self._site.utc_offset
+        if times is None or offset is None or utc_offset is None:
             return self
-        moved = self._site._replace(utc_offset=utc_offset)
-        return dataclasses.replace(self, _time_axis=times.shifted(utc_offset - own), _site=moved)
+        site = self._site._replace(utc_offset=utc_offset)
+        return dataclasses.replace(self, _time_axis=times.shifted(utc_offset - offset), _site=site)
 
     def _replaced_by(self, series: EvenSeries) -> "Measurements":
         """Measurements of the same site and first day that hold a cleaned series."""
         rows, date = np.arange(len(series.amounts)), self._time_axis and self._time_axis.date
-        times = TimeAxis(series.step, 0, rows, rows, rows * series.step, date=date)
+        seconds = rows * series.step
+        times = TimeAxis(series.step, start=0, places=rows, order=rows, seconds=seconds, date=date)
         plain = dataclasses.replace(self, values=series.amounts, _readings="amount", _stamps=None)
         return dataclasses.replace(plain, _time_axis=times.shifted(series.start))
 
@@ -241,19 +245,19 @@ class Measurements:
 
     def _durations(self, step: Duration, slot: Duration) -> tuple[float, float]:
         """The lengths of a step and of a slot in seconds, or zeros if they are unknown."""
-        length = 0.0 if slot is None else quantities.duration("slot", slot)
+        slot_seconds = 0.0 if slot is None else quantities.duration("slot", slot)
         if step is not None and self._readings in ("events", "held"):
             raise InputError(f"step: does not apply to {self._readings} readings; set slot")
         if step is None and self._needs_slot:
-            if not length:
+            if not slot_seconds:
                 raise InputError("slot: is needed, since the rows have no step; give one, as '1h'")
-            return length, length
-        if not (seconds := self._spacing(step)) and length:
+            return slot_seconds, slot_seconds
+        if not (step_seconds := self._spacing(step)) and slot_seconds:
             raise InputError(
                 "slot: needs the time between rows, and none was understood; name its columns "
                 "with time, or set step if the rows are evenly spaced and none is absent"
             )
-        return seconds, length or seconds
+        return step_seconds, slot_seconds or step_seconds
 
     def _steps(
         self, step: Duration, slot: Duration, missing: str = "interpolate", negative: str = "zero"
@@ -264,7 +268,7 @@ class Measurements:
         if negative == "error" and (values < 0).any():
             raise InputError(f"negative: {(values < 0).sum()} readings are; set it to 'zero'")
         values[values < 0] = 0 if negative == "zero" else np.nan
-        if times is None or step is not None:
+        if times is None or step is not None:  # each row is then one step
             values = reading_kinds.shared(values) if self._readings == "counter" else values
             return EvenSeries(values, seconds, times.start if times else 0.0)
         if self._readings == "events":
@@ -291,15 +295,16 @@ class Measurements:
 
     def _hides_nights(self, step: Duration, slot: Duration) -> bool:
         """Whether the rows are too far apart to show the nights, though the slots would."""
-        spacing, length = self._spacing(step), self._durations(step, slot)[1]
+        spacing, slot_seconds = self._spacing(step), self._durations(step, slot)[1]
         is_coarse = spacing > DAY * (0.25 if self._readings == "amount" else 0.8)
-        return is_coarse and self._readings != "events" and length < min(spacing, DAY)
+        return is_coarse and self._readings != "events" and slot_seconds < min(spacing, DAY)
 
     def _is_spread(self, step: Duration, slot: Duration) -> bool:
         """Whether each day's total must be moved into its hours of daylight."""
         return self._is_sunlight and self._hides_nights(step, slot)
 
     def _in_daylight(self, slots: EvenSeries) -> np.ndarray:
+        """Each day's total spread over its daylight. Refuses if date or latitude is unknown."""
         day = self._time_axis.day_of_year if self._time_axis else None
         if day is not None and self._site.latitude is not None:
             return self._site.in_daylight(slots, day)
@@ -319,7 +324,7 @@ def span_text(times: TimeAxis) -> str:
 
 
 def _completed(values: np.ndarray, missing: str, step: float) -> np.ndarray:
-    """Applies the rule for `missing` readings."""
+    """The values with each NaN interpolated, set to 0 or refused, as `missing` says."""
     absent = np.isnan(values)
     if absent.all() or (missing == "error" and absent.any()):
         raise InputError(f"missing: {absent.sum()} readings are; set it to 'interpolate' or 'zero'")

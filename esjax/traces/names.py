@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 _GLOBAL_SHORT = re.compile(r"ghi|g\([hi]\)|dw_solar|global (psp|cmp\d+|horiz\w*)")
 # The other patterns are for names as `words` spells them.
-_GLOBAL = re.compile(
+_GLOBAL = re.compile(  # "global horizontal irradiance" or "globalstrahlung"
     r"\bghi\b|\bglobal ?(horiz|(solar )?(ir)?radia|strahlung)|\ballsky sfc sw dwn\b|全天日射"
     r"|\bshortwave radiation\b|\b(rayonnement|radiaci[oó]n|irradiancia) global|horizontal global"
 )
-_NOT_GLOBAL = re.compile(
+_NOT_GLOBAL = re.compile(  # "clearsky ghi" or "ghi uncertainty"
     r"clear|uncert|source|flag|quality|\b(qc|std|min|max|toa)\b|accum|tilt|illum|extraterr"
 )
 _ANY_LIGHT = re.compile(r"irrad|insolation|pyrano|solar ?rad|strahlung|\b(poa|gti|dni|dhi)\b")
-_SKY = {
+_SKY = {  # "dni" or "diffuse horizontal irradiance w m2"
     "dni": r"(dni|gb n|direct n|direct normal( irradiance| radiation)?)( k?wh? m ?2)?",
     "dhi": r"(dhi|gd [hi]|diffuse|diffuse (horizontal|radiation)( irradiance)?)( k?wh? m ?2)?",
 }
@@ -23,7 +23,7 @@ _AIR = (  # an earlier pattern wins
     r"(t|ta|temp|temperat\w+|気温)\b",
 )
 _NOT_AIR = re.compile(r"source|uncert|flag|dew|soil|panel|module|cell|\b(qc|std|min|max)\b")
-_LABEL = re.compile(
+_LABEL = re.compile(  # "mote", "sensor id", "weather station name" or "serial number"
     r"(\w+ (?=.* (id|name|no)$))?(mote|node|sensor|device|dev|station|stn|sender"
     r"|entity|site|channel|field|meter|inverter|logger|series|host|location|topic|tag"
     r"|source(?= key))s? ?(id|no|nr|num|number|name|key|eui|addr|code)?"
@@ -74,12 +74,12 @@ def global_light(names: Sequence[str]) -> list[int]:
 
 def sky_parts(names: Sequence[str]) -> dict[str, int]:
     """The columns of the direct normal ("dni") and the diffuse ("dhi") irradiance, if named."""
-    found: dict[str, int] = {}
+    places: dict[str, int] = {}
     for part, pattern in _SKY.items():
         for place, name in enumerate(names):
             if re.fullmatch(pattern, words(name)):
-                found.setdefault(part, place)
-    return found
+                places.setdefault(part, place)
+    return places
 
 
 def air_temperature(names: Sequence[str]) -> int | None:

@@ -115,7 +115,7 @@ class ReadSettings:
             raise checks.refuse("encoding", "a name such as 'cp932'", self.encoding)
         if not isinstance(self.where, Mapping | None):
             raise checks.refuse("where", "a table of columns and their values", self.where)
-        if not (isinstance(marks, Sequence) and len(marks) == 0):
+        if not (isinstance(marks, Sequence) and len(marks) == 0):  # an empty list needs no check
             marks = np.ravel(checks.reals("missing_values", marks, low=-1e18))
         if not isinstance(time, list | tuple):
             time = [] if time is None else [time]

@@ -20,21 +20,24 @@ _UNEVEN = (
 def suspicions(
     values: np.ndarray, name: str, times: TimeAxis | None, readings: str | None
 ) -> list[str]:
-    """Doubts about readings that do not look like the kind that they are taken for."""
-    changes = np.diff(values[~np.isnan(values)])
+    """Doubts if column `name` does not look like the kind `readings`, which None makes "amount"."""
+    numbers = values[~np.isnan(values)]
+    changes = np.diff(numbers)
     if readings == "counter" and 2 * np.sum(changes < 0) > np.sum(changes > 0) + 2:
         return ["the readings often fall, which a counter does not; check readings and column"]
     if readings in ("events", "held") and times and not np.any((times.start + times.seconds) % DAY):
         return ["every row is at midnight; if a column holds the time of day, name both with time"]
-    if readings:  # the user has said what they are
+    if readings:  # the doubts below only ask whether the default kind is right
         return []
     doubts = []
-    if _rises(values[~np.isnan(values)]) or _rises(values[values > 0]):
+    # A meter may read 0 while it is off, so try without the zeros too.
+    if _looks_cumulative(numbers) or _looks_cumulative(values[values > 0]):
         doubts.append('the readings only rise; if this is a total, set readings = "counter"')
     if times and not times.is_even:
-        doubts.append(_obstacle(times))
+        doubts.append(_why_uneven(times))
     elif times:
-        jumps = np.diff(times.places)
+        # Long gaps may be nights, but many short ones suggest a row for each event or change.
+        jumps = np.diff(times.places)  # in steps, from each row to the next
         short_gaps = np.sum((jumps > 1) & (jumps * times.step < 2 * resampling.LONG_GAP))
         if short_gaps > max(3, len(jumps) / 8):
             doubts.append(f"many rows are absent, and are taken to be missing; {_UNEVEN}")
@@ -43,17 +46,19 @@ def suspicions(
     return doubts
 
 
-def _rises(known: np.ndarray) -> bool:
+def _looks_cumulative(values: np.ndarray) -> bool:
     """Whether the readings look like a running total: they fall only when they are reset."""
-    changes = np.diff(known)
-    rises, falls = np.sum(changes > 0), changes < -1e-3 * np.abs(known[:-1])
-    resets = np.sum(falls & (known[1:] < known[:-1] / 2))
-    return len(known) >= 12 and rises >= 4 * (falls.sum() + 1) and resets >= 0.8 * falls.sum()
+    changes = np.diff(values)
+    rise_count, is_fall = np.sum(changes > 0), changes < -1e-3 * np.abs(values[:-1])
+    resets = np.sum(is_fall & (values[1:] < values[:-1] / 2))
+    fall_count = is_fall.sum()
+    return len(values) >= 12 and rise_count >= 4 * (fall_count + 1) and resets >= 0.8 * fall_count
 
 
-def _obstacle(times: TimeAxis) -> str:
+def _why_uneven(times: TimeAxis) -> str:
     """A message that says why the rows cannot be put on even steps, and what to do."""
     lapses = np.diff(times.seconds)
+    # The clock goes back in rows that are otherwise a step apart.
     if (lapses < 0).any() and np.mean(np.isclose(lapses, times.step, rtol=0.25)) > 0.9:
         return (
             f"at row {lapses.argmin() + 2} the clock goes back; split the file there, "
@@ -70,10 +75,10 @@ def _obstacle(times: TimeAxis) -> str:
 def amounts(values: np.ndarray, times: TimeAxis) -> EvenSeries:
     """The amount in each step. Rows that share a step are averaged, and an empty step is NaN."""
     if not times.is_even:
-        raise InputError(f"readings: {_obstacle(times)}")
-    places, known = times.places.astype(int), ~np.isnan(values)
-    counts = np.bincount(places, known)
-    means = np.bincount(places, np.where(known, values, 0)) / np.where(counts, counts, np.nan)
+        raise InputError(f"readings: {_why_uneven(times)}")
+    places, has_value = times.places.astype(int), ~np.isnan(values)
+    counts = np.bincount(places, has_value)
+    means = np.bincount(places, np.where(has_value, values, 0)) / np.where(counts, counts, np.nan)
     return EvenSeries(means, times.step, times.start)
 
 
@@ -86,13 +91,14 @@ def events(sizes: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     seconds = times.start + times.seconds  # since the first midnight
     days, clock = int(seconds[-1] // DAY) + 1, seconds % DAY
 
-    def is_silent(length: float, seen_on_other_days: np.ndarray) -> bool:
+    def is_silent(length: float, in_those_hours: np.ndarray) -> bool:
         """Whether a silence of this length is usual, and other days have few events then."""
-        missed = seen_on_other_days.sum() / max(days - 1, 1)
+        missed = in_those_hours.sum() / max(days - 1, 1)
         return length <= 1.5 * np.diff(seconds).max() and missed <= _MAX_MISSED * len(seconds)
 
     from_midnight = is_silent(clock[0], clock < clock[0])
     to_midnight = is_silent(DAY - clock[-1], clock > clock[-1])
+    # The slots cover the seconds from `first` to `last` inclusive, so 1e-6 leaves out a midnight.
     first = 0 if from_midnight else clock[0] // slot * slot
     last = days * DAY - 1e-6 if to_midnight else seconds[-1]
     first_whole, end_whole = 0 if from_midnight else 1, days if to_midnight else days - 1
@@ -115,10 +121,11 @@ def held(levels: np.ndarray, times: TimeAxis, slot: float) -> EvenSeries:
     moments, edges = np.r_[moments, moments[0] + end], np.arange(count + 1) * slot
 
     def integral(rates: np.ndarray) -> np.ndarray:
+        """The integral over each slot of rates that each hold from one moment to the next."""
         return np.diff(np.interp(edges, moments, np.r_[0, np.cumsum(rates * np.diff(moments))]))
 
-    covered = integral(~np.isnan(levels))
-    means = integral(np.nan_to_num(levels)) / np.where(covered > 1e-6 * slot, covered, np.nan)
+    held_time = integral(~np.isnan(levels))
+    means = integral(np.nan_to_num(levels)) / np.where(held_time > 1e-6 * slot, held_time, np.nan)
     return EvenSeries(means, slot, start)
 
 
@@ -144,16 +151,16 @@ def gains(counts: np.ndarray) -> np.ndarray:
     large = 10 * np.quantile(rises, 0.75) if len(rises) else np.inf  # more than any true gain
     rows = rows[~_is_false(counts[rows], large)]
 
-    seen = counts[rows]
-    is_reset = np.r_[False, seen[1:] < 0.9 * seen[:-1]]
+    level = counts[rows]
+    is_reset = np.r_[False, level[1:] < 0.9 * level[:-1]]
     # A smaller fall is noise, so the rise that makes up for it is not a gain.
-    seen = np.concatenate([np.maximum.accumulate(x) for x in np.split(seen, *is_reset.nonzero())])
-    before = np.r_[seen[0], seen[:-1]]
-    gained = np.where(is_reset, seen, seen - before)
-    usual = gained[~is_reset].max()
-    for top in (2**16, 2**32):
-        has_wrapped = is_reset & (before < top) & (top - before <= usual)
-        gained = np.where(has_wrapped, top - before + seen, gained)
+    level = np.concatenate([np.maximum.accumulate(x) for x in np.split(level, *is_reset.nonzero())])
+    before = np.r_[level[0], level[:-1]]
+    gained = np.where(is_reset, level, level - before)
+    most_gained = gained[~is_reset].max()
+    for top in (2**16, 2**32):  # a reset within one gain of the top is a wrap
+        has_wrapped = is_reset & (before < top) & (top - before <= most_gained)
+        gained = np.where(has_wrapped, top - before + level, gained)
     gained[is_reset & (gained > large)] = 0  # a replacement meter that did not start from 0
     result = np.full(len(counts), np.nan)
     result[rows] = gained
@@ -163,47 +170,49 @@ def gains(counts: np.ndarray) -> np.ndarray:
 def _is_false(counts: np.ndarray, large: float) -> np.ndarray:
     """A mask of spurious readings: a meter may read 0 while it is off, or give one wild value.
 
-    They are recognised because the count afterwards continues from where it was.
+    They are recognised because the count afterwards continues from where it was. `large` is more
+    than any true gain. The arrays from `level` on have an entry for each run of equal readings.
     """
     changes = np.diff(counts)
-    run = np.r_[0, np.cumsum(changes != 0)]  # equal readings in a row form one run
+    run = np.r_[0, np.cumsum(changes != 0)]  # the run of each reading
     level = counts[np.r_[True, changes != 0]]
     before, after = np.r_[0, level[:-1]], np.r_[level[1:], np.nan]
     rises = changes[(changes > 0) & (counts[:-1] > 0)]
     # After a true 0, the next reading is a gain like any other.
-    most = min(2 * rises.max(), 10 * np.quantile(rises, 0.75)) if len(rises) else np.inf
-    is_off = (level == 0) & ((after > most) | ((np.bincount(run) <= _BRIEF) & (before > 0)))
+    max_gain = min(2 * rises.max(), 10 * np.quantile(rises, 0.75)) if len(rises) else np.inf
+    is_off = (level == 0) & ((after > max_gain) | ((np.bincount(run) <= _BRIEF) & (before > 0)))
     is_stray = (level < before - large) | (level > after + large)
-    is_stray[0] = False
+    is_stray[0] = False  # it has no level before it
     return ((is_off | is_stray) & (after >= before))[run]
 
 
 def shared(gained: np.ndarray) -> np.ndarray:
     """The gains of evenly spaced rows, with each shared among the blank rows before it."""
-    (known,) = np.nonzero(~np.isnan(gained))
-    return np.diff(np.interp(np.arange(-1, len(gained)), known, np.cumsum(gained[known])))
+    (rows,) = np.nonzero(~np.isnan(gained))
+    return np.diff(np.interp(np.arange(-1, len(gained)), rows, np.cumsum(gained[rows])))
 
 
 def counter(gained: np.ndarray, times: TimeAxis, step: float) -> EvenSeries:
     """Spreads each gain over the time since the previous reading."""
-    known = ~np.isnan(gained)
+    has_value = ~np.isnan(gained)
     if times.is_even:  # a gain counts for the step of its own row, as an amount does
         moments, start = (np.maximum.accumulate(times.places) + 1) * step, times.start
         count = times.length
     elif (np.diff(times.seconds) < 0).any():
-        raise InputError(f"readings: {_obstacle(times)}")
+        raise InputError(f"readings: {_why_uneven(times)}")
     else:
         moments, start, count = _slot_grid(times, step, times.seconds[-1])
-    edges, moments = np.arange(count + 1) * step, moments[known]
-    spread = np.diff(np.interp(edges, moments, np.cumsum(gained[known])))
+    edges, moments = np.arange(count + 1) * step, moments[has_value]
+    spread = np.diff(np.interp(edges, moments, np.cumsum(gained[has_value])))
     # The total over a long gap is known, and the same hours of the other days give its shape.
-    lapse = np.searchsorted(moments, edges[:-1], side="right")
-    is_long = np.r_[0, np.diff(moments), 0][lapse] > max(resampling.LONG_GAP, 1.5 * step)
+    interval = np.searchsorted(moments, edges[:-1], side="right")  # the next reading, for each step
+    is_long = np.r_[0, np.diff(moments), 0][interval] > max(resampling.LONG_GAP, 1.5 * step)
     if is_long.any() and not is_long.all():
+        # Steps with no reading at the same hours daily are nights, and get none of that total.
         rows = np.diff(np.searchsorted(moments, edges, side="right"))
         padded, asleep = resampling.with_nights(EvenSeries(np.where(rows, 0, np.nan), step, start))
         is_night = asleep[round((start - padded.start) / step) :][:count]
         shape = resampling.filled(np.where(is_long, np.where(is_night, 0, np.nan), spread), step)
-        total, weight = (np.bincount(lapse, x)[lapse] for x in (spread, shape))
+        total, weight = (np.bincount(interval, x)[interval] for x in (spread, shape))
         np.divide(shape * total, weight, out=spread, where=is_long & (weight > 0))
     return EvenSeries(spread, step, start)

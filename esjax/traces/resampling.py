@@ -103,6 +103,7 @@ def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
     unchanged = steps, np.zeros(len(amounts), bool)
     if not (1 <= step <= DAY / 3 and steps.span > DAY and np.isnan(amounts).any()):
         return unchanged
+    # Pad with missing steps, back to the first midnight and on to the last.
     before = int(start // step)
     after = int(-(before + len(amounts)) * step % DAY // step)
     padded = np.pad(amounts, (before, after), constant_values=np.nan)
@@ -110,6 +111,7 @@ def with_nights(steps: EvenSeries) -> tuple[EvenSeries, np.ndarray]:
     asleep = _asleep(np.isnan(padded), inside, step)
     if not asleep.any():
         return unchanged
+    # Keep the padding at an end only if all of it is night.
     first = 0 if asleep[:before].all() else before
     last = len(padded) - (0 if asleep[len(padded) - after :].all() else after)
     amounts = np.where(asleep, 0, padded)[first:last]
@@ -120,25 +122,30 @@ def _asleep(absent: np.ndarray, inside: np.ndarray, step: float) -> np.ndarray:
     """Marks the absent steps that are absent at the same hour on nearly every day.
 
     The arrays have an entry for each step from a midnight. `inside` is false on the padding before
-    and after the file. A step's *phase* is its place in its day.
+    and after the file. A step's *phase* is its place in its day. The *core* of the night is the
+    phases that are usually absent. The night is the core, widened as the nearest week shows.
     """
-    day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)
+    day, phase = np.divmod((np.arange(len(absent)) + 1e-6) * step, DAY)  # 1e-6 offsets rounding
     day, phase = day.astype(int), (phase // step).astype(int)
-    length = _run_totals(absent, inside) * step
+    gap_seconds = _run_totals(absent, inside) * step  # of each step's gap, less any padding
     # An outage of a day or more says nothing about the hours in which the logger sleeps.
-    absent, telling = absent & (length < DAY), inside & (length < DAY)
-    seen, dark = np.zeros((2, day[-1] + 1, phase.max() + 1))  # each is (days, phases)
-    seen[day, phase], dark[day, phase] = telling, telling & absent
-    # The core of the night is the phases that are dark on three days in four, for hours in a row.
-    is_night = _run_totals(absent, (phase == 0) & (length >= _SURE_NIGHT)) > 0
-    is_sure = (dark.sum(0) > 1) | (np.bincount(phase, is_night & telling) > 0)
-    always = is_sure & (dark.sum(0) >= 0.75 * seen.sum(0))
-    lasts = _run_totals(np.tile(always, 3))[len(always) : -len(always)]
-    core = absent & (lasts >= max(2, _SHORTEST_NIGHT / step))[phase]
+    absent, is_evidence = absent & (gap_seconds < DAY), inside & (gap_seconds < DAY)
+    samples, absences = np.zeros((2, day[-1] + 1, phase.max() + 1))  # each is (days, phases)
+    samples[day, phase], absences[day, phase] = is_evidence, is_evidence & absent
+
+    # Usually absent means on three days in four, and either twice or once in a sure night.
+    in_sure_night = _run_totals(absent, (phase == 0) & (gap_seconds >= _SURE_NIGHT)) > 0
+    is_confirmed = (absences.sum(0) > 1) | (np.bincount(phase, in_sure_night & is_evidence) > 0)
+    is_usual = is_confirmed & (absences.sum(0) >= 0.75 * samples.sum(0))
+    # The core is hours of such phases in a row. Tiling the day lets a run cross midnight.
+    run_steps = _run_totals(np.tile(is_usual, 3))[len(is_usual) : -len(is_usual)]
+    core = absent & (run_steps >= max(2, _SHORTEST_NIGHT / step))[phase]
+
     # The length of the night changes with the season, so its edges are judged by the nearest week.
-    seen, dark = (scipy.ndimage.convolve1d(x, np.ones(7), 0, mode="constant") for x in (seen, dark))
-    lately = (dark > 1) & (2 * dark >= seen)
-    night = _run_totals(core | (absent & lately[day, phase]), core) > 0
+    week_samples = scipy.ndimage.convolve1d(samples, np.ones(7), axis=0, mode="constant")
+    week_absences = scipy.ndimage.convolve1d(absences, np.ones(7), axis=0, mode="constant")
+    is_usual_lately = (week_absences > 1) & (2 * week_absences >= week_samples)
+    night = _run_totals(core | (absent & is_usual_lately[day, phase]), core) > 0
     # Clouds also move the moment when the logger stops, so allow an hour more than is usual.
     is_brief = _run_totals(absent & ~night) * step <= max(step, 3600)
     return is_brief & (_run_totals(absent, core) > 0)
@@ -161,13 +168,14 @@ def filled(values: np.ndarray, step: float) -> np.ndarray:
     if 1 < period < len(values):
         is_long = _run_totals(np.isnan(values)) > max(1, LONG_GAP / step)
         for phase in np.unique(np.flatnonzero(is_long) % period):
-            same = slice(phase, None, period)
-            if not np.isnan(values[same]).all():
-                result[same] = np.where(is_long[same], _interpolated(values[same]), result[same])
+            rows = slice(phase, None, period)
+            if not np.isnan(values[rows]).all():
+                result[rows] = np.where(is_long[rows], _interpolated(values[rows]), result[rows])
     return result
 
 
 def _interpolated(values: np.ndarray) -> np.ndarray:
+    """The values with straight lines across the NaNs, and level before and after the numbers."""
     (known,) = np.nonzero(~np.isnan(values))
     return np.interp(np.arange(len(values)), known, values[known])
 
@@ -182,12 +190,13 @@ def resampled(steps: EvenSeries, slot: float) -> tuple[EvenSeries, int]:
     # Round the start down to a whole step. Otherwise rows stamped at ten past the hour, as in
     # PVGIS, would each be split between two hourly slots.
     start = start // step * step
-    wait = -start % DAY
+    wait = -start % DAY  # seconds until the first whole day begins
     period, days = round(DAY / slot), int((steps.span - wait) / DAY + 1e-9)
     if days >= 2 and 1 < period <= DAY and abs(period * slot - DAY) < 1e-6:
         count = days * period
     else:
         wait, period, count = 0.0, 1, int(np.ceil(steps.span / slot - 1e-9))
+    # A slot's amount is the rise of the running total between its edges, which count in steps.
     totals = np.concatenate([[0.0], np.cumsum(amounts)])
     edges = (wait + slot * np.arange(checked_count(count) + 1)) / step
     amounts = np.maximum(np.diff(np.interp(edges, np.arange(len(totals)), totals)), 0)

@@ -14,6 +14,7 @@ ZONES |= {"EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "
 ZONES |= {"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4}
 _RESOLUTION = 600  # seconds between the positions of the sun within a step of up to a day
 _CLEAR_SKY_POWER = 1.2  # above 1, because a low sun also shines through more air
+_OFFSET = re.compile(r"[A-Z]* ?([-+])(\d\d?(?:\.\d+)?):?(\d\d)?")  # "PDT-0700" or "+5.5"
 
 
 class Site(NamedTuple):
@@ -64,11 +65,12 @@ class Site(NamedTuple):
 def utc_offset(zone: str) -> float | None:
     """The seconds east of UTC of a zone such as "CET", "+02:00", "PDT-0700" or "5.5"."""
     zone = re.sub(r"^(?=\d)", "+", zone.strip().upper())
-    if not (offset := re.fullmatch(r"[A-Z]* ?([-+])(\d\d?(?:\.\d+)?):?(\d\d)?", zone)):
+    if not (offset := _OFFSET.fullmatch(zone)):
         return 3600.0 * ZONES[zone] if zone in ZONES else None
-    if (seconds := 3600 * float(offset[2]) + 60 * int(offset[3] or 0)) > 15 * 3600:
+    sign, hours, minutes = offset.groups()
+    if (seconds := 3600 * float(hours) + 60 * int(minutes or 0)) > 15 * 3600:  # no such zone
         return None
-    return seconds if offset[1] == "+" else -seconds
+    return seconds if sign == "+" else -seconds
 
 
 def clock_text(seconds: float) -> str:

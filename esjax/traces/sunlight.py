@@ -63,33 +63,37 @@ def checked(
     found = dataclasses.replace(found, _is_sunlight=found._is_sunlight or not is_supposed)
     spacing = found._spacing(step)
     if dimension is IRRADIATION and spacing:
-        watts, said = found.values * size / _intervals(found, spacing), f"in {unit} for each row"
+        watts, basis = found.values * size / _intervals(found, spacing), f"in {unit} for each row"
     elif dimension is not IRRADIATION and found._readings != "counter":
         size /= LUX_PER_WATT if dimension is ILLUMINANCE else 1
-        watts, said = found.values * size, f"in {unit}"
+        watts, basis = found.values * size, f"in {unit}"
     else:
         return found
 
     def faulty(finding: str, remedy: str = ASK_FOR_UNIT) -> Measurements:
-        fault = f"{said}, the readings {finding}; {remedy}"
+        """The readings marked as impossible in this unit, for the reason in `finding`."""
+        fault = f"{basis}, the readings {finding}; {remedy}"
         # A unit that nobody stated and nothing needs is not worth a warning.
         doubted = found if is_supposed else found._doubting(fault)
         return dataclasses.replace(doubted, _unit_fault=fault)
 
+    # The longer the time that a reading averages, the lower its limit.
     limit = _BRIGHTEST_DAY if spacing > 0.8 * DAY else _ABOVE_ATMOSPHERE
     impossible = watts > (_BRIGHTEST_MOMENT if 0 < spacing < 1800 else 1.05 * limit)
     # Far outliers are marks for missing readings. Near ones are the top of a scale that is wrong.
-    lit = watts[(watts > 0) & (watts < 2 * limit)]
-    bright = float(np.quantile(lit, 0.99)) if len(lit) else 0.0
+    lit_watts = watts[(watts > 0) & (watts < 2 * limit)]
+    bright = float(np.quantile(lit_watts, 0.99)) if len(lit_watts) else 0.0
     if impossible.mean() > _MAX_IMPOSSIBLE or bright > limit:
         remedy = f"list any marks for missing readings in missing_values, or {ASK_FOR_UNIT}"
         return faulty(f"reach {np.nanmax(watts):.0f} W/m2, which the sun cannot give", remedy)
     watts[impossible] = np.nan
     finding = _unlike_outdoors(found, watts, bright, spacing, is_supposed)
     if finding and dimension is not ILLUMINANCE:  # lux may well be measured indoors
+        # It is only a doubt if the user set the unit, or the file did and the mean is too bright.
         if not (is_set or (finding.startswith("average") and not is_supposed)):
             return faulty(finding)
-        found = found._doubting(f"{said}, the readings {finding}; if they are outdoors, check unit")
+        doubt = f"{basis}, the readings {finding}; if they are outdoors, check unit"
+        found = found._doubting(doubt)
     if impossible.any():
         found = found._doubting(
             f"{impossible.sum()} readings of up to {found.values[impossible].max():g} are more "
@@ -113,18 +117,19 @@ def _aligned(found: Measurements, watts: np.ndarray, step: float) -> Measurement
     if found._stamps or found._is_tilted or found._needs_slot or step > DAY / 4:
         return found
     darkness = _TWILIGHT + np.clip(np.nanquantile(watts, 0.1), 0, _MOST_OFFSET)
-    (lit,) = np.nonzero(watts > darkness)
-    lit = lit[:: 1 + len(lit) // _MOST_COMPARED]
+    (rows,) = np.nonzero(watts > darkness)
+    rows = rows[:: 1 + len(rows) // _MOST_COMPARED]
     instant = step / 2 if found._instant is None else found._instant
-    starts = times.start + times.places[lit] * step + instant - step / 2
+    starts = times.start + times.places[rows] * step + instant - step / 2
 
     def too_bright(lag: float) -> int:
         """How many readings the sun cannot give, if they were measured so many seconds earlier."""
         height = site.sun_heights(starts - lag, step, times.day_of_year or 0)
-        return np.sum(watts[lit] > darkness + _ABOVE_ATMOSPHERE * np.maximum(height, 0).mean(1))
+        return np.sum(watts[rows] > darkness + _ABOVE_ATMOSPHERE * np.maximum(height, 0).mean(1))
 
+    # The lags to try: a stamp at the end or the middle of its step, and a clock an hour off.
     places = {} if times.ends or found._instant is not None else {step: "end", step / 2: "middle"}
-    slips = [lag + hour for lag in (0, *places) for hour in (3600, -3600)]  # of the clock
+    slips = [lag + hour for lag in (0, *places) for hour in (3600, -3600)]
     best = min(0, *places, *(x for x in slips if abs(x) <= NOON_TOLERANCE), key=too_bright)
     if too_bright(0) < 2 + 4 * too_bright(best):  # nothing is wrong, or no lag would mend it
         return found
@@ -139,18 +144,22 @@ def _aligned(found: Measurements, watts: np.ndarray, step: float) -> Measurement
 
 def _intervals(found: Measurements, spacing: float) -> np.ndarray:
     """The seconds over which each reading built up. A counter's gain may span blank rows."""
-    times, known = found._time_axis, ~np.isnan(found.values)
-    intervals = np.full(len(known), spacing)
+    times, has_value = found._time_axis, ~np.isnan(found.values)
+    intervals = np.full(len(has_value), spacing)
     if found._readings == "counter":
-        seconds = times.seconds if times else spacing * np.arange(len(known))
-        intervals[known] = np.maximum(np.diff(seconds[known], prepend=0), spacing)
+        seconds = times.seconds if times else spacing * np.arange(len(has_value))
+        intervals[has_value] = np.maximum(np.diff(seconds[has_value], prepend=0), spacing)
     return intervals
 
 
 def _unlike_outdoors(
     found: Measurements, watts: np.ndarray, bright: float, spacing: float, is_supposed: bool
 ) -> str:
-    """Why the series as a whole is too bright or too dim to be sunlight outdoors, or ""."""
+    """Why the series as a whole is too bright or too dim to be sunlight outdoors, or "".
+
+    `bright` is the 99th percentile of the lit `watts`. The `least` that it should reach grows with
+    the length of the series. `is_supposed` says that nobody stated the unit.
+    """
     times = found._time_axis
     span = max(times.seconds[-1] + spacing if times else len(watts) * spacing, DAY)
     if (mean := np.nansum(watts) * spacing / span) > _BRIGHTEST_DAY:
@@ -176,7 +185,7 @@ def _unlike_the_site(found: Measurements, watts: np.ndarray, spacing: float) -> 
         return []
     starts = times.start + times.seconds
     if times.day_of_year is not None and spacing <= 31 * DAY and not found._is_tilted:
-        # Totals of whole days do not depend on the time zone, which may be unknown.
+        # Compare each day's mean with that above the atmosphere, which needs no time zone.
         days = np.maximum(starts // DAY, 0).astype(int)
         means = np.bincount(days, np.nan_to_num(watts) * min(spacing / DAY, 1))
         midnights = DAY * np.arange(len(means))
@@ -186,6 +195,7 @@ def _unlike_the_site(found: Measurements, watts: np.ndarray, spacing: float) -> 
                 f"{count} days are brighter than level ground can be at latitude "
                 f"{site.latitude:g}; unless the sensor is tilted, check latitude and unit"
             ]
+    # Look for light from 22:00 to 02:00 solar time, except near the poles, with their light nights.
     if site.solar_lead is not None and spacing <= 3600 and abs(site.latitude) < 62:
         solar_hour = (starts + spacing / 2 + site.solar_lead) % DAY / 3600
         if count := np.sum(((solar_hour < 2) | (solar_hour >= 22)) & (watts > _DAYLIGHT)):

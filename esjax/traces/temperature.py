@@ -15,7 +15,8 @@ _MAX_MISSING = 0.5
 _DEGREES = r"(?:\u00b0|deg(?:rees?)?|graden|grad)[ _]?"
 _TO_CELSIUS = {"c": (0, 1), "f": (32, 1.8), "k": (273.15, 1)}  # by scale, 0 degC and one degree
 _SCALES = {"f": "fahrenheit", "k": "kelvin", "c": "celsius"}
-_TENTHS = re.compile(r"(?i)(?<![\d.,])0[.,]1 ?(\u00b0|deg|grad|[cfk]\b)|tenths")
+_TENTHS = re.compile(r"(?i)(?<![\d.,])0[.,]1 ?(\u00b0|deg|grad|[cfk]\b)|tenths")  # "0.1 degC"
+# "-5 degc" or "kelvin": the number, if any, and the scale
 _QUANTITY = re.compile(rf"([-+]?\d+\.?\d*)? ?(?:{_DEGREES})?(c|f|k|celsius|fahrenheit|kelvin)")
 
 
@@ -53,27 +54,27 @@ def in_celsius(found: Measurements, unit: str | None) -> tuple[np.ndarray, str]:
             'as in "0.1 degC", "degF" or "K", or list any marks in missing_values'
         )
     values[impossible] = np.nan
-    if (missing := np.isnan(values)).mean() > _MAX_MISSING:
+    if (is_gap := np.isnan(values)).mean() > _MAX_MISSING:
         raise InputError(
-            f"temperature: {missing.mean():.0%} of column {found._name!r} is missing; name another"
+            f"temperature: {is_gap.mean():.0%} of column {found._name!r} is missing; name another"
         )
     note = f"the temperature is column {found._name!r}, in {unit}, {source}"
-    if missing.any():
-        note += f"; {missing.sum()} missing readings are interpolated"
+    if is_gap.any():
+        note += f"; {is_gap.sum()} missing readings are interpolated"
     return values, note
 
 
 def _split(text: str) -> tuple[float | None, str]:
     """The number and the scale's letter in a text such as "-5 degC", as far as it has them."""
     plain = unicodedata.normalize("NFKC", text[:50]).replace("\u2212", "-").strip().lower()
-    found = _QUANTITY.fullmatch(plain)
-    return (float(found[1]) if found[1] else None, found[2][0]) if found else (None, "")
+    match = _QUANTITY.fullmatch(plain)
+    return (float(match[1]) if match[1] else None, match[2][0]) if match else (None, "")
 
 
 def _stated(description: str) -> str | None:
     """The unit that a column's description gives, or None."""
     for letter, name in _SCALES.items():
-        forms = rf"{name}|{_DEGREES}{letter}\b|[(\[]{letter}[)\]]|_{letter}\b"
+        forms = rf"{name}|{_DEGREES}{letter}\b|[(\[]{letter}[)\]]|_{letter}\b"  # "deg F" or "(F)"
         if re.search(forms, description, re.IGNORECASE):
             symbol = "K" if letter == "k" else f"deg{letter.upper()}"
             return f"0.1 {symbol}" if _TENTHS.search(description) else symbol

@@ -15,7 +15,7 @@ ZIP = b"PK\x03\x04"
 _GZIP = b"\x1f\x8b"
 _MOST_LAYERS = 3
 _UNREAD = "which esjax does not read; save or unpack it as plain text"
-_FOREIGN = {
+_UNREAD_FORMATS = {  # each with a pattern for the first bytes of such a file
     "an xls workbook": rb"\xd0\xcf\x11\xe0",
     "an OpenDocument (ods) workbook": rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis",
     "a bzip2 (bz2) archive": rb"BZh\d1AY",
@@ -37,7 +37,8 @@ _FOREIGN = {
     "an HTML page": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html|table)",
     "an XML document": rb"(\xef\xbb\xbf)?\s*<(\?xml|\w+[^<>]*>\s*<)",
 }
-_FOREIGN_MEMBERS = {"word/document.xml": "a Word document", "xl/workbook.bin": "an xlsb workbook"}
+_UNREAD_MEMBERS = {"word/document.xml": "a Word document", "xl/workbook.bin": "an xlsb workbook"}
+_FOLDER_OR_HIDDEN = re.compile(r"/$|(^|/)(\.|__MACOSX)")  # "data/" or "data/.DS_Store"
 
 WESTERN = "cp1252"
 # The detector chooses among these, since on a few words it would often pick an obscure one. kz1048
@@ -68,7 +69,7 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
         encoding = match.encoding
         guess = encoding if encoding in _CODE_PAGES else None
     try:
-        content = raw.decode(encoding).replace("\ufeff", "").rstrip("\x00\x1a")
+        content = raw.decode(encoding).replace("\ufeff", "").rstrip("\x00\x1a")  # DOS ends with ^Z
     except LookupError:
         raise InputError(f"encoding: {encoding!r} is unknown; give one such as 'cp932'") from None
     except ValueError as error:
@@ -79,7 +80,7 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
 
 
 def read_bytes(path: Path, most: int) -> bytes:
-    """The bytes of a file, unpacked if it is gzip or zip. An xlsx workbook stays packed."""
+    """A file's bytes, at most `most`, unpacked if it is gzip or zip. An xlsx file stays packed."""
     try:
         with open(path, "rb") as file:
             raw = file.read(most + 1)
@@ -88,15 +89,15 @@ def read_bytes(path: Path, most: int) -> bytes:
         raise InputError(f"cannot be read: {reason}; check the path") from None
     for _ in range(_MOST_LAYERS + 1):
         check_size(len(raw), most)
-        for name, mark in _FOREIGN.items():
+        for name, mark in _UNREAD_FORMATS.items():
             if re.match(mark, raw[:1000], re.DOTALL):
                 raise InputError(f"is {name}, {_UNREAD}")
         what = "gzip archive" if raw.startswith(_GZIP) else "zip archive or workbook"
         with refusing_damage(f"a {what} that cannot be unpacked"):
-            packed = _packed(raw, most)
-            if packed is None:
+            member = _packed(raw, most)
+            if member is None:
                 return raw
-            raw = packed.read(most + 1)
+            raw = member.read(most + 1)
     raise InputError(f"holds archives more than {_MOST_LAYERS} deep; unpack it")
 
 
@@ -128,12 +129,12 @@ def _packed(raw: bytes, most: int) -> IO[bytes] | gzip.GzipFile | None:
     if not raw.startswith(ZIP):
         return None
     archive = zipfile.ZipFile(io.BytesIO(raw))
-    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    names = [name for name in archive.namelist() if not _FOLDER_OR_HIDDEN.search(name)]
     if "xl/workbook.xml" in names:
         check_size(sum(member.file_size for member in archive.infolist()), most)
         return None
-    for name in _FOREIGN_MEMBERS.keys() & names:
-        raise InputError(f"is {_FOREIGN_MEMBERS[name]}, {_UNREAD}")
+    for name in _UNREAD_MEMBERS.keys() & names:
+        raise InputError(f"is {_UNREAD_MEMBERS[name]}, {_UNREAD}")
     notes = r"(?i)read.?me|licen[cs]e|metadat"
     names = [name for name in names if not re.match(notes, PurePosixPath(name).name)] or names
     if len(names) != 1:

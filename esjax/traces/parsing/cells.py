@@ -14,10 +14,14 @@ MISSING_MARKS = (-999.0, -999.9, -999.99, -6999.0, -7999.0, -9900.0, -9999.0, -9
 
 _BLANKS = {"", "-", "--", "---", "?", "na", "n/a", "#n/a", "#na", "nan", "null", "none", "missing"}
 _BLANKS |= {"unavailable", "unknown"}
+# "-1,234.5", "1 234,5" or ".5e3"
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u2019\s]{0,40}|[.,]\d{1,40})([eE][-+]?\d{1,3})?")
-_GROUPING_SPACE = re.compile(r"(?<=\d)['\u2019\s](?=\d{3}(?!\d))")
+_GROUPING_SPACE = re.compile(r"(?<=\d)['\u2019\s](?=\d{3}(?!\d))")  # as in "1 234" or "1'234"
+# An IP address such as "10.0.0.1", but not a number such as "1.234.567.890".
 _ADDRESS = re.compile(r"(?!\d+(\.\d{3}){3}$)\d{1,3}(\.\d{1,3}){3}")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# The start of a time, by line: "Wed, 2024-05-01" or "9:30"; "20240501 0930" or "2024年5月";
+# "2024-122T9:30" or "2 days 9:30"; "1 May 2024" or "May 1, 2024".
 _TIME = re.compile(
     r"(?i)\[?([a-z]{3,9},? )?(\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}([\sT,_]|$)|\d{1,5}:\d[\d:]|"
     rf"\d{{8}}([:T _-]\d{{4}}|[T ]?\d\d:\d\d)|\d{{4}}年\d+月|\d{{12,14}}[-/]\d{{12}}|"
@@ -73,6 +77,7 @@ def numbers(column: pd.Series, decimal: str | None, separator: str) -> np.ndarra
     }
     decimal = decimal or _decimal_mark(text, separator)
     group = "," if decimal == "." else "."
+    # A misplaced grouping mark makes a cell "wrong", which is no number and so is refused below.
     digits = [x.replace(group, "") if _groups(group, x) else "wrong" for x in text.values()]
     plain = pd.Series([x.replace(",", ".") for x in digits], list(text), dtype=object)
     values = pd.to_numeric(plain, errors="coerce").astype(float)
@@ -87,22 +92,22 @@ def numbers(column: pd.Series, decimal: str | None, separator: str) -> np.ndarra
 
 def _groups(mark: str, cell: str) -> bool:
     """Whether a mark, wherever a cell has it, stands where it could group thousands."""
-    pattern = rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?"
-    return mark not in cell or bool(re.fullmatch(pattern, cell))
+    grouped = rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?"  # "1,234,567.8" for ","
+    return mark not in cell or bool(re.fullmatch(grouped, cell))
 
 
 def _decimal_mark(text: dict[Hashable, str], separator: str) -> str:
     """The decimal mark of some cells, by line. Refuses one that could also group thousands."""
-    dots, commas = ([line for line, cell in text.items() if mark in cell] for mark in ".,")
+    dot_rows, comma_rows = ([line for line, cell in text.items() if mark in cell] for mark in ".,")
     dots_group, commas_group = (all(_groups(mark, x) for x in text.values()) for mark in ".,")
-    if not commas_group and (dots_group or len(commas) > len(dots)):
+    if not commas_group and (dots_group or len(comma_rows) > len(dot_rows)):
         return ","
     # 1.013 may mean 1013 in a file with semicolons, which suggest a decimal comma, or among whole
     # numbers. Commas between the cells rule that out.
     has_whole = any(cell.isdecimal() and cell[0] != "0" for cell in text.values())
     is_doubtful = separator == ";" or (separator != "," and has_whole)
-    if dots_group and (commas or (dots and is_doubtful)):
-        line = (commas or dots)[0]
+    if dots_group and (comma_rows or (dot_rows and is_doubtful)):
+        line = (comma_rows or dot_rows)[0]
         raise InputError(
             f"line {line} has {text[line]!r}, whose mark may be for decimals or for thousands; "
             "set decimal to '.' or ','"

@@ -28,6 +28,8 @@ MAX_BYTES = 2**27
 _MAX_EMPTY_ROWS = 100
 _MAX_DEPTH = 12  # of JSON; a part may be searched twice at each level, so the time doubles
 _MAX_LEGEND = 2000  # lines
+_MAX_PATH = 200  # characters in the dotted keys of a JSON value
+# The start of an object or of an array of arrays, objects or strings, or a whole "[1, 2, 3]".
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"]|[-\d.]+\s*,[^\]]*\]\s*$))')
 
 
@@ -40,7 +42,7 @@ def open_table(
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     raw = text.read_bytes(source, MAX_BYTES)
-    if raw.startswith(b"PAR1"):
+    if raw.startswith(b"PAR1"):  # the mark of parquet
         return _from_frame(_parquet(raw))
     if raw.startswith(text.ZIP):
         return _workbook(raw)
@@ -59,14 +61,15 @@ def _from_frame(frame: pd.DataFrame) -> RawTable:
         frame = frame.reset_index(allow_duplicates=True)
     names, columns = list(map(str, frame.columns)), {}
     for i, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind == "m":
+        if column.dtype.kind == "m":  # timedelta
             names[i], column = "elapsed [s]", column.dt.total_seconds()
         elif isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.start_time
         elif column.dtype.kind == "b":
             column = column.astype(float)
         columns[i] = np.where(column.notna(), column.astype(str).astype(object), "")
-    return RawTable(pd.DataFrame(columns, range(1, len(frame) + 1), dtype=object), [names], [names])
+    rows = pd.DataFrame(columns, index=range(1, len(frame) + 1), dtype=object)
+    return RawTable(rows, headers=[names], above=[names])
 
 
 def _as_text(values: Iterable[object]) -> Row:
@@ -75,11 +78,12 @@ def _as_text(values: Iterable[object]) -> Row:
 
 
 def _parquet(raw: bytes) -> pd.DataFrame:
+    """The table in a parquet file, whose stated size is checked before it is unpacked."""
     parquet = require("pyarrow.parquet", "traces")
     with text.refusing_damage("a parquet file that cannot be read"):
-        about = parquet.read_metadata(io.BytesIO(raw))
-        check_cells(about.num_rows, about.num_columns)
-        groups = map(about.row_group, range(about.num_row_groups))
+        metadata = parquet.read_metadata(io.BytesIO(raw))
+        check_cells(metadata.num_rows, metadata.num_columns)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
         text.check_size(sum(group.total_byte_size for group in groups), MAX_BYTES)
         return pd.read_parquet(io.BytesIO(raw))
 
@@ -103,16 +107,16 @@ def _sheet_rows(sheet: Any) -> list[Row]:
     """
     sheet.reset_dimensions()  # otherwise every row is padded to the size that the sheet claims
     rows: list[Row] = []
-    width = empty = 0
+    width = empty_run = 0
     for number, cells in enumerate(sheet.iter_rows(), 1):
         check_cells(number, 1)
         row = _as_text(None if x.data_type == "e" else x.value for x in cells)  # as in #DIV/0!
-        empty = 0 if row else empty + 1
-        if empty <= _MAX_EMPTY_ROWS:
+        empty_run = 0 if row else empty_run + 1
+        if empty_run <= _MAX_EMPTY_ROWS:
             rows.append(row)
             width = max(width, len(row))
             check_cells(len(rows), width)
-    return rows[: len(rows) - min(empty, _MAX_EMPTY_ROWS)]
+    return rows[: len(rows) - min(empty_run, _MAX_EMPTY_ROWS)]
 
 
 def _json(content: str) -> RawTable:
@@ -125,7 +129,7 @@ def _json(content: str) -> RawTable:
                 raise
             document = [json.loads(line) for line in content.split("\n") if line.strip()]
         if "\\ud" in content.lower():  # half a surrogate pair is legal JSON, but is not text
-            json.dumps(document, ensure_ascii=False).encode()
+            json.dumps(document, ensure_ascii=False).encode()  # raises on one
         frame, legend = _longest_table(document), _legend(document)
     if not len(frame):
         raise InputError("is JSON with no list of readings in it")
@@ -153,10 +157,12 @@ def _longest_table(node: Any, name: str = "value", depth: int = 0) -> pd.DataFra
         return pd.DataFrame()
     if isinstance(node, list):
         return _list_table(node, name, depth + 1)
+    # Names beside rows, as in {"columns": ["t", "ghi"], "data": [[0, 5], [1, 7]]}.
     if isinstance(node.get("columns"), list) and (data := node.get("data") or node.get("values")):
         check_cells(len(data), max(len(node["columns"]), *map(operator.length_hint, data)))
         frame = pd.DataFrame(data, node.get("index"), node["columns"], dtype=object)
         return frame.rename(columns=str)
+    # Records by time, as in {"2024-05-01": {"ghi": 5}, ...}, unless each holds a table of its own.
     is_keyed_by_time = len(node) > 1 and all(key[:1].isdigit() for key in node)
     if is_keyed_by_time and len(_longest_table(next(iter(node.values())), name, depth + 1)) < 9:
         return _list_table(list(node.values()), name, depth + 1).set_axis(list(node))
@@ -166,8 +172,9 @@ def _longest_table(node: Any, name: str = "value", depth: int = 0) -> pd.DataFra
     longest = max(parts.values(), key=len, default=pd.DataFrame())
     if longest.shape[1] == 1:  # each column is an array of its own
         return pd.concat([x for x in parts.values() if x.shape == longest.shape], axis=1)
-    alike = {key: node[key] for key, part in parts.items() if list(part) == list(longest)}
-    return _stacked(alike, name, depth + 1) if len(alike) > 1 and len(longest) else longest
+    # Parts with the same columns are several series, as of one sensor each.
+    series = {key: node[key] for key, part in parts.items() if list(part) == list(longest)}
+    return _stacked(series, name, depth + 1) if len(series) > 1 and len(longest) else longest
 
 
 def _list_table(node: list[Any], name: str, depth: int) -> pd.DataFrame:
@@ -190,9 +197,9 @@ def _stacked(nodes: dict[Any, Any], name: str, depth: int) -> pd.DataFrame:
     frames = []
     for key, node in nodes.items():
         frame = _longest_table(node, name, depth)
-        own = node.items() if isinstance(node, dict) else ()
-        labels = {k: x for k, x in own if isinstance(x, str) and k not in frame}
-        if len(nodes) > 1:
+        fields = node.items() if isinstance(node, dict) else ()
+        labels = {k: x for k, x in fields if isinstance(x, str) and k not in frame}
+        if len(nodes) > 1:  # label each by its text fields and key, or else by its position
             if isinstance(key, str) or not labels:
                 labels["series"] = key
             check_cells(len(frame), len(labels))
@@ -203,9 +210,12 @@ def _stacked(nodes: dict[Any, Any], name: str, depth: int) -> pd.DataFrame:
 
 
 def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value in nested objects, with its keys joined by dots. Lists are not entered."""
+    """Each value in nested objects, with its path: {"a": {"b": [1]}} gives ("a.b", [1]).
+
+    `path` is that of `node`. A path that is too long keeps its end. Lists are not entered.
+    """
     if isinstance(node, dict):
         for key, child in node.items():
-            yield from _leaves(child, f"{path}.{key}"[-200:] if path else key)
+            yield from _leaves(child, f"{path}.{key}"[-_MAX_PATH:] if path else key)
     else:
         yield path, node

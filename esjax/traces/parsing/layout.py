@@ -17,11 +17,14 @@ Row = list[str]  # the cells of a line, without the empty ones at its end
 _MAX_COLUMNS = 2000
 _MAX_CELLS = 20_000_000
 _MAX_SKIPPED = 5000  # lines above or below the table
-_ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")
-_RULE = re.compile(r"[-=*_~+|:#\s\u2500-\u257f]+")
-_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)
+_ARROW = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> ?")  # "12:00:00.000 -> "
+_RULE = re.compile(r"[-=*_~+|:#\s\u2500-\u257f]+")  # "-----" or "+===+"
+_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[-+]?inf(inity)?|err|overflow|ovf", re.IGNORECASE)  # "#DIV/0!"
 _TOTAL = re.compile(r"(grand )?(total[es]?|sum|summe|somme|gesamt|mean|average)\b", re.IGNORECASE)
 _STATISTIC = re.compile(r"(avg|min|max|minimum|maximum|median|std|count)[:.]*", re.IGNORECASE)
+# A whole line such as "2024-05-01 09:00 AM".
+_LONE_STAMP = r"^[-\d/.]{8,10} +\d+:[\d:.]+( ?([AP]M|[-+][\d:]{4,5}))?$"
+_HHMM_THEN_COMMA = re.compile(r"[^,]*[ +-][0-2]\d[0-5]\d(\d\d)?,")  # "20240501 0900,"
 _OPEN_QUOTE = "has a quotation mark that is not closed on its line; remove it"
 
 
@@ -74,10 +77,11 @@ def table_in_text(text: str, decimal: str | None) -> RawTable:
         *rows, added = map(trimmed, reader)
     except csv.Error:
         raise InputError(_OPEN_QUOTE) from None
+    # A few joined lines are allowed, since a quoted name may have a line break in it.
     if added or len(rows) < len(lines) - 5 or any(len(row) > width for row in rows):
         raise InputError(_OPEN_QUOTE)
     table = find_table(rows, separator, is_quoted=lines[len(lines) // 2].startswith('"'))
-    swallowed_row = re.compile(r"\n[^\d\n]*[\d\n]")
+    swallowed_row = re.compile(r"\n[^\d\n]*[\d\n]")  # a second line with a digit, or a third line
     if len(rows) < len(lines) and any(map(swallowed_row.search, table.rows.to_numpy().flat)):
         raise InputError(_OPEN_QUOTE)
     return table._replace(skipped=table.skipped + len(lines) - len(rows))
@@ -100,7 +104,7 @@ def find_table(grid: list[Row], separator: str = ",", is_quoted: bool = False) -
 
     `is_quoted` says that the rows start with a quoted cell, as the row labels of R do.
     """
-    numbers = [number for number, row in enumerate(grid, 1) if row]
+    line_numbers = [number for number, row in enumerate(grid, 1) if row]
     rows = list(filter(None, grid))
     pattern = _RowPattern(rows)
     first, last = pattern.extent(rows)
@@ -120,7 +124,7 @@ def find_table(grid: list[Row], separator: str = ",", is_quoted: bool = False) -
     # Remarks are dropped, and so are the headers and titles that a logger repeats when it restarts.
     repeated = headers + [row for row in above[-4:] if "text" in map(cells.kind, row)]
     data = {}
-    for number, row in zip(numbers[first : last + 1], rows[first:]):
+    for number, row in zip(line_numbers[first : last + 1], rows[first:]):
         if row in repeated or _is_remark(row):
             continue
         if len(row) > width and (headers or separator == ","):
@@ -140,25 +144,27 @@ def find_table(grid: list[Row], separator: str = ",", is_quoted: bool = False) -
 def _separator(lines: list[str], decimal: str | None) -> str:
     """Guesses the separator from a sample of the lines. A lone column gets a tab."""
     sample = [x.strip(" ")[:20_000] for x in cells.sample(lines, 300)]
+    # Keep the lines with digits that are not comments, and hide any separators within quotes.
     sample = [re.sub(r'"[^"]*"', "0", x) for x in sample if re.search(r"\d", x)]
     sample = [x for x in sample if not x.startswith("#")] or ["0"]
 
-    def common(pattern: str) -> bool:
+    def most_match(pattern: str) -> bool:
         return sum(bool(re.search(pattern, x)) for x in sample) > len(sample) / 2
 
     for separator in "\t;|":
-        if common(re.escape(separator)):
+        if most_match(re.escape(separator)):
             return separator
-    if common(r"^[-\d/.]{8,10} +\d+:[\d:.]+( ?([AP]M|[-+][\d:]{4,5}))?$"):  # only timestamps
+    if most_match(_LONE_STAMP):
         return "\t"
-    if not common(",") or (common(r"\d +[-+]?\d") and _commas_are_decimal(lines, sample)):
-        return " " if common(r"\S\s+\S") else "\t"
-    # Lines such as 12,5 are one number if the header has one name.
+    if not most_match(",") or (most_match(r"\d +[-+]?\d") and _commas_are_decimal(lines, sample)):
+        return " " if most_match(r"\S\s+\S") else "\t"
+    # Commas separate the cells, unless every line that starts as a number is one such as 12,5.
     if any(re.match(r"[-+.\d]", x) and not re.fullmatch(r"[-+]?[\d.]+(,\d+)?", x) for x in sample):
         return ","
+    # Such lines are one number if the header has one name.
     above = itertools.takewhile(lambda line: not re.match(r"\s*[-+.]?\d", line), lines[:-1])
     header = next((line for line in reversed(list(above)) if line.strip()), "")
-    if not common(r"^[-+.\d]") or "," in re.sub(r'"[^"]*"', "", header):
+    if not most_match(r"^[-+.\d]") or "," in re.sub(r'"[^"]*"', "", header):
         return ","
     if decimal is None and not header:
         raise InputError(
@@ -173,10 +179,10 @@ def _commas_are_decimal(lines: list[str], sample: list[str]) -> bool:
     if any("," in line and not re.search(r"\d", line) for line in lines[:100]):  # a row of names
         return False
     with_commas = [cell for line in sample for cell in line.split() if "," in cell]
-    numbers = sum(bool(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", x)) for x in with_commas)
+    decimal_count = sum(bool(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", x)) for x in with_commas)
     # The hhmm or the offset that ends a timestamp also looks like the whole part of a number.
-    stamps = sum(bool(re.match(r"[^,]*[ +-][0-2]\d[0-5]\d(\d\d)?,", line)) for line in sample)
-    return 2 * numbers > len(with_commas) and stamps < 0.95 * len(sample)
+    stamp_count = sum(bool(_HHMM_THEN_COMMA.match(line)) for line in sample)
+    return 2 * decimal_count > len(with_commas) and stamp_count < 0.95 * len(sample)
 
 
 class _RowPattern:
@@ -184,6 +190,7 @@ class _RowPattern:
 
     Attributes:
       width: its number of cells.
+      is_long: the table has a dozen rows or more with numbers or times.
       kinds: what each cell holds, as `cells.kind` names it.
       key: the column that marks a row as data: the first of times, or else the first of numbers.
     """
@@ -195,11 +202,12 @@ class _RowPattern:
         self.is_long = len(sample) >= 12
         widths = collections.Counter(map(len, sample))
         # Rows may end in blanks, so a long table has the greatest width that is not rare.
-        least = max(widths.values()) / (4 if self.is_long else 1)
-        self.width = max(width for width, count in widths.items() if count >= least)
+        min_count = max(widths.values()) / (4 if self.is_long else 1)
+        self.width = max(width for width, count in widths.items() if count >= min_count)
         self.kinds = []
         for column in zip(*(padded(row, self.width) for row in sample)):
             kinds = collections.Counter(cells.kind(x) for x in column if not cells.is_blank(x))
+            # A column's kind is its commonest, and text loses a tie.
             self.kinds.append(max(kinds, key=lambda k: (kinds[k], k != "text"), default="blank"))
         self.key_kind = "time" if "time" in self.kinds else "number"
         if self.key_kind not in self.kinds:
@@ -235,29 +243,30 @@ class _RowPattern:
 
     def _is_data(self, row: Row) -> bool:
         """Whether a row is data beyond doubt."""
-        found = self._kinds_of(row)
-        if found[self.key] != self.key_kind or not self._may_be_data(row):
+        kinds = self._kinds_of(row)
+        if kinds[self.key] != self.key_kind or not self._may_be_data(row):
             return False
         if self.key_kind == "time":
             return len(row) > 1 or self.width == 1
-        return ("text", "number") not in zip(found, self.kinds)
+        return ("text", "number") not in zip(kinds, self.kinds)  # no text where a number belongs
 
     def _may_be_data(self, row: Row) -> bool:
         """Whether a row next to the data is also data, though some cells are blank or broken."""
         is_summary = _TOTAL.match(row[0]) or (self.is_long and _STATISTIC.fullmatch(row[0]))
         if is_summary or (self.width > 1 and _is_rule(row)):
             return False
-        found, full = self._kinds_of(row), padded(row, self.width)
-        in_numbers = {own for own, usual in zip(found, self.kinds) if usual == "number"}
+        kinds, full = self._kinds_of(row), padded(row, self.width)
+        value_kinds = {kind for kind, usual in zip(kinds, self.kinds) if usual == "number"}
         if self.key_kind == "time":
             # A stamp may be one that is not understood, such as one with a foreign month.
-            is_odd = full[self.key][:1].isdigit() and len(row) == self.width
-            return found[self.key] == "time" or (is_odd and in_numbers == {"number"})
+            is_odd_stamp = full[self.key][:1].isdigit() and len(row) == self.width
+            return kinds[self.key] == "time" or (is_odd_stamp and value_kinds == {"number"})
         if 2 * len(row) < self.width:
             return False
-        if found[self.key] == "number" or any(map(_BROKEN.fullmatch, row)):
+        if kinds[self.key] == "number" or any(map(_BROKEN.fullmatch, row)):
             return True
-        return in_numbers == {"number", "blank"} or (in_numbers == {"blank"} and all(full))
+        # The key has no number: accept numbers among blanks, or marks such as "NA" in a full row.
+        return value_kinds == {"number", "blank"} or (value_kinds == {"blank"} and all(full))
 
 
 def _is_rule(row: Row) -> bool:
@@ -292,16 +301,16 @@ def _headers(above: list[Row], width: int, unnamed_first: bool, spaced: bool) ->
     headers: list[Row] = []
     for row in above[::-1][:4]:
         row = row[1:] if spaced and row[0] == "#" else row
-        texts = sum(cells.kind(x) == "text" for x in row)
+        text_count = sum(cells.kind(x) == "text" for x in row)
         is_sparse = 2 * sum(map(cells.is_blank, padded(row, width))) > width and len(row) > 1
         if not headers and is_sparse and not any(map(cells.is_value, row)):
             continue  # a row of units, most of them left out
-        one_short = not headers and len(row) == width - 1 and texts == len(row) > 1
+        one_short = not headers and len(row) == width - 1 and text_count == len(row) > 1
         if one_short and unnamed_first:
             row = ["", *row]
         # Names with spaces in them cannot be matched to columns that spaces separate.
         fits = len(row) == width if spaced else len(row) >= width or one_short
-        if not (fits and texts) or (headers and len(row) != len(headers[0])):
+        if not (fits and text_count) or (headers and len(row) != len(headers[0])):
             break
         headers.append(row)
     return headers

@@ -40,21 +40,23 @@ _EPW_MARKS = {  # of a missing reading, by a pattern for the column's name
 }
 
 # The site, and the sensor.
-_DEGREES = (
+_DEGREES = (  # "Latitude (deg): 45.2 S": the number, and any word that makes it negative
     r"(?i)(?<![a-z])(?:{})(?: ?[(\[][^()\[\]]*[)\]])?[\s:=]*([-+]?\d+(?:[.,]\d+)?)"
     r"(?:[^a-z]{{0,14}}({})\b)?"
 )
 _LATITUDE = re.compile(_DEGREES.format(r"lat|latitude|coordinates: \S+", "s|south"))
 _LONGITUDE = re.compile(_DEGREES.format("lon|lng|longitude|coordinates", "w|west"))
 _ZONE_NAMES = "|".join(["utc", "gmt", *(name for name in ZONES if name != "Z")])
+# "UTC+2" or "CET"; then a line such as "Time Zone: -7", with the text after the key as its group.
 _ZONE = re.compile(rf"(?<![A-Za-z])({_ZONE_NAMES})(?![A-Za-z])( ?[-+]\d\d?(\.\d+)?:?(\d\d)?)?")
 _ZONE_KEY = re.compile(r"(?i)(?:^\W*|\.)(?:time.?(?:zone|standard|reference)|tz|utc.?offset)(.*)")
+# A line such as "Slope: 35"; then a name such as "G(i)" or "poa_global".
 _SLOPE = re.compile(r"(?i)(?:^\W*|\.)(?:slope|tilt)(?:\.value)?[\s:=]+(\d+(?:\.\d+)?)")
 _IN_PLANE = re.compile(r"(?i)\(i\)|(?<![a-z])(poa|gti|tilt(ed)?)(?![a-z])")
 _TIME_OFFSET = re.compile(r"Irradiance Time Offset \(h\): ?(-?\d\.\d+)")
 
 # Finds a unit among other words, in any case. Whatever joins an area or a time to it means "per".
-_UNIT = re.compile(
+_UNIT = re.compile(  # "kWh/m2/day", "W m-2" or "watts_per_m2"
     r"(?i)(?<![a-z])(?P<prefix>kilo|milli|mega|micro|[kmu\u03bc])?"
     r"(?P<base>(?:watts?|w)(?:[-_. *\u00b7]?(?:hours?|hr?))?|joules?|j|cal)"
     r"(?:[-_ ./*\u00b7]*(?:per[-_ ]?)?(?P<area>c?m|ft)(?:\^|\*\*)?\{?-?2\}?)?"
@@ -62,19 +64,22 @@ _UNIT = re.compile(
     r"(?![a-z0-9])"
 )
 _LENGTH = r"(?:(c|centi)?m(?:et(?:er|re)s?)?)"
-_SQUARE = re.compile(  # the ways to spell out an area
+_SQUARE = re.compile(  # an area that is spelled out: "square metre" or "m*m"
     rf"(?i)sq(?:uare)?[-_ .]*{_LENGTH}|{_LENGTH}[-_ .]*(?:sq(?:uared?)?|\* ?c?m|(?<=[res])\^?-?2)"
 )
 _PREFIXES = {"kilo": "k", "milli": "m", "mega": "M", "micro": "u", "\u03bc": "u"}
 _LIGHT = re.compile(r"(?i)(?<![a-z])k?(lux|lx)(?![a-z])|illum|langley|[u\u03bc]mol|btu")
-_OTHER_UNIT = re.compile(
+_OTHER_UNIT = re.compile(  # "mV", "ADC counts" or "%"
     r"(?<![A-Za-z])([mu]?[VA]|m[va]|fc|[Ll]y|PAR|PPFD|ADC|adc|counts?|volts?|mol)(?![A-Za-z])"
     r"|%|k[WJ]|MJ|(?<=[a-z])(Lux|Wh)"
 )
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]+)[)\]]")
-_NO_UNIT = re.compile(r"(?i)[hin]|[gd][hnt]i|poa|avg|average|mean|global|horizontal")
-_FACTOR = r"(0[.,]\d+|10+|1e-?\d|10\^-?\d)"
-_UNIT_LINE = re.compile(r"(?i)(?:^\W*|\.)units?(?:.of.measure\w*)?[\s:=]+(.+)")
+_NO_UNIT = re.compile(r"(?i)[hin]|[gd][hnt]i|poa|avg|average|mean|global|horizontal")  # in brackets
+_FACTOR = r"(0[.,]\d+|10+|1e-?\d|10\^-?\d)"  # "0.1", "100" or "1e-3"
+# What changes the unit beside it: "0.1 " or "tenths of " before, and " x 10" or "/nm" after.
+_FACTOR_BEFORE = re.compile(rf"({_FACTOR}|/|tenths of)[ _x*]*$", re.IGNORECASE)
+_FACTOR_AFTER = re.compile(rf" ?/|[ _)\]]*[x*\u00d7] ?{_FACTOR}|[ _.]+(c?m|nm|sr)\b")
+_UNIT_LINE = re.compile(r"(?i)(?:^\W*|\.)units?(?:.of.measure\w*)?[\s:=]+(.+)")  # "# Units: Wh"
 
 
 class Metadata:
@@ -113,7 +118,7 @@ class Metadata:
     def is_tilted(self, name: str) -> bool:
         """Whether a column holds the light on a sloping plane."""
         slopes = [float(found[1]) for found in map(_SLOPE.search, self.lines) if found]
-        return bool(_IN_PLANE.search(name)) and slopes[:1] != [0]
+        return bool(_IN_PLANE.search(name)) and slopes[:1] != [0]  # unless it is said to be level
 
     def instant(self) -> float | None:
         """The seconds into its step at which a reading holds, if it is from a satellite's image."""
@@ -149,15 +154,16 @@ class Metadata:
             if re.fullmatch(pattern, _plain(self.headers[0][column]).lower()):
                 return ColumnUnit(self.format, unit)
         labels, naming, titles, legend = self.texts(column)
-        general = [x[1] for x in map(_UNIT_LINE.search, constants or titles + legend) if x]
-        for texts, is_label in (labels, True), (naming, False), (general if is_only else [], True):
+        unit_texts = [x[1] for x in map(_UNIT_LINE.search, constants or titles + legend) if x]
+        sources = (labels, True), (naming, False), (unit_texts if is_only else [], True)
+        for texts, is_label in sources:  # units that disagree, or are not understood, give a doubt
             if found := [x for text in texts for x in _units(text, is_label)]:
                 agree = len({x.unit for x in found}) == 1
                 return found[0] if agree else found[0]._replace(unit=None)
             if is_label and (doubt := next(filter(_has_other_unit, texts), None)):
                 return ColumnUnit(doubt, None)
         # A unit in any other line may be this column's or another's.
-        others = (x for line in titles + general for x in _units(line, is_label=False))
+        others = (x for line in titles + unit_texts for x in _units(line, is_label=False))
         return next((x._replace(unit=None) for x in others if x.unit != "W/m2"), None)
 
     def texts(self, column: int) -> tuple[list[str], list[str], list[str], list[str]]:
@@ -170,10 +176,11 @@ class Metadata:
             top = max((i for i, cell in enumerate(cells) if cell == names[-1]), default=0)
         titles = [_plain(" ".join(row).strip()) for row in above[:top]]
         legend = list(map(_plain, self.table.legend))
-        own = re.compile("|".join(rf"(?<!\w){re.escape(name)}(?!\w)" for name in names) or "(?!)")
+        # Any of the column's names, as a whole word. With no names, "(?!)" matches nothing.
+        word = re.compile("|".join(rf"(?<!\w){re.escape(name)}(?!\w)" for name in names) or "(?!)")
         # A footer may also hold a column's total, whose unit is not that of its readings.
-        naming = [x for x in legend if own.match(x) or (own.search(x) and "unit" in x.lower())]
-        naming += filter(own.search, titles)
+        naming = [x for x in legend if word.match(x) or (word.search(x) and "unit" in x.lower())]
+        naming += filter(word.search, titles)
         return list(map(_plain, names + cells[top:])), naming, titles, legend
 
 
@@ -204,19 +211,21 @@ def _epw_names() -> list[str]:
 
 
 def _zone_in(text: str) -> float | None:
+    """The seconds east of UTC of the first zone that a text names, or None."""
     found = _ZONE.search(text)
     return utc_offset(found[0]) if found else None
 
 
 def _degrees(pattern: re.Pattern[str], lines: list[str], limit: float) -> float | None:
     """The first latitude or longitude in the lines. It is negative if "S" or "W" follows it."""
-    for found in filter(None, map(pattern.search, lines)):
-        if abs(degrees := float(found[1].replace(",", "."))) <= limit:
-            return -abs(degrees) if found[2] else degrees
+    for match in filter(None, map(pattern.search, lines)):
+        if abs(degrees := float(match[1].replace(",", "."))) <= limit:
+            return -abs(degrees) if match[2] else degrees
     return None
 
 
 def _plain(text: str) -> str:
+    """The start of a text, with superscripts and minus signs in their ASCII forms."""
     return unicodedata.normalize("NFKC", text[:_MAX_LENGTH]).replace("\u2212", "-")
 
 
@@ -232,13 +241,15 @@ def _units(text: str, is_label: bool) -> list[ColumnUnit]:
     A lone "W" or "J" counts only in a column's label or legend. In a title it is more often "west",
     or an initial.
     """
+    # A line such as "unit: W" or "P: power (W)" counts as a label.
     is_label = is_label or bool(re.search(r"(units?: [WJ]|^\w+ ?[:=].*\([WJ]\))$", text))
     spelled = _SQUARE.sub(lambda x: "cm2" if x[1] or x[2] else "m2", text)
-    found = list(_UNIT.finditer(re.sub(r"(?<=/)\((c?m\^?2)\)", r"\1", spelled)))
+    spelled = re.sub(r"(?<=/)\((c?m\^?2)\)", r"\1", spelled)  # "W/(m2)" becomes "W/m2"
+    matches = list(_UNIT.finditer(spelled))
     # In "W pyranometer (W/m2)", the lone letter is not the unit.
-    longer = [x for x in found if len(x[0]) > 1]
-    units: list[str | None] = [None] if _LIGHT.search(text) else []
-    units += map(_spelled, found if is_label and not longer else longer)
+    longer = [x for x in matches if len(x[0]) > 1]
+    units: list[str | None] = [None] if _LIGHT.search(text) else []  # lux and the like are in doubt
+    units += map(_spelled, matches if is_label and not longer else longer)
     # Otherwise pint may know the brackets that end a label, as in "G [J/(s*m2)]". But a factor may
     # multiply the readings or the unit, and "mw" or "MW" may be milli or mega.
     brackets = re.search(r"[(\[](.+)[)\]]$", text)
@@ -252,9 +263,7 @@ def _units(text: str, is_label: bool) -> list[ColumnUnit]:
 def _spelled(found: re.Match[str]) -> str | None:
     """A match of `_UNIT` as `quantities` spells it, or None if it is unclear or has a factor."""
     before, after = found.string[: found.start()], found.string[found.end() :]
-    if re.search(rf"({_FACTOR}|/|tenths of)[ _x*]*$", before, re.IGNORECASE):
-        return None
-    if re.match(rf" ?/|[ _)\]]*[x*\u00d7] ?{_FACTOR}|[ _.]+(c?m|nm|sr)\b", after):
+    if _FACTOR_BEFORE.search(before) or _FACTOR_AFTER.match(after):
         return None
     prefix, base = found["prefix"] or "", found["base"]
     # In a name that is all in one case, the prefix m may be milli or mega.

@@ -23,11 +23,11 @@ def time_axis(rows: pd.DataFrame, roles: Roles, stepless: bool, ends: bool) -> T
     if not times or times.is_even:
         return times
     # Joined downloads may overlap. They are evenly spaced once the runs of repeated rows are gone.
-    (kept,) = np.nonzero(~rows.duplicated().to_numpy())
-    if 1 < len(kept) < len(rows) and np.mean(np.diff(kept) > 1) <= 0.1:
-        once = _with_step([x._replace(local=x.local.iloc[kept]) for x in options], ends)
-        if once and once.is_even:
-            return once._replace(order=kept[once.order])
+    (unique_rows,) = np.nonzero(~rows.duplicated().to_numpy())
+    if 1 < len(unique_rows) < len(rows) and np.mean(np.diff(unique_rows) > 1) <= 0.1:
+        axis = _with_step([x._replace(local=x.local.iloc[unique_rows]) for x in options], ends)
+        if axis and axis.is_even:
+            return axis._replace(order=unique_rows[axis.order])
     return times
 
 
@@ -58,7 +58,8 @@ def _without_step(options: list[Timestamps]) -> TimeAxis:
     order = order[np.argsort(seconds[order], kind="stable")]
     start, seconds = seconds[order[0]], seconds[order] - seconds[order[0]]
     step = float(np.median(np.diff(np.unique(seconds)))) if seconds[-1] else 1.0
-    return _dated(TimeAxis(step, start, rows, order, seconds), best, False)._replace(start=start)
+    times = _dated(TimeAxis(step, start, rows, order, seconds), best, ends=False)
+    return times._replace(start=start)
 
 
 def _dated(times: TimeAxis, stamps: Timestamps, ends: bool) -> TimeAxis:
@@ -66,7 +67,7 @@ def _dated(times: TimeAxis, stamps: Timestamps, ends: bool) -> TimeAxis:
     if stamps.is_elapsed:
         return times._replace(start=0.0, is_elapsed=True)
     first = stamps.local.iloc[times.order].dropna().iloc[0]
-    date = None if first.year == 1970 else first.date()
+    date = None if first.year == 1970 else first.date()  # 1970 stands for no date
     return times._replace(date=date, utc_offset=stamps.utc_offset).with_ends(ends)
 
 
@@ -76,24 +77,25 @@ def _ordered(stamps: pd.Series) -> TimeAxis | None:
     Sorting repairs rows that are out of place, but would move a row whose timestamp is wrong.
     """
     newest_first = bool(stamps.diff().dt.total_seconds().median() < 0)
-    kept = _axis(stamps, np.arange(len(stamps))[:: -1 if newest_first else 1], newest_first)
-    if kept and kept.is_even and not kept.irregular:
-        return kept
+    as_is = _axis(stamps, np.arange(len(stamps))[:: -1 if newest_first else 1], newest_first)
+    if as_is and as_is.is_even and not as_is.irregular:
+        return as_is
     stamps = _in_one_year(stamps)
-    tidy = _axis(stamps, np.argsort(stamps.ffill().bfill().to_numpy(), kind="stable"), False)
-    if not (kept and tidy):
-        return tidy
-    lapses = np.diff(tidy.seconds)
+    by_time = _axis(stamps, np.argsort(stamps.ffill().bfill().to_numpy(), kind="stable"), False)
+    if not (as_is and by_time):
+        return by_time
+    lapses = np.diff(by_time.seconds)
     # A clock that was reset leaves one huge gap once the rows are sorted.
-    is_reset = lapses.max() > tidy.seconds[-1] / 2 and np.sum(np.diff(kept.seconds) < 0) < 3
-    if not kept.is_even:
-        return tidy if tidy.is_even and not is_reset else kept
+    is_reset = lapses.max() > by_time.seconds[-1] / 2 and np.sum(np.diff(as_is.seconds) < 0) < 3
+    if not as_is.is_even:
+        return by_time if by_time.is_even and not is_reset else as_is
     # After sorting, a row with a wrong timestamp is isolated and has left a gap, whereas a row that
     # was only out of place has filled one.
-    apart = np.r_[True, lapses > 1.5 * tidy.step, True]
-    fits = tidy.gaps <= kept.gaps or not (is_reset or tidy.irregular or any(apart[1:] & apart[:-1]))
-    is_misplaced = np.any(kept.places != np.rint(kept.seconds / kept.step))
-    return tidy if fits and is_misplaced and tidy.irregular < kept.irregular else kept
+    is_gap = np.r_[True, lapses > 1.5 * by_time.step, True]
+    has_isolated_row = any(is_gap[1:] & is_gap[:-1])
+    fits = by_time.gaps <= as_is.gaps or not (is_reset or by_time.irregular or has_isolated_row)
+    is_misplaced = np.any(as_is.places != np.rint(as_is.seconds / as_is.step))
+    return by_time if fits and is_misplaced and by_time.irregular < as_is.irregular else as_is
 
 
 def _in_one_year(stamps: pd.Series) -> pd.Series:
@@ -106,6 +108,7 @@ def _in_one_year(stamps: pd.Series) -> pd.Series:
     for lag in (np.timedelta64(0, "s"), np.timedelta64(1, "s")):  # 24:00 ends the day before
         times = stamps - lag
         years = times.dt.year.groupby(times.dt.month).nunique()
+        # There are three or more consecutive months, and each lies in a single year.
         if len(years) > 2 and years.max() == 1 and np.ptp(years.index) == len(years) - 1:
             year = 2000 if ((times.dt.month == 2) & (times.dt.day == 29)).any() else 2001
             parts = {"year": year, "month": times.dt.month, "day": times.dt.day}
@@ -115,28 +118,38 @@ def _in_one_year(stamps: pd.Series) -> pd.Series:
 
 
 def _axis(stamps: pd.Series, order: np.ndarray, newest_first: bool) -> TimeAxis | None:
-    """The axis of the rows in a given order. Its step is the median interval between them."""
+    """The axis of the rows in a given order. Its step is the median lapse from row to row."""
     stamps = stamps.iloc[order]
     lapses = stamps.diff().dt.total_seconds().to_numpy(copy=True)[1:]
     if not (lapses > 0).any():
         return None
     step = float(np.quantile(lapses[lapses > 0], 0.5, method="lower"))
-    # A typical year joins months of different years, and may leave out 29 February. Such a seam
-    # counts as one step, and so does the lapse to or from a stamp that is not understood.
-    month, day = stamps.dt.month.to_numpy(float), stamps.dt.day.to_numpy(float)
-    months = np.diff(month) % 12
-    changes_year = (months <= 1) & (np.abs(lapses) > 300 * DAY)
-    skips_leap_day = (months == 1) & (month[1:] == 3) & (lapses <= DAY + step)
-    is_seam = (day[1:] == 1) & (changes_year | skips_leap_day) & (lapses % DAY == step % DAY)
-    lapses[np.isnan(lapses) | is_seam] = step
-    counts = np.maximum(np.rint(lapses / step), 1)
+    # A seam, or the lapse to or from a stamp that is not understood, counts as one step.
+    lapses[np.isnan(lapses) | _is_seam(stamps, lapses, step)] = step
     places = _places(lapses, step)
-    shared = len(places) - len(np.unique(places))
-    irregular = max(int(np.sum(np.abs(lapses / step - counts) > 0.25)), shared)
-    known = int(stamps.notna().to_numpy().argmax())
-    since_midnight = (stamps.iloc[known] - stamps.iloc[known].normalize()).total_seconds()
-    start, seconds = (since_midnight - known * step) % DAY, np.r_[0, np.cumsum(lapses)]
+    whole_steps = np.maximum(np.rint(lapses / step), 1)
+    rows_off_step = int(np.sum(np.abs(lapses / step - whole_steps) > 0.25))
+    rows_sharing_a_step = len(places) - len(np.unique(places))
+    irregular = max(rows_off_step, rows_sharing_a_step)
+    # The first row's time of day is counted back from the first stamp that is understood.
+    first_valid = int(stamps.notna().to_numpy().argmax())
+    stamp = stamps.iloc[first_valid]
+    since_midnight = (stamp - stamp.normalize()).total_seconds()
+    start, seconds = (since_midnight - first_valid * step) % DAY, np.r_[0, np.cumsum(lapses)]
     return TimeAxis(step, start, places, order, seconds, irregular, newest_first)
+
+
+def _is_seam(stamps: pd.Series, lapses: np.ndarray, step: float) -> np.ndarray:
+    """Marks the lapses between stamps that are only the joins of a typical meteorological year.
+
+    It takes its months from different years, and may leave out 29 February. So on the first of a
+    month the date may jump, while the time of day goes on by one step.
+    """
+    month, day = stamps.dt.month.to_numpy(float), stamps.dt.day.to_numpy(float)
+    months_on = np.diff(month) % 12
+    changes_year = (months_on <= 1) & (np.abs(lapses) > 300 * DAY)
+    skips_leap_day = (months_on == 1) & (month[1:] == 3) & (lapses <= DAY + step)
+    return (day[1:] == 1) & (changes_year | skips_leap_day) & (lapses % DAY == step % DAY)
 
 
 def _places(lapses: np.ndarray, step: float) -> np.ndarray:
@@ -149,6 +162,6 @@ def _places(lapses: np.ndarray, step: float) -> np.ndarray:
     gaps = np.maximum(np.minimum.accumulate(ahead[::-1])[::-1], 0)
     # Extra rows or a drifting step would then shift the time of day, so follow the timestamps if
     # many rows are off by other than the hour of daylight saving.
-    lasting = scipy.ndimage.median_filter(ahead, 5, mode="mirror")
-    shifted = (lasting != gaps) & (np.abs(np.abs(lasting - gaps) * step - 3600) >= step / 2)
-    return rank + (lasting - lasting[0] if shifted.sum() > max(4, len(rank) / 100) else gaps)
+    smoothed = scipy.ndimage.median_filter(ahead, 5, mode="mirror")
+    is_off = (smoothed != gaps) & (np.abs(np.abs(smoothed - gaps) * step - 3600) >= step / 2)
+    return rank + (smoothed - smoothed[0] if is_off.sum() > max(4, len(rank) / 100) else gaps)

@@ -22,6 +22,7 @@ from esjax.traces.site import Site
 
 _END = re.compile(r"(?i)(?<![a-z])end(ing)?(?![a-z])")  # as in period_end, or hour ending
 _METADATA = re.compile(r"(?i)(lat|latitude|lon|lng|longitude|units?|unit.of.measure\w*)\b")
+_EPW_MINUTE = 4  # the position of that column
 
 _Fact = TypeVar("_Fact")
 
@@ -32,18 +33,18 @@ def read_series(
     """The one series in some files or a pandas object, given by the names that messages use."""
     settings, own_site = settings.validated(), settings.site()
     first, *others = sources
-    whole = f"{first} and {len(others)} more" if others else first
+    joint_name = f"{first} and {len(others)} more" if others else first
     tables, doubts = {}, []
     try:
         for name, source in sources.items():
             tables[name] = table = open_table(source, settings.encoding, settings.decimal)
             doubts += [doubt for doubt in table.doubts if doubt not in doubts]
             check_cells(sum(len(x.rows) for x in tables.values()), table.rows.shape[1])
-        name = whole
+        name = joint_name  # from here on, an error is about all the files
         found = _series(tables, settings, own_site)
     except InputError as error:
         raise InputError("; ".join([f"{name}: {error}", *doubts])) from None
-    return dataclasses.replace(found, _source=whole, _doubts=(*doubts, *found._doubts))
+    return dataclasses.replace(found, _source=joint_name, _doubts=(*doubts, *found._doubts))
 
 
 def _series(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site) -> Measurements:
@@ -62,7 +63,7 @@ def _series(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site)
         clock = time_columns.given(rows, headers, settings.time)
     else:
         clock = time_columns.guess(rows, names, places, stepless)
-    if form == "EPW" and rows[4].nunique() == 1:  # an hourly file's minute means nothing
+    if form == "EPW" and rows[_EPW_MINUTE].nunique() == 1:  # an hourly file's minute means nothing
         clock.roles.pop("minute", None)
     taken = [*clock.columns, *(columns.find(headers, key, "where") for key in settings.where)]
     # A column that never changes, such as "latitude" or "unit", is metadata.
@@ -72,8 +73,8 @@ def _series(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site)
     taken += places
     if clock.columns:  # a remark between the rows has text for a time, and no reading
         others = rows[places] if places else rows.drop(columns=clock.columns[0])
-        empty = rows[clock.columns[0]][(others == "").all(axis=1)]
-        rows = rows.drop(empty.index[empty.map(cells.kind) == "text"])
+        lone_times = rows[clock.columns[0]][(others == "").all(axis=1)]
+        rows = rows.drop(lone_times.index[lone_times.map(cells.kind) == "text"])
 
     # The readings, in the order of their times.
     name = " + ".join(names[place] for place in places)
@@ -114,8 +115,8 @@ def _series(tables: dict[str, RawTable], settings: ReadSettings, own_site: Site)
         own_labels, naming, _, _ = first.texts(places[0])
         unit, description = next(iter(units.values())), " ".join(own_labels + naming)
     zone = times.utc_offset if times and clock_zone is None else clock_zone
-    known = own_site.completed_by(Site(utc_offset=zone))
-    sites = {file: known.completed_by(x.site(constants, time_names)) for file, x in files.items()}
+    given = own_site.completed_by(Site(utc_offset=zone))
+    sites = {file: given.completed_by(x.site(constants, time_names)) for file, x in files.items()}
     site = _agreed("sites or time zones", sites)
 
     found = Measurements(

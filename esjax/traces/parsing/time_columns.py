@@ -25,7 +25,7 @@ _PARTS = {
 }
 _RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
 _RANGES |= {"clock": (0, 240_000), "minute": (0, 60), "second": (0, 60)}
-_UNIT_NAME = re.compile(
+_UNIT_NAME = re.compile(  # "ms" or "minutes", in a group that is named as in timestamps.UNITS
     r"\b(?:(?P<ns>ns|nanos\w*)|(?P<us>us|μs|micros\w*)|(?P<ms>ms|msecs?|millis\w*)"
     r"|(?P<s>s|secs?|seconds?)|(?P<min>mins?|minutes?)|(?P<h>h|hrs?|hours?)|(?P<d>days?))\b"
 )
@@ -37,6 +37,8 @@ _SECOND_BEST = re.compile(r"elapsed|uptime|duration|\b(end|stop|to|until|bis)\b"
 _DATES = ["year month day", "year doy", "year doy month day", "day month year", "month day year"]
 _DATES += ["month day", "doy"]
 _CLOCKS = ("", "clock", "clock minute", "clock minute second", "clock second")
+# The reading that ends a cell such as "09:00:00 -> 512".
+_TIME_THEN_READING = r":\d\d\S*\s[-=>\s]*(\d[\d.]*)$"
 _SAMPLE = 3000  # rows, for trying a guess
 
 
@@ -53,11 +55,11 @@ def guess(rows: pd.DataFrame, names: list[str], readings: list[int], uneven: boo
     search = _TimeFinder(
         rows, names, [i for i in rows if i not in readings[:1]], uneven, told=False
     )
-    named = [i for i in rows if _TIME_NAME.search(names[i])]
-    for roles in search.proposals():
-        dates = [i for i in named if timestamps.number_role(search.rows[i], None)]
+    named_columns = [i for i in rows if _TIME_NAME.search(names[i])]
+    for roles in search.proposals():  # the first one wins
+        dates = [i for i in named_columns if timestamps.number_role(search.rows[i], None)]
         return TimeColumns(roles, [*roles.values(), *search.stamped, *dates], search.doubts(roles))
-    return TimeColumns({}, search.stamped or named[:1])
+    return TimeColumns({}, search.stamped or named_columns[:1])
 
 
 def given(rows: pd.DataFrame, headers: list[list[str]], time: Sequence[str | int]) -> TimeColumns:
@@ -65,7 +67,7 @@ def given(rows: pd.DataFrame, headers: list[list[str]], time: Sequence[str | int
     names, places = list(headers[0]), []
     for entry in map(str, time):
         role = re.fullmatch(r"(.+?) *\[(.+)\]", entry)
-        role = None if any(entry in header for header in headers) else role
+        role = None if any(entry in header for header in headers) else role  # unless it is a name
         places.append(columns.find(headers, role[1] if role else entry, "time"))
         if role:
             names[places[-1]] = role[2]
@@ -100,7 +102,7 @@ class _TimeFinder:
         stamped = [i for i in rows if cells.mostly(rows[i], "time")]
         self.stamped = sorted(stamped, key=self._is_second_best)
         for column in (cells.sample(rows[i], 50) for i in stamped):
-            if column.str.extract(r":\d\d\S*\s[-=>\s]*(\d[\d.]*)$")[0].nunique() > 3:
+            if column.str.extract(_TIME_THEN_READING)[0].nunique() > 3:
                 raise InputError(
                     f"has cells such as {column.iloc[0][:50]!r}, which hold a time and a reading; "
                     "put the file's separator between them"
@@ -112,8 +114,8 @@ class _TimeFinder:
         clocks = [i for i in self.stamped if timestamps.is_clock(rows[i])]
         dates = [i for i in self.stamped if i not in clocks]
         # The time of day may be written as in "9:30", or counted in columns of numbers.
-        written: Roles = {"clock": clocks[0]} if clocks else {}
-        counted: Roles = {x: parts[x] for x in ("clock", "minute", "second") if x in parts}
+        text_clock: Roles = {"clock": clocks[0]} if clocks else {}
+        clock_parts: Roles = {x: parts[x] for x in ("clock", "minute", "second") if x in parts}
 
         has_day = "doy" in parts or {"month", "day"} <= set(parts)
         if has_day and {"year", "clock"} <= set(parts):
@@ -121,15 +123,16 @@ class _TimeFinder:
         if dates:
             counts = [rows[i].nunique() for i in dates]  # skip columns that hardly change
             date = next(i for i, count in zip(dates, counts) if 2 * count >= max(counts))
-            yield self._with_clock({"date": date} | (written or counted))
+            yield self._with_clock({"date": date} | (text_clock or clock_parts))
 
+        # Next, one column of numbers that are whole timestamps. Those named like a time go first.
         numbers = [i for i in self.free if cells.mostly(rows[i], "number")]
         timely = [i for i in numbers if self.told or _is_timely(names[i]) or _unit(names[i])]
         timely.sort(key=lambda i: (self._is_second_best(i), not _TIME_NAME.search(names[i])))
         for i in timely + [i for i in numbers if i not in timely]:
             role = timestamps.number_role(rows[i], _unit(names[i]))
             if role == "compact":
-                yield self._with_clock({role: i} | (written or counted))
+                yield self._with_clock({role: i} | (text_clock or clock_parts))
             elif role and i in timely:
                 yield {role: i}
             elif role in timestamps.UNITS:
@@ -138,15 +141,17 @@ class _TimeFinder:
                 if is_first or self._is_regular({role: i}):
                     yield {role: i}
 
+        # Then a partial date, parts with no names, or a time of day alone.
         if has_day:
-            yield self._with_clock(parts | (counted or written))
-        yield from filter(None, [self._unnamed_parts(), written])
+            yield self._with_clock(parts | (clock_parts or text_clock))
+        yield from filter(None, [self._unnamed_parts(), text_clock])
         if (
-            "clock" in counted
-            and self._fills_the_day(counted)
+            "clock" in clock_parts
+            and self._fills_the_day(clock_parts)
             and not rows[parts["clock"]].is_unique
         ):
-            yield counted
+            yield clock_parts
+        # Last, the time since a start, which an unnamed first column may also be.
         if not names[0] and 0 in numbers and (self.uneven or len(names) > 1):
             timely.append(0)
         for i in filter(self._may_be_elapsed, timely):
@@ -170,8 +175,8 @@ class _TimeFinder:
             name = words(re.sub(r"[(\[].*", "", self.names[i]))
             for role, pattern in _PARTS.items():
                 # Unless it follows the hour, "min" is a minimum, and "mm" is a month or rainfall.
-                above = {"minute": "clock", "second": "minute"}.get(role)
-                is_placed = self.told or name == role or not above or parts.get(above) == i - 1
+                prior = {"minute": "clock", "second": "minute"}.get(role)
+                is_placed = self.told or name == role or not prior or parts.get(prior) == i - 1
                 if role not in parts and is_placed and re.fullmatch(pattern, name):
                     parts[role] = i
                     break
@@ -187,17 +192,18 @@ class _TimeFinder:
         unused = [i for i in self.free if i not in date.values()]
         later = [i for i in unused if self.told or i > max(date.values())]
         lacking = [role for role in ("clock", "minute", "second") if role not in date]
+        # Give none, one, two or all of the lacking roles to the next columns, in order.
         options = [date | dict(zip(lacking[:count], later)) for count in range(len(lacking) + 1)]
         if "clock" not in date and later[1:]:  # as in 0930 and 15
             options.append(date | {"clock": later[0], "second": later[1]})
-        found = timestamps.candidates(self.rows, date)
-        if self.told and found:
-            whole = [x for x in options if len(x) == max(map(len, options))]
-            return self._finest(whole) or whole[0]
-        if len(self.rows) < 12 or not found or found[0].local.duplicated().mean() < 0.4:
+        stamps = timestamps.candidates(self.rows, date)
+        if self.told and stamps:  # use as many of the user's columns as possible
+            fullest = [x for x in options if len(x) == max(map(len, options))]
+            return self._finest(fullest) or fullest[0]
+        if len(self.rows) < 12 or not stamps or stamps[0].local.duplicated().mean() < 0.4:
             return date
         if "clock" not in date:
-            if (found[0].local != found[0].local.dt.normalize()).mean() > 0.5:
+            if (stamps[0].local != stamps[0].local.dt.normalize()).mean() > 0.5:
                 return date  # its text has a time of day already
             options += [date | {"clock": i} for i in unused if i in self.free[:8]]
         return self._finest(list(filter(self._fills_the_day, options[1:]))) or date
@@ -212,7 +218,8 @@ class _TimeFinder:
                 1 < len(order) == len(roles) and all(map(self._in_range, order, roles.values()))
             ):
                 continue
-            if len(roles) == len(self.free) if self.told else self._is_calendar(roles):
+            uses_all = len(roles) == len(self.free)
+            if uses_all if self.told else self._is_calendar(roles):
                 options.append(roles)
         return self._finest(options) or (options[0] if self.told and options else {})
 
@@ -266,7 +273,7 @@ class _TimeFinder:
         """Whether a column can be the time since a start, in the unit of its name or in seconds."""
         name, values = self.names[column], cells.numeric(self.rows[column]).dropna()
         is_sorted = values.nunique() > 1 and _is_sorted(values.diff())
-        if not self._is_regular({"s": column}):
+        if not self._is_regular({"s": column}):  # uneven times must be in order
             return is_sorted and (
                 self.uneven or (name != "" and 2 * values.nunique() > len(values))
             )
@@ -274,6 +281,7 @@ class _TimeFinder:
             return False
         step = float(np.median(np.diff(np.unique(values))))
         counts_rows = step == 1 and not (values % 1).any()
+        # With no unit given, refuse what looks like row numbers or milliseconds.
         # Long steps in seconds are whole minutes, and those in milliseconds are round thousands.
         off_minutes, off_halves = (abs(step / size - round(step / size)) for size in (60, 500))
         counts_ms = step >= 99 and (off_minutes > 0.05 or off_halves < 0.02)
@@ -287,8 +295,8 @@ def _is_timely(name: str) -> bool:
 
 def _unit(name: str) -> str | None:
     """The unit in the name of a time, such as "time_ms" or "seconds"."""
-    found = _UNIT_NAME.search(words(name))
-    return found.lastgroup if found and (found[0] == words(name) or _is_timely(name)) else None
+    match = _UNIT_NAME.search(words(name))
+    return match.lastgroup if match and (match[0] == words(name) or _is_timely(name)) else None
 
 
 def _is_sorted(lapses: pd.Series) -> bool:
