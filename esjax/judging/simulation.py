@@ -91,11 +91,11 @@ class Batch:
 
     def advance(self, lengths: list[int] | np.ndarray) -> Totals:
         """Runs one period of each of these numbers of slots."""
-        spare = [0] * (-len(lengths) % _PERIODS)  # empty periods fill the last call
-        edges, calls = np.cumsum([self._slot, *lengths, *spare], dtype=np.int32), []
+        padding = [0] * (-len(lengths) % _PERIODS)  # empty periods fill the last call
+        edges, calls = np.cumsum([self._slot, *lengths, *padding], dtype=np.int32), []
         for first in range(0, len(lengths), _PERIODS):
-            some = edges[first : first + _PERIODS + 1]
-            self._runs, totals = _advance(self._device, self._varied, self._runs, some)
+            call_edges = edges[first : first + _PERIODS + 1]
+            self._runs, totals = _advance(self._device, self._varied, self._runs, call_edges)
             calls.append([np.asarray(x, np.float64).swapaxes(0, 1) for x in totals])
         self._slot = int(edges[-1])
         return Totals(*(np.concatenate(field)[: len(lengths)] for field in zip(*calls)))
@@ -115,12 +115,12 @@ class _Run(NamedTuple):
 @functools.partial(jax.jit, static_argnums=1)
 def _start(env: Env, is_timed: bool, key: Array, numbers: Array, charge: Array) -> _Run:
     """A run for each number, with empty queues and this charge."""
-    size = 1 << (env.data_buffer - 1).bit_length() if is_timed else 1
+    ring_size = 1 << (env.data_buffer - 1).bit_length() if is_timed else 1
 
     def start(number: Array) -> _Run:
         reset_key, stream_key = random_words.split(random_words.fold_in(key, number))
         state, stream = env.reset(reset_key)._replace(energy=charge), Stream.seed(stream_key, ())
-        ring = jnp.zeros((env.num_nodes, size), jnp.int32)
+        ring = jnp.zeros((env.num_nodes, ring_size), jnp.int32)
         return _Run(state, jnp.float32(0), jnp.int32(0), stream, ring, oldest=ring[:, 0])
 
     return jax.vmap(kernels.kernel(start))(numbers)
@@ -129,15 +129,15 @@ def _start(env: Env, is_timed: bool, key: Array, numbers: Array, charge: Array) 
 @jax.jit
 def _advance(device: Device, varied: dict[str, Array], runs: _Run, edges: Array) -> Any:
     """The runs after the periods between these slots, and their `Totals`: (runs, periods, ...)."""
-    nodes = jnp.zeros(device.env.num_nodes, jnp.float32)
-    late, none = jnp.zeros((len(device.deadlines), len(nodes)), jnp.float32), jnp.int32(0)
+    zeros = jnp.zeros(device.env.num_nodes, jnp.float32)
+    late, zero = jnp.zeros((len(device.deadlines), len(zeros)), jnp.float32), jnp.int32(0)
 
     def advance(run: _Run, own_fields: dict[str, Any]) -> tuple[_Run, Totals]:
         policy = dataclasses.replace(device.policy, **own_fields) if own_fields else device.policy
 
         def period(run: _Run, ends: tuple[Array, Array]) -> tuple[_Run, Totals]:
-            counts, charges = (nodes,) * 4, (run.state.energy,) * 3
-            empty = Totals(ends[1] - ends[0], *counts, late, jnp.int32(nodes), none, none, *charges)
+            sums, charges = (zeros,) * 4, (run.state.energy,) * 3  # low, high and last
+            empty = Totals(ends[1] - ends[0], *sums, late, jnp.int32(zeros), zero, zero, *charges)
             return lax.fori_loop(*ends, lambda t, x: _slot(device, policy, t, *x), (run, empty))
 
         return kernels.scan(period, run, (edges[:-1], edges[1:]))
@@ -150,48 +150,52 @@ def _slot(
 ) -> tuple[_Run, Totals]:
     """Runs slot `t`, and adds it to the totals."""
     env, state = device.env, _at(device.env, run.state, t)
+    # The policy sees a gauge that reads high, up to full, and a clock that is ahead.
     reading = jnp.minimum(state.energy, device.full - device.gauge) + device.gauge
-    seen = _at(env, state._replace(energy=reading), t + device.clock)
+    observed = _at(env, state._replace(energy=reading), t + device.clock)
 
     stream, word = run.stream.next()
     ends = np.cumsum([env.num_words, env.num_words, env.num_nodes, policy.num_words(env)])
-    words, again, rounding, own = jnp.split(random_words.spread(word, int(ends[-1])), ends[:-1])
-    action = policy.act(env, seen, own)
-    following, info = env.advance(state, action, words)
+    words, extra_words, rounding_words, policy_words = jnp.split(
+        random_words.spread(word, int(ends[-1])), ends[:-1]
+    )
+    action = policy.act(env, observed, policy_words)
+    next_state, info = env.advance(state, action, words)
     arrived = info.arrived
     if device.traffic is not None:  # a share of a second draw raises the mean of any process
-        more = jnp.float32(env.advance(state, action, again)[1].arrived)
-        arrived += random_words.rounded(device.traffic * more, rounding)
+        extra_arrivals = jnp.float32(env.advance(state, action, extra_words)[1].arrived)
+        arrived += random_words.rounded(device.traffic * extra_arrivals, rounding_words)
 
     harvest = jnp.float32(info.harvested)
     if device.sunlight is not None:
         harvest = device.panel * lookup(device.sunlight, env.harvest_memory(state))
-    left = state.energy - info.used.sum(dtype=jnp.int32)
-    leaked = env.battery.leakage * jnp.float32(left)
+    after_sending = state.energy - info.used.sum(dtype=jnp.int32)
+    leaked = env.battery.leakage * jnp.float32(after_sending)
     gain = run.fraction + harvest - env.battery.idle_energy - leaked
-    whole_gain = jnp.floor(jnp.minimum(gain, jnp.float32(device.capacity - left)))
-    balance = left + jnp.int32(whole_gain)
+    # Cutting the gain to the room that is left keeps a huge harvest within an int32.
+    whole_gain = jnp.floor(jnp.minimum(gain, jnp.float32(device.capacity - after_sending)))
+    balance = after_sending + jnp.int32(whole_gain)
     charge, is_flat = jnp.clip(balance, 0, device.capacity), balance < 0
     fraction = jnp.where(is_flat | (balance >= device.capacity), 0, gain - whole_gain)
 
     backlog = state.queues - info.sent
     admitted = jnp.where(is_flat, 0, jnp.minimum(arrived, env.link.buffers - backlog))
-    flat = jnp.where(is_flat, run.flat + 1, 0)
+    flat_slots = jnp.where(is_flat, run.flat + 1, 0)
     totals = totals._replace(
         queue=totals.queue + jnp.float32(state.queues),
         arrived=totals.arrived + jnp.float32(arrived),
         dropped=totals.dropped + jnp.float32(arrived - admitted),
         sent=totals.sent + jnp.float32(info.sent),
         outage=totals.outage + jnp.int32(is_flat),
-        longest_outage=jnp.maximum(totals.longest_outage, flat),
+        longest_outage=jnp.maximum(totals.longest_outage, flat_slots),
         low=jnp.minimum(totals.low, charge),
         high=jnp.maximum(totals.high, charge),
         charge=charge,
     )
     if device.deadlines:
         run, totals = _time_packets(device.deadlines, t, info.sent, run, totals)
-    following = following._replace(queues=backlog + admitted, energy=charge)
-    return run._replace(state=following, fraction=fraction, flat=flat, stream=stream), totals
+    next_state = next_state._replace(queues=backlog + admitted, energy=charge)
+    return run._replace(state=next_state, fraction=fraction, flat=flat_slots, stream=stream), totals
 
 
 def _time_packets(
@@ -199,7 +203,8 @@ def _time_packets(
 ) -> tuple[_Run, Totals]:
     """Takes each node's `sent` oldest packets out of its ring in slot `t`, and counts late ones."""
     queues, size = run.state.queues, run.ring.shape[1]
-    ahead = (places(size)[None] - run.oldest[:, None]) & (size - 1)  # packets, of each place
+    # How many packets are ahead of each place. The size is a power of two, so `&` is a modulo.
+    ahead = (places(size)[None] - run.oldest[:, None]) & (size - 1)
     is_sent, is_queued = ahead < sent[:, None], ahead < queues[:, None]
     late = [jnp.sum(is_sent & (run.ring < t - x), 1, jnp.int32) for x in deadlines]
     longest = jnp.maximum(totals.longest_wait, jnp.where(queues > 0, t - run.ring.min(1), 0))

@@ -94,17 +94,17 @@ class Tally(NamedTuple):
         For a part of a batch, the intervals are those that the whole batch would give.
         """
         runs = max(self.numerators.shape[1], RUNS)
-        width = float(scipy.special.stdtrit(runs - 1, 0.975)) / runs**0.5
+        t_over_root_n = float(scipy.special.stdtrit(runs - 1, 0.975)) / runs**0.5
         denominators = np.maximum(self.denominators.mean(1), 1e-9)
         means = self.numerators.mean(1) / denominators
         residuals = self.numerators - means[:, None] * self.denominators
-        return means, width * residuals.std(1, ddof=1) / denominators
+        return means, t_over_root_n * residuals.std(1, ddof=1) / denominators
 
     def worst(self) -> WorstYears:
         """Each measure in the year in which its interval reaches highest."""
         means, halves = self.estimates()
-        worst = np.argmax(means + halves, 0), np.arange(means.shape[1])
-        return WorstYears(means[worst], halves[worst], worst[0])
+        years, measures = np.argmax(means + halves, 0), np.arange(means.shape[1])
+        return WorstYears(means[years, measures], halves[years, measures], years)
 
     def by_run(self, years: np.ndarray) -> np.ndarray:
         """Each run's own measures, each in the given year: (runs, measures)."""
@@ -204,26 +204,27 @@ def parse(
     path: str, table: dict[str, Any], nodes: int, slot: float, names: tuple[str, ...]
 ) -> Targets:
     """The targets in a `[size]` or `[targets]` table."""
-    found = dict.fromkeys(map(Measure, ("loss", "delay", "outage")), np.inf)
-    found |= {Measure(name, node): np.inf for name in ("loss", "delay") for node in range(nodes)}
+    # Loss, delay and outage are always measured, with an infinite limit unless one is set.
+    limits = dict.fromkeys(map(Measure, ("loss", "delay", "outage")), np.inf)
+    limits |= {Measure(name, node): np.inf for name in ("loss", "delay") for node in range(nodes)}
     if (outage := table.get("outage", _OUTAGE)) not in _NO_TARGET:
-        found[Measure("outage")] = share(f"{path}.outage", outage)
+        limits[Measure("outage")] = share(f"{path}.outage", outage)
     for key in [x for x in table if x in keys_in(table) and x != "outage"]:
         for field, node, value in _by_node(f"{path}.{key}", table[key], nodes, names):
             if key == "loss":
-                found[Measure(key, node)] = share(field, value)
+                limits[Measure(key, node)] = share(field, value)
                 continue
             slots = quantities.tidy(quantities.parse(field, value, quantities.TIME, slot) / slot)
             if slots < 1:
                 why = "since a packet leaves in the slot after its own"
                 raise checks.refuse(field, f"at least a slot, {slot:g} s, {why}", value)
             if key == "delay":
-                found[Measure(key, node)] = slots
+                limits[Measure(key, node)] = slots
             else:
                 percentile = float(key.removeprefix("delay_p").replace("_", "."))
                 late = Measure("late", node, int(min(slots, 2**30)), percentile)
-                found[late] = quantities.tidy(1 - percentile / 100)
-    return Targets(tuple(found), np.array(list(found.values()), np.float64), slot, names)
+                limits[late] = quantities.tidy(1 - percentile / 100)
+    return Targets(tuple(limits), np.array(list(limits.values()), np.float64), slot, names)
 
 
 def share(field: str, value: Any) -> float:

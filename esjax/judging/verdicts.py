@@ -60,7 +60,7 @@ def check(scenario: Scenario) -> years.Requirements | None:
 def judge(scenario: Scenario, wanted: years.Requirements) -> list[dict[str, Any]]:
     """A row for each policy and target. It has `passed` only if its mean is within the limit."""
     key, rows = as_key(np.array([_STREAM, scenario.run.seed], np.uint32)), []
-    limits, most = wanted.targets, min(_MAX_RUNS, _MAX_SLOTS // wanted.calendar.edges[-1])
+    limits, most_runs = wanted.targets, min(_MAX_RUNS, _MAX_SLOTS // wanted.calendar.edges[-1])
     for job in scenario.jobs:
         env, battery = job.system.scoring, np.int32(job.system.scoring.energy_buffer)
         sunlight = env.harvest.amounts[:, 0] if isinstance(env.harvest, Replay) else None
@@ -68,14 +68,14 @@ def judge(scenario: Scenario, wanted: years.Requirements) -> list[dict[str, Any]
         # A least design is close to a limit, and must not fail by the luck of a few runs. So runs
         # are added until each measure can be told from its limit.
         tallies = []
-        for first in range(0, max(most, RUNS), RUNS):
+        for first in range(0, max(most_runs, RUNS), RUNS):
             simulation = Simulation(device, key, {}, first + np.arange(RUNS))
             tallies.append(wanted.by_year(wanted.simulate(simulation)))
             values, halves, _ = Tally.joined(tallies, axis=1).worst()
             if np.all(np.abs(values - limits.limits) >= 2 * halves):
                 break
-        found = limits.rows(limits.are_met(values), value=values, ci95=halves)
-        rows += [{"policy": scenario.names[job.policy]} | row for row in found]
+        target_rows = limits.rows(limits.are_met(values), value=values, ci95=halves)
+        rows += [{"policy": scenario.names[job.policy]} | row for row in target_rows]
     return rows
 
 

@@ -36,8 +36,9 @@ class Calendar:
 
     def __init__(self, slots: int, slot: float, first_day: datetime.date | None = None) -> None:
         seconds = slots * slot
+        # A typical year has no leap day, so 365 days from 1 January are dated in an odd year.
         if first_day and first_day.timetuple().tm_yday == 1 and seconds == 365 * DAY:
-            first_day = first_day.replace(year=first_day.year | 1)  # typical years have no leap day
+            first_day = first_day.replace(year=first_day.year | 1)
         self.slot, self.first_day, self.days = slot, first_day, seconds / DAY
         self.is_whole_years = abs(seconds - max(round(seconds / YEAR), 1) * YEAR) < _WHOLE_YEARS
         self.months = months = min(max(round(MONTHS * seconds / YEAR), MONTHS), slots)
@@ -57,7 +58,7 @@ class Calendar:
         return int(np.roll(self.lengths, -first)[:MONTHS].sum())
 
     def starts_of(self, month: int) -> list[int]:
-        """The slots that begin a month of the year, from 1, and that have a year to follow."""
+        """The first slot of this month (1 to 12) in each year, if a year of weather follows."""
         if self.first_day is None:
             return []
         years = range(self.first_day.year, self.first_day.year + self.months // MONTHS + 2)
@@ -128,16 +129,16 @@ class Requirements:
         from pass to pass over the trace. Starting empty can only make a design look worse.
         """
         batch, capacity = Batch(simulation, Start()), simulation.device.capacity
-        was_full, before, months = np.zeros(RUNS, bool), np.zeros(RUNS), self.calendar.months
+        was_full, last_charge, months = np.zeros(RUNS, bool), np.zeros(RUNS), self.calendar.months
         for _, month in itertools.product(range(passes), range(months)):
             totals = batch.advance([self.calendar.lengths[month]])
             was_full |= totals.high[0] >= capacity
             if was_full.all():
                 break
             if month == months - 1:
-                if np.where(was_full, 0, totals.charge - before).mean() < _SETTLED * capacity:
+                if np.where(was_full, 0, totals.charge - last_charge).mean() < _SETTLED * capacity:
                     break
-                before = totals.charge
+                last_charge = totals.charge
         return batch, (month + 1) % months
 
     def year_after(self, simulation: Simulation, start: Start) -> Totals:
@@ -146,9 +147,10 @@ class Requirements:
 
     def simulate(self, simulation: Simulation, passes: int = MAX_PASSES) -> Totals:
         """The totals of each month of the trace after a warm-up, and then of each first year."""
-        batch, first = self.warmed_up(simulation, passes)
-        from_first = batch.advance(np.roll(self.calendar.lengths, -first))
-        periods = [Totals(*(np.roll(x, first, axis=0) for x in from_first))]
+        batch, first_month = self.warmed_up(simulation, passes)
+        # Go once round from where the warm-up ended, and then put the months back in order.
+        from_first = batch.advance(np.roll(self.calendar.lengths, -first_month))
+        periods = [Totals(*(np.roll(x, first_month, axis=0) for x in from_first))]
         if self.installation:
             periods += [self.year_after(simulation, x) for x in self.installation.starts]
         return Totals(*map(np.concatenate, zip(*periods)))

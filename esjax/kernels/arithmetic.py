@@ -102,6 +102,7 @@ class Arithmetic(Code):
         if x.constant is not None and y.constant is not None:
             return constant(getattr(operator, name)(x.constant, y.constant), BOOL)
         if x.dtype.kind == "f":
+            # With a NaN, an unordered (u) comparison is true, and an ordered (o) one is false.
             instruction = "fcmp une" if name == "ne" else f"fcmp o{name}"
         else:
             sign = "" if name in ("eq", "ne") else "s" if x.dtype.kind == "i" else "u"
@@ -128,7 +129,7 @@ class Arithmetic(Code):
         return Value(self.emit(f"icmp ne i{flag.lanes} {bits}, 0"), BOOL)
 
     def convert(self, x: Value, dtype: np.dtype) -> Value:
-        """`astype`."""
+        """`astype`. LLVM names each conversion: extend, truncate, or (un)signed to float."""
         old = x.dtype
         if old == dtype:
             return x
@@ -173,6 +174,7 @@ class Arithmetic(Code):
         return last
 
     def _instruction(self, name: str, x: Value, y: Value) -> Value:
+        """One of `_INSTRUCTIONS`. For integers, nothing is emitted if the result is known."""
         for_floats, for_integers, function = _INSTRUCTIONS[name]
         if x.dtype == BOOL and name in ("add", "multiply"):
             return self._instruction("or" if name == "add" else "and", x, y)
@@ -184,6 +186,7 @@ class Arithmetic(Code):
                 return x
             if x.constant == neutral and name != "subtract":
                 return y
+            # Adjacent indices stay adjacent if all those of a run move by the same amount.
             if name == "add" and x.stretch and y.lanes * x.stretch[1] <= x.lanes:
                 first, count = x.stretch
                 return self.adjacent(self.apply("add", first, y), count, x.lanes // count)
@@ -194,10 +197,10 @@ class Arithmetic(Code):
 
     def _shift(self, name: str, x: Value, amount: Value) -> Value:
         """A shift by the width or more leaves only zeros, or only copies of the sign."""
-        last = constant(8 * x.dtype.itemsize - 1, x.dtype)
+        widest = constant(8 * x.dtype.itemsize - 1, x.dtype)
         unsigned = np.dtype(f"u{x.dtype.itemsize}")
-        is_within = self.compare("LE", self.convert(amount, unsigned), last.constant)
-        x, amount = self.alike(x, self.select(is_within, amount, last))
+        is_within = self.compare("LE", self.convert(amount, unsigned), widest.constant)
+        x, amount = self.alike(x, self.select(is_within, amount, widest))
         shifted = self.value(f"{_SHIFTS[name]} {x}, {amount.name}", x)
         if name == "shift_right_arithmetic":
             return shifted
@@ -208,13 +211,14 @@ class Arithmetic(Code):
         is_signed = x.dtype.kind == "i"
         if x.constant is not None and y.constant is not None and x.constant >= 0 < y.constant:
             return constant(divmod(x.constant, y.constant)[name == "remainder"], x.dtype)
+        # The processor traps in both cases, so those lanes divide by 1 instead.
         by_zero = would_trap = self.compare("EQ", y, 0)
         if is_signed and (y.constant is None or y.constant == -1):
             is_least = self.compare("EQ", x, np.iinfo(x.dtype).min)
             overflows = self.apply("and", is_least, self.compare("EQ", y, -1))
             would_trap = self.apply("or", by_zero, overflows)
-        x, safe = self.alike(x, self.select(would_trap, constant(1, x.dtype), y))
-        result = self.value(f"{'s' if is_signed else 'u'}{name[:3]} {x}, {safe.name}", x)
+        x, divisor = self.alike(x, self.select(would_trap, constant(1, x.dtype), y))
+        result = self.value(f"{'s' if is_signed else 'u'}{name[:3]} {x}, {divisor.name}", x)
         undefined = constant(~x.dtype.type(0), x.dtype) if name == "divide" else x
         return self.select(by_zero, undefined, result)
 
@@ -230,6 +234,7 @@ class Arithmetic(Code):
         """The greater or the lesser of two values, or NaN if either is."""
         if y.constant is not None:
             x, y = y, x
+        # A false comparison gives y, so only a NaN in x needs a test, which a constant skips.
         better = self.select(self.compare(direction, x, y), x, y)
         return self.select(self.compare("NE", x, x), x, better) if x.dtype.kind == "f" else better
 
@@ -244,10 +249,12 @@ class Arithmetic(Code):
     def _sortable(self, x: Value) -> Value:
         """An integer that sorts as the float does in IEEE's total order."""
         bits = self.cast("bitcast", x, np.dtype(f"i{x.dtype.itemsize}"))
+        # A negative float's bits grow as it falls, so all but its sign are flipped.
         flipped = self.apply("xor", bits, np.iinfo(bits.dtype).max)
         return self.select(self.compare("LT", bits, 0), flipped, bits)
 
     def _built_in(self, function: str, *xs: Value) -> Value:
+        """Calls one of LLVM's built-in functions, which takes all lanes at once."""
         x, *others = self.alike(*xs)
         return self.value(self.call(f"llvm.{function}.{x.suffix}", x.type, x, *others), x)
 
@@ -255,7 +262,7 @@ class Arithmetic(Code):
         """Calls a function of the C library, once for each lane."""
         element, lanes = scalar_type(xs[0].dtype), max(x.lanes for x in xs)
         function += "f" if element == "float" else ""
-        result = Value("undef", xs[0].dtype, lanes)
+        result = Value("undef", xs[0].dtype, lanes)  # an empty vector, filled lane by lane
         for lane in range(lanes):
             # As in `spread`, each lane of a narrower argument serves several adjacent ones.
             arguments = [self.lane(x, lane * x.lanes // lanes) for x in xs]

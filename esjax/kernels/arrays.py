@@ -19,7 +19,7 @@ SMALL = 16  # the most entries of an array in registers
 # A gather reads the lanes one by one. It costs as much as this many comparisons and selections.
 _GATHER = 24
 
-Index = tuple[Value, ...]
+Index = tuple[Value, ...]  # a *digit* for each axis
 
 
 class Array:
@@ -35,14 +35,14 @@ class Array:
     def _chosen(self, index: Index, axes: list[int]) -> Value:
         """Reads every entry along these axes, and selects the one that the index names."""
         lengths = [self.shape[axis] for axis in axes]
-        position, found = flatten(self.code, [index[axis] for axis in axes], lengths), None
+        position, selected = flatten(self.code, [index[axis] for axis in axes], lengths), None
         for number, digits in enumerate(indices(lengths)):
-            fixed = dict(zip(axes, digits))
-            entry = self.at(tuple(fixed.get(axis, digit) for axis, digit in enumerate(index)))
+            by_axis = dict(zip(axes, digits))
+            entry = self.at(tuple(by_axis.get(axis, digit) for axis, digit in enumerate(index)))
             is_it = self.code.compare("EQ", position, number)
-            found = entry if found is None else self.code.select(is_it, entry, found)
-        assert found is not None
-        return found
+            selected = entry if selected is None else self.code.select(is_it, entry, selected)
+        assert selected is not None
+        return selected
 
 
 class KnownArray(Array):
@@ -56,6 +56,7 @@ class KnownArray(Array):
         """A table that changes its value only a few times is read by comparisons, not by a load."""
         if all(digit.constant is not None for digit in index):
             return constant(self.entries[tuple(digit.constant for digit in index)], self.dtype)
+        # Slice away each axis whose digit is known, or that is only a broadcast (stride 0).
         table, digits = self.entries, []
         for digit, stride in zip(index, table.strides):
             if digit.constant is None and stride:
@@ -64,14 +65,15 @@ class KnownArray(Array):
                 table = table[(slice(None),) * len(digits) + (digit.constant or 0, ...)]
         flat = np.ascontiguousarray(table).ravel()
         position = flatten(self.code, digits, table.shape)
-        steps = 1 + np.flatnonzero(np.diff(flat.view(f"u{flat.itemsize}")))
-        if len(steps) > (_GATHER if position.lanes > 1 else 1):
+        # Entries are compared by their bits, so that NaN equals itself and -0 differs from 0.
+        changes = 1 + np.flatnonzero(np.diff(flat.view(f"u{flat.itemsize}")))
+        if len(changes) > (_GATHER if position.lanes > 1 else 1):
             return self._in_memory(flat).at((position,))
-        found = constant(flat[0], self.dtype)
-        for step in steps.tolist():
-            is_past = self.code.compare("GE", position, step)
-            found = self.code.select(is_past, constant(flat[step], self.dtype), found)
-        return found
+        entry = constant(flat[0], self.dtype)
+        for change in changes.tolist():
+            is_past = self.code.compare("GE", position, change)
+            entry = self.code.select(is_past, constant(flat[change], self.dtype), entry)
+        return entry
 
     def _in_memory(self, flat: np.ndarray) -> "Memory":
         """The entries as a constant of the module. Equal tables share one."""
@@ -92,14 +94,16 @@ class Registers(Array):
     ) -> None:
         super().__init__(code, shape, dtype)
         self.entries = dict(zip(np.ndindex(*shape), entries))
+        # The place where `_spilled` writes. One or two entries are never spilled.
         self._defined = code.bookmark() if len(entries) > 2 else None
 
     def at(self, index: Index) -> Value:
-        unknown = [axis for axis, digit in enumerate(index) if digit.constant is None]
-        if not unknown:
+        """A shared index that is not yet known reads a copy in memory. Any other selects."""
+        unknown_axes = [axis for axis, digit in enumerate(index) if digit.constant is None]
+        if not unknown_axes:
             return self.entries[tuple(digit.constant for digit in index)]
         if self._defined is None or any(digit.lanes > 1 for digit in index):
-            return self._chosen(index, unknown)
+            return self._chosen(index, unknown_axes)
         return self._spilled.at(index)
 
     @functools.cached_property
@@ -144,28 +148,30 @@ class Memory(Array):
     def at(self, index: Index) -> Value:
         """Reads by the cheapest way that the index allows. The last resort is a gather."""
         code, position = self.code, self._position(index)
-        varying = [axis for axis, digit in enumerate(index) if digit.lanes > 1]
-        if position.lanes == 1:
-            found = self._load(position, self.lanes)
-        elif position.stretch:
+        axes = [axis for axis, digit in enumerate(index) if digit.lanes > 1]  # where lanes differ
+        if position.lanes == 1:  # one load serves every lane
+            entry = self._load(position, self.lanes)
+        elif position.stretch:  # one load for each run, or for all if they share the row
             first, count = position.stretch
             rows = [self._load(code.lane(first, run), count) for run in range(first.lanes)]
-            found = code.join(rows * (position.lanes // count // len(rows)))
-        elif self.buffer.lanes == self.lanes and math.prod(self.shape[x] for x in varying) <= SMALL:
-            return self._chosen(index, varying)
+            entry = code.join(rows * (position.lanes // count // len(rows)))
+        elif self.buffer.lanes == self.lanes and math.prod(self.shape[x] for x in axes) <= SMALL:
+            # The lanes differ among few entries, each of which is one load.
+            return self._chosen(index, axes)
         else:
             like = Value("undef", self._stored, position.lanes)
             name = f"llvm.masked.gather.{like.suffix}.{self._pointer_suffix(like)}"
             mask = self._mask(None, like.lanes)
             gather = code.call(name, like.type, self._pointers(position), "i32 1", mask, like)
-            found = like._replace(name=code.emit(gather, reusable=False))
-        return code.convert(found, self.dtype)
+            entry = like._replace(name=code.emit(gather, reusable=False))
+        return code.convert(entry, self.dtype)
 
     def put(self, index: Index, value: Value, where: Value | None = None) -> None:
         """Writes an entry, in the lanes `where` a flag is set, or in all."""
         code, position = self.code, self._position(index)
+        # Adjacent entries are stored as one vector, from the first one's position.
         position, lanes = position.stretch or (position, max(position.lanes, self.lanes))
-        if where is not None and position.lanes == 1:
+        if where is not None and position.lanes == 1:  # a plain store has no mask
             value = code.select(where, value, self.at(index))
         value = code.spread(code.convert(value, self._stored), lanes)
         if position.lanes == 1:
@@ -211,6 +217,7 @@ class Memory(Array):
         return like._replace(name=self.code.emit(load, reusable=False))
 
     def _pointers(self, position: Value) -> str:
+        """The typed address of the entry at a position, or a vector of each lane's address."""
         element = scalar_type(self._stored)
         first = self.code.emit(f"bitcast i8* {self.buffer.pointer} to {element}*")
         name = self.code.emit(f"getelementptr {element}, {element}* {first}, {position}")
@@ -221,6 +228,7 @@ class Memory(Array):
         )
 
     def _pointer(self, position: Value, like: Value) -> str:
+        """The address of a shared position, typed to load or store a value such as `like`."""
         return f"{like.type}* " + self.code.emit(
             f"bitcast {self._pointers(position)} to {like.type}*"
         )
@@ -230,6 +238,7 @@ class Memory(Array):
 
     @staticmethod
     def _pointer_suffix(like: Value) -> str:
+        """The type of a vector of pointers, as it appears in the name of a gather or a scatter."""
         return f"v{like.lanes}p0{like._replace(lanes=1).suffix}"
 
 
@@ -262,6 +271,7 @@ class Formula(Array):
         self.memory: Memory | None = None
 
     def at(self, index: Index) -> Value:
+        """Computes an entry, or reuses it if no memory has been written since."""
         key = self, self.code.writes, *(digit.name for digit in index)
         if key not in self.code.known:
             self.code.known[key] = self.entry(index)

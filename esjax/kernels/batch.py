@@ -32,7 +32,10 @@ class Source(NamedTuple):
 
 
 def in_place(program: Region, batch: Sequence[Axis]) -> dict[int, int]:
-    """The result of each table that a run updates entry by entry. It stays where XLA keeps it."""
+    """For each table that a run updates entry by entry, its argument's and its result's places.
+
+    The two share one buffer of XLA's, which is safe only if every run has a table of its own.
+    """
     pairs: dict[int, int] = {}
     for place, var in enumerate(program.results):
         source = updated_from(program, var)
@@ -45,12 +48,12 @@ def in_place(program: Region, batch: Sequence[Axis]) -> dict[int, int]:
 
 def strides(batch: Sequence[Axis], side: Side, place: int, var: Var) -> list[int]:
     """Along each axis, the entries from one run's array to the next's, or 0 if they share it."""
-    found, stride = [], var.size
+    innermost_first, stride = [], var.size
     for axis in reversed(batch):
         has_axis = getattr(axis, side)[place]
-        found.append(stride if has_axis else 0)
+        innermost_first.append(stride if has_axis else 0)
         stride *= axis.length if has_axis else 1
-    return found[::-1]
+    return innermost_first[::-1]
 
 
 def address(
@@ -59,6 +62,6 @@ def address(
     """Where the array of one run begins, given its `strides` and its index along each axis."""
     offset = constant(0, INT64)
     for step, digit in zip(steps, run):
-        own = code.apply("multiply", code.convert(digit, INT64), step * var.dtype.itemsize)
-        offset = code.apply("add", offset, own)
+        byte_offset = code.apply("multiply", code.convert(digit, INT64), step * var.dtype.itemsize)
+        offset = code.apply("add", offset, byte_offset)
     return code.emit(f"getelementptr i8, i8* {start}, {offset}")

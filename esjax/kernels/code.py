@@ -6,7 +6,8 @@ LLVM's language is a typed assembly in which each name is assigned once, as in a
 
 Instructions are grouped in *blocks* that end with a jump. Where blocks meet, a `phi` picks a value
 by the block that ran before, which is how a loop has a carry. Pointers are written with their
-types, which LLVM 15 needs and later versions still read.
+types, which LLVM 15 needs and later versions still read. `getelementptr` adds an offset to a
+pointer, `bitcast` reads the same bits as another type, `br` jumps, and `undef` is any value at all.
 """
 
 import contextlib
@@ -94,13 +95,14 @@ class Code:
         """The address of so many new bytes of working memory. A GPU keeps hot ones close."""
         pointer = f"%{self.name()}"
         self.prologue.append(f"{pointer} = getelementptr i8, i8* %scratch, i64 {self.scratch}")
-        self.scratch += -(-size // 64) * 64
+        self.scratch += -(-size // 64) * 64  # whole cache lines
         return pointer
 
     def text(self, signature: str) -> str:
         """The whole module, given the function's type, name and parameters."""
         lines = _flattened(self._lines)
         function = [f"define {signature} nounwind {{", "entry:", *lines, "ret void", "}"]
+        # `!0` is the empty note to which each `!unpredictable` selection refers.
         return "\n".join([*self.declarations, *function, "!0 = !{}"])
 
     def name(self) -> str:
@@ -131,6 +133,7 @@ class Code:
     def call(self, function: str, result: str, *arguments: object) -> str:
         """The instruction that calls one of LLVM's or the C library's functions."""
         typed = list(map(str, arguments))
+        # An argument is a type and a name. Only a vector's type, in <>, has spaces.
         types = ", ".join(x[: x.index(">") + 1] if x[0] == "<" else x.split()[0] for x in typed)
         self.declarations[f"declare {result} @{function}({types})"] = None
         return f"call {result} @{function}({', '.join(typed)})"
@@ -141,6 +144,7 @@ class Code:
             return value
         if value.lanes > 1:
             return self.shuffle(value, value, [i * value.lanes // lanes for i in range(lanes)])
+        # LLVM broadcasts a scalar by putting it in lane 0, and copying that to every lane.
         wide = Value("undef", value.dtype, lanes)
         first = self.value(f"insertelement {wide}, {value}, i32 0", wide)
         return self.value(f"shufflevector {first}, {wide}, <{lanes} x i32> zeroinitializer", wide)
@@ -193,15 +197,15 @@ class Code:
         first: list[Value],
     ) -> list[Value]:
         """`lax.while_loop` with a shared condition. The carry keeps the lanes of `first`."""
-        before, (head, inside, after) = self._block, (self.name() for _ in range(3))
+        block_before, (head, inside, after) = self._block, (self.name() for _ in range(3))
         self._jump(f"br label %{head}", head)
-        phis = self.bookmark()
+        phis = self.bookmark()  # filled in below, once the body's results have names
         carry = [Value(f"%{self.name()}", x.dtype, x.lanes) for x in first]
         with self._scope():
             self._jump(f"br {condition(carry)}, label %{inside}, label %{after}", inside)
-            following = [self.spread(x, old.lanes) for x, old in zip(body(carry), carry)]
-        for x, start, end in zip(carry, first, following):
-            sources = f"[{start.name}, %{before}], [{end.name}, %{self._block}]"
+            next_carry = [self.spread(x, old.lanes) for x, old in zip(body(carry), carry)]
+        for x, start, end in zip(carry, first, next_carry):
+            sources = f"[{start.name}, %{block_before}], [{end.name}, %{self._block}]"
             phis.append(f"{x.name} = phi {x.type} {sources}")
         self._jump(f"br label %{head}", after)
         return carry
@@ -209,12 +213,12 @@ class Code:
     def when(
         self, condition: Value, then: Callable[[], list[Value]], otherwise: list[Value]
     ) -> list[Value]:
-        """Runs `then` only if a shared condition holds. Its results get the others' lanes."""
+        """The results of `then`, which runs only if a shared condition holds, or `otherwise`."""
         before, (inside, after) = self._block, (self.name() for _ in range(2))
         self._jump(f"br {condition}, label %{inside}, label %{after}", inside)
         with self._scope():
             results = [self.spread(x, other.lanes) for x, other in zip(then(), otherwise)]
-        end = self._block
+        end = self._block  # `then` may have opened further blocks
         self._jump(f"br label %{after}", after)
         return [
             self.value(f"phi {x.type} [{x.name}, %{end}], [{other.name}, %{before}]", x)
@@ -222,6 +226,7 @@ class Code:
         ]
 
     def _jump(self, instruction: str, following: str) -> None:
+        """Ends the present block with a jump, and opens the block named `following`."""
         self.do(f"{instruction}\n{following}:")
         self._block = following
 

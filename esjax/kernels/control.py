@@ -17,7 +17,10 @@ from esjax.kernels.stablehlo import Op, Region, Var
 
 
 class _Outlasting:
-    """Arrays that outlast a block of code. Those with no `memory` pass on as a list of values."""
+    """The carry of a loop, or the results of a branch, which outlast a block of code.
+
+    `memory` holds some of the arrays, by their places. The others pass on as one list of values.
+    """
 
     def __init__(
         self, kernel: Interpreter, variables: list[Var], memory: dict[int, Memory]
@@ -42,13 +45,16 @@ class _Outlasting:
             for place, var in enumerate(self.variables)
         ]
 
-    def update(self, old: list[Value], arrays: Sequence[Array], lanes: Value | None) -> list[Value]:
-        """Takes the arrays as the new carry, in these lanes or in all."""
+    def update(self, old: list[Value], arrays: Sequence[Array], mask: Value | None) -> list[Value]:
+        """Writes the arrays that are in memory, and gives the others' new values.
+
+        Lanes outside the mask keep their `old` values.
+        """
         new = self.values(arrays)
         self.kernel.assign(list(self.memory.values()), [arrays[place] for place in self.memory])
-        if lanes is None:
+        if mask is None:
             return new
-        return [self.kernel.code.select(lanes, x, y) for x, y in zip(new, old)]
+        return [self.kernel.code.select(mask, x, y) for x, y in zip(new, old)]
 
 
 def _while(kernel: Interpreter, op: Op, *first: Array) -> list[Array]:
@@ -56,28 +62,32 @@ def _while(kernel: Interpreter, op: Op, *first: Array) -> list[Array]:
     code, (condition, body) = kernel.code, op.regions
     _prepare_captures(kernel, op)
     # An outer loop's carry would hold registers all through the inner one, where the time goes.
-    is_parked = kernel.saves_registers and 3 * sum(map(scalars, long_loops(body))) > scalars(body)
+    # So on a GPU it is spilled to memory, if long inner loops are over a third of the body.
+    is_spilled = kernel.saves_registers and 3 * sum(map(scalars, long_loops(body))) > scalars(body)
     memory = {}
     for place, (var, result) in enumerate(zip(body.parameters, body.results)):
         # In registers, setting one entry at a computed index is a selection for every entry.
         is_indexed = updated_from(body, result) is var
-        if is_parked and var.size <= SMALL:
-            memory[place] = kernel.copy(first[place], 1, is_hot=False)
+        if is_spilled and var.size <= SMALL:
+            memory[place] = kernel.copy(first[place], lanes=1, is_hot=False)
         elif var.size > (SMALL // 2 if is_indexed else SMALL):
             others = first[:place] + first[place + 1 :]
             memory[place] = kernel.writable(first[place], kernel.lanes_of(var), others)
-    carry, going = _Outlasting(kernel, body.parameters, memory), []
+    carry = _Outlasting(kernel, body.parameters, memory)
+    # `code.loop` calls `goes_on` once and then `step` once, to write their code.
+    running_mask: Value
 
     def goes_on(values: list[Value]) -> Value:
+        nonlocal running_mask
         arrays = carry.arrays(values)
-        with _kept_alive(kernel, arrays):
-            going.append(_lanes_where(kernel, kernel.run(condition, arrays)[0].at(())))
-        return code.any(going[0])
+        with _kept_alive(kernel, arrays):  # the body has yet to read them
+            running_mask = _lanes_where(kernel, kernel.run(condition, arrays)[0].at(()))
+        return code.any(running_mask)
 
     def step(values: list[Value]) -> list[Value]:
-        lanes = going[0] if going[0].lanes > 1 else None
-        with _only(kernel, lanes):
-            return carry.update(values, kernel.run(body, carry.arrays(values)), lanes)
+        mask = running_mask if running_mask.lanes > 1 else None  # a shared flag needs no mask
+        with _only(kernel, mask):
+            return carry.update(values, kernel.run(body, carry.arrays(values)), mask)
 
     kernel.loops += 1
     last = code.loop(goes_on, step, carry.values(first))
@@ -100,13 +110,13 @@ def _case(kernel: Interpreter, op: Op, index: Array) -> list[Array]:
     number = code.select(code.compare("LT", number, 0), constant(last), number)
     number = code.apply("minimum", number, last)
 
-    def branch(region: Region, taken: Value, old: list[Value]) -> list[Value]:
+    def branch(region: Region, is_taken: Value, old: list[Value]) -> list[Value]:
         def run() -> list[Value]:
-            lanes = taken if taken.lanes > 1 else None
-            with _only(kernel, lanes):
-                return carry.update(old, kernel.run(region, []), lanes)
+            mask = is_taken if is_taken.lanes > 1 else None
+            with _only(kernel, mask):
+                return carry.update(old, kernel.run(region, []), mask)
 
-        return code.when(code.any(taken), run, old)
+        return code.when(code.any(is_taken), run, old)
 
     for place, region in enumerate(op.regions):
         values = branch(region, _lanes_where(kernel, code.compare("EQ", number, place)), values)
@@ -127,9 +137,9 @@ def _lanes_where(kernel: Interpreter, flag: Value) -> Value:
 
 
 @contextlib.contextmanager
-def _only(kernel: Interpreter, lanes: Value | None) -> Iterator[None]:
+def _only(kernel: Interpreter, mask: Value | None) -> Iterator[None]:
     """A context in which only these lanes are active. None leaves them as they are."""
-    before, kernel.active = kernel.active, lanes or kernel.active
+    before, kernel.active = kernel.active, mask or kernel.active
     yield
     kernel.active = before
 
@@ -137,6 +147,7 @@ def _only(kernel: Interpreter, lanes: Value | None) -> Iterator[None]:
 @contextlib.contextmanager
 def _kept_alive(kernel: Interpreter, arrays: list[Array]) -> Iterator[None]:
     """A context in which nothing is written over these arrays."""
+    # Storage spares whatever is live, so each array is made live under a dummy variable.
     holders = {Var((), BOOL): array for array in arrays}
     kernel.live |= holders
     yield

@@ -88,8 +88,9 @@ class Launcher:
             raise RuntimeError("XLA gave no CUDA stream")
         return c_void_p(query.stream)
 
-    def _handle(self, frames: Any) -> int | None:
-        frame = frames[0]
+    def _handle(self, frame_pointer: Any) -> int | None:
+        """Serves one call from XLA. It gives None on success, or the address of XLA's error."""
+        frame = frame_pointer[0]
         if frame.extension:  # XLA asks for the version of the interface that we use
             metadata = _MetadataQuery.from_address(frame.extension).of[0]
             metadata.version.major, metadata.version.minor, metadata.traits = 0, 1, 0
@@ -108,6 +109,7 @@ class Launcher:
         return None
 
     def _launch(self, stream: c_void_p, ptx: bytes, runs: int, buffers: list[int | None]) -> None:
+        """Queues a kernel on the stream's own card, with at least a thread for each run."""
         context, function = c_void_p(), c_void_p()
         self._call("cuStreamGetCtx", stream, byref(context))
         self._call("cuCtxPushCurrent_v2", context)
@@ -136,6 +138,7 @@ class Launcher:
         return loaded[ptx]
 
     def _call(self, name: str, *arguments: Any) -> None:
+        """Calls a function of the driver, and raises an error unless its status is 0."""
         if status := getattr(self.driver, name)(*arguments):
             self.driver.cuGetErrorName(status, byref(text := c_char_p()))
             raise RuntimeError(f"{name} gave {text.value.decode() if text.value else status}")

@@ -35,6 +35,7 @@ def exp(x: Array) -> Array:
     shifted = lax.min(x * _LOG2_E + shift, shift + 127)
     n = shifted - shift
     r = x + n * -_LN2_HIGH + n * -_LN2_LOW
+    # A float32 has 23 bits of mantissa, and then its exponent plus 127. So the last factor is 2^n.
     return (_polynomial(_EXP, r) * (r * r) + r + 1) * _from_bits(_bits(shifted) << 23)
 
 
@@ -45,7 +46,7 @@ def log(x: Array) -> Array:
 
 
 def log2(x: Array) -> Array:
-    """It is exact at the powers of two."""
+    """n + log(1 + r) / ln 2, for x = 2^n (1 + r). It is exact at the powers of two."""
     n, rest = _log_parts(x)
     return _with_special_logs(x, rest * _LOG2_E + n)
 
@@ -57,6 +58,7 @@ def log1p(x: Array) -> Array:
 
 
 def tanh(x: Array) -> Array:
+    """A rational function of x, or x itself where that is tiny."""
     within = lax.clamp(np.float32(-_TANH_ONE), x, np.float32(_TANH_ONE))
     square = within * within
     ratio = within * _polynomial(_TANH_ABOVE, square) / _polynomial(_TANH_BELOW, square)
@@ -74,12 +76,14 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
 
 def _log_parts(x: Array) -> tuple[Array, Array]:
     """n and log(1 + r), for a positive x = 2^n (1 + r) with 1 + r between sqrt(1/2) and sqrt(2)."""
+    # The exponent lies above 23 bits of mantissa. Subtracting makes it step at sqrt(1/2).
     n = (_bits(x) - np.float32(0.5**0.5).view(np.int32)) >> 23
     r = _from_bits(_bits(x) - (n << 23)) - 1
     return n.astype(np.float32), (_polynomial(_LOG, r) * r + -0.5) * (r * r) + r
 
 
 def _with_special_logs(x: Array, log: Array) -> Array:
+    """`log` for a positive, finite x. Otherwise it is -inf at 0, inf at inf, and NaN."""
     outside = lax.select(x == 0, np.float32(-np.inf), np.float32(np.nan))
     return lax.select(x > 0, lax.select(x < np.inf, log, x), outside)
 

@@ -63,13 +63,14 @@ def write(program: Region, batch: Sequence[Axis], vector_bytes: int) -> Source:
     alone = Axis(1, (True,) * len(program.parameters), (True,) * len(program.results))
     batch = list(batch) or [alone]
     # The runs of the innermost axis share the most, so it is preferred if it fills a vector.
-    across = max(reversed(batch), key=lambda axis: min(axis.length, vector_bytes // 4))
-    writer = _Writer(program, batch, across, vector_bytes // 4)
+    vector = vector_bytes // 4  # 32-bit numbers
+    across = max(reversed(batch), key=lambda axis: min(axis.length, vector))
+    writer = _Writer(program, batch, across, vector)
     writer.visit()
     # On an aligned stack, a vector that is spilled from its register stays in one cache line.
     aligned = 'alignstack(64) "stackrealign"'
     text = writer.code.text(f"void @kernel(i8*** %arguments, i8*** %results) {aligned}")
-    return Source(text, writer.code.scratch + 64, writer.in_place)
+    return Source(text, writer.code.scratch + 64, writer.in_place)  # with room to align it
 
 
 def _lanes(program: Region, runs: int, vector: int) -> int:
@@ -80,12 +81,16 @@ def _lanes(program: Region, runs: int, vector: int) -> int:
     bodies = long_loops(program)
     sizes = [var.size for body in bodies for op in body.walk() for var in op.outputs]
     is_short = bool(bodies) and sum(min(size, SMALL) for size in sizes) <= _SHORT
-    fills_both = -runs % (2 * vector) < vector
-    return min(2 * vector if is_short and fills_both else vector, 1 << (runs - 1).bit_length())
+    spare_lanes = -runs % (2 * vector)  # in the last group, if it has two vectors
+    next_power_of_two = 1 << (runs - 1).bit_length()
+    return min(2 * vector if is_short and spare_lanes < vector else vector, next_power_of_two)
 
 
 class _Writer:
-    """Writes the loops over the batch, and within them the program."""
+    """Writes the loops over the batch, and within them the program.
+
+    `across` is the axis whose runs go side by side in the lanes.
+    """
 
     def __init__(self, program: Region, batch: list[Axis], across: Axis, vector: int) -> None:
         lanes = _lanes(program, across.length, vector)
@@ -101,6 +106,7 @@ class _Writer:
         for op in program.walk():
             for var in op.inputs:
                 self.readers[var].add(op.name)
+        # Scratch memory is one more result, whose address is rounded up to a multiple of 64.
         with self.code.at(self.code.prologue):
             start = self.code.emit(
                 f"ptrtoint i8* {self._data('results', len(program.results))} to i64"
@@ -125,8 +131,9 @@ class _Writer:
         """Runs one group. In the last, the spare lanes repeat the last run, and write the same."""
         code, kernel = self.code, self.kernel
         first = next(run for run, axis in zip(runs, self.batch) if axis is self.across)
-        left = code.apply("subtract", self.across.length - 1, first)
-        last = code.convert(code.apply("minimum", left, self.lanes - 1), INT64)
+        later_runs = code.apply("subtract", self.across.length - 1, first)
+        # The last lane that has a run of its own.
+        last = code.convert(code.apply("minimum", later_runs, self.lanes - 1), INT64)
 
         arguments: list[Memory] = []
         for number, var in enumerate(self.program.parameters):
@@ -136,16 +143,18 @@ class _Writer:
             else:
                 pointer, stride = self._locate("arguments", number, var, runs)
             lanes = kernel.lanes_of(var)
-            if lanes == 1:
+            if lanes == 1:  # shared by all lanes
                 buffer = Buffer(pointer, is_writable=is_in_place)
             elif (self._is_dense(var) and not is_in_place) or stride * lanes >= 2**31:
+                # Interleave its lanes. A huge one would overflow the int32 offsets below.
                 buffer = allocate(code, var.shape, var.dtype, lanes).buffer
                 self._transfer(var, (buffer.pointer, lanes, 1), (pointer, 1, stride), lanes, last)
-            else:
-                own = code.apply("minimum", numbers(range(lanes)), code.convert(last, INT32))
-                buffer = Buffer(pointer, 1, code.apply("multiply", own, stride), is_in_place)
+            else:  # each lane reads its own run's array, where XLA keeps it
+                rows = code.apply("minimum", numbers(range(lanes)), code.convert(last, INT32))
+                buffer = Buffer(pointer, 1, code.apply("multiply", rows, stride), is_in_place)
             arguments.append(Memory(code, var.shape, var.dtype, buffer))
 
+        # Each result goes to scratch memory first, unless it was updated in place.
         tables = {place: arguments[number].buffer for number, place in self.in_place.items()}
         pending: list[tuple[int, Var, Memory]] = []
         results = kernel.run(self.program, arguments)
@@ -158,15 +167,15 @@ class _Writer:
         for place, var, memory in pending:
             pointer, stride = self._locate("results", place, var, runs)
             source = memory.buffer.pointer, memory.lanes, int(memory.lanes > 1)
-            count = code.apply("add", last, 1) if stride else 1
+            count = code.apply("add", last, 1) if stride else 1  # a shared one, once
             self._transfer(var, (pointer, 1, stride), source, count, last)
 
     def _is_dense(self, var: Var) -> bool:
         """Whether an argument is read as a whole. A table is better read where XLA keeps it."""
         readers = self.readers[var]
-        is_table = var.size > 4 * SMALL and readers <= {"gather", "dynamic_slice", "reshape"}
+        is_looked_up = var.size > 4 * SMALL and readers <= {"gather", "dynamic_slice", "reshape"}
         is_long_row = var.size > SMALL and readers == {"reduce"}
-        return var.size <= _MOST_COPIED and not (is_table or is_long_row or not readers)
+        return var.size <= _MOST_COPIED and not (is_looked_up or is_long_row or not readers)
 
     def _data(self, side: str, place: int) -> str:
         """The address of an array. It is the fourth word of an `XLA_FFI_Buffer`."""
@@ -177,8 +186,8 @@ class _Writer:
     def _locate(self, side: Side, place: int, var: Var, runs: Sequence[Value]) -> tuple[str, int]:
         """The address of the first lane's array, and the entries from there to the next lane's."""
         steps = strides(self.batch, side, place, var)
-        across = next(step for step, axis in zip(steps, self.batch) if axis is self.across)
-        return address(self.code, self._data(side, place), var, steps, runs), across
+        lane_stride = next(step for step, axis in zip(steps, self.batch) if axis is self.across)
+        return address(self.code, self._data(side, place), var, steps, runs), lane_stride
 
     def _transfer(
         self,
@@ -188,7 +197,10 @@ class _Writer:
         lanes: Value | int,
         last: Value,
     ) -> None:
-        """Copies an array. Each side is a pointer, and the strides of its entries and its lanes."""
+        """Copies an array for so many lanes. Those after `last` read that lane again.
+
+        Each side is a pointer, and the strides of its entries and its lanes.
+        """
         if not math.prod(var.shape):
             return
         kind = f"i{8 * var.dtype.itemsize}"

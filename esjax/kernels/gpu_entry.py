@@ -22,6 +22,7 @@ class _ThreadCode(Arithmetic):
     local = 0  # bytes so far
 
     def reserve(self, size: int, is_hot: bool) -> str:
+        """The address of new bytes: on the thread's stack if hot and they fit, else in scratch."""
         if not is_hot or self.local + size > _MOST_LOCAL:
             return super().reserve(size, is_hot)
         self.local += size
@@ -45,15 +46,16 @@ def write(program: Region, batch: Sequence[Axis]) -> Source:
     if runs >= 2**31 or len(program.parameters) + len(program.results) >= _MOST_BUFFERS:
         raise Unsupported("it has too many runs or arrays for one launch")
     with code.at(code.prologue):
+        # These are CUDA's blockIdx.x, blockDim.x and threadIdx.x.
         block, width, place = (
             Value(code.emit(code.call(f"llvm.nvvm.read.ptx.sreg.{name}.x", "i32")), INT32)
             for name in ("ctaid", "ntid", "tid")
         )
         thread = code.apply("add", code.apply("multiply", block, width), place)
-        scratch = code.bookmark()
+        scratch = code.bookmark()  # filled in below, once the bytes of each thread are known
 
     def one_run() -> list[Value]:
-        digits: list[Value] = []
+        digits: list[Value] = []  # the thread's index along each axis of the batch
         rest = thread
         for axis in reversed(batch):
             digits.insert(0, code.apply("remainder", rest, axis.length))

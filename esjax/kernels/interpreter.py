@@ -47,23 +47,25 @@ class Interpreter(Storage):
 
     def run(self, region: Region, arguments: Sequence[Array]) -> list[Array]:
         """The results of a region. Each of its variables is live only until it is last read."""
-        last = dict.fromkeys(region.parameters, -1)
+        # The place of the last operation to read each of the region's own variables, or -1.
+        last_read = dict.fromkeys(region.parameters, -1)
         for place, op in enumerate(region.ops):
-            last |= {var: place for var in op.reads if var in last}
-            last |= dict.fromkeys(op.outputs, -1)
-        last |= {var: len(region.ops) for var in region.results if var in last}
+            last_read |= {var: place for var in op.reads if var in last_read}
+            last_read |= dict.fromkeys(op.outputs, -1)
+        last_read |= {var: len(region.ops) for var in region.results if var in last_read}
 
         def define(variables: list[Var], arrays: Sequence[Array]) -> None:
-            self.live |= {var: array for var, array in zip(variables, arrays) if last[var] >= 0}
+            self.live |= {var: x for var, x in zip(variables, arrays) if last_read[var] >= 0}
 
         def release(variables: list[Var], place: int) -> None:
             for var in variables:
-                if last.get(var) == place:
+                if last_read.get(var) == place:
                     self.live.pop(var, None)
 
         define(region.parameters, arguments)
         for place, op in enumerate(region.ops):
             inputs = [self.live[var] for var in op.inputs]
+            # An input that is released first may be written over. Captures are read by name, later.
             release([var for var in op.inputs if var not in op.captures], place)
             outputs = self._apply(op, inputs)
             release(op.captures, place)
@@ -118,6 +120,8 @@ class Interpreter(Storage):
         return list(targets)
 
     def _apply(self, op: Op, inputs: list[Array]) -> list[Array]:
+        """An operation's outputs: by its rule if it has one, and otherwise entry by entry."""
+        # Empty outputs need no code, but a custom call must still be checked by its rule.
         if op.name != "custom_call" and not any(var.size for var in op.outputs):
             return [self.registers([], var) for var in op.outputs]
         if op.name in self.rules:
@@ -129,8 +133,8 @@ class Interpreter(Storage):
         def entry(index: Index) -> Value:
             return self._scalar(op, *(x.at(index if x.shape else ()) for x in inputs))
 
-        parents, sources = ([x for x in inputs if bool(x.shape) == kind] for kind in (True, False))
-        return [self.array(op.outputs[0], entry, parents, sources)]
+        arrays, scalars = [x for x in inputs if x.shape], [x for x in inputs if not x.shape]
+        return [self.array(op.outputs[0], entry, parents=arrays, sources=scalars)]
 
     def _scalar(self, op: Op, *xs: Value) -> Value:
         """One entry of an elementwise operation."""
@@ -149,5 +153,6 @@ class Interpreter(Storage):
 
 @functools.cache
 def _elementary_program(name: str) -> Region:
+    """The program of one of `elementary`'s functions, for a float32 scalar."""
     scalar = jax.ShapeDtypeStruct((), np.float32)
     return simplify(stablehlo.read(lambda x: [elementary.FUNCTIONS[name](x)], [scalar]))

@@ -40,6 +40,7 @@ def _iota(kernel: Interpreter, op: Op) -> Array:
 
 
 def _custom_call(kernel: Interpreter, op: Op, *xs: Array) -> Array:
+    """The log of the gamma function, which is the only custom call that a kernel can make."""
     target = op.attributes["call_target_name"]
     if target != '"cpu_lgamma_ffi"':  # which `jax.random.poisson` needs
         raise Unsupported(f"it calls {target}")
@@ -53,11 +54,12 @@ def _view(
     source: Callable[[Index], Sequence[Value]],
     in_numpy: Callable[[np.ndarray], np.ndarray],
 ) -> Array:
-    """The array whose entry at an index is that of `x` at `source(index)`."""
+    """The array whose entries are those of `x` at `source(index)`, or `in_numpy(x)` if known."""
     (var,) = op.outputs
     if isinstance(x, KnownArray):
         return KnownArray(kernel.code, in_numpy(x.entries))
     if var.size > SMALL:
+        # The view may read an entry many times, so a costly or a single one is computed now.
         x = kernel.cheap(x) if x.size > 1 else kernel.array(op.inputs[0], x.at)
     return kernel.array(var, lambda i: x.at(tuple(source(i))), sources=[x], is_costly=False)
 
@@ -66,6 +68,7 @@ def _reshape(kernel: Interpreter, op: Op, x: Array) -> Array:
     """Nothing is copied: the result reads `x`, or its buffer, at the same flat position."""
     (var,), code = op.outputs, kernel.code
     keeps_axes = squeezed(x.shape) == squeezed(var.shape)
+    # A formula that only gains or loses axes of length 1 stays fused with its readers.
     if keeps_axes and isinstance(x, Formula) and not x.memory:
         entry = lambda index: x.at(realign(index, var.shape, x.shape))  # noqa: E731
         return kernel.array(var, entry, parents=[x], is_costly=x.is_costly)
@@ -75,10 +78,10 @@ def _reshape(kernel: Interpreter, op: Op, x: Array) -> Array:
 
     def source(index: Index) -> list[Value]:
         rest, digits = flatten(code, index, var.shape), []
-        for length in x.shape[:0:-1]:
+        for length in reversed(x.shape[1:]):  # as in `unravel_index`
             digits.append(code.apply("remainder", rest, length))
             rest = code.apply("divide", rest, length)
-        return [rest, *digits[::-1]][: len(x.shape)]
+        return [rest, *digits[::-1]][: len(x.shape)]  # a scalar has no digit
 
     return _view(kernel, op, x, source, lambda entries: entries.reshape(var.shape))
 
@@ -134,6 +137,7 @@ def _concatenate(kernel: Interpreter, op: Op, *pieces: Array) -> Array:
 
 
 def _pad(kernel: Interpreter, op: Op, x: Array, filling: Array) -> Array:
+    """Fills the whole result, and then writes `x` over it, with any gaps between its entries."""
     (var,), starts = op.outputs, op.attributes["edge_padding_low"]
     if min(starts + op.attributes["edge_padding_high"], default=0) < 0:
         raise Unsupported("it pads by a negative amount")
@@ -172,8 +176,9 @@ def _gather(kernel: Interpreter, op: Op, x: Array, starts: Array) -> Array:
         len(x.shape),
     )
     x = kernel.cheap(x)
-    if var.size == math.prod(sizes):
-        return _window(kernel, var, x, addressing.split(indices([1] * len(var.shape))[0])[0], sizes)
+    if var.size == math.prod(sizes):  # there is only one window
+        window_start, _ = addressing.split((_ZERO,) * len(var.shape))
+        return _window(kernel, var, x, window_start, sizes)
 
     def entry(index: Index) -> Value:
         first, offsets = addressing.split(index)
@@ -198,15 +203,16 @@ def _scatter(kernel: Interpreter, op: Op, x: Array, starts: Array, *updates: Arr
         numbers.inserted_window_dims,
         len(x.shape),
     )
-    sizes = addressing.window(update.shape, 1)
+    sizes = addressing.window(update.shape, default=1)
     target = _Target(kernel, op.outputs[0], x, [update, starts])
 
     def apply(index: Index) -> None:
         first, offsets = addressing.split(index)
         inside, fits = _inside(kernel, first, x.shape, sizes), constant(True, BOOL)
-        for asked, given in zip(first, inside):
+        # The update is dropped if its window had to be moved to fit.
+        for start, moved_start in zip(first, inside):
             fits = code.apply(
-                "and", fits, code.compare("EQ", asked, code.convert(given, asked.dtype))
+                "and", fits, code.compare("EQ", start, code.convert(moved_start, start.dtype))
             )
         place = _moved(kernel, offsets, inside)
         target.put(place, kernel.call(op.regions[0], target.at(place), update.at(index))[0], fits)
@@ -216,7 +222,13 @@ def _scatter(kernel: Interpreter, op: Op, x: Array, starts: Array, *updates: Arr
 
 
 class _Addressing:
-    """Where a gather reads or a scatter writes. The arguments are StableHLO's dimension numbers."""
+    """Where a gather reads or a scatter writes. The arguments are StableHLO's dimension numbers.
+
+    `starts` holds index vectors along its `vector_axis`, whose entries are starts on the
+    `indexed_axes` of the indexed array, of this `rank`. `batch_axes` maps axes of that array to
+    those of `starts`. A window lacks these and the `collapsed_axes`. Its other axes are the
+    `window_axes` of the result or the update.
+    """
 
     def __init__(
         self,
@@ -234,17 +246,19 @@ class _Addressing:
 
     def window(self, digits: Sequence[Any], default: Any) -> list[Any]:
         """The digits of the window's axes, each at its axis of the indexed array."""
-        own = {kept: digits[axis] for kept, axis in zip(self.kept_axes, self.window_axes)}
-        return [own.get(axis, default) for axis in range(self.rank)]
+        by_axis = {kept: digits[axis] for kept, axis in zip(self.kept_axes, self.window_axes)}
+        return [by_axis.get(axis, default) for axis in range(self.rank)]
 
     def split(self, index: Index) -> tuple[list[Value], list[Value]]:
         """For an entry of the result or the update: its window's start, and its place in that."""
-        which = [digit for axis, digit in enumerate(index) if axis not in self.window_axes]
-        which.insert(self.vector_axis, _ZERO)
-        first = {axis: which[other] for axis, other in self.batch_axes.items()}
+        # The other axes say which index vector of `starts` it is. That is read digit by digit.
+        in_starts = [digit for axis, digit in enumerate(index) if axis not in self.window_axes]
+        in_starts.insert(self.vector_axis, _ZERO)
+        first = {axis: in_starts[other] for axis, other in self.batch_axes.items()}
         for number, axis in enumerate(self.indexed_axes):
-            which[self.vector_axis] = constant(number)
-            first[axis] = self.starts.at(tuple(which[: len(self.starts.shape)]))
+            in_starts[self.vector_axis] = constant(number)
+            # Where each vector is one number, `starts` may lack the last axis.
+            first[axis] = self.starts.at(tuple(in_starts[: len(self.starts.shape)]))
         return [first.get(axis, _ZERO) for axis in range(self.rank)], self.window(index, _ZERO)
 
 
@@ -276,6 +290,7 @@ class _Target:
         return self.array().at(index)
 
     def put(self, index: Index, value: Value, where: Value | None = None) -> None:
+        """Sets an entry `where` a flag holds. In registers, each possible entry is a selection."""
         if self.memory:
             return self.kernel.put(self.memory, index, value, where)
         code = self.kernel.code
@@ -316,20 +331,26 @@ def _inside(
 def _window(
     kernel: Interpreter, var: Var, x: Array, starts: Sequence[Value], sizes: Sequence[int]
 ) -> Array:
-    """One window of an array. The shape of `var` may differ from `sizes` by axes of length 1."""
+    """The window of `x` with these sizes, from `starts` once they are moved for it to fit.
+
+    The shape of `var` may differ from `sizes` by axes of length 1.
+    """
     first = _inside(kernel, starts, x.shape, sizes)
 
     def source(index: Index) -> Index:
         return _moved(kernel, realign(index, var.shape, sizes), first)
 
     lanes = max([getattr(x, "lanes", 1), *(digit.lanes for digit in first)])
-    is_row = 1 < var.size <= SMALL and sizes[-1] == var.size
-    if not (is_row and isinstance(x, Memory) and x.buffer.lanes == 1 < lanes):
+    is_short_row = 1 < var.size <= SMALL and sizes[-1] == var.size
+    # A row's entries are adjacent only in a buffer that does not interleave the lanes.
+    if not (is_short_row and lanes > 1 and isinstance(x, Memory) and x.buffer.lanes == 1):
         return kernel.array(var, lambda i: x.at(source(i)), sources=[x], is_costly=False)
     # Each lane reads its own short row of a table, which `Memory.row` does faster than gathers.
+    # It takes pieces of 4 entries, which need as many lanes, or of 2.
     entries: list[Value] = []
     while len(entries) < var.size:
-        count = 4 if min(lanes, var.size) >= 4 and var.size - len(entries) > 2 else 2
+        entries_left = var.size - len(entries)
+        count = 4 if lanes >= 4 and var.size >= 4 and entries_left > 2 else 2
         start = min(len(entries), var.size - count)  # the last piece may overlap the one before
         entries[start:] = x.row(source(indices(var.shape)[start]), count)
     return kernel.registers(entries, var)

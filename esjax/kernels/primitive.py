@@ -126,14 +126,14 @@ class _OneRun:
 
     def take_arguments(self) -> list[Array]:
         """Takes out the constants that are traced or large. The rest are compiled in."""
-        passed = {
+        taken_out = {
             place: x
             for place, x in self.constants.items()
             if isinstance(x, jax.Array) or np.size(x) > _MOST_COMPILED_IN
         }
-        self.constants = {i: x for i, x in self.constants.items() if i not in passed}
-        self.arguments = {place: jax.typeof(x) for place, x in passed.items()}
-        return [_words(x) for x in passed.values()]
+        self.constants = {i: x for i, x in self.constants.items() if i not in taken_out}
+        self.arguments = {place: jax.typeof(x) for place, x in taken_out.items()}
+        return [_words(x) for x in taken_out.values()]
 
     def __call__(self, *words: Array) -> list[Array]:
         types = [x.dtype if _is_key(x) else None for x in self.arguments.values()]
@@ -152,7 +152,7 @@ class _OneRun:
         def function(*words: Array) -> list[Array]:
             # Inside a shard_map, a type also names the axes over which the devices' values differ.
             axes = (tuple(x.manual_axis_type.varying) for x in types)
-            return self(*(lax.pcast(x, own, to="varying") for x, own in zip(words, axes)))
+            return self(*(lax.pcast(x, names, to="varying") for x, names in zip(words, axes)))
 
         try:
             with _is_inside(True):
@@ -215,12 +215,12 @@ def _derivative(
 ) -> tuple[list[Array], list[Array]]:
     """The rule for `jvp` and `grad`, which differentiates the plain definition."""
     run.explain("it is differentiated")
-    moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+    nonzero_tangents = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
-    def plain(moved: dict[int, Array]) -> list[Array]:
-        return _plain(*(moved.get(i, x) for i, x in enumerate(arguments)), run=run, batch=batch)
+    def plain(perturbed: dict[int, Array]) -> list[Array]:
+        return _plain(*(perturbed.get(i, x) for i, x in enumerate(arguments)), run=run, batch=batch)
 
-    return jax.jvp(plain, [{i: arguments[i] for i in moving}], [moving])
+    return jax.jvp(plain, [{i: arguments[i] for i in nonzero_tangents}], [nonzero_tangents])
 
 
 def _lower(platform: str, context: Any, *operands: Any, run: _OneRun, batch: Sequence[Axis]) -> Any:
@@ -254,18 +254,20 @@ def _call(platform: str, run: _OneRun, batch: Sequence[Axis]) -> Callable[..., S
         raise Unsupported("its batch is empty")
     results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _result_types(run=run, batch=batch)]
 
-    def ffi_call(target: str, source: Source, first: int) -> Callable[..., Sequence[Array]]:
+    def ffi_call(target: str, source: Source, leading: int) -> Callable[..., Sequence[Array]]:
+        """The call of a kernel with one more result as scratch, after `leading` extra operands."""
         scratch = jax.ShapeDtypeStruct((source.scratch,), np.uint8)
-        aliases = {first + number: place for number, place in source.in_place.items()}
+        aliases = {leading + number: place for number, place in source.in_place.items()}
         return jax.ffi.ffi_call(target, [*results, scratch], input_output_aliases=aliases)
 
     if platform == "cpu":
         source = entry.write(run.program, batch, runtime.vector_bytes())
         code = np.frombuffer(runtime.compile_kernel(source.text), np.uint8)
+        # The machine code is the one extra operand, and the scratch result is dropped.
         return lambda *arguments: ffi_call(runtime.TARGET, source, 1)(code, *arguments)[:-1]
     source = gpu_entry.write(run.program, batch)
     launch = cuda.attribute(gpu_entry.ptx(source.text), math.prod(axis.length for axis in batch))
-    cuda.launcher()
+    cuda.launcher()  # registers the target with XLA
     return lambda *arguments: ffi_call(cuda.TARGET, source, 0)(*arguments, launch=launch)[:-1]
 
 
@@ -289,6 +291,7 @@ def _sharded_call(
 
 
 def _outside_jit(*arguments: Array, run: _OneRun, batch: Sequence[Axis]) -> list[Array]:
+    """Runs the primitive eagerly, by compiling it even where jit is disabled."""
     with jax.disable_jit(False):
         return jax.jit(functools.partial(_primitive.bind, run=run, batch=batch))(*arguments)
 
@@ -316,6 +319,7 @@ def _as_words(aval: ShapedArray) -> ShapedArray:
 
 
 def _with_shape(aval: ShapedArray, shape: tuple[int, ...]) -> ShapedArray:
+    """The type with another shape, and no axis sharded."""
     return aval.update(shape=shape, sharding=aval.sharding.update(spec=PartitionSpec()))
 
 

@@ -32,15 +32,18 @@ def _reduce(kernel: Interpreter, op: Op, *inputs: Array) -> list[Array]:
     # The order of a sum of floats must not depend on which arrays are shared.
     is_exact = dtype.kind != "f" or not {"add", "multiply"} & set(names)
     is_long_row = axes == (len(xs[0].shape) - 1,) and lengths[0] > SMALL
-    read = [buffer for x in xs for buffer in buffers(x)]
-    by_vectors = is_exact and is_long_row and bool(read) and all(x.lanes == 1 for x in read)
+    buffers_read = [buffer for x in xs for buffer in buffers(x)]
+    # A row's entries are adjacent only in buffers that do not interleave the lanes.
+    by_vectors = (
+        is_exact and is_long_row and bool(buffers_read) and all(x.lanes == 1 for x in buffers_read)
+    )
     kernel.check_work(xs[0].size // (kernel.vector if by_vectors else 1))
 
     def combine(first: list[Value], second: list[Value]) -> list[Value]:
         return kernel.call(op.regions[0], *first, *second)
 
-    keeps = op.attributes.get("keeps")
-    in_order, in_any_order = _extremes(kernel.code, keeps) if keeps else (combine, combine)
+    direction = op.attributes.get("keeps")  # `simplify` sets it for an argmin or an argmax
+    in_order, in_any_order = _extremes(kernel.code, direction) if direction else (combine, combine)
 
     def entries(index: Index) -> list[Value]:
         def term(inner: Index) -> list[Value]:
@@ -76,12 +79,21 @@ def _extremes(code: Arithmetic, direction: str) -> tuple[_Combine, _Combine]:
 
 
 def _fold_row(
-    kernel: Interpreter, op: Op, length: int, term: _Term, in_order: _Combine, combine: _Combine
+    kernel: Interpreter,
+    op: Op,
+    length: int,
+    term: _Term,
+    in_order: _Combine,
+    in_any_order: _Combine,
 ) -> list[Value]:
-    """Reduces a row of a table in pieces of adjacent entries, and then halves the last piece."""
+    """Reduces a row of a table in pieces of adjacent entries, and then halves the last piece.
+
+    Each run has `width` adjacent lanes of partial totals. Whenever that is halved, any leftover
+    piece of the new width is taken in. `in_order` needs the earlier entries as its first argument.
+    """
     code, runs = kernel.code, kernel.lanes_of(op.outputs[0])
     width = min(kernel.vector, _REGISTERS * kernel.vector // runs)
-    rest = {count: start for start, count in remainder(length, width)}
+    leftover_starts = {count: start for start, count in remainder(length, width)}
 
     def piece(start: Value, count: int) -> list[Value]:
         return [code.spread(x, runs * count) for x in term((code.adjacent(start, count, runs),))]
@@ -92,12 +104,13 @@ def _fold_row(
 
     total = code.count(length // width - 1, step, piece(constant(0), width))
     while width > 1:
+        # The lanes of the first half of every run's totals, and those of the second half.
         halves = np.arange(runs * width).reshape(runs, 2, -1).transpose(1, 0, 2).reshape(2, -1)
-        total = combine(*([code.part(x, half) for x in total] for half in halves))
+        total = in_any_order(*([code.part(x, half) for x in total] for half in halves))
         width //= 2
         total = [code.spread(x, runs * width) for x in total]
-        if width in rest:
-            total = in_order(total, piece(constant(rest[width]), width))
+        if width in leftover_starts:
+            total = in_order(total, piece(constant(leftover_starts[width]), width))
     return total
 
 
@@ -108,13 +121,15 @@ def _dot_general(kernel: Interpreter, op: Op, left: Array, right: Array) -> list
     left_axes = numbers.lhs_batching_dimensions + numbers.lhs_contracting_dimensions
     right_axes = numbers.rhs_batching_dimensions + numbers.rhs_contracting_dimensions
     lengths = [left.shape[axis] for axis in numbers.lhs_contracting_dimensions]
-    batch, middle = len(numbers.lhs_batching_dimensions), len(left.shape) - len(lengths)
+    # Where the batch's axes end in the result's index, and where the left's do.
+    batch_end, left_end = len(numbers.lhs_batching_dimensions), len(left.shape) - len(lengths)
     kernel.check_work(var.size * math.prod(lengths))
 
     def entries(index: Index) -> list[Value]:
         def factors(inner: Index) -> list[Value]:
-            first = left.at(_merged(index[batch:middle], index[:batch] + inner, left_axes))
-            second = right.at(_merged(index[middle:], index[:batch] + inner, right_axes))
+            common = index[:batch_end] + inner
+            first = left.at(_merged(index[batch_end:left_end], common, left_axes))
+            second = right.at(_merged(index[left_end:], common, right_axes))
             return [code.convert(first, var.dtype), code.convert(second, var.dtype)]
 
         def add(first: list[Value], second: list[Value]) -> list[Value]:
@@ -159,6 +174,7 @@ def _fold(
         return combine(total, group(indices(lengths))) if math.prod(lengths) else total
 
     def visit(total: list[Value], *outer: Value) -> list[Value]:
+        """Loops over the axis after `outer`. The last axis is taken in groups of terms."""
         length = lengths[len(outer)]
         total = [code.spread(x, kernel.lanes_of(var)) for x, var in zip(total, op.outputs)]
         if len(outer) + 1 < len(lengths):
@@ -169,9 +185,11 @@ def _fold(
                 total, group([(*outer, code.apply("add", start, i)) for i in range(count)])
             )
 
-        if whole := length // _GROUP:
+        if groups := length // _GROUP:
             total = code.count(
-                whole, lambda i, total: add(total, code.apply("multiply", i, _GROUP), _GROUP), total
+                groups,
+                lambda i, total: add(total, code.apply("multiply", i, _GROUP), _GROUP),
+                total,
             )
         rest = length % _GROUP
         return add(total, constant(length - rest), rest) if rest else total
@@ -188,6 +206,8 @@ def _reduce_window(kernel: Interpreter, op: Op, x: Array, *initial: Array) -> Ar
         op.attributes.get(x, ()) for x in ("window_strides", "base_dilations", "window_dilations")
     )
     if (
+        # It must be one array, with no stride or dilation, and a window along one whole axis that
+        # is padded by `length - 1` at one end.
         len(initial) > 1
         or max(sum(spacings, (1,))) > 1
         or not math.prod(window) == window[axis] == length
@@ -195,7 +215,7 @@ def _reduce_window(kernel: Interpreter, op: Op, x: Array, *initial: Array) -> Ar
     ):
         raise Unsupported("it reduces over a sliding window")
     x, is_reversed = kernel.for_one_pass(x), padding[axis, 1] > 0
-    others, first = x.shape[:axis] + x.shape[axis + 1 :], initial[0].at(())
+    other_lengths, first = x.shape[:axis] + x.shape[axis + 1 :], initial[0].at(())
 
     def place(index: Index, number: Value) -> Index:
         digit = code.apply("subtract", length - 1, number) if is_reversed else number
@@ -203,25 +223,25 @@ def _reduce_window(kernel: Interpreter, op: Op, x: Array, *initial: Array) -> Ar
 
     if var.size <= SMALL:
         entries = {}
-        for index in indices(others):
+        for index in indices(other_lengths):
             total = first
             for number in range(length):
-                own = place(index, constant(number))
-                (total,) = kernel.call(op.regions[0], total, x.at(own))
-                entries[flatten(code, own, var.shape).constant] = total
+                there = place(index, constant(number))
+                (total,) = kernel.call(op.regions[0], total, x.at(there))
+                entries[flatten(code, there, var.shape).constant] = total
         return kernel.registers([entries[position] for position in range(var.size)], var)
     kernel.check_work(var.size)
     target = allocate(code, var.shape, var.dtype, kernel.lanes_of(var))
 
     def accumulate(index: Index) -> None:
         def step(number: Value, total: list[Value]) -> list[Value]:
-            total = kernel.call(op.regions[0], *total, x.at(own := place(index, number)))
-            target.put(own, total[0])
+            total = kernel.call(op.regions[0], *total, x.at(there := place(index, number)))
+            target.put(there, total[0])
             return total
 
         code.count(length, step, [code.spread(first, target.lanes)])
 
-    kernel.each(others, accumulate)
+    kernel.each(other_lengths, accumulate)
     return target
 
 
@@ -251,14 +271,15 @@ def _sort(kernel: Interpreter, op: Op, *inputs: Array) -> list[Array]:
             return [code.apply("add", *first, *second)]
 
         (count,) = _fold(kernel, op, [shape[axis]], [constant(0)], is_ahead, add)
+        # An inconsistent comparison must not give a rank outside the array.
         return [code.apply("minimum", count, shape[axis] - 1)]
 
-    rank_of = Var(shape, INT32)
+    ranks_var = Var(shape, INT32)
     if op.outputs[0] in kernel.varying:
-        kernel.varying.add(rank_of)
-    (ranks,) = kernel.tabulate([rank_of], rank)
+        kernel.varying.add(ranks_var)
+    (ranks,) = kernel.tabulate([ranks_var], rank)
     if xs[0].size > SMALL:
-        targets = [allocate(code, shape, x.dtype, kernel.lanes_of(rank_of)) for x in xs]
+        targets = [allocate(code, shape, x.dtype, kernel.lanes_of(ranks_var)) for x in xs]
 
         def move(index: Index) -> None:
             for target, x in zip(targets, xs):
@@ -268,12 +289,13 @@ def _sort(kernel: Interpreter, op: Op, *inputs: Array) -> list[Array]:
         return list(targets)
 
     def entries(index: Index) -> list[Value]:
-        found = [x.at(index) for x in xs]
+        """For a small array: selects the entries whose rank is this position."""
+        selected = [x.at(index) for x in xs]
         for digit in range(shape[axis]):
             there = along(index, constant(digit))
             belongs = code.compare("EQ", ranks.at(there), index[axis])
-            found = [code.select(belongs, x.at(there), old) for x, old in zip(xs, found)]
-        return found
+            selected = [code.select(belongs, x.at(there), old) for x, old in zip(xs, selected)]
+        return selected
 
     return kernel.tabulate(op.outputs, entries)
 

@@ -23,7 +23,8 @@ import llvmlite.binding as llvm
 TARGET = "esjax_kernel"
 
 _SLOTS = 128
-_DIGEST = 8  # bytes
+_DIGEST = 8  # bytes, of a digest and of the length that follows it
+_HEADER = 2 * _DIGEST  # bytes before the machine code
 
 # The structures are those of xla/ffi/api/c_api.h in jaxlib, read as arrays of 8-byte words. In an
 # `XLA_FFI_CallFrame`, word 1 is the extension, 9 the list of arguments and 14 that of results.
@@ -175,7 +176,7 @@ def _packed(text: str) -> bytes:
     is_cached = folder and jax.config.values["jax_enable_compilation_cache"]
     file = Path(folder, f"kernel-{name}") if is_cached and os.access(folder, os.W_OK) else None
     packed = file.read_bytes() if file and file.exists() else b""
-    if packed[:_DIGEST] != _digest(packed[2 * _DIGEST :]):
+    if packed[:_DIGEST] != _digest(packed[_HEADER:]):  # it is missing or damaged
         code = object_code(text, *processor())
         packed = _digest(code) + len(code).to_bytes(_DIGEST, "little") + code
         if file:
@@ -208,15 +209,15 @@ class _Loaded:
         with self.lock:
             if any(slot.digest == digest for slot in self.slots):
                 return
-            library = self._link(packed[2 * _DIGEST :], "kernel")
+            library = self._link(packed[_HEADER:], "kernel")
             while True:
                 place = next(self.turns) % _SLOTS
                 slot = self.slots[place]
                 # Hide the slot first, so that no call can begin after the test.
-                before, slot.digest = slot.digest, 0
+                old_digest, slot.digest = slot.digest, 0
                 if not slot.busy:
                     break
-                slot.digest = before
+                slot.digest = old_digest
             self.libraries[place], slot.function = library, library["kernel"]
             slot.digest = digest
 
@@ -224,12 +225,13 @@ class _Loaded:
         """The dispatcher calls this with a packed kernel that it lacks. It gives 1 on success."""
         length = int.from_bytes(ctypes.string_at(address + _DIGEST, _DIGEST), "little")
         try:
-            self.load(ctypes.string_at(address, 2 * _DIGEST + length))
+            self.load(ctypes.string_at(address, _HEADER + length))
         except RuntimeError:
             return 0
         return 1
 
     def _link(self, code: bytes, function: str) -> Any:
+        """Makes machine code callable. The result gives the function's address by its name."""
         library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         return library.export_symbol(function).link(self.linker, next(self.names))
 

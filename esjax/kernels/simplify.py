@@ -42,6 +42,7 @@ def dependents(program: Region, sources: Iterable[Var]) -> set[Var]:
 
 def long_loops(program: Region) -> list[Region]:
     """The bodies of the innermost loops that may run for long."""
+    # Only a `while` has a count, which is infinite if it is unknown. Its second region is its body.
     bodies = [op.regions[1] for op in program.walk() if op.attributes.get("count", 0) > _BRIEF]
     return [body for body in bodies if not long_loops(body)]
 
@@ -52,7 +53,7 @@ def updated_from(region: Region, var: Var) -> Var:
         if var not in op.outputs:
             continue
         place = op.outputs.index(var)
-        if op.name == "while":
+        if op.name == "while":  # it counts if its body only updates that part of the carry
             body = op.regions[1]
             if updated_from(body, body.results[place]) is not body.parameters[place]:
                 break
@@ -126,21 +127,25 @@ class _Inliner:
             for _ in range(int(count)):
                 carry = self.inline(body, new, carry)
             return carry
-        changing = [i for i, var in enumerate(body.parameters) if _source(body, i) is not var]
+        changing_places = [
+            i for i, var in enumerate(body.parameters) if _source(body, i) is not var
+        ]
 
         def with_changing(variables: list[Var]) -> list[Var]:
-            given = dict(zip(changing, variables))
-            return [given.get(i, var) for i, var in enumerate(carry)]
+            """The whole carry, with these variables at the places that change."""
+            by_place = dict(zip(changing_places, variables))
+            return [by_place.get(i, var) for i, var in enumerate(carry)]
 
-        first = [carry[i] for i in changing]
+        first = [carry[i] for i in changing_places]
         parameters = _fresh(first)
         regions = [self.region(x, new, parameters, with_changing(parameters)) for x in op.regions]
-        regions[1].results = [regions[1].results[i] for i in changing]
+        regions[1].results = [regions[1].results[i] for i in changing_places]
         return with_changing(self.add(Op("while", first, _fresh(first), {"count": count}, regions)))
 
     def iterations(self, op: Op, carry: list[Var]) -> float:
         """The length of a loop that counts up by 1 between two constants, or else infinity."""
         condition, body = op.regions
+        # The condition must be just `counter < constant`, for a counter in the carry.
         match condition.ops:
             case [Op(name="constant") as stop, Op(name="compare") as test] if (
                 test.attributes["comparison_direction"] == "LT"
@@ -156,7 +161,11 @@ class _Inliner:
         return np.inf
 
     def extreme(self, op: Op, inputs: list[Var]) -> dict[str, str]:
-        """Marks JAX's argmin and argmax with the comparison under which the earlier entry stays."""
+        """The attribute "keeps" for JAX's argmin or argmax, and none for any other operation.
+
+        It is the comparison under which the earlier entry stays. The inputs of such a reduction are
+        the values, an iota along the reduced axis, and the two initial values.
+        """
         if op.name != "reduce" or len(inputs) != 4 or inputs[1] not in self.makers:
             return {}
         axis = self.makers[inputs[1]].attributes.get("iota_dimension")
@@ -165,9 +174,10 @@ class _Inliner:
 
     def add(self, op: Op) -> list[Var]:
         """Places an operation, unless the same one is there already, and gives its outputs."""
-        depth, needed = len(self.scopes) - 1, max((self.depths[x] for x in op.reads), default=0)
+        depth = len(self.scopes) - 1
+        min_depth = max((self.depths[x] for x in op.reads), default=0)  # where its inputs exist
         # A loop is never hoisted, since it might not end where the original would not have run it.
-        while depth > needed and self.scopes[depth].hoists and op.name not in ("while", "case"):
+        while depth > min_depth and self.scopes[depth].hoists and op.name not in ("while", "case"):
             depth -= 1
         scope = self.scopes[depth]
         settings = (x.tobytes() if isinstance(x, np.ndarray) else x for x in op.attributes.values())
@@ -227,7 +237,7 @@ def _source(region: Region, place: int) -> Var:
 
 
 def _counts_up(body: Region, place: int) -> bool:
-    """Whether the body adds 1 to this whole number of its carry."""
+    """Whether the body adds 1 to the integer at this place of its carry."""
     ones = [
         op.outputs[0]
         for op in body.ops
@@ -243,6 +253,7 @@ def _counts_up(body: Region, place: int) -> bool:
 def scalars(region: Region) -> int:
     """About how many scalar operations the region is written out to."""
     sizes = (var.size for op in region.walk() if op.name != "call" for var in op.outputs)
+    # A large array becomes a loop, whose code does not grow with its size.
     return sum(size if size <= SMALL else SMALL // 2 for size in sizes)
 
 
@@ -252,8 +263,11 @@ def _dependencies(program: Region) -> dict[Var, list[Var]]:
     for op in program.walk():
         if op.name == "while":
             condition, body = op.regions
-            for output, now, *others in zip(op.outputs, body.parameters, op.inputs, body.results):
-                needs[output], needs[now] = [now], others + condition.results
+            # A carry depends on its first and next values, and on when the loop ends.
+            for output, parameter, *first_and_next in zip(
+                op.outputs, body.parameters, op.inputs, body.results
+            ):
+                needs[output], needs[parameter] = [parameter], first_and_next + condition.results
         elif op.name == "case":
             for output, *results in zip(op.outputs, *(x.results for x in op.regions)):
                 needs[output] = op.inputs + results
@@ -264,31 +278,33 @@ def _dependencies(program: Region) -> dict[Var, list[Var]]:
 
 
 def _reachable(edges: dict[Var, list[Var]], starts: Iterable[Var]) -> set[Var]:
-    found = set(starts)
-    todo = list(found)
+    """The starts, and every variable that a path of edges leads to from them."""
+    reached = set(starts)
+    todo = list(reached)
     while todo:
-        unseen = set(edges.get(todo.pop(), ())) - found
-        found |= unseen
-        todo += unseen
-    return found
+        new_vars = set(edges.get(todo.pop(), ())) - reached
+        reached |= new_vars
+        todo += new_vars
+    return reached
 
 
 def _pruned(region: Region, needed: set[Var]) -> Region:
     """The region without the operations, carries and branch results that are not needed."""
     ops = []
     for op in region.ops:
-        # A loop may need a part of its carry for itself, even if nothing reads it afterwards.
-        own = op.regions[1].parameters if op.name == "while" else op.outputs
+        # A place is kept if its decider is needed. For a loop that is the parameter, since
+        # it may need a part of its carry for itself, even if nothing reads it afterwards.
+        deciders = op.regions[1].parameters if op.name == "while" else op.outputs
         if needed.isdisjoint(op.outputs):
             continue
 
-        def kept(variables: list[Var], own: list[Var] = own) -> list[Var]:
-            return [var for var, other in zip(variables, own) if other in needed]
+        def kept(variables: list[Var], deciders: list[Var] = deciders) -> list[Var]:
+            return [var for var, other in zip(variables, deciders) if other in needed]
 
         inputs, outputs, regions = op.inputs, op.outputs, [_pruned(x, needed) for x in op.regions]
         if op.name == "while":
             inputs, outputs = kept(inputs), kept(outputs)
-            regions[0].parameters = regions[1].parameters = kept(own)
+            regions[0].parameters = regions[1].parameters = kept(deciders)
             regions[1].results = kept(regions[1].results)
         elif op.name == "case":
             outputs = kept(outputs)

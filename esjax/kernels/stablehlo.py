@@ -74,9 +74,9 @@ class Region:
 
     def captures(self) -> list[Var]:
         """The variables that it reads but does not define."""
-        own = {*self.parameters, *(var for op in self.ops for var in op.outputs)}
-        read = [*(var for op in self.ops for var in op.reads), *self.results]
-        return [var for var in read if var not in own]
+        defined_vars = {*self.parameters, *(var for op in self.ops for var in op.outputs)}
+        read_vars = [*(var for op in self.ops for var in op.reads), *self.results]
+        return [var for var in read_vars if var not in defined_vars]
 
     def walk(self) -> Iterator[Op]:
         """Every operation, at any depth."""
@@ -117,12 +117,14 @@ class _Reader:
         return self.functions[name]
 
     def region(self, region: ir.Region) -> Region:
+        """Reads a region. Its last operation is a return, whose inputs are the results."""
         (block,) = region.blocks
         parameters = [self.define(value) for value in block.arguments]
         *ops, end = (self.op(view.operation) for view in block.operations)
         return Region(parameters, ops, end.inputs)
 
     def op(self, op: Any) -> Op:
+        """Reads an operation, and names it without its dialect: "add" for "stablehlo.add"."""
         name, inputs = op.name.partition(".")[2], [self.variables[x] for x in op.operands]
         if name == "call":
             attributes, regions = {}, [self.function(op.attributes["callee"].value)]
@@ -146,6 +148,7 @@ def _shape_and_dtype(tensor: Any) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _constant(entries: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """MLIR's constant as an array. A splat is one value that stands for every entry."""
     if dtype.kind == "b":  # NumPy cannot read MLIR's flags directly
         entries = entries.get_splat_value().value if entries.is_splat else list(entries)
     return np.resize(np.array(entries, dtype), shape)

@@ -54,17 +54,18 @@ class Storage:
     def each(self, shape: Sequence[int], body: Callable[[Index], object]) -> None:
         """Calls `body` for every index, in order. Short axes are unrolled, and others are loops."""
         self.check_work(math.prod(shape))
-        budget, unrolled = SMALL if math.prod(shape) <= SMALL else _UNROLLED, set()
+        # Axes are unrolled from the shortest, while the product of their lengths is in budget.
+        budget, unrolled_axes = SMALL if math.prod(shape) <= SMALL else _UNROLLED, set()
         for axis in sorted(range(len(shape)), key=lambda axis: shape[axis]):
             if shape[axis] <= budget:
                 budget //= max(shape[axis], 1)
-                unrolled.add(axis)
+                unrolled_axes.add(axis)
 
         def visit(*index: Value) -> list[Value]:
             axis = len(index)
             if axis == len(shape):
                 body(index)
-            elif axis in unrolled:
+            elif axis in unrolled_axes:
                 for digit in range(shape[axis]):
                     visit(*index, constant(digit))
             else:
@@ -106,6 +107,7 @@ class Storage:
         if isinstance(array, Memory) and array.buffer.is_writable and array.lanes == lanes:
             arrays = dict.fromkeys([*self.live.values(), *others])
             readers = [_settled(x) for x in arrays if array.buffer in buffers(x)]
+            # If only smaller formulas still read it, computing them now is cheaper than a copy.
             if all(isinstance(x, Formula) and x.size < array.size for x in readers):
                 for reader in readers:
                     self.stored(reader)
@@ -130,9 +132,10 @@ class Storage:
         for target, array in pairs:
             shape = shapes[target.buffer]
             # One loop writes all targets of a shape, and reads each position before it writes it.
+            # An array that reads a target elsewhere, or one of another shape, is copied first.
             if any(
-                buffer in shapes and not (in_step and shapes[buffer] == shape)
-                for buffer, in_step in buffers(array).items()
+                buffer in shapes and not (at_own_position and shapes[buffer] == shape)
+                for buffer, at_own_position in buffers(array).items()
             ):
                 array = self.copy(array, target.lanes)
             by_shape[shape].append((target, array))
@@ -154,6 +157,7 @@ class Storage:
 
         if not shape or shape[-1] <= SMALL or any(target.lanes > 1 for target, _ in pairs):
             return self.each(shape, write)
+        # The targets have one lane and long rows, so a vector takes adjacent entries instead.
         self.check_work(math.prod(shape) // self.vector)
 
         def write_row(index: Index) -> None:
@@ -161,9 +165,9 @@ class Storage:
                 write((*index, self.code.adjacent(start, count)))
                 return []
 
-            whole = shape[-1] // self.vector
+            full_vectors = shape[-1] // self.vector
             self.code.count(
-                whole,
+                full_vectors,
                 lambda i, _: write_some(self.code.apply("multiply", i, self.vector), self.vector),
                 [],
             )
@@ -173,13 +177,16 @@ class Storage:
         self.each(shape[:-1], write_row)
 
     def _needed_later(self, array: Array) -> list[Formula]:
-        """The steps of a formula, itself included, that are live or that another one is made of."""
+        """The costly formulas that this one is made of, itself too, which a live array needs."""
         steps = set(_steps([array], stop=set()))
         return [x for x in _steps(self.live.values(), stop=steps) if x in steps] if steps else []
 
 
 def remainder(length: int, width: int) -> list[tuple[int, int]]:
-    """What pieces of this width leave of a row, as starts and as counts that keep halving."""
+    """The start and length of each piece of a row that is left after pieces of this width.
+
+    The width is a power of two, and so are the lengths: `remainder(22, 8)` is [(16, 4), (20, 2)].
+    """
     counts = (width >> bit for bit in range(1, width.bit_length()))
     return [(length - length % (2 * count), count) for count in counts if length & count]
 
@@ -195,25 +202,26 @@ def _settled(array: Array) -> Array:
 
 def _steps(arrays: Iterable[Array], stop: set[Formula]) -> list[Formula]:
     """The costly formulas among the arrays and their ancestors, up to those in `stop`."""
-    found: dict[Formula, None] = {}
+    formulas: dict[Formula, None] = {}
     todo = list(arrays)
     while todo:
         array = todo.pop()
-        if isinstance(array, Formula) and array.is_costly and array not in found:
-            found[array] = None
+        if isinstance(array, Formula) and array.is_costly and array not in formulas:
+            formulas[array] = None
             todo += [] if array in stop else array.parents
-    return list(found)
+    return list(formulas)
 
 
 def buffers(array: Array) -> dict[Buffer, bool]:
     """The buffers that an array reads, and for each whether it does so only at its own position."""
-    found: dict[Buffer, bool] = {}
-    seen, todo = set(), [(array, True)]
+    by_buffer: dict[Buffer, bool] = {}
+    visited, todo = set(), [(array, True)]
     while todo:
-        array, in_step = visit = todo.pop()
+        array, at_own_position = visit = todo.pop()
         if isinstance(array, Memory):
-            found[array.buffer] = in_step and found.get(array.buffer, True)
-        elif isinstance(array, Formula) and visit not in seen:
-            seen.add(visit)
-            todo += [(x, in_step) for x in array.parents] + [(x, False) for x in array.sources]
-    return found
+            by_buffer[array.buffer] = at_own_position and by_buffer.get(array.buffer, True)
+        elif isinstance(array, Formula) and visit not in visited:
+            visited.add(visit)
+            todo += [(x, at_own_position) for x in array.parents]
+            todo += [(x, False) for x in array.sources]
+    return by_buffer

@@ -36,19 +36,20 @@ def margin(evaluator: Evaluator, design: Design, name: str) -> Margin:
     step = max(_CLOCK_STEP, evaluator.problem.calendar.slot) if name == "clock" else _STEP
     required, most = getattr(evaluator.required, name), MARGINS[name][1]
     if name == "clock" and design.rule.family != "priced":
-        return Margin(most, None)
+        return Margin(most, None)  # only the priced policy reads the clock
     # Most margins are small, so the stride doubles from one step until the design fails.
-    passed, failed, stride = int(required / step + 1e-9), round(most / step) + 1, 1
+    # `passing` and `failing` count steps, and the latter starts just beyond the most allowed.
+    passing, failing, stride = int(required / step + 1e-9), round(most / step) + 1, 1
     failure: Outcome | None = None
-    while failed - passed > 1:
-        steps = (passed + failed) // 2 if failure else min(passed + stride, failed - 1)
+    while failing - passing > 1:
+        steps = (passing + failing) // 2 if failure else min(passing + stride, failing - 1)
         condition = evaluator.required._replace(**{name: steps * step})
         outcome = replace(evaluator, required=condition).judge(design)
         if outcome.passes:
-            passed, stride = steps, 2 * stride
+            passing, stride = steps, 2 * stride
         else:
-            failed, failure = steps, outcome
-    amount = float(f"{max(passed * step, required):.12g}")
+            failing, failure = steps, outcome
+    amount = float(f"{max(passing * step, required):.12g}")
     return Margin(amount, None if failure is None else int(failure.errors.argmax()))
 
 
@@ -72,11 +73,11 @@ class Assessment:
         self.course_start, self.course = self._course(as_sized)
         self.worst_week, in_that_week = self._worst_week()
 
-        tally, rolling = evaluator.years(best.design, Condition()), len(problem.calendar.years)
-        steady = tally.part(years=slice(rolling)).worst()
+        tally, num_rolling = evaluator.years(best.design, Condition()), len(problem.calendar.years)
+        steady = tally.part(years=slice(num_rolling)).worst()
         first_year = np.full_like(steady.values, math.nan)
         if problem.installation:
-            first_year = tally.part(years=slice(rolling, None)).worst().values
+            first_year = tally.part(years=slice(num_rolling, None)).worst().values
         worst = np.fmax.reduce([steady.values, first_year, best.estimate.values])
         self.verdicts = problem.targets.rows(
             problem.targets.are_met(worst),
@@ -96,11 +97,12 @@ class Assessment:
 
     def _course(self, simulation: Simulation) -> tuple[int, Totals]:
         """The first slot and the days of the whole trace, or of a first year that does worse."""
-        calendar, first = self.problem.calendar, self.problem.installation
+        calendar, installation = self.problem.calendar, self.problem.installation
         means, _ = self.problem.by_year(self.as_sized).estimates()
         rolling, first_years = np.split(self.evaluator.ratios(means).max(1), [len(calendar.years)])
-        if first and first_years.max() > rolling.max() + 0.1:
-            start = first.starts[first_years.argmax()]
+        # A first year is shown only if its worst ratio to a limit is clearly higher.
+        if installation and first_years.max() > rolling.max() + 0.1:
+            start = installation.starts[first_years.argmax()]
             batch, slots = Batch(simulation, start), calendar.year_from(start.slot)
         else:
             batch, month = self.problem.warmed_up(simulation)
@@ -108,7 +110,7 @@ class Assessment:
                 batch.advance(calendar.lengths[month:])
             start, slots = Start(), int(calendar.edges[-1])
         step = calendar.day if calendar.days >= _FEWEST_DAYS else 1
-        step *= math.ceil(slots / (step * _MAX_PERIODS))
+        step *= math.ceil(slots / (step * _MAX_PERIODS))  # slots in a period
         return start.slot, batch.advance(np.diff([*range(0, slots, step), slots]))
 
     def _worst_week(self) -> tuple[int, np.ndarray]:
@@ -116,14 +118,16 @@ class Assessment:
 
         The least charge breaks a tie.
         """
-        days, length = self.course, int(self.course.slots[0, 0])
-        count = min(max(round(_WEEK / (length * self.problem.calendar.slot)), 1), len(days.slots))
+        course, length = self.course, int(self.course.slots[0, 0])
+        per_week = max(round(_WEEK / (length * self.problem.calendar.slot)), 1)
+        count = min(per_week, len(course.slots))
 
         def weeks(by_run: np.ndarray) -> np.ndarray:
+            """The mean over the runs, with the periods of each possible week on a last axis."""
             return np.lib.stride_tricks.sliding_window_view(by_run.mean(1), count, axis=0)
 
-        numerators, denominators = (weeks(x).sum(-1) for x in self.problem.targets.tally(days))
+        numerators, denominators = (weeks(x).sum(-1) for x in self.problem.targets.tally(course))
         values = numerators / np.maximum(denominators, 1e-9)
         strain = np.maximum(self.evaluator.ratios(values), 0).sum(1).round(6)
-        worst = int(np.lexsort((weeks(days.low).min(-1), -strain))[0])
+        worst = int(np.lexsort((weeks(course.low).min(-1), -strain))[0])
         return self.course_start + worst * length, values[worst]

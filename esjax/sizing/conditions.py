@@ -79,7 +79,7 @@ def parse(size: dict[str, Any], calendar: Calendar, is_indoors: bool) -> Conditi
     """The condition that a `[size]` table requires."""
     table = kinds.table("size.margins", size.get("margins", {}))
     kinds.check_keys("size.margins", table, MARGINS)
-    # The worst of n winters moves about as log n does.
+    # The worst of n winters moves about as log n does. A year may be 5% short and still count.
     years = max(math.floor(calendar.days * DAY / YEAR + 0.05), 1)
     darker = round(_DARKER * max(1 - math.log(years, _ENOUGH_YEARS), 0), 2)
     winter = size.get("darker_winter", 0.0 if is_indoors else darker)
@@ -126,10 +126,11 @@ def check_filled(calendar: Calendar, filled: list[tuple[float, float]]) -> None:
     for first, _ in stretches:
         near = [(start, length) for start, length in stretches if first <= start < first + MONTH]
         if (days := sum(length for _, length in near)) > _MOST_FILLED:
-            ends = int(max(first, 0)), math.ceil(sum(near[-1])) - 1
-            dates = [f"day {day + 1}" for day in ends]
+            last_start, last_length = near[-1]
+            end_days = int(max(first, 0)), math.ceil(last_start + last_length) - 1
+            dates = [f"day {day + 1}" for day in end_days]
             if calendar.first_day:
-                dates = [_date(calendar.first_day + datetime.timedelta(day)) for day in ends]
+                dates = [_date(calendar.first_day + datetime.timedelta(day)) for day in end_days]
             raise InputError(
                 f"system.energy.file: has no readings for {days:.3g} days from {dates[0]} to "
                 f"{dates[1]}, and their weather would be invented; give a whole record, {_ANYWAY}"

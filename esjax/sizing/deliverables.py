@@ -74,20 +74,20 @@ def _nodes(chosen: Assessment, recorded: targets.WorstYears) -> list[Row]:
     limits = chosen.problem.targets
     rows: list[Row] = [{"node": node} for node in range(chosen.problem.env.num_nodes)]
     floors = getattr(chosen.design.rule, "floors", [math.nan] * len(rows))
-    ends = {"": recorded.values, "_ci95": recorded.halves, "_target": limits.limits}
+    by_suffix = {"": recorded.values, "_ci95": recorded.halves, "_target": limits.limits}
     for node, row in enumerate(rows):
-        for (place, measure), end in itertools.product(enumerate(limits.measures), ends):
+        for (place, measure), suffix in itertools.product(enumerate(limits.measures), by_suffix):
             if measure.node == node:
-                row[measure.column + end] = limits.in_unit(place, ends[end][place])
+                row[measure.column + suffix] = limits.in_unit(place, by_suffix[suffix][place])
             elif measure.node is not None:  # only some nodes may have a percentile
-                row.setdefault(measure.column + end, math.nan)
+                row.setdefault(measure.column + suffix, math.nan)
         row["name"] = limits.names[node] if limits.names else ""
         row["floor_joules"] = tidy(floors[node] * chosen.problem.unit)
     return rows
 
 
 def write_design(store: Store, chosen: Assessment) -> None:
-    """Writes the files of `NAMES`."""
+    """Writes the chosen design's policy, its C header, and a scenario that checks it."""
     import tomli_w
 
     evaluator, problem, design = chosen.evaluator, chosen.problem, chosen.design
@@ -101,14 +101,15 @@ def write_design(store: Store, chosen: Assessment) -> None:
     env = built.scoring
     policy = design.rule.policy(evaluator, env)
     store.write(POLICY, policy_bytes(policy))
-    named = tuple((role, x.name) for role, x in (("panel", panel), ("battery", battery)) if x.name)
-    hardware = exporting.hardware(scale)._replace(parts=named)
+    names = tuple((role, x.name) for role, x in (("panel", panel), ("battery", battery)) if x.name)
+    hardware = exporting.hardware(scale)._replace(parts=names)
     store.write(HEADER, header_of(policy, "esjax_policy", env, hardware).text)
     if design.rule.family != "priced":
         floors = design.rule.shares(design.battery)
         entry = {"kind": "reserve", "name": "design", "floors": floors, "order": policy.order}
 
     def from_results(name: str) -> str:
+        """A trace's path as seen from the result folder. A bundled or absolute one stays."""
         name = name.replace("\\", "/")
         is_fixed = name.startswith(BUNDLED) or os.path.isabs(name)
         return name if is_fixed else way_to(problem.files.folder / name, store.path)
@@ -119,10 +120,10 @@ def write_design(store: Store, chosen: Assessment) -> None:
         trace["file"] = [*map(from_results, file)] if isinstance(file, list) else from_results(file)
     size = problem.source["size"]
     limits = {key: size[key] for key in size if key in targets.keys_in(size)}
-    if (first := problem.installation) and first.month:
-        limits["installed"] = first.month
-        limits["initial_charge"] = f"{100 * first.starts[0].charge:g} %"
+    if (installation := problem.installation) and installation.month:
+        limits["installed"] = installation.month
+        limits["initial_charge"] = f"{100 * installation.starts[0].charge:g} %"
     run = {"seeds": _SEEDS, "eval_steps": env.trace_length}
     text = tomli_w.dumps({"system": system, "run": run, "policy": [entry], "targets": limits})
-    remarks = "".join(f"# The {role} is: {name}\n" for role, name in named)
+    remarks = "".join(f"# The {role} is: {name}\n" for role, name in names)
     store.write(SCENARIO, f"{_PREFACE}{remarks}\n{text}")

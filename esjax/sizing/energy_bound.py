@@ -47,18 +47,21 @@ class EnergyBound:
         # The allowed loss saves the most energy if the dearest packets are dropped first, up to
         # each node's own limit and the limit on all data together.
         order = np.argsort(-demand.costs)
-        most = np.array([min(limit("loss", i), 1) * demand.rates[i] for i in order])
-        lost = np.diff(np.minimum(np.cumsum(most), limit("loss") * demand.rates.sum()), prepend=0)
+        most_lost = np.array([min(limit("loss", i), 1) * demand.rates[i] for i in order])
+        most_in_all = limit("loss") * demand.rates.sum()
+        lost = np.diff(np.minimum(np.cumsum(most_lost), most_in_all), prepend=0)
         idle = float(env.battery.idle_energy)
-        asleep = min(limit("outage"), 1) * idle
-        spared, need = float(lost @ demand.costs[order]) + asleep, float(demand.energy.sum()) + idle
+        idling_spared = min(limit("outage"), 1) * idle  # by the allowed outage
+        spared = float(lost @ demand.costs[order]) + idling_spared
+        need = float(demand.energy.sum()) + idle
         queued, leakage = float(env.link.buffers @ demand.costs), float(env.battery.leakage)
-        self._dams = _Dam(need, queued, spared, leakage), _Dam(idle, 0.0, asleep, leakage)
+        self._dams = _Dam(need, queued, spared, leakage), _Dam(idle, 0.0, idling_spared, leakage)
         self.load = need - spared
 
     def least_panel(self, design: Design, low: float, high: float) -> float | None:
         """About the least panel in a range that the bound allows with a design's battery."""
         panels = np.geomspace(low, high, _PANELS)
+        # False sorts before True, so this is the first that is allowed.
         place = bisect.bisect(panels, False, key=lambda x: self._allows(design._replace(panel=x)))
         return panels[place].item() if place < len(panels) else None
 
@@ -73,24 +76,26 @@ class EnergyBound:
         sunlight = self._problem.sunlight(design.tilt, design.stops_in_frost, required.winter)
         # The bound holds wherever the years begin. It is tightest if they begin in the brightest
         # month, since no winter is then split between two years.
-        first = 0
+        first_month = 0
         if calendar.is_whole_years and calendar.months % MONTHS == 0:
             monthly = np.add.reduceat(sunlight, calendar.edges[:-1])
-            first = int(monthly.reshape(-1, MONTHS).sum(0).argmax())
+            first_month = int(monthly.reshape(-1, MONTHS).sum(0).argmax())
         # If the second pass from empty runs short, so did the first, and all later ones repeat it.
         harvest = (1 - required.light) * design.panel * np.tile(sunlight, 2).astype(np.float64)
         never, yearly = np.zeros((2, len(harvest)), bool)
-        new_years = calendar.edges[first:-1:MONTHS]
+        new_years = calendar.edges[first_month:-1:MONTHS]
         yearly[new_years] = yearly[new_years + len(sunlight)] = True
         battery = (1 - required.capacity) * design.battery
-        year = calendar.lengths[calendar.years].sum(1).max()
+        year_slots = calendar.lengths[calendar.years].sum(1).max()
+        # Two cases must both fit: the mean year of the second pass, and the worst year if each
+        # begins with a full dam.
         for dam in self._dams:
             with jax.enable_x64():
                 steady = np.asarray(_unmet(dam, battery, harvest, never))
                 refilled = np.asarray(_unmet(dam, battery, harvest, yearly))
             in_a_mean_year = steady[len(sunlight) :].sum() / math.ceil(calendar.months / MONTHS)
             from_full = np.add.reduceat(refilled, np.flatnonzero(yearly)).max()
-            if max(in_a_mean_year, from_full) > dam.spared * year + 1e-6:
+            if max(in_a_mean_year, from_full) > dam.spared * year_slots + 1e-6:
                 return False
         return True
 

@@ -51,9 +51,9 @@ class Demand:
     """
 
     def __init__(self, env: Env, key: Array) -> None:
-        self.counts, seen = _count(env, key, min(_MAX_NODE_SLOTS // env.num_nodes, _MAX_SLOTS))
+        self.counts, run_means = _count(env, key, min(_MAX_NODE_SLOTS // env.num_nodes, _MAX_SLOTS))
         link, self.success = env.link, np.ones(self.counts.tries.shape, np.float32)
-        if env.channels is not None:
+        if env.channels is not None:  # the run sent nothing, so put in the true chances
             self.success = np.asarray(env.channels.success)
             tries = np.full_like(self.success, _CERTAIN)
             self.counts = self.counts._replace(tries=tries, hits=_CERTAIN * self.success)
@@ -65,10 +65,10 @@ class Demand:
         for process in env.data:
             if process.width == 1:
                 rates.append(process.mean())
-            elif max(process.blocks) == 1:
+            elif max(process.blocks) == 1:  # several nodes, each independent of the others
                 rates += [law.shares() @ law.means() for law in process.outcomes()]
             else:  # the nodes are coupled, and their means are known only from the run
-                rates += seen.tolist()[len(rates) : len(rates) + process.width]
+                rates += run_means.tolist()[len(rates) : len(rates) + process.width]
         self.rates = np.maximum(np.array(rates, float), _RAREST)
         self.costs = 1 / np.maximum(best_yields, _RAREST)
         self.energy = self.rates * self.costs
@@ -83,6 +83,7 @@ def _count(env: Env, key: Array, slots: int) -> tuple[NodeCounts, Array]:
         return node_modes(env, slot.state), env.channel(slot.state), slot.info
 
     _, (modes, channels, info) = rollout(env, idle, start(env, idle, key), slots + 1, keep)
+    # The modes and the channels keep one more slot, in which the last transition ends.
     info = jax.tree.map(lambda x: x[:-1], info)
     counts = NodeCounts.zeros(env).add(env, modes, channels, 0 * info.sent, info)
     return counts, info.arrived.astype(jnp.float32).mean(0)
@@ -127,7 +128,7 @@ class Evaluator:
         self.on_batch()
         problem, battery, panel = self.problem, design.battery, design.panel
         sunlight = problem.sunlight(design.tilt, design.stops_in_frost, condition.winter)
-        if math.isinf(panel):
+        if math.isinf(panel):  # a harvest that fills the battery in every slot
             sunlight, panel = np.ones_like(sunlight), 1e30
         # An error of less than a slot still counts as one.
         clock = np.sign(condition.clock) * math.ceil(abs(condition.clock) / problem.calendar.slot)
@@ -187,8 +188,9 @@ class Evaluator:
             return None
         simulation = self.simulation(design, self.required._replace(clock=0.0))
         totals = problem.simulate(simulation)
-        at_ends = totals.charge[: calendar.months].mean(1) / max(int(simulation.device.capacity), 1)
-        starts = [Start(int(calendar.edges[x]), at_ends[x - 1]) for x in calendar.years[:, 0]]
+        capacity = max(int(simulation.device.capacity), 1)
+        end_charges = totals.charge[: calendar.months].mean(1) / capacity  # of each month
+        starts = [Start(int(calendar.edges[x]), end_charges[x - 1]) for x in calendar.years[:, 0]]
         starts += problem.installation.starts if problem.installation else []
         means, halves = problem.by_year(totals).estimates()
         badness = self.ratios(means + halves).max(1)

@@ -84,9 +84,9 @@ def by_kind(batteries: Catalogue, has_frost: bool, notes: list[str]) -> dict[boo
     """
     if batteries.is_range:
         return {has_frost and any(part.is_cell for part in batteries.parts): batteries}
-    found: dict[bool, list[Part]] = {}
-    for part in reversed(batteries.parts):
-        larger = found.setdefault(has_frost and part.is_cell, [])
+    groups: dict[bool, list[Part]] = {}
+    for part in reversed(batteries.parts):  # from the largest, so `larger[0]` is the cheapest yet
+        larger = groups.setdefault(has_frost and part.is_cell, [])
         if larger and part.price > larger[0].price:
             notes.append(
                 f"size.battery: {part.text('J')} is left out, since {larger[0].text('J')} holds "
@@ -94,7 +94,7 @@ def by_kind(batteries: Catalogue, has_frost: bool, notes: list[str]) -> dict[boo
             )
         else:
             larger.insert(0, part)
-    return {kind: batteries._replace(parts=tuple(found[kind])) for kind in sorted(found)}
+    return {kind: batteries._replace(parts=tuple(groups[kind])) for kind in sorted(groups)}
 
 
 def parse(role: str, size: dict[str, Any]) -> Catalogue:
@@ -123,14 +123,15 @@ def parse(role: str, size: dict[str, Any]) -> Catalogue:
             price = float(checks.reals(f"{path}.price", table["price"], ndim=0))
         parts.append(Part(amount, str(table["size"]), name, price))
 
+    # Two bare sizes are the ends of a range. Anything else is a list of parts.
     is_range = len(entries) == 2 and not any(isinstance(x, dict) for x in entries)
     if min(x.size for x in parts) <= 0:
         raise checks.refuse(field, f"above 0, such as {example}", given)
     if is_range and parts[0].size > parts[1].size:
         raise checks.refuse(field, f"a range from low to high, such as {example}", given)
-    unpriced = [number for number, part in enumerate(parts) if math.isnan(part.price)]
-    if 0 < len(unpriced) < len(parts):
+    unpriced_places = [number for number, part in enumerate(parts) if math.isnan(part.price)]
+    if 0 < len(unpriced_places) < len(parts):
         remedy = f"price every part, or set {role}_price"
-        raise InputError(f"{field}.{unpriced[0]}.price: is missing; {remedy}")
+        raise InputError(f"{field}.{unpriced_places[0]}.price: is missing; {remedy}")
     parts.sort(key=lambda x: (x.size, x.price))
-    return Catalogue(tuple(parts), is_range, dimension.unit, unit_price, not unpriced)
+    return Catalogue(tuple(parts), is_range, dimension.unit, unit_price, not unpriced_places)

@@ -54,24 +54,25 @@ def frontier(search: Search, chosen: Assessment) -> "Figure":
 def year(chosen: Assessment) -> "Figure":
     """The harvest, the charge, the outages and the losses as sized, with each day's worst run."""
     figure, problem, design = _figure(10, 8, chosen), chosen.problem, chosen.design
-    harvest, charge, flat, lost = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 2])
+    harvest, charge, outage, loss = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 2])
     course, calendar, unit = chosen.course, problem.calendar, problem.unit
     edges = chosen.course_start + np.cumsum([0, *course.slots[:, 0]]).astype(int)
     days = edges * calendar.slot / DAY
     lengths, origin = np.diff(days), 0.0
     if calendar.first_day is None:
-        lost.set(xlabel="day of the trace")
+        loss.set(xlabel="day of the trace")
     else:
         dates = require("matplotlib.dates", "plot")
         origin, locator = dates.date2num(calendar.first_day), dates.AutoDateLocator()
         form = "%d %b\n%Y" if calendar.months > MONTHS else "%d %b"
-        lost.xaxis.set(major_locator=locator, major_formatter=dates.DateFormatter(form))
+        loss.xaxis.set(major_locator=locator, major_formatter=dates.DateFormatter(form))
     days += origin
 
     for darker, light, colour, label in (
         (0.0, 1.0, "wheat", "as recorded"),
         (problem.required.winter, 1 - problem.required.light, "goldenrod", "as sized"),
     ):
+        # Two passes, since a first year may run past the end of the trace.
         sunlight = np.tile(problem.sunlight(design.tilt, design.stops_in_frost, darker), 2)
         totals = light * design.panel * unit * np.add.reduceat(sunlight[: edges[-1]], edges[:-1])
         harvest.stairs(totals / lengths, days, fill=True, color=colour, label=label)
@@ -86,18 +87,18 @@ def year(chosen: Assessment) -> "Figure":
     charge.set(ylabel="charge, J", ylim=0, xlim=days[[0, -1]])
 
     hours = course.outage * calendar.slot / 3600 / lengths[:, None]
-    flat.stairs(hours.max(1), days, color="C3", label="the worst run")
-    flat.stairs(hours.mean(1), days, fill=True, color="k", label="on average")
-    flat.set(ylabel="hours flat a day", ylim=(0, max(1.1 * hours.max(), 1)))
+    outage.stairs(hours.max(1), days, color="C3", label="the worst run")
+    outage.stairs(hours.mean(1), days, fill=True, color="k", label="on average")
+    outage.set(ylabel="hours flat a day", ylim=(0, max(1.1 * hours.max(), 1)))
 
     dropped, below = course.dropped / lengths[:, None, None], np.zeros(len(lengths))
-    lost.stairs(dropped.sum(2).max(1), days, color="C3", label="the worst run")
+    loss.stairs(dropped.sum(2).max(1), days, color="C3", label="the worst run")
     for node, mean in enumerate(dropped.mean(1).T):
         label = _text(problem.targets.node_name(node)) if node < _MAX_LEGEND else ""
-        lost.stairs(below + mean, days, baseline=below, fill=True, label=label)
+        loss.stairs(below + mean, days, baseline=below, fill=True, label=label)
         below = below + mean
-    lost.set(ylabel="packets lost a day")
-    for axes in (harvest, charge, flat, lost):
+    loss.set(ylabel="packets lost a day")
+    for axes in (harvest, charge, outage, loss):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=7, frameon=False)
     return figure
 

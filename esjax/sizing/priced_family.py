@@ -63,12 +63,17 @@ class PricedRule(NamedTuple):
         return "priced"
 
     def measure_costs(self, evaluator: Evaluator) -> np.ndarray:
-        """Each measure's weight in the Lagrangian: multiplier * energy at stake / limit."""
+        """The cost of one unit of each measure in the Lagrangian: (measures,).
+
+        It is exp(multiplier) * stake / limit, so a measure at its limit first costs its stake, and
+        one with no limit costs nothing. The *stake* is the energy in a slot that the measure's
+        nodes need. For the outage, it is the idling and a small share of what all nodes need.
+        """
         problem, energy = evaluator.problem, evaluator.demand.energy
         measures, limits = problem.targets.measures, problem.targets.limits
         stakes = np.array([energy.sum() if x.node is None else energy[x.node] for x in measures])
         outage = measures.index(Measure("outage"))
-        stakes[outage] = float(problem.env.battery.idle_energy) + _OUTAGE_STAKE * stakes[outage]
+        stakes[outage] = float(problem.env.battery.idle_energy) + _OUTAGE_STAKE * energy.sum()
         return stakes * np.exp(self.multipliers) / np.maximum(limits, _TIGHTEST)
 
     def weights(self, evaluator: Evaluator) -> np.ndarray:
@@ -82,8 +87,10 @@ class PricedRule(NamedTuple):
                 # over the slots up to its deadline.
                 weights = drop if measure.name == "loss" else backlog
                 weights[nodes] += cost / max(measure.deadline, 1) / rates[nodes].sum()
-        waits = evaluator.problem.env.link.buffers / rates
+        # Every node gets some backlog weight, even with no target on its delay.
+        waits = evaluator.problem.env.link.buffers / rates  # in a full queue, by Little's law
         backlog += _PATIENCE * drop / waits
+        # Scale them so that, for the mean packet, a drop and such a wait together cost 1.
         scaled = np.stack([backlog, drop]) / np.average(drop + backlog * waits, weights=rates)
         return np.vectorize(lambda x: float(f"{x:.4g}"))(np.minimum(scaled, _MAX_WEIGHT))
 
@@ -95,10 +102,11 @@ class PricedRule(NamedTuple):
 
     def policy(self, evaluator: Evaluator, env: Env) -> PricedPolicy:
         """The policy, with a tariff for each time of day."""
-        nodes, success, top, rhythm = _solved(evaluator, *map(tuple, self.weights(evaluator)))
+        nodes, success, log_top, rhythm = _solved(evaluator, *map(tuple, self.weights(evaluator)))
         reserve, log_slope, markup, sway = self.shape.T[..., None]
         slope = np.exp(np.clip(log_slope, -2, 6))
-        when_empty = top + reserve * (1 + slope / 20) - markup
+        # These are logarithms of prices. The tariff takes its level at the charge `MIDDLE`.
+        when_empty = log_top + reserve * (1 + slope / 20) - markup
         by_time = sway * slope / max(self.capacity, float(np.ptp(rhythm))) * rhythm
         level = when_empty - slope * priced.MIDDLE + by_time
         tariff = Tariff(level, -slope, markup, 0, 0, steepness=slope / self.capacity)
@@ -115,12 +123,12 @@ def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
     settle on the runs that judge a design, and the best design of those rounds is returned.
     """
     limits, limited = evaluator.problem.targets.limits, evaluator.problem.targets.limited
-    measures, most = len(limits), design.battery
-    rule = PricedRule(np.zeros(measures), np.array(_FIRST_SHAPE), float(most))
+    num_measures, most_battery = len(limits), design.battery
+    rule = PricedRule(np.zeros(num_measures), np.array(_FIRST_SHAPE), float(most_battery))
     rng = np.random.default_rng(evaluator.problem.seed)
     strategy = EvolutionStrategy(rule.shape, np.diag(_FIRST_SPREAD))
-    sizes = np.array([*[_MULTIPLIER_STEP] * measures, _BATTERY_STEP])
-    steps = SignSteps(sizes, _LEAST_STEP, _MOST_STEP)
+    step_sizes = np.array([*[_MULTIPLIER_STEP] * num_measures, _BATTERY_STEP])
+    steps = SignSteps(step_sizes, _LEAST_STEP, _MOST_STEP)
 
     def with_rule(rule: PricedRule) -> Design:
         return design._replace(battery=round(rule.capacity), rule=rule)
@@ -130,42 +138,44 @@ def tune(evaluator: Evaluator, design: Design, excerpt: Start | None) -> Design:
         shares = np.maximum(limits[limited], _TIGHTEST) * rule.measure_costs(evaluator)[limited]
         mean = np.log(np.average(np.exp(errors[limited]), weights=shares))
         lags = np.where(np.isfinite(limits), errors - mean, 0)
+        # The last variable is the logarithm of the battery.
         change = steps.change(np.append(lags, errors.max() + _AIM))
         return rule._replace(
             multipliers=np.clip(rule.multipliers + change[:-1], -_MAX_MULTIPLIER, _MAX_MULTIPLIER),
-            capacity=float(np.clip(rule.capacity * np.exp(change[-1]), 1, most)),
+            capacity=float(np.clip(rule.capacity * np.exp(change[-1]), 1, most_battery)),
         )
 
-    unchanged = RUNS - 2 * _PAIRS
-    partners = np.r_[:unchanged, :_PAIRS, :_PAIRS]  # the run whose arrivals each run shares
+    mean_runs = RUNS - 2 * _PAIRS  # the first runs, which keep the mean shape
+    partners = np.r_[:mean_runs, :_PAIRS, :_PAIRS]  # the run whose arrivals each run shares
     # Each round takes one of the conditions, so that the shape comes to suit them all.
     for condition in itertools.islice(itertools.cycle(evaluator.required.cases(True)), _ROUNDS):
         noise = rng.standard_normal((_PAIRS, len(rule.shape)))
         noise = np.vstack([noise, -noise])
-        shapes = strategy.ask(np.pad(noise, [(unchanged, 0), (0, 0)]))
+        shapes = strategy.ask(np.pad(noise, [(mean_runs, 0), (0, 0)]))
         simulation = evaluator.simulation(with_rule(rule._replace(shape=shapes)), condition)
         numbers = partners + RUNS * rng.integers(_FIRST_FRESH, 2**24)
         tally = evaluator.tally(simulation._replace(numbers=numbers), excerpt, passes=1)
-        present = tally.part(runs=slice(unchanged)).worst()
-        costs = tally.by_run(present.years) @ rule.measure_costs(evaluator)
-        if (excess := (costs - costs[partners])[unchanged:]).any():
+        at_mean = tally.part(runs=slice(mean_runs)).worst()
+        costs = tally.by_run(at_mean.years) @ rule.measure_costs(evaluator)
+        if (excess := (costs - costs[partners])[mean_runs:]).any():
             strategy = strategy.tell(noise, excess, _COVARIANCE_RATE)
-        rule = stepped(rule, evaluator.errors(present.upper))._replace(shape=strategy.mean)
+        rule = stepped(rule, evaluator.errors(at_mean.upper))._replace(shape=strategy.mean)
 
-    seen = []
+    outcomes = []
     for _ in range(_BALANCING_ROUNDS):
-        seen.append(outcome := evaluator.judge(with_rule(rule), excerpt))
+        outcomes.append(outcome := evaluator.judge(with_rule(rule), excerpt))
         rule = stepped(rule, outcome.errors)
         if outcome.passes and abs(rule.capacity / outcome.design.rule.capacity - 1) < _BALANCED:
             break
-    return best_of(*seen).design
+    return best_of(*outcomes).design
 
 
 @functools.lru_cache(maxsize=2)
 def _solved(evaluator: Evaluator, *weights: tuple[float, ...]) -> tuple[NodeValues, Any, Any, Any]:
-    """The results of `_solve` for these backlog and drop weights, and then the day's rhythm.
+    """The nodes' values, their chances of success, the top log price, and the day's rhythm.
 
-    The rhythm is the energy that a steady load has stored by each time of day: (contexts,).
+    `weights` are the backlog weights and the drop weights. The rhythm is the energy that a steady
+    load has stored by each time of day, if the mean day's harvest just covers it: (contexts,).
     """
     problem, (backlog, drop) = evaluator.problem, np.asarray(weights, np.float32)
     env = dataclasses.replace(problem.env, backlog_weight=backlog, drop_weight=drop)
@@ -173,7 +183,8 @@ def _solved(evaluator: Evaluator, *weights: tuple[float, ...]) -> tuple[NodeValu
     period, contexts = env.harvest.cycle(), priced.harvest_contexts(env)
     mean_day = problem.sunlight(problem.first_tilt, False, 0.0).reshape(-1, period).mean(0)
     stored = np.cumsum(mean_day / mean_day.mean() - 1)
-    rhythm = (stored - stored.mean())[(2 * np.arange(contexts) + 1) * period // (2 * contexts)]
+    middle_slots = (2 * np.arange(contexts) + 1) * period // (2 * contexts)  # of each context
+    rhythm = (stored - stored.mean())[middle_slots]
     return *jax.device_get(_solve(env, evaluator.demand.counts)), (load * rhythm).astype(np.float32)
 
 

@@ -42,20 +42,21 @@ def of_failure(search: Search, nearest: Design, verdicts: list[Row]) -> str:
             f"Nothing in range meets the targets. With {panel.text('W')} and {battery.text('J')}, "
             "under those assumptions and the best policy found:"
         )
-    missed = {place: x for place, x in zip(problem.targets.limited, verdicts) if not x["passed"]}
-    for row in missed.values():
+    misses = {place: x for place, x in zip(problem.targets.limited, verdicts) if not x["passed"]}
+    for row in misses.values():
         value, limit = (figure(row[name], row["unit"]) for name in ("value", "limit"))
         lines += [
             f"  {row['target']} is {value} +/- {row['ci95']:.2g}, against a target of {limit}"
         ]
     if search.is_hopeless:
-        lines += dict.fromkeys(_node_cause(search, problem.targets.measures[x]) for x in missed)
+        lines += dict.fromkeys(_node_cause(search, problem.targets.measures[x]) for x in misses)
     elif not search.endless.passes:
         lines.append(
             "Served in order, the nodes miss them even with a battery that is always full; "
             f"see their links and buffers, and max_senders = {problem.env.max_senders}."
         )
     elif (search.tried[-1].bound or math.inf) > nearest.battery:
+        # Even the energy balance needs more than this battery.
         lines += _energy_cause(search, nearest)
     else:
         lines.append(
@@ -70,56 +71,57 @@ def _assumptions(search: Search, design: Design) -> Iterator[str]:
     problem, demand, calendar = search.problem, search.evaluator.demand, search.problem.calendar
     sunlight = problem.sunlight(design.tilt, design.stops_in_frost, 0.0)
     month, season = (darkest(sunlight, calendar, days) for days in (MONTH, SEASON))
-    said = {"Weather": f"{calendar.days:.4g} days, as recorded. A darker winter would need more."}
+    texts = {"Weather": f"{calendar.days:.4g} days, as recorded. A darker winter would need more."}
     if darker := problem.required.winter:
         inner, outer = (" to ".join(map(calendar.day_name, x[[0, -1]])) for x in (month, season))
-        said["Weather"] = (
+        texts["Weather"] = (
             f"{calendar.days:.4g} days, with a darker winter than the record's: "
             f"{100 * darker:.3g}% less light from {inner}, and {50 * darker:.3g}% less in the rest "
             f"of {outer}."
         )
-    said["First year"] = "It is not considered, since installed = false."
-    if first := problem.installation:
-        when = f"an installation {first.day} at {first.starts[0].charge:.0%} charge"
-        said["First year"] = f"The targets also hold from {when}."
+    texts["First year"] = "It is not considered, since installed = false."
+    if installation := problem.installation:
+        when = f"an installation {installation.day} at {installation.starts[0].charge:.0%} charge"
+        texts["First year"] = f"The targets also hold from {when}."
 
     if (lowest := problem.system["energy"].get("min_temperature")) is not None:
-        said["Cold"] = f"Nothing charges below min_temperature = {lowest}."
-    elif True in problem.battery_parts:
-        said["Cold"] = "A cell in mAh is taken to be lithium, which does not charge below 0 degC."
+        texts["Cold"] = f"Nothing charges below min_temperature = {lowest}."
+    elif True in problem.battery_parts:  # the keys say whether a battery stops charging in frost
+        texts["Cold"] = "A cell in mAh is taken to be lithium, which does not charge below 0 degC."
     elif any(part.is_cell for part in problem.battery_parts[False].parts):
-        said["Cold"] = (
+        texts["Cold"] = (
             "The cold was not considered, since the file has no temperatures. A lithium cell does "
             "not charge below 0 degC, so a site with frost needs more."
         )
     else:
         advice = "For a lithium cell, give its size in mAh."
-        said["Cold"] = f"The battery charges at any temperature. {advice}"
+        texts["Cold"] = f"The battery charges at any temperature. {advice}"
     outage = problem.targets.limit("outage")
     limit = "has no limit" if math.isinf(outage) else f"may be {100 * outage:.3g}% of a year"
-    said["Outage"] = f"Data that arrives while the battery is flat is lost. That time {limit}."
+    texts["Outage"] = f"Data that arrives while the battery is flat is lost. That time {limit}."
     margins = [
         f"{MARGINS[name][0]} by {amount_text(name, amount)}"
         for name, amount in zip(MARGINS, problem.required)
         if amount and (name != "clock" or design.rule.family == "priced")
     ]
-    said["Margins"] = f"All at once: {'; '.join(margins)}." if margins else "None are required."
-    if tossed := ", ".join(_coin_tosses(search)):
+    texts["Margins"] = f"All at once: {'; '.join(margins)}." if margins else "None are required."
+    if tossed_names := ", ".join(_coin_tosses(search)):
         remark = "A constant rate's fraction of a packet is a coin toss in each slot"
-        said["Traffic"] = f"{remark}, not a schedule: {tossed}."
+        texts["Traffic"] = f"{remark}, not a schedule: {tossed_names}."
 
     battery, daily = problem.env.battery, problem.unit * DAY / calendar.slot  # to joules a day
     sending, idling = demand.energy.sum() * daily, float(battery.idle_energy) * daily
     shares = f"{_joules(sending)} to send everything, and {_joules(idling)} to idle"
-    said["Load"] = f"{_joules(sending + idling)} a day: {shares}."
+    texts["Load"] = f"{_joules(sending + idling)} a day: {shares}."
     if math.isfinite(design.panel):
         harvest = design.panel * sunlight
         dark, mean = _joules(harvest[month].mean() * daily), _joules(harvest.mean() * daily)
-        said["Harvest"] = f"{dark} a day in the darkest month as recorded, and {mean} on average."
+        texts["Harvest"] = f"{dark} a day in the darkest month as recorded, and {mean} on average."
         leaking = float(battery.leakage) * design.battery * daily
+        # As it drains, the battery is half full on average, and leaks half as much.
         days = design.battery * problem.unit / (sending + idling + leaking / 2)
-        said["Autonomy"] = f"{days:.3g} days of that load, from a full battery with no light."
-    for name, text in said.items():
+        texts["Autonomy"] = f"{days:.3g} days of that load, from a full battery with no light."
+    for name, text in texts.items():
         yield textwrap.fill(text, _WIDTH, initial_indent=name.ljust(12), subsequent_indent=" " * 12)
 
 
@@ -171,20 +173,20 @@ def _choice(chosen: Assessment, rows: list[Row]) -> Iterator[str]:
 def _frontier(search: Search, rows: list[Row]) -> Iterator[str]:
     """A line for each design."""
     problem = search.problem
-    numbers = {"tilt_degrees": "tilt"} if problem.first_tilt is not None else {}
-    numbers |= {"price": "price"} if problem.panels.is_priced else {}
-    lines = [["panel", "battery", "policy", *numbers.values(), *_NEEDED.values(), ""]]
+    extra_columns = {"tilt_degrees": "tilt"} if problem.first_tilt is not None else {}
+    extra_columns |= {"price": "price"} if problem.panels.is_priced else {}
+    lines = [["panel", "battery", "policy", *extra_columns.values(), *_NEEDED.values(), ""]]
     for point, row in zip(search.frontier, rows):
         panel, battery = problem.parts_of(point.best.design)
         cells = [panel.text("W"), battery.text("J"), row["policy"]]
-        cells += [f"{rounded(row[name]):g}" for name in numbers]
+        cells += [f"{rounded(row[name]):g}" for name in extra_columns]
         cells += [_joules(row[f"{name}_battery_joules"], 4) for name in _NEEDED]
         lines.append([*cells, "<- chosen" if row["chosen"] else ""])
     yield from in_columns(lines)
     yield "The last four are the least battery of any size: for the policy, for a reserve rule, if"
     yield "nodes send whenever they can, and a lower bound for any policy at all."
-    if left := [show(x.best.design.panel, "W") for x in search.tried if not x.best.passes]:
-        yield f"No battery in range was enough with {', '.join(left)}."
+    if failed_panels := [show(x.best.design.panel, "W") for x in search.tried if not x.best.passes]:
+        yield f"No battery in range was enough with {', '.join(failed_panels)}."
 
 
 def _verdicts(chosen: Assessment) -> Iterator[str]:
@@ -241,13 +243,13 @@ def _node_cause(search: Search, measure: Measure) -> str:
         return f"{name}'s link never delivers: its peak_energy, at its gain, buys no packet."
     if not (packets @ chances):
         return f"{name}'s link never delivers; see its channel. No panel or battery can help."
-    per_day, carried = DAY / problem.calendar.slot, (packets * chances).max()
+    per_day, most_carried = DAY / problem.calendar.slot, (packets * chances).max()
     arriving = demand.rates[node] * (1 + problem.required.traffic)
     remedy = "raise its data_buffer or its most, or improve its link"
     if link.peaks[node] >= search.top:
         remedy = f"allow a battery above {largest}, which limits what it can send in a slot"
-    if carried < arriving:
-        rates = f"{carried * per_day:.3g} packets a day, and {arriving * per_day:.3g} arrive"
+    if most_carried < arriving:
+        rates = f"{most_carried * per_day:.3g} packets a day, and {arriving * per_day:.3g} arrive"
         return f"{name}'s link carries at most {rates}; {remedy}."
     if measure.name == "loss":
         buffer = f"{name}'s buffer of {link.buffers[node]}"
@@ -265,8 +267,9 @@ def _energy_cause(search: Search, design: Design) -> Iterator[str]:
     flows = f"the panel gives {show(harvest, 'J', 3)} a day, and the load is {show(load, 'J', 3)}"
     cause = "The panel is too small" if harvest < load else "The dark season is too long"
     yield f"{cause}: on average {flows}."
-    spells = np.bincount(scipy.ndimage.label(np.tile(sunlight == 0, 2))[0])[1:]
-    if (days := spells.max(initial=0) * problem.calendar.slot / DAY) >= _LONG_NIGHT:
+    # The length of each spell with no harvest, over two passes, as one may span the trace's end.
+    dark_spells = np.bincount(scipy.ndimage.label(np.tile(sunlight == 0, 2))[0])[1:]
+    if (days := dark_spells.max(initial=0) * problem.calendar.slot / DAY) >= _LONG_NIGHT:
         light = problem.system_with(design.tilt, design.stops_in_frost)["energy"]
         limits = [f"{x} = {light[x]}" for x in ("min_temperature", "min_light") if x in light]
         why = f", with {' and '.join(limits)}" if limits else ""

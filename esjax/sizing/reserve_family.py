@@ -58,6 +58,7 @@ class ReserveRule(NamedTuple):
     def for_runs(self, evaluator: Evaluator) -> tuple[Reserve, dict[str, np.ndarray]]:
         """The policy, and each run's floors as shares of the problem's largest battery."""
         env = evaluator.problem.env
+        # Half a unit less, so that a float32 share rounds up to exactly the floor.
         shares = np.maximum(np.rint(self.floors) - 0.5, 0) / env.energy_buffer
         floors = np.full((RUNS, env.num_nodes), shares, np.float32)
         return Reserve(0, service_order(evaluator)), {"floors": floors}
@@ -83,9 +84,9 @@ def lowered(evaluator: Evaluator, design: Design) -> dict[int, Design]:
     strictness, floors = evaluator.problem.targets.strictness, getattr(design.rule, "floors", [])
     designs = {}
     for node, floor in enumerate(floors):
-        laxer = [x for other, x in enumerate(floors) if strictness(other) > strictness(node)]
-        if laxer and floor > min(laxer):
-            changed = np.where(np.arange(len(floors)) == node, min(laxer), floors)
+        laxer_floors = [x for other, x in enumerate(floors) if strictness(other) > strictness(node)]
+        if laxer_floors and floor > min(laxer_floors):
+            changed = np.where(np.arange(len(floors)) == node, min(laxer_floors), floors)
             designs[node] = design._replace(rule=ReserveRule(changed))
     return designs
 
@@ -94,8 +95,8 @@ def in_order(evaluator: Evaluator, outcome: Outcome) -> Outcome:
     """Lowers each floor that is above a laxer node's, wherever the design still passes then."""
     designs = lowered(evaluator, outcome.design)
     for node in reversed(service_order(evaluator)):
-        if node in designs and (found := evaluator.judge(designs[node])).passes:
-            return in_order(evaluator, found)
+        if node in designs and (trial := evaluator.judge(designs[node])).passes:
+            return in_order(evaluator, trial)
     return outcome
 
 
@@ -140,9 +141,9 @@ class _Tuner:
         self.owners[[x.name == "outage" for x in measures]] = nodes
         self.is_used = np.isin(np.arange(nodes + 2), self.owners[limited])
         depths = np.maximum(start.battery - start.rule.floors, 1.0)
-        if not start.rule.floors.any():
-            costs = np.log(evaluator.demand.costs / evaluator.demand.costs.min())
-            depths *= _DEAREST_SHARE ** (costs / max(costs.max(), 1))
+        if not start.rule.floors.any():  # a cold start, with dearer packets at less depth
+            log_costs = np.log(evaluator.demand.costs / evaluator.demand.costs.min())
+            depths *= _DEAREST_SHARE ** (log_costs / max(log_costs.max(), 1))
         self.needs = np.r_[depths, start.battery, depths.max()]
         self.shares = np.log(depths / depths.max())
         self.lowest = np.ones(nodes)
@@ -161,35 +162,35 @@ class _Tuner:
     def run(self, rounds: int, step: float, excerpt: Start | None) -> list[Outcome]:
         """Iterates until the variables stop moving, and returns each round's outcome."""
         # What was learned of each variable's scale is kept, unless it would now be too timid.
-        learned = self.steps.sizes if step < _FIRST_STEP else np.zeros(self.nodes + 2)
-        self.steps.sizes = np.maximum(learned, step)
+        kept_sizes = self.steps.sizes if step < _FIRST_STEP else np.zeros(self.nodes + 2)
+        self.steps.sizes = np.maximum(kept_sizes, step)
         tunes_shares = self.is_used[-1] and self.nodes > 1 and rounds == _ROUNDS
-        seen: list[Outcome] = []
+        outcomes: list[Outcome] = []
         for number in range(rounds):
-            seen.append(outcome := self.evaluator.judge(self.design(), excerpt))
+            outcomes.append(outcome := self.evaluator.judge(self.design(), excerpt))
             self._note_starved(outcome)
             turn, pace = np.zeros(self.nodes), 1 - number / _SHARE_ROUNDS
             if tunes_shares and pace > 0:
                 turn = _SHARE_STEP * pace * self._descent(outcome, excerpt, number)
             self._move(self.steps.change(self._errors(outcome) + _AIM), turn)
-            recent = [_distance(x.design, self.design()) for x in seen[-3:]]
-            if len(recent) == 3 and max(recent) < _CONVERGED:
+            distances = [_distance(x.design, self.design()) for x in outcomes[-3:]]
+            if len(distances) == 3 and max(distances) < _CONVERGED:
                 break
-        return seen
+        return outcomes
 
-    def repaired(self, seen: list[Outcome]) -> Outcome:
+    def repaired(self, outcomes: list[Outcome]) -> Outcome:
         """The best outcome, after deepening the failing targets of the last until it passes."""
-        best, last = best_of(*seen), seen[-1]
+        best, last = best_of(*outcomes), outcomes[-1]
         aims = np.full(self.nodes + 2, _AIM)
         for _ in range(_REPAIRS):
             if best.passes and self.design().battery >= best.design.battery:
                 break
-            if _distance(self.design(), last.design):
+            if _distance(self.design(), last.design):  # the same design is not judged twice
                 last = self.evaluator.judge(self.design())
                 best = best_of(best, last)
             errors = self._errors(last)
             is_failing = errors > 0
-            aims[is_failing] *= 2
+            aims[is_failing] *= 2  # a target that keeps failing aims ever further inside its limit
             change = self.steps.change(np.where(is_failing, errors + aims, 0))
             self._move(change, must_rise=is_failing)
         return best
@@ -204,6 +205,7 @@ class _Tuner:
         is_loss = [x.name == "loss" and x.node is not None for x in measures]
         depths = design.battery - design.rule.floors
         is_starved = (outcome.estimate.values[is_loss] > _STARVED) & self.is_used[: self.nodes]
+        # At twice the cost of a packet or more, the loss is put down to another cause.
         is_starved &= depths < 2 * self.evaluator.demand.costs
         least = np.minimum((1 + _CLEARANCE) * depths + 1, self.most)
         self.lowest = np.where(is_starved, np.maximum(self.lowest, least), self.lowest)
@@ -226,22 +228,25 @@ class _Tuner:
         """
         nodes, change = self.nodes, np.clip(change, -_MOST_CHANGE, _MOST_CHANGE)
         must_rise = np.broadcast_to(must_rise, nodes + 2)
-        before = self._depths()
+        old_depths = self._depths()
+        # First the common depth, which absorbs any shift that keeps the largest share at 1.
         shares = np.clip(self.shares + turn, -math.log(self.most), 0)
         common = self.needs[-1] * np.exp(change[-1] + shares.max()) + must_rise[-1]
         self.shares, self.needs[-1] = shares - shares.max(), np.clip(common, 1, self.most)
-        levels = np.r_[before, max(self.needs[nodes], before.max() + 1e-9)]
+        # Then each depth from the shallowest, and last the battery that the outage needs.
+        levels = np.r_[old_depths, max(self.needs[nodes], old_depths.max() + 1e-9)]
         lowest = np.r_[self.lowest, 1]
-        for own in np.argsort(levels):
+        for i in np.argsort(levels):
             # The gap is to the mean depth of the shallower nodes, weighted by what they spend.
-            weights = np.where(before < levels[own], self.evaluator.demand.energy, 0)
+            weights = np.where(old_depths < levels[i], self.evaluator.demand.energy, 0)
             weights = weights / max(weights.sum(), 1e-300)
-            gap = max(levels[own] - weights @ before, _LEAST_GAP * levels[own])
-            rise = gap * math.expm1(change[own])
-            rise = max(rise, 1) if must_rise[own] else rise
-            followed = weights @ (self._depths() - before)
-            self.needs[own] = np.clip(self.needs[own] + rise + followed, lowest[own], self.most)
+            gap = max(levels[i] - weights @ old_depths, _LEAST_GAP * levels[i])
+            rise = gap * math.expm1(change[i])
+            rise = max(rise, 1) if must_rise[i] else rise
+            drift = weights @ (self._depths() - old_depths)  # of those shallower nodes
+            self.needs[i] = np.clip(self.needs[i] + rise + drift, lowest[i], self.most)
         depths = self._depths()
+        # The value at which each of the `needs` would begin to decide the design.
         binding = np.r_[depths, max(depths.max(), self.least), depths.min()]
         self.needs = np.maximum(self.needs, _IDLE * binding)
 
@@ -256,16 +261,18 @@ class _Tuner:
         change = self._depths() * _PERTURBATION * np.vstack([signs, -signs])
         perturbed = design._replace(rule=ReserveRule(design.rule.floors - change))
         simulation = evaluator.simulation(perturbed, evaluator.required)
-        tally = evaluator.tally(simulation._replace(numbers=np.tile(range(pairs), 2)), excerpt, 1)
+        paired_runs = simulation._replace(numbers=np.tile(range(pairs), 2))
+        tally = evaluator.tally(paired_runs, excerpt, passes=1)
         ratios = evaluator.ratios(tally.by_run(tally.worst().years))
         slopes = np.linalg.lstsq(signs, (ratios[:pairs] - ratios[pairs:]) / 2, rcond=None)[0]
-        place = np.argmax(np.where(self.owners == self.nodes + 1, outcome.errors, -np.inf))
-        gradient, outage = slopes[:, place], slopes[:, self.owners == self.nodes].sum(1)
-        if ratios[:, self.owners == self.nodes].mean() > _BINDING and outage.sum() > 0:
-            gradient = gradient - outage * min(gradient.sum(), 0) / outage.sum()
+        is_outage, is_common = self.owners == self.nodes, self.owners == self.nodes + 1
+        worst_common = np.argmax(np.where(is_common, outcome.errors, -np.inf))
+        gradient, outage_gradient = slopes[:, worst_common], slopes[:, is_outage].sum(1)
+        if ratios[:, is_outage].mean() > _BINDING and outage_gradient.sum() > 0:
+            gradient = gradient - outage_gradient * min(gradient.sum(), 0) / outage_gradient.sum()
         elif design.rule.floors.min() > 0:  # the battery is about to shrink, so wait for that
             return np.zeros(self.nodes)
-        return -np.tanh(_SHARE_GAIN * gradient / max(ratios[:, place].mean(), _LEAST_RATIO))
+        return -np.tanh(_SHARE_GAIN * gradient / max(ratios[:, worst_common].mean(), _LEAST_RATIO))
 
 
 def _distance(first: Design, second: Design) -> float:

@@ -62,9 +62,9 @@ class Point(NamedTuple):
         def least(*outcomes: Outcome | None) -> float:
             return min((x.design.battery for x in outcomes if x and x.passes), default=math.nan)
 
-        own = {"at once": self.at_once, "reserve": self.reserve, "priced": self.priced}
+        by_family = {"at once": self.at_once, "reserve": self.reserve, "priced": self.priced}
         return {
-            "needed": least(own[self.best.design.rule.family], self.best),
+            "needed": least(by_family[self.best.design.rule.family], self.best),
             "reserve": least(self.reserve),
             "send_at_once": least(self.at_once),
             "balance": self.bound or math.nan,
@@ -126,6 +126,7 @@ class Search:
         """The panels that are worth trying. The largest always is."""
         sizes, tilt = self.problem.panels.sizes, self.problem.first_tilt
         # With a large battery the year's total counts, and a lower tilt gathers more of that.
+        # So half the tilt, rounded down to 5 degrees, is tried too.
         designs = (
             Design(0.0, int(batteries[-1]), x, stops_in_frost, None)
             for stops_in_frost, batteries in self.problem.batteries.items()
@@ -178,6 +179,7 @@ class Search:
         """The batteries with which a priced policy would be preferred, and may be within reach."""
         batteries = self.problem.batteries[point.best.design.stops_in_frost]
         batteries, simple = batteries[batteries >= (point.bound or math.inf)], point.reserve
+        # If no reserve rule passes, only the largest is tried, and only if one came near.
         if not simple.passes:
             return batteries[-1:] if simple.errors.max() < _PROMISING else batteries[:0]
         savings = 1 - batteries / simple.design.battery
@@ -186,8 +188,9 @@ class Search:
     def with_priced(self, point: Point) -> Point:
         """The point, with a priced policy tuned for one of its `priced_batteries`."""
         most, design = int(self.priced_batteries(point)[-1]), point.reserve.design
-        first = self.problem.installation
-        excerpt = self.evaluator.worst_year(design) or (first.starts[0] if first else None)
+        installation = self.problem.installation
+        first_year = installation.starts[0] if installation else None
+        excerpt = self.evaluator.worst_year(design) or first_year
         tuned = priced_family.tune(self.evaluator, design._replace(battery=most), excerpt)
         priced = self.least_battery(tuned, tuned.battery, most)
         best = best_of(point.best, self._on_a_part(priced)) if priced.passes else point.best
@@ -195,12 +198,14 @@ class Search:
 
     def polished(self, point: Point) -> Point:
         """Improves the chosen point, with work that would cost too much to do for every panel."""
-        best, evaluator, kind = point.best, self.evaluator, point.best.design.stops_in_frost
+        best, evaluator = point.best, self.evaluator
+        stops_in_frost = best.design.stops_in_frost
+        # A reserve rule passes with a clearly smaller battery, so the chosen one has some to spare.
         if point.reserve.rank < (0, (1 - _RESOLUTION) * best.design.battery):
             evaluator, best = self._tolerating_gauge_error(best, point.reserve.design)
             point = point._replace(reserve=self._on_more_runs(point.reserve, self.sizes))
-        elif self.problem.battery_parts[kind].is_range:
-            best = self._on_more_runs(best, self.problem.batteries[kind])
+        elif self.problem.battery_parts[stops_in_frost].is_range:
+            best = self._on_more_runs(best, self.problem.batteries[stops_in_frost])
             evaluator = replace(evaluator, runs=best.runs)
         best = reserve_family.in_order(evaluator, best)
         return point.including(best)._replace(best=best)
@@ -209,6 +214,7 @@ class Search:
         """The least battery up to `most` for a design's policy, or else the outcome at `most`."""
         evaluator, sizes = self.evaluator, self.sizes[self.sizes <= (most or self.top)]
         stride = _STRIDE
+        # On a long trace, search the worst year alone first, and then confirm in small strides.
         if excerpt := evaluator.worst_year(_resized(design, int(np.clip(guess, 1, sizes[-1])))):
             near = _least(lambda x: evaluator.judge(_resized(design, x), excerpt), sizes, guess)
             guess, stride = near.design.battery, _RESOLUTION / 2
@@ -221,9 +227,9 @@ class Search:
             evaluator = replace(self.evaluator, required=required._replace(gauge=error))
             if evaluator.judge(best.design).passes:
                 return evaluator, best
-            found = reserve_family.tune(evaluator, tuned, 1, battery)
-            if found.passes and (found := _on_battery(evaluator, found.design, battery)).passes:
-                return evaluator, found
+            trial = reserve_family.tune(evaluator, tuned, 1, battery)
+            if trial.passes and (trial := _on_battery(evaluator, trial.design, battery)).passes:
+                return evaluator, trial
         return self.evaluator, best
 
     def _on_more_runs(self, best: Outcome, sizes: np.ndarray) -> Outcome:
@@ -239,10 +245,10 @@ class Search:
             return best
         evaluator = replace(self.evaluator, runs=batches * RUNS)
         if design.rule.family == "reserve":
-            found = reserve_family.tune(evaluator, smaller, sizes[0], sizes[-1], is_near=True)
+            outcome = reserve_family.tune(evaluator, smaller, sizes[0], sizes[-1], is_near=True)
         else:
-            found = _least(lambda x: evaluator.judge(_resized(design, x)), sizes, smaller.battery)
-        return best_of(found, best)
+            outcome = _least(lambda x: evaluator.judge(_resized(design, x)), sizes, smaller.battery)
+        return best_of(outcome, best)
 
     def _first_battery(self, bound: int | None) -> int:
         """Where tuning starts. The bound can be tiny, since it counts the queues as storage."""
@@ -251,52 +257,53 @@ class Search:
 
     def _tuned_reserve(self, design: Design, last: Point | None) -> Outcome:
         """The reserve rule with the least battery, at the best tilt if that is open."""
-        first = self._first_battery(self.bound.least_battery(design, self.sizes))
-        start = design._replace(battery=first)
-        if last and last.reserve.passes:
+        first_battery = self._first_battery(self.bound.least_battery(design, self.sizes))
+        start = design._replace(battery=first_battery)
+        if last and last.reserve.passes:  # scale the last panel's design as the first guess scales
             before = last.reserve.design._replace(panel=design.panel)
-            battery = round(before.battery * first / self._first_battery(last.bound))
+            battery = round(before.battery * first_battery / self._first_battery(last.bound))
             start = _resized(before, int(np.clip(battery, 1, self.top)))
-        tuned = functools.partial(reserve_family.tune, self.evaluator, least=1, most=self.top)
-        found = tuned(start)
-        if not found.passes and found.design.battery < self.top:
+        tune = functools.partial(reserve_family.tune, self.evaluator, least=1, most=self.top)
+        outcome = tune(start)
+        if not outcome.passes and outcome.design.battery < self.top:
             # The tuner stopped short, and a larger battery may lead it to a solution.
-            found = self.least_battery(found.design, found.design.battery)
-            found = best_of(found, tuned(found.design)) if found.passes else found
-        if design.tilt is not None and (turned := self._at_best_tilt(found)) is not found:
-            found = best_of(found, tuned(turned.design))
-        return found
+            outcome = self.least_battery(outcome.design, outcome.design.battery)
+            outcome = best_of(outcome, tune(outcome.design)) if outcome.passes else outcome
+        if design.tilt is not None and (retilted := self._at_best_tilt(outcome)) is not outcome:
+            outcome = best_of(outcome, tune(retilted.design))
+        return outcome
 
     def _at_best_tilt(self, outcome: Outcome) -> Outcome:
         """The design at the tilt that gives its targets the most room, by a pattern search."""
         tilt = outcome.design.tilt or 0
-        seen = {tilt: outcome}
+        by_tilt = {tilt: outcome}
 
         def badness(tilt: float) -> float:
-            if tilt not in seen:
-                seen[tilt] = self.evaluator.judge(outcome.design._replace(tilt=tilt))
-            return float(np.exp(seen[tilt].errors).sum())
+            if tilt not in by_tilt:
+                by_tilt[tilt] = self.evaluator.judge(outcome.design._replace(tilt=tilt))
+            return float(np.exp(by_tilt[tilt].errors).sum())
 
         for step in _TILT_STEPS:
             before = None
             while tilt != before:
                 before = tilt
                 tilt = min(tilt, max(tilt - step, 0), min(tilt + step, 90), key=badness)
-        return seen[tilt]
+        return by_tilt[tilt]
 
     def _on_a_part(self, tuned: Outcome) -> Outcome:
         """Moves a policy to the least battery that can really be chosen."""
-        design, kind = tuned.design, tuned.design.stops_in_frost
-        batteries = self.problem.batteries[kind]
-        if self.problem.battery_parts[kind].is_range and design.battery >= batteries[0]:
+        design, stops_in_frost = tuned.design, tuned.design.stops_in_frost
+        batteries = self.problem.batteries[stops_in_frost]
+        if self.problem.battery_parts[stops_in_frost].is_range and design.battery >= batteries[0]:
             return tuned
         larger = batteries[batteries >= design.battery]
         if not (tuned.passes and len(larger)):
             return self.evaluator.judge(_resized(design, int(batteries[-1])))
+        # Up to three parts are tried. If all fail, the outcome is that of the last.
         for battery in larger[:3].tolist():
-            if (found := _on_battery(self.evaluator, design, battery)).passes:
+            if (outcome := _on_battery(self.evaluator, design, battery)).passes:
                 break
-        return found
+        return outcome
 
 
 def _resized(design: Design, battery: int) -> Design:
@@ -309,12 +316,12 @@ def _resized(design: Design, battery: int) -> Design:
 
 def _on_battery(evaluator: Evaluator, design: Design, battery: int) -> Outcome:
     """A policy on a larger battery: with its floors as shares, as they are, or tuned again."""
-    found = evaluator.judge(_resized(design, battery))
-    if not found.passes and design.rule.family == "reserve":
-        found = evaluator.judge(design._replace(battery=battery))
-        if not found.passes:
-            found = reserve_family.tune(evaluator, found.design, battery, battery)
-    return found
+    outcome = evaluator.judge(_resized(design, battery))
+    if not outcome.passes and design.rule.family == "reserve":
+        outcome = evaluator.judge(design._replace(battery=battery))
+        if not outcome.passes:
+            outcome = reserve_family.tune(evaluator, outcome.design, battery, battery)
+    return outcome
 
 
 def _least(
@@ -325,24 +332,25 @@ def _least(
     It brackets that battery with growing strides in its logarithm, and then narrows the bracket by
     false position on the worst error.
     """
-    allowed, wanted = range(len(sizes)), math.log(max(guess, 1))
+    places, log_aim = range(len(sizes)), math.log(max(guess, 1))
     ends: dict[bool, Outcome] = {}  # the nearest that passes, and the nearest that fails
-    while allowed:
-        nearest = int(np.searchsorted(sizes, math.exp(wanted) - 1e-6))
-        place = min(max(nearest, allowed[0]), allowed[-1])
+    while places:
+        nearest = int(np.searchsorted(sizes, math.exp(log_aim) - 1e-6))
+        place = min(max(nearest, places[0]), places[-1])
         outcome = judge(int(sizes[place]))
         ends[outcome.passes] = outcome
-        allowed = range(allowed.start, place) if outcome.passes else range(place + 1, allowed.stop)
-        if len(ends) == 1:
-            wanted = math.log(sizes[place]) + (-stride if outcome.passes else stride)
+        places = range(places.start, place) if outcome.passes else range(place + 1, places.stop)
+        if len(ends) == 1:  # there is no bracket yet
+            log_aim = math.log(sizes[place]) + (-stride if outcome.passes else stride)
             stride *= _STRIDE_GROWTH
             continue
         low, high = (math.log(ends[x].design.battery) for x in (False, True))
         if high - low < _RESOLUTION:
             break
-        above, below = (ends[x].errors.max() for x in (False, True))
-        share = np.clip(above / max(above - below, 1e-9), _OFF_THE_ENDS, 1 - _OFF_THE_ENDS)
-        wanted = low + share * (high - low)
+        failing_error, passing_error = (ends[x].errors.max() for x in (False, True))
+        crossing = failing_error / max(failing_error - passing_error, 1e-9)
+        share = np.clip(crossing, _OFF_THE_ENDS, 1 - _OFF_THE_ENDS)
+        log_aim = low + share * (high - low)
     return ends.get(True) or ends[False]
 
 

@@ -166,12 +166,12 @@ class SizingProblem(years.Requirements):
     def _installation(self, size: dict[str, Any], latitude: float) -> years.Installation | None:
         """The installation that is asked for, or else one in autumn."""
         calendar, autumn = self.calendar, _SOUTHERN_AUTUMN if latitude < 0 else _NORTHERN_AUTUMN
-        found = years.installation("size", size, calendar, autumn)
-        if found or "installed" in size:
-            return found
+        dated = years.installation("size", size, calendar, autumn)
+        if dated or "installed" in size:
+            return dated
         # The record has no dates, or no whole year from that month, so its light must show autumn.
-        winter = conditions.darkest(_per_watt(self.env), calendar, conditions.SEASON)[0]
-        start = winter - _AUTUMN * years.DAY / calendar.slot
+        dark_season_start = conditions.darkest(_per_watt(self.env), calendar, conditions.SEASON)[0]
+        start = dark_season_start - _AUTUMN * years.DAY / calendar.slot
         start = start % self.env.trace_length if calendar.is_whole_years else max(start, 0)
         first = Start(int(start - start % calendar.day), years.LOW_CHARGE)
         return years.Installation(f"on {calendar.day_name(first.slot)}", None, [first])
@@ -206,8 +206,8 @@ class SizingProblem(years.Requirements):
         units = np.array([quantities.tidy(x / self.unit) for x in batteries.sizes])
         countable = units[(units >= 1) & (units <= MAX_CHARGE)]
         unit, most = show(self.unit, "J"), show(MAX_CHARGE * self.unit, "J")
-        spans_them = batteries.is_range and units[0] <= MAX_CHARGE and units[-1] >= 1
-        if not (len(countable) or spans_them):
+        overlaps = batteries.is_range and units[0] <= MAX_CHARGE and units[-1] >= 1
+        if not (len(countable) or overlaps):
             raise InputError(
                 f"size.battery: must reach into {unit} to {most}, which this unit of energy can "
                 "count; change it, or set system.energy_unit"
@@ -221,6 +221,7 @@ class SizingProblem(years.Requirements):
 
     def _countable(self, panels: Catalogue, brightest: float, notes: list[str]) -> Catalogue:
         """Drops the panels whose brightest slot, at so many J / W, would overflow the integers."""
+        # The 1% to spare covers the rounding to three digits.
         most = float(f"{0.99 * (MAX_UNITS - 3) * self.unit / brightest:.3g}")
         if panels.sizes[-1] <= most:
             return panels

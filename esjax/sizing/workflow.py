@@ -135,9 +135,9 @@ def _reopened(out: Path, size: dict[str, Any]) -> Conclusion:
     keys = [*targets.keys_in(size), *years.KEYS]
     design["targets"] = {key: size[key] for key in size if key in keys}
     scenario = schema.check(design, out)
-    wanted = verdicts.check(scenario)
-    assert wanted is not None
-    rows = verdicts.judge(scenario, wanted)
+    requirements = verdicts.check(scenario)
+    assert requirements is not None
+    rows = verdicts.judge(scenario, requirements)
     frontier = require("pandas", "plot").read_csv(out / "frontier.csv")
     shown = frontier[["panel_watts", "battery_joules", "chosen"]].to_string(index=False)
     lines = [shown, "", *in_columns(verdicts.cells(rows)), verdicts.METHOD, _EARLIER]
@@ -160,8 +160,8 @@ def _run(problem: SizingProblem, out: Path, progress: Progress, overwrite: bool)
             return _delivered(search, steps, search.chosen.best)
         nearest = search.tried[-1].best if search.points else search.endless
         store.write("frontier.csv", as_csv([], ["panel_watts", "battery_joules", "chosen"]))
-        limits, found = problem.targets, nearest.estimate
-        rows = limits.rows(limits.are_met(found.upper), value=found.values, ci95=found.halves)
+        limits, worst = problem.targets, nearest.estimate
+        rows = limits.rows(limits.are_met(worst.upper), value=worst.values, ci95=worst.halves)
         return Conclusion(report.of_failure(search, nearest.design, rows), rows, [])
 
 
@@ -182,6 +182,7 @@ class _Steps:
     def __init__(self, store: Store, key: str, progress: Progress) -> None:
         self.store, self.key, self.progress = store, key, progress
         self.numbers = itertools.count()
+        # In stages: all the work, what is done of it, and where the present stage ends.
         self.total, self.done, self.end, self.doing = 1, 0.0, 0.0, "starting"
         self.on_batch()
 
@@ -214,7 +215,7 @@ def _find(search: Search, steps: _Steps) -> None:
         for number, panel in enumerate(panels):
             steps.begin(f"panel {number + 1} of {len(panels)}")
             points.append(last := steps.kept(search.point, panel, stops_in_frost, last))
-    listed = len(points)
+    num_listed = len(points)
 
     steps.begin("refining the choice")
     for _ in range(_MAX_HALVINGS):
@@ -224,18 +225,19 @@ def _find(search: Search, steps: _Steps) -> None:
         points.append(steps.kept(search.point, smaller, chosen.best.design.stops_in_frost, chosen))
 
     steps.begin("pricing energy")
-    hopes = {}  # the least cost that a priced policy might bring each point to
+    least_costs = {}  # the least cost that a priced policy might bring each point to
     for place, point in enumerate(points):
         if len(batteries := search.priced_batteries(point)):
-            hopes[place] = problem.cost(point.best.design._replace(battery=int(batteries[0])))
-    for place in sorted(hopes, key=lambda place: hopes[place])[:_MAX_PRICED]:
-        if not search.chosen or hopes[place] < problem.cost(search.chosen.best.design):
+            least_costs[place] = problem.cost(point.best.design._replace(battery=int(batteries[0])))
+    for place in sorted(least_costs, key=lambda place: least_costs[place])[:_MAX_PRICED]:
+        if not search.chosen or least_costs[place] < problem.cost(search.chosen.best.design):
             points[place] = steps.kept(search.with_priced, points[place])
 
     if chosen := search.chosen:
         polished = steps.kept(search.polished, chosen)
+        # Of the bisection's points, only a chosen one stays. Larger panels may take its design.
         search.points = [polished]
-        for point in (x for x in points[:listed] if x is not chosen):
+        for point in (x for x in points[:num_listed] if x is not chosen):
             is_larger = point.best.design.panel > chosen.best.design.panel
             search.points.append(search.no_worse_than(point, polished) if is_larger else point)
 
@@ -269,6 +271,7 @@ def _as_record(value: Any) -> Any:
 
 
 def _from_record(stored: Any) -> Any:
+    """The inverse of `_as_record`. Lists come back as arrays."""
     if isinstance(stored, dict):
         fields = {name: _from_record(field) for name, field in stored.items() if name != "class"}
         return next(x for x in _STORED if x.__name__ == stored["class"])(**fields)
