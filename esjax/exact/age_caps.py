@@ -52,60 +52,63 @@ def check(
 
 
 def _excess(env: Env, objective: Objective, solution: Solution) -> dict[int, float]:
-    """For each truncated node, what the policy's cost would rise by without the node's cap.
+    """For each truncated node, an upper bound on how the policy's cost would rise with no cap.
 
-    A slot at the cap adds 1 to the true age in every slot that *remains* of that spell at the cap.
-    So the excess is the objective's value if each slot costs the node's weight times that number.
+    A *spell* is an unbroken run of slots at the cap. Each of its slots adds 1 to the true age in
+    all its later ones, whose expected number is `remaining`. So the excess is the objective's value
+    if each slot costs the node's weight times `remaining`.
     """
     nodes = truncated_nodes(env)
     if not nodes:
         return {}
-    mdp, factor = EnvMdp(env, objective), objective.factor
-    in_slot, precision = mdp.chains(solution.policy), TOLERANCE * solution.upper / (20 * len(nodes))
+    mdp, discount = EnvMdp(env, objective), objective.factor
+    chain_in_slot = mdp.chains(solution.policy)
+    atol = TOLERANCE * solution.upper / (20 * len(nodes))  # a twentieth of what the caps may hide
 
-    def within_horizon(capped: np.ndarray, weight: float) -> float:
+    def within_horizon(at_cap: np.ndarray, weight: float) -> float:
         spell, excess = np.zeros((2, mdp.size))  # the spell's length counts the present slot too
         for slot in reversed(range(objective.horizon or 0)):
-            chain, _ = in_slot(slot)
-            remaining = capped * factor * chain.expect(spell)
-            spell, excess = capped + remaining, remaining + factor * chain.expect(excess)
+            chain, _ = chain_in_slot(slot)
+            remaining = at_cap * discount * chain.expect(spell)
+            spell, excess = at_cap + remaining, remaining + discount * chain.expect(excess)
         return weight * excess[mdp.start]
 
-    def discounted(capped: np.ndarray, weight: float) -> float:
-        chain, _ = in_slot(0)
-        capped = capped & chain.reached
-        remaining, still_capped = np.zeros(mdp.size), capped.astype(float)
-        while still_capped.max() > 1e-3 * (1 - factor):
-            still_capped = factor * chain.expect(still_capped) * capped
+    def discounted(at_cap: np.ndarray, weight: float) -> float:
+        chain, _ = chain_in_slot(0)
+        at_cap = at_cap & chain.reached
+        remaining, still_capped = np.zeros(mdp.size), at_cap.astype(float)
+        while still_capped.max() > 1e-3 * (1 - discount):  # so later terms add up to under 1e-3
+            still_capped = discount * chain.expect(still_capped) * at_cap
             remaining += still_capped
-        return chain.discounted_total(weight * remaining, factor, Tolerance(0.0, precision))[1]
+        return chain.discounted_total(weight * remaining, discount, Tolerance(0.0, atol))[1]
 
-    def long_run(capped: np.ndarray, weight: float) -> float:
-        chain, _ = in_slot(0)
-        if any(capped[states].all() for states in chain.closed_classes):
-            return math.inf
-        _, (remaining,) = chain.total(capped & chain.recurrent, [chain.expect(capped)], 1e-3)
+    def long_run(at_cap: np.ndarray, weight: float) -> float:
+        chain, _ = chain_in_slot(0)
+        if any(at_cap[states].all() for states in chain.closed_classes):
+            return math.inf  # a spell can last for ever
+        # Until a spell ends, sum each slot's chance that the next one is at the cap too.
+        _, (remaining,) = chain.total(at_cap & chain.recurrent, [chain.expect(at_cap)], 1e-3)
         if not np.isfinite(remaining).all():
             return math.inf
-        return chain.mean(weight * remaining, Tolerance(0.05, precision))[1]
+        return chain.mean(weight * remaining, Tolerance(rtol=0.05, atol=atol))[1]
 
-    excess = long_run if objective.is_mean else discounted
+    excess_of = long_run if objective.is_mean else discounted
     if objective.horizon:
-        excess = within_horizon
-    return {x: excess(mdp.layout.queue(x) == env.data_buffers[x], mdp.weights[x]) for x in nodes}
+        excess_of = within_horizon
+    return {x: excess_of(mdp.layout.queue(x) == env.data_buffers[x], mdp.weights[x]) for x in nodes}
 
 
 def _remedy(env: Env, node: int, solve: Callable[[Env], Solution]) -> str:
     """Advice on a cap for all age nodes, from solving with ever higher ones."""
     # If the age sticks at its cap even when nothing else costs anything, no cap is high enough.
-    only = jnp.zeros(env.num_nodes, jnp.float32).at[node].set(1)
-    alone = dataclasses.replace(
+    unit_weight = jnp.zeros(env.num_nodes, jnp.float32).at[node].set(1)
+    only_this_node = dataclasses.replace(
         _with_caps(env, [node], max(env.data_buffers[node], 2)),
-        backlog_weight=only,
-        drop_weight=0 * only,
+        backlog_weight=unit_weight,
+        drop_weight=0 * unit_weight,
         energy_weight=jnp.float32(0),
     )
-    if _excess(alone, Objective(), solve(alone))[node] == math.inf:
+    if _excess(only_this_node, Objective(), solve(only_this_node))[node] == math.inf:
         return "no cap will do, since its updates can stop for ever even if it comes first"
     cap = env.data_buffers[node]
     while True:
@@ -113,9 +116,9 @@ def _remedy(env: Env, node: int, solve: Callable[[Env], Solution]) -> str:
         larger = _with_caps(env, truncated_nodes(env), cap)
         if cap > _HIGHEST_CAP or larger.num_states > _MOST_STATES:
             return f"try a cap of {cap} or more, which is too large to check here"
-        found = solve(larger)
+        solution = solve(larger)
         # The margin lets the user's own solve pass too, which stops at another sweep.
-        if sum(_excess(larger, Objective(), found).values()) <= TOLERANCE / 2 * found.upper:
+        if sum(_excess(larger, Objective(), solution).values()) <= TOLERANCE / 2 * solution.upper:
             return f"a cap of {cap} on the ages will do"
 
 

@@ -73,10 +73,10 @@ def expect_factor(values: AnyArray, matrix: AnyArray, xp: ModuleType) -> Any:
 
 
 def add_costs(means: AnyArray, factors: Sequence[Factor]) -> Any:
-    """Adds each factor's cost to the value of every post-decision state."""
-    battery, *data = (factor.cost for factor in factors)
-    queues = functools.reduce(lambda first, second: (first[:, None] + second[None]).ravel(), data)
-    return (means.reshape(len(battery), -1) + queues[None] + battery[:, None]).ravel()
+    """Adds the outer sum of the factors' costs to the values of the post-decision states."""
+    battery_cost, *data_costs = (factor.cost for factor in factors)
+    queue_cost = functools.reduce(lambda a, b: (a[:, None] + b[None]).ravel(), data_costs)
+    return (means.reshape(len(battery_cost), -1) + queue_cost[None] + battery_cost[:, None]).ravel()
 
 
 def post_decision_values(values: AnyArray, factors: Sequence[Factor], xp: ModuleType) -> Any:
@@ -120,6 +120,7 @@ def minimize_nodes(
     turns = len(nodes) if turns is None else min(turns, len(nodes))
     by_turns = {0: start}  # M(done, k) for each k that can still lead to M(all nodes, turns)
     for done, node in enumerate(nodes, 1):
+        # `min(k, done - 1)`: the earlier nodes cannot use more turns than there are of them.
         fewest, most = max(turns - (len(nodes) - done), 0), min(turns, done)
         by_turns = {
             k: minimize(node, by_turns[min(k, done - 1)], by_turns.get(k - 1))

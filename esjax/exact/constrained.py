@@ -93,8 +93,8 @@ class Limit(NamedTuple):
             weights["energy_weight"] += multiplier
         else:
             # The loss is the drops over the arrivals. An age node's one arrival a slot is no data.
-            arrivals = sum(process.mean() for process in env.data) - len(env.age_nodes)
-            weights["drop_weight"] += multiplier / (arrivals if arrivals > 1e-12 else 1.0)
+            data_rate = sum(process.mean() for process in env.data) - len(env.age_nodes)
+            weights["drop_weight"] += multiplier / (data_rate if data_rate > 1e-12 else 1.0)
         return EnvMdp(dataclasses.replace(env, **weights), Objective())
 
 
@@ -119,22 +119,24 @@ class MultiplierSearch:
     ) -> None:
         self.env, self.limit, self.report = env, limit, report
         self.tolerance, self.max_sweeps = tolerance, max_sweeps
-        self.costs, self.levels = limit.priced(env, 1.0, 0.0), limit.priced(env, 0.0, 1.0)
-        self.allowed, self.multiplier, self.sweeps = limit.value + NEGLIGIBLE, 0.0, 0
+        self.cost_mdp = limit.priced(env, own=1.0, multiplier=0.0)
+        self.level_mdp = limit.priced(env, own=0.0, multiplier=1.0)
+        self.most_level, self.multiplier, self.sweeps = limit.value + NEGLIGIBLE, 0.0, 0
 
     def run(self, values: AnyArray) -> ConstrainedSolution:
         """The constrained optimum. The first solve starts from these values."""
         self.dtype = values.dtype
-        self.relaxed = self._solve(self.costs, self.tolerance, values)
+        self.relaxed = self._solve(self.cost_mdp, self.tolerance, values)
         self.lower, self.over = self.relaxed.lower, self._evaluate(self.relaxed.policy)
-        if self.over.level <= self.allowed:
+        if self.over.level <= self.most_level:
             return ConstrainedSolution.of(self.relaxed, 0.0, self.over.level)
         self.under = self._least_level()
         for _ in range(_MOST_CUTS):
             over, under = self.over, self.under
             crossing = max((under.cost - over.cost) / (over.level - under.level), 0.0)
-            height = over.cost + crossing * over.level
-            if self._cut(crossing) >= height - self.tolerance.width(self.lower) / 4:
+            height_at_crossing = over.cost + crossing * over.level
+            # This is the peak if no policy gets below the two lines where they cross.
+            if self._cut(crossing) >= height_at_crossing - self.tolerance.width(self.lower) / 4:
                 break
         # The two policies may still be poor in states that only their mixture visits. Those that
         # are optimal just to either side of the peak are nearly optimal at it in every state.
@@ -165,12 +167,13 @@ class MultiplierSearch:
     def _is_optimal(self, candidate: _EvaluatedPolicy) -> bool:
         """Whether this policy costs no more than the lower bound, within the tolerance."""
         slack = self.relaxed.upper - self.relaxed.lower
+        # A mixture aims `_MARGIN` below the limit, which costs it the multiplier times as much.
         margin = 2 * _MARGIN * self.limit.value * self.multiplier
         return candidate.cost - self.lower <= self.tolerance.width(self.lower) / 2 + slack + margin
 
     def _evaluate(self, policy: Policy) -> _EvaluatedPolicy:
         assert isinstance(policy, TablePolicy)
-        return _EvaluatedPolicy(policy, _mean(self.costs, policy), _mean(self.levels, policy))
+        return _EvaluatedPolicy(policy, _mean(self.cost_mdp, policy), _mean(self.level_mdp, policy))
 
     def _least_level(self) -> _EvaluatedPolicy:
         """A policy that meets the limit, found by minimising the limited quantity alone."""
@@ -178,16 +181,16 @@ class MultiplierSearch:
         # A rough solve is enough, unless the limit is close to the least possible or below it.
         for share in (1e-2, _EVALUATION):
             tolerance = Tolerance(0.0, max(share * value, NEGLIGIBLE / 2))
-            found = self._solve(self.levels, tolerance, np.zeros(self.levels.size))
-            least = self._evaluate(found.policy)
-            if least.level <= self.allowed:
+            solved = self._solve(self.level_mdp, tolerance, np.zeros(self.level_mdp.size))
+            least = self._evaluate(solved.policy)
+            if least.level <= self.most_level:
                 return least
-        step = 10.0 ** (math.floor(math.log10(least.level)) - 4)
+        step = 10.0 ** (math.floor(math.log10(least.level)) - 4)  # of the fifth significant digit
         shown = f"{math.ceil(least.level / step - 1e-4) * step:.5g}"  # rounded up, so it can be met
-        if not found.converged and found.lower <= value:
+        if not solved.converged and solved.lower <= value:
             raise checks.InputError(
-                f"{name}: no policy that meets {value:g} was found in {found.sweeps} sweeps; the "
-                f"least possible is between {found.lower:.5g} and {shown}, so raise max_sweeps"
+                f"{name}: no policy that meets {value:g} was found in {solved.sweeps} sweeps; the "
+                f"least possible is between {solved.lower:.5g} and {shown}, so raise max_sweeps"
             )
         raise checks.InputError(f"{name}: no policy meets {value:g}; the least possible is {shown}")
 
@@ -198,17 +201,17 @@ class MultiplierSearch:
         """
         mdp = self.limit.priced(self.env, 1.0, multiplier)
         tolerance = Tolerance(0.0, self.tolerance.width(self.lower) / 4)
-        values = mdp.from_table(self.relaxed.values)
-        found = self._solve(mdp, tolerance, values - values.max() / 2)
-        lower = found.lower - multiplier * self.limit.value
+        values = mdp.from_table(self.relaxed.values)  # a warm start, centred against rounding
+        solution = self._solve(mdp, tolerance, values - values.max() / 2)
+        lower = solution.lower - multiplier * self.limit.value
         if lower > self.lower:
-            self.relaxed, self.lower, self.multiplier = found, lower, multiplier
-        candidate = self._evaluate(found.policy)
-        if candidate.level <= self.allowed:
+            self.relaxed, self.lower, self.multiplier = solution, lower, multiplier
+        candidate = self._evaluate(solution.policy)
+        if candidate.level <= self.most_level:
             self.under = candidate
         else:
             self.over = candidate
-        return found.upper
+        return solution.upper
 
     def _mixture(self) -> _EvaluatedPolicy:
         """The policy that follows `over` as often as the limit allows, and otherwise `under`."""
@@ -218,16 +221,17 @@ class MultiplierSearch:
         levels = {0.0: under.level, 1.0: over.level}  # by the chance of following `over`
 
         def mixed(chance: float) -> RandomizedTablePolicy:
+            table = under.policy
             coin = {"alternative": over.policy.actions, "chance": jnp.float32(chance)}
-            return RandomizedTablePolicy(under.policy.system, under.policy.actions, True, **coin)
+            return RandomizedTablePolicy(table.system, table.actions, complete=True, **coin)
 
         def excess(chance: float) -> float:
             chance = round(chance * 2**24) / 2**24  # as the simulator's uniform draws are
             if chance not in levels:
-                levels[chance] = _mean(self.levels, mixed(chance))
+                levels[chance] = _mean(self.level_mdp, mixed(chance))
             return levels[chance] - goal
 
-        # The root may be just over the limit, so the best is picked from all that were tried.
+        # The search is run only to fill `levels`, since its root may be just over the limit.
         scipy.optimize.brentq(excess, 0.0, 1.0, xtol=2.0**-24)
         chance = max(x for x, level in levels.items() if level <= self.limit.value)
         return self._evaluate(mixed(chance)) if chance else under

@@ -34,10 +34,10 @@ def closed_states(shape: Shape, law: Outcomes, first: int = 0) -> np.ndarray:
     It excludes contexts that never occur, and the levels above the `first` one of a buffer that
     nothing ever fills.
     """
-    occurs = MarkovChain.of_factors([context_matrix(law)]).reached
-    is_fed = law.amounts[occurs[law.context] & (law.probability > 0)].any(0)
+    context_occurs = MarkovChain.of_factors([context_matrix(law)]).reached
+    is_fed = law.amounts[context_occurs[law.context] & (law.probability > 0)].any(0)
     levels = ((np.arange(size) <= first) | fed for size, fed in zip(shape[1:], is_fed))
-    return functools.reduce(np.logical_and.outer, levels, occurs)
+    return functools.reduce(np.logical_and.outer, levels, context_occurs)
 
 
 class Contexts:
@@ -52,15 +52,15 @@ class Contexts:
 
     def __init__(self, layout: Layout, laws: Sequence[Outcomes], charge: int) -> None:
         """`laws` has the law of each factor of the layout, and `charge` is the first charge."""
-        self._shape, self._laws, axes = layout.shape, len(laws), layout.context_axes
-        self._contexts = [size if axis in axes else 1 for axis, size in enumerate(layout.shape)]
+        self._shape, self._num_laws, axes = layout.shape, len(laws), layout.context_axes
+        self._grid_shape = [size if axis in axes else 1 for axis, size in enumerate(self._shape)]
         self._chain = MarkovChain.of_factors([context_matrix(law) for law in laws])
-        battery = closed_states(layout.factors[0], laws[0], charge)[:, ::-1]
+        battery = closed_states(layout.factors[0], laws[0], charge)[:, ::-1]  # charge to headroom
         others = map(closed_states, layout.factors[1:], laws[1:])
-        closed = functools.reduce(np.logical_and.outer, others, battery)
+        closed_mask = functools.reduce(np.logical_and.outer, others, battery)
 
         def states_with(contexts: np.ndarray) -> np.ndarray | None:
-            mask = closed & contexts.reshape(self._contexts)
+            mask = closed_mask & contexts.reshape(self._grid_shape)
             return None if mask.all() else mask.ravel()
 
         self.possible = states_with(self._chain.reached)
@@ -71,19 +71,23 @@ class Contexts:
             # (classes, contexts) the chance of ending in each class.
             self._chances = self._chain.at_the_end(np.eye(len(classes)), 1e-14)[0]
             # A class's cost is read in one of its contexts, with empty queues and an empty battery.
-            places = list(np.unravel_index([x.argmax() for x in classes], self._contexts))
-            places[1] += layout.shape[1] - 1
-            self._probes = np.ravel_multi_index(places, layout.shape)
+            coordinates = list(np.unravel_index([x.argmax() for x in classes], self._grid_shape))
+            coordinates[1] += layout.shape[1] - 1  # axis 1 is the headroom
+            self._probes = np.ravel_multi_index(coordinates, layout.shape)
 
     def levelled(self, residual: AnyArray) -> AnyArray:
-        """The residual under the changed costs, with each class's cost estimated from itself."""
+        """The residual, shifted in each context so that every closed class has the start's cost.
+
+        Each class's cost is estimated by the residual at its probe. Context 0 is the start's.
+        """
         final_cost = np.asarray(residual[self._probes], np.float64) @ self._chances
-        change = (final_cost[0] - final_cost).reshape(self._contexts).astype(residual.dtype)
+        change = (final_cost[0] - final_cost).reshape(self._grid_shape).astype(residual.dtype)
         return (residual.reshape(self._shape) + change).ravel()
 
     def rounding_error(self, residual: AnyArray) -> float:
-        """How far probabilities that are held to 2^-32 can move the cost, through where it ends."""
+        """How far probabilities held to 2^-32 can move the cost, by changing a run's last class."""
         chain = self._chain
-        _, slots_passing = chain.total(chain.reached & ~chain.recurrent, [np.ones(chain.size)], 0.1)
-        spread = np.ptp(np.asarray(residual[self._probes]))
-        return float(2.0**-32 * self._laws * slots_passing[0, chain.start] * spread)
+        is_transient = chain.reached & ~chain.recurrent
+        _, transient_slots = chain.total(is_transient, [np.ones(chain.size)], rtol=0.1)
+        cost_range = np.ptp(np.asarray(residual[self._probes]))
+        return float(2.0**-32 * self._num_laws * transient_slots[0, chain.start] * cost_range)

@@ -78,23 +78,24 @@ class DeviceSweep:
             self._scratch = jnp.zeros_like(values)
             self._on_device = jax.tree.map(lambda x: jnp.asarray(x, values.dtype), self._factors)
         factors = self._on_device
+        # The post-decision values. Each product overwrites the array that the last one read.
         after, scratch = _expect_factor(values, spare, factors[-1].matrix), self._scratch
         for factor in reversed(factors[:-1]):
             after, scratch = _expect_factor(after, scratch, factor.matrix), after
         after = _add_costs(after, factors)
 
-        def unchosen(values: Array) -> Minimum:
+        def before_any_choice(values: Array) -> Minimum:
             return Minimum(values, jnp.zeros(len(values), jnp.int32) if track else None)
 
         def minimize(node: _RowNode, idle: Minimum, sending: Minimum | None) -> Minimum:
-            spare = spares.pop() if spares else unchosen(jnp.empty_like(idle.values))
+            spare = spares.pop() if spares else before_any_choice(jnp.empty_like(idle.values))
             least = _minimize_node(node, idle, sending, spare, self._charges)
             if sending is not None:  # the minimum with a turn fewer was read for the last time
                 spares.append(sending)
             return least
 
-        spares = [unchosen(scratch)]
-        best = bellman.minimize_nodes(unchosen(after), self._nodes, minimize, self._turns)
+        spares = [before_any_choice(scratch)]  # the arrays that `minimize` may overwrite
+        best = bellman.minimize_nodes(before_any_choice(after), self._nodes, minimize, self._turns)
         # Choices are tracked at the end of a solve, when the memory is needed for the policy.
         self._scratch = None if track else spares.pop().values
         return Minimum(_residual(best.values, values, factors[0]), best.choice)
@@ -125,19 +126,19 @@ def _minimize_node(
         start = (row + option.energy) * width
         if option.least_queue == option.bits:  # all move equally far, and a slice beats a gather
             return window(array, start - option.bits * node.stride, width)
-        back = jnp.minimum(node.queue, option.bits) * node.stride
-        return array.take(start - back + jnp.arange(width, dtype=jnp.int32), mode="clip")
+        distance_back = jnp.minimum(node.queue, option.bits) * node.stride
+        return array.take(start - distance_back + jnp.arange(width, dtype=jnp.int32), mode="clip")
 
-    def fill_row(row: Array, done: Minimum) -> Minimum:
+    def fill_row(row: Array, result: Minimum) -> Minimum:
         best = with_digit(idle.map(lambda x: window(x, row * width, width)), 0)
         if sending is not None:
             for option in node.options:
                 # One comparison over the row tests the charge, the channel and the queue.
-                applies = (charges[row] >= option.energy) & (node.channel == option.channel)
-                allowed = node.queue >= jnp.where(applies, np.int32(option.least_queue), _NEVER)
-                found = sending.map(functools.partial(after_sending, row=row, option=option))
-                best = best.improved(with_digit(found, option.digit), allowed, jnp)
-        return jax.tree.map(lambda whole, part: overwrite(whole, row * width, part), done, best)
+                can_send = (charges[row] >= option.energy) & (node.channel == option.channel)
+                allowed = node.queue >= jnp.where(can_send, np.int32(option.least_queue), _NEVER)
+                candidate = sending.map(functools.partial(after_sending, row=row, option=option))
+                best = best.improved(with_digit(candidate, option.digit), allowed, jnp)
+        return jax.tree.map(lambda whole, part: overwrite(whole, row * width, part), result, best)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(charges)), fill_row, spare)
 

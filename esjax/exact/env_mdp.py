@@ -21,7 +21,7 @@ from esjax.policies.base import Policy, SystemSizes
 from esjax.policies.table import TablePolicy, entry_dtype
 
 NUMPY_STATES = 100_000  # up to this size, NumPy finishes before XLA would have compiled
-_PASSING_SWEEPS = 1000  # contexts that pass add no cost, but get so long to find good actions too
+_TRANSIENT_SWEEPS = 1000  # transient contexts add no cost, but count for so many sweeps
 
 
 def random_nodes(env: Env) -> list[int]:
@@ -50,11 +50,13 @@ class EnvMdp(Mdp):
         self.is_small = self.size <= NUMPY_STATES
         self._on_host = self.is_small or bool(random_nodes(env))
         self._charge = int(env.battery.initial_energy)
+        # The start is at index 0 on every axis but that of the battery's headroom.
         self.start = (env.energy_buffer - self._charge) * math.prod(self.layout.shape[2:])
         self.weights = factored_mdp.node_weights(env)[0].astype(np.float64)
-        early = np.where(env.is_age, objective.factor * self.weights, self.weights)
+        # An age's cost belongs to the next slot, so it is discounted once.
+        early_weights = np.where(env.is_age, objective.factor * self.weights, self.weights)
         self._laws = factored_mdp.all_outcomes(env)
-        charged_early = dataclasses.replace(env, backlog_weight=early)
+        charged_early = dataclasses.replace(env, backlog_weight=early_weights)
         self._factors = factored_mdp.all_factors(charged_early, self._laws)
 
     @functools.cached_property
@@ -102,15 +104,15 @@ class EnvMdp(Mdp):
         return chain, np.maximum(bellman.residual(after, zeros, self._factors[0]), 0)
 
     def mean_bounds(self, residual: AnyArray, policy: Table, sweeps: int, width: float) -> Bounds:
-        """The upper bound counts only the states that the policy reaches.
+        """The residual's span, whose upper end counts only the states that the policy reaches.
 
         With constant arrivals, a queue that is once long may stay so, at a mean cost of its own.
         """
-        counted = self._contexts.lasting if sweeps > _PASSING_SWEEPS else self.states
+        counted = self._contexts.lasting if sweeps > _TRANSIENT_SWEEPS else self.states
         lower, upper = span(residual, counted)
         if self.is_small:
-            reached = self.chain(policy)[0].reached
-            upper = span(residual, reached if counted is None else reached & counted)[1]
+            chain, _ = self.chain(policy)
+            _, upper = span(residual, chain.reached if counted is None else chain.reached & counted)
         return lower, upper
 
     def rounding_error(self, values: AnyArray, cost: float) -> float:
@@ -130,6 +132,6 @@ class EnvMdp(Mdp):
         return np.array(values, dtype) if self._on_host else jnp.array(values, dtype)
 
     def final_values(self) -> np.ndarray:
-        """They give back what the last slot charged for the ages after it."""
+        """Minus the cost of the ages in each state, which the last slot charged in advance."""
         costs = (self.weights[node] * self.layout.queue(node) for node in self.system.age_nodes)
         return -sum(costs, np.zeros(self.size))

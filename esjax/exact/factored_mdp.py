@@ -26,6 +26,7 @@ from esjax.model.battery import Battery, buffer_matrix
 from esjax.model.environment import Env, check_single
 
 Shape = tuple[int, ...]
+_MATRIX_BYTES = 32  # the memory allowed for each entry of a factor's matrix
 
 
 class Layout(NamedTuple):
@@ -40,13 +41,13 @@ class Layout(NamedTuple):
         *data, harvest = env.processes
         sizes = iter(size + 1 for size in (env.energy_buffer, *env.data_buffers))
         factors = [
-            (process.num_contexts if memory else 1, *itertools.islice(sizes, buffers))
+            (process.num_contexts if memory else 1, *itertools.islice(sizes, num_buffers))
             for process in (harvest, *data)
-            for buffers in process.blocks
+            for num_buffers in process.blocks
         ]
-        states = env.link.states.tolist()
-        fading = tuple(node for node, count in enumerate(states) if count > 1 and memory)
-        return cls((*factors, *((states[node],) for node in fading)), fading)
+        channel_states = env.link.states.tolist()
+        fading = tuple(node for node, count in enumerate(channel_states) if count > 1 and memory)
+        return cls((*factors, *((channel_states[node],) for node in fading)), fading)
 
     @property
     def shape(self) -> Shape:
@@ -68,6 +69,7 @@ class Layout(NamedTuple):
 
     @property
     def queue_axes(self) -> Shape:
+        """The axis of each node's queue. Axes 0 and 1 are the harvest's context and headroom."""
         return tuple(axis for axis in range(2, len(self.shape)) if axis not in self.context_axes)
 
     def axes_of(self, node: int) -> Shape:
@@ -77,7 +79,7 @@ class Layout(NamedTuple):
         return len(self.shape) - len(self.fading) + self.fading.index(node), self.queue_axes[node]
 
     def coordinate(self, axis: int) -> tuple[np.ndarray, int]:
-        """The index along an axis of each state of the nodes, flat, and that axis's stride."""
+        """The index along `axis` of each flat state of the nodes (axes 2 on), and its stride."""
         stride = math.prod(self.shape[axis + 1 :])
         places = np.arange(math.prod(self.shape[2:]), dtype=np.int32)
         return places // stride % self.shape[axis], stride
@@ -96,13 +98,13 @@ class Layout(NamedTuple):
     def _table_order(self) -> Shape:
         """The axes in a policy table's order: data contexts, harvest, channels, queues, battery."""
         harvest, *others = self.context_axes
-        data = len(others) - len(self.fading)
-        return (*others[:data], harvest, *others[data:], *self.queue_axes, 1)
+        num_data = len(others) - len(self.fading)
+        return (*others[:num_data], harvest, *others[num_data:], *self.queue_axes, 1)
 
     def to_table(self, array: Any) -> Any:
         """Reorders a flat array into the axes of a policy table: context, each queue, charge."""
-        array = array.reshape(self.shape)[:, ::-1].transpose(self._table_order)
-        return array.reshape(-1, *array.shape[len(self.factors) :])
+        array = array.reshape(self.shape)[:, ::-1].transpose(self._table_order)  # flips headroom
+        return array.reshape(-1, *array.shape[len(self.factors) :])  # merges the factors' contexts
 
     def from_table(self, array: np.ndarray) -> np.ndarray:
         """The inverse of `to_table`."""
@@ -123,12 +125,12 @@ def check_size(env: Env, state_bytes: int, remedy: str) -> None:
     """`check_markov`, and a check that memory holds the factors and so many bytes a state."""
     check_markov(env)
     layout = Layout.of(env)
-    size = state_bytes * layout.size + 32 * layout.matrix_entries
+    size = state_bytes * layout.size + _MATRIX_BYTES * layout.matrix_entries
     check_fits("system", f"its {checks.magnitude(layout.size)} states", size, remedy)
 
 
 def all_outcomes(env: Env) -> list[Outcomes]:
-    """The distribution of one slot for each factor, the harvest first."""
+    """The law of one slot for each factor: the harvest, the data, and each channel that changes."""
     *data, harvest = env.processes
     channels = [] if env.channels is None else env.channels.outcomes()
     laws = [law for process in (harvest, *data) for law in process.outcomes()]
@@ -166,10 +168,10 @@ def queue_factor(
     """
     matrix = buffer_matrix(law, xp)
     # (rows, queues) each queue before the arrivals, and then its mean after them.
-    held = np.indices(law.shape[1:])[1:].reshape(-1, len(matrix)).T.astype(law.dtype)
-    kept = xp.matmul(matrix, held, **precise(xp))
-    dropped = held + xp.repeat(means, len(held) // len(law), 0) - kept
-    return Factor(matrix, (backlog_weights[None] * held + drop_weights[None] * dropped).sum(1))
+    backlog = np.indices(law.shape[1:])[1:].reshape(-1, len(matrix)).T.astype(law.dtype)
+    next_queue = xp.matmul(matrix, backlog, **precise(xp))
+    dropped = backlog + xp.repeat(means, len(backlog) // len(law), 0) - next_queue
+    return Factor(matrix, (backlog_weights[None] * backlog + drop_weights[None] * dropped).sum(1))
 
 
 def battery_factor(
@@ -183,7 +185,7 @@ def battery_factor(
     """
     contexts, levels = len(law), battery.capacity + 1
     by_charge = battery.transition_matrix(law, xp).reshape(contexts, levels, contexts, levels)
-    matrix = by_charge[:, ::-1, :, ::-1].reshape(contexts * levels, -1)
+    matrix = by_charge[:, ::-1, :, ::-1].reshape(contexts * levels, -1)  # by headroom
     return Factor(matrix, energy_weight * np.tile(np.arange(levels, dtype=law.dtype), contexts))
 
 
@@ -203,13 +205,14 @@ def all_factors(env: Env, outcomes: Sequence[Outcomes]) -> list[Factor]:
     """The factors of `env`, from its `all_outcomes`."""
     factors, nodes = [battery_factor_of(env, outcomes[0])], iter(range(env.num_nodes))
     for law in outcomes[1:]:
-        fed = list(itertools.islice(nodes, law.amounts.shape[1]))  # none, for a channel
-        factors.append(queue_factor_of(env, law, fed))
+        fed_nodes = list(itertools.islice(nodes, law.amounts.shape[1]))  # none, for a channel
+        factors.append(queue_factor_of(env, law, fed_nodes))
     return factors
 
 
 def battery_factor_of(env: Env, harvest: Outcomes) -> Factor:
     """The factor of the battery of `env`, under this harvest."""
+    # Idling is paid before the charge is capped, so that much harvest past the capacity counts.
     law = dense_law(harvest, [env.energy_buffer + 1 + math.ceil(env.battery.idle_energy)])
     return battery_factor(law, env.battery, float(env.energy_weight))
 
@@ -217,7 +220,9 @@ def battery_factor_of(env: Env, harvest: Outcomes) -> Factor:
 def queue_factor_of(env: Env, arrivals: Outcomes, nodes: list[int]) -> Factor:
     """The factor of these nodes of `env`, under these arrivals."""
     law = dense_law(arrivals, (env.link.buffers[nodes] + 1).tolist())
-    means = np.reshape([arrivals.expect(x) for x in arrivals.amounts.T], (len(nodes), len(law))).T
+    by_node = [arrivals.expect(amounts) for amounts in arrivals.amounts.T]
+    means = np.reshape(by_node, (len(nodes), len(law))).T  # (contexts, nodes), even with no nodes
     backlog, drop = node_weights(env)[:, nodes].astype(float)
     factor = queue_factor(law, means, backlog, drop)
+    # An age grows by 1 in each slot, which costs its weight on top of the backlog and the drop.
     return factor._replace(cost=factor.cost + backlog @ env.is_age[nodes])

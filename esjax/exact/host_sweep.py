@@ -67,6 +67,7 @@ def sending_matrix(
     success = np.broadcast_to(success, bits.shape)
     sent, chances = bellman.transmission_outcomes(bits, success, queue, np)
     rows = np.tile(np.arange(bits.size), len(sent))
+    # Sending shortens the queue, which is the last axis, so it lowers the flat state by `sent`.
     columns = rows % len(queue) - np.ravel(sent)
     matrix = scipy.sparse.csr_array((np.ravel(chances), (rows, columns)), (bits.size, len(queue)))
     matrix.eliminate_zeros()
@@ -82,16 +83,18 @@ def senders_of(env: Env, nodes: Sequence[int], contexts: Sequence[int]) -> list[
     for place, node in enumerate(nodes):
         shape = link.states[node], contexts[place], link.buffers[node] + 1
         channel, _, queue = np.indices(shape).reshape(3, -1)
-        menu, size = link.menus[node].tolist(), len(queue)
+        menu, num_states = link.menus[node].tolist(), len(queue)
         bits = link.mean_bits[link.first[node] + channel][:, menu].T
         sending = sending_matrix(bits, success_probabilities(env)[node][channel], queue)
+        # A choice is a number in mixed radix, with a digit for each node's place in its menu.
         digit_value = math.prod(len(link.menus[later]) for later in nodes[place + 1 :])
         options = []
         for k in range(1, len(menu)):
             sends_more = np.minimum(bits[k], queue) > bits[k - 1]
             barrier = np.where(sends_more, 0.0, np.inf).reshape(-1, *[1] * (1 + len(nodes)))
-            own_rows = sending[k * size : (k + 1) * size]
+            own_rows = sending[k * num_states : (k + 1) * num_states]
             options.append(Option(menu[k], own_rows, barrier, k * digit_value))
+        # A deterministic node's matrix has just one entry in each row.
         senders.append(Sender(2 + place, options, is_random=sending.nnz > bits.size))
     return senders
 
@@ -104,23 +107,23 @@ def minimize_splits(
     At most `turns` of the nodes send, and each that does pays `turn_price`.
     """
 
-    def with_certain(sender: Sender, idle: Minimum, sending: Minimum | None) -> Minimum:
+    def minimize_deterministic(sender: Sender, idle: Minimum, sending: Minimum | None) -> Minimum:
         if sending is None:
             return idle
-        in_front = sending.map(sender.copy_to_front)
-        return _best_option(sender, idle, lambda option: in_front.map(option.mean), turn_price)
+        axis_first = sending.map(sender.copy_to_front)
+        return _best_option(sender, idle, lambda option: axis_first.map(option.mean), turn_price)
 
-    random = [sender for sender in senders if sender.is_random]
-    if not random or turns == 0:
-        return bellman.minimize_nodes(after, senders, with_certain, turns)
+    random_senders = [sender for sender in senders if sender.is_random]
+    if not random_senders or turns == 0:
+        return bellman.minimize_nodes(after, senders, minimize_deterministic, turns)
 
     # The others choose before this node's outcome is known, so its mean comes before their minimum.
-    first = random[0]
+    first = random_senders[0]
     others = [sender for sender in senders if sender is not first]
-    in_front = after.map(first.copy_to_front)
+    axis_first = after.map(first.copy_to_front)
 
     def best_of_others(option: Option) -> Minimum:
-        mean = in_front.map(option.mean).map(first.swap)
+        mean = axis_first.map(option.mean).map(first.swap)
         return minimize_splits(mean, others, turns - 1, turn_price).map(first.swap)
 
     idle = minimize_splits(after, others, turns, turn_price)
@@ -136,12 +139,12 @@ def _best_option(
     """
     best = idle.map(sender.copy_to_front)
     for option in sender.options:
-        if option.energy >= best.values.shape[1]:
-            break
-        found, can_pay = result_of(option), np.s_[:, : -option.energy]
-        values, least = found.values + (option.barrier + turn_price), best.values[can_pay]
+        if option.energy >= best.values.shape[1]:  # axis 1 is the headroom
+            break  # not even a full battery can pay for it
+        candidate, can_pay = result_of(option), np.s_[:, : -option.energy]
+        values, least = candidate.values + (option.barrier + turn_price), best.values[can_pay]
         if best.choice is not None:
-            np.copyto(best.choice[can_pay], found.choice + option.code, where=values < least)
+            np.copyto(best.choice[can_pay], candidate.choice + option.code, where=values < least)
         np.minimum(least, values, out=least)
     return best.map(sender.swap)
 

@@ -24,6 +24,7 @@ from esjax.exact.value_iteration import AnyArray, Tolerance, iterate
 REMEDY = "use esjax.evaluate"  # for a policy whose chain cannot be had
 _PATIENCE = 300  # sweeps, after which the closed classes are taken one at a time
 _MOST_SWEEPS = 50_000
+_MOST_WORK = 4e9  # sweeps times entries of `moves`, which sets a chain's limit on sweeps
 _FEW, _FEW_IF_QUICK = 5000, 2000  # the most states that are eliminated
 
 Bounds = tuple[float, float]
@@ -70,11 +71,11 @@ class MarkovChain:
     ) -> None:
         """A `quick` chain gives up within seconds, with wider bounds."""
         self.moves, self.chance, self.start, self.size = moves, chance, start, moves.shape[0]
-        self._most_sweeps = int(np.clip(4e9 // moves.nnz, 1000, _MOST_SWEEPS))
-        self._few = _FEW
+        self._most_sweeps = int(np.clip(_MOST_WORK // moves.nnz, 1000, _MOST_SWEEPS))
+        self._most_eliminated = _FEW
         if quick:
             self._most_sweeps //= 10
-            self._few = min(_FEW_IF_QUICK, self._most_sweeps)
+            self._most_eliminated = min(_FEW_IF_QUICK, self._most_sweeps)
 
     @classmethod
     def of_factors(cls, matrices: Sequence[np.ndarray]) -> "MarkovChain":
@@ -101,17 +102,17 @@ class MarkovChain:
     def closed_classes(self) -> list[np.ndarray]:
         """The closed classes in which a run can end up."""
         # A random pick halves a long line of transient states, where the first would peel off one.
-        classes, left, rng = [], self.reached, np.random.default_rng(0)
-        while left.any():
-            candidates = left
+        classes, unassigned, rng = [], self.reached, np.random.default_rng(0)
+        while unassigned.any():
+            candidates = unassigned
             # A state is in a closed class if all that can follow it can also lead back to it.
             while candidates.any():
                 state = int(rng.choice(np.flatnonzero(candidates)))
-                ahead = explore(state, self.size, self._successors)
-                behind = explore(state, self.size, self._predecessors)
-                candidates = ahead & ~behind
-            classes.append(ahead)
-            left = left & ~behind
+                descendants = explore(state, self.size, self._successors)
+                ancestors = explore(state, self.size, self._predecessors)
+                candidates = descendants & ~ancestors
+            classes.append(descendants)
+            unassigned = unassigned & ~ancestors  # no other closed class can lead here
         return classes
 
     @property
@@ -130,6 +131,8 @@ class MarkovChain:
         rtol = 0.0 if cost.min() < 0 < cost.max() else tolerance.rtol
         half = Tolerance(rtol / 2, tolerance.atol / 2)
         lows, highs = np.transpose([self._class_mean(cost, x, half) for x in self.closed_classes])
+        # Weight each class by the chance of ending there. `at_the_end` takes no negative values,
+        # so the least mean is taken off first. Its case 0 is the lows, and case 1 the highs.
         floor = lows.min()
         least, most = self.at_the_end(np.array([lows, highs]) - floor, rtol / 8)
         low, high = floor + least[0, self.start], floor + most[1, self.start]
@@ -144,10 +147,11 @@ class MarkovChain:
 
         `values` is (cases, closed classes) and never negative. Each bound is (cases, states).
         """
-        within = values @ np.array(self.closed_classes)
-        on_entering = [self.expect(case) for case in within]
-        low, high = self.total(self.reached & ~self.recurrent, on_entering, rtol)
-        return within + low, within + high
+        class_value = values @ np.array(self.closed_classes)
+        # A transient state's value is a total reward, which is paid once, on entering a class.
+        entry_rewards = [self.expect(case) for case in class_value]
+        low, high = self.total(self.reached & ~self.recurrent, entry_rewards, rtol)
+        return class_value + low, class_value + high
 
     def total(
         self, inside: np.ndarray, rewards: Sequence[np.ndarray], rtol: float
@@ -157,31 +161,34 @@ class MarkovChain:
         The rewards must not be negative, and every run must leave in the end.
         """
         terms = np.array(rewards) * inside  # the mean reward of a later step, from each state
-        sums, staying = np.zeros_like(terms), inside.astype(float)  # the chance to be inside then
+        sums, chance_inside = np.zeros_like(terms), inside.astype(float)  # at that same step
         for _ in range(self._sweeps_for(inside)):
             sums += terms
             terms = np.array([self.expect(term) for term in terms]) * inside
-            staying = self.expect(staying) * inside
-            if staying.max() <= rtol:
+            chance_inside = self.expect(chance_inside) * inside
+            if chance_inside.max() <= rtol:
                 break
-        if staying.max() > rtol and inside.sum() <= self._few:
+        if chance_inside.max() > rtol and inside.sum() <= self._most_eliminated:
             exact = self._eliminated_total(inside, self._matrix(inside), rewards)
             if np.isfinite(exact).all():
                 return exact, exact
-        if staying.max() >= 1:
+        if chance_inside.max() >= 1:
             return sums, np.where(inside, np.inf, sums)
-        # A run that is still inside has at most the greatest of all sums yet to come.
-        return sums, sums + staying * sums.max(1, keepdims=True) / (1 - staying.max())
+        # The greatest total G is at most max(sums) + max(chance_inside) * G, which bounds G. A run
+        # that is still inside has at most G yet to come.
+        return sums, sums + chance_inside * sums.max(1, keepdims=True) / (1 - chance_inside.max())
 
     def _sweeps_for(self, states: np.ndarray) -> int:
         """How long to iterate: among few states, about as long as it takes to eliminate them."""
         count = int(states.sum())
-        if count > self._few:
+        if count > self._most_eliminated:
             return self._most_sweeps
-        return min(count + count**3 // (3000 * self.size), self._most_sweeps)
+        # Elimination takes a sweep for each column of its matrix, and then cubic work.
+        cubic_work_in_sweeps = count**3 // (3000 * self.size)
+        return min(count + cubic_work_in_sweeps, self._most_sweeps)
 
     def _iterated(
-        self, cost: np.ndarray, closed: np.ndarray, discount: float, goal: Tolerance, sweeps: int
+        self, cost: np.ndarray, states: np.ndarray, discount: float, goal: Tolerance, sweeps: int
     ) -> Bounds:
         """Bounds from value iteration on states that no run leaves, for at most so many sweeps.
 
@@ -192,8 +199,8 @@ class MarkovChain:
             return cost + discount * self.expect(values) - values
 
         low, high = -math.inf, math.inf
-        for now in itertools.islice(iterate(residual, np.zeros(self.size), closed), sweeps + 1):
-            lower, upper = now.bounds(self.start, discount)
+        for step in itertools.islice(iterate(residual, np.zeros(self.size), states), sweeps + 1):
+            lower, upper = step.bounds(self.start, discount)
             low, high = max(low, lower), min(high, upper)
             if goal.is_met(low, high):
                 break
@@ -202,17 +209,17 @@ class MarkovChain:
     def _class_mean(self, cost: np.ndarray, states: np.ndarray, tolerance: Tolerance) -> Bounds:
         """Bounds on the long-run mean of a cost within one closed class."""
         bounds = self._iterated(cost, states, 1.0, tolerance, self._sweeps_for(states))
-        if tolerance.is_met(*bounds) or states.sum() > self._few:
+        if tolerance.is_met(*bounds) or states.sum() > self._most_eliminated:
             return bounds
         # The mean is the cost of a round trip from any state, over its length. A state that is
         # seldom visited could make both overflow, so the trip starts from a busy one.
         matrix, visits = self._matrix(states), np.ones(states.sum())
-        for _ in range(50):
+        for _ in range(50):  # a few lazy steps of the chain show roughly where its time is spent
             visits += visits @ matrix
         home = np.flatnonzero(states)[visits.argmax()]
-        away = states & (np.arange(self.size) != home)
-        among_others = matrix[np.ix_(away[states], away[states])]
-        costs, lengths = self._eliminated_total(away, among_others, [cost, np.ones(self.size)])
+        others = states & (np.arange(self.size) != home)
+        among_others = matrix[np.ix_(others[states], others[states])]
+        costs, lengths = self._eliminated_total(others, among_others, [cost, np.ones(self.size)])
         if not np.isfinite([costs, lengths]).all():
             return bounds
         mean = (cost[home] + self.expect(costs)[home]) / (1 + self.expect(lengths)[home])
@@ -226,28 +233,30 @@ class MarkovChain:
     def _eliminated_total(
         self, inside: np.ndarray, matrix: np.ndarray, rewards: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """The sums that `total` bounds, given `_matrix(inside)`: (rewards, states).
+        """The expected sum of each reward until a run leaves `inside`, as (rewards, states).
 
-        They are not finite if leaving is too rare for a float.
+        `matrix` holds the chances to move within `inside`. The sums are 0 outside it, and are not
+        finite if leaving is too rare for a float.
         """
-        leaving_and_rewards = np.array([self.expect(~inside), *rewards])[:, inside].T
+        chance_to_leave = self.expect(~inside)  # all states outside count as a single place
+        last_columns = np.array([chance_to_leave, *rewards])[:, inside].T
         with np.errstate(all="ignore"):
-            exits = _eliminate(np.hstack([matrix, leaving_and_rewards]), len(rewards))
+            eliminated = _eliminate(np.hstack([matrix, last_columns]), len(rewards))
         sums = np.zeros((len(rewards), self.size))
-        sums[:, inside] = exits[:, 1:].T
+        sums[:, inside] = eliminated[:, 1:].T  # column 0 is the chance ever to leave, which is 1
         return sums
 
 
 def explore(first: int, size: int, neighbours: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """A mask of the states that a breadth-first search finds. `neighbours` maps masks to masks."""
-    seen = new = np.arange(size) == first
-    while new.any():
-        new = neighbours(new) & ~seen
-        seen = seen | new
-    return seen
+    is_visited = frontier = np.arange(size) == first
+    while frontier.any():
+        frontier = neighbours(frontier) & ~is_visited
+        is_visited = is_visited | frontier
+    return is_visited
 
 
-def _eliminate(rows: np.ndarray, rewards: int) -> np.ndarray:
+def _eliminate(rows: np.ndarray, num_rewards: int) -> np.ndarray:
     """For each of some states, where a run from it leaves them, and what it has earned by then.
 
     Each state has a row: its chances to go to each of those states, then to each place outside, and
@@ -255,9 +264,10 @@ def _eliminate(rows: np.ndarray, rewards: int) -> np.ndarray:
     """
     if len(rows) == 1:
         # The chance of leaving is summed, where 1 minus that of staying would lose its digits.
-        return rows[:, 1:] / rows[0, 1:-rewards].sum()
+        return rows[:, 1:] / rows[0, 1:-num_rewards].sum()
     half, rest = len(rows) // 2, len(rows) - len(rows) // 2
     # The first half is eliminated, which redirects the second half's moves into it.
-    first = _eliminate(rows[:half], rewards)
-    second = _eliminate(rows[half:, half:] + rows[half:, :half] @ first, rewards)
+    first = _eliminate(rows[:half], num_rewards)
+    second = _eliminate(rows[half:, half:] + rows[half:, :half] @ first, num_rewards)
+    # A run from the first half either leaves directly, or goes on as one from the second does.
     return np.vstack([first[:, rest:] + first[:, :rest] @ second, second])

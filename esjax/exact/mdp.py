@@ -140,7 +140,7 @@ def minimize(
     with jax.enable_x64(True):
         if mdp.objective.horizon:
             return _backward_induction(mdp, mdp.objective.horizon, tolerance, report)
-        if start.values.dtype == np.float32:
+        if start.values.dtype == np.float32:  # float32 goes as far as it can, and float64 finishes
             start = _iterate(mdp, tolerance, max_sweeps, start, np.float32, report)
         end = _iterate(mdp, tolerance, max_sweeps, start, np.float64, report)
         return _conclude(mdp, tolerance, end)
@@ -151,20 +151,22 @@ def _iterate(
 ) -> Checkpoint:
     """Sweeps until the bounds meet, the sweeps run out, or this type of float can do no better."""
     sweeps, next_check = int(start.sweeps), _FIRST_CHECK
-    for now in iterate(mdp.residual, mdp.placed(start.values, dtype), mdp.states, sweeps):
-        lower, upper = now.bounds(mdp.start, mdp.objective.factor)
-        report(sweeps, lower, upper, Checkpoint(now.values, sweeps) if now.is_first else None)
+    for step in iterate(mdp.residual, mdp.placed(start.values, dtype), mdp.states, sweeps):
+        lower, upper = step.bounds(mdp.start, mdp.objective.factor)
+        report(sweeps, lower, upper, Checkpoint(step.values, sweeps) if step.is_first else None)
         sweeps += 1
-        if now.is_first:
-            noise = 8 * np.finfo(dtype).eps * max(map(abs, span(now.values)))
-        if now.is_last and sweeps > next_check and mdp.is_small and mdp.objective.is_mean:
+        if step.is_first:
+            rounding_noise = 8 * np.finfo(dtype).eps * max(map(abs, span(step.values)))
+        # The span may never close if states differ in their mean cost, so the dearer bounds that
+        # allow for that are tried at doubling intervals.
+        if step.is_last and sweeps > next_check and mdp.is_small and mdp.objective.is_mean:
             next_check *= 2
-            lower, upper = mdp.mean_bounds(*mdp.greedy(now.values), sweeps, tolerance.width(lower))
+            lower, upper = mdp.mean_bounds(*mdp.greedy(step.values), sweeps, tolerance.width(lower))
         # The factor 0.9 leaves room for the margin that is added for rounding.
         is_close = upper - lower <= 0.9 * tolerance.width(lower)
-        if is_close or now.high - now.low <= noise or sweeps >= max_sweeps:
+        if is_close or step.high - step.low <= rounding_noise or sweeps >= max_sweeps:
             break
-    return Checkpoint(now.values, sweeps)
+    return Checkpoint(step.values, sweeps)
 
 
 def _conclude(mdp: Mdp, tolerance: Tolerance, end: Checkpoint) -> Solution:
@@ -174,38 +176,42 @@ def _conclude(mdp: Mdp, tolerance: Tolerance, end: Checkpoint) -> Solution:
     lower, upper = Iterate(values, *span(residual, mdp.states)).bounds(mdp.start, objective.factor)
     if objective.is_mean and not tolerance.is_met(lower, upper):
         lower, upper = mdp.mean_bounds(residual, policy, sweeps, tolerance.width(lower))
-    del residual
+    del residual  # frees its memory for the copies below
+    # The error is that of one slot, and `weight` is the sum of all slots' weights.
     margin = objective.weight * mdp.rounding_error(values, upper / objective.weight)
-    # The values are known up to a constant, which is chosen as `Solution.values` describes.
+    # The values are known up to a constant. It makes them 0 for the empty system under a mean, and
+    # the cost at the start under a discount.
     table, cost = mdp.to_table(np.asarray(values)), (lower + upper) / 2
     offset = table.flat[0] if objective.is_mean else float(values[mdp.start]) - cost
-    found = Solution(cost, lower, upper, policy, table - offset, False, sweeps)
-    return _certified(mdp, tolerance, found, margin)
+    solution = Solution(cost, lower, upper, policy, table - offset, converged=False, sweeps=sweeps)
+    return _certified(mdp, tolerance, solution, margin)
 
 
 def _backward_induction(mdp: Mdp, slots: int, tolerance: Tolerance, report: Report) -> Solution:
     """The least total of so many slots, worked out from the last slot to the first."""
     values, margin = mdp.placed(mdp.final_values(), np.float64), 0.0
     tables: list[np.ndarray] = []
-    for done in range(slots):
+    for slots_done in range(slots):
         residual, policy = mdp.greedy(values)
         if not tables:
-            what, size = f"a table for each of {slots} slots", 3 * slots * policy.actions.nbytes
+            what = f"a table for each of {slots} slots"
+            size = 3 * slots * policy.actions.nbytes  # the list, its stack, and the policy's copy
             check_fits("horizon", what, size, "use a shorter one, or a discount")
         tables.append(np.asarray(policy.actions))
         margin = mdp.objective.factor * margin + mdp.rounding_error(values, 0.0)
         values = values + residual
         total = float(values[mdp.start])
-        report(done, total, total, None)
+        report(slots_done, total, total, None)
     timed = TimedTable.of(mdp.system, np.stack(tables[::-1]))
-    found = Solution(total, total, total, timed, mdp.to_table(np.asarray(values)), False, slots)
-    return _certified(mdp, tolerance, found, margin + mdp.rounding_error(values, total))
+    table = mdp.to_table(np.asarray(values))
+    solution = Solution(total, total, total, timed, table, converged=False, sweeps=slots)
+    return _certified(mdp, tolerance, solution, margin + mdp.rounding_error(values, total))
 
 
-def _certified(mdp: Mdp, tolerance: Tolerance, found: Solution, margin: float) -> Solution:
+def _certified(mdp: Mdp, tolerance: Tolerance, draft: Solution, margin: float) -> Solution:
     """The solution with its bounds widened by a margin for rounding, and `converged` decided."""
     # The margin is large only for a chain that mixes very slowly.
-    is_precise = margin <= max(tolerance.width(found.lower), 1e-4 * max(abs(found.lower), mdp.unit))
-    converged = bool(tolerance.is_met(found.lower, found.upper) and is_precise)
-    lower, upper = max(found.lower - margin, mdp.floor), found.upper + margin
-    return found._replace(cost=(lower + upper) / 2, lower=lower, upper=upper, converged=converged)
+    is_precise = margin <= max(tolerance.width(draft.lower), 1e-4 * max(abs(draft.lower), mdp.unit))
+    converged = bool(tolerance.is_met(draft.lower, draft.upper) and is_precise)
+    lower, upper = max(draft.lower - margin, mdp.floor), draft.upper + margin
+    return draft._replace(cost=(lower + upper) / 2, lower=lower, upper=upper, converged=converged)

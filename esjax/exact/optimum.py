@@ -23,6 +23,7 @@ from esjax.progress import Progress, in_notebook
 # Above this many states, the default `rtol` is looser, and an `Env`'s sweeps are mostly in float32.
 _LARGE = 2_000_000
 _MOST_PAIRS = 1e10  # the most states times joint actions of the stochastic nodes, in one sweep
+_MOST_BACKUPS = 2 * 10**9  # states times sweeps, from which the default `max_sweeps` follows
 _REMEDY = "use esjax.lower_bound for the cost and the decomposed learner for a policy"
 
 
@@ -124,14 +125,15 @@ class Solver(NamedTuple):
                 "discount, a horizon or another model, add a price for it to the cost"
             )
         if isinstance(system, Env) and (limit or age_caps.truncated_nodes(system)):
-            with_chains = _state_bytes(system) + 2 * policy_evaluation.STATE_BYTES
-            factored_mdp.check_size(system, with_chains, _REMEDY)
+            # A limit, or the check of the caps on ages, also needs memory to evaluate policies.
+            state_bytes = _state_bytes(system) + 2 * policy_evaluation.STATE_BYTES
+            factored_mdp.check_size(system, state_bytes, _REMEDY)
         if rtol is None and states > _LARGE:
             rtol = 1e-3
         elif rtol is None:
             rtol = 1e-5 if limit else 1e-6
         if max_sweeps is None:
-            max_sweeps = min(max(2 * 10**9 // states, 2000), 100_000)
+            max_sweeps = min(max(_MOST_BACKUPS // states, 2000), 100_000)
         rtol = checks.reals("rtol", rtol, ndim=0)
         atol = None if atol is None else checks.reals("atol", atol, ndim=0)
         return cls(objective, limit, rtol, atol, checks.count("max_sweeps", max_sweeps))
@@ -148,19 +150,21 @@ class Solver(NamedTuple):
         def report_reward(sweep: int, lower: float, upper: float, saved: Checkpoint | None) -> None:
             report(sweep, -upper, -lower, saved)
 
-        def solve_roughly(other: Env) -> Solution:
-            check(other)
-            rough = Solver.of(other, self.objective, age_caps.TOLERANCE / 10)
-            return rough._replace(limit=self.limit)._least_cost(other, lambda *_: None, None)
+        def solve_roughly(recapped: Env) -> Solution:
+            check(recapped)
+            rough = Solver.of(recapped, self.objective, rtol=age_caps.TOLERANCE / 10)
+            rough = rough._replace(limit=self.limit)
+            return rough._least_cost(recapped, report=lambda *_: None, start=None)
 
         if system.objective == "reward":
-            found = self._least_cost(system, report_reward, start)
-            reward, lower, upper = 0.0 - found.cost, -found.upper, -found.lower
-            return found._replace(cost=reward, lower=lower, upper=upper, values=-found.values)
-        found = self._least_cost(system, report, start)
+            solution = self._least_cost(system, report_reward, start)
+            reward = 0.0 - solution.cost  # a bare minus would turn a cost of 0 into -0.0
+            lower, upper = -solution.upper, -solution.lower
+            return solution._replace(cost=reward, lower=lower, upper=upper, values=-solution.values)
+        solution = self._least_cost(system, report, start)
         if isinstance(system, Env):
-            age_caps.check(system, self.objective, found, self.rtol, solve_roughly)
-        return found
+            age_caps.check(system, self.objective, solution, self.rtol, solve_roughly)
+        return solution
 
     def _least_cost(
         self, system: Simulator, report: Report, start: Checkpoint | np.ndarray | None
@@ -170,12 +174,12 @@ class Solver(NamedTuple):
             mdp = policy_evaluation.mdp_of(system, self.objective)
             atol = NEGLIGIBLE * mdp.unit if self.atol is None else self.atol
             tolerance = Tolerance(self.rtol, atol)
-            if not isinstance(start, Checkpoint):
+            if not isinstance(start, Checkpoint):  # make one, from zeros or from a similar solution
                 is_large = isinstance(system, Env) and mdp.size > _LARGE
                 values = np.zeros(mdp.size, np.float32 if is_large else np.float64)
                 if start is not None and start.size == mdp.size:
                     values[:] = mdp.from_table(start)
-                    # Centred values lose less to rounding.
+                    # Centred values lose less to rounding, and the sign turns rewards into costs.
                     values = system.sign * (values - values.max() / 2)
                 start = Checkpoint(values, 0)
             if self.limit and isinstance(system, Env):
@@ -201,10 +205,10 @@ def _at_its_policys_cost(system: Simulator, solution: Solution, solver: Solver) 
         )
     cost = (low + high) / 2
     lower, upper = min(solution.lower, cost), max(solution.upper, cost)
-    found = solution._replace(cost=cost, lower=lower, upper=upper)
+    revised = solution._replace(cost=cost, lower=lower, upper=upper)
     if isinstance(solution, ConstrainedSolution):
-        return ConstrainedSolution.of(found, solution.multiplier, solution.achieved)
-    return found
+        return ConstrainedSolution.of(revised, solution.multiplier, solution.achieved)
+    return revised
 
 
 def check(env: Simulator) -> None:
@@ -219,7 +223,9 @@ def check(env: Simulator) -> None:
     menus = env.link.menus  # the amounts of energy that each node may spend
     combinations = math.prod(map(len, menus))
     what = f"its {checks.magnitude(combinations)} combinations of amounts"
-    memory.check_fits("system", what, 16 * combinations * env.num_nodes, _REMEDY)
+    table_bytes = 16 * combinations * env.num_nodes  # a policy is decoded through a table of them
+    memory.check_fits("system", what, table_bytes, _REMEDY)
+    # A sweep takes most nodes one at a time, but tries every joint action of the random ones.
     random_menus = [menus[node] for node in random_nodes(env)]
     actions = count_splits(random_menus, env.energy_buffer, env.max_senders)
     if actions * env.num_states > _MOST_PAIRS:
@@ -237,5 +243,5 @@ def _placed(system: Simulator) -> contextlib.AbstractContextManager[None]:
 
 
 def _state_bytes(env: Env) -> int:
-    """The memory for each state: a sweep keeps arrays for each turn and for each random node."""
+    """The bytes for each state. A sweep keeps arrays for each turn and for each random node."""
     return 96 + 16 * (env.max_senders or 0) + 40 * len(random_nodes(env))

@@ -31,14 +31,14 @@ def exact_cost(
     """The exact cost from the start, or a model's reward, of a deterministic policy with no memory.
 
     `Greedy` and the tables of Q-learning and combined nodes are taken too, though they are random.
-    Every random split is listed, so for `Greedy` it reaches about three nodes. If a run can end
-    up in several ways, the cost is the mean over them. A large chain that mixes too slowly to meet
-    the tolerance is refused, with the bounds that were found.
+    Every random split is listed, so `Greedy` fits in memory only up to about three nodes. If a run
+    can end up in several closed classes, the cost is the mean over them. A large chain that mixes
+    too slowly to meet the tolerance is refused, with the bounds that were found.
 
     Args:
       env: a single environment or model.
       policy: a single policy. With a horizon, it may be the optimum under one.
-      discount: gives the total, with slot t weighted by `discount ** t`, for the long-run mean.
+      discount: gives the total, with slot t weighted by `discount ** t`, in place of the mean.
       horizon: gives the total of so many slots.
       rtol: the cost is found to within this share of itself, or 1e-9 of the least cost weight.
 
@@ -64,7 +64,8 @@ def cost_bounds(
 ) -> Bounds:
     """Bounds on `exact_cost`. If `quick`, it refuses a large chain and stops within seconds."""
     with memory.at_most(_QUICK_BYTES if quick else None):
-        return bounds_on_cost(env, policy, rtol, objective, quick)[:2]
+        low, high, _ = bounds_on_cost(env, policy, rtol, objective, quick)
+    return low, high
 
 
 def bounds_on_cost(
@@ -82,9 +83,9 @@ def bounds_on_cost(
     check_single_policy(policy)
     tolerance = Tolerance(rtol, NEGLIGIBLE * mdp.unit)
     if objective.horizon:
-        values, in_slot = mdp.final_values(), mdp.chains(policy)
+        values, chain_in_slot = mdp.final_values(), mdp.chains(policy)
         for slot in reversed(range(objective.horizon)):
-            chain, cost = in_slot(slot)
+            chain, cost = chain_in_slot(slot)
             values = cost + objective.factor * chain.expect(values)
         low = high = float(values[mdp.start])
     elif objective.discount:
@@ -94,12 +95,12 @@ def bounds_on_cost(
         chain, cost = mdp.chain(policy, quick)
         low, high = chain.mean(cost, tolerance)
     if system.objective == "reward":
-        low, high = -high, -low
+        low, high = -high, -low  # an `Mdp` holds a reward as a negative cost
     return low, high, tolerance.is_met(low, high)
 
 
 def mdp_of(system: Simulator, objective: Objective) -> Mdp:
-    """The paper's system with its fast sweep, or any other as its events give it."""
+    """The MDP of a system: with a fast sweep for an `Env`, and else derived from its events."""
     if isinstance(system, Env):
         return EnvMdp(system, objective)
     return ModelMdp(system.finite(), objective)

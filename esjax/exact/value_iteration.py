@@ -71,9 +71,9 @@ def iterate(
       done: the sweeps made before this call.
     """
     move = _device_move if isinstance(values, Array) else _move
-    sample = np.arange(len(values)) if states is None else np.flatnonzero(states)
+    fitted_states = np.arange(len(values)) if states is None else np.flatnonzero(states)
     if len(values) > _SAMPLE:
-        sample = np.sort(np.random.default_rng(0).choice(sample, _SAMPLE))
+        fitted_states = np.sort(np.random.default_rng(0).choice(fitted_states, _SAMPLE))
     history: dict[int, AnyArray] = {}  # the residuals, by their place in the window
     while True:
         # Short windows follow a changing policy best; long ones catch cycles and slow modes.
@@ -84,23 +84,23 @@ def iterate(
         done += pause + window
         centres = np.zeros(window)  # each is taken off its residual, so that values do not drift
         for sweep in range(pause + window):
-            place = max(sweep - pause, 0)
+            place = max(sweep - pause, 0)  # the sweeps of the pause all overwrite place 0
             history[place] = residual(values, history.get(place))
             low, high = span(history[place], states)
             yield Iterate(values, low, high, is_first=sweep == 0, is_last=place == window - 1)
             centres[place] = centre = (low + high) / 2
             values = move(values, [history[place]], [DAMPING], DAMPING * centre)
         residuals = list(history.values())
-        steps = _extrapolation(np.array([x[sample] for x in residuals], np.float64), done)
-        # It is fitted to the states that count, and could blow up the others.
+        steps = _extrapolation(np.array([x[fitted_states] for x in residuals], np.float64), done)
+        # The extrapolation moves only the states that count, as it could blow up the others.
         values = move(values, residuals, steps.tolist(), float(steps @ centres), states)
 
 
-def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
+def _extrapolation(residuals: np.ndarray, sweeps_done: int) -> np.ndarray:
     """How much more of each of a window's residuals, (sweeps, states), to add to the values.
 
     This is reduced rank extrapolation: it finds, by least squares, the mix of the past iterates
-    whose residual is closest to constant. `done` is the number of sweeps so far.
+    whose residual is closest to constant.
     """
     residuals = residuals - residuals.mean(1, keepdims=True)
     first, last, changes = residuals[0], residuals[-1], np.diff(residuals, axis=0)
@@ -109,13 +109,14 @@ def _extrapolation(residuals: np.ndarray, done: int) -> np.ndarray:
     ridge = 1e-13 * np.trace(gram) + 1e-12 * last @ last + 1e-300
     weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), -changes @ last)
     # Limit the step, since a large one overshoots while the policy still changes.
-    weights *= min(1.0, 1.5 * done / (DAMPING * abs(weights.sum()) + 1e-300))
-    steps = DAMPING * np.concatenate([[0.0], weights])
+    weights *= min(1.0, 1.5 * sweeps_done / (DAMPING * abs(weights.sum()) + 1e-300))
+    steps = DAMPING * np.concatenate([[0.0], weights])  # in units of the residuals, oldest first
     # In overload, values drift at a steady pace until the policy flips. No mix removes that
     # residual, so go along what is left of it, `last + weights @ changes`.
     is_steady = np.linalg.norm(last - first) < 0.4 * np.linalg.norm(last)
-    if is_steady and len(residuals) == _SHORT and done < 1000:
-        steps += done / 4 * np.diff([0.0, *-weights, 1.0])
+    if is_steady and len(residuals) == _SHORT and sweeps_done < 1000:
+        leftover_mix = np.diff([0.0, *-weights, 1.0])  # that sum, as a weight for each residual
+        steps += sweeps_done / 4 * leftover_mix
     return steps
 
 
@@ -151,8 +152,8 @@ _device_move = jax.jit(_move, donate_argnums=0)
 def rounding_error(values: AnyArray, cost: float, laws: int, states: np.ndarray | None) -> float:
     """How far rounding can have moved a bound on the cost that these values gave in float64.
 
-    The probabilities of so many laws are held to 2^-32, and each cost weight to float32. Both
-    errors dwarf that of the sums.
+    `laws` counts the random laws, whose probabilities are held to 2^-32. Each cost weight is held
+    to float32. Both errors dwarf that of the sums.
     """
-    low, high = span(values, states)
-    return 2.0**-32 * laws * (high - low) + 2.0**-23 * abs(cost)
+    least, greatest = span(values, states)
+    return 2.0**-32 * laws * (greatest - least) + 2.0**-23 * abs(cost)

@@ -47,7 +47,7 @@ class Cooperative(esjax.Model):
     def actions(self) -> np.ndarray:
         # Only the least energy that sends each number of packets is worth spending.
         amounts = [2**k - 1 for k in range((self.energy_buffer + 1).bit_length())]
-        gifts = sorted(range(-self.energy_buffer, self.energy_buffer + 1), key=abs)
+        gifts = sorted(range(-self.energy_buffer, self.energy_buffer + 1), key=abs)  # 0 is first
         return np.array(list(itertools.product(gifts, amounts, amounts)))
 
     def allowed(self, state: Parts, action: Array) -> Array:
@@ -63,10 +63,10 @@ class Cooperative(esjax.Model):
         return after, {"cost": cost, "given": jnp.abs(action[0]), "energy_used": action[1:].sum()}
 
     def events(self) -> list[esjax.Event]:
-        def arrivals(part: str, mean: float, top: int, excess: str) -> esjax.Event:
+        def arrivals(part: str, mean: float, capacity: int, overflow_name: str) -> esjax.Event:
             def apply(state: Parts, action: Array, count: Array) -> tuple[Parts, Parts]:
-                held = jnp.minimum(state[part] + count, top)
-                return state | {part: held}, {excess: state[part] + count - held}
+                held = jnp.minimum(state[part] + count, capacity)
+                return state | {part: held}, {overflow_name: state[part] + count - held}
 
             return esjax.Event(esjax.Poisson(mean), apply)
 
@@ -86,8 +86,8 @@ class Cooperative(esjax.Model):
     def _left(self, state: Parts, action: Array) -> list[Array]:
         """What each battery holds after the gift and the sending."""
         gift = action[0]
-        got = jnp.int32(self.efficiency * jnp.abs(gift) + 1e-4)  # so that 0.7 * 10 is 7
-        changes = jnp.where(gift < 0, got, -gift), jnp.where(gift < 0, gift, got)
+        received = jnp.int32(self.efficiency * jnp.abs(gift) + 1e-4)  # so that 0.7 * 10 is 7
+        changes = jnp.where(gift < 0, received, -gift), jnp.where(gift < 0, gift, received)
         return [
             jnp.minimum(state[f"charge_{node}"] + change, self.energy_buffer) - action[1 + node]
             for node, change in enumerate(changes)
@@ -96,4 +96,4 @@ class Cooperative(esjax.Model):
 
 def _packets(energy: Array) -> Array:
     """floor(log2(1 + energy)), exactly."""
-    return 31 - lax.clz(energy + 1)
+    return 31 - lax.clz(energy + 1)  # the place of an int32's highest set bit

@@ -45,8 +45,8 @@ class Deadlines(esjax.Model):
         return due | {"charge": self.energy_buffer + 1}
 
     def actions(self) -> np.ndarray:
-        most = min(self.burst * self.deadline, self.energy_buffer.bit_length())
-        counts = np.array(list(itertools.product(range(most + 1), repeat=len(self.data))))
+        most_packets = min(self.burst * self.deadline, self.energy_buffer.bit_length())
+        counts = np.array(list(itertools.product(range(most_packets + 1), repeat=len(self.data))))
         return counts[(2**counts - 1).sum(1) <= self.energy_buffer]
 
     def allowed(self, state: Parts, action: Array) -> Array:
@@ -55,14 +55,15 @@ class Deadlines(esjax.Model):
     def act(self, state: Parts, action: Array) -> tuple[Parts, Parts]:
         spent = (2**action - 1).sum()
         after, cost, expired = {"charge": state["charge"] - spent}, jnp.float32(0), jnp.int32(0)
-        for node, room in enumerate(action):
-            left = []
+        for node, to_send in enumerate(action):
+            unsent = []
             for wait in range(self.deadline):
                 held = state[f"due_{node}_{wait}"]
-                left.append(jnp.maximum(held - room, 0))
-                room = jnp.maximum(room - held, 0)
-            cost, expired = cost + self.weights[node] * left[0], expired + left[0]
-            after |= {f"due_{node}_{wait}": x for wait, x in enumerate([*left[1:], jnp.int32(0)])}
+                unsent.append(jnp.maximum(held - to_send, 0))
+                to_send = jnp.maximum(to_send - held, 0)
+            # The unsent packets that cannot wait expire, and the others come one slot closer to it.
+            cost, expired = cost + self.weights[node] * unsent[0], expired + unsent[0]
+            after |= {f"due_{node}_{wait}": x for wait, x in enumerate([*unsent[1:], jnp.int32(0)])}
         return after, {"cost": cost, "expired": expired, "energy_used": spent}
 
     def events(self) -> list[esjax.Event]:
@@ -85,7 +86,7 @@ class Deadlines(esjax.Model):
         counts, charge = [jnp.int32(0)] * len(self.data), state["charge"]
         for wait, node in itertools.product(range(self.deadline), range(len(self.data))):
             for packet in range(self.burst):
-                price = 2 ** counts[node]
+                price = 2 ** counts[node]  # what one more packet adds to 2^n - 1
                 sends = jnp.int32((packet < state[f"due_{node}_{wait}"]) & (price <= charge))
                 counts[node], charge = counts[node] + sends, charge - sends * price
         return jnp.stack(counts)

@@ -103,4 +103,6 @@ class Estimation(esjax.Model):
         half = (q + (growth - 1) * r) / 2
         prior = half + jnp.sqrt(half**2 + q * r)
         powers = growth ** jnp.arange(self.max_age + 1.0)
-        return prior * r / (prior + r) * powers + q * (jnp.cumsum(powers) - powers)
+        posterior = prior * r / (prior + r)  # the variance just after a measurement
+        # Each slot of age multiplies the variance by `growth`, and adds q.
+        return posterior * powers + q * (jnp.cumsum(powers) - powers)

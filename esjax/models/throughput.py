@@ -71,4 +71,5 @@ class Throughput(esjax.Model):
     def baseline(self, state: Parts, key: Array) -> Array:
         """The source's fixed fraction: the share of the charge that an average slot refills."""
         share = self.probability * min(self.harvest / max(self.energy_buffer, 1), 1)
+        # It rounds up, and the 1e-4 keeps a float's error from raising a whole number.
         return jnp.int32(jnp.ceil(share * jnp.float32(state["charge"]) - 1e-4))[None]

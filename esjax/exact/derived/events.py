@@ -19,9 +19,9 @@ Shape = tuple[int, ...]
 
 def event_shape(sizes: Mapping[str, int], chances: np.ndarray, effect: Effect) -> Shape:
     """The shape (layer, each part, outcome) of an event, with 1 for each axis that it ignores."""
-    changed = [size if name in effect.changed else 1 for name, size in sizes.items()]
+    changed_sizes = [size if name in effect.changed else 1 for name, size in sizes.items()]
     results = (table.shape for table in (effect.cost, *effect.changed.values()))
-    return np.broadcast_shapes((1, *changed, 1), chances.shape, *results)
+    return np.broadcast_shapes((1, *changed_sizes, 1), chances.shape, *results)
 
 
 class EventMatrix:
@@ -45,7 +45,7 @@ class EventMatrix:
         chances /= np.maximum(chances.sum(-1, keepdims=True), 1e-300)
         self.cost = (chances * np.nan_to_num(effect.cost, posinf=0, neginf=0)).sum(-1)
 
-        # The cell to which each outcome leads from each cell.
+        # Each cell's row of the matrix has an entry for each outcome, at the cell it leads to.
         layer, *parts, _ = np.indices(shape, np.int32, sparse=True)
         after = [effect.changed.get(name, part) for name, part in zip(sizes, parts)]
         target = np.broadcast_to(np.ravel_multi_index((layer, *after), self.scope, "clip"), shape)
@@ -54,7 +54,7 @@ class EventMatrix:
         self.matrix = scipy.sparse.csr_array(entries, (cells, cells))
         self.matrix.eliminate_zeros()
         self.matrix.sum_duplicates()
-        is_dense = cells <= 100 or 12 * self.matrix.nnz > cells**2
+        is_dense = cells <= 100 or 12 * self.matrix.nnz > cells**2  # if so, dense is faster
         self._compact = self.matrix.toarray() if is_dense else self.matrix
 
     def expect(self, values: np.ndarray) -> np.ndarray:
@@ -75,12 +75,13 @@ class EventMatrix:
 
     def edges(self, states: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """The two ends of every move from these flat states, in an array of this shape."""
-        digits = np.unravel_index(states, shape)
-        cells = np.ravel_multi_index([x % size for x, size in zip(digits, self.scope)], self.scope)
+        coordinates = np.unravel_index(states, shape)
+        in_scope = [x % size for x, size in zip(coordinates, self.scope)]  # 0 on an ignored axis
+        cells = np.ravel_multi_index(in_scope, self.scope)
         # Each cell's flat place in that array, with 0 along the axes that the event leaves alone.
         places = np.ravel_multi_index(np.indices(self.scope, sparse=True), shape).ravel()
-        which, next_cells = self.matrix[cells].nonzero()
-        return states[which], states[which] - places[cells[which]] + places[next_cells]
+        origins, next_cells = self.matrix[cells].nonzero()
+        return states[origins], states[origins] - places[cells[origins]] + places[next_cells]
 
 
 class Events:
@@ -93,7 +94,7 @@ class Events:
 
     def __init__(self, matrices: Sequence[EventMatrix], shape: Shape) -> None:
         self.matrices, self.shape = matrices, shape
-        self.cost = np.zeros([1] * len(shape))
+        self.cost = np.zeros([1] * len(shape))  # that of the later events, from the last one back
         for event in reversed(matrices):
             self.cost = event.cost + (event.expect(self.cost) if self.cost.any() else 0)
 
@@ -107,10 +108,10 @@ class Events:
         return np.broadcast_to(values, self.shape)
 
     def spread(self, after: np.ndarray) -> np.ndarray:
-        return self.met(after)[-1].any(0).ravel()
+        return self.spread_by_stage(after)[-1].any(0).ravel()
 
-    def met(self, after: np.ndarray) -> list[np.ndarray]:
-        """From a flat mask of post-decision states, those that each event can meet, and the end."""
+    def spread_by_stage(self, after: np.ndarray) -> list[np.ndarray]:
+        """Masks of the states that this flat mask leads to: before each event, and at the end."""
         masks = [after.reshape(self.shape)]
         for event in self.matrices:
             masks.append(event.spread(masks[-1]))

@@ -40,7 +40,7 @@ class TooLargeError(checks.InputError):
 
 
 def check_size(model: Model) -> Identity:
-    """Refuses a model that is too large to solve, from one trace. It returns what that showed."""
+    """Refuses a model that is too large to solve, and returns the identity of its traced code."""
     checks.untraced("model", model)
     if model.batch_shape:
         raise checks.InputError("env: is a stack of models; pass one at a time")
@@ -95,38 +95,45 @@ class ModelMdp(Mdp):
         self.system, self.objective, self.size = model, objective, model.num_states
         sizes, laws = model.state_sizes, faults.fixed_laws(model)
         with running(self._identity):
-            allowed, effect, events, firsts = jax.device_get(_tabulate(model, laws))
-        self.start = _first_state(sizes, firsts)
+            allowed, effect, events, first_states = jax.device_get(_tabulate(model, laws))
+        self.start = _first_state(sizes, first_states)
         for number, law in enumerate(laws):
             if law:  # its chances are in float64, which the traced tables are not
-                events[number] = law.chances.reshape(*[1] * (len(sizes) + 1), -1), events[number][1]
+                _, effects = events[number]
+                any_action_and_state = [1] * (len(sizes) + 1)
+                events[number] = law.chances.reshape(*any_action_and_state, -1), effects
         self.unit = objective.weight * _least_cost([effect.cost, *(x.cost for _, x in events)])
 
+        # Actions that no event tells apart share a layer of post-decision states.
         layers, examples = _classes(len(model.action_rows), jax.tree.leaves(events))
         what = f"the values of {len(examples)} classes of action in {self.size} states"
         _check_fits(what, _LAYER_BYTES * len(examples) * self.size)
-        if len(examples) * self.size >= 2**31:
+        if len(examples) * self.size >= 2**31:  # their indices are int32
             raise TooLargeError(f"model: {what} are too many; {_REMEDY}")
         events = jax.tree.map(lambda table: table[examples] if len(table) > 1 else table, events)
         matrices = [EventMatrix(sizes, *event) for event in events]
         self.events = Events(matrices, (len(examples), *sizes.values()))
         self.decision: Decision = _decision(model, allowed, effect, layers)
 
-        wrong = faults.is_wrong(sizes, effect) & allowed
-        is_faulty = np.broadcast_to(wrong.any(0) | ~allowed[0], self.events.shape[1:]).ravel()
+        is_wrong_action = faults.is_wrong(sizes, effect) & allowed
+        self._reachable = self._explore_checking(is_wrong_action, allowed)
+
+    def _explore_checking(self, is_wrong: Array, allowed: Array) -> np.ndarray:
+        """A mask of the states that a run can reach. It raises at the first fault among them."""
+        is_faulty = np.broadcast_to(is_wrong.any(0) | ~allowed[0], self.events.shape[1:]).ravel()
 
         def checked_successors(states: np.ndarray) -> np.ndarray:
-            """The states that can follow these. It raises at a fault that it meets on the way."""
+            """A mask of the states that can follow these."""
             if (is_faulty & states).any():
-                raise self._decision_fault(int((is_faulty & states).argmax()), wrong)
+                raise self._decision_fault(int((is_faulty & states).argmax()), is_wrong)
             after = np.asarray(_spread(self.decision, states, self.events.shape))
-            *before_each, at_the_end = self.events.met(after)
-            for number, (event, met) in enumerate(zip(matrices, before_each)):
-                if event.wrong.any() and (event.wrong & met).any():
+            *before_each, next_states = self.events.spread_by_stage(after)
+            for number, (event, event_inputs) in enumerate(zip(self.events.matrices, before_each)):
+                if event.wrong.any() and (event.wrong & event_inputs).any():
                     raise self._event_fault(number, states)
-            return at_the_end.any(0).ravel()
+            return next_states.any(0).ravel()
 
-        self._reachable = explore(self.start, self.size, checked_successors)
+        return explore(self.start, self.size, checked_successors)
 
     @property
     def states(self) -> np.ndarray:
@@ -149,20 +156,21 @@ class ModelMdp(Mdp):
     def chain(self, policy: Policy, quick: bool = False) -> tuple[MarkovChain, np.ndarray]:
         with running(self._identity):
             numbers = _action_numbers(self.system, policy)
-        allowed, cost, after = self._taking(numbers)
-        if not allowed.all():  # the first action stands in
-            _, cost, after = self._taking(np.where(allowed, numbers, 0))
+        allowed, cost, after = self._take_action(numbers)
+        if not allowed.all():  # as in the simulator, the first action replaces a forbidden one
+            _, cost, after = self._take_action(np.where(allowed, numbers, 0))
         entries = np.ones(self.size), (np.arange(self.size), after)
         moves = scipy.sparse.csr_array(entries, (self.size, math.prod(self.events.shape)))
-        later = np.broadcast_to(self.events.cost, self.events.shape).ravel()[after]
-        return MarkovChain(moves, self.events, self.start, quick), cost + later
+        event_cost = np.broadcast_to(self.events.cost, self.events.shape).ravel()[after]
+        return MarkovChain(moves, self.events, self.start, quick), cost + event_cost
 
     def mean_bounds(self, residual: AnyArray, policy: Table, sweeps: int, width: float) -> Bounds:
         residual, (chain, _) = np.asarray(residual), self.chain(policy, quick=True)
-        lower, upper = span(residual, self.states)[0], span(residual, chain.reached)[1]
+        lower, _ = span(residual, self.states)
+        _, upper = span(residual, chain.reached)  # the policy's cost rests on these states alone
         if upper - lower > width and sweeps > _PATIENCE:
             # Along the policy's chain, the residual has the same long-run mean as the cost.
-            upper = chain.mean(residual, Tolerance(1e-12, width / 4))[1]
+            _, upper = chain.mean(residual, Tolerance(rtol=1e-12, atol=width / 4))
             if self._components:
                 lower = max(lower, self._components.lower_bound(residual, self.start, sweeps))
         return lower, upper
@@ -174,19 +182,19 @@ class ModelMdp(Mdp):
         if not EndComponents.fit(self.events, actions):
             return None
         for action in range(actions):
-            allowed, _, after = self._taking(action)
+            allowed, _, after = self._take_action(action)
             states.append(np.flatnonzero(allowed & self.states))
             afters.append(after[states[-1]])
         return EndComponents(self.events, np.concatenate(states), np.concatenate(afters))
 
     def rounding_error(self, values: AnyArray, cost: float) -> float:
-        laws = sum(table is not None for table in self.system.law_tables)
-        return value_iteration.rounding_error(values, cost, laws, self.states)
+        num_laws = sum(table is not None for table in self.system.law_tables)
+        return value_iteration.rounding_error(values, cost, num_laws, self.states)
 
     def to_table(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self.events.shape[1:])
 
-    def _taking(self, numbers: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _take_action(self, numbers: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each state: whether an action is allowed, its cost, and its post-decision state.
 
         `numbers` is one action for all states, or one for each.
@@ -203,22 +211,26 @@ class ModelMdp(Mdp):
     def _decision_fault(self, index: int, wrong: Array) -> checks.InputError:
         """The error for a state whose first action is forbidden, or that has a `wrong` action."""
         model, parts = self.system, np.unravel_index(index, self.events.shape[1:])
-        action = np.moveaxis(np.broadcast_to(wrong, self.decision.shape), 0, -1)[parts].argmax()
+        by_state = np.moveaxis(np.broadcast_to(wrong, self.decision.shape), 0, -1)
+        action = by_state[parts].argmax()  # the first wrong action, or 0 if there is none
         return faults.explain(model, model.state_at(index), model.action_rows[action])
 
     def _event_fault(self, number: int, states: np.ndarray) -> checks.InputError:
         """The error for a faulty event, traced back to one of these states and an action."""
         model, wrong = self.system, self.events.matrices[number].wrong
-        leads_there = self.events.before(number, wrong.astype(float)).ravel() > 0
+        leads_to_fault = self.events.before(number, wrong.astype(float)).ravel() > 0
         for action in range(len(model.action_rows)):
-            allowed, _, after = self._taking(action)
-            found = states & allowed & leads_there[after]
-            if found.any():
+            allowed, _, after = self._take_action(action)
+            is_origin = states & allowed & leads_to_fault[after]
+            if is_origin.any():
                 break
-        index = found.argmax()
-        met = self.events.met(np.arange(len(leads_there)) == after[index])[number]
-        state, there = model.state_at(index), model.state_at((met & wrong).argmax() % self.size)
-        return faults.explain(model, state, model.action_rows[action], number, there)
+        index = is_origin.argmax()
+        # Follow that one move forward, to the faulty state in which the event then acts.
+        only_after = np.arange(len(leads_to_fault)) == after[index]
+        event_inputs = self.events.spread_by_stage(only_after)[number]
+        state = model.state_at(index)
+        event_state = model.state_at((event_inputs & wrong).argmax() % self.size)
+        return faults.explain(model, state, model.action_rows[action], number, event_state)
 
 
 @jax.jit
@@ -232,8 +244,8 @@ def _tabulate(model: Model, laws: list[faults.FixedLaw | None]) -> _Tables:
         for number, law in enumerate(laws)
     ]
     words = np.random.default_rng(0).integers(2**32, size=(64, 2), dtype=np.uint32)
-    firsts = jax.vmap(model.reset)(random_words.as_key(jnp.asarray(words)))
-    return *tables.decision_tables(model), events, firsts
+    first_states = jax.vmap(model.reset)(random_words.as_key(jnp.asarray(words)))
+    return *tables.decision_tables(model), events, first_states
 
 
 def _first_state(sizes: dict[str, int], firsts: dict[str, np.ndarray]) -> int:
@@ -271,7 +283,8 @@ def _numbers_taken(policy: Policy, model: Model, states: Array, repeats: Array) 
     def number(index: Array, repeat: Array) -> Array:
         key = random_words.as_key(jnp.stack([index, repeat]).astype(jnp.uint32))
         state, words = model.state_at(index), random_words.draw(key, policy.num_words(model))
-        return model.action_number(model.taken(state, policy.act(model, state, words))[0])
+        action, _ = model.taken(state, policy.act(model, state, words))
+        return model.action_number(action)
 
     return jax.vmap(number)(states, repeats)
 
@@ -283,9 +296,9 @@ def _classes(actions: int, event_tables: list[np.ndarray]) -> tuple[np.ndarray, 
     """
     marks = np.zeros((actions, 1 + len(event_tables)), np.int32)  # equal rows get equal marks
     for column, table in enumerate(event_tables):
-        seen: dict[bytes, int] = {}
+        mark_of: dict[bytes, int] = {}
         if len(table) > 1:
-            marks[:, column] = [seen.setdefault(row.tobytes(), len(seen)) for row in table]
+            marks[:, column] = [mark_of.setdefault(row.tobytes(), len(mark_of)) for row in table]
     _, examples, classes = np.unique(marks, return_index=True, return_inverse=True, axis=0)
     return classes.ravel().astype(np.int32), examples
 
@@ -303,7 +316,7 @@ def _spread(decision: Decision, states: Array, shape: tuple[int, ...]) -> Array:
 
     def mark(action: Array, after: Array) -> Array:
         allowed, _, place = decision.of_action(action)
-        place = jnp.where(allowed & states.reshape(shape[1:]), place, size)
+        place = jnp.where(allowed & states.reshape(shape[1:]), place, size)  # `size` is dropped
         return after.at[place].set(True, mode="drop")
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(decision.shape[0]), mark, jnp.zeros(size, bool))

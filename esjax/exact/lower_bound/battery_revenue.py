@@ -36,17 +36,17 @@ class BatteryRevenue:
         # The simulator computes the leak in float32, so it may lose slightly less than this.
         self._keep = 1 - float(env.battery.leakage) * (1 - 2.0**-22)
         # Idling is rounded at random, so each harvest gives two outcomes of the net gain.
-        idle, more = divmod(float(env.battery.idle_energy), 1)
+        idle, chance_of_more = divmod(float(env.battery.idle_energy), 1)
         net = np.concatenate([law.amounts[:, 0] - idle - extra for extra in (0, 1)])
-        chances = np.outer([1 - more, more], law.probability).ravel()
-        context, after = np.tile(law.context, 2), np.tile(law.next_context, 2)
+        chances = np.outer([1 - chance_of_more, chance_of_more], law.probability).ravel()
+        context, next_context = np.tile(law.context, 2), np.tile(law.next_context, 2)
         order = np.lexsort((net, context))
         order = order[chances[order] > 0]
         ends = np.searchsorted(context[order], np.arange(1, law.num_contexts))
         # For each context: the net gains in rising order, their chances, and the next contexts.
-        self._laws = [(net[x], chances[x], after[x]) for x in np.split(order, ends)]
-        kept = np.bincount(context, chances * np.clip(net, 0, self._capacity))
-        self.mean = float(self.shares @ kept) * (1 + 1e-8)
+        self._laws = [(net[x], chances[x], next_context[x]) for x in np.split(order, ends)]
+        stored_by_context = np.bincount(context, chances * np.clip(net, 0, self._capacity))
+        self.mean = float(self.shares @ stored_by_context) * (1 + 1e-8)
 
     def upper_bound(self, prices: np.ndarray) -> float:
         """An upper bound on the mean revenue per slot of any policy, at these prices."""
@@ -55,10 +55,10 @@ class BatteryRevenue:
         return float(self.shares @ sales + rounding)
 
     def sales(self, context: int, left: float) -> np.ndarray:
-        """The formula above for a slot in `context`, as the coefficient of each context's price."""
-        net, chances, after = self._laws[context]
+        """What a slot in `context` earns by leaving `left`, as a coefficient for each price."""
+        net, chances, next_context = self._laws[context]
         charges = np.clip(self._keep * left + net, 0, self._capacity)
-        units = np.bincount(after, chances * charges, len(self.shares))
+        units = np.bincount(next_context, chances * charges, len(self.shares))
         units[context] -= left
         return units
 
@@ -67,13 +67,14 @@ class BatteryRevenue:
 
         They are 0, the capacity, and each value at which some harvest exactly fills the battery.
         """
-        fits = (self._capacity - self._laws[context][0]) / self._keep
-        return np.union1d([0, self._capacity], np.clip(fits, 0, self._capacity))
+        net, _, _ = self._laws[context]
+        filling_lefts = (self._capacity - net) / self._keep
+        return np.union1d([0, self._capacity], np.clip(filling_lefts, 0, self._capacity))
 
     def best_left(self, context: int, prices: np.ndarray) -> float:
         """The charge to leave in this context that maximises the revenue."""
-        net, chances, after = self._laws[context]
-        weights, left = chances * prices[after], self.breakpoints(context)
+        net, chances, next_context = self._laws[context]
+        weights, left = chances * prices[next_context], self.breakpoints(context)
         # The sums of the weights, and of their products with `net`, from each outcome on.
         mass, moment = (np.append(np.cumsum(x[::-1])[::-1], 0) for x in (weights, weights * net))
 
@@ -82,8 +83,9 @@ class BatteryRevenue:
             first = np.searchsorted(net, -shift)
             return shift * mass[first] + moment[first]
 
-        kept = self._keep * left
-        credit = positive_part(kept) - positive_part(kept - self._capacity)
+        after_leak = self._keep * left
+        # clip(x, 0, capacity) is max(x, 0) - max(x - capacity, 0).
+        credit = positive_part(after_leak) - positive_part(after_leak - self._capacity)
         return float(left[np.argmax(credit - prices[context] * left)])
 
 
@@ -96,16 +98,18 @@ def split_by_duration(law: Outcomes) -> Outcomes:
     """
     most = min(_MOST_STAGES, _MOST_CONTEXTS // law.num_contexts, _MOST_OUTCOMES // len(law.context))
     stays = law.context == law.next_context
-    leaving = law.expect(~stays)  # by context, as are the next two
-    stages = np.where((leaving > 0) & (law.expect(stays) > 0), max(most, 1), 1)
+    leave_chance = law.expect(~stays)  # by context, as are the next two
+    stages = np.where((leave_chance > 0) & (law.expect(stays) > 0), max(most, 1), 1)
     first = np.cumsum(stages) - stages  # the new number of its stage 0
     parts = []
     for stage in range(stages.max()):
-        advancing = np.where(stage + 1 < stages, np.minimum(leaving * stages / _SPELLS, 1), 0)
+        # A sojourn lasts 1 / leave_chance, and the stages together span `_SPELLS` of those.
+        advancing = np.where(stage + 1 < stages, np.minimum(leave_chance * stages / _SPELLS, 1), 0)
         advance = np.where(stays, advancing[law.context], 0)  # its chance, for each outcome
+        # Each outcome splits in two: the stage holds or advances. A new context starts at stage 0.
         for step, chance in ((0, 1 - advance), (1, advance)):
-            after = first[law.next_context] + np.where(stays, stage + step, 0)
-            fields = first[law.context] + stage, after, law.amounts, law.probability * chance
+            target = first[law.next_context] + np.where(stays, stage + step, 0)
+            fields = first[law.context] + stage, target, law.amounts, law.probability * chance
             exists = (stage < stages[law.context]) & (chance > 0)
             parts.append([field[exists] for field in fields])
     return Outcomes(int(stages.sum()), *map(np.concatenate, zip(*parts)))

@@ -35,7 +35,7 @@ _SEARCH_WORK, _NODE_WORK, _ALL_WORK = 1.5e5, 1e6, 2e7
 
 
 def context_price_bound(
-    env: Env, battery: BatteryRevenue, unit: float, single: np.ndarray
+    env: Env, battery: BatteryRevenue, unit: float, constant_prices: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """A lower bound on the cost, and each resource's mean price behind it.
 
@@ -45,28 +45,29 @@ def context_price_bound(
       env: the system.
       battery: the battery's subproblem.
       unit: the unit in which the bound and the prices are measured.
-      single: the best constant price of each resource alone, from which the search starts.
+      constant_prices: the best constant price of each resource alone, where the search starts.
     """
     contexts, turns = len(battery.shares), env.max_senders or 0
-    if contexts * len(single) == 1 or not battery.mean:
-        return 0.0, single
-    options = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OPTIONS)
-    nodes = collections.Counter(all_nodes(env, unit, options))
+    if contexts * len(constant_prices) == 1 or not battery.mean:
+        return 0.0, constant_prices
+    most_options = max(int(_SEARCH_WORK) // (contexts * (env.data_buffer + 1)), _FEWEST_OPTIONS)
+    nodes = collections.Counter(all_nodes(env, unit, most_options))
     work = [_work(node, battery) for node in nodes]
     if max(work) > _NODE_WORK or sum(work) > _ALL_WORK:
-        return 0.0, single
-    priced = {PricedNode(x, battery.matrix, battery.shares): float(nodes[x]) for x in nodes}
-    own_costs = np.zeros((len(single), 1))  # what a unit of each resource costs before any price
+        return 0.0, constant_prices
+    copies_of = {PricedNode(x, battery.matrix, battery.shares): float(nodes[x]) for x in nodes}
+    own_costs = np.zeros((len(constant_prices), 1))  # what a unit of each resource costs unpriced
     own_costs[0] = float(env.energy_weight) / unit
-    # Each of the single prices is the best if the other is 0, so together they start at half.
-    start = np.tile(single[:, None] / max(np.count_nonzero(single), 1), contexts)
+    # Each constant price is the best if the other is 0, so together they start at half.
+    start = np.tile(constant_prices[:, None] / max(np.count_nonzero(constant_prices), 1), contexts)
+    # A typical price: that at which a slot's supply costs one unit for each node.
     scale = np.array([env.num_nodes / battery.mean])
     if turns:
-        scale = np.maximum(single, [scale.item(), env.num_nodes / turns])
-    count = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES)
-    sample = _sample(priced, count, start + own_costs)
+        scale = np.maximum(constant_prices, [scale.item(), env.num_nodes / turns])
+    sample_size = max(int(_SEARCH_WORK / np.mean(work)), _FEWEST_NODES)
+    sample = _sample(copies_of, sample_size, start + own_costs)
     prices = _search(sample, battery, turns, own_costs, start, scale[:, None])
-    costs = (copies * node.cost_bound(prices + own_costs) for node, copies in priced.items())
+    costs = (copies * node.cost_bound(prices + own_costs) for node, copies in copies_of.items())
     revenue = battery.upper_bound(prices[0]) + turns * float((prices[1:] @ battery.shares).sum())
     return sum(costs) - revenue, prices @ battery.shares
 
@@ -77,26 +78,28 @@ def _work(node: NodeMDP, battery: BatteryRevenue) -> float:
     An entry of a dense product is cheaper than that, and the constant is the overhead of the calls.
     """
     states, moves = len(node.possible), np.count_nonzero(battery.matrix)
-    each = node.sending.nnz + states * len(node.factors[1].matrix) / 16
-    return float(len(battery.shares) * each + states * moves / 4 + 1e4)
+    _, arrivals = node.factors
+    per_context = node.sending.nnz + states * len(arrivals.matrix) / 16
+    return float(len(battery.shares) * per_context + states * moves / 4 + 1e4)
 
 
 def _sample(
-    priced: Mapping[PricedNode, float], count: int, prices: np.ndarray
+    copies_of: Mapping[PricedNode, float], count: int, prices: np.ndarray
 ) -> Mapping[PricedNode, float]:
     """Picks `count` nodes to stand for all, from a mapping of each node to its number of copies.
 
     The nodes are ranked by their demand for energy at these prices, and cut into `count` runs. The
     middle one of each run gets as many copies as match the demand of the whole run.
     """
-    if len(priced) <= count:
-        return priced
-    demand = {node: node.best_response(prices).spent[0].sum() + 1e-9 for node in priced}
-    ranked, sample = sorted(priced, key=demand.__getitem__), {}
+    if len(copies_of) <= count:
+        return copies_of
+    # Resource 0 is energy. The 1e-9 keeps the division below defined for a node that spends none.
+    demand = {node: node.best_response(prices).spent[0].sum() + 1e-9 for node in copies_of}
+    ranked, sample = sorted(copies_of, key=demand.__getitem__), {}
     for ranks in np.array_split(np.arange(len(ranked)), count):
-        alike = [ranked[rank] for rank in ranks]
-        middle = alike[len(alike) // 2]
-        sample[middle] = sum(priced[x] * demand[x] for x in alike) / demand[middle]
+        run = [ranked[rank] for rank in ranks]
+        middle = run[len(run) // 2]
+        sample[middle] = sum(copies_of[x] * demand[x] for x in run) / demand[middle]
     return sample
 
 
@@ -115,22 +118,23 @@ class _MasterProblem:
         gains = np.outer([0, -turns] if turns else [0], battery.shares).ravel()
         self._objective = np.concatenate([self._scale * gains, -battery.shares, copies])
         self._cuts: list[tuple[np.ndarray, np.ndarray, float]] = []  # columns, entries, limit
-        self._lefts: set[tuple[int, float]] = set()  # those of the battery's cuts so far
+        self._battery_cuts: set[tuple[int, float]] = set()  # the (context, left) of each so far
         for context in range(self._contexts):
+            # Three first cuts for each context keep its revenue bounded from the start.
             for left in np.quantile(battery.breakpoints(context), [0, 0.5, 1], method="nearest"):
                 self.add_battery_cut(context, left)
 
     def add_node_cut(self, node: int, cost: float, spent: np.ndarray) -> None:
         """Adds the constraint: the node's cost <= `cost + spent . prices`."""
-        self._add(-spent.ravel(), self._contexts + node, 1.0, cost)
+        self._add(-spent.ravel(), variable=self._contexts + node, factor=1.0, limit=cost)
 
     def add_battery_cut(self, context: int, left: float) -> None:
         """Adds the constraint: the context's revenue >= the revenue from leaving `left`."""
-        if (context, left) not in self._lefts:
-            self._lefts.add((context, left))
+        if (context, left) not in self._battery_cuts:
+            self._battery_cuts.add((context, left))
             # Unscaled, the rows of a large battery would be ill-conditioned.
-            size = 1 + left * self._scale[0] / 1e3
-            self._add(self._battery.sales(context, left) / size, context, -1 / size, 0.0)
+            row_scale = 1 + left * self._scale[0] / 1e3
+            self._add(self._battery.sales(context, left) / row_scale, context, -1 / row_scale, 0.0)
 
     def _add(self, slopes: np.ndarray, variable: int, factor: float, limit: float) -> None:
         """Adds `slopes . prices + factor * x <= limit`, where x is a variable after the prices."""
@@ -140,19 +144,19 @@ class _MasterProblem:
 
     def maximize(self, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The maximum under the cuts for prices in [low, high], and its prices; None on failure."""
-        free = [(None, None)] * (len(self._objective) - low.size)
-        bounds = [*zip(low.ravel() / self._scale, high.ravel() / self._scale), *free]
+        no_bounds = [(None, None)] * (len(self._objective) - low.size)
+        bounds = [*zip(low.ravel() / self._scale, high.ravel() / self._scale), *no_bounds]
         columns, entries, limits = zip(*self._cuts)
         row_starts = np.cumsum([0, *map(len, columns)])
         rows = scipy.sparse.csr_array((np.hstack(entries), np.hstack(columns), row_starts))
-        found = scipy.optimize.linprog(-self._objective, rows, limits, bounds=bounds)
-        if not found.success:
+        result = scipy.optimize.linprog(-self._objective, rows, limits, bounds=bounds)
+        if not result.success:
             return None
-        return -found.fun, (self._scale * found.x[: low.size].clip(0)).reshape(low.shape)
+        return -result.fun, (self._scale * result.x[: low.size].clip(0)).reshape(low.shape)
 
 
 def _search(
-    priced: Mapping[PricedNode, float],
+    copies_of: Mapping[PricedNode, float],
     battery: BatteryRevenue,
     turns: int,
     own_costs: np.ndarray,
@@ -161,10 +165,10 @@ def _search(
 ) -> np.ndarray:
     """The best prices found, starting from `centre`.
 
-    `priced` has the number of copies of each node. `turns` is the cap on senders or 0, and `scale`
-    a typical price of each resource. The nodes pay `own_costs` on top of the prices.
+    `copies_of` counts the copies of each node. `turns` is the cap on senders or 0, and `scale` a
+    typical price of each resource. The nodes pay `own_costs` on top of the prices.
     """
-    master = _MasterProblem(list(priced.values()), battery, turns, scale)
+    master = _MasterProblem(list(copies_of.values()), battery, turns, scale)
 
     def value(prices: np.ndarray) -> float:
         """An estimate of the dual function. The best responses behind it become new cuts."""
@@ -173,27 +177,28 @@ def _search(
             left = battery.best_left(context, prices[0])
             master.add_battery_cut(context, left)
             total -= share * battery.sales(context, left) @ prices[0]
-        for index, (node, copies) in enumerate(priced.items()):
+        for index, (node, copies) in enumerate(copies_of.items()):
             response = node.best_response(prices + own_costs)
-            paid = response.spent.ravel() @ prices.ravel()
-            master.add_node_cut(index, response.cost - paid, response.spent)
+            payment = response.spent.ravel() @ prices.ravel()
+            master.add_node_cut(index, response.cost - payment, response.spent)
             total += copies * response.cost
         return total
 
     best, radius = value(centre), 0.5
     for _ in range(_ROUNDS):
-        reach = radius * (centre + 0.3 * np.maximum(centre.mean(1, keepdims=True), scale))
-        found = master.maximize(np.maximum(centre - reach, 0), centre + reach)
-        if found is None or found[0] - best <= 1e-9:
+        # The box is relative to each price, with a floor so that a price of 0 can move.
+        half_width = radius * (centre + 0.3 * np.maximum(centre.mean(1, keepdims=True), scale))
+        maximum = master.maximize(np.maximum(centre - half_width, 0), centre + half_width)
+        if maximum is None or maximum[0] - best <= 1e-9:  # it failed, or the cuts promise no gain
             break
-        promised, prices = found
-        predicted, gain = promised - best, value(prices) - best
+        model_value, prices = maximum
+        predicted_gain, gain = model_value - best, value(prices) - best
         if gain > 0:
             best, centre = best + gain, prices
         # The box grows while the cuts predict the gain well, and shrinks after a step with no gain.
-        if gain > predicted / 2:
+        if gain > predicted_gain / 2:
             radius = min(2 * radius, 1.0)
-        elif predicted <= _TOLERANCE * abs(best):
+        elif predicted_gain <= _TOLERANCE * abs(best):
             break
         elif gain <= 0:
             radius *= 0.6

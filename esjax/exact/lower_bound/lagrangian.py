@@ -54,35 +54,37 @@ def lower_bound(env: Env, *, group_size: int = 2) -> float:
     factored_mdp.check_markov(env)
     group_size = checks.count("group_size", group_size, low=0, high=1024)
     # With weights that add up to 1, the same prices and tolerances suit any system.
-    weights = factored_mdp.node_weights(env).clip(0)
+    weights = factored_mdp.node_weights(env).clip(0)  # an age node's drop weight is negative
     unit = float(weights.sum(0).mean() + float(env.energy_weight)) or 1.0
     env = env.with_processes(
         x.trimmed() if isinstance(x, AutoregressiveProcess) else x for x in env.processes
     )
     nodes, process = all_nodes(env, unit), env.harvest
-    parts = [
+    # One price serves all slots here, so each node sees a harvest with a single context.
+    single_nodes = [
         _Subproblem(PricedNode(node, harvest=np.ones((1, 1)), shares=np.ones(1)), copies)
         for node, copies in collections.Counter(nodes).items()
     ]
     if isinstance(process, AutoregressiveProcess) and process.num_contexts > _MOST_CONTEXTS:
-        battery, energy = None, process.mean_bound()
+        battery, mean_energy = None, process.mean_bound()
     else:
         (harvest,) = process.outcomes()
         battery = BatteryRevenue(env, split_by_duration(harvest))
-        energy = battery.mean
+        mean_energy = battery.mean
     # What a slot offers of each resource, and what a unit of each costs before any price.
-    supply = np.array([energy, env.max_senders] if env.max_senders else [energy], float)
-    axes = np.eye(len(supply))
-    own_costs = axes[0] * float(env.energy_weight) / unit
+    supply = np.array([mean_energy, env.max_senders] if env.max_senders else [mean_energy], float)
+    unit_rays = np.eye(len(supply))
+    own_costs = unit_rays[0] * float(env.energy_weight) / unit
 
     # The first prices are the best for each resource, while the other one is free.
-    alone = [_best_along(axis, parts, supply, own_costs) for axis in axes]
-    bounds, prices = [bound for bound, _ in alone], [price for _, price in alone]
+    best_alone = [_best_along(axis, single_nodes, supply, own_costs) for axis in unit_rays]
+    bounds, prices = [bound for bound, _ in best_alone], [price for _, price in best_alone]
     if battery is not None:
-        bound, joint = context_price_bound(env, battery, unit, np.array(prices))
+        bound, joint_prices = context_price_bound(env, battery, unit, np.array(prices))
         bounds.append(bound)
         if groups := _groups(env, nodes, harvest, group_size):
-            rays = [*axes, joint] if len(joint) > 1 and joint.all() else axes
+            both_priced = len(joint_prices) > 1 and joint_prices.all()
+            rays = [*unit_rays, joint_prices] if both_priced else unit_rays
             bounds += [_best_along(ray, groups, supply, own_costs)[0] for ray in rays]
     return unit * float(max(*bounds, 0.0))
 
@@ -98,26 +100,28 @@ class _Group:
     """
 
     def __init__(self, env: Env, harvest: Outcomes, nodes: Sequence[NodeMDP]) -> None:
-        battery = harvest.num_contexts, env.energy_buffer + 1
-        self._shape = (*battery, *(len(node.possible) for node in nodes))
+        battery_shape = harvest.num_contexts, env.energy_buffer + 1
+        self._shape = (*battery_shape, *(len(node.possible) for node in nodes))
         self._charging = bellman.compact(factored_mdp.battery_factor_of(env, harvest).matrix)
         self._factors = [factor for node in nodes for factor in node.factors]
-        self._headroom = np.tile(np.arange(battery[1]), battery[0])
+        self._headroom = np.tile(np.arange(battery_shape[1]), battery_shape[0])
         self._senders = senders_of(env, [x.index for x in nodes], [len(x.contexts) for x in nodes])
         self._turns = env.max_senders or len(nodes)
-        charges = closed_states(battery, harvest, int(env.battery.initial_energy))[:, ::-1]
+        headrooms = closed_states(battery_shape, harvest, int(env.battery.initial_energy))[:, ::-1]
         masks = (node.possible for node in nodes)
-        self.possible = functools.reduce(np.logical_and.outer, masks, charges)
+        self.possible = functools.reduce(np.logical_and.outer, masks, headrooms)
 
     @staticmethod
     def is_small(env: Env, nodes: Sequence[NodeMDP]) -> bool:
         """Whether these nodes can be solved together, at many prices, in seconds."""
-        battery = env.harvest.num_contexts * (env.energy_buffer + 1)
-        states = battery * math.prod(len(node.possible) for node in nodes)
-        entries = battery * (battery + float(env.battery.idle_energy))
-        entries += sum(node.factors[1].matrix.size for node in nodes)
-        menus = [env.link.menus[x.index] for x in nodes if x.index in random_nodes(env)]
-        pairs = states * math.prod(map(len, menus))
+        battery_states = env.harvest.num_contexts * (env.energy_buffer + 1)
+        states = battery_states * math.prod(len(node.possible) for node in nodes)
+        # The battery's matrix is built from a harvest that runs `idle_energy` past the capacity.
+        entries = battery_states * (battery_states + float(env.battery.idle_energy))
+        entries += sum(arrivals.matrix.size for _, arrivals in (node.factors for node in nodes))
+        # In each state, a sweep tries every joint option of the nodes whose sending is random.
+        random_menus = [env.link.menus[x.index] for x in nodes if x.index in random_nodes(env)]
+        pairs = states * math.prod(map(len, random_menus))
         return states <= NUMPY_STATES and entries <= _MATRIX_ENTRIES and pairs <= _MOST_PAIRS
 
     def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -141,12 +145,13 @@ class _Subproblem:
         """A lower bound on the total optimal cost of the copies, at a price for each resource."""
         best = -math.inf
         iterates = iterate(lambda x, _: self.mdp.residual(prices, x), self.values, self.states)
-        for now in itertools.islice(iterates, _SWEEPS):
-            if now.low > best:
-                best, self.values = now.low, np.asarray(now.values)
-            if now.high - now.low <= 1e-5 * max(now.low, 0.1):
+        for step in itertools.islice(iterates, _SWEEPS):
+            if step.low > best:
+                best, self.values = step.low, np.asarray(step.values)
+            if step.high - step.low <= 1e-5 * max(step.low, 0.1):
                 break
-        margin = rounding_error(self.values, best, _GROUPED_NODES + 1, self.states)
+        most_laws = _GROUPED_NODES + 1  # one for each node, and the harvest's
+        margin = rounding_error(self.values, best, most_laws, self.states)
         return self.copies * (best - margin)
 
 
@@ -179,11 +184,11 @@ def _best_along(
 
     # First bracket the maximum. With a fine unit of energy, it may lie at a very small price.
     middle = next((t for t in (1e-3, 1e-5, 1e-7) if bound(t) > bound(0.0)), 0.0)
-    before, after = 0.0, 4 * middle
-    while bound(after) > bound(middle) and after < 1e12:
-        before, middle, after = middle, after, 4 * after
-    found = scipy.optimize.minimize_scalar(
-        lambda t: -bound(t), bounds=(before, after), options={"xatol": 1e-3 * middle}
+    low, high = 0.0, 4 * middle
+    while bound(high) > bound(middle) and high < 1e12:
+        low, middle, high = middle, high, 4 * high
+    result = scipy.optimize.minimize_scalar(
+        lambda t: -bound(t), bounds=(low, high), options={"xatol": 1e-3 * middle}
     )
-    best = max(middle, float(found.x), key=bound)
+    best = max(middle, float(result.x), key=bound)
     return bound(best), best

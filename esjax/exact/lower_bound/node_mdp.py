@@ -56,34 +56,35 @@ def all_nodes(env: Env, unit: float, most_options: int = _MOST_OPTIONS) -> list[
     laws = [law for process in env.data for law in _data_laws(env, process)]
     fadings = [_NO_FADING] * len(laws) if env.channels is None else env.channels.outcomes()
     successes = factored_mdp.success_probabilities(env)
-    made: dict[tuple[bytes, ...], NodeMDP] = {}
-    nodes, size = [], 0
+    mdp_by_key: dict[tuple[bytes, ...], NodeMDP] = {}
+    nodes, total_bytes = [], 0
     for index, (law, fading, success) in enumerate(zip(laws, fadings, successes)):
-        own = success, link.first[index], weights[:, index], env.is_age[index]
-        key = tuple(np.asarray(field).tobytes() for field in (*law, *fading, *own))
-        if key not in made:
+        settings = success, link.first[index], weights[:, index], env.is_age[index]
+        key = tuple(np.asarray(field).tobytes() for field in (*law, *fading, *settings))
+        if key not in mdp_by_key:
             shape = fading.num_contexts, law.num_contexts, env.data_buffers[index] + 1
             energy, bits = _options(env, index, most_options)
             rows = math.prod(shape[1:])
-            size += 32 * rows * (rows + 8 * energy.size)
-            check_fits("data_buffer", "the nodes' matrices", size, _REMEDY)
+            # Allow for the dense matrix of the arrivals, and for each option's sparse rows.
+            total_bytes += 32 * rows * (rows + 8 * energy.size)
+            check_fits("data_buffer", "the nodes' matrices", total_bytes, _REMEDY)
             channel, _, queue = np.indices(shape).reshape(3, -1)
             arrivals = factored_mdp.queue_factor_of(env, law, [index])
-            moves = Factor(context_matrix(fading), np.zeros(fading.num_contexts))
+            fading_factor = Factor(context_matrix(fading), np.zeros(fading.num_contexts))
             possible = np.outer(closed_states(shape[:1], fading), closed_states(shape[1:], law))
-            made[key] = NodeMDP(
+            mdp_by_key[key] = NodeMDP(
                 index=index,
-                factors=(moves, Factor(arrivals.matrix, arrivals.cost / unit)),
+                factors=(fading_factor, Factor(arrivals.matrix, arrivals.cost / unit)),
                 contexts=context_matrix(law),
                 possible=possible.ravel(),
                 usage=np.stack([energy, energy > 0])[..., channel],
                 sending=sending_matrix(bits[:, channel], success[channel], queue),
             )
-        nodes.append(made[key])
+        nodes.append(mdp_by_key[key])
     return nodes
 
 
-def _options(env: Env, node: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _options(env: Env, node: int, most_options: int) -> tuple[np.ndarray, np.ndarray]:
     """The energy and the mean bits of at most so many options of a node: (options, channel states).
 
     If it has more, each run of large amounts becomes one option, which sends the most bits of the
@@ -92,8 +93,9 @@ def _options(env: Env, node: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     curves = env.link.curves_of(node)
     energy, bits = env.link.levels[curves].T, env.link.level_bits[curves].T
     count = int(energy.argmax(0).max()) + 1  # any later rows only repeat the last level
-    starts, half = np.arange(count), most // 2
-    if count > most:
+    starts, half = np.arange(count), most_options // 2
+    if count > most_options:
+        # Half of the options are the smallest amounts, and the other runs grow geometrically.
         starts = np.union1d(starts[:half], np.geomspace(half, count - 1, half).astype(int))
     ends = np.append(starts[1:], count) - 1
     return energy[starts], bits[ends]
@@ -135,10 +137,13 @@ class PricedNode:
         self.node, self._shares, (channel, arrivals) = node, shares, node.factors
         self._cost = np.tile(arrivals.cost, len(channel.cost))[:, None]
         matrices = channel.matrix, arrivals.matrix, harvest
+        # The first takes values one slot back, and the second moves a distribution one slot on.
         self._chance, self._flow = Kronecker(matrices), Kronecker([x.T for x in matrices])
-        together = MarkovChain.of_factors([channel.matrix, node.contexts, harvest]).reached
-        queues = len(arrivals.cost) // len(node.contexts)
-        self.possible = together.reshape(-1, len(shares)).repeat(queues, 0) & node.possible[:, None]
+        # Periodic contexts stay in step, so only some of their combinations can occur.
+        joint_contexts = MarkovChain.of_factors([channel.matrix, node.contexts, harvest]).reached
+        queue_levels = len(arrivals.cost) // len(node.contexts)
+        by_state = joint_contexts.reshape(-1, len(shares)).repeat(queue_levels, 0)
+        self.possible = by_state & node.possible[:, None]
         self._values = np.zeros(self.possible.shape)
         self._occupancy = self.possible * shares / np.maximum(self.possible.sum(0), 1)
 
@@ -147,10 +152,10 @@ class PricedNode:
         prices = prices.reshape(-1, len(self._shares))
         return np.tensordot(self.node.usage[: len(prices)], prices, (0, 0))
 
-    def _action_values(self, values: np.ndarray, paid: np.ndarray) -> np.ndarray:
+    def _action_values(self, values: np.ndarray, payments: np.ndarray) -> np.ndarray:
         """Q(option, state, context) for these next values and these payments."""
         after = self._chance.expect(values).reshape(self.possible.shape) + self._cost
-        return (self.node.sending @ after).reshape(paid.shape) + paid
+        return (self.node.sending @ after).reshape(payments.shape) + payments
 
     def residual(self, prices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The Bellman residual `T values - values`, for flat values."""
@@ -158,24 +163,26 @@ class PricedNode:
 
     def best_response(self, prices: np.ndarray) -> Response:
         """Estimates the optimal policy at these prices, and then its stationary distribution."""
-        paid, usage = self._payments(prices), self.node.usage[: len(prices), ..., None]
+        payments, usage = self._payments(prices), self.node.usage[: len(prices), ..., None]
         for _ in range(_ROUGH_ROUNDS):
-            before = self._values
-            q = self._improve(paid)
-            if (self._occupancy * np.abs(self._values - before)).sum() < _ROUGH:
+            previous = self._values
+            q = self._improve(payments)
+            if (self._occupancy * np.abs(self._values - previous)).sum() < _ROUGH:
                 break
         # (options, states, contexts) whether each option is the best.
-        chosen, sent = q.argmin(0) == np.arange(len(q))[:, None, None], self.node.sending.T
+        is_chosen = q.argmin(0) == np.arange(len(q))[:, None, None]
+        sending_flow = self.node.sending.T
         for _ in range(_ROUGH_ROUNDS):
-            before = self._occupancy
+            previous = self._occupancy
             for _ in range(_SWEEPS):
-                by_option = (chosen * self._occupancy).reshape(-1, len(self._shares))
-                after = self._flow.expect(sent @ by_option).reshape(before.shape)
+                by_option = (is_chosen * self._occupancy).reshape(-1, len(self._shares))
+                after = self._flow.expect(sending_flow @ by_option).reshape(previous.shape)
                 self._occupancy = self._occupancy + DAMPING * (after - self._occupancy)
-            if np.abs(self._occupancy - before).sum() < _ROUGH:
+            if np.abs(self._occupancy - previous).sum() < _ROUGH:
                 break
+        # Under a policy's stationary distribution, the mean residual is the policy's mean cost.
         cost = (self._occupancy * (q.min(0) - self._values)).sum()
-        spent = [(chosen * self._occupancy * taken).sum((0, 1)) for taken in usage]
+        spent = [(is_chosen * self._occupancy * taken).sum((0, 1)) for taken in usage]
         return Response(float(cost), np.stack(spent))
 
     def cost_bound(self, prices: np.ndarray) -> float:
@@ -188,23 +195,24 @@ class PricedNode:
 
         The sweeps then need only outlast the mixing time of the node itself.
         """
-        paid, best, recurs = self._payments(prices), -math.inf, self._shares > 0
-        shares, states = self._shares[recurs], self.possible[:, recurs]
+        payments, best, is_recurrent = self._payments(prices), -math.inf, self._shares > 0
+        shares, states = self._shares[is_recurrent], self.possible[:, is_recurrent]
         for _ in range(_FINE_ROUNDS):
-            q = self._improve(paid)
-            residual = (q.min(0) - self._values)[:, recurs]
+            q = self._improve(payments)
+            residual = (q.min(0) - self._values)[:, is_recurrent]
             low = float(shares @ residual.min(0, where=states, initial=np.inf))
             high = float(shares @ residual.max(0, where=states, initial=-np.inf))
-            best = max(best, low - rounding_error(self._values, low, 3, self.possible))
+            best = max(best, low - rounding_error(self._values, low, laws=3, states=self.possible))
             if high - low <= _FINE * max(low, 0.1):
                 break
         return best
 
-    def _improve(self, paid: np.ndarray) -> np.ndarray:
+    def _improve(self, payments: np.ndarray) -> np.ndarray:
         """Runs a round of value iteration, and returns Q(option, state, context) after it."""
         for _ in range(_SWEEPS):
-            least = self._action_values(self._values, paid).min(0)
+            least = self._action_values(self._values, payments).min(0)
             self._values = self._values + DAMPING * (least - self._values)
         # Subtracting a constant for each context changes neither the policy nor the bound.
-        self._values -= self._values[self.possible.argmax(0), np.arange(len(self._shares))]
-        return self._action_values(self._values, paid)
+        first_possible = self.possible.argmax(0)
+        self._values -= self._values[first_possible, np.arange(len(self._shares))]
+        return self._action_values(self._values, payments)
