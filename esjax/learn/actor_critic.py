@@ -32,7 +32,7 @@ from esjax.simulate.rollout import RolloutState, rollout
 _OPTIMIZER = optax.scale_by_adam()
 _EPOCHS, _MINIBATCHES = 2, 8  # passes over the slots of an update, and the steps of each
 _CLIP = 0.2  # an update gains nothing from changing an action's chance by more than this share
-_FEW_NODES, _FLOODS = 4, 4  # with more nodes, one update in so many begins with a flood
+_FEW_NODES, _FLOOD_PERIOD = 4, 4  # with more nodes, one update in so many fills a run's queues
 _SHARPNESS = 8  # the learned policy's factor on the logits. With none left to chance, it might jam.
 
 
@@ -71,14 +71,14 @@ class _ShownSlot(NamedTuple):
         return cls(state, left, allowed, allowed & (info.used[:, None] == levels))
 
     def outputs(self, env: Env, networks: Networks) -> tuple[Array, Array, Array, Array]:
-        """V of the state, W of what is left, the action's log chance, and the actor's entropy."""
+        """V of the state, W of what is left, the action's log chance, and entropy / sqrt(nodes)."""
         logits = jnp.where(self.allowed, networks.actor.apply(env, self.state), -1e9)
-        logs = jax.nn.log_softmax(logits)
+        log_chances = jax.nn.log_softmax(logits)
         return (
             networks.before.apply(env, self.state).sum(),
             networks.after.apply(env, self.left).sum(),
-            jnp.sum(jnp.where(self.chosen, logs, 0)),
-            -jnp.sum(jnp.exp(logs) * logs) / env.num_nodes**0.5,
+            jnp.sum(jnp.where(self.chosen, log_chances, 0)),
+            -jnp.sum(jnp.exp(log_chances) * log_chances) / env.num_nodes**0.5,
         )
 
 
@@ -132,7 +132,8 @@ class ActorCritic(Learner):
         return Capabilities(parallel_envs=self.num_envs, work_bytes=self._work_bytes)
 
     def _work_bytes(self, env: Env) -> int:
-        return 64 * self.slots_per_update * env.num_nodes * (self.hidden + env.link.levels.shape[1])
+        activations = self.hidden + env.link.levels.shape[1]  # of the actor, for a node in a slot
+        return 64 * self.slots_per_update * env.num_nodes * activations  # allows 16 float32 each
 
     def check(self, env: Env) -> None:
         check_env(env, self)
@@ -142,7 +143,7 @@ class ActorCritic(Learner):
     def init(self, env: Env, key: Array) -> ActorCriticState:
         self.check(env)
         run_key, *keys = random_words.split(key, 4)
-        outputs = env.link.levels.shape[1], 1, 1
+        outputs = env.link.levels.shape[1], 1, 1  # a logit for each level, and the critics' values
         networks = Networks(*(Network.init(k, env, self.hidden, n) for k, n in zip(keys, outputs)))
         words = NetworkPolicy(SystemSizes.of(env), networks.actor).num_words(env)
         run_keys = random_words.split(run_key, self.num_envs)
@@ -158,17 +159,17 @@ class ActorCritic(Learner):
         act = jax.vmap(lambda run: rollout(env, explorer, run, self.horizon), out_axes=(0, 1))
         runners, (states, _, info, _) = act(_with_a_flood(env, state))
         samples = self._samples(env, state.networks, states, info)
-        parts = math.gcd(self.slots_per_update, _MINIBATCHES)
-        minibatches = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[2:]), samples)
+        batches = math.gcd(self.slots_per_update, _MINIBATCHES)  # so that all are of one size
+        minibatches = jax.tree.map(lambda x: x.reshape(batches, -1, *x.shape[2:]), samples)
 
-        slots = state.updates.astype(jnp.float32) * self.slots_per_update
-        rate = learner.value_at(self.learning_rate, slots)
+        slots_seen = state.updates.astype(jnp.float32) * self.slots_per_update
+        rate = learner.value_at(self.learning_rate, slots_seen)
         if not callable(self.learning_rate) and self._steps is not None:
-            rate *= jnp.maximum(1 - slots / self._steps, 0)
+            rate *= jnp.maximum(1 - slots_seen / self._steps, 0)
 
         def descend(number: Array, carry: tuple[Networks, optax.OptState]) -> Tree:
             networks, optimizer = carry
-            minibatch = jax.tree.map(lambda x: x[number % parts], minibatches)
+            minibatch = jax.tree.map(lambda x: x[number % batches], minibatches)
             losses = jax.vmap(functools.partial(self._loss, env), (None, 0))
             gradients = jax.grad(lambda networks: losses(networks, minibatch).mean())(networks)
             with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an int32 power
@@ -176,7 +177,7 @@ class ActorCritic(Learner):
             return optax.apply_updates(networks, optax.tree.scale(-rate, steps)), optimizer
 
         first = state.networks, state.optimizer
-        networks, optimizer = lax.fori_loop(0, _EPOCHS * parts, descend, first)
+        networks, optimizer = lax.fori_loop(0, _EPOCHS * batches, descend, first)
         count = optax.safe_increment(state.updates)
         return ActorCriticState(runners, networks, optimizer, count), Online(info.cost.mean())
 
@@ -189,15 +190,15 @@ class ActorCritic(Learner):
         """The targets for the slots of an update. All arrays start (horizon, environments)."""
         info = ages.as_queues(env, states.queues, info)
         slots = jax.vmap(jax.vmap(functools.partial(_ShownSlot.of, env)))(states, info)
-        before, after, logs, _ = jax.vmap(jax.vmap(lambda x: x.outputs(env, networks)))(slots)
+        v, w, log_chances, _ = jax.vmap(jax.vmap(lambda x: x.outputs(env, networks)))(slots)
 
         # Costs are in units of about a full queue's. Dropping happens after the action, so its cost
         # belongs to the value of what is left.
         per_queue = (env.backlog_weight + env.energy_weight + 1e-6) * np.float32(env.link.buffers)
         scale = jnp.mean(per_queue + env.drop_weight)
-        dropping = (jnp.reshape(env.drop_weight, (1, 1, -1)) * jnp.float32(info.dropped)).sum(-1)
-        value = info.cost / scale - dropping / scale + after
-        errors = (dropping / scale)[:-1] + value[1:] - after[:-1]  # the temporal differences of W
+        drop_cost = (jnp.reshape(env.drop_weight, (1, 1, -1)) * jnp.float32(info.dropped)).sum(-1)
+        v_target = info.cost / scale - drop_cost / scale + w
+        errors = (drop_cost / scale)[:-1] + v_target[1:] - w[:-1]  # the temporal differences of W
         errors -= errors.mean()  # the mean error is the average cost
 
         def backwards(later: Array, error: Array) -> tuple[Array, Array]:
@@ -206,27 +207,29 @@ class ActorCritic(Learner):
 
         _, traces = lax.scan(backwards, jnp.zeros_like(errors[0]), errors, reverse=True)
         traces = jnp.pad(traces, [(0, 1), (0, 0)])  # nothing is known of what follows the last
-        advantage = value + traces - before
+        advantage = v_target + traces - v
         advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
-        return _Sample(slots, logs, advantage, value, after + traces)
+        return _Sample(slots, log_chances, advantage, v_target, w + traces)
 
     def _loss(self, env: Env, networks: Networks, sample: _Sample) -> Array:
         """The critics' squared errors and PPO's clipped loss, less the bonus, for one slot."""
-        before, after, log_chance, entropy = sample.slot.outputs(env, networks)
-        critics = (before - sample.value) ** 2 + (after - sample.value_left) ** 2
+        v, w, log_chance, entropy = sample.slot.outputs(env, networks)
+        critic_loss = (v - sample.value) ** 2 + (w - sample.value_left) ** 2
         ratio = jnp.exp(log_chance - sample.log_chance)
         clipped = jnp.clip(ratio, 1 - _CLIP, 1 + _CLIP)
-        actor = jnp.maximum(ratio * sample.advantage, clipped * sample.advantage)
-        return critics + actor - self.entropy * entropy
+        # The advantage is a cost, so PPO's pessimistic bound is the larger of the two.
+        actor_loss = jnp.maximum(ratio * sample.advantage, clipped * sample.advantage)
+        return critic_loss + actor_loss - self.entropy * entropy
 
 
 def _with_a_flood(env: Env, state: ActorCriticState) -> RolloutState:
-    """The runs, of which now and then the first gets full queues, if there are many nodes.
+    """The runs. With many nodes, the first run's queues are now and then all filled.
 
-    Those are never all full by chance, and a network that has not met that state may idle in it.
+    They are never all full by chance, and a network that has not met that state may idle in it.
     """
     if env.num_nodes <= _FEW_NODES:
         return state.runners
     systems = state.runners.state
-    first = jnp.where(state.updates % _FLOODS == _FLOODS - 1, env.link.buffers, systems.queues[0])
-    return state.runners._replace(state=systems._replace(queues=systems.queues.at[0].set(first)))
+    is_due = state.updates % _FLOOD_PERIOD == _FLOOD_PERIOD - 1
+    queues = systems.queues.at[0].set(jnp.where(is_due, env.link.buffers, systems.queues[0]))
+    return state.runners._replace(state=systems._replace(queues=queues))

@@ -50,6 +50,7 @@ class EvolutionStrategy(NamedTuple, Generic[A]):
 @functools.partial(jax.jit, static_argnames="rate")
 def _adapt(spread: Array, noise: Array, costs: Array, rate: float) -> tuple[Array, Array]:
     """The move of the mean and the new spread, by the equations of `EvolutionStrategy`."""
+    # CMA-ES's weights: log((n + 1) / 2) - log(rank), for ranks from 1, and at least 0.
     by_rank = np.maximum(np.log(len(costs) / 2 + 0.5) - np.log1p(np.arange(len(costs))), 0)
     weights = jnp.zeros_like(costs).at[jnp.argsort(costs)].set(np.float32(by_rank / by_rank.sum()))
     steps = weights[:, None] * jnp.matmul(noise, spread.T, **precise())

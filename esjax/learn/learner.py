@@ -159,7 +159,7 @@ class Learner(Pytree, abc.ABC):
         """Checks the numeric settings, each within [0, high], and gives them one batch shape."""
         highs = {name: high for name, high in highs.items() if name not in schedules(self)}
         numbers = checked_numbers(self, **highs)
-        xp = jnp if is_traced(numbers) else np
+        xp = jnp if is_traced(numbers) else np  # NumPy refuses traced numbers
         self._set(**{name: xp.asarray(x, np.float32) for name, x in numbers.items()})
 
 
@@ -190,7 +190,7 @@ def value_at(given: NumberOrSchedule, slots: Array) -> Array:
 
 
 def raw_key(key: Array) -> Array:
-    """A key as plain words, which a state can carry and a file can hold."""
+    """Two random words drawn from a key, which stand for a key in a state or a file."""
     return random_words.draw(key, 2)
 
 

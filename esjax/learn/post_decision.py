@@ -41,7 +41,8 @@ from esjax.policies.base import Policy
 from esjax.policies.table import ModelTable, TimedTable, stationary
 
 _BLOCK = 500  # slots in one update
-_RESTARTS = 2  # the mean number in the first update
+_RESTARTS = 2  # the mean number of restarts in the first update
+_OWN_WORDS = 3  # random words of a slot that decide on exploring and restarting
 _MOST_PAIRS = 10**8  # states times actions, each of which a sweep visits
 
 
@@ -105,15 +106,18 @@ class PostDecisionLearning(Learner):
         """About how much memory the values, the policy and the estimated events take."""
         model = _one_model(env)
         events = _first_estimates.eval_shape(model)
-        actions, entries = model.action_rows.shape
-        layers = actions if any(len(x.moves) > 1 for x in events) else 1
-        per_state = 16 * layers + 8 * (self.horizon or 1) * entries
-        return per_state * model.num_states + 12 * sum(x.size for x in jax.tree.leaves(events))
+        num_actions, action_width = model.action_rows.shape
+        values_per_state = num_actions if _depends_on_action(events) else 1
+        value_entries = model.num_states * values_per_state
+        policy_entries = model.num_states * (self.horizon or 1) * action_width
+        event_entries = sum(x.size for x in jax.tree.leaves(events))
+        # An entry takes four bytes, and the inner factors leave room for working copies.
+        return 4 * (4 * value_entries + 2 * policy_entries + 3 * event_entries)
 
     def init(self, env: Simulator, key: Array) -> PostDecisionState:
         self.check(env)
         model, (reset_key, stream_key) = env.finite(), random_words.split(key)
-        stream = Stream.seed(stream_key, (3 + model.num_words,))
+        stream = Stream.seed(stream_key, (_OWN_WORDS + model.num_words,))
         values, numbers = (jnp.zeros(model.num_states, x) for x in (jnp.float32, jnp.int32))
         return PostDecisionState(model.reset(reset_key), stream, _no_counts(model), values, numbers)
 
@@ -121,38 +125,38 @@ class PostDecisionLearning(Learner):
         """Acts for a block of slots, counts their outcomes, and improves the values."""
         self._refuse_gradient(env)
         model, objective = env.finite(), Objective(self.discount, self.horizon)
-        rows, first = jnp.asarray(model.action_rows), model.reset(jax.random.key(0))
-        # Under a total, a run begins again as often as makes it visit the states that count.
-        ending = 0 if objective.is_mean else 1 / objective.weight
-        exploration, restart = jnp.float32(0), jnp.float32(ending)
+        actions, first_state = jnp.asarray(model.action_rows), model.reset(jax.random.key(0))
+        # Under a total, a run lasts on average as many slots as the total weighs, so that it visits
+        # the states that count. The chance that it ends also serves as 1 - discount.
+        end_chance = 0 if objective.is_mean else 1 / objective.weight
+        exploration, restart_chance = jnp.float32(0), jnp.float32(end_chance)
         if not all(map(_is_fixed, state.counts)):
             # A run may leave some cases behind for good, so it begins again, ever more seldom.
             updates = 1 + state.counts[0].sum() / _BLOCK
             exploration = jnp.float32(self.exploration)
-            restart = jnp.maximum(restart, _RESTARTS / (_BLOCK * jnp.sqrt(updates)))
+            restart_chance = jnp.maximum(restart_chance, _RESTARTS / (_BLOCK * jnp.sqrt(updates)))
 
         def slot(carry: tuple[Parts, Stream], _: None) -> tuple[tuple[Parts, Stream], object]:
             now, stream = carry
-            # Three words decide on exploring and restarting, and the rest are the model's.
             stream, words = stream.next()
-            trial = lookup(rows, random_words.below(words[0], jnp.int32(len(rows))))
+            trial = lookup(actions, random_words.below(words[0], jnp.int32(len(actions))))
             explores = (random_words.uniform(words[1]) < exploration) & model.is_allowed(now, trial)
-            planned = lookup(rows, lookup(state.numbers, model.index(now)))
-            action = jnp.where(explores, trial, planned)
-            after, info, draws = model.unfold(now, action, words[3:])
+            best_action = lookup(actions, lookup(state.numbers, model.index(now)))
+            action = jnp.where(explores, trial, best_action)
+            after, info, draws = model.unfold(now, action, words[_OWN_WORDS:])
             cells = [_cell(model, x, action, *draw) for x, draw in zip(state.counts, draws)]
-            restarts = random_words.uniform(words[2]) < restart
-            after = jax.tree.map(functools.partial(jnp.where, restarts), first, after)
+            restarts = random_words.uniform(words[2]) < restart_chance
+            after = jax.tree.map(functools.partial(jnp.where, restarts), first_state, after)
             return (after, stream), (model.slot_cost(info), cells)
 
         run, (costs, cells) = kernels.scan(slot, (state.state, state.stream), None, _BLOCK)
         # A block's counts are added in one go, since float32 cannot add 1 to a count past 2^24.
         counts = tuple(
-            table + jnp.float32(jnp.bincount(seen, length=table.size)).reshape(table.shape)
-            for table, seen in zip(state.counts, cells)
+            table + jnp.float32(jnp.bincount(event_cells, length=table.size)).reshape(table.shape)
+            for table, event_cells in zip(state.counts, cells)
         )
         backup = _Backup(model, counts, optimistic=True)
-        values, numbers = backup.iterate(state.values, 1 - ending, self.sweeps)
+        values, numbers = backup.iterate(state.values, 1 - end_chance, self.sweeps)
         return PostDecisionState(*run, counts, values, numbers), Online(costs.mean())
 
     def policy(self, env: Simulator, state: PostDecisionState) -> Policy:
@@ -166,8 +170,8 @@ class PostDecisionLearning(Learner):
             values, numbers = backup(discount * values)
             return values - values[0], ModelTable.of(model, numbers).actions
 
-        last = jnp.zeros_like(state.values)
-        _, actions = lax.scan(earlier_slot, last, length=self.horizon, reverse=True)
+        final_values = jnp.zeros_like(state.values)
+        _, actions = lax.scan(earlier_slot, final_values, length=self.horizon, reverse=True)
         return TimedTable.of(env, actions)
 
 
@@ -181,7 +185,7 @@ def _no_counts(model: Model) -> tuple[Array, ...]:
     counts = []
     for number, (event, sampler) in enumerate(zip(model.event_list(), model.law_tables)):
         if sampler is not None and isinstance(event.law, Distribution):
-            # How far a `Law` runs depends on its rate, so the width of its sampler is taken.
+            # A distribution is the same everywhere. Its sampler's width bounds its outcomes.
             shape = (1,) * (1 + len(model.state_sizes)) + sampler.entries.shape[-1:]
         else:
             chances = functools.partial(model.chances_of, number)
@@ -195,9 +199,10 @@ def _is_fixed(counts: Array) -> bool:
     return counts.size == counts.shape[-1]
 
 
-def _cell(model: Model, counts: Array, action: Array, met: Parts, outcome: Array) -> Array:
-    """The flat index in an event's counts of an outcome, given the state that the event met."""
-    digits = model.action_number(action), *(met[name] for name in model.state_sizes), outcome
+def _cell(model: Model, counts: Array, action: Array, state: Parts, outcome: Array) -> Array:
+    """The flat index in an event's counts of an outcome, given the state just before the event."""
+    digits = model.action_number(action), *(state[name] for name in model.state_sizes), outcome
+    # An axis on which the law does not depend has length 1, and so the index 0.
     return ravel([x if size > 1 else 0 for x, size in zip(digits, counts.shape)], counts.shape)
 
 
@@ -234,30 +239,39 @@ class _Estimate(NamedTuple):
 
         total, extreme_cost = counts.sum(-1, keepdims=True), None
         if not _is_fixed(counts):
-            is_known = is_valid & counts.any(range(counts.ndim - 1), keepdims=True)
+            # The extreme is taken over the outcomes that were seen in any state, after any action.
+            was_seen = is_valid & counts.any(range(counts.ndim - 1), keepdims=True)
             if optimistic:
-                total += jnp.sqrt(total)
-                extreme_cost = (zeros + jnp.inf).at[cells].min(jnp.where(is_known, cost, jnp.inf))
+                total += jnp.sqrt(total)  # leaves about 1 / sqrt(n) of the weight to the extreme
+                extreme_cost = (zeros + jnp.inf).at[cells].min(jnp.where(was_seen, cost, jnp.inf))
             else:
-                extreme_cost = (zeros - jnp.inf).at[cells].max(jnp.where(is_known, cost, -jnp.inf))
-            extreme_cost = jnp.where(is_known.any(-1, keepdims=True), extreme_cost, 0)
+                extreme_cost = (zeros - jnp.inf).at[cells].max(jnp.where(was_seen, cost, -jnp.inf))
+            # With no outcome seen yet, any end may follow, at no cost.
+            extreme_cost = jnp.where(was_seen.any(-1, keepdims=True), extreme_cost, 0)
         shares = counts / jnp.maximum(total, 1)
         moves = zeros.at[cells].add(shares)
         return cls(moves, (shares * cost).sum(-1), 1 - shares.sum(-1), extreme_cost, axes)
 
     def before(self, values: Array, optimistic: bool) -> Array:
         """The values before the event, from those after it. Both have axes (action, *parts)."""
-        others = [1 if axis in self.axes else size for axis, size in enumerate(values.shape)]
-        ends = jnp.moveaxis(values, self.axes, range(-len(self.axes), 0)).reshape(*others, -1)
-        mean = (self.moves * ends).sum(-1) + self.cost
+        # The axes that the event changes are merged into a last one, over its ends.
+        kept_shape = [1 if axis in self.axes else size for axis, size in enumerate(values.shape)]
+        by_end = jnp.moveaxis(values, self.axes, range(-len(self.axes), 0)).reshape(*kept_shape, -1)
+        mean = (self.moves * by_end).sum(-1) + self.cost
         if self.extreme_cost is not None:
             extreme = jnp.min if optimistic else jnp.max
-            mean += self.doubt * extreme(self.extreme_cost + ends, -1)
+            mean += self.doubt * extreme(self.extreme_cost + by_end, -1)
         return jnp.broadcast_to(mean, (len(mean), *values.shape[1:]))
+
+
+def _depends_on_action(events: list[_Estimate]) -> bool:
+    """Whether any event's axis for the action is longer than 1."""
+    return any(len(x.moves) > 1 for x in events)
 
 
 @jax.jit  # so that it is traced once for each shape
 def _first_estimates(model: Model) -> list[_Estimate]:
+    """The events' estimates before any outcome has been seen."""
     return [_Estimate.of(model, k, x, optimistic=True) for k, x in enumerate(_no_counts(model))]
 
 
@@ -268,7 +282,7 @@ class _Backup:
         self.model, self.optimistic = model, optimistic
         self.events = [_Estimate.of(model, k, x, optimistic) for k, x in enumerate(counts)]
         # If an event depends on the action, each action has its own layer of post-decision states.
-        by_action = any(len(x.moves) > 1 for x in self.events)
+        by_action = _depends_on_action(self.events)
         layers = np.arange(len(model.action_rows)) if by_action else np.zeros(1)
         self.decision = Decision.of(model, *tables.decision_tables(model), layers)
 
@@ -281,11 +295,11 @@ class _Backup:
 
     def iterate(self, values: Array, discount: float, sweeps: int) -> tuple[Array, Array]:
         """The values after so many sweeps of relative value iteration, and the best actions."""
-        first = self.model.index(self.model.reset(jax.random.key(0)))
+        reference = self.model.index(self.model.reset(jax.random.key(0)))
 
         def sweep(values: Array, _: None) -> tuple[Array, None]:
             change = self(discount * values)[0] - values
-            return values + DAMPING * (change - change[first]), None
+            return values + DAMPING * (change - change[reference]), None
 
         values, _ = lax.scan(sweep, values, length=sweeps)
         return values, self(discount * values)[1]

@@ -48,7 +48,7 @@ class TrainingPlan(NamedTuple):
     ) -> "TrainingPlan":
         """The checked plan for this many slots or, if that is None, for the learner's default."""
         steps = learner.steps_for(env) if steps is None else steps
-        most = int(np.min(learner.slots_per_update)) * (2**31 - 1)
+        most = int(np.min(learner.slots_per_update)) * (2**31 - 1)  # updates are counted in int32
         steps = checks.count("steps", steps, high=most)
         points = checks.count("curve_points", points, low=0, high=1000)
         return cls(steps, points, objective=objective)
@@ -63,7 +63,7 @@ class TrainingPlan(NamedTuple):
         return marks.round().astype(int)[::-1].tolist()
 
     def marks(self, updates: int) -> list[int]:
-        """All the marks of a run of so many updates, in order."""
+        """All the marks of a run of so many updates, in order: the curve's, and `halfway`'s two."""
         halves = [updates // 2, updates] if self.halfway else []
         return sorted(self.curve(updates) + halves)
 
@@ -103,11 +103,13 @@ def state_shapes(env: Simulator, learner: Learner) -> Tree:
 
 def policy_shapes(env: Simulator, learner: Learner) -> Policy:
     """The policy of one run, with shapes in place of its arrays."""
-    return jax.eval_shape(learned_policy, env, learner, state_shapes(env, learner))._as_batch(None)
+    policy = jax.eval_shape(learned_policy, env, learner, state_shapes(env, learner))
+    return policy._as_batch(shape=None)  # it is no longer marked as a batch of seeds
 
 
 @jax.jit  # so that it is traced once for each shape
 def _first_state(env: Simulator, learner: Learner) -> Tree:
+    """The first member's state before any learning, under a dummy key. Only its shapes are used."""
     env, learner = _member(env, learner, 0)
     return learner.init(env, random_words.as_key(jnp.zeros(2, jnp.uint32)))
 
@@ -131,19 +133,22 @@ class _Runs(NamedTuple):
     def map(self, function: Callable[..., Tree], items: Tree, shared: Tree = None) -> Tree:
         """Calls `function(env, learner, item, shared)` for each run, spread over the devices."""
 
-        def run(own: tuple[Array, Tree], common: tuple[Simulator, Learner, Tree]) -> Tree:
-            (member, item), (env, learner, shared) = own, common
+        def run(per_run: tuple[Array, Tree], common: tuple[Simulator, Learner, Tree]) -> Tree:
+            (member, item), (env, learner, shared) = per_run, common
             return function(*_member(env, learner, member), item, shared)
 
-        able, state = self.learner.capabilities, state_shapes(self.env, self.learner)
+        traits, state = self.learner.capabilities, state_shapes(self.env, self.learner)
+        # A call holds the old state and the new. The last byte keeps the size above 0.
+        item_bytes = 2 * memory.size_of(state) + traits.work_bytes(self.env) + 1
         return devices.batch_map(
             run,
             (self.members, items),
             (self.env, self.learner, shared),
-            item_bytes=2 * memory.size_of(state) + able.work_bytes(self.env) + 1,
-            spread=len(self.seeds) % placement.device_count() == 0 or not able.uses_all_devices,
-            in_step=able.is_one_loop,
-            foreign=is_users(self.learner) or bool(able.user_code) or self.env.foreign,
+            item_bytes=item_bytes,
+            # If the runs do not divide among the devices, an update that can use them all does so.
+            spread=len(self.seeds) % placement.device_count() == 0 or not traits.uses_all_devices,
+            in_step=traits.is_one_loop,
+            foreign=is_users(self.learner) or bool(traits.user_code) or self.env.foreign,
         )
 
 
@@ -174,6 +179,7 @@ class Trainer:
         self.is_mixed = len(sizes) > 1
         self.sizes = sizes.repeat(math.prod(batch) // len(sizes))[members]
         self.updates = np.ceil(plan.steps / self.sizes).astype(np.int64)
+        # A mark that repeats the one before it in every run is left out.
         self.marks = np.unique(np.array([plan.marks(x) for x in self.updates], np.int64), axis=1)
         self.seconds: list[float] = []
         self._rows = min(math.ceil(plan.steps / sizes.min()), _HISTORY)  # of the history
@@ -191,7 +197,7 @@ class Trainer:
 
     @functools.cached_property
     def checkpoint_shapes(self) -> dict[str, tuple[int, ...] | None]:
-        """The name and the shape of each of those arrays. None stands for any shape."""
+        """The name and the shape of each array of a checkpoint. None stands for any shape."""
         state = state_shapes(self.runs.env, self.runs.learner)
         leaves = leaves_by_path(jax.eval_shape(devices.keys_as_words, state))
         shapes = {path: x.shape for path, x in leaves.items()}
@@ -200,15 +206,15 @@ class Trainer:
     def resume(self, checkpoints: Sequence[Checkpoint | None]) -> TrainingState:
         """The runs at their checkpoints. One that has none is at its start."""
         start = self.start()
-        kept = [x or fresh for x, fresh in zip(checkpoints, self.checkpoints(start))]
+        origins = [x or fresh for x, fresh in zip(checkpoints, self.checkpoints(start))]
         leaves = [
-            devices.placed_like(np.stack([x[path] for x in kept]), leaf)
+            devices.placed_like(np.stack([x[path] for x in origins]), leaf)
             for path, leaf in leaves_by_path(start.state).items()
         ]
         return start._replace(
             state=jax.tree.unflatten(jax.tree.structure(start.state), leaves),
-            costs=[dict(zip(map(int, x["scored_at"]), map(float, x["costs"]))) for x in kept],
-            done=np.array([x["done"] for x in kept], np.int64),
+            costs=[dict(zip(map(int, x["scored_at"]), map(float, x["costs"]))) for x in origins],
+            done=np.array([x["done"] for x in origins], np.int64),
         )
 
     def run(
@@ -222,21 +228,23 @@ class Trainer:
         Each stretch writes over the arrays of the state before it. `judge` gives the cost of each
         run's policy at a mark.
         """
-        now, _ = self._stretch(now, now.done)  # compiles, so that the clock counts training alone
-        stretch, seconds, overhead = 1, 0.0, 0.0
+        # A stretch of no updates compiles the loop, so that the clock counts training alone.
+        now, _ = self._stretch(now, now.done)
+        length, seconds, overhead = 1, 0.0, 0.0  # the length of a stretch is in updates
         if memory.size_of(now.state) > _LARGE_STATE:
-            now, overhead = self._stretch(now, now.done)
+            now, overhead = self._stretch(now, now.done)  # a second one times the bare call
         stops = [(mark, judge) for mark in self.marks.T] + [(self.updates, None)]
-        for stop, score in stops:
+        for stop, stop_judge in stops:
             while (now.done < stop).any():
                 # Each run makes the same share of what it has left, so that all arrive together.
-                left = np.maximum(stop - now.done, 0)
-                updates = np.ceil(left * min(stretch / left.max(), 1)).astype(np.int64)
-                now, took = self._stretch(now, now.done + updates)
-                stretch = devices.next_stretch(int(updates.max()), took, overhead)
-                seconds += took
-                if score and (now.done >= stop).all():
-                    for row, cost in enumerate(score(self.policy(now))):
+                updates_left = np.maximum(stop - now.done, 0)
+                share = min(length / updates_left.max(), 1)
+                updates = np.ceil(updates_left * share).astype(np.int64)
+                now, elapsed = self._stretch(now, now.done + updates)
+                length = devices.next_stretch(int(updates.max()), elapsed, overhead)
+                seconds += elapsed
+                if stop_judge and (now.done >= stop).all():
+                    for row, cost in enumerate(stop_judge(self.policy(now))):
                         if now.done[row] == stop[row]:  # a resumed run may be further on
                             now.costs[row][int(stop[row])] = float(cost)
                 report(now)
@@ -248,6 +256,7 @@ class Trainer:
         began = time.perf_counter()
         state, rows = _advance(self.runs, now.state, self._bounds(now.done, stop), self._rows)
         is_written, history = devices.to_host(rows)
+        # All processes take the first one's time, so that they choose the same next stretch.
         took = multihost.from_first(lambda: time.perf_counter() - began)
         if now.history is not None:  # keep the rows of earlier stretches
             history = jax.tree.map(np.array, history)
@@ -256,7 +265,7 @@ class Trainer:
         return TrainingState(state, history, now.costs, stop), took
 
     def _bounds(self, done: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """The `bounds` of `_advance`: one row for all runs, where they agree."""
+        """Each run's updates so far, at the stop and in all: (runs, 3), or (3,) if runs agree."""
         bounds = np.stack([done, stop, self.updates], 1).astype(np.int32)
         return bounds if self.is_mixed or (bounds != bounds[0]).any() else bounds[0]
 
@@ -266,14 +275,16 @@ class Trainer:
 
     def history(self, now: TrainingState) -> Tree:
         """The diagnostics of each run. One with fewer updates than rows repeats them evenly."""
-        written = np.minimum(self.updates, self._rows)[:, None]
-        rows = ((np.arange(self._rows) + 0.5) * written // self._rows).astype(int)
+        rows_written = np.minimum(self.updates, self._rows)[:, None]
+        rows = ((np.arange(self._rows) + 0.5) * rows_written // self._rows).astype(int)
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], rows], now.history)
 
     def visits(self, now: TrainingState) -> list[Array] | None:
         """How often each run saw each context, if the learner counts that."""
-        count = self.runs.learner.capabilities.context_visits
-        return count and jax.vmap(lambda state: count(self.runs.env, state))(now.state)
+        count_visits = self.runs.learner.capabilities.context_visits
+        if count_visits is None:
+            return None
+        return jax.vmap(lambda state: count_visits(self.runs.env, state))(now.state)
 
     def searches(self, now: TrainingState) -> list[dict[str, int | bool]]:
         """For each run of a search, its "generations" and whether it has "converged"."""
@@ -289,7 +300,8 @@ def _start(runs: _Runs) -> Tree:
     """The first state of each run."""
 
     def start(env: Simulator, learner: Learner, seed: Array, key: Array) -> Tree:
-        return learner.init(env, random_words.fold_in(random_words.fold_in(key, seed), 0))
+        seed_key = random_words.fold_in(key, seed)
+        return learner.init(env, random_words.fold_in(seed_key, 0))  # scoring folds in 1
 
     # A kernel compiles several times as fast, but XLA is better at filling large arrays.
     is_small = memory.size_of(state_shapes(runs.env, runs.learner)) < _SMALL_STATE
@@ -307,23 +319,23 @@ def _advance(runs: _Runs, states: Tree, bounds: Array, length: int) -> tuple[Tre
     shape is (3,), or (runs, 3) if the runs differ.
     """
 
-    def advance(env: Simulator, learner: Learner, item: Tree, common: Array) -> tuple[Tree, Tree]:
-        state, own = item
-        done, stop, total = common if own is None else own
-        begin, part = learner.capabilities.partial_update or _in_one_part(learner)
-        part = jax.jit(part)  # so that one trace gives the shapes and serves the loop
+    def advance(env: Simulator, learner: Learner, item: Tree, shared: Array) -> tuple[Tree, Tree]:
+        state, own_bounds = item
+        done, stop, total = shared if own_bounds is None else own_bounds
+        new_scratch, update_part = learner.capabilities.partial_update or _in_one_part(learner)
+        update_part = jax.jit(update_part)  # so that one trace gives the shapes and serves the loop
 
         def one_part(carry: tuple[Array, Tree, Tree, Tree]) -> tuple[Array, Tree, Tree, Tree]:
             done, state, rows, scratch = carry
-            state, info, scratch, is_finished = part(env, state, scratch)
+            state, info, scratch, is_finished = update_part(env, state, scratch)
             # If there are more updates than rows, several in turn write over the same row.
             row = jnp.int32((jnp.float32(done) + 0.5) * length / jnp.float32(total).clip(length))
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
             rows = jax.tree.map(write, rows, (jnp.bool_(True), info))
             return done + jnp.int32(is_finished), state, rows, scratch
 
-        scratch = begin(state)
-        _, info, _, _ = part.eval_shape(env, state, scratch)
+        scratch = new_scratch(state)
+        _, info, _, _ = update_part.eval_shape(env, state, scratch)
         blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), (np.False_, info))
         start = done, state, blank, scratch
         _, state, rows, _ = lax.while_loop(lambda carry: carry[0] < stop, one_part, start)
@@ -333,7 +345,8 @@ def _advance(runs: _Runs, states: Tree, bounds: Array, length: int) -> tuple[Tre
         advance = kernels.kernel(advance)
     # Under `vmap`, a loop whose bounds differ by run must select between each run's old and new
     # state in every iteration. Shared bounds avoid that.
-    return runs.map(advance, (states, bounds if bounds.ndim > 1 else None), bounds)
+    bounds_by_run = bounds if bounds.ndim > 1 else None
+    return runs.map(advance, (states, bounds_by_run), shared=bounds)
 
 
 def _in_one_part(learner: Learner) -> tuple[Callable[..., Tree], Callable[..., Tree]]:

@@ -130,18 +130,19 @@ def train(
     runs = math.prod(batch) * num_seeds
     place = placement.for_lanes(runs * learner.capabilities.parallel_envs, type(learner).__name__)
     with place, running(joined(identify_learner(learner, env), identify_system(env))):
-        size, remedy = 3 * runs * state_bytes(env, learner), "train fewer at a time"
+        size = 3 * runs * state_bytes(env, learner)  # with room for two working copies
+        remedy = "train fewer at a time"
         memory.check_fits("num_seeds", f"the states of {runs} runs", size, remedy, sharded=True)
         # The runs that are added to fill the devices repeat the last one.
-        numbers = np.arange(runs + padding(learner, runs), dtype=np.int32).clip(max=runs - 1)
-        members, seeds = np.divmod(numbers, num_seeds)
+        run_numbers = np.arange(runs + padding(learner, runs), dtype=np.int32).clip(max=runs - 1)
+        members, seeds = np.divmod(run_numbers, num_seeds)
         env, learner, key = placement.movable((env, learner, key))
         trainer = Trainer(env, learner, key, members, seeds, plan)
         judge = _CurveJudge(trainer) if plan.points else None
 
         def report(now: TrainingState) -> None:
             bar.advance(now.done.sum() / trainer.updates.sum(), "training")
-            if progress:
+            if progress:  # it is told the slots of the run that has seen the fewest
                 progress(int(min(now.done * trainer.sizes)))
 
         with Progress(progress is None and in_notebook()) as bar:
@@ -152,17 +153,19 @@ def train(
 def _result(trainer: Trainer, end: TrainingState, batch: tuple[int, ...], seeds: int) -> Result:
     """Turns the trainer's flat and padded list of runs into arrays that start (*batch, seeds)."""
     runs = math.prod(batch) * seeds
-    costs = [[found[mark] for mark in marks] for found, marks in zip(end.costs, trainer.marks)]
+    costs = [[by_mark[mark] for mark in marks] for by_mark, marks in zip(end.costs, trainer.marks)]
     flat = trainer.policy(end), np.array(costs, np.float32), trainer.history(end), end.state
     policy, cost, history, state = jax.tree.map(
         lambda leaf: leaf.reshape(*batch, seeds, *leaf.shape[1:]), devices.first_rows(flat, runs)
     )
+    # The trainer counts in updates, of `sizes` slots each, and the result in slots.
     marks, steps = trainer.marks * trainer.sizes[:, None], trainer.updates * trainer.sizes
     if trainer.is_mixed:  # each member of the batch has its own, which its seeds share
         marks, steps = (x[:runs:seeds].reshape(*batch, *x.shape[1:]) for x in (marks, steps))
     else:
         marks, steps = marks[0], int(steps[0])
-    return Result(policy, Curve(marks, cost, np.array(trainer.seconds[:-1])), history, state, steps)
+    seconds = np.array(trainer.seconds[:-1])  # the last is for the end of training, not a mark
+    return Result(policy, Curve(marks, cost, seconds), history, state, steps)
 
 
 class _CurveJudge:
@@ -171,6 +174,7 @@ class _CurveJudge:
     def __init__(self, trainer: Trainer) -> None:
         env, learner, key, members, seeds = trainer.runs
         if env.batch_shape:  # make a flat stack, with the system of each run
+            # The learner's further axes vary fastest, so dividing by their size leaves the system.
             systems = members // math.prod(learner.batch_shape[len(env.batch_shape) :])
             index = np.unravel_index(systems, env.batch_shape)
             env = jax.tree.map(lambda x: x[index], devices.to_host(env))
@@ -181,17 +185,16 @@ class _CurveJudge:
         """The cost of each run's policy at the next point. A noisy one is measured for longer."""
         self.points_left -= 1
         steps, most_error = _ON_THE_WAY if self.points_left else _AT_THE_END
-        short = self._costs(policies, steps)
-        is_noisy = short.std(1) / math.sqrt(_ENVS) > most_error * abs(short.mean(1))
-        long = self._costs(policies, 10 * steps) if is_noisy.any() else short
-        return np.where(is_noisy, long.mean(1), short.mean(1))
+        costs = self._costs(policies, steps)
+        is_noisy = costs.std(1) / math.sqrt(_ENVS) > most_error * abs(costs.mean(1))
+        longer_costs = self._costs(policies, 10 * steps) if is_noisy.any() else costs
+        return np.where(is_noisy, longer_costs.mean(1), costs.mean(1))
 
     def _costs(self, policies: Policy, steps: int) -> np.ndarray:
         """The simulated costs, or the rewards of a model that has them: (runs, `_ENVS`)."""
         runs = RunGroups.of(self.envs, policies, self.keys, _ENVS, self.keys.shape[:1])
         if self.objective.is_mean:
-            trace = self.envs.trace_length
-            metrics = measure(runs, None, steps, trace).metrics
+            metrics = measure(runs, warmup=None, steps=steps, trace=self.envs.trace_length).metrics
         else:
             metrics = measure_totals(runs, self.objective, steps)
         return getattr(metrics, self.envs.objective)
@@ -199,6 +202,6 @@ class _CurveJudge:
 
 @jax.jit
 def _scoring_keys(key: Array, seeds: Array) -> Array:
-    """A key for each seed, independent of the one that it trains under."""
+    """A key for each seed, independent of its key for training, which folds in 0 and not 1."""
     derive = kernels.kernel(lambda seed: random_words.fold_in(random_words.fold_in(key, seed), 1))
     return jax.vmap(derive)(seeds)

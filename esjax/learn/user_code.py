@@ -24,17 +24,18 @@ def identify_learner(learner: Learner, env: Simulator) -> Identity | None:
     def call_users_code(
         leaves: Tree, slots: Array, env: Simulator, state: AnyState, info: AnyInfo, key: Array
     ) -> Tree:
-        one = jax.tree.unflatten(structure, leaves)
-        results: dict[str, Tree] = {name: value_at(x, slots) for name, x in schedules(one).items()}
-        if not (is_users(one) or one.capabilities.user_code):
-            return results
-        learned = results["start"] = jax.tree.map(jnp.asarray, one.init(env, key))
-        if is_users(one):
-            results["update"] = one.update(env, learned)
-            if one.capabilities.partial_update:
-                begin, part = one.capabilities.partial_update
-                results["part"] = part(env, learned, begin(learned))
-        policy = wrap(one.policy(env, learned))
+        """Makes every call that can reach the user's code, for one member of the batch."""
+        member = jax.tree.unflatten(structure, leaves)
+        results: Tree = {name: value_at(x, slots) for name, x in schedules(member).items()}
+        if not (is_users(member) or member.capabilities.user_code):
+            return results  # schedules are its only such code
+        first_state = results["start"] = jax.tree.map(jnp.asarray, member.init(env, key))
+        if is_users(member):
+            results["update"] = member.update(env, first_state)
+            if member.capabilities.partial_update:
+                new_scratch, update_part = member.capabilities.partial_update
+                results["part"] = update_part(env, first_state, new_scratch(first_state))
+        policy = wrap(member.policy(env, first_state))
         return results, jax.tree.leaves(policy), one_slot(policy, env, state, info, key)
 
     slots = jax.ShapeDtypeStruct((), jnp.float32)

@@ -38,20 +38,20 @@ def aggregate_policy(env: AnySystem, partitions: Partitions, features: Features 
     shape: tuple[int, ...] = (aggregation.num_weights(env.num_nodes, len(limits)),)
     if features is not None:
         one_env, state, _, _ = slot_shapes(env)
-        found = jax.eval_shape(features, one_env, state, state.queues)
-        shape = getattr(found, "shape", ())
+        output = jax.eval_shape(features, one_env, state, state.queues)
+        shape = getattr(output, "shape", ())
         if len(shape) != 1:
             raise checks.refuse("features", "a function that gives a vector", shape)
     weights, basis = jnp.zeros(shape, jnp.float32), jnp.zeros(BASIS, jnp.float32)
     policy = BoltzmannPolicy(SystemSizes.of(env), weights, basis, limits, features)
     if features is not None:
-        size = 128 * policy.work_bytes(env)
+        size = 128 * policy.work_bytes(env)  # room for 128 runs
         check_fits("features", "those of every action", size, "use the built-in features")
     return policy
 
 
 def own_policy(env: Simulator, function: Callable[..., Array], size: int) -> Policy:
-    """A user's `(vector, env, state, key) -> action`. A slot is traced, to check its action."""
+    """The policy of a user's `(vector, env, state, key) -> action`, checked by tracing a slot."""
     vector = jnp.zeros(size, jnp.float32)
 
     def slot(env: Simulator, state: object, key: Array) -> None:

@@ -12,7 +12,7 @@ from esjax.model.environment import Env
 SHORTEST, _LONGEST = 500, 128_000  # slots
 _FILLS = 60  # a run's harvest should fill the battery so many times
 _MIXINGS = 16  # in a run, each chain should forget where it was so many times
-_MIXED = 0.1  # the total variation distance from its long-run law at which it has
+_MIXED = 0.1  # the total variation distance from its long-run law that counts as forgotten
 
 
 def needed_slots(envs: Simulator) -> np.ndarray:
@@ -23,19 +23,19 @@ def needed_slots(envs: Simulator) -> np.ndarray:
 
 
 def _needed(env: Simulator) -> int:
-    """The slots in which one system's stocks and modes range widely, and any trace is covered."""
+    """The slots in which a system's buffers and modes range widely, and any trace is covered."""
     if isinstance(env, Env):
         levels = int(env.link.buffers.max(where=~env.is_age, initial=0))
-        harvest, chains = env.harvest.mean(), env.chains
+        mean_harvest, chains = env.harvest.mean(), env.chains
         # A battery that takes long to fill runs out seldom, and those times make much of the cost.
-        filling = env.energy_buffer / harvest if harvest > 0 else 0
-        least = max(_FILLS * filling, filling**2, env.trace_length)
+        fill_slots = env.energy_buffer / mean_harvest if mean_harvest > 0 else 0
+        least_slots = max(_FILLS * fill_slots, fill_slots**2, env.trace_length)
     else:
-        levels, least, chains = max(env.finite().state_sizes.values()), 0, ()
-    least = max(least, levels**2 / 2)  # a random walk takes about so long to cross the levels
+        levels, least_slots, chains = max(env.finite().state_sizes.values()), 0, ()
+    least_slots = max(least_slots, levels**2 / 2)  # a random walk's time to cross the levels
     slots = SHORTEST
     while slots < _LONGEST:
-        if slots >= least and all(chain.bias(slots // _MIXINGS) < _MIXED for chain in chains):
+        if slots >= least_slots and all(chain.bias(slots // _MIXINGS) < _MIXED for chain in chains):
             break
         slots *= 2
     return slots

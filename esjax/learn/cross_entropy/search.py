@@ -41,11 +41,11 @@ from esjax.simulate.rollout import run_bytes
 
 _PAPER = {"smoothing": 0.0, "variance_floor": 0.0, "common_random_numbers": False}
 _TUNED = {"smoothing": 0.3, "variance_floor": 0.0, "common_random_numbers": True}
-_FLOOR = 4.0  # the variance floor of the default family
+_VARIANCE_FLOOR = 4.0  # of the default family
 _POPULATION, _WARMUP, _HORIZON = 1000, 100, 400  # the defaults, before they are fitted
-_FEWEST = 64  # candidates in a fitted population, and in a round
+_FEWEST_CANDIDATES = 64  # in a fitted population, and in a round
 _GENERATIONS = 100  # in the default budget
-_FEWEST_FITTED = 32  # runs are lengthened only as far as the budget leaves so many generations
+_FEWEST_GENERATIONS = 32  # runs are lengthened only as far as the budget leaves so many
 _CONVERGED = 20  # a search with fewer generations is reported as unconverged
 
 
@@ -164,12 +164,14 @@ class CrossEntropy(Learner):
 
     def __post_init__(self, policy: Any) -> None:
         super().__post_init__()
+        # `policy` is also a method's name. So the argument defaults to that method, and
+        # `dataclasses.replace` passes the old learner's bound one, which leads to its function.
         if getattr(policy, "__func__", None) is CrossEntropy.policy:
-            policy = policy.__self__._function  # `dataclasses.replace` has read another's method
+            policy = policy.__self__._function
         self._set(_function=None if policy is CrossEntropy.policy else policy)
         self._check_family()
         if not (self._function or self._is_aggregate):
-            self._fill({"variance_floor": _FLOOR})
+            self._fill({"variance_floor": _VARIANCE_FLOOR})
         self._fill(_PAPER if self.preset == "paper" else _TUNED)
         checks.reals("elite_fraction", self.elite_fraction, high=1.0, above=True)
         highs = {"elite_fraction": 1.0, "smoothing": 1.0, "basis_step": 1.0}
@@ -184,8 +186,8 @@ class CrossEntropy(Learner):
         entries = given.ravel().tolist() or [[]]  # so that an empty list is refused too
         sizes = [checks.count("population", x, low=2, high=1e6) for x in entries]
         self.check_numbers(population=1e6, **highs)
-        whole = np.broadcast_to(given.astype(np.int32), np.shape(self.tolerance))
-        self._set(population=whole, _populations=Extent(min(sizes), max(sizes)))
+        counts = np.broadcast_to(given.astype(np.int32), np.shape(self.tolerance))  # the batch's
+        self._set(population=counts, _populations=Extent(min(sizes), max(sizes)))
 
     def _check_family(self) -> None:
         """Refuses settings that name no family of policies, or two."""
@@ -208,8 +210,8 @@ class CrossEntropy(Learner):
     @property
     def _is_aggregate(self) -> bool:
         """Whether it searches the paper's family, over aggregate actions."""
-        chosen = self.partitions or self.features or self.adapt_basis or self.preset == "paper"
-        return bool(chosen) and self._function is None
+        is_chosen = self.partitions or self.features or self.adapt_basis or self.preset == "paper"
+        return bool(is_chosen) and self._function is None
 
     def _zero_policy(self, env: Simulator) -> Policy:
         """The member of the searched family whose weights are all 0."""
@@ -233,15 +235,15 @@ class CrossEntropy(Learner):
         return self._with(_objective=None if objective.is_mean else objective)
 
     def _needed_factor(self, env: Simulator) -> np.ndarray:
-        """How many times longer than the default each system's runs should be."""
-        is_given = any(x is not None for x in (self.horizon, self.warmup, self._longer))
-        if is_given or self._objective or self.preset == "paper":
+        """How many times longer than the default each system's runs should be, unless fixed."""
+        has_length = any(x is not None for x in (self.horizon, self.warmup, self._longer))
+        if has_length or self._objective or self.preset == "paper":
             return np.ones(env.batch_shape, int)
         return needed_slots(env) // SHORTEST
 
     def steps_for(self, env: Simulator) -> int:
         longest = SHORTEST * int(self._needed_factor(env).max())
-        return max(self.default_steps, _GENERATIONS * _FEWEST * longest)
+        return max(self.default_steps, _GENERATIONS * _FEWEST_CANDIDATES * longest)
 
     def fitted(self, env: Simulator, steps: int) -> Learner:
         """The learner with runs as long as each system needs and the budget allows.
@@ -253,20 +255,20 @@ class CrossEntropy(Learner):
         def over_batch(x: ArrayLike) -> np.ndarray:
             return np.broadcast_to(np.transpose(x), batch[::-1]).T  # axes line up from the left
 
-        most_slots = steps // _FEWEST_FITTED  # of a generation
-        population = over_batch(_FEWEST if self.population is None else self.population)
-        affordable = np.maximum(most_slots // SHORTEST // population.astype(np.int64), 1)
-        factor = np.minimum(over_batch(self._needed_factor(env)), affordable)
+        generation_slots = steps // _FEWEST_GENERATIONS  # at most
+        population = over_batch(_FEWEST_CANDIDATES if self.population is None else self.population)
+        most_factor = np.maximum(generation_slots // SHORTEST // population.astype(np.int64), 1)
+        factor = np.minimum(over_batch(self._needed_factor(env)), most_factor)  # on a run's length
         if factor.max() == 1:
             return self
         if self.population is None:
-            fewer = min(_POPULATION, most_slots // SHORTEST) // factor
-            population = np.where(factor > 1, np.maximum(fewer, _FEWEST), _POPULATION)
+            shrunk = min(_POPULATION, generation_slots // SHORTEST) // factor
+            population = np.where(factor > 1, np.maximum(shrunk, _FEWEST_CANDIDATES), _POPULATION)
         twin = jax.tree.map(over_batch, self)._with(
             population=np.asarray(population, np.int32),
             _populations=Extent(int(population.min()), int(population.max())),
         )
-        if factor.min() < factor.max():
+        if factor.min() < factor.max():  # lengths that differ cannot be static settings
             return twin._with(_longer=np.asarray(factor, np.int32))
         return twin._with(warmup=_WARMUP * int(factor.max()), horizon=_HORIZON * int(factor.max()))
 
@@ -292,18 +294,20 @@ class CrossEntropy(Learner):
         slots = sum(self._spans)
         if self._objective:
             slots = self._episodes(self._objective) * self._objective.slots(LEARNING_TAIL)
-        each = np.asarray(self._count, np.int64) * np.asarray(slots, np.int64)
-        return int(each.max()) if each.min() == each.max() else each
+        by_learner = np.asarray(self._count, np.int64) * np.asarray(slots, np.int64)
+        return int(by_learner.max()) if by_learner.min() == by_learner.max() else by_learner
 
     @property
     def capabilities(self) -> Capabilities:
-        has_one_length = self._objective is None and self._longer is None
+        has_one_length = self._objective is None and self._longer is None  # of a candidate's run
         return Capabilities(
             parallel_envs=self._lanes,
             uses_all_devices=True,
             work_bytes=self._work_bytes,
             user_code=self.features or self._function,
             episode_slots=sum(self._spans) if has_one_length else None,
+            # Short runs from mode 0 would never meet the other modes of a slow chain. The paper's
+            # family alone keeps the system's own start.
             random_start=not self._is_aggregate,
             partial_update=(self._scratch, self._round),
             has_converged=lambda state, done: state.last.stopped | (done >= _CONVERGED),
@@ -311,8 +315,8 @@ class CrossEntropy(Learner):
 
     @property
     def _lanes(self) -> int:
-        """The candidates that one round simulates side by side."""
-        return min(max(self._populations.least, _FEWEST), self._populations.most)
+        """The candidates of a round: the least population, raised if tiny towards the largest."""
+        return min(max(self._populations.least, _FEWEST_CANDIDATES), self._populations.most)
 
     @property
     def _capacity(self) -> int:
@@ -322,7 +326,8 @@ class CrossEntropy(Learner):
     def _work_bytes(self, env: Simulator) -> int:
         """About how much memory the candidates of a generation and their runs take."""
         policy = jax.eval_shape(lambda: self._zero_policy(env))
-        return self._capacity * (5 * memory.size_of(policy) + 64) + _FEWEST * run_bytes(env, policy)
+        candidate_bytes = 5 * memory.size_of(policy) + 64  # with room for working copies
+        return self._capacity * candidate_bytes + _FEWEST_CANDIDATES * run_bytes(env, policy)
 
     def check(self, env: Simulator) -> None:
         memory.check_fits("population", "the candidates", self._work_bytes(env), "use fewer")
@@ -339,24 +344,26 @@ class CrossEntropy(Learner):
         return SearchState(mean, variance, last, raw_key(key))
 
     def update(self, env: Simulator, state: SearchState) -> tuple[SearchState, Generation]:
+        """One generation: it simulates rounds until all candidates are scored, and refits."""
         self._refuse_gradient(env)
 
         def one_round(carry: Tree) -> Tree:
             state, _, scratch, _ = carry
             return self._round(env, state, scratch)
 
-        first = state, state.last, self._scratch(state), jnp.bool_(False)
+        first = state, state.last, self._scratch(state), jnp.bool_(False)  # not yet finished
         state, generation, _, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, first)
         return state, generation
 
     def _scratch(self, state: SearchState) -> _Scratch:
+        """An empty generation, with room for the largest population."""
         candidates = jnp.zeros((self._capacity, len(state.mean)), jnp.float32)
         return _Scratch(candidates, candidates[:, 0], jnp.int32(0))
 
     def _round(
         self, env: Simulator, state: SearchState, scratch: _Scratch
     ) -> tuple[SearchState, Generation, _Scratch, Array]:
-        """Simulates one round, and refits once a generation is complete, as the last result says.
+        """Simulates a round. If that completes a generation it refits, and its last result is true.
 
         A search whose variance is gone simulates nothing, and only counts the generation.
         """
@@ -366,13 +373,13 @@ class CrossEntropy(Learner):
 
         def search() -> tuple[SearchState, _Scratch]:
             next_key, keys = next_keys(state.key, 2)
-            more = self._score_more(env, state, scratch, keys)
+            new_scratch = self._score_more(env, state, scratch, keys)
 
             def finish() -> tuple[SearchState, _Scratch]:
-                refitted = self._refit(state, more)._replace(key=next_key)
-                return refitted, more._replace(scored=jnp.int32(0))
+                refitted = self._refit(state, new_scratch)._replace(key=next_key)
+                return refitted, new_scratch._replace(scored=jnp.int32(0))
 
-            return lax.cond(more.scored >= self._count, finish, lambda: (state, more))
+            return lax.cond(new_scratch.scored >= self._count, finish, lambda: (state, new_scratch))
 
         state, scratch = lax.cond(state.last.variance > self.tolerance, search, stay)
         return state, state.last, scratch, scratch.scored == 0
@@ -381,8 +388,7 @@ class CrossEntropy(Learner):
         self, env: Simulator, state: SearchState, scratch: _Scratch, keys: Array
     ) -> _Scratch:
         """Draws and simulates the next candidates. The draws do not depend on a round's size."""
-        # Short runs from mode 0 would never meet the other modes of a slow chain.
-        if self.capabilities.random_start and not self._objective:
+        if self.capabilities.random_start and not self._objective:  # a total has a fixed start
             env = env.with_random_start()
         zero_policy = self._zero_policy(env)
         _, unravel = ravel_pytree(zero_policy)
@@ -417,9 +423,10 @@ class CrossEntropy(Learner):
         candidates, costs, _ = scratch
         rows = jnp.arange(len(costs), dtype=jnp.float32)
         is_real = rows < jnp.float32(self._count)  # the other rows pad the last round
-        elites = jnp.ceil(self.elite_fraction * jnp.float32(self._count) * (1 - 1e-6)).clip(1)
+        # The last factor keeps rounding from lifting a whole number to the next.
+        n_elite = jnp.ceil(self.elite_fraction * jnp.float32(self._count) * (1 - 1e-6)).clip(1)
         order = jnp.argsort(jnp.where(is_real, costs, jnp.nan))  # NaN goes last
-        shares = jnp.zeros_like(costs).at[order].set(jnp.where(rows < elites, 1 / elites, 0))
+        shares = jnp.zeros_like(costs).at[order].set(jnp.where(rows < n_elite, 1 / n_elite, 0))
         elite_mean = jnp.sum(shares[:, None] * candidates, 0)
         elite_variance = jnp.sum(shares[:, None] * (candidates - elite_mean[None]) ** 2, 0)
 

@@ -38,8 +38,8 @@ TURN_STEP = 0.6  # between the logarithms of those
 _PRICES = 24  # of energy in their grid, which is geometric
 _LOWEST, _HIGHEST = 1e-3, 3.0  # its ends, as shares of the least and greatest of `price_scales`
 _RAREST = 1e-4  # a lower rate of arrivals counts as this one in `price_scales`
-_TRUST = 5  # prior successes for each channel state; this optimism gets every state tried
-_WORK = 2e10  # a solve stops after about this many operations,
+_PRIOR_HITS = 5  # of each channel state; this optimism gets every state tried
+_MOST_OPERATIONS = 2e10  # a solve stops after about this many operations,
 _SWEEPS = 300, 20_000  # but its limit in sweeps stays within this range
 _DAMPING = 0.9  # the share of its change that a sweep makes, so that periodic chains converge
 _TOLERANCE = 2e-5  # it has converged once no value moves by more than this share of their range
@@ -63,34 +63,35 @@ class NodeCounts(NamedTuple):
         """Counts consecutive slots. `modes` and `channels` have one more row, for the next slot."""
         node = np.arange(env.num_nodes, dtype=np.int32)[None]
 
-        def counted(table: Array, cells: tuple[Array, ...], weight: Array | float = 1.0) -> Array:
+        def tally(table: Array, cells: tuple[Array, ...], weight: Array | float = 1.0) -> Array:
             return table + jnp.zeros_like(table).at[node, *cells].add(weight)
 
         amounts = jnp.minimum(info.arrived, env.data_buffer)
-        counts = self._replace(arrivals=counted(self.arrivals, (modes[:-1], modes[1:], amounts)))
+        counts = self._replace(arrivals=tally(self.arrivals, (modes[:-1], modes[1:], amounts)))
         if env.channels is None:
             return counts
-        now = channels[:-1]
+        states = channels[:-1]
         # The chance that the energy spent would have sent a bit, over a channel with no losses.
         chances = np.minimum(env.link.mean_bits, 1).astype(np.float32)
-        tried = lookup(chances, env.first_curves[None] + now, info.used)
+        tried = lookup(chances, env.first_curves[None] + states, info.used)
         return counts._replace(
-            moves=counted(self.moves, (now, channels[1:])),
-            tries=counted(self.tries, (now,), jnp.where(queues > 0, tried, 0)),
-            hits=counted(self.hits, (now,), (info.sent > 0).astype(jnp.float32)),
+            moves=tally(self.moves, (states, channels[1:])),
+            tries=tally(self.tries, (states,), jnp.where(queues > 0, tried, 0)),
+            hits=tally(self.hits, (states,), (info.sent > 0).astype(jnp.float32)),
         )
 
     @property
     def success(self) -> Array:
         """(nodes, states) the chance that bits get through."""
-        return jnp.minimum((self.hits + _TRUST) / (self.tries + _TRUST), 1)
+        return jnp.minimum((self.hits + _PRIOR_HITS) / (self.tries + _PRIOR_HITS), 1)
 
     def channels(self, env: Env) -> Channels | None:
         """The estimated channels, in the form that the simulator takes."""
         if env.channels is None:
             return None
-        fates = jnp.stack([self.success, 1 - self.success], -1)
-        laws = jax.vmap(_law)(self.moves)[..., None] * fates[:, :, None]  # next state, and fate
+        hit_or_miss = jnp.stack([self.success, 1 - self.success], -1)
+        # In each state, the joint law of the next state and of whether the bits get through.
+        laws = jax.vmap(_law)(self.moves)[..., None] * hit_or_miss[:, :, None]
         width = env.channels.table.entries.shape[-1]
         table = alias.AliasTable(alias.pack_rows(laws.reshape(self.success.size, -1), width))
         return Channels(table, self.success, env.channels.sizes)
@@ -109,8 +110,8 @@ class NodeValues(NamedTuple):
     @classmethod
     def zeros(cls, env: Env, turn_grid: Array | None = None) -> "NodeValues":
         *shape, prices = table_shape(env)
-        turns = 1 if turn_grid is None else len(turn_grid)
-        values = jnp.zeros((*shape, turns * prices), jnp.float32)
+        turn_prices = 1 if turn_grid is None else len(turn_grid)
+        values = jnp.zeros((*shape, turn_prices * prices), jnp.float32)
         return cls(values, values, jnp.ones(2, jnp.float32), turn_grid)
 
 
@@ -124,8 +125,9 @@ def work_bytes(env: Env) -> int:
     """About how much memory `solve` takes."""
     nodes, modes, states, queues, prices = table_shape(env)
     turns = TURN_PRICES if env.max_senders else 1
-    options = turns * prices * states * env.link.levels.shape[1]
-    return 32 * nodes * modes * queues * (modes * queues + options)
+    arrival_entries = (modes * queues) ** 2  # of a node's transition matrix
+    action_entries = modes * states * queues * turns * prices * env.link.levels.shape[1]
+    return 32 * nodes * (arrival_entries + action_entries)  # allows eight float32 for each
 
 
 def _by_node_and_state(env: Env, table: np.ndarray) -> Array:
@@ -137,8 +139,9 @@ def _by_node_and_state(env: Env, table: np.ndarray) -> Array:
 
 def arrival_rates(counts: NodeCounts) -> Array:
     """Each node's mean arrivals in a slot."""
-    seen = counts.arrivals.sum((1, 2))
-    return (seen * np.arange(seen.shape[1], dtype=np.float32)[None]).sum(1) / seen.sum(1)
+    histogram = counts.arrivals.sum((1, 2))
+    amounts = np.arange(histogram.shape[1], dtype=np.float32)
+    return (histogram * amounts[None]).sum(1) / histogram.sum(1)
 
 
 def price_scales(env: Env, counts: NodeCounts) -> Array:
@@ -149,7 +152,7 @@ def price_scales(env: Env, counts: NodeCounts) -> Array:
     waits = env.link.buffers.astype(np.float32) / jnp.clip(arrival_rates(counts), _RAREST, 1)
     bit_costs = backlog_weight * waits + drop_weight.clip(0) + 1e-6 * env.cost_unit
     scales = bit_costs * yields.max(1)  # times the most bits that a unit of energy buys
-    return jnp.maximum(scales, 1e-4 * scales.max())
+    return jnp.maximum(scales, 1e-4 * scales.max())  # one grid of prices has to span them all
 
 
 class _EstimatedNode:
@@ -164,9 +167,9 @@ class _EstimatedNode:
         self.bits = _by_node_and_state(env, link.level_bits.astype(np.float32))[number]
         # The axis of queues fits the largest buffer of any node. This node drops any excess.
         self.queues = np.arange(env.data_buffer + 1, dtype=np.int32)
-        self.held = jnp.minimum(self.queues, lookup(link.buffers, number))
+        self.capped = jnp.minimum(self.queues, lookup(link.buffers, number))
         backlog_weight, drop_weight = factored_mdp.node_weights(env, jnp)[:, number, None]
-        self.dropping = drop_weight * (self.queues - self.held).astype(jnp.float32)
+        self.drop_costs = drop_weight * (self.queues - self.capped).astype(jnp.float32)
         law = _law(counts.arrivals[number])
         means = (law * self.queues.astype(np.float32)[None, None]).sum((1, 2))[:, None]
         self.arrivals = factored_mdp.queue_factor(law, means, backlog_weight, drop_weight, jnp)
@@ -177,13 +180,15 @@ class _EstimatedNode:
 
         def arrive(values: Array) -> Array:
             matrix = self.arrivals.matrix.reshape(modes, size, modes, size)
+            # From mode m and backlog b to mode n and queue q, in channel state c at price p.
             return jnp.einsum("mbnq,ncqp->mcbp", matrix, values, **devices.precise())
 
-        def grow_older(values: Array) -> Array:  # which spares the product with a large matrix
+        def grow_older(values: Array) -> Array:
+            """`arrive` for an age, which always grows by one, and so needs no matrix."""
             return values[:, :, np.minimum(self.queues + 1, size - 1)]
 
-        values = before[:, :, self.held] + self.dropping.reshape(1, 1, size, 1)
-        if states > 1:
+        values = before[:, :, self.capped] + self.drop_costs.reshape(1, 1, size, 1)
+        if states > 1:  # the mean over the channel's next state d
             values = jnp.einsum("cd,mdqp->mcqp", self.moves, values, **devices.precise())
         if self.env.age_nodes:
             values = lax.cond(self.is_age, grow_older, arrive, values)
@@ -196,8 +201,8 @@ class _EstimatedNode:
 
         def with_sent(bits: Array) -> Array:
             """W once so many bits have left, which differ by the state of the channel."""
-            left = jnp.maximum(self.queues[None] - bits[:, None], 0)
-            return after[:, places(len(bits))[:, None], left]
+            backlogs = jnp.maximum(self.queues[None] - bits[:, None], 0)
+            return after[:, places(len(bits))[:, None], backlogs]
 
         def net_cost(energy: Array, bits: Array) -> Array:
             whole = bits.astype(jnp.int32)
@@ -213,46 +218,49 @@ class _EstimatedNode:
 
 def surplus(gain: Array, mean: Array, senders: int) -> Array:
     """E[max(gain - L, 0)], for a price L uniform within the share 1 / sqrt(senders) of its mean."""
-    reach = mean * senders**-0.5
-    within = jnp.clip(gain - mean + reach, 0, 2 * reach)
-    return within * (within / (4 * reach)) + jnp.maximum(gain - mean - reach, 0)
+    half_width = mean * senders**-0.5
+    overlap = jnp.clip(gain - mean + half_width, 0, 2 * half_width)
+    # It is quadratic while the gain lies in the range of L, and linear above that.
+    return overlap * (overlap / (4 * half_width)) + jnp.maximum(gain - mean - half_width, 0)
 
 
 def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
     """Runs value iteration for each node at each price, from the values of `start`."""
     scales, turn_grid = price_scales(env, counts), start.turn_grid
     # An age's scale grows as the square of its cap, and the lowest price must not.
-    shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / env.link.buffers**2.0), _LOWEST)
-    low, high = jnp.log((np.float32(shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
+    low_shares = np.where(env.is_age, np.minimum(_LOWEST, 0.1 / env.link.buffers**2.0), _LOWEST)
+    low, high = jnp.log((np.float32(low_shares) * scales).min()), jnp.log(_HIGHEST * scales.max())
     step = (high - low) / (_PRICES - 1)
     prices = env.energy_weight + jnp.exp(low + step * np.arange(_PRICES, dtype=np.float32))
     if turn_grid is not None:
         turn_prices = jnp.exp(turn_grid).repeat(_PRICES).reshape(1, 1, 1, -1)
         prices = jnp.tile(prices, len(turn_grid))
-    _, modes, _, size, _ = table_shape(env)
-    work = start.before.size * (modes * size + 40 * env.link.levels.shape[1])  # of a sweep
-    most_sweeps = int(np.clip(_WORK / work, *_SWEEPS))
+    _, modes, _, queues, _ = table_shape(env)
+    # Each value takes a row of the arrivals' matrix, and a rough count for each amount of energy.
+    sweep_operations = start.before.size * (modes * queues + 40 * env.link.levels.shape[1])
+    most_sweeps = int(np.clip(_MOST_OPERATIONS / sweep_operations, *_SWEEPS))
 
     def solve_node(number: Array, before: Array) -> tuple[Array, Array]:
         node = _EstimatedNode(env, counts, number)
 
         def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            done, before, _ = carry
+            sweeps, before, _ = carry
             after = node.post_decision(before)
             gain = node.gain(after, prices)
             if turn_grid is not None:
                 gain = surplus(gain, turn_prices, env.max_senders or 1)
-            change = _DAMPING * (after - gain - before)[:, :, node.held]
+            change = _DAMPING * (after - gain - before)[:, :, node.capped]
             # Ignore each mode's own offset, which settles slowly and changes no decision.
-            moving = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
-            spread = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
-            goes_on = jnp.any(moving > _TOLERANCE * spread) & (done + 1 < most_sweeps)
-            return done + 1, before + (change - change[:1, :1, :1]), goes_on
+            largest_change = jnp.abs(change - change[:, :, :1]).max((0, 1, 2))
+            value_range = jnp.abs(before - before[:, :, :1]).max((0, 1, 2))
+            is_unsettled = jnp.any(largest_change > _TOLERANCE * value_range)
+            goes_on = is_unsettled & (sweeps + 1 < most_sweeps)
+            return sweeps + 1, before + (change - change[:1, :1, :1]), goes_on
 
         first = jnp.int32(0), before, jnp.bool_(True)
         _, before, _ = lax.while_loop(lambda carry: carry[-1], sweep, first)
         after = node.post_decision(before)
-        return before, after - after[:, :, :1]
+        return before, after - after[:, :, :1]  # W relative to an empty queue
 
     before, after = devices.mapped(solve_node, places(env.num_nodes), start.before)
     return NodeValues(before, after, jnp.stack([low, step]), turn_grid)
@@ -260,6 +268,6 @@ def solve(env: Env, counts: NodeCounts, start: NodeValues) -> NodeValues:
 
 def _law(counts: Array) -> Array:
     """Normalises each row of counts. A row with no counts gets the pooled distribution."""
-    pooled = counts.sum(0, keepdims=True).at[(0,) * counts.ndim].add(1e-6)
-    counts += 1e-2 * pooled / pooled.sum()
+    pooled = counts.sum(0, keepdims=True).at[(0,) * counts.ndim].add(1e-6)  # so it is never 0
+    counts += 1e-2 * pooled / pooled.sum()  # a prior, worth a hundredth of a count
     return counts / counts.sum(tuple(range(1, counts.ndim)), keepdims=True)

@@ -49,9 +49,10 @@ class ReplayBuffer(NamedTuple):
         used as it is.
         """
         slots = min(slots, len(self.entries))
-        length = jnp.maximum(math.ceil(slots / _STRETCHES), unbroken)  # of a stretch
-        spacing = self.length // ((slots + length - 1) // length)
-        stretch, offset = jnp.divmod(places(slots), length)
+        stretch_slots = jnp.maximum(math.ceil(slots / _STRETCHES), unbroken)
+        num_stretches = (slots + stretch_slots - 1) // stretch_slots
+        spacing = self.length // num_stretches
+        stretch, offset = jnp.divmod(places(slots), stretch_slots)
         first = random_words.integers(key, self.length)
         return self._processes(env, first + stretch * spacing + offset)
 
@@ -63,18 +64,22 @@ class ReplayBuffer(NamedTuple):
         return harvest if is_measured else dataclasses.replace(harvest, length=self.length)
 
     def _processes(self, env: Env, times: Array) -> tuple[Process, ...]:
-        """The system's arrival processes, each replaced by a replay of the slots at these times."""
+        """The system's arrival processes, replaced by replays of the slots at these times.
+
+        Time 0 is the oldest slot held, and times past the newest wrap round.
+        """
         rows = len(self.entries) - self.length + times % self.length
         modes, amounts = jnp.divmod(self.entries[rows], MAX_UNITS)
         mode_counts = [*(process.mode_counts for process in env.data), (harvest_contexts(env),)]
-        processes, first = [], 0
+        processes, first_column = [], 0
         for process, sizes in zip(env.processes, mode_counts):
-            columns, first = slice(first, first + process.width), first + process.width
-            own, length = amounts[:, columns].astype(jnp.float32), jnp.int32(len(times))
+            columns = slice(first_column, first_column + process.width)
+            first_column += process.width
+            trace, length = amounts[:, columns].astype(jnp.float32), jnp.int32(len(times))
             replay = _LabelledReplay(
-                own, length, phases=max(sizes), labels=modes[:, columns], sizes=sizes
+                trace, length, phases=max(sizes), labels=modes[:, columns], sizes=sizes
             )
-            if isinstance(process, Replay):
+            if isinstance(process, Replay):  # a measured trace, of which every slot now counts
                 processes.append(dataclasses.replace(process, counted=None))
             else:
                 processes.append(replay)
@@ -121,10 +126,11 @@ class HarvestSummary(NamedTuple):
     def of(cls, env: Env, harvest: Replay) -> "HarvestSummary":
         """The summary of a recorded harvest."""
         times, contexts = places(harvest.trace_length), harvest_contexts(env)
-        seen = (times < harvest.length).astype(jnp.float32)  # 0 in the unfilled part of the buffer
-        mean = jnp.sum(seen * harvest.amounts[:, 0]) / seen.sum()
-        surplus = seen * (harvest.amounts[:, 0] - mean)
+        is_filled = (times < harvest.length).astype(jnp.float32)
+        mean = jnp.sum(is_filled * harvest.amounts[:, 0]) / is_filled.sum()
+        surplus = is_filled * (harvest.amounts[:, 0] - mean)
         swing = jnp.ptp(jnp.cumsum(surplus))  # the battery that would even out the whole record
+        # Twice that, and room for some slots of harvest and spending, is the part that matters.
         capacity = jnp.minimum(2 * swing + 8 * (mean + env.link.most_spent), env.energy_buffer)
         span = jnp.clip(capacity / jnp.maximum(mean, 1e-9), 2, 2**24)
 
@@ -135,12 +141,13 @@ class HarvestSummary(NamedTuple):
         # For each context, the mean surplus in its own slots and from them onwards.
         _, ahead = kernels.scan(discounted, jnp.float32(0), surplus, reverse=True)
         labels = jnp.minimum(jax.vmap(harvest.context)(times), contexts - 1)
-        visits = jax.ops.segment_sum(seen, labels, contexts)
-        now = jax.ops.segment_sum(surplus, labels, contexts) / (visits + 1)
-        ahead = jax.ops.segment_sum(ahead, labels, contexts) / (visits + 1)
-        features = _orthonormal([now, ahead][: contexts - 1], visits, least_norm=0.02 * mean)
+        visits = jax.ops.segment_sum(is_filled, labels, contexts)
+        mean_now = jax.ops.segment_sum(surplus, labels, contexts) / (visits + 1)
+        mean_ahead = jax.ops.segment_sum(ahead, labels, contexts) / (visits + 1)
+        predictors = [mean_now, mean_ahead][: contexts - 1]  # no more can be independent
+        features = _orthonormal(predictors, visits, least_norm=0.02 * mean)
         # The context matters little if the surplus that it predicts is small beside the battery.
-        weight = jnp.minimum(4 * jnp.std(ahead[labels], where=seen > 0) / capacity, 1)
+        weight = jnp.minimum(4 * jnp.std(mean_ahead[labels], where=is_filled > 0) / capacity, 1)
         columns = [features[0], *(weight * jnp.clip(x, -3, 3) for x in features[1:])]
         return cls(capacity, span.astype(jnp.int32), jnp.stack(columns, 1))
 
@@ -154,9 +161,9 @@ def _orthonormal(columns: list[Array], visits: Array, least_norm: Array) -> list
     def dot(first: Array, second: Array) -> Array:
         return jnp.sum(first * second * visits) / visits.sum()
 
-    done = [jnp.ones_like(visits)]
+    basis = [jnp.ones_like(visits)]
     for column in columns:
-        for earlier in done:
+        for earlier in basis:
             column -= dot(column, earlier) * earlier
-        done.append(column / jnp.sqrt(dot(column, column) + least_norm**2 + 1e-20))
-    return done
+        basis.append(column / jnp.sqrt(dot(column, column) + least_norm**2 + 1e-20))
+    return basis

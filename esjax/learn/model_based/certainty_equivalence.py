@@ -34,7 +34,7 @@ from esjax.policies.table import TablePolicy, entry_dtype
 from esjax.simulate.rollout import RolloutState, rollout
 
 _BLOCK = 100  # slots in one update
-_LASTS = 0.98  # a context that was never seen is taken to persist with this probability
+_PERSISTENCE = 0.98  # the assumed chance that a context which was never seen lasts another slot
 _LEAN = 0.35  # a harvest context that was never seen is taken to bring this share of the mean
 _MOST_STATES, _MOST_ACTIONS = 2_000_000, 100_000
 
@@ -66,11 +66,12 @@ class _Exploring(BuiltinPolicy):
     chance: ArrayLike
 
     def act(self, env: Env, state: State, words: Array) -> Array:
-        node = random_words.below(words[1], jnp.int32(env.num_nodes))
-        amounts = random_words.below(words[2], jnp.minimum(state.energy, env.link.peaks) + 1)
+        explore_word, node_word, amount_word = words[0], words[1], words[2]
+        node = random_words.below(node_word, jnp.int32(env.num_nodes))
+        amounts = random_words.below(amount_word, jnp.minimum(state.energy, env.link.peaks) + 1)
         trial = jnp.where(jnp.arange(env.num_nodes) == node, amounts, 0)
         planned = self.planned.act(env, state, words)
-        return jnp.where(random_words.uniform(words[0]) < self.chance, trial, planned)
+        return jnp.where(random_words.uniform(explore_word) < self.chance, trial, planned)
 
 
 @registry.builtin("model_based")
@@ -108,12 +109,12 @@ class ModelBased(Learner):
 
     def _work_bytes(self, env: Env) -> int:
         layout = Layout.of(env, self.memory)
-        return 32 * (layout.size + layout.matrix_entries)
+        return 32 * (layout.size + layout.matrix_entries)  # allows eight float32 for each
 
     def check(self, env: Env) -> None:
         check_env(env, self)
         layout, remedy = Layout.of(env, self.memory), "use decomposed, or smaller buffers"
-        actions = count_splits(energy_menus(env, False), env.energy_buffer, env.max_senders)
+        actions = count_splits(energy_menus(env, pruned=False), env.energy_buffer, env.max_senders)
         if layout.size > _MOST_STATES or actions > _MOST_ACTIONS:
             raise checks.InputError(
                 f"kind: model_based plans for up to {_MOST_STATES:,} states and {_MOST_ACTIONS:,} "
@@ -130,16 +131,19 @@ class ModelBased(Learner):
     def init(self, env: Env, key: Array) -> ModelState:
         self.check(env)
         layout, zero = Layout.of(env, self.memory), jnp.float32(0)
-        link = link_estimation.no_counts(env, self.memory)
+        link_counts = link_estimation.no_counts(env, self.memory)
         # A harvest beyond the capacity still matters if it has to cover leakage and idling.
         harvests = (env.energy_buffer + 1) * (2 if env.battery.drains else 1)
-        shapes = (layout.factors[0][0], harvests), *layout.factors[1:]
+        # A factor's shape is (contexts, amounts...). Its counts get an axis for the next context.
+        (harvest_contexts, _), *other_shapes = layout.factors
+        shapes = (harvest_contexts, harvests), *other_shapes
         arrivals = tuple(jnp.zeros((shape[0], *shape), jnp.float32) for shape in shapes)
         values = jnp.zeros(layout.size, jnp.float32)
-        idle = self._table(env, values.astype(jnp.int32))
+        idle_policy = self._table(env, values.astype(jnp.int32))
         runner = RolloutState.start(env, 3, key)  # `_Exploring` takes three random words
-        counts = ModelCounts(arrivals, tested=link, passed=link)
-        return ModelState(runner, counts, values, idle, link[:, 0], zero, zero)
+        counts = ModelCounts(arrivals, tested=link_counts, passed=link_counts)
+        no_bits = link_counts[:, 0]
+        return ModelState(runner, counts, values, idle_policy, no_bits, slots=zero, next_solve=zero)
 
     def update(self, env: Env, state: ModelState) -> tuple[ModelState, Online]:
         self._refuse_gradient(env)
@@ -149,8 +153,9 @@ class ModelBased(Learner):
         counts = self._count(env, state.counts, before, after, info)
         state = state._replace(runner=runner, counts=counts, slots=state.slots + _BLOCK)
         bits = link_estimation.estimates(env, counts.tested, counts.passed).mean.ravel()
-        due = jnp.any(jnp.abs(bits - state.planned_bits) > 0.5) | (state.slots >= state.next_solve)
-        state = lax.cond(due, lambda state: self._solve(env, state), lambda state: state, state)
+        is_surprised = jnp.any(jnp.abs(bits - state.planned_bits) > 0.5)  # by half a bit, anywhere
+        is_due = is_surprised | (state.slots >= state.next_solve)
+        state = lax.cond(is_due, lambda state: self._solve(env, state), lambda state: state, state)
         return state, Online(info.cost.mean())
 
     def policy(self, env: Env, state: ModelState) -> TablePolicy:
@@ -158,11 +163,11 @@ class ModelBased(Learner):
 
     def _visits(self, env: Env, state: ModelState) -> list[Array]:
         """How often each context was seen: of each data process, the harvest and each channel."""
-        harvest, *data = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
+        harvest, *others = (table.reshape(len(table), -1).sum(1) for table in state.counts.arrivals)
         # The sources of one process share its context, so the first stands for all.
-        firsts = np.cumsum([0, *(len(process.blocks) for process in env.data[:-1])])
-        channels = data[len(data) - len(Layout.of(env).fading) :]
-        return [*(data[first] for first in firsts), harvest, *channels]
+        first_sources = np.cumsum([0, *(len(process.blocks) for process in env.data[:-1])])
+        channels = others[len(others) - len(Layout.of(env).fading) :]
+        return [*(others[first] for first in first_sources), harvest, *channels]
 
     def _count(
         self, env: Env, counts: ModelCounts, before: State, after: State, info: Info
@@ -176,32 +181,35 @@ class ModelBased(Learner):
                 return [0, 0]
             return [jax.vmap(process.context)(x.memory[number]) for x in (before, after)]
 
-        # The moves of the sources, in the order of their tables, whose amounts come in turn too.
+        # Each source's moves, in the order of the tables. The harvest is the last process.
         moves = [move(len(env.data))]
         moves += [move(number) for number, x in enumerate(env.data) for _ in x.blocks]
         for node in Layout.of(env, self.memory).fading:
             moves.append([env.channel(before)[:, node], env.channel(after)[:, node]])
-        amounts = iter([jnp.maximum(info.harvested - _uncounted(env), 0), *info.arrived.T])
+        # A table takes the next of these for each axis of amounts that it has. A channel has none.
+        amounts = iter([jnp.maximum(info.harvested - _uncounted_harvest(env), 0), *info.arrived.T])
         arrivals = []
         for table, contexts in zip(counts.arrivals, moves):
             capped = [jnp.minimum(next(amounts), size - 1) for size in table.shape[2:]]
-            kept = link_estimation.kept_share(table.sum(tuple(range(1, table.ndim)), keepdims=True))
+            context_visits = table.sum(tuple(range(1, table.ndim)), keepdims=True)
+            kept = link_estimation.kept_share(context_visits)  # halves counts that grow too large
             arrivals.append(kept * table + jnp.zeros_like(table).at[*contexts, *capped].add(1))
-        link = link_estimation.count(env, self.memory, counts.tested, counts.passed, before, info)
-        return ModelCounts(tuple(arrivals), *link)
+        links = link_estimation.count(env, self.memory, counts.tested, counts.passed, before, info)
+        return ModelCounts(tuple(arrivals), *links)
 
     def _solve(self, env: Env, state: ModelState) -> ModelState:
         """Plans anew for the model that the counts give."""
         layout, factors = Layout.of(env, self.memory), _estimated_factors(env, state.counts)
-        known = link_estimation.estimates(env, state.counts.tested, state.counts.passed)
-        links = link_estimation.by_node(env, self.memory, known)
+        estimates = link_estimation.estimates(env, state.counts.tested, state.counts.passed)
+        links = link_estimation.by_node(env, self.memory, estimates)
+        atol = 1e-5 * env.cost_unit
         values, choice = policy_iteration.solve(
-            layout, factors, links, state.values, self.sweeps, 1e-5 * env.cost_unit, env.max_senders
+            layout, factors, links, state.values, self.sweeps, atol, env.max_senders
         )
         return state._replace(
             values=values,
             policy=self._table(env, choice),
-            planned_bits=known.mean.ravel(),
+            planned_bits=estimates.mean.ravel(),
             next_solve=state.slots * self.growth,
         )
 
@@ -213,7 +221,7 @@ class ModelBased(Learner):
         return TablePolicy(SystemSizes.of(env, self.memory), table, complete=True)
 
 
-def _uncounted(env: Env) -> Array:
+def _uncounted_harvest(env: Env) -> Array:
     """The part of every harvest that idling takes even if the battery is full.
 
     Leaving it out of the counts keeps their size independent of `idle_energy`.
@@ -227,29 +235,31 @@ def _law(counts: Array, share: float) -> Array:
     A context that was never seen is taken to last, and to bring `share` of the usual amount.
     """
     pooled = (counts.sum(0) + 1e-9) / (counts.sum() + 1e-9 * counts[0].size)  # over all contexts
-    outcomes, nothing = tuple(range(1, counts.ndim)), (0,) * (counts.ndim - 2)
-    lean = (share * pooled.sum(0)).at[nothing].add(1 - share)  # a law of the amounts alone
-    stays = np.expand_dims(np.eye(len(counts), dtype=np.float32), outcomes[1:])
-    guess = _LASTS * stays * lean[None, None] + (1 - _LASTS) * pooled[None]
-    was_seen = counts.sum(outcomes, keepdims=True) > 0
-    law = jnp.where(was_seen, counts + 1e-3 * pooled[None], guess)
-    return law / law.sum(outcomes, keepdims=True)
+    outcome_axes, no_arrivals = tuple(range(1, counts.ndim)), (0,) * (counts.ndim - 2)
+    # The pooled law of the amounts with the chance `share`, and otherwise nothing.
+    lean_law = (share * pooled.sum(0)).at[no_arrivals].add(1 - share)
+    stays = np.expand_dims(np.eye(len(counts), dtype=np.float32), outcome_axes[1:])
+    guess = _PERSISTENCE * stays * lean_law[None, None] + (1 - _PERSISTENCE) * pooled[None]
+    was_seen = counts.sum(outcome_axes, keepdims=True) > 0
+    law = jnp.where(was_seen, counts + 1e-3 * pooled[None], guess)  # with a faint prior
+    return law / law.sum(outcome_axes, keepdims=True)
 
 
 def _estimated_factors(env: Env, counts: ModelCounts) -> list[Factor]:
     """The battery's factor of the estimated model, and then each other source's."""
     harvest, *others = counts.arrivals
-    idle = env.battery.idle_energy - _uncounted(env).astype(jnp.float32)
+    # What was left out of the harvest's counts is taken off the idling too.
+    idle = env.battery.idle_energy - _uncounted_harvest(env).astype(jnp.float32)
     battery = dataclasses.replace(env.battery, idle_energy=idle)
     # Planning for a lean harvest costs little if it turns out rich, since the battery then fills.
     factors = [factored_mdp.battery_factor(_law(harvest, _LEAN), battery, env.energy_weight, jnp)]
     weights, first_node = factored_mdp.node_weights(env, jnp), 0
     for table in others:
-        law, nodes = _law(table, 1), table.ndim - 2
+        law, num_nodes = _law(table, share=1), table.ndim - 2  # a channel's table has no nodes
         chances = law.sum(1).reshape(len(law), -1, 1)  # (contexts, joint amounts, 1)
-        amounts = np.indices(law.shape[2:], np.float32).reshape(nodes, chances.shape[1]).T
+        amounts = np.indices(law.shape[2:], np.float32).reshape(num_nodes, chances.shape[1]).T
         means = (chances * amounts[None]).sum(1)
-        backlog, drop = weights[:, first_node : first_node + nodes]
+        backlog, drop = weights[:, first_node : first_node + num_nodes]
         factors.append(factored_mdp.queue_factor(law, means, backlog, drop, jnp))
-        first_node += nodes
+        first_node += num_nodes
     return factors

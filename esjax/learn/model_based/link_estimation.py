@@ -44,7 +44,8 @@ def _links(env: Env, memory: bool) -> tuple[np.ndarray, int]:
 
 def no_counts(env: Env, memory: bool) -> Array:
     """Zeros in the shape of `tested` and `passed`."""
-    rows = _links(env, memory)[1] * (int(env.link.peaks.max()) + 1)
+    _, num_links = _links(env, memory)
+    rows = num_links * (int(env.link.peaks.max()) + 1)
     return jnp.zeros((rows, env.data_buffer), jnp.float32)
 
 
@@ -52,13 +53,14 @@ def count(
     env: Env, memory: bool, tested: Array, passed: Array, states: State, info: Info
 ) -> tuple[Array, Array]:
     """Adds a block of slots, which began in these states, to `tested` and `passed`."""
-    links = _links(env, memory)[0][None] + (jax.vmap(env.channel)(states) if memory else 0)
+    first_links, _ = _links(env, memory)
+    links = first_links[None] + (jax.vmap(env.channel)(states) if memory else 0)
     rows = jnp.ravel(links * (int(env.link.peaks.max()) + 1) + info.used)
     bits = jnp.arange(env.data_buffer, dtype=jnp.int32)[None]
     sent, queues = info.sent.reshape(-1, 1), states.queues.reshape(-1, 1)
     tests, passes = jnp.float32((sent >= bits) & (queues > bits)), jnp.float32(sent > bits)
-    kept = kept_share(tested[:, :1])
-    return (kept * tested).at[rows].add(tests), (kept * passed).at[rows].add(passes)
+    share = kept_share(tested[:, :1])  # the first bit's tests are a row's largest count
+    return (share * tested).at[rows].add(tests), (share * passed).at[rows].add(passes)
 
 
 def kept_share(totals: Array) -> Array:
@@ -75,9 +77,10 @@ def estimates(env: Env, tested: Array, passed: Array) -> LinkEstimate:
 def by_node(env: Env, memory: bool, known: LinkEstimate) -> list[LinkEstimate]:
     """Each node's part of the `estimates`, in arrays of (its amounts, its channel states)."""
     states = env.link.states if memory else np.ones_like(env.link.states)
+    first_links, _ = _links(env, memory)
     return [
         LinkEstimate(*(x[first : first + count, : peak + 1].T for x in known))
-        for first, count, peak in zip(_links(env, memory)[0], states, env.link.peaks)
+        for first, count, peak in zip(first_links, states, env.link.peaks)
     ]
 
 
@@ -92,15 +95,19 @@ def estimate(tested: Array, passed: Array) -> LinkEstimate:
     # unless an amount's own count is more than three standard deviations from it.
     is_enough = lax.cummax(hits) > 0  # this amount or a smaller one has sent a bit
     pooled = (hits.sum() + 1) / (tries.sum(where=is_enough) + 1)
-    differs = (hits - pooled * tries) ** 2 > 9 * tries * pooled * (1 - pooled)
-    success = jnp.where(differs, hits / jnp.maximum(tries, 1), pooled).at[0].set(0)
+    is_outlier = (hits - pooled * tries) ** 2 > 9 * tries * pooled * (1 - pooled)
+    success = jnp.where(is_outlier, hits / jnp.maximum(tries, 1), pooled).at[0].set(0)
+    # An amount that has never sent is ruled out if one at least as large is known to fail.
     larger_fails = lax.cummax((success == 0).astype(jnp.int32), reverse=True) > 0
     success = jnp.where(larger_fails & ~is_enough, 0, success)
 
     # P(B > k | B > 0) for k = 1, 2, ... A bit that was never tested is taken to pass.
     is_tested = tested[:, 1:] > 0
-    beyond = jnp.cumprod(jnp.where(is_tested, passed[:, 1:] / jnp.maximum(tested[:, 1:], 1), 1), 1)
-    is_known = is_tested | (beyond == 0)
-    of_larger = lax.cummin(jnp.where(is_known, beyond, 1), 0, reverse=True)
-    bits = 1 + jnp.where(is_known, beyond, jnp.minimum(beyond, of_larger)).sum(1)
-    return LinkEstimate(success, lax.cummax(jnp.where(success > 0, bits, 0)))
+    pass_rates = jnp.where(is_tested, passed[:, 1:] / jnp.maximum(tested[:, 1:], 1), 1)
+    survival = jnp.cumprod(pass_rates, 1)
+    is_known = is_tested | (survival == 0)
+    # Where it is unknown, it is at most what is known of any larger amount.
+    upper_bound = lax.cummin(jnp.where(is_known, survival, 1), 0, reverse=True)
+    bits = 1 + jnp.where(is_known, survival, jnp.minimum(survival, upper_bound)).sum(1)
+    bits = lax.cummax(jnp.where(success > 0, bits, 0))  # more energy never sends fewer
+    return LinkEstimate(success, bits)

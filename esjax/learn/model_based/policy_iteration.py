@@ -34,19 +34,22 @@ class _NodeLink:
       is_useful: (amounts, channel states) whether it sends more, or more surely, than any less.
       options: the amounts, led by the `num_options` that are useful in some state. The first is 0.
       digit: what a unit of its energy adds to a choice.
+      least_queue: (amounts, channel states) the shortest queue on which the amount is not wasted.
+      charge, channel, queue: their values in each state, to broadcast over the rows and columns.
+      stride: how far one bit of its queue moves the number of a state.
     """
 
     def __init__(self, layout: Layout, links: list[LinkEstimate], number: int) -> None:
         self.success, self.bits = link = links[number]
         self.digit = math.prod(len(later.bits) for later in links[number + 1 :])
         self.is_certain = jnp.all((link.success % 1 == 0) & (link.bits % 1 == 0))
-        # For each amount, the most that any smaller one reaches.
-        success, bits = (jnp.pad(lax.cummax(x)[:-1], [(1, 0), (0, 0)]) for x in link)
-        self.is_useful = ((link.bits > bits) | (link.success > success)).at[0].set(True)
+        # For each amount, the highest success and the most bits of any smaller one.
+        surest, most = (jnp.pad(lax.cummax(x)[:-1], [(1, 0), (0, 0)]) for x in link)
+        self.is_useful = ((link.bits > most) | (link.success > surest)).at[0].set(True)
         self.options = jnp.argsort(~self.is_useful.any(1), stable=True).astype(jnp.int32)
         self.num_options = self.is_useful.any(1).sum(dtype=jnp.int32)
         # An amount that only sends more bits is wasted on a queue that a smaller one would empty.
-        self.least_queue = jnp.where(link.success > success, 1, jnp.int32(bits) + 1).at[0].set(0)
+        self.least_queue = jnp.where(link.success > surest, 1, jnp.int32(most) + 1).at[0].set(0)
 
         contexts, levels = layout.shape[:2]
         self.charge = jnp.tile(jnp.arange(levels, dtype=jnp.int32)[::-1], contexts)[:, None]
@@ -66,6 +69,7 @@ class _NodeLink:
         """
         bits, success = (lookup(x, amount, self.channel) for x in (self.bits, self.success))
         sent, chances = transmission_outcomes(bits, success, self.queue, jnp)
+        # A unit of energy moves a state on by a whole row, whose length is `queue.size`.
         return [amount * self.queue.size - x * self.stride for x in sent], chances
 
 
@@ -91,18 +95,19 @@ def solve(
         """A damped step towards the backed-up values, and whether the cost is still uncertain."""
         residual = bellman.residual(backed_up, values, factors[0])
         low, high = residual.min(), residual.max()
-        unsettled = high - low > 1e-3 * jnp.abs(low) + atol
-        return values + DAMPING * (residual - (low + high) / 2), unsettled
+        is_unsettled = high - low > 1e-3 * jnp.abs(low) + atol
+        return values + DAMPING * (residual - (low + high) / 2), is_unsettled
 
     def one_round(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        done, values, choice, _ = carry
-        count = jnp.minimum(jnp.where(done > 0, _EVALUATION_SWEEPS, 0), sweeps - done - 1)
+        swept, values, choice, _ = carry
+        # Sweeps that keep the policy: the first round has none, and one is left for the backup.
+        count = jnp.minimum(jnp.where(swept > 0, _EVALUATION_SWEEPS, 0), sweeps - swept - 1)
         mean = _expectation(nodes, states, choice)
         values = lax.fori_loop(0, count, lambda _, x: damped(x, mean(post_decision(x)))[0], values)
         least, choice = _minimize(nodes, states, post_decision(values), turns)
-        values, unsettled = damped(values, least)
-        done += count + 1
-        return done, values, choice, unsettled & (done < sweeps)
+        values, is_unsettled = damped(values, least)
+        swept += count + 1
+        return swept, values, choice, is_unsettled & (swept < sweeps)
 
     start = jnp.int32(0), values, jnp.zeros(layout.size, jnp.int32), jnp.bool_(True)
     _, values, choice, _ = lax.while_loop(lambda carry: carry[-1], one_round, start)
@@ -125,10 +130,12 @@ def _minimize(nodes: list[_NodeLink], states: Array, values: Array, turns: int |
         amounts = jnp.stack([choice // x.digit % len(x.options) for x in nodes])
         senders = jnp.sum(amounts > 0, dtype=jnp.int32)
         if depth == len(nodes):
-            lefts = [None] if turns is None else range(turns, -1, -1)[: len(nodes) + 1]
-            rest = [functools.partial(_minimize_certain, nodes, states, left) for left in lefts]
-            found = lax.switch(senders, rest, Minimum(means, jnp.full(means.shape, choice)))
-            return best.improved(found, True, jnp)
+            # The turns that are left must be static, so there is a branch for each count of
+            # senders. With no cap there is one, to which `switch` clamps every count.
+            turns_left = [None] if turns is None else range(turns, -1, -1)[: len(nodes) + 1]
+            branches = [functools.partial(_minimize_certain, nodes, states, x) for x in turns_left]
+            minimum = lax.switch(senders, branches, Minimum(means, jnp.full(means.shape, choice)))
+            return best.improved(minimum, True, jnp)
         node = nodes[depth]
 
         def consider(row: Array, best: Minimum) -> Minimum:
@@ -140,13 +147,15 @@ def _minimize(nodes: list[_NodeLink], states: Array, values: Array, turns: int |
             mean = jnp.where(node.allows(amount) & (lost < jnp.inf), mean, jnp.inf)
             return descend(depth + 1, mean.ravel(), choice + node.digit * amount, best)
 
-        left = node.charge.max() - amounts.sum(dtype=jnp.int32)  # of a full battery
-        rows = jnp.sum(node.is_useful.any(1) & (places(len(node.options)) <= left), dtype=jnp.int32)
+        # It tries the useful amounts that a full battery could still pay for, or only the first, 0.
+        energy_left = node.charge.max() - amounts.sum(dtype=jnp.int32)
+        is_option = node.is_useful.any(1) & (places(len(node.options)) <= energy_left)
+        rows = jnp.sum(is_option, dtype=jnp.int32)
         may_send = ~node.is_certain & (senders < (turns or len(nodes)))
         return lax.fori_loop(jnp.int32(0), jnp.where(may_send, rows, 1), consider, best)
 
-    nothing = Minimum(jnp.full_like(values, jnp.inf), jnp.zeros(values.shape, jnp.int32))
-    return descend(0, values, jnp.int32(0), nothing)
+    no_split = Minimum(jnp.full_like(values, jnp.inf), jnp.zeros(values.shape, jnp.int32))
+    return descend(0, values, jnp.int32(0), no_split)
 
 
 def _minimize_certain(
@@ -166,7 +175,7 @@ def _minimize_certain(
             other = Minimum(value, choice + node.digit * amount)
             return best.improved(other, node.allows(amount).ravel(), jnp)
 
-        rows = jnp.where(node.is_certain, node.num_options, 1)
+        rows = jnp.where(node.is_certain, node.num_options, 1)  # a random node tries none here
         return lax.fori_loop(jnp.int32(1), rows, consider, idle)
 
     return bellman.minimize_nodes(start, nodes, with_node, turns)
@@ -176,16 +185,16 @@ def _expectation(nodes: list[_NodeLink], states: Array, choice: Array) -> Callab
     """The function from post-decision values to their mean in each state, under these choices."""
     choice = choice.reshape(states.shape)
     outcomes = [node.outcomes(choice // node.digit % len(node.options)) for node in nodes]
-    counts = [jnp.where(node.is_certain, jnp.int32(1), 3) for node in nodes]
+    outcome_counts = [jnp.where(node.is_certain, jnp.int32(1), 3) for node in nodes]
 
     def add(values: Array, number: Array, total: Array) -> Array:
         """Adds the joint outcome whose digits, one for each node, make up `number`."""
-        after, weight = states, jnp.float32(1)
-        for (steps, chances), count in zip(outcomes, counts):
+        next_states, chance = states, jnp.float32(1)
+        for (steps, chances), count in zip(outcomes, outcome_counts):
             number, digit = jnp.divmod(number, count)
-            after += lax.select_n(digit, *steps)
-            weight *= jnp.where(count > 1, lax.select_n(digit, *chances), 1)
-        return total + weight * lookup(values, after)
+            next_states += lax.select_n(digit, *steps)
+            chance *= jnp.where(count > 1, lax.select_n(digit, *chances), 1)
+        return total + chance * lookup(values, next_states)
 
-    zeros, joint = jnp.zeros(states.shape, jnp.float32), math.prod(counts)
-    return lambda values: lax.fori_loop(0, joint, functools.partial(add, values), zeros).ravel()
+    zeros, num_joint = jnp.zeros(states.shape, jnp.float32), math.prod(outcome_counts)
+    return lambda values: lax.fori_loop(0, num_joint, functools.partial(add, values), zeros).ravel()

@@ -21,6 +21,7 @@ from esjax.policies import aggregation, multinomial, table
 from esjax.policies.base import SystemSizes
 
 WELL_TRIED = 1000  # tries of an action, after which its value no longer lags behind the others'
+_NEVER = 2**30  # the least energy that sends, for a node that cannot send
 
 
 class EnvView(View):
@@ -32,11 +33,14 @@ class EnvView(View):
 
     @abc.abstractmethod
     def sends(self, least: np.ndarray) -> Array:
-        """(actions,) whether each can give some node the `least` energy, (nodes,), that sends."""
+        """(actions,) whether each can give some node i the energy `least[i]` that sends a bit."""
 
     @abc.abstractmethod
     def full_queues(self, axes: list[Array]) -> list[Array]:
-        """From the indices along the queues' axes, masks of the states where one may be full."""
+        """Masks of states, from their indices along the queues' axes.
+
+        Where any mask holds, a queue may be full. Where all of them hold, every queue may be.
+        """
 
     def level(self, state: State) -> Array:
         """The battery as an index of `affordable`."""
@@ -51,8 +55,9 @@ class EnvView(View):
 
     def tries_needed(self, usual: Array) -> Array:
         """Idling on a full battery can last for ever, so it needs the most tries."""
+        full_battery, idle = -1, 0
         by_level = usual.reshape(-1, self.shape[-1], self.num_actions)
-        return by_level.at[:, -1, 0].set(WELL_TRIED).reshape(usual.shape)
+        return by_level.at[:, full_battery, idle].set(WELL_TRIED).reshape(usual.shape)
 
     def best(self, q: Array, tries: Array, trusted: Array) -> Array:
         """Like `best_among`, but avoids the two ways in which a table can stop sending for ever.
@@ -65,17 +70,20 @@ class EnvView(View):
         Greedy, which acts in the states that were never seen, spends amounts too small to send a
         bit, so a slow harvest may never add up to one. Where nothing can be sent, the table idles.
         """
+        # Each state's index along each axis, as a column. The first axis is the context.
         _, *queues, battery = (x.reshape(-1, 1) for x in jnp.indices(self.shape, jnp.int32))
-        full = self.full_queues(queues)
-        any_full = functools.reduce(jnp.logical_or, full)
-        all_full = functools.reduce(jnp.logical_and, full, battery == self.shape[-1] - 1)
-        waits_in_vain = all_full & (self.env.energy_weight == 0) & (self.shape[0] == 1)
+        full_masks = self.full_queues(queues)
+        any_full = functools.reduce(jnp.logical_or, full_masks)
+        all_full = functools.reduce(jnp.logical_and, full_masks, battery == self.shape[-1] - 1)
+        has_one_context = self.shape[0] == 1
+        waits_in_vain = all_full & (self.env.energy_weight == 0) & has_one_context
         may_idle = (~any_full | (tries >= WELL_TRIED)) & ~waits_in_vain
         # A node's menu has 0, and then each amount that sends more bits in some channel state.
-        least = [menu[1] if len(menu) > 1 else 2**30 for menu in self.env.link.menus]
-        sends = self.sends(np.array(least, np.int32))[None]
+        least_energy = [menu[1] if len(menu) > 1 else _NEVER for menu in self.env.link.menus]
+        sends = self.sends(np.array(least_energy, np.int32))[None]
         best = best_among(q, trusted & (sends | may_idle))
-        return jnp.where(jnp.any(sends & (q < jnp.inf), 1), best, 0)
+        can_send = jnp.any(sends & (q < jnp.inf), 1)  # a forbidden action's value is inf
+        return jnp.where(can_send, best, 0)
 
     def _table_of(self, actions: Array, best: Array) -> Array:
         """A policy's table, (*shape, nodes), with the row of `actions` that each state takes."""
@@ -111,13 +119,13 @@ class FullView(EnvView):
         # The shortest queues on which each split wastes nothing: (channel states, actions, nodes).
         least = self.splits.least_queues.reshape(-1, *self.splits.actions.shape)
         if self.memory and len(least) > 1:  # the channels' states are the last digits of a context
-            states = digits(np.arange(self.shape[0]), self.env.link.states)
-            least = jnp.take_along_axis(least, states.T[:, None], 0)
-        else:
+            channel_states = digits(np.arange(self.shape[0]), self.env.link.states)
+            least = jnp.take_along_axis(least, channel_states.T[:, None], 0)
+        else:  # the table sees no channel, so it allows a split that suits any of their states
             least = least.min(0, keepdims=True)
         context, *queues, battery = jnp.indices(self.shape, jnp.int32, sparse=True)
         allowed = super().mask()[battery]
-        for node, queue in enumerate(queues):
+        for node, queue in enumerate(queues):  # `least` has a row for each context, or just one
             allowed &= queue[..., None] >= least[context % len(least), :, node]
         return allowed
 
@@ -133,6 +141,7 @@ class CombinedView(EnvView):
 
     def __init__(self, env: Env, memory: bool) -> None:
         self.system, most = SystemSizes.of(env, memory), env.link.most_spent
+        # A charge pays for the totals from 0 up to itself, or up to the most that can be spent.
         self.affordable = places(env.energy_buffer + 1).clip(max=most) + 1
         shape = table.combined_shape(self.system)
         super().__init__(env, shape, most + 1, draws=multinomial.split_words(env))
@@ -144,9 +153,11 @@ class CombinedView(EnvView):
         return places(self.num_actions) >= least.min()
 
     def full_queues(self, axes: list[Array]) -> list[Array]:
+        """Whether the queues' sum could fill the smallest buffer, and whether it fills all."""
         return [axes[0] >= min(self.env.data_buffers), axes[0] == sum(self.env.data_buffers)]
 
     def act(self, state: State, action: Array, words: Array) -> Array:
+        """Splits the total `action` at random among the nodes that may send, by their queues."""
         senders = multinomial.senders_only(self.env, state)
         return multinomial.share(self.env, senders, words, action, senders.queues)
 
@@ -167,6 +178,7 @@ class AggregatedView(EnvView):
     ) -> None:
         self.system = SystemSizes.of(env, memory)
         self.data, self.energy, self.actions = data, energy, actions
+        # Both an action's price and the charge are taken at their partitions' lower limits.
         self.affordable = _affordable(energy[actions].sum(1), energy)
         shape = aggregation.aggregate_shape(self.system, len(data), len(energy))
         super().__init__(env, shape, len(actions), draws=spare)
@@ -179,8 +191,8 @@ class AggregatedView(EnvView):
         return jnp.any(upper_limits[self.actions] >= least[None], 1)
 
     def full_queues(self, axes: list[Array]) -> list[Array]:
-        tops = aggregation.partition_of(self.data, jnp.asarray(self.env.link.buffers))
-        return [axis >= top for axis, top in zip(axes, tops)]
+        full_partitions = aggregation.partition_of(self.data, jnp.asarray(self.env.link.buffers))
+        return [axis >= full for axis, full in zip(axes, full_partitions)]
 
     def level(self, state: State) -> Array:
         return aggregation.partition_of(self.energy, state.energy)

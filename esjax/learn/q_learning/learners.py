@@ -41,7 +41,7 @@ _PAPER = {"epsilon": 0.1, "beta": 1.0, "step_size": 0.1, "decay": 0.0, "offset":
 _SLOTS_PER_ENTRY, _MOST_STEPS = 300, 10**9  # the default budget for a table, and its limit
 _FEWEST_TRIES = 10  # with many environments, the policy takes no action that was tried less often
 _TEST_ENVS, _TEST_WARMUP, _TEST_STEPS = 16, 250, 1000  # the runs that judge a trial of tuning
-_MOST_TUPLES = 1_000_000
+_MOST_TUPLES = 1_000_000  # of an energy partition for each node, all of which tuning ranks
 
 
 class _TableSize(NamedTuple):
@@ -99,14 +99,14 @@ class TabularLearner(Learner):
 
     @property
     def capabilities(self) -> Capabilities:
-        unused = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
+        cause_of_unused = {"epsilon" if self.exploration == "ucb" else "beta": "exploration"}
         if self.offset == "reference":
-            unused["offset_step"] = "offset"
+            cause_of_unused["offset_step"] = "offset"
         return Capabilities(
             parallel_envs=self.num_envs,
             is_one_loop=self.num_envs == 1,
             work_bytes=lambda x: self._loop.work_bytes(x.num_words, self._table_size(x).actions),
-            unused_settings=unused,
+            unused_settings=cause_of_unused,
         )
 
     def with_objective(self, objective: Objective) -> Learner:
@@ -124,15 +124,15 @@ class TabularLearner(Learner):
         return min(max(_SLOTS_PER_ENTRY * entries, self.default_steps), _MOST_STEPS)
 
     def check(self, env: Simulator) -> None:
-        shape, actions, remedy, name = self._table_size(env)
+        shape, actions, remedy, setting_name = self._table_size(env)
         states = math.prod(shape)
         if self._horizon:  # the table has rows for each slot
             states, remedy = states * self._horizon, f"{remedy}, or a shorter horizon"
         what = f"a table of {checks.magnitude(states)} states"
         what += f" by {checks.magnitude(actions)} actions"
-        check_fits(name, what, 24 * states * actions, remedy)
+        check_fits(setting_name, what, 24 * states * actions, remedy)  # three copies of q and tries
         if states * actions >= 2**31:
-            raise checks.InputError(f"{name}: {what} has more than 2^31 entries; {remedy}")
+            raise checks.InputError(f"{setting_name}: {what} has more than 2^31 entries; {remedy}")
         check_fits("num_envs", "an update", self.capabilities.work_bytes(env), "use fewer")
 
     def init(self, env: Simulator, key: Array) -> Tree:
@@ -149,6 +149,7 @@ class TabularLearner(Learner):
         best = self._best_actions(view, state)
         if not self._horizon:
             return view.policy(best)
+        # Each slot has its own rows. Where none of the actions is known (-1), it takes the first.
         by_slot: Tree = jax.vmap(view.policy)(best.clip(min=0).reshape(self._horizon, -1))
         return TimedTable.of(env, by_slot.actions)
 
@@ -158,25 +159,25 @@ class TabularLearner(Learner):
     def _rule(self, state: QState) -> Rule:
         """The hyperparameters of the next update."""
         slots = state.updates.astype(jnp.float32) * self._loop.slots
-        given: Tree = self.epsilon, self.beta, self.step_size, self.decay, self.offset_step
-        epsilon, beta, step, decay, offset_step = (learner.value_at(x, slots) for x in given)
+        settings: Tree = self.epsilon, self.beta, self.step_size, self.decay, self.offset_step
+        epsilon, beta, step, decay, offset_step = (learner.value_at(x, slots) for x in settings)
         ucb, by_reference = self.exploration == "ucb", self.offset == "reference"
         return Rule(epsilon, beta, step_sizes(step, decay), offset_step, ucb, by_reference)
 
     def _best_actions(self, view: View, state: QState) -> Array:
         """Each state's best action among those tried often enough to trust, or -1 if none was."""
         q, tries = (x.reshape(-1, view.num_actions) for x in (state.tables.q, state.tables.tries))
-        needed = jnp.ones_like(tries)
+        tries_needed = jnp.ones_like(tries)
         if self.num_envs > 1:
             # Where values are still rising, a neglected action looks best only for lagging behind,
             # and can trap the system. So it must have half the tries of the state's favourite.
-            half = jnp.clip(tries.max(1, keepdims=True) // 2, _FEWEST_TRIES, WELL_TRIED)
-            needed = jnp.broadcast_to(half, tries.shape)
+            half_of_most = jnp.clip(tries.max(1, keepdims=True) // 2, _FEWEST_TRIES, WELL_TRIED)
+            tries_needed = jnp.broadcast_to(half_of_most, tries.shape)
             if not self._horizon:
-                needed = view.tries_needed(needed)
-        if self.preset == "paper" or self._horizon:
-            return best_among(q, tries >= needed)
-        return view.best(q, tries, tries >= needed)
+                tries_needed = view.tries_needed(tries_needed)
+        if self.preset == "paper" or self._horizon:  # these go without the view's safeguards
+            return best_among(q, tries >= tries_needed)
+        return view.best(q, tries, tries >= tries_needed)
 
 
 @registry.builtin("q_learning")
@@ -352,7 +353,8 @@ class ThresholdTuning(AggregatedQLearning):
 
     def check(self, env: AnySystem) -> None:
         super().check(env)
-        if len(self.limits(env)[1]) ** env.num_nodes > _MOST_TUPLES:
+        _, energy_limits = self.limits(env)
+        if len(energy_limits) ** env.num_nodes > _MOST_TUPLES:
             raise checks.InputError(
                 f"partitions: tuning ranks every tuple of energy partitions, up to "
                 f"{_MOST_TUPLES:,}; use fewer"
@@ -372,11 +374,12 @@ class ThresholdTuning(AggregatedQLearning):
         best, is_first = state.policy, jnp.isinf(state.cost)
         data = _mutated(data_key, best.data_limits, env.data_buffer)
         energy = _mutated(energy_key, best.energy_limits, env.energy_buffer)
-        data = jnp.where(is_first, best.data_limits, data)
-        view = self._view_with(env, data, jnp.where(is_first, best.energy_limits, energy))
+        data = jnp.where(is_first, best.data_limits, data)  # the first trial keeps the given limits
+        energy = jnp.where(is_first, best.energy_limits, energy)
+        view = self._view_with(env, data, energy)
 
-        def learn(_: Array, learning: QState) -> QState:
-            return self._loop.update(view, self._rule(learning), learning)[0]
+        def learn(_: Array, q_state: QState) -> QState:
+            return self._loop.update(view, self._rule(q_state), q_state)[0]
 
         updates = self.trial_steps // self._loop.slots
         learned = lax.fori_loop(0, updates, learn, self._loop.init(view, learn_key))
@@ -385,29 +388,31 @@ class ThresholdTuning(AggregatedQLearning):
         test = functools.partial(mean_cost, env, policy, warmup=_TEST_WARMUP, counted=_TEST_STEPS)
         cost = jax.vmap(test)(keys).mean()
         keep_cheaper = functools.partial(jnp.where, cost < state.cost)
-        policy, least = jax.tree.map(keep_cheaper, (policy, cost), (best, state.cost))
-        return TuningState(policy, least, key, state.test_key), Trial(cost, least)
+        policy, best_cost = jax.tree.map(keep_cheaper, (policy, cost), (best, state.cost))
+        return TuningState(policy, best_cost, key, state.test_key), Trial(cost, best_cost)
 
     def policy(self, env: AnySystem, state: TuningState) -> AggregatedPolicy:
         return state.policy
 
     def _view_with(self, env: Env, data: Array, energy: Array) -> AggregatedView:
         """The view with these traced limits, and the cheapest actions that fit in the table."""
+        # Every way to give each node a partition, of which those that keep the cap are actions.
         tuples = np.indices((len(energy),) * env.num_nodes, np.int32).reshape(env.num_nodes, -1).T
         tuples = tuples[np.count_nonzero(tuples, 1) <= (env.max_senders or env.num_nodes)]
         cheapest = jnp.argsort(energy[tuples].sum(1), stable=True)[: self._table_size(env).actions]
-        spare = aggregation.most_spare(np.zeros(1, int), env)  # enough for any limits
+        spare = aggregation.most_spare(np.zeros(1, int), env)  # one partition leaves the most
         return AggregatedView(env, self.memory, data, energy, jnp.asarray(tuples)[cheapest], spare)
 
 
 def _mutated(key: Array, limits: Array, buffer: int) -> Array:
-    """Scales about one of the rising limits at random, and one time in five all of them alike."""
+    """Rising limits near these: each is scaled with chance 1 / count, and all with chance 1/5."""
     count = len(limits)
     pick_words, size_words, all_words, rounding_words = random_words.draw(key, (4, count))
     log_factors = 0.4 * random_words.normal(size_words)
-    own = jnp.where(random_words.uniform(pick_words) < 1 / count, log_factors, 0)
-    common = jnp.where(random_words.uniform(all_words[0]) < 0.2, log_factors[0], 0)
-    scaled = jnp.float32(limits) * jnp.exp(own + common)
+    own_logs = jnp.where(random_words.uniform(pick_words) < 1 / count, log_factors, 0)
+    common_log = jnp.where(random_words.uniform(all_words[0]) < 0.2, log_factors[0], 0)
+    scaled = jnp.float32(limits) * jnp.exp(own_logs + common_log)
+    # This rounds up or down at random. The factor keeps a whole number, such as 0, from rising.
     rounded = (scaled + random_words.uniform(rounding_words) * 0.999).astype(jnp.int32)
     # Limits rise strictly if their excess over their rank never falls.
     rank = jnp.arange(count, dtype=jnp.int32)

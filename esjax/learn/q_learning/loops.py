@@ -56,7 +56,8 @@ class Rule(NamedTuple):
 
     def step(self, tries: Array) -> Array:
         """The step size of the `tries`-th update of an entry."""
-        # The exponent and the first five bits of the mantissa index the table of `step_sizes`.
+        # The exponent and the first five bits of the mantissa index the table of `step_sizes`. The
+        # shift drops a float32's other 18 bits, and 127 is the bias of its exponent.
         bits = lax.bitcast_convert_type(tries.astype(jnp.float32), jnp.int32)
         return lookup(self.steps, (bits >> 18) - (127 << 5))
 
@@ -70,7 +71,7 @@ class Rule(NamedTuple):
 def step_sizes(step_size: Array, decay: Array) -> Array:
     """A table of `step_size * n**-decay`, for each n that has six significant bits.
 
-    Each slot would otherwise wait half as long again for the power.
+    It has 32 entries for each power of two. Computing the power would add half to a slot's time.
     """
     octave, fraction = np.divmod(np.arange(32 * 32), 32)
     return step_size * jnp.exp(-decay * np.log((1 + fraction / 32) * 2.0**octave, dtype=np.float32))
@@ -99,7 +100,7 @@ class SingleEnvLoop:
 
     def work_bytes(self, words: int, actions: int) -> int:
         """About how much memory an update takes, if the system draws so many words in a slot."""
-        return 256 * (words + actions)
+        return 256 * (words + actions)  # an allowance for each word and each action's value
 
     def init(self, view: View | Episodes, key: Array) -> QState:
         """The state before any learning."""
@@ -137,17 +138,18 @@ def _act_and_learn(view: View | Episodes, rule: Rule, learner: QState) -> tuple[
         explores = random_words.uniform(words[0]) < rule.epsilon
         drawn = view.draw(system, values, words[1])
         action = jnp.where(explores & (lookup(values, drawn) < jnp.inf), drawn, best)
-    value, count = lookup(values, action), _one_more(lookup(tries, state, action))
+    value, new_tries = lookup(values, action), _one_more(lookup(tries, state, action))
 
-    system, cost, following, weight = view.take(system, action, words)
+    system, cost, next_state, weight = view.take(system, action, words)
 
     offset = lookup(q, reference).min() if rule.by_reference else average
-    error = cost + weight * lookup(q, following).min() - offset - value
-    q = q.at[state, action].set(value + rule.step(count) * error)
-    tries = tries.at[state, action].set(count)
+    error = cost + weight * lookup(q, next_state).min() - offset - value
+    q = q.at[state, action].set(value + rule.step(new_tries) * error)
+    tries = tries.at[state, action].set(new_tries)
     if rule.ucb or rule.by_reference:
         visits = visits.at[state].set(_one_more(lookup(visits, state)))
     if rule.by_reference:
+        # A state becomes the reference once it has over twice the visits of the present one.
         reference = jnp.where(visits[state] // 2 > visits[reference], state, reference)
     else:
         average += jnp.where(action == best, rule.offset_step * error, 0)
@@ -185,12 +187,14 @@ class ManyEnvLoop:
 
     def __init__(self, num_envs: int) -> None:
         self.num_envs, self.slots = num_envs, num_envs * _SLOTS_EACH
+        # The least power of two that gives `_ROUND` slots in all, so that rounds divide an update.
         power_of_two = 1 << ((_ROUND - 1) // num_envs).bit_length()
         self.round = min(max(power_of_two, _LEAST_ROUND), _SLOTS_EACH)  # slots of each environment
 
     def work_bytes(self, words: int, actions: int) -> int:
         """About how much memory an update takes, if the system draws so many words in a slot."""
-        return self.num_envs * self.round * (64 * (words + 4) + 16 * actions)
+        slot_bytes = 64 * (words + 4) + 16 * actions  # for its words, sample and row of values
+        return self.num_envs * self.round * slot_bytes
 
     def init(self, view: View | Episodes, key: Array) -> QState:
         """The state before any learning."""
@@ -208,22 +212,23 @@ class ManyEnvLoop:
         def one_round(state: QState, _: None) -> tuple[QState, Array]:
             slot = functools.partial(_act, view, rule, state.tables)
             run = functools.partial(kernels.scan, slot, length=self.round, unroll=devices.unroll(4))
-            (systems, stream), seen = jax.vmap(run, -1, (-1, 0))((state.system, state.stream))
-            tables = learn_round(rule, state.tables, jax.tree.map(jnp.ravel, seen))
-            return QState(tables, systems, stream, state.updates), seen.cost.mean()
+            # The environments are the last axis of their states, and the first of the samples.
+            (systems, stream), samples = jax.vmap(run, -1, (-1, 0))((state.system, state.stream))
+            tables = learn_round(rule, state.tables, jax.tree.map(jnp.ravel, samples))
+            return QState(tables, systems, stream, state.updates), samples.cost.mean()
 
         state, costs = lax.scan(one_round, state, length=_SLOTS_EACH // self.round)
         return state._replace(updates=state.updates + 1), costs.mean()
 
 
 def _act(
-    view: View | Episodes, rule: Rule, tables: ManyEnvTables, own: tuple[AnyState, Stream], _: None
+    view: View | Episodes, rule: Rule, tables: ManyEnvTables, run: tuple[AnyState, Stream], _: None
 ) -> tuple[tuple[AnyState, Stream], Samples]:
     """One slot of one of the many environments, as a step of `scan`. It learns nothing yet."""
-    # An environment has one generator, since its state goes through memory after each round.
-    system, stream = own
-    count, unroll = view.num_words, devices.unroll()
-    stream, words = lax.scan(lambda x, _: x.next(), stream, length=count, unroll=unroll)
+    # One generator gives all the words, since its state is stored and loaded at every round.
+    system, stream = run
+    num_words, unroll = view.num_words, devices.unroll()
+    stream, words = lax.scan(lambda x, _: x.next(), stream, length=num_words, unroll=unroll)
     state, q = view.index(system), tables.q.reshape(-1, view.num_actions)
     action = lookup(tables.choice, state)
     if not rule.ucb:
@@ -240,17 +245,18 @@ def learn_round(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvT
     An entry that was met m times moves the share min(m * step, 1) of the way to the mean of its m
     targets. The running average does likewise, with the greedy moves of the round.
     """
-    entry, actions = samples.entry, len(tables.q) // len(tables.least)
+    entry, num_actions = samples.entry, len(tables.q) // len(tables.least)
 
     def add(table: Array, terms: Array) -> Array:
         return table.at[entry.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
-    states = lax.div(entry, jnp.int32(actions))
-    values, before = lookup(tables.q, entry), lookup(tables.tries, entry)
+    states = lax.div(entry, jnp.int32(num_actions))
+    values, old_tries = lookup(tables.q, entry), lookup(tables.tries, entry)
     # Near overflow a count runs backwards, so that its change still gives the round's visits.
-    tries = add(tables.tries, jnp.where(before < 2**30, jnp.int32(1), -1))
-    after = lookup(tries, entry)
-    steps = jnp.minimum(rule.step(after), 1 / jnp.float32(jnp.abs(after - before)))
+    tries = add(tables.tries, jnp.where(old_tries < 2**30, jnp.int32(1), -1))
+    new_tries = lookup(tries, entry)
+    # Each of an entry's m samples adds its own step, so none may be more than 1 / m.
+    steps = jnp.minimum(rule.step(new_tries), 1 / jnp.float32(jnp.abs(new_tries - old_tries)))
 
     offset = lookup(tables.least, tables.reference) if rule.by_reference else tables.average
     target = samples.cost + samples.weight * lookup(tables.least, samples.following)
@@ -262,11 +268,11 @@ def learn_round(rule: Rule, tables: ManyEnvTables, samples: Samples) -> ManyEnvT
     return _refreshed(rule, tables._replace(q=add(tables.q, steps * errors), tries=tries), states)
 
 
-def _refreshed(rule: Rule, tables: ManyEnvTables, visited: Array) -> ManyEnvTables:
-    """Recomputes the caches and the reference state, after the `visited` rows have changed."""
-    count = len(tables.least)
-    q, tries = tables.q.reshape(count, -1), tables.tries.reshape(count, -1)
-    rows = visited if len(visited) < count else slice(None)  # a small table is done whole
+def _refreshed(rule: Rule, tables: ManyEnvTables, states: Array) -> ManyEnvTables:
+    """Recomputes the caches and the reference state, after these states' rows have changed."""
+    num_states = len(tables.least)
+    q, tries = tables.q.reshape(num_states, -1), tables.tries.reshape(num_states, -1)
+    rows = states if len(states) < num_states else slice(None)  # a small table is done whole
     visits = tries[rows].sum(1, dtype=jnp.float32)
 
     @kernels.kernel
@@ -279,5 +285,5 @@ def _refreshed(rule: Rule, tables: ManyEnvTables, visited: Array) -> ManyEnvTabl
     reference = tables.reference
     if rule.by_reference:
         is_overtaken = visits.max() > 2 * tries[reference].sum(dtype=jnp.float32)
-        reference = jnp.where(is_overtaken, places(count)[rows][visits.argmax()], reference)
+        reference = jnp.where(is_overtaken, places(num_states)[rows][visits.argmax()], reference)
     return tables._replace(least=least, choice=choice, reference=reference)

@@ -20,6 +20,8 @@ from esjax.policies.base import Policy
 from esjax.policies.table import ModelTable
 from esjax.simulate.episodes import LEARNING_TAIL
 
+_EXPLORING_WORDS = 2
+
 
 class Step(NamedTuple):
     """A slot, as the table learns from it."""
@@ -38,7 +40,7 @@ class View(abc.ABC):
     ) -> None:
         """`draws` is the number of random words that `act` takes."""
         self.env, self.shape, self.num_actions, self.draws = env, shape, actions, draws
-        self.num_words = 2 + env.num_words + min(draws, 1)
+        self.num_words = _EXPLORING_WORDS + env.num_words + min(draws, 1)  # one seeds all `draws`
 
     @abc.abstractmethod
     def index(self, state: AnyState) -> Array:
@@ -58,7 +60,7 @@ class View(abc.ABC):
 
     @abc.abstractmethod
     def best(self, q: Array, tries: Array, trusted: Array) -> Array:
-        """`best_among`, with safeguards against a policy that gets stuck. See there."""
+        """Each state's cheapest trusted action, or -1, with safeguards against getting stuck."""
 
     @abc.abstractmethod
     def policy(self, best: Array) -> Policy:
@@ -74,9 +76,10 @@ class View(abc.ABC):
 
     def take(self, system: AnyState, action: Array, words: Array) -> Step:
         """Runs a slot in which a numbered action is taken."""
-        asked = self.act(system, action, random_words.spread(words[-1], self.draws))
-        system, info = self.env.advance(system, asked, words[2 : 2 + self.env.num_words])
-        return Step(system, self.env.slot_cost(info), self.index(system), 1.0)
+        system_action = self.act(system, action, random_words.spread(words[-1], self.draws))
+        system_words = words[_EXPLORING_WORDS : _EXPLORING_WORDS + self.env.num_words]
+        system, info = self.env.advance(system, system_action, system_words)
+        return Step(system, self.env.slot_cost(info), self.index(system), weight=1.0)
 
 
 def best_among(q: Array, trusted: Array) -> Array:
@@ -110,8 +113,8 @@ class ModelView(View):
         """
         best = best_among(q, trusted)
         wins = jnp.zeros(self.num_actions, jnp.int32).at[best].add(jnp.int32(best >= 0))
-        usual = jnp.where(q < jnp.inf, wins[None], -1).argmax(1).astype(jnp.int32)
-        return jnp.where(best < 0, usual, best)
+        fallback = jnp.where(q < jnp.inf, wins[None], -1).argmax(1).astype(jnp.int32)
+        return jnp.where(best < 0, fallback, best)
 
     def policy(self, best: Array) -> Policy:
         return ModelTable.of(self.env, best.clip(min=0))
@@ -141,12 +144,15 @@ class Episodes:
         return self.view.start(key), jnp.int32(0)
 
     def take(self, state: tuple[AnyState, Array], action: Array, words: Array) -> Step:
+        """Runs a slot, and starts a new episode if it was the last of this one."""
         system, slot = state
         step = self.view.take(system, action, words)
         is_over = slot + 1 == (self.objective.horizon or self.objective.slots(LEARNING_TAIL))
-        first = self.start(random_words.as_key(random_words.spread(words[1], 2)))
+        reset_key = random_words.as_key(random_words.spread(words[1], 2))  # a key is two words
+        first = self.start(reset_key)
         after = jax.tree.map(lambda x, y: jnp.where(is_over, x, y), first, (step.system, slot + 1))
         weight = jnp.float32(self.objective.factor)
-        if not self.objective.horizon:  # the total goes on, though this run does not
+        if not self.objective.horizon:
+            # A discounted total has no end, so the target keeps the true next state at a restart.
             return step._replace(system=after, weight=weight)
         return Step(after, step.cost, self.index(after), jnp.where(is_over, 0, weight))
