@@ -52,10 +52,11 @@ class ActionSet(Pytree):
     def mask(self, state: State) -> Array:
         """(actions,) bool: those within the budget that, in a pruned set, waste no energy."""
         least = self.least_queues
-        if least.ndim > self.actions.ndim:
-            least = jnp.take_along_axis(least, state.memory[-1][None, None], 0)[0]
-        affordable = self.actions.sum(-1) <= state.energy
-        return affordable & jnp.all(state.queues[None] >= least, -1)
+        if least.ndim > self.actions.ndim:  # it has an axis for the state of a node's channel
+            channel = state.memory[-1]
+            least = jnp.take_along_axis(least, channel[None, None], 0)[0]
+        is_affordable = self.actions.sum(-1) <= state.energy
+        return is_affordable & jnp.all(state.queues[None] >= least, -1)
 
 
 def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
@@ -79,12 +80,13 @@ def action_set(env: Env, *, pruned: bool = True) -> ActionSet:
     if env.member is not None and env.batch_shape:
         raise checks.InputError("env: is a stack of other gains; list its actions under jax.vmap")
     # By curve and amount, the shortest queue that it suits. One that is no level suits no queue.
-    suited = np.full((len(link.curves), link.peaks.max() + 1), MAX_UNITS + 1, np.int32)
-    np.minimum.at(suited, (np.arange(len(suited))[:, None], link.levels), link.least_queues)
+    by_amount = np.full((len(link.curves), link.peaks.max() + 1), MAX_UNITS + 1, np.int32)
+    np.minimum.at(by_amount, (np.arange(len(by_amount))[:, None], link.levels), link.least_queues)
+    # The curves are (members, states, nodes). A node with fewer states repeats its own.
     member, state = np.ogrid[:members, :states]
     curves = link.first + member[..., None] * link.states + state[..., None] % link.states
-    least = suited[curves[:, :, None], actions]  # (members, states, actions, nodes)
-    least = least if pruned else np.zeros_like(least)
-    least = least[:, 0] if states == 1 else least
-    own = least[0] if env.member is None else lookup(least, env.member)
-    return ActionSet(jnp.asarray(actions, jnp.int32), jnp.asarray(own))
+    least = by_amount[curves[:, :, None], actions]  # (members, states, actions, nodes)
+    least = least if pruned else np.zeros_like(least)  # a full set suits any queue
+    least = least[:, 0] if states == 1 else least  # `mask` then need not look at the channels
+    member_least = least[0] if env.member is None else lookup(least, env.member)
+    return ActionSet(jnp.asarray(actions, jnp.int32), jnp.asarray(member_least))

@@ -40,8 +40,8 @@ class SharedBattery(Model):
         contexts = {f"context {k}": x.num_contexts for k, x in enumerate(env.processes)}
         channels = {f"channel {k}": x for k, x in enumerate(env.link.states.tolist())}
         queues = {f"queue {k}": x + 1 for k, x in enumerate(env.data_buffers)}
-        moving = {name: size for name, size in (contexts | channels).items() if size > 1}
-        return moving | queues | {"energy": env.energy_buffer + 1}
+        exogenous = {name: size for name, size in (contexts | channels).items() if size > 1}
+        return exogenous | queues | {"energy": env.energy_buffer + 1}
 
     def reset(self, key: Array) -> Parts:
         return super().reset(key) | {"energy": self.env.battery.initial_energy}
@@ -68,6 +68,7 @@ class SharedBattery(Model):
         return state | {"energy": state["energy"] - spent}, {"cost": cost, "energy_used": spent}
 
     def events(self) -> list[Event]:
+        """In order: the sending and the channels' moves, the leakage, the data, and the harvest."""
         env, events = self.env, []
         for node in () if self._is_certain else range(env.num_nodes):
             events.append(Event(partial(self._fates, node), partial(self._send, node)))
@@ -76,13 +77,14 @@ class SharedBattery(Model):
         if env.battery.drains:
             events.append(self._leakage())
         fills = (partial(self._arrive, node) for node in range(env.num_nodes))
-        for k, process in enumerate(env.data):
+        for k, process in enumerate(env.data):  # each takes the fills of the next `width` nodes
             events += _arrivals(process, f"context {k}", [*itertools.islice(fills, process.width)])
         harvest, *moves = _arrivals(env.harvest, f"context {len(env.data)}", [self._charge])
         return [*events, self._with_idling(harvest) if env.battery.drains else harvest, *moves]
 
     @property
     def _is_certain(self) -> bool:
+        """Whether the action alone decides the bits sent: no channels, and no random rounding."""
         return self.env.channels is None and not self.env.link.is_random
 
     def _weight(self, weights: Array, node: int) -> Array:
@@ -100,12 +102,14 @@ class SharedBattery(Model):
         return jnp.append(success * _rounding(bits), 1 - success)
 
     def _send(self, node: int, state: Parts, action: Array, fate: Array | int) -> Change:
+        """Takes a node's bits off its queue, and charges the backlog. `act` charges an age."""
         bits = jnp.int32(self._mean_bits(node, state, action)) + jnp.int32(fate == _ROUNDED_UP)
         backlog = jnp.maximum(state[f"queue {node}"] - jnp.where(fate == _LOST, 0, bits), 0)
         weight = 0 if node in self.env.age_nodes else self._weight(self.env.backlog_weight, node)
         return state | {f"queue {node}": backlog}, {"cost": weight * backlog}
 
     def _arrive(self, node: int, state: Parts, action: Array, units: Array) -> Change:
+        """Adds units to a node's queue, and charges for those dropped, unless it is an age."""
         offered = state[f"queue {node}"] + units
         queue = jnp.minimum(offered, self.env.data_buffers[node])
         weight = 0 if node in self.env.age_nodes else self._weight(self.env.drop_weight, node)
@@ -146,6 +150,7 @@ def _arrivals(process: Process, context: str, fills: list[Fill]) -> Iterator[Eve
     """The events of a process, whose context is the part of this name. The amounts come first."""
 
     def law(table: AliasTable, row: int, state: Parts, action: Array) -> Array:
+        """The law in the table's row for the context, or in `row` if the state has no context."""
         return chances(table, table.entries.shape[-1])[state.get(context, row)]
 
     if isinstance(process, Independent):
@@ -167,12 +172,12 @@ def _move(chains: Chains, number: int, part: str) -> Event:
 
 
 def _autoregressive(process: AutoregressiveProcess, context: str, fills: list[Fill]) -> Event:
-    """Its outcome has a digit for the noise of each buffer, which is cut off at the cap."""
+    """One event for all its buffers. The outcome has a digit for each one's capped noise."""
 
     def law(state: Parts, action: Array) -> Array:
         pmfs = chances(process.noise, max(process.noise.entries.shape[-1], process.cap + 1))
-        cut = [jnp.append(pmf[: process.cap], pmf[process.cap :].sum()) for pmf in pmfs]
-        return reduce(jnp.kron, cut)
+        capped_pmfs = [jnp.append(pmf[: process.cap], pmf[process.cap :].sum()) for pmf in pmfs]
+        return reduce(jnp.kron, capped_pmfs)
 
     def apply(state: Parts, action: Array, outcome: Array) -> Change:
         noise = jnp.stack(jnp.unravel_index(outcome, (process.cap + 1,) * process.width))
@@ -181,7 +186,7 @@ def _autoregressive(process: AutoregressiveProcess, context: str, fills: list[Fi
         for fill, units in zip(fills, amounts):
             state, info = fill(state, action, units)
             cost += info.get("cost", 0)
-        moved = {context: process.context(memory)} if context in state else {}
-        return state | moved, {"cost": cost}
+        next_context = {context: process.context(memory)} if context in state else {}
+        return state | next_context, {"cost": cost}
 
     return Event(law, apply)

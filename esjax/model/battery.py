@@ -46,18 +46,19 @@ class Battery(Resizable):
             checks.no_gradient(name, value, "the charge is in whole units")
         leak, idle = (jnp.asarray(x, jnp.float32) for x in losses)
         if is_traced(initial_energy):
-            first = jnp.clip(jnp.asarray(initial_energy).astype(jnp.int32), 0, capacity)
-            # A whole number cannot be NaN, so the leakage carries the mark of a bad one.
-            leak = jnp.where(first == initial_energy, leak, jnp.nan)
+            charge = jnp.clip(jnp.asarray(initial_energy).astype(jnp.int32), 0, capacity)
+            # A traced charge cannot be refused, and an int cannot be NaN, so the leakage is.
+            leak = jnp.where(charge == initial_energy, leak, jnp.nan)
         else:
-            first = jnp.int32(checks.count("initial_energy", initial_energy, 0, capacity))
-        return cls(leak, idle, first, capacity, is_traced(losses) or any(losses))
+            charge = jnp.int32(checks.count("initial_energy", initial_energy, 0, capacity))
+        return cls(leak, idle, charge, capacity, drains=is_traced(losses) or any(losses))
 
     def form(self) -> Any:
         return jnp.shape(self.leakage)
 
     @classmethod
     def widened(cls, parts: Sequence["Battery"]) -> Sequence["Battery"]:
+        """The batteries of a stack: if any of them drains, all are treated as draining."""
         drains = any(part.drains for part in parts)
         return [dataclasses.replace(part, drains=drains) for part in parts]
 
@@ -90,12 +91,12 @@ class Battery(Resizable):
         # The charge leaks first, and then changes by the net amount: the harvest less the idling.
         full, levels = self.capacity, np.arange(self.capacity + 1)
         leakage, idle = (xp.asarray(x, law.dtype) for x in (self.leakage, self.idle_energy))
-        net = xp.clip(np.arange(law.shape[2], dtype=law.dtype) - idle, -full, full)
-        net_law = xp.matmul(law, rounding(net, np.arange(-full, full + 1)), **precise(xp))
-        leak = rounding(levels.astype(law.dtype) * (1 - leakage), levels)
-        matrix = buffer_matrix(net_law, xp, full)
+        net_amounts = xp.clip(np.arange(law.shape[2], dtype=law.dtype) - idle, -full, full)
+        net_law = xp.matmul(law, rounding(net_amounts, np.arange(-full, full + 1)), **precise(xp))
+        leak_matrix = rounding(levels.astype(law.dtype) * (1 - leakage), levels)
+        matrix = buffer_matrix(net_law, xp, below=full)
         by_level = matrix.reshape(len(law), len(levels), -1)
-        return xp.matmul(leak[None], by_level, **precise(xp)).reshape(matrix.shape)
+        return xp.matmul(leak_matrix[None], by_level, **precise(xp)).reshape(matrix.shape)
 
 
 def buffer_matrix(law: Any, xp: Any = np, below: int = 0) -> Any:
@@ -118,8 +119,10 @@ def buffer_matrix(law: Any, xp: Any = np, below: int = 0) -> Any:
         at_least, at_most = xp.cumsum(law[..., ::-1], -1)[..., ::-1], xp.cumsum(law, -1)
         chances = xp.concatenate([law, at_least, at_most, xp.zeros_like(law[..., :1])], -1)
         before, after = np.indices((size, size))
-        amount, length = after - before + below, size + below
-        cell = np.select([after == size - 1, after == 0], [length, 2 * length]) + amount
-        law = chances[..., np.where(amount < 0, 3 * length, cell)]
+        amount_index, length = after - before + below, size + below
+        at_least_from, at_most_from, impossible = length, 2 * length, 3 * length
+        offset = np.select([after == size - 1, after == 0], [at_least_from, at_most_from])
+        law = chances[..., np.where(amount_index < 0, impossible, offset + amount_index)]
+    # The axes become: the context and the levels before, and then the context and the levels after.
     law = law.transpose(0, *range(2, law.ndim, 2), 1, *range(3, law.ndim, 2))
     return law.reshape(math.prod(law.shape[: law.ndim // 2]), -1)

@@ -88,10 +88,10 @@ def make_env(
     """
     arguments = {name: list(x) if isinstance(x, list) else x for name, x in locals().items()}
     entries = _entries(data)
-    *firsts, nodes = itertools.accumulate((entry.width for entry in entries), initial=0)
+    *starts, nodes = itertools.accumulate((entry.width for entry in entries), initial=0)
     if nodes > MAX_NODES:
         raise checks.InputError(f"data: covers {nodes} nodes, and the limit is {MAX_NODES}")
-    ages = {node: entry for node, entry in zip(firsts, entries) if isinstance(entry, Age)}
+    ages = {node: entry for node, entry in zip(starts, entries) if isinstance(entry, Age)}
     capacity = checks.count("energy_buffer", energy_buffer, high=MAX_CHARGE)
     buffers = _per_node("data_buffer", data_buffer, nodes, partial(checks.count, high=MAX_UNITS))
     senders = nodes if max_senders is None else checks.count("max_senders", max_senders)
@@ -103,20 +103,20 @@ def make_env(
     channels = _per_node("channel", channel, nodes, _channel)
     peaks = [min(x, capacity) for x in _per_node("peak_energy", peak_energy, nodes, _peak)]
     specs = list(map(LinkSpec, conversions, [x.gains for x in channels], buffers, peaks))
-    drop = _weight("drop_weight", drop_weight, nodes)
-    if ages:
-        drop *= np.array([node not in ages for node in range(nodes)], np.float32)
+    drop_weights = _weight("drop_weight", drop_weight, nodes)
+    if ages:  # an age node drops nothing
+        drop_weights *= np.array([node not in ages for node in range(nodes)], np.float32)
 
     if not isinstance(energy, Arrivals) or energy.width != 1:
         raise checks.refuse("energy", "arrivals at one battery, such as esjax.Poisson(13)", energy)
-    largest = [max(buffers[first : first + x.width]) for first, x in zip(firsts, entries)]
-    *sources, harvest = _processes(entries, largest, energy.process(min(capacity, MAX_UNITS)))
+    entry_buffers = [max(buffers[first : first + x.width]) for first, x in zip(starts, entries)]
+    *sources, harvest = _processes(entries, entry_buffers, energy.process(min(capacity, MAX_UNITS)))
     env = Env(
         data=tuple(sources),
         harvest=harvest,
         backlog_weight=_weight("backlog_weight", backlog_weight, nodes),
         energy_weight=jnp.asarray(_price("energy_weight", energy_weight), jnp.float32),
-        drop_weight=drop,
+        drop_weight=drop_weights,
         data_buffer=max(buffers),
         link=Link.of(specs, checks.choice("rounding", rounding, ROUNDINGS), capacity),
         battery=Battery.of(leakage, idle_energy, initial_energy, capacity),
@@ -131,17 +131,18 @@ def make_env(
 
 def _with_nan_costs_if_invalid(env: Env) -> Env:
     """A traced number cannot be refused, so one that the checks marked makes every cost NaN."""
-    parts = filter(is_traced, jax.tree.leaves(env, is_leaf=lambda x: isinstance(x, AliasTable)))
-    valid = [x.is_valid if isinstance(x, AliasTable) else ~jnp.isnan(x).any() for x in parts]
-    if not valid:
+    traced = filter(is_traced, jax.tree.leaves(env, is_leaf=lambda x: isinstance(x, AliasTable)))
+    are_valid = [x.is_valid if isinstance(x, AliasTable) else ~jnp.isnan(x).any() for x in traced]
+    if not are_valid:
         return env
-    weight = jnp.where(jnp.stack(valid).all(), env.energy_weight, jnp.nan)
+    weight = jnp.where(jnp.stack(are_valid).all(), env.energy_weight, jnp.nan)
     return dataclasses.replace(env, energy_weight=weight)
 
 
 def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any]) -> list[Any]:
     """Broadcasts a value, or takes a list, to give one checked value for each node."""
-    if not (isinstance(value, list | tuple) or getattr(value, "shape", None)):
+    is_list = isinstance(value, list | tuple) or getattr(value, "shape", None)  # () for a scalar
+    if not is_list:
         return [check(name, value)] * nodes
     if len(value) != nodes:
         raise checks.refuse(name, f"one value, or a list of {nodes}, one for each node", value)
@@ -150,16 +151,18 @@ def _per_node(name: str, value: Any, nodes: int, check: Callable[[str, Any], Any
 
 def _weight(name: str, value: Any, nodes: int) -> Array:
     """A cost weight, as a scalar if it was given as one, and otherwise as a row."""
-    own = _per_node(name, value, nodes, _price)
+    weights = _per_node(name, value, nodes, _price)
     is_row = isinstance(value, list | tuple) or np.ndim(value)
-    return jnp.asarray(own if is_row else own[0], jnp.float32)
+    return jnp.asarray(weights if is_row else weights[0], jnp.float32)
 
 
 def _peak(name: str, value: Any) -> int:
+    """A checked `peak_energy`, where None stands for the highest."""
     return MAX_UNITS if value is None else checks.count(name, value, 0, MAX_UNITS)
 
 
 def _conversion(name: str, value: Any) -> Conversion:
+    """A checked conversion: `Log()` for None, and a plain function wrapped as a `Function`."""
     if value is None or isinstance(value, Conversion):
         return value or Log()
     if not callable(value) or isinstance(value, type):
@@ -174,16 +177,17 @@ def _channel(name: str, value: Any) -> Channel:
 
 
 def _entries(data: Any) -> Sequence[Arrivals]:
+    """The `data` argument as a checked list."""
     entries: Any = [data] if isinstance(data, Arrivals) else data
-    listed = isinstance(entries, Sequence) and 0 < len(entries) <= MAX_NODES
-    if not (listed and all(isinstance(entry, Arrivals) for entry in entries)):
+    is_list = isinstance(entries, Sequence) and 0 < len(entries) <= MAX_NODES
+    if not (is_list and all(isinstance(entry, Arrivals) for entry in entries)):
         raise checks.refuse("data", f"a list of arrivals for 1 to {MAX_NODES} nodes", data)
     return entries
 
 
 def _processes(data: Sequence[Any], buffers: Sequence[int], harvest: Process) -> list[Process]:
-    """The processes of the data, given the largest buffer of each entry, and the harvest."""
-    data = [Constant(1) if isinstance(entry, Age) else entry for entry in data]
+    """The data's processes, and then the harvest. `buffers` has the largest of each entry."""
+    data = [Constant(1) if isinstance(entry, Age) else entry for entry in data]  # ages grow by 1
     processes: list[Process] = []
     # Adjacent i.i.d. nodes share one alias table, so that one array operation draws for them all.
     for is_law, group in itertools.groupby(zip(data, buffers), lambda x: isinstance(x[0], Law)):
@@ -194,8 +198,8 @@ def _processes(data: Sequence[Any], buffers: Sequence[int], harvest: Process) ->
     processes.append(harvest)
     # Only the longest trace keeps its scoring mask. A shorter one starts at a random place, or its
     # loop could stay in phase with the scored weeks.
-    masked = [x for x in processes if isinstance(x, Replay) and x.counted is not None]
-    for trace in masked:
-        if trace.trace_length < max(x.trace_length for x in masked):
+    masked_traces = [x for x in processes if isinstance(x, Replay) and x.counted is not None]
+    for trace in masked_traces:
+        if trace.trace_length < max(x.trace_length for x in masked_traces):
             processes[processes.index(trace)] = dataclasses.replace(trace, counted=None)
     return processes

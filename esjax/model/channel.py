@@ -52,7 +52,8 @@ class Channel(Pytree):
             self._set(probabilities=checks.distribution("probabilities", self.probabilities))
         elif self.transition is not None:
             self._set(transition=checks.distribution("transition", self.transition, ndim=2))
-        name, shape = "probabilities" if self.transition is None else "transition", self.moves.shape
+        name = "probabilities" if self.transition is None else "transition"  # the one to blame
+        shape = self.moves.shape
         gains = 1.0 if self.gains is None else checks.as_typed(self.gains)
         gains = np.asarray(checks.reals("gains", gains, high=1e12))
         count = max(gains.size, success.size)
@@ -91,13 +92,16 @@ class Channel(Pytree):
         """
         count = checks.count("states", states, high=MAX_STATES)
         # The power is exponential with mean 1. A state begins at a level, with this share above it.
-        above = 1 - np.arange(count) / count
-        levels = -np.log(above)
-        gains = -np.diff((1 + levels) * above, append=0) * count
+        share_above = 1 - np.arange(count) / count
+        levels = -np.log(share_above)
+        # (1 + x) e^-x is the integral of the power above x, so its steps give each state's mean.
+        gains = -np.diff((1 + levels) * share_above, append=0) * count
         gains *= checks.reals("mean_gain", mean_gain, high=1e9, ndim=0, above=True)
         if doppler is None:
             return cls(gains, success, probabilities=np.full(count, 1 / count))
-        crossings = (np.sqrt(2 * np.pi * levels) * above * count)[1:]
+        # Each inner level is crossed sqrt(2 pi x) e^-x times for a unit of Doppler shift. Over a
+        # state's chance, 1 / count, that is the rate of the move across it in either direction.
+        crossings = (np.sqrt(2 * np.pi * levels) * share_above * count)[1:]
         rates = np.diag(crossings, 1) + np.diag(crossings, -1)
         rates -= np.diag(rates.sum(1))
         doppler = checks.reals("doppler", doppler, ndim=0, above=True)
@@ -110,7 +114,7 @@ class Channel(Pytree):
 
     @property
     def moves(self) -> Any:
-        """The transition matrix, however it was given."""
+        """The transition matrix: `probabilities` in each row, or [[1]] if neither was given."""
         given = self.probabilities if self.transition is None else self.transition
         xp = jnp if is_traced(given) else np
         moves = xp.asarray([1.0] if given is None else given)
@@ -126,15 +130,17 @@ class Channels(Chains):
 
     @classmethod
     def of(cls, channels: Sequence[Channel]) -> "Channels":
-        """The process of these channels, one for each node. A short one repeats its last state."""
+        """The process of one channel for each node. One with fewer states repeats its last."""
         sizes = tuple(len(channel.gains) for channel in channels)
-        most, columns = max(sizes), 1 << (2 * max(sizes) - 1).bit_length()
+        most_states = max(sizes)
+        columns = 1 << (2 * most_states - 1).bit_length()  # a power of 2 that holds every draw
         rows, success = {}, {}
         for channel in dict.fromkeys(channels):
             xp = jnp if is_traced(channel) else np
+            # `fates` is P(lost | state), and `laws` is P(2 * next state + lost | state).
             fates = xp.stack([xp.asarray(channel.success), 1 - xp.asarray(channel.success)], 1)
             laws = (channel.moves[:, :, None] * fates[:, None]).reshape(len(fates), -1)
-            states = np.arange(most).clip(max=len(fates) - 1)
+            states = np.arange(most_states).clip(max=len(fates) - 1)
             rows[channel] = alias.pack_rows(laws, columns)[states]
             success[channel] = fates[states, 0]
         xp = jnp if is_traced(channels) else np
@@ -166,7 +172,8 @@ class Channels(Chains):
 
     def transitions(self) -> Array:
         most = max(self.sizes)
-        return chances(self.table, 2 * most).reshape(self.width, most, most, 2).sum(-1)
+        joint = chances(self.table, 2 * most).reshape(self.width, most, most, 2)
+        return joint.sum(-1)  # over whether the bits are lost
 
     def context(self, memory: Array) -> Array:
         return ravel(memory, self.sizes)
@@ -175,9 +182,9 @@ class Channels(Chains):
         return math.lcm(*periods(self.table, max(self.sizes), draws_per_mode=2))
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        firsts = np.arange(self.width, dtype=np.int32) * max(self.sizes)
-        drawn = self.table.sample(firsts + memory, words)
-        return drawn >> 1, drawn & 1
+        first_rows = np.arange(self.width, dtype=np.int32) * max(self.sizes)
+        draws = self.table.sample(first_rows + memory, words)
+        return draws >> 1, draws & 1  # the next state, and whether the bits are lost
 
     def outcomes(self) -> list[Outcomes]:
         """The transitions of each node's chain. A channel feeds no buffer, so it has no amounts."""
@@ -185,8 +192,8 @@ class Channels(Chains):
         for joint in self._joints():
             moves = joint.sum(2)
             now, after = np.nonzero(moves)
-            nothing = np.zeros((len(now), 0), int)
-            laws.append(Outcomes(len(moves), now, after, nothing, moves[now, after]))
+            no_amounts = np.zeros((len(now), 0), int)
+            laws.append(Outcomes(len(moves), now, after, no_amounts, moves[now, after]))
         return laws
 
     def exact_success(self) -> list[np.ndarray]:

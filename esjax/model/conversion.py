@@ -26,23 +26,24 @@ class Conversion(Pytree, abc.ABC):
         """
         # A user's function must be monotone only up to the battery's size. Bisect no further than
         # it stays monotone, between the two powers of 2 that hold the answer.
-        values = self.guarded(2 ** np.arange(63))
-        is_rising = np.logical_and.accumulate(values >= np.append(0, values[:-1]))
-        values = values[: max(is_rising.sum(), 1)]
-        bits = np.minimum(bits, values[-1])
-        high = 2 ** np.searchsorted(values, bits)
+        at_powers = self.guarded(2 ** np.arange(63))  # all that int64 holds
+        is_monotone_so_far = np.logical_and.accumulate(at_powers >= np.append(0, at_powers[:-1]))
+        at_powers = at_powers[: max(is_monotone_so_far.sum(), 1)]
+        bits = np.minimum(bits, at_powers[-1])
+        high = 2 ** np.searchsorted(at_powers, bits)
         low = high // 2
         while np.any(high - low > 1):
             middle = low + (high - low + 1) // 2
-            enough = self.guarded(middle) >= bits
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            is_enough = self.guarded(middle) >= bits
+            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
         return np.log(high)
 
     def guarded(self, energy: np.ndarray) -> np.ndarray:
         """g in float64, with values within float error of a whole or a half made exact."""
         with np.errstate(all="ignore"):
             bits = np.asarray(self(energy.astype(np.float64)))
-            return _snap(bits.astype(np.float64), 5e-7 if bits.dtype == np.float32 else 1e-12)
+            tolerance = 5e-7 if bits.dtype == np.float32 else 1e-12
+            return _snap(bits.astype(np.float64), tolerance)
 
 
 def _snap(values: np.ndarray, tolerance: float) -> np.ndarray:
@@ -53,6 +54,7 @@ def _snap(values: np.ndarray, tolerance: float) -> np.ndarray:
 
 def _log_ceil_expm1(exponent: np.ndarray, gain: float) -> np.ndarray:
     """log(ceil((e^x - 1) / gain)), which stays finite where e^x does not."""
+    # Past x = 100 the 1 and the ceiling no longer show, so the rest of x is added to the logarithm.
     need = np.ceil(_snap(np.expm1(np.minimum(exponent, 100)) / gain, 1e-12))
     return np.log(need) + np.maximum(exponent - 100, 0)
 
@@ -164,7 +166,10 @@ class Function(Conversion):
             return np.array([self._value(float(x)) for x in energy])
 
     def _value(self, energy: float) -> Any:
-        # The search for g^-1 goes far past the battery, where a function may be undefined.
+        """The function's value: inf past its range or its table, and NaN where it is undefined.
+
+        The search for g^-1 goes far past the battery, where a function need not work.
+        """
         try:
             return np.asarray(self.function(energy))
         except (OverflowError, IndexError) as error:

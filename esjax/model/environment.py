@@ -249,7 +249,7 @@ class Env(Simulator[State, Info]):
         """The first state: empty queues, and the battery's initial charge."""
         checks.random_key(key)
         keys = (random_words.fold_in(key, np.int32(place)) for place in range(len(self.chains)))
-        memory = tuple(process.init(own) for process, own in zip(self.chains, keys))
+        memory = tuple(process.init(own_key) for process, own_key in zip(self.chains, keys))
         return State(jnp.zeros(self.num_nodes, jnp.int32), self.battery.initial_energy, memory)
 
     def step(self, state: State, action: ArrayLike, key: Array) -> tuple[State, Info]:
@@ -279,8 +279,8 @@ class Env(Simulator[State, Info]):
         used = self.budget(state).serve(asked, self.link.peaks)
         bits = self.link.bits(self.curve_indices(state), used, for_rounding)
         if self.channels is not None:
-            channel, lost = self.channels.sample(self.channel(state), for_channels)
-            memory, bits = (*memory, channel), jnp.where(lost == 1, 0, bits)
+            next_channel, lost = self.channels.sample(self.channel(state), for_channels)
+            memory, bits = (*memory, next_channel), jnp.where(lost == 1, 0, bits)
 
         sent = jnp.minimum(state.queues, bits)
         backlog = state.queues - sent
@@ -328,7 +328,8 @@ class Env(Simulator[State, Info]):
     def is_weighted(self) -> bool:
         """Whether the nodes' priorities can differ, by their weights or by their buffers."""
         axes = max(map(jnp.ndim, (self.backlog_weight, self.drop_weight)))
-        return axes > len(self.batch_shape) or len(set(self.data_buffers)) > 1
+        has_node_axis = axes > len(self.batch_shape)
+        return has_node_axis or len(set(self.data_buffers)) > 1
 
     @property
     def priority(self) -> Any:
@@ -338,12 +339,13 @@ class Env(Simulator[State, Info]):
         """
         if not self.is_weighted:
             return np.float32(1)
-        own = self.backlog_weight + self.drop_weight / self.link.buffers.astype(np.float32)
-        own = jnp.maximum(own / jnp.maximum(own.max(), 1e-30), 1e-6)
-        return own * (self.num_nodes / own.sum())
+        weights = self.backlog_weight + self.drop_weight / self.link.buffers.astype(np.float32)
+        # The floors avoid 0 / 0, and leave a node of weight 0 a slight priority.
+        weights = jnp.maximum(weights / jnp.maximum(weights.max(), 1e-30), 1e-6)
+        return weights * (self.num_nodes / weights.sum())
 
     def __getitem__(self, index: Any) -> "Env":
-        """One environment out of a stack."""
+        """Indexes a stack. A single, untraced member gets back its own link, not the joined."""
         env = index_batch(self, self.batch_shape, index)
         if env.member is None or env.batch_shape or is_traced(env.member):
             return env
@@ -355,7 +357,7 @@ class Env(Simulator[State, Info]):
         return [self._on(link) for link in self.link.members] or [self]
 
     def per_member(self, derive: Callable[["Env"], ArrayLike]) -> Any:
-        """A number that the host derives from the sizes and the curves, which a stack may vary.
+        """`derive(env)` for a number that depends on the link, and so may vary within a stack.
 
         It is a plain number if all members agree, and otherwise an int32 or float32 array.
         """
@@ -387,7 +389,10 @@ class Env(Simulator[State, Info]):
         return dataclasses.replace(self, link=link, battery=battery, member=member)
 
     def _among(self, links: list[Link], joined: Link | None = None) -> "Env":
-        """The same environment on the link that joins these, among which is its own."""
+        """The same environment on the link that joins these. `joined` saves building that link.
+
+        A member whose link is not among them gets number 0, and `by_kind` discards its result.
+        """
         number = self.per_member(lambda env: links.index(env.link) if env.link in links else 0)
         member = jnp.full(self.batch_shape, number, jnp.int32)
         return self._on(joined or Link.joined(links), member)
@@ -402,17 +407,18 @@ class Env(Simulator[State, Info]):
                 f"action: must be whole units of shape ({self.num_nodes},), "
                 f"not {units.dtype} of shape {units.shape}"
             )
-        if not jnp.can_cast(units.dtype, jnp.int32):  # an overflow could look feasible
-            lowest = max(jnp.iinfo(units.dtype).min, -1)
+        if not jnp.can_cast(units.dtype, jnp.int32):
+            # An overflow could look feasible, so entries are clipped to just outside what is.
+            lowest = max(jnp.iinfo(units.dtype).min, -1)  # 0 for an unsigned type
             units = units.clip(lowest, self.link.battery + 1)
         return jnp.asarray(units, jnp.int32)
 
     def _arrivals(self, memory: Memory, words: Array) -> tuple[Memory, Array, Array]:
         """The processes' next memory, the data that arrives at each node, and the harvest."""
-        own_words = _cut(words, [process.num_words for process in self.processes])
-        draws = [x.sample(*own) for x, *own in zip(self.processes, memory, own_words)]
-        memory, amounts = zip(*draws)
-        return memory, jnp.concatenate(amounts[:-1]), amounts[-1][0]
+        word_groups = _cut(words, [process.num_words for process in self.processes])
+        draws = [x.sample(*inputs) for x, *inputs in zip(self.processes, memory, word_groups)]
+        memory, (*arrived, harvested) = zip(*draws)
+        return memory, jnp.concatenate(arrived), harvested[0]
 
 
 def _cut(words: Array, counts: Sequence[int]) -> list[Array]:
@@ -425,13 +431,15 @@ def _weighted_sum(weight: Array, row: Array) -> Array:
     total = jnp.float32(row.sum(dtype=jnp.int32))
     if jnp.ndim(weight) == 0:
         return weight * total
+    # With equal weights the second term is exactly 0, and the first is the scalar's product.
     return weight.min() * total + jnp.sum((weight - weight.min()) * jnp.float32(row))
 
 
 def check_env(env: Any, method: object = "this function", *, any_battery: bool = False) -> None:
-    """Refuses anything but an environment or a stack of them, for a method or its name.
+    """Refuses anything but an environment or a stack of them.
 
-    The batteries of a stack must be of one size, unless the method suits `any_battery`.
+    The message names `method`, or its class if it is no string. The batteries of a stack must be of
+    one size, unless `any_battery` is set.
     """
     name = method if isinstance(method, str) else type(method).__name__
     if isinstance(env, Simulator) and not isinstance(env, Env):
@@ -475,16 +483,18 @@ def alike(envs: Sequence[Any]) -> list[Any]:
 
     Such a set shares one joined link, and so one program. Other models are left as they are.
     """
-    sets: dict[tuple[Hashable, Link], list[int]] = {}  # by all else that is static, and the link
+    # Each set's places in `envs`, by its `rest` and by the link of its largest battery.
+    sets: dict[tuple[Hashable, Link], list[int]] = {}
     places = [place for place, env in enumerate(envs) if isinstance(env, Env)]
     # The largest battery of a set comes first, and the others join it if their curves are its own.
     for place in sorted(places, key=lambda place: -envs[place].energy_buffer):
         env = envs[place]
         battery = dataclasses.replace(env.battery, capacity=None)
+        # All that is static, but for the link and the battery's size.
         rest = signature(dataclasses.replace(env, link=None, battery=battery))
         larger = (link for other, link in sets if other == rest and env.link.is_cut_from(link))
         sets.setdefault((rest, next(larger, env.link)), []).append(place)
-    found = dict(enumerate(envs))
+    by_place = dict(enumerate(envs))
     for places in sets.values():
-        found |= zip(places, on_one_link([envs[place] for place in places]))
-    return list(found.values())
+        by_place |= zip(places, on_one_link([envs[place] for place in places]))
+    return list(by_place.values())

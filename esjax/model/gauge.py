@@ -118,9 +118,9 @@ class EnvGauge(Gauge):
         self.env, self._age_terms = env, _AGE_TERMS if env.age_nodes else ()
 
     def zeros(self) -> Sums:
-        of_nodes = "backlog", "sent", "admitted", "dropped", "energy_used", *self._age_terms
+        node_terms = "backlog", "sent", "admitted", "dropped", "energy_used", *self._age_terms
         row = np.zeros(self.env.num_nodes, np.int32)
-        return dict.fromkeys(of_nodes, row) | dict.fromkeys(_SYSTEM_TERMS, np.int32(0))
+        return dict.fromkeys(node_terms, row) | dict.fromkeys(_SYSTEM_TERMS, np.int32(0))
 
     def terms(self, slot: Transition[State, Info]) -> Sums:
         """What a slot adds to each sum, which is nothing if a trace leaves it unscored."""
@@ -134,8 +134,14 @@ class EnvGauge(Gauge):
             "slots": 1,
         }
         if env.age_nodes:
-            of_ages = info.sent, 1, queues, queues * info.sent, queues == env.link.buffers
-            for name, term in zip(_AGE_TERMS, of_ages):
+            age_terms = {
+                "updates": info.sent,
+                "age_nodes": 1,
+                "summed_age": queues,
+                "age_at_updates": queues * info.sent,
+                "at_age_cap": queues == env.link.buffers,
+            }
+            for name, term in age_terms.items():
                 terms[name] = jnp.where(env.is_age, jnp.int32(term), 0)
             terms |= {name: jnp.where(env.is_age, 0, terms[name]) for name in ("backlog", "sent")}
         is_scored = env.is_scored(slot.state)
@@ -144,16 +150,17 @@ class EnvGauge(Gauge):
     def _completed(self, sums: Sums) -> Sums:
         """Adds the queue and the arrivals, and zeros for the terms of ages if there are none."""
         queue, arrived = sums["backlog"] + sums["sent"], sums["admitted"] + sums["dropped"]
-        # XLA would compile a function for each constant, to copy it for every run.
+        # With a constant for `0 * queue`, XLA would compile a function to copy it for every run.
         return dict.fromkeys(_AGE_TERMS, 0 * queue) | sums | {"queue": queue, "arrived": arrived}
 
     def _cost(self, sums: Sums) -> Array:
         """Each node's cost, from completed sums or means."""
-        env, held = self.env, sums["backlog"] + sums["summed_age"]
-        cost = env.backlog_weight * held + env.energy_weight * sums["energy_used"]
+        env, backlog_or_age = self.env, sums["backlog"] + sums["summed_age"]
+        cost = env.backlog_weight * backlog_or_age + env.energy_weight * sums["energy_used"]
         return cost + env.drop_weight * sums["dropped"]
 
     def pooled(self, sums: Sums) -> Sums:
+        """Each sum, and the cost, added up over the nodes."""
         sums = self._completed(sums)
         return {name: x.sum() for name, x in sums.items()} | {"cost": self._cost(sums).sum()}
 
@@ -171,13 +178,14 @@ class EnvGauge(Gauge):
             return jnp.where(top > 0, top / bottom, 0)
 
         nodes = NodeMetrics(*(metric(name, by_node) for name in NodeMetrics._fields))
-        whole = {name: metric(name, overall) for name in Metrics._fields if name != "nodes"}
-        return Metrics(nodes=nodes, **whole)
+        system = {name: metric(name, overall) for name in Metrics._fields if name != "nodes"}
+        return Metrics(nodes=nodes, **system)
 
     def levels(self, state: State) -> Array:
         return jnp.stack([state.energy, state.queues.sum(dtype=jnp.int32)])
 
     def stored(self, state: State) -> Array:
+        """The charge and the queued data. Unlike `levels`, it leaves out the ages."""
         return self.levels(state._replace(queues=jnp.where(self.env.is_age, 0, state.queues)))
 
     def corner(self, is_full: tuple[Array, Array], first: State, last: State) -> State:
@@ -185,13 +193,13 @@ class EnvGauge(Gauge):
 
         It takes an autoregressive memory from the `last` state, as its long-run law is not known.
         """
-        env, (is_charged, is_jammed) = self.env, is_full
-        memories = zip(env.chains, first.memory, last.memory)
+        env, (is_battery_full, are_queues_full) = self.env, is_full
         memory = (
-            now if isinstance(x, AutoregressiveProcess) else then for x, then, now in memories
+            at_last if isinstance(chain, AutoregressiveProcess) else at_first
+            for chain, at_first, at_last in zip(env.chains, first.memory, last.memory)
         )
-        queues = jnp.where(is_jammed, env.link.buffers, 0)
-        energy = jnp.where(is_charged, jnp.int32(env.energy_buffer), 0)
+        queues = jnp.where(are_queues_full, env.link.buffers, 0)
+        energy = jnp.where(is_battery_full, jnp.int32(env.energy_buffer), 0)
         return first._replace(queues=queues, energy=energy, memory=tuple(memory))
 
     def highest(self, state: State) -> State:
@@ -204,7 +212,7 @@ class EnvGauge(Gauge):
         Clocks and traces are put back by `early` slots, so the counted slots do not depend on that.
         """
         memory = list(state.memory)
-        by_size: dict[int, dict[int, Array]] = collections.defaultdict(dict)
+        by_size: dict[int, dict[int, Array]] = collections.defaultdict(dict)  # matrices, by place
         for place, chain in enumerate(self.env.chains):
             if isinstance(chain, Replay):
                 memory[place] = (memory[place] - early) % chain.length
@@ -215,8 +223,9 @@ class EnvGauge(Gauge):
         # Chains of one size are drawn together, so the program does not grow with their number.
         for group in by_size.values():
             modes = long_run_modes(jnp.concatenate([*group.values()]), key, number, early, day)
-            for place, own in zip(group, lax.split(modes, [len(x) for x in group.values()])):
-                memory[place] = own.reshape(memory[place].shape)
+            chain_counts = [len(moves) for moves in group.values()]
+            for place, process_modes in zip(group, lax.split(modes, chain_counts)):
+                memory[place] = process_modes.reshape(memory[place].shape)
         return state._replace(memory=tuple(memory))
 
     @property
@@ -263,12 +272,16 @@ class EnvGauge(Gauge):
         return metrics._asdict(), metrics.nodes._asdict()
 
     def as_ratio(self, name: str, values: Mapping[str, Any]) -> tuple[Any, Any]:
-        """A metric's numerator and denominator, from sums and their "slots" or from means."""
+        """A metric's numerator and denominator.
+
+        `values` holds either sums with their "slots", or means, such as the fields of `Metrics`. If
+        it lacks the denominator, "admitted" is worked out, and any other counts as 1.
+        """
         numerator, denominator = _RATIOS.get(name, (name, "slots"))
         if denominator == "admitted" and denominator not in values:
             return values[numerator], values["arrived"] - values["dropped"]
         bottom = values.get(denominator, 1)
-        if numerator not in values:  # it is no metric, so it is recovered from the ratio itself
+        if numerator not in values:  # such as "summed_age", so it is recovered from the ratio
             return values[name] * bottom, bottom
         unit = self.env.data_buffer if name == "normalized_cost" else 1
         return values[numerator], bottom * unit
@@ -280,13 +293,15 @@ class EnvGauge(Gauge):
         """The most that one slot's arrivals add to a metric's numerator, or 0 if not known."""
         if name == "delay":  # a rare arrival adds to its denominator too
             return 0.0
-        env, arrival = self.env, max(1, *(process.largest() for process in self.env.data))
+        env = self.env
+        largest_arrival = max(1, *(process.largest() for process in env.data))
         weight = max(env.backlog_weight.max(), env.drop_weight.max())
         largest: Sums = (
-            dict.fromkeys(_NODE_TERMS, arrival)
+            dict.fromkeys(_NODE_TERMS, largest_arrival)
             | dict.fromkeys(("energy_used", "spilled"), max(1, env.harvest.largest()))
-            | dict.fromkeys(("outage", "wasted"), env.battery.drains)
-            | {"cost": max(arrival * weight, env.energy_weight), "infeasible": 1, "updates": 1}
+            | dict.fromkeys(("outage", "wasted"), env.battery.drains)  # 1 or 0
+            | dict.fromkeys(("infeasible", "updates"), 1)
+            | {"cost": max(largest_arrival * weight, env.energy_weight)}
         )
         return float(largest.get(self.numerator(name), 0))
 

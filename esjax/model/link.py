@@ -24,6 +24,7 @@ ROUNDINGS: dict[str, Any] = {
     "ceil": np.ceil,
     "stochastic": lambda bits: bits,
 }
+_ENTRY_BYTES = 48  # about what the tables take for one curve and one amount of energy
 
 
 class LinkSpec(NamedTuple):
@@ -39,8 +40,9 @@ class LinkSpec(NamedTuple):
 
         That is so if g has a flat stretch, or if it is a line on which one unit sends nothing.
         """
-        half, one, two = self.conversion.guarded(np.array([0.5, 1, 2]))
-        if half == 0 or (two >= 2 * one and ROUNDINGS[rounding](one) == 0):
+        at_half, at_one, at_two = self.conversion.guarded(np.array([0.5, 1, 2]))
+        starts_flat, starts_straight = at_half == 0, at_two >= 2 * at_one
+        if starts_flat or (starts_straight and ROUNDINGS[rounding](at_one) == 0):
             return True
         # A function of the user's is slow to call, so only its start is searched.
         start = self.conversion.guarded(np.arange(min(self.peak, 64) + 1))
@@ -59,20 +61,20 @@ class BitCurve(NamedTuple):
         """Tabulates the curve. With a peak or a gain, it ends where more energy sends no more."""
         g = spec.conversion if gain == 1 else Faded(spec.conversion, gain)
         bits = g.guarded(np.arange(spec.peak + 1))
-        rises = bits.ndim == 1 and np.all(np.isfinite(bits) & (bits >= np.maximum.accumulate(bits)))
-        if not rises or bits[0] != 0:
+        is_finite_row = bits.ndim == 1 and np.all(np.isfinite(bits))
+        if not is_finite_row or np.any(bits < np.maximum.accumulate(bits)) or bits[0] != 0:
             wanted = "finite and non-decreasing, with g(0) = 0"
             raise checks.refuse("conversion", wanted, bits.round(4).tolist())
         bits = np.minimum(ROUNDINGS[rounding](bits), spec.buffer)
         log_need = np.minimum(g.log_need(np.arange(1.0, spec.buffer + 1)), 1e30)
         log_need = np.concatenate([[-np.inf], log_need])
         if spec.peak < battery or gain != 1:
-            bits = bits[: np.argmax(bits) + 1].copy()
+            bits = bits[: np.argmax(bits) + 1].copy()  # up to where it first reaches its maximum
         with np.errstate(divide="ignore"):
-            within = np.minimum(log_need, np.log(len(bits) - 1))
+            log_capped = np.minimum(log_need, np.log(len(bits) - 1))
         # Only a curve that reaches the whole battery keeps the needs that lie beyond its end.
-        log_need = log_need if len(bits) > battery else within
-        return cls(bits, log_need, np.rint(np.exp(within)).astype(np.int32))
+        log_need = log_need if len(bits) > battery else log_capped
+        return cls(bits, log_need, np.rint(np.exp(log_capped)).astype(np.int32))
 
     @property
     def levels(self) -> np.ndarray:
@@ -123,20 +125,22 @@ class Link:
         self.peaks, self.battery, self.in_packets = peaks, battery, in_packets
         self.members = members
         self.nodes = np.arange(len(by_node), dtype=np.int32)
-        self.states = np.array([len(own) // max(len(members), 1) for own in by_node], np.int32)
-        self.buffers = np.array([len(own[0].need) - 1 for own in by_node], np.int32)
+        num_members = max(len(members), 1)
+        self.states = np.array([len(curves) // num_members for curves in by_node], np.int32)
+        self.buffers = np.array([len(curves[0].need) - 1 for curves in by_node], np.int32)
         self.curves, self.first = _without_repeats(by_node)
-        self.mean_bits, self.log_need, self.need = map(_filled, zip(*self.curves))
-        self.levels = _filled([curve.levels for curve in self.curves])
+        self.mean_bits, self.log_need, self.need = map(_padded, zip(*self.curves))
+        self.levels = _padded([curve.levels for curve in self.curves])
         self.level_bits = np.take_along_axis(self.mean_bits, self.levels, 1)
         # A level is worth its energy only on a queue that the level before cannot empty.
-        longer = np.where(np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1 + 1, MAX_UNITS + 1)
-        self.least_queues = np.pad(longer, [(0, 0), (1, 0)]).astype(np.int32)
-        # Equal nodes share their menu, which can be long.
+        is_level, bits_before = np.diff(self.levels) > 0, self.level_bits[:, :-1] // 1
+        least_queues = np.where(is_level, bits_before + 1, MAX_UNITS + 1)
+        self.least_queues = np.pad(least_queues, [(0, 0), (1, 0)]).astype(np.int32)  # 0 for level 0
+        # Equal nodes have the same `first`, and share their menu, which can be long.
         one_of_each = {first: node for node, first in enumerate(self.first.tolist())}
         menus = {x: np.unique(self.levels[self.curves_of(node)]) for x, node in one_of_each.items()}
         self.menus = [menus[first] for first in self.first.tolist()]
-        reach = sum(max(len(curve.mean_bits) - 1 for curve in own) for own in by_node)
+        reach = sum(max(len(curve.mean_bits) - 1 for curve in curves) for curves in by_node)
         self.most_spent = max(min(battery, reach), 1)
         self.has_peak = bool(peaks.min() < battery)
         self.is_random = bool(np.any(self.mean_bits % 1))
@@ -146,24 +150,27 @@ class Link:
     def of(cls, specs: Sequence[LinkSpec], rounding: str, battery: int) -> "Link":
         """The link of one system, whose nodes have these specs."""
         distinct = dict.fromkeys(specs)
-        size = 48 * sum(len(x.gains) for x in distinct) * max(x.peak for x in specs)
+        size = _ENTRY_BYTES * sum(len(x.gains) for x in distinct) * max(x.peak for x in specs)
         check_fits("peak_energy", "the tables of what energy buys", size, "give a lower one")
-        made = {x: [BitCurve.of(x, gain, rounding, battery) for gain in x.gains] for x in distinct}
+        rows = {x: [BitCurve.of(x, gain, rounding, battery) for gain in x.gains] for x in distinct}
         peaks = np.array([x.peak for x in specs], np.int32)
         in_packets = any(x.in_packets(rounding) for x in distinct)
-        return cls([made[x] for x in specs], peaks, battery, in_packets)
+        return cls([rows[x] for x in specs], peaks, battery, in_packets)
 
     @classmethod
     def joined(cls, members: Sequence["Link"]) -> "Link":
         """The link that serves all of these, for which `can_join` holds."""
         largest = max(members, key=lambda x: x.battery)
-        by_node = [[c for x in members for c in x.curves[x.curves_of(i)]] for i in largest.nodes]
+        by_node = [
+            [curve for link in members for curve in link.curves[link.curves_of(node)]]
+            for node in largest.nodes
+        ]
         return cls(by_node, largest.peaks, largest.battery, largest.in_packets, tuple(members))
 
     @staticmethod
     def can_join(members: Sequence["Link"]) -> bool:
         """Whether the links have equal `sizes`, but for peaks that a smaller battery cuts off."""
-        if len({link.sizes[:2] for link in members}) > 1:
+        if len({link.sizes[:2] for link in members}) > 1:  # the channel states and the buffers
             return False
         highest = np.max([link.peaks for link in members], 0)
         return all(np.array_equal(x.peaks, highest.clip(max=x.battery)) for x in members)
@@ -182,9 +189,9 @@ class Link:
         """The same link with higher caps, by age node. An update then sends up to the new cap."""
         by_node = [self.curves[self.curves_of(node)] for node in self.nodes]
         for node, cap in caps.items():
-            more = 0, cap - self.buffers[node]
+            padding = 0, cap - self.buffers[node]  # the added ages need what the old cap did
             by_node[node] = [
-                BitCurve(np.sign(bits) * cap, *(np.pad(x, more, "edge") for x in needs))
+                BitCurve(np.sign(bits) * cap, *(np.pad(x, padding, "edge") for x in needs))
                 for bits, *needs in by_node[node]
             ]
         return Link(by_node, self.peaks, battery, self.in_packets)
@@ -233,29 +240,31 @@ class Link:
         return self.highest_level(self.least_queues, self.buffers.max())
 
     def bits(self, curves: Any, energy: Array, words: Array) -> Array:
-        """G(energy) at each node. Only a stochastic rounding looks at the random words."""
-        whole, part = np.divmod(self.mean_bits, 1)
+        """G(energy) at each node, given its curve's index. Only random rounding uses `words`."""
+        whole, fraction = np.divmod(self.mean_bits, 1)
         bits = lookup(whole.astype(np.int32), curves, energy)
         if not self.is_random:
             return bits
-        rounds_up = random_words.uniform(words) < lookup(part.astype(np.float32), curves, energy)
-        return bits + rounds_up.astype(jnp.int32)
+        chance_up = lookup(fraction.astype(np.float32), curves, energy)
+        return bits + (random_words.uniform(words) < chance_up).astype(jnp.int32)
 
 
 def _without_repeats(by_node: Sequence[list[BitCurve]]) -> tuple[list[BitCurve], np.ndarray]:
     """The curves of each distinct node in turn, and where each node's begin among them."""
     # Equal nodes usually share one list, which then needs only one digest.
-    digests = {key: _digest(*own) for key, own in {id(own): own for own in by_node}.items()}
+    lists = {id(node_curves): node_curves for node_curves in by_node}
+    digest_of_list = {key: _digest(*node_curves) for key, node_curves in lists.items()}
+    digests = [digest_of_list[id(node_curves)] for node_curves in by_node]
     curves: list[BitCurve] = []
     firsts: dict[bytes, int] = {}
-    for own in by_node:
-        if digests[id(own)] not in firsts:
-            firsts[digests[id(own)]] = len(curves)
-            curves += own
-    return curves, np.array([firsts[digests[id(own)]] for own in by_node], np.int32)
+    for digest, node_curves in zip(digests, by_node):
+        if digest not in firsts:
+            firsts[digest] = len(curves)
+            curves += node_curves
+    return curves, np.array([firsts[digest] for digest in digests], np.int32)
 
 
-def _filled(rows: Sequence[np.ndarray]) -> np.ndarray:
+def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:
     """The rows as one table, in which each is padded with its last entry."""
     width = max(map(len, rows))
     return np.stack([np.pad(row, (0, width - len(row)), "edge") for row in rows])

@@ -33,6 +33,7 @@ class KahanSum(NamedTuple):
         """The sum with one more term."""
         term += self.lost
         total = self.total + term
+        # Once the total is infinite, the correction would be NaN.
         return KahanSum(total, jnp.where(jnp.isfinite(total), term - (total - self.total), 0))
 
 
@@ -46,7 +47,8 @@ def mean_cost(
         return cost.add(jnp.where(t >= warmup, env.slot_cost(slot.info), 0))
 
     run, zero = start(env, policy, key), KahanSum(jnp.float32(0), jnp.float32(0))
-    return accumulate(env, policy, run, warmup + counted, add, zero)[1].total / counted
+    _, cost = accumulate(env, policy, run, warmup + counted, add, zero)
+    return cost.total / counted
 
 
 def score(runs: RunGroups, schedule: Schedule) -> tuple[Any, Sums]:
@@ -54,9 +56,10 @@ def score(runs: RunGroups, schedule: Schedule) -> tuple[Any, Sums]:
 
     The latter has the gauge's `pooled_names` and `_STOCKS`: (*batch, runs, periods) each.
     """
-    advance, place = functools.partial(_measure_more, runs, schedule), (np.int32(0),) * 2
-    metrics, *tables = runs.in_stretches(advance, place, _tally_shapes.eval_shape(runs), BLOCK)
-    columns = zip((runs.env.gauge.pooled_names, _STOCKS), tables)
+    advance = functools.partial(_measure_more, runs, schedule)
+    period_and_block, tally_shapes = (np.int32(0),) * 2, _tally_shapes.eval_shape(runs)
+    metrics, sums, stocks = runs.in_stretches(advance, period_and_block, tally_shapes, BLOCK)
+    columns = (runs.env.gauge.pooled_names, sums), (_STOCKS, stocks)
     return metrics, {x: table[..., i] for names, table in columns for i, x in enumerate(names)}
 
 
@@ -94,19 +97,23 @@ def _measure_more(
     def one_group(
         member: RunGroups, first: Array, now: _Progress, repeats: Array, *shared: Any
     ) -> tuple[_Progress, Any, Array]:
+        """Advances the group whose runs are numbered from `first`, with its member's `repeats`."""
         plan, limit = shared
         plan = plan._replace(repeats=jnp.where(first < plan.runs, repeats, 0))
         limit = jnp.where(first < member.num_envs, limit, 0)  # a spare group has nothing to do
         # The loop counts whole units, so the gradient in the weights comes from the metrics alone.
         fixed, (place, tallies) = lax.stop_gradient((member, now))
-        advance = jax.vmap(functools.partial(_advance, fixed, plan, limit, place), 0, (None, 0))
+        one_run = functools.partial(_advance, fixed, plan, limit, place)
+        advance = jax.vmap(one_run, out_axes=(None, 0))  # the runs go in step, so share one place
         place, tallies = advance(first + places(member.width), tallies)
         metrics = jax.vmap(_metrics, (None, 0))(member, tallies.counted)
-        is_over = (place[0] == LEFT_OUT + PARTS * plan.passes) | (limit == 0)
+        period, _ = place
+        is_over = (period == LEFT_OUT + PARTS * plan.passes) | (limit == 0)
         return (place, tallies), metrics, is_over
 
     progress, metrics, is_over = runs.map(one_group, progress, schedule.repeats, schedule, limit)
-    return progress, (metrics, progress[1].sums.total, progress[1].stocks), is_over
+    _, tallies = progress
+    return progress, (metrics, tallies.sums.total, tallies.stocks), is_over
 
 
 @kernels.kernel
@@ -120,8 +127,9 @@ def _advance(
 ) -> _Progress:
     """Takes the run with this number through `limit` more blocks, or to its schedule's end."""
     env, gauge, end = member.env, member.env.gauge, LEFT_OUT + PARTS * schedule.passes
-    lengths = schedule.blocks + schedule.repeats * schedule.stretched
-    first = member.first(number, early=schedule.repeats * schedule.stretched[0] * BLOCK)
+    whole_blocks = schedule.blocks + schedule.repeats * schedule.stretched
+    prelude_slots = schedule.repeats * schedule.stretched[0] * BLOCK
+    first = member.first(number, early=prelude_slots)
 
     def add_terms(totals: Sums, slot: Transition, t: Array) -> Sums:
         return jax.tree.map(lax.add, totals, gauge.terms(slot))
@@ -134,7 +142,7 @@ def _advance(
         period, block, tally, blocks_left = carry
         in_pass = lax.rem(period - LEFT_OUT, np.int32(PARTS))  # the counted periods may repeat
         row = jnp.where(period < LEFT_OUT, period, LEFT_OUT + in_pass)
-        is_last = block == lookup(lengths, row)  # after the whole blocks comes the rest
+        is_last = block == lookup(whole_blocks, row)  # after the whole blocks comes the rest
         slots = jnp.where(is_last, lookup(schedule.rest, row), schedule.block_slots)
         outset = jnp.where(block == 0, lookup(schedule.outsets, row), Outset.LAST.value)
 
@@ -142,6 +150,7 @@ def _advance(
         run, totals = accumulate(env, member.policy, run, slots, add_terms, gauge.zeros())
         totals = jax.tree.map(jnp.float32, totals)
 
+        # The block's totals go into the counted sums, and into this period's row of each table.
         counted = tally.counted.add(jnp.where(period >= LEFT_OUT, ravel_pytree(totals)[0], 0))
         pooled, tables = gauge.pooled(totals), (tally.sums, tally.stocks)
         sums, stocks = jax.tree.map(lambda table: lookup(table, row), tables)
@@ -158,7 +167,8 @@ def _advance(
 
 def _stocks(env: Simulator, state: AnyState, before: Array, block: Array) -> Array:
     """A period's row of `_STOCKS`, once the block with this number has ended in `state`."""
-    levels, (_, most, least) = jnp.float32(env.gauge.levels(state)), before.reshape(3, 2)
+    levels = jnp.float32(env.gauge.levels(state))
+    _, most, least = before.reshape(3, 2)  # each is a pair, with an entry for each stock
     most = jnp.where(block == 0, levels, jnp.maximum(most, levels))
     least = jnp.where(block == 0, levels, jnp.minimum(least, levels))
     return jnp.concatenate([jnp.float32(env.gauge.stored(state)), most, least])

@@ -59,18 +59,19 @@ class DelayHistogram(NamedTuple):
 
     def percentile(self, p: float, *, per_node: bool = False) -> Any:
         """The least delay that at least p% of the packets do not exceed, or 0 if none was sent."""
-        above, whole = self._above(per_node)
+        above, total = self._above(per_node)
         # The factor keeps float error from passing over a delay that has exactly p% at or below it.
-        is_short_of = above > whole * ((100 - p) / 100 * (1 + 2**-20))
+        is_short_of = above > total * ((100 - p) / 100 * (1 + 2**-20))
         delays = (jnp if isinstance(above, Array) else np).asarray(DELAYS, np.float32)
-        return delays[is_short_of.sum(-1)] * (whole[..., 0] > 0).astype(np.float32)
+        return delays[is_short_of.sum(-1)] * (total[..., 0] > 0).astype(np.float32)
 
     def tail(self, *, per_node: bool = False) -> Any:
         """For each of `delays`, the share of the packets whose delay was longer."""
-        above, whole = self._above(per_node)
-        return above / whole.clip(min=1)
+        above, total = self._above(per_node)
+        return above / total.clip(min=1)
 
     def _above(self, per_node: bool) -> tuple[Any, Any]:
+        """The packets in later bins than each, and the packets in all: (..., bins) and (..., 1)."""
         counts = self.counts if per_node else self.counts.sum(-2)
         at_least = counts[..., ::-1].cumsum(-1)[..., ::-1]
         # Shifted, since subtracting a large count would round away the few packets beyond it.
@@ -104,10 +105,10 @@ def check_percentiles(value: Any, env: object = None) -> tuple[float, ...]:
             f"{type(env).__name__} does not have"
         )
     checks.untraced("percentiles", value)
-    found = np.unique(checks.reals("percentiles", checks.as_typed(value), high=100, above=True))
-    if len(found) > _MOST_PERCENTILES:
+    rising = np.unique(checks.reals("percentiles", checks.as_typed(value), high=100, above=True))
+    if len(rising) > _MOST_PERCENTILES:
         raise checks.refuse("percentiles", f"at most {_MOST_PERCENTILES} numbers", value)
-    return tuple(int(p) if p == int(p) else p for p in found.tolist())
+    return tuple(int(p) if p == int(p) else p for p in rising.tolist())
 
 
 class Waiting(NamedTuple):
@@ -119,13 +120,15 @@ class Waiting(NamedTuple):
 
 def delay_histogram(runs: RunGroups, schedule: Schedule) -> DelayHistogram:
     """Makes the runs of a measurement's schedule once more, and counts their delays."""
-    env, prelude, span = runs.env, schedule.repeats, schedule.counted_slots()
-    slots = span[1] + (2**30 if is_traced(prelude) else int(prelude.max()) * BLOCK)
-    # The most bunches that can wait in a queue. A power of two keeps recompiling rare.
-    bunches = min(int(env.link.buffers[~env.is_age].max(initial=1)), 1 << slots.bit_length())
+    env, prelude, (begin, end) = runs.env, schedule.repeats, schedule.counted_slots()
+    slots = end + (2**30 if is_traced(prelude) else int(prelude.max()) * BLOCK)
+    # No more bunches can wait than a queue holds packets, or than the run has slots, which a traced
+    # prelude leaves unbounded. A power of two keeps recompiling rare.
+    largest_queue = int(env.link.buffers[~env.is_age].max(initial=1))
+    bunches = min(largest_queue, 1 << slots.bit_length())
     size = runs.width * _work_bytes(env, bunches) + runs.groups * env.num_nodes * DELAYS.nbytes
     check_fits("percentiles", "counting the delays", size, "use fewer environments at a time")
-    in_blocks = np.array([divmod(slot, BLOCK) for slot in span], np.int32)
+    in_blocks = np.array([divmod(slot, BLOCK) for slot in (begin, end)], np.int32)
     counts = _count_delays(bunches, runs, prelude, in_blocks)
     return DelayHistogram(counts if is_traced(counts) else devices.to_host(counts))
 
@@ -166,6 +169,7 @@ def _count_in_step(
         return rollout(env, member.policy, resumed(env, outset, first, run), BLOCK, flows)
 
     def is_from(block: Array, first_block: Array, first_slot: Array) -> Array:
+        """Whether each slot of this block is at or after that slot of that block."""
         return (block > first_block) | ((block == first_block) & (places(BLOCK) >= first_slot))
 
     def one_block(block: Array, carry: tuple[RolloutState, Waiting, Array]) -> Any:
@@ -173,24 +177,26 @@ def _count_in_step(
         outset = jnp.where(block == -prelude, Outset.FIRST.value, Outset.LAST.value)
         outset = jnp.where(block == 0, Outset.OWN_WORDS.value, outset)
         runs, (admitted, sent, is_scored) = jax.vmap(simulate, (None, 0, 0))(outset, first, runs)
-        started, ended = (is_from(block, *place) for place in span)
-        is_counted = is_scored & (numbers < member.num_envs)[:, None] & (started & ~ended)[None]
+        has_started, has_ended = (is_from(block, *place) for place in span)
+        is_real = numbers < member.num_envs  # the other runs are padding
+        is_counted = is_scored & is_real[:, None] & (has_started & ~has_ended)[None]
 
-        def one_queue(own: tuple[Waiting, Array, Array]) -> tuple[Waiting, Array]:
-            waiting, delays, sizes = jax.vmap(_merge)(*own, is_counted)
+        def one_queue(queue: tuple[Waiting, Array, Array]) -> tuple[Waiting, Array]:
+            waiting, delays, sizes = jax.vmap(_merge)(*queue, is_counted)
             bins = jnp.zeros(len(DELAYS), jnp.float32)
             return waiting, bins.at[_bin(delays)].add(jnp.float32(sizes))
 
         by_queue = waiting, admitted.transpose(2, 0, 1), sent.transpose(2, 0, 1)
-        waiting, more = lax.map(one_queue, by_queue)
-        return runs, waiting, counts.at[queues].add(more)
+        waiting, new_counts = lax.map(one_queue, by_queue)
+        return runs, waiting, counts.at[queues].add(new_counts)
 
     first = jax.vmap(kernels.kernel(member.first), (0, None))(numbers, prelude * BLOCK)
     # The packets of a given first state count as having arrived in the slot before it.
     sizes = jnp.pad(first.state.queues.T[queues, :, None], [(0, 0), (0, 0), (bunches - 1, 0)])
     carry = first, Waiting(sizes, jnp.full_like(sizes, -1)), counts
     blocks, rest = span[1]
-    return lax.fori_loop(-prelude, blocks + jnp.int32(rest > 0), one_block, carry)[2]
+    _, _, counts = lax.fori_loop(-prelude, blocks + jnp.int32(rest > 0), one_block, carry)
+    return counts
 
 
 @kernels.kernel
@@ -206,28 +212,32 @@ def _merge(
     arrivals = jnp.append(waiting.arrivals, places(BLOCK))
     sizes = jnp.append(waiting.sizes, admitted)
     # The number of the last packet of each bunch, and of the last that each slot sends.
-    joined, left = lax.cumsum(sizes), lax.cumsum(sent)
+    bunch_ends, slot_ends = lax.cumsum(sizes), lax.cumsum(sent)
 
-    # A segment ends with the last packet of a bunch, or else with the last that a slot sends.
-    slot_of_bunch, bunch_of_slot = jnp.searchsorted(left, joined), jnp.searchsorted(joined, left)
-    is_segment = jnp.append(slot_of_bunch < BLOCK, left < joined[bunch_of_slot])
+    # A segment ends with the last packet of a bunch that leaves in this block, or else with the
+    # last that a slot sends. The candidates are listed so: one for each bunch, then for each slot.
+    slot_of_bunch = jnp.searchsorted(slot_ends, bunch_ends)
+    bunch_of_slot = jnp.searchsorted(bunch_ends, slot_ends)
+    is_segment = jnp.append(slot_of_bunch < BLOCK, slot_ends < bunch_ends[bunch_of_slot])
     bunch = jnp.append(places(len(sizes)), bunch_of_slot)
     slot = jnp.append(jnp.minimum(slot_of_bunch, BLOCK - 1), places(BLOCK))
-    before = jnp.maximum((joined - sizes)[bunch], (left - sent)[slot])
-    packets = jnp.where(is_segment & is_counted[slot], jnp.append(joined, left) - before, 0)
+    begins = jnp.maximum((bunch_ends - sizes)[bunch], (slot_ends - sent)[slot])
+    ends = jnp.append(bunch_ends, slot_ends)
+    packets = jnp.where(is_segment & is_counted[slot], ends - begins, 0)
 
     # The bunches that still have packets move to the end of the list, and the others drop out.
-    remaining, room = jnp.clip(joined - left[-1], 0, sizes), len(waiting.sizes)
-    behind = lax.cumsum(jnp.int32(remaining > 0), reverse=True)
-    to = jnp.where(remaining > 0, room - behind, room)
+    remaining, room = jnp.clip(bunch_ends - slot_ends[-1], 0, sizes), len(waiting.sizes)
+    rank_from_end = lax.cumsum(jnp.int32(remaining > 0), reverse=True)
+    targets = jnp.where(remaining > 0, room - rank_from_end, room)
     rows = remaining, jnp.maximum(arrivals - BLOCK, -(2**_LONGEST_BITS))
-    after = Waiting(*(jnp.zeros(room, jnp.int32).at[to].set(x, mode="drop") for x in rows))
+    after = Waiting(*(jnp.zeros(room, jnp.int32).at[targets].set(x, mode="drop") for x in rows))
     return after, slot - arrivals[bunch], packets
 
 
 def _bin(delays: Array) -> Array:
     """`searchsorted(DELAYS, delays)`, but read off each delay's leading bits, which is faster."""
-    below = jnp.clip(delays - 1, 0, 2**_LONGEST_BITS - 1)
-    octave = jnp.maximum(31 - lax.clz(below), _EXACT_BITS)
-    coarse = ((octave - _EXACT_BITS - 1) << _OCTAVE_BITS) + (below >> (octave - _OCTAVE_BITS))
-    return jnp.where(below < 2**_EXACT_BITS, below, 2**_EXACT_BITS + coarse)
+    from_0 = jnp.clip(delays - 1, 0, 2**_LONGEST_BITS - 1)
+    octave = jnp.maximum(31 - lax.clz(from_0), _EXACT_BITS)
+    # The leading 1 and the next 7 bits give 2^7 plus the bin in the octave, hence the "- 1".
+    coarse = ((octave - _EXACT_BITS - 1) << _OCTAVE_BITS) + (from_0 >> (octave - _OCTAVE_BITS))
+    return jnp.where(from_0 < 2**_EXACT_BITS, from_0, 2**_EXACT_BITS + coarse)

@@ -27,7 +27,7 @@ _Sums = dict[str, KahanSum]
 _Progress = tuple[Array, _Sums]  # the episodes that each group has made, and each run's sums
 
 
-def check_objective(env: Simulator, objective: Objective, **unsuited: object) -> None:
+def check_objective(env: Simulator, objective: Objective, **long_run_settings: object) -> None:
     """Refuses a total on a split trace, or with settings that are for the long run alone."""
     if objective.is_mean:
         return
@@ -36,7 +36,7 @@ def check_objective(env: Simulator, objective: Objective, **unsuited: object) ->
         raise checks.InputError(
             f"{name}: counts from the first slot, so cannot score a split trace"
         )
-    for setting, value in unsuited.items():
+    for setting, value in long_run_settings.items():
         if value not in (None, ()):
             raise checks.InputError(
                 f"{setting}: is for long-run means, and a {name} counts from the first slot; "
@@ -63,7 +63,8 @@ def total_cost(
     def episode(number: Array, total: Array) -> Array:
         run = start(env, policy, fold_in(key, number))
         slots = objective.slots(LEARNING_TAIL)
-        return total + accumulate(env, policy, run, slots, add, jnp.float32(0))[1]
+        _, cost = accumulate(env, policy, run, slots, add, jnp.float32(0))
+        return total + cost
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(episodes), episode, jnp.float32(0)) / episodes
 
@@ -71,14 +72,17 @@ def total_cost(
 def measure_totals(runs: RunGroups, objective: Objective, steps: int) -> Any:
     """The metrics of runs that each make as many episodes as it takes to fill `steps` slots.
 
-    The objective is a total, and every other metric is a mean per slot under the same weights.
+    The cost or the reward is an episode's mean total. Every other metric is a mean per slot, in
+    which slot t has the weight discount^t.
     """
-    slots = objective.slots(SCORING_TAIL)
-    episodes = np.int32(min(math.ceil(steps / slots), 2**31 - 1))
-    zeros = jax.eval_shape(lambda: jax.tree.map(jnp.float32, runs.env.gauge.zeros()))
-    sums = {name: KahanSum(x, x) for name, x in zeros.items()}
+    episode_slots = objective.slots(SCORING_TAIL)
+    episodes = np.int32(min(math.ceil(steps / episode_slots), np.iinfo(np.int32).max))
+    # `in_stretches` takes only the shapes of the progress, and starts it at zero. That is a count
+    # of finished episodes for each group, and a float32 sum of each of the gauge's terms per run.
+    term_shapes = jax.eval_shape(lambda: jax.tree.map(jnp.float32, runs.env.gauge.zeros()))
+    sum_shapes = {name: KahanSum(total=x, lost=x) for name, x in term_shapes.items()}
     advance = functools.partial(_more_episodes, objective, runs, episodes)
-    return runs.in_stretches(advance, np.int32(0), sums, slots)
+    return runs.in_stretches(advance, shared=np.int32(0), own=sum_shapes, slots=episode_slots)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -89,6 +93,7 @@ def _more_episodes(
 
     @kernels.kernel
     def one_run(member: RunGroups, span: Array, number: Array, sums: _Sums) -> _Sums:
+        """Adds the episodes from `span[0]` up to `span[1]` to the sums of run `number`."""
         env, policy, key = member.env, member.policy, fold_in(member.key, number)
 
         def add(sums: _Sums, slot: Transition, t: Array) -> _Sums:
@@ -104,9 +109,8 @@ def _more_episodes(
 
     @kernels.kernel
     def metrics(member: RunGroups, sums: _Sums) -> Any:
-        return member.metrics(
-            {name: x.total + x.lost for name, x in sums.items()}, objective.weight
-        )
+        totals = {name: x.total + x.lost for name, x in sums.items()}
+        return member.metrics(totals, objective.weight)  # the weight turns a mean into a total
 
     def one_group(member: RunGroups, first: Array, sums: _Sums, _: None, span: Array) -> Any:
         advance = functools.partial(one_run, lax.stop_gradient(member), span)
@@ -115,5 +119,6 @@ def _more_episodes(
 
     begin, sums = progress
     end = begin + jnp.minimum(episodes - begin, limit)
-    sums, found = runs.map(one_group, sums, None, jnp.stack([begin[0], end[0]]))
-    return (end, sums), found, end == episodes
+    span = jnp.stack([begin[0], end[0]])  # all groups have made equally many episodes
+    sums, run_metrics = runs.map(one_group, sums, None, span)
+    return (end, sums), run_metrics, end == episodes

@@ -119,9 +119,9 @@ def evaluate(
     objective = Objective.of(discount, horizon)
     check_objective(env, objective, warmup=warmup, percentiles=percentiles)
     with running(identity := identify_system(env)):
-        lanes = math.prod(RunGroups.of(env, policy, key, num_envs, start=start).batch) * num_envs
-    check_metrics("num_envs", env, lanes)
-    with placement.for_lanes(lanes, "evaluate"), running(identity):
+        all_runs = math.prod(RunGroups.of(env, policy, key, num_envs, start=start).batch) * num_envs
+    check_metrics("num_envs", env, all_runs)
+    with placement.for_lanes(all_runs, "evaluate"), running(identity):
         # The groups are made anew, since the work may have moved to other devices.
         runs = placement.movable(RunGroups.of(env, policy, key, num_envs, start=start))
         if objective.is_mean:
@@ -137,33 +137,33 @@ def evaluate(
 def _long_run(runs: RunGroups, warmup: int | None, steps: int, percentiles: Sequence[float]) -> Any:
     """The long-run metrics, once it is checked that the runs have settled."""
     env = runs.env
-    found = measure(runs, warmup, steps, env.trace_length if env.has_scoring_mask else 0)
+    measured = measure(runs, warmup, steps, trace=env.trace_length if env.has_scoring_mask else 0)
     is_transient = runs.start is not None and warmup == 0  # the user asks for what follows a state
-    if not (is_traced(found.periods) or is_transient):
-        _check_settled(env, found, runs.num_envs, steps)
+    if not (is_traced(measured.periods) or is_transient):
+        _check_settled(env, measured, runs.num_envs, steps)
     if not percentiles:
-        return found.metrics
-    histogram = delay_histogram(runs, found.schedule)
+        return measured.metrics
+    histogram = delay_histogram(runs, measured.schedule)
     pooled = {p: histogram.percentile(p) for p in percentiles}
     by_node = {p: histogram.percentile(p, per_node=True) for p in percentiles}
-    return MetricsWithDelays(*found.metrics, pooled, by_node, histogram)
+    return MetricsWithDelays(*measured.metrics, pooled, by_node, histogram)
 
 
-def _check_settled(env: Simulator, found: Measurement, num_envs: int, steps: int) -> None:
+def _check_settled(env: Simulator, measured: Measurement, num_envs: int, steps: int) -> None:
     """Refuses runs that no warm-up settles, and warns if the user's own has not."""
-    if found.settling is None:
-        one_group = {name: x[..., None, :, :] for name, x in found.periods.items()}
+    if measured.settling is None:  # the user chose the warm-up
+        one_group = {name: x[..., None, :, :] for name, x in measured.periods.items()}
         drift = stationarity.measure(env, one_group)
         if stationarity.is_drifting(env, drift, num_envs, steps).any():
             warnings.warn(
                 "evaluate: the runs had not settled after the warm-up, so these are not their "
                 "long-run means; raise warmup, or leave it out",
                 checks.ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=4,  # the caller of `evaluate`
             )
-    elif not found.settling.is_settled.all():
-        member = tuple(np.argwhere(~found.settling.is_settled)[0].tolist())
-        cause = jax.tree.map(lambda x: x[member], found.settling).cause(env)
+    elif not measured.settling.is_settled.all():
+        member = tuple(np.argwhere(~measured.settling.is_settled)[0].tolist())
+        cause = jax.tree.map(lambda x: x[member], measured.settling).cause(env)
         place = f" member {list(member)} of the batch" if member else ""
         raise checks.InputError(
             f"policy:{place} {cause}. Use esjax.exact_cost, or set warmup to measure the slots "
@@ -209,7 +209,8 @@ def record(
     policy = as_policy(policy, env)
     checks.random_key(key)
     steps = checks.count("steps", steps)
-    size = steps * 8 * (8 * env.gauge.width + 8)
+    slot_bytes = 8 * (8 * env.gauge.width + 8)  # about 8 numbers for each node, and 8 more
+    size = steps * slot_bytes
     check_fits("steps", "the trajectory", size, "record fewer, or use esjax.evaluate")
     with placement.for_lanes(1, "record"), running(identify_system(env)):
         runs = RunGroups.of(env, policy, key, 1, start=start)
@@ -221,5 +222,5 @@ def record(
 @functools.partial(jax.jit, static_argnames="steps")
 @kernels.kernel
 def _record(runs: RunGroups, steps: int) -> Trajectory:
-    slots = rollout(runs.env, runs.policy, runs.first(jnp.int32(0)), steps)[1]
+    _, slots = rollout(runs.env, runs.policy, runs.first(jnp.int32(0)), steps)
     return Trajectory(slots.state, slots.action, slots.info)

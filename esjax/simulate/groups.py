@@ -55,16 +55,18 @@ class RunGroups(Pytree):
         key_shape: tuple[int, ...] = (),
         start: AnyState = None,
     ) -> "RunGroups":
-        """Groups that keep all devices busy, and of which the probes of a warm-up need few."""
+        """Checks the batch and the start, and chooses into how many groups to cut the runs."""
         start_shape: tuple[int, ...] = ()
         if start is not None:
             start, start_shape = _checked_start(env, start)
         shapes = env.batch_shape, policy.batch_shape, key_shape, start_shape
         batch = common_batch(**dict(zip(_BATCHED, shapes)))
-        available = placement.device_count()
-        count = min(math.ceil(num_envs / PROBES), _MOST_GROUPS * available)
-        count = max(count, min(available // math.prod(batch), num_envs // _VECTOR))
-        return cls(env, policy, key, start, shapes, num_envs, count)
+        num_devices = placement.device_count()
+        # Groups of about `PROBES` runs let all but the first sit out the probes of a warm-up. They
+        # are cut smaller if devices would be idle, but to no fewer than `_VECTOR` runs.
+        per_member = min(math.ceil(num_envs / PROBES), _MOST_GROUPS * num_devices)
+        per_member = max(per_member, min(num_devices // math.prod(batch), num_envs // _VECTOR))
+        return cls(env, policy, key, start, shapes, num_envs, per_member)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -93,7 +95,7 @@ class RunGroups(Pytree):
             for part, top in zip(*map(jax.tree.leaves, (self.start, _highest(self.env)))):
                 factor = jnp.where(jnp.all((part >= 0) & (part <= top)), factor, jnp.nan)
         is_learned = isinstance(policy, LearnedPolicy | PaddedPolicy)
-        if isinstance(policy, BuiltinPolicy) and not is_learned:
+        if isinstance(policy, BuiltinPolicy) and not is_learned:  # a rule's bad number is NaN
             for number in jax.tree.leaves(policy):
                 factor = jnp.where(jnp.isnan(number).any(), jnp.nan, factor)
         return self.env.gauge.summarize(sums, factor)
@@ -120,17 +122,18 @@ class RunGroups(Pytree):
             return function(runs.member(index), first, item, own, *shared)
 
         env, policy = self.env, self.policy
-        tables = memory.size_of((env, policy)) // math.prod(self.batch) if self.batch else 0
+        member_bytes = memory.size_of((env, policy)) // math.prod(self.batch) if self.batch else 0
         count = max(map(len, jax.tree.leaves(items)), default=self.groups)
         numbers = np.arange(count, dtype=np.int32)
+        # Each group's member, and its place among that member's groups. Spares go to the last.
         indices = np.minimum(numbers, self.groups - 1) // self.per_member
         places = numbers - indices * self.per_member
         return devices.batch_map(
             apply,
             (indices, places * self.width, items),
             (self, own, shared),
-            item_bytes=self.width * (run_bytes(env, policy) + extra_bytes) + tables,
-            in_step=tables < _LARGE,
+            item_bytes=self.width * (run_bytes(env, policy) + extra_bytes) + member_bytes,
+            in_step=member_bytes < _LARGE,
             foreign=policy.foreign or env.foreign,
         )
 
@@ -153,23 +156,27 @@ class RunGroups(Pytree):
             )
 
         def by_run(leaf: Any) -> Any:
+            """From (groups, width, ...) to (*batch, num_envs, ...), without spares or padding."""
             runs = leaf[: self.groups].reshape(
                 *self.batch, self.per_member * self.width, *leaf.shape[2:]
             )
             return runs[*[slice(None)] * len(self.batch), : self.num_envs]
 
         if not is_outermost():
-            return jax.tree.map(by_run, advance(zeros(jnp, self.groups), np.int32(2**31 - 1))[1])
+            _, results, _ = advance(zeros(jnp, self.groups), np.int32(2**31 - 1))  # with no limit
+            return jax.tree.map(by_run, results)
         # Spare groups even out the devices here, since XLA would compile a pad for each array.
-        progress = zeros(np, self.groups + -self.groups % placement.device_count())
-        limit = max(1, _FIRST_STRETCH // (self.groups * self.width * self.env.gauge.width * slots))
+        spares = -self.groups % placement.device_count()
+        progress = zeros(np, self.groups + spares)
+        node_slots_per_unit = self.groups * self.width * self.env.gauge.width * slots
+        limit = max(1, _FIRST_STRETCH // node_slots_per_unit)
         while True:
             began = time.perf_counter()
             progress, results, is_over = advance(progress, np.int32(min(limit, 2**31 - 1)))
             if devices.to_host(is_over).all():
                 return jax.tree.map(by_run, devices.to_host(results))
             seconds = time.perf_counter() - began
-            seconds = multihost.from_first(functools.partial(float, seconds))
+            seconds = multihost.from_first(functools.partial(float, seconds))  # so that hosts agree
             limit = devices.next_stretch(limit, seconds)
             if placement.device_count() > 1:  # or its sharding would compile a second program
                 progress = devices.to_host(progress)
@@ -180,27 +187,28 @@ def _checked_start(env: Simulator, state: AnyState) -> tuple[AnyState, tuple[int
     structure: Any
     highest, structure = jax.tree.flatten_with_path(_highest(env))
     try:
-        given = structure.flatten_up_to(state)
+        leaves = structure.flatten_up_to(state)
     except (ValueError, TypeError):
         raise checks.refuse("start", "a state like that of env.reset(key)", state) from None
-    xp: Any = jnp if is_traced(given) else np
-    parts = [xp.asarray(part) for part in given]
+    xp: Any = jnp if is_traced(leaves) else np
+    parts = [xp.asarray(part) for part in leaves]
+    # Each part's shape in a single state. The batch is the longest run of axes before those.
     shapes = [top.shape[len(env.batch_shape) :] for _, top in highest]
     batch = max((x.shape[: x.ndim - len(shape)] for x, shape in zip(parts, shapes)), key=len)
     common_batch(env=env.batch_shape, start=batch)
-    checked = []
+    int32_parts = []
     for part, shape, (path, top) in zip(parts, shapes, highest):
-        name, whole = f"start{jax.tree_util.keystr(path)}", (*batch, *shape)
-        if part.dtype.kind not in "iu" or part.shape not in (shape, whole):
-            raise checks.refuse(name, f"whole numbers of shape {whole}", part)
-        part = xp.broadcast_to(part, whole)
+        name, full_shape = f"start{jax.tree_util.keystr(path)}", (*batch, *shape)
+        if part.dtype.kind not in "iu" or part.shape not in (shape, full_shape):
+            raise checks.refuse(name, f"whole numbers of shape {full_shape}", part)
+        part = xp.broadcast_to(part, full_shape)
         # Compiled code cannot raise, so there `RunGroups.metrics` marks the cost instead.
         if not is_traced((part, top)):
             is_above = _by_member(part, batch) > _by_member(top, env.batch_shape)
             if part.min() < 0 or is_above.any():
                 raise checks.refuse(name, f"from 0 to {top.tolist()}", part.tolist())
-        checked.append(part.astype(np.int32))
-    return jax.tree.unflatten(structure, checked), batch
+        int32_parts.append(part.astype(np.int32))
+    return jax.tree.unflatten(structure, int32_parts), batch
 
 
 def _by_member(array: Array, batch: tuple[int, ...]) -> np.ndarray:

@@ -30,8 +30,8 @@ def run_figure(
     """A panel for each series that is given. Their first axis is the slot."""
     series = {"queue": queues, "charge": energy, "harvest": harvested, "energy spent": used}
     shown = {label: np.asarray(x) for label, x in series.items() if x is not None}
-    size = 8, 0.6 + 1.35 * len(shown)
-    figure = require("matplotlib.figure", "plot").Figure(size, dpi=100, layout="constrained")
+    inches = 8, 0.6 + 1.35 * len(shown)
+    figure = require("matplotlib.figure", "plot").Figure(inches, dpi=100, layout="constrained")
     panels = figure.subplots(len(shown), sharex=True)
     for axes, (label, values) in zip(panels, shown.items()):
         edges = first_slot + np.arange(len(values) + 1)
@@ -39,16 +39,17 @@ def run_figure(
         if values.ndim == 1:
             axes.stairs(values, edges, fill=True, color="0.6")
         elif values.shape[1] <= _MOST_LINES:
-            for node, own in enumerate(values.T):
-                axes.stairs(own, edges, baseline=None, label=f"node {node}")
-        elif len(values):
+            for node, line in enumerate(values.T):
+                axes.stairs(line, edges, baseline=None, label=f"node {node}")
+        elif len(values):  # a heat map of many nodes, unless there is no slot
             extent = edges[0], edges[-1], -0.5, values.shape[1] - 0.5
             image = axes.imshow(values.T, origin="lower", aspect="auto", extent=extent, vmin=0)
             figure.colorbar(image, label=label, pad=0.01)
             axes.set_ylabel("node")
         axes.locator_params(integer=True, min_n_ticks=1)
-    if (legend := panels[0].get_legend_handles_labels())[0]:
-        figure.legend(*legend, loc="outside upper center", ncols=_MOST_LINES, frameon=False)
+    handles, labels = panels[0].get_legend_handles_labels()
+    if handles:  # only the nodes' lines have labels
+        figure.legend(handles, labels, loc="outside upper center", ncols=_MOST_LINES, frameon=False)
     panels[-1].set(xlabel="slot", xlim=(first_slot, first_slot + len(shown["charge"])))
     return figure
 

@@ -33,14 +33,15 @@ class RolloutState(NamedTuple):
     def start(cls, env: Simulator, policy_words: int, key: Array) -> "RolloutState":
         """A new run, for a policy with no carry that takes `policy_words` random words a slot."""
         reset_key, env_key, policy_key = (fold_in(key, np.int32(x)) for x in range(3))
-        # Each group of words has its own key, so adding a channel does not alter the arrivals.
+        # A `Stream` has 4 words of state for each word that it gives in a slot. Each group of words
+        # has its own key, so adding a channel does not alter the arrivals.
         groups = [
             _words(fold_in(env_key, np.int32(group)) if group else env_key, 4 * count)
             for group, count in enumerate(env.word_counts)
             if count
         ]
         env_stream = Stream(*jnp.concatenate([words.reshape(4, -1) for words in groups], 1))
-        # A policy may take more words in a stack than alone, and the first ones must not change.
+        # A policy's generators take 4 adjacent words each, so if a stack adds more, these stay.
         policy_stream = Stream(*_words(policy_key, 4 * policy_words).reshape(-1, 4).T)
         return cls(env.reset(reset_key), env_stream, policy_stream)
 
@@ -65,7 +66,7 @@ def start(env: Simulator, policy: Policy, key: Array) -> RolloutState:
 def first_run(
     env: Simulator, policy: Policy, key: Array, number: Array, early: Array | int = 0
 ) -> RolloutState:
-    """Run `number` of a measurement, `early` slots before its warm-up, in the long run's modes."""
+    """The start of run `number`, `early` slots before its warm-up, with long-run modes drawn."""
     run = start(env, policy, fold_in(key, number))
     return run._replace(state=env.gauge.long_run_start(run.state, key, number, jnp.int32(early)))
 
@@ -99,8 +100,10 @@ def accumulate(
 
     first = jnp.int32(0), run, summary
     if isinstance(slots, int):
-        return lax.fori_loop(0, slots, lambda _, x: slot(x), first, unroll=devices.unroll(4))[1:]
-    return devices.repeat(slot, first, slots)[1:]
+        last = lax.fori_loop(0, slots, lambda _, x: slot(x), first, unroll=devices.unroll(4))
+    else:
+        last = devices.repeat(slot, first, slots)
+    return last[1:]  # without t
 
 
 @kernels.kernel

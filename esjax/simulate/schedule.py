@@ -41,10 +41,10 @@ def resumed(env: Simulator, outset: Array, first: RolloutState, last: RolloutSta
     is_last, is_rewound, is_first, is_rich, is_poor = (outset == x.value for x in Outset)
     corner = env.gauge.corner((is_rich, is_poor), first.state, last.state)
     state = _choose(is_first, first.state, _choose(is_rich | is_poor, corner, last.state))
-    own = first.env_stream, first.policy_stream
-    others = tuple(Stream(*stream[::-1]) for stream in own)  # unrelated words, at no cost
-    fresh = _choose(is_rewound, own, others)
-    env_stream, policy_stream = _choose(is_last, (last.env_stream, last.policy_stream), fresh)
+    own_streams = first.env_stream, first.policy_stream
+    other_streams = tuple(Stream(*x[::-1]) for x in own_streams)  # unrelated words, at no cost
+    new_streams = _choose(is_rewound, own_streams, other_streams)
+    env_stream, policy_stream = _choose(is_last, (last.env_stream, last.policy_stream), new_streams)
     carry = _choose(is_first, first.carry, last.carry)
     return RolloutState(state, env_stream, policy_stream, carry)
 
@@ -79,11 +79,12 @@ class Schedule(NamedTuple):
         passes = 1
         if trace:
             # Every pass is divided in the same way. Join some if their number could overflow int32.
-            wanted = math.ceil(steps / trace)
-            joined = math.ceil(wanted / 2**20)
-            passes, steps = math.ceil(wanted / joined), trace * joined
-        ends = [0, 0, *(warmup + steps * part // PARTS for part in range(PARTS + 1))]
-        blocks, rest = np.array(np.divmod(np.diff(ends), BLOCK), np.int32)
+            wanted_passes = math.ceil(steps / trace)
+            traces_per_pass = math.ceil(wanted_passes / 2**20)
+            passes, steps = math.ceil(wanted_passes / traces_per_pass), trace * traces_per_pass
+        # The prelude is empty here, since its length is all in `repeats`.
+        edges = [0, 0, *(warmup + steps * part // PARTS for part in range(PARTS + 1))]
+        blocks, rest = np.array(np.divmod(np.diff(edges), BLOCK), np.int32)
         stretched = np.array([1, 0, *[0] * PARTS], np.int32)
         outsets = np.array([Outset.FIRST, Outset.OWN_WORDS, *[Outset.LAST] * PARTS], np.int32)
         return cls(prelude, stretched, blocks, rest, outsets, passes=np.int32(passes))

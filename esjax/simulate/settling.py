@@ -65,22 +65,25 @@ class Measurement(NamedTuple):
 
 
 def measure(runs: RunGroups, warmup: int | None, steps: int, trace: int) -> Measurement:
-    """The one way in which long-run means are simulated. It calls no program but `score`.
+    """Simulates the runs' long-run means over `steps` slots, after `warmup` slots.
 
-    Without a `warmup` it finds one for each member of the batch. `steps` and `trace` are as in
-    `Schedule.of`.
+    Without a `warmup`, probes find the one that each member of the batch needs. What that exceeds
+    the default by is run first, as a *prelude*. `trace` is 0, or the length of a trace to whose
+    whole passes the steps are rounded up.
     """
     if warmup is not None:
-        schedule = Schedule.of(np.zeros(runs.batch, np.int32), warmup, steps, trace)
-        return Measurement(*score(runs, schedule), schedule, None)
-    found, warmup = _settle(runs), default_warmup(runs.env)
-    missing = 2 * found.slots * found.is_settled.astype(np.int32) - warmup
-    prelude = (missing.clip(min=0) + BLOCK - 1) // BLOCK
-    schedule = Schedule.of(prelude, warmup, steps, trace)
+        no_prelude = np.zeros(runs.batch, np.int32)
+        schedule = Schedule.of(no_prelude, warmup, steps, trace)
+        return Measurement(*score(runs, schedule), schedule, settling=None)
+    settling, warmup = _settle(runs), default_warmup(runs.env)
+    # A member that never settled gets no prelude, since its metrics are replaced by NaN below.
+    needed_slots = 2 * settling.slots * settling.is_settled.astype(np.int32)
+    prelude_blocks = ((needed_slots - warmup).clip(min=0) + BLOCK - 1) // BLOCK  # rounded up
+    schedule = Schedule.of(prelude_blocks, warmup, steps, trace)
     metrics, periods = score(runs, schedule)
-    where = jnp.where if is_traced((found, metrics)) else np.where
-    metrics = jax.tree.map(lambda x: where(_along(found.is_settled, x), x, np.nan), metrics)
-    return Measurement(metrics, periods, schedule, found)
+    where = jnp.where if is_traced((settling, metrics)) else np.where
+    metrics = jax.tree.map(lambda x: where(_along(settling.is_settled, x), x, np.nan), metrics)
+    return Measurement(metrics, periods, schedule, settling)
 
 
 def _settle(runs: RunGroups) -> Settling:
@@ -91,8 +94,9 @@ def _settle(runs: RunGroups) -> Settling:
         probes = lax.stop_gradient(probes)
 
     def probe(last: Settling) -> Settling:
+        """Runs probes four times as long. A member that is no longer open keeps its result."""
         slots = 4 * last.slots
-        periods = score(probes, _probing(xp.where(last.is_open, slots, 0)))[1]
+        _, periods = score(probes, _probing(xp.where(last.is_open, slots, 0)))
         sums = {name: x[..., :PROBES, :] for name, x in periods.items()}
         ends = {name: x[..., 1:6:2] for name, x in sums.items()}  # each start's last quarter
         is_settled = _agree(env, ends) | ((slots >= _WALLED) & _is_walled(sums))
@@ -102,14 +106,15 @@ def _settle(runs: RunGroups) -> Settling:
         stock_gap = _distance(ends["stock_0"]) + _distance(ends["stock_1"])
         # A gap is closing if it has shrunk by a clear margin since the last probes.
         is_closing = (cost_gap < 0.95 * last.cost_gap) | (stock_gap < 0.99 * last.stock_gap - 20)
-        is_early = slots < max(_PATIENCE // costs.shape[-2], 2 * env.trace_length)
+        num_runs = costs.shape[-2]
+        is_early = slots < max(_PATIENCE // num_runs, 2 * env.trace_length)
         is_open = ~is_settled & (is_early | (is_closing & (slots < _LONGEST)))
         now = Settling(is_settled, is_open, slots, costs.mean(-2), cost_gap, stock_gap)
         return Settling(*(xp.where(_along(last.is_open, x), x, old) for x, old in zip(now, last)))
 
-    no, costs = np.zeros(runs.batch, bool), np.zeros((*runs.batch, 3), np.float32)
+    is_settled, costs = np.zeros(runs.batch, bool), np.zeros((*runs.batch, 3), np.float32)
     slots, gap = np.full(runs.batch, _QUARTER, np.int32), np.zeros(runs.batch, np.float32)
-    now = Settling(no, ~no, slots, costs, gap, gap)
+    now = Settling(is_settled, ~is_settled, slots, costs, cost_gap=gap, stock_gap=gap)
     if xp is jnp:
         return lax.while_loop(lambda now: now.is_open.any(), probe, now)
     while now.is_open.any():
@@ -118,7 +123,7 @@ def _settle(runs: RunGroups) -> Settling:
 
 
 def _along(flags: Any, leaf: Any) -> Any:
-    """A flag for each member of a batch, with the further axes of a leaf of that batch."""
+    """A flag for each member of a batch, with axes of 1 added to broadcast against `leaf`."""
     return flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
 
 
@@ -133,32 +138,39 @@ def _distance(values: Any) -> Any:
 
 
 def _probing(slots: Any) -> Schedule:
-    """Two periods for each of the three starts: the first three quarters, and the last."""
-    outsets, quarters, none = np.zeros((3, LEFT_OUT + PARTS), np.int32)
+    """The schedule of probes of so many slots for each member.
+
+    Each of the three starts has two periods: its first three quarters, and its last. The other
+    periods are empty.
+    """
+    outsets, quarters, zeros = np.zeros((3, LEFT_OUT + PARTS), np.int32)
     outsets[[0, 2, 4]] = Outset.FIRST, Outset.RICH, Outset.POOR
     quarters[:6] = 3, 1, 3, 1, 3, 1
     repeats, block_slots = slots // (4 * _QUARTER), np.int32(_QUARTER)
-    return Schedule(repeats, quarters, none, none, outsets, block_slots, runs=np.int32(PROBES))
+    blocks = rest = zeros  # so a period has only its `repeats * quarters` blocks
+    return Schedule(repeats, quarters, blocks, rest, outsets, block_slots, runs=np.int32(PROBES))
 
 
 def _agree(env: Simulator, ends: Sums) -> Any:
     """Whether both corners agree with the start, given sums of shape (*batch, runs, 3)."""
     is_apart: Any = False
-    for name, whole in env.gauge.scales(ends).items():
-        gaps, scale = _gaps(ends[name]), whole.mean(-2)[..., :1]
-        gap, error = abs(gaps.mean(-2)), ((gaps**2).mean(-2) / gaps.shape[-2]) ** 0.5
-        is_real = (gap > _SLIGHT * scale) & (gap > _ERRORS * error)
-        is_apart |= (is_real | (abs(gaps).mean(-2) > _CLOSE * scale)).any(-1)
+    for name, scales in env.gauge.scales(ends).items():
+        gaps, scale = _gaps(ends[name]), scales.mean(-2)[..., :1]  # the start's scale
+        mean_gap, standard_error = abs(gaps.mean(-2)), ((gaps**2).mean(-2) / gaps.shape[-2]) ** 0.5
+        is_significant = (mean_gap > _SLIGHT * scale) & (mean_gap > _ERRORS * standard_error)
+        is_far = abs(gaps).mean(-2) > _CLOSE * scale
+        is_apart |= (is_significant | is_far).any(-1)
     return ~is_apart
 
 
 def _is_walled(sums: Sums) -> Any:
-    """Whether the runs from the start keep within walls, so that the corners do not concern them.
+    """Whether the stocks of the runs from the start have hard bounds, so corners do not matter.
 
     That is so if all of them reach the same extremes, early and late. Where a run could go further
     by chance, some runs get further than others.
     """
     is_walled: Any = True
     for name in ("most_0", "least_0", "most_1", "least_1"):
-        is_walled &= (sums[name][..., :2] == sums[name][..., :1, :1]).all((-2, -1))
+        extremes = sums[name][..., :2]  # (..., runs, the start's two periods)
+        is_walled &= (extremes == extremes[..., :1, :1]).all((-2, -1))
     return is_walled

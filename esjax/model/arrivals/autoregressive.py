@@ -82,9 +82,9 @@ def _contexts(matrix: Matrix, cap: int) -> tuple[np.ndarray, np.ndarray]:
         )
     vectors = np.indices((cap + 1,) * width).reshape(width, -1)
     memories = np.unique(_carry(matrix, cap, vectors, np).T, axis=0)
-    grid = np.zeros(memories.max(0) + 1, np.int32)
-    grid[tuple(memories.T)] = np.arange(len(memories))
-    return memories, grid
+    context_of = np.zeros(memories.max(0) + 1, np.int32)
+    context_of[tuple(memories.T)] = np.arange(len(memories))
+    return memories, context_of
 
 
 class AutoregressiveProcess(Process):
@@ -109,7 +109,7 @@ class AutoregressiveProcess(Process):
 
     @property
     def num_modes(self) -> int:
-        return self.cap.bit_length() + 1
+        return self.cap.bit_length() + 1  # a mode is the bit length of a buffer's memory
 
     @property
     def highest_memory(self) -> Array:
@@ -122,7 +122,8 @@ class AutoregressiveProcess(Process):
         return jnp.zeros(self.width, jnp.int32)
 
     def context(self, memory: Array) -> Array:
-        return lookup(_contexts(self.matrix, self.cap)[1], *memory)
+        _, context_of = _contexts(self.matrix, self.cap)
+        return lookup(context_of, *memory)
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
         return self.after(memory, self.noise.sample(places(self.width), words))
@@ -133,10 +134,10 @@ class AutoregressiveProcess(Process):
         return _carry(self.matrix, self.cap, amounts, jnp), amounts
 
     def largest(self) -> int:
-        # A stable matrix keeps the arrivals far below the cap that a large buffer gives.
+        # Arrivals stay below the fixed point of X = A X + largest noise, often far below the cap.
         noise = np.full(self.width, self.noise.largest())
-        most = np.linalg.solve(np.eye(self.width) - self.matrix, noise).max()
-        return min(self.cap, int(most) + 1)
+        fixed_point = np.linalg.solve(np.eye(self.width) - self.matrix, noise).max()
+        return min(self.cap, int(fixed_point) + 1)
 
     def trimmed(self) -> "AutoregressiveProcess":
         """The same law without the contexts that never occur, so its contexts are renumbered."""
@@ -147,15 +148,16 @@ class AutoregressiveProcess(Process):
 
     def mean_bound(self) -> float:
         """An upper bound on the mean: that of the linear process, without the floor or the cap."""
-        noise = [pmf @ np.arange(len(pmf)) for pmf in self.noise.probabilities()]
+        means = [pmf @ np.arange(len(pmf)) for pmf in self.noise.probabilities()]
         matrix = np.array(self.matrix) * (1 + 2**-20)  # `_carry` rounds up by less than this
-        return min(np.linalg.solve(np.eye(self.width) - matrix, noise).sum(), self.width * self.cap)
+        return min(np.linalg.solve(np.eye(self.width) - matrix, means).sum(), self.width * self.cap)
 
     def outcomes(self) -> list[Outcomes]:
         """For each context, every vector of amounts that can arrive, and the context after it."""
-        memories, grid = _contexts(self.matrix, self.cap)
-        values = min(self.cap, self.noise.largest()) + 1
-        size = len(memories) * values**self.width * 16 * (3 + self.width)
+        memories, context_of = _contexts(self.matrix, self.cap)
+        noise_values = min(self.cap, self.noise.largest()) + 1
+        outcome_bytes = 16 * (3 + self.width)  # its 8-byte numbers, in `parts` and once joined
+        size = len(memories) * noise_values**self.width * outcome_bytes
         check_fits("cap", "the law of the autoregressive arrivals", size, "give a lower one")
         noise, parts = self.noise.probabilities(), []
         for context, memory in enumerate(memories):
@@ -165,6 +167,6 @@ class AutoregressiveProcess(Process):
             ]
             joint = functools.reduce(np.multiply.outer, marginals)
             amounts = np.argwhere(joint)
-            after = grid[tuple(_carry(self.matrix, self.cap, amounts.T, np))]
-            parts.append((np.full(len(after), context), after, amounts, joint[joint > 0]))
+            nexts = context_of[tuple(_carry(self.matrix, self.cap, amounts.T, np))]
+            parts.append((np.full(len(nexts), context), nexts, amounts, joint[joint > 0]))
         return [Outcomes(len(memories), *map(np.concatenate, zip(*parts)))]

@@ -73,18 +73,21 @@ class Poisson(_BuiltinLaw):
 
     def pmf(self) -> np.ndarray:
         mean = np.asarray(self.mean)
-        return self._at(np.arange(int(mean + 7 * np.sqrt(mean)) + 14.0 if mean else 1.0))
+        # Seven standard deviations, and a margin for small means, leave a tail below 2^-32.
+        length = int(mean + 7 * np.sqrt(mean)) + 14.0 if mean else 1.0
+        return self._at(np.arange(length))
 
     def _at(self, k: np.ndarray, xp: Any = np) -> Any:
-        mean, count = xp.asarray(self.mean, k.dtype), np.maximum(k, 1)
+        mean, k_or_1 = xp.asarray(self.mean, k.dtype), np.maximum(k, 1)
         if xp is np:
-            return np.exp(special.xlogy(k, mean) - mean - np.cumsum(np.log(count)))
+            log_factorials = np.cumsum(np.log(k_or_1))
+            return np.exp(special.xlogy(k, mean) - mean - log_factorials)
         # log P(k) = k log(mean / k) + k - mean + peak, where `peak` is log P(k) at a mean of k. In
         # this form no large terms cancel in float32.
-        wide = k.astype(float)
-        peak = np.float32(special.xlogy(wide, wide) - wide - special.gammaln(wide + 1))
-        near = jnp.abs(mean - count) < count / 2
-        log_ratio = jnp.where(near, jnp.log1p((mean - count) / count), jnp.log(mean / count))
+        k64 = k.astype(float)
+        peak = np.float32(special.xlogy(k64, k64) - k64 - special.gammaln(k64 + 1))
+        is_near = jnp.abs(mean - k_or_1) < k_or_1 / 2
+        log_ratio = jnp.where(is_near, jnp.log1p((mean - k_or_1) / k_or_1), jnp.log(mean / k_or_1))
         return jnp.exp(jnp.where(k > 0, k * log_ratio, 0) + (k - mean) + peak)
 
 
@@ -157,8 +160,8 @@ class Bernoulli(_BuiltinLaw):
         return super()._traced_length() if is_traced(self.size) else self.size + 1
 
     def _at(self, k: np.ndarray, xp: Any = np) -> Any:
-        hit, size = (xp.asarray(x, k.dtype) for x in (self.probability, self.size))
-        return xp.where(k == 0, 1 - hit, xp.where(k == size, hit, 0))
+        chance, size = (xp.asarray(x, k.dtype) for x in (self.probability, self.size))
+        return xp.where(k == 0, 1 - chance, xp.where(k == size, chance, 0))
 
 
 class Constant(_BuiltinLaw):
@@ -201,9 +204,9 @@ class Categorical(Law):
 
 def rounded_pmf(amounts: np.ndarray) -> np.ndarray:
     """The distribution of one of these amounts, picked uniformly and rounded stochastically."""
-    whole, part = np.divmod(amounts, 1)
+    whole, fraction = np.divmod(amounts, 1)
     units = np.concatenate([whole, whole + 1]).astype(np.int64)
-    return np.bincount(units, np.concatenate([1 - part, part])) / len(amounts)
+    return np.bincount(units, np.concatenate([1 - fraction, fraction])) / len(amounts)
 
 
 def _exponential(k: np.ndarray, mean: Any, xp: Any) -> Any:
@@ -212,12 +215,15 @@ def _exponential(k: np.ndarray, mean: Any, xp: Any) -> Any:
     P(X > k) is then the integral of the survival function over [k, k + 1].
     """
     mean = xp.maximum(xp.asarray(mean, k.dtype), 1e-12)
-    step = -xp.expm1(-1 / mean)
+    step = -xp.expm1(-1 / mean)  # so P(X > k) = mean * step * exp(-k / mean)
     return xp.where(k == 0, 1 - mean * step, mean * step**2 * xp.exp((1 - k.clip(min=1)) / mean))
 
 
 def _traced_chances(law: Law, columns: int) -> Array:
-    """So many chances of a law with traced fields, or NaN if it has more."""
+    """P(0), ..., P(columns - 1) for a law with traced fields, or NaN if it has mass beyond them.
+
+    One further chance is computed to see that mass. A `pmf` in NumPy is run on the host.
+    """
     checks.no_gradient(type(law).__name__, law, "arrivals are whole numbers")
     if isinstance(law, _BuiltinLaw) and not is_users(law):  # a user's subclass may change `pmf`
         pmf = law._at(np.arange(columns + 1, dtype=np.float32), jnp)
@@ -234,6 +240,7 @@ def _traced_chances(law: Law, columns: int) -> Array:
 
 def _padded_pmf(length: int, law: Law) -> np.ndarray:
     """A user's `pmf` at a fixed length, whose last entry holds all of the tail."""
+    # `replace` builds the law anew, so that its `__post_init__` sees the concrete fields.
     pmf = dataclasses.replace(jax.tree.map(np.asarray, law)).pmf()
     return np.bincount(np.arange(len(pmf)).clip(max=length - 1), pmf, length).astype(np.float32)
 
@@ -249,8 +256,9 @@ def law_list(name: str, laws: Any) -> tuple[Law, ...]:
 def tabulate(laws: Sequence[Law]) -> AliasTable:
     """A sampler with one row for each law. Rows with traced fields are built on the device."""
     rows: dict[int, Any] = {i: _row(law) for i, law in enumerate(laws) if not is_traced(law)}
-    listed = [len(law.probabilities) for law in laws if isinstance(law, Categorical)]
-    columns = 1 << (max([alias.MIN_COLUMNS, *listed, *map(len, rows.values())]) - 1).bit_length()
+    table_lengths = [len(law.probabilities) for law in laws if isinstance(law, Categorical)]
+    longest = max([alias.MIN_COLUMNS, *table_lengths, *map(len, rows.values())])
+    columns = 1 << (longest - 1).bit_length()  # rounded up to a power of 2
 
     def traced_row(law: Law) -> Array:
         return alias.pack_on_device(_traced_chances(law, columns), columns)
@@ -262,12 +270,13 @@ def tabulate(laws: Sequence[Law]) -> AliasTable:
             rows[i] = traced_row(law)
         elif is_traced(law):
             forms.setdefault(signature(law), []).append(i)
-    for alike in forms.values():
-        rows |= zip(alike, jax.vmap(traced_row)(stack_trees(laws[i] for i in alike)))
+    for indices in forms.values():
+        rows |= zip(indices, jax.vmap(traced_row)(stack_trees(laws[i] for i in indices)))
     return AliasTable.of([rows[i] for i in range(len(laws))])
 
 
 def _row(law: Law) -> np.ndarray:
+    """The checked `pmf` of an untraced law, as a row of an alias table."""
     probabilities = checks.distribution("pmf", law.pmf())
     if len(probabilities) > MAX_UNITS:
         raise checks.InputError(f"pmf: arrivals must stay under {MAX_UNITS} units a slot")
@@ -293,6 +302,6 @@ class Independent(Process):
     def outcomes(self) -> list[Outcomes]:
         outcomes = []
         for pmf in self.table.probabilities():
-            zeros = np.zeros(len(pmf), int)
-            outcomes.append(Outcomes(1, zeros, zeros, np.arange(len(pmf))[:, None], pmf))
+            context = np.zeros(len(pmf), int)  # the only one, before and after
+            outcomes.append(Outcomes(1, context, context, np.arange(len(pmf))[:, None], pmf))
         return outcomes

@@ -17,7 +17,7 @@ from esjax.model.arrivals.laws import Categorical, Law, law_list, tabulate
 from esjax.model.arrivals.process import Arrivals, Outcomes, Process
 
 _AGE_BITS = 48  # a chain has run for about 2^48 slots, and its rarest move has a chance of 2^-32
-_LOW_BITS = 31
+_LOW_BITS = 31  # the bits of that age which an int32 holds, and which differ between runs
 
 
 class Chains(Process):
@@ -39,8 +39,8 @@ class Chains(Process):
         distances = []
         for law in self.outcomes():
             by_start = law.after(slots)
-            met = by_start.mean(0) if self.random_start else by_start[0]
-            distances.append(np.abs(met - law.shares()).sum() / 2)
+            law_by_then = by_start.mean(0) if self.random_start else by_start[0]
+            distances.append(np.abs(law_by_then - law.shares()).sum() / 2)
         return float(max(distances))
 
 
@@ -110,10 +110,10 @@ def chances(table: AliasTable, count: int) -> Array:
     """The laws of a table that draws values below `count`, found on the device: (rows, count)."""
     rows, columns = table.entries.shape
     # In units of 2^-32, each column keeps some of its mass, and gives the rest to its alias.
-    kept, aliases = jnp.divmod(table.entries, np.uint32(columns))
-    given = jnp.float32(np.uint32(2**32 // columns) - kept)
+    kept_mass, aliases = jnp.divmod(table.entries, np.uint32(columns))
+    alias_mass = jnp.float32(np.uint32(2**32 // columns) - kept_mass)
     places = np.arange(rows, dtype=np.int32)[:, None], jnp.int32(aliases)
-    return jnp.float32(kept[:, :count]).at[places].add(given, mode="drop") * 2.0**-32
+    return jnp.float32(kept_mass[:, :count]).at[places].add(alias_mass, mode="drop") * 2.0**-32
 
 
 def periods(table: AliasTable, modes: int, draws_per_mode: int = 1) -> list[int]:
@@ -121,16 +121,16 @@ def periods(table: AliasTable, modes: int, draws_per_mode: int = 1) -> list[int]
 
     A chain has a row for each of its `modes`, and `draw // draws_per_mode` is the next mode.
     """
-    found = []
+    chain_periods = []
     for rows in np.unique(np.reshape(table.entries, (-1, modes, table.entries.shape[-1])), axis=0):
         moves = np.zeros((modes, modes))
         for mode, row in enumerate(rows):
             moves[mode, np.flatnonzero(alias.unpack(row)) // draws_per_mode] = 1
-        # The period divides the slots by which any move departs from the shortest ways from mode 0.
+        # The period is the gcd, over the moves reachable from mode 0, of depth + 1 - next depth.
         depths = csgraph.shortest_path(moves, indices=0)
         now, after = np.nonzero(moves * np.isfinite(depths)[:, None])
-        found.append(math.gcd(*(depths[now] + 1 - depths[after]).astype(int)))
-    return found
+        chain_periods.append(math.gcd(*(depths[now] + 1 - depths[after]).astype(int)))
+    return chain_periods
 
 
 def long_run_modes(moves: Array, key: Array, number: Array, early: Array, day: int) -> Array:
@@ -140,17 +140,19 @@ def long_run_modes(moves: Array, key: Array, number: Array, early: Array, day: i
     """
     # No run has this number, so these words are apart from all of theirs.
     words = jax.random.key_data(random_words.fold_in(key, np.int32(-1)))
+    age_seed, mode_seed = words[0], words[1]
     # The chains of a run share one random age, so clocks that start together stay together. It is
-    # in whole days of any trace, since those start at midnight.
-    days = lax.rem(_mixed(words[0] + _mixed(jnp.uint32(number))), np.uint32(2**29 // day + 1))
+    # in whole days of any trace, since those start at midnight: about 2^30 slots, plus up to 2^29.
+    days = lax.rem(_mixed(age_seed + _mixed(jnp.uint32(number))), np.uint32(2**29 // day + 1))
     age = (2**30 // day + jnp.int32(days)) * day - early
 
     def mode(moves: Array, label: Array) -> Array:
-        below = lax.cumsum(_law_at(moves, age, day))
-        share = _spread_evenly(_mixed(words[1] + _mixed(label)), number)
-        return jnp.sum(below / below[-1] <= share, dtype=jnp.int32)
+        cdf = lax.cumsum(_law_at(moves, age, day))
+        uniform = _spread_evenly(_mixed(mode_seed + _mixed(label)), number)
+        return jnp.sum(cdf / cdf[-1] <= uniform, dtype=jnp.int32)
 
-    labels = moves.shape[-1] + (np.arange(len(moves), dtype=np.uint32) << 12)  # one for each chain
+    # A label tells a chain from the others of this call, and by its size from those of other calls.
+    labels = moves.shape[-1] + (np.arange(len(moves), dtype=np.uint32) << 12)
     return devices.mapped(mode, moves, labels)
 
 
@@ -159,6 +161,7 @@ def _law_at(moves: Array, age: Array, day: int) -> Array:
 
     Squaring only adds and multiplies positive numbers, so rare moves keep their digits in float32.
     """
+    # `high` is a multiple of `day`, for which high * 2^31 is about 2^48.
     high = day << max(_AGE_BITS - _LOW_BITS - day.bit_length(), 0)
     low_bits, high_bits = (np.arange(x, dtype=np.int32) for x in (_LOW_BITS, high.bit_length()))
     # The binary digits of high * 2^31 + age, from the least. Each is its entry's lowest bit.
@@ -169,8 +172,9 @@ def _law_at(moves: Array, age: Array, day: int) -> Array:
         later, power = (lax.dot(x, power, precision="highest") for x in (law, power))
         return (lax.select(digit & 1 > 0, later, law), power / power.sum(1, keepdims=True)), None
 
-    first = np.eye(1, len(moves), dtype=np.float32)[0]
-    return lax.scan(square, (first, moves), digits)[0][0]
+    in_mode_0 = np.eye(1, len(moves), dtype=np.float32)[0]
+    (law, _), _ = lax.scan(square, (in_mode_0, moves), digits)
+    return law
 
 
 def _spread_evenly(seed: Array, number: Array) -> Array:
@@ -180,7 +184,7 @@ def _spread_evenly(seed: Array, number: Array) -> Array:
     bit depends on lower ones alone (Laine and Karras), so that chains do not start alike.
     """
     bits = np.arange(32, dtype=np.uint32)
-    x = ((jnp.uint32(number) >> bits & 1) << bits[::-1]).sum(dtype=jnp.uint32)
+    x = ((jnp.uint32(number) >> bits & 1) << bits[::-1]).sum(dtype=jnp.uint32)  # its bits reversed
     for factor in np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32):
         x = (x + seed) * (seed >> 16 | 1)
         x, seed = x ^ x * factor, _mixed(seed)

@@ -36,13 +36,13 @@ class Outcomes(NamedTuple):
         return self.after(2.0**60)[0]
 
     def after(self, slots: float) -> np.ndarray:
-        """The lazy chain's transition matrix ((I + P) / 2)^slots, which is aperiodic."""
+        """The aperiodic ((I + P) / 2)^slots of the contexts, `slots` rounded to a power of 2."""
         count = self.num_contexts
         moves = np.eye(count)  # the identity makes the chain lazy
         np.add.at(moves, (self.context, self.next_context), self.probability)
         for _ in range(round(np.log2(slots))):
             moves = moves @ moves
-            moves /= moves.sum(1, keepdims=True)
+            moves /= moves.sum(1, keepdims=True)  # this also does the halving
         return moves
 
 
@@ -110,7 +110,7 @@ class Process(Pytree, abc.ABC):
         return memory
 
     def modes(self, memory: Array) -> Array:
-        """The mode of each buffer's arrivals: (width,) int32."""
+        """Each buffer's mode, (width,) int32: here, which equal band of contexts it is in."""
         if self.num_modes == 1:
             return jnp.zeros(self.width, jnp.int32)
         return jnp.full(self.width, self.context(memory) * self.num_modes // self.num_contexts)

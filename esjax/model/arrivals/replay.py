@@ -96,8 +96,9 @@ class Replay(Process):
 
     def init(self, key: Array) -> Array:
         if self.counted is not None:
-            return jnp.int32(0)
-        return random_words.integers(key, self.length // self.period) * self.period
+            return jnp.int32(0)  # a scored trace is replayed from its first slot
+        day = random_words.integers(key, self.length // self.period)
+        return day * self.period
 
     def context(self, memory: Array) -> Array:
         if self.labels is not None:
@@ -105,8 +106,8 @@ class Replay(Process):
         return memory % self.period * self.phases // self.period
 
     def sample(self, memory: Array, words: Array) -> tuple[Array, Array]:
-        following = jnp.where(memory + 1 < self.length, memory + 1, 0)
-        return following, random_words.rounded(lookup(self.amounts, memory), words)
+        next_position = jnp.where(memory + 1 < self.length, memory + 1, 0)
+        return next_position, random_words.rounded(lookup(self.amounts, memory), words)
 
     def cycle(self) -> int:
         return self.period
