@@ -72,6 +72,7 @@ def _nested(name: str, values: np.ndarray, space: Any) -> Any:
 
 
 def _choices(space: Any) -> int:
+    """How many values an entry of a `MultiDiscrete` space, or a `Discrete` one, can take."""
     return int(space.nvec.max() if space.shape else space.n)
 
 
@@ -136,7 +137,8 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         self._generators: list[np.random.Generator] = []  # one for each copy, after a list of seeds
         self._history: collections.deque[Any] = collections.deque(maxlen=_RENDERED_SLOTS)
         self.num_envs, self.render_mode = checks.count("num_envs", num_envs, high=1e7), render_mode
-        size, (*nodes, choices) = self._interface.observation_size, self._interface.shape
+        *nodes, choices = self._interface.shape  # a joint action has no axis of nodes
+        size = self._interface.observation_size
         self.single_observation_space = spaces.Box(0, 1, (size,), np.float32)
         self.single_action_space = (
             _MaskedMultiDiscrete(np.full(nodes, choices)) if nodes else _MaskedDiscrete(choices)
@@ -164,10 +166,10 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
         before = self._state("step")
-        never = np.zeros(self.num_envs, bool)
-        if self._time == self._max_steps:
+        all_false = np.zeros(self.num_envs, bool)
+        if self._time == self._max_steps:  # the last step truncated, so this one only resets
             observation, info = self.reset()
-            return observation, np.zeros(self.num_envs), never, never.copy(), info
+            return observation, np.zeros(self.num_envs), all_false, all_false.copy(), info
         actions = np.asarray(actions)
         if actions.dtype.kind not in "biu" or actions not in self.action_space:
             raise checks.refuse("action", f"in {self.single_action_space}", actions)
@@ -177,7 +179,8 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
             self._history.append((before.queues, before.energy, info["harvested"], info["used"]))
         self._time += 1
         truncated = np.full(self.num_envs, self._time == self._max_steps)
-        return np.array(observation), np.array(reward, float), never, truncated, self._info(info)
+        observation, reward = np.array(observation), np.array(reward, float)
+        return observation, reward, all_false, truncated, self._info(info)
 
     def render(self) -> Any:
         """An image for each copy, or None if there is no `render_mode`."""
@@ -186,15 +189,16 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         # The present slot has its queues and its charge, but as yet no harvest and no action.
         now = self._state("render")
         slots = [*self._history, (now.queues, now.energy, 0 * now.energy, 0 * now.queues)]
-        series, first = [np.stack(x, 1) for x in zip(*slots)], self._time - len(self._history)
+        series_by_copy = [np.stack(x, 1) for x in zip(*slots)]
+        first_slot = self._time - len(self._history)
         return tuple(
-            pixels(run_figure(queues, energy, harvested[:-1], used[:-1], first))
-            for queues, energy, harvested, used in zip(*series)
+            pixels(run_figure(queues, energy, harvested[:-1], used[:-1], first_slot))
+            for queues, energy, harvested, used in zip(*series_by_copy)
         )
 
     def action_masks(self) -> np.ndarray:
         """The current masks, with a flat and boolean row for each copy."""
-        self._state("action_masks")
+        self._state("action_masks")  # raises before the first reset
         return self._masks.reshape(self.num_envs, -1).copy()
 
     def _state(self, caller: str) -> AnyState:
@@ -207,22 +211,22 @@ class EnergySharingVectorEnv(_AgentTools, vector.VectorEnv):
         if np.ndim(seed):
             if len(seed) != self.num_envs:
                 raise checks.refuse("seed", f"one number, or a list of {self.num_envs}", seed)
-            earlier = self._generators or self.np_random.spawn(self.num_envs)
+            old_generators = self._generators or self.np_random.spawn(self.num_envs)
             self._generators = [
                 old if x is None else np.random.default_rng(checks.count("seed", x, 0, np.inf))
-                for x, old in zip(seed, earlier)
+                for x, old in zip(seed, old_generators)
             ]
         elif seed is not None:
             super().reset(seed=checks.count("seed", seed, 0, np.inf))
             self._generators = []
         if not self._generators:
             return self.np_random.integers(2**32, size=(self.num_envs, 2), dtype=np.uint32)
-        # These are the two draws that an `EnergySharingEnv` makes.
-        episodes = (np.random.default_rng(int(x.integers(2**63))) for x in self._generators)
-        return np.stack([x.integers(2**32, size=2, dtype=np.uint32) for x in episodes])
+        # As in an `EnergySharingEnv`, a copy draws a seed for the episode, and from that its key.
+        generators = (np.random.default_rng(int(x.integers(2**63))) for x in self._generators)
+        return np.stack([x.integers(2**32, size=2, dtype=np.uint32) for x in generators])
 
     def _info(self, entries: dict[str, Array]) -> _Info:
-        """The entries in a vector environment's form, where `_name` says which copies have one."""
+        """Keeps the masks, and gives a vector info, in which `_name` says which copies have one."""
         info = {name: np.array(value) for name, value in entries.items()}
         self._masks = info["action_mask"]
         info["action_mask"] = self._masks.astype(np.int8)  # the type of Gymnasium's own masks
@@ -270,6 +274,7 @@ class EnergySharingEnv(_AgentTools, gymnasium.Env):
         return self._copies.action_masks()[0]
 
     def _only(self, observations: np.ndarray, infos: _Info) -> tuple[np.ndarray, _Info]:
+        """The only copy's observation and info, without the vector environment's `_name` flags."""
         return observations[0], {key: x[0] for key, x in infos.items() if not key.startswith("_")}
 
 
@@ -289,6 +294,7 @@ def _make(**options: Any) -> EnergySharingEnv:
 
 
 def _make_vec(max_episode_steps: int | None = None, **options: Any) -> EnergySharingVectorEnv:
+    """The entry point of `gymnasium.make_vec`. A limit of None or -1 means no time limit."""
     limit = _ENDLESS if max_episode_steps is None or max_episode_steps == -1 else max_episode_steps
     return EnergySharingVectorEnv(**_arguments(**options), max_steps=limit)
 
@@ -319,6 +325,7 @@ def _reset(interface: Interface, env: Simulator, words: Array) -> tuple[_Carry, 
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
 def _step(interface: Interface, env: Simulator, carry: _Carry, action: Array) -> tuple:
-    key, step_key = random_words.split(carry[1])
-    state, reward, info = interface.step(env, carry[0], action, step_key)
+    state, key = carry
+    key, step_key = random_words.split(key)
+    state, reward, info = interface.step(env, state, action, step_key)
     return (state, key), observe(env, state), reward, info

@@ -115,9 +115,11 @@ class EnergySharing(TakesAgents, environment.Environment):
 
     def step(self, key: Array, state: Any, action: Any, params: Any = None) -> Any:
         """One slot, and a reset if it reaches the time limit."""
-        *first, terminated, truncated, info = super().step(key, state, action, params)
+        observation, state, reward, terminated, truncated, info = super().step(
+            key, state, action, params
+        )
         ends = [terminated | truncated] if self._legacy_step else [terminated, truncated]
-        return *first, *ends, info
+        return observation, state, reward, *ends, info
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
         self._interface.check("params.env", params.env)
@@ -128,9 +130,9 @@ class EnergySharing(TakesAgents, environment.Environment):
         system, reward, info = self._interface.step(params.env, state.system, action, key)
         state = EnvState(state.time + 1, system)
         # At the time limit gymnax returns the next episode's first observation, so use its mask.
-        first = self._interface.mask(params.env, params.env.reset(key))
+        mask_after_reset = self._interface.mask(params.env, params.env.reset(key))
         is_last = self.is_truncated(state, params)
-        info["action_mask"] = jnp.where(is_last, first, info["action_mask"])
+        info["action_mask"] = jnp.where(is_last, mask_after_reset, info["action_mask"])
         return self.get_obs(state, params), state, reward, self.is_terminated(state, params), info
 
     def get_obs(self, state: EnvState, params: Any = None, key: Array | None = None) -> Array:

@@ -58,20 +58,20 @@ class Interface:
             check_env(env, any_battery=True)
         if env.batch_shape:
             raise checks.InputError("env: is a stack of systems; pass one at a time")
-        size = jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0)))).size
+        observation_size = jax.eval_shape(lambda: observe(env, env.reset(jax.random.key(0)))).size
         if isinstance(env, Model):
             if actions != "joint":
                 wanted = f'"joint" for the model {type(env).__name__}'
                 raise checks.refuse("actions", wanted, actions)
-            return cls(
-                actions, _sizes(env), (len(env.action_rows),), size, None, identify_model(env)
-            )
+            shape = (len(env.action_rows),)
+            return cls(actions, _sizes(env), shape, observation_size, code=identify_model(env))
         actions = checks.choice("actions", actions, ACTIONS)
         if actions != "joint":
-            return cls(actions, _sizes(env), (env.num_nodes, env.link.levels.shape[1]), size)
+            mask_shape = env.num_nodes, env.link.levels.shape[1]
+            return cls(actions, _sizes(env), mask_shape, observation_size)
         with jax.ensure_compile_time_eval():
             splits = jax.tree.map(np.asarray, action_set(env))
-        return cls(actions, _sizes(env), (len(splits),), size, splits)
+        return cls(actions, _sizes(env), (len(splits),), observation_size, splits)
 
     def check(self, name: str, env: AnySystem) -> None:
         """Refuses a system in which the same action or observation would mean something else."""
@@ -83,7 +83,7 @@ class Interface:
         """The actions that are feasible and waste no energy. Levels are judged node by node."""
         if isinstance(env, Model):
             return env.mask(state)
-        if self.splits is None:
+        if self.splits is None:  # the action is a level for each node
             return allowed_levels(env, state, env.budget(state))
         # The members of a stack have the same actions, but not the same masks.
         return (self.splits if env.member is None else action_set(env)).mask(state)
@@ -91,9 +91,10 @@ class Interface:
     def energy(self, env: AnySystem, state: AnyState, action: ArrayLike) -> Array:
         """What an action asks of `env.step`: each node's units of energy, or a model's row."""
         action = jnp.asarray(action).astype(jnp.int32)
-        if action.ndim == 0 and self.shape[:-1] == (1,):  # agents often squeeze a lone node's axis
+        action_shape = self.shape[:-1]  # a mask's shape, without its axis of choices
+        if action.ndim == 0 and action_shape == (1,):  # agents often squeeze a lone node's axis
             action = action[None]
-        if action.shape != self.shape[:-1]:
+        if action.shape != action_shape:
             wanted = "one number" if self.actions == "joint" else "one level for each node"
             raise checks.InputError(f"action: must be {wanted}, not of shape {action.shape}")
         if self.actions == "joint":
@@ -127,11 +128,11 @@ class Interface:
         if self.actions == "joint":
             return _best(scores, mask), mask
 
-        def choose(left: Budget, node: tuple[Array, ...]) -> tuple[Budget, Draw]:
-            scores, levels, allowed = node
-            allowed &= left.allows(levels)
-            level = _best(scores, allowed)
-            return left.after(levels[level]), (level, allowed)
+        def choose(budget: Budget, node: tuple[Array, ...]) -> tuple[Budget, Draw]:
+            scores, levels, is_allowed = node
+            is_allowed &= budget.allows(levels)
+            level = _best(scores, is_allowed)
+            return budget.after(levels[level]), (level, is_allowed)
 
         nodes = scores, present_levels(env, state)[0], mask
         return lax.scan(choose, env.budget(state), nodes)[1]
@@ -195,8 +196,8 @@ def observe(env: AnySystem, state: AnyState) -> Array:
         return jnp.stack([_scaled(state[x], max(n - 1, 1)) for x, n in env.state_sizes.items()])
     parts = [_scaled(state.queues, env.link.buffers), _scaled(state.energy, env.energy_buffer)]
     parts += map(_scaled_memory, env.processes, state.memory)
-    fading = np.flatnonzero(env.link.states > 1)
-    parts.append(_scaled(env.channel(state)[fading], env.link.states[fading] - 1))
+    fading_nodes = np.flatnonzero(env.link.states > 1)
+    parts.append(_scaled(env.channel(state)[fading_nodes], env.link.states[fading_nodes] - 1))
     return jnp.hstack(parts)
 
 
@@ -206,12 +207,15 @@ def observe_locally(env: Env, state: State) -> Array:
     The columns are the queue, the charge, the memory of the node's arrivals, that of the harvest,
     and the node's channel. Each of the last three is left out if no node has it.
     """
-    *data, harvest = map(_scaled_memory, env.processes, state.memory)
+    *arrival_memories, harvest_memory = map(_scaled_memory, env.processes, state.memory)
     columns = [_scaled(state.queues, env.link.buffers), _scaled(state.energy, env.energy_buffer)]
-    if any(memory.size for memory in data):
-        own = [jnp.resize(x if x.size else 0.0, (p.width,)) for x, p in zip(data, env.data)]
-        columns.append(jnp.concatenate(own, dtype=jnp.float32))
-    columns += list(harvest)
+    if any(memory.size for memory in arrival_memories):
+        by_node = [  # each process's memory is spread over the nodes it feeds, as 0 if it has none
+            jnp.resize(memory if memory.size else 0.0, (process.width,))
+            for memory, process in zip(arrival_memories, env.data)
+        ]
+        columns.append(jnp.concatenate(by_node, dtype=jnp.float32))
+    columns += list(harvest_memory)
     if env.link.states.max() > 1:
         columns.append(_scaled(env.channel(state), np.maximum(env.link.states - 1, 1)))
     return jnp.stack([jnp.broadcast_to(x, (env.num_nodes,)) for x in columns], 1)
@@ -237,11 +241,13 @@ def _observed_state(env: Env | Model, observation: Array) -> AnyState:
     if isinstance(env, Model):
         sizes = env.state_sizes.items()
         return {name: whole(share, size - 1) for share, (name, size) in zip(observation, sizes)}
-    nodes, fading = env.num_nodes, np.flatnonzero(env.link.states > 1)
-    states = whole(observation[len(observation) - len(fading) :], env.link.states[fading] - 1)
-    channels = jnp.zeros(nodes, jnp.int32).at[fading].set(states)
+    nodes, fading_nodes = env.num_nodes, np.flatnonzero(env.link.states > 1)
+    last_entries = observation[len(observation) - len(fading_nodes) :]
+    fading_states = whole(last_entries, env.link.states[fading_nodes] - 1)
+    channels = jnp.zeros(nodes, jnp.int32).at[fading_nodes].set(fading_states)
     queues = whole(observation[:nodes], env.link.buffers)
-    return State(queues, whole(observation[nodes], env.energy_buffer), (channels,))
+    energy = whole(observation[nodes], env.energy_buffer)
+    return State(queues, energy, (channels,))  # `env.channel` reads the last entry of the memory
 
 
 def _scaled_memory(process: Process, memory: Array) -> Array:

@@ -49,8 +49,8 @@ class EnergySharingMARL(multi_agent_env.MultiAgentEnv):
         self._env, self._interface = env, Interface.of(env, "multi_discrete")
         super().__init__(env.num_nodes)
         self.max_steps = checks.count("max_steps", max_steps, high=2**31 - 1)
-        seen = jax.eval_shape(lambda: observe_locally(env, env.reset(jax.random.key(0))))
-        self.observation_spaces = dict.fromkeys(self.agents, spaces.Box(0, 1, seen.shape[1:]))
+        rows = jax.eval_shape(lambda: observe_locally(env, env.reset(jax.random.key(0))))
+        self.observation_spaces = dict.fromkeys(self.agents, spaces.Box(0, 1, rows.shape[1:]))
         self.action_spaces = dict.fromkeys(self.agents, spaces.Discrete(self._interface.shape[1]))
 
     @property
@@ -108,8 +108,8 @@ class _TeamPolicy(AgentPolicy):
     """An agent that takes and gives dicts, with an entry for each node."""
 
     def action(self, env: Env, state: State, key: Array) -> Array:
-        given = observe_locally(env, state), self.interface.mask(env, state)
-        return _joined(self.function(*map(_by_agent, given), key))
+        observations_and_masks = observe_locally(env, state), self.interface.mask(env, state)
+        return _joined(self.function(*map(_by_agent, observations_and_masks), key))
 
 
 def _by_agent(rows: Array) -> dict[str, Array]:

@@ -38,30 +38,33 @@ class Hardware(NamedTuple):
         if not env.link.is_random and rules.has_few_levels(env):
             rules.add_levels(source, env)
             source.use("packets")
-            described = (self._node_line(env, i) for i in range(min(env.num_nodes, _MAX_LISTED)))
-            lines += ["", *described, "", *_PACKETS]
+            node_lines = (self._node_line(env, i) for i in range(min(env.num_nodes, _MAX_LISTED)))
+            lines += ["", *node_lines, "", *_PACKETS]
         source.use("charge")
-        how = "esjax_capacitor_charge or esjax_cell_charge, below, turns a voltage into `energy`."
+        charge_line = (
+            "esjax_capacitor_charge or esjax_cell_charge, below, turns a voltage into `energy`."
+        )
         if self.volts and 1000 * self.volts[1] <= _MAX_MILLIVOLTS:
-            # Both are rounded up, so that the charge is never overstated.
+            # Both are rounded up, float error aside, so that the charge is never overstated.
             low, high = (math.ceil(1000 * x - 1e-6) for x in self.volts)
             source.define(empty_mv=low, full_mv=high)
-            how = (
+            charge_line = (
                 f"esjax_charge(millivolts) is `energy`, for the capacitor from {low} to {high} mV."
             )
-        care = "    It rounds down. Measure with the radios off, and subtract the ADC's error."
-        return [*lines, how, care]
+        caution = "    It rounds down. Measure with the radios off, and subtract the ADC's error."
+        return [*lines, charge_line, caution]
 
     def _node_line(self, env: Env, node: int) -> str:
         """A line of comment with a node's buffer, and the cost of its first packet."""
         curves = env.link.curves[env.link.curves_of(node)]  # one for each state of its channel
+        # Level 0 sends nothing, so the first packet costs level 1, if the curve has one.
         costs = [str(x.levels[1]) if len(x.levels) > 1 else "no number of" for x in curves]
         cost = f"takes {' or '.join(costs)} units" + (", by channel" if len(costs) > 1 else "")
         name = f"Node {node} {_literal(self.names[node])}" if self.names else f"Node {node}"
         if node in env.age_nodes:
             return f"{name}: an update {cost}; send one if its action is above 0."
-        most, buffer = max(x.mean_bits.max() for x in curves), env.link.buffers[node]
-        return f"{name}: a packet {cost}; it sends up to {most:g} a slot and holds {buffer}."
+        most_sent, buffer = max(x.mean_bits.max() for x in curves), env.link.buffers[node]
+        return f"{name}: a packet {cost}; it sends up to {most_sent:g} a slot and holds {buffer}."
 
 
 def _literal(text: str) -> str:

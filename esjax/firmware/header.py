@@ -80,10 +80,10 @@ def header_of(policy: Policy, name: str, env: Env | None, hardware: Hardware) ->
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(policy)):
         raise checks.InputError("policy: holds numbers that are not finite; train it again")
 
-    system = SystemSizes.of(env) if env else vars(policy)["system"]
+    system = SystemSizes.of(env) if env else vars(policy)["system"]  # a table holds its sizes
     source, kind, tabular = CSource(), registry.kind_of(policy), is_table(policy)
     assert kind
-    assert kind.write_c
+    assert kind.write_c  # any other policy has been made a table
     source.define(nodes=system.nodes, data_buffer=max(system.buffers), senders=system.nodes)
     source.define(energy_buffer=system.energy_buffer, is_table=tabular, needs_random=0)
     source.row("buffer", system.buffers)

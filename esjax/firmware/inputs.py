@@ -62,32 +62,33 @@ def add_entry_points(source: CSource, env: Env | None, contexts: int, is_table: 
     if env:
         contexts = math.prod(digit.size for digit in digits)
     source.define(contexts=contexts if contexts < 2**31 else 0)
-    calls, entries = [], _common_arguments(env)
-    if 0 < contexts < 2**31:
+    calls, meanings = [], _common_arguments(env)
+    if 0 < contexts < 2**31:  # the context can be numbered in an int32
+        # The macro peels the digits off `context`, from the least significant.
         steps = [" ".join([*x.statements, f"context /= {x.size};"]) for x in reversed(digits)]
         source.macros["SPLIT_CONTEXT"] = " \\\n    ".join(["", *steps])
         for name, table in itertools.chain(*(digit.tables for digit in digits)):
             source.table(name, table)
         source.use("act")
         calls.append(_ACT)
-        entries["context"] = _context_meaning(digits, contexts)
+        meanings["context"] = _context_meaning(digits, contexts)
     if not is_table:
         source.use("decide")
         calls.append(_DECIDE)
-        entries["harvest, modes, channels"] = (
+        meanings["harvest, modes, channels"] = (
             "the inputs below, with ESJAX_NODES entries in each array. Others are not read, and an "
             "array may be NULL for all 0. A value past its range counts as the last."
             if digits
             else "not read: pass 0, NULL and NULL."
         )
-    alike = collections.defaultdict(list)
+    names_by_meaning = collections.defaultdict(list)  # digits that mean the same share an entry
     for name, size, meaning, *_ in digits:
         values = f"0 to {size - 1}, " if size else ""
-        alike[values + meaning if meaning else "not read: pass 0."].append(name)
-    entries |= {", ".join(names): meaning for meaning, names in alike.items()}
+        names_by_meaning[values + meaning if meaning else "not read: pass 0."].append(name)
+    meanings |= {", ".join(names): meaning for meaning, names in names_by_meaning.items()}
     verb = "call either of" if len(calls) > 1 else "call"
     lines = [f"Once in each slot, before sending, {verb}", "", *calls, ""]
-    for name, meaning in entries.items():
+    for name, meaning in meanings.items():
         lines += textwrap.wrap(f"{name}: {meaning}", 90, subsequent_indent="    ")
     last = "The result is 1, or 0 in a state that a table never saw, where greedy has acted."
     return [*lines, "", last]
@@ -108,6 +109,7 @@ def _common_arguments(env: Env | None) -> dict[str, str]:
 
 
 def _context_meaning(digits: list[_Digit], contexts: int) -> str:
+    """What the comment says of the argument `context`."""
     if not digits:
         return _UNKNOWN_CONTEXT if contexts > 1 else "not read: pass 0."
     if len(digits) == 1:
@@ -120,7 +122,10 @@ def _context_meaning(digits: list[_Digit], contexts: int) -> str:
 
 
 def _digits(env: Env, reads: dict[str, bool], is_table: bool) -> list[_Digit]:
-    """The digits of the context from the first that the policy reads, most significant first."""
+    """The digits of the context from the first that the policy reads, most significant first.
+
+    An unread digit after that one is listed too, since it sets the place values of those before.
+    """
     digits = []
     for process, end in zip(env.data, itertools.accumulate(x.width for x in env.data)):
         if reads["modes"] and process.num_modes > 1:
@@ -147,14 +152,16 @@ def _arrivals_digit(process: Process, nodes: range, is_table: bool) -> _Digit:
         meaning += " In `modes`, give the number of binary digits of each node's carry (0 for 0)."
     elif process.num_modes < size:
         meaning += f" In `modes`, give that * {process.num_modes} / {size}, rounded down."
-    if not size:
+    if not size:  # too many contexts to number, so there is no `context` to take it from
         return _Digit(name, size, meaning)
-    own = f"context % {size}"
+    digit = f"context % {size}"
     if isinstance(process, AutoregressiveProcess) and len(nodes) > 1:
-        table, first = f"modes_from_{nodes[0]}", f"{own} * {len(nodes)}"
-        statements = [f"modes[{x}] = esjax_{table}({first} + {i});" for i, x in enumerate(nodes)]
-        return _Digit(name, size, meaning, statements, [(table, np.frexp(process.memories)[1])])
-    mode = mode_of(process, own)
+        # A table by context and node holds the mode, which is the bit length of the node's carry.
+        _, bit_lengths = np.frexp(process.memories)
+        table, start = f"modes_from_{nodes[0]}", f"{digit} * {len(nodes)}"
+        statements = [f"modes[{x}] = esjax_{table}({start} + {i});" for i, x in enumerate(nodes)]
+        return _Digit(name, size, meaning, statements, [(table, bit_lengths)])
+    mode = mode_of(process, digit)
     return _Digit(name, size, meaning, [f"modes[{x}] = (uint8_t)({mode});" for x in nodes])
 
 
@@ -196,7 +203,8 @@ def _process_meaning(process: Process, amounts: str) -> str:
             "is, which a device cannot know, so flash a policy from `modes = 1`."
         )
     law = process.outcomes()[0]
-    if np.all(law.next_context == (law.context + 1) % law.num_contexts):
+    is_cycle = np.all(law.next_context == (law.context + 1) % law.num_contexts)
+    if is_cycle:
         return f"a clock: (slots since the cycle began, as at midnight) % {law.num_contexts}."
     return (
         f"the mode of the coming slot. The mean {amounts} in each are {_listed(law.means())}; take "
@@ -208,10 +216,11 @@ def _channel_meaning(env: Env, node: int) -> str:
     """How a device can tell the state of a node's channel."""
     link, curves = env.link, env.link.curves_of(node)
     assert env.channels is not None
-    least = link.levels[curves].astype(float).min(1, where=link.levels[curves] > 0, initial=np.inf)
-    success = np.asarray(env.channels.success)[node, : len(least)]
+    levels = link.levels[curves]  # a row for each state of the channel
+    least_energy = levels.astype(float).min(1, where=levels > 0, initial=np.inf)
+    success = np.asarray(env.channels.success)[node, : len(least_energy)]
     return (
-        f"the state of the link. In each, sending anything takes {_listed(least)} "
+        f"the state of the link. In each, sending anything takes {_listed(least_energy)} "
         f"units, and gets through with a chance of {_listed(success)}. Take the state nearest to "
         "what the radio estimates from its signal strength and its recent acknowledgements."
     )

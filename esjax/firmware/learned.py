@@ -22,8 +22,8 @@ _WEIGHT = 2**12 / np.log(2)  # for the weights of features: 12 fractional bits, 
 @registry.c_writer(amounts.AmountPolicy, "cross-entropy")
 def _write_amounts(source: CSource, policy: amounts.AmountPolicy, env: Env) -> None:
     """Adds the weights of the features, and the tables of the increments from level to level."""
-    nodes, (own, pairs) = env.num_nodes, policy.sorted_weights()
-    weights = amounts.IncrementFeatures(*np.array(own, np.float64))
+    nodes, (node_weights, pairs) = env.num_nodes, policy.sorted_weights()
+    weights = amounts.IncrementFeatures(*np.array(node_weights, np.float64))
     mantissas, exponents = np.frexp(rules.priorities(env))
     log_priorities = exponents + 2 * mantissas - 2  # by the policy's own rough logarithm
     weights = weights._replace(constant=weights.constant + weights.place * log_priorities)
@@ -33,21 +33,22 @@ def _write_amounts(source: CSource, policy: amounts.AmountPolicy, env: Env) -> N
     modes = policy.modes + (1,) * (2 * nodes + 1 - len(policy.modes))
     source.row("pairs", modes)
     source.row("first_pair", amounts.first_pairs(modes))
-    source.reads |= {"modes": max(modes[:nodes]) > 1, "harvest": modes[nodes] > 1}
-    mode = inputs.mode_of(env.harvest, "(context)") if modes[nodes] > 1 else "(context)"
+    sees_harvest = modes[nodes] > 1
+    source.reads |= {"modes": max(modes[:nodes]) > 1, "harvest": sees_harvest}
+    mode = inputs.mode_of(env.harvest, "(context)") if sees_harvest else "(context)"
     source.macros["HARVEST_MODE(context)"] = f"({mode})"
 
     rules.add_levels(source, env)
-    increments, (unit, typical) = amounts.Increment.all_of(env), amounts.charge_scales(env)
-    spare = [(0, 0), (0, 1 if env.link.levels.shape[1] > 1 else 2)]  # to the width of the levels
-    source.table("log_price", np.pad(increments.log_price, spare) * ONE, np.int32)
-    source.table("multipliers", np.pad(increments.multiplier, spare) * 2**12)
+    increments, (unit, charge_centre) = amounts.Increment.all_of(env), amounts.charge_scales(env)
+    padding = [(0, 0), (0, 1 if env.link.levels.shape[1] > 1 else 2)]  # to the width of the levels
+    source.table("log_price", np.pad(increments.log_price, padding) * ONE, np.int32)
+    source.table("multipliers", np.pad(increments.multiplier, padding) * 2**12)
     source.row("per_buffer", 2**31 / env.link.buffers.astype(float))
-    source.define(
+    source.define(  # `c/amounts.h` shifts each reciprocal's scale out after it multiplies
         needs_random=1,
         features=len(weights),
-        harvests=env.harvest.num_contexts if modes[nodes] > 1 else 1,
-        typical=round(typical * ONE),
+        harvests=env.harvest.num_contexts if sees_harvest else 1,
+        typical=round(charge_centre * ONE),
         per_unit=round(2**32 / unit),
         per_battery=round(3 * 2**46 / env.energy_buffer),
         per_node=round(2**20 / nodes),
@@ -61,7 +62,7 @@ def _write_priced(source: CSource, policy: PricedPolicy, env: Env) -> None:
     """Adds the policy's tariffs, and its value tables compressed to fit in flash memory."""
     success = np.asarray(policy.success, np.float64)
     success = np.ones_like(success) if env.channels is None else success
-    if policy.max_weight >= 0:
+    if policy.max_weight >= 0:  # the policy is then MaxWeight, with this battery weight
         price, pull = float(env.energy_weight), float(policy.max_weight)
         rules.add_max_weight(source, env, success, price, pull, policy.in_turn)
         return
@@ -75,16 +76,17 @@ def _write_priced(source: CSource, policy: PricedPolicy, env: Env) -> None:
     source.row("success", success * _CERTAIN)
     owing_unit = _add_tariffs(source, tariff)
 
-    reached = _reached(policy, tariff, env.energy_buffer)
-    levels = float(policy.grid[0]) + float(policy.grid[1]) * reached
-    blocks = [
-        np.maximum(own[:m, :c, : buffer + 1, reached], 0).reshape(m * c, buffer + 1, -1)
-        for own, m, c, buffer in zip(table, modes, states, env.data_buffers)
-    ]
-    best_yield = max(env.link.best_yields.max(), 1e-9)
-    slight = _SLIGHT * (float(env.energy_weight) + np.exp(levels)) / best_yield
+    price_indices = _reached(policy, tariff, env.energy_buffer)
+    lowest, step = map(float, policy.grid)
+    log_prices = lowest + step * price_indices
+    blocks = []  # for each node, without padding: (modes * channel states, backlogs, prices)
+    for node_values, num_modes, num_states, buffer in zip(table, modes, states, env.data_buffers):
+        block = np.maximum(node_values[:num_modes, :num_states, : buffer + 1, price_indices], 0)
+        blocks.append(block.reshape(num_modes * num_states, buffer + 1, -1))
+    best_yield = max(env.link.best_yields.max(), 1e-9)  # bits for a unit of energy
+    slight = _SLIGHT * (float(env.energy_weight) + np.exp(log_prices)) / best_yield
     packed = values.pack(blocks, slight, _ROOM - source.size)
-    knots, cost_unit = np.rint(levels[packed.knots] * NEPER * ONE), packed.unit / _CERTAIN
+    knots, cost_unit = np.rint(log_prices[packed.knots] * NEPER * ONE), packed.unit / _CERTAIN
     source.table("values", packed.codes, packed.codes.dtype)
     source.table("knots", knots, np.int32)
     source.table("gaps", [log(gap) for gap in np.diff(knots)], np.int32)
@@ -99,7 +101,7 @@ def _write_priced(source: CSource, policy: PricedPolicy, env: Env) -> None:
         middle=round(MIDDLE * ONE),
         owing_log=log(owing_unit * packed.unit * (NEPER * ONE) ** 2),
         most_owed=round(MOST_OWED * NEPER * ONE),
-        most_worth=round(60 * NEPER * ONE),
+        most_worth=round(60 * NEPER * ONE),  # the policy's own bound on log(worth)
     )
     source.reads |= {"modes": table.shape[1] > 1, "harvest": len(tariff.level) > 1}
 
@@ -107,7 +109,8 @@ def _write_priced(source: CSource, policy: PricedPolicy, env: Env) -> None:
 def _add_tariffs(source: CSource, tariff: Tariff) -> float:
     """Adds the tariffs in steps of 1 / 1024 of a base-2 logarithm. Returns `owing`'s unit."""
     unit = unit_for(tariff.owing, 14)
-    columns = [1024 * (NEPER * natural_log) for natural_log in tariff[:4]]
+    natural_logs = tariff.level, tariff.level_slope, tariff.markup, tariff.markup_slope
+    columns = [1024 * (NEPER * column) for column in natural_logs]
     columns += [tariff.owing / unit, 1024 * np.log2(np.maximum(tariff.steepness, 2.0**-100))]
     table = np.clip(np.stack(columns, 1), -(2**24), 2**24)
     source.table("tariffs", table, np.int16 if np.abs(table).max() < 2**15 - 1 else np.int32)
@@ -117,7 +120,7 @@ def _add_tariffs(source: CSource, tariff: Tariff) -> float:
 
 def _reached(policy: PricedPolicy, tariff: Tariff, battery: int) -> np.ndarray:
     """The indices of the grid's prices that the policy can ever read. There are at least two."""
-    fills = np.array([[0], [battery / float(policy.capacity)]]) - MIDDLE
+    fills = np.array([[0], [battery / float(policy.capacity)]]) - MIDDLE  # empty, and full
     lowest, step = map(float, policy.grid)
     places = (tariff.level + tariff.level_slope * fills - lowest) / step
     last = policy.values.shape[-1] - 1

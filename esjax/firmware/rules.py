@@ -19,6 +19,7 @@ from esjax.policies.rules import Greedy, MaxWeight, MeanHarvest, Reserve, Whittl
 from esjax.policies.table import RandomizedTablePolicy, TablePolicy
 
 _MOST_GAINS = 2**16  # the most nodes times levels, since the C keeps a gain for each on the stack
+_CERTAIN = 2**24  # a chance of 1, in the steps of a uniform draw
 
 
 def _add_link(source: CSource, first: ArrayLike, states: ArrayLike) -> None:
@@ -43,11 +44,11 @@ def add_levels(source: CSource, env: Env) -> None:
             "from, too many for a microcontroller; give a lower one, or use coarser units"
         )
     # The binary places of the mean bits, which are whole unless they are rounded at random.
-    fraction = min(16, 31 - int(link.level_bits.max()).bit_length()) if link.is_random else 0
-    spare = [(0, 0), (0, max(2 - count, 0))]  # C has no empty arrays
-    source.define(levels=max(count, 2), fraction=fraction)
-    source.table("levels", np.pad(link.levels, spare))
-    source.table("bits", np.pad(link.level_bits, spare) * 2.0**fraction)
+    fraction_bits = min(16, 31 - int(link.level_bits.max()).bit_length()) if link.is_random else 0
+    padding = [(0, 0), (0, max(2 - count, 0))]  # C has no empty arrays
+    source.define(levels=max(count, 2), fraction=fraction_bits)
+    source.table("levels", np.pad(link.levels, padding))
+    source.table("bits", np.pad(link.level_bits, padding) * 2.0**fraction_bits)
     _add_link(source, link.first, link.states)
     source.use("numbers", "levels")
 
@@ -77,6 +78,7 @@ def add_max_weight(
     A unit of energy costs `price` at a full battery, and `pull` more at an empty one.
     """
     weights = priorities(env)[:, None] * np.broadcast_to(success, _successes(env).shape)
+    # The C multiplies a weight by a queue and a backlog, in int64.
     unit = unit_for(weights, min(24, 62 - 2 * env.data_buffer.bit_length()))
     source.define(budget=env.energy_buffer, most_states=weights.shape[1])
     source.row("weight", weights / unit)
@@ -101,7 +103,8 @@ def _add_random_greedy(source: CSource, need: ArrayLike, priority: ArrayLike) ->
     """Adds the paper's greedy, with the energy that would empty a queue by curve and length."""
     source.define(by_requirement=0, needs_random=1)
     source.table("need", need)
-    source.row("priority", np.maximum(np.divide(priority, np.max(priority)) * 2**20, 1))
+    relative_priority = np.divide(priority, np.max(priority))
+    source.row("priority", np.maximum(relative_priority * 2**20, 1))  # in fixed point, never 0
     source.use("greedy")
 
 
@@ -124,7 +127,7 @@ def _add_greedy(source: CSource, env: Env) -> None:
 @registry.c_writer(Greedy, "greedy")
 def _write_greedy(source: CSource, policy: Greedy, env: Env) -> None:
     by_requirement = policy.split == "requirement" and not env.link.in_packets
-    if by_requirement:
+    if by_requirement:  # the C takes logarithms to base 2, in steps of 1 / 256
         source.table("log_need", np.clip(env.link.log_need * (256 / np.log(2)), 0, 2**31))
         source.use("numbers")
     _add_greedy(source, env)
@@ -141,9 +144,9 @@ def _write_max_weight(source: CSource, policy: MaxWeight, env: Env) -> None:
 
 @registry.c_writer(MeanHarvest, "mean harvest")
 def _write_mean_harvest(source: CSource, policy: MeanHarvest, env: Env) -> None:
-    add_max_weight(source, env, _successes(env), 0, 0)
-    whole, part = divmod(float(np.asarray(policy.budget, np.float32)), 1)
-    source.define(budget=whole, budget_part=np.ceil(part * 2**24), needs_random=part > 0)
+    add_max_weight(source, env, _successes(env), price=0, pull=0)
+    whole, fraction = divmod(float(np.asarray(policy.budget, np.float32)), 1)
+    source.define(budget=whole, budget_part=np.ceil(fraction * _CERTAIN), needs_random=fraction > 0)
 
 
 @registry.c_writer(Reserve, "reserve")
@@ -160,7 +163,8 @@ def _write_whittle(source: CSource, policy: Whittle, env: Env) -> None:
     """Adds the index of an age h as `square * h^2 + linear * h`, by node and channel state."""
     success, price = _successes(env), float(env.energy_weight)
     weights = np.where(success > 0, np.asarray(env.backlog_weight, np.float64).reshape(-1, 1), 0)
-    # With 22 bits for a coefficient and 20 for an age, an index fits in 63.
+    # With 22 bits for a coefficient and 20 for an age, an index fits in 63. The price may take
+    # 9 bits more (512 times), and still fit in its 32.
     unit = unit_for(max(weights.max(), price / 512), 22)
     add_levels(source, env)
     source.row("square", weights * success / 2 / unit)
@@ -178,15 +182,15 @@ def _write_table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: E
     system = policy.system
     entries = np.asarray(policy.actions if isinstance(policy, TablePolicy) else policy.partitions)
     if isinstance(policy, RandomizedTablePolicy):
-        threshold = math.ceil(float(policy.chance) * 2**24)
+        threshold = math.ceil(float(policy.chance) * _CERTAIN)
         source.define(states=entries.size // system.nodes, chance=threshold, needs_random=1)
         entries = np.stack([entries, policy.alternative])
     actions, rows = _distinct(entries.reshape(-1, system.nodes))
     source.define(table_contexts=system.contexts)
     source.table("rows", rows)
-    source.table("actions", actions if len(actions) else [0] * system.nodes)
+    source.table("actions", actions if len(actions) else [0] * system.nodes)  # never empty in C
     source.row("peak", env.link.peaks if env else system.energy_buffer)
-    source.reads = dict.fromkeys(source.reads, system.contexts > 1)
+    source.reads = dict.fromkeys(source.reads, system.contexts > 1)  # all of the context, or none
     if np.any(rows == len(actions)):  # greedy acts in the states that the table never saw
         source.define(unseen=len(actions))
         source.reads["channels"] = True
@@ -198,6 +202,7 @@ def _write_table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: E
     if isinstance(policy, AggregatedPolicy):
         data, energy = policy.data_limits, policy.energy_limits
         source.define(data_partitions=len(data), energy_partitions=len(energy), needs_random=1)
+        # Each list of lower limits ends with one past the buffer, which closes the last partition.
         source.table("data_limits", np.append(data, max(system.buffers) + 1), np.uint32)
         source.table("energy_limits", np.append(energy, system.energy_buffer + 1), np.uint32)
     source.use("table" if isinstance(policy, TablePolicy) else "aggregated", "lookup")
@@ -205,10 +210,10 @@ def _write_table(source: CSource, policy: TablePolicy | AggregatedPolicy, env: E
 
 def _distinct(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct actions, and each state's index among them (their count, if it is unvisited)."""
-    seen = entries[:, 0] >= 0
+    is_visited = entries[:, 0] >= 0
     # Rows are compared as strings of bytes, which is much faster than `np.unique(axis=0)`.
-    packed = np.ascontiguousarray(entries[seen]).view(f"V{entries[0].nbytes}").ravel()
-    actions, places = np.unique(packed, return_inverse=True)
+    as_bytes = np.ascontiguousarray(entries[is_visited]).view(f"V{entries[0].nbytes}").ravel()
+    actions, places = np.unique(as_bytes, return_inverse=True)
     rows = np.full(len(entries), len(actions))
-    rows[seen] = places
+    rows[is_visited] = places
     return actions.view(entries.dtype).reshape(-1, entries.shape[1]), rows

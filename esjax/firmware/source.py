@@ -66,7 +66,7 @@ class CSource:
     def row(self, name: str, values: ArrayLike) -> None:
         """Adds the unsigned macro `NAME(i)`, which needs a table only if the values differ."""
         flat = np.rint(np.ravel(values).astype(np.float64)).astype(np.int64)
-        body = f"((void)(i), UINT32_C({flat[0]}))"
+        body = f"((void)(i), UINT32_C({flat[0]}))"  # the cast marks the argument as used
         if np.ptp(flat):
             self.table(f"{name}_table", flat)
             body = f"((uint32_t)esjax_{name}_table(i))"
@@ -75,7 +75,7 @@ class CSource:
     def use(self, *files: str) -> None:
         """Adds files of C, unless they are there already."""
         self.files += [name for name in files if name not in self.files]
-        if "numbers" in files:
+        if "numbers" in files:  # it interpolates 2^x in 32 steps of [0, 1], with 30 binary places
             self.table("powers", 2 ** (30 + np.arange(33) / 32))
 
     def text(self) -> str:

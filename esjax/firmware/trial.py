@@ -53,40 +53,43 @@ def trial(
     policy: Policy, env: Env, *, runs: int, warmup: int, steps: int, flags: Sequence[str] = ()
 ) -> HostTrial:
     """Simulates the compiled header. Alternate runs call its `act` and `decide` functions."""
-    own_words = max(policy.num_words(env), 1)
-    words = min(own_words, max(_MOST_WORDS, env.num_nodes))
+    python_words = max(policy.num_words(env), 1)
+    shared_words = min(python_words, max(_MOST_WORDS, env.num_nodes))
     # Only `decide` can be called if the contexts are too many to number in int32.
     has_act = 0 < math.prod(map(inputs.count_contexts, env.chains)) < 2**31
 
-    def row(state: State, run: RolloutState, number: Array) -> Array:
+    def row(state: State, run: RolloutState, run_number: Array) -> Array:
         """A row for `c/host.c`, with the random words that the Python policy gets in this slot."""
         has_modes = env.harvest.num_modes > 1
         harvest = env.harvest.context(env.harvest_memory(state)) if has_modes else 0
-        context, calls_act = (env.context(state), number % 2) if has_act else (0, 0)
+        context, calls_act = (env.context(state), run_number % 2) if has_act else (0, 0)
         by_node = state.queues, node_modes(env, state), env.channel(state)
-        others = state.energy, harvest, context, calls_act, run.policy_stream.next()[1][:words]
+        _, words = run.policy_stream.next()  # a peek, as the advanced stream is dropped
+        others = state.energy, harvest, context, calls_act, words[:shared_words]
         return jnp.hstack([jnp.asarray(x).astype(jnp.uint32) for x in (*by_node, *others)])
 
-    def start(number: Array) -> tuple[RolloutState, Array]:
-        key = random_words.fold_in(random_words.as_key(np.zeros(2, np.uint32)), number)
-        run = RolloutState.start(env, own_words, key)
-        return run, row(run.state, run, number)
+    def start(run_number: Array) -> tuple[RolloutState, Array]:
+        key = random_words.fold_in(random_words.as_key(np.zeros(2, np.uint32)), run_number)
+        run = RolloutState.start(env, python_words, key)
+        return run, row(run.state, run, run_number)
 
     @jax.jit
     @jax.vmap
-    def step(state: State, action: Array, run: RolloutState, number: Array) -> tuple:
+    def step(state: State, action: Array, run: RolloutState, run_number: Array) -> tuple:
         """One slot from the C's `state`, and one of Python's `run`, with the same arrivals."""
-        after, info = env.advance(state, action, run.env_stream.next()[1])
+        _, arrival_words = run.env_stream.next()  # those that `run.step` is about to draw
+        next_state, info = env.advance(state, action, arrival_words)
         run, in_python = run.step(env, policy)
         facts = info.cost, in_python.info.cost, env.is_scored(state), ~info.feasible
-        return after, run, row(after, run, number), jnp.stack([jnp.float32(x) for x in facts])
+        next_row = row(next_state, run, run_number)
+        return next_state, run, next_row, jnp.stack([jnp.float32(x) for x in facts])
 
-    numbers, costs, slots, infeasible = np.arange(runs, dtype=np.uint32), np.zeros(2), 0, 0
-    run, rows = jax.jit(jax.vmap(start))(numbers)
+    run_numbers, costs, slots, infeasible = np.arange(runs, dtype=np.uint32), np.zeros(2), 0, 0
+    run, rows = jax.jit(jax.vmap(start))(run_numbers)
     state = run.state
-    with compiled(export_c(policy, "p", env=env).text, runs, words, flags) as decide:
+    with compiled(export_c(policy, "p", env=env).text, runs, shared_words, flags) as decide:
         for slot in range(warmup + steps):
-            state, run, rows, facts = step(state, decide(np.asarray(rows)), run, numbers)
+            state, run, rows, facts = step(state, decide(np.asarray(rows)), run, run_numbers)
             *both_costs, is_scored, is_infeasible = np.asarray(facts, np.float64).T
             infeasible += int(is_infeasible.sum())
             if slot >= warmup:
@@ -123,8 +126,8 @@ def _exchange(host: subprocess.Popen[bytes], words: int, rows: np.ndarray) -> np
     assert host.stdout
     host.stdin.write(rows.astype(np.uint32).tobytes())
     host.stdin.flush()
-    nodes = (rows.shape[1] - 4 - words) // 3
-    actions = np.frombuffer(host.stdout.read(4 * len(rows) * nodes), np.int32)
+    nodes = (rows.shape[1] - 4 - words) // 3  # a row is 3 numbers for each node, 4 more, and words
+    actions = np.frombuffer(host.stdout.read(4 * len(rows) * nodes), np.int32)  # 4 bytes each
     if len(actions) < len(rows) * nodes:
         raise TrialError(f"the compiled header stopped with status {host.wait()}")
     return actions.reshape(-1, nodes)

@@ -13,7 +13,8 @@ from esjax.firmware.source import unit_for
 
 _TOLERANCES = (0.0, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08)  # root mean squares of relative errors
 _PACKING = 0.03  # the largest relative error of a marginal value in the 16-bit format
-_PACKED_BITS, _PLAIN_BITS = 27, 30
+_PACKED_BITS, _PLAIN_BITS = 27, 30  # the length of the largest value, in each format's unit
+_MANTISSA_BITS = 12  # of the 16-bit format, below an implicit leading 1
 
 
 class Packed(NamedTuple):
@@ -28,9 +29,10 @@ class Packed(NamedTuple):
 def pack(blocks: list[np.ndarray], slight: np.ndarray, room: int) -> Packed:
     """The most accurate form that fits in `room` bytes, or else the smallest within tolerance."""
     for tolerance in _TOLERANCES:
-        shared, owners = _share(blocks, slight, tolerance)
-        for knots in (list(range(len(slight))), _thin(shared, slight, tolerance)):
-            packed = _encode([x[..., knots] for x in shared], slight[knots], owners, knots)
+        means, clusters = _share(blocks, slight, tolerance)
+        all_prices = list(range(len(slight)))
+        for knots in (all_prices, _thin(means, slight, tolerance)):
+            packed = _encode([x[..., knots] for x in means], slight[knots], clusters, knots)
             if packed.codes.nbytes <= room:
                 return packed
     return packed
@@ -38,8 +40,8 @@ def pack(blocks: list[np.ndarray], slight: np.ndarray, room: int) -> Packed:
 
 def _errors(block: np.ndarray, other: np.ndarray, slight: np.ndarray) -> np.ndarray:
     """The error of each marginal value, if `other` stands in for a block."""
-    bits = np.diff(block, axis=1)
-    return np.abs(np.diff(other, axis=1) - bits) / np.maximum(np.abs(bits), slight)
+    marginals = np.diff(block, axis=1)
+    return np.abs(np.diff(other, axis=1) - marginals) / np.maximum(np.abs(marginals), slight)
 
 
 def _error(block: np.ndarray, other: np.ndarray, slight: np.ndarray) -> float:
@@ -55,46 +57,53 @@ def _share(
     Equal nodes have learned from different samples, so their blocks are close but not equal.
     """
     means: list[np.ndarray] = []
-    owners: list[int] = []
+    clusters: list[int] = []
     for block in blocks:
         errors = [_error(block, x, slight) if x.shape == block.shape else np.inf for x in means]
-        owner = int(np.argmin([*errors, tolerance]))
-        if owner == len(means):
+        cluster = int(np.argmin([*errors, tolerance]))  # a new one if none is within tolerance
+        if cluster == len(means):
             means.append(block)
-        owners.append(owner)
-        means[owner] = means[owner] + (block - means[owner]) / owners.count(owner)
-    return means, owners
+        clusters.append(cluster)
+        means[cluster] = means[cluster] + (block - means[cluster]) / clusters.count(cluster)
+    return means, clusters
 
 
 def _thin(blocks: list[np.ndarray], slight: np.ndarray, tolerance: float) -> list[int]:
     """The indices of the prices to keep, such that linear interpolation recovers the others."""
 
     def is_straight(low: int, high: int) -> bool:
-        span, parts = slice(low, high + 1), np.linspace(0, 1, high - low + 1)
-        lines = (x[..., [low]] + parts * (x[..., [high]] - x[..., [low]]) for x in blocks)
+        span, fractions = slice(low, high + 1), np.linspace(0, 1, high - low + 1)
+        lines = (x[..., [low]] + fractions * (x[..., [high]] - x[..., [low]]) for x in blocks)
         return all(
             _error(x[..., span], y, slight[span]) <= tolerance for x, y in zip(blocks, lines)
         )
 
     knots = [0]
-    for price in range(2, len(slight)):
+    for price in range(2, len(slight)):  # each segment grows until a line no longer fits it
         if not is_straight(knots[-1], price):
             knots.append(price - 1)
     return [*knots, len(slight) - 1]
 
 
 def _encode(
-    blocks: list[np.ndarray], slight: np.ndarray, owners: list[int], knots: list[int]
+    blocks: list[np.ndarray], slight: np.ndarray, clusters: list[int], knots: list[int]
 ) -> Packed:
-    """Encodes as 16-bit floats (4 bits of exponent) if accurate enough, and otherwise as uint32."""
+    """The blocks as 16-bit floats if those are accurate enough, and otherwise as uint32.
+
+    Node i reads the block `clusters[i]`. A float stands for `significand << shift` units.
+    """
     values = np.concatenate([x.reshape(-1, len(knots)) for x in blocks])
-    ends = np.cumsum([0, *(x.size // len(knots) for x in blocks)])
-    unit = unit_for(values * (1 + 2**-12), _PACKED_BITS)
-    shifts = np.maximum(np.frexp(values / unit)[1] - 13, 0)
-    digits = np.rint(values / unit / 2.0**shifts)
-    decoded = np.split(digits * 2.0**shifts * unit, ends[1:-1])
+    bounds = np.cumsum([0, *(x.size // len(knots) for x in blocks)])  # of the blocks in `values`
+    # The margin keeps the largest value from being rounded up past the largest code.
+    unit = unit_for(values * (1 + 2**-_MANTISSA_BITS), _PACKED_BITS)
+    _, bit_lengths = np.frexp(values / unit)
+    shifts = np.maximum(bit_lengths - (_MANTISSA_BITS + 1), 0)
+    significands = np.rint(values / unit / 2.0**shifts)
+    decoded = np.split(significands * 2.0**shifts * unit, bounds[1:-1])
     errors = (_errors(x, y.reshape(x.shape), slight).max() for x, y in zip(blocks, decoded))
     if all(error <= _PACKING for error in errors):
-        return Packed((digits + 4096 * shifts).astype(np.uint16), ends[owners], knots, unit)
+        # The leading 1 adds to the 4 bits of exponent, which so hold shift + 1, or 0 without it.
+        codes = significands + 2**_MANTISSA_BITS * shifts
+        return Packed(codes.astype(np.uint16), bounds[clusters], knots, unit)
     unit = unit_for(values, _PLAIN_BITS)
-    return Packed(np.rint(values / unit).astype(np.uint32), ends[owners], knots, unit)
+    return Packed(np.rint(values / unit).astype(np.uint32), bounds[clusters], knots, unit)

@@ -65,14 +65,14 @@ def lower_limits(name: str, partitions: Partitions, buffer: int) -> np.ndarray:
 
 def most_spare(limits: np.ndarray, env: Env) -> int:
     """The most units that `spend` may hand out at random: each node's room above its limit."""
-    width = np.diff(limits, append=env.energy_buffer + 1).max() - 1
-    return min(env.energy_buffer, int(np.minimum(env.link.peaks, width).sum()))
+    most_room = np.diff(limits, append=env.energy_buffer + 1).max() - 1  # in the widest partition
+    return min(env.energy_buffer, int(np.minimum(env.link.peaks, most_room).sum()))
 
 
 def partition_of(limits: Array | np.ndarray, amount: Array) -> Array:
     """The partition that holds an amount."""
-    later = jnp.expand_dims(limits[1:], range(jnp.ndim(amount)))
-    return jnp.sum(jnp.expand_dims(amount, -1) >= later, -1, dtype=jnp.int32)
+    boundaries = jnp.expand_dims(limits[1:], range(jnp.ndim(amount)))
+    return jnp.sum(jnp.expand_dims(amount, -1) >= boundaries, -1, dtype=jnp.int32)
 
 
 def aggregate_shape(system: SystemSizes, data: Any, energy: Any) -> tuple[Any, ...]:
@@ -102,12 +102,13 @@ def spend(
     lows, highs = (jnp.minimum(lookup(x, partitions), env.link.peaks) for x in (limits, highs))
     room = highs - lows
     if env.max_senders is not None:
-        # Claims rise with the queue, in three bands: a lower limit, only room, and neither.
+        # Nodes rank in three bands: 1 or more with a lower limit, [-1, 0) with only room above it,
+        # and -2 with neither. Within the first two, a longer queue ranks higher.
         length = state.queues.astype(jnp.float32) + 1
         claims = jnp.where(room > 0, -1 / length, -2)
-        chosen = selection.top(jnp.where(lows > 0, length, claims), env.max_senders)
-        lows, room = jnp.where(chosen, lows, 0), jnp.where(chosen, room, 0)
-    if not len(words):
+        is_sender = selection.top(jnp.where(lows > 0, length, claims), env.max_senders)
+        lows, room = jnp.where(is_sender, lows, 0), jnp.where(is_sender, room, 0)
+    if not len(words):  # there is a word for each unit that may be handed out at random
         return lows
     spare = state.energy - lows.sum(dtype=jnp.int32)
     return lows + multinomial.split_within(words, spare, state.queues, room)
@@ -133,14 +134,14 @@ class AggregatedPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         row = aggregate_index(self.system, self.data_limits, self.energy_limits, env, state)
-        chosen = lookup(self.partitions.reshape(-1, env.num_nodes), row).astype(jnp.int32)
-        named = jnp.maximum(chosen, 0)
-        action = spend(self.energy_limits, named, env, state, words[: self.spare])
-        return or_greedy(chosen[0] >= 0, action, env, state, words)
+        entry = lookup(self.partitions.reshape(-1, env.num_nodes), row).astype(jnp.int32)
+        partitions = jnp.maximum(entry, 0)
+        action = spend(self.energy_limits, partitions, env, state, words[: self.spare])
+        return or_greedy(entry[0] >= 0, action, env, state, words)
 
 
 def num_weights(nodes: int, partitions: int) -> int:
-    """How many built-in features there are."""
+    """How many built-in features a `BoltzmannPolicy` has: those of its a, b, c and d."""
     return 2 * (nodes + 1) * (partitions - 1)
 
 
@@ -183,16 +184,16 @@ class BoltzmannPolicy(LearnedPolicy):
         limits, nodes = np.array(self.limits, np.int32), env.num_nodes
         # One random word is spread into one for each node, and one for each spare unit.
         words = random_words.spread(words[0], nodes + most_spare(limits, env))
-        budget = lookup(limits, partition_of(limits, state.energy))
+        budget = lookup(limits, partition_of(limits, state.energy))  # the charge, down to a limit
         if self.features is None:
-            named = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
+            partitions = draw_within(*self._scores(env, state), self.limits, budget, words[:nodes])
         else:
             actions = splits([limits] * nodes, self.limits[-1])
             features = jax.vmap(self.features, (None, None, 0))(env, state, jnp.asarray(actions))
-            fits = limits[actions].sum(1, dtype=np.int32) <= budget
-            scores = jnp.where(fits, jnp.sum(features * self.weights, 1), FORBIDDEN)
-            named = lookup(actions, draw_softmax(scores, words[0]))
-        return spend(limits, named, env, state, words[nodes:])
+            is_affordable = limits[actions].sum(1, dtype=np.int32) <= budget
+            scores = jnp.where(is_affordable, jnp.sum(features * self.weights, 1), FORBIDDEN)
+            partitions = lookup(actions, draw_softmax(scores, words[0]))
+        return spend(limits, partitions, env, state, words[nodes:])
 
     def _scores(self, env: Env, state: State) -> tuple[Callable[..., Array], tuple[Array, ...]]:
         """A function that scores one node's partitions, and its arguments for each node."""
@@ -203,11 +204,12 @@ class BoltzmannPolicy(LearnedPolicy):
         queues = logistic(jnp.float32(state.queues) / np.float32(env.link.buffers), *self.basis[:2])
         battery = logistic(jnp.float32(state.energy) / env.energy_buffer, *self.basis[2:])
         nodes, all_queues = env.num_nodes, queues.sum()
-        rows = self.weights.reshape(2 * nodes + 2, len(self.limits) - 1)
+        rows = self.weights.reshape(2 * nodes + 2, len(self.limits) - 1)  # a and b by node, c, d
 
         def scores(a: Array, b: Array, queue: Array) -> Array:
             others = (all_queues - queue) / max(nodes - 1, 1)
-            return jnp.pad(a + b * queue + rows[-2] * battery + rows[-1] * others, (1, 0))
+            c, d = rows[-2], rows[-1]
+            return jnp.pad(a + b * queue + c * battery + d * others, (1, 0))  # partition 0 scores 0
 
         return scores, (rows[:nodes], rows[nodes:-2], queues)
 
@@ -225,24 +227,23 @@ def draw_within(
 
     and a forward pass draws each node's option in turn from the terms of that sum.
     """
-    before, totals = np.zeros(0, np.int32), np.zeros(1, np.int32)
-    while len(totals) > len(before):  # until it holds every sum of costs up to the last cost
-        sums = np.unique(np.add.outer(totals, costs))
-        before, totals = totals, sums[sums <= costs[-1]].astype(np.int32)
+    totals = _reachable_totals(costs)
     # By total and option, the index of the next total, or `len(totals)` if that is too large.
-    following = np.searchsorted(totals, np.add.outer(totals, costs)).astype(np.int32)
-    moves = [[(k, to) for k, to in enumerate(row) if to < len(totals)] for row in following]
+    next_index = np.searchsorted(totals, np.add.outer(totals, costs)).astype(np.int32)
+    moves = [[(k, to) for k, to in enumerate(row) if to < len(totals)] for row in next_index]
     # A few terms are written out, with `later` as a list of scalars. That is twice as fast.
     is_few = sum(map(len, moves)) <= _FEW_TERMS
 
     def backwards(later: Any, node: tuple) -> tuple[Any, Any]:
-        own = scores(*node)
+        """later_i to carry on, and later_{i+1} for this node's draw. Both are by total."""
+        score = scores(*node)  # by option
         if is_few:
-            return [_log_sum_exp([own[k] + later[to] for k, to in row]) for row in moves], later
-        return jax.nn.logsumexp(own[None] + jnp.append(later, FORBIDDEN)[following], 1), later
+            return [_log_sum_exp([score[k] + later[to] for k, to in row]) for row in moves], later
+        return jax.nn.logsumexp(score[None] + jnp.append(later, FORBIDDEN)[next_index], 1), later
 
-    def forwards(spent: Array, given: tuple[tuple, Any, Array]) -> tuple[Array, Array]:
-        node, later, word = given
+    def forwards(spent: Array, inputs: tuple[tuple, Any, Array]) -> tuple[Array, Array]:
+        """Draws one node's option, and adds its cost to `spent`."""
+        node, later, word = inputs
         if is_few:
             ahead = [jnp.float32(FORBIDDEN)] * len(costs)  # `later`, after each option
             for total, row in zip(totals, moves):
@@ -250,17 +251,26 @@ def draw_within(
                     ahead[k] = jnp.where(spent == total, later[to], ahead[k])
             terms = jnp.stack([score + rest for score, rest in zip(scores(*node), ahead)])
         else:
-            onward = lookup(following, jnp.sum(totals < spent))
-            terms = scores(*node) + jnp.append(later, FORBIDDEN)[onward]
+            next_indices = lookup(next_index, jnp.sum(totals < spent))  # the row of `spent`
+            terms = scores(*node) + jnp.append(later, FORBIDDEN)[next_indices]
         option = draw_softmax(terms, word)
         return spent + lookup(np.array(costs, np.int32), option), option
 
     def fits(total: np.integer | np.ndarray) -> Array:
         return jnp.where(total <= budget, jnp.float32(0), FORBIDDEN)
 
-    last = list(map(fits, totals)) if is_few else fits(totals)
-    _, laters = lax.scan(backwards, last, nodes, reverse=True, unroll=devices.unroll(8))
+    after_last_node = list(map(fits, totals)) if is_few else fits(totals)
+    _, laters = lax.scan(backwards, after_last_node, nodes, reverse=True, unroll=devices.unroll(8))
     return lax.scan(forwards, jnp.int32(0), (nodes, laters, words), unroll=devices.unroll(8))[1]
+
+
+def _reachable_totals(costs: tuple[int, ...]) -> np.ndarray:
+    """Every sum of `costs`, with repeats, that is at most the last cost. They rise from 0."""
+    before, totals = np.zeros(0, np.int32), np.zeros(1, np.int32)
+    while len(totals) > len(before):
+        sums = np.unique(np.add.outer(totals, costs))
+        before, totals = totals, sums[sums <= costs[-1]].astype(np.int32)
+    return totals
 
 
 def _log_sum_exp(terms: list[Array]) -> Array:

@@ -55,36 +55,39 @@ def allocate(
         is faster, and may miss the last increment. "in_turn" serves one node at a time.
     """
 
-    def cost_changes(bits: np.ndarray, curve: Array, queue: Array, own: tuple[Array, ...]) -> Array:
+    def cost_changes(
+        bits: np.ndarray, curve: Array, queue: Array, node_parameters: tuple[Array, ...]
+    ) -> Array:
         """How one node's expected cost changes if it sends each of the mean `bits[curve]`."""
-        whole = lookup(bits.astype(np.int32), curve)
-        mean = backlog_cost(own, jnp.maximum(queue - whole, 0))
+        whole_bits = lookup(bits.astype(np.int32), curve)
+        cost = backlog_cost(node_parameters, jnp.maximum(queue - whole_bits, 0))
         if env.link.is_random:  # the fraction is the chance of one more bit
-            rounded_up = backlog_cost(own, jnp.maximum(queue - whole - 1, 0))
-            mean += lookup((bits % 1).astype(np.float32), curve) * (rounded_up - mean)
-        return mean - backlog_cost(own, queue)
+            cost_above = backlog_cost(node_parameters, jnp.maximum(queue - whole_bits - 1, 0))
+            cost += lookup((bits % 1).astype(np.float32), curve) * (cost_above - cost)
+        return cost - backlog_cost(node_parameters, queue)
 
     def cost_within_budget(spent: Array) -> Array:
         return jnp.where(spent <= budget, spending_cost(spent), jnp.inf)
 
     def split(env: Env) -> Array:
+        """The amounts: by the exact knapsack if the system is small, or else by a `_Market`."""
         link, queues = env.link, state.queues
         if method == "best" and knapsack_totals(env):
             offsets, by_node = env.curve_offsets(state), []
             for node, menu in enumerate(link.menus):
                 bits = link.mean_bits[link.curves_of(node)][:, menu]
-                own = tuple(row[node] for row in parameters)
-                by_node.append(cost_changes(bits, offsets[node], queues[node], own))
+                node_parameters = tuple(row[node] for row in parameters)
+                by_node.append(cost_changes(bits, offsets[node], queues[node], node_parameters))
             return _solve_knapsack(env, by_node, cost_within_budget)
 
-        if link.levels.shape[1] == 1:
+        if link.levels.shape[1] == 1:  # the only level is 0, which the market's tables leave out
             return jnp.zeros(env.num_nodes, jnp.int32)
         curves = jnp.asarray(env.curve_indices(state))
-        each_node = jax.vmap(cost_changes, (None, 0, 0, 0))
+        each_node = jax.vmap(cost_changes, in_axes=(None, 0, 0, 0))
         costs = each_node(link.level_bits[:, 1:], curves, queues, parameters)
         if env.member is not None:  # a stack pads its rows of levels, which must not move the price
-            count = env.per_member(lambda member: member.link.levels.shape[1] - 1)
-            costs = jnp.where(places(costs.shape[1])[None] < count, costs, jnp.inf)
+            num_options = env.per_member(lambda member: member.link.levels.shape[1] - 1)
+            costs = jnp.where(places(costs.shape[1])[None] < num_options, costs, jnp.inf)
         market = _Market(lookup(link.levels[:, 1:], curves), costs, budget, spending_cost)
         if env.max_senders is not None:
             market = market.with_senders_only(env.max_senders)
@@ -115,20 +118,22 @@ def _knapsack_stages(env: Env) -> list[list[tuple[_Used, int, _Used]]]:
 
     A move is (what the earlier nodes have used, a place in this node's menu, what is then used).
     """
+    # The choices of all nodes must fit in the one int32 of a `_Split`.
     if env.num_nodes > _MOST_NODES or sum(map(_place_bits, env.link.menus)) >= 32:
         return []
-    reached, stages = [(0, 0)], []
+    reachable, stages = [(0, 0)], []
     for menu in env.link.menus:
         moves = []
-        for spent, senders in reached:
+        for spent, senders in reachable:
             for place, amount in enumerate(menu.tolist()):
-                sending = senders + 1 if amount and env.max_senders else senders
-                if spent + amount <= env.link.battery and sending <= (env.max_senders or 0):
-                    moves.append(((spent, senders), place, (spent + amount, sending)))
+                # Without a cap the senders are not counted, so they stay at 0.
+                senders_after = senders + 1 if amount and env.max_senders else senders
+                if spent + amount <= env.link.battery and senders_after <= (env.max_senders or 0):
+                    moves.append(((spent, senders), place, (spent + amount, senders_after)))
         stages.append(moves)
         if sum(map(len, stages)) > _MOST_MOVES:
             return []
-        reached = sorted({after for _, _, after in moves})
+        reachable = sorted({after for _, _, after in moves})
     return stages
 
 
@@ -169,7 +174,7 @@ def _solve_knapsack(env: Env, costs: list[Array], spending_cost: Cost) -> Array:
         for (spent, _), (cost, choices) in sorted(best.items())
     ]
     choices, amounts = functools.reduce(_Split.or_cheaper, finals).choices, []
-    for menu in reversed(env.link.menus):
+    for menu in reversed(env.link.menus):  # the last node's place is in the lowest bits
         amounts.append(lookup(menu, choices & (2 ** _place_bits(menu) - 1)))
         choices >>= _place_bits(menu)
     return jnp.stack(amounts[::-1])
@@ -201,9 +206,9 @@ class _Market(NamedTuple):
         """The amounts at the clearing price. `rough` bisects less, and skips the greedy steps."""
         price, ratio = self.bisect(_ROUGH_HALVINGS if rough else _HALVINGS, rough=rough)
         # The nodes that want more at the next lower price get it in order, while the market clears.
-        sure, wanted = self.demand(price)[0], self.demand(price * ratio)[0]
-        spent = sure.sum(dtype=jnp.int32) + lax.cumsum(wanted - sure)
-        amounts = jnp.where(self.clears(spent, price), wanted, sure)
+        at_price, below_price = self.demand(price)[0], self.demand(price * ratio)[0]
+        spent = at_price.sum(dtype=jnp.int32) + lax.cumsum(below_price - at_price)
+        amounts = jnp.where(self.clears(spent, price), below_price, at_price)
         if rough:
             return amounts
         unroll = devices.unroll()
@@ -253,11 +258,12 @@ class _Market(NamedTuple):
         """
         highest = jnp.maximum(-self.costs, 0).sum(1).max() + 1e-9  # no node buys at this price
         ratio = jnp.float32(2.0**-20)
-        if rough:  # no lower price than the marginal cost can clear
+        if rough:  # no price below the marginal cost at 0 clears, so the bracket can start there
             ratio = jnp.clip(self.marginal_cost(jnp.int32(0)) / highest, ratio, 1)
 
         def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            high, ratio = bracket[0], jnp.sqrt(bracket[1])
+            high, ratio = bracket
+            ratio = jnp.sqrt(ratio)
             middle = high * ratio
             amounts, _ = self.demand(middle)
             spent = amounts.sum(dtype=jnp.int32)
@@ -273,12 +279,16 @@ class _Market(NamedTuple):
         spent, rises = amounts.sum(dtype=jnp.int32), self.levels - amounts[:, None]
         price = self.marginal_cost(spent)
         # A second market offers each node the rises from its present level to the higher ones.
-        present = jnp.where(rises == 0, self.costs, 0).sum(1, keepdims=True)
+        cost_now = jnp.where(rises == 0, self.costs, 0).sum(1, keepdims=True)
         fits = (rises > 0) & (rises <= self.budget - spent)
-        upgrades = self._replace(levels=rises, costs=jnp.where(fits, self.costs - present, jnp.inf))
+        upgrades = self._replace(
+            levels=rises, costs=jnp.where(fits, self.costs - cost_now, jnp.inf)
+        )
         best_rises, net_costs = upgrades.demand(price)
-        more = jnp.where(places(len(amounts)) == lax.argmin(net_costs, 0, jnp.int32), best_rises, 0)
-        extra = more.sum(dtype=jnp.int32)
-        gain = price * extra.astype(jnp.float32) - net_costs.min()  # before the energy is paid for
-        pays = gain > self.spending_cost(spent + extra) - self.spending_cost(spent)
-        return amounts + jnp.where(pays, more, 0)
+        best_node = lax.argmin(net_costs, 0, jnp.int32)
+        added = jnp.where(places(len(amounts)) == best_node, best_rises, 0)
+        added_units = added.sum(dtype=jnp.int32)
+        # The net cost took the energy at a flat price. Take that out, and compare the true cost.
+        gain = price * added_units.astype(jnp.float32) - net_costs.min()
+        pays = gain > self.spending_cost(spent + added_units) - self.spending_cost(spent)
+        return amounts + jnp.where(pays, added, 0)

@@ -60,7 +60,8 @@ def all_mode_counts(env: Env) -> tuple[int, ...]:
 
 def num_weights(nodes: int, modes: tuple[int, ...]) -> int:
     """The length of an `AmountPolicy`'s weights."""
-    return (nodes + 1) * len(_BASE) + 2 * sum(count for count in modes if count > 1)
+    num_pairs = sum(count for count in modes if count > 1)
+    return (nodes + 1) * len(_BASE) + 2 * num_pairs  # a shared row, and a row for each node
 
 
 def charge_scales(env: Env) -> tuple[int, float]:
@@ -100,7 +101,9 @@ class AmountPolicy(LearnedPolicy):
     def check(self, env: Env) -> None:
         super().check(env)
         pairs = itertools.zip_longest(self.modes, all_mode_counts(env), fillvalue=1)
-        if len(self.modes) <= env.num_nodes or any(made not in (1, found) for made, found in pairs):
+        # A chain that had one mode has no weights, so it may now have any number.
+        modes_differ = any(made not in (1, found) for made, found in pairs)
+        if len(self.modes) <= env.num_nodes or modes_differ:  # the harvest must have an entry too
             raise checks.InputError(
                 "policy: was made for other modes or channels; use a policy made for this system"
             )
@@ -120,22 +123,23 @@ class AmountPolicy(LearnedPolicy):
 
     def act(self, env: Env, state: State, words: Array) -> Array:
         link, queues, curves = env.link, state.queues, env.curve_indices(state)
-        if link.levels.shape[1] == 1:
+        if link.levels.shape[1] == 1:  # the only level is 0
             return jnp.zeros(env.num_nodes, jnp.int32)
         increments, weights = Increment.all_of(env), self._present_weights(env, state)
         log_queues = _log2(1 + queues)
         fullness_scales = (3 / link.buffers.astype(float) ** 2).astype(np.float32)
         if env.max_senders is not None:  # the queue of a node that may not send counts as empty
-            first = Increment(*(lookup(table[:, 0], curves) for table in increments))
-            own = first.own_features(jnp.float32(queues) - first.sent, fullness_scales)
-            scores = sum(weight * feature for weight, feature in zip(weights, own))
-            can_send = (queues > 0) & (first.amount > 0) & (first.amount <= state.energy)
+            first_step = Increment(*(lookup(table[:, 0], curves) for table in increments))
+            first_backlogs = jnp.float32(queues) - first_step.sent
+            own_features = first_step.own_features(first_backlogs, fullness_scales)
+            scores = sum(weight * feature for weight, feature in zip(weights, own_features))
+            can_send = (queues > 0) & (first_step.amount > 0) & (first_step.amount <= state.energy)
             is_sender = selection.top(jnp.where(can_send, scores, FORBIDDEN), env.max_senders)
             queues = jnp.where(is_sender, queues, 0)
 
         def serve(budget: Budget, node: _Node) -> tuple[Budget, Array]:
             def climb(score: Array, step: Increment) -> tuple[Array, Array]:
-                """The score of the next level, and the same or `FORBIDDEN` for the draw."""
+                """The next level's score, to carry on and to draw by (`FORBIDDEN` if unusable)."""
                 backlog, left = jnp.float32(node.queue) - step.sent, budget.most - step.amount
                 features = node.features(env, step, backlog, left)
                 score += step.multiplier * sum(w * x for w, x in zip(node.weights, features))
@@ -143,16 +147,18 @@ class AmountPolicy(LearnedPolicy):
 
             steps = Increment(*(lookup(table, node.curve) for table in increments))
             _, scores = lax.scan(climb, jnp.float32(0), steps, unroll=devices.unroll())
-            level = draw_softmax(jnp.append(jnp.float32(0), scores), node.word)
+            level = draw_softmax(jnp.append(jnp.float32(0), scores), node.word)  # level 0 scores 0
             amount = lookup(link.levels, node.curve, level)
             return budget.after(amount), amount
 
+        # `_Node` defines these. A reverse cumulative sum, less a node's entry, covers later nodes.
         others = (log_queues.sum() - log_queues) / max(env.num_nodes - 1, 1)
         rivalry = lax.cummax(jnp.pad(log_queues[1:], (0, 1)), reverse=True) - log_queues
         needs, is_busy = lookup(link.emptying, curves, queues), jnp.int32(queues > 0)
-        later = (lax.cumsum(x, reverse=True) - x for x in (needs, is_busy))
-        nodes = _Node(weights, queues, curves, words, fullness_scales, others, rivalry, *later)
-        return lax.scan(serve, env.budget(state), nodes, unroll=devices.unroll(8))[1]
+        later_sums = (lax.cumsum(x, reverse=True) - x for x in (needs, is_busy))
+        nodes = _Node(weights, queues, curves, words, fullness_scales, others, rivalry, *later_sums)
+        _, amounts = lax.scan(serve, env.budget(state), nodes, unroll=devices.unroll(8))
+        return amounts
 
     def _present_weights(self, env: Env, state: State) -> IncrementFeatures:
         """The weight of each feature by node, adjusted for priorities and the present modes."""
@@ -165,19 +171,20 @@ class AmountPolicy(LearnedPolicy):
         # These rows have an entry for each node's arrivals, then the harvest, then any channels.
         has_modes = np.array(self.modes) > 1
         modes = jnp.concatenate([chain.modes(x) for chain, x in zip(env.chains, state.memory)])
-        present = jnp.where(has_modes, first_pairs(self.modes) + modes[: len(self.modes)], 0)
-        common, own = lookup(pairs, present).T
-        for by_node in (slice(nodes), slice(nodes + 1, None)):
-            if has_modes[by_node].any():
-                constant += common[by_node].sum() / nodes + own[by_node]
-        charge = weights.charge + own[nodes]
-        return weights._replace(constant=constant + common[nodes], charge=charge)
+        present_pairs = jnp.where(has_modes, first_pairs(self.modes) + modes[: len(self.modes)], 0)
+        for_all, for_owner = lookup(pairs, present_pairs).T
+        arrivals, harvest, channels = slice(nodes), nodes, slice(nodes + 1, None)
+        for node_chains in (arrivals, channels):
+            if has_modes[node_chains].any():
+                constant += for_all[node_chains].sum() / nodes + for_owner[node_chains]
+        charge = weights.charge + for_owner[harvest]
+        return weights._replace(constant=constant + for_all[harvest], charge=charge)
 
 
 def first_pairs(mode_counts: Sequence[int]) -> np.ndarray:
     """Where each chain's pairs of weights begin. A chain with one mode has the zeros in place 0."""
-    owned = np.where(np.array(mode_counts) > 1, mode_counts, 0)
-    return np.where(owned > 0, 1 + np.cumsum(owned) - owned, 0).astype(np.int32)
+    pair_counts = np.where(np.array(mode_counts) > 1, mode_counts, 0)
+    return np.where(pair_counts > 0, 1 + np.cumsum(pair_counts) - pair_counts, 0).astype(np.int32)
 
 
 class _Node(NamedTuple):
@@ -197,11 +204,12 @@ class _Node(NamedTuple):
         self, env: Env, step: "Increment", backlog: Array, left: Array
     ) -> IncrementFeatures:
         """The features of an increment that finds this `backlog`, and leaves `left` units."""
+        # Each busy later node is taken to spend `step.before`, or `step.amount` in a contest.
         remainder = jnp.float32(left - jnp.minimum(self.later_need, self.later_busy * step.before))
         is_contested = left < jnp.minimum(self.later_need, self.later_busy * step.amount)
         unit = env.per_member(lambda member: charge_scales(member)[0])
         centre = env.per_member(lambda member: charge_scales(member)[1])
-        return IncrementFeatures(
+        return IncrementFeatures(  # the constants only centre and scale each feature
             *step.own_features(backlog, self.fullness_scale),
             log_charge=(_log2(jnp.maximum(remainder / unit + 1, 0.25)) - centre) / 2,
             charge=remainder * (3 / env.energy_buffer) - 1,
@@ -226,15 +234,17 @@ class Increment(NamedTuple):
         """The table of a system. A short row is padded with increments that no queue can use."""
         link = env.link
         energy, bits = np.diff(link.levels), np.diff(link.level_bits)
-        real = energy > 0
-        log_price = np.where(real, np.log2(np.maximum(energy, 1) / np.where(real, bits, 1)), 1e3)
+        is_real = energy > 0
+        price = np.maximum(energy, 1) / np.where(is_real, bits, 1)
+        log_price = np.where(is_real, np.log2(price), 1e3)  # padding must not be the lowest
         lowest = log_price.min(1)
         # A node's prices are measured from the lowest in any state of its channel.
         for curves, states in zip(map(link.curves_of, range(env.num_nodes)), link.states):
             lowest[curves] = lowest[curves].reshape(-1, states).min(1).repeat(states)
-        log_price = np.where(real, log_price - lowest[:, None] - 1, 0)
-        multiplier = np.sqrt(energy / energy.min(1, keepdims=True, where=real, initial=MAX_UNITS))
-        sent = np.where(real, link.level_bits[:, :-1], MAX_UNITS)
+        log_price = np.where(is_real, log_price - lowest[:, None] - 1, 0)
+        least_energy = energy.min(1, keepdims=True, where=is_real, initial=MAX_UNITS)
+        multiplier = np.sqrt(energy / least_energy)
+        sent = np.where(is_real, link.level_bits[:, :-1], MAX_UNITS)
         floats = (x.astype(np.float32) for x in (sent, log_price, multiplier))
         return cls(link.levels[:, :-1], link.levels[:, 1:], *floats)
 
@@ -246,4 +256,4 @@ class Increment(NamedTuple):
 def _log2(x: ArrayLike) -> Array:
     """A fast log2 from the bits of a float: exact at powers of two, and linear between them."""
     bits = lax.bitcast_convert_type(jnp.float32(x), jnp.int32)
-    return bits.astype(jnp.float32) * 2.0**-23 - 127
+    return bits.astype(jnp.float32) * 2.0**-23 - 127  # 23 bits of mantissa; the exponent's bias

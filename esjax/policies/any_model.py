@@ -55,9 +55,10 @@ class ScorePolicy(BuiltinPolicy):
         rows = env.action_rows.astype(float)
         entries = (rows - rows.min(0)) / np.maximum(np.ptp(rows, 0), 1)
         action_features = np.hstack([entries, entries**2, entries > 0]).astype(np.float32)
-        slopes = jnp.sum(self.weights * state_features[None], 1)
-        scores = jnp.sum(action_features * slopes[None], 1)
-        return lookup(env.action_rows, jnp.where(env.mask(state), scores, -jnp.inf).argmax())
+        action_weights = jnp.sum(self.weights * state_features[None], 1)
+        scores = jnp.sum(action_features * action_weights[None], 1)
+        best_allowed = jnp.where(env.mask(state), scores, -jnp.inf).argmax()
+        return lookup(env.action_rows, best_allowed)
 
 
 def weights_shape(model: Model) -> tuple[int, int]:

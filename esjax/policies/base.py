@@ -39,7 +39,8 @@ class SystemSizes(NamedTuple):
         link, buffers = env.link, env.data_buffers
         # With `need`, a table can be exported without its system, if greedy takes nothing else.
         has_extras = link.has_peak or link.in_packets or env.is_weighted or env.max_senders
-        need = tuple(link.need[0].tolist()) if len(link.curves) == 1 and not has_extras else ()
+        nodes_share_need = len(link.curves) == 1
+        need = tuple(link.need[0].tolist()) if nodes_share_need and not has_extras else ()
         buffer = env.data_buffer if len(set(buffers)) == 1 else buffers
         return cls(env.num_nodes, buffer, link.battery, contexts, need)
 
@@ -103,7 +104,7 @@ class Policy(Pytree, abc.ABC):
         """Refuses an environment that the policy does not suit."""
 
     def _as_batch(self, shape: tuple[int, ...] | None, of_seeds: bool = False) -> Self:
-        """A copy that takes these leading axes of its arrays for a batch."""
+        """A copy marked as a batch of this shape, or as a single policy if that is None."""
         twin = copy.copy(self)
         twin._set(_batch=None if shape is None else np.full(shape, of_seeds, np.float32))
         return twin
@@ -183,11 +184,13 @@ class BuiltinPolicy(Policy):
         kind, numbers = ("i", "whole numbers") if self.holds_integers else ("f", "floats")
         lengths: dict[str, int] = {}  # of each named axis, from the first array that has it
         for name, axes in self.shapes().items():
-            array, wanted = np.asarray(operator.attrgetter(name)(self)), (*self.batch_shape, *axes)
+            array = np.asarray(operator.attrgetter(name)(self))  # a name may be dotted
+            wanted = (*self.batch_shape, *axes)
             for axis, length in zip(wanted, array.shape):
                 if isinstance(axis, str):
                     lengths.setdefault(axis, length)
-            if array.shape != tuple(lengths.get(str(x), x) for x in wanted) or not array.size:
+            wanted_lengths = tuple(lengths.get(str(axis), axis) for axis in wanted)
+            if array.shape != wanted_lengths or not array.size:
                 raise checks.refuse(name, f"of shape {wanted}", array.shape)
             if array.dtype.kind != kind:
                 raise checks.refuse(name, numbers, array.dtype.name)
@@ -207,7 +210,9 @@ class LearnedPolicy(BuiltinPolicy):
 
     def check_contents(self) -> None:
         super().check_contents()
-        for name in self.shapes() if self.holds_integers else ():
+        if not self.holds_integers:
+            return
+        for name in self.shapes():  # an entry of -1 marks a state in which greedy acts
             low, high = int(np.min(getattr(self, name))), int(np.max(getattr(self, name)))
             if low < -1 or high > max(self.system.energy_buffer, *self.system.buffers):
                 raise checks.refuse(name, "within the buffers", (low, high))

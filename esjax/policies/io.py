@@ -66,7 +66,7 @@ def _contents(policy: Policy) -> tuple[str, _Arrays]:
     for field in dataclasses.fields(policy):
         name, value = field.name, getattr(policy, field.name)
         if not kind.is_builtin:
-            # A function or a network's architecture that is the default comes with the class.
+            # A callable that is its field's default is not stored, as the class supplies it.
             if not (callable(value) and value == field.default):
                 settings[name] = _encoded(value, f"policy.{name}", arrays)
         elif field.metadata.get("static"):
@@ -146,7 +146,8 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
             size = sum(member.file_size for member in stored.zip.infolist())
             check_fits(str(path), "the policy", size, "load it on a larger machine")
             header = json.loads(str(stored["header"]))
-            if "fields" in header and header["kind"] not in registry.KINDS:
+            is_user_defined = "fields" in header
+            if is_user_defined and header["kind"] not in registry.KINDS:
                 raise checks.InputError(
                     f"{path}: holds a policy of the kind {str(header['kind'])[:60]!r}, which is "
                     "not registered; import the code that defines it, or pass that with --plugin"
@@ -154,9 +155,9 @@ def read_policy(path: Path, opened: Callable[[], IO[bytes]]) -> Policy:
             try:
                 return _build(header, stored)
             except checks.InputError as error:
-                other = ", or its class has changed" if "fields" in header else ""
+                other_cause = ", or its class has changed" if is_user_defined else ""
                 raise checks.InputError(
-                    f"{path}: is damaged or was edited{other}: {error}"
+                    f"{path}: is damaged or was edited{other_cause}: {error}"
                 ) from None
     except checks.InputError:
         raise
@@ -189,8 +190,8 @@ def _build(header: dict[str, Any], stored: _Arrays) -> Policy:
 def _users_policy(cls: type[Policy], fields: dict[str, Any], arrays: _Arrays) -> Policy:
     """Rebuilds a registered policy. As in JAX, none of its code runs, not even `__post_init__`."""
     values = {field.name: field.default for field in dataclasses.fields(cls)}
-    if gone := fields.keys() - values.keys():
-        raise checks.InputError(f"{min(gone)}: is no longer a field of {cls.__name__}")
+    if removed_fields := fields.keys() - values.keys():
+        raise checks.InputError(f"{min(removed_fields)}: is no longer a field of {cls.__name__}")
     values |= {name: _decoded(x, arrays) for name, x in fields.items()}
     if absent := [name for name, x in values.items() if x is dataclasses.MISSING]:
         raise checks.InputError(f"{absent[0]}: is a field of {cls.__name__}, but not in the file")
@@ -203,14 +204,15 @@ def _setting(field: dataclasses.Field[Any], value: Any) -> Any:
     """A static field of a built-in policy from its JSON, checked against its declared type."""
 
     def counts(value: Any, low: int = 0) -> Any:
+        """A checked whole number of at least `low`, or a tuple of them for a list."""
         if isinstance(value, list):
             return tuple(checks.count(field.name, x, low, MAX_CHARGE) for x in value)
         return checks.count(field.name, value, low, MAX_CHARGE)
 
     if field.type is SystemSizes:
         nodes, buffer, energy, contexts, need = value
-        nodes, energy, contexts = counts([nodes, energy, contexts], 1)
-        sizes = SystemSizes(nodes, counts(buffer, 1), energy, contexts, counts(list(need)))
+        nodes, energy, contexts = counts([nodes, energy, contexts], low=1)
+        sizes = SystemSizes(nodes, counts(buffer, low=1), energy, contexts, counts(list(need)))
         checks.count("nodes", nodes, high=MAX_NODES)
         if len(sizes.buffers) != nodes or len(need) not in (0, max(sizes.buffers) + 1):
             raise checks.refuse(field.name, "the sizes of one system", value)

@@ -25,7 +25,7 @@ def draw_softmax(scores: Array, word: Array) -> Array:
     if len(scores) > _FEW:
         sums = lax.cumsum(relative_weight(scores - scores.max()))
         return jnp.sum(sums <= random_words.uniform(word) * sums[-1], dtype=jnp.int32)
-    top = functools.reduce(jnp.maximum, list(scores))
+    top = functools.reduce(jnp.maximum, list(scores))  # the same inversion, on scalars
     *partial_sums, total = itertools.accumulate(relative_weight(score - top) for score in scores)
     point = random_words.uniform(word) * total
     return sum((jnp.int32(x <= point) for x in partial_sums), jnp.int32(0))
@@ -43,9 +43,13 @@ def senders_only(env: Env, state: State) -> State:
     """
     if env.max_senders is None:
         return state
-    needs = state.queues if env.link.need[:, -1].all() else env.read(env.link.need, state)
-    scores = jnp.where(needs > 0, state.queues.astype(jnp.float32) * env.priority, 0)
-    return state._replace(queues=jnp.where(selection.top(scores, env.max_senders), state.queues, 0))
+    # `need[curve, queue]` is the energy that would empty a queue, or 0 in a channel state that can
+    # carry nothing. If there is no such state, any node with a queue can send.
+    has_dead_state = not env.link.need[:, -1].all()
+    can_send = (env.read(env.link.need, state) if has_dead_state else state.queues) > 0
+    scores = jnp.where(can_send, state.queues.astype(jnp.float32) * env.priority, 0)
+    is_sender = selection.top(scores, env.max_senders)
+    return state._replace(queues=jnp.where(is_sender, state.queues, 0))
 
 
 def split_words(env: Env) -> int:
@@ -60,7 +64,7 @@ def share(env: Env, state: State, words: Array, units: Array, weights: Array) ->
     queues. If there are several nodes and every weight is 0, nothing is given.
     """
     link, weights = env.link, weights.astype(jnp.float32)
-    if link.most_spent < link.battery:
+    if link.most_spent < link.battery:  # the nodes cannot spend a full battery in one slot
         units = units.clip(max=link.most_spent)
     if env.num_nodes > 1:
         units = jnp.where(weights.sum() > 0, units, 0)
@@ -72,11 +76,15 @@ def share(env: Env, state: State, words: Array, units: Array, weights: Array) ->
         return drawn
     kept = jnp.minimum(drawn, link.peaks)
     excess = Budget(jnp.sum(drawn - kept, dtype=jnp.int32))
-    return kept + excess.serve(env.read(link.need, state) - kept, link.peaks)
+    unmet_needs = env.read(link.need, state) - kept
+    return kept + excess.serve(unmet_needs, link.peaks)
 
 
 def _split_by_halves(words: Array, units: Array, weights: list[Array], most: int) -> list[Array]:
-    """A multinomial draw of `units` <= `most`: a binomial for the first half, then recursion."""
+    """A multinomial draw of `units` <= `most`: a binomial for the first half, then recursion.
+
+    A split among n nodes takes n - 1 words.
+    """
     if len(weights) == 1:
         return [units]
     cut = len(weights) // 2
@@ -95,20 +103,21 @@ def _binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int)
     The others have less mass than the 2^-24 that a uniform draw can resolve.
     """
     odds = jnp.minimum(hits, misses) / jnp.maximum(jnp.maximum(hits, misses), 1e-30)
+    # A standard deviation is at most sqrt(most) / 2, so the window spans twelve and a margin.
     n, window = trials.astype(jnp.float32), min(most, int(6 * math.sqrt(most)) + 8)
     mean = n * odds / (1 + odds)
-    first = (
+    window_start = (
         jnp.floor(jnp.maximum(mean - 6 * jnp.sqrt(mean / (1 + odds)), 0)) if window < most else 0
     )
 
     def walk(point: Array) -> tuple[Array, Array]:
-        """The sum of P(k) / P(first) over the window, and how many partial sums are <= `point`."""
+        """The window's sum of P(k) / P(window_start), and how many partial sums are <= `point`."""
 
         def add_term(carry: tuple[Array, Array, Array], offset: Array) -> tuple[tuple, None]:
-            term, partial_sum, passed = carry
-            k = first + offset
+            term, partial_sum, num_passed = carry
+            k = window_start + offset
             term *= jnp.maximum(n - k, 0) * odds * (1 / (k + 1))  # P(k + 1) / P(k)
-            return (term, partial_sum + term, passed + jnp.int32(partial_sum <= point)), None
+            return (term, partial_sum + term, num_passed + jnp.int32(partial_sum <= point)), None
 
         start = jnp.float32(1), jnp.float32(1), jnp.int32(0)
         offsets = jnp.arange(window, dtype=jnp.float32)
@@ -116,30 +125,35 @@ def _binomial(word: Array, trials: Array, hits: Array, misses: Array, most: int)
 
     # A window that holds every term sums to (1 + odds)^n.
     total = walk(jnp.float32(0))[0] if window < most else jnp.exp(n * jnp.log1p(odds))
-    _, passed = walk(random_words.uniform(word) * total)
-    rarer = jnp.minimum(jnp.int32(first) + passed, trials)
-    return jnp.where(hits > misses, trials - rarer, rarer)
+    _, num_passed = walk(random_words.uniform(word) * total)
+    num_rarer = jnp.minimum(jnp.int32(window_start) + num_passed, trials)
+    return jnp.where(hits > misses, trials - num_rarer, num_rarer)
 
 
 def _split_by_points(words: Array, units: Array, weights: Array) -> Array:
     """A multinomial draw of `units` < `len(words)`, which is the faster way for many nodes.
 
-    Each node owns an interval as long as its weight, and each unit is a uniform point.
+    Each node owns an interval as long as its weight, and gets the uniform points that fall in it.
+    The points are drawn already sorted, so that a binary search can count them.
     """
-    # A parallel cumulative sum may not be monotone after rounding, so take its running maximum.
+    # A parallel cumulative sum rounds unevenly. The running maximum keeps the ends in order, and
+    # the interval of a node of weight 0 exactly empty.
     ends = lax.cummax(jnp.where(weights > 0, lax.cumsum(weights), 0))
-    # Partial sums of exponential variables are sorted uniform points below `points[units]`.
+    # The first `units` partial sums of exponential variables are sorted uniform points below
+    # `points[units]`, so the intervals are stretched to that length. 2^-25 avoids log(0).
     points = lax.cumsum(-jnp.log(random_words.uniform(words) + 2.0**-25))
     scaled_ends = ends * (lookup(points, units) / jnp.maximum(ends[-1], 1e-30))
 
-    def narrow(below: Array, stride: Array) -> tuple[Array, None]:
-        more = jnp.minimum(below + stride, units)
-        return jnp.where(lookup(points, more - 1) < scaled_ends, more, below), None
+    def try_stride(counts: Array, stride: Array) -> tuple[Array, None]:
+        """Adds `stride` to each node's count, if that many points lie below its end."""
+        raised = jnp.minimum(counts + stride, units)
+        return jnp.where(lookup(points, raised - 1) < scaled_ends, raised, counts), None
 
-    # A binary search counts the points below the end of each node's interval.
-    strides, none = 1 << places((len(words) - 1).bit_length()), jnp.zeros(len(ends), jnp.int32)
-    below, _ = lax.scan(narrow, none, strides, reverse=True, unroll=devices.unroll())
-    return jnp.diff(jnp.where(ends == ends[-1], units, below), prepend=jnp.int32(0))
+    strides = 1 << places((len(words) - 1).bit_length())  # 1, 2, 4, ..., tried from the largest
+    counts = jnp.zeros(len(ends), jnp.int32)
+    counts, _ = lax.scan(try_stride, counts, strides, reverse=True, unroll=devices.unroll())
+    counts = jnp.where(ends == ends[-1], units, counts)  # no point is lost to rounding at the top
+    return jnp.diff(counts, prepend=jnp.int32(0))
 
 
 def split_within(words: Array, units: Array, weights: Array, room: Array) -> Array:
@@ -149,12 +163,14 @@ def split_within(words: Array, units: Array, weights: Array, room: Array) -> Arr
     Units that no node of positive weight has room for are kept back.
     """
 
-    def give(left: list[Array], unit: tuple[Array, Array]) -> tuple[list[Array], None]:
+    def give(room_left: list[Array], unit: tuple[Array, Array]) -> tuple[list[Array], None]:
         number, word = unit
-        ends = list(itertools.accumulate(jnp.where(x > 0, w, 0) for x, w in zip(left, weights)))
-        point, nobody = random_words.below(word, ends[-1]), len(left)
+        # The taker is the node in whose interval a uniform point falls. A full node's is empty.
+        widths = (jnp.where(x > 0, weight, 0) for x, weight in zip(room_left, weights))
+        ends = list(itertools.accumulate(widths))
+        point, nobody = random_words.below(word, ends[-1]), len(room_left)
         taker = jnp.where(number < units, sum(jnp.int32(end <= point) for end in ends), nobody)
-        return [x - jnp.int32(taker == node) for node, x in enumerate(left)], None
+        return [x - jnp.int32(taker == node) for node, x in enumerate(room_left)], None
 
-    left, _ = lax.scan(give, list(room), (places(len(words)), words), unroll=devices.unroll())
-    return room - jnp.stack(left)
+    room_left, _ = lax.scan(give, list(room), (places(len(words)), words), unroll=devices.unroll())
+    return room - jnp.stack(room_left)

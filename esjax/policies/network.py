@@ -35,18 +35,18 @@ class Network(NamedTuple):
     @classmethod
     def init(cls, key: Array, env: Env, hidden: int, outputs: int) -> "Network":
         """A network whose outputs are all 0. Its biases differ, so that nodes can take on roles."""
-        rows, biases = num_inputs(env), env.num_nodes * int(env.link.states.max())
-        noise = random_words.normal(random_words.draw(key, (rows + biases, hidden)))
+        inputs, biases = num_inputs(env), env.num_nodes * int(env.link.states.max())
+        noise = random_words.normal(random_words.draw(key, (inputs + biases, hidden)))
         outer = jnp.zeros((hidden, outputs), jnp.float32)
-        return cls(noise[:rows], 0.5 * noise[rows:], outer, outer[0])
+        return cls(noise[:inputs], 0.5 * noise[inputs:], outer, outer[0])
 
     def apply(self, env: Env, state: State) -> Array:
         """(nodes, outputs), from each node's own state and a summary of the whole system."""
         bias = self.node_bias
-        if len(bias) > env.num_nodes:
-            own = bias.reshape(env.num_nodes, -1, bias.shape[-1])
-            bias = own[np.arange(env.num_nodes), env.channel(state)]
-        inputs = _inputs(env, state)[:, : len(self.inner)]
+        if len(bias) > env.num_nodes:  # a node has a bias for each state of its channel
+            by_channel_state = bias.reshape(env.num_nodes, -1, bias.shape[-1])
+            bias = by_channel_state[np.arange(env.num_nodes), env.channel(state)]
+        inputs = _inputs(env, state)[:, : len(self.inner)]  # an old network has fewer
         hidden = jax.nn.relu(jnp.matmul(inputs, self.inner, **precise()) + bias)
         return jnp.matmul(hidden, self.outer, **precise()) + self.outer_bias[None]
 
@@ -58,10 +58,12 @@ def _inputs(env: Env, state: State) -> Array:
     its own arrivals, and the mean over the system of those of arrivals, harvest and channels.
     """
     queues, buffers = state.queues.astype(jnp.float32), env.link.buffers.astype(np.float32)
-    share, short, log = queues / buffers, 2 / (2 + queues), jnp.log1p(queues) / np.log1p(buffers)
+    fill, shortness = queues / buffers, 2 / (2 + queues)
+    log_fill = jnp.log1p(queues) / np.log1p(buffers)
     energy, capacity = state.energy.astype(jnp.float32), jnp.float32(env.energy_buffer)
     charge, log_charge = energy / capacity, jnp.log1p(energy) / jnp.log1p(capacity)
-    measures = share, short, log, charge, share.mean(), short.mean(), 1.0, log_charge, log.max()
+    first_measures = fill, shortness, log_fill, charge, fill.mean(), shortness.mean(), 1.0
+    measures = *first_measures, log_charge, log_fill.max()
     columns = [2 * jnp.broadcast_to(jnp.float32(x), queues.shape)[:, None] - 1 for x in measures]
 
     def one_hot(process: Process, memory: Array, count: int) -> Array:
@@ -69,11 +71,11 @@ def _inputs(env: Env, state: State) -> Array:
         return jnp.float32(process.modes(memory)[:, None] == np.arange(1, count)[None])
 
     arrival_modes, harvest_modes, channel_states = _mode_counts(env)
-    arrivals = jnp.vstack([one_hot(*own, arrival_modes) for own in zip(env.data, state.memory)])
-    shared = [arrivals, one_hot(env.harvest, env.harvest_memory(state), harvest_modes)]
+    arrivals = jnp.vstack([one_hot(*pair, arrival_modes) for pair in zip(env.data, state.memory)])
+    one_hots = [arrivals, one_hot(env.harvest, env.harvest_memory(state), harvest_modes)]
     if env.channels is not None:
-        shared.append(one_hot(env.channels, env.channel(state), channel_states))
-    means = jnp.concatenate([x.mean(0) for x in shared])
+        one_hots.append(one_hot(env.channels, env.channel(state), channel_states))
+    means = jnp.concatenate([x.mean(0) for x in one_hots])
     return jnp.hstack([*columns, arrivals, jnp.tile(means, (env.num_nodes, 1))])
 
 
@@ -86,7 +88,8 @@ def _mode_counts(env: Env) -> tuple[int, int, int]:
 def num_inputs(env: Env) -> int:
     """How many inputs a new network has."""
     arrivals, harvest, channels = (count - 1 for count in _mode_counts(env))
-    return _FIRST_INPUTS + 2 + 2 * arrivals + harvest + channels
+    measures = _FIRST_INPUTS + 2
+    return measures + 2 * arrivals + harvest + channels  # arrivals: a node's own, and the mean
 
 
 @registry.builtin("network", in_scenarios=False)
@@ -97,7 +100,7 @@ class NetworkPolicy(LearnedPolicy):
 
     def shapes(self) -> Shapes:
         axes: Any = ("inputs", "hidden"), ("biases", "hidden"), ("hidden", "levels"), ("levels",)
-        return {f"network.{name}": own for name, own in zip(Network._fields, axes)}
+        return {f"network.{name}": shape for name, shape in zip(Network._fields, axes)}
 
     def check(self, env: Env) -> None:
         super().check(env)

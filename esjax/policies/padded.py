@@ -28,28 +28,29 @@ class PaddedPolicy(BuiltinPolicy):
     systems: tuple[SystemSizes, ...] = static()
 
     def __getitem__(self, index: Any) -> Any:
-        own = index_batch(self, self.batch_shape, index)
-        if own.batch_shape or is_traced(own.member):
-            return own
-        return _resized(own.padded, own.systems[int(own.member)])
+        picked = index_batch(self, self.batch_shape, index)
+        if picked.batch_shape or is_traced(picked.member):
+            return picked
+        return _resized(picked.padded, picked.systems[int(picked.member)])
 
     def shapes(self) -> Shapes:
         return {"member": ()}
 
     def check(self, env: Env) -> None:
         check_env(env, self, any_battery=True)
-        first = env.members[0]  # on which all but the battery is checked
+        # All but the battery's size is checked on the first member, by giving the policy its size.
+        first = env.members[0]
         sizes = self.padded.system._replace(energy_buffer=first.energy_buffer)
         dataclasses.replace(self.padded, system=sizes).check(first)
         if is_traced((self.member, env.member)):
             return
-        made = np.array([x.energy_buffer for x in self.systems])[np.asarray(self.member)]
-        found = np.asarray(env.energy_buffer)
-        common_batch(env=found.shape, policy=made.shape)
-        if np.any(made.T != found.T):  # transposed, since batch axes line up from the left
+        made_for = np.array([x.energy_buffer for x in self.systems])[np.asarray(self.member)]
+        batteries = np.asarray(env.energy_buffer)
+        common_batch(env=batteries.shape, policy=made_for.shape)
+        if np.any(made_for.T != batteries.T):  # transposed, since batch axes line up from the left
             raise checks.InputError(
-                f"policy: was made for energy_buffer = {made.tolist()}, and these systems have "
-                f"{found.tolist()}; stack both in the same order"
+                f"policy: was made for energy_buffer = {made_for.tolist()}, and these systems have "
+                f"{batteries.tolist()}; stack both in the same order"
             )
 
     def num_words(self, env: Env) -> int:
@@ -67,20 +68,21 @@ def on_one_size(policies: Sequence[Any]) -> Sequence[Policy]:
     if not all(map(_can_pad, policies)):
         return policies
     systems = tuple(dict.fromkeys(x.system for x in policies))
-    if len(systems) == 1 or len({x._replace(energy_buffer=0, need=()) for x in systems}) > 1:
+    sizes_but_battery = {x._replace(energy_buffer=0, need=()) for x in systems}
+    if len(systems) == 1 or len(sizes_but_battery) > 1:
         return policies
     largest = max(systems, key=lambda x: x.energy_buffer)
     members = (np.full(x.batch_shape, systems.index(x.system), np.int32) for x in policies)
-    return [PaddedPolicy(_resized(x, largest), own, systems) for x, own in zip(policies, members)]
+    return [PaddedPolicy(_resized(x, largest), i, systems) for x, i in zip(policies, members)]
 
 
 def for_members(policy: Policy, env: AnySystem) -> Policy:
     """A policy that was learned for one member of a stack, padded to go with the other members."""
-    if not _can_pad(policy) or isinstance(env.energy_buffer, int):
+    if not _can_pad(policy) or isinstance(env.energy_buffer, int):  # one size of battery
         return policy
     sees_memory = policy.system.contexts > 1
-    joint, *systems = (SystemSizes.of(x, sees_memory) for x in (env, *env.members))
-    return PaddedPolicy(_resized(policy, joint), jnp.asarray(env.member), tuple(systems))
+    largest, *systems = (SystemSizes.of(x, sees_memory) for x in (env, *env.members))
+    return PaddedPolicy(_resized(policy, largest), jnp.asarray(env.member), tuple(systems))
 
 
 def _can_pad(policy: object) -> TypeGuard[LearnedPolicy]:

@@ -103,7 +103,7 @@ class PricedPolicy(LearnedPolicy):
         channel = env.channel(state) if states > 1 else 0
         rows = (self._row(places(nodes)) * modes + mode) * states + channel
         tables, (lowest, step) = self.values.reshape(-1, backlogs, prices), self.grid
-        place = jnp.clip((level - lowest) / step, 0, prices - 1.001)
+        place = jnp.clip((level - lowest) / step, 0, prices - 1.001)  # so that lower + 1 exists
         lower, fraction = place.astype(jnp.int32), place - jnp.floor(place)
 
         def neighbours(row: Array, backlog: Array) -> tuple[Array, Array]:
@@ -111,10 +111,11 @@ class PricedPolicy(LearnedPolicy):
             return lookup(tables, row, backlog, lower), lookup(tables, row, backlog, lower + 1)
 
         low, high = neighbours(rows, state.queues)
+        # The values' slope in the logarithm of the price, divided by the price.
         owed = jnp.sum(high - low) * jnp.exp(-lowest - place * step) / step
         markup = tariff.markup + tariff.markup_slope * fill
         markup += jnp.clip(tariff.owing * owed, -MOST_OWED, MOST_OWED)
-        worth = jnp.exp(jnp.clip(level + markup, -60, 60))
+        worth = jnp.exp(jnp.clip(level + markup, -60, 60))  # well within float32
 
         # As MaxWeight, the weighted backlog stands for the value, and the battery's room for the
         # worth. Both forms are computed, since a search simulates them in one batch.
@@ -123,13 +124,14 @@ class PricedPolicy(LearnedPolicy):
         if env.channels is not None:
             success = lookup(self.success, places(nodes), channel)
         urgency = jnp.float32(state.queues) * env.priority * success
-        weights = jnp.where(is_max_weight, 0, success), jnp.where(is_max_weight, urgency, 0)
+        value_weights = jnp.where(is_max_weight, 0, success)
+        backlog_weights = jnp.where(is_max_weight, urgency, 0)
         room = (env.energy_buffer - state.energy).astype(jnp.float32)
         slope = env.energy_weight + jnp.where(is_max_weight, rise * room, worth)
         spending = quadratic(slope, jnp.where(is_max_weight, rise, worth * tariff.steepness) / 2)
 
-        def backlog_cost(own: tuple[Array, ...], backlog: Array) -> Array:
-            row, value_weight, backlog_weight = own
+        def backlog_cost(parameters: tuple[Array, ...], backlog: Array) -> Array:
+            row, value_weight, backlog_weight = parameters
             low, high = neighbours(row, backlog)
             value = (1 - fraction) * low + fraction * high
             return value_weight * value + backlog_weight * backlog.astype(jnp.float32)
@@ -137,7 +139,8 @@ class PricedPolicy(LearnedPolicy):
         method: Method = "rough" if nodes > _CROWD else "best"
         if self.in_turn:
             method = "in_turn"
-        return allocate(env, state, state.energy, backlog_cost, (rows, *weights), spending, method)
+        by_node = rows, value_weights, backlog_weights
+        return allocate(env, state, state.energy, backlog_cost, by_node, spending, method)
 
     def _row(self, node: Array) -> Array:
         """A node's index in `values`. A subclass whose `values` have more axes overrides this."""

@@ -64,10 +64,11 @@ class Recurrent(Policy):
         _, info = jax.eval_shape(env.step, state, env.idle_action, key)
         no_info = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), info)
 
-        def next_types(own: Any) -> Any:
-            return jax.eval_shape(self._step, own, env, state, no_info, key)[0]
+        def next_types(user_carry: Any) -> Any:
+            return jax.eval_shape(self._step, user_carry, env, state, no_info, key)[0]
 
-        return _settled(jax.tree.map(jnp.asarray, self.init(env, key)), next_types), no_info
+        start = jax.tree.map(jnp.asarray, self.init(env, key))
+        return _settled(start, next_types), no_info
 
     def decide(self, carry: _Carry, env: AnySystem, state: AnyState, words: Array) -> Decision:
         before, last_info = carry
@@ -75,8 +76,8 @@ class Recurrent(Policy):
         return (jax.tree.map(_cast_like, after, before), last_info), action
 
     def observe(self, carry: _Carry, info: AnyInfo) -> _Carry:
-        own, last_info = carry
-        return own, jax.tree.map(_cast_like, info, last_info)
+        user_carry, last_info = carry
+        return user_carry, jax.tree.map(_cast_like, info, last_info)
 
     def _step(self, *arguments: Any) -> Decision:
         result = self.step(*arguments)
@@ -92,7 +93,7 @@ class _RecurrentFunctions(Recurrent):
     step: Callable[..., Any]
 
     def __post_init__(self) -> None:
-        for name in ("init", "step"):
+        for name in ("init", "step"):  # one that was left out defaults to the inherited method
             if not callable(given := vars(self)[name]) or given is getattr(Recurrent, name):
                 raise checks.refuse(name, "a function; see help(esjax.Recurrent)", given)
 
@@ -105,17 +106,18 @@ def _settled(start: Any, next_types: Callable[[Any], Any]) -> Any:
     types after one slot, is applied until nothing changes.
     """
 
-    def widened(first: Array, before: Array, after: jax.ShapeDtypeStruct) -> Array:
-        was, now = first.shape, after.shape
-        broadcasts = len(was) <= len(now) and all(x in (1, y) for x, y in zip(was[::-1], now[::-1]))
-        if not broadcasts:
+    def widened(initial: Array, before: Array, after: jax.ShapeDtypeStruct) -> Array:
+        """A leaf's `initial` value in its type `after` a slot, which began in the type `before`."""
+        old_shape, new_shape = initial.shape, after.shape
+        axes_broadcast = all(x in (1, y) for x, y in zip(old_shape[::-1], new_shape[::-1]))
+        if len(old_shape) > len(new_shape) or not axes_broadcast:
             raise checks.InputError(
-                f"step: must keep the carry's shapes, but makes {was} into {now}"
+                f"step: must keep the carry's shapes, but makes {old_shape} into {new_shape}"
             )
         was_float, is_float = (jnp.issubdtype(x.dtype, jnp.inexact) for x in (before, after))
         if was_float and not is_float:  # floats stay floats, or a start of 0.5 would be cut to 0
-            after = jax.ShapeDtypeStruct(now, before.dtype)
-        return _cast_like(first, after)
+            after = jax.ShapeDtypeStruct(new_shape, before.dtype)
+        return _cast_like(initial, after)
 
     carry = start
     for _ in range(_CHANGES_PER_LEAF * len(jax.tree.leaves(start)) + 1):

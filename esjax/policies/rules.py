@@ -74,7 +74,8 @@ class Greedy(BuiltinPolicy):
             # A need such as e^q overflows a float, so needs are taken relative to the largest.
             logs = env.read(np.maximum(env.link.log_need, -1e30).astype(np.float32), state)
             weights = jnp.exp(logs - logs.max())
-        if not env.link.need[:, -1].all():  # in some state of a channel, nothing can be sent
+        full_buffer_needs = env.link.need[:, -1]
+        if not full_buffer_needs.all():  # in some state of a channel, nothing can be sent
             weights = jnp.where(needs > 0, weights, 0)
         total = jnp.minimum(state.energy, needs.sum(dtype=jnp.int32))
         return multinomial.share(env, state, words, total, weights * env.priority)
@@ -82,9 +83,9 @@ class Greedy(BuiltinPolicy):
 
 def whole_priorities(env: Env) -> Array:
     """`Env.priority` in whole numbers, so that Python and the exported C order the nodes alike."""
-    top = min(2**16, 2**30 // env.data_buffer)  # so that priority times queue fits in int32
+    highest = min(2**16, 2**30 // env.data_buffer)  # so that priority times queue fits in int32
     priority = jnp.broadcast_to(env.priority, env.num_nodes)
-    return jnp.maximum(jnp.rint(priority / priority.max() * top), 1).astype(jnp.int32)
+    return jnp.maximum(jnp.rint(priority / priority.max() * highest), 1).astype(jnp.int32)
 
 
 def _whole_packets(env: Env, state: State) -> Array:
@@ -96,31 +97,33 @@ def _whole_packets(env: Env, state: State) -> Array:
     units = np.arange(prices.max() + 1)
     # By curve and by the units at hand, the highest price that those can pay.
     affordable = jnp.stack([row[np.searchsorted(row, units, "right") - 1] for row in prices])
-    curves, wanted = jnp.asarray(env.curve_indices(state)), env.read(prices, state)
+    curves, emptying_costs = jnp.asarray(env.curve_indices(state)), env.read(prices, state)
 
     def serve_next(carry: tuple[Array, Budget, Array]) -> tuple[Array, Budget, Array]:
-        waiting, budget, action = carry
-        node = lax.argmax(waiting, 0, jnp.int32)
-        amount = affordable[curves[node], jnp.minimum(budget.most, wanted[node])]
+        urgency, budget, action = carry
+        node = lax.argmax(urgency, 0, jnp.int32)
+        amount = affordable[curves[node], jnp.minimum(budget.most, emptying_costs[node])]
         action = jnp.where(env.link.nodes == node, amount, action)
-        # An age node can always send, so a cheap one would never let a higher price build up.
-        is_done = (env.link.nodes == node) | (env.is_age & (amount == 0))
-        return jnp.where(is_done, 0, waiting), budget.after(amount), action
+        # If this node cannot pay, the age nodes after it wait too: they always have an update to
+        # send, so a cheap one would never let the charge build up to a higher price.
+        drops_out = (env.link.nodes == node) | (env.is_age & (amount == 0))
+        return jnp.where(drops_out, 0, urgency), budget.after(amount), action
 
     def goes_on(carry: tuple[Array, Budget, Array]) -> Array:
-        waiting, budget, _ = carry
-        return (waiting.max() > 0) & (budget.most > 0)
+        urgency, budget, _ = carry
+        return (urgency.max() > 0) & (budget.most > 0)
 
-    can_send = (wanted > 0) & (env.success(state) > 0)
-    waiting = jnp.where(can_send, whole_priorities(env) * state.queues, 0)  # 0 once it is served
-    start = waiting, env.budget(state), jnp.zeros_like(state.queues)
-    return lax.while_loop(goes_on, serve_next, start)[2]
+    can_send = (emptying_costs > 0) & (env.success(state) > 0)
+    urgency = jnp.where(can_send, whole_priorities(env) * state.queues, 0)  # 0 once it is served
+    start = urgency, env.budget(state), jnp.zeros_like(state.queues)
+    _, _, action = lax.while_loop(goes_on, serve_next, start)
+    return action
 
 
 def or_greedy(known: Array, action: Array, env: Env, state: State, words: Array) -> Array:
     """`action` if the state is `known` to a learner's table, and otherwise greedy's action."""
-    own_words = words[: Greedy().num_words(env)]
-    return lax.cond(known, lambda: action, lambda: Greedy().act(env, state, own_words))
+    greedy_words = words[: Greedy().num_words(env)]
+    return lax.cond(known, lambda: action, lambda: Greedy().act(env, state, greedy_words))
 
 
 def _max_weight(env: Env, state: State, budget: Array, price: Array, scarcity: Array) -> Array:
@@ -133,8 +136,9 @@ def _max_weight(env: Env, state: State, budget: Array, price: Array, scarcity: A
     weights = state.queues.astype(jnp.float32) * env.priority * env.success(state)
     room = (env.energy_buffer - state.energy).astype(jnp.float32)
 
-    def backlog_cost(own_weight: tuple[Array, ...], backlog: Array) -> Array:
-        return own_weight[0] * backlog.astype(jnp.float32)
+    def backlog_cost(parameters: tuple[Array, ...], backlog: Array) -> Array:
+        (weight,) = parameters
+        return weight * backlog.astype(jnp.float32)
 
     rise = scarcity / env.energy_buffer  # in the price, for each unit that the battery lacks
     spending_cost = quadratic(price + rise * room, rise / 2)
@@ -197,8 +201,8 @@ class MeanHarvest(BuiltinPolicy):
     def act(self, env: Env, state: State, words: Array) -> Array:
         # A fraction of a unit is rounded at random, so that the mean is the budget.
         allowance = random_words.rounded(jnp.float32(self.budget), words[0])
-        free = jnp.float32(0)
-        return _max_weight(env, state, jnp.minimum(allowance, state.energy), free, free)
+        budget, zero = jnp.minimum(allowance, state.energy), jnp.float32(0)
+        return _max_weight(env, state, budget, price=zero, scarcity=zero)
 
 
 @registry.builtin("reserve")
@@ -248,8 +252,8 @@ class Reserve(BuiltinPolicy):
 
     def schedule(self, env: Env) -> tuple[np.ndarray, Array]:
         """The nodes in the order of service, and the units that each node must leave."""
-        # The factor keeps a share such as 0.1 of 30 units from being rounded up to 4.
-        size = env.per_member(lambda own: own.energy_buffer * (1 - 2.0**-22))
+        # The factor offsets float32's error, so that a share of 0.1 of 30 units is 3 and not 4.
+        size = env.per_member(lambda member: member.energy_buffer * (1 - 2.0**-22))
         floors = jnp.ceil(jnp.asarray(self.floors) * size).astype(jnp.int32)
         order = np.array(self.order or range(env.num_nodes), np.int32)
         return order, jnp.broadcast_to(floors, env.num_nodes)
@@ -260,14 +264,14 @@ class Reserve(BuiltinPolicy):
         affordable = link.highest_level(link.levels, link.levels.max())
 
         def serve(budget: Budget, node: tuple[Array, ...]) -> tuple[Budget, Array]:
-            curve, wanted, floor = node
-            amount = lookup(affordable, curve, jnp.clip(budget.most - floor, 0, wanted))
+            curve, emptying_cost, floor = node
+            amount = lookup(affordable, curve, jnp.clip(budget.most - floor, 0, emptying_cost))
             return budget.after(amount), amount
 
         rows = env.curve_indices(state), env.read(link.emptying, state), floors
         in_order = tuple(row[order] for row in rows)
         _, amounts = lax.scan(serve, env.budget(state), in_order, unroll=devices.unroll())
-        return amounts[np.argsort(order)]
+        return amounts[np.argsort(order)]  # back in the order of the nodes
 
 
 @registry.builtin("whittle")
@@ -304,9 +308,9 @@ class Whittle(BuiltinPolicy):
         needs = lookup(env.link.levels[:, -1], env.curve_indices(state))  # the energy of an update
         ages, success = state.queues.astype(jnp.float32), env.success(state)
         indices = env.backlog_weight * ages * (success * (ages - 1) + 2) / 2
-        pays = (indices > env.energy_weight * jnp.float32(needs)) & (success > 0) & (needs > 0)
-        indices, needs = jnp.where(pays, indices, 0), jnp.where(pays, needs, 0)
-        served = selection.top_within(indices, needs, jnp.asarray(state.energy))
+        may_send = (indices > env.energy_weight * jnp.float32(needs)) & (success > 0) & (needs > 0)
+        indices, needs = jnp.where(may_send, indices, 0), jnp.where(may_send, needs, 0)
+        is_served = selection.top_within(indices, needs, jnp.asarray(state.energy))
         if env.max_senders is not None:
-            served &= selection.top(indices, env.max_senders)
-        return jnp.where(served, needs, 0)
+            is_served &= selection.top(indices, env.max_senders)
+        return jnp.where(is_served, needs, 0)

@@ -51,7 +51,7 @@ _PASSES, _DECISIONS = 4, 2**18
 
 def entry_dtype(largest: int) -> np.dtype:
     """The narrowest type that holds entries up to `largest`, and UNVISITED."""
-    return np.min_scalar_type(-largest - 1)
+    return np.min_scalar_type(-largest - 1)  # a signed type holds n if it holds -n - 1
 
 
 def state_shape(system: SystemSizes) -> tuple[int, ...]:
@@ -217,8 +217,8 @@ class TimedTable(_FlatTable):
             index = env.index(state)
         else:
             index = state_index(SystemSizes.of(env, memory=True), env, state)
-        following = jnp.where(carry + 1 < len(self.actions), carry + 1, 0)
-        return following, lookup(self.actions, carry, index).astype(jnp.int32)
+        next_slot = jnp.where(carry + 1 < len(self.actions), carry + 1, 0)
+        return next_slot, lookup(self.actions, carry, index).astype(jnp.int32)
 
 
 def stationary(system: Simulator, actions: ArrayLike) -> ModelTable | TablePolicy:
@@ -277,11 +277,12 @@ def fill_table(table: np.ndarray, entries: Callable[[ArrayLike, ArrayLike], Arra
     `entries(states, passes)` takes a batch of flat indices, and the number of the pass of each.
     """
     size = len(table)
-    for first in range(0, size * max(_PASSES, math.ceil(_DECISIONS / size)), _BATCH):
+    num_passes = max(_PASSES, math.ceil(_DECISIONS / size))
+    for first in range(0, size * num_passes, _BATCH):  # the passes, laid end to end
         passes, states = np.divmod(np.arange(first, first + _BATCH), size)
-        found = np.asarray(entries(np.int32(states), np.int32(passes)))
-        table[states[passes == 0]] = found[passes == 0]
-        if (table[states] != found).any():
+        batch_entries = np.asarray(entries(np.int32(states), np.int32(passes)))
+        table[states[passes == 0]] = batch_entries[passes == 0]
+        if (table[states] != batch_entries).any():
             return False
     return True
 
@@ -294,8 +295,9 @@ def _memories_by_context(process: Process) -> np.ndarray:
     """
     memories = process.memories
     contexts = np.asarray(jax.vmap(process.context)(jnp.asarray(memories))) % process.num_contexts
-    order, wanted = np.argsort(contexts, kind="stable"), np.arange(process.num_contexts)
-    first, end = (np.searchsorted(contexts[order], wanted, side) for side in ("left", "right"))
+    # In this order, the memories of context c take the places from `first[c]` up to `end[c]`.
+    order, each = np.argsort(contexts, kind="stable"), np.arange(process.num_contexts)
+    first, end = (np.searchsorted(contexts[order], each, side) for side in ("left", "right"))
     places = first[:, None] + (end - first)[:, None] * np.arange(_PASSES) // _PASSES
     return memories[order[places.clip(max=len(order) - 1)]].astype(np.int32)
 
@@ -303,14 +305,18 @@ def _memories_by_context(process: Process) -> np.ndarray:
 @jax.jit
 def _energy_used(policy: Policy, env: Env, memories: list, states: Array, passes: Array) -> Array:
     """What a policy spends in some flat states, each with the draws and memories of its pass."""
-    shape = *map(len, memories), *state_shape(SystemSizes.of(env))[1:]
+    _, *queues_and_battery = state_shape(SystemSizes.of(env))
+    shape = *map(len, memories), *queues_and_battery  # the context is split, an axis for each chain
 
-    def used(index: Array, number: Array) -> Array:
+    def used(index: Array, pass_number: Array) -> Array:
         *digits, energy = jnp.unravel_index(index, shape)  # each context, and then each queue
-        memory = tuple(own[context, number % _PASSES] for own, context in zip(memories, digits))
+        memory = tuple(
+            rows[context, pass_number % _PASSES] for rows, context in zip(memories, digits)
+        )
         state = State(jnp.stack(digits[len(memories) :]), energy, memory)
-        key = random_words.as_key(jnp.stack([index, number]).astype(jnp.uint32))
+        key = random_words.as_key(jnp.stack([index, pass_number]).astype(jnp.uint32))
         action = policy.act(env, state, random_words.draw(key, policy.num_words(env)))
-        return env.step(state, action, key)[1].used
+        _, info = env.step(state, action, key)
+        return info.used
 
     return jax.vmap(used)(states, passes)

@@ -65,7 +65,7 @@ def wrap(policy: Any) -> Policy:
         # A bound `flax.linen` module is no pytree, so its variables are passed apart.
         policy = jax.tree_util.Partial(type(policy).apply, *policy.unbind())
     if not isinstance(policy, Hashable) and any(x is policy for x in jax.tree.leaves(policy)):
-        # What is no pytree becomes a static field, which must have a hash.
+        # A callable that is its own leaf becomes a static field. A `partial` gives it a hash.
         policy = functools.partial(policy)
     return FunctionPolicy(policy)
 
@@ -87,18 +87,19 @@ def batched(policy: Any) -> Policy:
     if policy.batch_shape:
         return policy._as_batch(policy.batch_shape, of_seeds=True)
     leaves = jax.tree.leaves_with_path(policy)
-    paths = {np.shape(x)[0]: jax.tree_util.keystr(path) for path, x in leaves if np.ndim(x)}
-    if not paths or isinstance(policy, BuiltinPolicy):
+    path_by_size = {np.shape(x)[0]: jax.tree_util.keystr(path) for path, x in leaves if np.ndim(x)}
+    if not path_by_size or isinstance(policy, BuiltinPolicy):
         raise checks.InputError(
             "policy: holds no arrays with a batch axis; make them its leaves, as in "
             "jax.tree_util.Partial(function, params), since a closure hides them"
         )
-    seeds, *others = paths
-    if others:
-        listed = " and ".join(f"{size} in policy{paths[size]}" for size in (seeds, others[0]))
+    num_seeds, *other_sizes = path_by_size
+    if other_sizes:
+        clash = num_seeds, other_sizes[0]
+        listed = " and ".join(f"{n} in policy{path_by_size[n]}" for n in clash)
         raise checks.InputError(f"policy: its arrays must share a first axis, but it is {listed}")
-    policy = jax.tree.map(lambda x: x if np.ndim(x) else jnp.full(seeds, x), policy)
-    return policy._as_batch((seeds,), of_seeds=True)
+    policy = jax.tree.map(lambda x: x if np.ndim(x) else jnp.full(num_seeds, x), policy)
+    return policy._as_batch((num_seeds,), of_seeds=True)
 
 
 def as_policy(policy: Policy | PolicyFunction, env: Simulator) -> Policy:
@@ -145,9 +146,9 @@ def _with_varying_integers_as_arrays(functions: list[Any]) -> list[Any]:
     if len(set(map(jax.tree.structure, functions))) != 1:
         return functions
 
-    def converted(own: Any, *each: Any) -> Any:
-        varies = all(isinstance(x, int) for x in each) and len(set(each)) > 1
-        return np.asarray(own) if varies else own
+    def converted(leaf: Any, *leaf_of_each: Any) -> Any:
+        varies = all(isinstance(x, int) for x in leaf_of_each) and len(set(leaf_of_each)) > 1
+        return np.asarray(leaf) if varies else leaf
 
     return [jax.tree.map(converted, function, *functions) for function in functions]
 
@@ -182,8 +183,8 @@ class TracedPolicy(Policy):
         policy = policy.original if isinstance(policy, TracedPolicy) else policy
         leaves, structure = jax.tree.flatten(policy)
 
-        def slot(leaves: list[Any], *given: Any) -> Any:
-            return one_slot(jax.tree.unflatten(structure, leaves), *given)
+        def slot(leaves: list[Any], *arguments: Any) -> Any:
+            return one_slot(jax.tree.unflatten(structure, leaves), *arguments)
 
         identity = identify(slot, member_shapes(leaves, policy.batch_shape), *slot_shapes(env))
         return cls(leaves, _UsersCode(structure, identity))
