@@ -53,20 +53,20 @@ def register(name: str) -> Callable[[T], T]:
             _check_class(kind, cls, registry.MODELS.get(kind), "[system]", {"kind", "task"})
             registry.MODELS[kind] = cls
         else:
-            taken = registry.KINDS[kind].cls if kind in registry.KINDS else None
+            holder = registry.KINDS[kind].cls if kind in registry.KINDS else None
             reserved = {"kind", "name", "steps"} if issubclass(cls, Learner) else {"kind", "name"}
-            _check_class(kind, cls, taken, "every [[policy]]", reserved)
+            _check_class(kind, cls, holder, "every [[policy]]", reserved)
             registry.KINDS[kind] = registry.Kind(kind, cls, is_builtin=False)
         return cls
 
     return add
 
 
-def _check_class(kind: str, cls: Any, taken: type | None, table: str, reserved: set[str]) -> None:
-    """Refuses a kind that is `taken` by another class, and a field that is a key of its table."""
+def _check_class(kind: str, cls: Any, holder: type | None, table: str, reserved: set[str]) -> None:
+    """Refuses a kind whose `holder` is another class, and a field named as a key of `table`."""
     # A class may replace one of its own name, so that a notebook's cell can be run again.
-    if taken and (taken.__name__ != cls.__name__ or taken.__module__.startswith("esjax.")):
-        raise checks.InputError(f"name: {kind!r} is taken by {taken.__name__}; choose another")
+    if holder and (holder.__name__ != cls.__name__ or holder.__module__.startswith("esjax.")):
+        raise checks.InputError(f"name: {kind!r} is taken by {holder.__name__}; choose another")
     for field in reserved & {x.name for x in dataclasses.fields(cls)}:
         raise checks.InputError(f"{cls.__name__}.{field}: is a key of {table}; rename it")
 

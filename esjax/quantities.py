@@ -77,6 +77,7 @@ _DURATION_LETTERS |= {"w": "week", "W": "week"}
 
 def is_quantity(value: object) -> bool:
     """Whether a value looks like a number with a unit. This does not load pint."""
+    # After a digit comes a character that is no part of a number such as "1,000.5e-3".
     return isinstance(value, str) and bool(re.search(r"\d[\s./]*[^\d\s.,eE+-]", value))
 
 
@@ -99,24 +100,25 @@ def parse_any(
     if dimensions[0].unit in ("1/J", "1/W"):  # a price, whose currency plays no part
         text = re.sub(_CURRENCY, "", text).strip()
     try:
-        found = _evaluate(text, slot)
+        given = _evaluate(text, slot)
     except _ParseError as error:
         reason = f"{reprlib.repr(value)} {error}"
         remedy = _suggestion(text, dimensions) or f"it must be {wanted}"
         raise checks.InputError(f"{field}: {reason}; {remedy}") from None
     for dimension in dimensions:
-        if _has(found, dimension.unit):
-            if not 0 <= found.magnitude < 1e30:
+        if _has(given, dimension.unit):
+            if not 0 <= given.magnitude < 1e30:
                 raise checks.refuse(field, f"finite and at least 0, as {dimension.example}", value)
-            return tidy(found.magnitude), dimension
-    if "[data]" in found.dimensionality:
+            return tidy(given.magnitude), dimension
+    # The dimension is wrong, and what follows only chooses the most helpful message.
+    if "[data]" in given.dimensionality:
         raise checks.InputError(
             f"{field}: in {text!r} the bytes or bits do not cancel; count packets, or give their "
             'size, as in "2 mJ / byte * 50 bytes" or "600 bytes / hour / 50 bytes"'
         )
     if ENERGY in dimensions and re.search(r"F\b|farad", text):
         wanted = 'a capacitance between two voltages, such as "1 F from 2 V to 5 V"'
-    elif (ENERGY in dimensions and _has(found, "C")) or (POWER in dimensions and _has(found, "A")):
+    elif (ENERGY in dimensions and _has(given, "C")) or (POWER in dimensions and _has(given, "A")):
         raise checks.InputError(f'{field}: {text!r} needs a voltage, as in "{text} * 3.7 V"')
     elif remedy := _suggestion(text, dimensions):
         raise checks.InputError(f"{field}: {text!r} is not {dimensions[0].name}; {remedy}")
@@ -127,8 +129,8 @@ def duration(field: str, value: object) -> float:
     """The length in seconds of a slot or a step, given as a number of seconds or as a time."""
     seconds = value
     if isinstance(value, str):
-        word = _WHOLE_WORD.format("|".join(_DURATION_LETTERS))
-        seconds = parse(field, re.sub(word, lambda x: _DURATION_LETTERS[x[0]], value), TIME)
+        short_unit = _WHOLE_WORD.format("|".join(_DURATION_LETTERS))
+        seconds = parse(field, re.sub(short_unit, lambda x: _DURATION_LETTERS[x[0]], value), TIME)
     return checks.reals(field, seconds, low=1e-6, high=1e9, ndim=0)
 
 
@@ -136,8 +138,9 @@ def voltages(energy: str) -> tuple[float, float] | None:
     """The low and the high volts of a valid energy, if it is like "1 F from 2 V to 5 V"."""
     if not (capacitor := _CAPACITOR.fullmatch(_normalised(energy))):
         return None
-    sizes = (_evaluate(x, None) / _unit("V") for x in capacitor.groups()[1:])
-    low, high = sorted(abs(tidy(x.magnitude)) for x in sizes)
+    _, *voltage_texts = capacitor.groups()
+    volts = (_evaluate(x, None) / _unit("V") for x in voltage_texts)
+    low, high = sorted(abs(tidy(x.magnitude)) for x in volts)
     return low, high
 
 
@@ -149,7 +152,7 @@ def tidy(number: float) -> float:
 def show(number: float, unit: str, digits: int = 5) -> str:
     """Formats a number of joules or watts with a suitable SI prefix."""
     number = float(f"{number:.{digits}g}")
-    power = min(max(math.floor(math.log10(number) / 3), -3), 2) if number else 0
+    power = min(max(math.floor(math.log10(number) / 3), -3), 2) if number else 0  # of 1000
     return f"{number / 1000**power:.5g} {['n', 'u', 'm', '', 'k', 'M'][power + 3]}{unit}"
 
 
@@ -161,8 +164,8 @@ def _normalised(text: str) -> str:
     """The text with plain characters and single spaces. Superscripts become powers."""
     text = re.sub(_SUPERSCRIPT, lambda x: "^" + unicodedata.normalize("NFKC", x[0]), text)
     # Subscript and circled digits stay as they are, or they would join the number before them.
-    plain = (x if x.isdigit() else unicodedata.normalize("NFKC", x) for x in text)
-    return " ".join("".join(plain).split())
+    characters = (x if x.isdigit() else unicodedata.normalize("NFKC", x) for x in text)
+    return " ".join("".join(characters).split())
 
 
 def _suggestion(text: str, dimensions: tuple[Dimension, ...]) -> str:
@@ -170,10 +173,11 @@ def _suggestion(text: str, dimensions: tuple[Dimension, ...]) -> str:
 
     The correction is never applied silently, because "mj" may stand for "mJ" or for "MJ".
     """
-    likely = _SYMBOL.sub(lambda x: x[1].lower() + x[2].upper() + x[3].lower(), text)
+    # The groups are the prefix, the unit and any "h" for hours: "MAH" becomes "mAh".
+    recased_text = _SYMBOL.sub(lambda x: x[1].lower() + x[2].upper() + x[3].lower(), text)
     with contextlib.suppress(_ParseError):
-        if any(_has(_evaluate(likely, None), x.unit) for x in dimensions):
-            return f'did you mean "{likely}"?'
+        if any(_has(_evaluate(recased_text, None), x.unit) for x in dimensions):
+            return f'did you mean "{recased_text}"?'
     return ""
 
 
@@ -193,28 +197,37 @@ def _has(quantity: Quantity, unit: str) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def _evaluate(text: str, slot: float | None) -> Quantity:
-    """Parses a text into a pint quantity in base units."""
+    """Parses a text into a pint quantity in base units. A capacitor gives its usable energy."""
     if capacitor := _CAPACITOR.fullmatch(text):
-        farads, *volts = (_evaluate(part, slot) for part in capacitor.groups())
-        if not (_has(farads, "F") and all(_has(x, "V") for x in volts)):
+        farads, from_volts, to_volts = (_evaluate(part, slot) for part in capacitor.groups())
+        if not (_has(farads, "F") and _has(from_volts, "V") and _has(to_volts, "V")):
             raise _ParseError('is not a capacitor like "1 F from 2 V to 5 V"')
-        return farads * abs(volts[0] * volts[0] - volts[1] * volts[1]) / 2
+        return farads * abs(from_volts * from_volts - to_volts * to_volts) / 2
+    source = _as_python(text)
+    try:
+        return _value(ast.parse(source, mode="eval").body, slot)
+    except SyntaxError:
+        raise _ParseError("lacks a number or a bracket") from None
+    except (ArithmeticError, TypeError, ValueError):  # pint's mismatch of dimensions is a TypeError
+        raise _ParseError("cannot be worked out") from None
+
+
+def _as_python(text: str) -> str:
+    """The text as a Python expression, in which each measure is a string: "('6 ')/ ('hour')".
+
+    The brackets make two measures with no operator between them parse as a call.
+    """
     if "," in text:
         raise _ParseError("has a comma, which may be read two ways, so write 1.5 or 1500")
     if text.count("(") > _MAX_BRACKETS:
         raise _ParseError(f"has more than {_MAX_BRACKETS} brackets")
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
-    if stray := re.search(r"[^-+*/() ]", _MEASURE.sub("", re.sub(r"\) ?\^", ")", text))):
+    # Without its measures and any "^" after a bracket, it may hold only operators and brackets.
+    remainder = _MEASURE.sub("", re.sub(r"\) ?\^", ")", text))
+    if stray := re.search(r"[^-+*/() ]", remainder):
         raise _ParseError(f"is not understood at {stray[0]!r}")
-    # Each measure becomes a string in brackets, so that it binds more tightly than any operator.
-    source = _MEASURE.sub(lambda measure: f"({measure[0]!r})", text).replace(")^", ")**")
-    try:
-        return _value(ast.parse(source.strip(), mode="eval").body, slot)
-    except SyntaxError:
-        raise _ParseError("lacks a number or a bracket") from None
-    except (ArithmeticError, TypeError, ValueError):  # pint's mismatch of dimensions is a TypeError
-        raise _ParseError("cannot be worked out") from None
+    return _MEASURE.sub(lambda measure: f"({measure[0]!r})", text).replace(")^", ")**").strip()
 
 
 def _value(node: ast.expr, slot: float | None) -> Quantity:
@@ -235,12 +248,13 @@ def _value(node: ast.expr, slot: float | None) -> Quantity:
         case ast.Call(left, [ast.Constant(str(units)) as right]) if not re.match(_NUMBER, units):
             return _value(left, slot) * _value(right, slot)  # as in "(2 + 3) J"
         case ast.Call(left, [right]):  # two parts with no operator, as in "2000 mAh 3.7 V"
-            one, two = _value(left, slot), _value(right, slot)
-            if _has(one, "s") and _has(two, "s") and (two < one or not one.magnitude):
-                return one + two  # as in "1 h 30 min"
-            if one.dimensionless or two.dimensionless or _has(one, str(two.units)):
+            first, second = _value(left, slot), _value(right, slot)
+            if _has(first, "s") and _has(second, "s") and (second < first or not first.magnitude):
+                return first + second  # as in "1 h 30 min"
+            # A product is implied only between two different dimensions.
+            if first.dimensionless or second.dimensionless or _has(first, str(second.units)):
                 raise _ParseError("needs an operator, such as * or +, between its parts")
-            return one * two
+            return first * second
     raise SyntaxError
 
 
@@ -256,9 +270,11 @@ def _unit(word: str, slot: float | None = None) -> Quantity:
             zero, one = (registry.Quantity(x, name).to_base_units() for x in (0.0, 1.0))
         except Exception:  # pint raises many kinds of error for a word that it does not know
             continue
-        # dBm or rpm is not a plain factor. The angle in a lux is only part of its definition.
+        # A unit is refused if its 0 is not 0, as for dBm, or if it holds an angle, as rpm does.
+        # Units of light are let through, since the angle in a lux is only part of its definition.
         if zero.magnitude or ("radian" in str(one.units) and "candela" not in str(one.units)):
             raise _ParseError(f"is in {word}, which esjax does not convert")
-        bits = dict(one.to_tuple()[1]).get("bit", 0)
-        return one * registry.Quantity(1.0, "data_bit") ** bits
+        _, unit_powers = one.to_tuple()
+        bit_power = dict(unit_powers).get("bit", 0)
+        return one * registry.Quantity(1.0, "data_bit") ** bit_power  # gives bytes a dimension
     raise _ParseError(f"has the unknown unit {word!r} (capitals count)")

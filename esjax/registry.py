@@ -36,7 +36,7 @@ def builtin(name: str, *, in_scenarios: bool = True) -> Callable[[T], T]:
     """A decorator that registers one of esjax's own classes."""
 
     def add(cls: T) -> T:
-        KINDS[name] = Kind(name, cls, in_scenarios, name)
+        KINDS[name] = Kind(name, cls, in_scenarios, c_title=name)
         return cls
 
     return add

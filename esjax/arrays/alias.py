@@ -24,6 +24,7 @@ from esjax.arrays.stacking import Resizable, stack_arrays
 # Tables are never narrower, so ordinary rates share one shape and one compiled program.
 MIN_COLUMNS = 1024
 _HEAD = 128  # most laws have no mass past this value, and those are packed four times as fast
+_MOST_MASS = 2.0**32 - 256  # the largest float32 that fits in a uint32
 _INVALID = np.uint32(2**32 - 1)  # fills the row of an invalid law; no valid row ends with it
 
 
@@ -34,7 +35,8 @@ def pack(probabilities: np.ndarray, columns: int = MIN_COLUMNS) -> np.ndarray:
     tail = np.cumsum(probabilities[::-1])[::-1]
     tail = np.rint(tail / tail[0] * 2.0**32).astype(np.int64)
     mass = -np.diff(np.pad(tail, (0, columns + 1 - len(tail))))
-    return _row(mass.astype(np.uint32), np.arange(columns) == mass.argmax(), columns, np)
+    is_top = np.arange(columns) == mass.argmax()
+    return _row(mass.astype(np.uint32), is_top, columns, np)
 
 
 def pack_rows(laws: Array | np.ndarray, columns: int) -> Any:
@@ -61,7 +63,7 @@ def _packer(columns: int) -> Callable[[Array], Array]:
 
     @jax.vmap
     def every_row(law: Array) -> Array:
-        mass = jnp.minimum(jnp.rint(law / law.sum() * 2.0**32), 2.0**32 - 256).astype(jnp.uint32)
+        mass = jnp.minimum(jnp.rint(law / law.sum() * 2.0**32), _MOST_MASS).astype(jnp.uint32)
         # The likeliest value takes up the rounding errors, so that the sum is 2^32 and wraps to 0.
         is_top = jnp.arange(len(law)) == jnp.argmax(mass)
         return _row(mass - jnp.where(is_top, mass.sum(dtype=jnp.uint32), 0), is_top, columns, jnp)
@@ -70,7 +72,7 @@ def _packer(columns: int) -> Callable[[Array], Array]:
     def packed(laws: Array) -> Array:
         if laws.shape[1] <= _HEAD:
             return every_row(laws)
-        is_wide = jnp.any(laws[:, _HEAD:] >= 2.0**-33)
+        is_wide = jnp.any(laws[:, _HEAD:] >= 2.0**-33)  # anything less rounds to no mass
         return lax.cond(is_wide, every_row, lambda laws: every_row(laws[:, :_HEAD]), laws)
 
     @packed.def_vmap
@@ -91,21 +93,28 @@ def _row(mass: Any, is_top: Any, columns: int, xp: ModuleType) -> Any:
     height, column = np.uint32(2**32 // columns), xp.arange(len(mass), dtype=np.uint32)
     is_heavy = (mass > height) | (is_top & (mass == 0))
     is_light = (mass < height) & ~is_heavy
-    lack = xp.where(is_light, height - mass, 0)
-    asked = xp.cumsum(lack, dtype=np.uint32)
-    offered = xp.cumsum(xp.where(is_heavy, mass - height, 0), dtype=np.uint32)
-    donor = xp.searchsorted(offered, xp.where(is_light, asked - lack, offered), side="right")
-    # What is offered beyond all that is asked goes to the columns past `mass`, a `height` to each.
-    beyond = offered - xp.minimum(offered, asked[-1])
-    within = asked[xp.searchsorted(asked, offered)] - offered
-    overdrawn = xp.where(is_heavy, xp.where(beyond > 0, -beyond % height, within), 0)
+    deficit = xp.where(is_light, height - mass, 0)
+    deficit_sums = xp.cumsum(deficit, dtype=np.uint32)
+    surplus_sums = xp.cumsum(xp.where(is_heavy, mass - height, 0), dtype=np.uint32)
+    # A light column's donor is the heavy one whose surplus is in use where its deficit starts.
+    # A heavy column's donor is the next heavy one.
+    donor = xp.searchsorted(
+        surplus_sums, xp.where(is_light, deficit_sums - deficit, surplus_sums), side="right"
+    )
+    # Surplus beyond all the deficits goes to the empty columns past `mass`, a `height` to each.
+    spare = surplus_sums - xp.minimum(surplus_sums, deficit_sums[-1])
+    # A donor fills its last column completely, and is overdrawn by what it lacked for that.
+    shortfall = deficit_sums[xp.searchsorted(deficit_sums, surplus_sums)] - surplus_sums
+    overdrawn = xp.where(is_heavy, xp.where(spare > 0, -spare % height, shortfall), 0)
+    # A column that is exactly full has the threshold 0, and is its own alias.
     threshold = xp.where(is_light, mass, -overdrawn % height)
     alias = xp.where(is_light | (overdrawn > 0), donor.astype(np.uint32), column)
     entries = threshold * np.uint32(columns) + alias
     if len(mass) == columns:  # as always in NumPy
         return entries
-    filled = (beyond + (height - 1)) // height  # how many such columns, up to each donor
-    changes_of_donor = jnp.zeros(columns - len(mass), jnp.uint32).at[filled].add(1, mode="drop")
+    num_filled = (spare + (height - 1)) // height  # how many empty columns are filled so far
+    # An empty column has the threshold 0, so its entry is just its donor.
+    changes_of_donor = jnp.zeros(columns - len(mass), jnp.uint32).at[num_filled].add(1, mode="drop")
     return jnp.concatenate([entries, jnp.cumsum(changes_of_donor)])
 
 
@@ -113,6 +122,7 @@ def unpack(row: Array | np.ndarray) -> np.ndarray:
     """The exact probabilities with which a packed row draws."""
     columns = len(row)
     threshold, alias = np.divmod(np.asarray(row).astype(np.int64), columns)
+    # A value has what its own column keeps, and the rest of each column whose alias it is.
     mass = threshold + np.bincount(alias, 2**32 // columns - threshold, columns)
     return np.trim_zeros(mass, "b") / 2.0**32
 
@@ -154,10 +164,11 @@ class AliasTable(Resizable):
     def sample(self, row: ArrayLike, word: Array) -> Array:
         """A draw from each given row."""
         columns = self.entries.shape[-1]
-        low = jnp.uint32(columns - 1)
-        column = (word & low).astype(jnp.int32)
+        low_bits = jnp.uint32(columns - 1)
+        column = (word & low_bits).astype(jnp.int32)
         entry = lookup(self.entries, row, column)
-        return jnp.where((word | low) < entry, column, (entry & low).astype(jnp.int32))
+        # With the word's low bits all set, the alias cannot affect the test of the threshold.
+        return jnp.where((word | low_bits) < entry, column, (entry & low_bits).astype(jnp.int32))
 
     def largest(self) -> int:
         """The largest value that any row can draw."""

@@ -71,8 +71,8 @@ def count(name: str, value: Any, low: int = 1, high: float = 1e15) -> int:
     """Checks that the value is a whole number in [low, high]. A float such as 1e7 is accepted."""
     if getattr(value, "shape", None) == () and not is_traced(value):
         value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and low <= value <= high and value == int(value)):
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and low <= value <= high and value == int(value)):
         raise refuse(name, f"a whole number from {low} to {high:.10g}", value)
     return int(value)
 
@@ -90,8 +90,8 @@ def reals(
 
     Compiled code cannot raise, so a traced number that is out of range becomes NaN.
     """
-    form = {1: "a list of numbers, each", 2: "a matrix of numbers, each"}.get(ndim or 0, "a number")
-    wanted = f"{form} {'above' if above else 'at least'} {low:g} and at most {high:g}"
+    noun = {1: "a list of numbers, each", 2: "a matrix of numbers, each"}.get(ndim or 0, "a number")
+    wanted = f"{noun} {'above' if above else 'at least'} {low:g} and at most {high:g}"
     try:
         array = jnp.asarray(value) * 1.0 if is_traced(value) else np.asarray(value)
     except (ValueError, TypeError):
@@ -99,18 +99,18 @@ def reals(
     is_real = is_traced(array) or array.dtype.kind in "iuf"
     if not (is_real and array.size > 0 and ndim in (None, array.ndim)):
         raise refuse(name, wanted, value)
-    within = ((array > low) if above else (array >= low)) & (array <= high)
+    in_range = ((array > low) if above else (array >= low)) & (array <= high)
     if is_traced(array):
-        return jnp.where(within, array, jnp.nan)
-    if not within.all():
+        return jnp.where(in_range, array, jnp.nan)
+    if not in_range.all():
         raise refuse(name, wanted, value)
     return array.astype(np.float64) if array.ndim else float(array)
 
 
 def as_typed(value: Any) -> Any:
     """The shortest decimal that rounds to a given float32: 0.1, and not 0.10000000149."""
-    is_narrow = getattr(value, "dtype", None) == np.float32
-    return np.asarray(value).astype(str).astype(float) if is_narrow else value
+    is_float32 = getattr(value, "dtype", None) == np.float32
+    return np.asarray(value).astype(str).astype(float) if is_float32 else value
 
 
 def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
@@ -127,10 +127,10 @@ def distribution(name: str, value: Any, *, ndim: int = 1) -> Any:
 def random_key(value: Any) -> None:
     """Refuses anything but one key, typed or legacy."""
     try:
-        single = jax.random.key_data(value).ndim == 1
+        is_single = jax.random.key_data(value).ndim == 1
     except TypeError:
-        single = False
-    if not single:
+        is_single = False
+    if not is_single:
         raise refuse("key", "one JAX key, such as jax.random.key(0)", value)
 
 
@@ -146,8 +146,8 @@ def no_gradient(name: str, value: object, reason: str, *, warn: bool = False) ->
     The probe is part of the traced program, so it also fires if that is differentiated later.
     """
     traced = filter(is_traced, jax.tree.leaves(value))
-    moving = [x for x in traced if jax.dtypes.issubdtype(x.dtype, np.floating)]
-    if not moving:
+    floats = [x for x in traced if jax.dtypes.issubdtype(x.dtype, np.floating)]
+    if not floats:
         return
 
     def derivative(values: Any, tangents: Any) -> Any:
@@ -157,9 +157,10 @@ def no_gradient(name: str, value: object, reason: str, *, warn: bool = False) ->
         warnings.warn(message, stacklevel=2)
         return values, tangents
 
+    # The probe is an identity whose result is unused. Differentiating it calls `derivative`.
     probe = jax.custom_jvp(lambda *values: values)
     probe.defjvp(derivative)
-    probe(*moving)
+    probe(*floats)
 
 
 def magnitude(number: int) -> str:

@@ -28,6 +28,7 @@ _sharded = jax.make_user_context(False)  # true within the work of one device ou
 
 _BLOCK = 64  # iterations between two checks of a traced loop condition on an accelerator
 _STRETCH_SECONDS = 0.8  # Python must get its turn often, or Ctrl-C could not stop a long run
+_MOST_GROWTH = 1000  # the factor by which one call of a long run may be longer than the last
 
 
 def vectorized() -> bool:
@@ -46,7 +47,7 @@ def _launches() -> bool:
 
 
 def unroll(most: int = 32) -> int:
-    """The `unroll` of a loop within a slot. An accelerator pays for launches in each iteration."""
+    """The `unroll` of a loop within a slot: `most` where operations are launches, or else 1."""
     return most if _launches() else 1
 
 
@@ -59,9 +60,9 @@ def repeat(body: Callable[[Tree], Tree], carry: Tree, count: jax.Array) -> Tree:
     if not _launches():
         return lax.fori_loop(jnp.int32(0), count, lambda _, carry: body(carry), carry)
 
-    def block(number: jax.Array, carry: Tree) -> Tree:
+    def block(block_index: jax.Array, carry: Tree) -> Tree:
         def masked(carry: Tree, i: jax.Array) -> tuple[Tree, None]:
-            is_real = number * _BLOCK + i < count
+            is_real = block_index * _BLOCK + i < count
             return jax.tree.map(functools.partial(jnp.where, is_real), body(carry), carry), None
 
         return lax.scan(masked, carry, jnp.arange(_BLOCK, dtype=jnp.int32))[0]
@@ -79,8 +80,9 @@ def next_stretch(count: int, seconds: float, overhead: float = 0.0) -> int:
 
     `overhead` is the seconds of a call that makes none, which should stay a small share.
     """
-    wanted, worked = max(_STRETCH_SECONDS, 4 * overhead), max(seconds - overhead, seconds / 4)
-    return max(1, int(count * min(wanted / worked, 1000)))
+    target_seconds = max(_STRETCH_SECONDS, 4 * overhead)
+    work_seconds = max(seconds - overhead, seconds / 4)  # positive even if `overhead` is too high
+    return max(1, int(count * min(target_seconds / work_seconds, _MOST_GROWTH)))
 
 
 def batch_map(
@@ -107,38 +109,41 @@ def batch_map(
       foreign: whether `function` runs a user's code, which may close over arrays that
         `shard_map` would refuse. The compiler then partitions the work itself.
     """
-    is_split = placement.device_count() > 1 and not _sharded.value
+    has_free_devices = placement.device_count() > 1 and not _sharded.value
     mesh = Mesh(np.array(placement.devices()), ("batch",))
-    by_device, everywhere = PartitionSpec("batch"), PartitionSpec()
+    by_device, replicated = PartitionSpec("batch"), PartitionSpec()
 
     def on_one_device(items: Any, shared: Any) -> Any:
-        with _sharded(_sharded.value or (is_split and spread)):
+        with _sharded(_sharded.value or (has_free_devices and spread)):
             return _in_pieces(lambda item: function(item, shared), items, item_bytes, in_step)
 
-    if not is_split:
+    if not has_free_devices:
         return on_one_device(items, shared)
     if not spread:
         # Replicate the results. Otherwise feeding them back would change a sharding and recompile.
         results = on_one_device(items, shared)
-        return lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))
+        return lax.with_sharding_constraint(results, NamedSharding(mesh, replicated))
     parts = _cut(items, mesh.size)
     if foreign:
         parts = lax.with_sharding_constraint(parts, NamedSharding(mesh, by_device))
         return _rejoined(jax.vmap(on_one_device, (0, None))(parts, shared), _length(items))
-    specs: Any = {"in_specs": (by_device, everywhere), "out_specs": by_device, "check_vma": False}
-    results = jax.shard_map(on_one_device, mesh=mesh, **specs)(_rejoined(parts), shared)
+    specs: Any = {"in_specs": (by_device, replicated), "out_specs": by_device, "check_vma": False}
+    padded_items = _rejoined(parts)  # a multiple of the devices, as `shard_map` needs
+    results = jax.shard_map(on_one_device, mesh=mesh, **specs)(padded_items, shared)
     return jax.tree.map(lambda leaf: leaf[: _length(items)], results)
 
 
 def _in_pieces(function: Callable[[Any], Any], items: Any, item_bytes: int, in_step: bool) -> Any:
     """Maps over the items on one device, with as many at once as its memory allows."""
-    count, free = _length(items), memory.budget() - 2 * memory.size_of(items)
+    count, free_bytes = _length(items), memory.budget() - 2 * memory.size_of(items)
     if not (in_step or vectorized()):
-        with memory.grant(free - item_bytes):
+        with memory.grant(free_bytes - item_bytes):
             return lax.map(function, items)
     # Half of the free memory is kept for any `batch_map` nested inside.
-    pieces = math.ceil(count / max(1, free // (2 * item_bytes)))
-    with memory.grant(free // math.ceil(count / pieces) - item_bytes):
+    most_at_once = max(1, free_bytes // (2 * item_bytes))
+    pieces = math.ceil(count / most_at_once)
+    piece_length = math.ceil(count / pieces)
+    with memory.grant(free_bytes // piece_length - item_bytes):
         if pieces == 1:
             return jax.vmap(function)(items)
         return _rejoined(lax.map(jax.vmap(function), _cut(items, pieces)), count)
@@ -151,9 +156,10 @@ def _length(items: Any) -> int:
 def _cut(items: Tree, pieces: int) -> Tree:
     """The items with the axes (pieces, items in a piece). The last item fills any spare places."""
     count = _length(items)
-    places = np.minimum(np.arange(count + -count % pieces), count - 1)
-    filled = jax.tree.map(lambda leaf: leaf[places], items) if count % pieces else items
-    return jax.tree.map(lambda x: x.reshape(pieces, len(x) // pieces, *x.shape[1:]), filled)
+    padding = -count % pieces
+    places = np.minimum(np.arange(count + padding), count - 1)
+    padded_items = jax.tree.map(lambda leaf: leaf[places], items) if padding else items
+    return jax.tree.map(lambda x: x.reshape(pieces, len(x) // pieces, *x.shape[1:]), padded_items)
 
 
 def _rejoined(pieces: Tree, count: int | None = None) -> Tree:
@@ -199,7 +205,7 @@ def first_rows(tree: Tree, count: int) -> Tree:
     def cut(leaf: Any) -> Any:
         if len(leaf) == count or not isinstance(leaf, jax.Array):
             return leaf[:count]
-        with placement.on_host_if(True, "", lambda _: None):
+        with placement.on_host_if(True, reason="", note=lambda _: None):
             return words_as_keys(jnp.asarray(to_host(leaf)[:count]), leaf)
 
     return jax.tree.map(cut, tree)

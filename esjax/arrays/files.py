@@ -32,7 +32,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
-    except OSError as error:
+    except OSError as error:  # its message should name the user's file, and not the draft
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         with contextlib.suppress(OSError):
@@ -48,7 +48,7 @@ def way_to(path: Path, start: Path) -> str:
 
 
 def is_among(path: Path, files: Iterable[Path]) -> bool:
-    """Whether the path leads to one of these files, through any link or in any case."""
+    """Whether the path leads to one of these files, whatever its links or its capitals."""
     return path.exists() and any(x.exists() and path.samefile(x) for x in files)
 
 

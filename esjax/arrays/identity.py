@@ -36,18 +36,18 @@ def fingerprint(data: object) -> str:
 
     Any other value, such as a path or a range, counts by its `repr`.
     """
-    digest, todo = hashlib.sha256(), [data]
-    while todo:
-        value = todo.pop()
+    digest, stack = hashlib.sha256(), [data]
+    while stack:
+        value = stack.pop()
         if isinstance(value, np.ndarray) and value.dtype == object:
-            todo.append(value.tolist())
+            stack.append(value.tolist())
         elif isinstance(value, jax.Array | np.ndarray | np.generic):
             array = devices.to_host(value)
             digest.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
         elif isinstance(value, list | tuple):
-            todo += [*value, len(value)]
+            stack += [*value, len(value)]  # the length tells [[1], 2] from [[1, 2]]
         elif isinstance(value, Mapping):
-            todo.append(sorted(value.items(), key=lambda item: repr(item[0])))
+            stack.append(sorted(value.items(), key=lambda item: repr(item[0])))
         else:
             digest.update(f"{value!r};".encode(errors="backslashreplace"))
     return digest.hexdigest()[:_LENGTH]
@@ -74,30 +74,29 @@ def running(identity: Identity | None) -> contextlib.AbstractContextManager[Any]
 
 
 def _remember(identity: Identity) -> None:
-    """Counts new code, and makes room for its programs. JAX alone would keep thousands."""
-    if (
-        len(_remembered) >= _MOST_REMEMBERED
-        and identity.digest not in _remembered
-        and is_outermost()
-    ):
+    """Records the code's digest. Once there are too many, it drops esjax's compiled programs."""
+    is_new = identity.digest not in _remembered
+    if is_new and len(_remembered) >= _MOST_REMEMBERED and is_outermost():
         _remembered.clear()
-        # Only the caches of esjax's functions under `jit` are emptied, and not the user's own.
-        ours = [module for name, module in sys.modules.copy().items() if name.startswith("esjax.")]
-        for function in (x for module in ours for x in vars(module).values()):
-            if isinstance(function, jax.stages.Wrapped) and function.__module__.startswith(
-                "esjax."
-            ):
-                function.clear_cache()  # type: ignore[attr-defined]
+        _clear_esjax_programs()
     _remembered.add(identity.digest)
+
+
+def _clear_esjax_programs() -> None:
+    """Empties the caches of esjax's functions under `jit`, and leaves those of the user's own."""
+    modules = [module for name, module in sys.modules.copy().items() if name.startswith("esjax.")]
+    for function in (x for module in modules for x in vars(module).values()):
+        if isinstance(function, jax.stages.Wrapped) and function.__module__.startswith("esjax."):
+            function.clear_cache()  # type: ignore[attr-defined]
 
 
 def joined(*parts: Identity | None) -> Identity | None:
     """The identity of several pieces of code together. None stands for no code."""
-    known = [x for x in parts if x is not None]
-    if len(known) < 2:
-        return known[0] if known else None
-    hidden = tuple(x for part in known for x in part.hidden)
-    return Identity(fingerprint(sorted({x.digest for x in known})), hidden)
+    identities = [x for x in parts if x is not None]
+    if len(identities) < 2:
+        return identities[0] if identities else None
+    hidden = tuple(x for part in identities for x in part.hidden)
+    return Identity(fingerprint(sorted({x.digest for x in identities})), hidden)
 
 
 def is_users(value: object) -> bool:
@@ -116,8 +115,9 @@ def member_shapes(tree: Any, batch: tuple[int, ...]) -> Any:
 
 
 def identify(function: Callable[..., Any], *shapes: Any) -> Identity:
-    """Traces the function on arguments of these shapes, as it is now."""
+    """The identity of the function as it is now, from a trace on arguments of these shapes."""
     reading = _Reading(function, shapes)
+    # A 32-bit copy would hide a change to its 64-bit array, so a stale one is dropped first.
     if reading.has_copies and _any_copy_is_stale():
         jax.clear_caches()
         gc.collect()
@@ -150,31 +150,33 @@ class _Reading:
 
         Inputs are named by their `paths` if given, so a field that is never read does not count.
         """
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr = getattr(program, "jaxpr", program)  # it may or may not be a closed one
         names: dict[int, object] = dict(zip(map(id, jaxpr.invars), paths or itertools.count()))
         names |= {id(x): f"constant {number}" for number, x in enumerate(jaxpr.constvars)}
         constants = [self._constant(x) for x in getattr(program, "consts", ())]
 
         def read(operand: Any) -> tuple[object, str]:
+            """A variable's name, or a literal's value, with its type."""
             name = names[id(operand)] if id(operand) in names else self._constant(operand.val)
             return name, operand.aval.str_short()
 
-        lines = []
+        operations = []
         for line, equation in enumerate(jaxpr.eqns):
             names |= {id(x): f"{line}.{number}" for number, x in enumerate(equation.outvars)}
             operation, settings = equation.primitive.name, dict(equation.params)
             if operation == "jit":
-                del settings["name"]
+                del settings["name"]  # renaming a helper changes nothing that it does
             if "callback" in settings:
                 callback = settings.pop("callback")
+                # A new `object()` equals nothing, so such code never matches an earlier trace.
                 self._hidden.append(callback if _is_hashable(callback) else object())
             settings = {name: self._setting(x) for name, x in settings.items()}
-            lines.append((operation, settings, [read(x) for x in equation.invars]))
-        return fingerprint([constants, lines, [read(x) for x in jaxpr.outvars]])
+            operations.append((operation, settings, [read(x) for x in equation.invars]))
+        return fingerprint([constants, operations, [read(x) for x in jaxpr.outvars]])
 
     def _setting(self, value: Any) -> object:
         """A parameter of an operation as plain data. A loop's body, say, becomes its digest."""
-        if hasattr(value, "eqns"):
+        if hasattr(value, "eqns"):  # a jaxpr
             if id(value) not in self._inner_digests:
                 self._inner_digests[id(value)] = self._digest(value)
             return self._inner_digests[id(value)]
@@ -189,12 +191,13 @@ class _Reading:
 
     def _constant(self, value: object) -> object:
         """A constant as an array, or None if it cannot be read, which then counts as hidden."""
-        is_known = isinstance(value, np.ndarray | np.generic | jax.Array | int | float | complex)
-        if not is_known or isinstance(value, Tracer):
+        is_numeric = isinstance(value, np.ndarray | np.generic | jax.Array | int | float | complex)
+        if not is_numeric or isinstance(value, Tracer):
             self._hidden.append(object())
             return None
         if isinstance(value, np.ndarray) and weakref.getweakrefcount(value):
-            # JAX refers weakly to both an array and its conversion. A copy's base is neither.
+            # JAX refers weakly to a NumPy array and to the constant made from it. So if nothing
+            # refers weakly to the constant's base, that is a copy and not the user's array.
             self.has_copies |= not weakref.getweakrefcount(value.base)
         return value if isinstance(value, jax.Array) else np.asarray(value)
 
@@ -208,6 +211,7 @@ def _any_copy_is_stale() -> bool:
     referents = [x() for x in gc.get_objects() if type(x) is weakref.ref]
     for array in referents:
         if type(array) is np.ndarray and array.dtype in (np.float64, np.int64, np.uint64):
+            # The constant of this trace is JAX's cached copy, if it has one.
             program = jax.make_jaxpr(lambda array=array: jnp.asarray(array))()
             for copy in program.consts:
                 if np.asarray(copy).tobytes() != array.astype(copy.dtype).tobytes():

@@ -23,11 +23,11 @@ def ravel(digits: Iterable[ArrayLike], sizes: Iterable[int]) -> Array:
 
 def digits(index: np.ndarray, sizes: Iterable[int]) -> np.ndarray:
     """`unravel_index` for any number of trailing axes, stacked along a new first axis."""
-    found = []
+    last_first = []
     for size in reversed(list(sizes)):
         index, digit = np.divmod(index, size)
-        found.append(digit)
-    return np.stack(found[::-1])
+        last_first.append(digit)
+    return np.stack(last_first[::-1])
 
 
 def window(flat: Array, start: Array, length: int) -> Array:

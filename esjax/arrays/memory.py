@@ -22,7 +22,7 @@ def limit() -> int:
 
 
 def budget() -> int:
-    """The bytes for the code being traced: its device's limit, or what `grant` has set."""
+    """The bytes for the code being traced: what `grant` has set, or its device's share."""
     if _granted.value is not None:
         return _granted.value
     return limit() // (_local_count() if placement.platform() == "cpu" else 1)
@@ -45,8 +45,9 @@ def room(sharded: bool = False) -> int:
     If they are `sharded`, each of this process's accelerators holds a part.
     """
     cards = _local_count() if sharded and placement.platform() != "cpu" else 1
-    most = cards * limit() if _setting() else min(cards * limit(), _host_bytes() // 2)
-    return min(most, _cap.get() or most)
+    # The host's memory caps the devices' total, unless the user has set the limit.
+    most_bytes = cards * limit() if _setting() else min(cards * limit(), _host_bytes() // 2)
+    return min(most_bytes, _cap.get() or most_bytes)
 
 
 @contextlib.contextmanager
@@ -61,11 +62,11 @@ def at_most(size: int | None) -> Iterator[None]:
 
 def check_fits(name: str, what: str, size: int, remedy: str, sharded: bool = False) -> None:
     """Refuses work that needs more bytes than there is `room` for."""
-    if size > (most := room(sharded)):
-        need = f"{size / 1e9:.3g}" if size < 1e300 else magnitude(size // 10**9)
+    if size > (most_bytes := room(sharded)):
+        gigabytes = f"{size / 1e9:.3g}" if size < 1e300 else magnitude(size // 10**9)
         raise InputError(
-            f"{name}: {what} would need {need} GB of memory, and the limit is "
-            f"{most / 1e9:.3g} GB; {remedy}"
+            f"{name}: {what} would need {gigabytes} GB of memory, and the limit is "
+            f"{most_bytes / 1e9:.3g} GB; {remedy}"
         )
 
 
@@ -105,9 +106,10 @@ def container_limits(root: Path = Path("/")) -> Iterator[int]:
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
+        # A line of v1 names its controllers, and the line of v2 has none.
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        group_path = Path(group.lstrip("/"))
+        for folder in (group_path, *group_path.parents):
             text = _read(root / "sys/fs/cgroup" / controllers / folder / name).strip()
             if text.isdecimal():  # it is "max" where there is no limit
                 yield int(text)

@@ -19,6 +19,7 @@ def from_first(compute: Callable[[], Any]) -> Any:
     """
     if jax.process_count() == 1:
         return compute()
+    # Every process must pass an array of one shape, so the size is broadcast before the bytes.
     message = np.frombuffer(_packed(compute) if jax.process_index() == 0 else b"", np.uint8)
     size = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
     padded = np.zeros(1 << size.bit_length(), np.uint8)  # powers of two keep recompilation rare

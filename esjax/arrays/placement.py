@@ -72,11 +72,11 @@ def movable(tree: Any) -> Any:
     """Copies to the host each array that is committed to other devices, so that `jit` takes it."""
     if not is_outermost():
         return tree
-    wanted = set(devices())
+    devices_in_use = set(devices())
 
     def move(leaf: Any) -> Any:
-        is_tied = isinstance(leaf, jax.Array) and leaf.committed and leaf.is_fully_addressable
-        return jax.device_get(leaf) if is_tied and leaf.devices() != wanted else leaf
+        is_committed = isinstance(leaf, jax.Array) and leaf.committed and leaf.is_fully_addressable
+        return jax.device_get(leaf) if is_committed and leaf.devices() != devices_in_use else leaf
 
     return jax.tree.map(move, tree)
 
@@ -95,4 +95,5 @@ def _can_use_host() -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _say_once(say: Callable[[str], None], message: str) -> None:
+    """Says the message. The cache skips any later call with the same arguments."""
     say(message)

@@ -57,35 +57,39 @@ class Pytree:
         return short_repr(self, (x.name for x in dataclasses.fields(self) if x.repr))
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
-        """The traced fields as children, and their names and the static fields as structure."""
-        traced, fixed, layouts = {}, {}, vars(self).get("_layouts", {})
+        """The traced fields as children, and their names and the static fields as structure.
+
+        A field is static if it is declared so, or holds text or a callable that is no `Pytree`.
+        """
+        traced, static_fields = {}, {}
+        layouts = vars(self).get("_layouts", {})  # by field, how `_unflatten` found it split
         for field in dataclasses.fields(self):
             value, is_static = vars(self)[field.name], field.metadata.get("static")
             if not is_static:
                 value = self._as_child(value, layouts.get(field.name))
-            is_code = callable(value) and not isinstance(value, Pytree)
-            if is_static or is_code or isinstance(value, str):
-                fixed[field.name] = value
+            is_function = callable(value) and not isinstance(value, Pytree)
+            if is_static or is_function or isinstance(value, str):
+                static_fields[field.name] = value
             else:
                 traced[field.name] = value
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in traced.items()]
-        return children, (tuple(traced), tuple(fixed.items()))
+        return children, (tuple(traced), tuple(static_fields.items()))
 
     @staticmethod
     def _as_child(tree: Any, layout: Any) -> Any:
-        """A hook that converts a non-static field before it becomes a child of the tree."""
+        """A field as a child. A policy may make it `Partitioned`, by any earlier `layout`."""
         return tree
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         """Undoes `_flatten`. A `Partitioned` field is made whole, and how it was split is kept."""
-        traced, fixed = structure
+        traced_names, static_fields = structure
         tree = object.__new__(cls)
-        fields = dict(zip(traced, children))
-        if split := {name: x for name, x in fields.items() if isinstance(x, Partitioned)}:
-            layouts = {name: (x.others, x.structure) for name, x in split.items()}
-            fields |= {name: x.whole() for name, x in split.items()} | {"_layouts": layouts}
-        tree._set(**fields, **dict(fixed))
+        fields = dict(zip(traced_names, children))
+        if split_fields := {name: x for name, x in fields.items() if isinstance(x, Partitioned)}:
+            layouts = {name: (x.others, x.structure) for name, x in split_fields.items()}
+            fields |= {name: x.whole() for name, x in split_fields.items()} | {"_layouts": layouts}
+        tree._set(**fields, **dict(static_fields))
         return tree
 
     def _set(self, **fields: Any) -> None:
@@ -107,7 +111,7 @@ class Partitioned(Pytree):
     """Any tree, split into the leaves that JAX can trace and those that it cannot."""
 
     numbers: tuple[Any, ...]  # the leaves, with None in place of the others
-    others: tuple[Any, ...] = static()
+    others: tuple[Any, ...] = static()  # the leaves, with None in place of the numbers
     structure: Any = static()
 
     @classmethod
@@ -115,7 +119,8 @@ class Partitioned(Pytree):
         """The tree as it is if all of it can be traced, and otherwise its two parts.
 
         Functions and strings cannot be traced. Within a callable, such as a `Partial` or a neural
-        network, whole numbers are not traced either, since they are usually sizes.
+        network, whole numbers are not traced either, since they are usually sizes. A `layout` is
+        the `(others, structure)` of an earlier split of this tree.
         """
         if isinstance(tree, Pytree):
             return tree
@@ -127,8 +132,8 @@ class Partitioned(Pytree):
                 is_fixed = [leaf is not None for leaf in others]
                 return cls._split(structure.flatten_up_to(tree), is_fixed, structure)
         leaves, structure = jax.tree.flatten(tree)
-        kinds = (str, int) if callable(tree) else (str,)
-        is_fixed = [callable(leaf) or isinstance(leaf, kinds) for leaf in leaves]
+        fixed_types = (str, int) if callable(tree) else (str,)
+        is_fixed = [callable(leaf) or isinstance(leaf, fixed_types) for leaf in leaves]
         return cls._split(leaves, is_fixed, structure) if callable(tree) or any(is_fixed) else tree
 
     @classmethod

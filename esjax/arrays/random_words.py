@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from esjax.arrays import checks
 
 _ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24  # of Threefry's rounds, in a cycle
+_KEY_PARITY = 0x1BD11BDA  # Threefry's constant, for the third word of its key schedule
 
 
 def own_key(key: Array) -> Array:
@@ -31,6 +32,7 @@ def own_key(key: Array) -> Array:
     data = jax.random.key_data(key)
     if jax.random.key_impl(key) == "threefry2x32":
         return as_key(data)
+    # Any other kind of key is hashed, one word at a time, into the Threefry key of zeros.
     return functools.reduce(jax.random.fold_in, data, as_key(jnp.zeros(2, jnp.uint32)))
 
 
@@ -60,6 +62,7 @@ def integers(key: Array, bound: ArrayLike) -> Array:
 
 
 def _hashed(key: Array, count: int, unroll: bool = False) -> tuple[Array, Array]:
+    """Checks the key, and hashes each of the counters 0 to `count - 1` to two words."""
     checks.random_key(key)
     return _threefry(own_key(key), np.arange(count, dtype=np.uint32), unroll)
 
@@ -72,8 +75,8 @@ def _threefry(key: Array, counter: ArrayLike, unroll: bool = False) -> tuple[Arr
     schedule are added to the state `(x, y)`, and the schedule turns by one place.
     """
 
-    def group(carry: Any, own: Any) -> tuple[Any, None]:
-        (x, y, first, second, third), (number, rotations) = carry, own
+    def group(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (x, y, first, second, third), (number, rotations) = carry, inputs
         for bits in rotations:
             x += y
             y = _rotate(y, bits) ^ x
@@ -81,9 +84,10 @@ def _threefry(key: Array, counter: ArrayLike, unroll: bool = False) -> tuple[Arr
 
     first, second = jax.random.key_data(key)
     y = second + jnp.uint32(counter)
-    start = jnp.broadcast_to(first, y.shape), y, first, second, first ^ second ^ 0x1BD11BDA
-    groups = np.arange(1, 6, dtype=np.uint32), np.resize(np.array(_ROTATIONS, np.uint32), (5, 4))
-    x, y, *_ = lax.scan(group, start, groups, unroll=unroll)[0]
+    start = jnp.broadcast_to(first, y.shape), y, first, second, first ^ second ^ _KEY_PARITY
+    numbers = np.arange(1, 6, dtype=np.uint32)
+    rotations_by_group = np.resize(np.array(_ROTATIONS, np.uint32), (5, 4))
+    (x, y, *_), _ = lax.scan(group, start, (numbers, rotations_by_group), unroll=unroll)
     return x, y
 
 
@@ -116,6 +120,7 @@ def rounded(amounts: Array, words: Array) -> Array:
 
 def normal(words: Array) -> Array:
     """Standard normal floats."""
+    # Adding 2^-24 centres the steps within (-1, 1), at whose ends `erfinv` is infinite.
     return jax.scipy.special.erfinv(2 * uniform(words) - 1 + 2.0**-24) * 2**0.5
 
 

@@ -28,10 +28,11 @@ def top(scores: Array, count: int) -> Array:
 
 
 def top_within(scores: Array, sizes: ArrayLike, limit: Array) -> Array:
-    """Takes entries by falling score, and stops at the first whose size passes `limit` in all."""
+    """Whether each entry is taken, by falling score, until one brings the sizes over `limit`."""
     if len(scores) <= _SHORT:
-        own, other = scores[:, None], scores[None]
-        is_ahead = jnp.where(np.tri(len(scores), dtype=bool), other >= own, other > own)
+        score_i, score_j = scores[:, None], scores[None]
+        # Entry [i, j] says whether j comes no later than i. A tie counts only if j <= i.
+        is_ahead = jnp.where(np.tri(len(scores), dtype=bool), score_j >= score_i, score_j > score_i)
         return jnp.where(is_ahead, jnp.asarray(sizes)[None], 0).sum(1) <= limit
     keys = _keys(scores)
 
@@ -41,7 +42,8 @@ def top_within(scores: Array, sizes: ArrayLike, limit: Array) -> Array:
 
     # This finds the key of the first entry that does not fit, one bit at a time.
     bits = 1 << jnp.arange(32, dtype=jnp.uint32)
-    return keys > lax.scan(refine, jnp.uint32(0), bits, reverse=True, unroll=devices.unroll())[0]
+    cutoff, _ = lax.scan(refine, jnp.uint32(0), bits, reverse=True, unroll=devices.unroll())
+    return keys > cutoff
 
 
 def _keys(scores: Array) -> Array:
@@ -50,7 +52,7 @@ def _keys(scores: Array) -> Array:
     A float's bits sort like the float once the sign bit is flipped, and for a negative one all the
     others too. The last bits then give way to the index, counted down so that the lower one wins.
     """
-    low = np.uint32((1 << (len(scores) - 1).bit_length()) - 1)
+    index_mask = np.uint32((1 << (len(scores) - 1).bit_length()) - 1)
     bits = lax.bitcast_convert_type(scores, jnp.int32)
-    ordered = (bits ^ ((bits >> 31) | np.int32(-(2**31)))).astype(jnp.uint32)
-    return (ordered | low) - jnp.arange(len(scores), dtype=jnp.uint32)
+    sortable_bits = (bits ^ ((bits >> 31) | np.int32(-(2**31)))).astype(jnp.uint32)
+    return (sortable_bits | index_mask) - jnp.arange(len(scores), dtype=jnp.uint32)

@@ -98,7 +98,7 @@ def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 def index_batch(tree: T, batch: tuple[int, ...], index: Any) -> T:
     """`tree[index]`, as NumPy would index an array of the batch's shape."""
     if not is_traced(index):  # JAX would clamp an index that is out of range
-        np.empty(batch, bool)[index]
+        np.empty(batch, bool)[index]  # raises NumPy's IndexError
     index = index if isinstance(index, tuple) else (index,)
     # Index a leaf's own axes explicitly, so that an ellipsis spans only the batch axes.
     return jax.tree.map(lambda x: x[*index, *[slice(None)] * (np.ndim(x) - len(batch))], tree)
@@ -108,5 +108,6 @@ def pick(tree: T, own: tuple[int, ...], batch: tuple[int, ...], index: Array | i
     """The member of `tree`, whose batch shape is `own`, at a flat index into the whole `batch`."""
     if not own:
         return tree
+    # `own` is the leading axes of `batch`, so dividing drops the place along the others.
     index = index // math.prod(batch[len(own) :])
     return jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *leaf.shape[len(own) :]))[index], tree)

@@ -38,6 +38,7 @@ def _poisson(mean: float) -> Table:
 
 
 def _two_modes(leave: float, back: float, first: Table, second: Table) -> Table:
+    """Arrivals that switch laws, with the chances to `leave` the first and to come `back`."""
     transition = [[1 - leave, leave], [back, 1 - back]]
     return {"kind": "markov_modulated", "transition": transition, "laws": [first, second]}
 
@@ -52,8 +53,9 @@ def _system(data: list[Any], energy: Any, buffer: Any, battery: int, **settings:
 def _crowd(nodes: int) -> Table:
     """Unequal nodes, whose mean harvest is 5% above the least that could carry their data."""
     means = np.linspace(0.4, 1.9, nodes)
-    least = float(np.interp(means, [0, 1, 2], [0, 2, 7]).sum())  # 1 bit costs 2, and 2 bits cost 7
-    return _system(means.tolist(), 1.05 * least, 30, int(2 * least))
+    bits, their_energy = [0, 1, 2], [0, 2, 7]
+    least_harvest = float(np.interp(means, bits, their_energy).sum())
+    return _system(means.tolist(), 1.05 * least_harvest, buffer=30, battery=int(2 * least_harvest))
 
 
 _LOG2 = {"kind": "log", "base": 2}
@@ -237,10 +239,10 @@ def entry(field: str, name: Any) -> Entry:
     """The task of this name, with or without the "esjax/" of its registered id."""
     if not isinstance(name, str):
         raise checks.refuse(field, 'the name of a task, such as "Bursts-v0"', name)
-    if (own := name.removeprefix("esjax/")) not in CATALOG:
-        hint = checks.suggest(own[:80], CATALOG)
-        raise checks.InputError(f"{field}: {own[:80]!r} is no task; {hint}")
-    return CATALOG[own]
+    if (task := name.removeprefix("esjax/")) not in CATALOG:
+        hint = checks.suggest(task[:80], CATALOG)
+        raise checks.InputError(f"{field}: {task[:80]!r} is no task; {hint}")
+    return CATALOG[task]
 
 
 def expanded(system: Any) -> Any:
@@ -251,6 +253,6 @@ def expanded(system: Any) -> Any:
     if isinstance(system, str):
         return entry("system", system).system
     if isinstance(system, dict) and "task" in system:
-        own = {key: value for key, value in system.items() if key != "task"}
-        return entry("system.task", system["task"]).system | own
+        overrides = {key: value for key, value in system.items() if key != "task"}
+        return entry("system.task", system["task"]).system | overrides
     return system

@@ -28,7 +28,7 @@ from esjax.scenario.units.scale import Scale
 
 
 def build(env: Any, given: Any, sweep: Any, steps: Any, settings: Table) -> Scenario:
-    """Checks the arguments of `esjax.compare`, and makes its jobs."""
+    """Checks the arguments of `esjax.compare`, and makes its jobs. `given` is its `methods`."""
     if not (isinstance(given, Mapping) and given):
         raise checks.refuse("methods", 'a dict by name, such as {"rule": esjax.Greedy()}', given)
     if not isinstance(sweep, Mapping | None):
@@ -37,7 +37,7 @@ def build(env: Any, given: Any, sweep: Any, steps: Any, settings: Table) -> Scen
     kinds.check_keys("", settings, sweeping.settings_of(RunSettings()))
     settings = {key: x for key, x in settings.items() if x is not None}
     tables = {name: _table(name, method) for name, method in given.items()}
-    if not isinstance(steps, Mapping):
+    if not isinstance(steps, Mapping):  # one budget, for every learner without its own
         learners = [name for name, x in tables.items() if "steps" not in x and _learns(x)]
         steps = {} if steps is None else dict.fromkeys(learners, steps)
     kinds.check_keys("steps", list(map(str, steps)), names)
@@ -45,10 +45,11 @@ def build(env: Any, given: Any, sweep: Any, steps: Any, settings: Table) -> Scen
     envs, systems = _by_label(env), []
     for label, pair in envs.items():
         columns = {} if label is None else {SYSTEM: label}
-        systems.append(Choice(None, functools.partial(_system, pair, names), columns))
-    bases = [systems, *(_members(name, table) for name, table in tables.items())]
-    swept = sweeping.checked(sweeping.as_lists(sweep or {}), names)
-    scenario = grid.scenario_of({}, TraceFiles(Path()), bases, swept, RunSettings(**settings))
+        make_system = functools.partial(_system, pair, names)
+        systems.append(Choice(owner=None, value=make_system, columns=columns))
+    axes = [systems, *(_members(name, table) for name, table in tables.items())]
+    sweep_values = sweeping.checked(sweeping.as_lists(sweep or {}), names)
+    scenario = grid.scenario_of({}, TraceFiles(Path()), axes, sweep_values, RunSettings(**settings))
     if len({system.scoring.objective for system in scenario.systems}) > 1:
         raise checks.InputError("env: mixes models of a cost and of a reward; compare them apart")
     return grid.with_seeds(scenario, "seeds" in settings)._replace(labelled=_labelled(envs))
@@ -74,7 +75,7 @@ def _learns(table: Table) -> bool:
 
 
 def _by_label(env: Any) -> dict[Any, tuple[Simulator, Simulator]]:
-    """Each environment to train on, with the one to score on. A lone one has the label None."""
+    """By label, the environments to train and to score on. A lone pair has the label None."""
     if isinstance(env, list | tuple):
         env = dict(enumerate(env))
     elif not isinstance(env, Mapping):
@@ -90,8 +91,9 @@ def _system(pair: tuple[Any, Any], names: list[str], changes: Table) -> tuple[Sy
     """The system of the environments to train and to score on, with these swept keys set."""
     are_models = all(isinstance(env, Model) for env in pair)
     change = sweeping.changed if are_models else _changed_env
-    swept: dict[int, Any] = {id(env): change(env, changes, names) for env in pair}
-    training, scoring = (swept[id(env)] for env in pair)
+    # Keyed by `id`, an environment that is used for both stays one object.
+    changed_envs: dict[int, Any] = {id(env): change(env, changes, names) for env in pair}
+    training, scoring = (changed_envs[id(env)] for env in pair)
     if are_models:
         return description.system_of_models(training, scoring), Scale()
     key = fingerprint([description.of_system(training), description.of_system(scoring)])
@@ -118,18 +120,19 @@ def _arguments(env: Any) -> Table:
 
 
 def _labelled(envs: dict[Any, tuple[Simulator, Simulator]]) -> str | None:
-    """The key of the systems whose value each one's label is, so that an axis can be named."""
+    """The key, such as "energy.mean", whose value in every system is its label, or None."""
 
     def keys(node: object, label: object, path: str) -> Iterator[str]:
         """The paths, from this one on, at which a number equals the label."""
         if isinstance(node, int | float) and node == label:
             yield path.removeprefix(".")
         parts = node if isinstance(node, dict) else sweeping.settings_of(node)
-        for part, child in enumerate(node) if isinstance(node, list | tuple) else parts.items():
+        children = enumerate(node) if isinstance(node, list | tuple) else parts.items()
+        for part, child in children:
             yield from keys(child, label, f"{path}.{part}")
 
-    found = [list(keys(_arguments(env), label, "")) for label, (_, env) in envs.items()]
-    return next((key for key in found[0] if all(key in each for each in found)), None)
+    matches = [list(keys(_arguments(env), label, "")) for label, (_, env) in envs.items()]
+    return next((key for key in matches[0] if all(key in each for each in matches)), None)
 
 
 def _members(name: str, table: Table) -> list[Choice]:
@@ -140,19 +143,23 @@ def _members(name: str, table: Table) -> list[Choice]:
     method = table.get("kind")
     if not (isinstance(method, Policy | Learner) and (shape := method.batch_shape)):
         return [Choice(name, table)]
-    varying = {
+    # These are the leaves in which some member differs from the first.
+    varying_leaves = {
         _setting_name(path): np.asarray(leaf)
         for path, leaf in jax.tree.leaves_with_path(method)
         if np.any(np.asarray(leaf) != np.asarray(leaf)[(0,) * len(shape)])
     }
     if isinstance(method, Policy):
-        is_of_seeds = method._batch is not None and np.all(method._batch)
-        if is_of_seeds or any(x.shape != shape for x in varying.values()):  # tables or networks
+        is_of_seeds = method._batch is not None and np.all(method._batch)  # 1 marks a seed
+        differs_in_arrays = any(x.shape != shape for x in varying_leaves.values())  # as tables do
+        if is_of_seeds or differs_in_arrays:
             return [Choice(name, table)]
-    prefix, axis = f"policy.{name}" if name in ("policy", SYSTEM) else name, []
+    # A column such as "system.x" or "policy.x" would be read as another kind of key.
+    prefix = f"policy.{name}" if name in ("policy", SYSTEM) else name
+    axis = []
     for index in np.ndindex(shape):
         member = method[index] if isinstance(method, Policy) else index_batch(method, shape, index)
-        columns = {f"{prefix}.{key}": x[index] for key, x in varying.items()}
+        columns = {f"{prefix}.{key}": x[index] for key, x in varying_leaves.items()}
         axis.append(Choice(name, table | {"kind": member}, columns))
     return axis
 
@@ -160,4 +167,5 @@ def _members(name: str, table: Table) -> list[Choice]:
 def _setting_name(path: jax.tree_util.KeyPath) -> str:
     """The name of a leaf's column: its field, followed by its path within the field if any."""
     parts = (jax.tree_util.keystr((part,), simple=True) for part in path)
+    # "numbers" is the field of a `Partitioned` wrapper, which the user never wrote.
     return "_".join(part for part in parts if part != "numbers").replace(".", "_")

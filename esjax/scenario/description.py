@@ -38,8 +38,8 @@ _RESERVED = {
 
 def system_of_models(training: Model, scoring: Model) -> System:
     """Checks the models, and keys them by their traced programs and their numbers."""
-    codes, described = [], []
-    for model in dict.fromkeys((training, scoring)):
+    codes, descriptions = [], []
+    for model in dict.fromkeys((training, scoring)):  # once, if they are the same object
         if model.batch_shape:
             raise checks.InputError("env: is a stack of models; pass one at a time")
         check_cheaply(model)
@@ -49,10 +49,11 @@ def system_of_models(training: Model, scoring: Model) -> System:
                 raise checks.InputError(
                     f"model: the info's {name!r} is a name in a study's tables; rename it"
                 )
-        form = list(model.state_sizes.items()), model.action_rows
-        described.append((code.digest, form, jax.tree.leaves(model)))
+        layout = list(model.state_sizes.items()), model.action_rows
+        descriptions.append((code.digest, layout, jax.tree.leaves(model)))
+    # Hidden code, such as a callback, gets a new key each time, so its results are never reused.
     token = unrepeatable() if any(x.hidden for x in codes) else False
-    return System(training, scoring, fingerprint((described, token)), joined(*codes))
+    return System(training, scoring, fingerprint((descriptions, token)), joined(*codes))
 
 
 def unrepeatable() -> str:
@@ -82,6 +83,7 @@ def of_system(env: Env) -> dict[str, Any]:
 
 
 def _of_process(x: Process) -> tuple[Any, ...]:
+    """The kind of an arrival process or of the channels, and all that decides its draws."""
     match x:
         case Independent():
             return "independent", x.table.entries
@@ -111,6 +113,7 @@ def of_method(method: Any, code: Identity | None, written: Written | None) -> ob
     name, settings = written or (kind.name if kind else None, _in_use(**fields))
     if code is None:
         return name, settings
+    # A function among the settings, such as a schedule, is described by the code's digest.
     return name, {key: "code" if callable(x) else x for key, x in settings.items()}, code.digest
 
 

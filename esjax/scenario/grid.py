@@ -46,52 +46,58 @@ def scenario_of(
       run: the `[run]` table.
     """
     names = [axis[0].owner for axis in bases if axis[0].owner]
-    keys = [key for axis in bases for key in axis[0].columns]
-    for key in (key for key in sweep if key in keys):
+    base_columns = [key for axis in bases for key in axis[0].columns]
+    for key in (key for key in sweep if key in base_columns):
         raise checks.InputError(f"sweep.{key}: is swept by the method's own list; leave one out")
-    swept = [[Choice(sweeping.owner(x, names), None, {x: y}) for y in sweep[x]] for x in sweep]
-    count = math.prod(map(len, bases + swept))
-    _check_size("points", count, MAX_POINTS)
-    _check_size("runs", count * len(names) * run.seeds, MAX_RUNS)
+    swept_axes = [
+        [Choice(sweeping.owner(key, names), value=None, columns={key: x}) for x in values]
+        for key, values in sweep.items()
+    ]
+    num_points = math.prod(map(len, bases + swept_axes))
+    _check_size("points", num_points, MAX_POINTS)
+    _check_size("runs", num_points * len(names) * run.seeds, MAX_RUNS)
     notes: dict[str, str] = {}
 
     @functools.cache
     def system_of(base: Choice, *changes: Choice) -> tuple[System, scale.Scale]:
+        """The checked system and its scale, with the swept keys of `changes` set."""
         system, units = base.value(_columns(changes))
-        _check_system(system, run, count, "run." if source else "")
+        _check_system(system, run, num_points, "run." if source else "")
         return system, units
 
     @functools.cache
-    def job_of(of_system: tuple[Choice, ...], number: int, base: Choice, *changes: Choice) -> Job:
-        system, units = system_of(*of_system)
+    def job_of(on_system: tuple[Choice, ...], number: int, base: Choice, *changes: Choice) -> Job:
+        """The job of the method with this number, shared by all points that agree on it."""
+        system, units = system_of(*on_system)
         path = f"policy.{number}" if source else names[number]
         settings = {key.rpartition(".")[2]: x for key, x in _columns(changes).items()}
         table = methods.in_units(path, base.value | settings, units)
         job = methods.job_of(path, table, system, run, files.folder)
-        notes.update(methods.surprises(path, table, job) | notes)
+        notes.update(methods.surprises(path, table, job) | notes)  # a field's first note stays
         return job
 
     points, scales, jobs = [], [], []
-    for point, choices in enumerate(itertools.product(*bases, *swept)):
+    for point, choices in enumerate(itertools.product(*bases, *swept_axes)):
         points.append(tuple(map(as_label, _columns(choices).values())))
-        of_system = tuple(x for x in choices if x.owner is None)
-        scales.append(system_of(*of_system)[1])
+        on_system = tuple(x for x in choices if x.owner is None)
+        _, units = system_of(*on_system)
+        scales.append(units)
         for number, name in enumerate(names):
-            job = job_of(of_system, number, *(x for x in choices if x.owner == name))
+            job = job_of(on_system, number, *(x for x in choices if x.owner == name))
             jobs.append(job._replace(policy=number, point=point))
     notes |= scale.notes(scales)
     lines = files.notes() + [f"{field}: {note}" for field, note in sorted(notes.items())]
-    return Scenario(source, run, names, [*keys, *sweep], points, jobs, files, lines, scales)
+    return Scenario(source, run, names, [*base_columns, *sweep], points, jobs, files, lines, scales)
 
 
 def _columns(choices: Sequence[Choice]) -> Table:
     return {key: x for choice in choices for key, x in choice.columns.items()}
 
 
-def _check_system(system: System, run: RunSettings, points: int, prefix: str) -> None:
-    """Refuses a system that `[run]` cannot score, or of which so many would not fit."""
+def _check_system(system: System, run: RunSettings, points: int, run_prefix: str) -> None:
+    """Refuses a system that `[run]` cannot score, or of which `points` copies would not fit."""
     _check_size("points times nodes", points * system.scoring.gauge.width, _MAX_LAWS)
-    with checks.prefixed(prefix):
+    with checks.prefixed(run_prefix):
         run.check(system.scoring)
         check_metrics("eval_envs", system.scoring, run.eval_envs * placement.device_count())
     size = size_of(system.envs) * points
@@ -107,14 +113,20 @@ def _check_size(what: str, count: int, limit: int) -> None:
 
 
 def with_seeds(scenario: Scenario, is_given: bool) -> Scenario:
-    """The scenario with as many seeds as its smallest batch of policies has, unless given."""
+    """The scenario with as many seeds as its smallest batch of policies has members.
+
+    If the number of seeds `is_given`, it is kept, and refused if it is more than that.
+    """
     run = scenario.run
-    sizes = {len(job.keys): scenario.names[job.policy] for job in scenario.jobs if job.is_batch}
-    if sizes and not is_given:
-        return scenario._replace(run=dataclasses.replace(run, seeds=min(sizes)))
-    if sizes and run.seeds > min(sizes):
+    by_size = {len(job.keys): scenario.names[job.policy] for job in scenario.jobs if job.is_batch}
+    if not by_size:
+        return scenario
+    fewest = min(by_size)
+    if not is_given:
+        return scenario._replace(run=dataclasses.replace(run, seeds=fewest))
+    if run.seeds > fewest:
         raise checks.InputError(
-            f"seeds: is {run.seeds}, but {sizes[min(sizes)]} is a batch of {min(sizes)} policies, "
+            f"seeds: is {run.seeds}, but {by_size[fewest]} is a batch of {fewest} policies, "
             "one for each seed; lower it, or leave it out"
         )
     return scenario

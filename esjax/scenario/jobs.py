@@ -89,15 +89,15 @@ class RunSettings:
         """Whether a job's runs were tested for drift, as after a user's warm-up, and had some."""
         if not (moments := [score["drift"] for score in scores if "drift" in score]):
             return False
-        groups = stationarity.Drift(*np.swapaxes(moments, 0, 1))
+        groups = stationarity.Drift(*np.swapaxes(moments, 0, 1))  # each field over the seeds
         return bool(stationarity.is_drifting(env, groups, self.eval_envs, self.eval_steps))
 
     @property
     def in_key(self) -> dict[str, Any]:
         """The settings that a run depends on. Defaults are left out, so a release can add one."""
-        free, default = ("seeds", "checkpoint_seconds", "percentiles"), vars(RunSettings())
+        exempt, default = ("seeds", "checkpoint_seconds", "percentiles"), vars(RunSettings())
         return {
-            name: x for name, x in vars(self).items() if name not in free and x != default[name]
+            name: x for name, x in vars(self).items() if name not in exempt and x != default[name]
         }
 
 
@@ -131,6 +131,7 @@ class Job(NamedTuple):
 
     def name(self, seed: int | None) -> str:
         """The name of a run's result in the store, or of the result that all seeds share."""
+        # The remainder picks a member's own key in a batch, and otherwise the only one.
         return self.keys[0] if seed is None else f"{self.keys[seed % len(self.keys)]}-{seed}"
 
     @property
@@ -168,7 +169,9 @@ class Scenario(NamedTuple):
         counts: dict[str, int] = {}
         for job in self.jobs:
             for seed, key in enumerate(job.keys[: self.run.seeds]):
-                counts[key] = max(counts.get(key, 0), seed + 1 if job.is_batch else self.run.seeds)
+                # A batch's member has its own key and only its own seed, so the count ends there.
+                count = seed + 1 if job.is_batch else self.run.seeds
+                counts[key] = max(counts.get(key, 0), count)
         return counts
 
     @property

@@ -184,6 +184,7 @@ def model_of(system: Table) -> Model:
     """The model of a table with a `kind`. A field may be a law: {kind = "poisson", mean = 1}."""
     cls, settings = model_class(system), {key: x for key, x in system.items() if key != "kind"}
     for key, value in settings.items():
+        # A table, or a list of tables, stands for laws.
         if value and all(isinstance(x.value, dict) for x in listed(key, value)):
             settings[key] = each(f"system.{key}", value, lambda path, x: build(path, x, LAWS))
     return call("system", cls, settings)
@@ -203,6 +204,7 @@ def spelled_out(conversion: object) -> Any:
 def width(arrivals: object) -> int:
     """How many nodes an entry of `data` covers, whether it is a table or an object."""
     if isinstance(arrivals, dict):
+        # Only an autoregressive table covers several, with a law of noise for each.
         return len(listed("noise", arrivals.get("noise") or None))
     return getattr(arrivals, "width", 1)
 
@@ -217,24 +219,28 @@ def typed(cls: Any, settings: Table) -> Table:
 
 
 def _typed(field: dataclasses.Field[Any], value: Any, is_of_model: bool) -> Any:
-    """A field's value. A list of numbers becomes an array, unless the field is a tuple."""
-    name, declared = field.name, getattr(field.type, "__name__", field.type)
-    if declared == "float":
+    """A value, checked against its field's annotation.
+
+    A list becomes a tuple if the field is a tuple or is static, or else an array if it is numeric.
+    """
+    # The annotation is a class, or its text under `from __future__ import annotations`.
+    name, type_name = field.name, getattr(field.type, "__name__", field.type)
+    if type_name == "float":
         if isinstance(value, bool) or not isinstance(value, int | float | np.number):
             hint = "; several go in a sweep" if isinstance(value, list) else ""
             raise checks.refuse(name, f"one number{hint}", value)
         return float(value)
-    if declared == "int":
+    if type_name == "int":
         return checks.count(name, value, -(2**31), 2**31 - 1)
-    if declared == "bool":
+    if type_name == "bool":
         return checks.flag(name, value)
-    if declared == "str" and not isinstance(value, str):
+    if type_name == "str" and not isinstance(value, str):
         raise checks.refuse(name, "text", value)
     if not isinstance(value, list):
-        if declared == "tuple" and is_of_model:
+        if type_name == "tuple" and is_of_model:
             raise checks.refuse(name, "a list", value)
         return value
-    if declared == "tuple" or field.metadata.get("static"):
+    if type_name == "tuple" or field.metadata.get("static"):
         return tuple(value)
     if not all(isinstance(x, int | float) for x in jax.tree.leaves(value)):
         return value

@@ -11,6 +11,7 @@ from esjax import registry
 from esjax.arrays import checks
 from esjax.arrays.identity import Identity, fingerprint, is_users, joined
 from esjax.exact import optimum
+from esjax.interface.simulator import AnySystem
 from esjax.learn.learner import Learner
 from esjax.learn.trainer import TrainingPlan
 from esjax.learn.user_code import identify_learner
@@ -39,12 +40,13 @@ KEYS = {
 }
 _DIMENSIONS = {"budget": POWER, "max_energy": POWER, "battery_weight": PER_ENERGY}
 _DIMENSIONS |= {"steps": TIME, "horizon": TIME}
+_NOTABLE_ROUNDING = 1.05  # rounding `steps` up by more than this factor gets a note
 
 
 def in_units(path: str, table: Table, scale: Scale) -> Table:
     """A copy of a `[[policy]]` table with its quantities converted to slots and units of energy."""
-    measured = {x: y for x, y in _DIMENSIONS.items() if is_quantity(table.get(x))}
-    return scale.converted(path, table, measured)
+    dimensions = {x: y for x, y in _DIMENSIONS.items() if is_quantity(table.get(x))}
+    return scale.converted(path, table, dimensions)
 
 
 def job_of(path: str, table: Table, system: System, run: RunSettings, folder: Path) -> Job:
@@ -59,7 +61,8 @@ def job_of(path: str, table: Table, system: System, run: RunSettings, folder: Pa
             with checks.prefixed("kind: optimal cannot be had for this "):
                 optimum.check(system.training)
             solver = optimum.Solver.of(system.training, run.objective, *dataclasses.astuple(method))
-            return Job(system, solver, None, (_key(system, written, run),), system.code, written)
+            keys = (_key(system, written, run),)
+            return Job(system, solver, plan=None, keys=keys, code=system.code, written=written)
         if isinstance(method, Learner):
             return _learner_job(method, table.get("steps"), system, run, written)
         if isinstance(method, Saved):
@@ -67,7 +70,7 @@ def job_of(path: str, table: Table, system: System, run: RunSettings, folder: Pa
                 raise checks.refuse("file", "a path", method.file)
             file = folder / method.file.replace("\\", "/")
             with checks.prefixed("file: "):
-                method, written = load_policy(file), None
+                method, written = load_policy(file), None  # keyed by content, not by path
         return _policy_job(method, system, run, written)._replace(file=file)
 
 
@@ -78,8 +81,8 @@ def kind_of(path: str, table: Table) -> registry.Kind:
 
 def _with_settings(path: str, method: Learner | Policy, table: Table) -> Learner | Policy:
     """A method that was given as an object, with the settings that a sweep has put in its table."""
-    others = ("kind", "steps") if isinstance(method, Learner) else ("kind",)
-    settings = {key: x for key, x in table.items() if key not in others}
+    non_settings = ("kind", "steps") if isinstance(method, Learner) else ("kind",)
+    settings = {key: x for key, x in table.items() if key not in non_settings}
     if not settings:
         return method
     # A preset fills in the other settings when the learner is made, so it cannot be replaced.
@@ -95,9 +98,10 @@ def _of_table(path: str, table: Table, system: System) -> tuple[Any, Written]:
     kind = kind_of(path, table)
     settings = {key: x for key, x in table.items() if key not in ("kind", "name")}
     defaults = {"budget": MeanHarvest.of(system.training).budget} if kind.cls is MeanHarvest else {}
-    also = KEYS if issubclass(kind.cls, Learner) else ["name"]
-    method = kinds.call(path, kind.cls, defaults | settings, also)
+    extra_keys = KEYS if issubclass(kind.cls, Learner) else ["name"]
+    method = kinds.call(path, kind.cls, defaults | settings, extra_keys)
     if shape := getattr(method, "batch_shape", ()):
+        # A list made a batch of the method. The message blames the setting of that shape.
         key = next((x for x in settings if np.shape(getattr(method, x, ())) == shape), "kind")
         raise checks.InputError(f"{path}.{key}: must be one number; put several under [sweep]")
     return method, (kind.name, settings)
@@ -111,12 +115,12 @@ def _learner_job(
     learner.check(system.training)
     plan = TrainingPlan.of(learner, steps, run.curve_points, run.objective, system.training)
     code = identify_learner(learner, system.training)
-    described = description.of_method(learner, code, written)
+    contents = description.of_method(learner, code, written)
     if is_users(learner):  # its class says how long it trains
-        described = described, plan.steps, int(learner.slots_per_update)
-    elif not written:
-        described = described, None if steps is None else plan.steps
-    keys = (_key(system, described, run, code),)
+        contents = contents, plan.steps, int(learner.slots_per_update)
+    elif not written:  # a written table has its `steps` among its settings already
+        contents = contents, None if steps is None else plan.steps
+    keys = (_key(system, contents, run, code),)
     return Job(system, learner, plan, keys, joined(code, system.code), written)
 
 
@@ -128,22 +132,28 @@ def _policy_job(policy: Policy, system: System, run: RunSettings, written: Writt
             f"policy: is a batch of shape {shape}, and needs a single axis of seeds; "
             "pick one, as in policy[0]"
         )
-    policy, env, code = jax.device_get(policy), system.scoring, None
+    policy = jax.device_get(policy)
     members = [policy[seed] for seed in range(shape[0])] if shape else [policy]
-    if policy.foreign or not registry.kind_of(policy):
-        traced = TracedPolicy.of(members[0], env)
-        code = traced.code.identity
-        # One slot is traced, so that a mistake in a user's policy shows before any long work.
-        jax.eval_shape(lambda x: rollout.start(env, traced, x).step(env, traced), jax.random.key(0))
-    described = [description.of_method(x, code, written) for x in members]
-    if waits_for_packets(policy, system):
-        described = [(x, "waits") for x in described]
-    keys = tuple(_key(system, x, run, code) for x in described)
-    return Job(system, policy, None, keys, joined(code, system.code), written)
+    runs_users_code = policy.foreign or not registry.kind_of(policy)
+    # The members share their code, so the first stands for all.
+    code = _checked_code(members[0], system.scoring) if runs_users_code else None
+    descriptions = [description.of_method(x, code, written) for x in members]
+    if waits_for_packets(policy, system):  # its keys must not match those of the paper's greedy
+        descriptions = [(x, "waits") for x in descriptions]
+    keys = tuple(_key(system, x, run, code) for x in descriptions)
+    all_code = joined(code, system.code)
+    return Job(system, policy, plan=None, keys=keys, code=all_code, written=written)
+
+
+def _checked_code(policy: Policy, env: AnySystem) -> Identity:
+    """The identity of a user's policy. It traces a slot, so a mistake shows before long work."""
+    traced = TracedPolicy.of(policy, env)
+    jax.eval_shape(lambda key: rollout.start(env, traced, key).step(env, traced), jax.random.key(0))
+    return traced.code.identity
 
 
 def waits_for_packets(method: object, system: System) -> bool:
-    """Whether this is greedy where it waits for a packet's price, and so is not the paper's."""
+    """Whether this is greedy on a link of packets, which saves up for one, unlike the paper's."""
     return isinstance(method, Greedy) and system.scoring.link.in_packets
 
 
@@ -169,6 +179,6 @@ def surprises(path: str, table: Table, job: Job) -> dict[str, str]:
     }
     method = method.fitted(job.system.training, plan.steps)
     slots = plan.updates(method) * method.slots_per_update
-    if slots > 1.05 * table.get("steps", slots):
+    if slots > _NOTABLE_ROUNDING * table.get("steps", slots):
         notes[f"{path}.steps"] = f"{table['steps']:g} is rounded up to whole updates, {slots} slots"
     return notes

@@ -103,8 +103,8 @@ class PanelSettings(ReadSettings):
         if self.unit is not None or self.rating[1] is not ILLUMINANCE:
             return self.unit
         words = found._unit.words if found._unit else "lux"
-        shown = re.search(r"(?i)(?<![a-z])(k?)(lux|lx)(?![a-z])", words)
-        return f"{shown[1].lower()}lux" if shown else None
+        lux_match = re.search(r"(?i)(?<![a-z])(k?)(lux|lx)(?![a-z])", words)
+        return f"{lux_match[1].lower()}lux" if lux_match else None
 
 
 class Weather:
@@ -117,50 +117,50 @@ class Weather:
     """
 
     def __init__(
-        self, found: Measurements, settings: PanelSettings, column: Callable[[Any], Measurements]
+        self, record: Measurements, settings: PanelSettings, column: Callable[[Any], Measurements]
     ) -> None:
-        self._found, self._settings, self._column = found, settings, column
-        steps = found._cleaned(settings.step, settings.slot, settings.missing, settings.negative)
+        self._record, self._settings, self._column = record, settings, column
+        steps = record._cleaned(settings.step, settings.slot, settings.missing, settings.negative)
         if not steps.step:
             raise InputError("time: none was understood; name its columns, or set step")
         self._row_seconds = steps.step
-        self._is_spread = found._is_spread(settings.step, _LONGEST_STEP)
-        if self._is_spread:
-            slot = found._durations(settings.step, settings.slot)[1]
+        self._is_spread = record._is_spread(settings.step, _LONGEST_STEP)
+        if self._is_spread:  # the rows hide the nights, so each day's total goes into its daylight
+            _, slot = record._durations(settings.step, settings.slot)
             steps, _ = resampling.resampled(steps, min(slot, _LONGEST_STEP))
-            steps = steps._replace(amounts=found._in_daylight(steps))
+            steps = steps._replace(amounts=record._in_daylight(steps))
         self._steps = steps
 
         self.tilt: float | None = None
         self.notes: list[str] = []
-        least = np.zeros(len(steps.amounts))  # the least reading that charges in each step
+        least_readings = np.zeros(len(steps.amounts))  # the least reading that charges in each step
         if settings.min_light is not None:
-            least += self._least_reading()
+            least_readings += self._least_reading()
         if settings.min_temperature is not None:
-            least[self._is_cold()] = np.inf
-        light = steps.amounts if settings.tilt is None else self._tilted(least)
-        kept = np.where(light >= least, light, 0)
+            least_readings[self._is_cold()] = np.inf
+        light = steps.amounts if settings.tilt is None else self._tilted(least_readings)
+        usable_light = np.where(light >= least_readings, light, 0)
         if settings.min_light is not None or settings.min_temperature is not None:
-            lost = 100 * (1 - kept.sum() / max(light.sum(), 1e-300))
-            self.notes.append(f"{lost:.3g}% of the light is too dim or too cold to charge with")
-        self.usable = found._replaced_by(steps._replace(amounts=kept))
+            percent = 100 * (1 - usable_light.sum() / max(light.sum(), 1e-300))
+            self.notes.append(f"{percent:.3g}% of the light is too dim or too cold to charge with")
+        self.usable = record._replaced_by(steps._replace(amounts=usable_light))
 
     def _least_reading(self) -> float:
         """`min_light` in the unit of the readings."""
-        size, dimension = self._light_per_reading("min_light")
+        per_reading, dimension = self._light_per_reading("min_light")
         light, given = quantities.parse_any("min_light", self._settings.min_light, _LIGHTS)
         if given is not dimension:
             raise InputError(
                 f"min_light: must be {dimension.name}, as the readings are; in daylight, "
                 f"1 W/m2 is about {sunlight.LUX_PER_WATT} lux"
             )
-        return light / size * (1 - 1e-9)
+        return light / per_reading * (1 - 1e-9)  # a reading at the limit passes despite rounding
 
     def _is_cold(self) -> np.ndarray:
         """Whether the air is below `min_temperature` in each step. It notes the column used."""
         lowest = temperature.parse("min_temperature", self._settings.min_temperature)
         column = self._settings.temperature
-        if column is None and (column := names.air_temperature(self._found._names)) is None:
+        if column is None and (column := names.air_temperature(self._record._names)) is None:
             raise InputError(
                 "temperature: is missing, and no column is named as the air temperature; "
                 "give that column's name or position, or leave min_temperature out"
@@ -173,20 +173,20 @@ class Weather:
         self.notes.append(note)
         return self._at_steps(air, celsius) < lowest - 1e-9
 
-    def _tilted(self, least: np.ndarray) -> np.ndarray:
-        """The readings on the panel's plane. The best tilt gathers most of those above `least`."""
+    def _tilted(self, least_readings: np.ndarray) -> np.ndarray:
+        """The readings on the panel's plane. The best tilt gathers most above `least_readings`."""
         settings, irradiance = self._settings, require("pvlib.irradiance", "traces")
         albedo = _GRASS if settings.albedo is None else settings.albedo
         albedo = checks.reals("albedo", albedo, high=1, ndim=0)
-        azimuth = 0.0 if (self._found._site.latitude or 0) < 0 else 180.0  # towards the equator
+        azimuth = 0.0 if (self._record._site.latitude or 0) < 0 else 180.0  # towards the equator
         if settings.azimuth is not None:
             azimuth = _degrees("azimuth", settings.azimuth, 360)
-        size, dimension = self._light_per_reading("tilt")
+        per_reading, dimension = self._light_per_reading("tilt")
         if dimension is ILLUMINANCE:
             raise InputError(
                 'tilt: is for sunlight outdoors; for daylight in lux, set unit = "0.0083 W/m2"'
             )
-        sky, source = self._sky(size)
+        sky, source = self._sky(per_reading)
 
         def on_plane(tilt: float) -> np.ndarray:
             if not tilt:
@@ -194,13 +194,14 @@ class Weather:
             parts = irradiance.get_total_irradiance(
                 tilt, azimuth, **sky, albedo=albedo, model="haydavies"
             )
-            return np.where(sky["ghi"] > 0, np.nan_to_num(parts["poa_global"]), 0) / size
+            return np.where(sky["ghi"] > 0, np.nan_to_num(parts["poa_global"]), 0) / per_reading
 
         def gathered(tilt: float) -> tuple[float, float]:
-            """The usable light in the darkest 30 days, and then in all."""
+            """The usable light in the darkest 30 days, and its total, which breaks ties."""
             light = on_plane(tilt)
-            totals = np.cumsum(np.tile(np.where(light >= least, light, 0), 2))  # it is a loop
-            span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(least)))
+            # The trace is replayed in a loop, so two copies let a span wrap around its end.
+            totals = np.cumsum(np.tile(np.where(light >= least_readings, light, 0), 2))
+            span = int(np.clip(_DARK_SPELL // self._steps.step, 1, len(least_readings)))
             return np.min(totals[span:] - totals[:-span]), totals[-1]
 
         if settings.wants_best_tilt:
@@ -219,27 +220,27 @@ class Weather:
         `size` is the W/m2 that a reading of 1 stands for.
         """
         pandas, pvlib = require("pandas", "traces"), require("pvlib", "traces")
-        found, site, ghi = self._found, self._found._site, size * self._steps.amounts
-        if found._is_tilted:
+        record, site, ghi = self._record, self._record._site, size * self._steps.amounts
+        if record._is_tilted:
             raise InputError(
-                f"tilt: column {found._name!r} is for a tilted plane already; "
+                f"tilt: column {record._name!r} is for a tilted plane already; "
                 "leave tilt out, or give the light on level ground"
             )
-        if not (found._time_axis and found._time_axis.date):
+        if not (record._time_axis and record._time_axis.date):
             raise InputError("time: has no dates, which tilt needs; name the columns of the date")
         if site.latitude is None:
             raise InputError("latitude: is missing, and tilt needs it; give it in degrees north")
         seconds, note = self._steps.middles, ""
-        if found._instant is not None:
-            seconds += found._instant - self._steps.step / 2
+        if record._instant is not None:  # a reading holds at that second of its step
+            seconds += record._instant - self._steps.step / 2
 
         # The circular mean of the time of day, weighted by the light, should be solar noon.
-        centre = np.angle(ghi @ np.exp(2j * np.pi * seconds / DAY)) / (2 * np.pi) * DAY % DAY
-        if (lead := site.solar_lead) is None:
-            lead = DAY / 2 - centre
-            note = f"solar noon is taken from the light, at {clock_text(centre)}, "
+        light_centre = np.angle(ghi @ np.exp(2j * np.pi * seconds / DAY)) / (2 * np.pi) * DAY % DAY
+        if (solar_lead := site.solar_lead) is None:
+            solar_lead = DAY / 2 - light_centre
+            note = f"solar noon is taken from the light, at {clock_text(light_centre)}, "
             note += "for want of a longitude and a timezone; "
-        elif (error := abs((centre + lead) % DAY - DAY / 2)) > sunlight.NOON_TOLERANCE:
+        elif (error := abs((light_centre + solar_lead) % DAY - DAY / 2)) > sunlight.NOON_TOLERANCE:
             raise InputError(
                 f"timezone: the light is centred {error / 3600:.1f} h from solar noon at "
                 f"longitude {site.longitude:g}, so tilt would be wrong; set timezone to that "
@@ -247,30 +248,33 @@ class Weather:
             )
         # Mean solar time is UTC at longitude 0. Any other longitude sees the same sun within a day.
         longitude = site.longitude or 0.0
-        lapses = pandas.to_timedelta(np.rint(seconds + lead - longitude / 360 * DAY), "s")
-        utc = pandas.Timestamp(found._time_axis.date, tz="UTC") + lapses
+        utc_lapses = pandas.to_timedelta(np.rint(seconds + solar_lead - longitude / 360 * DAY), "s")
+        utc = pandas.Timestamp(record._time_axis.date, tz="UTC") + utc_lapses
         sun = pvlib.solarposition.get_solarposition(
             utc, site.latitude, longitude, method="ephemeris"
         )
         zenith, days = sun.zenith.to_numpy(), utc.day_of_year.to_numpy()
-        measured = self._measured_parts(size, zenith)
-        parts = measured or pvlib.irradiance.erbs(ghi, zenith, days)
+        file_parts = self._measured_parts(size, zenith)
+        parts = file_parts or pvlib.irradiance.erbs(ghi, zenith, days)
         sky = {
             "solar_zenith": sun.apparent_zenith.to_numpy(),
             "solar_azimuth": sun.azimuth.to_numpy(),
         }
         sky |= {"ghi": ghi, "dni": parts["dni"], "dhi": parts["dhi"]}
         sky["dni_extra"] = pvlib.irradiance.get_extra_radiation(days)
-        return sky, f"{note}diffuse light is {'the file' if measured else 'the Erbs model'}'s"
+        return sky, f"{note}diffuse light is {'the file' if file_parts else 'the Erbs model'}'s"
 
     def _measured_parts(self, size: float, zenith: np.ndarray) -> dict[str, np.ndarray]:
-        """The file's beam ("dni") and diffuse ("dhi") W/m2, if they add up to its global light."""
+        """The file's beam ("dni") and diffuse ("dhi") W/m2, if they add up to its global light.
+
+        Otherwise it is empty. `size` is the W/m2 that a reading of 1 stands for.
+        """
         ghi, parts = size * self._steps.amounts, {}
-        if self._found._readings == "amount" and not self._is_spread:
-            for part, place in names.sky_parts(self._found._names).items():
+        if self._record._readings == "amount" and not self._is_spread:
+            for part, place in names.sky_parts(self._record._names).items():
                 with contextlib.suppress(InputError):  # an empty or damaged column is done without
-                    other = self._column(place)
-                    parts[part] = np.maximum(size * self._at_steps(other, other.values), 0)
+                    column = self._column(place)
+                    parts[part] = np.maximum(size * self._at_steps(column, column.values), 0)
         if "dhi" not in parts:
             return {}
         dhi = np.minimum(parts["dhi"], ghi)
@@ -278,32 +282,36 @@ class Weather:
             parts["dni"] = np.nan_to_num(
                 require("pvlib.irradiance", "traces").dni(ghi, dhi, zenith)
             )
-        whole = np.sum(parts["dhi"] + parts["dni"] * np.maximum(np.cos(np.radians(zenith)), 0))
-        is_closed = abs(whole - ghi.sum()) <= _CLOSURE_TOLERANCE * ghi.sum()
-        return parts | {"dhi": dhi} if is_closed else {}
+        # Global light on level ground is the diffuse light plus the beam times cos(zenith).
+        total = np.sum(parts["dhi"] + parts["dni"] * np.maximum(np.cos(np.radians(zenith)), 0))
+        adds_up = abs(total - ghi.sum()) <= _CLOSURE_TOLERANCE * ghi.sum()
+        return parts | {"dhi": dhi} if adds_up else {}
 
     def _light_per_reading(self, field: str) -> tuple[float, Dimension]:
         """The W/m2 or the lux that an amount of 1 in a step stands for."""
-        found = self._found
-        unit = self._settings.reading_unit(found) or (found._unit.unit if found._unit else "W/m2")
-        if found._unit_fault or unit is None:
-            raise InputError(f"unit: {found._unit_fault or f'is missing; {sunlight.ASK_FOR_UNIT}'}")
+        record = self._record
+        file_unit = record._unit.unit if record._unit else "W/m2"
+        unit, fault = self._settings.reading_unit(record) or file_unit, record._unit_fault
+        if fault or unit is None:
+            raise InputError(f"unit: {fault or f'is missing; {sunlight.ASK_FOR_UNIT}'}")
         size, dimension = quantities.parse_any("unit", unit, sunlight.DIMENSIONS)
         if dimension is IRRADIATION:
             return size / self._steps.step, IRRADIANCE
         if dimension not in _LIGHTS:
             raise InputError(f"{field}: needs readings of light, not of {unit}; leave it out")
+        # A row that was spread over shorter steps left each only a share of its reading.
         return size * self._row_seconds / self._steps.step, dimension
 
     def _at_steps(self, other: Measurements, values: np.ndarray) -> np.ndarray:
         """The `values` of another column of the file, interpolated at the middle of each step."""
-        times, known = other._time_axis, ~np.isnan(values)
-        if times and self._settings.step is None:
+        times, has_value = other._time_axis, ~np.isnan(values)
+        if times and self._settings.step is None:  # a `step` replaces the file's own times
             elapsed = times.places * times.step if times.is_even else times.seconds
+            # `interp` needs times that never go back.
             middles = np.maximum.accumulate(times.start + elapsed + times.step / 2)
         else:
-            middles = self._steps.start + (np.arange(len(known)) + 0.5) * self._row_seconds
-        return np.interp(self._steps.middles, middles[known], values[known])
+            middles = self._steps.start + (np.arange(len(has_value)) + 0.5) * self._row_seconds
+        return np.interp(self._steps.middles, middles[has_value], values[has_value])
 
 
 def _degrees(field: str, value: float | str, most: float) -> float:

@@ -58,9 +58,9 @@ def read(path: str | os.PathLike[str]) -> Table:
     with checks.prefixed(f"{path}: "):
         text, guess = decode(read_bytes(Path(path), MAX_BYTES))
     source = parse(text, f"{path} (not UTF-8, so read as {guess})" if guess else str(path))
-    # A few words are too little for any detector to be sure of, and names go into every result.
-    if guess and (words := re.findall(r"'[^']*[^\x00-\x7f][^']*'", repr(source))):
-        doubt = f"{path}: is not UTF-8, and in {guess} it has {words[0][:100]}"
+    # A guessed encoding may garble names, so the first text that is not ASCII is shown.
+    if guess and (non_ascii := re.findall(r"'[^']*[^\x00-\x7f][^']*'", repr(source))):
+        doubt = f"{path}: is not UTF-8, and in {guess} it has {non_ascii[0][:100]}"
         warnings.warn(f"{doubt}; if that is wrong, save it as UTF-8", stacklevel=2)
     return source
 
@@ -68,7 +68,8 @@ def read(path: str | os.PathLike[str]) -> Table:
 def parse(text: str, name: str) -> Table:
     """The tables of a scenario's text."""
     too_deep = checks.InputError(f"{name}: is nested too deeply; the limit is {MAX_DEPTH} levels")
-    if re.search(rf"""(\.[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*){{{8 * MAX_DEPTH}}}""", text):
+    key_part = r"""\.[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*"""  # a dot, and a bare or quoted name
+    if re.search(f"({key_part}){{{8 * MAX_DEPTH}}}", text):  # far too many parts in a row
         raise too_deep  # the parser's time and memory grow with the square of a dotted key
     try:
         source = tomllib.loads(text)
@@ -79,7 +80,7 @@ def parse(text: str, name: str) -> Table:
         numbers = re.findall(r"at line (\d+)", str(error))
         line = " in " + repr(text.split("\n")[int(numbers[-1]) - 1][:80]) if numbers else ""
         raise checks.InputError(f"{name}: is not valid TOML: {error}{line}") from None
-    level: list[Any] = [source]
+    level: list[Any] = [source]  # the tables and lists at one depth
     for _ in range(MAX_DEPTH):
         nested = (x.values() if isinstance(x, dict) else x for x in level)
         level = [x for x in itertools.chain(*nested) if isinstance(x, dict | list)]
@@ -99,19 +100,20 @@ def check(source: Table, folder: Path | TraceFiles) -> Scenario:
     base = kinds.table("system", catalog.expanded(source["system"]))
     base = sweeping.with_list_defaults(base) if "kind" in base else base
     policies = source["policy"] if isinstance(source["policy"], list) else [source["policy"]]
-    tables = _by_name(policies)
-    sweep = sweeping.checked(kinds.table("sweep", source.get("sweep", {})), list(tables))
+    policy_tables = _by_name(policies)
+    sweep = sweeping.checked(kinds.table("sweep", source.get("sweep", {})), list(policy_tables))
     run = run_settings(source, base, list(sweep))
     files = folder if isinstance(folder, TraceFiles) else TraceFiles(folder)
 
     def system_at(changes: Table) -> tuple[System, Scale]:
-        table = sweeping.changed(base, changes, list(tables))
+        table = sweeping.changed(base, changes, list(policy_tables))
         if "kind" not in table:
             return build_system(table, files)
         model = kinds.model_of(table)
         return description.system_of_models(model, model), Scale()
 
-    bases = [[grid.Choice(owner, x)] for owner, x in [(None, system_at), *tables.items()]]
+    system_axis = [grid.Choice(owner=None, value=system_at)]
+    bases = [system_axis, *([grid.Choice(name, table)] for name, table in policy_tables.items())]
     scenario = grid.scenario_of(source, files, bases, sweep, run)
     return grid.with_seeds(scenario, "seeds" in source.get("run", {}))
 
@@ -138,15 +140,15 @@ def _by_name(policies: list[Any]) -> dict[str, Table]:
     if len(policies) > MAX_POLICIES:
         raise checks.refuse("policy", f"at most {MAX_POLICIES} tables", len(policies))
     tables = kinds.listed("policy", policies)
-    given = [kinds.table(path, table).get("name") for path, table in tables]
-    named: dict[str, Table] = {}
-    for name, (path, table) in zip(given, tables):
+    given_names = [kinds.table(path, table).get("name") for path, table in tables]
+    by_name: dict[str, Table] = {}
+    for name, (path, table) in zip(given_names, tables):
         kind = methods.kind_of(path, table).name
         if name is None:
             options = (f"{kind}_{n}".removesuffix("_1") for n in itertools.count(1))
-            name = next(option for option in options if option not in [*named, *given])
-        named[_new_name(f"{path}.name", name, named)] = table
-    return named
+            name = next(option for option in options if option not in [*by_name, *given_names])
+        by_name[_new_name(f"{path}.name", name, by_name)] = table
+    return by_name
 
 
 def _new_name(path: str, name: object, taken: Collection[str]) -> str:
@@ -167,7 +169,7 @@ def build_system(table: Table, files: TraceFiles) -> tuple[System, Scale]:
             raise checks.refuse("system.names", f"a list of {nodes}, one for each node", names)
         for path, name in kinds.listed("system.names", names):
             scale.names += (_new_name(path, name, scale.names),)
-    # A file's values and the length of its day are not in the table.
+    # The key covers each trace's values and the length of its day, which the table lacks.
     written = table, [(x.amounts, x.cycle()) for x in scoring.processes if isinstance(x, Replay)]
     return System(training, scoring, fingerprint(written), written=written), scale
 
@@ -176,18 +178,18 @@ def _envs(arguments: Table, files: TraceFiles, scale: Scale) -> tuple[Env, Env]:
     """The environments to train and to score on, each with its own part of any traces."""
     entries = dict(kinds.listed("system.data", arguments["data"]))
     entries["system.energy"] = arguments["energy"]
-    measured = {path: x for path, x in entries.items() if isinstance(x, TraceEntry)}
-    if not measured:
+    trace_entries = {path: x for path, x in entries.items() if isinstance(x, TraceEntry)}
+    if not trace_entries:
         env = kinds.call("system", make_env, arguments)
         return env, env
-    offset, scale.clock = files.common_clock(measured)
-    pairs = {path: (x, x) for path, x in entries.items()}
-    for path, entry in measured.items():
+    utc_offset, scale.clock = files.common_clock(trace_entries)
+    pairs = {path: (x, x) for path, x in entries.items()}  # for training and for scoring
+    for path, entry in trace_entries.items():
         with checks.inside(path):
-            pairs[path] = entry.arrivals(files, offset)
+            pairs[path] = entry.arrivals(files, utc_offset)
     training, scoring = (
         kinds.call("system", make_env, arguments | {"data": data, "energy": energy})
-        for *data, energy in zip(*pairs.values())
+        for *data, energy in zip(*pairs.values())  # the harvest is the last entry
     )
-    files.check_slots(measured)
+    files.check_slots(trace_entries)
     return training, scoring

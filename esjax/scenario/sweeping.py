@@ -29,18 +29,18 @@ PER_NODE: dict[str, Any] = {
 
 def checked(sweep: Mapping[str, Any], names: Sequence[str]) -> dict[str, list[Any]]:
     """The values of each swept key. It refuses a key that would undo an earlier one."""
-    swept = _flattened(sweep, "")
-    if len(swept) > MAX_KEYS:
-        raise checks.InputError(f"sweep: has {len(swept)} keys, and the limit is {MAX_KEYS}")
-    paths = [(key, _path(key, names)) for key, _ in swept]
-    for (key, path), (later, whole) in itertools.combinations(paths, 2):
-        if path[: len(whole)] == whole:
-            raise checks.InputError(f"sweep.{later}: also sets {key}; leave one out")
-    return dict(swept)
+    key_values = _flattened(sweep, "")
+    if len(key_values) > MAX_KEYS:
+        raise checks.InputError(f"sweep: has {len(key_values)} keys, and the limit is {MAX_KEYS}")
+    paths = [(key, _path(key, names)) for key, _ in key_values]
+    for (key, path), (later_key, later_path) in itertools.combinations(paths, 2):
+        if path[: len(later_path)] == later_path:  # it replaces the earlier key, or its parent
+            raise checks.InputError(f"sweep.{later_key}: also sets {key}; leave one out")
+    return dict(key_values)
 
 
 def _flattened(sweep: Mapping[str, Any], prefix: str) -> list[tuple[str, list[Any]]]:
-    """The swept keys, whether or not their dots were written inside quotes."""
+    """Each dotted key with its values. TOML nests a key whose dots are outside quotes."""
     keys = []
     for key, values in sweep.items():
         if isinstance(values, dict):
@@ -59,12 +59,12 @@ def owner(key: str, names: Sequence[str]) -> str | None:
 
     A policy's key is "NAME.SETTING", "policy.NAME.SETTING" or "policy.NUMBER.SETTING".
     """
-    head = key.rpartition(".")[0]
+    before_setting = key.rpartition(".")[0]
     if key.partition(".")[0] == "policy":
-        name = head.partition(".")[2]
+        name = before_setting.partition(".")[2]  # a name may have dots of its own
         by_number = {str(number): each for number, each in enumerate(names)}
         return name if name in names else by_number.get(name, name)
-    return head if head in names and not key.startswith("system.") else None
+    return before_setting if before_setting in names and not key.startswith("system.") else None
 
 
 def _path(key: str, names: Sequence[str]) -> list[str]:
@@ -86,17 +86,17 @@ def changed(system: Any, changes: Mapping[str, Any], names: Sequence[str] = ()) 
     """
     for key, value in changes.items():
         parts = key.removeprefix("system.").split(".")
-        maker: Any = type(system)
+        constructor: Any = type(system)
         if isinstance(system, dict):
-            maker = kinds.model_class(system) if "kind" in system else make_env
-        known = [
-            *inspect.signature(maker).parameters,
-            *(physical.KEYS if maker is make_env else ()),
+            constructor = kinds.model_class(system) if "kind" in system else make_env
+        known_keys = [
+            *inspect.signature(constructor).parameters,
+            *(physical.KEYS if constructor is make_env else ()),
         ]
-        if parts[0] not in known:
-            hint = checks.suggest(parts[0], [*known, *names, "policy"])
+        if parts[0] not in known_keys:
+            hint = checks.suggest(parts[0], [*known_keys, *names, "policy"])
             raise checks.InputError(f"sweep.{parts[0][:80]}: is not a known key; {hint}")
-        system = _spelled_out(system, parts) if maker is make_env else system
+        system = _spelled_out(system, parts) if constructor is make_env else system
         with checks.inside("sweep"):
             system = _with(system, parts, value, key)
     return system
@@ -120,26 +120,27 @@ def as_lists(value: Any) -> Any:
 
 
 def _with(node: Any, parts: list[str], value: object, key: str) -> Any:
-    """A copy of a table, a list or a dataclass, with a value at the end of this path into it."""
+    """A copy of a table, list or dataclass, with `value` at `parts`, the rest of the swept key."""
     if not parts:
         return value
     part, *rest = parts
     if _is_list(node):
         entries = list(node) if isinstance(node, list | tuple) else np.asarray(node).tolist()
         if part not in map(str, range(len(entries))):
+            list_name = key.split(".")[-len(parts) - 1]
             raise checks.InputError(
-                f"{key}: {key.split('.')[-len(parts) - 1]} is a list, so a position from 0 to "
+                f"{key}: {list_name} is a list, so a position from 0 to "
                 f"{len(entries) - 1} must follow it, not {part!r}"
             )
         entries[int(part)] = _with(entries[int(part)], rest, value, key)
         return tuple(entries) if isinstance(node, tuple) else entries
-    if isinstance(node, dict) and (part in node or not rest):
+    if isinstance(node, dict) and (part in node or not rest):  # only the last part may be new
         return node | {part: _with(node.get(part), rest, value, key)}
-    known = node if isinstance(node, dict) else settings_of(node)
-    if part not in known:
-        hint = checks.suggest(part, known) if known else "shorten the key"
+    settings = node if isinstance(node, dict) else settings_of(node)
+    if part not in settings:
+        hint = checks.suggest(part, settings) if settings else "shorten the key"
         raise checks.InputError(f"{key}: the system has no {part!r} there; {hint}")
-    return dataclasses.replace(node, **{part: _with(known[part], rest, value, key)})
+    return dataclasses.replace(node, **{part: _with(settings[part], rest, value, key)})
 
 
 def _is_list(value: object) -> bool:
@@ -158,14 +159,14 @@ def _spelled_out(system: dict[str, Any], parts: list[str]) -> dict[str, Any]:
     So "drop_weight.1" can be set where one value, or none, was written for all nodes.
     """
     key, data = parts[0], system.get("data")
-    entries = data if isinstance(data, list | tuple) else [data]
-    is_numbered = len(parts) > 1 and parts[1].isdigit()
-    if key == "data" and is_numbered:
-        return system | {key: entries}
+    data_entries = data if isinstance(data, list | tuple) else [data]
+    picks_entry = len(parts) > 1 and parts[1].isdigit()
+    if key == "data" and picks_entry:
+        return system | {key: data_entries}
     if key not in PER_NODE:
         return system
     value = system.get(key, PER_NODE[key])
     value = kinds.spelled_out(value) if key == "conversion" else value
-    if is_numbered and not _is_list(value):
-        value = [value] * sum(map(kinds.width, entries))
+    if picks_entry and not _is_list(value):
+        value = [value] * sum(map(kinds.width, data_entries))
     return system | {key: value}

@@ -87,8 +87,8 @@ class TraceEntry(PanelSettings):
         """The arrivals for training and for scoring, with midnight as on the system's clock."""
         holdout = self.modes is None if self.holdout is None else self.holdout
         trace = files.trace(self, utc_offset)
-        whole = dataclasses.replace(trace, counted=np.ones(np.shape(trace.amounts), bool))
-        parts = fitting.split(trace) if checks.flag("holdout", holdout) else (trace, whole)
+        all_counted = dataclasses.replace(trace, counted=np.ones(np.shape(trace.amounts), bool))
+        parts = fitting.split(trace) if checks.flag("holdout", holdout) else (trace, all_counted)
         return parts if self.modes is None else fitting.fit(*parts, self.modes)
 
 
@@ -138,53 +138,56 @@ class TraceFiles:
 
     def weather(self, entry: TraceEntry) -> Weather:
         """The weather in an entry's files."""
-        found, file = self.read(entry), self._files[entry.label]
+        record, file = self.read(entry), self._files[entry.label]
 
         def column(name: str | int) -> Measurements:
-            readings = "held" if found._readings == "held" else None
-            other = dataclasses.replace(entry, column=name, readings=readings, stamps=found._stamps)
-            if other.label not in file.columns:
-                file.columns[other.label] = self._parse(other)
-            return file.columns[other.label]
+            """Another column of the same files, read once and on the same times."""
+            readings = "held" if record._readings == "held" else None
+            twin = dataclasses.replace(entry, column=name, readings=readings, stamps=record._stamps)
+            if twin.label not in file.columns:
+                file.columns[twin.label] = self._parse(twin)
+            return file.columns[twin.label]
 
         if entry.weather_key not in file.weather:
-            file.weather[entry.weather_key] = Weather(found, entry, column)
+            file.weather[entry.weather_key] = Weather(record, entry, column)
         return file.weather[entry.weather_key]
 
     def trace(self, entry: TraceEntry, utc_offset: float | None = None) -> Trace:
         """An entry's whole trace after any tilt and cut-offs, on the clock of `utc_offset`."""
-        found, step, slot = self.read(entry), entry.step, entry.slot
+        record, step, slot = self.read(entry), entry.step, entry.slot
         if (entry.tilt, entry.min_light, entry.min_temperature) != (None, None, None):
-            step, slot = None, found._durations(step, slot)[1]
-            found = self.weather(entry).usable
+            _, slot = record._durations(step, slot)
+            step = None  # the usable light is on even steps of its own
+            record = self.weather(entry).usable
             self._files[entry.label].notes.setdefault("panel", self.weather(entry).notes)
         keys = "mean", "scale", "missing", "negative", "phases"
         rules = {key: getattr(entry, key) for key in keys}
-        return found._on_clock(utc_offset).to_trace(step=step, slot=slot, **rules)
+        return record._on_clock(utc_offset).to_trace(step=step, slot=slot, **rules)
 
     def brightest(self, entry: TraceEntry) -> float:
         """The largest total of an entry's readings in any one slot."""
-        small = 1e-30  # a scale at which any readings fit
-        unscaled = dataclasses.replace(entry, mean=None, scale=small, phases=None)
-        return float(np.max(self.trace(unscaled).amounts)) / small
+        tiny_scale = 1e-30  # any readings pass a trace's limit at this scale, which is undone below
+        unscaled = dataclasses.replace(entry, mean=None, scale=tiny_scale, phases=None)
+        return float(np.max(self.trace(unscaled).amounts)) / tiny_scale
 
     def coverage(self, entry: TraceEntry) -> Coverage:
         """What an entry's record covers. The nights of a logger that sleeps are not made up."""
-        found = self.read(entry)
+        record = self.read(entry)
         steps, _ = resampling.with_nights(
-            found._steps(entry.step, entry.slot, negative=entry.negative)
+            record._steps(entry.step, entry.slot, negative=entry.negative)
         )
-        slot = found._durations(entry.step, entry.slot)[1]
-        origin = resampling.resampled(steps, slot)[0].start if slot else 0.0
-        stretches = scipy.ndimage.find_objects(scipy.ndimage.label(np.isnan(steps.amounts))[0])
+        _, slot = record._durations(entry.step, entry.slot)
+        first_slot_start = resampling.resampled(steps, slot)[0].start if slot else 0.0
+        gap_labels, _ = scipy.ndimage.label(np.isnan(steps.amounts))
+        gaps = scipy.ndimage.find_objects(gap_labels)  # a slice for each stretch of missing steps
         filled = [
-            (steps.start + x.start * steps.step - origin, (x.stop - x.start) * steps.step)
-            for (x,) in stretches
+            (steps.start + x.start * steps.step - first_slot_start, (x.stop - x.start) * steps.step)
+            for (x,) in gaps
         ]
-        date = found._time_axis.date if found._time_axis else None
-        first_day = date + datetime.timedelta(origin // DAY) if date else None
-        has_air = entry.temperature is not None or names.air_temperature(found._names) is not None
-        return Coverage(first_day, found._site.latitude, filled, has_air)
+        date = record._time_axis.date if record._time_axis else None
+        first_day = date + datetime.timedelta(first_slot_start // DAY) if date else None
+        has_air = entry.temperature is not None or names.air_temperature(record._names) is not None
+        return Coverage(first_day, record._site.latitude, filled, has_air)
 
     def common_clock(self, entries: dict[str, TraceEntry]) -> tuple[float | None, str]:
         """The offset from UTC that a system's traces are put on, and a sentence for its firmware.
@@ -195,38 +198,41 @@ class TraceFiles:
         for path, entry in entries.items():
             with checks.inside(path):
                 offsets[entry.label] = self.read(entry)._site.utc_offset
-        first = entries.get("system.energy", next(iter(entries.values()))).label
-        leader = next((label for label in (first, *offsets) if offsets[label] is not None), first)
+        main = entries.get("system.energy", next(iter(entries.values()))).label
+        leader = next((label for label in (main, *offsets) if offsets[label] is not None), main)
         if (common := offsets[leader]) is None:
             return None, _UNKNOWN_ZONE
         clock = f"the clock of {leader}, UTC{offset_text(common)}"
-        for label, own in offsets.items():
+        for label, offset in offsets.items():
             file = self._files[label]
-            if own is None:
+            if offset is None:
                 note = f"names no time zone, so it is taken to be on {clock}; if not, set timezone"
                 file.notes["clock"] = [note]
-            elif own != common:
-                file.shift = common - own
-                file.notes["clock"] = [f"its times are moved from UTC{offset_text(own)} to {clock}"]
+            elif offset != common:
+                file.shift = common - offset
+                note = f"its times are moved from UTC{offset_text(offset)} to {clock}"
+                file.notes["clock"] = [note]
         zone = f"The clock is UTC{offset_text(common)} all year, with no daylight saving."
-        return common, zone if leader == first else _UNKNOWN_ZONE
+        # The sentence gives the zone only if the main trace names it itself.
+        return common, zone if leader == main else _UNKNOWN_ZONE
 
     def check_slots(self, entries: dict[str, TraceEntry]) -> None:
         """Refuses traces of one system whose slots differ in length, or are not known to agree."""
         slots = {path: self.read(x)._durations(x.step, x.slot)[1] for path, x in entries.items()}
-        for (other, theirs), (path, own) in itertools.pairwise(slots.items()):
-            one, two = entries[path], entries[other]
-            if own and theirs and not math.isclose(own, theirs):
+        for (prior_path, prior_slot), (path, slot) in itertools.pairwise(slots.items()):
+            entry, prior = entries[path], entries[prior_path]
+            if slot and prior_slot and not math.isclose(slot, prior_slot):
                 raise checks.InputError(
-                    f"{path}.slot: is {own:g} s, and that of {other} is {theirs:g} s; "
+                    f"{path}.slot: is {slot:g} s, and that of {prior_path} is {prior_slot:g} s; "
                     "give every trace the same slot"
                 )
-            share_rows = (one.file, one.where, own) == (two.file, two.where, theirs)
-            if not (own and theirs) and not share_rows:
-                blind, seeing = (other, path) if own else (path, other)
+            # A slot of 0 is unknown, which is safe only for two columns of the same rows.
+            share_rows = (entry.file, entry.where, slot) == (prior.file, prior.where, prior_slot)
+            if not (slot and prior_slot) and not share_rows:
+                untimed, timed = (prior_path, path) if slot else (path, prior_path)
                 raise checks.InputError(
-                    f"{blind}.time: none was understood, so its step may differ from that of "
-                    f"{seeing}; name its columns, or set step if the rows are evenly spaced"
+                    f"{untimed}.time: none was understood, so its step may differ from that of "
+                    f"{timed}; name its columns, or set step if the rows are evenly spaced"
                 )
 
     @property
@@ -234,22 +240,22 @@ class TraceFiles:
         """What was read from each file, in the form that result folders store and compare."""
         digests = {}
         for label, file in self._files.items():
-            entry, found = file.entry, self.read(file.entry)
+            entry, record = file.entry, self.read(file.entry)
             # Each of these appears only where it applies, so that older folders still match.
             optional = {
-                "nights": _nights(found, entry),
-                "daylight": found._is_spread(entry.step, entry.slot),
+                "nights": _nights(record, entry),
+                "daylight": record._is_spread(entry.step, entry.slot),
                 "shift": file.shift,
                 "unit": self.units.get(label),
                 "columns": {other._name: other._digest() for other in file.columns.values()},
-                "stamps": found._stamps,
+                "stamps": record._stamps,
             }
-            if entry.step is not None and found._time_axis and found._time_axis.is_elapsed:
-                found = dataclasses.replace(found, _time_axis=None)  # `step` replaces such times
-            facts = {key: x for key, x in found.facts().items() if key not in CONTEXT_FACTS}
+            if entry.step is not None and record._time_axis and record._time_axis.is_elapsed:
+                record = dataclasses.replace(record, _time_axis=None)  # `step` replaces such times
+            facts = {key: x for key, x in record.facts().items() if key not in CONTEXT_FACTS}
             # Stored folders know these files as plain delimited text.
             facts["format"] = facts["format"].replace("PVGIS hourly", "delimited")
-            facts["sha256"] = found._digest()
+            facts["sha256"] = record._digest()
             digests[label] = facts | {key: x for key, x in optional.items() if x}
         return digests
 
@@ -271,34 +277,35 @@ def _resolved(file: str) -> Path:
     return Path(file.replace("\\", "/"))
 
 
-def _nights(found: Measurements, entry: TraceEntry) -> int:
+def _nights(record: Measurements, entry: TraceEntry) -> int:
     """The number of steps that are set to 0 only because the logger sleeps at night."""
     is_zero = entry.missing.strip().lower() == "zero"
-    return 0 if is_zero else found._nights(entry.step, entry.slot)
+    return 0 if is_zero else record._nights(entry.step, entry.slot)
 
 
-def _notes(found: Measurements, entry: TraceEntry) -> list[str]:
+def _notes(record: Measurements, entry: TraceEntry) -> list[str]:
     """A line that counts a file's flaws, followed by every doubt about how it was read."""
-    facts, times, doubts = found.facts(), found._time_axis, found._all_doubts()
+    facts, times, doubts = record.facts(), record._time_axis, record._all_doubts()
     line = "{rows} rows" if facts["position"] is None else "{rows} rows of {column!r}"
     line += "; {missing} missing"
     if facts["step_seconds"]:
         line += ", {gap_rows} in gaps, {irregular_rows} uneven"
     line = (line + ", {negative} negative").format(**facts)
-    if nights := _nights(found, entry):
+    if nights := _nights(record, entry):
         line += f", {nights} steps of night set to 0"
     if not times:
         doubts.append(NO_TIME)
-    elif found._needs_slot:
+    elif record._needs_slot:
         doubts.append(f"{facts['readings']} over {span_text(times)}")
     elif entry.step is not None and (times.gaps or not times.is_even):
         doubts.append("step closes up the gaps in its times, which shifts the time of day")
-    if times.is_elapsed if times else entry.step is not None:
+    lacks_time_of_day = times.is_elapsed if times else entry.step is not None
+    if lacks_time_of_day:
         doubts.append(NO_CLOCK)
-    if found._hides_nights(entry.step, entry.slot):
+    if record._hides_nights(entry.step, entry.slot):
         doubts.append(
             f"each day's total is spread over the daylight hours at latitude {facts['latitude']:g}"
-            if found._is_sunlight
+            if record._is_sunlight
             else "each row is spread evenly over day and night; if it follows the sun, set latitude"
         )
     return [f"{line} (missing: {entry.missing}, negative: {entry.negative})", *doubts]

@@ -27,15 +27,15 @@ def in_units(path: str, entry: TraceEntry, scale: Scale, files: TraceFiles) -> T
     That key is the factor from a reading to units of energy. A trace that gives its own `mean` or
     `scale` is only multiplied by the efficiency.
     """
-    used = [key for key in _SIZES if getattr(entry, key) is not None]
-    if not (used or scale.unit):
+    size_keys = [key for key in _SIZES if getattr(entry, key) is not None]
+    if not (size_keys or scale.unit):
         return entry
-    field = f"{path}.{used[0] if used else 'file'}"
+    field = f"{path}.{size_keys[0] if size_keys else 'file'}"
     scale.require_slot(field)
     share = 1.0 if entry.efficiency is None else _efficiency(f"{path}.efficiency", entry.efficiency)
     if entry.mean is not None or entry.scale is not None:
         key = "scale" if entry.mean is None else "mean"
-        for other in (x for x in used if x != "efficiency"):
+        for other in (x for x in size_keys if x != "efficiency"):
             raise InputError(f"{path}.{key}: cannot be given together with {other}; leave one out")
         if entry.scale is not None and scale.is_chosen:
             raise InputError(
@@ -65,56 +65,58 @@ def _joules_per_reading(
     entry: TraceEntry, files: TraceFiles, panel: float | None
 ) -> tuple[float, str]:
     """The joules that a reading of 1 brings in its step, and a note on where its unit came from."""
-    found = files.read(entry)
-    step = found._durations(entry.step, entry.slot)[0]
-    unit, source = entry.reading_unit(found), "as set"
+    record = files.read(entry)
+    step, _ = record._durations(entry.step, entry.slot)
+    unit, source = entry.reading_unit(record), "as set"
     if entry.unit is None:
         if unit is None:
-            unit, source = _unit_of(found, found._spacing(entry.step), panel)
-        else:
-            source = "as the file shows" if found._unit else "like rated_at; if not, set unit"
+            unit, source = _unit_of(record, record._spacing(entry.step), panel)
+        else:  # lux, since the panel is rated in lux
+            source = "as the file shows" if record._unit else "like rated_at; if not, set unit"
         files.units[entry.label] = unit
-    size, dimension = quantities.parse_any("unit", unit, sunlight.DIMENSIONS)
-    readings = f"the readings of {', '.join(entry.files)} are in {unit}"
+    unit_size, dimension = quantities.parse_any("unit", unit, sunlight.DIMENSIONS)
+    unit_clause = f"the readings of {', '.join(entry.files)} are in {unit}"
     is_light = dimension in (IRRADIANCE, IRRADIATION, ILLUMINANCE)
     if is_light and panel is None:
-        raise InputError(f'panel: is missing, and {readings}; give its rated power, as "50 mW"')
+        raise InputError(f'panel: is missing, and {unit_clause}; give its rated power, as "50 mW"')
     if panel is not None and not is_light:
         raise InputError(
-            f"unit: {readings}, which is not sunlight; leave panel out if they are the harvest "
+            f"unit: {unit_clause}, which is not sunlight; leave panel out if they are the harvest "
             f"itself, or {sunlight.ASK_FOR_UNIT}"
         )
     rated_light, rated_in = entry.rating
     if panel is not None and (dimension is ILLUMINANCE) != (rated_in is ILLUMINANCE):
         rating = "lux" if rated_in is ILLUMINANCE else "W/m2"
-        raise InputError(f"unit: {readings}, and the panel is rated in {rating}; {_LUX}")
+        raise InputError(f"unit: {unit_clause}, and the panel is rated in {rating}; {_LUX}")
     is_power = dimension in (IRRADIANCE, ILLUMINANCE, POWER)
-    if found._readings in (("counter", "events") if is_power else ("held",)):
+    # Counters and events are amounts, and a held reading is a level, such as a power.
+    if record._readings in (("counter", "events") if is_power else ("held",)):
         kind = "a power" if is_power else "an energy"
         raise InputError(
-            f'readings: "{found._readings}" does not suit {kind}, and {readings}; '
+            f'readings: "{record._readings}" does not suit {kind}, and {unit_clause}; '
             "change readings or unit"
         )
-    if found._unit_fault:
-        raise InputError(f"unit: {found._unit_fault}")
-    joules = size * (step if is_power else 1) * (1 if panel is None else panel / rated_light)
-    return joules, f"{readings}{'' if is_power else ' for each row'}, {source}"
+    if record._unit_fault:
+        raise InputError(f"unit: {record._unit_fault}")
+    watts_per_light = 1 if panel is None else panel / rated_light
+    joules = unit_size * (step if is_power else 1) * watts_per_light
+    return joules, f"{unit_clause}{'' if is_power else ' for each row'}, {source}"
 
 
-def _unit_of(found: Measurements, spacing: float, panel: float | None) -> tuple[str, str]:
-    """The unit of readings for which the user set none, and where it came from."""
-    ask = _ASK if panel is None else sunlight.ASK_FOR_UNIT
-    if stated := found._unit:
-        if stated.unit is None:
-            words = " ".join(stated.words.split())[:80]
+def _unit_of(record: Measurements, spacing: float, panel: float | None) -> tuple[str, str]:
+    """The unit of readings, `spacing` seconds apart, if the user set none, and its source."""
+    hint = _ASK if panel is None else sunlight.ASK_FOR_UNIT
+    if stated_unit := record._unit:
+        if stated_unit.unit is None:
+            words = " ".join(stated_unit.words.split())[:80]
             if "lux" in words.lower():
-                ask += '; for an indoor panel, set rated_at = "200 lux"'
-            raise InputError(f"unit: is missing, and {words!r} in the file leaves it open; {ask}")
-        return stated.unit, "as the file shows"
+                hint += '; for an indoor panel, set rated_at = "200 lux"'
+            raise InputError(f"unit: is missing, and {words!r} in the file leaves it open; {hint}")
+        return stated_unit.unit, "as the file shows"
     if panel is None:
         raise InputError(
-            f'panel: is missing; give its rated power, as "50 mW", or a mean power, or {ask}'
+            f'panel: is missing; give its rated power, as "50 mW", or a mean power, or {hint}'
         )
-    if found._readings == "counter" or spacing >= DAY:
-        raise InputError(f"unit: is missing, and totals are seldom in W/m2; {ask}")
+    if record._readings == "counter" or spacing >= DAY:
+        raise InputError(f"unit: is missing, and totals are seldom in W/m2; {hint}")
     return "W/m2", "it is supposed, since the file shows no unit; if they are not, set unit"

@@ -63,8 +63,9 @@ class PacketCost(NamedTuple):
 
     def error(self, unit: float) -> float:
         """The largest relative change that rounding to this unit makes in the cost."""
-        paid = np.ceil(self.units(unit) * self.true / self.joules * (1 - GUARD)) * unit
-        return round(float(np.abs(paid / self.true - 1).max()), 9)
+        # `true / joules` is 1 / gain in each state, and the link rounds up to whole units.
+        paid_joules = np.ceil(self.units(unit) * self.true / self.joules * (1 - GUARD)) * unit
+        return round(float(np.abs(paid_joules / self.true - 1).max()), 9)
 
 
 def choose_unit(costs: Sequence[PacketCost]) -> float:
@@ -72,22 +73,23 @@ def choose_unit(costs: Sequence[PacketCost]) -> float:
 
     A large unit is wanted because the tables of a policy grow with the units that a battery holds.
     """
-    true = np.concatenate([cost.true for cost in costs])
+    true_costs = np.concatenate([cost.true for cost in costs])
+    # The link rounds a fading cost up, so its range starts at the true cost.
     low = np.concatenate([x.true if x.fades else x.true * (1 - TOLERANCE) for x in costs])
-    high = true * (1 + TOLERANCE)
+    high = true_costs * (1 + TOLERANCE)
     # Shrink the unit until every range from `low` to `high` holds a multiple of it. Each step goes
     # to the largest unit that could work, so none is missed.
-    largest, smaller = np.inf, high.min()
-    while smaller < largest:
-        largest = smaller
-        counts = np.ceil(low / largest * (1 - GUARD))
-        smaller = (high / counts).min()
+    largest, next_unit = np.inf, high.min()
+    while next_unit < largest:
+        largest = next_unit
+        multiples = np.ceil(low / largest * (1 - GUARD))
+        next_unit = (high / multiples).min()
     # The largest unit puts some cost at the edge of its tolerance. Prefer a slightly smaller one
     # that makes the cheapest packet exact, or that has few digits.
-    middle = ((low / counts).max() + largest) / 2
-    nearby = (true.min() / counts[true.argmin()], float(f"{middle:.4g}"), middle)
-    sound = (x for x in map(tidy, nearby) if all(cost.error(x) <= TOLERANCE for cost in costs))
-    return next(sound, tidy(largest))
+    middle = ((low / multiples).max() + largest) / 2
+    candidates = (true_costs.min() / multiples[true_costs.argmin()], float(f"{middle:.4g}"), middle)
+    units = (x for x in map(tidy, candidates) if all(cost.error(x) <= TOLERANCE for cost in costs))
+    return next(units, tidy(largest))
 
 
 def finer_unit(costs: Sequence[PacketCost], least: float) -> float:
@@ -100,6 +102,7 @@ def finer_unit(costs: Sequence[PacketCost], least: float) -> float:
     finer = [tidy(coarse / x) for x in divisors if coarse / x >= max(least, _FINEST * dearest)]
 
     def roughness(unit: float) -> tuple[float, float]:
+        """Its size and its error, each floored where it is fine enough. Larger units win ties."""
         error = max(cost.error(unit) for cost in costs)
         return max(unit, _FINE * dearest), max(error, _FINE_TOLERANCE)
 

@@ -69,23 +69,24 @@ def scale_of(table: Table) -> Scale:
 def arguments(table: Table, scale: Scale, files: TraceFiles) -> Table:
     """The arguments of `make_env`, in slots and units. A trace is still a `TraceEntry`."""
     nodes = _nodes(table, scale)
-    found = {key: x for key, x in table.items() if key not in KEYS}
-    found["channel"] = kinds.each("system.channel", table.get("channel"), kinds.channel_of)
+    result = {key: x for key, x in table.items() if key not in KEYS}
+    result["channel"] = kinds.each("system.channel", table.get("channel"), kinds.channel_of)
     conversions = _conversions(nodes, scale)
     peaks = [_peak(node, conversion, scale) for node, conversion in zip(nodes, conversions)]
-    for key, own in (("conversion", conversions), ("peak_energy", peaks)):
-        is_shared = not isinstance(table.get(key), list) and all(x == own[0] for x in own)
-        found[key] = own[0] if is_shared else own
-    found = scale.converted("system", found, _OF_BATTERY | {"energy_weight": PER_ENERGY})
+    for key, per_node in (("conversion", conversions), ("peak_energy", peaks)):
+        is_shared = not isinstance(table.get(key), list) and all(x == per_node[0] for x in per_node)
+        result[key] = per_node[0] if is_shared else per_node
+    result = scale.converted("system", result, _OF_BATTERY | {"energy_weight": PER_ENERGY})
     if "initial_energy" in table:
-        found["initial_energy"] = _initial_energy(table, found["energy_buffer"], scale)
-    found["energy_buffer"] = _whole_battery(table, found, scale)
-    by_entry = {node.data.path: node for node in nodes}  # an entry of `data` may cover several
-    found["data"] = [_data(node, scale) for node in by_entry.values()]
-    found["energy"] = _arrivals("system.energy", table["energy"], scale, is_energy=True)
-    if isinstance(found["energy"], TraceEntry):
-        found["energy"] = harvest.in_units("system.energy", found["energy"], scale, files)
-    return found
+        result["initial_energy"] = _initial_energy(table, result["energy_buffer"], scale)
+    result["energy_buffer"] = _whole_battery(table["energy_buffer"], result["energy_buffer"], scale)
+    _check_idle_energy(result.get("idle_energy", 0), scale)
+    node_by_entry = {node.data.path: node for node in nodes}  # an entry of `data` may cover several
+    result["data"] = [_data(node, scale) for node in node_by_entry.values()]
+    result["energy"] = _arrivals("system.energy", table["energy"], scale, is_energy=True)
+    if isinstance(result["energy"], TraceEntry):
+        result["energy"] = harvest.in_units("system.energy", result["energy"], scale, files)
+    return result
 
 
 def resized(system: Table, panel: float, battery: str) -> Table:
@@ -102,13 +103,15 @@ def _nodes(table: Table, scale: Scale) -> list[_NodeSettings]:
         raise checks.refuse("system.data", "a list of arrivals for the nodes", table.get("data"))
 
     def per_node(key: str, value: object) -> list[Setting]:
-        own = kinds.listed(f"system.{key}", value)
-        if isinstance(value, list) and len(own) != len(data):
+        """Each node's setting, from one value for all or from a list."""
+        entries = kinds.listed(f"system.{key}", value)
+        if isinstance(value, list) and len(entries) != len(data):
             wanted = f"one value, or a list of {len(data)}, one for each node"
             raise checks.refuse(f"system.{key}", wanted, table[key])
-        return own if isinstance(value, list) else own * len(data)
+        return entries if isinstance(value, list) else entries * len(data)
 
     def cost(setting: Setting, gains: tuple[float, ...]) -> PacketCost | None:
+        """The cost in a table's `energy`, or None unless that is a quantity."""
         field, energy = f"{setting.path}.energy", kinds.table(*setting).get("energy")
         if not scale.reads(field, energy):
             return None
@@ -130,23 +133,24 @@ def _nodes(table: Table, scale: Scale) -> list[_NodeSettings]:
 
 def _conversions(nodes: list[_NodeSettings], scale: Scale) -> list[Conversion]:
     """Each node's conversion. Nodes that share a table share the object, and so their curves."""
-    made: dict[tuple[str, bool | None], Conversion] = {}
+    cache: dict[tuple[str, bool | None], Conversion] = {}
     conversions = []
     for node in nodes:
         path, cost = node.conversion.path, node.packet
         kind, settings = kinds.split(*node.conversion, kinds.CONVERSIONS)
         if kind != "packets" and not node.is_age:
             scale.require_given_unit(path)
-        # A packet's cost is rounded in another way on a channel that fades.
-        if (key := (path, cost.fades if cost else None)) not in made:
+        # Nodes share only if both channels fade or neither does, since that decides the rounding.
+        if (key := (path, cost.fades if cost else None)) not in cache:
             if cost:
                 settings["energy"] = units = cost.units(scale.require_unit(path))
-                scale.check(f"{path}.energy", units * cost.true.max() / cost.joules, MAX_UNITS)
+                units_at_least_gain = units * cost.true.max() / cost.joules
+                scale.check(f"{path}.energy", units_at_least_gain, MAX_UNITS)
             else:
                 dimensions = {"energy": ENERGY} | _OF_CONVERSIONS.get(kind, {})
                 settings = scale.converted(path, settings, dimensions)
-            made[key] = kinds.call(path, kinds.CONVERSIONS[kind], settings)
-        conversions.append(made[key])
+            cache[key] = kinds.call(path, kinds.CONVERSIONS[kind], settings)
+        conversions.append(cache[key])
     return conversions
 
 
@@ -155,18 +159,28 @@ def _peak(node: _NodeSettings, conversion: Conversion, scale: Scale) -> int | No
 
     Without that limit, its table of bits for each energy would be as long as the battery.
     """
-    peak = scale.convert(*node.peak, ENERGY)
-    if scale.reads(*node.peak):
-        if node.packet and scale.unit:  # it buys as many packets as before they were rounded
-            peak *= node.packet.units(scale.unit) * scale.unit / node.packet.joules
-        peak = min(math.floor(peak * (1 + packets.GUARD)), MAX_UNITS)
+    peak = _given_peak(node, scale)
     if node.is_age or not isinstance(conversion, packets.Packets):
         return peak
     buffer = checks.count(*node.buffer, high=MAX_UNITS)
-    dearest = PacketCost(conversion.energy, node.gains).true.max()
-    useful = math.ceil(min(conversion.most or buffer, buffer) * dearest * (1 - packets.GUARD))
-    most = MAX_UNITS if peak is None else checks.count(node.peak.path, peak, 0, MAX_UNITS)
-    return min(useful, most)
+    most_packets = min(conversion.most or buffer, buffer)  # in one slot
+    worst_cost = PacketCost(conversion.energy, node.gains).true.max()  # in units, at the least gain
+    useful_units = math.ceil(most_packets * worst_cost * (1 - packets.GUARD))
+    allowed_units = MAX_UNITS if peak is None else checks.count(node.peak.path, peak, 0, MAX_UNITS)
+    return min(useful_units, allowed_units)
+
+
+def _given_peak(node: _NodeSettings, scale: Scale) -> int | None:
+    """A node's `peak_energy` as it was written, or in whole units if that was a quantity."""
+    path, given = node.peak
+    peak = scale.convert(path, given, ENERGY)
+    if not scale.reads(path, given):
+        return peak
+    if node.packet and scale.unit:
+        # The peak changes as rounding changed a packet's cost, so it buys as many packets.
+        rounded_joules = node.packet.units(scale.unit) * scale.unit
+        peak *= rounded_joules / node.packet.joules
+    return min(math.floor(peak * (1 + packets.GUARD)), MAX_UNITS)
 
 
 def _initial_energy(table: Table, battery: object, scale: Scale) -> float:
@@ -176,6 +190,7 @@ def _initial_energy(table: Table, battery: object, scale: Scale) -> float:
         return scale.convert(field, given, ENERGY)
     size = checks.reals("system.energy_buffer", battery, ndim=0)
     amount, dimension = quantities.parse_any(field, given, (ENERGY, SHARE))
+    # A bare "0.5" parses as a share, but might be meant as an energy.
     if dimension is SHARE and not ("%" in given or "percent" in given):
         raise checks.refuse(field, 'like "10 J" or "50 %"', given)
     units = tidy(amount * size if dimension is SHARE else scale.convert(field, given, ENERGY))
@@ -184,21 +199,28 @@ def _initial_energy(table: Table, battery: object, scale: Scale) -> float:
     return math.floor(units)
 
 
-def _whole_battery(table: Table, converted: Table, scale: Scale) -> int:
-    """The `energy_buffer` cut to whole units, with a note wherever the unit is too coarse."""
-    given, size = table["energy_buffer"], converted["energy_buffer"]
-    idle = converted.get("idle_energy", 0)
-    if scale.unit and isinstance(given, str):
-        if size < 1:
-            wanted = f"at least one unit of energy, {show(scale.unit, 'J')}"
-            raise checks.refuse("system.energy_buffer", wanted, given)
-        size = math.floor(scale.check("system.energy_buffer", size, MAX_CHARGE))
-        scale.volts = quantities.voltages(given)
-        if size < (1 - packets.TOLERANCE) * converted["energy_buffer"]:
-            scale.notes["system.energy_buffer"] = (
-                f"{given} is cut to whole units, {show(size * scale.unit, 'J')}; "
-                "a smaller energy_unit keeps more of it"
-            )
+def _whole_battery(given: Any, units: Any, scale: Scale) -> int:
+    """The `energy_buffer` in whole units, from its value as written and as converted.
+
+    For a quantity, it records in `scale` a capacitor's volts, and a note if rounding loses much.
+    """
+    if not (scale.unit and isinstance(given, str)):
+        return units
+    if units < 1:
+        wanted = f"at least one unit of energy, {show(scale.unit, 'J')}"
+        raise checks.refuse("system.energy_buffer", wanted, given)
+    whole_units = math.floor(scale.check("system.energy_buffer", units, MAX_CHARGE))
+    scale.volts = quantities.voltages(given)
+    if whole_units < (1 - packets.TOLERANCE) * units:
+        scale.notes["system.energy_buffer"] = (
+            f"{given} is cut to whole units, {show(whole_units * scale.unit, 'J')}; "
+            "a smaller energy_unit keeps more of it"
+        )
+    return whole_units
+
+
+def _check_idle_energy(idle: Any, scale: Scale) -> None:
+    """Refuses too many `idle` units in a slot, and adds a note to `scale` for less than one."""
     if scale.unit and type(idle) in (int, float):
         scale.check("system.idle_energy", idle, MAX_UNITS - 1)
         if 0 < idle < 1:
@@ -207,7 +229,6 @@ def _whole_battery(table: Table, converted: Table, scale: Scale) -> int:
                 "time with an empty battery counts as outage; an energy_unit of at most "
                 f"{show(idle * scale.unit, 'J')} counts it all"
             )
-    return size
 
 
 def _data(node: _NodeSettings, scale: Scale) -> Any:
@@ -229,6 +250,7 @@ def _arrivals(
     kind, given = kinds.split(path, value, known)
     settings = scale.converted(path, given, _OF_HARVEST if is_energy else _OF_DATA)
     if is_energy:
+        # These laws count in plain units, so the user must have said what a unit is.
         if kind == "categorical" or (kind == "bernoulli" and "size" not in given):
             scale.require_given_unit(path)
         if scale.reads(path, given.get("mean")):
@@ -239,10 +261,10 @@ def _arrivals(
         laws = kinds.listed(f"{path}.{key}", settings[key])
         settings[key] = [_arrivals(*law, scale, is_energy, kinds.LAWS) for law in laws]
     if kind == "trace" and scale.slot:
-        own = quantities.duration(f"{path}.slot", settings.get("slot", scale.slot))
-        if not math.isclose(own, scale.slot):
+        slot = quantities.duration(f"{path}.slot", settings.get("slot", scale.slot))
+        if not math.isclose(slot, scale.slot):
             raise InputError(
-                f"{path}.slot: is {own:g} s, and the system's is {scale.slot:g} s; leave it out"
+                f"{path}.slot: is {slot:g} s, and the system's is {scale.slot:g} s; leave it out"
             )
         settings["slot"] = scale.slot
     return kinds.call(path, known[kind], settings)

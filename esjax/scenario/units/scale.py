@@ -87,7 +87,7 @@ class Scale:
         A share, which is a probability here, may also be written as a rate.
         """
         counts_energy = dimension in (ENERGY, POWER, PER_ENERGY)
-        if not self.reads(field, value):
+        if not self.reads(field, value):  # a plain number, which is in units already
             if counts_energy and self.is_chosen and value not in (None, 0):
                 wanted = f"{dimension.name} such as {dimension.example}, unless energy_unit is set"
                 raise checks.refuse(field, wanted, value)
@@ -98,18 +98,18 @@ class Scale:
             return math.ceil(tidy(size / self.seconds))
         if dimension in (POWER, RATE, DECAY):
             size *= self.seconds
-        if counts_energy and size:
+        if counts_energy and size:  # 0 is the same in any unit, so it needs none
             unit = self.require_unit(field)
             size = size * unit if dimension is PER_ENERGY else size / unit
         return tidy(-math.expm1(-size) if dimension is DECAY else size)
 
     def converted(self, path: str, table: Table, dimensions: dict[str, Dimension]) -> Table:
         """A copy of the table, with `convert` applied to these keys or to their lists' entries."""
-        found = dict(table)
+        result = dict(table)
         for key in (x for x in dimensions if x in table):
             convert = functools.partial(self.convert, dimension=dimensions[key])
-            found[key] = kinds.each(f"{path}.{key}", table[key], convert)
-        return found
+            result[key] = kinds.each(f"{path}.{key}", table[key], convert)
+        return result
 
     def check(self, field: str, units: float, most: float) -> float:
         """Returns `units`, or refuses them if they are more than the model's integers can hold."""
@@ -123,19 +123,21 @@ class Scale:
 
 def notes(scales: Sequence[Scale]) -> dict[str, str]:
     """The notes on how the systems of a sweep were converted, by the field that they concern."""
-    said = {field: note for scale in reversed(scales) for field, note in scale.notes.items()}
+    # In reverse order, the first system's note on a field is the one that stays.
+    by_field = {field: note for scale in reversed(scales) for field, note in scale.notes.items()}
     errors = [cost.error(x.unit) for x in scales for cost in x.costs if x.unit]
     error = max(errors, default=0.0)  # the largest share by which rounding changes a cost
     if any(scale.is_chosen for scale in scales):
-        change = f"changes no packet's cost by more than {math.ceil(tidy(1e4 * error)) / 100}%"
+        percent = math.ceil(tidy(1e4 * error)) / 100  # rounded up to two decimals
+        change = f"changes no packet's cost by more than {percent}%"
         change = change if error else "makes every packet's cost exact"
-        said["system.energy_unit"] = f"chose {unit_text(scales)}, which {change}"
+        by_field["system.energy_unit"] = f"chose {unit_text(scales)}, which {change}"
     elif error > TOLERANCE:
-        said["system.energy_unit"] = (
+        by_field["system.energy_unit"] = (
             f"{unit_text(scales)} changes a packet's cost by {100 * error:.3g}%; "
             f"leave it out to stay within {TOLERANCE:.0%}"
         )
-    return said
+    return by_field
 
 
 def unit_text(scales: Sequence[Scale]) -> str:
