@@ -149,17 +149,22 @@ def minimize(
 def _iterate(
     mdp: Mdp, tolerance: Tolerance, max_sweeps: int, start: Checkpoint, dtype: type, report: Report
 ) -> Checkpoint:
-    """Sweeps until the bounds meet, the sweeps run out, or this type of float can do no better."""
+    """Sweeps until the bounds meet, the sweeps run out, or this type of float can do no better.
+
+    The sweeps come in windows, with an extrapolation between. A solve starts or resumes at the
+    start of a window, and its residual is smoothest at the end of one.
+    """
     sweeps, next_check = int(start.sweeps), _FIRST_CHECK
     for step in iterate(mdp.residual, mdp.placed(start.values, dtype), mdp.states, sweeps):
         lower, upper = step.bounds(mdp.start, mdp.objective.factor)
-        report(sweeps, lower, upper, Checkpoint(step.values, sweeps) if step.is_first else None)
+        checkpoint = Checkpoint(step.values, sweeps) if step.starts_window else None
+        report(sweeps, lower, upper, checkpoint)
         sweeps += 1
-        if step.is_first:
+        if step.starts_window:
             rounding_noise = 8 * np.finfo(dtype).eps * max(map(abs, span(step.values)))
         # The span may never close if states differ in their mean cost, so the dearer bounds that
         # allow for that are tried at doubling intervals.
-        if step.is_last and sweeps > next_check and mdp.is_small and mdp.objective.is_mean:
+        if step.ends_window and sweeps > next_check and mdp.is_small and mdp.objective.is_mean:
             next_check *= 2
             lower, upper = mdp.mean_bounds(*mdp.greedy(step.values), sweeps, tolerance.width(lower))
         # The factor 0.9 leaves room for the margin that is added for rounding.

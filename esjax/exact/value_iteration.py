@@ -41,8 +41,8 @@ class Iterate(NamedTuple):
     values: AnyArray
     low: float
     high: float
-    is_first: bool = False  # just after an extrapolation; a run resumed here goes on the same way
-    is_last: bool = False  # just before one, when the last one's disturbance has died down most
+    starts_window: bool = False  # after an extrapolation; a run resumed here goes on the same way
+    ends_window: bool = False  # before one, when the last one's disturbance has died down most
 
     def bounds(self, start: int, discount: float) -> tuple[float, float]:
         """Bounds on the long-run mean if `discount` is 1, and else on the total from `start`.
@@ -87,7 +87,9 @@ def iterate(
             place = max(sweep - pause, 0)  # the sweeps of the pause all overwrite place 0
             history[place] = residual(values, history.get(place))
             low, high = span(history[place], states)
-            yield Iterate(values, low, high, is_first=sweep == 0, is_last=place == window - 1)
+            yield Iterate(
+                values, low, high, starts_window=sweep == 0, ends_window=place == window - 1
+            )
             centres[place] = centre = (low + high) / 2
             values = move(values, [history[place]], [DAMPING], DAMPING * centre)
         residuals = list(history.values())

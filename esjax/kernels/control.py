@@ -69,6 +69,7 @@ def _while(kernel: Interpreter, op: Op, *first: Array) -> list[Array]:
         # In registers, setting one entry at a computed index is a selection for every entry.
         is_indexed = updated_from(body, result) is var
         if is_spilled and var.size <= SMALL:
+            # A GPU's thread is one lane. It keeps an array that is not hot in global memory.
             memory[place] = kernel.copy(first[place], lanes=1, is_hot=False)
         elif var.size > (SMALL // 2 if is_indexed else SMALL):
             others = first[:place] + first[place + 1 :]

@@ -170,6 +170,7 @@ class Decomposed(Learner):
         after_block = modes_and_channels(runner.state)
         modes, channels = (jnp.vstack(pair) for pair in zip(in_block, after_block))
         block_modes, node_modes = modes[:-1], modes[:, : env.num_nodes]
+        # An age node is counted as a queue that gains one bit a slot, and that an update empties.
         info = ages.as_queues(env, queues, info)
         amounts = jnp.column_stack([info.arrived, info.harvested])
         state = state._replace(
