@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from esjax.kernels.arrays import SMALL, Array, KnownArray, Memory, allocate, indices
+from esjax.kernels.arrays import SMALL, Array, KnownArray, Memory, Registers, allocate, indices
 from esjax.kernels.code import BOOL, Value, constant
 from esjax.kernels.interpreter import Interpreter, Rule
 from esjax.kernels.simplify import long_loops, scalars, updated_from
@@ -91,9 +91,25 @@ def _while(kernel: Interpreter, op: Op, *first: Array) -> list[Array]:
             return carry.update(values, kernel.run(body, carry.arrays(values)), mask)
 
     kernel.loops += 1
-    last = code.loop(goes_on, step, carry.values(first))
+    with _in_memory(kernel, _read_seldom(kernel, op) if is_spilled else []):
+        last = code.loop(goes_on, step, carry.values(first))
     kernel.loops -= 1
     return carry.arrays(last)
+
+
+def _read_seldom(kernel: Interpreter, op: Op) -> list[Var]:
+    """The variables in registers that a loop reads from outside, but its long inner loops never."""
+    read_often = {var for inner in long_loops(op.regions[1]) for var in inner.captures()}
+    return [x for x in op.captures if x not in read_often and isinstance(kernel.live[x], Registers)]
+
+
+@contextlib.contextmanager
+def _in_memory(kernel: Interpreter, variables: list[Var]) -> Iterator[None]:
+    """A context in which a GPU reads these variables from copies in its global memory."""
+    originals = {var: kernel.live[var] for var in variables}
+    kernel.live |= {var: kernel.copy(x, lanes=1, is_hot=False) for var, x in originals.items()}
+    yield
+    kernel.live |= originals
 
 
 def _case(kernel: Interpreter, op: Op, index: Array) -> list[Array]:
