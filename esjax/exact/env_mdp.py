@@ -99,7 +99,8 @@ class EnvMdp(Mdp):
     def chain(self, policy: Policy, quick: bool = False) -> tuple[MarkovChain, np.ndarray]:
         moves, zeros = policy_moves(self.system, policy, self.layout), np.zeros(self.size)
         chain = MarkovChain(moves, Kronecker([x.matrix for x in self._factors]), self.start, quick)
-        # With values of 0, the residual of the policy's own backup is the cost of a slot.
+        # With values of 0, the residual of the policy's own backup is the cost of a slot. It takes
+        # back the battery's charge for energy that was spent earlier, which may round below 0.
         after = moves @ bellman.add_costs(zeros, self._factors)
         return chain, np.maximum(bellman.residual(after, zeros, self._factors[0]), 0)
 

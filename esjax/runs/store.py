@@ -45,7 +45,7 @@ class Manifest(NamedTuple):
     outputs: Sequence[str]  # the tables, plots and other files that it may derive
     inputs: Collection[Path] = ()  # the files that it reads, which may be in the folder
     single_use: Sequence[str] = ()  # the keys whose results no later run can use
-    scenario: Scenario | None = None  # whose runs a folder of an earlier format may hold
+    scenario: Scenario | None = None  # for the runs in an earlier format; None if it sizes a site
 
     def covers(self, results: dict[str, int]) -> bool:
         """Whether the study has all of these results among its own."""

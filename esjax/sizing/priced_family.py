@@ -92,6 +92,7 @@ class PricedRule(NamedTuple):
         backlog += _PATIENCE * drop / waits
         # Scale them so that, for the mean packet, a drop and such a wait together cost 1.
         scaled = np.stack([backlog, drop]) / np.average(drop + backlog * waits, weights=rates)
+        # Four digits are what design.toml shows, so the policy is solved for just those.
         return np.vectorize(lambda x: float(f"{x:.4g}"))(np.minimum(scaled, _MAX_WEIGHT))
 
     def for_runs(self, evaluator: Evaluator) -> tuple[PricedPolicy, dict[str, Any]]:

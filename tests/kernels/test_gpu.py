@@ -116,7 +116,7 @@ def doubled(factor=2):
     return jax.jit(jax.vmap(kernels.kernel(lambda x: factor * x)))(jnp.arange(70))
 
 
-@pytest.mark.parametrize("seed", [0, 3, 5, 6, 9])
+@pytest.mark.parametrize("seed", [0, 3, 5, 6, 10])  # none draws a C function, which a GPU lacks
 def test_a_random_loop(seed, driver):
     assert not check(seed)
     assert driver.launches
