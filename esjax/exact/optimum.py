@@ -127,7 +127,8 @@ class Solver(NamedTuple):
         if isinstance(system, Env) and (limit or age_caps.truncated_nodes(system)):
             # A limit, or the check of the caps on ages, also needs memory to evaluate policies.
             state_bytes = _state_bytes(system) + 2 * policy_evaluation.STATE_BYTES
-            factored_mdp.check_size(system, state_bytes, _REMEDY)
+            with _placed(system):
+                factored_mdp.check_size(system, state_bytes, _REMEDY)
         if rtol is None and states > _LARGE:
             rtol = 1e-3
         elif rtol is None:
