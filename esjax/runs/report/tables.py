@@ -36,6 +36,7 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
     has several optima, that is the first without a limit, or else the first with one.
     """
     layout, run, metrics = SweepLayout.of(scenario), scenario.run, _metrics(scenario)
+    node_metrics = _metrics(scenario, per_node=True)
     entries = [(job, label, records[job.policy, job.point]) for job, label in _labelled(scenario)]
     optima: dict[tuple[str, ...], list[Record]] = {}
     solves = [(label, seeds) for job, label, seeds in entries if job.is_solve]
@@ -73,7 +74,7 @@ def summary(scenario: Scenario, records: Records) -> list[Row]:
         ]
         row = _with_units(row, job, scenario) | _curves(label, seeds)
         row["results.csv"] = [_with_units(x, job, scenario) for x in runs]
-        row["nodes.csv"] = [label | x for x in _nodes(scenario, job, seeds)]
+        row["nodes.csv"] = [label | x for x in _nodes(scenario, job, seeds, node_metrics)]
         row["delay_tail.csv"] = [label | x for x in _delay_tail(seeds)] if run.percentiles else []
         rows.append(row)
     if layout.has_settings:
@@ -162,9 +163,11 @@ def _parts(records: list[Record]) -> dict[str, np.ndarray]:
     return {name: np.mean([x["parts"][name] for x in records], 0) for name in records[0]["parts"]}
 
 
-def _nodes(scenario: Scenario, job: Job, records: list[Record]) -> Iterator[Row]:
-    """A row for each node, with means over the seeds."""
-    blank = dict.fromkeys(_metrics(scenario, per_node=True), math.nan)
+def _nodes(
+    scenario: Scenario, job: Job, records: list[Record], metrics: list[str]
+) -> Iterator[Row]:
+    """A row for each node, with the means of these metrics over the seeds."""
+    blank = dict.fromkeys(metrics, math.nan)
     samples = {name: [x["nodes"][name] for x in records] for name in records[0]["nodes"]}
     means = pooled_means(job.system.scoring, samples)
     means |= _percentiles(scenario.run, records, per_node=True)
